@@ -1,0 +1,14 @@
+# Each target first sets up what it needs: see .setup/run.
+.PHONY: demo test lint
+
+demo:
+	@.setup/run python -m verification demo
+
+test:
+	@.setup/run --extra test python -m pytest
+
+lint:
+	@.setup/run --extra lint python -m ruff check .
+	@.setup/run --extra lint python -m ruff format --check .
+	@.setup/run --extra lint python -m mypy
+	@.setup/run --extra lint lint-imports
