@@ -1,0 +1,26 @@
+"""Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
+
+from fdctrl.equations import Heat
+from fdctrl.problem import ControlProblem
+from fdctrl.regions import Ball, Box
+from fdctrl.solvers.control_solver import ControlSolver
+from fdctrl.solvers.solution import ControlSolution
+from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
+from fdctrl.verification.baseline import MinimumNormControl, minimum_norm_control
+from fdctrl.verification.replay import verify
+from fdctrl.verification.report import VerificationReport
+
+__all__ = [
+    "Ball",
+    "Box",
+    "CarlemanWeights",
+    "ControlProblem",
+    "ControlSolution",
+    "ControlSolver",
+    "Heat",
+    "MinimumNormControl",
+    "UniformWeights",
+    "VerificationReport",
+    "minimum_norm_control",
+    "verify",
+]

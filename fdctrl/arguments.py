@@ -1,0 +1,40 @@
+"""Checks on plain numbers, with messages that name the argument."""
+
+import math
+from numbers import Integral, Real
+
+from firedrake import Constant
+
+
+def finite_number(name: str, value: object) -> float:
+    if isinstance(value, Constant) and value.ufl_shape == ():
+        value = float(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a real number, not {type(value).__name__}")
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite, not NaN or infinite")
+    return float(value)
+
+
+def positive_number(name: str, value: object) -> float:
+    number = finite_number(name, value)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, not {number:g}")
+    return number
+
+
+def whole_number(name: str, value: object, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, not {type(value).__name__}")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def time_within(value: object, final_time: float) -> float:
+    """The time `value`, which may leave [0, T] by round-off alone."""
+    time = finite_number("the time", value)
+    slack = 1e-12 * final_time
+    if not -slack <= time <= final_time + slack:
+        raise ValueError(f"the time {time:.12g} is outside [0, T] = [0, {final_time:g}]")
+    return min(max(time, 0.0), final_time)

@@ -1,0 +1,26 @@
+"""The heat equation."""
+
+from dataclasses import dataclass
+
+from ufl import grad, inner
+from ufl.classes import Expr
+
+from fdctrl.equations.equation import Equation
+from fdctrl.expressions import Data
+
+
+@dataclass(frozen=True, eq=False)
+class Heat(Equation):
+    """y_t − ∇·(ν ∇y) + G y = f + v 1_ω.
+
+    The diffusivity ν > 0 and the potential G may depend on x and on the problem's `time`.
+    """
+
+    diffusivity: Data = 1.0
+    potential: Data = 0.0
+
+    positive = ("diffusivity",)
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        """ν ∇y·∇w + G y w"""
+        return self.diffusivity * inner(grad(y), grad(w)) + self.potential * inner(y, w)

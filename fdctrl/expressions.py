@@ -1,0 +1,110 @@
+"""Users' data as UFL expressions: reading, copying, and moving them to another mesh."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Argument, Condition, Expr, GeometricQuantity
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from fdctrl.arguments import finite_number
+from fdctrl.parameter import Parameter
+
+Data: TypeAlias = float | Expr
+
+
+def as_expression(name: str, value: object) -> Expr:
+    """`value` as UFL. Numbers become `Constant`s, so that new ones compile nothing."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Parameter(finite_number(name, value))
+    if isinstance(value, tuple | list) and value:
+        return ufl.as_tensor([as_expression(name, component) for component in value])
+    if not isinstance(value, Expr) or isinstance(value, Condition):
+        raise TypeError(
+            f"{name} must be a number, a UFL expression, a Constant or a Function, "
+            f"not {type(value).__name__}"
+        )
+    if value.ufl_free_indices or contains(value, Argument):
+        raise TypeError(f"{name} must not hold free indices, test functions or trial functions")
+    return value
+
+
+def as_scalar(name: str, value: object) -> Expr:
+    expression = as_expression(name, value)
+    if expression.ufl_shape != ():
+        raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}")
+    return expression
+
+
+def contains(expression: Expr, kind: type) -> bool:
+    return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
+
+
+def depends_on(expression: Expr, variable: Expr) -> bool:
+    return any(terminal is variable for terminal in traverse_unique_terminals(expression))
+
+
+def assignables(*expressions: Expr) -> list[Expr]:
+    """The `Constant`s and `Function`s in the expressions, in the same order on every rank."""
+    terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
+    found = {t for t in terminals if isinstance(t, fd.Constant | fd.Function)}
+    return sorted(found, key=lambda t: (isinstance(t, fd.Function), t.count()))
+
+
+def copy_of(value: Expr) -> Expr:
+    """An independent copy of a `Constant` or a `Function`."""
+    if isinstance(value, fd.Constant):
+        return Parameter(value.values().reshape(value.ufl_shape))
+    return fd.Function(value.function_space(), name=value.name()).assign(value)
+
+
+def fingerprint(mesh: fd.MeshGeometry, values: Iterable[Expr]) -> tuple[bytes, ...]:
+    """A digest that changes on every rank when the mesh moves or one of `values` is assigned."""
+    digest = hashlib.sha256()
+    for value in (mesh.coordinates, *values):
+        for part in value.subfunctions:
+            digest.update(part.dat.data_ro.tobytes())
+    return tuple(mesh.comm.allgather(digest.digest()))
+
+
+def discontinuous_space(
+    mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()
+) -> fd.functionspaceimpl.WithGeometry:
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    if shape:
+        return fd.TensorFunctionSpace(mesh, family, degree, shape=shape)
+    return fd.FunctionSpace(mesh, family, degree)
+
+
+def polynomial_degree(function: fd.Function) -> int:
+    """The degree of the discontinuous space that holds `function`."""
+    return int(max(np.max(part.ufl_element().degree()) for part in function.subfunctions))
+
+
+def counterparts(
+    mesh: fd.MeshGeometry,
+    expressions: Iterable[Expr],
+    coordinates: Expr,
+    move: Callable[[fd.Function], fd.Function],
+) -> dict[Expr, Expr]:
+    """What stands on another mesh for each terminal that is tied to `mesh`.
+
+    x becomes `coordinates`. Every other field is put in a discontinuous space, whatever its
+    element, and `move` takes it across.
+    """
+    mapping = {}
+    for expression in expressions:
+        for terminal in traverse_unique_terminals(expression):
+            if terminal in mapping:
+                continue
+            if isinstance(terminal, ufl.SpatialCoordinate):
+                mapping[terminal] = coordinates
+            elif isinstance(terminal, fd.Function | GeometricQuantity):
+                degree = polynomial_degree(terminal) if isinstance(terminal, fd.Function) else 0
+                space = discontinuous_space(mesh, degree, terminal.ufl_shape)
+                mapping[terminal] = move(fd.Function(space).interpolate(terminal))
+    return mapping

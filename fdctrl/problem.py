@@ -1,0 +1,122 @@
+"""What is asked: an equation, its data, a control region and a final time."""
+
+import copy
+from typing import Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl import validation
+from fdctrl.arguments import positive_number
+from fdctrl.equations import Equation
+from fdctrl.expressions import Data, as_expression, assignables, copy_of, fingerprint
+from fdctrl.parameter import Parameter
+from fdctrl.regions import Region, as_indicator
+from fdctrl.trajectory import check_trajectory
+
+_DATA = ("initial", "target", "source", "indicator")
+
+
+class ControlProblem:
+    """Find a control in `region` that takes `initial` onto `target` at `final_time`.
+
+    Data are numbers, UFL expressions, `Constant`s or `Function`s on `mesh`. They are never
+    changed, and each solve sees the values that were last assigned to them.
+
+    Args:
+        equation: the PDE, such as `Heat()`.
+        mesh: a mesh of intervals, triangles, quadrilaterals or tetrahedra.
+        initial: the state at t = 0. It need not meet the boundary condition.
+        region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
+            or 0/1 indicator. Only the cells wholly inside it are used.
+        final_time: the time T.
+        target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
+            equation, and it gives the boundary values.
+        source: the equation's right-hand side f, zero by default.
+        time: the `Constant` that stands for t in the data.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        equation: Equation,
+        mesh: fd.MeshGeometry,
+        *,
+        initial: Data,
+        region: Region,
+        final_time: float,
+        target: Data | None = None,
+        source: Data | None = None,
+        time: fd.Constant | None = None,
+    ) -> None:
+        if not isinstance(equation, Equation):
+            raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
+        validation.check_mesh(mesh)
+        self.equation = equation
+        self.mesh = mesh
+        self.final_time = positive_number("final_time", final_time)
+        self.time = Parameter(0.0) if time is None else validation.checked_time(time)
+        self.initial = as_expression("initial", initial)
+        self.target = ufl.zero() if target is None else as_expression("target", target)
+        self.source = ufl.zero() if source is None else as_expression("source", source)
+        self.region = region
+        self.indicator = as_indicator(region, mesh)
+        self._check()
+
+    def _check(self) -> None:
+        mesh, time = self.mesh, self.time
+        times = self.sample_times
+        for name, value in self.equation.coefficients.items():
+            positive = name in self.equation.positive
+            validation.check_data(name, value, mesh, time, times, positive=positive)
+        validation.check_data("initial", self.initial, mesh, time, times[:1])
+        validation.check_data("target", self.target, mesh, time, times)
+        validation.check_data("source", self.source, mesh, time, times)
+        validation.check_region(self.indicator, mesh, time, times)
+        check_trajectory(self.equation, mesh, self.target, self.source, time, self.final_time)
+        self._checked = self.fingerprint(*self.expressions)
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        """The times at which data that change are examined."""
+        return np.linspace(0, self.final_time, 101)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All the data."""
+        return [*self.equation.coefficients.values(), *(getattr(self, name) for name in _DATA)]
+
+    @property
+    def initial_deviation(self) -> Expr:
+        """y0 − ȳ(0)"""
+        return ufl.replace(self.initial - self.target, {self.time: Parameter(0.0)})
+
+    def fingerprint(self, *expressions: Expr) -> tuple[bytes, ...]:
+        """A digest of the present values in `expressions`, leaving out the time."""
+        return fingerprint(self.mesh, (a for a in assignables(*expressions) if a is not self.time))
+
+    def snapshot(self) -> Self:
+        """A copy with its own data and time, which no later `assign()` can reach.
+
+        Values that were assigned since the last check are checked now.
+        """
+        if self.fingerprint(*self.expressions) != self._checked:
+            self._check()
+        copies = {value: copy_of(value) for value in assignables(*self.expressions)}
+        snapshot = self.substituted(copies | {self.time: Parameter(0.0)})
+        snapshot._checked = snapshot.fingerprint(*snapshot.expressions)
+        return snapshot
+
+    def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
+        """An unchecked copy, on `mesh`, with `mapping` applied to the data and to the time."""
+        other = copy.copy(self)
+        other.mesh = self.mesh if mesh is None else mesh
+        other.time = mapping.get(self.time, self.time)
+        other.equation = self.equation.substituted(mapping)
+        for name in _DATA:
+            setattr(other, name, ufl.replace(getattr(self, name), mapping))
+        other.region = other.indicator
+        return other

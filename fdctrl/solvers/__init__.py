@@ -1,0 +1,1 @@
+"""Solving the space-time system, and the solution that results."""

@@ -1,0 +1,113 @@
+"""The solver that users call."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.arguments import whole_number
+from fdctrl.formulations import DEFAULT, FORMULATIONS, Fields
+from fdctrl.problem import ControlProblem
+from fdctrl.solvers.linear import LinearSolve, resolve_parameters
+from fdctrl.solvers.solution import ControlSolution
+from fdctrl.spacetime.layers import time_nodes
+from fdctrl.spacetime.weighted import WeightedCylinder
+from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
+
+_LARGEST_DUALITY_GAP = 1e-3
+
+
+class ControlSolver:
+    """Computes the control of least weighted cost, by one solve on Ω × (0, T*).
+
+    Args:
+        problem: what is asked.
+        layers: the number of time layers, which are then graded, or the time nodes from 0.
+            By default it follows from the equation, the weights and the mesh.
+        degree: the polynomial degree in space.
+        time_degree: the polynomial degree of the control in time.
+        weights: `UniformWeights(2 T)` by default, or `CarlemanWeights`.
+        stop: the time T* < T after which the control is zero. By default, where the weights
+            have grown by 1e16.
+        formulation: the name of the variational system.
+        solver_parameters: `"direct"`, or PETSc options. Options amend the default unless they
+            set `pc_type`, in which case they replace it.
+        options_prefix: PETSc's prefix for the linear solver.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        problem: ControlProblem,
+        *,
+        layers: int | Sequence[float] | np.ndarray | None = None,
+        degree: int = 2,
+        time_degree: int = 2,
+        weights: UniformWeights | CarlemanWeights | None = None,
+        stop: float | None = None,
+        formulation: str | None = None,
+        solver_parameters: Mapping[str, Any] | str | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        if not isinstance(problem, ControlProblem):
+            raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+        if not isinstance(weights, UniformWeights | CarlemanWeights | None):
+            raise TypeError(f"weights must be UniformWeights or CarlemanWeights, not {weights!r}")
+        if formulation is not None and formulation not in FORMULATIONS:
+            raise ValueError(f"formulation {formulation!r} is not one of {sorted(FORMULATIONS)}")
+        self.problem = problem
+        self.weights = weights or UniformWeights(2 * problem.final_time)
+        self._layers, self._stop = layers, stop
+        self._degree = whole_number("degree", degree, least=1)
+        self._time_degree = whole_number("time_degree", time_degree, least=1)
+        self._formulation = FORMULATIONS[formulation or DEFAULT]
+        self._parameters = resolve_parameters(solver_parameters)
+        self._prefix = options_prefix
+        self._discretise(problem.snapshot())
+
+    @property
+    def solver(self) -> fd.LinearVariationalSolver:
+        """The Firedrake solver of the space-time system."""
+        return self._linear.solver
+
+    @no_annotations
+    def solve(self) -> ControlSolution:
+        """Solve for the data's present values. A new initial state reuses the factorisation."""
+        problem = self.problem.snapshot()
+        if self._operator_fingerprint() != self._discretised:
+            self._discretise(problem)
+        self._system.set_initial(problem.initial_deviation)
+        self._linear.solve()
+        fields = self._system.fields()
+        _check_duality(fields)
+        return ControlSolution(problem, self._domain, fields, iterations=1)
+
+    def _discretise(self, problem: ControlProblem) -> None:
+        degrees = self._degree, self._time_degree
+        exponent = self.weights.exponent(problem, self._degree)
+        times = time_nodes(problem, exponent, self._layers, self._stop, *degrees)
+        self._domain = WeightedCylinder(problem, times, exponent.chi, *degrees)
+        self._system = self._formulation(problem, self._domain)
+        self._linear = LinearSolve(self._system, self._parameters, self._prefix)
+        self._discretised = self._operator_fingerprint()
+
+    def _operator_fingerprint(self) -> tuple[bytes, ...]:
+        """A digest of all that the matrix depends on."""
+        problem = self.problem
+        data: list[Expr] = [*problem.equation.coefficients.values(), problem.indicator]
+        if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
+            data.append(self.weights.profile)
+        return problem.fingerprint(*data)
+
+
+def _check_duality(fields: Fields) -> None:
+    """The cost equals its dual value only if the linear system was really solved."""
+    if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < np.inf:
+        raise fd.ConvergenceError(
+            f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its dual "
+            f"value {fields.dual_cost:.6g}. Tighten solver_parameters, if you passed any. "
+            "Otherwise refine the mesh, widen the region, or pass an earlier stop"
+        )

@@ -1,0 +1,92 @@
+"""The linear solve: presets, and recovery from what can be recovered."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+from petsctools import flatten_parameters
+
+from fdctrl.formulations import Formulation
+
+# A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
+# is only ever a preconditioner.
+_DIRECT = {
+    "mat_type": "aij",
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 30,
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_cntl_1": 1e-6,
+    "mat_mumps_icntl_7": 4,  # The PORD ordering.
+    "mat_mumps_icntl_14": 50,  # Extra workspace, in percent.
+}
+PRESETS = {"direct": _DIRECT}
+
+_MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+_ATTEMPTS = 5
+
+
+def resolve_parameters(parameters: Mapping[str, Any] | str | None) -> dict[str, Any]:
+    """A preset by name, or the user's options: these amend the default unless they set `pc_type`."""
+    if isinstance(parameters, str):
+        if parameters not in PRESETS:
+            raise ValueError(f"solver_parameters {parameters!r} is not one of {sorted(PRESETS)}")
+        return dict(PRESETS[parameters])
+    if not isinstance(parameters, Mapping | None):
+        raise TypeError(f"solver_parameters must be a dict or a preset's name, not {parameters!r}")
+    options = flatten_parameters(dict(parameters or {}))
+    return dict(options) if "pc_type" in options else _DIRECT | options
+
+
+class LinearSolve:
+    """Solves a formulation's system for its present load, keeping the factorisation."""
+
+    def __init__(self, system: Formulation, parameters: dict[str, Any], prefix: str | None) -> None:
+        self._system, self._parameters, self._prefix = system, parameters, prefix
+        self.solver = self._build()
+
+    def _build(self) -> fd.LinearVariationalSolver:
+        system = self._system
+        problem = fd.LinearVariationalProblem(
+            system.form, system.load, system.unknown, bcs=system.bcs, constant_jacobian=True
+        )
+        return fd.LinearVariationalSolver(
+            problem, solver_parameters=self._parameters, options_prefix=self._prefix
+        )
+
+    def solve(self) -> None:
+        for attempt in range(1, _ATTEMPTS + 1):
+            self._system.unknown.zero()
+            try:
+                self.solver.solve()
+                return
+            except fd.ConvergenceError as error:
+                code = self._mumps_error()
+                if code not in _MUMPS_WORKSPACE_ERRORS or attempt == _ATTEMPTS:
+                    raise fd.ConvergenceError(self._explain(code)) from error
+            extra = int(self._parameters.get("mat_mumps_icntl_14", 0))
+            self._parameters = self._parameters | {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
+            self.solver = self._build()
+
+    def _mumps_error(self) -> int:
+        pc = self.solver.snes.ksp.pc
+        if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+            return min(int(pc.getFactorMatrix().getMumpsInfog(1)), 0)
+        return 0
+
+    def _explain(self, code: int) -> str:
+        unknowns = self._system.unknown.function_space().dim()
+        if code in (*_MUMPS_WORKSPACE_ERRORS, -13, -19):
+            return (
+                f"the factorisation of {unknowns} unknowns ran out of memory (MUMPS error {code}): "
+                "use a coarser mesh, fewer layers or more ranks"
+            )
+        ksp = self.solver.snes.ksp
+        cause = f"MUMPS error {code}" if code else f"KSP reason {ksp.getConvergedReason()}"
+        return (
+            f"the space-time solve failed after {ksp.getIterationNumber()} iterations ({cause}). "
+            "Check solver_parameters, if you passed any. Otherwise the problem is too "
+            "ill-conditioned: refine the mesh, widen the region, or pass an earlier stop"
+        )

@@ -1,0 +1,1 @@
+"""The space-time cylinder, its time layers, and the weights on it."""

@@ -1,0 +1,143 @@
+"""Ω × (0, T*) as an extruded mesh. Only this module knows that the last coordinate is time."""
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.element_factory import create_element
+from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, TensorProductElement
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Grad
+from ufl.corealg.traversal import unique_post_traversal
+
+from fdctrl.expressions import counterparts
+
+
+def continuous_in_time(degree: int) -> FiniteElement:
+    return FiniteElement("Lagrange", ufl.interval, degree)
+
+
+def discontinuous_in_time(degree: int) -> FiniteElement:
+    return FiniteElement("DG", ufl.interval, degree)
+
+
+class Cylinder:
+    """The mesh `base`, extruded through the time nodes `times`."""
+
+    def __init__(self, base: fd.MeshGeometry, times: np.ndarray) -> None:
+        self.base = base
+        self.times = times
+        self.layers = len(times) - 1
+        # Unit layers are moved afterwards: passing their heights compiles a kernel per count.
+        self.mesh = fd.ExtrudedMesh(base, self.layers, layer_height=1.0)
+        heights = self.mesh.coordinates.dat.data_with_halos[:, -1]
+        heights[:] = times[np.rint(heights).astype(int)]
+        *position, self.t = ufl.SpatialCoordinate(self.mesh)
+        self.x = ufl.as_vector(position)
+
+    def space(self, in_space: FiniteElementBase, in_time: FiniteElement) -> WithGeometry:
+        """The tensor product of an element on the base mesh and one in time."""
+        shape = in_space.reference_value_shape
+        element = TensorProductElement(in_space.sub_elements[0] if shape else in_space, in_time)
+        return fd.FunctionSpace(self.mesh, TensorElement(element, shape) if shape else element)
+
+    def dx(self, space_degree: int, time_degree: int) -> ufl.Measure:
+        return fd.dx(domain=self.mesh, degree=(space_degree, time_degree))
+
+    def dx_at_stop(self, space_degree: int) -> ufl.Measure:
+        """Integration over Ω at the last time node."""
+        return fd.ds_t(domain=self.mesh, degree=(space_degree, 0))
+
+    def grad(self, field: Expr) -> Expr:
+        """The gradient in space alone."""
+        index = ufl.indices(len(field.ufl_shape))
+        rows = ufl.as_vector(
+            [field[index].dx(i) if index else field.dx(i) for i in range(len(self.x))]
+        )
+        j = ufl.Index()
+        return ufl.as_tensor(rows[j], (*index, j))
+
+    def d_dt(self, field: Expr) -> Expr:
+        return field.dx(len(self.x))
+
+    def lift(self, expression: Expr, substitutions: dict[Expr, Expr] | None = None) -> Expr:
+        """An expression on the base mesh as one on the cylinder, with its gradients in space.
+
+        `substitutions` gives the cylinder's own stand-ins for terminals and their gradients.
+        """
+        expression = expand_derivatives(expression)  # Now gradients hold only terminals.
+        mapping = dict(substitutions or {})
+        nodes = [node for node in unique_post_traversal(expression) if node not in mapping]
+        terminals = [node for node in nodes if not node.ufl_operands]
+        mapping |= counterparts(self.base, terminals, self.x, self._extend)
+        for node in nodes:
+            if isinstance(node, Grad):
+                mapping[node] = self.grad(mapping[node.ufl_operands[0]])
+        return ufl.replace(expression, mapping)
+
+    def by_layer(self, values: np.ndarray) -> fd.Function:
+        """The piecewise constant field with the value `values[cell, layer]`."""
+        base_space = fd.FunctionSpace(self.base, "DG", 0)
+        field = fd.Function(self.space(base_space.ufl_element(), discontinuous_in_time(0)))
+        cells = base_space.cell_node_map().values[:, 0]
+        field.dat.data_wo[_columns(self, field.function_space(), base_space)[cells, :, 0]] = values
+        return field
+
+    def place_at_start(self, load: fd.Cofunction, into: fd.Cofunction) -> None:
+        """Make `into` the functional p ↦ load(p(0)). Its space must be continuous in time."""
+        space = into.function_space()
+        at_start = _time_basis(space).tabulate(0, [(0.0,)])[(0,)][:, 0].argmax()
+        into.zero()
+        into.dat.data[_columns(self, space, load.function_space())[:, 0, at_start]] = (
+            load.dat.data_ro
+        )
+
+    def _extend(self, function: fd.Function) -> fd.Function:
+        """The field that equals `function` at all times."""
+        field = fd.Function(self.space(function.ufl_element(), discontinuous_in_time(0)))
+        columns = _columns(self, field.function_space(), function.function_space())
+        field.dat.data_wo[columns[:, :, 0]] = function.dat.data_ro[:, np.newaxis]
+        return field
+
+
+class Slices:
+    """A field on the cylinder, read exactly at any time as nodal values in `base_space`."""
+
+    def __init__(self, cylinder: Cylinder, field: fd.Function, base_space: WithGeometry) -> None:
+        self._times = cylinder.times
+        columns = _columns(cylinder, field.function_space(), base_space)
+        basis = _time_basis(field.function_space())
+        # In powers of the time within a layer, a slice costs one small product.
+        points = np.linspace(0, 1, basis.space_dimension())
+        values = basis.tabulate(0, points[:, np.newaxis])[(0,)]
+        to_powers = np.linalg.solve(np.vander(points, increasing=True), values.T)
+        self._powers = np.einsum("pj,nlj...->lpn...", to_powers, field.dat.data_ro[columns])
+
+    def __call__(self, time: float) -> np.ndarray:
+        layer = np.searchsorted(self._times[1:-1], time, side="right")
+        start, end = self._times[layer : layer + 2]
+        return np.polynomial.polynomial.polyval((time - start) / (end - start), self._powers[layer])
+
+
+def _time_basis(space: WithGeometry) -> FIAT.FiniteElement:
+    element = space.ufl_element()
+    scalar = element.sub_elements[0] if element.reference_value_shape else element
+    return create_element(scalar.factor_elements[-1]).fiat_equivalent
+
+
+def _columns(cylinder: Cylinder, space: WithGeometry, base_space: WithGeometry) -> np.ndarray:
+    """The nodes of `space`, indexed by [owned node of `base_space`, layer, node in time].
+
+    They are read from the cell maps, since the vector is not a plain reshape of the base's.
+    """
+    base_nodes = base_space.cell_node_map().values_with_halo
+    cell_map = space.cell_node_map()
+    in_time = cell_map.arity // base_nodes.shape[1]
+    first = np.empty((base_space.node_set.total_size, in_time), dtype=int)
+    stride = np.empty_like(first)
+    first[base_nodes] = cell_map.values_with_halo.reshape(*base_nodes.shape, in_time)
+    stride[base_nodes] = cell_map.offset.reshape(-1, in_time)
+    owned = slice(base_space.node_set.size)
+    layers = np.arange(cylinder.layers)[:, np.newaxis]
+    return first[owned, np.newaxis] + layers * stride[owned, np.newaxis]

@@ -1,0 +1,91 @@
+"""The profile χ0 of Carleman weights: positive inside, zero on the boundary, 1 at its peak."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.parallel import largest, smallest, total
+from fdctrl.parameter import Parameter
+from fdctrl.poisson import InverseLaplacian
+from fdctrl.problem import ControlProblem
+from fdctrl.regions import WholeCells
+from fdctrl.sampling import cell_volumes
+
+
+def default_profile(problem: ControlProblem, centre: np.ndarray | None, degree: int) -> Expr:
+    """The paper's bump if the domain is a box, or else a Poisson solution."""
+    mesh, comm = problem.mesh, problem.mesh.comm
+    dimension = mesh.geometric_dimension
+    if centre is not None:
+        if len(centre) != dimension:
+            raise ValueError(f"centre has {len(centre)} coordinates, but the mesh has {dimension}")
+        _check_inside(mesh, centre)
+    vertices = mesh.coordinates.dat.data_ro.reshape(-1, dimension).T
+    low = np.array([smallest(comm, axis) for axis in vertices])
+    high = np.array([largest(comm, axis) for axis in vertices])
+    cells = WholeCells(mesh, problem.indicator, problem.time)
+    region = np.any([cells.at(t) for t in problem.sample_times], axis=0)
+    if not math.isclose(total(comm, cell_volumes(mesh)), np.prod(high - low), rel_tol=1e-9):
+        return _poisson_profile(mesh, region, centre, degree)
+    if centre is None:
+        centre = _middle(mesh, region)
+    if not np.all((low < centre) & (centre < high)):
+        raise ValueError(f"centre {tuple(centre.tolist())} must be inside the domain")
+    x = ufl.SpatialCoordinate(mesh)
+    return math.prod(
+        _bump(x[i] - Parameter(low[i]), high[i] - low[i], centre[i] - low[i])
+        for i in range(dimension)
+    )
+
+
+def _bump(x: Expr, length: float, peak: float) -> Expr:
+    """x (L − x) exp(−(x − c)²), with c such that it peaks at `peak`, scaled to 1 there."""
+    L, a = Parameter(length), Parameter(peak)
+    c = a - (L - 2 * a) / (2 * a * (L - a))
+    return x * (L - x) / (a * (L - a)) * ufl.exp((a - x) * (a + x - 2 * c))
+
+
+def _poisson_profile(
+    mesh: fd.MeshGeometry, region: np.ndarray, centre: np.ndarray | None, degree: int
+) -> Expr:
+    """The solution of −Δz = 1_ω, scaled to 1. By the maximum principle it peaks in ω.
+
+    With a centre, only the third of ω's extent that is nearest to it is heated.
+    """
+    if centre is not None:
+        distance = np.linalg.norm(_centroids(mesh) - centre, axis=1)
+        near, far = smallest(mesh.comm, distance[region]), largest(mesh.comm, distance[region])
+        region = region & (distance <= near + (far - near) / math.pi)
+    source = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    source.dat.data_wo[source.cell_node_map().values[:, 0]] = region
+    poisson = InverseLaplacian(mesh, degree)
+    z = poisson(source * poisson.test * poisson.dx)
+    return z / Parameter(largest(mesh.comm, z.dat.data_ro))
+
+
+def _check_inside(mesh: fd.MeshGeometry, point: np.ndarray) -> None:
+    found = mesh.locate_cell(point, tolerance=1e-8) is not None
+    if not any(mesh.comm.allgather(found)):
+        raise ValueError(f"centre {tuple(point.tolist())} must be inside the domain")
+
+
+def _centroids(mesh: fd.MeshGeometry) -> np.ndarray:
+    space = fd.VectorFunctionSpace(mesh, "DG", 0)
+    points = fd.Function(space).interpolate(ufl.SpatialCoordinate(mesh)).dat.data_ro
+    return points.reshape(-1, mesh.geometric_dimension)[space.cell_node_map().values[:, 0]]
+
+
+def _middle(mesh: fd.MeshGeometry, region: np.ndarray) -> np.ndarray:
+    """The centroid of the region or, if that is not in it, the nearest cell's that is."""
+    comm, centroids, volumes = mesh.comm, _centroids(mesh), cell_volumes(mesh) * region
+    middle = np.array([total(comm, volumes * axis) for axis in centroids.T]) / total(comm, volumes)
+    distance = np.linalg.norm(centroids - middle, axis=1)
+    nearest = smallest(comm, distance[region])
+    if nearest <= smallest(comm, distance[~region]):
+        return middle
+    # Ties go to the first in coordinate order, whatever the numbering of the mesh.
+    tied = centroids[region & (distance <= nearest * (1 + 1e-9))].tolist()
+    return np.array(min(point for part in comm.allgather(tied) for point in part))

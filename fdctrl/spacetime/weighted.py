@@ -1,0 +1,44 @@
+"""The cylinder of one problem, with its weights, control region and quadrature."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.parallel import anywhere
+from fdctrl.parameter import Parameter
+from fdctrl.problem import ControlProblem
+from fdctrl.quadrature import operator_degree
+from fdctrl.regions import WholeCells
+from fdctrl.spacetime.cylinder import Cylinder
+
+
+class WeightedCylinder(Cylinder):
+    """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer."""
+
+    def __init__(
+        self, problem: ControlProblem, times: np.ndarray, chi: Expr, degree: int, time_degree: int
+    ) -> None:
+        super().__init__(problem.mesh, times)
+        self.degree, self.time_degree = degree, time_degree
+        self.final_time = problem.final_time
+        self.base_chi = chi
+        self.chi = self.lift(chi)
+        self.grad_chi = None if isinstance(chi, fd.Constant) else self.grad(self.chi)
+        self.tau = Parameter(problem.final_time) - self.t
+        space_degree = operator_degree(problem.mesh, degree)
+        self.dQ = self.dx(space_degree, 2 * time_degree + 3)
+        self.d_stop = self.dx_at_stop(space_degree)
+
+        active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
+        if not anywhere(problem.mesh.comm, active):
+            raise ValueError(
+                "the control region is empty: no cell stays inside it for a whole time layer "
+                f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
+            )
+        self.region = self.by_layer(active.T)
+
+    @property
+    def inverse_weight(self) -> Expr:
+        """1/ρ"""
+        return ufl.exp(-self.chi / self.tau)

@@ -1,0 +1,114 @@
+"""The weights ρ = exp(χ(x)/τ) and ρ0 = τ^{3/2} ρ, where τ = T − t."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from fdctrl.arguments import finite_number, positive_number
+from fdctrl.expressions import Data, as_scalar
+from fdctrl.parallel import largest, smallest
+from fdctrl.parameter import Parameter
+from fdctrl.problem import ControlProblem
+from fdctrl.regions import components
+from fdctrl.spacetime.profiles import default_profile
+from fdctrl.validation import check_data
+
+# The default stop is where the smallest weight has grown by this factor.
+_GROWTH_AT_STOP = 1e16
+# The cost is some multiple of ρ(0)², and doubles end at e^709.
+_LARGEST_EXPONENT_AT_START = 250
+_LARGEST_EXPONENT_AT_STOP = 700
+
+
+@dataclass(frozen=True, eq=False)
+class Exponent:
+    """The χ of a problem, with its range."""
+
+    chi: Expr
+    least: float
+    greatest: float
+
+    def default_stop(self, final_time: float) -> float:
+        return final_time - 1 / (1 / final_time + math.log(_GROWTH_AT_STOP) / self.least)
+
+    def check_range(self, final_time: float, stop: float) -> None:
+        if not self.greatest / final_time <= _LARGEST_EXPONENT_AT_START:
+            raise ValueError(
+                f"the weights would overflow: ρ(0) reaches exp({self.greatest / final_time:.3g}). "
+                f"χ must scale with T = {final_time:g}: lower chi, or K1 and K2"
+            )
+        if not self.greatest <= _LARGEST_EXPONENT_AT_STOP * (final_time - stop):
+            latest = final_time - self.greatest / _LARGEST_EXPONENT_AT_STOP
+            raise ValueError(
+                f"the weights would overflow before the stop at t = {stop:.6g}: "
+                f"pass a stop below {latest:.6g}, or lower the weights"
+            )
+
+
+@dataclass(frozen=True)
+class UniformWeights:
+    """A constant χ > 0. Smaller values give smaller controls, which act later and need finer meshes."""
+
+    chi: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "chi", positive_number("chi", self.chi))
+
+    def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
+        return Exponent(Parameter(self.chi), self.chi, self.chi)
+
+
+@dataclass(frozen=True, eq=False)
+class CarlemanWeights:
+    """χ = K1 (exp(K2) − exp(χ0)), where χ0 is zero on the boundary and peaks at 1 in ω.
+
+    Args:
+        centre: where χ0 peaks; by default the middle of the region.
+        K1: the scale, which should be of the order of T.
+        K2: must exceed the peak of χ0.
+        profile: χ0 itself, instead of `centre`. By default it is the paper's bump on a box,
+            and on any other domain a Poisson solution with its source in the region.
+    """
+
+    centre: float | Sequence[float] | None = None
+    K1: float = 1.0
+    K2: float = 2.0
+    profile: Data | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("K1", "K2"):
+            object.__setattr__(self, name, positive_number(name, getattr(self, name)))
+        if self.K2 > _LARGEST_EXPONENT_AT_STOP:
+            raise ValueError(f"the weights would overflow: exp(K2) does, with K2 = {self.K2:g}")
+        if self.centre is not None and self.profile is not None:
+            raise ValueError("pass either centre or profile, not both")
+        if self.centre is not None:
+            centre = tuple(finite_number("centre", c) for c in components(self.centre))
+            object.__setattr__(self, "centre", centre)
+        if self.profile is not None:
+            object.__setattr__(self, "profile", as_scalar("profile", self.profile))
+
+    def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
+        mesh = problem.mesh
+        if self.profile is None:
+            centre = None if self.centre is None else np.array(self.centre)
+            profile = default_profile(problem, centre, degree + 2)
+        else:
+            profile = self.profile
+            check_data("profile", profile, mesh, problem.time, np.zeros(1))
+        # As a continuous field, every profile has a gradient and shares one compiled kernel.
+        chi = fd.Function(fd.FunctionSpace(mesh, "Lagrange", degree + 2), name="chi")
+        values = chi.interpolate(profile).dat.data
+        peak = largest(mesh.comm, values)
+        if self.profile is None:
+            peak = max(peak, 1.0)  # It may lie between the nodes.
+        if not peak < self.K2:
+            raise ValueError(
+                f"χ must be positive: K2 = {self.K2:g} must exceed the profile's peak, {peak:g}"
+            )
+        values[:] = self.K1 * (math.exp(self.K2) - np.exp(values))
+        return Exponent(chi, smallest(mesh.comm, values), largest(mesh.comm, values))

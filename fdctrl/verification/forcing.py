@@ -1,0 +1,76 @@
+"""A control, as the right-hand side of the replay."""
+
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from ufl.classes import Expr
+
+from fdctrl.expressions import as_expression, assignables, discontinuous_space, polynomial_degree
+from fdctrl.problem import ControlProblem
+from fdctrl.quadrature import operator_measure
+from fdctrl.regions import WholeCells
+from fdctrl.validation import check_data
+from fdctrl.verification.refinement import Refinement
+from fdctrl.verification.schedule import Step
+
+
+class Controlled(Protocol):
+    """All that the replay needs. An attribute `times` may list where the control jumps."""
+
+    @property
+    def problem(self) -> ControlProblem: ...
+
+    def control(self, time: float) -> Expr: ...
+
+
+def control_degree(solution: Controlled) -> int:
+    """The degree in space of the control, and at least 2."""
+    problem = solution.problem
+    control = as_expression("the control", solution.control(0.0))
+    check_data("the control", control, problem.mesh, problem.time, np.zeros(1))
+    functions = [value for value in assignables(control) if isinstance(value, fd.Function)]
+    return max([2, *map(polynomial_degree, functions)])
+
+
+class Forcing:
+    """∫ v 1_ω w for the test functions w of `space`, averaged over a time step.
+
+    The control is cut off to ω here, so that one which acts elsewhere gains nothing by it.
+    """
+
+    def __init__(
+        self, solution: Controlled, refinement: Refinement, space: WithGeometry, degree: int
+    ) -> None:
+        problem = solution.problem
+        self._solution = solution
+        self._jumps = np.asarray(getattr(solution, "times", ()), dtype=float)
+        self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
+        self._space = discontinuous_space(problem.mesh, degree, space.value_shape)
+        self._to_fine = refinement.matrix(self._space)
+        v = fd.TrialFunction(self._space.reconstruct(mesh=refinement.fine))
+        form = ufl.inner(v, fd.TestFunction(space)) * operator_measure(refinement.fine, degree)
+        self._pairing = fd.assemble(form).petscmat
+        self._fine_control, self._load = self._pairing.createVecs()
+
+    def __call__(self, step: Step) -> np.ndarray:
+        # The midpoint rule keeps its order only if it is applied between the jumps.
+        jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
+        ends = np.concatenate([[step.start], jumps, [step.end]])
+        mean = sum(
+            (end - start) / step.length * self._sample((start + end) / 2)
+            for start, end in zip(ends[:-1], ends[1:], strict=True)
+        )
+        self._fine_control.array_w[:] = (self._to_fine @ mean).ravel()
+        self._pairing.mult(self._fine_control, self._load)
+        return self._load.array_r
+
+    def _sample(self, time: float) -> np.ndarray:
+        control = self._solution.control(time)
+        if not (isinstance(control, fd.Function) and control.function_space() == self._space):
+            control = fd.Function(self._space).interpolate(control)
+        values = control.dat.data_ro.copy()
+        values[self._space.cell_node_map().values[~self._cells.at(time)]] = 0.0
+        return values

@@ -1,0 +1,92 @@
+"""The independent check of a control."""
+
+import math
+
+import numpy as np
+from pyadjoint import no_annotations
+from ufl.classes import Zero
+
+from fdctrl.arguments import positive_number, whole_number
+from fdctrl.problem import ControlProblem
+from fdctrl.verification.forcing import Controlled, Forcing, control_degree
+from fdctrl.verification.refinement import Refinement
+from fdctrl.verification.report import ErrorFloor, VerificationReport
+from fdctrl.verification.stepper import Run, Stepper
+
+_DEFAULT_STEPS = (500, 1000, 2000, 4000, 8000, 16000)
+_ROUND_OFF = 10 * np.finfo(float).eps
+
+
+@no_annotations
+def verify(
+    solution: Controlled, *, refine: int = 1, steps: int | None = None, tolerance: float = 1e-2
+) -> VerificationReport:
+    """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
+
+    Args:
+        solution: anything with a `problem` and a `control(t)`.
+        refine: the number of uniform refinements of the mesh.
+        steps: the number of time steps. By default it is doubled from 1000 until the time
+            error is a tenth of the ratio or a thousandth of the tolerance, up to 16000.
+        tolerance: the largest ratio of the controlled to the uncontrolled final distance
+            from the target that passes.
+    """
+    if not isinstance(getattr(solution, "problem", None), ControlProblem) or not callable(
+        getattr(solution, "control", None)
+    ):
+        raise TypeError(
+            "verify takes a solution, or another object with a `problem` and a `control(t)`, "
+            f"not {type(solution).__name__}"
+        )
+    refine = whole_number("refine", refine, least=0)
+    tolerance = positive_number("tolerance", tolerance)
+    counts: tuple[int, ...] = _DEFAULT_STEPS
+    if steps is not None:
+        steps = whole_number("steps", steps, least=2)
+        counts = (steps // 2, steps)
+
+    degree = control_degree(solution)
+    refinement = Refinement(solution.problem.mesh, refine)
+    problem = refinement.problem(solution.problem.snapshot())
+    stepper = Stepper(problem, degree)
+    initial = stepper.project(problem.initial)
+    starts = [(initial, Forcing(solution, refinement, stepper.space, degree)), (initial, None)]
+    if not (isinstance(problem.target, Zero) and isinstance(problem.source, Zero)):
+        starts.append((stepper.project(problem.target), None))
+
+    with np.errstate(over="ignore", invalid="ignore"):  # The report says if a run overflows.
+        runs = stepper.run(counts[0], starts)
+        for fewer, count in zip(counts[:-1], counts[1:], strict=True):
+            coarse, runs = runs, stepper.run(count, starts)
+            floor = _error_floor(stepper, runs, coarse, count / fewer)
+            controlled, free = runs[:2]
+            report = VerificationReport(
+                free.times, controlled.distances, free.distances, tolerance, refine, count, floor
+            )
+            if not _more_steps_would_help(report, floor):
+                break
+    return report
+
+
+def _error_floor(stepper: Stepper, runs: list[Run], coarse: list[Run], factor: float) -> ErrorFloor:
+    """The errors of the controlled, free and on-target runs, given those with fewer steps."""
+    controlled, free, *on_target = runs
+    distance = free.distances[-1]
+    if not 0 < distance < math.inf:
+        return ErrorFloor(0.0, math.inf, 0.0)
+    controlled_error, free_error = (
+        stepper.norm(runs[i].final - coarse[i].final) / (factor**2 - 1) for i in range(2)
+    )
+    ratio = controlled.distances[-1] / distance
+    return ErrorFloor(
+        time_stepping=float((controlled_error + ratio * free_error) / distance),
+        round_off=float(_ROUND_OFF * controlled.largest_state / distance),
+        target_drift=float(on_target[0].distances[-1] / distance) if on_target else 0.0,
+    )
+
+
+def _more_steps_would_help(report: VerificationReport, floor: ErrorFloor) -> bool:
+    if floor.round_off >= report.tolerance and report.verdict != "failed":
+        return False
+    negligible = max(report.ratio / 10, report.tolerance / 1000, floor.round_off)
+    return floor.time_stepping > negligible

@@ -1,0 +1,146 @@
+"""What a replay found, and what follows from it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+# Richardson's estimate of the time error can be low before it converges.
+_SAFETY = 3
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorFloor:
+    """The replay's own errors, each as a fraction of the uncontrolled distance."""
+
+    time_stepping: float
+    round_off: float
+    target_drift: float  # How far a run that starts on the target ends from it.
+
+    @property
+    def total(self) -> float:
+        return self.time_stepping + self.round_off + self.target_drift
+
+
+@dataclass(frozen=True, eq=False)
+class VerificationReport:
+    """The outcome of `verify`. It is true if the control passed.
+
+    Attributes:
+        times: the times of the replay's steps.
+        controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
+        uncontrolled_curve: the same without it.
+        tolerance: the largest ratio that passes.
+        refine: how many times the mesh was refined.
+        steps: the number of time steps.
+    """
+
+    times: np.ndarray = field(repr=False)
+    controlled_curve: np.ndarray = field(repr=False)
+    uncontrolled_curve: np.ndarray = field(repr=False)
+    tolerance: float
+    refine: int
+    steps: int
+    _floor: ErrorFloor
+
+    @property
+    def controlled(self) -> float:
+        """‖y(T) − ȳ(T)‖ with the control."""
+        return float(self.controlled_curve[-1])
+
+    @property
+    def uncontrolled(self) -> float:
+        """‖y(T) − ȳ(T)‖ without it."""
+        return float(self.uncontrolled_curve[-1])
+
+    @property
+    def ratio(self) -> float:
+        """controlled / uncontrolled, or NaN if the latter is zero or has overflowed."""
+        return self.controlled / self.uncontrolled if 0 < self.uncontrolled < math.inf else math.nan
+
+    @property
+    def floor(self) -> float:
+        """An estimate of the replay's own error in the ratio."""
+        return self._floor.total
+
+    @property
+    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
+        floor = self._floor
+        # The target's drift is already part of the controlled distance.
+        if self.ratio + floor.time_stepping + floor.round_off <= self.tolerance:
+            return "passed"
+        if self._control_is_not_finite or self.ratio > self.tolerance + _SAFETY * floor.total:
+            return "failed"
+        return "inconclusive"
+
+    @property
+    def passed(self) -> bool:
+        """Whether the ratio is within the tolerance, even after adding the replay's error."""
+        return self.verdict == "passed"
+
+    @property
+    def _control_is_not_finite(self) -> bool:
+        return math.isfinite(self.uncontrolled) and not math.isfinite(self.controlled)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
+        mesh = meshes.get(self.refine, f"the mesh refined {self.refine} times")
+        rows = [
+            ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
+            ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
+            ("at T, controlled", f"{self.controlled:.3e}"),
+            ("ratio", f"{self.ratio:.1e}  (tolerance {self.tolerance:.1e})"),
+            ("replay's error floor", f"{self.floor:.1e}"),
+        ]
+        return "\n".join(
+            [
+                f"Verification {self.verdict.upper()}: {self.steps} Crank-Nicolson steps on {mesh}",
+                *(f"  {label:<35}{value}" for label, value in rows),
+                *(f"  {note}" for note in self._notes()),
+            ]
+        )
+
+    def _notes(self) -> list[str]:
+        if self.verdict == "inconclusive":
+            return [self._obstacle()]
+        if self._control_is_not_finite:
+            return ["The controlled run has NaN or infinite values."]
+        if self.verdict == "failed":
+            return [
+                "The control misses the target. If fdctrl computed it, it is not resolved: "
+                "use a finer mesh, a higher degree or more layers."
+            ]
+        remarks = {
+            "The ratio is near the floor, so the true one may be smaller: more steps would tell.": (
+                self.ratio <= _SAFETY * self._floor.time_stepping
+            ),
+            "On its own mesh a control can pass although it is not resolved in space.": (
+                self.refine == 0
+            ),
+            "The equation is unstable: the controlled run still ends further off than it began.": (
+                self.controlled > self.controlled_curve[0]
+            ),
+        }
+        return [remark for remark, applies in remarks.items() if applies]
+
+    def _obstacle(self) -> str:
+        floor = self._floor
+        if not math.isfinite(self.uncontrolled):
+            return "The uncontrolled run overflows."
+        if not self.uncontrolled_curve.any():
+            return "The state starts on the target: there is nothing to control."
+        if floor.round_off >= max(self.tolerance / _SAFETY, floor.target_drift / 100):
+            return (
+                "Free decay alone brings the state within round-off of the target, "
+                "so no replay can judge the control."
+            )
+        if floor.target_drift > floor.time_stepping:
+            return (
+                "A run that starts on the target drifts too far from it. Either the target does "
+                "not solve the equation, or the mesh does not resolve it: raise `refine`."
+            )
+        return "The error floor of the time stepping hides the answer: pass more `steps`."

@@ -1,0 +1,43 @@
+"""The time steps that the replay and the baseline share."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Crank–Nicolson does not damp stiff modes, so rough data would ring for ever.
+_DAMPED_STEPS = 2
+
+
+@dataclass(frozen=True)
+class Step:
+    """(y⁺ − y)/Δt + a(θ y⁺ + (1 − θ) y) = f + v over (start, end), with the data at `time`."""
+
+    start: float
+    end: float
+    theta: float
+    interval: int  # Which of the equal steps this is, or is half of.
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
+
+    @property
+    def time(self) -> float:
+        return (self.start + self.end) / 2
+
+
+def schedule(final_time: float, steps: int) -> list[Step]:
+    """Equal Crank–Nicolson steps, of which the first two are halved and backward Euler.
+
+    Both kinds have the same θ Δt, and so the same matrix.
+    """
+    nodes = np.linspace(0, final_time, steps + 1).tolist()
+    result = []
+    for n in range(steps):
+        start, end = nodes[n : n + 2]
+        middle = (start + end) / 2
+        if n < _DAMPED_STEPS:
+            result += [Step(start, middle, 1.0, n), Step(middle, end, 1.0, n)]
+        else:
+            result.append(Step(start, end, 0.5, n))
+    return result

@@ -1,0 +1,1 @@
+"""Studies that measure fdctrl: run `python -m verification --help`."""

@@ -1,0 +1,72 @@
+"""The benchmark problems, and their reference values.
+
+The references come from an independent spectral Galerkin solver of the dual problem, with no
+mesh and no Firedrake: sines in space and continuous quartics in time. `uncertainty` bounds the
+relative change of its cost between its two finest resolutions.
+"""
+
+import math
+from dataclasses import dataclass
+
+import firedrake as fd
+
+import fdctrl
+
+
+@dataclass(frozen=True)
+class Reference:
+    cost: float
+    control_norm: float
+    state_norm: float
+    uncontrolled: float
+    uncertainty: float
+
+
+@dataclass(frozen=True)
+class Case:
+    """Heat on (0, 1)^d up to T = 1, controlled in (0.2, 0.6)^d."""
+
+    dimension: int
+    diffusivity: float
+    potential: float
+    initial: float | None  # A constant, or None for the product of sin(π x_i).
+    carleman: bool  # The paper's weights, or else the default.
+    reference: Reference
+
+    def problem(self, cells: int) -> fdctrl.ControlProblem:
+        mesh = (
+            fd.UnitIntervalMesh(cells) if self.dimension == 1 else fd.UnitSquareMesh(cells, cells)
+        )
+        first_mode = math.prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
+        return fdctrl.ControlProblem(
+            fdctrl.Heat(self.diffusivity, self.potential),
+            mesh,
+            initial=first_mode if self.initial is None else self.initial,
+            region=fdctrl.Box(*[(0.2, 0.6)] * self.dimension),
+            final_time=1.0,
+        )
+
+    def solve(self, cells: int, layers: int | None = None) -> fdctrl.ControlSolution:
+        weights = fdctrl.CarlemanWeights((0.5,) * self.dimension) if self.carleman else None
+        return fdctrl.ControlSolver(self.problem(cells), weights=weights, layers=layers).solve()
+
+
+CASES = {
+    "heat1d": Case(
+        1, 1, 1, None, True, Reference(1326.416, 0.0924812, 0.1491431, 1.345475e-5, 1e-6)
+    ),
+    "heat1d_slow": Case(
+        1, 0.1, 1, None, True, Reference(75071.0, 2.427538, 0.163988, 0.0969525, 1e-6)
+    ),
+    "heat1d_unstable": Case(
+        1, 1, -30, None, True, Reference(286100.7, 6.026753, 0.1172742, 3.908452e8, 1e-6)
+    ),
+    "heat1d_rough": Case(
+        1, 1, 1, 1, True, Reference(2296.26, 0.117775, 0.191469, 1.713113e-5, 1e-5)
+    ),
+    "heat1d_uniform": Case(
+        1, 0.1, 1, None, False, Reference(58.46, 1.1455, 0.21935, 0.0969525, 1e-3)
+    ),
+    "heat2d_paper": Case(2, 1, 1, 1000, True, Reference(8.634e8, 7.7834, 129.36, 7.97749e-7, 2e-3)),
+    "heat2d_slow": Case(2, 0.1, 1, None, False, Reference(55.5, 1.118, 0.1454, 0.0255513, 2e-2)),
+}
