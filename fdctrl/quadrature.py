@@ -6,8 +6,8 @@ from ufl.classes import Conditional, Expr
 
 from fdctrl.expressions import contains
 
-# By dimension: some hundreds of points to a cell.
-_DEGREE_ACROSS_JUMPS = {1: 399, 2: 59, 3: 17}
+# By dimension: one or two thousand points to a cell.
+_DEGREE_ACROSS_JUMPS = {1: 3999, 2: 63, 3: 19}
 
 
 def operator_degree(mesh: fd.MeshGeometry, degree: int) -> int:

@@ -1,8 +1,11 @@
 """How fast an equation's slowest and fastest modes evolve on a mesh."""
 
+from typing import NamedTuple
+
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.equations import Equation
@@ -13,21 +16,30 @@ from fdctrl.poisson import InverseLaplacian
 from fdctrl.quadrature import operator_measure
 
 
-def slowest_rate(equation: Equation, mesh: fd.MeshGeometry, time: Expr, final_time: float) -> float:
-    """The largest |a(z, z)| / ∫ z² over time, where −Δz = 1 makes z nearly the first mode."""
-    # Cubics have a node inside even on a mesh of one layer of triangles.
+class FirstMode(NamedTuple):
+    rate: float  # Of growth or decay, at the time when it is largest.
+    diffusion: float  # The part of that rate that is due to gradients, averaged over time.
+
+
+def first_mode(
+    equation: Equation, mesh: fd.MeshGeometry, time: Expr, final_time: float
+) -> FirstMode:
+    """Estimates from a(z, z) / ∫ z², where −Δz = 1 makes z nearly the Laplacian's first mode."""
+    # Cubics have a node inside even the coarsest mesh of triangles.
     poisson = InverseLaplacian(mesh, 3)
     z = poisson(poisson.test * poisson.dx)
     mass = fd.assemble(z * z * poisson.dx)
     if mass == 0:
-        return 0.0
+        return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
-    integrand = equation.substituted({time: clock}).operator(z, z)
+    whole = expand_derivatives(equation.substituted({time: clock}).operator(z, z))
+    gradients = whole - ufl.replace(whole, {ufl.grad(z): ufl.zero(mesh.geometric_dimension)})
     energies = []
-    for t in np.linspace(0, final_time, 11 if depends_on(integrand, clock) else 1):
+    for t in np.linspace(0, final_time, 12 if depends_on(whole, clock) else 1):
         clock.assign(t)
-        energies.append(abs(fd.assemble(integrand * poisson.dx)))
-    return float(max(energies) / mass)
+        energies.append([fd.assemble(part * poisson.dx) for part in (whole, gradients)])
+    rates, diffusion = np.transpose(energies) / mass
+    return FirstMode(float(abs(rates).max()), float(diffusion.mean()))
 
 
 def fastest_rate(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: int) -> float:

@@ -1,4 +1,4 @@
-"""Control regions. Each kind becomes a 0/1 UFL indicator, and the control acts in its whole cells."""
+"""Control regions. Each becomes a 0/1 UFL indicator, and the control acts in its whole cells."""
 
 from collections.abc import Sequence
 from functools import reduce

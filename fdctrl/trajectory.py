@@ -13,7 +13,7 @@ from fdctrl.expressions import contains, depends_on
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
 from fdctrl.quadrature import data_measure
-from fdctrl.rates import slowest_rate
+from fdctrl.rates import first_mode
 
 # A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
 _FORMULA_TOLERANCE = 1e-4
@@ -40,7 +40,7 @@ def check_trajectory(
     target, source = (ufl.replace(data, {time: t}) for data in (target, source))
     equation = equation.substituted({time: clock})
     data = [target, source, *equation.coefficients.values()]
-    rate = 1 / final_time + slowest_rate(equation, mesh, clock, final_time)
+    rate = 1 / final_time + first_mode(equation, mesh, clock, final_time).rate
 
     poisson = InverseLaplacian(mesh, 2)
     w = poisson.test

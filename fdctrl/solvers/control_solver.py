@@ -1,23 +1,21 @@
 """The solver that users call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.arguments import whole_number
-from fdctrl.formulations import DEFAULT, FORMULATIONS, Fields
+from fdctrl.formulations import DEFAULT, FORMULATIONS
 from fdctrl.problem import ControlProblem
+from fdctrl.solvers.diagnostics import check_duality, check_resolution
 from fdctrl.solvers.linear import LinearSolve, resolve_parameters
 from fdctrl.solvers.solution import ControlSolution
-from fdctrl.spacetime.layers import time_nodes
+from fdctrl.spacetime.layers import Layers, time_nodes
 from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
-
-_LARGEST_DUALITY_GAP = 1e-3
 
 
 class ControlSolver:
@@ -43,7 +41,7 @@ class ControlSolver:
         self,
         problem: ControlProblem,
         *,
-        layers: int | Sequence[float] | np.ndarray | None = None,
+        layers: Layers = None,
         degree: int = 2,
         time_degree: int = 2,
         weights: UniformWeights | CarlemanWeights | None = None,
@@ -82,7 +80,8 @@ class ControlSolver:
         self._system.set_initial(problem.initial_deviation)
         self._linear.solve()
         fields = self._system.fields()
-        _check_duality(fields)
+        check_duality(fields)
+        check_resolution(self._domain, fields)
         return ControlSolution(problem, self._domain, fields, iterations=1)
 
     def _discretise(self, problem: ControlProblem) -> None:
@@ -101,13 +100,3 @@ class ControlSolver:
         if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
             data.append(self.weights.profile)
         return problem.fingerprint(*data)
-
-
-def _check_duality(fields: Fields) -> None:
-    """The cost equals its dual value only if the linear system was really solved."""
-    if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < np.inf:
-        raise fd.ConvergenceError(
-            f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its dual "
-            f"value {fields.dual_cost:.6g}. Tighten solver_parameters, if you passed any. "
-            "Otherwise refine the mesh, widen the region, or pass an earlier stop"
-        )

@@ -7,6 +7,7 @@ import firedrake as fd
 from petsctools import flatten_parameters
 
 from fdctrl.formulations import Formulation
+from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 
 # A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
 # is only ever a preconditioner.
@@ -29,7 +30,7 @@ _ATTEMPTS = 5
 
 
 def resolve_parameters(parameters: Mapping[str, Any] | str | None) -> dict[str, Any]:
-    """A preset by name, or the user's options: these amend the default unless they set `pc_type`."""
+    """A preset, or the user's options, which amend the default unless they set `pc_type`."""
     if isinstance(parameters, str):
         if parameters not in PRESETS:
             raise ValueError(f"solver_parameters {parameters!r} is not one of {sorted(PRESETS)}")
@@ -87,6 +88,5 @@ class LinearSolve:
         cause = f"MUMPS error {code}" if code else f"KSP reason {ksp.getConvergedReason()}"
         return (
             f"the space-time solve failed after {ksp.getIterationNumber()} iterations ({cause}). "
-            "Check solver_parameters, if you passed any. Otherwise the problem is too "
-            "ill-conditioned: refine the mesh, widen the region, or pass an earlier stop"
+            + ILL_CONDITIONED
         )

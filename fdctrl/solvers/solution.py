@@ -47,8 +47,7 @@ class ControlSolution:
     @property
     def spacetime_control(self) -> Expr:
         """v = −1_ω p̂/ρ0, as UFL on the extruded mesh."""
-        domain = self._domain
-        return -domain.region * domain.inverse_weight / domain.tau**1.5 * self.scaled_adjoint
+        return self._domain.region * self._domain.control(self.scaled_adjoint)
 
     @property
     def spacetime_deviation(self) -> Expr:

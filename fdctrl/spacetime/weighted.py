@@ -42,3 +42,7 @@ class WeightedCylinder(Cylinder):
     def inverse_weight(self) -> Expr:
         """1/ρ"""
         return ufl.exp(-self.chi / self.tau)
+
+    def control(self, scaled_adjoint: Expr) -> Expr:
+        """−p̂/ρ0, which is v inside ω."""
+        return -self.inverse_weight / (self.tau * ufl.sqrt(self.tau)) * scaled_adjoint

@@ -51,7 +51,7 @@ class Exponent:
 
 @dataclass(frozen=True)
 class UniformWeights:
-    """A constant χ > 0. Smaller values give smaller controls, which act later and need finer meshes."""
+    """A constant χ > 0. A smaller one gives a smaller control, which acts later."""
 
     chi: float
 

@@ -1,0 +1,47 @@
+"""Signs, in a solved system, that its control should not be trusted."""
+
+import math
+import warnings
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fdctrl.formulations import Fields
+from fdctrl.sampling import cell_volumes
+from fdctrl.spacetime.weighted import WeightedCylinder
+
+ILL_CONDITIONED = (
+    "Check solver_parameters, if you passed any. Otherwise the control is too costly for double "
+    "precision, as when diffusion barely links the region to the rest of the domain within T: "
+    "lengthen final_time, widen the region, refine the mesh or pass an earlier stop"
+)
+_LARGEST_DUALITY_GAP = 1e-3
+# In trials, replayed ratios were below 1e-3 up to 0.6 and above 1e-2 from 1.7.
+_LARGEST_ROUGHNESS = 1.25
+
+
+def check_duality(fields: Fields) -> None:
+    """The cost equals its dual value only if the linear system was really solved."""
+    if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < math.inf:
+        raise fd.ConvergenceError(
+            f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its "
+            f"dual value {fields.dual_cost:.6g}. {ILL_CONDITIONED}"
+        )
+
+
+def check_resolution(domain: WeightedCylinder, fields: Fields) -> None:
+    """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
+    spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
+    h = domain.by_layer(np.outer(spacing, np.ones(domain.layers)))
+    v = domain.control(fields.adjoint)
+    size, slope = (
+        fd.assemble(domain.region * ufl.inner(field, field) * domain.dQ)
+        for field in (v, h * domain.grad(v))
+    )
+    if slope > _LARGEST_ROUGHNESS**2 * size:
+        warnings.warn(
+            "the mesh does not resolve this control, which varies within single cells, so it will "
+            "probably fail `verify`: refine the mesh, raise the degree, or widen the region",
+            stacklevel=4,
+        )
