@@ -16,7 +16,7 @@ from fdctrl.quadrature import operator_measure
 from fdctrl.verification.stepwise import StepwiseControls
 from fdctrl.verification.taped import taped_cost
 
-_DEFAULT_STEPS = 100
+_DEFAULT_STEPS = 200
 _DEGREE = 2
 # The Hessian is at least the identity, so the gradient bounds the error in the control.
 _RELATIVE_ERROR = 1e-2
@@ -59,7 +59,7 @@ def minimum_norm_control(
     Args:
         problem: what is asked.
         penalty: ε. Smaller values end closer to the target, and take more iterations.
-        steps: the number of time steps, 100 by default.
+        steps: the number of time steps, 200 by default.
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")

@@ -4,15 +4,13 @@ from typing import Protocol
 
 import firedrake as fd
 import numpy as np
-import ufl
-from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from fdctrl.expressions import as_expression, assignables, discontinuous_space, polynomial_degree
 from fdctrl.problem import ControlProblem
-from fdctrl.quadrature import operator_measure
 from fdctrl.regions import WholeCells
 from fdctrl.validation import check_data
+from fdctrl.verification.matrices import Matrices
 from fdctrl.verification.refinement import Refinement
 from fdctrl.verification.schedule import Step
 
@@ -36,23 +34,19 @@ def control_degree(solution: Controlled) -> int:
 
 
 class Forcing:
-    """∫ v 1_ω w for the test functions w of `space`, averaged over a time step.
+    """The load P v of a control, on the fine mesh and averaged over a time step.
 
     The control is cut off to ω here, so that one which acts elsewhere gains nothing by it.
     """
 
-    def __init__(
-        self, solution: Controlled, refinement: Refinement, space: WithGeometry, degree: int
-    ) -> None:
+    def __init__(self, solution: Controlled, refinement: Refinement, matrices: Matrices) -> None:
         problem = solution.problem
         self._solution = solution
         self._jumps = np.asarray(getattr(solution, "times", ()), dtype=float)
         self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
-        self._space = discontinuous_space(problem.mesh, degree, space.value_shape)
+        self._space = discontinuous_space(problem.mesh, matrices.degree)
         self._to_fine = refinement.matrix(self._space)
-        v = fd.TrialFunction(self._space.reconstruct(mesh=refinement.fine))
-        form = ufl.inner(v, fd.TestFunction(space)) * operator_measure(refinement.fine, degree)
-        self._pairing = fd.assemble(form).petscmat
+        self._pairing = matrices.pairing
         self._fine_control, self._load = self._pairing.createVecs()
 
     def __call__(self, step: Step) -> np.ndarray:

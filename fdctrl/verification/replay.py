@@ -9,9 +9,10 @@ from ufl.classes import Zero
 from fdctrl.arguments import positive_number, whole_number
 from fdctrl.problem import ControlProblem
 from fdctrl.verification.forcing import Controlled, Forcing, control_degree
+from fdctrl.verification.matrices import Matrices
 from fdctrl.verification.refinement import Refinement
 from fdctrl.verification.report import ErrorFloor, VerificationReport
-from fdctrl.verification.stepper import Run, Stepper
+from fdctrl.verification.stepper import Run, Start, Stepper
 
 _DEFAULT_STEPS = (500, 1000, 2000, 4000, 8000, 16000)
 _ROUND_OFF = 10 * np.finfo(float).eps
@@ -48,17 +49,18 @@ def verify(
     degree = control_degree(solution)
     refinement = Refinement(solution.problem.mesh, refine)
     problem = refinement.problem(solution.problem.snapshot())
-    stepper = Stepper(problem, degree)
-    initial = stepper.project(problem.initial)
-    starts = [(initial, Forcing(solution, refinement, stepper.space, degree)), (initial, None)]
+    matrices = Matrices(problem, degree)
+    stepper = Stepper(matrices)
+    initial = stepper.initial(problem.initial)
+    starts: list[Start] = [(initial, Forcing(solution, refinement, matrices)), (initial, None)]
     if not (isinstance(problem.target, Zero) and isinstance(problem.source, Zero)):
-        starts.append((stepper.project(problem.target), None))
+        starts.append((stepper.initial(problem.target), None))
 
     with np.errstate(over="ignore", invalid="ignore"):  # The report says if a run overflows.
         runs = stepper.run(counts[0], starts)
         for fewer, count in zip(counts[:-1], counts[1:], strict=True):
             coarse, runs = runs, stepper.run(count, starts)
-            floor = _error_floor(stepper, runs, coarse, count / fewer)
+            floor = _error_floor(matrices, runs, coarse, count / fewer)
             controlled, free = runs[:2]
             report = VerificationReport(
                 free.times, controlled.distances, free.distances, tolerance, refine, count, floor
@@ -68,14 +70,16 @@ def verify(
     return report
 
 
-def _error_floor(stepper: Stepper, runs: list[Run], coarse: list[Run], factor: float) -> ErrorFloor:
+def _error_floor(
+    matrices: Matrices, runs: list[Run], coarse: list[Run], factor: float
+) -> ErrorFloor:
     """The errors of the controlled, free and on-target runs, given those with fewer steps."""
     controlled, free, *on_target = runs
     distance = free.distances[-1]
     if not 0 < distance < math.inf:
         return ErrorFloor(0.0, math.inf, 0.0)
     controlled_error, free_error = (
-        stepper.norm(runs[i].final - coarse[i].final) / (factor**2 - 1) for i in range(2)
+        matrices.norm(runs[i].final - coarse[i].final) / (factor**2 - 1) for i in range(2)
     )
     ratio = controlled.distances[-1] / distance
     return ErrorFloor(

@@ -65,8 +65,6 @@ class StepwiseControls:
 
     def gradient(self, functional: pyadjoint.ReducedFunctional, values: np.ndarray) -> np.ndarray:
         """The L² gradient, with which iteration counts do not depend on the mesh."""
-        # Firedrake's blocks look up the working tape, not their own, when they are replayed.
-        with pyadjoint.set_working_tape(functional.tape):
-            functional(self.functions(values))
-            derivative = self.values(functional.derivative())
+        functional(self.functions(values))
+        derivative = self.values(functional.derivative())
         return np.einsum("cij,ncj->nci", self._inverse_mass, derivative)

@@ -1,0 +1,27 @@
+"""python -m verification [STUDY ...] [--output FOLDER]"""
+
+import argparse
+from importlib import import_module
+from pathlib import Path
+
+STUDIES = ("demo", "reference", "convergence", "defaults", "baseline", "stationarity")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m verification", description="Measure fdctrl.")
+    parser.add_argument(
+        "studies", nargs="*", metavar="STUDY", help=f"{', '.join(STUDIES)}; all by default"
+    )
+    parser.add_argument(
+        "--output", type=Path, default=Path("results"), help="the folder for tables and figures"
+    )
+    arguments = parser.parse_args()
+    if unknown := [study for study in arguments.studies if study not in STUDIES]:
+        parser.error(f"no study is called {unknown[0]!r}: choose from {', '.join(STUDIES)}")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for study in arguments.studies or STUDIES:
+        import_module(f"verification.{study}").run(arguments.output)
+
+
+if __name__ == "__main__":
+    main()
