@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import reduce
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -84,7 +84,9 @@ def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
         region = ufl.conditional(region, 1.0, 0.0)
     if isinstance(region, Expr):
         return as_scalar("region", region)
-    markers = list(region) if isinstance(region, tuple | list | set | np.ndarray) else [region]
+    markers: list[Any] = (
+        list(region) if isinstance(region, tuple | list | set | np.ndarray) else [region]
+    )
     if not all(isinstance(m, Integral) and not isinstance(m, bool) for m in markers):
         raise TypeError(
             "region must be a Box, a Ball, cell markers (integers), or a UFL condition or "

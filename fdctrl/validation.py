@@ -28,7 +28,7 @@ def check_mesh(mesh: object) -> None:
         )
 
 
-def checked_time(time: object) -> Expr:
+def checked_time(time: Expr) -> Expr:
     in_real_space = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
     if not (isinstance(time, fd.Constant) or in_real_space) or time.ufl_shape != ():
         raise TypeError(f"time must be the scalar Constant that stands for t, not {time!r}")

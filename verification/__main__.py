@@ -4,7 +4,7 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
-STUDIES = ("demo", "reference", "convergence", "defaults", "baseline", "stationarity")
+STUDIES = ("demo", "reference", "spectral", "convergence", "defaults", "baseline", "stationarity")
 
 
 def main() -> None:

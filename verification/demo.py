@@ -24,8 +24,9 @@ _PIXELS = 120
 def run(output: Path) -> None:
     say("Each case takes about a minute, and longer the first time, while its kernels compile.\n")
     figure = Figure(figsize=(12, 7), layout="constrained")
+    panels = figure.subfigures(len(TITLES), squeeze=False)[:, 0]
     reports = []
-    for (name, title), panel in zip(TITLES.items(), figure.subfigures(len(TITLES)), strict=True):
+    for (name, title), panel in zip(TITLES.items(), panels, strict=True):
         say(f"{name}. {title}")
         solution = CASES[name].solve(CELLS)
         reference = CASES[name].reference
@@ -46,7 +47,7 @@ def run(output: Path) -> None:
 def draw(
     axes: np.ndarray, solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport
 ) -> None:
-    """The replayed norms, and the control and the state when the control is strongest."""
+    """The replayed norms, and snapshots of the control and the state."""
     curves, control, state = axes
     curves.semilogy(report.times, report.uncontrolled_curve, "--", color="0.4", label="no control")
     curves.semilogy(report.times, report.controlled_curve, label="controlled")
@@ -54,9 +55,8 @@ def draw(
         xlabel="t", ylabel="‖y(t)‖", xlim=(0, 1), title=f"Replay: ratio {report.ratio:.0e} at T"
     )
     curves.legend(loc="lower left")
-    time = max(np.linspace(0, 1, 21), key=lambda t: fd.norm(solution.control(t)))
-    _snapshot(control, solution.control(time), f"Control at t = {time:.2f}, its strongest")
-    _snapshot(state, solution.state(time), f"State at t = {time:.2f}")
+    _snapshot(control, solution.control(0.2), "Control at t = 0.2")
+    _snapshot(state, solution.state(0.2), "State at t = 0.2")
 
 
 def _snapshot(axes: Axes, field: fd.Function, title: str) -> None:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
+from numbers import Real
 from typing import ClassVar, Self
 
 import firedrake as fd
@@ -9,6 +10,7 @@ import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
 from ufl.classes import Expr
 
+from fdctrl.arguments import positive_number
 from fdctrl.expressions import as_scalar
 
 
@@ -24,6 +26,8 @@ class Equation(ABC):
 
     def __post_init__(self) -> None:
         for name, value in self.coefficients.items():
+            if name in self.positive and isinstance(value, Real):
+                positive_number(name, value)
             object.__setattr__(self, name, as_scalar(name, value))
 
     @abstractmethod

@@ -6,7 +6,6 @@ factorisation serves every one. docs/method.md gives the reasons for the numbers
 
 import math
 from collections.abc import Sequence
-from numbers import Number
 from typing import TypeAlias
 
 import numpy as np
@@ -37,7 +36,7 @@ def time_nodes(
     end = exponent.default_stop(T) if stop is None else finite_number("stop", stop)
     if stop is not None and not 0 < end < T:
         raise ValueError(f"stop must lie strictly between 0 and T = {T:g}, not {end:g}")
-    if layers is not None and not isinstance(layers, Number):
+    if isinstance(layers, Sequence | np.ndarray):
         nodes = _given_nodes(layers, T, end, cut=stop is not None)
         exponent.check_range(T, nodes[-1])
         return nodes
@@ -57,8 +56,6 @@ def _given_nodes(
     layers: Sequence[float] | np.ndarray, final_time: float, stop: float, *, cut: bool
 ) -> np.ndarray:
     """The user's nodes. They are cut at `stop` if asked, or if they run on to T."""
-    if not isinstance(layers, Sequence | np.ndarray) or isinstance(layers, str):
-        raise TypeError(f"layers must be a count or a sequence of time nodes, not {layers!r}")
     nodes = np.array([finite_number("each time node in layers", node) for node in layers])
     if len(nodes) < 2 or nodes[0] != 0 or np.any(np.diff(nodes) <= 0):
         raise ValueError("the time nodes in layers must start at 0 and increase")
@@ -85,11 +82,11 @@ def _layers_needed(
     per_e_fold = 0.6 + math.log1p(exposure) / 14
     start = per_e_fold * np.log1p(times * fastest_rate(*data, degree))
 
-    # The control must cancel the first mode, so that has to be followed closely.
-    decay = 0.4 * np.minimum(mode.rate * times, _LAST_E_FOLD)
+    # An error made while the state is still large stays in the replay, above all in the first mode.
+    decay = 7 * times / T + 0.4 * np.minimum(mode.rate * times, _LAST_E_FOLD)
 
     # The weights vary on the scale of τ. The slower the diffusion, the more happens late.
-    per_e_fold = 5 + 1 / max(mode.diffusion * T, 0.1)
+    per_e_fold = 3 + 1.2 / max(mode.diffusion * T, 0.1)
     e_folds = -math.log1p(-exponent.default_stop(T) / T)
     end = -per_e_fold * max(1, 3 / e_folds) * np.log1p(-times / T)
 

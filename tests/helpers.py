@@ -1,0 +1,71 @@
+"""Small problems that share their compiled kernels."""
+
+import dataclasses
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+
+import fdctrl
+
+
+def rod(cells=20, *, mesh=None, equation=None, **changes):
+    """Slow diffusion on (0, 1). A change may be a function of x."""
+    mesh = fd.UnitIntervalMesh(cells) if mesh is None else mesh
+    x = fd.SpatialCoordinate(mesh)[0]
+    data = {
+        "equation": fdctrl.Heat(0.1, 1.0) if equation is None else equation,
+        "initial": lambda x: fd.sin(fd.pi * x),
+        "region": fdctrl.Box((0.2, 0.6)),
+        "final_time": 1.0,
+    } | changes
+    data = {k: v(x) if type(v).__name__ == "function" else v for k, v in data.items()}
+    return fdctrl.ControlProblem(mesh=mesh, **data)
+
+
+def solve(problem, **options):
+    return fdctrl.ControlSolver(problem, **options).solve()
+
+
+@dataclasses.dataclass
+class Given:
+    """A control that no solver computed."""
+
+    problem: fdctrl.ControlProblem
+    control: Callable
+
+
+def scaled(solution, factor):
+    def control(t):
+        function = solution.control(t)
+        function.dat.data[:] *= factor
+        return function
+
+    return Given(solution.problem, control)
+
+
+def idle(problem):
+    zero = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2))
+    return Given(problem, lambda t: zero)
+
+
+def orders(errors):
+    """The orders of convergence of errors whose resolution doubles."""
+    return -np.diff(np.log2(np.abs(errors)))
+
+
+def curved_disk(refinement):
+    """A bent disc, with quadratic coordinates that its DMPlex knows nothing of."""
+    disk = fd.UnitDiskMesh(refinement)
+    x, y = fd.SpatialCoordinate(disk)
+    space = fd.VectorFunctionSpace(disk, "CG", 2)
+    return fd.Mesh(fd.Function(space).interpolate(fd.as_vector([x + 0.2 * y**2, y])))
+
+
+def l_shape(cells):
+    """The unit square without its upper right quarter."""
+    square = fd.UnitSquareMesh(cells, cells)
+    x, y = fd.SpatialCoordinate(square)
+    keep = fd.Function(fd.FunctionSpace(square, "DG", 0))
+    keep.interpolate(fd.conditional(fd.And(x > 0.5, y > 0.5), 0, 1))
+    return fd.Submesh(fd.RelabeledMesh(square, [keep], [1]), 2, 1)

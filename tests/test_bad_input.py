@@ -1,0 +1,131 @@
+"""Bad input is refused when an object is built, on every rank, with its cause."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import idle, rod, solve
+
+import fdctrl
+from fdctrl import Ball, Box, CarlemanWeights, Heat, UniformWeights
+
+pytestmark = pytest.mark.parallel
+
+t = fd.Constant(0.0)
+
+
+def elsewhere():
+    return fd.SpatialCoordinate(fd.UnitIntervalMesh(4))[0]
+
+
+def nan_on_the_last_rank():
+    mesh = fd.UnitIntervalMesh(20)
+    initial = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
+    initial.dat.data[:1] = np.nan if mesh.comm.rank == mesh.comm.size - 1 else 0
+    return rod(mesh=mesh, initial=initial)
+
+
+def solver(**options):
+    return fdctrl.ControlSolver(rod(), **options)
+
+
+BAD_VALUES = [
+    ("region is empty", lambda: rod(region=Box((2, 3)))),
+    ("refine the mesh", lambda: rod(region=Box((0.21, 0.24)))),
+    ("region is empty", lambda: Box((0.6, 0.2))),
+    ("no cell markers", lambda: rod(region=1)),
+    ("region is empty", lambda: rod(region=[])),
+    ("radius", lambda: Ball(0.5, -1)),
+    ("dimension 2", lambda: rod(region=Ball((0.5, 0.5), 0.2))),
+    ("0 or 1", lambda: rod(region=lambda x: x)),
+    ("region is defined on another mesh", lambda: rod(region=elsewhere() > 0.5)),
+    ("final_time must be positive", lambda: rod(final_time=0)),
+    ("final_time must be positive", lambda: rod(final_time=-1)),
+    ("final_time must be finite", lambda: rod(final_time=np.inf)),
+    ("diffusivity must be positive", lambda: Heat(0)),
+    ("diffusivity must be positive", lambda: rod(equation=Heat(fd.Constant(-1)))),
+    ("diffusivity must be positive", lambda: rod(equation=lambda x: Heat(0.9 - x))),
+    ("diffusivity must be positive", lambda: rod(equation=Heat(1 - t), time=t)),
+    ("potential must be finite", lambda: Heat(1, np.nan)),
+    ("diffusivity must be a scalar", lambda: Heat((1, 2))),
+    ("diffusivity is defined on another mesh", lambda: rod(equation=Heat(1 + elsewhere()))),
+    ("initial must be finite", nan_on_the_last_rank),
+    ("initial must be finite", lambda: rod(initial=lambda x: fd.sqrt(x - 0.1))),
+    ("source must be finite", lambda: rod(source=fd.sqrt(0.5 - t), time=t)),
+    ("initial must be a scalar", lambda: rod(initial=fd.Constant((1, 2)))),
+    ("target is defined on another mesh", lambda: rod(target=elsewhere())),
+    ("already extruded", lambda: rod(mesh=fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 2))),
+    ("embedded", lambda: rod(mesh=fd.UnitIcosahedralSphereMesh())),
+    ("chi must be positive", lambda: UniformWeights(0)),
+    ("overflow", lambda: solver(weights=UniformWeights(1000))),
+    ("overflow", lambda: fdctrl.ControlSolver(rod(final_time=0.01), weights=CarlemanWeights())),
+    ("overflow", lambda: CarlemanWeights(K2=1000)),
+    ("overflow", lambda: solver(stop=0.9999)),
+    ("must exceed", lambda: solver(weights=CarlemanWeights(K2=1))),
+    ("inside the domain", lambda: solver(weights=CarlemanWeights(1.5))),
+    ("2 coordinates", lambda: solver(weights=CarlemanWeights((0.5, 0.5)))),
+    ("not both", lambda: CarlemanWeights(0.5, profile=1)),
+    ("stop must lie", lambda: solver(stop=1)),
+    ("layers must be at least 1", lambda: solver(layers=0)),
+    ("start at 0 and increase", lambda: solver(layers=[0, 0.5, 0.4])),
+    (r"outside \[0, T\]", lambda: solver(layers=[0, 0.5, 2])),
+    ("before the stop", lambda: solver(layers=[0, 0.5], stop=0.8)),
+    ("whole time layer", lambda: fdctrl.ControlSolver(rod(region=t > 0.98, time=t))),
+    ("degree must be at least 1", lambda: solver(degree=0)),
+    ("petrov-galerkin", lambda: solver(formulation="magic")),
+    ("direct", lambda: solver(solver_parameters="magic")),
+    ("refine must be", lambda: fdctrl.verify(idle(rod()), refine=-1)),
+    ("steps must be", lambda: fdctrl.verify(idle(rod()), steps=1)),
+    ("penalty must be positive", lambda: fdctrl.minimum_norm_control(rod(), penalty=0)),
+]
+BAD_TYPES = [
+    ("equation must be", lambda: rod(equation=Heat)),
+    ("initial must be a number", lambda: rod(initial="sin(x)")),
+    ("initial must be a number", lambda: rod(initial=1j)),
+    ("region must be", lambda: rod(region="left")),
+    ("region must be", lambda: rod(region=(0.2, 0.6))),
+    ("pair", lambda: Box(0.2, 0.6)),
+    ("time must be", lambda: rod(time=0.0)),
+    ("layers must be an integer", lambda: solver(layers=2.5)),
+    ("weights must be", lambda: solver(weights=2)),
+    ("verify takes a solution", lambda: fdctrl.verify(rod())),
+]
+
+
+@pytest.mark.parametrize("message, build", BAD_VALUES, ids=[m for m, _ in BAD_VALUES])
+def test_bad_value(message, build):
+    with pytest.raises(ValueError, match=message):
+        build()
+
+
+@pytest.mark.parametrize("message, build", BAD_TYPES, ids=[m for m, _ in BAD_TYPES])
+def test_bad_type(message, build):
+    with pytest.raises(TypeError, match=message):
+        build()
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        {"target": lambda x: fd.sin(fd.pi * x)},
+        {"target": lambda x: fd.exp(-1.1 * t) * fd.sin(x) * (1 + 0.01 * t), "time": t},
+        {"source": 1.0},
+    ],
+)
+def test_a_target_that_does_not_solve_the_equation_is_reported(data):
+    with pytest.warns(UserWarning, match="target does not solve the equation"):
+        problem = rod(initial=0.1, **data)
+    report = fdctrl.verify(solve(problem), steps=200, tolerance=1e-3)
+    assert not report.passed
+    assert "does not solve the equation" in str(report)
+
+
+def test_a_computed_steady_state_is_accepted_as_a_target():
+    mesh = fd.UnitSquareMesh(10, 10)
+    space = fd.FunctionSpace(mesh, "CG", 1)
+    steady, w = fd.Function(space), fd.TestFunction(space)
+    residual = (0.1 * fd.inner(fd.grad(steady), fd.grad(w)) + steady * w - 2 * w) * fd.dx
+    fd.solve(residual == 0, steady, bcs=fd.DirichletBC(space, 1, "on_boundary"))
+    region = Box((0.2, 0.6), (0.2, 0.6))
+    rod(mesh=mesh, target=steady, source=2, region=region)  # A warning would be an error here.
+    with pytest.warns(UserWarning, match="target does not solve the equation"):
+        rod(mesh=mesh, target=steady, source=2.5, region=region)

@@ -1,0 +1,98 @@
+"""The pyadjoint baseline, and what it says of the space-time control."""
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import pytest
+from helpers import orders, rod, solve
+
+import fdctrl
+from fdctrl.verification.baseline import taped_miss
+from fdctrl.verification.stepwise import StepwiseControls
+from verification.cases import CASES
+from verification.stationarity import mild_solution, stationarity
+
+
+def changing_rod():
+    t = fd.Constant(0.0)
+    return rod(equation=lambda x: fdctrl.Heat(0.1 + 0.2 * t, 5 * x * t), time=t)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("build", [rod, changing_rod])
+def test_taylor_remainders_away_from_the_taped_point(build):
+    problem = build()
+    controls = StepwiseControls(problem, 1.0, 12, degree=2)
+    miss = taped_miss(problem, controls, penalty=1e-2)  # Taped at zero.
+    random = np.random.default_rng(1)
+    point, direction = (1 + random.standard_normal(controls.zero().shape) for _ in range(2))
+    slope = controls.inner(controls.gradient(miss, point), direction)
+    value = float(miss(controls.functions(point)))
+    steps = 0.01 / 2 ** np.arange(4)
+    remainders = [
+        miss(controls.functions(point + h * direction)) - value - h * slope for h in steps
+    ]
+    assert orders(remainders).min() >= 1.9
+    assert pyadjoint.taylor_test(miss, *map(controls.functions, (point, direction))) >= 1.9
+
+
+@pytest.mark.parallel
+def test_a_single_mode_has_the_known_optimum():
+    """With ω = Ω, y(T) = ε b/(ε + g) and ‖v‖² = g b²/(ε + g)², for Gramian g and free decay b."""
+    rate, penalty = 0.1 * np.pi**2 + 1, 0.05
+    gramian, free = -np.expm1(-2 * rate) / (2 * rate), np.exp(-rate) / 2**0.5
+    result = fdctrl.minimum_norm_control(rod(region=fdctrl.Box((0, 1))), penalty=penalty)
+    assert result.control_norm == pytest.approx(gramian**0.5 * free / (penalty + gramian), rel=1e-3)
+    assert fdctrl.verify(result).ratio == pytest.approx(penalty / (penalty + gramian), rel=1e-3)
+
+
+def test_it_reaches_one_percent_in_two_dimensions():
+    result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(10), penalty=3e-6)
+    assert fdctrl.verify(result).passed
+    # Conjugate residuals on the dual problem, with plain matrices, give 0.305 at that ratio.
+    assert result.control_norm == pytest.approx(0.305, rel=0.03)
+
+
+def test_changing_coefficients_and_steps_that_the_replay_does_not_share():
+    result = fdctrl.minimum_norm_control(changing_rod(), penalty=1e-6, steps=77)
+    assert fdctrl.verify(result, steps=300).passed
+
+
+def test_a_target_is_reached():
+    result = fdctrl.minimum_norm_control(
+        rod(equation=fdctrl.Heat(0.1), initial=0, target=lambda x: 1 + x), penalty=1e-6, steps=50
+    )
+    assert fdctrl.verify(result, steps=200).passed
+
+
+def test_iterations_do_not_depend_on_the_grading_of_the_mesh():
+    graded = fd.UnitIntervalMesh(40)
+    x = graded.coordinates.dat.data
+    x[:] = np.where(x < 0.5, 0.5 * (2 * x) ** 3, x)
+    uniform, graded = (
+        fdctrl.minimum_norm_control(
+            rod(mesh=mesh, region=fdctrl.Box((0, 0.5))), penalty=1e-4, steps=40
+        )
+        for mesh in (fd.UnitIntervalMesh(40), graded)
+    )
+    assert abs(graded.iterations - uniform.iterations) <= 1
+    assert graded.control_norm == pytest.approx(uniform.control_norm, rel=1e-3)
+
+
+def test_the_weighted_norm_falls_toward_the_baselines():
+    problem = rod(40)
+    baseline = fdctrl.minimum_norm_control(problem, penalty=1e-7)
+    solutions = [solve(problem, weights=fdctrl.UniformWeights(chi)) for chi in (4, 2, 1, 0.5)]
+    ratio = fdctrl.verify(baseline).ratio
+    assert all(fdctrl.verify(solution).ratio < ratio for solution in solutions)
+    excess = np.array([solution.control_norm - baseline.control_norm for solution in solutions])
+    assert np.all(np.diff(excess) < 0)
+    assert 0 < excess[-1] < excess[0] / 4
+
+
+def test_the_weighted_control_is_stationary_for_its_cost():
+    solution = mild_solution()
+    coarse, fine = (stationarity(solution, steps) for steps in (50, 200))
+    assert fine.cost == pytest.approx(solution.cost, rel=1e-3)
+    assert fine.gradient < coarse.gradient / 8
+    assert fine.gradient < stationarity(solution, 200, scale=0.9).gradient / 100
