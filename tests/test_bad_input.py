@@ -8,7 +8,7 @@ from helpers import idle, rod, solve
 import fdctrl
 from fdctrl import Ball, Box, CarlemanWeights, Heat, UniformWeights
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.two_ranks
 
 t = fd.Constant(0.0)
 

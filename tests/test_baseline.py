@@ -18,7 +18,7 @@ def changing_rod():
     return rod(equation=lambda x: fdctrl.Heat(0.1 + 0.2 * t, 5 * x * t), time=t)
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("build", [rod, changing_rod])
 def test_taylor_remainders_away_from_the_taped_point(build):
     problem = build()
@@ -36,7 +36,7 @@ def test_taylor_remainders_away_from_the_taped_point(build):
     assert pyadjoint.taylor_test(miss, *map(controls.functions, (point, direction))) >= 1.9
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_a_single_mode_has_the_known_optimum():
     """With ω = Ω, y(T) = ε b/(ε + g) and ‖v‖² = g b²/(ε + g)², for Gramian g and free decay b."""
     rate, penalty = 0.1 * np.pi**2 + 1, 0.05
@@ -94,5 +94,6 @@ def test_the_weighted_control_is_stationary_for_its_cost():
     solution = mild_solution()
     coarse, fine = (stationarity(solution, steps) for steps in (50, 200))
     assert fine.cost == pytest.approx(solution.cost, rel=1e-3)
-    assert fine.gradient < coarse.gradient / 8
+    # The two backward Euler steps at the start make the order 3/2 in L².
+    assert np.log(coarse.gradient / fine.gradient) / np.log(4) == pytest.approx(1.5, abs=0.1)
     assert fine.gradient < stationarity(solution, 200, scale=0.9).gradient / 100

@@ -1,4 +1,4 @@
-"""Runs every test that is marked `parallel` again, on two MPI ranks."""
+"""Runs every test that is marked `two_ranks` again, on two MPI ranks."""
 
 import os
 import subprocess
@@ -16,7 +16,7 @@ PERMISSIONS = {
 
 def test_on_two_ranks():
     # mpi4py's runner aborts both ranks when one fails, so that the other does not wait for ever.
-    pytest = ["-m", "mpi4py", "-m", "pytest", "-m", "parallel", "-qx", "-p", "no:cacheprovider"]
+    pytest = ["-m", "mpi4py", "-m", "pytest", "-m", "two_ranks", "-qx", "-p", "no:cacheprovider"]
     result = subprocess.run(
         ["mpiexec", "--timeout", "1200", "-n", "2", sys.executable, *pytest],
         cwd=Path(__file__).parent.parent,

@@ -8,7 +8,7 @@ from fdctrl.parallel import largest, smallest, total
 from fdctrl.regions import WholeCells
 from fdctrl.sampling import cell_volumes
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.two_ranks
 
 
 def area(problem):

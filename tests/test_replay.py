@@ -13,7 +13,7 @@ def solution():
     return solve(rod())
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_second_order_for_a_controlled_mode():
     """y' + λ y = v with v = −e^{−λt} (π/2) sin πt, and so y = e^{−λt} (1 + cos πt)/2."""
     problem = rod(80, region=fdctrl.Box((0, 1)))
@@ -23,7 +23,7 @@ def test_second_order_for_a_controlled_mode():
     exact = Given(
         problem, lambda t: fd.Constant(-np.exp(-rate * t) * np.pi / 2 * np.sin(np.pi * t)) * mode
     )
-    reports = [fdctrl.verify(exact, steps=steps) for steps in (40, 80, 160)]
+    reports = [fdctrl.verify(exact, steps=steps) for steps in (80, 160, 320)]
     free = np.exp(-rate) / 2**0.5
     assert orders([r.uncontrolled - free for r in reports]) == pytest.approx(2, abs=0.1)
     assert orders([r.controlled for r in reports]) == pytest.approx(2, abs=0.1)
@@ -57,7 +57,7 @@ def test_rough_data_do_not_ring():
     assert orders(errors) == pytest.approx(2, abs=0.2)
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("factor", [0, 0.9, -1])
 def test_a_wrong_control_fails(solution, factor):
     report = fdctrl.verify(scaled(solution, factor), steps=200)

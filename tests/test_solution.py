@@ -9,7 +9,7 @@ from helpers import rod, solve
 
 import fdctrl
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.two_ranks
 
 
 @pytest.fixture(

@@ -9,13 +9,13 @@ import fdctrl
 from verification.defaults import step_problem
 
 
-def assert_converges(coarse, fine, tolerance):
+def assert_converges(coarse, fine, tolerance, gain=3):
     first, second = (fdctrl.verify(s, steps=500, tolerance=tolerance) for s in (coarse, fine))
     assert second.passed, second
-    assert second.ratio < first.ratio / 3
+    assert second.ratio < first.ratio / gain
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("degree, time_degree", [(1, 1), (3, 3), (4, 2)])
 def test_degrees(degree, time_degree):
     solution = solve(rod(40), degree=degree, time_degree=time_degree)
@@ -24,7 +24,7 @@ def test_degrees(degree, time_degree):
     assert solution.cost == pytest.approx(58.46, rel=5e-2 if degree == 1 else 2e-3)
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_quadrilaterals():
     def solution(cells):
         mesh = fd.RectangleMesh(cells, cells, 2, 1, quadrilateral=True)
@@ -39,7 +39,7 @@ def test_tetrahedra():
     assert fdctrl.verify(solve(problem), steps=200).passed
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_a_curved_domain_with_fields_as_data():
     def solution(refinement):
         mesh = curved_disk(refinement)
@@ -58,10 +58,11 @@ def test_carleman_weights_on_a_domain_that_is_not_convex():
         problem = rod(mesh=l_shape(cells), initial=1, region=fdctrl.Box((0, 0.5), (0.25, 0.75)))
         return solve(problem, weights=fdctrl.CarlemanWeights(K1=0.4))
 
-    assert_converges(solution(8), solution(16), 1e-2)
+    # The re-entrant corner limits the gain of a halved mesh size to 2^(4/3).
+    assert_converges(solution(12), solution(24), 1e-3, gain=2)
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_a_target_with_a_source_and_coefficients_that_vary():
     mesh, t = fd.UnitIntervalMesh(30), fd.Constant(0.3)
     (x,) = fd.SpatialCoordinate(mesh)
@@ -123,13 +124,13 @@ def test_an_unresolved_control_is_not_passed_off_as_good():
     assert fdctrl.verify(solution).verdict == "failed"
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_a_control_beyond_double_precision_raises():
     with pytest.raises(fd.ConvergenceError, match="widen the region"):
         solve(rod(40, equation=fdctrl.Heat(0.001)))
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_a_region_on_one_rank_and_a_rank_without_cells():
     one_cell = rod(1, region=fdctrl.Box((0, 1)))
     assert fdctrl.verify(solve(one_cell, degree=4), steps=200).passed
@@ -161,7 +162,7 @@ def test_an_inexact_solve_is_caught():
         solve(rod(), solver_parameters=options)
 
 
-@pytest.mark.parallel
+@pytest.mark.two_ranks
 def test_too_little_workspace_is_retried_with_more():
     options = {"mat_mumps_icntl_14": 1, "mat_mumps_cntl_1": 0.5}
     solver = fdctrl.ControlSolver(rod(80), solver_parameters=options)

@@ -10,7 +10,7 @@ from fdctrl.expressions import discontinuous_space
 from fdctrl.spacetime.cylinder import Cylinder, Slices, continuous_in_time
 from fdctrl.verification.refinement import Refinement
 
-pytestmark = pytest.mark.parallel
+pytestmark = pytest.mark.two_ranks
 
 TIMES = np.array([0, 0.01, 0.3, 0.35, 0.9])
 

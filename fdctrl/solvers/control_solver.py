@@ -81,8 +81,9 @@ class ControlSolver:
         self._linear.solve()
         fields = self._system.fields()
         check_duality(fields)
-        check_resolution(self._domain, fields)
-        return ControlSolution(problem, self._domain, fields, iterations=1)
+        solution = ControlSolution(problem, self._domain, fields, iterations=1)
+        check_resolution(solution, self._domain)
+        return solution
 
     def _discretise(self, problem: ControlProblem) -> None:
         degrees = self._degree, self._time_degree

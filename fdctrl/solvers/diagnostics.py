@@ -9,6 +9,7 @@ import ufl
 
 from fdctrl.formulations import Fields
 from fdctrl.sampling import cell_volumes
+from fdctrl.solvers.solution import ControlSolution
 from fdctrl.spacetime.weighted import WeightedCylinder
 
 ILL_CONDITIONED = (
@@ -30,16 +31,15 @@ def check_duality(fields: Fields) -> None:
         )
 
 
-def check_resolution(domain: WeightedCylinder, fields: Fields) -> None:
+def check_resolution(solution: ControlSolution, domain: WeightedCylinder) -> None:
     """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
+    if solution.control_norm * domain.final_time <= solution.state_norm:
+        return  # Free decay does the work, and so small a control may be mere noise.
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     h = domain.by_layer(np.outer(spacing, np.ones(domain.layers)))
-    v = domain.control(fields.adjoint)
-    size, slope = (
-        fd.assemble(domain.region * ufl.inner(field, field) * domain.dQ)
-        for field in (v, h * domain.grad(v))
-    )
-    if slope > _LARGEST_ROUGHNESS**2 * size:
+    slope = h * domain.grad(domain.control(solution.scaled_adjoint))
+    roughness = math.sqrt(fd.assemble(domain.region * ufl.inner(slope, slope) * domain.dQ))
+    if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
         warnings.warn(
             "the mesh does not resolve this control, which varies within single cells, so it will "
             "probably fail `verify`: refine the mesh, raise the degree, or widen the region",

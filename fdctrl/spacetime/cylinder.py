@@ -40,7 +40,9 @@ class Cylinder:
         """The tensor product of an element on the base mesh and one in time."""
         shape = in_space.reference_value_shape
         element = TensorProductElement(in_space.sub_elements[0] if shape else in_space, in_time)
-        return fd.FunctionSpace(self.mesh, TensorElement(element, shape) if shape else element)
+        return fd.FunctionSpace(
+            self.mesh, TensorElement(element, shape=shape) if shape else element
+        )
 
     def dx(self, space_degree: int, time_degree: int) -> ufl.Measure:
         return fd.dx(domain=self.mesh, degree=(space_degree, time_degree))

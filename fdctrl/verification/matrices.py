@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 
 from fdctrl.expressions import depends_on, discontinuous_space
 from fdctrl.problem import ControlProblem
@@ -59,9 +59,10 @@ class Matrices:
     def project(self, state: Expr, boundary_values: np.ndarray | float) -> fd.Function:
         """The L² projection of a state at t = 0 onto the functions with these boundary values."""
         self.problem.time.assign(0.0)
-        form = ufl.inner(state, fd.TestFunction(self.space))
-        form *= data_measure(self.problem.mesh, self.degree, state)
-        load = fd.Cofunction(self.space.dual()) if form.empty() else fd.assemble(form)
+        load = fd.Cofunction(self.space.dual())
+        if not isinstance(state, Zero):
+            dx = data_measure(self.problem.mesh, self.degree, state)
+            fd.assemble(ufl.inner(state, fd.TestFunction(self.space)) * dx, tensor=load)
         load.dat.data[self.boundary] = boundary_values
         projection = fd.Function(self.space)
         with load.dat.vec_ro as vector, projection.dat.vec_wo as result:

@@ -1,7 +1,7 @@
 """What a replay found, and what follows from it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -23,7 +23,7 @@ class ErrorFloor:
         return self.time_stepping + self.round_off + self.target_drift
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class VerificationReport:
     """The outcome of `verify`. It is true if the control passed.
 
@@ -36,9 +36,9 @@ class VerificationReport:
         steps: the number of time steps.
     """
 
-    times: np.ndarray = field(repr=False)
-    controlled_curve: np.ndarray = field(repr=False)
-    uncontrolled_curve: np.ndarray = field(repr=False)
+    times: np.ndarray
+    controlled_curve: np.ndarray
+    uncontrolled_curve: np.ndarray
     tolerance: float
     refine: int
     steps: int
@@ -85,6 +85,9 @@ class VerificationReport:
 
     def __bool__(self) -> bool:
         return self.passed
+
+    def __repr__(self) -> str:
+        return f"VerificationReport({self.verdict}, ratio={self.ratio:.1e}, floor={self.floor:.1e})"
 
     def __str__(self) -> str:
         meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
