@@ -54,6 +54,7 @@ BAD_VALUES = [
     ("initial must be a scalar", lambda: rod(initial=fd.Constant((1, 2)))),
     ("target is defined on another mesh", lambda: rod(target=elsewhere())),
     ("already extruded", lambda: rod(mesh=fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 2))),
+    ("no boundary", lambda: rod(mesh=fd.PeriodicUnitIntervalMesh(10))),
     ("embedded", lambda: rod(mesh=fd.UnitIcosahedralSphereMesh())),
     ("chi must be positive", lambda: UniformWeights(0)),
     ("overflow", lambda: solver(weights=UniformWeights(1000))),

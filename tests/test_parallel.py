@@ -16,7 +16,18 @@ PERMISSIONS = {
 
 def test_on_two_ranks():
     # mpi4py's runner aborts both ranks when one fails, so that the other does not wait for ever.
-    pytest = ["-m", "mpi4py", "-m", "pytest", "-m", "two_ranks", "-qx", "-p", "no:cacheprovider"]
+    pytest = [
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-m",
+        "two_ranks",
+        "-qx",
+        "-p",
+        "no:cacheprovider",
+        "--color=no",
+    ]
     result = subprocess.run(
         ["mpiexec", "--timeout", "1200", "-n", "2", sys.executable, *pytest],
         cwd=Path(__file__).parent.parent,

@@ -30,7 +30,7 @@ def test_quadrilaterals():
         mesh = fd.RectangleMesh(cells, cells, 2, 1, quadrilateral=True)
         return solve(rod(mesh=mesh, initial=1, region=fdctrl.Box((0.5, 1.5), (0, 0.75))))
 
-    assert_converges(solution(4), solution(8), 1e-3)
+    assert_converges(solution(8), solution(16), 1e-4)
 
 
 def test_tetrahedra():
@@ -112,10 +112,14 @@ def test_the_fewest_default_layers_resolve_the_cost(final_time, diffusivity):
     assert solve(problem).cost == pytest.approx(solve(problem, layers=300).cost, rel=5e-3)
 
 
-def test_layers_follow_an_oscillating_coefficient():
+def test_layers_follow_a_coefficient_that_oscillates_and_jumps():
     t = fd.Constant(0.0)
-    problem = rod(15, equation=fdctrl.Heat(0.1, 8 * fd.sin(40 * t)), time=t)
-    assert solve(problem).cost == pytest.approx(solve(problem, layers=300).cost, rel=5e-3)
+    equation = fdctrl.Heat(fd.conditional(t < 0.374, 0.1, 0.5), 8 * fd.sin(40 * t))
+    problem = rod(15, equation=equation, time=t)
+    solution = solve(problem)
+    assert abs(solution.times - 0.374).min() < 1e-9
+    assert solution.cost == pytest.approx(solve(problem, layers=300).cost, rel=5e-3)
+    assert fdctrl.verify(solution, steps=1000, tolerance=1e-4).passed
 
 
 def test_an_unresolved_control_is_not_passed_off_as_good():
@@ -168,3 +172,8 @@ def test_too_little_workspace_is_retried_with_more():
     solver = fdctrl.ControlSolver(rod(80), solver_parameters=options)
     assert solver.solve().cost == pytest.approx(58.46, rel=2e-3)
     assert solver.solver.parameters["mat_mumps_icntl_14"] > 1
+
+
+def test_the_smallest_system_is_solved_and_fails_the_replay():
+    solution = solve(rod(1, region=fdctrl.Box((0, 1))), layers=1, stop=0.5)
+    assert fdctrl.verify(solution, steps=50).verdict == "failed"

@@ -20,11 +20,12 @@ _DIRECT = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
     "mat_mumps_cntl_1": 1e-6,
-    "mat_mumps_icntl_7": 4,  # The PORD ordering.
     "mat_mumps_icntl_14": 50,  # Extra workspace, in percent.
 }
 PRESETS = {"direct": _DIRECT}
 
+# PORD orders large systems best, but ends the whole process if a tiny one is nearly dense.
+_AMF, _PORD, _FEWEST_UNKNOWNS_FOR_PORD = 2, 4, 20_000
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _ATTEMPTS = 5
 
@@ -46,6 +47,9 @@ class LinearSolve:
 
     def __init__(self, system: Formulation, parameters: dict[str, Any], prefix: str | None) -> None:
         self._system, self._parameters, self._prefix = system, parameters, prefix
+        if parameters.get("pc_factor_mat_solver_type") == "mumps":
+            large = system.unknown.function_space().dim() >= _FEWEST_UNKNOWNS_FOR_PORD
+            self._parameters = {"mat_mumps_icntl_7": _PORD if large else _AMF} | parameters
         self.solver = self._build()
 
     def _build(self) -> fd.LinearVariationalSolver:

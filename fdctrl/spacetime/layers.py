@@ -14,13 +14,14 @@ from fdctrl.arguments import finite_number, whole_number
 from fdctrl.parallel import total
 from fdctrl.problem import ControlProblem
 from fdctrl.rates import fastest_rate, first_mode
-from fdctrl.sampling import Sampler, cell_volumes
+from fdctrl.spacetime.changes import changes_in_time
 from fdctrl.spacetime.weights import Exponent
 
 Layers: TypeAlias = int | Sequence[float] | np.ndarray | None
 
 # After this many e-folds the first mode is below round-off.
 _LAST_E_FOLD = 35
+_LAYERS_PER_SWING = 4
 
 
 def time_nodes(
@@ -44,12 +45,14 @@ def time_nodes(
     exponent.check_range(T, end)
     grading = np.concatenate([[0], np.geomspace(1e-15, 0.5, 1000)])
     times = end * np.unique(np.concatenate([grading, 1 - grading, np.linspace(0, 1, 1001)]))
+    changes = changes_in_time(problem)
     needed = _layers_needed(problem, exponent, times, degree)
+    needed += _LAYERS_PER_SWING * np.interp(times, problem.sample_times, changes.swings)
     if layers is None:
         count = math.ceil(needed[-1] * _fineness(problem, time_degree))
     else:
         count = whole_number("layers", layers, least=1)
-    return np.interp(np.linspace(0, needed[-1], count + 1), needed, times)
+    return _snapped(np.interp(np.linspace(0, needed[-1], count + 1), needed, times), changes.jumps)
 
 
 def _given_nodes(
@@ -72,7 +75,7 @@ def _given_nodes(
 def _layers_needed(
     problem: ControlProblem, exponent: Exponent, times: np.ndarray, degree: int
 ) -> np.ndarray:
-    """How many layers of degree 2 it takes to reach each of `times`."""
+    """How many layers of degree 2 it takes to reach each of `times`, if the data are steady."""
     T, data = problem.final_time, (problem.equation, problem.mesh, problem.time)
     mode = first_mode(*data, T)
 
@@ -90,27 +93,16 @@ def _layers_needed(
     e_folds = -math.log1p(-exponent.default_stop(T) / T)
     end = -per_e_fold * max(1, 3 / e_folds) * np.log1p(-times / T)
 
-    changes = 4 * np.interp(times, problem.sample_times, _variation(problem))
-    return start + decay + end + changes
+    return start + decay + end
 
 
-def _variation(problem: ControlProblem) -> np.ndarray:
-    """How often the fastest-changing coefficient, or the region, has swung through its range."""
-    comm, volumes = problem.mesh.comm, cell_volumes(problem.mesh)
-    swings = np.zeros(len(problem.sample_times) - 1)
-    for data in (*problem.equation.coefficients.values(), problem.indicator):
-        sampler = Sampler(problem.mesh, data, problem.time)
-        if sampler.steady:
-            continue
-        first = previous = sampler(0.0)
-        steps, extent = [], 0.0
-        for values in sampler.over(problem.sample_times[1:]):
-            steps.append(total(comm, volumes @ abs(values - previous)))
-            extent = max(extent, total(comm, volumes @ abs(values - first)))
-            previous = values
-        if extent > 0:
-            swings = np.maximum(swings, np.array(steps) / extent)
-    return np.concatenate([[0], np.cumsum(swings)])
+def _snapped(nodes: np.ndarray, jumps: list[float]) -> np.ndarray:
+    """Move the nearest inner node onto each jump, as no polynomial in time can follow one."""
+    for jump in jumps:
+        nearest = abs(nodes - jump).argmin()
+        if 0 < nearest < len(nodes) - 1:
+            nodes[nearest] = jump
+    return nodes
 
 
 def _fineness(problem: ControlProblem, time_degree: int) -> float:
