@@ -175,5 +175,6 @@ def test_too_little_workspace_is_retried_with_more():
 
 
 def test_the_smallest_system_is_solved_and_fails_the_replay():
-    solution = solve(rod(1, region=fdctrl.Box((0, 1))), layers=1, stop=0.5)
+    with pytest.warns(UserWarning, match="does not resolve"):
+        solution = solve(rod(1, region=fdctrl.Box((0, 1))), layers=1, stop=0.5)
     assert fdctrl.verify(solution, steps=50).verdict == "failed"

@@ -2,7 +2,8 @@
 
 The references come from an independent spectral Galerkin solver of the dual problem, with no
 mesh and no Firedrake: sines in space and continuous quartics in time. `uncertainty` bounds the
-relative change of its cost between its two finest resolutions.
+relative change of its cost between its two finest resolutions. It is not a bound on the error:
+the lower bound of spectral.py shows that the cost of `heat2d_slow` is at least 6% higher.
 """
 
 import math

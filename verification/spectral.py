@@ -24,7 +24,8 @@ def lower_bound(case: Case, sines: int, layers: int) -> float:
     wavenumbers = np.pi * np.arange(1, sines + 1)
     points, weights = legendre.leggauss(4 * sines + 20)
     in_region = math.sqrt(2) * np.sin(np.outer(wavenumbers, 0.4 + 0.2 * points))
-    gram = reduce(np.kron, [0.2 * (in_region * weights) @ in_region.T] * case.dimension)
+    grams: list[np.ndarray] = [0.2 * (in_region * weights) @ in_region.T] * case.dimension
+    gram = reduce(np.kron, grams)
     laplacian = reduce(np.add.outer, [wavenumbers**2] * case.dimension).ravel()
     rates = case.diffusivity * laplacian + case.potential
     size, modes = len(rates), np.arange(len(rates))

@@ -18,7 +18,7 @@ ILL_CONDITIONED = (
     "lengthen final_time, widen the region, refine the mesh or pass an earlier stop"
 )
 _LARGEST_DUALITY_GAP = 1e-3
-# In trials, replayed ratios were below 1e-3 up to 0.6 and above 1e-2 from 1.7.
+# Resolved controls measure up to about 0.6, and those of too slow a diffusion 1.7 or more.
 _LARGEST_ROUGHNESS = 1.25
 
 
