@@ -60,7 +60,7 @@ def check_trajectory(
     if residual > (_FUNCTION_TOLERANCE if discrete else _FORMULA_TOLERANCE) * size:
         warnings.warn(
             f"the target does not solve the equation: its relative residual is "
-            f"{residual / size:.1e}, so no control will reach it. Check `target` (zero by "
+            f"{residual / size:.1e}, so the control will miss it. Check `target` (zero by "
             "default), `source` and `time`",
             stacklevel=5,
         )

@@ -49,6 +49,18 @@ def test_second_order_with_moving_boundary_values_and_coefficients():
     assert orders(errors) == pytest.approx(2, abs=0.15)
 
 
+def test_a_huge_jump_in_the_diffusivity_is_followed():
+    t = fd.Constant(0.0)
+    equation = fdctrl.Heat(fd.conditional(t < 0.99, 1e-9, 10))
+    problem = rod(100, equation=equation, initial=1, time=t)
+    rough = fdctrl.verify(idle(problem), steps=100)
+    # One step of length 0.01 multiplies the mode sin nπx by (1 − z)/(1 + z), z = 0.05 n²π².
+    n = np.arange(1, 20001, 2) * np.pi
+    factors = (1 - 0.05 * n**2) / (1 + 0.05 * n**2)
+    lost = rough.uncontrolled_curve[-2] ** 2 - rough.uncontrolled**2
+    assert lost == pytest.approx(np.sum(8 / n**2 * (1 - factors**2)), rel=1e-5)
+
+
 def test_rough_data_do_not_ring():
     problem = rod(40, equation=fdctrl.Heat(1), initial=1)
     exact = 4 / np.pi * np.exp(-(np.pi**2)) / 2**0.5

@@ -74,6 +74,9 @@ class Stepper:
                 values[boundary] = target[boundary] - state.array_r[boundary]
                 load.array_w[:] = values
                 ksp.solve(load, increment)
+                if ksp.getConvergedReason() < 0:  # A coefficient has jumped away from the factors.
+                    ksp.pc.setReusePreconditioner(False)
+                    ksp.solve(load, increment)
                 state.axpy(1.0, increment)
             times.append(step.end)
             curves.append(distances(target))
