@@ -1,6 +1,6 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
-from fdctrl.equations import Heat
+from fdctrl.equations import Heat, NavierStokes, Stokes
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import Ball, Box
 from fdctrl.solvers.control_solver import ControlSolver
@@ -19,6 +19,8 @@ __all__ = [
     "ControlSolver",
     "Heat",
     "MinimumNormControl",
+    "NavierStokes",
+    "Stokes",
     "UniformWeights",
     "VerificationReport",
     "minimum_norm_control",

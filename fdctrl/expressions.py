@@ -1,26 +1,32 @@
 """Users' data as UFL expressions: reading, copying, and moving them to another mesh."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Real
 from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, VectorElement
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Argument, Condition, Expr, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.domain import extract_domains
 
 from fdctrl.arguments import finite_number
 from fdctrl.parameter import Parameter
 
 Data: TypeAlias = float | Expr
+StateData: TypeAlias = Data | Sequence[Data] | np.ndarray
 
 
 def as_expression(name: str, value: object) -> Expr:
     """`value` as UFL. Numbers become `Constant`s, so that new ones compile nothing."""
     if isinstance(value, Real) and not isinstance(value, bool):
         return Parameter(finite_number(name, value))
+    if isinstance(value, np.ndarray):
+        return as_expression(name, value.tolist())
     if isinstance(value, tuple | list) and value:
         return ufl.as_tensor([as_expression(name, component) for component in value])
     if not isinstance(value, Expr) or isinstance(value, Condition):
@@ -33,11 +39,32 @@ def as_expression(name: str, value: object) -> Expr:
     return value
 
 
-def as_scalar(name: str, value: object) -> Expr:
+def as_shaped(name: str, value: object, shape: tuple[int, ...]) -> Expr:
+    """`value` as UFL of this shape. The number 0 has any shape."""
+    if shape and isinstance(value, Real) and not isinstance(value, bool) and value == 0:
+        return ufl.zero(*shape)
     expression = as_expression(name, value)
-    if expression.ufl_shape != ():
-        raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}")
+    if expression.ufl_shape != shape:
+        kind = f"a vector with {shape[0]} components" if shape else "a scalar"
+        found = f"has shape {expression.ufl_shape}" if expression.ufl_shape else "is a scalar"
+        raise ValueError(f"{name} must be {kind}, but {found}")
     return expression
+
+
+def as_scalar(name: str, value: object) -> Expr:
+    return as_shaped(name, value, ())
+
+
+def as_field(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """`expression`, tied to `mesh`: UFL takes no gradient of a constant that has none."""
+    if extract_domains(expression):
+        return expression
+    return expression + fd.Function(discontinuous_space(mesh, 0, expression.ufl_shape))
+
+
+def time_derivative(expression: Expr, time: Expr) -> Expr:
+    t = ufl.variable(time)
+    return expand_derivatives(ufl.diff(ufl.replace(expression, {time: t}), t))
 
 
 def contains(expression: Expr, kind: type) -> bool:
@@ -71,13 +98,18 @@ def fingerprint(mesh: fd.MeshGeometry, values: Iterable[Expr]) -> tuple[bytes, .
     return tuple(mesh.comm.allgather(digest.digest()))
 
 
+def with_shape(element: FiniteElementBase, shape: tuple[int, ...]) -> FiniteElementBase:
+    """The element with a copy of a scalar one for each component."""
+    if len(shape) == 1:
+        return VectorElement(element, dim=shape[0])
+    return TensorElement(element, shape=shape) if shape else element
+
+
 def discontinuous_space(
     mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()
 ) -> fd.functionspaceimpl.WithGeometry:
     family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    if shape:
-        return fd.TensorFunctionSpace(mesh, family, degree, shape=shape)
-    return fd.FunctionSpace(mesh, family, degree)
+    return fd.FunctionSpace(mesh, with_shape(FiniteElement(family, mesh.ufl_cell(), degree), shape))
 
 
 def polynomial_degree(function: fd.Function) -> int:

@@ -3,14 +3,16 @@
 import firedrake as fd
 import ufl
 
+from fdctrl.expressions import with_shape
 from fdctrl.quadrature import operator_measure
 
 
 class InverseLaplacian:
     """Maps a linear form ℓ to the z that is zero on the boundary and has ∫ ∇z·∇w = ℓ(w)."""
 
-    def __init__(self, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.space = fd.FunctionSpace(mesh, "Lagrange", degree)
+    def __init__(self, mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> None:
+        element = fd.FiniteElement("Lagrange", mesh.ufl_cell(), degree)
+        self.space = fd.FunctionSpace(mesh, with_shape(element, shape))
         self.test = fd.TestFunction(self.space)
         self.dx = operator_measure(mesh, degree)
         self._load = fd.Cofunction(self.space.dual())

@@ -12,7 +12,8 @@ from ufl.classes import Expr
 from fdctrl import validation
 from fdctrl.arguments import positive_number
 from fdctrl.equations import Equation
-from fdctrl.expressions import Data, as_expression, assignables, copy_of, fingerprint
+from fdctrl.expressions import StateData, as_field, as_shaped, assignables, copy_of, fingerprint
+from fdctrl.incompressibility import check_initial_flow
 from fdctrl.parameter import Parameter
 from fdctrl.regions import Region, as_indicator
 from fdctrl.trajectory import check_trajectory
@@ -23,13 +24,15 @@ _DATA = ("initial", "target", "source", "indicator")
 class ControlProblem:
     """Find a control in `region` that takes `initial` onto `target` at `final_time`.
 
-    Data are numbers, UFL expressions, `Constant`s or `Function`s on `mesh`. They are never
-    changed, and each solve sees the values that were last assigned to them.
+    Data are numbers, UFL expressions, `Constant`s or `Function`s on `mesh`, and for a flow also
+    tuples of those. They are never changed, and each solve sees the values that were last
+    assigned to them.
 
     Args:
         equation: the PDE, such as `Heat()`.
         mesh: a mesh of intervals, triangles, quadrilaterals or tetrahedra.
-        initial: the state at t = 0. It need not meet the boundary condition.
+        initial: the state at t = 0. It need not meet the boundary condition. A flow's is
+            projected, with a warning, if it does not or if it is not divergence-free.
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
             or 0/1 indicator. Only the cells wholly inside it are used.
         final_time: the time T.
@@ -45,11 +48,11 @@ class ControlProblem:
         equation: Equation,
         mesh: fd.MeshGeometry,
         *,
-        initial: Data,
+        initial: StateData,
         region: Region,
         final_time: float,
-        target: Data | None = None,
-        source: Data | None = None,
+        target: StateData | None = None,
+        source: StateData | None = None,
         time: fd.Constant | None = None,
     ) -> None:
         if not isinstance(equation, Equation):
@@ -59,9 +62,10 @@ class ControlProblem:
         self.mesh = mesh
         self.final_time = positive_number("final_time", final_time)
         self.time = Parameter(0.0) if time is None else validation.checked_time(time)
-        self.initial = as_expression("initial", initial)
-        self.target = ufl.zero() if target is None else as_expression("target", target)
-        self.source = ufl.zero() if source is None else as_expression("source", source)
+        shape = equation.shape(mesh)
+        self.initial = as_shaped("initial", initial, shape)
+        self.target = ufl.zero(*shape) if target is None else as_shaped("target", target, shape)
+        self.source = ufl.zero(*shape) if source is None else as_shaped("source", source, shape)
         self.region = region
         self.indicator = as_indicator(region, mesh)
         self._check()
@@ -77,6 +81,8 @@ class ControlProblem:
         validation.check_data("source", self.source, mesh, time, times)
         validation.check_region(self.indicator, mesh, time, times)
         check_trajectory(self.equation, mesh, self.target, self.source, time, self.final_time)
+        if self.equation.has_pressure:
+            check_initial_flow(self.equation, mesh, self.initial_deviation, self.initial)
         self._checked = self.fingerprint(*self.expressions)
 
     @property
@@ -93,6 +99,16 @@ class ControlProblem:
     def initial_deviation(self) -> Expr:
         """y0 − ȳ(0)"""
         return ufl.replace(self.initial - self.target, {self.time: Parameter(0.0)})
+
+    @property
+    def operator_data(self) -> list[Expr]:
+        """The data in the equation for y − ȳ."""
+        target = [] if self.equation.linear else [self.target]
+        return [*self.equation.coefficients.values(), self.indicator, *target]
+
+    def deviation_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
+        """The equation's, about this target."""
+        return self.equation.deviation_operator(u, w, as_field(self.target, self.mesh), frozen)
 
     def fingerprint(self, *expressions: Expr) -> tuple[bytes, ...]:
         """A digest of the present values in `expressions`, leaving out the time."""

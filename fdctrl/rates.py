@@ -9,7 +9,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.equations import Equation
-from fdctrl.expressions import depends_on
+from fdctrl.expressions import as_field, depends_on
 from fdctrl.parallel import largest
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
@@ -28,11 +28,13 @@ def first_mode(
     # Cubics have a node inside even the coarsest mesh of triangles.
     poisson = InverseLaplacian(mesh, 3)
     z = poisson(poisson.test * poisson.dx)
-    mass = fd.assemble(z * z * poisson.dx)
+    shape = equation.shape(mesh)
+    mode = ufl.as_vector([z] * shape[0]) if shape else z
+    mass = fd.assemble(ufl.inner(mode, mode) * poisson.dx)
     if mass == 0:
         return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
-    whole = expand_derivatives(equation.substituted({time: clock}).operator(z, z))
+    whole = expand_derivatives(_about_rest(equation.substituted({time: clock}), mesh, mode, mode))
     gradients = whole - ufl.replace(whole, {ufl.grad(z): ufl.zero(mesh.geometric_dimension)})
     energies = []
     for t in np.linspace(0, final_time, 12 if depends_on(whole, clock) else 1):
@@ -47,9 +49,15 @@ def fastest_rate(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: 
     space = fd.FunctionSpace(mesh, equation.element(mesh, degree))
     y, w = fd.TrialFunction(space), fd.TestFunction(space)
     dx = operator_measure(mesh, degree)
-    operator = equation.substituted({time: Parameter(0.0)}).operator(y, w)
+    operator = _about_rest(equation.substituted({time: Parameter(0.0)}), mesh, y, w)
     stiffness, mass = (
         fd.assemble(integrand * dx).petscmat.getDiagonal().array
         for integrand in (operator, ufl.inner(y, w))
     )
     return largest(mesh.comm, abs(stiffness) / mass)
+
+
+def _about_rest(equation: Equation, mesh: fd.MeshGeometry, u: Expr, w: Expr) -> Expr:
+    """The operator, linearised about zero."""
+    rest = as_field(ufl.zero(*u.ufl_shape), mesh)
+    return equation.deviation_operator(u, w, rest, rest)

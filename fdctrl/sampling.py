@@ -1,5 +1,6 @@
 """Values of an expression on a lattice of points in every cell."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import cache
 from itertools import product
@@ -13,7 +14,7 @@ from finat.quadrature import QuadratureRule
 from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
-from fdctrl.expressions import depends_on
+from fdctrl.expressions import depends_on, with_shape
 from fdctrl.parameter import Parameter
 
 _DIVISIONS = 4
@@ -35,14 +36,15 @@ def _lattice_element(cell: ufl.Cell) -> FiniteElement:
 
 
 class Sampler:
-    """Samples one scalar expression, at any value of `time`, which is left untouched."""
+    """Samples one expression, at any value of `time`, which is left untouched."""
 
     def __init__(self, mesh: fd.MeshGeometry, expression: Expr, time: Expr | None = None) -> None:
         self.steady = time is None or not depends_on(expression, time)
         self._clock = Parameter(0.0)
         if not self.steady:
             expression = ufl.replace(expression, {time: self._clock})
-        space = fd.FunctionSpace(mesh, _lattice_element(mesh.ufl_cell()))
+        element = with_shape(_lattice_element(mesh.ufl_cell()), expression.ufl_shape)
+        space = fd.FunctionSpace(mesh, element)
         self._nodes = space.cell_node_map().values
         self._values = fd.Function(space)
         self._interpolation = fd.interpolate(expression, space)
@@ -51,7 +53,8 @@ class Sampler:
         """The values at this time: a row for each of this rank's cells."""
         self._clock.assign(time)
         fd.assemble(self._interpolation, tensor=self._values)
-        return self._values.dat.data_ro[self._nodes]
+        values = self._values.dat.data_ro[self._nodes]
+        return values.reshape(len(values), math.prod(values.shape[1:]))
 
     def over(self, times: Iterable[float]) -> Iterator[np.ndarray]:
         """The values at each of these times, or just once if they never change."""

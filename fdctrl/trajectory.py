@@ -9,15 +9,19 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
 from fdctrl.equations import Equation
-from fdctrl.expressions import contains, depends_on
+from fdctrl.expressions import as_field, contains, depends_on, time_derivative
+from fdctrl.incompressibility import has_divergence
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
-from fdctrl.quadrature import data_measure
+from fdctrl.quadrature import data_measure, data_norm
 from fdctrl.rates import first_mode
+from fdctrl.states import Projection, StateSpace
 
 # A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
 _FORMULA_TOLERANCE = 1e-4
 _FUNCTION_TOLERANCE = 1e-2
+# A flow's residual is the gradient of its pressure, of which a coarse mesh lets a little through.
+_PRESSURE_TOLERANCE = 1e-3
 
 
 def check_trajectory(
@@ -28,7 +32,7 @@ def check_trajectory(
     time: Expr,
     final_time: float,
 ) -> None:
-    """Warn if ȳ_t + a(ȳ, ·) − f is not small beside its terms.
+    """Warn if ȳ_t + a(ȳ, ·) − f, less any pressure gradient, is not small beside its terms.
 
     Each is measured after one Poisson solve. That norm is weak enough to forgive the kinks of
     a finite element target.
@@ -36,31 +40,43 @@ def check_trajectory(
     if isinstance(target, Zero) and isinstance(source, Zero):
         return
     clock = Parameter(0.0)
-    t = ufl.variable(clock)
-    target, source = (ufl.replace(data, {time: t}) for data in (target, source))
+    target, source = (ufl.replace(data, {time: clock}) for data in (target, source))
     equation = equation.substituted({time: clock})
     data = [target, source, *equation.coefficients.values()]
+    discrete = any(contains(item, fd.Function) for item in data)
+    steady = not any(depends_on(item, clock) for item in data)
     rate = 1 / final_time + first_mode(equation, mesh, clock, final_time).rate
 
-    poisson = InverseLaplacian(mesh, 2)
-    w = poisson.test
-    dx = data_measure(mesh, 2, ufl.as_vector(data))
-    # UFL takes no gradient of a constant that has no mesh: a zero field supplies one.
-    field = target + fd.Function(poisson.space)
-    terms = [ufl.diff(field, t) * w, equation.operator(field, w), -source * w]
-    forms = [expand_derivatives(term * dx) for term in [*terms, Parameter(rate) * field * w]]
+    flow = equation.has_pressure
+    degree = 3 if flow else 2
+    states = StateSpace(equation, mesh, degree)
+    smoothing = Projection(states, lambda y, w: ufl.inner(ufl.grad(y), ufl.grad(w)))
+    poisson = InverseLaplacian(mesh, degree, target.ufl_shape)
+    dx = data_measure(mesh, degree, *data)
+    field = as_field(target, mesh)
 
+    def terms(w: Expr) -> list[ufl.Form]:
+        change = ufl.inner(time_derivative(field, clock), w)
+        integrands = change, equation.operator(field, w), -ufl.inner(source, w)
+        return [expand_derivatives(integrand * dx) for integrand in integrands]
+
+    equation_form = sum(terms(states.test))
+    scales = [*terms(poisson.test), Parameter(rate) * ufl.inner(field, poisson.test) * dx]
     residual = size = 0.0
-    for moment in np.linspace(0, final_time, 12 if depends_on(ufl.as_vector(data), clock) else 1):
+    for moment in np.linspace(0, final_time, 1 if steady else 12):
         clock.assign(moment)
-        smoothed = [poisson(form) for form in forms]
-        residual = max(residual, fd.norm(fd.Function(poisson.space).assign(sum(smoothed[:-1]))))
-        size = max(size, sum(fd.norm(term) for term in smoothed))
-    discrete = any(contains(item, fd.Function) for item in data)
-    if residual > (_FUNCTION_TOLERANCE if discrete else _FORMULA_TOLERANCE) * size:
-        warnings.warn(
-            f"the target does not solve the equation: its relative residual is "
-            f"{residual / size:.1e}, so the control will miss it. Check `target` (zero by "
-            "default), `source` and `time`",
-            stacklevel=5,
-        )
+        if flow and has_divergence(mesh, as_field(target, mesh), data_norm(mesh, target)):
+            return _warn(f"it is not divergence-free at t = {moment:.3g}")
+        residual = max(residual, fd.norm(smoothing.represent(equation_form).subfunctions[0]))
+        size = max(size, sum(fd.norm(poisson(form)) for form in scales))
+    tolerance = _PRESSURE_TOLERANCE if flow else _FORMULA_TOLERANCE
+    if residual > (_FUNCTION_TOLERANCE if discrete else tolerance) * size:
+        _warn(f"its relative residual is {residual / size:.1e}")
+
+
+def _warn(reason: str) -> None:
+    warnings.warn(
+        f"the target does not solve the equation: {reason}, so the control will miss it. "
+        "Check `target` (zero by default), `source` and `time`",
+        stacklevel=6,
+    )

@@ -51,9 +51,7 @@ def check_data(
     *,
     positive: bool = False,
 ) -> None:
-    """Check that data are scalar, on `mesh`, finite and, if asked, positive."""
-    if expression.ufl_shape != ():
-        raise ValueError(f"{name} must be a scalar, but has shape {expression.ufl_shape}")
+    """Check that data are on `mesh`, finite and, if asked, positive."""
     check_domain(name, expression, mesh)
     for values in Sampler(mesh, expression, time).over(times):
         if anywhere(mesh.comm, ~np.isfinite(values)):

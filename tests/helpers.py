@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 
 import fdctrl
+from fdctrl.expressions import discontinuous_space
 
 
 def rod(cells=20, *, mesh=None, equation=None, **changes):
@@ -21,6 +22,22 @@ def rod(cells=20, *, mesh=None, equation=None, **changes):
     } | changes
     data = {k: v(x) if type(v).__name__ == "function" else v for k, v in data.items()}
     return fdctrl.ControlProblem(mesh=mesh, **data)
+
+
+def swirl(mesh):
+    """A flow that is divergence-free, and zero on the sides of the unit square."""
+    x, y, *_ = (fd.pi * coordinate for coordinate in fd.SpatialCoordinate(mesh))
+    return fd.as_vector([fd.sin(x) ** 2 * fd.sin(2 * y), -fd.sin(2 * x) * fd.sin(y) ** 2])
+
+
+def cavity(cells=6, *, mesh=None, equation=None, amplitude=1.0, **changes):
+    """A slow flow in the unit square, controlled in two thirds of it."""
+    mesh = fd.UnitSquareMesh(cells, cells) if mesh is None else mesh
+    data = {
+        "initial": fd.Constant(amplitude) * swirl(mesh),
+        "region": fdctrl.Box((0, 2 / 3), (0, 1)),
+    }
+    return rod(mesh=mesh, equation=equation or fdctrl.Stokes(0.05), **data | changes)
 
 
 def solve(problem, **options):
@@ -45,7 +62,7 @@ def scaled(solution, factor):
 
 
 def idle(problem):
-    zero = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2))
+    zero = fd.Function(discontinuous_space(problem.mesh, 2, problem.initial.ufl_shape))
     return Given(problem, lambda t: zero)
 
 

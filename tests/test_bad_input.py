@@ -3,10 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import idle, rod, solve
+from helpers import Given, cavity, idle, rod, solve
 
 import fdctrl
-from fdctrl import Ball, Box, CarlemanWeights, Heat, UniformWeights
+from fdctrl import Ball, Box, CarlemanWeights, Heat, Stokes, UniformWeights
 
 pytestmark = pytest.mark.two_ranks
 
@@ -74,6 +74,14 @@ BAD_VALUES = [
     ("degree must be at least 1", lambda: solver(degree=0)),
     ("petrov-galerkin", lambda: solver(formulation="magic")),
     ("direct", lambda: solver(solver_parameters="magic")),
+    ("fixed-point", lambda: solver(nonlinear_solver="magic")),
+    ("viscosity must be positive", lambda: fdctrl.NavierStokes(-1)),
+    ("two or three dimensions", lambda: rod(equation=Stokes())),
+    ("initial must be a vector with 2 components", lambda: cavity(initial=1)),
+    ("target must be a vector with 2 components", lambda: cavity(target=(1, 0, 0))),
+    ("initial must be finite", lambda: cavity(initial=(0, np.nan))),
+    ("at least 2 for a flow", lambda: fdctrl.ControlSolver(cavity(), degree=1)),
+    ("control must be a vector", lambda: fdctrl.verify(Given(cavity(), lambda t: 1.0))),
     ("refine must be", lambda: fdctrl.verify(idle(rod()), refine=-1)),
     ("steps must be", lambda: fdctrl.verify(idle(rod()), steps=1)),
     ("penalty must be positive", lambda: fdctrl.minimum_norm_control(rod(), penalty=0)),
@@ -88,6 +96,7 @@ BAD_TYPES = [
     ("time must be", lambda: rod(time=0.0)),
     ("layers must be an integer", lambda: solver(layers=2.5)),
     ("weights must be", lambda: solver(weights=2)),
+    ("Heat has no pressure", lambda: solve(rod()).pressure(0.5)),
     ("verify takes a solution", lambda: fdctrl.verify(rod())),
 ]
 
@@ -118,6 +127,22 @@ def test_a_target_that_does_not_solve_the_equation_is_reported(data):
     report = fdctrl.verify(solve(problem), steps=200, tolerance=1e-3)
     assert not report.passed
     assert "does not solve the equation" in str(report)
+
+
+@pytest.mark.parametrize(
+    "reason, equation, target",
+    [
+        ("not divergence-free", Stokes(), lambda x, y: (x, y)),
+        ("relative residual", Stokes(), lambda x, y: (y**3, 0)),
+        # A Stokes flow, whose convection is no gradient.
+        ("relative residual", fdctrl.NavierStokes(0.1), lambda x, y: (y**2, x**2)),
+    ],
+)
+def test_a_target_that_is_no_flow_is_reported(reason, equation, target):
+    mesh = fd.UnitSquareMesh(6, 6)
+    flow = target(*fd.SpatialCoordinate(mesh))
+    with pytest.warns(UserWarning, match=f"target does not solve the equation.*{reason}"):
+        cavity(mesh=mesh, equation=equation, initial=flow, target=flow)
 
 
 def test_a_computed_steady_state_is_accepted_as_a_target():

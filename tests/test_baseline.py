@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import orders, rod, solve
+from helpers import cavity, orders, rod, solve, swirl
 
 import fdctrl
 from fdctrl.verification.baseline import taped_miss
@@ -18,16 +18,24 @@ def changing_rod():
     return rod(equation=lambda x: fdctrl.Heat(0.1 + 0.2 * t, 5 * x * t), time=t)
 
 
+def stirred_channel():
+    mesh = fd.UnitSquareMesh(6, 6)
+    y = fd.SpatialCoordinate(mesh)[1]
+    target = fd.as_vector([4 * y * (1 - y), 0])
+    equation = fdctrl.NavierStokes(0.05)
+    return cavity(mesh=mesh, equation=equation, initial=target + swirl(mesh), target=target)
+
+
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("build", [rod, changing_rod])
+@pytest.mark.parametrize("build", [rod, changing_rod, cavity, stirred_channel])
 def test_taylor_remainders_away_from_the_taped_point(build):
     problem = build()
     controls = StepwiseControls(problem, 1.0, 12, degree=2)
     miss = taped_miss(problem, controls, penalty=1e-2)  # Taped at zero.
     random = np.random.default_rng(1)
     point, direction = (1 + random.standard_normal(controls.zero().shape) for _ in range(2))
-    slope = controls.inner(controls.gradient(miss, point), direction)
     value = float(miss(controls.functions(point)))
+    slope = controls.inner(controls.gradient(miss), direction)
     steps = 0.01 / 2 ** np.arange(4)
     remainders = [
         miss(controls.functions(point + h * direction)) - value - h * slope for h in steps
@@ -63,6 +71,12 @@ def test_a_target_is_reached():
         rod(equation=fdctrl.Heat(0.1), initial=0, target=lambda x: 1 + x), penalty=1e-6, steps=50
     )
     assert fdctrl.verify(result, steps=200).passed
+
+
+@pytest.mark.parametrize("build", [cavity, stirred_channel])
+def test_flows_are_controlled(build):
+    result = fdctrl.minimum_norm_control(build(), penalty=1e-4, steps=40)
+    assert fdctrl.verify(result, steps=80).passed
 
 
 def test_iterations_do_not_depend_on_the_grading_of_the_mesh():

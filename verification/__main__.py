@@ -4,7 +4,18 @@ import argparse
 from importlib import import_module
 from pathlib import Path
 
-STUDIES = ("demo", "reference", "spectral", "convergence", "defaults", "baseline", "stationarity")
+STUDIES = (
+    "demo",
+    "reference",
+    "spectral",
+    "convergence",
+    "defaults",
+    "baseline",
+    "stationarity",
+    "stokes",
+    "paper",
+    "nonlinear",
+)
 
 
 def main() -> None:

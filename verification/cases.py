@@ -22,6 +22,13 @@ class Reference:
     uncontrolled: float
     uncertainty: float
 
+    def differences(self, solution: fdctrl.ControlSolution) -> dict[str, str]:
+        """A table's columns for the solution's relative differences from these values."""
+        return {
+            key.replace("_", " "): f"{getattr(solution, key) / getattr(self, key) - 1:+.1e}"
+            for key in ("cost", "control_norm", "state_norm")
+        }
+
 
 @dataclass(frozen=True)
 class Case:

@@ -1,12 +1,11 @@
 """Every benchmark case, with the defaults, against its reference values."""
 
-import resource
 import time
 from pathlib import Path
 
 import fdctrl
 from verification.cases import CASES
-from verification.tables import write_table
+from verification.tables import peak_memory, write_table
 
 CELLS = {1: 80, 2: 20}
 
@@ -18,19 +17,15 @@ def _row(name: str) -> dict[str, object]:
     solution = case.solve(CELLS[case.dimension])
     solved = time.perf_counter()
     report = fdctrl.verify(solution)
-    errors = {
-        key.replace("_", " "): f"{getattr(solution, key) / getattr(case.reference, key) - 1:+.1e}"
-        for key in ("cost", "control_norm", "state_norm")
-    }
     return {
         "case": f"`{name}`",
         "layers": len(solution.times) - 1,
-        **errors,
+        **case.reference.differences(solution),
         "ratio": f"{report.ratio:.0e}",
         "floor": f"{report.floor:.0e}",
         "solve (s)": f"{solved - start:.0f}",
         "verify (s)": f"{time.perf_counter() - solved:.0f}",
-        "peak so far (GB)": f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9:.1f}",
+        "peak so far (GB)": peak_memory(),
     }
 
 

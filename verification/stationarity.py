@@ -42,19 +42,19 @@ def stationarity(solution: fdctrl.ControlSolution, steps: int, scale: float = 1)
 
     def weighted(t: Expr, u: Expr, v: Expr) -> ufl.Form:
         tau = problem.final_time - t
-        return fd.exp(2 * CHI / tau) * (u**2 + tau**3 * v**2) / 2 * dx
+        return fd.exp(2 * CHI / tau) * (fd.inner(u, u) + tau**3 * fd.inner(v, v)) / 2 * dx
 
     cost = taped_cost(
         problem,
         controls.functions(values),
         STOP,
-        final_cost=lambda u: weighted(fd.Constant(STOP), 0, u),
+        final_cost=lambda u: weighted(fd.Constant(STOP), 0 * u, u),
         running_cost=weighted,
     )
-    tau = (problem.final_time - midpoints)[:, np.newaxis, np.newaxis]
+    tau = (problem.final_time - midpoints).reshape(-1, *[1] * (values.ndim - 1))
     control_term = controls.norm(tau**3 * np.exp(2 * CHI / tau) * values)
     return Stationarity(
-        float(cost.functional), controls.norm(controls.gradient(cost, values)) / control_term
+        float(cost.functional), controls.norm(controls.gradient(cost)) / control_term
     )
 
 

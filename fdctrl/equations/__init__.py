@@ -2,5 +2,7 @@
 
 from fdctrl.equations.equation import Equation
 from fdctrl.equations.heat import Heat
+from fdctrl.equations.navier_stokes import NavierStokes
+from fdctrl.equations.stokes import Stokes
 
-__all__ = ["Equation", "Heat"]
+__all__ = ["Equation", "Heat", "NavierStokes", "Stokes"]

@@ -11,7 +11,7 @@ from finat.ufl import FiniteElement, FiniteElementBase
 from ufl.classes import Expr
 
 from fdctrl.arguments import positive_number
-from fdctrl.expressions import as_scalar
+from fdctrl.expressions import as_scalar, with_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,8 @@ class Equation(ABC):
     """
 
     positive: ClassVar[tuple[str, ...]] = ()  # The coefficients that must be positive.
+    has_pressure: ClassVar[bool] = False  # If so, it needs a `constraint` and a `pressure_element`.
+    linear: ClassVar[bool] = True  # If not, it needs a `deviation_operator` of its own.
 
     def __post_init__(self) -> None:
         for name, value in self.coefficients.items():
@@ -34,9 +36,28 @@ class Equation(ABC):
     def operator(self, y: Expr, w: Expr) -> Expr:
         """The integrand of the spatial weak form a(y, w)."""
 
+    def deviation_operator(self, u: Expr, w: Expr, target: Expr, frozen: Expr) -> Expr:
+        """The integrand of a form, linear in u, that is a(ȳ + u, w) − a(ȳ, w) if `frozen` is u.
+
+        The difference itself would be lost to round-off, as u falls to 1e-16 of ȳ.
+        """
+        return self.operator(u, w)
+
+    def constraint(self, y: Expr) -> Expr:
+        """What the pressure keeps at zero."""
+        raise TypeError(f"{type(self).__name__} has no pressure")
+
+    def shape(self, mesh: fd.MeshGeometry) -> tuple[int, ...]:
+        """The shape of the state, the source and the control."""
+        return ()
+
     def element(self, mesh: fd.MeshGeometry, degree: int) -> FiniteElementBase:
         """The state's finite element."""
-        return FiniteElement("Lagrange", mesh.ufl_cell(), degree)
+        return with_shape(FiniteElement("Lagrange", mesh.ufl_cell(), degree), self.shape(mesh))
+
+    def pressure_element(self, mesh: fd.MeshGeometry, degree: int) -> FiniteElementBase:
+        """The pressure's finite element, beside a state of this degree."""
+        raise TypeError(f"{type(self).__name__} has no pressure")
 
     @property
     def coefficients(self) -> dict[str, Expr]:

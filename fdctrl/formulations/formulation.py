@@ -18,11 +18,14 @@ class Fields:
     state: fd.Function
     adjoint: fd.Function
     cost: float
-    dual_cost: float
+    dual_cost: float  # Equal to the cost, if the equation is linear.
 
 
 class Formulation(ABC):
-    """A linear system  form(unknown, ·) = load  for the weighted control problem."""
+    """A system  form(unknown, ·) = load  for the weighted control problem.
+
+    The form is bilinear. That of a nonlinear equation has its nonlinear term frozen at `unknown`.
+    """
 
     form: ufl.Form
     load: fd.Cofunction
@@ -33,8 +36,16 @@ class Formulation(ABC):
     def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None: ...
 
     @abstractmethod
+    def optimality(self) -> ufl.Form:
+        """What equals the load at the optimum: form(unknown, ·), and the frozen term's variation."""
+
+    @abstractmethod
     def set_initial(self, deviation: Expr) -> None:
         """Fill the load from y0 − ȳ(0). Nothing else in the system depends on that."""
+
+    @abstractmethod
+    def deviation_norm(self, unknown: fd.Function) -> float:
+        """The L² norm, over the cylinder, of the y − ȳ that these values of the unknown stand for."""
 
     @abstractmethod
     def fields(self) -> Fields:

@@ -1,8 +1,11 @@
 """The default formulation: scaled unknowns, with the state discontinuous in time."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import ufl
 from ufl import inner, outer
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.formulations.formulation import Fields, Formulation
@@ -11,6 +14,7 @@ from fdctrl.problem import ControlProblem
 from fdctrl.quadrature import data_measure
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.weighted import WeightedCylinder
+from fdctrl.states import peak_node
 
 
 class PetrovGalerkin(Formulation):
@@ -21,47 +25,86 @@ class PetrovGalerkin(Formulation):
 
     In time p̂ is continuous of degree k, and û is discontinuous of degree k − 1: with degree k
     the state equation would not determine it.
+
+    A flow adds σ̂ = σ/ρ0 and q̂ = ρ q, the multipliers of ∇·u = 0 and of ∇·p = 0. Each has the
+    time element of the field that it constrains.
     """
 
     def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
         self._problem, self._domain = problem, domain
-        element = problem.equation.element(problem.mesh, domain.degree)
-        self._base_space = fd.FunctionSpace(problem.mesh, element)
-        states = domain.space(element, discontinuous_in_time(domain.time_degree - 1))
-        adjoints = domain.space(element, continuous_in_time(domain.time_degree))
-        space = states * adjoints
+        equation, mesh = problem.equation, problem.mesh
+        self._base_space = fd.FunctionSpace(mesh, equation.element(mesh, domain.degree))
+        elements = [self._base_space.ufl_element()]
+        if equation.has_pressure:
+            elements.append(equation.pressure_element(mesh, domain.degree))
+        k = domain.time_degree
+        in_time = discontinuous_in_time(k - 1), continuous_in_time(k)
+        space = fd.MixedFunctionSpace([domain.space(x, t) for x in elements for t in in_time])
 
-        u, p = fd.TrialFunctions(space)
-        u_test, p_test = fd.TestFunctions(space)
-        self.form = (
-            -inner(u, u_test) + self._coupling(p, u_test) + self._coupling(p_test, u)
-        ) * domain.dQ + self._control_cost(p, p_test)
         self.load = fd.Cofunction(space.dual())
         self.unknown = fd.Function(space)
-        self.bcs = [fd.DirichletBC(subspace, 0, "on_boundary") for subspace in space]
+        self.bcs = [fd.DirichletBC(space[i], 0, "on_boundary") for i in range(2)]
+        if equation.has_pressure:
+            # A constant pressure is free at each time node. Scaled, it is largest at these nodes.
+            pressures = fd.FunctionSpace(mesh, elements[1])
+            for i, size in ((2, -domain.base_chi), (3, domain.base_chi)):
+                self.bcs.append(domain.pin(space[i], pressures, peak_node(pressures, size)))
+        self.form = self._form(fd.TrialFunctions(space), fd.TestFunctions(space))
 
-    def _coupling(self, p: Expr, u: Expr) -> Expr:
+    def _form(self, fields: Sequence[Expr], tests: Sequence[Expr]) -> ufl.Form:
+        (u, p, *pressures), (u_test, p_test, *pressure_tests) = fields, tests
+        frozen = fd.split(self.unknown)[0]
+        integrand = (
+            -inner(u, u_test)
+            + self._coupling(p, u_test, frozen)
+            + self._coupling(p_test, u, frozen)
+        )
+        if pressures:
+            integrand += self._constraints(u, p, *pressure_tests)
+            integrand += self._constraints(u_test, p_test, *pressures)
+        return integrand * self._domain.dQ + self._control_cost(p, p_test)
+
+    def optimality(self) -> ufl.Form:
+        """form(unknown, ·), and the derivative of B(p̂, û) in its frozen state."""
+        u, p, *_ = fd.split(self.unknown)
+        u_test = fd.TestFunctions(self.unknown.function_space())[0]
+        frozen = ufl.Coefficient(self.unknown.function_space()[0].collapse())
+        variation = ufl.derivative(self._coupling(p, u, frozen) * self._domain.dQ, frozen, u_test)
+        variation = ufl.replace(expand_derivatives(variation), {frozen: u})
+        return fd.action(self.form, self.unknown) + variation
+
+    def _coupling(self, p: Expr, u: Expr, frozen: Expr) -> Expr:
         """The integrand of B(p̂, û) = ∬ −u p_t + a(u, p), where u = û/ρ and p = ρ0 p̂.
 
-        As a is bilinear the exponentials cancel, and leave, with φ = χ/τ,
+        As a is bilinear, given the scaled state `frozen`, the exponentials cancel, and leave
 
-            τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ],
-
-        in which a sees the gradients ∇û − û ∇φ and ∇p̂ + p̂ ∇φ.
+            τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ].
         """
         domain = self._domain
-        tau, chi = domain.tau, domain.chi
-        grad_u, grad_p = domain.grad(u), domain.grad(p)
-        if domain.grad_chi is not None:
-            grad_u -= outer(u, domain.grad_chi) / tau
-            grad_p += outer(p, domain.grad_chi) / tau
-        y, w = ufl.Coefficient(self._base_space), ufl.Coefficient(self._base_space)
+        y, w, z = (ufl.Coefficient(self._base_space) for _ in range(3))
+        scaled = self._scaled(y, u, -1) | self._scaled(w, p, +1)
         operator = domain.lift(
-            self._problem.equation.operator(y, w),
-            {y: u, ufl.grad(y): grad_u, w: p, ufl.grad(w): grad_p, self._problem.time: domain.t},
+            self._problem.deviation_operator(y, w, z),
+            scaled | {z: domain.inverse_weight * frozen, self._problem.time: domain.t},
         )
-        p_t = domain.d_dt(p) + (chi / tau**2 - 1.5 / tau) * p
-        return tau * ufl.sqrt(tau) * (operator - inner(u, p_t))
+        p_t = domain.d_dt(p) + (domain.chi / domain.tau**2 - 1.5 / domain.tau) * p
+        return domain.weight_ratio * (operator - inner(u, p_t))
+
+    def _constraints(self, u: Expr, p: Expr, sigma: Expr, q: Expr) -> Expr:
+        """The integrand of −∬ σ ∇·u + q ∇·p, in the scaled fields."""
+        y = ufl.Coefficient(self._base_space)
+        constraint = self._problem.equation.constraint(y)
+        div_u = self._domain.lift(constraint, self._scaled(y, u, -1))
+        div_p = self._domain.lift(constraint, self._scaled(y, p, +1))
+        return -self._domain.weight_ratio * (sigma * div_u + q * div_p)
+
+    def _scaled(self, symbol: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
+        """`symbol` and its gradient, for ρ^power times `field`, with that factor taken out."""
+        domain = self._domain
+        gradient = domain.grad(field)
+        if domain.grad_chi is not None:
+            gradient += power * outer(field, domain.grad_chi) / domain.tau
+        return {symbol: field, ufl.grad(symbol): gradient}
 
     def _control_cost(self, p: Expr, q: Expr) -> ufl.Form:
         """∬_ω p̂ q̂ + ∫ p̂(T*) q̂(T*), whose second term penalises the state left at the stop."""
@@ -79,17 +122,19 @@ class PetrovGalerkin(Formulation):
             fd.assemble(inner(weighted, fd.TestFunction(self._base_space)) * dx, tensor=load)
         domain.place_at_start(load, into=self.load.subfunctions[1])
 
+    def deviation_norm(self, unknown: fd.Function) -> float:
+        return self._domain.norm(self._domain.inverse_weight * _copy(unknown.subfunctions[0]))
+
     def fields(self) -> Fields:
         """The fields, with J = ½ (∬ û² + ∬_ω p̂² + ∫ p̂(T*)²) and its dual value ½ ∫ u0 p(0)."""
-        u, p = (
-            fd.Function(
-                part.function_space().collapse(), val=part.dat.data_ro_with_halos.copy(), name=name
-            )
-            for part, name in zip(
-                self.unknown.subfunctions, ("scaled state", "scaled adjoint"), strict=True
-            )
-        )
+        u, p = map(_copy, self.unknown.subfunctions[:2], ("scaled state", "scaled adjoint"))
         cost = fd.assemble(inner(u, u) * self._domain.dQ + self._control_cost(p, p)) / 2
         with self.load.dat.vec_ro as load, self.unknown.dat.vec_ro as unknown:
             dual_cost = load.dot(unknown) / 2
         return Fields(u, p, float(cost), float(dual_cost))
+
+
+def _copy(part: fd.Function, name: str | None = None) -> fd.Function:
+    """A part of a mixed function, in a space of its own."""
+    values = part.dat.data_ro_with_halos.copy()
+    return fd.Function(part.function_space().collapse(), val=values, name=name)

@@ -5,21 +5,22 @@ from typing import Any
 
 import firedrake as fd
 from pyadjoint import no_annotations
-from ufl.classes import Expr
 
 from fdctrl.arguments import whole_number
 from fdctrl.formulations import DEFAULT, FORMULATIONS
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.diagnostics import check_duality, check_resolution
-from fdctrl.solvers.linear import LinearSolve, resolve_parameters
+from fdctrl.solvers.linear import LinearSolve, SystemSolve, resolve_parameters
+from fdctrl.solvers.nonlinear import DEFAULT_METHOD, METHODS, NonlinearSolve
 from fdctrl.solvers.solution import ControlSolution
 from fdctrl.spacetime.layers import Layers, time_nodes
 from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
+from fdctrl.states import Projection, StateSpace
 
 
 class ControlSolver:
-    """Computes the control of least weighted cost, by one solve on Ω × (0, T*).
+    """Computes the control of least weighted cost, all at once on Ω × (0, T*).
 
     Args:
         problem: what is asked.
@@ -31,9 +32,10 @@ class ControlSolver:
         stop: the time T* < T after which the control is zero. By default, where the weights
             have grown by 1e16.
         formulation: the name of the variational system.
+        nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
         solver_parameters: `"direct"`, or PETSc options. Options amend the default unless they
             set `pc_type`, in which case they replace it.
-        options_prefix: PETSc's prefix for the linear solver.
+        options_prefix: PETSc's prefix for the solver.
     """
 
     @no_annotations
@@ -47,6 +49,7 @@ class ControlSolver:
         weights: UniformWeights | CarlemanWeights | None = None,
         stop: float | None = None,
         formulation: str | None = None,
+        nonlinear_solver: str | None = None,
         solver_parameters: Mapping[str, Any] | str | None = None,
         options_prefix: str | None = None,
     ) -> None:
@@ -56,20 +59,25 @@ class ControlSolver:
             raise TypeError(f"weights must be UniformWeights or CarlemanWeights, not {weights!r}")
         if formulation is not None and formulation not in FORMULATIONS:
             raise ValueError(f"formulation {formulation!r} is not one of {sorted(FORMULATIONS)}")
+        if nonlinear_solver is not None and nonlinear_solver not in METHODS:
+            raise ValueError(
+                f"nonlinear_solver {nonlinear_solver!r} is not one of {sorted(METHODS)}"
+            )
         self.problem = problem
         self.weights = weights or UniformWeights(2 * problem.final_time)
         self._layers, self._stop = layers, stop
         self._degree = whole_number("degree", degree, least=1)
         self._time_degree = whole_number("time_degree", time_degree, least=1)
         self._formulation = FORMULATIONS[formulation or DEFAULT]
+        self._method = METHODS[nonlinear_solver or DEFAULT_METHOD]
         self._parameters = resolve_parameters(solver_parameters)
         self._prefix = options_prefix
         self._discretise(problem.snapshot())
 
     @property
-    def solver(self) -> fd.LinearVariationalSolver:
+    def solver(self) -> fd.NonlinearVariationalSolver:
         """The Firedrake solver of the space-time system."""
-        return self._linear.solver
+        return self._solve.solver
 
     @no_annotations
     def solve(self) -> ControlSolution:
@@ -77,27 +85,38 @@ class ControlSolver:
         problem = self.problem.snapshot()
         if self._operator_fingerprint() != self._discretised:
             self._discretise(problem)
-        self._system.set_initial(problem.initial_deviation)
-        self._linear.solve()
+        deviation = problem.initial_deviation
+        if self._projection:
+            deviation = self._projection(deviation).subfunctions[0]
+        self._system.set_initial(deviation)
+        history = self._solve.solve()
         fields = self._system.fields()
-        check_duality(fields)
-        solution = ControlSolution(problem, self._domain, fields, iterations=1)
+        if problem.equation.linear:
+            check_duality(fields)
+        solution = ControlSolution(problem, self._domain, fields, history)
         check_resolution(solution, self._domain)
         return solution
 
     def _discretise(self, problem: ControlProblem) -> None:
-        degrees = self._degree, self._time_degree
+        equation, degrees = problem.equation, (self._degree, self._time_degree)
+        self._projection = None
+        if equation.has_pressure:
+            self._projection = Projection(StateSpace(equation, problem.mesh, self._degree))
         exponent = self.weights.exponent(problem, self._degree)
         times = time_nodes(problem, exponent, self._layers, self._stop, *degrees)
         self._domain = WeightedCylinder(problem, times, exponent.chi, *degrees)
         self._system = self._formulation(problem, self._domain)
-        self._linear = LinearSolve(self._system, self._parameters, self._prefix)
+        self._solve: SystemSolve = (
+            LinearSolve(self._system, self._parameters, self._prefix)
+            if equation.linear
+            else NonlinearSolve(self._system, self._method, self._parameters, self._prefix)
+        )
         self._discretised = self._operator_fingerprint()
 
     def _operator_fingerprint(self) -> tuple[bytes, ...]:
         """A digest of all that the matrix depends on."""
         problem = self.problem
-        data: list[Expr] = [*problem.equation.coefficients.values(), problem.indicator]
+        data = problem.operator_data
         if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
             data.append(self.weights.profile)
         return problem.fingerprint(*data)

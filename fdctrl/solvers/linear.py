@@ -1,7 +1,8 @@
 """The linear solve: presets, and recovery from what can be recovered."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import firedrake as fd
 from petsctools import flatten_parameters
@@ -27,53 +28,55 @@ PRESETS = {"direct": _DIRECT}
 # PORD orders large systems best, but ends the whole process if a tiny one is nearly dense.
 _AMF, _PORD, _FEWEST_UNKNOWNS_FOR_PORD = 2, 4, 20_000
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
-_ATTEMPTS = 5
+_MOST_EXTRA_WORKSPACE = 5000
 
 
-def resolve_parameters(parameters: Mapping[str, Any] | str | None) -> dict[str, Any]:
+class Parameters(NamedTuple):
+    preset: dict[str, Any]
+    own: dict[str, Any]  # The user's options.
+
+
+def resolve_parameters(parameters: Mapping[str, Any] | str | None) -> Parameters:
     """A preset, or the user's options, which amend the default unless they set `pc_type`."""
     if isinstance(parameters, str):
         if parameters not in PRESETS:
             raise ValueError(f"solver_parameters {parameters!r} is not one of {sorted(PRESETS)}")
-        return dict(PRESETS[parameters])
+        return Parameters(PRESETS[parameters], {})
     if not isinstance(parameters, Mapping | None):
         raise TypeError(f"solver_parameters must be a dict or a preset's name, not {parameters!r}")
     options = flatten_parameters(dict(parameters or {}))
-    return dict(options) if "pc_type" in options else _DIRECT | options
+    return Parameters({} if "pc_type" in options else _DIRECT, dict(options))
 
 
-class LinearSolve:
+class SystemSolve(ABC):
     """Solves a formulation's system for its present load, keeping the factorisation."""
 
-    def __init__(self, system: Formulation, parameters: dict[str, Any], prefix: str | None) -> None:
-        self._system, self._parameters, self._prefix = system, parameters, prefix
-        if parameters.get("pc_factor_mat_solver_type") == "mumps":
+    options: ClassVar[dict[str, Any]] = {}  # Amend the preset, and give way to the user's.
+
+    def __init__(self, system: Formulation, parameters: Parameters, prefix: str | None) -> None:
+        self._system, self._prefix = system, prefix
+        preset, own = parameters
+        self._parameters = preset | self.options | own
+        if self._parameters.get("pc_factor_mat_solver_type") == "mumps":
             large = system.unknown.function_space().dim() >= _FEWEST_UNKNOWNS_FOR_PORD
-            self._parameters = {"mat_mumps_icntl_7": _PORD if large else _AMF} | parameters
+            self._parameters.setdefault("mat_mumps_icntl_7", _PORD if large else _AMF)
         self.solver = self._build()
 
-    def _build(self) -> fd.LinearVariationalSolver:
-        system = self._system
-        problem = fd.LinearVariationalProblem(
-            system.form, system.load, system.unknown, bcs=system.bcs, constant_jacobian=True
-        )
-        return fd.LinearVariationalSolver(
-            problem, solver_parameters=self._parameters, options_prefix=self._prefix
-        )
+    @abstractmethod
+    def _build(self) -> fd.NonlinearVariationalSolver: ...
 
-    def solve(self) -> None:
-        for attempt in range(1, _ATTEMPTS + 1):
-            self._system.unknown.zero()
-            try:
-                self.solver.solve()
-                return
-            except fd.ConvergenceError as error:
-                code = self._mumps_error()
-                if code not in _MUMPS_WORKSPACE_ERRORS or attempt == _ATTEMPTS:
-                    raise fd.ConvergenceError(self._explain(code)) from error
-            extra = int(self._parameters.get("mat_mumps_icntl_14", 0))
-            self._parameters = self._parameters | {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
-            self.solver = self._build()
+    @abstractmethod
+    def solve(self) -> list[float]:
+        """Fill the system's unknown, and give the relative change of y − ȳ at each iteration."""
+
+    def _enlarge_workspace(self) -> bool:
+        """Make a solver with more, if that is what the last one lacked."""
+        extra = int(self._parameters.get("mat_mumps_icntl_14", 0))
+        if self._mumps_error() not in _MUMPS_WORKSPACE_ERRORS or extra > _MOST_EXTRA_WORKSPACE:
+            return False
+        self._parameters = self._parameters | {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
+        self.solver = self._build()
+        return True
 
     def _mumps_error(self) -> int:
         pc = self.solver.snes.ksp.pc
@@ -81,7 +84,8 @@ class LinearSolve:
             return min(int(pc.getFactorMatrix().getMumpsInfog(1)), 0)
         return 0
 
-    def _explain(self, code: int) -> str:
+    def _explain(self) -> str:
+        code = self._mumps_error()
         unknowns = self._system.unknown.function_space().dim()
         if code in (*_MUMPS_WORKSPACE_ERRORS, -13, -19):
             return (
@@ -94,3 +98,24 @@ class LinearSolve:
             f"the space-time solve failed after {ksp.getIterationNumber()} iterations ({cause}). "
             + ILL_CONDITIONED
         )
+
+
+class LinearSolve(SystemSolve):
+    def _build(self) -> fd.LinearVariationalSolver:
+        system = self._system
+        problem = fd.LinearVariationalProblem(
+            system.form, system.load, system.unknown, bcs=system.bcs, constant_jacobian=True
+        )
+        return fd.LinearVariationalSolver(
+            problem, solver_parameters=self._parameters, options_prefix=self._prefix
+        )
+
+    def solve(self) -> list[float]:
+        while True:
+            self._system.unknown.zero()
+            try:
+                self.solver.solve()
+                return [1.0]  # All of the change from zero.
+            except fd.ConvergenceError as error:
+                if not self._enlarge_workspace():
+                    raise fd.ConvergenceError(self._explain()) from error

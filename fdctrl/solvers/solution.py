@@ -1,6 +1,6 @@
 """The result of a solve."""
 
-import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -14,6 +14,7 @@ from fdctrl.expressions import discontinuous_space
 from fdctrl.formulations import Fields
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
+from fdctrl.solvers.pressure import Pressure
 from fdctrl.spacetime.cylinder import Slices, discontinuous_in_time
 from fdctrl.spacetime.weighted import WeightedCylinder
 
@@ -25,17 +26,23 @@ class ControlSolution:
         problem: the problem, with its data as they were at the solve.
         cost: J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
         iterations: the number of nonlinear iterations, 1 for a linear equation.
+        history: the relative change of y − ȳ, in L² over space and time, at each of them.
         times: the time nodes. The last is the stop, after which the control is zero.
         scaled_state: û = ρ (y − ȳ), a `Function` on the extruded mesh.
         scaled_adjoint: p̂ = p/ρ0, likewise.
     """
 
     def __init__(
-        self, problem: ControlProblem, domain: WeightedCylinder, fields: Fields, iterations: int
+        self,
+        problem: ControlProblem,
+        domain: WeightedCylinder,
+        fields: Fields,
+        history: Sequence[float],
     ) -> None:
         self.problem = problem
         self.cost = fields.cost
-        self.iterations = iterations
+        self.iterations = len(history)
+        self.history = tuple(history)
         self.times = domain.times.copy()
         self.scaled_state = fields.state
         self.scaled_adjoint = fields.adjoint
@@ -83,8 +90,20 @@ class ControlSolution:
         return state
 
     @no_annotations
+    def pressure(self, time: float) -> fd.Function:
+        """The pressure, of zero mean, that goes with a flow's `state` and `control`."""
+        if not self.problem.equation.has_pressure:
+            raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
+        time = time_within(time, self.problem.final_time)
+        return self._pressure(time, self.state(time), self.control(time))
+
+    @no_annotations
     def _norm(self, field: Expr) -> float:
-        return math.sqrt(fd.assemble(ufl.inner(field, field) * self._domain.dQ))
+        return self._domain.norm(field)
+
+    @cached_property
+    def _pressure(self) -> Pressure:
+        return Pressure(self.problem, self._domain.degree)
 
     @cached_property
     def _control_slices(self) -> "_UnscaledSlices":
@@ -109,7 +128,8 @@ class _UnscaledSlices:
     ) -> None:
         self._domain, self._space = domain, space
         self._slices = Slices(domain, field, space)
-        self._chi = fd.Function(space).interpolate(domain.base_chi).dat.data_ro
+        ones = ufl.as_tensor(np.ones(space.value_shape).tolist()) if space.value_shape else 1
+        self._chi = fd.Function(space).interpolate(domain.base_chi * ones).dat.data_ro
 
     def __call__(self, time: float, name: str) -> fd.Function:
         function = fd.Function(self._space, name=name)

@@ -1,4 +1,4 @@
-"""How the coefficients and the region change in time, which the layers must follow."""
+"""How the coefficients, the region and a nonlinear target change in time, which the layers must follow."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ def changes_in_time(problem: ControlProblem) -> Changes:
     times = problem.sample_times
     distance = _Distance(problem.mesh.comm, cell_volumes(problem.mesh))
     swings, jumps = np.zeros(len(times) - 1), set()
-    for data in (*problem.equation.coefficients.values(), problem.indicator):
+    for data in problem.operator_data:
         sampler = Sampler(problem.mesh, data, problem.time)
         if sampler.steady:
             continue

@@ -5,13 +5,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.element_factory import create_element
-from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, TensorProductElement
+from finat.ufl import FiniteElement, FiniteElementBase, TensorProductElement
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdctrl.expressions import counterparts
+from fdctrl.expressions import counterparts, with_shape
 
 
 def continuous_in_time(degree: int) -> FiniteElement:
@@ -40,9 +41,7 @@ class Cylinder:
         """The tensor product of an element on the base mesh and one in time."""
         shape = in_space.reference_value_shape
         element = TensorProductElement(in_space.sub_elements[0] if shape else in_space, in_time)
-        return fd.FunctionSpace(
-            self.mesh, TensorElement(element, shape=shape) if shape else element
-        )
+        return fd.FunctionSpace(self.mesh, with_shape(element, shape))
 
     def dx(self, space_degree: int, time_degree: int) -> ufl.Measure:
         return fd.dx(domain=self.mesh, degree=(space_degree, time_degree))
@@ -94,6 +93,17 @@ class Cylinder:
         into.dat.data[_columns(self, space, load.function_space())[:, 0, at_start]] = (
             load.dat.data_ro
         )
+
+    def pin(
+        self, space: WithGeometry, base_space: WithGeometry, node: np.ndarray
+    ) -> fd.DirichletBC:
+        """Holds a field at zero, at all times, at the node of `base_space` that is marked."""
+        marks = fd.Function(space.collapse())
+        marks.dat.data[_columns(self, space, base_space)[node]] = 1.0
+        condition = fd.DirichletBC(space, 0, "on_boundary")
+        # Firedrake has no conditions at points, but reads its nodes only from this attribute.
+        condition.nodes = np.flatnonzero(marks.dat.data_ro_with_halos).astype(PETSc.IntType)
+        return condition
 
     def _extend(self, function: fd.Function) -> fd.Function:
         """The field that equals `function` at all times."""

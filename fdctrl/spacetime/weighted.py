@@ -1,5 +1,7 @@
 """The cylinder of one problem, with its weights, control region and quadrature."""
 
+import math
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -43,6 +45,15 @@ class WeightedCylinder(Cylinder):
         """1/ρ"""
         return ufl.exp(-self.chi / self.tau)
 
+    @property
+    def weight_ratio(self) -> Expr:
+        """ρ0/ρ = τ^{3/2}"""
+        return self.tau * ufl.sqrt(self.tau)
+
+    def norm(self, field: Expr) -> float:
+        """The L² norm over the cylinder."""
+        return math.sqrt(fd.assemble(ufl.inner(field, field) * self.dQ))
+
     def control(self, scaled_adjoint: Expr) -> Expr:
         """−p̂/ρ0, which is v inside ω."""
-        return -self.inverse_weight / (self.tau * ufl.sqrt(self.tau)) * scaled_adjoint
+        return -self.inverse_weight / self.weight_ratio * scaled_adjoint

@@ -1,6 +1,5 @@
 """The minimum-norm control, by pyadjoint: what the weighted control is compared with."""
 
-import math
 from dataclasses import dataclass, field
 
 import firedrake as fd
@@ -13,14 +12,12 @@ from fdctrl.arguments import positive_number, time_within, whole_number
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.quadrature import operator_measure
+from fdctrl.verification.minimisation import minimise
 from fdctrl.verification.stepwise import StepwiseControls
 from fdctrl.verification.taped import taped_cost
 
 _DEFAULT_STEPS = 200
 _DEGREE = 2
-# The Hessian is at least the identity, so the gradient bounds the error in the control.
-_RELATIVE_ERROR = 1e-2
-_MOST_ITERATIONS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +51,8 @@ def minimum_norm_control(
 ) -> MinimumNormControl:
     """Minimise ½ ∬_ω |v|² + ‖y(T) − ȳ(T)‖²/(2ε) over a taped Crank–Nicolson run.
 
-    No control that ends as close to the target has a smaller norm.
+    No control that ends as close to the target has a smaller norm, at least among those near
+    this one if the equation is nonlinear.
 
     Args:
         problem: what is asked.
@@ -68,7 +66,7 @@ def minimum_norm_control(
     problem = problem.snapshot()
     controls = StepwiseControls(problem, problem.final_time, steps, _DEGREE)
     miss = taped_miss(problem, controls, penalty)
-    values, iterations = _conjugate_gradients(controls, miss)
+    values, iterations = minimise(controls, miss)
     return MinimumNormControl(
         problem, controls.norm(values), iterations, controls.times, controls.functions(values)
     )
@@ -85,42 +83,3 @@ def taped_miss(
         problem.final_time,
         final_cost=lambda u: ufl.inner(u, u) / (2 * epsilon) * dx,
     )
-
-
-def _conjugate_gradients(
-    controls: StepwiseControls, miss: pyadjoint.ReducedFunctional
-) -> tuple[np.ndarray, int]:
-    """Minimise the quadratic ½‖v‖² + miss(v), in the inner product of L²(ω × (0, T)).
-
-    Each direction is made conjugate to all the earlier ones. The Hessian's few huge eigenvalues
-    would otherwise be found again and again through round-off.
-    """
-    values = controls.zero()
-    gradient_at_zero = controls.gradient(miss, values)
-    residual = -gradient_at_zero
-    if not math.isfinite(steepness := controls.norm(residual)):
-        raise fd.ConvergenceError("the uncontrolled run overflows: shorten the final time")
-    if steepness == 0:
-        return values, 0
-    # Hessian products are differences of gradients, so are taken over a step that changes the
-    # miss by as much as itself. Over a much shorter one they would be lost to cancellation.
-    stride = float(miss.functional) / steepness
-    history: list[tuple[np.ndarray, np.ndarray]] = []
-    while controls.norm(residual) > _RELATIVE_ERROR * controls.norm(values):
-        if len(history) == _MOST_ITERATIONS:
-            raise fd.ConvergenceError(
-                f"the baseline did not converge in {len(history)} iterations: raise the penalty"
-            )
-        direction = residual.copy()
-        for earlier, product in history:
-            direction -= controls.inner(direction, product) * earlier
-        direction *= stride / controls.norm(direction)
-        product = direction + controls.gradient(miss, direction) - gradient_at_zero
-        curvature = controls.inner(direction, product)
-        if not curvature > 0:
-            raise fd.ConvergenceError("round-off stopped the baseline: raise the penalty")
-        length = controls.inner(residual, direction) / curvature
-        values += length * direction
-        residual -= length * product
-        history.append((direction / math.sqrt(curvature), product / math.sqrt(curvature)))
-    return values, len(history)

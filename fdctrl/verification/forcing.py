@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.expressions import as_expression, assignables, discontinuous_space, polynomial_degree
+from fdctrl.expressions import as_shaped, assignables, polynomial_degree
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import WholeCells
 from fdctrl.validation import check_data
@@ -27,7 +27,7 @@ class Controlled(Protocol):
 def control_degree(solution: Controlled) -> int:
     """The degree in space of the control, and at least 2."""
     problem = solution.problem
-    control = as_expression("the control", solution.control(0.0))
+    control = as_shaped("the control", solution.control(0.0), problem.initial.ufl_shape)
     check_data("the control", control, problem.mesh, problem.time, np.zeros(1))
     functions = [value for value in assignables(control) if isinstance(value, fd.Function)]
     return max([2, *map(polynomial_degree, functions)])
@@ -44,7 +44,7 @@ class Forcing:
         self._solution = solution
         self._jumps = np.asarray(getattr(solution, "times", ()), dtype=float)
         self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
-        self._space = discontinuous_space(problem.mesh, matrices.degree)
+        self._space = matrices.control_space.reconstruct(mesh=problem.mesh)
         self._to_fine = refinement.matrix(self._space)
         self._pairing = matrices.pairing
         self._fine_control, self._load = self._pairing.createVecs()
@@ -64,7 +64,9 @@ class Forcing:
     def _sample(self, time: float) -> np.ndarray:
         control = self._solution.control(time)
         if not (isinstance(control, fd.Function) and control.function_space() == self._space):
-            control = fd.Function(self._space).interpolate(control)
+            control = fd.Function(self._space).interpolate(
+                as_shaped("the control", control, self._space.value_shape)
+            )
         values = control.dat.data_ro.copy()
         values[self._space.cell_node_map().values[~self._cells.at(time)]] = 0.0
         return values

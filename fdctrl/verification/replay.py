@@ -49,7 +49,7 @@ def verify(
     degree = control_degree(solution)
     refinement = Refinement(solution.problem.mesh, refine)
     problem = refinement.problem(solution.problem.snapshot())
-    matrices = Matrices(problem, degree)
+    matrices = Matrices(problem, degree, problem.equation.operator)
     stepper = Stepper(matrices)
     initial = stepper.initial(problem.initial)
     starts: list[Start] = [(initial, Forcing(solution, refinement, matrices)), (initial, None)]

@@ -18,13 +18,14 @@ from fdctrl.regions import WholeCells
 class StepwiseControls:
     """The controls on `steps` equal steps of (0, end) that are zero outside ω.
 
-    One is an array indexed by [step, cell, node of the cell], over the cells that ω ever holds.
+    One is an array indexed by [step, cell, node of the cell, component], over the cells that ω
+    ever holds. A scalar control has no last index.
     """
 
     def __init__(self, problem: ControlProblem, end: float, steps: int, degree: int) -> None:
         mesh = problem.mesh
         self.times = np.linspace(0, end, steps + 1)
-        self.space = discontinuous_space(mesh, degree)
+        self.space = discontinuous_space(mesh, degree, problem.equation.shape(mesh))
         self._comm = mesh.comm
         active = WholeCells(mesh, problem.indicator, problem.time).between(self.times)
         if not anywhere(self._comm, active):
@@ -32,10 +33,11 @@ class StepwiseControls:
                 "the control region is empty: no cell stays inside it for a whole time step"
             )
         cells = active.any(axis=0)
-        self._active = active[:, cells, np.newaxis]
+        self._active = active[:, cells]
         self._nodes = self.space.cell_node_map().values[cells]
 
-        v, w = fd.TrialFunction(self.space), fd.TestFunction(self.space)
+        scalars = discontinuous_space(mesh, degree)
+        v, w = fd.TrialFunction(scalars), fd.TestFunction(scalars)
         matrix = fd.assemble(ufl.inner(v, w) * operator_measure(mesh, degree)).petscmat
         local = matrix.getDiagonalBlock()
         mass = scipy.sparse.csr_array(local.getValuesCSR()[::-1], shape=local.getSize())
@@ -45,10 +47,10 @@ class StepwiseControls:
         self._inverse_mass = np.linalg.inv(self._mass)
 
     def zero(self) -> np.ndarray:
-        return np.zeros((len(self._active), *self._nodes.shape))
+        return np.zeros((len(self._active), *self._nodes.shape, *self.space.value_shape))
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
-        return total(self._comm, np.einsum("cij,ncj->nci", self._mass, a) * b)
+        return total(self._comm, np.einsum("cij,ncj...->nci...", self._mass, a) * b)
 
     def norm(self, values: np.ndarray) -> float:
         return math.sqrt(self.inner(values, values))
@@ -61,10 +63,17 @@ class StepwiseControls:
 
     def values(self, functions: list[fd.Function]) -> np.ndarray:
         """The inverse of `functions`, which cuts off to ω."""
-        return self._active * np.array([f.dat.data_ro[self._nodes] for f in functions])
+        values = np.array([function.dat.data_ro[self._nodes] for function in functions])
+        values[~self._active] = 0.0
+        return values
 
-    def gradient(self, functional: pyadjoint.ReducedFunctional, values: np.ndarray) -> np.ndarray:
-        """The L² gradient, with which iteration counts do not depend on the mesh."""
-        functional(self.functions(values))
-        derivative = self.values(functional.derivative())
-        return np.einsum("cij,ncj->nci", self._inverse_mass, derivative)
+    def gradient(self, functional: pyadjoint.ReducedFunctional) -> np.ndarray:
+        """Where `functional` was last evaluated. In L², iterations do not depend on the mesh."""
+        return self._riesz(functional.derivative())
+
+    def hessian(self, functional: pyadjoint.ReducedFunctional, direction: np.ndarray) -> np.ndarray:
+        """The change in this direction of the gradient that was last taken."""
+        return self._riesz(functional.hessian(self.functions(direction)))
+
+    def _riesz(self, derivatives: list[fd.Cofunction]) -> np.ndarray:
+        return np.einsum("cij,ncj...->nci...", self._inverse_mass, self.values(derivatives))

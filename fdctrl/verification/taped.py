@@ -1,19 +1,22 @@
 """The Crank–Nicolson run on a pyadjoint tape."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import firedrake as fd
 import pyadjoint
 import ufl
-from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.expressions import polynomial_degree
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
-from fdctrl.verification.matrices import Matrices, factorised
+from fdctrl.verification.blocks import LinearStepBlock, NonlinearStepBlock, linearise
+from fdctrl.verification.implicit import NewtonSteps
+from fdctrl.verification.matrices import Matrices
 from fdctrl.verification.schedule import Step, schedule
+
+# The derivatives take each step to be solved exactly.
+_NEWTON_TOLERANCE = 1e-12
 
 
 def taped_cost(
@@ -33,21 +36,30 @@ def taped_cost(
 
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
         problem = problem.substituted({problem.time: Parameter(0.0)})
-        matrices = Matrices(problem, polynomial_degree(controls[0]))
-        u = matrices.project(problem.initial_deviation, 0.0)
-        cost, system = 0.0, None
-        for step in schedule(end, len(controls)):
-            if system is None or not matrices.stiffness.steady:
-                stiffness = matrices.stiffness.at(step.time).petscmat.copy()
-                system = stiffness, factorised(matrices.implicit(step, stiffness))
+        matrices = Matrices(
+            problem,
+            polynomial_degree(controls[0]),
+            lambda u, w: problem.deviation_operator(u, w, u),
+        )
+        state = matrices.states.state
+        u = matrices.project(problem.initial_deviation)
+        cost, plan = 0.0, schedule(end, len(controls))
+        for step, block in zip(plan, _blocks(matrices, plan), strict=True):
             previous, v = u, controls[step.interval]
-            block = _StepBlock(matrices, step, *system)
             u = block.record(tape, previous, v)
             if running_cost:
-                form = running_cost(Parameter(step.time), (u + previous) / 2, v)
+                form = running_cost(Parameter(step.time), (state(u) + state(previous)) / 2, v)
                 cost = _add_on_tape(cost, Parameter(step.length) * form)
-        cost = _add_on_tape(cost, final_cost(u))
+        cost = _add_on_tape(cost, final_cost(state(u)))
         return pyadjoint.ReducedFunctional(cost, list(map(pyadjoint.Control, controls)), tape=tape)
+
+
+def _blocks(matrices: Matrices, plan: list[Step]) -> Iterator[LinearStepBlock]:
+    if not matrices.linear:
+        solver = NewtonSteps(matrices, _NEWTON_TOLERANCE)
+        return (NonlinearStepBlock(matrices, step, solver) for step in plan)
+    shared = linearise(matrices, plan[0]) if matrices.steady else None
+    return (LinearStepBlock(matrices, step, shared or linearise(matrices, step)) for step in plan)
 
 
 def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
@@ -56,57 +68,3 @@ def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
         return cost + fd.assemble(form)
     finally:
         pyadjoint.pause_annotation()
-
-
-class _StepBlock(pyadjoint.Block):
-    """u⁺ = u + Δt (M + θ Δt K)⁻¹ (P v − K u), with zero boundary values.
-
-    Firedrake's own solve block would do, but it rebuilds its forms at every evaluation,
-    which takes some twenty times as long as the algebra.
-    """
-
-    def __init__(self, matrices: Matrices, step: Step, stiffness: PETSc.Mat, ksp: PETSc.KSP):
-        super().__init__()
-        self._matrices, self._length = matrices, step.length
-        self._stiffness, self._ksp = stiffness, ksp
-
-    def record(self, tape: pyadjoint.Tape, u: fd.Function, v: fd.Function) -> fd.Function:
-        self.add_dependency(u)
-        self.add_dependency(v)
-        tape.add_block(self)
-        result = self.recompute_component([u, v])
-        self.add_output(result.create_block_variable())
-        return result
-
-    def recompute_component(self, inputs: list[fd.Function], *_: Any) -> fd.Function:
-        result = fd.Function(self._matrices.space)
-        with inputs[0].dat.vec_ro as u, inputs[1].dat.vec_ro as v, result.dat.vec_wo as new:
-            load = self._matrices.pairing @ v - self._stiffness @ u
-            load.array[self._matrices.boundary] = 0.0
-            self._ksp.solve(load, new)
-            new.aypx(self._length, u)
-        return result
-
-    def prepare_evaluate_adj(
-        self, inputs: list[fd.Function], adj_inputs: list[fd.Cofunction], *_: Any
-    ) -> tuple[fd.Cofunction, fd.Cofunction]:
-        """The transposed step: the derivatives with respect to u and to v."""
-        by_state, by_control = (fd.Cofunction(f.function_space().dual()) for f in inputs)
-        with (
-            adj_inputs[0].dat.vec_ro as later,
-            by_state.dat.vec_wo as state,
-            by_control.dat.vec_wo as control,
-        ):
-            adjoint = later.duplicate()
-            self._ksp.solveTranspose(later, adjoint)
-            adjoint.array[self._matrices.boundary] = 0.0
-            adjoint.scale(self._length)
-            self._matrices.pairing.multTranspose(adjoint, control)
-            self._stiffness.multTranspose(adjoint, state)
-            state.aypx(-1.0, later)
-        return by_state, by_control
-
-    def evaluate_adj_component(
-        self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any
-    ) -> fd.Cofunction:
-        return prepared[idx]

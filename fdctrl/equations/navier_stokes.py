@@ -1,0 +1,24 @@
+"""The Navier–Stokes equations."""
+
+from dataclasses import dataclass
+
+from ufl import dot, grad, inner
+from ufl.classes import Expr
+
+from fdctrl.equations.stokes import Stokes
+
+
+@dataclass(frozen=True, eq=False)
+class NavierStokes(Stokes):
+    """y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,  ∇·y = 0."""
+
+    linear = False
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        """ν ∇y:∇w + (y·∇)y·w"""
+        return super().operator(y, w) + inner(dot(grad(y), y), w)
+
+    def deviation_operator(self, u: Expr, w: Expr, target: Expr, frozen: Expr) -> Expr:
+        """ν ∇u:∇w + (u·∇)ȳ·w + ((ȳ + frozen)·∇)u·w"""
+        convection = dot(grad(target), u) + dot(grad(u), target + frozen)
+        return super().operator(u, w) + inner(convection, w)

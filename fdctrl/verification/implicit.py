@@ -1,0 +1,115 @@
+"""The implicit equation of one time step,  M δ + Δt A(y + θ δ) = Δt load,  for δ = y⁺ − y."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.factorisation import with_identity_rows
+from fdctrl.verification.matrices import Matrices
+from fdctrl.verification.schedule import Step
+
+# When the coefficients change, old factors precondition until they need more iterations than this.
+_STALE_ITERATIONS = 5
+# Newton's method keeps old factors until a correction is more than this fraction of the last.
+_STALE_CONTRACTION = 0.1
+_MOST_CORRECTIONS = 25
+_ROUND_OFF = 1e-13
+
+
+class LinearSteps:
+    """Solves (M + θ Δt K) δ = Δt (load − K y). Runs that go together can share one."""
+
+    def __init__(self, matrices: Matrices, first: Step) -> None:
+        self._matrices, self._step = matrices, first
+        self._stiffness = matrices.stiffness(first.time)
+        self._matrix = matrices.implicit(first, self._stiffness)
+        self._ksp = matrices.states.factorised(self._matrix)
+        self._residual, self._increment = self._matrix.createVecs()
+
+    def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
+        """Step `state` in place, to one that has the boundary values of `end`."""
+        matrices, ksp, fixed = self._matrices, self._ksp, self._matrices.states.fixed
+        if not matrices.steady and step != self._step:
+            self._step = step
+            matrices.implicit(step, matrices.stiffness(step.time), into=self._matrix)
+            with_identity_rows(self._matrix, fixed)
+            ksp.pc.setReusePreconditioner(ksp.getIterationNumber() <= _STALE_ITERATIONS)
+            ksp.setType("gmres")
+        self._stiffness.mult(state, self._residual)
+        values = step.length * (load - self._residual.array_r)
+        values[fixed] = end[fixed] - state.array_r[fixed]
+        self._residual.array_w[:] = values
+        ksp.solve(self._residual, self._increment)
+        if ksp.getConvergedReason() < 0:  # A coefficient has jumped away from the factors.
+            ksp.pc.setReusePreconditioner(False)
+            ksp.solve(self._residual, self._increment)
+        state.axpy(1.0, self._increment)
+
+
+class NewtonSteps:
+    """Solves the nonlinear equation, for one run, until δ is within a relative `tolerance`."""
+
+    def __init__(self, matrices: Matrices, tolerance: float) -> None:
+        self._matrices, self._tolerance = matrices, tolerance
+        self._ksp: PETSc.KSP | None = None
+        self._residual, self._correction = matrices.mass.createVecs()
+        self._increment, self._point = matrices.mass.createVecs()
+        self._rates: list[np.ndarray] = []  # δ/Δt on the last two steps.
+
+    def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
+        """Step `state` in place, to one that has the boundary values of `end`."""
+        matrices, increment, fixed = self._matrices, self._increment, self._matrices.states.fixed
+        increment.zeroEntries()
+        if len(self._rates) == 2 and step.theta < 1:
+            increment.array_w[:] = step.length * (2 * self._rates[1] - self._rates[0])
+        increment.array[fixed] = end[fixed] - state.array_r[fixed]
+        self._residual.array_w[:] = step.length * load
+        negligible_residual = _ROUND_OFF * self._residual.norm()
+        negligible_error = _ROUND_OFF * matrices.norm(state)
+        if math.isfinite(negligible_residual + negligible_error):
+            self._iterate(step, state, load, negligible_residual, negligible_error)
+        else:
+            increment.set(math.nan)  # The report says that the run is not finite.
+        state.axpy(1.0, increment)
+        self._rates = [*self._rates[-1:], increment.array_r / step.length]
+
+    def _iterate(
+        self,
+        step: Step,
+        state: PETSc.Vec,
+        load: np.ndarray,
+        negligible_residual: float,
+        negligible_error: float,
+    ) -> None:
+        matrices, increment, residual = self._matrices, self._increment, self._residual
+        previous = math.inf
+        for _ in range(_MOST_CORRECTIONS):
+            self._point.waxpy(step.theta, increment, state)
+            matrices.value(step.time, self._point, residual)
+            matrices.mass.mult(increment, self._correction)
+            values = step.length * (load - residual.array_r) - self._correction.array_r
+            values[matrices.states.fixed] = 0.0
+            residual.array_w[:] = values
+            if residual.norm() <= negligible_residual:
+                return
+            if self._ksp is None:
+                stiffness = matrices.stiffness(step.time, self._point)
+                self._ksp = matrices.states.factorised(matrices.implicit(step, stiffness))
+            self._ksp.solve(residual, self._correction)
+            increment.axpy(1.0, self._correction)
+            size = matrices.norm(self._correction)
+            if size == math.inf:
+                break
+            contraction = size / previous
+            error = size * (contraction if 0 < contraction < 1 else 1)
+            if error <= self._tolerance * matrices.norm(increment) + negligible_error:
+                return
+            if contraction > _STALE_CONTRACTION:
+                self._ksp.destroy()
+                self._ksp = None
+            previous = size
+        raise fd.ConvergenceError(
+            f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`"
+        )

@@ -1,0 +1,111 @@
+"""The paper's four experiments, as printed and as corrected: solved, replayed and drawn."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+import fdctrl
+from verification import figures, flow_cases
+from verification.cases import CASES
+from verification.flow_cases import poiseuille, stokes, taylor_green
+from verification.tables import say, write_table
+
+
+class Experiment(NamedTuple):
+    title: str
+    problem: Callable[[], fdctrl.ControlProblem]
+    weights: fdctrl.CarlemanWeights
+    steps: int = 500
+
+
+_SQUARE, _CHANNEL = flow_cases.STOKES_WEIGHTS, flow_cases.POISEUILLE_WEIGHTS
+EXPERIMENTS = {
+    "heat": Experiment("Heat", partial(CASES["heat2d_paper"].problem, 20), _SQUARE, steps=1000),
+    "stokes_printed": Experiment("Stokes, as printed", partial(stokes, 10, "printed"), _SQUARE),
+    "stokes": Experiment("Stokes, corrected", partial(stokes, 10, "corrected"), _SQUARE),
+    "poiseuille_printed": Experiment(
+        "Poiseuille, as printed", partial(poiseuille, 4, "printed"), _CHANNEL
+    ),
+    "poiseuille": Experiment(
+        "Poiseuille, corrected", partial(poiseuille, 4, "corrected"), _CHANNEL
+    ),
+    "poiseuille_slow": Experiment(
+        "Poiseuille, corrected, ν = 0.05", partial(poiseuille, 4, "corrected", 0.05), _CHANNEL
+    ),
+    "taylor_green": Experiment(
+        "Taylor–Green", partial(taylor_green, 9), flow_cases.TAYLOR_GREEN_WEIGHTS
+    ),
+}
+# As fractions of the width, and of T. The paper reads its norms at 0.99 T.
+_CUTS, _SNAPSHOTS, _READING = (0.28, 0.52), (0.2, 0.4, 0.6, 0.8), 0.99
+
+
+def run(output: Path) -> None:
+    write_table(output / "paper.md", _rows(output))
+
+
+def _rows(output: Path) -> Iterator[dict[str, object]]:
+    for name, experiment in EXPERIMENTS.items():
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            problem = experiment.problem()
+        for warning in caught:
+            say(f"{experiment.title}: {warning.message}")
+        solution = fdctrl.ControlSolver(problem, weights=experiment.weights).solve()
+        report = fdctrl.verify(solution, steps=experiment.steps)
+        figure = _figure(solution, report)
+        figure.suptitle(experiment.title, fontweight="bold")
+        if MPI.COMM_WORLD.rank == 0:
+            figure.savefig(output / f"paper_{name}.png", dpi=70)
+        time = _READING * problem.final_time
+        controlled, free = (
+            np.interp(time, report.times, curve)
+            for curve in (report.controlled_curve, report.uncontrolled_curve)
+        )
+        yield {
+            "experiment": experiment.title,
+            "iterations": solution.iterations,
+            "‖v‖": f"{solution.control_norm:.3g}",
+            "at t = 0": f"{report.uncontrolled_curve[0]:.3g}",
+            "uncontrolled": f"{free:.3g}",
+            "controlled": f"{controlled:.1e}",
+            "method's own": f"{fd.norm(_deviation(solution, time)):.0e}",
+            "ratio at T": f"{report.ratio:.0e}",
+            "verdict": report.verdict,
+        }
+
+
+def _deviation(solution: fdctrl.ControlSolution, time: float) -> fd.Function:
+    """The method's own y − ȳ."""
+    problem, state = solution.problem, solution.state(time)
+    target = ufl.replace(problem.target, {problem.time: fd.Constant(time)})
+    return state.assign(state - fd.Function(state.function_space()).interpolate(target))
+
+
+def _figure(solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport) -> Figure:
+    problem = solution.problem
+    T, width = problem.final_time, figures.sides(problem.mesh)[0]
+    fields = {"v": solution.control, "y − ȳ": partial(_deviation, solution)}
+    figure = Figure(figsize=(15, 9.5), layout="constrained")
+    cuts, snapshots, bottom = figure.subfigures(3)
+    panels = iter(cuts.subplots(1, 4))
+    for name, field in fields.items():
+        for fraction in _CUTS:
+            figures.cut(next(panels), field, fraction * width, T, name)
+    for axes, fraction in zip(snapshots.subplots(1, 4), _SNAPSHOTS, strict=True):
+        time = fraction * T
+        figures.snapshot(axes, _deviation(solution, time), problem, f"y − ȳ at t = {time:g}")
+    distances, effort = bottom.subplots(1, 2)
+    figures.norms(distances, report)
+    times = np.linspace(0, T, 201)
+    effort.plot(times, [fd.norm(solution.control(t)) for t in times])
+    effort.set(xlabel="t", ylabel="‖v‖", xlim=(0, T), title="Control")
+    return figure
