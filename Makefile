@@ -5,7 +5,7 @@ demo:
 	@.setup/run python -m verification demo
 
 test:
-	@.setup/run --extra test python -m pytest
+	@.setup/run --extra test python -m pytest -n 2 --dist loadfile
 
 lint:
 	@.setup/run --extra lint python -m ruff check .

@@ -7,7 +7,7 @@ from firedrake import *
 
 import fdctrl
 
-mesh = RectangleMesh(20, 4, 5, 1)
+mesh = RectangleMesh(25, 5, 5, 1)
 x, y = SpatialCoordinate(mesh)
 poiseuille = as_vector([4 * y * (1 - y), 0])
 psi = conditional(x < 1, (x * y * (1 - x) * (1 - y)) ** 2, 0)

@@ -14,9 +14,11 @@ from verification import __main__ as studies
 from verification import demo
 
 ROOT = Path(__file__).parent.parent
+# test_paper.py runs the others.
+EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if "paper" not in path.stem)
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example(path, capfd):
     runpy.run_path(path)
     verdicts = re.findall(r"Verification (\w+)", capfd.readouterr().out)

@@ -7,19 +7,20 @@ from firedrake.petsc import PETSc
 from helpers import Given, cavity, solve
 
 import fdctrl
+from verification.flow_cases import unequal_vortices
 
 
-def stirred(amplitude=3.0, **changes):
+def stirred(amplitude, **changes):
     return cavity(equation=fdctrl.NavierStokes(0.05), amplitude=amplitude, **changes)
 
 
 @pytest.fixture(scope="module")
 def solution():
-    return solve(stirred())
+    return solve(unequal_vortices(fd.UnitSquareMesh(10, 10), fdctrl.NavierStokes(0.05)))
 
 
 def test_the_nonlinearity_matters(solution):
-    linearised = solve(cavity(mesh=solution.problem.mesh, amplitude=3.0))
+    linearised = solve(unequal_vortices(solution.problem.mesh, fdctrl.Stokes(0.05)))
     right, wrong = (
         fdctrl.verify(Given(solution.problem, s.control), steps=100) for s in (solution, linearised)
     )
@@ -27,7 +28,7 @@ def test_the_nonlinearity_matters(solution):
     assert wrong.ratio >= 10 * right.ratio
 
 
-def test_newton_converges_quadratically(solution):
+def test_newton_converges_superlinearly(solution):
     assert solution.iterations == len(solution.history)
     assert solution.history[-1] <= 1e-7
     assert solution.history[-1] < solution.history[-2] ** 1.5
@@ -45,7 +46,7 @@ def test_one_factorisation_serves_many_iterations_and_solves():
     PETSc.Log.begin()
     factorisations = PETSc.Log.Event("MatCholFctrNum")
     problem = stirred(0.3)
-    solver = fdctrl.ControlSolver(problem)
+    solver = fdctrl.ControlSolver(problem, layers=10)
     before = factorisations.getPerfInfo()["count"]
     first, second = solver.solve(), solver.solve()
     assert factorisations.getPerfInfo()["count"] == before + 1

@@ -23,16 +23,6 @@ def test_one_dimension(name):
     assert report.uncontrolled == pytest.approx(reference.uncontrolled, rel=1e-3)
 
 
-def test_the_papers_experiment():
-    case = CASES["heat2d_paper"]
-    solution = case.solve(20)
-    assert max(errors(solution, case.reference).values()) <= 1e-2
-    report = fdctrl.verify(solution, steps=1000)
-    assert report.passed
-    assert report.ratio <= 1e-2
-    assert report.uncontrolled == pytest.approx(case.reference.uncontrolled, rel=2e-3)
-
-
 def test_slow_diffusion_in_two_dimensions():
     case = CASES["heat2d_slow"]
     solution = case.solve(20)

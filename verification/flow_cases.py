@@ -1,4 +1,4 @@
-"""The flow problems: the paper's three, and a slow Stokes case with reference values."""
+"""The flow problems: the paper's three, and slow ones that free decay does not flatter."""
 
 from typing import Literal
 
@@ -19,21 +19,41 @@ TAYLOR_GREEN_WEIGHTS = fdctrl.CarlemanWeights((pi / 2, pi / 2))
 
 def vortex(mesh: fd.MeshGeometry, side: float = 1.0) -> Expr:
     """curl ψ = (∂₂ψ, −∂₁ψ),  ψ = (x₁ x₂ (side − x₁)(side − x₂))²"""
-    x, y = fd.SpatialCoordinate(mesh)
+    x, y, *_ = fd.SpatialCoordinate(mesh)
     psi = (x * y * (side - x) * (side - y)) ** 2
     return fd.as_vector([psi.dx(1), -psi.dx(0)])
 
 
-def stokes_slow(
-    cells: int, *, quadrilateral: bool = False, equation: fdctrl.Stokes | None = None
+def _in_unit_square(
+    equation: fdctrl.Stokes, mesh: fd.MeshGeometry, initial: Expr
 ) -> fdctrl.ControlProblem:
+    region = fdctrl.Box((0.2, 0.6), (0.2, 0.6))
+    return fdctrl.ControlProblem(equation, mesh, initial=initial, region=region, final_time=1.0)
+
+
+def stokes_slow(cells: int, *, quadrilateral: bool = False) -> fdctrl.ControlProblem:
     mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
+    x, y = pi * fd.SpatialCoordinate(mesh)
+    initial = fd.as_vector([sin(x) ** 2 * sin(2 * y), -sin(2 * x) * sin(y) ** 2])
+    return _in_unit_square(fdctrl.Stokes(0.05), mesh, initial)
+
+
+def unequal_vortices(mesh: fd.MeshGeometry, equation: fdctrl.Stokes) -> fdctrl.ControlProblem:
+    """These move each other. A single round vortex would not do: its convection is a gradient."""
     x, y = fd.SpatialCoordinate(mesh)
+    psi = (16 * x * y * (1 - x) * (1 - y)) ** 2 * (1.2 * x - 0.3)
+    return _in_unit_square(equation, mesh, fd.as_vector([psi.dx(1), -psi.dx(0)]))
+
+
+def stokes_cube(cells: int) -> fdctrl.ControlProblem:
+    """A vortex in the unit cube, controlled below x₃ = 2/3."""
+    mesh = fd.UnitCubeMesh(cells, cells, cells)
+    z = fd.SpatialCoordinate(mesh)[2]
     return fdctrl.ControlProblem(
-        equation or fdctrl.Stokes(0.05),
+        fdctrl.Stokes(0.05),
         mesh,
-        initial=(sin(pi * x) ** 2 * sin(2 * pi * y), -sin(2 * pi * x) * sin(pi * y) ** 2),
-        region=fdctrl.Box((0.2, 0.6), (0.2, 0.6)),
+        initial=z * (1 - z) * fd.as_vector([*vortex(mesh), 0]),
+        region=z < 2 / 3,
         final_time=1.0,
     )
 
@@ -41,13 +61,8 @@ def stokes_slow(
 def stokes(cells: int, data: Literal["printed", "corrected"]) -> fdctrl.ControlProblem:
     """As printed the initial state is a gradient."""
     mesh = fd.UnitSquareMesh(cells, cells)
-    return fdctrl.ControlProblem(
-        fdctrl.Stokes(1.0),
-        mesh,
-        initial=(1000, 0) if data == "printed" else 0.1 * vortex(mesh),
-        region=fdctrl.Box((0.2, 0.6), (0.2, 0.6)),
-        final_time=1.0,
-    )
+    initial = (1000, 0) if data == "printed" else 0.1 * vortex(mesh)
+    return _in_unit_square(fdctrl.Stokes(1.0), mesh, initial)
 
 
 def poiseuille(
@@ -68,16 +83,15 @@ def poiseuille(
     )
 
 
-def taylor_green(cells: int, multiple: float | Expr = 1.0) -> fdctrl.ControlProblem:
+def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
     """With this multiple of the paper's perturbation. The region needs `cells` divisible by 3."""
     mesh, t = fd.SquareMesh(cells, cells, pi), fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     target = exp(-8 * t) * fd.as_vector([sin(2 * x) * cos(2 * y), -cos(2 * x) * sin(2 * y)])
-    multiple = fd.Constant(multiple) if isinstance(multiple, int | float) else multiple
     return fdctrl.ControlProblem(
         fdctrl.NavierStokes(1.0),
         mesh,
-        initial=target + 0.1 * multiple * vortex(mesh, pi),
+        initial=target + fd.Constant(0.1 * multiple) * vortex(mesh, pi),
         target=target,
         time=t,
         region=fdctrl.Box((pi / 3, 2 * pi / 3), (pi / 3, 2 * pi / 3)),

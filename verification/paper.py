@@ -32,13 +32,13 @@ EXPERIMENTS = {
     "stokes_printed": Experiment("Stokes, as printed", partial(stokes, 10, "printed"), _SQUARE),
     "stokes": Experiment("Stokes, corrected", partial(stokes, 10, "corrected"), _SQUARE),
     "poiseuille_printed": Experiment(
-        "Poiseuille, as printed", partial(poiseuille, 4, "printed"), _CHANNEL
+        "Poiseuille, as printed", partial(poiseuille, 5, "printed"), _CHANNEL
     ),
     "poiseuille": Experiment(
-        "Poiseuille, corrected", partial(poiseuille, 4, "corrected"), _CHANNEL
+        "Poiseuille, corrected", partial(poiseuille, 5, "corrected"), _CHANNEL
     ),
     "poiseuille_slow": Experiment(
-        "Poiseuille, corrected, ν = 0.05", partial(poiseuille, 4, "corrected", 0.05), _CHANNEL
+        "Poiseuille, corrected, ν = 0.05", partial(poiseuille, 5, "corrected", 0.05), _CHANNEL
     ),
     "taylor_green": Experiment(
         "Taylor–Green", partial(taylor_green, 9), flow_cases.TAYLOR_GREEN_WEIGHTS

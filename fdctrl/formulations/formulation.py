@@ -37,7 +37,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def optimality(self) -> ufl.Form:
-        """What equals the load at the optimum: form(unknown, ·), and the frozen term's variation."""
+        """What equals the load at the optimum: form(unknown, ·), and the variation it freezes."""
 
     @abstractmethod
     def set_initial(self, deviation: Expr) -> None:
@@ -45,7 +45,7 @@ class Formulation(ABC):
 
     @abstractmethod
     def deviation_norm(self, unknown: fd.Function) -> float:
-        """The L² norm, over the cylinder, of the y − ȳ that these values of the unknown stand for."""
+        """The L² norm, over the cylinder, of the y − ȳ that this unknown stands for."""
 
     @abstractmethod
     def fields(self) -> Fields:

@@ -11,7 +11,8 @@ from fdctrl.formulations import Formulation
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 
 # A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
-# is only ever a preconditioner.
+# is only ever a preconditioner. Strong convection needs the larger one.
+_FAST_PIVOTING, _SAFE_PIVOTING = 1e-6, 1e-2
 _DIRECT = {
     "mat_type": "aij",
     "ksp_type": "fgmres",
@@ -20,7 +21,7 @@ _DIRECT = {
     "ksp_max_it": 30,
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
-    "mat_mumps_cntl_1": 1e-6,
+    "mat_mumps_cntl_1": _FAST_PIVOTING,
     "mat_mumps_icntl_14": 50,  # Extra workspace, in percent.
 }
 PRESETS = {"direct": _DIRECT}
@@ -69,12 +70,17 @@ class SystemSolve(ABC):
     def solve(self) -> list[float]:
         """Fill the system's unknown, and give the relative change of y − ȳ at each iteration."""
 
-    def _enlarge_workspace(self) -> bool:
-        """Make a solver with more, if that is what the last one lacked."""
+    def _recover(self) -> bool:
+        """After a failed linear solve, make a solver with what MUMPS may have lacked, if any."""
         extra = int(self._parameters.get("mat_mumps_icntl_14", 0))
-        if self._mumps_error() not in _MUMPS_WORKSPACE_ERRORS or extra > _MOST_EXTRA_WORKSPACE:
+        if self._mumps_error() in _MUMPS_WORKSPACE_ERRORS and extra <= _MOST_EXTRA_WORKSPACE:
+            remedy: dict[str, float] = {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
+        elif self._parameters.get("mat_mumps_cntl_1") == _FAST_PIVOTING:
+            remedy = {"mat_mumps_cntl_1": _SAFE_PIVOTING}
+        else:
             return False
-        self._parameters = self._parameters | {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
+        self._parameters = self._parameters | remedy
+        self.solver.snes.ksp.pc.reset()  # Two sets of factors might not fit in memory.
         self.solver = self._build()
         return True
 
@@ -106,6 +112,8 @@ class LinearSolve(SystemSolve):
         problem = fd.LinearVariationalProblem(
             system.form, system.load, system.unknown, bcs=system.bcs, constant_jacobian=True
         )
+        # Each solve starts from zero, so the form's action, slow to compile, is not needed.
+        problem.F = -system.load
         return fd.LinearVariationalSolver(
             problem, solver_parameters=self._parameters, options_prefix=self._prefix
         )
@@ -117,5 +125,5 @@ class LinearSolve(SystemSolve):
                 self.solver.solve()
                 return [1.0]  # All of the change from zero.
             except fd.ConvergenceError as error:
-                if not self._enlarge_workspace():
+                if not self._recover():
                     raise fd.ConvergenceError(self._explain()) from error

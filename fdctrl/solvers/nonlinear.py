@@ -105,7 +105,7 @@ class NonlinearSolve(SystemSolve):
                     return False
                 if not self._fresh:
                     self._rebuild = True
-                elif not self._enlarge_workspace():
+                elif not self._recover():
                     if first and not self._changes:  # The linearised problem is at fault.
                         raise fd.ConvergenceError(self._explain()) from error
                     self._rebuild = True

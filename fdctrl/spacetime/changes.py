@@ -1,4 +1,4 @@
-"""How the coefficients, the region and a nonlinear target change in time, which the layers must follow."""
+"""How the data in the operator change in time, which the layers must follow."""
 
 from typing import NamedTuple
 
