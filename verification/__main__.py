@@ -14,6 +14,7 @@ STUDIES = (
     "stationarity",
     "stokes",
     "paper",
+    "errata",
     "nonlinear",
 )
 

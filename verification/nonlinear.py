@@ -1,48 +1,64 @@
-"""How far from the Taylor–Green flow each nonlinear solver reaches, and what linearising costs."""
+"""What linearising costs, and how far from the Taylor–Green flow each nonlinear solver reaches."""
 
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from types import SimpleNamespace
 
 import firedrake as fd
 
 import fdctrl
-from verification.flow_cases import TAYLOR_GREEN_WEIGHTS, taylor_green
+from verification.flow_cases import TAYLOR_GREEN_WEIGHTS, taylor_green, unequal_vortices
 from verification.tables import write_table
 
-CELLS = 9
-MULTIPLES = (1, 2, 3, 5, 7, 10, 15, 20)
+CELLS = 15
+MULTIPLES = (10, 20, 30, 40, 60)
+
+
+def _linearised() -> Iterator[dict[str, object]]:
+    """About rest, the linearised equation is Stokes. Both controls are replayed on the full one."""
+    mesh = fd.UnitSquareMesh(10, 10)
+    problem = unequal_vortices(mesh, fdctrl.NavierStokes(0.05))
+    for equation in (problem.equation, fdctrl.Stokes(0.05)):
+        solution = fdctrl.ControlSolver(unequal_vortices(mesh, equation)).solve()
+        report = fdctrl.verify(
+            SimpleNamespace(problem=problem, control=solution.control), steps=400
+        )
+        yield {
+            "control computed for": f"`{type(equation).__name__}`",
+            "norm": f"{solution.control_norm:.3f}",
+            "ratio": f"{report.ratio:.1e}",
+            "verdict": report.verdict,
+        }
 
 
 def _reach(method: str) -> Iterator[dict[str, object]]:
     """Growing multiples of the paper's perturbation, up to the first that is not controlled."""
     for multiple in MULTIPLES:
-        row = {"method": method, "multiple": multiple}
         problem, start = taylor_green(CELLS, multiple), time.perf_counter()
         solver = fdctrl.ControlSolver(
             problem, weights=TAYLOR_GREEN_WEIGHTS, nonlinear_solver=method
         )
         try:
             solution = solver.solve()
+            history = solution.history
         except fd.ConvergenceError as error:
-            yield row | _outcome(len(error.history), time.perf_counter() - start, "", "diverged")
-            return
+            solution, history = None, error.history
         seconds = time.perf_counter() - start
-        report = fdctrl.verify(solution, steps=400)
-        yield row | _outcome(solution.iterations, seconds, f"{report.ratio:.1e}", report.verdict)
-        if not report.passed:
+        report = None if solution is None else fdctrl.verify(solution, steps=400)
+        yield {
+            "method": method,
+            "multiple": multiple,
+            "iterations": len(history),
+            "solve (s)": f"{seconds:.0f}",
+            "ratio": "" if report is None else f"{report.ratio:.1e}",
+            "verdict": "diverged" if report is None else report.verdict,
+        }
+        if not report:
             return
-
-
-def _outcome(iterations: int, seconds: float, ratio: str, verdict: str) -> dict[str, object]:
-    return {
-        "iterations": iterations,
-        "solve (s)": f"{seconds:.0f}",
-        "ratio": ratio,
-        "verdict": verdict,
-    }
 
 
 def run(output: Path) -> None:
-    rows = (row for method in ("fixed-point", "newton") for row in _reach(method))
+    write_table(output / "linearised.md", _linearised())
+    rows = (row for method in ("newton", "fixed-point") for row in _reach(method))
     write_table(output / "nonlinear.md", rows)

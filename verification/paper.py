@@ -77,10 +77,17 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
             "at t = 0": f"{report.uncontrolled_curve[0]:.3g}",
             "uncontrolled": f"{free:.3g}",
             "controlled": f"{controlled:.1e}",
-            "method's own": f"{fd.norm(_deviation(solution, time)):.0e}",
+            "decay rate": _decay_rate(report),
             "ratio at T": f"{report.ratio:.0e}",
             "verdict": report.verdict,
         }
+
+
+def _decay_rate(report: fdctrl.VerificationReport) -> str:
+    """Of the uncontrolled run, from 0.1 T to 0.2 T: past the fast modes, and above round-off."""
+    times = report.times[-1] * np.array([0.1, 0.2])
+    before, after = np.interp(times, report.times, report.uncontrolled_curve)
+    return f"{np.log(before / after) / (times[1] - times[0]):.3g}" if after else ""
 
 
 def _deviation(solution: fdctrl.ControlSolution, time: float) -> fd.Function:

@@ -1,29 +1,34 @@
-"""`stokes_slow` against its reference values, as the mesh is refined."""
+"""Stokes controls under refinement: `stokes_slow` against its reference values, and a cube."""
 
 import time
 from pathlib import Path
 
 import fdctrl
-from verification.flow_cases import STOKES_SLOW, stokes_slow
+from verification.flow_cases import STOKES_SLOW, stokes_cube, stokes_slow
 from verification.tables import peak_memory, write_table
 
 
-def _row(cells: int) -> dict[str, object]:
+def _square(cells: int, quadrilateral: bool) -> dict[str, object]:
+    fdctrl.ControlSolver(stokes_slow(5, quadrilateral=quadrilateral), layers=4).solve()  # Compiles.
     start = time.perf_counter()
-    solution = fdctrl.ControlSolver(stokes_slow(cells)).solve()
+    solution = fdctrl.ControlSolver(stokes_slow(cells, quadrilateral=quadrilateral)).solve()
     seconds = time.perf_counter() - start
-    report = fdctrl.verify(solution, tolerance=1e-3)
+    report = fdctrl.verify(solution, steps=2000)
     return {
-        "cells": f"{cells}²",
-        "layers": len(solution.times) - 1,
+        "mesh": f"{cells}², {'quadrilaterals' if quadrilateral else 'triangles'}",
         **STOKES_SLOW.differences(solution),
         "ratio": f"{report.ratio:.1e}",
-        "floor": f"{report.floor:.0e}",
         "solve (s)": f"{seconds:.0f}",
         "peak so far (GB)": peak_memory(),
     }
 
 
+def _cube(degree: int) -> dict[str, object]:
+    solution = fdctrl.ControlSolver(stokes_cube(3), degree=degree, layers=8).solve()
+    report = fdctrl.verify(solution, steps=100)
+    return {"degree": degree, "ratio": f"{report.ratio:.1e}", "verdict": report.verdict}
+
+
 def run(output: Path) -> None:
-    fdctrl.ControlSolver(stokes_slow(5), layers=4).solve()  # Compiles the kernels.
-    write_table(output / "stokes.md", map(_row, (10, 20)))
+    write_table(output / "stokes.md", map(_square, (10, 10, 20), (False, True, False)))
+    write_table(output / "stokes_cube.md", map(_cube, (2, 3)))

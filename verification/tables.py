@@ -1,7 +1,7 @@
 """Markdown tables, printed as their rows arrive and kept in a file."""
 
 import resource
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,7 +18,7 @@ def peak_memory() -> str:
     return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9:.1f}"
 
 
-def write_table(path: Path, rows: Iterable[dict[str, object]]) -> None:
+def write_table(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
     """Write rows that map each column's heading to its entry."""
     lines: list[str] = []
     for row in rows:
