@@ -73,9 +73,10 @@ def test_a_target_is_reached():
     assert fdctrl.verify(result, steps=200).passed
 
 
-@pytest.mark.parametrize("build", [cavity, stirred_channel])
-def test_flows_are_controlled(build):
-    result = fdctrl.minimum_norm_control(build(), penalty=1e-4, steps=40)
+@pytest.mark.parametrize("equation", [fdctrl.Stokes, fdctrl.NavierStokes])
+def test_flows_are_controlled(equation):
+    problem = cavity(9, equation=equation(0.05))
+    result = fdctrl.minimum_norm_control(problem, penalty=5e-5, steps=40)
     assert fdctrl.verify(result, steps=80).passed
 
 

@@ -36,8 +36,12 @@ def _outlet() -> Iterator[tuple[str, str]]:
     mesh = fd.RectangleMesh(50, 10, 5, 1)
     square = fd.inner(0.1 * vortex(mesh), 0.1 * vortex(mesh))
     x = fd.SpatialCoordinate(mesh)[0]
-    for place, form in (("x₁ = 5", fd.ds(2)), ("x₁ < 1", fd.conditional(x < 1, 1, 0) * fd.dx)):
-        size = fd.assemble(square * form) ** 0.5
+    forms = {
+        "x₁ = 5": square * fd.ds(2, degree=10),
+        "x₁ < 1": fd.conditional(x < 1, square, 0) * fd.dx(degree=10),
+    }
+    for place, form in forms.items():
+        size = fd.assemble(form) ** 0.5
         yield f"Poiseuille: root mean square of 0.1 curl ψ on {place}", f"{size:.2g}"
 
 
@@ -48,15 +52,13 @@ def _inf_sup(cells: int, pressure_degree: int) -> np.ndarray:
     pressures = fd.FunctionSpace(mesh, "CG", pressure_degree)
     y, w = fd.TrialFunction(velocities), fd.TestFunction(velocities)
     q, r = fd.TrialFunction(pressures), fd.TestFunction(pressures)
-    walls = [fd.DirichletBC(velocities, 0, "on_boundary")]
     stiffness, divergence, mass = (
-        fd.assemble(integrand * fd.dx, bcs=bcs).petscmat[:, :]
-        for integrand, bcs in (
-            (fd.inner(fd.grad(y), fd.grad(w)), walls),
-            (fd.div(y) * r, walls),
-            (q * r, []),
-        )
+        fd.assemble(integrand * fd.dx, mat_type="aij").petscmat[:, :]
+        for integrand in (fd.inner(fd.grad(y), fd.grad(w)), fd.div(y) * r, q * r)
     )
+    walls = fd.DirichletBC(velocities, 0, "on_boundary").nodes
+    inside = ~np.isin(np.arange(velocities.dim()) // 2, walls)
+    stiffness, divergence = stiffness[inside][:, inside], divergence[:, inside]
     schur = divergence @ np.linalg.solve(stiffness, divergence.T)
     return np.sqrt(abs(scipy.linalg.eigvalsh(schur, mass)))
 

@@ -1,6 +1,5 @@
 """What linearising costs, and how far from the Taylor–Green flow each nonlinear solver reaches."""
 
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,7 +18,7 @@ def _linearised() -> Iterator[dict[str, object]]:
     """About rest, the linearised equation is Stokes. Both controls are replayed on the full one."""
     mesh = fd.UnitSquareMesh(10, 10)
     problem = unequal_vortices(mesh, fdctrl.NavierStokes(0.05))
-    for equation in (problem.equation, fdctrl.Stokes(0.05)):
+    for equation in (fdctrl.NavierStokes(0.05), fdctrl.Stokes(0.05)):
         solution = fdctrl.ControlSolver(unequal_vortices(mesh, equation)).solve()
         report = fdctrl.verify(
             SimpleNamespace(problem=problem, control=solution.control), steps=400
@@ -35,7 +34,7 @@ def _linearised() -> Iterator[dict[str, object]]:
 def _reach(method: str) -> Iterator[dict[str, object]]:
     """Growing multiples of the paper's perturbation, up to the first that is not controlled."""
     for multiple in MULTIPLES:
-        problem, start = taylor_green(CELLS, multiple), time.perf_counter()
+        problem = taylor_green(CELLS, multiple)
         solver = fdctrl.ControlSolver(
             problem, weights=TAYLOR_GREEN_WEIGHTS, nonlinear_solver=method
         )
@@ -44,13 +43,11 @@ def _reach(method: str) -> Iterator[dict[str, object]]:
             history = solution.history
         except fd.ConvergenceError as error:
             solution, history = None, error.history
-        seconds = time.perf_counter() - start
         report = None if solution is None else fdctrl.verify(solution, steps=400)
         yield {
             "method": method,
             "multiple": multiple,
             "iterations": len(history),
-            "solve (s)": f"{seconds:.0f}",
             "ratio": "" if report is None else f"{report.ratio:.1e}",
             "verdict": "diverged" if report is None else report.verdict,
         }

@@ -102,7 +102,7 @@ def _figure(solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport)
     T, width = problem.final_time, figures.sides(problem.mesh)[0]
     fields = {"v": solution.control, "y − ȳ": partial(_deviation, solution)}
     figure = Figure(figsize=(15, 9.5), layout="constrained")
-    cuts, snapshots, bottom = figure.subfigures(3)
+    cuts, snapshots, bottom = figure.subfigures(3, squeeze=False)[:, 0]
     panels = iter(cuts.subplots(1, 4))
     for name, field in fields.items():
         for fraction in _CUTS:

@@ -144,6 +144,7 @@ class VerificationReport:
         if floor.target_drift > floor.time_stepping:
             return (
                 "A run that starts on the target drifts too far from it. Either the target does "
-                "not solve the equation, or the mesh does not resolve it: raise `refine`."
+                "not solve the equation, or the mesh does not resolve it: raise `refine` or, "
+                "if the target is a Function, compute it more accurately."
             )
         return "The error floor of the time stepping hides the answer: pass more `steps`."
