@@ -35,17 +35,19 @@ def snapshot(axes: Axes, field: fd.Function, problem: fdctrl.ControlProblem, tit
     if field.ufl_shape:
         speed = np.linalg.norm(values, axis=-1)
         image = axes.imshow(speed, origin="lower", extent=(0, width, 0, height), cmap="YlOrRd")
-        axes.figure.colorbar(image, ax=axes, format="%.2g")
+        axes.figure.colorbar(image, ax=axes, format="%.3g")
         if speed.any():
             rows = round(_ARROW_SPACING * (width / height) ** 0.5)
             some = np.s_[rows // 2 :: rows, 2 :: round(rows * height / width)]
-            axes.quiver(x[some], y[some], *np.moveaxis(values[some] / speed.max(), -1, 0))
+            # The longest arrow spans the gap between two rows.
+            arrows = np.moveaxis(values[some] / speed.max(), -1, 0) * height * rows / _PIXELS
+            axes.quiver(x[some], y[some], *arrows, scale=1, scale_units="xy", pivot="middle")
     else:
         _signed_image(axes, values, width, height)
     region = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(problem.indicator)
     inside = pixels.evaluate(region).reshape(x.shape)
     axes.contour(x, y, inside, levels=[0.5], colors="k", linestyles="--", linewidths=1)
-    axes.set(xlabel="x₁", ylabel="x₂", title=title, aspect="equal" if width == height else "auto")
+    axes.set(xlabel="x₁", ylabel="x₂", title=title, aspect="equal")
 
 
 def cut(
@@ -58,7 +60,7 @@ def cut(
     line = fd.PointEvaluator(mesh, np.column_stack([np.full(_PIXELS, x1), _ticks(height)]))
     values = np.transpose([line.evaluate(field(t)).reshape(_PIXELS, -1)[:, 0] for t in _ticks(end)])
     _signed_image(axes, values, end, height)
-    title = f"{name}{', first component,' if first.ufl_shape else ''} at x₁ = {x1:.3g}"
+    title = f"{f'({name})₁' if first.ufl_shape else name} at x₁ = {x1:.3g}"
     axes.set(xlabel="t", ylabel="x₂", title=title, aspect="auto")
 
 
@@ -67,7 +69,7 @@ def _signed_image(axes: Axes, values: np.ndarray, width: float, height: float) -
     image = axes.imshow(
         values, origin="lower", extent=(0, width, 0, height), cmap="RdBu_r", vmin=-limit, vmax=limit
     )
-    axes.figure.colorbar(image, ax=axes, format="%.2g")
+    axes.figure.colorbar(image, ax=axes, format="%.3g")
 
 
 def sides(mesh: fd.MeshGeometry) -> list[float]:

@@ -11,7 +11,7 @@ from verification.flow_cases import TAYLOR_GREEN_WEIGHTS, taylor_green, unequal_
 from verification.tables import write_table
 
 CELLS = 15
-MULTIPLES = (10, 20, 30, 40, 60)
+MULTIPLES = {"newton": (10, 15, 20), "fixed-point": (3, 5, 7, 10)}
 
 
 def _linearised() -> Iterator[dict[str, object]]:
@@ -33,7 +33,7 @@ def _linearised() -> Iterator[dict[str, object]]:
 
 def _reach(method: str) -> Iterator[dict[str, object]]:
     """Growing multiples of the paper's perturbation, up to the first that is not controlled."""
-    for multiple in MULTIPLES:
+    for multiple in MULTIPLES[method]:
         problem = taylor_green(CELLS, multiple)
         solver = fdctrl.ControlSolver(
             problem, weights=TAYLOR_GREEN_WEIGHTS, nonlinear_solver=method
@@ -57,5 +57,5 @@ def _reach(method: str) -> Iterator[dict[str, object]]:
 
 def run(output: Path) -> None:
     write_table(output / "linearised.md", _linearised())
-    rows = (row for method in ("newton", "fixed-point") for row in _reach(method))
+    rows = (row for method in MULTIPLES for row in _reach(method))
     write_table(output / "nonlinear.md", rows)

@@ -24,28 +24,26 @@ class Experiment(NamedTuple):
     problem: Callable[[], fdctrl.ControlProblem]
     weights: fdctrl.CarlemanWeights
     steps: int = 500
+    cuts: tuple[float, float] = (0.28, 0.52)  # Values of x₁ that cross the region.
 
 
-_SQUARE, _CHANNEL = flow_cases.STOKES_WEIGHTS, flow_cases.POISEUILLE_WEIGHTS
+_square = partial(Experiment, weights=flow_cases.STOKES_WEIGHTS)
+_channel = partial(Experiment, weights=flow_cases.POISEUILLE_WEIGHTS, cuts=(1.28, 1.52))
 EXPERIMENTS = {
-    "heat": Experiment("Heat", partial(CASES["heat2d_paper"].problem, 20), _SQUARE, steps=1000),
-    "stokes_printed": Experiment("Stokes, as printed", partial(stokes, 10, "printed"), _SQUARE),
-    "stokes": Experiment("Stokes, corrected", partial(stokes, 10, "corrected"), _SQUARE),
-    "poiseuille_printed": Experiment(
-        "Poiseuille, as printed", partial(poiseuille, 5, "printed"), _CHANNEL
-    ),
-    "poiseuille": Experiment(
-        "Poiseuille, corrected", partial(poiseuille, 5, "corrected"), _CHANNEL
-    ),
-    "poiseuille_slow": Experiment(
-        "Poiseuille, corrected, ν = 0.05", partial(poiseuille, 5, "corrected", 0.05), _CHANNEL
+    "heat": _square("Heat", partial(CASES["heat2d_paper"].problem, 20), steps=1000),
+    "stokes_printed": _square("Stokes, as printed", partial(stokes, 10, "printed")),
+    "stokes": _square("Stokes, corrected", partial(stokes, 10, "corrected")),
+    "poiseuille_printed": _channel("Poiseuille, as printed", partial(poiseuille, 5, "printed")),
+    "poiseuille": _channel("Poiseuille, corrected", partial(poiseuille, 5, "corrected")),
+    "poiseuille_slow": _channel(
+        "Poiseuille, corrected, ν = 0.05", partial(poiseuille, 5, "corrected", 0.05)
     ),
     "taylor_green": Experiment(
-        "Taylor–Green", partial(taylor_green, 9), flow_cases.TAYLOR_GREEN_WEIGHTS
+        "Taylor–Green", partial(taylor_green, 9), flow_cases.TAYLOR_GREEN_WEIGHTS, cuts=(1.2, 1.6)
     ),
 }
-# As fractions of the width, and of T. The paper reads its norms at 0.99 T.
-_CUTS, _SNAPSHOTS, _READING = (0.28, 0.52), (0.2, 0.4, 0.6, 0.8), 0.99
+# As fractions of T. The paper reads its norms at 0.99 T.
+_SNAPSHOTS, _READING = (0.2, 0.4, 0.6, 0.8), 0.99
 
 
 def run(output: Path) -> None:
@@ -61,7 +59,7 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
             say(f"{experiment.title}: {warning.message}")
         solution = fdctrl.ControlSolver(problem, weights=experiment.weights).solve()
         report = fdctrl.verify(solution, steps=experiment.steps)
-        figure = _figure(solution, report)
+        figure = _figure(solution, report, experiment.cuts)
         figure.suptitle(experiment.title, fontweight="bold")
         if MPI.COMM_WORLD.rank == 0:
             figure.savefig(output / f"paper_{name}.png", dpi=70)
@@ -78,7 +76,7 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
             "uncontrolled": f"{free:.3g}",
             "controlled": f"{controlled:.1e}",
             "decay rate": _decay_rate(report),
-            "ratio at T": f"{report.ratio:.0e}",
+            "ratio at T": f"{report.ratio:.0e}" if report.uncontrolled else "",
             "verdict": report.verdict,
         }
 
@@ -97,17 +95,20 @@ def _deviation(solution: fdctrl.ControlSolution, time: float) -> fd.Function:
     return state.assign(state - fd.Function(state.function_space()).interpolate(target))
 
 
-def _figure(solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport) -> Figure:
+def _figure(
+    solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport, lines: tuple[float, float]
+) -> Figure:
     problem = solution.problem
-    T, width = problem.final_time, figures.sides(problem.mesh)[0]
+    T, (width, height) = problem.final_time, figures.sides(problem.mesh)
     fields = {"v": solution.control, "y − ȳ": partial(_deviation, solution)}
     figure = Figure(figsize=(15, 9.5), layout="constrained")
     cuts, snapshots, bottom = figure.subfigures(3, squeeze=False)[:, 0]
     panels = iter(cuts.subplots(1, 4))
     for name, field in fields.items():
-        for fraction in _CUTS:
-            figures.cut(next(panels), field, fraction * width, T, name)
-    for axes, fraction in zip(snapshots.subplots(1, 4), _SNAPSHOTS, strict=True):
+        for x1 in lines:
+            figures.cut(next(panels), field, x1, T, name)
+    rows = 2 if width > 2 * height else 1
+    for axes, fraction in zip(snapshots.subplots(rows, 4 // rows).flat, _SNAPSHOTS, strict=True):
         time = fraction * T
         figures.snapshot(axes, _deviation(solution, time), problem, f"y − ȳ at t = {time:g}")
     distances, effort = bottom.subplots(1, 2)
