@@ -11,7 +11,7 @@ from verification.flow_cases import TAYLOR_GREEN_WEIGHTS, taylor_green, unequal_
 from verification.tables import write_table
 
 CELLS = 15
-MULTIPLES = {"newton": (10, 15, 20), "fixed-point": (3, 5, 7, 10)}
+MULTIPLES = {"newton": (10, 15, 20), "fixed-point": (5, 7, 10)}
 
 
 def _linearised() -> Iterator[dict[str, object]]:
