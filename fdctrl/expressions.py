@@ -112,6 +112,16 @@ def discontinuous_space(
     return fd.FunctionSpace(mesh, with_shape(FiniteElement(family, mesh.ufl_cell(), degree), shape))
 
 
+def nodal_values(space: fd.functionspaceimpl.WithGeometry, scalar: Expr) -> np.ndarray:
+    """`scalar` at this rank's nodes of `space`, shaped to multiply a function's values."""
+    shape = (-1,) + (1,) * len(space.value_shape)
+    if isinstance(scalar, fd.Constant):
+        return np.full(space.node_set.size, float(scalar)).reshape(shape)
+    element = space.ufl_element()
+    scalars = fd.FunctionSpace(space.mesh(), element.sub_elements[0]) if shape[1:] else space
+    return fd.Function(scalars).interpolate(scalar).dat.data_ro.reshape(shape)
+
+
 def polynomial_degree(function: fd.Function) -> int:
     """The degree of the discontinuous space that holds `function`."""
     return int(max(np.max(part.ufl_element().degree()) for part in function.subfunctions))

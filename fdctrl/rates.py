@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from fdctrl.equations import Equation
 from fdctrl.expressions import as_field, depends_on
-from fdctrl.parallel import largest
+from fdctrl.parallel import largest, smallest
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
 from fdctrl.quadrature import operator_measure
@@ -44,8 +44,13 @@ def first_mode(
     return FirstMode(float(abs(rates).max()), float(diffusion.mean()))
 
 
-def fastest_rate(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: int) -> float:
-    """The largest |a(φ, φ)| / ∫ φ² at t = 0, over the basis functions φ of this degree."""
+class NodalRates(NamedTuple):
+    least: float
+    greatest: float
+
+
+def nodal_rates(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: int) -> NodalRates:
+    """The range of |a(φ, φ)| / ∫ φ² at t = 0, over the basis functions φ of this degree."""
     space = fd.FunctionSpace(mesh, equation.element(mesh, degree))
     y, w = fd.TrialFunction(space), fd.TestFunction(space)
     dx = operator_measure(mesh, degree)
@@ -54,7 +59,8 @@ def fastest_rate(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: 
         fd.assemble(integrand * dx).petscmat.getDiagonal().array
         for integrand in (operator, ufl.inner(y, w))
     )
-    return largest(mesh.comm, abs(stiffness) / mass)
+    rates = abs(stiffness) / mass
+    return NodalRates(smallest(mesh.comm, rates), largest(mesh.comm, rates))
 
 
 def _about_rest(equation: Equation, mesh: fd.MeshGeometry, u: Expr, w: Expr) -> Expr:

@@ -1,6 +1,7 @@
 """An equation's states on a mesh, with the pressure that keeps a flow divergence-free."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -20,25 +21,38 @@ _ROUND_OFF = 1e-11
 class StateSpace:
     """The space V of the state or, for a flow, V × Q.
 
-    In this rank's part of a vector the state comes first. The entries `fixed` are those on the
-    boundary, and one of the pressure, which is otherwise known only up to a constant.
+    In this rank's part of a vector the state comes first. The masks `on_boundary` and
+    `is_pressure` are over that part.
     """
 
     def __init__(self, equation: Equation, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh, self.degree, self._equation = mesh, degree, equation
+        self.mesh, self.degree, self.equation = mesh, degree, equation
         self.dx = operator_measure(mesh, degree)
         self.space = self.states = fd.FunctionSpace(mesh, equation.element(mesh, degree))
-        on_boundary = fd.Function(self.states)
-        on_boundary.dat.data_with_halos[fd.DirichletBC(self.states, 0, "on_boundary").nodes] = 1
-        fixed = [on_boundary.dat.data_ro.ravel()]
         self.has_pressure = equation.has_pressure
         if self.has_pressure:
-            pressures = fd.FunctionSpace(mesh, equation.pressure_element(mesh, degree))
-            self.space = self.states * pressures
-            fixed.append(peak_node(pressures, ufl.zero()))
-        self.fixed = np.flatnonzero(np.concatenate(fixed))
-        self._size = sum(map(len, fixed))
+            self.pressures = fd.FunctionSpace(mesh, equation.pressure_element(mesh, degree))
+            self.space = self.states * self.pressures
+        self.size = self.space.dof_dset.layout_vec.getLocalSize()
         self.test = self.state(fd.TestFunction(self.space))
+        marks = fd.Function(self.states)
+        marks.dat.data_with_halos[self.states.boundary_nodes("on_boundary")] = 1
+        self.on_boundary = self.padded(marks) == 1
+        self.is_pressure = np.arange(self.size) >= marks.dat.data_ro.size
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """The entries on the boundary, and one of the pressure, which is free by a constant."""
+        fixed = self.on_boundary.copy()
+        if self.has_pressure:
+            fixed[self.is_pressure] = peak_node(self.pressures, ufl.zero())
+        return np.flatnonzero(fixed)
+
+    @cached_property
+    def inside(self) -> PETSc.Vec:
+        """0 on the boundary, and 1 elsewhere."""
+        values = 1.0 - self.on_boundary
+        return PETSc.Vec().createWithArray(values, (self.size, None), comm=self.mesh.comm)
 
     def state(self, field: Expr) -> Expr:
         """The state's part of a function, or a trial function, in `space`."""
@@ -49,12 +63,12 @@ class StateSpace:
         integrand = operator(self.state(field), self.test)
         if self.has_pressure:
             (y, q), (w, r) = fd.split(field), fd.TestFunctions(self.space)
-            integrand -= q * self._equation.constraint(w) + r * self._equation.constraint(y)
+            integrand -= q * self.equation.constraint(w) + r * self.equation.constraint(y)
         return integrand * self.dx
 
     def padded(self, state: fd.Function | fd.Cofunction) -> np.ndarray:
         """This rank's part of the vector that has this state and no pressure."""
-        values = np.zeros(self._size)
+        values = np.zeros(self.size)
         values[: state.dat.data_ro.size] = state.dat.data_ro.ravel()
         return values
 
@@ -101,6 +115,14 @@ class Projection:
                 "the mesh is too coarse for a flow: it leaves the pressure undetermined"
             )
         return result
+
+
+def global_numbers(space: WithGeometry) -> list[np.ndarray]:
+    """For each part of `space`, the places in a parallel vector of its nodes, halo included."""
+    numbers = fd.Function(space)
+    with numbers.dat.vec_wo as vector:
+        vector.array_w[:] = np.arange(*vector.getOwnershipRange())
+    return [part.dat.data_ro_with_halos.astype(PETSc.IntType) for part in numbers.subfunctions]
 
 
 def peak_node(space: WithGeometry, field: Expr) -> np.ndarray:

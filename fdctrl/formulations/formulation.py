@@ -7,6 +7,8 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
+from fdctrl.algebra.layout import Layout
+from fdctrl.formulations.separated import SeparatedMatrix
 from fdctrl.problem import ControlProblem
 from fdctrl.spacetime.weighted import WeightedCylinder
 
@@ -27,13 +29,28 @@ class Formulation(ABC):
     The form is bilinear. That of a nonlinear equation has its nonlinear term frozen at `unknown`.
     """
 
-    form: ufl.Form
     load: fd.Cofunction
     unknown: fd.Function
-    bcs: list[fd.DirichletBC]
 
     @abstractmethod
     def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None: ...
+
+    @property
+    @abstractmethod
+    def form(self) -> ufl.Form: ...
+
+    @property
+    @abstractmethod
+    def bcs(self) -> list[fd.DirichletBC]: ...
+
+    @abstractmethod
+    def separated(self) -> SeparatedMatrix:
+        """The form's matrix, at the present `unknown`, by its parts in space and in time."""
+
+    @property
+    @abstractmethod
+    def layout(self) -> Layout:
+        """Where `unknown` keeps the entries that `separated` acts on, and which `bcs` hold."""
 
     @abstractmethod
     def optimality(self) -> ufl.Form:

@@ -1,20 +1,25 @@
 """The default formulation: scaled unknowns, with the state discontinuous in time."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import firedrake as fd
+import numpy as np
 import ufl
-from ufl import inner, outer
+from ufl import inner
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from fdctrl.algebra.layout import Layout
 from fdctrl.formulations.formulation import Fields, Formulation
+from fdctrl.formulations.separated import SeparatedMatrix
+from fdctrl.formulations.separation import Separation
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.quadrature import data_measure
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
-from fdctrl.spacetime.weighted import WeightedCylinder
-from fdctrl.states import peak_node
+from fdctrl.spacetime.weighted import WeightedCylinder, scaled
+from fdctrl.states import StateSpace, peak_node
 
 
 class PetrovGalerkin(Formulation):
@@ -32,24 +37,56 @@ class PetrovGalerkin(Formulation):
 
     def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
         self._problem, self._domain = problem, domain
-        equation, mesh = problem.equation, problem.mesh
-        self._base_space = fd.FunctionSpace(mesh, equation.element(mesh, domain.degree))
-        elements = [self._base_space.ufl_element()]
-        if equation.has_pressure:
-            elements.append(equation.pressure_element(mesh, domain.degree))
+        self._states = states = StateSpace(problem.equation, problem.mesh, domain.degree)
+        self._base_space = states.states
+        self._on_boundary = states.on_boundary[~states.is_pressure]
+        elements = [part.ufl_element() for part in states.space]
         k = domain.time_degree
         in_time = discontinuous_in_time(k - 1), continuous_in_time(k)
         space = fd.MixedFunctionSpace([domain.space(x, t) for x in elements for t in in_time])
 
         self.load = fd.Cofunction(space.dual())
         self.unknown = fd.Function(space)
-        self.bcs = [fd.DirichletBC(space[i], 0, "on_boundary") for i in range(2)]
-        if equation.has_pressure:
-            # A constant pressure is free at each time node. Scaled, it is largest at these nodes.
-            pressures = fd.FunctionSpace(mesh, elements[1])
-            for i, size in ((2, -domain.base_chi), (3, domain.base_chi)):
-                self.bcs.append(domain.pin(space[i], pressures, peak_node(pressures, size)))
-        self.form = self._form(fd.TrialFunctions(space), fd.TestFunctions(space))
+        # A constant pressure is free at each time node. Scaled, it is largest at these nodes.
+        signs = (-1, +1) if states.has_pressure else ()
+        self._pins = [peak_node(states.pressures, sign * domain.base_chi) for sign in signs]
+
+    @cached_property
+    def bcs(self) -> list[fd.DirichletBC]:
+        space, states = self.unknown.function_space(), self._states
+        return [
+            *(fd.DirichletBC(space[i], 0, "on_boundary") for i in range(2)),
+            *(self._domain.pin(space[i], states.pressures, p) for i, p in enumerate(self._pins, 2)),
+        ]
+
+    @cached_property
+    def layout(self) -> Layout:
+        states, space = self._states, self.unknown.function_space()
+        order, fixed, start = [], [], 0
+        for i, held in enumerate([self._on_boundary, self._on_boundary, *self._pins]):
+            order.append(start + self._domain.entries(space[i], states.space[i // 2]))
+            fixed.append(np.broadcast_to(held[:, np.newaxis], order[i].shape))
+            start += order[i].size
+        return Layout(*(np.block([b[i : i + 2] for i in range(0, len(b), 2)]) for b in (order, fixed)))
+
+    def separated(self) -> SeparatedMatrix:
+        if self._problem.equation.linear:
+            return self._constant_matrix
+        return self._separated(self.unknown.subfunctions[0])
+
+    @cached_property
+    def _constant_matrix(self) -> SeparatedMatrix:
+        return self._separated(None)
+
+    def _separated(self, frozen: fd.Function | None) -> SeparatedMatrix:
+        space = self.unknown.function_space()
+        bases = self._domain.time_basis(space[0]), self._domain.time_basis(space[1])
+        return Separation(self._problem, self._domain, self._states, bases, frozen).matrix
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        space = self.unknown.function_space()
+        return self._form(fd.TrialFunctions(space), fd.TestFunctions(space))
 
     def _form(self, fields: Sequence[Expr], tests: Sequence[Expr]) -> ufl.Form:
         (u, p, *pressures), (u_test, p_test, *pressure_tests) = fields, tests
@@ -82,10 +119,10 @@ class PetrovGalerkin(Formulation):
         """
         domain = self._domain
         y, w, z = (ufl.Coefficient(self._base_space) for _ in range(3))
-        scaled = self._scaled(y, u, -1) | self._scaled(w, p, +1)
+        fields = self._scaled(y, u, -1) | self._scaled(w, p, +1)
         operator = domain.lift(
             self._problem.deviation_operator(y, w, z),
-            scaled | {z: domain.inverse_weight * frozen, self._problem.time: domain.t},
+            fields | {z: domain.inverse_weight * frozen, self._problem.time: domain.t},
         )
         p_t = domain.d_dt(p) + (domain.chi / domain.tau**2 - 1.5 / domain.tau) * p
         return domain.weight_ratio * (operator - inner(u, p_t))
@@ -99,12 +136,10 @@ class PetrovGalerkin(Formulation):
         return -self._domain.weight_ratio * (sigma * div_u + q * div_p)
 
     def _scaled(self, symbol: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
-        """`symbol` and its gradient, for ρ^power times `field`, with that factor taken out."""
+        """The stand-ins for `symbol`, where it is ρ^power times `field`."""
         domain = self._domain
-        gradient = domain.grad(field)
-        if domain.grad_chi is not None:
-            gradient += power * outer(field, domain.grad_chi) / domain.tau
-        return {symbol: field, ufl.grad(symbol): gradient}
+        slope = None if domain.grad_chi is None else power * domain.grad_chi / domain.tau
+        return scaled(symbol, field, domain.grad(field), slope)
 
     def _control_cost(self, p: Expr, q: Expr) -> ufl.Form:
         """∬_ω p̂ q̂ + ∫ p̂(T*) q̂(T*), whose second term penalises the state left at the stop."""
@@ -120,6 +155,7 @@ class PetrovGalerkin(Formulation):
         load = fd.Cofunction(self._base_space.dual())
         if not isinstance(deviation, ufl.classes.Zero):
             fd.assemble(inner(weighted, fd.TestFunction(self._base_space)) * dx, tensor=load)
+        load.dat.data.ravel()[self._on_boundary] = 0.0
         domain.place_at_start(load, into=self.load.subfunctions[1])
 
     def deviation_norm(self, unknown: fd.Function) -> float:

@@ -10,10 +10,12 @@ from fdctrl.arguments import whole_number
 from fdctrl.formulations import DEFAULT, FORMULATIONS
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.diagnostics import check_duality, check_resolution
-from fdctrl.solvers.linear import LinearSolve, SystemSolve, resolve_parameters
+from fdctrl.solvers.linear import LinearSolve, SystemSolve
 from fdctrl.solvers.nonlinear import DEFAULT_METHOD, METHODS, NonlinearSolve
+from fdctrl.solvers.presets import read_request
 from fdctrl.solvers.solution import ControlSolution
-from fdctrl.spacetime.layers import Layers, time_nodes
+from fdctrl.solvers.strategy import Strategies
+from fdctrl.spacetime.layers import Layers, fewest_layers, time_nodes
 from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.states import Projection, StateSpace
@@ -33,8 +35,9 @@ class ControlSolver:
             have grown by 1e16.
         formulation: the name of the variational system.
         nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
-        solver_parameters: `"direct"`, or PETSc options. Options amend the default unless they
-            set `pc_type`, in which case they replace it.
+        solver_parameters: `"direct"` or `"multigrid"`, by default chosen by size; or PETSc
+            options. These amend the default, or the one that their key `"preset"` names. If they
+            set `pc_type` they replace it.
         options_prefix: PETSc's prefix for the solver.
     """
 
@@ -70,7 +73,7 @@ class ControlSolver:
         self._time_degree = whole_number("time_degree", time_degree, least=1)
         self._formulation = FORMULATIONS[formulation or DEFAULT]
         self._method = METHODS[nonlinear_solver or DEFAULT_METHOD]
-        self._parameters = resolve_parameters(solver_parameters)
+        self._request = read_request(solver_parameters)
         self._prefix = options_prefix
         self._discretise(problem.snapshot())
 
@@ -99,17 +102,20 @@ class ControlSolver:
 
     def _discretise(self, problem: ControlProblem) -> None:
         equation, degrees = problem.equation, (self._degree, self._time_degree)
+        strategies = Strategies(problem, *degrees, self._request)
+        strategies.check_size(fewest_layers(self._layers))
         self._projection = None
         if equation.has_pressure:
             self._projection = Projection(StateSpace(equation, problem.mesh, self._degree))
         exponent = self.weights.exponent(problem, self._degree)
         times = time_nodes(problem, exponent, self._layers, self._stop, *degrees)
+        strategy = strategies.choose(exponent, times)
         self._domain = WeightedCylinder(problem, times, exponent.chi, *degrees)
         self._system = self._formulation(problem, self._domain)
         self._solve: SystemSolve = (
-            LinearSolve(self._system, self._parameters, self._prefix)
+            LinearSolve(self._system, strategy, self._prefix)
             if equation.linear
-            else NonlinearSolve(self._system, self._method, self._parameters, self._prefix)
+            else NonlinearSolve(self._system, self._method, strategy, self._prefix)
         )
         self._discretised = self._operator_fingerprint()
 

@@ -7,7 +7,8 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fdctrl.formulations import Formulation
-from fdctrl.solvers.linear import Parameters, SystemSolve
+from fdctrl.solvers.linear import SystemSolve
+from fdctrl.solvers.strategy import Strategy
 
 
 @dataclass(frozen=True)
@@ -44,14 +45,14 @@ class NonlinearSolve(SystemSolve):
     options = _OPTIONS
 
     def __init__(
-        self, system: Formulation, method: Method, parameters: Parameters, prefix: str | None
+        self, system: Formulation, method: Method, strategy: Strategy, prefix: str | None
     ) -> None:
         self._method = method
         self._previous = fd.Function(system.unknown.function_space())
         self._changes: list[float] = []
         self._tolerance = 0.0
         self._rebuild = self._fresh = False
-        super().__init__(system, parameters, prefix)
+        super().__init__(system, strategy, prefix)
 
     def _build(self) -> fd.NonlinearVariationalSolver:
         system = self._system
@@ -69,7 +70,7 @@ class NonlinearSolve(SystemSolve):
         solver.snes.setConvergenceTest(self._test)
         solver.snes.ksp.setPreSolve(self._refresh)
         self._rebuild = True
-        return solver
+        return self._preconditioned(solver)
 
     def solve(self) -> list[float]:
         """Solve for a growing fraction of the load, which is the whole if that converges."""

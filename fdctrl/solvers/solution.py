@@ -10,7 +10,7 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.arguments import time_within
-from fdctrl.expressions import discontinuous_space
+from fdctrl.expressions import discontinuous_space, nodal_values
 from fdctrl.formulations import Fields
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
@@ -128,8 +128,7 @@ class _UnscaledSlices:
     ) -> None:
         self._domain, self._space = domain, space
         self._slices = Slices(domain, field, space)
-        ones = ufl.as_tensor(np.ones(space.value_shape).tolist()) if space.value_shape else 1
-        self._chi = fd.Function(space).interpolate(domain.base_chi * ones).dat.data_ro
+        self._chi = nodal_values(space, domain.base_chi)
 
     def __call__(self, time: float, name: str) -> fd.Function:
         function = fd.Function(self._space, name=name)

@@ -13,6 +13,7 @@ from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
 
 from fdctrl.expressions import counterparts, with_shape
+from fdctrl.spacetime.time_basis import TimeBasis
 
 
 def continuous_in_time(degree: int) -> FiniteElement:
@@ -85,6 +86,16 @@ class Cylinder:
         field.dat.data_wo[_columns(self, field.function_space(), base_space)[cells, :, 0]] = values
         return field
 
+    def time_basis(self, space: WithGeometry) -> TimeBasis:
+        return TimeBasis(self.times, _time_element(space))
+
+    def entries(self, space: WithGeometry, base_space: WithGeometry) -> np.ndarray:
+        """The places in a vector of `space`, by [entry of `base_space`, function in time]."""
+        basis, components = self.time_basis(space), np.arange(space.block_size)[:, np.newaxis]
+        nodes = np.empty((base_space.node_set.size, 1, basis.size), dtype=int)
+        nodes[:, 0, basis.numbers] = _columns(self, space, base_space)
+        return (nodes * space.block_size + components).reshape(-1, basis.size)
+
     def place_at_start(self, load: fd.Cofunction, into: fd.Cofunction) -> None:
         """Make `into` the functional p ↦ load(p(0)). Its space must be continuous in time."""
         space = into.function_space()
@@ -132,10 +143,14 @@ class Slices:
         return np.polynomial.polynomial.polyval((time - start) / (end - start), self._powers[layer])
 
 
-def _time_basis(space: WithGeometry) -> FIAT.FiniteElement:
+def _time_element(space: WithGeometry) -> FiniteElement:
     element = space.ufl_element()
     scalar = element.sub_elements[0] if element.reference_value_shape else element
-    return create_element(scalar.factor_elements[-1]).fiat_equivalent
+    return scalar.factor_elements[-1]
+
+
+def _time_basis(space: WithGeometry) -> FIAT.FiniteElement:
+    return create_element(_time_element(space)).fiat_equivalent
 
 
 def _columns(cylinder: Cylinder, space: WithGeometry, base_space: WithGeometry) -> np.ndarray:

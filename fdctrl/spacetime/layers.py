@@ -13,7 +13,7 @@ import numpy as np
 from fdctrl.arguments import finite_number, whole_number
 from fdctrl.parallel import total
 from fdctrl.problem import ControlProblem
-from fdctrl.rates import fastest_rate, first_mode
+from fdctrl.rates import first_mode, nodal_rates
 from fdctrl.spacetime.changes import changes_in_time
 from fdctrl.spacetime.weights import Exponent
 
@@ -22,6 +22,7 @@ Layers: TypeAlias = int | Sequence[float] | np.ndarray | None
 # After this many e-folds the first mode is below round-off.
 _LAST_E_FOLD = 35
 _LAYERS_PER_SWING = 4
+_BULK_LAYERS = 7
 
 
 def time_nodes(
@@ -55,6 +56,13 @@ def time_nodes(
     return _snapped(np.interp(np.linspace(0, needed[-1], count + 1), needed, times), changes.jumps)
 
 
+def fewest_layers(layers: Layers) -> int:
+    """A bound on their number that takes no work. Given nodes may be cut at the stop."""
+    if isinstance(layers, Sequence | np.ndarray):
+        return 1
+    return _BULK_LAYERS if layers is None else whole_number("layers", layers, least=1)
+
+
 def _given_nodes(
     layers: Sequence[float] | np.ndarray, final_time: float, stop: float, *, cut: bool
 ) -> np.ndarray:
@@ -83,10 +91,10 @@ def _layers_needed(
     # grow geometrically. What survives is charged τ³ times over at the stop.
     exposure = 1000 * (T - times[-1]) ** 3 * (mode.rate + 1 / T)
     per_e_fold = 0.6 + math.log1p(exposure) / 14
-    start = per_e_fold * np.log1p(times * fastest_rate(*data, degree))
+    start = per_e_fold * np.log1p(times * nodal_rates(*data, degree).greatest)
 
     # An error made while the state is still large stays in the replay, above all in the first mode.
-    decay = 7 * times / T + 0.4 * np.minimum(mode.rate * times, _LAST_E_FOLD)
+    decay = _BULK_LAYERS * times / T + 0.4 * np.minimum(mode.rate * times, _LAST_E_FOLD)
 
     # The weights vary on the scale of τ. The slower the diffusion, the more happens late.
     per_e_fold = 3 + 1.2 / max(mode.diffusion * T, 0.1)

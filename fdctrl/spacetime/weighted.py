@@ -16,7 +16,11 @@ from fdctrl.spacetime.cylinder import Cylinder
 
 
 class WeightedCylinder(Cylinder):
-    """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer."""
+    """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer.
+
+    Attributes:
+        active: whether ω holds each [layer, cell].
+    """
 
     def __init__(
         self, problem: ControlProblem, times: np.ndarray, chi: Expr, degree: int, time_degree: int
@@ -32,13 +36,13 @@ class WeightedCylinder(Cylinder):
         self.dQ = self.dx(space_degree, 2 * time_degree + 3)
         self.d_stop = self.dx_at_stop(space_degree)
 
-        active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
-        if not anywhere(problem.mesh.comm, active):
+        self.active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
+        if not anywhere(problem.mesh.comm, self.active):
             raise ValueError(
                 "the control region is empty: no cell stays inside it for a whole time layer "
                 f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
             )
-        self.region = self.by_layer(active.T)
+        self.region = self.by_layer(self.active.T)
 
     @property
     def inverse_weight(self) -> Expr:
@@ -57,3 +61,10 @@ class WeightedCylinder(Cylinder):
     def control(self, scaled_adjoint: Expr) -> Expr:
         """−p̂/ρ0, which is v inside ω."""
         return -self.inverse_weight / self.weight_ratio * scaled_adjoint
+
+
+def scaled(symbol: Expr, field: Expr, gradient: Expr, slope: Expr | None) -> dict[Expr, Expr]:
+    """`symbol` and its gradient, for exp(φ) `field`, with that factor taken out. ∇φ is `slope`."""
+    if slope is not None:
+        gradient += ufl.outer(field, slope)
+    return {symbol: field, ufl.grad(symbol): gradient}

@@ -1,0 +1,86 @@
+"""Between PETSc's parallel matrices and this rank's SciPy ones."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse import csr_array
+
+
+def own_rows(matrix: PETSc.Mat) -> csr_array:
+    """The nonzero entries of this rank's rows, with global column numbers."""
+    shape = matrix.getLocalSize()[0], matrix.getSize()[1]
+    rows = csr_array(matrix.getValuesCSR()[::-1], shape=shape)
+    rows.eliminate_zeros()
+    return rows
+
+
+def from_own_rows(rows: csr_array, own_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    """The inverse of `own_rows`."""
+    rows.sum_duplicates()
+    pointers, columns = (np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
+    size = (rows.shape[0], None), (own_columns, None)
+    return PETSc.Mat().createAIJ(size, csr=(pointers, columns, rows.data), comm=comm)
+
+
+def first_number(comm: MPI.Comm, owned: int) -> int:
+    """The global number of the first of this rank's `owned` unknowns."""
+    return int(comm.scan(owned)) - owned
+
+
+class Overlap:
+    """This rank's unknowns in space, followed by those of other ranks that `matrices` read."""
+
+    def __init__(self, comm: MPI.Comm, owned: int, matrices: Iterable[csr_array]) -> None:
+        self._comm, self._owned = comm, owned
+        self._first = first = first_number(comm, owned)
+        columns = np.concatenate([np.empty(0, dtype=int), *(m.indices for m in matrices)])
+        self._ghosts = np.unique(columns[(columns < first) | (columns >= first + owned)])
+        self.size = owned + len(self._ghosts)
+        self._scatters: dict[int, PETSc.Scatter] = {}
+
+    def renumbered(self, matrix: csr_array) -> csr_array:
+        """A matrix with global column numbers, as one whose columns are the overlap."""
+        columns = matrix.indices - self._first
+        foreign = (columns < 0) | (columns >= self._owned)
+        columns[foreign] = self._owned + np.searchsorted(self._ghosts, matrix.indices[foreign])
+        return csr_array(
+            (matrix.data.copy(), columns, matrix.indptr), shape=(matrix.shape[0], self.size)
+        )
+
+    def block(self, matrix: PETSc.Mat) -> csr_array:
+        """The rows and columns of a square matrix that are in the overlap."""
+        if self._comm.size == 1:
+            return own_rows(matrix)
+        numbers = np.concatenate([self._first + np.arange(self._owned), self._ghosts])
+        ascending = PETSc.IS().createGeneral(np.sort(numbers).astype(PETSc.IntType), MPI.COMM_SELF)
+        place = numbers.argsort().argsort()
+        return own_rows(matrix.createSubMatrices([ascending])[0])[place][:, place]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """This rank's rows of an array, followed by the other ranks' that are in the overlap."""
+        if self._comm.size == 1:
+            return values
+        result = np.empty((self.size, values.shape[1]))
+        result[: self._owned] = values
+        self._exchange(result, PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        return result
+
+    def collect(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `spread`: it adds each row to its owner's, and overwrites `values`."""
+        if self._comm.size > 1:
+            self._exchange(values, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        return values[: self._owned]
+
+    def _exchange(self, values: np.ndarray, insert: int, direction: int) -> None:
+        width, own, others = values.shape[1], values[: self._owned], values[self._owned :]
+        owned = PETSc.Vec().createWithArray(own, (own.size, None), comm=self._comm)
+        ghosts = PETSc.Vec().createWithArray(others, comm=MPI.COMM_SELF)
+        if width not in self._scatters:
+            rows = PETSc.IS().createBlock(width, self._ghosts.astype(PETSc.IntType), MPI.COMM_SELF)
+            self._scatters[width] = PETSc.Scatter().create(owned, rows, ghosts, None)
+        ends = (owned, ghosts) if direction == PETSc.ScatterMode.FORWARD else (ghosts, owned)
+        self._scatters[width].scatter(*ends, insert, direction)
+        owned.destroy()  # Left to the collector, it would keep `values` until the ranks next meet.
+        ghosts.destroy()

@@ -1,0 +1,131 @@
+"""Space-time matrices as short sums of Kronecker products, Σ S ⊗ T."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from fdctrl.algebra.distributed import Overlap, first_number, from_own_rows, own_rows
+
+
+class Term(NamedTuple):
+    space: PETSc.Mat
+    time: csr_array
+
+
+class LocalSum:
+    """X ↦ Σ S X Tᵀ, for matrices on one rank. A term costs only as much as the times it spans."""
+
+    def __init__(self, spaces: Sequence[csr_array], times: Sequence[csr_array]) -> None:
+        self._shape = spaces[0].shape[0], times[0].shape[0]
+        groups = defaultdict(list)
+        for space, time in zip(spaces, times, strict=True):
+            if space.nnz and time.nnz:
+                rows, columns = (slice(i.min(), i.max() + 1) for i in time.nonzero())
+                groups[rows.start, rows.stop].append((space, columns, time[rows, columns].T))
+        # The terms that write to the same times share one pass over them.
+        self._groups = [
+            (
+                slice(*span),
+                scipy.sparse.hstack([space for space, _, _ in group], format="csr"),
+                [(columns, time.toarray()) for _, columns, time in group],
+            )
+            for span, group in groups.items()
+        ]
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        result = np.zeros(self._shape)
+        for rows, spaces, times in self._groups:
+            stack = np.empty((len(times), len(values), rows.stop - rows.start))
+            for part, (columns, time) in zip(stack, times, strict=True):
+                np.matmul(values[:, columns], time, out=part)
+            result[:, rows] += spaces @ stack.reshape(-1, stack.shape[2])
+        return result
+
+
+class KroneckerSum:
+    """The matrix Σ S ⊗ T of these terms, which is applied without being stored."""
+
+    def __init__(self, terms: Sequence[Term]) -> None:
+        self.terms = terms
+        self.comm = terms[0].space.comm.tompi4py()
+        self.shape = terms[0].space.getLocalSize()[0], terms[0].time.shape[0]  # Of its operand.
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        overlap, local = self._local
+        return local(overlap.spread(values))
+
+    def assembled(self, fixed: np.ndarray, order: np.ndarray | None = None) -> PETSc.Mat:
+        """The stored matrix, with the identity's rows and columns for the `fixed` unknowns.
+
+        `order` gives each unknown's place in this rank's part of the vector.
+        """
+        overlap, spaces = self._spaces()
+        i, j, in_space = common_entries(spaces)
+        a, b, in_time = common_entries([term.time for term in self.terms])
+        entries = in_space.T @ in_time
+
+        size = fixed.size
+        order = np.arange(size).reshape(self.shape) if order is None else order
+        first = first_number(self.comm, size)
+        numbers = overlap.spread(np.where(fixed, -1.0, first + order)).astype(PETSc.IntType)
+        rows, columns = numbers[:, a][i], numbers[:, b][j]
+        kept = (rows >= 0) & (columns >= 0) & (entries != 0)
+        # The zeros on the diagonal are stored: in parallel MUMPS is given each row from there on.
+        diagonal = (first + order).astype(PETSc.IntType)
+        entries, rows, columns = (
+            np.concatenate([part[kept], extra.ravel()])
+            for part, extra in ((entries, fixed), (rows, diagonal), (columns, diagonal))
+        )
+        matrix = csr_array((entries, (rows - first, columns)), (size, self.comm.allreduce(size)))
+        return from_own_rows(matrix, size, self.comm)
+
+    @cached_property
+    def _local(self) -> tuple[Overlap, LocalSum]:
+        overlap, spaces = self._spaces()
+        return overlap, LocalSum(spaces, [term.time for term in self.terms])
+
+    def _spaces(self) -> tuple[Overlap, list[csr_array]]:
+        spaces = [own_rows(term.space) for term in self.terms]
+        overlap = Overlap(self.comm, self.shape[0], spaces)
+        return overlap, [overlap.renumbered(space) for space in spaces]
+
+
+def common_entries(matrices: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns where any of the matrices has an entry, and each one's values there."""
+    width, parts = matrices[0].shape[1], [matrix.tocoo() for matrix in matrices]
+    keys = [part.row.astype(np.int64) * width + part.col for part in parts]
+    union = np.unique(np.concatenate(keys))
+    values = np.zeros((len(parts), len(union)))
+    for row, key, part in zip(values, keys, parts, strict=True):
+        row[np.searchsorted(union, key)] = part.data
+    return union // width, union % width, values
+
+
+class Shell:
+    """Lets PETSc use a map between flat arrays as a matrix, or as a preconditioner."""
+
+    def __init__(
+        self,
+        action: Callable[[np.ndarray], np.ndarray],
+        transpose: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self._action, self._transpose = action, transpose or action
+
+    def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._action(x.array_r).ravel()
+
+    def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self._transpose(x.array_r).ravel()
+
+    apply = mult
+
+    def matrix(self, rows: int, columns: int, comm: object) -> PETSc.Mat:
+        """The matrix, of which this rank has so many rows and columns."""
+        matrix = PETSc.Mat().createPython(((rows, None), (columns, None)), self, comm)
+        return matrix.setUp()

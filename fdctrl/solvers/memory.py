@@ -1,0 +1,63 @@
+"""What a solve will need, and what the machines have, in bytes over all ranks."""
+
+import os
+import resource
+from pathlib import Path
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from fdctrl.parallel import smallest
+
+# Fitted to the peaks that docs/speed.md gives.
+_BYTES_PER_FACTOR_ENTRY = 16
+_BYTES_PER_STORED_UNKNOWN = 4000
+_BYTES_PER_MULTIGRID_UNKNOWN = 700
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+class Size(NamedTuple):
+    """Of a space-time system."""
+
+    dimension: int
+    components: int  # Of the state.
+    in_space: int  # The unknowns at one time.
+    layers: int
+    time_degree: int
+
+    @property
+    def unknowns(self) -> int:
+        return self.in_space * (2 * self.time_degree * self.layers + 1)
+
+
+def direct_memory(size: Size) -> float:
+    """From the fill of nested dissection, on a domain that is about as long as it is wide."""
+    in_space, layers = float(size.in_space), float(size.layers)
+    parts, rim, entries = 1, 0.0, 0.0
+    while in_space > size.components or layers > 1:
+        across = size.components * (in_space / size.components) ** (1 - 1 / size.dimension)
+        cut = across * 2 * size.time_degree * layers
+        if layers > 1 and in_space < cut:
+            cut, layers = in_space, layers / 2
+        else:
+            in_space /= 2
+        entries += parts * cut * (cut / 2 + rim)
+        parts, rim = 2 * parts, 0.6 * rim + cut
+    return _BYTES_PER_FACTOR_ENTRY * entries + _BYTES_PER_STORED_UNKNOWN * size.unknowns
+
+
+def multigrid_memory(size: Size) -> float:
+    """All but its direct solves."""
+    return _BYTES_PER_MULTIGRID_UNKNOWN * size.components * size.unknowns
+
+
+def available_memory(comm: MPI.Comm) -> float:
+    """Work is shared equally, so the rank with the least decides."""
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+            machine = min(machine, int(limit))
+    share = machine / comm.allgather(name := MPI.Get_processor_name()).count(name)
+    if (process := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        share = min(share, process)
+    return comm.size * smallest(comm, share)

@@ -1,0 +1,33 @@
+"""Finite elements in time alone, on the layers of a cylinder."""
+
+import numpy as np
+from finat.element_factory import create_element
+from finat.ufl import FiniteElement
+from scipy.sparse import csr_array
+
+
+class TimeBasis:
+    """The basis functions of `element` on the layers between `times`, numbered in time order.
+
+    Attributes:
+        numbers: those of each layer, in the element's own order.
+        nodes: the time at which each is 1.
+    """
+
+    def __init__(self, times: np.ndarray, element: FiniteElement) -> None:
+        self._times = times
+        self._fiat = create_element(element).fiat_equivalent
+        places = np.array([next(iter(d.get_point_dict()))[0] for d in self._fiat.dual_basis()])
+        stride = len(places) - (element.family() == "Lagrange")
+        self.numbers = stride * np.arange(len(times) - 1)[:, None] + places.argsort().argsort()
+        self.size = int(self.numbers.max()) + 1
+        self.nodes = np.empty(self.size)
+        self.nodes[self.numbers] = times[:-1, None] + np.outer(np.diff(times), places)
+
+    def at(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
+        """The values of each function, in a row for each of these fractions of each layer."""
+        table = self._fiat.tabulate(derivative, fractions[:, None])[(derivative,)].T
+        values = table / np.diff(self._times)[:, None, None] ** derivative
+        rows = np.arange(values.size // values.shape[2]).repeat(values.shape[2])
+        columns = np.broadcast_to(self.numbers[:, None], values.shape)
+        return csr_array((values.ravel(), (rows, columns.ravel())))
