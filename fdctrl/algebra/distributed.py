@@ -24,6 +24,13 @@ def from_own_rows(rows: csr_array, own_columns: int, comm: MPI.Comm) -> PETSc.Ma
     return PETSc.Mat().createAIJ(size, csr=(pointers, columns, rows.data), comm=comm)
 
 
+def block_diagonal(block: csr_array, comm: MPI.Comm) -> PETSc.Mat:
+    """The matrix that has each rank's `block` on its diagonal."""
+    height, width = block.shape
+    columns, shape = first_number(comm, width) + block.indices, (height, comm.allreduce(width))
+    return from_own_rows(csr_array((block.data, columns, block.indptr), shape), width, comm)
+
+
 def first_number(comm: MPI.Comm, owned: int) -> int:
     """The global number of the first of this rank's `owned` unknowns."""
     return int(comm.scan(owned)) - owned

@@ -22,7 +22,9 @@ class Layout:
         values.ravel()[self._fixed] = 0.0
         return values
 
-    def join(self, values: np.ndarray, kept: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
+    def join(
+        self, values: np.ndarray, kept: np.ndarray, into: np.ndarray | None = None
+    ) -> np.ndarray:
         """The vector of an array, with the entries of the vector `kept` where it is fixed."""
         vector = values.take(self._inverse, out=into, mode="clip")
         vector[self._fixed_places] = kept[self._fixed_places]

@@ -67,7 +67,9 @@ class PetrovGalerkin(Formulation):
             order.append(start + self._domain.entries(space[i], states.space[i // 2]))
             fixed.append(np.broadcast_to(held[:, np.newaxis], order[i].shape))
             start += order[i].size
-        return Layout(*(np.block([b[i : i + 2] for i in range(0, len(b), 2)]) for b in (order, fixed)))
+        return Layout(
+            *(np.block([b[i : i + 2] for i in range(0, len(b), 2)]) for b in (order, fixed))
+        )
 
     def separated(self) -> SeparatedMatrix:
         if self._problem.equation.linear:

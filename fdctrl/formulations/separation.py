@@ -51,7 +51,10 @@ class Separation:
         points, weights = np.polynomial.legendre.leggauss(domain.time_degree + 2)
         points, lengths = (points + 1) / 2, np.diff(domain.times)
         self._times = (domain.times[:-1, None] + np.outer(lengths, points)).ravel()
-        self._dt, self._tau = np.outer(lengths, weights / 2).ravel(), problem.final_time - self._times
+        self._dt, self._tau = (
+            np.outer(lengths, weights / 2).ravel(),
+            problem.final_time - self._times,
+        )
         self._bases, self._points = bases, points
         self._u, self._p = self._at(0, points), self._at(1, points)
 

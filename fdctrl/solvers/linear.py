@@ -37,7 +37,9 @@ class SystemSolve(ABC):
         strategy = self._strategy
         return strategy.options | self.options | strategy.request.options | self._remedies
 
-    def _preconditioned(self, solver: fd.NonlinearVariationalSolver) -> fd.NonlinearVariationalSolver:
+    def _preconditioned(
+        self, solver: fd.NonlinearVariationalSolver
+    ) -> fd.NonlinearVariationalSolver:
         if self._strategy.multigrid:
             solver.snes.ksp.pc.setPythonContext(Multigrid(self._system, self._strategy.grids[1:]))
         return solver
@@ -73,9 +75,12 @@ class SystemSolve(ABC):
             )
         ksp = self.solver.snes.ksp
         cause = f"MUMPS error {code}" if code else f"KSP reason {ksp.getConvergedReason()}"
+        advice = ILL_CONDITIONED
+        if self._strategy.multigrid:
+            advice = "Multigrid has no memory for a finer coarsest grid: pass an earlier stop"
         return (
             f"the space-time solve failed after {ksp.getIterationNumber()} iterations ({cause}). "
-            + ILL_CONDITIONED
+            + advice
         )
 
 

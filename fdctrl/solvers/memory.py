@@ -10,8 +10,8 @@ from mpi4py import MPI
 from fdctrl.parallel import smallest
 
 # Fitted to the peaks that docs/speed.md gives.
-_BYTES_PER_FACTOR_ENTRY = 16
-_BYTES_PER_STORED_UNKNOWN = 4000
+_BYTES_PER_FACTOR_ENTRY = 7.5
+_BYTES_PER_STORED_UNKNOWN = 2000
 _BYTES_PER_MULTIGRID_UNKNOWN = 700
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
@@ -32,7 +32,9 @@ class Size(NamedTuple):
 
 def direct_memory(size: Size) -> float:
     """From the fill of nested dissection, on a domain that is about as long as it is wide."""
-    in_space, layers = float(size.in_space), float(size.layers)
+    side = (size.in_space / size.components) ** (1 / size.dimension)
+    in_space = size.components * max(side - 2, 1) ** size.dimension  # Less the boundary.
+    layers = float(size.layers)
     parts, rim, entries = 1, 0.0, 0.0
     while in_space > size.components or layers > 1:
         across = size.components * (in_space / size.components) ** (1 - 1 / size.dimension)
@@ -48,7 +50,7 @@ def direct_memory(size: Size) -> float:
 
 def multigrid_memory(size: Size) -> float:
     """All but its direct solves."""
-    return _BYTES_PER_MULTIGRID_UNKNOWN * size.components * size.unknowns
+    return _BYTES_PER_MULTIGRID_UNKNOWN * size.components**0.5 * size.unknowns
 
 
 def available_memory(comm: MPI.Comm) -> float:

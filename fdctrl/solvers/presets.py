@@ -25,7 +25,7 @@ _MULTIGRID = {
     "ksp_max_it": 60,
     "pc_type": "python",
     "multigrid": {
-        "mg_levels": {"ksp_type": "gmres", "ksp_max_it": 2, "ksp_pc_side": "right"},
+        "mg_levels": {"ksp_type": "fgmres", "ksp_max_it": 2},
         "mg_coarse": {"ksp_type": "preonly", **_FACTORISATION, "mat_mumps_icntl_14": 300},
     },
 }

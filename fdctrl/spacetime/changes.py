@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from mpi4py import MPI
 
+from fdctrl.expressions import depends_on
 from fdctrl.parallel import total
 from fdctrl.problem import ControlProblem
 from fdctrl.sampling import Sampler, cell_volumes
@@ -23,9 +24,9 @@ def changes_in_time(problem: ControlProblem) -> Changes:
     distance = _Distance(problem.mesh.comm, cell_volumes(problem.mesh))
     swings, jumps = np.zeros(len(times) - 1), set()
     for data in problem.operator_data:
-        sampler = Sampler(problem.mesh, data, problem.time)
-        if sampler.steady:
+        if not depends_on(data, problem.time):
             continue
+        sampler = Sampler(problem.mesh, data, problem.time)
         first = previous = sampler(0.0)
         steps, extent = [], 0.0
         for values in sampler.over(times[1:]):

@@ -4,8 +4,10 @@ from typing import Protocol
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from ufl.classes import Expr
 
+from fdctrl.algebra.distributed import block_diagonal
 from fdctrl.expressions import as_shaped, assignables, polynomial_degree
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import WholeCells
@@ -45,9 +47,10 @@ class Forcing:
         self._jumps = np.asarray(getattr(solution, "times", ()), dtype=float)
         self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
         self._space = matrices.control_space.reconstruct(mesh=problem.mesh)
-        self._to_fine = refinement.matrix(self._space)
-        self._pairing = matrices.pairing
-        self._fine_control, self._load = self._pairing.createVecs()
+        components = scipy.sparse.eye_array(self._space.block_size)
+        to_fine = scipy.sparse.kron(refinement.matrix(self._space), components, format="csr")
+        self._pairing = matrices.pairing @ block_diagonal(to_fine, problem.mesh.comm)
+        self._control, self._load = self._pairing.createVecs()
 
     def __call__(self, step: Step) -> np.ndarray:
         # The midpoint rule keeps its order only if it is applied between the jumps.
@@ -57,8 +60,8 @@ class Forcing:
             (end - start) / step.length * self._sample((start + end) / 2)
             for start, end in zip(ends[:-1], ends[1:], strict=True)
         )
-        self._fine_control.array_w[:] = (self._to_fine @ mean).ravel()
-        self._pairing.mult(self._fine_control, self._load)
+        self._control.array_w[:] = np.ravel(mean)
+        self._pairing.mult(self._control, self._load)
         return self._load.array_r
 
     def _sample(self, time: float) -> np.ndarray:

@@ -14,7 +14,7 @@ from fdctrl.verification.refinement import Refinement
 from fdctrl.verification.report import ErrorFloor, VerificationReport
 from fdctrl.verification.stepper import Run, Start, Stepper
 
-_DEFAULT_STEPS = (500, 1000, 2000, 4000, 8000, 16000)
+_DEFAULT_STEPS, _MOST_STEPS = 1000, 16000
 _ROUND_OFF = 10 * np.finfo(float).eps
 
 
@@ -27,7 +27,7 @@ def verify(
     Args:
         solution: anything with a `problem` and a `control(t)`.
         refine: the number of uniform refinements of the mesh.
-        steps: the number of time steps. By default it is doubled from 1000 until the time
+        steps: the number of time steps. By default it is raised from 1000 until the time
             error is a tenth of the ratio or a thousandth of the tolerance, up to 16000.
         tolerance: the largest ratio of the controlled to the uncontrolled final distance
             from the target that passes.
@@ -41,10 +41,8 @@ def verify(
         )
     refine = whole_number("refine", refine, least=0)
     tolerance = positive_number("tolerance", tolerance)
-    counts: tuple[int, ...] = _DEFAULT_STEPS
-    if steps is not None:
-        steps = whole_number("steps", steps, least=2)
-        counts = (steps // 2, steps)
+    count = _DEFAULT_STEPS if steps is None else whole_number("steps", steps, least=2)
+    most = _MOST_STEPS if steps is None else count
 
     degree = control_degree(solution)
     refinement = Refinement(solution.problem.mesh, refine)
@@ -57,29 +55,31 @@ def verify(
         starts.append((stepper.initial(problem.target), None))
 
     with np.errstate(over="ignore", invalid="ignore"):  # The report says if a run overflows.
-        runs = stepper.run(counts[0], starts)
-        for fewer, count in zip(counts[:-1], counts[1:], strict=True):
+        fewer, expected = count // 2, math.inf
+        runs = stepper.run(fewer, starts)
+        while True:
             coarse, runs = runs, stepper.run(count, starts)
-            floor = _error_floor(matrices, runs, coarse, count / fewer)
+            floor = _error_floor(matrices, runs, coarse, (count / fewer) ** 2)
+            if floor.time_stepping > 1.25 * expected and count > 2 * fewer:
+                floor = _error_floor(matrices, runs, coarse, count / fewer)  # It is not of order 2.
             controlled, free = runs[:2]
             report = VerificationReport(
                 free.times, controlled.distances, free.distances, tolerance, refine, count, floor
             )
-            if not _more_steps_would_help(report, floor):
-                break
-    return report
+            fewer, count = count, _steps_needed(report, floor, most)
+            if count == fewer:
+                return report
+            expected = floor.time_stepping * (fewer / count) ** 2
 
 
-def _error_floor(
-    matrices: Matrices, runs: list[Run], coarse: list[Run], factor: float
-) -> ErrorFloor:
-    """The errors of the controlled, free and on-target runs, given those with fewer steps."""
+def _error_floor(matrices: Matrices, runs: list[Run], coarse: list[Run], gain: float) -> ErrorFloor:
+    """The errors of the controlled, free and on-target runs, given runs `gain` times worse."""
     controlled, free, *on_target = runs
     distance = free.distances[-1]
     if not 0 < distance < math.inf:
         return ErrorFloor(0.0, math.inf, 0.0)
     controlled_error, free_error = (
-        matrices.norm(runs[i].final - coarse[i].final) / (factor**2 - 1) for i in range(2)
+        matrices.norm(runs[i].final - coarse[i].final) / (gain - 1) for i in range(2)
     )
     ratio = controlled.distances[-1] / distance
     return ErrorFloor(
@@ -89,8 +89,14 @@ def _error_floor(
     )
 
 
-def _more_steps_would_help(report: VerificationReport, floor: ErrorFloor) -> bool:
+def _steps_needed(report: VerificationReport, floor: ErrorFloor, most: int) -> int:
+    """The report's steps, doubled as often as should make the time error negligible."""
+    steps, error = report.steps, floor.time_stepping
     if floor.round_off >= report.tolerance and report.verdict != "failed":
-        return False
-    negligible = max(report.ratio / 10, report.tolerance / 1000, floor.round_off)
-    return floor.time_stepping > negligible
+        return steps
+    least = max(report.tolerance / 1000, floor.round_off)
+    if error > max(report.ratio / 10, least):
+        negligible = max((report.ratio - error) / 10, least)  # Much of the ratio may be error.
+        while error > negligible and steps < most:
+            steps, error = 2 * steps, error / 4
+    return steps

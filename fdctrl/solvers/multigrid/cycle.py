@@ -49,7 +49,9 @@ class Multigrid:
         """The cycle leaves the pressure free, so its pins are taken out and then put back."""
         assert self._cycle is not None
         layout, matrix = self._system.layout, self._matrix
-        values = layout.separate(residual.array_r, self._residual.array_w.reshape(layout.order.shape))
+        values = layout.separate(
+            residual.array_r, self._residual.array_w.reshape(layout.order.shape)
+        )
         if matrix.constraint:
             pressures, free = matrix.states.is_pressure, matrix.free_pressures
             pins, total = layout.fixed[pressures], matrix.terms.comm.allreduce

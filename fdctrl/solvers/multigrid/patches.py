@@ -51,7 +51,9 @@ def _incidence(space: fd.functionspaceimpl.WithGeometry) -> PETSc.Mat:
     """Has a 1 for each cell and each of its unknowns."""
     columns = np.hstack(
         [
-            numbers[part.cell_node_map().values].reshape(-1, part.cell_node_map().arity * part.block_size)
+            numbers[part.cell_node_map().values].reshape(
+                -1, part.cell_node_map().arity * part.block_size
+            )
             for part, numbers in zip(space, global_numbers(space), strict=True)
         ]
     )

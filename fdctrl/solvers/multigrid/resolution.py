@@ -24,7 +24,9 @@ _LIMITS_FOR_FLOWS_AND_LINEARS = 4.1, 4.0
 class Resolution:
     """Measures κh on the problem's own grid, where the data are, and scales it to others."""
 
-    def __init__(self, problem: ControlProblem, exponent: Exponent, stop: float, degree: int) -> None:
+    def __init__(
+        self, problem: ControlProblem, exponent: Exponent, stop: float, degree: int
+    ) -> None:
         mesh, self._flow = problem.mesh, problem.equation.has_pressure
         rate = nodal_rates(problem.equation, mesh, problem.time, degree).least
         diffusive = math.sqrt(_NODAL_RATE * exponent.greatest / rate) if rate else math.inf

@@ -43,9 +43,9 @@ class PatchSmoother:
             parts = [(g.modes, g.blocks(space), g.lifts) for g in groups]
             diagonals.append(_joined([(z * (s @ z)).sum(axis=1) for z, s, _ in parts]))
             if constraint:
-                to_modes.append(_block_diagonal([z.mT @ (s @ y) for z, s, y in parts]))
-                to_lifts.append(_block_diagonal([y.mT @ s @ z for z, s, y in parts]))
-                among_lifts.append(_block_diagonal([y.mT @ s @ y for _, s, y in parts]))
+                to_modes.append(_diagonal_of([z.mT @ (s @ y) for z, s, y in parts]))
+                to_lifts.append(_diagonal_of([y.mT @ s @ z for z, s, y in parts]))
+                among_lifts.append(_diagonal_of([y.mT @ s @ y for _, s, y in parts]))
         times = [term.time for term in matrix.terms.terms]
         self._factors = BatchedLDL(times, np.array(diagonals))
 
@@ -54,8 +54,8 @@ class PatchSmoother:
         counts = overlap.collect(counts[:, np.newaxis].astype(float))
         self._weights = 1 / np.maximum(counts, 1)
         gather = scipy.sparse.eye_array(overlap.size, format="csr")
-        self._modes = _block_diagonal([g.modes.mT for g in groups]) @ gather[state]
-        self._lifts = _block_diagonal([g.lifts.mT for g in groups]) @ gather[state]
+        self._modes = _diagonal_of([g.modes.mT for g in groups]) @ gather[state]
+        self._lifts = _diagonal_of([g.lifts.mT for g in groups]) @ gather[state]
         self._pressures = gather[pressure]
         self._inverse = None
         if constraint:
@@ -87,7 +87,7 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.empty(0, dtype=int), *(array.ravel() for array in arrays)])
 
 
-def _block_diagonal(stacks: Sequence[np.ndarray]) -> csr_array:
+def _diagonal_of(stacks: Sequence[np.ndarray]) -> csr_array:
     """The matrix with all the blocks of these stacks along its diagonal."""
     columns, lengths, width = [], [], 0
     for stack in stacks:
