@@ -8,6 +8,7 @@ import numpy as np
 
 import fdctrl
 from fdctrl.expressions import discontinuous_space
+from verification.flow_cases import swirl
 
 
 def rod(cells=20, *, mesh=None, equation=None, **changes):
@@ -22,12 +23,6 @@ def rod(cells=20, *, mesh=None, equation=None, **changes):
     } | changes
     data = {k: v(x) if type(v).__name__ == "function" else v for k, v in data.items()}
     return fdctrl.ControlProblem(mesh=mesh, **data)
-
-
-def swirl(mesh):
-    """A flow that is divergence-free, and zero on the sides of the unit square."""
-    x, y, *_ = (fd.pi * coordinate for coordinate in fd.SpatialCoordinate(mesh))
-    return fd.as_vector([fd.sin(x) ** 2 * fd.sin(2 * y), -fd.sin(2 * x) * fd.sin(y) ** 2])
 
 
 def cavity(cells=6, *, mesh=None, equation=None, amplitude=1.0, **changes):

@@ -4,12 +4,13 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import cavity, orders, rod, solve, swirl
+from helpers import cavity, orders, rod, solve
 
 import fdctrl
 from fdctrl.verification.baseline import taped_miss
 from fdctrl.verification.stepwise import StepwiseControls
 from verification.cases import CASES
+from verification.flow_cases import swirl
 from verification.stationarity import mild_solution, stationarity
 
 

@@ -2,10 +2,10 @@
 
 import firedrake as fd
 import pytest
-from helpers import cavity, solve, swirl
+from helpers import cavity, solve
 
 import fdctrl
-from verification.flow_cases import STOKES_SLOW, stokes_cube, stokes_slow
+from verification.flow_cases import STOKES_SLOW, stokes_cube, stokes_slow, swirl
 
 
 def test_slow_stokes_against_the_reference():

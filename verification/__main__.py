@@ -16,6 +16,8 @@ STUDIES = (
     "paper",
     "errata",
     "nonlinear",
+    "speed",
+    "scaling",
 )
 
 

@@ -31,11 +31,15 @@ def _in_unit_square(
     return fdctrl.ControlProblem(equation, mesh, initial=initial, region=region, final_time=1.0)
 
 
+def swirl(mesh: fd.MeshGeometry) -> Expr:
+    """A flow that is divergence-free, and zero on the sides of the unit square."""
+    x, y, *_ = (pi * coordinate for coordinate in fd.SpatialCoordinate(mesh))
+    return fd.as_vector([sin(x) ** 2 * sin(2 * y), -sin(2 * x) * sin(y) ** 2])
+
+
 def stokes_slow(cells: int, *, quadrilateral: bool = False) -> fdctrl.ControlProblem:
     mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
-    x, y = pi * fd.SpatialCoordinate(mesh)
-    initial = fd.as_vector([sin(x) ** 2 * sin(2 * y), -sin(2 * x) * sin(y) ** 2])
-    return _in_unit_square(fdctrl.Stokes(0.05), mesh, initial)
+    return _in_unit_square(fdctrl.Stokes(0.05), mesh, swirl(mesh))
 
 
 def unequal_vortices(mesh: fd.MeshGeometry, equation: fdctrl.Stokes) -> fdctrl.ControlProblem:

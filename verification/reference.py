@@ -5,7 +5,8 @@ from pathlib import Path
 
 import fdctrl
 from verification.cases import CASES
-from verification.tables import peak_memory, write_table
+from verification.isolated import peak_gigabytes
+from verification.tables import write_table
 
 CELLS = {1: 80, 2: 20}
 
@@ -25,7 +26,7 @@ def _row(name: str) -> dict[str, object]:
         "floor": f"{report.floor:.0e}",
         "solve (s)": f"{solved - start:.0f}",
         "verify (s)": f"{time.perf_counter() - solved:.0f}",
-        "peak so far (GB)": peak_memory(),
+        "peak so far (GB)": f"{peak_gigabytes():.1f}",
     }
 
 

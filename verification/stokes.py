@@ -5,7 +5,8 @@ from pathlib import Path
 
 import fdctrl
 from verification.flow_cases import STOKES_SLOW, stokes_cube, stokes_slow
-from verification.tables import peak_memory, write_table
+from verification.isolated import peak_gigabytes
+from verification.tables import write_table
 
 
 def _square(cells: int, quadrilateral: bool) -> dict[str, object]:
@@ -19,7 +20,7 @@ def _square(cells: int, quadrilateral: bool) -> dict[str, object]:
         **STOKES_SLOW.differences(solution),
         "ratio": f"{report.ratio:.1e}",
         "solve (s)": f"{seconds:.0f}",
-        "peak so far (GB)": peak_memory(),
+        "peak so far (GB)": f"{peak_gigabytes():.1f}",
     }
 
 

@@ -1,6 +1,5 @@
 """Markdown tables, printed as their rows arrive and kept in a file."""
 
-import resource
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -11,11 +10,6 @@ def say(text: object = "") -> None:
     """Print once, however many ranks there are."""
     if MPI.COMM_WORLD.rank == 0:
         print(text, flush=True)
-
-
-def peak_memory() -> str:
-    """The most that this process has held so far, in GB."""
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9:.1f}"
 
 
 def write_table(path: Path, rows: Iterable[Mapping[str, object]]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.memory import Size, available_memory, direct_memory, multigrid_memory
-from fdctrl.solvers.multigrid import Grid, coarser_grids, Resolution
+from fdctrl.solvers.multigrid import Grid, Resolution, coarser_grids
 from fdctrl.solvers.presets import PRESETS, Request, ordering
 from fdctrl.spacetime.weights import Exponent
 

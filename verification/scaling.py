@@ -1,0 +1,110 @@
+"""How the solvers' time and memory grow with the mesh, and what a second solve or rank saves."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+import fdctrl
+from verification.flow_cases import swirl
+from verification.forward import CrankNicolson
+from verification.isolated import isolated, peak_gigabytes, timed
+from verification.tables import say, write_table
+
+_EQUATIONS = {
+    "heat2d_paper": fdctrl.Heat(1, 1),
+    "heat2d_slow": fdctrl.Heat(0.1, 1),
+    "Stokes, ν = 1": fdctrl.Stokes(1),
+}
+# The case, the refinements of 5² cells, and the ranks.
+_MULTIGRID_RUNS = [
+    *(("heat2d_paper", refinements, 1) for refinements in (2, 3, 4, 5)),
+    ("heat2d_paper", 5, 2),
+    *(("heat2d_slow", refinements, 1) for refinements in (3, 4)),
+    *(("Stokes, ν = 1", refinements, 1) for refinements in (2, 3)),
+]
+
+
+def _problem(case: str, refinements: int, size: fd.Constant) -> fdctrl.ControlProblem:
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(5, 5), refinements)[-1]
+    x, y = fd.pi * fd.SpatialCoordinate(mesh)
+    initial = {"heat2d_paper": 1000, "heat2d_slow": fd.sin(x) * fd.sin(y)}.get(case, swirl(mesh))
+    region = fdctrl.Box((0.2, 0.6), (0.2, 0.6))
+    return fdctrl.ControlProblem(
+        _EQUATIONS[case], mesh, initial=size * initial, region=region, final_time=1.0
+    )
+
+
+def _solver(case: str, problem: fdctrl.ControlProblem, **options: Any) -> fdctrl.ControlSolver:
+    weights = fdctrl.CarlemanWeights((0.5, 0.5)) if case == "heat2d_paper" else None
+    return fdctrl.ControlSolver(problem, weights=weights, **options)
+
+
+def measure(case: str, refinements: int, preset: str | None) -> dict[str, Any]:
+    size = fd.Constant(1.0)
+    small = _problem(case, 1, size)  # It compiles the kernels.
+    fdctrl.verify(_solver(case, small, stop=0.5, solver_parameters=preset).solve(), steps=2)
+    problem = _problem(case, refinements, size)
+    solver, set_up = timed(lambda: _solver(case, problem, solver_parameters=preset))
+    solution, seconds = timed(solver.solve)
+    ksp = solver.solver.snes.ksp
+    figures = {
+        "unknowns": ksp.getOperators()[0].size[0],
+        "iterations": ksp.getIterationNumber(),
+        "seconds": set_up + seconds,
+        "peak": peak_gigabytes(),
+        "norm": solution.control_norm,
+    }
+    if preset is None:
+        size.assign(2.0)
+        figures["again"] = timed(solver.solve)[1]
+        figures["verify"] = timed(lambda: fdctrl.verify(solution))[1]
+    elif problem.mesh.comm.size == 1:
+        runs = (timed(lambda: CrankNicolson(problem, 2, 200).uncontrolled()) for _ in range(2))
+        figures["forward"] = min(seconds for _, seconds in runs)
+    return figures
+
+
+def _multigrid_rows(results: dict[tuple[str, int, int], Any]) -> Iterator[dict[str, object]]:
+    for case, refinements, ranks in _MULTIGRID_RUNS:
+        result = isolated(measure, case, refinements, "multigrid", ranks=ranks)
+        results[case, refinements, ranks] = result
+        yield {
+            "case": case,
+            "cells": f"{5 * 2**refinements}²",
+            "ranks": ranks,
+            "unknowns": f"{result['unknowns']:,}",
+            "iterations": result["iterations"],
+            "time (s)": f"{result['seconds']:.1f}",
+            "forward runs": f"{result['seconds'] / result['forward']:.0f}" if ranks == 1 else "",
+            "peak (GB)": f"{result['peak']:.1f}",
+            "control norm": f"{result['norm']:.4f}",
+        }
+
+
+def _default_rows() -> Iterator[dict[str, object]]:
+    for case in ("heat2d_slow", "heat2d_paper"):
+        result = isolated(measure, case, 2, None)
+        yield {
+            "20² cells, defaults": case,
+            "first solve (s)": f"{result['seconds']:.1f}",
+            "new initial state (s)": f"{result['again']:.2f}",
+            "verify (s)": f"{result['verify']:.1f}",
+            "peak (GB)": f"{result['peak']:.1f}",
+            "control norm": f"{result['norm']:.4f}",
+        }
+
+
+def run(output: Path) -> None:
+    write_table(output / "scaling_direct.md", _default_rows())
+    results: dict[tuple[str, int, int], Any] = {}
+    write_table(output / "scaling_multigrid.md", _multigrid_rows(results))
+    small, large, shared = (results["heat2d_paper", *run] for run in ((3, 1), (5, 1), (5, 2)))
+    growth = {key: np.log(large[key] / small[key]) for key in ("unknowns", "seconds", "peak")}
+    say(
+        f"From 40² to 160² cells time grows as unknowns^{growth['seconds'] / growth['unknowns']:.2f}"
+        f" and memory as unknowns^{growth['peak'] / growth['unknowns']:.2f}. "
+        f"Two ranks are {large['seconds'] / shared['seconds']:.2f} times as fast as one."
+    )
