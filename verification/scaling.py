@@ -102,9 +102,9 @@ def run(output: Path) -> None:
     results: dict[tuple[str, int, int], Any] = {}
     write_table(output / "scaling_multigrid.md", _multigrid_rows(results))
     small, large, shared = (results["heat2d_paper", *run] for run in ((3, 1), (5, 1), (5, 2)))
-    growth = {key: np.log(large[key] / small[key]) for key in ("unknowns", "seconds", "peak")}
+    size, time, memory = (np.log(large[k] / small[k]) for k in ("unknowns", "seconds", "peak"))
     say(
-        f"From 40² to 160² cells time grows as unknowns^{growth['seconds'] / growth['unknowns']:.2f}"
-        f" and memory as unknowns^{growth['peak'] / growth['unknowns']:.2f}. "
+        f"From 40² to 160² cells time grows as unknowns^{time / size:.2f}"
+        f" and memory as unknowns^{memory / size:.2f}. "
         f"Two ranks are {large['seconds'] / shared['seconds']:.2f} times as fast as one."
     )

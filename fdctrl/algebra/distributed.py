@@ -33,7 +33,7 @@ def block_diagonal(block: csr_array, comm: MPI.Comm) -> PETSc.Mat:
 
 def first_number(comm: MPI.Comm, owned: int) -> int:
     """The global number of the first of this rank's `owned` unknowns."""
-    return int(comm.scan(owned)) - owned
+    return sum(comm.allgather(owned)[: comm.rank])
 
 
 class Overlap:

@@ -12,6 +12,8 @@ from scipy.sparse import csr_array
 
 from fdctrl.algebra.distributed import Overlap, first_number, from_own_rows, own_rows
 
+_ENTRIES_IN_CACHE = 40_000
+
 
 class Term(NamedTuple):
     space: PETSc.Mat
@@ -23,29 +25,39 @@ class LocalSum:
 
     def __init__(self, spaces: Sequence[csr_array], times: Sequence[csr_array]) -> None:
         self._shape = spaces[0].shape[0], times[0].shape[0]
-        groups = defaultdict(list)
+        readers = defaultdict(list)
         for space, time in zip(spaces, times, strict=True):
             if space.nnz and time.nnz:
-                rows, columns = (slice(i.min(), i.max() + 1) for i in time.nonzero())
-                groups[rows.start, rows.stop].append((space, columns, time[rows, columns].T))
-        # The terms that write to the same times share one pass over them.
-        self._groups = [
-            (
-                slice(*span),
-                scipy.sparse.hstack([space for space, _, _ in group], format="csr"),
-                [(columns, time.toarray()) for _, columns, time in group],
-            )
-            for span, group in groups.items()
-        ]
+                columns = time.nonzero()[1]
+                readers[columns.min(), columns.max() + 1].append((space, time))
+        self._groups = [_Group(slice(*span), terms) for span, terms in readers.items()]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         result = np.zeros(self._shape)
-        for rows, spaces, times in self._groups:
-            stack = np.empty((len(times), len(values), rows.stop - rows.start))
-            for part, (columns, time) in zip(stack, times, strict=True):
-                np.matmul(values[:, columns], time, out=part)
-            result[:, rows] += spaces @ stack.reshape(-1, stack.shape[2])
+        for group in self._groups:
+            group.add(values, into=result)
         return result
+
+
+class _Group:
+    """Terms that read the same times. Their rows in space are interleaved, and taken in tiles."""
+
+    def __init__(self, read: slice, terms: Sequence[tuple[csr_array, csr_array]]) -> None:
+        time = scipy.sparse.hstack([time[:, read] for _, time in terms], format="csr")
+        written = time.nonzero()[0]
+        self._read, self._written = read, slice(written.min(), written.max() + 1)
+        self._time = time[self._written]
+        space = scipy.sparse.vstack([space for space, _ in terms], format="csr")
+        rows = np.arange(space.shape[0]).reshape(len(terms), -1).T
+        height = max(_ENTRIES_IN_CACHE // time.shape[1], 1)
+        tiles = (slice(start, start + height) for start in range(0, len(rows), height))
+        self._tiles = [(tile, space[rows[tile].ravel()]) for tile in tiles]
+
+    def add(self, values: np.ndarray, into: np.ndarray) -> None:
+        values = np.ascontiguousarray(values[:, self._read])
+        for tile, space in self._tiles:
+            products = (space @ values).reshape(-1, self._time.shape[1])
+            into[tile, self._written] += (self._time @ products.T).T
 
 
 class KroneckerSum:

@@ -51,10 +51,8 @@ class Separation:
         points, weights = np.polynomial.legendre.leggauss(domain.time_degree + 2)
         points, lengths = (points + 1) / 2, np.diff(domain.times)
         self._times = (domain.times[:-1, None] + np.outer(lengths, points)).ravel()
-        self._dt, self._tau = (
-            np.outer(lengths, weights / 2).ravel(),
-            problem.final_time - self._times,
-        )
+        self._dt = np.outer(lengths, weights / 2).ravel()
+        self._tau = problem.final_time - self._times
         self._bases, self._points = bases, points
         self._u, self._p = self._at(0, points), self._at(1, points)
 
@@ -78,8 +76,8 @@ class Separation:
         if self._uniform:
             coupling -= self._integral(p, u, float(self._domain.base_chi) / tau**0.5)
         at_stop = self._at(1, np.ones(1))[[-1]]
-        yield Term(self._mass, csr_array(coupling.T - self._integral(u, u, 1.0)))
-        yield Term(self._mass, csr_array(coupling + at_stop.T @ at_stop))
+        yield Term(self._mass, csr_array(coupling - self._integral(u, u, 1.0)))
+        yield Term(self._mass, csr_array(coupling.T + at_stop.T @ at_stop))
 
     def _operator_terms(self) -> Iterator[Term]:
         """∬ τ^{3/2} [a(û, p̂) − χ û p̂/τ²] and its transpose. A uniform χ is with the mass."""
@@ -140,7 +138,9 @@ class Separation:
     def _free_pressures(self) -> np.ndarray:
         """1/ρ for σ̂ and ρ for q̂, each divided by its peak at that time."""
         states, T = self._states, self._domain.final_time
-        chi = nodal_values(states.pressures, self._domain.base_chi) if states.has_pressure else []
+        chi = np.empty(0)
+        if states.has_pressure:
+            chi = nodal_values(states.pressures, self._domain.base_chi)
         exponents = [
             np.outer(signed - largest(states.mesh.comm, signed), 1 / (T - basis.nodes))
             for signed, basis in zip(np.outer([-1, 1], chi), self._bases, strict=True)

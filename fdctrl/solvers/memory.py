@@ -13,6 +13,7 @@ from fdctrl.parallel import smallest
 _BYTES_PER_FACTOR_ENTRY = 7.5
 _BYTES_PER_STORED_UNKNOWN = 2000
 _BYTES_PER_MULTIGRID_UNKNOWN = 700
+_BYTES_PER_CHANGING_UNKNOWN = 1000
 _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 
 
@@ -24,6 +25,7 @@ class Size(NamedTuple):
     in_space: int  # The unknowns at one time.
     layers: int
     time_degree: int
+    steady: bool  # If not, the operator has a matrix in space for each quadrature point in time.
 
     @property
     def unknowns(self) -> int:
@@ -50,7 +52,8 @@ def direct_memory(size: Size) -> float:
 
 def multigrid_memory(size: Size) -> float:
     """All but its direct solves."""
-    return _BYTES_PER_MULTIGRID_UNKNOWN * size.components**0.5 * size.unknowns
+    matrices = 0 if size.steady else _BYTES_PER_CHANGING_UNKNOWN * size.components
+    return (_BYTES_PER_MULTIGRID_UNKNOWN * size.components**0.5 + matrices) * size.unknowns
 
 
 def available_memory(comm: MPI.Comm) -> float:

@@ -7,6 +7,7 @@ from typing import Any, Self
 import firedrake as fd
 import numpy as np
 
+from fdctrl.expressions import depends_on
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.memory import Size, available_memory, direct_memory, multigrid_memory
 from fdctrl.solvers.multigrid import Grid, Resolution, coarser_grids
@@ -111,8 +112,9 @@ class Strategies:
         in_space = states.dim()
         if equation.has_pressure:
             in_space += fd.FunctionSpace(mesh, equation.pressure_element(mesh, degree)).dim()
-        dimension = mesh.topological_dimension
-        return Size(dimension, states.block_size, in_space, layers, self._time_degree)
+        dimension, data = mesh.topological_dimension, equation.coefficients.values()
+        steady = equation.linear and not any(depends_on(d, self._problem.time) for d in data)
+        return Size(dimension, states.block_size, in_space, layers, self._time_degree, steady)
 
     def _check(self, strategy: Strategy, bound: str) -> None:
         if strategy.memory <= self._available or self._request.replaces_preset:
@@ -126,9 +128,9 @@ class Strategies:
             remedy = f"Multigrid can coarsen no further: {_UNRESOLVED}; or use"
         else:
             remedy = "Use"
+        kind, unknowns = "multigrid" if strategy.multigrid else "direct", strategy.sizes[0].unknowns
         raise MemoryError(
-            f"the {'multigrid' if strategy.multigrid else 'direct'} solve of {bound} "
-            f"{strategy.sizes[0].unknowns:,} unknowns needs {bound} {strategy.memory / 1e9:.1f} GB, "
-            f"and there are {self._available / 1e9:.1f} GB. {remedy} a coarser mesh, a lower "
-            "degree, fewer layers or more machines"
+            f"the {kind} solve of {bound} {unknowns:,} unknowns needs {bound} "
+            f"{strategy.memory / 1e9:.1f} GB, and there are {self._available / 1e9:.1f} GB. "
+            f"{remedy} a coarser mesh, a lower degree, fewer layers or more machines"
         )
