@@ -97,14 +97,24 @@ def _default_rows() -> Iterator[dict[str, object]]:
         }
 
 
+def _rank_rows() -> Iterator[dict[str, object]]:
+    """The runs alternate, as a shared machine's speed drifts within minutes."""
+    for _ in range(3):
+        one, two = (
+            isolated(measure, "heat2d_paper", 4, "multigrid", ranks=ranks)["seconds"]
+            for ranks in (1, 2)
+        )
+        yield {"one rank (s)": f"{one:.1f}", "two (s)": f"{two:.1f}", "gain": f"{one / two:.2f}"}
+
+
 def run(output: Path) -> None:
     write_table(output / "scaling_direct.md", _default_rows())
     results: dict[tuple[str, int, int], Any] = {}
     write_table(output / "scaling_multigrid.md", _multigrid_rows(results))
-    small, large, shared = (results["heat2d_paper", *run] for run in ((3, 1), (5, 1), (5, 2)))
+    small, large = results["heat2d_paper", 3, 1], results["heat2d_paper", 5, 1]
     size, time, memory = (np.log(large[k] / small[k]) for k in ("unknowns", "seconds", "peak"))
     say(
         f"From 40² to 160² cells time grows as unknowns^{time / size:.2f}"
-        f" and memory as unknowns^{memory / size:.2f}. "
-        f"Two ranks are {large['seconds'] / shared['seconds']:.2f} times as fast as one."
+        f" and memory as unknowns^{memory / size:.2f}.\n"
     )
+    write_table(output / "scaling_ranks.md", _rank_rows())
