@@ -1,26 +1,19 @@
 """Stokes controls under refinement: `stokes_slow` against its reference values, and a cube."""
 
-import time
 from pathlib import Path
 
 import fdctrl
 from verification.flow_cases import STOKES_SLOW, stokes_cube, stokes_slow
-from verification.isolated import peak_gigabytes
 from verification.tables import write_table
 
 
 def _square(cells: int, quadrilateral: bool) -> dict[str, object]:
-    fdctrl.ControlSolver(stokes_slow(5, quadrilateral=quadrilateral), layers=4).solve()  # Compiles.
-    start = time.perf_counter()
     solution = fdctrl.ControlSolver(stokes_slow(cells, quadrilateral=quadrilateral)).solve()
-    seconds = time.perf_counter() - start
     report = fdctrl.verify(solution, steps=2000)
     return {
         "mesh": f"{cells}², {'quadrilaterals' if quadrilateral else 'triangles'}",
         **STOKES_SLOW.differences(solution),
         "ratio": f"{report.ratio:.1e}",
-        "solve (s)": f"{seconds:.0f}",
-        "peak so far (GB)": f"{peak_gigabytes():.1f}",
     }
 
 
