@@ -39,13 +39,13 @@ _METHODS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
 _RACES: dict[tuple[str, float], dict[str, dict[str, Any]]] = {
     ("heat2d_slow", 1e-3): {
         "fdctrl": {"cells": 5, "chi": 4, "layers": 6},
-        "HUM": {"cells": 10, "degree": 2, "steps": 50, "iterations": 135},
+        "HUM": {"cells": 5, "degree": 3, "steps": 50, "iterations": 160},
         "tapered HUM": {"cells": 5, "degree": 3, "steps": 50, "iterations": 23},
-        "pyadjoint": {"cells": 10, "penalty": 1.5e-8, "steps": 50},
+        "pyadjoint": {"cells": 10, "penalty": 2e-8, "steps": 100},
     },
     ("heat2d_slow", 1e-4): {
         "fdctrl": {"cells": 5, "degree": 3, "chi": 4, "layers": 7},
-        "HUM": {"cells": 10, "degree": 3, "steps": 800, "iterations": 408},
+        "HUM": {"cells": 10, "degree": 3, "steps": 300, "iterations": 400},
         "tapered HUM": {"cells": 5, "degree": 3, "steps": 150, "iterations": 55},
         "pyadjoint": {"cells": 15, "penalty": 1e-10, "steps": 200},
     },
