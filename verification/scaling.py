@@ -18,12 +18,11 @@ _EQUATIONS = {
     "heat2d_slow": fdctrl.Heat(0.1, 1),
     "Stokes, ν = 1": fdctrl.Stokes(1),
 }
-# The case, the refinements of 5² cells, and the ranks.
+# The case, and the refinements of 5² cells.
 _MULTIGRID_RUNS = [
-    *(("heat2d_paper", refinements, 1) for refinements in (2, 3, 4, 5)),
-    ("heat2d_paper", 5, 2),
-    *(("heat2d_slow", refinements, 1) for refinements in (3, 4)),
-    *(("Stokes, ν = 1", refinements, 1) for refinements in (2, 3)),
+    *(("heat2d_paper", refinements) for refinements in (2, 3, 4, 5)),
+    *(("heat2d_slow", refinements) for refinements in (3, 4)),
+    *(("Stokes, ν = 1", refinements) for refinements in (2, 3)),
 ]
 
 
@@ -67,18 +66,17 @@ def measure(case: str, refinements: int, preset: str | None) -> dict[str, Any]:
     return figures
 
 
-def _multigrid_rows(results: dict[tuple[str, int, int], Any]) -> Iterator[dict[str, object]]:
-    for case, refinements, ranks in _MULTIGRID_RUNS:
-        result = isolated(measure, case, refinements, "multigrid", ranks=ranks)
-        results[case, refinements, ranks] = result
+def _multigrid_rows(results: dict[tuple[str, int], Any]) -> Iterator[dict[str, object]]:
+    for case, refinements in _MULTIGRID_RUNS:
+        result = isolated(measure, case, refinements, "multigrid")
+        results[case, refinements] = result
         yield {
             "case": case,
             "cells": f"{5 * 2**refinements}²",
-            "ranks": ranks,
             "unknowns": f"{result['unknowns']:,}",
             "iterations": result["iterations"],
             "time (s)": f"{result['seconds']:.1f}",
-            "forward runs": f"{result['seconds'] / result['forward']:.0f}" if ranks == 1 else "",
+            "forward runs": f"{result['seconds'] / result['forward']:.0f}",
             "peak (GB)": f"{result['peak']:.1f}",
             "control norm": f"{result['norm']:.4f}",
         }
@@ -99,19 +97,25 @@ def _default_rows() -> Iterator[dict[str, object]]:
 
 def _rank_rows() -> Iterator[dict[str, object]]:
     """The runs alternate, as a shared machine's speed drifts within minutes."""
-    for _ in range(3):
+    for refinements in (4, 4, 4, 5, 5, 5):
         one, two = (
-            isolated(measure, "heat2d_paper", 4, "multigrid", ranks=ranks)["seconds"]
+            isolated(measure, "heat2d_paper", refinements, "multigrid", ranks=ranks)
             for ranks in (1, 2)
         )
-        yield {"one rank (s)": f"{one:.1f}", "two (s)": f"{two:.1f}", "gain": f"{one / two:.2f}"}
+        yield {
+            "cells": f"{5 * 2**refinements}²",
+            "one rank (s)": f"{one['seconds']:.1f}",
+            "two (s)": f"{two['seconds']:.1f}",
+            "gain": f"{one['seconds'] / two['seconds']:.2f}",
+            "peak of two (GB)": f"{two['peak']:.1f}",
+        }
 
 
 def run(output: Path) -> None:
     write_table(output / "scaling_direct.md", _default_rows())
-    results: dict[tuple[str, int, int], Any] = {}
+    results: dict[tuple[str, int], Any] = {}
     write_table(output / "scaling_multigrid.md", _multigrid_rows(results))
-    small, large = results["heat2d_paper", 3, 1], results["heat2d_paper", 5, 1]
+    small, large = results["heat2d_paper", 3], results["heat2d_paper", 5]
     size, time, memory = (np.log(large[k] / small[k]) for k in ("unknowns", "seconds", "peak"))
     say(
         f"From 40² to 160² cells time grows as unknowns^{time / size:.2f}"
