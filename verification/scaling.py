@@ -41,8 +41,9 @@ def _solver(case: str, problem: fdctrl.ControlProblem, **options: Any) -> fdctrl
     return fdctrl.ControlSolver(problem, weights=weights, **options)
 
 
-def measure(case: str, refinements: int, preset: str | None) -> dict[str, Any]:
-    size = fd.Constant(1.0)
+def _first_solve(
+    case: str, refinements: int, preset: str | None, size: fd.Constant
+) -> tuple[fdctrl.ControlSolver, fdctrl.ControlSolution, dict[str, Any]]:
     small = _problem(case, 1, size)  # It compiles the kernels.
     fdctrl.verify(_solver(case, small, stop=0.5, solver_parameters=preset).solve(), steps=2)
     problem = _problem(case, refinements, size)
@@ -56,19 +57,32 @@ def measure(case: str, refinements: int, preset: str | None) -> dict[str, Any]:
         "peak": peak_gigabytes(),
         "norm": solution.control_norm,
     }
-    if preset is None:
-        size.assign(2.0)
-        figures["again"] = timed(solver.solve)[1]
-        figures["verify"] = timed(lambda: fdctrl.verify(solution))[1]
-    elif problem.mesh.comm.size == 1:
-        runs = (timed(lambda: CrankNicolson(problem, 2, 200).uncontrolled()) for _ in range(2))
-        figures["forward"] = min(seconds for _, seconds in runs)
+    return solver, solution, figures
+
+
+def measure_default(case: str, refinements: int) -> dict[str, Any]:
+    size = fd.Constant(1.0)
+    solver, solution, figures = _first_solve(case, refinements, None, size)
+    size.assign(2.0)
+    figures["again"] = timed(solver.solve)[1]
+    figures["verify"] = timed(lambda: fdctrl.verify(solution))[1]
     return figures
+
+
+def measure_multigrid(case: str, refinements: int) -> dict[str, Any]:
+    *_, figures = _first_solve(case, refinements, "multigrid", fd.Constant(1.0))
+    return figures
+
+
+def measure_against_forward(case: str, refinements: int) -> dict[str, Any]:
+    _, solution, figures = _first_solve(case, refinements, "multigrid", fd.Constant(1.0))
+    runs = (timed(lambda: CrankNicolson(solution.problem, 2, 200).uncontrolled()) for _ in range(2))
+    return figures | {"forward": min(seconds for _, seconds in runs)}
 
 
 def _multigrid_rows(results: dict[tuple[str, int], Any]) -> Iterator[dict[str, object]]:
     for case, refinements in _MULTIGRID_RUNS:
-        result = isolated(measure, case, refinements, "multigrid")
+        result = isolated(measure_against_forward, case, refinements)
         results[case, refinements] = result
         yield {
             "case": case,
@@ -84,7 +98,7 @@ def _multigrid_rows(results: dict[tuple[str, int], Any]) -> Iterator[dict[str, o
 
 def _default_rows() -> Iterator[dict[str, object]]:
     for case in ("heat2d_slow", "heat2d_paper"):
-        result = isolated(measure, case, 2, None)
+        result = isolated(measure_default, case, 2)
         yield {
             "20² cells, defaults": case,
             "first solve (s)": f"{result['seconds']:.1f}",
@@ -99,7 +113,7 @@ def _rank_rows() -> Iterator[dict[str, object]]:
     """The runs alternate, as a shared machine's speed drifts within minutes."""
     for refinements in (4, 4, 4, 5, 5, 5):
         one, two = (
-            isolated(measure, "heat2d_paper", refinements, "multigrid", ranks=ranks)
+            isolated(measure_multigrid, "heat2d_paper", refinements, ranks=ranks)
             for ranks in (1, 2)
         )
         yield {
