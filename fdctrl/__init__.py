@@ -1,5 +1,6 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
+from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.equations import Heat, NavierStokes, Stokes
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import Ball, Box
@@ -17,12 +18,14 @@ __all__ = [
     "ControlProblem",
     "ControlSolution",
     "ControlSolver",
+    "ConvergenceStudy",
     "Heat",
     "MinimumNormControl",
     "NavierStokes",
     "Stokes",
     "UniformWeights",
     "VerificationReport",
+    "convergence_study",
     "minimum_norm_control",
     "verify",
 ]

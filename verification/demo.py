@@ -3,12 +3,11 @@
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from mpi4py import MPI
 
 import fdctrl
 from verification import figures
 from verification.cases import CASES
-from verification.tables import say
+from verification.tables import save_figure, say
 
 TITLES = {
     "heat2d_paper": "The paper's experiment: ν = 1, y0 = 1000, Carleman weights",
@@ -36,8 +35,7 @@ def run(output: Path) -> None:
         figures.snapshot(control, solution.control(0.2), solution.problem, "Control at t = 0.2")
         figures.snapshot(state, solution.state(0.2), solution.problem, "State at t = 0.2")
     path = output / "demo.png"
-    if MPI.COMM_WORLD.rank == 0:
-        figure.savefig(path, dpi=90)
+    save_figure(figure, path, dpi=90)
     say(f"The figure is in {path}")
     if not all(reports):
         raise SystemExit("A verification did not pass.")

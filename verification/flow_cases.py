@@ -101,3 +101,12 @@ def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
         region=fdctrl.Box((pi / 3, 2 * pi / 3), (pi / 3, 2 * pi / 3)),
         final_time=1.0,
     )
+
+
+def stokes_brief(cells: int) -> fdctrl.ControlProblem:
+    """With ν = 1, and so short a time that free decay leaves 7%. `cells` must be even."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    region = fdctrl.Box((0, 0.5), (0, 1))
+    return fdctrl.ControlProblem(
+        fdctrl.Stokes(1.0), mesh, initial=swirl(mesh), region=region, final_time=0.05
+    )

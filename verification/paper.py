@@ -10,13 +10,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from matplotlib.figure import Figure
-from mpi4py import MPI
 
 import fdctrl
 from verification import figures, flow_cases
 from verification.cases import CASES
 from verification.flow_cases import poiseuille, stokes, taylor_green
-from verification.tables import say, write_table
+from verification.tables import save_figure, say, write_table
 
 
 class Experiment(NamedTuple):
@@ -61,8 +60,7 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
         report = fdctrl.verify(solution, steps=experiment.steps)
         figure = _figure(solution, report, experiment.cuts)
         figure.suptitle(experiment.title, fontweight="bold")
-        if MPI.COMM_WORLD.rank == 0:
-            figure.savefig(output / f"paper_{name}.png", dpi=70)
+        save_figure(figure, output / f"paper_{name}.png")
         time = _READING * problem.final_time
         controlled, free = (
             np.interp(time, report.times, curve)

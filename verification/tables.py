@@ -1,8 +1,9 @@
-"""Markdown tables, printed as their rows arrive and kept in a file."""
+"""Markdown tables, printed as their rows arrive and kept in a file, and figures."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
+from matplotlib.figure import Figure
 from mpi4py import MPI
 
 
@@ -22,6 +23,11 @@ def write_table(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
     say()
     if MPI.COMM_WORLD.rank == 0:
         path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def save_figure(figure: Figure, path: Path, dpi: int = 70) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        figure.savefig(path, dpi=dpi)
 
 
 def _line(entries: Iterable[object]) -> str:

@@ -1,9 +1,8 @@
 """The variational systems, one file to each."""
 
+from fdctrl.formulations.catalogue import DEFAULT, find_statement
 from fdctrl.formulations.formulation import Fields, Formulation
+from fdctrl.formulations.paper.spaces import Wishes
 from fdctrl.formulations.petrov_galerkin import PetrovGalerkin
 
-DEFAULT = "petrov-galerkin"
-FORMULATIONS: dict[str, type[Formulation]] = {DEFAULT: PetrovGalerkin}
-
-__all__ = ["DEFAULT", "FORMULATIONS", "Fields", "Formulation"]
+__all__ = ["DEFAULT", "Fields", "Formulation", "PetrovGalerkin", "Wishes", "find_statement"]

@@ -15,12 +15,25 @@ from fdctrl.spacetime.weighted import WeightedCylinder
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """A solved system, in the scaled fields û = ρ (y − ȳ) and p̂ = p/ρ0."""
+    """A solved system. If `scaled`, its fields are ρ (y − ȳ) and p/ρ0, or else ρ² (y − ȳ) and p."""
 
     state: fd.Function
     adjoint: fd.Function
     cost: float
     dual_cost: float  # Equal to the cost, if the equation is linear.
+    scaled: bool
+
+    @property
+    def power(self) -> int:
+        """That of the weights in the fields."""
+        return 1 if self.scaled else 2
+
+    def control(self, domain: WeightedCylinder) -> Expr:
+        """−p/ρ0², which is v inside ω."""
+        return -((domain.inverse_weight / domain.weight_ratio) ** self.power) * self.adjoint
+
+    def deviation(self, domain: WeightedCylinder) -> Expr:
+        return domain.inverse_weight**self.power * self.state
 
 
 class Formulation(ABC):

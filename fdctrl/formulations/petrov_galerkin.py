@@ -14,9 +14,7 @@ from fdctrl.algebra.layout import Layout
 from fdctrl.formulations.formulation import Fields, Formulation
 from fdctrl.formulations.separated import SeparatedMatrix
 from fdctrl.formulations.separation import Separation
-from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
-from fdctrl.quadrature import data_measure
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.weighted import WeightedCylinder, scaled
 from fdctrl.states import StateSpace, peak_node
@@ -150,15 +148,9 @@ class PetrovGalerkin(Formulation):
 
     def set_initial(self, deviation: Expr) -> None:
         """∫ ρ0(0) u0 p̂'(0)"""
-        domain = self._domain
-        T = Parameter(domain.final_time)
-        weighted = T * ufl.sqrt(T) * ufl.exp(domain.base_chi / T) * deviation
-        dx = data_measure(domain.base, domain.degree, deviation)
-        load = fd.Cofunction(self._base_space.dual())
-        if not isinstance(deviation, ufl.classes.Zero):
-            fd.assemble(inner(weighted, fd.TestFunction(self._base_space)) * dx, tensor=load)
+        load = self._domain.initial_load(deviation, self._base_space, scaled=True)
         load.dat.data.ravel()[self._on_boundary] = 0.0
-        domain.place_at_start(load, into=self.load.subfunctions[1])
+        self._domain.place_at_start(load, into=self.load.subfunctions[1])
 
     def deviation_norm(self, unknown: fd.Function) -> float:
         return self._domain.norm(self._domain.inverse_weight * _copy(unknown.subfunctions[0]))
@@ -169,7 +161,7 @@ class PetrovGalerkin(Formulation):
         cost = fd.assemble(inner(u, u) * self._domain.dQ + self._control_cost(p, p)) / 2
         with self.load.dat.vec_ro as load, self.unknown.dat.vec_ro as unknown:
             dual_cost = load.dot(unknown) / 2
-        return Fields(u, p, float(cost), float(dual_cost))
+        return Fields(u, p, float(cost), float(dual_cost), scaled=True)
 
 
 def _copy(part: fd.Function, name: str | None = None) -> fd.Function:

@@ -19,7 +19,7 @@ from ufl.classes import Expr
 from fdctrl.algebra.kronecker import KroneckerSum, Term
 from fdctrl.expressions import depends_on, nodal_values
 from fdctrl.formulations.separated import SeparatedMatrix
-from fdctrl.parallel import anywhere, largest
+from fdctrl.parallel import largest
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.spacetime.cylinder import Slices
@@ -48,10 +48,8 @@ class Separation:
         self._frozen = fd.Function(states.states)
 
         # Gauss's rule, as on the extruded mesh, and the bases at its points.
-        points, weights = np.polynomial.legendre.leggauss(domain.time_degree + 2)
-        points, lengths = (points + 1) / 2, np.diff(domain.times)
-        self._times = (domain.times[:-1, None] + np.outer(lengths, points)).ravel()
-        self._dt = np.outer(lengths, weights / 2).ravel()
+        points, self._dt = domain.gauss_rule(domain.time_degree + 2)
+        self._times = domain.times_at(points)
         self._tau = problem.final_time - self._times
         self._bases, self._points = bases, points
         self._u, self._p = self._at(0, points), self._at(1, points)
@@ -101,11 +99,9 @@ class Separation:
 
     def _region_terms(self) -> Iterator[Term]:
         """∬_ω p̂ p̂', for each run of layers in which ω stays the same."""
-        states, active = self._states, self._domain.active
+        states, active, runs = self._states, self._domain.active, self._domain.runs
         indicator = fd.Function(fd.FunctionSpace(states.mesh, "DG", 0))
         form = indicator * ufl.inner(self._trial, states.test) * states.dx
-        moves = [anywhere(states.mesh.comm, cells) for cells in active[1:] != active[:-1]]
-        runs = np.cumsum([0, *moves])
         for run in range(runs[-1] + 1):
             cells = active[np.searchsorted(runs, run)]
             indicator.dat.data_wo[indicator.cell_node_map().values[:, 0]] = cells

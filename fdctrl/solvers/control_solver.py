@@ -4,19 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
-from fdctrl.arguments import whole_number
-from fdctrl.formulations import DEFAULT, FORMULATIONS
+from fdctrl.formulations import DEFAULT, Wishes, find_statement
 from fdctrl.problem import ControlProblem
-from fdctrl.solvers.diagnostics import check_duality, check_resolution
-from fdctrl.solvers.linear import LinearSolve, SystemSolve
-from fdctrl.solvers.nonlinear import DEFAULT_METHOD, METHODS, NonlinearSolve
+from fdctrl.solvers.default import DefaultDiscretisation
+from fdctrl.solvers.diagnostics import check_resolution
+from fdctrl.solvers.discretisation import Discretisation, Settings
+from fdctrl.solvers.nonlinear import METHODS
+from fdctrl.solvers.paper import PaperDiscretisation
 from fdctrl.solvers.presets import read_request
 from fdctrl.solvers.solution import ControlSolution
-from fdctrl.solvers.strategy import Strategies
-from fdctrl.spacetime.layers import Layers, fewest_layers, time_nodes
-from fdctrl.spacetime.weighted import WeightedCylinder
+from fdctrl.spacetime.layers import Layers
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.states import Projection, StateSpace
 
@@ -30,14 +30,18 @@ class ControlSolver:
             By default it follows from the equation, the weights and the mesh.
         degree: the polynomial degree in space.
         time_degree: the polynomial degree of the control in time.
+        element: in a formulation of the paper, that of p in space, such as `"Bell"`. There it,
+            `degree` and `time_degree` may also map the names of fields to their own.
+        time_element: there, maps the names of fields to `"CG"` or `"DG"`.
         weights: `UniformWeights(2 T)` by default, or `CarlemanWeights`.
         stop: the time T* < T after which the control is zero. By default, where the weights
             have grown by 1e16.
-        formulation: the name of the variational system.
+        formulation: the name of the variational system: the default, or one of the paper's.
         nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
         solver_parameters: `"direct"` or `"multigrid"`, by default chosen by size; or PETSc
             options. These amend the default, or the one that their key `"preset"` names. If they
-            set `pc_type` they replace it.
+            set `pc_type` they replace it. The paper's mixed forms also take `"arrow-hurwicz"`
+            and `"preconditioned-arrow-hurwicz"`, with the keys `"r"` and `"s"`.
         options_prefix: PETSc's prefix for the solver.
     """
 
@@ -47,8 +51,10 @@ class ControlSolver:
         problem: ControlProblem,
         *,
         layers: Layers = None,
-        degree: int = 2,
-        time_degree: int = 2,
+        degree: int | Mapping[str, int] = 2,
+        time_degree: int | Mapping[str, int] = 2,
+        element: str | Mapping[str, str] | None = None,
+        time_element: Mapping[str, str] | None = None,
         weights: UniformWeights | CarlemanWeights | None = None,
         stop: float | None = None,
         formulation: str | None = None,
@@ -60,27 +66,29 @@ class ControlSolver:
             raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
         if not isinstance(weights, UniformWeights | CarlemanWeights | None):
             raise TypeError(f"weights must be UniformWeights or CarlemanWeights, not {weights!r}")
-        if formulation is not None and formulation not in FORMULATIONS:
-            raise ValueError(f"formulation {formulation!r} is not one of {sorted(FORMULATIONS)}")
         if nonlinear_solver is not None and nonlinear_solver not in METHODS:
             raise ValueError(
                 f"nonlinear_solver {nonlinear_solver!r} is not one of {sorted(METHODS)}"
             )
         self.problem = problem
         self.weights = weights or UniformWeights(2 * problem.final_time)
-        self._layers, self._stop = layers, stop
-        self._degree = whole_number("degree", degree, least=1)
-        self._time_degree = whole_number("time_degree", time_degree, least=1)
-        self._formulation = FORMULATIONS[formulation or DEFAULT]
-        self._method = METHODS[nonlinear_solver or DEFAULT_METHOD]
-        self._request = read_request(solver_parameters)
-        self._prefix = options_prefix
+        self._formulation = DEFAULT if formulation is None else formulation
+        wishes = Wishes(element, degree, time_element, time_degree)
+        request = read_request(solver_parameters)
+        self._settings = Settings(
+            layers, stop, self.weights, wishes, nonlinear_solver, request, options_prefix
+        )
         self._discretise(problem.snapshot())
 
     @property
-    def solver(self) -> fd.NonlinearVariationalSolver:
-        """The Firedrake solver of the space-time system."""
-        return self._solve.solver
+    def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
+        """The solver of the space-time system: Firedrake's, or for the paper's forms PETSc's."""
+        return self._discretisation.solver
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the space-time system."""
+        return self._discretisation.unknowns
 
     @no_annotations
     def solve(self) -> ControlSolution:
@@ -91,32 +99,22 @@ class ControlSolver:
         deviation = problem.initial_deviation
         if self._projection:
             deviation = self._projection(deviation).subfunctions[0]
-        self._system.set_initial(deviation)
-        history = self._solve.solve()
-        fields = self._system.fields()
-        if problem.equation.linear:
-            check_duality(fields)
-        solution = ControlSolution(problem, self._domain, fields, history)
-        check_resolution(solution, self._domain)
+        domain, outcome = self._discretisation.domain, self._discretisation.solve(deviation)
+        solution = ControlSolution(problem, domain, *outcome)
+        check_resolution(solution, outcome.fields, domain)
         return solution
 
     def _discretise(self, problem: ControlProblem) -> None:
-        equation, degrees = problem.equation, (self._degree, self._time_degree)
-        strategies = Strategies(problem, *degrees, self._request)
-        strategies.check_size(fewest_layers(self._layers))
-        self._projection = None
-        if equation.has_pressure:
-            self._projection = Projection(StateSpace(equation, problem.mesh, self._degree))
-        exponent = self.weights.exponent(problem, self._degree)
-        times = time_nodes(problem, exponent, self._layers, self._stop, *degrees)
-        strategy = strategies.choose(exponent, times)
-        self._domain = WeightedCylinder(problem, times, exponent.chi, *degrees)
-        self._system = self._formulation(problem, self._domain)
-        self._solve: SystemSolve = (
-            LinearSolve(self._system, strategy, self._prefix)
-            if equation.linear
-            else NonlinearSolve(self._system, self._method, strategy, self._prefix)
+        statement = find_statement(self._formulation, problem, self._settings.request.arrow_hurwicz)
+        self._discretisation: Discretisation = (
+            PaperDiscretisation(problem, statement, self._settings)
+            if statement
+            else DefaultDiscretisation(problem, self._settings)
         )
+        self._projection = None
+        if problem.equation.has_pressure:
+            degree = self._discretisation.domain.degree
+            self._projection = Projection(StateSpace(problem.equation, problem.mesh, degree))
         self._discretised = self._operator_fingerprint()
 
     def _operator_fingerprint(self) -> tuple[bytes, ...]:

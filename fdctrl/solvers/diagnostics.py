@@ -31,13 +31,13 @@ def check_duality(fields: Fields) -> None:
         )
 
 
-def check_resolution(solution: ControlSolution, domain: WeightedCylinder) -> None:
+def check_resolution(solution: ControlSolution, fields: Fields, domain: WeightedCylinder) -> None:
     """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
     if solution.control_norm * domain.final_time <= solution.state_norm:
         return  # Free decay does the work, and so small a control may be mere noise.
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     h = domain.by_layer(np.outer(spacing, np.ones(domain.layers)))
-    slope = h * domain.grad(domain.control(solution.scaled_adjoint))
+    slope = h * domain.grad(fields.control(domain))
     roughness = math.sqrt(fd.assemble(domain.region * ufl.inner(slope, slope) * domain.dQ))
     if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
         warnings.warn(

@@ -1,9 +1,11 @@
 """The linear solve, and recovery from what can be recovered."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import firedrake as fd
+from firedrake.petsc import PETSc
 
 from fdctrl.formulations import Formulation
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
@@ -13,6 +15,22 @@ from fdctrl.solvers.strategy import Strategy
 
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 _MOST_EXTRA_WORKSPACE = 5000
+
+
+def mumps_error(pc: PETSc.PC) -> int:
+    if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+        return min(int(pc.getFactorMatrix().getMumpsInfog(1)), 0)
+    return 0
+
+
+def mumps_remedy(pc: PETSc.PC, parameters: Mapping[str, Any]) -> dict[str, float]:
+    """After a failed solve, the options that give MUMPS what it may have lacked."""
+    extra = int(parameters.get("mat_mumps_icntl_14", 0))
+    if mumps_error(pc) in _MUMPS_WORKSPACE_ERRORS and extra <= _MOST_EXTRA_WORKSPACE:
+        return {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
+    if parameters.get("mat_mumps_cntl_1") == FAST_PIVOTING:
+        return {"mat_mumps_cntl_1": SAFE_PIVOTING}
+    return {}
 
 
 class SystemSolve(ABC):
@@ -46,27 +64,19 @@ class SystemSolve(ABC):
 
     def _recover(self) -> bool:
         """After a failed linear solve, make a solver with what it may have lacked, if anything."""
-        extra = int(self._parameters.get("mat_mumps_icntl_14", 0))
-        if self._mumps_error() in _MUMPS_WORKSPACE_ERRORS and extra <= _MOST_EXTRA_WORKSPACE:
-            self._remedies["mat_mumps_icntl_14"] = 100 + 3 * max(extra, 0)
-        elif shallower := self._strategy.shallower():
+        remedy = mumps_remedy(self.solver.snes.ksp.pc, self._parameters)
+        if "mat_mumps_icntl_14" not in remedy and (shallower := self._strategy.shallower()):
             self._strategy = shallower
-        elif self._parameters.get("mat_mumps_cntl_1") == FAST_PIVOTING:
-            self._remedies["mat_mumps_cntl_1"] = SAFE_PIVOTING
+        elif remedy:
+            self._remedies |= remedy
         else:
             return False
         self.solver.snes.ksp.pc.reset()  # Two sets of factors might not fit in memory.
         self.solver = self._build()
         return True
 
-    def _mumps_error(self) -> int:
-        pc = self.solver.snes.ksp.pc
-        if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
-            return min(int(pc.getFactorMatrix().getMumpsInfog(1)), 0)
-        return 0
-
     def _explain(self) -> str:
-        code = self._mumps_error()
+        code = mumps_error(self.solver.snes.ksp.pc)
         unknowns = self._system.unknown.function_space().dim()
         if code in (*_MUMPS_WORKSPACE_ERRORS, -13, -19):
             return (

@@ -17,6 +17,10 @@ class Method:
     patience: int  # How many iterations may pass with no smaller change than before.
     smallest_stride: float  # Of the continuation, as a fraction of the data.
 
+    def has_stalled(self, changes: list[float]) -> bool:
+        since_best = len(changes) - 1 - changes.index(min(changes))
+        return since_best >= self.patience or not math.isfinite(changes[-1])
+
 
 DEFAULT_METHOD = "newton"
 METHODS = {
@@ -24,7 +28,7 @@ METHODS = {
     "fixed-point": Method(exact_jacobian=False, patience=10, smallest_stride=1),
 }
 
-_OPTIONS = {
+OPTIONS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",
     "snes_stol": 1e-7,  # Read as the relative change of y − ȳ in L².
@@ -42,7 +46,7 @@ _Reason = PETSc.SNES.ConvergedReason
 class NonlinearSolve(SystemSolve):
     """Iterates on a nonlinear system. Old factors precondition it for as long as they can."""
 
-    options = _OPTIONS
+    options = OPTIONS
 
     def __init__(
         self, system: Formulation, method: Method, strategy: Strategy, prefix: str | None
@@ -80,7 +84,7 @@ class NonlinearSolve(SystemSolve):
         reached, stride = 0.0, 1.0
         while reached < 1:
             if stride < self._method.smallest_stride:
-                raise _divergence(stages, reached, self._method)
+                raise divergence(stages, reached, self._method)
             fraction = min(reached + stride, 1.0)
             load.assign(fraction * whole)
             unknown.assign(fraction / (reached or 1) * solved)
@@ -134,13 +138,12 @@ class NonlinearSolve(SystemSolve):
             balanced = norms[2] <= max(_LARGEST_RESIDUAL, self._tolerance) * load.norm()
         if changes[-1] <= self._tolerance and balanced:
             return _Reason.CONVERGED_SNORM_RELATIVE
-        stalled = len(changes) - 1 - changes.index(min(changes)) >= self._method.patience
-        if stalled or not math.isfinite(changes[-1]) or len(changes) >= snes.max_it:
+        if self._method.has_stalled(changes) or len(changes) >= snes.max_it:
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING
 
 
-def _divergence(
+def divergence(
     stages: list[tuple[float, list[float]]], reached: float, method: Method
 ) -> fd.ConvergenceError:
     if reached:

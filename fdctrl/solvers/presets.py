@@ -29,9 +29,19 @@ _MULTIGRID = {
         "mg_coarse": {"ksp_type": "preonly", **_FACTORISATION, "mat_mumps_icntl_14": 300},
     },
 }
+_RICHARDSON = {
+    "ksp_type": "richardson",
+    "ksp_norm_type": "unpreconditioned",
+    "ksp_rtol": 1e-8,
+    "ksp_atol": 0.0,
+    "ksp_divtol": 1e100,
+}
+ARROW_HURWICZ, PRECONDITIONED = "arrow-hurwicz", "preconditioned-arrow-hurwicz"
 PRESETS: dict[str, dict[str, Any]] = {
     "direct": _KRYLOV | _DIRECT,
     "multigrid": _KRYLOV | flatten_parameters(_MULTIGRID),
+    ARROW_HURWICZ: _RICHARDSON | {"r": 0.01, "s": 0.1, "ksp_max_it": 50},
+    PRECONDITIONED: _RICHARDSON | {"r": 1.0, "s": 1.0, "ksp_max_it": 500},
 }
 
 
@@ -44,6 +54,10 @@ class Request(NamedTuple):
     @property
     def replaces_preset(self) -> bool:
         return "pc_type" in self.options
+
+    @property
+    def arrow_hurwicz(self) -> bool:
+        return self.preset in (ARROW_HURWICZ, PRECONDITIONED)
 
 
 def read_request(parameters: Mapping[str, Any] | str | None) -> Request:

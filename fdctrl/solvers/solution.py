@@ -14,8 +14,9 @@ from fdctrl.expressions import discontinuous_space, nodal_values
 from fdctrl.formulations import Fields
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
+from fdctrl.solvers.history import ArrowHurwiczHistory
 from fdctrl.solvers.pressure import Pressure
-from fdctrl.spacetime.cylinder import Slices, discontinuous_in_time
+from fdctrl.spacetime.cylinder import Slices, base_space_of, discontinuous_in_time
 from fdctrl.spacetime.weighted import WeightedCylinder
 
 
@@ -28,8 +29,7 @@ class ControlSolution:
         iterations: the number of nonlinear iterations, 1 for a linear equation.
         history: the relative change of y − ȳ, in L² over space and time, at each of them.
         times: the time nodes. The last is the stop, after which the control is zero.
-        scaled_state: û = ρ (y − ȳ), a `Function` on the extruded mesh.
-        scaled_adjoint: p̂ = p/ρ0, likewise.
+        arrow_hurwicz: that iteration's history, if it was the solver.
     """
 
     def __init__(
@@ -38,28 +38,39 @@ class ControlSolution:
         domain: WeightedCylinder,
         fields: Fields,
         history: Sequence[float],
+        arrow_hurwicz: ArrowHurwiczHistory | None = None,
     ) -> None:
         self.problem = problem
         self.cost = fields.cost
         self.iterations = len(history)
         self.history = tuple(history)
         self.times = domain.times.copy()
-        self.scaled_state = fields.state
-        self.scaled_adjoint = fields.adjoint
-        self._domain = domain
+        self.arrow_hurwicz = arrow_hurwicz
+        self._domain, self._fields = domain, fields
 
     def __repr__(self) -> str:
         return f"ControlSolution(cost={self.cost:.6g}, layers={self._domain.layers})"
 
+    @cached_property
+    def scaled_state(self) -> fd.Function:
+        """û = ρ (y − ȳ), on the extruded mesh."""
+        return self._scaled(self._fields.state, self._domain.inverse_weight, "scaled state")
+
+    @cached_property
+    def scaled_adjoint(self) -> fd.Function:
+        """p̂ = p/ρ0, on the extruded mesh."""
+        factor = self._domain.inverse_weight / self._domain.weight_ratio
+        return self._scaled(self._fields.adjoint, factor, "scaled adjoint")
+
     @property
     def spacetime_control(self) -> Expr:
         """v = −1_ω p̂/ρ0, as UFL on the extruded mesh."""
-        return self._domain.region * self._domain.control(self.scaled_adjoint)
+        return self._domain.region * self._fields.control(self._domain)
 
     @property
     def spacetime_deviation(self) -> Expr:
         """y − ȳ = û/ρ, as UFL on the extruded mesh."""
-        return self._domain.inverse_weight * self.scaled_state
+        return self._fields.deviation(self._domain)
 
     @cached_property
     def control_norm(self) -> float:
@@ -75,10 +86,7 @@ class ControlSolution:
     def control(self, time: float) -> fd.Function:
         """v at this time: discontinuous in space, and zero outside ω."""
         time = time_within(time, self.problem.final_time)
-        control = self._control_slices(time, name="control")
-        if time <= self._domain.times[-1]:
-            control.dat.data[:] *= -((self.problem.final_time - time) ** -1.5)
-        return control
+        return self._control_slices(time, name="control")
 
     @no_annotations
     def state(self, time: float) -> fd.Function:
@@ -98,6 +106,12 @@ class ControlSolution:
         return self._pressure(time, self.state(time), self.control(time))
 
     @no_annotations
+    def _scaled(self, field: fd.Function, factor: Expr, name: str) -> fd.Function:
+        if self._fields.scaled:
+            return field
+        return fd.Function(field.function_space(), name=name).interpolate(factor * field)
+
+    @no_annotations
     def _norm(self, field: Expr) -> float:
         return self._domain.norm(field)
 
@@ -106,33 +120,32 @@ class ControlSolution:
         return Pressure(self.problem, self._domain.degree)
 
     @cached_property
-    def _control_slices(self) -> "_UnscaledSlices":
-        domain = self._domain
-        base_space = discontinuous_space(domain.base, domain.degree, self.scaled_adjoint.ufl_shape)
+    def _control_slices(self) -> "_UnweightedSlices":
+        domain, adjoint = self._domain, self._fields.adjoint
+        base_space = discontinuous_space(domain.base, domain.degree, adjoint.ufl_shape)
         space = domain.space(base_space.ufl_element(), discontinuous_in_time(domain.time_degree))
-        in_region = fd.Function(space).interpolate(domain.region * self.scaled_adjoint)
-        return _UnscaledSlices(domain, in_region, base_space)
+        in_region = fd.Function(space).interpolate(-domain.region * adjoint)
+        return _UnweightedSlices(domain, in_region, self._fields.power, tau_power=1.5)
 
     @cached_property
-    def _state_slices(self) -> "_UnscaledSlices":
-        domain = self._domain
-        element = self.problem.equation.element(domain.base, domain.degree)
-        return _UnscaledSlices(domain, self.scaled_state, fd.FunctionSpace(domain.base, element))
+    def _state_slices(self) -> "_UnweightedSlices":
+        return _UnweightedSlices(self._domain, self._fields.state, self._fields.power)
 
 
-class _UnscaledSlices:
-    """Slices of field/ρ, which are zero after the stop."""
+class _UnweightedSlices:
+    """Slices of field/(τ^tau_power ρ)^power, which are zero after the stop."""
 
     def __init__(
-        self, domain: WeightedCylinder, field: fd.Function, space: fd.functionspaceimpl.WithGeometry
+        self, domain: WeightedCylinder, field: fd.Function, power: int, tau_power: float = 0
     ) -> None:
-        self._domain, self._space = domain, space
-        self._slices = Slices(domain, field, space)
-        self._chi = nodal_values(space, domain.base_chi)
+        self._domain, self._space = domain, base_space_of(domain, field)
+        self._slices = Slices(domain, field, self._space)
+        self._chi = nodal_values(self._space, domain.base_chi)
+        self._power, self._tau_power = power, tau_power
 
     def __call__(self, time: float, name: str) -> fd.Function:
-        function = fd.Function(self._space, name=name)
-        if time <= self._domain.times[-1]:
-            tau = self._domain.final_time - time
-            function.dat.data_wo[:] = self._slices(time) * np.exp(-self._chi / tau)
+        function, tau = fd.Function(self._space, name=name), self._domain.final_time - time
+        if time <= self._domain.times[-1] and tau > 0:
+            exponent = self._chi / tau + self._tau_power * np.log(tau)
+            function.dat.data_wo[:] = self._slices(time) * np.exp(-self._power * exponent)
         return function

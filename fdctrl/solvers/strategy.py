@@ -100,7 +100,7 @@ class Strategies:
                 strategy = deepest.cut(depth)
         self._check(strategy, "about")
         if asked and not strategy.multigrid:
-            warnings.warn(f"the solve is direct, not multigrid: {_UNRESOLVED}", stacklevel=5)
+            warnings.warn(f"the solve is direct, not multigrid: {_UNRESOLVED}", stacklevel=6)
         return strategy
 
     def _deepest(self, layers: int) -> Strategy:

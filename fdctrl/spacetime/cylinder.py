@@ -51,6 +51,15 @@ class Cylinder:
         """Integration over Ω at the last time node."""
         return fd.ds_t(domain=self.mesh, degree=(space_degree, 0))
 
+    def times_at(self, fractions: np.ndarray) -> np.ndarray:
+        """The times at these fractions of each layer in turn."""
+        return (self.times[:-1, np.newaxis] + np.outer(np.diff(self.times), fractions)).ravel()
+
+    def gauss_rule(self, points: int) -> tuple[np.ndarray, np.ndarray]:
+        """The fractions of a layer at which its points lie, and the weights of `times_at` those."""
+        places, weights = np.polynomial.legendre.leggauss(points)
+        return (places + 1) / 2, np.outer(np.diff(self.times), weights / 2).ravel()
+
     def grad(self, field: Expr) -> Expr:
         """The gradient in space alone."""
         index = ufl.indices(len(field.ufl_shape))
@@ -95,6 +104,14 @@ class Cylinder:
         nodes = np.empty((base_space.node_set.size, 1, basis.size), dtype=int)
         nodes[:, 0, basis.numbers] = _columns(self, space, base_space)
         return (nodes * space.block_size + components).reshape(-1, basis.size)
+
+    def from_columns(
+        self, values: np.ndarray, base_space: WithGeometry, in_time: FiniteElement, name: str
+    ) -> fd.Function:
+        """The field with these values, by [entry of `base_space`, function in time]."""
+        field = fd.Function(self.space(base_space.ufl_element(), in_time), name=name)
+        field.dat.data_wo.ravel()[self.entries(field.function_space(), base_space)] = values
+        return field
 
     def place_at_start(self, load: fd.Cofunction, into: fd.Cofunction) -> None:
         """Make `into` the functional p ↦ load(p(0)). Its space must be continuous in time."""
@@ -143,10 +160,20 @@ class Slices:
         return np.polynomial.polynomial.polyval((time - start) / (end - start), self._powers[layer])
 
 
+def base_space_of(cylinder: Cylinder, field: fd.Function) -> WithGeometry:
+    """The space on the base mesh that holds `field` at each time."""
+    in_space = _factors(field.function_space())[0]
+    return fd.FunctionSpace(cylinder.base, with_shape(in_space, field.ufl_shape))
+
+
 def _time_element(space: WithGeometry) -> FiniteElement:
+    return _factors(space)[-1]
+
+
+def _factors(space: WithGeometry) -> tuple[FiniteElement, FiniteElement]:
     element = space.ufl_element()
     scalar = element.sub_elements[0] if element.reference_value_shape else element
-    return scalar.factor_elements[-1]
+    return scalar.factor_elements
 
 
 def _time_basis(space: WithGeometry) -> FIAT.FiniteElement:

@@ -23,6 +23,7 @@ Layers: TypeAlias = int | Sequence[float] | np.ndarray | None
 _LAST_E_FOLD = 35
 _LAYERS_PER_SWING = 4
 _BULK_LAYERS = 7
+_TAIL_LAYERS = 3
 
 
 def time_nodes(
@@ -54,6 +55,21 @@ def time_nodes(
     else:
         count = whole_number("layers", layers, least=1)
     return _snapped(np.interp(np.linspace(0, needed[-1], count + 1), needed, times), changes.jumps)
+
+
+def nodes_to_the_end(
+    problem: ControlProblem, exponent: Exponent, layers: Layers, degree: int, time_degree: int
+) -> np.ndarray:
+    """The nodes from 0 to T, for a formulation that has no stop. Given nodes may end sooner."""
+    T = problem.final_time
+    if isinstance(layers, Sequence | np.ndarray):
+        nodes = _given_nodes(layers, T, T, cut=False)
+        exponent.check_range(T, 0.0)
+        return nodes
+    tail = min(_TAIL_LAYERS, fewest_layers(layers) - 1)
+    fewer = None if layers is None else layers - tail
+    nodes = time_nodes(problem, exponent, fewer, None, degree, time_degree)
+    return np.concatenate([nodes[:-1], np.linspace(nodes[-1], T, tail + 1) if tail else [T]])
 
 
 def fewest_layers(layers: Layers) -> int:

@@ -12,6 +12,7 @@ class TimeBasis:
     Attributes:
         numbers: those of each layer, in the element's own order.
         nodes: the time at which each is 1.
+        fractions: those of a layer at which its nodes lie, in time order.
     """
 
     def __init__(self, times: np.ndarray, element: FiniteElement) -> None:
@@ -20,6 +21,7 @@ class TimeBasis:
         places = np.array([next(iter(d.get_point_dict()))[0] for d in self._fiat.dual_basis()])
         stride = len(places) - (element.family() == "Lagrange")
         self.numbers = stride * np.arange(len(times) - 1)[:, None] + places.argsort().argsort()
+        self.fractions = np.sort(places)
         self.size = int(self.numbers.max()) + 1
         self.nodes = np.empty(self.size)
         self.nodes[self.numbers] = times[:-1, None] + np.outer(np.diff(times), places)

@@ -5,12 +5,13 @@ import math
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.classes import Expr
 
 from fdctrl.parallel import anywhere
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
-from fdctrl.quadrature import operator_degree
+from fdctrl.quadrature import data_measure, operator_degree
 from fdctrl.regions import WholeCells
 from fdctrl.spacetime.cylinder import Cylinder
 
@@ -20,6 +21,7 @@ class WeightedCylinder(Cylinder):
 
     Attributes:
         active: whether ω holds each [layer, cell].
+        runs: for each layer, how often ω has changed before it.
     """
 
     def __init__(
@@ -43,6 +45,8 @@ class WeightedCylinder(Cylinder):
                 f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
             )
         self.region = self.by_layer(self.active.T)
+        moves = [anywhere(problem.mesh.comm, c) for c in self.active[1:] != self.active[:-1]]
+        self.runs = np.cumsum([0, *moves])
 
     @property
     def inverse_weight(self) -> Expr:
@@ -58,9 +62,14 @@ class WeightedCylinder(Cylinder):
         """The L² norm over the cylinder."""
         return math.sqrt(fd.assemble(ufl.inner(field, field) * self.dQ))
 
-    def control(self, scaled_adjoint: Expr) -> Expr:
-        """−p̂/ρ0, which is v inside ω."""
-        return -self.inverse_weight / self.weight_ratio * scaled_adjoint
+    def initial_load(self, deviation: Expr, space: WithGeometry, scaled: bool) -> fd.Cofunction:
+        """∫ u0 p'(0), for p' in a space on the base mesh. If it is `scaled`, ∫ ρ0(0) u0 p̂'(0)."""
+        load, T = fd.Cofunction(space.dual()), Parameter(self.final_time)
+        if not isinstance(deviation, ufl.classes.Zero):
+            weight = T * ufl.sqrt(T) * ufl.exp(self.base_chi / T) if scaled else 1
+            dx = data_measure(self.base, self.degree, deviation)
+            fd.assemble(ufl.inner(weight * deviation, fd.TestFunction(space)) * dx, tensor=load)
+        return load
 
 
 def scaled(symbol: Expr, field: Expr, gradient: Expr, slope: Expr | None) -> dict[Expr, Expr]:

@@ -22,6 +22,7 @@ _GROWTH_AT_STOP = 1e16
 # The cost is some multiple of ρ(0)², and doubles end at e^709.
 _LARGEST_EXPONENT_AT_START = 250
 _LARGEST_EXPONENT_AT_STOP = 700
+_LARGEST_UNSCALED_EXPONENT = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,14 +36,16 @@ class Exponent:
     def default_stop(self, final_time: float) -> float:
         return final_time - 1 / (1 / final_time + math.log(_GROWTH_AT_STOP) / self.least)
 
-    def check_range(self, final_time: float, stop: float) -> None:
+    def check_range(self, final_time: float, stop: float, *, scaled: bool = True) -> None:
+        """Refuse weights whose cost, or whose ρ (ρ², if not `scaled`), is beyond doubles."""
         if not self.greatest / final_time <= _LARGEST_EXPONENT_AT_START:
             raise ValueError(
                 f"the weights would overflow: ρ(0) reaches exp({self.greatest / final_time:.3g}). "
                 f"χ must scale with T = {final_time:g}: lower chi, or K1 and K2"
             )
-        if not self.greatest <= _LARGEST_EXPONENT_AT_STOP * (final_time - stop):
-            latest = final_time - self.greatest / _LARGEST_EXPONENT_AT_STOP
+        largest_exponent = _LARGEST_EXPONENT_AT_STOP if scaled else _LARGEST_UNSCALED_EXPONENT
+        if not self.greatest <= largest_exponent * (final_time - stop):
+            latest = final_time - self.greatest / largest_exponent
             raise ValueError(
                 f"the weights would overflow before the stop at t = {stop:.6g}: "
                 f"pass a stop below {latest:.6g}, or lower the weights"

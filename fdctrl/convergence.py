@@ -1,0 +1,137 @@
+"""Convergence studies."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+
+from fdctrl.arguments import finite_number, positive_number
+from fdctrl.io.files import FilePath
+from fdctrl.io.tables import write_csv
+from fdctrl.plotting.axes import axes_or_new, literal
+from fdctrl.solvers.solution import ControlSolution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_QUANTITIES = ("cost", "control_norm", "state_norm")
+
+
+@dataclass(frozen=True, eq=False)
+class ConvergenceStudy:
+    """The outcome of `convergence_study`. It prints as a table.
+
+    Attributes:
+        name: that of the parameter.
+        values: the parameter's, from coarse to fine.
+        errors: for each quantity, its error at each value. That of the reference run is NaN.
+    """
+
+    name: str
+    values: tuple[float, ...]
+    errors: dict[str, np.ndarray]
+    _comm: MPI.Comm = field(repr=False)
+
+    @property
+    def rates(self) -> dict[str, float]:
+        """The least-squares order of each error in the parameter: positive if the error falls."""
+        return {quantity: self._rate(errors) for quantity, errors in self.errors.items()}
+
+    def _rate(self, errors: np.ndarray) -> float:
+        known = np.isfinite(errors) & (errors > 0)
+        if known.sum() < 2:
+            return math.nan
+        slope = np.polyfit(np.log(self.values)[known], np.log(errors[known]), 1)[0]
+        return float(slope if self.values[0] > self.values[-1] else -slope)
+
+    def __str__(self) -> str:
+        columns = [[_cell(self.name), *(f"{value:g}" for value in self.values), "rate"]]
+        for quantity, rate in self.rates.items():
+            errors = ("" if math.isnan(e) else f"{e:.2e}" for e in self.errors[quantity])
+            columns.append([_cell(quantity), *errors, "" if math.isnan(rate) else f"{rate:.2f}"])
+        for column in columns:
+            width = max(3, *map(len, column))
+            column[:] = [entry.rjust(width) for entry in (column[0], "-" * width, *column[1:])]
+        return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
+
+    def write_csv(self, path: FilePath) -> None:
+        """A row for each value, with its errors."""
+        columns = [self.values, *self.errors.values()]
+        write_csv(path, [self.name, *self.errors], columns, self._comm)
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """The errors against the parameter, on logarithmic scales."""
+        axes, lines, labels = axes_or_new(axes), [], []
+        for quantity, rate in self.rates.items():
+            errors = self.errors[quantity]
+            lines += axes.plot(self.values, np.where(errors > 0, errors, np.nan), "o-")
+            labels.append(literal(quantity) + ("" if math.isnan(rate) else f", rate {rate:.1f}"))
+        axes.set(xscale="log", yscale="log", xlabel=literal(self.name), ylabel="error")
+        axes.set_xticks(self.values, [f"{value:g}" for value in self.values])
+        axes.set_xticks([], minor=True)
+        axes.grid(alpha=0.3)
+        axes.legend(lines, labels)
+        return axes
+
+
+def convergence_study(
+    solve: Callable[[Any], ControlSolution],
+    values: Iterable[float],
+    *,
+    name: str = "n",
+    reference: ControlSolution | Mapping[str, float] | None = None,
+    measures: Mapping[str, Callable[[ControlSolution], float]] | None = None,
+) -> ConvergenceStudy:
+    """Solve for each value of a parameter, and measure how the errors fall.
+
+    Args:
+        solve: gives the solution for one value.
+        values: positive numbers from coarse to fine, such as cell counts or mesh sizes.
+        name: what they are.
+        reference: a finer solution, or any of "cost", "control_norm" and "state_norm" mapped to
+            their true values. Errors are relative to it. By default it is the last solution.
+        measures: further errors, by name, such as `lambda solution: verify(solution).ratio`.
+    """
+    values, measures = tuple(values), dict(measures or {})
+    steps = np.diff([positive_number("each of values", value) for value in values])
+    if len(values) < 2 or not (np.all(steps > 0) or np.all(steps < 0)):
+        raise ValueError(f"values must be two or more numbers that rise or fall, not {values}")
+    truth = None if reference is None else _true_values(reference)
+    for key, measure in measures.items():
+        if not isinstance(key, str) or not callable(measure):
+            raise TypeError("measures must map names to functions of a solution")
+        if key in (_QUANTITIES if truth is None else truth):
+            raise ValueError(f"measures names {key!r}, which the study measures itself")
+
+    rows = []
+    for value in values:
+        solution = solve(value)
+        if not isinstance(solution, ControlSolution):
+            raise TypeError(f"solve must return a ControlSolution, not {type(solution).__name__}")
+        row = {key: getattr(solution, key) for key in _QUANTITIES}
+        rows.append(row | {key: float(measure(solution)) for key, measure in measures.items()})
+    columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    errors = {}
+    for key, true in (_true_values(solution) if truth is None else truth).items():
+        errors[key] = abs(columns[key] - true) / (abs(true) or 1.0)
+        if truth is None:
+            errors[key][-1] = math.nan
+    errors |= {key: abs(columns[key]) for key in measures}
+    return ConvergenceStudy(str(name), values, errors, solution.problem.mesh.comm)
+
+
+def _true_values(reference: ControlSolution | Mapping[str, float]) -> dict[str, float]:
+    if isinstance(reference, ControlSolution):
+        return {key: getattr(reference, key) for key in _QUANTITIES}
+    if not isinstance(reference, Mapping):
+        raise TypeError(f"reference must be a solution or a dict, not {type(reference).__name__}")
+    if unknown := [key for key in reference if key not in _QUANTITIES]:
+        raise ValueError(f"reference names {unknown[0]!r}, which is not one of {_QUANTITIES}")
+    return {key: finite_number(f"the reference {key}", reference[key]) for key in reference}
+
+
+def _cell(text: str) -> str:
+    return " ".join(text.split()).replace("|", r"\|")

@@ -1,0 +1,70 @@
+"""The formulations by name, and which of them suit a problem."""
+
+import warnings
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Conditional, Expr
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from fdctrl.formulations.paper import STATEMENTS, Statement
+from fdctrl.formulations.paper.spaces import C0, C1, MULTIPLIERS, SOLENOIDAL_C1
+from fdctrl.polygons import has_holes, has_reentrant_corner
+from fdctrl.problem import ControlProblem
+
+DEFAULT = "petrov-galerkin"
+
+
+def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Statement] | None:
+    """The paper's formulation of this name, or None for the default. It may have to be `mixed`."""
+    obstacles = dict.fromkeys((s.name for s in STATEMENTS), f"is not for {_kind(problem)}")
+    statements = {s.name: s for s in STATEMENTS if type(problem.equation) in s.equations}
+    unmixed = "has no multiplier for Arrow–Hurwicz to iterate on" if mixed else ""
+    if name == DEFAULT and not mixed:
+        return None
+    for other, statement in statements.items():
+        has_multiplier = any(field in statement.spaces for field in MULTIPLIERS)
+        obstacles[other] = _obstacle(statement, problem) or ("" if has_multiplier else unmixed)
+    obstacles[DEFAULT] = unmixed
+    if obstacle := obstacles.get(name, "is unknown") if isinstance(name, str) else "is not a name":
+        suited = sorted(other for other in obstacles if not obstacles[other])
+        raise ValueError(f"formulation {name!r} {obstacle}. Those that suit are {suited}")
+    if statements[name].spaces["p"] is not C0 and has_reentrant_corner(problem.mesh):
+        warnings.warn(
+            f"the smooth elements of {name!r} cannot hold the singularity at a re-entrant corner, "
+            "so the control may miss however fine the mesh is: use the default formulation",
+            stacklevel=5,
+        )
+    return statements[name]
+
+
+def _kind(problem: ControlProblem) -> str:
+    return type(problem.equation).__name__
+
+
+def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
+    """Why the space of p does not suit the problem, if it does not."""
+    space, mesh = statement.spaces["p"], problem.mesh
+    if space is C0:
+        return ""
+    if (cell := mesh.ufl_cell().cellname) not in space.elements:
+        return f"has no C1 element on a {cell}"
+    if np.max(mesh.coordinates.ufl_element().degree()) > 1:
+        return "has no C1 element on curved cells"
+    if space.curl and has_holes(mesh):
+        return "needs a simply connected domain, as its fields are curls"
+    diffusion = problem.equation.coefficients[problem.equation.positive[0]]
+    if space in (C1, SOLENOIDAL_C1) and _may_jump(diffusion):
+        return f"differentiates the {problem.equation.positive[0]}, which here may jump in space"
+    return ""
+
+
+def _may_jump(data: Expr) -> bool:
+    return any(
+        bool(extract_domains(node.ufl_operands[0]))
+        if isinstance(node, Conditional)
+        else isinstance(node, fd.Function) and node.ufl_element() not in ufl.H1
+        for node in unique_pre_traversal(data)
+    )

@@ -1,0 +1,113 @@
+"""The kinds of space that the paper's fields lie in, and the elements that are chosen for them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, TypeVar
+
+from fdctrl.arguments import whole_number
+
+MULTIPLIERS = ("lambda", "mu")
+# The least and the greatest degree of each element.
+_DEGREES = {
+    "CG": (1, None),
+    "DG": (0, None),
+    "Hermite": (3, 3),
+    "Bell": (5, 5),
+    "Argyris": (5, None),
+    "Bramble-Zlamal C2": (9, None),
+}
+_Value = TypeVar("_Value")
+
+
+@dataclass(frozen=True)
+class Space:
+    """A kind of space.
+
+    Attributes:
+        elements: those that may be chosen in space, by the mesh's cell. The first is the default.
+        degree: the default in space, given that of p.
+        zero: what vanishes, the values on the boundary or the mean.
+        curl: whether the fields are the curls of the elements, and so one degree lower.
+    """
+
+    elements: Mapping[str, tuple[str, ...]]
+    degree: Callable[[int], int] = lambda degree: degree
+    zero: Literal["boundary", "mean"] | None = "boundary"
+    curl: bool = False
+
+
+def _on_any_cell(*elements: str) -> dict[str, tuple[str, ...]]:
+    return dict.fromkeys(("interval", "triangle", "quadrilateral", "tetrahedron"), elements)
+
+
+C0 = Space(_on_any_cell("CG"))
+C1 = Space({"interval": ("Hermite",), "triangle": ("Argyris", "Bell")})
+SOLENOIDAL_C0 = Space({"triangle": ("Argyris", "Bell")}, curl=True)
+SOLENOIDAL_C1 = Space({"triangle": ("Bramble-Zlamal C2",)}, curl=True)
+STATE = Space(_on_any_cell("CG", "DG"), zero=None)
+MULTIPLIER = Space(_on_any_cell("CG"))
+L2 = Space(_on_any_cell("DG", "CG"), lambda degree: degree - 2, zero=None)
+PRESSURE = Space(_on_any_cell("CG"), lambda degree: degree - 1, zero="mean")
+
+
+class Wishes(NamedTuple):
+    """`ControlSolver`'s arguments: each is that of p, or a mapping from the names of fields."""
+
+    element: str | Mapping[str, str] | None
+    degree: int | Mapping[str, int]
+    time_element: Mapping[str, str] | None
+    time_degree: int | Mapping[str, int]
+
+
+class Choice(NamedTuple):
+    """A field's elements. `degree` is the field's own, which for a curl is not the element's."""
+
+    space: Space
+    element: str
+    degree: int
+    time_element: str
+    time_degree: int
+
+
+def choose(spaces: Mapping[str, Space], cell: str, wishes: Wishes) -> dict[str, Choice]:
+    """The elements of each field. What is not wished for follows from the degrees of p."""
+    elements, degrees, time_elements, time_degrees = (
+        _by_field(argument, wish, spaces) for argument, wish in wishes._asdict().items()
+    )
+
+    def choice(name: str, p: Choice | None) -> Choice:
+        space = spaces[name]
+        allowed = space.elements[cell]
+        element = _one_of(f"the element of {name}", elements.get(name, allowed[0]), allowed)
+        least, most = (d and d - space.curl for d in _DEGREES[element])
+        degree = degrees.get(name, space.degree(p.degree) if p else 2)
+        if p is None:  # It is raised to the element's least, so that the default suits them all.
+            degree = max(whole_number("degree", degree, least=1), least or 0)
+        degree = whole_number(f"the degree of {name}", degree, least=least or 0)
+        if most is not None and degree > most:
+            raise ValueError(f"with {element} elements the degree of {name} is at most {most}")
+
+        in_time = time_elements.get(name, "CG")
+        _one_of(f"the time_element of {name}", in_time, ("CG", "DG") if p else ("CG",))
+        time_degree = time_degrees.get(name, p.time_degree if p else 2)
+        time_degree = whole_number(f"the time_degree of {name}", time_degree, least=in_time == "CG")
+        return Choice(space, element, degree, in_time, time_degree)
+
+    p = choice("p", None)
+    return {name: p if name == "p" else choice(name, p) for name in spaces}
+
+
+def _by_field(
+    argument: str, wish: _Value | Mapping[str, _Value] | None, spaces: Mapping[str, Space]
+) -> dict:
+    if not isinstance(wish, Mapping):
+        return {} if wish is None else {"p": wish}
+    if unknown := [name for name in wish if name not in spaces]:
+        raise ValueError(f"{argument} names {unknown[0]!r}, but the fields are {list(spaces)}")
+    return dict(wish)
+
+
+def _one_of(name: str, value: str, allowed: tuple[str, ...]) -> str:
+    if value not in allowed:
+        raise ValueError(f"{name} must here be one of {list(allowed)}, not {value!r}")
+    return value

@@ -1,0 +1,107 @@
+"""The paper's iteration for a mixed system, and a preconditioned one that converges."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from fdctrl.arguments import positive_number, whole_number
+from fdctrl.formulations.paper.system import PaperSystem
+from fdctrl.solvers.history import ArrowHurwiczHistory
+from fdctrl.solvers.paper.direct import DirectSolve
+from fdctrl.solvers.presets import PRECONDITIONED, PRESETS, Request
+
+_AUGMENTATION = 1e6  # γ
+
+
+class ArrowHurwicz:
+    """From zero, with the plain matrices:  x ← x − r (A x − ℓ + Bᵀλ),  then  λ ← λ + r s B x.
+
+    The preconditioned version works on the equilibrated matrices. It puts A + γ BᵀB for A, and
+    multiplies the step in x by the inverse of that, and the step in λ by γ.
+
+    Each is Richardson's iteration, of which this is the block triangular preconditioner.
+    """
+
+    def __init__(self, system: PaperSystem, request: Request, prefix: str | None) -> None:
+        assert request.preset is not None
+        options = PRESETS[request.preset] | request.options
+        self._r, self._s = (positive_number(name, options.pop(name)) for name in "rs")
+        whole_number("ksp_max_it", options["ksp_max_it"], least=1)
+        self._system, self.preconditioned = system, request.preset == PRECONDITIONED
+        self._options = OptionsManager(options, prefix, default_prefix="fdctrl_")
+        self._inverse = DirectSolve(Request(None, {}), None, system.load.comm)
+        self._source: PETSc.Mat | None = None
+        self.ksp = PETSc.KSP().create(system.load.comm)
+        self.ksp.pc.setType("python")
+        self.ksp.pc.setPythonContext(self)
+        self.ksp.setMonitor(self._record)
+        self._options.set_from_options(self.ksp)
+        # What takes the system's equilibrated unknown to the one that is iterated on.
+        self._scale = system.sizes.copy()
+        if self.preconditioned:
+            self._scale.set(1.0)
+
+    @property
+    def history(self) -> ArrowHurwiczHistory:
+        return ArrowHurwiczHistory(*map(tuple, np.reshape(self._steps, (-1, 3)).T.tolist()))
+
+    def solve(self, matrix: PETSc.Mat, load: PETSc.Vec, into: PETSc.Vec) -> None:
+        if matrix is not self._source:
+            self._set_up(matrix)
+        self._steps: list[tuple[float, ...]] = []
+        self._previous = self._system.assembler.vectors.zero()
+        with self._options.inserted_options():
+            self.ksp.solve(load / self._scale, into)
+        into.pointwiseDivide(into, self._scale)
+        ended = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if not self.ksp.is_converged and (self.preconditioned or not ended):
+            error = fd.ConvergenceError(
+                f"Arrow–Hurwicz did not converge: after {len(self._steps)} steps the relative "
+                f"residual is {self._steps[-1][-1] if self._steps else math.nan:.1e}. "
+                + ("Raise ksp_max_it, or bring r and s nearer 1" if ended else "Lower r or s")
+            )
+            error.history = self.history
+            raise error
+
+    def _set_up(self, matrix: PETSc.Mat) -> None:
+        self._source, self._matrix = matrix, matrix.copy()
+        if self.preconditioned:  # Eliminating λ from this leaves A + γ BᵀB.
+            shift = self._scale.copy()
+            shift.array[:] = self._system.is_multiplier / -_AUGMENTATION
+            self._augmented = matrix.copy()
+            self._augmented.setDiagonal(shift, addv=PETSc.InsertMode.ADD)
+        else:
+            inverse = self._scale.copy()
+            inverse.reciprocal()
+            self._matrix.diagonalScale(inverse, inverse)
+        self.ksp.setOperators(self._matrix)
+
+    def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
+        """The step that follows from this residual."""
+        multipliers, gain = self._system.is_multiplier, self._r * self._s
+        if self.preconditioned:
+            self._inverse.solve(self._augmented, residual, step)
+            gain *= _AUGMENTATION
+        else:
+            residual.copy(step)
+        step.scale(self._r)
+        step.array[multipliers] = 0.0
+        violation = self._matrix @ step - residual  # B x, for the new x.
+        step.array[multipliers] = gain * violation.array_r[multipliers]
+
+    def _record(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        system = self._system
+        if iteration == 0:
+            self._load_norm = residual
+            return
+        unknown = ksp.buildSolution() / self._scale
+        changes = [
+            (change := system.norm(unknown - self._previous, part))
+            and change / system.norm(unknown, part)
+            for part in (~system.is_multiplier, system.is_multiplier)
+        ]
+        self._steps.append((*changes, residual / self._load_norm))
+        self._previous = unknown
