@@ -72,12 +72,3 @@ def curved_disk(refinement):
     x, y = fd.SpatialCoordinate(disk)
     space = fd.VectorFunctionSpace(disk, "CG", 2)
     return fd.Mesh(fd.Function(space).interpolate(fd.as_vector([x + 0.2 * y**2, y])))
-
-
-def l_shape(cells):
-    """The unit square without its upper right quarter."""
-    square = fd.UnitSquareMesh(cells, cells)
-    x, y = fd.SpatialCoordinate(square)
-    keep = fd.Function(fd.FunctionSpace(square, "DG", 0))
-    keep.interpolate(fd.conditional(fd.And(x > 0.5, y > 0.5), 0, 1))
-    return fd.Submesh(fd.RelabeledMesh(square, [keep], [1]), 2, 1)

@@ -1,6 +1,5 @@
 """Agreement with an independent spectral solver. verification/cases.py has its figures."""
 
-import numpy as np
 import pytest
 
 import fdctrl
@@ -33,8 +32,7 @@ def test_slow_diffusion_in_two_dimensions():
 
 
 def test_the_cost_converges_at_fourth_order():
-    errors = abs(convergence.cost_errors())
-    assert -np.polyfit(np.log(convergence.CELLS), np.log(errors), 1)[0] >= 3.5
+    assert convergence.together().rates["cost"] >= 3.5
 
 
 def test_the_spectral_lower_bound_meets_the_reference_and_the_solver():

@@ -3,10 +3,11 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import curved_disk, l_shape, rod, solve
+from helpers import curved_disk, rod, solve
 
 import fdctrl
 from verification.defaults import step_problem
+from verification.meshes import l_shape
 
 
 def assert_converges(coarse, fine, tolerance, gain=3):

@@ -8,6 +8,7 @@ the lower bound of spectral.py shows that the cost of `heat2d_slow` is at least 
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 
@@ -54,9 +55,12 @@ class Case:
             final_time=1.0,
         )
 
-    def solve(self, cells: int, layers: int | None = None) -> fdctrl.ControlSolution:
+    def solver(self, cells: int, **options: Any) -> fdctrl.ControlSolver:
         weights = fdctrl.CarlemanWeights((0.5,) * self.dimension) if self.carleman else None
-        return fdctrl.ControlSolver(self.problem(cells), weights=weights, layers=layers).solve()
+        return fdctrl.ControlSolver(self.problem(cells), **{"weights": weights} | options)
+
+    def solve(self, cells: int, **options: Any) -> fdctrl.ControlSolution:
+        return self.solver(cells, **options).solve()
 
 
 CASES = {

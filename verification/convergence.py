@@ -10,29 +10,30 @@ from verification.cases import CASES
 from verification.tables import save_figure, say
 
 CASE = CASES["heat1d_slow"]
-WEIGHTS = fdctrl.CarlemanWeights(0.5)
 REFERENCE = {key: getattr(CASE.reference, key) for key in ("cost", "control_norm", "state_norm")}
 REPLAY = {"ratio": lambda solution: fdctrl.verify(solution, steps=4000).ratio}
 
 
-def _solve(cells: int, **options: object) -> fdctrl.ControlSolution:
-    options = {"weights": WEIGHTS} | options
-    return fdctrl.ControlSolver(CASE.problem(cells), **options).solve()  # type: ignore[arg-type]
-
-
 def together() -> fdctrl.ConvergenceStudy:
     return fdctrl.convergence_study(
-        lambda n: _solve(n, layers=n), (10, 20, 40, 80), name="cells and layers", reference=REFERENCE
+        lambda n: CASE.solve(n, layers=n),
+        (10, 20, 40, 80),
+        name="cells and layers",
+        reference=REFERENCE,
     )
 
 
 def _studies() -> Iterator[tuple[str, fdctrl.ConvergenceStudy]]:
     yield "together", together()
     families = {
-        "space": ("cells", (5, 10, 20, 40), lambda n: _solve(n, layers=200)),
-        "time": ("layers", (8, 12, 16, 24), lambda n: _solve(160, layers=n)),
-        "degree": ("degree", (1, 2, 3, 4), lambda k: _solve(10, layers=40, degree=k, time_degree=k)),
-        "stop": ("T − T*", (0.6, 0.5, 0.4, 0.3), lambda tau: _solve(80, stop=1 - tau)),
+        "space": ("cells", (5, 10, 20, 40), lambda n: CASE.solve(n, layers=200)),
+        "time": ("layers", (8, 12, 16, 24), lambda n: CASE.solve(160, layers=n)),
+        "degree": (
+            "degree",
+            (1, 2, 3, 4),
+            lambda k: CASE.solve(10, layers=40, degree=k, time_degree=k),
+        ),
+        "stop": ("T − T*", (0.6, 0.5, 0.4, 0.3), lambda tau: CASE.solve(80, stop=1 - tau)),
     }
     for key, (name, values, solve) in families.items():
         study = fdctrl.convergence_study(
@@ -47,7 +48,7 @@ def _with_uniform_weights(chi: float) -> fdctrl.ConvergenceStudy:
     """Each χ poses another problem, whose reference is a far finer run."""
 
     def solve(n: int) -> fdctrl.ControlSolution:
-        return _solve(n, layers=n, weights=fdctrl.UniformWeights(chi))
+        return CASE.solve(n, layers=n, weights=fdctrl.UniformWeights(chi))
 
     name = f"cells and layers, χ = {chi}"
     return fdctrl.convergence_study(

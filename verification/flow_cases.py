@@ -103,10 +103,10 @@ def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
     )
 
 
-def stokes_brief(cells: int) -> fdctrl.ControlProblem:
-    """With ν = 1, and so short a time that free decay leaves 7%. `cells` must be even."""
+def stokes_brief(cells: int, final_time: float = 0.1) -> fdctrl.ControlProblem:
+    """With ν = 1, and so short a time that a replay can judge. `cells` must be even."""
     mesh = fd.UnitSquareMesh(cells, cells)
     region = fdctrl.Box((0, 0.5), (0, 1))
     return fdctrl.ControlProblem(
-        fdctrl.Stokes(1.0), mesh, initial=swirl(mesh), region=region, final_time=0.05
+        fdctrl.Stokes(1.0), mesh, initial=swirl(mesh), region=region, final_time=final_time
     )

@@ -37,7 +37,9 @@ def _weighted(form: Statement, x: Symbols) -> list[tuple[Expr, int, float]]:
     return [*primal, (x.lam, 0, -0.5), (grad(x.lam) - x.lam * slope, 0, 0.5)]
 
 
-def inf_sup(problem: fdctrl.ControlProblem, layers: int, end: float = STOP, **options: Any) -> float:
+def inf_sup(
+    problem: fdctrl.ControlProblem, layers: int, end: float = STOP, **options: Any
+) -> float:
     """The least β with  B X⁻¹ Bᵀ λ = β² Λ λ,  where X and Λ are the matrices of the norms."""
     if problem.mesh.comm.size > 1:
         raise ValueError("the inf-sup study runs on one rank")

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from fdctrl.formulations import Formulation
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 from fdctrl.solvers.multigrid import Multigrid
-from fdctrl.solvers.presets import FAST_PIVOTING, SAFE_PIVOTING
+from fdctrl.solvers.presets import CAREFUL_PIVOTING, FAST_PIVOTING, SAFE_PIVOTING
 from fdctrl.solvers.strategy import Strategy
 
 _MUMPS_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
@@ -28,7 +28,7 @@ def mumps_remedy(pc: PETSc.PC, parameters: Mapping[str, Any]) -> dict[str, float
     extra = int(parameters.get("mat_mumps_icntl_14", 0))
     if mumps_error(pc) in _MUMPS_WORKSPACE_ERRORS and extra <= _MOST_EXTRA_WORKSPACE:
         return {"mat_mumps_icntl_14": 100 + 3 * max(extra, 0)}
-    if parameters.get("mat_mumps_cntl_1") == FAST_PIVOTING:
+    if parameters.get("mat_mumps_cntl_1") in (FAST_PIVOTING, CAREFUL_PIVOTING):
         return {"mat_mumps_cntl_1": SAFE_PIVOTING}
     return {}
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from petsctools import flatten_parameters
 
 # A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
-# is only ever a preconditioner. Strong convection needs the larger one.
-FAST_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-2
+# is only ever a preconditioner. Strong convection needs the largest.
+FAST_PIVOTING, CAREFUL_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-4, 1e-2
 # PORD orders large systems best, but ends the whole process if a tiny one is nearly dense.
 _SCOTCH, _PORD, _FEWEST_UNKNOWNS_FOR_PORD = 3, 4, 20_000
 _FACTORISATION = {

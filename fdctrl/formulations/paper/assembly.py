@@ -18,6 +18,7 @@ from ufl.classes import Expr
 from fdctrl.algebra.blocks import BlockVectors
 from fdctrl.expressions import depends_on
 from fdctrl.formulations.paper.product import ProductSpace
+from fdctrl.formulations.paper.spaces import Choice
 from fdctrl.formulations.paper.statement import Integral, Symbols
 from fdctrl.parameter import Parameter
 from fdctrl.quadrature import operator_measure
@@ -33,6 +34,16 @@ class _Rule(NamedTuple):
 
     fractions: np.ndarray
     weights: np.ndarray
+
+
+def _is_constraint(first: Choice, second: Choice) -> bool:
+    """Whether a pressure meets a field with its own element in time, whose mass may be lumped.
+
+    That only changes the pressure's basis. Unlumped, late and huge values swamp the early ones.
+    """
+    pressure = "mean" in (first.space.zero, second.space.zero)
+    same = (first.time_element, first.time_degree) == (second.time_element, second.time_degree)
+    return pressure and same
 
 
 class Assembler:
@@ -107,21 +118,25 @@ class Assembler:
         """This rank's rows. Both indices run over time within space."""
         domain, rule = self._domain, self._gauss
         rows, columns = self._spaces[test[0]], self._spaces[trial[0]]
-        if integral.over == "stop":  # At T itself nothing is left to charge.
-            last = (domain.times[1:] == domain.times[-1]) & (domain.times[-1] < domain.final_time)
+        if integral.over == "stop":
+            last = domain.times[1:] == domain.times[-1]
             rule = _Rule(np.ones(1), last.astype(float))
         times, weights = domain.times_at(rule.fractions), rule.weights.copy()
         used = np.flatnonzero(weights)
         tau = domain.final_time - times[used]
         weights[used] *= tau**integral.tau
-        if domain.grad_chi is None:
+        if integral.rho and domain.grad_chi is None:
             weights[used] *= np.exp(integral.rho * float(domain.base_chi) / tau)
 
-        # Row q of `products` has what point q adds to each entry of a matrix in time.
-        left = rows.in_time(rule.fractions, test[1]).toarray()
-        right = columns.in_time(rule.fractions, trial[1]).toarray()
-        a, b = np.nonzero(abs(left[used]).T @ abs(right[used]))
-        products = weights[:, np.newaxis] * left[:, a] * right[:, b]
+        # Row q of `products` has what point q adds to the entries (a, b) of a matrix in time.
+        left = rows.in_time(rule.fractions, test[1])
+        if not integral.rho and _is_constraint(rows.choice, columns.choice):
+            a = b = np.arange(left.shape[1])
+            products = csr_array(left * weights[:, np.newaxis])
+        else:
+            right = columns.in_time(rule.fractions, trial[1])
+            a, b = (abs(left[used]).T @ abs(right[used])).nonzero()
+            products = csr_array(left[:, a] * right[:, b] * weights[:, np.newaxis])
 
         entries = pattern = None
         for points, space in self._in_space(form, rule, used, rows, columns):
@@ -135,7 +150,10 @@ class Assembler:
         if entries is None or pattern is None:
             return csr_array(shape)
         k, n = np.nonzero(entries)
-        i, j = pattern.row[n] * rows.shape[1] + a[k], pattern.col[n] * columns.shape[1] + b[k]
+        i, j = (
+            pattern.row[n].astype(int) * rows.shape[1] + a[k],
+            pattern.col[n] * columns.shape[1] + b[k],
+        )
         return csr_array((entries[k, n], (i, j)), shape)
 
     def _in_space(

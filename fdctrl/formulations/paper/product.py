@@ -36,7 +36,7 @@ class ProductSpace:
         zero_at_end: bool = False,
     ) -> None:
         """The field is of the size of ρ^growth."""
-        self._domain, self._growth, mesh = domain, growth, domain.base
+        self.choice, self._domain, self._growth, mesh = choice, domain, growth, domain.base
         if choice.element == "DG":
             self.host = discontinuous_space(mesh, choice.degree, value_shape)
         else:

@@ -1,8 +1,8 @@
 """The kinds of space that the paper's fields lie in, and the elements that are chosen for them."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple, Self, TypeVar
 
 from fdctrl.arguments import whole_number
 
@@ -25,15 +25,20 @@ class Space:
 
     Attributes:
         elements: those that may be chosen in space, by the mesh's cell. The first is the default.
-        degree: the default in space, given that of p.
+        drop: how far the default degree in space is below that of p.
         zero: what vanishes, the values on the boundary or the mean.
         curl: whether the fields are the curls of the elements, and so one degree lower.
+        time_element: the default in time, where the default degree is that of p.
     """
 
     elements: Mapping[str, tuple[str, ...]]
-    degree: Callable[[int], int] = lambda degree: degree
+    drop: int = 0
     zero: Literal["boundary", "mean"] | None = "boundary"
     curl: bool = False
+    time_element: str = "CG"
+
+    def lowered(self, drop: int, time_element: str | None = None) -> Self:
+        return replace(self, drop=drop, time_element=time_element or self.time_element)
 
 
 def _on_any_cell(*elements: str) -> dict[str, tuple[str, ...]]:
@@ -46,8 +51,8 @@ SOLENOIDAL_C0 = Space({"triangle": ("Argyris", "Bell")}, curl=True)
 SOLENOIDAL_C1 = Space({"triangle": ("Bramble-Zlamal C2",)}, curl=True)
 STATE = Space(_on_any_cell("CG", "DG"), zero=None)
 MULTIPLIER = Space(_on_any_cell("CG"))
-L2 = Space(_on_any_cell("DG", "CG"), lambda degree: degree - 2, zero=None)
-PRESSURE = Space(_on_any_cell("CG"), lambda degree: degree - 1, zero="mean")
+L2 = Space(_on_any_cell("DG", "CG"), drop=2, zero=None, time_element="DG")
+PRESSURE = Space(_on_any_cell("CG"), drop=1, zero="mean")
 
 
 class Wishes(NamedTuple):
@@ -80,14 +85,14 @@ def choose(spaces: Mapping[str, Space], cell: str, wishes: Wishes) -> dict[str, 
         allowed = space.elements[cell]
         element = _one_of(f"the element of {name}", elements.get(name, allowed[0]), allowed)
         least, most = (d and d - space.curl for d in _DEGREES[element])
-        degree = degrees.get(name, space.degree(p.degree) if p else 2)
+        degree = degrees.get(name, p.degree - space.drop if p else 2)
         if p is None:  # It is raised to the element's least, so that the default suits them all.
             degree = max(whole_number("degree", degree, least=1), least or 0)
         degree = whole_number(f"the degree of {name}", degree, least=least or 0)
         if most is not None and degree > most:
             raise ValueError(f"with {element} elements the degree of {name} is at most {most}")
 
-        in_time = time_elements.get(name, "CG")
+        in_time = time_elements.get(name, space.time_element)
         _one_of(f"the time_element of {name}", in_time, ("CG", "DG") if p else ("CG",))
         time_degree = time_degrees.get(name, p.time_degree if p else 2)
         time_degree = whole_number(f"the time_degree of {name}", time_degree, least=in_time == "CG")

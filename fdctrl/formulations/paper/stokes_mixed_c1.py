@@ -15,9 +15,9 @@ class StokesMixedC1(Statement):
     spaces = {
         "z": spaces.L2,
         "p": spaces.C1,
-        "sigma": spaces.PRESSURE,
+        "sigma": spaces.PRESSURE.lowered(2),
         "lambda": spaces.L2,
-        "mu": spaces.PRESSURE,
+        "mu": spaces.PRESSURE.lowered(2),
     }
     alpha = Statement.cost
 

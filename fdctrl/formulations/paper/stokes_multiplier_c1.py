@@ -15,7 +15,7 @@ class StokesMultiplierC1(Statement):
 
     name = "multiplier-c1"
     equations = (Stokes,)
-    spaces = {"p": spaces.C1, "sigma": spaces.PRESSURE, "mu": spaces.PRESSURE}
+    spaces = {"p": spaces.C1, "sigma": spaces.PRESSURE.lowered(2), "mu": spaces.PRESSURE.lowered(2)}
 
     def alpha(self, x: Symbols, test: Symbols) -> list[Integral]:
         return [*self.cost(x, test), Integral(div(x.p) * div(test.p), rho=-2)]

@@ -10,5 +10,5 @@ class StokesPrimal(Statement):
 
     name = "primal"
     equations = (Stokes,)
-    spaces = {"p": spaces.SOLENOIDAL_C1, "sigma": spaces.PRESSURE}
+    spaces = {"p": spaces.SOLENOIDAL_C1, "sigma": spaces.PRESSURE.lowered(3)}
     alpha = Statement.cost

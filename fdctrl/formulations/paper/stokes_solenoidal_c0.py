@@ -13,10 +13,10 @@ class StokesSolenoidalC0(Statement):
     name = "solenoidal-c0"
     equations = (Stokes,)
     spaces = {
-        "z": spaces.STATE,
+        "z": spaces.STATE.lowered(1, "DG"),
         "p": spaces.SOLENOIDAL_C0,
-        "sigma": spaces.PRESSURE,
-        "lambda": spaces.MULTIPLIER,
+        "sigma": spaces.PRESSURE.lowered(2, "DG"),
+        "lambda": spaces.MULTIPLIER.lowered(1, "DG"),
     }
     alpha = Statement.cost
 

@@ -13,10 +13,10 @@ class StokesSolenoidalC1(Statement):
     name = "solenoidal-c1"
     equations = (Stokes,)
     spaces = {
-        "z": spaces.L2,
+        "z": spaces.L2.lowered(4),
         "p": spaces.SOLENOIDAL_C1,
-        "sigma": spaces.PRESSURE,
-        "lambda": spaces.L2,
+        "sigma": spaces.PRESSURE.lowered(3),
+        "lambda": spaces.L2.lowered(4),
     }
     alpha = Statement.cost
 

@@ -53,7 +53,11 @@ class PaperSystem:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         fields = self.assembler.trial, self.assembler.test
-        return self.equilibrated(self.statement.alpha(*fields), self.statement.beta(*fields))
+        matrix = self.equilibrated(self.statement.alpha(*fields), self.statement.beta(*fields))
+        # With these zeros stored MUMPS eliminates a node's fields together, in half the time.
+        pattern = self._mass.duplicate(copy=False)
+        matrix.axpy(1.0, pattern, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        return matrix
 
     def equilibrated(self, symmetric: list[Integral], coupling: list[Integral]) -> PETSc.Mat:
         matrix = self.assembler.matrix(symmetric, coupling)

@@ -32,7 +32,7 @@ class ArrowHurwicz:
         whole_number("ksp_max_it", options["ksp_max_it"], least=1)
         self._system, self.preconditioned = system, request.preset == PRECONDITIONED
         self._options = OptionsManager(options, prefix, default_prefix="fdctrl_")
-        self._inverse = DirectSolve(Request(None, {}), None, system.load.comm)
+        self._inverse = DirectSolve(Request(None, {"ksp_rtol": 1e-6}), None, system.load.comm)
         self._source: PETSc.Mat | None = None
         self.ksp = PETSc.KSP().create(system.load.comm)
         self.ksp.pc.setType("python")

@@ -8,8 +8,10 @@ from petsctools import OptionsManager
 
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 from fdctrl.solvers.linear import mumps_error, mumps_remedy
-from fdctrl.solvers.presets import PRESETS, Request, ordering
+from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, Request, ordering
 
+# The fourth-order forms cannot reach the default's residual, nor the mixed ones bear its pivots.
+_AMENDMENTS = {"ksp_rtol": 1e-9, "mat_mumps_cntl_1": CAREFUL_PIVOTING, "mat_mumps_icntl_14": 100}
 UNSTABLE = "If you chose the fields' elements or degrees, they may be unstable together. "
 
 
@@ -39,7 +41,8 @@ class DirectSolve:
             self._factorised = None
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
-        preset = PRESETS["direct"] | {"mat_mumps_icntl_7": ordering(matrix.getSize()[0])}
+        preset = PRESETS["direct"] | _AMENDMENTS
+        preset["mat_mumps_icntl_7"] = ordering(matrix.getSize()[0])
         del preset["mat_type"]
         options = {} if self._request.replaces_preset else preset
         options |= self._request.options | self._remedies

@@ -1,0 +1,79 @@
+"""Every formulation, on the same problems: its size, time, error and replayed ratio."""
+
+import contextlib
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import firedrake as fd
+
+import fdctrl
+from verification.cases import CASES
+from verification.distance import control_distance
+from verification.flow_cases import stokes_brief
+from verification.tables import write_table
+
+HEAT = "petrov-galerkin", "primal", "mixed-c1", "mixed-c0", "rescaled"
+HEAT_CELLS = {"heat1d": 40, "heat1d_slow": 40, "heat2d_paper": 10, "heat2d_slow": 10}
+# The cells of the finer mesh. Elements of degree 8 need fewer.
+STOKES_CELLS = {
+    "petrov-galerkin": 8,
+    "primal": 4,
+    "solenoidal-c1": 4,
+    "multiplier-c1": 8,
+    "mixed-c1": 8,
+    "solenoidal-c0": 8,
+    "mixed-c0": 8,
+}
+
+
+def _timed(
+    build: Callable[..., fdctrl.ControlSolver],
+) -> tuple[fdctrl.ControlSolution, dict[str, object]]:
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(fd.ConvergenceError):
+        build(layers=4).solve()  # Only to compile the kernels.
+    start = time.perf_counter()
+    solver = build()
+    solution = solver.solve()
+    seconds = time.perf_counter() - start
+    return solution, {"unknowns": f"{solver.unknowns:,}", "time (s)": f"{seconds:.1f}"}
+
+
+def _heat() -> Iterator[dict[str, object]]:
+    for name, cells in HEAT_CELLS.items():
+        case = CASES[name]
+        for formulation in HEAT:
+            solution, size = _timed(partial(case.solver, cells, formulation=formulation))
+            errors = case.reference.differences(solution)
+            yield {
+                "case": f"`{name}`",
+                "formulation": f"`{formulation}`",
+                **size,
+                **{key: errors[key] for key in ("cost", "control norm")},
+                "ratio": f"{fdctrl.verify(solution, steps=1000).ratio:.0e}",
+            }
+
+
+def _stokes(final_time: float, levels: tuple[int, ...]) -> Iterator[dict[str, object]]:
+    """Each level halves the cells and the layers of the one before."""
+    reference = fdctrl.ControlSolver(stokes_brief(16, final_time), layers=16).solve()
+    for formulation, finest in STOKES_CELLS.items():
+        for level in levels:
+            cells, layers = finest >> level, 24 >> level
+            build = partial(fdctrl.ControlSolver, stokes_brief(cells, final_time), layers=layers)
+            solution, size = _timed(partial(build, formulation=formulation))
+            yield {
+                "formulation": f"`{formulation}`",
+                "cells × layers": f"{cells}² × {layers}",
+                **size,
+                "distance": f"{control_distance(solution, reference):.1%}",
+                "ratio": f"{fdctrl.verify(solution, steps=1000).ratio:.0e}",
+            }
+
+
+def run(output: Path) -> None:
+    write_table(output / "formulations_heat.md", _heat())
+    write_table(output / "formulations_stokes.md", _stokes(0.1, (1, 0)))
+    write_table(output / "formulations_stokes_briefer.md", _stokes(0.05, (0,)))
