@@ -54,7 +54,7 @@ def test_small_steps_are_no_small_residual():
 )
 def test_the_preconditioned_iteration_converges(build, formulation):
     direct, iterated = (
-        solve(build(), formulation=formulation, layers=10, solver_parameters=name)
+        solve(build(), formulation=formulation, solver_parameters=name)
         for name in ("direct", PRECONDITIONED)
     )
     assert direct.arrow_hurwicz is None

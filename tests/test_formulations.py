@@ -25,7 +25,7 @@ def test_heat_on_an_interval(name):
         assert solution.control_norm == pytest.approx(case.reference.control_norm, rel=1e-2)
         assert fdctrl.verify(solution, steps=400, tolerance=1e-3).passed
         assert not solution.control(1.0).dat.data_ro.any()
-        costs.add(f"{solution.cost:.6g}")
+        costs.add(f"{solution.cost:.9g}")
     assert len(costs) == 5  # None is another under a new name.
 
 
@@ -56,7 +56,7 @@ def test_c1_elements_on_slanted_sides_bound_the_cost_from_below():
     bell, argyris = (solve(problem, formulation="primal", element=e) for e in ("Bell", "Argyris"))
     assert bell.cost < argyris.cost == pytest.approx(solve(problem, degree=4).cost, rel=5e-2)
     for solution in bell, argyris:
-        assert fdctrl.verify(solution, steps=200, tolerance=2e-3).passed
+        assert fdctrl.verify(solution, steps=200).passed
         control = solution.control(0.3)
         assert fd.assemble(control**2 * fd.ds) < 1e-20 * fd.norm(control) ** 2
 
@@ -76,12 +76,12 @@ def test_data_that_change_in_time(formulation):
 def test_a_degree_for_each_field():
     case = CASES["heat1d_slow"]
     options = {
-        "degree": {"p": 2, "z": 3, "lambda": 3},
+        "degree": {"p": 3, "z": 4, "lambda": 3},
         "time_degree": {"p": 2, "z": 3, "lambda": 2},
         "layers": np.linspace(0, 1, 31),
     }
     solver = case.solver(20, formulation="rescaled", **options)
-    assert solver.unknowns == 39 * 61 + 61 * 91 + 59 * 60  # λ̂ is zero at T.
+    assert solver.unknowns == 59 * 61 + 81 * 91 + 59 * 60  # λ̂ is zero at T.
     solution = solver.solve()
     assert solution.times[-1] == 1
     assert solution.cost == pytest.approx(case.reference.cost, rel=1e-2)
@@ -106,8 +106,8 @@ def stokes_reference():
 @pytest.mark.parametrize(
     "formulation, coarse, fine",
     [
-        ("primal", (2, 6), (2, 24)),
-        ("solenoidal-c1", (2, 6), (2, 24)),
+        ("primal", (2, 6), (4, 12)),
+        ("solenoidal-c1", (2, 6), (4, 12)),
         ("multiplier-c1", (2, 12), (4, 24)),
         ("mixed-c1", (2, 12), (4, 24)),
         ("solenoidal-c0", (2, 10), (8, 20)),

@@ -70,10 +70,10 @@ def inf_sup(
 
 def _heat() -> Iterator[dict[str, object]]:
     case, weights = CASES["heat1d"], fdctrl.CarlemanWeights(0.5)
-    continuous = {"z": "CG", "lambda": "CG"}
+    broken = {"z": "DG", "lambda": "DG"}
     forms: dict[str, dict[str, Any]] = {
         "`mixed-c0`": {"formulation": "mixed-c0"},
-        "the same, continuous in time": {"formulation": "mixed-c0", "time_element": continuous},
+        "the same, z and λ `DG` in time": {"formulation": "mixed-c0", "time_element": broken},
         "`rescaled`": {"formulation": "rescaled"},
         "the same, up to T": {"formulation": "rescaled", "end": 1.0},
     }

@@ -34,7 +34,7 @@ def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Stat
     if statements[name].spaces["p"] is not C0 and has_reentrant_corner(problem.mesh):
         warnings.warn(
             f"the smooth elements of {name!r} cannot hold the singularity at a re-entrant corner, "
-            "so the control may miss however fine the mesh is: use the default formulation",
+            "so the control will probably miss, however fine the mesh is: use the default formulation",
             stacklevel=5,
         )
     return statements[name]

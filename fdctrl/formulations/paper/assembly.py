@@ -164,7 +164,7 @@ class Assembler:
         rows: ProductSpace,
         columns: ProductSpace,
     ) -> Iterator[tuple[np.ndarray, csr_array]]:
-        """Each set of points in time that share a matrix in space, with it. All have one pattern."""
+        """Each set of points in time that share a matrix in space, and it. All have one pattern."""
         domain, integrand = self._domain, form.integrals()[0].integrand()
         times, layers = domain.times_at(rule.fractions), used // len(rule.fractions)
         frozen = None

@@ -11,16 +11,19 @@ from fdctrl.arguments import positive_number, whole_number
 from fdctrl.formulations.paper.system import PaperSystem
 from fdctrl.solvers.history import ArrowHurwiczHistory
 from fdctrl.solvers.paper.direct import DirectSolve
-from fdctrl.solvers.presets import PRECONDITIONED, PRESETS, Request
+from fdctrl.solvers.presets import PRECONDITIONED, PRESETS, SAFE_PIVOTING, Request
 
 _AUGMENTATION = 1e6  # γ
+# Later steps mend what an inner solve leaves.
+_INNER = {"ksp_max_it": 5, "ksp_converged_maxits": None, "mat_mumps_cntl_1": SAFE_PIVOTING}
 
 
 class ArrowHurwicz:
     """From zero, with the plain matrices:  x ← x − r (A x − ℓ + Bᵀλ),  then  λ ← λ + r s B x.
 
-    The preconditioned version works on the equilibrated matrices. It puts A + γ BᵀB for A, and
-    multiplies the step in x by the inverse of that, and the step in λ by γ.
+    The preconditioned version works on the equilibrated matrices. With Â = A + γ BᵀB,
+
+        x̃ = Â⁻¹ (ℓ − Bᵀλ),    x ← x + r (x̃ − x),    λ ← λ + r s γ B x̃.
 
     Each is Richardson's iteration, of which this is the block triangular preconditioner.
     """
@@ -32,7 +35,7 @@ class ArrowHurwicz:
         whole_number("ksp_max_it", options["ksp_max_it"], least=1)
         self._system, self.preconditioned = system, request.preset == PRECONDITIONED
         self._options = OptionsManager(options, prefix, default_prefix="fdctrl_")
-        self._inverse = DirectSolve(Request(None, {"ksp_rtol": 1e-6}), None, system.load.comm)
+        self._inverse = DirectSolve(Request(None, _INNER), None, system.load.comm)
         self._source: PETSc.Mat | None = None
         self.ksp = PETSc.KSP().create(system.load.comm)
         self.ksp.pc.setType("python")
@@ -81,16 +84,17 @@ class ArrowHurwicz:
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         """The step that follows from this residual."""
-        multipliers, gain = self._system.is_multiplier, self._r * self._s
+        multipliers, r = self._system.is_multiplier, self._r
         if self.preconditioned:
-            self._inverse.solve(self._augmented, residual, step)
-            gain *= _AUGMENTATION
+            try:
+                self._inverse.solve(self._augmented, residual, step)
+            except fd.ConvergenceError:  # PETSc would hide it, so `solve` reports the failure.
+                step.set(math.nan)
         else:
-            residual.copy(step)
-        step.scale(self._r)
-        step.array[multipliers] = 0.0
-        violation = self._matrix @ step - residual  # B x, for the new x.
-        step.array[multipliers] = gain * violation.array_r[multipliers]
+            step.array_w[:] = np.where(multipliers, 0.0, residual.array_r)
+            violation = r * (self._matrix @ step) - residual  # B x, for the new x.
+            step.array[multipliers] = violation.array_r[multipliers]
+        step.array[:] *= np.where(multipliers, r * self._s, r)
 
     def _record(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
         system = self._system
