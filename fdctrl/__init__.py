@@ -1,9 +1,9 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
 from fdctrl.convergence import ConvergenceStudy, convergence_study
-from fdctrl.equations import Heat, NavierStokes, Stokes
+from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
 from fdctrl.problem import ControlProblem
-from fdctrl.regions import Ball, Box
+from fdctrl.regions import Ball, Boundary, Box
 from fdctrl.solvers.control_solver import ControlSolver
 from fdctrl.solvers.solution import ControlSolution
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
@@ -13,15 +13,19 @@ from fdctrl.verification.report import VerificationReport
 
 __all__ = [
     "Ball",
+    "Boundary",
+    "Boussinesq",
     "Box",
     "CarlemanWeights",
     "ControlProblem",
     "ControlSolution",
     "ControlSolver",
     "ConvergenceStudy",
+    "Equation",
     "Heat",
     "MinimumNormControl",
     "NavierStokes",
+    "SemilinearHeat",
     "Stokes",
     "UniformWeights",
     "VerificationReport",

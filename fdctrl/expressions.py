@@ -43,6 +43,11 @@ def as_shaped(name: str, value: object, shape: tuple[int, ...]) -> Expr:
     """`value` as UFL of this shape. The number 0 has any shape."""
     if shape and isinstance(value, Real) and not isinstance(value, bool) and value == 0:
         return ufl.zero(*shape)
+    if len(shape) == 1 and isinstance(value, tuple | list) and value:  # As (velocity, temperature).
+        parts = [as_expression(name, part) for part in value]
+        value = [
+            part[index] if index else part for part in parts for index in np.ndindex(part.ufl_shape)
+        ]
     expression = as_expression(name, value)
     if expression.ufl_shape != shape:
         kind = f"a vector with {shape[0]} components" if shape else "a scalar"

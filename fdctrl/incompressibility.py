@@ -6,10 +6,12 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.equations import Equation
+from fdctrl.boundary import wall_measure
 from fdctrl.expressions import as_field, contains
+from fdctrl.model import EVERYWHERE, Model
 from fdctrl.poisson import InverseLaplacian
-from fdctrl.quadrature import data_measure, data_norm, operator_degree
+from fdctrl.polygons import has_boundary
+from fdctrl.quadrature import data_measure, data_norm
 from fdctrl.states import Projection, StateSpace
 
 # A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
@@ -26,20 +28,18 @@ def has_divergence(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
     return fd.norm(ufl.grad(potential)) > _tolerance(velocity) * size
 
 
-def check_initial_flow(
-    equation: Equation, mesh: fd.MeshGeometry, deviation: Expr, initial: Expr
-) -> None:
+def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, initial: Expr) -> None:
     """Warn if the projection of y0 − ȳ(0) removes more than what the mesh cannot hold."""
     size = data_norm(mesh, deviation)
     if size <= _ROUND_OFF * data_norm(mesh, initial):
         return
     deviation = as_field(deviation, mesh)
     faults = {
-        "is not divergence-free": has_divergence(mesh, deviation, size),
-        "breaks the boundary condition": _has_trace(mesh, deviation, size),
+        "is not divergence-free": has_divergence(mesh, model.velocity(deviation), size),
+        "breaks the boundary condition": _has_trace(model, mesh, deviation, size),
     }
     if any(faults.values()):
-        kept = Projection(StateSpace(equation, mesh, 2))(deviation).subfunctions[0]
+        kept = Projection(StateSpace(model, mesh, 2))(deviation).subfunctions[0]
         warnings.warn(
             f"the initial state {' and '.join(fault for fault in faults if faults[fault])}, so it "
             f"is projected. That removes {data_norm(mesh, deviation - kept) / size:.1%} of "
@@ -48,11 +48,14 @@ def check_initial_flow(
         )
 
 
-def _has_trace(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
-    """Compares the mean squares on the boundary and inside."""
-    ds = fd.ds(domain=mesh, degree=operator_degree(mesh, 2))
-    on_boundary = fd.assemble(ufl.inner(velocity, velocity) * ds) / fd.assemble(1 * ds)
-    return on_boundary * fd.assemble(1 * fd.dx(domain=mesh)) > (_tolerance(velocity) * size) ** 2
+def _has_trace(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) -> bool:
+    """Compares the velocity's mean squares on the walls and inside."""
+    walls = [(i, part) for i, part in enumerate(model.walls[: model.velocities]) if part]
+    if not walls or not has_boundary(mesh):
+        return False
+    square = fd.assemble(sum(state[i] ** 2 * wall_measure(mesh, part, 2) for i, part in walls))
+    mean = square / fd.assemble(1 * wall_measure(mesh, EVERYWHERE, 2))
+    return mean * fd.assemble(1 * fd.dx(domain=mesh)) > (_tolerance(state) * size) ** 2
 
 
 def _tolerance(velocity: Expr) -> float:

@@ -5,6 +5,7 @@ from typing import Self
 import FIAT
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.functionspaceimpl import WithGeometry
 from scipy.sparse import csr_array
 
@@ -45,6 +46,15 @@ class Nesting:
         """A mesh in itself."""
         cells, vertices = mesh.cell_set.size, mesh.ufl_cell().num_vertices
         return cls(mesh, np.arange(cells), np.tile(np.arange(vertices), (cells, 1)))
+
+    def rows(
+        self, coarse: WithGeometry, fine: WithGeometry, numbers: np.ndarray, width: int
+    ) -> csr_array:
+        """This rank's rows of the interpolation, if `numbers` are the columns of `coarse`."""
+        nodes = self.matrix(coarse, fine)[: fine.node_set.size]
+        block = scipy.sparse.kron(nodes, scipy.sparse.eye_array(fine.block_size), format="csr")
+        columns = numbers.ravel()[block.indices]
+        return csr_array((block.data, columns, block.indptr), (block.shape[0], width))
 
     def matrix(self, coarse: WithGeometry, fine: WithGeometry) -> csr_array:
         """Interpolation to the nodes of this rank's fine cells. Both sides include the halo."""

@@ -1,4 +1,4 @@
-"""The shape of the domain that a mesh of triangles covers."""
+"""The shape of the domain that a mesh covers."""
 
 import math
 
@@ -9,8 +9,17 @@ import ufl
 from fdctrl.parallel import anywhere
 
 
+def has_boundary(mesh: fd.MeshGeometry) -> bool:
+    """A mesh that is periodic in every direction has none."""
+    return anywhere(mesh.comm, mesh.exterior_facets.set.size)
+
+
+def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    return mesh.coordinates.ufl_element() not in ufl.H1
+
+
 def has_holes(mesh: fd.MeshGeometry) -> bool:
-    """By Euler's formula: vertices − edges + cells is 1, less the number of holes."""
+    """For triangles: vertices − edges + cells is 1, less the number of holes."""
     cells, vertices, vertices_and_edges = (
         fd.FunctionSpace(mesh, *element).dim() for element in (("DG", 0), ("CG", 1), ("CG", 2))
     )

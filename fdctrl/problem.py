@@ -11,11 +11,14 @@ from ufl.classes import Expr
 
 from fdctrl import validation
 from fdctrl.arguments import positive_number
-from fdctrl.equations import Equation
+from fdctrl.equations import BuiltIn, Equation, NavierStokes
 from fdctrl.expressions import StateData, as_field, as_shaped, assignables, copy_of, fingerprint
 from fdctrl.incompressibility import check_initial_flow
+from fdctrl.markers import Markers, resolve
+from fdctrl.model import Dirichlet, Model
 from fdctrl.parameter import Parameter
-from fdctrl.regions import Region, as_indicator
+from fdctrl.reachability import check_reachable
+from fdctrl.regions import Boundary, Region, as_indicator
 from fdctrl.trajectory import check_trajectory
 
 _DATA = ("initial", "target", "source", "indicator")
@@ -34,12 +37,16 @@ class ControlProblem:
         initial: the state at t = 0. It need not meet the boundary condition. A flow's is
             projected, with a warning, if it does not or if it is not divergence-free.
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
-            or 0/1 indicator. Only the cells wholly inside it are used.
+            or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
+            control is instead the Dirichlet data of y − ȳ.
         final_time: the time T.
         target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
             equation, and it gives the boundary values.
         source: the equation's right-hand side f, zero by default.
         time: the `Constant` that stands for t in the data.
+        dirichlet: the boundary markers on which y = ȳ, by default the whole boundary. Elsewhere
+            the flux is zero. It may map components to their own markers.
+        controlled: the components that the control acts on, by number or name; by default all.
     """
 
     @no_annotations
@@ -54,6 +61,8 @@ class ControlProblem:
         target: StateData | None = None,
         source: StateData | None = None,
         time: fd.Constant | None = None,
+        dirichlet: Dirichlet = None,
+        controlled: Markers | None = None,
     ) -> None:
         if not isinstance(equation, Equation):
             raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
@@ -62,7 +71,12 @@ class ControlProblem:
         self.mesh = mesh
         self.final_time = positive_number("final_time", final_time)
         self.time = Parameter(0.0) if time is None else validation.checked_time(time)
-        shape = equation.shape(mesh)
+        for name, value in self._coefficients.items():
+            validation.check_domain(name, value, mesh)
+        part = region.markers if isinstance(region, Boundary) else ()
+        part = resolve("the region", part, mesh, "boundary")
+        self.model = Model.of(equation, mesh, dirichlet, controlled, part)
+        shape = self.model.shape
         self.initial = as_shaped("initial", initial, shape)
         self.target = ufl.zero(*shape) if target is None else as_shaped("target", target, shape)
         self.source = ufl.zero(*shape) if source is None else as_shaped("source", source, shape)
@@ -73,17 +87,26 @@ class ControlProblem:
     def _check(self) -> None:
         mesh, time = self.mesh, self.time
         times = self.sample_times
-        for name, value in self.equation.coefficients.items():
-            positive = name in self.equation.positive
+        for name, value in self._coefficients.items():
+            positive = isinstance(self.equation, BuiltIn) and name in self.equation.positive
             validation.check_data(name, value, mesh, time, times, positive=positive)
+        for value in self.model.operator.data:
+            if value not in set(self._coefficients.values()):
+                validation.check_data("the equation's data", value, mesh, time, times)
         validation.check_data("initial", self.initial, mesh, time, times[:1])
         validation.check_data("target", self.target, mesh, time, times)
         validation.check_data("source", self.source, mesh, time, times)
-        validation.check_region(self.indicator, mesh, time, times)
-        check_trajectory(self.equation, mesh, self.target, self.source, time, self.final_time)
-        if self.equation.has_pressure:
-            check_initial_flow(self.equation, mesh, self.initial_deviation, self.initial)
+        if not self.model.control_boundary:
+            validation.check_region(self.indicator, mesh, time, times)
+        check_reachable(self.model, mesh, self.target, time, times)
+        check_trajectory(self.model, mesh, self.target, self.source, time, self.final_time)
+        if self.model.has_pressure:
+            check_initial_flow(self.model, mesh, self.initial_deviation, self.initial)
         self._checked = self.fingerprint(*self.expressions)
+
+    @property
+    def _coefficients(self) -> dict[str, Expr]:
+        return self.equation.coefficients if isinstance(self.equation, BuiltIn) else {}
 
     @property
     def sample_times(self) -> np.ndarray:
@@ -93,7 +116,8 @@ class ControlProblem:
     @property
     def expressions(self) -> list[Expr]:
         """All the data."""
-        return [*self.equation.coefficients.values(), *(getattr(self, name) for name in _DATA)]
+        data = (getattr(self, name) for name in _DATA)
+        return [*self._coefficients.values(), *self.model.operator.data, *data]
 
     @property
     def initial_deviation(self) -> Expr:
@@ -103,12 +127,19 @@ class ControlProblem:
     @property
     def operator_data(self) -> list[Expr]:
         """The data in the equation for y − ȳ."""
-        target = [] if self.equation.linear else [self.target]
-        return [*self.equation.coefficients.values(), self.indicator, *target]
+        target = [] if self.model.linear else [self.target]
+        return [*self.model.operator.data, self.indicator, *target]
 
-    def deviation_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
-        """The equation's, about this target."""
-        return self.equation.deviation_operator(u, w, as_field(self.target, self.mesh), frozen)
+    @property
+    def target_field(self) -> Expr:
+        """ȳ, in a form whose gradient can be taken."""
+        return as_field(self.target, self.mesh)
+
+    def frozen_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
+        """Linear in u. If `frozen` is u it is a(ȳ + u, w) − a(ȳ, w), up to terms of third order."""
+        if type(self.equation) is NavierStokes:
+            return self.equation.oseen(u, w, self.target_field, frozen)
+        return self.model.operator.tangent(u, w, self.target_field + frozen / 2)
 
     def fingerprint(self, *expressions: Expr) -> tuple[bytes, ...]:
         """A digest of the present values in `expressions`, leaving out the time."""
@@ -131,8 +162,11 @@ class ControlProblem:
         other = copy.copy(self)
         other.mesh = self.mesh if mesh is None else mesh
         other.time = mapping.get(self.time, self.time)
-        other.equation = self.equation.substituted(mapping)
+        other.model = self.model.substituted(mapping)
+        if isinstance(self.equation, BuiltIn):
+            other.equation = self.equation.substituted(mapping)
         for name in _DATA:
             setattr(other, name, ufl.replace(getattr(self, name), mapping))
-        other.region = other.indicator
+        if not isinstance(self.region, Boundary):
+            other.region = other.indicator
         return other

@@ -8,11 +8,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from fdctrl.equations import Equation
 from fdctrl.expressions import as_field, depends_on
+from fdctrl.model import Model
 from fdctrl.parallel import largest, smallest
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
+from fdctrl.polygons import has_boundary
 from fdctrl.quadrature import operator_measure
 
 
@@ -21,20 +22,22 @@ class FirstMode(NamedTuple):
     diffusion: float  # The part of that rate that is due to gradients, averaged over time.
 
 
-def first_mode(
-    equation: Equation, mesh: fd.MeshGeometry, time: Expr, final_time: float
-) -> FirstMode:
+def first_mode(model: Model, mesh: fd.MeshGeometry, time: Expr, final_time: float) -> FirstMode:
     """Estimates from a(z, z) / ∫ z², where −Δz = 1 makes z nearly the Laplacian's first mode."""
     # Cubics have a node inside even the coarsest mesh of triangles.
     poisson = InverseLaplacian(mesh, 3)
     z = poisson(poisson.test * poisson.dx)
-    shape = equation.shape(mesh)
+    if not has_boundary(mesh):  # Then z is constant. A wave around the domain stands in.
+        x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)[:, 0]
+        period = Parameter(largest(mesh.comm, x) - smallest(mesh.comm, x))
+        z.interpolate(ufl.cos(2 * np.pi * ufl.SpatialCoordinate(mesh)[0] / period))
+    shape = model.shape
     mode = ufl.as_vector([z] * shape[0]) if shape else z
     mass = fd.assemble(ufl.inner(mode, mode) * poisson.dx)
     if mass == 0:
         return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
-    whole = expand_derivatives(_about_rest(equation.substituted({time: clock}), mesh, mode, mode))
+    whole = expand_derivatives(_about_rest(model.substituted({time: clock}), mesh, mode, mode))
     gradients = whole - ufl.replace(whole, {ufl.grad(z): ufl.zero(mesh.geometric_dimension)})
     energies = []
     for t in np.linspace(0, final_time, 12 if depends_on(whole, clock) else 1):
@@ -49,12 +52,12 @@ class NodalRates(NamedTuple):
     greatest: float
 
 
-def nodal_rates(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: int) -> NodalRates:
+def nodal_rates(model: Model, mesh: fd.MeshGeometry, time: Expr, degree: int) -> NodalRates:
     """The range of |a(φ, φ)| / ∫ φ² at t = 0, over the basis functions φ of this degree."""
-    space = fd.FunctionSpace(mesh, equation.element(mesh, degree))
+    space = fd.FunctionSpace(mesh, model.element(mesh, degree))
     y, w = fd.TrialFunction(space), fd.TestFunction(space)
     dx = operator_measure(mesh, degree)
-    operator = _about_rest(equation.substituted({time: Parameter(0.0)}), mesh, y, w)
+    operator = _about_rest(model.substituted({time: Parameter(0.0)}), mesh, y, w)
     stiffness, mass = (
         fd.assemble(integrand * dx).petscmat.getDiagonal().array
         for integrand in (operator, ufl.inner(y, w))
@@ -63,7 +66,6 @@ def nodal_rates(equation: Equation, mesh: fd.MeshGeometry, time: Expr, degree: i
     return NodalRates(smallest(mesh.comm, rates), largest(mesh.comm, rates))
 
 
-def _about_rest(equation: Equation, mesh: fd.MeshGeometry, u: Expr, w: Expr) -> Expr:
+def _about_rest(model: Model, mesh: fd.MeshGeometry, u: Expr, w: Expr) -> Expr:
     """The operator, linearised about zero."""
-    rest = as_field(ufl.zero(*u.ufl_shape), mesh)
-    return equation.deviation_operator(u, w, rest, rest)
+    return model.operator.tangent(u, w, as_field(ufl.zero(*u.ufl_shape), mesh))

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from functools import reduce
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from numbers import Real
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +12,7 @@ from ufl.classes import Condition, Expr
 
 from fdctrl.arguments import positive_number
 from fdctrl.expressions import Data, as_scalar
+from fdctrl.markers import Markers, are_markers, as_list, resolve
 from fdctrl.sampling import Sampler
 
 
@@ -55,7 +56,19 @@ class Ball:
         return ufl.sqrt(ufl.dot(offset, offset)) < self._radius
 
 
-Region: TypeAlias = Box | Ball | int | Sequence[int] | Expr
+class Boundary:
+    """Parts of the boundary, on which the control is Dirichlet data: `Boundary(1, "lid")`."""
+
+    def __init__(self, *markers: Markers) -> None:
+        self.markers = tuple(marker for group in markers for marker in as_list(group))
+        if not self.markers or not are_markers(self.markers):
+            raise TypeError(f"Boundary takes boundary markers (integers or names), not {markers!r}")
+
+    def __repr__(self) -> str:
+        return f"Boundary({', '.join(map(repr, self.markers))})"
+
+
+Region: TypeAlias = Box | Ball | Boundary | Markers | Expr
 
 
 def components(point: Data | Sequence[Data]) -> list[Data]:
@@ -77,33 +90,24 @@ def _check_dimension(region: Box | Ball, dimension: int, x: Expr) -> None:
 
 
 def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
-    """The indicator of any kind of region."""
+    """The indicator of any kind of region. A `Boundary` has no cells."""
+    if isinstance(region, Boundary):
+        return ufl.zero()
     if isinstance(region, Box | Ball):
         region = region._condition(ufl.SpatialCoordinate(mesh))
     if isinstance(region, Condition):
         region = ufl.conditional(region, 1.0, 0.0)
     if isinstance(region, Expr):
         return as_scalar("region", region)
-    markers: list[Any] = (
-        list(region) if isinstance(region, tuple | list | set | np.ndarray) else [region]
-    )
-    if not all(isinstance(m, Integral) and not isinstance(m, bool) for m in markers):
+    if not are_markers(region):
         raise TypeError(
-            "region must be a Box, a Ball, cell markers (integers), or a UFL condition or "
-            f"indicator, not {region!r}"
+            "region must be a Box, a Ball, a Boundary, cell markers (integers or names), or a UFL "
+            f"condition or indicator, not {region!r}"
         )
-    return _marked_cells([int(marker) for marker in markers], mesh)
+    return _marked_cells(resolve("the region", region, mesh, "cell"), mesh)
 
 
-def _marked_cells(markers: list[int], mesh: fd.MeshGeometry) -> fd.Function:
-    plex = mesh.topology_dm
-    local = plex.getLabelIdIS("Cell Sets").indices if plex.hasLabel("Cell Sets") else []
-    known = sorted({int(marker) for part in mesh.comm.allgather(local) for marker in part})
-    if unknown := [marker for marker in markers if marker not in known]:
-        raise ValueError(
-            f"the region is empty at cell markers {unknown}: the mesh has "
-            + (f"the cell markers {known}" if known else "no cell markers")
-        )
+def _marked_cells(markers: tuple[int, ...], mesh: fd.MeshGeometry) -> fd.Function:
     indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="region")
     nodes = indicator.cell_node_map().values_with_halo[:, 0]
     values = indicator.dat.data_with_halos

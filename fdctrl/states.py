@@ -10,9 +10,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from ufl.classes import Expr, Zero
 
-from fdctrl.equations import Equation
+from fdctrl.boundary import control_entries, dirichlet_entries
 from fdctrl.factorisation import factorised, with_identity_rows
-from fdctrl.parallel import largest
+from fdctrl.model import Model
+from fdctrl.parallel import anywhere, largest
+from fdctrl.polygons import has_boundary
 from fdctrl.quadrature import data_measure, data_norm, operator_measure
 
 _ROUND_OFF = 1e-11
@@ -21,37 +23,69 @@ _ROUND_OFF = 1e-11
 class StateSpace:
     """The space V of the state or, for a flow, V × Q.
 
-    In this rank's part of a vector the state comes first. The masks `on_boundary` and
-    `is_pressure` are over that part.
+    In this rank's part of a vector the state comes first. These masks are over that part.
+
+    Attributes:
+        on_boundary: the entries that have Dirichlet data.
+        on_control: those of them that a boundary control sets.
+        is_pressure: the pressure's.
     """
 
-    def __init__(self, equation: Equation, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh, self.degree, self.equation = mesh, degree, equation
+    def __init__(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.mesh, self.degree, self.model = mesh, degree, model
         self.dx = operator_measure(mesh, degree)
-        self.space = self.states = fd.FunctionSpace(mesh, equation.element(mesh, degree))
-        self.has_pressure = equation.has_pressure
+        self.space = self.states = fd.FunctionSpace(mesh, model.element(mesh, degree))
+        self.has_pressure = model.has_pressure
         if self.has_pressure:
-            self.pressures = fd.FunctionSpace(mesh, equation.pressure_element(mesh, degree))
+            self.pressures = fd.FunctionSpace(mesh, model.pressure_element(mesh, degree))
             self.space = self.states * self.pressures
         self.size = self.space.dof_dset.layout_vec.getLocalSize()
         self.test = self.state(fd.TestFunction(self.space))
-        marks = fd.Function(self.states)
-        marks.dat.data_with_halos[self.states.boundary_nodes("on_boundary")] = 1
-        self.on_boundary = self.padded(marks) == 1
-        self.is_pressure = np.arange(self.size) >= marks.dat.data_ro.size
+        walls, control = dirichlet_entries(self.states, model), control_entries(self.states, model)
+        self.on_boundary, self.on_control = np.pad(
+            [walls, control], [(0, 0), (0, self.size - len(walls))]
+        )
+        self.is_pressure = np.arange(self.size) >= len(walls)
+        if model.control_boundary and not anywhere(mesh.comm, control):
+            raise ValueError(
+                "the control region is empty: it has no node apart from the other walls. "
+                "Refine the mesh, or raise the degree"
+            )
+
+    @cached_property
+    def flux(self) -> np.ndarray:
+        """∫ ∇·w for each entry of a flow: what leaves through the boundary."""
+        return self.padded(
+            fd.assemble(self.model.constraint(fd.TestFunction(self.states)) * self.dx)
+        )
+
+    def _has_flux(self, entries: np.ndarray) -> bool:
+        sizes = abs(self.flux)
+        return anywhere(self.mesh.comm, sizes[entries] > 1e-9 * largest(self.mesh.comm, sizes))
+
+    @cached_property
+    def pressure_is_free(self) -> bool:
+        """Whether it is so by a constant, as when a flow has no outlet."""
+        if not self.has_pressure or self.model.enclosed:
+            return self.has_pressure
+        return not (has_boundary(self.mesh) and self._has_flux(~self.on_boundary))
+
+    @cached_property
+    def control_has_flux(self) -> bool:
+        return bool(self.model.control_boundary) and self._has_flux(self.on_control)
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """The entries on the boundary, and one of the pressure, which is free by a constant."""
+        """The entries on the boundary, and one of the pressure if that is free."""
         fixed = self.on_boundary.copy()
-        if self.has_pressure:
+        if self.pressure_is_free:
             fixed[self.is_pressure] = peak_node(self.pressures, ufl.zero())
         return np.flatnonzero(fixed)
 
     @cached_property
     def inside(self) -> PETSc.Vec:
-        """0 on the boundary, and 1 elsewhere."""
-        values = 1.0 - self.on_boundary
+        """0 where y − ȳ is, and 1 elsewhere."""
+        values = 1.0 - (self.on_boundary & ~self.on_control)
         return PETSc.Vec().createWithArray(values, (self.size, None), comm=self.mesh.comm)
 
     def state(self, field: Expr) -> Expr:
@@ -63,7 +97,7 @@ class StateSpace:
         integrand = operator(self.state(field), self.test)
         if self.has_pressure:
             (y, q), (w, r) = fd.split(field), fd.TestFunctions(self.space)
-            integrand -= q * self.equation.constraint(w) + r * self.equation.constraint(y)
+            integrand -= q * self.model.constraint(w) + r * self.model.constraint(y)
         return integrand * self.dx
 
     def padded(self, state: fd.Function | fd.Cofunction) -> np.ndarray:
@@ -85,7 +119,7 @@ class Projection:
     ) -> None:
         self._states = states
         form = states.weak_form(product, fd.TrialFunction(states.space))
-        self._ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
+        self.ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
 
     def __call__(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
         """The projection in L², with the values of `boundary`, or zero, on the boundary."""
@@ -109,8 +143,8 @@ class Projection:
         values = 0.0 if boundary is None else states.padded(boundary)[states.fixed]
         with assembled.dat.vec as vector, result.dat.vec_wo as solution:
             vector.array[states.fixed] = values
-            self._ksp.solve(vector, solution)
-        if self._ksp.pc.getFailedReason():
+            self.ksp.solve(vector, solution)
+        if self.ksp.pc.getFailedReason():
             raise ValueError(
                 "the mesh is too coarse for a flow: it leaves the pressure undetermined"
             )

@@ -8,11 +8,11 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
-from fdctrl.equations import Equation
 from fdctrl.expressions import as_field, contains, depends_on, time_derivative
 from fdctrl.incompressibility import has_divergence
+from fdctrl.model import Model
 from fdctrl.parameter import Parameter
-from fdctrl.poisson import InverseLaplacian
+from fdctrl.poisson import InverseLaplacian, energy
 from fdctrl.quadrature import data_measure, data_norm
 from fdctrl.rates import first_mode
 from fdctrl.states import Projection, StateSpace
@@ -25,7 +25,7 @@ _PRESSURE_TOLERANCE = 1e-3
 
 
 def check_trajectory(
-    equation: Equation,
+    model: Model,
     mesh: fd.MeshGeometry,
     target: Expr,
     source: Expr,
@@ -37,27 +37,27 @@ def check_trajectory(
     Each is measured after one Poisson solve. That norm is weak enough to forgive the kinks of
     a finite element target.
     """
-    if isinstance(target, Zero) and isinstance(source, Zero):
+    if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
         return
     clock = Parameter(0.0)
     target, source = (ufl.replace(data, {time: clock}) for data in (target, source))
-    equation = equation.substituted({time: clock})
-    data = [target, source, *equation.coefficients.values()]
+    model = model.substituted({time: clock})
+    data = [target, source, *model.operator.data]
     discrete = any(contains(item, fd.Function) for item in data)
     steady = not any(depends_on(item, clock) for item in data)
-    rate = 1 / final_time + first_mode(equation, mesh, clock, final_time).rate
+    rate = 1 / final_time + first_mode(model, mesh, clock, final_time).rate
 
-    flow = equation.has_pressure
+    flow = model.has_pressure
     degree = 3 if flow else 2
-    states = StateSpace(equation, mesh, degree)
-    smoothing = Projection(states, lambda y, w: ufl.inner(ufl.grad(y), ufl.grad(w)))
+    states = StateSpace(model, mesh, degree)
+    smoothing = Projection(states, energy(mesh))
     poisson = InverseLaplacian(mesh, degree, target.ufl_shape)
     dx = data_measure(mesh, degree, *data)
     field = as_field(target, mesh)
 
     def terms(w: Expr) -> list[ufl.Form]:
         change = ufl.inner(time_derivative(field, clock), w)
-        integrands = change, equation.operator(field, w), -ufl.inner(source, w)
+        integrands = change, model.operator(field, w), -ufl.inner(source, w)
         return [expand_derivatives(integrand * dx) for integrand in integrands]
 
     equation_form = sum(terms(states.test))
@@ -65,7 +65,7 @@ def check_trajectory(
     residual = size = 0.0
     for moment in np.linspace(0, final_time, 1 if steady else 12):
         clock.assign(moment)
-        if flow and has_divergence(mesh, as_field(target, mesh), data_norm(mesh, target)):
+        if flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
             return _warn(f"it is not divergence-free at t = {moment:.3g}")
         residual = max(residual, fd.norm(smoothing.represent(equation_form).subfunctions[0]))
         size = max(size, sum(fd.norm(poisson(form)) for form in scales))
@@ -77,6 +77,6 @@ def check_trajectory(
 def _warn(reason: str) -> None:
     warnings.warn(
         f"the target does not solve the equation: {reason}, so the control will miss it. "
-        "Check `target` (zero by default), `source` and `time`",
+        "Check `target` (zero by default), `source`, `dirichlet` and `time`",
         stacklevel=6,
     )

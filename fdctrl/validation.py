@@ -26,8 +26,6 @@ def check_mesh(mesh: object) -> None:
             f"the mesh is {mesh.topological_dimension}-dimensional but has "
             f"{mesh.geometric_dimension} coordinates: embedded meshes are not supported"
         )
-    if total(mesh.comm, mesh.exterior_facets.set.size) == 0:
-        raise ValueError("the mesh has no boundary to carry Dirichlet data: it is fully periodic")
 
 
 def checked_time(time: Expr) -> Expr:

@@ -8,8 +8,9 @@ from helpers import cavity, orders, rod, solve
 
 import fdctrl
 from fdctrl.verification.baseline import taped_miss
-from fdctrl.verification.stepwise import StepwiseControls
+from fdctrl.verification.stepwise import stepwise_controls
 from verification.cases import CASES
+from verification.extension_cases import driven_walls
 from verification.flow_cases import swirl
 from verification.stationarity import mild_solution, stationarity
 
@@ -27,12 +28,22 @@ def stirred_channel():
     return cavity(mesh=mesh, equation=equation, initial=target + swirl(mesh), target=target)
 
 
+def driven_cavity():
+    return driven_walls(3)
+
+
+def semilinear_rod():
+    return rod(equation=fdctrl.SemilinearHeat(fd.sin, 0.1), region=fdctrl.Boundary(1))
+
+
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("build", [rod, changing_rod, cavity, stirred_channel])
+@pytest.mark.parametrize(
+    "build", [rod, changing_rod, cavity, stirred_channel, driven_cavity, semilinear_rod]
+)
 def test_taylor_remainders_away_from_the_taped_point(build):
     problem = build()
-    controls = StepwiseControls(problem, 1.0, 12, degree=2)
-    miss = taped_miss(problem, controls, penalty=1e-2)  # Taped at zero.
+    controls = stepwise_controls(problem, 1.0, 12, degree=2)
+    miss = taped_miss(problem, controls, 1e-2, controls.zero())
     random = np.random.default_rng(1)
     point, direction = (1 + random.standard_normal(controls.zero().shape) for _ in range(2))
     value = float(miss(controls.functions(point)))

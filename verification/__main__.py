@@ -20,6 +20,7 @@ STUDIES = (
     "paper",
     "errata",
     "nonlinear",
+    "extensions",
     "speed",
     "scaling",
 )

@@ -1,13 +1,11 @@
 """Every formulation, on the same problems: its size, time, error and replayed ratio."""
 
-import contextlib
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-
-import firedrake as fd
+from typing import Any
 
 import fdctrl
 from verification.cases import CASES
@@ -30,22 +28,26 @@ STOKES_CELLS = {
 
 
 def _timed(
-    build: Callable[..., fdctrl.ControlSolver],
+    build: Callable[[int], fdctrl.ControlSolver], cells: int, fewest: int
 ) -> tuple[fdctrl.ControlSolution, dict[str, object]]:
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(fd.ConvergenceError):
-        build(layers=4).solve()  # Only to compile the kernels.
+    with warnings.catch_warnings(action="ignore"):
+        build(fewest).solve()  # Only to compile the kernels.
     start = time.perf_counter()
-    solver = build()
+    solver = build(cells)
     solution = solver.solve()
     seconds = time.perf_counter() - start
     return solution, {"unknowns": f"{solver.unknowns:,}", "time (s)": f"{seconds:.1f}"}
+
+
+def _flow_solver(cells: int, final_time: float, **options: Any) -> fdctrl.ControlSolver:
+    return fdctrl.ControlSolver(stokes_brief(cells, final_time), **options)
 
 
 def _heat() -> Iterator[dict[str, object]]:
     for name, cells in HEAT_CELLS.items():
         case = CASES[name]
         for formulation in HEAT:
-            solution, size = _timed(partial(case.solver, cells, formulation=formulation))
+            solution, size = _timed(partial(case.solver, formulation=formulation), cells, 5)
             errors = case.reference.differences(solution)
             yield {
                 "case": f"`{name}`",
@@ -62,8 +64,8 @@ def _stokes(final_time: float, levels: tuple[int, ...]) -> Iterator[dict[str, ob
     for formulation, finest in STOKES_CELLS.items():
         for level in levels:
             cells, layers = finest >> level, 24 >> level
-            build = partial(fdctrl.ControlSolver, stokes_brief(cells, final_time), layers=layers)
-            solution, size = _timed(partial(build, formulation=formulation))
+            build = partial(_flow_solver, final_time=final_time, layers=layers)
+            solution, size = _timed(partial(build, formulation=formulation), cells, 2)
             yield {
                 "formulation": f"`{formulation}`",
                 "cells × layers": f"{cells}² × {layers}",

@@ -20,14 +20,14 @@ class CrankNicolson:
     """Steps by  (M + Δt K/2) z = M y + Δt R v/2,  y⁺ = 2z − y,  where R is M within ω."""
 
     def __init__(self, problem: fdctrl.ControlProblem, degree: int, steps: int) -> None:
-        self._states = states = StateSpace(problem.equation, problem.mesh, degree)
+        self._states = states = StateSpace(problem.model, problem.mesh, degree)
         self._free = np.delete(np.arange(states.size), states.fixed)
         self.steps, self.dt = steps, problem.final_time / steps
         trial = fd.TrialFunction(states.space)
         product = ufl.inner(states.state(trial), states.test)
         self.mass = self._matrix(product * states.dx)
         self.region = self._matrix(problem.indicator * product * states.dx)
-        stiffness = self._matrix(states.weak_form(problem.equation.operator, trial))
+        stiffness = self._matrix(states.weak_form(problem.model.operator, trial))
         self._solve = _factorised(self.mass + self.dt / 2 * stiffness, states.has_pressure)
         dx = data_measure(problem.mesh, degree, problem.initial)
         with fd.assemble(ufl.inner(problem.initial, states.test) * dx).dat.vec_ro as load:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from ufl import grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import Equation
+from fdctrl.equations.equation import BuiltIn
 from fdctrl.expressions import Data
 
 
 @dataclass(frozen=True, eq=False)
-class Heat(Equation):
+class Heat(BuiltIn):
     """y_t − ∇·(ν ∇y) + G y = f + v 1_ω.
 
     The diffusivity ν > 0 and the potential G may depend on x and on the problem's `time`.

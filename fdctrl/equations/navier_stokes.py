@@ -12,13 +12,11 @@ from fdctrl.equations.stokes import Stokes
 class NavierStokes(Stokes):
     """y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,  ∇·y = 0."""
 
-    linear = False
-
     def operator(self, y: Expr, w: Expr) -> Expr:
         """ν ∇y:∇w + (y·∇)y·w"""
         return super().operator(y, w) + inner(dot(grad(y), y), w)
 
-    def deviation_operator(self, u: Expr, w: Expr, target: Expr, frozen: Expr) -> Expr:
-        """ν ∇u:∇w + (u·∇)ȳ·w + ((ȳ + frozen)·∇)u·w"""
+    def oseen(self, u: Expr, w: Expr, target: Expr, frozen: Expr) -> Expr:
+        """The paper's linearisation:  ν ∇u:∇w + (u·∇)ȳ·w + ((ȳ + frozen)·∇)u·w"""
         convection = dot(grad(target), u) + dot(grad(u), target + frozen)
         return super().operator(u, w) + inner(convection, w)

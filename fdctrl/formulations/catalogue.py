@@ -9,9 +9,10 @@ from ufl.classes import Conditional, Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from fdctrl.equations import BuiltIn
 from fdctrl.formulations.paper import STATEMENTS, Statement
 from fdctrl.formulations.paper.spaces import C0, C1, MULTIPLIERS, SOLENOIDAL_C1
-from fdctrl.polygons import has_holes, has_reentrant_corner
+from fdctrl.polygons import has_holes, has_reentrant_corner, is_periodic
 from fdctrl.problem import ControlProblem
 
 DEFAULT = "petrov-galerkin"
@@ -34,7 +35,7 @@ def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Stat
     if statements[name].spaces["p"] is not C0 and has_reentrant_corner(problem.mesh):
         warnings.warn(
             f"the smooth elements of {name!r} cannot hold the singularity at a re-entrant corner, "
-            "so the control will probably miss, however fine the mesh is: use the default formulation",
+            "so the control will probably miss on any mesh: use the default formulation",
             stacklevel=5,
         )
     return statements[name]
@@ -45,8 +46,12 @@ def _kind(problem: ControlProblem) -> str:
 
 
 def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
-    """Why the space of p does not suit the problem, if it does not."""
-    space, mesh = statement.spaces["p"], problem.mesh
+    """Why it does not suit the problem, if it does not."""
+    space, mesh, model = statement.spaces["p"], problem.mesh, problem.model
+    if not model.enclosed or is_periodic(mesh):
+        return "needs Dirichlet data all round the domain"
+    if model.control_boundary or not all(model.controlled):
+        return "needs a control inside the domain, on every component"
     if space is C0:
         return ""
     if (cell := mesh.ufl_cell().cellname) not in space.elements:
@@ -55,6 +60,7 @@ def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
         return "has no C1 element on curved cells"
     if space.curl and has_holes(mesh):
         return "needs a simply connected domain, as its fields are curls"
+    assert isinstance(problem.equation, BuiltIn)
     diffusion = problem.equation.coefficients[problem.equation.positive[0]]
     if space in (C1, SOLENOIDAL_C1) and _may_jump(diffusion):
         return f"differentiates the {problem.equation.positive[0]}, which here may jump in space"

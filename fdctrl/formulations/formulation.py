@@ -66,8 +66,15 @@ class Formulation(ABC):
         """Where `unknown` keeps the entries that `separated` acts on, and which `bcs` hold."""
 
     @abstractmethod
-    def optimality(self) -> ufl.Form:
-        """What equals the load at the optimum: form(unknown, ·), and the variation it freezes."""
+    def residual(self, exact: bool) -> ufl.Form:
+        """What must equal the load. Its state equation is the full nonlinear one.
+
+        Its adjoint equation is that of the optimum if `exact`, and otherwise that of `form`.
+        """
+
+    @abstractmethod
+    def jacobian(self) -> ufl.Form:
+        """The derivative of the exact residual."""
 
     @abstractmethod
     def set_initial(self, deviation: Expr) -> None:

@@ -17,6 +17,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.algebra.kronecker import KroneckerSum, Term
+from fdctrl.boundary import wall_measure
 from fdctrl.expressions import depends_on, nodal_values
 from fdctrl.formulations.separated import SeparatedMatrix
 from fdctrl.parallel import largest
@@ -82,7 +83,7 @@ class Separation:
         states, chi = self._states, self._domain.base_chi
         y, w = ufl.Coefficient(states.states), ufl.Coefficient(states.states)
         integrand = ufl.replace(
-            expand_derivatives(self._problem.deviation_operator(y, w, self._frozen)),
+            expand_derivatives(self._problem.frozen_operator(y, w, self._frozen)),
             self._scaled(y, self._trial, -1) | self._scaled(w, states.test, +1),
         )
         if not self._uniform:
@@ -98,10 +99,15 @@ class Separation:
             yield Term(space.transpose(PETSc.Mat()), csr_array(time.T))
 
     def _region_terms(self) -> Iterator[Term]:
-        """∬_ω p̂ p̂', for each run of layers in which ω stays the same."""
+        """∬_ω p̂ p̂', for each run of layers in which ω stays the same; or −∬_Γ τ³ û û'."""
         states, active, runs = self._states, self._domain.active, self._domain.runs
+        if part := states.model.control_boundary:
+            ds = wall_measure(states.mesh, part, states.degree)
+            mass = self._assembled(ufl.inner(self._trial, states.test) * ds)
+            yield Term(mass, self._integral(self._u, self._u, -(self._tau**3)))
+            return
         indicator = fd.Function(fd.FunctionSpace(states.mesh, "DG", 0))
-        form = indicator * ufl.inner(self._trial, states.test) * states.dx
+        form = indicator * ufl.inner(states.model.acting(self._trial), states.test) * states.dx
         for run in range(runs[-1] + 1):
             cells = active[np.searchsorted(runs, run)]
             indicator.dat.data_wo[indicator.cell_node_map().values[:, 0]] = cells
@@ -112,7 +118,7 @@ class Separation:
         """−∬ τ^{3/2} [σ̂ ∇·û + q̂ ∇·p̂] and its transpose, in the scaled fields."""
         states = self._states
         y = ufl.Coefficient(states.states)
-        divergence = expand_derivatives(self._problem.equation.constraint(y))
+        divergence = expand_derivatives(self._problem.model.constraint(y))
         (v, q), (w, r) = fd.TrialFunctions(states.space), fd.TestFunctions(states.space)
         div_v, div_w = (ufl.replace(divergence, self._scaled(y, field, +1)) for field in (v, w))
         form = (r * div_v + q * div_w) * states.dx

@@ -112,9 +112,9 @@ class ControlSolver:
             else DefaultDiscretisation(problem, self._settings)
         )
         self._projection = None
-        if problem.equation.has_pressure:
+        if problem.model.has_pressure:
             degree = self._discretisation.domain.degree
-            self._projection = Projection(StateSpace(problem.equation, problem.mesh, degree))
+            self._projection = Projection(StateSpace(problem.model, problem.mesh, degree))
         self._discretised = self._operator_fingerprint()
 
     def _operator_fingerprint(self) -> tuple[bytes, ...]:

@@ -19,7 +19,7 @@ from fdctrl.spacetime.weighted import WeightedCylinder
 
 class DefaultDiscretisation(Discretisation):
     def __init__(self, problem: ControlProblem, settings: Settings) -> None:
-        wishes, self._linear = settings.wishes, problem.equation.linear
+        wishes, self._linear = settings.wishes, problem.model.linear
         if wishes.element is not None or any(isinstance(wish, Mapping) for wish in wishes):
             raise ValueError(
                 f"the formulation {DEFAULT!r} has one degree and one time_degree, and no choice "

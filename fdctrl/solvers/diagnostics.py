@@ -33,11 +33,14 @@ def check_duality(fields: Fields) -> None:
 
 def check_resolution(solution: ControlSolution, fields: Fields, domain: WeightedCylinder) -> None:
     """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
+    model = solution.problem.model
+    if model.control_boundary:
+        return
     if solution.control_norm * domain.final_time <= solution.state_norm:
         return  # Free decay does the work, and so small a control may be mere noise.
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     h = domain.by_layer(np.outer(spacing, np.ones(domain.layers)))
-    slope = h * domain.grad(fields.control(domain))
+    slope = h * domain.grad(model.acting(fields.control(domain)))
     roughness = math.sqrt(fd.assemble(domain.region * ufl.inner(slope, slope) * domain.dQ))
     if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
         warnings.warn(

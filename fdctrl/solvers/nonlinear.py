@@ -60,11 +60,8 @@ class NonlinearSolve(SystemSolve):
 
     def _build(self) -> fd.NonlinearVariationalSolver:
         system = self._system
-        if self._method.exact_jacobian:
-            form = system.optimality()
-            jacobian = fd.derivative(form, system.unknown)
-        else:
-            form, jacobian = fd.action(system.form, system.unknown), system.form
+        exact = self._method.exact_jacobian
+        form, jacobian = system.residual(exact), system.jacobian() if exact else system.form
         problem = fd.NonlinearVariationalProblem(
             form - system.load, system.unknown, bcs=system.bcs, J=jacobian
         )

@@ -18,6 +18,7 @@ from fdctrl.solvers.history import ArrowHurwiczHistory
 from fdctrl.solvers.pressure import Pressure
 from fdctrl.spacetime.cylinder import Slices, base_space_of, discontinuous_in_time
 from fdctrl.spacetime.weighted import WeightedCylinder
+from fdctrl.states import StateSpace
 
 
 class ControlSolution:
@@ -64,8 +65,11 @@ class ControlSolution:
 
     @property
     def spacetime_control(self) -> Expr:
-        """v = −1_ω p̂/ρ0, as UFL on the extruded mesh."""
-        return self._domain.region * self._fields.control(self._domain)
+        """v, as UFL on the extruded mesh. A control on the boundary is its trace there."""
+        domain, model = self._domain, self.problem.model
+        if model.control_boundary:
+            return model.acting(self.spacetime_deviation)
+        return domain.region * model.acting(self._fields.control(domain))
 
     @property
     def spacetime_deviation(self) -> Expr:
@@ -74,8 +78,8 @@ class ControlSolution:
 
     @cached_property
     def control_norm(self) -> float:
-        """The L² norm of v over ω × (0, T)."""
-        return self._norm(self.spacetime_control)
+        """The L² norm of v over ω × (0, T), or over Γ × (0, T)."""
+        return self._norm(self.spacetime_control, self._domain.d_control)
 
     @cached_property
     def state_norm(self) -> float:
@@ -84,7 +88,10 @@ class ControlSolution:
 
     @no_annotations
     def control(self, time: float) -> fd.Function:
-        """v at this time: discontinuous in space, and zero outside ω."""
+        """v at this time: discontinuous in space, and zero outside ω.
+
+        On a boundary Γ it is continuous, and zero at every node off Γ.
+        """
         time = time_within(time, self.problem.final_time)
         return self._control_slices(time, name="control")
 
@@ -99,11 +106,12 @@ class ControlSolution:
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
-        """The pressure, of zero mean, that goes with a flow's `state` and `control`."""
-        if not self.problem.equation.has_pressure:
+        """That of a flow's `state` and `control`. Unless there is an outlet, its mean is zero."""
+        if not self.problem.model.has_pressure:
             raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
         time = time_within(time, self.problem.final_time)
-        return self._pressure(time, self.state(time), self.control(time))
+        rate = bool(self.problem.model.control_boundary)
+        return self._pressure(time, self.state(time), self._control_slices(time, "control", rate))
 
     @no_annotations
     def _scaled(self, field: fd.Function, factor: Expr, name: str) -> fd.Function:
@@ -112,8 +120,8 @@ class ControlSolution:
         return fd.Function(field.function_space(), name=name).interpolate(factor * field)
 
     @no_annotations
-    def _norm(self, field: Expr) -> float:
-        return self._domain.norm(field)
+    def _norm(self, field: Expr, measure: ufl.Measure | None = None) -> float:
+        return self._domain.norm(field, measure)
 
     @cached_property
     def _pressure(self) -> Pressure:
@@ -121,10 +129,18 @@ class ControlSolution:
 
     @cached_property
     def _control_slices(self) -> "_UnweightedSlices":
-        domain, adjoint = self._domain, self._fields.adjoint
+        domain, adjoint, model = self._domain, self._fields.adjoint, self.problem.model
+        if model.control_boundary:
+            states, trace = (
+                StateSpace(model, domain.base, domain.degree),
+                self._fields.state.copy(True),
+            )
+            off = ~states.on_control[~states.is_pressure]
+            trace.dat.data.ravel()[domain.entries(trace.function_space(), states.states)[off]] = 0.0
+            return _UnweightedSlices(domain, trace, self._fields.power)
         base_space = discontinuous_space(domain.base, domain.degree, adjoint.ufl_shape)
         space = domain.space(base_space.ufl_element(), discontinuous_in_time(domain.time_degree))
-        in_region = fd.Function(space).interpolate(-domain.region * adjoint)
+        in_region = fd.Function(space).interpolate(-domain.region * model.acting(adjoint))
         return _UnweightedSlices(domain, in_region, self._fields.power, tau_power=1.5)
 
     @cached_property
@@ -143,9 +159,14 @@ class _UnweightedSlices:
         self._chi = nodal_values(self._space, domain.base_chi)
         self._power, self._tau_power = power, tau_power
 
-    def __call__(self, time: float, name: str) -> fd.Function:
+    def __call__(self, time: float, name: str, rate: bool = False) -> fd.Function:
+        """The slice or, if `rate`, its derivative in time."""
         function, tau = fd.Function(self._space, name=name), self._domain.final_time - time
         if time <= self._domain.times[-1] and tau > 0:
             exponent = self._chi / tau + self._tau_power * np.log(tau)
-            function.dat.data_wo[:] = self._slices(time) * np.exp(-self._power * exponent)
+            values = self._slices(time)
+            if rate:
+                growth = self._power * (self._chi / tau - self._tau_power) / tau
+                values = self._slices(time, derivative=1) - growth * values
+            function.dat.data_wo[:] = values * np.exp(-self._power * exponent)
         return function

@@ -72,8 +72,12 @@ class Strategies:
         self._problem, self._time_degree, self._request = problem, time_degree, request
         self._available = available_memory(problem.mesh.comm)
         self._grids = [Grid(problem.mesh, degree)]
-        if request.preset != "direct" and not request.replaces_preset:
-            least_degree = 2 if problem.equation.has_pressure else 1
+        on_boundary = bool(problem.model.control_boundary)
+        if on_boundary and request.preset == "multigrid":
+            raise ValueError("multigrid does not serve a control on the boundary")
+        direct = request.preset == "direct" or request.replaces_preset or on_boundary
+        if not direct:
+            least_degree = 2 if problem.model.has_pressure else 1
             self._grids += coarser_grids(self._grids[0], least_degree)
         if request.preset == "multigrid" and len(self._grids) == 1:
             raise ValueError(
@@ -107,20 +111,22 @@ class Strategies:
         return Strategy(self._request, self._grids, [self._size(g, layers) for g in self._grids])
 
     def _size(self, grid: Grid, layers: int) -> Size:
-        (mesh, degree), equation = grid, self._problem.equation
-        states = fd.FunctionSpace(mesh, equation.element(mesh, degree))
+        (mesh, degree), model = grid, self._problem.model
+        states = fd.FunctionSpace(mesh, model.element(mesh, degree))
         in_space = states.dim()
-        if equation.has_pressure:
-            in_space += fd.FunctionSpace(mesh, equation.pressure_element(mesh, degree)).dim()
-        dimension, data = mesh.topological_dimension, equation.coefficients.values()
-        steady = equation.linear and not any(depends_on(d, self._problem.time) for d in data)
+        if model.has_pressure:
+            in_space += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
+        dimension, data = mesh.topological_dimension, model.operator.data
+        steady = model.linear and not any(depends_on(d, self._problem.time) for d in data)
         return Size(dimension, states.block_size, in_space, layers, self._time_degree, steady)
 
     def _check(self, strategy: Strategy, bound: str) -> None:
         if strategy.memory <= self._available or self._request.replaces_preset:
             return
         mostly_factors = strategy.factor_memory > strategy.memory / 2
-        if self._request.preset == "direct":
+        if self._problem.model.control_boundary:
+            remedy = "Use"
+        elif self._request.preset == "direct":
             remedy = f'Pass solver_parameters="multigrid", with a mesh from {_HIERARCHY}; or use'
         elif strategy.grids == self._grids and mostly_factors:
             remedy = f"Give multigrid coarser meshes, by passing {_HIERARCHY}; or use"

@@ -51,6 +51,10 @@ class Cylinder:
         """Integration over Ω at the last time node."""
         return fd.ds_t(domain=self.mesh, degree=(space_degree, 0))
 
+    def ds(self, markers: tuple[int, ...], space_degree: int, time_degree: int) -> ufl.Measure:
+        """Integration over these parts of the boundary, and over time."""
+        return fd.ds_v(markers, domain=self.mesh, degree=(space_degree, time_degree))
+
     def times_at(self, fractions: np.ndarray) -> np.ndarray:
         """The times at these fractions of each layer in turn."""
         return (self.times[:-1, np.newaxis] + np.outer(np.diff(self.times), fractions)).ravel()
@@ -122,16 +126,21 @@ class Cylinder:
             load.dat.data_ro
         )
 
-    def pin(
-        self, space: WithGeometry, base_space: WithGeometry, node: np.ndarray
-    ) -> fd.DirichletBC:
-        """Holds a field at zero, at all times, at the node of `base_space` that is marked."""
+    def hold(
+        self, space: WithGeometry, base_space: WithGeometry, entries: np.ndarray
+    ) -> list[fd.DirichletBC]:
+        """Hold a field at zero, at all times, at the entries of `base_space` that are marked."""
         marks = fd.Function(space.collapse())
-        marks.dat.data[_columns(self, space, base_space)[node]] = 1.0
-        condition = fd.DirichletBC(space, 0, "on_boundary")
-        # Firedrake has no conditions at points, but reads its nodes only from this attribute.
-        condition.nodes = np.flatnonzero(marks.dat.data_ro_with_halos).astype(PETSc.IntType)
-        return condition
+        marks.dat.data.ravel()[self.entries(space, base_space)[entries]] = 1.0
+        conditions = []
+        for i, column in enumerate(marks.dat.data_ro_with_halos.reshape(-1, space.block_size).T):
+            condition = fd.DirichletBC(
+                space.sub(i) if space.value_shape else space, 0, "on_boundary"
+            )
+            # Firedrake has no conditions at points, but reads its nodes only from this attribute.
+            condition.nodes = np.flatnonzero(column).astype(PETSc.IntType)
+            conditions.append(condition)
+        return conditions
 
     def _extend(self, function: fd.Function) -> fd.Function:
         """The field that equals `function` at all times."""
@@ -154,10 +163,13 @@ class Slices:
         to_powers = np.linalg.solve(np.vander(points, increasing=True), values.T)
         self._powers = np.einsum("pj,nlj...->lpn...", to_powers, field.dat.data_ro[columns])
 
-    def __call__(self, time: float) -> np.ndarray:
+    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
         layer = np.searchsorted(self._times[1:-1], time, side="right")
         start, end = self._times[layer : layer + 2]
-        return np.polynomial.polynomial.polyval((time - start) / (end - start), self._powers[layer])
+        powers = self._powers[layer]
+        if derivative:
+            powers = np.polynomial.polynomial.polyder(powers, derivative, scl=1 / (end - start))
+        return np.polynomial.polynomial.polyval((time - start) / (end - start), powers)
 
 
 def base_space_of(cylinder: Cylinder, field: fd.Function) -> WithGeometry:

@@ -21,6 +21,7 @@ class WeightedCylinder(Cylinder):
 
     Attributes:
         active: whether ω holds each [layer, cell].
+        d_control: the measure of the control's norm, which may be on the boundary.
         runs: for each layer, how often ω has changed before it.
     """
 
@@ -37,9 +38,11 @@ class WeightedCylinder(Cylinder):
         space_degree = operator_degree(problem.mesh, degree)
         self.dQ = self.dx(space_degree, 2 * time_degree + 3)
         self.d_stop = self.dx_at_stop(space_degree)
+        part = problem.model.control_boundary
+        self.d_control = self.ds(part, space_degree, 2 * time_degree + 3) if part else self.dQ
 
         self.active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
-        if not anywhere(problem.mesh.comm, self.active):
+        if not part and not anywhere(problem.mesh.comm, self.active):
             raise ValueError(
                 "the control region is empty: no cell stays inside it for a whole time layer "
                 f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
@@ -58,9 +61,9 @@ class WeightedCylinder(Cylinder):
         """ρ0/ρ = τ^{3/2}"""
         return self.tau * ufl.sqrt(self.tau)
 
-    def norm(self, field: Expr) -> float:
-        """The L² norm over the cylinder."""
-        return math.sqrt(fd.assemble(ufl.inner(field, field) * self.dQ))
+    def norm(self, field: Expr, measure: ufl.Measure | None = None) -> float:
+        """The L² norm, by default over the cylinder."""
+        return math.sqrt(fd.assemble(ufl.inner(field, field) * (measure or self.dQ)))
 
     def initial_load(self, deviation: Expr, space: WithGeometry, scaled: bool) -> fd.Cofunction:
         """∫ u0 p'(0), for p' in a space on the base mesh. If it is `scaled`, ∫ ρ0(0) u0 p̂'(0)."""

@@ -12,12 +12,15 @@ from fdctrl.arguments import positive_number, time_within, whole_number
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.quadrature import operator_measure
+from fdctrl.verification.bounds import Bound, Bounds, read_bounds
+from fdctrl.verification.implicit import StepFailure
 from fdctrl.verification.minimisation import minimise
-from fdctrl.verification.stepwise import StepwiseControls
+from fdctrl.verification.stepwise import StepwiseControls, stepwise_controls
 from fdctrl.verification.taped import taped_cost
 
 _DEFAULT_STEPS = 200
 _DEGREE = 2
+_SMALLEST_STRIDE = 1 / 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +42,7 @@ class MinimumNormControl:
 
     @no_annotations
     def control(self, time: float) -> fd.Function:
-        """v at this time: discontinuous in space, and zero outside ω."""
+        """v at this time, in the space of a `ControlSolution`'s."""
         time = time_within(time, self.problem.final_time)
         step = np.searchsorted(self.times[1:-1], time, side="right")
         return self._controls[step].copy(deepcopy=True)
@@ -47,7 +50,11 @@ class MinimumNormControl:
 
 @no_annotations
 def minimum_norm_control(
-    problem: ControlProblem, *, penalty: float, steps: int | None = None
+    problem: ControlProblem,
+    *,
+    penalty: float,
+    steps: int | None = None,
+    bounds: tuple[Bound, Bound] | None = None,
 ) -> MinimumNormControl:
     """Minimise ½ ∬_ω |v|² + ‖y(T) − ȳ(T)‖²/(2ε) over a taped Crank–Nicolson run.
 
@@ -58,28 +65,57 @@ def minimum_norm_control(
         problem: what is asked.
         penalty: ε. Smaller values end closer to the target, and take more iterations.
         steps: the number of time steps, 200 by default.
+        bounds: the least and the greatest value of the control, where it acts. Each is a number,
+            None, or one of those for each component.
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
     penalty = positive_number("penalty", penalty)
     steps = whole_number("steps", _DEFAULT_STEPS if steps is None else steps, least=1)
     problem = problem.snapshot()
-    controls = StepwiseControls(problem, problem.final_time, steps, _DEGREE)
-    miss = taped_miss(problem, controls, penalty)
-    values, iterations = minimise(controls, miss)
+    ends = None if bounds is None else read_bounds(bounds, len(problem.model.controlled))
+    if ends and problem.model.has_pressure and problem.model.control_boundary:
+        raise ValueError("bounds cannot be kept on a flow's boundary, where the net flux is fixed")
+    controls = stepwise_controls(problem, problem.final_time, steps, _DEGREE)
+    values, iterations = _continued(problem, controls, penalty, ends and Bounds(controls, *ends))
     return MinimumNormControl(
         problem, controls.norm(values), iterations, controls.times, controls.functions(values)
     )
 
 
+def _continued(
+    problem: ControlProblem, controls: StepwiseControls, penalty: float, bounds: Bounds | None
+) -> tuple[np.ndarray, int]:
+    """Minimise. While the first guess lets the state blow up, do so for part of y0 − ȳ(0)."""
+    values, iterations, reached, stride = controls.zero(), 0, 0.0, 1.0
+    while reached < 1:
+        fraction, part = min(reached + stride, 1.0), problem.substituted({})
+        if fraction < 1:
+            part.initial = problem.target + Parameter(fraction) * problem.initial_deviation
+        guess = fraction / (reached or 1) * values
+        guess = bounds.project(guess) if bounds else guess
+        try:
+            miss = taped_miss(part, controls, penalty, guess)
+        except StepFailure as error:
+            if (stride := (fraction - reached) / 2) < _SMALLEST_STRIDE:
+                raise fd.ConvergenceError(
+                    f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
+                    "blows up: start nearer the target, widen the region or pass more `steps`"
+                ) from error
+            continue
+        values, count = minimise(controls, miss, guess, bounds)
+        reached, iterations = fraction, iterations + count
+    return values, iterations
+
+
 def taped_miss(
-    problem: ControlProblem, controls: StepwiseControls, penalty: float
+    problem: ControlProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
 ) -> pyadjoint.ReducedFunctional:
-    """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls."""
+    """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls, taped at these values."""
     dx, epsilon = operator_measure(problem.mesh, _DEGREE), Parameter(penalty)
     return taped_cost(
         problem,
-        controls.functions(controls.zero()),
+        controls.functions(values),
         problem.final_time,
         final_cost=lambda u: ufl.inner(u, u) / (2 * epsilon) * dx,
     )

@@ -7,7 +7,6 @@ some twenty times as long as the algebra.
 from typing import Any, NamedTuple
 
 import firedrake as fd
-import numpy as np
 import pyadjoint
 from firedrake.petsc import PETSc
 
@@ -27,7 +26,7 @@ def linearise(matrices: Matrices, step: Step, point: PETSc.Vec | None = None) ->
 
 
 class LinearStepBlock(pyadjoint.Block):
-    """u⁺ = u + Δt (M + θ Δt K)⁻¹ (P v − K u), with zero boundary values."""
+    """u⁺ = u + Δt (M + θ Δt K)⁻¹ (P v − K (u + E v)), with zero boundary values."""
 
     def __init__(self, matrices: Matrices, step: Step, linearisation: Linearisation) -> None:
         super().__init__()
@@ -68,9 +67,9 @@ class LinearStepBlock(pyadjoint.Block):
             ksp.solveTranspose(later, adjoint)
             adjoint.array[self._matrices.states.fixed] = 0.0
             adjoint.scale(self._step.length)
-            self._matrices.pairing.multTranspose(adjoint, control)
-            stiffness.multTranspose(adjoint, state)
-            state.aypx(-1.0, later)
+            stiffness.multTranspose(-adjoint, state)
+            self._matrices.actuator.transpose(adjoint, state, into=control)
+            state.axpy(1.0, later)
         return by_state, by_control
 
     def evaluate_adj_component(
@@ -99,7 +98,10 @@ class LinearStepBlock(pyadjoint.Block):
         stiffness, ksp = self._linearisation
         result = fd.Function(state.function_space())
         with state.dat.vec_ro as u, control.dat.vec_ro as v, result.dat.vec_wo as new:
-            load = self._matrices.pairing @ v - stiffness @ u
+            force, lift = self._matrices.actuator(v)
+            new.array_w[:] = u.array_r + lift
+            load = stiffness @ new
+            load.array[:] = force - load.array_r
             load.array[self._matrices.states.fixed] = 0.0
             ksp.solve(load, new)
             new.aypx(self._step.length, u)
@@ -107,7 +109,7 @@ class LinearStepBlock(pyadjoint.Block):
 
 
 class NonlinearStepBlock(LinearStepBlock):
-    """M (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u) = Δt P v, whose derivative is a linear step.
+    """M (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u + E v) = Δt P v, whose derivative is a linear step.
 
     The Hessian leaves out the curvature of A. It is that of Gauss and Newton, and so is positive.
     """
@@ -119,7 +121,11 @@ class NonlinearStepBlock(LinearStepBlock):
     def recompute_component(self, inputs: list[fd.Function], *_: Any) -> fd.Function:
         step, result = self._step, inputs[0].copy(deepcopy=True)
         with inputs[0].dat.vec_ro as u, inputs[1].dat.vec_ro as v, result.dat.vec as new:
-            load = (self._matrices.pairing @ v).array.copy()
-            self._solver.advance(step, new, load, np.zeros_like(load))
-            self._linearisation = linearise(self._matrices, step, u + step.theta * (new - u))
+            load, lift = self._matrices.actuator(v)
+            new.array[:] += lift
+            self._solver.advance(step, new, load, lift)
+            new.array[:] -= lift
+            point = u + step.theta * (new - u)
+            point.array[:] += lift
+            self._linearisation = linearise(self._matrices, step, point)
         return result

@@ -4,10 +4,8 @@ from typing import Protocol
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 from ufl.classes import Expr
 
-from fdctrl.algebra.distributed import block_diagonal
 from fdctrl.expressions import as_shaped, assignables, polynomial_degree
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import WholeCells
@@ -36,7 +34,7 @@ def control_degree(solution: Controlled) -> int:
 
 
 class Forcing:
-    """The load P v of a control, on the fine mesh and averaged over a time step.
+    """The load P v and the lift E v of a control, on the fine mesh and averaged over a time step.
 
     The control is cut off to ω here, so that one which acts elsewhere gains nothing by it.
     """
@@ -46,13 +44,11 @@ class Forcing:
         self._solution = solution
         self._jumps = np.asarray(getattr(solution, "times", ()), dtype=float)
         self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
-        self._space = matrices.control_space.reconstruct(mesh=problem.mesh)
-        components = scipy.sparse.eye_array(self._space.block_size)
-        to_fine = scipy.sparse.kron(refinement.matrix(self._space), components, format="csr")
-        self._pairing = matrices.pairing @ block_diagonal(to_fine, problem.mesh.comm)
-        self._control, self._load = self._pairing.createVecs()
+        self._space = matrices.actuator.space.reconstruct(mesh=problem.mesh)
+        self._actuator, self._to_fine = matrices.actuator, refinement.matrix(self._space)
+        self._control, self._fine = self._to_fine.createVecs()
 
-    def __call__(self, step: Step) -> np.ndarray:
+    def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
         # The midpoint rule keeps its order only if it is applied between the jumps.
         jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
         ends = np.concatenate([[step.start], jumps, [step.end]])
@@ -61,8 +57,8 @@ class Forcing:
             for start, end in zip(ends[:-1], ends[1:], strict=True)
         )
         self._control.array_w[:] = np.ravel(mean)
-        self._pairing.mult(self._control, self._load)
-        return self._load.array_r
+        self._to_fine.mult(self._control, self._fine)
+        return self._actuator(self._fine)
 
     def _sample(self, time: float) -> np.ndarray:
         control = self._solution.control(time)
@@ -71,5 +67,6 @@ class Forcing:
                 as_shaped("the control", control, self._space.value_shape)
             )
         values = control.dat.data_ro.copy()
-        values[self._space.cell_node_map().values[~self._cells.at(time)]] = 0.0
+        if not self._solution.problem.model.control_boundary:  # That, the actuator cuts off.
+            values[self._space.cell_node_map().values[~self._cells.at(time)]] = 0.0
         return values

@@ -14,12 +14,21 @@ from fdctrl.verification.schedule import Step
 _STALE_ITERATIONS = 5
 # Newton's method keeps old factors until a correction is more than this fraction of the last.
 _STALE_CONTRACTION = 0.1
-_MOST_CORRECTIONS = 25
+_MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
 _ROUND_OFF = 1e-13
+
+
+class StepFailure(fd.ConvergenceError):
+    def __init__(self, step: Step) -> None:
+        super().__init__(
+            f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`"
+        )
 
 
 class LinearSteps:
     """Solves (M + θ Δt K) δ = Δt (load − K y). Runs that go together can share one."""
+
+    blow_up = None
 
     def __init__(self, matrices: Matrices, first: Step) -> None:
         self._matrices, self._step = matrices, first
@@ -57,10 +66,14 @@ class NewtonSteps:
         self._residual, self._correction = matrices.mass.createVecs()
         self._increment, self._point = matrices.mass.createVecs()
         self._rates: list[np.ndarray] = []  # δ/Δt on the last two steps.
+        self._implicit_length = math.nan  # The θ Δt of those, and of the factors.
 
     def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
         """Step `state` in place, to one that has the boundary values of `end`."""
         matrices, increment, fixed = self._matrices, self._increment, self._matrices.states.fixed
+        if not math.isclose(step.theta * step.length, self._implicit_length, rel_tol=1e-6):
+            self._implicit_length, self._rates = step.theta * step.length, []
+            self._discard_factors()
         increment.zeroEntries()
         if len(self._rates) == 2 and step.theta < 1:
             increment.array_w[:] = step.length * (2 * self._rates[1] - self._rates[0])
@@ -84,7 +97,7 @@ class NewtonSteps:
         negligible_error: float,
     ) -> None:
         matrices, increment, residual = self._matrices, self._increment, self._residual
-        previous = math.inf
+        previous, setbacks = math.inf, 0
         for _ in range(_MOST_CORRECTIONS):
             self._point.waxpy(step.theta, increment, state)
             matrices.value(step.time, self._point, residual)
@@ -100,16 +113,32 @@ class NewtonSteps:
             self._ksp.solve(residual, self._correction)
             increment.axpy(1.0, self._correction)
             size = matrices.norm(self._correction)
-            if size == math.inf:
-                break
             contraction = size / previous
+            setbacks += contraction > 1
+            if size == math.inf or setbacks > _MOST_SETBACKS:
+                break
             error = size * (contraction if 0 < contraction < 1 else 1)
             if error <= self._tolerance * matrices.norm(increment) + negligible_error:
+                if self._leaps_a_pole(step, state, load):
+                    break
                 return
             if contraction > _STALE_CONTRACTION:
-                self._ksp.destroy()
-                self._ksp = None
+                self._discard_factors()
             previous = size
-        raise fd.ConvergenceError(
-            f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`"
-        )
+        self._implicit_length = math.nan
+        raise StepFailure(step)
+
+    def _leaps_a_pole(self, step: Step, state: PETSc.Vec, load: np.ndarray) -> bool:
+        """Near a blow-up the equation has a false root: a large step against the state's drift."""
+        matrices, drift = self._matrices, self._residual
+        if matrices.peak(self._increment) <= matrices.peak(state):
+            return False
+        matrices.value(step.time, state, drift)
+        drift.array[:] = load - drift.array_r
+        drift.array[matrices.states.on_boundary | matrices.states.is_pressure] = 0.0
+        return bool(drift.dot(self._increment) < 0)
+
+    def _discard_factors(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+            self._ksp = None

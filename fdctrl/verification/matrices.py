@@ -9,9 +9,11 @@ from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.expressions import depends_on, discontinuous_space
+from fdctrl.expressions import depends_on
+from fdctrl.parallel import largest
 from fdctrl.problem import ControlProblem
 from fdctrl.states import Projection, StateSpace
+from fdctrl.verification.actuators import Actuator, BoundaryActuator, InteriorActuator
 from fdctrl.verification.schedule import Step
 
 
@@ -31,7 +33,7 @@ class Assembled:
 
 
 class Matrices:
-    """M, A and P of  M y' + A(t, y) = f + P v,  for a control v in `control_space`.
+    """M and A of  M y' + A(t, y + E v) = f + P v,  whose `actuator` has E and P.
 
     For a flow y includes the pressure, and A the constraint. The matrices assign to
     `problem.time`, so give them a problem with a time of its own.
@@ -40,14 +42,10 @@ class Matrices:
     def __init__(
         self, problem: ControlProblem, degree: int, operator: Callable[[Expr, Expr], Expr]
     ) -> None:
-        self.problem, self.linear = problem, problem.equation.linear
-        self.states = states = StateSpace(problem.equation, problem.mesh, degree)
-        self.control_space = discontinuous_space(problem.mesh, degree, states.test.ufl_shape)
-        y, v = states.state(fd.TrialFunction(states.space)), fd.TrialFunction(self.control_space)
-        self.mass, self.pairing = (
-            fd.assemble(ufl.inner(trial, states.test) * states.dx, mat_type="aij").petscmat
-            for trial in (y, v)
-        )
+        self.problem, self.linear = problem, problem.model.linear
+        self.states = states = StateSpace(problem.model, problem.mesh, degree)
+        y = states.state(fd.TrialFunction(states.space))
+        self.mass = fd.assemble(ufl.inner(y, states.test) * states.dx, mat_type="aij").petscmat
         self._point = fd.Function(states.space)
         form = states.weak_form(operator, self._point)
         self.steady = self.linear and not depends_on(form.integrals()[0].integrand(), problem.time)
@@ -56,6 +54,11 @@ class Matrices:
         )
         self._value = None if self.linear else Assembled(form, problem.time, steady=False)
         self._projection = Projection(states)
+        self.actuator: Actuator = (
+            BoundaryActuator(states, self._projection)
+            if problem.model.control_boundary
+            else InteriorActuator(states)
+        )
         self._work = self.mass.createVecRight()
 
     def stiffness(self, time: float, point: PETSc.Vec | None = None) -> PETSc.Mat:
@@ -87,6 +90,10 @@ class Matrices:
         self.mass.mult(vector, self._work)
         square = vector.dot(self._work)
         return math.sqrt(square) if square >= 0 else math.inf
+
+    def peak(self, vector: PETSc.Vec) -> float:
+        """The state's largest nodal value."""
+        return largest(self.problem.mesh.comm, abs(vector.array_r[~self.states.is_pressure]))
 
     def project(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
         """The L² projection of a state at t = 0, with the boundary values of `boundary`."""

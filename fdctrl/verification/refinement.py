@@ -9,11 +9,14 @@ import numpy as np
 import scipy.sparse
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level, set_level
+from firedrake.petsc import PETSc
 
+from fdctrl.algebra.distributed import block_diagonal, from_own_rows
 from fdctrl.expressions import counterparts
 from fdctrl.nesting import Nesting
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
+from fdctrl.states import global_numbers
 
 
 class Refinement:
@@ -27,21 +30,22 @@ class Refinement:
             self.fine, nesting = _refined(self.fine)
             self._levels.append((self.fine, nesting))
 
-    def matrix(self, space: WithGeometry) -> scipy.sparse.csr_array:
-        """Takes this rank's nodal values in a discontinuous space to those on the fine mesh."""
-        matrix = scipy.sparse.eye_array(space.node_set.size, format="csr")
+    def matrix(self, space: WithGeometry) -> PETSc.Mat:
+        """Takes a function in a Lagrange space, continuous or not, to the fine mesh."""
+        size = space.node_set.size * space.block_size
+        matrix = block_diagonal(scipy.sparse.eye_array(size, format="csr"), space.comm)
         for mesh, nesting in self._levels:
             fine_space = space.reconstruct(mesh=mesh)
-            whole = nesting.matrix(space, fine_space)
-            owned = whole[: fine_space.node_set.size, : matrix.shape[0]]
-            matrix, space = owned @ matrix, fine_space
+            rows = nesting.rows(space, fine_space, global_numbers(space)[0], space.dim())
+            matrix = from_own_rows(rows, matrix.getLocalSize()[0], space.comm) @ matrix
+            space = fine_space
         return matrix
 
     def function(self, function: fd.Function) -> fd.Function:
-        """A discontinuous function, on the fine mesh."""
         space = function.function_space()
         fine = fd.Function(space.reconstruct(mesh=self.fine))
-        fine.dat.data_wo[:] = _apply(self.matrix(space), function.dat.data_ro)
+        with function.dat.vec_ro as source, fine.dat.vec_wo as target:
+            self.matrix(space).mult(source, target)
         return fine
 
     def problem(self, problem: ControlProblem) -> ControlProblem:

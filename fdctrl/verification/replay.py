@@ -47,11 +47,12 @@ def verify(
     degree = control_degree(solution)
     refinement = Refinement(solution.problem.mesh, refine)
     problem = refinement.problem(solution.problem.snapshot())
-    matrices = Matrices(problem, degree, problem.equation.operator)
+    matrices = Matrices(problem, degree, problem.model.operator)
     stepper = Stepper(matrices)
     initial = stepper.initial(problem.initial)
     starts: list[Start] = [(initial, Forcing(solution, refinement, matrices)), (initial, None)]
-    if not (isinstance(problem.target, Zero) and isinstance(problem.source, Zero)):
+    at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
+    if not (at_rest and problem.model.operator.rests):
         starts.append((stepper.initial(problem.target), None))
 
     with np.errstate(over="ignore", invalid="ignore"):  # The report says if a run overflows.
@@ -63,8 +64,9 @@ def verify(
             if floor.time_stepping > 1.25 * expected and count > 2 * fewer:
                 floor = _error_floor(matrices, runs, coarse, count / fewer)  # It is not of order 2.
             controlled, free = runs[:2]
+            curves = free.times, controlled.distances, free.distances
             report = VerificationReport(
-                free.times, controlled.distances, free.distances, tolerance, refine, count, floor
+                *curves, tolerance, refine, count, floor, free.blow_up, controlled.blow_up
             )
             fewer, count = count, _steps_needed(report, floor, most)
             if count == fewer:
@@ -75,13 +77,15 @@ def verify(
 def _error_floor(matrices: Matrices, runs: list[Run], coarse: list[Run], gain: float) -> ErrorFloor:
     """The errors of the controlled, free and on-target runs, given runs `gain` times worse."""
     controlled, free, *on_target = runs
-    distance = free.distances[-1]
+    distance = free.distances[-1 if free.blow_up is None else 0]
     if not 0 < distance < math.inf:
         return ErrorFloor(0.0, math.inf, 0.0)
     controlled_error, free_error = (
         matrices.norm(runs[i].final - coarse[i].final) / (gain - 1) for i in range(2)
     )
     ratio = controlled.distances[-1] / distance
+    if free.blow_up is not None:
+        free_error = 0.0
     return ErrorFloor(
         time_stepping=float((controlled_error + ratio * free_error) / distance),
         round_off=float(_ROUND_OFF * controlled.largest_state / distance),
@@ -92,6 +96,8 @@ def _error_floor(matrices: Matrices, runs: list[Run], coarse: list[Run], gain: f
 def _steps_needed(report: VerificationReport, floor: ErrorFloor, most: int) -> int:
     """The report's steps, doubled as often as should make the time error negligible."""
     steps, error = report.steps, floor.time_stepping
+    if not math.isfinite(report.controlled):
+        return steps
     if floor.round_off >= report.tolerance and report.verdict != "failed":
         return steps
     least = max(report.tolerance / 1000, floor.round_off)

@@ -34,6 +34,7 @@ class VerificationReport:
         tolerance: the largest ratio that passes.
         refine: how many times the mesh was refined.
         steps: the number of time steps.
+        blow_up: the time at which the uncontrolled run blows up, if it does.
     """
 
     times: np.ndarray
@@ -43,6 +44,8 @@ class VerificationReport:
     refine: int
     steps: int
     _floor: ErrorFloor
+    blow_up: float | None = None
+    _controlled_blow_up: float | None = None
 
     @property
     def controlled(self) -> float:
@@ -56,8 +59,15 @@ class VerificationReport:
 
     @property
     def ratio(self) -> float:
-        """controlled / uncontrolled, or NaN if the latter is zero or has overflowed."""
-        return self.controlled / self.uncontrolled if 0 < self.uncontrolled < math.inf else math.nan
+        """controlled / uncontrolled, or NaN if the latter is zero or has overflowed.
+
+        If it blows up, the distance at t = 0 takes its place.
+        """
+        return self.controlled / self._yardstick if 0 < self._yardstick < math.inf else math.nan
+
+    @property
+    def _yardstick(self) -> float:
+        return self.uncontrolled if self.blow_up is None else float(self.uncontrolled_curve[0])
 
     @property
     def floor(self) -> float:
@@ -81,7 +91,7 @@ class VerificationReport:
 
     @property
     def _control_is_not_finite(self) -> bool:
-        return math.isfinite(self.uncontrolled) and not math.isfinite(self.controlled)
+        return math.isfinite(self._yardstick) and not math.isfinite(self.controlled)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -103,13 +113,23 @@ class VerificationReport:
             [
                 f"Verification {self.verdict.upper()}: {self.steps} Crank-Nicolson steps on {mesh}",
                 *(f"  {label:<35}{value}" for label, value in rows),
-                *(f"  {note}" for note in self._notes()),
+                *(f"  {note}" for note in (*self._blow_up_note(), *self._notes())),
             ]
         )
+
+    def _blow_up_note(self) -> list[str]:
+        if self.blow_up is None:
+            return []
+        return [
+            f"The uncontrolled run blows up at t = {self.blow_up:.4g}, "
+            "so the ratio is to the distance at t = 0."
+        ]
 
     def _notes(self) -> list[str]:
         if self.verdict == "inconclusive":
             return [self._obstacle()]
+        if self._controlled_blow_up is not None:
+            return [f"The controlled run blows up at t = {self._controlled_blow_up:.4g}."]
         if self._control_is_not_finite:
             return ["The controlled run has NaN or infinite values."]
         if self.verdict == "failed":
@@ -132,7 +152,7 @@ class VerificationReport:
 
     def _obstacle(self) -> str:
         floor = self._floor
-        if not math.isfinite(self.uncontrolled):
+        if not math.isfinite(self._yardstick):
             return "The uncontrolled run overflows."
         if not self.uncontrolled_curve.any():
             return "The state starts on the target: there is nothing to control."

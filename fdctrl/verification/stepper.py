@@ -12,15 +12,13 @@ from ufl.classes import Expr, Zero
 
 from fdctrl.expressions import depends_on
 from fdctrl.quadrature import operator_measure
-from fdctrl.verification.implicit import LinearSteps, NewtonSteps
+from fdctrl.verification.halving import HalvingSteps
+from fdctrl.verification.implicit import LinearSteps
 from fdctrl.verification.matrices import Assembled, Matrices
 from fdctrl.verification.schedule import Step, schedule
 
-# An initial state, and what gives the load P v of its control on each step, if it has one.
-Start: TypeAlias = tuple[fd.Function, Callable[[Step], np.ndarray] | None]
-
-# What Newton's method leaves of each step's change: far less than the scheme's own error.
-_NEWTON_TOLERANCE = 1e-8
+# An initial state, and what gives the P v and E v of its control on each step, if it has one.
+Start: TypeAlias = tuple[fd.Function, Callable[[Step], tuple[np.ndarray, np.ndarray]] | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +27,7 @@ class Run:
     distances: np.ndarray  # ‖y − ȳ‖ at those times.
     final: PETSc.Vec  # y − ȳ at the last.
     largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
+    blow_up: float | None
 
 
 class Stepper:
@@ -59,28 +58,34 @@ class Stepper:
             with start.dat.vec_ro as vector:
                 vector.copy(state)
 
-        def distances(target: np.ndarray) -> list[float]:
-            for state, deviation in zip(states, deviations, strict=True):
-                deviation.array_w[:] = state.array_r - target
-            return [matrices.norm(deviation) for deviation in deviations]
+        def distance(run: int, target: np.ndarray) -> float:
+            deviations[run].array_w[:] = states[run].array_r - target
+            return matrices.norm(deviations[run])
 
         plan = schedule(matrices.problem.final_time, steps)
         solvers = self._solvers(plan[0], len(starts))
-        times, curves = [0.0], [distances(padded(self._target.at(0.0)))]
+        target = padded(self._target.at(0.0))
+        curves = [[distance(run, target)] for run in range(len(starts))]
         sizes = np.zeros(len(starts))
         for step in plan:
             if step.interval % 16 == 0:
                 sizes = np.maximum(sizes, [matrices.norm(state) for state in states])
             target = padded(self._target.at(step.end))
             source = padded(self._source.at(step.time)) if self._source else np.zeros_like(target)
-            for solver, state, (_, forcing) in zip(solvers, states, starts, strict=True):
-                solver.advance(step, state, source + (forcing(step) if forcing else 0), target)
-            times.append(step.end)
-            curves.append(distances(target))
-        results = zip(np.transpose(curves), deviations, sizes, strict=True)
-        return [Run(np.array(times), *result) for result in results]
+            for run, (state, (_, forcing)) in enumerate(zip(states, starts, strict=True)):
+                load, lift = forcing(step) if forcing else (0.0, 0.0)
+                state.array[:] += lift
+                solvers[run].advance(step, state, source + load, target + lift)
+                state.array[:] -= lift
+                # At T itself a control on the boundary is switched off.
+                curves[run].append(distance(run, target if step is plan[-1] else target - lift))
+        times = np.array([0.0, *(step.end for step in plan)])
+        results = zip(
+            np.array(curves), deviations, sizes, (s.blow_up for s in solvers), strict=True
+        )
+        return [Run(times, *result) for result in results]
 
-    def _solvers(self, first: Step, runs: int) -> Sequence[LinearSteps | NewtonSteps]:
+    def _solvers(self, first: Step, runs: int) -> Sequence[LinearSteps | HalvingSteps]:
         if self._matrices.linear:
             return [LinearSteps(self._matrices, first)] * runs
-        return [NewtonSteps(self._matrices, _NEWTON_TOLERANCE) for _ in range(runs)]
+        return [HalvingSteps(self._matrices) for _ in range(runs)]

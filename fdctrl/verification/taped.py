@@ -39,7 +39,7 @@ def taped_cost(
         matrices = Matrices(
             problem,
             polynomial_degree(controls[0]),
-            lambda u, w: problem.deviation_operator(u, w, u),
+            lambda u, w: problem.model.operator.difference(u, w, problem.target_field, u),
         )
         state = matrices.states.state
         u = matrices.project(problem.initial_deviation)

@@ -12,16 +12,10 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from fdctrl.algebra.distributed import block_diagonal, from_own_rows, own_rows
+from fdctrl.boundary import on_walls
 
 # Beside a basis function of norm 1: a nodal value, and the squared norm of a trace, that are zero.
 _ZERO_VALUE, _ZERO_TRACE = 1e-11, 1e-14
-
-
-def on_boundary(space: WithGeometry) -> np.ndarray:
-    """Marks this rank's entries that lie there."""
-    marks = fd.Function(space)
-    marks.dat.data_with_halos[space.boundary_nodes("on_boundary")] = 1
-    return marks.dat.data_ro.ravel() == 1
 
 
 def without(host: WithGeometry, dropped: np.ndarray) -> PETSc.Mat:
@@ -42,7 +36,7 @@ def smooth_basis(host: WithGeometry, element: str, *, curl: bool) -> PETSc.Mat:
     norms.array[:] = norms.array_r**-0.5
     matrix.diagonalScale(None, norms)
     trace, mask = matrix.copy(), matrix.createVecLeft()
-    mask.array_w[:] = walls = on_boundary(target)
+    mask.array_w[:] = walls = on_walls(target).repeat(target.block_size)
     trace.diagonalScale(mask)
     basis = matrix @ _kernel(trace.transposeMatMult(trace), smooth)
 

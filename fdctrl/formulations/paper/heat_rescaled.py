@@ -23,7 +23,7 @@ class HeatRescaled(Statement):
     alpha = Statement.cost
 
     def beta(self, x: Symbols, test: Symbols) -> list[Integral]:
-        p, lam, data = x.p, test.lam, self.problem.equation.coefficients
+        p, lam, data = x.p, test.lam, self.data
         grad_p, grad_lam = grad(p), grad(lam)
         if self.grad_phi is not None:
             grad_p, grad_lam = grad_p + p * self.grad_phi, grad_lam - lam * self.grad_phi

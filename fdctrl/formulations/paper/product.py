@@ -7,8 +7,9 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
 from fdctrl.algebra.distributed import Overlap, own_rows
+from fdctrl.boundary import on_walls
 from fdctrl.expressions import discontinuous_space, nodal_values, with_shape
-from fdctrl.formulations.paper.embedding import on_boundary, smooth_basis, without
+from fdctrl.formulations.paper.embedding import smooth_basis, without
 from fdctrl.formulations.paper.spaces import Choice
 from fdctrl.quadrature import operator_measure
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
@@ -59,7 +60,7 @@ class ProductSpace:
         if choice.space.zero == "mean":  # A pin does as well. Scaled, a constant peaks at this one.
             return without(host, peak_node(host, -self._growth * self._domain.base_chi))
         if choice.space.zero == "boundary":
-            return without(host, on_boundary(host))
+            return without(host, on_walls(host).repeat(host.block_size))
         return without(host, np.zeros(host.node_set.size * host.block_size, dtype=bool))
 
     def in_time(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:

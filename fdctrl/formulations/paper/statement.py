@@ -7,7 +7,7 @@ import ufl
 from ufl import div, grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations import Equation
+from fdctrl.equations import BuiltIn, Equation
 from fdctrl.formulations.paper.spaces import Space
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
@@ -48,6 +48,8 @@ class Statement(ABC):
 
     def __init__(self, problem: ControlProblem, chi: Expr, frozen: Expr) -> None:
         """The problem's `time` is the instant. A nonlinear term is frozen at `frozen`."""
+        assert isinstance(problem.equation, BuiltIn)
+        self.data = problem.equation.coefficients
         self.problem, self.chi, self._frozen = problem, chi, frozen
         self.tau = Parameter(problem.final_time) - problem.time
 
@@ -76,14 +78,14 @@ class Statement(ABC):
 
     def adjoint_residual(self, x: Symbols) -> Expr:
         """L*p + ∇σ, where L*p = −p_t − ∇·(ν ∇p) + G p. Heat has no σ, and Stokes no G."""
-        data = self.problem.equation.coefficients
+        data = self.data
         if x.sigma is None:
             return -x.p_t - div(data["diffusivity"] * grad(x.p)) + data["potential"] * x.p
         return -x.p_t - div(data["viscosity"] * grad(x.p)) + grad(x.sigma)
 
     def a(self, u: Expr, p: Expr) -> Expr:
         """The integrand of the equation's weak form in space."""
-        return self.problem.deviation_operator(u, p, self._frozen)
+        return self.problem.frozen_operator(u, p, self._frozen)
 
     @property
     def grad_phi(self) -> Expr | None:

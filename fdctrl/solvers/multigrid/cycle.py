@@ -32,7 +32,7 @@ class Multigrid:
         self._matrix = fine = self._system.separated()
         for level, grid in zip(range(len(self._coarser), 0, -1), self._coarser, strict=True):
             _set_smoother(cycle.getMGSmoother(level), fine)
-            states = StateSpace(fine.states.equation, *grid)
+            states = StateSpace(fine.states.model, *grid)
             transfer = prolongation(states, fine.states)
             fine = fine.coarsened(states, transfer)
             pins = _pins(fine) if level == 1 else None
@@ -87,7 +87,7 @@ def _pins(matrix: SeparatedMatrix) -> np.ndarray:
     free, comm = matrix.free_pressures, matrix.terms.comm
     pins = np.zeros(matrix.terms.shape, dtype=bool)
     peaks = comm.allgather(free.max(axis=0, initial=0.0))
-    if len(free):
+    if matrix.states.pressure_is_free and len(free):
         rows = np.flatnonzero(matrix.states.is_pressure)[free.argmax(axis=0)]
         pins[rows, np.arange(len(rows))] = np.argmax(peaks, axis=0) == comm.rank
     return pins

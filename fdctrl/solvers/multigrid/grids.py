@@ -45,18 +45,8 @@ def prolongation(coarse: StateSpace, fine: StateSpace) -> PETSc.Mat:
         nesting = Nesting.same(fine.mesh)
     else:
         nesting = Nesting.refined(*get_level(fine.mesh))
-    blocks = []
-    for source, target, numbers in zip(
-        coarse.space, fine.space, global_numbers(coarse.space), strict=True
-    ):
-        nodes = nesting.matrix(source, target)[: target.node_set.size]
-        block = scipy.sparse.kron(nodes, scipy.sparse.eye_array(target.block_size), format="csr")
-        shape = block.shape[0], coarse.space.dim()
-        blocks.append(
-            scipy.sparse.csr_array(
-                (block.data, numbers.ravel()[block.indices], block.indptr), shape
-            )
-        )
+    parts = zip(coarse.space, fine.space, global_numbers(coarse.space), strict=True)
+    blocks = [nesting.rows(*part, coarse.space.dim()) for part in parts]
     matrix = from_own_rows(scipy.sparse.vstack(blocks, format="csr"), coarse.size, fine.mesh.comm)
     matrix.diagonalScale(fine.inside, coarse.inside)
     return matrix

@@ -27,7 +27,7 @@ class PaperDiscretisation(Discretisation):
     def __init__(
         self, problem: ControlProblem, statement: type[Statement], settings: Settings
     ) -> None:
-        self._linear, request = problem.equation.linear, settings.request
+        self._linear, request = problem.model.linear, settings.request
         if request.preset == "multigrid":
             raise ValueError(f"multigrid is for the default formulation, not {statement.name!r}")
         if not self._linear and settings.nonlinear_solver not in (None, _FIXED_POINT):

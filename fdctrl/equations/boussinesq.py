@@ -1,0 +1,41 @@
+"""The Boussinesq equations."""
+
+from dataclasses import dataclass
+
+from ufl import as_vector, dot, grad, inner
+from ufl.classes import Expr
+
+from fdctrl.equations.equation import Flow
+from fdctrl.expressions import Data, StateData, as_shaped
+
+
+@dataclass(frozen=True, eq=False)
+class Boussinesq(Flow):
+    """For the state y = (u, θ), with ∇·u = 0:
+
+        u_t − ∇·(ν ∇u) + (u·∇)u + ∇q − θ b = f_u + v_u 1_ω
+        θ_t − ∇·(κ ∇θ) + u·∇θ              = f_θ + v_θ 1_ω
+
+    The buoyancy b is a vector, or its size if it points along the last coordinate.
+    """
+
+    viscosity: Data = 1.0
+    diffusivity: Data = 1.0
+    buoyancy: StateData = 1.0
+
+    positive = ("viscosity", "diffusivity")
+    vectors = ("buoyancy",)
+    scalars = ("temperature",)
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        """ν ∇u:∇w_u + κ ∇θ·∇w_θ + (u·∇)y·w − θ b·w_u"""
+        d = len(y) - 1
+        u, w_u = (as_vector([field[i] for i in range(d)]) for field in (y, w))
+        b: Expr = self.buoyancy
+        b = as_shaped("buoyancy", b if b.ufl_shape else as_vector([0] * (d - 1) + [b]), (d,))
+        return (
+            self.viscosity * inner(grad(u), grad(w_u))
+            + self.diffusivity * inner(grad(y[d]), grad(w[d]))
+            + inner(dot(grad(y), u), w)
+            - y[d] * inner(b, w_u)
+        )
