@@ -2,10 +2,14 @@
 
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
+from fdctrl.io.meshes import read_mesh
+from fdctrl.plotting.cuts import plot_cut
+from fdctrl.plotting.norms import plot_norms
+from fdctrl.plotting.snapshots import animate, plot_snapshot
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import Ball, Boundary, Box
 from fdctrl.solvers.control_solver import ControlSolver
-from fdctrl.solvers.solution import ControlSolution
+from fdctrl.solvers.solution import ControlSolution, load
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.verification.baseline import MinimumNormControl, minimum_norm_control
 from fdctrl.verification.replay import verify
@@ -29,7 +33,13 @@ __all__ = [
     "Stokes",
     "UniformWeights",
     "VerificationReport",
+    "animate",
     "convergence_study",
+    "load",
     "minimum_norm_control",
+    "plot_cut",
+    "plot_norms",
+    "plot_snapshot",
+    "read_mesh",
     "verify",
 ]

@@ -1,7 +1,5 @@
 """Data for flows that are not divergence-free, or do not meet the boundary condition."""
 
-import warnings
-
 import firedrake as fd
 import ufl
 from ufl.classes import Expr
@@ -13,6 +11,7 @@ from fdctrl.poisson import InverseLaplacian
 from fdctrl.polygons import has_boundary
 from fdctrl.quadrature import data_measure, data_norm
 from fdctrl.states import Projection, StateSpace
+from fdctrl.warn import warn
 
 # A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
 _FORMULA_TOLERANCE = 1e-3
@@ -40,11 +39,10 @@ def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, ini
     }
     if any(faults.values()):
         kept = Projection(StateSpace(model, mesh, 2))(deviation).subfunctions[0]
-        warnings.warn(
+        warn(
             f"the initial state {' and '.join(fault for fault in faults if faults[fault])}, so it "
             f"is projected. That removes {data_norm(mesh, deviation - kept) / size:.1%} of "
-            f"y0 − ȳ(0), whose L² norm goes from {size:.3g} to {fd.norm(kept):.3g}",
-            stacklevel=5,
+            f"y0 − ȳ(0), whose L² norm goes from {size:.3g} to {fd.norm(kept):.3g}"
         )
 
 

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 
 Kind: TypeAlias = Literal["cell", "boundary"]
 Markers: TypeAlias = int | str | Iterable[int | str]
-# A name is kept as that of an empty label, which goes wherever the mesh is refined or saved.
+# A name is kept as that of an empty label, which follows the mesh when it is refined.
 _PREFIX = "fdctrl_name"
 
 

@@ -74,7 +74,8 @@ class Operator:
         """The largest parts of the integrand that hold neither y nor w."""
 
         def parts(node: Expr) -> Iterator[Expr]:
-            if isinstance(node, ConstantValue | MultiIndex | Label):
+            literal = isinstance(node, ConstantValue) and not isinstance(node, fd.Constant)
+            if literal or isinstance(node, MultiIndex | Label):
                 return
             plain = not (isinstance(node, Condition) or node.ufl_free_indices)
             if plain and {self.y, self.w}.isdisjoint(traverse_unique_terminals(node)):

@@ -21,7 +21,7 @@ from fdctrl.reachability import check_reachable
 from fdctrl.regions import Boundary, Region, as_indicator
 from fdctrl.trajectory import check_trajectory
 
-_DATA = ("initial", "target", "source", "indicator")
+DATA = ("initial", "target", "source", "indicator")
 
 
 class ControlProblem:
@@ -84,6 +84,27 @@ class ControlProblem:
         self.indicator = as_indicator(region, mesh)
         self._check()
 
+    @classmethod
+    def unchecked(
+        cls,
+        equation: Equation,
+        model: Model,
+        mesh: fd.MeshGeometry,
+        final_time: float,
+        time: fd.Constant,
+        data: dict[str, Expr],
+    ) -> Self:
+        """From the parts of one that was checked before. `data` has each of `DATA`."""
+        problem = cls.__new__(cls)
+        problem.equation, problem.model, problem.mesh = equation, model, mesh
+        problem.final_time, problem.time = final_time, time
+        for name in DATA:
+            setattr(problem, name, data[name])
+        part = model.control_boundary
+        problem.region = Boundary(part) if part else problem.indicator
+        problem._checked = problem.fingerprint(*problem.expressions)
+        return problem
+
     def _check(self) -> None:
         mesh, time = self.mesh, self.time
         times = self.sample_times
@@ -116,7 +137,7 @@ class ControlProblem:
     @property
     def expressions(self) -> list[Expr]:
         """All the data."""
-        data = (getattr(self, name) for name in _DATA)
+        data = (getattr(self, name) for name in DATA)
         return [*self._coefficients.values(), *self.model.operator.data, *data]
 
     @property
@@ -165,7 +186,7 @@ class ControlProblem:
         other.model = self.model.substituted(mapping)
         if isinstance(self.equation, BuiltIn):
             other.equation = self.equation.substituted(mapping)
-        for name in _DATA:
+        for name in DATA:
             setattr(other, name, ufl.replace(getattr(self, name), mapping))
         if not isinstance(self.region, Boundary):
             other.region = other.indicator

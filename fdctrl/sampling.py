@@ -23,14 +23,19 @@ _DIVISIONS = 4
 _INSET = 1e-6
 
 
-@cache
-def _lattice_element(cell: ufl.Cell) -> FiniteElement:
+def lattice(cell: ufl.Cell) -> np.ndarray:
+    """The points in the reference cell."""
     ticks = range(_DIVISIONS + 1)
     points = np.array(list(product(ticks, repeat=cell.topological_dimension)))
     if cell.is_simplex:
         points = points[points.sum(axis=1) <= _DIVISIONS]
     points = points / _DIVISIONS
-    points += _INSET * (points.mean(axis=0) - points)
+    return points + _INSET * (points.mean(axis=0) - points)
+
+
+@cache
+def _lattice_element(cell: ufl.Cell) -> FiniteElement:
+    points = lattice(cell)
     rule = QuadratureRule(PointSet(points), np.ones(len(points)), ufc_cell(cell))
     return FiniteElement("Quadrature", cell, _DIVISIONS, quad_scheme=rule)
 

@@ -1,7 +1,5 @@
 """Does the target solve the uncontrolled equation?"""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -16,6 +14,7 @@ from fdctrl.poisson import InverseLaplacian, energy
 from fdctrl.quadrature import data_measure, data_norm
 from fdctrl.rates import first_mode
 from fdctrl.states import Projection, StateSpace
+from fdctrl.warn import warn
 
 # A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
 _FORMULA_TOLERANCE = 1e-4
@@ -75,8 +74,7 @@ def check_trajectory(
 
 
 def _warn(reason: str) -> None:
-    warnings.warn(
+    warn(
         f"the target does not solve the equation: {reason}, so the control will miss it. "
-        "Check `target` (zero by default), `source`, `dirichlet` and `time`",
-        stacklevel=6,
+        "Check `target` (zero by default), `source`, `dirichlet` and `time`"
     )

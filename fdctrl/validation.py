@@ -1,7 +1,5 @@
 """Checks on a problem's mesh and data. All are collective: every rank raises, or none does."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
@@ -9,6 +7,7 @@ from ufl.domain import extract_domains
 
 from fdctrl.parallel import anywhere, smallest, total
 from fdctrl.sampling import Sampler, cell_volumes
+from fdctrl.warn import warn
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron")
 _TOLERATED_LOSS = 0.2
@@ -74,8 +73,7 @@ def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.n
             + ("; refine the mesh or widen the region" if asked else "")
         )
     if kept < (1 - _TOLERATED_LOSS) * asked:
-        warnings.warn(
+        warn(
             f"about {1 - kept / asked:.0%} of the control region is lost, as the control acts only "
-            "in the cells wholly inside it: refine the mesh, or fit it to the region",
-            stacklevel=5,
+            "in the cells wholly inside it: refine the mesh, or fit it to the region"
         )

@@ -8,3 +8,11 @@ def quiet_petsc():
     from firedrake.petsc import PETSc
 
     PETSc.Options().setValue("options_left", 0)
+
+
+@pytest.fixture
+def shared_path(tmp_path):
+    """A folder that is the same on every rank."""
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD.bcast(tmp_path)

@@ -19,7 +19,8 @@ EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if "paper" n
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
-def test_example(path, capfd):
+def test_example(path, capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     runpy.run_path(path)
     verdicts = re.findall(r"Verification (\w+)", capfd.readouterr().out)
     assert set(verdicts) == {"PASSED"}

@@ -101,7 +101,7 @@ def test_an_equation_of_ones_own_sees_assignments_and_time():
 
     class Own(fdctrl.Equation):
         def operator(self, y, w):
-            return (0.1 * y.dx(0) * w.dx(0) + strength * field * t * y * w) * fd.dx
+            return (0.1 * y.dx(0) * w.dx(0) + strength * (t * (field * y * w))) * fd.dx
 
     solver = fdctrl.ControlSolver(rod(mesh=mesh, equation=Own(), time=t))
     first = solver.solve()

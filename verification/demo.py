@@ -5,7 +5,6 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import fdctrl
-from verification import figures
 from verification.cases import CASES
 from verification.tables import save_figure, say
 
@@ -31,9 +30,9 @@ def run(output: Path) -> None:
         say(f"{reports[-1]}\n")
         panel.suptitle(title, fontweight="bold")
         curves, control, state = panel.subplots(1, 3, width_ratios=(1.3, 1, 1))
-        figures.norms(curves, reports[-1])
-        figures.snapshot(control, solution.control(0.2), solution.problem, "Control at t = 0.2")
-        figures.snapshot(state, solution.state(0.2), solution.problem, "State at t = 0.2")
+        fdctrl.plot_norms(reports[-1], curves)
+        fdctrl.plot_snapshot(solution, 0.2, "control", control)
+        fdctrl.plot_snapshot(solution, 0.2, "state", state)
     path = output / "demo.png"
     save_figure(figure, path, dpi=90)
     say(f"The figure is in {path}")

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-import ufl
 from matplotlib.figure import Figure
 
 import fdctrl
-from verification import figures, flow_cases
+from fdctrl.plotting.fields import extent
+from verification import flow_cases
 from verification.cases import CASES
 from verification.flow_cases import poiseuille, stokes, taylor_green
 from verification.tables import save_figure, say, write_table
@@ -86,31 +86,24 @@ def _decay_rate(report: fdctrl.VerificationReport) -> str:
     return f"{np.log(before / after) / (times[1] - times[0]):.3g}" if after else ""
 
 
-def _deviation(solution: fdctrl.ControlSolution, time: float) -> fd.Function:
-    """The method's own y − ȳ."""
-    problem, state = solution.problem, solution.state(time)
-    target = ufl.replace(problem.target, {problem.time: fd.Constant(time)})
-    return state.assign(state - fd.Function(state.function_space()).interpolate(target))
-
-
 def _figure(
     solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport, lines: tuple[float, float]
 ) -> Figure:
     problem = solution.problem
-    T, (width, height) = problem.final_time, figures.sides(problem.mesh)
-    fields = {"v": solution.control, "y − ȳ": partial(_deviation, solution)}
+    T, (_, (width, height)) = problem.final_time, extent(problem.mesh)
+    component = 0 if problem.initial.ufl_shape else None
     figure = Figure(figsize=(15, 9.5), layout="constrained")
     cuts, snapshots, bottom = figure.subfigures(3, squeeze=False)[:, 0]
     panels = iter(cuts.subplots(1, 4))
-    for name, field in fields.items():
+    for field in "control", "deviation":
         for x1 in lines:
-            figures.cut(next(panels), field, x1, T, name)
+            line = (x1, 0), (x1, height)
+            fdctrl.plot_cut(solution, field, next(panels), line=line, component=component)
     rows = 2 if width > 2 * height else 1
     for axes, fraction in zip(snapshots.subplots(rows, 4 // rows).flat, _SNAPSHOTS, strict=True):
-        time = fraction * T
-        figures.snapshot(axes, _deviation(solution, time), problem, f"y − ȳ at t = {time:g}")
+        fdctrl.plot_snapshot(solution, fraction * T, "deviation", axes)
     distances, effort = bottom.subplots(1, 2)
-    figures.norms(distances, report)
+    fdctrl.plot_norms(report, distances)
     times = np.linspace(0, T, 201)
     effort.plot(times, [fd.norm(solution.control(t)) for t in times])
     effort.set(xlabel="t", ylabel="‖v‖", xlim=(0, T), title="Control")

@@ -1,7 +1,5 @@
 """The formulations by name, and which of them suit a problem."""
 
-import warnings
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -14,6 +12,7 @@ from fdctrl.formulations.paper import STATEMENTS, Statement
 from fdctrl.formulations.paper.spaces import C0, C1, MULTIPLIERS, SOLENOIDAL_C1
 from fdctrl.polygons import has_holes, has_reentrant_corner, is_periodic
 from fdctrl.problem import ControlProblem
+from fdctrl.warn import warn
 
 DEFAULT = "petrov-galerkin"
 
@@ -33,10 +32,9 @@ def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Stat
         suited = sorted(other for other in obstacles if not obstacles[other])
         raise ValueError(f"formulation {name!r} {obstacle}. Those that suit are {suited}")
     if statements[name].spaces["p"] is not C0 and has_reentrant_corner(problem.mesh):
-        warnings.warn(
+        warn(
             f"the smooth elements of {name!r} cannot hold the singularity at a re-entrant corner, "
-            "so the control will probably miss on any mesh: use the default formulation",
-            stacklevel=5,
+            "so the control will probably miss on any mesh: use the default formulation"
         )
     return statements[name]
 

@@ -7,6 +7,7 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
+from fdctrl import progress
 from fdctrl.formulations import DEFAULT, Wishes, find_statement
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.default import DefaultDiscretisation
@@ -46,6 +47,7 @@ class ControlSolver:
     """
 
     @no_annotations
+    @progress.task("discretising")
     def __init__(
         self,
         problem: ControlProblem,
@@ -78,6 +80,7 @@ class ControlSolver:
         self._settings = Settings(
             layers, stop, self.weights, wishes, nonlinear_solver, request, options_prefix
         )
+        self._discretised: tuple[bytes, ...] = ()  # The fingerprint of what was discretised.
         self._discretise(problem.snapshot())
 
     @property
@@ -91,6 +94,7 @@ class ControlSolver:
         return self._discretisation.unknowns
 
     @no_annotations
+    @progress.task("solving")
     def solve(self) -> ControlSolution:
         """Solve for the data's present values. A new initial state reuses the factorisation."""
         problem = self.problem.snapshot()
@@ -99,7 +103,10 @@ class ControlSolver:
         deviation = problem.initial_deviation
         if self._projection:
             deviation = self._projection(deviation).subfunctions[0]
+        progress.report(f"{self.unknowns:,} unknowns", always=True)
+        discretised, self._discretised = self._discretised, ()  # If it is interrupted, start anew.
         domain, outcome = self._discretisation.domain, self._discretisation.solve(deviation)
+        self._discretised = discretised
         solution = ControlSolution(problem, domain, *outcome)
         check_resolution(solution, outcome.fields, domain)
         return solution

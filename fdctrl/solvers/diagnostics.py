@@ -1,7 +1,6 @@
 """Signs, in a solved system, that its control should not be trusted."""
 
 import math
-import warnings
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +10,7 @@ from fdctrl.formulations import Fields
 from fdctrl.sampling import cell_volumes
 from fdctrl.solvers.solution import ControlSolution
 from fdctrl.spacetime.weighted import WeightedCylinder
+from fdctrl.warn import warn
 
 ILL_CONDITIONED = (
     "Check solver_parameters, if you passed any. Otherwise the control is too costly for double "
@@ -43,8 +43,7 @@ def check_resolution(solution: ControlSolution, fields: Fields, domain: Weighted
     slope = h * domain.grad(model.acting(fields.control(domain)))
     roughness = math.sqrt(fd.assemble(domain.region * ufl.inner(slope, slope) * domain.dQ))
     if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
-        warnings.warn(
+        warn(
             "the mesh does not resolve this control, which varies within single cells, so it will "
-            "probably fail `verify`: refine the mesh, raise the degree, or widen the region",
-            stacklevel=4,
+            "probably fail `verify`: refine the mesh, raise the degree, or widen the region"
         )

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import firedrake as fd
 from firedrake.petsc import PETSc
 
+from fdctrl import progress
 from fdctrl.formulations import Formulation
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 from fdctrl.solvers.multigrid import Multigrid
@@ -31,6 +32,11 @@ def mumps_remedy(pc: PETSc.PC, parameters: Mapping[str, Any]) -> dict[str, float
     if parameters.get("mat_mumps_cntl_1") in (FAST_PIVOTING, CAREFUL_PIVOTING):
         return {"mat_mumps_cntl_1": SAFE_PIVOTING}
     return {}
+
+
+def report_residual(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+    if iteration > 1:  # Fewer are over at once, and would hide the nonlinear iteration's news.
+        progress.report(f"linear iteration {iteration}, residual {residual:.1e}")
 
 
 class SystemSolve(ABC):
@@ -58,6 +64,7 @@ class SystemSolve(ABC):
     def _preconditioned(
         self, solver: fd.NonlinearVariationalSolver
     ) -> fd.NonlinearVariationalSolver:
+        solver.snes.ksp.setMonitor(report_residual)
         if self._strategy.multigrid:
             solver.snes.ksp.pc.setPythonContext(Multigrid(self._system, self._strategy.grids[1:]))
         return solver

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import firedrake as fd
 from firedrake.petsc import PETSc
 
+from fdctrl import progress
 from fdctrl.formulations import Formulation
 from fdctrl.solvers.linear import SystemSolve
 from fdctrl.solvers.strategy import Strategy
@@ -130,6 +131,7 @@ class NonlinearSolve(SystemSolve):
         change = system.deviation_norm(self._previous)
         changes.append(change and change / system.deviation_norm(system.unknown))
         self._previous.assign(system.unknown)
+        progress.report(f"iteration {len(changes)} changed {changes[-1]:.1e}", always=True)
 
         with system.load.dat.vec_ro as load:
             balanced = norms[2] <= max(_LARGEST_RESIDUAL, self._tolerance) * load.norm()

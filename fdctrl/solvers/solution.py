@@ -1,22 +1,28 @@
 """The result of a solve."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.arguments import time_within
-from fdctrl.expressions import discontinuous_space, nodal_values
+from fdctrl.expressions import discontinuous_space
 from fdctrl.formulations import Fields
+from fdctrl.io.files import FilePath
+from fdctrl.io.solutions import Record, read_solution, write_solution
+from fdctrl.io.vtk_series import write_series
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.history import ArrowHurwiczHistory
 from fdctrl.solvers.pressure import Pressure
-from fdctrl.spacetime.cylinder import Slices, base_space_of, discontinuous_in_time
+from fdctrl.spacetime.cylinder import discontinuous_in_time
+from fdctrl.spacetime.unweighted import UnweightedSlices
 from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.states import StateSpace
 
@@ -98,11 +104,16 @@ class ControlSolution:
     @no_annotations
     def state(self, time: float) -> fd.Function:
         """The method's own y at this time. It reaches ȳ by construction, so proves nothing."""
-        time = time_within(time, self.problem.final_time)
-        state = self._state_slices(time, name="state")
-        target = ufl.replace(self.problem.target, {self.problem.time: Parameter(time)})
+        state = self.deviation(time)
+        state.rename("state")
+        target = ufl.replace(self.problem.target, {self.problem.time: Parameter(float(time))})
         state += fd.Function(state.function_space()).interpolate(target)
         return state
+
+    @no_annotations
+    def deviation(self, time: float) -> fd.Function:
+        """y − ȳ at this time, which `state` would lose to round-off."""
+        return self._state_slices(time_within(time, self.problem.final_time), name="deviation")
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
@@ -112,6 +123,22 @@ class ControlSolution:
         time = time_within(time, self.problem.final_time)
         rate = bool(self.problem.model.control_boundary)
         return self._pressure(time, self.state(time), self._control_slices(time, "control", rate))
+
+    @no_annotations
+    def save(self, path: FilePath) -> None:
+        """Write it, with its problem and mesh. An old file is replaced only at the end."""
+        steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
+        history = {"changes": self.history, "arrow_hurwicz": steps}
+        write_solution(path, Record(self.problem, self._domain, self._fields, history))
+
+    @no_annotations
+    def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
+        """Write a `.pvd` time series for ParaView. By default it has 51 times, from 0 to T."""
+        problem, T = self.problem, self.problem.final_time
+        times = [time_within(t, T) for t in (np.linspace(0, T, 51) if times is None else times)]
+        names = ["state", "deviation", "control", *["pressure"] * problem.model.has_pressure]
+        fields = {name: getattr(self, name) for name in names}
+        write_series(path, problem.model, problem.mesh, fields, times)
 
     @no_annotations
     def _scaled(self, field: fd.Function, factor: Expr, name: str) -> fd.Function:
@@ -128,7 +155,7 @@ class ControlSolution:
         return Pressure(self.problem, self._domain.degree)
 
     @cached_property
-    def _control_slices(self) -> "_UnweightedSlices":
+    def _control_slices(self) -> UnweightedSlices:
         domain, adjoint, model = self._domain, self._fields.adjoint, self.problem.model
         if model.control_boundary:
             states, trace = (
@@ -137,36 +164,21 @@ class ControlSolution:
             )
             off = ~states.on_control[~states.is_pressure]
             trace.dat.data.ravel()[domain.entries(trace.function_space(), states.states)[off]] = 0.0
-            return _UnweightedSlices(domain, trace, self._fields.power)
+            return UnweightedSlices(domain, trace, self._fields.power)
         base_space = discontinuous_space(domain.base, domain.degree, adjoint.ufl_shape)
         space = domain.space(base_space.ufl_element(), discontinuous_in_time(domain.time_degree))
         in_region = fd.Function(space).interpolate(-domain.region * model.acting(adjoint))
-        return _UnweightedSlices(domain, in_region, self._fields.power, tau_power=1.5)
+        return UnweightedSlices(domain, in_region, self._fields.power, tau_power=1.5)
 
     @cached_property
-    def _state_slices(self) -> "_UnweightedSlices":
-        return _UnweightedSlices(self._domain, self._fields.state, self._fields.power)
+    def _state_slices(self) -> UnweightedSlices:
+        return UnweightedSlices(self._domain, self._fields.state, self._fields.power)
 
 
-class _UnweightedSlices:
-    """Slices of field/(τ^tau_power ρ)^power, which are zero after the stop."""
-
-    def __init__(
-        self, domain: WeightedCylinder, field: fd.Function, power: int, tau_power: float = 0
-    ) -> None:
-        self._domain, self._space = domain, base_space_of(domain, field)
-        self._slices = Slices(domain, field, self._space)
-        self._chi = nodal_values(self._space, domain.base_chi)
-        self._power, self._tau_power = power, tau_power
-
-    def __call__(self, time: float, name: str, rate: bool = False) -> fd.Function:
-        """The slice or, if `rate`, its derivative in time."""
-        function, tau = fd.Function(self._space, name=name), self._domain.final_time - time
-        if time <= self._domain.times[-1] and tau > 0:
-            exponent = self._chi / tau + self._tau_power * np.log(tau)
-            values = self._slices(time)
-            if rate:
-                growth = self._power * (self._chi / tau - self._tau_power) / tau
-                values = self._slices(time, derivative=1) - growth * values
-            function.dat.data_wo[:] = values * np.exp(-self._power * exponent)
-        return function
+@no_annotations
+def load(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> ControlSolution:
+    """Read what `ControlSolution.save` wrote, on any number of ranks. It runs no stored code."""
+    problem, domain, fields, history = read_solution(path, comm)
+    if steps := history["arrow_hurwicz"]:
+        steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
+    return ControlSolution(problem, domain, fields, history["changes"], steps)

@@ -1,6 +1,5 @@
 """Direct or multigrid, down to which grid, and whether that fits in memory."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from fdctrl.solvers.memory import Size, available_memory, direct_memory, multigr
 from fdctrl.solvers.multigrid import Grid, Resolution, coarser_grids
 from fdctrl.solvers.presets import PRESETS, Request, ordering
 from fdctrl.spacetime.weights import Exponent
+from fdctrl.warn import warn
 
 # Up to here the default is direct: it is the more robust, and its later solves are nearly free.
 _MOST_DIRECT_MEMORY = 2.5e9
@@ -104,7 +104,7 @@ class Strategies:
                 strategy = deepest.cut(depth)
         self._check(strategy, "about")
         if asked and not strategy.multigrid:
-            warnings.warn(f"the solve is direct, not multigrid: {_UNRESOLVED}", stacklevel=6)
+            warn(f"the solve is direct, not multigrid: {_UNRESOLVED}")
         return strategy
 
     def _deepest(self, layers: int) -> Strategy:

@@ -178,6 +178,10 @@ def base_space_of(cylinder: Cylinder, field: fd.Function) -> WithGeometry:
     return fd.FunctionSpace(cylinder.base, with_shape(in_space, field.ufl_shape))
 
 
+def time_element_of(field: fd.Function) -> FiniteElement:
+    return _time_element(field.function_space())
+
+
 def _time_element(space: WithGeometry) -> FiniteElement:
     return _factors(space)[-1]
 

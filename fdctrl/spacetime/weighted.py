@@ -26,7 +26,13 @@ class WeightedCylinder(Cylinder):
     """
 
     def __init__(
-        self, problem: ControlProblem, times: np.ndarray, chi: Expr, degree: int, time_degree: int
+        self,
+        problem: ControlProblem,
+        times: np.ndarray,
+        chi: Expr,
+        degree: int,
+        time_degree: int,
+        active: np.ndarray | None = None,
     ) -> None:
         super().__init__(problem.mesh, times)
         self.degree, self.time_degree = degree, time_degree
@@ -41,7 +47,9 @@ class WeightedCylinder(Cylinder):
         part = problem.model.control_boundary
         self.d_control = self.ds(part, space_degree, 2 * time_degree + 3) if part else self.dQ
 
-        self.active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
+        if active is None:
+            active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
+        self.active = active
         if not part and not anywhere(problem.mesh.comm, self.active):
             raise ValueError(
                 "the control region is empty: no cell stays inside it for a whole time layer "

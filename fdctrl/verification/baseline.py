@@ -8,6 +8,7 @@ import pyadjoint
 import ufl
 from pyadjoint import no_annotations
 
+from fdctrl import progress
 from fdctrl.arguments import positive_number, time_within, whole_number
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
@@ -49,6 +50,7 @@ class MinimumNormControl:
 
 
 @no_annotations
+@progress.task("baseline")
 def minimum_norm_control(
     problem: ControlProblem,
     *,

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
+from fdctrl import progress
 from fdctrl.verification.bounded_step import BoundedModel
 from fdctrl.verification.bounds import Bounds
 from fdctrl.verification.stepwise import StepwiseControls
@@ -68,6 +69,7 @@ def _conjugate_gradients(
     while controls.norm(residual) > 0.9 * _RELATIVE_ERROR * controls.norm(values + step):
         if len(history) == _MOST_KRYLOV_ITERATIONS:
             raise fd.ConvergenceError(_TOO_SLOW)
+        progress.report(f"iteration {len(history) + 1}, gradient {controls.norm(residual):.1e}")
         direction = residual.copy()
         for earlier, product in history:
             direction -= controls.inner(direction, product) * earlier
@@ -91,6 +93,7 @@ def _bounded_step(
 ) -> tuple[np.ndarray, int]:
     model = BoundedModel(controls, bounds, values, gradient)
     for count in range(1, _MOST_KRYLOV_ITERATIONS):
+        progress.report(f"iteration {count}")
         if not model.improve(partial(controls.hessian, miss), 0.9 * _RELATIVE_ERROR):
             return model.values - values, count
     raise fd.ConvergenceError(_TOO_SLOW)

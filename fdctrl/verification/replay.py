@@ -6,6 +6,7 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Zero
 
+from fdctrl import progress
 from fdctrl.arguments import positive_number, whole_number
 from fdctrl.problem import ControlProblem
 from fdctrl.verification.forcing import Controlled, Forcing, control_degree
@@ -19,6 +20,7 @@ _ROUND_OFF = 10 * np.finfo(float).eps
 
 
 @no_annotations
+@progress.task("replaying")
 def verify(
     solution: Controlled, *, refine: int = 1, steps: int | None = None, tolerance: float = 1e-2
 ) -> VerificationReport:
@@ -65,8 +67,9 @@ def verify(
                 floor = _error_floor(matrices, runs, coarse, count / fewer)  # It is not of order 2.
             controlled, free = runs[:2]
             curves = free.times, controlled.distances, free.distances
+            blow_ups = free.blow_up, controlled.blow_up
             report = VerificationReport(
-                *curves, tolerance, refine, count, floor, free.blow_up, controlled.blow_up
+                *curves, tolerance, refine, count, floor, problem.mesh.comm, *blow_ups
             )
             fewer, count = count, _steps_needed(report, floor, most)
             if count == fewer:

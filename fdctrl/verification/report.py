@@ -2,9 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+from mpi4py import MPI
+
+from fdctrl.io.files import FilePath
+from fdctrl.io.tables import write_csv
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
@@ -44,6 +48,7 @@ class VerificationReport:
     refine: int
     steps: int
     _floor: ErrorFloor
+    _comm: MPI.Comm
     blow_up: float | None = None
     _controlled_blow_up: float | None = None
 
@@ -92,6 +97,25 @@ class VerificationReport:
     @property
     def _control_is_not_finite(self) -> bool:
         return math.isfinite(self._yardstick) and not math.isfinite(self.controlled)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Its figures and curves as plain Python, with None for what is not finite, as in JSON."""
+        names: tuple[str, ...] = (
+            "verdict",
+            "passed",
+            "ratio",
+            "floor",
+            "controlled",
+            "uncontrolled",
+            "blow_up",
+        )
+        names += ("tolerance", "refine", "steps", "times", "controlled_curve", "uncontrolled_curve")
+        return {name: _plain(getattr(self, name)) for name in names}
+
+    def write_csv(self, path: FilePath) -> None:
+        """A row for each time, with ‖y − ȳ‖ with the control and without."""
+        columns = self.times, self.controlled_curve, self.uncontrolled_curve
+        write_csv(path, ("time", "controlled", "uncontrolled"), columns, self._comm)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -168,3 +192,9 @@ class VerificationReport:
                 "if the target is a Function, compute it more accurately."
             )
         return "The error floor of the time stepping hides the answer: pass more `steps`."
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return [_plain(entry) for entry in value.tolist()]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -10,6 +10,7 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr, Zero
 
+from fdctrl import progress
 from fdctrl.expressions import depends_on
 from fdctrl.quadrature import operator_measure
 from fdctrl.verification.halving import HalvingSteps
@@ -68,6 +69,7 @@ class Stepper:
         curves = [[distance(run, target)] for run in range(len(starts))]
         sizes = np.zeros(len(starts))
         for step in plan:
+            progress.report(f"step {step.interval + 1} of {steps}")
             if step.interval % 16 == 0:
                 sizes = np.maximum(sizes, [matrices.norm(state) for state in states])
             target = padded(self._target.at(step.end))

@@ -10,6 +10,7 @@ from petsctools import OptionsManager
 from fdctrl.arguments import positive_number, whole_number
 from fdctrl.formulations.paper.system import PaperSystem
 from fdctrl.solvers.history import ArrowHurwiczHistory
+from fdctrl.solvers.linear import report_residual
 from fdctrl.solvers.paper.direct import DirectSolve
 from fdctrl.solvers.presets import PRECONDITIONED, PRESETS, SAFE_PIVOTING, Request
 
@@ -101,6 +102,7 @@ class ArrowHurwicz:
         if iteration == 0:
             self._load_norm = residual
             return
+        report_residual(ksp, iteration, residual / self._load_norm)
         unknown = ksp.buildSolution() / self._scale
         changes = [
             (change := system.norm(unknown - self._previous, part))

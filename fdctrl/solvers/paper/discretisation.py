@@ -1,12 +1,12 @@
 """A formulation of the paper, with its solver and its fixed point."""
 
 import math
-import warnings
 
 import numpy as np
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
+from fdctrl import progress
 from fdctrl.formulations.paper import Statement
 from fdctrl.formulations.paper.spaces import C0, choose
 from fdctrl.formulations.paper.system import PaperSystem
@@ -19,6 +19,7 @@ from fdctrl.solvers.paper.direct import DirectSolve
 from fdctrl.solvers.presets import PRECONDITIONED
 from fdctrl.spacetime.layers import nodes_to_the_end, time_nodes
 from fdctrl.spacetime.weighted import WeightedCylinder
+from fdctrl.warn import warn
 
 _FIXED_POINT = "fixed-point"
 
@@ -75,11 +76,10 @@ class PaperDiscretisation(Discretisation):
         fields = system.fields()
         steps = solve.history if isinstance(solve, ArrowHurwicz) else None
         if steps and not solve.ksp.is_converged:
-            warnings.warn(
+            warn(
                 f"Arrow–Hurwicz has not converged: after {len(steps.residuals)} steps the relative "
                 f"residual is {steps.residuals[-1]:.1e}, and this iterate is no solution. "
-                f"solver_parameters={PRECONDITIONED!r} does converge",
-                stacklevel=4,
+                f"solver_parameters={PRECONDITIONED!r} does converge"
             )
         else:
             check_duality(fields)
@@ -99,4 +99,5 @@ class PaperDiscretisation(Discretisation):
             change = system.deviation_norm(system.unknown - previous)
             change = change and change / system.deviation_norm(system.unknown)
             changes.append(math.inf if np.isnan(change) else change)
+            progress.report(f"iteration {len(changes)} changed {changes[-1]:.1e}", always=True)
         return changes

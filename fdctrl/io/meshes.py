@@ -1,0 +1,143 @@
+"""Meshes from Gmsh, with the names of their physical groups."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.mesh import plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fdctrl.io.files import FilePath
+from fdctrl.io.gmsh_file import Block, GmshFile, parse
+from fdctrl.markers import name_marker
+from fdctrl.parallel import on_root
+from fdctrl.warn import warn
+
+_CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
+_GROUPS = {2: "Physical Surface", 3: "Physical Volume"}
+
+
+class _Mesh(NamedTuple):
+    """Its cells and facets are rows of vertices. The markers map numbers to those."""
+
+    vertices: np.ndarray
+    cells: np.ndarray
+    cell_markers: dict[int, np.ndarray]
+    facet_markers: dict[int, np.ndarray]
+    names: list[tuple[int, int, str]]
+    periodic: bool
+
+
+def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
+    """Read a Gmsh file of format 2.2 or 4.1, text or binary.
+
+    Its physical groups become markers, which fdctrl takes by name or by number. Cells of higher
+    order are made straight, and tagged elements that are neither cells nor on the boundary are
+    left out.
+    """
+    path = Path(os.fspath(path))
+    mesh = on_root(comm, lambda: _read(path))
+    if mesh.periodic:
+        warn(f"the periodic links in {path} are ignored: its sides stay apart")
+    dimension = mesh.vertices.shape[1]
+    plex = plex_from_cell_list(dimension, mesh.cells, mesh.vertices, comm)
+    for label in "Cell Sets", "Face Sets":
+        plex.createLabel(label)
+    if comm.rank == 0:  # It has the whole mesh, until Firedrake shares that out.
+        _mark(plex, mesh)
+    for group_dimension, number, name in mesh.names:
+        if group_dimension in (dimension, dimension - 1):
+            name_marker(plex, "cell" if group_dimension == dimension else "boundary", number, name)
+    return fd.Mesh(plex, comm=comm)
+
+
+def _read(path: Path) -> _Mesh:
+    data = path.read_bytes()
+    try:
+        return _cleaned(parse(data))
+    except ValueError as error:
+        raise ValueError(f"cannot read the mesh {path}: {error}") from error
+
+
+def _cleaned(file: GmshFile) -> _Mesh:
+    dimension = max((block.dimension for block in file.blocks), default=0)
+    if dimension == 0:
+        raise ValueError("it has no cells")
+    cell_blocks = [block for block in file.blocks if block.dimension == dimension]
+    shapes = sorted({_shape(block) for block in cell_blocks})
+    if len(shapes) > 1 or shapes[0] not in _CORNERS:
+        raise ValueError(
+            f"its cells are {' and '.join(shapes)}, and must be all lines, all triangles, "
+            "all quadrilaterals or all tetrahedra"
+        )
+    # Format 2.2 lists a cell again for each of its groups.
+    listed = np.vstack([_corners(block) for block in cell_blocks])
+    _, first, places = np.unique(np.sort(listed), axis=0, return_index=True, return_inverse=True)
+    used, cells = np.unique(listed[first], return_inverse=True)
+    if used[0] < 0:
+        raise ValueError("a cell has a node that the file does not list")
+    vertices = _flattened(file.points[used], dimension)
+    cells = cells.reshape(len(first), -1)
+    _check_volumes(vertices, cells)
+
+    numbers = np.full(len(file.points), -1)
+    numbers[used] = np.arange(len(used))
+    in_blocks = np.split(places.ravel(), np.cumsum([len(b.nodes) for b in cell_blocks])[:-1])
+    sides = {1: "vertex", 2: "line", 3: "triangle"}[dimension]
+    facet_blocks = [block for block in file.blocks if _shape(block) == sides]
+    facets = [numbers[_corners(block)] for block in facet_blocks]
+    markers = _by_group(cell_blocks, in_blocks), _by_group(facet_blocks, facets)
+    return _Mesh(vertices, cells, *markers, file.names, file.periodic)
+
+
+def _shape(block: Block) -> str:
+    return block.kind.rstrip("0123456789")
+
+
+def _corners(block: Block) -> np.ndarray:
+    return block.nodes[:, : _CORNERS[_shape(block)]]
+
+
+def _by_group(blocks: list[Block], parts: list[np.ndarray]) -> dict[int, np.ndarray]:
+    return {
+        group: np.concatenate([p for b, p in zip(blocks, parts, strict=True) if group in b.groups])
+        for group in sorted({group for block in blocks for group in block.groups})
+    }
+
+
+def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
+    """Without the coordinates that are the same throughout."""
+    if not np.isfinite(points).all():
+        raise ValueError("a node has a coordinate that is not finite")
+    extents = np.ptp(points, axis=0)
+    if np.any(extents[dimension:] > 1e-9 * extents.max()):
+        shape = "on a line along x" if dimension == 1 else "in a plane of constant z"
+        raise ValueError(
+            f"its cells are {dimension}-dimensional, but do not lie {shape}. If the domain itself "
+            f"is missing, mesh it and give it a {_GROUPS[dimension + 1]}: Gmsh saves only groups"
+        )
+    return np.ascontiguousarray(points[:, :dimension])
+
+
+def _check_volumes(vertices: np.ndarray, cells: np.ndarray) -> None:
+    dimension = vertices.shape[1]
+    sides = vertices[cells[:, 1 : dimension + 1]] - vertices[cells[:, :1]]
+    flat = abs(np.linalg.det(sides)) <= 1e-12 * abs(sides).max(axis=(1, 2)) ** dimension
+    if flat.any():
+        raise ValueError(f"the cell at {vertices[cells[flat][0, 0]].tolist()} has no volume")
+
+
+def _mark(plex: PETSc.DMPlex, mesh: _Mesh) -> None:
+    for number, cells in mesh.cell_markers.items():
+        for cell in cells.tolist():
+            plex.setLabelValue("Cell Sets", cell, number)
+    first_vertex = plex.getDepthStratum(0)[0]
+    for number, facets in mesh.facet_markers.items():
+        for facet in (first_vertex + facets[(facets >= 0).all(axis=1)]).tolist():
+            points = plex.getFullJoin(facet) if len(facet) > 1 else facet
+            is_facet = len(points) == 1 and plex.getPointHeight(points[0]) == 1
+            if is_facet and plex.getSupportSize(points[0]) == 1:
+                plex.setLabelValue("Face Sets", points[0], number)

@@ -1,0 +1,63 @@
+"""A field along a line, against time."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fdctrl.plotting.axes import axes_or_new
+from fdctrl.plotting.fields import Result, Shown, extent, probe
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PIXELS = 120
+_AXES = "x₁", "x₂", "x₃"
+
+
+def plot_cut(
+    solution: Result,
+    field: str = "state",
+    axes: "Axes | None" = None,
+    *,
+    line: Sequence[Sequence[float]] | None = None,
+    component: int | str | None = None,
+) -> "Axes":
+    """A field over time and a segment. The other arguments are those of `plot_snapshot`.
+
+    `line` is the segment's two ends. By default it crosses the middle of the domain along x₁.
+    """
+    shown = Shown(solution, field, component)
+    mesh, T = shown.problem.mesh, shown.problem.final_time
+    start, end = _ends(line, extent(mesh))
+    fractions = (np.arange(_PIXELS) + 0.5) / _PIXELS
+    with probe(mesh, start + np.outer(fractions, end - start)) as points:
+        samples = np.array([points.evaluate(shown(t)).reshape(_PIXELS, -1) for t in T * fractions])
+    values = shown.scalar(samples).T
+    if np.isnan(values).all():
+        raise ValueError(f"the line from {start.tolist()} to {end.tolist()} misses the domain")
+
+    along, title = np.flatnonzero(start != end), shown.label
+    if len(along) == 1:
+        label, span = _AXES[along[0]] if len(start) > 1 else "x", (start[along[0]], end[along[0]])
+        others = [f"{_AXES[i]} = {x:.3g}" for i, x in enumerate(start) if i not in along]
+        title += f" at {', '.join(others)}" if others else ""
+    else:
+        label, span = "distance along the line", (0, np.linalg.norm(end - start))
+        title += " from {} to {}".format(
+            *(f"({', '.join(f'{x:.3g}' for x in p)})" for p in (start, end))
+        )
+    axes = axes_or_new(axes)
+    image = axes.imshow(values, origin="lower", extent=(0, T, *span), **shown.colours(values))
+    axes.figure.colorbar(image, ax=axes, format="%.3g")
+    axes.set(xlabel="t", ylabel=label, title=title, aspect="auto", facecolor="0.8")
+    return axes
+
+
+def _ends(line: Sequence[Sequence[float]] | None, box: np.ndarray) -> np.ndarray:
+    if line is None:
+        return np.column_stack([box[:, 0], np.tile(box[:, 1:].mean(axis=0), (2, 1))])
+    ends = np.array(line, dtype=float)
+    if ends.size != box.size or len(ends) != 2 or np.all(ends[0] == ends[1]):
+        raise ValueError(f"line must be two different points with {box.shape[1]} coordinates each")
+    return ends.reshape(box.shape)

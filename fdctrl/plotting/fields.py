@@ -1,0 +1,82 @@
+"""What a picture shows of a solution, and its colours."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from fdctrl.solvers.solution import ControlSolution
+from fdctrl.verification.baseline import MinimumNormControl
+
+Result = ControlSolution | MinimumNormControl
+_SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}
+
+
+class Shown:
+    """One field of a result, and the scalar that is drawn of it: a component, or a flow's speed."""
+
+    def __init__(self, result: Result, field: str, component: int | str | None) -> None:
+        if not isinstance(result, ControlSolution | MinimumNormControl):
+            raise TypeError(f"only a solution or a baseline is drawn, not {type(result).__name__}")
+        self._result, self.problem, self._field = result, result.problem, field
+        model = self.problem.model
+        known = ["control"] if isinstance(result, MinimumNormControl) else list(_SYMBOLS)
+        if field not in (known := known if model.has_pressure else known[:3]):
+            raise ValueError(f"field must here be one of {known}, not {field!r}")
+        count = model.shape[0] if model.shape and field != "pressure" else 1
+        self.velocities = 0 if field == "pressure" else model.velocities
+        if component == "temperature" and 0 < self.velocities < count:
+            component = self.velocities
+        if component is None and count > 1 and not self.velocities:
+            component = model.controlled.index(True) if field == "control" else 0
+        if component is not None and not (
+            isinstance(component, Integral) and 0 <= component < count
+        ):
+            raise ValueError(f"component must be a number from 0 to {count - 1}, not {component!r}")
+        self._component = None if component is None else int(component)
+        self.is_speed = component is None and self.velocities > 0
+        self.label = symbol = _SYMBOLS[field]
+        if self.is_speed:
+            self.label = f"|{symbol}|"
+        elif count > 1:
+            is_temperature = 0 < self.velocities == component
+            self.label += ", temperature" if is_temperature else f", component {component}"
+
+    def __call__(self, time: float) -> fd.Function:
+        return getattr(self._result, self._field)(time)
+
+    def scalar(self, values: np.ndarray) -> np.ndarray:
+        """From values whose last index is the component."""
+        if self.is_speed:
+            return np.linalg.norm(values[..., : self.velocities], axis=-1)
+        return values[..., self._component or 0]
+
+    def colours(self, values: np.ndarray) -> dict[str, Any]:
+        """A scale that has zero as white, unless the values keep well away from zero."""
+        low, high = (float(extreme(values[np.isfinite(values)])) for extreme in (np.min, np.max))
+        limit = max(-low, high) or 1.0
+        if self.is_speed:
+            return {"cmap": "YlOrRd", "vmin": 0, "vmax": limit}
+        if low * high > 0 and min(abs(low), abs(high)) > limit / 4:
+            return {"cmap": "viridis", "vmin": low, "vmax": high}
+        return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+@contextmanager
+def probe(mesh: fd.MeshGeometry, points: np.ndarray) -> Iterator[fd.PointEvaluator]:
+    """Evaluates at these points, with NaN outside the domain."""
+    tolerance = mesh.tolerance  # By default it would reach half a cell beyond the boundary.
+    try:
+        yield fd.PointEvaluator(mesh, points, tolerance=1e-6, missing_points_behaviour="ignore")
+    finally:
+        mesh.tolerance = tolerance
+
+
+def extent(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The least coordinates, and the greatest."""
+    own = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    ends = mesh.comm.allgather([own.min(0, initial=np.inf), own.max(0, initial=-np.inf)])
+    return np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])

@@ -1,0 +1,58 @@
+"""The whole mesh on every rank, with each cell cut up finely enough to be drawn as linear."""
+
+import firedrake as fd
+import numpy as np
+import scipy.spatial
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.boundary import on_walls
+from fdctrl.problem import ControlProblem
+from fdctrl.regions import WholeCells
+from fdctrl.sampling import Sampler, lattice
+
+
+class Lattice:
+    """Its `points` are by [cell, point of the cell, coordinate], in one or two dimensions."""
+
+    def __init__(self, problem: ControlProblem) -> None:
+        self._problem, self._mesh = problem, problem.mesh
+        self._reference = np.round(lattice(self._mesh.ufl_cell()), 4)
+        self._cells = WholeCells(self._mesh, problem.indicator, problem.time)
+        self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
+
+    def sample(self, field: Expr) -> np.ndarray:
+        """By [cell, point of the cell, component]."""
+        values = self._gathered(Sampler(self._mesh, field)())
+        return values.reshape(len(values), len(self._reference), -1)
+
+    def active(self, time: float) -> np.ndarray:
+        """Marks the cells in which the control acts."""
+        return self._gathered(self._cells.at(time))
+
+    def on_control_boundary(self) -> np.ndarray:
+        """Marks the points that lie on it."""
+        marks = fd.Function(fd.FunctionSpace(self._mesh, "Lagrange", 2))
+        marks.dat.data_wo[:] = on_walls(
+            marks.function_space(), self._problem.model.control_boundary
+        )
+        return abs(self.sample(marks)[..., 0] - 1) < 1e-4
+
+    def triangles(self) -> np.ndarray:
+        """By [cell, triangle of the cell, corner], as numbers of the points."""
+        local = scipy.spatial.Delaunay(self._reference).simplices
+        return local + len(self._reference) * np.arange(len(self.points))[:, np.newaxis, np.newaxis]
+
+    def outline(self, cells: np.ndarray) -> np.ndarray:
+        """The rim of the cells that are marked, as pairs of numbers of the points."""
+        local = scipy.spatial.Delaunay(self._reference).convex_hull
+        edges = (local + len(self._reference) * np.flatnonzero(cells)[:, None, None]).reshape(-1, 2)
+        if not len(edges):
+            return edges
+        ends = self.points.reshape(-1, 2)[edges]
+        middles, lengths = ends.mean(axis=1), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        to_nearest = scipy.spatial.KDTree(middles).query(middles, k=2)[0][:, 1]
+        return edges[to_nearest > 1e-3 * lengths]
+
+    def _gathered(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._mesh.comm.allgather(values))

@@ -1,0 +1,31 @@
+"""The replayed distances from the target."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fdctrl.plotting.axes import axes_or_new
+from fdctrl.verification.report import VerificationReport
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_norms(report: VerificationReport, axes: "Axes | None" = None) -> "Axes":
+    """‖y − ȳ‖ against time, with and without the control, on a logarithmic scale."""
+    if not isinstance(report, VerificationReport):
+        raise TypeError(f"plot_norms takes what verify returns, not {type(report).__name__}")
+    axes = axes_or_new(axes)
+    free, controlled = (
+        np.where(np.isfinite(curve), curve, np.nan)
+        for curve in (report.uncontrolled_curve, report.controlled_curve)
+    )
+    axes.plot(report.times, free, "--", color="0.4", label="no control")
+    axes.plot(report.times, controlled, label="controlled")
+    if report.blow_up is not None:
+        axes.axvline(report.blow_up, color="C3", linestyle=":", label="blow-up with no control")
+    outcome = "inconclusive" if report.verdict == "inconclusive" else f"ratio {report.ratio:.0e}"
+    axes.set(xlabel="t", ylabel="‖y − ȳ‖", xlim=(0, report.times[-1]), title=f"Replay: {outcome}")
+    axes.set_yscale("log" if np.any(free > 0) else "linear")
+    axes.legend(loc="best")
+    return axes

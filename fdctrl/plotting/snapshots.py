@@ -1,0 +1,175 @@
+"""A field at one time, or at many in turn."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+import numpy as np
+
+from fdctrl.arguments import time_within
+from fdctrl.plotting.axes import axes_or_new
+from fdctrl.plotting.fields import Result, Shown, extent, probe
+from fdctrl.plotting.lattice import Lattice
+
+if TYPE_CHECKING:
+    from matplotlib.animation import FuncAnimation
+    from matplotlib.axes import Axes
+
+_GRID_POINTS = {"arrows": 300, "streamlines": 10_000}
+_REGION_COLOUR = "tab:green"
+_FRAMES = 41
+
+
+def plot_snapshot(
+    solution: Result,
+    time: float,
+    field: str = "state",
+    axes: "Axes | None" = None,
+    *,
+    component: int | str | None = None,
+    flow: str | None = "arrows",
+) -> "Axes":
+    """A field at one time, in one or two dimensions, with the control region marked in green.
+
+    Args:
+        solution: what `solve` or `minimum_norm_control` returned.
+        time: in [0, T].
+        field: `"state"`, `"deviation"` from the target, `"control"` or `"pressure"`.
+        axes: where to draw; by default in a new figure.
+        component: its number, or `"temperature"`. By default a flow shows its speed.
+        flow: how a velocity is drawn over that: `"arrows"`, `"streamlines"` or None.
+    """
+    frames = _Frames(Shown(solution, field, component), [time], flow)
+    axes = axes_or_new(axes)
+    frames.draw(0, axes, first=True)
+    return axes
+
+
+def animate(
+    solution: Result,
+    field: str = "state",
+    axes: "Axes | None" = None,
+    *,
+    times: Sequence[float] | None = None,
+    component: int | str | None = None,
+    flow: str | None = "arrows",
+) -> "FuncAnimation":
+    """`plot_snapshot` at each of `times`, on one scale. By default they are 41, from 0 to T."""
+    from matplotlib.animation import FuncAnimation
+
+    shown = Shown(solution, field, component)
+    everywhen = np.linspace(0, shown.problem.final_time, _FRAMES).tolist()
+    frames, axes = _Frames(shown, everywhen if times is None else times, flow), axes_or_new(axes)
+    frames.draw(0, axes, first=True)
+
+    def redraw(frame: int) -> list:
+        for artist in (*axes.collections, *axes.lines, *axes.patches):
+            artist.remove()
+        frames.draw(frame, axes)
+        return []
+
+    figure: Any = axes.figure.figure
+    return FuncAnimation(figure, redraw, len(frames.times), interval=100)
+
+
+class _Frames:
+    """All values are gathered at the start, so that any one rank can draw them alone."""
+
+    def __init__(self, shown: Shown, times: Sequence[float], flow: str | None) -> None:
+        problem = shown.problem
+        if flow is not None and flow not in _GRID_POINTS:
+            raise ValueError(f"flow must be one of {[*_GRID_POINTS, None]}, not {flow!r}")
+        if problem.mesh.geometric_dimension > 2:
+            raise ValueError("snapshots are of one or two dimensions: use plot_cut or write_vtk")
+        self.times = [time_within(time, problem.final_time) for time in times]
+        if not self.times:
+            raise ValueError("times is empty")
+        self._shown, self._flow, self._lattice = shown, shown.velocities and flow, Lattice(problem)
+        self._extent, fields = extent(problem.mesh), [shown(time) for time in self.times]
+        self._values = np.array([shown.scalar(self._lattice.sample(field)) for field in fields])
+        self._active = [self._lattice.active(time) for time in self.times]
+        self._on_control = self._lattice.on_control_boundary().ravel()
+        if flow and self._flow:
+            self._sample_velocities(fields, _GRID_POINTS[flow])
+
+    def _sample_velocities(self, fields: list[fd.Function], count: int) -> None:
+        low, sides = self._extent[0], np.ptp(self._extent, axis=0)
+        counts = np.maximum(np.rint(sides * (count / sides.prod()) ** 0.5).astype(int), 2)
+        self._spacing = min(sides / counts)
+        ticks = (low[i] + sides[i] * (np.arange(n) + 0.5) / n for i, n in enumerate(counts))
+        self._grid = np.array(np.meshgrid(*ticks))
+        with probe(self._shown.problem.mesh, self._grid.reshape(2, -1).T) as points:
+            values = [points.evaluate(field).T[:2].reshape(self._grid.shape) for field in fields]
+        self._velocities = np.ma.masked_invalid(values)
+
+    def draw(self, frame: int, axes: "Axes", first: bool = False) -> None:
+        axes.set_title(f"{self._shown.label} at t = {self.times[frame]:.3g}")
+        if self._extent.shape[1] == 1:
+            self._draw_line(frame, axes)
+        else:
+            self._draw_plane(frame, axes, first)
+
+    def _draw_line(self, frame: int, axes: "Axes") -> None:
+        x = self._lattice.points[..., 0]
+        order = np.argsort(x.ravel())
+        axes.plot(x.ravel()[order], self._values[frame].ravel()[order], color="C0")
+        for cell in x[self._active[frame]]:
+            axes.axvspan(cell.min(), cell.max(), color=_REGION_COLOUR, alpha=0.15, linewidth=0)
+        for end in x.ravel()[self._on_control]:
+            axes.axvline(end, color=_REGION_COLOUR, linewidth=6)
+        low, high = self._values.min(), self._values.max()
+        margin = 0.05 * (high - low or abs(high) or 1.0)
+        axes.set(xlabel="x", ylabel=self._shown.label, xlim=self._extent[:, 0])
+        axes.set_ylim(low - margin, high + margin)
+
+    def _draw_plane(self, frame: int, axes: "Axes", first: bool) -> None:
+        from matplotlib.collections import LineCollection
+
+        lattice, points = self._lattice, self._lattice.points.reshape(-1, 2)
+        image = axes.tripcolor(
+            points[:, 0],
+            points[:, 1],
+            self._values[frame].ravel(),
+            triangles=lattice.triangles().reshape(-1, 3),
+            shading="gouraud",
+            rasterized=True,
+            **self._shown.colours(self._values),
+        )
+        if first:
+            bar = axes.inset_axes((1.03, 0, 0.04 * min(1, 1.5 * self._height), 1))
+            axes.figure.colorbar(image, cax=bar, format="%.3g")
+        walls = lattice.outline(np.ones_like(self._active[frame]))
+        for edges, colour, width in (
+            (walls, "0.2", 0.8),
+            (walls[self._on_control[walls].all(axis=1)], _REGION_COLOUR, 4),
+            (lattice.outline(self._active[frame]), _REGION_COLOUR, 1.8),
+        ):
+            lines = LineCollection(points[edges], colors=colour, linewidths=width, clip_on=False)
+            lines.set_capstyle("round")
+            axes.add_collection(lines)
+        if self._flow and self._velocities[frame].any():
+            self._draw_flow(self._velocities[frame], axes)
+        (left, bottom), (right, top) = self._extent
+        axes.set(xlabel="x₁", ylabel="x₂", xlim=(left, right), ylim=(bottom, top), aspect="equal")
+
+    @property
+    def _height(self) -> float:
+        """That of the domain, as a fraction of its width."""
+        width, height = np.ptp(self._extent, axis=0)
+        return float(height / width)
+
+    def _draw_flow(self, velocity: np.ndarray, axes: "Axes") -> None:
+        # The fastest arrow of any frame spans the gap between two.
+        arrows = velocity * self._spacing / np.ma.hypot(*self._velocities.swapaxes(0, 1)).max()
+        if self._flow == "arrows":
+            style: dict[str, Any] = {
+                "scale": 1,
+                "scale_units": "xy",
+                "angles": "xy",
+                "pivot": "middle",
+            }
+            axes.quiver(*self._grid, *arrows, units="xy", width=self._spacing / 12, **style)
+        else:
+            density = self._height**-0.5, self._height**0.5
+            (x, y), (u, v) = self._grid, arrows
+            axes.streamplot(x, y, u, v, color="0.15", linewidth=0.6, density=density)

@@ -1,0 +1,72 @@
+"""One line on the terminal that says what a long computation is doing, and then goes away."""
+
+import os
+import shutil
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from mpi4py import MPI
+
+_SECONDS_BETWEEN_UPDATES = 0.1
+_LAUNCHED_BY_MPI = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE"
+
+
+class _Line:
+    def __init__(self, title: str) -> None:
+        self._title, self._shown = title, 0.0
+
+    def show(self, detail: str, always: bool) -> None:
+        if always or time.monotonic() > self._shown + _SECONDS_BETWEEN_UPDATES:
+            self._shown = time.monotonic()
+            self.write(f"fdctrl: {self._title}, {detail}"[: shutil.get_terminal_size().columns - 1])
+
+    def write(self, text: str) -> None:
+        # The cursor goes back to the start, so that other output overwrites the line.
+        print(f"\r\x1b[K{text}\r", end="", file=sys.stderr, flush=True)
+
+
+_line: ContextVar[_Line | None] = ContextVar("line", default=None)
+
+
+@contextmanager
+def task(title: str) -> Iterator[None]:
+    """Within it `report` is shown. An interrupt that PETSc has wrapped comes out as itself."""
+    line = _Line(title) if _is_wanted() else None
+    token = _line.set(line)
+    try:
+        report("preparing", always=True)
+        yield
+    except Exception as error:
+        if _was_interrupted(error):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        _line.reset(token)
+        if line:
+            line.write("")
+
+
+def report(detail: str, *, always: bool = False) -> None:
+    """Unless it is `always` to be shown, one that comes too soon after the last is dropped."""
+    if line := _line.get():
+        line.show(detail, always)
+
+
+def _was_interrupted(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _is_wanted() -> bool:
+    if MPI.COMM_WORLD.rank != 0:
+        return False
+    if setting := os.environ.get("FDCTRL_PROGRESS"):
+        return setting != "0"
+    if not any(name in os.environ for name in _LAUNCHED_BY_MPI):
+        return sys.stderr is not None and sys.stderr.isatty()
+    # A rank writes to a pipe, so it is the launcher that may have a terminal.
+    return os.path.realpath(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
