@@ -136,8 +136,8 @@ class _Frames:
             **self._shown.colours(self._values),
         )
         if first:
-            bar = axes.inset_axes((1.03, 0, 0.04 * min(1, 1.5 * self._height), 1))
-            axes.figure.colorbar(image, cax=bar, format="%.3g")
+            shrink = np.clip(2 * self._height, 0.5, 1)
+            axes.figure.colorbar(image, ax=axes, format="%.3g", shrink=shrink)
         walls = lattice.outline(np.ones_like(self._active[frame]))
         for edges, colour, width in (
             (walls, "0.2", 0.8),
@@ -168,7 +168,9 @@ class _Frames:
                 "angles": "xy",
                 "pivot": "middle",
             }
-            axes.quiver(*self._grid, *arrows, units="xy", width=self._spacing / 12, **style)
+            axes.quiver(
+                *self._grid, *arrows, units="xy", width=self._spacing / 12, minlength=0, **style
+            )
         else:
             density = self._height**-0.5, self._height**0.5
             (x, y), (u, v) = self._grid, arrows
