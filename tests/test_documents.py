@@ -1,4 +1,4 @@
-"""The examples, the README's code and the studies' command line all run."""
+"""The examples, the manual's code and the studies' command line all run."""
 
 import os
 import re
@@ -10,12 +10,20 @@ from pathlib import Path
 import matplotlib.image
 import pytest
 
+import fdctrl
 from verification import __main__ as studies
 from verification import demo
 
 ROOT = Path(__file__).parent.parent
 # test_paper.py runs the others.
 EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if "paper" not in path.stem)
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -27,8 +35,34 @@ def test_example(path, capfd, tmp_path, monkeypatch):
 
 
 def test_the_readme_shows_the_first_example():
-    (block,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    (block,) = blocks(ROOT / "README.md")
     assert block in (ROOT / "examples" / "null_control.py").read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    """Each page is one script, which asserts what it claims."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(["from firedrake import *", *blocks(page)]), "utf-8")
+    monkeypatch.chdir(tmp_path)
+    assert "mesh" in runpy.run_path(script)
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                anchors = [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+                assert anchor in anchors, (page, anchor)
+
+
+def test_the_manual_has_every_public_name():
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    assert [name for name in fdctrl.__all__ if f"`{name}" not in manual] == []
 
 
 def test_the_demo_reports_and_draws(tmp_path, monkeypatch, capsys):
