@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -58,12 +58,14 @@ def _heat() -> Iterator[dict[str, object]]:
             }
 
 
-def _stokes(final_time: float, levels: tuple[int, ...]) -> Iterator[dict[str, object]]:
+def _stokes(
+    final_time: float, formulations: Iterable[str], levels: tuple[int, ...]
+) -> Iterator[dict[str, object]]:
     """Each level halves the cells and the layers of the one before."""
     reference = fdctrl.ControlSolver(stokes_brief(16, final_time), layers=16).solve()
-    for formulation, finest in STOKES_CELLS.items():
+    for formulation in formulations:
         for level in levels:
-            cells, layers = finest >> level, 24 >> level
+            cells, layers = STOKES_CELLS[formulation] >> level, 24 >> level
             build = partial(_flow_solver, final_time=final_time, layers=layers)
             solution, size = _timed(partial(build, formulation=formulation), cells, 2)
             yield {
@@ -77,5 +79,6 @@ def _stokes(final_time: float, levels: tuple[int, ...]) -> Iterator[dict[str, ob
 
 def run(output: Path) -> None:
     write_table(output / "formulations_heat.md", _heat())
-    write_table(output / "formulations_stokes.md", _stokes(0.1, (1, 0)))
-    write_table(output / "formulations_stokes_briefer.md", _stokes(0.05, (0,)))
+    write_table(output / "formulations_stokes.md", _stokes(0.1, STOKES_CELLS, (1, 0)))
+    some = "petrov-galerkin", "primal", "multiplier-c1", "solenoidal-c0", "mixed-c0"
+    write_table(output / "formulations_stokes_briefer.md", _stokes(0.05, some, (0,)))

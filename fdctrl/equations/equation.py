@@ -1,7 +1,8 @@
 """What an equation tells the solver, the replay and the baseline."""
 
+import copy
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -52,7 +53,10 @@ class BuiltIn(Equation):
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
         """The same equation, with `mapping` applied to each coefficient."""
-        return replace(self, **{n: ufl.replace(c, mapping) for n, c in self.coefficients.items()})
+        other = copy.copy(self)  # A user's subclass may have a constructor of its own.
+        for name, value in self.coefficients.items():
+            object.__setattr__(other, name, ufl.replace(value, mapping))
+        return other
 
 
 @dataclass(frozen=True, eq=False)

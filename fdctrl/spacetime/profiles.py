@@ -28,6 +28,7 @@ def default_profile(problem: ControlProblem, centre: np.ndarray | None, degree: 
     high = np.array([largest(comm, axis) for axis in vertices])
     cells = WholeCells(mesh, problem.indicator, problem.time)
     region = np.any([cells.at(t) for t in problem.sample_times], axis=0)
+    region |= bool(problem.model.control_boundary)  # That has no cells, so take them all.
     if not math.isclose(total(comm, cell_volumes(mesh)), np.prod(high - low), rel_tol=1e-9):
         return _poisson_profile(mesh, region, centre, degree)
     if centre is None:
