@@ -14,8 +14,10 @@ from fdctrl.quadrature import operator_degree
 def on_walls(space: WithGeometry, walls: Walls = EVERYWHERE) -> np.ndarray:
     """Marks this rank's nodes that lie there."""
     marks = np.zeros(space.node_set.total_size, dtype=bool)
-    if walls and has_boundary(space.mesh()):
-        marks[space.boundary_nodes(walls)] = True
+    if has_boundary(space.mesh()):
+        # One at a time: given several, Firedrake finds none on a rank that lacks any of them.
+        for marker in [walls] if walls == EVERYWHERE else walls:
+            marks[space.boundary_nodes(marker)] = True
     return marks[: space.node_set.size]
 
 

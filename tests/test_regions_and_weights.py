@@ -34,7 +34,7 @@ def test_every_kind_of_region_gives_the_same_control():
     costs = [solve(rod(mesh=mesh, region=region)).cost for region in regions]
     assert costs == pytest.approx([costs[0]] * len(regions))
     assert area(rod(mesh=mesh, region=7)) == pytest.approx(0.2)
-    with pytest.raises(ValueError, match=r"empty at cell markers \[4\].*\[3, 7\]"):
+    with pytest.raises(ValueError, match=r"empty at the cell marker 4.*\[3, 7\]"):
         rod(mesh=mesh, region=(3, 4))
 
 
