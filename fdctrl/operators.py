@@ -70,6 +70,12 @@ class Operator:
         return self.rests and not depends_on(self._tangent, self.y)
 
     @cached_property
+    def has_kinks(self) -> bool:
+        """Whether its derivative may jump as y changes, as that of |y| does."""
+        nodes = unique_pre_traversal(self._tangent)
+        return any(isinstance(node, Condition) and depends_on(node, self.y) for node in nodes)
+
+    @cached_property
     def data(self) -> list[Expr]:
         """The largest parts of the integrand that hold neither y nor w."""
 

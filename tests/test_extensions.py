@@ -68,6 +68,12 @@ def test_the_baseline_prevents_a_blow_up():
     assert fdctrl.verify(fdctrl.minimum_norm_control(problem, penalty=1e-5, steps=50), steps=200)
 
 
+def test_a_nonlinearity_with_a_kink():
+    equation = fdctrl.SemilinearHeat(lambda y: -3 * abs(y), diffusivity=0.2)
+    solution = solve(rod(equation=equation, initial=lambda x: fd.sin(2 * fd.pi * x)))
+    assert fdctrl.verify(solution, steps=300, tolerance=1e-3).passed
+
+
 def test_the_fixed_point_controls_a_semilinear_equation():
     newton, fixed = (solve(cases.allen_cahn(10), nonlinear_solver=m) for m in (None, "fixed-point"))
     assert newton.cost < fixed.cost

@@ -77,6 +77,13 @@ class Formulation(ABC):
         """The derivative of the exact residual."""
 
     @abstractmethod
+    def anchor(self, anchored: bool) -> bool:
+        """Keep the adjoint equation linearised about the present state, or let it follow again.
+
+        That is done only for an operator with kinks. It says whether anything has changed.
+        """
+
+    @abstractmethod
     def set_initial(self, deviation: Expr) -> None:
         """Fill the load from y0 − ȳ(0). Nothing else in the system depends on that."""
 

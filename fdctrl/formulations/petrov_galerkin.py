@@ -14,6 +14,7 @@ from fdctrl.formulations.formulation import Fields, Formulation
 from fdctrl.formulations.separated import SeparatedMatrix
 from fdctrl.formulations.separation import Separation
 from fdctrl.operators import symbol
+from fdctrl.parameter import Parameter
 from fdctrl.polygons import has_boundary
 from fdctrl.problem import ControlProblem
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
@@ -52,6 +53,10 @@ class PetrovGalerkin(Formulation):
 
         self.load = fd.Cofunction(space.dual())
         self.unknown = fd.Function(space)
+        self._anchor: fd.Function | None = None
+        self._anchored = Parameter(0.0)
+        if problem.model.operator.has_kinks:
+            self._anchor = fd.Function(space[0].collapse())
         self._held = [
             self._on_boundary & ~states.on_control[~states.is_pressure],
             self._on_boundary,
@@ -108,15 +113,24 @@ class PetrovGalerkin(Formulation):
 
     def residual(self, exact: bool) -> ufl.Form:
         fields, tests = fd.split(self.unknown), fd.TestFunctions(self.unknown.function_space())
-        adjoint = self._coupling(fields[1], tests[0], self._tangent if exact else self._frozen)
+        adjoint = self._coupling(
+            fields[1], tests[0], self._tangent if exact else self._frozen, anchored=True
+        )
         return self._form(fields, adjoint + self._coupling(tests[1], fields[0], self._difference))
 
     def jacobian(self) -> ufl.Form:
         space = self.unknown.function_space()
         trials, tests = fd.TrialFunctions(space), fd.TestFunctions(space)
-        adjoint = self._coupling(fd.split(self.unknown)[1], tests[0], self._tangent)
+        adjoint = self._coupling(fd.split(self.unknown)[1], tests[0], self._tangent, anchored=True)
         state = self._form(trials, self._coupling(tests[1], trials[0], self._tangent))
         return state + fd.derivative(adjoint * self._domain.dQ, self.unknown)
+
+    def anchor(self, anchored: bool) -> bool:
+        if self._anchor is None or float(self._anchored) == anchored:
+            return False
+        self._anchor.dat.data_wo[:] = self.unknown.subfunctions[0].dat.data_ro
+        self._anchored.assign(float(anchored))
+        return True
 
     def _frozen(self, scaled: Expr, w: Expr, u: Expr, _: Expr) -> Expr:
         return self._problem.frozen_operator(scaled, w, u)
@@ -139,7 +153,7 @@ class PetrovGalerkin(Formulation):
         costs = self._adjoint_cost(p, p_test) - self._state_cost(u, u_test)
         return couplings * self._domain.dQ + costs
 
-    def _coupling(self, p: Expr, u: Expr, operator: _Operator) -> Expr:
+    def _coupling(self, p: Expr, u: Expr, operator: _Operator, anchored: bool = False) -> Expr:
         """The integrand of B(p̂, û) = ∬ −u p_t + a(u, p), where u = û/ρ and p = ρ0 p̂.
 
         Given the present state, a is bilinear. So the exponentials cancel, and leave
@@ -148,9 +162,11 @@ class PetrovGalerkin(Formulation):
         """
         domain = self._domain
         y, w, z = (ufl.Coefficient(self._base_space) for _ in range(3))
-        rho = symbol(domain.base, ())
+        rho, state = symbol(domain.base, ()), fd.split(self.unknown)[0]
+        if anchored and self._anchor is not None:
+            state = (1 - self._anchored) * state + self._anchored * self._anchor
         present = {
-            z: domain.inverse_weight * fd.split(self.unknown)[0],
+            z: domain.inverse_weight * state,
             rho: 1 / domain.inverse_weight,
         }
         fields = self._scaled(y, u, -1) | self._scaled(w, p, +1)

@@ -11,6 +11,9 @@ from fdctrl.formulations import Formulation
 from fdctrl.solvers.linear import SystemSolve
 from fdctrl.solvers.strategy import Strategy
 
+# A change must beat the best by this factor to count: in a cycle they differ only by round-off.
+_PROGRESS = 1.001
+
 
 @dataclass(frozen=True)
 class Method:
@@ -19,7 +22,8 @@ class Method:
     smallest_stride: float  # Of the continuation, as a fraction of the data.
 
     def has_stalled(self, changes: list[float]) -> bool:
-        since_best = len(changes) - 1 - changes.index(min(changes))
+        best = next((n for n, c in enumerate(changes) if c <= _PROGRESS * min(changes)), 0)
+        since_best = len(changes) - 1 - best
         return since_best >= self.patience or not math.isfinite(changes[-1])
 
 
@@ -55,6 +59,7 @@ class NonlinearSolve(SystemSolve):
         self._method = method
         self._previous = fd.Function(system.unknown.function_space())
         self._changes: list[float] = []
+        self._restart = 0  # How many of those came before the adjoint was anchored.
         self._tolerance = 0.0
         self._rebuild = self._fresh = False
         super().__init__(system, strategy, prefix)
@@ -97,7 +102,8 @@ class NonlinearSolve(SystemSolve):
 
     def _iterate(self, first: bool) -> bool:
         """Whether the iteration converges from the present unknown."""
-        self._changes = []
+        self._changes, self._restart = [], 0
+        self._system.anchor(False)
         self._previous.assign(self._system.unknown)
         while True:
             try:
@@ -105,8 +111,12 @@ class NonlinearSolve(SystemSolve):
                 return True
             except fd.ConvergenceError as error:
                 if self.solver.snes.getConvergedReason() != _Reason.DIVERGED_LINEAR_SOLVE:
-                    return False
-                if not self._fresh:
+                    # At a kink the adjoint can flip for ever. The state equation alone converges.
+                    near = bool(self._changes) and self._changes[-1] < _STAGE_TOLERANCE
+                    if not (near and self._system.anchor(True)):
+                        return False
+                    self._restart = len(self._changes)
+                elif not self._fresh:
                     self._rebuild = True
                 elif not self._recover():
                     if first and not self._changes:  # The linearised problem is at fault.
@@ -137,7 +147,7 @@ class NonlinearSolve(SystemSolve):
             balanced = norms[2] <= max(_LARGEST_RESIDUAL, self._tolerance) * load.norm()
         if changes[-1] <= self._tolerance and balanced:
             return _Reason.CONVERGED_SNORM_RELATIVE
-        if self._method.has_stalled(changes) or len(changes) >= snes.max_it:
+        if self._method.has_stalled(changes[self._restart :]) or len(changes) >= snes.max_it:
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING
 

@@ -9,7 +9,7 @@ from petsctools import flatten_parameters
 # is only ever a preconditioner. Strong convection needs the largest.
 FAST_PIVOTING, CAREFUL_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-4, 1e-2
 # PORD orders large systems best, but ends the whole process if a tiny one is nearly dense.
-_SCOTCH, _PORD, _FEWEST_UNKNOWNS_FOR_PORD = 3, 4, 20_000
+SCOTCH, _PORD, _FEWEST_UNKNOWNS_FOR_PORD = 3, 4, 20_000
 _FACTORISATION = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
@@ -76,4 +76,4 @@ def read_request(parameters: Mapping[str, Any] | str | None) -> Request:
 
 def ordering(unknowns: int) -> int:
     """MUMPS's ICNTL(7)."""
-    return _PORD if unknowns >= _FEWEST_UNKNOWNS_FOR_PORD else _SCOTCH
+    return _PORD if unknowns >= _FEWEST_UNKNOWNS_FOR_PORD else SCOTCH

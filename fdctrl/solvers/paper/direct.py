@@ -8,10 +8,14 @@ from petsctools import OptionsManager
 
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 from fdctrl.solvers.linear import mumps_error, mumps_remedy
-from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, Request, ordering
+from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, SCOTCH, Request
 
-# The fourth-order forms cannot reach the default's residual, nor the mixed ones bear its pivots.
-_AMENDMENTS = {"ksp_rtol": 1e-9, "mat_mumps_cntl_1": CAREFUL_PIVOTING, "mat_mumps_icntl_14": 100}
+_AMENDMENTS = {
+    "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default's.
+    "mat_mumps_cntl_1": CAREFUL_PIVOTING,
+    "mat_mumps_icntl_7": SCOTCH,  # With discontinuous fields PORD takes up to four times as long.
+    "mat_mumps_icntl_14": 100,
+}
 UNSTABLE = "If you chose the fields' elements or degrees, they may be unstable together. "
 
 
@@ -42,7 +46,6 @@ class DirectSolve:
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
         preset = PRESETS["direct"] | _AMENDMENTS
-        preset["mat_mumps_icntl_7"] = ordering(matrix.getSize()[0])
         del preset["mat_type"]
         options = {} if self._request.replaces_preset else preset
         options |= self._request.options | self._remedies
