@@ -63,7 +63,10 @@ class Operator:
     @cached_property
     def rests(self) -> bool:
         """Whether a(0, w) is plainly zero."""
-        return isinstance(self(ufl.zero(*self.y.ufl_shape), self.w), Zero)
+        try:
+            return isinstance(self(ufl.zero(*self.y.ufl_shape), self.w), Zero)
+        except (ValueError, ZeroDivisionError):  # As for log y.
+            return False
 
     @cached_property
     def linear(self) -> bool:
@@ -100,8 +103,8 @@ class Operator:
 
     def difference(self, scaled: Expr, w: Expr, target: Expr, u: Expr, gain: Expr = 1) -> Expr:
         """gain (a(ȳ + u, w) − a(ȳ, w)), where `scaled` is gain u, however small u is."""
-        midway = self.tangent(scaled, w, target + u / 2)
-        if not depends_on(self._derivative(self._tangent), self.y):  # Then that is exact.
+        midway = self.tangent(scaled, w, target + u / 2)  # Exact, if a is quadratic.
+        if not (self.has_kinks or depends_on(self._derivative(self._tangent), self.y)):
             return midway
         small = ufl.inner(u, u) < _SMALL_DEVIATION**2 * (1 + ufl.inner(target, target))
         plain = self(target + u, w) - self(target, w)

@@ -22,7 +22,9 @@ class FirstMode(NamedTuple):
     diffusion: float  # The part of that rate that is due to gradients, averaged over time.
 
 
-def first_mode(model: Model, mesh: fd.MeshGeometry, time: Expr, final_time: float) -> FirstMode:
+def first_mode(
+    model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, final_time: float
+) -> FirstMode:
     """Estimates from a(z, z) / ∫ z², where −Δz = 1 makes z nearly the Laplacian's first mode."""
     # Cubics have a node inside even the coarsest mesh of triangles.
     poisson = InverseLaplacian(mesh, 3)
@@ -37,7 +39,9 @@ def first_mode(model: Model, mesh: fd.MeshGeometry, time: Expr, final_time: floa
     if mass == 0:
         return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
-    whole = expand_derivatives(_about_rest(model.substituted({time: clock}), mesh, mode, mode))
+    whole = expand_derivatives(
+        ufl.replace(_linearised(model, mesh, target, mode, mode), {time: clock})
+    )
     gradients = whole - ufl.replace(whole, {ufl.grad(z): ufl.zero(mesh.geometric_dimension)})
     energies = []
     for t in np.linspace(0, final_time, 12 if depends_on(whole, clock) else 1):
@@ -52,12 +56,14 @@ class NodalRates(NamedTuple):
     greatest: float
 
 
-def nodal_rates(model: Model, mesh: fd.MeshGeometry, time: Expr, degree: int) -> NodalRates:
+def nodal_rates(
+    model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, degree: int
+) -> NodalRates:
     """The range of |a(φ, φ)| / ∫ φ² at t = 0, over the basis functions φ of this degree."""
     space = fd.FunctionSpace(mesh, model.element(mesh, degree))
     y, w = fd.TrialFunction(space), fd.TestFunction(space)
     dx = operator_measure(mesh, degree)
-    operator = _about_rest(model.substituted({time: Parameter(0.0)}), mesh, y, w)
+    operator = ufl.replace(_linearised(model, mesh, target, y, w), {time: Parameter(0.0)})
     stiffness, mass = (
         fd.assemble(integrand * dx).petscmat.getDiagonal().array
         for integrand in (operator, ufl.inner(y, w))
@@ -66,6 +72,7 @@ def nodal_rates(model: Model, mesh: fd.MeshGeometry, time: Expr, degree: int) ->
     return NodalRates(smallest(mesh.comm, rates), largest(mesh.comm, rates))
 
 
-def _about_rest(model: Model, mesh: fd.MeshGeometry, u: Expr, w: Expr) -> Expr:
-    """The operator, linearised about zero."""
-    return model.operator.tangent(u, w, as_field(ufl.zero(*u.ufl_shape), mesh))
+def _linearised(model: Model, mesh: fd.MeshGeometry, target: Expr, u: Expr, w: Expr) -> Expr:
+    """About the target. For a flow rest will do, as convection hardly damps a mode."""
+    about = ufl.zero(*u.ufl_shape) if model.has_pressure else target
+    return model.operator.tangent(u, w, as_field(about, mesh))

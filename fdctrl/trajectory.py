@@ -44,7 +44,7 @@ def check_trajectory(
     data = [target, source, *model.operator.data]
     discrete = any(contains(item, fd.Function) for item in data)
     steady = not any(depends_on(item, clock) for item in data)
-    rate = 1 / final_time + first_mode(model, mesh, clock, final_time).rate
+    rate = 1 / final_time + first_mode(model, mesh, target, clock, final_time).rate
 
     flow = model.has_pressure
     degree = 3 if flow else 2

@@ -69,8 +69,9 @@ def test_the_baseline_prevents_a_blow_up():
 
 
 def test_a_nonlinearity_with_a_kink():
-    equation = fdctrl.SemilinearHeat(lambda y: -3 * abs(y), diffusivity=0.2)
-    solution = solve(rod(equation=equation, initial=lambda x: fd.sin(2 * fd.pi * x)))
+    """The state crosses the kink on its way to the target, and the logarithm forbids rest."""
+    equation = fdctrl.SemilinearHeat(lambda y: fd.ln(y / 4) + abs(y - 4.5) - 0.5, 0.2)
+    solution = solve(rod(equation=equation, initial=lambda x: 4 + 2 * fd.sin(fd.pi * x), target=4))
     assert fdctrl.verify(solution, steps=300, tolerance=1e-3).passed
 
 

@@ -1,6 +1,6 @@
 """The default formulation: scaled unknowns, with the state discontinuous in time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import firedrake as fd
@@ -10,19 +10,16 @@ from ufl import inner
 from ufl.classes import Expr
 
 from fdctrl.algebra.layout import Layout
+from fdctrl.formulations.couplings import Couplings
 from fdctrl.formulations.formulation import Fields, Formulation
 from fdctrl.formulations.separated import SeparatedMatrix
 from fdctrl.formulations.separation import Separation
-from fdctrl.operators import symbol
 from fdctrl.parameter import Parameter
 from fdctrl.polygons import has_boundary
 from fdctrl.problem import ControlProblem
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
-from fdctrl.spacetime.weighted import WeightedCylinder, scaled
+from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.states import StateSpace, peak_node
-
-# An integrand on the user's mesh, of the scaled u, the scaled w, the true u and ρ.
-_Operator = Callable[[Expr, Expr, Expr, Expr], Expr]
 
 
 class PetrovGalerkin(Formulation):
@@ -53,10 +50,12 @@ class PetrovGalerkin(Formulation):
 
         self.load = fd.Cofunction(space.dual())
         self.unknown = fd.Function(space)
+        self._tests, self._couplings = fd.TestFunctions(space), Couplings(problem, domain)
         self._anchor: fd.Function | None = None
         self._anchored = Parameter(0.0)
         if problem.model.operator.has_kinks:
             self._anchor = fd.Function(space[0].collapse())
+        # The entries in space that are held at zero: of û, of p̂, and of a flow's σ̂ and q̂.
         self._held = [
             self._on_boundary & ~states.on_control[~states.is_pressure],
             self._on_boundary,
@@ -106,24 +105,32 @@ class PetrovGalerkin(Formulation):
 
     @cached_property
     def form(self) -> ufl.Form:
-        space = self.unknown.function_space()
-        trials, tests = fd.TrialFunctions(space), fd.TestFunctions(space)
-        couplings = self._coupling(trials[1], tests[0], self._frozen)
-        return self._form(trials, couplings + self._coupling(tests[1], trials[0], self._frozen))
+        trials, frozen = fd.TrialFunctions(self.unknown.function_space()), self._couplings.frozen
+        (u, p, *_), (u_test, p_test, *_), state = trials, self._tests, fd.split(self.unknown)[0]
+        return self._form(trials, frozen(p, u_test, state) + frozen(p_test, u, state))
 
     def residual(self, exact: bool) -> ufl.Form:
-        fields, tests = fd.split(self.unknown), fd.TestFunctions(self.unknown.function_space())
-        adjoint = self._coupling(
-            fields[1], tests[0], self._tangent if exact else self._frozen, anchored=True
+        fields, couplings = fd.split(self.unknown), self._couplings
+        (u, p, *_), (u_test, p_test, *_) = fields, self._tests
+        adjoint = (couplings.tangent if exact else couplings.frozen)(
+            p, u_test, self._adjoints_state
         )
-        return self._form(fields, adjoint + self._coupling(tests[1], fields[0], self._difference))
+        return self._form(fields, adjoint + couplings.nonlinear(p_test, u))
 
     def jacobian(self) -> ufl.Form:
-        space = self.unknown.function_space()
-        trials, tests = fd.TrialFunctions(space), fd.TestFunctions(space)
-        adjoint = self._coupling(fd.split(self.unknown)[1], tests[0], self._tangent, anchored=True)
-        state = self._form(trials, self._coupling(tests[1], trials[0], self._tangent))
-        return state + fd.derivative(adjoint * self._domain.dQ, self.unknown)
+        trials, tangent = fd.TrialFunctions(self.unknown.function_space()), self._couplings.tangent
+        (u, p, *_), (u_test, p_test, *_) = fd.split(self.unknown), self._tests
+        adjoint = tangent(p, u_test, self._adjoints_state) * self._domain.dQ
+        rest = self._form(trials, tangent(p_test, trials[0], u))
+        return rest + fd.derivative(adjoint, self.unknown)
+
+    @property
+    def _adjoints_state(self) -> Expr:
+        """The scaled state about which the adjoint equation is linearised."""
+        state = fd.split(self.unknown)[0]
+        if self._anchor is None:
+            return state
+        return (1 - self._anchored) * state + self._anchored * self._anchor
 
     def anchor(self, anchored: bool) -> bool:
         if self._anchor is None or float(self._anchored) == anchored:
@@ -132,63 +139,15 @@ class PetrovGalerkin(Formulation):
         self._anchored.assign(float(anchored))
         return True
 
-    def _frozen(self, scaled: Expr, w: Expr, u: Expr, _: Expr) -> Expr:
-        return self._problem.frozen_operator(scaled, w, u)
-
-    def _tangent(self, scaled: Expr, w: Expr, u: Expr, _: Expr) -> Expr:
-        return self._problem.model.operator.tangent(scaled, w, self._problem.target_field + u)
-
-    def _difference(self, scaled: Expr, w: Expr, u: Expr, rho: Expr) -> Expr:
-        return self._problem.model.operator.difference(
-            scaled, w, self._problem.target_field, u, rho
-        )
-
     def _form(self, fields: Sequence[Expr], couplings: Expr) -> ufl.Form:
         """The whole form, given the integrand of its two terms in B."""
         u, p, *pressures = fields
-        u_test, p_test, *pressure_tests = fd.TestFunctions(self.unknown.function_space())
+        u_test, p_test, *pressure_tests = self._tests
         if pressures:
-            couplings += self._constraints(u, p, *pressure_tests)
-            couplings += self._constraints(u_test, p_test, *pressures)
+            couplings += self._couplings.constraints(u, p, *pressure_tests)
+            couplings += self._couplings.constraints(u_test, p_test, *pressures)
         costs = self._adjoint_cost(p, p_test) - self._state_cost(u, u_test)
         return couplings * self._domain.dQ + costs
-
-    def _coupling(self, p: Expr, u: Expr, operator: _Operator, anchored: bool = False) -> Expr:
-        """The integrand of B(p̂, û) = ∬ −u p_t + a(u, p), where u = û/ρ and p = ρ0 p̂.
-
-        Given the present state, a is bilinear. So the exponentials cancel, and leave
-
-            τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ].
-        """
-        domain = self._domain
-        y, w, z = (ufl.Coefficient(self._base_space) for _ in range(3))
-        rho, state = symbol(domain.base, ()), fd.split(self.unknown)[0]
-        if anchored and self._anchor is not None:
-            state = (1 - self._anchored) * state + self._anchored * self._anchor
-        present = {
-            z: domain.inverse_weight * state,
-            rho: 1 / domain.inverse_weight,
-        }
-        fields = self._scaled(y, u, -1) | self._scaled(w, p, +1)
-        lifted = domain.lift(
-            operator(y, w, z, rho), fields | present | {self._problem.time: domain.t}
-        )
-        p_t = domain.d_dt(p) + (domain.chi / domain.tau**2 - 1.5 / domain.tau) * p
-        return domain.weight_ratio * (lifted - inner(u, p_t))
-
-    def _constraints(self, u: Expr, p: Expr, sigma: Expr, q: Expr) -> Expr:
-        """The integrand of −∬ σ ∇·u + q ∇·p, in the scaled fields."""
-        y = ufl.Coefficient(self._base_space)
-        constraint = self._problem.model.constraint(y)
-        div_u = self._domain.lift(constraint, self._scaled(y, u, -1))
-        div_p = self._domain.lift(constraint, self._scaled(y, p, +1))
-        return -self._domain.weight_ratio * (sigma * div_u + q * div_p)
-
-    def _scaled(self, stand_in: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
-        """What replaces `stand_in`, where it is ρ^power times `field`."""
-        domain = self._domain
-        slope = None if domain.grad_chi is None else power * domain.grad_chi / domain.tau
-        return scaled(stand_in, field, domain.grad(field), slope)
 
     def _state_cost(self, u: Expr, w: Expr) -> ufl.Form:
         """∬ û ŵ, and ∬_Γ τ³ û ŵ if the control is on the boundary."""

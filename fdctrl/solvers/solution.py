@@ -158,10 +158,8 @@ class ControlSolution:
     def _control_slices(self) -> UnweightedSlices:
         domain, adjoint, model = self._domain, self._fields.adjoint, self.problem.model
         if model.control_boundary:
-            states, trace = (
-                StateSpace(model, domain.base, domain.degree),
-                self._fields.state.copy(True),
-            )
+            states = StateSpace(model, domain.base, domain.degree)
+            trace = self._fields.state.copy(deepcopy=True)
             off = ~states.on_control[~states.is_pressure]
             trace.dat.data.ravel()[domain.entries(trace.function_space(), states.states)[off]] = 0.0
             return UnweightedSlices(domain, trace, self._fields.power)

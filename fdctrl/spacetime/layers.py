@@ -100,7 +100,7 @@ def _layers_needed(
     problem: ControlProblem, exponent: Exponent, times: np.ndarray, degree: int
 ) -> np.ndarray:
     """How many layers of degree 2 it takes to reach each of `times`, if the data are steady."""
-    T, data = problem.final_time, (problem.model, problem.mesh, problem.time)
+    T, data = problem.final_time, (problem.model, problem.mesh, problem.target, problem.time)
     mode = first_mode(*data, T)
 
     # Stiff modes of rough data are damped only by layers near their own time scale, so these

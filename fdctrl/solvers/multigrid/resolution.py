@@ -28,7 +28,7 @@ class Resolution:
         self, problem: ControlProblem, exponent: Exponent, stop: float, degree: int
     ) -> None:
         mesh, self._flow = problem.mesh, problem.model.has_pressure
-        rate = nodal_rates(problem.model, mesh, problem.time, degree).least
+        rate = nodal_rates(problem.model, mesh, problem.target, problem.time, degree).least
         diffusive = math.sqrt(_NODAL_RATE * exponent.greatest / rate) if rate else math.inf
         rise = 2 / degree * largest(mesh.comm, np.ptp(Sampler(mesh, exponent.chi)(), axis=1))
         self._waves = np.array([diffusive, rise]) / (problem.final_time - stop)
