@@ -77,7 +77,7 @@ def _heat() -> Iterator[dict[str, object]]:
         "`rescaled`": {"formulation": "rescaled"},
         "the same, up to T": {"formulation": "rescaled", "end": 1.0},
     }
-    sizes = [(10, 10), (20, 20), (40, 40), (80, 80), (160, 160), (160, 10), (10, 160), (10, 640)]
+    sizes = [(10, 10), (20, 20), (40, 40), (80, 80), (80, 10), (10, 80), (10, 320)]
     for cells, layers in sizes:
         yield {"cells": cells, "layers": layers} | {
             name: f"{inf_sup(case.problem(cells), layers, weights=weights, **options):.2e}"
