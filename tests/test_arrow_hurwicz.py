@@ -47,10 +47,14 @@ def test_small_steps_are_no_small_residual():
     assert fdctrl.verify(solution, steps=100).verdict == "failed"
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     "build, formulation",
-    [(rod, "rescaled"), (rod, "mixed-c0"), (rod, "mixed-c1"), (cavity, "mixed-c0")],
+    [
+        pytest.param(rod, "rescaled", marks=pytest.mark.two_ranks),
+        (rod, "mixed-c0"),
+        (rod, "mixed-c1"),
+        (cavity, "mixed-c0"),
+    ],
 )
 def test_the_preconditioned_iteration_converges(build, formulation):
     direct, iterated = (

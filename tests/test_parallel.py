@@ -10,6 +10,7 @@ PERMISSIONS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # The other tests share the cores.
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
 

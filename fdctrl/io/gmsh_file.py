@@ -34,6 +34,8 @@ def parse(data: bytes) -> GmshFile:
     if version != "4.1" and not version.startswith("2"):
         raise ValueError(f"its format is {version}: save it as 4.1 or 2.2")
     data = data[header.start() :]
+    if not binary:
+        data = re.sub(rb"\r\n?", b"\n", data)
     if binary and data.startswith(b"$MeshFormat\r"):
         raise ValueError("it is binary, and its line ends were converted: copy it again, as binary")
     if b"$PartitionedEntities" in data:
