@@ -25,15 +25,16 @@ def _rows() -> Iterator[dict[str, object]]:
     experiments = {
         "Heat": partial(CASES["heat2d_paper"].solver, CELLS, formulation="rescaled"),
         "Stokes": partial(
-            fdctrl.ControlSolver, flow, formulation="mixed-c0", weights=STOKES_WEIGHTS, layers=20
+            fdctrl.ControlSolver, flow, formulation="mixed-c0", weights=STOKES_WEIGHTS
         ),
     }
+    names = {"Heat": list(SOLVERS), "Stokes": ["plain", "preconditioned"]}
     for experiment, build in experiments.items():
         reference = build().solve()
         yield _row(experiment, "the paper's figures", 50, *PAPERS[experiment], "", "")
-        for name, parameters in SOLVERS.items():
+        for name in names[experiment]:
             with warnings.catch_warnings(action="ignore"):  # That it has not converged.
-                solution = build(solver_parameters=parameters).solve()
+                solution = build(solver_parameters=SOLVERS[name]).solve()
             history = solution.arrow_hurwicz
             assert history is not None
             figures = (

@@ -136,8 +136,8 @@ class _Frames:
             **self._shown.colours(self._values),
         )
         if first:
-            shrink = np.clip(2 * self._height, 0.5, 1)
-            axes.figure.colorbar(image, ax=axes, format="%.3g", shrink=shrink)
+            aspect = 20 * np.clip(self._height, 0.4, 1)
+            axes.figure.colorbar(image, ax=axes, format="%.3g", aspect=aspect, pad=0.03)
         walls = lattice.outline(np.ones_like(self._active[frame]))
         for edges, colour, width in (
             (walls, "0.2", 0.8),
