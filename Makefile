@@ -4,6 +4,9 @@
 demo:
 	@.setup/run python -m verification demo
 
+# glibc then reuses freed memory, instead of asking the kernel for it at each factorisation.
+test: export MALLOC_MMAP_MAX_ = 0
+test: export MALLOC_TRIM_THRESHOLD_ = 2000000000
 test:
 	@.setup/run --extra test python -m pytest -n 2 --dist loadfile
 

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 
@@ -8,6 +10,13 @@ def quiet_petsc():
     from firedrake.petsc import PETSc
 
     PETSc.Options().setValue("options_left", 0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def rare_collections():
+    """Compiling a kernel makes millions of objects, which Python would scan again and again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 10, 10)
 
 
 @pytest.fixture

@@ -34,7 +34,6 @@ def test_bounds_hold_everywhere_and_loose_ones_change_nothing():
     assert fdctrl.verify(tight, steps=120).passed
 
 
-@pytest.mark.two_ranks
 def test_a_constant_state_has_the_known_bounded_optimum():
     """With ω = Ω and y' = v, y(1) = 1 + v. The optimum −1/(1 + ε) is beyond the bound."""
     problem = rod(equation=fdctrl.Heat(0.1), initial=1, region=fdctrl.Box((0, 1)), dirichlet=())

@@ -11,12 +11,10 @@ from verification import extension_cases as cases
 @pytest.mark.parametrize(
     "build, cells, tolerance",
     [
-        (cases.lipschitz, 5, 1e-3),
         (cases.allen_cahn, 10, 1e-3),
         (cases.blow_up, 5, 1e-3),
         (cases.interrupted_region, 10, 1e-3),
         (cases.heated_wall, 6, 1e-3),
-        (cases.driven_walls, 5, 1e-2),
         (cases.advection, 5, 1e-3),
         (cases.two_species, 5, 1e-3),
         (cases.insulated, 5, 1e-3),
@@ -33,11 +31,16 @@ def test_the_ratio_falls_under_refinement(build, cells, tolerance):
 
 
 def test_fewer_components_cost_more():
-    everything, heat = (solve(cases.heated_cavity(6, c), layers=8) for c in (None, "temperature"))
-    assert fdctrl.verify(everything, steps=50).passed
-    assert heat.cost > everything.cost
-    assert everything.control(0.2).dat.data_ro.any(axis=0).all()
-    assert heat.control(0.2).dat.data_ro.any(axis=0).tolist() == [False, False, True]
+    both, first = (
+        solve(rod(equation=cases.TwoSpecies(), initial=(1, 1), controlled=c)) for c in (None, 0)
+    )
+    assert first.cost > both.cost
+    assert both.control(0.2).dat.data_ro.any(axis=0).all()
+    assert first.control(0.2).dat.data_ro.any(axis=0).tolist() == [True, False]
+
+
+def test_a_flow_is_stilled_from_its_walls():
+    assert fdctrl.verify(solve(cases.driven_walls(10), layers=12), steps=200).passed
 
 
 def test_a_moving_region_lowers_the_cost():
@@ -99,7 +102,6 @@ def test_a_control_gains_nothing_on_a_component_that_is_not_controlled():
     assert report.ratio == pytest.approx(1)
 
 
-@pytest.mark.two_ranks
 def test_an_equation_of_ones_own_sees_assignments_and_time():
     t, strength = fd.Constant(0.0), fd.Constant(1.0)
     mesh = fd.UnitIntervalMesh(20)

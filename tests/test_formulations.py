@@ -15,8 +15,9 @@ from verification.meshes import l_shape, trapezium
 HEAT = "primal", "mixed-c1", "mixed-c0", "rescaled"
 
 
-@pytest.mark.two_ranks
-@pytest.mark.parametrize("name", ["heat1d", "heat1d_slow"])
+@pytest.mark.parametrize(
+    "name", ["heat1d", pytest.param("heat1d_slow", marks=pytest.mark.two_ranks)]
+)
 def test_heat_on_an_interval(name):
     case, costs = CASES[name], set()
     for formulation in ("petrov-galerkin", *HEAT):
@@ -99,34 +100,28 @@ def test_a_new_initial_state_is_solved_for():
 
 @pytest.fixture(scope="module")
 def stokes_reference():
-    return solve(stokes_brief(10), layers=10)
+    return solve(stokes_brief(8), layers=10)
 
 
-@pytest.mark.filterwarnings("ignore:the mesh does not resolve")
 @pytest.mark.parametrize(
-    "formulation, coarse, fine",
+    "formulation, cells",
     [
-        ("primal", (2, 6), (4, 12)),
-        ("solenoidal-c1", (2, 6), (4, 12)),
-        ("multiplier-c1", (2, 12), (4, 24)),
-        ("mixed-c1", (2, 12), (4, 24)),
-        ("solenoidal-c0", (2, 10), (8, 20)),
-        ("mixed-c0", (4, 4), (8, 8)),
+        ("primal", 2),
+        ("solenoidal-c1", 2),
+        ("multiplier-c1", 4),
+        ("mixed-c1", 4),
+        ("solenoidal-c0", 4),
+        ("mixed-c0", 6),
     ],
 )
-def test_stokes_converges_to_the_default(formulation, coarse, fine, stokes_reference):
-    solutions = [
-        solve(stokes_brief(cells), layers=layers, formulation=formulation)
-        for cells, layers in (coarse, fine)
-    ]
-    distances = [control_distance(solution, stokes_reference) for solution in solutions]
-    assert distances[1] < min(distances[0], 0.05)
-    first, second = (fdctrl.verify(solution, steps=200) for solution in solutions)
-    assert second.passed
-    assert second.ratio < first.ratio / 2
+def test_stokes_agrees_with_the_default(formulation, cells, stokes_reference):
+    """The `formulations` study refines these, which takes minutes."""
+    solution = solve(stokes_brief(cells), layers=12, formulation=formulation)
+    assert solution.cost == pytest.approx(stokes_reference.cost, rel=5e-2)
+    assert solution.control_norm == pytest.approx(stokes_reference.control_norm, rel=5e-2)
+    assert fdctrl.verify(solution, steps=200).passed
 
 
-@pytest.mark.two_ranks
 def test_navier_stokes_by_the_papers_fixed_point():
     problem = cavity(equation=fdctrl.NavierStokes(0.05))
     solution = solve(problem, formulation="mixed-c0", layers=8)

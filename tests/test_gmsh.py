@@ -9,7 +9,6 @@ from helpers import rod, solve
 
 import fdctrl
 
-pytestmark = pytest.mark.two_ranks
 DATA = Path(__file__).parent / "data"
 
 
@@ -45,6 +44,7 @@ def rewrite(path, data):
         path.write_bytes(data)
 
 
+@pytest.mark.two_ranks
 def test_names_and_numbers_survive_refinement_and_are_listed():
     mesh = fd.MeshHierarchy(fdctrl.read_mesh(DATA / "square_2.2_stray.msh"), 1)[-1]
     decomposed = unicodedata.normalize("NFD", "zone de contrôle")
@@ -57,6 +57,7 @@ def test_names_and_numbers_survive_refinement_and_are_listed():
         rod(mesh=mesh, region=fdctrl.Boundary("stray"))
 
 
+@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     "name, cell, part, size",
     [
@@ -72,6 +73,7 @@ def test_other_cells(name, cell, part, size):
     assert fd.assemble(1 * part(domain=mesh)) == pytest.approx(size)
 
 
+@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     "name, change, message",
     [
@@ -92,6 +94,7 @@ def test_what_cannot_be_read_is_explained(name, change, message, shared_path):
         fdctrl.read_mesh(path)
 
 
+@pytest.mark.two_ranks
 def test_a_missing_file():
     with pytest.raises(FileNotFoundError, match="absent.msh"):
         fdctrl.read_mesh(DATA / "absent.msh")

@@ -49,6 +49,9 @@ PROBLEMS = {
 }
 
 
+SLOW = "tetrahedra", "navier-stokes"
+
+
 def iterations(solver):
     assert solver.solver.snes.ksp.pc.getType() == "python"
     return solver.solver.snes.ksp.getIterationNumber()
@@ -56,7 +59,7 @@ def iterations(solver):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.two_ranks] * (c != "tetrahedra")) for c in PROBLEMS],
+    [pytest.param(c, marks=[pytest.mark.two_ranks] * (c not in SLOW)) for c in PROBLEMS],
 )
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]

@@ -1,7 +1,9 @@
 """What must hold for any data, on seeded random problems."""
 
-import gc
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -88,18 +90,22 @@ def test_the_cost_equals_its_dual_value(seed):
     assert solution.cost == pytest.approx(dual, rel=1e-8)
 
 
-def resident_megabytes():
-    gc.collect()
-    with open("/proc/self/statm") as file:
-        return int(file.read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
+FIFTY_SOLVES = """
+import gc, os, fdctrl, helpers
+for n in range(50):
+    assert helpers.solve(helpers.rod(30, equation=fdctrl.Heat(0.1 + n / 1000))).control_norm > 0
+    if n in (9, 49):
+        gc.collect()
+        print(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6)
+"""
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux")
 def test_fifty_solves_leave_memory_flat():
-    """Each, with a mesh and a solver of its own, holds about 15 MB while it lives."""
-    used = []
-    for n in range(50):
-        assert solve(rod(30, equation=fdctrl.Heat(0.1 + n / 1000))).control_norm > 0
-        if n in (9, 49):
-            used.append(resident_megabytes())
-    assert used[1] - used[0] < 40
+    """Each holds about 15 MB while it lives. A new process has no freed memory to hide a leak."""
+    tests = Path(__file__).parent
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("MALLOC_")}
+    environment["PYTHONPATH"] = f"{tests}{os.pathsep}{tests.parent}"
+    output = subprocess.check_output([sys.executable, "-c", FIFTY_SOLVES], env=environment)
+    after_ten, after_fifty = map(float, output.split())
+    assert after_fifty - after_ten < 40

@@ -64,7 +64,10 @@ SOLUTIONS = {
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.two_ranks] * (n != "semilinear")) for n in SOLUTIONS],
+    [
+        pytest.param(n, marks=[pytest.mark.two_ranks] * (n in ("curved", "boundary", "periodic")))
+        for n in SOLUTIONS
+    ],
 )
 def test_saving_loading_and_saving_again_lose_nothing(name, shared_path):
     solution, path = SOLUTIONS[name](), shared_path / "résultat 1.h5"

@@ -16,8 +16,9 @@ def assert_converges(coarse, fine, tolerance, gain=3):
     assert second.ratio < first.ratio / gain
 
 
-@pytest.mark.two_ranks
-@pytest.mark.parametrize("degree, time_degree", [(1, 1), (3, 3), (4, 2)])
+@pytest.mark.parametrize(
+    "degree, time_degree", [(1, 1), pytest.param(3, 3, marks=pytest.mark.two_ranks), (4, 2)]
+)
 def test_degrees(degree, time_degree):
     solution = solve(rod(40), degree=degree, time_degree=time_degree)
     assert fdctrl.verify(solution, tolerance=2e-3 if degree == 1 else 1e-4).passed
@@ -25,7 +26,6 @@ def test_degrees(degree, time_degree):
     assert solution.cost == pytest.approx(58.46, rel=5e-2 if degree == 1 else 2e-3)
 
 
-@pytest.mark.two_ranks
 def test_quadrilaterals():
     def solution(cells):
         mesh = fd.RectangleMesh(cells, cells, 2, 1, quadrilateral=True)
@@ -40,7 +40,6 @@ def test_tetrahedra():
     assert fdctrl.verify(solve(problem), steps=200).passed
 
 
-@pytest.mark.two_ranks
 def test_a_curved_domain_with_fields_as_data():
     def solution(refinement):
         mesh = curved_disk(refinement)
