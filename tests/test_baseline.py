@@ -66,6 +66,7 @@ def test_a_single_mode_has_the_known_optimum():
     assert fdctrl.verify(result).ratio == pytest.approx(penalty / (penalty + gramian), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_it_reaches_one_percent_in_two_dimensions():
     result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(10), penalty=3e-6)
     assert fdctrl.verify(result).passed

@@ -26,7 +26,13 @@ def blocks(page):
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem == "heated_cavity"))
+        for p in EXAMPLES
+    ],
+)
 def test_example(path, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(path)

@@ -66,6 +66,7 @@ def test_the_time_of_a_blow_up_is_reported(power, time):
     assert "The controlled run blows up" in str(report)
 
 
+@pytest.mark.slow
 def test_the_baseline_prevents_a_blow_up():
     problem = cases.blow_up(5)
     assert fdctrl.verify(fdctrl.minimum_norm_control(problem, penalty=1e-5, steps=50), steps=200)

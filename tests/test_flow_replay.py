@@ -35,6 +35,7 @@ def carried_vortices(cells):
     return rod(mesh=mesh, equation=equation, initial=target, target=target, time=t, region=region)
 
 
+@pytest.mark.slow
 def test_second_order_in_time_for_carried_vortices():
     problem = carried_vortices(16)
     errors = [fdctrl.verify(idle(problem), steps=n, refine=0).uncontrolled for n in (10, 20, 40)]

@@ -59,7 +59,10 @@ def iterations(solver):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(c, marks=[pytest.mark.two_ranks] * (c not in SLOW)) for c in PROBLEMS],
+    [
+        pytest.param(c, marks=pytest.mark.slow if c in SLOW else pytest.mark.two_ranks)
+        for c in PROBLEMS
+    ],
 )
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]

@@ -34,6 +34,7 @@ def test_newton_converges_superlinearly(solution):
     assert solution.history[-1] < solution.history[-2] ** 1.5
 
 
+@pytest.mark.slow
 def test_the_fixed_point_gives_a_control_that_costs_more(solution):
     fixed = solve(solution.problem, nonlinear_solver="fixed-point")
     assert fixed.history[-1] <= 1e-7

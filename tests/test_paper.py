@@ -22,6 +22,7 @@ def test_heat_against_the_reference():
     assert report.uncontrolled == pytest.approx(reference.uncontrolled, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_stokes_dies_out_unaided():
     solution, report = example("stokes")
     assert solution.control_norm > 0
@@ -29,6 +30,7 @@ def test_stokes_dies_out_unaided():
     assert "Free decay" in str(report)
 
 
+@pytest.mark.slow
 def test_poiseuille_at_low_viscosity():
     _, report = example("poiseuille")
     assert report.passed

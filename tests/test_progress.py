@@ -41,6 +41,7 @@ def test_each_task_is_shown_and_then_erased(capfd, monkeypatch):
     assert "\n" not in shown
 
 
+@pytest.mark.slow
 def test_two_ranks_on_a_terminal_show_it_once():
     screen, terminal = pty.openpty()
     command = ["mpiexec", "--timeout", "600", "-n", "2", sys.executable, "-c", SCRIPT]

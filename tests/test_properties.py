@@ -104,8 +104,7 @@ for n in range(50):
 def test_fifty_solves_leave_memory_flat():
     """Each holds about 15 MB while it lives. A new process has no freed memory to hide a leak."""
     tests = Path(__file__).parent
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("MALLOC_")}
-    environment["PYTHONPATH"] = f"{tests}{os.pathsep}{tests.parent}"
+    environment = os.environ | {"PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
     output = subprocess.check_output([sys.executable, "-c", FIFTY_SOLVES], env=environment)
     after_ten, after_fifty = map(float, output.split())
     assert after_fifty - after_ten < 40

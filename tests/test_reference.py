@@ -22,6 +22,7 @@ def test_one_dimension(name):
     assert report.uncontrolled == pytest.approx(reference.uncontrolled, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_slow_diffusion_in_two_dimensions():
     case = CASES["heat2d_slow"]
     solution = case.solve(20)

@@ -26,6 +26,7 @@ def test_degrees(degree, time_degree):
     assert solution.cost == pytest.approx(58.46, rel=5e-2 if degree == 1 else 2e-3)
 
 
+@pytest.mark.slow
 def test_quadrilaterals():
     def solution(cells):
         mesh = fd.RectangleMesh(cells, cells, 2, 1, quadrilateral=True)
@@ -34,12 +35,14 @@ def test_quadrilaterals():
     assert_converges(solution(8), solution(16), 1e-4)
 
 
+@pytest.mark.slow
 def test_tetrahedra():
     region = fdctrl.Box((0, 0.75), (0, 0.75), (0, 1))
     problem = rod(mesh=fd.UnitCubeMesh(4, 4, 4), initial=1, region=region)
     assert fdctrl.verify(solve(problem), steps=200).passed
 
 
+@pytest.mark.slow
 def test_a_curved_domain_with_fields_as_data():
     def solution(refinement):
         mesh = curved_disk(refinement)
@@ -53,6 +56,7 @@ def test_a_curved_domain_with_fields_as_data():
     assert_converges(solution(2), solution(3), 1e-3)
 
 
+@pytest.mark.slow
 def test_carleman_weights_on_a_domain_that_is_not_convex():
     def solution(cells):
         problem = rod(mesh=l_shape(cells), initial=1, region=fdctrl.Box((0, 0.5), (0.25, 0.75)))

@@ -17,6 +17,7 @@ def test_slow_stokes_against_the_reference():
     assert report.uncontrolled == pytest.approx(STOKES_SLOW.uncontrolled, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_quadrilaterals():
     problem = cavity(mesh=fd.UnitSquareMesh(6, 6, quadrilateral=True))
     assert fdctrl.verify(solve(problem, layers=12), steps=200).passed
@@ -27,6 +28,7 @@ def test_carleman_weights():
     assert fdctrl.verify(solution, steps=200).passed
 
 
+@pytest.mark.slow
 def test_tetrahedra():
     """Quadratics on 3³ cells leave 7% on a finer mesh. The study `stokes` has cubics that pass."""
     solution = solve(stokes_cube(3), layers=8)
