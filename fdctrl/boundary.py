@@ -29,12 +29,14 @@ def control_entries(space: WithGeometry, model: Model) -> np.ndarray:
     """Those that a boundary control sets. Where it meets other Dirichlet data, those hold."""
     part = model.control_boundary
     inside = np.outer(on_walls(space, part), model.controlled)
-    for i, walls in enumerate(model.walls if part else ()):
+    for walls in dict.fromkeys(model.walls if part else ()):
+        these = np.array([other == walls for other in model.walls])
         if walls == EVERYWHERE:  # The rest may have no markers.
             whole, own = (boundary_mass(space, w).getDiagonal().array_r for w in (walls, part))
-            inside[:, i] &= np.isclose(whole, own, rtol=1e-9, atol=0).reshape(inside.shape)[:, i]
+            apart = np.isclose(whole, own, rtol=1e-9, atol=0).reshape(inside.shape)
         else:
-            inside[:, i] &= ~on_walls(space, tuple(sorted(set(walls) - set(part))))
+            apart = ~on_walls(space, tuple(sorted(set(walls) - set(part))))[:, np.newaxis]
+        inside &= apart | ~these
     return inside.ravel()
 
 

@@ -29,7 +29,7 @@ class Nesting:
         )
         patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
         self._parents, self._corners = parents, midpoints[patterns]
-        self._linear = _scalar_element(fd.FunctionSpace(coarse, "Lagrange", 1))
+        self._linear = scalar_element(fd.FunctionSpace(coarse, "Lagrange", 1))
 
     @classmethod
     def refined(cls, hierarchy: fd.HierarchyBase, level: int) -> Self:
@@ -58,8 +58,8 @@ class Nesting:
 
     def matrix(self, coarse: WithGeometry, fine: WithGeometry) -> csr_array:
         """Interpolation to the nodes of this rank's fine cells. Both sides include the halo."""
-        element = _scalar_element(coarse)
-        nodes = [next(iter(dual.get_point_dict())) for dual in _scalar_element(fine).dual_basis()]
+        element = scalar_element(coarse)
+        nodes = [next(iter(dual.get_point_dict())) for dual in scalar_element(fine).dual_basis()]
         value, size = (0,) * len(nodes[0]), element.space_dimension()
         places = self._linear.tabulate(0, nodes)[value].T @ self._corners
         tables = np.array([element.tabulate(0, p)[value].T for p in places])
@@ -78,6 +78,6 @@ class Nesting:
         return matrix
 
 
-def _scalar_element(space: WithGeometry) -> FIAT.FiniteElement:
+def scalar_element(space: WithGeometry) -> FIAT.FiniteElement:
     element = space.finat_element
     return getattr(element, "base_element", element).fiat_equivalent

@@ -6,7 +6,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fdctrl.parallel import anywhere
+from fdctrl.parallel import anywhere, largest, smallest
+
+
+def extent(mesh: fd.MeshGeometry) -> np.ndarray:
+    """The least coordinates, and the greatest."""
+    axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
+    return np.array([[end(mesh.comm, axis) for axis in axes] for end in (smallest, largest)])
 
 
 def has_boundary(mesh: fd.MeshGeometry) -> bool:

@@ -73,8 +73,9 @@ class ControlProblem:
         self.time = Parameter(0.0) if time is None else validation.checked_time(time)
         for name, value in self._coefficients.items():
             validation.check_domain(name, value, mesh)
-        part = region.markers if isinstance(region, Boundary) else ()
-        part = resolve("the region", part, mesh, "boundary")
+        part: tuple[int, ...] = ()
+        if isinstance(region, Boundary):
+            part = resolve("the region", region.markers, mesh, "boundary")
         self.model = Model.of(equation, mesh, dirichlet, controlled, part)
         shape = self.model.shape
         self.initial = as_shaped("initial", initial, shape)

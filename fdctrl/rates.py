@@ -13,7 +13,7 @@ from fdctrl.model import Model
 from fdctrl.parallel import largest, smallest
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
-from fdctrl.polygons import has_boundary
+from fdctrl.polygons import extent, has_boundary
 from fdctrl.quadrature import operator_measure
 
 
@@ -30,8 +30,7 @@ def first_mode(
     poisson = InverseLaplacian(mesh, 3)
     z = poisson(poisson.test * poisson.dx)
     if not has_boundary(mesh):  # Then z is constant. A wave around the domain stands in.
-        x = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)[:, 0]
-        period = Parameter(largest(mesh.comm, x) - smallest(mesh.comm, x))
+        period = Parameter(np.ptp(extent(mesh)[:, 0]))
         z.interpolate(ufl.cos(2 * np.pi * ufl.SpatialCoordinate(mesh)[0] / period))
     shape = model.shape
     mode = ufl.as_vector([z] * shape[0]) if shape else z

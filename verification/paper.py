@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fdctrl
-from fdctrl.plotting.fields import extent
+from fdctrl.polygons import extent
 from verification import flow_cases
 from verification.cases import CASES
 from verification.flow_cases import poiseuille, stokes, taylor_green

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fdctrl.plotting.axes import axes_or_new
-from fdctrl.plotting.fields import Result, Shown, extent, probe
+from fdctrl.plotting.fields import Result, Shown, probe
+from fdctrl.polygons import extent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -73,10 +73,3 @@ def probe(mesh: fd.MeshGeometry, points: np.ndarray) -> Iterator[fd.PointEvaluat
         yield fd.PointEvaluator(mesh, points, tolerance=1e-6, missing_points_behaviour="ignore")
     finally:
         mesh.tolerance = tolerance
-
-
-def extent(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The least coordinates, and the greatest."""
-    own = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
-    ends = mesh.comm.allgather([own.min(0, initial=np.inf), own.max(0, initial=-np.inf)])
-    return np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])

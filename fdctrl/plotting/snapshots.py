@@ -8,8 +8,9 @@ import numpy as np
 
 from fdctrl.arguments import time_within
 from fdctrl.plotting.axes import axes_or_new
-from fdctrl.plotting.fields import Result, Shown, extent, probe
+from fdctrl.plotting.fields import Result, Shown, probe
 from fdctrl.plotting.lattice import Lattice
+from fdctrl.polygons import extent
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -24,6 +24,11 @@ def mumps_error(pc: PETSc.PC) -> int:
     return 0
 
 
+def failure_cause(ksp: PETSc.KSP) -> str:
+    code = mumps_error(ksp.pc)
+    return f"MUMPS error {code}" if code else f"KSP reason {ksp.getConvergedReason()}"
+
+
 def mumps_remedy(pc: PETSc.PC, parameters: Mapping[str, Any]) -> dict[str, float]:
     """After a failed solve, the options that give MUMPS what it may have lacked."""
     extra = int(parameters.get("mat_mumps_icntl_14", 0))
@@ -91,7 +96,7 @@ class SystemSolve(ABC):
                 "use a coarser mesh, fewer layers or more ranks"
             )
         ksp = self.solver.snes.ksp
-        cause = f"MUMPS error {code}" if code else f"KSP reason {ksp.getConvergedReason()}"
+        cause = failure_cause(ksp)
         advice = ILL_CONDITIONED
         if self._strategy.multigrid:
             advice = "Multigrid has no memory for a finer coarsest grid: pass an earlier stop"

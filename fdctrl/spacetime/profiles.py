@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from fdctrl.parallel import largest, smallest, total
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
+from fdctrl.polygons import extent
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import WholeCells
 from fdctrl.sampling import cell_volumes
@@ -23,9 +24,7 @@ def default_profile(problem: ControlProblem, centre: np.ndarray | None, degree: 
         if len(centre) != dimension:
             raise ValueError(f"centre has {len(centre)} coordinates, but the mesh has {dimension}")
         _check_inside(mesh, centre)
-    vertices = mesh.coordinates.dat.data_ro.reshape(-1, dimension).T
-    low = np.array([smallest(comm, axis) for axis in vertices])
-    high = np.array([largest(comm, axis) for axis in vertices])
+    low, high = extent(mesh)
     cells = WholeCells(mesh, problem.indicator, problem.time)
     region = np.any([cells.at(t) for t in problem.sample_times], axis=0)
     region |= bool(problem.model.control_boundary)  # That has no cells, so take them all.

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import TypeAlias
 
-import FIAT
 import numpy as np
 
+from fdctrl.nesting import scalar_element
 from fdctrl.verification.stepwise import InteriorControls, StepwiseControls
 
 Bound: TypeAlias = float | Sequence[float | None] | None
@@ -107,8 +107,7 @@ def _among(mass: np.ndarray, free: np.ndarray) -> np.ndarray:
 def _bernstein_values(controls: InteriorControls) -> np.ndarray:
     """By [node of a cell, Bernstein polynomial]."""
     space = controls.space
-    element: FIAT.FiniteElement = getattr(space.finat_element, "base_element", space.finat_element)
-    duals, degree = element.fiat_equivalent.dual_basis(), space.ufl_element().degree()
+    duals, degree = scalar_element(space).dual_basis(), space.ufl_element().degree()
     points = np.array([next(iter(dual.get_point_dict())) for dual in duals])
     simplices = [points] if space.mesh().ufl_cell().is_simplex else np.hsplit(points, 2)
     factors = []

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -64,7 +65,11 @@ class StepwiseControls(ABC):
         return self._riesz(functional.hessian(self.functions(direction)))
 
     def _riesz(self, derivatives: list[fd.Cofunction]) -> np.ndarray:
-        return np.linalg.inv(self.mass) @ self.values(derivatives)
+        return self._inverse_mass @ self.values(derivatives)
+
+    @cached_property
+    def _inverse_mass(self) -> np.ndarray:
+        return np.linalg.inv(self.mass)
 
 
 def stepwise_controls(

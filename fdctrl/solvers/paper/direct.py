@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
-from fdctrl.solvers.linear import mumps_error, mumps_remedy
+from fdctrl.solvers.linear import failure_cause, mumps_remedy
 from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, SCOTCH, Request
 
 _AMENDMENTS = {
@@ -56,6 +56,5 @@ class DirectSolve:
         self._factorised = matrix
 
     def _explain(self) -> str:
-        code = mumps_error(self.ksp.pc)
-        cause = f"MUMPS error {code}" if code else f"KSP reason {self.ksp.getConvergedReason()}"
+        cause = failure_cause(self.ksp)
         return f"the space-time solve failed ({cause}). {UNSTABLE}{ILL_CONDITIONED}"
