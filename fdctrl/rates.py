@@ -10,11 +10,16 @@ from ufl.classes import Expr
 
 from fdctrl.expressions import as_field, depends_on
 from fdctrl.model import Model
-from fdctrl.parallel import largest, smallest
+from fdctrl.parallel import largest, smallest, total
 from fdctrl.parameter import Parameter
 from fdctrl.poisson import InverseLaplacian
 from fdctrl.polygons import extent, has_boundary
 from fdctrl.quadrature import operator_measure
+
+# By dimension, the constant in Weyl's law for one node, and what that law gives at the first
+# eigenvalue of a cube.
+_WEYL = {1: 0.55, 2: 0.64, 3: 1.0}
+_MODES_AT_THE_FIRST = {1: 1.0, 2: 1.6, 3: 2.7}
 
 
 class FirstMode(NamedTuple):
@@ -50,25 +55,37 @@ def first_mode(
     return FirstMode(float(abs(rates).max()), float(diffusion.mean()))
 
 
-class NodalRates(NamedTuple):
-    least: float
-    greatest: float
+class NodalRates:
+    """|a(φ, φ)| / ∫ φ² at t = 0, for each basis function φ of this degree. It is about ν/h²."""
 
+    def __init__(
+        self, model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, degree: int
+    ) -> None:
+        space = fd.FunctionSpace(mesh, model.element(mesh, degree))
+        y, w = fd.TrialFunction(space), fd.TestFunction(space)
+        dx = operator_measure(mesh, degree)
+        operator = ufl.replace(_linearised(model, mesh, target, y, w), {time: Parameter(0.0)})
+        stiffness, mass = (
+            fd.assemble(integrand * dx, mat_type="aij").petscmat.getDiagonal().array
+            for integrand in (operator, ufl.inner(y, w))
+        )
+        self._rates, self._comm = abs(stiffness) / mass, mesh.comm
+        self._dimension, self._components = mesh.topological_dimension, space.block_size
+        self._free_components = space.block_size - model.has_pressure
+        self.least, self.greatest = smallest(mesh.comm, self._rates), largest(mesh.comm, self._rates)
 
-def nodal_rates(
-    model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, degree: int
-) -> NodalRates:
-    """The range of |a(φ, φ)| / ∫ φ² at t = 0, over the basis functions φ of this degree."""
-    space = fd.FunctionSpace(mesh, model.element(mesh, degree))
-    y, w = fd.TrialFunction(space), fd.TestFunction(space)
-    dx = operator_measure(mesh, degree)
-    operator = ufl.replace(_linearised(model, mesh, target, y, w), {time: Parameter(0.0)})
-    stiffness, mass = (
-        fd.assemble(integrand * dx).petscmat.getDiagonal().array
-        for integrand in (operator, ufl.inner(y, w))
-    )
-    rates = abs(stiffness) / mass
-    return NodalRates(smallest(mesh.comm, rates), largest(mesh.comm, rates))
+    def modes_slower_than(self, rate: float) -> float:
+        """About how many modes decay more slowly, by Weyl's law applied around each node."""
+        with np.errstate(divide="ignore"):
+            shares = _WEYL[self._dimension] * (rate / self._rates) ** (self._dimension / 2)
+        return total(self._comm, np.minimum(shares, 1)) * self._free_components / self._components
+
+    def slowest_diffusion(self) -> float:
+        """By the same law, about the rate at which diffusion alone damps the first mode."""
+        if not self.least:
+            return 0.0
+        modes = self.modes_slower_than(self.least / 2) / self._free_components
+        return self.least / 2 * (_MODES_AT_THE_FIRST[self._dimension] / modes) ** (2 / self._dimension)
 
 
 def _linearised(model: Model, mesh: fd.MeshGeometry, target: Expr, u: Expr, w: Expr) -> Expr:

@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr, Zero
 
 from fdctrl.boundary import control_entries, dirichlet_entries
-from fdctrl.factorisation import factorised, with_identity_rows
+from fdctrl.factorisation import Factors, factorised, is_symmetric, mass_solver, needs_mumps, with_identity_rows
 from fdctrl.model import Model
 from fdctrl.parallel import anywhere, largest
 from fdctrl.polygons import has_boundary
@@ -51,6 +51,18 @@ class StateSpace:
                 "the control region is empty: it has no node apart from the other walls. "
                 "Refine the mesh, or raise the degree"
             )
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        """The matrix of ∫ y·w, with no boundary conditions."""
+        trial = self.state(fd.TrialFunction(self.space))
+        return fd.assemble(ufl.inner(trial, self.test) * self.dx, mat_type="aij").petscmat
+
+    @cached_property
+    def constraint(self) -> PETSc.Mat:
+        """For a flow, the matrix of −∫ q ∇·w + r ∇·y."""
+        form = self.weak_form(lambda y, w: 0, fd.TrialFunction(self.space))
+        return fd.assemble(form, mat_type="aij").petscmat
 
     @cached_property
     def flux(self) -> np.ndarray:
@@ -108,18 +120,34 @@ class StateSpace:
 
     def factorised(self, matrix: PETSc.Mat) -> PETSc.KSP:
         """A direct solver for `matrix`, whose `fixed` rows are overwritten by the identity's."""
-        return factorised(with_identity_rows(matrix, self.fixed), pivoting=self.has_pressure)
+        return factorised(with_identity_rows(matrix, self.fixed), mumps=self._needs_mumps(matrix))
+
+    def factors(
+        self, matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None] | None = None
+    ) -> Factors:
+        """The quickest direct solver for `matrix`, with the `fixed` entries prescribed."""
+        symmetric, mumps = is_symmetric(matrix, ~self.is_pressure), self._needs_mumps(matrix)
+        return Factors(matrix, self.fixed, mumps=mumps, symmetric=symmetric, configure=configure)
+
+    def _needs_mumps(self, matrix: PETSc.Mat) -> bool:
+        return needs_mumps(matrix, self.mesh.topological_dimension, pivoting=self.has_pressure)
 
 
 class Projection:
     """Onto the states with given boundary values, which for a flow are divergence-free."""
 
     def __init__(
-        self, states: StateSpace, product: Callable[[Expr, Expr], Expr] = ufl.inner
+        self, states: StateSpace, product: Callable[[Expr, Expr], Expr] | None = None
     ) -> None:
-        self._states = states
-        form = states.weak_form(product, fd.TrialFunction(states.space))
-        self.ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
+        """The inner `product` is by default that of L²."""
+        self._states, model = states, states.model
+        if product or model.has_pressure:
+            form = states.weak_form(product or ufl.inner, fd.TrialFunction(states.space))
+            self.ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
+        elif model.control_boundary:  # The replay solves with it at every step.
+            self.ksp = states.factorised(states.mass.copy())
+        else:
+            self.ksp = mass_solver(with_identity_rows(states.mass.copy(), states.fixed))
 
     def __call__(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
         """The projection in L², with the values of `boundary`, or zero, on the boundary."""
@@ -141,8 +169,8 @@ class Projection:
         if load is not None and not load.empty():
             fd.assemble(load, tensor=assembled)
         values = 0.0 if boundary is None else states.padded(boundary)[states.fixed]
-        with assembled.dat.vec as vector, result.dat.vec_wo as solution:
-            vector.array[states.fixed] = values
+        with assembled.dat.vec as vector, result.dat.vec as solution:
+            vector.array[states.fixed] = solution.array[states.fixed] = values
             self.ksp.solve(vector, solution)
         if self.ksp.pc.getFailedReason():
             raise ValueError(

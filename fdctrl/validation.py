@@ -1,8 +1,10 @@
 """Checks on a problem's mesh and data. All are collective: every rank raises, or none does."""
 
+from collections.abc import Iterable
+
 import firedrake as fd
 import numpy as np
-from ufl.classes import Expr
+from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
 from fdctrl.parallel import anywhere, smallest, total
@@ -50,11 +52,24 @@ def check_data(
 ) -> None:
     """Check that data are on `mesh`, finite and, if asked, positive."""
     check_domain(name, expression, mesh)
-    for values in Sampler(mesh, expression, time).over(times):
+    for values in _values(expression, mesh, time, times, signed=positive):
         if anywhere(mesh.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} must be finite, but has NaN or infinite values")
         if positive and (least := smallest(mesh.comm, values)) <= 0:
             raise ValueError(f"{name} must be positive, but reaches {least:g}")
+
+
+def _values(
+    expression: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray, signed: bool
+) -> Iterable[np.ndarray]:
+    """Samples, at each time. Where stored values tell as much, no kernel is compiled."""
+    if isinstance(expression, Zero):
+        return [np.zeros(1)]
+    # A Function's coefficients show whether it is finite, but not its sign.
+    stored = fd.Constant if signed else fd.Constant | fd.Function
+    if isinstance(expression, stored) and expression is not time:
+        return [part.dat.data_ro for part in expression.subfunctions]
+    return Sampler(mesh, expression, time).over(times)
 
 
 def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray) -> None:

@@ -7,7 +7,8 @@ from firedrake.mg.utils import get_level
 from helpers import curved_disk
 
 from fdctrl.expressions import discontinuous_space
-from fdctrl.spacetime.cylinder import Cylinder, Slices, continuous_in_time
+from fdctrl.spacetime.cylinder import Cylinder, continuous_in_time
+from fdctrl.spacetime.fields import CylinderField
 from fdctrl.verification.refinement import Refinement
 
 pytestmark = pytest.mark.two_ranks
@@ -45,7 +46,7 @@ def test_lifting_and_slicing_are_exact(mesh):
     cylinder = Cylinder(mesh, TIMES)
     field = fd.Function(cylinder.space(space.ufl_element(), continuous_in_time(3)))
     field.interpolate(cylinder.lift(function) * cylinder.t**3 + cylinder.lift(x[0]))
-    slices = Slices(cylinder, field, space)
+    slices = CylinderField.of(cylinder, field).at
     for time in (0, 0.2, 0.35, 0.9):
         expected = fd.Function(space).interpolate(function * fd.Constant(time**3) + x[0])
         assert np.allclose(slices(time), expected.dat.data_ro, rtol=0, atol=1e-12)

@@ -52,7 +52,7 @@ def inf_sup(
         Integral(inner(u, w), 2 * rho, 2 * tau)
         for (u, rho, tau), (w, *_) in zip(*(_weighted(form, x) for x in (trial, test)), strict=True)
     ]
-    saddle = factorised(system.equilibrated(norms[:-2], form.beta(trial, test)), pivoting=True)
+    saddle = factorised(system.equilibrated(norms[:-2], form.beta(trial, test)), mumps=True)
     lambda_norm = system.equilibrated(norms[-2:], [])
     vector, result = lambda_norm.createVecs()
 

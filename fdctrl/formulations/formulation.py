@@ -10,6 +10,7 @@ from ufl.classes import Expr
 from fdctrl.algebra.layout import Layout
 from fdctrl.formulations.separated import SeparatedMatrix
 from fdctrl.problem import ControlProblem
+from fdctrl.spacetime.fields import CylinderField
 from fdctrl.spacetime.weighted import WeightedCylinder
 
 
@@ -17,8 +18,8 @@ from fdctrl.spacetime.weighted import WeightedCylinder
 class Fields:
     """A solved system. If `scaled`, its fields are ρ (y − ȳ) and p/ρ0, or else ρ² (y − ȳ) and p."""
 
-    state: fd.Function
-    adjoint: fd.Function
+    state: CylinderField
+    adjoint: CylinderField
     cost: float
     dual_cost: float  # Equal to the cost, if the equation is linear.
     scaled: bool
@@ -30,10 +31,10 @@ class Fields:
 
     def control(self, domain: WeightedCylinder) -> Expr:
         """−p/ρ0², which is v inside ω."""
-        return -((domain.inverse_weight / domain.weight_ratio) ** self.power) * self.adjoint
+        return -((domain.inverse_weight / domain.weight_ratio) ** self.power) * self.adjoint.function
 
     def deviation(self, domain: WeightedCylinder) -> Expr:
-        return domain.inverse_weight**self.power * self.state
+        return domain.inverse_weight**self.power * self.state.function
 
 
 class Formulation(ABC):

@@ -13,11 +13,13 @@ from fdctrl.algebra.layout import Layout
 from fdctrl.formulations.couplings import Couplings
 from fdctrl.formulations.formulation import Fields, Formulation
 from fdctrl.formulations.separated import SeparatedMatrix
-from fdctrl.formulations.separation import Separation
+from fdctrl.formulations.separation import separated_matrix
+from fdctrl.formulations.terms import SystemTerms
 from fdctrl.parameter import Parameter
 from fdctrl.polygons import has_boundary
 from fdctrl.problem import ControlProblem
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
+from fdctrl.spacetime.fields import CylinderField
 from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.states import StateSpace, peak_node
 
@@ -36,6 +38,8 @@ class PetrovGalerkin(Formulation):
 
     A control on a part Γ of the boundary is the trace of u. Then û is free on Γ, and the term
     over ω gives way to −∬_Γ τ³ û û' in the first equation.
+
+    These formulas take the units of the cost as 1. `Units` says where other ones enter.
     """
 
     def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
@@ -92,16 +96,16 @@ class PetrovGalerkin(Formulation):
     def separated(self) -> SeparatedMatrix:
         if self._problem.model.linear:
             return self._constant_matrix
-        return self._separated(self.unknown.subfunctions[0])
+        state = CylinderField.of(self._domain, _copy(self.unknown.subfunctions[0]))
+        return separated_matrix(self._terms, state.values)
 
     @cached_property
     def _constant_matrix(self) -> SeparatedMatrix:
-        return self._separated(None)
+        return separated_matrix(self._terms)
 
-    def _separated(self, frozen: fd.Function | None) -> SeparatedMatrix:
-        space = self.unknown.function_space()
-        bases = self._domain.time_basis(space[0]), self._domain.time_basis(space[1])
-        return Separation(self._problem, self._domain, self._states, bases, frozen).matrix
+    @cached_property
+    def _terms(self) -> SystemTerms:
+        return SystemTerms(self._problem, self._domain, self._states)
 
     @cached_property
     def form(self) -> ufl.Form:
@@ -153,13 +157,14 @@ class PetrovGalerkin(Formulation):
         """∬ û ŵ, and ∬_Γ τ³ û ŵ if the control is on the boundary."""
         domain, form = self._domain, inner(u, w) * self._domain.dQ
         if self._problem.model.control_boundary:
-            form += domain.tau**3 * inner(u, w) * domain.d_control
+            form += Parameter(domain.units.boundary_factor) * domain.tau**3 * inner(u, w) * domain.d_control
         return form
 
     def _adjoint_cost(self, p: Expr, q: Expr) -> ufl.Form:
         """∬_ω p̂ q̂ + ∫ p̂(T*) q̂(T*), whose second term penalises the state left at the stop."""
         domain, acting = self._domain, self._problem.model.acting(p)
-        return domain.region * inner(acting, q) * domain.dQ + inner(p, q) * domain.d_stop
+        at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
+        return domain.region * inner(acting, q) * domain.dQ + at_stop
 
     def set_initial(self, deviation: Expr) -> None:
         """∫ ρ0(0) u0 p̂'(0)"""
@@ -176,7 +181,8 @@ class PetrovGalerkin(Formulation):
         cost = fd.assemble(self._state_cost(u, u) + self._adjoint_cost(p, p)) / 2
         with self.load.dat.vec_ro as load, self.unknown.dat.vec_ro as unknown:
             dual_cost = load.dot(unknown) / 2
-        return Fields(u, p, float(cost), float(dual_cost), scaled=True)
+        state, adjoint = (CylinderField.of(self._domain, field) for field in (u, p))
+        return Fields(state, adjoint, float(cost), float(dual_cost), scaled=True)
 
 
 def _copy(part: fd.Function, name: str | None = None) -> fd.Function:

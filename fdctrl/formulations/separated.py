@@ -18,7 +18,7 @@ class SeparatedMatrix:
     Its terms are zero on the boundary, and leave the pressure unpinned.
 
     Attributes:
-        mass, stiffness: M and the operator, with no weights, at t = 0.
+        mass, stiffness: M, and the mean over time of the operator with no weights.
         constraint: a flow's symmetric term in ∇·, with no weights in space.
         free_pressures: by [pressure, time], what a constant becomes when scaled.
     """

@@ -23,10 +23,11 @@ from fdctrl.io.files import FilePath, replacing
 from fdctrl.markers import Kind, marker_names, name_marker
 from fdctrl.parallel import on_root
 from fdctrl.problem import ControlProblem
-from fdctrl.spacetime.cylinder import base_space_of, time_element_of
+from fdctrl.spacetime.fields import CylinderField
+from fdctrl.spacetime.units import Units
 from fdctrl.spacetime.weighted import WeightedCylinder
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _GROUP = "/fdctrl"
 
 
@@ -50,6 +51,7 @@ def write_solution(path: FilePath, record: Record) -> None:
         "names": {kind: marker_names(mesh, kind) for kind in get_args(Kind)},
         "problem": stored_problem.describe(problem, table),
         "chi": table.add(domain.base_chi),
+        "units": domain.units,
         "times": domain.times.tolist(),
         "degrees": (domain.degree, domain.time_degree),
         "figures": (fields.cost, fields.dual_cost, fields.scaled),
@@ -57,8 +59,8 @@ def write_solution(path: FilePath, record: Record) -> None:
         "expressions": table.rows,
     }
     for name, field in ("state", fields.state), ("adjoint", fields.adjoint):
-        functions[name], in_time = _on_the_base(domain, field), time_element_of(field)
-        header[name] = in_time.family(), in_time.degree()
+        functions[name] = _on_the_base(field)
+        header[name] = field.in_time.family(), field.in_time.degree()
     functions |= {f"data_{n}": function for n, function in enumerate(table.functions)}
 
     with replacing(path, mesh.comm) as draft:
@@ -78,13 +80,12 @@ def _finish(draft: Path, header: dict[str, Any]) -> None:
     seal(draft)
 
 
-def _on_the_base(domain: WeightedCylinder, field: fd.Function) -> fd.Function:
-    base = base_space_of(domain, field)
-    columns = field.dat.data_ro.ravel()[domain.entries(field.function_space(), base)]
-    scalar = base.ufl_element().sub_elements[0] if field.ufl_shape else base.ufl_element()
-    space = fd.FunctionSpace(domain.base, with_shape(scalar, (base.block_size * columns.shape[1],)))
+def _on_the_base(field: CylinderField) -> fd.Function:
+    base = field.base_space
+    scalar = base.ufl_element().sub_elements[0] if base.value_shape else base.ufl_element()
+    space = fd.FunctionSpace(base.mesh(), with_shape(scalar, (base.block_size * field.basis.size,)))
     function = fd.Function(space)
-    function.dat.data_wo.ravel()[:] = columns.ravel()
+    function.dat.data_wo.ravel()[:] = field.values.T.ravel()
     return function
 
 
@@ -110,7 +111,7 @@ def _checked_header(path: Path) -> dict[str, Any]:
         with h5py.File(path, "r") as file:
             ours = _GROUP in file
             version = int(file[_GROUP].attrs["format_version"]) if ours else 0
-            header = json.loads(file[_GROUP]["header"][()]) if version == FORMAT_VERSION else {}
+            header = json.loads(file[_GROUP]["header"][()]) if 0 < version <= FORMAT_VERSION else {}
     except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
         raise refusal("it is truncated or damaged") from error
     if version > FORMAT_VERSION:
@@ -137,16 +138,16 @@ def _record(header: dict[str, Any], file: PlainCheckpointFile) -> Record:
     times, marks = np.array(header["times"]), file.load_function(mesh, "active")
     active = marks.dat.data_ro.reshape(-1, len(times) - 1)[marks.cell_node_map().values[:, 0]].T > 0
     degree, time_degree = header["degrees"]
-    domain = WeightedCylinder(problem, times, nodes[header["chi"]], degree, time_degree, active)
+    chi, units = nodes[header["chi"]], Units(*header.get("units", ()))  # Format 1 has none.
+    domain = WeightedCylinder(problem, times, chi, degree, time_degree, units, active)
 
-    def field(name: str) -> fd.Function:
+    def field(name: str) -> CylinderField:
         stored, (family, degree) = file.load_function(mesh, name), header[name]
         scalar = stored.ufl_element().sub_elements[0]
         base = fd.FunctionSpace(mesh, with_shape(scalar, problem.model.shape))
         columns = stored.dat.data_ro.reshape(-1, len(stored) // base.block_size)
-        return domain.from_columns(
-            columns, base, fd.FiniteElement(family, "interval", degree), name
-        )
+        in_time = fd.FiniteElement(family, "interval", degree)
+        return CylinderField(domain, base, in_time, columns.T.copy(), name)
 
     fields = Fields(field("state"), field("adjoint"), *header["figures"])
     return Record(problem, domain, fields, header["history"])

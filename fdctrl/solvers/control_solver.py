@@ -10,13 +10,14 @@ from pyadjoint import no_annotations
 from fdctrl import progress
 from fdctrl.formulations import DEFAULT, Wishes, find_statement
 from fdctrl.problem import ControlProblem
-from fdctrl.solvers.default import DefaultDiscretisation
+from fdctrl.solvers.choice import FIND_CONTROL, discretise
 from fdctrl.solvers.diagnostics import check_resolution
-from fdctrl.solvers.discretisation import Discretisation, Settings
-from fdctrl.solvers.nonlinear import METHODS
+from fdctrl.solvers.discretisation import Discretisation, Outcome, Settings
+from fdctrl.solvers.continuation import METHODS
 from fdctrl.solvers.paper import PaperDiscretisation
-from fdctrl.solvers.presets import read_request
+from fdctrl.solvers.presets import SUBSPACE, read_request
 from fdctrl.solvers.solution import ControlSolution
+from fdctrl.solvers.subspace.growth import BasisTooLarge
 from fdctrl.spacetime.layers import Layers
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.states import Projection, StateSpace
@@ -39,10 +40,11 @@ class ControlSolver:
             have grown by 1e16.
         formulation: the name of the variational system: the default, or one of the paper's.
         nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
-        solver_parameters: `"direct"` or `"multigrid"`, by default chosen by size; or PETSc
-            options. These amend the default, or the one that their key `"preset"` names. If they
-            set `pc_type` they replace it. The paper's mixed forms also take `"arrow-hurwicz"`
-            and `"preconditioned-arrow-hurwicz"`, with the keys `"r"` and `"s"`.
+        solver_parameters: `"subspace"`, `"direct"` or `"multigrid"`, by default whichever should
+            be quickest; or PETSc options. These amend the solver that their key `"preset"` names,
+            or else the direct or multigrid one. If they set `pc_type` they replace it. The paper's
+            mixed forms also take `"arrow-hurwicz"` and `"preconditioned-arrow-hurwicz"`, with the
+            keys `"r"` and `"s"`.
         options_prefix: PETSc's prefix for the solver.
     """
 
@@ -81,12 +83,25 @@ class ControlSolver:
             layers, stop, self.weights, wishes, nonlinear_solver, request, options_prefix
         )
         self._discretised: tuple[bytes, ...] = ()  # The fingerprint of what was discretised.
-        self._discretise(problem.snapshot())
+        self._has_solved = False
+        self._discretise(problem.snapshot(), subspace=True)
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
-        """The solver of the space-time system: Firedrake's, or for the paper's forms PETSc's."""
+        """The solver of the space-time system: Firedrake's, or for the paper's forms PETSc's.
+
+        The subspace solver has none, and gives the `KSP` of one of its solves in space. But if it
+        was only the default's choice, asking for this hands the problem to Firedrake's solver,
+        which repeats any solve that was made, so that it can be tuned and inspected.
+        """
+        if self._give_up_the_subspace() and self._has_solved:
+            self.solve()
         return self._discretisation.solver
+
+    @property
+    def preset(self) -> str | None:
+        """The name of the solver in use, or None if the user's own PETSc options replace it."""
+        return self._discretisation.preset
 
     @property
     def unknowns(self) -> int:
@@ -98,27 +113,51 @@ class ControlSolver:
     def solve(self) -> ControlSolution:
         """Solve for the data's present values. A new initial state reuses the factorisation."""
         problem = self.problem.snapshot()
+        try:
+            outcome = self._solve(problem)
+        except (fd.ConvergenceError, BasisTooLarge) as error:
+            if self._give_up_the_subspace():
+                outcome = self._solve(problem)
+            elif isinstance(error, BasisTooLarge):
+                raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
+            else:
+                raise
+        self._has_solved, domain = True, self._discretisation.domain
+        solution = ControlSolution(problem, domain, *outcome)
+        check_resolution(solution, outcome.fields, domain)
+        return solution
+
+    def _solve(self, problem: ControlProblem) -> Outcome:
         if self._operator_fingerprint() != self._discretised:
-            self._discretise(problem)
+            self._discretise(problem, self._may_use_subspace)
         deviation = problem.initial_deviation
         if self._projection:
             deviation = self._projection(deviation).subfunctions[0]
         progress.report(f"{self.unknowns:,} unknowns", always=True)
         discretised, self._discretised = self._discretised, ()  # If it is interrupted, start anew.
-        domain, outcome = self._discretisation.domain, self._discretisation.solve(deviation)
+        outcome = self._discretisation.solve(deviation)
         self._discretised = discretised
-        solution = ControlSolution(problem, domain, *outcome)
-        check_resolution(solution, outcome.fields, domain)
-        return solution
+        return outcome
 
-    def _discretise(self, problem: ControlProblem) -> None:
+    @no_annotations
+    def _give_up_the_subspace(self) -> bool:
+        """Change to Firedrake's solver, if that fits and the subspace solver was not asked for."""
+        if self.preset != SUBSPACE or self._settings.request.preset == SUBSPACE:
+            return False
+        try:
+            self._discretise(self.problem.snapshot(), subspace=False)
+        except MemoryError:
+            return False
+        return True
+
+    def _discretise(self, problem: ControlProblem, subspace: bool) -> None:
         statement = find_statement(self._formulation, problem, self._settings.request.arrow_hurwicz)
         self._discretisation: Discretisation = (
             PaperDiscretisation(problem, statement, self._settings)
             if statement
-            else DefaultDiscretisation(problem, self._settings)
+            else discretise(problem, self._settings, subspace=subspace)
         )
-        self._projection = None
+        self._may_use_subspace, self._projection = subspace, None
         if problem.model.has_pressure:
             degree = self._discretisation.domain.degree
             self._projection = Projection(StateSpace(problem.model, problem.mesh, degree))

@@ -3,12 +3,11 @@
 import math
 
 import firedrake as fd
-import numpy as np
-import ufl
 
 from fdctrl.formulations import Fields
 from fdctrl.sampling import cell_volumes
 from fdctrl.solvers.solution import ControlSolution
+from fdctrl.spacetime.norms import unweighted_norm
 from fdctrl.spacetime.weighted import WeightedCylinder
 from fdctrl.warn import warn
 
@@ -39,9 +38,14 @@ def check_resolution(solution: ControlSolution, fields: Fields, domain: Weighted
     if solution.control_norm * domain.final_time <= solution.state_norm:
         return  # Free decay does the work, and so small a control may be mere noise.
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
-    h = domain.by_layer(np.outer(spacing, np.ones(domain.layers)))
-    slope = h * domain.grad(model.acting(fields.control(domain)))
-    roughness = math.sqrt(fd.assemble(domain.region * ufl.inner(slope, slope) * domain.dQ))
+    roughness = unweighted_norm(
+        domain,
+        fields.adjoint,
+        fields.power,
+        is_adjoint=True,
+        components=model.controlled,
+        lengths=spacing,
+    )
     if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
         warn(
             "the mesh does not resolve this control, which varies within single cells, so it will "

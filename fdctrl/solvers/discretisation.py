@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.formulations import Fields, Wishes
+from fdctrl.solvers.continuation import DEFAULT_METHOD, METHODS, Method
 from fdctrl.solvers.history import ArrowHurwiczHistory
 from fdctrl.solvers.presets import Request
 from fdctrl.spacetime.layers import Layers
@@ -26,6 +27,10 @@ class Settings(NamedTuple):
     request: Request
     prefix: str | None
 
+    @property
+    def method(self) -> Method:
+        return METHODS[self.nonlinear_solver or DEFAULT_METHOD]
+
 
 class Outcome(NamedTuple):
     fields: Fields
@@ -36,6 +41,11 @@ class Outcome(NamedTuple):
 class Discretisation(ABC):
     domain: WeightedCylinder
     unknowns: int
+
+    @property
+    @abstractmethod
+    def preset(self) -> str | None:
+        """The name that `solver_parameters` has for its solver, if any."""
 
     @property
     @abstractmethod

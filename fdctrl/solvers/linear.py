@@ -62,6 +62,11 @@ class SystemSolve(ABC):
         """Fill the system's unknown, and give the relative change of y − ȳ at each iteration."""
 
     @property
+    def preset(self) -> str | None:
+        """The name of the solver now in use, unless the user's own options replace it."""
+        return None if self._strategy.request.replaces_preset else self._strategy.name
+
+    @property
     def _parameters(self) -> dict[str, Any]:
         strategy = self._strategy
         return strategy.options | self.options | strategy.request.options | self._remedies

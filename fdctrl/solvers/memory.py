@@ -1,16 +1,21 @@
 """What a solve will need, and what the machines have, in bytes over all ranks."""
 
+import math
 import os
 import resource
 from pathlib import Path
 from typing import NamedTuple
 
+import firedrake as fd
 from mpi4py import MPI
 
+from fdctrl.expressions import depends_on
 from fdctrl.parallel import smallest
+from fdctrl.problem import ControlProblem
 
 # Fitted to the peaks that docs/speed.md gives.
 _BYTES_PER_FACTOR_ENTRY = 7.5
+_BYTES_PER_SPATIAL_FACTOR_ENTRY = 12
 _BYTES_PER_STORED_UNKNOWN = 2000
 _BYTES_PER_MULTIGRID_UNKNOWN = 700
 _BYTES_PER_CHANGING_UNKNOWN = 1000
@@ -30,6 +35,26 @@ class Size(NamedTuple):
     @property
     def unknowns(self) -> int:
         return self.in_space * (2 * self.time_degree * self.layers + 1)
+
+
+def system_size(
+    problem: ControlProblem, degree: int, layers: int, time_degree: int, mesh: fd.MeshGeometry | None = None
+) -> Size:
+    """That of the default formulation, on the problem's mesh or on another."""
+    mesh, model = problem.mesh if mesh is None else mesh, problem.model
+    states = fd.FunctionSpace(mesh, model.element(mesh, degree))
+    in_space = states.dim()
+    if model.has_pressure:
+        in_space += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
+    steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
+    return Size(mesh.topological_dimension, states.block_size, in_space, layers, time_degree, steady)
+
+
+def spatial_factor_memory(size: Size) -> float:
+    """That of the factors of one matrix in space."""
+    nodes = size.in_space / size.components
+    per_node = {1: 10.0, 2: 3.5 * math.log2(nodes + 1), 3: 9 * nodes ** (1 / 3)}[size.dimension]
+    return _BYTES_PER_SPATIAL_FACTOR_ENTRY * per_node * nodes * size.components**2
 
 
 def direct_memory(size: Size) -> float:

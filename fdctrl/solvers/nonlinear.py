@@ -1,48 +1,20 @@
 """Nonlinear equations: Newton's method with continuation, or the paper's fixed point."""
 
-import math
-from dataclasses import dataclass
-
 import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fdctrl import progress
 from fdctrl.formulations import Formulation
+from fdctrl.solvers.continuation import LIMITS, STAGE_TOLERANCE, Method, continued
 from fdctrl.solvers.linear import SystemSolve
 from fdctrl.solvers.strategy import Strategy
 
-# A change must beat the best by this factor to count: in a cycle they differ only by round-off.
-_PROGRESS = 1.001
-
-
-@dataclass(frozen=True)
-class Method:
-    exact_jacobian: bool  # Or else the matrix with its nonlinear term frozen.
-    patience: int  # How many iterations may pass with no smaller change than before.
-    smallest_stride: float  # Of the continuation, as a fraction of the data.
-
-    def has_stalled(self, changes: list[float]) -> bool:
-        best = next((n for n, c in enumerate(changes) if c <= _PROGRESS * min(changes)), 0)
-        since_best = len(changes) - 1 - best
-        return since_best >= self.patience or not math.isfinite(changes[-1])
-
-
-DEFAULT_METHOD = "newton"
-METHODS = {
-    DEFAULT_METHOD: Method(exact_jacobian=True, patience=2, smallest_stride=1 / 32),
-    "fixed-point": Method(exact_jacobian=False, patience=10, smallest_stride=1),
-}
-
-OPTIONS = {
+_OPTIONS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",
-    "snes_stol": 1e-7,  # Read as the relative change of y − ȳ in L².
-    "snes_max_it": 100,
     "snes_lag_preconditioner": -2,  # Never rebuilt, except by `_refresh`.
     "ksp_rtol": 1e-6,
 }
-# A stage on the way to the whole data is needed only as a guess for the next.
-_STAGE_TOLERANCE = 1e-2
 # A small change shows convergence only if the residual has fallen too.
 _LARGEST_RESIDUAL = 1e-5
 _Reason = PETSc.SNES.ConvergedReason
@@ -51,7 +23,7 @@ _Reason = PETSc.SNES.ConvergedReason
 class NonlinearSolve(SystemSolve):
     """Iterates on a nonlinear system. Old factors precondition it for as long as they can."""
 
-    options = OPTIONS
+    options = _OPTIONS | LIMITS
 
     def __init__(
         self, system: Formulation, method: Method, strategy: Strategy, prefix: str | None
@@ -80,25 +52,18 @@ class NonlinearSolve(SystemSolve):
         return self._preconditioned(solver)
 
     def solve(self) -> list[float]:
-        """Solve for a growing fraction of the load, which is the whole if that converges."""
         load, unknown = self._system.load, self._system.unknown
         whole, solved = load.copy(deepcopy=True), fd.Function(unknown.function_space())
-        stages: list[tuple[float, list[float]]] = []
-        reached, stride = 0.0, 1.0
-        while reached < 1:
-            if stride < self._method.smallest_stride:
-                raise divergence(stages, reached, self._method)
-            fraction = min(reached + stride, 1.0)
+
+        def attempt(fraction: float, reached: float) -> tuple[bool, list[float]]:
             load.assign(fraction * whole)
             unknown.assign(fraction / (reached or 1) * solved)
-            self._tolerance = self.solver.snes.stol if fraction == 1 else _STAGE_TOLERANCE
-            if self._iterate(first=not stages):
-                reached = fraction
+            self._tolerance = self.solver.snes.stol if fraction == 1 else STAGE_TOLERANCE
+            if converged := self._iterate(first=(fraction, reached) == (1, 0)):
                 solved.assign(unknown)
-            else:
-                stride = (fraction - reached) / 2
-            stages.append((fraction, self._changes))
-        return [change for _, changes in stages for change in changes]
+            return converged, self._changes
+
+        return continued(attempt, self._method)
 
     def _iterate(self, first: bool) -> bool:
         """Whether the iteration converges from the present unknown."""
@@ -112,7 +77,7 @@ class NonlinearSolve(SystemSolve):
             except fd.ConvergenceError as error:
                 if self.solver.snes.getConvergedReason() != _Reason.DIVERGED_LINEAR_SOLVE:
                     # At a kink the adjoint can flip for ever. The state equation alone converges.
-                    near = bool(self._changes) and self._changes[-1] < _STAGE_TOLERANCE
+                    near = bool(self._changes) and self._changes[-1] < STAGE_TOLERANCE
                     if not (near and self._system.anchor(True)):
                         return False
                     self._restart = len(self._changes)
@@ -150,24 +115,3 @@ class NonlinearSolve(SystemSolve):
         if self._method.has_stalled(changes[self._restart :]) or len(changes) >= snes.max_it:
             return _Reason.DIVERGED_MAX_IT
         return _Reason.ITERATING
-
-
-def divergence(
-    stages: list[tuple[float, list[float]]], reached: float, method: Method
-) -> fd.ConvergenceError:
-    if reached:
-        advice = f"Only {reached:.0%} of y0 − ȳ(0) could be controlled. "
-    else:
-        advice = "" if method.exact_jacobian else 'The default, "newton", reaches further. '
-    lines = [
-        "the nonlinear iteration did not converge: the initial state is too far from the target. "
-        f"{advice}Start nearer, lengthen final_time, widen the region or refine the mesh. "
-        "The relative changes were",
-        *(
-            f"  with {fraction:.0%} of the data: " + ", ".join(f"{c:.1e}" for c in changes)
-            for fraction, changes in stages
-        ),
-    ]
-    error = fd.ConvergenceError("\n".join(lines))
-    error.history = tuple(change for _, changes in stages for change in changes)
-    return error

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 from petsctools import flatten_parameters
 
+from fdctrl.factorisation import PORD, SCOTCH
+
 # A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
 # is only ever a preconditioner. Strong convection needs the largest.
 FAST_PIVOTING, CAREFUL_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-4, 1e-2
 # PORD orders large systems best, but ends the whole process if a tiny one is nearly dense.
-SCOTCH, _PORD, _FEWEST_UNKNOWNS_FOR_PORD = 3, 4, 20_000
+_FEWEST_UNKNOWNS_FOR_PORD = 20_000
 _FACTORISATION = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",
@@ -36,10 +38,12 @@ _RICHARDSON = {
     "ksp_atol": 0.0,
     "ksp_divtol": 1e100,
 }
+SUBSPACE = "subspace"
 ARROW_HURWICZ, PRECONDITIONED = "arrow-hurwicz", "preconditioned-arrow-hurwicz"
 PRESETS: dict[str, dict[str, Any]] = {
     "direct": _KRYLOV | _DIRECT,
     "multigrid": _KRYLOV | flatten_parameters(_MULTIGRID),
+    SUBSPACE: {"ksp_rtol": 1e-4, "ksp_max_it": 100},
     ARROW_HURWICZ: _RICHARDSON | {"r": 0.01, "s": 0.1, "ksp_max_it": 50},
     PRECONDITIONED: _RICHARDSON | {"r": 1.0, "s": 1.0, "ksp_max_it": 500},
 }
@@ -76,4 +80,4 @@ def read_request(parameters: Mapping[str, Any] | str | None) -> Request:
 
 def ordering(unknowns: int) -> int:
     """MUMPS's ICNTL(7)."""
-    return _PORD if unknowns >= _FEWEST_UNKNOWNS_FOR_PORD else SCOTCH
+    return PORD if unknowns >= _FEWEST_UNKNOWNS_FOR_PORD else SCOTCH

@@ -12,7 +12,7 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.arguments import time_within
-from fdctrl.expressions import discontinuous_space
+from fdctrl.boundary import control_entries
 from fdctrl.formulations import Fields
 from fdctrl.io.files import FilePath
 from fdctrl.io.solutions import Record, read_solution, write_solution
@@ -21,10 +21,11 @@ from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.history import ArrowHurwiczHistory
 from fdctrl.solvers.pressure import Pressure
-from fdctrl.spacetime.cylinder import discontinuous_in_time
-from fdctrl.spacetime.unweighted import UnweightedSlices
+from fdctrl.spacetime.fields import CylinderField
+from fdctrl.spacetime.norms import unweighted_norm
+from fdctrl.spacetime.unweighted import UnweightedControl, UnweightedState
 from fdctrl.spacetime.weighted import WeightedCylinder
-from fdctrl.states import StateSpace
+from fdctrl.verification.report import VerificationReport, restored_report, stored_report
 
 
 class ControlSolution:
@@ -37,6 +38,7 @@ class ControlSolution:
         history: the relative change of y − ȳ, in L² over space and time, at each of them.
         times: the time nodes. The last is the stop, after which the control is zero.
         arrow_hurwicz: that iteration's history, if it was the solver.
+        report: the replay by which `find_control` judged it, or None if it has had none.
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class ControlSolution:
         self.history = tuple(history)
         self.times = domain.times.copy()
         self.arrow_hurwicz = arrow_hurwicz
+        self.report: VerificationReport | None = None
         self._domain, self._fields = domain, fields
 
     def __repr__(self) -> str:
@@ -83,14 +86,25 @@ class ControlSolution:
         return self._fields.deviation(self._domain)
 
     @cached_property
+    @no_annotations
     def control_norm(self) -> float:
         """The L² norm of v over ω × (0, T), or over Γ × (0, T)."""
-        return self._norm(self.spacetime_control, self._domain.d_control)
+        fields, model = self._fields, self.problem.model
+        part = model.control_boundary
+        return unweighted_norm(
+            self._domain,
+            fields.state if part else fields.adjoint,
+            fields.power,
+            is_adjoint=not part,
+            components=model.controlled,
+            boundary=part,
+        )
 
     @cached_property
+    @no_annotations
     def state_norm(self) -> float:
         """The L² norm of y − ȳ over Ω × (0, T)."""
-        return self._norm(self.spacetime_deviation)
+        return unweighted_norm(self._domain, self._fields.state, self._fields.power)
 
     @no_annotations
     def control(self, time: float) -> fd.Function:
@@ -128,7 +142,8 @@ class ControlSolution:
     def save(self, path: FilePath) -> None:
         """Write it, with its problem and mesh. An old file is replaced only at the end."""
         steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
-        history = {"changes": self.history, "arrow_hurwicz": steps}
+        report = None if self.report is None else stored_report(self.report)
+        history = {"changes": self.history, "arrow_hurwicz": steps, "report": report}
         write_solution(path, Record(self.problem, self._domain, self._fields, history))
 
     @no_annotations
@@ -141,36 +156,29 @@ class ControlSolution:
         write_series(path, problem.model, problem.mesh, fields, times)
 
     @no_annotations
-    def _scaled(self, field: fd.Function, factor: Expr, name: str) -> fd.Function:
+    def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:
         if self._fields.scaled:
-            return field
-        return fd.Function(field.function_space(), name=name).interpolate(factor * field)
-
-    @no_annotations
-    def _norm(self, field: Expr, measure: ufl.Measure | None = None) -> float:
-        return self._domain.norm(field, measure)
+            return field.function
+        space = field.function.function_space()
+        return fd.Function(space, name=name).interpolate(factor * field.function)
 
     @cached_property
     def _pressure(self) -> Pressure:
         return Pressure(self.problem, self._domain.degree)
 
     @cached_property
-    def _control_slices(self) -> UnweightedSlices:
-        domain, adjoint, model = self._domain, self._fields.adjoint, self.problem.model
-        if model.control_boundary:
-            states = StateSpace(model, domain.base, domain.degree)
-            trace = self._fields.state.copy(deepcopy=True)
-            off = ~states.on_control[~states.is_pressure]
-            trace.dat.data.ravel()[domain.entries(trace.function_space(), states.states)[off]] = 0.0
-            return UnweightedSlices(domain, trace, self._fields.power)
-        base_space = discontinuous_space(domain.base, domain.degree, adjoint.ufl_shape)
-        space = domain.space(base_space.ufl_element(), discontinuous_in_time(domain.time_degree))
-        in_region = fd.Function(space).interpolate(-domain.region * model.acting(adjoint))
-        return UnweightedSlices(domain, in_region, self._fields.power, tau_power=1.5)
+    def _control_slices(self) -> UnweightedControl | UnweightedState:
+        domain, fields, model = self._domain, self._fields, self.problem.model
+        if not model.control_boundary:
+            return UnweightedControl(domain, fields.adjoint, fields.power, model.controlled)
+        space, in_time = fields.state.base_space, fields.state.in_time
+        values = fields.state.values * control_entries(space, model)
+        trace = CylinderField(domain, space, in_time, values, "control")
+        return UnweightedState(domain, trace, fields.power)
 
     @cached_property
-    def _state_slices(self) -> UnweightedSlices:
-        return UnweightedSlices(self._domain, self._fields.state, self._fields.power)
+    def _state_slices(self) -> UnweightedState:
+        return UnweightedState(self._domain, self._fields.state, self._fields.power)
 
 
 @no_annotations
@@ -179,4 +187,7 @@ def load(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> ControlSolution:
     problem, domain, fields, history = read_solution(path, comm)
     if steps := history["arrow_hurwicz"]:
         steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
-    return ControlSolution(problem, domain, fields, history["changes"], steps)
+    solution = ControlSolution(problem, domain, fields, history["changes"], steps)
+    if report := history.get("report"):
+        solution.report = restored_report(report, comm)
+    return solution

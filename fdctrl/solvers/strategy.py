@@ -3,18 +3,17 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import firedrake as fd
 import numpy as np
 
-from fdctrl.expressions import depends_on
 from fdctrl.problem import ControlProblem
-from fdctrl.solvers.memory import Size, available_memory, direct_memory, multigrid_memory
+from fdctrl.solvers.memory import Size, available_memory, direct_memory, multigrid_memory, system_size
 from fdctrl.solvers.multigrid import Grid, Resolution, coarser_grids
-from fdctrl.solvers.presets import PRESETS, Request, ordering
+from fdctrl.solvers.presets import PRESETS, SUBSPACE, Request, ordering
 from fdctrl.spacetime.weights import Exponent
 from fdctrl.warn import warn
 
-# Up to here the default is direct: it is the more robust, and its later solves are nearly free.
+# Up to here the direct solver is taken before multigrid: it is the more robust, and its later
+# solves are nearly free.
 _MOST_DIRECT_MEMORY = 2.5e9
 # A level that can be factorised in this needs none below it.
 _CHEAP_MEMORY = 1e8
@@ -52,6 +51,17 @@ class Strategy:
     def memory(self) -> float:
         return self.factor_memory + self.multigrid * multigrid_memory(self.sizes[0])
 
+    @property
+    def name(self) -> str:
+        return "multigrid" if self.multigrid else "direct"
+
+    @property
+    def seconds(self) -> float:
+        """A rough time on one core, fitted to the runs that docs/speed.md gives."""
+        fine, factorising = self.sizes[0], 10 * (self.factor_memory / 1e9) ** 1.4
+        cycling = self.multigrid * (factorising / 2 + 1e-5 * fine.components**0.5 * fine.unknowns)
+        return (factorising + cycling) * (1 if fine.steady else 1.5)
+
     def cut(self, depth: int) -> Self:
         return replace(self, grids=self.grids[:depth], sizes=self.sizes[:depth])
 
@@ -75,7 +85,7 @@ class Strategies:
         on_boundary = bool(problem.model.control_boundary)
         if on_boundary and request.preset == "multigrid":
             raise ValueError("multigrid does not serve a control on the boundary")
-        direct = request.preset == "direct" or request.replaces_preset or on_boundary
+        direct = request.preset in ("direct", SUBSPACE) or request.replaces_preset or on_boundary
         if not direct:
             least_degree = 2 if problem.model.has_pressure else 1
             self._grids += coarser_grids(self._grids[0], least_degree)
@@ -85,11 +95,11 @@ class Strategies:
                 f"or a degree above {degree}"
             )
 
-    def check_size(self, layers: int) -> None:
-        """Refuse, before any other work, what no solver could fit even with so few layers."""
+    def smallest(self, layers: int) -> Strategy:
+        """The one that needs the least memory, whether or not its grids would serve."""
         deepest = self._deepest(layers)
         strategies = (deepest.cut(depth) for depth in range(1, len(self._grids) + 1))
-        self._check(min(strategies, key=lambda strategy: strategy.memory), "at least")
+        return min(strategies, key=lambda strategy: strategy.memory)
 
     def choose(self, exponent: Exponent, times: np.ndarray) -> Strategy:
         deepest, asked = self._deepest(len(times) - 1), self._request.preset == "multigrid"
@@ -102,41 +112,26 @@ class Strategies:
                 if cheap or not resolution.suffices(grid):
                     break
                 strategy = deepest.cut(depth)
-        self._check(strategy, "about")
-        if asked and not strategy.multigrid:
+        if asked and not strategy.multigrid and self.fits(strategy):
             warn(f"the solve is direct, not multigrid: {_UNRESOLVED}")
         return strategy
 
-    def _deepest(self, layers: int) -> Strategy:
-        return Strategy(self._request, self._grids, [self._size(g, layers) for g in self._grids])
+    def fits(self, strategy: Strategy) -> bool:
+        """Nothing is known of the memory that a user's own preconditioner needs."""
+        return strategy.memory <= self._available or self._request.replaces_preset
 
-    def _size(self, grid: Grid, layers: int) -> Size:
-        (mesh, degree), model = grid, self._problem.model
-        states = fd.FunctionSpace(mesh, model.element(mesh, degree))
-        in_space = states.dim()
-        if model.has_pressure:
-            in_space += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
-        dimension, data = mesh.topological_dimension, model.operator.data
-        steady = model.linear and not any(depends_on(d, self._problem.time) for d in data)
-        return Size(dimension, states.block_size, in_space, layers, self._time_degree, steady)
-
-    def _check(self, strategy: Strategy, bound: str) -> None:
-        if strategy.memory <= self._available or self._request.replaces_preset:
-            return
+    def remedies(self, strategy: Strategy) -> list[str]:
+        """What would let multigrid solve a system that this strategy cannot fit in memory."""
         mostly_factors = strategy.factor_memory > strategy.memory / 2
-        if self._problem.model.control_boundary:
-            remedy = "Use"
-        elif self._request.preset == "direct":
-            remedy = f'Pass solver_parameters="multigrid", with a mesh from {_HIERARCHY}; or use'
-        elif strategy.grids == self._grids and mostly_factors:
-            remedy = f"Give multigrid coarser meshes, by passing {_HIERARCHY}; or use"
-        elif mostly_factors:
-            remedy = f"Multigrid can coarsen no further: {_UNRESOLVED}; or use"
-        else:
-            remedy = "Use"
-        kind, unknowns = "multigrid" if strategy.multigrid else "direct", strategy.sizes[0].unknowns
-        raise MemoryError(
-            f"the {kind} solve of {bound} {unknowns:,} unknowns needs {bound} "
-            f"{strategy.memory / 1e9:.1f} GB, and there are {self._available / 1e9:.1f} GB. "
-            f"{remedy} a coarser mesh, a lower degree, fewer layers or more machines"
-        )
+        if self._problem.model.control_boundary or not mostly_factors:
+            return []
+        if self._request.preset == "direct":
+            return [f'Pass solver_parameters="multigrid", with a mesh from {_HIERARCHY}']
+        if strategy.grids == self._grids:
+            return [f"Give multigrid coarser meshes, by passing {_HIERARCHY}"]
+        return [f"Multigrid can coarsen no further: {_UNRESOLVED}"]
+
+    def _deepest(self, layers: int) -> Strategy:
+        problem, k = self._problem, self._time_degree
+        sizes = [system_size(problem, degree, layers, k, mesh) for mesh, degree in self._grids]
+        return Strategy(self._request, self._grids, sizes)

@@ -21,11 +21,11 @@ class Changes(NamedTuple):
 
 def changes_in_time(problem: ControlProblem) -> Changes:
     times = problem.sample_times
-    distance = _Distance(problem.mesh.comm, cell_volumes(problem.mesh))
     swings, jumps = np.zeros(len(times) - 1), set()
     for data in problem.operator_data:
         if not depends_on(data, problem.time):
             continue
+        distance = _Distance(problem.mesh.comm, cell_volumes(problem.mesh))
         sampler = Sampler(problem.mesh, data, problem.time)
         first = previous = sampler(0.0)
         steps, extent = [], 0.0

@@ -1,5 +1,7 @@
 """Ω × (0, T*) as an extruded mesh. Only this module knows that the last coordinate is time."""
 
+from functools import cached_property
+
 import FIAT
 import firedrake as fd
 import numpy as np
@@ -8,6 +10,7 @@ from finat.element_factory import create_element
 from finat.ufl import FiniteElement, FiniteElementBase, TensorProductElement
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
@@ -31,12 +34,24 @@ class Cylinder:
         self.base = base
         self.times = times
         self.layers = len(times) - 1
+
+    @cached_property
+    @no_annotations
+    def mesh(self) -> fd.MeshGeometry:
+        """The extruded mesh. It is large, so it is made only when something needs it."""
         # Unit layers are moved afterwards: passing their heights compiles a kernel per count.
-        self.mesh = fd.ExtrudedMesh(base, self.layers, layer_height=1.0)
-        heights = self.mesh.coordinates.dat.data_with_halos[:, -1]
-        heights[:] = times[np.rint(heights).astype(int)]
-        *position, self.t = ufl.SpatialCoordinate(self.mesh)
-        self.x = ufl.as_vector(position)
+        mesh = fd.ExtrudedMesh(self.base, self.layers, layer_height=1.0)
+        heights = mesh.coordinates.dat.data_with_halos[:, -1]
+        heights[:] = self.times[np.rint(heights).astype(int)]
+        return mesh
+
+    @cached_property
+    def x(self) -> Expr:
+        return ufl.as_vector(list(ufl.SpatialCoordinate(self.mesh))[:-1])
+
+    @cached_property
+    def t(self) -> Expr:
+        return ufl.SpatialCoordinate(self.mesh)[self.base.geometric_dimension]
 
     def space(self, in_space: FiniteElementBase, in_time: FiniteElement) -> WithGeometry:
         """The tensor product of an element on the base mesh and one in time."""
@@ -76,6 +91,7 @@ class Cylinder:
     def d_dt(self, field: Expr) -> Expr:
         return field.dx(len(self.x))
 
+    @no_annotations
     def lift(self, expression: Expr, substitutions: dict[Expr, Expr] | None = None) -> Expr:
         """An expression on the base mesh as one on the cylinder, with its gradients in space.
 
@@ -148,28 +164,6 @@ class Cylinder:
         columns = _columns(self, field.function_space(), function.function_space())
         field.dat.data_wo[columns[:, :, 0]] = function.dat.data_ro[:, np.newaxis]
         return field
-
-
-class Slices:
-    """A field on the cylinder, read exactly at any time as nodal values in `base_space`."""
-
-    def __init__(self, cylinder: Cylinder, field: fd.Function, base_space: WithGeometry) -> None:
-        self._times = cylinder.times
-        columns = _columns(cylinder, field.function_space(), base_space)
-        basis = _time_basis(field.function_space())
-        # In powers of the time within a layer, a slice costs one small product.
-        points = np.linspace(0, 1, basis.space_dimension())
-        values = basis.tabulate(0, points[:, np.newaxis])[(0,)]
-        to_powers = np.linalg.solve(np.vander(points, increasing=True), values.T)
-        self._powers = np.einsum("pj,nlj...->lpn...", to_powers, field.dat.data_ro[columns])
-
-    def __call__(self, time: float, derivative: int = 0) -> np.ndarray:
-        layer = np.searchsorted(self._times[1:-1], time, side="right")
-        start, end = self._times[layer : layer + 2]
-        powers = self._powers[layer]
-        if derivative:
-            powers = np.polynomial.polynomial.polyder(powers, derivative, scl=1 / (end - start))
-        return np.polynomial.polynomial.polyval((time - start) / (end - start), powers)
 
 
 def base_space_of(cylinder: Cylinder, field: fd.Function) -> WithGeometry:

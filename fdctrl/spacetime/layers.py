@@ -6,15 +6,15 @@ factorisation serves every one. docs/method.md gives the reasons for the numbers
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from fdctrl.arguments import finite_number, whole_number
 from fdctrl.parallel import total
 from fdctrl.problem import ControlProblem
-from fdctrl.rates import first_mode, nodal_rates
-from fdctrl.spacetime.changes import changes_in_time
+from fdctrl.rates import FirstMode, NodalRates, first_mode
+from fdctrl.spacetime.changes import Changes, changes_in_time
 from fdctrl.spacetime.weights import Exponent
 
 Layers: TypeAlias = int | Sequence[float] | np.ndarray | None
@@ -24,6 +24,14 @@ _LAST_E_FOLD = 35
 _LAYERS_PER_SWING = 4
 _BULK_LAYERS = 7
 _TAIL_LAYERS = 3
+
+
+class TimeScales(NamedTuple):
+    """What the layers must follow."""
+
+    first_mode: FirstMode
+    fastest_rate: float
+    changes: Changes
 
 
 def time_nodes(
@@ -36,7 +44,7 @@ def time_nodes(
 ) -> np.ndarray:
     """The nodes from 0 to the stop, given the user's `layers` and `stop`."""
     T = problem.final_time
-    end = exponent.default_stop(T) if stop is None else finite_number("stop", stop)
+    end = exponent.stop(T) if stop is None else finite_number("stop", stop)
     if stop is not None and not 0 < end < T:
         raise ValueError(f"stop must lie strictly between 0 and T = {T:g}, not {end:g}")
     if isinstance(layers, Sequence | np.ndarray):
@@ -45,16 +53,29 @@ def time_nodes(
         return nodes
 
     exponent.check_range(T, end)
+    count = None if layers is None else whole_number("layers", layers, least=1)
+    data = problem.model, problem.mesh, problem.target, problem.time
+    scales = TimeScales(first_mode(*data, T), NodalRates(*data, degree).greatest, changes_in_time(problem))
+    fineness = (4.0 if time_degree == 1 else 1.0) * _fineness_of_an_interval(problem)
+    return graded_nodes(problem, exponent, end, scales, count=count, fineness=fineness)
+
+
+def graded_nodes(
+    problem: ControlProblem,
+    exponent: Exponent,
+    stop: float,
+    scales: TimeScales,
+    *,
+    count: int | None = None,
+    fineness: float = 1.0,
+) -> np.ndarray:
+    """The nodes of `count` layers, or else of `fineness` times as many as the scales call for."""
     grading = np.concatenate([[0], np.geomspace(1e-15, 0.5, 1000)])
-    times = end * np.unique(np.concatenate([grading, 1 - grading, np.linspace(0, 1, 1001)]))
-    changes = changes_in_time(problem)
-    needed = _layers_needed(problem, exponent, times, degree)
-    needed += _LAYERS_PER_SWING * np.interp(times, problem.sample_times, changes.swings)
-    if layers is None:
-        count = math.ceil(needed[-1] * _fineness(problem, time_degree))
-    else:
-        count = whole_number("layers", layers, least=1)
-    return _snapped(np.interp(np.linspace(0, needed[-1], count + 1), needed, times), changes.jumps)
+    times = stop * np.unique(np.concatenate([grading, 1 - grading, np.linspace(0, 1, 1001)]))
+    needed = _layers_needed(problem.final_time, exponent, times, scales)
+    needed += _LAYERS_PER_SWING * np.interp(times, problem.sample_times, scales.changes.swings)
+    shares = np.linspace(0, needed[-1], (count or math.ceil(needed[-1] * fineness)) + 1)
+    return _snapped(np.interp(shares, needed, times), scales.changes.jumps)
 
 
 def nodes_to_the_end(
@@ -97,24 +118,24 @@ def _given_nodes(
 
 
 def _layers_needed(
-    problem: ControlProblem, exponent: Exponent, times: np.ndarray, degree: int
+    T: float, exponent: Exponent, times: np.ndarray, scales: TimeScales
 ) -> np.ndarray:
     """How many layers of degree 2 it takes to reach each of `times`, if the data are steady."""
-    T, data = problem.final_time, (problem.model, problem.mesh, problem.target, problem.time)
-    mode = first_mode(*data, T)
+    mode = scales.first_mode
 
     # Stiff modes of rough data are damped only by layers near their own time scale, so these
     # grow geometrically. What survives is charged τ³ times over at the stop.
-    exposure = 1000 * (T - times[-1]) ** 3 * (mode.rate + 1 / T)
+    exposure = 1000 * exponent.units.weight_ratio(T - times[-1]) ** 2 / exponent.units.time
+    exposure *= mode.rate + 1 / T
     per_e_fold = 0.6 + math.log1p(exposure) / 14
-    start = per_e_fold * np.log1p(times * nodal_rates(*data, degree).greatest)
+    start = per_e_fold * np.log1p(times * scales.fastest_rate)
 
     # An error made while the state is still large stays in the replay, above all in the first mode.
     decay = _BULK_LAYERS * times / T + 0.4 * np.minimum(mode.rate * times, _LAST_E_FOLD)
 
     # The weights vary on the scale of τ. The slower the diffusion, the more happens late.
     per_e_fold = 3 + 1.2 / max(mode.diffusion * T, 0.1)
-    e_folds = -math.log1p(-exponent.default_stop(T) / T)
+    e_folds = -math.log1p(-exponent.stop(T) / T)
     end = -per_e_fold * max(1, 3 / e_folds) * np.log1p(-times / T)
 
     return start + decay + end
@@ -129,10 +150,8 @@ def _snapped(nodes: np.ndarray, jumps: list[float]) -> np.ndarray:
     return nodes
 
 
-def _fineness(problem: ControlProblem, time_degree: int) -> float:
-    """The default's multiple of the layers needed. On an interval more cost next to nothing."""
-    fineness = 4.0 if time_degree == 1 else 1.0
-    if problem.mesh.topological_dimension == 1:
-        cells = total(problem.mesh.comm, problem.mesh.cell_set.size)
-        fineness *= min(max(cells / 15, 1), 6)
-    return fineness
+def _fineness_of_an_interval(problem: ControlProblem) -> float:
+    """There more layers cost next to nothing, so their number grows with that of the cells."""
+    if problem.mesh.topological_dimension > 1:
+        return 1.0
+    return min(max(total(problem.mesh.comm, problem.mesh.cell_set.size) / 15, 1), 6)

@@ -16,8 +16,10 @@ from fdctrl.regions import WholeCells
 from fdctrl.sampling import cell_volumes
 
 
-def default_profile(problem: ControlProblem, centre: np.ndarray | None, degree: int) -> Expr:
-    """The paper's bump if the domain is a box, or else a Poisson solution."""
+def default_profile(
+    problem: ControlProblem, centre: np.ndarray | None, degree: int, width: float
+) -> Expr:
+    """The paper's bump, of this width, if the domain is a box, or else a Poisson solution."""
     mesh, comm = problem.mesh, problem.mesh.comm
     dimension = mesh.geometric_dimension
     if centre is not None:
@@ -34,9 +36,9 @@ def default_profile(problem: ControlProblem, centre: np.ndarray | None, degree: 
         centre = _middle(mesh, region)
     if not np.all((low < centre) & (centre < high)):
         raise ValueError(f"centre {tuple(centre.tolist())} must be inside the domain")
-    x = ufl.SpatialCoordinate(mesh)
+    x, sides, peak = ufl.SpatialCoordinate(mesh), (high - low) / width, (centre - low) / width
     return math.prod(
-        _bump(x[i] - Parameter(low[i]), high[i] - low[i], centre[i] - low[i])
+        _bump((x[i] - Parameter(low[i])) / Parameter(width), sides[i], peak[i])
         for i in range(dimension)
     )
 

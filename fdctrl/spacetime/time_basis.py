@@ -3,6 +3,7 @@
 import numpy as np
 from finat.element_factory import create_element
 from finat.ufl import FiniteElement
+from numpy.polynomial.polynomial import polyder
 from scipy.sparse import csr_array
 
 
@@ -13,18 +14,40 @@ class TimeBasis:
         numbers: those of each layer, in the element's own order.
         nodes: the time at which each is 1.
         fractions: those of a layer at which its nodes lie, in time order.
+        stride: how many functions each layer adds to the earlier ones.
     """
 
     def __init__(self, times: np.ndarray, element: FiniteElement) -> None:
         self._times = times
         self._fiat = create_element(element).fiat_equivalent
         places = np.array([next(iter(d.get_point_dict()))[0] for d in self._fiat.dual_basis()])
-        stride = len(places) - (element.family() == "Lagrange")
+        self.stride = stride = len(places) - (element.family() == "Lagrange")
         self.numbers = stride * np.arange(len(times) - 1)[:, None] + places.argsort().argsort()
         self.fractions = np.sort(places)
         self.size = int(self.numbers.max()) + 1
         self.nodes = np.empty(self.size)
         self.nodes[self.numbers] = times[:-1, None] + np.outer(np.diff(times), places)
+        self._powers = np.linalg.inv(np.vander(self.fractions, increasing=True))
+
+    def span(self, layer: int) -> slice:
+        """The numbers of the functions that are not zero on this layer."""
+        return slice(self.stride * layer, self.stride * layer + len(self.fractions))
+
+    def layer_of(self, time: float) -> int:
+        """A node belongs to the layer that it begins, if there is one."""
+        return int(np.searchsorted(self._times[1:-1], time, side="right"))
+
+    def table(self, fractions: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """On a layer of unit length, the values by [fraction, function in time order]."""
+        powers = polyder(self._powers, derivative) if derivative else self._powers
+        return fractions[:, np.newaxis] ** np.arange(len(powers)) @ powers
+
+    def evaluate(self, coefficients: np.ndarray, time: float, derivative: int = 0) -> np.ndarray:
+        """At one time, the sum of the functions times `coefficients`, whose first index is theirs."""
+        layer = self.layer_of(time)
+        start, end = self._times[layer : layer + 2]
+        (values,) = self.table(np.array([(time - start) / (end - start)]), derivative)
+        return np.tensordot(values / (end - start) ** derivative, coefficients[self.span(layer)], 1)
 
     def at(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
         """The values of each function, in a row for each of these fractions of each layer."""

@@ -1,6 +1,7 @@
 """The cylinder of one problem, with its weights, control region and quadrature."""
 
 import math
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +15,7 @@ from fdctrl.problem import ControlProblem
 from fdctrl.quadrature import data_measure, operator_degree
 from fdctrl.regions import WholeCells
 from fdctrl.spacetime.cylinder import Cylinder
+from fdctrl.spacetime.units import Units
 
 
 class WeightedCylinder(Cylinder):
@@ -21,7 +23,7 @@ class WeightedCylinder(Cylinder):
 
     Attributes:
         active: whether ω holds each [layer, cell].
-        d_control: the measure of the control's norm, which may be on the boundary.
+        uniform: whether χ is a constant.
         runs: for each layer, how often ω has changed before it.
     """
 
@@ -32,20 +34,17 @@ class WeightedCylinder(Cylinder):
         chi: Expr,
         degree: int,
         time_degree: int,
+        units: Units | None = None,
         active: np.ndarray | None = None,
     ) -> None:
         super().__init__(problem.mesh, times)
         self.degree, self.time_degree = degree, time_degree
         self.final_time = problem.final_time
         self.base_chi = chi
-        self.chi = self.lift(chi)
-        self.grad_chi = None if isinstance(chi, fd.Constant) else self.grad(self.chi)
-        self.tau = Parameter(problem.final_time) - self.t
-        space_degree = operator_degree(problem.mesh, degree)
-        self.dQ = self.dx(space_degree, 2 * time_degree + 3)
-        self.d_stop = self.dx_at_stop(space_degree)
-        part = problem.model.control_boundary
-        self.d_control = self.ds(part, space_degree, 2 * time_degree + 3) if part else self.dQ
+        self.uniform = isinstance(chi, fd.Constant)
+        self.units = units or Units()
+        self._space_degree = operator_degree(problem.mesh, degree)
+        self._part = part = problem.model.control_boundary
 
         if active is None:
             active = WholeCells(problem.mesh, problem.indicator, problem.time).between(times)
@@ -55,19 +54,48 @@ class WeightedCylinder(Cylinder):
                 "the control region is empty: no cell stays inside it for a whole time layer "
                 f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
             )
-        self.region = self.by_layer(self.active.T)
         moves = [anywhere(problem.mesh.comm, c) for c in self.active[1:] != self.active[:-1]]
         self.runs = np.cumsum([0, *moves])
+
+    @cached_property
+    def chi(self) -> Expr:
+        return self.lift(self.base_chi)
+
+    @cached_property
+    def grad_chi(self) -> Expr | None:
+        return None if self.uniform else self.grad(self.chi)
+
+    @cached_property
+    def tau(self) -> Expr:
+        return Parameter(self.final_time) - self.t
+
+    @cached_property
+    def region(self) -> fd.Function:
+        return self.by_layer(self.active.T)
+
+    @property
+    def dQ(self) -> ufl.Measure:
+        return self.dx(self._space_degree, 2 * self.time_degree + 3)
+
+    @property
+    def d_stop(self) -> ufl.Measure:
+        return self.dx_at_stop(self._space_degree)
+
+    @property
+    def d_control(self) -> ufl.Measure:
+        """The measure of the control's norm, which may be on the boundary."""
+        degrees = self._space_degree, 2 * self.time_degree + 3
+        return self.ds(self._part, *degrees) if self._part else self.dQ
 
     @property
     def inverse_weight(self) -> Expr:
         """1/ρ"""
         return ufl.exp(-self.chi / self.tau)
 
-    @property
+    @cached_property
     def weight_ratio(self) -> Expr:
-        """ρ0/ρ = τ^{3/2}"""
-        return self.tau * ufl.sqrt(self.tau)
+        """ρ0/ρ = τ^{3/2}/√t0"""
+        return self.tau * ufl.sqrt(self.tau / Parameter(self.units.time))
 
     def norm(self, field: Expr, measure: ufl.Measure | None = None) -> float:
         """The L² norm, by default over the cylinder."""
@@ -75,11 +103,16 @@ class WeightedCylinder(Cylinder):
 
     def initial_load(self, deviation: Expr, space: WithGeometry, scaled: bool) -> fd.Cofunction:
         """∫ u0 p'(0), for p' in a space on the base mesh. If it is `scaled`, ∫ ρ0(0) u0 p̂'(0)."""
-        load, T = fd.Cofunction(space.dual()), Parameter(self.final_time)
+        load, T = fd.Cofunction(space.dual()), self.final_time
         if not isinstance(deviation, ufl.classes.Zero):
-            weight = T * ufl.sqrt(T) * ufl.exp(self.base_chi / T) if scaled else 1
+            factor = self.units.weight_ratio(T) if scaled else 1.0
+            if scaled and self.uniform:
+                factor *= math.exp(float(self.base_chi) / T)
+            elif scaled:
+                deviation = ufl.exp(self.base_chi / Parameter(T)) * deviation
             dx = data_measure(self.base, self.degree, deviation)
-            fd.assemble(ufl.inner(weight * deviation, fd.TestFunction(space)) * dx, tensor=load)
+            fd.assemble(ufl.inner(deviation, fd.TestFunction(space)) * dx, tensor=load)
+            load.dat.data[:] *= factor
         return load
 
 

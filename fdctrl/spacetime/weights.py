@@ -1,20 +1,21 @@
-"""The weights ρ = exp(χ(x)/τ) and ρ0 = τ^{3/2} ρ, where τ = T − t."""
+"""The weights ρ = exp(χ(x)/τ) and ρ0 = τ^{3/2} ρ/√t0, where τ = T − t and t0 is a unit of time."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.arguments import finite_number, positive_number
+from fdctrl.arguments import finite_number, positive_number, truth_value
 from fdctrl.expressions import Data, as_scalar
 from fdctrl.parallel import largest, smallest
 from fdctrl.parameter import Parameter
 from fdctrl.problem import ControlProblem
 from fdctrl.regions import components
 from fdctrl.spacetime.profiles import default_profile
+from fdctrl.spacetime.units import Units
 from fdctrl.validation import check_data
 
 # The default stop is where the smallest weight has grown by this factor.
@@ -27,14 +28,16 @@ _LARGEST_UNSCALED_EXPONENT = 300
 
 @dataclass(frozen=True, eq=False)
 class Exponent:
-    """The χ of a problem, with its range."""
+    """The χ of a problem, with its range and the units of the cost."""
 
     chi: Expr
     least: float
     greatest: float
+    units: Units
 
-    def default_stop(self, final_time: float) -> float:
-        return final_time - 1 / (1 / final_time + math.log(_GROWTH_AT_STOP) / self.least)
+    def stop(self, final_time: float, growth: float = _GROWTH_AT_STOP) -> float:
+        """The time at which the smallest weight has grown by this factor."""
+        return final_time - 1 / (1 / final_time + math.log(growth) / self.least)
 
     def check_range(self, final_time: float, stop: float, *, scaled: bool = True) -> None:
         """Refuse weights whose cost, or whose ρ (ρ², if not `scaled`), is beyond doubles."""
@@ -54,15 +57,24 @@ class Exponent:
 
 @dataclass(frozen=True)
 class UniformWeights:
-    """A constant χ > 0. A smaller one gives a smaller control, which acts later."""
+    """A constant χ > 0. A smaller one gives a smaller control, which acts later.
+
+    Args:
+        chi: χ, which is a time and should be of the order of T.
+        unit_free: measure time in the cost by T, and length by the size of the domain. The
+            control is then the same in any units. The paper's cost, the default, is not.
+    """
 
     chi: float
+    unit_free: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "chi", positive_number("chi", self.chi))
+        truth_value("unit_free", self.unit_free)
 
     def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
-        return Exponent(Parameter(self.chi), self.chi, self.chi)
+        units = Units.natural(problem) if self.unit_free else Units()
+        return Exponent(Parameter(self.chi), self.chi, self.chi, units)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,14 +87,17 @@ class CarlemanWeights:
         K2: must exceed the peak of χ0.
         profile: χ0 itself, instead of `centre`. By default it is the paper's bump on a box,
             and on any other domain a Poisson solution with its source in the region.
+        unit_free: as for `UniformWeights`. The bump's width then follows the domain's size too.
     """
 
     centre: float | Sequence[float] | None = None
     K1: float = 1.0
     K2: float = 2.0
     profile: Data | None = None
+    unit_free: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        truth_value("unit_free", self.unit_free)
         for name in ("K1", "K2"):
             object.__setattr__(self, name, positive_number(name, getattr(self, name)))
         if self.K2 > _LARGEST_EXPONENT_AT_STOP:
@@ -96,10 +111,10 @@ class CarlemanWeights:
             object.__setattr__(self, "profile", as_scalar("profile", self.profile))
 
     def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
-        mesh = problem.mesh
+        mesh, units = problem.mesh, Units.natural(problem) if self.unit_free else Units()
         if self.profile is None:
             centre = None if self.centre is None else np.array(self.centre)
-            profile = default_profile(problem, centre, degree + 2)
+            profile = default_profile(problem, centre, degree + 2, units.length)
         else:
             profile = self.profile
             check_data("profile", profile, mesh, problem.time, np.zeros(1))
@@ -114,4 +129,4 @@ class CarlemanWeights:
                 f"χ must be positive: K2 = {self.K2:g} must exceed the profile's peak, {peak:g}"
             )
         values[:] = self.K1 * (math.exp(self.K2) - np.exp(values))
-        return Exponent(chi, smallest(mesh.comm, values), largest(mesh.comm, values))
+        return Exponent(chi, smallest(mesh.comm, values), largest(mesh.comm, values), units)

@@ -1,6 +1,8 @@
 """How a control enters  M y' + A(y + E v) = f + P v:  by a load P, or by a lift E."""
 
+import copy
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +29,16 @@ class Actuator(ABC):
     def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
         """Pᵀ by_load + Eᵀ by_lift"""
 
+    def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
+        """The same for a control in another space, which `transfer` takes to `space`."""
+        moved = transfer.createVecLeft()
+
+        def apply(control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+            transfer.mult(control, moved)
+            return self(moved)
+
+        return apply
+
 
 class InteriorActuator(Actuator):
     """P v = ∫ v·w, for a discontinuous v."""
@@ -43,6 +55,11 @@ class InteriorActuator(Actuator):
 
     def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
         self._pairing.multTranspose(by_load, into)
+
+    def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
+        other = copy.copy(self)
+        other._pairing = self._pairing @ transfer  # It has far fewer entries than the two.
+        return other
 
 
 class BoundaryActuator(Actuator):
@@ -62,7 +79,7 @@ class BoundaryActuator(Actuator):
             self._flux.array_w[:] = states.flux[~states.is_pressure] * self._acts
             others = np.flatnonzero(~self._acts) + mass.getOwnershipRange()[0]
             mass.zeroRowsColumns(others.astype(PETSc.IntType))
-            factorised(mass, pivoting=False).solve(self._flux, self._normal)
+            factorised(mass, mumps=False).solve(self._flux, self._normal)
             self._normal.scale(states.control_has_flux and 1 / self._normal.dot(self._flux))
 
     def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:

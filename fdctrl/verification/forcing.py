@@ -33,20 +33,26 @@ def control_degree(solution: Controlled) -> int:
     return max([2, *map(polynomial_degree, functions)])
 
 
+def jump_times(solution: Controlled) -> np.ndarray:
+    return np.asarray(getattr(solution, "times", ()), dtype=float)
+
+
 class Forcing:
     """The load P v and the lift E v of a control, on the fine mesh and averaged over a time step.
 
     The control is cut off to ω here, so that one which acts elsewhere gains nothing by it.
     """
 
-    def __init__(self, solution: Controlled, refinement: Refinement, matrices: Matrices) -> None:
+    def __init__(
+        self, solution: Controlled, degree: int, refinement: Refinement, matrices: Matrices
+    ) -> None:
+        """`degree` is that of the control in space."""
         problem = solution.problem
-        self._solution = solution
-        self._jumps = np.asarray(getattr(solution, "times", ()), dtype=float)
+        self._solution, self._jumps = solution, jump_times(solution)
         self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
-        self._space = matrices.actuator.space.reconstruct(mesh=problem.mesh)
-        self._actuator, self._to_fine = matrices.actuator, refinement.matrix(self._space)
-        self._control, self._fine = self._to_fine.createVecs()
+        self._space = matrices.actuator.space.reconstruct(mesh=problem.mesh, degree=degree)
+        to_fine = refinement.matrix(self._space, matrices.states.degree)
+        self._actuator, self._control = matrices.actuator.after(to_fine), to_fine.createVecRight()
 
     def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
         # The midpoint rule keeps its order only if it is applied between the jumps.
@@ -57,8 +63,7 @@ class Forcing:
             for start, end in zip(ends[:-1], ends[1:], strict=True)
         )
         self._control.array_w[:] = np.ravel(mean)
-        self._to_fine.mult(self._control, self._fine)
-        return self._actuator(self._fine)
+        return self._actuator(self._control)
 
     def _sample(self, time: float) -> np.ndarray:
         control = self._solution.control(time)

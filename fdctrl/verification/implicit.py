@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdctrl.algebra.rows import times
 from fdctrl.factorisation import with_identity_rows
 from fdctrl.verification.matrices import Matrices
 from fdctrl.verification.schedule import Step
@@ -25,8 +26,25 @@ class StepFailure(fd.ConvergenceError):
         )
 
 
-class LinearSteps:
-    """Solves (M + θ Δt K) δ = Δt (load − K y). Runs that go together can share one."""
+class SteadySteps:
+    """Solves (M + θ Δt K) δ = Δt (load − K y) for a K that never changes, for all runs at once."""
+
+    def __init__(self, matrices: Matrices, first: Step) -> None:
+        self._fixed, self._stiffness = matrices.states.fixed, matrices.stiffness(first.time)
+        self._factors = matrices.states.factors(matrices.implicit(first, self._stiffness))
+
+    def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
+        """Step each row of `states` in place, to one that has the boundary values of `ends`."""
+        values = step.length * (loads - times(self._stiffness, states))
+        values[:, self._fixed] = ends[:, self._fixed] - states[:, self._fixed]
+        states += self._factors.solve(values)
+
+    def destroy(self) -> None:
+        self._factors.destroy()
+
+
+class ChangingSteps:
+    """The same for a K that changes in time, for one run. Runs that go together can share one."""
 
     blow_up = None
 
@@ -40,7 +58,7 @@ class LinearSteps:
     def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
         """Step `state` in place, to one that has the boundary values of `end`."""
         matrices, ksp, fixed = self._matrices, self._ksp, self._matrices.states.fixed
-        if not matrices.steady and step != self._step:
+        if step != self._step:
             self._step = step
             matrices.implicit(step, matrices.stiffness(step.time), into=self._matrix)
             with_identity_rows(self._matrix, fixed)

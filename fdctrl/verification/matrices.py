@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import firedrake as fd
+import numpy as np
 import ufl
-from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
+from fdctrl.algebra.rows import times
+from fdctrl.assembly import Assembly
 from fdctrl.expressions import depends_on
 from fdctrl.parallel import largest
 from fdctrl.problem import ControlProblem
@@ -22,13 +25,13 @@ class Assembled:
 
     def __init__(self, form: ufl.BaseForm, time: fd.Constant, *, steady: bool) -> None:
         self.steady, self._time = steady, time
-        self._assembler = get_assembler(form, mat_type="aij")
-        self._tensor = self._assembler.assemble()
+        self._assembly = Assembly(form)
+        self._tensor = self._assembly()
 
     def at(self, time: float) -> fd.Function | fd.Cofunction | fd.Matrix:
         self._time.assign(time)
         if not self.steady:
-            self._assembler.assemble(tensor=self._tensor)
+            self._assembly()
         return self._tensor
 
 
@@ -44,8 +47,7 @@ class Matrices:
     ) -> None:
         self.problem, self.linear = problem, problem.model.linear
         self.states = states = StateSpace(problem.model, problem.mesh, degree)
-        y = states.state(fd.TrialFunction(states.space))
-        self.mass = fd.assemble(ufl.inner(y, states.test) * states.dx, mat_type="aij").petscmat
+        self.mass = states.mass
         self._point = fd.Function(states.space)
         form = states.weak_form(operator, self._point)
         self.steady = self.linear and not depends_on(form.integrals()[0].integrand(), problem.time)
@@ -54,12 +56,13 @@ class Matrices:
         )
         self._value = None if self.linear else Assembled(form, problem.time, steady=False)
         self._projection = Projection(states)
-        self.actuator: Actuator = (
-            BoundaryActuator(states, self._projection)
-            if problem.model.control_boundary
-            else InteriorActuator(states)
-        )
         self._work = self.mass.createVecRight()
+
+    @cached_property
+    def actuator(self) -> Actuator:
+        if self.problem.model.control_boundary:
+            return BoundaryActuator(self.states, self._projection)
+        return InteriorActuator(self.states)
 
     def stiffness(self, time: float, point: PETSc.Vec | None = None) -> PETSc.Mat:
         """K, the derivative of A, at `point` if A is nonlinear. The next call overwrites it."""
@@ -90,6 +93,11 @@ class Matrices:
         self.mass.mult(vector, self._work)
         square = vector.dot(self._work)
         return math.sqrt(square) if square >= 0 else math.inf
+
+    def norms(self, rows: np.ndarray) -> np.ndarray:
+        """The same for each row of an array."""
+        squares = self.problem.mesh.comm.allreduce(np.einsum("ij,ij->i", rows, times(self.mass, rows)))
+        return np.sqrt(np.where(squares >= 0, squares, np.inf))
 
     def peak(self, vector: PETSc.Vec) -> float:
         """The state's largest nodal value."""

@@ -11,7 +11,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mg.utils import get_level, set_level
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.distributed import block_diagonal, from_own_rows
+from fdctrl.algebra.distributed import from_own_rows
 from fdctrl.expressions import counterparts
 from fdctrl.nesting import Nesting
 from fdctrl.parameter import Parameter
@@ -30,15 +30,16 @@ class Refinement:
             self.fine, nesting = _refined(self.fine)
             self._levels.append((self.fine, nesting))
 
-    def matrix(self, space: WithGeometry) -> PETSc.Mat:
-        """Takes a function in a Lagrange space, continuous or not, to the fine mesh."""
-        size = space.node_set.size * space.block_size
-        matrix = block_diagonal(scipy.sparse.eye_array(size, format="csr"), space.comm)
-        for mesh, nesting in self._levels:
-            fine_space = space.reconstruct(mesh=mesh)
+    def matrix(self, space: WithGeometry, degree: int | None = None) -> PETSc.Mat:
+        """Takes a function in a Lagrange space, continuous or not, to the fine mesh and `degree`."""
+        steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in self._levels]
+        if not steps or degree not in (None, space.ufl_element().degree()):
+            steps.append((space.reconstruct(mesh=self.fine, degree=degree), Nesting.same(self.fine)))
+        matrix = None
+        for fine_space, nesting in steps:
             rows = nesting.rows(space, fine_space, global_numbers(space)[0], space.dim())
-            matrix = from_own_rows(rows, matrix.getLocalSize()[0], space.comm) @ matrix
-            space = fine_space
+            step = from_own_rows(rows, space.node_set.size * space.block_size, space.comm)
+            matrix, space = step if matrix is None else step @ matrix, fine_space
         return matrix
 
     def function(self, function: fd.Function) -> fd.Function:
@@ -51,6 +52,8 @@ class Refinement:
     def problem(self, problem: ControlProblem) -> ControlProblem:
         """The same problem on the fine mesh, with a time of its own."""
         problem = problem.substituted({problem.time: Parameter(0.0)})
+        if not self._levels:
+            return problem
         x = fd.SpatialCoordinate(self.fine)
         mapping = counterparts(self.coarse, problem.expressions, x, self.function)
         return problem.substituted(mapping, self.fine)

@@ -1,38 +1,58 @@
 """The independent check of a control."""
 
 import math
+from functools import cached_property
 
+import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Zero
 
 from fdctrl import progress
 from fdctrl.arguments import positive_number, whole_number
+from fdctrl.expressions import depends_on
 from fdctrl.problem import ControlProblem
-from fdctrl.verification.forcing import Controlled, Forcing, control_degree
+from fdctrl.verification.accuracy import MOST_STEPS, Estimate, extrapolated_runs, plain_runs
+from fdctrl.verification.forcing import Controlled, Forcing, control_degree, jump_times
+from fdctrl.verification.implicit import StepFailure
 from fdctrl.verification.matrices import Matrices
 from fdctrl.verification.refinement import Refinement
 from fdctrl.verification.report import ErrorFloor, VerificationReport
-from fdctrl.verification.stepper import Run, Start, Stepper
+from fdctrl.verification.stepper import Start, Stepper
 
-_DEFAULT_STEPS, _MOST_STEPS = 1000, 16000
 _ROUND_OFF = 10 * np.finfo(float).eps
+# The steps begin at the first number if the error estimate can see all that happens, and at the
+# second if something could hide between them: a pulse in the data or the control, or a blow-up.
+_FEWEST_STEPS, _CAUTIOUS_STEPS = 100, 1000
+_UNCONTROLLED_ACCURACY = 1e-3
+# By dimension, the most unknowns that a refined mesh gets by default. A higher degree is as
+# searching a test, and has a third as many in three dimensions.
+_MOST_REFINED_UNKNOWNS = {1: math.inf, 2: 500_000, 3: 40_000}
 
 
 @no_annotations
 @progress.task("replaying")
 def verify(
-    solution: Controlled, *, refine: int = 1, steps: int | None = None, tolerance: float = 1e-2
+    solution: Controlled,
+    *,
+    refine: int | None = None,
+    steps: int | None = None,
+    tolerance: float = 1e-2,
 ) -> VerificationReport:
     """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
 
     Args:
         solution: anything with a `problem` and a `control(t)`.
-        refine: the number of uniform refinements of the mesh.
-        steps: the number of time steps. By default it is raised from 1000 until the time
-            error is a tenth of the ratio or a thousandth of the tolerance, up to 16000.
+        refine: the number of uniform refinements of the mesh. By default it is one or, if that
+            would be large, the degree is raised by one instead.
+        steps: the number of time steps. By default the runs are extrapolated, and their steps
+            doubled until the time error is a tenth of the ratio or a thousandth of the tolerance,
+            or there are 16,000 or more.
         tolerance: the largest ratio of the controlled to the uncontrolled final distance
             from the target that passes.
+
+    Returns:
+        The report, which is true if the control passed.
     """
     if not isinstance(getattr(solution, "problem", None), ControlProblem) or not callable(
         getattr(solution, "control", None)
@@ -41,71 +61,158 @@ def verify(
             "verify takes a solution, or another object with a `problem` and a `control(t)`, "
             f"not {type(solution).__name__}"
         )
-    refine = whole_number("refine", refine, least=0)
+    refine = None if refine is None else whole_number("refine", refine, least=0)
     tolerance = positive_number("tolerance", tolerance)
-    count = _DEFAULT_STEPS if steps is None else whole_number("steps", steps, least=2)
-    most = _MOST_STEPS if steps is None else count
+    steps = None if steps is None else whole_number("steps", steps, least=2)
+    replay = Replay(solution.problem.snapshot(), control_degree(solution), refine)
+    return replay.report(solution, tolerance, steps)
 
-    degree = control_degree(solution)
-    refinement = Refinement(solution.problem.mesh, refine)
-    problem = refinement.problem(solution.problem.snapshot())
-    matrices = Matrices(problem, degree, problem.model.operator)
-    stepper = Stepper(matrices)
-    initial = stepper.initial(problem.initial)
-    starts: list[Start] = [(initial, Forcing(solution, refinement, matrices)), (initial, None)]
-    at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
-    if not (at_rest and problem.model.operator.rests):
-        starts.append((stepper.initial(problem.target), None))
 
-    with np.errstate(over="ignore", invalid="ignore"):  # The report says if a run overflows.
-        fewer, expected = count // 2, math.inf
-        runs = stepper.run(fewer, starts)
+class Replay:
+    """Replays controls of one degree in space for one problem. They share the uncontrolled run."""
+
+    def __init__(self, problem: ControlProblem, degree: int, refine: int | None = None) -> None:
+        self._degree, self._added_degree = degree, 0
+        if refine is None:
+            mesh, dimension = problem.mesh, problem.mesh.topological_dimension
+            unknowns = fd.FunctionSpace(mesh, problem.model.element(mesh, degree)).dim()
+            refine = int(unknowns * 2**dimension <= _MOST_REFINED_UNKNOWNS[dimension])
+            self._added_degree = 1 - refine
+        self._refine, self._refinement = refine, Refinement(problem.mesh, refine)
+        self._problem = problem = self._refinement.problem(problem)
+        self._matrices = Matrices(problem, degree + self._added_degree, problem.model.operator)
+        self._stepper = Stepper(self._matrices)
+        self._initial = self._stepper.initial(problem.initial)
+        self._free: Estimate | None = None
+
+    @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
+    def report(
+        self, solution: Controlled, tolerance: float, steps: int | None = None
+    ) -> VerificationReport:
+        """With this many plain steps, or else with as many extrapolated ones as it takes."""
+        if steps is not None:
+            starts = [self._controlled(solution), *self._on_target, (self._initial, None)]
+            *runs, free = plain_runs(self._stepper, steps, starts)
+        else:
+            runs, free = self._accurate_runs(solution, tolerance)
+        return self._report(runs, free, tolerance)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def uncontrolled(self, accuracy: float = _UNCONTROLLED_ACCURACY) -> Estimate:
+        """The run with no control, whose final distance has this relative accuracy."""
+        start: list[Start] = [(self._initial, None)]
+        free = self._free or self._runs(_FEWEST_STEPS, start)[0]
         while True:
-            coarse, runs = runs, stepper.run(count, starts)
-            floor = _error_floor(matrices, runs, coarse, (count / fewer) ** 2)
-            if floor.time_stepping > 1.25 * expected and count > 2 * fewer:
-                floor = _error_floor(matrices, runs, coarse, count / fewer)  # It is not of order 2.
-            controlled, free = runs[:2]
-            curves = free.times, controlled.distances, free.distances
-            blow_ups = free.blow_up, controlled.blow_up
-            report = VerificationReport(
-                *curves, tolerance, refine, count, floor, problem.mesh.comm, *blow_ups
+            error = max(accuracy * free.distance, _ROUND_OFF * free.run.largest_state)
+            steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
+            if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
+                steps = _CAUTIOUS_STEPS
+            if steps == free.steps:
+                self._free = free
+                return free
+            (free,) = self._runs(steps, start, [free])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def miss(self, solution: Controlled, tolerance: float) -> float:
+        """How far the controlled run ends from one that starts on the target, and so may drift."""
+        (controlled, *on_target), _ = self._accurate_runs(solution, tolerance)
+        difference = controlled.final - (on_target[0].final if on_target else 0.0)
+        return float(self._matrices.norms(difference[np.newaxis])[0])
+
+    def _accurate_runs(
+        self, solution: Controlled, tolerance: float
+    ) -> tuple[list[Estimate], Estimate]:
+        """The controlled run and any that starts on the target, and then the uncontrolled one."""
+        starts = [self._controlled(solution), *self._on_target]
+        pieces = len(jump_times(solution)) - 1
+        # The run with the fewest steps has at least one for each piece of the control.
+        steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
+        if self._free:
+            runs = self._runs(min(steps, MOST_STEPS), starts)
+        else:
+            *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
+        free = self.uncontrolled()
+        while (steps := _steps_needed(runs[0], free, tolerance)) > runs[0].steps:
+            runs = self._runs(steps, starts, runs)
+        return runs, free
+
+    def _runs(
+        self, steps: int, starts: list[Start], earlier: list[Estimate] | None = None
+    ) -> list[Estimate]:
+        problem = self._problem
+        if any(depends_on(data, problem.time) for data in problem.expressions):
+            steps = max(steps, _CAUTIOUS_STEPS)
+        try:
+            return extrapolated_runs(self._stepper, steps, starts, earlier or ())
+        except StepFailure:
+            if steps >= _CAUTIOUS_STEPS:
+                raise
+            return extrapolated_runs(self._stepper, _CAUTIOUS_STEPS, starts)
+
+    def _controlled(self, solution: Controlled) -> Start:
+        return self._initial, Forcing(solution, self._degree, self._refinement, self._matrices)
+
+    @cached_property
+    def _on_target(self) -> list[Start]:
+        """The start of a run that shows how far the replay drifts from the target, if it can."""
+        problem = self._problem
+        at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
+        if at_rest and problem.model.operator.rests:
+            return []
+        return [(self._stepper.initial(problem.target), None)]
+
+    def _report(self, runs: list[Estimate], free: Estimate, tolerance: float) -> VerificationReport:
+        controlled, *on_target = runs
+        floor, distance = ErrorFloor(0.0, math.inf, 0.0), yardstick(free)
+        if 0 < distance < math.inf:
+            free_error = free.error if free.run.blow_up is None else 0.0
+            floor = ErrorFloor(
+                (controlled.error + controlled.distance / distance * free_error) / distance,
+                float(_ROUND_OFF * controlled.run.largest_state / distance),
+                on_target[0].distance / distance if on_target else 0.0,
             )
-            fewer, count = count, _steps_needed(report, floor, most)
-            if count == fewer:
-                return report
-            expected = floor.time_stepping * (fewer / count) ** 2
+        times = controlled.run.times
+        return VerificationReport(
+            times,
+            controlled.run.distances,
+            _resampled(free.run.distances, free.run.times, times),
+            tolerance,
+            self._refine,
+            controlled.steps,
+            floor,
+            self._problem.mesh.comm,
+            free.run.blow_up,
+            controlled.run.blow_up,
+            self._added_degree,
+            extrapolated=controlled.run.final_with_half is not None,
+        )
 
 
-def _error_floor(matrices: Matrices, runs: list[Run], coarse: list[Run], gain: float) -> ErrorFloor:
-    """The errors of the controlled, free and on-target runs, given runs `gain` times worse."""
-    controlled, free, *on_target = runs
-    distance = free.distances[-1 if free.blow_up is None else 0]
-    if not 0 < distance < math.inf:
-        return ErrorFloor(0.0, math.inf, 0.0)
-    controlled_error, free_error = (
-        matrices.norm(runs[i].final - coarse[i].final) / (gain - 1) for i in range(2)
-    )
-    ratio = controlled.distances[-1] / distance
-    if free.blow_up is not None:
-        free_error = 0.0
-    return ErrorFloor(
-        time_stepping=float((controlled_error + ratio * free_error) / distance),
-        round_off=float(_ROUND_OFF * controlled.largest_state / distance),
-        target_drift=float(on_target[0].distances[-1] / distance) if on_target else 0.0,
-    )
+def yardstick(free: Estimate) -> float:
+    """What the ratio divides by: the uncontrolled distance at T or, after a blow-up, at t = 0."""
+    return float(free.run.distances[-1 if free.run.blow_up is None else 0])
 
 
-def _steps_needed(report: VerificationReport, floor: ErrorFloor, most: int) -> int:
-    """The report's steps, doubled as often as should make the time error negligible."""
-    steps, error = report.steps, floor.time_stepping
-    if not math.isfinite(report.controlled):
-        return steps
-    if floor.round_off >= report.tolerance and report.verdict != "failed":
-        return steps
-    least = max(report.tolerance / 1000, floor.round_off)
-    if error > max(report.ratio / 10, least):
-        negligible = max((report.ratio - error) / 10, least)  # Much of the ratio may be error.
-        while error > negligible and steps < most:
-            steps, error = 2 * steps, error / 4
-    return steps
+def _steps_needed(controlled: Estimate, free: Estimate, tolerance: float) -> int:
+    """Its steps, doubled as often as should make the time error negligible."""
+    distance, error, allowed = controlled.distance, controlled.error, tolerance * yardstick(free)
+    if not math.isfinite(distance):
+        return max(controlled.steps, _CAUTIOUS_STEPS)  # Long steps may be to blame.
+    round_off = _ROUND_OFF * controlled.run.largest_state
+    least = max(allowed / 1000, round_off)
+    hopeless = not 0 < allowed < math.inf or (round_off >= allowed and distance < 10 * round_off)
+    if hopeless or error <= max(distance / 10, least):
+        return controlled.steps
+    # Much of the distance may be error. If so, the next run shows how much.
+    wanted = controlled.steps_for(max((distance - error) / 10, allowed / 100, least))
+    return max(wanted, controlled.steps_for(error / 2))
+
+
+def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:
+    """A curve at other times, taken as exponential between its own."""
+    if len(times) == len(new_times):
+        return distances
+    with np.errstate(divide="ignore"):
+        curve = np.exp(np.interp(new_times, times, np.log(distances)))
+    curve[[0, -1]] = distances[[0, -1]]
+    return np.where(np.isnan(curve), np.interp(new_times, times, distances), curve)

@@ -1,7 +1,7 @@
 """What a replay found, and what follows from it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -12,6 +12,7 @@ from fdctrl.io.tables import write_csv
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
+_CURVES = "times", "controlled_curve", "uncontrolled_curve"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,8 @@ class VerificationReport:
         refine: how many times the mesh was refined.
         steps: the number of time steps.
         blow_up: the time at which the uncontrolled run blows up, if it does.
+        added_degree: by how much the replay raised the control's degree in space.
+        extrapolated: whether the runs were extrapolated from those with half the steps.
     """
 
     times: np.ndarray
@@ -51,6 +54,8 @@ class VerificationReport:
     _comm: MPI.Comm
     blow_up: float | None = None
     _controlled_blow_up: float | None = None
+    added_degree: int = 0
+    extrapolated: bool = False
 
     @property
     def controlled(self) -> float:
@@ -109,7 +114,7 @@ class VerificationReport:
             "uncontrolled",
             "blow_up",
         )
-        names += ("tolerance", "refine", "steps", "times", "controlled_curve", "uncontrolled_curve")
+        names += ("tolerance", "refine", "added_degree", "steps", "extrapolated", *_CURVES)
         return {name: _plain(getattr(self, name)) for name in names}
 
     def write_csv(self, path: FilePath) -> None:
@@ -126,6 +131,8 @@ class VerificationReport:
     def __str__(self) -> str:
         meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
         mesh = meshes.get(self.refine, f"the mesh refined {self.refine} times")
+        mesh += " with a higher degree" * bool(self.added_degree)
+        steps = f"{self.steps} Crank-Nicolson steps" + ", extrapolated," * self.extrapolated
         rows = [
             ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
             ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
@@ -135,7 +142,7 @@ class VerificationReport:
         ]
         return "\n".join(
             [
-                f"Verification {self.verdict.upper()}: {self.steps} Crank-Nicolson steps on {mesh}",
+                f"Verification {self.verdict.upper()}: {steps} on {mesh}",
                 *(f"  {label:<35}{value}" for label, value in rows),
                 *(f"  {note}" for note in (*self._blow_up_note(), *self._notes())),
             ]
@@ -166,7 +173,7 @@ class VerificationReport:
                 self.ratio <= _SAFETY * self._floor.time_stepping
             ),
             "On its own mesh a control can pass although it is not resolved in space.": (
-                self.refine == 0
+                self.refine == self.added_degree == 0
             ),
             "The equation is unstable: the controlled run still ends further off than it began.": (
                 self.controlled > self.controlled_curve[0]
@@ -192,6 +199,21 @@ class VerificationReport:
                 "if the target is a Function, compute it more accurately."
             )
         return "The error floor of the time stepping hides the answer: pass more `steps`."
+
+
+def stored_report(report: VerificationReport) -> dict[str, Any]:
+    """All that it holds, as plain data."""
+    entries = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "_comm"}
+    curves = {name: entries[name].tolist() for name in _CURVES}
+    return entries | curves | {"_floor": astuple(report._floor)}
+
+
+def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
+    """The inverse of `stored_report`."""
+    curves = {name: np.array(entries[name], dtype=float) for name in _CURVES}
+    return VerificationReport(
+        **entries | curves | {"_floor": ErrorFloor(*entries["_floor"]), "_comm": comm}
+    )
 
 
 def _plain(value: Any) -> Any:

@@ -105,7 +105,7 @@ class Assembler:
     def _form(self, integral: Integral) -> ufl.Form:
         """In space. What of the weight is constant there is left to the integral in time."""
         domain, integrand = self._domain, integral.integrand
-        if integral.rho and domain.grad_chi is not None:
+        if integral.rho and not domain.uniform:
             tau = Parameter(domain.final_time) - self.clock
             integrand *= ufl.exp(Parameter(float(integral.rho)) * domain.base_chi / tau)
         if integral.over == "region":
@@ -125,7 +125,7 @@ class Assembler:
         used = np.flatnonzero(weights)
         tau = domain.final_time - times[used]
         weights[used] *= tau**integral.tau
-        if integral.rho and domain.grad_chi is None:
+        if integral.rho and domain.uniform:
             weights[used] *= np.exp(integral.rho * float(domain.base_chi) / tau)
 
         # Row q of `products` has what point q adds to the entries (a, b) of a matrix in time.

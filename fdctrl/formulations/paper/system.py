@@ -18,6 +18,7 @@ from fdctrl.formulations.paper.spaces import MULTIPLIERS, Choice
 from fdctrl.formulations.paper.statement import Integral, Statement
 from fdctrl.problem import ControlProblem
 from fdctrl.spacetime.cylinder import discontinuous_in_time
+from fdctrl.spacetime.fields import CylinderField
 from fdctrl.spacetime.time_basis import TimeBasis
 from fdctrl.spacetime.weighted import WeightedCylinder
 
@@ -101,7 +102,8 @@ class PaperSystem:
         x.array[self.is_multiplier] = 0.0
         cost, dual_cost = x.dot(self.matrix @ x) / 2, self.load.dot(x) / 2
         adjoint = self.spaces["p"].function(self._member("p"), "adjoint")
-        return Fields(self._weighted_state(), adjoint, cost, dual_cost, self.statement.scaled)
+        z, p = (CylinderField.of(self.domain, f) for f in (self._weighted_state(), adjoint))
+        return Fields(z, p, cost, dual_cost, self.statement.scaled)
 
     def _weighted_state(self) -> fd.Function:
         if "z" in self.spaces:

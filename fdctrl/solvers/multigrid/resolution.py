@@ -10,7 +10,7 @@ import numpy as np
 
 from fdctrl.parallel import largest, total
 from fdctrl.problem import ControlProblem
-from fdctrl.rates import nodal_rates
+from fdctrl.rates import NodalRates
 from fdctrl.sampling import Sampler
 from fdctrl.solvers.multigrid.grids import Grid
 from fdctrl.spacetime.weights import Exponent
@@ -28,7 +28,7 @@ class Resolution:
         self, problem: ControlProblem, exponent: Exponent, stop: float, degree: int
     ) -> None:
         mesh, self._flow = problem.mesh, problem.model.has_pressure
-        rate = nodal_rates(problem.model, mesh, problem.target, problem.time, degree).least
+        rate = NodalRates(problem.model, mesh, problem.target, problem.time, degree).least
         diffusive = math.sqrt(_NODAL_RATE * exponent.greatest / rate) if rate else math.inf
         rise = 2 / degree * largest(mesh.comm, np.ptp(Sampler(mesh, exponent.chi)(), axis=1))
         self._waves = np.array([diffusive, rise]) / (problem.final_time - stop)

@@ -8,7 +8,8 @@ from petsctools import OptionsManager
 
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 from fdctrl.solvers.linear import failure_cause, mumps_remedy
-from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, SCOTCH, Request
+from fdctrl.factorisation import SCOTCH
+from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, Request
 
 _AMENDMENTS = {
     "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default's.

@@ -11,9 +11,9 @@ from fdctrl.formulations.paper import Statement
 from fdctrl.formulations.paper.spaces import C0, choose
 from fdctrl.formulations.paper.system import PaperSystem
 from fdctrl.problem import ControlProblem
+from fdctrl.solvers.continuation import LIMITS, METHODS, divergence
 from fdctrl.solvers.diagnostics import check_duality
 from fdctrl.solvers.discretisation import Discretisation, Outcome, Settings
-from fdctrl.solvers.nonlinear import METHODS, OPTIONS, divergence
 from fdctrl.solvers.paper.arrow_hurwicz import ArrowHurwicz
 from fdctrl.solvers.paper.direct import DirectSolve
 from fdctrl.solvers.presets import PRECONDITIONED
@@ -29,8 +29,15 @@ class PaperDiscretisation(Discretisation):
         self, problem: ControlProblem, statement: type[Statement], settings: Settings
     ) -> None:
         self._linear, request = problem.model.linear, settings.request
-        if request.preset == "multigrid":
-            raise ValueError(f"multigrid is for the default formulation, not {statement.name!r}")
+        if request.preset in ("multigrid", "subspace"):
+            raise ValueError(
+                f"{request.preset} is for the default formulation, not {statement.name!r}"
+            )
+        if settings.weights.unit_free:
+            raise ValueError(
+                f"unit_free weights are for the default formulation, not {statement.name!r}, "
+                "which keeps the paper's cost"
+            )
         if not self._linear and settings.nonlinear_solver not in (None, _FIXED_POINT):
             raise ValueError(f"the nonlinear_solver of {statement.name!r} is {_FIXED_POINT!r}")
         choices = choose(statement.spaces, problem.mesh.ufl_cell().cellname, settings.wishes)
@@ -53,15 +60,17 @@ class PaperDiscretisation(Discretisation):
         self.unknowns = self.system.unknown.getSize()
 
         options = dict(request.options)
-        self._tolerance, self._most = (
-            options.pop(name, OPTIONS[name]) for name in ("snes_stol", "snes_max_it")
-        )
-        request = request._replace(options=options)
+        self._tolerance, self._most = (options.pop(*limit) for limit in LIMITS.items())
+        self._request = request = request._replace(options=options)
         self._solve = (
             ArrowHurwicz(self.system, request, settings.prefix)
             if request.arrow_hurwicz
             else DirectSolve(request, settings.prefix, problem.mesh.comm)
         )
+
+    @property
+    def preset(self) -> str | None:
+        return None if self._request.replaces_preset else self._request.preset or "direct"
 
     @property
     def solver(self) -> PETSc.KSP:

@@ -1,0 +1,49 @@
+"""Several vectors at once, as the rows of an array. Each rank holds its own part of every row."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fdctrl.algebra.kronecker import Term
+
+
+@contextmanager
+def as_matrix(rows: np.ndarray, comm: PETSc.Comm) -> Iterator[PETSc.Mat]:
+    """The dense PETSc matrix whose columns are these rows. It shares their memory."""
+    size = (rows.shape[1], None), (None, len(rows))
+    matrix = PETSc.Mat().createDense(size, array=rows.T, comm=comm)
+    try:
+        yield matrix
+    finally:
+        matrix.destroy()  # Left to the collector, it would keep `rows` until the ranks next meet.
+
+
+def times(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+    """The matrix times each vector."""
+    result = np.zeros((len(rows), matrix.getLocalSize()[0]))
+    if len(rows):
+        rows = np.ascontiguousarray(rows)
+        with as_matrix(rows, matrix.comm) as vectors, as_matrix(result, matrix.comm) as products:
+            matrix.matMult(vectors, result=products)
+    return result
+
+
+def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
+    """Σ S ⊗ T times an array that has a row for each function in time."""
+    result = np.zeros_like(rows)
+    for space, time in terms:
+        if len(written := np.flatnonzero(np.diff(time.indptr))):
+            span = slice(written[0], written[-1] + 1)
+            result[span] += times(space, time[span] @ rows)
+    return result
+
+
+def dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The dot product of each vector on the left with each on the right."""
+    products = left @ right.T
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, products)
+    return products
