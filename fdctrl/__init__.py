@@ -1,5 +1,6 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
+from fdctrl.automatic import find_control
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
 from fdctrl.io.meshes import read_mesh
@@ -35,6 +36,7 @@ __all__ = [
     "VerificationReport",
     "animate",
     "convergence_study",
+    "find_control",
     "load",
     "minimum_norm_control",
     "plot_cut",

@@ -3,10 +3,13 @@
 from collections.abc import Callable
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl.classes import Expr
 
+from fdctrl.boundary import on_walls
 from fdctrl.expressions import with_shape
+from fdctrl.factorisation import Factors
 from fdctrl.parallel import total
 from fdctrl.parameter import Parameter
 from fdctrl.polygons import has_boundary
@@ -31,22 +34,17 @@ class InverseLaplacian:
         self.space = fd.FunctionSpace(mesh, with_shape(element, shape))
         self.test = fd.TestFunction(self.space)
         self.dx = operator_measure(mesh, degree)
-        self._load = fd.Cofunction(self.space.dual())
-        self._solution = fd.Function(self.space)
         z, w = fd.TrialFunction(self.space), self.test
         product = fd.inner(fd.grad(z), fd.grad(w)) if has_boundary(mesh) else energy(mesh)(z, w)
-        problem = fd.LinearVariationalProblem(
-            product * self.dx,
-            self._load,
-            self._solution,
-            bcs=fd.DirichletBC(self.space, 0, "on_boundary") if has_boundary(mesh) else None,
-            constant_jacobian=True,
-        )
-        self._solver = fd.LinearVariationalSolver(problem)
+        matrix = fd.assemble(product * self.dx, mat_type="aij").petscmat
+        self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))
+        # It is used only a few times, so MUMPS's quicker factorisation counts for most.
+        self._factors = Factors(matrix, self._walls, mumps=True, symmetric=True)
 
     def __call__(self, load: ufl.Form) -> fd.Function:
-        self._solution.zero()
+        solution = fd.Function(self.space)
         if not load.empty():
-            fd.assemble(load, tensor=self._load)
-            self._solver.solve()
-        return self._solution.copy(deepcopy=True)
+            values = fd.assemble(load).dat.data_ro.reshape(1, -1).copy()
+            values[:, self._walls] = 0.0
+            solution.dat.data_wo.ravel()[:] = self._factors.solve(values)[0]
+        return solution

@@ -20,6 +20,7 @@ from fdctrl.quadrature import operator_measure
 # eigenvalue of a cube.
 _WEYL = {1: 0.55, 2: 0.64, 3: 1.0}
 _MODES_AT_THE_FIRST = {1: 1.0, 2: 1.6, 3: 2.7}
+_MOST_CELLS_FOR_CUBICS = {1: np.inf, 2: 60_000, 3: 5_000}
 
 
 class FirstMode(NamedTuple):
@@ -31,8 +32,10 @@ def first_mode(
     model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, final_time: float
 ) -> FirstMode:
     """Estimates from a(z, z) / ∫ z², where −Δz = 1 makes z nearly the Laplacian's first mode."""
-    # Cubics have a node inside even the coarsest mesh of triangles.
-    poisson = InverseLaplacian(mesh, 3)
+    # Cubics have a node inside even the coarsest mesh of triangles. A fine one needs no more than
+    # linears, and cubics would take more memory than the solve itself.
+    fine = total(mesh.comm, mesh.cell_set.size) > _MOST_CELLS_FOR_CUBICS[mesh.topological_dimension]
+    poisson = InverseLaplacian(mesh, 1 if fine else 3)
     z = poisson(poisson.test * poisson.dx)
     if not has_boundary(mesh):  # Then z is constant. A wave around the domain stands in.
         period = Parameter(np.ptp(extent(mesh)[:, 0]))

@@ -1,6 +1,5 @@
 """Runs whose time error is known, and how many steps make that error small enough."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -29,13 +28,12 @@ class Estimate(NamedTuple):
         return final if half is None else final + (final - half) / 3
 
     def steps_for(self, error: float) -> int:
-        """Its steps, doubled as often as should bring its error down to this."""
-        steps, expected = self.steps, self.error
-        if not math.isfinite(expected):  # A run with fewer steps has failed.
-            return min(4 * steps, max(steps, MOST_STEPS))
-        while expected > error and steps < MOST_STEPS:
-            steps, expected = 2 * steps, expected / 8
-        return steps
+        """The steps to try next, to bring its error down to this. They stay, if it is."""
+        if self.error <= error or self.steps >= MOST_STEPS:
+            return self.steps
+        # The estimate falls steeply once the coarsest run resolves the control.
+        doubling_may_do = self.error <= 100 * error or 2 * self.steps >= MOST_STEPS
+        return self.steps * (2 if doubling_may_do else 4)
 
 
 def plain_runs(stepper: Stepper, steps: int, starts: Sequence[Start]) -> list[Estimate]:

@@ -44,9 +44,15 @@ class Forcing:
     """
 
     def __init__(
-        self, solution: Controlled, degree: int, refinement: Refinement, matrices: Matrices
+        self,
+        solution: Controlled,
+        degree: int,
+        refinement: Refinement,
+        matrices: Matrices,
+        points: int,
     ) -> None:
-        """`degree` is that of the control in space."""
+        """`degree` is the control's in space. Its mean is taken by Gauss's rule, with `points`."""
+        self._rule = np.polynomial.legendre.leggauss(points)
         problem = solution.problem
         self._solution, self._jumps = solution, jump_times(solution)
         self._cells = WholeCells(problem.mesh, problem.indicator, problem.time)
@@ -55,12 +61,13 @@ class Forcing:
         self._actuator, self._control = matrices.actuator.after(to_fine), to_fine.createVecRight()
 
     def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        # The midpoint rule keeps its order only if it is applied between the jumps.
+        # The rule keeps its order only if it is applied between the jumps.
         jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
         ends = np.concatenate([[step.start], jumps, [step.end]])
         mean = sum(
-            (end - start) / step.length * self._sample((start + end) / 2)
-            for start, end in zip(ends[:-1], ends[1:], strict=True)
+            weight * half / step.length * self._sample(float(start + (1 + place) * half))
+            for start, half in zip(ends[:-1], np.diff(ends) / 2, strict=True)
+            for place, weight in zip(*self._rule, strict=True)
         )
         self._control.array_w[:] = np.ravel(mean)
         return self._actuator(self._control)

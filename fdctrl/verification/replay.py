@@ -24,7 +24,6 @@ _ROUND_OFF = 10 * np.finfo(float).eps
 # The steps begin at the first number if the error estimate can see all that happens, and at the
 # second if something could hide between them: a pulse in the data or the control, or a blow-up.
 _FEWEST_STEPS, _CAUTIOUS_STEPS = 100, 1000
-_UNCONTROLLED_ACCURACY = 1e-3
 # By dimension, the most unknowns that a refined mesh gets by default. A higher degree is as
 # searching a test, and has a third as many in three dimensions.
 _MOST_REFINED_UNKNOWNS = {1: math.inf, 2: 500_000, 3: 40_000}
@@ -71,8 +70,11 @@ def verify(
 class Replay:
     """Replays controls of one degree in space for one problem. They share the uncontrolled run."""
 
-    def __init__(self, problem: ControlProblem, degree: int, refine: int | None = None) -> None:
-        self._degree, self._added_degree = degree, 0
+    def __init__(
+        self, problem: ControlProblem, degree: int, refine: int | None, resolution: float = 1e-3
+    ) -> None:
+        """The time error need be no less than the fraction `resolution` of a tolerance."""
+        self._degree, self._added_degree, self._resolution = degree, 0, resolution
         if refine is None:
             mesh, dimension = problem.mesh, problem.mesh.topological_dimension
             unknowns = fd.FunctionSpace(mesh, problem.model.element(mesh, degree)).dim()
@@ -87,23 +89,30 @@ class Replay:
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
-        self, solution: Controlled, tolerance: float, steps: int | None = None
+        self,
+        solution: Controlled,
+        tolerance: float,
+        steps: int | None = None,
+        *,
+        of_start_too: bool = False,
     ) -> VerificationReport:
-        """With this many plain steps, or else with as many extrapolated ones as it takes."""
+        """With this many plain steps, or else with as many extrapolated ones as it takes.
+
+        With `of_start_too`, the report's tolerance is lowered as far as the uncontrolled run grows.
+        """
         if steps is not None:
-            starts = [self._controlled(solution), *self._on_target, (self._initial, None)]
+            starts = [self._controlled(solution, points=1), *self._on_target, (self._initial, None)]
             *runs, free = plain_runs(self._stepper, steps, starts)
-        else:
-            runs, free = self._accurate_runs(solution, tolerance)
-        return self._report(runs, free, tolerance)
+            return self._report(runs, free, tolerance)
+        return self._report(*self._accurate_runs(solution, tolerance, of_start_too))
 
     @np.errstate(over="ignore", invalid="ignore")
-    def uncontrolled(self, accuracy: float = _UNCONTROLLED_ACCURACY) -> Estimate:
-        """The run with no control, whose final distance has this relative accuracy."""
+    def uncontrolled(self) -> Estimate:
+        """The run with no control, whose final distance has the relative accuracy `resolution`."""
         start: list[Start] = [(self._initial, None)]
         free = self._free or self._runs(_FEWEST_STEPS, start)[0]
         while True:
-            error = max(accuracy * free.distance, _ROUND_OFF * free.run.largest_state)
+            error = max(self._resolution * free.distance, _ROUND_OFF * free.run.largest_state)
             steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
             if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
                 steps = _CAUTIOUS_STEPS
@@ -115,15 +124,16 @@ class Replay:
     @np.errstate(over="ignore", invalid="ignore")
     def miss(self, solution: Controlled, tolerance: float) -> float:
         """How far the controlled run ends from one that starts on the target, and so may drift."""
-        (controlled, *on_target), _ = self._accurate_runs(solution, tolerance)
+        (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance, of_start_too=True)
         difference = controlled.final - (on_target[0].final if on_target else 0.0)
         return float(self._matrices.norms(difference[np.newaxis])[0])
 
     def _accurate_runs(
-        self, solution: Controlled, tolerance: float
-    ) -> tuple[list[Estimate], Estimate]:
-        """The controlled run and any that starts on the target, and then the uncontrolled one."""
-        starts = [self._controlled(solution), *self._on_target]
+        self, solution: Controlled, tolerance: float, of_start_too: bool
+    ) -> tuple[list[Estimate], Estimate, float]:
+        """The controlled run and any from the target; the uncontrolled one; and the tolerance."""
+        # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
+        starts = [self._controlled(solution, points=2), *self._on_target]
         pieces = len(jump_times(solution)) - 1
         # The run with the fewest steps has at least one for each piece of the control.
         steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
@@ -132,9 +142,12 @@ class Replay:
         else:
             *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
         free = self.uncontrolled()
-        while (steps := _steps_needed(runs[0], free, tolerance)) > runs[0].steps:
+        if of_start_too and free.run.distances[0] < yardstick(free) < math.inf:
+            tolerance *= float(free.run.distances[0]) / yardstick(free)
+        allowed = tolerance * yardstick(free)
+        while (steps := _steps_needed(runs[0], allowed, self._resolution)) > runs[0].steps:
             runs = self._runs(steps, starts, runs)
-        return runs, free
+        return runs, free, tolerance
 
     def _runs(
         self, steps: int, starts: list[Start], earlier: list[Estimate] | None = None
@@ -149,8 +162,9 @@ class Replay:
                 raise
             return extrapolated_runs(self._stepper, _CAUTIOUS_STEPS, starts)
 
-    def _controlled(self, solution: Controlled) -> Start:
-        return self._initial, Forcing(solution, self._degree, self._refinement, self._matrices)
+    def _controlled(self, solution: Controlled, points: int) -> Start:
+        forcing = Forcing(solution, self._degree, self._refinement, self._matrices, points)
+        return self._initial, forcing
 
     @cached_property
     def _on_target(self) -> list[Start]:
@@ -193,19 +207,23 @@ def yardstick(free: Estimate) -> float:
     return float(free.run.distances[-1 if free.run.blow_up is None else 0])
 
 
-def _steps_needed(controlled: Estimate, free: Estimate, tolerance: float) -> int:
-    """Its steps, doubled as often as should make the time error negligible."""
-    distance, error, allowed = controlled.distance, controlled.error, tolerance * yardstick(free)
+def _steps_needed(controlled: Estimate, allowed: float, resolution: float) -> int:
+    """Its steps, doubled as often as should make the time error negligible.
+
+    That is a tenth of its final distance, or the fraction `resolution` of the `allowed` one.
+    """
+    distance, error = controlled.distance, controlled.error
     if not math.isfinite(distance):
         return max(controlled.steps, _CAUTIOUS_STEPS)  # Long steps may be to blame.
     round_off = _ROUND_OFF * controlled.run.largest_state
-    least = max(allowed / 1000, round_off)
-    hopeless = not 0 < allowed < math.inf or (round_off >= allowed and distance < 10 * round_off)
-    if hopeless or error <= max(distance / 10, least):
+    if not 0 < allowed < math.inf or (round_off >= allowed and distance < 10 * round_off):
+        return controlled.steps  # No number of steps would give a verdict.
+    least = max(resolution * allowed, round_off)
+    if error <= max(min(distance / 10, abs(distance - allowed) / 3), least):
         return controlled.steps
     # Much of the distance may be error. If so, the next run shows how much.
-    wanted = controlled.steps_for(max((distance - error) / 10, allowed / 100, least))
-    return max(wanted, controlled.steps_for(error / 2))
+    wanted = max((distance - error) / 10, allowed / 100, least)
+    return controlled.steps_for(min(wanted, error / 2))
 
 
 def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:

@@ -183,15 +183,8 @@ class VerificationReport:
 
     def _obstacle(self) -> str:
         floor = self._floor
-        if not math.isfinite(self._yardstick):
-            return "The uncontrolled run overflows."
-        if not self.uncontrolled_curve.any():
-            return "The state starts on the target: there is nothing to control."
-        if floor.round_off >= max(self.tolerance / _SAFETY, floor.target_drift / 100):
-            return (
-                "Free decay alone brings the state within round-off of the target, "
-                "so no replay can judge the control."
-            )
+        if obstacle := lasting_obstacle(self):
+            return obstacle
         if floor.target_drift > floor.time_stepping:
             return (
                 "A run that starts on the target drifts too far from it. Either the target does "
@@ -199,6 +192,28 @@ class VerificationReport:
                 "if the target is a Function, compute it more accurately."
             )
         return "The error floor of the time stepping hides the answer: pass more `steps`."
+
+
+def lasting_obstacle(report: VerificationReport) -> str | None:
+    """What keeps any replay from judging any control at the report's tolerance, if anything."""
+    floor = report._floor
+    if not math.isfinite(report._yardstick):
+        return "The uncontrolled run overflows: shorten the final time."
+    if not report.uncontrolled_curve.any():
+        return "The state starts on the target: there is nothing to control."
+    if floor.round_off < max(report.tolerance / _SAFETY, floor.target_drift / 100):
+        return None
+    if report._yardstick > report.tolerance * report.uncontrolled_curve[0]:
+        return "The tolerance is within round-off, so no replay can judge the control: raise it."
+    return (
+        "Free decay alone brings the state within round-off of the target, so no replay can "
+        "judge the control: shorten the final time, or raise the tolerance."
+    )
+
+
+def target_drift(report: VerificationReport) -> float:
+    """The part of its floor that is the drift of a run which starts on the target."""
+    return report._floor.target_drift
 
 
 def stored_report(report: VerificationReport) -> dict[str, Any]:

@@ -43,6 +43,11 @@ class Basis:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def take_over(self, other: "Basis") -> None:
+        """Begin with the vectors of a basis in the same space, which is left empty."""
+        self._rows, other._rows = other._rows, self._rows
+        self.is_lift, other.is_lift = other.is_lift, self.is_lift
+
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
         """The vectors on the mesh that have these rows of coefficients."""
         return coefficients @ self._rows

@@ -18,6 +18,7 @@ from fdctrl.solvers.continuation import DEFAULT_METHOD, LIMITS, METHODS, Method
 from fdctrl.solvers.diagnostics import check_duality
 from fdctrl.solvers.discretisation import Discretisation, Outcome
 from fdctrl.solvers.presets import PRESETS, SUBSPACE
+from fdctrl.solvers.subspace.basis import Basis
 from fdctrl.solvers.subspace.growth import Accuracy, Growth, Limits
 from fdctrl.solvers.subspace.linear import solve_linear
 from fdctrl.solvers.subspace.nonlinear import NonlinearSolve
@@ -72,9 +73,8 @@ class SubspaceDiscretisation(Discretisation):
         return self._growth.corrections.factors[0].ksp
 
     @property
-    def vectors(self) -> int:
-        """The present size of the basis."""
-        return len(self._growth.basis)
+    def basis(self) -> Basis:
+        return self._growth.basis
 
     def solve(self, deviation: Expr) -> Outcome:
         states, domain, comm = self._states, self.domain, self._states.mesh.comm
@@ -83,7 +83,7 @@ class SubspaceDiscretisation(Discretisation):
         self._coefficients, history = self._solve(load)
 
         k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
-        values = self._growth.basis.expand(self._coefficients)[:, :entries]
+        values = self.basis.expand(self._coefficients)[:, :entries]
         u, p = np.split(values, [k * domain.layers])
         fields = Fields(
             CylinderField(domain, states.states, discontinuous_in_time(k - 1), u, "scaled state"),
@@ -98,11 +98,11 @@ class SubspaceDiscretisation(Discretisation):
 
     def state_after_the_stop(self) -> float:
         """An estimate of how far from the target the last solve's early stop alone leaves y(T)."""
-        return self._system.state_after_the_stop(self._coefficients) if self.vectors else 0.0
+        return self._system.state_after_the_stop(self._coefficients) if len(self.basis) else 0.0
 
     def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:
         if not anywhere(self._states.mesh.comm, load):
-            return np.zeros((self._system.terms.rule.size, self.vectors)), [1.0]
+            return np.zeros((self._system.terms.rule.size, len(self.basis))), [1.0]
         if self._nonlinear:
             return self._nonlinear(load, self._accuracy)
         return solve_linear(self._system, self._growth, load, self._accuracy), [1.0]

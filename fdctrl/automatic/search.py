@@ -1,0 +1,256 @@
+"""The search for a control that passes its replay."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import firedrake as fd
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl import progress
+from fdctrl.arguments import positive_number
+from fdctrl.automatic.faults import SHARE, Faults, advice, improved, with_later_stop
+from fdctrl.automatic.plan import FIRST_DEGREE, LEAST_GROWTH, Plan, Planner
+from fdctrl.problem import ControlProblem
+from fdctrl.solvers.memory import available_memory, system_size
+from fdctrl.solvers.solution import ControlSolution
+from fdctrl.solvers.subspace import estimates
+from fdctrl.solvers.subspace.basis import Basis
+from fdctrl.solvers.subspace.discretisation import SubspaceDiscretisation
+from fdctrl.solvers.subspace.growth import BasisTooLarge
+from fdctrl.states import Projection, StateSpace
+from fdctrl.verification.replay import Replay, yardstick
+from fdctrl.verification.report import VerificationReport, lasting_obstacle, target_drift
+
+_MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
+# The search ends after this many attempts in a row that do not cut the best miss by this factor.
+_PATIENCE, _PROGRESS = 2, 1.5
+# The cost is accurate to about the square of the first. The others are shares of the tolerance.
+_SOLVER_ERROR, _SOLVER_SHARE, _REPLAY_SHARE = 0.1, 0.05, 0.1
+_SMALLEST_BASIS = 100
+# The replay has an error in space too. A control that only just passes is improved, if it can be.
+_SAFE_MISS = 0.8
+
+
+@no_annotations
+@progress.task("finding a control")
+def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> ControlSolution:
+    """Compute a control, and verify it. The weights, stop, layers and degrees are all chosen here.
+
+    If a replay fails, the discretisation is improved in space, in time or at the stop, whichever
+    is at fault. The result is the same in any units of time and length.
+
+    Args:
+        problem: what is asked.
+        tolerance: how near to the target the replay must end, as a fraction both of how far the
+            uncontrolled run ends from it and of how far it starts.
+
+    Returns:
+        The solution, whose `report` is a passed replay at this tolerance.
+
+    Raises:
+        firedrake.ConvergenceError: if the tolerance is out of reach. It says what to change. Its
+            `solution` is the best attempt, with its `report`, or None if no solve succeeded.
+        MemoryError: if even the first attempt would not fit.
+    """
+    if not isinstance(problem, ControlProblem):
+        raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+    tolerance = positive_number("tolerance", tolerance)
+    if tolerance >= 1:
+        raise ValueError(f"tolerance must be below 1, which no control at all meets, not {tolerance:g}")
+    return _Search(problem.snapshot(), tolerance).run()
+
+
+class _Attempt(NamedTuple):
+    plan: Plan
+    solution: ControlSolution
+    report: VerificationReport
+    stop_fault: float
+
+    @property
+    def miss(self) -> float:
+        """As a multiple of what is allowed."""
+        miss = self.report.ratio / self.report.tolerance
+        return miss if math.isfinite(miss) else math.inf
+
+
+class _Search:
+    def __init__(self, problem: ControlProblem, tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        self._replays: dict[tuple[int, bool], Replay] = {}
+        self._attempts: list[_Attempt] = []
+        self._check_memory(Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
+
+        # The uncontrolled run says how far the state must fall.
+        free = self._replay(FIRST_DEGREE, richer=False).uncontrolled()
+        start, end = float(free.run.distances[0]), yardstick(free)
+        change = end / start if 0 < end < math.inf else 1.0
+        self._unstable = change > 1 or not math.isfinite(free.distance)
+        self._allowed = tolerance * min(change, 1) * start
+        self._planner = Planner(problem, abs(math.log(change)))
+        self._first = self._planner.first(tolerance / max(change, 1))
+
+    def run(self) -> ControlSolution:
+        try:
+            reason = self._improve()
+        except (fd.ConvergenceError, MemoryError) as error:
+            if not self._passes:
+                raise self._after_a_failed_solve(error) from error
+        if not self._passes:
+            raise self._out_of_reach(reason)
+        best = min(self._passes, key=lambda attempt: attempt.miss)
+        best.solution.report = replace(best.report, tolerance=self._tolerance)
+        return best.solution
+
+    @property
+    def _passes(self) -> list[_Attempt]:
+        return [attempt for attempt in self._attempts if attempt.report.passed]
+
+    def _improve(self) -> str:
+        """Make attempts until one passes safely, or none will. The result says why they ended."""
+        plan, dimension = self._first, self._problem.mesh.topological_dimension
+        while True:
+            attempt = self._attempt(plan)
+            if attempt.report.passed and (attempt.miss <= _SAFE_MISS or len(self._passes) > 1):
+                return "It passed"
+            if obstacle := lasting_obstacle(attempt.report):
+                return obstacle
+            faults = self._faults(attempt)
+            plan = improved(attempt.plan, faults, dimension)
+            if plan == attempt.plan or self._has_stalled():
+                drifts = target_drift(attempt.report) > SHARE * attempt.report.tolerance
+                return _DRIFT if drifts else advice(faults, attempt.plan)
+
+    def _attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> _Attempt:
+        """Solve and replay. A stop that is too early shows in the solve, so is mended first."""
+        title, basis = f"attempt {len(self._attempts) + 1} with degree {plan.degree}", None
+        with progress.task(f"{title}, solving"):
+            deviation = self._deviation(plan.degree)
+            for remaining in reversed(range(stops)):
+                solution, stop_fault, basis = self._solve(plan, deviation, basis)
+                later = with_later_stop(plan, stop_fault) if stop_fault > 2 * SHARE else plan
+                if later == plan or not remaining:
+                    break
+                plan = later
+        del basis  # It is large, and so is the replay.
+        with progress.task(f"{title}, replaying"):
+            replay = self._replay(plan.degree, richer=True)
+            solution.report = report = replay.report(solution, self._tolerance, of_start_too=True)
+        self._attempts.append(_Attempt(plan, solution, report, stop_fault))
+        return self._attempts[-1]
+
+    def _solve(
+        self, plan: Plan, deviation: Expr, basis: Basis | None
+    ) -> tuple[ControlSolution, float, Basis]:
+        """The solution, the part of its miss that is due to the stop, and the basis that it grew."""
+        domain = self._planner.domain(plan)
+        discretisation = SubspaceDiscretisation(
+            self._problem,
+            domain,
+            self._check_memory(plan, domain.layers),
+            {"ksp_rtol": _SOLVER_ERROR, "snes_stol": max(_SOLVER_SHARE * self._tolerance, 1e-12)},
+            miss=_SOLVER_SHARE * self._allowed,
+        )
+        if basis is not None:
+            discretisation.basis.take_over(basis)
+        solution = ControlSolution(self._problem, domain, *discretisation.solve(deviation))
+        left = discretisation.state_after_the_stop()
+        return solution, left and left / self._allowed, discretisation.basis
+
+    def _deviation(self, degree: int) -> Expr:
+        """y0 − ȳ(0), which for a flow is projected."""
+        problem = self._problem
+        if not problem.model.has_pressure:
+            return problem.initial_deviation
+        projection = Projection(StateSpace(problem.model, problem.mesh, degree))
+        return projection(problem.initial_deviation).subfunctions[0]
+
+    def _faults(self, attempt: _Attempt) -> Faults:
+        """A replay on the control's own space has every error but that in space."""
+        with progress.task(f"attempt {len(self._attempts)} missed, finding out why"):
+            replay = self._replay(attempt.plan.degree, richer=False)
+            own = replay.miss(attempt.solution, self._tolerance) / self._allowed
+        if not math.isfinite(own + attempt.miss):  # It blew up, and either may be to blame.
+            return Faults(10.0, 10.0, attempt.stop_fault)
+        faults = Faults(abs(attempt.miss - own), max(own - attempt.stop_fault, 0), attempt.stop_fault)
+        # Parts that are each within their share can add up to too much.
+        return Faults(*(part * max(1.1 * SHARE / max(faults), 1) for part in faults))
+
+    def _replay(self, degree: int, *, richer: bool) -> Replay:
+        if (degree, richer) not in self._replays:
+            self._replays = {key: old for key, old in self._replays.items() if key[0] == degree}
+            replay = Replay(self._problem, degree, None if richer else 0, _REPLAY_SHARE)
+            self._replays[degree, richer] = replay
+        return self._replays[degree, richer]
+
+    def _check_memory(self, plan: Plan, layers: int) -> int:
+        """The largest basis that the solve may use. Its replay must fit as well."""
+        problem, available = self._problem, available_memory(self._problem.mesh.comm)
+        size, richer = (system_size(problem, plan.degree + n, layers, plan.time_degree) for n in (0, 1))
+        needed = max(
+            estimates.subspace_memory(size, _SMALLEST_BASIS),
+            estimates.subspace_memory(richer._replace(layers=1), 0),
+        )
+        if needed > available:
+            raise MemoryError(
+                f"with degree {plan.degree} there are {size.in_space:,} unknowns in space, whose "
+                f"solve and replay need at least {needed / 1e9:.1f} GB, and there are "
+                f"{available / 1e9:.1f} GB. Use a coarser mesh or more machines"
+            )
+        return min(estimates.most_vectors(size, available), _MOST_VECTORS)
+
+    def _has_stalled(self) -> bool:
+        misses = [attempt.miss for attempt in self._attempts]
+        if len(misses) <= _PATIENCE:
+            return False
+        progressed = _PROGRESS * min(misses[-_PATIENCE:]) < min(misses[:-_PATIENCE])
+        return len(misses) >= _MOST_ATTEMPTS or not progressed
+
+    def _after_a_failed_solve(self, error: Exception) -> Exception:
+        """The error to raise. If there is no attempt yet, earlier stops may still give one."""
+        plan, diverged = self._first, hasattr(error, "history")
+        while not (self._attempts or diverged) and plan.growth > LEAST_GROWTH:
+            plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))
+            try:
+                self._attempt(plan, stops=1)
+            except (fd.ConvergenceError, MemoryError):
+                continue
+        if diverged or not isinstance(error, fd.ConvergenceError | BasisTooLarge):
+            reason = f"The next attempt failed: {error}"
+        else:
+            reason = _TOO_COSTLY
+        failure = self._out_of_reach(reason)
+        if diverged:
+            failure.history = error.history
+        return failure
+
+    def _out_of_reach(self, reason: str) -> fd.ConvergenceError:
+        best = min(self._attempts, key=lambda attempt: attempt.miss, default=None)
+        lines = [f"no control was found that passes at the tolerance {self._tolerance:.1e}."]
+        lines.append(reason.rstrip(".") + ".")
+        if self._unstable:
+            lines.append(_UNSTABLE)
+        if best and math.isfinite(best.miss):
+            lines.append(
+                f"The best attempt reached {best.miss * self._tolerance:.1e}, and is this "
+                "error's `solution`. A tolerance above that can be met."
+            )
+        error = fd.ConvergenceError("\n".join(lines))
+        error.solution = best and best.solution
+        return error
+
+
+_DRIFT = (
+    "A run that starts on the target drifts from it by more than the tolerance allows. Check that "
+    "the target solves the equation and, if it is a Function, compute it more accurately; or "
+    "refine the mesh"
+)
+_TOO_COSTLY = (
+    "The control that this needs is too costly to compute, as when diffusion barely links the "
+    "region to the rest of the domain within T. Lengthen final_time or widen the region"
+)
+_UNSTABLE = (
+    "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
+    "A shorter final_time leaves less time for that."
+)
