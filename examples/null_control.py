@@ -4,7 +4,7 @@ from firedrake import *
 
 import fdctrl
 
-mesh = UnitSquareMesh(10, 10)
+mesh = UnitSquareMesh(20, 20)
 x, y = SpatialCoordinate(mesh)
 problem = fdctrl.ControlProblem(
     fdctrl.Heat(diffusivity=0.1, potential=1.0),
@@ -13,5 +13,5 @@ problem = fdctrl.ControlProblem(
     region=fdctrl.Box((0.2, 0.6), (0.2, 0.6)),
     final_time=1.0,
 )
-solution = fdctrl.ControlSolver(problem).solve()
-PETSc.Sys.Print(fdctrl.verify(solution))
+solution = fdctrl.find_control(problem, tolerance=1e-4)
+PETSc.Sys.Print(solution.report)

@@ -119,7 +119,9 @@ class Factors:
         if anywhere(self._comm.tompi4py(), loads[:, self._fixed]):
             loads = loads - times(self._columns, loads)
         solutions = np.empty(loads.shape)
-        solve = self.ksp.matSolve if self._symmetric or not transposed else self.ksp.matSolveTranspose
+        solve = (
+            self.ksp.matSolve if self._symmetric or not transposed else self.ksp.matSolveTranspose
+        )
         if len(loads):
             loads = np.ascontiguousarray(loads)
             with as_matrix(loads, self._comm) as given, as_matrix(solutions, self._comm) as found:

@@ -75,7 +75,10 @@ class NodalRates:
         self._rates, self._comm = abs(stiffness) / mass, mesh.comm
         self._dimension, self._components = mesh.topological_dimension, space.block_size
         self._free_components = space.block_size - model.has_pressure
-        self.least, self.greatest = smallest(mesh.comm, self._rates), largest(mesh.comm, self._rates)
+        self.least, self.greatest = (
+            smallest(mesh.comm, self._rates),
+            largest(mesh.comm, self._rates),
+        )
 
     def modes_slower_than(self, rate: float) -> float:
         """About how many modes decay more slowly, by Weyl's law applied around each node."""
@@ -88,7 +91,9 @@ class NodalRates:
         if not self.least:
             return 0.0
         modes = self.modes_slower_than(self.least / 2) / self._free_components
-        return self.least / 2 * (_MODES_AT_THE_FIRST[self._dimension] / modes) ** (2 / self._dimension)
+        return (
+            self.least / 2 * (_MODES_AT_THE_FIRST[self._dimension] / modes) ** (2 / self._dimension)
+        )
 
 
 def _linearised(model: Model, mesh: fd.MeshGeometry, target: Expr, u: Expr, w: Expr) -> Expr:

@@ -11,7 +11,14 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr, Zero
 
 from fdctrl.boundary import control_entries, dirichlet_entries
-from fdctrl.factorisation import Factors, factorised, is_symmetric, mass_solver, needs_mumps, with_identity_rows
+from fdctrl.factorisation import (
+    Factors,
+    factorised,
+    is_symmetric,
+    mass_solver,
+    needs_mumps,
+    with_identity_rows,
+)
 from fdctrl.model import Model
 from fdctrl.parallel import anywhere, largest
 from fdctrl.polygons import has_boundary

@@ -134,7 +134,7 @@ solution.save({str(path)!r})
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file["fdctrl"].attrs["format_version"] = 2
+        file["fdctrl"].attrs["format_version"] = 3
 
 
 def foreign(path):
@@ -156,7 +156,7 @@ def flipped(path):
         (lambda path: os.truncate(path, 0), "empty"),
         (lambda path: path.write_text("time,value"), "no solution that fdctrl saved"),
         (foreign, "HDF5 file, but no solution"),
-        (newer, "version, 2, is newer"),
+        (newer, "version, 3, is newer"),
         (flipped, "damaged"),
     ],
 )

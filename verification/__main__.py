@@ -21,6 +21,8 @@ STUDIES = (
     "errata",
     "nonlinear",
     "extensions",
+    "subspace",
+    "automatic",
     "speed",
     "scaling",
 )

@@ -1,38 +1,57 @@
-"""The paper's heat experiment and a slowly diffusing one: solved, replayed and drawn."""
+"""The paper's heat experiment, and a flow on a mesh from Gmsh: solved, replayed and drawn."""
 
 from pathlib import Path
 
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 import fdctrl
 from verification.cases import CASES
+from verification.mesh_cases import stokes_plate
 from verification.tables import save_figure, say
 
-TITLES = {
-    "heat2d_paper": "The paper's experiment: ν = 1, y0 = 1000, Carleman weights",
-    "heat2d_slow": "Slow diffusion: ν = 0.1, y0 = sin πx₁ sin πx₂, uniform weights",
-}
 CELLS = 20
+FLOW_TOLERANCE = 1e-3
+
+
+def _heat(panel: SubFigure) -> fdctrl.VerificationReport:
+    title = "The paper's heat experiment: ν = 1, y0 = 1000, Carleman weights"
+    say(title)
+    solution, reference = CASES["heat2d_paper"].solve(CELLS), CASES["heat2d_paper"].reference
+    say(f"  cost          {solution.cost:<12.5g} (reference {reference.cost:.5g})")
+    say(f"  control norm  {solution.control_norm:<12.5g} (reference {reference.control_norm})")
+    return _show(solution, fdctrl.verify(solution), title, panel)
+
+
+def _flow(panel: SubFigure) -> fdctrl.VerificationReport:
+    problem = stokes_plate()
+    title = "A Stokes vortex brought to rest by find_control, on 2,226 triangles from Gmsh"
+    say(title)
+    solution = fdctrl.find_control(problem, tolerance=FLOW_TOLERANCE)
+    say(f"  control norm  {solution.control_norm:.5g}")
+    assert solution.report is not None
+    return _show(solution, solution.report, title, panel)
+
+
+def _show(
+    solution: fdctrl.ControlSolution,
+    report: fdctrl.VerificationReport,
+    title: str,
+    panel: SubFigure,
+) -> fdctrl.VerificationReport:
+    say(f"{report}\n")
+    panel.suptitle(title, fontweight="bold")
+    curves, control, state = panel.subplots(1, 3)
+    fdctrl.plot_norms(report, curves)
+    fdctrl.plot_snapshot(solution, 0.2, "control", control)
+    fdctrl.plot_snapshot(solution, 0.2, "state", state)
+    return report
 
 
 def run(output: Path) -> None:
-    say("Each case takes about a minute, and longer the first time, while its kernels compile.\n")
-    figure = Figure(figsize=(12, 7), layout="constrained")
-    panels = figure.subfigures(len(TITLES), squeeze=False)[:, 0]
-    reports = []
-    for (name, title), panel in zip(TITLES.items(), panels, strict=True):
-        say(f"{name}. {title}")
-        solution = CASES[name].solve(CELLS)
-        reference = CASES[name].reference
-        say(f"  cost          {solution.cost:<12.5g} (reference {reference.cost:.5g})")
-        say(f"  control norm  {solution.control_norm:<12.5g} (reference {reference.control_norm})")
-        reports.append(fdctrl.verify(solution))
-        say(f"{reports[-1]}\n")
-        panel.suptitle(title, fontweight="bold")
-        curves, control, state = panel.subplots(1, 3, width_ratios=(1.3, 1, 1))
-        fdctrl.plot_norms(reports[-1], curves)
-        fdctrl.plot_snapshot(solution, 0.2, "control", control)
-        fdctrl.plot_snapshot(solution, 0.2, "state", state)
+    say("The two cases take under two minutes in all, with the compilation of their kernels.\n")
+    figure = Figure(figsize=(13, 7), layout="constrained")
+    above, below = figure.subfigures(2)
+    reports = _heat(above), _flow(below)
     path = output / "demo.png"
     save_figure(figure, path, dpi=90)
     say(f"The figure is in {path}")

@@ -14,6 +14,12 @@ import fdctrl
 from fdctrl.algebra.distributed import from_own_rows, own_rows
 from fdctrl.quadrature import data_measure
 from fdctrl.states import StateSpace
+from verification.isolated import timed
+
+
+def forward_seconds(problem: fdctrl.ControlProblem) -> float:
+    """The benchmarks' unit: the quickest of three runs of 200 steps with quadratics."""
+    return min(timed(lambda: CrankNicolson(problem, 2, 200).uncontrolled())[1] for _ in range(3))
 
 
 class CrankNicolson:

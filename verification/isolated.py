@@ -31,13 +31,24 @@ def isolated(
         result = Path(folder, "result.json")
         call = [measure.__module__, measure.__name__, json.dumps(arguments), str(result)]
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
-        caches = {name: str(Path(folder, name)) for name in _CACHES} if cold else {}
+        caches = _empty_caches(folder) if cold else {}
         subprocess.run(
             [*launcher, sys.executable, "-m", "verification.isolated", *call],
             env=os.environ | _OVERSUBSCRIBE | caches,
             check=True,
         )
         return dict(json.loads(result.read_text()))
+
+
+def cold_seconds(*arguments: str) -> float:
+    """How long Python takes with these arguments, from its start and with empty kernel caches."""
+    with tempfile.TemporaryDirectory() as folder:
+        command, environment = [sys.executable, *arguments], os.environ | _empty_caches(folder)
+        return timed(lambda: subprocess.check_output(command, env=environment))[1]
+
+
+def _empty_caches(folder: str) -> dict[str, str]:
+    return {name: str(Path(folder, name)) for name in _CACHES}
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:

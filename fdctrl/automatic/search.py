@@ -58,7 +58,9 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
     tolerance = positive_number("tolerance", tolerance)
     if tolerance >= 1:
-        raise ValueError(f"tolerance must be below 1, which no control at all meets, not {tolerance:g}")
+        raise ValueError(
+            f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
+        )
     return _Search(problem.snapshot(), tolerance).run()
 
 
@@ -173,7 +175,9 @@ class _Search:
             own = replay.miss(attempt.solution, self._tolerance) / self._allowed
         if not math.isfinite(own + attempt.miss):  # It blew up, and either may be to blame.
             return Faults(10.0, 10.0, attempt.stop_fault)
-        faults = Faults(abs(attempt.miss - own), max(own - attempt.stop_fault, 0), attempt.stop_fault)
+        faults = Faults(
+            abs(attempt.miss - own), max(own - attempt.stop_fault, 0), attempt.stop_fault
+        )
         # Parts that are each within their share can add up to too much.
         return Faults(*(part * max(1.1 * SHARE / max(faults), 1) for part in faults))
 
@@ -187,7 +191,9 @@ class _Search:
     def _check_memory(self, plan: Plan, layers: int) -> int:
         """The largest basis that the solve may use. Its replay must fit as well."""
         problem, available = self._problem, available_memory(self._problem.mesh.comm)
-        size, richer = (system_size(problem, plan.degree + n, layers, plan.time_degree) for n in (0, 1))
+        size, richer = (
+            system_size(problem, plan.degree + n, layers, plan.time_degree) for n in (0, 1)
+        )
         needed = max(
             estimates.subspace_memory(size, _SMALLEST_BASIS),
             estimates.subspace_memory(richer._replace(layers=1), 0),

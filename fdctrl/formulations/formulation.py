@@ -31,7 +31,9 @@ class Fields:
 
     def control(self, domain: WeightedCylinder) -> Expr:
         """−p/ρ0², which is v inside ω."""
-        return -((domain.inverse_weight / domain.weight_ratio) ** self.power) * self.adjoint.function
+        return (
+            -((domain.inverse_weight / domain.weight_ratio) ** self.power) * self.adjoint.function
+        )
 
     def deviation(self, domain: WeightedCylinder) -> Expr:
         return domain.inverse_weight**self.power * self.state.function

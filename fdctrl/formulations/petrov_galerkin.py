@@ -157,7 +157,12 @@ class PetrovGalerkin(Formulation):
         """∬ û ŵ, and ∬_Γ τ³ û ŵ if the control is on the boundary."""
         domain, form = self._domain, inner(u, w) * self._domain.dQ
         if self._problem.model.control_boundary:
-            form += Parameter(domain.units.boundary_factor) * domain.tau**3 * inner(u, w) * domain.d_control
+            form += (
+                Parameter(domain.units.boundary_factor)
+                * domain.tau**3
+                * inner(u, w)
+                * domain.d_control
+            )
         return form
 
     def _adjoint_cost(self, p: Expr, q: Expr) -> ufl.Form:

@@ -11,9 +11,9 @@ from fdctrl import progress
 from fdctrl.formulations import DEFAULT, Wishes, find_statement
 from fdctrl.problem import ControlProblem
 from fdctrl.solvers.choice import FIND_CONTROL, discretise
+from fdctrl.solvers.continuation import METHODS
 from fdctrl.solvers.diagnostics import check_resolution
 from fdctrl.solvers.discretisation import Discretisation, Outcome, Settings
-from fdctrl.solvers.continuation import METHODS
 from fdctrl.solvers.paper import PaperDiscretisation
 from fdctrl.solvers.presets import SUBSPACE, read_request
 from fdctrl.solvers.solution import ControlSolution

@@ -15,7 +15,11 @@ from fdctrl.spacetime.weighted import WeightedCylinder
 
 class DefaultDiscretisation(Discretisation):
     def __init__(
-        self, problem: ControlProblem, domain: WeightedCylinder, strategy: Strategy, settings: Settings
+        self,
+        problem: ControlProblem,
+        domain: WeightedCylinder,
+        strategy: Strategy,
+        settings: Settings,
     ) -> None:
         self.domain, self._linear = domain, problem.model.linear
         self.system = PetrovGalerkin(problem, domain)

@@ -38,7 +38,11 @@ class Size(NamedTuple):
 
 
 def system_size(
-    problem: ControlProblem, degree: int, layers: int, time_degree: int, mesh: fd.MeshGeometry | None = None
+    problem: ControlProblem,
+    degree: int,
+    layers: int,
+    time_degree: int,
+    mesh: fd.MeshGeometry | None = None,
 ) -> Size:
     """That of the default formulation, on the problem's mesh or on another."""
     mesh, model = problem.mesh if mesh is None else mesh, problem.model
@@ -47,7 +51,9 @@ def system_size(
     if model.has_pressure:
         in_space += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
     steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
-    return Size(mesh.topological_dimension, states.block_size, in_space, layers, time_degree, steady)
+    return Size(
+        mesh.topological_dimension, states.block_size, in_space, layers, time_degree, steady
+    )
 
 
 def spatial_factor_memory(size: Size) -> float:

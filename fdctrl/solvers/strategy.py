@@ -6,7 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from fdctrl.problem import ControlProblem
-from fdctrl.solvers.memory import Size, available_memory, direct_memory, multigrid_memory, system_size
+from fdctrl.solvers.memory import (
+    Size,
+    available_memory,
+    direct_memory,
+    multigrid_memory,
+    system_size,
+)
 from fdctrl.solvers.multigrid import Grid, Resolution, coarser_grids
 from fdctrl.solvers.presets import PRESETS, SUBSPACE, Request, ordering
 from fdctrl.spacetime.weights import Exponent

@@ -55,7 +55,9 @@ def time_nodes(
     exponent.check_range(T, end)
     count = None if layers is None else whole_number("layers", layers, least=1)
     data = problem.model, problem.mesh, problem.target, problem.time
-    scales = TimeScales(first_mode(*data, T), NodalRates(*data, degree).greatest, changes_in_time(problem))
+    scales = TimeScales(
+        first_mode(*data, T), NodalRates(*data, degree).greatest, changes_in_time(problem)
+    )
     fineness = (4.0 if time_degree == 1 else 1.0) * _fineness_of_an_interval(problem)
     return graded_nodes(problem, exponent, end, scales, count=count, fineness=fineness)
 

@@ -96,7 +96,9 @@ class Matrices:
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         """The same for each row of an array."""
-        squares = self.problem.mesh.comm.allreduce(np.einsum("ij,ij->i", rows, times(self.mass, rows)))
+        squares = self.problem.mesh.comm.allreduce(
+            np.einsum("ij,ij->i", rows, times(self.mass, rows))
+        )
         return np.sqrt(np.where(squares >= 0, squares, np.inf))
 
     def peak(self, vector: PETSc.Vec) -> float:

@@ -34,7 +34,9 @@ class Refinement:
         """Takes a function in a Lagrange space, continuous or not, to the fine mesh and `degree`."""
         steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in self._levels]
         if not steps or degree not in (None, space.ufl_element().degree()):
-            steps.append((space.reconstruct(mesh=self.fine, degree=degree), Nesting.same(self.fine)))
+            steps.append(
+                (space.reconstruct(mesh=self.fine, degree=degree), Nesting.same(self.fine))
+            )
         matrix = None
         for fine_space, nesting in steps:
             rows = nesting.rows(space, fine_space, global_numbers(space)[0], space.dim())

@@ -73,14 +73,20 @@ class Stepper:
                 curves.append(matrices.norms(waiting.pop()))
             elif math.isclose(coarse.next_step.end, step.end, rel_tol=1e-9):
                 earlier, correction = correction, (march.deviations - coarse.advance()) / 3
-                correction[~np.isfinite(matrices.problem.mesh.comm.allreduce(correction.sum(1)))] = 0
+                correction[
+                    ~np.isfinite(matrices.problem.mesh.comm.allreduce(correction.sum(1)))
+                ] = 0
                 for n, deviations in enumerate(waiting, start=1):
                     share = n / len(waiting)
-                    curves.append(matrices.norms(deviations + (1 - share) * earlier + share * correction))
+                    curves.append(
+                        matrices.norms(deviations + (1 - share) * earlier + share * correction)
+                    )
                 waiting.clear()
         times = np.array([0.0, *(step.end for step in march.plan)])
         halved = [None] * len(starts) if coarse is None else coarse.deviations
-        results = zip(np.transpose(curves), march.deviations, halved, sizes, march.blow_ups, strict=True)
+        results = zip(
+            np.transpose(curves), march.deviations, halved, sizes, march.blow_ups, strict=True
+        )
         return [Run(times, *result) for result in results]
 
     def data(self, step: Step) -> tuple[np.ndarray | float, np.ndarray | float]:

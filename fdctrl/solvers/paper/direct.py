@@ -6,9 +6,9 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
+from fdctrl.factorisation import SCOTCH
 from fdctrl.solvers.diagnostics import ILL_CONDITIONED
 from fdctrl.solvers.linear import failure_cause, mumps_remedy
-from fdctrl.factorisation import SCOTCH
 from fdctrl.solvers.presets import CAREFUL_PIVOTING, PRESETS, Request
 
 _AMENDMENTS = {

@@ -30,14 +30,18 @@ class Corrections:
         if self._states.has_pressure:
             self._constraint = terms.restricted(self._states.constraint)
         rates = 2 / np.diff(terms.domain.times)
-        self._shifts = np.unique(np.geomspace(rates.min(), max(rates.max() / 4, rates.min()), _SHIFTS))
+        self._shifts = np.unique(
+            np.geomspace(rates.min(), max(rates.max() / 4, rates.min()), _SHIFTS)
+        )
         self.factors = [self._states.factors(self._shifted(s), configure) for s in self._shifts]
 
         # Each function in time takes the values of the layer that it is in, or that it begins.
         layers = np.arange(len(rates)).repeat(rule.state.stride)
         layers = np.concatenate([layers, layers, layers[-1:]])
         self._nearest = abs(np.log(rates[layers, np.newaxis] / self._shifts)).argmin(axis=1)
-        self._of_state = np.arange(rule.size) >= rule.state.size  # The rows of p̂ test that equation.
+        self._of_state = (
+            np.arange(rule.size) >= rule.state.size
+        )  # The rows of p̂ test that equation.
         tau = terms.domain.final_time - np.concatenate([rule.state.nodes, rule.adjoint.nodes])
         self._lengths = 2 / rates[layers] / rule.state.stride
         self._scales = 1 / (np.sqrt(self._lengths) * terms.domain.units.weight_ratio(tau))

@@ -46,7 +46,9 @@ class SubspaceDiscretisation(Discretisation):
         self.unknowns = self._states.space.dim() * terms.rule.size
 
         options = PRESETS[SUBSPACE] | LIMITS | dict(options)
-        error, change = (positive_number(key, options.pop(key)) for key in ("ksp_rtol", "snes_stol"))
+        error, change = (
+            positive_number(key, options.pop(key)) for key in ("ksp_rtol", "snes_stol")
+        )
         enlargements, iterations = (
             whole_number(key, options.pop(key), least=1) for key in ("ksp_max_it", "snes_max_it")
         )

@@ -147,7 +147,9 @@ class Elimination:
 
 def _kronecker_sum(times: ArrayLike, spaces: ArrayLike) -> np.ndarray:
     """Σ times[i] ⊗ spaces[i]"""
-    blocks = np.moveaxis(np.asarray(times), 0, -1)[:, np.newaxis] @ np.asarray(spaces).swapaxes(0, 1)
+    blocks = np.moveaxis(np.asarray(times), 0, -1)[:, np.newaxis] @ np.asarray(spaces).swapaxes(
+        0, 1
+    )
     rows, height, columns, width = blocks.shape
     return blocks.reshape(rows * height, columns * width)
 

@@ -68,7 +68,9 @@ class NonlinearSolve:
         while True:
             # While the basis grows, the last step need only be well within what it corrects.
             loose = max(min(100 * growth.error, _STALE_DISTANCE), accuracy.change)
-            settled = self._settle(coefficients, residual, load, loose if growing else accuracy.change)
+            settled = self._settle(
+                coefficients, residual, load, loose if growing else accuracy.change
+            )
             if settled is None or not growing:
                 return settled
             residual = self._residual(settled, load)
