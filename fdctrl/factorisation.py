@@ -27,7 +27,7 @@ def with_identity_rows(matrix: PETSc.Mat, rows: np.ndarray) -> PETSc.Mat:
 
 
 def needs_mumps(matrix: PETSc.Mat, dimension: int, *, pivoting: bool) -> bool:
-    """Whether MUMPS, and not PETSc itself, should factorise a matrix on a mesh of this dimension."""
+    """Whether MUMPS, and not PETSc, should factorise a matrix on a mesh of this dimension."""
     large = matrix.getSize()[0] > _MOST_UNKNOWNS_WITHOUT_MUMPS[dimension]
     return bool(pivoting or large or matrix.comm.size > 1)
 

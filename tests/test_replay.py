@@ -31,6 +31,17 @@ def test_second_order_for_a_controlled_mode():
     assert reports[-1].floor == pytest.approx(reports[-1].ratio, rel=0.2)
 
 
+def test_extrapolation_brings_the_floor_below_1e_8():
+    """The same control brings a discrete eigenmode to rest, so any distance left is time error."""
+    problem = rod(20, region=fdctrl.Box((0, 1)), initial=1, dirichlet=())
+    one = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2)).assign(1)
+    exact = Given(problem, lambda t: fd.Constant(-np.exp(-t) * np.pi / 2 * np.sin(np.pi * t)) * one)
+    report = fdctrl.verify(exact, tolerance=1e-8)
+    assert report.passed and report.extrapolated
+    assert report.ratio <= report.floor < 1e-8
+    assert fdctrl.verify(exact, steps=report.steps).ratio > 20 * report.ratio
+
+
 def test_second_order_with_moving_boundary_values_and_coefficients():
     """Both the target and the deviation from it, e^{−π²(t + t²)/10} sin πx, are exact."""
     mesh, t = fd.UnitIntervalMesh(40), fd.Constant(0.0)

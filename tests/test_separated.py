@@ -29,7 +29,8 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_it_is_the_matrix_of_the_form(case):
     problem, options = CASES[case]
-    system = fdctrl.ControlSolver(problem(), layers=7, **options)._discretisation.system
+    solver = fdctrl.ControlSolver(problem(), layers=7, solver_parameters="direct", **options)
+    system = solver._discretisation.system
     random = np.random.default_rng(0)
     with system.unknown.dat.vec_wo as unknown:
         unknown.array_w[:] = random.normal(size=unknown.local_size)

@@ -42,7 +42,7 @@ def _solver(case: str, problem: fdctrl.ControlProblem, **options: Any) -> fdctrl
 
 
 def _first_solve(
-    case: str, refinements: int, preset: str | None, size: fd.Constant
+    case: str, refinements: int, preset: str, size: fd.Constant
 ) -> tuple[fdctrl.ControlSolver, fdctrl.ControlSolution, dict[str, Any]]:
     small = _problem(case, 1, size)  # It compiles the kernels.
     fdctrl.verify(_solver(case, small, stop=0.5, solver_parameters=preset).solve(), steps=2)
@@ -60,9 +60,9 @@ def _first_solve(
     return solver, solution, figures
 
 
-def measure_default(case: str, refinements: int) -> dict[str, Any]:
+def measure_direct(case: str, refinements: int) -> dict[str, Any]:
     size = fd.Constant(1.0)
-    solver, solution, figures = _first_solve(case, refinements, None, size)
+    solver, solution, figures = _first_solve(case, refinements, "direct", size)
     size.assign(2.0)
     figures["again"] = timed(solver.solve)[1]
     figures["verify"] = timed(lambda: fdctrl.verify(solution))[1]
@@ -96,11 +96,11 @@ def _multigrid_rows(results: dict[tuple[str, int], Any]) -> Iterator[dict[str, o
         }
 
 
-def _default_rows() -> Iterator[dict[str, object]]:
+def _direct_rows() -> Iterator[dict[str, object]]:
     for case in ("heat2d_slow", "heat2d_paper"):
-        result = isolated(measure_default, case, 2)
+        result = isolated(measure_direct, case, 2)
         yield {
-            "20² cells, defaults": case,
+            "20² cells, direct": case,
             "first solve (s)": f"{result['seconds']:.1f}",
             "new initial state (s)": f"{result['again']:.2f}",
             "verify (s)": f"{result['verify']:.1f}",
@@ -126,7 +126,7 @@ def _rank_rows() -> Iterator[dict[str, object]]:
 
 
 def run(output: Path) -> None:
-    write_table(output / "scaling_direct.md", _default_rows())
+    write_table(output / "scaling_direct.md", _direct_rows())
     results: dict[tuple[str, int], Any] = {}
     write_table(output / "scaling_multigrid.md", _multigrid_rows(results))
     small, large = results["heat2d_paper", 3], results["heat2d_paper", 5]

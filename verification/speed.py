@@ -12,14 +12,16 @@ from verification.flow_cases import stokes_slow
 from verification.forward import CrankNicolson
 from verification.isolated import isolated, peak_gigabytes, timed
 from verification.rival import dual_control
+from verification.subspace import early_stop
 from verification.tables import write_table
 
 _CAP = 60  # Seconds, for the baseline.
 _PROBLEMS = {"heat2d_slow": CASES["heat2d_slow"].problem, "stokes_slow": stokes_slow}
 
 
-def _weighted(problem: fdctrl.ControlProblem, chi: float = 2, **options: Any) -> object:
-    return fdctrl.ControlSolver(problem, weights=fdctrl.UniformWeights(chi), **options).solve()
+def _tuned(problem: fdctrl.ControlProblem, chi: float, growth: float, **options: Any) -> object:
+    options["solver_parameters"] = {"preset": "subspace", "ksp_rtol": options.pop("rtol")}
+    return fdctrl.ControlSolver(problem, **early_stop(problem, chi, growth), **options).solve()
 
 
 def _forward(problem: fdctrl.ControlProblem) -> None:
@@ -29,7 +31,8 @@ def _forward(problem: fdctrl.ControlProblem) -> None:
 # Each method, with settings under which it compiles all its kernels but does little work.
 _METHODS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "forward run": (_forward, {}),
-    "fdctrl": (_weighted, {}),
+    "fdctrl": (_tuned, {}),
+    "find_control": (fdctrl.find_control, {}),
     "HUM": (partial(dual_control, tapered=False), {"iterations": 1}),
     "tapered HUM": (partial(dual_control, tapered=True), {"iterations": 1}),
     "pyadjoint": (fdctrl.minimum_norm_control, {"penalty": 1, "steps": 4}),

@@ -145,7 +145,7 @@ class _Search:
     def _solve(
         self, plan: Plan, deviation: Expr, basis: Basis | None
     ) -> tuple[ControlSolution, float, Basis]:
-        """The solution, the part of its miss that is due to the stop, and the basis that it grew."""
+        """The solution, the part of its miss that is due to the stop, and its basis."""
         domain = self._planner.domain(plan)
         discretisation = SubspaceDiscretisation(
             self._problem,

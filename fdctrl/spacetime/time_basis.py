@@ -43,7 +43,7 @@ class TimeBasis:
         return fractions[:, np.newaxis] ** np.arange(len(powers)) @ powers
 
     def evaluate(self, coefficients: np.ndarray, time: float, derivative: int = 0) -> np.ndarray:
-        """At one time, the sum of the functions times `coefficients`, whose first index is theirs."""
+        """The value at one time of the field that has a row of `coefficients` per function."""
         layer = self.layer_of(time)
         start, end = self._times[layer : layer + 2]
         (values,) = self.table(np.array([(time - start) / (end - start)]), derivative)

@@ -31,7 +31,7 @@ class Refinement:
             self._levels.append((self.fine, nesting))
 
     def matrix(self, space: WithGeometry, degree: int | None = None) -> PETSc.Mat:
-        """Takes a function in a Lagrange space, continuous or not, to the fine mesh and `degree`."""
+        """Interpolation from a Lagrange space, continuous or not, to the fine mesh and degree."""
         steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in self._levels]
         if not steps or degree not in (None, space.ufl_element().degree()):
             steps.append(

@@ -61,7 +61,7 @@ class Basis:
         return np.pad(coefficients, [(0, 0), (0, len(self) - coefficients.shape[1])])
 
     def projected(self, matrix: PETSc.Mat, transpose: PETSc.Mat) -> np.ndarray:
-        """V matrix Vᵀ, where V's rows are the basis. Only what is new since the last call is computed."""
+        """V matrix Vᵀ, where V's rows are the basis. Entries from earlier calls are reused."""
         if matrix is self._products[False] and not self.is_lift.any():
             return np.eye(len(self))
         _, old = self._projections.get(matrix.handle, (matrix, np.empty((0, 0))))
@@ -98,7 +98,7 @@ class Basis:
         return directions @ novelty.candidates - self.expand(directions @ novelty.known)
 
     def append(self, vectors: np.ndarray, *, lifts: bool = False) -> None:
-        """Add what `leading` gave. Orthogonalising again removes the round-off of the first time."""
+        """Add what `leading` gave. A second orthogonalisation removes the first one's round-off."""
         novelty = self.novelty(vectors, lifts=lifts)
         vectors = self.leading(novelty, np.count_nonzero(novelty.sizes > 0.5))
         size = len(self)

@@ -1,8 +1,8 @@
 """The projected system, factorised layer by layer with dense matrices.
 
 Eliminating û from  −C_u û + Bᵀ p̂ = g,  B û + C_p p̂ = f  leaves a positive definite system for p̂,
-with the matrix B C_u⁻¹ Bᵀ + C_p. Layers meet only at their end nodes, so Cholesky's method runs from
-the last layer to the first, as a Riccati recursion. A layer of degree 2 costs about 9 N³.
+with the matrix B C_u⁻¹ Bᵀ + C_p. Layers meet only at their end nodes, so Cholesky's method runs
+from the last layer to the first, as a Riccati recursion. A layer of degree 2 costs about 9 N³.
 """
 
 from collections.abc import Sequence
