@@ -1,20 +1,21 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
-from fdctrl.automatic import find_control
+from fdctrl.automatic.search import find_control
+from fdctrl.control_solver import ControlSolver
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
 from fdctrl.io.meshes import read_mesh
 from fdctrl.plotting.cuts import plot_cut
 from fdctrl.plotting.norms import plot_norms
 from fdctrl.plotting.snapshots import animate, plot_snapshot
-from fdctrl.problem import ControlProblem
-from fdctrl.regions import Ball, Boundary, Box
-from fdctrl.solvers.control_solver import ControlSolver
-from fdctrl.solvers.solution import ControlSolution, load
+from fdctrl.problem.actuation.dirichlet import Boundary
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.regions import Ball, Box
+from fdctrl.solution.control_solution import ControlSolution, load
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
-from fdctrl.verification.baseline import MinimumNormControl, minimum_norm_control
-from fdctrl.verification.replay import verify
-from fdctrl.verification.report import VerificationReport
+from fdctrl.verification.baseline.minimum_norm import MinimumNormControl, minimum_norm_control
+from fdctrl.verification.replay.replay import verify
+from fdctrl.verification.replay.report import VerificationReport
 
 __all__ = [
     "Ball",

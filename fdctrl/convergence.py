@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.arguments import finite_number, positive_number
-from fdctrl.io.files import FilePath
-from fdctrl.io.tables import write_csv
+from fdctrl.io.files import FilePath, write_csv
 from fdctrl.plotting.axes import axes_or_new, literal
-from fdctrl.solvers.solution import ControlSolution
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.support.arguments import finite_number, positive_number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

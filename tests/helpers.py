@@ -2,13 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
 
 import fdctrl
-from fdctrl.expressions import discontinuous_space
-from verification.flow_cases import swirl
+from fdctrl.fem.expressions import discontinuous_space
+from verification.cases.flows import swirl
+
+ROOT = Path(__file__).parent.parent
+# Open MPI 4 and 5 otherwise refuse root, and a machine whose two cores are hardware threads.
+PERMISSIONS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",  # The other tests share the cores.
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
 
 
 def rod(cells=20, *, mesh=None, equation=None, **changes):

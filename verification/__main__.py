@@ -41,7 +41,7 @@ def main() -> None:
         parser.error(f"no study is called {unknown[0]!r}: choose from {', '.join(STUDIES)}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     for study in arguments.studies or STUDIES:
-        import_module(f"verification.{study}").run(arguments.output)
+        import_module(f"verification.studies.{study}").run(arguments.output)
 
 
 if __name__ == "__main__":

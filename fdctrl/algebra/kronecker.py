@@ -77,21 +77,16 @@ class KroneckerSum:
 
         `order` gives each unknown's place in this rank's part of the vector.
         """
-        overlap, spaces = self._spaces()
-        i, j, in_space = common_entries(spaces)
-        a, b, in_time = common_entries([term.time for term in self.terms])
-        entries = in_space.T @ in_time
-
-        size = fixed.size
+        (overlap, spaces), size = self._spaces(), fixed.size
         order = np.arange(size).reshape(self.shape) if order is None else order
         first = first_number(self.comm, size)
         numbers = overlap.spread(np.where(fixed, -1.0, first + order)).astype(PETSc.IntType)
-        rows, columns = numbers[:, a][i], numbers[:, b][j]
-        kept = (rows >= 0) & (columns >= 0) & (entries != 0)
+        times = [term.time for term in self.terms]
+        entries, rows, columns = kronecker_entries(spaces, times, numbers, numbers)
         # The zeros on the diagonal are stored: in parallel MUMPS is given each row from there on.
         diagonal = (first + order).astype(PETSc.IntType)
         entries, rows, columns = (
-            np.concatenate([part[kept], extra.ravel()])
+            np.concatenate([part, extra.ravel()])
             for part, extra in ((entries, fixed), (rows, diagonal), (columns, diagonal))
         )
         matrix = csr_array((entries, (rows - first, columns)), (size, self.comm.allreduce(size)))
@@ -108,15 +103,29 @@ class KroneckerSum:
         return overlap, [overlap.renumbered(space) for space in spaces]
 
 
+def kronecker_entries(
+    spaces: Sequence[csr_array], times: Sequence[csr_array], rows: np.ndarray, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, rows and columns of the nonzero entries of Σ spaces[k] ⊗ times[k].
+
+    `rows` and `columns` number each [unknown in space, unknown in time], with −1 to leave it out.
+    """
+    (i, j, in_space), (a, b, in_time) = common_entries(spaces), common_entries(times)
+    entries = csr_array(in_time.T) @ in_space
+    rows, columns = rows.T[a][:, i], columns.T[b][:, j]
+    kept = (rows >= 0) & (columns >= 0) & (entries != 0)
+    return entries[kept], rows[kept], columns[kept]
+
+
 def common_entries(matrices: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows and columns where any of the matrices has an entry, and each one's values there."""
-    width, parts = matrices[0].shape[1], [matrix.tocoo() for matrix in matrices]
-    keys = [part.row.astype(np.int64) * width + part.col for part in parts]
-    union = np.unique(np.concatenate(keys))
-    values = np.zeros((len(parts), len(union)))
-    for row, key, part in zip(values, keys, parts, strict=True):
-        row[np.searchsorted(union, key)] = part.data
-    return union // width, union % width, values
+    union = csr_array(sum(map(abs, matrices[1:]), abs(matrices[0])))
+    union.sum_duplicates()
+    rows, columns = union.nonzero()
+    values = np.zeros((len(matrices), len(rows)))
+    for row, matrix in zip(values, matrices if len(rows) else (), strict=False):
+        row[:] = csr_array(matrix)[rows, columns]
+    return rows, columns, values
 
 
 class Shell:
@@ -141,3 +150,37 @@ class Shell:
         """The matrix, of which this rank has so many rows and columns."""
         matrix = PETSc.Mat().createPython(((rows, None), (columns, None)), self, comm)
         return matrix.setUp()
+
+
+class Layout:
+    """`order` has each entry's place in this rank's vector. Conditions hold the `fixed` ones."""
+
+    def __init__(self, order: np.ndarray, fixed: np.ndarray) -> None:
+        self.order, self.fixed = order, fixed
+        self._fixed = np.flatnonzero(fixed)
+        self._fixed_places = order.ravel()[self._fixed]
+        self._inverse = np.empty(order.size, dtype=order.dtype)
+        self._inverse[order.ravel()] = np.arange(order.size)
+
+    def separate(self, vector: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
+        """The array of a vector, with zero where it is fixed."""
+        values = vector.take(self.order, out=into, mode="clip")  # "raise" would copy `into`.
+        values.ravel()[self._fixed] = 0.0
+        return values
+
+    def join(
+        self, values: np.ndarray, kept: np.ndarray, into: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The vector of an array, with the entries of the vector `kept` where it is fixed."""
+        vector = values.take(self._inverse, out=into, mode="clip")
+        vector[self._fixed_places] = kept[self._fixed_places]
+        return vector
+
+    def stored(self, terms: KroneckerSum) -> PETSc.Mat:
+        """The matrix that acts on vectors, with the identity where they are fixed."""
+        return terms.assembled(self.fixed, self.order)
+
+    def unstored(self, terms: KroneckerSum) -> PETSc.Mat:
+        """The same as `stored`, as its action alone."""
+        shell = Shell(lambda vector: self.join(terms(self.separate(vector)), vector))
+        return shell.matrix(self.order.size, self.order.size, terms.comm)

@@ -21,7 +21,7 @@ def as_matrix(rows: np.ndarray, comm: PETSc.Comm) -> Iterator[PETSc.Mat]:
         matrix.destroy()  # Left to the collector, it would keep `rows` until the ranks next meet.
 
 
-def times(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+def multiply(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
     """The matrix times each vector."""
     result = np.zeros((len(rows), matrix.getLocalSize()[0]))
     if len(rows):
@@ -37,7 +37,7 @@ def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
     for space, time in terms:
         if len(written := np.flatnonzero(np.diff(time.indptr))):
             span = slice(written[0], written[-1] + 1)
-            result[span] += times(space, time[span] @ rows)
+            result[span] += multiply(space, time[span] @ rows)
     return result
 
 

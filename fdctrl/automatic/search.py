@@ -8,20 +8,29 @@ import firedrake as fd
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl import progress
-from fdctrl.arguments import positive_number
-from fdctrl.automatic.faults import SHARE, Faults, advice, improved, with_later_stop
-from fdctrl.automatic.plan import FIRST_DEGREE, LEAST_GROWTH, Plan, Planner
-from fdctrl.problem import ControlProblem
-from fdctrl.solvers.memory import available_memory, system_size
-from fdctrl.solvers.solution import ControlSolution
-from fdctrl.solvers.subspace import estimates
-from fdctrl.solvers.subspace.basis import Basis
-from fdctrl.solvers.subspace.discretisation import SubspaceDiscretisation
-from fdctrl.solvers.subspace.growth import BasisTooLarge
-from fdctrl.states import Projection, StateSpace
-from fdctrl.verification.replay import Replay, yardstick
-from fdctrl.verification.report import VerificationReport, lasting_obstacle, target_drift
+from fdctrl.automatic.plan import (
+    FIRST_DEGREE,
+    LEAST_GROWTH,
+    SHARE,
+    Faults,
+    Plan,
+    Planner,
+    advice,
+    improved,
+    with_later_stop,
+)
+from fdctrl.petrov_galerkin.subspace import estimates
+from fdctrl.petrov_galerkin.subspace.basis import Basis
+from fdctrl.petrov_galerkin.subspace.discretisation import SubspaceDiscretisation
+from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.solving.memory import available_memory, system_size
+from fdctrl.support import progress
+from fdctrl.support.arguments import positive_number
+from fdctrl.verification.replay.replay import Replay, yardstick
+from fdctrl.verification.replay.report import VerificationReport, lasting_obstacle, target_drift
 
 _MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
 # The search ends after this many attempts in a row that do not cut the best miss by this factor.
@@ -215,7 +224,7 @@ class _Search:
 
     def _after_a_failed_solve(self, error: Exception) -> Exception:
         """The error to raise. If there is no attempt yet, earlier stops may still give one."""
-        plan, diverged = self._first, hasattr(error, "history")
+        plan, diverged = self._first, getattr(error, "history", None)
         while not (self._attempts or diverged) and plan.growth > LEAST_GROWTH:
             plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))
             try:
@@ -228,7 +237,7 @@ class _Search:
             reason = _TOO_COSTLY
         failure = self._out_of_reach(reason)
         if diverged:
-            failure.history = error.history
+            failure.history = diverged
         return failure
 
     def _out_of_reach(self, reason: str) -> fd.ConvergenceError:

@@ -6,7 +6,7 @@ from ufl import as_vector, dot, grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import Flow
-from fdctrl.expressions import Data, StateData, as_shaped
+from fdctrl.fem.expressions import Data, StateData, as_shaped
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Boussinesq(Flow):
     diffusivity: Data = 1.0
     buoyancy: StateData = 1.0
 
+    builtin_name = "Boussinesq"
     positive = ("viscosity", "diffusivity")
     vectors = ("buoyancy",)
     scalars = ("temperature",)

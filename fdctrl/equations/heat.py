@@ -6,7 +6,7 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import BuiltIn
-from fdctrl.expressions import Data
+from fdctrl.fem.expressions import Data
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,7 @@ class Heat(BuiltIn):
     diffusivity: Data = 1.0
     potential: Data = 0.0
 
+    builtin_name = "Heat"
     positive = ("diffusivity",)
 
     def operator(self, y: Expr, w: Expr) -> Expr:

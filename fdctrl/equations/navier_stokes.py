@@ -12,6 +12,8 @@ from fdctrl.equations.stokes import Stokes
 class NavierStokes(Stokes):
     """y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,  ∇·y = 0."""
 
+    builtin_name = "NavierStokes"
+
     def operator(self, y: Expr, w: Expr) -> Expr:
         """ν ∇y:∇w + (y·∇)y·w"""
         return super().operator(y, w) + inner(dot(grad(y), y), w)

@@ -6,7 +6,7 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import Flow
-from fdctrl.expressions import Data
+from fdctrl.fem.expressions import Data
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +18,7 @@ class Stokes(Flow):
 
     viscosity: Data = 1.0
 
+    builtin_name = "Stokes"
     positive = ("viscosity",)
 
     def operator(self, y: Expr, w: Expr) -> Expr:

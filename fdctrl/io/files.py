@@ -1,17 +1,20 @@
-"""Writing a file whole or not at all, with the same outcome on every rank."""
+"""Writing a file, such as a CSV table, whole or not at all and with one outcome on all ranks."""
 
+import csv
+import math
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
 from mpi4py import MPI
 
-from fdctrl.parallel import on_root
+from fdctrl.support.parallel import on_root
 
 FilePath: TypeAlias = str | os.PathLike[str]
+_FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @contextmanager
@@ -44,3 +47,24 @@ def _publish(draft: Path, target: Path) -> None:
     if target.exists():
         draft.chmod(target.stat().st_mode)
     draft.replace(target)
+
+
+def write_csv(
+    path: FilePath, headings: Sequence[str], columns: Sequence[Iterable[float]], comm: MPI.Comm
+) -> None:
+    """Numbers keep all their digits, and NaN is left blank."""
+
+    def write(draft: Path) -> None:
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file)
+            writer.writerow(map(_as_text, headings))
+            for row in zip(*columns, strict=True):
+                writer.writerow("" if math.isnan(value) else value for value in row)
+
+    with replacing(path, comm) as draft:
+        on_root(comm, lambda: write(draft))
+
+
+def _as_text(heading: str) -> str:
+    """The quote stops a spreadsheet from running a heading as a formula."""
+    return f"'{heading}" if heading.lstrip().startswith(_FORMULA_STARTS) else heading

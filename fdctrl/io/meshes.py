@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import plex_from_cell_list
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fdctrl.fem.markers import marked_mesh, name_marker
 from fdctrl.io.files import FilePath
 from fdctrl.io.gmsh_file import Block, GmshFile, parse
-from fdctrl.markers import name_marker
-from fdctrl.parallel import on_root
-from fdctrl.warn import warn
+from fdctrl.support.parallel import on_root
+from fdctrl.support.warn import warn
 
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 _GROUPS = {2: "Physical Surface", 3: "Physical Volume"}
@@ -43,15 +41,13 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeom
     if mesh.periodic:
         warn(f"the periodic links in {path} are ignored: its sides stay apart")
     dimension = mesh.vertices.shape[1]
-    plex = plex_from_cell_list(dimension, mesh.cells, mesh.vertices, comm)
-    for label in "Cell Sets", "Face Sets":
-        plex.createLabel(label)
-    if comm.rank == 0:  # It has the whole mesh, until Firedrake shares that out.
-        _mark(plex, mesh)
+    result = marked_mesh(mesh.vertices, mesh.cells, mesh.cell_markers, mesh.facet_markers, comm)
     for group_dimension, number, name in mesh.names:
         if group_dimension in (dimension, dimension - 1):
-            name_marker(plex, "cell" if group_dimension == dimension else "boundary", number, name)
-    return fd.Mesh(plex, comm=comm)
+            name_marker(
+                result, "cell" if group_dimension == dimension else "boundary", number, name
+            )
+    return result
 
 
 def _read(path: Path) -> _Mesh:
@@ -128,16 +124,3 @@ def _check_volumes(vertices: np.ndarray, cells: np.ndarray) -> None:
     flat = abs(np.linalg.det(sides)) <= 1e-12 * abs(sides).max(axis=(1, 2)) ** dimension
     if flat.any():
         raise ValueError(f"the cell at {vertices[cells[flat][0, 0]].tolist()} has no volume")
-
-
-def _mark(plex: PETSc.DMPlex, mesh: _Mesh) -> None:
-    for number, cells in mesh.cell_markers.items():
-        for cell in cells.tolist():
-            plex.setLabelValue("Cell Sets", cell, number)
-    first_vertex = plex.getDepthStratum(0)[0]
-    for number, facets in mesh.facet_markers.items():
-        for facet in (first_vertex + facets[(facets >= 0).all(axis=1)]).tolist():
-            points = plex.getFullJoin(facet) if len(facet) > 1 else facet
-            is_facet = len(points) == 1 and plex.getPointHeight(points[0]) == 1
-            if is_facet and plex.getSupportSize(points[0]) == 1:
-                plex.setLabelValue("Face Sets", points[0], number)

@@ -8,16 +8,16 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 
-from fdctrl import progress
-from fdctrl.expressions import with_shape
+from fdctrl.equations.equation import StateLayout
+from fdctrl.fem.expressions import with_shape
 from fdctrl.io.files import FilePath
-from fdctrl.model import Model
-from fdctrl.parallel import on_root
+from fdctrl.support import progress
+from fdctrl.support.parallel import on_root
 
 
 def write_series(
     path: FilePath,
-    model: Model,
+    layout: StateLayout,
     mesh: fd.MeshGeometry,
     fields: Mapping[str, Callable[[float], fd.Function]],
     times: Iterable[float],
@@ -33,19 +33,19 @@ def write_series(
         series = fd.VTKFile(str(path), comm=mesh.comm)
         for time in times:
             progress.report(f"t = {time:.3g}")
-            parts = [part for name in fields for part in _parts(name, fields[name](time), model)]
+            parts = [part for name in fields for part in _parts(name, fields[name](time), layout)]
             series.write(*parts, time=time)
 
 
-def _parts(name: str, field: fd.Function, model: Model) -> Iterator[fd.Function]:
+def _parts(name: str, field: fd.Function, layout: StateLayout) -> Iterator[fd.Function]:
     """A flow's velocity stays a vector. Other components are not directions, so are split off."""
-    count, d = len(field) if field.ufl_shape else 0, model.velocities
+    count, d = len(field) if field.ufl_shape else 0, layout.velocities
     if count in (0, d):
         field.rename(name)
         yield field
         return
     columns: dict[str, slice | int] = {"velocity": np.s_[:d]} if d else {}
-    columns |= {"temperature" if d else str(i): i for i in range(d, count)}
+    columns |= dict(zip(layout.scalars or map(str, range(count)), range(d, count), strict=True))
     for suffix, column in columns.items():
         values = field.dat.data_ro.reshape(-1, count)[:, column]
         element = with_shape(field.ufl_element().sub_elements[0], values.shape[1:])

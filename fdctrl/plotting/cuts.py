@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fdctrl.fem.geometry import extent
 from fdctrl.plotting.axes import axes_or_new
-from fdctrl.plotting.fields import Result, Shown, probe
-from fdctrl.polygons import extent
+from fdctrl.plotting.fields import PlottedField, Result, probe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,17 +28,19 @@ def plot_cut(
 
     `line` is the segment's two ends. By default it crosses the middle of the domain along x₁.
     """
-    shown = Shown(solution, field, component)
-    mesh, T = shown.problem.mesh, shown.problem.final_time
+    plotted = PlottedField(solution, field, component)
+    mesh, T = plotted.problem.mesh, plotted.problem.final_time
     start, end = _ends(line, extent(mesh))
     fractions = (np.arange(_PIXELS) + 0.5) / _PIXELS
     with probe(mesh, start + np.outer(fractions, end - start)) as points:
-        samples = np.array([points.evaluate(shown(t)).reshape(_PIXELS, -1) for t in T * fractions])
-    values = shown.scalar(samples).T
+        samples = np.array(
+            [points.evaluate(plotted(t)).reshape(_PIXELS, -1) for t in T * fractions]
+        )
+    values = plotted.scalar(samples).T
     if np.isnan(values).all():
         raise ValueError(f"the line from {start.tolist()} to {end.tolist()} misses the domain")
 
-    along, title = np.flatnonzero(start != end), shown.label
+    along, title = np.flatnonzero(start != end), plotted.label
     if len(along) == 1:
         label, span = _AXES[along[0]] if len(start) > 1 else "x", (start[along[0]], end[along[0]])
         others = [f"{_AXES[i]} = {x:.3g}" for i, x in enumerate(start) if i not in along]
@@ -49,7 +51,7 @@ def plot_cut(
             *(f"({', '.join(f'{x:.3g}' for x in p)})" for p in (start, end))
         )
     axes = axes_or_new(axes)
-    image = axes.imshow(values, origin="lower", extent=(0, T, *span), **shown.colours(values))
+    image = axes.imshow(values, origin="lower", extent=(0, T, *span), **plotted.colours(values))
     axes.figure.colorbar(image, ax=axes, format="%.3g")
     axes.set(xlabel="t", ylabel=label, title=title, aspect="auto", facecolor="0.8")
     return axes

@@ -8,14 +8,14 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fdctrl.solvers.solution import ControlSolution
-from fdctrl.verification.baseline import MinimumNormControl
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.verification.baseline.minimum_norm import MinimumNormControl
 
 Result = ControlSolution | MinimumNormControl
 _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}
 
 
-class Shown:
+class PlottedField:
     """One field of a result, and the scalar that is drawn of it: a component, or a flow's speed."""
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
@@ -28,10 +28,10 @@ class Shown:
             raise ValueError(f"field must here be one of {known}, not {field!r}")
         count = model.shape[0] if model.shape and field != "pressure" else 1
         self.velocities = 0 if field == "pressure" else model.velocities
-        if component == "temperature" and 0 < self.velocities < count:
-            component = self.velocities
+        names = dict(enumerate(model.layout.scalars if count > 1 else (), start=self.velocities))
+        component = next((i for i in names if names[i] == component), component)
         if component is None and count > 1 and not self.velocities:
-            component = model.controlled.index(True) if field == "control" else 0
+            component = self.problem.actuation.components.index(True) if field == "control" else 0
         if component is not None and not (
             isinstance(component, Integral) and 0 <= component < count
         ):
@@ -42,8 +42,7 @@ class Shown:
         if self.is_speed:
             self.label = f"|{symbol}|"
         elif count > 1:
-            is_temperature = 0 < self.velocities == component
-            self.label += ", temperature" if is_temperature else f", component {component}"
+            self.label += ", " + names.get(self._component or 0, f"component {component}")
 
     def __call__(self, time: float) -> fd.Function:
         return getattr(self._result, self._field)(time)

@@ -6,19 +6,18 @@ import scipy.spatial
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.boundary import on_walls
-from fdctrl.problem import ControlProblem
-from fdctrl.regions import WholeCells
-from fdctrl.sampling import Sampler, lattice
+from fdctrl.fem.geometry import on_walls
+from fdctrl.fem.sampling import Sampler, lattice
+from fdctrl.problem.control_problem import ControlProblem
 
 
 class Lattice:
     """Its `points` are by [cell, point of the cell, coordinate], in one or two dimensions."""
 
     def __init__(self, problem: ControlProblem) -> None:
-        self._problem, self._mesh = problem, problem.mesh
+        self._markers, self._mesh = problem.actuation.markers, problem.mesh
         self._reference = np.round(lattice(self._mesh.ufl_cell()), 4)
-        self._cells = WholeCells(self._mesh, problem.indicator, problem.time)
+        self._cells = problem.control_cells()
         self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
 
     def sample(self, field: Expr) -> np.ndarray:
@@ -28,14 +27,12 @@ class Lattice:
 
     def active(self, time: float) -> np.ndarray:
         """Marks the cells in which the control acts."""
-        return self._gathered(self._cells.at(time))
+        return self._gathered(self._cells.at(time) & (not self._markers))
 
     def on_control_boundary(self) -> np.ndarray:
         """Marks the points that lie on it."""
         marks = fd.Function(fd.FunctionSpace(self._mesh, "Lagrange", 2))
-        marks.dat.data_wo[:] = on_walls(
-            marks.function_space(), self._problem.model.control_boundary
-        )
+        marks.dat.data_wo[:] = on_walls(marks.function_space(), self._markers)
         return abs(self.sample(marks)[..., 0] - 1) < 1e-4
 
     def triangles(self) -> np.ndarray:

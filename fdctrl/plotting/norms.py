@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fdctrl.plotting.axes import axes_or_new
-from fdctrl.verification.report import VerificationReport
+from fdctrl.verification.replay.report import VerificationReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

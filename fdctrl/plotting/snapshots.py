@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import firedrake as fd
 import numpy as np
 
-from fdctrl.arguments import time_within
+from fdctrl.fem.geometry import extent
 from fdctrl.plotting.axes import axes_or_new
-from fdctrl.plotting.fields import Result, Shown, probe
+from fdctrl.plotting.fields import PlottedField, Result, probe
 from fdctrl.plotting.lattice import Lattice
-from fdctrl.polygons import extent
+from fdctrl.support.arguments import time_within
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -37,10 +37,10 @@ def plot_snapshot(
         time: in [0, T].
         field: `"state"`, `"deviation"` from the target, `"control"` or `"pressure"`.
         axes: where to draw; by default in a new figure.
-        component: its number, or `"temperature"`. By default a flow shows its speed.
+        component: its number, or its name in the equation. By default a flow shows its speed.
         flow: how a velocity is drawn over that: `"arrows"`, `"streamlines"` or None.
     """
-    frames = _Frames(Shown(solution, field, component), [time], flow)
+    frames = _Frames(PlottedField(solution, field, component), [time], flow)
     axes = axes_or_new(axes)
     frames.draw(0, axes, first=True)
     return axes
@@ -58,9 +58,9 @@ def animate(
     """`plot_snapshot` at each of `times`, on one scale. By default they are 41, from 0 to T."""
     from matplotlib.animation import FuncAnimation
 
-    shown = Shown(solution, field, component)
-    everywhen = np.linspace(0, shown.problem.final_time, _FRAMES).tolist()
-    frames, axes = _Frames(shown, everywhen if times is None else times, flow), axes_or_new(axes)
+    plotted = PlottedField(solution, field, component)
+    everywhen = np.linspace(0, plotted.problem.final_time, _FRAMES).tolist()
+    frames, axes = _Frames(plotted, everywhen if times is None else times, flow), axes_or_new(axes)
     frames.draw(0, axes, first=True)
 
     def redraw(frame: int) -> list:
@@ -76,8 +76,8 @@ def animate(
 class _Frames:
     """All values are gathered at the start, so that any one rank can draw them alone."""
 
-    def __init__(self, shown: Shown, times: Sequence[float], flow: str | None) -> None:
-        problem = shown.problem
+    def __init__(self, plotted: PlottedField, times: Sequence[float], flow: str | None) -> None:
+        problem = plotted.problem
         if flow is not None and flow not in _GRID_POINTS:
             raise ValueError(f"flow must be one of {[*_GRID_POINTS, None]}, not {flow!r}")
         if problem.mesh.geometric_dimension > 2:
@@ -85,9 +85,13 @@ class _Frames:
         self.times = [time_within(time, problem.final_time) for time in times]
         if not self.times:
             raise ValueError("times is empty")
-        self._shown, self._flow, self._lattice = shown, shown.velocities and flow, Lattice(problem)
-        self._extent, fields = extent(problem.mesh), [shown(time) for time in self.times]
-        self._values = np.array([shown.scalar(self._lattice.sample(field)) for field in fields])
+        self._plotted, self._flow, self._lattice = (
+            plotted,
+            plotted.velocities and flow,
+            Lattice(problem),
+        )
+        self._extent, fields = extent(problem.mesh), [plotted(time) for time in self.times]
+        self._values = np.array([plotted.scalar(self._lattice.sample(field)) for field in fields])
         self._active = [self._lattice.active(time) for time in self.times]
         self._on_control = self._lattice.on_control_boundary().ravel()
         if flow and self._flow:
@@ -99,12 +103,12 @@ class _Frames:
         self._spacing = min(sides / counts)
         ticks = (low[i] + sides[i] * (np.arange(n) + 0.5) / n for i, n in enumerate(counts))
         self._grid = np.array(np.meshgrid(*ticks))
-        with probe(self._shown.problem.mesh, self._grid.reshape(2, -1).T) as points:
+        with probe(self._plotted.problem.mesh, self._grid.reshape(2, -1).T) as points:
             values = [points.evaluate(field).T[:2].reshape(self._grid.shape) for field in fields]
         self._velocities = np.ma.masked_invalid(values)
 
     def draw(self, frame: int, axes: "Axes", first: bool = False) -> None:
-        axes.set_title(f"{self._shown.label} at t = {self.times[frame]:.3g}")
+        axes.set_title(f"{self._plotted.label} at t = {self.times[frame]:.3g}")
         if self._extent.shape[1] == 1:
             self._draw_line(frame, axes)
         else:
@@ -120,7 +124,7 @@ class _Frames:
             axes.axvline(end, color=_REGION_COLOUR, linewidth=6)
         low, high = self._values.min(), self._values.max()
         margin = 0.05 * (high - low or abs(high) or 1.0)
-        axes.set(xlabel="x", ylabel=self._shown.label, xlim=self._extent[:, 0])
+        axes.set(xlabel="x", ylabel=self._plotted.label, xlim=self._extent[:, 0])
         axes.set_ylim(low - margin, high + margin)
 
     def _draw_plane(self, frame: int, axes: "Axes", first: bool) -> None:
@@ -134,7 +138,7 @@ class _Frames:
             triangles=lattice.triangles().reshape(-1, 3),
             shading="gouraud",
             rasterized=True,
-            **self._shown.colours(self._values),
+            **self._plotted.colours(self._values),
         )
         if first:
             aspect = 20 * np.clip(self._height, 0.4, 1)
@@ -163,15 +167,9 @@ class _Frames:
         # The fastest arrow of any frame spans the gap between two.
         arrows = velocity * self._spacing / np.ma.hypot(*self._velocities.swapaxes(0, 1)).max()
         if self._flow == "arrows":
-            style: dict[str, Any] = {
-                "scale": 1,
-                "scale_units": "xy",
-                "angles": "xy",
-                "pivot": "middle",
-            }
-            axes.quiver(
-                *self._grid, *arrows, units="xy", width=self._spacing / 12, minlength=0, **style
-            )
+            style: dict[str, Any] = dict.fromkeys(("scale_units", "angles", "units"), "xy")
+            style |= {"scale": 1, "pivot": "middle", "minlength": 0}
+            axes.quiver(*self._grid, *arrows, width=self._spacing / 12, **style)
         else:
             density = self._height**-0.5, self._height**0.5
             (x, y), (u, v) = self._grid, arrows

@@ -2,20 +2,26 @@
 
 from functools import cached_property
 
-import FIAT
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import create_element
 from finat.ufl import FiniteElement, FiniteElementBase, TensorProductElement
-from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdctrl.expressions import counterparts, with_shape
+from fdctrl.fem.expressions import counterparts, with_shape
+from fdctrl.fem.numbering import (
+    Space,
+    cell_nodes,
+    column_nodes,
+    node_count,
+    node_points,
+    scalar_element,
+    without_shape,
+    zero_at_nodes,
+)
 from fdctrl.spacetime.time_basis import TimeBasis
 
 
@@ -53,22 +59,10 @@ class Cylinder:
     def t(self) -> Expr:
         return ufl.SpatialCoordinate(self.mesh)[self.base.geometric_dimension]
 
-    def space(self, in_space: FiniteElementBase, in_time: FiniteElement) -> WithGeometry:
+    def space(self, in_space: FiniteElementBase, in_time: FiniteElement) -> Space:
         """The tensor product of an element on the base mesh and one in time."""
-        shape = in_space.reference_value_shape
-        element = TensorProductElement(in_space.sub_elements[0] if shape else in_space, in_time)
-        return fd.FunctionSpace(self.mesh, with_shape(element, shape))
-
-    def dx(self, space_degree: int, time_degree: int) -> ufl.Measure:
-        return fd.dx(domain=self.mesh, degree=(space_degree, time_degree))
-
-    def dx_at_stop(self, space_degree: int) -> ufl.Measure:
-        """Integration over Ω at the last time node."""
-        return fd.ds_t(domain=self.mesh, degree=(space_degree, 0))
-
-    def ds(self, markers: tuple[int, ...], space_degree: int, time_degree: int) -> ufl.Measure:
-        """Integration over these parts of the boundary, and over time."""
-        return fd.ds_v(markers, domain=self.mesh, degree=(space_degree, time_degree))
+        element = TensorProductElement(without_shape(in_space), in_time)
+        return fd.FunctionSpace(self.mesh, with_shape(element, in_space.reference_value_shape))
 
     def times_at(self, fractions: np.ndarray) -> np.ndarray:
         """The times at these fractions of each layer in turn."""
@@ -110,23 +104,20 @@ class Cylinder:
     def by_layer(self, values: np.ndarray) -> fd.Function:
         """The piecewise constant field with the value `values[cell, layer]`."""
         base_space = fd.FunctionSpace(self.base, "DG", 0)
-        field = fd.Function(self.space(base_space.ufl_element(), discontinuous_in_time(0)))
-        cells = base_space.cell_node_map().values[:, 0]
-        field.dat.data_wo[_columns(self, field.function_space(), base_space)[cells, :, 0]] = values
-        return field
+        by_node = np.empty(values.shape)
+        by_node[cell_nodes(base_space)[:, 0]] = values
+        return self.from_columns(by_node, base_space, discontinuous_in_time(0), "by layer")
 
-    def time_basis(self, space: WithGeometry) -> TimeBasis:
-        return TimeBasis(self.times, _time_element(space))
-
-    def entries(self, space: WithGeometry, base_space: WithGeometry) -> np.ndarray:
+    def entries(self, space: Space, base_space: Space) -> np.ndarray:
         """The places in a vector of `space`, by [entry of `base_space`, function in time]."""
-        basis, components = self.time_basis(space), np.arange(space.block_size)[:, np.newaxis]
-        nodes = np.empty((base_space.node_set.size, 1, basis.size), dtype=int)
-        nodes[:, 0, basis.numbers] = _columns(self, space, base_space)
+        basis = TimeBasis(self.times, factor_elements(space)[1])
+        components = np.arange(space.block_size)[:, np.newaxis]
+        nodes = np.empty((node_count(base_space), 1, basis.size), dtype=int)
+        nodes[:, 0, basis.numbers] = column_nodes(space, base_space)
         return (nodes * space.block_size + components).reshape(-1, basis.size)
 
     def from_columns(
-        self, values: np.ndarray, base_space: WithGeometry, in_time: FiniteElement, name: str
+        self, values: np.ndarray, base_space: Space, in_time: FiniteElement, name: str
     ) -> fd.Function:
         """The field with these values, by [entry of `base_space`, function in time]."""
         field = fd.Function(self.space(base_space.ufl_element(), in_time), name=name)
@@ -136,72 +127,28 @@ class Cylinder:
     def place_at_start(self, load: fd.Cofunction, into: fd.Cofunction) -> None:
         """Make `into` the functional p ↦ load(p(0)). Its space must be continuous in time."""
         space = into.function_space()
-        at_start = _time_basis(space).tabulate(0, [(0.0,)])[(0,)][:, 0].argmax()
+        at_start = node_points(scalar_element(factor_elements(space)[1])).argmin()
         into.zero()
-        into.dat.data[_columns(self, space, load.function_space())[:, 0, at_start]] = (
-            load.dat.data_ro
-        )
+        into.dat.data[column_nodes(space, load.function_space())[:, 0, at_start]] = load.dat.data_ro
 
-    def hold(
-        self, space: WithGeometry, base_space: WithGeometry, entries: np.ndarray
-    ) -> list[fd.DirichletBC]:
+    def hold(self, space: Space, base_space: Space, entries: np.ndarray) -> list[fd.DirichletBC]:
         """Hold a field at zero, at all times, at the entries of `base_space` that are marked."""
         marks = fd.Function(space.collapse())
         marks.dat.data.ravel()[self.entries(space, base_space)[entries]] = 1.0
-        conditions = []
-        for i, column in enumerate(marks.dat.data_ro_with_halos.reshape(-1, space.block_size).T):
-            condition = fd.DirichletBC(
-                space.sub(i) if space.value_shape else space, 0, "on_boundary"
-            )
-            # Firedrake has no conditions at points, but reads its nodes only from this attribute.
-            condition.nodes = np.flatnonzero(column).astype(PETSc.IntType)
-            conditions.append(condition)
-        return conditions
+        columns = marks.dat.data_ro_with_halos.reshape(-1, space.block_size).T
+        return [
+            zero_at_nodes(space.sub(i) if space.value_shape else space, np.flatnonzero(column))
+            for i, column in enumerate(columns)
+        ]
 
     def _extend(self, function: fd.Function) -> fd.Function:
         """The field that equals `function` at all times."""
         field = fd.Function(self.space(function.ufl_element(), discontinuous_in_time(0)))
-        columns = _columns(self, field.function_space(), function.function_space())
+        columns = column_nodes(field.function_space(), function.function_space())
         field.dat.data_wo[columns[:, :, 0]] = function.dat.data_ro[:, np.newaxis]
         return field
 
 
-def base_space_of(cylinder: Cylinder, field: fd.Function) -> WithGeometry:
-    """The space on the base mesh that holds `field` at each time."""
-    in_space = _factors(field.function_space())[0]
-    return fd.FunctionSpace(cylinder.base, with_shape(in_space, field.ufl_shape))
-
-
-def time_element_of(field: fd.Function) -> FiniteElement:
-    return _time_element(field.function_space())
-
-
-def _time_element(space: WithGeometry) -> FiniteElement:
-    return _factors(space)[-1]
-
-
-def _factors(space: WithGeometry) -> tuple[FiniteElement, FiniteElement]:
-    element = space.ufl_element()
-    scalar = element.sub_elements[0] if element.reference_value_shape else element
-    return scalar.factor_elements
-
-
-def _time_basis(space: WithGeometry) -> FIAT.FiniteElement:
-    return create_element(_time_element(space)).fiat_equivalent
-
-
-def _columns(cylinder: Cylinder, space: WithGeometry, base_space: WithGeometry) -> np.ndarray:
-    """The nodes of `space`, indexed by [owned node of `base_space`, layer, node in time].
-
-    They are read from the cell maps, since the vector is not a plain reshape of the base's.
-    """
-    base_nodes = base_space.cell_node_map().values_with_halo
-    cell_map = space.cell_node_map()
-    in_time = cell_map.arity // base_nodes.shape[1]
-    first = np.empty((base_space.node_set.total_size, in_time), dtype=int)
-    stride = np.empty_like(first)
-    first[base_nodes] = cell_map.values_with_halo.reshape(*base_nodes.shape, in_time)
-    stride[base_nodes] = cell_map.offset.reshape(-1, in_time)
-    owned = slice(base_space.node_set.size)
-    layers = np.arange(cylinder.layers)[:, np.newaxis]
-    return first[owned, np.newaxis] + layers * stride[owned, np.newaxis]
+def factor_elements(space: Space) -> tuple[FiniteElement, FiniteElement]:
+    """The scalar elements in space and in time of a space on a cylinder."""
+    return without_shape(space.ufl_element()).factor_elements

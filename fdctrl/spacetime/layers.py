@@ -5,18 +5,24 @@ factorisation serves every one. docs/method.md gives the reasons for the numbers
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from mpi4py import MPI
 
-from fdctrl.arguments import finite_number, whole_number
-from fdctrl.parallel import total
-from fdctrl.problem import ControlProblem
-from fdctrl.rates import FirstMode, NodalRates, first_mode
-from fdctrl.spacetime.changes import Changes, changes_in_time
+from fdctrl.fem.expressions import depends_on
+from fdctrl.fem.numbering import total_cells
+from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.rates import FirstMode, NodalRates, first_mode
 from fdctrl.spacetime.weights import Exponent
+from fdctrl.support.arguments import finite_number, whole_number
+from fdctrl.support.parallel import total
 
+_SMALLEST_JUMP = 0.1  # As a fraction of the range.
+_BISECTIONS = 30
 Layers: TypeAlias = int | Sequence[float] | np.ndarray | None
 
 # After this many e-folds the first mode is below round-off.
@@ -24,6 +30,57 @@ _LAST_E_FOLD = 35
 _LAYERS_PER_SWING = 4
 _BULK_LAYERS = 7
 _TAIL_LAYERS = 3
+
+
+class Changes(NamedTuple):
+    swings: np.ndarray  # By each sample time, how often the busiest field has crossed its range.
+    jumps: list[float]  # The times of sudden changes.
+
+
+def changes_in_time(problem: ControlProblem) -> Changes:
+    times = problem.sample_times
+    swings, jumps = np.zeros(len(times) - 1), set()
+    for data in problem.operator_data:
+        if not depends_on(data, problem.time):
+            continue
+        distance = partial(_distance, problem.mesh.comm, cell_volumes(problem.mesh))
+        sampler = Sampler(problem.mesh, data, problem.time)
+        first = previous = sampler(0.0)
+        steps, extent = [], 0.0
+        for values in sampler.over(times[1:]):
+            steps.append(distance(values, previous))
+            extent = max(extent, distance(values, first))
+            previous = values
+        if extent == 0:
+            continue
+        fractions = np.array(steps) / extent
+        swings = np.maximum(swings, fractions)
+        for n in np.flatnonzero(fractions >= _SMALLEST_JUMP):
+            time = _jump_between(sampler, distance, times[n], times[n + 1])
+            if time is not None:
+                jumps.add(time)
+    return Changes(np.concatenate([[0], np.cumsum(swings)]), sorted(jumps))
+
+
+def _distance(comm: MPI.Comm, volumes: np.ndarray, a: np.ndarray, b: np.ndarray) -> float:
+    """The L¹ distance between two sets of samples, up to a factor."""
+    return total(comm, volumes @ abs(a - b))
+
+
+def _jump_between(sampler: Sampler, distance: Callable, start: float, end: float) -> float | None:
+    """The instant that holds over half of the change from `start` to `end`, if there is one."""
+    before, after = sampler(start), sampler(end)
+    whole = distance(before, after)
+    for _ in range(_BISECTIONS):
+        middle = (start + end) / 2
+        values = sampler(middle)
+        if distance(before, values) > distance(values, after):
+            end, after = middle, values
+        else:
+            start, before = middle, values
+        if distance(before, after) <= whole / 2:
+            return None
+    return float(end)
 
 
 class TimeScales(NamedTuple):
@@ -156,4 +213,4 @@ def _fineness_of_an_interval(problem: ControlProblem) -> float:
     """There more layers cost next to nothing, so their number grows with that of the cells."""
     if problem.mesh.topological_dimension > 1:
         return 1.0
-    return min(max(total(problem.mesh.comm, problem.mesh.cell_set.size) / 15, 1), 6)
+    return min(max(total_cells(problem.mesh) / 15, 1), 6)

@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.parallel import largest, smallest, total
-from fdctrl.parameter import Parameter
-from fdctrl.poisson import InverseLaplacian
-from fdctrl.polygons import extent
-from fdctrl.problem import ControlProblem
-from fdctrl.regions import WholeCells
-from fdctrl.sampling import cell_volumes
+from fdctrl.fem.expressions import Parameter, cell_field
+from fdctrl.fem.geometry import extent
+from fdctrl.fem.numbering import cell_values
+from fdctrl.fem.poisson import InverseLaplacian
+from fdctrl.fem.sampling import cell_volumes
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.support.parallel import largest, smallest, total
 
 
 def default_profile(
@@ -27,9 +27,8 @@ def default_profile(
             raise ValueError(f"centre has {len(centre)} coordinates, but the mesh has {dimension}")
         _check_inside(mesh, centre)
     low, high = extent(mesh)
-    cells = WholeCells(mesh, problem.indicator, problem.time)
+    cells = problem.control_cells()
     region = np.any([cells.at(t) for t in problem.sample_times], axis=0)
-    region |= bool(problem.model.control_boundary)  # That has no cells, so take them all.
     if not math.isclose(total(comm, cell_volumes(mesh)), np.prod(high - low), rel_tol=1e-9):
         return _poisson_profile(mesh, region, centre, degree)
     if centre is None:
@@ -61,10 +60,8 @@ def _poisson_profile(
         distance = np.linalg.norm(_centroids(mesh) - centre, axis=1)
         near, far = smallest(mesh.comm, distance[region]), largest(mesh.comm, distance[region])
         region = region & (distance <= near + (far - near) / math.pi)
-    source = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    source.dat.data_wo[source.cell_node_map().values[:, 0]] = region
     poisson = InverseLaplacian(mesh, degree)
-    z = poisson(source * poisson.test * poisson.dx)
+    z = poisson(cell_field(mesh, region) * poisson.test * poisson.dx)
     return z / Parameter(largest(mesh.comm, z.dat.data_ro))
 
 
@@ -76,8 +73,8 @@ def _check_inside(mesh: fd.MeshGeometry, point: np.ndarray) -> None:
 
 def _centroids(mesh: fd.MeshGeometry) -> np.ndarray:
     space = fd.VectorFunctionSpace(mesh, "DG", 0)
-    points = fd.Function(space).interpolate(ufl.SpatialCoordinate(mesh)).dat.data_ro
-    return points.reshape(-1, mesh.geometric_dimension)[space.cell_node_map().values[:, 0]]
+    points = fd.Function(space).interpolate(ufl.SpatialCoordinate(mesh))
+    return cell_values(points).reshape(-1, mesh.geometric_dimension)
 
 
 def _middle(mesh: fd.MeshGeometry, region: np.ndarray) -> np.ndarray:

@@ -1,10 +1,11 @@
 """Finite elements in time alone, on the layers of a cylinder."""
 
 import numpy as np
-from finat.element_factory import create_element
 from finat.ufl import FiniteElement
 from numpy.polynomial.polynomial import polyder
 from scipy.sparse import csr_array
+
+from fdctrl.fem.numbering import node_points, scalar_element
 
 
 class TimeBasis:
@@ -19,8 +20,7 @@ class TimeBasis:
 
     def __init__(self, times: np.ndarray, element: FiniteElement) -> None:
         self._times = times
-        self._fiat = create_element(element).fiat_equivalent
-        places = np.array([next(iter(d.get_point_dict()))[0] for d in self._fiat.dual_basis()])
+        places = node_points(scalar_element(element))[:, 0]
         self.stride = stride = len(places) - (element.family() == "Lagrange")
         self.numbers = stride * np.arange(len(times) - 1)[:, None] + places.argsort().argsort()
         self.fractions = np.sort(places)
@@ -51,8 +51,8 @@ class TimeBasis:
 
     def at(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
         """The values of each function, in a row for each of these fractions of each layer."""
-        table = self._fiat.tabulate(derivative, fractions[:, None])[(derivative,)].T
+        table = self.table(fractions, derivative)
         values = table / np.diff(self._times)[:, None, None] ** derivative
         rows = np.arange(values.size // values.shape[2]).repeat(values.shape[2])
-        columns = np.broadcast_to(self.numbers[:, None], values.shape)
+        columns = np.broadcast_to(np.sort(self.numbers)[:, None], values.shape)
         return csr_array((values.ravel(), (rows, columns.ravel())))

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple, Self
 
 import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.arguments import finite_number, positive_number, truth_value
-from fdctrl.expressions import Data, as_scalar
-from fdctrl.parallel import largest, smallest
-from fdctrl.parameter import Parameter
-from fdctrl.problem import ControlProblem
-from fdctrl.regions import components
+from fdctrl.fem.expressions import Data, Parameter, as_scalar
+from fdctrl.fem.sampling import cell_volumes
+from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.regions import components
 from fdctrl.spacetime.profiles import default_profile
-from fdctrl.spacetime.units import Units
-from fdctrl.validation import check_data
+from fdctrl.support.arguments import finite_number, positive_number, truth_value
+from fdctrl.support.parallel import largest, smallest, total
 
 # The default stop is where the smallest weight has grown by this factor.
 _GROWTH_AT_STOP = 1e16
@@ -24,6 +24,36 @@ _GROWTH_AT_STOP = 1e16
 _LARGEST_EXPONENT_AT_START = 250
 _LARGEST_EXPONENT_AT_STOP = 700
 _LARGEST_UNSCALED_EXPONENT = 300
+
+
+class Units(NamedTuple):
+    """A time t0 and a length L. The paper's cost takes the user's own units, so both are 1.
+
+    With τ = T − t and ρ0 = τ^{3/2} ρ/√t0, every term of this cost has the same dimension:
+
+        2 J = ∬ ρ²|u|² + ∬_ω ρ0²|v|² + ∫ ρ0²|u(T*)|²/t0.
+
+    For a control on a part Γ of the boundary, the second term is L ∬_Γ (τ/t0)³ ρ²|v|².
+    """
+
+    time: float = 1.0
+    length: float = 1.0
+
+    @classmethod
+    def natural(cls, problem: ControlProblem) -> Self:
+        """The final time, and the side of a cube that has the domain's volume."""
+        mesh = problem.mesh
+        volume = total(mesh.comm, cell_volumes(mesh))
+        return cls(problem.final_time, volume ** (1 / mesh.geometric_dimension))
+
+    def weight_ratio(self, tau: np.ndarray | float) -> np.ndarray:
+        """ρ0/ρ = τ^{3/2}/√t0"""
+        return tau * np.sqrt(tau / self.time)
+
+    @property
+    def boundary_factor(self) -> float:
+        """L/t0³, the factor of ∬_Γ τ³ ρ²|v|²."""
+        return self.length / self.time**3
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,181 @@
+"""The solver that users call."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+
+from fdctrl.paper.catalogue import find_statement
+from fdctrl.paper.discretisation import PaperDiscretisation
+from fdctrl.paper.solvers import ARROW_HURWICZ
+from fdctrl.petrov_galerkin.choice import FIND_CONTROL, PRESETS, discretise
+from fdctrl.petrov_galerkin.subspace.discretisation import SUBSPACE
+from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.solving.diagnostics import check_resolution
+from fdctrl.solving.discretisation import (
+    DEFAULT_FORMULATION,
+    Discretisation,
+    ElementArguments,
+    Outcome,
+    SolverArguments,
+)
+from fdctrl.solving.nonlinear import METHODS
+from fdctrl.solving.presets import read_solver_parameters
+from fdctrl.spacetime.layers import Layers
+from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
+from fdctrl.support import progress
+
+
+class ControlSolver:
+    """Computes the control of least weighted cost, all at once on Ω × (0, T*).
+
+    Args:
+        problem: what is asked.
+        layers: the number of time layers, which are then graded, or the time nodes from 0.
+            By default it follows from the equation, the weights and the mesh.
+        degree: the polynomial degree in space.
+        time_degree: the polynomial degree of the control in time.
+        element: in a formulation of the paper, that of p in space, such as `"Bell"`. There it,
+            `degree` and `time_degree` may also map the names of fields to their own.
+        time_element: there, maps the names of fields to `"CG"` or `"DG"`.
+        weights: `UniformWeights(2 T)` by default, or `CarlemanWeights`.
+        stop: the time T* < T after which the control is zero. By default, where the weights
+            have grown by 1e16.
+        formulation: the name of the variational system: the default, or one of the paper's.
+        nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
+        solver_parameters: `"subspace"`, `"direct"` or `"multigrid"`, by default whichever should
+            be quickest; or PETSc options. These amend the solver that their key `"preset"` names,
+            or else the direct or multigrid one. If they set `pc_type` they replace it. The paper's
+            mixed forms also take `"arrow-hurwicz"` and `"preconditioned-arrow-hurwicz"`, with the
+            keys `"r"` and `"s"`.
+        options_prefix: PETSc's prefix for the solver.
+    """
+
+    @no_annotations
+    @progress.task("discretising")
+    def __init__(
+        self,
+        problem: ControlProblem,
+        *,
+        layers: Layers = None,
+        degree: int | Mapping[str, int] = 2,
+        time_degree: int | Mapping[str, int] = 2,
+        element: str | Mapping[str, str] | None = None,
+        time_element: Mapping[str, str] | None = None,
+        weights: UniformWeights | CarlemanWeights | None = None,
+        stop: float | None = None,
+        formulation: str | None = None,
+        nonlinear_solver: str | None = None,
+        solver_parameters: Mapping[str, Any] | str | None = None,
+        options_prefix: str | None = None,
+    ) -> None:
+        if not isinstance(problem, ControlProblem):
+            raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+        if not isinstance(weights, UniformWeights | CarlemanWeights | None):
+            raise TypeError(f"weights must be UniformWeights or CarlemanWeights, not {weights!r}")
+        if nonlinear_solver is not None and nonlinear_solver not in METHODS:
+            raise ValueError(
+                f"nonlinear_solver {nonlinear_solver!r} is not one of {sorted(METHODS)}"
+            )
+        self.problem = problem
+        self.weights = weights or UniformWeights(2 * problem.final_time)
+        self._formulation = DEFAULT_FORMULATION if formulation is None else formulation
+        elements = ElementArguments(element, degree, time_element, time_degree)
+        parameters = read_solver_parameters(solver_parameters, [*PRESETS, *ARROW_HURWICZ])
+        self._arguments = SolverArguments(
+            layers, stop, self.weights, elements, nonlinear_solver, parameters, options_prefix
+        )
+        self._discretised: tuple[bytes, ...] = ()  # The fingerprint of what was discretised.
+        self._has_solved = False
+        self._discretise(problem.snapshot(), without=None)
+
+    @property
+    def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
+        """The solver of the space-time system: Firedrake's, or for the paper's forms PETSc's.
+
+        The subspace solver has none, and gives the `KSP` of one of its solves in space. But if it
+        was only the default's choice, asking for this hands the problem to Firedrake's solver,
+        which repeats any solve that was made, so that it can be tuned and inspected.
+        """
+        if self._give_up_the_subspace() and self._has_solved:
+            self.solve()
+        return self._discretisation.solver
+
+    @property
+    def preset(self) -> str | None:
+        """The name of the solver in use, or None if the user's own PETSc options replace it."""
+        return self._discretisation.preset
+
+    @property
+    def unknowns(self) -> int:
+        """The size of the space-time system."""
+        return self._discretisation.unknowns
+
+    @no_annotations
+    @progress.task("solving")
+    def solve(self) -> ControlSolution:
+        """Solve for the data's present values. A new initial state reuses the factorisation."""
+        problem = self.problem.snapshot()
+        try:
+            outcome = self._solve(problem)
+        except (fd.ConvergenceError, BasisTooLarge) as error:
+            if self._give_up_the_subspace():
+                outcome = self._solve(problem)
+            elif isinstance(error, BasisTooLarge):
+                raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
+            else:
+                raise
+        self._has_solved, domain = True, self._discretisation.domain
+        solution = ControlSolution(problem, domain, *outcome)
+        check_resolution(solution, outcome.fields, domain)
+        return solution
+
+    def _solve(self, problem: ControlProblem) -> Outcome:
+        if self._operator_fingerprint() != self._discretised:
+            self._discretise(problem, self._without)
+        deviation = problem.initial_deviation
+        if self._projection:
+            deviation = self._projection(deviation).subfunctions[0]
+        progress.report(f"{self.unknowns:,} unknowns", always=True)
+        discretised, self._discretised = self._discretised, ()  # If it is interrupted, start anew.
+        outcome = self._discretisation.solve(deviation)
+        self._discretised = discretised
+        return outcome
+
+    @no_annotations
+    def _give_up_the_subspace(self) -> bool:
+        """Change to Firedrake's solver, if that fits and the subspace solver was not asked for."""
+        if self.preset != SUBSPACE or self._arguments.parameters.preset == SUBSPACE:
+            return False
+        try:
+            self._discretise(self.problem.snapshot(), without=SUBSPACE)
+        except MemoryError:
+            return False
+        return True
+
+    def _discretise(self, problem: ControlProblem, without: str | None) -> None:
+        mixed = self._arguments.parameters.preset in ARROW_HURWICZ
+        statement = find_statement(self._formulation, problem, mixed)
+        self._discretisation: Discretisation = (
+            PaperDiscretisation(problem, statement, self._arguments)
+            if statement
+            else discretise(problem, self._arguments, without)
+        )
+        self._without, self._projection = without, None
+        if problem.model.has_pressure:
+            degree = self._discretisation.domain.degree
+            self._projection = Projection(StateSpace(problem.model, problem.mesh, degree))
+        self._discretised = self._operator_fingerprint()
+
+    def _operator_fingerprint(self) -> tuple[bytes, ...]:
+        """A digest of all that the matrix depends on."""
+        problem = self.problem
+        data = problem.operator_data
+        if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
+            data.append(self.weights.profile)
+        return problem.fingerprint(*data)

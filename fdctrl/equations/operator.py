@@ -1,0 +1,133 @@
+"""An equation's weak form as one UFL expression, and the linearisations that follow from it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import firedrake as fd
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+from ufl.classes import Condition, ConstantValue, Expr, Grad, Label, MultiIndex, Zero
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from fdctrl.fem.expressions import depends_on, with_shape
+
+# Beside the target, or 1: a smaller deviation is lost in a difference, and a tangent is exact.
+_SMALL_DEVIATION = 1e-7
+
+
+def symbol(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> ufl.Coefficient:
+    """Stands for a field, until `ufl.replace` puts one in."""
+    element = with_shape(fd.FiniteElement("Lagrange", mesh.ufl_cell(), 2), shape)
+    return ufl.Coefficient(ufl.FunctionSpace(mesh, element))
+
+
+@dataclass(frozen=True, eq=False)
+class Operator:
+    """The `integrand` of a(y, w), in the symbols y and w. It holds all the equation's data."""
+
+    integrand: Expr
+    y: ufl.Coefficient
+    w: ufl.Coefficient
+
+    @classmethod
+    def traced(
+        cls, weak_form: Callable[[Expr, Expr], Expr], mesh: fd.MeshGeometry, shape: tuple[int, ...]
+    ) -> Self:
+        y, w = symbol(mesh, shape), symbol(mesh, shape)
+        operator = cls(remove_complex_nodes(expand_derivatives(_integrand(weak_form(y, w)))), y, w)
+        operator._check()
+        return operator
+
+    def _check(self) -> None:
+        if not (depends_on(self.integrand, self.y) and depends_on(self.integrand, self.w)):
+            raise ValueError("the equation's operator must depend on both y and w")
+        test = ufl.TestFunction(self.w.ufl_function_space())
+        try:
+            check_integrand_arity(self(self.y, test), (test,))
+        except ArityMismatch:
+            raise ValueError("each term of the equation's operator must be linear in w") from None
+        seconds = {Grad(Grad(self.y)), Grad(Grad(self.w))}
+        if any(node in seconds for node in unique_pre_traversal(self.integrand)):
+            raise ValueError("the equation's operator has second derivatives: integrate by parts")
+
+    def __call__(self, y: Expr, w: Expr) -> Expr:
+        return ufl.replace(self.integrand, {self.y: y, self.w: w})
+
+    def substituted(self, mapping: dict[Expr, Expr]) -> Self:
+        return replace(self, integrand=ufl.replace(self.integrand, mapping))
+
+    @cached_property
+    def rests(self) -> bool:
+        """Whether a(0, w) is plainly zero."""
+        try:
+            return isinstance(self(ufl.zero(*self.y.ufl_shape), self.w), Zero)
+        except (ValueError, ZeroDivisionError):  # As for log y.
+            return False
+
+    @cached_property
+    def linear(self) -> bool:
+        return self.rests and not depends_on(self._tangent, self.y)
+
+    @cached_property
+    def has_kinks(self) -> bool:
+        """Whether its derivative may jump as y changes, as that of |y| does."""
+        nodes = unique_pre_traversal(self._tangent)
+        return any(isinstance(node, Condition) and depends_on(node, self.y) for node in nodes)
+
+    @cached_property
+    def data(self) -> list[Expr]:
+        """The largest parts of the integrand that hold neither y nor w."""
+
+        def parts(node: Expr) -> Iterator[Expr]:
+            literal = isinstance(node, ConstantValue) and not isinstance(node, fd.Constant)
+            if literal or isinstance(node, MultiIndex | Label):
+                return
+            plain = not (isinstance(node, Condition) or node.ufl_free_indices)
+            if plain and {self.y, self.w}.isdisjoint(traverse_unique_terminals(node)):
+                yield node
+            else:
+                for operand in node.ufl_operands:
+                    yield from parts(operand)
+
+        return list(dict.fromkeys(parts(self.integrand)))
+
+    def tangent(self, u: Expr, w: Expr, about: Expr) -> Expr:
+        """The derivative of a(y, w) at y = `about`, in the direction u."""
+        if self.linear:
+            return self(u, w)
+        return ufl.replace(self._tangent, {self._direction: u, self.w: w, self.y: about})
+
+    def difference(self, scaled: Expr, w: Expr, target: Expr, u: Expr, gain: Expr = 1) -> Expr:
+        """gain (a(ȳ + u, w) − a(ȳ, w)), where `scaled` is gain u, however small u is."""
+        midway = self.tangent(scaled, w, target + u / 2)  # Exact, if a is quadratic.
+        if not (self.has_kinks or depends_on(self._derivative(self._tangent), self.y)):
+            return midway
+        small = ufl.inner(u, u) < _SMALL_DEVIATION**2 * (1 + ufl.inner(target, target))
+        plain = self(target + u, w) - self(target, w)
+        return ufl.conditional(small, 1, 0) * midway + ufl.conditional(small, 0, gain) * plain
+
+    @cached_property
+    def _direction(self) -> ufl.Coefficient:
+        return ufl.Coefficient(self.y.ufl_function_space())
+
+    @cached_property
+    def _tangent(self) -> Expr:
+        return self._derivative(self.integrand)
+
+    def _derivative(self, expression: Expr) -> Expr:
+        return expand_derivatives(ufl.derivative(expression, self.y, self._direction))
+
+
+def _integrand(weak_form: object) -> Expr:
+    if isinstance(weak_form, ufl.Form):
+        integrals = weak_form.integrals()
+        if any((i.integral_type(), i.subdomain_id()) != ("cell", "everywhere") for i in integrals):
+            raise ValueError("the equation's operator may integrate only by a plain dx")
+        return ufl.as_ufl(sum(integral.integrand() for integral in integrals))
+    if not isinstance(weak_form, Expr) or weak_form.ufl_shape or weak_form.ufl_free_indices:
+        raise TypeError("the equation's operator must return a scalar UFL expression, or a form")
+    return weak_form

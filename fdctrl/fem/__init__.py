@@ -1,0 +1,1 @@
+"""Helpers over UFL and Firedrake. No other package uses their private or internal names."""

@@ -1,0 +1,63 @@
+"""Firedrake's `CheckpointFile`, made safe to open and checked for damage."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import ufl
+from finat.ufl import FiniteElement, FiniteElementBase
+
+from fdctrl.fem.expressions import with_shape
+from fdctrl.fem.numbering import without_shape
+
+_SEAL = b"fdctrl SHA-256 "
+
+
+class PlainCheckpointFile(fd.CheckpointFile):
+    """Keeps as JSON what its parent would pickle, or write as Python and evaluate.
+
+    It holds only Lagrange elements, continuous or not, on meshes that are not extruded.
+    """
+
+    def _pickle(self, obj: dict[str, str]) -> str:
+        return json.dumps(obj)
+
+    def _unpickle(self, obj: str) -> dict[str, str]:
+        return json.loads(obj)
+
+    def _save_ufl_element(self, path: str, name: str, elem: FiniteElementBase) -> None:
+        shape, scalar = elem.reference_value_shape, without_shape(elem)
+        parts = scalar.family(), scalar.cell.cellname, int(scalar.degree()), scalar.variant(), shape
+        self.set_attr(path, name, json.dumps(parts))
+
+    def _load_ufl_element(self, path: str, name: str) -> FiniteElementBase:
+        family, cell, degree, variant, shape = json.loads(self.get_attr(path, name))
+        return with_shape(
+            FiniteElement(family, ufl.Cell(cell), degree, variant=variant), tuple(shape)
+        )
+
+
+def seal(path: Path) -> None:
+    """Append the file's digest, which HDF5 ignores. PETSc could crash on a damaged file."""
+    digest = _digest(path, path.stat().st_size)
+    with path.open("ab") as file:
+        file.write(_SEAL + digest)
+
+
+def is_intact(path: Path) -> bool:
+    """Whether it has its digest. A file that an HDF5 tool has rewritten has none, and passes."""
+    length = path.stat().st_size - len(_SEAL) - hashlib.sha256().digest_size
+    with path.open("rb") as file:
+        file.seek(length)
+        tail = file.read()
+    return not tail.startswith(_SEAL) or tail == _SEAL + _digest(path, length)
+
+
+def _digest(path: Path, length: int) -> bytes:
+    digest: Any = hashlib.sha256()
+    with path.open("rb") as file:
+        while block := file.read(min(length - file.tell(), 2**24)):
+            digest.update(block)
+    return digest.digest()

@@ -1,0 +1,108 @@
+"""UFL expressions as rows of plain data, in which each node names its operands by their rows."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from fdctrl.fem.expressions import Parameter, polynomial_degree, with_shape
+
+_CLASSES = {kind.__name__: kind for kind in classes.all_ufl_classes}
+
+
+class TableWriter:
+    """Makes `rows`. The `Function`s that they name by number are in `functions`."""
+
+    def __init__(self, symbols: Mapping[str, Expr]) -> None:
+        self.rows: list[list[Any]] = [["symbol", name] for name in symbols]
+        self.functions: list[fd.Function] = []
+        self._places = {symbol: n for n, symbol in enumerate(symbols.values())}
+
+    def add(self, expression: Expr) -> int:
+        """The number of its row."""
+        expression = expand_derivatives(expression)
+        for node in unique_post_traversal(expression):
+            if node not in self._places:
+                self.rows.append(self._row(node))
+                self._places[node] = len(self.rows) - 1
+        return self._places[expression]
+
+    def _row(self, node: Expr) -> list[Any]:
+        kind = node._ufl_class_.__name__
+        if isinstance(node, classes.Operator):
+            return [kind, *(self._places[operand] for operand in node.ufl_operands)]
+        if isinstance(node, fd.Function) and node.ufl_element().family() != "Real":
+            self.functions.append(_in_lagrange_space(node))
+            return ["function", len(self.functions) - 1]
+        if isinstance(node, fd.Constant | fd.Function):
+            return ["constant", node.dat.data_ro.reshape(node.ufl_shape).tolist()]
+        if isinstance(node, classes.ScalarValue):
+            return ["number", node.value()]
+        if isinstance(node, classes.MultiIndex):
+            fixed = classes.FixedIndex
+            return [kind, *(int(i) if isinstance(i, fixed) else [i.count()] for i in node)]
+        if isinstance(node, classes.Zero):
+            return [kind, node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions]
+        if isinstance(node, classes.Identity | classes.PermutationSymbol):
+            return [kind, node.ufl_shape[0]]
+        if isinstance(node, classes.GeometricQuantity | classes.Label):
+            return [kind]
+        raise TypeError(f"the problem's data hold a {kind}, which cannot be saved")
+
+
+def _in_lagrange_space(function: fd.Function) -> fd.Function:
+    """The same field, in an element that a file can hold."""
+    mesh, continuous = function.function_space().mesh().unique(), function.ufl_element() in ufl.H1
+    family = "Lagrange" if continuous else "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    element = fd.FiniteElement(family, mesh.ufl_cell(), polynomial_degree(function))
+    space = fd.FunctionSpace(mesh, with_shape(element, function.ufl_shape))
+    return (
+        function if function.function_space() == space else fd.Function(space).interpolate(function)
+    )
+
+
+def read_table(
+    rows: list[list[Any]],
+    symbols: Mapping[str, Expr],
+    mesh: fd.MeshGeometry,
+    function: Callable[[int], fd.Function],
+) -> list[Expr]:
+    """The expression of each row. Only UFL's own classes are ever built."""
+    nodes: list[Expr] = []
+    indices: dict[int, ufl.Index] = {}
+
+    def index(number: int) -> ufl.Index:
+        return indices.setdefault(number, ufl.Index())
+
+    def zero(shape: list[int], free: list[int], sizes: list[int]) -> Expr:
+        pairs = sorted((index(i).count(), size) for i, size in zip(free, sizes, strict=True))
+        return classes.Zero(tuple(shape), *zip(*pairs, strict=True))
+
+    terminals: dict[str, Callable[..., Expr]] = {
+        "symbol": symbols.__getitem__,
+        "function": function,
+        "constant": Parameter,
+        "number": ufl.as_ufl,
+        "MultiIndex": lambda *entries: classes.MultiIndex(
+            tuple(classes.FixedIndex(i) if isinstance(i, int) else index(*i) for i in entries)
+        ),
+        "Zero": zero,
+        "Identity": classes.Identity,
+        "PermutationSymbol": classes.PermutationSymbol,
+        "Label": classes.Label,
+    }
+    for kind, *details in rows:
+        if kind in terminals:
+            nodes.append(terminals[kind](*details))
+        elif issubclass(_CLASSES[kind], classes.GeometricQuantity):
+            nodes.append(_CLASSES[kind](mesh))
+        elif issubclass(_CLASSES[kind], classes.Operator):
+            nodes.append(_CLASSES[kind](*(nodes[n] for n in details)))
+        else:
+            raise KeyError(kind)
+    return nodes

@@ -1,0 +1,171 @@
+"""Users' data as UFL expressions: reading, copying, and moving them to another mesh."""
+
+import hashlib
+from collections.abc import Callable, Iterable, Sequence
+from numbers import Real
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, VectorElement
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Argument, Condition, Expr, GeometricQuantity
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.domain import extract_domains
+
+from fdctrl.fem.numbering import Space, set_cell_values, without_shape
+from fdctrl.support.arguments import finite_number
+
+Data: TypeAlias = float | Expr
+StateData: TypeAlias = Data | Sequence[Data] | np.ndarray
+
+
+class Parameter(fd.Constant):
+    """A `Constant` whose value has no effect on the compiled kernel.
+
+    UFL orders the terms of a sum by their `repr`. A plain `Constant` shows its value there, so
+    new values can reorder a form, which then takes ten seconds to compile again.
+    """
+
+    def __repr__(self) -> str:
+        return f"Parameter(count={self.count():012d})"
+
+
+def as_expression(name: str, value: object) -> Expr:
+    """`value` as UFL. Numbers become `Constant`s, so that new ones compile nothing."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return Parameter(finite_number(name, value))
+    if isinstance(value, np.ndarray):
+        return as_expression(name, value.tolist())
+    if isinstance(value, tuple | list) and value:
+        return ufl.as_tensor([as_expression(name, component) for component in value])
+    if not isinstance(value, Expr) or isinstance(value, Condition):
+        raise TypeError(
+            f"{name} must be a number, a UFL expression, a Constant or a Function, "
+            f"not {type(value).__name__}"
+        )
+    if value.ufl_free_indices or contains(value, Argument):
+        raise TypeError(f"{name} must not hold free indices, test functions or trial functions")
+    return value
+
+
+def as_shaped(name: str, value: object, shape: tuple[int, ...]) -> Expr:
+    """`value` as UFL of this shape. The number 0 has any shape."""
+    if shape and isinstance(value, Real) and not isinstance(value, bool) and value == 0:
+        return ufl.zero(*shape)
+    if len(shape) == 1 and isinstance(value, tuple | list) and value:  # As (velocity, temperature).
+        parts = [as_expression(name, part) for part in value]
+        value = [
+            part[index] if index else part for part in parts for index in np.ndindex(part.ufl_shape)
+        ]
+    expression = as_expression(name, value)
+    if expression.ufl_shape != shape:
+        kind = f"a vector with {shape[0]} components" if shape else "a scalar"
+        found = f"has shape {expression.ufl_shape}" if expression.ufl_shape else "is a scalar"
+        raise ValueError(f"{name} must be {kind}, but {found}")
+    return expression
+
+
+def as_scalar(name: str, value: object) -> Expr:
+    return as_shaped(name, value, ())
+
+
+def as_field(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """`expression`, tied to `mesh`: UFL takes no gradient of a constant that has none."""
+    if extract_domains(expression):
+        return expression
+    return expression + fd.Function(discontinuous_space(mesh, 0, expression.ufl_shape))
+
+
+def time_derivative(expression: Expr, time: Expr) -> Expr:
+    t = ufl.variable(time)
+    return expand_derivatives(ufl.diff(ufl.replace(expression, {time: t}), t))
+
+
+def contains(expression: Expr, kind: type) -> bool:
+    return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
+
+
+def depends_on(expression: Expr, variable: Expr) -> bool:
+    return any(terminal is variable for terminal in traverse_unique_terminals(expression))
+
+
+def assignables(*expressions: Expr) -> list[Expr]:
+    """The `Constant`s and `Function`s in the expressions, in the same order on every rank."""
+    terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
+    found = {t for t in terminals if isinstance(t, fd.Constant | fd.Function)}
+    return sorted(found, key=lambda t: (isinstance(t, fd.Function), t.count()))
+
+
+def copy_of(value: Expr) -> Expr:
+    """An independent copy of a `Constant` or a `Function`."""
+    if isinstance(value, fd.Constant):
+        return Parameter(value.values().reshape(value.ufl_shape))
+    return fd.Function(value.function_space(), name=value.name()).assign(value)
+
+
+def fingerprint(mesh: fd.MeshGeometry, values: Iterable[Expr]) -> tuple[bytes, ...]:
+    """A digest that changes on every rank when the mesh moves or one of `values` is assigned."""
+    digest = hashlib.sha256()
+    for value in (mesh.coordinates, *values):
+        for part in value.subfunctions:
+            digest.update(part.dat.data_ro.tobytes())
+    return tuple(mesh.comm.allgather(digest.digest()))
+
+
+def with_shape(element: FiniteElementBase, shape: tuple[int, ...]) -> FiniteElementBase:
+    """The element with a copy of a scalar one for each component."""
+    if len(shape) == 1:
+        return VectorElement(element, dim=shape[0])
+    return TensorElement(element, shape=shape) if shape else element
+
+
+def discontinuous_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> Space:
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return fd.FunctionSpace(mesh, with_shape(FiniteElement(family, mesh.ufl_cell(), degree), shape))
+
+
+def nodal_values(space: Space, scalar: Expr) -> np.ndarray:
+    """`scalar` at this rank's nodes of `space`, shaped to multiply a function's values."""
+    shape = (-1,) + (1,) * len(space.value_shape)
+    if isinstance(scalar, fd.Constant):
+        return np.full(space.node_set.size, float(scalar)).reshape(shape)
+    scalars = fd.FunctionSpace(space.mesh(), without_shape(space.ufl_element()))
+    return fd.Function(scalars).interpolate(scalar).dat.data_ro.reshape(shape)
+
+
+def polynomial_degree(function: fd.Function) -> int:
+    """The degree of the discontinuous space that holds `function`."""
+    return int(max(np.max(part.ufl_element().degree()) for part in function.subfunctions))
+
+
+def counterparts(
+    mesh: fd.MeshGeometry,
+    expressions: Iterable[Expr],
+    coordinates: Expr,
+    move: Callable[[fd.Function], fd.Function],
+) -> dict[Expr, Expr]:
+    """What stands on another mesh for each terminal that is tied to `mesh`.
+
+    x becomes `coordinates`. Every other field is put in a discontinuous space, whatever its
+    element, and `move` takes it across.
+    """
+    mapping = {}
+    for expression in expressions:
+        for terminal in traverse_unique_terminals(expression):
+            if terminal in mapping:
+                continue
+            if isinstance(terminal, ufl.SpatialCoordinate):
+                mapping[terminal] = coordinates
+            elif isinstance(terminal, fd.Function | GeometricQuantity):
+                degree = polynomial_degree(terminal) if isinstance(terminal, fd.Function) else 0
+                space = discontinuous_space(mesh, degree, terminal.ufl_shape)
+                mapping[terminal] = move(fd.Function(space).interpolate(terminal))
+    return mapping
+
+
+def cell_field(mesh: fd.MeshGeometry, values: np.ndarray | None = None) -> fd.Function:
+    """The piecewise constant field with these values on this rank's cells, or else zero."""
+    field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    return field if values is None else set_cell_values(field, values)

@@ -1,0 +1,107 @@
+"""How Firedrake numbers the cells and nodes of a mesh, read from its internal attributes.
+
+A rank *owns* some cells and nodes. Its *halo* is the copies that it keeps of its neighbours'.
+"""
+
+from typing import TypeAlias
+
+import FIAT
+import firedrake as fd
+import numpy as np
+from finat.element_factory import create_element
+from finat.ufl import FiniteElementBase
+from firedrake.petsc import PETSc
+
+Space: TypeAlias = fd.functionspaceimpl.WithGeometry
+
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    return mesh.cell_set.size
+
+
+def total_cells(mesh: fd.MeshGeometry) -> int:
+    """The number of cells on all ranks together."""
+    return mesh.comm.allreduce(owned_cells(mesh))
+
+
+def node_count(space: Space, *, halo: bool = False) -> int:
+    """The number of nodes on this rank."""
+    return space.node_set.total_size if halo else space.node_set.size
+
+
+def local_size(space: Space) -> int:
+    """The length of this rank's part of a vector."""
+    return space.dof_dset.layout_vec.getLocalSize()
+
+
+def cell_nodes(space: Space, *, halo: bool = False) -> np.ndarray:
+    """The node numbers, indexed by [cell of this rank, node of the cell]."""
+    cell_map = space.cell_node_map()
+    return cell_map.values_with_halo if halo else cell_map.values
+
+
+def cell_values(field: fd.Function | fd.Cofunction) -> np.ndarray:
+    """The values of a piecewise constant field, in the order of this rank's cells."""
+    return field.dat.data_ro[cell_nodes(field.function_space())[:, 0]]
+
+
+def set_cell_values(field: fd.Function, values: np.ndarray) -> fd.Function:
+    """The inverse of `cell_values`. It returns the field."""
+    nodes = cell_nodes(field.function_space())[:, 0]
+    field.dat.data_wo[nodes] = np.reshape(values, (len(nodes), *field.dat.data_ro.shape[1:]))
+    return field
+
+
+def global_numbers(space: Space) -> list[np.ndarray]:
+    """For each part of `space`, the places in a parallel vector of its nodes, halo included."""
+    numbers = fd.Function(space)
+    with numbers.dat.vec_wo as vector:
+        vector.array_w[:] = np.arange(*vector.getOwnershipRange())
+    return [part.dat.data_ro_with_halos.astype(PETSc.IntType) for part in numbers.subfunctions]
+
+
+def entity_leaders(space: Space) -> np.ndarray:
+    """For each node, the lowest node number on the same vertex, edge, face or cell."""
+    nodes, leaders = cell_nodes(space, halo=True), np.empty(node_count(space, halo=True), dtype=int)
+    for entities in space.finat_element.entity_dofs().values():
+        for dofs in filter(None, entities.values()):
+            leaders[nodes[:, dofs]] = nodes[:, dofs].min(axis=1, keepdims=True)
+    return leaders
+
+
+def column_nodes(space: Space, base_space: Space) -> np.ndarray:
+    """The nodes of an extruded space, indexed by [owned node of `base_space`, layer, node in it].
+
+    They are read from the cell maps, since the vector is not a plain reshape of the base's.
+    """
+    base_nodes, cell_map = cell_nodes(base_space, halo=True), space.cell_node_map()
+    in_layer = cell_map.arity // base_nodes.shape[1]
+    first = np.empty((node_count(base_space, halo=True), in_layer), dtype=int)
+    stride = np.empty_like(first)
+    first[base_nodes] = cell_map.values_with_halo.reshape(*base_nodes.shape, in_layer)
+    stride[base_nodes] = cell_map.offset.reshape(-1, in_layer)
+    owned, layers = slice(node_count(base_space)), np.arange(space.mesh().layers - 1)
+    return first[owned, np.newaxis] + layers[:, np.newaxis] * stride[owned, np.newaxis]
+
+
+def zero_at_nodes(space: Space, nodes: np.ndarray) -> fd.DirichletBC:
+    """The condition that a field is zero at these nodes, which include those of the halo."""
+    condition = fd.DirichletBC(space, 0, "on_boundary")
+    # Firedrake has no conditions at points, but reads its nodes only from this attribute.
+    condition.nodes = nodes.astype(PETSc.IntType)
+    return condition
+
+
+def scalar_element(element: FiniteElementBase) -> FIAT.FiniteElement:
+    """FIAT's element for one component of a Lagrange element, continuous or not."""
+    return create_element(without_shape(element)).fiat_equivalent
+
+
+def without_shape(element: FiniteElementBase) -> FiniteElementBase:
+    """The element of one component of a scalar, vector or tensor element."""
+    return element.sub_elements[0] if element.reference_value_shape else element
+
+
+def node_points(element: FIAT.FiniteElement) -> np.ndarray:
+    """The positions of a Lagrange element's nodes in the reference cell."""
+    return np.array([next(iter(dual.get_point_dict())) for dual in element.dual_basis()])

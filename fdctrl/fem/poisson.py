@@ -1,0 +1,48 @@
+"""The inverse of the Dirichlet Laplacian, for weights, scales and weak norms."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.algebra.factorisation import Factors
+from fdctrl.fem.expressions import Parameter, with_shape
+from fdctrl.fem.geometry import has_boundary, on_walls
+from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.sampling import cell_volumes
+from fdctrl.support.parallel import total
+
+
+def energy(mesh: fd.MeshGeometry) -> Callable[[Expr, Expr], Expr]:
+    """∇z·∇w + z w/L², where L is the domain's size: an inner product with any boundary."""
+    shift = Parameter(total(mesh.comm, cell_volumes(mesh)) ** (-2 / mesh.geometric_dimension))
+    return lambda z, w: fd.inner(fd.grad(z), fd.grad(w)) + shift * fd.inner(z, w)
+
+
+class InverseLaplacian:
+    """Maps a linear form ℓ to the z that is zero on the boundary and has ∫ ∇z·∇w = ℓ(w).
+
+    If there is no boundary the product is `energy`.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> None:
+        element = fd.FiniteElement("Lagrange", mesh.ufl_cell(), degree)
+        self.space = fd.FunctionSpace(mesh, with_shape(element, shape))
+        self.test = fd.TestFunction(self.space)
+        self.dx = operator_measure(mesh, degree)
+        z, w = fd.TrialFunction(self.space), self.test
+        product = fd.inner(fd.grad(z), fd.grad(w)) if has_boundary(mesh) else energy(mesh)(z, w)
+        matrix = fd.assemble(product * self.dx, mat_type="aij").petscmat
+        self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))
+        # It is used only a few times, so MUMPS's quicker factorisation counts for most.
+        self._factors = Factors(matrix, self._walls, mumps=True, symmetric=True)
+
+    def __call__(self, load: ufl.Form) -> fd.Function:
+        solution = fd.Function(self.space)
+        if not load.empty():
+            values = fd.assemble(load).dat.data_ro.reshape(1, -1).copy()
+            values[:, self._walls] = 0.0
+            solution.dat.data_wo.ravel()[:] = self._factors.solve(values)[0]
+        return solution

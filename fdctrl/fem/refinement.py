@@ -1,0 +1,169 @@
+"""Nested meshes: uniform refinement, and interpolation from a mesh to its refinement.
+
+`MeshHierarchy` alone will not do: it refines the mesh as it was first built, so moved or curved
+coordinates are lost, and it takes the user's mesh out of any hierarchy that it was in.
+"""
+
+from collections.abc import Iterable
+from typing import Self
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from finat.ufl import FiniteElement
+from firedrake.mg.utils import get_level, set_level
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+from ufl.classes import Expr
+
+from fdctrl.algebra.distributed import from_own_rows
+from fdctrl.fem.expressions import counterparts
+from fdctrl.fem.numbering import Space, global_numbers, node_points, scalar_element
+
+
+class Nesting:
+    """Each of this rank's fine cells, by its parent and its place in the parent's reference cell.
+
+    Only the topology counts, so the coordinates may have been moved or curved.
+    """
+
+    def __init__(self, coarse: fd.MeshGeometry, parents: np.ndarray, entities: np.ndarray) -> None:
+        """Each fine vertex is the midpoint of one of its parent's `entities`, in closure order."""
+        cell = FIAT.ufc_cell(coarse.ufl_cell())
+        vertices, topology = np.array(cell.get_vertices()), cell.get_topology()
+        midpoints = np.array(
+            [
+                vertices[list(topology[dimension][entity])].mean(axis=0)
+                for dimension in sorted(topology)
+                for entity in sorted(topology[dimension])
+            ]
+        )
+        patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
+        self._parents, self._corners = parents, midpoints[patterns]
+        self._linear = scalar_element(FiniteElement("Lagrange", coarse.ufl_cell(), 1))
+
+    @classmethod
+    def refined(cls, fine: fd.MeshGeometry) -> Self:
+        """A mesh of a hierarchy in its `parent_mesh`."""
+        hierarchy, level = get_level(fine)
+        coarse = hierarchy[level - 1]
+        cells, vertices = fine.cell_set.size, fine.ufl_cell().num_vertices
+        parents = hierarchy.fine_to_coarse_cells[level][:cells, 0]
+        origins = hierarchy.fine_to_coarse_points[level][fine.cell_closure[:cells, :vertices]]
+        closures = coarse.cell_closure[parents]
+        return cls(coarse, parents, (origins[:, :, None] == closures[:, None]).argmax(axis=2))
+
+    @classmethod
+    def same(cls, mesh: fd.MeshGeometry) -> Self:
+        """A mesh in itself."""
+        cells, vertices = mesh.cell_set.size, mesh.ufl_cell().num_vertices
+        return cls(mesh, np.arange(cells), np.tile(np.arange(vertices), (cells, 1)))
+
+    def rows(self, coarse: Space, fine: Space, numbers: np.ndarray, width: int) -> csr_array:
+        """This rank's rows of the interpolation, if `numbers` are the columns of `coarse`."""
+        nodes = self.matrix(coarse, fine)[: fine.node_set.size]
+        block = scipy.sparse.kron(nodes, scipy.sparse.eye_array(fine.block_size), format="csr")
+        columns = numbers.ravel()[block.indices]
+        return csr_array((block.data, columns, block.indptr), (block.shape[0], width))
+
+    def matrix(self, coarse: Space, fine: Space) -> csr_array:
+        """Interpolation to the nodes of this rank's fine cells. Both sides include the halo."""
+        element = scalar_element(coarse.ufl_element())
+        nodes = node_points(scalar_element(fine.ufl_element()))
+        value, size = (0,) * len(nodes[0]), element.space_dimension()
+        places = self._linear.tabulate(0, nodes)[value].T @ self._corners
+        tables = np.array([element.tabulate(0, p)[value].T for p in places])
+        tables = np.where(abs(tables) > 1e-12, tables, 0).reshape(-1, len(nodes), size)
+
+        # A node that cells share takes its value from the first of them.
+        rows, first = np.unique(fine.cell_node_map().values, return_index=True)
+        cell, node = np.divmod(first, len(nodes))
+        columns = coarse.cell_node_map().values_with_halo[self._parents[cell]]
+        entries = tables[self._pattern_of.ravel()[cell], node]
+        matrix = csr_array(
+            (entries.ravel(), (rows.repeat(size), columns.ravel())),
+            shape=(fine.node_set.total_size, coarse.node_set.total_size),
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
+    """The mesh of which this is one uniform refinement, if a hierarchy says so."""
+    hierarchy, level = get_level(mesh)
+    if not level or not hierarchy.nested or hierarchy.refinements_per_level != 1:
+        return None
+    parent = hierarchy[level - 1]
+    uniform = mesh.cell_set.size == parent.cell_set.size * 2**mesh.topological_dimension
+    return parent if all(mesh.comm.allgather(uniform)) else None
+
+
+class Refinement:
+    """The mesh `coarse`, refined `levels` times."""
+
+    def __init__(self, coarse: fd.MeshGeometry, levels: int) -> None:
+        self.coarse = coarse
+        self._levels: list[tuple[fd.MeshGeometry, Nesting]] = []
+        self.fine = coarse
+        for _ in range(levels):
+            self.fine, nesting = _refined(self.fine)
+            self._levels.append((self.fine, nesting))
+
+    def matrix(self, space: Space, degree: int | None = None) -> PETSc.Mat:
+        """Interpolation from a Lagrange space, continuous or not, to the fine mesh and degree."""
+        steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in self._levels]
+        if not steps or degree not in (None, space.ufl_element().degree()):
+            steps.append(
+                (space.reconstruct(mesh=self.fine, degree=degree), Nesting.same(self.fine))
+            )
+        matrix = None
+        for fine_space, nesting in steps:
+            rows = nesting.rows(space, fine_space, global_numbers(space)[0], space.dim())
+            step = from_own_rows(rows, space.node_set.size * space.block_size, space.comm)
+            matrix, space = step if matrix is None else step @ matrix, fine_space
+        return matrix
+
+    def function(self, function: fd.Function) -> fd.Function:
+        space = function.function_space()
+        fine = fd.Function(space.reconstruct(mesh=self.fine))
+        with function.dat.vec_ro as source, fine.dat.vec_wo as target:
+            self.matrix(space).mult(source, target)
+        return fine
+
+    def counterparts(self, expressions: Iterable[Expr]) -> dict[Expr, Expr]:
+        """What replaces each terminal of these expressions on the fine mesh."""
+        if not self._levels:
+            return {}
+        x = fd.SpatialCoordinate(self.fine)
+        return counterparts(self.coarse, expressions, x, self.function)
+
+
+def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:
+    hierarchy = _borrowed_hierarchy(coarse)
+    nesting, space = Nesting.refined(hierarchy[1]), coarse.coordinates.function_space()
+    coordinates = fd.Function(fd.FunctionSpace(hierarchy[1], space.ufl_element()))
+    matrix = nesting.matrix(space, coordinates.function_space())
+    values = _apply(matrix, coarse.coordinates.dat.data_ro_with_halos)
+    coordinates.dat.data_wo[:] = values[: coordinates.node_set.size]
+    return fd.Mesh(coordinates), nesting
+
+
+def _apply(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """Multiply each component of the nodal values."""
+    shape = values.shape[1:]
+    product = matrix @ values.reshape(len(values), int(np.prod(shape)))
+    return product.reshape(matrix.shape[0], *shape)
+
+
+def _borrowed_hierarchy(mesh: fd.MeshGeometry) -> fd.HierarchyBase:
+    """A two-level hierarchy that leaves no mark on `mesh`."""
+    owner, level = get_level(mesh)
+    refine_level = mesh.topology_dm.getRefineLevel()
+    hierarchy = fd.MeshHierarchy(mesh, 1)
+    mesh.topology_dm.setRefineLevel(refine_level)
+    if owner is None:
+        delattr(mesh.topological, "__level_info__")
+    else:
+        set_level(mesh, owner, level)
+    return hierarchy

@@ -1,0 +1,70 @@
+"""Values of an expression on a lattice of points in every cell."""
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cache
+from itertools import product
+
+import firedrake as fd
+import numpy as np
+import ufl
+from FIAT import ufc_cell
+from finat.point_set import PointSet
+from finat.quadrature import QuadratureRule
+from finat.ufl import FiniteElement
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import Parameter, depends_on, with_shape
+from fdctrl.fem.numbering import cell_values
+
+_DIVISIONS = 4
+# The lattice is drawn in from the cell's edges, so that a region or a jump that runs along
+# an edge is seen from one side only, despite round-off.
+_INSET = 1e-6
+
+
+def lattice(cell: ufl.Cell) -> np.ndarray:
+    """The points in the reference cell."""
+    ticks = range(_DIVISIONS + 1)
+    points = np.array(list(product(ticks, repeat=cell.topological_dimension)))
+    if cell.is_simplex:
+        points = points[points.sum(axis=1) <= _DIVISIONS]
+    points = points / _DIVISIONS
+    return points + _INSET * (points.mean(axis=0) - points)
+
+
+@cache
+def _lattice_element(cell: ufl.Cell) -> FiniteElement:
+    points = lattice(cell)
+    rule = QuadratureRule(PointSet(points), np.ones(len(points)), ufc_cell(cell))
+    return FiniteElement("Quadrature", cell, _DIVISIONS, quad_scheme=rule)
+
+
+class Sampler:
+    """Samples one expression, at any value of `time`, which is left untouched."""
+
+    def __init__(self, mesh: fd.MeshGeometry, expression: Expr, time: Expr | None = None) -> None:
+        self.steady = time is None or not depends_on(expression, time)
+        self._clock = Parameter(0.0)
+        if not self.steady:
+            expression = ufl.replace(expression, {time: self._clock})
+        element = with_shape(_lattice_element(mesh.ufl_cell()), expression.ufl_shape)
+        space = fd.FunctionSpace(mesh, element)
+        self._nodes = space.cell_node_map().values
+        self._values = fd.Function(space)
+        self._interpolation = fd.interpolate(expression, space)
+
+    def __call__(self, time: float = 0.0) -> np.ndarray:
+        """The values at this time: a row for each of this rank's cells."""
+        self._clock.assign(time)
+        fd.assemble(self._interpolation, tensor=self._values)
+        values = self._values.dat.data_ro[self._nodes]
+        return values.reshape(len(values), math.prod(values.shape[1:]))
+
+    def over(self, times: Iterable[float]) -> Iterator[np.ndarray]:
+        """The values at each of these times, or just once if they never change."""
+        return map(self, [0.0] if self.steady else times)
+
+
+def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
+    return cell_values(fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx))

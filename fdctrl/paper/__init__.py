@@ -1,0 +1,1 @@
+"""The paper's ten formulations, their finite elements, and their solvers."""

@@ -1,0 +1,99 @@
+"""A formulation of the paper, with its solver and its fixed point."""
+
+from ufl.classes import Expr
+
+from fdctrl.paper.elements import C0, choose
+from fdctrl.paper.solvers import ARROW_HURWICZ, PRECONDITIONED, ArrowHurwicz, DirectSolve
+from fdctrl.paper.statement import Statement
+from fdctrl.paper.system import PaperSystem
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.solving.diagnostics import check_duality
+from fdctrl.solving.discretisation import Discretisation, Outcome, SolverArguments
+from fdctrl.solving.nonlinear import LIMITS, METHODS, Iteration, solve_nonlinear
+from fdctrl.spacetime.layers import nodes_to_the_end, time_nodes
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.support.warn import warn
+
+_FIXED_POINT = "fixed-point"
+
+
+class PaperDiscretisation(Discretisation):
+    def __init__(
+        self, problem: ControlProblem, statement: type[Statement], arguments: SolverArguments
+    ) -> None:
+        self._linear, parameters = problem.model.linear, arguments.parameters
+        if parameters.preset not in (None, "direct", *ARROW_HURWICZ):
+            raise ValueError(
+                f"{parameters.preset} is for the default formulation, not {statement.name!r}"
+            )
+        if arguments.weights.unit_free:
+            raise ValueError(
+                f"unit_free weights are for the default formulation, not {statement.name!r}, "
+                "which keeps the paper's cost"
+            )
+        if not self._linear and arguments.nonlinear_solver not in (None, _FIXED_POINT):
+            raise ValueError(f"the nonlinear_solver of {statement.name!r} is {_FIXED_POINT!r}")
+        choices = choose(statement.spaces, problem.mesh.ufl_cell().cellname, arguments.elements)
+        p = choices["p"]
+        degree = max(choice.degree for choice in choices.values())
+        time_degree = max(choice.time_degree for choice in choices.values())
+        # Smooth elements take the weights, and so the problem, of the default's quadratics.
+        lagrange = p.degree if p.space is C0 else 2
+        exponent = arguments.weights.exponent(problem, lagrange)
+        if statement.scaled and arguments.stop is None:
+            times = nodes_to_the_end(problem, exponent, arguments.layers, lagrange, p.time_degree)
+        else:
+            times = time_nodes(
+                problem, exponent, arguments.layers, arguments.stop, lagrange, p.time_degree
+            )
+        if not statement.scaled:
+            exponent.check_range(problem.final_time, times[-1], scaled=False)
+        self.domain = WeightedCylinder(problem, times, exponent.chi, degree, time_degree)
+        self.system = PaperSystem(problem, self.domain, statement, choices)
+        self.unknowns = self.system.unknown.getSize()
+
+        options = dict(parameters.options)
+        self._tolerance, self._most = (options.pop(*limit) for limit in LIMITS.items())
+        parameters = parameters._replace(options=options)
+        self._solve = (
+            ArrowHurwicz(self.system, parameters, arguments.prefix)
+            if parameters.preset in ARROW_HURWICZ
+            else DirectSolve(parameters, arguments.prefix, problem.mesh.comm)
+        )
+        self.solver = self._solve.ksp
+        self.preset = None if parameters.replaces_preset else parameters.preset or "direct"
+
+    def solve(self, deviation: Expr) -> Outcome:
+        system, solve = self.system, self._solve
+        system.set_initial(deviation)
+        if self._linear:
+            solve.solve(system.matrix, system.load, system.unknown)
+        history = (
+            [1.0]
+            if self._linear
+            else solve_nonlinear(self._fixed_point, METHODS[_FIXED_POINT], self._most, False)
+        )
+        fields = system.fields()
+        steps = solve.history if isinstance(solve, ArrowHurwicz) else None
+        if steps and not solve.ksp.is_converged:
+            warn(
+                f"Arrow–Hurwicz has not converged: after {len(steps.residuals)} steps the relative "
+                f"residual is {steps.residuals[-1]:.1e}, and this iterate is no solution. "
+                f"solver_parameters={PRECONDITIONED!r} does converge"
+            )
+        else:
+            check_duality(fields)
+        return Outcome(fields, history, steps)
+
+    def _fixed_point(self, iteration: Iteration, *_: float) -> bool:
+        """Solve Oseen's problem about the last state, from zero, until that state settles."""
+        system = self.system
+        system.unknown.zeroEntries()
+        while True:
+            previous = system.unknown.copy()
+            system.freeze()
+            self._solve.solve(system.matrix, system.load, system.unknown)
+            change = system.deviation_norm(system.unknown - previous)
+            change = iteration.record(change and change / system.deviation_norm(system.unknown))
+            if change <= self._tolerance or iteration.has_failed:
+                return change <= self._tolerance

@@ -1,0 +1,1 @@
+"""The default space-time system, and its direct, multigrid and subspace solvers."""

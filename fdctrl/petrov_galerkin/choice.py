@@ -1,0 +1,72 @@
+"""The choice of a solver for the default formulation: the quickest that fits in memory."""
+
+from collections.abc import Mapping
+
+from fdctrl.petrov_galerkin.full.discretisation import FullSolver
+from fdctrl.petrov_galerkin.subspace import estimates
+from fdctrl.petrov_galerkin.subspace.discretisation import SubspaceSolver
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.solving.discretisation import (
+    DEFAULT_FORMULATION,
+    Discretisation,
+    ElementArguments,
+    Offer,
+    Solver,
+    SolverArguments,
+)
+from fdctrl.solving.memory import SystemSize, system_size
+from fdctrl.spacetime.layers import fewest_layers, time_nodes
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.support.arguments import whole_number
+
+SOLVERS: tuple[type[Solver], ...] = (FullSolver, SubspaceSolver)
+PRESETS = tuple(preset for solver in SOLVERS for preset in solver.presets)
+FIND_CONTROL = "Call fdctrl.find_control(problem), whose earlier stop needs far less memory"
+_TYPICAL_LAYERS, _TYPICAL_VECTORS = 20, 300  # What `find_control` takes.
+
+
+def discretise(
+    problem: ControlProblem, arguments: SolverArguments, without: str | None = None
+) -> Discretisation:
+    """The default system with the solver that was asked for, or else any but `without`."""
+    degree, time_degree = _degrees(arguments.elements)
+    solvers = [kind(problem, arguments, degree) for kind in SOLVERS if without not in kind.presets]
+    preset, available = arguments.parameters.preset, solvers[0].available
+    solvers = [s for s in solvers if (preset in s.presets if preset else s.suits)]
+
+    def quickest(offers: list[Offer], size: SystemSize, bound: str) -> Offer:
+        if not (fitting := [offer for offer in offers if offer.memory <= available]):
+            raise _too_large(min(offers, key=lambda offer: offer.memory), size, bound, available)
+        return min(fitting, key=lambda offer: offer.seconds)
+
+    # What cannot fit even with the fewest layers is refused before any other work.
+    size = system_size(problem, degree, fewest_layers(arguments.layers), time_degree)
+    quickest([solver.least_offer(size) for solver in solvers], size, "at least")
+    exponent = arguments.weights.exponent(problem, degree)
+    times = time_nodes(problem, exponent, arguments.layers, arguments.stop, degree, time_degree)
+    size = size._replace(layers=len(times) - 1)
+    offer = quickest([solver.offer(size, exponent, times) for solver in solvers], size, "about")
+    return offer.discretise(
+        WeightedCylinder(problem, times, exponent.chi, degree, time_degree, exponent.units)
+    )
+
+
+def _degrees(elements: ElementArguments) -> tuple[int, int]:
+    if elements.element is not None or any(isinstance(value, Mapping) for value in elements):
+        raise ValueError(
+            f"the formulation {DEFAULT_FORMULATION!r} has one degree and one time_degree, and no "
+            "choice of element: those are for the paper's formulations"
+        )
+    degree = whole_number("degree", elements.degree, least=1)
+    return degree, whole_number("time_degree", elements.time_degree, least=1)
+
+
+def _too_large(offer: Offer, size: SystemSize, bound: str, available: float) -> MemoryError:
+    typical = estimates.subspace_memory(size._replace(layers=_TYPICAL_LAYERS), _TYPICAL_VECTORS)
+    remedies = [FIND_CONTROL] * (typical <= available) + offer.remedies
+    remedies.append("Use a coarser mesh, a lower degree, fewer layers or more machines")
+    return MemoryError(
+        f"the {offer.name} solve of {bound} {size.unknowns:,} unknowns needs {bound} "
+        f"{offer.memory / 1e9:.1f} GB, and there are {available / 1e9:.1f} GB. Do one of these:"
+        + "".join(f"\n  {remedy}." for remedy in remedies)
+    )

@@ -1,0 +1,1 @@
+"""The system on the whole mesh, solved by Firedrake: by a factorisation, or by multigrid."""

@@ -1,0 +1,108 @@
+"""The basis in space, and the small matrices that it projects large ones to."""
+
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.algebra.rows import dots, multiply
+from fdctrl.support.parallel import on_root
+
+_ROWS_AT_ONCE = 64  # Limits the memory of a projection.
+# A smaller part of the candidates, as a fraction of their squared norm, may be round-off.
+_NOISE = 1e-13
+
+
+class Novelty(NamedTuple):
+    """The parts of some `candidates` that a basis lacks, with the largest first."""
+
+    candidates: np.ndarray
+    directions: np.ndarray  # Orthonormal combinations of those parts.
+    known: np.ndarray  # By [candidate, vector of the basis]: the parts that it has.
+    sizes: np.ndarray  # The singular values.
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.sizes))
+
+
+class Basis:
+    """Vectors on the mesh, shared between the ranks. They are of two kinds.
+
+    Most are zero on the Dirichlet boundary and orthonormal in L², and serve both û and p̂. A control
+    on the boundary adds *lifts*, which serve û alone and are orthonormal on that boundary.
+    """
+
+    def __init__(self, mass: PETSc.Mat, boundary_mass: PETSc.Mat | None) -> None:
+        self.comm = mass.comm.tompi4py()
+        self._products = {False: mass, True: boundary_mass}
+        self._rows = np.empty((0, mass.getLocalSize()[0]))
+        self.is_lift = np.empty(0, dtype=bool)
+        self._projections: dict[int, tuple[PETSc.Mat, np.ndarray]] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def take_over(self, other: "Basis") -> None:
+        """Begin with the vectors of a basis in the same space, which is left empty."""
+        self._rows, other._rows = other._rows, self._rows
+        self.is_lift, other.is_lift = other.is_lift, self.is_lift
+
+    def expand(self, coefficients: np.ndarray) -> np.ndarray:
+        """The vectors on the mesh that have these rows of coefficients."""
+        return coefficients @ self._rows
+
+    def restrict(self, loads: np.ndarray) -> np.ndarray:
+        """The transpose of `expand`."""
+        return dots(self.comm, loads, self._rows)
+
+    def padded(self, coefficients: np.ndarray) -> np.ndarray:
+        """Coefficients from when the basis was smaller."""
+        return np.pad(coefficients, [(0, 0), (0, len(self) - coefficients.shape[1])])
+
+    def projected(self, matrix: PETSc.Mat, transpose: PETSc.Mat) -> np.ndarray:
+        """V matrix Vᵀ, where V's rows are the basis. Entries from earlier calls are reused."""
+        if matrix is self._products[False] and not self.is_lift.any():
+            return np.eye(len(self))
+        _, old = self._projections.get(matrix.handle, (matrix, np.empty((0, 0))))
+        done, small = len(old), np.pad(old, (0, len(self) - len(old)))
+        for start in range(done, len(self), _ROWS_AT_ONCE):
+            new = slice(start, start + _ROWS_AT_ONCE)
+            small[:, new] = self.restrict(multiply(matrix, self._rows[new])).T
+            if transpose is matrix:
+                small[new, :done] = small[:done, new].T
+            elif done:
+                products = multiply(transpose, self._rows[new])
+                small[new, :done] = dots(self.comm, products, self._rows[:done])
+        self._projections[matrix.handle] = matrix, small  # Held, its handle cannot be reused.
+        return small
+
+    def forget(self, matrix: PETSc.Mat) -> None:
+        """Drop the projection of a matrix that is no longer needed."""
+        self._projections.pop(matrix.handle, None)
+
+    def novelty(self, candidates: np.ndarray, *, lifts: bool = False) -> Novelty:
+        """What the vectors of one kind lack, to hold these candidates."""
+        loads = multiply(self._products[lifts], candidates)
+        known = self.restrict(loads) * (self.is_lift == lifts)
+        gram = dots(self.comm, loads, candidates)
+        # The ranks must agree on the signs of the eigenvectors.
+        squares, vectors = on_root(self.comm, lambda: np.linalg.eigh(gram - known @ known.T))
+        kept = np.flatnonzero(squares > _NOISE * np.trace(gram))[::-1]
+        sizes = np.sqrt(squares[kept])
+        return Novelty(candidates, (vectors[:, kept] / sizes).T, known, sizes)
+
+    def leading(self, novelty: Novelty, count: int) -> np.ndarray:
+        """Its largest parts, as vectors on the mesh that are nearly orthonormal to the basis."""
+        directions = novelty.directions[:count]
+        return directions @ novelty.candidates - self.expand(directions @ novelty.known)
+
+    def append(self, vectors: np.ndarray, *, lifts: bool = False) -> None:
+        """Add what `leading` gave. A second orthogonalisation removes the first one's round-off."""
+        novelty = self.novelty(vectors, lifts=lifts)
+        vectors = self.leading(novelty, int(sum(novelty.sizes > 0.5)))
+        size = len(self)
+        # In place, as a copy would double the peak memory. No view of the rows outlives a method.
+        self._rows.resize((size + len(vectors), self._rows.shape[1]), refcheck=False)
+        self._rows[size:] = vectors
+        self.is_lift = np.append(self.is_lift, np.full(len(vectors), lifts))

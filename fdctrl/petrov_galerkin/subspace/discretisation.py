@@ -1,0 +1,150 @@
+"""The default formulation with the subspace solver, as `ControlSolver` sees it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import petsctools
+from firedrake.petsc import PETSc
+from ufl.classes import Expr
+
+from fdctrl.petrov_galerkin.subspace import estimates
+from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, Limits, solve_linear
+from fdctrl.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
+from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem
+from fdctrl.petrov_galerkin.terms import SystemTerms
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.rates import NodalRates
+from fdctrl.problem.state_space import StateSpace
+from fdctrl.solving.diagnostics import check_duality
+from fdctrl.solving.discretisation import Discretisation, Offer, Outcome, Solver
+from fdctrl.solving.memory import SystemSize
+from fdctrl.solving.nonlinear import DEFAULT_METHOD, LIMITS, METHODS, Method
+from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
+from fdctrl.spacetime.fields import CylinderField, Fields
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.spacetime.weights import Exponent, UniformWeights
+from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.support.parallel import anywhere, total
+
+SUBSPACE = "subspace"
+_OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
+
+
+class SubspaceSolver(Solver):
+    presets = (SUBSPACE,)
+
+    @property
+    def suits(self) -> bool:
+        # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
+        options, prefix = self.arguments.parameters.options, self.arguments.prefix
+        has_options = prefix is not None or not set(options) <= set(LIMITS)
+        return self._serves and not has_options and self.problem.mesh.topological_dimension > 1
+
+    @property
+    def _serves(self) -> bool:
+        uniform = isinstance(self.arguments.weights, UniformWeights)
+        return uniform or not self.problem.model.has_pressure
+
+    def least_offer(self, size: SystemSize) -> Offer:
+        if not self._serves:
+            raise ValueError(
+                "the subspace solver does not serve a flow with Carleman weights, whose constraint "
+                'changes in time: pass UniformWeights, or solver_parameters="direct" or "multigrid"'
+            )
+        return self._offer(size, 0)
+
+    def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:
+        problem, asked = self.problem, self.arguments.parameters.preset == SUBSPACE
+        if asked and size.in_space <= estimates.most_vectors(size, self.available):
+            return self._offer(size, 0)  # An estimate would take as long as so small a solve.
+        rates = NodalRates(problem.model, problem.mesh, problem.target, problem.time, self.degree)
+        modes = rates.modes_slower_than(exponent.greatest / (problem.final_time - times[-1]) ** 2)
+        return self._offer(size, estimates.vectors_needed(size, modes))
+
+    def _offer(self, size: SystemSize, vectors: int) -> Offer:
+        arguments, seconds = self.arguments, estimates.subspace_seconds(size, vectors)
+        if arguments.nonlinear_solver and not self.problem.model.linear:
+            seconds = math.inf  # An iteration that was asked for keeps its unaccelerated steps.
+        most, options = estimates.most_vectors(size, self.available), arguments.parameters.options
+        return Offer(
+            SUBSPACE,
+            estimates.subspace_memory(size, vectors),
+            seconds,
+            ["Pass an earlier stop, which needs a smaller basis"] if vectors else [],
+            lambda domain: SubspaceDiscretisation(
+                self.problem, domain, most, options, arguments.method, arguments.prefix
+            ),
+        )
+
+
+class SubspaceDiscretisation(Discretisation):
+    def __init__(
+        self,
+        problem: ControlProblem,
+        domain: WeightedCylinder,
+        most_vectors: int,
+        options: Mapping[str, Any],
+        method: Method = METHODS[DEFAULT_METHOD],
+        prefix: str | None = None,
+        miss: float = math.inf,
+    ) -> None:
+        """The basis grows until the error that it causes in y(T) is also estimated below `miss`."""
+        self.domain, self._states = domain, StateSpace(problem.model, problem.mesh, domain.degree)
+        terms = SystemTerms(problem, domain, self._states)
+        self.unknowns = self._states.space.dim() * terms.rule.size
+
+        options = _OPTIONS | dict(options)
+        error, change = (
+            positive_number(key, options.pop(key)) for key in ("ksp_rtol", "snes_stol")
+        )
+        enlargements, iterations = (
+            whole_number(key, options.pop(key), least=1) for key in ("ksp_max_it", "snes_max_it")
+        )
+        self._accuracy = Accuracy(error, change, miss)
+
+        def configure(ksp: PETSc.KSP) -> None:
+            """The other options are for the solves in space."""
+            if options or prefix:
+                petsctools.set_from_options(ksp, options, options_prefix=prefix)
+
+        self._growth = Growth(terms, Limits(enlargements, most_vectors), configure)
+        self.preset, self.solver = SUBSPACE, self._growth.corrections.factors[0].ksp
+        self.basis = self._growth.basis
+        self._system = ProjectedSystem(terms, self.basis)
+        self._nonlinear = None
+        if not problem.model.linear:
+            self._nonlinear = GaussNewtonSolve(self._system, self._growth, method, iterations)
+        self._coefficients = np.empty(0)
+
+    def solve(self, deviation: Expr) -> Outcome:
+        states, domain, comm = self._states, self.domain, self._states.mesh.comm
+        load = states.padded(domain.initial_load(deviation, states.V, scaled=True))
+        load[states.on_boundary] = 0.0
+        self._coefficients, history = self._solve(load)
+
+        k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
+        values = self.basis.expand(self._coefficients)[:, :entries]
+        u, p = np.split(values, [k * domain.layers])
+        fields = Fields(
+            CylinderField(domain, states.V, discontinuous_in_time(k - 1), u, "scaled state"),
+            CylinderField(domain, states.V, continuous_in_time(k), p, "scaled adjoint"),
+            cost=self._system.cost(self._coefficients),
+            dual_cost=total(comm, load[:entries] @ p[0]) / 2,
+            scaled=True,
+        )
+        if not self._nonlinear:
+            check_duality(fields)
+        return Outcome(fields, history)
+
+    def state_after_the_stop(self) -> float:
+        """An estimate of how far from the target the last solve's early stop alone leaves y(T)."""
+        return self._system.state_after_the_stop(self._coefficients) if len(self.basis) else 0.0
+
+    def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        if not anywhere(self._states.mesh.comm, load):
+            return np.zeros((self._system.terms.rule.size, len(self.basis))), [1.0]
+        if self._nonlinear:
+            return self._nonlinear(load, self._accuracy)
+        return solve_linear(self._system, self._growth, load, self._accuracy), [1.0]

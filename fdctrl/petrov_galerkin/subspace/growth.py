@@ -1,0 +1,146 @@
+"""Growing the basis from residuals, until the solution on it is accurate."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.petrov_galerkin.subspace.basis import Basis, Novelty
+from fdctrl.petrov_galerkin.subspace.corrections import Corrections
+from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem
+from fdctrl.petrov_galerkin.terms import SystemTerms
+from fdctrl.solving.diagnostics import ILL_CONDITIONED
+from fdctrl.spacetime.weights import Units
+from fdctrl.support import progress
+
+# Each enlargement adds this many vectors, or this fraction of the basis if that is more.
+_FEWEST_NEW_VECTORS, _GROWTH = 24, 0.25
+_DIRECTIONS_IN_A_RESIDUAL = 40  # About so many are worth adding.
+_MOST_REFINEMENTS = 10
+
+
+class Accuracy(NamedTuple):
+    """When a solve ends."""
+
+    error: float  # The estimated error of û and p̂, relative to the root of twice the cost.
+    change: float  # The last relative change of y − ȳ.
+    miss: float = math.inf  # The estimated error in y(T).
+
+
+class Limits(NamedTuple):
+    """When it gives up."""
+
+    enlargements: int
+    vectors: int
+
+
+class BasisTooLarge(MemoryError):
+    """The basis has reached `Limits.vectors`, and is still not accurate."""
+
+
+class Growth:
+    """Owns the `basis`, and the `corrections` from which it grows.
+
+    Attributes:
+        error: the estimated error of the last iterate that `enlarge` was given.
+    """
+
+    def __init__(
+        self, terms: SystemTerms, limits: Limits, configure: Callable[[PETSc.KSP], None] | None
+    ) -> None:
+        self._limits, self._enlargements, self.error = limits, 0, 1.0
+        boundary_mass = None
+        if terms.states.is_driven:
+            self._length = Units.natural(terms.problem).length  # Gives lifts the others' units.
+            boundary_mass = self._length * terms.state_costs[-1].space
+        self.basis = Basis(terms.mass, boundary_mass)
+        self.corrections = Corrections(terms, configure)
+
+    def begin(self, load: np.ndarray) -> None:
+        """Start a solve. The first one seeds the basis, and later ones keep it."""
+        self._enlargements, self.error = 0, 1.0
+        if not len(self.basis):
+            seeds = self.basis.novelty(self.corrections.seeds(load[np.newaxis]))
+            self._add(self.basis.leading(seeds, len(seeds.sizes)))
+
+    def enlarge(self, residual: np.ndarray, cost: float, accuracy: Accuracy) -> bool:
+        """Add to the basis, unless it is accurate or complete. The result says if it has grown."""
+        basis, corrections, size = self.basis, self.corrections, len(self.basis)
+        vectors, traces = corrections(residual)
+        inner = basis.novelty(vectors)
+        lifts = None if traces is None else basis.novelty(traces / self._length**0.5, lifts=True)
+        self.error = math.hypot(inner.norm, lifts.norm if lifts else 0.0) / math.sqrt(2 * cost)
+        progress.report(f"{size} vectors leave an error of {self.error:.0e}", always=True)
+        if self.error <= accuracy.error and (
+            accuracy.miss == math.inf or corrections.final_miss(residual) <= accuracy.miss
+        ):
+            return False
+        count = self._allowance()
+        if lifts:
+            # Take the lifts that matter as much as the other new vectors do, and at least one.
+            least = inner.sizes[count - 1] if len(inner.sizes) >= count else 0.0
+            traces = basis.leading(lifts, int(sum(lifts.sizes[1:count] > least)) + 1)
+        if count > _DIRECTIONS_IN_A_RESIDUAL:
+            inner = self._with_smoothed(inner)
+        self._add(basis.leading(inner, count))
+        if traces is not None and len(traces):
+            basis.append(corrections.lifted(traces), lifts=True)
+        return len(basis) > size
+
+    def _allowance(self) -> int:
+        """How many vectors may be added now."""
+        size, self._enlargements = len(self.basis), self._enlargements + 1
+        if size >= self._limits.vectors:
+            raise BasisTooLarge(
+                f"the basis has reached its limit of {size:,} vectors, and still leaves a relative "
+                f"error of {self.error:.0e}"
+            )
+        if self._enlargements > self._limits.enlargements:
+            raise fd.ConvergenceError(
+                f"the space-time solve failed: after {self._limits.enlargements} enlargements of "
+                f"its basis the relative error is still {self.error:.1e}. {ILL_CONDITIONED}"
+            )
+        return min(max(_FEWEST_NEW_VECTORS, int(_GROWTH * size)), self._limits.vectors - size)
+
+    def _with_smoothed(self, novelty: Novelty) -> Novelty:
+        """Twice as many directions. Each factorisation of a large basis is costly, so take more."""
+        vectors = self.basis.leading(novelty, _DIRECTIONS_IN_A_RESIDUAL)
+        sizes = novelty.sizes[: len(vectors), np.newaxis]
+        both = np.vstack([sizes * vectors, sizes * self.corrections.smoothed(vectors)])
+        return self.basis.novelty(both) if len(both) else novelty
+
+    def _add(self, vectors: np.ndarray) -> None:
+        if len(vectors):
+            self.basis.append(self.corrections.divergence_free(vectors))
+
+
+def solve_linear(
+    system: ProjectedSystem, growth: Growth, load: np.ndarray, accuracy: Accuracy
+) -> np.ndarray:
+    """The coefficients of û and p̂, for this load at t = 0.
+
+    Each solve on the basis is for a correction. So its round-off, which the elimination of û
+    magnifies, is removed by the next one.
+    """
+    basis = growth.basis
+    growth.begin(load)
+    coefficients = np.zeros((system.terms.rule.size, len(basis)))
+    residual = system.less_load(np.zeros((len(coefficients), len(load))), load)
+    growing, refinements = True, 0
+    while refinements < _MOST_REFINEMENTS:
+        step = system.solve(basis.restrict(residual))
+        coefficients = basis.padded(coefficients) - step
+        if not growing:
+            if system.relative_change(step, coefficients) <= accuracy.change:
+                return coefficients
+            refinements += 1
+        del residual  # It is large, and so is the next.
+        residual = system.less_load(system.apply(basis.expand(coefficients)), load)
+        growing = growing and growth.enlarge(residual, system.cost(coefficients), accuracy)
+    raise fd.ConvergenceError(
+        f"the space-time solve is inaccurate: on its basis of {len(basis)} vectors, round-off "
+        f"keeps it from settling. {ILL_CONDITIONED}"
+    )

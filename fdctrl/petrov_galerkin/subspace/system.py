@@ -1,0 +1,181 @@
+"""The linear space-time system: its action on the mesh, and its factors on the basis."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import scipy.linalg
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from fdctrl.algebra.distributed import from_own_rows
+from fdctrl.algebra.factorisation import is_symmetric
+from fdctrl.algebra.rows import dots, kronecker_product, multiply
+from fdctrl.fem.expressions import nodal_values
+from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
+from fdctrl.petrov_galerkin.subspace.basis import Basis
+from fdctrl.petrov_galerkin.subspace.elimination import DenseTerm, Elimination
+from fdctrl.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms
+from fdctrl.solving.diagnostics import ILL_CONDITIONED
+from fdctrl.support.parallel import on_root, total
+
+_ROUND_OFF = 1e-13
+
+
+class ProjectedSystem:
+    """That of a linear equation, or of a nonlinear one linearised about its target.
+
+    The first rank alone holds the dense factors, and every rank gets the same solutions.
+    """
+
+    def __init__(self, terms: SystemTerms, basis: Basis) -> None:
+        self.terms, self._basis = terms, basis
+        samples: Iterable[Sample] = terms.operator()
+        if terms.changes_in_time:
+            samples = compressed(samples, _ROUND_OFF, graded=False)
+        self._operator = self._couplings(samples)
+        self._products = kronecker_terms(terms, self._operator)
+        self._stiffness = terms.stiffness, _transposed(terms.stiffness)
+        self._tangent: list[tuple[LayerTerm, PETSc.Mat]] = []
+        self._elimination: Elimination | None = None
+        self._factorised_size: int | None = None
+
+    def apply(self, unknown: np.ndarray) -> np.ndarray:
+        """The system's left-hand side, for an unknown on the mesh."""
+        return kronecker_product(self._products, unknown)
+
+    def less_load(self, left_side: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """The residual, in the place of `left_side`. The load acts on p̂ at t = 0."""
+        left_side[self.terms.rule.state.size] -= load
+        return left_side
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """The coefficients that solve the projected system, for loads on the basis."""
+        if self._factorised_size != len(self._basis):
+            self._factorise()
+
+        def solved() -> np.ndarray:
+            assert self._elimination is not None
+            return self._elimination.solve(loads)
+
+        return on_root(self._basis.comm, solved)
+
+    def set_tangent(self, samples: Iterable[Sample]) -> None:
+        """Add these to the operator that `solve` inverts, in the place of any earlier ones."""
+        for (space, _), transpose in self._tangent:
+            self._basis.forget(space)
+            for matrix in space, transpose:
+                matrix.destroy()
+        self._tangent, self._factorised_size = self._couplings(samples), None
+
+    def cost(self, coefficients: np.ndarray) -> float:
+        """J = ½ (û·C_u û + p̂·C_p p̂)"""
+        rule, twice = self.terms.rule, 0.0
+        for costs, basis, values in (
+            (self.terms.state_costs, rule.state, coefficients[: rule.state.size]),
+            (self.terms.adjoint_costs, rule.adjoint, coefficients[rule.state.size :]),
+        ):
+            by_layer = np.array([values[basis.span(n)] for n in range(len(rule.times))])
+            for space, time in self._projected(costs):
+                twice += np.vdot(time @ by_layer, by_layer @ space)
+        return float(self._basis.comm.bcast(twice / 2))
+
+    def relative_change(self, change: np.ndarray, whole: np.ndarray) -> float:
+        """The norm of the y − ȳ that one set of coefficients stands for, over that of another."""
+        sizes = self._deviation_norm(change), self._deviation_norm(whole)
+        return sizes[0] / sizes[1] if 0 < sizes[1] < math.inf > sizes[0] else math.inf
+
+    def state_after_the_stop(self, coefficients: np.ndarray) -> float:
+        """An estimate of ‖y(T) − ȳ(T)‖, from the state that is left at the stop and then decays.
+
+        That state is t0 p̂/ρ0. The weights must be uniform.
+        """
+        domain, inner = self.terms.domain, ~self._basis.is_lift
+        tau = domain.final_time - domain.times[-1]
+        weight = domain.units.weight_ratio(tau) * math.exp(float(domain.base_chi) / tau)
+        stiffness = self._basis.projected(*self._stiffness)[np.ix_(inner, inner)]
+        final = scipy.linalg.expm(-tau * stiffness) @ coefficients[-1, inner]
+        return float(self._basis.comm.bcast(np.linalg.norm(final) * domain.units.time / weight))
+
+    def _deviation_norm(self, coefficients: np.ndarray) -> float:
+        """The L² norm over space and time of û/ρ, with ρ taken at the nodes."""
+        terms, rule = self.terms, self.terms.rule
+        values = self._basis.expand(coefficients[: rule.state.size])
+        values *= np.exp(-self._chi / (terms.domain.final_time - rule.state.nodes[:, np.newaxis]))
+        squares = np.einsum("ij,ij->i", values, multiply(terms.mass, values))
+        return float(np.sqrt(total(self._basis.comm, rule.state_lengths * squares)))
+
+    @cached_property
+    def _chi(self) -> np.ndarray | float:
+        """χ at each entry of a vector."""
+        domain, states = self.terms.domain, self.terms.states
+        if domain.uniform:
+            return float(domain.base_chi)
+        return nodal_values(states.V, domain.base_chi).repeat(states.V.block_size)
+
+    def _factorise(self) -> None:
+        terms, basis = self.terms, self._basis
+        self._elimination, self._factorised_size = None, None
+        couplings = self._projected([terms.time_derivative]) + [
+            DenseTerm(basis.projected(space, transpose), time)
+            for (space, time), transpose in self._operator + self._tangent
+        ]
+        costs = self._projected(terms.state_costs), self._projected(terms.adjoint_costs)
+        stiffness = basis.projected(*self._stiffness)
+
+        def factorise() -> None:
+            self._elimination = Elimination(couplings, *costs, stiffness, basis.is_lift)
+
+        try:
+            on_root(basis.comm, factorise)
+        except np.linalg.LinAlgError as error:
+            raise fd.ConvergenceError(
+                f"the space-time solve failed, as its projection onto {len(basis)} vectors is "
+                f"singular to round-off. {ILL_CONDITIONED}"
+            ) from error
+        self._factorised_size = len(basis)
+
+    def _projected(self, symmetric: Iterable[LayerTerm]) -> list[DenseTerm]:
+        return [DenseTerm(self._basis.projected(space, space), time) for space, time in symmetric]
+
+    def _couplings(self, samples: Iterable[Sample]) -> list[tuple[LayerTerm, PETSc.Mat]]:
+        return [(self.terms.coupling(sample), _transposed(sample.space)) for sample in samples]
+
+
+def _transposed(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix itself, if it is symmetric."""
+    return matrix if is_symmetric(matrix) else matrix.transpose(PETSc.Mat())
+
+
+def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> list[Sample]:
+    """As few samples as have the same sum, by Gram–Schmidt on the matrices' entries.
+
+    The matrices must share one pattern. Each is kept to a relative `tolerance` of its own norm
+    or, if `graded`, of the largest norm so far. So ν(t) K + G(t) M needs two, for any ν and G.
+    """
+    entries: list[np.ndarray] = []
+    factors: list[np.ndarray] = []
+    largest = 0.0
+    for matrix, factor in samples:
+        comm, (size, _) = matrix.comm.tompi4py(), matrix.getLocalSize()
+        pointers, columns, values = matrix.getValuesCSR()
+        norm, shape = matrix.norm(), (size, matrix.getSize()[1])
+        largest = max(largest * graded, norm)
+        if not norm > tolerance * largest:
+            continue
+        for _ in range(2):  # The second pass removes the round-off of the first.
+            for known, known_factor in zip(entries, factors, strict=True):
+                share = dots(comm, known[np.newaxis], values[np.newaxis]).item()
+                values -= share * known
+                known_factor += share * factor
+        rest = np.sqrt(dots(comm, values[np.newaxis], values[np.newaxis]).item())
+        if rest > tolerance * largest:
+            entries.append(values / rest)
+            factors.append(rest * factor)
+
+    def stored(values: np.ndarray) -> PETSc.Mat:
+        return from_own_rows(csr_array((values, columns, pointers), shape), size, comm)
+
+    return [Sample(stored(values), factor) for values, factor in zip(entries, factors, strict=True)]

@@ -1,0 +1,254 @@
+"""The default formulation: scaled unknowns, with the state discontinuous in time."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import inner
+from ufl.classes import Expr
+
+from fdctrl.algebra.kronecker import Layout
+from fdctrl.equations.operator import symbol
+from fdctrl.fem.expressions import Parameter
+from fdctrl.fem.geometry import has_boundary, peak_node
+from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix, kronecker_matrix
+from fdctrl.petrov_galerkin.terms import SystemTerms
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.state_space import StateSpace
+from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
+from fdctrl.spacetime.fields import CylinderField, Fields
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder, scaled
+
+
+class PetrovGalerkin:
+    """For û = ρ u and p̂ = p/ρ0, with u = y − ȳ, the symmetric system
+
+        −∬ û û' + B(p̂, û')                      = 0
+        B(p̂', û) + ∬_ω p̂ p̂' + ∫ p̂(T*) p̂'(T*)    = ∫ ρ0(0) u0 p̂'(0).
+
+    In time p̂ is continuous of degree k, and û is discontinuous of degree k − 1: with degree k
+    the state equation would not determine it.
+
+    A flow adds σ̂ = σ/ρ0 and q̂ = ρ q, the multipliers of ∇·u = 0 and of ∇·p = 0. Each has the
+    time element of the field that it constrains.
+
+    A control on a part Γ of the boundary is the trace of u. Then û is free on Γ, and the term
+    over ω gives way to −∬_Γ τ³ û û' in the first equation.
+
+    These formulas take the units of the cost as 1. `Units` says where other ones enter.
+    """
+
+    def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
+        self._problem, self._domain = problem, domain
+        self._states = states = StateSpace(problem.model, problem.mesh, domain.degree)
+        self._base_space = states.V
+        self._on_boundary = states.on_boundary[~states.is_pressure]
+        elements = [part.ufl_element() for part in states.space]
+        k = domain.time_degree
+        in_time = discontinuous_in_time(k - 1), continuous_in_time(k)
+        space = fd.MixedFunctionSpace([domain.space(x, t) for x in elements for t in in_time])
+
+        self.load = fd.Cofunction(space.dual())
+        self.unknown = fd.Function(space)
+        self._tests, self._couplings = fd.TestFunctions(space), Couplings(problem, domain)
+        self._anchor: fd.Function | None = None
+        self._anchored = Parameter(0.0)
+        self.has_kinks = problem.model.operator.has_kinks
+        if self.has_kinks:
+            self._anchor = fd.Function(space[0].collapse())
+        # The entries in space that are held at zero: of û, of p̂, and of a flow's σ̂ and q̂.
+        self._held = [
+            self._on_boundary & ~states.on_control[~states.is_pressure],
+            self._on_boundary,
+        ]
+        if states.has_pressure:
+            # A constant pressure may be free at each time node. Scaled, it peaks at these nodes.
+            free = states.pressure_is_free and not states.control_has_flux, states.pressure_is_free
+            for sign, is_free in zip((-1, +1), free, strict=True):
+                self._held.append(peak_node(states.Q, sign * domain.base_chi) & is_free)
+
+    @cached_property
+    def bcs(self) -> list[fd.DirichletBC]:
+        space, model, conditions = self.unknown.function_space(), self._problem.model, []
+        plain = model.enclosed and not self._states.is_driven and has_boundary(self._domain.base)
+        for i, held in enumerate(self._held):
+            if i < 2 and plain:  # These can be coarsened.
+                conditions.append(fd.DirichletBC(space[i], 0, "on_boundary"))
+            else:
+                conditions += self._domain.hold(space[i], self._states.space[i // 2], held)
+        return conditions
+
+    @cached_property
+    def layout(self) -> Layout:
+        """Where `unknown` keeps the entries of the Kronecker matrix, and which `bcs` hold."""
+        states, space = self._states, self.unknown.function_space()
+        order, fixed, start = [], [], 0
+        for i, held in enumerate(self._held):
+            order.append(start + self._domain.entries(space[i], states.space[i // 2]))
+            fixed.append(np.broadcast_to(held[:, np.newaxis], order[i].shape))
+            start += order[i].size
+        return Layout(
+            *(np.block([b[i : i + 2] for i in range(0, len(b), 2)]) for b in (order, fixed))
+        )
+
+    def kronecker_matrix(self) -> KroneckerMatrix:
+        if self._problem.model.linear:
+            return self._constant_matrix
+        state = CylinderField.of(self._domain, _copy(self.unknown.subfunctions[0]))
+        return kronecker_matrix(self._terms, state.values)
+
+    @cached_property
+    def _constant_matrix(self) -> KroneckerMatrix:
+        return kronecker_matrix(self._terms)
+
+    @cached_property
+    def _terms(self) -> SystemTerms:
+        return SystemTerms(self._problem, self._domain, self._states)
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        """The bilinear form. A nonlinear term is frozen at `unknown`."""
+        trials, frozen = fd.TrialFunctions(self.unknown.function_space()), self._couplings.frozen
+        (u, p, *_), (u_test, p_test, *_), state = trials, self._tests, fd.split(self.unknown)[0]
+        return self._form(trials, frozen(p, u_test, state) + frozen(p_test, u, state))
+
+    def residual(self, exact: bool) -> ufl.Form:
+        """The nonlinear left side. Its adjoint equation is that of `form`, unless `exact`."""
+        fields, couplings = fd.split(self.unknown), self._couplings
+        (u, p, *_), (u_test, p_test, *_) = fields, self._tests
+        adjoint = (couplings.tangent if exact else couplings.frozen)(
+            p, u_test, self._adjoints_state
+        )
+        return self._form(fields, adjoint + couplings.nonlinear(p_test, u))
+
+    def jacobian(self) -> ufl.Form:
+        trials, tangent = fd.TrialFunctions(self.unknown.function_space()), self._couplings.tangent
+        (u, p, *_), (u_test, p_test, *_) = fd.split(self.unknown), self._tests
+        adjoint = tangent(p, u_test, self._adjoints_state) * self._domain.dQ
+        rest = self._form(trials, tangent(p_test, trials[0], u))
+        return rest + fd.derivative(adjoint, self.unknown)
+
+    @property
+    def _adjoints_state(self) -> Expr:
+        """The scaled state about which the adjoint equation is linearised."""
+        state = fd.split(self.unknown)[0]
+        if self._anchor is None:
+            return state
+        return (1 - self._anchored) * state + self._anchored * self._anchor
+
+    def anchor(self, anchored: bool) -> None:
+        """Keep the adjoint equation linearised about the present state, or let it follow again."""
+        if self._anchor is not None:
+            self._anchor.dat.data_wo[:] = self.unknown.subfunctions[0].dat.data_ro
+            self._anchored.assign(float(anchored))
+
+    def _form(self, fields: Sequence[Expr], couplings: Expr) -> ufl.Form:
+        """The whole form, given the integrand of its two terms in B."""
+        u, p, *pressures = fields
+        u_test, p_test, *pressure_tests = self._tests
+        if pressures:
+            couplings += self._couplings.constraints(u, p, *pressure_tests)
+            couplings += self._couplings.constraints(u_test, p_test, *pressures)
+        costs = self._adjoint_cost(p, p_test) - self._state_cost(u, u_test)
+        return couplings * self._domain.dQ + costs
+
+    def _state_cost(self, u: Expr, w: Expr) -> ufl.Form:
+        """∬ û ŵ, and ∬_Γ τ³ û ŵ if the control is on the boundary."""
+        domain, form = self._domain, inner(u, w) * self._domain.dQ
+        if domain.actuation.is_dirichlet:
+            factor = Parameter(domain.units.boundary_factor) * domain.tau**3
+            form += self._control_cost(factor * u, w)
+        return form
+
+    def _adjoint_cost(self, p: Expr, q: Expr) -> ufl.Form:
+        """∫ p̂(T*) q̂(T*), which penalises the state left at the stop, and ∬_ω p̂ q̂ for a load."""
+        domain = self._domain
+        at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
+        return at_stop if domain.actuation.is_dirichlet else self._control_cost(p, q) + at_stop
+
+    def _control_cost(self, v: Expr, w: Expr) -> ufl.Form:
+        domain = self._domain
+        return domain.region * inner(domain.actuation.acting(v), w) * domain.d_control
+
+    def set_initial(self, deviation: Expr) -> None:
+        """∫ ρ0(0) u0 p̂'(0)"""
+        load = self._domain.initial_load(deviation, self._base_space, scaled=True)
+        load.dat.data.ravel()[self._on_boundary] = 0.0
+        self._domain.place_at_start(load, into=self.load.subfunctions[1])
+
+    def deviation_norm(self, unknown: fd.Function) -> float:
+        u = self._domain.inverse_weight * _copy(unknown.subfunctions[0])
+        return math.sqrt(fd.assemble(inner(u, u) * self._domain.dQ))
+
+    def fields(self) -> Fields:
+        """The fields, with J = ½ (∬ û² + ∬_ω p̂² + ∫ p̂(T*)²) and its dual value ½ ∫ u0 p(0)."""
+        u, p = map(_copy, self.unknown.subfunctions[:2], ("scaled state", "scaled adjoint"))
+        cost = fd.assemble(self._state_cost(u, u) + self._adjoint_cost(p, p)) / 2
+        with self.load.dat.vec_ro as load, self.unknown.dat.vec_ro as unknown:
+            dual_cost = load.dot(unknown) / 2
+        state, adjoint = (CylinderField.of(self._domain, field) for field in (u, p))
+        return Fields(state, adjoint, float(cost), float(dual_cost), scaled=True)
+
+
+def _copy(part: fd.Function, name: str | None = None) -> fd.Function:
+    """A part of a mixed function, in a space of its own."""
+    values = part.dat.data_ro_with_halos.copy()
+    return fd.Function(part.function_space().collapse(), val=values, name=name)
+
+
+class Couplings:
+    """The integrand of B(p̂, û) = ∬ −u p_t + a(u, p), where u = û/ρ and p = ρ0 p̂.
+
+    Given the present scaled `state`, each version of a is linear in u. So the exponentials cancel:
+
+        τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ].
+    """
+
+    def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
+        self._problem, self._domain = problem, domain
+        self._operator, self._target = problem.model.operator, problem.target_field
+
+    def frozen(self, p: Expr, u: Expr, state: Expr) -> Expr:
+        """With the fixed point's linearisation."""
+        return self._lifted(p, u, state, lambda y, w, z, _: self._problem.frozen_operator(y, w, z))
+
+    def tangent(self, p: Expr, u: Expr, state: Expr) -> Expr:
+        """With the derivative of a at the state."""
+        tangent = self._operator.tangent
+        return self._lifted(p, u, state, lambda y, w, z, _: tangent(y, w, self._target + z))
+
+    def nonlinear(self, p: Expr, state: Expr) -> Expr:
+        """With a(ȳ + u, p) − a(ȳ, p) itself."""
+        difference, target = self._operator.difference, self._target
+        return self._lifted(p, state, state, lambda y, w, z, rho: difference(y, w, target, z, rho))
+
+    def constraints(self, u: Expr, p: Expr, sigma: Expr, q: Expr) -> Expr:
+        """The integrand of −∬ σ ∇·u + q ∇·p, in the scaled fields."""
+        y = self._symbol()
+        constraint = self._problem.model.constraint(y)
+        div_u = self._domain.lift(constraint, self._scaled(y, u, -1))
+        div_p = self._domain.lift(constraint, self._scaled(y, p, +1))
+        return -self._domain.weight_ratio * (sigma * div_u + q * div_p)
+
+    def _lifted(
+        self, p: Expr, u: Expr, state: Expr, a: Callable[[Expr, Expr, Expr, Expr], Expr]
+    ) -> Expr:
+        """`a` is on the user's mesh, and takes û, p̂, the unscaled state and ρ."""
+        domain = self._domain
+        y, w, z, rho = self._symbol(), self._symbol(), self._symbol(), symbol(domain.base, ())
+        fields = self._scaled(y, u, -1) | self._scaled(w, p, +1) | {self._problem.time: domain.t}
+        fields |= {z: domain.inverse_weight * state, rho: 1 / domain.inverse_weight}
+        p_t = domain.d_dt(p) + (domain.chi / domain.tau**2 - 1.5 / domain.tau) * p
+        return domain.weight_ratio * (domain.lift(a(y, w, z, rho), fields) - ufl.inner(u, p_t))
+
+    def _symbol(self) -> ufl.Coefficient:
+        return symbol(self._domain.base, self._problem.model.shape)
+
+    def _scaled(self, stand_in: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
+        """What replaces `stand_in`, where it is ρ^power times `field`."""
+        domain = self._domain
+        slope = None if domain.grad_chi is None else power * domain.grad_chi / domain.tau
+        return scaled(stand_in, field, domain.grad(field), slope)

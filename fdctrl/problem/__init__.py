@@ -1,0 +1,1 @@
+"""What is asked: the equation on a mesh, its data, and where the control acts."""

@@ -1,0 +1,1 @@
+"""Where and how the control acts, with one file for each kind of control."""

@@ -1,0 +1,119 @@
+"""A control that is the Dirichlet data on a part Γ of the boundary."""
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fdctrl.algebra.distributed import first_number, own_rows
+from fdctrl.algebra.factorisation import factorised
+from fdctrl.fem.geometry import boundary_mass
+from fdctrl.fem.markers import Markers, are_markers, as_list, resolve
+from fdctrl.fem.numbering import Space
+from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
+from fdctrl.problem.model import Model
+from fdctrl.problem.state_space import Projection, StateSpace
+
+
+class Boundary(ActuatedRegion):
+    """Parts of the boundary, on which the control is Dirichlet data: `Boundary(1, "lid")`."""
+
+    def __init__(self, *markers: Markers) -> None:
+        self.markers = tuple(marker for group in markers for marker in as_list(group))
+        if not self.markers or not are_markers(self.markers):
+            raise TypeError(f"Boundary takes boundary markers (integers or names), not {markers!r}")
+
+    def __repr__(self) -> str:
+        return f"Boundary({', '.join(map(repr, self.markers))})"
+
+    def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation:
+        markers = resolve("the region", self.markers, mesh, "boundary")
+        return DirichletActuation(components, ufl.as_ufl(1.0), markers)
+
+
+class DirichletActuation(Actuation):
+    kind, is_dirichlet = "dirichlet", True
+
+    @property
+    def region(self) -> Boundary:
+        return Boundary(self.markers)
+
+    def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
+        return fd.FunctionSpace(mesh, model.element(mesh, degree))
+
+    def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
+        return model.driven_entries(space).reshape(-1, len(self.components))
+
+    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
+        return _Lift(self.markers, states, projection)
+
+    def stepwise(
+        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
+    ) -> StepwiseControls:
+        return _NodalControls(self.markers, states, times)
+
+
+class _Lift(InputMap):
+    """E v is the state with the Dirichlet data v that is L²-orthogonal to all those with none.
+
+    So y + E v is the true state, and y stays continuous when the data jump in time. If a flow has
+    no outlet, data with a net flux have no solution, so that flux is first taken out of v.
+    """
+
+    def __init__(
+        self, markers: tuple[int, ...], states: StateSpace, projection: Projection
+    ) -> None:
+        self.space, self._states, self._ksp = states.V, states, projection.ksp
+        self._acts = states.on_control[~states.is_pressure]
+        self._data, self._result = self._ksp.getOperators()[0].createVecs()
+        mass = boundary_mass(self.space, markers)
+        self._flux, self._normal = mass.createVecs()
+        if states.pressure_is_free:
+            self._flux.array_w[:] = states.flux[~states.is_pressure] * self._acts
+            others = np.flatnonzero(~self._acts) + mass.getOwnershipRange()[0]
+            mass.zeroRowsColumns(others.astype(PETSc.IntType))
+            factorised(mass, mumps=False).solve(self._flux, self._normal)
+            self._normal.scale(states.control_has_flux and 1 / self._normal.dot(self._flux))
+
+    def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        values = control.array_r * self._acts - self._flux.dot(control) * self._normal.array_r
+        self._data.array[~self._states.is_pressure] = values
+        self._ksp.solve(self._data, self._result)
+        return np.zeros(self._states.size), self._result.array_r * ~self._states.is_pressure
+
+    def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
+        velocities = ~self._states.is_pressure
+        self._data.array_w[:] = by_lift.array_r * velocities
+        self._ksp.solveTranspose(self._data, self._result)
+        into.array_w[:] = self._result.array_r[velocities] * self._acts
+        into.axpy(-self._normal.dot(into), self._flux)
+
+
+class _NodalControls(StepwiseControls):
+    """Dirichlet data. They are few, so they are all one block, which every rank holds."""
+
+    def __init__(self, markers: tuple[int, ...], states: StateSpace, times: np.ndarray) -> None:
+        ranks = states.mesh.comm
+        self.comm, self.times, self.space = MPI.COMM_SELF, times, states.V
+        acts = states.on_control[~states.is_pressure]
+        self._entries = np.flatnonzero(acts)
+        self._start = first_number(ranks, len(self._entries))
+        numbers = np.concatenate(ranks.allgather(first_number(ranks, len(acts)) + self._entries))
+        rows = own_rows(boundary_mass(self.space, markers))[self._entries]
+        mass = scipy.sparse.vstack(ranks.allgather(rows[:, numbers])).toarray()
+        self.mass = times[1] * mass[np.newaxis]
+        self.active = np.ones((len(times) - 1, 1, len(numbers), 1), dtype=bool)
+        self.component = numbers[:, np.newaxis] % self.space.block_size
+
+    def functions(self, values: np.ndarray) -> list[fd.Function]:
+        functions = [fd.Function(self.space, name="control") for _ in values]
+        own = values[:, 0, self._start : self._start + len(self._entries), 0]
+        for function, step_values in zip(functions, own, strict=True):
+            function.dat.data_wo.ravel()[self._entries] = step_values
+        return functions
+
+    def values(self, functions: list[fd.Function]) -> np.ndarray:
+        own = np.array([function.dat.data_ro.ravel()[self._entries] for function in functions])
+        return np.hstack(self.space.comm.allgather(own)).reshape(self.active.shape)

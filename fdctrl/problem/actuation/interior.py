@@ -1,0 +1,111 @@
+"""A control that is a source term in a set ω of whole cells."""
+
+import copy
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import FiniteElement
+from firedrake.petsc import PETSc
+from ufl.classes import Expr
+
+from fdctrl.algebra.distributed import own_rows
+from fdctrl.fem.expressions import discontinuous_space
+from fdctrl.fem.numbering import Space, cell_nodes, node_count, node_points, scalar_element
+from fdctrl.fem.quadrature import operator_measure
+from fdctrl.problem.actuation.base import Actuation, InputMap, StepwiseControls
+from fdctrl.problem.model import Model
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.support.parallel import anywhere
+
+
+class InteriorActuation(Actuation):
+    kind = "interior"
+
+    @property
+    def region(self) -> Expr:
+        return self.indicator
+
+    def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
+        return discontinuous_space(mesh, degree, model.shape)
+
+    def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
+        mask = np.zeros((node_count(space), len(self.components)), dtype=bool)
+        mask[cell_nodes(space)[cells]] = self.components
+        return mask
+
+    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
+        return _Load(self, states)
+
+    def stepwise(
+        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
+    ) -> StepwiseControls:
+        return _CellControls(self, states, times, cells)
+
+
+class _Load(InputMap):
+    """P v = ∫ v·w, for a discontinuous v."""
+
+    def __init__(self, actuation: Actuation, states: StateSpace) -> None:
+        self.space = actuation.space(states.model, states.mesh, states.degree)
+        product = ufl.inner(actuation.acting(fd.TrialFunction(self.space)), states.test)
+        self._pairing = fd.assemble(product * states.dx, mat_type="aij").petscmat
+        self._load, self._lift = self._pairing.createVecLeft(), np.zeros(states.size)
+
+    def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        self._pairing.mult(control, self._load)
+        return self._load.array_r, self._lift
+
+    def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
+        self._pairing.multTranspose(by_load, into)
+
+    def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
+        other = copy.copy(self)
+        other._pairing = self._pairing @ transfer  # It has far fewer entries than the two.
+        return other
+
+
+class _CellControls(StepwiseControls):
+    """The blocks are the cells that ω ever holds."""
+
+    def __init__(
+        self, actuation: Actuation, states: StateSpace, times: np.ndarray, active: np.ndarray
+    ) -> None:
+        mesh, degree, controlled = states.mesh, states.degree, np.array(actuation.components)
+        self.comm, self.times = mesh.comm, times
+        self.space = actuation.space(states.model, mesh, degree)
+        if not anywhere(self.comm, active):
+            raise ValueError(
+                "the control region is empty: no cell stays inside it for a whole time step"
+            )
+        cells = active.any(axis=0)
+        self._nodes = cell_nodes(self.space)[cells]
+        size = self._nodes.shape[1]
+        self.active = active[:, cells, np.newaxis, np.newaxis] & np.tile(controlled, (size, 1))
+        self.component = np.tile(np.arange(len(controlled)), (size, 1))
+
+        scalars = discontinuous_space(mesh, degree)
+        v, w = fd.TrialFunction(scalars), fd.TestFunction(scalars)
+        matrix = fd.assemble(ufl.inner(v, w) * operator_measure(mesh, degree)).petscmat
+        mass = own_rows(matrix.getDiagonalBlock())
+        blocks = [mass[nodes][:, nodes].toarray() for nodes in self._nodes]
+        self.mass = times[1] * np.reshape(blocks, (-1, size, size))
+
+    def bounded_basis(self) -> np.ndarray:
+        """Bernstein's polynomials: bounds on their coefficients hold at every point of a cell."""
+        element, cell = self.space.ufl_element(), self.space.mesh().ufl_cell()
+        points = node_points(scalar_element(element))
+        bernstein = scalar_element(FiniteElement("Bernstein", cell, element.degree()))
+        return bernstein.tabulate(0, points)[(0,) * points.shape[1]].T
+
+    def functions(self, values: np.ndarray) -> list[fd.Function]:
+        functions = [fd.Function(self.space, name="control") for _ in values]
+        shape = *self._nodes.shape, *self.space.value_shape
+        for function, step_values in zip(functions, values, strict=True):
+            function.dat.data_wo[self._nodes] = step_values.reshape(shape)
+        return functions
+
+    def values(self, functions: list[fd.Function]) -> np.ndarray:
+        values = [function.dat.data_ro[self._nodes] for function in functions]
+        return np.reshape(values, self.active.shape) * self.active

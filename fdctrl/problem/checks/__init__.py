@@ -1,0 +1,1 @@
+"""Checks on a problem's data. All are collective: every rank raises, or none does."""

@@ -1,0 +1,94 @@
+"""Checks on a problem's mesh and data."""
+
+from collections.abc import Iterable
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr, Zero
+from ufl.domain import extract_domains
+
+from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.support.parallel import anywhere, smallest, total
+from fdctrl.support.warn import warn
+
+_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron")
+_TOLERATED_LOSS = 0.2
+
+
+def check_mesh(mesh: object) -> None:
+    if not isinstance(mesh, fd.MeshGeometry):
+        raise TypeError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}")
+    if mesh.extruded:
+        raise ValueError("the mesh is already extruded: pass its base, as fdctrl extrudes in time")
+    if mesh.ufl_cell().cellname not in _CELLS:
+        raise ValueError(f"the mesh's cells must be one of {_CELLS}, not {mesh.ufl_cell()}")
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise ValueError(
+            f"the mesh is {mesh.topological_dimension}-dimensional but has "
+            f"{mesh.geometric_dimension} coordinates: embedded meshes are not supported"
+        )
+
+
+def checked_time(time: Expr) -> Expr:
+    in_real_space = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
+    if not (isinstance(time, fd.Constant) or in_real_space) or time.ufl_shape != ():
+        raise TypeError(f"time must be the scalar Constant that stands for t, not {time!r}")
+    return time
+
+
+def check_domain(name: str, expression: Expr, mesh: fd.MeshGeometry) -> None:
+    if any(domain is not mesh for domain in extract_domains(expression)):
+        raise ValueError(f"{name} is defined on another mesh than the problem's")
+
+
+def check_data(
+    name: str,
+    expression: Expr,
+    mesh: fd.MeshGeometry,
+    time: Expr,
+    times: np.ndarray,
+    *,
+    positive: bool = False,
+) -> None:
+    """Check that data are on `mesh`, finite and, if asked, positive."""
+    check_domain(name, expression, mesh)
+    for values in _values(expression, mesh, time, times, signed=positive):
+        if anywhere(mesh.comm, ~np.isfinite(values)):
+            raise ValueError(f"{name} must be finite, but has NaN or infinite values")
+        if positive and (least := smallest(mesh.comm, values)) <= 0:
+            raise ValueError(f"{name} must be positive, but reaches {least:g}")
+
+
+def _values(
+    expression: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray, signed: bool
+) -> Iterable[np.ndarray]:
+    """Samples, at each time. Where stored values tell as much, no kernel is compiled."""
+    if isinstance(expression, Zero):
+        return [np.zeros(1)]
+    # A Function's coefficients show whether it is finite, but not its sign.
+    stored = fd.Constant if signed else fd.Constant | fd.Function
+    if isinstance(expression, stored) and expression is not time:
+        return [part.dat.data_ro for part in expression.subfunctions]
+    return Sampler(mesh, expression, time).over(times)
+
+
+def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray) -> None:
+    """Refuse a region without a whole cell, and warn if its whole cells leave out much of it."""
+    check_domain("region", indicator, mesh)
+    comm, volumes = mesh.comm, cell_volumes(mesh)
+    asked = kept = 0.0
+    for values in Sampler(mesh, indicator, time).over(times):
+        if anywhere(comm, ~(np.minimum(abs(values), abs(values - 1)) < 1e-10)):
+            raise ValueError("a region's indicator must be 0 or 1 everywhere: or pass a condition")
+        asked += total(comm, volumes * values.mean(axis=1))
+        kept += total(comm, volumes[np.all(values > 0.5, axis=1)])
+    if kept == 0:
+        raise ValueError(
+            "the control region is empty: no cell of the mesh lies wholly inside it"
+            + ("; refine the mesh or widen the region" if asked else "")
+        )
+    if kept < (1 - _TOLERATED_LOSS) * asked:
+        warn(
+            f"about {1 - kept / asked:.0%} of the control region is lost, as the control acts only "
+            "in the cells wholly inside it: refine the mesh, or fit it to the region"
+        )

@@ -1,0 +1,59 @@
+"""Data for flows that are not divergence-free, or do not meet the boundary condition."""
+
+import firedrake as fd
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import as_field, contains
+from fdctrl.fem.geometry import EVERYWHERE, has_boundary, wall_measure
+from fdctrl.fem.poisson import InverseLaplacian
+from fdctrl.fem.quadrature import data_measure, data_norm
+from fdctrl.problem.model import Model
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.support.warn import warn
+
+# A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
+_FORMULA_TOLERANCE = 1e-3
+_FUNCTION_TOLERANCE = 1e-2
+_ROUND_OFF = 1e-11
+
+
+def has_divergence(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
+    """Whether ∇·velocity matters beside `size`, in a norm as weak as a Taylor–Hood flow needs."""
+    poisson = InverseLaplacian(mesh, 1)
+    dx = data_measure(mesh, 2, velocity)
+    potential = poisson(ufl.inner(velocity, ufl.grad(poisson.test)) * dx)
+    return fd.norm(ufl.grad(potential)) > _tolerance(velocity) * size
+
+
+def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, initial: Expr) -> None:
+    """Warn if the projection of y0 − ȳ(0) removes more than what the mesh cannot hold."""
+    size = data_norm(mesh, deviation)
+    if size <= _ROUND_OFF * data_norm(mesh, initial):
+        return
+    deviation = as_field(deviation, mesh)
+    faults = {
+        "is not divergence-free": has_divergence(mesh, model.velocity(deviation), size),
+        "breaks the boundary condition": _has_trace(model, mesh, deviation, size),
+    }
+    if any(faults.values()):
+        kept = Projection(StateSpace(model, mesh, 2))(deviation).subfunctions[0]
+        warn(
+            f"the initial state {' and '.join(fault for fault in faults if faults[fault])}, so it "
+            f"is projected. That removes {data_norm(mesh, deviation - kept) / size:.1%} of "
+            f"y0 − ȳ(0), whose L² norm goes from {size:.3g} to {fd.norm(kept):.3g}"
+        )
+
+
+def _has_trace(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) -> bool:
+    """Compares the velocity's mean squares on the walls and inside."""
+    walls = [(i, part) for i, part in enumerate(model.walls[: model.velocities]) if part]
+    if not walls or not has_boundary(mesh):
+        return False
+    square = fd.assemble(sum(state[i] ** 2 * wall_measure(mesh, part, 2) for i, part in walls))
+    mean = square / fd.assemble(1 * wall_measure(mesh, EVERYWHERE, 2))
+    return mean * fd.assemble(1 * fd.dx(domain=mesh)) > (_tolerance(state) * size) ** 2
+
+
+def _tolerance(velocity: Expr) -> float:
+    return _FUNCTION_TOLERANCE if contains(velocity, fd.Function) else _FORMULA_TOLERANCE

@@ -1,0 +1,46 @@
+"""Can the control reach every component of a system?"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from scipy.sparse.csgraph import shortest_path
+from ufl.classes import Expr
+
+from fdctrl.algebra.distributed import own_rows
+from fdctrl.fem.expressions import Parameter, as_field, depends_on
+from fdctrl.fem.quadrature import operator_measure
+from fdctrl.problem.model import Model
+
+_ROUND_OFF = 1e-13
+
+
+def check_reachable(
+    model: Model,
+    controlled: tuple[bool, ...],
+    mesh: fd.MeshGeometry,
+    target: Expr,
+    time: Expr,
+    times: np.ndarray,
+) -> None:
+    """Refuse a system in which no chain of couplings leads from the control to some component."""
+    if all(controlled):
+        return
+    count, clock = len(controlled), Parameter(0.0)
+    space = fd.FunctionSpace(mesh, model.element(mesh, 1))
+    fields = fd.TrialFunction(space), fd.TestFunction(space)
+    tangent = ufl.replace(model.operator.tangent(*fields, as_field(target, mesh)), {time: clock})
+    strength = np.zeros((count, count))  # Of each component's effect on each.
+    for moment in times if depends_on(tangent, clock) else times[:1]:
+        clock.assign(moment)
+        matrix = fd.assemble(tangent * operator_measure(mesh, 2), mat_type="aij").petscmat
+        entries = own_rows(matrix).tocoo()
+        np.add.at(strength, (entries.col % count, entries.row % count), abs(entries.data))
+    strength = mesh.comm.allreduce(strength)
+    links = strength > _ROUND_OFF * strength.max()
+    links[: model.velocities, : model.velocities] = True  # Through the pressure.
+    reached = np.isfinite(shortest_path(links.astype(float))[list(controlled)]).any(axis=0)
+    if not reached.all():
+        raise ValueError(
+            f"the system cannot be controlled: near the target, nothing couples the components "
+            f"{np.flatnonzero(~reached).tolist()} to the controlled ones. Add them to `controlled`"
+        )

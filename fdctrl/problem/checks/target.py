@@ -1,0 +1,79 @@
+"""Does the target solve the uncontrolled equation?"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Zero
+
+from fdctrl.fem.expressions import Parameter, as_field, contains, depends_on, time_derivative
+from fdctrl.fem.poisson import InverseLaplacian, energy
+from fdctrl.fem.quadrature import data_measure, data_norm
+from fdctrl.problem.checks.incompressibility import has_divergence
+from fdctrl.problem.model import Model
+from fdctrl.problem.rates import first_mode
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.support.warn import warn
+
+# A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
+_FORMULA_TOLERANCE = 1e-4
+_FUNCTION_TOLERANCE = 1e-2
+# A flow's residual is the gradient of its pressure, of which a coarse mesh lets a little through.
+_PRESSURE_TOLERANCE = 1e-3
+
+
+def check_trajectory(
+    model: Model,
+    mesh: fd.MeshGeometry,
+    target: Expr,
+    source: Expr,
+    time: Expr,
+    final_time: float,
+) -> None:
+    """Warn if ȳ_t + a(ȳ, ·) − f, less any pressure gradient, is not small beside its terms.
+
+    Each is measured after one Poisson solve. That norm is weak enough to forgive the kinks of
+    a finite element target.
+    """
+    if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
+        return
+    clock = Parameter(0.0)
+    target, source = (ufl.replace(data, {time: clock}) for data in (target, source))
+    model = model.substituted({time: clock})
+    data = [target, source, *model.operator.data]
+    discrete = any(contains(item, fd.Function) for item in data)
+    steady = not any(depends_on(item, clock) for item in data)
+    rate = 1 / final_time + first_mode(model, mesh, target, clock, final_time).rate
+
+    flow = model.has_pressure
+    degree = 3 if flow else 2
+    states = StateSpace(model, mesh, degree)
+    smoothing = Projection(states, energy(mesh))
+    poisson = InverseLaplacian(mesh, degree, target.ufl_shape)
+    dx = data_measure(mesh, degree, *data)
+    field = as_field(target, mesh)
+
+    def terms(w: Expr) -> list[ufl.Form]:
+        change = ufl.inner(time_derivative(field, clock), w)
+        integrands = change, model.operator(field, w), -ufl.inner(source, w)
+        return [expand_derivatives(integrand * dx) for integrand in integrands]
+
+    equation_form = sum(terms(states.test))
+    scales = [*terms(poisson.test), Parameter(rate) * ufl.inner(field, poisson.test) * dx]
+    residual = size = 0.0
+    for moment in np.linspace(0, final_time, 1 if steady else 12):
+        clock.assign(moment)
+        if flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
+            return _warn(f"it is not divergence-free at t = {moment:.3g}")
+        residual = max(residual, fd.norm(smoothing.represent(equation_form).subfunctions[0]))
+        size = max(size, sum(fd.norm(poisson(form)) for form in scales))
+    tolerance = _PRESSURE_TOLERANCE if flow else _FORMULA_TOLERANCE
+    if residual > (_FUNCTION_TOLERANCE if discrete else tolerance) * size:
+        _warn(f"its relative residual is {residual / size:.1e}")
+
+
+def _warn(reason: str) -> None:
+    warn(
+        f"the target does not solve the equation: {reason}, so the control will miss it. "
+        "Check `target` (zero by default), `source`, `dirichlet` and `time`"
+    )

@@ -1,0 +1,225 @@
+"""What is asked: an equation, its data, a control region and a final time."""
+
+import copy
+from typing import Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.equations import BuiltIn, Equation
+from fdctrl.fem.expressions import (
+    Parameter,
+    StateData,
+    as_field,
+    as_shaped,
+    assignables,
+    copy_of,
+    fingerprint,
+)
+from fdctrl.fem.markers import Markers
+from fdctrl.problem.actuation.base import ActuatedRegion, Actuation
+from fdctrl.problem.actuation.interior import InteriorActuation
+from fdctrl.problem.checks.data import (
+    check_data,
+    check_domain,
+    check_mesh,
+    check_region,
+    checked_time,
+)
+from fdctrl.problem.checks.incompressibility import check_initial_flow
+from fdctrl.problem.checks.reachability import check_reachable
+from fdctrl.problem.checks.target import check_trajectory
+from fdctrl.problem.model import Dirichlet, Model
+from fdctrl.problem.regions import Region, WholeCells, as_indicator
+from fdctrl.support.arguments import positive_number
+
+DATA = ("initial", "target", "source")
+
+
+class ControlProblem:
+    """Find a control in `region` that takes `initial` onto `target` at `final_time`.
+
+    Data are numbers, UFL expressions, `Constant`s or `Function`s on `mesh`, and for a flow also
+    tuples of those. They are never changed, and each solve sees the values that were last
+    assigned to them.
+
+    Args:
+        equation: the PDE, such as `Heat()`.
+        mesh: a mesh of intervals, triangles, quadrilaterals or tetrahedra.
+        initial: the state at t = 0. It need not meet the boundary condition. A flow's is
+            projected, with a warning, if it does not or if it is not divergence-free.
+        region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
+            or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
+            control is instead the Dirichlet data of y − ȳ.
+        final_time: the time T.
+        target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
+            equation, and it gives the boundary values.
+        source: the equation's right-hand side f, zero by default.
+        time: the `Constant` that stands for t in the data.
+        dirichlet: the boundary markers on which y = ȳ, by default the whole boundary. Elsewhere
+            the flux is zero. It may map components to their own markers.
+        controlled: the components that the control acts on, by number or name; by default all.
+    """
+
+    @no_annotations
+    def __init__(
+        self,
+        equation: Equation,
+        mesh: fd.MeshGeometry,
+        *,
+        initial: StateData,
+        region: Region | ActuatedRegion,
+        final_time: float,
+        target: StateData | None = None,
+        source: StateData | None = None,
+        time: fd.Constant | None = None,
+        dirichlet: Dirichlet = None,
+        controlled: Markers | None = None,
+    ) -> None:
+        if not isinstance(equation, Equation):
+            raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
+        check_mesh(mesh)
+        self.equation = equation
+        self.mesh = mesh
+        self.final_time = positive_number("final_time", final_time)
+        self.time = Parameter(0.0) if time is None else checked_time(time)
+        for name, value in self._coefficients.items():
+            check_domain(name, value, mesh)
+        self.region: object = region
+        self.actuation = _actuation(region, controlled, equation, mesh)
+        self.model = Model.of(equation, mesh, dirichlet, self.actuation.driven)
+        shape = self.model.shape
+        self.initial = as_shaped("initial", initial, shape)
+        self.target = ufl.zero(*shape) if target is None else as_shaped("target", target, shape)
+        self.source = ufl.zero(*shape) if source is None else as_shaped("source", source, shape)
+        self._check()
+
+    @classmethod
+    def unchecked(
+        cls,
+        equation: Equation,
+        model: Model,
+        actuation: Actuation,
+        mesh: fd.MeshGeometry,
+        final_time: float,
+        time: fd.Constant,
+        data: dict[str, Expr],
+    ) -> Self:
+        """From the parts of one that was checked before. `data` has each of `DATA`."""
+        problem = cls.__new__(cls)
+        problem.equation, problem.model, problem.mesh = equation, model, mesh
+        problem.final_time, problem.time = final_time, time
+        for name in DATA:
+            setattr(problem, name, data[name])
+        problem.region, problem.actuation = actuation.region, actuation
+        problem._checked = problem.fingerprint(*problem.expressions)
+        return problem
+
+    def _check(self) -> None:
+        mesh, time = self.mesh, self.time
+        times = self.sample_times
+        for name, value in self._coefficients.items():
+            positive = isinstance(self.equation, BuiltIn) and name in self.equation.positive
+            check_data(name, value, mesh, time, times, positive=positive)
+        for value in self.model.operator.data:
+            if value not in set(self._coefficients.values()):
+                check_data("the equation's data", value, mesh, time, times)
+        check_data("initial", self.initial, mesh, time, times[:1])
+        check_data("target", self.target, mesh, time, times)
+        check_data("source", self.source, mesh, time, times)
+        check_region(self.indicator, mesh, time, times)
+        check_reachable(self.model, self.actuation.components, mesh, self.target, time, times)
+        check_trajectory(self.model, mesh, self.target, self.source, time, self.final_time)
+        if self.model.has_pressure:
+            check_initial_flow(self.model, mesh, self.initial_deviation, self.initial)
+        self._checked = self.fingerprint(*self.expressions)
+
+    @property
+    def _coefficients(self) -> dict[str, Expr]:
+        return self.equation.coefficients if isinstance(self.equation, BuiltIn) else {}
+
+    @property
+    def indicator(self) -> Expr:
+        return self.actuation.indicator
+
+    def control_cells(self) -> WholeCells:
+        """The cells in which the control acts, at any time."""
+        return WholeCells(self.mesh, self.indicator, self.time)
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        """The times at which data that change are examined."""
+        return np.linspace(0, self.final_time, 101)
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """All the data."""
+        data = (getattr(self, name) for name in DATA)
+        return [*self._coefficients.values(), *self.model.operator.data, *data, self.indicator]
+
+    @property
+    def initial_deviation(self) -> Expr:
+        """y0 − ȳ(0)"""
+        return ufl.replace(self.initial - self.target, {self.time: Parameter(0.0)})
+
+    @property
+    def operator_data(self) -> list[Expr]:
+        """The data in the equation for y − ȳ."""
+        target = [] if self.model.linear else [self.target]
+        return [*self.model.operator.data, self.indicator, *target]
+
+    @property
+    def target_field(self) -> Expr:
+        """ȳ, in a form whose gradient can be taken."""
+        return as_field(self.target, self.mesh)
+
+    def frozen_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
+        """Linear in u. If `frozen` is u it is a(ȳ + u, w) − a(ȳ, w), up to terms of third order."""
+        if isinstance(self.equation, BuiltIn) and self.equation.oseen:
+            return self.equation.oseen(u, w, self.target_field, frozen)
+        return self.model.operator.tangent(u, w, self.target_field + frozen / 2)
+
+    def fingerprint(self, *expressions: Expr) -> tuple[bytes, ...]:
+        """A digest of the present values in `expressions`, leaving out the time."""
+        return fingerprint(self.mesh, (a for a in assignables(*expressions) if a is not self.time))
+
+    def snapshot(self) -> Self:
+        """A copy with its own data and time, which no later `assign()` can reach.
+
+        Values that were assigned since the last check are checked now.
+        """
+        if self.fingerprint(*self.expressions) != self._checked:
+            self._check()
+        copies = {value: copy_of(value) for value in assignables(*self.expressions)}
+        snapshot = self.substituted(copies | {self.time: Parameter(0.0)})
+        snapshot._checked = snapshot.fingerprint(*snapshot.expressions)
+        return snapshot
+
+    def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
+        """An unchecked copy, on `mesh`, with `mapping` applied to the data and to the time."""
+        other = copy.copy(self)
+        other.mesh = self.mesh if mesh is None else mesh
+        other.time = mapping.get(self.time, self.time)
+        other.model = self.model.substituted(mapping)
+        if isinstance(self.equation, BuiltIn):
+            other.equation = self.equation.substituted(mapping)
+        for name in DATA:
+            setattr(other, name, ufl.replace(getattr(self, name), mapping))
+        other.actuation = self.actuation.substituted(mapping)
+        other.region = other.actuation.region
+        return other
+
+
+def _actuation(
+    region: Region | ActuatedRegion, controlled: object, equation: Equation, mesh: fd.MeshGeometry
+) -> Actuation:
+    layout = equation.state_layout(mesh.geometric_dimension)
+    numbers = range(layout.size)
+    acts = numbers if controlled is None else layout.indices("controlled", controlled)
+    components = tuple(i in acts for i in numbers)
+    if isinstance(region, ActuatedRegion):
+        return region.actuation(mesh, components)
+    return InteriorActuation(components, as_indicator(region, mesh))

@@ -1,0 +1,122 @@
+"""An equation on a mesh: its weak form, its finite elements and its boundary conditions."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Self, TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import FiniteElement, FiniteElementBase
+from ufl.classes import Expr
+
+from fdctrl.equations import Equation
+from fdctrl.equations.equation import StateLayout
+from fdctrl.equations.operator import Operator
+from fdctrl.fem.expressions import with_shape
+from fdctrl.fem.geometry import EVERYWHERE, Walls, boundary_mass, on_walls
+from fdctrl.fem.markers import Markers, resolve
+from fdctrl.fem.numbering import Space
+
+Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that a discretisation knows of the equation.
+
+    Attributes:
+        walls: for each component, where it has Dirichlet data. Elsewhere its flux is zero.
+        driven: for each component, the markers of those walls on which the control gives the data.
+    """
+
+    operator: Operator
+    layout: StateLayout
+    walls: tuple[Walls, ...]
+    driven: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(
+        cls,
+        equation: Equation,
+        mesh: fd.MeshGeometry,
+        dirichlet: Dirichlet,
+        driven: tuple[tuple[int, ...], ...],
+    ) -> Self:
+        """The model for these arguments of `ControlProblem`."""
+        layout, control = equation.state_layout(mesh.geometric_dimension), max(driven)
+        walls: list[Walls] = [EVERYWHERE] * layout.size
+        if not isinstance(dirichlet, Mapping):
+            dirichlet = dict.fromkeys(range(layout.size), dirichlet)
+        for key, markers in dirichlet.items():
+            for i in layout.indices("dirichlet", key):
+                walls[i] = _walls(markers, mesh, control)
+        operator = Operator.traced(equation.operator, mesh, layout.shape)
+        return cls(operator, layout, tuple(walls), driven)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the state, the source and the control."""
+        return self.layout.shape
+
+    @property
+    def velocities(self) -> int:
+        return self.layout.velocities
+
+    @property
+    def linear(self) -> bool:
+        return self.operator.linear
+
+    @property
+    def has_pressure(self) -> bool:
+        return self.velocities > 0
+
+    @property
+    def enclosed(self) -> bool:
+        """Whether every component has Dirichlet data on the whole boundary."""
+        return set(self.walls) == {EVERYWHERE}
+
+    def velocity(self, y: Expr) -> Expr:
+        whole = len(y) == self.velocities
+        return y if whole else ufl.as_vector([y[i] for i in range(self.velocities)])
+
+    def constraint(self, y: Expr) -> Expr:
+        """What the pressure keeps at zero."""
+        return ufl.div(self.velocity(y))
+
+    def element(self, mesh: fd.MeshGeometry, degree: int) -> FiniteElementBase:
+        return with_shape(FiniteElement("Lagrange", mesh.ufl_cell(), degree), self.shape)
+
+    def pressure_element(self, mesh: fd.MeshGeometry, degree: int) -> FiniteElementBase:
+        """Taylor–Hood: one degree below the velocity."""
+        if degree < 2:
+            raise ValueError("degree must be at least 2 for a flow, whose elements are Taylor–Hood")
+        return FiniteElement("Lagrange", mesh.ufl_cell(), degree - 1)
+
+    def wall_entries(self, space: Space) -> np.ndarray:
+        """Mask of this rank's entries of a state that have Dirichlet data."""
+        return np.column_stack([on_walls(space, walls) for walls in self.walls]).ravel()
+
+    def driven_entries(self, space: Space) -> np.ndarray:
+        """Mask of the entries that the control sets, without nodes shared with other walls."""
+
+        @cache
+        def nodes(walls: Walls, part: tuple[int, ...]) -> np.ndarray:
+            if part and walls == EVERYWHERE:  # The other walls may have no markers.
+                whole, own = (boundary_mass(space, w).getDiagonal().array_r for w in (walls, part))
+                apart = np.isclose(whole, own, rtol=1e-9, atol=0)[:: space.block_size]
+                return on_walls(space, part) & apart
+            others = tuple(w for w in walls if part and isinstance(w, int) and w not in part)
+            return on_walls(space, part) & ~on_walls(space, others)
+
+        return np.column_stack(list(map(nodes, self.walls, self.driven))).ravel()
+
+    def substituted(self, mapping: dict[Expr, Expr]) -> Self:
+        return replace(self, operator=self.operator.substituted(mapping))
+
+
+def _walls(markers: Markers | None, mesh: fd.MeshGeometry, control: tuple[int, ...]) -> Walls:
+    if markers is None or (isinstance(markers, str) and markers == EVERYWHERE):
+        return EVERYWHERE
+    return tuple(sorted({*resolve("dirichlet", markers, mesh, "boundary"), *control}))

@@ -1,0 +1,113 @@
+"""Control regions. Each becomes a 0/1 UFL indicator, and the control acts in its whole cells."""
+
+from collections.abc import Sequence
+from functools import reduce
+from numbers import Real
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Condition, Expr
+
+from fdctrl.fem.expressions import Data, as_scalar
+from fdctrl.fem.markers import Markers, are_markers, marked_cells, resolve
+from fdctrl.fem.sampling import Sampler
+from fdctrl.support.arguments import positive_number
+
+
+class Box:
+    """A product of open intervals, one for each coordinate: `Box((0.2, 0.6), (0, 1))`."""
+
+    def __init__(self, *intervals: Sequence[Data]) -> None:
+        if not intervals or not all(_is_pair(interval) for interval in intervals):
+            raise TypeError("Box takes one (low, high) pair for each coordinate")
+        for low, high in intervals:
+            if isinstance(low, int | float) and isinstance(high, int | float) and low >= high:
+                raise ValueError(f"the region is empty: ({low}, {high}) must have low < high")
+        self.intervals = intervals
+        self._ends = [[as_scalar("an end of a Box", end) for end in pair] for pair in intervals]
+
+    def __repr__(self) -> str:
+        return f"Box({', '.join(map(repr, self.intervals))})"
+
+    def _condition(self, x: Expr) -> Condition:
+        _check_dimension(self, len(self._ends), x)
+        sides = (ufl.And(low < x[i], x[i] < high) for i, (low, high) in enumerate(self._ends))
+        return reduce(ufl.And, sides)
+
+
+class Ball:
+    """An open ball: an interval, a disc or a solid sphere."""
+
+    def __init__(self, centre: Data | Sequence[Data], radius: Data) -> None:
+        if isinstance(radius, Real):
+            positive_number("the radius of the region", radius)
+        self.centre, self.radius = centre, radius
+        self._centre = [as_scalar("the centre of a Ball", c) for c in components(centre)]
+        self._radius = as_scalar("the radius of a Ball", radius)
+
+    def __repr__(self) -> str:
+        return f"Ball({self.centre!r}, {self.radius!r})"
+
+    def _condition(self, x: Expr) -> Condition:
+        _check_dimension(self, len(self._centre), x)
+        offset = x - ufl.as_vector(self._centre)
+        return ufl.sqrt(ufl.dot(offset, offset)) < self._radius
+
+
+Region: TypeAlias = Box | Ball | Markers | Expr
+
+
+def components(point: Data | Sequence[Data]) -> list[Data]:
+    """The coordinates of a point, which in one dimension may be a bare scalar."""
+    if isinstance(point, Expr):
+        return [point[i] for i in range(len(point))] if point.ufl_shape else [point]
+    return list(point) if isinstance(point, tuple | list | np.ndarray) else [point]
+
+
+def _is_pair(value: object) -> bool:
+    return isinstance(value, tuple | list | np.ndarray) and len(value) == 2
+
+
+def _check_dimension(region: Box | Ball, dimension: int, x: Expr) -> None:
+    if dimension != len(x):
+        raise ValueError(
+            f"the region {region} has dimension {dimension}, but the mesh has dimension {len(x)}"
+        )
+
+
+def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
+    """The indicator of a region of cells, however it is given."""
+    if isinstance(region, Box | Ball):
+        region = region._condition(ufl.SpatialCoordinate(mesh))
+    if isinstance(region, Condition):
+        region = ufl.conditional(region, 1.0, 0.0)
+    if isinstance(region, Expr):
+        return as_scalar("region", region)
+    if not are_markers(region):
+        raise TypeError(
+            "region must be a Box, a Ball, a Boundary, cell markers (integers or names), or a UFL "
+            f"condition or indicator, not {region!r}"
+        )
+    return marked_cells(resolve("the region", region, mesh, "cell"), mesh)
+
+
+class WholeCells:
+    """Finds which of this rank's cells lie wholly inside a region."""
+
+    def __init__(self, mesh: fd.MeshGeometry, indicator: Expr, time: Expr) -> None:
+        self._sampler = Sampler(mesh, indicator, time)
+        self._fixed = self._inside(0.0) if self._sampler.steady else None
+
+    def _inside(self, time: float) -> np.ndarray:
+        return np.all(self._sampler(time) > 0.5, axis=1)
+
+    def at(self, time: float) -> np.ndarray:
+        return self._inside(time) if self._fixed is None else self._fixed
+
+    def between(self, times: np.ndarray) -> np.ndarray:
+        """For each open interval between consecutive `times`, the cells that stay inside."""
+        fractions = np.linspace(1e-6, 1 - 1e-6, 5)
+        moments = times[:-1, np.newaxis] + np.outer(np.diff(times), fractions)
+        return np.array([np.all([self.at(t) for t in interval], axis=0) for interval in moments])

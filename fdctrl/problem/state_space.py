@@ -1,0 +1,184 @@
+"""An equation's states on a mesh, with the pressure that keeps a flow divergence-free."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.classes import Expr, Zero
+
+from fdctrl.algebra.factorisation import (
+    Factors,
+    factorised,
+    is_symmetric,
+    mass_solver,
+    needs_mumps,
+    with_identity_rows,
+)
+from fdctrl.fem.geometry import has_boundary, peak_node
+from fdctrl.fem.numbering import local_size
+from fdctrl.fem.quadrature import data_measure, data_norm, operator_measure
+from fdctrl.problem.model import Model
+from fdctrl.support.parallel import anywhere, largest
+
+_ROUND_OFF = 1e-11
+
+
+class StateSpace:
+    """The space V of the state or, for a flow, V × Q.
+
+    In this rank's part of a vector the state comes first. These masks are over that part.
+
+    Attributes:
+        on_boundary: the entries that have Dirichlet data.
+        on_control: those of them that a boundary control sets.
+        is_pressure: the pressure's.
+    """
+
+    def __init__(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.mesh, self.degree, self.model = mesh, degree, model
+        self.dx = operator_measure(mesh, degree)
+        self.space = self.V = fd.FunctionSpace(mesh, model.element(mesh, degree))
+        self.has_pressure = model.has_pressure
+        if self.has_pressure:
+            self.Q = fd.FunctionSpace(mesh, model.pressure_element(mesh, degree))
+            self.space = self.V * self.Q
+        self.size = local_size(self.space)
+        self.test = self.state(fd.TestFunction(self.space))
+        walls, control = model.wall_entries(self.V), model.driven_entries(self.V)
+        self.on_boundary, self.on_control = np.pad(
+            [walls, control], [(0, 0), (0, self.size - len(walls))]
+        )
+        self.is_pressure = np.arange(self.size) >= len(walls)
+        self.is_driven = any(model.driven)
+        if self.is_driven and not anywhere(mesh.comm, control):
+            raise ValueError(
+                "the control region is empty: it has no node apart from the other walls. "
+                "Refine the mesh, or raise the degree"
+            )
+
+    @cached_property
+    def mass(self) -> PETSc.Mat:
+        """The matrix of ∫ y·w, with no boundary conditions."""
+        trial = self.state(fd.TrialFunction(self.space))
+        return fd.assemble(ufl.inner(trial, self.test) * self.dx, mat_type="aij").petscmat
+
+    @cached_property
+    def constraint(self) -> PETSc.Mat:
+        """For a flow, the matrix of −∫ q ∇·w + r ∇·y."""
+        form = self.weak_form(lambda y, w: 0, fd.TrialFunction(self.space))
+        return fd.assemble(form, mat_type="aij").petscmat
+
+    @cached_property
+    def flux(self) -> np.ndarray:
+        """∫ ∇·w for each entry of a flow: what leaves through the boundary."""
+        return self.padded(fd.assemble(self.model.constraint(fd.TestFunction(self.V)) * self.dx))
+
+    def _has_flux(self, entries: np.ndarray) -> bool:
+        sizes = abs(self.flux)
+        return anywhere(self.mesh.comm, sizes[entries] > 1e-9 * largest(self.mesh.comm, sizes))
+
+    @cached_property
+    def pressure_is_free(self) -> bool:
+        """Whether it is so by a constant, as when a flow has no outlet."""
+        if not self.has_pressure or self.model.enclosed:
+            return self.has_pressure
+        return not (has_boundary(self.mesh) and self._has_flux(~self.on_boundary))
+
+    @cached_property
+    def control_has_flux(self) -> bool:
+        return self.is_driven and self._has_flux(self.on_control)
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """The entries on the boundary, and one of the pressure if that is free."""
+        fixed = self.on_boundary.copy()
+        if self.pressure_is_free:
+            fixed[self.is_pressure] = peak_node(self.Q, ufl.zero())
+        return np.flatnonzero(fixed)
+
+    @cached_property
+    def inside(self) -> PETSc.Vec:
+        """0 where y − ȳ is, and 1 elsewhere."""
+        values = 1.0 - (self.on_boundary & ~self.on_control)
+        return PETSc.Vec().createWithArray(values, (self.size, None), comm=self.mesh.comm)
+
+    def state(self, field: Expr) -> Expr:
+        """The state's part of a function, or a trial function, in `space`."""
+        return fd.split(field)[0] if self.has_pressure else field
+
+    def weak_form(self, operator: Callable[[Expr, Expr], Expr], field: Expr) -> ufl.Form:
+        """∫ operator(y, w) − q ∇·w − r ∇·y,  for the field (y, q) and the test function (w, r)."""
+        integrand = operator(self.state(field), self.test)
+        if self.has_pressure:
+            (y, q), (w, r) = fd.split(field), fd.TestFunctions(self.space)
+            integrand -= q * self.model.constraint(w) + r * self.model.constraint(y)
+        return integrand * self.dx
+
+    def padded(self, state: fd.Function | fd.Cofunction) -> np.ndarray:
+        """This rank's part of the vector that has this state and no pressure."""
+        values = np.zeros(self.size)
+        values[: state.dat.data_ro.size] = state.dat.data_ro.ravel()
+        return values
+
+    def factorised(self, matrix: PETSc.Mat) -> PETSc.KSP:
+        """A direct solver for `matrix`, whose `fixed` rows are overwritten by the identity's."""
+        return factorised(with_identity_rows(matrix, self.fixed), mumps=self._needs_mumps(matrix))
+
+    def factors(
+        self, matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None] | None = None
+    ) -> Factors:
+        """The quickest direct solver for `matrix`, with the `fixed` entries prescribed."""
+        symmetric, mumps = is_symmetric(matrix, ~self.is_pressure), self._needs_mumps(matrix)
+        return Factors(matrix, self.fixed, mumps=mumps, symmetric=symmetric, configure=configure)
+
+    def _needs_mumps(self, matrix: PETSc.Mat) -> bool:
+        return needs_mumps(matrix, self.mesh.topological_dimension, pivoting=self.has_pressure)
+
+
+class Projection:
+    """Onto the states with given boundary values, which for a flow are divergence-free."""
+
+    def __init__(
+        self, states: StateSpace, product: Callable[[Expr, Expr], Expr] | None = None
+    ) -> None:
+        """The inner `product` is by default that of L²."""
+        self._states, model = states, states.model
+        if product or model.has_pressure:
+            form = states.weak_form(product or ufl.inner, fd.TrialFunction(states.space))
+            self.ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
+        elif states.is_driven:  # The replay solves with it at every step.
+            self.ksp = states.factorised(states.mass.copy())
+        else:
+            self.ksp = mass_solver(with_identity_rows(states.mass.copy(), states.fixed))
+
+    def __call__(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
+        """The projection in L², with the values of `boundary`, or zero, on the boundary."""
+        states = self._states
+        dx = data_measure(states.mesh, states.degree, state)
+        load = None if isinstance(state, Zero) else ufl.inner(state, states.test) * dx
+        result = self.represent(load, boundary)
+        if states.has_pressure:
+            velocity, multiplier = result.subfunctions
+            multiplier.zero()
+            if fd.norm(velocity) <= _ROUND_OFF * data_norm(states.mesh, state):
+                velocity.zero()  # The state was a gradient.
+        return result
+
+    def represent(self, load: ufl.Form | None, boundary: fd.Function | None = None) -> fd.Function:
+        """The (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
+        states = self._states
+        assembled, result = fd.Cofunction(states.space.dual()), fd.Function(states.space)
+        if load is not None and not load.empty():
+            fd.assemble(load, tensor=assembled)
+        values = 0.0 if boundary is None else states.padded(boundary)[states.fixed]
+        with assembled.dat.vec as vector, result.dat.vec as solution:
+            vector.array[states.fixed] = solution.array[states.fixed] = values
+            self.ksp.solve(vector, solution)
+        if self.ksp.pc.getFailedReason():
+            raise ValueError(
+                "the mesh is too coarse for a flow: it leaves the pressure undetermined"
+            )
+        return result

@@ -1,0 +1,182 @@
+"""The result of a solve."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from mpi4py import MPI
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import Parameter
+from fdctrl.io.files import FilePath
+from fdctrl.io.vtk_series import write_series
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.solution.physical import ControlSlices, deviation_at, unweighted_norm
+from fdctrl.solution.pressure import Pressure
+from fdctrl.solution.storage import Record, read_solution, write_solution
+from fdctrl.spacetime.fields import CylinderField, Fields
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.support.arguments import time_within
+from fdctrl.verification.replay.report import VerificationReport, restored_report, stored_report
+
+
+@dataclass(frozen=True)
+class ArrowHurwiczHistory:
+    """Each entry is that after one more step.
+
+    Attributes:
+        field_changes: the paper's first error, ‖xⁿ − xⁿ⁻¹‖/‖xⁿ‖ in L² over space and time.
+        multiplier_changes: its second, the same for λ.
+        residuals: the norm of the system's residual, relative to that of the load.
+    """
+
+    field_changes: tuple[float, ...]
+    multiplier_changes: tuple[float, ...]
+    residuals: tuple[float, ...]
+
+
+class ControlSolution:
+    """A weighted control. Whether it works is for `verify` to say.
+
+    Attributes:
+        problem: the problem, with its data as they were at the solve.
+        cost: J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
+        iterations: the number of nonlinear iterations, 1 for a linear equation.
+        history: the relative change of y − ȳ, in L² over space and time, at each of them.
+        times: the time nodes. The last is the stop, after which the control is zero.
+        arrow_hurwicz: that iteration's history, if it was the solver.
+        report: the replay by which `find_control` judged it, or None if it has had none.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        domain: WeightedCylinder,
+        fields: Fields,
+        history: Sequence[float],
+        arrow_hurwicz: ArrowHurwiczHistory | None = None,
+    ) -> None:
+        self.problem = problem
+        self.cost = fields.cost
+        self.iterations = len(history)
+        self.history = tuple(history)
+        self.times = domain.times.copy()
+        self.arrow_hurwicz = arrow_hurwicz
+        self.report: VerificationReport | None = None
+        self._domain, self._fields = domain, fields
+
+    def __repr__(self) -> str:
+        return f"ControlSolution(cost={self.cost:.6g}, layers={self._domain.layers})"
+
+    @cached_property
+    def scaled_state(self) -> fd.Function:
+        """û = ρ (y − ȳ), on the extruded mesh."""
+        return self._scaled(self._fields.state, self._domain.inverse_weight, "scaled state")
+
+    @cached_property
+    def scaled_adjoint(self) -> fd.Function:
+        """p̂ = p/ρ0, on the extruded mesh."""
+        factor = self._domain.inverse_weight / self._domain.weight_ratio
+        return self._scaled(self._fields.adjoint, factor, "scaled adjoint")
+
+    @property
+    def spacetime_control(self) -> Expr:
+        """v, as UFL on the extruded mesh. A control on the boundary is its trace there."""
+        domain = self._domain
+        return domain.region * domain.actuation.acting(self._fields.control(domain))
+
+    @property
+    def spacetime_deviation(self) -> Expr:
+        """y − ȳ = û/ρ, as UFL on the extruded mesh."""
+        return self._fields.deviation(self._domain)
+
+    @cached_property
+    @no_annotations
+    def control_norm(self) -> float:
+        """The L² norm of v over ω × (0, T), or over Γ × (0, T)."""
+        return unweighted_norm(self._domain, self._fields, of_control=True)
+
+    @cached_property
+    @no_annotations
+    def state_norm(self) -> float:
+        """The L² norm of y − ȳ over Ω × (0, T)."""
+        return unweighted_norm(self._domain, self._fields, of_control=False)
+
+    @no_annotations
+    def control(self, time: float) -> fd.Function:
+        """v at this time: discontinuous in space, and zero outside ω.
+
+        On a boundary Γ it is continuous, and zero at every node off Γ.
+        """
+        return self._control_slices(time_within(time, self.problem.final_time))
+
+    @no_annotations
+    def state(self, time: float) -> fd.Function:
+        """The method's own y at this time. It reaches ȳ by construction, so proves nothing."""
+        state = self.deviation(time)
+        state.rename("state")
+        target = ufl.replace(self.problem.target, {self.problem.time: Parameter(float(time))})
+        state += fd.Function(state.function_space()).interpolate(target)
+        return state
+
+    @no_annotations
+    def deviation(self, time: float) -> fd.Function:
+        """y − ȳ at this time, which `state` would lose to round-off."""
+        return deviation_at(self._domain, self._fields, time_within(time, self.problem.final_time))
+
+    @no_annotations
+    def pressure(self, time: float) -> fd.Function:
+        """That of a flow's `state` and `control`. Unless there is an outlet, its mean is zero."""
+        if not self.problem.model.has_pressure:
+            raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
+        time = time_within(time, self.problem.final_time)
+        control = self._control_slices(time, rate=self.problem.actuation.is_dirichlet)
+        return self._pressure(time, self.state(time), control)
+
+    @no_annotations
+    def save(self, path: FilePath) -> None:
+        """Write it, with its problem and mesh. An old file is replaced only at the end."""
+        steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
+        report = None if self.report is None else stored_report(self.report)
+        history = {"changes": self.history, "arrow_hurwicz": steps, "report": report}
+        write_solution(path, Record(self.problem, self._domain, self._fields, history))
+
+    @no_annotations
+    def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
+        """Write a `.pvd` time series for ParaView. By default it has 51 times, from 0 to T."""
+        problem, T = self.problem, self.problem.final_time
+        times = [time_within(t, T) for t in (np.linspace(0, T, 51) if times is None else times)]
+        names = ["state", "deviation", "control", *["pressure"] * problem.model.has_pressure]
+        fields = {name: getattr(self, name) for name in names}
+        write_series(path, problem.model.layout, problem.mesh, fields, times)
+
+    @no_annotations
+    def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:
+        if self._fields.scaled:
+            return field.function
+        space = field.function.function_space()
+        return fd.Function(space, name=name).interpolate(factor * field.function)
+
+    @cached_property
+    def _pressure(self) -> Pressure:
+        return Pressure(self.problem, self._domain.degree)
+
+    @cached_property
+    def _control_slices(self) -> ControlSlices:
+        return ControlSlices(self.problem.model, self._domain, self._fields)
+
+
+@no_annotations
+def load(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> ControlSolution:
+    """Read what `ControlSolution.save` wrote, on any number of ranks. It runs no stored code."""
+    problem, domain, fields, history = read_solution(path, comm)
+    if steps := history["arrow_hurwicz"]:
+        steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
+    solution = ControlSolution(problem, domain, fields, history["changes"], steps)
+    if report := history.get("report"):
+        solution.report = restored_report(report, comm)
+    return solution

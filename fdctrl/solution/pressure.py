@@ -1,0 +1,45 @@
+"""The pressure that goes with a velocity."""
+
+import firedrake as fd
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import Parameter, time_derivative
+from fdctrl.fem.quadrature import data_measure
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.state_space import Projection, StateSpace
+
+
+class Pressure:
+    """Splits the forces on a flow into its acceleration and the gradient of a pressure.
+
+    The space-time system's own multiplier would not do: it lacks the target's pressure.
+    """
+
+    def __init__(self, problem: ControlProblem, degree: int) -> None:
+        self._problem = problem.substituted({problem.time: Parameter(0.0)})
+        self._states = StateSpace(problem.model, problem.mesh, degree)
+        self._projection = Projection(self._states)
+
+    def __call__(self, time: float, state: Expr, control: Expr) -> fd.Function:
+        """The q with  ∫ y_t·w − q ∇·w = ∫ (f + v)·w − a(y, w)  and  ∇·y_t = 0.
+
+        `control` is v or, on the boundary, its derivative in time. If q is free its mean is zero.
+        """
+        problem, states = self._problem, self._states
+        problem.time.assign(time)
+        w = states.test
+        dx = data_measure(problem.mesh, states.degree, problem.source)
+        forces = (ufl.inner(problem.source, w) - problem.model.operator(state, w)) * dx
+        on_boundary = fd.Function(states.V).interpolate(
+            time_derivative(problem.target_field, problem.time)
+        )
+        if problem.actuation.is_dirichlet:
+            on_boundary += control
+        else:
+            forces += ufl.inner(control, w) * problem.actuation.measure(states.mesh, states.degree)
+        part = self._projection.represent(forces, on_boundary).subfunctions[1]
+        pressure = fd.Function(part.function_space().collapse(), name="pressure")
+        mean = states.pressure_is_free * fd.assemble(part * states.dx) / fd.assemble(1 * states.dx)
+        pressure.dat.data_wo[:] = part.dat.data_ro - mean
+        return pressure

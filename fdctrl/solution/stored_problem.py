@@ -1,0 +1,101 @@
+"""A problem as plain data, whose expressions are rows of a table."""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.equations import Boussinesq, BuiltIn, Equation
+from fdctrl.equations.equation import StateLayout
+from fdctrl.equations.operator import Operator, symbol
+from fdctrl.fem.expression_table import TableWriter
+from fdctrl.fem.expressions import Parameter
+from fdctrl.fem.geometry import EVERYWHERE
+from fdctrl.problem.actuation.base import Actuation
+from fdctrl.problem.control_problem import DATA, ControlProblem
+from fdctrl.problem.model import Model
+
+
+class StoredEquation(Equation):
+    """One that held the user's own code, of which only the weak form that it made is kept."""
+
+    def __init__(self, operator: Operator, layout: StateLayout) -> None:
+        self._operator, self._layout = operator, layout
+        self.components = layout.size if layout.shape else None
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        return self._operator(y, w)
+
+    def state_layout(self, dimension: int) -> StateLayout:
+        return self._layout
+
+
+def symbols_of(problem: ControlProblem) -> dict[str, Expr]:
+    return {"time": problem.time, "y": problem.model.operator.y, "w": problem.model.operator.w}
+
+
+def new_symbols(entries: dict[str, Any], mesh: fd.MeshGeometry) -> dict[str, Expr]:
+    y, w = (symbol(mesh, tuple(entries["shape"])) for _ in range(2))
+    return {"time": Parameter(0.0), "y": y, "w": w}
+
+
+def describe(problem: ControlProblem, table: TableWriter) -> dict[str, Any]:
+    equation, model, actuation = problem.equation, problem.model, problem.actuation
+    entries: dict[str, Any] = {
+        "equation": None,
+        "shape": model.shape,
+        "operator": table.add(model.operator.integrand),
+        "velocities": model.velocities,
+        "walls": model.walls,
+        "scalars": model.layout.scalars,
+        "actuation": actuation.kind,
+        "controlled": actuation.components,
+        "indicator": table.add(actuation.indicator),
+        "markers": actuation.markers,
+        "final_time": problem.final_time,
+        **{name: table.add(getattr(problem, name)) for name in DATA},
+    }
+    if isinstance(equation, BuiltIn) and equation.builtin_name:
+        coefficients = {name: table.add(value) for name, value in equation.coefficients.items()}
+        entries |= {"equation": equation.builtin_name, "coefficients": coefficients}
+    return entries
+
+
+def restore(
+    entries: dict[str, Any], nodes: list[Expr], symbols: dict[str, Expr], mesh: fd.MeshGeometry
+) -> ControlProblem:
+    if "actuation" not in entries:
+        entries, nodes = _from_format_1(entries, len(nodes)), [*nodes, ufl.as_ufl(1.0)]
+    actuation = Actuation.by_kind[entries["actuation"]](
+        tuple(entries["controlled"]), nodes[entries["indicator"]], tuple(entries["markers"])
+    )
+    layout = StateLayout(tuple(entries["shape"]), entries["velocities"], tuple(entries["scalars"]))
+    model = Model(
+        Operator(nodes[entries["operator"]], symbols["y"], symbols["w"]),
+        layout,
+        tuple(EVERYWHERE if walls == EVERYWHERE else tuple(walls) for walls in entries["walls"]),
+        actuation.driven,
+    )
+    equation: Equation = StoredEquation(model.operator, layout)
+    if entries["equation"]:
+        coefficients = {name: nodes[row] for name, row in entries["coefficients"].items()}
+        equation = BuiltIn.by_name[entries["equation"]](**coefficients)
+    data = {name: nodes[entries[name]] for name in DATA}
+    return ControlProblem.unchecked(
+        equation, model, actuation, mesh, entries["final_time"], symbols["time"], data
+    )
+
+
+def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:
+    """Format 1 names neither the kind of control nor a flow's scalar, which was a temperature."""
+    markers, has_scalar = (
+        entries["control_boundary"],
+        0 < entries["velocities"] < sum(entries["shape"]),
+    )
+    return entries | {
+        "scalars": Boussinesq.scalars * has_scalar,
+        "actuation": "dirichlet" if markers else "interior",
+        "indicator": row_of_one if markers else entries["indicator"],
+        "markers": markers,
+    }

@@ -1,1 +1,0 @@
-"""Solving the space-time system, and the solution that results."""

@@ -1,5 +1,0 @@
-"""Solvers for the paper's formulations."""
-
-from fdctrl.solvers.paper.discretisation import PaperDiscretisation
-
-__all__ = ["PaperDiscretisation"]

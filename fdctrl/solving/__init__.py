@@ -1,0 +1,1 @@
+"""What all space-time solvers share: options, the nonlinear iteration, retries and diagnostics."""

@@ -1,0 +1,45 @@
+"""Signs, in a solved system, that its control should not be trusted."""
+
+import math
+
+import firedrake as fd
+
+from fdctrl.fem.sampling import cell_volumes
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.solution.physical import unweighted_norm
+from fdctrl.spacetime.fields import Fields
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.support.warn import warn
+
+ILL_CONDITIONED = (
+    "Check solver_parameters, if you passed any. Otherwise the control is too costly for double "
+    "precision, as when diffusion barely links the region to the rest of the domain within T: "
+    "lengthen final_time, widen the region, refine the mesh or pass an earlier stop"
+)
+_LARGEST_DUALITY_GAP = 1e-3
+# Resolved controls measure up to about 0.6, and those of too slow a diffusion 1.7 or more.
+_LARGEST_ROUGHNESS = 1.25
+
+
+def check_duality(fields: Fields) -> None:
+    """The cost equals its dual value only if the linear system was really solved."""
+    if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < math.inf:
+        raise fd.ConvergenceError(
+            f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its "
+            f"dual value {fields.dual_cost:.6g}. {ILL_CONDITIONED}"
+        )
+
+
+def check_resolution(solution: ControlSolution, fields: Fields, domain: WeightedCylinder) -> None:
+    """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
+    if domain.actuation.markers:
+        return
+    if solution.control_norm * domain.final_time <= solution.state_norm:
+        return  # Free decay does the work, and so small a control may be mere noise.
+    spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
+    roughness = unweighted_norm(domain, fields, of_control=True, lengths=spacing)
+    if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
+        warn(
+            "the mesh does not resolve this control, which varies within single cells, so it will "
+            "probably fail `verify`: refine the mesh, raise the degree, or widen the region"
+        )

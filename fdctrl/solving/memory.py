@@ -1,0 +1,70 @@
+"""What a solve will need, and what the machines have, in bytes over all ranks."""
+
+import math
+import os
+import resource
+from pathlib import Path
+from typing import NamedTuple
+
+import firedrake as fd
+from mpi4py import MPI
+
+from fdctrl.fem.expressions import depends_on
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.support.parallel import smallest
+
+_BYTES_PER_SPATIAL_FACTOR_ENTRY = 12
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+class SystemSize(NamedTuple):
+    """Of a space-time system."""
+
+    dimension: int
+    components: int  # Of the state.
+    in_space: int  # The unknowns at one time.
+    layers: int
+    time_degree: int
+    steady: bool  # If not, the operator has a matrix in space for each quadrature point in time.
+
+    @property
+    def unknowns(self) -> int:
+        return self.in_space * (2 * self.time_degree * self.layers + 1)
+
+
+def system_size(
+    problem: ControlProblem,
+    degree: int,
+    layers: int,
+    time_degree: int,
+    mesh: fd.MeshGeometry | None = None,
+) -> SystemSize:
+    """That of the default formulation, on the problem's mesh or on another."""
+    mesh, model = problem.mesh if mesh is None else mesh, problem.model
+    states = fd.FunctionSpace(mesh, model.element(mesh, degree))
+    in_space = states.dim()
+    if model.has_pressure:
+        in_space += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
+    steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
+    return SystemSize(
+        mesh.topological_dimension, states.block_size, in_space, layers, time_degree, steady
+    )
+
+
+def spatial_factor_memory(size: SystemSize) -> float:
+    """That of the factors of one matrix in space."""
+    nodes = size.in_space / size.components
+    per_node = {1: 10.0, 2: 3.5 * math.log2(nodes + 1), 3: 9 * nodes ** (1 / 3)}[size.dimension]
+    return _BYTES_PER_SPATIAL_FACTOR_ENTRY * per_node * nodes * size.components**2
+
+
+def available_memory(comm: MPI.Comm) -> float:
+    """Work is shared equally, so the rank with the least decides."""
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
+            machine = min(machine, int(limit))
+    share = machine / comm.allgather(name := MPI.Get_processor_name()).count(name)
+    if (process := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+        share = min(share, process)
+    return comm.size * smallest(comm, share)

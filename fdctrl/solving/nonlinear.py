@@ -1,0 +1,113 @@
+"""The nonlinear iteration of every solver: when it ends, and continuation in the initial state."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import firedrake as fd
+
+from fdctrl.support import progress
+from fdctrl.support.continuation import continuation
+
+# A change must beat the best by this factor to count: in a cycle they differ only by round-off.
+_PROGRESS = 1.001
+# A stage on the way to the whole data is needed only as a guess for the next.
+STAGE_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class Method:
+    exact_jacobian: bool  # Or else the matrix with its nonlinear term frozen.
+    patience: int  # How many iterations may pass with no smaller change than before.
+    smallest_stride: float  # Of the continuation, as a fraction of the data.
+
+
+DEFAULT_METHOD = "newton"
+METHODS = {
+    DEFAULT_METHOD: Method(exact_jacobian=True, patience=2, smallest_stride=1 / 32),
+    "fixed-point": Method(exact_jacobian=False, patience=10, smallest_stride=1),
+}
+LIMITS = {
+    "snes_stol": 1e-7,  # Read as the relative change of y − ȳ in L².
+    "snes_max_it": 100,
+}
+
+
+class Iteration:
+    """The relative changes of y − ȳ in one nonlinear iteration, and whether it should go on.
+
+    For a nonsmooth operator the iteration can cycle, as the derivative in the adjoint equation
+    jumps. A solver may then *anchor* that equation at the present state.
+    """
+
+    def __init__(self, method: Method, limit: int, has_kinks: bool) -> None:
+        self.changes: list[float] = []
+        self._patience, self._limit, self._may_anchor = method.patience, limit, has_kinks
+        self._first = 0  # Progress is judged from this change on.
+
+    def record(self, change: float) -> float:
+        self.changes.append(math.inf if math.isnan(change) else change)
+        progress.report(f"iteration {len(self.changes)} changed {change:.1e}", always=True)
+        return self.changes[-1]
+
+    def restart(self) -> None:
+        """Judge progress afresh, because the equations have changed."""
+        self._first = len(self.changes)
+
+    @property
+    def has_failed(self) -> bool:
+        """Whether it has reached its limit, overflowed, or stopped making progress."""
+        recent = self.changes[self._first :]
+        best = next(n for n, change in enumerate(recent) if change <= _PROGRESS * min(recent))
+        stalled = len(recent) - 1 - best >= self._patience
+        return stalled or recent[-1] == math.inf or len(self.changes) >= self._limit
+
+    def restart_anchored(self) -> bool:
+        """After a failure, whether to anchor and go on. That is tried once, near a solution."""
+        near = 0 < len(self.changes) < self._limit and self.changes[-1] < STAGE_TOLERANCE
+        if not (self._may_anchor and near):
+            return False
+        self._may_anchor = False
+        self.restart()
+        return True
+
+
+def solve_nonlinear(
+    stage: Callable[[Iteration, float, float], bool], method: Method, limit: int, has_kinks: bool
+) -> list[float]:
+    """Solve for a growing fraction of y0 − ȳ(0), and return all the relative changes.
+
+    `stage(iteration, fraction, reached)` iterates from the solution for the fraction `reached`,
+    and says whether it converged.
+    """
+    stages: list[tuple[float, list[float]]] = []
+
+    def attempt(fraction: float, reached: float) -> bool:
+        iteration = Iteration(method, limit, has_kinks)
+        stages.append((fraction, iteration.changes))
+        return stage(iteration, fraction, reached)
+
+    if (reached := continuation(attempt, method.smallest_stride)) < 1:
+        raise _divergence(stages, reached, method)
+    return [change for _, changes in stages for change in changes]
+
+
+def _divergence(
+    stages: list[tuple[float, list[float]]], reached: float, method: Method
+) -> fd.ConvergenceError:
+    if reached:
+        advice = f"Only {reached:.0%} of y0 − ȳ(0) could be controlled. "
+    else:
+        advice = "" if method.exact_jacobian else 'The default, "newton", reaches further. '
+    lines = [
+        "the nonlinear iteration did not converge: the initial state is too far from the target. "
+        f"{advice}Start nearer, lengthen final_time, widen the region or refine the mesh. "
+        "The relative changes were",
+        *(
+            f"  with {fraction:.0%} of the data: " + ", ".join(f"{c:.1e}" for c in changes)
+            for fraction, changes in stages
+        ),
+    ]
+    error = fd.ConvergenceError("\n".join(lines))
+    error.history = tuple(change for _, changes in stages for change in changes)
+    return error

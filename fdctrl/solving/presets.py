@@ -1,0 +1,51 @@
+"""The argument `solver_parameters`, and PETSc's options for a direct solve."""
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+from petsctools import flatten_parameters
+
+# A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
+# is only ever a preconditioner. Strong convection needs the largest.
+FAST_PIVOTING, CAREFUL_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-4, 1e-2
+FACTORISATION: dict[str, Any] = {
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_cntl_1": FAST_PIVOTING,
+    "mat_mumps_icntl_12": 1,  # A search for 2 × 2 pivots would take longer than all the rest.
+    "mat_mumps_icntl_14": 50,  # Extra workspace, in percent.
+}
+DIRECT = {
+    "ksp_type": "fgmres",
+    "ksp_rtol": 1e-12,
+    "ksp_atol": 0.0,
+    "ksp_max_it": 30,
+    **FACTORISATION,
+}
+
+
+class SolverParameters(NamedTuple):
+    """What `solver_parameters` asks for."""
+
+    preset: str | None
+    options: dict[str, Any]
+
+    @property
+    def replaces_preset(self) -> bool:
+        return "pc_type" in self.options
+
+
+def read_solver_parameters(
+    parameters: Mapping[str, Any] | str | None, presets: Collection[str]
+) -> SolverParameters:
+    if isinstance(parameters, str):
+        parameters = {"preset": parameters}
+    if not isinstance(parameters, Mapping | None):
+        raise TypeError(f"solver_parameters must be a dict or a preset's name, not {parameters!r}")
+    options = dict(flatten_parameters(dict(parameters or {})))
+    preset = options.pop("preset", None)
+    if preset is not None and preset not in presets:
+        raise ValueError(f"solver_parameters {preset!r} is not one of {sorted(presets)}")
+    if preset is not None and "pc_type" in options:
+        raise ValueError("solver_parameters may set either preset or pc_type, not both")
+    return SolverParameters(preset, options)

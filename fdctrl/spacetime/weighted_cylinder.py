@@ -1,0 +1,123 @@
+"""The cylinder of one problem, with its weights, control region and quadrature."""
+
+import math
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import Parameter
+from fdctrl.fem.numbering import Space
+from fdctrl.fem.quadrature import data_measure, operator_degree
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.spacetime.cylinder import Cylinder
+from fdctrl.spacetime.weights import Units
+from fdctrl.support.parallel import anywhere
+
+
+class WeightedCylinder(Cylinder):
+    """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer.
+
+    Attributes:
+        active: whether ω holds each [layer, cell].
+        uniform: whether χ is a constant.
+        runs: for each layer, how often ω has changed before it.
+    """
+
+    def __init__(
+        self,
+        problem: ControlProblem,
+        times: np.ndarray,
+        chi: Expr,
+        degree: int,
+        time_degree: int,
+        units: Units | None = None,
+        active: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(problem.mesh, times)
+        self.degree, self.time_degree = degree, time_degree
+        self.final_time = problem.final_time
+        self.base_chi = chi
+        self.uniform = isinstance(chi, fd.Constant)
+        self.units = units or Units()
+        self._quadrature = operator_degree(problem.mesh, degree), 2 * time_degree + 3
+        self.actuation = problem.actuation
+
+        if active is None:
+            active = problem.control_cells().between(times)
+        self.active = active
+        if not anywhere(problem.mesh.comm, self.active):
+            raise ValueError(
+                "the control region is empty: no cell stays inside it for a whole time layer "
+                f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
+            )
+        moves = [anywhere(problem.mesh.comm, c) for c in self.active[1:] != self.active[:-1]]
+        self.runs = np.cumsum([0, *moves])
+
+    @property
+    def cells_by_run(self) -> np.ndarray:
+        """Whether ω holds each [run, cell]."""
+        return self.active[np.searchsorted(self.runs, range(self.runs[-1] + 1))]
+
+    @cached_property
+    def chi(self) -> Expr:
+        return self.lift(self.base_chi)
+
+    @cached_property
+    def grad_chi(self) -> Expr | None:
+        return None if self.uniform else self.grad(self.chi)
+
+    @cached_property
+    def tau(self) -> Expr:
+        return Parameter(self.final_time) - self.t
+
+    @cached_property
+    def region(self) -> fd.Function:
+        return self.by_layer(self.active.T)
+
+    @property
+    def dQ(self) -> ufl.Measure:
+        return fd.dx(domain=self.mesh, degree=self._quadrature)
+
+    @property
+    def d_stop(self) -> ufl.Measure:
+        return fd.ds_t(domain=self.mesh, degree=(self._quadrature[0], 0))
+
+    @property
+    def d_control(self) -> ufl.Measure:
+        """The measure of the control's norm, which may be on the boundary."""
+        markers = self.actuation.markers
+        return fd.ds_v(markers, domain=self.mesh, degree=self._quadrature) if markers else self.dQ
+
+    @property
+    def inverse_weight(self) -> Expr:
+        """1/ρ"""
+        return ufl.exp(-self.chi / self.tau)
+
+    @cached_property
+    def weight_ratio(self) -> Expr:
+        """ρ0/ρ = τ^{3/2}/√t0"""
+        return self.tau * ufl.sqrt(self.tau / Parameter(self.units.time))
+
+    def initial_load(self, deviation: Expr, space: Space, scaled: bool) -> fd.Cofunction:
+        """∫ u0 p'(0), for p' in a space on the base mesh. If it is `scaled`, ∫ ρ0(0) u0 p̂'(0)."""
+        load, T = fd.Cofunction(space.dual()), self.final_time
+        if not isinstance(deviation, ufl.classes.Zero):
+            factor = self.units.weight_ratio(T) if scaled else 1.0
+            if scaled and self.uniform:
+                factor *= math.exp(float(self.base_chi) / T)
+            elif scaled:
+                deviation = ufl.exp(self.base_chi / Parameter(T)) * deviation
+            dx = data_measure(self.base, self.degree, deviation)
+            fd.assemble(ufl.inner(deviation, fd.TestFunction(space)) * dx, tensor=load)
+            load.dat.data[:] *= factor
+        return load
+
+
+def scaled(symbol: Expr, field: Expr, gradient: Expr, slope: Expr | None) -> dict[Expr, Expr]:
+    """`symbol` and its gradient, for exp(φ) `field`, with that factor taken out. ∇φ is `slope`."""
+    if slope is not None:
+        gradient += ufl.outer(field, slope)
+    return {symbol: field, ufl.grad(symbol): gradient}

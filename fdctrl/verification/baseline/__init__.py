@@ -1,0 +1,1 @@
+"""`minimum_norm_control`: the control of least L² norm, computed with pyadjoint."""

@@ -1,0 +1,163 @@
+"""Bounds on a stepwise control: the projection onto them in L², and a step within them.
+
+The Hessian H of the miss has few eigenvalues that matter. So it is replaced by Σ q qᵀ, which agrees
+with it in the directions tried so far. That model's minimiser is the projection of −g − Σ a q,
+for a few numbers a, and is the next direction. With no bounds this is conjugate gradients.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import TypeAlias
+
+import numpy as np
+
+from fdctrl.problem.actuation.base import StepwiseControls
+
+Bound: TypeAlias = float | Sequence[float | None] | None
+# Changing every wrong guess at once is quick, but can cycle. Changing one at a time cannot.
+_ROUNDS_OF_ALL = 10
+_MOST_ROUNDS = 2000
+_MOST_NEWTON_STEPS = 100
+_HALVINGS = 60
+
+
+def read_bounds(bounds: object, components: int) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bound of each component."""
+    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
+        raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}")
+    ends = []
+    for end, absent in zip(bounds, (-math.inf, math.inf), strict=True):
+        values = list(end) if isinstance(end, tuple | list | np.ndarray) else [end] * components
+        numbers = all(isinstance(v, Real | None) and not isinstance(v, bool) for v in values)
+        if len(values) != components or not numbers:
+            raise TypeError(
+                f"each of bounds must be a number or None, or {components} of those, not {end!r}"
+            )
+        ends.append(np.array([absent if value is None else value for value in values], dtype=float))
+    lower, upper = ends
+    if not np.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf)):
+        raise ValueError(f"bounds must have lower ≤ upper, and admit a number: not {bounds!r}")
+    return lower, upper
+
+
+class Bounds:
+    """They are put on each cell's Bernstein coefficients, and so hold at every point.
+
+    On a boundary they are put on the nodal values.
+    """
+
+    def __init__(self, controls: StepwiseControls, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._controls = controls
+        basis = controls.bounded_basis()
+        self._basis, self._inverse = basis, np.linalg.inv(basis)
+        steps, _, size, components = controls.active.shape
+        # Each row of these belongs to one small problem: one step, block and component.
+        self._mass = np.tile((basis.T @ controls.mass @ basis).repeat(components, 0), (steps, 1, 1))
+        self._lower, self._upper = (
+            self._rows(np.where(controls.active, bound[controls.component], 0.0))
+            for bound in (lower, upper)
+        )
+        self._side = np.zeros(self._lower.shape, dtype=int)  # −1 at the lower, 1 at the upper.
+
+    def project(self, values: np.ndarray) -> np.ndarray:
+        """The nearest admissible control, by principal pivoting from the last one's active set."""
+        wanted, side = self._rows(self._inverse @ values), self._side
+        result, rows = wanted.copy(), np.arange(len(wanted))
+        for turn in range(_MOST_ROUNDS):
+            mass, lower, upper = self._mass[rows], self._lower[rows], self._upper[rows]
+            held = np.select([side[rows] < 0, side[rows] > 0], [lower, upper], wanted[rows])
+            free, shift = side[rows] == 0, (held - wanted[rows])[..., np.newaxis]
+            change = np.linalg.solve(_among(mass, free), -(mass @ shift) * free[..., np.newaxis])
+            result[rows] = trial = held + change[..., 0]
+            force = (mass @ (shift + change))[..., 0]
+            slack = 1e-12 * abs(wanted[rows]).max(axis=1, keepdims=True, initial=0)
+            beyond = (trial > upper + slack).astype(int) - (trial < lower - slack)
+            stays = (side[rows] * force <= slack * mass[:, :1, 0]) | (lower == upper)
+            better = np.where(free, beyond, side[rows] * stays)
+            wrong = better != side[rows]
+            if turn >= _ROUNDS_OF_ALL:
+                wrong &= wrong.cumsum(axis=1) == 1
+            side[rows] = np.where(wrong, better, side[rows])
+            if not len(rows := rows[wrong.any(axis=1)]):
+                break
+        return self._basis @ self._array(np.clip(result, self._lower, self._upper))
+
+    def gram(self, directions: np.ndarray) -> np.ndarray:
+        """⟨q_i, P′ q_j⟩ for these directions q, where P′ is the last projection's derivative."""
+        free = self._side == 0
+        rows = free.any(axis=1)
+        loads = np.stack([self._rows(self._inverse @ q)[rows] for q in directions], axis=-1)
+        loads = (self._mass[rows] @ loads) * free[rows, :, np.newaxis]
+        root = np.linalg.inv(np.linalg.cholesky(_among(self._mass[rows], free[rows])))
+        factors = (root @ loads).reshape(-1, len(directions))
+        return self._controls.comm.allreduce(factors.T @ factors)
+
+    def _rows(self, values: np.ndarray) -> np.ndarray:
+        return values.swapaxes(2, 3).reshape(-1, values.shape[2])
+
+    def _array(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(self._controls.active.swapaxes(2, 3).shape).swapaxes(2, 3)
+
+
+def _among(mass: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """The matrices among the free entries, with only their diagonals for the others."""
+    return mass * (
+        (free[:, :, np.newaxis] & free[:, np.newaxis]) | np.eye(free.shape[1], dtype=bool)
+    )
+
+
+class BoundedModel:
+    """The minimiser `values`, within the bounds, of ½‖v‖² + ⟨g, s⟩ + ½ Σ ⟨q, s⟩², s = v − start."""
+
+    def __init__(
+        self, controls: StepwiseControls, bounds: Bounds, start: np.ndarray, gradient: np.ndarray
+    ) -> None:
+        self._controls, self._bounds = controls, bounds
+        self._start, self._gradient = start, gradient
+        self._tried = self._products = np.empty((0, *start.shape))  # H tried[i] is products[i].
+        self._amounts = np.empty(0)
+        self.values = bounds.project(-gradient)
+
+    def improve(self, hessian: Callable[[np.ndarray], np.ndarray], tolerance: float) -> bool:
+        """Learn H along the step, unless `values` is within this relative error of the truth."""
+        controls, direction = self._controls, self.values - self._start
+        for _ in range(2):  # The second pass removes the first's round-off.
+            direction = direction - np.tensordot(self._along(direction), self._tried, 1)
+        product = hessian(direction)  # What the model's gradient lacks.
+        curvature = controls.inner(direction, product)
+        if controls.norm(product) <= tolerance * controls.norm(self.values) or not curvature > 0:
+            return False
+        self._tried = np.concatenate([self._tried, [direction / math.sqrt(curvature)]])
+        self._products = np.concatenate([self._products, [product / math.sqrt(curvature)]])
+        self._amounts = np.append(self._amounts, 0.0)
+        self._maximise_dual(tolerance / 100)
+        return True
+
+    def _along(self, values: np.ndarray) -> np.ndarray:
+        """⟨q, values⟩ for each q"""
+        weighted = self._controls.mass @ values
+        return self._controls.comm.allreduce(np.tensordot(self._products, weighted, weighted.ndim))
+
+    def _slope(self, amounts: np.ndarray) -> np.ndarray:
+        """That of the dual function, which is concave in the amounts. It moves `values`."""
+        self.values = self._bounds.project(
+            -self._gradient - np.tensordot(amounts, self._products, 1)
+        )
+        return self._along(self.values - self._start) - amounts
+
+    def _maximise_dual(self, tolerance: float) -> None:
+        """By Newton's method, with each step cut back to where the dual still rises."""
+        controls, slope = self._controls, self._slope(self._amounts)
+        for _ in range(_MOST_NEWTON_STEPS):
+            lack = controls.norm(np.tensordot(slope, self._products, 1))
+            if lack <= tolerance * controls.norm(self.values):
+                return
+            step = np.linalg.solve(np.eye(len(slope)) + self._bounds.gram(self._products), slope)
+            rise = slope @ step
+            for _ in range(_HALVINGS):
+                slope = self._slope(self._amounts + step)
+                if slope @ step >= -rise / 2:
+                    break
+                step, rise = step / 2, rise / 2
+            self._amounts = self._amounts + step

@@ -1,0 +1,133 @@
+"""Minimising ½‖v‖² + miss(v), in the inner product of L²(ω × (0, T))."""
+
+import math
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+
+from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.support import progress
+from fdctrl.verification.baseline.bounds import BoundedModel, Bounds
+
+# The Hessian is at least the identity, so the gradient bounds the error in the control.
+_RELATIVE_ERROR = 1e-2
+_MOST_KRYLOV_ITERATIONS = 500
+_MOST_STEPS = 50
+_HALVINGS = 12
+_TOO_SLOW = (
+    f"the baseline did not converge in {_MOST_KRYLOV_ITERATIONS} iterations: raise the penalty"
+)
+
+
+def minimise(
+    controls: StepwiseControls,
+    miss: pyadjoint.ReducedFunctional,
+    values: np.ndarray,
+    bounds: Bounds | None,
+) -> tuple[np.ndarray, int]:
+    """The minimiser and the Krylov iterations, by Gauss–Newton from these admissible values.
+
+    That takes one step if `miss` is quadratic.
+    """
+    iterations, last = 0, (values, controls.zero())
+    ceiling = controls.norm(values) ** 2 / 2 + float(miss(controls.functions(values)))
+    for _ in range(_MOST_STEPS):
+        gradient = controls.gradient(miss)
+        if not math.isfinite(controls.norm(gradient)):
+            raise fd.ConvergenceError("the uncontrolled run overflows: shorten the final time")
+        residual = (bounds.project(-gradient) if bounds else -gradient) - values
+        if controls.norm(residual) <= _RELATIVE_ERROR * controls.norm(values):
+            return values, iterations
+        if bounds:
+            step, count = _bounded_step(controls, miss, values, gradient, bounds)
+        else:
+            step, count = _conjugate_gradients(controls, miss, values, residual)
+        steadied, last = _steadied(controls, values, step, *last), (values, step)
+        values = _damped(controls, miss, values, steadied, ceiling)
+        iterations += count
+    raise fd.ConvergenceError(
+        f"the baseline did not converge in {_MOST_STEPS} Gauss–Newton steps: raise the penalty"
+    )
+
+
+def _conjugate_gradients(
+    controls: StepwiseControls,
+    miss: pyadjoint.ReducedFunctional,
+    values: np.ndarray,
+    residual: np.ndarray,
+) -> tuple[np.ndarray, int]:
+    """Solve (I + the Hessian of `miss` at `values`) step = residual.
+
+    Each direction is made conjugate to all the earlier ones. The Hessian's few huge eigenvalues
+    would otherwise be found again and again through round-off.
+    """
+    step = controls.zero()
+    history: list[tuple[np.ndarray, np.ndarray]] = []
+    while controls.norm(residual) > 0.9 * _RELATIVE_ERROR * controls.norm(values + step):
+        if len(history) == _MOST_KRYLOV_ITERATIONS:
+            raise fd.ConvergenceError(_TOO_SLOW)
+        progress.report(f"iteration {len(history) + 1}, gradient {controls.norm(residual):.1e}")
+        direction = residual.copy()
+        for earlier, product in history:
+            direction -= controls.inner(direction, product) * earlier
+        product = direction + controls.hessian(miss, direction)
+        curvature = controls.inner(direction, product)
+        if not curvature > 0:
+            raise fd.ConvergenceError("round-off stopped the baseline: raise the penalty")
+        length = controls.inner(residual, direction) / curvature
+        step += length * direction
+        residual = residual - length * product
+        history.append((direction / math.sqrt(curvature), product / math.sqrt(curvature)))
+    return step, len(history)
+
+
+def _bounded_step(
+    controls: StepwiseControls,
+    miss: pyadjoint.ReducedFunctional,
+    values: np.ndarray,
+    gradient: np.ndarray,
+    bounds: Bounds,
+) -> tuple[np.ndarray, int]:
+    model = BoundedModel(controls, bounds, values, gradient)
+    for count in range(1, _MOST_KRYLOV_ITERATIONS):
+        progress.report(f"iteration {count}")
+        if not model.improve(partial(controls.hessian, miss), 0.9 * _RELATIVE_ERROR):
+            return model.values - values, count
+    raise fd.ConvergenceError(_TOO_SLOW)
+
+
+def _steadied(
+    controls: StepwiseControls,
+    values: np.ndarray,
+    step: np.ndarray,
+    last_values: np.ndarray,
+    last_step: np.ndarray,
+) -> np.ndarray:
+    """If two steps swing back and forth, aim between their ends, as Anderson's method would."""
+    if controls.inner(step, last_step) >= -(controls.norm(last_step) ** 2) / 4:
+        return step
+    share = controls.inner(step, step - last_step) / controls.norm(step - last_step) ** 2
+    return step + share * (last_values + last_step - values - step)
+
+
+def _damped(
+    controls: StepwiseControls,
+    miss: pyadjoint.ReducedFunctional,
+    values: np.ndarray,
+    step: np.ndarray,
+    ceiling: float,
+) -> np.ndarray:
+    """Move by as much of `step` as keeps the cost under `ceiling`, and leave the tape there.
+
+    To ask for descent would refuse good steps: the penalty magnifies the little that they miss by.
+    """
+    for halvings in range(_HALVINGS):
+        trial = values + step / 2**halvings
+        try:
+            if controls.norm(trial) ** 2 / 2 + miss(controls.functions(trial)) <= ceiling:
+                return trial
+        except fd.ConvergenceError:
+            continue
+    raise fd.ConvergenceError("the baseline found no way to lower its cost: raise the penalty")

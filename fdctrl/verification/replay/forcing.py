@@ -1,0 +1,84 @@
+"""A control, as the right-hand side of the replay."""
+
+from typing import Protocol
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import as_shaped, assignables, polynomial_degree
+from fdctrl.fem.refinement import Refinement
+from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.verification.stepping.matrices import Matrices
+from fdctrl.verification.stepping.schedule import Step
+
+
+class Controlled(Protocol):
+    """All that the replay needs. An attribute `times` may list where the control jumps."""
+
+    @property
+    def problem(self) -> ControlProblem: ...
+
+    def control(self, time: float) -> Expr: ...
+
+
+def control_degree(solution: Controlled) -> int:
+    """The degree in space of the control, and at least 2."""
+    problem = solution.problem
+    control = as_shaped("the control", solution.control(0.0), problem.initial.ufl_shape)
+    check_data("the control", control, problem.mesh, problem.time, np.zeros(1))
+    functions = [value for value in assignables(control) if isinstance(value, fd.Function)]
+    return max([2, *map(polynomial_degree, functions)])
+
+
+def jump_times(solution: Controlled) -> np.ndarray:
+    return np.asarray(getattr(solution, "times", ()), dtype=float)
+
+
+class Forcing:
+    """The load P v and the lift E v of a control, on the fine mesh and averaged over a time step.
+
+    The control is cut off to ω here, so that one which acts elsewhere gains nothing by it.
+    """
+
+    def __init__(
+        self,
+        solution: Controlled,
+        degree: int,
+        refinement: Refinement,
+        matrices: Matrices,
+        points: int,
+    ) -> None:
+        """`degree` is the control's in space. Its mean is taken by Gauss's rule, with `points`."""
+        self._rule = np.polynomial.legendre.leggauss(points)
+        problem = solution.problem
+        self._solution, self._jumps = solution, jump_times(solution)
+        self._cells = problem.control_cells()
+        self._support: tuple[np.ndarray, np.ndarray] | None = None  # Some cells, and their mask.
+        self._space = problem.actuation.space(problem.model, problem.mesh, degree)
+        to_fine = refinement.matrix(self._space, matrices.states.degree)
+        self._input_map, self._control = matrices.input_map.after(to_fine), to_fine.createVecRight()
+
+    def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
+        # The rule keeps its order only if it is applied between the jumps.
+        jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
+        ends = np.concatenate([[step.start], jumps, [step.end]])
+        mean = sum(
+            weight * half / step.length * self._sample(float(start + (1 + place) * half))
+            for start, half in zip(ends[:-1], np.diff(ends) / 2, strict=True)
+            for place, weight in zip(*self._rule, strict=True)
+        )
+        self._control.array_w[:] = np.ravel(mean)
+        return self._input_map(self._control)
+
+    def _sample(self, time: float) -> np.ndarray:
+        control = self._solution.control(time)
+        if not (isinstance(control, fd.Function) and control.function_space() == self._space):
+            control = fd.Function(self._space).interpolate(
+                as_shaped("the control", control, self._space.value_shape)
+            )
+        problem, cells = self._solution.problem, self._cells.at(time)
+        if self._support is None or self._support[0] is not cells:
+            self._support = cells, problem.actuation.support(problem.model, self._space, cells)
+        return np.where(self._support[1].ravel(), control.dat.data_ro.ravel(), 0.0)

@@ -1,0 +1,238 @@
+"""The independent check of a control."""
+
+import math
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+from ufl.classes import Zero
+
+from fdctrl.fem.expressions import Parameter, depends_on
+from fdctrl.fem.refinement import Refinement
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.support import progress
+from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate, extrapolated_runs, plain_runs
+from fdctrl.verification.replay.forcing import Controlled, Forcing, control_degree, jump_times
+from fdctrl.verification.replay.report import ErrorFloor, VerificationReport
+from fdctrl.verification.stepping.implicit import StepFailure
+from fdctrl.verification.stepping.matrices import Matrices
+from fdctrl.verification.stepping.stepper import Start, Stepper
+
+_ROUND_OFF = 10 * np.finfo(float).eps
+# The steps begin at the first number if the error estimate can see all that happens, and at the
+# second if something could hide between them: a pulse in the data or the control, or a blow-up.
+_FEWEST_STEPS, _CAUTIOUS_STEPS = 100, 1000
+# By dimension, the most unknowns that a refined mesh gets by default. A higher degree is as
+# searching a test, and has a third as many in three dimensions.
+_MOST_REFINED_UNKNOWNS = {1: math.inf, 2: 500_000, 3: 40_000}
+
+
+@no_annotations
+@progress.task("replaying")
+def verify(
+    solution: Controlled,
+    *,
+    refine: int | None = None,
+    steps: int | None = None,
+    tolerance: float = 1e-2,
+) -> VerificationReport:
+    """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
+
+    Args:
+        solution: anything with a `problem` and a `control(t)`.
+        refine: the number of uniform refinements of the mesh. By default it is one or, if that
+            would be large, the degree is raised by one instead.
+        steps: the number of time steps. By default the runs are extrapolated, and their steps
+            doubled until the time error is a tenth of the ratio or a thousandth of the tolerance,
+            or there are 16,000 or more.
+        tolerance: the largest ratio of the controlled to the uncontrolled final distance
+            from the target that passes.
+
+    Returns:
+        The report, which is true if the control passed.
+    """
+    if not isinstance(getattr(solution, "problem", None), ControlProblem) or not callable(
+        getattr(solution, "control", None)
+    ):
+        raise TypeError(
+            "verify takes a solution, or another object with a `problem` and a `control(t)`, "
+            f"not {type(solution).__name__}"
+        )
+    refine = None if refine is None else whole_number("refine", refine, least=0)
+    tolerance = positive_number("tolerance", tolerance)
+    steps = None if steps is None else whole_number("steps", steps, least=2)
+    replay = Replay(solution.problem.snapshot(), control_degree(solution), refine)
+    return replay.report(solution, tolerance, steps)
+
+
+class Replay:
+    """Replays controls of one degree in space for one problem. They share the uncontrolled run."""
+
+    def __init__(
+        self, problem: ControlProblem, degree: int, refine: int | None, resolution: float = 1e-3
+    ) -> None:
+        """The time error need be no less than the fraction `resolution` of a tolerance."""
+        self._degree, self._added_degree, self._resolution = degree, 0, resolution
+        if refine is None:
+            mesh, dimension = problem.mesh, problem.mesh.topological_dimension
+            unknowns = fd.FunctionSpace(mesh, problem.model.element(mesh, degree)).dim()
+            refine = int(unknowns * 2**dimension <= _MOST_REFINED_UNKNOWNS[dimension])
+            self._added_degree = 1 - refine
+        self._refine, self._refinement = refine, Refinement(problem.mesh, refine)
+        mapping = self._refinement.counterparts(problem.expressions)
+        mapping[problem.time] = Parameter(0.0)  # The time stepping assigns to it.
+        self._problem = problem = problem.substituted(mapping, self._refinement.fine)
+        self._matrices = Matrices(problem, degree + self._added_degree, problem.model.operator)
+        self._stepper = Stepper(self._matrices)
+        self._initial = self._stepper.initial(problem.initial)
+        self._free: Estimate | None = None
+
+    @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
+    def report(
+        self,
+        solution: Controlled,
+        tolerance: float,
+        steps: int | None = None,
+        *,
+        of_start_too: bool = False,
+    ) -> VerificationReport:
+        """With this many plain steps, or else with as many extrapolated ones as it takes.
+
+        With `of_start_too`, the report's tolerance is lowered as far as the uncontrolled run grows.
+        """
+        if steps is not None:
+            starts = [self._controlled(solution, points=1), *self._on_target, (self._initial, None)]
+            *runs, free = plain_runs(self._stepper, steps, starts)
+            return self._report(runs, free, tolerance)
+        return self._report(*self._accurate_runs(solution, tolerance, of_start_too))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def uncontrolled(self) -> Estimate:
+        """The run with no control, whose final distance has the relative accuracy `resolution`."""
+        start: list[Start] = [(self._initial, None)]
+        free = self._free or self._runs(_FEWEST_STEPS, start)[0]
+        while True:
+            error = max(self._resolution * free.distance, _ROUND_OFF * free.run.largest_state)
+            steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
+            if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
+                steps = _CAUTIOUS_STEPS
+            if steps == free.steps:
+                self._free = free
+                return free
+            (free,) = self._runs(steps, start, [free])
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def miss(self, solution: Controlled, tolerance: float) -> float:
+        """How far the controlled run ends from one that starts on the target, and so may drift."""
+        (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance, of_start_too=True)
+        difference = controlled.final - (on_target[0].final if on_target else 0.0)
+        return float(self._matrices.norms(difference[np.newaxis])[0])
+
+    def _accurate_runs(
+        self, solution: Controlled, tolerance: float, of_start_too: bool
+    ) -> tuple[list[Estimate], Estimate, float]:
+        """The controlled run and any from the target; the uncontrolled one; and the tolerance."""
+        # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
+        starts = [self._controlled(solution, points=2), *self._on_target]
+        pieces = len(jump_times(solution)) - 1
+        # The run with the fewest steps has at least one for each piece of the control.
+        steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
+        if self._free:
+            runs = self._runs(min(steps, MOST_STEPS), starts)
+        else:
+            *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
+        free = self.uncontrolled()
+        if of_start_too and free.run.distances[0] < yardstick(free) < math.inf:
+            tolerance *= float(free.run.distances[0]) / yardstick(free)
+        allowed = tolerance * yardstick(free)
+        while (steps := _steps_needed(runs[0], allowed, self._resolution)) > runs[0].steps:
+            runs = self._runs(steps, starts, runs)
+        return runs, free, tolerance
+
+    def _runs(
+        self, steps: int, starts: list[Start], earlier: list[Estimate] | None = None
+    ) -> list[Estimate]:
+        problem = self._problem
+        if any(depends_on(data, problem.time) for data in problem.expressions):
+            steps = max(steps, _CAUTIOUS_STEPS)
+        try:
+            return extrapolated_runs(self._stepper, steps, starts, earlier or ())
+        except StepFailure:
+            if steps >= _CAUTIOUS_STEPS:
+                raise
+            return extrapolated_runs(self._stepper, _CAUTIOUS_STEPS, starts)
+
+    def _controlled(self, solution: Controlled, points: int) -> Start:
+        forcing = Forcing(solution, self._degree, self._refinement, self._matrices, points)
+        return self._initial, forcing
+
+    @cached_property
+    def _on_target(self) -> list[Start]:
+        """The start of a run that shows how far the replay drifts from the target, if it can."""
+        problem = self._problem
+        at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
+        if at_rest and problem.model.operator.rests:
+            return []
+        return [(self._stepper.initial(problem.target), None)]
+
+    def _report(self, runs: list[Estimate], free: Estimate, tolerance: float) -> VerificationReport:
+        controlled, *on_target = runs
+        floor, distance = ErrorFloor(0.0, math.inf, 0.0), yardstick(free)
+        if 0 < distance < math.inf:
+            free_error = free.error if free.run.blow_up is None else 0.0
+            floor = ErrorFloor(
+                (controlled.error + controlled.distance / distance * free_error) / distance,
+                float(_ROUND_OFF * controlled.run.largest_state / distance),
+                on_target[0].distance / distance if on_target else 0.0,
+            )
+        times = controlled.run.times
+        return VerificationReport(
+            times,
+            controlled.run.distances,
+            _resampled(free.run.distances, free.run.times, times),
+            tolerance,
+            self._refine,
+            controlled.steps,
+            floor,
+            self._problem.mesh.comm,
+            free.run.blow_up,
+            controlled.run.blow_up,
+            self._added_degree,
+            extrapolated=controlled.run.final_with_half is not None,
+        )
+
+
+def yardstick(free: Estimate) -> float:
+    """What the ratio divides by: the uncontrolled distance at T or, after a blow-up, at t = 0."""
+    return float(free.run.distances[-1 if free.run.blow_up is None else 0])
+
+
+def _steps_needed(controlled: Estimate, allowed: float, resolution: float) -> int:
+    """Its steps, doubled as often as should make the time error negligible.
+
+    That is a tenth of its final distance, or the fraction `resolution` of the `allowed` one.
+    """
+    distance, error = controlled.distance, controlled.error
+    if not math.isfinite(distance):
+        return max(controlled.steps, _CAUTIOUS_STEPS)  # Long steps may be to blame.
+    round_off = _ROUND_OFF * controlled.run.largest_state
+    if not 0 < allowed < math.inf or (round_off >= allowed and distance < 10 * round_off):
+        return controlled.steps  # No number of steps would give a verdict.
+    least = max(resolution * allowed, round_off)
+    if error <= max(min(distance / 10, abs(distance - allowed) / 3), least):
+        return controlled.steps
+    # Much of the distance may be error. If so, the next run shows how much.
+    wanted = max((distance - error) / 10, allowed / 100, least)
+    return controlled.steps_for(min(wanted, error / 2))
+
+
+def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:
+    """A curve at other times, taken as exponential between its own."""
+    if len(times) == len(new_times):
+        return distances
+    with np.errstate(divide="ignore"):
+        curve = np.exp(np.interp(new_times, times, np.log(distances)))
+    curve[[0, -1]] = distances[[0, -1]]
+    return np.where(np.isnan(curve), np.interp(new_times, times, distances), curve)

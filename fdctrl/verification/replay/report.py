@@ -1,0 +1,228 @@
+"""What a replay found, and what follows from it."""
+
+import math
+from dataclasses import astuple, dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+from mpi4py import MPI
+
+from fdctrl.io.files import FilePath, write_csv
+
+# Richardson's estimate of the time error can be low before it converges.
+_SAFETY = 3
+_FIGURES = "verdict", "passed", "ratio", "floor", "controlled", "uncontrolled", "blow_up"
+_SETTINGS = "tolerance", "refine", "added_degree", "steps", "extrapolated"
+_CURVES = "times", "controlled_curve", "uncontrolled_curve"
+
+
+@dataclass(frozen=True, eq=False)
+class ErrorFloor:
+    """The replay's own errors, each as a fraction of the uncontrolled distance."""
+
+    time_stepping: float
+    round_off: float
+    target_drift: float  # How far a run that starts on the target ends from it.
+
+    @property
+    def total(self) -> float:
+        return self.time_stepping + self.round_off + self.target_drift
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VerificationReport:
+    """The outcome of `verify`. It is true if the control passed.
+
+    Attributes:
+        times: the times of the replay's steps.
+        controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
+        uncontrolled_curve: the same without it.
+        tolerance: the largest ratio that passes.
+        refine: how many times the mesh was refined.
+        steps: the number of time steps.
+        blow_up: the time at which the uncontrolled run blows up, if it does.
+        added_degree: by how much the replay raised the control's degree in space.
+        extrapolated: whether the runs were extrapolated from those with half the steps.
+    """
+
+    times: np.ndarray
+    controlled_curve: np.ndarray
+    uncontrolled_curve: np.ndarray
+    tolerance: float
+    refine: int
+    steps: int
+    _floor: ErrorFloor
+    _comm: MPI.Comm
+    blow_up: float | None = None
+    _controlled_blow_up: float | None = None
+    added_degree: int = 0
+    extrapolated: bool = False
+
+    @property
+    def controlled(self) -> float:
+        """‖y(T) − ȳ(T)‖ with the control."""
+        return float(self.controlled_curve[-1])
+
+    @property
+    def uncontrolled(self) -> float:
+        """‖y(T) − ȳ(T)‖ without it."""
+        return float(self.uncontrolled_curve[-1])
+
+    @property
+    def ratio(self) -> float:
+        """controlled / uncontrolled, or NaN if the latter is zero or has overflowed.
+
+        If it blows up, the distance at t = 0 takes its place.
+        """
+        return self.controlled / self._yardstick if 0 < self._yardstick < math.inf else math.nan
+
+    @property
+    def _yardstick(self) -> float:
+        return self.uncontrolled if self.blow_up is None else float(self.uncontrolled_curve[0])
+
+    @property
+    def floor(self) -> float:
+        """An estimate of the replay's own error in the ratio."""
+        return self._floor.total
+
+    @property
+    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
+        floor = self._floor
+        # The target's drift is already part of the controlled distance.
+        if self.ratio + floor.time_stepping + floor.round_off <= self.tolerance:
+            return "passed"
+        if self._control_is_not_finite or self.ratio > self.tolerance + _SAFETY * floor.total:
+            return "failed"
+        return "inconclusive"
+
+    @property
+    def passed(self) -> bool:
+        """Whether the ratio is within the tolerance, even after adding the replay's error."""
+        return self.verdict == "passed"
+
+    @property
+    def _control_is_not_finite(self) -> bool:
+        return math.isfinite(self._yardstick) and not math.isfinite(self.controlled)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Its figures and curves as plain Python, with None for what is not finite, as in JSON."""
+        names = (*_FIGURES, *_SETTINGS, *_CURVES)
+        return {name: _plain(getattr(self, name)) for name in names}
+
+    def write_csv(self, path: FilePath) -> None:
+        """A row for each time, with ‖y − ȳ‖ with the control and without."""
+        columns = self.times, self.controlled_curve, self.uncontrolled_curve
+        write_csv(path, ("time", "controlled", "uncontrolled"), columns, self._comm)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __repr__(self) -> str:
+        return f"VerificationReport({self.verdict}, ratio={self.ratio:.1e}, floor={self.floor:.1e})"
+
+    def __str__(self) -> str:
+        meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
+        mesh = meshes.get(self.refine, f"the mesh refined {self.refine} times")
+        mesh += " with a higher degree" * bool(self.added_degree)
+        steps = f"{self.steps} Crank-Nicolson steps" + ", extrapolated," * self.extrapolated
+        rows = [
+            ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
+            ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
+            ("at T, controlled", f"{self.controlled:.3e}"),
+            ("ratio", f"{self.ratio:.1e}  (tolerance {self.tolerance:.1e})"),
+            ("replay's error floor", f"{self.floor:.1e}"),
+        ]
+        return "\n".join(
+            [
+                f"Verification {self.verdict.upper()}: {steps} on {mesh}",
+                *(f"  {label:<35}{value}" for label, value in rows),
+                *(f"  {note}" for note in (*self._blow_up_note(), *self._notes())),
+            ]
+        )
+
+    def _blow_up_note(self) -> list[str]:
+        if self.blow_up is None:
+            return []
+        return [
+            f"The uncontrolled run blows up at t = {self.blow_up:.4g}, "
+            "so the ratio is to the distance at t = 0."
+        ]
+
+    def _notes(self) -> list[str]:
+        if self.verdict == "inconclusive":
+            return [self._obstacle()]
+        if self._controlled_blow_up is not None:
+            return [f"The controlled run blows up at t = {self._controlled_blow_up:.4g}."]
+        if self._control_is_not_finite:
+            return ["The controlled run has NaN or infinite values."]
+        if self.verdict == "failed":
+            return [
+                "The control misses the target. If fdctrl computed it, it is not resolved: "
+                "use a finer mesh, a higher degree or more layers."
+            ]
+        remarks = {
+            "The ratio is near the floor, so the true one may be smaller: more steps would tell.": (
+                self.ratio <= _SAFETY * self._floor.time_stepping
+            ),
+            "On its own mesh a control can pass although it is not resolved in space.": (
+                self.refine == self.added_degree == 0
+            ),
+            "The equation is unstable: the controlled run still ends further off than it began.": (
+                self.controlled > self.controlled_curve[0]
+            ),
+        }
+        return [remark for remark, applies in remarks.items() if applies]
+
+    def _obstacle(self) -> str:
+        floor = self._floor
+        if obstacle := lasting_obstacle(self):
+            return obstacle
+        if floor.target_drift > floor.time_stepping:
+            return (
+                "A run that starts on the target drifts too far from it. Either the target does "
+                "not solve the equation, or the mesh does not resolve it: raise `refine` or, "
+                "if the target is a Function, compute it more accurately."
+            )
+        return "The error floor of the time stepping hides the answer: pass more `steps`."
+
+
+def lasting_obstacle(report: VerificationReport) -> str | None:
+    """What keeps any replay from judging any control at the report's tolerance, if anything."""
+    floor = report._floor
+    if not math.isfinite(report._yardstick):
+        return "The uncontrolled run overflows: shorten the final time."
+    if not report.uncontrolled_curve.any():
+        return "The state starts on the target: there is nothing to control."
+    if floor.round_off < max(report.tolerance / _SAFETY, floor.target_drift / 100):
+        return None
+    if report._yardstick > report.tolerance * report.uncontrolled_curve[0]:
+        return "The tolerance is within round-off, so no replay can judge the control: raise it."
+    return (
+        "Free decay alone brings the state within round-off of the target, so no replay can "
+        "judge the control: shorten the final time, or raise the tolerance."
+    )
+
+
+def target_drift(report: VerificationReport) -> float:
+    """The part of its floor that is the drift of a run which starts on the target."""
+    return report._floor.target_drift
+
+
+def stored_report(report: VerificationReport) -> dict[str, Any]:
+    """All that it holds, as plain data."""
+    entries = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "_comm"}
+    curves = {name: entries[name].tolist() for name in _CURVES}
+    return entries | curves | {"_floor": astuple(report._floor)}
+
+
+def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
+    """The inverse of `stored_report`."""
+    curves = {name: np.array(entries[name], dtype=float) for name in _CURVES}
+    rest: dict[str, Any] = {"_floor": ErrorFloor(*entries["_floor"]), "_comm": comm}
+    return VerificationReport(**entries | curves | rest)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return [_plain(entry) for entry in value.tolist()]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,197 @@
+"""The implicit equation of one time step,  M δ + Δt A(y + θ δ) = Δt load,  for δ = y⁺ − y."""
+
+import math
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.algebra.factorisation import with_identity_rows
+from fdctrl.algebra.rows import multiply
+from fdctrl.verification.stepping.matrices import Matrices
+from fdctrl.verification.stepping.schedule import Step
+
+# When the coefficients change, old factors precondition until they need more iterations than this.
+_STALE_ITERATIONS = 5
+# Newton's method keeps old factors until a correction is more than this fraction of the last.
+_STALE_CONTRACTION = 0.1
+_MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
+_ROUND_OFF = 1e-13
+# What Newton's method leaves of each step's change: far less than the scheme's own error.
+_NEWTON_TOLERANCE = 1e-8
+_SMALLEST_PIECE = 2.0**-20
+_MOST_PIECES = 1000
+
+
+class StepFailure(fd.ConvergenceError):
+    def __init__(self, step: Step) -> None:
+        super().__init__(
+            f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`"
+        )
+
+
+class SteadySteps:
+    """Solves (M + θ Δt K) δ = Δt (load − K y) for a K that never changes, for all runs at once."""
+
+    def __init__(self, matrices: Matrices, first: Step) -> None:
+        self._fixed, self._stiffness = matrices.states.fixed, matrices.stiffness(first.time)
+        self._factors = matrices.states.factors(matrices.implicit(first, self._stiffness))
+
+    def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
+        """Step each row of `states` in place, to one that has the boundary values of `ends`."""
+        values = step.length * (loads - multiply(self._stiffness, states))
+        values[:, self._fixed] = ends[:, self._fixed] - states[:, self._fixed]
+        states += self._factors.solve(values)
+
+    def destroy(self) -> None:
+        self._factors.destroy()
+
+
+class ChangingSteps:
+    """The same for a K that changes in time, for one run. Runs that go together can share one."""
+
+    blow_up = None
+
+    def __init__(self, matrices: Matrices, first: Step) -> None:
+        self._matrices, self._step = matrices, first
+        self._stiffness = matrices.stiffness(first.time)
+        self._matrix = matrices.implicit(first, self._stiffness)
+        self._ksp = matrices.states.factorised(self._matrix)
+        self._residual, self._increment = self._matrix.createVecs()
+
+    def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
+        """Step `state` in place, to one that has the boundary values of `end`."""
+        matrices, ksp, fixed = self._matrices, self._ksp, self._matrices.states.fixed
+        if step != self._step:
+            self._step = step
+            matrices.implicit(step, matrices.stiffness(step.time), into=self._matrix)
+            with_identity_rows(self._matrix, fixed)
+            ksp.pc.setReusePreconditioner(ksp.getIterationNumber() <= _STALE_ITERATIONS)
+            ksp.setType("gmres")
+        self._stiffness.mult(state, self._residual)
+        values = step.length * (load - self._residual.array_r)
+        values[fixed] = end[fixed] - state.array_r[fixed]
+        self._residual.array_w[:] = values
+        ksp.solve(self._residual, self._increment)
+        if ksp.getConvergedReason() < 0:  # A coefficient has jumped away from the factors.
+            ksp.pc.setReusePreconditioner(False)
+            ksp.solve(self._residual, self._increment)
+        state.axpy(1.0, self._increment)
+
+
+class NewtonSteps:
+    """Solves the nonlinear equation, for one run, until δ is within a relative `tolerance`."""
+
+    def __init__(self, matrices: Matrices, tolerance: float) -> None:
+        self._matrices, self._tolerance = matrices, tolerance
+        self._ksp: PETSc.KSP | None = None
+        self._residual, self._correction = matrices.mass.createVecs()
+        self._increment, self._point = matrices.mass.createVecs()
+        self._rates: list[np.ndarray] = []  # δ/Δt on the last two steps.
+        self._implicit_length = math.nan  # The θ Δt of those, and of the factors.
+
+    def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
+        """Step `state` in place, to one that has the boundary values of `end`."""
+        matrices, increment, fixed = self._matrices, self._increment, self._matrices.states.fixed
+        if not math.isclose(step.theta * step.length, self._implicit_length, rel_tol=1e-6):
+            self._implicit_length, self._rates = step.theta * step.length, []
+            self._discard_factors()
+        increment.zeroEntries()
+        if len(self._rates) == 2 and step.theta < 1:
+            increment.array_w[:] = step.length * (2 * self._rates[1] - self._rates[0])
+        increment.array[fixed] = end[fixed] - state.array_r[fixed]
+        self._residual.array_w[:] = step.length * load
+        negligible_residual = _ROUND_OFF * self._residual.norm()
+        negligible_error = _ROUND_OFF * matrices.norm(state)
+        if math.isfinite(negligible_residual + negligible_error):
+            self._iterate(step, state, load, negligible_residual, negligible_error)
+        else:
+            increment.set(math.nan)  # The report says that the run is not finite.
+        state.axpy(1.0, increment)
+        self._rates = [*self._rates[-1:], increment.array_r / step.length]
+
+    def _iterate(
+        self,
+        step: Step,
+        state: PETSc.Vec,
+        load: np.ndarray,
+        negligible_residual: float,
+        negligible_error: float,
+    ) -> None:
+        matrices, increment, residual = self._matrices, self._increment, self._residual
+        previous, setbacks = math.inf, 0
+        for _ in range(_MOST_CORRECTIONS):
+            self._point.waxpy(step.theta, increment, state)
+            matrices.value(step.time, self._point, residual)
+            matrices.mass.mult(increment, self._correction)
+            values = step.length * (load - residual.array_r) - self._correction.array_r
+            values[matrices.states.fixed] = 0.0
+            residual.array_w[:] = values
+            if residual.norm() <= negligible_residual:
+                return
+            if self._ksp is None:
+                stiffness = matrices.stiffness(step.time, self._point)
+                self._ksp = matrices.states.factorised(matrices.implicit(step, stiffness))
+            self._ksp.solve(residual, self._correction)
+            increment.axpy(1.0, self._correction)
+            size = matrices.norm(self._correction)
+            contraction = size / previous
+            setbacks += contraction > 1
+            if size == math.inf or setbacks > _MOST_SETBACKS:
+                break
+            error = size * (contraction if 0 < contraction < 1 else 1)
+            if error <= self._tolerance * matrices.norm(increment) + negligible_error:
+                if self._leaps_a_pole(step, state, load):
+                    break
+                return
+            if contraction > _STALE_CONTRACTION:
+                self._discard_factors()
+            previous = size
+        self._implicit_length = math.nan
+        raise StepFailure(step)
+
+    def _leaps_a_pole(self, step: Step, state: PETSc.Vec, load: np.ndarray) -> bool:
+        """Near a blow-up the equation has a false root: a large step against the state's drift."""
+        matrices, drift = self._matrices, self._residual
+        if matrices.peak(self._increment) <= matrices.peak(state):
+            return False
+        matrices.value(step.time, state, drift)
+        drift.array[:] = load - drift.array_r
+        drift.array[matrices.states.on_boundary | matrices.states.is_pressure] = 0.0
+        return bool(drift.dot(self._increment) < 0)
+
+    def _discard_factors(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+            self._ksp = None
+
+
+class HalvingSteps:
+    """For one run. `blow_up` is when its state grew while its steps shrank to nothing."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        self._matrices, self._newton = matrices, NewtonSteps(matrices, _NEWTON_TOLERANCE)
+        self.blow_up: float | None = None
+
+    def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
+        """Step `state` in place, to one that has the boundary values of `end`."""
+        start, size = state.array_r.copy(), self._matrices.peak(state)
+        done, piece = 0.0, 1.0
+        for _ in range(_MOST_PIECES):
+            if done == 1 or self.blow_up is not None:
+                return
+            piece = min(piece, 1 - done)
+            first, last = step.start + step.length * np.array([done, done + piece])
+            try:
+                part = replace(step, start=first, end=last)
+                self._newton.advance(part, state, load, start + (done + piece) * (end - start))
+                done, piece = done + piece, 2 * piece
+            except StepFailure:
+                piece /= 2
+            if piece < _SMALLEST_PIECE:
+                if not self._matrices.peak(state) > size:
+                    break
+                self.blow_up = float(first)
+                state.set(math.nan)
+        raise StepFailure(step)

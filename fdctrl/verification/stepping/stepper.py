@@ -1,0 +1,142 @@
+"""Crank–Nicolson for the state y itself, with the target's boundary values."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr, Zero
+
+from fdctrl.fem.expressions import depends_on
+from fdctrl.fem.quadrature import operator_measure
+from fdctrl.support import progress
+from fdctrl.verification.stepping.implicit import ChangingSteps, HalvingSteps, SteadySteps
+from fdctrl.verification.stepping.matrices import Assembled, Matrices
+from fdctrl.verification.stepping.schedule import Step, schedule
+
+# An initial state, and what gives the P v and E v of its control on each step, if it has one.
+Start: TypeAlias = tuple[fd.Function, Callable[[Step], tuple[np.ndarray, np.ndarray]] | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    times: np.ndarray
+    distances: np.ndarray  # ‖y − ȳ‖ at those times.
+    final: np.ndarray  # This rank's part of y − ȳ at the last, with no extrapolation.
+    final_with_half: np.ndarray | None  # The same with half the steps, if they were extrapolated.
+    largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
+    blow_up: float | None
+
+
+class Stepper:
+    """Runs the problem that `matrices` discretise."""
+
+    def __init__(self, matrices: Matrices) -> None:
+        self.matrices = matrices
+        problem, states = matrices.problem, matrices.states
+
+        def assembled(form: ufl.BaseForm, data: Expr) -> Assembled:
+            return Assembled(form, problem.time, steady=not depends_on(data, problem.time))
+
+        self._target = self._source = None
+        if not isinstance(problem.target, Zero):
+            self._target = assembled(fd.interpolate(problem.target, states.V), problem.target)
+        if not isinstance(problem.source, Zero):
+            source = ufl.inner(problem.source, fd.TestFunction(states.V))
+            dx = operator_measure(problem.mesh, states.degree + 1)
+            self._source = assembled(source * dx, source)
+
+    def initial(self, state: Expr) -> fd.Function:
+        return self.matrices.project(state, self._target.at(0.0) if self._target else None)
+
+    def run(self, steps: int, starts: Sequence[Start], *, extrapolate: bool = False) -> list[Run]:
+        """Advance from each start. They go together, to share the work on the matrices.
+
+        To `extrapolate`, a run with half as many steps goes alongside, and Richardson's rule
+        removes the error of second order. The number of steps must then be even.
+        """
+        matrices, march = self.matrices, _March(self, steps, starts)
+        coarse = _March(self, steps // 2, starts) if extrapolate else None
+        curves, sizes = [matrices.norms(march.deviations)], np.zeros(len(starts))
+        correction, comm = np.zeros_like(march.deviations), matrices.problem.mesh.comm
+        waiting: list[np.ndarray] = []  # The deviations since the coarse run's last step.
+        for step in march.plan:
+            progress.report(f"step {step.interval + 1} of {steps}")
+            if step.interval % 16 == 0:
+                sizes = np.maximum(sizes, matrices.norms(march.states))
+            waiting.append(march.advance())
+            if coarse is None:
+                curves.append(matrices.norms(waiting.pop()))
+            elif math.isclose(coarse.next_step.end, step.end, rel_tol=1e-9):
+                earlier, correction = correction, (march.deviations - coarse.advance()) / 3
+                correction[~np.isfinite(comm.allreduce(correction.sum(1)))] = 0
+                for n, deviations in enumerate(waiting, start=1):
+                    between = earlier + n / len(waiting) * (correction - earlier)
+                    curves.append(matrices.norms(deviations + between))
+                waiting.clear()
+        times = np.array([0.0, *(step.end for step in march.plan)])
+        halved = [None] * len(starts) if coarse is None else coarse.deviations
+        results = zip(
+            np.transpose(curves), march.deviations, halved, sizes, march.blow_ups, strict=True
+        )
+        return [Run(times, *result) for result in results]
+
+    def data(self, step: Step) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """The target at the end of a step, and the source in its middle."""
+        padded = self.matrices.states.padded
+        target = padded(self._target.at(step.end)) if self._target else 0.0
+        return target, padded(self._source.at(step.time)) if self._source else 0.0
+
+
+class _March:
+    """Some runs with the same steps, which are taken one at a time. Each array has a row a run."""
+
+    def __init__(self, stepper: Stepper, steps: int, starts: Sequence[Start]) -> None:
+        matrices = stepper.matrices
+        self._stepper, self._forcings = stepper, [forcing for _, forcing in starts]
+        self.plan, self._taken = schedule(matrices.problem.final_time, steps), 0
+        parts = [[part.dat.data_ro.ravel() for part in start.subfunctions] for start, _ in starts]
+        self.states = np.array([np.concatenate(part) for part in parts])
+        self.deviations = self.states - stepper.data(Step(0.0, 0.0, 1.0, 0))[0]
+        self._together = SteadySteps(matrices, self.plan[0]) if matrices.steady else None
+        self._each: Sequence[ChangingSteps | HalvingSteps] = []
+        if not matrices.linear:
+            self._each = [HalvingSteps(matrices) for _ in starts]
+        elif not matrices.steady:
+            self._each = [ChangingSteps(matrices, self.plan[0])] * len(starts)
+        self._vector = matrices.mass.createVecRight()
+
+    @property
+    def next_step(self) -> Step:
+        return self.plan[self._taken]
+
+    @property
+    def blow_ups(self) -> list[float | None]:
+        return [solver.blow_up for solver in self._each] or [None] * len(self.states)
+
+    def advance(self) -> np.ndarray:
+        """Take the next step, and return y − ȳ at its end."""
+        step, states, self._taken = self.next_step, self.states, self._taken + 1
+        target, source = self._stepper.data(step)
+        loads, lifts = np.zeros_like(states) + source, np.zeros_like(states)
+        for run, forcing in enumerate(self._forcings):
+            if forcing:
+                load, lifts[run] = forcing(step)
+                loads[run] += load
+        states += lifts
+        if self._together:
+            self._together.advance(step, states, loads, target + lifts)
+        for run, solver in enumerate(self._each):
+            self._vector.array_w[:] = states[run]
+            solver.advance(step, self._vector, loads[run], target + lifts[run])
+            states[run] = self._vector.array_r
+        self.deviations = states - target
+        states -= lifts
+        if self._taken == len(self.plan):  # At T itself a control on the boundary is switched off.
+            self.deviations = states - target
+            if self._together:
+                self._together.destroy()
+        return self.deviations

@@ -1,0 +1,133 @@
+"""Pictures, and exported files."""
+
+import csv
+import json
+from xml.etree import ElementTree
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import cavity, idle, rod, solve
+from matplotlib.collections import LineCollection, TriMesh
+from matplotlib.figure import Figure
+from matplotlib.quiver import Quiver
+from PIL import Image
+
+import fdctrl
+from verification.cases import extensions as cases
+
+
+@pytest.fixture
+def axes():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def flow():
+    return solve(cavity(), layers=8)
+
+
+def drawn(axes, kind):
+    return [artist for artist in axes.collections if isinstance(artist, kind)]
+
+
+def length(lines):
+    return sum(np.linalg.norm(end - start) for start, end in lines.get_segments())
+
+
+def test_norms_are_drawn_and_exported(axes, tmp_path):
+    report = fdctrl.verify(solve(rod()), steps=20)
+    assert fdctrl.plot_norms(report, axes) is axes
+    assert axes.get_yscale() == "log"
+    curves = [report.uncontrolled_curve, report.controlled_curve]
+    assert np.array_equal([line.get_ydata() for line in axes.lines], curves)
+
+    report.write_csv(tmp_path / "norms.csv")
+    with open(tmp_path / "norms.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert [float(row["controlled"]) for row in rows] == report.as_dict()["controlled_curve"]
+    assert float(rows[-1]["uncontrolled"]) == report.uncontrolled
+
+
+def test_a_report_that_overflows_is_still_json():
+    report = fdctrl.verify(idle(rod(equation=fdctrl.Heat(1, -900))), steps=2000)
+    figures = json.loads(json.dumps(report.as_dict(), allow_nan=False))
+    assert (figures["verdict"], figures["passed"], figures["ratio"]) == (
+        "inconclusive",
+        False,
+        None,
+    )
+
+
+@pytest.mark.two_ranks
+def test_a_snapshot_of_a_flow_has_its_speed_its_arrows_and_the_region(flow, axes):
+    tolerance = flow.problem.mesh.tolerance
+    assert fdctrl.plot_snapshot(flow, 0.0, axes=axes) is axes
+    (image,), (arrows,) = drawn(axes, TriMesh), drawn(axes, Quiver)
+    assert image.get_clim() == pytest.approx((0, 1), abs=0.05)  # The swirl's greatest speed is 1.
+    swirl = np.sin(np.pi * arrows.X) ** 2 * np.sin(2 * np.pi * arrows.Y)
+    assert np.corrcoef(arrows.U, swirl)[0, 1] > 0.99
+    assert [length(lines) for lines in drawn(axes, LineCollection)] == pytest.approx(
+        [4, 0, 10 / 3], abs=1e-3
+    )
+    assert flow.problem.mesh.tolerance == tolerance
+
+
+def test_a_control_on_the_boundary_is_marked(axes):
+    fdctrl.plot_snapshot(solve(cases.heated_wall(4), layers=8), 0.2, axes=axes)
+    assert length(drawn(axes, LineCollection)[1]) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.two_ranks
+def test_a_cut_shows_the_field_along_its_line(axes):
+    solution = solve(rod())
+    assert fdctrl.plot_cut(solution, "control", axes, line=(0, 2)) is axes
+    values = axes.images[0].get_array()
+    rows = np.flatnonzero(abs(values).sum(axis=1).filled(0))
+    assert (rows.min(), rows.max() + 1) == (12, 36)  # Of 120, over (0, 2).
+    assert values.mask[60:].all()
+
+
+def test_an_animation_has_a_frame_for_each_time(flow, axes, tmp_path):
+    animation = fdctrl.animate(flow, "control", axes, times=(0, 0.2, 1), flow="streamlines")
+    animation.save(tmp_path / "control.gif", writer="pillow", dpi=40)
+    assert Image.open(tmp_path / "control.gif").n_frames == 3
+    assert len(drawn(axes, TriMesh)) == 1
+    assert axes.get_title() == "|v| at t = 1"
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"time": 2}, "outside"),
+        ({"time": 0, "field": "heat"}, "field must"),
+        ({"time": 0, "component": 2}, "from 0 to 1"),
+        ({"time": 0, "flow": "smoke"}, "flow must"),
+    ],
+)
+def test_bad_requests(flow, axes, options, message):
+    with pytest.raises(ValueError, match=message):
+        fdctrl.plot_snapshot(flow, axes=axes, **options)
+
+
+@pytest.mark.two_ranks
+def test_a_vtk_series_holds_the_fields_on_the_users_mesh(flow, shared_path):
+    from vtkmodules import vtkIOXML
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+
+    flow.write_vtk(shared_path / "new" / "flow.pvd", times=(0, 0.5))
+    fd.COMM_WORLD.barrier()
+    sets = list(ElementTree.parse(shared_path / "new" / "flow.pvd").iter("DataSet"))
+    assert [float(entry.get("timestep")) for entry in sets] == [0, 0.5]
+    serial = fd.COMM_WORLD.size == 1
+    reader = getattr(vtkIOXML, f"vtkXML{'' if serial else 'P'}UnstructuredGridReader")()
+    reader.SetFileName(str(shared_path / "new" / sets[0].get("file")))
+    reader.Update()
+    grid = reader.GetOutput()
+    x, y, _ = np.pi * vtk_to_numpy(grid.GetPoints().GetData()).T
+    state, control = (vtk_to_numpy(grid.GetPointData().GetArray(n)) for n in ("state", "control"))
+    assert np.allclose(state[:, 0], np.sin(x) ** 2 * np.sin(2 * y), atol=0.05)
+    assert control.any() and not control[x > 0.7 * np.pi].any()
+    assert grid.GetPointData().HasArray("pressure")
+    with pytest.raises(ValueError, match=r"\.pvd"):
+        flow.write_vtk(shared_path / "flow.vtu")

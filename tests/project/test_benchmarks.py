@@ -1,0 +1,34 @@
+"""The benchmarks' own tools. Nothing here is timed."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+
+import fdctrl
+from verification.cases.heat import CASES
+from verification.studies import speed
+from verification.tools.forward import CrankNicolson
+from verification.tools.isolated import isolated
+from verification.tools.rival import dual_control
+
+
+def test_the_unit_forward_run_is_right():
+    stepper = CrankNicolson(CASES["heat1d_slow"].problem(20), degree=2, steps=200)
+    exact = np.exp(-1 - 0.1 * np.pi**2) / np.sqrt(2)
+    assert fd.norm(stepper.function(stepper.uncontrolled())) == pytest.approx(exact, rel=1e-4)
+
+
+def test_the_rivals_controls_pass_the_replay_and_the_plain_one_is_smaller():
+    problem = CASES["heat1d_slow"].problem(20)
+    plain, tapered = (
+        dual_control(problem, degree=2, steps=100, iterations=20, tapered=tapered)
+        for tapered in (False, True)
+    )
+    assert fdctrl.verify(plain, steps=500).passed
+    assert fdctrl.verify(tapered, steps=500, tolerance=1e-3).passed
+    assert plain.control_norm < tapered.control_norm
+
+
+def test_a_measurement_comes_back_from_its_own_process():
+    result = isolated(speed.measure, "heat2d_slow", "fdctrl", {"cells": 5, "chi": 4, "layers": 6})
+    assert result["ratio"] < 1e-3

@@ -1,0 +1,90 @@
+"""The examples, the manual's code and the studies' command line all run."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+
+import matplotlib.image
+import pytest
+from helpers import ROOT
+
+import fdctrl
+from verification import __main__ as studies
+from verification.studies import demo
+
+# test_paper.py runs the others.
+EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if "paper" not in path.stem)
+
+
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
+
+
+PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem == "heated_cavity"))
+        for p in EXAMPLES
+    ],
+)
+def test_example(path, capfd, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(path)
+    verdicts = re.findall(r"Verification (\w+)", capfd.readouterr().out)
+    assert set(verdicts) == {"PASSED"}
+
+
+def test_the_readme_shows_the_first_example():
+    (block,) = blocks(ROOT / "README.md")
+    assert block in (ROOT / "examples" / "null_control.py").read_text("utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
+    """Each page is one script, which asserts what it claims."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(["from firedrake import *", *blocks(page)]), "utf-8")
+    monkeypatch.chdir(tmp_path)
+    assert "mesh" in runpy.run_path(script)
+
+
+def test_the_manuals_links_lead_somewhere():
+    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+                anchors = [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
+                assert anchor in anchors, (page, anchor)
+
+
+def test_the_manual_has_every_public_name():
+    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
+    assert [name for name in fdctrl.__all__ if f"`{name}" not in manual] == []
+
+
+def test_the_demo_reports_and_draws(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(demo, "CELLS", 10)
+    monkeypatch.setattr(sys, "argv", ["verification", "demo", "--output", str(tmp_path)])
+    studies.main()
+    assert capsys.readouterr().out.count("Verification PASSED") == 2
+    assert matplotlib.image.imread(tmp_path / "demo.png").std() > 0.1
+
+
+def test_importing_has_no_side_effects():
+    script = """
+import sys, firedrake, pyadjoint
+before = firedrake.PETSc.Options().getAll(), pyadjoint.get_working_tape(), set(sys.modules)
+import fdctrl
+assert (firedrake.PETSc.Options().getAll(), pyadjoint.get_working_tape()) == before[:2]
+assert not pyadjoint.annotate_tape()
+assert "matplotlib" not in set(sys.modules) - before[2]
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=ROOT, env=os.environ).returncode == 0

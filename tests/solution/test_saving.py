@@ -1,0 +1,178 @@
+"""Saved solutions."""
+
+import builtins
+import os
+import pickle
+import signal
+import subprocess
+import sys
+
+import firedrake as fd
+import h5py
+import numpy as np
+import pytest
+from helpers import ROOT, cavity, curved_disk, rod, solve
+
+import fdctrl
+from fdctrl.support.parallel import on_root
+from verification.cases import extensions as cases
+from verification.cases.heat import CASES
+
+DATA = ROOT / "tests" / "data"
+WORLD = fd.COMM_WORLD
+
+
+def figures(solution):
+    """Moments tell a field from one whose values have been moved about."""
+    x = fd.SpatialCoordinate(solution.problem.mesh)
+    moments = [
+        fd.assemble((1 + x[0] + 3 * x[len(x) - 1] ** 2) * fd.inner(f, f) * fd.dx(degree=12))
+        for f in (solution.control(0.13), solution.state(0.13))
+    ]
+    ratio = fdctrl.verify(solution, steps=20).ratio
+    return [solution.cost, solution.control_norm, solution.state_norm, ratio, *moments]
+
+
+def on_a_curved_mesh():
+    mesh, t = curved_disk(1), fd.Constant(0.0)
+    x, _ = fd.SpatialCoordinate(mesh)
+    diffusivity = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(0.4 + 0.1 * x)
+    equation = fdctrl.Heat(diffusivity, t)
+    return solve(rod(mesh=mesh, equation=equation, initial=1, region=x > -2, time=t), layers=8)
+
+
+def on_quadrilaterals():
+    mesh = fd.MeshHierarchy(fd.UnitSquareMesh(2, 2, quadrilateral=True), 1)[-1]
+    return solve(rod(mesh=mesh, region=fdctrl.Box((0, 0.75), (0, 1))), layers=8)
+
+
+SOLUTIONS = {
+    "curved": on_a_curved_mesh,
+    "quadrilaterals": on_quadrilaterals,
+    "flow": lambda: solve(cavity(), layers=8),
+    "semilinear": lambda: solve(cases.allen_cahn(10)),
+    "system": lambda: solve(cases.two_species(10)),
+    "moving": lambda: solve(cases.moving_region(20), layers=30),
+    "boundary": lambda: solve(cases.heated_wall(4), layers=8),
+    "periodic": lambda: solve(cases.periodic(5), layers=8),
+    "paper": lambda: CASES["heat1d"].solve(
+        10, formulation="mixed-c1", solver_parameters="preconditioned-arrow-hurwicz"
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(n, marks=[pytest.mark.two_ranks] * (n in ("curved", "boundary", "periodic")))
+        for n in SOLUTIONS
+    ],
+)
+def test_saving_loading_and_saving_again_lose_nothing(name, shared_path):
+    solution, path = SOLUTIONS[name](), shared_path / "résultat 1.h5"
+    solution.save(path)
+    fdctrl.load(path).save(str(path))
+    loaded = fdctrl.load(path)
+    assert figures(loaded) == pytest.approx(figures(solution), rel=1e-6)
+    assert (loaded.history, loaded.arrow_hurwicz) == (solution.history, solution.arrow_hurwicz)
+    assert np.array_equal(loaded.times, solution.times)
+    assert os.listdir(shared_path) == [path.name]
+
+
+@pytest.mark.two_ranks
+def test_another_number_of_ranks(shared_path):
+    solution = solve(cavity(), layers=8)
+    expected = figures(solution)
+    solution.save(shared_path / "all.h5")
+
+    def alone():
+        loaded = fdctrl.load(shared_path / "all.h5", comm=fd.COMM_SELF)
+        loaded.save(shared_path / "one.h5")
+        return figures(loaded)
+
+    assert on_root(WORLD, alone) == pytest.approx(expected, rel=1e-6)
+    assert figures(fdctrl.load(shared_path / "one.h5")) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.two_ranks
+def test_a_file_of_format_1_opens_with_no_code_run(monkeypatch):
+    """It holds heat on square_4.1.msh, with a named region and wall, and Carleman weights."""
+    fdctrl.load(DATA / "format_1.h5")  # Firedrake's own caches do use pickle.
+
+    def refuse(*_):
+        raise AssertionError("stored text was evaluated")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(pickle, "loads", refuse)
+        patch.setattr(builtins, "eval", refuse)
+        solution = fdctrl.load(DATA / "format_1.h5")
+    assert figures(solution) == pytest.approx(FORMAT_1, rel=1e-6)
+    again = rod(mesh=solution.problem.mesh, region="zone de contrôle")
+    assert fd.assemble(again.indicator * fd.dx) == pytest.approx(0.5)
+    weights = fdctrl.CarlemanWeights(K1=0.5)
+    assert solve(solution.problem, layers=6, weights=weights).cost == pytest.approx(solution.cost)
+
+
+FORMAT_1 = [3928.92659, 4.87723095, 0.359702199, 0.0176543191, 179.491965, 0.99330575]
+
+
+def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
+    path = tmp_path / "old.h5"
+    solve(rod()).save(path)
+    before = path.read_bytes()
+    script = f"""
+import os, signal, firedrake, fdctrl
+solution = fdctrl.load({str(DATA / "format_1.h5")!r})
+firedrake.CheckpointFile.save_function = lambda *_, **__: os.kill(os.getpid(), signal.SIGKILL)
+solution.save({str(path)!r})
+"""
+    result = subprocess.run([sys.executable, "-c", script], cwd=DATA.parent.parent, env=os.environ)
+    assert result.returncode == -signal.SIGKILL
+    assert path.read_bytes() == before
+
+
+def newer(path):
+    with h5py.File(path, "r+") as file:
+        file["fdctrl"].attrs["format_version"] = 3
+
+
+def foreign(path):
+    with fd.CheckpointFile(str(path), "w", comm=fd.COMM_SELF) as file:
+        file.save_mesh(fd.UnitIntervalMesh(2, comm=fd.COMM_SELF))
+
+
+def flipped(path):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2] ^= 1
+    path.write_bytes(data)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "spoil, message",
+    [
+        (lambda path: os.truncate(path, 5000), "truncated"),
+        (lambda path: os.truncate(path, 0), "empty"),
+        (lambda path: path.write_text("time,value"), "no solution that fdctrl saved"),
+        (foreign, "HDF5 file, but no solution"),
+        (newer, "version, 3, is newer"),
+        (flipped, "damaged"),
+    ],
+)
+def test_a_bad_file_is_explained(spoil, message, shared_path):
+    path = shared_path / "bad.h5"
+    on_root(WORLD, lambda: path.write_bytes((DATA / "format_1.h5").read_bytes()))
+    on_root(WORLD, lambda: spoil(path))
+    with pytest.raises(ValueError, match=f"bad.h5.*{message}"):
+        fdctrl.load(path)
+
+
+@pytest.mark.two_ranks
+def test_a_bad_place_is_explained(shared_path):
+    solution = solve(rod())
+    with pytest.raises(FileNotFoundError, match="no folder"):
+        solution.save(shared_path / "absent" / "file.h5")
+    with pytest.raises(IsADirectoryError):
+        solution.save(shared_path)
+    with pytest.raises(FileNotFoundError, match="absent"):
+        fdctrl.load(shared_path / "absent")

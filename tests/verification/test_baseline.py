@@ -1,0 +1,126 @@
+"""The pyadjoint baseline, and what it says of the space-time control."""
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import pytest
+from helpers import cavity, orders, rod, solve
+
+import fdctrl
+from fdctrl.verification.baseline.minimum_norm import stepwise_controls, taped_miss
+from verification.cases.extensions import driven_walls
+from verification.cases.flows import swirl
+from verification.cases.heat import CASES
+from verification.studies.stationarity import mild_solution, stationarity
+
+
+def changing_rod():
+    t = fd.Constant(0.0)
+    return rod(equation=lambda x: fdctrl.Heat(0.1 + 0.2 * t, 5 * x * t), time=t)
+
+
+def stirred_channel():
+    mesh = fd.UnitSquareMesh(6, 6)
+    y = fd.SpatialCoordinate(mesh)[1]
+    target = fd.as_vector([4 * y * (1 - y), 0])
+    equation = fdctrl.NavierStokes(0.05)
+    return cavity(mesh=mesh, equation=equation, initial=target + swirl(mesh), target=target)
+
+
+def driven_cavity():
+    return driven_walls(3)
+
+
+def semilinear_rod():
+    return rod(equation=fdctrl.SemilinearHeat(fd.sin, 0.1), region=fdctrl.Boundary(1))
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "build", [rod, changing_rod, cavity, stirred_channel, driven_cavity, semilinear_rod]
+)
+def test_taylor_remainders_away_from_the_taped_point(build):
+    problem = build()
+    controls = stepwise_controls(problem, 1.0, 12, degree=2)
+    miss = taped_miss(problem, controls, 1e-2, controls.zero())
+    random = np.random.default_rng(1)
+    point, direction = (1 + random.standard_normal(controls.zero().shape) for _ in range(2))
+    value = float(miss(controls.functions(point)))
+    slope = controls.inner(controls.gradient(miss), direction)
+    steps = 0.01 / 2 ** np.arange(4)
+    remainders = [
+        miss(controls.functions(point + h * direction)) - value - h * slope for h in steps
+    ]
+    assert orders(remainders).min() >= 1.9
+    assert pyadjoint.taylor_test(miss, *map(controls.functions, (point, direction))) >= 1.9
+
+
+@pytest.mark.two_ranks
+def test_a_single_mode_has_the_known_optimum():
+    """With ω = Ω, y(T) = ε b/(ε + g) and ‖v‖² = g b²/(ε + g)², for Gramian g and free decay b."""
+    rate, penalty = 0.1 * np.pi**2 + 1, 0.05
+    gramian, free = -np.expm1(-2 * rate) / (2 * rate), np.exp(-rate) / 2**0.5
+    result = fdctrl.minimum_norm_control(rod(region=fdctrl.Box((0, 1))), penalty=penalty)
+    assert result.control_norm == pytest.approx(gramian**0.5 * free / (penalty + gramian), rel=1e-3)
+    assert fdctrl.verify(result).ratio == pytest.approx(penalty / (penalty + gramian), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_it_reaches_one_percent_in_two_dimensions():
+    result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(10), penalty=3e-6)
+    assert fdctrl.verify(result).passed
+    # Conjugate residuals on the dual problem, with plain matrices, give 0.305 at that ratio.
+    assert result.control_norm == pytest.approx(0.305, rel=0.03)
+
+
+def test_changing_coefficients_and_steps_that_the_replay_does_not_share():
+    result = fdctrl.minimum_norm_control(changing_rod(), penalty=1e-6, steps=77)
+    assert fdctrl.verify(result, steps=300).passed
+
+
+def test_a_target_is_reached():
+    result = fdctrl.minimum_norm_control(
+        rod(equation=fdctrl.Heat(0.1), initial=0, target=lambda x: 1 + x), penalty=1e-6, steps=50
+    )
+    assert fdctrl.verify(result, steps=200).passed
+
+
+@pytest.mark.parametrize("equation", [fdctrl.Stokes, fdctrl.NavierStokes])
+def test_flows_are_controlled(equation):
+    problem = cavity(9, equation=equation(0.05))
+    result = fdctrl.minimum_norm_control(problem, penalty=5e-5, steps=40)
+    assert fdctrl.verify(result, steps=80).passed
+
+
+def test_iterations_do_not_depend_on_the_grading_of_the_mesh():
+    graded = fd.UnitIntervalMesh(40)
+    x = graded.coordinates.dat.data
+    x[:] = np.where(x < 0.5, 0.5 * (2 * x) ** 3, x)
+    uniform, graded = (
+        fdctrl.minimum_norm_control(
+            rod(mesh=mesh, region=fdctrl.Box((0, 0.5))), penalty=1e-4, steps=40
+        )
+        for mesh in (fd.UnitIntervalMesh(40), graded)
+    )
+    assert abs(graded.iterations - uniform.iterations) <= 1
+    assert graded.control_norm == pytest.approx(uniform.control_norm, rel=1e-3)
+
+
+def test_the_weighted_norm_falls_toward_the_baselines():
+    problem = rod(40)
+    baseline = fdctrl.minimum_norm_control(problem, penalty=1e-7)
+    solutions = [solve(problem, weights=fdctrl.UniformWeights(chi)) for chi in (4, 2, 1, 0.5)]
+    ratio = fdctrl.verify(baseline).ratio
+    assert all(fdctrl.verify(solution).ratio < ratio for solution in solutions)
+    excess = np.array([solution.control_norm - baseline.control_norm for solution in solutions])
+    assert np.all(np.diff(excess) < 0)
+    assert 0 < excess[-1] < excess[0] / 4
+
+
+def test_the_weighted_control_is_stationary_for_its_cost():
+    solution = mild_solution()
+    coarse, fine = (stationarity(solution, steps) for steps in (50, 200))
+    assert fine.cost == pytest.approx(solution.cost, rel=1e-3)
+    # The two backward Euler steps at the start make the order 3/2 in L².
+    assert np.log(coarse.gradient / fine.gradient) / np.log(4) == pytest.approx(1.5, abs=0.1)
+    assert fine.gradient < stationarity(solution, 200, scale=0.9).gradient / 100

@@ -1,0 +1,1 @@
+"""The problems that the studies and the tests solve."""

@@ -1,0 +1,112 @@
+"""The flow problems: the paper's three, and slow ones that free decay does not flatter."""
+
+from typing import Literal
+
+import firedrake as fd
+from firedrake import cos, exp, pi, sin
+from ufl.classes import Expr
+
+import fdctrl
+from verification.cases.heat import Reference
+
+# From the spectral solver of cases.py, with Stokes eigenfunctions in space.
+STOKES_SLOW = Reference(58.0, 1.067, 0.1997, 0.0446666, 1e-2)
+
+STOKES_WEIGHTS = fdctrl.CarlemanWeights((0.5, 0.5))
+POISEUILLE_WEIGHTS = fdctrl.CarlemanWeights((1.5, 0.5))
+TAYLOR_GREEN_WEIGHTS = fdctrl.CarlemanWeights((pi / 2, pi / 2))
+
+
+def vortex(mesh: fd.MeshGeometry, side: float = 1.0) -> Expr:
+    """curl ψ = (∂₂ψ, −∂₁ψ),  ψ = (x₁ x₂ (side − x₁)(side − x₂))²"""
+    x, y, *_ = fd.SpatialCoordinate(mesh)
+    psi = (x * y * (side - x) * (side - y)) ** 2
+    return fd.as_vector([psi.dx(1), -psi.dx(0)])
+
+
+def _in_unit_square(
+    equation: fdctrl.Stokes, mesh: fd.MeshGeometry, initial: Expr
+) -> fdctrl.ControlProblem:
+    region = fdctrl.Box((0.2, 0.6), (0.2, 0.6))
+    return fdctrl.ControlProblem(equation, mesh, initial=initial, region=region, final_time=1.0)
+
+
+def swirl(mesh: fd.MeshGeometry) -> Expr:
+    """A flow that is divergence-free, and zero on the sides of the unit square."""
+    x, y, *_ = (pi * coordinate for coordinate in fd.SpatialCoordinate(mesh))
+    return fd.as_vector([sin(x) ** 2 * sin(2 * y), -sin(2 * x) * sin(y) ** 2])
+
+
+def stokes_slow(cells: int, *, quadrilateral: bool = False) -> fdctrl.ControlProblem:
+    mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
+    return _in_unit_square(fdctrl.Stokes(0.05), mesh, swirl(mesh))
+
+
+def unequal_vortices(mesh: fd.MeshGeometry, equation: fdctrl.Stokes) -> fdctrl.ControlProblem:
+    """These move each other. A single round vortex would not do: its convection is a gradient."""
+    x, y = fd.SpatialCoordinate(mesh)
+    psi = (16 * x * y * (1 - x) * (1 - y)) ** 2 * (1.2 * x - 0.3)
+    return _in_unit_square(equation, mesh, fd.as_vector([psi.dx(1), -psi.dx(0)]))
+
+
+def stokes_cube(cells: int) -> fdctrl.ControlProblem:
+    """A vortex in the unit cube, controlled below x₃ = 2/3."""
+    mesh = fd.UnitCubeMesh(cells, cells, cells)
+    z = fd.SpatialCoordinate(mesh)[2]
+    return fdctrl.ControlProblem(
+        fdctrl.Stokes(0.05),
+        mesh,
+        initial=z * (1 - z) * fd.as_vector([*vortex(mesh), 0]),
+        region=z < 2 / 3,
+        final_time=1.0,
+    )
+
+
+def stokes(cells: int, data: Literal["printed", "corrected"]) -> fdctrl.ControlProblem:
+    """As printed the initial state is a gradient."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    initial = (1000, 0) if data == "printed" else 0.1 * vortex(mesh)
+    return _in_unit_square(fdctrl.Stokes(1.0), mesh, initial)
+
+
+def poiseuille(
+    cells: int, data: Literal["printed", "corrected"], viscosity: float = 1.0
+) -> fdctrl.ControlProblem:
+    """With `cells` across the channel. As printed the perturbation is huge at the outlet."""
+    mesh = fd.RectangleMesh(5 * cells, cells, 5, 1)
+    x, y = fd.SpatialCoordinate(mesh)
+    target = fd.as_vector([4 * y * (1 - y), 0])
+    cut = 1 if data == "printed" else fd.conditional(x < 1, 1, 0)
+    return fdctrl.ControlProblem(
+        fdctrl.NavierStokes(viscosity),
+        mesh,
+        initial=target + 0.1 * cut * vortex(mesh),
+        target=target,
+        region=fdctrl.Box((1, 2), (0, 1)),
+        final_time=2.0,
+    )
+
+
+def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
+    """With this multiple of the paper's perturbation. The region needs `cells` divisible by 3."""
+    mesh, t = fd.SquareMesh(cells, cells, pi), fd.Constant(0.0)
+    x, y = fd.SpatialCoordinate(mesh)
+    target = exp(-8 * t) * fd.as_vector([sin(2 * x) * cos(2 * y), -cos(2 * x) * sin(2 * y)])
+    return fdctrl.ControlProblem(
+        fdctrl.NavierStokes(1.0),
+        mesh,
+        initial=target + fd.Constant(0.1 * multiple) * vortex(mesh, pi),
+        target=target,
+        time=t,
+        region=fdctrl.Box((pi / 3, 2 * pi / 3), (pi / 3, 2 * pi / 3)),
+        final_time=1.0,
+    )
+
+
+def stokes_brief(cells: int, final_time: float = 0.1) -> fdctrl.ControlProblem:
+    """With ν = 1, and so short a time that a replay can judge. `cells` must be even."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    region = fdctrl.Box((0, 0.5), (0, 1))
+    return fdctrl.ControlProblem(
+        fdctrl.Stokes(1.0), mesh, initial=swirl(mesh), region=region, final_time=final_time
+    )

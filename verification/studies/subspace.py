@@ -1,0 +1,94 @@
+"""The subspace solver against the direct one, and on meshes with up to a million unknowns."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fdctrl
+from verification.cases.flows import stokes_slow
+from verification.cases.gmsh import two_vortices
+from verification.cases.heat import CASES
+from verification.tools.isolated import isolated, peak_gigabytes, timed
+from verification.tools.tables import say, write_table
+
+_GROWTH = 1e5
+_PROBLEMS: dict[str, Callable[[int], fdctrl.ControlProblem]] = {
+    "heat2d_slow": CASES["heat2d_slow"].problem,
+    "two vortices": two_vortices,
+    "stokes_slow": stokes_slow,
+}
+_CELLS = {"heat2d_slow": (125, 250, 500), "stokes_slow": (40, 75, 150)}
+
+
+def early_stop(problem: fdctrl.ControlProblem, chi: float, growth: float) -> dict[str, Any]:
+    """`ControlSolver`'s arguments for χ = chi T, and a stop where ρ has grown by `growth`."""
+    T = problem.final_time
+    return {
+        "weights": fdctrl.UniformWeights(chi * T, unit_free=True),
+        "stop": T * (1 - chi / (chi + math.log(growth))),
+    }
+
+
+def solve(problem: fdctrl.ControlProblem, preset: str, **options: Any) -> fdctrl.ControlSolution:
+    """With the default χ, and a growth of 1e5."""
+    options |= early_stop(problem, 2, _GROWTH)
+    return fdctrl.ControlSolver(problem, solver_parameters=preset, **options).solve()
+
+
+def measure(case: str, cells: int, preset: str, layers: int | None) -> dict[str, Any]:
+    """The best of up to five solves, each on a new mesh and with the solver's set-up."""
+    solve(_PROBLEMS[case](10), preset, layers=6)  # It compiles the kernels.
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 15:
+        problem = _PROBLEMS[case](cells)
+        solution, seconds = timed(partial(solve, problem, preset, layers=layers))
+        times.append(seconds)
+    figures = {"seconds": min(times), "peak": peak_gigabytes(), "times": solution.times.tolist()}
+    unknowns = solution.deviation(0).function_space().dim()
+    if problem.model.has_pressure:
+        unknowns += (cells + 1) ** 2
+    return figures | {"cost": solution.cost, "norm": solution.control_norm, "unknowns": unknowns}
+
+
+def _agreement_rows() -> Iterator[dict[str, object]]:
+    for case in "heat2d_slow", "two vortices":
+        new, direct = (isolated(measure, case, 20, name, 16) for name in ("subspace", "direct"))
+        assert new["times"] == direct["times"]
+        yield {
+            "20² cells": case,
+            "direct (s)": f"{direct['seconds']:.1f}",
+            "subspace (s)": f"{new['seconds']:.2f}",
+            "gain": f"{direct['seconds'] / new['seconds']:.0f}",
+            "peaks (GB)": f"{direct['peak']:.1f}, {new['peak']:.1f}",
+            "difference in the cost": f"{abs(new['cost'] / direct['cost'] - 1):.0e}",
+            "in the norm": f"{abs(new['norm'] / direct['norm'] - 1):.0e}",
+        }
+
+
+def _size_rows(case: str, results: list[dict[str, Any]]) -> Iterator[dict[str, object]]:
+    for cells in _CELLS[case]:
+        one, two = (isolated(measure, case, cells, "subspace", None, ranks=n) for n in (1, 2))
+        results.append(one)
+        yield {
+            case: f"{cells}²",
+            "unknowns in space": f"{one['unknowns']:,}",
+            "layers": len(one["times"]) - 1,
+            "time (s)": f"{one['seconds']:.1f}",
+            "peak (GB)": f"{one['peak']:.1f}",
+            "gain from two ranks": f"{one['seconds'] / two['seconds']:.2f}",
+            "their peak (GB)": f"{two['peak']:.1f}",
+            "control norm": f"{one['norm']:.5f}",
+        }
+
+
+def run(output: Path) -> None:
+    write_table(output / "subspace_direct.md", _agreement_rows())
+    for case in _CELLS:
+        results: list[dict[str, Any]] = []
+        write_table(output / f"subspace_{case}.md", _size_rows(case, results))
+        sizes, times = (np.log([each[key] for each in results]) for key in ("unknowns", "seconds"))
+        say(f"Time grows as unknowns^{np.polyfit(sizes, times, 1)[0]:.2f}.\n")

@@ -1,0 +1,1 @@
+"""What the studies share: timing, tables, a forward run and the rival method."""
