@@ -1,4 +1,4 @@
-"""The solver that users call."""
+"""`ControlSolver`, which computes a control with a discretisation that the user chooses."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -35,25 +35,29 @@ class ControlSolver:
     """Computes the control of least weighted cost, all at once on Ω × (0, T*).
 
     Args:
-        problem: what is asked.
+        problem: the control problem.
         layers: the number of time layers, which are then graded, or the time nodes from 0.
-            By default it follows from the equation, the weights and the mesh.
+            The default number follows from the equation, the weights and the mesh.
         degree: the polynomial degree in space.
         time_degree: the polynomial degree of the control in time.
-        element: in a formulation of the paper, that of p in space, such as `"Bell"`. There it,
-            `degree` and `time_degree` may also map the names of fields to their own.
-        time_element: there, maps the names of fields to `"CG"` or `"DG"`.
+        element: for the paper's formulations, the spatial element of p, such as `"Bell"`. For
+            them, `element`, `degree` and `time_degree` may also be dicts keyed by field name.
+        time_element: for the paper's formulations, a dict from field names to `"CG"` or `"DG"`.
         weights: `UniformWeights(2 T)` by default, or `CarlemanWeights`.
         stop: the time T* < T after which the control is zero. By default, where the weights
             have grown by 1e16.
         formulation: the name of the variational system: the default, or one of the paper's.
         nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
         solver_parameters: `"subspace"`, `"direct"` or `"multigrid"`, by default whichever should
-            be quickest; or PETSc options. These amend the solver that their key `"preset"` names,
-            or else the direct or multigrid one. If they set `pc_type` they replace it. The paper's
-            mixed forms also take `"arrow-hurwicz"` and `"preconditioned-arrow-hurwicz"`, with the
-            keys `"r"` and `"s"`.
+            be quickest; or PETSc options. Options amend the solver named by their key `"preset"`,
+            or else the direct or multigrid solver; options that set `pc_type` replace the solver.
+            The paper's mixed forms also take `"arrow-hurwicz"` and
+            `"preconditioned-arrow-hurwicz"`, with the keys `"r"` and `"s"`.
         options_prefix: PETSc's prefix for the solver.
+
+    Raises:
+        TypeError, ValueError: if an argument is invalid.
+        MemoryError: if the system would not fit in memory.
     """
 
     @no_annotations
@@ -98,9 +102,9 @@ class ControlSolver:
     def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
         """The solver of the space-time system: Firedrake's, or for the paper's forms PETSc's.
 
-        The subspace solver has none, and gives the `KSP` of one of its solves in space. But if it
-        was only the default's choice, asking for this hands the problem to Firedrake's solver,
-        which repeats any solve that was made, so that it can be tuned and inspected.
+        If the user asked for the subspace solver, this is the `KSP` of one of its spatial solves.
+        If the subspace solver was chosen by default, reading this switches to Firedrake's solver
+        and repeats any earlier solve, so that the solver can be tuned and inspected.
         """
         if self._give_up_the_subspace() and self._has_solved:
             self.solve()
@@ -119,7 +123,10 @@ class ControlSolver:
     @no_annotations
     @progress.task("solving")
     def solve(self) -> ControlSolution:
-        """Solve for the data's present values. A new initial state reuses the factorisation."""
+        """Return the solution for the data's current values. A new y0 reuses the factorisation.
+
+        Raises `firedrake.ConvergenceError` if the solve fails, and MemoryError if it does not fit.
+        """
         problem = self.problem.snapshot()
         try:
             outcome = self._solve(problem)
@@ -149,7 +156,7 @@ class ControlSolver:
 
     @no_annotations
     def _give_up_the_subspace(self) -> bool:
-        """Change to Firedrake's solver, if that fits and the subspace solver was not asked for."""
+        """Switch from a default subspace solver to Firedrake's, if that fits. Return True if so."""
         if self.preset != SUBSPACE or self._arguments.parameters.preset == SUBSPACE:
             return False
         try:

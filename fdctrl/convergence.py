@@ -24,9 +24,9 @@ class ConvergenceStudy:
     """The outcome of `convergence_study`. It prints as a table.
 
     Attributes:
-        name: that of the parameter.
-        values: the parameter's, from coarse to fine.
-        errors: for each quantity, its error at each value. That of the reference run is NaN.
+        name: the name of the parameter.
+        values: the values of the parameter, from coarse to fine.
+        errors: for each quantity, its error at each value. The reference run's error is NaN.
     """
 
     name: str
@@ -57,12 +57,12 @@ class ConvergenceStudy:
         return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
 
     def write_csv(self, path: FilePath) -> None:
-        """A row for each value, with its errors."""
+        """Write a CSV row for each value, with its errors. Raises OSError if writing fails."""
         columns = [self.values, *self.errors.values()]
         write_csv(path, [self.name, *self.errors], columns, self._comm)
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
-        """The errors against the parameter, on logarithmic scales."""
+        """Plot the errors against the parameter on logarithmic scales, and return the axes."""
         axes, lines, labels = axes_or_new(axes), [], []
         for quantity, rate in self.rates.items():
             errors = self.errors[quantity]
@@ -84,15 +84,18 @@ def convergence_study(
     reference: ControlSolution | Mapping[str, float] | None = None,
     measures: Mapping[str, Callable[[ControlSolution], float]] | None = None,
 ) -> ConvergenceStudy:
-    """Solve for each value of a parameter, and measure how the errors fall.
+    """Solve for each value of a parameter, and return the errors and their convergence rates.
 
     Args:
-        solve: gives the solution for one value.
+        solve: a function that returns the solution for one value.
         values: positive numbers from coarse to fine, such as cell counts or mesh sizes.
-        name: what they are.
+        name: the name of the parameter, for tables and plots.
         reference: a finer solution, or any of "cost", "control_norm" and "state_norm" mapped to
             their true values. Errors are relative to it. By default it is the last solution.
         measures: further errors, by name, such as `lambda solution: verify(solution).ratio`.
+
+    Raises:
+        TypeError, ValueError: if an argument is invalid, or `solve` returns no `ControlSolution`.
     """
     values, measures = tuple(values), dict(measures or {})
     steps = np.diff([positive_number("each of values", value) for value in values])

@@ -1,1 +1,1 @@
-"""`find_control`: it chooses a discretisation, solves, replays, and improves what fell short."""
+"""`find_control`, which chooses a discretisation and refines it until the replay passes."""

@@ -1,7 +1,4 @@
-"""The discretisation of one attempt: the first to try, and the next after a miss.
-
-docs/method.md gives the reasons for the numbers.
-"""
+"""The discretisation of each attempt of `find_control`. docs/method.md explains the numbers."""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,11 +14,11 @@ from fdctrl.spacetime.weights import UniformWeights
 
 FIRST_DEGREE = 2
 LEAST_GROWTH, MOST_GROWTH = 1e2, 1e24
-# χ/T. The first gives nearly the least control, and the later ones need a smaller basis.
+# Candidates for χ/T. The first gives nearly the least control norm; the rest need a smaller basis.
 _CHIS = 0.5 * 2 ** np.arange(0, 4.5, 0.5)
 _MOST_MODES = {2: 700, 3: 400}  # By the degree in time.
 _GROWTH_TIMES_TOLERANCE = 100
-# By the degree in time, the tolerance that the default number of layers suits.
+# The tolerance that the default number of layers reaches, by the degree in time.
 _TOLERANCES_OF_THE_DEFAULT_LAYERS = {2: 4e-5, 3: 2e-8}
 _TIGHTEST_TOLERANCE_FOR_QUADRATICS = 1e-5
 _FINENESS = 0.55, 3.0
@@ -33,20 +30,20 @@ _HIGHEST_TIME_DEGREE, _MOST_FINENESS = 4, 6.0
 
 @dataclass(frozen=True)
 class Plan:
-    """Each number is free of units."""
+    """The dimensionless parameters of one discretisation."""
 
     degree: int
     time_degree: int
-    fineness: float  # The layers, as a multiple of the default number.
+    fineness: float  # The number of layers, as a multiple of the default number.
     chi: float  # χ/T
     growth: float  # ρ(T*)/ρ(0), which sets the stop T*.
 
 
 class Planner:
-    """Knows a problem's time scales, which no plan changes."""
+    """Makes the first plan, and the cylinder of any plan, from the problem's time scales."""
 
     def __init__(self, problem: ControlProblem, free_e_folds: float) -> None:
-        """With no control, the state grows or decays by so many factors of e."""
+        """`free_e_folds` is |log| of the factor by which the uncontrolled state grows or decays."""
         self._problem = problem
         model, mesh = problem.model, problem.mesh
         self._rates = NodalRates(model, mesh, problem.target, problem.time, FIRST_DEGREE)
@@ -55,7 +52,7 @@ class Planner:
         self._changes = changes_in_time(problem)
 
     def first(self, tolerance: float) -> Plan:
-        """The plan that should just reach this replayed ratio."""
+        """Return the plan expected to just reach a replayed ratio of `tolerance`."""
         growth = min(_GROWTH_TIMES_TOLERANCE / tolerance, MOST_GROWTH)
         k = 2 if tolerance >= _TIGHTEST_TOLERANCE_FOR_QUADRATICS else 3
         chi = next((chi for chi in _CHIS if self._modes(chi, growth) <= _MOST_MODES[k]), _CHIS[-1])
@@ -79,17 +76,11 @@ class Planner:
 
 
 class Faults(NamedTuple):
-    """The parts of a control's miss, each as a multiple of the miss that is allowed.
+    """The sources of a control's final distance from the target, relative to the allowed one."""
 
-    Attributes:
-        space: what the replay on a richer space adds to one on the control's own.
-        time: what that one finds beyond the stop's part.
-        stop: what is left at the stop, after it has decayed until T.
-    """
-
-    space: float
-    time: float
-    stop: float
+    space: float  # The difference between replays on a richer space and on the control's own space.
+    time: float  # The distance in the replay on the control's own space, less `stop`.
+    stop: float  # The state that remains at the stop, after it has decayed freely until T.
 
     @property
     def worst(self) -> str:
@@ -97,13 +88,13 @@ class Faults(NamedTuple):
 
 
 def with_later_stop(plan: Plan, stop_fault: float) -> Plan:
-    """The state at the stop falls about as the weight grows."""
+    """Return the plan with a later stop. The state there is about inversely proportional to ρ."""
     factor = min((1.5 * stop_fault / SHARE) ** 1.2, 1e6)
     return replace(plan, growth=min(plan.growth * factor, MOST_GROWTH))
 
 
 def improved(plan: Plan, faults: Faults, dimension: int) -> Plan:
-    """With each part mended that takes more than its share, as far as the limits allow."""
+    """Return the plan refined, within the limits, for each error that exceeds its share."""
     if faults.stop > SHARE:
         plan = with_later_stop(plan, faults.stop)
     if faults.space > SHARE:
@@ -118,7 +109,7 @@ def improved(plan: Plan, faults: Faults, dimension: int) -> Plan:
 
 
 def advice(faults: Faults, plan: Plan) -> str:
-    """What the user can change, when no plan mends the worst fault."""
+    """Return advice to the user, for when no plan reduces the largest source of error."""
     return {
         "space": (
             f"The mesh does not resolve the control, even with degree {plan.degree}. Refine it, "

@@ -35,7 +35,8 @@ from fdctrl.verification.replay.report import VerificationReport, lasting_obstac
 _MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
 # The search ends after this many attempts in a row that do not cut the best miss by this factor.
 _PATIENCE, _PROGRESS = 2, 1.5
-# The cost is accurate to about the square of the first. The others are shares of the tolerance.
+# The subspace solver's `ksp_rtol`, whose square is about the error in the cost; then the shares
+# of the tolerance that the solver's error and the replay's time-stepping error may use.
 _SOLVER_ERROR, _SOLVER_SHARE, _REPLAY_SHARE = 0.1, 0.05, 0.1
 _SMALLEST_BASIS = 100
 # The replay has an error in space too. A control that only just passes is improved, if it can be.
@@ -51,9 +52,9 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
     is at fault. The result is the same in any units of time and length.
 
     Args:
-        problem: what is asked.
-        tolerance: how near to the target the replay must end, as a fraction both of how far the
-            uncontrolled run ends from it and of how far it starts.
+        problem: the control problem.
+        tolerance: the largest final distance from the target that passes, as a fraction both of
+            the uncontrolled run's final distance and of the initial distance.
 
     Returns:
         The solution, whose `report` is a passed replay at this tolerance.
@@ -61,7 +62,8 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
     Raises:
         firedrake.ConvergenceError: if the tolerance is out of reach. It says what to change. Its
             `solution` is the best attempt, with its `report`, or None if no solve succeeded.
-        MemoryError: if even the first attempt would not fit.
+        MemoryError: if even the first attempt would not fit in memory.
+        TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
@@ -81,7 +83,7 @@ class _Attempt(NamedTuple):
 
     @property
     def miss(self) -> float:
-        """As a multiple of what is allowed."""
+        """The final distance from the target, as a multiple of the allowed distance."""
         miss = self.report.ratio / self.report.tolerance
         return miss if math.isfinite(miss) else math.inf
 
@@ -119,7 +121,7 @@ class _Search:
         return [attempt for attempt in self._attempts if attempt.report.passed]
 
     def _improve(self) -> str:
-        """Make attempts until one passes safely, or none will. The result says why they ended."""
+        """Make attempts until one passes with a margin or none can. Return why they ended."""
         plan, dimension = self._first, self._problem.mesh.topological_dimension
         while True:
             attempt = self._attempt(plan)
@@ -134,7 +136,7 @@ class _Search:
                 return _DRIFT if drifts else advice(faults, attempt.plan)
 
     def _attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> _Attempt:
-        """Solve and replay. A stop that is too early shows in the solve, so is mended first."""
+        """Solve and replay. Too early a stop shows without a replay, so it is moved first."""
         title, basis = f"attempt {len(self._attempts) + 1} with degree {plan.degree}", None
         with progress.task(f"{title}, solving"):
             deviation = self._deviation(plan.degree)
@@ -144,7 +146,7 @@ class _Search:
                 if later == plan or not remaining:
                     break
                 plan = later
-        del basis  # It is large, and so is the replay.
+        del basis  # Free the memory of the basis for the replay.
         with progress.task(f"{title}, replaying"):
             replay = self._replay(plan.degree, richer=True)
             solution.report = report = replay.report(solution, self._tolerance, of_start_too=True)
@@ -154,7 +156,7 @@ class _Search:
     def _solve(
         self, plan: Plan, deviation: Expr, basis: Basis | None
     ) -> tuple[ControlSolution, float, Basis]:
-        """The solution, the part of its miss that is due to the stop, and its basis."""
+        """Return the solution, the part of its miss that is due to the stop, and its basis."""
         domain = self._planner.domain(plan)
         discretisation = SubspaceDiscretisation(
             self._problem,
@@ -170,7 +172,7 @@ class _Search:
         return solution, left and left / self._allowed, discretisation.basis
 
     def _deviation(self, degree: int) -> Expr:
-        """y0 − ȳ(0), which for a flow is projected."""
+        """Return y0 − ȳ(0), projected onto divergence-free fields for a flow."""
         problem = self._problem
         if not problem.model.has_pressure:
             return problem.initial_deviation
@@ -178,16 +180,15 @@ class _Search:
         return projection(problem.initial_deviation).subfunctions[0]
 
     def _faults(self, attempt: _Attempt) -> Faults:
-        """A replay on the control's own space has every error but that in space."""
+        """Split the miss by source. A replay on the control's own space omits the spatial error."""
         with progress.task(f"attempt {len(self._attempts)} missed, finding out why"):
             replay = self._replay(attempt.plan.degree, richer=False)
             own = replay.miss(attempt.solution, self._tolerance) / self._allowed
-        if not math.isfinite(own + attempt.miss):  # It blew up, and either may be to blame.
+        if not math.isfinite(own + attempt.miss):  # After a blow-up, blame both space and time.
             return Faults(10.0, 10.0, attempt.stop_fault)
-        faults = Faults(
-            abs(attempt.miss - own), max(own - attempt.stop_fault, 0), attempt.stop_fault
-        )
-        # Parts that are each within their share can add up to too much.
+        in_space, in_time = abs(attempt.miss - own), max(own - attempt.stop_fault, 0)
+        faults = Faults(in_space, in_time, attempt.stop_fault)
+        # Errors within their shares can still sum to too much, so scale the largest past its share.
         return Faults(*(part * max(1.1 * SHARE / max(faults), 1) for part in faults))
 
     def _replay(self, degree: int, *, richer: bool) -> Replay:
@@ -198,7 +199,7 @@ class _Search:
         return self._replays[degree, richer]
 
     def _check_memory(self, plan: Plan, layers: int) -> int:
-        """The largest basis that the solve may use. Its replay must fit as well."""
+        """Return the largest basis size that fits. Raise MemoryError if no solve or replay does."""
         problem, available = self._problem, available_memory(self._problem.mesh.comm)
         size, richer = (
             system_size(problem, plan.degree + n, layers, plan.time_degree) for n in (0, 1)
@@ -223,7 +224,7 @@ class _Search:
         return len(misses) >= _MOST_ATTEMPTS or not progressed
 
     def _after_a_failed_solve(self, error: Exception) -> Exception:
-        """The error to raise. If there is no attempt yet, earlier stops may still give one."""
+        """Return the error to raise. If no attempt has finished, first try earlier stops."""
         plan, diverged = self._first, getattr(error, "history", None)
         while not (self._attempts or diverged) and plan.growth > LEAST_GROWTH:
             plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))

@@ -1,4 +1,4 @@
-"""What every picture needs."""
+"""Matplotlib helpers that all the plots share."""
 
 from typing import TYPE_CHECKING
 
@@ -15,5 +15,5 @@ def axes_or_new(axes: "Axes | None") -> "Axes":
 
 
 def literal(text: str) -> str:
-    """Users' text, kept from being read as mathematics."""
+    """Return the text with its dollar signs escaped, so that matplotlib does not typeset it."""
     return text.replace("$", r"\$")

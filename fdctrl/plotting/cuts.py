@@ -1,4 +1,4 @@
-"""A field along a line, against time."""
+"""Plots of a field along a line segment, against time."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -24,19 +24,18 @@ def plot_cut(
     line: Sequence[Sequence[float]] | None = None,
     component: int | str | None = None,
 ) -> "Axes":
-    """A field over time and a segment. The other arguments are those of `plot_snapshot`.
+    """Plot a field along a segment against time, and return the axes.
 
-    `line` is the segment's two ends. By default it crosses the middle of the domain along x₁.
+    `line` holds the segment's two ends. By default it crosses the middle of the domain along x₁.
+    The other arguments are as in `plot_snapshot`. Invalid arguments raise TypeError or ValueError.
     """
     plotted = PlottedField(solution, field, component)
     mesh, T = plotted.problem.mesh, plotted.problem.final_time
     start, end = _ends(line, extent(mesh))
     fractions = (np.arange(_PIXELS) + 0.5) / _PIXELS
     with probe(mesh, start + np.outer(fractions, end - start)) as points:
-        samples = np.array(
-            [points.evaluate(plotted(t)).reshape(_PIXELS, -1) for t in T * fractions]
-        )
-    values = plotted.scalar(samples).T
+        samples = [points.evaluate(plotted(t)).reshape(_PIXELS, -1) for t in T * fractions]
+    values = plotted.scalar(np.array(samples)).T
     if np.isnan(values).all():
         raise ValueError(f"the line from {start.tolist()} to {end.tolist()} misses the domain")
 
@@ -47,9 +46,8 @@ def plot_cut(
         title += f" at {', '.join(others)}" if others else ""
     else:
         label, span = "distance along the line", (0, np.linalg.norm(end - start))
-        title += " from {} to {}".format(
-            *(f"({', '.join(f'{x:.3g}' for x in p)})" for p in (start, end))
-        )
+        first, last = (", ".join(f"{x:.3g}" for x in point) for point in (start, end))
+        title += f" from ({first}) to ({last})"
     axes = axes_or_new(axes)
     image = axes.imshow(values, origin="lower", extent=(0, T, *span), **plotted.colours(values))
     axes.figure.colorbar(image, ax=axes, format="%.3g")

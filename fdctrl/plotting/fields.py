@@ -1,4 +1,4 @@
-"""What a picture shows of a solution, and its colours."""
+"""The scalar field that a plot shows, its colour scale, and its evaluation at points."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +16,7 @@ _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "
 
 
 class PlottedField:
-    """One field of a result, and the scalar that is drawn of it: a component, or a flow's speed."""
+    """One field of a result, reduced to a scalar for plotting: a component, or a flow's speed."""
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
         if not isinstance(result, ControlSolution | MinimumNormControl):
@@ -32,9 +32,8 @@ class PlottedField:
         component = next((i for i in names if names[i] == component), component)
         if component is None and count > 1 and not self.velocities:
             component = self.problem.actuation.components.index(True) if field == "control" else 0
-        if component is not None and not (
-            isinstance(component, Integral) and 0 <= component < count
-        ):
+        in_range = isinstance(component, Integral) and 0 <= component < count
+        if component is not None and not in_range:
             raise ValueError(f"component must be a number from 0 to {count - 1}, not {component!r}")
         self._component = None if component is None else int(component)
         self.is_speed = component is None and self.velocities > 0
@@ -48,13 +47,13 @@ class PlottedField:
         return getattr(self._result, self._field)(time)
 
     def scalar(self, values: np.ndarray) -> np.ndarray:
-        """From values whose last index is the component."""
+        """Return the plotted scalar, from values whose last index is the component."""
         if self.is_speed:
             return np.linalg.norm(values[..., : self.velocities], axis=-1)
         return values[..., self._component or 0]
 
     def colours(self, values: np.ndarray) -> dict[str, Any]:
-        """A scale that has zero as white, unless the values keep well away from zero."""
+        """Return the colour map and its limits. Zero is white, unless no value is near zero."""
         low, high = (float(extreme(values[np.isfinite(values)])) for extreme in (np.min, np.max))
         limit = max(-low, high) or 1.0
         if self.is_speed:
@@ -66,8 +65,8 @@ class PlottedField:
 
 @contextmanager
 def probe(mesh: fd.MeshGeometry, points: np.ndarray) -> Iterator[fd.PointEvaluator]:
-    """Evaluates at these points, with NaN outside the domain."""
-    tolerance = mesh.tolerance  # By default it would reach half a cell beyond the boundary.
+    """Yield an evaluator at these points, which gives NaN outside the domain."""
+    tolerance = mesh.tolerance  # The default would accept points half a cell outside the domain.
     try:
         yield fd.PointEvaluator(mesh, points, tolerance=1e-6, missing_points_behaviour="ignore")
     finally:

@@ -1,4 +1,4 @@
-"""The whole mesh on every rank, with each cell cut up finely enough to be drawn as linear."""
+"""Sample points in every cell, dense enough for linear shading, gathered on every rank."""
 
 import firedrake as fd
 import numpy as np
@@ -12,7 +12,7 @@ from fdctrl.problem.control_problem import ControlProblem
 
 
 class Lattice:
-    """Its `points` are by [cell, point of the cell, coordinate], in one or two dimensions."""
+    """The sample points of a 1D or 2D mesh. `points` is indexed by [cell, point, coordinate]."""
 
     def __init__(self, problem: ControlProblem) -> None:
         self._markers, self._mesh = problem.actuation.markers, problem.mesh
@@ -21,27 +21,27 @@ class Lattice:
         self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
 
     def sample(self, field: Expr) -> np.ndarray:
-        """By [cell, point of the cell, component]."""
+        """Return the field's values, indexed by [cell, point, component]."""
         values = self._gathered(Sampler(self._mesh, field)())
         return values.reshape(len(values), len(self._reference), -1)
 
     def active(self, time: float) -> np.ndarray:
-        """Marks the cells in which the control acts."""
+        """Return the mask of the cells in which the control acts; none for a boundary control."""
         return self._gathered(self._cells.at(time) & (not self._markers))
 
     def on_control_boundary(self) -> np.ndarray:
-        """Marks the points that lie on it."""
+        """Return the mask of the sample points that lie on the controlled boundary."""
         marks = fd.Function(fd.FunctionSpace(self._mesh, "Lagrange", 2))
         marks.dat.data_wo[:] = on_walls(marks.function_space(), self._markers)
         return abs(self.sample(marks)[..., 0] - 1) < 1e-4
 
     def triangles(self) -> np.ndarray:
-        """By [cell, triangle of the cell, corner], as numbers of the points."""
+        """Return the point indices of a triangulation, indexed by [cell, triangle, corner]."""
         local = scipy.spatial.Delaunay(self._reference).simplices
         return local + len(self._reference) * np.arange(len(self.points))[:, np.newaxis, np.newaxis]
 
     def outline(self, cells: np.ndarray) -> np.ndarray:
-        """The rim of the cells that are marked, as pairs of numbers of the points."""
+        """Return the boundary edges of the cells in the mask `cells`, as pairs of point indices."""
         local = scipy.spatial.Delaunay(self._reference).convex_hull
         edges = (local + len(self._reference) * np.flatnonzero(cells)[:, None, None]).reshape(-1, 2)
         if not len(edges):

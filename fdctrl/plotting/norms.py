@@ -1,4 +1,4 @@
-"""The replayed distances from the target."""
+"""The plot of a replay's distances from the target."""
 
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,10 @@ if TYPE_CHECKING:
 
 
 def plot_norms(report: VerificationReport, axes: "Axes | None" = None) -> "Axes":
-    """‖y − ȳ‖ against time, with and without the control, on a logarithmic scale."""
+    """Plot ‖y − ȳ‖ against time, with and without the control, on a log scale. Return the axes.
+
+    Raises TypeError if `report` is not a result of `verify`.
+    """
     if not isinstance(report, VerificationReport):
         raise TypeError(f"plot_norms takes what verify returns, not {type(report).__name__}")
     axes = axes_or_new(axes)

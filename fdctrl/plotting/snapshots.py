@@ -1,4 +1,4 @@
-"""A field at one time, or at many in turn."""
+"""Snapshots and animations of a field in one or two dimensions."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -30,15 +30,18 @@ def plot_snapshot(
     component: int | str | None = None,
     flow: str | None = "arrows",
 ) -> "Axes":
-    """A field at one time, in one or two dimensions, with the control region marked in green.
+    """Plot a field at one time, with the control region in green, and return the axes.
 
     Args:
         solution: what `solve` or `minimum_norm_control` returned.
         time: in [0, T].
         field: `"state"`, `"deviation"` from the target, `"control"` or `"pressure"`.
         axes: where to draw; by default in a new figure.
-        component: its number, or its name in the equation. By default a flow shows its speed.
-        flow: how a velocity is drawn over that: `"arrows"`, `"streamlines"` or None.
+        component: the number or name of the component to draw. By default a flow shows its speed.
+        flow: how a velocity is drawn over the colours: `"arrows"`, `"streamlines"` or None.
+
+    Raises:
+        TypeError, ValueError: if an argument is invalid, or the mesh is three-dimensional.
     """
     frames = _Frames(PlottedField(solution, field, component), [time], flow)
     axes = axes_or_new(axes)
@@ -55,7 +58,10 @@ def animate(
     component: int | str | None = None,
     flow: str | None = "arrows",
 ) -> "FuncAnimation":
-    """`plot_snapshot` at each of `times`, on one scale. By default they are 41, from 0 to T."""
+    """Return an animation of `plot_snapshot` on one colour scale, raising the same errors.
+
+    By default `times` is 41 equally spaced times from 0 to T.
+    """
     from matplotlib.animation import FuncAnimation
 
     plotted = PlottedField(solution, field, component)
@@ -74,7 +80,7 @@ def animate(
 
 
 class _Frames:
-    """All values are gathered at the start, so that any one rank can draw them alone."""
+    """The frames to draw. Their values are gathered at the start, so one rank can draw alone."""
 
     def __init__(self, plotted: PlottedField, times: Sequence[float], flow: str | None) -> None:
         problem = plotted.problem
@@ -85,11 +91,8 @@ class _Frames:
         self.times = [time_within(time, problem.final_time) for time in times]
         if not self.times:
             raise ValueError("times is empty")
-        self._plotted, self._flow, self._lattice = (
-            plotted,
-            plotted.velocities and flow,
-            Lattice(problem),
-        )
+        self._plotted, self._flow = plotted, plotted.velocities and flow
+        self._lattice = Lattice(problem)
         self._extent, fields = extent(problem.mesh), [plotted(time) for time in self.times]
         self._values = np.array([plotted.scalar(self._lattice.sample(field)) for field in fields])
         self._active = [self._lattice.active(time) for time in self.times]
@@ -131,15 +134,9 @@ class _Frames:
         from matplotlib.collections import LineCollection
 
         lattice, points = self._lattice, self._lattice.points.reshape(-1, 2)
-        image = axes.tripcolor(
-            points[:, 0],
-            points[:, 1],
-            self._values[frame].ravel(),
-            triangles=lattice.triangles().reshape(-1, 3),
-            shading="gouraud",
-            rasterized=True,
-            **self._plotted.colours(self._values),
-        )
+        (x, y), triangles = points.T, lattice.triangles().reshape(-1, 3)
+        style = self._plotted.colours(self._values) | {"shading": "gouraud", "rasterized": True}
+        image = axes.tripcolor(x, y, self._values[frame].ravel(), triangles=triangles, **style)
         if first:
             aspect = 20 * np.clip(self._height, 0.4, 1)
             axes.figure.colorbar(image, ax=axes, format="%.3g", aspect=aspect, pad=0.03)
@@ -159,12 +156,12 @@ class _Frames:
 
     @property
     def _height(self) -> float:
-        """That of the domain, as a fraction of its width."""
+        """The height of the domain, as a fraction of its width."""
         width, height = np.ptp(self._extent, axis=0)
         return float(height / width)
 
     def _draw_flow(self, velocity: np.ndarray, axes: "Axes") -> None:
-        # The fastest arrow of any frame spans the gap between two.
+        # The longest arrow over all the frames is one grid spacing long.
         arrows = velocity * self._spacing / np.ma.hypot(*self._velocities.swapaxes(0, 1)).max()
         if self._flow == "arrows":
             style: dict[str, Any] = dict.fromkeys(("scale_units", "angles", "units"), "xy")

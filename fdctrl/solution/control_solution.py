@@ -26,30 +26,26 @@ from fdctrl.verification.replay.report import VerificationReport, restored_repor
 
 @dataclass(frozen=True)
 class ArrowHurwiczHistory:
-    """Each entry is that after one more step.
+    """The convergence history of the Arrow–Hurwicz iteration, with one entry per step."""
 
-    Attributes:
-        field_changes: the paper's first error, ‖xⁿ − xⁿ⁻¹‖/‖xⁿ‖ in L² over space and time.
-        multiplier_changes: its second, the same for λ.
-        residuals: the norm of the system's residual, relative to that of the load.
-    """
-
-    field_changes: tuple[float, ...]
-    multiplier_changes: tuple[float, ...]
-    residuals: tuple[float, ...]
+    field_changes: tuple[float, ...]  # The paper's first error, ‖xⁿ − xⁿ⁻¹‖/‖xⁿ‖ in space-time L².
+    multiplier_changes: tuple[float, ...]  # The paper's second error, ‖λⁿ − λⁿ⁻¹‖/‖λⁿ‖.
+    residuals: tuple[float, ...]  # The norm of the residual, relative to the norm of the load.
 
 
 class ControlSolution:
-    """A weighted control. Whether it works is for `verify` to say.
+    """A control of least weighted cost. Use `verify` to check that it reaches the target.
+
+    The methods that take a time raise ValueError if it is outside [0, T].
 
     Attributes:
         problem: the problem, with its data as they were at the solve.
         cost: J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
         iterations: the number of nonlinear iterations, 1 for a linear equation.
-        history: the relative change of y − ȳ, in L² over space and time, at each of them.
+        history: the relative change of y − ȳ, in L² over space and time, at each iteration.
         times: the time nodes. The last is the stop, after which the control is zero.
-        arrow_hurwicz: that iteration's history, if it was the solver.
-        report: the replay by which `find_control` judged it, or None if it has had none.
+        arrow_hurwicz: the history of the Arrow–Hurwicz iteration, or None with any other solver.
+        report: the report of `find_control`'s replay, or None if `ControlSolver` made the solution.
     """
 
     def __init__(
@@ -108,15 +104,15 @@ class ControlSolution:
 
     @no_annotations
     def control(self, time: float) -> fd.Function:
-        """v at this time: discontinuous in space, and zero outside ω.
+        """Return v at this time, as a discontinuous `Function` that is zero outside ω.
 
-        On a boundary Γ it is continuous, and zero at every node off Γ.
+        A control on a boundary Γ is continuous instead, and zero at every node off Γ.
         """
         return self._control_slices(time_within(time, self.problem.final_time))
 
     @no_annotations
     def state(self, time: float) -> fd.Function:
-        """The method's own y at this time. It reaches ȳ by construction, so proves nothing."""
+        """Return the method's own y at this time. It reaches ȳ by construction: see `verify`."""
         state = self.deviation(time)
         state.rename("state")
         target = ufl.replace(self.problem.target, {self.problem.time: Parameter(float(time))})
@@ -125,12 +121,12 @@ class ControlSolution:
 
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
-        """y − ȳ at this time, which `state` would lose to round-off."""
+        """Return y − ȳ at this time, free of the round-off of subtracting ȳ from `state`."""
         return deviation_at(self._domain, self._fields, time_within(time, self.problem.final_time))
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
-        """That of a flow's `state` and `control`. Unless there is an outlet, its mean is zero."""
+        """Return a flow's pressure, of zero mean if there is no outlet. TypeError if not a flow."""
         if not self.problem.model.has_pressure:
             raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
         time = time_within(time, self.problem.final_time)
@@ -139,7 +135,10 @@ class ControlSolution:
 
     @no_annotations
     def save(self, path: FilePath) -> None:
-        """Write it, with its problem and mesh. An old file is replaced only at the end."""
+        """Write the solution, problem and mesh. An old file is replaced only by a complete one.
+
+        Raises OSError if writing fails, and TypeError if the problem's data cannot be stored.
+        """
         steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
         report = None if self.report is None else stored_report(self.report)
         history = {"changes": self.history, "arrow_hurwicz": steps, "report": report}
@@ -147,7 +146,10 @@ class ControlSolution:
 
     @no_annotations
     def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
-        """Write a `.pvd` time series for ParaView. By default it has 51 times, from 0 to T."""
+        """Write a `.pvd` time series for ParaView, by default at 51 times from 0 to T.
+
+        Raises ValueError for another suffix, ImportError without vtk, and OSError if writing fails.
+        """
         problem, T = self.problem, self.problem.final_time
         times = [time_within(t, T) for t in (np.linspace(0, T, 51) if times is None else times)]
         names = ["state", "deviation", "control", *["pressure"] * problem.model.has_pressure]
@@ -172,7 +174,10 @@ class ControlSolution:
 
 @no_annotations
 def load(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> ControlSolution:
-    """Read what `ControlSolution.save` wrote, on any number of ranks. It runs no stored code."""
+    """Return the solution that `save` wrote, on any number of ranks. No stored code is run.
+
+    Raises OSError if the file cannot be opened, and ValueError if it is not an intact solution.
+    """
     problem, domain, fields, history = read_solution(path, comm)
     if steps := history["arrow_hurwicz"]:
         steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})

@@ -27,14 +27,12 @@ def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Fu
 
 
 class ControlSlices:
-    """The control at any time. The replay asks very often, so only the nodes in ω are kept."""
+    """Evaluates the control at any time. Only the nodes in ω are stored, to speed up the replay."""
 
     def __init__(self, model: Model, domain: WeightedCylinder, fields: Fields) -> None:
         actuation, mesh = domain.actuation, domain.base
-        field, self._space = (
-            fields.control_field(actuation),
-            actuation.space(model, mesh, domain.degree),
-        )
+        field = fields.control_field(actuation)
+        self._space = actuation.space(model, mesh, domain.degree)
         self._domain, self._basis, self._power = domain, field.basis, fields.power
         supports = np.array([actuation.support(model, self._space, c) for c in domain.cells_by_run])
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
@@ -48,12 +46,9 @@ class ControlSlices:
             at_nodes[:] = to_nodes @ instant.dat.data_ro_with_halos.reshape(-1, model.layout.size)
 
     def __call__(self, time: float, *, rate: bool = False) -> fd.Function:
-        """v at this time. With `rate`, the time derivative of a v that is Dirichlet data."""
-        domain, power, function = (
-            self._domain,
-            self._power,
-            fd.Function(self._space, name="control"),
-        )
+        """Return v at this time or, with `rate`, the time derivative of a Dirichlet control."""
+        domain, power = self._domain, self._power
+        function = fd.Function(self._space, name="control")
         tau, data = domain.final_time - time, function.dat.data_wo
         if time <= domain.times[-1] and tau > 0:
             values = self._basis.evaluate(self._values, time)
@@ -71,9 +66,9 @@ class ControlSlices:
 def unweighted_norm(
     domain: WeightedCylinder, fields: Fields, *, of_control: bool, lengths: np.ndarray | None = None
 ) -> float:
-    """The L² norm over space and time of the control, or else of y − ȳ.
+    """Return the space-time L² norm of the control if `of_control`, and otherwise of y − ȳ.
 
-    With `lengths`, one for each cell, it is the norm of the gradient in space times those.
+    If `lengths` gives a length h for each cell, return the norm of h times the spatial gradient.
     """
     actuation, power = domain.actuation, fields.power
     field = fields.control_field(actuation) if of_control else fields.state
@@ -86,7 +81,7 @@ def unweighted_norm(
         square = domain.by_layer(density.T) * ufl.inner(whole, whole) * measure
         return math.sqrt(fd.assemble(square))
 
-    # The weights depend on time alone, so matrices on the user's mesh do the work.
+    # Uniform weights depend on time alone, so Gram matrices on the user's mesh suffice.
     fractions, weights = domain.gauss_rule(domain.time_degree + 2)
     tau = domain.final_time - domain.times_at(fractions)
     is_adjoint = field is fields.adjoint

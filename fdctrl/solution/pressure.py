@@ -1,4 +1,4 @@
-"""The pressure that goes with a velocity."""
+"""Recovery of a flow's pressure from its velocity and control."""
 
 import firedrake as fd
 import ufl
@@ -13,7 +13,7 @@ from fdctrl.problem.state_space import Projection, StateSpace
 class Pressure:
     """Splits the forces on a flow into its acceleration and the gradient of a pressure.
 
-    The space-time system's own multiplier would not do: it lacks the target's pressure.
+    The Lagrange multiplier of the space-time system cannot serve: it lacks the target's pressure.
     """
 
     def __init__(self, problem: ControlProblem, degree: int) -> None:
@@ -22,18 +22,17 @@ class Pressure:
         self._projection = Projection(self._states)
 
     def __call__(self, time: float, state: Expr, control: Expr) -> fd.Function:
-        """The q with  ∫ y_t·w − q ∇·w = ∫ (f + v)·w − a(y, w)  and  ∇·y_t = 0.
+        """Return the q with  ∫ y_t·w − q ∇·w = ∫ (f + v)·w − a(y, w)  and  ∇·y_t = 0.
 
-        `control` is v or, on the boundary, its derivative in time. If q is free its mean is zero.
+        `control` is v, or v_t for a Dirichlet control. Without an outlet, q is given zero mean.
         """
         problem, states = self._problem, self._states
         problem.time.assign(time)
         w = states.test
         dx = data_measure(problem.mesh, states.degree, problem.source)
         forces = (ufl.inner(problem.source, w) - problem.model.operator(state, w)) * dx
-        on_boundary = fd.Function(states.V).interpolate(
-            time_derivative(problem.target_field, problem.time)
-        )
+        target_rate = time_derivative(problem.target_field, problem.time)
+        on_boundary = fd.Function(states.V).interpolate(target_rate)
         if problem.actuation.is_dirichlet:
             on_boundary += control
         else:

@@ -1,7 +1,7 @@
-"""Saved solutions. docs/files.md describes the format.
+"""Saving and loading of solutions. docs/files.md describes the format.
 
-Everything is stored on the user's mesh, since checkpoints of extruded ones are fragile: a field
-on the cylinder has one component for each of its own and each of its functions in time.
+Everything is stored on the user's mesh, since checkpoints of extruded meshes are fragile. A
+space-time field becomes a vector field with a component per (component, time basis function).
 """
 
 import json
@@ -32,8 +32,6 @@ _GROUP = "/fdctrl"
 
 
 class Record(NamedTuple):
-    """All that a solution is made of."""
-
     problem: ControlProblem
     domain: WeightedCylinder
     fields: Fields
@@ -102,7 +100,7 @@ def _checked_header(path: Path) -> dict[str, Any]:
     def refusal(reason: str) -> ValueError:
         return ValueError(f"cannot load {path}: {reason}")
 
-    with path.open("rb") as file:  # Let the system say if it is absent, or a folder.
+    with path.open("rb") as file:  # Raises the usual OSError for a missing file or a folder.
         start = file.read(8)
     if not start or not b"\x89HDF\r\n\x1a\n".startswith(start):
         raise refusal("it is no solution that fdctrl saved" if start else "it is empty")
@@ -138,7 +136,7 @@ def _record(header: dict[str, Any], file: PlainCheckpointFile) -> Record:
     active = cell_values(marks).reshape(-1, len(times) - 1).T > 0
     active |= bool(problem.actuation.markers)  # Format 1 marks no cells for a boundary control.
     degree, time_degree = header["degrees"]
-    chi, units = nodes[header["chi"]], Units(*header.get("units", ()))  # Format 1 has none.
+    chi, units = nodes[header["chi"]], Units(*header.get("units", ()))  # Format 1 has no units.
     domain = WeightedCylinder(problem, times, chi, degree, time_degree, units, active)
 
     def field(name: str) -> CylinderField:

@@ -1,4 +1,4 @@
-"""A problem as plain data, whose expressions are rows of a table."""
+"""Conversion of a problem to and from plain data, with its expressions as rows of a table."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ from fdctrl.problem.model import Model
 
 
 class StoredEquation(Equation):
-    """One that held the user's own code, of which only the weak form that it made is kept."""
+    """A loaded user-defined equation. Only its weak form was saved, not the user's code."""
 
     def __init__(self, operator: Operator, layout: StateLayout) -> None:
         self._operator, self._layout = operator, layout
@@ -88,11 +88,9 @@ def restore(
 
 
 def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:
-    """Format 1 names neither the kind of control nor a flow's scalar, which was a temperature."""
-    markers, has_scalar = (
-        entries["control_boundary"],
-        0 < entries["velocities"] < sum(entries["shape"]),
-    )
+    """Upgrade format 1, which omits the kind of control and a flow's scalar (the temperature)."""
+    markers = entries["control_boundary"]
+    has_scalar = 0 < entries["velocities"] < sum(entries["shape"])
     return entries | {
         "scalars": Boussinesq.scalars * has_scalar,
         "actuation": "dirichlet" if markers else "interior",

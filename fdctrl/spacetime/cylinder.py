@@ -45,7 +45,7 @@ class Cylinder:
     @no_annotations
     def mesh(self) -> fd.MeshGeometry:
         """The extruded mesh. It is large, so it is made only when something needs it."""
-        # Unit layers are moved afterwards: passing their heights compiles a kernel per count.
+        # Extrude unit layers and move them: passing heights compiles a kernel per layer count.
         mesh = fd.ExtrudedMesh(self.base, self.layers, layer_height=1.0)
         heights = mesh.coordinates.dat.data_with_halos[:, -1]
         heights[:] = self.times[np.rint(heights).astype(int)]
@@ -65,21 +65,19 @@ class Cylinder:
         return fd.FunctionSpace(self.mesh, with_shape(element, in_space.reference_value_shape))
 
     def times_at(self, fractions: np.ndarray) -> np.ndarray:
-        """The times at these fractions of each layer in turn."""
+        """Return the times at these fractions of each layer, layer by layer, in one flat array."""
         return (self.times[:-1, np.newaxis] + np.outer(np.diff(self.times), fractions)).ravel()
 
     def gauss_rule(self, points: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fractions of a layer at which its points lie, and the weights of `times_at` those."""
+        """Return the Gauss points as fractions of a layer, and the weights for all the layers."""
         places, weights = np.polynomial.legendre.leggauss(points)
         return (places + 1) / 2, np.outer(np.diff(self.times), weights / 2).ravel()
 
     def grad(self, field: Expr) -> Expr:
         """The gradient in space alone."""
         index = ufl.indices(len(field.ufl_shape))
-        rows = ufl.as_vector(
-            [field[index].dx(i) if index else field.dx(i) for i in range(len(self.x))]
-        )
-        j = ufl.Index()
+        entry = field[index] if index else field
+        rows, j = ufl.as_vector([entry.dx(i) for i in range(len(self.x))]), ufl.Index()
         return ufl.as_tensor(rows[j], (*index, j))
 
     def d_dt(self, field: Expr) -> Expr:
@@ -87,11 +85,11 @@ class Cylinder:
 
     @no_annotations
     def lift(self, expression: Expr, substitutions: dict[Expr, Expr] | None = None) -> Expr:
-        """An expression on the base mesh as one on the cylinder, with its gradients in space.
+        """Return an expression from the base mesh on the cylinder, with gradients in space only.
 
-        `substitutions` gives the cylinder's own stand-ins for terminals and their gradients.
+        `substitutions` maps terminals, and their gradients, to expressions on the cylinder.
         """
-        expression = expand_derivatives(expression)  # Now gradients hold only terminals.
+        expression = expand_derivatives(expression)  # Gradients then act only on terminals.
         mapping = dict(substitutions or {})
         nodes = [node for node in unique_post_traversal(expression) if node not in mapping]
         terminals = [node for node in nodes if not node.ufl_operands]
@@ -109,7 +107,7 @@ class Cylinder:
         return self.from_columns(by_node, base_space, discontinuous_in_time(0), "by layer")
 
     def entries(self, space: Space, base_space: Space) -> np.ndarray:
-        """The places in a vector of `space`, by [entry of `base_space`, function in time]."""
+        """Return indices into a vector of `space`, as [entry of `base_space`, time function]."""
         basis = TimeBasis(self.times, factor_elements(space)[1])
         components = np.arange(space.block_size)[:, np.newaxis]
         nodes = np.empty((node_count(base_space), 1, basis.size), dtype=int)
@@ -119,7 +117,7 @@ class Cylinder:
     def from_columns(
         self, values: np.ndarray, base_space: Space, in_time: FiniteElement, name: str
     ) -> fd.Function:
-        """The field with these values, by [entry of `base_space`, function in time]."""
+        """Return the field whose coefficients are `values[entry of base_space, time function]`."""
         field = fd.Function(self.space(base_space.ufl_element(), in_time), name=name)
         field.dat.data_wo.ravel()[self.entries(field.function_space(), base_space)] = values
         return field
@@ -132,7 +130,7 @@ class Cylinder:
         into.dat.data[column_nodes(space, load.function_space())[:, 0, at_start]] = load.dat.data_ro
 
     def hold(self, space: Space, base_space: Space, entries: np.ndarray) -> list[fd.DirichletBC]:
-        """Hold a field at zero, at all times, at the entries of `base_space` that are marked."""
+        """Return conditions that zero a field at all times, at these `entries` of `base_space`."""
         marks = fd.Function(space.collapse())
         marks.dat.data.ravel()[self.entries(space, base_space)[entries]] = 1.0
         columns = marks.dat.data_ro_with_halos.reshape(-1, space.block_size).T

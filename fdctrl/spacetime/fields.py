@@ -1,4 +1,4 @@
-"""Fields on the cylinder, kept as their values on the user's mesh."""
+"""Space-time fields, stored as one vector on the user's mesh for each basis function in time."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,12 +18,10 @@ from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 
 
 class CylinderField:
-    """A field in the product of `base_space` and the element `in_time`.
+    """A field in the tensor product of `base_space` and the time element `in_time`.
 
-    It needs the extruded mesh, which is large, only if its `function` is asked for.
-
-    Attributes:
-        values: by [function of `basis`, this rank's entry of `base_space`].
+    `values[i, j]` is the coefficient of time basis function i at this rank's entry j of
+    `base_space`. The extruded mesh is large, and is built only if `function` is read.
     """
 
     def __init__(
@@ -41,7 +39,7 @@ class CylinderField:
 
     @classmethod
     def of(cls, cylinder: Cylinder, function: fd.Function) -> Self:
-        """From a `Function` on the extruded mesh."""
+        """Return the field that equals a `Function` on the extruded mesh."""
         in_space, in_time = factor_elements(function.function_space())
         base_space = fd.FunctionSpace(cylinder.base, with_shape(in_space, function.ufl_shape))
         entries = cylinder.entries(function.function_space(), base_space)
@@ -60,7 +58,7 @@ class CylinderField:
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """A solved system. If `scaled`, its fields are ρ (y − ȳ) and p/ρ0, or else ρ² (y − ȳ) and p."""
+    """The solved fields: ρ (y − ȳ) and p/ρ0 if `scaled`, and otherwise ρ² (y − ȳ) and p."""
 
     state: CylinderField
     adjoint: CylinderField
@@ -70,7 +68,7 @@ class Fields:
 
     @property
     def power(self) -> int:
-        """That of the weights in the fields."""
+        """The exponent n for which y − ȳ = state/ρⁿ and v = −adjoint/ρ0ⁿ."""
         return 1 if self.scaled else 2
 
     def control_field(self, actuation: Actuation) -> CylinderField:

@@ -1,7 +1,7 @@
 """The time nodes: where to stop, how many layers to take, and how to grade them.
 
-None of this depends on the initial state, so the control is linear in it and one
-factorisation serves every one. docs/method.md gives the reasons for the numbers.
+None of this depends on the initial state, so the control is linear in y0 and one
+factorisation serves every y0. docs/method.md gives the reasons for the numbers.
 """
 
 import math
@@ -21,7 +21,7 @@ from fdctrl.spacetime.weights import Exponent
 from fdctrl.support.arguments import finite_number, whole_number
 from fdctrl.support.parallel import total
 
-_SMALLEST_JUMP = 0.1  # As a fraction of the range.
+_SMALLEST_JUMP = 0.1  # As a fraction of the range of the data.
 _BISECTIONS = 30
 Layers: TypeAlias = int | Sequence[float] | np.ndarray | None
 
@@ -33,7 +33,7 @@ _TAIL_LAYERS = 3
 
 
 class Changes(NamedTuple):
-    swings: np.ndarray  # By each sample time, how often the busiest field has crossed its range.
+    swings: np.ndarray  # The data's total variation up to each sample time, over their range.
     jumps: list[float]  # The times of sudden changes.
 
 
@@ -68,7 +68,7 @@ def _distance(comm: MPI.Comm, volumes: np.ndarray, a: np.ndarray, b: np.ndarray)
 
 
 def _jump_between(sampler: Sampler, distance: Callable, start: float, end: float) -> float | None:
-    """The instant that holds over half of the change from `start` to `end`, if there is one."""
+    """Return the time of a jump that makes over half the change from `start` to `end`, or None."""
     before, after = sampler(start), sampler(end)
     whole = distance(before, after)
     for _ in range(_BISECTIONS):
@@ -84,7 +84,7 @@ def _jump_between(sampler: Sampler, distance: Callable, start: float, end: float
 
 
 class TimeScales(NamedTuple):
-    """What the layers must follow."""
+    """The time scales that the layers must resolve."""
 
     first_mode: FirstMode
     fastest_rate: float
@@ -112,9 +112,8 @@ def time_nodes(
     exponent.check_range(T, end)
     count = None if layers is None else whole_number("layers", layers, least=1)
     data = problem.model, problem.mesh, problem.target, problem.time
-    scales = TimeScales(
-        first_mode(*data, T), NodalRates(*data, degree).greatest, changes_in_time(problem)
-    )
+    mode, fastest = first_mode(*data, T), NodalRates(*data, degree).greatest
+    scales = TimeScales(mode, fastest, changes_in_time(problem))
     fineness = (4.0 if time_degree == 1 else 1.0) * _fineness_of_an_interval(problem)
     return graded_nodes(problem, exponent, end, scales, count=count, fineness=fineness)
 
@@ -128,7 +127,7 @@ def graded_nodes(
     count: int | None = None,
     fineness: float = 1.0,
 ) -> np.ndarray:
-    """The nodes of `count` layers, or else of `fineness` times as many as the scales call for."""
+    """Return the nodes of `count` graded layers, or of `fineness` times the default number."""
     grading = np.concatenate([[0], np.geomspace(1e-15, 0.5, 1000)])
     times = stop * np.unique(np.concatenate([grading, 1 - grading, np.linspace(0, 1, 1001)]))
     needed = _layers_needed(problem.final_time, exponent, times, scales)
@@ -153,7 +152,7 @@ def nodes_to_the_end(
 
 
 def fewest_layers(layers: Layers) -> int:
-    """A bound on their number that takes no work. Given nodes may be cut at the stop."""
+    """Return a cheap lower bound on the layer count: 1 for given nodes, which the stop may cut."""
     if isinstance(layers, Sequence | np.ndarray):
         return 1
     return _BULK_LAYERS if layers is None else whole_number("layers", layers, least=1)
@@ -162,7 +161,7 @@ def fewest_layers(layers: Layers) -> int:
 def _given_nodes(
     layers: Sequence[float] | np.ndarray, final_time: float, stop: float, *, cut: bool
 ) -> np.ndarray:
-    """The user's nodes. They are cut at `stop` if asked, or if they run on to T."""
+    """Validate and return the user's nodes, truncated at `stop` if `cut` or if they reach T."""
     nodes = np.array([finite_number("each time node in layers", node) for node in layers])
     if len(nodes) < 2 or nodes[0] != 0 or np.any(np.diff(nodes) <= 0):
         raise ValueError("the time nodes in layers must start at 0 and increase")
@@ -182,17 +181,17 @@ def _layers_needed(
     """How many layers of degree 2 it takes to reach each of `times`, if the data are steady."""
     mode = scales.first_mode
 
-    # Stiff modes of rough data are damped only by layers near their own time scale, so these
-    # grow geometrically. What survives is charged τ³ times over at the stop.
+    # Stiff modes of rough data are damped only by layers near their own time scale, so the layers
+    # grow geometrically. Undamped modes enter the terminal penalty multiplied by (T − T*)³.
     exposure = 1000 * exponent.units.weight_ratio(T - times[-1]) ** 2 / exponent.units.time
     exposure *= mode.rate + 1 / T
     per_e_fold = 0.6 + math.log1p(exposure) / 14
     start = per_e_fold * np.log1p(times * scales.fastest_rate)
 
-    # An error made while the state is still large stays in the replay, above all in the first mode.
+    # Errors made while the state is large persist in the replay, above all in the slowest mode.
     decay = _BULK_LAYERS * times / T + 0.4 * np.minimum(mode.rate * times, _LAST_E_FOLD)
 
-    # The weights vary on the scale of τ. The slower the diffusion, the more happens late.
+    # The weights vary on the scale of τ. The slower the diffusion, the later the control acts.
     per_e_fold = 3 + 1.2 / max(mode.diffusion * T, 0.1)
     e_folds = -math.log1p(-exponent.stop(T) / T)
     end = -per_e_fold * max(1, 3 / e_folds) * np.log1p(-times / T)
@@ -210,7 +209,7 @@ def _snapped(nodes: np.ndarray, jumps: list[float]) -> np.ndarray:
 
 
 def _fineness_of_an_interval(problem: ControlProblem) -> float:
-    """There more layers cost next to nothing, so their number grows with that of the cells."""
+    """Return the factor on the layer count. Layers are cheap in 1D, so it grows with the cells."""
     if problem.mesh.topological_dimension > 1:
         return 1.0
     return min(max(total_cells(problem.mesh) / 15, 1), 6)

@@ -19,7 +19,7 @@ from fdctrl.support.parallel import largest, smallest, total
 def default_profile(
     problem: ControlProblem, centre: np.ndarray | None, degree: int, width: float
 ) -> Expr:
-    """The paper's bump, of this width, if the domain is a box, or else a Poisson solution."""
+    """Return χ0: the paper's bump of this width on a box, and a Poisson solution elsewhere."""
     mesh, comm = problem.mesh, problem.mesh.comm
     dimension = mesh.geometric_dimension
     if centre is not None:
@@ -54,7 +54,7 @@ def _poisson_profile(
 ) -> Expr:
     """The solution of −Δz = 1_ω, scaled to 1. By the maximum principle it peaks in ω.
 
-    With a centre, only the third of ω's extent that is nearest to it is heated.
+    If a centre is given, the source is restricted to about the third of ω nearest to the centre.
     """
     if centre is not None:
         distance = np.linalg.norm(_centroids(mesh) - centre, axis=1)
@@ -78,7 +78,7 @@ def _centroids(mesh: fd.MeshGeometry) -> np.ndarray:
 
 
 def _middle(mesh: fd.MeshGeometry, region: np.ndarray) -> np.ndarray:
-    """The centroid of the region or, if that is not in it, the nearest cell's that is."""
+    """Return the region's centroid or, if that lies outside, the nearest cell centroid inside."""
     comm, centroids, volumes = mesh.comm, _centroids(mesh), cell_volumes(mesh) * region
     middle = np.array([total(comm, volumes * axis) for axis in centroids.T]) / total(comm, volumes)
     distance = np.linalg.norm(centroids - middle, axis=1)

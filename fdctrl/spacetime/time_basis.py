@@ -12,10 +12,10 @@ class TimeBasis:
     """The basis functions of `element` on the layers between `times`, numbered in time order.
 
     Attributes:
-        numbers: those of each layer, in the element's own order.
-        nodes: the time at which each is 1.
-        fractions: those of a layer at which its nodes lie, in time order.
-        stride: how many functions each layer adds to the earlier ones.
+        numbers: the global numbers of each layer's basis functions, in the element's own order.
+        nodes: the time at which each basis function equals 1.
+        fractions: the positions of the nodes within a layer, from 0 to 1, in time order.
+        stride: the offset between the numbers of the basis functions of consecutive layers.
     """
 
     def __init__(self, times: np.ndarray, element: FiniteElement) -> None:
@@ -34,11 +34,11 @@ class TimeBasis:
         return slice(self.stride * layer, self.stride * layer + len(self.fractions))
 
     def layer_of(self, time: float) -> int:
-        """A node belongs to the layer that it begins, if there is one."""
+        """Return the layer that contains `time`. A node between two layers belongs to the later."""
         return int(np.searchsorted(self._times[1:-1], time, side="right"))
 
     def table(self, fractions: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """On a layer of unit length, the values by [fraction, function in time order]."""
+        """Tabulate the basis on a layer of unit length, as [fraction, function in time order]."""
         powers = polyder(self._powers, derivative) if derivative else self._powers
         return fractions[:, np.newaxis] ** np.arange(len(powers)) @ powers
 
@@ -50,7 +50,7 @@ class TimeBasis:
         return np.tensordot(values / (end - start) ** derivative, coefficients[self.span(layer)], 1)
 
     def at(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
-        """The values of each function, in a row for each of these fractions of each layer."""
+        """Return the evaluation matrix: a row per (layer, fraction), a column per function."""
         table = self.table(fractions, derivative)
         values = table / np.diff(self._times)[:, None, None] ** derivative
         rows = np.arange(values.size // values.shape[2]).repeat(values.shape[2])

@@ -21,9 +21,9 @@ class WeightedCylinder(Cylinder):
     """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer.
 
     Attributes:
-        active: whether ω holds each [layer, cell].
+        active: the mask of the cells in ω, indexed by [layer, cell].
         uniform: whether χ is a constant.
-        runs: for each layer, how often ω has changed before it.
+        runs: the index of each layer's run, a stretch of consecutive layers that share one ω.
     """
 
     def __init__(
@@ -58,7 +58,7 @@ class WeightedCylinder(Cylinder):
 
     @property
     def cells_by_run(self) -> np.ndarray:
-        """Whether ω holds each [run, cell]."""
+        """The mask of the cells in ω, indexed by [run, cell]."""
         return self.active[np.searchsorted(self.runs, range(self.runs[-1] + 1))]
 
     @cached_property
@@ -102,7 +102,7 @@ class WeightedCylinder(Cylinder):
         return self.tau * ufl.sqrt(self.tau / Parameter(self.units.time))
 
     def initial_load(self, deviation: Expr, space: Space, scaled: bool) -> fd.Cofunction:
-        """∫ u0 p'(0), for p' in a space on the base mesh. If it is `scaled`, ∫ ρ0(0) u0 p̂'(0)."""
+        """Return the load ∫ u0 p'(0) on a space on the base mesh, or ∫ ρ0(0) u0 p̂'(0) if scaled."""
         load, T = fd.Cofunction(space.dual()), self.final_time
         if not isinstance(deviation, ufl.classes.Zero):
             factor = self.units.weight_ratio(T) if scaled else 1.0
@@ -117,7 +117,7 @@ class WeightedCylinder(Cylinder):
 
 
 def scaled(symbol: Expr, field: Expr, gradient: Expr, slope: Expr | None) -> dict[Expr, Expr]:
-    """`symbol` and its gradient, for exp(φ) `field`, with that factor taken out. ∇φ is `slope`."""
+    """Return the substitution `symbol` = exp(φ) `field`, with exp(φ) divided out. `slope` is ∇φ."""
     if slope is not None:
         gradient += ufl.outer(field, slope)
     return {symbol: field, ufl.grad(symbol): gradient}

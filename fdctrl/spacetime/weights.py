@@ -20,7 +20,7 @@ from fdctrl.support.parallel import largest, smallest, total
 
 # The default stop is where the smallest weight has grown by this factor.
 _GROWTH_AT_STOP = 1e16
-# The cost is some multiple of ρ(0)², and doubles end at e^709.
+# The cost is proportional to ρ(0)², and double precision overflows at e^709.
 _LARGEST_EXPONENT_AT_START = 250
 _LARGEST_EXPONENT_AT_STOP = 700
 _LARGEST_UNSCALED_EXPONENT = 300
@@ -58,7 +58,7 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Exponent:
-    """The χ of a problem, with its range and the units of the cost."""
+    """The numerator χ of the weights' exponent, with its range and the units of the cost."""
 
     chi: Expr
     least: float
@@ -70,7 +70,7 @@ class Exponent:
         return final_time - 1 / (1 / final_time + math.log(growth) / self.least)
 
     def check_range(self, final_time: float, stop: float, *, scaled: bool = True) -> None:
-        """Refuse weights whose cost, or whose ρ (ρ², if not `scaled`), is beyond doubles."""
+        """Raise ValueError if the cost or ρ (ρ², if not `scaled`) would overflow a double."""
         if not self.greatest / final_time <= _LARGEST_EXPONENT_AT_START:
             raise ValueError(
                 f"the weights would overflow: ρ(0) reaches exp({self.greatest / final_time:.3g}). "
@@ -87,12 +87,15 @@ class Exponent:
 
 @dataclass(frozen=True)
 class UniformWeights:
-    """A constant χ > 0. A smaller one gives a smaller control, which acts later.
+    """Weights ρ = exp(χ/τ) with a constant χ > 0. A smaller χ gives a smaller, later control.
 
     Args:
         chi: χ, which is a time and should be of the order of T.
         unit_free: measure time in the cost by T, and length by the size of the domain. The
-            control is then the same in any units. The paper's cost, the default, is not.
+            control is then the same in any units, unlike with the default, the paper's cost.
+
+    Raises:
+        TypeError, ValueError: if `chi` is not a positive number, or `unit_free` is not a bool.
     """
 
     chi: float
@@ -103,6 +106,7 @@ class UniformWeights:
         truth_value("unit_free", self.unit_free)
 
     def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
+        """Return χ, with its range and the units of the cost."""
         units = Units.natural(problem) if self.unit_free else Units()
         return Exponent(Parameter(self.chi), self.chi, self.chi, units)
 
@@ -118,6 +122,9 @@ class CarlemanWeights:
         profile: χ0 itself, instead of `centre`. By default it is the paper's bump on a box,
             and on any other domain a Poisson solution with its source in the region.
         unit_free: as for `UniformWeights`. The bump's width then follows the domain's size too.
+
+    Raises:
+        TypeError, ValueError: if an argument is invalid, or both `centre` and `profile` are given.
     """
 
     centre: float | Sequence[float] | None = None
@@ -141,6 +148,7 @@ class CarlemanWeights:
             object.__setattr__(self, "profile", as_scalar("profile", self.profile))
 
     def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
+        """Return χ on the mesh. Raises ValueError if χ ≤ 0, or `centre` is outside the domain."""
         mesh, units = problem.mesh, Units.natural(problem) if self.unit_free else Units()
         if self.profile is None:
             centre = None if self.centre is None else np.array(self.centre)
@@ -153,7 +161,7 @@ class CarlemanWeights:
         values = chi.interpolate(profile).dat.data
         peak = largest(mesh.comm, values)
         if self.profile is None:
-            peak = max(peak, 1.0)  # It may lie between the nodes.
+            peak = max(peak, 1.0)  # The default profile's peak of 1 may lie between the nodes.
         if not peak < self.K2:
             raise ValueError(
                 f"χ must be positive: K2 = {self.K2:g} must exceed the profile's peak, {peak:g}"

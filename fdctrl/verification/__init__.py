@@ -1,1 +1,1 @@
-"""Independent checks by plain time stepping. Nothing here knows of weights or extrusion."""
+"""Independent checks of a control by time stepping, with no weights and no space-time mesh."""

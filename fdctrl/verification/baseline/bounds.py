@@ -1,8 +1,9 @@
-"""Bounds on a stepwise control: the projection onto them in L², and a step within them.
+"""Box constraints on a control: the L² projection onto them, and a constrained Gauss–Newton step.
 
-The Hessian H of the miss has few eigenvalues that matter. So it is replaced by Σ q qᵀ, which agrees
-with it in the directions tried so far. That model's minimiser is the projection of −g − Σ a q,
-for a few numbers a, and is the next direction. With no bounds this is conjugate gradients.
+The Hessian H of the terminal penalty has few significant eigenvalues, so it is replaced by Σ q qᵀ,
+which equals H in the directions tried so far. With g the gradient, this model's minimiser is the
+projection of −g − Σ a q for a few dual variables a, and gives the next direction to try. Without
+bounds this is the conjugate gradient method.
 """
 
 import math
@@ -15,7 +16,7 @@ import numpy as np
 from fdctrl.problem.actuation.base import StepwiseControls
 
 Bound: TypeAlias = float | Sequence[float | None] | None
-# Changing every wrong guess at once is quick, but can cycle. Changing one at a time cannot.
+# Pivoting on all violated entries at once is quick but can cycle; pivoting on one at a time cannot.
 _ROUNDS_OF_ALL = 10
 _MOST_ROUNDS = 2000
 _MOST_NEWTON_STEPS = 100
@@ -23,7 +24,7 @@ _HALVINGS = 60
 
 
 def read_bounds(bounds: object, components: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper bound of each component."""
+    """Validate the user's `bounds`, and return the lower and upper bounds of each component."""
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}")
     ends = []
@@ -42,9 +43,9 @@ def read_bounds(bounds: object, components: int) -> tuple[np.ndarray, np.ndarray
 
 
 class Bounds:
-    """They are put on each cell's Bernstein coefficients, and so hold at every point.
+    """Bounds on each cell's Bernstein coefficients, which therefore hold at every point.
 
-    On a boundary they are put on the nodal values.
+    For a boundary control, the bounds apply to the nodal values.
     """
 
     def __init__(self, controls: StepwiseControls, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -52,16 +53,16 @@ class Bounds:
         basis = controls.bounded_basis()
         self._basis, self._inverse = basis, np.linalg.inv(basis)
         steps, _, size, components = controls.active.shape
-        # Each row of these belongs to one small problem: one step, block and component.
+        # The projection decouples: each row is the problem of one time step, block and component.
         self._mass = np.tile((basis.T @ controls.mass @ basis).repeat(components, 0), (steps, 1, 1))
         self._lower, self._upper = (
             self._rows(np.where(controls.active, bound[controls.component], 0.0))
             for bound in (lower, upper)
         )
-        self._side = np.zeros(self._lower.shape, dtype=int)  # −1 at the lower, 1 at the upper.
+        self._side = np.zeros(self._lower.shape, dtype=int)  # Active bound: −1 lower, 1 upper.
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        """The nearest admissible control, by principal pivoting from the last one's active set."""
+        """Return the nearest admissible control, by principal pivoting from the last active set."""
         wanted, side = self._rows(self._inverse @ values), self._side
         result, rows = wanted.copy(), np.arange(len(wanted))
         for turn in range(_MOST_ROUNDS):
@@ -101,10 +102,9 @@ class Bounds:
 
 
 def _among(mass: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The matrices among the free entries, with only their diagonals for the others."""
-    return mass * (
-        (free[:, :, np.newaxis] & free[:, np.newaxis]) | np.eye(free.shape[1], dtype=bool)
-    )
+    """Return the mass matrices without the off-diagonal entries of the unknowns at a bound."""
+    both_free = free[:, :, np.newaxis] & free[:, np.newaxis]
+    return mass * (both_free | np.eye(free.shape[1], dtype=bool))
 
 
 class BoundedModel:
@@ -120,11 +120,11 @@ class BoundedModel:
         self.values = bounds.project(-gradient)
 
     def improve(self, hessian: Callable[[np.ndarray], np.ndarray], tolerance: float) -> bool:
-        """Learn H along the step, unless `values` is within this relative error of the truth."""
+        """Add H along the step to the model. Return False if `values` already meets `tolerance`."""
         controls, direction = self._controls, self.values - self._start
-        for _ in range(2):  # The second pass removes the first's round-off.
+        for _ in range(2):  # Orthogonalise twice, to remove the round-off of the first pass.
             direction = direction - np.tensordot(self._along(direction), self._tried, 1)
-        product = hessian(direction)  # What the model's gradient lacks.
+        product = hessian(direction)  # The error in the model's gradient.
         curvature = controls.inner(direction, product)
         if controls.norm(product) <= tolerance * controls.norm(self.values) or not curvature > 0:
             return False
@@ -140,14 +140,13 @@ class BoundedModel:
         return self._controls.comm.allreduce(np.tensordot(self._products, weighted, weighted.ndim))
 
     def _slope(self, amounts: np.ndarray) -> np.ndarray:
-        """That of the dual function, which is concave in the amounts. It moves `values`."""
-        self.values = self._bounds.project(
-            -self._gradient - np.tensordot(amounts, self._products, 1)
-        )
+        """Return the gradient of the concave dual function at a = `amounts`; update `values`."""
+        unconstrained = -self._gradient - np.tensordot(amounts, self._products, 1)
+        self.values = self._bounds.project(unconstrained)
         return self._along(self.values - self._start) - amounts
 
     def _maximise_dual(self, tolerance: float) -> None:
-        """By Newton's method, with each step cut back to where the dual still rises."""
+        """Maximise the dual function by Newton's method, halving any step that overshoots."""
         controls, slope = self._controls, self._slope(self._amounts)
         for _ in range(_MOST_NEWTON_STEPS):
             lack = controls.norm(np.tensordot(slope, self._products, 1))

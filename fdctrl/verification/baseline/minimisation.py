@@ -1,4 +1,4 @@
-"""Minimising ½‖v‖² + miss(v), in the inner product of L²(ω × (0, T))."""
+"""Minimisation of ½‖v‖² + miss(v) in L²(ω × (0, T)), where miss is the terminal penalty."""
 
 import math
 from functools import partial
@@ -27,9 +27,9 @@ def minimise(
     values: np.ndarray,
     bounds: Bounds | None,
 ) -> tuple[np.ndarray, int]:
-    """The minimiser and the Krylov iterations, by Gauss–Newton from these admissible values.
+    """Return the minimiser and the Krylov iteration count, by Gauss–Newton from `values`.
 
-    That takes one step if `miss` is quadratic.
+    `values` must satisfy the bounds. One step suffices if `miss` is quadratic.
     """
     iterations, last = 0, (values, controls.zero())
     ceiling = controls.norm(values) ** 2 / 2 + float(miss(controls.functions(values)))
@@ -58,10 +58,10 @@ def _conjugate_gradients(
     values: np.ndarray,
     residual: np.ndarray,
 ) -> tuple[np.ndarray, int]:
-    """Solve (I + the Hessian of `miss` at `values`) step = residual.
+    """Solve (I + H) step = residual, for the Hessian H of `miss`. Return (step, iterations).
 
-    Each direction is made conjugate to all the earlier ones. The Hessian's few huge eigenvalues
-    would otherwise be found again and again through round-off.
+    Each direction is made conjugate to all the earlier directions. Otherwise round-off would make
+    the iteration find the Hessian's few huge eigenvalues again and again.
     """
     step = controls.zero()
     history: list[tuple[np.ndarray, np.ndarray]] = []
@@ -105,7 +105,7 @@ def _steadied(
     last_values: np.ndarray,
     last_step: np.ndarray,
 ) -> np.ndarray:
-    """If two steps swing back and forth, aim between their ends, as Anderson's method would."""
+    """Return the step, or an Anderson mixture of it and the last step if the two oscillate."""
     if controls.inner(step, last_step) >= -(controls.norm(last_step) ** 2) / 4:
         return step
     share = controls.inner(step, step - last_step) / controls.norm(step - last_step) ** 2
@@ -119,9 +119,9 @@ def _damped(
     step: np.ndarray,
     ceiling: float,
 ) -> np.ndarray:
-    """Move by as much of `step` as keeps the cost under `ceiling`, and leave the tape there.
+    """Halve `step` until the cost is at most `ceiling`. Return that iterate, with the tape at it.
 
-    To ask for descent would refuse good steps: the penalty magnifies the little that they miss by.
+    Requiring descent would reject good steps, as the penalty magnifies small errors in y(T).
     """
     for halvings in range(_HALVINGS):
         trial = values + step / 2**halvings

@@ -1,4 +1,4 @@
-"""The minimum-norm control, by pyadjoint: what the weighted control is compared with."""
+"""The minimum-norm control, computed with pyadjoint as a baseline for the weighted control."""
 
 from dataclasses import dataclass, field
 
@@ -28,7 +28,7 @@ _SMALLEST_STRIDE = 1 / 64
 
 @dataclass(frozen=True, eq=False)
 class MinimumNormControl:
-    """The baseline's result, which `verify` takes.
+    """The result of `minimum_norm_control`. It can be passed to `verify`.
 
     Attributes:
         problem: the problem, with its data as they were at the solve.
@@ -45,7 +45,7 @@ class MinimumNormControl:
 
     @no_annotations
     def control(self, time: float) -> fd.Function:
-        """v at this time, in the space of a `ControlSolution`'s."""
+        """Return v at this time, as `ControlSolution` does. Raises ValueError outside [0, T]."""
         time = time_within(time, self.problem.final_time)
         step = np.searchsorted(self.times[1:-1], time, side="right")
         return self._controls[step].copy(deepcopy=True)
@@ -62,15 +62,21 @@ def minimum_norm_control(
 ) -> MinimumNormControl:
     """Minimise ½ ∬_ω |v|² + ‖y(T) − ȳ(T)‖²/(2ε) over a taped Crank–Nicolson run.
 
-    No control that ends as close to the target has a smaller norm, at least among those near
-    this one if the equation is nonlinear.
+    No control that ends as close to the target has a smaller norm (locally, if nonlinear).
 
     Args:
-        problem: what is asked.
+        problem: the control problem.
         penalty: ε. Smaller values end closer to the target, and take more iterations.
         steps: the number of time steps, 200 by default.
         bounds: the least and the greatest value of the control, where it acts. Each is a number,
-            None, or one of those for each component.
+            None, or a sequence with a number or None for each component.
+
+    Returns:
+        The control, which is constant on each time step.
+
+    Raises:
+        TypeError, ValueError: if an argument is invalid.
+        firedrake.ConvergenceError: if the minimisation does not converge, or the state blows up.
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
@@ -82,15 +88,14 @@ def minimum_norm_control(
         raise ValueError("bounds cannot be kept on a flow's boundary, where the net flux is fixed")
     controls = stepwise_controls(problem, problem.final_time, steps, _DEGREE)
     values, iterations = _continued(problem, controls, penalty, ends and Bounds(controls, *ends))
-    return MinimumNormControl(
-        problem, controls.norm(values), iterations, controls.times, controls.functions(values)
-    )
+    norm = controls.norm(values)
+    return MinimumNormControl(problem, norm, iterations, controls.times, controls.functions(values))
 
 
 def stepwise_controls(
     problem: ControlProblem, end: float, steps: int, degree: int
 ) -> StepwiseControls:
-    """The controls that are constant on each of `steps` equal steps of (0, end)."""
+    """Return the space of controls that are constant on each of `steps` equal steps of (0, end)."""
     times, states = np.linspace(0, end, steps + 1), StateSpace(problem.model, problem.mesh, degree)
     return problem.actuation.stepwise(states, times, problem.control_cells().between(times))
 
@@ -98,7 +103,7 @@ def stepwise_controls(
 def _continued(
     problem: ControlProblem, controls: StepwiseControls, penalty: float, bounds: Bounds | None
 ) -> tuple[np.ndarray, int]:
-    """Minimise. While the first guess lets the state blow up, do so for part of y0 − ȳ(0)."""
+    """Return (minimiser, iterations), by continuation in y0 − ȳ(0) if the state blows up."""
     values, iterations = controls.zero(), 0
 
     def attempt(fraction: float, reached: float) -> bool:

@@ -19,7 +19,7 @@ from fdctrl.verification.stepping.implicit import NewtonSteps
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step, schedule
 
-# The derivatives take each step to be solved exactly.
+# The taped derivatives assume that each step is solved exactly.
 _NEWTON_TOLERANCE = 1e-12
 
 
@@ -32,8 +32,8 @@ def taped_cost(
 ) -> pyadjoint.ReducedFunctional:
     """final_cost(u(end)) + ∫ running_cost(t, u, v) dt, as a function of the controls.
 
-    Here u = y − ȳ, and v is `controls[n]` on the nth of as many equal steps of (0, end). The run
-    goes on a tape of its own: the caller's tape, and whether it is recording, stay as they were.
+    Here u = y − ȳ, and v is `controls[n]` on the nth of `len(controls)` equal steps of (0, end).
+    The run is recorded on a new tape, so the caller's tape and annotation state are unchanged.
     """
     # This lets NumPy's floats be taped. `firedrake.adjoint` would too, but it replaces the tape.
     import numpy_adjoint  # noqa: F401
@@ -114,7 +114,7 @@ class LinearStepBlock(pyadjoint.Block):
     def prepare_evaluate_adj(
         self, inputs: list[fd.Function], adj_inputs: list[fd.Cofunction], *_: Any
     ) -> tuple[fd.Cofunction, fd.Cofunction]:
-        """The transposed step: the derivatives with respect to u and to v."""
+        """Take the adjoint step, and return the derivatives with respect to u and to v."""
         stiffness, ksp = self._linearisation
         by_state, by_control = (fd.Cofunction(f.function_space().dual()) for f in inputs)
         with (
@@ -162,7 +162,7 @@ class LinearStepBlock(pyadjoint.Block):
 class NonlinearStepBlock(LinearStepBlock):
     """M (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u + E v) = Δt P v, whose derivative is a linear step.
 
-    The Hessian leaves out the curvature of A. It is that of Gauss and Newton, and so is positive.
+    The Hessian is the Gauss–Newton approximation, which omits A″ and is positive semidefinite.
     """
 
     def __init__(self, matrices: Matrices, step: Step, solver: NewtonSteps) -> None:

@@ -1,1 +1,1 @@
-"""`verify`: it replays a control on a richer space, and reports whether it reaches the target."""
+"""`verify`, which replays a control on a finer space and reports whether it reaches the target."""

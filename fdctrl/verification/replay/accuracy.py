@@ -1,4 +1,4 @@
-"""Runs whose time error is known, and how many steps make that error small enough."""
+"""Estimates of the time-stepping error of a run, and of the steps needed to reduce that error."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,7 +11,7 @@ MOST_STEPS = 16000
 
 
 class Estimate(NamedTuple):
-    """A run, with the error that the time stepping leaves in its y(T)."""
+    """A run, its number of steps, and the estimated L² time-stepping error in its y(T)."""
 
     run: Run
     steps: int
@@ -23,21 +23,21 @@ class Estimate(NamedTuple):
 
     @property
     def final(self) -> np.ndarray:
-        """This rank's part of y(T) − ȳ(T)."""
+        """This rank's entries of y(T) − ȳ(T), extrapolated if the run was."""
         final, half = self.run.final, self.run.final_with_half
         return final if half is None else final + (final - half) / 3
 
     def steps_for(self, error: float) -> int:
-        """The steps to try next, to bring its error down to this. They stay, if it is."""
+        """Return the next step count to try for `error`: unchanged if it is met, or at the cap."""
         if self.error <= error or self.steps >= MOST_STEPS:
             return self.steps
-        # The estimate falls steeply once the coarsest run resolves the control.
+        # The error estimate falls steeply once the coarsest run resolves the control.
         doubling_may_do = self.error <= 100 * error or 2 * self.steps >= MOST_STEPS
         return self.steps * (2 if doubling_may_do else 4)
 
 
 def plain_runs(stepper: Stepper, steps: int, starts: Sequence[Start]) -> list[Estimate]:
-    """Crank–Nicolson alone. The errors are from runs with half the steps, and second order."""
+    """Return Crank–Nicolson runs, with second-order error estimates from half as many steps."""
     coarse, runs = (stepper.run(count, starts) for count in (steps // 2, steps))
     changes = np.array([run.final - other.final for run, other in zip(runs, coarse, strict=True)])
     errors = stepper.matrices.norms(changes) / ((steps / (steps // 2)) ** 2 - 1)
@@ -47,10 +47,10 @@ def plain_runs(stepper: Stepper, steps: int, starts: Sequence[Start]) -> list[Es
 def extrapolated_runs(
     stepper: Stepper, steps: int, starts: Sequence[Start], earlier: Sequence[Estimate] = ()
 ) -> list[Estimate]:
-    """Runs that are extrapolated from half the steps, which must be a multiple of 4.
+    """Return runs with Richardson extrapolation from `steps` and `steps`/2, and their errors.
 
-    Their errors are from a third run with a quarter of the steps, which one of the `earlier`
-    estimates for the same starts may already hold.
+    The errors are estimated with a third run of `steps`/4 steps, so `steps` must be a multiple
+    of 4. That run is reused from `earlier` estimates for the same starts, if they contain it.
     """
     if earlier and all(4 * estimate.steps == steps for estimate in earlier):
         quarter = [estimate.run.final for estimate in earlier]
@@ -62,9 +62,9 @@ def extrapolated_runs(
     half = np.array([run.final_with_half for run in runs])
     last_change = np.array([run.final for run in runs]) - half
     change = stepper.matrices.norms(last_change)
-    # The difference between the extrapolations from the finer pair and from the coarser one.
+    # The difference between the extrapolations from the two finer and the two coarser runs.
     disagreement = stepper.matrices.norms((4 * last_change - (half - quarter)) / 3)
-    # Each of the two bounds the error if the order is at least 1. If they are far apart the runs
-    # are of order 2, and the extrapolations of no less.
+    # Both `change` and `disagreement` bound the error if the order is at least 1. If `disagreement`
+    # is much the smaller, the runs are of order 2 and the extrapolations of at least that order.
     errors = np.where(disagreement < change / 4, disagreement / 3, np.minimum(disagreement, change))
     return [Estimate(run, steps, float(error)) for run, error in zip(runs, errors, strict=True)]

@@ -1,4 +1,4 @@
-"""A control, as the right-hand side of the replay."""
+"""Conversion of a control into the load and the boundary data of each step of the replay."""
 
 from typing import Protocol
 
@@ -15,7 +15,7 @@ from fdctrl.verification.stepping.schedule import Step
 
 
 class Controlled(Protocol):
-    """All that the replay needs. An attribute `times` may list where the control jumps."""
+    """A control that can be replayed. An optional attribute `times` lists its jumps in time."""
 
     @property
     def problem(self) -> ControlProblem: ...
@@ -24,7 +24,7 @@ class Controlled(Protocol):
 
 
 def control_degree(solution: Controlled) -> int:
-    """The degree in space of the control, and at least 2."""
+    """Return the control's polynomial degree in space, or 2 if that is greater."""
     problem = solution.problem
     control = as_shaped("the control", solution.control(0.0), problem.initial.ufl_shape)
     check_data("the control", control, problem.mesh, problem.time, np.zeros(1))
@@ -37,9 +37,9 @@ def jump_times(solution: Controlled) -> np.ndarray:
 
 
 class Forcing:
-    """The load P v and the lift E v of a control, on the fine mesh and averaged over a time step.
+    """The load P v and boundary lift E v of a control, on the fine mesh, averaged over a step.
 
-    The control is cut off to ω here, so that one which acts elsewhere gains nothing by it.
+    The control is set to zero outside ω here, so that it cannot pass by acting elsewhere.
     """
 
     def __init__(
@@ -50,18 +50,18 @@ class Forcing:
         matrices: Matrices,
         points: int,
     ) -> None:
-        """`degree` is the control's in space. Its mean is taken by Gauss's rule, with `points`."""
+        """`degree` is the control's degree in space; `points` counts the Gauss points in time."""
         self._rule = np.polynomial.legendre.leggauss(points)
         problem = solution.problem
         self._solution, self._jumps = solution, jump_times(solution)
         self._cells = problem.control_cells()
-        self._support: tuple[np.ndarray, np.ndarray] | None = None  # Some cells, and their mask.
+        self._support: tuple[np.ndarray, np.ndarray] | None = None  # Cached (cells, node mask).
         self._space = problem.actuation.space(problem.model, problem.mesh, degree)
         to_fine = refinement.matrix(self._space, matrices.states.degree)
         self._input_map, self._control = matrices.input_map.after(to_fine), to_fine.createVecRight()
 
     def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
-        # The rule keeps its order only if it is applied between the jumps.
+        # Gauss quadrature keeps its order only if it is applied piecewise, between the jumps.
         jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
         ends = np.concatenate([[step.start], jumps, [step.end]])
         mean = sum(

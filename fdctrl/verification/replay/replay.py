@@ -1,4 +1,4 @@
-"""The independent check of a control."""
+"""The replay: an independent check of a control, by time stepping the equation on a finer space."""
 
 import math
 from functools import cached_property
@@ -21,11 +21,11 @@ from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.stepper import Start, Stepper
 
 _ROUND_OFF = 10 * np.finfo(float).eps
-# The steps begin at the first number if the error estimate can see all that happens, and at the
-# second if something could hide between them: a pulse in the data or the control, or a blow-up.
+# The initial step count. The cautious count is used when the error estimate could miss an event
+# that falls between two steps: a pulse in the data or the control, or a blow-up.
 _FEWEST_STEPS, _CAUTIOUS_STEPS = 100, 1000
-# By dimension, the most unknowns that a refined mesh gets by default. A higher degree is as
-# searching a test, and has a third as many in three dimensions.
+# The most unknowns on the default refined mesh, by dimension. Beyond that the degree is raised
+# instead, which is as strict a test and needs a third as many unknowns in three dimensions.
 _MOST_REFINED_UNKNOWNS = {1: math.inf, 2: 500_000, 3: 40_000}
 
 
@@ -51,11 +51,14 @@ def verify(
             from the target that passes.
 
     Returns:
-        The report, which is true if the control passed.
+        A `VerificationReport`, which is true if the control passed.
+
+    Raises:
+        TypeError, ValueError: if an argument, or the value of `control(t)`, is invalid.
+        firedrake.ConvergenceError: if Newton's method fails on a time step.
     """
-    if not isinstance(getattr(solution, "problem", None), ControlProblem) or not callable(
-        getattr(solution, "control", None)
-    ):
+    has_problem = isinstance(getattr(solution, "problem", None), ControlProblem)
+    if not has_problem or not callable(getattr(solution, "control", None)):
         raise TypeError(
             "verify takes a solution, or another object with a `problem` and a `control(t)`, "
             f"not {type(solution).__name__}"
@@ -68,12 +71,12 @@ def verify(
 
 
 class Replay:
-    """Replays controls of one degree in space for one problem. They share the uncontrolled run."""
+    """Replays controls of one problem and one degree in space, reusing the uncontrolled run."""
 
     def __init__(
         self, problem: ControlProblem, degree: int, refine: int | None, resolution: float = 1e-3
     ) -> None:
-        """The time error need be no less than the fraction `resolution` of a tolerance."""
+        """A time-stepping error below `resolution` times the tolerance counts as negligible."""
         self._degree, self._added_degree, self._resolution = degree, 0, resolution
         if refine is None:
             mesh, dimension = problem.mesh, problem.mesh.topological_dimension
@@ -98,9 +101,9 @@ class Replay:
         *,
         of_start_too: bool = False,
     ) -> VerificationReport:
-        """With this many plain steps, or else with as many extrapolated ones as it takes.
+        """Return the report from `steps` plain steps, or from enough extrapolated steps if None.
 
-        With `of_start_too`, the report's tolerance is lowered as far as the uncontrolled run grows.
+        With `of_start_too`, the tolerance is divided by the growth of the uncontrolled run, if any.
         """
         if steps is not None:
             starts = [self._controlled(solution, points=1), *self._on_target, (self._initial, None)]
@@ -110,7 +113,7 @@ class Replay:
 
     @np.errstate(over="ignore", invalid="ignore")
     def uncontrolled(self) -> Estimate:
-        """The run with no control, whose final distance has the relative accuracy `resolution`."""
+        """Return the uncontrolled run, with its final distance to a relative error `resolution`."""
         start: list[Start] = [(self._initial, None)]
         free = self._free or self._runs(_FEWEST_STEPS, start)[0]
         while True:
@@ -125,7 +128,7 @@ class Replay:
 
     @np.errstate(over="ignore", invalid="ignore")
     def miss(self, solution: Controlled, tolerance: float) -> float:
-        """How far the controlled run ends from one that starts on the target, and so may drift."""
+        """Return the distance at T between the controlled run and a run started on the target."""
         (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance, of_start_too=True)
         difference = controlled.final - (on_target[0].final if on_target else 0.0)
         return float(self._matrices.norms(difference[np.newaxis])[0])
@@ -133,11 +136,11 @@ class Replay:
     def _accurate_runs(
         self, solution: Controlled, tolerance: float, of_start_too: bool
     ) -> tuple[list[Estimate], Estimate, float]:
-        """The controlled run and any from the target; the uncontrolled one; and the tolerance."""
+        """Return ([controlled run, any run from the target], uncontrolled run, tolerance used)."""
         # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
         starts = [self._controlled(solution, points=2), *self._on_target]
         pieces = len(jump_times(solution)) - 1
-        # The run with the fewest steps has at least one for each piece of the control.
+        # The coarsest run has a quarter of the steps, and needs one for each piece of the control.
         steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
         if self._free:
             runs = self._runs(min(steps, MOST_STEPS), starts)
@@ -170,7 +173,7 @@ class Replay:
 
     @cached_property
     def _on_target(self) -> list[Start]:
-        """The start of a run that shows how far the replay drifts from the target, if it can."""
+        """The start of a run that measures drift from the target; empty if drift is impossible."""
         problem = self._problem
         at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
         if at_rest and problem.model.operator.rests:
@@ -205,31 +208,31 @@ class Replay:
 
 
 def yardstick(free: Estimate) -> float:
-    """What the ratio divides by: the uncontrolled distance at T or, after a blow-up, at t = 0."""
+    """Return the ratio's denominator: the uncontrolled distance at T, or at 0 after a blow-up."""
     return float(free.run.distances[-1 if free.run.blow_up is None else 0])
 
 
 def _steps_needed(controlled: Estimate, allowed: float, resolution: float) -> int:
-    """Its steps, doubled as often as should make the time error negligible.
+    """Return the step count to try next, which is unchanged if the time error is negligible.
 
-    That is a tenth of its final distance, or the fraction `resolution` of the `allowed` one.
+    Negligible means a tenth of the final distance, or `resolution` times the `allowed` distance.
     """
     distance, error = controlled.distance, controlled.error
     if not math.isfinite(distance):
-        return max(controlled.steps, _CAUTIOUS_STEPS)  # Long steps may be to blame.
+        return max(controlled.steps, _CAUTIOUS_STEPS)  # Too long a step may be the cause.
     round_off = _ROUND_OFF * controlled.run.largest_state
     if not 0 < allowed < math.inf or (round_off >= allowed and distance < 10 * round_off):
         return controlled.steps  # No number of steps would give a verdict.
     least = max(resolution * allowed, round_off)
     if error <= max(min(distance / 10, abs(distance - allowed) / 3), least):
         return controlled.steps
-    # Much of the distance may be error. If so, the next run shows how much.
+    # Much of the distance may be time-stepping error. If so, the next run shows how much.
     wanted = max((distance - error) / 10, allowed / 100, least)
     return controlled.steps_for(min(wanted, error / 2))
 
 
 def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:
-    """A curve at other times, taken as exponential between its own."""
+    """Return the distances at `new_times`, by linear interpolation of their logarithm."""
     if len(times) == len(new_times):
         return distances
     with np.errstate(divide="ignore"):

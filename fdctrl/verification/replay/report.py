@@ -1,4 +1,4 @@
-"""What a replay found, and what follows from it."""
+"""The report of a replay: its distances from the target, its error floor and its verdict."""
 
 import math
 from dataclasses import astuple, dataclass, fields
@@ -22,7 +22,7 @@ class ErrorFloor:
 
     time_stepping: float
     round_off: float
-    target_drift: float  # How far a run that starts on the target ends from it.
+    target_drift: float  # The final distance of an uncontrolled run started on the target.
 
     @property
     def total(self) -> float:
@@ -36,13 +36,13 @@ class VerificationReport:
     Attributes:
         times: the times of the replay's steps.
         controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
-        uncontrolled_curve: the same without it.
+        uncontrolled_curve: ‖y − ȳ‖ at those times, without the control.
         tolerance: the largest ratio that passes.
         refine: how many times the mesh was refined.
         steps: the number of time steps.
         blow_up: the time at which the uncontrolled run blows up, if it does.
         added_degree: by how much the replay raised the control's degree in space.
-        extrapolated: whether the runs were extrapolated from those with half the steps.
+        extrapolated: whether the runs were extrapolated from runs with half the steps.
     """
 
     times: np.ndarray
@@ -65,14 +65,14 @@ class VerificationReport:
 
     @property
     def uncontrolled(self) -> float:
-        """‖y(T) − ȳ(T)‖ without it."""
+        """‖y(T) − ȳ(T)‖ without the control."""
         return float(self.uncontrolled_curve[-1])
 
     @property
     def ratio(self) -> float:
-        """controlled / uncontrolled, or NaN if the latter is zero or has overflowed.
+        """`controlled` / `uncontrolled`, or NaN if the denominator is zero or has overflowed.
 
-        If it blows up, the distance at t = 0 takes its place.
+        If the uncontrolled run blows up, the denominator is the distance at t = 0.
         """
         return self.controlled / self._yardstick if 0 < self._yardstick < math.inf else math.nan
 
@@ -87,6 +87,7 @@ class VerificationReport:
 
     @property
     def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
+        """Whether the control passed or failed, or the error floor is too large to tell."""
         floor = self._floor
         # The target's drift is already part of the controlled distance.
         if self.ratio + floor.time_stepping + floor.round_off <= self.tolerance:
@@ -105,12 +106,12 @@ class VerificationReport:
         return math.isfinite(self._yardstick) and not math.isfinite(self.controlled)
 
     def as_dict(self) -> dict[str, Any]:
-        """Its figures and curves as plain Python, with None for what is not finite, as in JSON."""
+        """Return the figures, settings and curves for JSON, with None for NaN and infinity."""
         names = (*_FIGURES, *_SETTINGS, *_CURVES)
         return {name: _plain(getattr(self, name)) for name in names}
 
     def write_csv(self, path: FilePath) -> None:
-        """A row for each time, with ‖y − ȳ‖ with the control and without."""
+        """Write the times and both curves as CSV columns. Raises OSError if writing fails."""
         columns = self.times, self.controlled_curve, self.uncontrolled_curve
         write_csv(path, ("time", "controlled", "uncontrolled"), columns, self._comm)
 
@@ -132,13 +133,9 @@ class VerificationReport:
             ("ratio", f"{self.ratio:.1e}  (tolerance {self.tolerance:.1e})"),
             ("replay's error floor", f"{self.floor:.1e}"),
         ]
-        return "\n".join(
-            [
-                f"Verification {self.verdict.upper()}: {steps} on {mesh}",
-                *(f"  {label:<35}{value}" for label, value in rows),
-                *(f"  {note}" for note in (*self._blow_up_note(), *self._notes())),
-            ]
-        )
+        lines = [f"Verification {self.verdict.upper()}: {steps} on {mesh}"]
+        lines += [f"{label:<35}{value}" for label, value in rows]
+        return "\n  ".join([*lines, *self._blow_up_note(), *self._notes()])
 
     def _blow_up_note(self) -> list[str]:
         if self.blow_up is None:
@@ -187,7 +184,7 @@ class VerificationReport:
 
 
 def lasting_obstacle(report: VerificationReport) -> str | None:
-    """What keeps any replay from judging any control at the report's tolerance, if anything."""
+    """Return the reason why no replay can judge any control at this tolerance, or None."""
     floor = report._floor
     if not math.isfinite(report._yardstick):
         return "The uncontrolled run overflows: shorten the final time."
@@ -204,12 +201,12 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
 
 
 def target_drift(report: VerificationReport) -> float:
-    """The part of its floor that is the drift of a run which starts on the target."""
+    """Return the part of the error floor that is the drift of a run started on the target."""
     return report._floor.target_drift
 
 
 def stored_report(report: VerificationReport) -> dict[str, Any]:
-    """All that it holds, as plain data."""
+    """Return all of the report's fields except the communicator, as plain data for saving."""
     entries = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "_comm"}
     curves = {name: entries[name].tolist() for name in _CURVES}
     return entries | curves | {"_floor": astuple(report._floor)}

@@ -12,13 +12,13 @@ from fdctrl.algebra.rows import multiply
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step
 
-# When the coefficients change, old factors precondition until they need more iterations than this.
+# An old factorisation stays the preconditioner until GMRES needs more iterations than this.
 _STALE_ITERATIONS = 5
-# Newton's method keeps old factors until a correction is more than this fraction of the last.
+# Newton's method refactorises when a correction exceeds this fraction of the previous correction.
 _STALE_CONTRACTION = 0.1
 _MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
 _ROUND_OFF = 1e-13
-# What Newton's method leaves of each step's change: far less than the scheme's own error.
+# Newton's error relative to each step's increment δ: far below the scheme's own error.
 _NEWTON_TOLERANCE = 1e-8
 _SMALLEST_PIECE = 2.0**-20
 _MOST_PIECES = 1000
@@ -32,14 +32,14 @@ class StepFailure(fd.ConvergenceError):
 
 
 class SteadySteps:
-    """Solves (M + θ Δt K) δ = Δt (load − K y) for a K that never changes, for all runs at once."""
+    """Solves (M + θ Δt K) δ = Δt (load − K y) for a K constant in time, for all runs at once."""
 
     def __init__(self, matrices: Matrices, first: Step) -> None:
         self._fixed, self._stiffness = matrices.states.fixed, matrices.stiffness(first.time)
         self._factors = matrices.states.factors(matrices.implicit(first, self._stiffness))
 
     def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
-        """Step each row of `states` in place, to one that has the boundary values of `ends`."""
+        """Advance each row of `states` in place, imposing the boundary values of `ends`."""
         values = step.length * (loads - multiply(self._stiffness, states))
         values[:, self._fixed] = ends[:, self._fixed] - states[:, self._fixed]
         states += self._factors.solve(values)
@@ -49,7 +49,7 @@ class SteadySteps:
 
 
 class ChangingSteps:
-    """The same for a K that changes in time, for one run. Runs that go together can share one."""
+    """Solves the linear step for a time-dependent K. Runs with the same steps can share it."""
 
     blow_up = None
 
@@ -61,7 +61,7 @@ class ChangingSteps:
         self._residual, self._increment = self._matrix.createVecs()
 
     def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
-        """Step `state` in place, to one that has the boundary values of `end`."""
+        """Advance `state` in place, imposing the boundary values of `end`."""
         matrices, ksp, fixed = self._matrices, self._ksp, self._matrices.states.fixed
         if step != self._step:
             self._step = step
@@ -74,14 +74,14 @@ class ChangingSteps:
         values[fixed] = end[fixed] - state.array_r[fixed]
         self._residual.array_w[:] = values
         ksp.solve(self._residual, self._increment)
-        if ksp.getConvergedReason() < 0:  # A coefficient has jumped away from the factors.
+        if ksp.getConvergedReason() < 0:  # A coefficient has jumped, so the factors are stale.
             ksp.pc.setReusePreconditioner(False)
             ksp.solve(self._residual, self._increment)
         state.axpy(1.0, self._increment)
 
 
 class NewtonSteps:
-    """Solves the nonlinear equation, for one run, until δ is within a relative `tolerance`."""
+    """Solves the nonlinear step of one run by Newton's method, to a relative `tolerance` in δ."""
 
     def __init__(self, matrices: Matrices, tolerance: float) -> None:
         self._matrices, self._tolerance = matrices, tolerance
@@ -89,10 +89,10 @@ class NewtonSteps:
         self._residual, self._correction = matrices.mass.createVecs()
         self._increment, self._point = matrices.mass.createVecs()
         self._rates: list[np.ndarray] = []  # δ/Δt on the last two steps.
-        self._implicit_length = math.nan  # The θ Δt of those, and of the factors.
+        self._implicit_length = math.nan  # The θ Δt for which `_rates` and `_ksp` are valid.
 
     def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
-        """Step `state` in place, to one that has the boundary values of `end`."""
+        """Advance `state` in place, imposing the boundary values of `end`."""
         matrices, increment, fixed = self._matrices, self._increment, self._matrices.states.fixed
         if not math.isclose(step.theta * step.length, self._implicit_length, rel_tol=1e-6):
             self._implicit_length, self._rates = step.theta * step.length, []
@@ -152,7 +152,7 @@ class NewtonSteps:
         raise StepFailure(step)
 
     def _leaps_a_pole(self, step: Step, state: PETSc.Vec, load: np.ndarray) -> bool:
-        """Near a blow-up the equation has a false root: a large step against the state's drift."""
+        """Whether δ is the spurious root that appears near a blow-up: large, and opposed to y_t."""
         matrices, drift = self._matrices, self._residual
         if matrices.peak(self._increment) <= matrices.peak(state):
             return False
@@ -168,14 +168,14 @@ class NewtonSteps:
 
 
 class HalvingSteps:
-    """For one run. `blow_up` is when its state grew while its steps shrank to nothing."""
+    """Halves failed Newton steps. `blow_up` is the time at which y grew as Δt shrank to zero."""
 
     def __init__(self, matrices: Matrices) -> None:
         self._matrices, self._newton = matrices, NewtonSteps(matrices, _NEWTON_TOLERANCE)
         self.blow_up: float | None = None
 
     def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
-        """Step `state` in place, to one that has the boundary values of `end`."""
+        """Advance `state` in place, imposing the boundary values of `end`."""
         start, size = state.array_r.copy(), self._matrices.peak(state)
         done, piece = 0.0, 1.0
         for _ in range(_MOST_PIECES):

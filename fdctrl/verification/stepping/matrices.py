@@ -1,4 +1,4 @@
-"""The equation in space, as the matrices that time stepping needs."""
+"""The equation discretised in space: the matrices and norms that time stepping needs."""
 
 import math
 from collections.abc import Callable
@@ -21,7 +21,7 @@ from fdctrl.verification.stepping.schedule import Step
 
 
 class Assembled:
-    """A form that is assembled again only if it is not `steady`. It assigns to `time`."""
+    """An assembled form. `at` assigns to `time`, and reassembles unless the form is `steady`."""
 
     def __init__(self, form: ufl.BaseForm, time: fd.Constant, *, steady: bool) -> None:
         self.steady, self._time = steady, time
@@ -36,10 +36,10 @@ class Assembled:
 
 
 class Matrices:
-    """M and A of  M y' + A(t, y + E v) = f + P v,  whose `input_map` has E and P.
+    """The operators M and A of  M y' + A(t, y + E v) = f + P v.  `input_map` applies E and P.
 
-    For a flow y includes the pressure, and A the constraint. The matrices assign to
-    `problem.time`, so give them a problem with a time of its own.
+    For a flow, y includes the pressure and A the incompressibility constraint. The methods assign
+    to `problem.time`, so pass a problem whose time constant is not shared with the user.
     """
 
     def __init__(
@@ -51,9 +51,8 @@ class Matrices:
         self._point = fd.Function(states.space)
         form = states.weak_form(operator, self._point)
         self.steady = self.linear and not depends_on(form.integrals()[0].integrand(), problem.time)
-        self._stiffness = Assembled(
-            fd.derivative(form, self._point), problem.time, steady=self.steady
-        )
+        jacobian = fd.derivative(form, self._point)
+        self._stiffness = Assembled(jacobian, problem.time, steady=self.steady)
         self._value = None if self.linear else Assembled(form, problem.time, steady=False)
         self._projection = Projection(states)
         self._work = self.mass.createVecRight()
@@ -63,13 +62,13 @@ class Matrices:
         return self.problem.actuation.input_map(self.states, self._projection)
 
     def stiffness(self, time: float, point: PETSc.Vec | None = None) -> PETSc.Mat:
-        """K, the derivative of A, at `point` if A is nonlinear. The next call overwrites it."""
+        """Return the Jacobian K of A, at `point` if A is nonlinear. Later calls overwrite K."""
         if point is not None:
             self._move_to(point)
         return self._stiffness.at(time).petscmat
 
     def value(self, time: float, point: PETSc.Vec, into: PETSc.Vec) -> None:
-        """A(time, point)"""
+        """Write A(time, point) into the vector `into`."""
         if self._value is None:
             self.stiffness(time).mult(point, into)
             return
@@ -80,7 +79,7 @@ class Matrices:
     def implicit(
         self, step: Step, stiffness: PETSc.Mat, into: PETSc.Mat | None = None
     ) -> PETSc.Mat:
-        """M + θ Δt K"""
+        """Return M + θ Δt K, in the matrix `into` if one is given."""
         matrix = stiffness.copy(into)
         matrix.scale(step.theta * step.length)
         matrix.axpy(1.0, self.mass, structure=PETSc.Mat.Structure.SUBSET)
@@ -93,14 +92,13 @@ class Matrices:
         return math.sqrt(square) if square >= 0 else math.inf
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
-        """The same for each row of an array."""
-        squares = self.problem.mesh.comm.allreduce(
-            np.einsum("ij,ij->i", rows, multiply(self.mass, rows))
-        )
+        """The L² norm of each row of an array of states; infinity for a non-finite row."""
+        local = np.einsum("ij,ij->i", rows, multiply(self.mass, rows))
+        squares = self.problem.mesh.comm.allreduce(local)
         return np.sqrt(np.where(squares >= 0, squares, np.inf))
 
     def peak(self, vector: PETSc.Vec) -> float:
-        """The state's largest nodal value."""
+        """The largest absolute nodal value of the state, without the pressure."""
         return largest(self.problem.mesh.comm, abs(vector.array_r[~self.states.is_pressure]))
 
     def project(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Crank–Nicolson does not damp stiff modes, so rough data would ring for ever.
+# Crank–Nicolson does not damp stiff modes, so rough data would oscillate without a damped start.
 _DAMPED_STEPS = 2
 
 
@@ -15,7 +15,7 @@ class Step:
     start: float
     end: float
     theta: float
-    interval: int  # Which of the equal steps this is, or is half of.
+    interval: int  # The index of the uniform step that this step is, or is half of.
 
     @property
     def length(self) -> float:
@@ -27,9 +27,9 @@ class Step:
 
 
 def schedule(final_time: float, steps: int) -> list[Step]:
-    """Equal Crank–Nicolson steps, of which the first two are halved and backward Euler.
+    """Return equal Crank–Nicolson steps, the first two split into backward Euler half steps.
 
-    Both kinds have the same θ Δt, and so the same matrix.
+    Both kinds of step have the same θ Δt, and so the same matrix.
     """
     nodes = np.linspace(0, final_time, steps + 1).tolist()
     result = []

@@ -17,7 +17,7 @@ from fdctrl.verification.stepping.implicit import ChangingSteps, HalvingSteps, S
 from fdctrl.verification.stepping.matrices import Assembled, Matrices
 from fdctrl.verification.stepping.schedule import Step, schedule
 
-# An initial state, and what gives the P v and E v of its control on each step, if it has one.
+# An initial state, and a function giving the control's (P v, E v) on a step, or None if no control.
 Start: TypeAlias = tuple[fd.Function, Callable[[Step], tuple[np.ndarray, np.ndarray]] | None]
 
 
@@ -25,14 +25,14 @@ Start: TypeAlias = tuple[fd.Function, Callable[[Step], tuple[np.ndarray, np.ndar
 class Run:
     times: np.ndarray
     distances: np.ndarray  # ‖y − ȳ‖ at those times.
-    final: np.ndarray  # This rank's part of y − ȳ at the last, with no extrapolation.
-    final_with_half: np.ndarray | None  # The same with half the steps, if they were extrapolated.
+    final: np.ndarray  # This rank's entries of y(T) − ȳ(T), without extrapolation.
+    final_with_half: np.ndarray | None  # `final` with half the steps, if extrapolating.
     largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
     blow_up: float | None
 
 
 class Stepper:
-    """Runs the problem that `matrices` discretise."""
+    """Integrates in time the problem that `matrices` discretises in space."""
 
     def __init__(self, matrices: Matrices) -> None:
         self.matrices = matrices
@@ -53,10 +53,10 @@ class Stepper:
         return self.matrices.project(state, self._target.at(0.0) if self._target else None)
 
     def run(self, steps: int, starts: Sequence[Start], *, extrapolate: bool = False) -> list[Run]:
-        """Advance from each start. They go together, to share the work on the matrices.
+        """Return one run for each start. The runs advance together, to share the matrix work.
 
-        To `extrapolate`, a run with half as many steps goes alongside, and Richardson's rule
-        removes the error of second order. The number of steps must then be even.
+        With `extrapolate`, a run with half as many steps goes alongside, and Richardson
+        extrapolation removes the second-order error. The number of steps must then be even.
         """
         matrices, march = self.matrices, _March(self, steps, starts)
         coarse = _March(self, steps // 2, starts) if extrapolate else None
@@ -79,20 +79,18 @@ class Stepper:
                 waiting.clear()
         times = np.array([0.0, *(step.end for step in march.plan)])
         halved = [None] * len(starts) if coarse is None else coarse.deviations
-        results = zip(
-            np.transpose(curves), march.deviations, halved, sizes, march.blow_ups, strict=True
-        )
-        return [Run(times, *result) for result in results]
+        columns = np.transpose(curves), march.deviations, halved, sizes, march.blow_ups
+        return [Run(times, *result) for result in zip(*columns, strict=True)]
 
     def data(self, step: Step) -> tuple[np.ndarray | float, np.ndarray | float]:
-        """The target at the end of a step, and the source in its middle."""
+        """Return the target at the end of the step, and the source's load at its midpoint."""
         padded = self.matrices.states.padded
         target = padded(self._target.at(step.end)) if self._target else 0.0
         return target, padded(self._source.at(step.time)) if self._source else 0.0
 
 
 class _March:
-    """Some runs with the same steps, which are taken one at a time. Each array has a row a run."""
+    """Advances several runs together, one step at a time. Each array has one row per run."""
 
     def __init__(self, stepper: Stepper, steps: int, starts: Sequence[Start]) -> None:
         matrices = stepper.matrices
