@@ -1,5 +1,5 @@
-"""Linear algebra on arrays that are indexed by [unknown in space, unknown in time].
+"""Linear algebra, mostly on arrays indexed by [unknown in space, unknown in time].
 
-The first index is shared between the ranks, as a vector on the base mesh is. Every rank holds
-the whole of the second.
+The space index is distributed over the MPI ranks, like a vector on the spatial mesh. Every rank
+holds the whole range of the time index.
 """

@@ -1,4 +1,4 @@
-"""Very many small systems in time, which share one pattern, solved side by side."""
+"""Vectorised solution of many small systems in time that share one sparsity pattern."""
 
 from collections.abc import Sequence
 
@@ -7,14 +7,14 @@ from scipy.sparse import csr_array, tril
 
 from fdctrl.algebra.kronecker import common_entries
 
-_BATCH = 8192  # So many systems stay in the cache.
+_BATCH = 8192  # The number of systems solved together, chosen to fit in the CPU cache.
 
 
 class BatchedLDL:
     """The LDLᵀ factors of Σ_k weights[k, m] matrices[k], for each m.
 
-    There is no pivoting. None is needed if the unknowns of a negative definite block come first,
-    and leave a positive definite one.
+    There is no pivoting. None is needed if the leading block is negative definite and its Schur
+    complement is positive definite.
     """
 
     def __init__(self, matrices: Sequence[csr_array], weights: np.ndarray) -> None:
@@ -27,7 +27,7 @@ class BatchedLDL:
             if filled:
                 below[min(filled)] |= filled - {min(filled)}
 
-        # The factors have a row for each pivot, and then one for each of these entries of L.
+        # `factors` has a row for each pivot, followed by a row for each of these entries of L.
         self._entries = [(i, j) for j in range(size) for i in sorted(below[j])]
         place = {(j, j): j for j in range(size)}
         place |= {entry: size + n for n, entry in enumerate(self._entries)}

@@ -1,4 +1,4 @@
-"""Vectors and matrices made of several arrays by [space, time], each with a shape of its own."""
+"""Block vectors and matrices for several fields, each an array indexed by [space, time]."""
 
 import math
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from fdctrl.algebra.distributed import from_own_rows
 
 
 class BlockVectors:
-    """Each rank keeps its part of every array, one after another."""
+    """The layout of a block vector: each rank stores its parts of the named arrays end to end."""
 
     def __init__(self, comm: MPI.Comm, shapes: Mapping[str, tuple[int, int]]) -> None:
         self._comm, self._shapes = comm, shapes
@@ -25,13 +25,13 @@ class BlockVectors:
         return PETSc.Vec().createMPI((self._size, None), comm=self._comm)
 
     def part(self, values: np.ndarray, name: str) -> np.ndarray:
-        """A view of one array, in this rank's part of a vector."""
+        """Return a view of the array `name` within `values`, this rank's part of a block vector."""
         starts, shape = self._starts[self._comm.rank], self._shapes[name]
         start = starts[list(self._shapes).index(name)] - starts[0]
         return values[start : start + math.prod(shape)].reshape(shape)
 
     def plus_transpose(self, blocks: Mapping[tuple[str, str], csr_array]) -> PETSc.Mat:
-        """H + Hᵀ, given this rank's rows of each block of H. The whole diagonal is stored."""
+        """Return H + Hᵀ, given this rank's rows of each block of H. Diagonal zeros are stored."""
         strips, total = [], int(self._sizes.sum())
         for name, shape in self._shapes.items():
             strip = csr_array((math.prod(shape), total))
@@ -50,6 +50,6 @@ class BlockVectors:
         return matrix
 
     def _numbers(self, name: str) -> np.ndarray:
-        """The places in a whole vector of the entries of one whole array."""
+        """Return the global indices, in a block vector, of the array `name` on all ranks."""
         starts, sizes = (a[:, list(self._shapes).index(name)] for a in (self._starts, self._sizes))
         return np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes)

@@ -1,4 +1,4 @@
-"""Between PETSc's parallel matrices and this rank's SciPy ones."""
+"""Conversion between parallel PETSc matrices and local SciPy ones, and ghost exchange."""
 
 from collections.abc import Iterable
 
@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 
 def own_rows(matrix: PETSc.Mat) -> csr_array:
-    """The nonzero entries of this rank's rows, with global column numbers."""
+    """Return this rank's rows as a SciPy matrix with global column indices and no stored zeros."""
     shape = matrix.getLocalSize()[0], matrix.getSize()[1]
     rows = csr_array(matrix.getValuesCSR()[::-1], shape=shape)
     rows.eliminate_zeros()
@@ -17,7 +17,7 @@ def own_rows(matrix: PETSc.Mat) -> csr_array:
 
 
 def from_own_rows(rows: csr_array, own_columns: int, comm: MPI.Comm) -> PETSc.Mat:
-    """The inverse of `own_rows`."""
+    """Return the parallel PETSc matrix made of each rank's `rows`. This inverts `own_rows`."""
     rows.sum_duplicates()
     pointers, columns = (np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
     size = (rows.shape[0], None), (own_columns, None)
@@ -37,7 +37,7 @@ def first_number(comm: MPI.Comm, owned: int) -> int:
 
 
 class Overlap:
-    """This rank's unknowns in space, followed by those of other ranks that `matrices` read."""
+    """This rank's spatial unknowns, then its ghosts: the off-rank columns used by `matrices`."""
 
     def __init__(self, comm: MPI.Comm, owned: int, matrices: Iterable[csr_array]) -> None:
         self._comm, self._owned = comm, owned
@@ -48,16 +48,14 @@ class Overlap:
         self._scatters: dict[int, PETSc.Scatter] = {}
 
     def renumbered(self, matrix: csr_array) -> csr_array:
-        """A matrix with global column numbers, as one whose columns are the overlap."""
+        """Return `matrix` with its global column indices replaced by indices into the overlap."""
         columns = matrix.indices - self._first
         foreign = (columns < 0) | (columns >= self._owned)
         columns[foreign] = self._owned + np.searchsorted(self._ghosts, matrix.indices[foreign])
-        return csr_array(
-            (matrix.data.copy(), columns, matrix.indptr), shape=(matrix.shape[0], self.size)
-        )
+        return csr_array((matrix.data.copy(), columns, matrix.indptr), (matrix.shape[0], self.size))
 
     def block(self, matrix: PETSc.Mat) -> csr_array:
-        """The rows and columns of a square matrix that are in the overlap."""
+        """Return the submatrix of a square matrix whose rows and columns are in the overlap."""
         if self._comm.size == 1:
             return own_rows(matrix)
         numbers = np.concatenate([self._first + np.arange(self._owned), self._ghosts])
@@ -66,7 +64,7 @@ class Overlap:
         return own_rows(matrix.createSubMatrices([ascending])[0])[place][:, place]
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """This rank's rows of an array, followed by the other ranks' that are in the overlap."""
+        """Return this rank's rows `values`, followed by the ghost rows from other ranks."""
         if self._comm.size == 1:
             return values
         result = np.empty((self.size, values.shape[1]))
@@ -75,7 +73,7 @@ class Overlap:
         return result
 
     def collect(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `spread`: it adds each row to its owner's, and overwrites `values`."""
+        """Add ghost rows to their owners' rows in place, and return the owned rows: `spread`ᵀ."""
         if self._comm.size > 1:
             self._exchange(values, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return values[: self._owned]
@@ -89,5 +87,5 @@ class Overlap:
             self._scatters[width] = PETSc.Scatter().create(owned, rows, ghosts, None)
         ends = (owned, ghosts) if direction == PETSc.ScatterMode.FORWARD else (ghosts, owned)
         self._scatters[width].scatter(*ends, insert, direction)
-        owned.destroy()  # Left to the collector, it would keep `values` until the ranks next meet.
+        owned.destroy()  # Garbage collection would hold `values` until a later collective call.
         ghosts.destroy()

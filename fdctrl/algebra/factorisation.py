@@ -1,4 +1,4 @@
-"""Linear solvers on the user's mesh, most of them direct."""
+"""Linear solvers, mostly direct, for matrices on the spatial mesh."""
 
 from collections.abc import Callable
 
@@ -13,15 +13,15 @@ from fdctrl.support.parallel import anywhere
 
 # MUMPS's orderings, for its ICNTL(7).
 SCOTCH, PORD = 3, 4
-# PETSc's own factors solve several times sooner than those of MUMPS, but take longer to compute.
-# By the dimension of the mesh, they are the better choice up to this many unknowns.
+# PETSc's own LU solves several times faster than MUMPS, but takes longer to factorise.
+# For each mesh dimension, it is the better choice up to this many unknowns.
 _MOST_UNKNOWNS_WITHOUT_MUMPS = {1: np.inf, 2: 150_000, 3: 2_000}
-_WORKSPACE = 200  # Beyond MUMPS's own estimate, in percent. Only what it uses is ever touched.
+_WORKSPACE = 200  # Percentage added to MUMPS's estimate. Unused workspace is never touched.
 _LARGEST_ASYMMETRY = 1e-11
 
 
 def with_identity_rows(matrix: PETSc.Mat, rows: np.ndarray) -> PETSc.Mat:
-    """Replace these of this rank's rows, in place."""
+    """Replace the given local rows of `matrix` by identity rows, in place, and return it."""
     matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
     matrix.zeroRows(_global(matrix, rows))
     return matrix
@@ -34,7 +34,7 @@ def needs_mumps(matrix: PETSc.Mat, dimension: int, *, pivoting: bool) -> bool:
 
 
 def factorised(matrix: PETSc.Mat, *, mumps: bool, symmetric: bool = False) -> PETSc.KSP:
-    """A direct solver. With "gmres" as its type it iterates to round-off on old factors."""
+    """Return a direct solver. Switched to "gmres", it solves to round-off with stale factors."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
@@ -52,9 +52,9 @@ def factorised(matrix: PETSc.Mat, *, mumps: bool, symmetric: bool = False) -> PE
 
 
 def mass_solver(matrix: PETSc.Mat) -> PETSc.KSP:
-    """Conjugate gradients to round-off, which on a mass matrix is quicker than factorising it.
+    """Return CG run to round-off, which for a mass matrix is faster than a factorisation.
 
-    If it has rows of the identity, the initial guess must already satisfy those.
+    If the matrix has identity rows, the initial guess must already satisfy those equations.
     """
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
@@ -66,7 +66,7 @@ def mass_solver(matrix: PETSc.Mat) -> PETSc.KSP:
 
 
 def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
-    """Whether it is so among the marked entries. Each row is judged by its own size."""
+    """Whether the submatrix on the mask `entries` is symmetric, relative to each row's size."""
     random = np.random.default_rng(matrix.comm.rank)
     vector, product = matrix.createVecs()
     differences = sizes = np.zeros(vector.getLocalSize())
@@ -81,10 +81,10 @@ def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
 
 
 class Factors:
-    """Solves with a matrix, for several loads at once, where the `fixed` entries are prescribed.
+    """A direct solver for several right-hand sides, with prescribed values at the `fixed` indices.
 
-    It overwrites the matrix. The fixed columns are moved to the load, so that a `symmetric`
-    matrix stays so, and takes half the time and memory.
+    The matrix is overwritten. Its fixed columns are moved to the right-hand side, so that a
+    `symmetric` matrix stays symmetric, which halves the time and memory.
     """
 
     def __init__(
@@ -113,16 +113,15 @@ class Factors:
             raise _failure(self.ksp)
 
     def solve(self, loads: np.ndarray, *, transposed: bool = False) -> np.ndarray:
-        """The solution for each row, whose fixed entries hold their values.
+        """Return a solution for each row of `loads`, whose fixed entries are the prescribed values.
 
-        For the `transposed` matrix those values must be zero.
+        In a `transposed` solve the prescribed values must be zero.
         """
         if anywhere(self._comm.tompi4py(), loads[:, self._fixed]):
             loads = loads - multiply(self._columns, loads)
         solutions = np.empty(loads.shape)
-        solve = (
-            self.ksp.matSolve if self._symmetric or not transposed else self.ksp.matSolveTranspose
-        )
+        transposed = transposed and not self._symmetric
+        solve = self.ksp.matSolveTranspose if transposed else self.ksp.matSolve
         if len(loads):
             loads = np.ascontiguousarray(loads)
             with as_matrix(loads, self._comm) as given, as_matrix(solutions, self._comm) as found:
@@ -130,7 +129,7 @@ class Factors:
         return solutions
 
     def destroy(self) -> None:
-        """Free the memory now. In parallel, Python's collector would do so much later."""
+        """Free the memory at once. In parallel, garbage collection would do so much later."""
         for part in self.ksp.getOperators()[0], self.ksp, self._columns:
             part.destroy()
 

@@ -32,7 +32,7 @@ def ran_out_of_memory(pc: PETSc.PC) -> bool:
 
 
 def failure_cause(ksp: PETSc.KSP) -> str:
-    """A clause that says why the last solve or factorisation failed."""
+    """Return a clause for an error message: why the last solve or factorisation failed."""
     pc, reasons = ksp.pc, PETSc.PC.FailedReason
     pivots = reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT
     if ran_out_of_memory(pc):

@@ -1,4 +1,4 @@
-"""Space-time matrices as short sums of Kronecker products, Σ S ⊗ T."""
+"""Space-time matrices Σ S ⊗ T, with S in space and T in time, and their interface to PETSc."""
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ class Term(NamedTuple):
 
 
 class LocalSum:
-    """X ↦ Σ S X Tᵀ, for matrices on one rank. A term costs only as much as the times it spans."""
+    """The map X ↦ Σ S X Tᵀ on one rank. Each term works only on the time range that T spans."""
 
     def __init__(self, spaces: Sequence[csr_array], times: Sequence[csr_array]) -> None:
         self._shape = spaces[0].shape[0], times[0].shape[0]
@@ -40,7 +40,7 @@ class LocalSum:
 
 
 class _Group:
-    """Terms that read the same times. Their rows in space are interleaved, and taken in tiles."""
+    """Terms with the same input time range, interleaved by row and applied in cache-sized tiles."""
 
     def __init__(self, read: slice, terms: Sequence[tuple[csr_array, csr_array]]) -> None:
         time = scipy.sparse.hstack([time[:, read] for _, time in terms], format="csr")
@@ -73,9 +73,9 @@ class KroneckerSum:
         return local(overlap.spread(values))
 
     def assembled(self, fixed: np.ndarray, order: np.ndarray | None = None) -> PETSc.Mat:
-        """The stored matrix, with the identity's rows and columns for the `fixed` unknowns.
+        """Return the assembled matrix, with identity rows and columns for the `fixed` unknowns.
 
-        `order` gives each unknown's place in this rank's part of the vector.
+        `order` gives each unknown's index in this rank's part of the vector.
         """
         (overlap, spaces), size = self._spaces(), fixed.size
         order = np.arange(size).reshape(self.shape) if order is None else order
@@ -83,7 +83,7 @@ class KroneckerSum:
         numbers = overlap.spread(np.where(fixed, -1.0, first + order)).astype(PETSc.IntType)
         times = [term.time for term in self.terms]
         entries, rows, columns = kronecker_entries(spaces, times, numbers, numbers)
-        # The zeros on the diagonal are stored: in parallel MUMPS is given each row from there on.
+        # Store diagonal zeros too: in parallel, MUMPS is given each row from its diagonal onwards.
         diagonal = (first + order).astype(PETSc.IntType)
         entries, rows, columns = (
             np.concatenate([part, extra.ravel()])
@@ -106,7 +106,7 @@ class KroneckerSum:
 def kronecker_entries(
     spaces: Sequence[csr_array], times: Sequence[csr_array], rows: np.ndarray, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The values, rows and columns of the nonzero entries of Σ spaces[k] ⊗ times[k].
+    """Return the values, rows and columns of the nonzero entries of Σ spaces[k] ⊗ times[k].
 
     `rows` and `columns` number each [unknown in space, unknown in time], with −1 to leave it out.
     """
@@ -118,7 +118,7 @@ def kronecker_entries(
 
 
 def common_entries(matrices: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows and columns where any of the matrices has an entry, and each one's values there."""
+    """Return the rows and columns of the joint sparsity pattern, and each matrix's values on it."""
     union = csr_array(sum(map(abs, matrices[1:]), abs(matrices[0])))
     union.sum_duplicates()
     rows, columns = union.nonzero()
@@ -147,13 +147,13 @@ class Shell:
     apply = mult
 
     def matrix(self, rows: int, columns: int, comm: object) -> PETSc.Mat:
-        """The matrix, of which this rank has so many rows and columns."""
+        """Return the matrix-free PETSc matrix with these local numbers of rows and columns."""
         matrix = PETSc.Mat().createPython(((rows, None), (columns, None)), self, comm)
         return matrix.setUp()
 
 
 class Layout:
-    """`order` has each entry's place in this rank's vector. Conditions hold the `fixed` ones."""
+    """Maps [space, time] arrays to vectors by the indices `order`. `fixed` masks Dirichlet data."""
 
     def __init__(self, order: np.ndarray, fixed: np.ndarray) -> None:
         self.order, self.fixed = order, fixed
@@ -163,7 +163,7 @@ class Layout:
         self._inverse[order.ravel()] = np.arange(order.size)
 
     def separate(self, vector: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
-        """The array of a vector, with zero where it is fixed."""
+        """Return `vector` as a [space, time] array, with zeros at the fixed entries."""
         values = vector.take(self.order, out=into, mode="clip")  # "raise" would copy `into`.
         values.ravel()[self._fixed] = 0.0
         return values
@@ -171,16 +171,16 @@ class Layout:
     def join(
         self, values: np.ndarray, kept: np.ndarray, into: np.ndarray | None = None
     ) -> np.ndarray:
-        """The vector of an array, with the entries of the vector `kept` where it is fixed."""
+        """Return the array `values` as a vector, with the fixed entries taken from `kept`."""
         vector = values.take(self._inverse, out=into, mode="clip")
         vector[self._fixed_places] = kept[self._fixed_places]
         return vector
 
     def stored(self, terms: KroneckerSum) -> PETSc.Mat:
-        """The matrix that acts on vectors, with the identity where they are fixed."""
+        """Return the assembled matrix of `terms`, with identity rows and columns where fixed."""
         return terms.assembled(self.fixed, self.order)
 
     def unstored(self, terms: KroneckerSum) -> PETSc.Mat:
-        """The same as `stored`, as its action alone."""
+        """Return the same operator as `stored`, but matrix-free."""
         shell = Shell(lambda vector: self.join(terms(self.separate(vector)), vector))
         return shell.matrix(self.order.size, self.order.size, terms.comm)

@@ -12,17 +12,17 @@ from fdctrl.algebra.kronecker import Term
 
 @contextmanager
 def as_matrix(rows: np.ndarray, comm: PETSc.Comm) -> Iterator[PETSc.Mat]:
-    """The dense PETSc matrix whose columns are these rows. It shares their memory."""
+    """Yield the dense PETSc matrix whose columns are `rows`, and which shares their memory."""
     size = (rows.shape[1], None), (None, len(rows))
     matrix = PETSc.Mat().createDense(size, array=rows.T, comm=comm)
     try:
         yield matrix
     finally:
-        matrix.destroy()  # Left to the collector, it would keep `rows` until the ranks next meet.
+        matrix.destroy()  # Garbage collection would hold `rows` until a later collective call.
 
 
 def multiply(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
-    """The matrix times each vector."""
+    """Return the product of `matrix` with each vector in `rows`, again as rows."""
     result = np.zeros((len(rows), matrix.getLocalSize()[0]))
     if len(rows):
         rows = np.ascontiguousarray(rows)
@@ -32,7 +32,7 @@ def multiply(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
 
 
 def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
-    """Σ S ⊗ T times an array that has a row for each function in time."""
+    """Return Σ S ⊗ T applied to `rows`, which has a row for each basis function in time."""
     result = np.zeros_like(rows)
     for space, time in terms:
         if len(written := np.flatnonzero(np.diff(time.indptr))):
@@ -42,7 +42,7 @@ def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
 
 
 def dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The dot product of each vector on the left with each on the right."""
+    """Return the matrix of dot products of each row of `left` with each row of `right`."""
     products = left @ right.T
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, products)

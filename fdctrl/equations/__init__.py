@@ -1,4 +1,4 @@
-"""The physics, one short file to an equation."""
+"""The built-in equations, one to a file, and their base classes."""
 
 from fdctrl.equations.boussinesq import Boussinesq
 from fdctrl.equations.equation import BuiltIn, Equation, Flow

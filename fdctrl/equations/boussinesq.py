@@ -11,12 +11,13 @@ from fdctrl.fem.expressions import Data, StateData, as_shaped
 
 @dataclass(frozen=True, eq=False)
 class Boussinesq(Flow):
-    """For the state y = (u, θ), with ∇·u = 0:
+    """The Boussinesq equations for the state y = (u, θ), with ∇·u = 0:
 
         u_t − ∇·(ν ∇u) + (u·∇)u + ∇q − θ b = f_u + v_u 1_ω
         θ_t − ∇·(κ ∇θ) + u·∇θ              = f_θ + v_θ 1_ω
 
-    The buoyancy b is a vector, or its size if it points along the last coordinate.
+    The buoyancy b is a vector, or a scalar if it points along the last coordinate.
+    Raises TypeError for a coefficient of the wrong type, and ValueError for an invalid value.
     """
 
     viscosity: Data = 1.0
@@ -29,7 +30,7 @@ class Boussinesq(Flow):
     scalars = ("temperature",)
 
     def operator(self, y: Expr, w: Expr) -> Expr:
-        """ν ∇u:∇w_u + κ ∇θ·∇w_θ + (u·∇)y·w − θ b·w_u"""
+        """Return the integrand ν ∇u:∇w_u + κ ∇θ·∇w_θ + (u·∇)y·w − θ b·w_u"""
         d = len(y) - 1
         u, w_u = (as_vector([field[i] for i in range(d)]) for field in (y, w))
         b: Expr = self.buoyancy

@@ -1,4 +1,4 @@
-"""What an equation tells the solver, the replay and the baseline."""
+"""Base classes of equations: the interface to the solver, the replay and the baseline."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -16,16 +16,11 @@ from fdctrl.support.arguments import positive_number, whole_number
 
 
 class StateLayout(NamedTuple):
-    """The shape of a state, and the meaning of its components.
-
-    Attributes:
-        velocities: how many components, from the first, a pressure keeps divergence-free.
-        scalars: the names of the components that follow those.
-    """
+    """The shape of a state, and the meaning of its components."""
 
     shape: tuple[int, ...]
-    velocities: int = 0
-    scalars: tuple[str, ...] = ()
+    velocities: int = 0  # The number of leading components that form a divergence-free velocity.
+    scalars: tuple[str, ...] = ()  # The names of the components after the velocity.
 
     @property
     def size(self) -> int:
@@ -33,12 +28,12 @@ class StateLayout(NamedTuple):
 
     @property
     def names(self) -> dict[str, range]:
-        """The numbers of the components that each name stands for."""
+        """A map from each component name to the indices that it stands for."""
         scalars = {name: range(i, i + 1) for i, name in enumerate(self.scalars, self.velocities)}
         return {"velocity": range(self.velocities), **scalars} if self.velocities else scalars
 
     def indices(self, argument: str, keys: object) -> set[int]:
-        """The components that a user's `argument` gives by number or by name."""
+        """Return the indices of the components `keys`, given by number or name in `argument`."""
         indices: set[int] = set()
         numbers = range(self.size)
         for key in as_list(keys):
@@ -58,22 +53,20 @@ class Equation(ABC):
     """The equation  ∫ y_t·w + a(y, w) = ∫ (f + v 1_ω)·w.  Subclass it to state your own.
 
     The adjoint, the linearisation, the weights and the time steppers are all derived from `a`.
-
-    Attributes:
-        components: their number, if the state is a vector.
+    If the state is a vector, set `components` to its length.
     """
 
     components: int | None = None
 
     @abstractmethod
     def operator(self, y: Expr, w: Expr) -> Expr:
-        """The integrand of the spatial weak form a(y, w), which may be nonlinear in y.
+        """Return the integrand of the spatial weak form a(y, w), which may be nonlinear in y.
 
-        It may hold first derivatives, and any data on the problem's mesh, its `time` included.
+        It may contain first derivatives, and any data on the problem's mesh, its `time` included.
         """
 
     def state_layout(self, dimension: int) -> StateLayout:
-        """The state's components, on a mesh of this dimension."""
+        """Return the state's layout. Raises TypeError or ValueError if `components` is invalid."""
         count = self.components
         return StateLayout(() if count is None else (whole_number("components", count, least=1),))
 
@@ -83,11 +76,11 @@ class BuiltIn(Equation):
     """An equation whose dataclass fields are its coefficients, which are checked by name.
 
     Attributes:
-        builtin_name: what saved files and the paper's formulations know the equation by.
+        builtin_name: the equation's name in saved files and in the paper's formulations.
         diffusion: the name of the coefficient of the second derivatives.
         positive, vectors: the coefficients that must be positive, and those that are not scalars.
         functions: the fields that are Python functions, and not coefficients.
-        oseen: the equation's own linearisation for the fixed point, if it has one.
+        oseen: the equation's own linearisation for the fixed-point iteration, if it has one.
     """
 
     by_name: ClassVar[dict[str, type["BuiltIn"]]] = {}
@@ -99,7 +92,7 @@ class BuiltIn(Equation):
     oseen: ClassVar[Callable[..., Expr] | None] = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """A subclass may change the operator, so inherits nothing that describes its parent's."""
+        """Register the subclass. Its operator may differ, so it inherits no name or `oseen`."""
         super().__init_subclass__(**keywords)
         cls.builtin_name, cls.oseen = vars(cls).get("builtin_name"), vars(cls).get("oseen")
         if cls.builtin_name:
@@ -117,7 +110,7 @@ class BuiltIn(Equation):
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name not in self.functions}
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
-        """The same equation, with `mapping` applied to each coefficient."""
+        """Return a copy of the equation, with `mapping` applied to each coefficient."""
         other = copy.copy(self)  # A user's subclass may have a constructor of its own.
         for name, value in self.coefficients.items():
             object.__setattr__(other, name, ufl.replace(value, mapping))
@@ -126,7 +119,7 @@ class BuiltIn(Equation):
 
 @dataclass(frozen=True, eq=False)
 class Flow(BuiltIn):
-    """One whose state is a velocity, which a pressure keeps divergence-free, and then `scalars`."""
+    """An incompressible flow: the state is a divergence-free velocity, followed by `scalars`."""
 
     diffusion = "viscosity"
     scalars: ClassVar[tuple[str, ...]] = ()

@@ -10,15 +10,15 @@ from fdctrl.equations.stokes import Stokes
 
 @dataclass(frozen=True, eq=False)
 class NavierStokes(Stokes):
-    """y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,  ∇·y = 0."""
+    """y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,  ∇·y = 0.  It takes and checks ν like `Stokes`."""
 
     builtin_name = "NavierStokes"
 
     def operator(self, y: Expr, w: Expr) -> Expr:
-        """ν ∇y:∇w + (y·∇)y·w"""
+        """Return the integrand ν ∇y:∇w + (y·∇)y·w"""
         return super().operator(y, w) + inner(dot(grad(y), y), w)
 
     def oseen(self, u: Expr, w: Expr, target: Expr, frozen: Expr) -> Expr:
-        """The paper's linearisation:  ν ∇u:∇w + (u·∇)ȳ·w + ((ȳ + frozen)·∇)u·w"""
+        """Return the paper's Oseen linearisation:  ν ∇u:∇w + (u·∇)ȳ·w + ((ȳ + frozen)·∇)u·w"""
         convection = dot(grad(target), u) + dot(grad(u), target + frozen)
         return super().operator(u, w) + inner(convection, w)

@@ -15,19 +15,20 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversa
 
 from fdctrl.fem.expressions import depends_on, with_shape
 
-# Beside the target, or 1: a smaller deviation is lost in a difference, and a tangent is exact.
+# Below this size relative to ȳ, or to 1, u is lost to round-off in a(ȳ + u) − a(ȳ), while the
+# linearisation is accurate.
 _SMALL_DEVIATION = 1e-7
 
 
 def symbol(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> ufl.Coefficient:
-    """Stands for a field, until `ufl.replace` puts one in."""
+    """Return a placeholder coefficient, for `ufl.replace` to replace with a real field."""
     element = with_shape(fd.FiniteElement("Lagrange", mesh.ufl_cell(), 2), shape)
     return ufl.Coefficient(ufl.FunctionSpace(mesh, element))
 
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """The `integrand` of a(y, w), in the symbols y and w. It holds all the equation's data."""
+    """The `integrand` of a(y, w), with placeholders y and w. It holds all the equation's data."""
 
     integrand: Expr
     y: ufl.Coefficient
@@ -62,10 +63,10 @@ class Operator:
 
     @cached_property
     def rests(self) -> bool:
-        """Whether a(0, w) is plainly zero."""
+        """Whether a(0, w) simplifies symbolically to zero, so that y = 0 is an equilibrium."""
         try:
             return isinstance(self(ufl.zero(*self.y.ufl_shape), self.w), Zero)
-        except (ValueError, ZeroDivisionError):  # As for log y.
+        except (ValueError, ZeroDivisionError):  # The operator is undefined at 0, as log y is.
             return False
 
     @cached_property
@@ -74,13 +75,13 @@ class Operator:
 
     @cached_property
     def has_kinks(self) -> bool:
-        """Whether its derivative may jump as y changes, as that of |y| does."""
+        """Whether the operator is nonsmooth: its derivative in y may jump, as for |y|."""
         nodes = unique_pre_traversal(self._tangent)
         return any(isinstance(node, Condition) and depends_on(node, self.y) for node in nodes)
 
     @cached_property
     def data(self) -> list[Expr]:
-        """The largest parts of the integrand that hold neither y nor w."""
+        """The largest subexpressions of the integrand that contain neither y nor w."""
 
         def parts(node: Expr) -> Iterator[Expr]:
             literal = isinstance(node, ConstantValue) and not isinstance(node, fd.Constant)
@@ -102,7 +103,7 @@ class Operator:
         return ufl.replace(self._tangent, {self._direction: u, self.w: w, self.y: about})
 
     def difference(self, scaled: Expr, w: Expr, target: Expr, u: Expr, gain: Expr = 1) -> Expr:
-        """gain (a(ȳ + u, w) − a(ȳ, w)), where `scaled` is gain u, however small u is."""
+        """Return gain·(a(ȳ + u, w) − a(ȳ, w)), accurate even for tiny u. `scaled` is gain·u."""
         midway = self.tangent(scaled, w, target + u / 2)  # Exact, if a is quadratic.
         if not (self.has_kinks or depends_on(self._derivative(self._tangent), self.y)):
             return midway

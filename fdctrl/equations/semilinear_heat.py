@@ -12,9 +12,10 @@ from fdctrl.fem.expressions import Data, as_scalar
 
 @dataclass(frozen=True, eq=False)
 class SemilinearHeat(BuiltIn):
-    """y_t − ∇·(ν ∇y) + f(y) = source + v 1_ω.
+    """The semilinear heat equation y_t − ∇·(ν ∇y) + f(y) = source + v 1_ω.
 
     `nonlinearity` maps the UFL state to f(y), which may also depend on x and the problem's `time`.
+    Raises TypeError if it is not a Python function. The diffusivity is checked as in `Heat`.
     """
 
     nonlinearity: Callable[[Expr], Data]
@@ -29,6 +30,6 @@ class SemilinearHeat(BuiltIn):
         super().__post_init__()
 
     def operator(self, y: Expr, w: Expr) -> Expr:
-        """ν ∇y·∇w + f(y) w"""
+        """Return the integrand ν ∇y·∇w + f(y) w"""
         reaction = as_scalar("the nonlinearity", self.nonlinearity(y))
         return self.diffusivity * inner(grad(y), grad(w)) + reaction * w

@@ -11,9 +11,10 @@ from fdctrl.fem.expressions import Data
 
 @dataclass(frozen=True, eq=False)
 class Stokes(Flow):
-    """y_t − ∇·(ν ∇y) + ∇q = f + v 1_ω,  ∇·y = 0.
+    """The Stokes equations y_t − ∇·(ν ∇y) + ∇q = f + v 1_ω,  ∇·y = 0.
 
     The viscosity ν > 0 may depend on x and on the problem's `time`.
+    Raises TypeError for a coefficient of the wrong type, and ValueError for an invalid value.
     """
 
     viscosity: Data = 1.0
@@ -22,5 +23,5 @@ class Stokes(Flow):
     positive = ("viscosity",)
 
     def operator(self, y: Expr, w: Expr) -> Expr:
-        """ν ∇y:∇w"""
+        """Return the integrand ν ∇y:∇w"""
         return self.viscosity * inner(grad(y), grad(w))

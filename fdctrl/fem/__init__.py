@@ -1,1 +1,1 @@
-"""Helpers over UFL and Firedrake. No other package uses their private or internal names."""
+"""Helpers over UFL and Firedrake. Only this package uses those libraries' internal names."""

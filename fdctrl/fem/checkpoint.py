@@ -16,9 +16,9 @@ _SEAL = b"fdctrl SHA-256 "
 
 
 class PlainCheckpointFile(fd.CheckpointFile):
-    """Keeps as JSON what its parent would pickle, or write as Python and evaluate.
+    """Stores as JSON the metadata that `CheckpointFile` would pickle, or pass to `eval`.
 
-    It holds only Lagrange elements, continuous or not, on meshes that are not extruded.
+    It supports only Lagrange elements, continuous or not, on meshes that are not extruded.
     """
 
     def _pickle(self, obj: dict[str, str]) -> str:
@@ -34,20 +34,19 @@ class PlainCheckpointFile(fd.CheckpointFile):
 
     def _load_ufl_element(self, path: str, name: str) -> FiniteElementBase:
         family, cell, degree, variant, shape = json.loads(self.get_attr(path, name))
-        return with_shape(
-            FiniteElement(family, ufl.Cell(cell), degree, variant=variant), tuple(shape)
-        )
+        scalar = FiniteElement(family, ufl.Cell(cell), degree, variant=variant)
+        return with_shape(scalar, tuple(shape))
 
 
 def seal(path: Path) -> None:
-    """Append the file's digest, which HDF5 ignores. PETSc could crash on a damaged file."""
+    """Append a checksum, which HDF5 ignores. Without one, a damaged file could crash PETSc."""
     digest = _digest(path, path.stat().st_size)
     with path.open("ab") as file:
         file.write(_SEAL + digest)
 
 
 def is_intact(path: Path) -> bool:
-    """Whether it has its digest. A file that an HDF5 tool has rewritten has none, and passes."""
+    """Whether the checksum matches. A file with none, as after an HDF5 tool's rewrite, passes."""
     length = path.stat().st_size - len(_SEAL) - hashlib.sha256().digest_size
     with path.open("rb") as file:
         file.seek(length)

@@ -1,4 +1,4 @@
-"""UFL expressions as rows of plain data, in which each node names its operands by their rows."""
+"""Serialisation of UFL expressions as a table: a row per node, with operands as row numbers."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -16,7 +16,7 @@ _CLASSES = {kind.__name__: kind for kind in classes.all_ufl_classes}
 
 
 class TableWriter:
-    """Makes `rows`. The `Function`s that they name by number are in `functions`."""
+    """Builds the table `rows`. A row refers to a `Function` by its index in `functions`."""
 
     def __init__(self, symbols: Mapping[str, Expr]) -> None:
         self.rows: list[list[Any]] = [["symbol", name] for name in symbols]
@@ -24,7 +24,7 @@ class TableWriter:
         self._places = {symbol: n for n, symbol in enumerate(symbols.values())}
 
     def add(self, expression: Expr) -> int:
-        """The number of its row."""
+        """Add the nodes of `expression` to the table, and return the row number of its root."""
         expression = expand_derivatives(expression)
         for node in unique_post_traversal(expression):
             if node not in self._places:
@@ -56,14 +56,13 @@ class TableWriter:
 
 
 def _in_lagrange_space(function: fd.Function) -> fd.Function:
-    """The same field, in an element that a file can hold."""
+    """Return `function` in a Lagrange space, continuous or not, which a checkpoint can store."""
     mesh, continuous = function.function_space().mesh().unique(), function.ufl_element() in ufl.H1
     family = "Lagrange" if continuous else "DG" if mesh.ufl_cell().is_simplex else "DQ"
     element = fd.FiniteElement(family, mesh.ufl_cell(), polynomial_degree(function))
     space = fd.FunctionSpace(mesh, with_shape(element, function.ufl_shape))
-    return (
-        function if function.function_space() == space else fd.Function(space).interpolate(function)
-    )
+    is_lagrange = function.function_space() == space
+    return function if is_lagrange else fd.Function(space).interpolate(function)
 
 
 def read_table(
@@ -72,7 +71,7 @@ def read_table(
     mesh: fd.MeshGeometry,
     function: Callable[[int], fd.Function],
 ) -> list[Expr]:
-    """The expression of each row. Only UFL's own classes are ever built."""
+    """Return the expression of each row. For safety, a row can name only UFL's own classes."""
     nodes: list[Expr] = []
     indices: dict[int, ufl.Index] = {}
 

@@ -1,4 +1,4 @@
-"""Users' data as UFL expressions: reading, copying, and moving them to another mesh."""
+"""Users' data as UFL expressions: conversion, inspection, copying and transfer between meshes."""
 
 import hashlib
 from collections.abc import Callable, Iterable, Sequence
@@ -33,7 +33,7 @@ class Parameter(fd.Constant):
 
 
 def as_expression(name: str, value: object) -> Expr:
-    """`value` as UFL. Numbers become `Constant`s, so that new ones compile nothing."""
+    """Return `value` as UFL. Numbers become `Constant`s, so a new value needs no recompilation."""
     if isinstance(value, Real) and not isinstance(value, bool):
         return Parameter(finite_number(name, value))
     if isinstance(value, np.ndarray):
@@ -51,7 +51,7 @@ def as_expression(name: str, value: object) -> Expr:
 
 
 def as_shaped(name: str, value: object, shape: tuple[int, ...]) -> Expr:
-    """`value` as UFL of this shape. The number 0 has any shape."""
+    """Return `value` as UFL, and check that it has this shape. The number 0 fits any shape."""
     if shape and isinstance(value, Real) and not isinstance(value, bool) and value == 0:
         return ufl.zero(*shape)
     if len(shape) == 1 and isinstance(value, tuple | list) and value:  # As (velocity, temperature).
@@ -72,7 +72,7 @@ def as_scalar(name: str, value: object) -> Expr:
 
 
 def as_field(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """`expression`, tied to `mesh`: UFL takes no gradient of a constant that has none."""
+    """Return `expression` tied to `mesh`, since UFL takes no gradient of a meshless constant."""
     if extract_domains(expression):
         return expression
     return expression + fd.Function(discontinuous_space(mesh, 0, expression.ufl_shape))
@@ -115,7 +115,7 @@ def fingerprint(mesh: fd.MeshGeometry, values: Iterable[Expr]) -> tuple[bytes, .
 
 
 def with_shape(element: FiniteElementBase, shape: tuple[int, ...]) -> FiniteElementBase:
-    """The element with a copy of a scalar one for each component."""
+    """Return the scalar, vector or tensor element of this shape whose components are `element`."""
     if len(shape) == 1:
         return VectorElement(element, dim=shape[0])
     return TensorElement(element, shape=shape) if shape else element
@@ -127,7 +127,7 @@ def discontinuous_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ..
 
 
 def nodal_values(space: Space, scalar: Expr) -> np.ndarray:
-    """`scalar` at this rank's nodes of `space`, shaped to multiply a function's values."""
+    """Return `scalar` at this rank's nodes of `space`, shaped to broadcast against nodal values."""
     shape = (-1,) + (1,) * len(space.value_shape)
     if isinstance(scalar, fd.Constant):
         return np.full(space.node_set.size, float(scalar)).reshape(shape)
@@ -146,10 +146,10 @@ def counterparts(
     coordinates: Expr,
     move: Callable[[fd.Function], fd.Function],
 ) -> dict[Expr, Expr]:
-    """What stands on another mesh for each terminal that is tied to `mesh`.
+    """Return a map from each terminal that is tied to `mesh` to its replacement on another mesh.
 
-    x becomes `coordinates`. Every other field is put in a discontinuous space, whatever its
-    element, and `move` takes it across.
+    x becomes `coordinates`. Every other field is interpolated into a discontinuous space, whatever
+    its element, and then transferred by `move`.
     """
     mapping = {}
     for expression in expressions:

@@ -1,4 +1,4 @@
-"""A mesh's shape and its boundary."""
+"""A mesh's geometry and topology, and the nodes, measure and mass matrix of its boundary."""
 
 import math
 from typing import Literal, TypeAlias
@@ -18,13 +18,13 @@ Walls: TypeAlias = Literal["on_boundary"] | tuple[int, ...]
 
 
 def extent(mesh: fd.MeshGeometry) -> np.ndarray:
-    """The least coordinates, and the greatest."""
+    """Return the bounding box, as a row of minimum and a row of maximum coordinates."""
     axes = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension).T
     return np.array([[end(mesh.comm, axis) for axis in axes] for end in (smallest, largest)])
 
 
 def has_boundary(mesh: fd.MeshGeometry) -> bool:
-    """A mesh that is periodic in every direction has none."""
+    """Whether the mesh has exterior facets. A mesh that is periodic in all directions has none."""
     return anywhere(mesh.comm, mesh.exterior_facets.set.size)
 
 
@@ -33,7 +33,7 @@ def is_periodic(mesh: fd.MeshGeometry) -> bool:
 
 
 def has_holes(mesh: fd.MeshGeometry) -> bool:
-    """For triangles: vertices − edges + cells is 1, less the number of holes."""
+    """Whether a triangle mesh has holes, by Euler's formula V − E + F = 1 − holes."""
     cells, vertices, vertices_and_edges = (
         fd.FunctionSpace(mesh, *element).dim() for element in (("DG", 0), ("CG", 1), ("CG", 2))
     )
@@ -53,9 +53,9 @@ def has_reentrant_corner(mesh: fd.MeshGeometry) -> bool:
 
 
 def peak_node(space: Space, field: Expr) -> np.ndarray:
-    """Marks, among this rank's nodes, the one node where `field` is greatest.
+    """Return a mask of this rank's nodes that selects the one node where `field` is greatest.
 
-    Ties go by the coordinates, so that the number of ranks has no effect.
+    Ties are broken by the coordinates, so that the number of ranks has no effect.
     """
     mesh = space.mesh()
     positions = fd.VectorFunctionSpace(mesh, space.ufl_element())
@@ -69,10 +69,10 @@ def peak_node(space: Space, field: Expr) -> np.ndarray:
 
 
 def on_walls(space: Space, walls: Walls = EVERYWHERE) -> np.ndarray:
-    """Marks this rank's nodes that lie there."""
+    """Return a mask of this rank's nodes that lie on the boundary parts `walls`."""
     marks = np.zeros(space.node_set.total_size, dtype=bool)
     if has_boundary(space.mesh()):
-        # One at a time: given several, Firedrake finds none on a rank that lacks any of them.
+        # One marker at a time: given several, Firedrake finds no nodes on a rank that lacks one.
         for marker in [walls] if walls == EVERYWHERE else walls:
             marks[space.boundary_nodes(marker)] = True
     return marks[: space.node_set.size]

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable
+from functools import partial
 from numbers import Integral
 from typing import Literal, TypeAlias
 from urllib.parse import quote, unquote
@@ -13,7 +14,7 @@ from mpi4py import MPI
 
 Kind: TypeAlias = Literal["cell", "boundary"]
 Markers: TypeAlias = int | str | Iterable[int | str]
-# A name is kept as that of an empty label, which follows the mesh when it is refined.
+# A marker's name is stored in the name of an empty DMPlex label, which survives refinement.
 _PREFIX = "fdctrl_name"
 
 
@@ -24,12 +25,12 @@ def marked_mesh(
     facet_markers: dict[int, np.ndarray],
     comm: MPI.Comm,
 ) -> fd.MeshGeometry:
-    """A mesh whose markers map to cell numbers, and to facets given as rows of vertices."""
+    """Return a mesh with markers. Each maps to cell numbers, or to facets as rows of vertices."""
     plex = plex_from_cell_list(vertices.shape[1], cells, vertices, comm)
     for label in "Cell Sets", "Face Sets":
         plex.createLabel(label)
     first_vertex = plex.getDepthStratum(0)[0]
-    if comm.rank == 0:  # It has the whole mesh, until Firedrake distributes that.
+    if comm.rank == 0:  # Rank 0 holds the whole mesh until Firedrake distributes it.
         for number, marked in cell_markers.items():
             for cell in marked.tolist():
                 plex.setLabelValue("Cell Sets", cell, number)
@@ -61,7 +62,7 @@ def are_markers(markers: object) -> bool:
 
 
 def resolve(argument: str, markers: Markers, mesh: fd.MeshGeometry, kind: Kind) -> tuple[int, ...]:
-    """The numbers of these markers, each of which must be on the mesh."""
+    """Return the sorted numbers of `markers`. Raises ValueError if the mesh lacks one of them."""
     if not are_markers(markers):
         raise TypeError(f"{argument} must be {kind} markers (integers or names), not {markers!r}")
     names, known = marker_names(mesh, kind), _known(mesh, kind)
@@ -84,20 +85,14 @@ def resolve(argument: str, markers: Markers, mesh: fd.MeshGeometry, kind: Kind) 
 def _known(mesh: fd.MeshGeometry, kind: Kind) -> list[int]:
     plex, label = mesh.topology_dm, "Cell Sets" if kind == "cell" else "Face Sets"
     local = set(plex.getLabelIdIS(label).indices.tolist()) if plex.hasLabel(label) else set()
-    if kind == "boundary":  # Not those of lines inside.
-        local = {
-            n
-            for n in local
-            if any(
-                plex.getLabelValue("exterior_facets", point) == 1
-                for point in plex.getStratumIS(label, n).indices
-            )
-        }
+    if kind == "boundary":  # Leave out markers that lie only on interior facets.
+        exterior = partial(plex.getLabelValue, "exterior_facets")
+        local = {n for n in local if 1 in map(exterior, plex.getStratumIS(label, n).indices)}
     return sorted(set().union(*mesh.comm.allgather(local)))
 
 
 def _normal(name: str) -> str:
-    """An accent may be typed as one character, or as two."""
+    """Normalise `name`, since an accented letter may be typed as one character or as two."""
     return unicodedata.normalize("NFC", name)
 
 

@@ -1,6 +1,6 @@
 """How Firedrake numbers the cells and nodes of a mesh, read from its internal attributes.
 
-A rank *owns* some cells and nodes. Its *halo* is the copies that it keeps of its neighbours'.
+A rank *owns* some cells and nodes. Its *halo* holds copies of those of neighbouring ranks.
 """
 
 from typing import TypeAlias
@@ -46,14 +46,14 @@ def cell_values(field: fd.Function | fd.Cofunction) -> np.ndarray:
 
 
 def set_cell_values(field: fd.Function, values: np.ndarray) -> fd.Function:
-    """The inverse of `cell_values`. It returns the field."""
+    """Set a piecewise constant field from values in this rank's cell order, and return it."""
     nodes = cell_nodes(field.function_space())[:, 0]
     field.dat.data_wo[nodes] = np.reshape(values, (len(nodes), *field.dat.data_ro.shape[1:]))
     return field
 
 
 def global_numbers(space: Space) -> list[np.ndarray]:
-    """For each part of `space`, the places in a parallel vector of its nodes, halo included."""
+    """Return the global vector indices of the nodes, halo included, for each subspace."""
     numbers = fd.Function(space)
     with numbers.dat.vec_wo as vector:
         vector.array_w[:] = np.arange(*vector.getOwnershipRange())
@@ -70,9 +70,9 @@ def entity_leaders(space: Space) -> np.ndarray:
 
 
 def column_nodes(space: Space, base_space: Space) -> np.ndarray:
-    """The nodes of an extruded space, indexed by [owned node of `base_space`, layer, node in it].
+    """The nodes of an extruded space, indexed by [owned base node, layer, node in the layer].
 
-    They are read from the cell maps, since the vector is not a plain reshape of the base's.
+    They are read from the cell maps, since reshaping the extruded vector would not give this order.
     """
     base_nodes, cell_map = cell_nodes(base_space, halo=True), space.cell_node_map()
     in_layer = cell_map.arity // base_nodes.shape[1]
@@ -85,7 +85,7 @@ def column_nodes(space: Space, base_space: Space) -> np.ndarray:
 
 
 def zero_at_nodes(space: Space, nodes: np.ndarray) -> fd.DirichletBC:
-    """The condition that a field is zero at these nodes, which include those of the halo."""
+    """Return a zero Dirichlet condition at `nodes`, which must include the halo's nodes."""
     condition = fd.DirichletBC(space, 0, "on_boundary")
     # Firedrake has no conditions at points, but reads its nodes only from this attribute.
     condition.nodes = nodes.astype(PETSc.IntType)

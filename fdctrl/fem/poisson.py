@@ -16,7 +16,7 @@ from fdctrl.support.parallel import total
 
 
 def energy(mesh: fd.MeshGeometry) -> Callable[[Expr, Expr], Expr]:
-    """∇z·∇w + z w/L², where L is the domain's size: an inner product with any boundary."""
+    """Return the H¹ integrand ∇z·∇w + z w/L², with L the domain's size. It is always definite."""
     shift = Parameter(total(mesh.comm, cell_volumes(mesh)) ** (-2 / mesh.geometric_dimension))
     return lambda z, w: fd.inner(fd.grad(z), fd.grad(w)) + shift * fd.inner(z, w)
 
@@ -24,7 +24,7 @@ def energy(mesh: fd.MeshGeometry) -> Callable[[Expr, Expr], Expr]:
 class InverseLaplacian:
     """Maps a linear form ℓ to the z that is zero on the boundary and has ∫ ∇z·∇w = ℓ(w).
 
-    If there is no boundary the product is `energy`.
+    On a mesh with no boundary, the inner product `energy` replaces ∇z·∇w.
     """
 
     def __init__(self, mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> None:
@@ -36,7 +36,7 @@ class InverseLaplacian:
         product = fd.inner(fd.grad(z), fd.grad(w)) if has_boundary(mesh) else energy(mesh)(z, w)
         matrix = fd.assemble(product * self.dx, mat_type="aij").petscmat
         self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))
-        # It is used only a few times, so MUMPS's quicker factorisation counts for most.
+        # There are only a few solves, so MUMPS's faster factorisation matters most.
         self._factors = Factors(matrix, self._walls, mumps=True, symmetric=True)
 
     def __call__(self, load: ufl.Form) -> fd.Function:

@@ -23,29 +23,24 @@ from fdctrl.fem.numbering import Space, global_numbers, node_points, scalar_elem
 
 
 class Nesting:
-    """Each of this rank's fine cells, by its parent and its place in the parent's reference cell.
+    """The parent of each of this rank's fine cells, and its place in the parent's reference cell.
 
-    Only the topology counts, so the coordinates may have been moved or curved.
+    Only the topology is used, so the coordinates may have been moved or curved.
     """
 
     def __init__(self, coarse: fd.MeshGeometry, parents: np.ndarray, entities: np.ndarray) -> None:
         """Each fine vertex is the midpoint of one of its parent's `entities`, in closure order."""
         cell = FIAT.ufc_cell(coarse.ufl_cell())
         vertices, topology = np.array(cell.get_vertices()), cell.get_topology()
-        midpoints = np.array(
-            [
-                vertices[list(topology[dimension][entity])].mean(axis=0)
-                for dimension in sorted(topology)
-                for entity in sorted(topology[dimension])
-            ]
-        )
+        closure = [topology[d][entity] for d in sorted(topology) for entity in sorted(topology[d])]
+        midpoints = np.array([vertices[list(corners)].mean(axis=0) for corners in closure])
         patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
         self._parents, self._corners = parents, midpoints[patterns]
         self._linear = scalar_element(FiniteElement("Lagrange", coarse.ufl_cell(), 1))
 
     @classmethod
     def refined(cls, fine: fd.MeshGeometry) -> Self:
-        """A mesh of a hierarchy in its `parent_mesh`."""
+        """Return the nesting of `fine`, a mesh of a hierarchy, in its `parent_mesh`."""
         hierarchy, level = get_level(fine)
         coarse = hierarchy[level - 1]
         cells, vertices = fine.cell_set.size, fine.ufl_cell().num_vertices
@@ -56,19 +51,19 @@ class Nesting:
 
     @classmethod
     def same(cls, mesh: fd.MeshGeometry) -> Self:
-        """A mesh in itself."""
+        """Return the trivial nesting of a mesh in itself, for a change of degree alone."""
         cells, vertices = mesh.cell_set.size, mesh.ufl_cell().num_vertices
         return cls(mesh, np.arange(cells), np.tile(np.arange(vertices), (cells, 1)))
 
     def rows(self, coarse: Space, fine: Space, numbers: np.ndarray, width: int) -> csr_array:
-        """This rank's rows of the interpolation, if `numbers` are the columns of `coarse`."""
+        """Return this rank's rows of the interpolation. Coarse unknowns get columns `numbers`."""
         nodes = self.matrix(coarse, fine)[: fine.node_set.size]
         block = scipy.sparse.kron(nodes, scipy.sparse.eye_array(fine.block_size), format="csr")
         columns = numbers.ravel()[block.indices]
         return csr_array((block.data, columns, block.indptr), (block.shape[0], width))
 
     def matrix(self, coarse: Space, fine: Space) -> csr_array:
-        """Interpolation to the nodes of this rank's fine cells. Both sides include the halo."""
+        """Return the local interpolation matrix between nodes, halo included, of the two spaces."""
         element = scalar_element(coarse.ufl_element())
         nodes = node_points(scalar_element(fine.ufl_element()))
         value, size = (0,) * len(nodes[0]), element.space_dimension()
@@ -90,7 +85,7 @@ class Nesting:
 
 
 def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
-    """The mesh of which this is one uniform refinement, if a hierarchy says so."""
+    """Return the mesh in the hierarchy of which `mesh` is one uniform refinement, or None."""
     hierarchy, level = get_level(mesh)
     if not level or not hierarchy.nested or hierarchy.refinements_per_level != 1:
         return None
@@ -103,20 +98,18 @@ class Refinement:
     """The mesh `coarse`, refined `levels` times."""
 
     def __init__(self, coarse: fd.MeshGeometry, levels: int) -> None:
-        self.coarse = coarse
+        self.coarse = self.fine = coarse
         self._levels: list[tuple[fd.MeshGeometry, Nesting]] = []
-        self.fine = coarse
         for _ in range(levels):
             self.fine, nesting = _refined(self.fine)
             self._levels.append((self.fine, nesting))
 
     def matrix(self, space: Space, degree: int | None = None) -> PETSc.Mat:
-        """Interpolation from a Lagrange space, continuous or not, to the fine mesh and degree."""
+        """Return the interpolation from a CG or DG `space` to the fine mesh and to `degree`."""
         steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in self._levels]
         if not steps or degree not in (None, space.ufl_element().degree()):
-            steps.append(
-                (space.reconstruct(mesh=self.fine, degree=degree), Nesting.same(self.fine))
-            )
+            final_space = space.reconstruct(mesh=self.fine, degree=degree)
+            steps.append((final_space, Nesting.same(self.fine)))
         matrix = None
         for fine_space, nesting in steps:
             rows = nesting.rows(space, fine_space, global_numbers(space)[0], space.dim())
@@ -132,7 +125,7 @@ class Refinement:
         return fine
 
     def counterparts(self, expressions: Iterable[Expr]) -> dict[Expr, Expr]:
-        """What replaces each terminal of these expressions on the fine mesh."""
+        """Return a map from the terminals of `expressions` to their versions on the fine mesh."""
         if not self._levels:
             return {}
         x = fd.SpatialCoordinate(self.fine)
@@ -150,14 +143,14 @@ def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:
 
 
 def _apply(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
-    """Multiply each component of the nodal values."""
+    """Return `matrix` applied to each component of the nodal values."""
     shape = values.shape[1:]
     product = matrix @ values.reshape(len(values), int(np.prod(shape)))
     return product.reshape(matrix.shape[0], *shape)
 
 
 def _borrowed_hierarchy(mesh: fd.MeshGeometry) -> fd.HierarchyBase:
-    """A two-level hierarchy that leaves no mark on `mesh`."""
+    """Return a two-level hierarchy on `mesh`, and restore the level data that `mesh` had."""
     owner, level = get_level(mesh)
     refine_level = mesh.topology_dm.getRefineLevel()
     hierarchy = fd.MeshHierarchy(mesh, 1)

@@ -18,13 +18,13 @@ from fdctrl.fem.expressions import Parameter, depends_on, with_shape
 from fdctrl.fem.numbering import cell_values
 
 _DIVISIONS = 4
-# The lattice is drawn in from the cell's edges, so that a region or a jump that runs along
+# The lattice is shrunk away from the cell's edges, so that a region's border or a jump along
 # an edge is seen from one side only, despite round-off.
 _INSET = 1e-6
 
 
 def lattice(cell: ufl.Cell) -> np.ndarray:
-    """The points in the reference cell."""
+    """Return the sample points in the reference cell."""
     ticks = range(_DIVISIONS + 1)
     points = np.array(list(product(ticks, repeat=cell.topological_dimension)))
     if cell.is_simplex:
@@ -41,7 +41,7 @@ def _lattice_element(cell: ufl.Cell) -> FiniteElement:
 
 
 class Sampler:
-    """Samples one expression, at any value of `time`, which is left untouched."""
+    """Samples an expression at any time, without changing the user's `time` constant."""
 
     def __init__(self, mesh: fd.MeshGeometry, expression: Expr, time: Expr | None = None) -> None:
         self.steady = time is None or not depends_on(expression, time)
@@ -62,7 +62,7 @@ class Sampler:
         return values.reshape(len(values), math.prod(values.shape[1:]))
 
     def over(self, times: Iterable[float]) -> Iterator[np.ndarray]:
-        """The values at each of these times, or just once if they never change."""
+        """Yield the values at each of `times`, or only once if they do not depend on time."""
         return map(self, [0.0] if self.steady else times)
 
 

@@ -1,1 +1,1 @@
-"""Files: meshes in, and results out."""
+"""Reading meshes, and writing tables and VTK series."""

@@ -1,4 +1,4 @@
-"""Writing a file, such as a CSV table, whole or not at all and with one outcome on all ranks."""
+"""Atomic writing of files, such as CSV tables, with the same outcome on all ranks."""
 
 import csv
 import math
@@ -19,7 +19,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 @contextmanager
 def replacing(path: FilePath, comm: MPI.Comm) -> Iterator[Path]:
-    """Gives an empty file to write, which takes the place of `path` once it is complete."""
+    """Yield an empty temporary file, which replaces `path` if the block ends without error."""
     target = Path(os.path.realpath(path))
     draft = on_root(comm, lambda: _new_draft(target))
     try:
@@ -52,7 +52,7 @@ def _publish(draft: Path, target: Path) -> None:
 def write_csv(
     path: FilePath, headings: Sequence[str], columns: Sequence[Iterable[float]], comm: MPI.Comm
 ) -> None:
-    """Numbers keep all their digits, and NaN is left blank."""
+    """Write `columns` to a CSV file. Numbers keep all their digits, and NaN is left blank."""
 
     def write(draft: Path) -> None:
         with draft.open("w", encoding="utf-8", newline="") as file:
@@ -66,5 +66,5 @@ def write_csv(
 
 
 def _as_text(heading: str) -> str:
-    """The quote stops a spreadsheet from running a heading as a formula."""
+    """Prefix a quote to a heading that a spreadsheet would otherwise run as a formula."""
     return f"'{heading}" if heading.lstrip().startswith(_FORMULA_STARTS) else heading

@@ -44,9 +44,8 @@ def parse(data: bytes) -> GmshFile:
         raise ValueError("its $Elements are missing or unfinished: it is cut short, or not meshed")
 
     # meshio would lose a name that two dimensions share, and all but an entity's first group.
-    names = [
-        (int(d), int(n), _decoded(s)) for d, n, s in _NAME.findall(_section(data, b"PhysicalNames"))
-    ]
+    listed = _NAME.findall(_section(data, b"PhysicalNames"))
+    names = [(int(dimension), int(number), _decoded(name)) for dimension, number, name in listed]
     elements = data[: data.index(b"$EndElements")] + b"$EndElements\n"
     for section in b"PhysicalNames", b"Entities":
         elements = elements.replace(_section(data, section), b"")

@@ -19,7 +19,7 @@ _GROUPS = {2: "Physical Surface", 3: "Physical Volume"}
 
 
 class _Mesh(NamedTuple):
-    """Its cells and facets are rows of vertices. The markers map numbers to those."""
+    """Cells are rows of vertices. Markers map to cell numbers, or to facets as rows of vertices."""
 
     vertices: np.ndarray
     cells: np.ndarray
@@ -30,11 +30,14 @@ class _Mesh(NamedTuple):
 
 
 def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
-    """Read a Gmsh file of format 2.2 or 4.1, text or binary.
+    """Read a Gmsh file of format 2.2 or 4.1, text or binary, and return the Firedrake mesh.
 
-    Its physical groups become markers, which fdctrl takes by name or by number. Cells of higher
-    order are made straight, and tagged elements that are neither cells nor on the boundary are
-    left out.
+    Physical groups become markers, which fdctrl takes by name or by number. Higher-order cells are
+    made straight. Tagged elements that are neither cells nor boundary facets are left out.
+
+    Raises:
+        OSError: if the file cannot be read.
+        ValueError: if the file is damaged, or its format or its cells are not supported.
     """
     path = Path(os.fspath(path))
     mesh = on_root(comm, lambda: _read(path))
@@ -44,9 +47,8 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeom
     result = marked_mesh(mesh.vertices, mesh.cells, mesh.cell_markers, mesh.facet_markers, comm)
     for group_dimension, number, name in mesh.names:
         if group_dimension in (dimension, dimension - 1):
-            name_marker(
-                result, "cell" if group_dimension == dimension else "boundary", number, name
-            )
+            is_cell = group_dimension == dimension
+            name_marker(result, "cell" if is_cell else "boundary", number, name)
     return result
 
 
@@ -105,7 +107,7 @@ def _by_group(blocks: list[Block], parts: list[np.ndarray]) -> dict[int, np.ndar
 
 
 def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
-    """Without the coordinates that are the same throughout."""
+    """Return the first `dimension` coordinates of `points`. The others must be constant."""
     if not np.isfinite(points).all():
         raise ValueError("a node has a coordinate that is not finite")
     extents = np.ptp(points, axis=0)

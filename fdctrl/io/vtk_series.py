@@ -28,7 +28,7 @@ def write_series(
     if importlib.util.find_spec("vtkmodules") is None:
         raise ModuleNotFoundError("writing VTK needs the vtk package: pip install vtk", name="vtk")
     on_root(mesh.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
-    on_root(mesh.comm, lambda: path.open("a").close())  # Else one rank alone would fail.
+    on_root(mesh.comm, lambda: path.open("a").close())  # So that all ranks fail together.
     with progress.task("writing VTK"):
         series = fd.VTKFile(str(path), comm=mesh.comm)
         for time in times:
@@ -38,7 +38,7 @@ def write_series(
 
 
 def _parts(name: str, field: fd.Function, layout: StateLayout) -> Iterator[fd.Function]:
-    """A flow's velocity stays a vector. Other components are not directions, so are split off."""
+    """Yield the fields to write: a velocity as a vector, and other components as scalars."""
     count, d = len(field) if field.ufl_shape else 0, layout.velocities
     if count in (0, d):
         field.rename(name)

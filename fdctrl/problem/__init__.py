@@ -1,1 +1,1 @@
-"""What is asked: the equation on a mesh, its data, and where the control acts."""
+"""The statement of a control problem: the equation on a mesh, its data, and the control region."""

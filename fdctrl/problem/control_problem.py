@@ -1,4 +1,4 @@
-"""What is asked: an equation, its data, a control region and a final time."""
+"""`ControlProblem`: an equation, its data, a control region and a final time."""
 
 import copy
 from typing import Self
@@ -49,8 +49,8 @@ class ControlProblem:
     Args:
         equation: the PDE, such as `Heat()`.
         mesh: a mesh of intervals, triangles, quadrilaterals or tetrahedra.
-        initial: the state at t = 0. It need not meet the boundary condition. A flow's is
-            projected, with a warning, if it does not or if it is not divergence-free.
+        initial: the state at t = 0. It need not meet the boundary condition. For a flow it is
+            projected, with a warning, if it breaks that condition or is not divergence-free.
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
             or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
             control is instead the Dirichlet data of y − ȳ.
@@ -62,6 +62,11 @@ class ControlProblem:
         dirichlet: the boundary markers on which y = ȳ, by default the whole boundary. Elsewhere
             the flux is zero. It may map components to their own markers.
         controlled: the components that the control acts on, by number or name; by default all.
+
+    Raises:
+        TypeError: if an argument has the wrong type.
+        ValueError: if the mesh is unsupported, data are invalid or on another mesh, the region
+            contains no whole cell, or some component is not coupled to the controlled ones.
     """
 
     @no_annotations
@@ -108,7 +113,7 @@ class ControlProblem:
         time: fd.Constant,
         data: dict[str, Expr],
     ) -> Self:
-        """From the parts of one that was checked before. `data` has each of `DATA`."""
+        """Return a problem built from parts already checked. `data` has the keys in `DATA`."""
         problem = cls.__new__(cls)
         problem.equation, problem.model, problem.mesh = equation, model, mesh
         problem.final_time, problem.time = final_time, time
@@ -119,8 +124,7 @@ class ControlProblem:
         return problem
 
     def _check(self) -> None:
-        mesh, time = self.mesh, self.time
-        times = self.sample_times
+        mesh, time, times = self.mesh, self.time, self.sample_times
         for name, value in self._coefficients.items():
             positive = isinstance(self.equation, BuiltIn) and name in self.equation.positive
             check_data(name, value, mesh, time, times, positive=positive)
@@ -146,17 +150,17 @@ class ControlProblem:
         return self.actuation.indicator
 
     def control_cells(self) -> WholeCells:
-        """The cells in which the control acts, at any time."""
+        """Return the `WholeCells` that finds the cells where the control acts at a given time."""
         return WholeCells(self.mesh, self.indicator, self.time)
 
     @property
     def sample_times(self) -> np.ndarray:
-        """The times at which data that change are examined."""
+        """The times at which time-dependent data are sampled."""
         return np.linspace(0, self.final_time, 101)
 
     @property
     def expressions(self) -> list[Expr]:
-        """All the data."""
+        """Every UFL expression in the problem: coefficients, data and the region's indicator."""
         data = (getattr(self, name) for name in DATA)
         return [*self._coefficients.values(), *self.model.operator.data, *data, self.indicator]
 
@@ -177,19 +181,19 @@ class ControlProblem:
         return as_field(self.target, self.mesh)
 
     def frozen_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
-        """Linear in u. If `frozen` is u it is a(ȳ + u, w) − a(ȳ, w), up to terms of third order."""
+        """Return an integrand linear in u: at `frozen` = u, a(ȳ + u, w) − a(ȳ, w) + O(u³)."""
         if isinstance(self.equation, BuiltIn) and self.equation.oseen:
             return self.equation.oseen(u, w, self.target_field, frozen)
         return self.model.operator.tangent(u, w, self.target_field + frozen / 2)
 
     def fingerprint(self, *expressions: Expr) -> tuple[bytes, ...]:
-        """A digest of the present values in `expressions`, leaving out the time."""
+        """Return a hash of the mesh and the current values in `expressions`, except the time."""
         return fingerprint(self.mesh, (a for a in assignables(*expressions) if a is not self.time))
 
     def snapshot(self) -> Self:
-        """A copy with its own data and time, which no later `assign()` can reach.
+        """Return a copy with its own data and time, which a later `assign()` does not affect.
 
-        Values that were assigned since the last check are checked now.
+        Values assigned since the last check are checked first, and raise ValueError if invalid.
         """
         if self.fingerprint(*self.expressions) != self._checked:
             self._check()
@@ -199,7 +203,7 @@ class ControlProblem:
         return snapshot
 
     def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
-        """An unchecked copy, on `mesh`, with `mapping` applied to the data and to the time."""
+        """Return an unchecked copy on `mesh`, with `mapping` applied to the data and the time."""
         other = copy.copy(self)
         other.mesh = self.mesh if mesh is None else mesh
         other.time = mapping.get(self.time, self.time)

@@ -24,17 +24,12 @@ Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """All that a discretisation knows of the equation.
-
-    Attributes:
-        walls: for each component, where it has Dirichlet data. Elsewhere its flux is zero.
-        driven: for each component, the markers of those walls on which the control gives the data.
-    """
+    """The weak form and boundary conditions: all that a discretisation needs of the equation."""
 
     operator: Operator
     layout: StateLayout
-    walls: tuple[Walls, ...]
-    driven: tuple[tuple[int, ...], ...]
+    walls: tuple[Walls, ...]  # Each component's Dirichlet boundary. Elsewhere its flux is zero.
+    driven: tuple[tuple[int, ...], ...]  # Each component's markers of Dirichlet boundary control.
 
     @classmethod
     def of(
@@ -44,7 +39,6 @@ class Model:
         dirichlet: Dirichlet,
         driven: tuple[tuple[int, ...], ...],
     ) -> Self:
-        """The model for these arguments of `ControlProblem`."""
         layout, control = equation.state_layout(mesh.geometric_dimension), max(driven)
         walls: list[Walls] = [EVERYWHERE] * layout.size
         if not isinstance(dirichlet, Mapping):
@@ -82,14 +76,14 @@ class Model:
         return y if whole else ufl.as_vector([y[i] for i in range(self.velocities)])
 
     def constraint(self, y: Expr) -> Expr:
-        """What the pressure keeps at zero."""
+        """Return the divergence of the velocity in y, which the pressure constrains to zero."""
         return ufl.div(self.velocity(y))
 
     def element(self, mesh: fd.MeshGeometry, degree: int) -> FiniteElementBase:
         return with_shape(FiniteElement("Lagrange", mesh.ufl_cell(), degree), self.shape)
 
     def pressure_element(self, mesh: fd.MeshGeometry, degree: int) -> FiniteElementBase:
-        """Taylor–Hood: one degree below the velocity."""
+        """Return the Taylor–Hood pressure element, one degree below the velocity's."""
         if degree < 2:
             raise ValueError("degree must be at least 2 for a flow, whose elements are Taylor–Hood")
         return FiniteElement("Lagrange", mesh.ufl_cell(), degree - 1)

@@ -16,28 +16,28 @@ from fdctrl.fem.quadrature import operator_measure
 from fdctrl.problem.model import Model
 from fdctrl.support.parallel import largest, smallest, total
 
-# By dimension, the constant in Weyl's law for one node, and what that law gives at the first
-# eigenvalue of a cube.
+# For each dimension: the constant in Weyl's law per node, and the number of modes that the law
+# predicts at the first eigenvalue of a cube.
 _WEYL = {1: 0.55, 2: 0.64, 3: 1.0}
 _MODES_AT_THE_FIRST = {1: 1.0, 2: 1.6, 3: 2.7}
 _MOST_CELLS_FOR_CUBICS = {1: np.inf, 2: 60_000, 3: 5_000}
 
 
 class FirstMode(NamedTuple):
-    rate: float  # Of growth or decay, at the time when it is largest.
+    rate: float  # The absolute rate of growth or decay, at its maximum over time.
     diffusion: float  # The part of that rate that is due to gradients, averaged over time.
 
 
 def first_mode(
     model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, final_time: float
 ) -> FirstMode:
-    """Estimates from a(z, z) / ∫ z², where −Δz = 1 makes z nearly the Laplacian's first mode."""
-    # Cubics have a node inside even the coarsest mesh of triangles. A fine one needs no more than
-    # linears, and cubics would take more memory than the solve itself.
+    """Estimate the first mode's rates by a(z, z) / ∫ z², where −Δz = 1 approximates that mode."""
+    # Cubics have a node inside even the coarsest mesh of triangles. On a fine mesh linear elements
+    # suffice, and cubics would take more memory than the solve itself.
     fine = total_cells(mesh) > _MOST_CELLS_FOR_CUBICS[mesh.topological_dimension]
     poisson = InverseLaplacian(mesh, 1 if fine else 3)
     z = poisson(poisson.test * poisson.dx)
-    if not has_boundary(mesh):  # Then z is constant. A wave around the domain stands in.
+    if not has_boundary(mesh):  # Then z is constant, so use the longest periodic wave in x.
         period = Parameter(np.ptp(extent(mesh)[:, 0]))
         z.interpolate(ufl.cos(2 * np.pi * ufl.SpatialCoordinate(mesh)[0] / period))
     shape = model.shape
@@ -46,9 +46,8 @@ def first_mode(
     if mass == 0:
         return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
-    whole = expand_derivatives(
-        ufl.replace(_linearised(model, mesh, target, mode, mode), {time: clock})
-    )
+    linearised = _linearised(model, mesh, target, mode, mode)
+    whole = expand_derivatives(ufl.replace(linearised, {time: clock}))
     gradients = whole - ufl.replace(whole, {ufl.grad(z): ufl.zero(mesh.geometric_dimension)})
     energies = []
     for t in np.linspace(0, final_time, 12 if depends_on(whole, clock) else 1):
@@ -78,22 +77,21 @@ class NodalRates:
         self.least, self.greatest = (end(mesh.comm, self._rates) for end in (smallest, largest))
 
     def modes_slower_than(self, rate: float) -> float:
-        """About how many modes decay more slowly, by Weyl's law applied around each node."""
+        """Estimate how many modes decay more slowly than `rate`, by Weyl's law around each node."""
         with np.errstate(divide="ignore"):
             shares = _WEYL[self._dimension] * (rate / self._rates) ** (self._dimension / 2)
         return total(self._comm, np.minimum(shares, 1)) * self._free_components / self._components
 
     def slowest_diffusion(self) -> float:
-        """By the same law, about the rate at which diffusion alone damps the first mode."""
+        """Estimate, by Weyl's law, the rate at which diffusion alone damps the first mode."""
         if not self.least:
             return 0.0
         modes = self.modes_slower_than(self.least / 2) / self._free_components
-        return (
-            self.least / 2 * (_MODES_AT_THE_FIRST[self._dimension] / modes) ** (2 / self._dimension)
-        )
+        ratio = _MODES_AT_THE_FIRST[self._dimension] / modes
+        return self.least / 2 * ratio ** (2 / self._dimension)
 
 
 def _linearised(model: Model, mesh: fd.MeshGeometry, target: Expr, u: Expr, w: Expr) -> Expr:
-    """About the target. For a flow rest will do, as convection hardly damps a mode."""
+    """Linearise about the target or, for a flow, about zero: convection hardly damps a mode."""
     about = ufl.zero(*u.ufl_shape) if model.has_pressure else target
     return model.operator.tangent(u, w, as_field(about, mesh))

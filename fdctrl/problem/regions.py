@@ -1,4 +1,4 @@
-"""Control regions. Each becomes a 0/1 UFL indicator, and the control acts in its whole cells."""
+"""Control regions as 0/1 UFL indicators. The control acts in the cells wholly inside one."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -17,7 +17,10 @@ from fdctrl.support.arguments import positive_number
 
 
 class Box:
-    """A product of open intervals, one for each coordinate: `Box((0.2, 0.6), (0, 1))`."""
+    """A product of open intervals, one for each coordinate: `Box((0.2, 0.6), (0, 1))`.
+
+    Raises TypeError unless each is a (low, high) pair, and ValueError for numbers with low ≥ high.
+    """
 
     def __init__(self, *intervals: Sequence[Data]) -> None:
         if not intervals or not all(_is_pair(interval) for interval in intervals):
@@ -38,7 +41,10 @@ class Box:
 
 
 class Ball:
-    """An open ball: an interval, a disc or a solid sphere."""
+    """An open ball: an interval, a disc or a solid sphere.
+
+    Raises TypeError for data of the wrong type, and ValueError for a radius that is a number ≤ 0.
+    """
 
     def __init__(self, centre: Data | Sequence[Data], radius: Data) -> None:
         if isinstance(radius, Real):
@@ -107,7 +113,7 @@ class WholeCells:
         return self._inside(time) if self._fixed is None else self._fixed
 
     def between(self, times: np.ndarray) -> np.ndarray:
-        """For each open interval between consecutive `times`, the cells that stay inside."""
+        """Return a mask, by [interval, cell], of the cells that stay inside between `times`."""
         fractions = np.linspace(1e-6, 1 - 1e-6, 5)
         moments = times[:-1, np.newaxis] + np.outer(np.diff(times), fractions)
         return np.array([np.all([self.at(t) for t in interval], axis=0) for interval in moments])

@@ -1,4 +1,4 @@
-"""An equation's states on a mesh, with the pressure that keeps a flow divergence-free."""
+"""The finite element space of the state, with a flow's pressure, and projection onto it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -27,14 +27,14 @@ _ROUND_OFF = 1e-11
 
 
 class StateSpace:
-    """The space V of the state or, for a flow, V × Q.
+    """The space V of the state or, for a flow, the velocity–pressure space V × Q.
 
-    In this rank's part of a vector the state comes first. These masks are over that part.
+    In this rank's part of a vector, the state's entries come before the pressure's.
 
     Attributes:
-        on_boundary: the entries that have Dirichlet data.
-        on_control: those of them that a boundary control sets.
-        is_pressure: the pressure's.
+        on_boundary: mask of the local entries that have Dirichlet data.
+        on_control: mask of the Dirichlet entries that a boundary control sets.
+        is_pressure: mask of the pressure entries.
     """
 
     def __init__(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
@@ -48,9 +48,8 @@ class StateSpace:
         self.size = local_size(self.space)
         self.test = self.state(fd.TestFunction(self.space))
         walls, control = model.wall_entries(self.V), model.driven_entries(self.V)
-        self.on_boundary, self.on_control = np.pad(
-            [walls, control], [(0, 0), (0, self.size - len(walls))]
-        )
+        padding = [(0, 0), (0, self.size - len(walls))]
+        self.on_boundary, self.on_control = np.pad([walls, control], padding)
         self.is_pressure = np.arange(self.size) >= len(walls)
         self.is_driven = any(model.driven)
         if self.is_driven and not anywhere(mesh.comm, control):
@@ -73,7 +72,7 @@ class StateSpace:
 
     @cached_property
     def flux(self) -> np.ndarray:
-        """∫ ∇·w for each entry of a flow: what leaves through the boundary."""
+        """For a flow, the net outward flux ∫ ∇·w of each basis function w."""
         return self.padded(fd.assemble(self.model.constraint(fd.TestFunction(self.V)) * self.dx))
 
     def _has_flux(self, entries: np.ndarray) -> bool:
@@ -82,7 +81,7 @@ class StateSpace:
 
     @cached_property
     def pressure_is_free(self) -> bool:
-        """Whether it is so by a constant, as when a flow has no outlet."""
+        """Whether the pressure is determined only up to a constant, as in a flow with no outlet."""
         if not self.has_pressure or self.model.enclosed:
             return self.has_pressure
         return not (has_boundary(self.mesh) and self._has_flux(~self.on_boundary))
@@ -93,7 +92,7 @@ class StateSpace:
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """The entries on the boundary, and one of the pressure if that is free."""
+        """Indices of the Dirichlet entries, and of one pinned pressure node if a pin is needed."""
         fixed = self.on_boundary.copy()
         if self.pressure_is_free:
             fixed[self.is_pressure] = peak_node(self.Q, ufl.zero())
@@ -101,7 +100,7 @@ class StateSpace:
 
     @cached_property
     def inside(self) -> PETSc.Vec:
-        """0 where y − ȳ is, and 1 elsewhere."""
+        """A vector that is 0 at the entries where y − ȳ = 0 is imposed, and 1 elsewhere."""
         values = 1.0 - (self.on_boundary & ~self.on_control)
         return PETSc.Vec().createWithArray(values, (self.size, None), comm=self.mesh.comm)
 
@@ -118,7 +117,7 @@ class StateSpace:
         return integrand * self.dx
 
     def padded(self, state: fd.Function | fd.Cofunction) -> np.ndarray:
-        """This rank's part of the vector that has this state and no pressure."""
+        """Return this rank's part of the vector with this state and zero pressure."""
         values = np.zeros(self.size)
         values[: state.dat.data_ro.size] = state.dat.data_ro.ravel()
         return values
@@ -139,12 +138,12 @@ class StateSpace:
 
 
 class Projection:
-    """Onto the states with given boundary values, which for a flow are divergence-free."""
+    """Projection onto the states with given boundary values, divergence-free for a flow."""
 
     def __init__(
         self, states: StateSpace, product: Callable[[Expr, Expr], Expr] | None = None
     ) -> None:
-        """The inner `product` is by default that of L²."""
+        """`product` is the integrand of the inner product, by default the L² one."""
         self._states, model = states, states.model
         if product or model.has_pressure:
             form = states.weak_form(product or ufl.inner, fd.TrialFunction(states.space))
@@ -155,7 +154,7 @@ class Projection:
             self.ksp = mass_solver(with_identity_rows(states.mass.copy(), states.fixed))
 
     def __call__(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
-        """The projection in L², with the values of `boundary`, or zero, on the boundary."""
+        """Return the L² projection of `state`, with Dirichlet values `boundary`, or else zero."""
         states = self._states
         dx = data_measure(states.mesh, states.degree, state)
         load = None if isinstance(state, Zero) else ufl.inner(state, states.test) * dx
@@ -168,7 +167,7 @@ class Projection:
         return result
 
     def represent(self, load: ufl.Form | None, boundary: fd.Function | None = None) -> fd.Function:
-        """The (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
+        """Return the (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
         states = self._states
         assembled, result = fd.Cofunction(states.space.dual()), fd.Function(states.space)
         if load is not None and not load.empty():

@@ -1,4 +1,4 @@
-"""Checks on plain numbers, with messages that name the argument."""
+"""Checks on scalar arguments. Each returns the value, or raises an error that names it."""
 
 import math
 from numbers import Integral, Real
@@ -39,7 +39,7 @@ def truth_value(name: str, value: object) -> bool:
 
 
 def time_within(value: object, final_time: float) -> float:
-    """The time `value`, which may leave [0, T] by round-off alone."""
+    """Return the time `value` clipped to [0, T], which it may exceed only by round-off."""
     time = finite_number("the time", value)
     slack = 1e-12 * final_time
     if not -slack <= time <= final_time + slack:

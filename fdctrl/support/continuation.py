@@ -6,8 +6,8 @@ from collections.abc import Callable
 def continuation(attempt: Callable[[float, float], bool], smallest_stride: float) -> float:
     """Raise a parameter from 0 to 1, in one stride if possible, and return the value reached.
 
-    `attempt(value, reached)` starts from the solution at `reached`, and says if it succeeded.
-    Each failure halves the stride, until that is below `smallest_stride`.
+    `attempt(value, reached)` starts from the solution at `reached`, and returns True on success.
+    Each failure halves the stride, until the stride is below `smallest_stride`.
     """
     reached, stride = 0.0, 1.0
     while reached < 1 and stride >= smallest_stride:

@@ -1,4 +1,4 @@
-"""Reductions of local arrays that give every rank the same answer, so that all raise or none."""
+"""MPI reductions and calls that give all ranks the same result, so all raise an error or none."""
 
 from collections.abc import Callable
 from typing import TypeVar, cast

@@ -1,4 +1,4 @@
-"""One line on the terminal that says what a long computation is doing, and then goes away."""
+"""A temporary status line on the terminal, which shows the progress of a long computation."""
 
 import os
 import shutil
@@ -33,7 +33,7 @@ _line: ContextVar[_Line | None] = ContextVar("line", default=None)
 
 @contextmanager
 def task(title: str) -> Iterator[None]:
-    """Within it `report` is shown. An interrupt that PETSc has wrapped comes out as itself."""
+    """Show `report` calls under `title`, and re-raise a KeyboardInterrupt that PETSc wrapped."""
     line = _Line(title) if _is_wanted() else None
     token = _line.set(line)
     try:
@@ -50,7 +50,7 @@ def task(title: str) -> Iterator[None]:
 
 
 def report(detail: str, *, always: bool = False) -> None:
-    """Unless it is `always` to be shown, one that comes too soon after the last is dropped."""
+    """Show `detail` on the status line. Rapid updates are skipped, unless `always` is set."""
     if line := _line.get():
         line.show(detail, always)
 
@@ -68,5 +68,5 @@ def _is_wanted() -> bool:
         return setting != "0"
     if not any(name in os.environ for name in _LAUNCHED_BY_MPI):
         return sys.stderr is not None and sys.stderr.isatty()
-    # A rank writes to a pipe, so it is the launcher that may have a terminal.
+    # Under MPI a rank writes to a pipe, so check whether the launcher has a terminal.
     return os.path.realpath(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))

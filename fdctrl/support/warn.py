@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line, however deep they arise."""
+"""Warnings attributed to the user's calling line, however deep inside fdctrl they arise."""
 
 import inspect
 import warnings

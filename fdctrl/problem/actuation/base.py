@@ -1,4 +1,4 @@
-"""What every kind of control tells the solver, the replay, the baseline, storage and pictures."""
+"""The interface of each kind of control to the solver, replay, baseline, storage and plots."""
 
 import math
 from abc import ABC, abstractmethod
@@ -24,22 +24,17 @@ from fdctrl.support.parallel import total
 
 
 class StepwiseControls(ABC):
-    """One is an array by [step, block, entry of the block, component], zero unless `active`.
+    """Controls that are constant on each time step, with a block diagonal mass matrix.
 
-    The mass matrix is block diagonal.
-
-    Attributes:
-        comm: the ranks that share out the blocks.
-        mass: by [block, entry, entry], over one step.
-        component: the number in the state of each [entry, component].
+    A control is an array indexed by [step, block, entry of the block, component].
     """
 
-    comm: MPI.Comm
+    comm: MPI.Comm  # The ranks over which the blocks are distributed.
     space: Space
     times: np.ndarray
-    mass: np.ndarray
-    active: np.ndarray
-    component: np.ndarray
+    mass: np.ndarray  # The mass matrix over one step, indexed by [block, entry, entry].
+    active: np.ndarray  # Mask of the values of a control that may be nonzero.
+    component: np.ndarray  # The state component that each [entry, component] acts on.
 
     def zero(self) -> np.ndarray:
         return np.zeros(self.active.shape)
@@ -51,7 +46,7 @@ class StepwiseControls(ABC):
         return math.sqrt(self.inner(values, values))
 
     def bounded_basis(self) -> np.ndarray:
-        """By [entry of a block, function], the basis to whose coefficients bounds are applied."""
+        """Return the basis in which bounds are imposed, indexed by [entry of a block, function]."""
         return np.eye(self.mass.shape[1])
 
     @abstractmethod
@@ -59,14 +54,14 @@ class StepwiseControls(ABC):
 
     @abstractmethod
     def values(self, functions: list[fd.Function]) -> np.ndarray:
-        """The inverse of `functions`, which cuts off to where the control acts."""
+        """Return the array of one function per step, restricted to where the control acts."""
 
     def gradient(self, functional: pyadjoint.ReducedFunctional) -> np.ndarray:
-        """Where `functional` was last evaluated. In L², iterations do not depend on the mesh."""
+        """Return the L² gradient at the last evaluation. L² makes iterations mesh-independent."""
         return self._riesz(functional.derivative())
 
     def hessian(self, functional: pyadjoint.ReducedFunctional, direction: np.ndarray) -> np.ndarray:
-        """The change in this direction of the gradient that was last taken."""
+        """Return the L² Hessian applied to `direction`, at the point of the last gradient."""
         return self._riesz(functional.hessian(self.functions(direction)))
 
     def _riesz(self, derivatives: list[fd.Cofunction]) -> np.ndarray:
@@ -78,20 +73,20 @@ class StepwiseControls(ABC):
 
 
 class InputMap(ABC):
-    """How a control v in `space` enters  M y' + A(y + E v) = f + P v:  as a load or a lift."""
+    """How a control v enters  M y' + A(y + E v) = f + P v:  as a load P v, or a lifting E v."""
 
     space: Space
 
     @abstractmethod
     def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        """P v and E v"""
+        """Return the load P v and the lifting E v of the Dirichlet data."""
 
     @abstractmethod
     def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
-        """Pᵀ by_load + Eᵀ by_lift"""
+        """Write Pᵀ by_load + Eᵀ by_lift to `into`."""
 
     def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
-        """The same for a control in another space, which `transfer` takes to `space`."""
+        """Return this map composed with `transfer`, which maps another space into `space`."""
         moved = transfer.createVecLeft()
 
         def apply(control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
@@ -107,19 +102,13 @@ class Actuation(ABC):
 
     The optimal control is either a load, which follows from the adjoint, or Dirichlet data, which
     are the trace of the state. The space-time solvers know only those two cases.
-
-    Attributes:
-        components: for each component of the state, whether the control acts on it.
-        indicator: 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
-        markers: the part of the boundary on which it acts. If there is none, it acts in the cells.
-        kind: its name in saved files.
     """
 
-    components: tuple[bool, ...]
-    indicator: Expr
-    markers: tuple[int, ...] = ()
+    components: tuple[bool, ...]  # For each component of the state, whether the control acts on it.
+    indicator: Expr  # 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
+    markers: tuple[int, ...] = ()  # The controlled boundary parts; empty for an interior control.
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # The name of this kind of control in saved files.
     is_dirichlet: ClassVar[bool] = False
     by_kind: ClassVar[dict[str, type["Actuation"]]] = {}
 
@@ -137,17 +126,17 @@ class Actuation(ABC):
 
     @abstractmethod
     def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
-        """By [node of `space`, component], where the control acts while these cells are in ω."""
+        """Return the mask, by [node, component], of where the control acts if ω is `cells`."""
 
     @abstractmethod
     def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        """How the control enters the time stepping on these states."""
+        """Return the map by which the control enters the time stepping on `states`."""
 
     @abstractmethod
     def stepwise(
         self, states: StateSpace, times: np.ndarray, cells: np.ndarray
     ) -> StepwiseControls:
-        """The controls that are constant between `times`, while ω holds `cells[step]`."""
+        """Return the controls that are constant between `times`. On a step, ω is `cells[step]`."""
 
     @property
     def driven(self) -> tuple[tuple[int, ...], ...]:
@@ -155,13 +144,13 @@ class Actuation(ABC):
         return tuple(self.markers if acts and self.is_dirichlet else () for acts in self.components)
 
     def acting(self, v: Expr) -> Expr:
-        """v, with zero in the components that are not controlled."""
+        """Return v, with zero in the components that are not controlled."""
         if all(self.components):
             return v
         return ufl.as_vector([v[i] if acts else 0 for i, acts in enumerate(self.components)])
 
     def measure(self, mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
-        """The measure of the control's norm, which `indicator` must still restrict."""
+        """Return the measure of the control's norm. Multiply the integrand by `indicator`."""
         if self.markers:
             return wall_measure(mesh, self.markers, degree)
         return operator_measure(mesh, degree)
@@ -171,7 +160,7 @@ class Actuation(ABC):
 
 
 class ActuatedRegion(ABC):
-    """A value of the argument `region` that asks for a kind of control of its own."""
+    """A `region` argument, such as `Boundary`, that selects its own kind of control."""
 
     @abstractmethod
     def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation: ...

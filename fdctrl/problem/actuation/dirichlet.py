@@ -18,7 +18,10 @@ from fdctrl.problem.state_space import Projection, StateSpace
 
 
 class Boundary(ActuatedRegion):
-    """Parts of the boundary, on which the control is Dirichlet data: `Boundary(1, "lid")`."""
+    """Parts of the boundary, on which the control is Dirichlet data: `Boundary(1, "lid")`.
+
+    Raises TypeError unless it is given one or more markers, as integers or names.
+    """
 
     def __init__(self, *markers: Markers) -> None:
         self.markers = tuple(marker for group in markers for marker in as_list(group))
@@ -29,6 +32,7 @@ class Boundary(ActuatedRegion):
         return f"Boundary({', '.join(map(repr, self.markers))})"
 
     def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation:
+        """Return the Dirichlet actuation. Raises ValueError if `mesh` lacks one of the markers."""
         markers = resolve("the region", self.markers, mesh, "boundary")
         return DirichletActuation(components, ufl.as_ufl(1.0), markers)
 
@@ -56,10 +60,10 @@ class DirichletActuation(Actuation):
 
 
 class _Lift(InputMap):
-    """E v is the state with the Dirichlet data v that is L²-orthogonal to all those with none.
+    """The lifting E v has Dirichlet data v, and is L²-orthogonal to all states with zero data.
 
     So y + E v is the true state, and y stays continuous when the data jump in time. If a flow has
-    no outlet, data with a net flux have no solution, so that flux is first taken out of v.
+    no outlet, data with a net flux have no solution, so that flux is first subtracted from v.
     """
 
     def __init__(
@@ -92,7 +96,7 @@ class _Lift(InputMap):
 
 
 class _NodalControls(StepwiseControls):
-    """Dirichlet data. They are few, so they are all one block, which every rank holds."""
+    """Nodal Dirichlet values. They are few, so they form one block, copied on every rank."""
 
     def __init__(self, markers: tuple[int, ...], states: StateSpace, times: np.ndarray) -> None:
         ranks = states.mesh.comm

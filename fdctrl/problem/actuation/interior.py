@@ -62,12 +62,12 @@ class _Load(InputMap):
 
     def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
         other = copy.copy(self)
-        other._pairing = self._pairing @ transfer  # It has far fewer entries than the two.
+        other._pairing = self._pairing @ transfer  # The product is far sparser than its factors.
         return other
 
 
 class _CellControls(StepwiseControls):
-    """The blocks are the cells that ω ever holds."""
+    """Discontinuous controls, with one block for each cell that lies in ω during some step."""
 
     def __init__(
         self, actuation: Actuation, states: StateSpace, times: np.ndarray, active: np.ndarray
@@ -93,7 +93,7 @@ class _CellControls(StepwiseControls):
         self.mass = times[1] * np.reshape(blocks, (-1, size, size))
 
     def bounded_basis(self) -> np.ndarray:
-        """Bernstein's polynomials: bounds on their coefficients hold at every point of a cell."""
+        """Return the Bernstein basis: bounds on its coefficients hold at every point of a cell."""
         element, cell = self.space.ufl_element(), self.space.mesh().ufl_cell()
         points = node_points(scalar_element(element))
         bernstein = scalar_element(FiniteElement("Bernstein", cell, element.degree()))

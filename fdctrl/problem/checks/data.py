@@ -62,7 +62,7 @@ def check_data(
 def _values(
     expression: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray, signed: bool
 ) -> Iterable[np.ndarray]:
-    """Samples, at each time. Where stored values tell as much, no kernel is compiled."""
+    """Return the values to check at each time. Stored values, if enough, avoid compilation."""
     if isinstance(expression, Zero):
         return [np.zeros(1)]
     # A Function's coefficients show whether it is finite, but not its sign.

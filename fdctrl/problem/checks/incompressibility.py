@@ -1,4 +1,4 @@
-"""Data for flows that are not divergence-free, or do not meet the boundary condition."""
+"""Checks that a flow's data are divergence-free and meet the boundary condition."""
 
 import firedrake as fd
 import ufl
@@ -12,14 +12,14 @@ from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.warn import warn
 
-# A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
+# A formula has only quadrature error, but a Function also has discretisation error.
 _FORMULA_TOLERANCE = 1e-3
 _FUNCTION_TOLERANCE = 1e-2
 _ROUND_OFF = 1e-11
 
 
 def has_divergence(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
-    """Whether ∇·velocity matters beside `size`, in a norm as weak as a Taylor–Hood flow needs."""
+    """Whether ∇·velocity is significant beside `size`, in H⁻¹, which suits Taylor–Hood flows."""
     poisson = InverseLaplacian(mesh, 1)
     dx = data_measure(mesh, 2, velocity)
     potential = poisson(ufl.inner(velocity, ufl.grad(poisson.test)) * dx)
@@ -27,7 +27,7 @@ def has_divergence(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
 
 
 def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, initial: Expr) -> None:
-    """Warn if the projection of y0 − ȳ(0) removes more than what the mesh cannot hold."""
+    """Warn if y0 − ȳ(0) has a divergence or boundary values beyond discretisation error."""
     size = data_norm(mesh, deviation)
     if size <= _ROUND_OFF * data_norm(mesh, initial):
         return
@@ -46,7 +46,7 @@ def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, ini
 
 
 def _has_trace(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) -> bool:
-    """Compares the velocity's mean squares on the walls and inside."""
+    """Whether the velocity's mean square on the walls is significant beside its mean inside."""
     walls = [(i, part) for i, part in enumerate(model.walls[: model.velocities]) if part]
     if not walls or not has_boundary(mesh):
         return False

@@ -1,4 +1,4 @@
-"""Can the control reach every component of a system?"""
+"""A check that the control can reach every component of a system."""
 
 import firedrake as fd
 import numpy as np
@@ -29,7 +29,7 @@ def check_reachable(
     space = fd.FunctionSpace(mesh, model.element(mesh, 1))
     fields = fd.TrialFunction(space), fd.TestFunction(space)
     tangent = ufl.replace(model.operator.tangent(*fields, as_field(target, mesh)), {time: clock})
-    strength = np.zeros((count, count))  # Of each component's effect on each.
+    strength = np.zeros((count, count))  # [i, j] is the effect of component i on component j.
     for moment in times if depends_on(tangent, clock) else times[:1]:
         clock.assign(moment)
         matrix = fd.assemble(tangent * operator_measure(mesh, 2), mat_type="aij").petscmat
@@ -37,7 +37,7 @@ def check_reachable(
         np.add.at(strength, (entries.col % count, entries.row % count), abs(entries.data))
     strength = mesh.comm.allreduce(strength)
     links = strength > _ROUND_OFF * strength.max()
-    links[: model.velocities, : model.velocities] = True  # Through the pressure.
+    links[: model.velocities, : model.velocities] = True  # The pressure couples the velocities.
     reached = np.isfinite(shortest_path(links.astype(float))[list(controlled)]).any(axis=0)
     if not reached.all():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Does the target solve the uncontrolled equation?"""
+"""A check that the target solves the uncontrolled equation."""
 
 import firedrake as fd
 import numpy as np
@@ -15,25 +15,19 @@ from fdctrl.problem.rates import first_mode
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.warn import warn
 
-# A formula leaves only quadrature error; a Function also leaves that of its own discretisation.
+# A formula has only quadrature error, but a Function also has discretisation error.
 _FORMULA_TOLERANCE = 1e-4
 _FUNCTION_TOLERANCE = 1e-2
-# A flow's residual is the gradient of its pressure, of which a coarse mesh lets a little through.
+# A flow's residual is its pressure gradient, which a coarse mesh does not project out exactly.
 _PRESSURE_TOLERANCE = 1e-3
 
 
 def check_trajectory(
-    model: Model,
-    mesh: fd.MeshGeometry,
-    target: Expr,
-    source: Expr,
-    time: Expr,
-    final_time: float,
+    model: Model, mesh: fd.MeshGeometry, target: Expr, source: Expr, time: Expr, final_time: float
 ) -> None:
     """Warn if ȳ_t + a(ȳ, ·) − f, less any pressure gradient, is not small beside its terms.
 
-    Each is measured after one Poisson solve. That norm is weak enough to forgive the kinks of
-    a finite element target.
+    Norms are taken after a Poisson solve, which smooths the kinks of a finite element target.
     """
     if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
         return
