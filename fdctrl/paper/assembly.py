@@ -1,4 +1,4 @@
-"""From integrals at one instant to a space-time matrix, as a sum of Kronecker products."""
+"""Assembly of a space-time matrix from integrands at one instant, by Kronecker products."""
 
 import math
 from collections import defaultdict
@@ -26,22 +26,22 @@ from fdctrl.paper.product_space import ProductSpace
 from fdctrl.paper.statement import Integral, Symbols
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 
-# Beyond those that the polynomials need, as ρ⁻² can fall by many powers of e within a layer.
+# Points beyond polynomial exactness, as ρ⁻² can fall by many powers of e within a layer.
 _EXTRA_GAUSS_POINTS = 4
 _SYMBOLS = ("z", 0), ("p", 0), ("p", 1), ("sigma", 0), ("lambda", 0), ("mu", 0)
 
 
 class _Rule(NamedTuple):
-    """Quadrature in time, at these fractions of every layer."""
+    """A quadrature rule in time, whose points lie at the same `fractions` of every layer."""
 
     fractions: np.ndarray
     weights: np.ndarray
 
 
 def _is_constraint(first: FieldElement, second: FieldElement) -> bool:
-    """Whether a pressure meets a field with its own element in time, whose mass may be lumped.
+    """Whether either field is a pressure and both share a time element, so its mass may be lumped.
 
-    That only changes the pressure's basis. Unlumped, late and huge values swamp the early ones.
+    Lumping only changes the pressure's basis. Without it, huge late values swamp the early ones.
     """
     pressure = "mean" in (first.space.zero, second.space.zero)
     same = (first.time_element, first.time_degree) == (second.time_element, second.time_degree)
@@ -49,7 +49,7 @@ def _is_constraint(first: FieldElement, second: FieldElement) -> bool:
 
 
 class Assembler:
-    """Assembles in these spaces. Its integrands are made of `trial`, `test` and `clock`.
+    """Assembles matrices on `spaces`, from integrands written in `trial`, `test` and `clock`.
 
     Attributes:
         frozen: a field that, at each instant, takes the value of the state given to `freeze`.
@@ -71,16 +71,19 @@ class Assembler:
         self._gauss = _Rule(*domain.gauss_rule(domain.time_degree + 1 + _EXTRA_GAUSS_POINTS))
 
     def symbols(self, fields: Sequence[Expr]) -> Symbols:
-        """Names the parts of a function in `instant`."""
+        """Return the components of a function in the space `instant`, by name."""
         parts = dict(zip(self._parts, fields, strict=True))
         return Symbols(*map(parts.get, _SYMBOLS))
 
     def freeze(self, state: np.ndarray) -> None:
-        """`state` is a member of λ's space."""
+        """Set the state at which nonlinear terms are frozen, given as coefficients in λ's space."""
         self._frozen_values = self._state_space.nodal(state)
 
     def sweep(self, vector: np.ndarray, fractions: np.ndarray, into: fd.Function) -> Iterator[int]:
-        """Set `clock`, and the fields of `vector`, to these fractions of each layer in turn."""
+        """Yield n after setting `clock`, and `into` from `vector`, at the nth of the time points.
+
+        The points lie at the given `fractions` of each layer.
+        """
         columns = [
             self._spaces[name].in_time(fractions, order)
             @ self._spaces[name].nodal(self.vectors.part(vector, name)).T
@@ -93,7 +96,7 @@ class Assembler:
             yield n
 
     def matrix(self, symmetric: Iterable[Integral], coupling: Iterable[Integral] = ()) -> PETSc.Mat:
-        """That of the `symmetric` form, the `coupling` and its transpose."""
+        """Return the matrix of the `symmetric` form, plus the `coupling` and its transpose."""
         blocks = defaultdict(list)
         for integrals, is_symmetric in (symmetric, True), (coupling, False):
             for integral in integrals:
@@ -105,7 +108,7 @@ class Assembler:
         return self.vectors.plus_transpose({key: sum(b[1:], b[0]) for key, b in blocks.items()})
 
     def _form(self, integral: Integral) -> ufl.Form:
-        """In space. What of the weight is constant there is left to the integral in time."""
+        """Return the spatial form. Weight factors that are constant in space go in `_block`."""
         domain, integrand = self._domain, integral.integrand
         if integral.rho and not domain.uniform:
             tau = Parameter(domain.final_time) - self.clock
@@ -117,7 +120,7 @@ class Assembler:
     def _block(
         self, integral: Integral, form: ufl.Form, test: tuple[str, int], trial: tuple[str, int]
     ) -> csr_array:
-        """This rank's rows. Both indices run over time within space."""
+        """Return this rank's rows of one block. In both indices, time varies fastest."""
         domain, rule = self._domain, self._gauss
         rows, columns = self._spaces[test[0]], self._spaces[trial[0]]
         if integral.over == "stop":
@@ -130,10 +133,8 @@ class Assembler:
         if integral.rho and domain.uniform:
             weights[used] *= np.exp(integral.rho * float(domain.base_chi) / tau)
 
-        left, right = (
-            rows.in_time(rule.fractions, test[1]),
-            columns.in_time(rule.fractions, trial[1]),
-        )
+        left = rows.in_time(rule.fractions, test[1])
+        right = columns.in_time(rule.fractions, trial[1])
         lumped = not integral.rho and _is_constraint(rows.choice, columns.choice)
         spaces, in_time = [], []
         for points, space in self._in_space(form, rule, used, rows, columns):

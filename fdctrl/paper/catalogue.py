@@ -21,7 +21,7 @@ STATEMENTS = (*heat.STATEMENTS, *stokes.STATEMENTS)
 
 
 def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Statement] | None:
-    """The paper's formulation of this name, or None for the default. It may have to be `mixed`."""
+    """Return the named formulation, or None for the default. `mixed` demands a multiplier."""
     kind = type(problem.equation).__name__
     obstacles = dict.fromkeys((s.name for s in STATEMENTS), f"is not for {kind}")
     known_as = problem.equation.builtin_name if isinstance(problem.equation, BuiltIn) else None
@@ -45,13 +45,12 @@ def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Stat
 
 
 def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
-    """Why it does not suit the problem, if it does not."""
+    """Return why the formulation does not suit the problem, or "" if it does."""
     space, mesh, model = statement.spaces["p"], problem.mesh, problem.model
     if not model.enclosed or is_periodic(mesh):
         return "needs Dirichlet data all round the domain"
-    if not isinstance(problem.actuation, InteriorActuation) or not all(
-        problem.actuation.components
-    ):
+    actuation = problem.actuation
+    if not isinstance(actuation, InteriorActuation) or not all(actuation.components):
         return "needs a control inside the domain, on every component"
     if space is C0:
         return ""

@@ -1,4 +1,4 @@
-"""A formulation of the paper, with its solver and its fixed point."""
+"""Set-up and solution of a formulation of the paper, with its fixed-point iteration."""
 
 from ufl.classes import Expr
 
@@ -37,15 +37,14 @@ class PaperDiscretisation(Discretisation):
         p = choices["p"]
         degree = max(choice.degree for choice in choices.values())
         time_degree = max(choice.time_degree for choice in choices.values())
-        # Smooth elements take the weights, and so the problem, of the default's quadratics.
+        # C1 elements use the weights of the default quadratics, so both solve the same problem.
         lagrange = p.degree if p.space is C0 else 2
         exponent = arguments.weights.exponent(problem, lagrange)
-        if statement.scaled and arguments.stop is None:
-            times = nodes_to_the_end(problem, exponent, arguments.layers, lagrange, p.time_degree)
+        layers, stop = arguments.layers, arguments.stop
+        if statement.scaled and stop is None:
+            times = nodes_to_the_end(problem, exponent, layers, lagrange, p.time_degree)
         else:
-            times = time_nodes(
-                problem, exponent, arguments.layers, arguments.stop, lagrange, p.time_degree
-            )
+            times = time_nodes(problem, exponent, layers, stop, lagrange, p.time_degree)
         if not statement.scaled:
             exponent.check_range(problem.final_time, times[-1], scaled=False)
         self.domain = WeightedCylinder(problem, times, exponent.chi, degree, time_degree)
@@ -68,11 +67,9 @@ class PaperDiscretisation(Discretisation):
         system.set_initial(deviation)
         if self._linear:
             solve.solve(system.matrix, system.load, system.unknown)
-        history = (
-            [1.0]
-            if self._linear
-            else solve_nonlinear(self._fixed_point, METHODS[_FIXED_POINT], self._most, False)
-        )
+            history = [1.0]
+        else:
+            history = solve_nonlinear(self._fixed_point, METHODS[_FIXED_POINT], self._most, False)
         fields = system.fields()
         steps = solve.history if isinstance(solve, ArrowHurwicz) else None
         if steps and not solve.ksp.is_converged:
@@ -86,7 +83,7 @@ class PaperDiscretisation(Discretisation):
         return Outcome(fields, history, steps)
 
     def _fixed_point(self, iteration: Iteration, *_: float) -> bool:
-        """Solve Oseen's problem about the last state, from zero, until that state settles."""
+        """Solve Oseen problems about the last state, from zero. Return whether they converge."""
         system = self.system
         system.unknown.zeroEntries()
         while True:

@@ -22,14 +22,14 @@ _Value = TypeVar("_Value")
 
 @dataclass(frozen=True)
 class SpaceKind:
-    """A kind of space.
+    """The requirements on a field's function space, and its default elements.
 
     Attributes:
-        elements: those that may be chosen in space, by the mesh's cell. The first is the default.
+        elements: the spatial elements allowed for each cell type. The first is the default.
         drop: how far the default degree in space is below that of p.
-        zero: what vanishes, the values on the boundary or the mean.
+        zero: whether the field has zero boundary values, zero mean, or neither.
         curl: whether the fields are the curls of the elements, and so one degree lower.
-        time_element: the default in time, where the default degree is that of p.
+        time_element: the default element in time. The default time degree is that of p.
     """
 
     elements: Mapping[str, tuple[str, ...]]
@@ -69,7 +69,7 @@ class FieldElement(NamedTuple):
 def choose(
     spaces: Mapping[str, SpaceKind], cell: str, arguments: ElementArguments
 ) -> dict[str, FieldElement]:
-    """The elements of each field. What the user does not give follows from the degrees of p."""
+    """Return each field's elements. Degrees that the user omits follow from the degrees of p."""
     elements, degrees, time_elements, time_degrees = (
         _by_field(argument, value, spaces) for argument, value in arguments._asdict().items()
     )
@@ -80,7 +80,7 @@ def choose(
         element = _one_of(f"the element of {name}", elements.get(name, allowed[0]), allowed)
         least, most = (d and d - space.curl for d in _DEGREES[element])
         degree = degrees.get(name, p.degree - space.drop if p else 2)
-        if p is None:  # It is raised to the element's least, so that the default suits them all.
+        if p is None:  # Raise p's degree to the element's minimum, so the default suits them all.
             degree = max(whole_number("degree", degree, least=1), least or 0)
         degree = whole_number(f"the degree of {name}", degree, least=least or 0)
         if most is not None and degree > most:

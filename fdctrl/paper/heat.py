@@ -55,8 +55,8 @@ class HeatRescaled(Statement):
 
         β = ∬ ẑ λ̂ + τ^{3/2} [ (p̂_t + (χ/τ² − 3/(2τ) − G) p̂) λ̂ − ν (∇p̂ + p̂ ∇φ)·(∇λ̂ − λ̂ ∇φ) ].
 
-    The paper integrates ∇φ·∇λ̂ by parts, which asks for Δχ. The cost's term at the stop stays
-    when that is T, as p̂(T) would otherwise be all but undetermined outside ω.
+    The paper integrates ∇φ·∇λ̂ by parts, which requires Δχ. The terminal penalty is kept even
+    when T* = T, as p̂(T) would otherwise be almost undetermined outside ω.
     """
 
     name = "rescaled"

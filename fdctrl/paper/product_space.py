@@ -1,7 +1,7 @@
-"""A field's space: one on the user's mesh, times one in time.
+"""A field's function space: the tensor product of a spatial space and a space in time.
 
 Firedrake extrudes no C1 element, and has no strong conditions for Bell's or Argyris's. So each
-is used through the matrix that interpolates a basis of it, with its conditions, into its host.
+is represented by interpolating a basis that meets the boundary conditions into a Lagrange space.
 """
 
 import firedrake as fd
@@ -21,17 +21,17 @@ from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.time_basis import TimeBasis
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 
-# Beside a basis function of norm 1: a nodal value, and the squared norm of a trace, that are zero.
+# For a basis function of norm 1, smaller nodal values and squared trace norms count as zero.
 _ZERO_VALUE, _ZERO_TRACE = 1e-11, 1e-14
 
 
 class ProductSpace:
-    """Its members are arrays by [function in space, function in time].
+    """A *member* of this space is an array of coefficients, indexed by [space, time].
 
     Attributes:
         host: a Lagrange space, continuous or not, that holds the field at each time.
-        embedding: gives the values in `host` of the functions in space.
-        shape: that of this rank's part of a member.
+        embedding: the matrix that maps spatial coefficients to nodal values in `host`.
+        shape: the shape of this rank's part of a member.
     """
 
     def __init__(
@@ -43,7 +43,7 @@ class ProductSpace:
         *,
         zero_at_end: bool = False,
     ) -> None:
-        """The field is of the size of ρ^growth."""
+        """`growth` says that the field's magnitude is about ρ^growth."""
         self.choice, self._domain, self._growth, mesh = choice, domain, growth, domain.base
         if choice.element == "DG":
             self.host = discontinuous_space(mesh, choice.degree, value_shape)
@@ -64,26 +64,26 @@ class ProductSpace:
         host = self.host
         if choice.element not in ("CG", "DG"):
             return smooth_basis(host, choice.element, curl=choice.space.curl)
-        if choice.space.zero == "mean":  # A pin does as well. Scaled, a constant peaks at this one.
+        if choice.space.zero == "mean":  # Pin instead the node where a scaled constant peaks.
             return without(host, peak_node(host, -self._growth * self._domain.base_chi))
         if choice.space.zero == "boundary":
             return without(host, on_walls(host).repeat(host.block_size))
         return without(host, np.zeros(node_count(host) * host.block_size, dtype=bool))
 
     def in_time(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
-        """The functions in time, in a row for each of these fractions of each layer."""
+        """Return the time basis's values, with a row for each of these fractions of each layer."""
         return self._basis.at(fractions, derivative)[:, : self.shape[1]]
 
     def nodal(self, member: np.ndarray) -> np.ndarray:
-        """By [entry of `host`, function in time]."""
+        """Return the member's nodal values, indexed by [entry of `host`, time basis function]."""
         return self._rows @ self._overlap.spread(member)
 
     def function(self, member: np.ndarray, name: str) -> fd.Function:
-        """The member, on the extruded mesh."""
+        """Return the member as a function on the extruded mesh."""
         return self._domain.from_columns(self.nodal(member), self.host, self._time_element, name)
 
     def sizes(self) -> np.ndarray:
-        """The member whose every entry, alone, has an L² norm of about ρ^growth."""
+        """Return the factors that scale each basis function to an L² norm of about ρ^growth."""
         domain, host = self._domain, self.host
         dx = operator_measure(domain.base, host.ufl_element().degree())
         mass = fd.assemble(ufl.inner(fd.TrialFunction(host), fd.TestFunction(host)) * dx).petscmat
@@ -101,13 +101,13 @@ class ProductSpace:
 
 
 def without(host: Space, dropped: np.ndarray) -> PETSc.Mat:
-    """The host's own basis, less these of this rank's entries."""
+    """Return the identity on `host`, without the columns in this rank's mask `dropped`."""
     identity = scipy.sparse.eye_array(len(dropped), format="csr")
     return block_diagonal(identity[:, np.flatnonzero(~dropped)], host.comm)
 
 
 def smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
-    """The fields of this element, or their curls, that are zero on the boundary."""
+    """Return the embedding in `host` of the element's fields, or curls, with zero trace."""
     mesh, degree = host.mesh(), host.ufl_element().degree()
     smooth = fd.FunctionSpace(mesh, element, degree + curl)
     field = fd.TrialFunction(smooth)
@@ -130,9 +130,9 @@ def smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
 
 
 def _kernel(gram: PETSc.Mat, space: Space) -> PETSc.Mat:
-    """The combinations that have no trace, given the inner products of the basis's traces.
+    """Return the combinations of basis functions with zero trace, given the traces' Gram matrix.
 
-    Each is of the unknowns at one vertex or on one edge, whichever way the boundary runs there.
+    Each combines the unknowns of one vertex or edge, so the boundary may have any direction.
     """
     local = own_rows(gram)[:, slice(*gram.getOwnershipRange())]
     first, diagonal = entity_leaders(space)[: local.shape[0]], local.diagonal()

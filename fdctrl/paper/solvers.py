@@ -17,7 +17,7 @@ from fdctrl.solving.presets import CAREFUL_PIVOTING, DIRECT, SAFE_PIVOTING, Solv
 from fdctrl.support.arguments import positive_number, whole_number
 
 _AMENDMENTS = {
-    "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default's.
+    "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default tolerance.
     "mat_mumps_cntl_1": CAREFUL_PIVOTING,
     "mat_mumps_icntl_7": SCOTCH,  # With discontinuous fields PORD takes up to four times as long.
     "mat_mumps_icntl_14": 100,
@@ -35,12 +35,12 @@ ARROW_HURWICZ: dict[str, dict[str, Any]] = {
     PRECONDITIONED: _RICHARDSON | {"r": 1.0, "s": 1.0, "ksp_max_it": 500},
 }
 _AUGMENTATION = 1e6  # γ
-# Later steps mend what an inner solve leaves.
+# Later outer steps correct the error of an inexact inner solve.
 _INNER = {"ksp_max_it": 5, "ksp_converged_maxits": None, "mat_mumps_cntl_1": SAFE_PIVOTING}
 
 
 class DirectSolve(RetriedSolve):
-    """Old factors precondition a new matrix for as long as they can."""
+    """A direct solve that reuses old factors to precondition a new matrix until they fail."""
 
     advice = (
         "If you chose the fields' elements or degrees, they may be unstable together. "
@@ -64,9 +64,8 @@ class DirectSolve(RetriedSolve):
     def solve(self, matrix: PETSc.Mat, load: PETSc.Vec, into: PETSc.Vec) -> None:
         def attempt() -> bool:
             if self._factorised is None:
-                self._options = OptionsManager(
-                    self.parameters, self._prefix, default_prefix="fdctrl_"
-                )
+                parameters, prefix = self.parameters, self._prefix
+                self._options = OptionsManager(parameters, prefix, default_prefix="fdctrl_")
                 self.ksp.reset()
                 self.ksp.setOperators(matrix)
                 self._options.set_from_options(self.ksp)
@@ -81,13 +80,13 @@ class DirectSolve(RetriedSolve):
 
 
 class ArrowHurwicz:
-    """From zero, with the plain matrices:  x ← x − r (A x − ℓ + Bᵀλ),  then  λ ← λ + r s B x.
+    """The iteration  x ← x − r (A x − ℓ + Bᵀλ),  λ ← λ + r s B x,  from zero and unequilibrated.
 
     The preconditioned version works on the equilibrated matrices. With Â = A + γ BᵀB,
 
         x̃ = Â⁻¹ (ℓ − Bᵀλ),    x ← x + r (x̃ − x),    λ ← λ + r s γ B x̃.
 
-    Each is Richardson's iteration, of which this is the block triangular preconditioner.
+    Both run as PETSc's Richardson iteration, with this class as a block triangular preconditioner.
     """
 
     def __init__(
@@ -106,7 +105,7 @@ class ArrowHurwicz:
         self.ksp.pc.setPythonContext(self)
         self.ksp.setMonitor(self._record)
         self._options.set_from_options(self.ksp)
-        # What takes the system's equilibrated unknown to the one that is iterated on.
+        # The factors that convert the system's equilibrated unknown to the iterate.
         self._scale = system.sizes.copy()
         if self.preconditioned:
             self._scale.set(1.0)
@@ -135,7 +134,7 @@ class ArrowHurwicz:
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
         self._source, self._matrix = matrix, matrix.copy()
-        if self.preconditioned:  # Eliminating λ from this leaves A + γ BᵀB.
+        if self.preconditioned:  # Eliminating λ from the augmented matrix leaves A + γ BᵀB.
             shift = self._scale.copy()
             shift.array[:] = self._system.is_multiplier / -_AUGMENTATION
             self._augmented = matrix.copy()
@@ -147,7 +146,7 @@ class ArrowHurwicz:
         self.ksp.setOperators(self._matrix)
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        """The step that follows from this residual."""
+        """Write the Arrow–Hurwicz update for this residual into `step`."""
         multipliers, r = self._system.is_multiplier, self._r
         if self.preconditioned:
             try:

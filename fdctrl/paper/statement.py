@@ -1,4 +1,4 @@
-"""How a formulation of the paper is written down: in UFL on the user's mesh, at one instant."""
+"""The base class of the paper's formulations, written in UFL on the user's mesh at one instant."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, Literal, NamedTuple
@@ -14,7 +14,7 @@ from fdctrl.problem.control_problem import ControlProblem
 
 
 class Symbols(NamedTuple):
-    """The trial or the test functions. Those that a formulation lacks are None."""
+    """The trial or the test functions. A field that the formulation lacks is None."""
 
     z: Expr
     p: Expr
@@ -25,7 +25,7 @@ class Symbols(NamedTuple):
 
 
 class Integral(NamedTuple):
-    """Of ρ^rho τ^tau `integrand`, over Ω × (0, T*), over ω × (0, T*), or over Ω at T*."""
+    """The integral of ρ^rho τ^tau `integrand` over Ω × (0, T*), ω × (0, T*), or Ω at T*."""
 
     integrand: Expr
     rho: int = 0
@@ -38,8 +38,7 @@ class Statement(ABC):
 
     Attributes:
         equations: the `builtin_name` of each equation that it serves.
-        spaces: the kind of space of each field.
-            "lambda" and "mu" are the multipliers.
+        spaces: the kind of space of each field. "lambda" and "mu" are the multipliers.
         scaled: whether the unknowns are z/ρ and p/ρ0, which lets the mesh run on to T.
     """
 
@@ -49,7 +48,7 @@ class Statement(ABC):
     scaled: ClassVar[bool] = False
 
     def __init__(self, problem: ControlProblem, chi: Expr, frozen: Expr) -> None:
-        """The problem's `time` is the instant. A nonlinear term is frozen at `frozen`."""
+        """The forms hold at the time `problem.time`. A nonlinear term is frozen at `frozen`."""
         assert isinstance(problem.equation, BuiltIn)
         self.data = problem.equation.coefficients
         self.problem, self.chi, self._frozen = problem, chi, frozen
@@ -57,7 +56,7 @@ class Statement(ABC):
 
     @abstractmethod
     def alpha(self, x: Symbols, test: Symbols) -> list[Integral]:
-        """A symmetric form."""
+        """Return the integrals of the symmetric form α."""
 
     def beta(self, x: Symbols, test: Symbols) -> list[Integral]:
         return []
@@ -69,7 +68,7 @@ class Statement(ABC):
     def cost(self, x: Symbols, test: Symbols) -> list[Integral]:
         """∬ ρ⁻² z·z' + ∬_ω ρ0⁻² p·p' + ∫ ρ0⁻² p(T*)·p'(T*), where z is `weighted_state`.
 
-        The last term charges the state that is left at the stop.
+        The last term penalises the state that is left at the stop T*.
         """
         rho, tau = (0, 0) if self.scaled else (-2, -3)
         return [

@@ -1,4 +1,4 @@
-"""A formulation of the paper, discretised."""
+"""The discrete linear system of one of the paper's formulations."""
 
 import math
 from collections.abc import Mapping
@@ -23,7 +23,7 @@ from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 
 
 class PaperSystem:
-    """`matrix` `unknown` = `load`, equilibrated: the fields' coefficients are `sizes` `unknown`."""
+    """The equilibrated system `matrix` `unknown` = `load`. The fields are `sizes` * `unknown`."""
 
     def __init__(
         self,
@@ -70,7 +70,7 @@ class PaperSystem:
         self.__dict__.pop("matrix", None)
 
     def set_initial(self, deviation: Expr) -> None:
-        """∫ u0·p'(0)"""
+        """Assemble the right-hand side ∫ u0·p'(0) into `load`, for u0 = `deviation`."""
         space = self.spaces["p"]
         in_space = space.embedding.createVecRight()
         with self.domain.initial_load(deviation, space.host, self.statement.scaled).dat.vec as load:
@@ -79,7 +79,7 @@ class PaperSystem:
         part(self.load.array, "p")[:, 0] = in_space.array_r * part(self.sizes.array_r, "p")[:, 0]
 
     def norm(self, unknown: PETSc.Vec, entries: np.ndarray) -> float:
-        """The L² norm over the cylinder of the fields that these entries of `unknown` make."""
+        """Return the space-time L² norm of the part of `unknown` in the mask `entries`."""
         part = unknown * self.sizes
         part.array[~entries] = 0.0
         return math.sqrt(abs(part.dot(self._mass @ part)))
@@ -96,7 +96,7 @@ class PaperSystem:
         return self.assembler.matrix([Integral(ufl.inner(u, w)) for u, w in pairs])
 
     def fields(self) -> Fields:
-        """The fields, with J = ½ α(x, x) and its dual value ½ ∫ u0·p(0)."""
+        """Return the fields, with J = ½ α(x, x) and its dual value ½ ∫ u0·p(0)."""
         x = self.unknown.copy()
         x.array[self.is_multiplier] = 0.0
         cost, dual_cost = x.dot(self.matrix @ x) / 2, self.load.dot(x) / 2

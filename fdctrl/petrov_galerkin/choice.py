@@ -22,13 +22,13 @@ from fdctrl.support.arguments import whole_number
 SOLVERS: tuple[type[Solver], ...] = (FullSolver, SubspaceSolver)
 PRESETS = tuple(preset for solver in SOLVERS for preset in solver.presets)
 FIND_CONTROL = "Call fdctrl.find_control(problem), whose earlier stop needs far less memory"
-_TYPICAL_LAYERS, _TYPICAL_VECTORS = 20, 300  # What `find_control` takes.
+_TYPICAL_LAYERS, _TYPICAL_VECTORS = 20, 300  # Typical sizes in a run of `find_control`.
 
 
 def discretise(
     problem: ControlProblem, arguments: SolverArguments, without: str | None = None
 ) -> Discretisation:
-    """The default system with the solver that was asked for, or else any but `without`."""
+    """Set up the requested solver, or else the quickest one other than the preset `without`."""
     degree, time_degree = _degrees(arguments.elements)
     solvers = [kind(problem, arguments, degree) for kind in SOLVERS if without not in kind.presets]
     preset, available = arguments.parameters.preset, solvers[0].available
@@ -39,7 +39,7 @@ def discretise(
             raise _too_large(min(offers, key=lambda offer: offer.memory), size, bound, available)
         return min(fitting, key=lambda offer: offer.seconds)
 
-    # What cannot fit even with the fewest layers is refused before any other work.
+    # Refuse a system that cannot fit even with the fewest layers, before any costly work.
     size = system_size(problem, degree, fewest_layers(arguments.layers), time_degree)
     quickest([solver.least_offer(size) for solver in solvers], size, "at least")
     exponent = arguments.weights.exponent(problem, degree)

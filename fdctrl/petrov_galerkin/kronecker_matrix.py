@@ -1,4 +1,4 @@
-"""A space-time matrix as a sum of products of matrices in space and matrices in time."""
+"""The space-time matrix as a sum of Kronecker products of spatial and temporal matrices."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,14 +22,14 @@ from fdctrl.support.parallel import largest
 
 @dataclass(frozen=True, eq=False)
 class KroneckerMatrix:
-    """Acts on arrays whose rows are the unknowns of `states`, and whose columns are times.
+    """The system matrix. It acts on arrays indexed by [unknown of `states`, time basis function].
 
     Its terms are zero on the boundary, and leave the pressure unpinned.
 
     Attributes:
-        mass, stiffness: M, and the mean over time of the operator with no weights.
-        constraint: a flow's symmetric term in ∇·, with no weights in space.
-        free_pressures: by [pressure, time], what a constant becomes when scaled.
+        mass, stiffness: the spatial mass matrix, and the time average of the unweighted operator.
+        constraint: a flow's symmetric divergence term, without the weights' spatial gradient.
+        free_pressures: the scaled constant pressure, indexed by [pressure unknown, time].
     """
 
     states: StateSpace
@@ -40,7 +40,7 @@ class KroneckerMatrix:
     free_pressures: np.ndarray
 
     def coarsened(self, states: StateSpace, prolongation: PETSc.Mat) -> Self:
-        """Galerkin's matrix on a smaller space. So the data need never be seen on its mesh."""
+        """Return the Galerkin coarse matrix PᵀAP, which needs no data on the coarse mesh."""
 
         @cache  # Terms share their matrices.
         def restricted(handle: int) -> PETSc.Mat:
@@ -62,28 +62,23 @@ class KroneckerMatrix:
 
 
 def kronecker_matrix(terms: SystemTerms, frozen: np.ndarray | None = None) -> KroneckerMatrix:
-    """The discontinuous times come first, for û and σ̂, and then those of p̂ and q̂.
+    """Assemble the matrix. The time basis of û and σ̂ comes first, and then that of p̂ and q̂.
 
-    A nonlinear term is frozen at the scaled state with the values `frozen`.
+    A nonlinear term is frozen at the scaled state whose nodal values are `frozen`.
     """
     samples = terms.operator(frozen)
     couplings = [(terms.coupling(each), each.space.transpose(PETSc.Mat())) for each in samples]
     products = kronecker_terms(terms, couplings)
     constraints = _constraint_terms(terms) if terms.states.has_pressure else []
-    return KroneckerMatrix(
-        terms.states,
-        KroneckerSum(products + constraints),
-        terms.mass,
-        terms.stiffness,
-        constraints[0] if constraints else None,
-        _free_pressures(terms),
-    )
+    kronecker, free = KroneckerSum(products + constraints), _free_pressures(terms)
+    constraint = constraints[0] if constraints else None
+    return KroneckerMatrix(terms.states, kronecker, terms.mass, terms.stiffness, constraint, free)
 
 
 def kronecker_terms(
     terms: SystemTerms, operator: Iterable[tuple[LayerTerm, PETSc.Mat]]
 ) -> list[Term]:
-    """All but a flow's constraint, given the operator's terms and their transposes in space."""
+    """Return all terms but a flow's constraint. `operator` yields (term, spatial transpose)."""
     rule = terms.rule
     u, p = rule.state, rule.adjoint
     (state_cost, *on_boundary), (at_stop, *in_region) = terms.state_costs, terms.adjoint_costs
@@ -100,7 +95,7 @@ def kronecker_terms(
 
 
 def _placed(rule: TimeRule, blocks: np.ndarray, test: TimeBasis, trial: TimeBasis) -> csr_array:
-    """A matrix in time between two bases, in the rows and columns of both together."""
+    """Assemble per-layer `blocks` into a matrix over the combined time bases of û and p̂."""
     layers, rows, columns = entries = np.nonzero(blocks)
     rows = rows + test.stride * layers + rule.state.size * (test is rule.adjoint)
     columns = columns + trial.stride * layers + rule.state.size * (trial is rule.adjoint)
@@ -108,7 +103,7 @@ def _placed(rule: TimeRule, blocks: np.ndarray, test: TimeBasis, trial: TimeBasi
 
 
 def _constraint_terms(terms: SystemTerms) -> list[Term]:
-    """−∬ τ^{3/2} [σ̂ ∇·û + q̂ ∇·p̂] and its transpose, in the scaled fields."""
+    """Return the terms of −∬ τ^{3/2} [σ̂ ∇·û + q̂ ∇·p̂] and its transpose, in the scaled fields."""
     states, rule = terms.states, terms.rule
     y = ufl.Coefficient(states.V)
     divergence = expand_derivatives(states.model.constraint(y))
@@ -132,7 +127,7 @@ def _constraint_terms(terms: SystemTerms) -> list[Term]:
 
 
 def _free_pressures(terms: SystemTerms) -> np.ndarray:
-    """1/ρ for σ̂ and ρ for q̂, each divided by its peak at that time."""
+    """Return the scaled constant pressures, 1/ρ for σ̂ and ρ for q̂, with peak 1 at each time."""
     states, domain, rule = terms.states, terms.domain, terms.rule
     chi = nodal_values(states.Q, domain.base_chi) if states.has_pressure else np.empty(0)
     exponents = [

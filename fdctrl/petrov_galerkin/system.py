@@ -38,7 +38,7 @@ class PetrovGalerkin:
     A control on a part Γ of the boundary is the trace of u. Then û is free on Γ, and the term
     over ω gives way to −∬_Γ τ³ û û' in the first equation.
 
-    These formulas take the units of the cost as 1. `Units` says where other ones enter.
+    These formulas take the cost's units of time and length as 1. See `Units` for the general case.
     """
 
     def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
@@ -59,13 +59,13 @@ class PetrovGalerkin:
         self.has_kinks = problem.model.operator.has_kinks
         if self.has_kinks:
             self._anchor = fd.Function(space[0].collapse())
-        # The entries in space that are held at zero: of û, of p̂, and of a flow's σ̂ and q̂.
+        # Masks of the spatial entries fixed at zero, for û, p̂, and a flow's σ̂ and q̂.
         self._held = [
             self._on_boundary & ~states.on_control[~states.is_pressure],
             self._on_boundary,
         ]
         if states.has_pressure:
-            # A constant pressure may be free at each time node. Scaled, it peaks at these nodes.
+            # A pressure that is free up to a constant is pinned where the scaled constant peaks.
             free = states.pressure_is_free and not states.control_has_flux, states.pressure_is_free
             for sign, is_free in zip((-1, +1), free, strict=True):
                 self._held.append(peak_node(states.Q, sign * domain.base_chi) & is_free)
@@ -75,7 +75,7 @@ class PetrovGalerkin:
         space, model, conditions = self.unknown.function_space(), self._problem.model, []
         plain = model.enclosed and not self._states.is_driven and has_boundary(self._domain.base)
         for i, held in enumerate(self._held):
-            if i < 2 and plain:  # These can be coarsened.
+            if i < 2 and plain:  # Firedrake can transfer these conditions to coarser meshes.
                 conditions.append(fd.DirichletBC(space[i], 0, "on_boundary"))
             else:
                 conditions += self._domain.hold(space[i], self._states.space[i // 2], held)
@@ -83,16 +83,15 @@ class PetrovGalerkin:
 
     @cached_property
     def layout(self) -> Layout:
-        """Where `unknown` keeps the entries of the Kronecker matrix, and which `bcs` hold."""
+        """The map from the Kronecker matrix's entries to `unknown`, with those that `bcs` fix."""
         states, space = self._states, self.unknown.function_space()
         order, fixed, start = [], [], 0
         for i, held in enumerate(self._held):
             order.append(start + self._domain.entries(space[i], states.space[i // 2]))
             fixed.append(np.broadcast_to(held[:, np.newaxis], order[i].shape))
             start += order[i].size
-        return Layout(
-            *(np.block([b[i : i + 2] for i in range(0, len(b), 2)]) for b in (order, fixed))
-        )
+        blocks = (np.block([b[i : i + 2] for i in range(0, len(b), 2)]) for b in (order, fixed))
+        return Layout(*blocks)
 
     def kronecker_matrix(self) -> KroneckerMatrix:
         if self._problem.model.linear:
@@ -116,12 +115,11 @@ class PetrovGalerkin:
         return self._form(trials, frozen(p, u_test, state) + frozen(p_test, u, state))
 
     def residual(self, exact: bool) -> ufl.Form:
-        """The nonlinear left side. Its adjoint equation is that of `form`, unless `exact`."""
+        """Return the nonlinear left side. Unless `exact`, the adjoint equation is as in `form`."""
         fields, couplings = fd.split(self.unknown), self._couplings
         (u, p, *_), (u_test, p_test, *_) = fields, self._tests
-        adjoint = (couplings.tangent if exact else couplings.frozen)(
-            p, u_test, self._adjoints_state
-        )
+        linearised = couplings.tangent if exact else couplings.frozen
+        adjoint = linearised(p, u_test, self._adjoints_state)
         return self._form(fields, adjoint + couplings.nonlinear(p_test, u))
 
     def jacobian(self) -> ufl.Form:
@@ -140,13 +138,13 @@ class PetrovGalerkin:
         return (1 - self._anchored) * state + self._anchored * self._anchor
 
     def anchor(self, anchored: bool) -> None:
-        """Keep the adjoint equation linearised about the present state, or let it follow again."""
+        """Fix the adjoint equation's linearisation at the current state, or release it."""
         if self._anchor is not None:
             self._anchor.dat.data_wo[:] = self.unknown.subfunctions[0].dat.data_ro
             self._anchored.assign(float(anchored))
 
     def _form(self, fields: Sequence[Expr], couplings: Expr) -> ufl.Form:
-        """The whole form, given the integrand of its two terms in B."""
+        """Return the whole form, given the integrand `couplings` of its two B terms."""
         u, p, *pressures = fields
         u_test, p_test, *pressure_tests = self._tests
         if pressures:
@@ -164,7 +162,7 @@ class PetrovGalerkin:
         return form
 
     def _adjoint_cost(self, p: Expr, q: Expr) -> ufl.Form:
-        """∫ p̂(T*) q̂(T*), which penalises the state left at the stop, and ∬_ω p̂ q̂ for a load."""
+        """The terminal penalty ∫ p̂(T*) q̂(T*), and ∬_ω p̂ q̂ if the control is a source term."""
         domain = self._domain
         at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
         return at_stop if domain.actuation.is_dirichlet else self._control_cost(p, q) + at_stop
@@ -174,7 +172,7 @@ class PetrovGalerkin:
         return domain.region * inner(domain.actuation.acting(v), w) * domain.d_control
 
     def set_initial(self, deviation: Expr) -> None:
-        """∫ ρ0(0) u0 p̂'(0)"""
+        """Assemble the right-hand side ∫ ρ0(0) u0 p̂'(0) into `load`, for u0 = `deviation`."""
         load = self._domain.initial_load(deviation, self._base_space, scaled=True)
         load.dat.data.ravel()[self._on_boundary] = 0.0
         self._domain.place_at_start(load, into=self.load.subfunctions[1])
@@ -184,7 +182,7 @@ class PetrovGalerkin:
         return math.sqrt(fd.assemble(inner(u, u) * self._domain.dQ))
 
     def fields(self) -> Fields:
-        """The fields, with J = ½ (∬ û² + ∬_ω p̂² + ∫ p̂(T*)²) and its dual value ½ ∫ u0 p(0)."""
+        """Return û, p̂, J = ½ (∬ û² + ∬_ω p̂² + ∫ p̂(T*)²) and its dual value ½ ∫ u0 p(0)."""
         u, p = map(_copy, self.unknown.subfunctions[:2], ("scaled state", "scaled adjoint"))
         cost = fd.assemble(self._state_cost(u, u) + self._adjoint_cost(p, p)) / 2
         with self.load.dat.vec_ro as load, self.unknown.dat.vec_ro as unknown:
@@ -194,7 +192,7 @@ class PetrovGalerkin:
 
 
 def _copy(part: fd.Function, name: str | None = None) -> fd.Function:
-    """A part of a mixed function, in a space of its own."""
+    """Copy one component of a mixed function into a standalone function space."""
     values = part.dat.data_ro_with_halos.copy()
     return fd.Function(part.function_space().collapse(), val=values, name=name)
 
@@ -202,7 +200,7 @@ def _copy(part: fd.Function, name: str | None = None) -> fd.Function:
 class Couplings:
     """The integrand of B(p̂, û) = ∬ −u p_t + a(u, p), where u = û/ρ and p = ρ0 p̂.
 
-    Given the present scaled `state`, each version of a is linear in u. So the exponentials cancel:
+    For a fixed scaled `state`, each version of a is linear in u. So the exponentials cancel:
 
         τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ].
     """
@@ -212,16 +210,16 @@ class Couplings:
         self._operator, self._target = problem.model.operator, problem.target_field
 
     def frozen(self, p: Expr, u: Expr, state: Expr) -> Expr:
-        """With the fixed point's linearisation."""
+        """Return the integrand with the operator linearised as in the fixed-point iteration."""
         return self._lifted(p, u, state, lambda y, w, z, _: self._problem.frozen_operator(y, w, z))
 
     def tangent(self, p: Expr, u: Expr, state: Expr) -> Expr:
-        """With the derivative of a at the state."""
+        """Return the integrand with the operator's derivative at `state`."""
         tangent = self._operator.tangent
         return self._lifted(p, u, state, lambda y, w, z, _: tangent(y, w, self._target + z))
 
     def nonlinear(self, p: Expr, state: Expr) -> Expr:
-        """With a(ȳ + u, p) − a(ȳ, p) itself."""
+        """Return the integrand with the exact difference a(ȳ + u, p) − a(ȳ, p)."""
         difference, target = self._operator.difference, self._target
         return self._lifted(p, state, state, lambda y, w, z, rho: difference(y, w, target, z, rho))
 
@@ -236,7 +234,7 @@ class Couplings:
     def _lifted(
         self, p: Expr, u: Expr, state: Expr, a: Callable[[Expr, Expr, Expr, Expr], Expr]
     ) -> Expr:
-        """`a` is on the user's mesh, and takes û, p̂, the unscaled state and ρ."""
+        """Return the integrand on the extruded mesh, for a spatial a(û, p̂, unscaled state, ρ)."""
         domain = self._domain
         y, w, z, rho = self._symbol(), self._symbol(), self._symbol(), symbol(domain.base, ())
         fields = self._scaled(y, u, -1) | self._scaled(w, p, +1) | {self._problem.time: domain.t}
@@ -248,7 +246,7 @@ class Couplings:
         return symbol(self._domain.base, self._problem.model.shape)
 
     def _scaled(self, stand_in: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
-        """What replaces `stand_in`, where it is ρ^power times `field`."""
+        """Return the UFL substitutions for `stand_in` = ρ^power `field` and its gradient."""
         domain = self._domain
         slope = None if domain.grad_chi is None else power * domain.grad_chi / domain.tau
         return scaled(stand_in, field, domain.grad(field), slope)

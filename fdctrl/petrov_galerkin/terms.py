@@ -1,4 +1,4 @@
-"""The default formulation's terms, each a matrix in space times a matrix in time.
+"""The default formulation's terms, each the Kronecker product of a spatial and a temporal matrix.
 
 They equal what Firedrake assembles on the extruded mesh. But they are made from a few matrices on
 the user's mesh, which compile and assemble far sooner.
@@ -27,12 +27,12 @@ _TIMES_IN_A_MEAN = 8
 
 
 class TimeRule:
-    """The rule of the extruded mesh's measure, with the default formulation's bases in time.
+    """The extruded mesh's quadrature rule in time, with the default formulation's time bases.
 
     Attributes:
-        times, tau, weights: t, T − t and the quadrature weight, by [layer, point].
+        times, tau, weights: t, T − t and the quadrature weight, indexed by [layer, point].
         state, adjoint: the bases of û and of p̂.
-        size: their functions together, of which those of û come first.
+        size: the total number of functions in both bases. The basis of û is numbered first.
     """
 
     def __init__(self, domain: WeightedCylinder) -> None:
@@ -46,13 +46,13 @@ class TimeRule:
 
     @property
     def state_lengths(self) -> np.ndarray:
-        """The integral of the square of each function of `state`. They are orthogonal."""
+        """The diagonal of the time mass matrix of `state`, whose functions are orthogonal."""
         return np.diagonal(self.integral(self.state, self.state, 1.0), axis1=1, axis2=2).ravel()
 
     def integral(
         self, test: TimeBasis, trial: TimeBasis, factor: np.ndarray | float, derivative: int = 0
     ) -> np.ndarray:
-        """∫ factor test trial, by [layer, function of test, function of trial].
+        """Return ∫ factor·test·trial dt, indexed by [layer, test function, trial function].
 
         `derivative` is the number of times that the test functions are differentiated.
         """
@@ -64,14 +64,14 @@ class TimeRule:
 
 class LayerTerm(NamedTuple):
     space: PETSc.Mat
-    time: np.ndarray  # By [layer, test function, trial function].
+    time: np.ndarray  # Indexed by [layer, test function, trial function].
 
 
 class Sample(NamedTuple):
-    """A part of an operator that changes in time."""
+    """One term of a time-dependent operator: a spatial matrix times a scalar function of time."""
 
     space: PETSc.Mat
-    factor: np.ndarray  # By [layer, quadrature point].
+    factor: np.ndarray  # Indexed by [layer, quadrature point].
 
 
 class SystemTerms:
@@ -81,7 +81,7 @@ class SystemTerms:
     constraint is left to the solver.
 
     Attributes:
-        problem: a copy whose time the terms assign to.
+        problem: a copy of the problem, whose time is a parameter that this class sets.
         scaled_state: û at the time that was last set.
         deviation: u = û/ρ at that time.
     """
@@ -101,7 +101,7 @@ class SystemTerms:
 
     @cached_property
     def state_costs(self) -> list[LayerTerm]:
-        """C_u: ∬ û û', and ∬_Γ τ³ û û' if the control is Dirichlet data."""
+        """The terms of C_u: ∬ û û', and ∬_Γ τ³ û û' if the control is Dirichlet data."""
         rule, factor = self.rule, self.domain.units.boundary_factor * self.rule.tau**3
         terms = [LayerTerm(self.mass, rule.integral(rule.state, rule.state, 1.0))]
         is_dirichlet = self.problem.actuation.is_dirichlet
@@ -109,7 +109,7 @@ class SystemTerms:
 
     @cached_property
     def adjoint_costs(self) -> list[LayerTerm]:
-        """C_p: ∫ p̂(T*) p̂'(T*), and ∬_ω p̂ p̂' if the control is a load."""
+        """The terms of C_p: ∫ p̂(T*) p̂'(T*), and ∬_ω p̂ p̂' if the control is a source term."""
         rule, is_dirichlet = self.rule, self.problem.actuation.is_dirichlet
         at_stop = rule.integral(rule.adjoint, rule.adjoint, 0.0)
         at_stop[-1, -1, -1] = self.domain.units.time
@@ -117,7 +117,7 @@ class SystemTerms:
         return terms if is_dirichlet else terms + self._control_costs(rule.adjoint, 1.0)
 
     def _control_costs(self, basis: TimeBasis, factor: np.ndarray | float) -> list[LayerTerm]:
-        """The control's inner product, as one term for each run of layers with the same ω."""
+        """Return the control's inner product: one term per sequence of layers with the same ω."""
         states, actuation, terms = self.states, self.problem.actuation, []
         product = ufl.inner(actuation.acting(self.trial), states.test)
         for run, cells in enumerate(self.domain.cells_by_run):
@@ -129,28 +129,28 @@ class SystemTerms:
 
     @cached_property
     def time_derivative(self) -> LayerTerm:
-        """In B: −∬ τ^{3/2} û (p̂_t − 3p̂/(2τ)), and −∬ τ^{3/2} χ û p̂/τ² if χ is uniform."""
+        """The part −∬ τ^{3/2} û (p̂_t − 3p̂/(2τ)) of B, with −∬ τ^{3/2} χ û p̂/τ² for uniform χ."""
         rule, ratio = self.rule, self.weight_ratio
         chi = float(self.domain.base_chi) if self.domain.uniform else 0.0
         time = rule.integral(rule.adjoint, rule.state, ratio * (1.5 - chi / rule.tau) / rule.tau)
         return LayerTerm(self.mass, time - rule.integral(rule.adjoint, rule.state, ratio, 1))
 
     def coupling(self, sample: Sample) -> LayerTerm:
-        """In B: ∬ τ^{3/2} factor p̂·(space û)"""
+        """Return the sample's term in B, which is ∬ τ^{3/2} factor p̂·(space û)."""
         rule, factor = self.rule, sample.factor * self.weight_ratio
         return LayerTerm(sample.space, rule.integral(rule.adjoint, rule.state, factor))
 
     def operator(self, frozen: np.ndarray | None = None) -> Iterator[Sample]:
-        """The rest of B: a(û/ρ, ρ p̂), and −χ û p̂/τ² unless χ is uniform.
+        """Yield the remaining terms of B: a(û/ρ, ρ p̂), and −χ û p̂/τ² unless χ is uniform.
 
-        A nonlinear term is frozen at the scaled state with the values `frozen`, or else at zero.
+        A nonlinear term is frozen at the scaled state with nodal values `frozen`, by default zero.
         """
         if frozen is not None or self.changes_in_time:
             for point in self.each_point(frozen):
                 yield Sample(self._operator_now(), self.indicator_of(point))
         elif self.domain.uniform:
             yield Sample(self.stiffness, np.ones_like(self.rule.tau))
-        else:  # It is a quadratic in 1/τ, so three values give it exactly.
+        else:  # The operator is quadratic in 1/τ, so interpolation at three values is exact.
             nodes, inverse_tau = np.linspace(0, 1 / self.rule.tau.min(), 3), 1 / self.rule.tau
             for node in nodes:
                 self._set(0.0, node)
@@ -159,7 +159,7 @@ class SystemTerms:
 
     @cached_property
     def stiffness(self) -> PETSc.Mat:
-        """The mean over time of the operator, linearised about the target and with no weights."""
+        """The time average of the unweighted operator, linearised about the target."""
         count = _TIMES_IN_A_MEAN if self.changes_in_time else 1
         mean = None
         for time in (np.arange(count) + 0.5) / count * self.domain.times[-1]:
@@ -173,7 +173,7 @@ class SystemTerms:
         return mean
 
     def each_point(self, state: np.ndarray | None) -> Iterator[tuple[int, int]]:
-        """Set the data and the scaled state to each [layer, quadrature point], and yield that."""
+        """Yield each (layer, quadrature point), after setting the data and û to that time."""
         rule = self.rule
         table = rule.state.table(rule.fractions)
         for layer, n in np.ndindex(rule.times.shape):
@@ -182,11 +182,11 @@ class SystemTerms:
             yield layer, n
 
     def indicator_of(self, point: tuple[int, int]) -> np.ndarray:
-        """The factor that is 1 at one [layer, quadrature point], and 0 at the others."""
+        """Return the time factor that is 1 at one (layer, quadrature point) and 0 elsewhere."""
         return 1.0 * (self.rule.times == self.rule.times[point])
 
     def weighted(self, a: Callable[[Expr, Expr], Expr], u: Expr, p: Expr) -> Expr:
-        """The integrand a(u/ρ, ρ p), for an `a` that is linear in each: ρ leaves only its slope."""
+        """Return the integrand a(u/ρ, ρ p) of a bilinear `a`, in which ρ cancels but for ∇χ/τ."""
         y, w = ufl.Coefficient(self.states.V), ufl.Coefficient(self.states.V)
         fields = self.scaled(y, u, -1) | self.scaled(w, p, +1)
         return ufl.replace(expand_derivatives(a(y, w)), fields)
@@ -199,7 +199,7 @@ class SystemTerms:
         return integrand - self.domain.base_chi * self.inverse_tau**2 * ufl.inner(u, p)
 
     def scaled(self, symbol: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
-        """What replaces `symbol` and its gradient, where it is ρ^power times `field`."""
+        """Return the UFL substitutions for `symbol` = ρ^power `field` and its gradient."""
         chi = self.domain.base_chi
         slope = None if self.domain.uniform else power * self.inverse_tau * ufl.grad(chi)
         return scaled(symbol, field, ufl.grad(field), slope)
@@ -208,7 +208,7 @@ class SystemTerms:
         return self.restricted(fd.assemble(form, mat_type="aij").petscmat)
 
     def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """A copy that is zero in the rows and columns of the Dirichlet walls."""
+        """Return a copy of `matrix` with zero rows and columns on the Dirichlet walls."""
         matrix = matrix.copy()
         matrix.diagonalScale(self.states.inside, self.states.inside)
         return matrix
@@ -220,7 +220,7 @@ class SystemTerms:
 
     @cached_property
     def changes_in_time(self) -> bool:
-        """Whether the operator, linearised about the target, does."""
+        """Whether the operator, linearised about the target, depends on time."""
         return depends_on(self._integrand, self._clock)
 
     @cached_property

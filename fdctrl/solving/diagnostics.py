@@ -1,4 +1,4 @@
-"""Signs, in a solved system, that its control should not be trusted."""
+"""Checks on a solved system that detect an inaccurate or unresolved control."""
 
 import math
 
@@ -17,12 +17,12 @@ ILL_CONDITIONED = (
     "lengthen final_time, widen the region, refine the mesh or pass an earlier stop"
 )
 _LARGEST_DUALITY_GAP = 1e-3
-# Resolved controls measure up to about 0.6, and those of too slow a diffusion 1.7 or more.
+# The roughness is up to about 0.6 if resolved, and 1.7 or more if diffusion is too slow.
 _LARGEST_ROUGHNESS = 1.25
 
 
 def check_duality(fields: Fields) -> None:
-    """The cost equals its dual value only if the linear system was really solved."""
+    """Raise unless the cost equals its dual value, as it does after an accurate linear solve."""
     if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < math.inf:
         raise fd.ConvergenceError(
             f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its "

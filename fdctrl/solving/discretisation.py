@@ -1,4 +1,4 @@
-"""What `ControlSolver` asks of a solver: an estimate of its cost, and then the solve."""
+"""The interface between `ControlSolver` and a solver: a resource estimate, and then the solve."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -23,7 +23,7 @@ DEFAULT_FORMULATION = "petrov-galerkin"
 
 
 class ElementArguments(NamedTuple):
-    """`ControlSolver`'s arguments: each is that of p, or a mapping from the names of fields."""
+    """The user's choice of elements. Each value applies to p, or is a mapping from field names."""
 
     element: str | Mapping[str, str] | None
     degree: int | Mapping[str, int]
@@ -32,7 +32,7 @@ class ElementArguments(NamedTuple):
 
 
 class SolverArguments(NamedTuple):
-    """The arguments of `ControlSolver`, once they have been read."""
+    """The parsed arguments of `ControlSolver`."""
 
     layers: Layers
     stop: float | None
@@ -58,7 +58,7 @@ class Discretisation(ABC):
 
     Attributes:
         preset: the solver's name in `solver_parameters`, or None for the user's own options.
-        solver: Firedrake's or PETSc's object, for the user to inspect.
+        solver: the Firedrake or PETSc solver, for the user to inspect.
     """
 
     domain: WeightedCylinder
@@ -68,27 +68,23 @@ class Discretisation(ABC):
 
     @abstractmethod
     def solve(self, deviation: Expr) -> Outcome:
-        """For this y0 − ȳ(0)."""
+        """Return the solution for the initial deviation y0 − ȳ(0)."""
 
 
 class Offer(NamedTuple):
-    """What a solve would take, and how to set it up."""
+    """A solver's estimated memory and run time, with a function that sets the solver up."""
 
     name: str
     memory: float  # In bytes, over all ranks.
     seconds: float
-    remedies: list[str]  # What the user could change, if that memory is too much.
+    remedies: list[str]  # Advice for the user if the solve does not fit in memory.
     discretise: Callable[[WeightedCylinder], Discretisation]
 
 
 class Solver(ABC):
-    """A solver, before any work is done.
+    """A solver that is not yet set up, and estimates the resources that it would need."""
 
-    Attributes:
-        presets: the names by which `solver_parameters` asks for it.
-    """
-
-    presets: ClassVar[tuple[str, ...]]
+    presets: ClassVar[tuple[str, ...]]  # The names that select it in `solver_parameters`.
 
     def __init__(self, problem: ControlProblem, arguments: SolverArguments, degree: int) -> None:
         self.problem, self.arguments, self.degree = problem, arguments, degree
@@ -96,13 +92,13 @@ class Solver(ABC):
 
     @property
     def suits(self) -> bool:
-        """Whether it may be chosen when `solver_parameters` names no solver."""
+        """Whether this solver may be chosen when `solver_parameters` names none."""
         return True
 
     @abstractmethod
     def least_offer(self, size: SystemSize) -> Offer:
-        """A lower bound on the memory for a system of this size, which takes no work to find."""
+        """Return a cheap offer whose memory is a lower bound for a system of this size."""
 
     @abstractmethod
     def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:
-        """The offer for these weights and time nodes."""
+        """Return the offer for the given weights and time nodes."""

@@ -1,4 +1,4 @@
-"""The linear solve of a space-time system, and what is tried when it fails."""
+"""Progress reports and retries for the linear solve of a space-time system."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,7 +16,7 @@ _WORKSPACE, _MOST_EXTRA_WORKSPACE = "mat_mumps_icntl_14", 5000  # In percent.
 
 
 def report_residual(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
-    if iteration > 1:  # Fewer are over at once, and would hide the nonlinear iteration's news.
+    if iteration > 1:  # Reports of shorter solves would hide those of the nonlinear iteration.
         progress.report(f"linear iteration {iteration}, residual {residual:.1e}")
 
 
@@ -42,13 +42,13 @@ class RetriedSolve(ABC):
 
     @abstractmethod
     def rebuild(self) -> None:
-        """Make the next attempt use the present `parameters`, and new factors."""
+        """Make the next attempt use the current `parameters` and a new factorisation."""
 
     def refactorise(self) -> None:
         self.rebuild()
 
     def fall_back(self) -> bool:
-        """Change to a more robust method, and say whether there is one."""
+        """Switch to a more robust method. Return False if there is none."""
         return False
 
     def retried(self, attempt: Callable[[], bool]) -> None:

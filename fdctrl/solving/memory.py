@@ -1,4 +1,4 @@
-"""What a solve will need, and what the machines have, in bytes over all ranks."""
+"""System sizes, memory estimates and available memory. Memory is in bytes over all ranks."""
 
 import math
 import os
@@ -18,14 +18,14 @@ _CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.l
 
 
 class SystemSize(NamedTuple):
-    """Of a space-time system."""
+    """The dimensions of a space-time system, from which its memory and run time are estimated."""
 
     dimension: int
-    components: int  # Of the state.
-    in_space: int  # The unknowns at one time.
+    components: int  # The number of components of the state.
+    in_space: int  # The number of unknowns at one time.
     layers: int
     time_degree: int
-    steady: bool  # If not, the operator has a matrix in space for each quadrature point in time.
+    steady: bool  # If False, the operator has one spatial matrix per time quadrature point.
 
     @property
     def unknowns(self) -> int:
@@ -39,27 +39,26 @@ def system_size(
     time_degree: int,
     mesh: fd.MeshGeometry | None = None,
 ) -> SystemSize:
-    """That of the default formulation, on the problem's mesh or on another."""
+    """Return the size of the default system on `mesh`, which defaults to the problem's mesh."""
     mesh, model = problem.mesh if mesh is None else mesh, problem.model
     states = fd.FunctionSpace(mesh, model.element(mesh, degree))
     in_space = states.dim()
     if model.has_pressure:
         in_space += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
     steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
-    return SystemSize(
-        mesh.topological_dimension, states.block_size, in_space, layers, time_degree, steady
-    )
+    dimension = mesh.topological_dimension
+    return SystemSize(dimension, states.block_size, in_space, layers, time_degree, steady)
 
 
 def spatial_factor_memory(size: SystemSize) -> float:
-    """That of the factors of one matrix in space."""
+    """Estimate the memory of the sparse factorisation of one spatial matrix."""
     nodes = size.in_space / size.components
     per_node = {1: 10.0, 2: 3.5 * math.log2(nodes + 1), 3: 9 * nodes ** (1 / 3)}[size.dimension]
     return _BYTES_PER_SPATIAL_FACTOR_ENTRY * per_node * nodes * size.components**2
 
 
 def available_memory(comm: MPI.Comm) -> float:
-    """Work is shared equally, so the rank with the least decides."""
+    """Return the least memory of any rank times the number of ranks, as all get equal work."""
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     for path in map(Path, _CONTAINER_LIMITS):
         if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():

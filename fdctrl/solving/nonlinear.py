@@ -1,4 +1,4 @@
-"""The nonlinear iteration of every solver: when it ends, and continuation in the initial state."""
+"""Stopping rules, and continuation in the initial state, for every nonlinear solver."""
 
 import math
 from collections.abc import Callable
@@ -9,17 +9,17 @@ import firedrake as fd
 from fdctrl.support import progress
 from fdctrl.support.continuation import continuation
 
-# A change must beat the best by this factor to count: in a cycle they differ only by round-off.
+# Progress must beat the best change by this factor, since a cycle repeats it up to round-off.
 _PROGRESS = 1.001
-# A stage on the way to the whole data is needed only as a guess for the next.
+# An intermediate continuation stage only provides the next initial guess, so it can be rough.
 STAGE_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True)
 class Method:
-    exact_jacobian: bool  # Or else the matrix with its nonlinear term frozen.
-    patience: int  # How many iterations may pass with no smaller change than before.
-    smallest_stride: float  # Of the continuation, as a fraction of the data.
+    exact_jacobian: bool  # If False, the matrix has its nonlinear term frozen at the last iterate.
+    patience: int  # The number of iterations allowed without a new smallest change.
+    smallest_stride: float  # The smallest continuation step, as a fraction of y0 − ȳ(0).
 
 
 DEFAULT_METHOD = "newton"
@@ -27,23 +27,21 @@ METHODS = {
     DEFAULT_METHOD: Method(exact_jacobian=True, patience=2, smallest_stride=1 / 32),
     "fixed-point": Method(exact_jacobian=False, patience=10, smallest_stride=1),
 }
-LIMITS = {
-    "snes_stol": 1e-7,  # Read as the relative change of y − ȳ in L².
-    "snes_max_it": 100,
-}
+# fdctrl reads `snes_stol` as a tolerance on the relative change of y − ȳ in L².
+LIMITS = {"snes_stol": 1e-7, "snes_max_it": 100}
 
 
 class Iteration:
-    """The relative changes of y − ȳ in one nonlinear iteration, and whether it should go on.
+    """Records the relative changes of y − ȳ in a nonlinear solve, and detects failure.
 
     For a nonsmooth operator the iteration can cycle, as the derivative in the adjoint equation
-    jumps. A solver may then *anchor* that equation at the present state.
+    jumps. A solver may then *anchor* that equation: keep it linearised about the current state.
     """
 
     def __init__(self, method: Method, limit: int, has_kinks: bool) -> None:
         self.changes: list[float] = []
         self._patience, self._limit, self._may_anchor = method.patience, limit, has_kinks
-        self._first = 0  # Progress is judged from this change on.
+        self._first = 0  # The index in `changes` from which progress is judged.
 
     def record(self, change: float) -> float:
         self.changes.append(math.inf if math.isnan(change) else change)
@@ -56,14 +54,14 @@ class Iteration:
 
     @property
     def has_failed(self) -> bool:
-        """Whether it has reached its limit, overflowed, or stopped making progress."""
+        """Whether the iteration has reached its limit, overflowed, or stopped making progress."""
         recent = self.changes[self._first :]
         best = next(n for n, change in enumerate(recent) if change <= _PROGRESS * min(recent))
         stalled = len(recent) - 1 - best >= self._patience
         return stalled or recent[-1] == math.inf or len(self.changes) >= self._limit
 
     def restart_anchored(self) -> bool:
-        """After a failure, whether to anchor and go on. That is tried once, near a solution."""
+        """Return whether to retry a failure with an anchor: once at most, and near a solution."""
         near = 0 < len(self.changes) < self._limit and self.changes[-1] < STAGE_TOLERANCE
         if not (self._may_anchor and near):
             return False
@@ -78,7 +76,7 @@ def solve_nonlinear(
     """Solve for a growing fraction of y0 − ȳ(0), and return all the relative changes.
 
     `stage(iteration, fraction, reached)` iterates from the solution for the fraction `reached`,
-    and says whether it converged.
+    and returns whether it converged for `fraction`.
     """
     stages: list[tuple[float, list[float]]] = []
 

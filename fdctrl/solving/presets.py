@@ -1,4 +1,4 @@
-"""The argument `solver_parameters`, and PETSc's options for a direct solve."""
+"""Parsing of `solver_parameters`, and the PETSc options for a direct solve."""
 
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from petsctools import flatten_parameters
 
 # A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
-# is only ever a preconditioner. Strong convection needs the largest.
+# is only ever a preconditioner. Strong convection needs the largest threshold.
 FAST_PIVOTING, CAREFUL_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-4, 1e-2
 FACTORISATION: dict[str, Any] = {
     "pc_type": "cholesky",
@@ -15,17 +15,12 @@ FACTORISATION: dict[str, Any] = {
     "mat_mumps_icntl_12": 1,  # A search for 2 × 2 pivots would take longer than all the rest.
     "mat_mumps_icntl_14": 50,  # Extra workspace, in percent.
 }
-DIRECT = {
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-12,
-    "ksp_atol": 0.0,
-    "ksp_max_it": 30,
-    **FACTORISATION,
-}
+_FGMRES = {"ksp_type": "fgmres", "ksp_rtol": 1e-12, "ksp_atol": 0.0, "ksp_max_it": 30}
+DIRECT = _FGMRES | FACTORISATION
 
 
 class SolverParameters(NamedTuple):
-    """What `solver_parameters` asks for."""
+    """`solver_parameters`, split into the name of a preset and flattened PETSc options."""
 
     preset: str | None
     options: dict[str, Any]

@@ -1,4 +1,4 @@
-"""The direct and the multigrid solver, and how many levels the latter takes."""
+"""The direct and multigrid solvers' interface to `ControlSolver`, and the choice of levels."""
 
 from functools import cached_property, partial
 
@@ -77,7 +77,7 @@ class FullSolver(Solver):
         return Offer(levels.name, memory, levels.seconds, self._remedies(levels), build)
 
     def _remedies(self, levels: Levels) -> list[str]:
-        """What would let multigrid solve a system whose factors do not fit in memory."""
+        """Return advice on using multigrid for a system whose factors do not fit in memory."""
         if self.problem.actuation.is_dirichlet or levels.factor_memory <= levels.memory / 2:
             return []
         if levels.parameters.preset == "direct":
@@ -107,7 +107,7 @@ class FullDiscretisation(Discretisation):
         try:
             history = self._solve.solve()
         finally:
-            self._note_the_solver()  # A retry may have replaced it.
+            self._note_the_solver()  # A retry may have replaced the solver.
         fields = self.system.fields()
         if self._linear:
             check_duality(fields)

@@ -1,4 +1,4 @@
-"""The grids of a solver of the full system, with its PETSc options, its memory and its time."""
+"""The grid hierarchy of a direct or multigrid solve, with its PETSc options, memory and time."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -15,7 +15,7 @@ _BYTES_PER_FACTOR_ENTRY = 7.5
 _BYTES_PER_STORED_UNKNOWN = 2000
 _BYTES_PER_MULTIGRID_UNKNOWN = 700
 _BYTES_PER_CHANGING_UNKNOWN = 1000
-# PORD orders large systems best, but ends the whole process if a tiny one is nearly dense.
+# MUMPS's PORD ordering is best for large systems, but aborts on a tiny, nearly dense one.
 _FEWEST_UNKNOWNS_FOR_PORD = 20_000
 _MULTIGRID = {
     "ksp_type": "fgmres",
@@ -33,7 +33,7 @@ _MULTIGRID = {
 
 @dataclass(frozen=True)
 class Levels:
-    """The grids, from the problem's own down. With one, the solve is direct."""
+    """The grids from finest to coarsest. With only one grid, the solve is direct."""
 
     parameters: SolverParameters
     grids: list[Grid]
@@ -45,7 +45,7 @@ class Levels:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The preset's, which the user's will amend."""
+        """The preset's PETSc options, which the user's options override."""
         order = PORD if self.sizes[-1].unknowns >= _FEWEST_UNKNOWNS_FOR_PORD else SCOTCH
         if self.multigrid:
             return flatten_parameters(_MULTIGRID) | {"multigrid_mg_coarse_mat_mumps_icntl_7": order}
@@ -76,7 +76,7 @@ class Levels:
         return replace(self, grids=self.grids[:depth], sizes=self.sizes[:depth])
 
     def shallower(self) -> Self | None:
-        """With one level fewer, if there is one to lose and the rest fits in memory."""
+        """Return the levels without the coarsest, or None if direct already or short of memory."""
         if not self.multigrid:
             return None
         other = self.cut(len(self.grids) - 1)
@@ -84,9 +84,9 @@ class Levels:
 
 
 def _direct_memory(size: SystemSize) -> float:
-    """From the fill of nested dissection, on a domain that is about as long as it is wide."""
+    """Estimate a direct solve's memory from nested dissection's fill on a roughly cubic domain."""
     side = (size.in_space / size.components) ** (1 / size.dimension)
-    in_space = size.components * max(side - 2, 1) ** size.dimension  # Less the boundary.
+    in_space = size.components * max(side - 2, 1) ** size.dimension  # Interior nodes only.
     layers = float(size.layers)
     parts, rim, entries = 1, 0.0, 0.0
     while in_space > size.components or layers > 1:
@@ -102,6 +102,6 @@ def _direct_memory(size: SystemSize) -> float:
 
 
 def _multigrid_memory(size: SystemSize) -> float:
-    """All but its direct solves."""
+    """Estimate multigrid's memory, excluding the factors on the coarsest grid."""
     matrices = 0 if size.steady else _BYTES_PER_CHANGING_UNKNOWN * size.components
     return (_BYTES_PER_MULTIGRID_UNKNOWN * size.components**0.5 + matrices) * size.unknowns

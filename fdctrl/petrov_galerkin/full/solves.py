@@ -30,7 +30,7 @@ _Reason = PETSc.SNES.ConvergedReason
 class SystemSolve(RetriedSolve):
     """Solves the system for its present load, and keeps the preconditioner for the next one."""
 
-    options: ClassVar[dict[str, Any]] = {}  # They amend the preset, and the user's amend them.
+    options: ClassVar[dict[str, Any]] = {}  # They override the preset, but not the user's options.
 
     def __init__(self, system: PetrovGalerkin, levels: Levels, arguments: SolverArguments) -> None:
         super().__init__()
@@ -88,7 +88,7 @@ class LinearSolve(SystemSolve):
 
     def solve(self) -> list[float]:
         self.retried(self._attempt)
-        return [1.0]  # The one iteration makes the whole change from zero.
+        return [1.0]  # A single solve from zero is a relative change of 1.
 
     def _attempt(self) -> bool:
         self._system.unknown.zero()
@@ -100,7 +100,7 @@ class LinearSolve(SystemSolve):
 
 
 class NonlinearSolve(SystemSolve):
-    """Iterates on a nonlinear system. Old factors precondition it for as long as they can."""
+    """Solves the nonlinear system, reusing old factors as the preconditioner until they fail."""
 
     options = _OPTIONS | LIMITS
 
@@ -150,7 +150,7 @@ class NonlinearSolve(SystemSolve):
         return solve_nonlinear(stage, method, limit, system.has_kinks)
 
     def _iterate(self) -> bool:
-        """Whether the iteration converges from the present unknown."""
+        """Iterate from the current unknown, and return whether the iteration converged."""
         self._system.anchor(False)
         self._previous.assign(self._system.unknown)
         self.retried(self._attempt)
@@ -160,7 +160,7 @@ class NonlinearSolve(SystemSolve):
         return self.solver.snes.is_converged
 
     def _attempt(self) -> bool:
-        """Run PETSc's iteration, and say whether all its linear solves succeeded."""
+        """Run PETSc's SNES, and return whether all its linear solves succeeded."""
         with suppress(fd.ConvergenceError):
             self.solver.solve()
         return self.solver.snes.getConvergedReason() != _Reason.DIVERGED_LINEAR_SOLVE

@@ -46,12 +46,11 @@ class Multigrid:
         self._residual, self._correction = operator.createVecs()
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """The cycle leaves the pressure free, so its pins are taken out and then put back."""
+        """Apply one cycle. It leaves the pressure unpinned, so convert from and to pinned form."""
         assert self._cycle is not None
         layout, matrix = self._system.layout, self._matrix
-        values = layout.separate(
-            residual.array_r, self._residual.array_w.reshape(layout.order.shape)
-        )
+        storage = self._residual.array_w.reshape(layout.order.shape)
+        values = layout.separate(residual.array_r, storage)
         if matrix.constraint:
             pressures, free = matrix.states.is_pressure, matrix.free_pressures
             pins, total = layout.fixed[pressures], matrix.kronecker.comm.allreduce
@@ -83,7 +82,7 @@ def _set_smoother(ksp: PETSc.KSP, matrix: KroneckerMatrix) -> None:
 
 
 def _pins(matrix: KroneckerMatrix) -> np.ndarray:
-    """Marks, at each time, the one pressure whose free part is largest."""
+    """Return a mask of the pressures to pin: at each time, where the scaled constant peaks."""
     free, comm = matrix.free_pressures, matrix.kronecker.comm
     pins = np.zeros(matrix.kronecker.shape, dtype=bool)
     peaks = comm.allgather(free.max(axis=0, initial=0.0))
@@ -94,7 +93,7 @@ def _pins(matrix: KroneckerMatrix) -> np.ndarray:
 
 
 def _at_all_times(transfer: PETSc.Mat, times: int, pins: np.ndarray | None) -> PETSc.Mat:
-    """`transfer` ⊗ I. Its transpose leaves nothing on the coarse level's `pins`."""
+    """Return `transfer` ⊗ I. Its transpose, the restriction, zeroes the coarse level's `pins`."""
     (fine, coarse), rows = transfer.getLocalSize(), own_rows(transfer)
     overlap = Overlap(transfer.comm.tompi4py(), coarse, [rows])
     rows = overlap.renumbered(rows)

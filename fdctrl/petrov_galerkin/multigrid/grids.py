@@ -1,7 +1,7 @@
 """The meshes and degrees that multigrid can descend through, and the transfers between them.
 
 The scaled fields oscillate in space with the wavenumber κ = √(χ/ν + |∇χ|²)/τ. A grid on which κh
-is too large at the stop, with h twice the distance between nodes, spoils what it should correct.
+is too large at the stop, with h twice the node spacing, gives a harmful coarse-grid correction.
 """
 
 import math
@@ -24,7 +24,7 @@ from fdctrl.spacetime.weights import Exponent
 from fdctrl.support.parallel import largest
 
 _NODAL_RATE = 30  # The least nodal rate of quadratics is this multiple of ν/h².
-# The largest κh that converged well, if it is all due to χ/ν, and if all to ∇χ.
+# The largest κh at which multigrid converged well: with κ due to χ/ν alone, and to ∇χ alone.
 _LIMITS = 4.6, 6.3
 _LIMITS_FOR_FLOWS_AND_LINEARS = 4.1, 4.0
 
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
 
 
 def coarser_grids(fine: Grid, least_degree: int) -> Iterator[Grid]:
-    """The meshes below this one in its hierarchy, and then lower degrees on the last of them."""
+    """Yield the coarser meshes of the hierarchy, and then lower degrees on the coarsest mesh."""
     mesh, degree = fine
     while (parent := parent_mesh(mesh)) is not None:
         mesh = parent
@@ -46,7 +46,7 @@ def coarser_grids(fine: Grid, least_degree: int) -> Iterator[Grid]:
 
 
 def prolongation(coarse: StateSpace, fine: StateSpace) -> PETSc.Mat:
-    """Interpolation in space, of the fields that are zero on the boundary."""
+    """Return the coarse-to-fine interpolation matrix, for fields that vanish on the boundary."""
     nesting = (Nesting.same if coarse.mesh is fine.mesh else Nesting.refined)(fine.mesh)
     parts = zip(coarse.space, fine.space, global_numbers(coarse.space), strict=True)
     blocks = [nesting.rows(*part, coarse.space.dim()) for part in parts]

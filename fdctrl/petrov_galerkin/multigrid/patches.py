@@ -1,4 +1,4 @@
-"""The unknowns in space around each vertex, and bases that nearly diagonalise them."""
+"""Vertex patches of spatial unknowns, and bases that nearly diagonalise the operator on each."""
 
 import math
 from collections.abc import Iterator
@@ -13,20 +13,20 @@ from fdctrl.algebra.distributed import from_own_rows, own_rows
 from fdctrl.fem.numbering import Space, cell_nodes, global_numbers, local_size
 from fdctrl.problem.state_space import StateSpace
 
-# Relative to the greatest, a singular value of ∇· below this belongs to a pressure that is free.
+# A relative singular value of ∇· below this belongs to an undetermined pressure mode.
 _NEGLIGIBLE = 1e-8
 
 
 def vertex_patches(states: StateSpace) -> tuple[csr_array, csr_array]:
-    """For each of this rank's vertices, a row that marks the state's entries, and the pressure's.
+    """Return masks of the patches' state and pressure unknowns, with a row per owned vertex.
 
-    A patch holds what lies strictly inside the cells around its vertex. A flow's also holds the
-    velocity on their rim, without which it could not meet the constraint: it is Vanka's.
+    A patch holds the unknowns strictly inside the cells around its vertex. A flow uses Vanka
+    patches, which add the velocity on the patch boundary so that the constraint can be met.
     """
     in_cell = _incidence(states.space)
     touching = _incidence(fd.FunctionSpace(states.mesh, "Lagrange", 1)).transposeMatMult(in_cell)
 
-    # Scaled by the number of cells that hold each unknown, a 1 says that all are at the vertex.
+    # An unknown is inside a patch if the fraction of its cells that touch the vertex is 1.
     shares, ones = in_cell.createVecs()
     ones.set(1.0)
     in_cell.multTranspose(ones, shares)
@@ -43,7 +43,7 @@ def vertex_patches(states: StateSpace) -> tuple[csr_array, csr_array]:
 
 
 def by_size(state: csr_array, pressure: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The columns of the state and of the pressure, by [patch, entry], for each size of patch."""
+    """Yield, per patch size, the state's and the pressure's indices as [patch, entry] arrays."""
     sizes = np.transpose([np.diff(state.indptr), np.diff(pressure.indptr)])
     for n, m in np.unique(sizes[sizes[:, 0] > 0], axis=0):
         patches = np.flatnonzero((sizes == (n, m)).all(axis=1))[:, np.newaxis]
@@ -54,22 +54,21 @@ def by_size(state: csr_array, pressure: csr_array) -> Iterator[tuple[np.ndarray,
 
 
 def _incidence(space: Space) -> PETSc.Mat:
-    """Has a 1 for each cell and each of its unknowns."""
+    """Return the incidence matrix, with a 1 at [cell, unknown] for each unknown of each cell."""
     parts = zip(map(cell_nodes, space), global_numbers(space), strict=True)
     entries = [numbers[nodes] for nodes, numbers in parts]
     columns = np.hstack([part.reshape(-1, math.prod(part.shape[1:])) for part in entries])
     cells, arity = columns.shape
-    rows = csr_array(
-        (np.ones(columns.size), columns.ravel(), arity * np.arange(cells + 1)), (cells, space.dim())
-    )
+    pointers = arity * np.arange(cells + 1)
+    rows = csr_array((np.ones(columns.size), columns.ravel(), pointers), (cells, space.dim()))
     return from_own_rows(rows, local_size(space), space.comm)
 
 
 class PatchModes(NamedTuple):
-    """For patches of one size. The first index of each array is the patch.
+    """The local bases of all patches of one size. The first index of each array is the patch.
 
     Attributes:
-        state, pressure: their entries in space.
+        state, pressure: the indices of each patch's spatial unknowns.
         modes: Z, the eigenvectors of the operator's symmetric part among the states with D Z = 0.
         lifts: Y, the states of least norm with D Y = I, where D is the constraint.
     """
@@ -80,7 +79,7 @@ class PatchModes(NamedTuple):
     lifts: np.ndarray
 
     def blocks(self, matrix: csr_array) -> np.ndarray:
-        """Each patch's part of a matrix that acts on the state."""
+        """Return each patch's diagonal block of a matrix that acts on the state."""
         return _blocks(matrix, self.state, self.state)
 
 

@@ -14,11 +14,11 @@ from fdctrl.petrov_galerkin.multigrid.patches import by_size, patch_modes, verte
 
 
 class PatchSmoother:
-    """The average of the patches' corrections to a residual.
+    """An additive Schwarz smoother, which averages the patches' corrections to a residual.
 
     In a patch's modes Z, each S ⊗ T is replaced by diag(ZᵀS Z) ⊗ T, which leaves one banded
     system in time for each mode. That is exact for steady data and uniform weights, away from
-    the edge of ω. It takes a small part of the time and memory of the patch's own factors.
+    the edge of ω. It needs far less time and memory than an exact factorisation of each patch.
 
     For a flow, with the constraint D ⊗ C and its lifts Y, the velocity is Z a + Y g, where
 
@@ -87,7 +87,7 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _diagonal_of(stacks: Sequence[np.ndarray]) -> csr_array:
-    """The matrix with all the blocks of these stacks along its diagonal."""
+    """Return the block diagonal matrix made of all the blocks in `stacks`."""
     columns, lengths, width = [], [], 0
     for stack in stacks:
         count, rows, size = stack.shape

@@ -1,5 +1,5 @@
-"""The default system, solved on a small basis in space that is grown from its residuals.
+"""The default system, solved on a small spatial basis that is grown from its residuals.
 
-An unknown is an array with a row for each function in time, those of û and then those of p̂. On
-the mesh a row is this rank's part of a vector. On the basis it is that vector's coefficients.
+An unknown is an array with a row per time basis function, first for û and then for p̂. A row holds
+either this rank's part of a finite element vector ("on the mesh") or coefficients ("on the basis").
 """

@@ -1,4 +1,4 @@
-"""The basis in space, and the small matrices that it projects large ones to."""
+"""The reduced basis in space, and the Galerkin projections of sparse matrices onto it."""
 
 from typing import NamedTuple
 
@@ -9,16 +9,16 @@ from fdctrl.algebra.rows import dots, multiply
 from fdctrl.support.parallel import on_root
 
 _ROWS_AT_ONCE = 64  # Limits the memory of a projection.
-# A smaller part of the candidates, as a fraction of their squared norm, may be round-off.
+# Components below this fraction of the candidates' squared norm may be round-off.
 _NOISE = 1e-13
 
 
 class Novelty(NamedTuple):
-    """The parts of some `candidates` that a basis lacks, with the largest first."""
+    """The SVD of the components of `candidates` orthogonal to a basis, with the largest first."""
 
     candidates: np.ndarray
-    directions: np.ndarray  # Orthonormal combinations of those parts.
-    known: np.ndarray  # By [candidate, vector of the basis]: the parts that it has.
+    directions: np.ndarray  # Each row combines those components into one singular vector.
+    known: np.ndarray  # The inner products with the basis, indexed by [candidate, basis vector].
     sizes: np.ndarray  # The singular values.
 
     @property
@@ -27,7 +27,7 @@ class Novelty(NamedTuple):
 
 
 class Basis:
-    """Vectors on the mesh, shared between the ranks. They are of two kinds.
+    """Finite element vectors of two kinds, distributed over the MPI ranks.
 
     Most are zero on the Dirichlet boundary and orthonormal in L², and serve both û and p̂. A control
     on the boundary adds *lifts*, which serve û alone and are orthonormal on that boundary.
@@ -44,24 +44,24 @@ class Basis:
         return len(self._rows)
 
     def take_over(self, other: "Basis") -> None:
-        """Begin with the vectors of a basis in the same space, which is left empty."""
+        """Move the vectors of `other`, a basis in the same space, into this empty basis."""
         self._rows, other._rows = other._rows, self._rows
         self.is_lift, other.is_lift = other.is_lift, self.is_lift
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
-        """The vectors on the mesh that have these rows of coefficients."""
+        """Return the vectors on the mesh that have these rows of coefficients."""
         return coefficients @ self._rows
 
     def restrict(self, loads: np.ndarray) -> np.ndarray:
-        """The transpose of `expand`."""
+        """Return the dot products of `loads` with the basis. This is the transpose of `expand`."""
         return dots(self.comm, loads, self._rows)
 
     def padded(self, coefficients: np.ndarray) -> np.ndarray:
-        """Coefficients from when the basis was smaller."""
+        """Pad coefficients from a smaller basis with zeros, up to the current size."""
         return np.pad(coefficients, [(0, 0), (0, len(self) - coefficients.shape[1])])
 
     def projected(self, matrix: PETSc.Mat, transpose: PETSc.Mat) -> np.ndarray:
-        """V matrix Vᵀ, where V's rows are the basis. Entries from earlier calls are reused."""
+        """Return V matrix Vᵀ, where V's rows are the basis. Earlier calls' entries are reused."""
         if matrix is self._products[False] and not self.is_lift.any():
             return np.eye(len(self))
         _, old = self._projections.get(matrix.handle, (matrix, np.empty((0, 0))))
@@ -74,7 +74,7 @@ class Basis:
             elif done:
                 products = multiply(transpose, self._rows[new])
                 small[new, :done] = dots(self.comm, products, self._rows[:done])
-        self._projections[matrix.handle] = matrix, small  # Held, its handle cannot be reused.
+        self._projections[matrix.handle] = matrix, small  # Storing it stops reuse of its handle.
         return small
 
     def forget(self, matrix: PETSc.Mat) -> None:
@@ -82,7 +82,7 @@ class Basis:
         self._projections.pop(matrix.handle, None)
 
     def novelty(self, candidates: np.ndarray, *, lifts: bool = False) -> Novelty:
-        """What the vectors of one kind lack, to hold these candidates."""
+        """Return the part of `candidates` orthogonal to the interior vectors, or to the lifts."""
         loads = multiply(self._products[lifts], candidates)
         known = self.restrict(loads) * (self.is_lift == lifts)
         gram = dots(self.comm, loads, candidates)
@@ -93,12 +93,12 @@ class Basis:
         return Novelty(candidates, (vectors[:, kept] / sizes).T, known, sizes)
 
     def leading(self, novelty: Novelty, count: int) -> np.ndarray:
-        """Its largest parts, as vectors on the mesh that are nearly orthonormal to the basis."""
+        """Return the `count` leading singular vectors, which are nearly orthogonal to the basis."""
         directions = novelty.directions[:count]
         return directions @ novelty.candidates - self.expand(directions @ novelty.known)
 
     def append(self, vectors: np.ndarray, *, lifts: bool = False) -> None:
-        """Add what `leading` gave. A second orthogonalisation removes the first one's round-off."""
+        """Append vectors from `leading`, after a second orthogonalisation to remove round-off."""
         novelty = self.novelty(vectors, lifts=lifts)
         vectors = self.leading(novelty, int(sum(novelty.sizes > 0.5)))
         size = len(self)

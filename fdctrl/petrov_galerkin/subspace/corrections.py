@@ -1,4 +1,4 @@
-"""Vectors that the basis lacks, from solves in space with the residuals as loads."""
+"""Candidates for new basis vectors, from spatial solves with the residuals as right-hand sides."""
 
 from collections.abc import Callable
 
@@ -12,12 +12,12 @@ from fdctrl.support.parallel import largest, total
 
 _SHIFTS = 3
 _SEEDING_ROUNDS = 3
-_LARGEST_DIVERGENCE = 1e-12  # Relative to the terms that cancel in it.
+_LARGEST_DIVERGENCE = 1e-12  # Relative to the size of the terms that cancel in ∇·u.
 _PATTERN = PETSc.Mat.Structure
 
 
 class Corrections:
-    """On a layer of length Δt the system acts in space much like A + σM, with σ = 2/Δt.
+    """Approximates the system on a layer of length Δt by the spatial matrix A + σM, σ = 2/Δt.
 
     Only the span of the corrections matters, so a few shifts σ serve all the layers. A flow's
     solves include its constraint, so its basis is divergence-free and needs no pressure.
@@ -30,12 +30,11 @@ class Corrections:
         if self._states.has_pressure:
             self._constraint = terms.restricted(self._states.constraint)
         rates = 2 / np.diff(terms.domain.times)
-        self._shifts = np.unique(
-            np.geomspace(rates.min(), max(rates.max() / 4, rates.min()), _SHIFTS)
-        )
+        greatest_shift = max(rates.max() / 4, rates.min())
+        self._shifts = np.unique(np.geomspace(rates.min(), greatest_shift, _SHIFTS))
         self.factors = [self._states.factors(self._shifted(s), configure) for s in self._shifts]
 
-        # Each function in time takes the values of the layer that it is in, or that it begins.
+        # Assign each time basis function to the layer that contains its node, or starts there.
         layers = np.arange(len(rates)).repeat(rule.state.stride)
         layers = np.concatenate([layers, layers, layers[-1:]])
         self._nearest = abs(np.log(rates[layers, np.newaxis] / self._shifts)).argmin(axis=1)
@@ -47,7 +46,7 @@ class Corrections:
         self._traces = _Traces(terms) if self._states.is_driven else None
 
     def seeds(self, load: np.ndarray) -> np.ndarray:
-        """A first basis: the initial state and its responses, smoothed over each time scale."""
+        """Return the first basis vectors: the initial state and its responses, smoothed."""
         terms, slowest = self._terms, self.factors[0]
         vectors = [factors.solve(self._free(load)) for factors in self.factors]
         for _ in range(_SEEDING_ROUNDS):
@@ -58,7 +57,7 @@ class Corrections:
         return self._normalised(np.vstack(vectors))
 
     def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Estimates of the errors in p̂ and û, and of those on the boundary of a control there.
+        """Return the estimated errors in p̂ and û, and in a boundary control's trace (or None).
 
         They are scaled so that their squared norms add up to an error in the cost.
         """
@@ -80,18 +79,18 @@ class Corrections:
         return vectors, scales[:, np.newaxis] * self._traces(on_boundary)
 
     def smoothed(self, vectors: np.ndarray) -> np.ndarray:
-        """(A + σM)⁻¹ M vectors, normalised. The least shift brings out their slowest modes."""
+        """Return (A + σM)⁻¹ M vectors, normalised. The least shift σ favours the slowest modes."""
         loads = self._free(multiply(self._terms.mass, vectors))
         return self._normalised(self.factors[0].solve(loads))
 
     def lifted(self, traces: np.ndarray) -> np.ndarray:
-        """Smooth states that have the same boundary values as these."""
+        """Extend the boundary values `traces` smoothly into the domain."""
         assert self._traces is not None
         values = self._traces.without_flux(traces * self._states.on_control)
         return self.factors[0].solve(values) * ~self._states.is_pressure
 
     def divergence_free(self, vectors: np.ndarray) -> np.ndarray:
-        """Orthogonalising magnifies the round-off in a flow's constraint. This removes it."""
+        """Return `vectors` without the round-off in ∇·u, which orthogonalisation magnifies."""
         if self._constraint is None or not len(vectors):
             return vectors
         divergence = multiply(self._constraint, vectors)
@@ -104,9 +103,9 @@ class Corrections:
         return vectors - excess * ~self._states.is_pressure
 
     def final_miss(self, residual: np.ndarray) -> float:
-        """An estimate of the error in y(T) that the state equation's residual causes.
+        """Estimate the error in y(T) that the state equation's residual causes.
 
-        Backward Euler steps of length 1/σ carry it to T. The weights must be uniform.
+        Backward Euler steps of length 1/σ carry the residual to T. The weights must be uniform.
         """
         terms, domain, shift = self._terms, self._terms.domain, self._shifts[0]
         tau = self._tau[self._of_state]
@@ -127,7 +126,7 @@ class Corrections:
         return matrix
 
     def _free(self, loads: np.ndarray) -> np.ndarray:
-        """With zero for the entries that are prescribed."""
+        """Return a copy of `loads` that is zero in the constrained entries."""
         loads = loads.copy()
         loads[:, self._states.fixed] = 0.0
         return loads

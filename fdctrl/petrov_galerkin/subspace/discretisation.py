@@ -1,4 +1,4 @@
-"""The default formulation with the subspace solver, as `ControlSolver` sees it."""
+"""The subspace solver's interface to `ControlSolver`: its resource estimate, set-up and solve."""
 
 import math
 from collections.abc import Mapping
@@ -66,7 +66,7 @@ class SubspaceSolver(Solver):
     def _offer(self, size: SystemSize, vectors: int) -> Offer:
         arguments, seconds = self.arguments, estimates.subspace_seconds(size, vectors)
         if arguments.nonlinear_solver and not self.problem.model.linear:
-            seconds = math.inf  # An iteration that was asked for keeps its unaccelerated steps.
+            seconds = math.inf  # Prefer a solver that runs the named iteration unaccelerated.
         most, options = estimates.most_vectors(size, self.available), arguments.parameters.options
         return Offer(
             SUBSPACE,
@@ -90,22 +90,19 @@ class SubspaceDiscretisation(Discretisation):
         prefix: str | None = None,
         miss: float = math.inf,
     ) -> None:
-        """The basis grows until the error that it causes in y(T) is also estimated below `miss`."""
+        """`miss` is an extra tolerance, on the estimated error that the basis causes in y(T)."""
         self.domain, self._states = domain, StateSpace(problem.model, problem.mesh, domain.degree)
         terms = SystemTerms(problem, domain, self._states)
         self.unknowns = self._states.space.dim() * terms.rule.size
 
         options = _OPTIONS | dict(options)
-        error, change = (
-            positive_number(key, options.pop(key)) for key in ("ksp_rtol", "snes_stol")
-        )
-        enlargements, iterations = (
-            whole_number(key, options.pop(key), least=1) for key in ("ksp_max_it", "snes_max_it")
-        )
+        error, change = (positive_number(k, options.pop(k)) for k in ("ksp_rtol", "snes_stol"))
+        enlargements = whole_number("ksp_max_it", options.pop("ksp_max_it"), least=1)
+        iterations = whole_number("snes_max_it", options.pop("snes_max_it"), least=1)
         self._accuracy = Accuracy(error, change, miss)
 
         def configure(ksp: PETSc.KSP) -> None:
-            """The other options are for the solves in space."""
+            """Pass the remaining options to the solver of a spatial system."""
             if options or prefix:
                 petsctools.set_from_options(ksp, options, options_prefix=prefix)
 
@@ -139,7 +136,7 @@ class SubspaceDiscretisation(Discretisation):
         return Outcome(fields, history)
 
     def state_after_the_stop(self) -> float:
-        """An estimate of how far from the target the last solve's early stop alone leaves y(T)."""
+        """Estimate the part of ‖y(T) − ȳ(T)‖ that the early stop causes, for the last solve."""
         return self._system.state_after_the_stop(self._coefficients) if len(self.basis) else 0.0
 
     def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:

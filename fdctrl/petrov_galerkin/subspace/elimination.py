@@ -2,7 +2,8 @@
 
 Eliminating û from  −C_u û + Bᵀ p̂ = g,  B û + C_p p̂ = f  leaves a positive definite system for p̂,
 with the matrix B C_u⁻¹ Bᵀ + C_p. Layers meet only at their end nodes, so Cholesky's method runs
-from the last layer to the first, as a Riccati recursion. A layer of degree 2 costs about 9 N³.
+from the last layer to the first, as a Riccati recursion. With N basis vectors, a layer of degree 2
+costs about 9 N³ operations.
 """
 
 from collections.abc import Sequence
@@ -13,27 +14,23 @@ from numpy.typing import ArrayLike
 from scipy.linalg import cholesky, eigh
 from scipy.linalg.blas import dtrsm
 
-# With more terms than this on a layer, it is quicker to form B than to combine their products.
+# With more terms than this on a layer, forming B is quicker than summing their pairwise products.
 _MOST_TERMS_TO_PAIR = 4
 
 
 class DenseTerm(NamedTuple):
     space: np.ndarray
-    time: np.ndarray  # By [layer, test function, trial function].
+    time: np.ndarray  # Indexed by [layer, test function, trial function].
 
 
 class _Layer(NamedTuple):
     state_root: np.ndarray  # The lower Cholesky factor of C_u, or of its matrix in time.
-    root: np.ndarray  # The upper one of the system for p̂ after the layer's first node.
-    link: np.ndarray  # root⁻ᵀ times the columns of the first node.
+    root: np.ndarray  # The upper Cholesky factor of the block for p̂ without the first time node.
+    link: np.ndarray  # root⁻ᵀ times the block that couples those nodes to the layer's first node.
 
 
 class Elimination:
-    """The factors of the projected system.
-
-    Raises:
-        numpy.linalg.LinAlgError: if round-off makes the system for p̂ indefinite.
-    """
+    """The system's Cholesky factors. Raises `LinAlgError` if round-off makes it indefinite."""
 
     def __init__(
         self,
@@ -43,7 +40,7 @@ class Elimination:
         stiffness: np.ndarray,
         is_lift: np.ndarray,
     ) -> None:
-        # In the operator's eigenvectors the round-off of stiff modes stays out of the slow ones.
+        # In the operator's eigenbasis, round-off in the stiff modes does not pollute the slow ones.
         inner = np.ix_(~is_lift, ~is_lift)
         p = np.zeros((len(is_lift), np.count_nonzero(~is_lift)))
         p[~is_lift] = eigh(stiffness[inner] + stiffness[inner].T, driver="evd")[1]
@@ -69,7 +66,7 @@ class Elimination:
         self._pairs.clear()
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The coefficients of û and p̂, given g and f."""
+        """Return the coefficients of û and p̂, given `loads` with the rows of g and then of f."""
         count = self._degree * len(self._layers)
         free_state = self._inverse_state_cost(loads[:count] @ self._to_state)
         adjoint = self._solve_adjoint(loads[count:] @ self._to_adjoint + self._coupled(free_state))
@@ -78,12 +75,12 @@ class Elimination:
         return np.vstack([state @ self._to_state.T, adjoint @ self._to_adjoint.T])
 
     def _state_root(self, layer: int) -> np.ndarray:
-        if len(self._state_costs) == 1:  # Then its matrix in space is the identity.
+        if len(self._state_costs) == 1:  # The spatial matrix of C_u is then the identity.
             return np.linalg.cholesky(self._state_costs[0].time[layer])
         return np.linalg.cholesky(sum(np.kron(t[layer], space) for space, t in self._state_costs))
 
     def _adjoint_matrix(self, layer: int, state_root: np.ndarray) -> np.ndarray:
-        """B C_u⁻¹ Bᵀ + C_p on one layer."""
+        """Return B C_u⁻¹ Bᵀ + C_p on one layer."""
         acting, costs = (
             tuple(i for i, term in enumerate(terms) if term.time[layer].any())
             for terms in (self._couplings, self._adjoint_costs)
@@ -102,7 +99,7 @@ class Elimination:
         return matrix
 
     def _paired(self, acting: tuple[int, ...], costs: tuple[int, ...]) -> np.ndarray:
-        """S_i S_jᵀ for each pair of these couplings, and then these costs. Layers share them."""
+        """Stack the couplings' spatial products S_i S_jᵀ and the cost matrices, with caching."""
         if (acting, costs) not in self._pairs:
             spaces = [self._couplings[i].space for i in acting]
             pairs = [a @ b.T for a in spaces for b in spaces]
@@ -111,7 +108,7 @@ class Elimination:
         return self._pairs[acting, costs]
 
     def _inverse_state_cost(self, loads: np.ndarray) -> np.ndarray:
-        """C_u⁻¹, by [layer, function in time, coefficient]."""
+        """Return C_u⁻¹ `loads`, indexed by [layer, time basis function, coefficient]."""
         loads = loads.reshape(len(self._layers), self._degree, -1)
         roots = [layer.state_root for layer in self._layers]
         return np.array(
@@ -119,7 +116,7 @@ class Elimination:
         )
 
     def _coupled(self, state: np.ndarray) -> np.ndarray:
-        """B û"""
+        """Return B û."""
         flat = state.reshape(-1, state.shape[2])
         parts = sum(t @ (flat @ s.T).reshape(*state.shape[:2], -1) for s, t in self._couplings)
         assert isinstance(parts, np.ndarray)
@@ -128,7 +125,7 @@ class Elimination:
         return loads
 
     def _coupled_transposed(self, adjoint: np.ndarray) -> np.ndarray:
-        """Bᵀ p̂"""
+        """Return Bᵀ p̂."""
         nodes = self._degree * np.arange(len(self._layers))[:, None] + np.arange(self._degree + 1)
         return np.sum([time.mT @ (adjoint @ space)[nodes] for space, time in self._couplings], 0)
 
@@ -146,7 +143,7 @@ class Elimination:
 
 
 def _kronecker_sum(times: ArrayLike, spaces: ArrayLike) -> np.ndarray:
-    """Σ times[i] ⊗ spaces[i]"""
+    """Return Σ times[i] ⊗ spaces[i]."""
     by_entry = np.moveaxis(np.asarray(times), 0, -1)[:, np.newaxis]
     blocks = by_entry @ np.asarray(spaces).swapaxes(0, 1)
     rows, height, columns, width = blocks.shape
@@ -154,6 +151,6 @@ def _kronecker_sum(times: ArrayLike, spaces: ArrayLike) -> np.ndarray:
 
 
 def _below(root: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """(root ⊗ I)⁻¹ values, for a lower triangular `root` and the identity that fits."""
-    flat = values.reshape(len(root), -1).T  # Transposed, both arrays are in the order of BLAS.
+    """Return (root ⊗ I)⁻¹ values, for a lower triangular `root` and an I of matching size."""
+    flat = values.reshape(len(root), -1).T  # Transposing gives both arrays BLAS's column order.
     return dtrsm(1.0, root.T, flat, side=1, trans_a=transposed).T.reshape(values.shape)

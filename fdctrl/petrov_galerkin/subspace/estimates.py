@@ -1,4 +1,4 @@
-"""What a solve on a basis will take, before it is begun."""
+"""Estimates of the subspace solver's basis size, memory and run time."""
 
 import math
 
@@ -14,12 +14,12 @@ _COPIES_OF_THE_UNKNOWN = 7
 
 
 def vectors_needed(size: SystemSize, modes: float) -> int:
-    """The basis must hold the `modes` that decay more slowly than the weights grow at the stop."""
+    """Estimate the basis size, given how many `modes` decay slower than the weights grow at T*."""
     return min(int(_SPARE_VECTORS + _VECTORS_PER_MODE * modes), size.in_space)
 
 
 def subspace_memory(size: SystemSize, vectors: int) -> float:
-    """In bytes over all ranks."""
+    """Estimate the memory of a solve with this many basis vectors, in bytes over all ranks."""
     k = size.time_degree
     dense = (size.layers * (k * k + k + (not size.steady)) + 5 * (k + 1) ** 2) * vectors**2
     arrays = _COPIES_OF_THE_UNKNOWN * size.unknowns + size.in_space * vectors
@@ -28,7 +28,7 @@ def subspace_memory(size: SystemSize, vectors: int) -> float:
 
 
 def most_vectors(size: SystemSize, memory: float) -> int:
-    """The largest basis that fits in so many bytes."""
+    """Return the size of the largest basis that fits in `memory` bytes."""
     fixed, one, two = (subspace_memory(size, vectors) for vectors in range(3))
     square = (two - 2 * one + fixed) / 2
     linear = one - fixed - square
@@ -36,10 +36,10 @@ def most_vectors(size: SystemSize, memory: float) -> int:
 
 
 def subspace_seconds(size: SystemSize, vectors: int) -> float:
-    """On one core. Only its ratio to the other solvers' estimates is used."""
+    """Estimate the run time on one core. Only its ratio to other solvers' estimates is used."""
     k = size.time_degree
     per_layer = k**3 / 3 + k**2 + k + (0 if size.steady else k * (k + 1) ** 2)
-    factorisations = 3.5  # All of them together, as a multiple of the last.
+    factorisations = 3.5  # The work of all factorisations, as a multiple of the last one's.
     dense = factorisations * size.layers * per_layer * vectors**3
     products = (20 if size.steady else 60) * size.in_space * vectors**2
     sparse = _SECONDS_PER_BASIS_ENTRY * size.in_space * vectors * (1 if size.steady else 4)

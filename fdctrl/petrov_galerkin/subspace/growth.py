@@ -18,20 +18,20 @@ from fdctrl.support import progress
 
 # Each enlargement adds this many vectors, or this fraction of the basis if that is more.
 _FEWEST_NEW_VECTORS, _GROWTH = 24, 0.25
-_DIRECTIONS_IN_A_RESIDUAL = 40  # About so many are worth adding.
+_DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly how many vectors from one residual are worth adding.
 _MOST_REFINEMENTS = 10
 
 
 class Accuracy(NamedTuple):
-    """When a solve ends."""
+    """The tolerances at which a solve has converged."""
 
-    error: float  # The estimated error of û and p̂, relative to the root of twice the cost.
+    error: float  # The estimated error of û and p̂, relative to √(2J).
     change: float  # The last relative change of y − ȳ.
     miss: float = math.inf  # The estimated error in y(T).
 
 
 class Limits(NamedTuple):
-    """When it gives up."""
+    """The number of enlargements, and the basis size, at which a solve gives up."""
 
     enlargements: int
     vectors: int
@@ -42,11 +42,7 @@ class BasisTooLarge(MemoryError):
 
 
 class Growth:
-    """Owns the `basis`, and the `corrections` from which it grows.
-
-    Attributes:
-        error: the estimated error of the last iterate that `enlarge` was given.
-    """
+    """Grows `basis` from the `corrections`. `error` is the last error estimate from `enlarge`."""
 
     def __init__(
         self, terms: SystemTerms, limits: Limits, configure: Callable[[PETSc.KSP], None] | None
@@ -54,7 +50,9 @@ class Growth:
         self._limits, self._enlargements, self.error = limits, 0, 1.0
         boundary_mass = None
         if terms.states.is_driven:
-            self._length = Units.natural(terms.problem).length  # Gives lifts the others' units.
+            self._length = Units.natural(
+                terms.problem
+            ).length  # Gives boundary norms the units of L²(Ω).
             boundary_mass = self._length * terms.state_costs[-1].space
         self.basis = Basis(terms.mass, boundary_mass)
         self.corrections = Corrections(terms, configure)
@@ -67,7 +65,7 @@ class Growth:
             self._add(self.basis.leading(seeds, len(seeds.sizes)))
 
     def enlarge(self, residual: np.ndarray, cost: float, accuracy: Accuracy) -> bool:
-        """Add to the basis, unless it is accurate or complete. The result says if it has grown."""
+        """Add to the basis, unless it is accurate or complete. Return whether it has grown."""
         basis, corrections, size = self.basis, self.corrections, len(self.basis)
         vectors, traces = corrections(residual)
         inner = basis.novelty(vectors)
@@ -80,7 +78,7 @@ class Growth:
             return False
         count = self._allowance()
         if lifts:
-            # Take the lifts that matter as much as the other new vectors do, and at least one.
+            # Add each lift whose singular value exceeds the least interior one, and at least one.
             least = inner.sizes[count - 1] if len(inner.sizes) >= count else 0.0
             traces = basis.leading(lifts, int(sum(lifts.sizes[1:count] > least)) + 1)
         if count > _DIRECTIONS_IN_A_RESIDUAL:
@@ -91,7 +89,7 @@ class Growth:
         return len(basis) > size
 
     def _allowance(self) -> int:
-        """How many vectors may be added now."""
+        """Count one enlargement and return how many vectors it may add. Raise at the `Limits`."""
         size, self._enlargements = len(self.basis), self._enlargements + 1
         if size >= self._limits.vectors:
             raise BasisTooLarge(
@@ -106,7 +104,7 @@ class Growth:
         return min(max(_FEWEST_NEW_VECTORS, int(_GROWTH * size)), self._limits.vectors - size)
 
     def _with_smoothed(self, novelty: Novelty) -> Novelty:
-        """Twice as many directions. Each factorisation of a large basis is costly, so take more."""
+        """Add smoothed copies of the directions, so that a large basis is factorised less often."""
         vectors = self.basis.leading(novelty, _DIRECTIONS_IN_A_RESIDUAL)
         sizes = novelty.sizes[: len(vectors), np.newaxis]
         both = np.vstack([sizes * vectors, sizes * self.corrections.smoothed(vectors)])
@@ -120,10 +118,10 @@ class Growth:
 def solve_linear(
     system: ProjectedSystem, growth: Growth, load: np.ndarray, accuracy: Accuracy
 ) -> np.ndarray:
-    """The coefficients of û and p̂, for this load at t = 0.
+    """Return the coefficients of û and p̂ for this load at t = 0, growing the basis as needed.
 
-    Each solve on the basis is for a correction. So its round-off, which the elimination of û
-    magnifies, is removed by the next one.
+    This is iterative refinement: each solve on the basis yields a correction, and so removes the
+    previous solve's round-off, which the elimination of û magnifies.
     """
     basis = growth.basis
     growth.begin(load)
@@ -137,7 +135,7 @@ def solve_linear(
             if system.relative_change(step, coefficients) <= accuracy.change:
                 return coefficients
             refinements += 1
-        del residual  # It is large, and so is the next.
+        del residual  # Free this large array before the next residual is formed.
         residual = system.less_load(system.apply(basis.expand(coefficients)), load)
         growing = growing and growth.enlarge(residual, system.cost(coefficients), accuracy)
     raise fd.ConvergenceError(

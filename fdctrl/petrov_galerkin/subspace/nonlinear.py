@@ -1,8 +1,7 @@
 """The nonlinear solve: Gauss–Newton steps on a growing basis, with Anderson's acceleration.
 
-The residual is exact, so the limit is that of Newton's method. The factors leave out the
-equation's second derivative, which keeps them positive definite, and the acceleration makes up
-for that.
+The residual is exact, so the iteration has the same limit as Newton's method. The factorised matrix
+omits the equation's second derivative to stay positive definite, and the acceleration compensates.
 """
 
 from dataclasses import replace
@@ -19,7 +18,7 @@ from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem, compressed
 from fdctrl.petrov_galerkin.terms import Sample, SystemTerms
 from fdctrl.solving.nonlinear import STAGE_TOLERANCE, Iteration, Method, solve_nonlinear
 
-# The factors are renewed when y − ȳ has moved by this fraction of itself.
+# Refactorise once y − ȳ has changed by this relative amount since the last linearisation.
 _STALE_DISTANCE = 0.1
 _ANDERSON_DEPTH = 10
 _PATIENCE = 6  # An accelerated iteration need not improve at every step.
@@ -28,7 +27,7 @@ _TANGENT_ACCURACY = 1e-2
 
 
 class GaussNewtonSolve:
-    """Starts from the control of the linearised equation, and continues in the size of the load."""
+    """Gauss–Newton from the linearised equation's solution, with continuation in the load."""
 
     def __init__(
         self, system: ProjectedSystem, growth: Growth, method: Method, most_iterations: int
@@ -37,11 +36,11 @@ class GaussNewtonSolve:
         self._method = replace(method, patience=_PATIENCE)
         self._nonlinearity = Nonlinearity(system.terms, method.exact_jacobian)
         self._most_iterations, self._rows = most_iterations, system.terms.rule.state.size
-        self._linearised_at: np.ndarray | None = None  # The coefficients, at the last renewal.
-        self._anchor: np.ndarray | None = None  # If set, the adjoint equation keeps this state.
+        self._linearised_at: np.ndarray | None = None  # The coefficients at the last linearisation.
+        self._anchor: np.ndarray | None = None  # If set, the adjoint is linearised about this û.
 
     def __call__(self, load: np.ndarray, accuracy: Accuracy) -> tuple[np.ndarray, list[float]]:
-        """The coefficients of û and p̂, and the relative change of y − ȳ at each iteration."""
+        """Return the coefficients of û and p̂, and each iteration's relative change of y − ȳ."""
         rough = Accuracy(max(STAGE_TOLERANCE, accuracy.error), STAGE_TOLERANCE)
         self._system.set_tangent([])
         self._linearised_at = None
@@ -61,19 +60,18 @@ class GaussNewtonSolve:
 
         has_kinks = self._system.terms.problem.model.operator.has_kinks
         history = solve_nonlinear(stage, self._method, self._most_iterations, has_kinks)
-        return solved, [1.0, *history]  # The linearised control made the whole change from zero.
+        return solved, [1.0, *history]  # The linear solve from zero is a relative change of 1.
 
     def _stage(self, guess: np.ndarray, load: np.ndarray, accuracy: Accuracy) -> np.ndarray | None:
-        """Enlarge the basis until it is accurate. The result is None if the iteration fails."""
+        """Solve for one load, enlarging the basis as needed. Return None on failure."""
         growth, coefficients = self._growth, guess
         growth.begin(load)
         residual, growing = self._residual(coefficients, load), True
         while True:
-            # While the basis grows, the last step need only be well within what it corrects.
+            # While the basis grows, iterating far below the basis's own error would be wasted.
             loose = max(min(100 * growth.error, _STALE_DISTANCE), accuracy.change)
-            settled = self._settle(
-                coefficients, residual, load, loose if growing else accuracy.change
-            )
+            tolerance = loose if growing else accuracy.change
+            settled = self._settle(coefficients, residual, load, tolerance)
             if settled is None or not growing:
                 return settled
             residual = self._residual(settled, load)
@@ -85,7 +83,7 @@ class GaussNewtonSolve:
     def _settle(
         self, coefficients: np.ndarray, residual: np.ndarray, load: np.ndarray, tolerance: float
     ) -> np.ndarray | None:
-        """Iterate on the present basis, until a step changes y − ȳ by at most `tolerance`."""
+        """Iterate on a fixed basis until y − ȳ changes by at most `tolerance`. None on failure."""
         system, iteration = self._system, self._iteration
         iteration.restart()
         points: list[np.ndarray] = []
@@ -96,7 +94,7 @@ class GaussNewtonSolve:
             if not np.isfinite(loads[-1]).all():
                 return None
             self._renew_factors(coefficients)
-            steps = [-system.solve(each) for each in loads]  # All with the present factors.
+            steps = [-system.solve(each) for each in loads]  # Recomputed, as the factors change.
             change = iteration.record(system.relative_change(steps[-1], coefficients + steps[-1]))
             if change <= tolerance:
                 return coefficients + steps[-1]
@@ -110,7 +108,7 @@ class GaussNewtonSolve:
             residual = self._residual(coefficients, load)
 
     def _mixed(self, points: list[np.ndarray], steps: list[np.ndarray]) -> np.ndarray:
-        """The combination of the steps' ends for which the same combination of steps is least."""
+        """Return Anderson's iterate: the mix of points + steps whose mixed step has least norm."""
         weights = np.sqrt(self._system.terms.rule.state_lengths)[:, np.newaxis]
         sizes = np.array([(weights * step[: self._rows]).ravel() for step in steps])
         shares = np.linalg.lstsq((sizes[-1] - sizes[:-1]).T, sizes[-1], rcond=1e-8)[0]
@@ -132,9 +130,9 @@ class GaussNewtonSolve:
 
 
 class Nonlinearity:
-    """The state equation has a(ȳ + u, p) − a(ȳ, p), and the adjoint one a linearisation of that.
+    """The nonlinear terms: a(ȳ + u, p) − a(ȳ, p), and its linearisation in the adjoint equation.
 
-    It is the derivative if `exact_jacobian`, and otherwise the fixed point's.
+    That linearisation is the derivative if `exact_jacobian`, and otherwise the fixed-point one.
     """
 
     def __init__(self, terms: SystemTerms, exact_jacobian: bool) -> None:
@@ -161,7 +159,7 @@ class Nonlinearity:
         self._excess = Assembly(terms.weighted(excess, terms.trial, test) * dx)
 
     def apply(self, unknown: np.ndarray, anchor: np.ndarray | None) -> np.ndarray:
-        """The system's left-hand side, for an unknown on the mesh.
+        """Return the system's left-hand side, for an unknown on the mesh.
 
         The adjoint equation is linearised about the scaled state `anchor`, if there is one.
         """
@@ -181,7 +179,7 @@ class Nonlinearity:
         return result
 
     def tangent(self, state: np.ndarray) -> list[Sample]:
-        """What the linearisation about this scaled state adds to that about the target."""
+        """Return the operator linearised about the scaled `state`, minus that about the target."""
         terms = self._terms
         samples = (
             Sample(terms.restricted(self._excess().petscmat), terms.indicator_of(point))

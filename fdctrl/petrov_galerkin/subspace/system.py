@@ -25,7 +25,7 @@ _ROUND_OFF = 1e-13
 
 
 class ProjectedSystem:
-    """That of a linear equation, or of a nonlinear one linearised about its target.
+    """The system of a linear equation, or of a nonlinear one linearised about its target.
 
     The first rank alone holds the dense factors, and every rank gets the same solutions.
     """
@@ -43,16 +43,16 @@ class ProjectedSystem:
         self._factorised_size: int | None = None
 
     def apply(self, unknown: np.ndarray) -> np.ndarray:
-        """The system's left-hand side, for an unknown on the mesh."""
+        """Return the system's left-hand side, for an unknown on the mesh."""
         return kronecker_product(self._products, unknown)
 
     def less_load(self, left_side: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """The residual, in the place of `left_side`. The load acts on p̂ at t = 0."""
+        """Subtract the load at t = 0 from `left_side` in place, and return that residual."""
         left_side[self.terms.rule.state.size] -= load
         return left_side
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
-        """The coefficients that solve the projected system, for loads on the basis."""
+        """Return the coefficients that solve the projected system, for loads on the basis."""
         if self._factorised_size != len(self._basis):
             self._factorise()
 
@@ -63,7 +63,7 @@ class ProjectedSystem:
         return on_root(self._basis.comm, solved)
 
     def set_tangent(self, samples: Iterable[Sample]) -> None:
-        """Add these to the operator that `solve` inverts, in the place of any earlier ones."""
+        """Add `samples` to the operator that `solve` inverts, replacing any added earlier."""
         for (space, _), transpose in self._tangent:
             self._basis.forget(space)
             for matrix in space, transpose:
@@ -71,7 +71,7 @@ class ProjectedSystem:
         self._tangent, self._factorised_size = self._couplings(samples), None
 
     def cost(self, coefficients: np.ndarray) -> float:
-        """J = ½ (û·C_u û + p̂·C_p p̂)"""
+        """Return J = ½ (û·C_u û + p̂·C_p p̂)."""
         rule, twice = self.terms.rule, 0.0
         for costs, basis, values in (
             (self.terms.state_costs, rule.state, coefficients[: rule.state.size]),
@@ -83,14 +83,14 @@ class ProjectedSystem:
         return float(self._basis.comm.bcast(twice / 2))
 
     def relative_change(self, change: np.ndarray, whole: np.ndarray) -> float:
-        """The norm of the y − ȳ that one set of coefficients stands for, over that of another."""
+        """Return the ratio of the L² norms of y − ȳ for the coefficients `change` and `whole`."""
         sizes = self._deviation_norm(change), self._deviation_norm(whole)
         return sizes[0] / sizes[1] if 0 < sizes[1] < math.inf > sizes[0] else math.inf
 
     def state_after_the_stop(self, coefficients: np.ndarray) -> float:
-        """An estimate of ‖y(T) − ȳ(T)‖, from the state that is left at the stop and then decays.
+        """Estimate ‖y(T) − ȳ(T)‖ from the free decay of the state that is left at the stop.
 
-        That state is t0 p̂/ρ0. The weights must be uniform.
+        That state is t0 p̂/ρ0, where t0 is the unit of time. The weights must be uniform.
         """
         domain, inner = self.terms.domain, ~self._basis.is_lift
         tau = domain.final_time - domain.times[-1]
@@ -145,15 +145,15 @@ class ProjectedSystem:
 
 
 def _transposed(matrix: PETSc.Mat) -> PETSc.Mat:
-    """The matrix itself, if it is symmetric."""
+    """Return the transpose, which is the same object if the matrix is symmetric."""
     return matrix if is_symmetric(matrix) else matrix.transpose(PETSc.Mat())
 
 
 def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> list[Sample]:
-    """As few samples as have the same sum, by Gram–Schmidt on the matrices' entries.
+    """Return the fewest samples with the same sum, by Gram–Schmidt on the matrices' entries.
 
-    The matrices must share one pattern. Each is kept to a relative `tolerance` of its own norm
-    or, if `graded`, of the largest norm so far. So ν(t) K + G(t) M needs two, for any ν and G.
+    The matrices must share a sparsity pattern. Each is kept to within `tolerance` times its norm
+    or, if `graded`, the largest norm so far. So ν(t) K + G(t) M needs two samples, for any ν, G.
     """
     entries: list[np.ndarray] = []
     factors: list[np.ndarray] = []
