@@ -39,7 +39,7 @@ class _Rule(NamedTuple):
 
 
 def _is_constraint(first: FieldElement, second: FieldElement) -> bool:
-    """Whether either field is a pressure and both share a time element, so its mass may be lumped.
+    """Whether to lump the time mass matrix: for a pressure and a field with the same time element.
 
     Lumping only changes the pressure's basis. Without it, huge late values swamp the early ones.
     """

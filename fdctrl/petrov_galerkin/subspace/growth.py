@@ -50,9 +50,8 @@ class Growth:
         self._limits, self._enlargements, self.error = limits, 0, 1.0
         boundary_mass = None
         if terms.states.is_driven:
-            self._length = Units.natural(
-                terms.problem
-            ).length  # Gives boundary norms the units of L²(Ω).
+            # The length gives norms on the boundary the same units as norms in L²(Ω).
+            self._length = Units.natural(terms.problem).length
             boundary_mass = self._length * terms.state_costs[-1].space
         self.basis = Basis(terms.mass, boundary_mass)
         self.corrections = Corrections(terms, configure)
