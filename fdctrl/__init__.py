@@ -13,7 +13,8 @@ from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import Ball, Box
 from fdctrl.solution.control_solution import ControlSolution, load
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
-from fdctrl.verification.baseline.minimum_norm import MinimumNormControl, minimum_norm_control
+from fdctrl.verification.baseline.minimum_norm import minimum_norm_control
+from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.replay.replay import verify
 from fdctrl.verification.replay.report import VerificationReport
 

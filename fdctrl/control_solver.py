@@ -29,6 +29,9 @@ from fdctrl.solving.presets import read_solver_parameters
 from fdctrl.spacetime.layers import Layers
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.support import progress
+from fdctrl.support.warn import warn
+
+_LARGEST_PLAIN_TIME = 100
 
 
 class ControlSolver:
@@ -87,6 +90,7 @@ class ControlSolver:
                 f"nonlinear_solver {nonlinear_solver!r} is not one of {sorted(METHODS)}"
             )
         self.problem = problem
+        self._given_weights = weights
         self.weights = weights or UniformWeights(2 * problem.final_time)
         self._formulation = DEFAULT_FORMULATION if formulation is None else formulation
         elements = ElementArguments(element, degree, time_element, time_degree)
@@ -127,20 +131,40 @@ class ControlSolver:
 
         Raises `firedrake.ConvergenceError` if the solve fails, and MemoryError if it does not fit.
         """
-        problem = self.problem.snapshot()
+        problem, preset = self.problem.snapshot(), self.preset
         try:
-            outcome = self._solve(problem)
-        except (fd.ConvergenceError, BasisTooLarge) as error:
-            if self._give_up_the_subspace():
-                outcome = self._solve(problem)
-            elif isinstance(error, BasisTooLarge):
-                raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
-            else:
-                raise
+            outcome = self._solve_with_any(problem)
+        except fd.ConvergenceError as error:
+            error.args = (f"{error}{self._unit_advice}",)
+            raise
+        if self._arguments.parameters.preset == preset != self.preset:
+            warn(f"{preset} failed, so the solve is {self.preset} instead{self._unit_advice}")
         self._has_solved, domain = True, self._discretisation.domain
         solution = ControlSolution(problem, domain, *outcome)
         check_resolution(solution, outcome.fields, domain)
         return solution
+
+    @property
+    def _unit_advice(self) -> str:
+        """A sentence to append to a failure that the unit of time may have caused."""
+        T = self.problem.final_time
+        if self.weights.unit_free or 1 / _LARGEST_PLAIN_TIME <= T <= _LARGEST_PLAIN_TIME:
+            return ""
+        return (
+            f".\nThe paper's cost depends on the unit of time, and T = {T:g} is far from 1. Call "
+            "find_control, or pass weights with unit_free=True, which work in any unit."
+        )
+
+    def _solve_with_any(self, problem: ControlProblem) -> Outcome:
+        """Solve, and try the other solvers if the subspace solver fails and was not asked for."""
+        try:
+            return self._solve(problem)
+        except (fd.ConvergenceError, BasisTooLarge) as error:
+            if self._give_up_the_subspace():
+                return self._solve(problem)
+            if isinstance(error, BasisTooLarge):
+                raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
+            raise
 
     def _solve(self, problem: ControlProblem) -> Outcome:
         if self._operator_fingerprint() != self._discretised:
@@ -166,6 +190,8 @@ class ControlSolver:
         return True
 
     def _discretise(self, problem: ControlProblem, without: str | None) -> None:
+        self.weights = self._given_weights or UniformWeights(2 * problem.final_time)
+        self._arguments = self._arguments._replace(weights=self.weights)
         mixed = self._arguments.parameters.preset in ARROW_HURWICZ
         statement = find_statement(self._formulation, problem, mixed)
         self._discretisation: Discretisation = (
@@ -185,4 +211,6 @@ class ControlSolver:
         data = problem.operator_data
         if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
             data.append(self.weights.profile)
+        if isinstance(self._arguments.stop, fd.Constant):
+            data.append(self._arguments.stop)
         return problem.fingerprint(*data)

@@ -110,7 +110,7 @@ class Factors:
             configure(self.ksp)
         self.ksp.setUp()
         if self.ksp.pc.getFailedReason():
-            raise _failure(self.ksp)
+            raise factorisation_failure(self.ksp)
 
     def solve(self, loads: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Return a solution for each row of `loads`, whose fixed entries are the prescribed values.
@@ -138,7 +138,7 @@ def _global(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
     return (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
 
 
-def _failure(ksp: PETSc.KSP) -> Exception:
+def factorisation_failure(ksp: PETSc.KSP) -> Exception:
     unknowns = ksp.getOperators()[0].getSize()[0]
     if ran_out_of_memory(ksp.pc):
         return MemoryError(

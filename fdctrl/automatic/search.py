@@ -8,6 +8,7 @@ import firedrake as fd
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
+from fdctrl.algebra.basis import Basis
 from fdctrl.automatic.plan import (
     FIRST_DEGREE,
     LEAST_GROWTH,
@@ -20,7 +21,6 @@ from fdctrl.automatic.plan import (
     with_later_stop,
 )
 from fdctrl.petrov_galerkin.subspace import estimates
-from fdctrl.petrov_galerkin.subspace.basis import Basis
 from fdctrl.petrov_galerkin.subspace.discretisation import SubspaceDiscretisation
 from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
 from fdctrl.problem.control_problem import ControlProblem
@@ -30,7 +30,12 @@ from fdctrl.solving.memory import available_memory, system_size
 from fdctrl.support import progress
 from fdctrl.support.arguments import positive_number
 from fdctrl.verification.replay.replay import Replay, yardstick
-from fdctrl.verification.replay.report import VerificationReport, lasting_obstacle, target_drift
+from fdctrl.verification.replay.report import (
+    VerificationReport,
+    excess,
+    lasting_obstacle,
+    target_drift,
+)
 
 _MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
 # The search ends after this many attempts in a row that do not cut the best miss by this factor.
@@ -84,8 +89,7 @@ class _Attempt(NamedTuple):
     @property
     def miss(self) -> float:
         """The final distance from the target, as a multiple of the allowed distance."""
-        miss = self.report.ratio / self.report.tolerance
-        return miss if math.isfinite(miss) else math.inf
+        return excess(self.report)
 
 
 class _Search:
@@ -112,9 +116,7 @@ class _Search:
                 raise self._after_a_failed_solve(error) from error
         if not self._passes:
             raise self._out_of_reach(reason)
-        best = min(self._passes, key=lambda attempt: attempt.miss)
-        best.solution.report = replace(best.report, tolerance=self._tolerance)
-        return best.solution
+        return min(self._passes, key=lambda attempt: attempt.miss).solution
 
     @property
     def _passes(self) -> list[_Attempt]:
@@ -132,7 +134,7 @@ class _Search:
             faults = self._faults(attempt)
             plan = improved(attempt.plan, faults, dimension)
             if plan == attempt.plan or self._has_stalled():
-                drifts = target_drift(attempt.report) > SHARE * attempt.report.tolerance
+                drifts = target_drift(attempt.report) > SHARE
                 return _DRIFT if drifts else advice(faults, attempt.plan)
 
     def _attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> _Attempt:
@@ -149,7 +151,7 @@ class _Search:
         del basis  # Free the memory of the basis for the replay.
         with progress.task(f"{title}, replaying"):
             replay = self._replay(plan.degree, richer=True)
-            solution.report = report = replay.report(solution, self._tolerance, of_start_too=True)
+            solution.report = report = replay.report(solution, self._tolerance)
         self._attempts.append(_Attempt(plan, solution, report, stop_fault))
         return self._attempts[-1]
 

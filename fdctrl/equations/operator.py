@@ -71,12 +71,12 @@ class Operator:
 
     @cached_property
     def linear(self) -> bool:
-        return self.rests and not depends_on(self._tangent, self.y)
+        return self.rests and not (self.has_kinks or depends_on(self._tangent, self.y))
 
     @cached_property
     def has_kinks(self) -> bool:
         """Whether the operator is nonsmooth: its derivative in y may jump, as for |y|."""
-        nodes = unique_pre_traversal(self._tangent)
+        nodes = (*unique_pre_traversal(self.integrand), *unique_pre_traversal(self._tangent))
         return any(isinstance(node, Condition) and depends_on(node, self.y) for node in nodes)
 
     @cached_property
@@ -87,8 +87,11 @@ class Operator:
             literal = isinstance(node, ConstantValue) and not isinstance(node, fd.Constant)
             if literal or isinstance(node, MultiIndex | Label):
                 return
-            plain = not (isinstance(node, Condition) or node.ufl_free_indices)
+            plain = not node.ufl_free_indices
             if plain and {self.y, self.w}.isdisjoint(traverse_unique_terminals(node)):
+                if isinstance(node, Condition):  # Its operands are checked for NaN as well.
+                    yield from (part for operand in node.ufl_operands for part in parts(operand))
+                    node = ufl.conditional(node, 1.0, 0.0)
                 yield node
             else:
                 for operand in node.ufl_operands:

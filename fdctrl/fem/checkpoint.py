@@ -1,6 +1,7 @@
 """Firedrake's `CheckpointFile`, made safe to open and checked for damage."""
 
 import hashlib
+import inspect
 import json
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,12 @@ from typing import Any
 import firedrake as fd
 import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
+from mpi4py import MPI
 
 from fdctrl.fem.expressions import with_shape
 from fdctrl.fem.numbering import without_shape
 
+_HOOKS = "_pickle", "_unpickle", "_save_ufl_element", "_load_ufl_element"
 _SEAL = b"fdctrl SHA-256 "
 
 
@@ -20,6 +23,17 @@ class PlainCheckpointFile(fd.CheckpointFile):
 
     It supports only Lagrange elements, continuous or not, on meshes that are not extruded.
     """
+
+    def __init__(self, filename: str, mode: str, comm: MPI.Comm) -> None:
+        """Raise RuntimeError if Firedrake would bypass these methods, and run stored text."""
+        parent = fd.CheckpointFile
+        called = {name for method in vars(parent).values() for name in _names_in(method)}
+        if missing := [hook for hook in _HOOKS if not hasattr(parent, hook) or hook not in called]:
+            raise RuntimeError(
+                f"this Firedrake's CheckpointFile does not use {missing[0]}, by which fdctrl keeps "
+                "it from running code that is stored in a file. Use a supported Firedrake"
+            )
+        super().__init__(filename, mode, comm=comm)
 
     def _pickle(self, obj: dict[str, str]) -> str:
         return json.dumps(obj)
@@ -36,6 +50,12 @@ class PlainCheckpointFile(fd.CheckpointFile):
         family, cell, degree, variant, shape = json.loads(self.get_attr(path, name))
         scalar = FiniteElement(family, ufl.Cell(cell), degree, variant=variant)
         return with_shape(scalar, tuple(shape))
+
+
+def _names_in(method: Any) -> tuple[str, ...]:
+    """Return the attribute names that a method's code refers to."""
+    code = getattr(inspect.unwrap(method) if callable(method) else method, "__code__", None)
+    return code.co_names if code else ()
 
 
 def seal(path: Path) -> None:

@@ -10,11 +10,11 @@ import numpy as np
 import ufl
 from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, VectorElement
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Argument, Condition, Expr, GeometricQuantity
+from ufl.classes import Argument, BaseFormOperator, Condition, Expr, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
-from fdctrl.fem.numbering import Space, set_cell_values, without_shape
+from fdctrl.fem.numbering import Space, highest_degree, set_cell_values, without_shape
 from fdctrl.support.arguments import finite_number
 
 Data: TypeAlias = float | Expr
@@ -98,6 +98,12 @@ def assignables(*expressions: Expr) -> list[Expr]:
     return sorted(found, key=lambda t: (isinstance(t, fd.Function), t.count()))
 
 
+def lazy_fields(*expressions: Expr) -> list[Expr]:
+    """Return the unevaluated fields, such as `interpolate(...)`, in the expressions."""
+    nodes = (node for expression in expressions for node in unique_pre_traversal(expression))
+    return list(dict.fromkeys(node for node in nodes if isinstance(node, BaseFormOperator)))
+
+
 def copy_of(value: Expr) -> Expr:
     """An independent copy of a `Constant` or a `Function`."""
     if isinstance(value, fd.Constant):
@@ -137,7 +143,7 @@ def nodal_values(space: Space, scalar: Expr) -> np.ndarray:
 
 def polynomial_degree(function: fd.Function) -> int:
     """The degree of the discontinuous space that holds `function`."""
-    return int(max(np.max(part.ufl_element().degree()) for part in function.subfunctions))
+    return highest_degree(function.function_space())
 
 
 def counterparts(
@@ -169,3 +175,11 @@ def cell_field(mesh: fd.MeshGeometry, values: np.ndarray | None = None) -> fd.Fu
     """The piecewise constant field with these values on this rank's cells, or else zero."""
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     return field if values is None else set_cell_values(field, values)
+
+
+def functions_from_rows(space: Space, rows: np.ndarray, name: str) -> list[fd.Function]:
+    """Return a `Function` for each row, which holds this rank's values."""
+    functions = [fd.Function(space, name=name) for _ in rows]
+    for function, row in zip(functions, rows, strict=True):
+        function.dat.data_wo.ravel()[:] = row
+    return functions

@@ -12,6 +12,8 @@ import numpy as np
 from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
+from fdctrl.fem.geometry import EVERYWHERE, Walls
+
 Kind: TypeAlias = Literal["cell", "boundary"]
 Markers: TypeAlias = int | str | Iterable[int | str]
 # A marker's name is stored in the name of an empty DMPlex label, which survives refinement.
@@ -104,3 +106,13 @@ def marked_cells(markers: tuple[int, ...], mesh: fd.MeshGeometry) -> fd.Function
     for marker in markers:
         values[nodes[mesh.cell_subset(marker).indices]] = 1.0
     return indicator
+
+
+def resolve_walls(argument: str, markers: Markers | None, mesh: fd.MeshGeometry) -> Walls:
+    """Return a part of the boundary. None and "on_boundary" stand for the whole of it."""
+    if markers is None or (isinstance(markers, str) and markers == EVERYWHERE):
+        return EVERYWHERE
+    is_a_group = EVERYWHERE in dict(marker_names(mesh, "boundary"))
+    if are_markers(markers) and EVERYWHERE in as_list(markers) and not is_a_group:
+        return EVERYWHERE
+    return resolve(argument, markers, mesh, "boundary")

@@ -105,3 +105,17 @@ def without_shape(element: FiniteElementBase) -> FiniteElementBase:
 def node_points(element: FIAT.FiniteElement) -> np.ndarray:
     """The positions of a Lagrange element's nodes in the reference cell."""
     return np.array([next(iter(dual.get_point_dict())) for dual in element.dual_basis()])
+
+
+def is_polynomial(space: Space) -> bool:
+    """Whether each field is one polynomial on each cell, unlike in macro or quadrature elements."""
+    parts = [part for part in space if part.ufl_element().family() != "Real"]
+    if any("Quadrature" in part.ufl_element().family() for part in parts):
+        return False
+    return not any(part.finat_element.complex.is_macrocell() for part in parts)
+
+
+def highest_degree(space: Space) -> int:
+    """Return the degree of the polynomials that hold the space, with any bubble functions."""
+    parts = [part for part in space if part.ufl_element().family() != "Real"]
+    return int(max((np.max(part.finat_element.degree) for part in parts), default=0))

@@ -11,13 +11,12 @@ from fdctrl.algebra.factorisation import Factors
 from fdctrl.fem.expressions import Parameter, with_shape
 from fdctrl.fem.geometry import has_boundary, on_walls
 from fdctrl.fem.quadrature import operator_measure
-from fdctrl.fem.sampling import cell_volumes
-from fdctrl.support.parallel import total
+from fdctrl.fem.sampling import domain_length
 
 
 def energy(mesh: fd.MeshGeometry) -> Callable[[Expr, Expr], Expr]:
     """Return the H¹ integrand ∇z·∇w + z w/L², with L the domain's size. It is always definite."""
-    shift = Parameter(total(mesh.comm, cell_volumes(mesh)) ** (-2 / mesh.geometric_dimension))
+    shift = Parameter(domain_length(mesh) ** -2)
     return lambda z, w: fd.inner(fd.grad(z), fd.grad(w)) + shift * fd.inner(z, w)
 
 

@@ -15,7 +15,8 @@ from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import Parameter, depends_on, with_shape
-from fdctrl.fem.numbering import cell_values
+from fdctrl.fem.numbering import Space, cell_values
+from fdctrl.support.parallel import total
 
 _DIVISIONS = 4
 # The lattice is shrunk away from the cell's edges, so that a region's border or a jump along
@@ -40,6 +41,11 @@ def _lattice_element(cell: ufl.Cell) -> FiniteElement:
     return FiniteElement("Quadrature", cell, _DIVISIONS, quad_scheme=rule)
 
 
+def lattice_space(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> Space:
+    """Return the space of values of this shape at every cell's sample points."""
+    return fd.FunctionSpace(mesh, with_shape(_lattice_element(mesh.ufl_cell()), shape))
+
+
 class Sampler:
     """Samples an expression at any time, without changing the user's `time` constant."""
 
@@ -48,8 +54,7 @@ class Sampler:
         self._clock = Parameter(0.0)
         if not self.steady:
             expression = ufl.replace(expression, {time: self._clock})
-        element = with_shape(_lattice_element(mesh.ufl_cell()), expression.ufl_shape)
-        space = fd.FunctionSpace(mesh, element)
+        space = lattice_space(mesh, expression.ufl_shape)
         self._nodes = space.cell_node_map().values
         self._values = fd.Function(space)
         self._interpolation = fd.interpolate(expression, space)
@@ -68,3 +73,14 @@ class Sampler:
 
 def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
     return cell_values(fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx))
+
+
+def cell_centroids(mesh: fd.MeshGeometry) -> np.ndarray:
+    space = fd.VectorFunctionSpace(mesh, "DG", 0)
+    points = fd.Function(space).interpolate(ufl.SpatialCoordinate(mesh))
+    return cell_values(points).reshape(-1, mesh.geometric_dimension)
+
+
+def domain_length(mesh: fd.MeshGeometry) -> float:
+    """Return the side of a cube that has the domain's volume."""
+    return total(mesh.comm, cell_volumes(mesh)) ** (1 / mesh.geometric_dimension)

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdctrl.io.files import LFS_POINTER, is_lfs_pointer
+
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?) ([01]) (\d+)")
 _NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"\s*$', re.MULTILINE)
 
@@ -28,6 +30,8 @@ class GmshFile(NamedTuple):
 
 
 def parse(data: bytes) -> GmshFile:
+    if is_lfs_pointer(data):
+        raise ValueError(LFS_POINTER)
     if not (header := _FORMAT.search(data[:4096])):
         raise ValueError("it is no Gmsh mesh, as it does not begin with $MeshFormat")
     version, binary, size = header[1].decode(), header[2] == b"1", int(header[3])
@@ -87,7 +91,7 @@ def _elements(
     for n, cells in enumerate(mesh.cells):
         label = labels[n] if labels else np.zeros(len(cells), dtype=int)
         for value in np.unique(label).tolist():
-            numbers = groups[cells.dim].get(value, []) if groups else [value]
-            own = tuple(abs(int(number)) for number in numbers if number)
+            numbers = groups[cells.dim].get(value, []) if groups else [value] * bool(labels)
+            own = tuple(abs(int(number)) for number in numbers)
             blocks.append(Block(cells.type, cells.dim, cells.data[label == value], own))
     return mesh.points, blocks

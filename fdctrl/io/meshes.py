@@ -7,6 +7,7 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from pyadjoint import no_annotations
 
 from fdctrl.fem.markers import marked_mesh, name_marker
 from fdctrl.io.files import FilePath
@@ -29,6 +30,7 @@ class _Mesh(NamedTuple):
     periodic: bool
 
 
+@no_annotations
 def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
     """Read a Gmsh file of format 2.2 or 4.1, text or binary, and return the Firedrake mesh.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdctrl.equations.equation import StateLayout
 from fdctrl.fem.expressions import with_shape
-from fdctrl.io.files import FilePath
+from fdctrl.io.files import FilePath, refuse_special_file
 from fdctrl.support import progress
 from fdctrl.support.parallel import on_root
 
@@ -27,6 +27,7 @@ def write_series(
         raise ValueError(f"the name of a VTK series must end in .pvd, unlike {path}")
     if importlib.util.find_spec("vtkmodules") is None:
         raise ModuleNotFoundError("writing VTK needs the vtk package: pip install vtk", name="vtk")
+    on_root(mesh.comm, lambda: refuse_special_file(path))
     on_root(mesh.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
     on_root(mesh.comm, lambda: path.open("a").close())  # So that all ranks fail together.
     with progress.task("writing VTK"):

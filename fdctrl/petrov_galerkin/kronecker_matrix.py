@@ -113,6 +113,7 @@ def _constraint_terms(terms: SystemTerms) -> list[Term]:
 
     def in_time(power: int, sign: int) -> csr_array:
         factor, u, p = -terms.weight_ratio / rule.tau**power, rule.state, rule.adjoint
+        factor *= terms.domain.units.speed
         of_state = _placed(rule, rule.integral(u, u, sign * factor), u, u)
         return of_state + _placed(rule, rule.integral(p, p, factor), p, p)
 

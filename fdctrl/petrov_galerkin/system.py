@@ -229,7 +229,8 @@ class Couplings:
         constraint = self._problem.model.constraint(y)
         div_u = self._domain.lift(constraint, self._scaled(y, u, -1))
         div_p = self._domain.lift(constraint, self._scaled(y, p, +1))
-        return -self._domain.weight_ratio * (sigma * div_u + q * div_p)
+        scale = Parameter(self._domain.units.speed)
+        return -scale * self._domain.weight_ratio * (sigma * div_u + q * div_p)
 
     def _lifted(
         self, p: Expr, u: Expr, state: Expr, a: Callable[[Expr, Expr, Expr, Expr], Expr]

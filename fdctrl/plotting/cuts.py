@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from pyadjoint import no_annotations
 
 from fdctrl.fem.geometry import extent
 from fdctrl.plotting.axes import axes_or_new
@@ -16,6 +17,7 @@ _PIXELS = 120
 _AXES = "x₁", "x₂", "x₃"
 
 
+@no_annotations
 def plot_cut(
     solution: Result,
     field: str = "state",

@@ -9,7 +9,7 @@ import firedrake as fd
 import numpy as np
 
 from fdctrl.solution.control_solution import ControlSolution
-from fdctrl.verification.baseline.minimum_norm import MinimumNormControl
+from fdctrl.verification.baseline.result import MinimumNormControl
 
 Result = ControlSolution | MinimumNormControl
 _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}

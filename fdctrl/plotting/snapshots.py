@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from fdctrl.fem.geometry import extent
 from fdctrl.plotting.axes import axes_or_new
@@ -21,6 +22,7 @@ _REGION_COLOUR = "tab:green"
 _FRAMES = 41
 
 
+@no_annotations
 def plot_snapshot(
     solution: Result,
     time: float,
@@ -49,6 +51,7 @@ def plot_snapshot(
     return axes
 
 
+@no_annotations
 def animate(
     solution: Result,
     field: str = "state",

@@ -18,13 +18,16 @@ from fdctrl.fem.expressions import (
     assignables,
     copy_of,
     fingerprint,
+    lazy_fields,
 )
+from fdctrl.fem.features import short_pulses, thin_feature
 from fdctrl.fem.markers import Markers
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation
 from fdctrl.problem.actuation.interior import InteriorActuation
 from fdctrl.problem.checks.data import (
     check_data,
     check_domain,
+    check_elements,
     check_mesh,
     check_region,
     checked_time,
@@ -34,7 +37,9 @@ from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import check_trajectory
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region, WholeCells, as_indicator
-from fdctrl.support.arguments import positive_number
+from fdctrl.support.arguments import positive_number, time_within
+from fdctrl.support.parallel import anywhere
+from fdctrl.support.warn import warn
 
 DATA = ("initial", "target", "source")
 
@@ -54,7 +59,7 @@ class ControlProblem:
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
             or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
             control is instead the Dirichlet data of y − ȳ.
-        final_time: the time T.
+        final_time: the time T, as a number or a `Constant`.
         target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
             equation, and it gives the boundary values.
         source: the equation's right-hand side f, zero by default.
@@ -68,6 +73,9 @@ class ControlProblem:
         ValueError: if the mesh is unsupported, data are invalid or on another mesh, the region
             contains no whole cell, or some component is not coupled to the controlled ones.
     """
+
+    pulses: np.ndarray  # Rows of (start, end), for the short pulses in the data.
+    unresolved: str | None  # The message of `find_unresolved`, at the last check.
 
     @no_annotations
     def __init__(
@@ -89,7 +97,8 @@ class ControlProblem:
         check_mesh(mesh)
         self.equation = equation
         self.mesh = mesh
-        self.final_time = positive_number("final_time", final_time)
+        self.final_time = final_time
+        self._solved_on: np.ndarray | None = None  # In a snapshot, the coordinates of the mesh.
         self.time = Parameter(0.0) if time is None else checked_time(time)
         for name, value in self._coefficients.items():
             check_domain(name, value, mesh)
@@ -120,10 +129,45 @@ class ControlProblem:
         for name in DATA:
             setattr(problem, name, data[name])
         problem.region, problem.actuation = actuation.region, actuation
+        problem._solved_on = mesh.coordinates.dat.data_ro.copy()
+        problem._find_features()
         problem._checked = problem.fingerprint(*problem.expressions)
         return problem
 
     def _check(self) -> None:
+        named = {"the equation's data": self.model.operator.integrand, "region": self.indicator}
+        for name, value in (
+            self._coefficients | {n: getattr(self, n) for n in DATA} | named
+        ).items():
+            check_domain(name, value, self.mesh)
+            check_elements(name, value, self.time)
+        evaluated = self._evaluated()
+        evaluated._check_values()
+        self.pulses, self.unresolved = evaluated.pulses, evaluated.unresolved
+        if self.unresolved:
+            warn(self.unresolved)
+        self._checked = self.fingerprint(*self.expressions)
+
+    def _find_features(self) -> None:
+        self.pulses = short_pulses(self.expressions, self.time, self.final_time)
+        self.unresolved = self.find_unresolved()
+
+    def find_unresolved(self) -> str | None:
+        """Return a message if a coefficient or the source has a feature thinner than a cell."""
+        names = {value: f"the {name}" for name, value in self._coefficients.items()}
+        data = dict.fromkeys(self.model.operator.data, "the equation's data") | names
+        times = [*np.linspace(0, self.final_time, 11), *self.pulses.mean(axis=1)]
+        for value, name in (data | {self.source: "the source"}).items():
+            if (point := thin_feature(self.mesh, value, self.time, times)) is not None:
+                place = ", ".join(f"{x:.3g}" for x in point)
+                return (
+                    f"The mesh does not resolve {name}, which has a feature thinner than a cell "
+                    f"near ({place}). Refine the mesh there, or fit it to the feature."
+                )
+        return None
+
+    def _check_values(self) -> None:
+        self._find_features()
         mesh, time, times = self.mesh, self.time, self.sample_times
         for name, value in self._coefficients.items():
             positive = isinstance(self.equation, BuiltIn) and name in self.equation.positive
@@ -139,7 +183,30 @@ class ControlProblem:
         check_trajectory(self.model, mesh, self.target, self.source, time, self.final_time)
         if self.model.has_pressure:
             check_initial_flow(self.model, mesh, self.initial_deviation, self.initial)
-        self._checked = self.fingerprint(*self.expressions)
+
+    @property
+    def final_time(self) -> float:
+        """T. If a `Constant` was given, this is its present value."""
+        return positive_number("final_time", self._final_time)
+
+    @final_time.setter
+    def final_time(self, value: float) -> None:
+        positive_number("final_time", value)
+        self._final_time = value
+
+    def check_mesh_is_unmoved(self) -> None:
+        """Raise ValueError if this is a solution's problem, and its mesh has moved since."""
+        now = self.mesh.coordinates.dat.data_ro
+        if self._solved_on is not None and anywhere(self.mesh.comm, self._solved_on != now):
+            raise ValueError(
+                "the mesh has moved since this control was computed, and the control's values "
+                "belong to the old coordinates. Move the mesh back, or solve again"
+            )
+
+    def checked_instant(self, time: float) -> float:
+        """Return a time at which a solution is read, after checking it and the mesh."""
+        self.check_mesh_is_unmoved()
+        return time_within(time, self.final_time)
 
     @property
     def _coefficients(self) -> dict[str, Expr]:
@@ -151,12 +218,18 @@ class ControlProblem:
 
     def control_cells(self) -> WholeCells:
         """Return the `WholeCells` that finds the cells where the control acts at a given time."""
-        return WholeCells(self.mesh, self.indicator, self.time)
+        return WholeCells(self.mesh, self.indicator, self.time, self.pulses.mean(axis=1))
 
     @property
     def sample_times(self) -> np.ndarray:
         """The times at which time-dependent data are sampled."""
-        return np.linspace(0, self.final_time, 101)
+        return np.union1d(np.linspace(0, self.final_time, 101), self.around_pulses(1, 0.5))
+
+    def around_pulses(self, parts: int, offset: float = 0.0) -> np.ndarray:
+        """Return times that cut each short pulse, and 3 times its length on each side, in parts."""
+        fractions = (np.arange(-3 * parts, 4 * parts + 1) + offset) / parts
+        times = (self.pulses[:, :1] + np.diff(self.pulses) * fractions).ravel()
+        return np.unique(times[(times > 0) & (times < self.final_time)])
 
     @property
     def expressions(self) -> list[Expr]:
@@ -187,8 +260,9 @@ class ControlProblem:
         return self.model.operator.tangent(u, w, self.target_field + frozen / 2)
 
     def fingerprint(self, *expressions: Expr) -> tuple[bytes, ...]:
-        """Return a hash of the mesh and the current values in `expressions`, except the time."""
-        return fingerprint(self.mesh, (a for a in assignables(*expressions) if a is not self.time))
+        """Return a hash of the mesh, T and the current values in `expressions`, except t."""
+        values = [value for value in assignables(*expressions) if value is not self.time]
+        return (*fingerprint(self.mesh, values), self.final_time.hex().encode())
 
     def snapshot(self) -> Self:
         """Return a copy with its own data and time, which a later `assign()` does not affect.
@@ -197,10 +271,18 @@ class ControlProblem:
         """
         if self.fingerprint(*self.expressions) != self._checked:
             self._check()
-        copies = {value: copy_of(value) for value in assignables(*self.expressions)}
-        snapshot = self.substituted(copies | {self.time: Parameter(0.0)})
+        snapshot = self._evaluated()
+        copies = {value: copy_of(value) for value in assignables(*snapshot.expressions)}
+        snapshot = snapshot.substituted(copies | {self.time: Parameter(0.0)})
+        snapshot.final_time = self.final_time
+        snapshot._solved_on = self.mesh.coordinates.dat.data_ro.copy()
         snapshot._checked = snapshot.fingerprint(*snapshot.expressions)
         return snapshot
+
+    def _evaluated(self) -> Self:
+        """Return the problem with each `interpolate(...)` replaced by its present value."""
+        lazy = lazy_fields(*self.expressions)
+        return self.substituted({field: fd.assemble(field) for field in lazy}) if lazy else self
 
     def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
         """Return an unchecked copy on `mesh`, with `mapping` applied to the data and the time."""

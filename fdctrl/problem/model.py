@@ -16,7 +16,7 @@ from fdctrl.equations.equation import StateLayout
 from fdctrl.equations.operator import Operator
 from fdctrl.fem.expressions import with_shape
 from fdctrl.fem.geometry import EVERYWHERE, Walls, boundary_mass, on_walls
-from fdctrl.fem.markers import Markers, resolve
+from fdctrl.fem.markers import Markers, resolve_walls
 from fdctrl.fem.numbering import Space
 
 Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
@@ -29,7 +29,7 @@ class Model:
     operator: Operator
     layout: StateLayout
     walls: tuple[Walls, ...]  # Each component's Dirichlet boundary. Elsewhere its flux is zero.
-    driven: tuple[tuple[int, ...], ...]  # Each component's markers of Dirichlet boundary control.
+    driven: tuple[Walls, ...]  # Each component's markers of Dirichlet boundary control.
 
     @classmethod
     def of(
@@ -37,15 +37,15 @@ class Model:
         equation: Equation,
         mesh: fd.MeshGeometry,
         dirichlet: Dirichlet,
-        driven: tuple[tuple[int, ...], ...],
+        driven: tuple[Walls, ...],
     ) -> Self:
-        layout, control = equation.state_layout(mesh.geometric_dimension), max(driven)
+        layout = equation.state_layout(mesh.geometric_dimension)
         walls: list[Walls] = [EVERYWHERE] * layout.size
         if not isinstance(dirichlet, Mapping):
             dirichlet = dict.fromkeys(range(layout.size), dirichlet)
         for key, markers in dirichlet.items():
             for i in layout.indices("dirichlet", key):
-                walls[i] = _walls(markers, mesh, control)
+                walls[i] = _joined(resolve_walls("dirichlet", markers, mesh), driven[i])
         operator = Operator.traced(equation.operator, mesh, layout.shape)
         return cls(operator, layout, tuple(walls), driven)
 
@@ -96,12 +96,14 @@ class Model:
         """Mask of the entries that the control sets, without nodes shared with other walls."""
 
         @cache
-        def nodes(walls: Walls, part: tuple[int, ...]) -> np.ndarray:
-            if part and walls == EVERYWHERE:  # The other walls may have no markers.
+        def nodes(walls: Walls, part: Walls) -> np.ndarray:
+            if (
+                part and walls == EVERYWHERE and part != EVERYWHERE
+            ):  # The other walls may have no markers.
                 whole, own = (boundary_mass(space, w).getDiagonal().array_r for w in (walls, part))
                 apart = np.isclose(whole, own, rtol=1e-9, atol=0)[:: space.block_size]
                 return on_walls(space, part) & apart
-            others = tuple(w for w in walls if part and isinstance(w, int) and w not in part)
+            others = tuple(w for w in walls if part and isinstance(w, int) and w not in tuple(part))
             return on_walls(space, part) & ~on_walls(space, others)
 
         return np.column_stack(list(map(nodes, self.walls, self.driven))).ravel()
@@ -110,7 +112,7 @@ class Model:
         return replace(self, operator=self.operator.substituted(mapping))
 
 
-def _walls(markers: Markers | None, mesh: fd.MeshGeometry, control: tuple[int, ...]) -> Walls:
-    if markers is None or (isinstance(markers, str) and markers == EVERYWHERE):
+def _joined(first: Walls, second: Walls) -> Walls:
+    if first == EVERYWHERE or second == EVERYWHERE:
         return EVERYWHERE
-    return tuple(sorted({*resolve("dirichlet", markers, mesh, "boundary"), *control}))
+    return tuple(sorted({*first, *second}))

@@ -8,11 +8,12 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl.classes import Condition, Expr
 
 from fdctrl.fem.expressions import Data, as_scalar
+from fdctrl.fem.features import Probe
 from fdctrl.fem.markers import Markers, are_markers, marked_cells, resolve
-from fdctrl.fem.sampling import Sampler
 from fdctrl.support.arguments import positive_number
 
 
@@ -102,12 +103,15 @@ def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
 class WholeCells:
     """Finds which of this rank's cells lie wholly inside a region."""
 
-    def __init__(self, mesh: fd.MeshGeometry, indicator: Expr, time: Expr) -> None:
-        self._sampler = Sampler(mesh, indicator, time)
-        self._fixed = self._inside(0.0) if self._sampler.steady else None
+    def __init__(
+        self, mesh: fd.MeshGeometry, indicator: Expr, time: Expr, pulses: ArrayLike = ()
+    ) -> None:
+        """`between` also looks at the times in `pulses`, when the region may briefly differ."""
+        self.probe, self._pulses = Probe(mesh, indicator, time), np.asarray(pulses)
+        self._fixed = self._inside(0.0) if self.probe.steady else None
 
     def _inside(self, time: float) -> np.ndarray:
-        return np.all(self._sampler(time) > 0.5, axis=1)
+        return self.probe.ranges(time, only_above=0.5).low[:, 0] > 0.5
 
     def at(self, time: float) -> np.ndarray:
         return self._inside(time) if self._fixed is None else self._fixed
@@ -115,5 +119,10 @@ class WholeCells:
     def between(self, times: np.ndarray) -> np.ndarray:
         """Return a mask, by [interval, cell], of the cells that stay inside between `times`."""
         fractions = np.linspace(1e-6, 1 - 1e-6, 5)
-        moments = times[:-1, np.newaxis] + np.outer(np.diff(times), fractions)
-        return np.array([np.all([self.at(t) for t in interval], axis=0) for interval in moments])
+        masks = []
+        for start, end in zip(times[:-1], times[1:], strict=True):
+            pulses = self._pulses[(start < self._pulses) & (self._pulses < end)]
+            masks.append(
+                np.all([self.at(t) for t in (*start + (end - start) * fractions, *pulses)], axis=0)
+            )
+        return np.array(masks)

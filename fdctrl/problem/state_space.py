@@ -11,15 +11,19 @@ from ufl.classes import Expr, Zero
 
 from fdctrl.algebra.factorisation import (
     Factors,
+    factorisation_failure,
     factorised,
     is_symmetric,
     mass_solver,
     needs_mumps,
     with_identity_rows,
 )
+from fdctrl.algebra.failures import ran_out_of_memory
+from fdctrl.fem.expressions import Parameter
 from fdctrl.fem.geometry import has_boundary, peak_node
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.quadrature import data_measure, data_norm, operator_measure
+from fdctrl.fem.sampling import domain_length
 from fdctrl.problem.model import Model
 from fdctrl.support.parallel import anywhere, largest
 
@@ -108,13 +112,27 @@ class StateSpace:
         """The state's part of a function, or a trial function, in `space`."""
         return fd.split(field)[0] if self.has_pressure else field
 
-    def weak_form(self, operator: Callable[[Expr, Expr], Expr], field: Expr) -> ufl.Form:
-        """∫ operator(y, w) − q ∇·w − r ∇·y,  for the field (y, q) and the test function (w, r)."""
+    def weak_form(
+        self, operator: Callable[[Expr, Expr], Expr], field: Expr, scale: float = 1.0
+    ) -> ufl.Form:
+        """∫ operator(y, w) − s (q ∇·w + r ∇·y),  for the field (y, q) and the test field (w, r).
+
+        The pressure is s q. A `scale` s that gives both terms the same dimension keeps the matrix
+        equally well conditioned in any units.
+        """
         integrand = operator(self.state(field), self.test)
         if self.has_pressure:
-            (y, q), (w, r) = fd.split(field), fd.TestFunctions(self.space)
-            integrand -= q * self.model.constraint(w) + r * self.model.constraint(y)
+            (y, q), (w, r), divergence = (
+                fd.split(field),
+                fd.TestFunctions(self.space),
+                self.model.constraint,
+            )
+            integrand -= Parameter(scale) * (q * divergence(w) + r * divergence(y))
         return integrand * self.dx
+
+    def constraint_scale(self, time: float) -> float:
+        """Return the `scale` that suits an operator of the size of 1/`time`."""
+        return domain_length(self.mesh) / time if self.has_pressure else 1.0
 
     def padded(self, state: fd.Function | fd.Cofunction) -> np.ndarray:
         """Return this rank's part of the vector with this state and zero pressure."""
@@ -146,7 +164,10 @@ class Projection:
         """`product` is the integrand of the inner product, by default the L² one."""
         self._states, model = states, states.model
         if product or model.has_pressure:
-            form = states.weak_form(product or ufl.inner, fd.TrialFunction(states.space))
+            self._scale = states.constraint_scale(1.0) ** (-1 if product else 1)
+            form = states.weak_form(
+                product or ufl.inner, fd.TrialFunction(states.space), self._scale
+            )
             self.ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
         elif states.is_driven:  # The replay solves with it at every step.
             self.ksp = states.factorised(states.mass.copy())
@@ -177,7 +198,11 @@ class Projection:
             vector.array[states.fixed] = solution.array[states.fixed] = values
             self.ksp.solve(vector, solution)
         if self.ksp.pc.getFailedReason():
+            if ran_out_of_memory(self.ksp.pc) or not states.has_pressure:
+                raise factorisation_failure(self.ksp)
             raise ValueError(
                 "the mesh is too coarse for a flow: it leaves the pressure undetermined"
             )
+        if states.has_pressure:
+            result.subfunctions[1].dat.data[:] *= self._scale
         return result

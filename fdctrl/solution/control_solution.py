@@ -12,15 +12,16 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import Parameter
+from fdctrl.io.archive import open_archive
 from fdctrl.io.files import FilePath
 from fdctrl.io.vtk_series import write_series
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.solution.physical import ControlSlices, deviation_at, unweighted_norm
 from fdctrl.solution.pressure import Pressure
-from fdctrl.solution.storage import Record, read_solution, write_solution
+from fdctrl.solution.storage import read_solution, write_solution
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.arguments import time_within
+from fdctrl.verification.baseline.result import MinimumNormControl, restored_baseline
 from fdctrl.verification.replay.report import VerificationReport, restored_report, stored_report
 
 
@@ -36,7 +37,8 @@ class ArrowHurwiczHistory:
 class ControlSolution:
     """A control of least weighted cost. Use `verify` to check that it reaches the target.
 
-    The methods that take a time raise ValueError if it is outside [0, T].
+    The methods that take a time raise ValueError if it is outside [0, T]. Reading the fields
+    also raises ValueError if the mesh has moved since the solve.
 
     Attributes:
         problem: the problem, with its data as they were at the solve.
@@ -82,24 +84,28 @@ class ControlSolution:
     @property
     def spacetime_control(self) -> Expr:
         """v, as UFL on the extruded mesh. A control on the boundary is its trace there."""
+        self.problem.check_mesh_is_unmoved()
         domain = self._domain
         return domain.region * domain.actuation.acting(self._fields.control(domain))
 
     @property
     def spacetime_deviation(self) -> Expr:
         """y − ȳ = û/ρ, as UFL on the extruded mesh."""
+        self.problem.check_mesh_is_unmoved()
         return self._fields.deviation(self._domain)
 
     @cached_property
     @no_annotations
     def control_norm(self) -> float:
         """The L² norm of v over ω × (0, T), or over Γ × (0, T)."""
+        self.problem.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._fields, of_control=True)
 
     @cached_property
     @no_annotations
     def state_norm(self) -> float:
         """The L² norm of y − ȳ over Ω × (0, T)."""
+        self.problem.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._fields, of_control=False)
 
     @no_annotations
@@ -108,7 +114,7 @@ class ControlSolution:
 
         A control on a boundary Γ is continuous instead, and zero at every node off Γ.
         """
-        return self._control_slices(time_within(time, self.problem.final_time))
+        return self._control_slices(self.problem.checked_instant(time))
 
     @no_annotations
     def state(self, time: float) -> fd.Function:
@@ -122,14 +128,14 @@ class ControlSolution:
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
         """Return y − ȳ at this time, free of the round-off of subtracting ȳ from `state`."""
-        return deviation_at(self._domain, self._fields, time_within(time, self.problem.final_time))
+        return deviation_at(self._domain, self._fields, self.problem.checked_instant(time))
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
         """Return a flow's pressure, of zero mean if there is no outlet. TypeError if not a flow."""
         if not self.problem.model.has_pressure:
             raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
-        time = time_within(time, self.problem.final_time)
+        time = self.problem.checked_instant(time)
         control = self._control_slices(time, rate=self.problem.actuation.is_dirichlet)
         return self._pressure(time, self.state(time), control)
 
@@ -142,7 +148,7 @@ class ControlSolution:
         steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
         report = None if self.report is None else stored_report(self.report)
         history = {"changes": self.history, "arrow_hurwicz": steps, "report": report}
-        write_solution(path, Record(self.problem, self._domain, self._fields, history))
+        write_solution(path, self.problem, self._domain, self._fields, history)
 
     @no_annotations
     def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
@@ -151,13 +157,16 @@ class ControlSolution:
         Raises ValueError for another suffix, ImportError without vtk, and OSError if writing fails.
         """
         problem, T = self.problem, self.problem.final_time
-        times = [time_within(t, T) for t in (np.linspace(0, T, 51) if times is None else times)]
+        times = [
+            problem.checked_instant(t) for t in (np.linspace(0, T, 51) if times is None else times)
+        ]
         names = ["state", "deviation", "control", *["pressure"] * problem.model.has_pressure]
         fields = {name: getattr(self, name) for name in names}
         write_series(path, problem.model.layout, problem.mesh, fields, times)
 
     @no_annotations
     def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:
+        self.problem.check_mesh_is_unmoved()
         if self._fields.scaled:
             return field.function
         space = field.function.function_space()
@@ -173,12 +182,18 @@ class ControlSolution:
 
 
 @no_annotations
-def load(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> ControlSolution:
-    """Return the solution that `save` wrote, on any number of ranks. No stored code is run.
+def load(
+    path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> ControlSolution | MinimumNormControl:
+    """Return the result that `save` wrote, on any number of ranks. No stored code is run.
 
     Raises OSError if the file cannot be opened, and ValueError if it is not an intact solution.
     """
-    problem, domain, fields, history = read_solution(path, comm)
+    with open_archive(path, comm) as archive:
+        if "baseline" in archive.header:
+            return restored_baseline(archive)
+        problem, history = archive.problem, archive.header["history"]
+        domain, fields = read_solution(archive)
     if steps := history["arrow_hurwicz"]:
         steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
     solution = ControlSolution(problem, domain, fields, history["changes"], steps)

@@ -130,6 +130,8 @@ def graded_nodes(
     """Return the nodes of `count` graded layers, or of `fineness` times the default number."""
     grading = np.concatenate([[0], np.geomspace(1e-15, 0.5, 1000)])
     times = stop * np.unique(np.concatenate([grading, 1 - grading, np.linspace(0, 1, 1001)]))
+    around = problem.around_pulses(1, 0.5)
+    times = np.union1d(times, around[around < stop])
     needed = _layers_needed(problem.final_time, exponent, times, scales)
     needed += _LAYERS_PER_SWING * np.interp(times, problem.sample_times, scales.changes.swings)
     shares = np.linspace(0, needed[-1], (count or math.ceil(needed[-1] * fineness)) + 1)
@@ -203,6 +205,7 @@ def _snapped(nodes: np.ndarray, jumps: list[float]) -> np.ndarray:
     """Move the nearest inner node onto each jump, as no polynomial in time can follow one."""
     for jump in jumps:
         nearest = abs(nodes - jump).argmin()
+        nearest += nodes[nearest] in jumps and nodes[nearest] < jump  # That one is already taken.
         if 0 < nearest < len(nodes) - 1:
             nodes[nearest] = jump
     return nodes

@@ -9,9 +9,8 @@ from ufl.classes import Expr
 
 from fdctrl.fem.expressions import Parameter, cell_field
 from fdctrl.fem.geometry import extent
-from fdctrl.fem.numbering import cell_values
 from fdctrl.fem.poisson import InverseLaplacian
-from fdctrl.fem.sampling import cell_volumes
+from fdctrl.fem.sampling import cell_centroids, cell_volumes
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.support.parallel import largest, smallest, total
 
@@ -57,7 +56,7 @@ def _poisson_profile(
     If a centre is given, the source is restricted to about the third of ω nearest to the centre.
     """
     if centre is not None:
-        distance = np.linalg.norm(_centroids(mesh) - centre, axis=1)
+        distance = np.linalg.norm(cell_centroids(mesh) - centre, axis=1)
         near, far = smallest(mesh.comm, distance[region]), largest(mesh.comm, distance[region])
         region = region & (distance <= near + (far - near) / math.pi)
     poisson = InverseLaplacian(mesh, degree)
@@ -71,15 +70,9 @@ def _check_inside(mesh: fd.MeshGeometry, point: np.ndarray) -> None:
         raise ValueError(f"centre {tuple(point.tolist())} must be inside the domain")
 
 
-def _centroids(mesh: fd.MeshGeometry) -> np.ndarray:
-    space = fd.VectorFunctionSpace(mesh, "DG", 0)
-    points = fd.Function(space).interpolate(ufl.SpatialCoordinate(mesh))
-    return cell_values(points).reshape(-1, mesh.geometric_dimension)
-
-
 def _middle(mesh: fd.MeshGeometry, region: np.ndarray) -> np.ndarray:
     """Return the region's centroid or, if that lies outside, the nearest cell centroid inside."""
-    comm, centroids, volumes = mesh.comm, _centroids(mesh), cell_volumes(mesh) * region
+    comm, centroids, volumes = mesh.comm, cell_centroids(mesh), cell_volumes(mesh) * region
     middle = np.array([total(comm, volumes * axis) for axis in centroids.T]) / total(comm, volumes)
     distance = np.linalg.norm(centroids - middle, axis=1)
     nearest = smallest(comm, distance[region])

@@ -9,6 +9,7 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import Parameter
+from fdctrl.fem.geometry import EVERYWHERE
 from fdctrl.fem.numbering import Space
 from fdctrl.fem.quadrature import data_measure, operator_degree
 from fdctrl.problem.control_problem import ControlProblem
@@ -88,7 +89,7 @@ class WeightedCylinder(Cylinder):
     @property
     def d_control(self) -> ufl.Measure:
         """The measure of the control's norm, which may be on the boundary."""
-        markers = self.actuation.markers
+        markers = "everywhere" if self.actuation.markers == EVERYWHERE else self.actuation.markers
         return fd.ds_v(markers, domain=self.mesh, degree=self._quadrature) if markers else self.dQ
 
     @property

@@ -10,13 +10,13 @@ import numpy as np
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import Data, Parameter, as_scalar
-from fdctrl.fem.sampling import cell_volumes
+from fdctrl.fem.sampling import domain_length
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import components
 from fdctrl.spacetime.profiles import default_profile
 from fdctrl.support.arguments import finite_number, positive_number, truth_value
-from fdctrl.support.parallel import largest, smallest, total
+from fdctrl.support.parallel import largest, smallest
 
 # The default stop is where the smallest weight has grown by this factor.
 _GROWTH_AT_STOP = 1e16
@@ -42,13 +42,16 @@ class Units(NamedTuple):
     @classmethod
     def natural(cls, problem: ControlProblem) -> Self:
         """The final time, and the side of a cube that has the domain's volume."""
-        mesh = problem.mesh
-        volume = total(mesh.comm, cell_volumes(mesh))
-        return cls(problem.final_time, volume ** (1 / mesh.geometric_dimension))
+        return cls(problem.final_time, domain_length(problem.mesh))
 
     def weight_ratio(self, tau: np.ndarray | float) -> np.ndarray:
         """ρ0/ρ = τ^{3/2}/√t0"""
         return tau * np.sqrt(tau / self.time)
+
+    @property
+    def speed(self) -> float:
+        """L/t0, the factor that gives a flow's constraint the dimension of the other terms."""
+        return self.length / self.time
 
     @property
     def boundary_factor(self) -> float:

@@ -58,7 +58,7 @@ def test_lifted_gradients_are_in_space_alone():
     x = fd.SpatialCoordinate(mesh)
     integrand = fd.div(t * x[0] * velocity) ** 2 + t**2 * fd.grad(velocity)[0, 1]
     cylinder = Cylinder(mesh, TIMES)
-    lifted = fd.assemble(cylinder.lift(integrand, {t: cylinder.t}) * cylinder.dx(4, 2))
+    lifted = fd.assemble(cylinder.lift(integrand, {t: cylinder.t}) * fd.dx(degree=(4, 2)))
     assert lifted == pytest.approx(fd.assemble(integrand * fd.dx) * 0.9**3 / 3)
 
 

@@ -111,7 +111,8 @@ def test_a_cycle_that_fails_gives_way_to_a_shallower_one():
         problem, solver_parameters={"preset": "multigrid", "ksp_max_it": 4}
     )
     assert solver.solver.snes.ksp.pc.getType() == "python"
-    assert solver.solve().cost == pytest.approx(solve(problem).cost)
+    with pytest.warns(UserWarning, match="multigrid failed, so the solve is direct"):
+        assert solver.solve().cost == pytest.approx(solve(problem).cost)
     assert solver.solver.snes.ksp.pc.getType() == "cholesky"
 
 
@@ -127,9 +128,9 @@ def test_with_nothing_to_coarsen_it_says_what_to_pass():
     "refinements, diffusivity, options, advice",
     [
         (3, 1, {"solver_parameters": "direct"}, 'Pass solver_parameters="multigrid"'),
-        (3, 1, {"layers": 10**6}, "at least .* fewer layers"),
+        (3, 1, {"layers": 10**6}, "(?s)at least .* fewer layers"),
         (3, 0.02, {}, "earlier stop"),
-        (0, 1, {}, "coarser meshes, by passing MeshHierarchy"),
+        (0, 1, {"solver_parameters": "multigrid"}, "coarser meshes, by passing MeshHierarchy"),
     ],
 )
 def test_what_does_not_fit_is_refused(monkeypatch, refinements, diffusivity, options, advice):

@@ -123,7 +123,7 @@ def test_the_default_takes_it_only_where_it_is_quicker():
 
 def test_asking_for_firedrakes_solver_gives_it():
     """Scripts tune and inspect `solver.snes`, whichever solver the default would take."""
-    solver = fdctrl.ControlSolver(plate(), **EARLY)
+    solver = fdctrl.ControlSolver(plate(15), **EARLY)
     first = solver.solve()
     assert solver.preset == "subspace"
     assert solver.solver.snes.ksp.getIterationNumber() > 0

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 from helpers import cavity, idle, rod, solve
 from matplotlib.collections import LineCollection, TriMesh
@@ -131,3 +132,14 @@ def test_a_vtk_series_holds_the_fields_on_the_users_mesh(flow, shared_path):
     assert grid.GetPointData().HasArray("pressure")
     with pytest.raises(ValueError, match=r"\.pvd"):
         flow.write_vtk(shared_path / "flow.vtu")
+
+
+def test_pictures_are_drawn_while_pyadjoint_records():
+    solution = solve(rod(), layers=8)
+    with pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        try:
+            assert fdctrl.plot_cut(solution).images and fdctrl.plot_snapshot(solution, 0.1).lines
+        finally:
+            pyadjoint.pause_annotation()
+    assert not tape.get_blocks()

@@ -7,8 +7,8 @@ import pytest
 from helpers import cavity, orders, rod, solve
 
 import fdctrl
-from fdctrl.verification.baseline.minimum_norm import stepwise_controls, taped_miss
-from verification.cases.extensions import driven_walls
+from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
+from verification.cases.extensions import driven_walls, moving_region
 from verification.cases.flows import swirl
 from verification.cases.heat import CASES
 from verification.studies.stationarity import mild_solution, stationarity
@@ -65,7 +65,6 @@ def test_a_single_mode_has_the_known_optimum():
     assert fdctrl.verify(result).ratio == pytest.approx(penalty / (penalty + gramian), rel=1e-3)
 
 
-@pytest.mark.slow
 def test_it_reaches_one_percent_in_two_dimensions():
     result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(10), penalty=3e-6)
     assert fdctrl.verify(result).passed
@@ -124,3 +123,61 @@ def test_the_weighted_control_is_stationary_for_its_cost():
     # The two backward Euler steps at the start make the order 3/2 in L².
     assert np.log(coarse.gradient / fine.gradient) / np.log(4) == pytest.approx(1.5, abs=0.1)
     assert fine.gradient < stationarity(solution, 200, scale=0.9).gradient / 100
+
+
+class Cascade(fdctrl.Equation):
+    components = 3
+
+    def operator(self, y, w):
+        return fd.inner(fd.grad(y), fd.grad(w)) / (4 * np.pi**2) - y[0] * w[1] - y[1] * w[2]
+
+
+def test_a_cascade_agrees_with_an_outside_finite_difference_code():
+    """The figures are from M. Duprez's code for partial null control, extrapolated from 3 grids."""
+    data = {"region": fdctrl.Box((0.5, 1)), "final_time": 2, "controlled": 0}
+    problem = rod(
+        40, equation=Cascade(), initial=lambda x: fd.as_vector([0, 0, fd.sin(fd.pi * x)]), **data
+    )
+    result = fdctrl.minimum_norm_control(problem, penalty=1e-3)
+    assert result.control_norm == pytest.approx(3.097, rel=1e-3)
+    assert fdctrl.verify(result, steps=400).controlled == pytest.approx(0.1248, rel=1e-3)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("build", [rod, cavity, driven_cavity, lambda: moving_region(20)])
+def test_the_small_basis_leaves_pyadjoint_little_to_do(build):
+    problem = build()
+    result = fdctrl.minimum_norm_control(problem, penalty=1e-7, steps=30)
+    controls = stepwise_controls(problem, problem.final_time, 30, degree=2)
+    values = controls.values([result.control(t) for t in result.times[:-1]])
+    gradient = values + controls.gradient(taped_miss(problem, controls, 1e-7, values))
+    assert controls.norm(gradient) <= 1e-2 * result.control_norm
+    assert result.iterations <= 12
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("build", [rod, changing_rod, lambda: rod(region=fdctrl.Boundary(1))])
+def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, shared_path):
+    result = fdctrl.minimum_norm_control(build(), tolerance=1e-2, steps=40)
+    assert result.report.passed and 0.5e-2 < result.report.ratio <= 1e-2
+    result.save(shared_path / "least.h5")
+    loaded = fdctrl.load(shared_path / "least.h5")
+    assert repr(loaded) == repr(result) and str(loaded.report) == str(result.report)
+    assert fdctrl.verify(loaded).ratio == pytest.approx(result.report.ratio, rel=0.05)
+
+
+@pytest.mark.slow
+def test_it_reaches_1e_4_with_nearly_the_least_norm():
+    """That is 0.442, by a spectral solver."""
+    result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(20), tolerance=1e-4)
+    assert result.report.passed
+    assert result.control_norm == pytest.approx(0.442, rel=0.04)
+
+
+def test_a_tolerance_that_the_bounds_forbid_is_explained():
+    with pytest.raises(fd.ConvergenceError, match="bounds may also be too tight") as error:
+        fdctrl.minimum_norm_control(rod(10), tolerance=1e-2, steps=10, bounds=(-0.01, 0.01))
+    assert 0.9 < error.value.solution.report.ratio < 1
+    for arguments in {}, {"penalty": 1, "tolerance": 0.1}:
+        with pytest.raises(TypeError, match="either a penalty or a tolerance"):
+            fdctrl.minimum_norm_control(rod(10), **arguments)

@@ -34,8 +34,14 @@ def test_second_order_for_a_controlled_mode():
 def test_extrapolation_brings_the_floor_below_1e_8():
     """The same control brings a discrete eigenmode to rest, so any distance left is time error."""
     problem = rod(20, region=fdctrl.Box((0, 1)), initial=1, dirichlet=())
-    one = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2)).assign(1)
-    exact = Given(problem, lambda t: fd.Constant(-np.exp(-t) * np.pi / 2 * np.sin(np.pi * t)) * one)
+    function = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2))
+
+    def control(t):
+        function.dat.data[:] = -np.exp(-t) * np.pi / 2 * np.sin(np.pi * t)
+        return function
+
+    exact = Given(problem, control)
+    exact.times = 0, 1
     report = fdctrl.verify(exact, tolerance=1e-8)
     assert report.passed and report.extrapolated
     assert report.ratio <= report.floor < 1e-8

@@ -18,7 +18,9 @@ def _row(name: str) -> dict[str, object]:
         "layers": len(solution.times) - 1,
         **case.reference.differences(solution),
         "ratio": f"{report.ratio:.0e}",
+        "reduction": f"{report.reduction:.0e}",
         "floor": f"{report.floor:.0e}",
+        "verdict": report.verdict,
     }
 
 

@@ -13,7 +13,7 @@ import ufl
 from ufl.classes import Expr
 
 import fdctrl
-from fdctrl.verification.baseline.minimum_norm import stepwise_controls
+from fdctrl.verification.baseline.penalised import stepwise_controls
 from fdctrl.verification.baseline.taped import taped_cost
 from verification.cases.heat import CASES
 from verification.tools.tables import write_table

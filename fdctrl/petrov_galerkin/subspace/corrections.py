@@ -29,6 +29,7 @@ class Corrections:
         self._constraint = None
         if self._states.has_pressure:
             self._constraint = terms.restricted(self._states.constraint)
+            self._constraint.scale(self._states.constraint_scale(terms.domain.final_time))
         rates = 2 / np.diff(terms.domain.times)
         greatest_shift = max(rates.max() / 4, rates.min())
         self._shifts = np.unique(np.geomspace(rates.min(), greatest_shift, _SHIFTS))

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.petrov_galerkin.subspace.basis import Basis, Novelty
+from fdctrl.algebra.basis import Basis, Novelty
 from fdctrl.petrov_galerkin.subspace.corrections import Corrections
 from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem
 from fdctrl.petrov_galerkin.terms import SystemTerms

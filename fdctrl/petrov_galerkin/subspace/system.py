@@ -10,12 +10,12 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
+from fdctrl.algebra.basis import Basis
 from fdctrl.algebra.distributed import from_own_rows
 from fdctrl.algebra.factorisation import is_symmetric
 from fdctrl.algebra.rows import dots, kronecker_product, multiply
 from fdctrl.fem.expressions import nodal_values
 from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
-from fdctrl.petrov_galerkin.subspace.basis import Basis
 from fdctrl.petrov_galerkin.subspace.elimination import DenseTerm, Elimination
 from fdctrl.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms
 from fdctrl.solving.diagnostics import ILL_CONDITIONED

@@ -15,7 +15,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from fdctrl.fem.geometry import wall_measure
+from fdctrl.fem.expressions import functions_from_rows
+from fdctrl.fem.geometry import Walls, wall_measure
 from fdctrl.fem.numbering import Space
 from fdctrl.fem.quadrature import operator_measure
 from fdctrl.problem.model import Model
@@ -50,22 +51,32 @@ class StepwiseControls(ABC):
         return np.eye(self.mass.shape[1])
 
     @abstractmethod
-    def functions(self, values: np.ndarray) -> list[fd.Function]: ...
+    def to_vectors(self, values: np.ndarray) -> np.ndarray:
+        """Return this rank's part of a vector in `space`, as a row, for each step of `values`."""
 
     @abstractmethod
+    def from_vectors(self, rows: np.ndarray) -> np.ndarray:
+        """The transpose of `to_vectors`, for any number of rows."""
+
+    def functions(self, values: np.ndarray) -> list[fd.Function]:
+        return functions_from_rows(self.space, self.to_vectors(values), "control")
+
     def values(self, functions: list[fd.Function]) -> np.ndarray:
         """Return the array of one function per step, restricted to where the control acts."""
+        rows = np.array([function.dat.data_ro.ravel() for function in functions])
+        return self.from_vectors(rows) * self.active
+
+    def riesz(self, derivative: np.ndarray) -> np.ndarray:
+        """Return the control that represents a functional in L²."""
+        return self._inverse_mass @ (derivative * self.active)
 
     def gradient(self, functional: pyadjoint.ReducedFunctional) -> np.ndarray:
         """Return the L² gradient at the last evaluation. L² makes iterations mesh-independent."""
-        return self._riesz(functional.derivative())
+        return self.riesz(self.values(functional.derivative()))
 
     def hessian(self, functional: pyadjoint.ReducedFunctional, direction: np.ndarray) -> np.ndarray:
         """Return the L² Hessian applied to `direction`, at the point of the last gradient."""
-        return self._riesz(functional.hessian(self.functions(direction)))
-
-    def _riesz(self, derivatives: list[fd.Cofunction]) -> np.ndarray:
-        return self._inverse_mass @ self.values(derivatives)
+        return self.riesz(self.values(functional.hessian(self.functions(direction))))
 
     @cached_property
     def _inverse_mass(self) -> np.ndarray:
@@ -106,7 +117,7 @@ class Actuation(ABC):
 
     components: tuple[bool, ...]  # For each component of the state, whether the control acts on it.
     indicator: Expr  # 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
-    markers: tuple[int, ...] = ()  # The controlled boundary parts; empty for an interior control.
+    markers: Walls = ()  # The controlled boundary parts; empty for an interior control.
 
     kind: ClassVar[str]  # The name of this kind of control in saved files.
     is_dirichlet: ClassVar[bool] = False
@@ -139,7 +150,7 @@ class Actuation(ABC):
         """Return the controls that are constant between `times`. On a step, ω is `cells[step]`."""
 
     @property
-    def driven(self) -> tuple[tuple[int, ...], ...]:
+    def driven(self) -> tuple[Walls, ...]:
         """For each component, the boundary markers on which the control is its Dirichlet data."""
         return tuple(self.markers if acts and self.is_dirichlet else () for acts in self.components)
 

@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 from fdctrl.algebra.distributed import first_number, own_rows
 from fdctrl.algebra.factorisation import factorised
-from fdctrl.fem.geometry import boundary_mass
-from fdctrl.fem.markers import Markers, are_markers, as_list, resolve
-from fdctrl.fem.numbering import Space
+from fdctrl.fem.geometry import Walls, boundary_mass
+from fdctrl.fem.markers import Markers, are_markers, as_list, resolve_walls
+from fdctrl.fem.numbering import Space, local_size
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
@@ -33,7 +33,7 @@ class Boundary(ActuatedRegion):
 
     def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation:
         """Return the Dirichlet actuation. Raises ValueError if `mesh` lacks one of the markers."""
-        markers = resolve("the region", self.markers, mesh, "boundary")
+        markers = resolve_walls("the region", self.markers, mesh)
         return DirichletActuation(components, ufl.as_ufl(1.0), markers)
 
 
@@ -66,9 +66,7 @@ class _Lift(InputMap):
     no outlet, data with a net flux have no solution, so that flux is first subtracted from v.
     """
 
-    def __init__(
-        self, markers: tuple[int, ...], states: StateSpace, projection: Projection
-    ) -> None:
+    def __init__(self, markers: Walls, states: StateSpace, projection: Projection) -> None:
         self.space, self._states, self._ksp = states.V, states, projection.ksp
         self._acts = states.on_control[~states.is_pressure]
         self._data, self._result = self._ksp.getOperators()[0].createVecs()
@@ -98,7 +96,7 @@ class _Lift(InputMap):
 class _NodalControls(StepwiseControls):
     """Nodal Dirichlet values. They are few, so they form one block, copied on every rank."""
 
-    def __init__(self, markers: tuple[int, ...], states: StateSpace, times: np.ndarray) -> None:
+    def __init__(self, markers: Walls, states: StateSpace, times: np.ndarray) -> None:
         ranks = states.mesh.comm
         self.comm, self.times, self.space = MPI.COMM_SELF, times, states.V
         acts = states.on_control[~states.is_pressure]
@@ -111,13 +109,10 @@ class _NodalControls(StepwiseControls):
         self.active = np.ones((len(times) - 1, 1, len(numbers), 1), dtype=bool)
         self.component = numbers[:, np.newaxis] % self.space.block_size
 
-    def functions(self, values: np.ndarray) -> list[fd.Function]:
-        functions = [fd.Function(self.space, name="control") for _ in values]
-        own = values[:, 0, self._start : self._start + len(self._entries), 0]
-        for function, step_values in zip(functions, own, strict=True):
-            function.dat.data_wo.ravel()[self._entries] = step_values
-        return functions
+    def to_vectors(self, values: np.ndarray) -> np.ndarray:
+        rows = np.zeros((len(values), local_size(self.space)))
+        rows[:, self._entries] = values[:, 0, self._start : self._start + len(self._entries), 0]
+        return rows
 
-    def values(self, functions: list[fd.Function]) -> np.ndarray:
-        own = np.array([function.dat.data_ro.ravel()[self._entries] for function in functions])
-        return np.hstack(self.space.comm.allgather(own)).reshape(self.active.shape)
+    def from_vectors(self, rows: np.ndarray) -> np.ndarray:
+        return np.hstack(self.space.comm.allgather(rows[:, self._entries]))[:, None, :, None]

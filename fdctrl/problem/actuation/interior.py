@@ -89,8 +89,9 @@ class _CellControls(StepwiseControls):
         v, w = fd.TrialFunction(scalars), fd.TestFunction(scalars)
         matrix = fd.assemble(ufl.inner(v, w) * operator_measure(mesh, degree)).petscmat
         mass = own_rows(matrix.getDiagonalBlock())
-        blocks = [mass[nodes][:, nodes].toarray() for nodes in self._nodes]
-        self.mass = times[1] * np.reshape(blocks, (-1, size, size))
+        rows, columns = np.broadcast_arrays(self._nodes[:, :, None], self._nodes[:, None])
+        entries = mass[rows.ravel(), columns.ravel()] if rows.size else np.empty(0)
+        self.mass = times[1] * entries.reshape(rows.shape)
 
     def bounded_basis(self) -> np.ndarray:
         """Return the Bernstein basis: bounds on its coefficients hold at every point of a cell."""
@@ -99,13 +100,12 @@ class _CellControls(StepwiseControls):
         bernstein = scalar_element(FiniteElement("Bernstein", cell, element.degree()))
         return bernstein.tabulate(0, points)[(0,) * points.shape[1]].T
 
-    def functions(self, values: np.ndarray) -> list[fd.Function]:
-        functions = [fd.Function(self.space, name="control") for _ in values]
-        shape = *self._nodes.shape, *self.space.value_shape
-        for function, step_values in zip(functions, values, strict=True):
-            function.dat.data_wo[self._nodes] = step_values.reshape(shape)
-        return functions
+    def to_vectors(self, values: np.ndarray) -> np.ndarray:
+        rows = np.zeros((len(values), node_count(self.space), self.space.block_size))
+        rows[:, self._nodes] = values
+        return rows.reshape(len(values), rows[0].size)
 
-    def values(self, functions: list[fd.Function]) -> np.ndarray:
-        values = [function.dat.data_ro[self._nodes] for function in functions]
-        return np.reshape(values, self.active.shape) * self.active
+    def from_vectors(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(len(rows), node_count(self.space), self.space.block_size)[
+            :, self._nodes
+        ]

@@ -7,7 +7,10 @@ import numpy as np
 from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
+from fdctrl.fem.expressions import assignables, depends_on, lazy_fields
+from fdctrl.fem.numbering import is_polynomial
 from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.problem.regions import WholeCells
 from fdctrl.support.parallel import anywhere, smallest, total
 from fdctrl.support.warn import warn
 
@@ -41,6 +44,21 @@ def check_domain(name: str, expression: Expr, mesh: fd.MeshGeometry) -> None:
         raise ValueError(f"{name} is defined on another mesh than the problem's")
 
 
+def check_elements(name: str, expression: Expr, time: Expr) -> None:
+    """Refuse data that the replay's finer mesh and a saved file could not hold unchanged."""
+    for node in lazy_fields(expression):
+        if depends_on(node, time):
+            raise ValueError(
+                f"{name} interpolates data that depend on time: pass the data themselves"
+            )
+    for field in (*assignables(expression), *lazy_fields(expression)):
+        if not isinstance(field, fd.Constant) and not is_polynomial(field.function_space()):
+            raise ValueError(
+                f"{name} holds a field in the element {field.ufl_element()}, which is not one "
+                "polynomial on each cell. Project it into a Lagrange space, or pass its formula"
+            )
+
+
 def check_data(
     name: str,
     expression: Expr,
@@ -52,6 +70,7 @@ def check_data(
 ) -> None:
     """Check that data are on `mesh`, finite and, if asked, positive."""
     check_domain(name, expression, mesh)
+    check_elements(name, expression, time)
     for values in _values(expression, mesh, time, times, signed=positive):
         if anywhere(mesh.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} must be finite, but has NaN or infinite values")
@@ -74,14 +93,15 @@ def _values(
 
 def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray) -> None:
     """Refuse a region without a whole cell, and warn if its whole cells leave out much of it."""
-    check_domain("region", indicator, mesh)
     comm, volumes = mesh.comm, cell_volumes(mesh)
     asked = kept = 0.0
-    for values in Sampler(mesh, indicator, time).over(times):
+    cells = WholeCells(mesh, indicator, time)
+    for moment in times[:1] if cells.probe.steady else times:
+        values = cells.probe.samples(moment)[..., 0]
         if anywhere(comm, ~(np.minimum(abs(values), abs(values - 1)) < 1e-10)):
             raise ValueError("a region's indicator must be 0 or 1 everywhere: or pass a condition")
         asked += total(comm, volumes * values.mean(axis=1))
-        kept += total(comm, volumes[np.all(values > 0.5, axis=1)])
+        kept += total(comm, volumes[cells.at(moment)])
     if kept == 0:
         raise ValueError(
             "the control region is empty: no cell of the mesh lies wholly inside it"

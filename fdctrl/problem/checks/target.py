@@ -4,7 +4,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr, Zero
+from ufl.classes import Abs, Condition, Expr, MaxValue, MinValue, Zero
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fdctrl.fem.expressions import Parameter, as_field, contains, depends_on, time_derivative
 from fdctrl.fem.poisson import InverseLaplacian, energy
@@ -20,6 +21,8 @@ _FORMULA_TOLERANCE = 1e-4
 _FUNCTION_TOLERANCE = 1e-2
 # A flow's residual is its pressure gradient, which a coarse mesh does not project out exactly.
 _PRESSURE_TOLERANCE = 1e-3
+# The times of the check, as fractions of T. None is a round number, where a target may have a kink.
+_FRACTIONS = np.linspace(1e-4 * np.e, 1 - 1e-4 * np.pi, 12)
 
 
 def check_trajectory(
@@ -36,6 +39,10 @@ def check_trajectory(
     model = model.substituted({time: clock})
     data = [target, source, *model.operator.data]
     discrete = any(contains(item, fd.Function) for item in data)
+    # A target that is pieced together in time is as inexact as one in a finite element space.
+    pieces = (Condition, MinValue, MaxValue, Abs)
+    nodes = unique_pre_traversal(target)
+    discrete |= any(isinstance(node, pieces) and depends_on(node, clock) for node in nodes)
     steady = not any(depends_on(item, clock) for item in data)
     rate = 1 / final_time + first_mode(model, mesh, target, clock, final_time).rate
 
@@ -55,7 +62,7 @@ def check_trajectory(
     equation_form = sum(terms(states.test))
     scales = [*terms(poisson.test), Parameter(rate) * ufl.inner(field, poisson.test) * dx]
     residual = size = 0.0
-    for moment in np.linspace(0, final_time, 1 if steady else 12):
+    for moment in final_time * _FRACTIONS[: 1 if steady else None]:
         clock.assign(moment)
         if flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
             return _warn(f"it is not divergence-free at t = {moment:.3g}")

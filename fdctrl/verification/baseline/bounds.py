@@ -16,6 +16,7 @@ import numpy as np
 from fdctrl.problem.actuation.base import StepwiseControls
 
 Bound: TypeAlias = float | Sequence[float | None] | None
+Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and upper bound.
 # Pivoting on all violated entries at once is quick but can cycle; pivoting on one at a time cannot.
 _ROUNDS_OF_ALL = 10
 _MOST_ROUNDS = 2000
@@ -23,7 +24,7 @@ _MOST_NEWTON_STEPS = 100
 _HALVINGS = 60
 
 
-def read_bounds(bounds: object, components: int) -> tuple[np.ndarray, np.ndarray]:
+def read_bounds(bounds: object, components: int) -> Ends:
     """Validate the user's `bounds`, and return the lower and upper bounds of each component."""
     if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
         raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}")

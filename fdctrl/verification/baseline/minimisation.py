@@ -12,7 +12,7 @@ from fdctrl.support import progress
 from fdctrl.verification.baseline.bounds import BoundedModel, Bounds
 
 # The Hessian is at least the identity, so the gradient bounds the error in the control.
-_RELATIVE_ERROR = 1e-2
+RELATIVE_ERROR = 1e-2
 _MOST_KRYLOV_ITERATIONS = 500
 _MOST_STEPS = 50
 _HALVINGS = 12
@@ -32,13 +32,13 @@ def minimise(
     `values` must satisfy the bounds. One step suffices if `miss` is quadratic.
     """
     iterations, last = 0, (values, controls.zero())
-    ceiling = controls.norm(values) ** 2 / 2 + float(miss(controls.functions(values)))
+    ceiling = controls.norm(values) ** 2 / 2 + float(miss.functional)
     for _ in range(_MOST_STEPS):
         gradient = controls.gradient(miss)
         if not math.isfinite(controls.norm(gradient)):
             raise fd.ConvergenceError("the uncontrolled run overflows: shorten the final time")
         residual = (bounds.project(-gradient) if bounds else -gradient) - values
-        if controls.norm(residual) <= _RELATIVE_ERROR * controls.norm(values):
+        if controls.norm(residual) <= RELATIVE_ERROR * controls.norm(values):
             return values, iterations
         if bounds:
             step, count = _bounded_step(controls, miss, values, gradient, bounds)
@@ -65,7 +65,7 @@ def _conjugate_gradients(
     """
     step = controls.zero()
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    while controls.norm(residual) > 0.9 * _RELATIVE_ERROR * controls.norm(values + step):
+    while controls.norm(residual) > 0.9 * RELATIVE_ERROR * controls.norm(values + step):
         if len(history) == _MOST_KRYLOV_ITERATIONS:
             raise fd.ConvergenceError(_TOO_SLOW)
         progress.report(f"iteration {len(history) + 1}, gradient {controls.norm(residual):.1e}")
@@ -93,7 +93,7 @@ def _bounded_step(
     model = BoundedModel(controls, bounds, values, gradient)
     for count in range(1, _MOST_KRYLOV_ITERATIONS):
         progress.report(f"iteration {count}")
-        if not model.improve(partial(controls.hessian, miss), 0.9 * _RELATIVE_ERROR):
+        if not model.improve(partial(controls.hessian, miss), 0.9 * RELATIVE_ERROR):
             return model.values - values, count
     raise fd.ConvergenceError(_TOO_SLOW)
 

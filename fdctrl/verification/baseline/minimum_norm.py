@@ -1,54 +1,32 @@
 """The minimum-norm control, computed with pyadjoint as a baseline for the weighted control."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
-import pyadjoint
-import ufl
 from pyadjoint import no_annotations
 
-from fdctrl.fem.expressions import Parameter
-from fdctrl.fem.quadrature import operator_measure
-from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.fem.sampling import domain_length
 from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.problem.state_space import StateSpace
 from fdctrl.support import progress
-from fdctrl.support.arguments import positive_number, time_within, whole_number
-from fdctrl.support.continuation import continuation
-from fdctrl.verification.baseline.bounds import Bound, Bounds, read_bounds
-from fdctrl.verification.baseline.minimisation import minimise
-from fdctrl.verification.baseline.taped import taped_cost
-from fdctrl.verification.stepping.implicit import StepFailure
+from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.verification.baseline.bounds import Bound, Ends, read_bounds
+from fdctrl.verification.baseline.penalised import Minimiser
+from fdctrl.verification.baseline.result import MinimumNormControl
+from fdctrl.verification.replay.replay import Replay, yardstick
+from fdctrl.verification.replay.report import excess, lasting_obstacle
 
 _DEFAULT_STEPS = 200
 _DEGREE = 2
-_SMALLEST_STRIDE = 1 / 64
-
-
-@dataclass(frozen=True, eq=False)
-class MinimumNormControl:
-    """The result of `minimum_norm_control`. It can be passed to `verify`.
-
-    Attributes:
-        problem: the problem, with its data as they were at the solve.
-        control_norm: the L² norm of v over ω × (0, T).
-        iterations: the number of Krylov iterations, each a forward and an adjoint run.
-        times: the ends of the steps, on each of which the control is constant.
-    """
-
-    problem: ControlProblem = field(repr=False)
-    control_norm: float
-    iterations: int
-    times: np.ndarray = field(repr=False)
-    _controls: list[fd.Function] = field(repr=False)
-
-    @no_annotations
-    def control(self, time: float) -> fd.Function:
-        """Return v at this time, as `ControlSolution` does. Raises ValueError outside [0, T]."""
-        time = time_within(time, self.problem.final_time)
-        step = np.searchsorted(self.times[1:-1], time, side="right")
-        return self._controls[step].copy(deepcopy=True)
+# With a tolerance: the degree and the multiple of the default steps of each attempt.
+_DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
+_AIM, _REPLAY_SHARE = 0.7, 0.1  # The final distance and the time error, as parts of the tolerance.
+_MOST_PENALTIES, _LEAST_SLOPE = 10, 0.02
+_TOO_ROUGH = (
+    "The least control is rough near T, so it needs a finer mesh or more `steps`; any bounds may "
+    "also be too tight. find_control gives a smooth control that is a little larger."
+)
 
 
 @no_annotations
@@ -56,7 +34,8 @@ class MinimumNormControl:
 def minimum_norm_control(
     problem: ControlProblem,
     *,
-    penalty: float,
+    penalty: float | None = None,
+    tolerance: float | None = None,
     steps: int | None = None,
     bounds: tuple[Bound, Bound] | None = None,
 ) -> MinimumNormControl:
@@ -67,6 +46,8 @@ def minimum_norm_control(
     Args:
         problem: the control problem.
         penalty: ε. Smaller values end closer to the target, and take more iterations.
+        tolerance: instead of `penalty`, the tolerance at which the control must pass its replay.
+            The penalty is then found, and the degree and the steps are raised if they must be.
         steps: the number of time steps, 200 by default.
         bounds: the least and the greatest value of the control, where it acts. Each is a number,
             None, or a sequence with a number or None for each component.
@@ -76,66 +57,70 @@ def minimum_norm_control(
 
     Raises:
         TypeError, ValueError: if an argument is invalid.
-        firedrake.ConvergenceError: if the minimisation does not converge, or the state blows up.
+        firedrake.ConvergenceError: if the minimisation does not converge, the state blows up, or
+            `tolerance` is out of reach. In the last case its `solution` is the best attempt.
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
-    penalty = positive_number("penalty", penalty)
-    steps = whole_number("steps", _DEFAULT_STEPS if steps is None else steps, least=1)
+    if (penalty is None) == (tolerance is None):
+        raise TypeError("minimum_norm_control takes either a penalty or a tolerance")
+    steps = None if steps is None else whole_number("steps", steps, least=1)
     problem = problem.snapshot()
     ends = None if bounds is None else read_bounds(bounds, problem.model.layout.size)
     if ends and problem.model.has_pressure and problem.actuation.is_dirichlet:
         raise ValueError("bounds cannot be kept on a flow's boundary, where the net flux is fixed")
-    controls = stepwise_controls(problem, problem.final_time, steps, _DEGREE)
-    values, iterations = _continued(problem, controls, penalty, ends and Bounds(controls, *ends))
-    norm = controls.norm(values)
-    return MinimumNormControl(problem, norm, iterations, controls.times, controls.functions(values))
-
-
-def stepwise_controls(
-    problem: ControlProblem, end: float, steps: int, degree: int
-) -> StepwiseControls:
-    """Return the space of controls that are constant on each of `steps` equal steps of (0, end)."""
-    times, states = np.linspace(0, end, steps + 1), StateSpace(problem.model, problem.mesh, degree)
-    return problem.actuation.stepwise(states, times, problem.control_cells().between(times))
-
-
-def _continued(
-    problem: ControlProblem, controls: StepwiseControls, penalty: float, bounds: Bounds | None
-) -> tuple[np.ndarray, int]:
-    """Return (minimiser, iterations), by continuation in y0 − ȳ(0) if the state blows up."""
-    values, iterations = controls.zero(), 0
-
-    def attempt(fraction: float, reached: float) -> bool:
-        nonlocal values, iterations
-        part, guess = problem.substituted({}), fraction / (reached or 1) * values
-        if fraction < 1:
-            part.initial = problem.target + Parameter(fraction) * problem.initial_deviation
-        guess = bounds.project(guess) if bounds else guess
-        try:
-            miss = taped_miss(part, controls, penalty, guess)
-        except StepFailure:
-            return False
-        values, count = minimise(controls, miss, guess, bounds)
-        iterations += count
-        return True
-
-    if (reached := continuation(attempt, _SMALLEST_STRIDE)) < 1:
-        raise fd.ConvergenceError(
-            f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
-            "blows up: start nearer the target, widen the region or pass more `steps`"
+    if penalty is not None:
+        penalty = positive_number("penalty", penalty)
+        return Minimiser(problem, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
+    if (tolerance := positive_number("tolerance", tolerance)) >= 1:
+        raise ValueError(
+            f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
         )
-    return values, iterations
+    return _verified(problem, tolerance, steps, ends)
 
 
-def taped_miss(
-    problem: ControlProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
-) -> pyadjoint.ReducedFunctional:
-    """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls, taped at these values."""
-    dx, epsilon = operator_measure(problem.mesh, _DEGREE), Parameter(penalty)
-    return taped_cost(
-        problem,
-        controls.functions(values),
-        problem.final_time,
-        final_cost=lambda u: ufl.inner(u, u) / (2 * epsilon) * dx,
+def _verified(
+    problem: ControlProblem, tolerance: float, steps: int | None, ends: Ends | None
+) -> MinimumNormControl:
+    """Return a control that passes its replay. After a failure the discretisation is refined."""
+    free = Replay(problem, _DEGREE, 0, _REPLAY_SHARE).uncontrolled()
+    start = float(free.run.distances[0])
+    goal, attempts = _AIM * tolerance * float(np.fmin(yardstick(free), start)), []
+    length = domain_length(problem.mesh)
+    # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10, and ‖v‖² is about ‖u(0)‖² times this rate.
+    rate = problem.final_time / length if problem.actuation.is_dirichlet else 1 / problem.final_time
+    penalty = 10 * (goal / start) ** 2 / rate if goal else 1.0
+    for degree, factor in _DISCRETISATIONS:
+        minimiser = Minimiser(problem, steps or factor * _DEFAULT_STEPS, degree, ends)
+        control = _with_final_distance(minimiser, goal, penalty)
+        report = Replay(problem, degree, None, _REPLAY_SHARE).report(control, tolerance)
+        attempts.append((excess(report), replace(control, report=report)))
+        if report.passed:
+            return attempts[-1][1]
+        if reason := lasting_obstacle(report):
+            break
+        penalty = control.penalty
+    miss, best = min(attempts, key=lambda attempt: attempt[0])
+    error = fd.ConvergenceError(
+        f"no baseline control was found that passes at the tolerance {tolerance:.1e}. "
+        f"{reason or _TOO_ROUGH} The best attempt reached {miss * tolerance:.1e}, and is this "
+        "error's `solution`."
     )
+    error.solution = best
+    raise error
+
+
+def _with_final_distance(minimiser: Minimiser, goal: float, penalty: float) -> MinimumNormControl:
+    """Return the minimiser that ends just within `goal`, by the secant method in log ε."""
+    slope, last = 0.5, None
+    for _ in range(_MOST_PENALTIES):
+        control, distance = minimiser(penalty)
+        if not distance or 0.85 * goal <= distance <= goal:
+            break
+        if last:
+            slope = math.log(distance / last[1]) / math.log(penalty / last[0])
+            if slope < _LEAST_SLOPE and distance > goal and abs(math.log(penalty / last[0])) > 4:
+                break  # A far smaller penalty has not helped, as when bounds are too tight.
+        last = penalty, distance
+        penalty *= float(np.clip((0.93 * goal / distance) ** (1 / max(slope, 0.2)), 1e-3, 1e3))
+    return control

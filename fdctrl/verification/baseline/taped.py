@@ -5,16 +5,16 @@ some twenty times as long as the algebra.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import pyadjoint
 import ufl
-from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import Parameter, polynomial_degree
 from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.verification.baseline.linear_step import LinearStep, deviation_matrices
 from fdctrl.verification.stepping.implicit import NewtonSteps
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step, schedule
@@ -39,12 +39,7 @@ def taped_cost(
     import numpy_adjoint  # noqa: F401
 
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
-        problem = problem.substituted({problem.time: Parameter(0.0)})
-        matrices = Matrices(
-            problem,
-            polynomial_degree(controls[0]),
-            lambda u, w: problem.model.operator.difference(u, w, problem.target_field, u),
-        )
+        matrices = deviation_matrices(problem, polynomial_degree(controls[0]))
         state = matrices.states.state
         u = matrices.project(problem.initial_deviation)
         cost, plan = 0.0, schedule(end, len(controls))
@@ -62,8 +57,8 @@ def _blocks(matrices: Matrices, plan: list[Step]) -> Iterator["LinearStepBlock"]
     if not matrices.linear:
         solver = NewtonSteps(matrices, _NEWTON_TOLERANCE)
         return (NonlinearStepBlock(matrices, step, solver) for step in plan)
-    shared = linearise(matrices, plan[0]) if matrices.steady else None
-    return (LinearStepBlock(matrices, step, shared or linearise(matrices, step)) for step in plan)
+    shared = LinearStep(matrices, plan[0]) if matrices.steady else None
+    return (LinearStepBlock(matrices, step, shared or LinearStep(matrices, step)) for step in plan)
 
 
 def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
@@ -74,20 +69,10 @@ def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
         pyadjoint.pause_annotation()
 
 
-class Linearisation(NamedTuple):
-    stiffness: PETSc.Mat  # K
-    ksp: PETSc.KSP  # (M + θ Δt K)⁻¹
-
-
-def linearise(matrices: Matrices, step: Step, point: PETSc.Vec | None = None) -> Linearisation:
-    stiffness = matrices.stiffness(step.time, point).copy()
-    return Linearisation(stiffness, matrices.states.factorised(matrices.implicit(step, stiffness)))
-
-
 class LinearStepBlock(pyadjoint.Block):
-    """u⁺ = u + Δt (M + θ Δt K)⁻¹ (P v − K (u + E v)), with zero boundary values."""
+    """A `LinearStep` on the tape."""
 
-    def __init__(self, matrices: Matrices, step: Step, linearisation: Linearisation) -> None:
+    def __init__(self, matrices: Matrices, step: Step, linearisation: LinearStep) -> None:
         super().__init__()
         self._matrices, self._step, self._linearisation = matrices, step, linearisation
 
@@ -115,20 +100,13 @@ class LinearStepBlock(pyadjoint.Block):
         self, inputs: list[fd.Function], adj_inputs: list[fd.Cofunction], *_: Any
     ) -> tuple[fd.Cofunction, fd.Cofunction]:
         """Take the adjoint step, and return the derivatives with respect to u and to v."""
-        stiffness, ksp = self._linearisation
         by_state, by_control = (fd.Cofunction(f.function_space().dual()) for f in inputs)
         with (
             adj_inputs[0].dat.vec_ro as later,
             by_state.dat.vec_wo as state,
             by_control.dat.vec_wo as control,
         ):
-            adjoint = later.duplicate()
-            ksp.solveTranspose(later, adjoint)
-            adjoint.array[self._matrices.states.fixed] = 0.0
-            adjoint.scale(self._step.length)
-            stiffness.multTranspose(-adjoint, state)
-            self._matrices.input_map.transpose(adjoint, state, into=control)
-            state.axpy(1.0, later)
+            self._linearisation.backward(self._step.length, later, state, control)
         return by_state, by_control
 
     def evaluate_adj_component(
@@ -146,16 +124,9 @@ class LinearStepBlock(pyadjoint.Block):
         return prepared[index]
 
     def _linear_step(self, state: fd.Function, control: fd.Function) -> fd.Function:
-        stiffness, ksp = self._linearisation
         result = fd.Function(state.function_space())
         with state.dat.vec_ro as u, control.dat.vec_ro as v, result.dat.vec_wo as new:
-            force, lift = self._matrices.input_map(v)
-            new.array_w[:] = u.array_r + lift
-            load = stiffness @ new
-            load.array[:] = force - load.array_r
-            load.array[self._matrices.states.fixed] = 0.0
-            ksp.solve(load, new)
-            new.aypx(self._step.length, u)
+            self._linearisation.forward(self._step.length, u, v, into=new)
         return result
 
 
@@ -178,5 +149,5 @@ class NonlinearStepBlock(LinearStepBlock):
             new.array[:] -= lift
             point = u + step.theta * (new - u)
             point.array[:] += lift
-            self._linearisation = linearise(self._matrices, step, point)
+            self._linearisation = LinearStep(self._matrices, step, point)
         return result

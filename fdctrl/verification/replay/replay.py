@@ -47,14 +47,14 @@ def verify(
         steps: the number of time steps. By default the runs are extrapolated, and their steps
             doubled until the time error is a tenth of the ratio or a thousandth of the tolerance,
             or there are 16,000 or more.
-        tolerance: the largest ratio of the controlled to the uncontrolled final distance
-            from the target that passes.
+        tolerance: the largest final distance from the target that passes, as a fraction both of
+            the uncontrolled run's final distance and of the initial distance.
 
     Returns:
         A `VerificationReport`, which is true if the control passed.
 
     Raises:
-        TypeError, ValueError: if an argument, or the value of `control(t)`, is invalid.
+        TypeError, ValueError: if an argument or `control(t)` is invalid, or the mesh has moved.
         firedrake.ConvergenceError: if Newton's method fails on a time step.
     """
     has_problem = isinstance(getattr(solution, "problem", None), ControlProblem)
@@ -66,6 +66,7 @@ def verify(
     refine = None if refine is None else whole_number("refine", refine, least=0)
     tolerance = positive_number("tolerance", tolerance)
     steps = None if steps is None else whole_number("steps", steps, least=2)
+    solution.problem.check_mesh_is_unmoved()
     replay = Replay(solution.problem.snapshot(), control_degree(solution), refine)
     return replay.report(solution, tolerance, steps)
 
@@ -91,25 +92,19 @@ class Replay:
         self._stepper = Stepper(self._matrices)
         self._initial = self._stepper.initial(problem.initial)
         self._free: Estimate | None = None
+        # Only a problem that was warned of can have a feature that the finer mesh misses too.
+        self._unresolved = problem.unresolved and problem.find_unresolved()
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
-        self,
-        solution: Controlled,
-        tolerance: float,
-        steps: int | None = None,
-        *,
-        of_start_too: bool = False,
+        self, solution: Controlled, tolerance: float, steps: int | None = None
     ) -> VerificationReport:
-        """Return the report from `steps` plain steps, or from enough extrapolated steps if None.
-
-        With `of_start_too`, the tolerance is divided by the growth of the uncontrolled run, if any.
-        """
-        if steps is not None:
-            starts = [self._controlled(solution, points=1), *self._on_target, (self._initial, None)]
-            *runs, free = plain_runs(self._stepper, steps, starts)
-            return self._report(runs, free, tolerance)
-        return self._report(*self._accurate_runs(solution, tolerance, of_start_too))
+        """Return the report from `steps` plain steps, or from enough extrapolated steps if None."""
+        if steps is None:
+            return self._report(*self._accurate_runs(solution, tolerance), tolerance)
+        starts = [self._controlled(solution, points=1), *self._on_target, (self._initial, None)]
+        *runs, free = plain_runs(self._stepper, steps, starts)
+        return self._report(runs, free, tolerance)
 
     @np.errstate(over="ignore", invalid="ignore")
     def uncontrolled(self) -> Estimate:
@@ -129,14 +124,14 @@ class Replay:
     @np.errstate(over="ignore", invalid="ignore")
     def miss(self, solution: Controlled, tolerance: float) -> float:
         """Return the distance at T between the controlled run and a run started on the target."""
-        (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance, of_start_too=True)
+        (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance)
         difference = controlled.final - (on_target[0].final if on_target else 0.0)
         return float(self._matrices.norms(difference[np.newaxis])[0])
 
     def _accurate_runs(
-        self, solution: Controlled, tolerance: float, of_start_too: bool
-    ) -> tuple[list[Estimate], Estimate, float]:
-        """Return ([controlled run, any run from the target], uncontrolled run, tolerance used)."""
+        self, solution: Controlled, tolerance: float
+    ) -> tuple[list[Estimate], Estimate]:
+        """Return ([controlled run, any run from the target], uncontrolled run)."""
         # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
         starts = [self._controlled(solution, points=2), *self._on_target]
         pieces = len(jump_times(solution)) - 1
@@ -147,12 +142,12 @@ class Replay:
         else:
             *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
         free = self.uncontrolled()
-        if of_start_too and free.run.distances[0] < yardstick(free) < math.inf:
-            tolerance *= float(free.run.distances[0]) / yardstick(free)
         allowed = tolerance * yardstick(free)
+        if math.isfinite(allowed):
+            allowed = min(allowed, tolerance * float(free.run.distances[0]))
         while (steps := _steps_needed(runs[0], allowed, self._resolution)) > runs[0].steps:
             runs = self._runs(steps, starts, runs)
-        return runs, free, tolerance
+        return runs, free
 
     def _runs(
         self, steps: int, starts: list[Start], earlier: list[Estimate] | None = None
@@ -204,6 +199,7 @@ class Replay:
             controlled.run.blow_up,
             self._added_degree,
             extrapolated=controlled.run.final_with_half is not None,
+            _unresolved=self._unresolved,
         )
 
 

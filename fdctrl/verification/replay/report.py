@@ -11,9 +11,17 @@ from fdctrl.io.files import FilePath, write_csv
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
-_FIGURES = "verdict", "passed", "ratio", "floor", "controlled", "uncontrolled", "blow_up"
-_SETTINGS = "tolerance", "refine", "added_degree", "steps", "extrapolated"
+_FIGURES = "verdict", "passed", "ratio", "reduction", "floor", "controlled", "uncontrolled"
+_SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated"
 _CURVES = "times", "controlled_curve", "uncontrolled_curve"
+_MISSES = (
+    "The control misses the target. If fdctrl computed it, it is not resolved: use a finer mesh, "
+    "a higher degree or more layers, or let find_control choose them."
+)
+_UNSTABLE = (
+    "The equation is unstable, so the ratio is small only because the uncontrolled run grows. "
+    "The control must also bring the state within the tolerance of its initial distance."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +45,7 @@ class VerificationReport:
         times: the times of the replay's steps.
         controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
         uncontrolled_curve: ‖y − ȳ‖ at those times, without the control.
-        tolerance: the largest ratio that passes.
+        tolerance: the largest `ratio` and `reduction` that pass.
         refine: how many times the mesh was refined.
         steps: the number of time steps.
         blow_up: the time at which the uncontrolled run blows up, if it does.
@@ -57,6 +65,7 @@ class VerificationReport:
     _controlled_blow_up: float | None = None
     added_degree: int = 0
     extrapolated: bool = False
+    _unresolved: str | None = None  # A feature of the data that the replay cannot represent.
 
     @property
     def controlled(self) -> float:
@@ -77,6 +86,18 @@ class VerificationReport:
         return self.controlled / self._yardstick if 0 < self._yardstick < math.inf else math.nan
 
     @property
+    def reduction(self) -> float:
+        """`controlled` divided by the distance at t = 0, or NaN if that is zero."""
+        start = float(self.uncontrolled_curve[0])
+        return self.controlled / start if start > 0 else math.nan
+
+    @property
+    def _largest_ratio(self) -> float:
+        """The `ratio` that passes: the tolerance, divided by any growth of the uncontrolled run."""
+        start, end = float(self.uncontrolled_curve[0]), self._yardstick
+        return self.tolerance * (start / end if start < end < math.inf else 1.0)
+
+    @property
     def _yardstick(self) -> float:
         return self.uncontrolled if self.blow_up is None else float(self.uncontrolled_curve[0])
 
@@ -90,15 +111,15 @@ class VerificationReport:
         """Whether the control passed or failed, or the error floor is too large to tell."""
         floor = self._floor
         # The target's drift is already part of the controlled distance.
-        if self.ratio + floor.time_stepping + floor.round_off <= self.tolerance:
-            return "passed"
-        if self._control_is_not_finite or self.ratio > self.tolerance + _SAFETY * floor.total:
+        if self.ratio + floor.time_stepping + floor.round_off <= self._largest_ratio:
+            return "inconclusive" if self._unresolved else "passed"
+        if self._control_is_not_finite or self.ratio > self._largest_ratio + _SAFETY * floor.total:
             return "failed"
         return "inconclusive"
 
     @property
     def passed(self) -> bool:
-        """Whether the ratio is within the tolerance, even after adding the replay's error."""
+        """Whether `ratio` and `reduction` are within the tolerance, with the replay's error."""
         return self.verdict == "passed"
 
     @property
@@ -130,7 +151,11 @@ class VerificationReport:
             ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
             ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
             ("at T, controlled", f"{self.controlled:.3e}"),
-            ("ratio", f"{self.ratio:.1e}  (tolerance {self.tolerance:.1e})"),
+            (
+                "ratio to the uncontrolled run",
+                f"{self.ratio:.1e}  (tolerance {self.tolerance:.1e})",
+            ),
+            ("reduction since t = 0", f"{self.reduction:.1e}"),
             ("replay's error floor", f"{self.floor:.1e}"),
         ]
         lines = [f"Verification {self.verdict.upper()}: {steps} on {mesh}"]
@@ -153,19 +178,13 @@ class VerificationReport:
         if self._control_is_not_finite:
             return ["The controlled run has NaN or infinite values."]
         if self.verdict == "failed":
-            return [
-                "The control misses the target. If fdctrl computed it, it is not resolved: "
-                "use a finer mesh, a higher degree or more layers."
-            ]
+            return [self._unresolved or (_UNSTABLE if self.ratio <= self.tolerance else _MISSES)]
         remarks = {
             "The ratio is near the floor, so the true one may be smaller: more steps would tell.": (
                 self.ratio <= _SAFETY * self._floor.time_stepping
             ),
             "On its own mesh a control can pass although it is not resolved in space.": (
                 self.refine == self.added_degree == 0
-            ),
-            "The equation is unstable: the controlled run still ends further off than it began.": (
-                self.controlled > self.controlled_curve[0]
             ),
         }
         return [remark for remark, applies in remarks.items() if applies]
@@ -190,8 +209,8 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
         return "The uncontrolled run overflows: shorten the final time."
     if not report.uncontrolled_curve.any():
         return "The state starts on the target: there is nothing to control."
-    if floor.round_off < max(report.tolerance / _SAFETY, floor.target_drift / 100):
-        return None
+    if floor.round_off < max(report._largest_ratio / _SAFETY, floor.target_drift / 100):
+        return report._unresolved
     if report._yardstick > report.tolerance * report.uncontrolled_curve[0]:
         return "The tolerance is within round-off, so no replay can judge the control: raise it."
     return (
@@ -200,9 +219,15 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
     )
 
 
+def excess(report: VerificationReport) -> float:
+    """Return the controlled distance as a multiple of the largest that passes, or infinity."""
+    multiple = report.ratio / report._largest_ratio if report._largest_ratio else math.inf
+    return multiple if math.isfinite(multiple) else math.inf
+
+
 def target_drift(report: VerificationReport) -> float:
-    """Return the part of the error floor that is the drift of a run started on the target."""
-    return report._floor.target_drift
+    """Return the drift of a run started on the target, as a multiple of what passes."""
+    return report._floor.target_drift / report._largest_ratio if report._largest_ratio else math.inf
 
 
 def stored_report(report: VerificationReport) -> dict[str, Any]:

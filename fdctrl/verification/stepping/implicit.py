@@ -8,6 +8,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdctrl.algebra.factorisation import with_identity_rows
+from fdctrl.algebra.failures import failure_cause
 from fdctrl.algebra.rows import multiply
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step
@@ -22,12 +23,14 @@ _ROUND_OFF = 1e-13
 _NEWTON_TOLERANCE = 1e-8
 _SMALLEST_PIECE = 2.0**-20
 _MOST_PIECES = 1000
+_MULTIPLES = 1.2, 1.5, 3.0, 1e1, 1e2, 1e4, 1e8, 1e16
 
 
 class StepFailure(fd.ConvergenceError):
     def __init__(self, step: Step) -> None:
         super().__init__(
-            f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`"
+            f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`. "
+            "If the nonlinearity jumps or is singular at the state reached, smooth it"
         )
 
 
@@ -77,6 +80,12 @@ class ChangingSteps:
         if ksp.getConvergedReason() < 0:  # A coefficient has jumped, so the factors are stale.
             ksp.pc.setReusePreconditioner(False)
             ksp.solve(self._residual, self._increment)
+            # Data that are not finite make a state that is not, which the report explains.
+            if ksp.getConvergedReason() < 0 and math.isfinite(self._residual.norm()):
+                raise fd.ConvergenceError(
+                    f"the time step at t = {step.start:.6g} failed: {failure_cause(ksp)}. "
+                    "Pass more `steps`"
+                )
         state.axpy(1.0, self._increment)
 
 
@@ -190,8 +199,26 @@ class HalvingSteps:
             except StepFailure:
                 piece /= 2
             if piece < _SMALLEST_PIECE:
-                if not self._matrices.peak(state) > size:
+                if not (self._matrices.peak(state) > size and self._runs_away(first, state)):
                     break
                 self.blow_up = float(first)
                 state.set(math.nan)
         raise StepFailure(step)
+
+    def _runs_away(self, time: float, state: PETSc.Vec) -> bool:
+        """Whether the equation makes ever larger multiples of this state grow ever faster.
+
+        Without that, steps that shrink to nothing show only that Newton's method has failed, as
+        it does at a jump or a singularity of the nonlinearity.
+        """
+        matrices, rates = self._matrices, [0.0]
+        direction, value = state.copy(), state.duplicate()
+        direction.array[matrices.states.on_boundary | matrices.states.is_pressure] = 0.0
+        for factor in _MULTIPLES:
+            matrices.value(time, factor * state, value)
+            if not math.isfinite(rate := -value.dot(direction) / factor):
+                return len(rates) > 2  # It has overflowed, after it was seen to accelerate.
+            if not rate > rates[-1]:
+                return False
+            rates.append(rate)
+        return rates[-1] > 2 * rates[1]

@@ -49,7 +49,7 @@ class Matrices:
         self.states = states = StateSpace(problem.model, problem.mesh, degree)
         self.mass = states.mass
         self._point = fd.Function(states.space)
-        form = states.weak_form(operator, self._point)
+        form = states.weak_form(operator, self._point, states.constraint_scale(problem.final_time))
         self.steady = self.linear and not depends_on(form.integrals()[0].integrand(), problem.time)
         jacobian = fd.derivative(form, self._point)
         self._stiffness = Assembled(jacobian, problem.time, steady=self.steady)

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import TypeAlias
 
 import firedrake as fd
@@ -19,6 +20,8 @@ from fdctrl.verification.stepping.schedule import Step, schedule
 
 # An initial state, and a function giving the control's (P v, E v) on a step, or None if no control.
 Start: TypeAlias = tuple[fd.Function, Callable[[Step], tuple[np.ndarray, np.ndarray]] | None]
+# A pulse is cut into more parts as the steps grow, so that the error estimate covers it too.
+_STEPS_PER_PULSE_PART = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +99,16 @@ class _March:
         matrices = stepper.matrices
         self._stepper, self._forcings = stepper, [forcing for _, forcing in starts]
         self.plan, self._taken = schedule(matrices.problem.final_time, steps), 0
+        self._cuts = matrices.problem.around_pulses(max(steps // _STEPS_PER_PULSE_PART, 1) * 2)
         parts = [[part.dat.data_ro.ravel() for part in start.subfunctions] for start, _ in starts]
         self.states = np.array([np.concatenate(part) for part in parts])
         self.deviations = self.states - stepper.data(Step(0.0, 0.0, 1.0, 0))[0]
-        self._together = SteadySteps(matrices, self.plan[0]) if matrices.steady else None
+        shares_factors = matrices.steady and not len(self._cuts)
+        self._together = SteadySteps(matrices, self.plan[0]) if shares_factors else None
         self._each: Sequence[ChangingSteps | HalvingSteps] = []
         if not matrices.linear:
             self._each = [HalvingSteps(matrices) for _ in starts]
-        elif not matrices.steady:
+        elif not shares_factors:
             self._each = [ChangingSteps(matrices, self.plan[0])] * len(starts)
         self._vector = matrices.mass.createVecRight()
 
@@ -117,7 +122,20 @@ class _March:
 
     def advance(self) -> np.ndarray:
         """Take the next step, and return y − ȳ at its end."""
-        step, states, self._taken = self.next_step, self.states, self._taken + 1
+        step, self._taken = self.next_step, self._taken + 1
+        margin = 1e-9 * step.length
+        cuts = self._cuts[(step.start + margin < self._cuts) & (self._cuts < step.end - margin)]
+        for start, end in pairwise([step.start, *cuts.tolist(), step.end]):
+            target = self._take(replace(step, start=start, end=end))
+        if self._taken == len(self.plan):  # At T itself a control on the boundary is switched off.
+            self.deviations = self.states - target
+            if self._together:
+                self._together.destroy()
+        return self.deviations
+
+    def _take(self, step: Step) -> np.ndarray | float:
+        """Advance all the runs over a step, or a part of one, and return the target at its end."""
+        states = self.states
         target, source = self._stepper.data(step)
         loads, lifts = np.zeros_like(states) + source, np.zeros_like(states)
         for run, forcing in enumerate(self._forcings):
@@ -133,8 +151,4 @@ class _March:
             states[run] = self._vector.array_r
         self.deviations = states - target
         states -= lifts
-        if self._taken == len(self.plan):  # At T itself a control on the boundary is switched off.
-            self.deviations = states - target
-            if self._together:
-                self._together.destroy()
-        return self.deviations
+        return target

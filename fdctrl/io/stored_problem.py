@@ -11,7 +11,7 @@ from fdctrl.equations.equation import StateLayout
 from fdctrl.equations.operator import Operator, symbol
 from fdctrl.fem.expression_table import TableWriter
 from fdctrl.fem.expressions import Parameter
-from fdctrl.fem.geometry import EVERYWHERE
+from fdctrl.fem.geometry import EVERYWHERE, Walls
 from fdctrl.problem.actuation.base import Actuation
 from fdctrl.problem.control_problem import DATA, ControlProblem
 from fdctrl.problem.model import Model
@@ -68,13 +68,13 @@ def restore(
     if "actuation" not in entries:
         entries, nodes = _from_format_1(entries, len(nodes)), [*nodes, ufl.as_ufl(1.0)]
     actuation = Actuation.by_kind[entries["actuation"]](
-        tuple(entries["controlled"]), nodes[entries["indicator"]], tuple(entries["markers"])
+        tuple(entries["controlled"]), nodes[entries["indicator"]], _walls(entries["markers"])
     )
     layout = StateLayout(tuple(entries["shape"]), entries["velocities"], tuple(entries["scalars"]))
     model = Model(
         Operator(nodes[entries["operator"]], symbols["y"], symbols["w"]),
         layout,
-        tuple(EVERYWHERE if walls == EVERYWHERE else tuple(walls) for walls in entries["walls"]),
+        tuple(map(_walls, entries["walls"])),
         actuation.driven,
     )
     equation: Equation = StoredEquation(model.operator, layout)
@@ -97,3 +97,7 @@ def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:
         "indicator": row_of_one if markers else entries["indicator"],
         "markers": markers,
     }
+
+
+def _walls(entry: str | list[int]) -> Walls:
+    return EVERYWHERE if entry == EVERYWHERE else tuple(map(int, entry))

@@ -1,0 +1,136 @@
+"""The file that holds a problem, its mesh and a result. docs/files.md describes the format."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+import firedrake as fd
+import h5py
+import numpy as np
+from mpi4py import MPI
+from ufl.classes import Expr
+
+from fdctrl.fem.checkpoint import PlainCheckpointFile, is_intact, seal
+from fdctrl.fem.expression_table import TableWriter, read_table
+from fdctrl.fem.expressions import with_shape
+from fdctrl.fem.markers import Kind, marker_names, name_marker
+from fdctrl.fem.numbering import Space, without_shape
+from fdctrl.io import stored_problem
+from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.support.parallel import on_root
+
+FORMAT_VERSION = 2
+_GROUP = "/fdctrl"
+
+
+class Archive(NamedTuple):
+    """An open file, as the reader of a result sees it."""
+
+    problem: ControlProblem
+    header: dict[str, Any]
+    expressions: list[Expr]  # Indexed by the numbers that stand for them in the header.
+    function: Callable[[str], fd.Function]
+
+
+def write_archive(
+    path: FilePath,
+    problem: ControlProblem,
+    entries: dict[str, Any],
+    functions: dict[str, fd.Function],
+) -> None:
+    """Write a result as its `functions` and its `entries`, which are plain data or UFL."""
+    problem.check_mesh_is_unmoved()
+    mesh, table = problem.mesh, TableWriter(stored_problem.symbols_of(problem))
+    header = {
+        "mesh": mesh.name,
+        "names": {kind: marker_names(mesh, kind) for kind in get_args(Kind)},
+        "problem": stored_problem.describe(problem, table),
+        **{key: table.add(e) if isinstance(e, Expr) else e for key, e in entries.items()},
+        "expressions": table.rows,
+    }
+    functions = functions | {f"data_{n}": function for n, function in enumerate(table.functions)}
+    with replacing(path, mesh.comm) as draft:
+        with PlainCheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+            file.save_mesh(mesh)
+            for name, function in functions.items():
+                file.save_function(function, name=name)
+        mesh.comm.barrier()
+        on_root(mesh.comm, lambda: _finish(draft, header))
+
+
+def _finish(draft: Path, header: dict[str, Any]) -> None:
+    with h5py.File(draft, "r+") as file:
+        group = file.create_group(_GROUP)
+        group.attrs["format_version"] = FORMAT_VERSION
+        group["header"] = json.dumps(header)
+    seal(draft)
+
+
+@contextmanager
+def open_archive(path: FilePath, comm: MPI.Comm) -> Iterator[Archive]:
+    """Yield the file's contents. An error in reading them is reported as damage."""
+    path = Path(os.fspath(path))
+    header = on_root(comm, lambda: _checked_header(path))
+    with PlainCheckpointFile(str(path), "r", comm=comm) as file:
+        try:
+            mesh = file.load_mesh(header["mesh"])
+            for kind, names in header["names"].items():
+                for name, number in names:
+                    name_marker(mesh, kind, number, name)
+            symbols = stored_problem.new_symbols(header["problem"], mesh)
+            function = partial(file.load_function, mesh)
+            nodes = read_table(
+                header["expressions"], symbols, mesh, lambda n: function(f"data_{n}")
+            )
+            problem = stored_problem.restore(header["problem"], nodes, symbols, mesh)
+            yield Archive(problem, header, nodes, function)
+        except (LookupError, TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(f"cannot load {path}: it is damaged ({error!r})") from error
+
+
+def packed(space: Space, rows: np.ndarray) -> fd.Function:
+    """Return one vector field that holds several fields of `space`, given as rows of values."""
+    element = with_shape(without_shape(space.ufl_element()), (space.block_size * len(rows),))
+    function = fd.Function(fd.FunctionSpace(space.mesh(), element))
+    function.dat.data_wo.ravel()[:] = rows.T.ravel()
+    return function
+
+
+def unpacked(function: fd.Function, shape: tuple[int, ...]) -> tuple[Space, np.ndarray]:
+    """The inverse of `packed`, for fields of this shape."""
+    element = with_shape(without_shape(function.ufl_element()), shape)
+    space = fd.FunctionSpace(function.function_space().mesh(), element)
+    return space, function.dat.data_ro.reshape(-1, len(function) // space.block_size).T.copy()
+
+
+def _checked_header(path: Path) -> dict[str, Any]:
+    def refusal(reason: str) -> ValueError:
+        return ValueError(f"cannot load {path}: {reason}")
+
+    with path.open("rb") as file:  # Raises the usual OSError for a missing file or a folder.
+        start = file.read(64)
+    if is_lfs_pointer(start):
+        raise refusal(LFS_POINTER)
+    if not start or not b"\x89HDF\r\n\x1a\n".startswith(start[:8]):
+        raise refusal("it is no solution that fdctrl saved" if start else "it is empty")
+    try:
+        with h5py.File(path, "r") as file:
+            ours = _GROUP in file
+            version = int(file[_GROUP].attrs["format_version"]) if ours else 0
+            header = json.loads(file[_GROUP]["header"][()]) if 0 < version <= FORMAT_VERSION else {}
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise refusal("it is truncated or damaged") from error
+    if version > FORMAT_VERSION:
+        raise refusal(
+            f"its format version, {version}, is newer than this fdctrl's, {FORMAT_VERSION}: upgrade"
+        )
+    if not is_intact(path):
+        raise refusal("it is damaged, as it does not match its checksum")
+    if not header:
+        raise refusal("it is an HDF5 file, but no solution that fdctrl saved")
+    return header

@@ -1,0 +1,92 @@
+"""The penalised problem on one discretisation, for any penalty."""
+
+import math
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import ufl
+
+from fdctrl.fem.expressions import Parameter, depends_on
+from fdctrl.fem.numbering import highest_degree
+from fdctrl.fem.quadrature import operator_measure
+from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.state_space import StateSpace
+from fdctrl.support.continuation import continuation
+from fdctrl.verification.baseline.bounds import Bounds, Ends
+from fdctrl.verification.baseline.dual import DualProblem
+from fdctrl.verification.baseline.linear_step import deviation_matrices
+from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR, minimise
+from fdctrl.verification.baseline.result import MinimumNormControl
+from fdctrl.verification.baseline.taped import taped_cost
+from fdctrl.verification.stepping.implicit import StepFailure
+
+_SMALLEST_STRIDE = 1 / 64
+
+
+class Minimiser:
+    """Minimises ½ ∬_ω |v|² + ‖u(T)‖²/(2ε). Each penalty starts from the work on the last."""
+
+    def __init__(self, problem: ControlProblem, steps: int, degree: int, ends: Ends | None) -> None:
+        self._problem, self._iterations = problem, 0
+        self._controls = controls = stepwise_controls(problem, problem.final_time, steps, degree)
+        self._bounds, self._values = ends and Bounds(controls, *ends), controls.zero()
+        self._dual = None
+        steady = not any(depends_on(data, problem.time) for data in problem.model.operator.data)
+        if problem.model.linear and steady and not ends:
+            self._dual = DualProblem(deviation_matrices(problem, degree), controls)
+
+    def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
+        """Return the minimiser, and its own ‖u(T)‖."""
+        problem, controls, distance = self._problem, self._controls, 0.0
+        if self._dual and math.isfinite(self._dual.free_distance):
+            self._values, count = self._dual.solve(penalty, RELATIVE_ERROR / 2)
+            self._iterations += count
+
+        def attempt(fraction: float, reached: float) -> bool:
+            """Control this fraction of y0 − ȳ(0), unless the first guess lets the state blow up."""
+            nonlocal distance
+            part, guess = problem.substituted({}), fraction / (reached or 1) * self._values
+            if fraction < 1:
+                part.initial = problem.target + Parameter(fraction) * problem.initial_deviation
+            guess = self._bounds.project(guess) if self._bounds else guess
+            try:
+                miss = taped_miss(part, controls, penalty, guess)
+            except StepFailure:
+                return False
+            self._values, count = minimise(controls, miss, guess, self._bounds)
+            self._iterations += count
+            distance = math.sqrt(2 * penalty * max(miss.functional.block_variable.saved_output, 0))
+            return True
+
+        if (reached := continuation(attempt, _SMALLEST_STRIDE)) < 1:
+            raise fd.ConvergenceError(
+                f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
+                "blows up: start nearer the target, widen the region or pass more `steps`"
+            )
+        norm, functions = controls.norm(self._values), controls.functions(self._values)
+        return MinimumNormControl(
+            problem, norm, self._iterations, controls.times, functions, penalty
+        ), distance
+
+
+def stepwise_controls(
+    problem: ControlProblem, end: float, steps: int, degree: int
+) -> StepwiseControls:
+    """Return the space of controls that are constant on each of `steps` equal steps of (0, end)."""
+    times, states = np.linspace(0, end, steps + 1), StateSpace(problem.model, problem.mesh, degree)
+    return problem.actuation.stepwise(states, times, problem.control_cells().between(times))
+
+
+def taped_miss(
+    problem: ControlProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
+) -> pyadjoint.ReducedFunctional:
+    """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls, taped at these values."""
+    dx, epsilon = operator_measure(problem.mesh, highest_degree(controls.space)), Parameter(penalty)
+    return taped_cost(
+        problem,
+        controls.functions(values),
+        problem.final_time,
+        final_cost=lambda u: ufl.inner(u, u) / (2 * epsilon) * dx,
+    )

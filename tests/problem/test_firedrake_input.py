@@ -1,0 +1,135 @@
+"""Ordinary Firedrake input works, or is refused by name. None of it is changed in silence."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import cavity, idle, rod, solve
+
+import fdctrl
+
+
+def square(**changes):
+    return rod(**{"region": fdctrl.Box((0, 0.75), (0, 1))} | changes)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "family, degree, options",
+    [
+        ("CG", 1, {"variant": "iso"}),
+        ("CG", 2, {"variant": "alfeld"}),
+        ("HCT", 3, {}),
+        ("Quadrature", 2, {"quad_scheme": "default"}),
+    ],
+)
+def test_data_that_are_no_polynomial_on_each_cell_are_refused(family, degree, options):
+    mesh = fd.UnitSquareMesh(4, 4)
+    field = fd.Function(
+        fd.FunctionSpace(mesh, fd.FiniteElement(family, "triangle", degree, **options))
+    )
+    with pytest.raises(ValueError, match="initial holds a field.*Lagrange"):
+        square(mesh=mesh, initial=field)
+    with pytest.raises(ValueError, match="diffusivity holds a field"):
+        square(mesh=mesh, equation=fdctrl.Heat(1 + field))
+
+
+@pytest.mark.parametrize("family, degree", [("KMV", 2), ("Bernardi-Raugel", 1)])
+def test_enriched_data_survive_the_replay_and_saving(family, degree, tmp_path):
+    mesh = fd.UnitSquareMesh(4, 4)
+    field = fd.Function(fd.FunctionSpace(mesh, family, degree))
+    field.dat.data[:] = np.random.default_rng(0).normal(size=field.dat.data.shape)
+    initial = field[0] if field.ufl_shape else field
+    solution = solve(square(mesh=mesh, initial=initial, dirichlet=()), layers=8, degree=3)
+    size = fd.norm(initial)
+    assert fdctrl.verify(solution, steps=2).uncontrolled_curve[0] == pytest.approx(size, rel=1e-10)
+    solution.save(tmp_path / "saved.h5")
+    assert fd.norm(fdctrl.load(tmp_path / "saved.h5").problem.initial) == pytest.approx(
+        size, rel=1e-10
+    )
+
+
+@pytest.mark.two_ranks
+def test_a_lazy_interpolation_follows_its_data(shared_path):
+    mesh, size, t = fd.UnitIntervalMesh(20), fd.Constant(1.0), fd.Constant(0.0)
+    (x,) = fd.SpatialCoordinate(mesh)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    equation = fdctrl.Heat(fd.interpolate(0.1 + x / 10, space))
+    initial = fd.interpolate(size * fd.sin(fd.pi * x), space)
+    solver = fdctrl.ControlSolver(rod(mesh=mesh, equation=equation, initial=initial))
+    first = solver.solve()
+    size.assign(2.0)
+    assert solver.solve().cost == pytest.approx(4 * first.cost)
+    first.save(shared_path / "lazy.h5")
+    report = fdctrl.verify(fdctrl.load(shared_path / "lazy.h5"), steps=200)
+    assert report.passed and report.uncontrolled_curve[0] == pytest.approx(0.5**0.5, rel=1e-4)
+    with pytest.raises(ValueError, match="source interpolates data that depend on time"):
+        rod(mesh=mesh, source=fd.interpolate(t * x, space), time=t)
+
+
+@pytest.mark.two_ranks
+def test_an_assigned_final_time_is_followed():
+    T = fd.Constant(1.0)
+    solver = fdctrl.ControlSolver(rod(final_time=T))
+    first = solver.solve()
+    T.assign(2.0)
+    assert solver.solve().cost == pytest.approx(solve(rod(final_time=2.0)).cost)
+    assert first.problem.final_time == 1
+    solver.problem.final_time = 1.0
+    assert solver.solve().cost == pytest.approx(first.cost)
+    with pytest.raises(ValueError, match="final_time must be positive"):
+        solver.problem.final_time = -1
+
+
+@pytest.mark.two_ranks
+def test_a_solution_refuses_a_mesh_that_has_moved(shared_path):
+    solution = solve(rod())
+    baseline = fdctrl.minimum_norm_control(solution.problem, penalty=1e-2, steps=4)
+    coordinates = solution.problem.mesh.coordinates
+    coordinates.assign(2 * coordinates)
+    for action in (
+        lambda: fdctrl.verify(solution),
+        lambda: solution.control(0.1),
+        lambda: solution.control_norm,
+        lambda: solution.save(shared_path / "moved.h5"),
+        lambda: baseline.control(0.1),
+    ):
+        with pytest.raises(ValueError, match="mesh has moved"):
+            action()
+    coordinates.assign(coordinates / 2)
+    assert fdctrl.verify(solution, steps=200).passed
+
+
+@pytest.mark.two_ranks
+def test_the_whole_boundary_can_be_the_region(shared_path):
+    whole, both = (solve(rod(region=fdctrl.Boundary(*m))) for m in (["on_boundary"], (1, 2)))
+    whole.save(shared_path / "whole.h5")
+    loaded = fdctrl.load(shared_path / "whole.h5")
+    assert loaded.control_norm == pytest.approx(both.control_norm)
+    assert fdctrl.verify(loaded, steps=400).passed
+
+
+def test_a_target_that_is_piecewise_linear_in_time_is_a_trajectory():
+    t = fd.Constant(0.0)
+
+    def target(rate):
+        hats = (fd.max_value(0, 1 - abs(10 * t - k)) * np.exp(-rate * k / 10) for k in range(11))
+        size = sum(hats)
+        return lambda x: size * fd.sin(fd.pi * x)
+
+    problem = rod(equation=fdctrl.Heat(0.02), target=target(0.02 * np.pi**2), time=t)
+    assert fdctrl.verify(idle(problem), steps=20).uncontrolled < 1e-4
+    with pytest.warns(UserWarning, match="target does not solve"):
+        rod(equation=fdctrl.Heat(0.02), target=target(1.0), time=t)
+
+
+def test_a_loaded_flow_of_ones_own_keeps_its_pressure(tmp_path):
+    class Brinkman(fdctrl.Stokes):
+        def operator(self, y, w):
+            return super().operator(y, w) + fd.inner(y, w)
+
+    first = solve(cavity(3, equation=Brinkman(0.05)), layers=8)
+    first.save(tmp_path / "flow.h5")
+    loaded = fdctrl.load(tmp_path / "flow.h5").problem
+    again = solve(cavity(mesh=loaded.mesh, equation=loaded.equation), layers=8)
+    assert again.cost == pytest.approx(first.cost)
+    assert fd.norm(again.pressure(0.2)) == pytest.approx(fd.norm(first.pressure(0.2)))
