@@ -72,9 +72,19 @@ class CellRanges(NamedTuple):
 class Probe:
     """Searches the cells for the extreme values of an expression, at any time."""
 
-    def __init__(self, mesh: fd.MeshGeometry, expression: Expr, time: Expr | None = None) -> None:
-        expression = expand_derivatives(expression)
-        levels = [level for level in level_functions(expression) if extract_domains(level)]
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        expression: Expr,
+        time: Expr | None = None,
+        *,
+        search: bool = True,
+    ) -> None:
+        """With `search` false it only takes samples, which is much quicker to set up."""
+        expression = expand_derivatives(expression) if search else expression
+        levels = [
+            level for level in level_functions(expression) if search and extract_domains(level)
+        ]
         values = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
         self.levels, self._components, self._cell = len(levels), len(values), mesh.ufl_cell()
         self._lattice = lattice(self._cell)

@@ -9,10 +9,12 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from ufl.classes import Condition, Expr
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.classes import GE, GT, LE, LT, AndCondition, Condition, Conditional, Dot, Expr, Sqrt
+from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import Data, as_scalar
-from fdctrl.fem.features import Probe
+from fdctrl.fem.expressions import Data, as_scalar, contains
+from fdctrl.fem.features import Probe, level_functions
 from fdctrl.fem.markers import Markers, are_markers, marked_cells, resolve
 from fdctrl.support.arguments import positive_number
 
@@ -100,6 +102,26 @@ def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
     return marked_cells(resolve("the region", region, mesh, "cell"), mesh)
 
 
+def _is_convex(region: Expr) -> bool:
+    """Whether it is plainly an intersection of half-spaces and balls, and so can hide no gap."""
+    operands = region.ufl_operands
+    if isinstance(region, Conditional):
+        return operands[1:] == (ufl.as_ufl(1.0), ufl.zero()) and _is_convex(operands[0])
+    if isinstance(region, AndCondition):
+        return all(map(_is_convex, operands))
+    if isinstance(region, LT) and isinstance(operands[0], Sqrt):
+        (square,) = operands[0].ufl_operands
+        is_a_norm = isinstance(square, Dot) and square.ufl_operands[0] is square.ufl_operands[1]
+        return is_a_norm and _is_affine(square.ufl_operands[0]) and _is_affine(operands[1])
+    return isinstance(region, LT | LE | GT | GE) and all(map(_is_affine, operands))
+
+
+def _is_affine(expression: Expr) -> bool:
+    if contains(expression, fd.Function) or any(map(extract_domains, level_functions(expression))):
+        return False
+    return estimate_total_polynomial_degree(expression) <= 1
+
+
 class WholeCells:
     """Finds which of this rank's cells lie wholly inside a region."""
 
@@ -107,7 +129,8 @@ class WholeCells:
         self, mesh: fd.MeshGeometry, indicator: Expr, time: Expr, pulses: ArrayLike = ()
     ) -> None:
         """`between` also looks at the times in `pulses`, when the region may briefly differ."""
-        self.probe, self._pulses = Probe(mesh, indicator, time), np.asarray(pulses)
+        self.probe = Probe(mesh, indicator, time, search=not _is_convex(indicator))
+        self._pulses = np.asarray(pulses)
         self._fixed = self._inside(0.0) if self.probe.steady else None
 
     def _inside(self, time: float) -> np.ndarray:

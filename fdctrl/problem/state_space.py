@@ -9,6 +9,7 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr, Zero
 
+from fdctrl.algebra.distributed import first_number
 from fdctrl.algebra.factorisation import (
     Factors,
     factorisation_failure,
@@ -19,6 +20,7 @@ from fdctrl.algebra.factorisation import (
     with_identity_rows,
 )
 from fdctrl.algebra.failures import ran_out_of_memory
+from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import Parameter
 from fdctrl.fem.geometry import has_boundary, peak_node
 from fdctrl.fem.numbering import local_size
@@ -140,6 +142,20 @@ class StateSpace:
         values[: state.dat.data_ro.size] = state.dat.data_ro.ravel()
         return values
 
+    def unit_vectors(self) -> np.ndarray:
+        """Return a row of norm 1 in L² for each entry of the state that has no Dirichlet data."""
+        free, comm = np.flatnonzero(~self.on_boundary & ~self.is_pressure), self.mesh.comm
+        rows = np.zeros((comm.allreduce(len(free)), self.size))
+        sizes = np.sqrt(self.mass.getDiagonal().array_r[free])
+        rows[first_number(comm, len(free)) + np.arange(len(free)), free] = 1 / sizes
+        return rows
+
+    @property
+    def freedoms(self) -> int:
+        """The number of free entries of the state, less that of a flow's constraints."""
+        free = self.mesh.comm.allreduce(int(np.sum(~self.on_boundary & ~self.is_pressure)))
+        return free - (self.Q.dim() if self.has_pressure else 0)
+
     def factorised(self, matrix: PETSc.Mat) -> PETSc.KSP:
         """A direct solver for `matrix`, whose `fixed` rows are overwritten by the identity's."""
         return factorised(with_identity_rows(matrix, self.fixed), mumps=self._needs_mumps(matrix))
@@ -186,6 +202,16 @@ class Projection:
             if fd.norm(velocity) <= _ROUND_OFF * data_norm(states.mesh, state):
                 velocity.zero()  # The state was a gradient.
         return result
+
+    def of_vectors(self, rows: np.ndarray) -> np.ndarray:
+        """Return the L² projections, with zero boundary values, of vectors given as rows."""
+        loads, (load, solution) = multiply(self._states.mass, rows), self._states.mass.createVecs()
+        loads[:, self._states.fixed] = 0.0
+        for row in loads:
+            load.array_w[:] = row
+            self.ksp.solve(load, solution)
+            row[:] = solution.array_r * ~self._states.is_pressure
+        return loads
 
     def represent(self, load: ufl.Form | None, boundary: fd.Function | None = None) -> fd.Function:
         """Return the (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""

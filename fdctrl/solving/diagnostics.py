@@ -34,11 +34,11 @@ def check_resolution(solution: ControlSolution, fields: Fields, domain: Weighted
     """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
     if domain.actuation.markers:
         return
-    if solution.control_norm * domain.final_time <= solution.state_norm:
-        return  # Free decay does the work, and so small a control may be mere noise.
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     roughness = unweighted_norm(domain, fields, of_control=True, lengths=spacing)
-    if roughness > _LARGEST_ROUGHNESS * solution.control_norm:
+    is_rough = roughness > _LARGEST_ROUGHNESS * solution.control_norm
+    # If free decay does the work, the control is so small that it may be mere noise.
+    if is_rough and solution.control_norm * domain.final_time > solution.state_norm:
         warn(
             "the mesh does not resolve this control, which varies within single cells, so it will "
             "probably fail `verify`: refine the mesh, raise the degree, or widen the region"

@@ -12,6 +12,7 @@ from fdctrl.support.parallel import largest, total
 
 _SHIFTS = 3
 _SEEDING_ROUNDS = 3
+_LARGEST_COMPLETE_BASIS = 300  # One factorisation of this size is quicker than growing a basis.
 _LARGEST_DIVERGENCE = 1e-12  # Relative to the size of the terms that cancel in ∇·u.
 _PATTERN = PETSc.Mat.Structure
 
@@ -49,6 +50,11 @@ class Corrections:
     def seeds(self, load: np.ndarray) -> np.ndarray:
         """Return the first basis vectors: the initial state and its responses, smoothed."""
         terms, slowest = self._terms, self.factors[0]
+        if 0 < self._states.freedoms <= _LARGEST_COMPLETE_BASIS:
+            units = self._states.unit_vectors()
+            if self._constraint is None:
+                return units
+            return self._normalised(self.factors[-1].solve(multiply(terms.mass, units)))
         vectors = [factors.solve(self._free(load)) for factors in self.factors]
         for _ in range(_SEEDING_ROUNDS):
             last = self._normalised(vectors[-1])

@@ -5,7 +5,8 @@ solved by a minimal residual method. Its preconditioner is the same problem on a
 grows from the states and adjoint states of each iteration.
 """
 
-import os
+import math
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,14 +15,32 @@ from fdctrl.algebra.rows import dots, multiply
 from fdctrl.fem.numbering import local_size
 from fdctrl.problem.actuation.base import StepwiseControls
 from fdctrl.support import progress
+from fdctrl.support.parallel import total
 from fdctrl.verification.baseline.gramian import ReducedGramian
 from fdctrl.verification.baseline.linear_step import LinearStep
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import schedule
 
-DEBUG = os.environ.get("DBG")
-_MOST_ITERATIONS, _PATIENCE = 60, 6
+_MOST_ITERATIONS, _PATIENCE = 100, 10
 _SNAPSHOTS = 40  # From each end of a run, where the states change fastest.
+
+
+class DualSolution(NamedTuple):
+    """A control v = −L*φ, where r is the residual of φ."""
+
+    values: np.ndarray
+    iterations: int  # Each is an adjoint and a forward run.
+    gradient: np.ndarray  # L* r/ε, which the gradient of the cost should equal.
+    gap: float  # ‖r‖/√ε, the root of twice the duality gap.
+
+    def error(self, controls: StepwiseControls, gradient: np.ndarray) -> float:
+        """Return a bound on the distance from the minimiser, given the cost's true gradient g.
+
+        The Hessian is H = I + L*L/ε, and  ‖H⁻¹g‖² ≤ ⟨g, H⁻¹g⟩ ≤ ‖g − L*ψ‖² + ε‖ψ‖²  for any ψ.
+        This takes the better of ψ = 0 and ψ = r/ε.
+        """
+        unexplained = controls.norm(gradient - self.gradient)
+        return min(controls.norm(gradient), math.hypot(unexplained, self.gap))
 
 
 class DualProblem:
@@ -49,30 +68,26 @@ class DualProblem:
     def free_distance(self) -> float:
         return float(self._matrices.norms(self._free[np.newaxis])[0])
 
-    def solve(self, penalty: float, accuracy: float) -> tuple[np.ndarray, int]:
-        """Return the control, and the number of iterations, each an adjoint and a forward run.
-
-        It ends when the gradient of the cost, L* residual/ε, is within `accuracy` of the control in
-        norm, or when round-off keeps it from falling.
-        """
-        controls, sizes, first = self._controls, [], len(self._directions)
+    def solve(self, penalty: float, accuracy: float) -> DualSolution:
+        """Iterate until the duality gap bounds the control's relative error by `accuracy`."""
+        sizes, first, matrices = [], len(self._directions), self._matrices
         while True:
             multiplier, residual = self._least_residual(penalty)
-            values, gradient = (
-                self._backward(each)[0] for each in (-multiplier, residual / penalty)
+            sizes.append(matrices.norms(residual[np.newaxis])[0] / math.sqrt(penalty))
+            progress.report(f"iteration {len(sizes)}, residual {sizes[-1]:.1e}")
+            # ‖v‖² = ⟨φ, L L* φ⟩, which needs no run.
+            response = multiply(
+                matrices.mass, (self._free - residual - penalty * multiplier)[np.newaxis]
             )
-            sizes.append(controls.norm(gradient))
-            progress.report(f"iteration {len(sizes)}, gradient {sizes[-1]:.1e}")
-            print(
-                len(self._gramian._basis),
-                sizes[-1],
-                controls.norm(values),
-                self._matrices.norms(residual[None]),
-            ) if DEBUG else 0
-            stalled = len(sizes) > 2 * _PATIENCE and sizes[-1] > sizes[-_PATIENCE] / 2
-            done = not sizes[-1] > accuracy * controls.norm(values)
-            if done or stalled or len(sizes) > _MOST_ITERATIONS:
-                return values, len(self._directions) - first
+            square = total(matrices.states.mesh.comm, response * multiplier)
+            stalled = len(sizes) > _PATIENCE and sizes[-1] > 0.9 * sizes[-_PATIENCE]
+            if (
+                not sizes[-1] ** 2 > accuracy**2 * square
+                or stalled
+                or len(sizes) > _MOST_ITERATIONS
+            ):
+                values, gradient = (self._backward(x)[0] for x in (-multiplier, residual / penalty))
+                return DualSolution(values, len(self._directions) - first, gradient, sizes[-1])
             self._gramian.learn(residual[np.newaxis], *self._snapshots)
             direction = self._gramian.solve(penalty, residual)
             control, adjoints = self._backward(direction)

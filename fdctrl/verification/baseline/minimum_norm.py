@@ -21,7 +21,8 @@ _DEFAULT_STEPS = 200
 _DEGREE = 2
 # With a tolerance: the degree and the multiple of the default steps of each attempt.
 _DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
-_AIM, _REPLAY_SHARE = 0.7, 0.1  # The final distance and the time error, as parts of the tolerance.
+# As parts of the tolerance: the control's own final distances to try, and the replay's time error.
+_AIMS, _REPLAY_SHARE = (0.7, 0.35), 0.1
 _MOST_PENALTIES, _LEAST_SLOPE = 10, 0.02
 _TOO_ROUGH = (
     "The least control is rough near T, so it needs a finer mesh or more `steps`; any bounds may "
@@ -85,21 +86,27 @@ def _verified(
     """Return a control that passes its replay. After a failure the discretisation is refined."""
     free = Replay(problem, _DEGREE, 0, _REPLAY_SHARE).uncontrolled()
     start = float(free.run.distances[0])
-    goal, attempts = _AIM * tolerance * float(np.fmin(yardstick(free), start)), []
+    allowed, attempts = tolerance * float(np.fmin(yardstick(free), start)), []
     length = domain_length(problem.mesh)
     # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10, and ‖v‖² is about ‖u(0)‖² times this rate.
     rate = problem.final_time / length if problem.actuation.is_dirichlet else 1 / problem.final_time
-    penalty = 10 * (goal / start) ** 2 / rate if goal else 1.0
+    penalty = 5 * (allowed / start) ** 2 / rate if allowed else 1.0
     for degree, factor in _DISCRETISATIONS:
         minimiser = Minimiser(problem, steps or factor * _DEFAULT_STEPS, degree, ends)
-        control = _with_final_distance(minimiser, goal, penalty)
-        report = Replay(problem, degree, None, _REPLAY_SHARE).report(control, tolerance)
-        attempts.append((excess(report), replace(control, report=report)))
-        if report.passed:
-            return attempts[-1][1]
+        replay = Replay(problem, degree, None, _REPLAY_SHARE)
+        for aim in _AIMS:
+            control = _with_final_distance(
+                minimiser, aim * allowed, penalty * (aim / _AIMS[0]) ** 2
+            )
+            report = replay.report(control, tolerance)
+            attempts.append((excess(report), replace(control, report=report)))
+            if report.passed:
+                return attempts[-1][1]
+            if excess(report) > 1 + aim:  # No smaller penalty can make up for so large an error.
+                break
+            penalty = control.penalty / (aim / _AIMS[0]) ** 2
         if reason := lasting_obstacle(report):
             break
-        penalty = control.penalty
     miss, best = min(attempts, key=lambda attempt: attempt[0])
     error = fd.ConvergenceError(
         f"no baseline control was found that passes at the tolerance {tolerance:.1e}. "

@@ -40,9 +40,10 @@ class Minimiser:
     def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
         """Return the minimiser, and its own ‖u(T)‖."""
         problem, controls, distance = self._problem, self._controls, 0.0
+        dual = None
         if self._dual and math.isfinite(self._dual.free_distance):
-            self._values, count = self._dual.solve(penalty, RELATIVE_ERROR / 2)
-            self._iterations += count
+            dual = self._dual.solve(penalty, RELATIVE_ERROR / 2)
+            self._values, self._iterations = dual.values, self._iterations + dual.iterations
 
         def attempt(fraction: float, reached: float) -> bool:
             """Control this fraction of y0 − ȳ(0), unless the first guess lets the state blow up."""
@@ -55,8 +56,10 @@ class Minimiser:
                 miss = taped_miss(part, controls, penalty, guess)
             except StepFailure:
                 return False
-            self._values, count = minimise(controls, miss, guess, self._bounds)
-            self._iterations += count
+            error = dual.error(controls, guess + controls.gradient(miss)) if dual else math.inf
+            if not error <= RELATIVE_ERROR * controls.norm(guess):
+                self._values, count = minimise(controls, miss, guess, self._bounds)
+                self._iterations += count
             distance = math.sqrt(2 * penalty * max(miss.functional.block_variable.saved_output, 0))
             return True
 

@@ -54,12 +54,12 @@ class Matrices:
         jacobian = fd.derivative(form, self._point)
         self._stiffness = Assembled(jacobian, problem.time, steady=self.steady)
         self._value = None if self.linear else Assembled(form, problem.time, steady=False)
-        self._projection = Projection(states)
+        self.projection = Projection(states)
         self._work = self.mass.createVecRight()
 
     @cached_property
     def input_map(self) -> InputMap:
-        return self.problem.actuation.input_map(self.states, self._projection)
+        return self.problem.actuation.input_map(self.states, self.projection)
 
     def stiffness(self, time: float, point: PETSc.Vec | None = None) -> PETSc.Mat:
         """Return the Jacobian K of A, at `point` if A is nonlinear. Later calls overwrite K."""
@@ -104,7 +104,7 @@ class Matrices:
     def project(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
         """The L² projection of a state at t = 0, with the boundary values of `boundary`."""
         self.problem.time.assign(0.0)
-        return self._projection(state, boundary)
+        return self.projection(state, boundary)
 
     def _move_to(self, point: PETSc.Vec) -> None:
         with self._point.dat.vec_wo as vector:
