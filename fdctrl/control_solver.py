@@ -31,7 +31,8 @@ from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.support import progress
 from fdctrl.support.warn import warn
 
-_LARGEST_PLAIN_TIME = 100
+_LARGEST_PLAIN_TIME = 100  # Beyond this, or its inverse, the unit of time may be at fault.
+_USUAL_ITERATIONS = 20
 
 
 class ControlSolver:
@@ -139,6 +140,9 @@ class ControlSolver:
             raise
         if self._arguments.parameters.preset == preset != self.preset:
             warn(f"{preset} failed, so the solve is {self.preset} instead{self._unit_advice}")
+        elif self.preset == "multigrid" and self._unit_advice:
+            if (count := self.solver.snes.ksp.getIterationNumber()) > _USUAL_ITERATIONS:
+                warn(f"multigrid needed {count} iterations{self._unit_advice}")
         self._has_solved, domain = True, self._discretisation.domain
         solution = ControlSolution(problem, domain, *outcome)
         check_resolution(solution, outcome.fields, domain)

@@ -67,7 +67,7 @@ def plate(time, mesh):
 
 
 @pytest.mark.slow
-def test_multigrid_works_in_any_units_or_says_that_it_gave_way():
+def test_multigrid_works_in_any_units_or_names_the_unit():
     problem = plate(86400, fd.MeshHierarchy(fd.UnitSquareMesh(8, 8), 1)[-1])
     weights = fdctrl.UniformWeights(2 * 86400, unit_free=True)
     solver = fdctrl.ControlSolver(
@@ -75,10 +75,10 @@ def test_multigrid_works_in_any_units_or_says_that_it_gave_way():
     )
     solver.solve()
     assert solver.preset == "multigrid" and solver.solver.snes.ksp.its <= 10
-    with pytest.warns(UserWarning, match="(?s)multigrid failed.*unit of time"):
+    with pytest.warns(UserWarning, match="(?s)multigrid needed.*unit of time"):
         solve(problem, layers=16, solver_parameters="multigrid")
 
 
 def test_a_failure_of_the_papers_cost_names_the_unit():
     with pytest.raises(fd.ConvergenceError, match="unit of time.*unit_free=True"):
-        solve(plate(3e16, fd.UnitSquareMesh(4, 4)))
+        solve(plate(3e13, fd.UnitSquareMesh(4, 4)), solver_parameters={"ksp_max_it": 1})

@@ -76,6 +76,7 @@ class ControlProblem:
 
     pulses: np.ndarray  # Rows of (start, end), for the short pulses in the data.
     unresolved: str | None  # The message of `find_unresolved`, at the last check.
+    _lazy: dict[Expr, fd.Function] = {}  # What stands for each `interpolate(...)` in the data.
 
     @no_annotations
     def __init__(
@@ -135,15 +136,14 @@ class ControlProblem:
         return problem
 
     def _check(self) -> None:
-        named = {"the equation's data": self.model.operator.integrand, "region": self.indicator}
-        for name, value in (
-            self._coefficients | {n: getattr(self, n) for n in DATA} | named
-        ).items():
+        data = self._coefficients | {name: getattr(self, name) for name in DATA}
+        data |= {"the equation's data": self.model.operator.integrand, "region": self.indicator}
+        for name, value in data.items():
             check_domain(name, value, self.mesh)
             check_elements(name, value, self.time)
-        evaluated = self._evaluated()
-        evaluated._check_values()
-        self.pulses, self.unresolved = evaluated.pulses, evaluated.unresolved
+        if lazy := {field: fd.assemble(field) for field in lazy_fields(*data.values())}:
+            vars(self).update(vars(self.substituted(lazy)), _lazy=self._lazy | lazy)
+        self._check_values()
         if self.unresolved:
             warn(self.unresolved)
         self._checked = self.fingerprint(*self.expressions)
@@ -269,24 +269,21 @@ class ControlProblem:
 
         Values assigned since the last check are checked first, and raise ValueError if invalid.
         """
+        for field, value in self._lazy.items():
+            fd.assemble(field, tensor=value)
         if self.fingerprint(*self.expressions) != self._checked:
             self._check()
-        snapshot = self._evaluated()
-        copies = {value: copy_of(value) for value in assignables(*snapshot.expressions)}
-        snapshot = snapshot.substituted(copies | {self.time: Parameter(0.0)})
+        copies = {value: copy_of(value) for value in assignables(*self.expressions)}
+        snapshot = self.substituted(copies | {self.time: Parameter(0.0)})
         snapshot.final_time = self.final_time
         snapshot._solved_on = self.mesh.coordinates.dat.data_ro.copy()
         snapshot._checked = snapshot.fingerprint(*snapshot.expressions)
         return snapshot
 
-    def _evaluated(self) -> Self:
-        """Return the problem with each `interpolate(...)` replaced by its present value."""
-        lazy = lazy_fields(*self.expressions)
-        return self.substituted({field: fd.assemble(field) for field in lazy}) if lazy else self
-
     def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
         """Return an unchecked copy on `mesh`, with `mapping` applied to the data and the time."""
         other = copy.copy(self)
+        other._lazy = {}
         other.mesh = self.mesh if mesh is None else mesh
         other.time = mapping.get(self.time, self.time)
         other.model = self.model.substituted(mapping)

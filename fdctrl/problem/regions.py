@@ -9,11 +9,11 @@ import firedrake as fd
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import expand_derivatives
 from ufl.classes import GE, GT, LE, LT, AndCondition, Condition, Conditional, Dot, Expr, Sqrt
 from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import Data, as_scalar, contains
+from fdctrl.fem.expressions import Data, as_scalar
 from fdctrl.fem.features import Probe, level_functions
 from fdctrl.fem.markers import Markers, are_markers, marked_cells, resolve
 from fdctrl.support.arguments import positive_number
@@ -117,9 +117,10 @@ def _is_convex(region: Expr) -> bool:
 
 
 def _is_affine(expression: Expr) -> bool:
-    if contains(expression, fd.Function) or any(map(extract_domains, level_functions(expression))):
-        return False
-    return estimate_total_polynomial_degree(expression) <= 1
+    if not extract_domains(expression):
+        return True
+    gradient = expand_derivatives(ufl.grad(expression))
+    return not any(map(extract_domains, [gradient, *level_functions(expression)]))
 
 
 class WholeCells:

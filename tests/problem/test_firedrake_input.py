@@ -89,7 +89,7 @@ def test_a_solution_refuses_a_mesh_that_has_moved(shared_path):
     for action in (
         lambda: fdctrl.verify(solution),
         lambda: solution.control(0.1),
-        lambda: solution.control_norm,
+        lambda: solution.scaled_state,
         lambda: solution.save(shared_path / "moved.h5"),
         lambda: baseline.control(0.1),
     ):

@@ -171,7 +171,7 @@ def test_it_reaches_1e_4_with_nearly_the_least_norm():
     """That is 0.442, by a spectral solver."""
     result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(20), tolerance=1e-4)
     assert result.report.passed
-    assert result.control_norm == pytest.approx(0.442, rel=0.04)
+    assert 0.442 < result.control_norm < 1.1 * 0.442
 
 
 def test_a_tolerance_that_the_bounds_forbid_is_explained():

@@ -67,19 +67,19 @@ PROBLEMS = {
     "case", [pytest.param(c, marks=[pytest.mark.slow] * ("stokes" in c)) for c in PROBLEMS]
 )
 def test_the_value_and_the_gradient_are_those_of_a_plain_tape(case):
-    from firedrake import adjoint
+    import firedrake.adjoint  # noqa: F401
 
     problem = PROBLEMS[case]()
     controls = stepwise_controls(problem, 1.0, STEPS, degree=2)
     values = np.random.default_rng(0).normal(size=controls.active.shape)
     ours, functions = taped_miss(problem, controls, PENALTY, values), controls.functions(values)
     with pyadjoint.set_working_tape():
-        adjoint.continue_annotation()
+        pyadjoint.continue_annotation()
         try:
             cost = plainly_taped(problem, functions)
         finally:
-            adjoint.pause_annotation()
-        plain = adjoint.ReducedFunctional(cost, list(map(adjoint.Control, functions)))
+            pyadjoint.pause_annotation()
+        plain = pyadjoint.ReducedFunctional(cost, list(map(pyadjoint.Control, functions)))
         expected = controls.gradient(plain)
     assert float(ours.functional) == pytest.approx(float(cost), rel=1e-7)
     assert controls.norm(controls.gradient(ours) - expected) < 1e-6 * controls.norm(expected)

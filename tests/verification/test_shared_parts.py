@@ -6,8 +6,6 @@ They share the walls, the regions, the projections, the quadrature and the weak 
 import firedrake as fd
 import numpy as np
 import pytest
-import scipy.integrate
-import scipy.sparse
 from helpers import Given, cavity, idle, rod, solve
 from ufl.domain import extract_unique_domain
 
@@ -30,20 +28,22 @@ def finite_volume_distance(force, left_value, cells=200):
     h, x = 1 / cells, (np.arange(cells) + 0.5) / cells
     nu = 0.2 + 0.1 * np.sin(5 * h * np.arange(cells + 1))
 
-    def rate(t, y):
-        first = np.concatenate([[2 * left_value(t) - y[0]], y[:cells], [-y[cells - 1]]])
+    def rate(t, y, data=1):
+        first = np.concatenate([[2 * (data and left_value(t)) - y[0]], y[:cells], [-y[cells - 1]]])
         second = np.concatenate([[y[cells]], y[cells:], [y[-1]]])
         first_rate, second_rate = (np.diff(nu * np.diff(u)) / h**2 for u in (first, second))
-        first_rate += force(t, x) - (first[2:] - first[:-2]) / (4 * h)
+        first_rate += (data and force(t, x)) - (first[2:] - first[:-2]) / (4 * h)
         return np.concatenate([first_rate, second_rate + 2 * y[:cells]])
 
-    offsets = [-cells, -1, 0, 1]
-    pattern = scipy.sparse.diags_array([1.0] * 4, offsets=offsets, shape=(2 * cells,) * 2)
-    start = np.concatenate([0 * x, 1 + x])
-    run = scipy.integrate.solve_ivp(
-        rate, (0, 1), start, "BDF", jac_sparsity=pattern, rtol=1e-6, atol=1e-8
-    )
-    return np.sqrt(h) * np.linalg.norm(run.y[:, -1])
+    # Crank–Nicolson, after two backward Euler half steps. The rate is affine in y.
+    y, dt = np.concatenate([0 * x, 1 + x]), 1 / 4000
+    matrix = np.transpose([rate(1, unit, 0) for unit in np.eye(2 * cells)])
+    inverse = np.linalg.inv(np.eye(2 * cells) - dt / 2 * matrix)
+    for t in dt / 4, 3 * dt / 4:
+        y = y + dt / 2 * inverse @ rate(t, y)
+    for t in dt * np.arange(1.5, 4000):
+        y = y + dt * inverse @ rate(t, y)
+    return np.sqrt(h) * np.linalg.norm(y)
 
 
 def chain(region):
@@ -66,15 +66,23 @@ def test_a_boundary_control_leaves_the_other_components_insulated():
 @pytest.mark.parametrize("region", [fdctrl.Boundary(1), fdctrl.Box((0.2, 0.6))])
 def test_finite_volumes_confirm_a_computed_control(region):
     solution = fdctrl.find_control(chain(region), tolerance=1e-3)
-    mesh, on_boundary = solution.problem.mesh, isinstance(region, fdctrl.Boundary)
-    points = fd.PointEvaluator(
-        mesh, [[0.0]] if on_boundary else (np.arange(200)[:, None] + 0.5) / 200
+    space = solution.control(0).function_space()
+    nodes = fd.Function(space).interpolate(
+        fd.SpatialCoordinate(space.mesh())[0] * fd.Constant((1, 0))
     )
+    order, size = nodes.dat.data_ro[:, 0].argsort(), space.ufl_element().degree() + 1
 
-    def control(t, *_):
-        return points.evaluate(solution.control(t))[:, 0]
+    def control(t, x):
+        """The polynomial through the nodal values of each of the 20 cells, at ten points of each."""
+        places, values = (
+            f.dat.data_ro[order, 0].reshape(20, size) for f in (nodes, solution.control(t))
+        )
+        coefficients = np.linalg.solve(np.vander(places[0]), values.T)
+        return (np.vander(x[:10], size) @ coefficients).T.ravel()
 
-    data = (lambda t, x: 0, lambda t: control(t)[0]) if on_boundary else (control, lambda t: 0)
+    data = control, lambda t: 0
+    if isinstance(region, fdctrl.Boundary):
+        data = lambda t, x: 0, lambda t: solution.control(t).dat.data_ro[order[0], 0]
     assert finite_volume_distance(*data) < 3e-3 * solution.report.uncontrolled
 
 

@@ -18,6 +18,7 @@ from fdctrl.support import progress
 from fdctrl.support.parallel import total
 from fdctrl.verification.baseline.gramian import ReducedGramian
 from fdctrl.verification.baseline.linear_step import LinearStep
+from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import schedule
 
@@ -68,7 +69,16 @@ class DualProblem:
     def free_distance(self) -> float:
         return float(self._matrices.norms(self._free[np.newaxis])[0])
 
-    def solve(self, penalty: float, accuracy: float) -> DualSolution:
+    @property
+    def accuracy(self) -> float:
+        """The bound on the control's relative error at which a solve is accepted.
+
+        A growing basis is taken only until the cost is within 1% of the least. The rest of the
+        bound comes from many rough modes, which hardly change the control.
+        """
+        return RELATIVE_ERROR if self._gramian.complete else math.sqrt(RELATIVE_ERROR)
+
+    def solve(self, penalty: float) -> DualSolution:
         """Iterate until the duality gap bounds the control's relative error by `accuracy`."""
         sizes, first, matrices = [], len(self._directions), self._matrices
         while True:
@@ -82,7 +92,7 @@ class DualProblem:
             square = total(matrices.states.mesh.comm, response * multiplier)
             stalled = len(sizes) > _PATIENCE and sizes[-1] > 0.9 * sizes[-_PATIENCE]
             if (
-                not sizes[-1] ** 2 > accuracy**2 * square
+                not sizes[-1] ** 2 > 0.8 * self.accuracy**2 * square
                 or stalled
                 or len(sizes) > _MOST_ITERATIONS
             ):

@@ -17,7 +17,7 @@ from fdctrl.support.parallel import anywhere
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step
 
-_MOST_VECTORS = 1800
+_LARGEST_COMPLETE_BASIS, _MOST_VECTORS = 1800, 3000
 _ROUND_OFF = 1e-13
 
 
@@ -38,15 +38,15 @@ class ReducedGramian:
         # Each basis vector tests the control's load, in a basis that is orthonormal in L².
         self._inputs = np.empty((0, *controls.active.shape[1:]))
         self._gramian: np.ndarray | None = None
-        self._complete = matrices.states.freedoms < _MOST_VECTORS
-        if self._complete:
+        self.complete = matrices.states.freedoms < _LARGEST_COMPLETE_BASIS
+        if self.complete:
             rows, is_flow = matrices.states.unit_vectors(), matrices.states.has_pressure
             self._add(matrices.projection.of_vectors(rows) if is_flow else rows, _MOST_VECTORS)
 
     def learn(self, *groups: np.ndarray) -> None:
         """Add to the basis the main parts that it lacks of these groups of states."""
         basis, states = self._basis, self._matrices.states
-        if self._complete or len(basis) >= _MOST_VECTORS:
+        if self.complete or len(basis) >= _MOST_VECTORS:
             return
         scales = [np.linalg.norm(self._matrices.norms(rows)) or 1.0 for rows in groups]
         rows = np.vstack([rows / scale for rows, scale in zip(groups, scales, strict=True)])

@@ -40,9 +40,9 @@ class Minimiser:
     def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
         """Return the minimiser, and its own ‖u(T)‖."""
         problem, controls, distance = self._problem, self._controls, 0.0
-        dual = None
+        dual, accuracy = None, self._dual.accuracy if self._dual else RELATIVE_ERROR
         if self._dual and math.isfinite(self._dual.free_distance):
-            dual = self._dual.solve(penalty, RELATIVE_ERROR / 2)
+            dual = self._dual.solve(penalty)
             self._values, self._iterations = dual.values, self._iterations + dual.iterations
 
         def attempt(fraction: float, reached: float) -> bool:
@@ -57,7 +57,7 @@ class Minimiser:
             except StepFailure:
                 return False
             error = dual.error(controls, guess + controls.gradient(miss)) if dual else math.inf
-            if not error <= RELATIVE_ERROR * controls.norm(guess):
+            if not error <= accuracy * controls.norm(guess):
                 self._values, count = minimise(controls, miss, guess, self._bounds)
                 self._iterations += count
             distance = math.sqrt(2 * penalty * max(miss.functional.block_variable.saved_output, 0))

@@ -1,5 +1,6 @@
 """Conversion of a control into the load and the boundary data of each step of the replay."""
 
+from numbers import Real
 from typing import Protocol
 
 import firedrake as fd
@@ -7,6 +8,8 @@ import numpy as np
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import as_shaped, assignables, polynomial_degree
+from fdctrl.fem.markers import as_list
+from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.control_problem import ControlProblem
@@ -73,12 +76,18 @@ class Forcing:
         return self._input_map(self._control)
 
     def _sample(self, time: float) -> np.ndarray:
-        control = self._solution.control(time)
-        if not (isinstance(control, fd.Function) and control.function_space() == self._space):
-            control = fd.Function(self._space).interpolate(
-                as_shaped("the control", control, self._space.value_shape)
-            )
+        values = self._nodal_values(self._solution.control(time))
         problem, cells = self._solution.problem, self._cells.at(time)
         if self._support is None or self._support[0] is not cells:
             self._support = cells, problem.actuation.support(problem.model, self._space, cells)
-        return np.where(self._support[1].ravel(), control.dat.data_ro.ravel(), 0.0)
+        return np.where(self._support[1].ravel(), values, 0.0)
+
+    def _nodal_values(self, control: Expr) -> np.ndarray:
+        space = self._space
+        if isinstance(control, fd.Function) and control.function_space() == space:
+            return control.dat.data_ro.ravel()
+        expression = as_shaped("the control", control, space.value_shape)
+        numbers = as_list(control)
+        if all(isinstance(number, Real) for number in numbers):  # These need no interpolation.
+            return np.resize(np.array(numbers, dtype=float), local_size(space))
+        return fd.Function(space).interpolate(expression).dat.data_ro.ravel()
