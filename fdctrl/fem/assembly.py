@@ -1,6 +1,6 @@
 """Fast repeated assembly, blocks of mixed forms, and PETSc matrices wrapped for Firedrake."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import firedrake as fd
 import numpy as np
@@ -16,13 +16,20 @@ class Assembly:
     """Reassembles a form into one tensor, without the form processing that `assemble` repeats."""
 
     def __init__(self, form: ufl.BaseForm) -> None:
+        self._form = form
+        self._interpolate: Callable[[], fd.Function] | None = None
         self._assembler = get_assembler(form, mat_type="aij")
         self._tensor: fd.Function | fd.Cofunction | fd.Matrix | None = None
 
     def __call__(self) -> fd.Function | fd.Cofunction | fd.Matrix:
         """Return the form assembled with the current data. The next call overwrites the result."""
-        self._tensor = self._assembler.assemble(tensor=self._tensor)
-        return self._tensor
+        if self._tensor is None or not isinstance(self._form, fd.Interpolate):
+            self._tensor = self._assembler.assemble(tensor=self._tensor)
+            return self._tensor
+        # Firedrake would build an interpolation's loops anew, at twenty times their cost.
+        interpolator = fd.get_interpolator(self._form)
+        self._interpolate = self._interpolate or interpolator._get_callable(self._tensor)
+        return self._interpolate()
 
     def vector(self) -> np.ndarray:
         """Assemble a linear form, and return this rank's part of the vector."""

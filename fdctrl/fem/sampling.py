@@ -14,6 +14,7 @@ from finat.quadrature import QuadratureRule
 from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
+from fdctrl.fem.assembly import Assembly
 from fdctrl.fem.expressions import Parameter, depends_on, with_shape
 from fdctrl.fem.numbering import Space, cell_values
 from fdctrl.support.parallel import total
@@ -56,14 +57,12 @@ class Sampler:
             expression = ufl.replace(expression, {time: self._clock})
         space = lattice_space(mesh, expression.ufl_shape)
         self._nodes = space.cell_node_map().values
-        self._values = fd.Function(space)
-        self._interpolation = fd.interpolate(expression, space)
+        self._interpolation = Assembly(fd.interpolate(expression, space))
 
     def __call__(self, time: float = 0.0) -> np.ndarray:
         """The values at this time: a row for each of this rank's cells."""
         self._clock.assign(time)
-        fd.assemble(self._interpolation, tensor=self._values)
-        values = self._values.dat.data_ro[self._nodes]
+        values = self._interpolation().dat.data_ro[self._nodes]
         return values.reshape(len(values), math.prod(values.shape[1:]))
 
     def over(self, times: Iterable[float]) -> Iterator[np.ndarray]:

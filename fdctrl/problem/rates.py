@@ -20,7 +20,8 @@ from fdctrl.support.parallel import largest, smallest, total
 # predicts at the first eigenvalue of a cube.
 _WEYL = {1: 0.55, 2: 0.64, 3: 1.0}
 _MODES_AT_THE_FIRST = {1: 1.0, 2: 1.6, 3: 2.7}
-_MOST_CELLS_FOR_CUBICS = {1: np.inf, 2: 60_000, 3: 5_000}
+# For each dimension, the most cells on which the first mode is cubic, and quadratic.
+_MOST_CELLS = {1: (np.inf, np.inf), 2: (2_000, 60_000), 3: (5_000, 5_000)}
 
 
 class FirstMode(NamedTuple):
@@ -32,10 +33,10 @@ def first_mode(
     model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, final_time: float
 ) -> FirstMode:
     """Estimate the first mode's rates by a(z, z) / ∫ z², where −Δz = 1 approximates that mode."""
-    # Cubics have a node inside even the coarsest mesh of triangles. On a fine mesh linear elements
+    # Cubics have a node inside even the coarsest mesh of triangles. On a fine mesh lower degrees
     # suffice, and cubics would take more memory than the solve itself.
-    fine = total_cells(mesh) > _MOST_CELLS_FOR_CUBICS[mesh.topological_dimension]
-    poisson = InverseLaplacian(mesh, 1 if fine else 3)
+    degree = 1 + sum(total_cells(mesh) <= most for most in _MOST_CELLS[mesh.topological_dimension])
+    poisson = InverseLaplacian(mesh, degree)
     z = poisson(poisson.test * poisson.dx)
     if not has_boundary(mesh):  # Then z is constant, so use the longest periodic wave in x.
         period = Parameter(np.ptp(extent(mesh)[:, 0]))

@@ -125,9 +125,10 @@ def test_the_result_is_the_same_in_any_units(kind):
 
 
 @pytest.mark.two_ranks
-def test_a_tolerance_out_of_reach_raises_with_the_best_attempt():
+def test_a_tolerance_out_of_reach_raises_with_the_best_attempt(monkeypatch):
+    monkeypatch.setitem(plan.HIGHEST_DEGREE, 1, 3)  # The search up to degree 8 takes a minute.
     with pytest.raises(fd.ConvergenceError, match="mesh does not resolve.*Refine it") as error:
-        fdctrl.find_control(rod(2, region=fdctrl.Box((0, 0.5))), tolerance=1e-9)
+        fdctrl.find_control(rod(2, region=fdctrl.Box((0, 0.5))), tolerance=1e-5)
     report = error.value.solution.report
     assert not report.passed
     assert error.match(f"best attempt reached {report.ratio:.1e}")

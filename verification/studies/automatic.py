@@ -15,6 +15,7 @@ from verification.tools.isolated import cold_seconds, isolated, peak_gigabytes, 
 from verification.tools.tables import say, write_table
 
 _CASES = MESH_CASES | COASTAL_CASES
+_LONG_SECONDS = 60  # A call that takes longer is made only once.
 _EXAMPLE = str(Path(__file__).parents[2] / "examples" / "null_control.py")
 
 
@@ -32,6 +33,8 @@ def measure(case: str) -> dict[str, Any]:
             times["forward"].append(forward_seconds(problem))
             problem = make()
             times["solve"].append(timed(partial(subspace.solve, problem, "subspace"))[1])
+        if min(times["find_control"]) > _LONG_SECONDS:
+            break
     assert solution.report is not None
     return {name: min(values) for name, values in times.items() if values} | {
         "peak": peaks[0],

@@ -17,7 +17,7 @@ from fdctrl.spacetime.weights import Units
 from fdctrl.support import progress
 
 # Each enlargement adds this many vectors, or this fraction of the basis if that is more.
-_FEWEST_NEW_VECTORS, _GROWTH = 24, 0.25
+_FEWEST_NEW_VECTORS, _GROWTH = 36, 0.25
 _DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly how many vectors from one residual are worth adding.
 _MOST_REFINEMENTS = 10
 
