@@ -140,9 +140,9 @@ class ControlSolver:
             raise
         if self._arguments.parameters.preset == preset != self.preset:
             warn(f"{preset} failed, so the solve is {self.preset} instead{self._unit_advice}")
-        elif self.preset == "multigrid" and self._unit_advice:
-            if (count := self.solver.snes.ksp.getIterationNumber()) > _USUAL_ITERATIONS:
-                warn(f"multigrid needed {count} iterations{self._unit_advice}")
+        count = self.solver.snes.ksp.getIterationNumber() if self.preset == "multigrid" else 0
+        if count > _USUAL_ITERATIONS and self._unit_advice:
+            warn(f"multigrid needed {count} iterations{self._unit_advice}")
         self._has_solved, domain = True, self._discretisation.domain
         solution = ControlSolution(problem, domain, *outcome)
         check_resolution(solution, outcome.fields, domain)

@@ -21,7 +21,7 @@ def owned_cells(mesh: fd.MeshGeometry) -> int:
 
 def total_cells(mesh: fd.MeshGeometry) -> int:
     """The number of cells on all ranks together."""
-    return mesh.comm.allreduce(owned_cells(mesh))
+    return int(mesh.comm.allreduce(owned_cells(mesh)))
 
 
 def node_count(space: Space, *, halo: bool = False) -> int:

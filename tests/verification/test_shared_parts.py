@@ -73,7 +73,7 @@ def test_finite_volumes_confirm_a_computed_control(region):
     order, size = nodes.dat.data_ro[:, 0].argsort(), space.ufl_element().degree() + 1
 
     def control(t, x):
-        """The polynomial through the nodal values of each of the 20 cells, at ten points of each."""
+        """The polynomial through the nodal values of each of the 20 cells, at ten points."""
         places, values = (
             f.dat.data_ro[order, 0].reshape(20, size) for f in (nodes, solution.control(t))
         )
