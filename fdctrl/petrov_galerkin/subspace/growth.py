@@ -17,7 +17,7 @@ from fdctrl.spacetime.weights import Units
 from fdctrl.support import progress
 
 # Each enlargement adds this many vectors, or this fraction of the basis if that is more.
-_FEWEST_NEW_VECTORS, _GROWTH = 36, 0.25
+_FEWEST_NEW_VECTORS, _GROWTH = 64, 0.25
 _DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly how many vectors from one residual are worth adding.
 _MOST_REFINEMENTS = 10
 
@@ -78,11 +78,10 @@ class Growth:
         count = self._allowance()
         if lifts:
             # Add each lift whose singular value exceeds the least interior one, and at least one.
-            least = inner.sizes[count - 1] if len(inner.sizes) >= count else 0.0
-            traces = basis.leading(lifts, int(sum(lifts.sizes[1:count] > least)) + 1)
-        if count > _DIRECTIONS_IN_A_RESIDUAL:
-            inner = self._with_smoothed(inner)
-        self._add(basis.leading(inner, count))
+            most = min(count, _DIRECTIONS_IN_A_RESIDUAL)
+            least = inner.sizes[most - 1] if len(inner.sizes) >= most else 0.0
+            traces = basis.leading(lifts, int(sum(lifts.sizes[1:most] > least)) + 1)
+        self._add(basis.leading(self._with_smoothed(inner), count))
         if traces is not None and len(traces):
             basis.append(corrections.lifted(traces), lifts=True)
         return len(basis) > size
@@ -103,7 +102,7 @@ class Growth:
         return min(max(_FEWEST_NEW_VECTORS, int(_GROWTH * size)), self._limits.vectors - size)
 
     def _with_smoothed(self, novelty: Novelty) -> Novelty:
-        """Add smoothed copies of the directions, so that a large basis is factorised less often."""
+        """Add smoothed copies of the directions, so that the basis needs fewer enlargements."""
         vectors = self.basis.leading(novelty, _DIRECTIONS_IN_A_RESIDUAL)
         sizes = novelty.sizes[: len(vectors), np.newaxis]
         both = np.vstack([sizes * vectors, sizes * self.corrections.smoothed(vectors)])
