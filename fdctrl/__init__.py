@@ -4,13 +4,16 @@ from fdctrl.automatic.search import find_control
 from fdctrl.control_solver import ControlSolver
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
+from fdctrl.fem.terminals import TimeSeries
 from fdctrl.io.meshes import read_mesh
 from fdctrl.plotting.cuts import plot_cut
 from fdctrl.plotting.norms import plot_norms
 from fdctrl.plotting.snapshots import animate, plot_snapshot
-from fdctrl.problem.actuation.dirichlet import Boundary
+from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import Ball, Box
+from fdctrl.simulation.simulate import Simulation, simulate
+from fdctrl.simulation.targets import SteadyState, Trajectory
 from fdctrl.solution.control_solution import ControlSolution, load
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.verification.baseline.minimum_norm import minimum_norm_control
@@ -33,7 +36,11 @@ __all__ = [
     "MinimumNormControl",
     "NavierStokes",
     "SemilinearHeat",
+    "Simulation",
+    "SteadyState",
     "Stokes",
+    "TimeSeries",
+    "Trajectory",
     "UniformWeights",
     "VerificationReport",
     "animate",
@@ -45,5 +52,6 @@ __all__ = [
     "plot_norms",
     "plot_snapshot",
     "read_mesh",
+    "simulate",
     "verify",
 ]

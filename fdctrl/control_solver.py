@@ -173,7 +173,7 @@ class ControlSolver:
     def _solve(self, problem: ControlProblem) -> Outcome:
         if self._operator_fingerprint() != self._discretised:
             self._discretise(problem, self._without)
-        deviation = problem.initial_deviation
+        deviation = problem.resolved(self._discretisation.domain.degree).initial_deviation
         if self._projection:
             deviation = self._projection(deviation).subfunctions[0]
         progress.report(f"{self.unknowns:,} unknowns", always=True)
@@ -199,7 +199,7 @@ class ControlSolver:
         mixed = self._arguments.parameters.preset in ARROW_HURWICZ
         statement = find_statement(self._formulation, problem, mixed)
         self._discretisation: Discretisation = (
-            PaperDiscretisation(problem, statement, self._arguments)
+            PaperDiscretisation(problem.resolved(2), statement, self._arguments)
             if statement
             else discretise(problem, self._arguments, without)
         )
@@ -212,7 +212,7 @@ class ControlSolver:
     def _operator_fingerprint(self) -> tuple[bytes, ...]:
         """A digest of all that the matrix depends on."""
         problem = self.problem
-        data = problem.operator_data
+        data = problem.operator_data + ([] if problem.model.linear else problem.target_sources)
         if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
             data.append(self.weights.profile)
         if isinstance(self._arguments.stop, fd.Constant):

@@ -21,6 +21,8 @@ STUDIES = (
     "errata",
     "nonlinear",
     "extensions",
+    "devices",
+    "schaefer_turek",
     "subspace",
     "automatic",
     "speed",

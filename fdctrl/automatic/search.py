@@ -105,7 +105,7 @@ class _Search:
         change = end / start if 0 < end < math.inf else 1.0
         self._unstable = change > 1 or not math.isfinite(free.distance)
         self._allowed = tolerance * min(change, 1) * start
-        self._planner = Planner(problem, abs(math.log(change)))
+        self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(change)))
         self._first = self._planner.first(tolerance / max(change, 1))
 
     def run(self) -> ControlSolution:
@@ -161,7 +161,7 @@ class _Search:
         """Return the solution, the part of its miss that is due to the stop, and its basis."""
         domain = self._planner.domain(plan)
         discretisation = SubspaceDiscretisation(
-            self._problem,
+            self._problem.resolved(plan.degree),
             domain,
             self._check_memory(plan, domain.layers),
             {"ksp_rtol": _SOLVER_ERROR, "snes_stol": max(_SOLVER_SHARE * self._tolerance, 1e-12)},
@@ -175,7 +175,7 @@ class _Search:
 
     def _deviation(self, degree: int) -> Expr:
         """Return y0 − ȳ(0), projected onto divergence-free fields for a flow."""
-        problem = self._problem
+        problem = self._problem.resolved(degree)
         if not problem.model.has_pressure:
             return problem.initial_deviation
         projection = Projection(StateSpace(problem.model, problem.mesh, degree))

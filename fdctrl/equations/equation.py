@@ -62,6 +62,7 @@ class Equation(ABC):
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand of the spatial weak form a(y, w), which may be nonlinear in y.
 
+        It may also be a form: a sum of integrals over `dx`, `ds` and their markers.
         It may contain first derivatives, and any data on the problem's mesh, its `time` included.
         """
 

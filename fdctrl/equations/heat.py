@@ -6,23 +6,33 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import BuiltIn
-from fdctrl.fem.expressions import Data
+from fdctrl.fem.expressions import Data, StateData
 
 
 @dataclass(frozen=True, eq=False)
 class Heat(BuiltIn):
     """The heat equation y_t − ∇·(ν ∇y) + G y = f + v 1_ω.
 
-    The diffusivity ν > 0 and the potential G may depend on x and on the problem's `time`.
+    The diffusivity ν > 0 and the potential G may depend on x and on the problem's `time`. The
+    diffusivity may also be a positive definite matrix.
     Raises TypeError for a coefficient of the wrong type, and ValueError for an invalid value.
     """
 
-    diffusivity: Data = 1.0
+    diffusivity: StateData = 1.0
     potential: Data = 0.0
 
     builtin_name = "Heat"
+    vectors = ("diffusivity",)
     positive = ("diffusivity",)
 
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand ν ∇y·∇w + G y w"""
-        return self.diffusivity * inner(grad(y), grad(w)) + self.potential * inner(y, w)
+        nu: Expr = self.diffusivity
+        if nu.ufl_shape not in ((), grad(y).ufl_shape * 2):
+            size = len(grad(y))
+            raise ValueError(
+                f"diffusivity must be a scalar or a {size} × {size} matrix, "
+                f"but has shape {nu.ufl_shape}"
+            )
+        diffusion = inner(nu * grad(y), grad(w)) if nu.ufl_shape else nu * inner(grad(y), grad(w))
+        return diffusion + self.potential * inner(y, w)

@@ -10,10 +10,24 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_integrand_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.classes import Condition, ConstantValue, Expr, Grad, Label, MultiIndex, Zero
+from ufl.classes import (
+    Condition,
+    ConstantValue,
+    Expr,
+    GeometricFacetQuantity,
+    Grad,
+    Label,
+    MultiIndex,
+    Zero,
+)
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from fdctrl.fem.expressions import depends_on, with_shape
+from fdctrl.fem.expressions import depends_on
+from fdctrl.fem.geometry import Walls
+from fdctrl.fem.markers import marked_cells, resolve, resolve_walls
+from fdctrl.fem.numbering import with_shape
+from fdctrl.fem.quadrature import boundary_terms
+from fdctrl.fem.terminals import OnWalls
 
 # Below this size relative to ȳ, or to 1, u is lost to round-off in a(ȳ + u) − a(ȳ), while the
 # linearisation is accurate.
@@ -39,7 +53,9 @@ class Operator:
         cls, weak_form: Callable[[Expr, Expr], Expr], mesh: fd.MeshGeometry, shape: tuple[int, ...]
     ) -> Self:
         y, w = symbol(mesh, shape), symbol(mesh, shape)
-        operator = cls(remove_complex_nodes(expand_derivatives(_integrand(weak_form(y, w)))), y, w)
+        operator = cls(
+            remove_complex_nodes(expand_derivatives(_integrand(weak_form(y, w), mesh))), y, w
+        )
         operator._check()
         return operator
 
@@ -51,6 +67,16 @@ class Operator:
             check_integrand_arity(self(self.y, test), (test,))
         except ArityMismatch:
             raise ValueError("each term of the equation's operator must be linear in w") from None
+        in_cells = ufl.replace(
+            self.integrand, dict.fromkeys(boundary_terms(self.integrand), ufl.zero())
+        )
+        for part, allowed in (in_cells, ()), (self.integrand, ufl.FacetNormal):
+            for node in traverse_unique_terminals(part):
+                if isinstance(node, GeometricFacetQuantity) and not isinstance(node, allowed):
+                    raise ValueError(
+                        f"the equation's operator holds {type(node).__name__}. Of the quantities "
+                        "on facets it may use only FacetNormal, in an integral over ds"
+                    )
         seconds = {Grad(Grad(self.y)), Grad(Grad(self.w))}
         if any(node in seconds for node in unique_pre_traversal(self.integrand)):
             raise ValueError("the equation's operator has second derivatives: integrate by parts")
@@ -71,7 +97,8 @@ class Operator:
 
     @cached_property
     def linear(self) -> bool:
-        return self.rests and not (self.has_kinks or depends_on(self._tangent, self.y))
+        """Whether a(y, w) − a(0, w) is linear in y."""
+        return not (self.has_kinks or depends_on(self._tangent, self.y))
 
     @cached_property
     def has_kinks(self) -> bool:
@@ -88,7 +115,9 @@ class Operator:
             if literal or isinstance(node, MultiIndex | Label):
                 return
             plain = not node.ufl_free_indices
-            if plain and {self.y, self.w}.isdisjoint(traverse_unique_terminals(node)):
+            terminals = set(traverse_unique_terminals(node))
+            on_facets = any(isinstance(t, OnWalls | ufl.FacetNormal) for t in terminals)
+            if plain and not on_facets and {self.y, self.w}.isdisjoint(terminals):
                 if isinstance(node, Condition):  # Its operands are checked for NaN as well.
                     yield from (part for operand in node.ufl_operands for part in parts(operand))
                     node = ufl.conditional(node, 1.0, 0.0)
@@ -99,9 +128,20 @@ class Operator:
 
         return list(dict.fromkeys(parts(self.integrand)))
 
+    def boundary_parts(self, component: int) -> list[Walls]:
+        """Return the parts of the boundary on which this component's equation has a term."""
+        w = self.w
+        only = (
+            ufl.as_vector([w[i] if i == component else 0 for i in range(len(w))])
+            if w.ufl_shape
+            else w
+        )
+        terms = boundary_terms(self(self.y, only))
+        return [mark.walls for mark, term in terms.items() if not isinstance(term, Zero)]
+
     def tangent(self, u: Expr, w: Expr, about: Expr) -> Expr:
         """The derivative of a(y, w) at y = `about`, in the direction u."""
-        if self.linear:
+        if self.linear and self.rests:
             return self(u, w)
         return ufl.replace(self._tangent, {self._direction: u, self.w: w, self.y: about})
 
@@ -126,12 +166,24 @@ class Operator:
         return expand_derivatives(ufl.derivative(expression, self.y, self._direction))
 
 
-def _integrand(weak_form: object) -> Expr:
+def _integrand(weak_form: object, mesh: fd.MeshGeometry) -> Expr:
     if isinstance(weak_form, ufl.Form):
-        integrals = weak_form.integrals()
-        if any((i.integral_type(), i.subdomain_id()) != ("cell", "everywhere") for i in integrals):
-            raise ValueError("the equation's operator may integrate only by a plain dx")
-        return ufl.as_ufl(sum(integral.integrand() for integral in integrals))
+        terms = (_restriction(each, mesh) * each.integrand() for each in weak_form.integrals())
+        return ufl.as_ufl(sum(terms))
     if not isinstance(weak_form, Expr) or weak_form.ufl_shape or weak_form.ufl_free_indices:
         raise TypeError("the equation's operator must return a scalar UFL expression, or a form")
     return weak_form
+
+
+def _restriction(integral: ufl.Integral, mesh: fd.MeshGeometry) -> Expr:
+    """Return the factor that confines an integrand to the integral's cells or boundary."""
+    kind, marker, name = integral.integral_type(), integral.subdomain_id(), "the equation's measure"
+    if integral.ufl_domain() is not mesh:
+        raise ValueError("the equation's operator integrates over another mesh than the problem's")
+    if kind == "exterior_facet":
+        return OnWalls.of(resolve_walls(name, None if marker == "everywhere" else marker, mesh))
+    if kind != "cell":
+        raise ValueError("the equation's operator may integrate only by dx and ds, and not by dS")
+    if marker == "everywhere":
+        return ufl.as_ufl(1)
+    return marked_cells(resolve(name, marker, mesh, "cell"), mesh)

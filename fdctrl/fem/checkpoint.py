@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
 from mpi4py import MPI
 
-from fdctrl.fem.expressions import with_shape
-from fdctrl.fem.numbering import without_shape
+from fdctrl.fem.numbering import Space, with_shape, without_shape
 
 _HOOKS = "_pickle", "_unpickle", "_save_ufl_element", "_load_ufl_element"
 _SEAL = b"fdctrl SHA-256 "
@@ -80,3 +80,18 @@ def _digest(path: Path, length: int) -> bytes:
         while block := file.read(min(length - file.tell(), 2**24)):
             digest.update(block)
     return digest.digest()
+
+
+def packed(space: Space, rows: np.ndarray) -> fd.Function:
+    """Return one vector field that holds several fields of `space`, given as rows of values."""
+    element = with_shape(without_shape(space.ufl_element()), (space.block_size * len(rows),))
+    function = fd.Function(fd.FunctionSpace(space.mesh(), element))
+    function.dat.data_wo.ravel()[:] = rows.T.ravel()
+    return function
+
+
+def unpacked(function: fd.Function, shape: tuple[int, ...]) -> tuple[Space, np.ndarray]:
+    """The inverse of `packed`, for fields of this shape."""
+    element = with_shape(without_shape(function.ufl_element()), shape)
+    space = fd.FunctionSpace(function.function_space().mesh(), element)
+    return space, function.dat.data_ro.reshape(-1, len(function) // space.block_size).T.copy()

@@ -4,13 +4,16 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdctrl.fem.expressions import Parameter, polynomial_degree, with_shape
+from fdctrl.fem.checkpoint import packed, unpacked
+from fdctrl.fem.numbering import in_lagrange_space
+from fdctrl.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
 
 _CLASSES = {kind.__name__: kind for kind in classes.all_ufl_classes}
 
@@ -36,8 +39,18 @@ class TableWriter:
         kind = node._ufl_class_.__name__
         if isinstance(node, classes.Operator):
             return [kind, *(self._places[operand] for operand in node.ufl_operands)]
+        if isinstance(node, OnWalls):
+            return ["walls", node.walls]
+        if isinstance(node, TimeSeries):
+            self.functions.append(packed(node.snapshots.space, node.snapshots.values))
+            return [
+                "series",
+                len(self.functions) - 1,
+                node.snapshots.times.tolist(),
+                node.ufl_shape,
+            ]
         if isinstance(node, fd.Function) and node.ufl_element().family() != "Real":
-            self.functions.append(_in_lagrange_space(node))
+            self.functions.append(in_lagrange_space(node))
             return ["function", len(self.functions) - 1]
         if isinstance(node, fd.Constant | fd.Function):
             return ["constant", node.dat.data_ro.reshape(node.ufl_shape).tolist()]
@@ -53,16 +66,6 @@ class TableWriter:
         if isinstance(node, classes.GeometricQuantity | classes.Label):
             return [kind]
         raise TypeError(f"the problem's data hold a {kind}, which cannot be saved")
-
-
-def _in_lagrange_space(function: fd.Function) -> fd.Function:
-    """Return `function` in a Lagrange space, continuous or not, which a checkpoint can store."""
-    mesh, continuous = function.function_space().mesh().unique(), function.ufl_element() in ufl.H1
-    family = "Lagrange" if continuous else "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    element = fd.FiniteElement(family, mesh.ufl_cell(), polynomial_degree(function))
-    space = fd.FunctionSpace(mesh, with_shape(element, function.ufl_shape))
-    is_lagrange = function.function_space() == space
-    return function if is_lagrange else fd.Function(space).interpolate(function)
 
 
 def read_table(
@@ -82,9 +85,15 @@ def read_table(
         pairs = sorted((index(i).count(), size) for i, size in zip(free, sizes, strict=True))
         return classes.Zero(tuple(shape), *zip(*pairs, strict=True))
 
+    def series(number: int, times: list[float], shape: list[int]) -> Expr:
+        space, values = unpacked(function(number), tuple(shape))
+        return TimeSeries.of(Snapshots(space, np.array(times), values))
+
     terminals: dict[str, Callable[..., Expr]] = {
         "symbol": symbols.__getitem__,
         "function": function,
+        "series": series,
+        "walls": lambda walls: OnWalls.of(walls if isinstance(walls, str) else tuple(walls)),
         "constant": Parameter,
         "number": ufl.as_ufl,
         "MultiIndex": lambda *entries: classes.MultiIndex(

@@ -8,28 +8,18 @@ from typing import TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, VectorElement
+from finat.ufl import FiniteElement
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Argument, BaseFormOperator, Condition, Expr, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
-from fdctrl.fem.numbering import Space, highest_degree, set_cell_values, without_shape
+from fdctrl.fem.numbering import Space, highest_degree, set_cell_values, with_shape, without_shape
+from fdctrl.fem.terminals import OnWalls, Parameter, TimeSeries
 from fdctrl.support.arguments import finite_number
 
 Data: TypeAlias = float | Expr
 StateData: TypeAlias = Data | Sequence[Data] | np.ndarray
-
-
-class Parameter(fd.Constant):
-    """A `Constant` whose value has no effect on the compiled kernel.
-
-    UFL orders the terms of a sum by their `repr`. A plain `Constant` shows its value there, so
-    new values can reorder a form, which then takes ten seconds to compile again.
-    """
-
-    def __repr__(self) -> str:
-        return f"Parameter(count={self.count():012d})"
 
 
 def as_expression(name: str, value: object) -> Expr:
@@ -80,7 +70,11 @@ def as_field(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
 
 def time_derivative(expression: Expr, time: Expr) -> Expr:
     t = ufl.variable(time)
-    return expand_derivatives(ufl.diff(ufl.replace(expression, {time: t}), t))
+    rate = ufl.diff(ufl.replace(expression, {time: t}), t)
+    for series in series_in(expression):
+        direction = series.following(time, derivative=1)
+        rate += ufl.derivative(expression, series, direction)
+    return expand_derivatives(rate)
 
 
 def contains(expression: Expr, kind: type) -> bool:
@@ -88,14 +82,39 @@ def contains(expression: Expr, kind: type) -> bool:
 
 
 def depends_on(expression: Expr, variable: Expr) -> bool:
-    return any(terminal is variable for terminal in traverse_unique_terminals(expression))
+    terminals = list(traverse_unique_terminals(expression))
+    is_real = isinstance(variable, fd.Function) and variable.ufl_element().family() == "Real"
+    if isinstance(variable, fd.Constant) or is_real:  # It is the time, which every series follows.
+        return any(t is variable or isinstance(t, TimeSeries) for t in terminals)
+    return any(terminal is variable for terminal in terminals)
 
 
 def assignables(*expressions: Expr) -> list[Expr]:
     """The `Constant`s and `Function`s in the expressions, in the same order on every rank."""
     terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
     found = {t for t in terminals if isinstance(t, fd.Constant | fd.Function)}
+    found = {t for t in found if not isinstance(t, TimeSeries | OnWalls)}
     return sorted(found, key=lambda t: (isinstance(t, fd.Function), t.count()))
+
+
+def series_in(*expressions: Expr) -> list[TimeSeries]:
+    terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
+    return sorted({t for t in terminals if isinstance(t, TimeSeries)}, key=lambda t: t.count())
+
+
+def on_clock(expression: Expr, time: Expr, clock: Parameter) -> Expr:
+    """Return `expression`, with `clock` in the place of `time`, also for any time series."""
+    mapping = {series: series.following(clock) for series in series_in(expression)}
+    return ufl.replace(expression, mapping | {time: clock})
+
+
+def at_time(expression: Expr, time: Expr, value: float) -> Expr:
+    """Return `expression` at one time, as an expression that does not depend on time."""
+    mapping = {time: Parameter(float(value))}
+    for series in series_in(expression):
+        values = series.snapshots.at(value, series.derivative)[np.newaxis]
+        (mapping[series],) = functions_from_rows(series.snapshots.space, values, "snapshot")
+    return ufl.replace(expression, mapping)
 
 
 def lazy_fields(*expressions: Expr) -> list[Expr]:
@@ -118,13 +137,6 @@ def fingerprint(mesh: fd.MeshGeometry, values: Iterable[Expr]) -> tuple[bytes, .
         for part in value.subfunctions:
             digest.update(part.dat.data_ro.tobytes())
     return tuple(mesh.comm.allgather(digest.digest()))
-
-
-def with_shape(element: FiniteElementBase, shape: tuple[int, ...]) -> FiniteElementBase:
-    """Return the scalar, vector or tensor element of this shape whose components are `element`."""
-    if len(shape) == 1:
-        return VectorElement(element, dim=shape[0])
-    return TensorElement(element, shape=shape) if shape else element
 
 
 def discontinuous_space(mesh: fd.MeshGeometry, degree: int, shape: tuple[int, ...] = ()) -> Space:
@@ -164,6 +176,11 @@ def counterparts(
                 continue
             if isinstance(terminal, ufl.SpatialCoordinate):
                 mapping[terminal] = coordinates
+            elif isinstance(terminal, ufl.FacetNormal):
+                normal = ufl.FacetNormal(extract_domains(coordinates)[0])
+                mapping[terminal] = ufl.as_vector([normal[i] for i in range(len(terminal))])
+            elif isinstance(terminal, TimeSeries):
+                mapping[terminal] = move(terminal)
             elif isinstance(terminal, fd.Function | GeometricQuantity):
                 degree = polynomial_degree(terminal) if isinstance(terminal, fd.Function) else 0
                 space = discontinuous_space(mesh, degree, terminal.ufl_shape)

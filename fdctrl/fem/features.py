@@ -19,9 +19,10 @@ from ufl.classes import Condition, Expr, Grad
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import Parameter, assignables, contains, depends_on
+from fdctrl.fem.expressions import assignables, contains, depends_on
 from fdctrl.fem.numbering import cell_nodes
 from fdctrl.fem.sampling import Sampler, lattice, lattice_space
+from fdctrl.fem.terminals import Parameter
 from fdctrl.support.parallel import anywhere
 
 _NEWTON_STEPS = 25

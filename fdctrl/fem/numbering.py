@@ -8,8 +8,9 @@ from typing import TypeAlias
 import FIAT
 import firedrake as fd
 import numpy as np
+import ufl
 from finat.element_factory import create_element
-from finat.ufl import FiniteElementBase
+from finat.ufl import FiniteElementBase, TensorElement, VectorElement
 from firedrake.petsc import PETSc
 
 Space: TypeAlias = fd.functionspaceimpl.WithGeometry
@@ -119,3 +120,20 @@ def highest_degree(space: Space) -> int:
     """Return the degree of the polynomials that hold the space, with any bubble functions."""
     parts = [part for part in space if part.ufl_element().family() != "Real"]
     return int(max((np.max(part.finat_element.degree) for part in parts), default=0))
+
+
+def with_shape(element: FiniteElementBase, shape: tuple[int, ...]) -> FiniteElementBase:
+    """Return the scalar, vector or tensor element of this shape whose components are `element`."""
+    if len(shape) == 1:
+        return VectorElement(element, dim=shape[0])
+    return TensorElement(element, shape=shape) if shape else element
+
+
+def in_lagrange_space(function: fd.Function) -> fd.Function:
+    """Return `function` in a Lagrange space, continuous or not, which a checkpoint can store."""
+    mesh, continuous = function.function_space().mesh().unique(), function.ufl_element() in ufl.H1
+    family = "Lagrange" if continuous else "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    element = fd.FiniteElement(family, mesh.ufl_cell(), highest_degree(function.function_space()))
+    space = fd.FunctionSpace(mesh, with_shape(element, function.ufl_shape))
+    is_lagrange = function.function_space() == space
+    return function if is_lagrange else fd.Function(space).interpolate(function)

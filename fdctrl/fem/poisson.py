@@ -8,10 +8,11 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.algebra.factorisation import Factors
-from fdctrl.fem.expressions import Parameter, with_shape
 from fdctrl.fem.geometry import has_boundary, on_walls
+from fdctrl.fem.numbering import with_shape
 from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.sampling import domain_length
+from fdctrl.fem.terminals import Parameter
 
 
 def energy(mesh: fd.MeshGeometry) -> Callable[[Expr, Expr], Expr]:

@@ -4,9 +4,12 @@ import math
 
 import firedrake as fd
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Conditional, Expr, Zero
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from fdctrl.fem.expressions import contains
+from fdctrl.fem.terminals import OnWalls
 
 # For each dimension, a degree that gives one or two thousand quadrature points per cell.
 _DEGREE_ACROSS_JUMPS = {1: 3999, 2: 63, 3: 19}
@@ -39,3 +42,27 @@ def data_norm(mesh: fd.MeshGeometry, data: Expr) -> float:
     if isinstance(data, Zero):
         return 0.0
     return math.sqrt(fd.assemble(ufl.inner(data, data) * data_measure(mesh, 2, data)))
+
+
+def boundary_terms(integrand: Expr) -> dict[OnWalls, Expr]:
+    """Return the terms of an integrand that belong to each marked part of the boundary."""
+    marks = {t for t in traverse_unique_terminals(integrand) if isinstance(t, OnWalls)}
+    terms = {}
+    for mark in sorted(marks, key=lambda mark: str(mark.walls)):
+        variable = ufl.variable(mark)
+        terms[mark] = expand_derivatives(
+            ufl.diff(ufl.replace(integrand, {mark: variable}), variable)
+        )
+    return terms
+
+
+def integrated(integrand: Expr, dx: ufl.Measure) -> ufl.Form:
+    """Return the form of an integrand. Its terms that `OnWalls` marks go over the boundary."""
+    if not (terms := boundary_terms(ufl.as_ufl(integrand))):
+        return integrand * dx
+    mesh, form = dx.ufl_domain(), ufl.replace(integrand, dict.fromkeys(terms, ufl.zero())) * dx
+    for mark, term in terms.items():
+        part = "everywhere" if isinstance(mark.walls, str) else mark.walls
+        ds = fd.ds_v if mesh.extruded else fd.ds
+        form += term * ds(part, domain=mesh, degree=dx.metadata()["quadrature_degree"])
+    return form

@@ -11,6 +11,7 @@ import FIAT
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+import ufl
 from finat.ufl import FiniteElement
 from firedrake.mg.utils import get_level, set_level
 from firedrake.petsc import PETSc
@@ -18,8 +19,10 @@ from scipy.sparse import csr_array
 from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import from_own_rows
+from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import counterparts
 from fdctrl.fem.numbering import Space, global_numbers, node_points, scalar_element
+from fdctrl.fem.terminals import Snapshots, TimeSeries
 
 
 class Nesting:
@@ -119,6 +122,12 @@ class Refinement:
 
     def function(self, function: fd.Function) -> fd.Function:
         space = function.function_space()
+        if isinstance(function, TimeSeries):
+            times, values = (
+                function.snapshots.times,
+                multiply(self.matrix(space), function.snapshots.values),
+            )
+            return TimeSeries.of(Snapshots(space.reconstruct(mesh=self.fine), times, values))
         fine = fd.Function(space.reconstruct(mesh=self.fine))
         with function.dat.vec_ro as source, fine.dat.vec_wo as target:
             self.matrix(space).mult(source, target)
@@ -129,7 +138,9 @@ class Refinement:
         if not self._levels:
             return {}
         x = fd.SpatialCoordinate(self.fine)
-        return counterparts(self.coarse, expressions, x, self.function)
+        return counterparts(
+            self.coarse, [*expressions, ufl.FacetNormal(self.coarse)], x, self.function
+        )
 
 
 def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:

@@ -15,8 +15,9 @@ from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
 from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import Parameter, depends_on, with_shape
-from fdctrl.fem.numbering import Space, cell_values
+from fdctrl.fem.expressions import depends_on, on_clock
+from fdctrl.fem.numbering import Space, cell_values, with_shape
+from fdctrl.fem.terminals import Parameter
 from fdctrl.support.parallel import total
 
 _DIVISIONS = 4
@@ -54,7 +55,7 @@ class Sampler:
         self.steady = time is None or not depends_on(expression, time)
         self._clock = Parameter(0.0)
         if not self.steady:
-            expression = ufl.replace(expression, {time: self._clock})
+            expression = on_clock(expression, time, self._clock)
         space = lattice_space(mesh, expression.ufl_shape)
         self._nodes = space.cell_node_map().values
         self._interpolation = Assembly(fd.interpolate(expression, space))

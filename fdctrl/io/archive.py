@@ -10,15 +10,12 @@ from typing import Any, NamedTuple, get_args
 
 import firedrake as fd
 import h5py
-import numpy as np
 from mpi4py import MPI
 from ufl.classes import Expr
 
 from fdctrl.fem.checkpoint import PlainCheckpointFile, is_intact, seal
 from fdctrl.fem.expression_table import TableWriter, read_table
-from fdctrl.fem.expressions import with_shape
 from fdctrl.fem.markers import Kind, marker_names, name_marker
-from fdctrl.fem.numbering import Space, without_shape
 from fdctrl.io import stored_problem
 from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing
 from fdctrl.problem.control_problem import ControlProblem
@@ -91,21 +88,6 @@ def open_archive(path: FilePath, comm: MPI.Comm) -> Iterator[Archive]:
             yield Archive(problem, header, nodes, function)
         except (LookupError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"cannot load {path}: it is damaged ({error!r})") from error
-
-
-def packed(space: Space, rows: np.ndarray) -> fd.Function:
-    """Return one vector field that holds several fields of `space`, given as rows of values."""
-    element = with_shape(without_shape(space.ufl_element()), (space.block_size * len(rows),))
-    function = fd.Function(fd.FunctionSpace(space.mesh(), element))
-    function.dat.data_wo.ravel()[:] = rows.T.ravel()
-    return function
-
-
-def unpacked(function: fd.Function, shape: tuple[int, ...]) -> tuple[Space, np.ndarray]:
-    """The inverse of `packed`, for fields of this shape."""
-    element = with_shape(without_shape(function.ufl_element()), shape)
-    space = fd.FunctionSpace(function.function_space().mesh(), element)
-    return space, function.dat.data_ro.reshape(-1, len(function) // space.block_size).T.copy()
 
 
 def _checked_header(path: Path) -> dict[str, Any]:

@@ -10,9 +10,10 @@ from fdctrl.equations import Boussinesq, BuiltIn, Equation
 from fdctrl.equations.equation import StateLayout
 from fdctrl.equations.operator import Operator, symbol
 from fdctrl.fem.expression_table import TableWriter
-from fdctrl.fem.expressions import Parameter
 from fdctrl.fem.geometry import EVERYWHERE, Walls
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.base import Actuation
+from fdctrl.problem.computed_target import ComputedTarget
 from fdctrl.problem.control_problem import DATA, ControlProblem
 from fdctrl.problem.model import Model
 
@@ -53,9 +54,14 @@ def describe(problem: ControlProblem, table: TableWriter) -> dict[str, Any]:
         "controlled": actuation.components,
         "indicator": table.add(actuation.indicator),
         "markers": actuation.markers,
+        "natural": model.natural,
         "final_time": problem.final_time,
         **{name: table.add(getattr(problem, name)) for name in DATA},
     }
+    if target := problem.computed:
+        rows = {name: table.add(value) for name, value in target.data.items()}
+        kind = next(name for name, kind in target.by_kind.items() if isinstance(target, kind))
+        entries["computed_target"] = kind, rows
     if isinstance(equation, BuiltIn) and equation.builtin_name:
         coefficients = {name: table.add(value) for name, value in equation.coefficients.items()}
         entries |= {"equation": equation.builtin_name, "coefficients": coefficients}
@@ -76,14 +82,19 @@ def restore(
         layout,
         tuple(map(_walls, entries["walls"])),
         actuation.driven,
+        tuple(map(_walls, entries["natural"])),
     )
     equation: Equation = StoredEquation(model.operator, layout)
     if entries["equation"]:
         coefficients = {name: nodes[row] for name, row in entries["coefficients"].items()}
         equation = BuiltIn.by_name[entries["equation"]](**coefficients)
+    target = None
+    if "computed_target" in entries:
+        kind, rows = entries["computed_target"]
+        target = ComputedTarget.by_kind[kind](0).mapped(lambda name, _: nodes[rows[name]])
     data = {name: nodes[entries[name]] for name in DATA}
     return ControlProblem.unchecked(
-        equation, model, actuation, mesh, entries["final_time"], symbols["time"], data
+        equation, model, actuation, mesh, entries["final_time"], symbols["time"], data, target
     )
 
 
@@ -96,6 +107,7 @@ def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:
         "actuation": "dirichlet" if markers else "interior",
         "indicator": row_of_one if markers else entries["indicator"],
         "markers": markers,
+        "natural": [[]] * len(entries["walls"]),
     }
 
 

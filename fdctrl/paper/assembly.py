@@ -18,9 +18,10 @@ from fdctrl.algebra.blocks import BlockVectors
 from fdctrl.algebra.distributed import own_rows
 from fdctrl.algebra.kronecker import kronecker_entries
 from fdctrl.fem.assembly import Assembly, blocks_of
-from fdctrl.fem.expressions import Parameter, cell_field, depends_on
+from fdctrl.fem.expressions import cell_field, depends_on
 from fdctrl.fem.numbering import set_cell_values
 from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.terminals import Parameter
 from fdctrl.paper.elements import FieldElement
 from fdctrl.paper.product_space import ProductSpace
 from fdctrl.paper.statement import Integral, Symbols

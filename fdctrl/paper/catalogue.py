@@ -47,11 +47,14 @@ def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Stat
 def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
     """Return why the formulation does not suit the problem, or "" if it does."""
     space, mesh, model = statement.spaces["p"], problem.mesh, problem.model
+    assert isinstance(problem.equation, BuiltIn)
     if not model.enclosed or is_periodic(mesh):
         return "needs Dirichlet data all round the domain"
     actuation = problem.actuation
     if not isinstance(actuation, InteriorActuation) or not all(actuation.components):
         return "needs a control inside the domain, on every component"
+    if any(value.ufl_shape for value in problem.equation.coefficients.values()):
+        return "needs scalar coefficients"
     if space is C0:
         return ""
     if (cell := mesh.ufl_cell().cellname) not in space.elements:
@@ -60,7 +63,6 @@ def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
         return "has no C1 element on curved cells"
     if space.curl and has_holes(mesh):
         return "needs a simply connected domain, as its fields are curls"
-    assert isinstance(problem.equation, BuiltIn)
     name = problem.equation.diffusion
     if space in (C1, SOLENOIDAL_C1) and _may_jump(problem.equation.coefficients[name]):
         return f"differentiates the {name}, which here may jump in space"

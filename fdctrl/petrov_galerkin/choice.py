@@ -30,6 +30,7 @@ def discretise(
 ) -> Discretisation:
     """Set up the requested solver, or else the quickest one other than the preset `without`."""
     degree, time_degree = _degrees(arguments.elements)
+    problem = problem.resolved(degree)
     solvers = [kind(problem, arguments, degree) for kind in SOLVERS if without not in kind.presets]
     preset, available = arguments.parameters.preset, solvers[0].available
     solvers = [s for s in solvers if (preset in s.presets if preset else s.suits)]

@@ -12,8 +12,9 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.kronecker import Layout
 from fdctrl.equations.operator import symbol
-from fdctrl.fem.expressions import Parameter
 from fdctrl.fem.geometry import has_boundary, peak_node
+from fdctrl.fem.quadrature import integrated
+from fdctrl.fem.terminals import Parameter
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix, kronecker_matrix
 from fdctrl.petrov_galerkin.terms import SystemTerms
 from fdctrl.problem.control_problem import ControlProblem
@@ -125,7 +126,7 @@ class PetrovGalerkin:
     def jacobian(self) -> ufl.Form:
         trials, tangent = fd.TrialFunctions(self.unknown.function_space()), self._couplings.tangent
         (u, p, *_), (u_test, p_test, *_) = fd.split(self.unknown), self._tests
-        adjoint = tangent(p, u_test, self._adjoints_state) * self._domain.dQ
+        adjoint = integrated(tangent(p, u_test, self._adjoints_state), self._domain.dQ)
         rest = self._form(trials, tangent(p_test, trials[0], u))
         return rest + fd.derivative(adjoint, self.unknown)
 
@@ -151,7 +152,7 @@ class PetrovGalerkin:
             couplings += self._couplings.constraints(u, p, *pressure_tests)
             couplings += self._couplings.constraints(u_test, p_test, *pressures)
         costs = self._adjoint_cost(p, p_test) - self._state_cost(u, u_test)
-        return couplings * self._domain.dQ + costs
+        return integrated(couplings, self._domain.dQ) + costs
 
     def _state_cost(self, u: Expr, w: Expr) -> ufl.Form:
         """∬ û ŵ, and ∬_Γ τ³ û ŵ if the control is on the boundary."""
@@ -165,7 +166,11 @@ class PetrovGalerkin:
         """The terminal penalty ∫ p̂(T*) q̂(T*), and ∬_ω p̂ q̂ if the control is a source term."""
         domain = self._domain
         at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
-        return at_stop if domain.actuation.is_dirichlet else self._control_cost(p, q) + at_stop
+        return (
+            at_stop
+            if domain.actuation.is_dirichlet
+            else self._control_cost(Parameter(domain.gain) * p, q) + at_stop
+        )
 
     def _control_cost(self, v: Expr, w: Expr) -> ufl.Form:
         domain = self._domain

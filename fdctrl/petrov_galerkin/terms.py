@@ -16,7 +16,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import Parameter, cell_field, depends_on
+from fdctrl.fem.expressions import cell_field, depends_on
+from fdctrl.fem.quadrature import integrated
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
@@ -114,7 +116,9 @@ class SystemTerms:
         at_stop = rule.integral(rule.adjoint, rule.adjoint, 0.0)
         at_stop[-1, -1, -1] = self.domain.units.time
         terms = [LayerTerm(self.mass, at_stop)]
-        return terms if is_dirichlet else terms + self._control_costs(rule.adjoint, 1.0)
+        return (
+            terms if is_dirichlet else terms + self._control_costs(rule.adjoint, self.domain.gain)
+        )
 
     def _control_costs(self, basis: TimeBasis, factor: np.ndarray | float) -> list[LayerTerm]:
         """Return the control's inner product: one term per sequence of layers with the same ω."""
@@ -230,7 +234,7 @@ class SystemTerms:
 
     @cached_property
     def _assembly(self) -> Assembly:
-        return Assembly(self._integrand * self.states.dx)
+        return Assembly(integrated(self._integrand, self.states.dx))
 
     def _operator_now(self) -> PETSc.Mat:
         return self.restricted(self._assembly().petscmat)

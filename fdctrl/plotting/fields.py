@@ -8,10 +8,11 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from fdctrl.simulation.simulate import Simulation
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.verification.baseline.result import MinimumNormControl
 
-Result = ControlSolution | MinimumNormControl
+Result = ControlSolution | MinimumNormControl | Simulation
 _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}
 
 
@@ -19,8 +20,10 @@ class PlottedField:
     """One field of a result, reduced to a scalar for plotting: a component, or a flow's speed."""
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
-        if not isinstance(result, ControlSolution | MinimumNormControl):
-            raise TypeError(f"only a solution or a baseline is drawn, not {type(result).__name__}")
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"only a solution, a baseline or a simulation is drawn, not {type(result).__name__}"
+            )
         self._result, self.problem, self._field = result, result.problem, field
         model = self.problem.model
         known = ["control"] if isinstance(result, MinimumNormControl) else list(_SYMBOLS)

@@ -2,22 +2,29 @@
 
 from typing import TYPE_CHECKING
 
+import firedrake as fd
 import numpy as np
+from pyadjoint import no_annotations
 
 from fdctrl.plotting.axes import axes_or_new
+from fdctrl.simulation.simulate import Simulation
 from fdctrl.verification.replay.report import VerificationReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_norms(report: VerificationReport, axes: "Axes | None" = None) -> "Axes":
+def plot_norms(report: VerificationReport | Simulation, axes: "Axes | None" = None) -> "Axes":
     """Plot ‖y − ȳ‖ against time, with and without the control, on a log scale. Return the axes.
 
     Raises TypeError if `report` is not a result of `verify`.
     """
+    if isinstance(report, Simulation):
+        return _plot_simulation(report, axes_or_new(axes))
     if not isinstance(report, VerificationReport):
-        raise TypeError(f"plot_norms takes what verify returns, not {type(report).__name__}")
+        raise TypeError(
+            f"plot_norms takes what verify or simulate returns, not {type(report).__name__}"
+        )
     axes = axes_or_new(axes)
     free, controlled = (
         np.where(np.isfinite(curve), curve, np.nan)
@@ -31,4 +38,14 @@ def plot_norms(report: VerificationReport, axes: "Axes | None" = None) -> "Axes"
     axes.set(xlabel="t", ylabel="‖y − ȳ‖", xlim=(0, report.times[-1]), title=f"Replay: {outcome}")
     axes.set_yscale("log" if np.any(free > 0) else "linear")
     axes.legend(loc="best")
+    return axes
+
+
+@no_annotations
+def _plot_simulation(run: Simulation, axes: "Axes") -> "Axes":
+    times = np.linspace(0, run.times[-1], min(len(run.times), 201))
+    distances = np.array([fd.norm(run.deviation(time)) for time in times])
+    axes.plot(times, distances)
+    axes.set(xlabel="t", ylabel="‖y − ȳ‖", xlim=(0, times[-1]), title="Simulation")
+    axes.set_yscale("log" if np.any(distances > 0) else "linear")
     return axes

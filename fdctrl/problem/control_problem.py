@@ -1,6 +1,7 @@
 """`ControlProblem`: an equation, its data, a control region and a final time."""
 
 import copy
+from collections.abc import Callable
 from typing import Self
 
 import firedrake as fd
@@ -11,17 +12,19 @@ from ufl.classes import Expr
 
 from fdctrl.equations import BuiltIn, Equation
 from fdctrl.fem.expressions import (
-    Parameter,
     StateData,
     as_field,
     as_shaped,
     assignables,
+    at_time,
     copy_of,
     fingerprint,
     lazy_fields,
+    series_in,
 )
 from fdctrl.fem.features import short_pulses, thin_feature
 from fdctrl.fem.markers import Markers
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation
 from fdctrl.problem.actuation.interior import InteriorActuation
 from fdctrl.problem.checks.data import (
@@ -30,11 +33,13 @@ from fdctrl.problem.checks.data import (
     check_elements,
     check_mesh,
     check_region,
+    check_series,
     checked_time,
 )
 from fdctrl.problem.checks.incompressibility import check_initial_flow
 from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import check_trajectory
+from fdctrl.problem.computed_target import ComputedTarget
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region, WholeCells, as_indicator
 from fdctrl.support.arguments import positive_number, time_within
@@ -42,6 +47,7 @@ from fdctrl.support.parallel import anywhere
 from fdctrl.support.warn import warn
 
 DATA = ("initial", "target", "source")
+_TARGET_DEGREE = 2
 
 
 class ControlProblem:
@@ -55,17 +61,20 @@ class ControlProblem:
         equation: the PDE, such as `Heat()`.
         mesh: a mesh of intervals, triangles, quadrilaterals or tetrahedra.
         initial: the state at t = 0. It need not meet the boundary condition. For a flow it is
-            projected, with a warning, if it breaks that condition or is not divergence-free.
+            projected, with a warning, if it breaks that condition or is not divergence-free. It
+            may be a function of the target at t = 0, such as `lambda steady: steady + vortex`.
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
             or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
             control is instead the Dirichlet data of y − ȳ.
         final_time: the time T, as a number or a `Constant`.
         target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
-            equation, and it gives the boundary values.
+            equation, and it gives the boundary values. A `SteadyState` or a `Trajectory` is
+            computed for you.
         source: the equation's right-hand side f, zero by default.
         time: the `Constant` that stands for t in the data.
-        dirichlet: the boundary markers on which y = ȳ, by default the whole boundary. Elsewhere
-            the flux is zero. It may map components to their own markers.
+        dirichlet: the boundary markers on which y = ȳ, by default all that have no term in the
+            weak form and no flux control. Elsewhere the natural condition holds. It may map
+            components to their own markers.
         controlled: the components that the control acts on, by number or name; by default all.
 
     Raises:
@@ -76,6 +85,7 @@ class ControlProblem:
 
     pulses: np.ndarray  # Rows of (start, end), for the short pulses in the data.
     unresolved: str | None  # The message of `find_unresolved`, at the last check.
+    computed: ComputedTarget | None = None
     _lazy: dict[Expr, fd.Function] = {}  # What stands for each `interpolate(...)` in the data.
 
     @no_annotations
@@ -84,10 +94,10 @@ class ControlProblem:
         equation: Equation,
         mesh: fd.MeshGeometry,
         *,
-        initial: StateData,
+        initial: StateData | Callable[[Expr], StateData],
         region: Region | ActuatedRegion,
         final_time: float,
-        target: StateData | None = None,
+        target: StateData | ComputedTarget | None = None,
         source: StateData | None = None,
         time: fd.Constant | None = None,
         dirichlet: Dirichlet = None,
@@ -105,10 +115,19 @@ class ControlProblem:
             check_domain(name, value, mesh)
         self.region: object = region
         self.actuation = _actuation(region, controlled, equation, mesh)
-        self.model = Model.of(equation, mesh, dirichlet, self.actuation.driven)
+        self.model = Model.of(
+            equation, mesh, dirichlet, self.actuation.driven, self.actuation.loaded
+        )
         shape = self.model.shape
-        self.initial = as_shaped("initial", initial, shape)
+        if isinstance(target, ComputedTarget):
+            self.computed = target.mapped(lambda _, value: as_shaped("target", value, shape))
+            steady = fd.Function(fd.FunctionSpace(mesh, self.model.element(mesh, _TARGET_DEGREE)))
+            target = steady if self.computed.start is None else self.computed.boundary
+        self._targets: dict[tuple, Expr] = {}  # Computed ones, by their degree and their data.
         self.target = ufl.zero(*shape) if target is None else as_shaped("target", target, shape)
+        if callable(initial) and not isinstance(initial, Expr):
+            initial = initial(self._target_start)
+        self.initial = as_shaped("initial", initial, shape)
         self.source = ufl.zero(*shape) if source is None else as_shaped("source", source, shape)
         self._check()
 
@@ -122,6 +141,7 @@ class ControlProblem:
         final_time: float,
         time: fd.Constant,
         data: dict[str, Expr],
+        computed: ComputedTarget | None,
     ) -> Self:
         """Return a problem built from parts already checked. `data` has the keys in `DATA`."""
         problem = cls.__new__(cls)
@@ -130,7 +150,8 @@ class ControlProblem:
         for name in DATA:
             setattr(problem, name, data[name])
         problem.region, problem.actuation = actuation.region, actuation
-        problem._solved_on = mesh.coordinates.dat.data_ro.copy()
+        problem.computed, problem._targets = computed, {}
+        problem.remember_mesh()
         problem._find_features()
         problem._checked = problem.fingerprint(*problem.expressions)
         return problem
@@ -138,9 +159,11 @@ class ControlProblem:
     def _check(self) -> None:
         data = self._coefficients | {name: getattr(self, name) for name in DATA}
         data |= {"the equation's data": self.model.operator.integrand, "region": self.indicator}
+        data |= {f"the target's {name}": value for name, value in self._target_data.items()}
         for name, value in data.items():
             check_domain(name, value, self.mesh)
             check_elements(name, value, self.time)
+            check_series(name, value, self.final_time)
         if lazy := {field: fd.assemble(field) for field in lazy_fields(*data.values())}:
             vars(self).update(vars(self.substituted(lazy)), _lazy=self._lazy | lazy)
         self._check_values()
@@ -179,8 +202,19 @@ class ControlProblem:
         check_data("target", self.target, mesh, time, times)
         check_data("source", self.source, mesh, time, times)
         check_region(self.indicator, mesh, time, times)
-        check_reachable(self.model, self.actuation.components, mesh, self.target, time, times)
-        check_trajectory(self.model, mesh, self.target, self.source, time, self.final_time)
+        for name, value in self._target_data.items():
+            check_data(f"the target's {name}", value, mesh, time, times)
+        if self.computed is None:
+            check_trajectory(self.model, mesh, self.target, self.source, time, self.final_time)
+        elif (
+            self.computed.start is None
+        ):  # A steady state is cheap, and guides those on other spaces.
+            from_the_guess = copy.copy(self)
+            from_the_guess.target = self.computed.boundary
+            self._set_target(from_the_guess._computed_target(_TARGET_DEGREE))
+        if not all(self.actuation.components):
+            target = self.resolved(_TARGET_DEGREE).target
+            check_reachable(self.model, self.actuation.components, mesh, target, time, times)
         if self.model.has_pressure:
             check_initial_flow(self.model, mesh, self.initial_deviation, self.initial)
 
@@ -193,6 +227,9 @@ class ControlProblem:
     def final_time(self, value: float) -> None:
         positive_number("final_time", value)
         self._final_time = value
+
+    def remember_mesh(self) -> None:
+        self._solved_on = self.mesh.coordinates.dat.data_ro.copy()
 
     def check_mesh_is_unmoved(self) -> None:
         """Raise ValueError if this is a solution's problem, and its mesh has moved since."""
@@ -235,12 +272,23 @@ class ControlProblem:
     def expressions(self) -> list[Expr]:
         """Every UFL expression in the problem: coefficients, data and the region's indicator."""
         data = (getattr(self, name) for name in DATA)
-        return [*self._coefficients.values(), *self.model.operator.data, *data, self.indicator]
+        return [
+            *self._coefficients.values(),
+            *self.model.operator.data,
+            *data,
+            *self._target_data.values(),
+            self.indicator,
+        ]
 
     @property
     def initial_deviation(self) -> Expr:
         """y0 − ȳ(0)"""
-        return ufl.replace(self.initial - self.target, {self.time: Parameter(0.0)})
+        return at_time(self.initial - self._target_start, self.time, 0.0)
+
+    @property
+    def _target_start(self) -> Expr:
+        start = self.computed and self.computed.start
+        return self.target if start is None else start
 
     @property
     def operator_data(self) -> list[Expr]:
@@ -252,6 +300,61 @@ class ControlProblem:
     def target_field(self) -> Expr:
         """ȳ, in a form whose gradient can be taken."""
         return as_field(self.target, self.mesh)
+
+    @no_annotations
+    def target_at(self, time: float) -> fd.Function:
+        """Return ȳ at this time, as a quadratic `Function`. Raises ValueError outside [0, T]."""
+        problem = self.snapshot()
+        return problem.target_in(_TARGET_DEGREE, time_within(time, problem.final_time))
+
+    def target_in(self, degree: int, time: float) -> fd.Function:
+        """Return ȳ at this time in the Lagrange space of this degree, for data already checked."""
+        target = self._computed_target(degree) if self.computed else self.target
+        space = fd.FunctionSpace(self.mesh, self.model.element(self.mesh, degree))
+        return fd.Function(space, name="target").interpolate(at_time(target, self.time, time))
+
+    def resolved(self, degree: int) -> Self:
+        """Return the problem with a computed target of this degree, for the equation of y − ȳ."""
+        if self.computed is None or (self.computed.start is not None and self.model.linear):
+            return self  # A linear equation for y − ȳ needs only the trajectory's start.
+        other = copy.copy(self)
+        other._set_target(self._computed_target(degree))
+        return other
+
+    def _set_target(self, target: Expr) -> None:
+        """Replace a computed target. The initial state may be written in terms of a steady one."""
+        if self.computed is not None and self.computed.start is None:
+            self.initial = ufl.replace(self.initial, {self.target: target})
+        self.target = target
+
+    def for_stepping(self) -> Self:
+        """Return the problem with a computed trajectory replaced by its boundary data."""
+        if self.computed is None or self.computed.start is None:
+            return self
+        other = copy.copy(self)
+        other.target = self.computed.boundary
+        return other
+
+    @property
+    def target_sources(self) -> list[Expr]:
+        """The data that determine a computed target, or nothing for any other."""
+        data = [*self.model.operator.data, self.source, *self._target_data.values()]
+        return data if self.computed else []
+
+    @property
+    def _target_data(self) -> dict[str, Expr]:
+        return self.computed.data if self.computed else {}
+
+    def _computed_target(self, degree: int) -> Expr:
+        assert self.computed is not None
+        data = self.fingerprint(*self.target_sources)
+        if (degree, data) not in self._targets:
+            for key in [key for key in self._targets if key[1] != data]:
+                del self._targets[key]
+            own_time = self.for_stepping().substituted({self.time: Parameter(0.0)})
+            assert own_time.computed is not None
+            self._targets[degree, data] = own_time.computed.solve(own_time, degree)
+        return self._targets[degree, data]
 
     def frozen_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
         """Return an integrand linear in u: at `frozen` = u, a(ȳ + u, w) − a(ȳ, w) + O(u³)."""
@@ -276,7 +379,7 @@ class ControlProblem:
         copies = {value: copy_of(value) for value in assignables(*self.expressions)}
         snapshot = self.substituted(copies | {self.time: Parameter(0.0)})
         snapshot.final_time = self.final_time
-        snapshot._solved_on = self.mesh.coordinates.dat.data_ro.copy()
+        snapshot.remember_mesh()
         snapshot._checked = snapshot.fingerprint(*snapshot.expressions)
         return snapshot
 
@@ -286,6 +389,14 @@ class ControlProblem:
         other._lazy = {}
         other.mesh = self.mesh if mesh is None else mesh
         other.time = mapping.get(self.time, self.time)
+        if isinstance(other.time, Parameter) and other.time is not self.time:
+            moved = {series: mapping.get(series, series) for series in series_in(*self.expressions)}
+            mapping = mapping | {old: new.following(other.time) for old, new in moved.items()}
+        if other.mesh is not self.mesh:
+            other._targets = {}
+        other.computed = self.computed and self.computed.mapped(
+            lambda _, e: ufl.replace(e, mapping)
+        )
         other.model = self.model.substituted(mapping)
         if isinstance(self.equation, BuiltIn):
             other.equation = self.equation.substituted(mapping)

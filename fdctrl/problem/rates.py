@@ -8,11 +8,12 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Parameter, as_field, depends_on
+from fdctrl.fem.expressions import as_field, at_time, depends_on, on_clock
 from fdctrl.fem.geometry import extent, has_boundary
 from fdctrl.fem.numbering import total_cells
 from fdctrl.fem.poisson import InverseLaplacian
-from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.quadrature import integrated, operator_measure
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.model import Model
 from fdctrl.support.parallel import largest, smallest, total
 
@@ -48,12 +49,12 @@ def first_mode(
         return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
     linearised = _linearised(model, mesh, target, mode, mode)
-    whole = expand_derivatives(ufl.replace(linearised, {time: clock}))
+    whole = expand_derivatives(on_clock(linearised, time, clock))
     gradients = whole - ufl.replace(whole, {ufl.grad(z): ufl.zero(mesh.geometric_dimension)})
     energies = []
     for t in np.linspace(0, final_time, 12 if depends_on(whole, clock) else 1):
         clock.assign(t)
-        energies.append([fd.assemble(part * poisson.dx) for part in (whole, gradients)])
+        energies.append([fd.assemble(integrated(part, poisson.dx)) for part in (whole, gradients)])
     rates, diffusion = np.transpose(energies) / mass
     return FirstMode(float(abs(rates).max()), float(diffusion.mean()))
 
@@ -67,9 +68,9 @@ class NodalRates:
         space = fd.FunctionSpace(mesh, model.element(mesh, degree))
         y, w = fd.TrialFunction(space), fd.TestFunction(space)
         dx = operator_measure(mesh, degree)
-        operator = ufl.replace(_linearised(model, mesh, target, y, w), {time: Parameter(0.0)})
+        operator = at_time(_linearised(model, mesh, target, y, w), time, 0.0)
         stiffness, mass = (
-            fd.assemble(integrand * dx, mat_type="aij").petscmat.getDiagonal().array
+            fd.assemble(integrated(integrand, dx), mat_type="aij").petscmat.getDiagonal().array
             for integrand in (operator, ufl.inner(y, w))
         )
         self._rates, self._comm = abs(stiffness) / mass, mesh.comm

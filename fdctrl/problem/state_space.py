@@ -21,11 +21,11 @@ from fdctrl.algebra.factorisation import (
 )
 from fdctrl.algebra.failures import ran_out_of_memory
 from fdctrl.algebra.rows import multiply
-from fdctrl.fem.expressions import Parameter
 from fdctrl.fem.geometry import has_boundary, peak_node
 from fdctrl.fem.numbering import local_size
-from fdctrl.fem.quadrature import data_measure, data_norm, operator_measure
+from fdctrl.fem.quadrature import data_measure, data_norm, integrated, operator_measure
 from fdctrl.fem.sampling import domain_length
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.model import Model
 from fdctrl.support.parallel import anywhere, largest
 
@@ -130,7 +130,7 @@ class StateSpace:
                 self.model.constraint,
             )
             integrand -= Parameter(scale) * (q * divergence(w) + r * divergence(y))
-        return integrand * self.dx
+        return integrated(integrand, self.dx)
 
     def constraint_scale(self, time: float) -> float:
         """Return the `scale` that suits an operator of the size of 1/`time`."""

@@ -5,16 +5,14 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import firedrake as fd
-import numpy as np
-import ufl
 from mpi4py import MPI
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Parameter
+from fdctrl.fem.numbering import highest_degree
 from fdctrl.io.archive import open_archive
 from fdctrl.io.files import FilePath
-from fdctrl.io.vtk_series import write_series
+from fdctrl.io.vtk_series import write_result
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.solution.physical import ControlSlices, deviation_at, unweighted_norm
 from fdctrl.solution.pressure import Pressure
@@ -119,9 +117,10 @@ class ControlSolution:
     @no_annotations
     def state(self, time: float) -> fd.Function:
         """Return the method's own y at this time. It reaches ȳ by construction: see `verify`."""
-        state = self.deviation(time)
+        state, problem = self.deviation(time), self.problem
         state.rename("state")
-        target = ufl.replace(self.problem.target, {self.problem.time: Parameter(float(time))})
+        degree = max(highest_degree(state.function_space()), 1)
+        target = problem.target_in(degree, problem.checked_instant(time))
         state += fd.Function(state.function_space()).interpolate(target)
         return state
 
@@ -156,13 +155,7 @@ class ControlSolution:
 
         Raises ValueError for another suffix, ImportError without vtk, and OSError if writing fails.
         """
-        problem, T = self.problem, self.problem.final_time
-        times = [
-            problem.checked_instant(t) for t in (np.linspace(0, T, 51) if times is None else times)
-        ]
-        names = ["state", "deviation", "control", *["pressure"] * problem.model.has_pressure]
-        fields = {name: getattr(self, name) for name in names}
-        write_series(path, problem.model.layout, problem.mesh, fields, times)
+        write_result(path, self, times)
 
     @no_annotations
     def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:

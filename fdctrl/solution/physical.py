@@ -57,7 +57,7 @@ class ControlSlices:
                 values = change - power * self._chi / tau**2 * values
             values *= np.exp(-power * self._chi / tau)
             if not domain.actuation.is_dirichlet:
-                values /= -(domain.units.weight_ratio(tau) ** power)
+                values *= -domain.gain / domain.units.weight_ratio(tau) ** power
             support = self._supports[domain.runs[self._basis.layer_of(time)]]
             data.reshape(-1, values.shape[1])[self._nodes] = np.where(support, values, 0.0)
         return function
@@ -99,4 +99,6 @@ def unweighted_norm(
             gram = fd.assemble(form, mat_type="aij").petscmat
         values = factors[layer] * table @ field.values[field.basis.span(layer)] * entries
         square += np.vdot(values, multiply(gram, values))
-    return math.sqrt(max(total(domain.base.comm, square), 0.0))
+    return (domain.gain if is_adjoint else 1.0) * math.sqrt(
+        max(total(domain.base.comm, square), 0.0)
+    )

@@ -4,8 +4,9 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Parameter, time_derivative
-from fdctrl.fem.quadrature import data_measure
+from fdctrl.fem.expressions import time_derivative
+from fdctrl.fem.quadrature import data_measure, integrated
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.state_space import Projection, StateSpace
 
@@ -17,7 +18,7 @@ class Pressure:
     """
 
     def __init__(self, problem: ControlProblem, degree: int) -> None:
-        self._problem = problem.substituted({problem.time: Parameter(0.0)})
+        self._problem = problem.for_stepping().substituted({problem.time: Parameter(0.0)})
         self._states = StateSpace(problem.model, problem.mesh, degree)
         self._projection = Projection(self._states)
 
@@ -30,7 +31,7 @@ class Pressure:
         problem.time.assign(time)
         w = states.test
         dx = data_measure(problem.mesh, states.degree, problem.source)
-        forces = (ufl.inner(problem.source, w) - problem.model.operator(state, w)) * dx
+        forces = integrated(ufl.inner(problem.source, w) - problem.model.operator(state, w), dx)
         target_rate = time_derivative(problem.target_field, problem.time)
         on_boundary = fd.Function(states.V).interpolate(target_rate)
         if problem.actuation.is_dirichlet:

@@ -9,9 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from fdctrl.fem.checkpoint import packed, unpacked
 from fdctrl.fem.expressions import discontinuous_space
 from fdctrl.fem.numbering import cell_values, set_cell_values
-from fdctrl.io.archive import Archive, packed, unpacked, write_archive
+from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.spacetime.fields import CylinderField, Fields

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdctrl.fem.expressions import counterparts, with_shape
+from fdctrl.fem.expressions import counterparts
 from fdctrl.fem.numbering import (
     Space,
     cell_nodes,
@@ -19,9 +19,11 @@ from fdctrl.fem.numbering import (
     node_count,
     node_points,
     scalar_element,
+    with_shape,
     without_shape,
     zero_at_nodes,
 )
+from fdctrl.fem.terminals import TimeSeries
 from fdctrl.spacetime.time_basis import TimeBasis
 
 
@@ -36,7 +38,8 @@ def discontinuous_in_time(degree: int) -> FiniteElement:
 class Cylinder:
     """The mesh `base`, extruded through the time nodes `times`."""
 
-    def __init__(self, base: fd.MeshGeometry, times: np.ndarray) -> None:
+    def __init__(self, base: fd.MeshGeometry, times: np.ndarray, time_degree: int = 2) -> None:
+        self.time_degree = time_degree
         self.base = base
         self.times = times
         self.layers = len(times) - 1
@@ -141,6 +144,10 @@ class Cylinder:
 
     def _extend(self, function: fd.Function) -> fd.Function:
         """The field that equals `function` at all times."""
+        if isinstance(function, TimeSeries):  # Its nodes are the quadrature points in time.
+            in_time, snapshots = discontinuous_in_time(self.time_degree + 1), function.snapshots
+            values = np.transpose([snapshots.at(t) for t in TimeBasis(self.times, in_time).nodes])
+            return self.from_columns(values, snapshots.space, in_time, "time series")
         field = fd.Function(self.space(function.ufl_element(), discontinuous_in_time(0)))
         columns = column_nodes(field.function_space(), function.function_space())
         field.dat.data_wo[columns[:, :, 0]] = function.dat.data_ro[:, np.newaxis]

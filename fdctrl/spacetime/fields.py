@@ -9,8 +9,8 @@ import numpy as np
 from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import with_shape
-from fdctrl.fem.numbering import Space
+from fdctrl.fem.numbering import Space, with_shape
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.base import Actuation
 from fdctrl.spacetime.cylinder import Cylinder, factor_elements
 from fdctrl.spacetime.time_basis import TimeBasis
@@ -80,7 +80,7 @@ class Fields:
         if domain.actuation.is_dirichlet:
             return self.deviation(domain)
         weight = domain.inverse_weight / domain.weight_ratio
-        return -(weight**self.power) * self.adjoint.function
+        return -Parameter(domain.gain) * weight**self.power * self.adjoint.function
 
     def deviation(self, domain: WeightedCylinder) -> Expr:
         return domain.inverse_weight**self.power * self.state.function

@@ -7,10 +7,11 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Parameter, cell_field
+from fdctrl.fem.expressions import cell_field
 from fdctrl.fem.geometry import extent
 from fdctrl.fem.poisson import InverseLaplacian
 from fdctrl.fem.sampling import cell_centroids, cell_volumes
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.support.parallel import largest, smallest, total
 

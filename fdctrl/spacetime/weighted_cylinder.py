@@ -8,10 +8,10 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Parameter
 from fdctrl.fem.geometry import EVERYWHERE
 from fdctrl.fem.numbering import Space
 from fdctrl.fem.quadrature import data_measure, operator_degree
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.spacetime.cylinder import Cylinder
 from fdctrl.spacetime.weights import Units
@@ -37,12 +37,13 @@ class WeightedCylinder(Cylinder):
         units: Units | None = None,
         active: np.ndarray | None = None,
     ) -> None:
-        super().__init__(problem.mesh, times)
-        self.degree, self.time_degree = degree, time_degree
+        super().__init__(problem.mesh, times, time_degree)
+        self.degree = degree
         self.final_time = problem.final_time
         self.base_chi = chi
         self.uniform = isinstance(chi, fd.Constant)
         self.units = units or Units()
+        self.gain = problem.actuation.gain(self.units.length)
         self._quadrature = operator_degree(problem.mesh, degree), 2 * time_degree + 3
         self.actuation = problem.actuation
 

@@ -9,8 +9,9 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Data, Parameter, as_scalar
+from fdctrl.fem.expressions import Data, as_scalar
 from fdctrl.fem.sampling import domain_length
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import components

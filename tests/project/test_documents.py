@@ -14,8 +14,10 @@ import fdctrl
 from verification import __main__ as studies
 from verification.studies import demo
 
-# test_paper.py runs the others.
-EXAMPLES = sorted(path for path in (ROOT / "examples").glob("*.py") if "paper" not in path.stem)
+# test_experiments.py runs the paper's examples, and the study `devices` runs the wake.
+EXAMPLES = sorted(
+    path for path in (ROOT / "examples").glob("*.py") if not re.match("paper|wake", path.stem)
+)
 
 
 def blocks(page):

@@ -12,6 +12,7 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.rows import kronecker_product
 from fdctrl.fem.assembly import Assembly
+from fdctrl.fem.quadrature import integrated
 from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, solve_linear
 from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem, compressed
@@ -154,9 +155,13 @@ class Nonlinearity:
             return linearised(y, w) - operator.tangent(y, w, target)
 
         test, dx = states.test, states.dx
-        self._of_state = Assembly(terms.with_weights(difference, terms.scaled_state, test) * dx)
-        self._of_adjoint = Assembly(terms.with_weights(linearised, test, self._adjoint) * dx)
-        self._excess = Assembly(terms.weighted(excess, terms.trial, test) * dx)
+        self._of_state = Assembly(
+            integrated(terms.with_weights(difference, terms.scaled_state, test), dx)
+        )
+        self._of_adjoint = Assembly(
+            integrated(terms.with_weights(linearised, test, self._adjoint), dx)
+        )
+        self._excess = Assembly(integrated(terms.weighted(excess, terms.trial, test), dx))
 
     def apply(self, unknown: np.ndarray, anchor: np.ndarray | None) -> np.ndarray:
         """Return the system's left-hand side, for an unknown on the mesh.

@@ -124,7 +124,8 @@ class Actuation(ABC):
     by_kind: ClassVar[dict[str, type["Actuation"]]] = {}
 
     def __init_subclass__(cls) -> None:
-        cls.by_kind[cls.kind] = cls
+        if "kind" in vars(cls):
+            cls.by_kind[cls.kind] = cls
 
     @property
     @abstractmethod
@@ -153,6 +154,17 @@ class Actuation(ABC):
     def driven(self) -> tuple[Walls, ...]:
         """For each component, the boundary markers on which the control is its Dirichlet data."""
         return tuple(self.markers if acts and self.is_dirichlet else () for acts in self.components)
+
+    @property
+    def loaded(self) -> tuple[Walls, ...]:
+        """For each component, the part of the boundary on which the control is its flux."""
+        return tuple(
+            () if self.is_dirichlet or not acts else self.markers for acts in self.components
+        )
+
+    def gain(self, length: float) -> float:
+        """The factor g in v = −g p/ρ0², which gives a load's cost the right dimension."""
+        return 1.0
 
     def acting(self, v: Expr) -> Expr:
         """Return v, with zero in the components that are not controlled."""

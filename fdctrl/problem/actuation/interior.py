@@ -36,7 +36,7 @@ class InteriorActuation(Actuation):
         return mask
 
     def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        return _Load(self, states)
+        return Load(self, states)
 
     def stepwise(
         self, states: StateSpace, times: np.ndarray, cells: np.ndarray
@@ -44,13 +44,15 @@ class InteriorActuation(Actuation):
         return _CellControls(self, states, times, cells)
 
 
-class _Load(InputMap):
-    """P v = ∫ v·w, for a discontinuous v."""
+class Load(InputMap):
+    """P v = ∫ v·w, over the cells or the part of the boundary where the control acts."""
 
     def __init__(self, actuation: Actuation, states: StateSpace) -> None:
         self.space = actuation.space(states.model, states.mesh, states.degree)
         product = ufl.inner(actuation.acting(fd.TrialFunction(self.space)), states.test)
-        self._pairing = fd.assemble(product * states.dx, mat_type="aij").petscmat
+        self._pairing = fd.assemble(
+            product * actuation.measure(states.mesh, states.degree), mat_type="aij"
+        ).petscmat
         self._load, self._lift = self._pairing.createVecLeft(), np.zeros(states.size)
 
     def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import assignables, depends_on, lazy_fields
+from fdctrl.fem.expressions import assignables, depends_on, lazy_fields, series_in
 from fdctrl.fem.numbering import is_polynomial
 from fdctrl.fem.sampling import Sampler, cell_volumes
 from fdctrl.problem.regions import WholeCells
@@ -59,6 +59,16 @@ def check_elements(name: str, expression: Expr, time: Expr) -> None:
             )
 
 
+def check_series(name: str, expression: Expr, final_time: float) -> None:
+    for series in series_in(expression):
+        first, last = series.snapshots.times[[0, -1]]
+        if first > 1e-9 * final_time or last < (1 - 1e-9) * final_time:
+            raise ValueError(
+                f"{name} holds a TimeSeries from t = {first:g} to {last:g}, which does not cover "
+                f"[0, T] = [0, {final_time:g}]"
+            )
+
+
 def check_data(
     name: str,
     expression: Expr,
@@ -74,7 +84,13 @@ def check_data(
     for values in _values(expression, mesh, time, times, signed=positive):
         if anywhere(mesh.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} must be finite, but has NaN or infinite values")
-        if positive and (least := smallest(mesh.comm, values)) <= 0:
+        if positive and expression.ufl_shape:
+            matrices = values.reshape(-1, *expression.ufl_shape)
+            if (least := smallest(mesh.comm, np.linalg.eigvalsh(matrices + matrices.mT) / 2)) <= 0:
+                raise ValueError(
+                    f"{name} must be positive definite, but has the eigenvalue {least:g}"
+                )
+        elif positive and (least := smallest(mesh.comm, values)) <= 0:
             raise ValueError(f"{name} must be positive, but reaches {least:g}")
 
 
@@ -86,7 +102,7 @@ def _values(
         return [np.zeros(1)]
     # A Function's coefficients show whether it is finite, but not its sign.
     stored = fd.Constant if signed else fd.Constant | fd.Function
-    if isinstance(expression, stored) and expression is not time:
+    if isinstance(expression, stored) and not depends_on(expression, time):
         return [part.dat.data_ro for part in expression.subfunctions]
     return Sampler(mesh, expression, time).over(times)
 

@@ -51,6 +51,8 @@ def _has_trace(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) ->
     if not walls or not has_boundary(mesh):
         return False
     square = fd.assemble(sum(state[i] ** 2 * wall_measure(mesh, part, 2) for i, part in walls))
+    for i, part in enumerate(model.natural[: model.velocities]):
+        square -= fd.assemble(state[i] ** 2 * wall_measure(mesh, part, 2)) if part else 0.0
     mean = square / fd.assemble(1 * wall_measure(mesh, EVERYWHERE, 2))
     return mean * fd.assemble(1 * fd.dx(domain=mesh)) > (_tolerance(state) * size) ** 2
 

@@ -2,13 +2,13 @@
 
 import firedrake as fd
 import numpy as np
-import ufl
 from scipy.sparse.csgraph import shortest_path
 from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import own_rows
-from fdctrl.fem.expressions import Parameter, as_field, depends_on
-from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.expressions import as_field, depends_on, on_clock
+from fdctrl.fem.quadrature import integrated, operator_measure
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.model import Model
 
 _ROUND_OFF = 1e-13
@@ -28,11 +28,13 @@ def check_reachable(
     count, clock = len(controlled), Parameter(0.0)
     space = fd.FunctionSpace(mesh, model.element(mesh, 1))
     fields = fd.TrialFunction(space), fd.TestFunction(space)
-    tangent = ufl.replace(model.operator.tangent(*fields, as_field(target, mesh)), {time: clock})
+    tangent = on_clock(model.operator.tangent(*fields, as_field(target, mesh)), time, clock)
     strength = np.zeros((count, count))  # [i, j] is the effect of component i on component j.
     for moment in times if depends_on(tangent, clock) else times[:1]:
         clock.assign(moment)
-        matrix = fd.assemble(tangent * operator_measure(mesh, 2), mat_type="aij").petscmat
+        matrix = fd.assemble(
+            integrated(tangent, operator_measure(mesh, 2)), mat_type="aij"
+        ).petscmat
         entries = own_rows(matrix).tocoo()
         np.add.at(strength, (entries.col % count, entries.row % count), abs(entries.data))
     strength = mesh.comm.allreduce(strength)

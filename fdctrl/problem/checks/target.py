@@ -7,9 +7,17 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Abs, Condition, Expr, MaxValue, MinValue, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdctrl.fem.expressions import Parameter, as_field, contains, depends_on, time_derivative
+from fdctrl.fem.expressions import (
+    as_field,
+    contains,
+    depends_on,
+    on_clock,
+    series_in,
+    time_derivative,
+)
 from fdctrl.fem.poisson import InverseLaplacian, energy
-from fdctrl.fem.quadrature import data_measure, data_norm
+from fdctrl.fem.quadrature import data_measure, data_norm, integrated
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.checks.incompressibility import has_divergence
 from fdctrl.problem.model import Model
 from fdctrl.problem.rates import first_mode
@@ -35,8 +43,10 @@ def check_trajectory(
     if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
         return
     clock = Parameter(0.0)
-    target, source = (ufl.replace(data, {time: clock}) for data in (target, source))
-    model = model.substituted({time: clock})
+    target, source = (on_clock(data, time, clock) for data in (target, source))
+    model = model.substituted(
+        {time: clock} | {s: s.following(clock) for s in series_in(model.operator.integrand)}
+    )
     data = [target, source, *model.operator.data]
     discrete = any(contains(item, fd.Function) for item in data)
     # A target that is pieced together in time is as inexact as one in a finite element space.
@@ -57,7 +67,7 @@ def check_trajectory(
     def terms(w: Expr) -> list[ufl.Form]:
         change = ufl.inner(time_derivative(field, clock), w)
         integrands = change, model.operator(field, w), -ufl.inner(source, w)
-        return [expand_derivatives(integrand * dx) for integrand in integrands]
+        return [expand_derivatives(integrated(integrand, dx)) for integrand in integrands]
 
     equation_form = sum(terms(states.test))
     scales = [*terms(poisson.test), Parameter(rate) * ufl.inner(field, poisson.test) * dx]

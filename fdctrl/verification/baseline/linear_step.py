@@ -3,7 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.fem.expressions import Parameter
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step

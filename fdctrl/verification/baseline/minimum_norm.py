@@ -89,7 +89,9 @@ def _verified(
     allowed, attempts = tolerance * float(np.fmin(yardstick(free), start)), []
     length = domain_length(problem.mesh)
     # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10, and ‖v‖² is about ‖u(0)‖² times this rate.
-    rate = problem.final_time / length if problem.actuation.is_dirichlet else 1 / problem.final_time
+    rate = problem.actuation.gain(length) / problem.final_time
+    if problem.actuation.is_dirichlet:
+        rate = problem.final_time / length
     penalty = 5 * (allowed / start) ** 2 / rate if allowed else 1.0
     for degree, factor in _DISCRETISATIONS:
         minimiser = Minimiser(problem, steps or factor * _DEFAULT_STEPS, degree, ends)

@@ -7,9 +7,9 @@ import numpy as np
 import pyadjoint
 import ufl
 
-from fdctrl.fem.expressions import Parameter, depends_on
 from fdctrl.fem.numbering import highest_degree
 from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.base import StepwiseControls
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.state_space import StateSpace
@@ -29,13 +29,14 @@ class Minimiser:
     """Minimises ½ ∬_ω |v|² + ‖u(T)‖²/(2ε). Each penalty starts from the work on the last."""
 
     def __init__(self, problem: ControlProblem, steps: int, degree: int, ends: Ends | None) -> None:
-        self._problem, self._iterations = problem, 0
+        self._given, self._iterations = problem, 0
+        self._problem = problem = problem.resolved(degree)
         self._controls = controls = stepwise_controls(problem, problem.final_time, steps, degree)
         self._bounds, self._values = ends and Bounds(controls, *ends), controls.zero()
         self._dual = None
-        steady = not any(depends_on(data, problem.time) for data in problem.model.operator.data)
-        if problem.model.linear and steady and not ends:
-            self._dual = DualProblem(deviation_matrices(problem, degree), controls)
+        if problem.model.linear and not ends:
+            matrices = deviation_matrices(problem, degree)
+            self._dual = DualProblem(matrices, controls) if matrices.steady else None
 
     def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
         """Return the minimiser, and its own ‖u(T)‖."""
@@ -50,7 +51,7 @@ class Minimiser:
             nonlocal distance
             part, guess = problem.substituted({}), fraction / (reached or 1) * self._values
             if fraction < 1:
-                part.initial = problem.target + Parameter(fraction) * problem.initial_deviation
+                part.initial = problem.initial - Parameter(1 - fraction) * problem.initial_deviation
             guess = self._bounds.project(guess) if self._bounds else guess
             try:
                 miss = taped_miss(part, controls, penalty, guess)
@@ -70,7 +71,7 @@ class Minimiser:
             )
         norm, functions = controls.norm(self._values), controls.functions(self._values)
         return MinimumNormControl(
-            problem, norm, self._iterations, controls.times, functions, penalty
+            self._given, norm, self._iterations, controls.times, functions, penalty
         ), distance
 
 

@@ -6,8 +6,9 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from fdctrl.fem.checkpoint import packed, unpacked
 from fdctrl.fem.expressions import functions_from_rows
-from fdctrl.io.archive import Archive, packed, unpacked, write_archive
+from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.verification.replay.report import VerificationReport, restored_report, stored_report

@@ -12,7 +12,8 @@ import pyadjoint
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Parameter, polynomial_degree
+from fdctrl.fem.expressions import polynomial_degree
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.verification.baseline.linear_step import LinearStep, deviation_matrices
 from fdctrl.verification.stepping.implicit import NewtonSteps

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
+from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import as_shaped, assignables, polynomial_degree
 from fdctrl.fem.markers import as_list
 from fdctrl.fem.numbering import local_size
@@ -60,7 +61,7 @@ class Forcing:
         self._cells = problem.control_cells()
         self._support: tuple[np.ndarray, np.ndarray] | None = None  # Cached (cells, node mask).
         self._space = problem.actuation.space(problem.model, problem.mesh, degree)
-        to_fine = refinement.matrix(self._space, matrices.states.degree)
+        self._to_fine = to_fine = refinement.matrix(self._space, matrices.states.degree)
         self._input_map, self._control = matrices.input_map.after(to_fine), to_fine.createVecRight()
 
     def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
@@ -74,6 +75,10 @@ class Forcing:
         )
         self._control.array_w[:] = np.ravel(mean)
         return self._input_map(self._control)
+
+    def fine_values(self, time: float) -> np.ndarray:
+        """Return the control's nodal values at one time, on the fine mesh."""
+        return multiply(self._to_fine, self._sample(time)[np.newaxis])[0]
 
     def _sample(self, time: float) -> np.ndarray:
         values = self._nodal_values(self._solution.control(time))

@@ -8,8 +8,9 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Zero
 
-from fdctrl.fem.expressions import Parameter, depends_on
+from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.refinement import Refinement
+from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.support import progress
 from fdctrl.support.arguments import positive_number, whole_number
@@ -85,9 +86,8 @@ class Replay:
             refine = int(unknowns * 2**dimension <= _MOST_REFINED_UNKNOWNS[dimension])
             self._added_degree = 1 - refine
         self._refine, self._refinement = refine, Refinement(problem.mesh, refine)
-        mapping = self._refinement.counterparts(problem.expressions)
-        mapping[problem.time] = Parameter(0.0)  # The time stepping assigns to it.
-        self._problem = problem = problem.substituted(mapping, self._refinement.fine)
+        problem = refined_problem(problem, self._refinement, degree + self._added_degree)
+        self._problem = problem
         self._matrices = Matrices(problem, degree + self._added_degree, problem.model.operator)
         self._stepper = Stepper(self._matrices)
         self._initial = self._stepper.initial(problem.initial)
@@ -171,7 +171,7 @@ class Replay:
         """The start of a run that measures drift from the target; empty if drift is impossible."""
         problem = self._problem
         at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
-        if at_rest and problem.model.operator.rests:
+        if problem.computed or (at_rest and problem.model.operator.rests):
             return []
         return [(self._stepper.initial(problem.target), None)]
 
@@ -235,3 +235,12 @@ def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) 
         curve = np.exp(np.interp(new_times, times, np.log(distances)))
     curve[[0, -1]] = distances[[0, -1]]
     return np.where(np.isnan(curve), np.interp(new_times, times, distances), curve)
+
+
+def refined_problem(problem: ControlProblem, refinement: Refinement, degree: int) -> ControlProblem:
+    """Return the problem to step on the fine mesh, with a time and a steady target of its own."""
+    problem = problem.for_stepping()
+    mapping = refinement.counterparts(problem.expressions) | {problem.time: Parameter(0.0)}
+    problem = problem.substituted(mapping, refinement.fine)
+    is_steady = problem.computed is not None and problem.computed.start is None
+    return problem.resolved(degree) if is_steady else problem

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.algebra.rows import multiply
@@ -50,8 +51,9 @@ class Matrices:
         self.mass = states.mass
         self._point = fd.Function(states.space)
         form = states.weak_form(operator, self._point, states.constraint_scale(problem.final_time))
-        self.steady = self.linear and not depends_on(form.integrals()[0].integrand(), problem.time)
-        jacobian = fd.derivative(form, self._point)
+        jacobian = expand_derivatives(fd.derivative(form, self._point))
+        changes = any(depends_on(each.integrand(), problem.time) for each in jacobian.integrals())
+        self.steady = self.linear and not changes
         self._stiffness = Assembled(jacobian, problem.time, steady=self.steady)
         self._value = None if self.linear else Assembled(form, problem.time, steady=False)
         self.projection = Projection(states)
@@ -68,7 +70,7 @@ class Matrices:
         return self._stiffness.at(time).petscmat
 
     def value(self, time: float, point: PETSc.Vec, into: PETSc.Vec) -> None:
-        """Write A(time, point) into the vector `into`."""
+        """Write A(time, point) into the vector `into`. A linear A has no constant term here."""
         if self._value is None:
             self.stiffness(time).mult(point, into)
             return

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
 from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.quadrature import integrated, operator_measure
 from fdctrl.support import progress
 from fdctrl.verification.stepping.implicit import ChangingSteps, HalvingSteps, SteadySteps
 from fdctrl.verification.stepping.matrices import Assembled, Matrices
@@ -47,10 +49,19 @@ class Stepper:
         self._target = self._source = None
         if not isinstance(problem.target, Zero):
             self._target = assembled(fd.interpolate(problem.target, states.V), problem.target)
-        if not isinstance(problem.source, Zero):
-            source = ufl.inner(problem.source, fd.TestFunction(states.V))
+        operator, test = problem.model.operator, fd.TestFunction(states.V)
+        source = ufl.inner(problem.source, test)
+        if matrices.linear:  # The matrices leave out a(0, w), such as a prescribed flux.
+            source = expand_derivatives(source - operator(ufl.zero(*test.ufl_shape), test))
+        if not isinstance(source, Zero):
             dx = operator_measure(problem.mesh, states.degree + 1)
-            self._source = assembled(source * dx, source)
+            self._source = assembled(integrated(source, dx), source)
+
+    @cached_property
+    def _trajectory(self) -> fd.Function | None:
+        """The start of a target that is itself a run, and so is stepped beside the others."""
+        computed = self.matrices.problem.computed
+        return None if computed is None or computed.start is None else self.initial(computed.start)
 
     def initial(self, state: Expr) -> fd.Function:
         return self.matrices.project(state, self._target.at(0.0) if self._target else None)
@@ -61,15 +72,15 @@ class Stepper:
         With `extrapolate`, a run with half as many steps goes alongside, and Richardson
         extrapolation removes the second-order error. The number of steps must then be even.
         """
-        matrices, march = self.matrices, _March(self, steps, starts)
-        coarse = _March(self, steps // 2, starts) if extrapolate else None
+        matrices, march = self.matrices, March(self, steps, starts, self._trajectory)
+        coarse = March(self, steps // 2, starts, self._trajectory) if extrapolate else None
         curves, sizes = [matrices.norms(march.deviations)], np.zeros(len(starts))
         correction, comm = np.zeros_like(march.deviations), matrices.problem.mesh.comm
         waiting: list[np.ndarray] = []  # The deviations since the coarse run's last step.
         for step in march.plan:
             progress.report(f"step {step.interval + 1} of {steps}")
             if step.interval % 16 == 0:
-                sizes = np.maximum(sizes, matrices.norms(march.states))
+                sizes = np.maximum(sizes, matrices.norms(march.states[: len(starts)]))
             waiting.append(march.advance())
             if coarse is None:
                 curves.append(matrices.norms(waiting.pop()))
@@ -92,17 +103,28 @@ class Stepper:
         return target, padded(self._source.at(step.time)) if self._source else 0.0
 
 
-class _March:
+class March:
     """Advances several runs together, one step at a time. Each array has one row per run."""
 
-    def __init__(self, stepper: Stepper, steps: int, starts: Sequence[Start]) -> None:
+    def __init__(
+        self,
+        stepper: Stepper,
+        steps: int,
+        starts: Sequence[Start],
+        trajectory: fd.Function | None = None,
+    ) -> None:
+        """If a `trajectory` starts beside the runs, their deviations are from it."""
+        self._runs, starts = (
+            len(starts),
+            [*starts, *([] if trajectory is None else [(trajectory, None)])],
+        )
         matrices = stepper.matrices
         self._stepper, self._forcings = stepper, [forcing for _, forcing in starts]
-        self.plan, self._taken = schedule(matrices.problem.final_time, steps), 0
+        self.plan, self.taken = schedule(matrices.problem.final_time, steps), 0
         self._cuts = matrices.problem.around_pulses(max(steps // _STEPS_PER_PULSE_PART, 1) * 2)
         parts = [[part.dat.data_ro.ravel() for part in start.subfunctions] for start, _ in starts]
         self.states = np.array([np.concatenate(part) for part in parts])
-        self.deviations = self.states - stepper.data(Step(0.0, 0.0, 1.0, 0))[0]
+        self.deviations = self._from_target(stepper.data(Step(0.0, 0.0, 1.0, 0))[0])
         shares_factors = matrices.steady and not len(self._cuts)
         self._together = SteadySteps(matrices, self.plan[0]) if shares_factors else None
         self._each: Sequence[ChangingSteps | HalvingSteps] = []
@@ -114,24 +136,28 @@ class _March:
 
     @property
     def next_step(self) -> Step:
-        return self.plan[self._taken]
+        return self.plan[self.taken]
 
     @property
     def blow_ups(self) -> list[float | None]:
-        return [solver.blow_up for solver in self._each] or [None] * len(self.states)
+        return [solver.blow_up for solver in self._each[: self._runs]] or [None] * self._runs
 
     def advance(self) -> np.ndarray:
         """Take the next step, and return y − ȳ at its end."""
-        step, self._taken = self.next_step, self._taken + 1
+        step, self.taken = self.next_step, self.taken + 1
         margin = 1e-9 * step.length
         cuts = self._cuts[(step.start + margin < self._cuts) & (self._cuts < step.end - margin)]
         for start, end in pairwise([step.start, *cuts.tolist(), step.end]):
             target = self._take(replace(step, start=start, end=end))
-        if self._taken == len(self.plan):  # At T itself a control on the boundary is switched off.
-            self.deviations = self.states - target
+        if self.taken == len(self.plan):  # At T itself a control on the boundary is switched off.
+            self.deviations = self._from_target(target)
             if self._together:
                 self._together.destroy()
         return self.deviations
+
+    def _from_target(self, target: np.ndarray | float) -> np.ndarray:
+        beside = len(self.states) > self._runs
+        return self.states[: self._runs] - (self.states[-1] if beside else target)
 
     def _take(self, step: Step) -> np.ndarray | float:
         """Advance all the runs over a step, or a part of one, and return the target at its end."""
@@ -149,6 +175,6 @@ class _March:
             self._vector.array_w[:] = states[run]
             solver.advance(step, self._vector, loads[run], target + lifts[run])
             states[run] = self._vector.array_r
-        self.deviations = states - target
+        self.deviations = self._from_target(target)
         states -= lifts
         return target

@@ -1,4 +1,4 @@
-"""A control that is the Dirichlet data on a part Γ of the boundary."""
+"""Controls on a part Γ of the boundary: its Dirichlet data, or a flux through it."""
 
 import firedrake as fd
 import numpy as np
@@ -9,54 +9,79 @@ from mpi4py import MPI
 
 from fdctrl.algebra.distributed import first_number, own_rows
 from fdctrl.algebra.factorisation import factorised
-from fdctrl.fem.geometry import Walls, boundary_mass
+from fdctrl.fem.geometry import Walls, boundary_mass, on_walls
 from fdctrl.fem.markers import Markers, are_markers, as_list, resolve_walls
 from fdctrl.fem.numbering import Space, local_size
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
+from fdctrl.problem.actuation.interior import Load
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.support.arguments import truth_value
 
 
 class Boundary(ActuatedRegion):
-    """Parts of the boundary, on which the control is Dirichlet data: `Boundary(1, "lid")`.
+    """Parts of the boundary on which the control acts: `Boundary(1, "lid")`.
+
+    The control is the Dirichlet data of y − ȳ there. With `flux=True` it is instead added to the
+    natural boundary condition: as an inward flux of heat, or as a traction on a flow.
 
     Raises TypeError unless it is given one or more markers, as integers or names.
     """
 
-    def __init__(self, *markers: Markers) -> None:
+    def __init__(self, *markers: Markers, flux: bool = False) -> None:
         self.markers = tuple(marker for group in markers for marker in as_list(group))
+        self.flux = truth_value("flux", flux)
         if not self.markers or not are_markers(self.markers):
             raise TypeError(f"Boundary takes boundary markers (integers or names), not {markers!r}")
 
     def __repr__(self) -> str:
-        return f"Boundary({', '.join(map(repr, self.markers))})"
+        return f"Boundary({', '.join([*map(repr, self.markers), *['flux=True'] * self.flux])})"
 
     def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation:
-        """Return the Dirichlet actuation. Raises ValueError if `mesh` lacks one of the markers."""
-        markers = resolve_walls("the region", self.markers, mesh)
-        return DirichletActuation(components, ufl.as_ufl(1.0), markers)
+        """Return the actuation. Raises ValueError if `mesh` lacks one of the markers."""
+        kind = FluxActuation if self.flux else DirichletActuation
+        return kind(components, ufl.as_ufl(1.0), resolve_walls("the region", self.markers, mesh))
 
 
-class DirichletActuation(Actuation):
-    kind, is_dirichlet = "dirichlet", True
+class _BoundaryActuation(Actuation):
+    """What both kinds share: a continuous control, with values at the nodes of Γ."""
 
     @property
     def region(self) -> Boundary:
-        return Boundary(self.markers)
+        return Boundary(self.markers, flux=not self.is_dirichlet)
 
     def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
         return fd.FunctionSpace(mesh, model.element(mesh, degree))
+
+    def stepwise(
+        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
+    ) -> StepwiseControls:
+        return _NodalControls(
+            self.markers, states.V, self.support(states.model, states.V, cells[0]), times
+        )
+
+
+class FluxActuation(_BoundaryActuation):
+    kind = "flux"
+
+    def gain(self, length: float) -> float:
+        return length
+
+    def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
+        return np.outer(on_walls(space, self.markers), self.components)
+
+    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
+        return Load(self, states)
+
+
+class DirichletActuation(_BoundaryActuation):
+    kind, is_dirichlet = "dirichlet", True
 
     def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
         return model.driven_entries(space).reshape(-1, len(self.components))
 
     def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
         return _Lift(self.markers, states, projection)
-
-    def stepwise(
-        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
-    ) -> StepwiseControls:
-        return _NodalControls(self.markers, states, times)
 
 
 class _Lift(InputMap):
@@ -94,12 +119,14 @@ class _Lift(InputMap):
 
 
 class _NodalControls(StepwiseControls):
-    """Nodal Dirichlet values. They are few, so they form one block, copied on every rank."""
+    """Values at the nodes of Γ. They are few, so they form one block, copied on every rank."""
 
-    def __init__(self, markers: Walls, states: StateSpace, times: np.ndarray) -> None:
-        ranks = states.mesh.comm
-        self.comm, self.times, self.space = MPI.COMM_SELF, times, states.V
-        acts = states.on_control[~states.is_pressure]
+    def __init__(
+        self, markers: Walls, space: Space, support: np.ndarray, times: np.ndarray
+    ) -> None:
+        ranks = space.mesh().comm
+        self.comm, self.times, self.space = MPI.COMM_SELF, times, space
+        acts = support.ravel()
         self._entries = np.flatnonzero(acts)
         self._start = first_number(ranks, len(self._entries))
         numbers = np.concatenate(ranks.allgather(first_number(ranks, len(acts)) + self._entries))

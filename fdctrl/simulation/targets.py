@@ -1,0 +1,149 @@
+"""Targets that have no formula: a steady state, and the uncontrolled run from another state."""
+
+import math
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import StateData, depends_on, functions_from_rows
+from fdctrl.fem.terminals import Snapshots, TimeSeries
+from fdctrl.problem.computed_target import ComputedTarget
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.support import progress
+from fdctrl.support.continuation import continuation
+from fdctrl.support.parallel import anywhere
+from fdctrl.verification.stepping.matrices import Matrices
+from fdctrl.verification.stepping.schedule import Step
+from fdctrl.verification.stepping.stepper import March, Stepper
+
+_MOST_NEWTON_STEPS, _NEWTON_TOLERANCE, _SMALLEST_STRIDE = 12, 1e-9, 1 / 64
+_TRAJECTORY_STEPS = 400
+
+
+class Trajectory(ComputedTarget):
+    """The target that is the uncontrolled run from another initial state.
+
+    Args:
+        initial: its state at t = 0.
+        boundary: data whose values on the Dirichlet walls it takes. They may depend on the
+            problem's time. By default they are those of `initial`.
+    """
+
+    def __init__(self, initial: StateData, boundary: StateData | None = None) -> None:
+        self.start, self.boundary = initial, initial if boundary is None else boundary
+
+    def solve(self, problem: ControlProblem, degree: int) -> Expr:
+        stepper = Stepper(Matrices(problem, degree, problem.model.operator))
+        march = March(stepper, _TRAJECTORY_STEPS, [(stepper.initial(self.start), None)])
+        states = stepper.matrices.states
+        rows = [march.states[0, ~states.is_pressure]]
+        with progress.task("computing the target"), np.errstate(over="ignore", invalid="ignore"):
+            for step in march.plan:
+                progress.report(f"step {step.interval + 1} of {_TRAJECTORY_STEPS}")
+                march.advance()
+                rows.append(march.states[0, ~states.is_pressure])
+                if anywhere(states.mesh.comm, ~np.isfinite(rows[-1])):
+                    raise fd.ConvergenceError(
+                        f"the target Trajectory blows up at t = {step.end:.3g}: shorten final_time"
+                    )
+        times = np.array([0.0, *(step.end for step in march.plan)])
+        return TimeSeries.of(Snapshots(states.V, times, np.array(rows)))
+
+
+class SteadyState(ComputedTarget):
+    """The target that is a steady solution, stable or not, with the boundary values of `guess`.
+
+    Newton's method starts from `guess`, so that chooses between several steady solutions.
+    Building the problem raises `firedrake.ConvergenceError` if none is found.
+    """
+
+    def __init__(self, guess: StateData = 0) -> None:
+        self.boundary = guess
+
+    def solve(self, problem: ControlProblem, degree: int) -> Expr:
+        if any(depends_on(data, problem.time) for data in problem.target_sources):
+            raise ValueError(
+                "a SteadyState needs an equation, a source and a guess that do not depend on time: "
+                "use a Trajectory"
+            )
+        with (
+            progress.task("finding the steady state"),
+            np.errstate(over="ignore", invalid="ignore"),
+        ):
+            return _SteadySolve(problem, degree, self.boundary).solution()
+
+
+class _SteadySolve:
+    """Solves  F(y) = A(y) − f = 0  by continuation in s, along  F(y) = (1 − s) F(y₀).
+
+    The boundary values move from those of y₀ to their own. First y₀ is the guess. If that path
+    fails, y₀ is zero: the data then grow from nothing, which for a flow raises the Reynolds number.
+    """
+
+    def __init__(self, problem: ControlProblem, degree: int, boundary: Expr) -> None:
+        self._matrices = matrices = Matrices(problem, degree, problem.model.operator)
+        self._states = states = matrices.states
+        self._source = Stepper(matrices).data(Step(0.0, 0.0, 1.0, 0))[1]
+        # On a finer space, the problem's target is the solution on the first one.
+        self._guess, given = (
+            states.padded(fd.Function(states.V).interpolate(data))
+            for data in (problem.target, boundary)
+        )
+        self._guess[states.on_boundary] = given[states.on_boundary]
+        self._point, self._vector = matrices.mass.createVecs()
+
+    def solution(self) -> fd.Function:
+        furthest = 0.0
+        for origin in self._guess, 0 * self._guess:
+            self._reached, self._offset = origin, self._residual(origin)
+            reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
+            if reached == 1:
+                values = self._reached[np.newaxis, ~self._states.is_pressure]
+                return functions_from_rows(self._states.V, values, "steady state")[0]
+            furthest = max(furthest, reached)
+        raise fd.ConvergenceError(
+            f"Newton's method found no steady state: the continuation came {furthest:.0%} of the "
+            "way to the given data. There may be none, or none that is isolated. Otherwise pass a "
+            "better guess, or refine the mesh"
+        )
+
+    def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
+        matrices, fixed, values, last = (
+            self._matrices,
+            self._states.fixed,
+            self._reached.copy(),
+            math.inf,
+        )
+        walls = origin + fraction * (self._guess - origin)
+        progress.report(f"{fraction:.0%} of the way", always=True)
+        for count in range(_MOST_NEWTON_STEPS):
+            load = (
+                (1 - fraction) * self._offset - self._residual(values)
+                if fraction < 1
+                else -self._residual(values)
+            )
+            load[fixed] = walls[fixed] - values[fixed]
+            if anywhere(self._states.mesh.comm, ~np.isfinite(load)):
+                return False
+            try:
+                factors = self._states.factors(matrices.stiffness(0.0, self._point).copy())
+            except fd.ConvergenceError:
+                return False
+            step = factors.solve(load[np.newaxis])
+            factors.destroy()
+            values += step[0]
+            size, whole, scale = matrices.norms(np.array([step[0], values, self._guess]))
+            if size <= _NEWTON_TOLERANCE * max(whole, scale) < math.inf:
+                self._reached = values
+                return True
+            if count > 1 and not size < last:
+                return False
+            last = size
+        return False
+
+    def _residual(self, values: np.ndarray) -> np.ndarray:
+        self._point.array_w[:] = values
+        self._matrices.value(0.0, self._point, self._vector)
+        return self._vector.array_r - self._source

@@ -1,0 +1,148 @@
+"""Problems with walls that lose heat, several materials, flux controls, and computed targets.
+
+`data/channel.msh` was made for fdctrl with Gmsh. It is Schäfer and Turek's channel:
+(0, 2.2) × (0, 0.41), less the disc of radius 0.05 at (0.2, 0.2), with the markers "inlet",
+"outlet", "walls" and "cylinder", and the "patch" (0.27, 0.67) × (0.08, 0.33).
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake import ds, dx, grad, inner
+from ufl.classes import Expr
+
+import fdctrl
+
+VISCOSITY = 1e-3
+_CENTRE, _RADIUS, _HEIGHT = (0.2, 0.2), 0.05, 0.41
+
+
+class WeakForm(fdctrl.Equation):
+    def __init__(self, form: Callable[[Expr, Expr], Any]) -> None:
+        self._form = form
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        return self._form(y, w)
+
+
+def _square(
+    equation: fdctrl.Equation, mesh: fd.MeshGeometry, **changes: Any
+) -> fdctrl.ControlProblem:
+    x, y = fd.SpatialCoordinate(mesh)
+    data = {"initial": 1 + x * y, "region": fdctrl.Box((0.2, 0.6), (0.2, 0.6)), "final_time": 1.0}
+    return fdctrl.ControlProblem(equation, mesh, **data | changes)
+
+
+def robin_walls(cells: int) -> fdctrl.ControlProblem:
+    """The walls lose heat to air at temperature 1, and one of them is also heated."""
+    equation = WeakForm(
+        lambda y, w: 0.2 * inner(grad(y), grad(w)) * dx + 0.3 * (y - 1) * w * ds - 0.1 * w * ds(1)
+    )
+    return _square(equation, fd.UnitSquareMesh(cells, cells), target=fdctrl.SteadyState())
+
+
+def layered_materials(cells: int) -> fdctrl.ControlProblem:
+    square = fd.UnitSquareMesh(cells, cells)
+    left = fd.conditional(fd.SpatialCoordinate(square)[0] < 0.6, 1, 0)
+    parts = [
+        fd.Function(fd.FunctionSpace(square, "DG", 0)).interpolate(e) for e in (left, 1 - left)
+    ]
+    equation = WeakForm(
+        lambda y, w: 0.3 * inner(grad(y), grad(w)) * dx(1) + 0.1 * inner(grad(y), grad(w)) * dx(2)
+    )
+    return _square(equation, fd.RelabeledMesh(square, parts, [1, 2]))
+
+
+def tensor_diffusion(cells: int) -> fdctrl.ControlProblem:
+    return _square(fdctrl.Heat(((0.2, 0.05), (0.05, 0.1))), fd.UnitSquareMesh(cells, cells))
+
+
+def radiation(cells: int) -> fdctrl.ControlProblem:
+    """The walls radiate to surroundings at temperature 1."""
+    equation = WeakForm(
+        lambda y, w: 0.2 * inner(grad(y), grad(w)) * dx + 0.05 * (y**4 - 1) * w * ds
+    )
+    return _square(equation, fd.UnitSquareMesh(cells, cells), target=1)
+
+
+def flux_control(cells: int) -> fdctrl.ControlProblem:
+    """Heat flows in or out through one side, and the opposite side is cold."""
+    mesh, region = fd.UnitSquareMesh(cells, cells), fdctrl.Boundary(1, flux=True)
+    return _square(fdctrl.Heat(0.3), mesh, region=region, dirichlet=2)
+
+
+def lid_driven_cavity(cells: int) -> fdctrl.ControlProblem:
+    """At Re = 100, from rest onto the flow that starts from a vortex."""
+    mesh = fd.UnitSquareMesh(cells, cells)
+    x, y = fd.SpatialCoordinate(mesh)
+    lid = fd.as_vector([fd.conditional(fd.And(y > 1 - 1e-9, abs(x - 0.5) < 0.5 - 1e-9), 1, 0), 0])
+    vortex = 0.1 * fd.curl((fd.sin(fd.pi * x) * fd.sin(fd.pi * y)) ** 2)
+    data = {"initial": 0, "target": fdctrl.Trajectory(vortex, boundary=lid), "final_time": 3.0}
+    return _square(
+        fdctrl.NavierStokes(0.01), mesh, region=fdctrl.Box((0.25, 0.75), (0.25, 0.75)), **data
+    )
+
+
+def channel_mesh(refinements: int) -> fd.MeshGeometry:
+    """The channel, with quadratic cells whose sides follow the circle."""
+    mesh = fdctrl.read_mesh(Path(__file__).with_name("data") / "channel.msh")
+    mesh = fd.MeshHierarchy(mesh, refinements)[-1]
+    space = fd.VectorFunctionSpace(mesh, "CG", 2)
+    coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    offset = fd.SpatialCoordinate(mesh) - fd.Constant(_CENTRE)
+    fd.DirichletBC(
+        space, fd.Constant(_CENTRE) + _RADIUS * offset / fd.sqrt(inner(offset, offset)), 4
+    ).apply(coordinates)
+    return fd.Mesh(coordinates)
+
+
+def channel(
+    mesh: fd.MeshGeometry, peak: Expr, target: Callable[[Expr], Any], **data: Any
+) -> fdctrl.ControlProblem:
+    """`target` takes the boundary values: a parabolic inflow with this peak."""
+    x, y = fd.SpatialCoordinate(mesh)
+    inflow = fd.as_vector(
+        [fd.conditional(x < 1e-9, 4 * peak * y * (_HEIGHT - y) / _HEIGHT**2, 0), 0]
+    )
+    walls = "inlet", "walls", "cylinder"
+    equation = fdctrl.NavierStokes(VISCOSITY)
+    return fdctrl.ControlProblem(
+        equation, mesh, target=target(inflow), region="patch", dirichlet=walls, **data
+    )
+
+
+class Forces:
+    """The coefficients of drag and lift, from the momentum equation tested on the cylinder."""
+
+    def __init__(self, run: fdctrl.Simulation, mean_speed: float) -> None:
+        self._run, self._scale = run, 1 / (mean_speed**2 * _RADIUS)
+        self._u, self._rate, self._p = run.state(0), run.state(0), run.pressure(0)
+        u, space = self._u, self._u.function_space()
+        self._forms = []
+        for direction in np.eye(2):
+            w = fd.Function(space)
+            fd.DirichletBC(space, fd.Constant(direction), 4).apply(w)
+            inertia = inner(self._rate + fd.dot(grad(u), u), w)
+            self._forms.append(
+                (self._p * fd.div(w) - VISCOSITY * inner(grad(u), grad(w)) - inertia) * dx(degree=6)
+            )
+
+    def __call__(self, step: int) -> np.ndarray:
+        """Return (drag, lift) at the end of a step, which is neither the first nor the last."""
+        run, (before, now, after) = self._run, self._run.times[step - 1 : step + 2]
+        self._rate.assign((run.state(after) - run.state(before)) / (after - before))
+        self._u.assign(run.state(now))
+        self._p.assign(run.pressure(now))
+        return self._scale * np.array([fd.assemble(form) for form in self._forms])
+
+
+def steady_benchmark(refinements: int) -> np.ndarray:
+    """Return the drag, the lift and the pressure difference of the benchmark 2D-1, at Re = 20."""
+    mesh = channel_mesh(refinements)
+    problem = channel(mesh, 0.3, fdctrl.SteadyState, initial=lambda steady: steady, final_time=1)
+    run = fdctrl.simulate(problem, steps=2)
+    front, back = fd.PointEvaluator(mesh, [(0.15, 0.2), (0.25, 0.2)]).evaluate(run.pressure(0))
+    return np.array([*Forces(run, mean_speed=0.2)(2), front - back])

@@ -1,0 +1,50 @@
+"""Flow around a cylinder: the benchmarks 2D-1 and 2D-3 of Schäfer and Turek."""
+
+from collections.abc import Iterator
+from functools import cache, partial
+from pathlib import Path
+
+import firedrake as fd
+
+import fdctrl
+from verification.cases import devices
+from verification.tools.tables import write_table
+
+_REFERENCES = {
+    "2D-1, drag": 5.57954,
+    "2D-1, lift": 0.010619,
+    "2D-1, pressure difference": 0.117520,
+    "2D-3, greatest drag": 2.95092,
+    "2D-3, greatest lift": 0.47795,
+}
+_STEPS, _STRIDE = 1600, 10
+
+
+def _greatest_forces() -> list[float]:
+    """The inflow rises from rest to Re = 100 and falls again, in 8 seconds."""
+    t = fd.Constant(0.0)
+    peak, target = 1.5 * fd.sin(fd.pi * t / 8), partial(fdctrl.Trajectory, 0)
+    problem = devices.channel(
+        devices.channel_mesh(1), peak, target, initial=0, final_time=8, time=t
+    )
+    forces = cache(devices.Forces(fdctrl.simulate(problem, steps=_STEPS), mean_speed=1))
+    greatest = []
+    for part in range(2):  # Each peak is found among some of the steps, and then among all near it.
+        near = max(range(2 * _STRIDE, _STEPS - _STRIDE, _STRIDE), key=lambda n: forces(n)[part])
+        greatest.append(max(forces(n)[part] for n in range(near - _STRIDE, near + _STRIDE)))
+    return greatest
+
+
+def _rows() -> Iterator[dict[str, object]]:
+    values = [*devices.steady_benchmark(1), *_greatest_forces()]
+    for (name, reference), value in zip(_REFERENCES.items(), values, strict=True):
+        yield {
+            "quantity": name,
+            "fdctrl": f"{value:.6g}",
+            "reference": reference,
+            "difference": f"{value / reference - 1:+.2%}",
+        }
+
+
+def run(output: Path) -> None:
+    write_table(output / "schaefer_turek.md", _rows())
