@@ -25,14 +25,19 @@ class Heat(BuiltIn):
     vectors = ("diffusivity",)
     positive = ("diffusivity",)
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check_shape(*self.coefficients["diffusivity"].ufl_shape[:1])
+
+    def _check_shape(self, size: int = 0) -> None:
+        if (shape := self.coefficients["diffusivity"].ufl_shape) not in ((), (size, size)):
+            raise ValueError(
+                f"diffusivity must be a scalar or a {size} × {size} matrix, but has shape {shape}"
+            )
+
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand ν ∇y·∇w + G y w"""
         nu: Expr = self.diffusivity
-        if nu.ufl_shape not in ((), grad(y).ufl_shape * 2):
-            size = len(grad(y))
-            raise ValueError(
-                f"diffusivity must be a scalar or a {size} × {size} matrix, "
-                f"but has shape {nu.ufl_shape}"
-            )
+        self._check_shape(len(grad(y)))
         diffusion = inner(nu * grad(y), grad(w)) if nu.ufl_shape else nu * inner(grad(y), grad(w))
         return diffusion + self.potential * inner(y, w)

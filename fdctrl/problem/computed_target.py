@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Self
 
 from ufl.classes import Expr
 
+TARGET_DEGREE = 2  # That of a target which is asked for outside any solve.
+
 
 class ComputedTarget(ABC):
     """A target that is defined by the equation, and is computed anew on each space.
@@ -26,6 +28,10 @@ class ComputedTarget(ABC):
     @abstractmethod
     def solve(self, problem: Any, degree: int) -> Expr:
         """Return the target of a `ControlProblem`, in the Lagrange space of this degree."""
+
+    @property
+    def is_steady(self) -> bool:
+        return self.start is None
 
     @property
     def data(self) -> dict[str, Expr]:

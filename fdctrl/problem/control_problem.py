@@ -22,24 +22,19 @@ from fdctrl.fem.expressions import (
     lazy_fields,
     series_in,
 )
-from fdctrl.fem.features import short_pulses, thin_feature
+from fdctrl.fem.features import short_pulses
 from fdctrl.fem.markers import Markers
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation
 from fdctrl.problem.actuation.interior import InteriorActuation
-from fdctrl.problem.checks.data import (
-    check_data,
-    check_domain,
-    check_elements,
-    check_mesh,
-    check_region,
-    check_series,
-    checked_time,
+from fdctrl.problem.checks.data import check_domain, check_mesh, checked_time
+from fdctrl.problem.checks.problem import (
+    check_dynamics,
+    check_expressions,
+    check_values,
+    find_unresolved,
 )
-from fdctrl.problem.checks.incompressibility import check_initial_flow
-from fdctrl.problem.checks.reachability import check_reachable
-from fdctrl.problem.checks.target import check_trajectory
-from fdctrl.problem.computed_target import ComputedTarget
+from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region, WholeCells, as_indicator
 from fdctrl.support.arguments import positive_number, time_within
@@ -47,7 +42,6 @@ from fdctrl.support.parallel import anywhere
 from fdctrl.support.warn import warn
 
 DATA = ("initial", "target", "source")
-_TARGET_DEGREE = 2
 
 
 class ControlProblem:
@@ -65,7 +59,7 @@ class ControlProblem:
             may be a function of the target at t = 0, such as `lambda steady: steady + vortex`.
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
             or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
-            control is instead the Dirichlet data of y − ȳ.
+            control is instead the Dirichlet data of y − ȳ, or a flux.
         final_time: the time T, as a number or a `Constant`.
         target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
             equation, and it gives the boundary values. A `SteadyState` or a `Trajectory` is
@@ -111,7 +105,7 @@ class ControlProblem:
         self.final_time = final_time
         self._solved_on: np.ndarray | None = None  # In a snapshot, the coordinates of the mesh.
         self.time = Parameter(0.0) if time is None else checked_time(time)
-        for name, value in self._coefficients.items():
+        for name, value in self.coefficients.items():
             check_domain(name, value, mesh)
         self.region: object = region
         self.actuation = _actuation(region, controlled, equation, mesh)
@@ -121,8 +115,8 @@ class ControlProblem:
         shape = self.model.shape
         if isinstance(target, ComputedTarget):
             self.computed = target.mapped(lambda _, value: as_shaped("target", value, shape))
-            steady = fd.Function(fd.FunctionSpace(mesh, self.model.element(mesh, _TARGET_DEGREE)))
-            target = steady if self.computed.start is None else self.computed.boundary
+            steady = fd.Function(fd.FunctionSpace(mesh, self.model.element(mesh, TARGET_DEGREE)))
+            target = steady if self.computed.is_steady else self.computed.boundary
         self._targets: dict[tuple, Expr] = {}  # Computed ones, by their degree and their data.
         self.target = ufl.zero(*shape) if target is None else as_shaped("target", target, shape)
         if callable(initial) and not isinstance(initial, Expr):
@@ -157,66 +151,25 @@ class ControlProblem:
         return problem
 
     def _check(self) -> None:
-        data = self._coefficients | {name: getattr(self, name) for name in DATA}
-        data |= {"the equation's data": self.model.operator.integrand, "region": self.indicator}
-        data |= {f"the target's {name}": value for name, value in self._target_data.items()}
-        for name, value in data.items():
-            check_domain(name, value, self.mesh)
-            check_elements(name, value, self.time)
-            check_series(name, value, self.final_time)
-        if lazy := {field: fd.assemble(field) for field in lazy_fields(*data.values())}:
+        check_expressions(self)
+        expressions = [self.model.operator.integrand, *self.expressions]
+        if lazy := {field: fd.assemble(field) for field in lazy_fields(*expressions)}:
             vars(self).update(vars(self.substituted(lazy)), _lazy=self._lazy | lazy)
-        self._check_values()
+        self._find_features()
+        check_values(self)
+        if self.computed and self.computed.is_steady:
+            # A steady state is cheap, and is the guess for those on other spaces.
+            from_the_guess = copy.copy(self)
+            from_the_guess.target = self.computed.boundary
+            self._set_target(from_the_guess._computed_target(TARGET_DEGREE))
+        check_dynamics(self)
         if self.unresolved:
             warn(self.unresolved)
         self._checked = self.fingerprint(*self.expressions)
 
     def _find_features(self) -> None:
         self.pulses = short_pulses(self.expressions, self.time, self.final_time)
-        self.unresolved = self.find_unresolved()
-
-    def find_unresolved(self) -> str | None:
-        """Return a message if a coefficient or the source has a feature thinner than a cell."""
-        names = {value: f"the {name}" for name, value in self._coefficients.items()}
-        data = dict.fromkeys(self.model.operator.data, "the equation's data") | names
-        times = [*np.linspace(0, self.final_time, 11), *self.pulses.mean(axis=1)]
-        for value, name in (data | {self.source: "the source"}).items():
-            if (point := thin_feature(self.mesh, value, self.time, times)) is not None:
-                place = ", ".join(f"{x:.3g}" for x in point)
-                return (
-                    f"The mesh does not resolve {name}, which has a feature thinner than a cell "
-                    f"near ({place}). Refine the mesh there, or fit it to the feature."
-                )
-        return None
-
-    def _check_values(self) -> None:
-        self._find_features()
-        mesh, time, times = self.mesh, self.time, self.sample_times
-        for name, value in self._coefficients.items():
-            positive = isinstance(self.equation, BuiltIn) and name in self.equation.positive
-            check_data(name, value, mesh, time, times, positive=positive)
-        for value in self.model.operator.data:
-            if value not in set(self._coefficients.values()):
-                check_data("the equation's data", value, mesh, time, times)
-        check_data("initial", self.initial, mesh, time, times[:1])
-        check_data("target", self.target, mesh, time, times)
-        check_data("source", self.source, mesh, time, times)
-        check_region(self.indicator, mesh, time, times)
-        for name, value in self._target_data.items():
-            check_data(f"the target's {name}", value, mesh, time, times)
-        if self.computed is None:
-            check_trajectory(self.model, mesh, self.target, self.source, time, self.final_time)
-        elif (
-            self.computed.start is None
-        ):  # A steady state is cheap, and guides those on other spaces.
-            from_the_guess = copy.copy(self)
-            from_the_guess.target = self.computed.boundary
-            self._set_target(from_the_guess._computed_target(_TARGET_DEGREE))
-        if not all(self.actuation.components):
-            target = self.resolved(_TARGET_DEGREE).target
-            check_reachable(self.model, self.actuation.components, mesh, target, time, times)
-        if self.model.has_pressure:
-            check_initial_flow(self.model, mesh, self.initial_deviation, self.initial)
+        self.unresolved = find_unresolved(self)
 
     @property
     def final_time(self) -> float:
@@ -246,7 +199,8 @@ class ControlProblem:
         return time_within(time, self.final_time)
 
     @property
-    def _coefficients(self) -> dict[str, Expr]:
+    def coefficients(self) -> dict[str, Expr]:
+        """A built-in equation's coefficients, by name."""
         return self.equation.coefficients if isinstance(self.equation, BuiltIn) else {}
 
     @property
@@ -273,10 +227,10 @@ class ControlProblem:
         """Every UFL expression in the problem: coefficients, data and the region's indicator."""
         data = (getattr(self, name) for name in DATA)
         return [
-            *self._coefficients.values(),
+            *self.coefficients.values(),
             *self.model.operator.data,
             *data,
-            *self._target_data.values(),
+            *self.target_data.values(),
             self.indicator,
         ]
 
@@ -305,7 +259,7 @@ class ControlProblem:
     def target_at(self, time: float) -> fd.Function:
         """Return ȳ at this time, as a quadratic `Function`. Raises ValueError outside [0, T]."""
         problem = self.snapshot()
-        return problem.target_in(_TARGET_DEGREE, time_within(time, problem.final_time))
+        return problem.target_in(TARGET_DEGREE, time_within(time, problem.final_time))
 
     def target_in(self, degree: int, time: float) -> fd.Function:
         """Return ȳ at this time in the Lagrange space of this degree, for data already checked."""
@@ -315,7 +269,7 @@ class ControlProblem:
 
     def resolved(self, degree: int) -> Self:
         """Return the problem with a computed target of this degree, for the equation of y − ȳ."""
-        if self.computed is None or (self.computed.start is not None and self.model.linear):
+        if self.computed is None or (not self.computed.is_steady and self.model.linear):
             return self  # A linear equation for y − ȳ needs only the trajectory's start.
         other = copy.copy(self)
         other._set_target(self._computed_target(degree))
@@ -323,13 +277,13 @@ class ControlProblem:
 
     def _set_target(self, target: Expr) -> None:
         """Replace a computed target. The initial state may be written in terms of a steady one."""
-        if self.computed is not None and self.computed.start is None:
+        if self.computed and self.computed.is_steady:
             self.initial = ufl.replace(self.initial, {self.target: target})
         self.target = target
 
     def for_stepping(self) -> Self:
         """Return the problem with a computed trajectory replaced by its boundary data."""
-        if self.computed is None or self.computed.start is None:
+        if self.computed is None or self.computed.is_steady:
             return self
         other = copy.copy(self)
         other.target = self.computed.boundary
@@ -338,11 +292,12 @@ class ControlProblem:
     @property
     def target_sources(self) -> list[Expr]:
         """The data that determine a computed target, or nothing for any other."""
-        data = [*self.model.operator.data, self.source, *self._target_data.values()]
+        data = [*self.model.operator.data, self.source, *self.target_data.values()]
         return data if self.computed else []
 
     @property
-    def _target_data(self) -> dict[str, Expr]:
+    def target_data(self) -> dict[str, Expr]:
+        """The arguments of a computed target, by name."""
         return self.computed.data if self.computed else {}
 
     def _computed_target(self, degree: int) -> Expr:

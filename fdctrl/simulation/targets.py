@@ -110,20 +110,14 @@ class _SteadySolve:
         )
 
     def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
-        matrices, fixed, values, last = (
-            self._matrices,
-            self._states.fixed,
-            self._reached.copy(),
-            math.inf,
-        )
+        matrices, fixed = self._matrices, self._states.fixed
+        values, last = self._reached.copy(), math.inf
         walls = origin + fraction * (self._guess - origin)
         progress.report(f"{fraction:.0%} of the way", always=True)
         for count in range(_MOST_NEWTON_STEPS):
-            load = (
-                (1 - fraction) * self._offset - self._residual(values)
-                if fraction < 1
-                else -self._residual(values)
-            )
+            load = -self._residual(values)
+            if fraction < 1:  # The offset may be infinite, where the origin is a poor one.
+                load += (1 - fraction) * self._offset
             load[fixed] = walls[fixed] - values[fixed]
             if anywhere(self._states.mesh.comm, ~np.isfinite(load)):
                 return False

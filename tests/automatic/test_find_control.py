@@ -12,13 +12,13 @@ from verification.cases.gmsh import MESH_CASES
 from verification.cases.heat import CASES
 
 
-def assert_verified(solution, tolerance):
+def assert_verified(solution, tolerance, steps=1000):
     """A replay of another kind, with plain steps on a finer mesh, must agree with its report."""
     report = solution.report
     assert report.passed and report.tolerance == tolerance
     assert report.refine + report.added_degree == 1
     assert report.controlled <= tolerance * min(report.uncontrolled_curve[[0, -1]])
-    again = fdctrl.verify(solution, steps=1000, refine=1, tolerance=tolerance)
+    again = fdctrl.verify(solution, steps=steps, refine=1, tolerance=tolerance)
     assert again.passed, again
 
 
@@ -91,7 +91,7 @@ def test_a_poor_first_plan_is_mended_where_it_is_at_fault(flaw, monkeypatch):
 def test_an_unstable_equation_must_also_end_nearer_than_it_began():
     solution = fdctrl.find_control(rod(40, equation=fdctrl.Heat(0.3, -8)), tolerance=1e-3)
     assert solution.report.uncontrolled > 100 * solution.report.uncontrolled_curve[0]
-    assert_verified(solution, 1e-3)
+    assert_verified(solution, 1e-3, steps=4000)  # The growth amplifies the error in time too.
 
 
 def in_units(kind, length, time):

@@ -1,4 +1,4 @@
-"""The time and memory that each method needs to reach a replayed ratio, side by side."""
+"""The time that each method needs to reach a replayed ratio, side by side."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,7 +9,7 @@ import fdctrl
 from verification.cases.flows import stokes_slow
 from verification.cases.heat import CASES
 from verification.studies.subspace import early_stop
-from verification.tools.isolated import isolated, peak_gigabytes, timed
+from verification.tools.isolated import isolated, timed
 from verification.tools.rival import dual_control
 from verification.tools.tables import write_table
 
@@ -67,7 +67,7 @@ def measure(case: str, goal: float, method: str, settings: dict[str, Any]) -> di
     while len(times) < 5 and sum(times) < 10:
         solution, seconds = timed(partial(solve, _PROBLEMS[case](cells), **settings))
         times.append(seconds)
-    figures = {"seconds": min(times), "peak": peak_gigabytes(), "norm": solution.control_norm}
+    figures = {"seconds": min(times), "norm": solution.control_norm}
     return figures | {"ratio": fdctrl.verify(solution, tolerance=goal).ratio}
 
 
@@ -82,7 +82,6 @@ def _rows() -> Iterator[dict[str, object]]:
                 "cells": f"{entrants[method]['cells']}²",
                 "time (s)": f"{over}{result['seconds']:.3g}",
                 "÷ fdctrl": f"{over}{result['seconds'] / results['fdctrl']['seconds']:.1f}",
-                "peak (GB)": f"{result['peak']:.2f}",
                 "ratio": f"{result['ratio']:.1e}",
                 "norm": f"{result['norm']:.3f}",
             }

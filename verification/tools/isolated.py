@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -58,7 +57,9 @@ def timed(work: Callable[[], Result]) -> tuple[Result, float]:
 
 def peak_gigabytes() -> float:
     """The most that the ranks have held so far, with Firedrake itself."""
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # `getrusage` would start from the peak of the parent process.
+    status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
+    kilobytes = int(status["VmHWM"].split()[0])
     return float(MPI.COMM_WORLD.allreduce(kilobytes)) * 1024e-9
 
 

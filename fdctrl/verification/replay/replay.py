@@ -11,6 +11,7 @@ from ufl.classes import Zero
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.refinement import Refinement
 from fdctrl.fem.terminals import Parameter
+from fdctrl.problem.checks.problem import find_unresolved
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.support import progress
 from fdctrl.support.arguments import positive_number, whole_number
@@ -93,7 +94,7 @@ class Replay:
         self._initial = self._stepper.initial(problem.initial)
         self._free: Estimate | None = None
         # Only a problem that was warned of can have a feature that the finer mesh misses too.
-        self._unresolved = problem.unresolved and problem.find_unresolved()
+        self._unresolved = problem.unresolved and find_unresolved(problem)
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
@@ -242,5 +243,4 @@ def refined_problem(problem: ControlProblem, refinement: Refinement, degree: int
     problem = problem.for_stepping()
     mapping = refinement.counterparts(problem.expressions) | {problem.time: Parameter(0.0)}
     problem = problem.substituted(mapping, refinement.fine)
-    is_steady = problem.computed is not None and problem.computed.start is None
-    return problem.resolved(degree) if is_steady else problem
+    return problem.resolved(degree) if problem.computed and problem.computed.is_steady else problem

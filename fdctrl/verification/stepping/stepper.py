@@ -61,7 +61,7 @@ class Stepper:
     def _trajectory(self) -> fd.Function | None:
         """The start of a target that is itself a run, and so is stepped beside the others."""
         computed = self.matrices.problem.computed
-        return None if computed is None or computed.start is None else self.initial(computed.start)
+        return self.initial(computed.start) if computed and not computed.is_steady else None
 
     def initial(self, state: Expr) -> fd.Function:
         return self.matrices.project(state, self._target.at(0.0) if self._target else None)

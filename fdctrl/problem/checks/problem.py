@@ -1,0 +1,82 @@
+"""Which checks apply to which of a problem's data, in the order in which they run."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fdctrl.equations import BuiltIn
+from fdctrl.fem.features import thin_feature
+from fdctrl.problem.checks.data import (
+    check_data,
+    check_domain,
+    check_elements,
+    check_region,
+    check_series,
+)
+from fdctrl.problem.checks.incompressibility import check_initial_flow
+from fdctrl.problem.checks.reachability import check_reachable
+from fdctrl.problem.checks.target import check_trajectory
+from fdctrl.problem.computed_target import TARGET_DEGREE
+
+if TYPE_CHECKING:
+    from fdctrl.problem.control_problem import ControlProblem
+
+
+def check_expressions(problem: "ControlProblem") -> None:
+    """Refuse data that cannot be evaluated on the problem's mesh, from 0 to T."""
+    data = problem.coefficients | {
+        "initial": problem.initial,
+        "target": problem.target,
+        "source": problem.source,
+        "the equation's data": problem.model.operator.integrand,
+        "region": problem.indicator,
+    }
+    data |= {f"the target's {name}": value for name, value in problem.target_data.items()}
+    for name, value in data.items():
+        check_domain(name, value, problem.mesh)
+        check_elements(name, value, problem.time)
+        check_series(name, value, problem.final_time)
+
+
+def check_values(problem: "ControlProblem") -> None:
+    """Refuse values that are not finite, or not positive where they must be, or an empty region."""
+    mesh, time, times = problem.mesh, problem.time, problem.sample_times
+    positive = problem.equation.positive if isinstance(problem.equation, BuiltIn) else ()
+    for name, value in problem.coefficients.items():
+        check_data(name, value, mesh, time, times, positive=name in positive)
+    for value in problem.model.operator.data:
+        if value not in set(problem.coefficients.values()):
+            check_data("the equation's data", value, mesh, time, times)
+    check_data("initial", problem.initial, mesh, time, times[:1])
+    check_data("target", problem.target, mesh, time, times)
+    check_data("source", problem.source, mesh, time, times)
+    check_region(problem.indicator, mesh, time, times)
+    for name, value in problem.target_data.items():
+        check_data(f"the target's {name}", value, mesh, time, times)
+
+
+def check_dynamics(problem: "ControlProblem") -> None:
+    """Check the target and the initial state against the equation, and the control's reach."""
+    model, mesh, time = problem.model, problem.mesh, problem.time
+    if problem.computed is None:
+        check_trajectory(model, mesh, problem.target, problem.source, time, problem.final_time)
+    if not all(components := problem.actuation.components):
+        target = problem.resolved(TARGET_DEGREE).target
+        check_reachable(model, components, mesh, target, time, problem.sample_times)
+    if model.has_pressure:
+        check_initial_flow(model, mesh, problem.initial_deviation, problem.initial)
+
+
+def find_unresolved(problem: "ControlProblem") -> str | None:
+    """Return a message if a coefficient or the source has a feature thinner than a cell."""
+    names = {value: f"the {name}" for name, value in problem.coefficients.items()}
+    data = dict.fromkeys(problem.model.operator.data, "the equation's data") | names
+    times = [*np.linspace(0, problem.final_time, 11), *problem.pulses.mean(axis=1)]
+    for value, name in (data | {problem.source: "the source"}).items():
+        if (point := thin_feature(problem.mesh, value, problem.time, times)) is not None:
+            place = ", ".join(f"{x:.3g}" for x in point)
+            return (
+                f"The mesh does not resolve {name}, which has a feature thinner than a cell "
+                f"near ({place}). Refine the mesh there, or fit it to the feature."
+            )
+    return None
