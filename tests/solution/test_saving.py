@@ -116,6 +116,26 @@ def test_a_file_of_format_1_opens_with_no_code_run(monkeypatch):
 FORMAT_1 = [3928.92659, 4.87723095, 0.359702199, 0.0176543191, 179.491965, 0.99330575]
 
 
+@pytest.mark.two_ranks
+def test_a_file_of_format_2_opens():
+    """It holds a report, Robin walls, a flux control, a `TimeSeries` and a `Trajectory`."""
+    solution = fdctrl.load(DATA / "format_2.h5")
+    saved = [7.02065652, 2.60252820, 0.745412849, 0.0170720953, 0.607136775, 3.11889261]
+    assert figures(solution) == pytest.approx(saved, rel=1e-6)
+    assert solution.report.passed
+    assert solution.report.controlled == pytest.approx(2.893e-4, rel=1e-3)
+
+
+@pytest.mark.two_ranks
+def test_a_baseline_of_format_2_opens():
+    """Its target is a `SteadyState`."""
+    baseline = fdctrl.load(DATA / "format_2_baseline.h5")
+    x, _ = fd.SpatialCoordinate(baseline.problem.mesh)
+    moment = fd.assemble((1 + x) * baseline.control(0.13) ** 2 * fd.dx)
+    found = [baseline.control_norm, moment, fdctrl.verify(baseline, steps=20).ratio]
+    assert found == pytest.approx([0.569893357, 0.332372615, 0.0373249997], rel=1e-6)
+
+
 def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
     path = tmp_path / "old.h5"
     solve(rod()).save(path)
