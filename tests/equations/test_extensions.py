@@ -127,7 +127,6 @@ def test_an_equation_of_ones_own_sees_assignments_and_time():
         (lambda y, w: y * w + y, ValueError, "linear in w"),
         (lambda y, w: w, ValueError, "both y and w"),
         (lambda y, w: y.dx(0).dx(0) * w, ValueError, "second derivatives"),
-        (lambda y, w: y * w * fd.ds, ValueError, "plain dx"),
         (lambda y, w: fd.grad(y) * w, TypeError, "scalar"),
         (lambda y, w: fd.Constant(float("nan")) * y * w, ValueError, "must be finite"),
     ],

@@ -1,4 +1,4 @@
-"""The paper's formulations. verification/cases.py has the source of the reference values."""
+"""The paper's formulations. verification/cases/heat.py has the source of the reference values."""
 
 import firedrake as fd
 import numpy as np

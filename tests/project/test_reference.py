@@ -1,4 +1,4 @@
-"""Agreement with an independent spectral solver. verification/cases.py has its figures."""
+"""Agreement with an independent spectral solver. verification/cases/heat.py has its figures."""
 
 import pytest
 
