@@ -63,6 +63,7 @@ def assert_same(solution, direct):
         assert fd.errornorm(expected, found) < 1e-3 * fd.norm(expected)
 
 
+@pytest.mark.filterwarnings("ignore:the mesh does not resolve")  # Both have the same coarse mesh.
 @pytest.mark.parametrize("case", [pytest.param(c, marks=MARKS.get(c, ())) for c in PROBLEMS])
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]

@@ -57,7 +57,7 @@ def measure(case: str, cells: int, preset: str, layers: int | None) -> dict[str,
 def _agreement_rows() -> Iterator[dict[str, object]]:
     for case in "heat2d_slow", "two vortices":
         new, direct = (isolated(measure, case, 20, name, 16) for name in ("subspace", "direct"))
-        assert new["times"] == direct["times"]
+        np.testing.assert_allclose(new["times"], direct["times"], rtol=1e-9)
         yield {
             "20² cells": case,
             "direct (s)": f"{direct['seconds']:.1f}",

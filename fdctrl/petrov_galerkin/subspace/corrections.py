@@ -54,7 +54,8 @@ class Corrections:
             units = self._states.unit_vectors()
             if self._constraint is None:
                 return units
-            return self._normalised(self.factors[-1].solve(multiply(terms.mass, units)))
+            loads = self._free(multiply(terms.mass, units))
+            return self._normalised(self.factors[-1].solve(loads))
         vectors = [factors.solve(self._free(load)) for factors in self.factors]
         for _ in range(_SEEDING_ROUNDS):
             last = self._normalised(vectors[-1])
