@@ -1,20 +1,25 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
-from fdctrl.automatic.search import find_control
+from fdctrl.automatic.control import find_control
+from fdctrl.automatic.feedback import find_feedback
 from fdctrl.control_solver import ControlSolver
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
+from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.fem.terminals import TimeSeries
 from fdctrl.io.meshes import read_mesh
+from fdctrl.loading import load
+from fdctrl.plotting.amplitudes import plot_amplitudes
 from fdctrl.plotting.cuts import plot_cut
 from fdctrl.plotting.norms import plot_norms
 from fdctrl.plotting.snapshots import animate, plot_snapshot
+from fdctrl.problem.actuation.actuators import Actuators
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import Ball, Box
 from fdctrl.simulation.simulate import Simulation, simulate
 from fdctrl.simulation.targets import SteadyState, Trajectory
-from fdctrl.solution.control_solution import ControlSolution, load
+from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.verification.baseline.minimum_norm import minimum_norm_control
 from fdctrl.verification.baseline.result import MinimumNormControl
@@ -22,6 +27,7 @@ from fdctrl.verification.replay.replay import verify
 from fdctrl.verification.replay.report import VerificationReport
 
 __all__ = [
+    "Actuators",
     "Ball",
     "Boundary",
     "Boussinesq",
@@ -32,6 +38,7 @@ __all__ = [
     "ControlSolver",
     "ConvergenceStudy",
     "Equation",
+    "FeedbackLaw",
     "Heat",
     "MinimumNormControl",
     "NavierStokes",
@@ -46,8 +53,10 @@ __all__ = [
     "animate",
     "convergence_study",
     "find_control",
+    "find_feedback",
     "load",
     "minimum_norm_control",
+    "plot_amplitudes",
     "plot_cut",
     "plot_norms",
     "plot_snapshot",

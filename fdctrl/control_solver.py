@@ -187,6 +187,8 @@ class ControlSolver:
         """Switch from a default subspace solver to Firedrake's, if that fits. Return True if so."""
         if self.preset != SUBSPACE or self._arguments.parameters.preset == SUBSPACE:
             return False
+        if not self.problem.actuation.is_pointwise:
+            return False
         try:
             self._discretise(self.problem.snapshot(), without=SUBSPACE)
         except MemoryError:

@@ -47,3 +47,13 @@ def dots(comm: MPI.Comm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, products)
     return products
+
+
+def low_rank(left: np.ndarray, right: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
+    """Return the matrix Σₖ left[k] right[k]ᵀ, which stores only those vectors."""
+
+    def columns(rows: np.ndarray) -> PETSc.Mat:
+        with as_matrix(np.ascontiguousarray(rows), comm) as matrix:
+            return matrix.copy()
+
+    return PETSc.Mat().createLRC(None, columns(left), None, columns(right))

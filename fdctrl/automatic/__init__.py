@@ -1,1 +1,1 @@
-"""`find_control`, which chooses a discretisation and refines it until the replay passes."""
+"""`find_control` and `find_feedback`, which refine a discretisation until its replay passes."""

@@ -51,11 +51,12 @@ class Planner:
         self._mode = FirstMode(max(free_e_folds / problem.final_time, diffusion), diffusion)
         self._changes = changes_in_time(problem)
 
-    def first(self, tolerance: float) -> Plan:
+    def first(self, tolerance: float, least_chi: float = 0.0) -> Plan:
         """Return the plan expected to just reach a replayed ratio of `tolerance`."""
         growth = min(_GROWTH_TIMES_TOLERANCE / tolerance, MOST_GROWTH)
         k = 2 if tolerance >= _TIGHTEST_TOLERANCE_FOR_QUADRATICS else 3
-        chi = next((chi for chi in _CHIS if self._modes(chi, growth) <= _MOST_MODES[k]), _CHIS[-1])
+        chis = _CHIS[least_chi <= _CHIS]
+        chi = next((chi for chi in chis if self._modes(chi, growth) <= _MOST_MODES[k]), _CHIS[-1])
         fineness = (_TOLERANCES_OF_THE_DEFAULT_LAYERS[k] / tolerance) ** (1 / (2 * k))
         return Plan(FIRST_DEGREE, k, float(np.clip(fineness, *_FINENESS)), float(chi), growth)
 

@@ -1,11 +1,11 @@
-"""The search for a control that passes its replay."""
+"""The search that `find_control` and `find_feedback` share: solve, replay, and improve."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import firedrake as fd
-from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.algebra.basis import Basis
@@ -20,6 +20,7 @@ from fdctrl.automatic.plan import (
     improved,
     with_later_stop,
 )
+from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.discretisation import SubspaceDiscretisation
 from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
@@ -40,49 +41,27 @@ from fdctrl.verification.replay.report import (
 _MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
 # The search ends after this many attempts in a row that do not cut the best miss by this factor.
 _PATIENCE, _PROGRESS = 2, 1.5
-# The subspace solver's `ksp_rtol`, whose square is about the error in the cost; then the shares
-# of the tolerance that the solver's error and the replay's time-stepping error may use.
-_SOLVER_ERROR, _SOLVER_SHARE, _REPLAY_SHARE = 0.1, 0.05, 0.1
+_REPLAY_SHARE = 0.1  # The share of the tolerance that the replay's time-stepping error may use.
 _SMALLEST_BASIS = 100
 # The replay has an error in space too. A control that only just passes is improved, if it can be.
 _SAFE_MISS = 0.8
+_Found = TypeVar("_Found", ControlSolution, FeedbackLaw)
 
 
-@no_annotations
-@progress.task("finding a control")
-def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> ControlSolution:
-    """Compute a control, and verify it. The weights, stop, layers and degrees are all chosen here.
-
-    If a replay fails, the discretisation is improved in space, in time or at the stop, whichever
-    is at fault. The result is the same in any units of time and length.
-
-    Args:
-        problem: the control problem.
-        tolerance: the largest final distance from the target that passes, as a fraction both of
-            the uncontrolled run's final distance and of the initial distance.
-
-    Returns:
-        The solution, whose `report` is a passed replay at this tolerance.
-
-    Raises:
-        firedrake.ConvergenceError: if the tolerance is out of reach. It says what to change. Its
-            `solution` is the best attempt, with its `report`, or None if no solve succeeded.
-        MemoryError: if even the first attempt would not fit in memory.
-        TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
-    """
+def checked_tolerance(problem: object, tolerance: object) -> float:
+    """Check both arguments of a search, and return the tolerance as a number."""
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
-    tolerance = positive_number("tolerance", tolerance)
-    if tolerance >= 1:
+    if (tolerance := positive_number("tolerance", tolerance)) >= 1:
         raise ValueError(
             f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
         )
-    return _Search(problem.snapshot(), tolerance).run()
+    return tolerance
 
 
-class _Attempt(NamedTuple):
+class _Attempt(NamedTuple, Generic[_Found]):
     plan: Plan
-    solution: ControlSolution
+    solution: _Found
     report: VerificationReport
     stop_fault: float
 
@@ -92,11 +71,15 @@ class _Attempt(NamedTuple):
         return excess(self.report)
 
 
-class _Search:
+class Search(ABC, Generic[_Found]):
+    """Solves and replays, and improves whatever made the replay miss, until one passes."""
+
+    sought: ClassVar[str]  # What it finds, as its errors call it.
+
     def __init__(self, problem: ControlProblem, tolerance: float) -> None:
         self._problem, self._tolerance = problem, tolerance
         self._replays: dict[tuple[int, bool], Replay] = {}
-        self._attempts: list[_Attempt] = []
+        self._attempts: list[_Attempt[_Found]] = []
         self._check_memory(Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
 
         # The uncontrolled run says how far the state must fall.
@@ -106,9 +89,26 @@ class _Search:
         self._unstable = change > 1 or not math.isfinite(free.distance)
         self._allowed = tolerance * min(change, 1) * start
         self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(change)))
-        self._first = self._planner.first(tolerance / max(change, 1))
+        self._first = self._first_plan(max(change, 1))
+        self._slow_rate = (
+            math.log(start / self._allowed) / problem.final_time if self._allowed else 0.0
+        )
 
-    def run(self) -> ControlSolution:
+    @abstractmethod
+    def _first_plan(self, growth: float) -> Plan:
+        """Return the first plan, for an uncontrolled state that grows by this factor."""
+
+    @abstractmethod
+    def _solve(
+        self, plan: Plan, deviation: Expr, basis: Basis | None
+    ) -> tuple[_Found, float, Basis]:
+        """Return the solution, the part of its miss that is due to the stop, and its basis."""
+
+    @abstractmethod
+    def _hints(self) -> list[str]:
+        """Return further possible causes of a failure, as sentences."""
+
+    def run(self) -> _Found:
         try:
             reason = self._improve()
         except (fd.ConvergenceError, MemoryError) as error:
@@ -119,7 +119,7 @@ class _Search:
         return min(self._passes, key=lambda attempt: attempt.miss).solution
 
     @property
-    def _passes(self) -> list[_Attempt]:
+    def _passes(self) -> list[_Attempt[_Found]]:
         return [attempt for attempt in self._attempts if attempt.report.passed]
 
     def _improve(self) -> str:
@@ -137,7 +137,7 @@ class _Search:
                 drifts = target_drift(attempt.report) > SHARE
                 return _DRIFT if drifts else advice(faults, attempt.plan)
 
-    def _attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> _Attempt:
+    def _attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> _Attempt[_Found]:
         """Solve and replay. Too early a stop shows without a replay, so it is moved first."""
         title, basis = f"attempt {len(self._attempts) + 1} with degree {plan.degree}", None
         with progress.task(f"{title}, solving"):
@@ -155,23 +155,30 @@ class _Search:
         self._attempts.append(_Attempt(plan, solution, report, stop_fault))
         return self._attempts[-1]
 
-    def _solve(
-        self, plan: Plan, deviation: Expr, basis: Basis | None
-    ) -> tuple[ControlSolution, float, Basis]:
-        """Return the solution, the part of its miss that is due to the stop, and its basis."""
+    def _discretisation(
+        self, plan: Plan, options: dict[str, Any], basis: Basis | None, miss: float = math.inf
+    ) -> SubspaceDiscretisation:
+        """Return the solver for a plan. It takes over `basis`, if there is one."""
         domain = self._planner.domain(plan)
-        discretisation = SubspaceDiscretisation(
-            self._problem.resolved(plan.degree),
-            domain,
-            self._check_memory(plan, domain.layers),
-            {"ksp_rtol": _SOLVER_ERROR, "snes_stol": max(_SOLVER_SHARE * self._tolerance, 1e-12)},
-            miss=_SOLVER_SHARE * self._allowed,
-        )
+        problem, most = self._problem.resolved(plan.degree), self._check_memory(plan, domain.layers)
+        discretisation = SubspaceDiscretisation(problem, domain, most, options, miss=miss)
         if basis is not None:
             discretisation.basis.take_over(basis)
-        solution = ControlSolution(self._problem, domain, *discretisation.solve(deviation))
-        left = discretisation.state_after_the_stop()
-        return solution, left and left / self._allowed, discretisation.basis
+        return discretisation
+
+    def _missed_mode(self) -> str | None:
+        """Return a message if actuators miss a mode that free decay leaves above the tolerance."""
+        if self._problem.actuation.is_pointwise:
+            return None
+        rate = self._discretisation(self._first, {}, None).unreached_rate(self._slow_rate)
+        if rate is None:
+            return None
+        change = f"decays at the rate {rate:.3g}" if rate > 0 else f"grows at the rate {-rate:.3g}"
+        return (
+            f"The actuators cannot reach a slow mode of the equation, which {change}. That happens "
+            "if they lie on a line of symmetry, or if several modes share a rate and there are "
+            "fewer actuators. Move them, or add more"
+        )
 
     def _deviation(self, degree: int) -> Expr:
         """Return y0 − ȳ(0), projected onto divergence-free fields for a flow."""
@@ -181,7 +188,7 @@ class _Search:
         projection = Projection(StateSpace(problem.model, problem.mesh, degree))
         return projection(problem.initial_deviation).subfunctions[0]
 
-    def _faults(self, attempt: _Attempt) -> Faults:
+    def _faults(self, attempt: _Attempt[_Found]) -> Faults:
         """Split the miss by source. A replay on the control's own space omits the spatial error."""
         with progress.task(f"attempt {len(self._attempts)} missed, finding out why"):
             replay = self._replay(attempt.plan.degree, richer=False)
@@ -245,10 +252,8 @@ class _Search:
 
     def _out_of_reach(self, reason: str) -> fd.ConvergenceError:
         best = min(self._attempts, key=lambda attempt: attempt.miss, default=None)
-        lines = [f"no control was found that passes at the tolerance {self._tolerance:.1e}."]
-        lines.append(reason.rstrip(".") + ".")
-        if self._unstable:
-            lines.append(_UNSTABLE)
+        lines = [f"no {self.sought} was found that passes at the tolerance {self._tolerance:.1e}."]
+        lines += [(self._missed_mode() or reason).rstrip(".") + ".", *self._hints()]
         if best and math.isfinite(best.miss):
             lines.append(
                 f"The best attempt reached {best.miss * self._tolerance:.1e}, and is this "
@@ -267,8 +272,4 @@ _DRIFT = (
 _TOO_COSTLY = (
     "The control that this needs is too costly to compute, as when diffusion barely links the "
     "region to the rest of the domain within T. Lengthen final_time or widen the region"
-)
-_UNSTABLE = (
-    "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
-    "A shorter final_time leaves less time for that."
 )

@@ -65,6 +65,10 @@ class Nesting:
         columns = numbers.ravel()[block.indices]
         return csr_array((block.data, columns, block.indptr), (block.shape[0], width))
 
+    def interpolation(self, coarse: Space, fine: Space) -> PETSc.Mat:
+        rows = self.rows(coarse, fine, global_numbers(coarse)[0], coarse.dim())
+        return from_own_rows(rows, coarse.node_set.size * coarse.block_size, coarse.comm)
+
     def matrix(self, coarse: Space, fine: Space) -> csr_array:
         """Return the local interpolation matrix between nodes, halo included, of the two spaces."""
         element = scalar_element(coarse.ufl_element())
@@ -85,6 +89,11 @@ class Nesting:
         )
         matrix.eliminate_zeros()
         return matrix
+
+
+def interpolation_matrix(source: Space, target: Space) -> PETSc.Mat:
+    """Return the interpolation between two Lagrange spaces, continuous or not, on one mesh."""
+    return Nesting.same(source.mesh()).interpolation(source, target)
 
 
 def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
@@ -115,8 +124,7 @@ class Refinement:
             steps.append((final_space, Nesting.same(self.fine)))
         matrix = None
         for fine_space, nesting in steps:
-            rows = nesting.rows(space, fine_space, global_numbers(space)[0], space.dim())
-            step = from_own_rows(rows, space.node_set.size * space.block_size, space.comm)
+            step = nesting.interpolation(space, fine_space)
             matrix, space = step if matrix is None else step @ matrix, fine_space
         return matrix
 

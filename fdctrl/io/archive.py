@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, get_args
 
 import firedrake as fd
 import h5py
+import numpy as np
 from mpi4py import MPI
 from ufl.classes import Expr
 
@@ -32,6 +33,7 @@ class Archive(NamedTuple):
     header: dict[str, Any]
     expressions: list[Expr]  # Indexed by the numbers that stand for them in the header.
     function: Callable[[str], fd.Function]
+    array: Callable[[str], np.ndarray]
 
 
 def write_archive(
@@ -39,8 +41,9 @@ def write_archive(
     problem: ControlProblem,
     entries: dict[str, Any],
     functions: dict[str, fd.Function],
+    arrays: dict[str, np.ndarray] | None = None,
 ) -> None:
-    """Write a result as its `functions` and its `entries`, which are plain data or UFL."""
+    """Write a result. Its `entries` are plain data or UFL, and its `arrays` are on every rank."""
     problem.check_mesh_is_unmoved()
     mesh, table = problem.mesh, TableWriter(stored_problem.symbols_of(problem))
     header = {
@@ -57,14 +60,15 @@ def write_archive(
             for name, function in functions.items():
                 file.save_function(function, name=name)
         mesh.comm.barrier()
-        on_root(mesh.comm, lambda: _finish(draft, header))
+        on_root(mesh.comm, lambda: _finish(draft, header, arrays or {}))
 
 
-def _finish(draft: Path, header: dict[str, Any]) -> None:
+def _finish(draft: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     with h5py.File(draft, "r+") as file:
         group = file.create_group(_GROUP)
         group.attrs["format_version"] = FORMAT_VERSION
         group["header"] = json.dumps(header)
+        group.update(arrays)
     seal(draft)
 
 
@@ -73,6 +77,7 @@ def open_archive(path: FilePath, comm: MPI.Comm) -> Iterator[Archive]:
     """Yield the file's contents. An error in reading them is reported as damage."""
     path = Path(os.fspath(path))
     header = on_root(comm, lambda: _checked_header(path))
+    arrays = on_root(comm, lambda: _arrays(path))
     with PlainCheckpointFile(str(path), "r", comm=comm) as file:
         try:
             mesh = file.load_mesh(header["mesh"])
@@ -85,9 +90,14 @@ def open_archive(path: FilePath, comm: MPI.Comm) -> Iterator[Archive]:
                 header["expressions"], symbols, mesh, lambda n: function(f"data_{n}")
             )
             problem = stored_problem.restore(header["problem"], nodes, symbols, mesh)
-            yield Archive(problem, header, nodes, function)
+            yield Archive(problem, header, nodes, function, arrays.__getitem__)
         except (LookupError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(f"cannot load {path}: it is damaged ({error!r})") from error
+
+
+def _arrays(path: Path) -> dict[str, np.ndarray]:
+    with h5py.File(path, "r") as file:
+        return {name: data[()] for name, data in file[_GROUP].items() if name != "header"}
 
 
 def _checked_header(path: Path) -> dict[str, Any]:

@@ -54,6 +54,7 @@ def describe(problem: ControlProblem, table: TableWriter) -> dict[str, Any]:
         "controlled": actuation.components,
         "indicator": table.add(actuation.indicator),
         "markers": actuation.markers,
+        "shapes": [table.add(shape) for shape in actuation.shapes],
         "natural": model.natural,
         "final_time": problem.final_time,
         **{name: table.add(getattr(problem, name)) for name in DATA},
@@ -74,7 +75,10 @@ def restore(
     if "actuation" not in entries:
         entries, nodes = _from_format_1(entries, len(nodes)), [*nodes, ufl.as_ufl(1.0)]
     actuation = Actuation.by_kind[entries["actuation"]](
-        tuple(entries["controlled"]), nodes[entries["indicator"]], _walls(entries["markers"])
+        tuple(entries["controlled"]),
+        nodes[entries["indicator"]],
+        _walls(entries["markers"]),
+        tuple(nodes[row] for row in entries.get("shapes", ())),
     )
     layout = StateLayout(tuple(entries["shape"]), entries["velocities"], tuple(entries["scalars"]))
     model = Model(

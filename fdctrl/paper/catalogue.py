@@ -12,7 +12,6 @@ from fdctrl.fem.geometry import has_holes, has_reentrant_corner, is_periodic
 from fdctrl.paper import heat, stokes
 from fdctrl.paper.elements import C0, C1, MULTIPLIERS, SOLENOIDAL_C1
 from fdctrl.paper.statement import Statement
-from fdctrl.problem.actuation.interior import InteriorActuation
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.solving.discretisation import DEFAULT_FORMULATION
 from fdctrl.support.warn import warn
@@ -51,7 +50,7 @@ def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
     if not model.enclosed or is_periodic(mesh):
         return "needs Dirichlet data all round the domain"
     actuation = problem.actuation
-    if not isinstance(actuation, InteriorActuation) or not all(actuation.components):
+    if not actuation.fills_cells or not all(actuation.components):
         return "needs a control inside the domain, on every component"
     if any(value.ufl_shape for value in problem.equation.coefficients.values()):
         return "needs scalar coefficients"

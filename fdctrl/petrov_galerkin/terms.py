@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import cell_field, depends_on
+from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.quadrature import integrated
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
@@ -122,11 +122,9 @@ class SystemTerms:
 
     def _control_costs(self, basis: TimeBasis, factor: np.ndarray | float) -> list[LayerTerm]:
         """Return the control's inner product: one term per sequence of layers with the same ω."""
-        states, actuation, terms = self.states, self.problem.actuation, []
-        product = ufl.inner(actuation.acting(self.trial), states.test)
+        terms = []
         for run, cells in enumerate(self.domain.cells_by_run):
-            form = cell_field(states.mesh, cells) * product
-            space = self.assembled(form * actuation.measure(states.mesh, states.degree))
+            space = self.problem.actuation.product(self.states, cells)
             during = factor * (self.domain.runs == run)[:, np.newaxis]
             terms.append(LayerTerm(space, self.rule.integral(basis, basis, during)))
         return terms

@@ -8,22 +8,31 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.simulation.simulate import Simulation
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.verification.baseline.result import MinimumNormControl
 
-Result = ControlSolution | MinimumNormControl | Simulation
+Run = ControlSolution | MinimumNormControl | Simulation
+Result = Run | FeedbackLaw
 _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}
+
+
+def drawable(result: Result) -> Run:
+    """Return the result itself or, for a feedback law, its closed loop."""
+    if not isinstance(result, Result):
+        raise TypeError(
+            "only a solution, a baseline, a feedback law or a simulation is drawn, "
+            f"not {type(result).__name__}"
+        )
+    return result.closed_loop if isinstance(result, FeedbackLaw) else result
 
 
 class PlottedField:
     """One field of a result, reduced to a scalar for plotting: a component, or a flow's speed."""
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
-        if not isinstance(result, Result):
-            raise TypeError(
-                f"only a solution, a baseline or a simulation is drawn, not {type(result).__name__}"
-            )
+        result = drawable(result)
         self._result, self.problem, self._field = result, result.problem, field
         model = self.problem.model
         known = ["control"] if isinstance(result, MinimumNormControl) else list(_SYMBOLS)

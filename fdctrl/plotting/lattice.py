@@ -16,6 +16,7 @@ class Lattice:
 
     def __init__(self, problem: ControlProblem) -> None:
         self._markers, self._mesh = problem.actuation.markers, problem.mesh
+        self._fills_cells = problem.actuation.fills_cells
         self._reference = np.round(lattice(self._mesh.ufl_cell()), 4)
         self._cells = problem.control_cells()
         self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
@@ -26,8 +27,8 @@ class Lattice:
         return values.reshape(len(values), len(self._reference), -1)
 
     def active(self, time: float) -> np.ndarray:
-        """Return the mask of the cells in which the control acts; none for a boundary control."""
-        return self._gathered(self._cells.at(time) & (not self._markers))
+        """Return the mask of the cells in which the control acts; if it fills any."""
+        return self._gathered(self._cells.at(time) & self._fills_cells)
 
     def on_control_boundary(self) -> np.ndarray:
         """Return the mask of the sample points that lie on the controlled boundary."""

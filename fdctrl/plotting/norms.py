@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
+from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.plotting.axes import axes_or_new
 from fdctrl.simulation.simulate import Simulation
 from fdctrl.verification.replay.report import VerificationReport
@@ -14,11 +15,15 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_norms(report: VerificationReport | Simulation, axes: "Axes | None" = None) -> "Axes":
+def plot_norms(
+    report: VerificationReport | Simulation | FeedbackLaw, axes: "Axes | None" = None
+) -> "Axes":
     """Plot ‖y − ȳ‖ against time, with and without the control, on a log scale. Return the axes.
 
     Raises TypeError if `report` is not a result of `verify`.
     """
+    if isinstance(report, FeedbackLaw):
+        report = report.closed_loop if report.report is None else report.report
     if isinstance(report, Simulation):
         return _plot_simulation(report, axes_or_new(axes))
     if not isinstance(report, VerificationReport):

@@ -59,7 +59,8 @@ class ControlProblem:
             may be a function of the target at t = 0, such as `lambda steady: steady + vortex`.
         region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
             or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
-            control is instead the Dirichlet data of y − ȳ, or a flux.
+            control is instead the Dirichlet data of y − ȳ, or a flux. With `Actuators` it is a
+            sum of fixed shapes.
         final_time: the time T, as a number or a `Constant`.
         target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
             equation, and it gives the boundary values. A `SteadyState` or a `Trajectory` is
@@ -231,6 +232,7 @@ class ControlProblem:
             *self.model.operator.data,
             *data,
             *self.target_data.values(),
+            *self.actuation.data.values(),
             self.indicator,
         ]
 
@@ -248,7 +250,7 @@ class ControlProblem:
     def operator_data(self) -> list[Expr]:
         """The data in the equation for y − ȳ."""
         target = [] if self.model.linear else [self.target]
-        return [*self.model.operator.data, self.indicator, *target]
+        return [*self.model.operator.data, self.indicator, *self.actuation.data.values(), *target]
 
     @property
     def target_field(self) -> Expr:
@@ -370,5 +372,5 @@ def _actuation(
     acts = numbers if controlled is None else layout.indices("controlled", controlled)
     components = tuple(i in acts for i in numbers)
     if isinstance(region, ActuatedRegion):
-        return region.actuation(mesh, components)
+        return region.actuation(mesh, components, layout.shape)
     return InteriorActuation(components, as_indicator(region, mesh))

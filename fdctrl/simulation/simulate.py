@@ -13,6 +13,7 @@ from ufl.classes import Expr
 from fdctrl.fem.expressions import functions_from_rows
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
+from fdctrl.io.amplitudes import WithAmplitudes
 from fdctrl.io.files import FilePath
 from fdctrl.io.vtk_series import write_result
 from fdctrl.problem.control_problem import ControlProblem
@@ -20,7 +21,15 @@ from fdctrl.solution.pressure import Pressure
 from fdctrl.support import progress
 from fdctrl.support.arguments import whole_number
 from fdctrl.support.parallel import anywhere
-from fdctrl.verification.replay.forcing import Controlled, Forcing, control_degree
+from fdctrl.support.warn import warn
+from fdctrl.verification.replay.closed_loop import (
+    Feedback,
+    Replayable,
+    degree_of,
+    fewest_steps,
+    forcing_of,
+)
+from fdctrl.verification.replay.forcing import checked_plant
 from fdctrl.verification.replay.replay import refined_problem
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.stepper import March, Stepper
@@ -33,18 +42,20 @@ _MOST_STORED_BYTES = 5e8  # Over all ranks. A longer run keeps checkpoints, and 
 @progress.task("simulating")
 def simulate(
     problem: ControlProblem,
-    control: Controlled | Callable[[float], Expr] | None = None,
+    control: Replayable | Callable[[float], Expr] | None = None,
     *,
     steps: int | None = None,
     refine: int = 0,
+    plant: ControlProblem | None = None,
 ) -> "Simulation":
     """Run the equation by Crank–Nicolson, as `verify` does, and keep its states.
 
     Args:
         problem: the equation and its data. It may differ from the control's, on the same mesh.
-        control: a solution, a baseline, a function of the time, or None for no control.
-        steps: the number of time steps, 1,000 by default.
+        control: a solution, a baseline, a feedback law, a function of the time, or None.
+        steps: the number of time steps. The default is 1,000, or more if a law needs them.
         refine: the number of uniform refinements of the mesh.
+        plant: a problem on the same mesh to run in the place of `problem`, as in `verify`.
 
     Returns:
         The run, whose fields are on the refined mesh.
@@ -55,16 +66,24 @@ def simulate(
     """
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
-    steps = whole_number("steps", _DEFAULT_STEPS if steps is None else steps, least=1)
-    refine, problem = whole_number("refine", refine, least=0), problem.snapshot()
-    given = None
-    if control is not None:
+    plant = (problem if plant is None else checked_plant(plant, problem)).snapshot()
+    refine, least = whole_number("refine", refine, least=0), 1
+    given: Replayable | None = None
+    if isinstance(control, Feedback):
+        checked_plant(plant, control.problem)
+        least, given = fewest_steps(control), control
+    elif control is not None:
         if not callable(function := getattr(control, "control", control)):
             raise TypeError(
                 f"control must be a solution or a function of t, not {type(control).__name__}"
             )
-        given = _Given(problem, function, getattr(control, "times", ()))
-    return Simulation(problem, given, steps, refine)
+        given = _Given(problem.snapshot(), function, getattr(control, "times", ()))
+    steps = whole_number(
+        "steps", max(_DEFAULT_STEPS, 4 * least) if steps is None else steps, least=1
+    )
+    if steps < least:
+        warn(f"with fewer than {least} steps, sampling may make this law's closed loop unstable")
+    return Simulation(plant, given, steps, refine)
 
 
 class _Given(NamedTuple):
@@ -73,7 +92,7 @@ class _Given(NamedTuple):
     times: Sequence[float]
 
 
-class Simulation:
+class Simulation(WithAmplitudes):
     """The result of `simulate`. Its methods raise ValueError for a time outside [0, T].
 
     Attributes:
@@ -82,22 +101,22 @@ class Simulation:
     """
 
     def __init__(
-        self, problem: ControlProblem, control: _Given | None, steps: int, refine: int
+        self, problem: ControlProblem, control: Replayable | None, steps: int, refine: int
     ) -> None:
-        self._degree = degree = 2 if control is None else control_degree(control)
+        self._degree = degree = 2 if control is None else degree_of(control)
         refinement = Refinement(problem.mesh, refine)
         self.problem = refined_problem(problem, refinement, degree)
         self.problem.remember_mesh()
-        self._stepper = Stepper(
-            matrices := Matrices(self.problem, degree, self.problem.model.operator)
-        )
-        self._states, self._steps = matrices.states, steps
-        self._forcing = (
-            None if control is None else Forcing(control, degree, refinement, matrices, points=2)
-        )
+        matrices = Matrices(self.problem, degree, self.problem.model.operator)
+        self._stepper, self._states, self._steps = Stepper(matrices), matrices.states, steps
+        self._forcing = None
+        if control is not None:
+            self._forcing = forcing_of(control, problem, degree, refinement, matrices, points=2)
         self._start = self._stepper.initial(self.problem.initial), self._forcing
         self._march: March | None = None
-        march = March(self._stepper, steps, [self._start])
+        # A law measures the deviation, so a target that is itself a run must be stepped too.
+        beside = self._stepper.trajectory if isinstance(control, Feedback) else None
+        march = March(self._stepper, steps, [self._start], beside)
         self._plan, self.times = march.plan, np.array([0.0, *(step.end for step in march.plan)])
         self._stride = math.ceil(
             8 * self._states.space.dim() * len(self.times) / _MOST_STORED_BYTES
@@ -113,6 +132,8 @@ class Simulation:
                     )
                 if n % self._stride == 0 or n == len(march.plan):
                     self._stored[n] = march.states[0].copy()
+        if self._forcing:
+            self._forcing.finish()
         self._recent: dict[int, np.ndarray] = {}
 
     def __repr__(self) -> str:
@@ -133,7 +154,7 @@ class Simulation:
             part * self._values(n + k) for k, part in enumerate((1 - share, share)) if part
         )
         if self._forcing and 0 < time < self.times[-1]:  # The Dirichlet data of a control.
-            values = values + self._forcing(self._plan[n])[1]
+            values = values + self._forcing.over(self._plan[n])[1]
         rows = np.atleast_2d(values)[:, ~self._states.is_pressure]
         return functions_from_rows(self._states.V, rows, "state")[0]
 

@@ -5,21 +5,25 @@ from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import firedrake as fd
-from mpi4py import MPI
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.fem.numbering import highest_degree
-from fdctrl.io.archive import open_archive
+from fdctrl.io.amplitudes import WithAmplitudes
+from fdctrl.io.archive import Archive
 from fdctrl.io.files import FilePath
 from fdctrl.io.vtk_series import write_result
 from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.solution.physical import ControlSlices, deviation_at, unweighted_norm
+from fdctrl.solution.physical import (
+    ControlSlices,
+    deviation_at,
+    unweighted_norm,
+    with_admissible_control,
+)
 from fdctrl.solution.pressure import Pressure
 from fdctrl.solution.storage import read_solution, write_solution
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.verification.baseline.result import MinimumNormControl, restored_baseline
 from fdctrl.verification.replay.report import VerificationReport, restored_report, stored_report
 
 
@@ -32,7 +36,7 @@ class ArrowHurwiczHistory:
     residuals: tuple[float, ...]  # The norm of the residual, relative to the norm of the load.
 
 
-class ControlSolution:
+class ControlSolution(WithAmplitudes):
     """A control of least weighted cost. Use `verify` to check that it reaches the target.
 
     The methods that take a time raise ValueError if it is outside [0, T]. Reading the fields
@@ -84,7 +88,7 @@ class ControlSolution:
         """v, as UFL on the extruded mesh. A control on the boundary is its trace there."""
         self.problem.check_mesh_is_unmoved()
         domain = self._domain
-        return domain.region * domain.actuation.acting(self._fields.control(domain))
+        return domain.region * domain.actuation.acting(self._control_fields.control(domain))
 
     @property
     def spacetime_deviation(self) -> Expr:
@@ -97,7 +101,7 @@ class ControlSolution:
     def control_norm(self) -> float:
         """The L² norm of v over ω × (0, T), or over Γ × (0, T)."""
         self.problem.check_mesh_is_unmoved()
-        return unweighted_norm(self._domain, self._fields, of_control=True)
+        return unweighted_norm(self._domain, self._control_fields, of_control=True)
 
     @cached_property
     @no_annotations
@@ -171,25 +175,19 @@ class ControlSolution:
 
     @cached_property
     def _control_slices(self) -> ControlSlices:
-        return ControlSlices(self.problem.model, self._domain, self._fields)
+        return ControlSlices(self.problem.model, self._domain, self._control_fields)
+
+    @cached_property
+    def _control_fields(self) -> Fields:
+        return with_admissible_control(self.problem.model, self._domain, self._fields)
 
 
-@no_annotations
-def load(
-    path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ControlSolution | MinimumNormControl:
-    """Return the result that `save` wrote, on any number of ranks. No stored code is run.
-
-    Raises OSError if the file cannot be opened, and ValueError if it is not an intact solution.
-    """
-    with open_archive(path, comm) as archive:
-        if "baseline" in archive.header:
-            return restored_baseline(archive)
-        problem, history = archive.problem, archive.header["history"]
-        domain, fields = read_solution(archive)
+def restored_solution(archive: Archive) -> ControlSolution:
+    problem, history = archive.problem, archive.header["history"]
+    domain, fields = read_solution(archive)
     if steps := history["arrow_hurwicz"]:
         steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
     solution = ControlSolution(problem, domain, fields, history["changes"], steps)
     if report := history.get("report"):
-        solution.report = restored_report(report, comm)
+        solution.report = restored_report(report, problem.mesh.comm)
     return solution

@@ -1,6 +1,7 @@
 """The control and the deviation of a solved system, with their weights divided out."""
 
 import math
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -9,9 +10,9 @@ import ufl
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import cell_field, nodal_values
 from fdctrl.fem.quadrature import operator_measure
-from fdctrl.fem.refinement import Nesting
+from fdctrl.fem.refinement import Nesting, interpolation_matrix
 from fdctrl.problem.model import Model
-from fdctrl.spacetime.fields import Fields
+from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support.parallel import total
 
@@ -24,6 +25,17 @@ def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Fu
         chi = nodal_values(fields.state.base_space, domain.base_chi)
         data[:] = fields.state.at(time).reshape(data.shape) * np.exp(-fields.power * chi / tau)
     return function
+
+
+def with_admissible_control(model: Model, domain: WeightedCylinder, fields: Fields) -> Fields:
+    """Return `fields` with the adjoint projected onto the controls that the actuators can make."""
+    actuation, adjoint = domain.actuation, fields.adjoint
+    if actuation.is_pointwise:
+        return fields
+    space = actuation.space(model, domain.base, domain.degree)
+    values = multiply(interpolation_matrix(adjoint.base_space, space), adjoint.values)
+    values = actuation.nearest(space, values)
+    return replace(fields, adjoint=CylinderField(domain, space, adjoint.in_time, values, "control"))
 
 
 class ControlSlices:

@@ -32,7 +32,7 @@ def check_duality(fields: Fields) -> None:
 
 def check_resolution(solution: ControlSolution, fields: Fields, domain: WeightedCylinder) -> None:
     """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
-    if domain.actuation.markers:
+    if not domain.actuation.fills_cells:
         return
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     roughness = unweighted_norm(domain, fields, of_control=True, lengths=spacing)

@@ -101,7 +101,8 @@ def time_nodes(
 ) -> np.ndarray:
     """The nodes from 0 to the stop, given the user's `layers` and `stop`."""
     T = problem.final_time
-    end = exponent.stop(T) if stop is None else finite_number("stop", stop)
+    growth = problem.actuation.growth_at_stop
+    end = exponent.stop(T, growth) if stop is None else finite_number("stop", stop)
     if stop is not None and not 0 < end < T:
         raise ValueError(f"stop must lie strictly between 0 and T = {T:g}, not {end:g}")
     if isinstance(layers, Sequence | np.ndarray):

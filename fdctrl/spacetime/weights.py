@@ -69,9 +69,9 @@ class Exponent:
     greatest: float
     units: Units
 
-    def stop(self, final_time: float, growth: float = _GROWTH_AT_STOP) -> float:
-        """The time at which the smallest weight has grown by this factor."""
-        return final_time - 1 / (1 / final_time + math.log(growth) / self.least)
+    def stop(self, final_time: float, growth: float | None = None) -> float:
+        """The time at which the smallest weight has grown by this factor, by default 1e16."""
+        return final_time - 1 / (1 / final_time + math.log(growth or _GROWTH_AT_STOP) / self.least)
 
     def check_range(self, final_time: float, stop: float, *, scaled: bool = True) -> None:
         """Raise ValueError if the cost or ρ (ρ², if not `scaled`) would overflow a double."""

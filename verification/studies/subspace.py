@@ -71,7 +71,9 @@ def _agreement_rows() -> Iterator[dict[str, object]]:
 
 def _size_rows(case: str, results: list[dict[str, Any]]) -> Iterator[dict[str, object]]:
     for cells in _CELLS[case]:
-        one, two = (isolated(measure, case, cells, "subspace", None, ranks=n) for n in (1, 2))
+        one = isolated(measure, case, cells, "subspace", None)
+        is_middle = cells == _CELLS[case][1]
+        two = isolated(measure, case, cells, "subspace", None, ranks=2) if is_middle else None
         results.append(one)
         yield {
             case: f"{cells}²",
@@ -79,8 +81,8 @@ def _size_rows(case: str, results: list[dict[str, Any]]) -> Iterator[dict[str, o
             "layers": len(one["times"]) - 1,
             "time (s)": f"{one['seconds']:.1f}",
             "peak (GB)": f"{one['peak']:.1f}",
-            "gain from two ranks": f"{one['seconds'] / two['seconds']:.2f}",
-            "their peak (GB)": f"{two['peak']:.1f}",
+            "gain from two ranks": f"{one['seconds'] / two['seconds']:.2f}" if two else "",
+            "their peak (GB)": f"{two['peak']:.1f}" if two else "",
             "control norm": f"{one['norm']:.5f}",
         }
 

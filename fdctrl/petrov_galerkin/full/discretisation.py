@@ -29,7 +29,13 @@ _HIERARCHY = "MeshHierarchy(coarse_mesh, refinements)[-1]"
 class FullSolver(Solver):
     presets = "direct", "multigrid"
 
+    @property
+    def suits(self) -> bool:
+        return self.problem.actuation.is_pointwise
+
     def least_offer(self, size: SystemSize) -> Offer:
+        if not self.suits:
+            raise ValueError('Actuators need the default solver, solver_parameters="subspace"')
         deepest = self._deepest(size)
         choices = (deepest.cut(depth + 1) for depth in range(len(deepest.grids)))
         return self._offer(min(choices, key=lambda levels: levels.memory))

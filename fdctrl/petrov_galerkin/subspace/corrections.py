@@ -86,10 +86,15 @@ class Corrections:
         scales = 1 / np.sqrt(self._lengths[own] * units.boundary_factor * self._tau[own] ** 3)
         return vectors, scales[:, np.newaxis] * self._traces(on_boundary)
 
-    def smoothed(self, vectors: np.ndarray) -> np.ndarray:
+    def smoothed(self, vectors: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
         """Return (A + σM)⁻¹ M vectors, normalised. The least shift σ favours the slowest modes."""
         loads = self._free(multiply(self._terms.mass, vectors))
-        return self._normalised(self.factors[0].solve(loads))
+        return self._normalised(self.factors[0].solve(loads, transposed=adjoint))
+
+    def random_states(self, count: int) -> np.ndarray:
+        """Return vectors of white noise, which are the same in every run."""
+        noise = np.random.default_rng(self._comm.rank).standard_normal((count, self._states.size))
+        return self._normalised(self._free(noise))
 
     def lifted(self, traces: np.ndarray) -> np.ndarray:
         """Extend the boundary values `traces` smoothly into the domain."""

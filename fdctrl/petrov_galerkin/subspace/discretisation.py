@@ -9,9 +9,12 @@ import petsctools
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
+from fdctrl.algebra.rows import multiply
+from fdctrl.fem.numbering import Space
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, Limits, solve_linear
 from fdctrl.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
+from fdctrl.petrov_galerkin.subspace.reach import unreached_rate
 from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem
 from fdctrl.petrov_galerkin.terms import SystemTerms
 from fdctrl.problem.control_problem import ControlProblem
@@ -30,6 +33,8 @@ from fdctrl.support.parallel import anywhere, total
 
 SUBSPACE = "subspace"
 _OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
+# A feedback's basis must also serve this many random initial states, to this relative error.
+_OTHER_STATES, _ERROR_OF_OTHER_STATES = 2, 0.1
 
 
 class SubspaceSolver(Solver):
@@ -37,6 +42,8 @@ class SubspaceSolver(Solver):
 
     @property
     def suits(self) -> bool:
+        if not self.problem.actuation.is_pointwise:
+            return True  # No other solver serves it.
         # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
         options, prefix = self.arguments.parameters.options, self.arguments.prefix
         has_options = prefix is not None or not set(options) <= set(LIMITS)
@@ -44,10 +51,15 @@ class SubspaceSolver(Solver):
 
     @property
     def _serves(self) -> bool:
-        uniform = isinstance(self.arguments.weights, UniformWeights)
-        return uniform or not self.problem.model.has_pressure
+        return self._is_uniform or not self.problem.model.has_pressure
+
+    @property
+    def _is_uniform(self) -> bool:
+        return isinstance(self.arguments.weights, UniformWeights)
 
     def least_offer(self, size: SystemSize) -> Offer:
+        if not (self.problem.actuation.is_pointwise or self._is_uniform):
+            raise ValueError("Actuators need weights that are uniform in space: UniformWeights")
         if not self._serves:
             raise ValueError(
                 "the subspace solver does not serve a flow with Carleman weights, whose constraint "
@@ -117,8 +129,7 @@ class SubspaceDiscretisation(Discretisation):
 
     def solve(self, deviation: Expr) -> Outcome:
         states, domain, comm = self._states, self.domain, self._states.mesh.comm
-        load = states.padded(domain.initial_load(deviation, states.V, scaled=True))
-        load[states.on_boundary] = 0.0
+        load = self._load(deviation)
         self._coefficients, history = self._solve(load)
 
         k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
@@ -138,6 +149,46 @@ class SubspaceDiscretisation(Discretisation):
     def state_after_the_stop(self) -> float:
         """Estimate the part of ‖y(T) − ȳ(T)‖ that the early stop causes, for the last solve."""
         return self._system.state_after_the_stop(self._coefficients) if len(self.basis) else 0.0
+
+    def prepare_feedback(self, deviation: Expr) -> float:
+        """Grow a basis for the linearised equation that serves `deviation`, and other states too.
+
+        Return `state_after_the_stop` for `deviation`.
+        """
+        system, growth = self._system, self._growth
+        rough = self._accuracy._replace(error=max(self._accuracy.error, _ERROR_OF_OTHER_STATES))
+        others = growth.corrections.smoothed(growth.corrections.random_states(_OTHER_STATES))
+        for load in multiply(system.terms.mass, others) * ~self._states.on_boundary:
+            solve_linear(system, growth, load, rough)
+        if not anywhere(self._states.mesh.comm, load := self._load(deviation)):
+            return 0.0
+        self._coefficients = solve_linear(system, growth, load, self._accuracy)
+        return self.state_after_the_stop()
+
+    def gains(
+        self, domain: WeightedCylinder, stride: int
+    ) -> tuple[Space, np.ndarray, np.ndarray, np.ndarray]:
+        """Return the space, and the matrices, sensors and outputs of the feedback on the basis.
+
+        There is a matrix for every `stride`-th node of `domain`, which may have other layers.
+        """
+        basis, states = self.basis, self._states
+        self._system.release_factors()
+        terms = SystemTerms(self._system.terms.problem, domain, states)
+        matrices = ProjectedSystem(terms, basis).gains(stride)
+        vectors = basis.expand(np.eye(len(basis)))[:, ~states.is_pressure]
+        sensors = vectors[~basis.is_lift]
+        return states.V, matrices, sensors, vectors[basis.is_lift] if states.is_driven else sensors
+
+    def unreached_rate(self, fastest: float) -> float | None:
+        """Return the decay rate of a mode that the control misses, if one is below `fastest`."""
+        return unreached_rate(self._system.terms, self._growth.corrections, fastest)
+
+    def _load(self, deviation: Expr) -> np.ndarray:
+        states = self._states
+        load = states.padded(self.domain.initial_load(deviation, states.V, scaled=True))
+        load[states.on_boundary] = 0.0
+        return load
 
     def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:
         if not anywhere(self._states.mesh.comm, load):

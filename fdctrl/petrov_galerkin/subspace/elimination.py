@@ -6,13 +6,17 @@ from the last layer to the first, as a Riccati recursion. With N basis vectors, 
 costs about 9 N³ operations.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import cholesky, eigh
+from scipy.linalg import cho_solve, cholesky, eigh, solve_triangular
 from scipy.linalg.blas import dtrsm
+
+from fdctrl.spacetime.cylinder import discontinuous_in_time
+from fdctrl.spacetime.time_basis import TimeBasis
+from fdctrl.support import progress
 
 # With more terms than this on a layer, forming B is quicker than summing their pairwise products.
 _MOST_TERMS_TO_PAIR = 4
@@ -30,7 +34,7 @@ class _Layer(NamedTuple):
 
 
 class Elimination:
-    """The system's Cholesky factors. Raises `LinAlgError` if round-off makes it indefinite."""
+    """The projected system. Its methods raise `LinAlgError` if round-off makes it indefinite."""
 
     def __init__(
         self,
@@ -50,19 +54,57 @@ class Elimination:
         self._state_costs = [DenseTerm(u.T @ space @ u, time) for space, time in state_costs]
         self._adjoint_costs = [DenseTerm(p.T @ space @ p, time) for space, time in adjoint_costs]
         self._pairs: dict[tuple[tuple[int, ...], ...], np.ndarray] = {}
-        layers, _, self._degree = couplings[0].time.shape
-
+        self._count, _, self._degree = couplings[0].time.shape
         self._layers: list[_Layer] = []
-        size, tail = p.shape[1], np.zeros((p.shape[1],) * 2)
-        for layer in reversed(range(layers)):
+
+    def factorise(self) -> None:
+        for layer, schur in self._backwards():
+            self._layers.insert(0, layer)
+            if len(self._layers) == self._count:
+                self._first_root = cholesky(schur, check_finite=False)
+
+    def gains(self, stride: int) -> np.ndarray:
+        """Return, for every `stride`-th node, the response to unit loads in a system begun there.
+
+        The response is p̂ at that node or, if there are lifts, their part of û just after it.
+        """
+        p, nodes = self._to_adjoint, self._count // stride + 1
+        inner = p[p.any(axis=1)]  # From the eigenbasis back to the basis vectors that are no lifts.
+        lifts = len(p) - len(inner)
+        gains = np.zeros((nodes, lifts or len(inner), len(inner)))
+        if not lifts:  # At the stop only the terminal cost is left.
+            gains[-1] = np.eye(len(inner)) / self._adjoint_costs[0].time[-1, -1, -1]
+        for n, (layer, schur) in zip(reversed(range(self._count)), self._backwards(), strict=True):
+            progress.report(f"gain {self._count - n} of {self._count}")
+            if n % stride == 0:
+                adjoint = cho_solve((cholesky(schur, check_finite=False), False), inner.T)
+                response = (
+                    self._first_state(n, layer, adjoint)[-lifts:] if lifts else inner @ adjoint
+                )
+                gains[n // stride] = response
+        return gains
+
+    def _first_state(self, n: int, layer: _Layer, adjoint: np.ndarray) -> np.ndarray:
+        """Return û at the start of layer n, for each column of values of p̂ there."""
+        rest = -solve_triangular(layer.root, layer.link @ adjoint)
+        nodes = np.vstack([adjoint, rest]).reshape(self._degree + 1, *adjoint.shape)
+        loads = np.sum([np.tensordot(t[n].T, s.T @ nodes, 1) for s, t in self._couplings], 0)
+        state = cho_solve((layer.state_root, True), loads.reshape(-1, adjoint.shape[1]))
+        basis = TimeBasis(np.array([0.0, 1.0]), discontinuous_in_time(self._degree - 1))
+        return np.tensordot(basis.table(np.zeros(1))[0], state.reshape(loads.shape), 1)
+
+    def _backwards(self) -> Iterator[tuple[_Layer, np.ndarray]]:
+        """Yield each layer's factors, from the last, with the Schur complement at its start."""
+        size = self._to_adjoint.shape[1]
+        schur = np.zeros((size, size))
+        for layer in reversed(range(self._count)):
             state_root = self._state_root(layer)
             matrix = self._adjoint_matrix(layer, state_root)
-            matrix[-size:, -size:] += tail
+            matrix[-size:, -size:] += schur
             root = cholesky(matrix[size:, size:].T, check_finite=False)
             link = dtrsm(1.0, root, matrix[:size, size:].T, trans_a=True)
-            tail = matrix[:size, :size] - link.T @ link
-            self._layers.insert(0, _Layer(state_root, root, link))
-        self._first_root = cholesky(tail, check_finite=False)
+            schur = matrix[:size, :size] - link.T @ link
+            yield _Layer(state_root, root, link), schur
         self._pairs.clear()
 
     def solve(self, loads: np.ndarray) -> np.ndarray:

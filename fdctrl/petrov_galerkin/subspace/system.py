@@ -1,8 +1,9 @@
 """The linear space-time system: its action on the mesh, and its factors on the basis."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -22,6 +23,7 @@ from fdctrl.solving.diagnostics import ILL_CONDITIONED
 from fdctrl.support.parallel import on_root, total
 
 _ROUND_OFF = 1e-13
+_Result = TypeVar("_Result")
 
 
 class ProjectedSystem:
@@ -115,27 +117,52 @@ class ProjectedSystem:
             return float(domain.base_chi)
         return nodal_values(states.V, domain.base_chi).repeat(states.V.block_size)
 
-    def _factorise(self) -> None:
-        terms, basis = self.terms, self._basis
+    def release_factors(self) -> None:
         self._elimination, self._factorised_size = None, None
+
+    def gains(self, stride: int) -> np.ndarray:
+        """Return the matrices from the state's coefficients to the optimal control's.
+
+        There is one for every `stride`-th time node. The weights must be uniform.
+        """
+        domain = self.terms.domain
+        matrices = self._eliminated(lambda system: system.gains(stride))
+        # The load at a node is ρ0 u. So the weights cancel in v = −p̂/ρ0, but not quite in v = û/ρ.
+        if self.terms.states.is_driven:
+            tau = domain.final_time - domain.times[::stride]
+            matrices *= domain.units.weight_ratio(tau)[:, np.newaxis, np.newaxis]
+        else:
+            matrices *= -domain.gain
+        return matrices
+
+    def _factorise(self) -> None:
+        self.release_factors()
+
+        def factorise(system: Elimination) -> None:
+            system.factorise()
+            self._elimination = system
+
+        self._eliminated(factorise)
+        self._factorised_size = len(self._basis)
+
+    def _eliminated(self, action: Callable[[Elimination], _Result]) -> _Result:
+        """Project the system, and return what `action` makes of it on the first rank."""
+        terms, basis = self.terms, self._basis
         couplings = self._projected([terms.time_derivative]) + [
             DenseTerm(basis.projected(space, transpose), time)
             for (space, time), transpose in self._operator + self._tangent
         ]
         costs = self._projected(terms.state_costs), self._projected(terms.adjoint_costs)
         stiffness = basis.projected(*self._stiffness)
-
-        def factorise() -> None:
-            self._elimination = Elimination(couplings, *costs, stiffness, basis.is_lift)
-
         try:
-            on_root(basis.comm, factorise)
+            return on_root(
+                basis.comm, lambda: action(Elimination(couplings, *costs, stiffness, basis.is_lift))
+            )
         except np.linalg.LinAlgError as error:
             raise fd.ConvergenceError(
                 f"the space-time solve failed, as its projection onto {len(basis)} vectors is "
                 f"singular to round-off. {ILL_CONDITIONED}"
             ) from error
-        self._factorised_size = len(basis)
 
     def _projected(self, symmetric: Iterable[LayerTerm]) -> list[DenseTerm]:
         return [DenseTerm(self._basis.projected(space, space), time) for space, time in symmetric]

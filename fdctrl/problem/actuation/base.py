@@ -15,10 +15,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import functions_from_rows
+from fdctrl.fem.expressions import cell_field, functions_from_rows
 from fdctrl.fem.geometry import Walls, wall_measure
 from fdctrl.fem.numbering import Space
 from fdctrl.fem.quadrature import operator_measure
+from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.parallel import total
@@ -118,9 +119,12 @@ class Actuation(ABC):
     components: tuple[bool, ...]  # For each component of the state, whether the control acts on it.
     indicator: Expr  # 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
     markers: Walls = ()  # The controlled boundary parts; empty for an interior control.
+    shapes: tuple[Expr, ...] = ()  # The fields whose span holds the control, if it is confined.
 
     kind: ClassVar[str]  # The name of this kind of control in saved files.
     is_dirichlet: ClassVar[bool] = False
+    is_pointwise: ClassVar[bool] = True  # Whether the control is free at each point where it acts.
+    growth_at_stop: ClassVar[float | None] = None  # Of the weight, if the usual one does not suit.
     by_kind: ClassVar[dict[str, type["Actuation"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -151,6 +155,47 @@ class Actuation(ABC):
         """Return the controls that are constant between `times`. On a step, ω is `cells[step]`."""
 
     @property
+    def data(self) -> dict[str, Expr]:
+        """The expressions that define it apart from `indicator`, by their names in messages."""
+        return {}
+
+    @property
+    def bound_count(self) -> int:
+        """The number of separate bounds that the baseline's control may have."""
+        return len(self.components)
+
+    @property
+    def fills_cells(self) -> bool:
+        """Whether the control is a free field in the cells of ω."""
+        return self.is_pointwise and not self.markers
+
+    def check(self, model: Model, mesh: fd.MeshGeometry, time: Expr) -> None:
+        """Raise ValueError if `data` define no valid control."""
+        return None
+
+    def nearest(self, space: Space, rows: np.ndarray) -> np.ndarray:
+        """Return the admissible controls that are nearest in L² to these, which lie within ω."""
+        return rows
+
+    def amplitudes(self, control: fd.Function) -> np.ndarray:
+        raise TypeError("only a control with region=Actuators(...) has amplitudes")
+
+    def product(self, states: StateSpace, cells: np.ndarray) -> PETSc.Mat:
+        """Return the matrix of the control's inner product on `states`, if ω is `cells`."""
+        trial = states.state(fd.TrialFunction(states.space))
+        integrand = cell_field(states.mesh, cells) * ufl.inner(self.acting(trial), states.test)
+        form = integrand * self.measure(states.mesh, states.degree)
+        matrix = fd.assemble(form, mat_type="aij").petscmat
+        matrix.diagonalScale(states.inside, states.inside)
+        return matrix
+
+    def transfer(
+        self, space: Space, refinement: Refinement, fine: "Actuation", fine_space: Space
+    ) -> PETSc.Mat:
+        """Return the matrix that carries a control to `fine`, this actuation on a richer space."""
+        return refinement.matrix(space, fine_space.ufl_element().degree())
+
+    @property
     def driven(self) -> tuple[Walls, ...]:
         """For each component, the boundary markers on which the control is its Dirichlet data."""
         return tuple(self.markers if acts and self.is_dirichlet else () for acts in self.components)
@@ -179,11 +224,15 @@ class Actuation(ABC):
         return operator_measure(mesh, degree)
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
-        return replace(self, indicator=ufl.replace(self.indicator, mapping))
+        indicator, *shapes = (ufl.replace(e, mapping) for e in (self.indicator, *self.shapes))
+        return replace(self, indicator=indicator, shapes=tuple(shapes))
 
 
 class ActuatedRegion(ABC):
     """A `region` argument, such as `Boundary`, that selects its own kind of control."""
 
     @abstractmethod
-    def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation: ...
+    def actuation(
+        self, mesh: fd.MeshGeometry, components: tuple[bool, ...], shape: tuple[int, ...]
+    ) -> Actuation:
+        """Return the actuation of these `components`, of a state of this `shape`."""

@@ -37,7 +37,9 @@ class Boundary(ActuatedRegion):
     def __repr__(self) -> str:
         return f"Boundary({', '.join([*map(repr, self.markers), *['flux=True'] * self.flux])})"
 
-    def actuation(self, mesh: fd.MeshGeometry, components: tuple[bool, ...]) -> Actuation:
+    def actuation(
+        self, mesh: fd.MeshGeometry, components: tuple[bool, ...], shape: tuple[int, ...]
+    ) -> Actuation:
         """Return the actuation. Raises ValueError if `mesh` lacks one of the markers."""
         kind = FluxActuation if self.flux else DirichletActuation
         return kind(components, ufl.as_ufl(1.0), resolve_walls("the region", self.markers, mesh))

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from finat.ufl import FiniteElement
 from firedrake.petsc import PETSc
-from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import own_rows
+from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import discontinuous_space
 from fdctrl.fem.numbering import Space, cell_nodes, node_count, node_points, scalar_element
 from fdctrl.fem.quadrature import operator_measure
@@ -24,7 +24,7 @@ class InteriorActuation(Actuation):
     kind = "interior"
 
     @property
-    def region(self) -> Expr:
+    def region(self) -> object:
         return self.indicator
 
     def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
@@ -58,6 +58,9 @@ class Load(InputMap):
     def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         self._pairing.mult(control, self._load)
         return self._load.array_r, self._lift
+
+    def of_rows(self, controls: np.ndarray) -> np.ndarray:
+        return multiply(self._pairing, controls)
 
     def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
         self._pairing.multTranspose(by_load, into)

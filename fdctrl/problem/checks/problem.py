@@ -31,6 +31,7 @@ def check_expressions(problem: "ControlProblem") -> None:
         "the equation's data": problem.model.operator.integrand,
         "region": problem.indicator,
     }
+    data |= problem.actuation.data
     data |= {f"the target's {name}": value for name, value in problem.target_data.items()}
     for name, value in data.items():
         check_domain(name, value, problem.mesh)
@@ -51,6 +52,9 @@ def check_values(problem: "ControlProblem") -> None:
     check_data("target", problem.target, mesh, time, times)
     check_data("source", problem.source, mesh, time, times)
     check_region(problem.indicator, mesh, time, times)
+    for name, value in problem.actuation.data.items():
+        check_data(name, value, mesh, time, times[:1])
+    problem.actuation.check(problem.model, mesh, time)
     for name, value in problem.target_data.items():
         check_data(f"the target's {name}", value, mesh, time, times)
 

@@ -51,7 +51,8 @@ def minimum_norm_control(
             The penalty is then found, and the degree and the steps are raised if they must be.
         steps: the number of time steps, 200 by default.
         bounds: the least and the greatest value of the control, where it acts. Each is a number,
-            None, or a sequence with a number or None for each component.
+            None, or a sequence with a number or None for each component. With `Actuators` they
+            bound the amplitudes, and a sequence has an entry for each actuator.
 
     Returns:
         The control, which is constant on each time step.
@@ -67,7 +68,7 @@ def minimum_norm_control(
         raise TypeError("minimum_norm_control takes either a penalty or a tolerance")
     steps = None if steps is None else whole_number("steps", steps, least=1)
     problem = problem.snapshot()
-    ends = None if bounds is None else read_bounds(bounds, problem.model.layout.size)
+    ends = None if bounds is None else read_bounds(bounds, problem.actuation.bound_count)
     if ends and problem.model.has_pressure and problem.actuation.is_dirichlet:
         raise ValueError("bounds cannot be kept on a flow's boundary, where the net flux is fixed")
     if penalty is not None:

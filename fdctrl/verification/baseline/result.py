@@ -8,6 +8,7 @@ from pyadjoint import no_annotations
 
 from fdctrl.fem.checkpoint import packed, unpacked
 from fdctrl.fem.expressions import functions_from_rows
+from fdctrl.io.amplitudes import WithAmplitudes
 from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath
 from fdctrl.problem.control_problem import ControlProblem
@@ -15,7 +16,7 @@ from fdctrl.verification.replay.report import VerificationReport, restored_repor
 
 
 @dataclass(frozen=True, eq=False)
-class MinimumNormControl:
+class MinimumNormControl(WithAmplitudes):
     """The result of `minimum_norm_control`. It can be passed to `verify`.
 
     Attributes:

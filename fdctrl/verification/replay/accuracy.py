@@ -1,5 +1,6 @@
 """Estimates of the time-stepping error of a run, and of the steps needed to reduce that error."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,9 @@ class Estimate(NamedTuple):
     run: Run
     steps: int
     error: float
+    # How far ‖y(T) − ȳ(T)‖ differs between the runs. Where a run oscillates, its phase needs far
+    # more steps than this distance does.
+    spread: float = math.inf
 
     @property
     def distance(self) -> float:
@@ -67,4 +71,11 @@ def extrapolated_runs(
     # Both `change` and `disagreement` bound the error if the order is at least 1. If `disagreement`
     # is much the smaller, the runs are of order 2 and the extrapolations of at least that order.
     errors = np.where(disagreement < change / 4, disagreement / 3, np.minimum(disagreement, change))
-    return [Estimate(run, steps, float(error)) for run, error in zip(runs, errors, strict=True)]
+    distances = [
+        stepper.matrices.norms(np.array(rows)) for rows in (quarter, half, half + last_change)
+    ]
+    spreads = np.ptp([*distances, [run.distances[-1] for run in runs]], axis=0)
+    return [
+        Estimate(run, steps, float(error), float(spread))
+        for run, error, spread in zip(runs, errors, spreads, strict=True)
+    ]

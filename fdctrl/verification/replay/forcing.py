@@ -16,6 +16,7 @@ from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step
+from fdctrl.verification.stepping.stepper import Prediction
 
 
 class Controlled(Protocol):
@@ -36,7 +37,25 @@ def control_degree(solution: Controlled) -> int:
     return max([2, *map(polynomial_degree, functions)])
 
 
-def jump_times(solution: Controlled) -> np.ndarray:
+def checked_plant(plant: object, model: ControlProblem) -> ControlProblem:
+    """Return `plant`, if a control that was computed for `model` can act on it."""
+    if not isinstance(plant, ControlProblem):
+        raise TypeError(f"plant must be a ControlProblem, not {type(plant).__name__}")
+    if plant.mesh is not model.mesh:
+        raise ValueError(
+            "the plant must be on the same mesh as the control: build it on `.problem.mesh`"
+        )
+    if plant.model.shape != model.model.shape:
+        raise ValueError("the plant's state must have the same components as the control's")
+    kinds = [(p.actuation.kind, len(p.actuation.shapes)) for p in (plant, model)]
+    if kinds[0] != kinds[1]:
+        raise ValueError("the plant's region must be of the same kind as the control's")
+    if plant.final_time > model.final_time:
+        raise ValueError(f"the plant must end by the control's final time, {model.final_time:g}")
+    return plant
+
+
+def jump_times(solution: object) -> np.ndarray:
     return np.asarray(getattr(solution, "times", ()), dtype=float)
 
 
@@ -49,6 +68,7 @@ class Forcing:
     def __init__(
         self,
         solution: Controlled,
+        plant: ControlProblem,
         degree: int,
         refinement: Refinement,
         matrices: Matrices,
@@ -56,15 +76,19 @@ class Forcing:
     ) -> None:
         """`degree` is the control's degree in space; `points` counts the Gauss points in time."""
         self._rule = np.polynomial.legendre.leggauss(points)
-        problem = solution.problem
-        self._solution, self._jumps = solution, jump_times(solution)
-        self._cells = problem.control_cells()
+        self._solution, self._plant, self._jumps = solution, plant, jump_times(solution)
+        self._cells = plant.control_cells()
         self._support: tuple[np.ndarray, np.ndarray] | None = None  # Cached (cells, node mask).
-        self._space = problem.actuation.space(problem.model, problem.mesh, degree)
-        self._to_fine = to_fine = refinement.matrix(self._space, matrices.states.degree)
+        self._space = plant.actuation.space(plant.model, plant.mesh, degree)
+        self._to_fine = to_fine = solution.problem.actuation.transfer(
+            self._space, refinement, matrices.problem.actuation, matrices.input_map.space
+        )
         self._input_map, self._control = matrices.input_map.after(to_fine), to_fine.createVecRight()
 
-    def __call__(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, step: Step, deviation: Prediction) -> tuple[np.ndarray, np.ndarray]:
+        return self.over(step)
+
+    def over(self, step: Step) -> tuple[np.ndarray, np.ndarray]:
         # Gauss quadrature keeps its order only if it is applied piecewise, between the jumps.
         jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
         ends = np.concatenate([[step.start], jumps, [step.end]])
@@ -76,15 +100,18 @@ class Forcing:
         self._control.array_w[:] = np.ravel(mean)
         return self._input_map(self._control)
 
+    def finish(self) -> None:
+        """Fix the control as it was in the last run, so that any step can be taken again."""
+
     def fine_values(self, time: float) -> np.ndarray:
         """Return the control's nodal values at one time, on the fine mesh."""
         return multiply(self._to_fine, self._sample(time)[np.newaxis])[0]
 
     def _sample(self, time: float) -> np.ndarray:
         values = self._nodal_values(self._solution.control(time))
-        problem, cells = self._solution.problem, self._cells.at(time)
+        plant, cells = self._plant, self._cells.at(time)
         if self._support is None or self._support[0] is not cells:
-            self._support = cells, problem.actuation.support(problem.model, self._space, cells)
+            self._support = cells, plant.actuation.support(plant.model, self._space, cells)
         return np.where(self._support[1].ravel(), values, 0.0)
 
     def _nodal_values(self, control: Expr) -> np.ndarray:

@@ -16,7 +16,8 @@ from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.support import progress
 from fdctrl.support.arguments import positive_number, whole_number
 from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate, extrapolated_runs, plain_runs
-from fdctrl.verification.replay.forcing import Controlled, Forcing, control_degree, jump_times
+from fdctrl.verification.replay.closed_loop import Replayable, degree_of, fewest_steps, forcing_of
+from fdctrl.verification.replay.forcing import checked_plant
 from fdctrl.verification.replay.report import ErrorFloor, VerificationReport
 from fdctrl.verification.stepping.implicit import StepFailure
 from fdctrl.verification.stepping.matrices import Matrices
@@ -34,16 +35,18 @@ _MOST_REFINED_UNKNOWNS = {1: math.inf, 2: 500_000, 3: 40_000}
 @no_annotations
 @progress.task("replaying")
 def verify(
-    solution: Controlled,
+    solution: Replayable,
     *,
     refine: int | None = None,
     steps: int | None = None,
     tolerance: float = 1e-2,
+    plant: ControlProblem | None = None,
 ) -> VerificationReport:
     """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
 
     Args:
-        solution: anything with a `problem` and a `control(t)`.
+        solution: anything with a `problem` and a `control(t)`; or a `FeedbackLaw`, whose closed
+            loop is replayed.
         refine: the number of uniform refinements of the mesh. By default it is one or, if that
             would be large, the degree is raised by one instead.
         steps: the number of time steps. By default the runs are extrapolated, and their steps
@@ -51,6 +54,7 @@ def verify(
             or there are 16,000 or more.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
+        plant: another problem on the same mesh, to which the control is applied instead.
 
     Returns:
         A `VerificationReport`, which is true if the control passed.
@@ -69,7 +73,8 @@ def verify(
     tolerance = positive_number("tolerance", tolerance)
     steps = None if steps is None else whole_number("steps", steps, least=2)
     solution.problem.check_mesh_is_unmoved()
-    replay = Replay(solution.problem.snapshot(), control_degree(solution), refine)
+    plant = solution.problem if plant is None else checked_plant(plant, solution.problem)
+    replay = Replay(plant.snapshot(), degree_of(solution), refine)
     return replay.report(solution, tolerance, steps)
 
 
@@ -81,6 +86,7 @@ class Replay:
     ) -> None:
         """A time-stepping error below `resolution` times the tolerance counts as negligible."""
         self._degree, self._added_degree, self._resolution = degree, 0, resolution
+        self._plant = problem
         if refine is None:
             mesh, dimension = problem.mesh, problem.mesh.topological_dimension
             unknowns = fd.FunctionSpace(mesh, problem.model.element(mesh, degree)).dim()
@@ -98,7 +104,7 @@ class Replay:
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
-        self, solution: Controlled, tolerance: float, steps: int | None = None
+        self, solution: Replayable, tolerance: float, steps: int | None = None
     ) -> VerificationReport:
         """Return the report from `steps` plain steps, or from enough extrapolated steps if None."""
         if steps is None:
@@ -113,6 +119,7 @@ class Replay:
         start: list[Start] = [(self._initial, None)]
         free = self._free or self._runs(_FEWEST_STEPS, start)[0]
         while True:
+            free = free._replace(error=min(free.error, free.spread))  # Only its distance is used.
             error = max(self._resolution * free.distance, _ROUND_OFF * free.run.largest_state)
             steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
             if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
@@ -123,19 +130,19 @@ class Replay:
             (free,) = self._runs(steps, start, [free])
 
     @np.errstate(over="ignore", invalid="ignore")
-    def miss(self, solution: Controlled, tolerance: float) -> float:
+    def miss(self, solution: Replayable, tolerance: float) -> float:
         """Return the distance at T between the controlled run and a run started on the target."""
         (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance)
         difference = controlled.final - (on_target[0].final if on_target else 0.0)
         return float(self._matrices.norms(difference[np.newaxis])[0])
 
     def _accurate_runs(
-        self, solution: Controlled, tolerance: float
+        self, solution: Replayable, tolerance: float
     ) -> tuple[list[Estimate], Estimate]:
         """Return ([controlled run, any run from the target], uncontrolled run)."""
         # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
         starts = [self._controlled(solution, points=2), *self._on_target]
-        pieces = len(jump_times(solution)) - 1
+        pieces = fewest_steps(solution)
         # The coarsest run has a quarter of the steps, and needs one for each piece of the control.
         steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
         if self._free:
@@ -163,9 +170,10 @@ class Replay:
                 raise
             return extrapolated_runs(self._stepper, _CAUTIOUS_STEPS, starts)
 
-    def _controlled(self, solution: Controlled, points: int) -> Start:
-        forcing = Forcing(solution, self._degree, self._refinement, self._matrices, points)
-        return self._initial, forcing
+    def _controlled(self, solution: Replayable, points: int) -> Start:
+        return self._initial, forcing_of(
+            solution, self._plant, self._degree, self._refinement, self._matrices, points
+        )
 
     @cached_property
     def _on_target(self) -> list[Start]:

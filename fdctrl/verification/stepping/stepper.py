@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import TypeAlias
 
@@ -20,8 +20,12 @@ from fdctrl.verification.stepping.implicit import ChangingSteps, HalvingSteps, S
 from fdctrl.verification.stepping.matrices import Assembled, Matrices
 from fdctrl.verification.stepping.schedule import Step, schedule
 
+# Returns y − ȳ at the midpoint of the coming step, as predicted from the steps before it.
+Prediction: TypeAlias = Callable[[], np.ndarray]
 # An initial state, and a function giving the control's (P v, E v) on a step, or None if no control.
-Start: TypeAlias = tuple[fd.Function, Callable[[Step], tuple[np.ndarray, np.ndarray]] | None]
+Start: TypeAlias = tuple[
+    fd.Function, Callable[[Step, Prediction], tuple[np.ndarray, np.ndarray]] | None
+]
 # A pulse is cut into more parts as the steps grow, so that the error estimate covers it too.
 _STEPS_PER_PULSE_PART = 50
 
@@ -58,7 +62,7 @@ class Stepper:
             self._source = assembled(integrated(source, dx), source)
 
     @cached_property
-    def _trajectory(self) -> fd.Function | None:
+    def trajectory(self) -> fd.Function | None:
         """The start of a target that is itself a run, and so is stepped beside the others."""
         computed = self.matrices.problem.computed
         return self.initial(computed.start) if computed and not computed.is_steady else None
@@ -72,8 +76,8 @@ class Stepper:
         With `extrapolate`, a run with half as many steps goes alongside, and Richardson
         extrapolation removes the second-order error. The number of steps must then be even.
         """
-        matrices, march = self.matrices, March(self, steps, starts, self._trajectory)
-        coarse = March(self, steps // 2, starts, self._trajectory) if extrapolate else None
+        matrices, march = self.matrices, March(self, steps, starts, self.trajectory)
+        coarse = March(self, steps // 2, starts, self.trajectory) if extrapolate else None
         curves, sizes = [matrices.norms(march.deviations)], np.zeros(len(starts))
         correction, comm = np.zeros_like(march.deviations), matrices.problem.mesh.comm
         waiting: list[np.ndarray] = []  # The deviations since the coarse run's last step.
@@ -114,10 +118,9 @@ class March:
         trajectory: fd.Function | None = None,
     ) -> None:
         """If a `trajectory` starts beside the runs, their deviations are from it."""
-        self._runs, starts = (
-            len(starts),
-            [*starts, *([] if trajectory is None else [(trajectory, None)])],
-        )
+        self._runs = len(starts)
+        if trajectory is not None:
+            starts = [*starts, (trajectory, None)]
         matrices = stepper.matrices
         self._stepper, self._forcings = stepper, [forcing for _, forcing in starts]
         self.plan, self.taken = schedule(matrices.problem.final_time, steps), 0
@@ -125,6 +128,7 @@ class March:
         parts = [[part.dat.data_ro.ravel() for part in start.subfunctions] for start, _ in starts]
         self.states = np.array([np.concatenate(part) for part in parts])
         self.deviations = self._from_target(stepper.data(Step(0.0, 0.0, 1.0, 0))[0])
+        self._earlier = self.deviations, math.inf  # A step ago, and that step's length.
         shares_factors = matrices.steady and not len(self._cuts)
         self._together = SteadySteps(matrices, self.plan[0]) if shares_factors else None
         self._each: Sequence[ChangingSteps | HalvingSteps] = []
@@ -159,6 +163,11 @@ class March:
         beside = len(self.states) > self._runs
         return self.states[: self._runs] - (self.states[-1] if beside else target)
 
+    def _predicted(self, run: int, step: Step) -> np.ndarray:
+        """Extrapolate y − ȳ to the step's midpoint, except in the damped start from rough data."""
+        (earlier, length), now = self._earlier, self.deviations[run]
+        return now if step.theta == 1 else now + step.length / (2 * length) * (now - earlier[run])
+
     def _take(self, step: Step) -> np.ndarray | float:
         """Advance all the runs over a step, or a part of one, and return the target at its end."""
         states = self.states
@@ -166,7 +175,7 @@ class March:
         loads, lifts = np.zeros_like(states) + source, np.zeros_like(states)
         for run, forcing in enumerate(self._forcings):
             if forcing:
-                load, lifts[run] = forcing(step)
+                load, lifts[run] = forcing(step, partial(self._predicted, run, step))
                 loads[run] += load
         states += lifts
         if self._together:
@@ -175,6 +184,6 @@ class March:
             self._vector.array_w[:] = states[run]
             solver.advance(step, self._vector, loads[run], target + lifts[run])
             states[run] = self._vector.array_r
-        self.deviations = self._from_target(target)
+        self._earlier, self.deviations = (self.deviations, step.length), self._from_target(target)
         states -= lifts
         return target

@@ -1,0 +1,67 @@
+"""`find_control`: an open-loop control that passes its replay."""
+
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.algebra.basis import Basis
+from fdctrl.automatic.plan import Plan
+from fdctrl.automatic.search import Search, checked_tolerance
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.support import progress
+
+_SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
+_SOLVER_SHARE = 0.05  # The share of the tolerance that the solver's error may use.
+_UNSTABLE = (
+    "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
+    "Call find_feedback, whose law corrects its own errors; or shorten final_time."
+)
+
+
+@no_annotations
+@progress.task("finding a control")
+def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> ControlSolution:
+    """Compute a control, and verify it. The weights, stop, layers and degrees are all chosen here.
+
+    If a replay fails, the discretisation is improved in space, in time or at the stop, whichever
+    is at fault. The result is the same in any units of time and length.
+
+    Args:
+        problem: the control problem.
+        tolerance: the largest final distance from the target that passes, as a fraction both of
+            the uncontrolled run's final distance and of the initial distance.
+
+    Returns:
+        The solution, whose `report` is a passed replay at this tolerance.
+
+    Raises:
+        firedrake.ConvergenceError: if the tolerance is out of reach. It says what to change. Its
+            `solution` is the best attempt, with its `report`, or None if no solve succeeded.
+        MemoryError: if even the first attempt would not fit in memory.
+        TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
+    """
+    tolerance = checked_tolerance(problem, tolerance)
+    return _ControlSearch(problem.snapshot(), tolerance).run()
+
+
+class _ControlSearch(Search[ControlSolution]):
+    sought = "control"
+
+    def _first_plan(self, growth: float) -> Plan:
+        return self._planner.first(self._tolerance / growth)
+
+    def _solve(
+        self, plan: Plan, deviation: Expr, basis: Basis | None
+    ) -> tuple[ControlSolution, float, Basis]:
+        options = {
+            "ksp_rtol": _SOLVER_ERROR,
+            "snes_stol": max(_SOLVER_SHARE * self._tolerance, 1e-12),
+        }
+        discretisation = self._discretisation(plan, options, basis, _SOLVER_SHARE * self._allowed)
+        outcome = discretisation.solve(deviation)
+        solution = ControlSolution(self._problem, discretisation.domain, *outcome)
+        left = discretisation.state_after_the_stop()
+        return solution, left and left / self._allowed, discretisation.basis
+
+    def _hints(self) -> list[str]:
+        return [_UNSTABLE] if self._unstable else []

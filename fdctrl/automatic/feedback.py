@@ -1,0 +1,92 @@
+"""The search for a feedback law whose closed loop passes its replay."""
+
+import numpy as np
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.algebra.basis import Basis
+from fdctrl.automatic.plan import Plan
+from fdctrl.automatic.search import Search, checked_tolerance
+from fdctrl.feedback.law import FeedbackLaw, Gains
+from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.support import progress
+
+# A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.
+_LEAST_CHI = 2.0
+_SOLVER_ERROR = 1e-2  # For the problem's own initial state, in the first attempt.
+# The first attempt has at least this many layers, and keeps the gain of every other node.
+_LAYERS, _STRIDE = 120, 2
+
+
+@no_annotations
+@progress.task("finding a feedback law")
+def find_feedback(problem: ControlProblem, *, tolerance: float = 1e-4) -> FeedbackLaw:
+    """Compute a feedback law that brings the state to the target at T, and verify it.
+
+    The law is the optimal one for the equation linearised about the target. Unlike the control
+    from `find_control`, it also serves an unstable equation, other initial states, and a plant
+    that differs a little from the model.
+
+    Args:
+        problem: the control problem.
+        tolerance: the largest final distance from the target that passes, as a fraction both of
+            the uncontrolled run's final distance and of the initial distance.
+
+    Returns:
+        The law, whose `report` is a passed replay of the closed loop, on the full equation.
+
+    Raises:
+        firedrake.ConvergenceError: if the tolerance is out of reach, or actuators miss a slow mode.
+            Its `solution` is the best law, with its `report`, or None if there is none.
+        MemoryError: if even the first attempt would not fit in memory.
+        TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
+    """
+    tolerance = checked_tolerance(problem, tolerance)
+    return _FeedbackSearch(problem.snapshot(), tolerance).run()
+
+
+class _FeedbackSearch(Search[FeedbackLaw]):
+    sought = "feedback law"
+
+    def _first_plan(self, growth: float) -> Plan:
+        """Feedback removes the free growth, which so does not make the tolerance any tighter."""
+        return self._planner.first(self._tolerance, _LEAST_CHI)
+
+    def _improve(self) -> str:
+        # A law must serve every initial state, so a missed mode fails it, whatever its replay says.
+        return self._missed_mode() or super()._improve()
+
+    def _solve(
+        self, plan: Plan, deviation: Expr, basis: Basis | None
+    ) -> tuple[FeedbackLaw, float, Basis]:
+        gain = plan.fineness / self._first.fineness
+        discretisation = self._discretisation(plan, {"ksp_rtol": _SOLVER_ERROR / gain**2}, basis)
+        left = discretisation.prepare_feedback(deviation)
+        domain = discretisation.domain
+        times = _subdivided(domain.times, domain.times[-1] / (gain * _LAYERS))
+        fine = WeightedCylinder(self._problem, times, domain.base_chi, plan.degree, 2, domain.units)
+        space, matrices, sensors, outputs = discretisation.gains(fine, _STRIDE)
+        gains = Gains(space, times[::_STRIDE], matrices, sensors, outputs)
+        law = FeedbackLaw(self._problem, gains, float(domain.base_chi))
+        return law, left and left / self._allowed, discretisation.basis
+
+    def _hints(self) -> list[str]:
+        return [] if self._problem.model.linear else [_LOCAL]
+
+
+def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:
+    """Cut each layer into equal parts no longer than `longest`, in a multiple of `_STRIDE`."""
+    lengths = np.diff(times)
+    counts = _STRIDE * np.ceil(lengths / (_STRIDE * longest)).astype(int)
+    parts = [
+        start + length * np.arange(count) / count
+        for start, length, count in zip(times, lengths, counts, strict=False)
+    ]
+    return np.concatenate([*parts, times[-1:]])
+
+
+_LOCAL = (
+    "The law is designed for the equation linearised about the target, so the initial state may "
+    "also be too far from it."
+)

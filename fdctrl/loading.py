@@ -1,0 +1,26 @@
+"""`load`, which opens any saved result."""
+
+from mpi4py import MPI
+from pyadjoint import no_annotations
+
+from fdctrl.feedback.law import FeedbackLaw, restored_law
+from fdctrl.io.archive import open_archive
+from fdctrl.io.files import FilePath
+from fdctrl.solution.control_solution import ControlSolution, restored_solution
+from fdctrl.verification.baseline.result import MinimumNormControl, restored_baseline
+
+
+@no_annotations
+def load(
+    path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD
+) -> ControlSolution | MinimumNormControl | FeedbackLaw:
+    """Return the result that `save` wrote, on any number of ranks. No stored code is run.
+
+    Raises OSError if the file cannot be opened, and ValueError if it is not an intact result.
+    """
+    with open_archive(path, comm) as archive:
+        if "baseline" in archive.header:
+            return restored_baseline(archive)
+        if "feedback" in archive.header:
+            return restored_law(archive)
+        return restored_solution(archive)
