@@ -19,6 +19,7 @@ def assert_converges(coarse, fine, tolerance, gain=3):
 @pytest.mark.parametrize(
     "degree, time_degree", [(1, 1), pytest.param(3, 3, marks=pytest.mark.two_ranks), (4, 2)]
 )
+@pytest.mark.slow
 def test_degrees(degree, time_degree):
     solution = solve(rod(40), degree=degree, time_degree=time_degree)
     assert fdctrl.verify(solution, tolerance=2e-3 if degree == 1 else 1e-4).passed

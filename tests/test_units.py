@@ -15,7 +15,7 @@ KINDS = [
     "heat",
     "wall",
     "stokes",
-    "semilinear",
+    pytest.param("semilinear", marks=pytest.mark.slow),
     pytest.param("navier-stokes", marks=pytest.mark.slow),
 ]
 

@@ -9,6 +9,8 @@ from mpi4py import MPI
 
 from fdctrl.algebra.kronecker import Term
 
+_MOST_ROWS_ONE_BY_ONE = 2  # For so few, setting up a dense product takes longer than it saves.
+
 
 @contextmanager
 def as_matrix(rows: np.ndarray, comm: PETSc.Comm) -> Iterator[PETSc.Mat]:
@@ -24,8 +26,16 @@ def as_matrix(rows: np.ndarray, comm: PETSc.Comm) -> Iterator[PETSc.Mat]:
 def multiply(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
     """Return the product of `matrix` with each vector in `rows`, again as rows."""
     result = np.zeros((len(rows), matrix.getLocalSize()[0]))
-    if len(rows):
-        rows = np.ascontiguousarray(rows)
+    rows = np.ascontiguousarray(rows)
+    if len(rows) <= _MOST_ROWS_ONE_BY_ONE:
+        vector, product = matrix.createVecs()
+        for row, target in zip(rows, result, strict=True):
+            vector.array_w[:] = row
+            matrix.mult(vector, product)
+            target[:] = product.array_r
+        vector.destroy()
+        product.destroy()
+    else:
         with as_matrix(rows, matrix.comm) as vectors, as_matrix(result, matrix.comm) as products:
             matrix.matMult(vectors, result=products)
     return result

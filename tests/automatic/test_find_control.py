@@ -40,7 +40,15 @@ PROBLEMS = {
     "boussinesq": (lambda: cases.heated_cavity(6), 1e-2),
 }
 MARKS = dict.fromkeys(("heat", "stokes", "allen-cahn"), pytest.mark.two_ranks) | dict.fromkeys(
-    ("navier-stokes", "driven walls", "boussinesq", "blow-up"), pytest.mark.slow
+    (
+        "navier-stokes",
+        "driven walls",
+        "boussinesq",
+        "blow-up",
+        "moving region",
+        "interrupted region",
+    ),
+    pytest.mark.slow,
 )
 
 
@@ -54,9 +62,9 @@ def test_it_passes(case):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["plate", "block"])
-def test_it_passes_on_a_mesh_from_gmsh(case):
-    make, tolerance = MESH_CASES[case]
+def test_it_passes_on_a_mesh_from_gmsh():
+    """The study `automatic` has the larger cases."""
+    make, tolerance = MESH_CASES["plate"]
     report = fdctrl.find_control(make(), tolerance=tolerance).report
     assert report.passed and report.ratio <= tolerance
 
@@ -68,6 +76,7 @@ def test_its_control_is_nearly_the_least():
     assert 0.442 < solution.control_norm <= 1.25 * 0.442
 
 
+@pytest.mark.slow
 def test_a_tolerance_near_round_off_is_met():
     report = fdctrl.find_control(rod(40), tolerance=1e-8).report
     assert report.passed and report.floor < 1e-8 / 3
@@ -134,16 +143,18 @@ def test_a_tolerance_out_of_reach_raises_with_the_best_attempt(monkeypatch):
     assert error.match(f"best attempt reached {report.ratio:.1e}")
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     "changes, advice",
     [
-        ({"equation": fdctrl.Heat(0.001)}, "widen the region"),
+        pytest.param(
+            {"equation": fdctrl.Heat(0.001)}, "widen the region", marks=pytest.mark.two_ranks
+        ),
         ({"equation": fdctrl.Heat(1), "final_time": 100}, "Free decay alone"),
         ({"initial": 0}, "nothing to control"),
-        ({"equation": fdctrl.Heat(0.3, -40)}, "unstable"),
+        ({"equation": fdctrl.Heat(0.3, -40)}, "unstable.*Call find_feedback"),
     ],
 )
+@pytest.mark.slow
 def test_an_impossible_request_is_explained(changes, advice):
     with pytest.raises(fd.ConvergenceError, match=advice):
         fdctrl.find_control(rod(**changes))

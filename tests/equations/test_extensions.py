@@ -21,6 +21,7 @@ from verification.cases import extensions as cases
         (cases.periodic, 5, 1e-3),
     ],
 )
+@pytest.mark.slow
 def test_the_ratio_falls_under_refinement(build, cells, tolerance):
     coarse, fine = (
         fdctrl.verify(solve(build(n)), steps=1000, tolerance=tolerance) for n in (cells, 2 * cells)
@@ -39,6 +40,7 @@ def test_fewer_components_cost_more():
     assert first.control(0.2).dat.data_ro.any(axis=0).tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_a_flow_is_stilled_from_its_walls():
     assert fdctrl.verify(solve(cases.driven_walls(10), layers=12), steps=200).passed
 
@@ -72,6 +74,7 @@ def test_the_baseline_prevents_a_blow_up():
     assert fdctrl.verify(fdctrl.minimum_norm_control(problem, penalty=1e-5, steps=50), steps=200)
 
 
+@pytest.mark.slow
 def test_a_nonlinearity_with_a_kink():
     """The state crosses the kink on its way to the target, and the logarithm forbids rest."""
     equation = fdctrl.SemilinearHeat(lambda y: fd.ln(y / 4) + abs(y - 4.5) - 0.5, 0.2)
@@ -79,6 +82,7 @@ def test_a_nonlinearity_with_a_kink():
     assert fdctrl.verify(solution, steps=300, tolerance=1e-3).passed
 
 
+@pytest.mark.slow
 def test_the_fixed_point_controls_a_semilinear_equation():
     newton, fixed = (solve(cases.allen_cahn(10), nonlinear_solver=m) for m in (None, "fixed-point"))
     assert newton.cost < fixed.cost

@@ -7,6 +7,7 @@ import pytest
 from helpers import cavity, rod, solve
 
 import fdctrl
+from fdctrl.automatic import plan
 from verification.cases import feedback as cases
 
 
@@ -66,16 +67,18 @@ def test_it_serves_a_time_loop_of_ones_own(unstable):
     "changes",
     [
         {},
-        pytest.param({"region": fdctrl.Boundary(1)}, marks=pytest.mark.two_ranks),
+        {"region": fdctrl.Boundary(1)},
         {"region": fdctrl.Boundary(1, flux=True)},
     ],
     ids=["interior", "dirichlet", "flux"],
 )
+@pytest.mark.slow
 def test_with_the_exact_model_its_control_is_the_open_loops(changes):
     law = fdctrl.find_feedback(problem := rod(40, equation=fdctrl.Heat(0.2, 1), **changes))
     assert relative_difference(law, solve(problem, weights=law.weights, stop=law.times[-1])) < 0.01
 
 
+@pytest.mark.slow
 def test_it_follows_a_moving_region_and_a_trajectory():
     t = fd.Constant(0.0)
     problem = rod(
@@ -92,6 +95,7 @@ def test_it_follows_a_moving_region_and_a_trajectory():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_it_holds_an_unstable_steady_state():
     equation = fdctrl.SemilinearHeat(lambda y: -fd.exp(y), 0.4)
     mesh = fd.UnitIntervalMesh(20)
@@ -110,7 +114,11 @@ def test_it_holds_an_unstable_steady_state():
 
 
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("region", [fdctrl.Box((0.2, 0.6)), fdctrl.Boundary(1)], ids=repr)
+@pytest.mark.parametrize(
+    "region",
+    [fdctrl.Box((0.2, 0.6)), pytest.param(fdctrl.Boundary(1), marks=pytest.mark.slow)],
+    ids=repr,
+)
 def test_it_is_saved_loaded_and_drawn(region, shared_path):
     law = fdctrl.find_feedback(rod(region=region), tolerance=1e-2)
     law.save(shared_path / "law.h5")
@@ -167,11 +175,12 @@ def test_bad_arguments_are_refused(unstable):
         fdctrl.simulate(unstable.problem, unstable, steps=20)
 
 
-def test_out_of_reach_it_raises_with_the_best_law():
-    with pytest.raises(
-        fd.ConvergenceError, match="no feedback law .* round-off|round-off"
-    ) as caught:
-        fdctrl.find_feedback(rod(), tolerance=1e-17)
+def test_out_of_reach_it_raises_with_the_best_law(monkeypatch):
+    monkeypatch.setitem(plan.HIGHEST_DEGREE, 1, 2)
+    with pytest.raises(fd.ConvergenceError, match="no feedback law was found") as caught:
+        fdctrl.find_feedback(
+            rod(2, region=fdctrl.Box((0, 0.5)), equation=fdctrl.Heat(0.02)), tolerance=1e-3
+        )
     assert not caught.value.solution.report.passed
 
 

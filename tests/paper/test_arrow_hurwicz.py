@@ -56,6 +56,7 @@ def test_small_steps_are_no_small_residual():
         (cavity, "mixed-c0"),
     ],
 )
+@pytest.mark.slow
 def test_the_preconditioned_iteration_converges(build, formulation):
     direct, iterated = (
         solve(build(), formulation=formulation, solver_parameters=name)

@@ -36,6 +36,7 @@ def test_poiseuille_at_low_viscosity():
     assert report.passed
 
 
+@pytest.mark.slow
 def test_taylor_green():
     solution, report = example("taylor_green")
     assert solution.history[-1] <= 1e-7

@@ -31,6 +31,7 @@ def test_heat_on_an_interval(name):
 
 
 @pytest.mark.parametrize("formulation", HEAT)
+@pytest.mark.slow
 def test_the_papers_heat_experiment(formulation):
     case = CASES["heat2d_paper"]
     solution = case.solve(5, formulation=formulation)
@@ -51,6 +52,7 @@ def test_the_unscaled_forms_give_the_usual_fields(formulation):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_c1_elements_on_slanted_sides_bound_the_cost_from_below():
     mesh = trapezium(4)
     problem = rod(mesh=mesh, initial=1, region=fd.SpatialCoordinate(mesh)[0] < 0.75)
@@ -63,6 +65,7 @@ def test_c1_elements_on_slanted_sides_bound_the_cost_from_below():
 
 
 @pytest.mark.parametrize("formulation", HEAT)
+@pytest.mark.slow
 def test_data_that_change_in_time(formulation):
     t = fd.Constant(0.0)
     problem = rod(
@@ -114,6 +117,7 @@ def stokes_reference():
         ("mixed-c0", 6),
     ],
 )
+@pytest.mark.slow
 def test_stokes_agrees_with_the_default(formulation, cells, stokes_reference):
     """The `formulations` study refines these, which takes minutes."""
     solution = solve(stokes_brief(cells), layers=12, formulation=formulation)
@@ -122,6 +126,7 @@ def test_stokes_agrees_with_the_default(formulation, cells, stokes_reference):
     assert fdctrl.verify(solution, steps=200).passed
 
 
+@pytest.mark.slow
 def test_navier_stokes_by_the_papers_fixed_point():
     problem = cavity(equation=fdctrl.NavierStokes(0.05))
     solution = solve(problem, formulation="mixed-c0", layers=8)

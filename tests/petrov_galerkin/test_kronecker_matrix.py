@@ -27,6 +27,7 @@ CASES = {
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_it_is_the_matrix_of_the_form(case):
     problem, options = CASES[case]
     solver = fdctrl.ControlSolver(problem(), layers=7, solver_parameters="direct", **options)

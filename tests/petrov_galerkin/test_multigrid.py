@@ -77,6 +77,7 @@ def test_it_gives_the_direct_solution(case):
 
 
 @pytest.mark.parametrize("refinements", [2, 3])
+@pytest.mark.slow
 def test_the_papers_case_takes_few_iterations_and_passes(refinements):
     case = CASES["heat2d_paper"]
     problem = plate(refined(fd.UnitSquareMesh(5, 5), refinements), initial=1000)

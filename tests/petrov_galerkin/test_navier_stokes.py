@@ -9,6 +9,8 @@ from helpers import Given, cavity, solve
 import fdctrl
 from verification.cases.flows import unequal_vortices
 
+pytestmark = pytest.mark.slow  # Each bilinear form on the extruded mesh compiles for long.
+
 
 def stirred(amplitude, **changes):
     return cavity(equation=fdctrl.NavierStokes(0.05), amplitude=amplitude, **changes)
@@ -34,7 +36,6 @@ def test_newton_converges_superlinearly(solution):
     assert solution.history[-1] < solution.history[-2] ** 1.5
 
 
-@pytest.mark.slow
 def test_the_fixed_point_gives_a_control_that_costs_more(solution):
     fixed = solve(solution.problem, nonlinear_solver="fixed-point")
     assert fixed.history[-1] <= 1e-7

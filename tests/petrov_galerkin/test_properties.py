@@ -100,6 +100,7 @@ for n in range(50):
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux")
+@pytest.mark.slow
 def test_fifty_solves_leave_memory_flat():
     """Each holds about 15 MB while it lives. A new process has no freed memory to hide a leak."""
     tests = ROOT / "tests"

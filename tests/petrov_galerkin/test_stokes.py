@@ -8,6 +8,7 @@ import fdctrl
 from verification.cases.flows import STOKES_SLOW, stokes_cube, stokes_slow, swirl
 
 
+@pytest.mark.slow
 def test_slow_stokes_against_the_reference():
     solution = solve(stokes_slow(10))
     assert solution.control_norm == pytest.approx(STOKES_SLOW.control_norm, rel=3e-2)
@@ -38,6 +39,7 @@ def test_tetrahedra():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_target_with_moving_walls_and_its_pressure():
     """ȳ = (x₂², x₁²) sin t, with the pressure (x₁ − x₂) cos t."""
     mesh, t = fd.UnitSquareMesh(6, 6), fd.Constant(0.0)

@@ -102,6 +102,7 @@ def test_they_serve_a_feedback_law():
     assert amplitudes == pytest.approx(law.closed_loop.amplitudes(0.2), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_they_push_a_flow():
     mesh = fd.UnitSquareMesh(6, 6)
     bumps = [bump(mesh, centre, 0.25) for centre in ((0.3, 0.4), (0.7, 0.6), (0.4, 0.75))]

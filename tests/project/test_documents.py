@@ -16,7 +16,9 @@ from verification.studies import demo
 
 # test_experiments.py runs the paper's examples, and two studies run those of the wake.
 EXAMPLES = sorted(
-    path for path in (ROOT / "examples").glob("*.py") if not re.match("paper|wake|vortex", path.stem)
+    path
+    for path in (ROOT / "examples").glob("*.py")
+    if not re.match("paper|wake|vortex", path.stem)
 )
 
 
@@ -30,7 +32,7 @@ PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
 @pytest.mark.parametrize(
     "path",
     [
-        pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem == "heated_cavity"))
+        pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem != "null_control"))
         for p in EXAMPLES
     ],
 )
@@ -47,6 +49,7 @@ def test_the_readme_shows_the_first_example():
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     """Each page is one script, which asserts what it claims."""
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -72,6 +75,7 @@ def test_the_manual_has_every_public_name():
     assert [name for name in fdctrl.__all__ if f"`{name}" not in manual] == []
 
 
+@pytest.mark.slow
 def test_the_demo_reports_and_draws(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(demo, "CELLS", 10)
     monkeypatch.setattr(sys, "argv", ["verification", "demo", "--output", str(tmp_path)])

@@ -4,9 +4,11 @@ import os
 import subprocess
 import sys
 
+import pytest
 from helpers import PERMISSIONS, ROOT
 
 
+@pytest.mark.slow
 def test_on_two_ranks():
     # mpi4py's runner aborts both ranks when one fails, so that the other does not wait for ever.
     pytest = [

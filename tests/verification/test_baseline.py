@@ -72,6 +72,7 @@ def test_it_reaches_one_percent_in_two_dimensions():
     assert result.control_norm == pytest.approx(0.305, rel=0.03)
 
 
+@pytest.mark.slow
 def test_changing_coefficients_and_steps_that_the_replay_does_not_share():
     result = fdctrl.minimum_norm_control(changing_rod(), penalty=1e-6, steps=77)
     assert fdctrl.verify(result, steps=300).passed
@@ -85,6 +86,7 @@ def test_a_target_is_reached():
 
 
 @pytest.mark.parametrize("equation", [fdctrl.Stokes, fdctrl.NavierStokes])
+@pytest.mark.slow
 def test_flows_are_controlled(equation):
     problem = cavity(9, equation=equation(0.05))
     result = fdctrl.minimum_norm_control(problem, penalty=5e-5, steps=40)
@@ -105,6 +107,7 @@ def test_iterations_do_not_depend_on_the_grading_of_the_mesh():
     assert graded.control_norm == pytest.approx(uniform.control_norm, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_weighted_norm_falls_toward_the_baselines():
     problem = rod(40)
     baseline = fdctrl.minimum_norm_control(problem, penalty=1e-7)
@@ -116,6 +119,7 @@ def test_the_weighted_norm_falls_toward_the_baselines():
     assert 0 < excess[-1] < excess[0] / 4
 
 
+@pytest.mark.slow
 def test_the_weighted_control_is_stationary_for_its_cost():
     solution = mild_solution()
     coarse, fine = (stationarity(solution, steps) for steps in (50, 200))

@@ -42,6 +42,7 @@ def test_second_order_in_time_for_carried_vortices():
     assert orders(errors) == pytest.approx(2, abs=0.2)
 
 
+@pytest.mark.slow
 def test_third_order_in_space_for_taylor_green():
     problem = taylor_green(6, multiple=0.0)
     errors = [drift(problem, steps=200, refine=refine) for refine in (0, 1)]
