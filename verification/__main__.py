@@ -23,6 +23,7 @@ STUDIES = (
     "extensions",
     "devices",
     "schaefer_turek",
+    "feedback",
     "subspace",
     "automatic",
     "speed",

@@ -139,7 +139,7 @@ def test_markers_are_taken_by_name():
         ),
         ("cell marker 'steel'", {"equation": WeakForm(lambda y, w: diffusion(y, w) * dx("steel"))}),
         ("positive definite", {"equation": fdctrl.Heat(((-1,),))}),
-        ("1 × 1 matrix", {"equation": fdctrl.Heat((1, 2))}),
+        ("1 × 1 matrix", {"equation": fdctrl.Heat(((1, 0), (0, 1)))}),
         ("flux control cannot act", {"region": fdctrl.Boundary(1, flux=True), "dirichlet": (1, 2)}),
     ],
 )

@@ -45,7 +45,7 @@ def _first_solve(
     case: str, refinements: int, preset: str, size: fd.Constant
 ) -> tuple[fdctrl.ControlSolver, fdctrl.ControlSolution, dict[str, Any]]:
     small = _problem(case, 1, size)  # It compiles the kernels.
-    fdctrl.verify(_solver(case, small, stop=0.5, solver_parameters=preset).solve(), steps=2)
+    _solver(case, small, stop=0.5, solver_parameters=preset).solve()
     problem = _problem(case, refinements, size)
     solver, set_up = timed(lambda: _solver(case, problem, solver_parameters=preset))
     solution, seconds = timed(solver.solve)
@@ -62,10 +62,9 @@ def _first_solve(
 
 def measure_direct(case: str, refinements: int) -> dict[str, Any]:
     size = fd.Constant(1.0)
-    solver, solution, figures = _first_solve(case, refinements, "direct", size)
+    solver, _, figures = _first_solve(case, refinements, "direct", size)
     size.assign(2.0)
     figures["again"] = timed(solver.solve)[1]
-    figures["verify"] = timed(lambda: fdctrl.verify(solution))[1]
     return figures
 
 
@@ -103,7 +102,6 @@ def _direct_rows() -> Iterator[dict[str, object]]:
             "20² cells, direct": case,
             "first solve (s)": f"{result['seconds']:.1f}",
             "new initial state (s)": f"{result['again']:.2f}",
-            "verify (s)": f"{result['verify']:.1f}",
             "peak (GB)": f"{result['peak']:.1f}",
             "control norm": f"{result['norm']:.4f}",
         }

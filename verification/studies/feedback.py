@@ -1,0 +1,70 @@
+"""How much error in the model, and how much noise in the measured state, a law survives."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+import fdctrl
+from verification.cases.feedback import unstable_heat
+from verification.tools.tables import say, write_table
+
+_CELLS, _STEPS = 20, 1000
+_PLANTS: dict[str, dict[str, Any]] = {
+    "ν 10% lower": {"diffusivity": 0.27},
+    "ν 30% lower": {"diffusivity": 0.21},
+    "ν 50% lower": {"diffusivity": 0.15},
+    "ν 50% higher": {"diffusivity": 0.45},
+    "G 20% stronger": {"potential": -30},
+    "G 60% stronger": {"potential": -40},
+    "random y0": {"random": True},
+}
+
+
+def _model_rows(law: fdctrl.FeedbackLaw) -> Iterator[dict[str, object]]:
+    for name, changes in _PLANTS.items():
+        plant = unstable_heat(law.problem.mesh, **changes)
+        report = fdctrl.verify(law, plant=plant, steps=_STEPS)
+        yield {"plant": name, "reduction": f"{report.reduction:.0e}"}
+
+
+def _noisy_reduction(law: fdctrl.FeedbackLaw, noise: float, relative: bool) -> float:
+    """Step the model by backward Euler, and add fresh white noise to each measurement."""
+    space = fd.FunctionSpace(law.problem.mesh, "CG", 2)
+    y, w = fd.Function(space).interpolate(law.problem.initial), fd.TestFunction(space)
+    trial, v, measured = fd.TrialFunction(space), law.control(0, y), fd.Function(space)
+    previous = fd.Function(space)
+    left = (_STEPS - 25) * trial * w + 0.3 * fd.inner(fd.grad(trial), fd.grad(w))
+    walls = fd.DirichletBC(space, 0, "on_boundary")
+    step = fd.LinearVariationalProblem(
+        left * fd.dx, (_STEPS * previous + v) * w * fd.dx, y, walls, constant_jacobian=True
+    )
+    solver, start = fd.LinearVariationalSolver(step), fd.norm(y)
+    random = np.random.default_rng(space.comm.rank)
+    for n in range(_STEPS):
+        errors = random.standard_normal(y.dat.data_ro.shape)
+        measured.dat.data_wo[:] = y.dat.data_ro + noise * errors * (
+            fd.norm(y) if relative else start
+        )
+        v.assign(law.control(n / _STEPS, measured))
+        previous.assign(y)
+        solver.solve()
+    return float(fd.norm(y) / start)
+
+
+def _noise_rows(law: fdctrl.FeedbackLaw) -> Iterator[dict[str, object]]:
+    for relative, noises in (False, (1e-6, 1e-3)), (True, (0.01, 0.1, 1.0)):
+        for noise in noises:
+            yield {
+                "noise at each node": f"{noise:g} ‖y({'t' if relative else 0})‖",
+                "reduction": f"{_noisy_reduction(law, noise, relative):.0e}",
+            }
+
+
+def run(output: Path) -> None:
+    law = fdctrl.find_feedback(unstable_heat(fd.UnitSquareMesh(_CELLS, _CELLS)), tolerance=1e-6)
+    say(f"{law.report}\n")
+    write_table(output / "feedback_models.md", _model_rows(law))
+    write_table(output / "feedback_noise.md", _noise_rows(law))
