@@ -1,5 +1,6 @@
 # Each target first sets up what it needs: see .setup/run.
 .PHONY: demo test test-slow lint
+PARALLEL = tests/project/test_parallel.py
 
 demo:
 	@.setup/run python -m verification demo
@@ -7,8 +8,10 @@ demo:
 test:
 	@.setup/run --extra test python -m pytest -n 2 --dist loadfile -m "not slow"
 
+# The two MPI ranks need the cores to themselves, so they run last and alone.
 test-slow:
-	@.setup/run --extra test python -m pytest -n 2 --dist loadfile -m slow
+	@.setup/run --extra test python -m pytest -n 2 --dist loadfile -m slow --ignore $(PARALLEL)
+	@.setup/run --extra test python -m pytest $(PARALLEL)
 
 lint:
 	@.setup/run --extra lint python -m ruff check .

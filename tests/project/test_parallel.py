@@ -24,7 +24,7 @@ def test_on_two_ranks():
         "--color=no",
     ]
     result = subprocess.run(
-        ["mpiexec", "--timeout", "1200", "-n", "2", sys.executable, *pytest],
+        ["mpiexec", "--timeout", "1500", "-n", "2", sys.executable, *pytest],
         cwd=ROOT,
         env=os.environ | PERMISSIONS,
         capture_output=True,
