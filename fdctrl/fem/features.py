@@ -140,6 +140,10 @@ class Probe:
         for _ in range(_NEWTON_STEPS):
             height, slope = values[..., column, None], values[..., column + 1 :][..., :dimension]
             step = -_OVERSHOOT * height * slope / (slope**2).sum(axis=2, keepdims=True)
+            # A step that would leave the cell follows the line to the cell's centre instead.
+            inward = self._lattice.mean(axis=0) - self._lattice - offsets
+            along = -_OVERSHOOT * height * inward / (slope * inward).sum(axis=2, keepdims=True)
+            step = np.where(self._is_inside(offsets + step)[..., np.newaxis], step, along)
             settled |= moving & (abs(step).max(axis=2) <= _SMALLEST_STEP)
             moving &= ~settled & self._is_inside(offsets + step)
             if not anywhere(self._offsets.comm, moving):

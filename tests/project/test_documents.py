@@ -14,11 +14,9 @@ import fdctrl
 from verification import __main__ as studies
 from verification.studies import demo
 
-# test_experiments.py runs the paper's examples, and two studies run those of the wake.
+# test_experiments.py runs the paper's examples, and the study `devices` runs the wake.
 EXAMPLES = sorted(
-    path
-    for path in (ROOT / "examples").glob("*.py")
-    if not re.match("paper|wake|vortex", path.stem)
+    path for path in (ROOT / "examples").glob("*.py") if not re.match("paper|wake", path.stem)
 )
 
 

@@ -105,6 +105,15 @@ def test_no_control_acts_in_a_small_gap_of_the_region(hole):
     assert area == pytest.approx(0.7 if hole == "slit" else 0.795, abs=1e-4)
 
 
+@pytest.mark.parametrize("diagonal", ["left", "right"])
+def test_a_slit_is_found_wherever_it_crosses_a_cell(diagonal):
+    mesh, place = fd.UnitSquareMesh(10, 10, diagonal=diagonal), fd.Constant(0.45)
+    problem = rod(mesh=mesh, region=lambda x: fd.Not(abs(x - place) < 1e-3))
+    for value in np.linspace(0.403, 0.497, 25):
+        place.assign(value)
+        assert np.count_nonzero(~problem.control_cells().at(0)) == 20
+
+
 @pytest.mark.parametrize("shape", ["step", "gaussian"])
 def test_a_short_pulse_is_resolved(shape):
     """The potential multiplies the state by e within a ten-thousandth of T."""
