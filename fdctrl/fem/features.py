@@ -109,16 +109,16 @@ class Probe:
         values = start[..., : self._components]
         found = CellRanges(values.min(axis=1), values.max(axis=1), np.zeros(len(start), dtype=bool))
         for level in range(self.levels):
-            self._search(time, start, level, (found.low > only_above).all(axis=1), found)
+            cells = np.asarray((found.low > only_above).all(axis=1))
+            self._search(time, start, level, cells, found)
         return found
 
     def zeros(self, time: float) -> np.ndarray:
         """Return the zeros of the level functions, as rows of (cell, reference coordinates)."""
         start, rows = self._evaluate(time), [np.empty((0, 1 + self._lattice.shape[1]))]
         for level in range(self.levels):
-            found = CellRanges(
-                *np.zeros((2, len(start), self._components)), np.zeros(len(start), bool)
-            )
+            low, high = np.zeros((2, len(start), self._components))
+            found = CellRanges(low, high, np.zeros(len(start), bool))
             offsets, settled = self._search(time, start, level, np.ones(len(start), bool), found)
             rows.append(np.column_stack([settled.nonzero()[0], (self._lattice + offsets)[settled]]))
         return np.vstack(rows)
@@ -210,7 +210,7 @@ def thin_feature(
         # With no uncut cell nearby, a smooth formula cannot be told from a thin feature.
         judged = is_near.any(axis=1) | contains(expression, Condition)
         thin = (stands_out & judged & ((high - low)[cut] > slack)).any(axis=1)
-        if points := sum(comm.allgather(centres[cut][thin].tolist()), []):
+        if points := [p for own in comm.allgather(centres[cut][thin].tolist()) for p in own]:
             return np.array(min(points))
     return None
 

@@ -95,7 +95,7 @@ def restore(
     target = None
     if "computed_target" in entries:
         kind, rows = entries["computed_target"]
-        target = ComputedTarget.by_kind[kind](0).mapped(lambda name, _: nodes[rows[name]])
+        target = ComputedTarget.restored(kind, {name: nodes[row] for name, row in rows.items()})
     data = {name: nodes[entries[name]] for name in DATA}
     return ControlProblem.unchecked(
         equation, model, actuation, mesh, entries["final_time"], symbols["time"], data, target

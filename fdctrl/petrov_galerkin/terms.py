@@ -180,7 +180,7 @@ class SystemTerms:
         table = rule.state.table(rule.fractions)
         for layer, n in np.ndindex(rule.times.shape):
             values = 0.0 if state is None else table[n] @ state[rule.state.span(layer)]
-            self._set(rule.times[layer, n], 1 / rule.tau[layer, n], values)
+            self._set(float(rule.times[layer, n]), 1 / rule.tau[layer, n], values)
             yield layer, n
 
     def indicator_of(self, point: tuple[int, int]) -> np.ndarray:

@@ -138,7 +138,8 @@ class _Frames:
 
         lattice, points = self._lattice, self._lattice.points.reshape(-1, 2)
         (x, y), triangles = points.T, lattice.triangles().reshape(-1, 3)
-        style = self._plotted.colours(self._values) | {"shading": "gouraud", "rasterized": True}
+        style = self._plotted.colours(self._values)
+        style.update(shading="gouraud", rasterized=True)
         image = axes.tripcolor(x, y, self._values[frame].ravel(), triangles=triangles, **style)
         if first:
             aspect = 20 * np.clip(self._height, 0.4, 1)

@@ -25,6 +25,13 @@ class ComputedTarget(ABC):
     def __init_subclass__(cls) -> None:
         cls.by_kind.setdefault(cls.__name__, cls)
 
+    @classmethod
+    def restored(cls, kind: str, data: dict[str, Expr]) -> "ComputedTarget":
+        """Return the target of this kind whose `data` were saved."""
+        target = object.__new__(cls.by_kind[kind])
+        vars(target).update(data)
+        return target
+
     @abstractmethod
     def solve(self, problem: Any, degree: int) -> Expr:
         """Return the target of a `ControlProblem`, in the Lagrange space of this degree."""

@@ -88,6 +88,7 @@ class ReducedGramian:
         stiffness = self._basis.projected(self._stiffness, self._transpose)
         gramian, theta_dt = np.zeros_like(stiffness), first.theta * first.length
         product: Callable[[np.ndarray, np.ndarray], np.ndarray]
+        identity: np.ndarray
         if self._symmetric:  # In its eigenvectors the matrices of a step are diagonal.
             stiffness, modes = scipy.linalg.eigh(stiffness, driver="evd")
             identity, inverse, product = np.ones(1), 1 / (1 + theta_dt * stiffness), np.multiply

@@ -74,7 +74,7 @@ def extrapolated_runs(
     distances = [
         stepper.matrices.norms(np.array(rows)) for rows in (quarter, half, half + last_change)
     ]
-    spreads = np.ptp([*distances, [run.distances[-1] for run in runs]], axis=0)
+    spreads = np.ptp([*distances, np.array([run.distances[-1] for run in runs])], axis=0)
     return [
         Estimate(run, steps, float(error), float(spread))
         for run, error, spread in zip(runs, errors, spreads, strict=True)

@@ -239,7 +239,7 @@ def stored_report(report: VerificationReport) -> dict[str, Any]:
 
 def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
     """The inverse of `stored_report`."""
-    curves = {name: np.array(entries[name], dtype=float) for name in _CURVES}
+    curves: dict[str, Any] = {name: np.array(entries[name], dtype=float) for name in _CURVES}
     rest: dict[str, Any] = {"_floor": ErrorFloor(*entries["_floor"]), "_comm": comm}
     return VerificationReport(**entries | curves | rest)
 
