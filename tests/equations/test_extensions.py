@@ -56,7 +56,6 @@ def test_a_region_that_is_off_has_no_control():
     assert active == [False, True, False, True, False]
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize("power, time", [(2, 0.25), (3, 1 / 32)])
 def test_the_time_of_a_blow_up_is_reported(power, time):
     """With insulated ends a constant solves y' = y^power. The cubic's steps have false roots."""

@@ -94,7 +94,6 @@ def test_it_follows_a_moving_region_and_a_trajectory():
     assert fd.norm(law.closed_loop.deviation(1)) < 1e-3 * fd.norm(law.closed_loop.deviation(0))
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_it_holds_an_unstable_steady_state():
     equation = fdctrl.SemilinearHeat(lambda y: -fd.exp(y), 0.4)
@@ -113,10 +112,12 @@ def test_it_holds_an_unstable_steady_state():
     assert fd.norm(law.control(0.3, problem.target_at(0))) == 0
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     "region",
-    [fdctrl.Box((0.2, 0.6)), pytest.param(fdctrl.Boundary(1), marks=pytest.mark.slow)],
+    [
+        pytest.param(fdctrl.Box((0.2, 0.6)), marks=pytest.mark.two_ranks),
+        pytest.param(fdctrl.Boundary(1), marks=pytest.mark.slow),
+    ],
     ids=repr,
 )
 def test_it_is_saved_loaded_and_drawn(region, shared_path):

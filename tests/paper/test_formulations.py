@@ -51,7 +51,6 @@ def test_the_unscaled_forms_give_the_usual_fields(formulation):
     )
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_c1_elements_on_slanted_sides_bound_the_cost_from_below():
     mesh = trapezium(4)

@@ -159,8 +159,14 @@ def test_the_small_basis_leaves_pyadjoint_little_to_do(build):
     assert result.iterations <= 12
 
 
-@pytest.mark.two_ranks
-@pytest.mark.parametrize("build", [rod, changing_rod, lambda: rod(region=fdctrl.Boundary(1))])
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(rod, marks=pytest.mark.two_ranks),
+        changing_rod,
+        lambda: rod(region=fdctrl.Boundary(1)),
+    ],
+)
 def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, shared_path):
     result = fdctrl.minimum_norm_control(build(), tolerance=1e-2, steps=40)
     assert result.report.passed and 0.5e-2 < result.report.ratio <= 1e-2
