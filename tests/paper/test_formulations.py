@@ -18,6 +18,7 @@ HEAT = "primal", "mixed-c1", "mixed-c0", "rescaled"
 @pytest.mark.parametrize(
     "name", ["heat1d", pytest.param("heat1d_slow", marks=pytest.mark.two_ranks)]
 )
+@pytest.mark.slow
 def test_heat_on_an_interval(name):
     case, costs = CASES[name], set()
     for formulation in ("petrov-galerkin", *HEAT):
@@ -40,6 +41,7 @@ def test_the_papers_heat_experiment(formulation):
 
 
 @pytest.mark.parametrize("formulation", ["primal", "mixed-c0"])
+@pytest.mark.slow
 def test_the_unscaled_forms_give_the_usual_fields(formulation):
     solution, default = (CASES["heat1d"].solve(20, formulation=f) for f in (formulation, None))
     assert control_distance(solution, default) < 2e-3

@@ -63,6 +63,7 @@ def iterations(solver):
         for c in PROBLEMS
     ],
 )
+@pytest.mark.slow
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]
     problem, options = make(), {"layers": 10, "stop": 0.8} | options

@@ -13,6 +13,7 @@ def errors(solution, reference):
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name].dimension == 1])
+@pytest.mark.slow
 def test_one_dimension(name):
     solution, reference = CASES[name].solve(80), CASES[name].reference
     assert max(errors(solution, reference).values()) <= 5e-3

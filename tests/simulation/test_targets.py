@@ -65,6 +65,7 @@ def test_a_trajectory_is_the_uncontrolled_run_and_follows_its_data():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_nonlinear_equation_is_steered_onto_a_trajectory(shared_path):
     problem, _ = driven_rod(fdctrl.SemilinearHeat(lambda y: y**3, 0.1))
     direct, subspace = (

@@ -31,6 +31,7 @@ def test_second_order_for_a_controlled_mode():
     assert reports[-1].floor == pytest.approx(reports[-1].ratio, rel=0.2)
 
 
+@pytest.mark.slow
 def test_extrapolation_brings_the_floor_below_1e_8():
     """The same control brings a discrete eigenmode to rest, so any distance left is time error."""
     problem = rod(20, region=fdctrl.Box((0, 1)), initial=1, dirichlet=())

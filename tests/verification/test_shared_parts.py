@@ -122,6 +122,7 @@ def test_a_flow_loses_its_gradient_and_decays_at_the_first_stokes_eigenvalue():
     assert rate == pytest.approx(0.05 * 52.3447, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_term_that_is_piecewise_constant_in_the_state_is_kept():
     """While y > 0.3 it is y' = −y − ½, and afterwards y' = −y."""
     equation = fdctrl.SemilinearHeat(lambda y: y + fd.conditional(y > 0.3, 0.5, 0.0))
