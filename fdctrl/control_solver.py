@@ -13,7 +13,7 @@ from fdctrl.paper.solvers import ARROW_HURWICZ
 from fdctrl.petrov_galerkin.choice import FIND_CONTROL, PRESETS, discretise
 from fdctrl.petrov_galerkin.subspace.discretisation import SUBSPACE
 from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.control_problem import ControlProblem, checked_problem
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.solving.diagnostics import check_resolution
@@ -82,8 +82,7 @@ class ControlSolver:
         solver_parameters: Mapping[str, Any] | str | None = None,
         options_prefix: str | None = None,
     ) -> None:
-        if not isinstance(problem, ControlProblem):
-            raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+        checked_problem(problem)
         if not isinstance(weights, UniformWeights | CarlemanWeights | None):
             raise TypeError(f"weights must be UniformWeights or CarlemanWeights, not {weights!r}")
         if nonlinear_solver is not None and nonlinear_solver not in METHODS:

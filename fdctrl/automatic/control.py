@@ -5,10 +5,11 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.basis import Basis
 from fdctrl.automatic.plan import Plan
-from fdctrl.automatic.search import Search, checked_tolerance
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.automatic.search import Search
+from fdctrl.problem.control_problem import ControlProblem, checked_problem
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support import progress
+from fdctrl.support.arguments import tolerance_below_one
 
 _SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
 _SOLVER_SHARE = 0.05  # The share of the tolerance that the solver's error may use.
@@ -40,7 +41,7 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    tolerance = checked_tolerance(problem, tolerance)
+    problem, tolerance = checked_problem(problem), tolerance_below_one(tolerance)
     return _ControlSearch(problem.snapshot(), tolerance).run()
 
 

@@ -6,11 +6,12 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.basis import Basis
 from fdctrl.automatic.plan import Plan
-from fdctrl.automatic.search import Search, checked_tolerance
+from fdctrl.automatic.search import Search
 from fdctrl.feedback.law import FeedbackLaw, Gains
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.control_problem import ControlProblem, checked_problem
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support import progress
+from fdctrl.support.arguments import tolerance_below_one
 
 # A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.
 _LEAST_CHI = 2.0
@@ -42,7 +43,7 @@ def find_feedback(problem: ControlProblem, *, tolerance: float = 1e-4) -> Feedba
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    tolerance = checked_tolerance(problem, tolerance)
+    problem, tolerance = checked_problem(problem), tolerance_below_one(tolerance)
     return _FeedbackSearch(problem.snapshot(), tolerance).run()
 
 
@@ -55,7 +56,7 @@ class _FeedbackSearch(Search[FeedbackLaw]):
 
     def _improve(self) -> str:
         # A law must serve every initial state, so a missed mode fails it, whatever its replay says.
-        return self._missed_mode() or super()._improve()
+        return self._missed_mode or super()._improve()
 
     def _solve(
         self, plan: Plan, deviation: Expr, basis: Basis | None

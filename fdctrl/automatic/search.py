@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import firedrake as fd
@@ -29,7 +30,6 @@ from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.solving.memory import available_memory, system_size
 from fdctrl.support import progress
-from fdctrl.support.arguments import positive_number
 from fdctrl.verification.replay.replay import Replay, yardstick
 from fdctrl.verification.replay.report import (
     VerificationReport,
@@ -46,17 +46,6 @@ _SMALLEST_BASIS = 100
 # The replay has an error in space too. A control that only just passes is improved, if it can be.
 _SAFE_MISS = 0.8
 _Found = TypeVar("_Found", ControlSolution, FeedbackLaw)
-
-
-def checked_tolerance(problem: object, tolerance: object) -> float:
-    """Check both arguments of a search, and return the tolerance as a number."""
-    if not isinstance(problem, ControlProblem):
-        raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
-    if (tolerance := positive_number("tolerance", tolerance)) >= 1:
-        raise ValueError(
-            f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
-        )
-    return tolerance
 
 
 class _Attempt(NamedTuple, Generic[_Found]):
@@ -166,8 +155,9 @@ class Search(ABC, Generic[_Found]):
             discretisation.basis.take_over(basis)
         return discretisation
 
+    @cached_property
     def _missed_mode(self) -> str | None:
-        """Return a message if actuators miss a mode that free decay leaves above the tolerance."""
+        """A message, if actuators miss a mode that free decay leaves above the tolerance."""
         if self._problem.actuation.is_pointwise:
             return None
         rate = self._discretisation(self._first, {}, None).unreached_rate(self._slow_rate)
@@ -253,7 +243,7 @@ class Search(ABC, Generic[_Found]):
     def _out_of_reach(self, reason: str) -> fd.ConvergenceError:
         best = min(self._attempts, key=lambda attempt: attempt.miss, default=None)
         lines = [f"no {self.sought} was found that passes at the tolerance {self._tolerance:.1e}."]
-        lines += [(self._missed_mode() or reason).rstrip(".") + ".", *self._hints()]
+        lines += [(self._missed_mode or reason).rstrip(".") + ".", *self._hints()]
         if best and math.isfinite(best.miss):
             lines.append(
                 f"The best attempt reached {best.miss * self._tolerance:.1e}, and is this "

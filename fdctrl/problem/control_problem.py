@@ -364,6 +364,13 @@ class ControlProblem:
         return other
 
 
+def checked_problem(value: object, name: str = "problem") -> ControlProblem:
+    """Return `value`, or raise TypeError if it is not a `ControlProblem`."""
+    if not isinstance(value, ControlProblem):
+        raise TypeError(f"{name} must be a ControlProblem, not {type(value).__name__}")
+    return value
+
+
 def _actuation(
     region: Region | ActuatedRegion, controlled: object, equation: Equation, mesh: fd.MeshGeometry
 ) -> Actuation:

@@ -16,7 +16,7 @@ from fdctrl.fem.refinement import Refinement
 from fdctrl.io.amplitudes import WithAmplitudes
 from fdctrl.io.files import FilePath
 from fdctrl.io.vtk_series import write_result
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.control_problem import ControlProblem, checked_problem
 from fdctrl.solution.pressure import Pressure
 from fdctrl.support import progress
 from fdctrl.support.arguments import whole_number
@@ -64,8 +64,7 @@ def simulate(
         TypeError, ValueError: if an argument is invalid.
         firedrake.ConvergenceError: if the state blows up, or Newton's method fails on a step.
     """
-    if not isinstance(problem, ControlProblem):
-        raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+    checked_problem(problem)
     plant = (problem if plant is None else checked_plant(plant, problem)).snapshot()
     refine, least = whole_number("refine", refine, least=0), 1
     given: Replayable | None = None

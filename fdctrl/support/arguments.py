@@ -24,6 +24,14 @@ def positive_number(name: str, value: object) -> float:
     return number
 
 
+def tolerance_below_one(value: object) -> float:
+    if (tolerance := positive_number("tolerance", value)) >= 1:
+        raise ValueError(
+            f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
+        )
+    return tolerance
+
+
 def whole_number(name: str, value: object, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")

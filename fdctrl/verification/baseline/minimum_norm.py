@@ -8,9 +8,9 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.fem.sampling import domain_length
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.control_problem import ControlProblem, checked_problem
 from fdctrl.support import progress
-from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.support.arguments import positive_number, tolerance_below_one, whole_number
 from fdctrl.verification.baseline.bounds import Bound, Ends, read_bounds
 from fdctrl.verification.baseline.penalised import Minimiser
 from fdctrl.verification.baseline.result import MinimumNormControl
@@ -62,8 +62,7 @@ def minimum_norm_control(
         firedrake.ConvergenceError: if the minimisation does not converge, the state blows up, or
             `tolerance` is out of reach. In the last case its `solution` is the best attempt.
     """
-    if not isinstance(problem, ControlProblem):
-        raise TypeError(f"problem must be a ControlProblem, not {type(problem).__name__}")
+    checked_problem(problem)
     if (penalty is None) == (tolerance is None):
         raise TypeError("minimum_norm_control takes either a penalty or a tolerance")
     steps = None if steps is None else whole_number("steps", steps, least=1)
@@ -74,11 +73,7 @@ def minimum_norm_control(
     if penalty is not None:
         penalty = positive_number("penalty", penalty)
         return Minimiser(problem, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
-    if (tolerance := positive_number("tolerance", tolerance)) >= 1:
-        raise ValueError(
-            f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
-        )
-    return _verified(problem, tolerance, steps, ends)
+    return _verified(problem, tolerance_below_one(tolerance), steps, ends)
 
 
 def _verified(

@@ -13,7 +13,7 @@ from fdctrl.fem.markers import as_list
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.checks.data import check_data
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.control_problem import ControlProblem, checked_problem
 from fdctrl.verification.stepping.matrices import Matrices
 from fdctrl.verification.stepping.schedule import Step
 from fdctrl.verification.stepping.stepper import Prediction
@@ -39,8 +39,7 @@ def control_degree(solution: Controlled) -> int:
 
 def checked_plant(plant: object, model: ControlProblem) -> ControlProblem:
     """Return `plant`, if a control that was computed for `model` can act on it."""
-    if not isinstance(plant, ControlProblem):
-        raise TypeError(f"plant must be a ControlProblem, not {type(plant).__name__}")
+    plant = checked_problem(plant, "plant")
     if plant.mesh is not model.mesh:
         raise ValueError(
             "the plant must be on the same mesh as the control: build it on `.problem.mesh`"
