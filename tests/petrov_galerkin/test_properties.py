@@ -89,12 +89,15 @@ def test_the_cost_equals_its_dual_value(seed):
     assert solution.cost == pytest.approx(dual, rel=1e-8)
 
 
+# Garbage is collected after every solve. Otherwise the resident size would be set by how many dead
+# solvers happened to pile up between two of Python's own collections, and not by what stays alive.
 FIFTY_SOLVES = """
 import gc, os, fdctrl, helpers
+gc.freeze()  # Skipping the libraries' objects makes each collection quick.
 for n in range(50):
     assert helpers.solve(helpers.rod(30, equation=fdctrl.Heat(0.1 + n / 1000))).control_norm > 0
+    gc.collect()
     if n in (9, 49):
-        gc.collect()
         print(int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6)
 """
 
@@ -107,4 +110,4 @@ def test_fifty_solves_leave_memory_flat():
     environment = os.environ | {"PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
     output = subprocess.check_output([sys.executable, "-c", FIFTY_SOLVES], env=environment)
     after_ten, after_fifty = map(float, output.split())
-    assert after_fifty - after_ten < 40
+    assert after_fifty - after_ten < 20
