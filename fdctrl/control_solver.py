@@ -36,28 +36,42 @@ _USUAL_ITERATIONS = 20
 
 
 class ControlSolver:
-    """Computes the control of least weighted cost, all at once on Ω × (0, T*).
+    """Computes the control of least weighted cost on Ω × (0, T*), with a discretisation you choose.
+
+    Unlike `find_control`, it does not check the control. Pass the solution to `verify`.
 
     Args:
         problem: the control problem.
-        layers: the number of time layers, which are then graded, or the time nodes from 0.
-            The default number follows from the equation, the weights and the mesh.
-        degree: the polynomial degree in space.
+        layers: the number of time layers, which fdctrl then grades, or the time nodes from 0.
+            The default number follows from the equation, the weights and the mesh. The last given
+            node is the stop, but the nodes are cut at `stop` if that is given, or at the default
+            stop if they reach T.
+        degree: the polynomial degree of the control in space, at least 2 for a flow.
         time_degree: the polynomial degree of the control in time.
-        element: for the paper's formulations, the spatial element of p, such as `"Bell"`. For
-            them, `element`, `degree` and `time_degree` may also be dicts keyed by field name.
+        element: for the paper's formulations, the spatial element of the adjoint state p, such as
+            `"Bell"`. For those formulations, `element`, `degree` and `time_degree` may also be
+            dicts keyed by field name.
         time_element: for the paper's formulations, a dict from field names to `"CG"` or `"DG"`.
-        weights: `UniformWeights(2 T)` by default, or `CarlemanWeights`.
-        stop: the time T* < T after which the control is zero. By default, where the weights
-            have grown by 1e16.
-        formulation: the name of the variational system: the default, or one of the paper's.
-        nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`.
-        solver_parameters: `"subspace"`, `"direct"` or `"multigrid"`, by default whichever should
-            be quickest; or PETSc options. Options amend the solver named by their key `"preset"`,
-            or else the direct or multigrid solver; options that set `pc_type` replace the solver.
-            The paper's mixed forms also take `"arrow-hurwicz"` and
-            `"preconditioned-arrow-hurwicz"`, with the keys `"r"` and `"s"`.
-        options_prefix: PETSc's prefix for the solver.
+        weights: `UniformWeights`, by default with χ = 2T, or `CarlemanWeights`.
+        stop: the time T* < T after which the control is zero. By default it is the time at which
+            the weights have grown by a factor of 1e16.
+        formulation: `"petrov-galerkin"`, the default, or the name of one of the paper's systems.
+        nonlinear_solver: `"newton"`, the default, or the paper's `"fixed-point"`. Linear equations
+            ignore it.
+        solver_parameters: the name of a preset solver, or a dict of PETSc options. The presets are
+            `"subspace"`, `"direct"` and `"multigrid"`, and the default is whichever should be
+            quickest. The paper's mixed forms also take `"arrow-hurwicz"` and
+            `"preconditioned-arrow-hurwicz"`, with the options `"r"` and `"s"`.
+
+            A dict amends the preset that its key `"preset"` names, or else the direct or multigrid
+            solver. A dict that sets `pc_type` replaces the preset, and Firedrake then assembles
+            the form on the extruded mesh.
+
+            A nonlinear iteration ends when the relative change is below `snes_stol`, and takes at
+            most `snes_max_it` steps. The subspace solver enlarges its basis until the estimated
+            error is below `ksp_rtol`, at most `ksp_max_it` times, and passes the other options to
+            its solves in space.
+        options_prefix: PETSc's options prefix for `solver`.
 
     Raises:
         TypeError, ValueError: if an argument is invalid.
@@ -104,11 +118,11 @@ class ControlSolver:
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
-        """The solver of the space-time system: Firedrake's, or for the paper's forms PETSc's.
+        """The Firedrake solver of the space-time system, or for the paper's forms a PETSc `KSP`.
 
-        If the user asked for the subspace solver, this is the `KSP` of one of its spatial solves.
-        If the subspace solver was chosen by default, reading this switches to Firedrake's solver
-        and repeats any earlier solve, so that the solver can be tuned and inspected.
+        If you asked for the subspace solver, this is the `KSP` of one of its solves in space. If
+        the subspace solver was chosen by default, reading this switches to the direct or multigrid
+        solver and repeats any earlier solve, so that you can tune and inspect that solver.
         """
         if self._give_up_the_subspace() and self._has_solved:
             self.solve()
@@ -116,7 +130,7 @@ class ControlSolver:
 
     @property
     def preset(self) -> str | None:
-        """The name of the solver in use, or None if the user's own PETSc options replace it."""
+        """The name of the solver in use, or None if your own PETSc options replace it."""
         return self._discretisation.preset
 
     @property
@@ -127,9 +141,14 @@ class ControlSolver:
     @no_annotations
     @progress.task("solving")
     def solve(self) -> ControlSolution:
-        """Return the solution for the data's current values. A new y0 reuses the factorisation.
+        """Return the `ControlSolution` for the values that the data have now.
 
-        Raises `firedrake.ConvergenceError` if the solve fails, and MemoryError if it does not fit.
+        After `assign()` to the initial state, the source or a linear equation's target, the solver
+        reuses its basis, its factors or its multigrid levels. Earlier solutions do not change.
+
+        Raises:
+            firedrake.ConvergenceError: if the solve fails.
+            MemoryError: if the solve does not fit in memory.
         """
         problem, preset = self.problem.snapshot(), self.preset
         try:

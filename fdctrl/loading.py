@@ -14,9 +14,18 @@ from fdctrl.verification.baseline.result import MinimumNormControl, restored_bas
 def load(
     path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> ControlSolution | MinimumNormControl | FeedbackLaw:
-    """Return the result that `save` wrote, on any number of ranks. No stored code is run.
+    """Read a result that `save` wrote, on any number of ranks. No code stored in the file is run.
 
-    Raises OSError if the file cannot be opened, and ValueError if it is not an intact result.
+    Args:
+        path: the file.
+        comm: the MPI communicator over which to distribute the mesh, by default `COMM_WORLD`.
+
+    Returns:
+        The `ControlSolution`, `MinimumNormControl` or `FeedbackLaw`, with its problem and mesh.
+
+    Raises:
+        OSError: if the file cannot be opened.
+        ValueError: if the file is not an intact result.
     """
     with open_archive(path, comm) as archive:
         if "baseline" in archive.header:

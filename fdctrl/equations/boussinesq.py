@@ -11,13 +11,20 @@ from fdctrl.fem.expressions import Data, StateData, as_shaped
 
 @dataclass(frozen=True, eq=False)
 class Boussinesq(Flow):
-    """The Boussinesq equations for the state y = (u, θ), with ∇·u = 0:
+    """The Boussinesq equations for a velocity u, with ∇·u = 0, and a temperature θ::
 
         u_t − ∇·(ν ∇u) + (u·∇)u + ∇q − θ b = f_u + v_u 1_ω
         θ_t − ∇·(κ ∇θ) + u·∇θ              = f_θ + v_θ 1_ω
 
-    The buoyancy b is a vector, or a scalar if it points along the last coordinate.
-    Raises TypeError for a coefficient of the wrong type, and ValueError for an invalid value.
+    The state y = (u, θ) is one vector, whose parts are named `"velocity"` and `"temperature"`.
+
+    Args:
+        viscosity: ν, a positive scalar.
+        diffusivity: κ, a positive scalar.
+        buoyancy: b, a vector, or a scalar if b points along the last coordinate.
+
+    Raises:
+        TypeError, ValueError: if a coefficient has the wrong type, or an invalid value.
     """
 
     viscosity: Data = 1.0

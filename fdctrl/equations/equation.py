@@ -50,10 +50,16 @@ class StateLayout(NamedTuple):
 
 
 class Equation(ABC):
-    """The equation  ∫ y_t·w + a(y, w) = ∫ (f + v 1_ω)·w.  Subclass it to state your own.
+    """The base class of equations. Subclass it, and define `operator`, to state your own.
 
-    The adjoint, the linearisation, the weights and the time steppers are all derived from `a`.
-    If the state is a vector, set `components` to its length.
+    The equation is given by its weak form in space. For every test function w::
+
+        ∫ y_t·w + a(y, w) = ∫ (f + v 1_ω)·w
+
+    The adjoint, the linearisation, the weights and the time steppers are all derived from a(y, w).
+
+    Attributes:
+        components: the length of the state, if it is a vector. The default, None, means a scalar.
     """
 
     components: int | None = None
@@ -62,8 +68,9 @@ class Equation(ABC):
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand of the spatial weak form a(y, w), which may be nonlinear in y.
 
-        It may also be a form: a sum of integrals over `dx`, `ds` and their markers.
-        It may contain first derivatives, and any data on the problem's mesh, its `time` included.
+        The result may instead be a UFL form: a sum of integrals over `dx`, `ds` and their markers.
+        It must be linear in w. It may contain first derivatives, any data on the problem's mesh,
+        and the problem's `time`.
         """
 
     def state_layout(self, dimension: int) -> StateLayout:

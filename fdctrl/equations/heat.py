@@ -11,11 +11,18 @@ from fdctrl.fem.expressions import Data, StateData
 
 @dataclass(frozen=True, eq=False)
 class Heat(BuiltIn):
-    """The heat equation y_t − ∇·(ν ∇y) + G y = f + v 1_ω.
+    """The heat equation with a potential::
 
-    The diffusivity ν > 0 and the potential G may depend on x and on the problem's `time`. The
-    diffusivity may also be a positive definite matrix.
-    Raises TypeError for a coefficient of the wrong type, and ValueError for an invalid value.
+        y_t − ∇·(ν ∇y) + G y = f + v 1_ω
+
+    Each coefficient may depend on x and on the problem's `time`.
+
+    Args:
+        diffusivity: ν, a positive scalar or a positive definite matrix.
+        potential: G. A negative potential can make the equation unstable.
+
+    Raises:
+        TypeError, ValueError: if a coefficient has the wrong type, or an invalid value.
     """
 
     diffusivity: StateData = 1.0

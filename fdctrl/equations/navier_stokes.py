@@ -10,7 +10,16 @@ from fdctrl.equations.stokes import Stokes
 
 @dataclass(frozen=True, eq=False)
 class NavierStokes(Stokes):
-    """y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,  ∇·y = 0.  It takes and checks ν like `Stokes`."""
+    """The incompressible Navier–Stokes equations for the velocity y and the pressure q::
+
+        y_t − ∇·(ν ∇y) + (y·∇)y + ∇q = f + v 1_ω,    ∇·y = 0
+
+    Args:
+        viscosity: ν, a positive scalar, which may depend on x and on the problem's `time`.
+
+    Raises:
+        TypeError, ValueError: if the viscosity has the wrong type, or an invalid value.
+    """
 
     builtin_name = "NavierStokes"
 

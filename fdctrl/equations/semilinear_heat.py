@@ -12,10 +12,18 @@ from fdctrl.fem.expressions import Data, as_scalar
 
 @dataclass(frozen=True, eq=False)
 class SemilinearHeat(BuiltIn):
-    """The semilinear heat equation y_t − ∇·(ν ∇y) + f(y) = source + v 1_ω.
+    """The heat equation with a nonlinear reaction term g::
 
-    `nonlinearity` maps the UFL state to f(y), which may also depend on x and the problem's `time`.
-    Raises TypeError if it is not a Python function. The diffusivity is checked as in `Heat`.
+        y_t − ∇·(ν ∇y) + g(y) = f + v 1_ω
+
+    Both g and ν may depend on x and on the problem's `time`.
+
+    Args:
+        nonlinearity: a Python function that maps the UFL state y to g(y), such as `lambda y: y**3`.
+        diffusivity: ν, a positive scalar.
+
+    Raises:
+        TypeError, ValueError: if `nonlinearity` is not a Python function, or ν is invalid.
     """
 
     nonlinearity: Callable[[Expr], Data]
@@ -30,6 +38,6 @@ class SemilinearHeat(BuiltIn):
         super().__post_init__()
 
     def operator(self, y: Expr, w: Expr) -> Expr:
-        """Return the integrand ν ∇y·∇w + f(y) w"""
+        """Return the integrand ν ∇y·∇w + g(y) w"""
         reaction = as_scalar("the nonlinearity", self.nonlinearity(y))
         return self.diffusivity * inner(grad(y), grad(w)) + reaction * w

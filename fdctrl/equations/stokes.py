@@ -11,10 +11,15 @@ from fdctrl.fem.expressions import Data
 
 @dataclass(frozen=True, eq=False)
 class Stokes(Flow):
-    """The Stokes equations y_t − ∇·(ν ∇y) + ∇q = f + v 1_ω,  ∇·y = 0.
+    """The Stokes equations for the velocity y and the pressure q, in two or three dimensions::
 
-    The viscosity ν > 0 may depend on x and on the problem's `time`.
-    Raises TypeError for a coefficient of the wrong type, and ValueError for an invalid value.
+        y_t − ∇·(ν ∇y) + ∇q = f + v 1_ω,    ∇·y = 0
+
+    Args:
+        viscosity: ν, a positive scalar, which may depend on x and on the problem's `time`.
+
+    Raises:
+        TypeError, ValueError: if the viscosity has the wrong type, or an invalid value.
     """
 
     viscosity: Data = 1.0

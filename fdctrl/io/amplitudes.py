@@ -22,13 +22,19 @@ class WithAmplitudes:
 
     @no_annotations
     def amplitudes(self, time: float) -> np.ndarray:
-        """Return each actuator's aₖ at this time. Raises TypeError if there are no `Actuators`."""
+        """Return the array of the actuators' amplitudes aₖ at this time.
+
+        Raises:
+            TypeError: if the control is not made of `Actuators`.
+        """
         return self.problem.actuation.amplitudes(self.control(time))
 
     def write_amplitudes(self, path: FilePath, times: Iterable[float] | None = None) -> None:
         """Write a CSV file with the columns time, a0, a1, …, by default at 501 times from 0 to T.
 
-        Raises TypeError if there are no `Actuators`, and OSError if writing fails.
+        Raises:
+            TypeError: if the control is not made of `Actuators`.
+            OSError: if writing fails.
         """
         instants, values = sampled_amplitudes(self, times)
         headings = ["time", *(f"a{k}" for k in range(values.shape[1]))]

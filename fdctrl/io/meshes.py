@@ -37,6 +37,10 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeom
     Physical groups become markers, which fdctrl takes by name or by number. Higher-order cells are
     made straight. Tagged elements that are neither cells nor boundary facets are left out.
 
+    Args:
+        path: the `.msh` file.
+        comm: the MPI communicator over which to distribute the mesh, by default `COMM_WORLD`.
+
     Raises:
         OSError: if the file cannot be read.
         ValueError: if the file is damaged, or its format or its cells are not supported.

@@ -45,31 +45,35 @@ DATA = ("initial", "target", "source")
 
 
 class ControlProblem:
-    """Find a control in `region` that takes `initial` onto `target` at `final_time`.
+    """The problem of finding a control that takes the state from `initial` to `target` at time T.
 
-    Data are numbers, UFL expressions, `Constant`s or `Function`s on `mesh`, and for a flow also
-    tuples of those. They are never changed, and each solve sees the values that were last
-    assigned to them.
+    *Data* are numbers, UFL expressions, or `Constant`, `Function` or `TimeSeries` objects on
+    `mesh`. For a flow or a system, the initial state, the target and the source are vectors, and
+    may be given as tuples of data. fdctrl never changes the data. Each solve sees the values that
+    were last assigned to them, and evaluates any `interpolate(...)` in them again. Functions in
+    macro or quadrature elements are refused.
 
     Args:
-        equation: the PDE, such as `Heat()`.
+        equation: the PDE: a built-in one such as `Heat`, or your own subclass of `Equation`.
         mesh: a mesh of intervals, triangles, quadrilaterals or tetrahedra.
-        initial: the state at t = 0. It need not meet the boundary condition. For a flow it is
-            projected, with a warning, if it breaks that condition or is not divergence-free. It
-            may be a function of the target at t = 0, such as `lambda steady: steady + vortex`.
-        region: where the control acts: a `Box`, a `Ball`, cell markers, or a UFL condition
-            or 0/1 indicator. Only the cells wholly inside it are used. On a `Boundary` the
-            control is instead the Dirichlet data of y − ȳ, or a flux. With `Actuators` it is a
-            sum of fixed shapes.
+        initial: y0, the state at t = 0. It need not be smooth, nor meet the boundary condition.
+            A flow's is projected, with a warning, if it breaks that condition or is not
+            divergence-free. It may be a function of the target at t = 0, such as
+            `lambda steady: steady + vortex`.
+        region: where the control acts. A region ω is a `Box`, a `Ball`, one or several cell markers
+            (numbers or names), or a UFL condition or 0/1 indicator; only the cells wholly inside ω
+            are used. On a `Boundary` the control is instead the Dirichlet data of y − ȳ, or a
+            flux. With `Actuators` the control is a sum of fixed shapes.
         final_time: the time T, as a number or a `Constant`.
-        target: the trajectory ȳ to reach, zero by default. It must solve the uncontrolled
-            equation, and it gives the boundary values. A `SteadyState` or a `Trajectory` is
-            computed for you.
+        target: the trajectory ȳ to reach, zero by default. It gives the boundary values, and must
+            solve the uncontrolled equation (for some pressure, if it is a flow). A `SteadyState`
+            or a `Trajectory` is computed for you.
         source: the equation's right-hand side f, zero by default.
-        time: the `Constant` that stands for t in the data.
+        time: the `Constant` that stands for t in the coefficients, the region, the target and the
+            source. Its value is ignored.
         dirichlet: the boundary markers on which y = ȳ, by default all that have no term in the
-            weak form and no flux control. Elsewhere the natural condition holds. It may map
-            components to their own markers.
+            weak form and no flux control. Elsewhere the natural condition holds. A dict gives
+            components their own markers.
         controlled: the components that the control acts on, by number or name; by default all.
 
     Raises:

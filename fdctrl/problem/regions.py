@@ -20,9 +20,15 @@ from fdctrl.support.arguments import positive_number
 
 
 class Box:
-    """A product of open intervals, one for each coordinate: `Box((0.2, 0.6), (0, 1))`.
+    """A control region that is a product of open intervals, such as `Box((0.2, 0.6), (0, 1))`.
 
-    Raises TypeError unless each is a (low, high) pair, and ValueError for numbers with low ≥ high.
+    Args:
+        intervals: a (low, high) pair for each coordinate. The ends may depend on the problem's
+            `time`, and the region then moves.
+
+    Raises:
+        TypeError: unless each interval is a pair.
+        ValueError: if the ends of an interval are numbers with low ≥ high.
     """
 
     def __init__(self, *intervals: Sequence[Data]) -> None:
@@ -44,9 +50,15 @@ class Box:
 
 
 class Ball:
-    """An open ball: an interval, a disc or a solid sphere.
+    """A control region that is an open ball: an interval, a disc or a solid sphere.
 
-    Raises TypeError for data of the wrong type, and ValueError for a radius that is a number ≤ 0.
+    Args:
+        centre: the coordinates of the centre.
+        radius: the radius. Like the centre, it may depend on the problem's `time`.
+
+    Raises:
+        TypeError: if the centre or the radius has the wrong type.
+        ValueError: if the radius is a number that is not positive.
     """
 
     def __init__(self, centre: Data | Sequence[Data], radius: Data) -> None:

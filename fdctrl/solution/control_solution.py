@@ -37,19 +37,22 @@ class ArrowHurwiczHistory:
 
 
 class ControlSolution(WithAmplitudes):
-    """A control of least weighted cost. Use `verify` to check that it reaches the target.
+    """A control of least weighted cost, from `find_control` or `ControlSolver.solve`.
 
-    The methods that take a time raise ValueError if it is outside [0, T]. Reading the fields
-    also raises ValueError if the mesh has moved since the solve.
+    The methods that take a time raise ValueError if it is outside [0, T]. A solution belongs to
+    the mesh as it was at the solve. While the mesh is moved, reading, replaying or saving the
+    solution raises ValueError.
 
     Attributes:
-        problem: the problem, with its data as they were at the solve.
-        cost: J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
+        problem: a copy of the problem, with its data as they were at the solve.
+        cost: the weighted cost J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
         iterations: the number of nonlinear iterations, 1 for a linear equation.
         history: the relative change of y − ȳ, in L² over space and time, at each iteration.
         times: the time nodes. The last is the stop, after which the control is zero.
         arrow_hurwicz: the history of the Arrow–Hurwicz iteration, or None with any other solver.
-        report: the report of `find_control`'s replay, or None if `ControlSolver` made the solution.
+            Its `field_changes`, `multiplier_changes` and `residuals` have an entry for each step.
+        report: the `VerificationReport` by which `find_control` judged the control. It is None
+            if `ControlSolver` made the solution.
     """
 
     def __init__(
@@ -74,39 +77,39 @@ class ControlSolution(WithAmplitudes):
 
     @cached_property
     def scaled_state(self) -> fd.Function:
-        """û = ρ (y − ȳ), on the extruded mesh."""
+        """The scaled deviation û = ρ (y − ȳ), as a `Function` on the extruded mesh."""
         return self._scaled(self._fields.state, self._domain.inverse_weight, "scaled state")
 
     @cached_property
     def scaled_adjoint(self) -> fd.Function:
-        """p̂ = p/ρ0, on the extruded mesh."""
+        """The scaled adjoint state p̂ = p/ρ0, as a `Function` on the extruded mesh."""
         factor = self._domain.inverse_weight / self._domain.weight_ratio
         return self._scaled(self._fields.adjoint, factor, "scaled adjoint")
 
     @property
     def spacetime_control(self) -> Expr:
-        """v, as UFL on the extruded mesh. A control on the boundary is its trace there."""
+        """The control v, as UFL on the extruded mesh. A boundary control is its trace on Γ."""
         self.problem.check_mesh_is_unmoved()
         domain = self._domain
         return domain.region * domain.actuation.acting(self._control_fields.control(domain))
 
     @property
     def spacetime_deviation(self) -> Expr:
-        """y − ȳ = û/ρ, as UFL on the extruded mesh."""
+        """The deviation y − ȳ = û/ρ, as UFL on the extruded mesh."""
         self.problem.check_mesh_is_unmoved()
         return self._fields.deviation(self._domain)
 
     @cached_property
     @no_annotations
     def control_norm(self) -> float:
-        """The L² norm of v over ω × (0, T), or over Γ × (0, T)."""
+        """The unweighted L² norm of v over ω × (0, T), or over Γ × (0, T)."""
         self.problem.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._control_fields, of_control=True)
 
     @cached_property
     @no_annotations
     def state_norm(self) -> float:
-        """The L² norm of y − ȳ over Ω × (0, T)."""
+        """The unweighted L² norm of y − ȳ over Ω × (0, T)."""
         self.problem.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._fields, of_control=False)
 
@@ -120,7 +123,11 @@ class ControlSolution(WithAmplitudes):
 
     @no_annotations
     def state(self, time: float) -> fd.Function:
-        """Return the method's own y at this time. It reaches ȳ by construction: see `verify`."""
+        """Return the state y that the method computed, at this time.
+
+        This state reaches ȳ by construction, so it does not prove that the control works. Use
+        `verify` for that, and `simulate` for the state that the control really produces.
+        """
         state, problem = self.deviation(time), self.problem
         state.rename("state")
         degree = max(highest_degree(state.function_space()), 1)
@@ -135,7 +142,11 @@ class ControlSolution(WithAmplitudes):
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
-        """Return a flow's pressure, of zero mean if there is no outlet. TypeError if not a flow."""
+        """Return a flow's pressure at this time. Its mean is zero unless there is an outlet.
+
+        Raises:
+            TypeError: if the equation is not a flow.
+        """
         if not self.problem.model.has_pressure:
             raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
         time = self.problem.checked_instant(time)
@@ -144,9 +155,13 @@ class ControlSolution(WithAmplitudes):
 
     @no_annotations
     def save(self, path: FilePath) -> None:
-        """Write the solution, problem and mesh. An old file is replaced only by a complete one.
+        """Write the solution, its problem and its mesh to a file for `load`.
 
-        Raises OSError if writing fails, and TypeError if the problem's data cannot be stored.
+        An existing file is replaced only once the new one is complete.
+
+        Raises:
+            OSError: if writing fails.
+            TypeError: if the problem's data cannot be stored.
         """
         steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
         report = None if self.report is None else stored_report(self.report)
@@ -157,7 +172,10 @@ class ControlSolution(WithAmplitudes):
     def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
         """Write a `.pvd` time series for ParaView, by default at 51 times from 0 to T.
 
-        Raises ValueError for another suffix, ImportError without vtk, and OSError if writing fails.
+        Raises:
+            ValueError: if the path has another suffix.
+            ImportError: if the package `vtk` is not installed.
+            OSError: if writing fails.
         """
         write_result(path, self, times)
 

@@ -91,12 +91,13 @@ class Exponent:
 
 @dataclass(frozen=True)
 class UniformWeights:
-    """Weights ρ = exp(χ/τ) with a constant χ > 0. A smaller χ gives a smaller, later control.
+    """Weights ρ = exp(χ/(T − t)) with a constant χ > 0. A smaller χ gives a smaller, later control.
 
     Args:
         chi: χ, which is a time and should be of the order of T.
-        unit_free: measure time in the cost by T, and length by the size of the domain. The
-            control is then the same in any units, unlike with the default, the paper's cost.
+        unit_free: whether the cost measures time in units of T, and length in units of the domain's
+            size. The control is then the same in any units. The default is the paper's cost, whose
+            control depends on the units.
 
     Raises:
         TypeError, ValueError: if `chi` is not a positive number, or `unit_free` is not a bool.
@@ -117,14 +118,16 @@ class UniformWeights:
 
 @dataclass(frozen=True, eq=False)
 class CarlemanWeights:
-    """χ = K1 (exp(K2) − exp(χ0)), where χ0 is zero on the boundary and peaks at 1 in ω.
+    """The paper's weights ρ = exp(χ(x)/(T − t)), with χ = K1 (exp(K2) − exp(χ0)).
+
+    The profile χ0 is zero on the boundary, and has its peak of 1 in the control region.
 
     Args:
-        centre: where χ0 peaks; by default the middle of the region.
-        K1: the scale, which should be of the order of T.
-        K2: must exceed the peak of χ0.
-        profile: χ0 itself, instead of `centre`. By default it is the paper's bump on a box,
-            and on any other domain a Poisson solution with its source in the region.
+        centre: the point where χ0 peaks; by default the middle of the region.
+        K1: the scale of χ, which should be of the order of T.
+        K2: a number greater than the peak of χ0, so that χ is positive.
+        profile: your own χ0, instead of `centre`. By default χ0 is the paper's bump if the domain
+            is a box, and otherwise solves a Poisson problem with its source in the region.
         unit_free: as for `UniformWeights`. The bump's width then follows the domain's size too.
 
     Raises:

@@ -30,12 +30,14 @@ _LEAST_INDEPENDENCE = 1e-10
 
 
 class Actuators(ActuatedRegion):
-    """A control v = Σ aₖ(t) bₖ(x), of which only the amplitudes aₖ are free.
+    """A control v = Σ aₖ(t) bₖ(x) made of fixed shapes bₖ, so that only the amplitudes aₖ are free.
 
-    Each shape bₖ is data like the state, such as a bump or a bump times a direction. It may not
-    depend on time, and its support need not fit the mesh.
+    Args:
+        shapes: the shapes bₖ. Each is data like the state, such as a bump, or for a flow a bump
+            times a direction. A shape may not depend on time. Its support need not fit the mesh.
 
-    Raises TypeError if no shape is given.
+    Raises:
+        TypeError: if no shape is given.
     """
 
     def __init__(self, *shapes: StateData) -> None:

@@ -20,12 +20,16 @@ from fdctrl.support.arguments import truth_value
 
 
 class Boundary(ActuatedRegion):
-    """Parts of the boundary on which the control acts: `Boundary(1, "lid")`.
+    """The part Γ of the boundary on which the control acts, such as `Boundary(1, "lid")`.
 
-    The control is the Dirichlet data of y − ȳ there. With `flux=True` it is instead added to the
-    natural boundary condition: as an inward flux of heat, or as a traction on a flow.
+    Args:
+        markers: one or more boundary markers, as integers or names.
+        flux: by default the control is the Dirichlet data of y − ȳ on Γ. If `flux` is true, the
+            control is instead added to the natural boundary condition: as an inward flux of heat,
+            or as a traction on a flow.
 
-    Raises TypeError unless it is given one or more markers, as integers or names.
+    Raises:
+        TypeError: if no marker is given, or a marker has the wrong type.
     """
 
     def __init__(self, *markers: Markers, flux: bool = False) -> None:

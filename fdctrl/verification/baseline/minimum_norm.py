@@ -40,22 +40,24 @@ def minimum_norm_control(
     steps: int | None = None,
     bounds: tuple[Bound, Bound] | None = None,
 ) -> MinimumNormControl:
-    """Minimise ½ ∬_ω |v|² + ‖y(T) − ȳ(T)‖²/(2ε) over a taped Crank–Nicolson run.
+    """Compute the control of least L² norm that ends near the target, as a baseline.
 
-    No control that ends as close to the target has a smaller norm (locally, if nonlinear).
+    The control minimises ½ ∬_ω v·v + ‖y(T) − ȳ(T)‖²/(2ε) over a taped Crank–Nicolson run.
+    No control that ends as close to the target has a smaller norm (locally, if the equation is
+    nonlinear). Give either `penalty` or `tolerance`.
 
     Args:
         problem: the control problem.
         penalty: ε. Smaller values end closer to the target, and take more iterations.
-        tolerance: instead of `penalty`, the tolerance at which the control must pass its replay.
-            The penalty is then found, and the degree and the steps are raised if they must be.
+        tolerance: the tolerance at which the control must pass its replay. The penalty is then
+            found for you, and the degree and the number of steps are raised if necessary.
         steps: the number of time steps, 200 by default.
         bounds: the least and the greatest value of the control, where it acts. Each is a number,
             None, or a sequence with a number or None for each component. With `Actuators` they
             bound the amplitudes, and a sequence has an entry for each actuator.
 
     Returns:
-        The control, which is constant on each time step.
+        A `MinimumNormControl`, which is constant on each time step.
 
     Raises:
         TypeError, ValueError: if an argument is invalid.
