@@ -26,6 +26,8 @@ from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.replay.replay import verify
 from fdctrl.verification.replay.report import VerificationReport
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Actuators",
     "Ball",

@@ -9,6 +9,8 @@ import sys
 import pytest
 from helpers import ROOT
 
+import fdctrl
+
 PIP = sys.executable, "-m", "pip"
 OFFLINE = "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"
 
@@ -46,3 +48,9 @@ def test_it_installs_and_runs(kind, tmp_path):
     assert str(site) in result.stdout
     assert result.stderr == ""  # No warning of any kind.
     assert (site / "fdctrl" / "py.typed").exists()
+    assert (site / f"fdctrl-{fdctrl.__version__}.dist-info").exists()
+
+
+def test_the_citation_has_the_packages_version():
+    citation = (ROOT / "CITATION.cff").read_text("utf-8")
+    assert re.findall(r"^version: (.*)", citation, re.M) == [fdctrl.__version__]
