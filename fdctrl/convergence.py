@@ -12,6 +12,7 @@ from fdctrl.io.files import FilePath, write_csv
 from fdctrl.plotting.axes import axes_or_new, literal
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support.arguments import finite_number, positive_number
+from fdctrl.support.html_table import html_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,7 +22,7 @@ _QUANTITIES = ("cost", "control_norm", "state_norm")
 
 @dataclass(frozen=True, eq=False)
 class ConvergenceStudy:
-    """The outcome of `convergence_study`. It prints as a table.
+    """The outcome of `convergence_study`. It prints as a table, and shows as one in Jupyter.
 
     Attributes:
         name: the name of the parameter.
@@ -46,11 +47,20 @@ class ConvergenceStudy:
         slope = np.polyfit(np.log(self.values)[known], np.log(errors[known]), 1)[0]
         return float(slope if self.values[0] > self.values[-1] else -slope)
 
-    def __str__(self) -> str:
-        columns = [[_cell(self.name), *(f"{value:g}" for value in self.values), "rate"]]
+    def _columns(self) -> list[list[str]]:
+        """Return the table's columns, each from its heading down to its rate."""
+        columns = [[self.name, *(f"{value:g}" for value in self.values), "rate"]]
         for quantity, rate in self.rates.items():
             errors = ("" if math.isnan(e) else f"{e:.2e}" for e in self.errors[quantity])
-            columns.append([_cell(quantity), *errors, "" if math.isnan(rate) else f"{rate:.2f}"])
+            columns.append([quantity, *errors, "" if math.isnan(rate) else f"{rate:.2f}"])
+        return columns
+
+    def _repr_html_(self) -> str:
+        headings, *rows = zip(*self._columns(), strict=True)
+        return html_table(rows, headings=headings)
+
+    def __str__(self) -> str:
+        columns = [[_cell(entry) for entry in column] for column in self._columns()]
         for column in columns:
             width = max(3, *map(len, column))
             column[:] = [entry.rjust(width) for entry in (column[0], "-" * width, *column[1:])]

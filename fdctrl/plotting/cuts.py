@@ -7,14 +7,13 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.fem.geometry import extent
-from fdctrl.plotting.axes import axes_or_new
+from fdctrl.plotting.axes import COORDINATES, add_colour_bar, axes_or_new
 from fdctrl.plotting.fields import PlottedField, Result, probe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIXELS = 120
-_AXES = "x₁", "x₂", "x₃"
 
 
 @no_annotations
@@ -43,8 +42,9 @@ def plot_cut(
 
     along, title = np.flatnonzero(start != end), plotted.label
     if len(along) == 1:
-        label, span = _AXES[along[0]] if len(start) > 1 else "x", (start[along[0]], end[along[0]])
-        others = [f"{_AXES[i]} = {x:.3g}" for i, x in enumerate(start) if i not in along]
+        label = COORDINATES[along[0]] if len(start) > 1 else "x"
+        span = start[along[0]], end[along[0]]
+        others = [f"{COORDINATES[i]} = {x:.3g}" for i, x in enumerate(start) if i not in along]
         title += f" at {', '.join(others)}" if others else ""
     else:
         label, span = "distance along the line", (0, np.linalg.norm(end - start))
@@ -52,7 +52,7 @@ def plot_cut(
         title += f" from ({first}) to ({last})"
     axes = axes_or_new(axes)
     image = axes.imshow(values, origin="lower", extent=(0, T, *span), **plotted.colours(values))
-    axes.figure.colorbar(image, ax=axes, format="%.3g")
+    add_colour_bar(image, axes)
     axes.set(xlabel="t", ylabel=label, title=title, aspect="auto", facecolor="0.8")
     return axes
 

@@ -69,7 +69,11 @@ class PlottedField:
         low, high = (float(extreme(values[np.isfinite(values)])) for extreme in (np.min, np.max))
         limit = max(-low, high) or 1.0
         if self.is_speed:
-            return {"cmap": "YlOrRd", "vmin": 0, "vmax": limit}
+            from matplotlib import colormaps, colors
+
+            # Without its darkest reds, against which black arrows cannot be seen.
+            shades = colors.ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.75, 256)))
+            return {"cmap": shades, "vmin": 0, "vmax": limit}
         if low * high > 0 and min(abs(low), abs(high)) > limit / 4:
             return {"cmap": "viridis", "vmin": low, "vmax": high}
         return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

@@ -1,4 +1,4 @@
-"""Snapshots and animations of a field in one or two dimensions."""
+"""Snapshots and animations of a field in one or two dimensions, or on a slice of three."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.fem.geometry import extent
-from fdctrl.plotting.axes import axes_or_new
+from fdctrl.plotting.axes import COORDINATES, add_colour_bar, axes_or_new
 from fdctrl.plotting.fields import PlottedField, Result, probe
 from fdctrl.plotting.lattice import Lattice
+from fdctrl.plotting.slices import Plane, Slice
 from fdctrl.support.arguments import time_within
 
 if TYPE_CHECKING:
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 _GRID_POINTS = {"arrows": 300, "streamlines": 10_000}
 _REGION_COLOUR = "tab:green"
 _FRAMES = 41
+# A domain that is more slender than this is drawn stretched across its length.
+_MOST_SLENDER = 8
 
 
 @no_annotations
@@ -31,22 +33,29 @@ def plot_snapshot(
     *,
     component: int | str | None = None,
     flow: str | None = "arrows",
+    plane: Plane | None = None,
 ) -> "Axes":
     """Plot a field at one time, with the control region in green, and return the axes.
 
+    A 3D field is drawn on a slice. A domain over 8 times as long as it is wide is drawn stretched.
+
     Args:
-        solution: what `solve` or `minimum_norm_control` returned.
+        solution: a solution, a baseline, a feedback law or a simulation.
         time: in [0, T].
         field: `"state"`, `"deviation"` from the target, `"control"` or `"pressure"`.
         axes: where to draw; by default in a new figure.
         component: the number or name of the component to draw. By default a flow shows its speed.
         flow: how a velocity is drawn over the colours: `"arrows"`, `"streamlines"` or None.
+            On a slice these show the part of the velocity that lies in the plane.
+        plane: where a 3D domain is sliced. `("x3", 0.2)` is the plane x₃ = 0.2. A name alone,
+            `"x1"`, `"x2"` or `"x3"`, puts the plane through the middle of the control region.
+            The default is the name of the direction in which the domain is thinnest.
 
     Raises:
-        TypeError, ValueError: if an argument is invalid, or the mesh is three-dimensional.
+        TypeError, ValueError: if an argument is invalid, or the plane does not cut the domain.
     """
-    frames = _Frames(PlottedField(solution, field, component), [time], flow)
-    axes = axes_or_new(axes)
+    frames = _Frames(PlottedField(solution, field, component), [time], flow, plane)
+    axes = axes_or_new(axes, frames.shape)
     frames.draw(0, axes, first=True)
     return axes
 
@@ -60,16 +69,19 @@ def animate(
     times: Sequence[float] | None = None,
     component: int | str | None = None,
     flow: str | None = "arrows",
+    plane: Plane | None = None,
 ) -> "FuncAnimation":
     """Return an animation of `plot_snapshot` on one colour scale, raising the same errors.
 
-    By default `times` is 41 equally spaced times from 0 to T.
+    By default `times` is 41 equally spaced times from 0 to T. The animation plays when it is the
+    last value of a cell in Jupyter, and `save("name.gif", writer="pillow")` writes it to a file.
     """
-    from matplotlib.animation import FuncAnimation
+    from fdctrl.plotting.animation import PlayingAnimation
 
     plotted = PlottedField(solution, field, component)
     everywhen = np.linspace(0, plotted.problem.final_time, _FRAMES).tolist()
-    frames, axes = _Frames(plotted, everywhen if times is None else times, flow), axes_or_new(axes)
+    frames = _Frames(plotted, everywhen if times is None else times, flow, plane)
+    axes = axes_or_new(axes, frames.shape)
     frames.draw(0, axes, first=True)
 
     def redraw(frame: int) -> list:
@@ -79,24 +91,32 @@ def animate(
         return []
 
     figure: Any = axes.figure.figure
-    return FuncAnimation(figure, redraw, len(frames.times), interval=100)
+    return PlayingAnimation(figure, redraw, len(frames.times), interval=100)
 
 
 class _Frames:
     """The frames to draw. Their values are gathered at the start, so one rank can draw alone."""
 
-    def __init__(self, plotted: PlottedField, times: Sequence[float], flow: str | None) -> None:
+    def __init__(
+        self, plotted: PlottedField, times: Sequence[float], flow: str | None, plane: Plane | None
+    ) -> None:
         problem = plotted.problem
         if flow is not None and flow not in _GRID_POINTS:
             raise ValueError(f"flow must be one of {[*_GRID_POINTS, None]}, not {flow!r}")
-        if problem.mesh.geometric_dimension > 2:
-            raise ValueError("snapshots are of one or two dimensions: use plot_cut or write_vtk")
+        dimension = problem.mesh.geometric_dimension
+        if plane is not None and dimension < 3:
+            raise ValueError(f"plane slices a 3D domain, but this one is {dimension}D")
         self.times = [time_within(time, problem.final_time) for time in times]
         if not self.times:
             raise ValueError("times is empty")
         self._plotted, self._flow = plotted, plotted.velocities and flow
-        self._lattice = Lattice(problem)
-        self._extent, fields = extent(problem.mesh), [plotted(time) for time in self.times]
+        self._lattice = Slice(problem, plane, self.times) if dimension == 3 else Lattice(problem)
+        self._extent, fields = self._lattice.extent, [plotted(time) for time in self.times]
+        self.shape = None  # The picture's height as a fraction of its width, unless it is a graph.
+        if dimension > 1:
+            width, height = np.ptp(self._extent, axis=0)
+            self.shape = float(np.clip(height / width, 1 / _MOST_SLENDER, _MOST_SLENDER))
+            self._stretch = self.shape / (height / width)
         self._values = np.array([plotted.scalar(self._lattice.sample(field)) for field in fields])
         self._active = [self._lattice.active(time) for time in self.times]
         self._on_control = self._lattice.on_control_boundary().ravel()
@@ -105,20 +125,28 @@ class _Frames:
 
     def _sample_velocities(self, fields: list[fd.Function], count: int) -> None:
         low, sides = self._extent[0], np.ptp(self._extent, axis=0)
-        counts = np.maximum(np.rint(sides * (count / sides.prod()) ** 0.5).astype(int), 2)
-        self._spacing = min(sides / counts)
+        drawn = sides * [1, self._stretch]
+        counts = np.maximum(np.rint(drawn * (count / drawn.prod()) ** 0.5).astype(int), 2)
+        self._spacing = min(drawn / counts)
         ticks = (low[i] + sides[i] * (np.arange(n) + 0.5) / n for i, n in enumerate(counts))
         self._grid = np.array(np.meshgrid(*ticks))
-        with probe(self._plotted.problem.mesh, self._grid.reshape(2, -1).T) as points:
-            values = [points.evaluate(field).T[:2].reshape(self._grid.shape) for field in fields]
-        self._velocities = np.ma.masked_invalid(values)
+        positions = self._lattice.in_space(self._grid.reshape(2, -1).T)
+        with probe(self._plotted.problem.mesh, positions) as points:
+            values = np.array([points.evaluate(field).T for field in fields])
+        values = values[:, : self._plotted.velocities].reshape(len(fields), -1, *counts[::-1])
+        directions = self._lattice.directions
+        self._velocities = np.ma.masked_invalid(values[:, directions])
+        # The speed includes the flow across a slice, so that round-off in the plane is not drawn.
+        values[:, directions[1]] *= self._stretch
+        self._top_speed = np.nan_to_num(np.linalg.norm(values, axis=1)).max()
 
     def draw(self, frame: int, axes: "Axes", first: bool = False) -> None:
-        axes.set_title(f"{self._plotted.label} at t = {self.times[frame]:.3g}")
-        if self._extent.shape[1] == 1:
+        time = self.times[frame]
+        axes.set_title(f"{self._plotted.label} at t = {time:.4g}{self._lattice.caption}")
+        if self.shape is None:
             self._draw_line(frame, axes)
         else:
-            self._draw_plane(frame, axes, first)
+            self._draw_plane(frame, axes, self.shape, first)
 
     def _draw_line(self, frame: int, axes: "Axes") -> None:
         x = self._lattice.points[..., 0]
@@ -133,7 +161,7 @@ class _Frames:
         axes.set(xlabel="x", ylabel=self._plotted.label, xlim=self._extent[:, 0])
         axes.set_ylim(low - margin, high + margin)
 
-    def _draw_plane(self, frame: int, axes: "Axes", first: bool) -> None:
+    def _draw_plane(self, frame: int, axes: "Axes", shape: float, first: bool) -> None:
         from matplotlib.collections import LineCollection
 
         lattice, points = self._lattice, self._lattice.points.reshape(-1, 2)
@@ -142,8 +170,7 @@ class _Frames:
         style.update(shading="gouraud", rasterized=True)
         image = axes.tripcolor(x, y, self._values[frame].ravel(), triangles=triangles, **style)
         if first:
-            aspect = 20 * np.clip(self._height, 0.4, 1)
-            axes.figure.colorbar(image, ax=axes, format="%.3g", aspect=aspect, pad=0.03)
+            add_colour_bar(image, axes, aspect=20 * np.clip(shape, 0.4, 1), pad=0.03)
         walls = lattice.outline(np.ones_like(self._active[frame]))
         for edges, colour, width in (
             (walls, "0.2", 0.8),
@@ -154,24 +181,23 @@ class _Frames:
             lines.set_capstyle("round")
             axes.add_collection(lines)
         if self._flow and self._velocities[frame].any():
-            self._draw_flow(self._velocities[frame], axes)
+            self._draw_flow(self._velocities[frame], axes, shape)
         (left, bottom), (right, top) = self._extent
-        axes.set(xlabel="x₁", ylabel="x₂", xlim=(left, right), ylim=(bottom, top), aspect="equal")
+        across, up = (COORDINATES[axis] for axis in lattice.directions)
+        axes.set(xlabel=across, ylabel=up, xlim=(left, right), ylim=(bottom, top))
+        axes.set_aspect(self._stretch)
 
-    @property
-    def _height(self) -> float:
-        """The height of the domain, as a fraction of its width."""
-        width, height = np.ptp(self._extent, axis=0)
-        return float(height / width)
-
-    def _draw_flow(self, velocity: np.ndarray, axes: "Axes") -> None:
-        # The longest arrow over all the frames is one grid spacing long.
-        arrows = velocity * self._spacing / np.ma.hypot(*self._velocities.swapaxes(0, 1)).max()
+    def _draw_flow(self, velocity: np.ndarray, axes: "Axes", shape: float) -> None:
+        # The longest arrow over all the frames is a little more than one grid spacing long.
+        arrows = velocity * (1.2 * self._spacing / self._top_speed)
         if self._flow == "arrows":
-            style: dict[str, Any] = dict.fromkeys(("scale_units", "angles", "units"), "xy")
+            style: dict[str, Any] = {"scale_units": "xy", "angles": "xy", "units": "x"}
             style |= {"scale": 1, "pivot": "middle", "minlength": 0}
-            axes.quiver(*self._grid, *arrows, width=self._spacing / 12, **style)
+            axes.quiver(*self._grid, *arrows, width=self._spacing / 11, **style)
         else:
-            density = self._height**-0.5, self._height**0.5
-            (x, y), (u, v) = self._grid, arrows
-            axes.streamplot(x, y, u, v, color="0.15", linewidth=0.6, density=density)
+            # Where the flow is all but still, its streamlines would draw only the numerical error.
+            speed = np.ma.hypot(*arrows)
+            still = np.ma.filled(speed < max(speed.max() / 200, 1e-9 * self._spacing), True)
+            (x, y), (u, v) = self._grid, (np.ma.masked_where(still, part) for part in arrows)
+            style = {"color": "0.15", "linewidth": 0.6, "arrowsize": 0.8}
+            axes.streamplot(x, y, u, v, density=(shape**-0.5, shape**0.5), **style)

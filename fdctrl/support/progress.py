@@ -1,4 +1,4 @@
-"""A temporary status line on the terminal, which shows the progress of a long computation."""
+"""A temporary status line that shows a long computation's progress, on a terminal or in Jupyter."""
 
 import os
 import shutil
@@ -7,6 +7,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
+from importlib import import_module
+from typing import Any
 
 from mpi4py import MPI
 
@@ -21,11 +24,27 @@ class _Line:
     def show(self, detail: str, always: bool) -> None:
         if always or time.monotonic() > self._shown + _SECONDS_BETWEEN_UPDATES:
             self._shown = time.monotonic()
-            self.write(f"fdctrl: {self._title}, {detail}"[: shutil.get_terminal_size().columns - 1])
+            self.write(f"fdctrl: {self._title}, {detail}")
 
     def write(self, text: str) -> None:
-        # The cursor goes back to the start, so that other output overwrites the line.
-        print(f"\r\x1b[K{text}\r", end="", file=sys.stderr, flush=True)
+        if shell := _jupyter_shell():
+            _status_display(shell.execution_count).update({"text/plain": text}, raw=True)
+        else:
+            # The cursor goes back to the start, so that other output overwrites the line.
+            text = text[: shutil.get_terminal_size().columns - 1]
+            print(f"\r\x1b[K{text}\r", end="", file=sys.stderr, flush=True)
+
+
+def _jupyter_shell() -> Any:
+    """Return IPython's shell if this process is a Jupyter kernel, without importing IPython."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return shell if hasattr(shell, "kernel") else None
+
+
+@lru_cache(maxsize=1)
+def _status_display(cell: int) -> Any:
+    """Return the output that all of a cell's tasks share, since an erased one still takes room."""
+    return import_module("IPython.display").display({"text/plain": ""}, raw=True, display_id=True)
 
 
 _line: ContextVar[_Line | None] = ContextVar("line", default=None)
@@ -66,6 +85,8 @@ def _is_wanted() -> bool:
         return False
     if setting := os.environ.get("FDCTRL_PROGRESS"):
         return setting != "0"
+    if _jupyter_shell():
+        return True
     if not any(name in os.environ for name in _LAUNCHED_BY_MPI):
         return sys.stderr is not None and sys.stderr.isatty()
     # Under MPI a rank writes to a pipe, so check whether the launcher has a terminal.

@@ -12,7 +12,12 @@ from fdctrl.io.amplitudes import WithAmplitudes
 from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath
 from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.verification.replay.report import VerificationReport, restored_report, stored_report
+from fdctrl.verification.replay.report import (
+    VerificationReport,
+    restored_report,
+    result_html,
+    stored_report,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +40,9 @@ class MinimumNormControl(WithAmplitudes):
     _controls: list[fd.Function] = field(repr=False)
     penalty: float
     report: VerificationReport | None = field(default=None, repr=False)
+
+    def _repr_html_(self) -> str:
+        return result_html(self, self.report)
 
     @no_annotations
     def control(self, time: float) -> fd.Function:

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdctrl.io.files import FilePath, write_csv
+from fdctrl.support.html_table import html_paragraph, html_table
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
@@ -40,6 +41,8 @@ class ErrorFloor:
 @dataclass(frozen=True, eq=False, repr=False)
 class VerificationReport:
     """The outcome of `verify`. It is true if the control passed.
+
+    It prints as a table, and shows as one in Jupyter.
 
     Attributes:
         times: the times of the replay's steps.
@@ -143,11 +146,22 @@ class VerificationReport:
         return f"VerificationReport({self.verdict}, ratio={self.ratio:.1e}, floor={self.floor:.1e})"
 
     def __str__(self) -> str:
+        rows = [f"{label:<35}{value}" for label, value in self._rows()]
+        return "\n  ".join([self._headline(), *rows, *self._blow_up_note(), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(map(html_paragraph, [*self._blow_up_note(), *self._notes()]))
+        return html_paragraph(self._headline()) + html_table(self._rows()) + notes
+
+    def _headline(self) -> str:
         meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
         mesh = meshes.get(self.refine, f"the mesh refined {self.refine} times")
         mesh += " with a higher degree" * bool(self.added_degree)
         steps = f"{self.steps} Crank-Nicolson steps" + ", extrapolated," * self.extrapolated
-        rows = [
+        return f"Verification {self.verdict.upper()}: {steps} on {mesh}"
+
+    def _rows(self) -> list[tuple[str, str]]:
+        return [
             ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
             ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
             ("at T, controlled", f"{self.controlled:.3e}"),
@@ -158,9 +172,6 @@ class VerificationReport:
             ("reduction since t = 0", f"{self.reduction:.1e}"),
             ("replay's error floor", f"{self.floor:.1e}"),
         ]
-        lines = [f"Verification {self.verdict.upper()}: {steps} on {mesh}"]
-        lines += [f"{label:<35}{value}" for label, value in rows]
-        return "\n  ".join([*lines, *self._blow_up_note(), *self._notes()])
 
     def _blow_up_note(self) -> list[str]:
         if self.blow_up is None:
@@ -200,6 +211,11 @@ class VerificationReport:
                 "if the target is a Function, compute it more accurately."
             )
         return "The error floor of the time stepping hides the answer: pass more `steps`."
+
+
+def result_html(result: object, report: VerificationReport | None) -> str:
+    """Return what Jupyter shows of a result: its `repr`, and the table of any replay of it."""
+    return html_paragraph(repr(result)) + ("" if report is None else report._repr_html_())
 
 
 def lasting_obstacle(report: VerificationReport) -> str | None:
