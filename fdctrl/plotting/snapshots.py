@@ -188,12 +188,12 @@ class _Frames:
         axes.set_aspect(self._stretch)
 
     def _draw_flow(self, velocity: np.ndarray, axes: "Axes", shape: float) -> None:
-        # The longest arrow over all the frames is a little more than one grid spacing long.
-        arrows = velocity * (1.2 * self._spacing / self._top_speed)
+        # The longest arrow over all the frames is one grid spacing long.
+        arrows = velocity * (self._spacing / self._top_speed)
         if self._flow == "arrows":
             style: dict[str, Any] = {"scale_units": "xy", "angles": "xy", "units": "x"}
             style |= {"scale": 1, "pivot": "middle", "minlength": 0}
-            axes.quiver(*self._grid, *arrows, width=self._spacing / 11, **style)
+            axes.quiver(*self._grid, *arrows, width=self._spacing / 12, **style)
         else:
             # Where the flow is all but still, its streamlines would draw only the numerical error.
             speed = np.ma.hypot(*arrows)

@@ -9,12 +9,14 @@ import numpy as np
 import pyadjoint
 import pytest
 from helpers import cavity, idle, rod, solve
+from matplotlib import pyplot
 from matplotlib.collections import LineCollection, TriMesh
 from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
 from PIL import Image
 
 import fdctrl
+from fdctrl.plotting.axes import add_colour_bar
 from verification.cases import extensions as cases
 
 
@@ -72,6 +74,27 @@ def test_a_snapshot_of_a_flow_has_its_speed_its_arrows_and_the_region(flow, axes
         [4, 0, 10 / 3], abs=1e-3
     )
     assert flow.problem.mesh.tolerance == tolerance
+
+
+@pytest.mark.parametrize("length, drawn_shape", [(5, 1 / 5), (50, 1 / 8)])
+def test_a_long_domain_fills_a_new_figure(length, drawn_shape):
+    mesh = fd.RectangleMesh(5, 2, length, 1)
+    problem = rod(mesh=mesh, initial=0, region=fdctrl.Box((0, length), (0, 0.5)))
+    axes = fdctrl.plot_snapshot(fdctrl.simulate(problem, steps=1), 0)
+    axes.figure.draw_without_rendering()
+    pyplot.close(axes.figure)
+    plot, bar = (each.get_position() for each in axes.figure.axes)
+    assert axes.bbox.height / axes.bbox.width == pytest.approx(drawn_shape)
+    assert plot.width * plot.height > 0.35
+    assert bar.height == pytest.approx(plot.height, rel=0.05)
+
+
+@pytest.mark.parametrize("low, high", [(293.0, 293.01), (-8e-4, 8e-4), (1e5, 1.0001e5)])
+def test_a_colour_bars_labels_give_its_values(axes, low, high):
+    add_colour_bar(axes.imshow([[low, high]]), axes)
+    ticks = axes.figure.axes[1].get_yticklabels()
+    labelled = [float(tick.get_text().replace("−", "-")) for tick in ticks]
+    assert labelled == pytest.approx([t.get_position()[1] for t in ticks], abs=1e-6 * (high - low))
 
 
 def test_a_control_on_the_boundary_is_marked(axes):

@@ -53,11 +53,12 @@ def cube():
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e3, 6e6)])
-def test_the_default_slice_of_a_block_with_a_hole_goes_through_the_region(unit, origin):
+def test_slices_of_a_block_with_a_hole_in_any_units(unit, origin):
     mesh = fdctrl.read_mesh(ROOT / "verification/cases/data/block.msh")
     mesh.coordinates.dat.data[:] = origin + unit * mesh.coordinates.dat.data_ro
     x, y, z = ((c - fd.Constant(origin)) / fd.Constant(unit) for c in fd.SpatialCoordinate(mesh))
-    axes = draw(showing(x * y + z**2, mesh, "patch"))
+    block = showing(x * y + z**2, mesh, "patch")
+    axes = draw(block)  # The default plane halves the patch.
     assert axes.get_title() == f"v at t = 0.5, x₃ = {origin + 0.3 * unit:.6g}"
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("x₁", "x₂")
     corners, values = colours(axes)
@@ -69,6 +70,12 @@ def test_the_default_slice_of_a_block_with_a_hole_goes_through_the_region(unit, 
     walls, controlled, region = np.array(outlines(axes)) / unit
     assert walls - 4 == pytest.approx(2 * np.pi * 0.12, rel=0.02)
     assert (controlled, region) == pytest.approx((0, 1.6))
+
+    for name in "x1", "x2":  # Under MPI, a rank may have no cell on these walls.
+        corners, _ = colours(draw(block, plane=(name, origin + unit)))
+        assert area(corners / unit) == pytest.approx(0.6)
+    with pytest.raises(ValueError, match="does not cut the domain"):
+        draw(block, plane=("x3", origin + 0.61 * unit))
 
 
 @pytest.mark.parametrize(
@@ -91,12 +98,11 @@ def test_each_plane_is_covered_once_with_the_fields_values(cube, plane, labels, 
     assert outlines(axes) == pytest.approx([4, 0, border], abs=1e-4)
 
 
-@pytest.mark.two_ranks
 def test_a_flow_has_its_whole_speed_and_the_arrows_of_its_part_in_the_plane(cube):
     mesh = cube.problem.mesh
     x, y, z = fd.SpatialCoordinate(mesh)
     flow = showing(fd.as_vector([z, 2 + y, -x]), mesh, fdctrl.Boundary(1), fdctrl.Stokes(1))
-    axes = draw(flow, plane=("x2", 0.1))  # Under MPI, a rank may have no cell on this plane.
+    axes = draw(flow, plane=("x2", 0.1))
     (x, z), speed = colours(axes)
     assert np.allclose(speed, np.sqrt(z**2 + 2.1**2 + x**2))
     (arrows,) = (artist for artist in axes.collections if isinstance(artist, Quiver))
@@ -120,7 +126,6 @@ def test_a_slice_is_animated(cube, tmp_path):
     assert axes.get_title() == "v at t = 1, x₁ = 0.3"
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     "plane, error, message",
     [
