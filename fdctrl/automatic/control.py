@@ -22,10 +22,11 @@ _UNSTABLE = (
 @no_annotations
 @progress.task("finding a control")
 def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> ControlSolution:
-    """Compute a control, and verify it. The weights, stop, layers and degrees are all chosen here.
+    """Compute a control that brings the state to the target at T, and verify it by a replay.
 
-    If a replay fails, the discretisation is improved in space, in time or at the stop, whichever
-    is at fault. The result is the same in any units of time and length.
+    The weights, the stop, the time layers and the degrees are all chosen for you. If a replay
+    fails, the discretisation is improved in space, in time or at the stop, whichever is at fault.
+    The result is the same in any units of time and length.
 
     Args:
         problem: the control problem.
@@ -33,11 +34,12 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
             the uncontrolled run's final distance and of the initial distance.
 
     Returns:
-        The solution, whose `report` is a passed replay at this tolerance.
+        A `ControlSolution`, whose `report` is a passed replay at this tolerance.
 
     Raises:
-        firedrake.ConvergenceError: if the tolerance is out of reach. It says what to change. Its
-            `solution` is the best attempt, with its `report`, or None if no solve succeeded.
+        firedrake.ConvergenceError: if the tolerance is out of reach. The message says why, and
+            what to change. The error's `solution` is the best attempt, with its `report`, or None
+            if no solve succeeded.
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """

@@ -35,7 +35,7 @@ def find_feedback(problem: ControlProblem, *, tolerance: float = 1e-4) -> Feedba
             the uncontrolled run's final distance and of the initial distance.
 
     Returns:
-        The law, whose `report` is a passed replay of the closed loop, on the full equation.
+        A `FeedbackLaw`, whose `report` is a passed replay of the closed loop on the full equation.
 
     Raises:
         firedrake.ConvergenceError: if the tolerance is out of reach, or actuators miss a slow mode.

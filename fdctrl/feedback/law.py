@@ -83,12 +83,16 @@ class FeedbackLaw(Feedback):
         return self._respond(time, self._measure(self._moments(time, state)))
 
     def amplitudes(self, time: float, state: StateData) -> np.ndarray:
-        """Return each actuator's aₖ, given the present y. TypeError if there are no `Actuators`."""
+        """Return the array of the actuators' amplitudes aₖ at this time, given the present y.
+
+        Raises:
+            TypeError: if the control is not made of `Actuators`.
+        """
         return self.problem.actuation.amplitudes(self.control(time, state))
 
     @cached_property
     def closed_loop(self) -> Simulation:
-        """The run of the law on its own problem. It is this run that the pictures draw."""
+        """The `Simulation` of the law on its own problem. The pictures draw this run."""
         return simulate(self.problem, self)
 
     def write_amplitudes(self, path: FilePath, times: Iterable[float] | None = None) -> None:
@@ -101,7 +105,7 @@ class FeedbackLaw(Feedback):
 
     @no_annotations
     def save(self, path: FilePath) -> None:
-        """Write it with its problem and mesh, for `load`. Raises as `ControlSolution.save` does."""
+        """Write the law, its problem and its mesh for `load`, as `ControlSolution.save` does."""
         gains, report = self._gains, self.report
         entries = {
             "feedback": {"chi": self._chi},

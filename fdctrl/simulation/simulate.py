@@ -58,7 +58,7 @@ def simulate(
         plant: a problem on the same mesh to run in the place of `problem`, as in `verify`.
 
     Returns:
-        The run, whose fields are on the refined mesh.
+        A `Simulation`, whose fields are on the refined mesh.
 
     Raises:
         TypeError, ValueError: if an argument is invalid.
@@ -93,6 +93,9 @@ class _Given(NamedTuple):
 
 class Simulation(WithAmplitudes):
     """The result of `simulate`. Its methods raise ValueError for a time outside [0, T].
+
+    It keeps at most 0.5 GB of states. A longer run keeps checkpoints, and repeats the steps after a
+    checkpoint when you ask for a state in between. So read a long run in the order of time.
 
     Attributes:
         problem: the problem, on the mesh of the run.
@@ -140,12 +143,12 @@ class Simulation(WithAmplitudes):
 
     @property
     def final(self) -> fd.Function:
-        """y(T)"""
+        """The final state y(T)."""
         return self.state(self.times[-1])
 
     @no_annotations
     def state(self, time: float) -> fd.Function:
-        """Return y at this time."""
+        """Return the state y at this time."""
         time = self.problem.checked_instant(time)
         n = int(np.searchsorted(self.times[1:-1], time, side="right"))
         share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
@@ -159,7 +162,7 @@ class Simulation(WithAmplitudes):
 
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
-        """Return y − ȳ at this time."""
+        """Return the deviation y − ȳ from the target at this time."""
         deviation = self.state(time)
         deviation -= self.problem.target_in(self._degree, self.problem.checked_instant(time))
         deviation.rename("deviation")
@@ -175,7 +178,7 @@ class Simulation(WithAmplitudes):
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
-        """Return a flow's pressure, of zero mean if there is no outlet. TypeError if not a flow."""
+        """Return a flow's pressure at this time, as `ControlSolution.pressure` does."""
         problem = self.problem
         if not problem.model.has_pressure:
             raise TypeError(f"{type(problem.equation).__name__} has no pressure")

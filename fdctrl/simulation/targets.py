@@ -26,9 +26,9 @@ class Trajectory(ComputedTarget):
     """The target that is the uncontrolled run from another initial state.
 
     Args:
-        initial: its state at t = 0.
-        boundary: data whose values on the Dirichlet walls it takes. They may depend on the
-            problem's time. By default they are those of `initial`.
+        initial: the target's state at t = 0.
+        boundary: data that give the target's values on the Dirichlet walls. They may depend on
+            the problem's time. The default is `initial`.
     """
 
     def __init__(self, initial: StateData, boundary: StateData | None = None) -> None:
@@ -55,7 +55,7 @@ class Trajectory(ComputedTarget):
 class SteadyState(ComputedTarget):
     """The target that is a steady solution, stable or not, with the boundary values of `guess`.
 
-    Newton's method starts from `guess`, so that chooses between several steady solutions.
+    Newton's method starts from `guess`, which therefore selects one of several steady solutions.
     Building the problem raises `firedrake.ConvergenceError` if none is found.
     """
 

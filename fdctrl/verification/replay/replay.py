@@ -45,13 +45,14 @@ def verify(
     """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
 
     Args:
-        solution: anything with a `problem` and a `control(t)`; or a `FeedbackLaw`, whose closed
-            loop is replayed.
+        solution: any object with a `problem`, and a `control(t)` that returns data on the mesh. If
+            that control jumps in time, list the instants in its attribute `times`. It may also be
+            a `FeedbackLaw`, whose closed loop is replayed.
         refine: the number of uniform refinements of the mesh. By default it is one or, if that
             would be large, the degree is raised by one instead.
-        steps: the number of time steps. By default the runs are extrapolated, and their steps
-            doubled until the time error is a tenth of the ratio or a thousandth of the tolerance,
-            or there are 16,000 or more.
+        steps: the number of plain Crank–Nicolson steps. By default the runs are extrapolated in
+            time, and their steps doubled until the time error is a tenth of the ratio or a
+            thousandth of the tolerance, or there are 16,000 or more.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
         plant: another problem on the same mesh, to which the control is applied instead.
