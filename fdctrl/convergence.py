@@ -27,7 +27,7 @@ class ConvergenceStudy:
     Attributes:
         name: the name of the parameter.
         values: the values of the parameter, from coarse to fine.
-        errors: for each quantity, its error at each value. The reference run's error is NaN.
+        errors: a dict from each quantity to its array of errors. The reference run's error is NaN.
     """
 
     name: str
@@ -37,7 +37,7 @@ class ConvergenceStudy:
 
     @property
     def rates(self) -> dict[str, float]:
-        """The least-squares order of each error in the parameter: positive if the error falls."""
+        """The least-squares order of each error, which is positive if it falls along `values`."""
         return {quantity: self._rate(errors) for quantity, errors in self.errors.items()}
 
     def _rate(self, errors: np.ndarray) -> float:
@@ -67,7 +67,10 @@ class ConvergenceStudy:
         return "\n".join(f"| {' | '.join(row)} |" for row in zip(*columns, strict=True))
 
     def write_csv(self, path: FilePath) -> None:
-        """Write a CSV row for each value, with its errors. Raises OSError if writing fails."""
+        """Write a CSV row for each value, with its errors. Raises OSError if writing fails.
+
+        A name that a spreadsheet would run as a formula is written with an apostrophe before it.
+        """
         columns = [self.values, *self.errors.values()]
         write_csv(path, [self.name, *self.errors], columns, self._comm)
 
@@ -100,9 +103,13 @@ def convergence_study(
         solve: a function that returns the solution for one value.
         values: positive numbers from coarse to fine, such as cell counts or mesh sizes.
         name: the name of the parameter, for tables and plots.
-        reference: a finer solution, or any of "cost", "control_norm" and "state_norm" mapped to
-            their true values. Errors are relative to it. By default it is the last solution.
-        measures: further errors, by name, such as `lambda solution: verify(solution).ratio`.
+        reference: a finer solution, or a dict with the true values of any of `"cost"`,
+            `"control_norm"` and `"state_norm"`. Errors are relative to it. By default it is the
+            last solution, which makes the rates a little too high.
+        measures: further errors by name, such as `{"ratio": lambda s: verify(s).ratio}`.
+
+    Returns:
+        A `ConvergenceStudy`.
 
     Raises:
         TypeError, ValueError: if an argument is invalid, or `solve` returns no `ControlSolution`.

@@ -22,7 +22,7 @@ from fdctrl.verification.replay.report import (
 
 @dataclass(frozen=True, eq=False)
 class MinimumNormControl(WithAmplitudes):
-    """The result of `minimum_norm_control`. It can be passed to `verify`.
+    """The result of `minimum_norm_control`. `verify`, `simulate` and the pictures take it.
 
     Attributes:
         problem: the problem, with its data as they were at the solve.
@@ -53,7 +53,7 @@ class MinimumNormControl(WithAmplitudes):
 
     @no_annotations
     def save(self, path: FilePath) -> None:
-        """Write it with its problem and mesh, for `load`. Raises as `ControlSolution.save` does."""
+        """Write the control, its problem and its mesh for `load`, like `ControlSolution.save`."""
         report = None if self.report is None else stored_report(self.report)
         figures = {
             "control_norm": self.control_norm,

@@ -51,7 +51,7 @@ class VerificationReport:
         tolerance: the largest `ratio` and `reduction` that pass.
         refine: how many times the mesh was refined.
         steps: the number of time steps.
-        blow_up: the time at which the uncontrolled run blows up, if it does.
+        blow_up: the time at which the uncontrolled run blows up, or None.
         added_degree: by how much the replay raised the control's degree in space.
         extrapolated: whether the runs were extrapolated from runs with half the steps.
     """
@@ -72,12 +72,12 @@ class VerificationReport:
 
     @property
     def controlled(self) -> float:
-        """‖y(T) − ȳ(T)‖ with the control."""
+        """The final distance from the target, ‖y(T) − ȳ(T)‖, with the control."""
         return float(self.controlled_curve[-1])
 
     @property
     def uncontrolled(self) -> float:
-        """‖y(T) − ȳ(T)‖ without the control."""
+        """The final distance from the target, ‖y(T) − ȳ(T)‖, without the control."""
         return float(self.uncontrolled_curve[-1])
 
     @property
@@ -111,7 +111,7 @@ class VerificationReport:
 
     @property
     def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
-        """Whether the control passed or failed, or the error floor is too large to tell."""
+        """Either `"passed"` or `"failed"`, or `"inconclusive"` if `floor` is too large to tell."""
         floor = self._floor
         # The target's drift is already part of the controlled distance.
         if self.ratio + floor.time_stepping + floor.round_off <= self._largest_ratio:
