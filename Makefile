@@ -1,5 +1,5 @@
 # Each target first sets up what it needs: see .setup/run.
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 PARALLEL = tests/project/test_parallel.py
 
 demo:
@@ -18,3 +18,8 @@ lint:
 	@.setup/run --extra lint python -m ruff format --check .
 	@.setup/run --extra lint python -m mypy
 	@.setup/run --extra lint lint-imports
+
+docs:
+	@rm -rf build/site
+	@.setup/run --extra docs python -m sphinx --quiet --fail-on-warning docs build/site
+	@echo "Open build/site/index.html in a browser."

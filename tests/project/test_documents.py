@@ -14,9 +14,10 @@ import fdctrl
 from verification import __main__ as studies
 from verification.studies import demo
 
-# test_experiments.py runs the paper's examples, and the study `devices` runs the wake.
+# test_experiments.py runs the paper's examples. The studies `devices` and `shedding` run the wakes.
+RUN_ELSEWHERE = re.compile("paper|wake|vortex_shedding")
 EXAMPLES = sorted(
-    path for path in (ROOT / "examples").glob("*.py") if not re.match("paper|wake", path.stem)
+    path for path in (ROOT / "examples").glob("*.py") if not RUN_ELSEWHERE.match(path.stem)
 )
 
 
@@ -58,7 +59,7 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_manuals_links_lead_somewhere():
-    for page in ROOT / "README.md", *(ROOT / "docs").glob("*.md"):
+    for page in ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md"):
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / path if path else page
             assert target.exists(), (page, path)
@@ -68,9 +69,17 @@ def test_the_manuals_links_lead_somewhere():
                 assert anchor in anchors, (page, anchor)
 
 
-def test_the_manual_has_every_public_name():
-    manual = "".join(page.read_text("utf-8") for page in (ROOT / "docs").glob("*.md"))
-    assert [name for name in fdctrl.__all__ if f"`{name}" not in manual] == []
+def test_the_reference_has_every_public_name_once():
+    reference = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    names = re.findall(r"^\.\. auto(?:class|function):: (\w+)", reference, re.M)
+    assert sorted(names) == sorted(fdctrl.__all__)
+
+
+@pytest.mark.parametrize("name", fdctrl.__all__)
+def test_a_public_name_has_its_own_docstring(name):
+    # A dataclass without a docstring is given its signature as one.
+    docstring = getattr(fdctrl, name).__doc__
+    assert docstring and not docstring.startswith(f"{name}(")
 
 
 @pytest.mark.slow
