@@ -38,7 +38,7 @@ def plot_norms(
     axes.plot(report.times, free, "--", color="0.4", label="no control")
     axes.plot(report.times, controlled, label="controlled")
     if report.blow_up is not None:
-        axes.axvline(report.blow_up, color="C3", linestyle=":", label="blow-up with no control")
+        axes.axvline(report.blow_up, color="C3", linestyle=":", label="blow-up")
     outcome = "inconclusive" if report.verdict == "inconclusive" else f"ratio {report.ratio:.0e}"
     axes.set(xlabel="t", ylabel="‖y − ȳ‖", xlim=(0, report.times[-1]), title=f"Replay: {outcome}")
     axes.set_yscale("log" if np.any(free > 0) else "linear")

@@ -163,6 +163,7 @@ class _Frames:
 
     def _draw_plane(self, frame: int, axes: "Axes", shape: float, first: bool) -> None:
         from matplotlib.collections import LineCollection
+        from matplotlib.patheffects import Normal, Stroke
 
         lattice, points = self._lattice, self._lattice.points.reshape(-1, 2)
         (x, y), triangles = points.T, lattice.triangles().reshape(-1, 3)
@@ -179,6 +180,9 @@ class _Frames:
         ):
             lines = LineCollection(points[edges], colors=colour, linewidths=width, clip_on=False)
             lines.set_capstyle("round")
+            if colour == _REGION_COLOUR:  # A white rim shows it against any colour, green included.
+                rim = Stroke(linewidth=width + 1.4, foreground="white")
+                lines.set(path_effects=[rim, Normal()], zorder=3)
             axes.add_collection(lines)
         if self._flow and self._velocities[frame].any():
             self._draw_flow(self._velocities[frame], axes, shape)
