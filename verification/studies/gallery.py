@@ -1,0 +1,223 @@
+"""The pictures of docs/gallery.md: each script in examples/ is run, and its result is drawn."""
+
+import runpy
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack, chdir
+from functools import partial
+from io import BytesIO
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import SimpleNamespace
+from typing import Any
+from unittest import mock
+
+import firedrake as fd
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from mpi4py import MPI
+from PIL import Image
+
+import fdctrl
+from fdctrl import plot_amplitudes, plot_cut, plot_norms, plot_snapshot
+from verification.tools.tables import say
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+_WIDTH, _DPI = 11, 90
+# The variables of a script that has run, with its `solution`, its last `report` and any `study`.
+Example = SimpleNamespace
+
+
+def run(output: Path) -> None:
+    (folder := output / "gallery").mkdir(exist_ok=True)
+    for name in PICTURES:
+        say(f"examples/{name}.py")
+        draw(name, run_example(name), folder)
+
+
+def run_example(name: str) -> Example:
+    """Run a script, and catch the results that it prints without giving them a name."""
+    last: dict[str, Any] = defaultdict(lambda: None)
+
+    def recorded(function: Callable, *arguments: Any, **options: Any) -> Any:
+        last[function.__name__] = function(*arguments, **options)
+        return last[function.__name__]
+
+    with TemporaryDirectory() as folder, ExitStack() as stack:
+        stack.enter_context(chdir(MPI.COMM_WORLD.bcast(folder)))
+        for key in "find_control", "verify", "convergence_study":
+            spy = partial(recorded, getattr(fdctrl, key))
+            stack.enter_context(mock.patch.object(fdctrl, key, spy))
+        variables = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+    solution = variables.get("solution", last["find_control"])
+    report = last["verify"] if last["find_control"] is None else last["find_control"].report
+    results = {"solution": solution, "report": report, "study": last["convergence_study"]}
+    return Example(**variables | results)
+
+
+def draw(name: str, example: Example, folder: Path) -> None:
+    """Write the example's picture with a palette of colours, which makes the file far smaller."""
+    figure, pixels = PICTURES[name](example), BytesIO()
+    if MPI.COMM_WORLD.rank == 0:
+        figure.savefig(pixels, dpi=_DPI, bbox_inches="tight", pad_inches=0.1)
+        image = Image.open(pixels).convert("RGB")
+        image = image.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
+        image.save(folder / f"{name}.png", optimize=True)
+
+
+def _panels(mosaic: str = "abc", height: float = 3.0, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(_WIDTH, height), layout=ConstrainedLayoutEngine(wspace=0.06))
+    named = figure.subplot_mosaic(mosaic, **options)
+    return figure, [named[key] for key in sorted(named)]
+
+
+def _plane(example: Example, time: float, field: str = "state", **options: Any) -> Figure:
+    """A field and the control at one time, and the replay."""
+    figure, (state, control, replay) = _panels()
+    plot_snapshot(example.solution, time, field, state, **options)
+    plot_snapshot(example.solution, time, "control", control, **options)
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _rod(example: Example) -> Figure:
+    """The state and the control over space and time, and the replay."""
+    figure, (state, control, replay) = _panels()
+    plot_cut(example.solution, "state", state)
+    plot_cut(example.solution, "control", control)
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _wall(example: Example) -> Figure:
+    """The state, the control along the wall x₁ = 0 against time, and the replay."""
+    figure, (state, control, replay) = _panels()
+    plot_snapshot(example.solution, 0.2, "state", state)
+    plot_cut(example.solution, "control", control, line=((0, 0), (0, 1)))
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _channel(example: Example, panels: list[tuple[str, float, str]], height: float = 4.4) -> Figure:
+    """Snapshots one above another, each given by its field, time and flow, and the replay."""
+    mosaic = ";".join(f"{row}z" for row in "abc"[: len(panels)])
+    figure, (*rows, replay) = _panels(mosaic, height, width_ratios=(2.4, 1))
+    for axes, (field, time, flow) in zip(rows, panels, strict=True):
+        plot_snapshot(example.solution, time, field, axes, flow=flow)
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _control_cuts(results: dict[str, Any], panels: list[Axes]) -> None:
+    for axes, (title, result) in zip(panels, results.items(), strict=True):
+        plot_cut(result, "control", axes).set_title(title)
+
+
+def _onto_steady_state(example: Example) -> Figure:
+    figure, (start, end, replay) = _panels()
+    plot_snapshot(example.solution, 0, "state", start)
+    plot_snapshot(example.solution, example.problem.final_time, "state", end)
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _bounded_control(example: Example) -> Figure:
+    figure, (state, control, replay) = _panels()
+    plot_cut(fdctrl.simulate(example.problem, example.baseline, steps=200), "state", state)
+    plot_cut(example.baseline, "control", control)
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _convergence_study(example: Example) -> Figure:
+    figure, (errors, control) = _panels("ab", height=3.4)
+    example.study.plot(errors)
+    _control_cuts({"v of the finest run": example.finest}, [control])
+    return figure
+
+
+def _heated_cavity(example: Example) -> Figure:
+    figure, (flow, heating, replay) = _panels()
+    plot_snapshot(example.solution, 0.2, "state", flow, component="temperature")
+    plot_snapshot(example.solution, 0.2, "control", heating, component="temperature")
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _minimum_norm(example: Example) -> Figure:
+    figure, (*cuts, sizes) = _panels()
+    results = {"weighted": example.weighted, "minimum-norm": example.smallest}
+    _control_cuts({f"v, {name}": result for name, result in results.items()}, cuts)
+    times = np.linspace(0, example.problem.final_time, 201)
+    for name, result in results.items():
+        sizes.plot(times, [fd.norm(result.control(time)) for time in times], label=name)
+    sizes.set(xlabel="t", ylabel="‖v‖", xlim=(0, times[-1]), title="Size of the control")
+    sizes.legend()
+    return figure
+
+
+def _moving_region(example: Example) -> Figure:
+    figure, (*cuts, replay) = _panels()
+    _control_cuts({"v, fixed region": example.fixed, "v, moving region": example.moving}, cuts)
+    plot_norms(example.report, replay)
+    return figure
+
+
+def _own_time_loop(example: Example) -> Figure:
+    figure, (state, amplitudes, replay) = _panels()
+    plot_cut(example.law, "state", state)
+    plot_amplitudes(example.law, amplitudes)
+    plot_norms(example.law, replay)
+    return figure
+
+
+def _two_species(example: Example) -> Figure:
+    figure, (first, second, control) = _panels()
+    plot_cut(example.solution, "state", first, component=0)
+    plot_cut(example.solution, "state", second, component=1)
+    plot_cut(example.solution, "control", control)
+    return figure
+
+
+# The study `shedding` draws vortex_shedding.py, from the run that it measures.
+PICTURES: dict[str, Callable[[Example], Figure]] = {
+    "null_control": partial(_plane, time=0.3),
+    "trajectory": _rod,
+    "measured_data": _rod,
+    "advection_diffusion": partial(_plane, time=0.3),
+    "materials": partial(_plane, time=0.1),
+    "robin_walls": _onto_steady_state,
+    "two_species": _two_species,
+    "boundary_control": _wall,
+    "flux_control": _wall,
+    "moving_region": _moving_region,
+    "minimum_norm": _minimum_norm,
+    "bounded_control": _bounded_control,
+    "blow_up": _rod,
+    "allen_cahn": _rod,
+    "own_time_loop": _own_time_loop,
+    "convergence_study": _convergence_study,
+    "cylinder": partial(
+        _channel, panels=[("state", 0.1, "streamlines"), ("control", 0.1, "arrows")], height=5
+    ),
+    "heated_cavity": _heated_cavity,
+    "paper_heat": partial(_plane, time=0.2),
+    "paper_stokes": partial(_plane, time=0.05),
+    "paper_poiseuille": partial(
+        _channel,
+        panels=[
+            ("deviation", 0, "arrows"),
+            ("deviation", 0.5, "arrows"),
+            ("control", 0.5, "arrows"),
+        ],
+        height=5.4,
+    ),
+    "paper_taylor_green": partial(_plane, time=0.1, field="deviation"),
+    "wake": partial(
+        _channel,
+        panels=[("state", 0, "streamlines"), ("deviation", 1, "arrows"), ("control", 1, "arrows")],
+        height=5.4,
+    ),
+}
