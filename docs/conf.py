@@ -28,9 +28,12 @@ myst_heading_anchors = 4
 default_role = "py:obj"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # The annotations use internal aliases, so the docstrings use words.
+autodoc_preserve_defaults = True
+napoleon_attr_annotations = False
 python_maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"fdctrl {release}"
 html_copy_source = False
+html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # To fit 100 columns.

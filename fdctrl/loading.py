@@ -18,7 +18,7 @@ def load(
 
     Args:
         path: the file.
-        comm: the MPI communicator over which to distribute the mesh, by default `COMM_WORLD`.
+        comm: the MPI communicator over which to distribute the mesh.
 
     Returns:
         The `ControlSolution`, `MinimumNormControl` or `FeedbackLaw`, with its problem and mesh.

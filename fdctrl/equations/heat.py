@@ -19,7 +19,7 @@ class Heat(BuiltIn):
 
     Args:
         diffusivity: ν, a positive scalar or a positive definite matrix.
-        potential: G. A negative potential can make the equation unstable.
+        potential: the coefficient G. If it is negative, it can make the equation unstable.
 
     Raises:
         TypeError, ValueError: if a coefficient has the wrong type, or an invalid value.

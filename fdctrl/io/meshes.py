@@ -38,8 +38,8 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeom
     made straight. Tagged elements that are neither cells nor boundary facets are left out.
 
     Args:
-        path: the `.msh` file.
-        comm: the MPI communicator over which to distribute the mesh, by default `COMM_WORLD`.
+        path: the Gmsh file.
+        comm: the MPI communicator over which to distribute the mesh.
 
     Raises:
         OSError: if the file cannot be read.

@@ -192,7 +192,7 @@ class Simulation(WithAmplitudes):
 
     @no_annotations
     def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
-        """Write a `.pvd` time series, as `ControlSolution.write_vtk` does."""
+        """Write a ``.pvd`` time series, as `ControlSolution.write_vtk` does."""
         write_result(path, self, times)
 
     @cached_property

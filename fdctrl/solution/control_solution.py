@@ -170,7 +170,7 @@ class ControlSolution(WithAmplitudes):
 
     @no_annotations
     def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
-        """Write a `.pvd` time series for ParaView, by default at 51 times from 0 to T.
+        """Write a ``.pvd`` time series for ParaView, by default at 51 times from 0 to T.
 
         Raises:
             ValueError: if the path has another suffix.

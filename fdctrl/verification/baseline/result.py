@@ -22,7 +22,7 @@ from fdctrl.verification.replay.report import (
 
 @dataclass(frozen=True, eq=False)
 class MinimumNormControl(WithAmplitudes):
-    """The result of `minimum_norm_control`. `verify`, `simulate` and the pictures take it.
+    """The result of `minimum_norm_control`. It can be verified, simulated, drawn and saved.
 
     Attributes:
         problem: the problem, with its data as they were at the solve.
