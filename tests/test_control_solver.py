@@ -24,7 +24,7 @@ def test_degrees(degree, time_degree):
     solution = solve(rod(40), degree=degree, time_degree=time_degree)
     assert fdctrl.verify(solution, tolerance=2e-3 if degree == 1 else 1e-4).passed
     # The spectral reference of heat1d_uniform.
-    assert solution.cost == pytest.approx(58.46, rel=5e-2 if degree == 1 else 2e-3)
+    assert solution.cost == pytest.approx(58.44, rel=5e-2 if degree == 1 else 2e-3)
 
 
 @pytest.mark.slow
@@ -175,7 +175,7 @@ def test_an_inexact_solve_is_caught():
 def test_too_little_workspace_is_retried_with_more():
     options = {"mat_mumps_icntl_14": 1, "mat_mumps_cntl_1": 0.5}
     solver = fdctrl.ControlSolver(rod(80), solver_parameters=options)
-    assert solver.solve().cost == pytest.approx(58.46, rel=2e-3)
+    assert solver.solve().cost == pytest.approx(58.44, rel=2e-3)
     assert solver.solver.parameters["mat_mumps_icntl_14"] > 1
 
 

@@ -1,10 +1,13 @@
-"""Agreement with an independent spectral solver. verification/cases/heat.py has its figures."""
+"""The reference values, against fdctrl and against the spectral solver that they come from."""
+
+from dataclasses import replace
 
 import pytest
 
 import fdctrl
-from verification.cases.heat import CASES
+from verification.cases.heat import CASES, HEAT2D_SLOW_LEAST_NORM
 from verification.studies import convergence, spectral
+from verification.studies.spectral import Resolution
 
 
 def errors(solution, reference):
@@ -16,7 +19,7 @@ def errors(solution, reference):
 @pytest.mark.slow
 def test_one_dimension(name):
     solution, reference = CASES[name].solve(80), CASES[name].reference
-    assert max(errors(solution, reference).values()) <= 5e-3
+    assert max(errors(solution, reference).values()) <= 2e-5
     report = fdctrl.verify(solution)
     # The unstable case magnifies the error of any discrete control 500 million times.
     assert report.passed == (name != "heat1d_unstable")
@@ -28,7 +31,7 @@ def test_one_dimension(name):
 def test_slow_diffusion_in_two_dimensions():
     case = CASES["heat2d_slow"]
     solution = case.solve(20)
-    assert errors(solution, case.reference)["control_norm"] <= 3e-2
+    assert errors(solution, case.reference)["control_norm"] <= 1.5e-2
     report = fdctrl.verify(solution, tolerance=1e-4)
     assert report.passed
     assert report.uncontrolled == pytest.approx(case.reference.uncontrolled, rel=1e-4)
@@ -38,8 +41,39 @@ def test_the_cost_converges_at_fourth_order():
     assert convergence.together().rates["cost"] >= 3.5
 
 
-def test_the_spectral_lower_bound_meets_the_reference_and_the_solver():
+def test_the_solver_meets_the_reference_with_uniform_weights():
     case = CASES["heat1d_uniform"]
-    coarse, fine = (spectral.lower_bound(case, sines, 60) for sines in (8, 64))
-    assert coarse < fine == pytest.approx(case.reference.cost, rel=case.reference.uncertainty)
-    assert case.solve(80).cost == pytest.approx(fine, rel=1e-4)
+    assert case.solve(80).cost == pytest.approx(case.reference.cost, rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    "name, resolution, tolerance",
+    [
+        ("heat1d_slow", Resolution(48, 48, 40), 2e-6),
+        ("heat1d_rough", Resolution(48, 48, 40), 2e-6),
+        ("heat1d_uniform", Resolution(56, 56, 60), 2e-6),
+        ("heat2d_paper", Resolution(14, 105, 12), 5e-5),
+        ("heat2d_slow", Resolution(26, 100, 60), 5e-3),
+        ("stokes_slow", Resolution(26, 100, 60), 5e-3),
+    ],
+)
+def test_a_coarse_spectral_solve_is_near_the_reference(name, resolution, tolerance):
+    optimum = spectral.solve(name, resolution)
+    assert spectral.difference(optimum, spectral.REFERENCES[name]) <= tolerance
+
+
+def test_the_least_norm_is_approached_from_below():
+    coarse, fine = spectral.least_norm(16, 100), spectral.least_norm(28, 300)
+    assert coarse < fine == pytest.approx(HEAT2D_SLOW_LEAST_NORM, rel=5e-3)
+
+
+def test_the_spectral_study_fails_on_a_wrong_reference(monkeypatch, tmp_path):
+    right = CASES["heat1d"].reference
+    wrong = replace(right, state_norm=1.00001 * right.state_norm)
+    references = {"heat1d": wrong, "heat1d_slow": CASES["heat1d_slow"].reference}
+    monkeypatch.setattr(spectral, "REFERENCES", references)
+    monkeypatch.setattr(
+        spectral, "RESOLUTIONS", dict.fromkeys(references, [Resolution(56, 56, 40)])
+    )
+    with pytest.raises(SystemExit, match="not reproduced: heat1d$"):
+        spectral.check_references(tmp_path)

@@ -9,8 +9,9 @@ from ufl.classes import Expr
 import fdctrl
 from verification.cases.heat import Reference
 
-# From the spectral solver of cases.py, with Stokes eigenfunctions in space.
-STOKES_SLOW = Reference(58.0, 1.067, 0.1997, 0.0446666, 1e-2)
+STOKES_SLOW_VISCOSITY = 0.05
+# From verification/spectral, as for the heat cases.
+STOKES_SLOW = Reference(59.25, 1.0864, 0.19891, 0.0446666, 2e-4)
 
 STOKES_WEIGHTS = fdctrl.CarlemanWeights((0.5, 0.5))
 POISEUILLE_WEIGHTS = fdctrl.CarlemanWeights((1.5, 0.5))
@@ -39,7 +40,7 @@ def swirl(mesh: fd.MeshGeometry) -> Expr:
 
 def stokes_slow(cells: int, *, quadrilateral: bool = False) -> fdctrl.ControlProblem:
     mesh = fd.UnitSquareMesh(cells, cells, quadrilateral=quadrilateral)
-    return _in_unit_square(fdctrl.Stokes(0.05), mesh, swirl(mesh))
+    return _in_unit_square(fdctrl.Stokes(STOKES_SLOW_VISCOSITY), mesh, swirl(mesh))
 
 
 def unequal_vortices(mesh: fd.MeshGeometry, equation: fdctrl.Stokes) -> fdctrl.ControlProblem:

@@ -1,9 +1,8 @@
-"""The benchmark problems, and their reference values.
+"""The benchmark problems for the heat equation, and their reference values.
 
-The references come from an independent spectral Galerkin solver of the dual problem, with no
-mesh and no Firedrake: sines in space and continuous quartics in time. `uncertainty` bounds the
-relative change of its cost between its two finest resolutions. It is not a bound on the error:
-the lower bound of spectral.py shows that the cost of `heat2d_slow` is at least 6% higher.
+The references come from verification/spectral, which shares no code with fdctrl. They are for the
+default stop, where the weights have grown by 1e16. `python -m verification spectral` recomputes
+them, and docs/cases.md has the method.
 """
 
 import math
@@ -20,8 +19,8 @@ class Reference:
     cost: float
     control_norm: float
     state_norm: float
-    uncontrolled: float
-    uncertainty: float
+    uncontrolled: float  # The norm of the uncontrolled state at T.
+    uncertainty: float  # Two spectral resolutions give all four values to within this fraction.
 
     def differences(self, solution: fdctrl.ControlSolution) -> dict[str, str]:
         """A table's columns for the solution's relative differences from these values."""
@@ -65,20 +64,26 @@ class Case:
 
 CASES = {
     "heat1d": Case(
-        1, 1, 1, None, True, Reference(1326.416, 0.0924812, 0.1491431, 1.345475e-5, 1e-6)
+        1, 1, 1, None, True, Reference(1326.416, 0.09248121, 0.1491431, 1.345475e-5, 1e-6)
     ),
     "heat1d_slow": Case(
-        1, 0.1, 1, None, True, Reference(75071.0, 2.427538, 0.163988, 0.0969525, 1e-6)
+        1, 0.1, 1, None, True, Reference(75071.03, 2.427538, 0.1639880, 0.09695251, 1e-6)
     ),
     "heat1d_unstable": Case(
         1, 1, -30, None, True, Reference(286100.7, 6.026753, 0.1172742, 3.908452e8, 1e-6)
     ),
     "heat1d_rough": Case(
-        1, 1, 1, 1, True, Reference(2296.26, 0.117775, 0.191469, 1.713113e-5, 1e-5)
+        1, 1, 1, 1, True, Reference(2296.265, 0.1177750, 0.1914687, 1.713113e-5, 1e-6)
     ),
     "heat1d_uniform": Case(
-        1, 0.1, 1, None, False, Reference(58.46, 1.1455, 0.21935, 0.0969525, 1e-3)
+        1, 0.1, 1, None, False, Reference(58.44015, 1.145212, 0.2193630, 0.09695251, 1e-6)
     ),
-    "heat2d_paper": Case(2, 1, 1, 1000, True, Reference(8.634e8, 7.7834, 129.36, 7.97749e-7, 2e-3)),
-    "heat2d_slow": Case(2, 0.1, 1, None, False, Reference(55.5, 1.118, 0.1454, 0.0255513, 2e-2)),
+    "heat2d_paper": Case(
+        2, 1, 1, 1000, True, Reference(8.63809e8, 7.78351, 129.362, 7.97749e-7, 1e-5)
+    ),
+    "heat2d_slow": Case(
+        2, 0.1, 1, None, False, Reference(58.8465, 1.15878, 0.144535, 0.0255513, 2e-5)
+    ),
 }
+# The least L² norm of any control that leaves 1e-4 of the uncontrolled final state.
+HEAT2D_SLOW_LEAST_NORM = 0.442

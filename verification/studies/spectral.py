@@ -1,71 +1,105 @@
-"""Lower bounds on the cost of the cases with uniform weights, with no mesh and no Firedrake.
+"""Recompute every reference value with the spectral solver, and fail if one is not reproduced."""
 
-The cost is the greatest value of  ∫ u0 p(0) − ½ ∬ ρ⁻²|L*p|² − ½ ∬_ω ρ0⁻²|p|² − ½ ∫ ρ0⁻²|p(T*)|²,
-so every space of p gives a lower bound. This one has sines in space and quartics in time.
-"""
-
-import math
 from collections.abc import Iterator
-from functools import reduce
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from numpy.polynomial import legendre
 
-from verification.cases.heat import CASES, Case
-from verification.tools.tables import write_table
-
-_CHI, _DEGREE = 2.0, 4
-
-
-def lower_bound(case: Case, sines: int, layers: int) -> float:
-    """For the first mode as the initial state, with `sines` modes in each direction."""
-    wavenumbers = np.pi * np.arange(1, sines + 1)
-    points, weights = legendre.leggauss(4 * sines + 20)
-    in_region = math.sqrt(2) * np.sin(np.outer(wavenumbers, 0.4 + 0.2 * points))
-    grams: list[np.ndarray] = [0.2 * (in_region * weights) @ in_region.T] * case.dimension
-    gram = reduce(np.kron, grams)
-    laplacian = reduce(np.add.outer, [wavenumbers**2] * case.dimension).ravel()
-    rates = case.diffusivity * laplacian + case.potential
-    size, modes = len(rates), np.arange(len(rates))
-
-    points, weights = legendre.leggauss(2 * _DEGREE)
-    nodes = -np.cos(np.linspace(0, np.pi, _DEGREE + 1))
-    lagrange = np.linalg.inv(legendre.legvander(nodes, _DEGREE))
-    values = legendre.legval(points, lagrange).T
-    slopes = legendre.legval(points, legendre.legder(lagrange)).T
-
-    # Eliminate p̂ = p/ρ0 layer by layer from the stop, leaving a quadratic form in p̂(0).
-    taus = np.geomspace(1 / (1 + math.log(1e16) / _CHI), 1, layers + 1)
-    remaining = np.eye(size)
-    for late, early in zip(taus[:-1], taus[1:], strict=True):
-        half = (early - late) / 2
-        tau = (early - half * (1 + points))[:, np.newaxis]
-        decay = rates[:, np.newaxis, np.newaxis] - _CHI / tau**2 + 1.5 / tau
-        state = tau**1.5 * (decay * values - slopes / half)
-        block = np.kron(half * (values.T * weights) @ values, gram)
-        by_mode = block.reshape(_DEGREE + 1, size, _DEGREE + 1, size)
-        by_mode[:, modes, :, modes] += np.einsum("mqi,q,mqj->mij", state, half * weights, state)
-        block[-size:, -size:] += remaining
-        factor = scipy.linalg.cholesky(block[size:, size:], lower=True)
-        coupling = scipy.linalg.solve_triangular(factor, block[size:, :size], lower=True)
-        remaining = block[:size, :size] - coupling.T @ coupling
-    load = math.exp(_CHI) * 0.5 ** (case.dimension / 2) * (modes == 0)
-    return float(load @ np.linalg.solve(remaining, load) / 2)
+from verification.cases.flows import STOKES_SLOW, STOKES_SLOW_VISCOSITY
+from verification.cases.heat import CASES, HEAT2D_SLOW_LEAST_NORM, Reference
+from verification.spectral.least_norm import least_norm_for_ratio
+from verification.spectral.modes import Field, Modes, heat_modes, stokes_modes
+from verification.spectral.optimum import Optimum, weighted_optimum
+from verification.spectral.weights import Weights
+from verification.tools.tables import say, write_table
 
 
-def _rows() -> Iterator[dict[str, object]]:
-    for name in ("heat1d_uniform", "heat2d_slow"):
-        for sines, layers in ((8, 30), (16, 30), (24, 60)):
+class Resolution(NamedTuple):
+    polynomials: int  # In each direction.
+    modes: int
+    layers: int
+
+
+REFERENCES = {name: case.reference for name, case in CASES.items()} | {"stokes_slow": STOKES_SLOW}
+_INTERVAL = Resolution(64, 64, 400), Resolution(96, 96, 600)
+# A coarse and a fine resolution, which must both reproduce the reference.
+RESOLUTIONS = {name: _INTERVAL for name, case in CASES.items() if case.dimension == 1} | {
+    "heat2d_paper": (Resolution(24, 300, 24), Resolution(32, 528, 32)),
+    "heat2d_slow": (Resolution(36, 200, 90), Resolution(44, 350, 120)),
+    "stokes_slow": (Resolution(44, 350, 90), Resolution(56, 550, 120)),
+}
+
+
+def _first_mode(x: np.ndarray) -> np.ndarray:
+    return np.prod(np.sin(np.pi * x), axis=0, keepdims=True)
+
+
+def _swirl(points: np.ndarray) -> np.ndarray:
+    x, y = np.pi * points
+    return np.array([np.sin(x) ** 2 * np.sin(2 * y), -np.sin(2 * x) * np.sin(y) ** 2])
+
+
+def _problem(name: str, polynomials: int, modes: int) -> tuple[Modes, Field]:
+    if name == "stokes_slow":
+        return stokes_modes(STOKES_SLOW_VISCOSITY, polynomials, modes), _swirl
+    case = CASES[name]
+    heat = heat_modes(case.dimension, case.diffusivity, case.potential, polynomials, modes)
+    if case.initial is None:
+        return heat, _first_mode
+    return heat, lambda x: np.full_like(x[:1], case.initial)
+
+
+def solve(name: str, resolution: Resolution, growth: float = Weights.growth) -> Optimum:
+    """Solve a benchmark case, up to the stop at which its weights have grown by this factor."""
+    modes, initial = _problem(name, resolution.polynomials, resolution.modes)
+    weights = Weights(name in CASES and CASES[name].carleman, growth)
+    return weighted_optimum(modes, weights, initial, resolution.layers)
+
+
+def least_norm(polynomials: int, modes: int) -> float:
+    """The least norm of a control of `heat2d_slow` that reaches the ratio 1e-4."""
+    return least_norm_for_ratio(*_problem("heat2d_slow", polynomials, modes), ratio=1e-4)
+
+
+def difference(optimum: Optimum, reference: Reference) -> float:
+    """The largest relative difference among the four values. It is NaN if any of them is."""
+    expected = [getattr(reference, key) for key in optimum._fields]
+    return float(np.max(np.abs(np.divide(optimum, expected) - 1)))
+
+
+def _rows(missed: list[str]) -> Iterator[dict[str, object]]:
+    for name, reference in REFERENCES.items():
+        for resolution in RESOLUTIONS[name]:
+            optimum = solve(name, resolution)
+            reproduced = difference(optimum, reference) <= reference.uncertainty
+            if not reproduced:
+                missed.append(name)
             yield {
                 "case": f"`{name}`",
-                "sines": sines,
-                "layers": layers,
-                "lower bound": f"{lower_bound(CASES[name], sines, layers):.2f}",
-                "reference": CASES[name].reference.cost,
+                **resolution._asdict(),
+                **{key.replace("_", " "): f"{v:.8g}" for key, v in optimum._asdict().items()},
+                "difference": f"{difference(optimum, reference):.0e}",
+                "uncertainty": f"{reference.uncertainty:.0e}",
+                "reproduced": "yes" if reproduced else "NO",
             }
 
 
+def check_references(output: Path) -> None:
+    """Write the table, and then exit with an error if any reference was not reproduced."""
+    missed: list[str] = []
+    write_table(output / "spectral.md", _rows(missed))
+    if missed:
+        raise SystemExit(f"These references were not reproduced: {', '.join(sorted(set(missed)))}")
+
+
 def run(output: Path) -> None:
-    write_table(output / "spectral.md", _rows())
+    check_references(output)
+    for name in "heat1d_slow", "heat1d_uniform":
+        usual, later = (solve(name, Resolution(128, 128, 200), g).cost for g in (1e16, 1e32))
+        say(f"A stop at the growth 1e32 changes the cost of {name} by {later / usual - 1:+.1e}.")
+    for polynomials, modes in (56, 1000), (72, 1600):
+        norm = least_norm(polynomials, modes)
+        say(f"With {modes} modes, the least norm for heat2d_slow and the ratio 1e-4 is {norm:.5f}.")
+        if round(norm, 3) != HEAT2D_SLOW_LEAST_NORM:
+            raise SystemExit(f"The least norm {HEAT2D_SLOW_LEAST_NORM} was not reproduced.")

@@ -1,0 +1,57 @@
+"""Gauss rules, and polynomials that vanish on the boundary of the unit interval or square."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.polynomial import legendre
+
+
+class Grid:
+    """The tensor-product Gauss rule on (low, high)^dimension, with `count` points to a side."""
+
+    def __init__(self, dimension: int, count: int, low: float = 0, high: float = 1) -> None:
+        points, weights = legendre.leggauss(count)
+        half = (high - low) / 2
+        self.side = low + half * (1 + points)
+        axes = np.meshgrid(*[self.side] * dimension, indexing="ij")
+        self.points = np.array([axis.ravel() for axis in axes])  # A row for each coordinate.
+        self.weights = reduce(np.kron, [half * weights] * dimension)
+
+    def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """∫ left_i · right_j, for arrays indexed by (component, point, function)."""
+        return sum(
+            a.T @ (self.weights[:, np.newaxis] * b) for a, b in zip(left, right, strict=True)
+        )
+
+
+@dataclass(frozen=True)
+class Polynomials:
+    """Legendre polynomials, integrated `order` times so that they vanish to that order at 0 and 1.
+
+    On the square the basis is φ_i(x₁) φ_j(x₂) + φ_j(x₁) φ_i(x₂). It holds only the functions that
+    are symmetric about the diagonal, as the solution of every benchmark is, and so is half as big.
+    """
+
+    dimension: int
+    count: int  # In each direction.
+    order: int
+
+    def values(self, grid: Grid, *derivatives: int) -> np.ndarray:
+        """Return the matrix (point, function), differentiated so often along each axis."""
+        factors = [self._on_interval(grid.side, derivative) for derivative in derivatives]
+        if self.dimension == 1:
+            return factors[0]
+        first, second = factors[0][:, np.newaxis], factors[1][np.newaxis]
+        i, j = np.triu_indices(self.count)
+        products = first[..., i] * second[..., j] + first[..., j] * second[..., i]
+        return products.reshape(-1, len(i))
+
+    def gradients(self, grid: Grid) -> np.ndarray:
+        """Return the array (direction, point, function)."""
+        return np.array([self.values(grid, *axis) for axis in np.eye(self.dimension, dtype=int)])
+
+    def _on_interval(self, x: np.ndarray, derivative: int) -> np.ndarray:
+        series = np.eye(self.order + self.count)[:, self.order :]
+        series = legendre.legint(series, self.order - derivative, lbnd=-1, scl=1 / 2)
+        return legendre.legvander(2 * x - 1, len(series) - 1) @ series
