@@ -73,6 +73,7 @@ class Search(ABC, Generic[_Found]):
 
         # The uncontrolled run says how far the state must fall.
         free = self._replay(FIRST_DEGREE, richer=False).uncontrolled()
+        self._free_steps = free.steps
         start, end = float(free.run.distances[0]), yardstick(free)
         change = end / start if 0 < end < math.inf else 1.0
         self._unstable = change > 1 or not math.isfinite(free.distance)
@@ -140,6 +141,8 @@ class Search(ABC, Generic[_Found]):
         del basis  # Free the memory of the basis for the replay.
         with progress.task(f"{title}, replaying"):
             replay = self._replay(plan.degree, richer=True)
+            if not self._problem.model.linear:  # Runs with too few steps are the slowest of all.
+                replay.uncontrolled(self._free_steps)
             solution.report = report = replay.report(solution, self._tolerance)
         self._attempts.append(_Attempt(plan, solution, report, stop_fault))
         return self._attempts[-1]

@@ -6,6 +6,7 @@ import pytest
 from helpers import Given, idle, orders, rod, scaled, solve
 
 import fdctrl
+from fdctrl.verification.replay.replay import Replay
 
 
 @pytest.fixture(scope="module")
@@ -143,3 +144,21 @@ def test_only_a_finer_mesh_exposes_a_coarse_control():
     assert same.ratio < finer.ratio / 50
     assert finest.ratio == pytest.approx(finer.ratio, rel=0.2)
     assert "own mesh" in str(same)
+
+
+class Oscillator(fdctrl.Equation):
+    """Between insulated walls, a uniform state of length 1 turns for ever at the rate 60."""
+
+    components = 2
+
+    def operator(self, y, w):
+        reaction = (fd.inner(y, y) - 1) * fd.inner(y, w) + 60 * (y[1] * w[0] - y[0] * w[1])
+        return fd.inner(fd.grad(y), fd.grad(w)) + reaction
+
+
+@pytest.mark.slow
+def test_a_limit_cycle_has_its_distance_measured_before_its_phase():
+    problem = rod(4, equation=Oscillator(), initial=(1, 0), dirichlet=())
+    free = Replay(problem.snapshot(), 2, 0).uncontrolled()
+    assert free.steps <= 400
+    assert abs(free.distance - 1) <= free.error <= 0.1

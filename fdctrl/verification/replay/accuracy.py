@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ import numpy as np
 from fdctrl.verification.stepping.stepper import Run, Start, Stepper
 
 MOST_STEPS = 16000
+# The relative error that is accepted in the distance of a run that keeps oscillating.
+_OSCILLATING_ERROR = 0.1
 
 
 class Estimate(NamedTuple):
@@ -17,9 +20,8 @@ class Estimate(NamedTuple):
     run: Run
     steps: int
     error: float
-    # How far ‖y(T) − ȳ(T)‖ differs between the runs. Where a run oscillates, its phase needs far
-    # more steps than this distance does.
-    spread: float = math.inf
+    # ‖y(T) − ȳ(T)‖ in the plain runs with a quarter, a half and all of the steps, if extrapolating.
+    plain_finals: tuple[float, ...] = ()
 
     @property
     def distance(self) -> float:
@@ -30,6 +32,25 @@ class Estimate(NamedTuple):
         """This rank's entries of y(T) − ȳ(T), extrapolated if the run was."""
         final, half = self.run.final, self.run.final_with_half
         return final if half is None else final + (final - half) / 3
+
+    def of_the_distance(self) -> "Estimate":
+        """Return it with the error of ‖y(T) − ȳ(T)‖ alone, which can be far less than that of y."""
+        spread = np.ptp([*self.plain_finals, self.distance]) if self.plain_finals else math.inf
+        return self._replace(error=min(self.error, float(spread)))
+
+    def if_oscillating(self) -> "Estimate | None":
+        """Return the plain run, if nonlinear runs agree on the final distance but not on the state.
+
+        That happens on a limit cycle, such as vortex shedding. Its phase needs far more steps than
+        its distance does, and extrapolating from runs that are out of phase inflates the distance.
+        """
+        if not self.plain_finals or not len(self.run.plain_distances):
+            return None
+        spread = float(np.ptp(self.plain_finals))
+        if not spread <= _OSCILLATING_ERROR * self.plain_finals[-1] < self.error:
+            return None
+        run = replace(self.run, distances=self.run.plain_distances, final_with_half=None)
+        return Estimate(run, self.steps, spread)
 
     def steps_for(self, error: float) -> int:
         """Return the next step count to try for `error`: unchanged if it is met, or at the cap."""
@@ -71,11 +92,10 @@ def extrapolated_runs(
     # Both `change` and `disagreement` bound the error if the order is at least 1. If `disagreement`
     # is much the smaller, the runs are of order 2 and the extrapolations of at least that order.
     errors = np.where(disagreement < change / 4, disagreement / 3, np.minimum(disagreement, change))
-    distances = [
-        stepper.matrices.norms(np.array(rows)) for rows in (quarter, half, half + last_change)
-    ]
-    spreads = np.ptp([*distances, np.array([run.distances[-1] for run in runs])], axis=0)
+    finals = np.transpose(
+        [stepper.matrices.norms(np.array(rows)) for rows in (quarter, half, half + last_change)]
+    )
     return [
-        Estimate(run, steps, float(error), float(spread))
-        for run, error, spread in zip(runs, errors, spreads, strict=True)
+        Estimate(run, steps, float(error), tuple(distances.tolist()))
+        for run, error, distances in zip(runs, errors, finals, strict=True)
     ]

@@ -115,20 +115,26 @@ class Replay:
         return self._report(runs, free, tolerance)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def uncontrolled(self) -> Estimate:
-        """Return the uncontrolled run, with its final distance to a relative error `resolution`."""
+    def uncontrolled(self, first_steps: int = _FEWEST_STEPS) -> Estimate:
+        """Return the uncontrolled run, with its final distance to a relative error `resolution`.
+
+        If the run keeps oscillating, that error may be up to a tenth.
+        """
         start: list[Start] = [(self._initial, None)]
-        free = self._free or self._runs(_FEWEST_STEPS, start)[0]
+        self._free = self._free or self._runs(first_steps, start)[0]
         while True:
-            free = free._replace(error=min(free.error, free.spread))  # Only its distance is used.
+            if oscillating := self._free.if_oscillating():
+                return oscillating
+            free = self._free.of_the_distance()
             error = max(self._resolution * free.distance, _ROUND_OFF * free.run.largest_state)
             steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
             if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
                 steps = _CAUTIOUS_STEPS
             if steps == free.steps:
-                self._free = free
                 return free
-            (free,) = self._runs(steps, start, [free])
+            if not self._matrices.linear and math.isfinite(free.distance):
+                steps = min(steps, 2 * free.steps)  # It may yet turn out to oscillate.
+            (self._free,) = self._runs(steps, start, [free])
 
     @np.errstate(over="ignore", invalid="ignore")
     def miss(self, solution: Replayable, tolerance: float) -> float:

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdctrl.algebra.anderson import Anderson
 from fdctrl.algebra.factorisation import with_identity_rows
 from fdctrl.algebra.failures import failure_cause
 from fdctrl.algebra.rows import multiply
@@ -15,8 +16,8 @@ from fdctrl.verification.stepping.schedule import Step
 
 # An old factorisation stays the preconditioner until GMRES needs more iterations than this.
 _STALE_ITERATIONS = 5
-# Newton's method refactorises when a correction exceeds this fraction of the previous correction.
-_STALE_CONTRACTION = 0.1
+# About the number of Newton corrections that a step takes with fresh factors.
+_FRESH_CORRECTIONS = 3
 _MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
 _ROUND_OFF = 1e-13
 # Newton's error relative to each step's increment δ: far below the scheme's own error.
@@ -90,15 +91,24 @@ class ChangingSteps:
 
 
 class NewtonSteps:
-    """Solves the nonlinear step of one run by Newton's method, to a relative `tolerance` in δ."""
+    """Solves the nonlinear step of one run by Newton's method, to a relative `tolerance` in δ.
+
+    A factorisation can cost as much as dozens of corrections. So old factors are kept, with
+    Anderson acceleration, until the extra corrections that they need would have paid for new ones.
+    """
 
     def __init__(self, matrices: Matrices, tolerance: float) -> None:
         self._matrices, self._tolerance = matrices, tolerance
         self._ksp: PETSc.KSP | None = None
+        self._is_stale = False
         self._residual, self._correction = matrices.mass.createVecs()
         self._increment, self._point = matrices.mass.createVecs()
         self._rates: list[np.ndarray] = []  # δ/Δt on the last two steps.
         self._implicit_length = math.nan  # The θ Δt for which `_rates` and `_ksp` are valid.
+        self._anderson = Anderson(matrices.mass)
+        dimension = matrices.problem.mesh.topological_dimension
+        self._price = _corrections_per_factorisation(self._residual.getSize(), dimension)
+        self._extra_corrections = 0  # Those beyond `_FRESH_CORRECTIONS` a step, with these factors.
 
     def advance(self, step: Step, state: PETSc.Vec, load: np.ndarray, end: np.ndarray) -> None:
         """Advance `state` in place, imposing the boundary values of `end`."""
@@ -130,7 +140,8 @@ class NewtonSteps:
     ) -> None:
         matrices, increment, residual = self._matrices, self._increment, self._residual
         previous, setbacks = math.inf, 0
-        for _ in range(_MOST_CORRECTIONS):
+        self._anderson.restart()
+        for count in range(_MOST_CORRECTIONS + self._price):
             self._point.waxpy(step.theta, increment, state)
             matrices.value(step.time, self._point, residual)
             matrices.mass.mult(increment, self._correction)
@@ -139,26 +150,52 @@ class NewtonSteps:
             residual.array_w[:] = values
             if residual.norm() <= negligible_residual:
                 return
-            if self._ksp is None:
-                stiffness = matrices.stiffness(step.time, self._point)
-                self._ksp = matrices.states.factorised(matrices.implicit(step, stiffness))
-            self._ksp.solve(residual, self._correction)
-            increment.axpy(1.0, self._correction)
+            self._factors(step).solve(residual, self._correction)
             size = matrices.norm(self._correction)
             contraction = size / previous
             setbacks += contraction > 1
             if size == math.inf or setbacks > _MOST_SETBACKS:
                 break
+            if size and contraction < 1:
+                correction = self._correction.array_r
+                increment.array[:] = self._anderson.next_iterate(increment.array_r, correction)
+            else:
+                increment.axpy(1.0, self._correction)
             error = size * (contraction if 0 < contraction < 1 else 1)
-            if error <= self._tolerance * matrices.norm(increment) + negligible_error:
+            allowed = self._tolerance * matrices.norm(increment) + negligible_error
+            if error <= allowed:
                 if self._leaps_a_pole(step, state, load):
                     break
                 return
-            if contraction > _STALE_CONTRACTION:
+            self._extra_corrections += count + 1 >= _FRESH_CORRECTIONS
+            if contraction and self._are_factors_stale(contraction, allowed / error):
                 self._discard_factors()
             previous = size
         self._implicit_length = math.nan
+        if self._ksp is not None:  # PETSc would remember a failed factorisation.
+            self._ksp.destroy()
+            self._ksp = None
         raise StepFailure(step)
+
+    def _factors(self, step: Step) -> PETSc.KSP:
+        """Return the kept factors or, if they are stale, those of the Jacobian at `_point`."""
+        matrices = self._matrices
+        if self._ksp is None:
+            stiffness = matrices.stiffness(step.time, self._point)
+            self._ksp = matrices.states.factorised(matrices.implicit(step, stiffness))
+        elif self._is_stale:  # Overwriting the matrix keeps its symbolic factorisation.
+            stiffness, matrix = matrices.stiffness(step.time, self._point), self._ksp.getOperators()
+            matrices.implicit(step, stiffness, into=matrix[0])
+            with_identity_rows(matrix[0], matrices.states.fixed)
+        self._is_stale = False
+        return self._ksp
+
+    def _are_factors_stale(self, contraction: float, reduction: float) -> bool:
+        """Whether new factors would be the cheaper way to cut the error by `reduction`."""
+        if contraction >= 1 or not reduction:
+            return True
+        remaining = math.log(reduction) / math.log(contraction)
+        return self._extra_corrections + remaining > self._price + _FRESH_CORRECTIONS
 
     def _leaps_a_pole(self, step: Step, state: PETSc.Vec, load: np.ndarray) -> bool:
         """Whether δ is the spurious root that appears near a blow-up: large, and opposed to y_t."""
@@ -171,9 +208,13 @@ class NewtonSteps:
         return bool(drift.dot(self._increment) < 0)
 
     def _discard_factors(self) -> None:
-        if self._ksp is not None:
-            self._ksp.destroy()
-            self._ksp = None
+        self._is_stale, self._extra_corrections = True, 0
+        self._anderson.restart()
+
+
+def _corrections_per_factorisation(unknowns: int, dimension: int) -> int:
+    """Estimate the ratio of the costs. It grows as the size of nested dissection's separator."""
+    return min(3 + int(unknowns ** (1 - 1 / dimension) / 10), 60)
 
 
 class HalvingSteps:

@@ -38,6 +38,7 @@ class Run:
     final_with_half: np.ndarray | None  # `final` with half the steps, if extrapolating.
     largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
     blow_up: float | None
+    plain_distances: np.ndarray  # `distances` without extrapolation. Empty for a linear equation.
 
 
 class Stepper:
@@ -80,12 +81,15 @@ class Stepper:
         coarse = March(self, steps // 2, starts, self.trajectory) if extrapolate else None
         curves, sizes = [matrices.norms(march.deviations)], np.zeros(len(starts))
         correction, comm = np.zeros_like(march.deviations), matrices.problem.mesh.comm
+        plain = [] if matrices.linear else curves.copy()
         waiting: list[np.ndarray] = []  # The deviations since the coarse run's last step.
         for step in march.plan:
             progress.report(f"step {step.interval + 1} of {steps}")
             if step.interval % 16 == 0:
                 sizes = np.maximum(sizes, matrices.norms(march.states[: len(starts)]))
             waiting.append(march.advance())
+            if plain:
+                plain.append(matrices.norms(waiting[-1]))
             if coarse is None:
                 curves.append(matrices.norms(waiting.pop()))
             elif math.isclose(coarse.next_step.end, step.end, rel_tol=1e-9):
@@ -98,7 +102,8 @@ class Stepper:
         times = np.array([0.0, *(step.end for step in march.plan)])
         halved = [None] * len(starts) if coarse is None else coarse.deviations
         columns = np.transpose(curves), march.deviations, halved, sizes, march.blow_ups
-        return [Run(times, *result) for result in zip(*columns, strict=True)]
+        plain_curves = np.reshape(plain, (len(plain), len(starts))).T
+        return [Run(times, *result) for result in zip(*columns, plain_curves, strict=True)]
 
     def data(self, step: Step) -> tuple[np.ndarray | float, np.ndarray | float]:
         """Return the target at the end of the step, and the source's load at its midpoint."""
