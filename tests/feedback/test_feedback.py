@@ -195,3 +195,11 @@ def test_unstable_heat_in_two_dimensions():
         cases.unstable_heat(mesh, random=True),
     ):
         assert fdctrl.verify(law, plant=plant, tolerance=1e-4).passed
+
+
+@pytest.mark.slow
+def test_it_stops_vortex_shedding_on_a_coarse_mesh():
+    law = fdctrl.find_feedback(cases.shedding_wake("channel_coarse.msh", 3), tolerance=1e-2)
+    start = law.report.uncontrolled_curve[0]
+    assert law.report.passed and law.report.refine == 1
+    assert start > 0.1 and law.report.uncontrolled > start / 2  # Left alone, the shedding goes on.

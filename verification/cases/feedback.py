@@ -1,11 +1,15 @@
 """Unstable problems, which need feedback, and problems with a few actuators."""
 
+from functools import partial
+from pathlib import Path
+
 import firedrake as fd
 from ufl.classes import Expr
 
 import fdctrl
 
 _CORNERS = (0.3, 0.3), (0.7, 0.35), (0.35, 0.72), (0.65, 0.62)
+_BEHIND_THE_CYLINDER = (0.32, 0.15), (0.32, 0.26), (0.45, 0.14), (0.45, 0.27)
 
 
 def bump(mesh: fd.MeshGeometry, centre: tuple[float, ...], radius: float) -> Expr:
@@ -36,3 +40,29 @@ def actuated_heat(
     return fdctrl.ControlProblem(
         fdctrl.Heat(0.1), mesh, initial=1 + x * y, region=region, final_time=1
     )
+
+
+def shedding_wake(
+    mesh_file: str, final_time: float, *, actuators: bool = False
+) -> fdctrl.ControlProblem:
+    """The flow past a cylinder at Re = 100, from the vortex shedding that a kick has grown into.
+
+    The control is a force in the patch, or eight actuators: four bumps, each in both directions.
+    """
+    mesh = fdctrl.read_mesh(Path(__file__).with_name("data") / mesh_file)
+    x, y = fd.SpatialCoordinate(mesh)
+    inflow = fd.as_vector([fd.conditional(x < 1e-9, 6 * y * (0.41 - y) / 0.41**2, 0), 0])
+    kick = 0.01 * fd.curl(bump(mesh, (0.4, 0.2), 0.1) ** 2)
+    bumps = [bump(mesh, centre, 0.04) for centre in _BEHIND_THE_CYLINDER]
+    forces = [(each, 0) for each in bumps] + [(0, each) for each in bumps]
+    wake = partial(
+        fdctrl.ControlProblem,
+        fdctrl.NavierStokes(viscosity=1e-3),
+        mesh,
+        target=fdctrl.SteadyState(inflow),
+        dirichlet=("inlet", "walls", "cylinder"),
+        region=fdctrl.Actuators(*forces) if actuators else "patch",
+        final_time=final_time,
+    )
+    kicked = wake(initial=lambda steady: steady + kick)
+    return wake(initial=fdctrl.simulate(kicked, steps=round(100 * final_time)).final)

@@ -31,10 +31,9 @@ Example = SimpleNamespace
 
 
 def run(output: Path) -> None:
-    (folder := output / "gallery").mkdir(exist_ok=True)
-    for name in PICTURES:
+    for name, draw in PICTURES.items():
         say(f"examples/{name}.py")
-        draw(name, run_example(name), folder)
+        save(draw(run_example(name)), output / "gallery", name)
 
 
 def run_example(name: str) -> Example:
@@ -57,11 +56,11 @@ def run_example(name: str) -> Example:
     return Example(**variables | results)
 
 
-def draw(name: str, example: Example, folder: Path) -> None:
-    """Write the example's picture with a palette of colours, which makes the file far smaller."""
-    figure, pixels = PICTURES[name](example), BytesIO()
+def save(figure: Figure, folder: Path, name: str) -> None:
+    """Write a picture with a palette of colours, which makes the file far smaller."""
     if MPI.COMM_WORLD.rank == 0:
-        figure.savefig(pixels, dpi=_DPI, bbox_inches="tight", pad_inches=0.1)
+        folder.mkdir(exist_ok=True)
+        figure.savefig(pixels := BytesIO(), dpi=_DPI, bbox_inches="tight", pad_inches=0.1)
         image = Image.open(pixels).convert("RGB")
         image = image.quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=1)
         image.save(folder / f"{name}.png", optimize=True)
@@ -181,7 +180,12 @@ def _two_species(example: Example) -> Figure:
     return figure
 
 
-# The study `shedding` draws vortex_shedding.py, from the run that it measures.
+def vortex_shedding(law: fdctrl.FeedbackLaw) -> Figure:
+    """The study `shedding` draws this picture, from the run that it measures."""
+    panels = [("state", 0, "streamlines"), ("control", 0.2, "arrows"), ("state", 6, "streamlines")]
+    return _channel(Example(solution=law, report=law.report), panels, height=5.4)
+
+
 PICTURES: dict[str, Callable[[Example], Figure]] = {
     "null_control": partial(_plane, time=0.3),
     "trajectory": _rod,
