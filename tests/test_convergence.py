@@ -22,7 +22,7 @@ def test_mesh_sizes_and_cell_counts_give_the_same_rate():
     by_size = fdctrl.convergence_study(
         lambda h: solve(round(1 / h)), (0.1, 0.05, 0.025), reference=reference
     )
-    assert by_count.errors["cost"][1] == pytest.approx(abs(solve(20).cost / 75071.0 - 1))
+    assert by_count.errors["cost"][1] == pytest.approx(abs(solve(20).cost / reference["cost"] - 1))
     assert by_size.rates == pytest.approx(by_count.rates)
     assert by_count.rates["cost"] == pytest.approx(4, abs=0.3)
 

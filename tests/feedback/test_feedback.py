@@ -199,7 +199,7 @@ def test_unstable_heat_in_two_dimensions():
 
 @pytest.mark.slow
 def test_it_stops_vortex_shedding_on_a_coarse_mesh():
-    law = fdctrl.find_feedback(cases.shedding_wake("channel_coarse.msh", 3), tolerance=1e-2)
+    law = fdctrl.find_feedback(cases.shedding_wake("channel_coarse.msh", 3), tolerance=2e-3)
     start = law.report.uncontrolled_curve[0]
     assert law.report.passed and law.report.refine == 1
     assert start > 0.1 and law.report.uncontrolled > start / 2  # Left alone, the shedding goes on.

@@ -54,7 +54,7 @@ def test_the_solver_meets_the_reference_with_uniform_weights():
         ("heat1d_uniform", Resolution(56, 56, 60), 2e-6),
         ("heat2d_paper", Resolution(14, 105, 12), 5e-5),
         ("heat2d_slow", Resolution(26, 100, 60), 5e-3),
-        ("stokes_slow", Resolution(26, 100, 60), 5e-3),
+        ("stokes_slow", Resolution(32, 170, 60), 5e-3),
     ],
 )
 def test_a_coarse_spectral_solve_is_near_the_reference(name, resolution, tolerance):

@@ -136,6 +136,16 @@ def test_a_baseline_of_format_2_opens():
     assert found == pytest.approx([0.569893357, 0.332372615, 0.0373249997], rel=1e-6)
 
 
+@pytest.mark.two_ranks
+def test_a_feedback_law_of_format_2_opens():
+    """It has two actuators, whose shapes are a formula and a `Function`."""
+    law = fdctrl.load(DATA / "format_2_law.h5")
+    (x,) = fd.SpatialCoordinate(law.problem.mesh)
+    assert law.amplitudes(0.13, 1 + x) == pytest.approx([-626.459611, -38.1201641], rel=1e-6)
+    assert law.report.passed and law.report.reduction == pytest.approx(4.378332e-6, rel=1e-6)
+    assert fdctrl.verify(law, tolerance=1e-4).passed
+
+
 def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
     path = tmp_path / "old.h5"
     solve(rod()).save(path)

@@ -158,7 +158,7 @@ class Oscillator(fdctrl.Equation):
 
 @pytest.mark.slow
 def test_a_limit_cycle_has_its_distance_measured_before_its_phase():
-    problem = rod(4, equation=Oscillator(), initial=(1, 0), dirichlet=())
+    problem = rod(5, equation=Oscillator(), initial=(1, 0), dirichlet=())
     free = Replay(problem.snapshot(), 2, 0).uncontrolled()
     assert free.steps <= 400
     assert abs(free.distance - 1) <= free.error <= 0.1

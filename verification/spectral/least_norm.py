@@ -44,7 +44,7 @@ def least_null_norms(final_time: float, sines: int) -> tuple[float, float]:
         rates = (k.astype(object) * Decimal(str(mpmath.pi))) ** 2
         decay = np.exp(-rates * Decimal(final_time))
         cosines = np.array([_integral_of_cosine(n) for n in range(2 * sines + 1)])
-        observed = cosines[abs(np.subtract.outer(k, k))] - cosines[np.add.outer(k, k)]
+        observed = cosines[abs(k[:, np.newaxis] - k)] - cosines[k[:, np.newaxis] + k]
         gramian = observed * (1 - np.outer(decay, decay)) / np.add.outer(rates, rates)
         # With W = L Lᵀ, the least norm is ‖L⁻¹ b‖. Cholesky's elimination applies L⁻¹ to each b.
         rows = np.hstack([gramian, np.diag(decay)])

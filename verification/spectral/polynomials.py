@@ -1,7 +1,6 @@
 """Gauss rules, and polynomials that vanish on the boundary of the unit interval or square."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -16,13 +15,12 @@ class Grid:
         self.side = low + half * (1 + points)
         axes = np.meshgrid(*[self.side] * dimension, indexing="ij")
         self.points = np.array([axis.ravel() for axis in axes])  # A row for each coordinate.
-        self.weights = reduce(np.kron, [half * weights] * dimension)
+        self.weights = np.prod(np.meshgrid(*[half * weights] * dimension), axis=0).ravel()
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """∫ left_i · right_j, for arrays indexed by (component, point, function)."""
-        return sum(
-            a.T @ (self.weights[:, np.newaxis] * b) for a, b in zip(left, right, strict=True)
-        )
+        weighted = self.weights[:, np.newaxis] * right
+        return np.tensordot(left, weighted, axes=([0, 1], [0, 1]))
 
 
 @dataclass(frozen=True)
@@ -52,6 +50,6 @@ class Polynomials:
         return np.array([self.values(grid, *axis) for axis in np.eye(self.dimension, dtype=int)])
 
     def _on_interval(self, x: np.ndarray, derivative: int) -> np.ndarray:
-        series = np.eye(self.order + self.count)[:, self.order :]
-        series = legendre.legint(series, self.order - derivative, lbnd=-1, scl=1 / 2)
+        chosen = np.eye(self.order + self.count)[:, self.order :]
+        series = legendre.legint(chosen, self.order - derivative, lbnd=-1, scl=1 / 2)
         return legendre.legvander(2 * x - 1, len(series) - 1) @ series

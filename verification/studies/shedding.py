@@ -39,7 +39,8 @@ def with_the_patch(output: str) -> dict[str, Any]:
     spy = mock.patch.object(fdctrl, "find_feedback", partial(_find_and_measure, figures))
     with spy, chdir(output):
         example = runpy.run_path(str(gallery.EXAMPLES / "vortex_shedding.py"))
-    gallery.save(gallery.vortex_shedding(example["law"]), Path(output, "gallery"), "vortex_shedding")
+    picture = gallery.vortex_shedding(example["law"])
+    gallery.save(picture, Path(output, "gallery"), "vortex_shedding")
     return figures
 
 

@@ -1,6 +1,7 @@
-// The first half of channel.msh, with far larger cells. To mesh it: gmsh -2 channel_coarse.geo
+// The start of channel.msh, with cells just small enough to shed vortices.
+// To mesh it: gmsh -2 channel_coarse.geo
 SetFactory("OpenCASCADE");
-Rectangle(1) = {0, 0, 0, 1, 0.41};
+Rectangle(1) = {0, 0, 0, 0.8, 0.41};
 Disk(2) = {0.2, 0.2, 0, 0.05};
 Rectangle(3) = {0.27, 0.08, 0, 0.4, 0.25};
 BooleanDifference(4) = {Surface{1}; Delete;}{Surface{2}; Delete;};
@@ -11,10 +12,10 @@ Physical Surface("patch") = {3};
 Physical Surface("fluid") = {Surface{:}};
 Physical Surface("fluid") -= {3};
 Physical Curve("inlet") = Curve In BoundingBox{-e, -e, -e, e, 0.41 + e, e};
-Physical Curve("outlet") = Curve In BoundingBox{1 - e, -e, -e, 1 + e, 0.41 + e, e};
-Physical Curve("walls") = Curve In BoundingBox{-e, -e, -e, 1 + e, e, e};
-Physical Curve("walls") += Curve In BoundingBox{-e, 0.41 - e, -e, 1 + e, 0.41 + e, e};
+Physical Curve("outlet") = Curve In BoundingBox{0.8 - e, -e, -e, 0.8 + e, 0.41 + e, e};
+Physical Curve("walls") = Curve In BoundingBox{-e, -e, -e, 0.8 + e, e, e};
+Physical Curve("walls") += Curve In BoundingBox{-e, 0.41 - e, -e, 0.8 + e, 0.41 + e, e};
 Physical Curve("cylinder") = Curve In BoundingBox{0.14, 0.14, -e, 0.26, 0.26, e};
 
-Mesh.MeshSizeMax = 0.07;
-Mesh.MeshSizeFromCurvature = 14;
+Mesh.MeshSizeMax = 0.055;
+Mesh.MeshSizeFromCurvature = 16;
