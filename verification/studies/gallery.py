@@ -105,6 +105,8 @@ def _channel(example: Example, panels: list[tuple[str, float, str]], height: flo
     figure, (*rows, replay) = _panels(mosaic, height, width_ratios=(2.4, 1))
     for axes, (field, time, flow) in zip(rows, panels, strict=True):
         plot_snapshot(example.solution, time, field, axes, flow=flow)
+    for axes in rows[:-1]:
+        axes.set_xlabel("")
     plot_norms(example.report, replay)
     return figure
 

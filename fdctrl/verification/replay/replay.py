@@ -153,6 +153,8 @@ class Replay:
         # The coarsest run has a quarter of the steps, and needs one for each piece of the control.
         steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
         if self._free:
+            if self._free.if_oscillating():  # With longer steps, Newton's method fails and is slow.
+                steps = max(steps, self._free.steps)
             runs = self._runs(min(steps, MOST_STEPS), starts)
         else:
             *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
