@@ -18,6 +18,7 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx-mathjax-offline",  # The site carries its own MathJax, and so needs no network.
     "repository_pages",
+    "unbroken_numbers",
 ]
 
 # Read Markdown as GitHub does.
@@ -36,4 +37,6 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"fdctrl {release}"
 html_copy_source = False
+html_static_path = ["static"]
+html_css_files = ["tables.css"]
 html_theme_options = {"light_css_variables": {"code-font-size": "73%"}}  # To fit 100 columns.
