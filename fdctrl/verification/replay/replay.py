@@ -153,8 +153,9 @@ class Replay:
         # The coarsest run has a quarter of the steps, and needs one for each piece of the control.
         steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
         if self._free:
-            if self._free.if_oscillating():  # With longer steps, Newton's method fails and is slow.
-                steps = max(steps, self._free.steps)
+            # A control can make a run diverge, slowly, if its steps barely follow an oscillation.
+            if self._free.if_oscillating():
+                steps = max(steps, 2 * self._free.steps)
             runs = self._runs(min(steps, MOST_STEPS), starts)
         else:
             *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
