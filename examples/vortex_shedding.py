@@ -1,4 +1,4 @@
-"""Stop the vortex shedding behind a cylinder at Re = 100, by feedback. It takes some minutes."""
+"""Stop the vortex shedding behind a cylinder at Re = 100, by feedback. It takes 20 minutes."""
 
 from pathlib import Path
 

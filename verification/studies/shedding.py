@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+from PIL import Image, ImageSequence
+
 import fdctrl
 from fdctrl import find_feedback
 from verification.cases.feedback import shedding_wake
@@ -33,12 +35,23 @@ def _find_and_measure(
     return law
 
 
+def _compress(animation: Path) -> None:
+    """Give all the frames one small palette, so that the GIF stores only what changes."""
+    with Image.open(animation) as movie:
+        duration = movie.info["duration"]
+        frames = [frame.convert("RGB") for frame in ImageSequence.Iterator(movie)]
+    palette = frames[0].quantize(48, method=Image.Quantize.MAXCOVERAGE, kmeans=3)
+    first, *rest = (frame.quantize(palette=palette, dither=Image.Dither.NONE) for frame in frames)
+    first.save(animation, save_all=True, append_images=rest, duration=duration, loop=0)
+
+
 def with_the_patch(output: str) -> dict[str, Any]:
     """Run the example, which writes its animation, and draw its picture for the gallery."""
     figures: dict[str, Any] = {}
     spy = mock.patch.object(fdctrl, "find_feedback", partial(_find_and_measure, figures))
     with spy, chdir(output):
         example = runpy.run_path(str(gallery.EXAMPLES / "vortex_shedding.py"))
+    _compress(Path(output, "vortex_shedding.gif"))
     picture = gallery.vortex_shedding(example["law"])
     gallery.save(picture, Path(output, "gallery"), "vortex_shedding")
     return figures
