@@ -1,6 +1,13 @@
 import gc
+import os
 
 import pytest
+
+# Most of the tests' time goes to compiling small kernels, which these two settings shorten.
+# PyOP2 already stores each finished kernel, so loopy need not store the stages on the way.
+os.environ.setdefault("LOOPY_NO_CACHE", "1")
+# Subprocesses inherit the flags. Adding one twice would keep them from sharing the kernels.
+os.environ["PYOP2_CFLAGS"] = os.environ.get("PYOP2_CFLAGS", "").removesuffix(" -O1") + " -O1"
 
 
 @pytest.fixture(scope="session", autouse=True)
