@@ -24,6 +24,7 @@ def test_quadrilaterals():
     assert fdctrl.verify(solve(problem, layers=12), steps=200).passed
 
 
+@pytest.mark.slow
 def test_carleman_weights():
     solution = solve(cavity(9), weights=fdctrl.CarlemanWeights(K1=0.5))
     assert fdctrl.verify(solution, steps=200).passed

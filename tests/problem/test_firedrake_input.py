@@ -108,6 +108,7 @@ def test_the_whole_boundary_can_be_the_region(shared_path):
     assert fdctrl.verify(loaded, steps=400).passed
 
 
+@pytest.mark.slow
 def test_a_target_that_is_piecewise_linear_in_time_is_a_trajectory():
     t = fd.Constant(0.0)
 

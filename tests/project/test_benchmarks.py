@@ -29,6 +29,7 @@ def test_the_rivals_controls_pass_the_replay_and_the_plain_one_is_smaller():
     assert plain.control_norm < tapered.control_norm
 
 
+@pytest.mark.slow
 def test_a_measurement_comes_back_from_its_own_process():
     settings = {"cells": 5, "degree": 3, "chi": 0.7, "growth": 1e6, "layers": 12, "rtol": 0.1}
     result = isolated(speed.measure, "heat2d_slow", 1e-3, "fdctrl", settings)

@@ -60,14 +60,13 @@ SOLUTIONS = {
     ),
 }
 
+MARKS = {
+    **dict.fromkeys(("curved", "boundary", "periodic"), pytest.mark.two_ranks),
+    **dict.fromkeys(("semilinear", "quadrilaterals"), pytest.mark.slow),
+}
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(n, marks=[pytest.mark.two_ranks] * (n in ("curved", "boundary", "periodic")))
-        for n in SOLUTIONS
-    ],
-)
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in SOLUTIONS])
 def test_saving_loading_and_saving_again_lose_nothing(name, shared_path):
     solution, path = SOLUTIONS[name](), shared_path / "résultat 1.h5"
     solution.save(path)
