@@ -47,6 +47,7 @@ def _write_series(
             progress.report(f"t = {time:.3g}")
             parts = [part for name in fields for part in _parts(name, fields[name](time), layout)]
             series.write(*parts, time=time)
+    mesh.comm.barrier()  # The first rank alone writes the index, which any rank may read next.
 
 
 def _parts(name: str, field: fd.Function, layout: StateLayout) -> Iterator[fd.Function]:

@@ -140,7 +140,6 @@ def test_a_vtk_series_holds_the_fields_on_the_users_mesh(flow, shared_path):
     from vtkmodules.util.numpy_support import vtk_to_numpy
 
     flow.write_vtk(shared_path / "new" / "flow.pvd", times=(0, 0.5))
-    fd.COMM_WORLD.barrier()
     sets = list(ElementTree.parse(shared_path / "new" / "flow.pvd").iter("DataSet"))
     assert [float(entry.get("timestep")) for entry in sets] == [0, 0.5]
     serial = fd.COMM_WORLD.size == 1

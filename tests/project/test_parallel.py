@@ -7,24 +7,20 @@ import sys
 import pytest
 from helpers import PERMISSIONS, ROOT
 
+# A rank that fails alone must abort both. At a normal exit, PETSc would wait for the other rank.
+ON_EACH_RANK = """
+import sys, pytest
+from mpi4py import MPI
+if status := pytest.main(["-m", "two_ranks", "-qx", "-p", "no:cacheprovider", "--color=no"]):
+    sys.stdout.flush()
+    MPI.COMM_WORLD.Abort(status)
+"""
+
 
 @pytest.mark.slow
 def test_on_two_ranks():
-    # mpi4py's runner aborts both ranks when one fails, so that the other does not wait for ever.
-    pytest = [
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-m",
-        "two_ranks",
-        "-qx",
-        "-p",
-        "no:cacheprovider",
-        "--color=no",
-    ]
     result = subprocess.run(
-        ["mpiexec", "--timeout", "1500", "-n", "2", sys.executable, *pytest],
+        ["mpiexec", "--timeout", "1500", "-n", "2", sys.executable, "-c", ON_EACH_RANK],
         cwd=ROOT,
         env=os.environ | PERMISSIONS,
         capture_output=True,
