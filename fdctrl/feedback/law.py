@@ -22,7 +22,7 @@ from fdctrl.fem.expressions import (
     polynomial_degree,
 )
 from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import data_measure, operator_measure
+from fdctrl.fem.quadrature import data_load, operator_measure
 from fdctrl.fem.refinement import interpolation_matrix
 from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath
@@ -151,11 +151,7 @@ class FeedbackLaw(Feedback):
             values = state.dat.data_ro - (0 if isinstance(target, Zero) else target.dat.data_ro)
             return multiply(self._mass, values.reshape(1, -1))[0]
         check_domain("state", state, problem.mesh)
-        load, deviation = fd.Cofunction(self._space.dual()), state - target
-        if not isinstance(deviation, Zero):
-            dx = data_measure(problem.mesh, self._degree, deviation)
-            fd.assemble(ufl.inner(deviation, fd.TestFunction(self._space)) * dx, tensor=load)
-        return load.dat.data_ro.ravel()
+        return data_load(state - target, self._space, self._degree).dat.data_ro.ravel()
 
     def _target(self, time: float, degree: int) -> Expr:
         """Return ȳ in the degree of the user's state, so that a steady run gets no control."""

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.petsc import PETSc
-from ufl.classes import Expr, Zero
+from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import first_number
 from fdctrl.algebra.factorisation import (
@@ -23,7 +23,7 @@ from fdctrl.algebra.failures import ran_out_of_memory
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.geometry import has_boundary, peak_node
 from fdctrl.fem.numbering import local_size
-from fdctrl.fem.quadrature import data_measure, data_norm, integrated, operator_measure
+from fdctrl.fem.quadrature import data_load, data_norm, integrated, operator_measure
 from fdctrl.fem.sampling import domain_length
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.model import Model
@@ -193,9 +193,9 @@ class Projection:
     def __call__(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
         """Return the L² projection of `state`, with Dirichlet values `boundary`, or else zero."""
         states = self._states
-        dx = data_measure(states.mesh, states.degree, state)
-        load = None if isinstance(state, Zero) else ufl.inner(state, states.test) * dx
-        result = self.represent(load, boundary)
+        load = fd.Cofunction(states.space.dual())
+        load.subfunctions[0].dat.data_wo[:] = data_load(state, states.V, states.degree).dat.data_ro
+        result = self._solve(load, boundary)
         if states.has_pressure:
             velocity, multiplier = result.subfunctions
             multiplier.zero()
@@ -213,12 +213,15 @@ class Projection:
             row[:] = solution.array_r * ~self._states.is_pressure
         return loads
 
-    def represent(self, load: ufl.Form | None, boundary: fd.Function | None = None) -> fd.Function:
+    def represent(self, load: ufl.Form, boundary: fd.Function | None = None) -> fd.Function:
         """Return the (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
-        states = self._states
-        assembled, result = fd.Cofunction(states.space.dual()), fd.Function(states.space)
-        if load is not None and not load.empty():
+        assembled = fd.Cofunction(self._states.space.dual())
+        if not load.empty():
             fd.assemble(load, tensor=assembled)
+        return self._solve(assembled, boundary)
+
+    def _solve(self, assembled: fd.Cofunction, boundary: fd.Function | None) -> fd.Function:
+        states, result = self._states, fd.Function(self._states.space)
         values = 0.0 if boundary is None else states.padded(boundary)[states.fixed]
         with assembled.dat.vec as vector, result.dat.vec as solution:
             vector.array[states.fixed] = solution.array[states.fixed] = values

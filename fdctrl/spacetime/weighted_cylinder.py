@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from fdctrl.fem.geometry import EVERYWHERE
 from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import data_measure, operator_degree
+from fdctrl.fem.quadrature import data_load, operator_degree
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.spacetime.cylinder import Cylinder
@@ -105,16 +105,16 @@ class WeightedCylinder(Cylinder):
 
     def initial_load(self, deviation: Expr, space: Space, scaled: bool) -> fd.Cofunction:
         """Return the load ∫ u0 p'(0) on a space on the base mesh, or ∫ ρ0(0) u0 p̂'(0) if scaled."""
-        load, T = fd.Cofunction(space.dual()), self.final_time
-        if not isinstance(deviation, ufl.classes.Zero):
-            factor = self.units.weight_ratio(T) if scaled else 1.0
-            if scaled and self.uniform:
-                factor *= math.exp(float(self.base_chi) / T)
-            elif scaled:
-                deviation = ufl.exp(self.base_chi / Parameter(T)) * deviation
-            dx = data_measure(self.base, self.degree, deviation)
-            fd.assemble(ufl.inner(deviation, fd.TestFunction(space)) * dx, tensor=load)
-            load.dat.data[:] *= factor
+        T = self.final_time
+        if isinstance(deviation, ufl.classes.Zero):
+            return fd.Cofunction(space.dual())
+        factor = self.units.weight_ratio(T) if scaled else 1.0
+        if scaled and self.uniform:
+            factor *= math.exp(float(self.base_chi) / T)
+        elif scaled:
+            deviation = ufl.exp(self.base_chi / Parameter(T)) * deviation
+        load = data_load(deviation, space, self.degree)
+        load.dat.data[:] *= factor
         return load
 
 

@@ -22,12 +22,20 @@ def assert_verified(solution, tolerance, steps=1000):
     assert again.passed, again
 
 
+def stepped_square():
+    """The initial state jumps in the same place in each cell of a column, so errors add up."""
+    mesh = fd.UnitSquareMesh(20, 20)
+    region = fdctrl.Box((0.2, 0.8), (0.2, 0.8))
+    return rod(mesh=mesh, initial=lambda x: fd.conditional(x < 0.437, 1, 0), region=region)
+
+
 def degree(solution):
     return solution.deviation(0).function_space().ufl_element().degree()
 
 
 PROBLEMS = {
     "heat": (lambda: CASES["heat2d_slow"].problem(10), 1e-3),
+    "a jump inside the cells": (stepped_square, 1e-4),
     "stokes": (cavity, 1e-2),
     "heated wall": (lambda: cases.heated_wall(6), 1e-2),
     "moving region": (lambda: cases.moving_region(20), 1e-4),

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 import fdctrl
 from fdctrl.algebra.distributed import from_own_rows, own_rows
-from fdctrl.fem.quadrature import data_measure
+from fdctrl.fem.quadrature import data_load
 from fdctrl.problem.state_space import StateSpace
 from verification.tools.isolated import timed
 
@@ -35,9 +35,7 @@ class CrankNicolson:
         self.region = self._matrix(problem.indicator * product * states.dx)
         stiffness = self._matrix(states.weak_form(problem.model.operator, trial))
         self._solve = _factorised(self.mass + self.dt / 2 * stiffness, states.has_pressure)
-        dx = data_measure(problem.mesh, degree, problem.initial)
-        with fd.assemble(ufl.inner(problem.initial, states.test) * dx).dat.vec_ro as load:
-            self._initial_load = load.array_r[self._free]
+        self._initial_load = states.padded(data_load(problem.initial, states.V, degree))[self._free]
 
     def uncontrolled(self) -> np.ndarray:
         """y(T). The first step is two of backward Euler, which need no projection of y0."""

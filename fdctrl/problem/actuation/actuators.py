@@ -12,13 +12,13 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from ufl.classes import Expr, Zero
+from ufl.classes import Expr
 
 from fdctrl.algebra.factorisation import mass_solver
 from fdctrl.algebra.rows import dots, low_rank
 from fdctrl.fem.expressions import StateData, as_shaped, depends_on
 from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import data_measure, operator_measure
+from fdctrl.fem.quadrature import data_load, operator_measure
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
 from fdctrl.problem.actuation.interior import InteriorActuation, Load
@@ -140,9 +140,7 @@ class _Shapes:
         solver = mass_solver(fd.assemble(form, mat_type="aij").petscmat)
         loads, fields = [], []
         for shape in map(actuation.acting, actuation.shapes):
-            load, field = fd.Cofunction(space.dual()), fd.Function(space)
-            if not isinstance(shape, Zero):
-                fd.assemble(ufl.inner(shape, w) * data_measure(mesh, degree, shape), tensor=load)
+            load, field = data_load(shape, space, degree), fd.Function(space)
             with load.dat.vec_ro as right_side, field.dat.vec as solution:
                 solver.solve(right_side, solution)
             loads.append(load.dat.data_ro.ravel())
