@@ -15,6 +15,9 @@ if status := pytest.main(["-m", "two_ranks", "-qx", "-p", "no:cacheprovider", "-
     sys.stdout.flush()
     MPI.COMM_WORLD.Abort(status)
 """
+# With several threads, Scotch partitions a mesh differently in each run. One thread lets a failure
+# be repeated. Set the variable yourself to try other partitions.
+SAME_PARTITIONS = {"SCOTCH_PTHREAD_NUMBER": "1"}
 
 
 @pytest.mark.slow
@@ -22,7 +25,7 @@ def test_on_two_ranks():
     result = subprocess.run(
         ["mpiexec", "--timeout", "1500", "-n", "2", sys.executable, "-c", ON_EACH_RANK],
         cwd=ROOT,
-        env=os.environ | PERMISSIONS,
+        env=SAME_PARTITIONS | os.environ | PERMISSIONS,
         capture_output=True,
         text=True,
     )
