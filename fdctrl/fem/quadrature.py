@@ -1,10 +1,12 @@
 """Measures with explicit quadrature degrees, since UFL's estimates for exponentials are huge."""
 
+import gc
 import math
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Conditional, Expr, Zero
@@ -17,6 +19,7 @@ from fdctrl.fem.terminals import OnWalls
 
 # For each dimension, an added degree that gives one or two thousand quadrature points per cell.
 _DEGREE_ACROSS_JUMPS = {1: 3995, 2: 59, 3: 15}
+_MOST_POINTS_LEFT_UNCOLLECTED = 50_000  # Each takes about 500 bytes.
 
 
 def operator_degree(mesh: fd.MeshGeometry, degree: int) -> int:
@@ -58,6 +61,10 @@ def data_load(data: Expr, space: Space, degree: int) -> fd.Cofunction:
     fd.assemble(cell_field(mesh, ~cut.mask) * integrand * dx, tensor=load)
     for points, weights in cut.batches():
         load.dat.data[:] += _load_at_points(data, space, points, weights).dat.data_ro
+        # A VertexOnlyMesh refers to itself, so only a garbage collection frees its memory.
+        if mesh.comm.allreduce(len(points)) > _MOST_POINTS_LEFT_UNCOLLECTED:
+            gc.collect()
+            PETSc.garbage_cleanup(mesh.comm)
     return load
 
 
