@@ -21,8 +21,9 @@ from fdctrl.fem.expressions import (
     functions_from_rows,
     polynomial_degree,
 )
+from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import data_load, operator_measure
+from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.refinement import interpolation_matrix
 from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath

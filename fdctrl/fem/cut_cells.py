@@ -6,6 +6,7 @@ covered by parallel lines that cross the jump. Each line is split where the jump
 each piece gets its own Gauss rule.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import combinations, product
 
@@ -21,6 +22,7 @@ from ufl.domain import extract_domains
 
 from fdctrl.fem.numbering import cell_nodes, scalar_element
 from fdctrl.fem.sampling import Sampler, lattice
+from fdctrl.support.parallel import largest
 
 # The degree of the rule that places the lines, by the mesh's dimension. It is high because the
 # integral along a line has a kink, as a function of the line, where the jump leaves the cell.
@@ -33,7 +35,7 @@ _LINES_PER_BATCH = 20_000
 _SQUARE_HALVES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [0, 1], [1, 1]]], dtype=float)
 
 
-def _comparisons(data: Expr) -> list[Expr]:
+def comparisons(data: Expr) -> list[Expr]:
     """Return the level function a − b of each comparison of a with b that depends on position."""
     kinds = classes.LT | classes.LE | classes.GT | classes.GE
     sides = (node.ufl_operands for node in unique_pre_traversal(data) if isinstance(node, kinds))
@@ -55,22 +57,22 @@ def _rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class CutCells:
-    """The cells that a smooth jump of `data` cuts, and a rule of this `degree` for them.
+    """The cells in which smooth `levels` change sign, and a rule of this `degree` for them.
 
     Attributes:
         mask: which of this rank's cells are cut.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, data: Expr, degree: int) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, levels: list[Expr], degree: int) -> None:
         self._mesh, cell, dimension = mesh, mesh.ufl_cell(), mesh.topological_dimension
         self._along = _rule(1, degree)
         self._across = _rule(dimension - 1, degree + _DEGREE_ACROSS_LINES.get(dimension, 0))
         corners = np.array(FIAT.ufc_cell(cell).get_vertices())
         self._simplices = corners[np.newaxis] if cell.is_simplex else _SQUARE_HALVES
 
-        points, levels = lattice(cell), _comparisons(data)
-        samples = Sampler(mesh, ufl.as_vector(levels or [0.0]))()
-        samples = samples.reshape(-1, len(points), max(len(levels), 1)).swapaxes(1, 2)
+        points = lattice(cell)
+        samples = Sampler(mesh, ufl.as_vector(levels))()
+        samples = samples.reshape(-1, len(points), len(levels)).swapaxes(1, 2)
         crosses = (samples.min(axis=2) < 0) & (samples.max(axis=2) > 0)
         samples = np.where(crosses[..., np.newaxis], samples, 0.0)
         cubics = _monomials(points, 3)
@@ -83,8 +85,8 @@ class CutCells:
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield physical (points, weights), in as many batches on each rank, to bound memory."""
         cells = np.flatnonzero(self.mask)
-        lines = max(self._mesh.comm.allgather(len(cells))) * len(self._across[1])
-        count = -(-lines // _LINES_PER_BATCH)
+        lines = largest(self._mesh.comm, len(cells)) * len(self._across[1])
+        count = math.ceil(lines / _LINES_PER_BATCH)
         for batch in (slice(first, None, count) for first in range(count)):
             parts = [
                 self._along_edge(self._levels[batch], chosen, corners)
@@ -153,7 +155,7 @@ def _mapped(
     """Map each reference point and its weight to its cell, which may be curved."""
     space, dimension = mesh.coordinates.function_space(), points.shape[1]
     nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)[cell_nodes(space)[cells]]
-    if not len(points):
+    if not len(points):  # Not sooner, as every rank must take part in reading the halo.
         return points, weights
     tables = scalar_element(space.ufl_element()).tabulate(1, points)
     orders = np.eye(dimension + 1, dimension, -1, dtype=int)  # The value, and each derivative.

@@ -22,8 +22,9 @@ from fdctrl.algebra.factorisation import (
 from fdctrl.algebra.failures import ran_out_of_memory
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.geometry import has_boundary, peak_node
+from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import local_size
-from fdctrl.fem.quadrature import data_load, data_norm, integrated, operator_measure
+from fdctrl.fem.quadrature import data_norm, integrated, operator_measure
 from fdctrl.fem.sampling import domain_length
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.model import Model

@@ -9,8 +9,9 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.fem.geometry import EVERYWHERE
+from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import data_load, operator_degree
+from fdctrl.fem.quadrature import operator_degree
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.spacetime.cylinder import Cylinder

@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 from helpers import curved_disk
 
-from fdctrl.fem import cut_cells, quadrature
-from fdctrl.fem.quadrature import data_load, data_measure
+from fdctrl.fem import cut_cells, loads
+from fdctrl.fem.loads import data_load
+from fdctrl.fem.quadrature import data_measure
 
 pytestmark = pytest.mark.two_ranks
 
@@ -40,7 +41,7 @@ def test_a_step_along_the_mesh_lines_is_integrated_exactly(make_mesh):
 @pytest.mark.parametrize("length", [1e-9, 1.0, 1e7])
 def test_a_disc_and_a_box_in_any_unit_and_in_several_batches(length, monkeypatch):
     monkeypatch.setattr(cut_cells, "_LINES_PER_BATCH", 500)
-    monkeypatch.setattr(quadrature, "_MOST_POINTS_LEFT_UNCOLLECTED", 0)
+    monkeypatch.setattr(loads, "_MOST_POINTS_LEFT_UNCOLLECTED", 0)
     mesh = fd.SquareMesh(20, 20, length)
     x, y = fd.SpatialCoordinate(mesh) / fd.Constant(length)
     disc = fd.conditional((x - 0.5) ** 2 + (y - 0.47) ** 2 < 0.04, 1, 0)
@@ -66,7 +67,7 @@ def test_a_kinked_level_function_falls_back_on_the_fixed_rule():
     mesh = fd.UnitSquareMesh(10, 10)
     x = fd.SpatialCoordinate(mesh)[0]
     band = fd.conditional(abs(x - 0.45) < 0.01, 1, 0)
-    assert not cut_cells.CutCells(mesh, band, 10).mask.any()
+    assert not cut_cells.CutCells(mesh, cut_cells.comparisons(band), 10).mask.any()
     assert integral(band, x, mesh) == pytest.approx(0.45 * 0.02, rel=0.2)
 
 

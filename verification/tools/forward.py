@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 import fdctrl
 from fdctrl.algebra.distributed import from_own_rows, own_rows
-from fdctrl.fem.quadrature import data_load
+from fdctrl.fem.loads import data_load
 from fdctrl.problem.state_space import StateSpace
 from verification.tools.isolated import timed
 

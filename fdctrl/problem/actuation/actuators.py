@@ -17,8 +17,9 @@ from ufl.classes import Expr
 from fdctrl.algebra.factorisation import mass_solver
 from fdctrl.algebra.rows import dots, low_rank
 from fdctrl.fem.expressions import StateData, as_shaped, depends_on
+from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import data_load, operator_measure
+from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
 from fdctrl.problem.actuation.interior import InteriorActuation, Load
