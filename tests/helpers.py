@@ -36,6 +36,12 @@ def rod(cells=20, *, mesh=None, equation=None, **changes):
     return fdctrl.ControlProblem(mesh=mesh, **data)
 
 
+def plate(cells=10, *, mesh=None, **changes):
+    """Slow diffusion in the unit square."""
+    mesh = fd.UnitSquareMesh(cells, cells) if mesh is None else mesh
+    return rod(mesh=mesh, **{"initial": 1, "region": fdctrl.Box((0.2, 0.6), (0.2, 0.6))} | changes)
+
+
 def cavity(cells=6, *, mesh=None, equation=None, amplitude=1.0, **changes):
     """A slow flow in the unit square, controlled in two thirds of it."""
     mesh = fd.UnitSquareMesh(cells, cells) if mesh is None else mesh

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import cavity, rod
+from independent import TimeLoop, heat, sine_series
 
 import fdctrl
 from fdctrl.automatic import plan, search
@@ -15,7 +16,7 @@ from verification.cases.heat import CASES
 def assert_verified(solution, tolerance, steps=1000):
     """A replay of another kind, with plain steps on a finer mesh, must agree with its report."""
     report = solution.report
-    assert report.passed and report.tolerance == tolerance
+    assert report.tolerance == tolerance
     assert report.refine + report.added_degree == 1
     assert report.controlled <= tolerance * min(report.uncontrolled_curve[[0, -1]])
     again = fdctrl.verify(solution, steps=steps, refine=1, tolerance=tolerance)
@@ -73,21 +74,22 @@ def test_it_passes(case):
 def test_it_passes_on_a_mesh_from_gmsh():
     """The study `automatic` has the larger cases."""
     make, tolerance = MESH_CASES["plate"]
-    report = fdctrl.find_control(make(), tolerance=tolerance).report
-    assert report.passed and report.ratio <= tolerance
+    solution = fdctrl.find_control(make(), tolerance=tolerance)
+    assert TimeLoop(solution, heat(0.1)).distances().miss <= tolerance
 
 
 def test_its_control_is_nearly_the_least():
     """The least norm that reaches this ratio is 0.442, by a spectral solver."""
     solution = fdctrl.find_control(CASES["heat2d_slow"].problem(20))
-    assert solution.report.passed and solution.report.tolerance == 1e-4
+    assert sine_series(solution, 0.1, 1).miss <= solution.report.tolerance == 1e-4
     assert 0.442 < solution.control_norm <= 1.25 * 0.442
 
 
 @pytest.mark.slow
 def test_a_tolerance_near_round_off_is_met():
-    report = fdctrl.find_control(rod(40), tolerance=1e-8).report
-    assert report.passed and report.floor < 1e-8 / 3
+    solution = fdctrl.find_control(rod(40), tolerance=1e-8)
+    assert sine_series(solution, 0.1, 1, sines=30).miss <= 1e-8
+    assert solution.report.floor < 1e-8 / 3
 
 
 def test_a_coarse_mesh_gets_a_higher_degree():

@@ -6,6 +6,7 @@ import pytest
 import scipy.optimize
 from firedrake import dS, ds, dx, grad, inner
 from helpers import ROOT, Given, cavity, idle, rod, solve
+from independent import TimeLoop, heat
 
 import fdctrl
 from verification.cases import devices
@@ -66,19 +67,32 @@ def test_a_flux_control_adds_its_heat():
     assert fd.assemble(run.final * dx) == pytest.approx(3)
 
 
-CASES = [
-    devices.robin_walls,
-    devices.layered_materials,
-    devices.tensor_diffusion,
-    devices.radiation,
-    devices.flux_control,
-]
+def conduction(tensor):
+    return lambda y, w: inner(fd.Constant(tensor) * grad(y), grad(w))
+
+
+# Each case has its equation and its walls stated again, for the time loop.
+CASES = {
+    devices.robin_walls: (
+        lambda y, w: heat(0.2)(y, w) + 0.3 * (y - 1) * w * ds - 0.1 * w * ds(1),
+        {"walls": ()},
+    ),
+    devices.layered_materials: (
+        lambda y, w: conduction(0.3)(y, w) * dx(1) + conduction(0.1)(y, w) * dx(2),
+        {},
+    ),
+    devices.tensor_diffusion: (lambda y, w: conduction(((0.2, 0.05), (0.05, 0.1)))(y, w) * dx, {}),
+    devices.radiation: (lambda y, w: heat(0.2)(y, w) + 0.05 * (y**4 - 1) * w * ds, {"walls": ()}),
+    devices.flux_control: (heat(0.3), {"walls": [2], "flux": (1,)}),
+}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_each_passes_in_find_control(case):
-    assert fdctrl.find_control(case(10), tolerance=1e-4).report.passed
+    form, walls = CASES[case]
+    loop = TimeLoop(fdctrl.find_control(case(10), tolerance=1e-4), form, **walls)
+    assert loop.distances(target=loop.steady_state(fd.Constant(1.0)), steps=100).miss <= 1e-4
 
 
 def cooled_rod(**changes):
@@ -112,7 +126,7 @@ def test_every_method_serves_boundary_terms_and_a_flux_control(shared_path):
 def test_a_traction_stills_a_flow():
     problem = cavity(equation=fdctrl.Stokes(0.07), region=fdctrl.Boundary(1, 4, flux=True))
     solution = fdctrl.find_control(problem, tolerance=1e-2)
-    assert solution.report.passed
+    assert TimeLoop(solution, heat(0.07), walls=(2, 3), flux=(1, 4)).distances().miss <= 1e-2
     assert not fdctrl.verify(Given(problem, lambda t: solution.control(t / 2)), steps=50).passed
 
 

@@ -5,6 +5,7 @@ import matplotlib.figure
 import numpy as np
 import pytest
 from helpers import cavity, rod, solve
+from independent import TimeLoop, heat
 
 import fdctrl
 from fdctrl.automatic import plan
@@ -26,8 +27,7 @@ def relative_difference(law, open_loop):
 
 @pytest.mark.two_ranks
 def test_it_stills_an_unstable_equation_and_other_plants(unstable):
-    assert unstable.report.passed and unstable.report.refine == 1
-    assert unstable.report.reduction < 1e-6 < 1e6 < unstable.report.uncontrolled
+    assert unstable.report.refine == 1 and unstable.report.uncontrolled > 1e6
     mesh = unstable.problem.mesh
     noise = fd.RandomGenerator(fd.PCG64(seed=1)).normal(fd.FunctionSpace(mesh, "CG", 2))
     for nu, initial in (0.27, 1), (0.3, noise):
@@ -89,7 +89,9 @@ def test_it_follows_a_moving_region_and_a_trajectory():
         time=t,
     )
     law = fdctrl.find_feedback(problem, tolerance=1e-3)
-    assert law.report.passed
+    loop = TimeLoop(law, lambda y, w: heat(0.1)(y, w) + (y**3 - 5 * y) * w * fd.dx, boundary=1)
+    trajectory = 1, loop.run(fd.Constant(1.0), 100, controlled=False)
+    assert loop.distances(target=trajectory, steps=200).miss <= 1e-3
     assert fd.norm(law.control(0.5, problem.target_at(0.5))) == 0
     assert fd.norm(law.closed_loop.deviation(1)) < 1e-3 * fd.norm(law.closed_loop.deviation(0))
 
@@ -108,7 +110,11 @@ def test_it_holds_an_unstable_steady_state():
         final_time=1,
     )
     law = fdctrl.find_feedback(problem)
-    assert law.report.passed and law.report.blow_up < 1
+    assert law.report.blow_up < 1
+    loop = TimeLoop(law, lambda y, w: heat(0.4)(y, w) - fd.exp(y) * w * fd.dx)
+    steady = loop.steady_state(3 * arch)
+    final = loop.run(steady + 0.2 * arch, 200, controlled=True)
+    assert fd.errornorm(steady, final) <= 1e-4 * fd.norm(0.2 * arch)
     assert fd.norm(law.control(0.3, problem.target_at(0))) == 0
 
 
@@ -195,11 +201,3 @@ def test_unstable_heat_in_two_dimensions():
         cases.unstable_heat(mesh, random=True),
     ):
         assert fdctrl.verify(law, plant=plant, tolerance=1e-4).passed
-
-
-@pytest.mark.slow
-def test_it_stops_vortex_shedding_on_a_coarse_mesh():
-    law = fdctrl.find_feedback(cases.shedding_wake("channel_coarse.msh", 3), tolerance=2e-3)
-    start = law.report.uncontrolled_curve[0]
-    assert law.report.passed and law.report.refine == 1
-    assert start > 0.1 and law.report.uncontrolled > start / 2  # Left alone, the shedding goes on.

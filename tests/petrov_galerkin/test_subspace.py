@@ -3,7 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import cavity, rod, solve
+from helpers import cavity, plate, rod, solve
+from independent import sine_series
 
 import fdctrl
 from fdctrl.petrov_galerkin.subspace import corrections, system
@@ -12,13 +13,6 @@ from verification.cases.heat import CASES
 
 EARLY = {"layers": 8, "stop": 0.8}
 CARLEMAN = {"weights": fdctrl.CarlemanWeights(K1=0.3)}
-
-
-def plate(cells=10, **changes):
-    return rod(
-        mesh=fd.UnitSquareMesh(cells, cells),
-        **{"initial": 1, "region": fdctrl.Box((0.2, 0.6), (0.2, 0.6))} | changes,
-    )
 
 
 def changing_coefficients():
@@ -153,7 +147,7 @@ def test_a_memory_error_names_a_remedy_that_works(monkeypatch):
     problem = CASES["heat2d_slow"].problem(20)
     with pytest.raises(MemoryError, match="find_control"):
         fdctrl.ControlSolver(problem)
-    assert fdctrl.find_control(problem, tolerance=1e-2).report.passed
+    assert sine_series(fdctrl.find_control(problem, tolerance=1e-2), 0.1, 1).miss <= 1e-2
 
 
 @pytest.mark.parametrize("preset", ["subspace", "direct"])

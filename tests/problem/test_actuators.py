@@ -5,6 +5,7 @@ import matplotlib.figure
 import numpy as np
 import pytest
 from helpers import Given, cavity, rod, solve
+from independent import TimeLoop, heat
 
 import fdctrl
 from verification.cases.feedback import actuated_heat, bump
@@ -97,7 +98,7 @@ def test_amplitudes_are_saved_written_and_drawn(shared_path):
 @pytest.mark.two_ranks
 def test_they_serve_a_feedback_law():
     law = fdctrl.find_feedback(two_heaters(equation=fdctrl.Heat(0.1, -10)))
-    assert law.report.passed
+    assert TimeLoop(law, heat(0.1, -10)).distances(steps=200).miss <= 1e-4
     amplitudes = law.amplitudes(0.2, law.closed_loop.state(0.2))
     assert amplitudes == pytest.approx(law.closed_loop.amplitudes(0.2), rel=1e-2)
 
@@ -106,8 +107,10 @@ def test_they_serve_a_feedback_law():
 def test_they_push_a_flow():
     mesh = fd.UnitSquareMesh(6, 6)
     bumps = [bump(mesh, centre, 0.25) for centre in ((0.3, 0.4), (0.7, 0.6), (0.4, 0.75))]
-    region = fdctrl.Actuators(*((b, 0) for b in bumps), *((0, b) for b in bumps))
-    assert fdctrl.find_control(cavity(mesh=mesh, region=region), tolerance=1e-2).report.passed
+    shapes = [fd.as_vector(force) for b in bumps for force in ((b, 0), (0, b))]
+    problem = cavity(mesh=mesh, region=fdctrl.Actuators(*shapes))
+    solution = fdctrl.find_control(problem, tolerance=1e-2)
+    assert TimeLoop(solution, heat(0.05), shapes=shapes).distances().miss <= 1e-2
 
 
 @pytest.mark.parametrize("find", [fdctrl.find_control, fdctrl.find_feedback])
@@ -123,7 +126,10 @@ def test_a_mode_that_they_miss_is_named(find):
 
 @pytest.mark.slow
 def test_four_bring_heat_to_rest_in_a_square_and_one_at_its_centre_cannot():
-    assert fdctrl.find_control(actuated_heat(20), tolerance=1e-4).report.passed
+    centres = (0.3, 0.3), (0.7, 0.35), (0.35, 0.72), (0.65, 0.62)
+    solution = fdctrl.find_control(problem := actuated_heat(20, centres), tolerance=1e-4)
+    loop = TimeLoop(solution, heat(0.1), shapes=[bump(problem.mesh, c, 0.1) for c in centres])
+    assert loop.distances(steps=100).miss <= 1e-4
     with pytest.raises(fd.ConvergenceError, match="cannot reach a slow mode"):
         fdctrl.find_control(actuated_heat(10, ((0.5, 0.5),)))
 

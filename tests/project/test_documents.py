@@ -9,13 +9,14 @@ import sys
 import matplotlib.image
 import pytest
 from helpers import ROOT
+from independent import sine_series
 
 import fdctrl
 from verification import __main__ as studies
 from verification.studies import demo
 
-# test_experiments.py runs the paper's examples. The studies `devices` and `shedding` run the wakes.
-RUN_ELSEWHERE = re.compile("paper|wake|vortex_shedding")
+# test_experiments.py runs the paper's examples, and test_wakes.py the wakes.
+RUN_ELSEWHERE = re.compile("paper|wake|vortex_shedding|null_control")
 EXAMPLES = sorted(
     path for path in (ROOT / "examples").glob("*.py") if not RUN_ELSEWHERE.match(path.stem)
 )
@@ -28,13 +29,8 @@ def blocks(page):
 PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(p, id=p.stem, marks=[pytest.mark.slow] * (p.stem != "null_control"))
-        for p in EXAMPLES
-    ],
-)
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_example(path, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(path)
@@ -42,9 +38,17 @@ def test_example(path, capfd, tmp_path, monkeypatch):
     assert set(verdicts) == {"PASSED"}
 
 
-def test_the_readme_shows_the_first_example():
-    (block,) = blocks(ROOT / "README.md")
-    assert block in (ROOT / "examples" / "null_control.py").read_text("utf-8")
+def test_the_readme_shows_the_first_example_and_what_it_prints(capfd):
+    readme, script = ROOT / "README.md", ROOT / "examples" / "null_control.py"
+    (block,) = blocks(readme)
+    assert block in script.read_text("utf-8")
+    series = sine_series(runpy.run_path(script)["solution"], 0.1, 1)
+    assert series.miss <= 1e-4
+    for text in capfd.readouterr().out, readme.read_text("utf-8"):
+        assert "Verification PASSED" in text
+        start, free, final = map(float, re.findall(r"  (\d\.\d{3}e-\d\d)$", text, re.M))
+        assert (start, free) == pytest.approx(series[:2], rel=1e-3)
+        assert final == pytest.approx(series.controlled, rel=0.1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

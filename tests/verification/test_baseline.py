@@ -5,6 +5,7 @@ import numpy as np
 import pyadjoint
 import pytest
 from helpers import cavity, orders, rod, solve
+from independent import TimeLoop, heat, sine_series
 
 import fdctrl
 from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
@@ -17,6 +18,15 @@ from verification.studies.stationarity import mild_solution, stationarity
 def changing_rod():
     t = fd.Constant(0.0)
     return rod(equation=lambda x: fdctrl.Heat(0.1 + 0.2 * t, 5 * x * t), time=t)
+
+
+def changing_loop(result):
+    (x,), t = fd.SpatialCoordinate(result.problem.mesh), fd.Constant(0.0)
+
+    def form(y, w):
+        return ((0.1 + 0.2 * t) * y.dx(0) * w.dx(0) + 5 * x * t * y * w) * fd.dx
+
+    return TimeLoop(result, form, time=t).distances(steps=80)
 
 
 def stirred_channel():
@@ -160,16 +170,20 @@ def test_the_small_basis_leaves_pyadjoint_little_to_do(build):
 
 
 @pytest.mark.parametrize(
-    "build",
+    "build, judge",
     [
-        pytest.param(rod, marks=pytest.mark.two_ranks),
-        changing_rod,
-        lambda: rod(region=fdctrl.Boundary(1)),
+        pytest.param(rod, lambda result: sine_series(result, 0.1, 1), marks=pytest.mark.two_ranks),
+        (changing_rod, changing_loop),
+        (
+            lambda: rod(region=fdctrl.Boundary(1)),
+            lambda result: TimeLoop(result, heat(0.1, 1), driven=[1]).distances(steps=160),
+        ),
     ],
+    ids=["rod", "changing rod", "wall values"],
 )
-def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, shared_path):
+def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, judge, shared_path):
     result = fdctrl.minimum_norm_control(build(), tolerance=1e-2, steps=40)
-    assert result.report.passed and 0.5e-2 < result.report.ratio <= 1e-2
+    assert 0.5e-2 < judge(result).miss <= 1e-2
     result.save(shared_path / "least.h5")
     loaded = fdctrl.load(shared_path / "least.h5")
     assert repr(loaded) == repr(result) and str(loaded.report) == str(result.report)
@@ -180,7 +194,7 @@ def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, shared_pat
 def test_it_reaches_1e_4_with_nearly_the_least_norm():
     """That is 0.442, by a spectral solver."""
     result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(20), tolerance=1e-4)
-    assert result.report.passed
+    assert sine_series(result, 0.1, 1, sines=30).miss <= 1e-4
     assert 0.442 < result.control_norm < 1.1 * 0.442
 
 
