@@ -17,14 +17,15 @@ from fdctrl.problem.actuation.actuators import Actuators
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import Ball, Box
+from fdctrl.results.report import VerificationReport
 from fdctrl.simulation.simulate import Simulation, simulate
 from fdctrl.simulation.targets import SteadyState, Trajectory
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
+from fdctrl.support.errors import IterationError, LinearSolveError, TimeStepError, ToleranceError
 from fdctrl.verification.baseline.minimum_norm import minimum_norm_control
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.replay.replay import verify
-from fdctrl.verification.replay.report import VerificationReport
 
 __version__ = "0.1.0"
 
@@ -42,6 +43,8 @@ __all__ = [
     "Equation",
     "FeedbackLaw",
     "Heat",
+    "IterationError",
+    "LinearSolveError",
     "MinimumNormControl",
     "NavierStokes",
     "SemilinearHeat",
@@ -49,6 +52,8 @@ __all__ = [
     "SteadyState",
     "Stokes",
     "TimeSeries",
+    "TimeStepError",
+    "ToleranceError",
     "Trajectory",
     "UniformWeights",
     "VerificationReport",

@@ -8,20 +8,21 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
 from fdctrl.paper.catalogue import find_statement
-from fdctrl.paper.discretisation import PaperDiscretisation
+from fdctrl.paper.paper_solver import PaperSolver
 from fdctrl.paper.solvers import ARROW_HURWICZ
-from fdctrl.petrov_galerkin.choice import FIND_CONTROL, PRESETS, discretise
-from fdctrl.petrov_galerkin.subspace.discretisation import SUBSPACE
+from fdctrl.petrov_galerkin.choice import FIND_CONTROL, PRESETS, chosen_solver
 from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
-from fdctrl.problem.control_problem import ControlProblem, checked_problem
+from fdctrl.petrov_galerkin.subspace.subspace_solver import SUBSPACE
+from fdctrl.problem.control_problem import ControlProblem, frozen, operator_digest
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.solving.diagnostics import check_resolution
-from fdctrl.solving.discretisation import (
+from fdctrl.solving.interface import (
     DEFAULT_FORMULATION,
-    Discretisation,
     ElementArguments,
     Outcome,
+    Solver,
     SolverArguments,
 )
 from fdctrl.solving.nonlinear import METHODS
@@ -96,7 +97,7 @@ class ControlSolver:
         solver_parameters: Mapping[str, Any] | str | None = None,
         options_prefix: str | None = None,
     ) -> None:
-        checked_problem(problem)
+        data = frozen(problem)
         if not isinstance(weights, UniformWeights | CarlemanWeights | None):
             raise TypeError(f"weights must be UniformWeights or CarlemanWeights, not {weights!r}")
         if nonlinear_solver is not None and nonlinear_solver not in METHODS:
@@ -112,9 +113,8 @@ class ControlSolver:
         self._arguments = SolverArguments(
             layers, stop, self.weights, elements, nonlinear_solver, parameters, options_prefix
         )
-        self._discretised: tuple[bytes, ...] = ()  # The fingerprint of what was discretised.
-        self._has_solved = False
-        self._discretise(problem.snapshot(), without=None)
+        self._discretised: tuple = ()  # The fingerprint of what was discretised.
+        self._discretise(data, without=None)
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
@@ -122,21 +122,20 @@ class ControlSolver:
 
         If you asked for the subspace solver, this is the `KSP` of one of its solves in space. If
         the subspace solver was chosen by default, reading this switches to the direct or multigrid
-        solver and repeats any earlier solve, so that you can tune and inspect that solver.
+        solver, for the next `solve`. So read it before the solve that you want to inspect.
         """
-        if self._give_up_the_subspace() and self._has_solved:
-            self.solve()
-        return self._discretisation.solver
+        self._give_up_the_subspace()
+        return self._solver.solver
 
     @property
     def preset(self) -> str | None:
         """The name of the solver in use, or None if your own PETSc options replace it."""
-        return self._discretisation.preset
+        return self._solver.preset
 
     @property
     def unknowns(self) -> int:
         """The size of the space-time system."""
-        return self._discretisation.unknowns
+        return self._solver.unknowns
 
     @no_annotations
     @progress.task("solving")
@@ -147,10 +146,10 @@ class ControlSolver:
         reuses its basis, its factors or its multigrid levels. Earlier solutions do not change.
 
         Raises:
-            firedrake.ConvergenceError: if the solve fails.
+            LinearSolveError, IterationError: if the solve fails.
             MemoryError: if the solve does not fit in memory.
         """
-        problem, preset = self.problem.snapshot(), self.preset
+        problem, preset = frozen(self.problem), self.preset
         try:
             outcome = self._solve_with_any(problem)
         except fd.ConvergenceError as error:
@@ -161,7 +160,7 @@ class ControlSolver:
         count = self.solver.snes.ksp.getIterationNumber() if self.preset == "multigrid" else 0
         if count > _USUAL_ITERATIONS and self._unit_advice:
             warn(f"multigrid needed {count} iterations{self._unit_advice}")
-        self._has_solved, domain = True, self._discretisation.domain
+        domain = self._solver.domain
         solution = ControlSolution(problem, domain, *outcome)
         check_resolution(solution, outcome.fields, domain)
         return solution
@@ -177,7 +176,7 @@ class ControlSolver:
             "find_control, or pass weights with unit_free=True, which work in any unit."
         )
 
-    def _solve_with_any(self, problem: ControlProblem) -> Outcome:
+    def _solve_with_any(self, problem: FrozenProblem) -> Outcome:
         """Solve, and try the other solvers if the subspace solver fails and was not asked for."""
         try:
             return self._solve(problem)
@@ -188,15 +187,14 @@ class ControlSolver:
                 raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
             raise
 
-    def _solve(self, problem: ControlProblem) -> Outcome:
+    def _solve(self, problem: FrozenProblem) -> Outcome:
         if self._operator_fingerprint() != self._discretised:
             self._discretise(problem, self._without)
-        deviation = problem.resolved(self._discretisation.domain.degree).initial_deviation
-        if self._projection:
-            deviation = self._projection(deviation).subfunctions[0]
+        deviation = problem.resolved(self._solver.domain.degree).initial_deviation
+        deviation = self._projection.of_deviation(deviation)
         progress.report(f"{self.unknowns:,} unknowns", always=True)
         discretised, self._discretised = self._discretised, ()  # If it is interrupted, start anew.
-        outcome = self._discretisation.solve(deviation)
+        outcome = self._solver.solve(deviation)
         self._discretised = discretised
         return outcome
 
@@ -205,36 +203,33 @@ class ControlSolver:
         """Switch from a default subspace solver to Firedrake's, if that fits. Return True if so."""
         if self.preset != SUBSPACE or self._arguments.parameters.preset == SUBSPACE:
             return False
-        if not self.problem.actuation.is_pointwise:
+        if frozen(self.problem).span.shapes:
             return False
         try:
-            self._discretise(self.problem.snapshot(), without=SUBSPACE)
+            self._discretise(frozen(self.problem), without=SUBSPACE)
         except MemoryError:
             return False
         return True
 
-    def _discretise(self, problem: ControlProblem, without: str | None) -> None:
+    def _discretise(self, problem: FrozenProblem, without: str | None) -> None:
         self.weights = self._given_weights or UniformWeights(2 * problem.final_time)
         self._arguments = self._arguments._replace(weights=self.weights)
         mixed = self._arguments.parameters.preset in ARROW_HURWICZ
         statement = find_statement(self._formulation, problem, mixed)
-        self._discretisation: Discretisation = (
-            PaperDiscretisation(problem.resolved(2), statement, self._arguments)
+        self._solver: Solver = (
+            PaperSolver(problem.resolved(2), statement, self._arguments)
             if statement
-            else discretise(problem, self._arguments, without)
+            else chosen_solver(problem, self._arguments, without)
         )
-        self._without, self._projection = without, None
-        if problem.model.has_pressure:
-            degree = self._discretisation.domain.degree
-            self._projection = Projection(StateSpace(problem.model, problem.mesh, degree))
+        states = StateSpace(problem.model, problem.mesh, self._solver.domain.degree)
+        self._without, self._projection = without, Projection(states)
         self._discretised = self._operator_fingerprint()
 
-    def _operator_fingerprint(self) -> tuple[bytes, ...]:
+    def _operator_fingerprint(self) -> tuple:
         """A digest of all that the matrix depends on."""
-        problem = self.problem
-        data = problem.operator_data + ([] if problem.model.linear else problem.target_sources)
+        data = []
         if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
             data.append(self.weights.profile)
         if isinstance(self._arguments.stop, fd.Constant):
             data.append(self._arguments.stop)
-        return problem.fingerprint(*data)
+        return operator_digest(self.problem, data)

@@ -3,11 +3,12 @@
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from fdctrl.feedback.law import FeedbackLaw, restored_law
+from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.io.archive import open_archive
 from fdctrl.io.files import FilePath
-from fdctrl.solution.control_solution import ControlSolution, restored_solution
-from fdctrl.verification.baseline.result import MinimumNormControl, restored_baseline
+from fdctrl.results.result import restored_result
+from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.verification.baseline.result import MinimumNormControl
 
 
 @no_annotations
@@ -28,8 +29,4 @@ def load(
         ValueError: if the file is not an intact result.
     """
     with open_archive(path, comm) as archive:
-        if "baseline" in archive.header:
-            return restored_baseline(archive)
-        if "feedback" in archive.header:
-            return restored_law(archive)
-        return restored_solution(archive)
+        return restored_result(archive)

@@ -120,7 +120,9 @@ def test_the_grown_basis_gives_the_direct_solution(case):
         solve(problem, solver_parameters={"preset": "subspace", "ksp_max_it": 1}, **EARLY)
     found, direct = (solve(problem, solver_parameters=n, **EARLY) for n in ("subspace", "direct"))
     assert found.cost == pytest.approx(direct.cost, rel=1e-6)
-    assert fd.errornorm(direct.control(0.3), found.control(0.3)) < 1e-3 * fd.norm(direct.control(0.3))
+    assert fd.errornorm(direct.control(0.3), found.control(0.3)) < 1e-3 * fd.norm(
+        direct.control(0.3)
+    )
 
 
 @two_ranks

@@ -9,8 +9,20 @@ from fdctrl.algebra.rows import dots, multiply
 _CUTOFF = 1e-12
 
 
+def anderson_mixture(images: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """Return the combination of the `images` x + f(x) whose combined correction f is least.
+
+    `gram` holds the inner products of the corrections, which must be finite and not zero.
+    """
+    # Minimise cᵀ G c subject to Σ c = 1. The corrections differ widely in size, so scale them.
+    scales = np.diag(gram) ** -0.5
+    scaled = gram * np.outer(scales, scales) + _CUTOFF * np.eye(len(gram))
+    weights = scales * np.linalg.solve(scaled, scales)
+    return images[-1] + np.tensordot(weights / weights.sum(), images - images[-1], 1)
+
+
 class Anderson:
-    """Combines the iterates so far so that their correction f is least in the norm of `mass`.
+    """Keeps the iterates so far, and mixes them in the norm of `mass`.
 
     On a linear problem that is GMRES. Arrays hold this rank's entries of a vector.
     """
@@ -22,7 +34,7 @@ class Anderson:
     def restart(self) -> None:
         """Forget the iterates, as is needed whenever the function f changes."""
         self._corrections: list[np.ndarray] = []
-        self._images: list[np.ndarray] = []  # x + f(x)
+        self._images: list[np.ndarray] = []
         self._gram = np.zeros((0, 0))
 
     def next_iterate(self, iterate: np.ndarray, correction: np.ndarray) -> np.ndarray:
@@ -32,9 +44,4 @@ class Anderson:
         weighted = multiply(self._mass, correction[np.newaxis])
         self._gram = gram = np.pad(self._gram, (0, 1))
         gram[-1] = gram[:, -1] = dots(self._comm, weighted, np.array(self._corrections))[0]
-        # Minimise cᵀ G c subject to Σ c = 1. The corrections differ widely in size, so scale them.
-        scales = np.diag(gram) ** -0.5
-        scaled = gram * np.outer(scales, scales) + _CUTOFF * np.eye(len(gram))
-        weights = scales * np.linalg.solve(scaled, scales)
-        last = self._images[-1]
-        return last + weights / weights.sum() @ (np.array(self._images) - last)
+        return anderson_mixture(np.array(self._images), gram)

@@ -1,5 +1,6 @@
 """The reduced basis in space, and the Galerkin projections of sparse matrices onto it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,19 @@ from fdctrl.support.parallel import on_root
 _ROWS_AT_ONCE = 64  # Limits the memory of a projection.
 # Components below this fraction of the candidates' squared norm may be round-off.
 _NOISE = 1e-13
+
+
+def orthogonalised(
+    values: np.ndarray, known: np.ndarray, shares_in: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gram–Schmidt: return `values` less their parts along the orthonormal `known`, and the shares.
+
+    `shares_in` gives the inner products of its argument with each of `known`.
+    """
+    shares = shares_in(values)
+    values = values - np.tensordot(shares, known, 1)
+    round_off = shares_in(values)  # A second pass removes what the first one has left.
+    return values - np.tensordot(round_off, known, 1), shares + round_off
 
 
 class Novelty(NamedTuple):
@@ -29,11 +43,11 @@ class Novelty(NamedTuple):
 class Basis:
     """Finite element vectors of two kinds, distributed over the MPI ranks.
 
-    Most are zero on the Dirichlet boundary and orthonormal in L², and serve both û and p̂. A control
-    on the boundary adds *lifts*, which serve û alone and are orthonormal on that boundary.
+    Most are zero on the Dirichlet boundary and orthonormal in `mass`. A control of wall values may
+    add *lifts*, which have such values and are orthonormal in `boundary_mass`.
     """
 
-    def __init__(self, mass: PETSc.Mat, boundary_mass: PETSc.Mat | None) -> None:
+    def __init__(self, mass: PETSc.Mat, boundary_mass: PETSc.Mat | None = None) -> None:
         self.comm = mass.comm.tompi4py()
         self._products = {False: mass, True: boundary_mass}
         self._rows = np.empty((0, mass.getLocalSize()[0]))
@@ -80,6 +94,11 @@ class Basis:
     def forget(self, matrix: PETSc.Mat) -> None:
         """Drop the projection of a matrix that is no longer needed."""
         self._projections.pop(matrix.handle, None)
+
+    def remainder(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the parts of `vectors` that are orthogonal to a basis without lifts."""
+        mass = self._products[False]
+        return orthogonalised(vectors, self._rows, lambda v: self.restrict(multiply(mass, v)))[0]
 
     def novelty(self, candidates: np.ndarray, *, lifts: bool = False) -> Novelty:
         """Return the part of `candidates` orthogonal to the interior vectors, or to the lifts."""

@@ -23,18 +23,18 @@ def as_matrix(rows: np.ndarray, comm: PETSc.Comm) -> Iterator[PETSc.Mat]:
         matrix.destroy()  # Garbage collection would hold `rows` until a later collective call.
 
 
-def multiply(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
-    """Return the product of `matrix` with each vector in `rows`, again as rows."""
-    result = np.zeros((len(rows), matrix.getLocalSize()[0]))
-    rows = np.ascontiguousarray(rows)
-    if len(rows) <= _MOST_ROWS_ONE_BY_ONE:
-        vector, product = matrix.createVecs()
+def multiply(matrix: PETSc.Mat, rows: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+    """Return the product of `matrix`, or its transpose, with each vector in `rows`, as rows."""
+    result = np.zeros((len(rows), matrix.getLocalSize()[transposed]))
+    rows = np.ascontiguousarray(rows, dtype=float)
+    if len(rows) <= _MOST_ROWS_ONE_BY_ONE or transposed:
+        if (work := matrix.getAttr("work")) is None:  # Making vectors takes longer than using them.
+            matrix.setAttr("work", work := matrix.createVecs())
+        vector, product = work[:: -1 if transposed else 1]
         for row, target in zip(rows, result, strict=True):
             vector.array_w[:] = row
-            matrix.mult(vector, product)
+            (matrix.multTranspose if transposed else matrix.mult)(vector, product)
             target[:] = product.array_r
-        vector.destroy()
-        product.destroy()
     else:
         with as_matrix(rows, matrix.comm) as vectors, as_matrix(result, matrix.comm) as products:
             matrix.matMult(vectors, result=products)

@@ -1,12 +1,14 @@
 """`find_control`: an open-loop control that passes its replay."""
 
+import math
+
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.algebra.basis import Basis
 from fdctrl.automatic.plan import Plan
-from fdctrl.automatic.search import Search
-from fdctrl.problem.control_problem import ControlProblem, checked_problem
+from fdctrl.automatic.weighted_search import WeightedSearch
+from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support import progress
 from fdctrl.support.arguments import tolerance_below_one
@@ -37,34 +39,33 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
         A `ControlSolution`, whose `report` is a passed replay at this tolerance.
 
     Raises:
-        firedrake.ConvergenceError: if the tolerance is out of reach. The message says why, and
+        ToleranceError: if the tolerance is out of reach. The message says why, and
             what to change. The error's `solution` is the best attempt, with its `report`, or None
             if no solve succeeded.
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    problem, tolerance = checked_problem(problem), tolerance_below_one(tolerance)
-    return _ControlSearch(problem.snapshot(), tolerance).run()
+    return _ControlSearch(frozen(problem), tolerance_below_one(tolerance)).find()
 
 
-class _ControlSearch(Search[ControlSolution]):
+class _ControlSearch(WeightedSearch[ControlSolution]):
     sought = "control"
 
     def _first_plan(self, growth: float) -> Plan:
-        return self._planner.first(self._tolerance / growth)
+        return self._planner.first(self.tolerance / growth)
 
     def _solve(
         self, plan: Plan, deviation: Expr, basis: Basis | None
     ) -> tuple[ControlSolution, float, Basis]:
         options = {
             "ksp_rtol": _SOLVER_ERROR,
-            "snes_stol": max(_SOLVER_SHARE * self._tolerance, 1e-12),
+            "snes_stol": max(_SOLVER_SHARE * self.tolerance, 1e-12),
         }
-        discretisation = self._discretisation(plan, options, basis, _SOLVER_SHARE * self._allowed)
-        outcome = discretisation.solve(deviation)
-        solution = ControlSolution(self._problem, discretisation.domain, *outcome)
-        left = discretisation.state_after_the_stop()
-        return solution, left and left / self._allowed, discretisation.basis
+        solver = self._solver(plan, options, basis, _SOLVER_SHARE * self.allowed)
+        outcome = solver.solve(deviation)
+        solution = ControlSolution(self.problem, solver.domain, *outcome)
+        left = solver.state_after_the_stop()
+        return solution, left and left / self.allowed, solver.model.basis
 
     def _hints(self) -> list[str]:
-        return [_UNSTABLE] if self._unstable else []
+        return [_UNSTABLE] if self.change > 1 or not math.isfinite(self.free.distance) else []

@@ -6,9 +6,9 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.basis import Basis
 from fdctrl.automatic.plan import Plan
-from fdctrl.automatic.search import Search
-from fdctrl.feedback.law import FeedbackLaw, Gains
-from fdctrl.problem.control_problem import ControlProblem, checked_problem
+from fdctrl.automatic.weighted_search import WeightedSearch
+from fdctrl.feedback.law import FeedbackLaw
+from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support import progress
 from fdctrl.support.arguments import tolerance_below_one
@@ -38,42 +38,39 @@ def find_feedback(problem: ControlProblem, *, tolerance: float = 1e-4) -> Feedba
         A `FeedbackLaw`, whose `report` is a passed replay of the closed loop on the full equation.
 
     Raises:
-        firedrake.ConvergenceError: if the tolerance is out of reach, or actuators miss a slow mode.
+        ToleranceError: if the tolerance is out of reach, or actuators miss a slow mode.
             Its `solution` is the best law, with its `report`, or None if there is none.
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    problem, tolerance = checked_problem(problem), tolerance_below_one(tolerance)
-    return _FeedbackSearch(problem.snapshot(), tolerance).run()
+    return _FeedbackSearch(frozen(problem), tolerance_below_one(tolerance)).find()
 
 
-class _FeedbackSearch(Search[FeedbackLaw]):
+class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
     sought = "feedback law"
 
     def _first_plan(self, growth: float) -> Plan:
         """Feedback removes the free growth, which so does not make the tolerance any tighter."""
-        return self._planner.first(self._tolerance, _LEAST_CHI)
+        return self._planner.first(self.tolerance, _LEAST_CHI)
 
-    def _improve(self) -> str:
+    def find(self) -> FeedbackLaw:
         # A law must serve every initial state, so a missed mode fails it, whatever its replay says.
-        return self._missed_mode or super()._improve()
+        return self.best(self._missed_mode) if self._missed_mode else super().find()
 
     def _solve(
         self, plan: Plan, deviation: Expr, basis: Basis | None
     ) -> tuple[FeedbackLaw, float, Basis]:
         gain = plan.fineness / self._first.fineness
-        discretisation = self._discretisation(plan, {"ksp_rtol": _SOLVER_ERROR / gain**2}, basis)
-        left = discretisation.prepare_feedback(deviation)
-        domain = discretisation.domain
+        solver = self._solver(plan, {"ksp_rtol": _SOLVER_ERROR / gain**2}, basis)
+        left = solver.prepare_feedback(deviation)
+        domain = solver.domain
         times = _subdivided(domain.times, domain.times[-1] / (gain * _LAYERS))
-        fine = WeightedCylinder(self._problem, times, domain.base_chi, plan.degree, 2, domain.units)
-        space, matrices, sensors, outputs = discretisation.gains(fine, _STRIDE)
-        gains = Gains(space, times[::_STRIDE], matrices, sensors, outputs)
-        law = FeedbackLaw(self._problem, gains, float(domain.base_chi))
-        return law, left and left / self._allowed, discretisation.basis
+        fine = WeightedCylinder(self.problem, times, domain.base_chi, plan.degree, 2, domain.units)
+        law = FeedbackLaw(self.problem, solver.gains(fine, _STRIDE), float(domain.base_chi))
+        return law, left and left / self.allowed, solver.model.basis
 
     def _hints(self) -> list[str]:
-        return [] if self._problem.model.linear else [_LOCAL]
+        return [] if self.problem.model.linear else [_LOCAL]
 
 
 def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import FirstMode, NodalRates
 from fdctrl.spacetime.layers import TimeScales, changes_in_time, graded_nodes
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
@@ -42,7 +42,7 @@ class Plan:
 class Planner:
     """Makes the first plan, and the cylinder of any plan, from the problem's time scales."""
 
-    def __init__(self, problem: ControlProblem, free_e_folds: float) -> None:
+    def __init__(self, problem: FrozenProblem, free_e_folds: float) -> None:
         """`free_e_folds` is |log| of the factor by which the uncontrolled state grows or decays."""
         self._problem = problem
         model, mesh = problem.model, problem.mesh

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.algebra.factorisation import Factors
+from fdctrl.algebra.sparse_solver import SparseSolver
 from fdctrl.fem.geometry import has_boundary, on_walls
 from fdctrl.fem.numbering import with_shape
 from fdctrl.fem.quadrature import operator_measure
@@ -37,12 +37,12 @@ class InverseLaplacian:
         matrix = fd.assemble(product * self.dx, mat_type="aij").petscmat
         self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))
         # There are only a few solves, so MUMPS's faster factorisation matters most.
-        self._factors = Factors(matrix, self._walls, mumps=True, symmetric=True)
+        self._solver = SparseSolver(matrix, self._walls, "mumps", symmetric=True)
 
     def __call__(self, load: ufl.Form) -> fd.Function:
         solution = fd.Function(self.space)
         if not load.empty():
             values = fd.assemble(load).dat.data_ro.reshape(1, -1).copy()
             values[:, self._walls] = 0.0
-            solution.dat.data_wo.ravel()[:] = self._factors.solve(values)[0]
+            solution.dat.data_wo.ravel()[:] = self._solver.solve(values)[0]
         return solution

@@ -19,17 +19,17 @@ from fdctrl.fem.expression_table import TableWriter, read_table
 from fdctrl.fem.markers import Kind, marker_names, name_marker
 from fdctrl.io import stored_problem
 from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.parallel import on_root
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _GROUP = "/fdctrl"
 
 
 class Archive(NamedTuple):
     """An open file, as the reader of a result sees it."""
 
-    problem: ControlProblem
+    problem: FrozenProblem
     header: dict[str, Any]
     expressions: list[Expr]  # Indexed by the numbers that stand for them in the header.
     function: Callable[[str], fd.Function]
@@ -38,7 +38,7 @@ class Archive(NamedTuple):
 
 def write_archive(
     path: FilePath,
-    problem: ControlProblem,
+    problem: FrozenProblem,
     entries: dict[str, Any],
     functions: dict[str, fd.Function],
     arrays: dict[str, np.ndarray] | None = None,

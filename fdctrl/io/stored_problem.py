@@ -12,9 +12,12 @@ from fdctrl.equations.operator import Operator, symbol
 from fdctrl.fem.expression_table import TableWriter
 from fdctrl.fem.geometry import EVERYWHERE, Walls
 from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.actuation.base import Actuation
+from fdctrl.problem.actuation.actuators import FixedShapes
+from fdctrl.problem.actuation.place import Place
+from fdctrl.problem.actuation.span import Span
+from fdctrl.problem.checks.problem import with_features
 from fdctrl.problem.computed_target import ComputedTarget
-from fdctrl.problem.control_problem import DATA, ControlProblem
+from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Model
 
 
@@ -32,7 +35,7 @@ class StoredEquation(Equation):
         return self._layout
 
 
-def symbols_of(problem: ControlProblem) -> dict[str, Expr]:
+def symbols_of(problem: FrozenProblem) -> dict[str, Expr]:
     return {"time": problem.time, "y": problem.model.operator.y, "w": problem.model.operator.w}
 
 
@@ -41,8 +44,8 @@ def new_symbols(entries: dict[str, Any], mesh: fd.MeshGeometry) -> dict[str, Exp
     return {"time": Parameter(0.0), "y": y, "w": w}
 
 
-def describe(problem: ControlProblem, table: TableWriter) -> dict[str, Any]:
-    equation, model, actuation = problem.equation, problem.model, problem.actuation
+def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
+    equation, model, place = problem.equation, problem.model, problem.place
     entries: dict[str, Any] = {
         "equation": None,
         "shape": model.shape,
@@ -50,11 +53,11 @@ def describe(problem: ControlProblem, table: TableWriter) -> dict[str, Any]:
         "velocities": model.velocities,
         "walls": model.walls,
         "scalars": model.layout.scalars,
-        "actuation": actuation.kind,
-        "controlled": actuation.components,
-        "indicator": table.add(actuation.indicator),
-        "markers": actuation.markers,
-        "shapes": [table.add(shape) for shape in actuation.shapes],
+        "actuation": place.kind,
+        "controlled": place.components,
+        "indicator": table.add(place.indicator),
+        "markers": place.markers,
+        "shapes": [table.add(shape) for shape in problem.span.shapes],
         "natural": model.natural,
         "final_time": problem.final_time,
         **{name: table.add(getattr(problem, name)) for name in DATA},
@@ -71,21 +74,20 @@ def describe(problem: ControlProblem, table: TableWriter) -> dict[str, Any]:
 
 def restore(
     entries: dict[str, Any], nodes: list[Expr], symbols: dict[str, Expr], mesh: fd.MeshGeometry
-) -> ControlProblem:
+) -> FrozenProblem:
     if "actuation" not in entries:
         entries, nodes = _from_format_1(entries, len(nodes)), [*nodes, ufl.as_ufl(1.0)]
-    actuation = Actuation.by_kind[entries["actuation"]](
-        tuple(entries["controlled"]),
-        nodes[entries["indicator"]],
-        _walls(entries["markers"]),
-        tuple(nodes[row] for row in entries.get("shapes", ())),
+    kind = entries["actuation"].replace("actuators", "interior")  # Format 2 has that name too.
+    place = Place.by_kind[kind](
+        tuple(entries["controlled"]), nodes[entries["indicator"]], _walls(entries["markers"])
     )
+    shapes = tuple(nodes[row] for row in entries.get("shapes", ()))
     layout = StateLayout(tuple(entries["shape"]), entries["velocities"], tuple(entries["scalars"]))
     model = Model(
         Operator(nodes[entries["operator"]], symbols["y"], symbols["w"]),
         layout,
         tuple(map(_walls, entries["walls"])),
-        actuation.driven,
+        place.driven,
         tuple(map(_walls, entries["natural"])),
     )
     equation: Equation = StoredEquation(model.operator, layout)
@@ -96,10 +98,10 @@ def restore(
     if "computed_target" in entries:
         kind, rows = entries["computed_target"]
         target = ComputedTarget.restored(kind, {name: nodes[row] for name, row in rows.items()})
-    data = {name: nodes[entries[name]] for name in DATA}
-    return ControlProblem.unchecked(
-        equation, model, actuation, mesh, entries["final_time"], symbols["time"], data, target
-    )
+    parts = equation, mesh, model, place, FixedShapes(shapes) if shapes else Span()
+    data = {name: nodes[entries[name]] for name in DATA} | {"computed": target}
+    problem = FrozenProblem(*parts, entries["final_time"], symbols["time"], **data)
+    return with_features(problem).copied()
 
 
 def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import importlib.util
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -16,17 +15,7 @@ from fdctrl.support import progress
 from fdctrl.support.parallel import on_root
 
 
-def write_result(path: FilePath, result: Any, times: Iterable[float] | None) -> None:
-    """Write the fields of a solution or a simulation, by default at 51 times from 0 to T."""
-    problem = result.problem
-    times = np.linspace(0, problem.final_time, 51) if times is None else times
-    names = ["state", "deviation", "control", *["pressure"] * problem.model.has_pressure]
-    fields = {name: getattr(result, name) for name in names}
-    instants = [problem.checked_instant(time) for time in times]
-    _write_series(path, problem.model.layout, problem.mesh, fields, instants)
-
-
-def _write_series(
+def write_series(
     path: FilePath,
     layout: StateLayout,
     mesh: fd.MeshGeometry,

@@ -12,14 +12,14 @@ from fdctrl.fem.geometry import has_holes, has_reentrant_corner, is_periodic
 from fdctrl.paper import heat, stokes
 from fdctrl.paper.elements import C0, C1, MULTIPLIERS, SOLENOIDAL_C1
 from fdctrl.paper.statement import Statement
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.solving.discretisation import DEFAULT_FORMULATION
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.solving.interface import DEFAULT_FORMULATION
 from fdctrl.support.warn import warn
 
 STATEMENTS = (*heat.STATEMENTS, *stokes.STATEMENTS)
 
 
-def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Statement] | None:
+def find_statement(name: str, problem: FrozenProblem, mixed: bool) -> type[Statement] | None:
     """Return the named formulation, or None for the default. `mixed` demands a multiplier."""
     kind = type(problem.equation).__name__
     obstacles = dict.fromkeys((s.name for s in STATEMENTS), f"is not for {kind}")
@@ -43,14 +43,13 @@ def find_statement(name: str, problem: ControlProblem, mixed: bool) -> type[Stat
     return statements[name]
 
 
-def _obstacle(statement: type[Statement], problem: ControlProblem) -> str:
+def _obstacle(statement: type[Statement], problem: FrozenProblem) -> str:
     """Return why the formulation does not suit the problem, or "" if it does."""
     space, mesh, model = statement.spaces["p"], problem.mesh, problem.model
     assert isinstance(problem.equation, BuiltIn)
     if not model.enclosed or is_periodic(mesh):
         return "needs Dirichlet data all round the domain"
-    actuation = problem.actuation
-    if not actuation.fills_cells or not all(actuation.components):
+    if not problem.has_field_in_cells or not all(problem.place.components):
         return "needs a control inside the domain, on every component"
     if any(value.ufl_shape for value in problem.equation.coefficients.values()):
         return "needs scalar coefficients"

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self, TypeVar
 
-from fdctrl.solving.discretisation import ElementArguments
+from fdctrl.solving.interface import ElementArguments
 from fdctrl.support.arguments import whole_number
 
 MULTIPLIERS = ("lambda", "mu")

@@ -8,13 +8,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from fdctrl.algebra.factorisation import SCOTCH
-from fdctrl.paper.system import PaperSystem
+from fdctrl.algebra.sparse_solver import SCOTCH
+from fdctrl.paper.matrices import PaperSystem
 from fdctrl.solution.control_solution import ArrowHurwiczHistory
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
 from fdctrl.solving.linear import RetriedSolve, report_residual
 from fdctrl.solving.presets import CAREFUL_PIVOTING, DIRECT, SAFE_PIVOTING, SolverParameters
 from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.support.errors import IterationError
 
 _AMENDMENTS = {
     "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default tolerance.
@@ -124,13 +125,12 @@ class ArrowHurwicz:
         into.pointwiseDivide(into, self._scale)
         ended = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
         if not self.ksp.is_converged and (self.preconditioned or not ended):
-            error = fd.ConvergenceError(
+            raise IterationError(
                 f"Arrow–Hurwicz did not converge: after {len(self._steps)} steps the relative "
                 f"residual is {self._steps[-1][-1] if self._steps else math.nan:.1e}. "
-                + ("Raise ksp_max_it, or bring r and s nearer 1" if ended else "Lower r or s")
+                + ("Raise ksp_max_it, or bring r and s nearer 1" if ended else "Lower r or s"),
+                self.history,
             )
-            error.history = self.history
-            raise error
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
         self._source, self._matrix = matrix, matrix.copy()

@@ -10,7 +10,7 @@ from ufl.classes import Expr
 from fdctrl.equations import BuiltIn
 from fdctrl.fem.terminals import Parameter
 from fdctrl.paper.elements import SpaceKind
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 
 
 class Symbols(NamedTuple):
@@ -47,7 +47,7 @@ class Statement(ABC):
     spaces: ClassVar[dict[str, SpaceKind]]
     scaled: ClassVar[bool] = False
 
-    def __init__(self, problem: ControlProblem, chi: Expr, frozen: Expr) -> None:
+    def __init__(self, problem: FrozenProblem, chi: Expr, frozen: Expr) -> None:
         """The forms hold at the time `problem.time`. A nonlinear term is frozen at `frozen`."""
         assert isinstance(problem.equation, BuiltIn)
         self.data = problem.equation.coefficients

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 
-from fdctrl.petrov_galerkin.full.discretisation import FullSolver
+from fdctrl.petrov_galerkin.full.full_solver import FullCandidate
 from fdctrl.petrov_galerkin.subspace import estimates
-from fdctrl.petrov_galerkin.subspace.discretisation import SubspaceSolver
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.solving.discretisation import (
+from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceCandidate
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.solving.interface import (
     DEFAULT_FORMULATION,
-    Discretisation,
+    Candidate,
     ElementArguments,
     Offer,
     Solver,
@@ -19,19 +19,19 @@ from fdctrl.spacetime.layers import fewest_layers, time_nodes
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support.arguments import whole_number
 
-SOLVERS: tuple[type[Solver], ...] = (FullSolver, SubspaceSolver)
-PRESETS = tuple(preset for solver in SOLVERS for preset in solver.presets)
+CANDIDATES: tuple[type[Candidate], ...] = (FullCandidate, SubspaceCandidate)
+PRESETS = tuple(preset for solver in CANDIDATES for preset in solver.presets)
 FIND_CONTROL = "Call fdctrl.find_control(problem), whose earlier stop needs far less memory"
 _TYPICAL_LAYERS, _TYPICAL_VECTORS = 20, 300  # Typical sizes in a run of `find_control`.
 
 
-def discretise(
-    problem: ControlProblem, arguments: SolverArguments, without: str | None = None
-) -> Discretisation:
+def chosen_solver(
+    problem: FrozenProblem, arguments: SolverArguments, without: str | None = None
+) -> Solver:
     """Set up the requested solver, or else the quickest one other than the preset `without`."""
     degree, time_degree = _degrees(arguments.elements)
     problem = problem.resolved(degree)
-    solvers = [kind(problem, arguments, degree) for kind in SOLVERS if without not in kind.presets]
+    solvers = [k(problem, arguments, degree) for k in CANDIDATES if without not in k.presets]
     preset, available = arguments.parameters.preset, solvers[0].available
     solvers = [s for s in solvers if (preset in s.presets if preset else s.suits)]
 
@@ -47,7 +47,7 @@ def discretise(
     times = time_nodes(problem, exponent, arguments.layers, arguments.stop, degree, time_degree)
     size = size._replace(layers=len(times) - 1)
     offer = quickest([solver.offer(size, exponent, times) for solver in solvers], size, "about")
-    return offer.discretise(
+    return offer.set_up(
         WeightedCylinder(problem, times, exponent.chi, degree, time_degree, exponent.units)
     )
 

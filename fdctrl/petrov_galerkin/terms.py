@@ -15,12 +15,11 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.fem.assembly import Assembly
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.quadrature import integrated
 from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.problem.state_space import StateSpace
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.time_basis import TimeBasis
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder, scaled
@@ -83,51 +82,48 @@ class SystemTerms:
     constraint is left to the solver.
 
     Attributes:
-        problem: a copy of the problem, whose time is a parameter that this class sets.
         scaled_state: û at the time that was last set.
         deviation: u = û/ρ at that time.
     """
 
-    def __init__(
-        self, problem: ControlProblem, domain: WeightedCylinder, states: StateSpace
-    ) -> None:
-        self.states, self.domain, self.rule = states, domain, TimeRule(domain)
-        self._clock, self.inverse_tau = Parameter(0.0), Parameter(0.0)
-        self.problem = problem.substituted({problem.time: self._clock})
+    def __init__(self, system: DeviationSystem, domain: WeightedCylinder) -> None:
+        self.system, self.problem = system, system.problem
+        self.domain, self.rule = domain, TimeRule(domain)
+        self.states = states = system.states
+        self._clock, self.inverse_tau = system.problem.time, Parameter(0.0)
         self.trial = states.state(fd.TrialFunction(states.space))
         self.scaled_state = fd.Function(states.V)
         self.weight = ufl.exp(domain.base_chi * self.inverse_tau)
         self.deviation = ufl.exp(-domain.base_chi * self.inverse_tau) * self.scaled_state
         self.weight_ratio = domain.units.weight_ratio(self.rule.tau)
-        self.mass = self.restricted(states.mass)
+        self.mass = system.inner_capacity
 
-    @cached_property
+    @property
     def state_costs(self) -> list[LayerTerm]:
         """The terms of C_u: ∬ û û', and ∬_Γ τ³ û û' if the control is Dirichlet data."""
-        rule, factor = self.rule, self.domain.units.boundary_factor * self.rule.tau**3
-        terms = [LayerTerm(self.mass, rule.integral(rule.state, rule.state, 1.0))]
-        is_dirichlet = self.problem.actuation.is_dirichlet
-        return terms + self._control_costs(rule.state, factor) if is_dirichlet else terms
+        return self._costs[0]
+
+    @property
+    def adjoint_costs(self) -> list[LayerTerm]:
+        """The terms of C_p: ∫ p̂(T*) p̂'(T*), and ∬_ω p̂ p̂' if the control is a load."""
+        return self._costs[1]
 
     @cached_property
-    def adjoint_costs(self) -> list[LayerTerm]:
-        """The terms of C_p: ∫ p̂(T*) p̂'(T*), and ∬_ω p̂ p̂' if the control is a source term."""
-        rule, is_dirichlet = self.rule, self.problem.actuation.is_dirichlet
+    def _costs(self) -> tuple[list[LayerTerm], list[LayerTerm]]:
+        """The control's cost has one term for each sequence of layers with the same ω."""
+        rule, domain, optimality = self.rule, self.domain, self.domain.optimality
         at_stop = rule.integral(rule.adjoint, rule.adjoint, 0.0)
-        at_stop[-1, -1, -1] = self.domain.units.time
-        terms = [LayerTerm(self.mass, at_stop)]
-        return (
-            terms if is_dirichlet else terms + self._control_costs(rule.adjoint, self.domain.gain)
+        at_stop[-1, -1, -1] = domain.units.time
+        costs = (
+            [LayerTerm(self.mass, rule.integral(rule.state, rule.state, 1.0))],
+            [LayerTerm(self.mass, at_stop)],
         )
-
-    def _control_costs(self, basis: TimeBasis, factor: np.ndarray | float) -> list[LayerTerm]:
-        """Return the control's inner product: one term per sequence of layers with the same ω."""
-        terms = []
-        for run, cells in enumerate(self.domain.cells_by_run):
-            space = self.problem.actuation.product(self.states, cells)
-            during = factor * (self.domain.runs == run)[:, np.newaxis]
-            terms.append(LayerTerm(space, self.rule.integral(basis, basis, during)))
-        return terms
+        basis = optimality.pick(rule.state, rule.adjoint)
+        for run, cells in enumerate(domain.cells_by_run):
+            space = self.system.controls.product(self.states, cells)
+            during = optimality.cost_factor(rule.tau) * (domain.runs == run)[:, np.newaxis]
+            optimality.pick(*costs).append(LayerTerm(space, rule.integral(basis, basis, during)))
+        return costs
 
     @cached_property
     def time_derivative(self) -> LayerTerm:
@@ -207,13 +203,7 @@ class SystemTerms:
         return scaled(symbol, field, ufl.grad(field), slope)
 
     def assembled(self, form: ufl.Form) -> PETSc.Mat:
-        return self.restricted(fd.assemble(form, mat_type="aij").petscmat)
-
-    def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """Return a copy of `matrix` with zero rows and columns on the Dirichlet walls."""
-        matrix = matrix.copy()
-        matrix.diagonalScale(self.states.inside, self.states.inside)
-        return matrix
+        return self.states.restricted(fd.assemble(form, mat_type="aij").petscmat)
 
     def _set(self, time: float, inverse_tau: float, state: np.ndarray | float = 0.0) -> None:
         self._clock.assign(time)
@@ -235,4 +225,4 @@ class SystemTerms:
         return Assembly(integrated(self._integrand, self.states.dx))
 
     def _operator_now(self) -> PETSc.Mat:
-        return self.restricted(self._assembly().petscmat)
+        return self.states.restricted(self._assembly().petscmat)

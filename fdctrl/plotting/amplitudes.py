@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING
 
-from fdctrl.io.amplitudes import sampled_amplitudes
 from fdctrl.plotting.axes import axes_or_new
-from fdctrl.plotting.fields import Result, drawable
+from fdctrl.plotting.fields import drawable
+from fdctrl.results.result import Result, sampled_amplitudes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,24 +8,19 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fdctrl.feedback.law import FeedbackLaw
-from fdctrl.simulation.simulate import Simulation
-from fdctrl.solution.control_solution import ControlSolution
-from fdctrl.verification.baseline.result import MinimumNormControl
+from fdctrl.results.result import History, Result
 
-Run = ControlSolution | MinimumNormControl | Simulation
-Result = Run | FeedbackLaw
 _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}
 
 
-def drawable(result: Result) -> Run:
+def drawable(result: Result) -> History:
     """Return the result itself or, for a feedback law, its closed loop."""
     if not isinstance(result, Result):
         raise TypeError(
             "only a solution, a baseline, a feedback law or a simulation is drawn, "
             f"not {type(result).__name__}"
         )
-    return result.closed_loop if isinstance(result, FeedbackLaw) else result
+    return result._shown
 
 
 class PlottedField:
@@ -33,17 +28,16 @@ class PlottedField:
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
         result = drawable(result)
-        self._result, self.problem, self._field = result, result.problem, field
+        self._result, self.problem, self._field = result, result._frozen, field
         model = self.problem.model
-        known = ["control"] if isinstance(result, MinimumNormControl) else list(_SYMBOLS)
-        if field not in (known := known if model.has_pressure else known[:3]):
+        if field not in (known := result._field_names):
             raise ValueError(f"field must here be one of {known}, not {field!r}")
         count = model.shape[0] if model.shape and field != "pressure" else 1
         self.velocities = 0 if field == "pressure" else model.velocities
         names = dict(enumerate(model.layout.scalars if count > 1 else (), start=self.velocities))
         component = next((i for i in names if names[i] == component), component)
         if component is None and count > 1 and not self.velocities:
-            component = self.problem.actuation.components.index(True) if field == "control" else 0
+            component = self.problem.place.components.index(True) if field == "control" else 0
         in_range = isinstance(component, Integral) and 0 <= component < count
         if component is not None and not in_range:
             raise ValueError(f"component must be a number from 0 to {count - 1}, not {component!r}")

@@ -8,7 +8,7 @@ from ufl.classes import Expr
 
 from fdctrl.fem.geometry import extent, on_walls
 from fdctrl.fem.sampling import Sampler, lattice
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 
 
 class Lattice:
@@ -21,15 +21,15 @@ class Lattice:
         caption: what a title must add to say where the picture is.
     """
 
-    def __init__(self, problem: ControlProblem) -> None:
+    def __init__(self, problem: FrozenProblem) -> None:
         self._use(problem, problem.mesh.ufl_cell())
         self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
         self.directions = list(range(self._mesh.geometric_dimension))
         self.extent, self.caption = extent(self._mesh), ""
 
-    def _use(self, problem: ControlProblem, drawn_cell: ufl.Cell) -> None:
-        self._markers, self._mesh = problem.actuation.markers, problem.mesh
-        self._fills_cells = problem.actuation.fills_cells
+    def _use(self, problem: FrozenProblem, drawn_cell: ufl.Cell) -> None:
+        self._markers, self._mesh = problem.place.markers, problem.mesh
+        self._has_region = problem.has_field_in_cells
         self._reference = np.round(lattice(drawn_cell), 4)
         self._cells = problem.control_cells()
 
@@ -43,7 +43,7 @@ class Lattice:
 
     def active(self, time: float) -> np.ndarray:
         """Return the mask of the cells in which the control acts; if it fills any."""
-        return self._gathered(self._cells.at(time) & self._fills_cells)
+        return self._gathered(self._cells.at(time) & self._has_region)
 
     def on_control_boundary(self) -> np.ndarray:
         """Return the mask of the sample points that lie on the controlled boundary."""

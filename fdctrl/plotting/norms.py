@@ -8,8 +8,8 @@ from pyadjoint import no_annotations
 
 from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.plotting.axes import axes_or_new
+from fdctrl.results.report import VerificationReport
 from fdctrl.simulation.simulate import Simulation
-from fdctrl.verification.replay.report import VerificationReport
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,7 +11,7 @@ from fdctrl.fem.geometry import extent
 from fdctrl.fem.sampling import lattice
 from fdctrl.plotting.axes import COORDINATES
 from fdctrl.plotting.lattice import Lattice
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.arguments import finite_number
 from fdctrl.support.parallel import anywhere, largest
 
@@ -36,9 +36,7 @@ class Slice(Lattice):
     is cut where the straight one with the same vertices would be.
     """
 
-    def __init__(
-        self, problem: ControlProblem, plane: Plane | None, times: Sequence[float]
-    ) -> None:
+    def __init__(self, problem: FrozenProblem, plane: Plane | None, times: Sequence[float]) -> None:
         self._use(problem, ufl.triangle)
         box = extent(self._mesh)
         self._normal, level = _parsed(plane, np.ptp(box, axis=0))
@@ -74,20 +72,20 @@ class Slice(Lattice):
         return self._gathered(self._weights @ self._in_own_cells(field)[self._parents])
 
     def active(self, time: float) -> np.ndarray:
-        return self._gathered(self._cells.at(time)[self._parents] & self._fills_cells)
+        return self._gathered(self._cells.at(time)[self._parents] & self._has_region)
 
     def _same_point(self, lengths: np.ndarray) -> np.ndarray:
         # A cut has slivers, whose distinct edges are far closer together than they are long.
         return np.full_like(lengths, 1e-7 * np.ptp(self.extent, axis=0).min())
 
-    def _acting(self, problem: ControlProblem, times: Sequence[float]) -> np.ndarray:
+    def _acting(self, problem: FrozenProblem, times: Sequence[float]) -> np.ndarray:
         """Return the mask of this rank's sample points, by [cell, point], that the control acts on.
 
         A region that is empty at all the `times` is taken at other times.
         """
         if self._markers:
             return abs(self._in_own_cells(self._boundary_marks())[..., 0] - 1) < 1e-4
-        if shapes := problem.actuation.shapes:
+        if shapes := problem.span.shapes:
             sizes = [np.linalg.norm(self._in_own_cells(shape), axis=-1) for shape in shapes]
             return np.any([size >= largest(self._mesh.comm, size) / 2 for size in sizes], axis=0)
         cells = np.any([self._cells.at(time) for time in times], axis=0)

@@ -34,7 +34,7 @@ class ComputedTarget(ABC):
 
     @abstractmethod
     def solve(self, problem: Any, degree: int) -> Expr:
-        """Return the target of a `ControlProblem`, in the Lagrange space of this degree."""
+        """Return the target of a `FrozenProblem`, in the Lagrange space of this degree."""
 
     @property
     def is_steady(self) -> bool:

@@ -29,9 +29,7 @@ class Model:
     layout: StateLayout
     walls: tuple[Walls, ...]  # Each component's Dirichlet boundary. Elsewhere its flux is zero.
     driven: tuple[Walls, ...]  # Each component's markers of Dirichlet boundary control.
-    natural: tuple[
-        Walls, ...
-    ]  # Parts that are left out of `walls`, where that is the whole boundary.
+    natural: tuple[Walls, ...]  # What is left out of `walls`, where that is the whole boundary.
 
     @classmethod
     def of(
@@ -115,7 +113,6 @@ class Model:
     def driven_entries(self, space: Space) -> np.ndarray:
         """Mask of the entries that the control sets, without nodes shared with other walls."""
 
-        @cache
         @cache
         def nodes(walls: Walls, part: Walls, natural: Walls) -> np.ndarray:
             if part and walls == EVERYWHERE:  # The other walls may have no markers.

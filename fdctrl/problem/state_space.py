@@ -10,17 +10,8 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import first_number
-from fdctrl.algebra.factorisation import (
-    Factors,
-    factorisation_failure,
-    factorised,
-    is_symmetric,
-    mass_solver,
-    needs_mumps,
-    with_identity_rows,
-)
-from fdctrl.algebra.failures import ran_out_of_memory
-from fdctrl.algebra.rows import multiply
+from fdctrl.algebra.sparse_solver import Options, SparseSolver, factorisation_for, is_symmetric
+from fdctrl.fem.expressions import functions_from_rows
 from fdctrl.fem.geometry import has_boundary, peak_node
 from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import local_size
@@ -28,6 +19,7 @@ from fdctrl.fem.quadrature import data_norm, integrated, operator_measure
 from fdctrl.fem.sampling import domain_length
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.model import Model
+from fdctrl.support.errors import LinearSolveError
 from fdctrl.support.parallel import anywhere, largest
 
 _ROUND_OFF = 1e-11
@@ -58,8 +50,7 @@ class StateSpace:
         padding = [(0, 0), (0, self.size - len(walls))]
         self.on_boundary, self.on_control = np.pad([walls, control], padding)
         self.is_pressure = np.arange(self.size) >= len(walls)
-        self.is_driven = any(model.driven)
-        if self.is_driven and not anywhere(mesh.comm, control):
+        if any(model.driven) and not anywhere(mesh.comm, control):
             raise ValueError(
                 "the control region is empty: it has no node apart from the other walls. "
                 "Refine the mesh, or raise the degree"
@@ -70,6 +61,11 @@ class StateSpace:
         """The matrix of ∫ y·w, with no boundary conditions."""
         trial = self.state(fd.TrialFunction(self.space))
         return fd.assemble(ufl.inner(trial, self.test) * self.dx, mat_type="aij").petscmat
+
+    @property
+    def capacity(self) -> PETSc.Mat:
+        """The matrix that multiplies the time derivative, with no boundary conditions."""
+        return self.mass
 
     @cached_property
     def constraint(self) -> PETSc.Mat:
@@ -95,7 +91,7 @@ class StateSpace:
 
     @cached_property
     def control_has_flux(self) -> bool:
-        return self.is_driven and self._has_flux(self.on_control)
+        return self.has_pressure and self._has_flux(self.on_control)
 
     @cached_property
     def fixed(self) -> np.ndarray:
@@ -143,11 +139,15 @@ class StateSpace:
         values[: state.dat.data_ro.size] = state.dat.data_ro.ravel()
         return values
 
+    def assembled(self, form: ufl.Form) -> np.ndarray:
+        """Return this rank's part of the vector of a linear form on V, with zero pressure."""
+        return np.zeros(self.size) if form.empty() else self.padded(fd.assemble(form))
+
     def unit_vectors(self) -> np.ndarray:
-        """Return a row of norm 1 in L² for each entry of the state that has no Dirichlet data."""
+        """Return a row of norm 1 for each entry of the state that has no Dirichlet data."""
         free, comm = np.flatnonzero(~self.on_boundary & ~self.is_pressure), self.mesh.comm
         rows = np.zeros((comm.allreduce(len(free)), self.size))
-        sizes = np.sqrt(self.mass.getDiagonal().array_r[free])
+        sizes = np.sqrt(self.capacity.getDiagonal().array_r[free])
         rows[first_number(comm, len(free)) + np.arange(len(free)), free] = 1 / sizes
         return rows
 
@@ -157,19 +157,30 @@ class StateSpace:
         free = self.mesh.comm.allreduce(int(np.sum(~self.on_boundary & ~self.is_pressure)))
         return free - (self.Q.dim() if self.has_pressure else 0)
 
-    def factorised(self, matrix: PETSc.Mat) -> PETSc.KSP:
-        """A direct solver for `matrix`, whose `fixed` rows are overwritten by the identity's."""
-        return factorised(with_identity_rows(matrix, self.fixed), mumps=self._needs_mumps(matrix))
+    def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """Return a copy of `matrix` with zero rows and columns where y − ȳ = 0 is imposed."""
+        matrix = matrix.copy()
+        matrix.diagonalScale(self.inside, self.inside)
+        return matrix
 
-    def factors(
-        self, matrix: PETSc.Mat, configure: Callable[[PETSc.KSP], None] | None = None
-    ) -> Factors:
-        """The quickest direct solver for `matrix`, with the `fixed` entries prescribed."""
-        symmetric, mumps = is_symmetric(matrix, ~self.is_pressure), self._needs_mumps(matrix)
-        return Factors(matrix, self.fixed, mumps=mumps, symmetric=symmetric, configure=configure)
+    def free(self, loads: np.ndarray) -> np.ndarray:
+        """Return a copy of `loads` that is zero in the `fixed` entries."""
+        loads = loads.copy()
+        loads[..., self.fixed] = 0.0
+        return loads
 
-    def _needs_mumps(self, matrix: PETSc.Mat) -> bool:
-        return needs_mumps(matrix, self.mesh.topological_dimension, pivoting=self.has_pressure)
+    def solver(
+        self, matrix: PETSc.Mat, *, lasting: bool = True, options: Options | None = None
+    ) -> SparseSolver:
+        """Return the solver of `matrix`. It pays to use symmetry only if the matrix is lasting."""
+        symmetric = lasting and is_symmetric(matrix, ~self.is_pressure)
+        dimension = self.mesh.topological_dimension
+        method = factorisation_for(matrix, dimension, pivoting=self.has_pressure)
+        return SparseSolver(matrix, self.fixed, method, symmetric=symmetric, options=options)
+
+    def function(self, values: np.ndarray, name: str) -> fd.Function:
+        """Return the state in a vector, as a `Function` in V."""
+        return functions_from_rows(self.V, values[np.newaxis, ~self.is_pressure], name)[0]
 
 
 class Projection:
@@ -178,61 +189,53 @@ class Projection:
     def __init__(
         self, states: StateSpace, product: Callable[[Expr, Expr], Expr] | None = None
     ) -> None:
-        """`product` is the integrand of the inner product, by default the L² one."""
-        self._states, model = states, states.model
-        if product or model.has_pressure:
-            self._scale = states.constraint_scale(1.0) ** (-1 if product else 1)
-            form = states.weak_form(
-                product or ufl.inner, fd.TrialFunction(states.space), self._scale
-            )
-            self.ksp = states.factorised(fd.assemble(form, mat_type="aij").petscmat)
-        elif states.is_driven:  # The replay solves with it at every step.
-            self.ksp = states.factorised(states.mass.copy())
-        else:
-            self.ksp = mass_solver(with_identity_rows(states.mass.copy(), states.fixed))
+        """`product` is the integrand of the inner product, by default that of the capacity."""
+        self._states, self._product = states, product
+        self._scale = states.constraint_scale(1.0) ** (-1 if product else 1)
 
-    def __call__(self, state: Expr, boundary: fd.Function | None = None) -> fd.Function:
-        """Return the L² projection of `state`, with Dirichlet values `boundary`, or else zero."""
+    @cached_property
+    def factors(self) -> SparseSolver:
+        """The solver for many projections."""
         states = self._states
-        load = fd.Cofunction(states.space.dual())
-        load.subfunctions[0].dat.data_wo[:] = data_load(state, states.V, states.degree).dat.data_ro
-        result = self._solve(load, boundary)
-        if states.has_pressure:
-            velocity, multiplier = result.subfunctions
-            multiplier.zero()
-            if fd.norm(velocity) <= _ROUND_OFF * data_norm(states.mesh, state):
-                velocity.zero()  # The state was a gradient.
-        return result
-
-    def of_vectors(self, rows: np.ndarray) -> np.ndarray:
-        """Return the L² projections, with zero boundary values, of vectors given as rows."""
-        loads, (load, solution) = multiply(self._states.mass, rows), self._states.mass.createVecs()
-        loads[:, self._states.fixed] = 0.0
-        for row in loads:
-            load.array_w[:] = row
-            self.ksp.solve(load, solution)
-            row[:] = solution.array_r * ~self._states.is_pressure
-        return loads
-
-    def represent(self, load: ufl.Form, boundary: fd.Function | None = None) -> fd.Function:
-        """Return the (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
-        assembled = fd.Cofunction(self._states.space.dual())
-        if not load.empty():
-            fd.assemble(load, tensor=assembled)
-        return self._solve(assembled, boundary)
-
-    def _solve(self, assembled: fd.Cofunction, boundary: fd.Function | None) -> fd.Function:
-        states, result = self._states, fd.Function(self._states.space)
-        values = 0.0 if boundary is None else states.padded(boundary)[states.fixed]
-        with assembled.dat.vec as vector, result.dat.vec as solution:
-            vector.array[states.fixed] = solution.array[states.fixed] = values
-            self.ksp.solve(vector, solution)
-        if self.ksp.pc.getFailedReason():
-            if ran_out_of_memory(self.ksp.pc) or not states.has_pressure:
-                raise factorisation_failure(self.ksp)
+        if not (self._product or states.has_pressure):
+            return states.solver(states.capacity.copy())
+        trial = fd.TrialFunction(states.space)
+        form = states.weak_form(self._product or ufl.inner, trial, self._scale)
+        try:
+            return states.solver(fd.assemble(form, mat_type="aij").petscmat, lasting=False)
+        except LinearSolveError:
+            if not states.has_pressure:
+                raise
             raise ValueError(
                 "the mesh is too coarse for a flow: it leaves the pressure undetermined"
-            )
+            ) from None
+
+    @cached_property
+    def _solver(self) -> SparseSolver:
+        states = self._states
+        if self._product or states.has_pressure:
+            return self.factors
+        return SparseSolver(states.capacity.copy(), states.fixed, "cg", symmetric=True)
+
+    def __call__(self, state: Expr, boundary: np.ndarray | None = None) -> np.ndarray:
+        """Return the projection of `state`, with the Dirichlet values of `boundary`, or zero."""
+        states = self._states
+        load = states.padded(data_load(state, states.V, states.degree))
+        values = self.represent(load, boundary) * ~states.is_pressure
         if states.has_pressure:
-            result.subfunctions[1].dat.data[:] *= self._scale
-        return result
+            size = fd.norm(states.function(values, "state"))
+            values *= size > _ROUND_OFF * data_norm(states.mesh, state)  # Or it was a gradient.
+        return values
+
+    def represent(self, load: np.ndarray, boundary: np.ndarray | None = None) -> np.ndarray:
+        """Return the (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
+        states, load = self._states, load.copy()
+        load[states.fixed] = 0.0 if boundary is None else boundary[states.fixed]
+        (values,) = self._solver.solve(load[np.newaxis])
+        values[states.is_pressure] *= self._scale
+        return values
+
+    def of_deviation(self, deviation: Expr) -> Expr:
+        """Return y0 − ȳ(0) as a solver takes it: for a flow, projected to be divergence-free."""
+        states = self._states
+        return states.function(self(deviation), "deviation") if states.has_pressure else deviation

@@ -1,1 +1,1 @@
-"""True states from the replay's stepper: `simulate`, and the targets that fdctrl computes."""
+"""True states from time stepping: `simulate`, and the targets that fdctrl computes."""

@@ -1,38 +1,23 @@
 """`simulate`: the true states of a run, with or without a control."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import functions_from_rows
-from fdctrl.fem.numbering import local_size
+from fdctrl.dynamics.controls import Control, OpenLoop, Wiring, check_plant, refined_system
+from fdctrl.dynamics.pressure import pressure
+from fdctrl.dynamics.stepping.march import March, trajectory_start
 from fdctrl.fem.refinement import Refinement
-from fdctrl.io.amplitudes import WithAmplitudes
-from fdctrl.io.files import FilePath
-from fdctrl.io.vtk_series import write_result
-from fdctrl.problem.control_problem import ControlProblem, checked_problem
-from fdctrl.solution.pressure import Pressure
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.result import History, Result, as_control
 from fdctrl.support import progress
 from fdctrl.support.arguments import whole_number
-from fdctrl.support.parallel import anywhere
-from fdctrl.support.warn import warn
-from fdctrl.verification.replay.closed_loop import (
-    Feedback,
-    Replayable,
-    degree_of,
-    fewest_steps,
-    forcing_of,
-)
-from fdctrl.verification.replay.forcing import checked_plant
-from fdctrl.verification.replay.replay import refined_problem
-from fdctrl.verification.stepping.matrices import Matrices
-from fdctrl.verification.stepping.stepper import March, Stepper
 
 _DEFAULT_STEPS = 1000
 _MOST_STORED_BYTES = 5e8  # Over all ranks. A longer run keeps checkpoints, and repeats steps.
@@ -42,7 +27,7 @@ _MOST_STORED_BYTES = 5e8  # Over all ranks. A longer run keeps checkpoints, and 
 @progress.task("simulating")
 def simulate(
     problem: ControlProblem,
-    control: Replayable | Callable[[float], Expr] | None = None,
+    control: Result | Callable[[float], Expr] | None = None,
     *,
     steps: int | None = None,
     refine: int = 0,
@@ -62,80 +47,48 @@ def simulate(
 
     Raises:
         TypeError, ValueError: if an argument is invalid.
-        firedrake.ConvergenceError: if the state blows up, or Newton's method fails on a step.
+        TimeStepError: if the state blows up, or Newton's method fails on a step.
     """
-    checked_problem(problem)
-    plant = (problem if plant is None else checked_plant(plant, problem)).snapshot()
-    refine, least = whole_number("refine", refine, least=0), 1
-    given: Replayable | None = None
-    if isinstance(control, Feedback):
-        checked_plant(plant, control.problem)
-        least, given = fewest_steps(control), control
-    elif control is not None:
-        if not callable(function := getattr(control, "control", control)):
-            raise TypeError(
-                f"control must be a solution or a function of t, not {type(control).__name__}"
-            )
-        given = _Given(problem.snapshot(), function, getattr(control, "times", ()))
-    steps = whole_number(
-        "steps", max(_DEFAULT_STEPS, 4 * least) if steps is None else steps, least=1
+    data = frozen(problem if plant is None else plant, "problem" if plant is None else "plant")
+    check_plant(data, frozen(problem))
+    refine = whole_number("refine", refine, least=0)
+    steps = None if steps is None else whole_number("steps", steps, least=1)
+    applied = (
+        OpenLoop.idle(data) if control is None else as_control(control, problem).for_plant(data)
     )
-    if steps < least:
-        warn(f"with fewer than {least} steps, sampling may make this law's closed loop unstable")
-    return Simulation(plant, given, steps, refine)
+    return Simulation(data, applied, applied.steps_for_simulation(steps, _DEFAULT_STEPS), refine)
 
 
-class _Given(NamedTuple):
-    problem: ControlProblem
-    control: Callable[[float], Expr]
-    times: Sequence[float]
-
-
-class Simulation(WithAmplitudes):
+class Simulation(History):
     """The result of `simulate`. Its methods raise ValueError for a time outside [0, T].
 
     It keeps at most 0.5 GB of states. A longer run keeps checkpoints, and repeats the steps after a
-    checkpoint when you ask for a state in between. So read a long run in the order of time.
+    checkpoint when you ask for a state in between. So read a long run in the order of time. Its
+    `problem` and its fields are on the mesh of the run.
 
     Attributes:
-        problem: the problem, on the mesh of the run.
         times: the ends of the steps, from 0 to T. Between them the state is linear in time.
     """
 
-    def __init__(
-        self, problem: ControlProblem, control: Replayable | None, steps: int, refine: int
-    ) -> None:
-        self._degree = degree = 2 if control is None else degree_of(control)
-        refinement = Refinement(problem.mesh, refine)
-        self.problem = refined_problem(problem, refinement, degree)
-        self.problem.remember_mesh()
-        matrices = Matrices(self.problem, degree, self.problem.model.operator)
-        self._stepper, self._states, self._steps = Stepper(matrices), matrices.states, steps
-        self._forcing = None
-        if control is not None:
-            self._forcing = forcing_of(control, problem, degree, refinement, matrices, points=2)
-        self._start = self._stepper.initial(self.problem.initial), self._forcing
-        self._march: March | None = None
+    def __init__(self, problem: FrozenProblem, control: Control, steps: int, refine: int) -> None:
+        refinement, self._steps = Refinement(problem.mesh, refine), steps
+        self._system = system = refined_system(problem, refinement, control.degree)
+        self._frozen = system.problem
+        loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
         # A law measures the deviation, so a target that is itself a run must be stepped too.
-        beside = self._stepper.trajectory if isinstance(control, Feedback) else None
-        march = March(self._stepper, steps, [self._start], beside)
-        self._plan, self.times = march.plan, np.array([0.0, *(step.end for step in march.plan)])
+        beside = None if loop is loop.recorded() else trajectory_start(system)
+        march = March(system, steps, [system.initial(system.problem.initial)], [loop], beside)
+        self.times = march.times
         self._stride = math.ceil(
-            8 * self._states.space.dim() * len(self.times) / _MOST_STORED_BYTES
+            8 * system.states.space.dim() * len(self.times) / _MOST_STORED_BYTES
         )
         self._stored = {0: march.states[0].copy()}
-        with np.errstate(over="ignore", invalid="ignore"):
-            for n, step in enumerate(march.plan, start=1):
-                progress.report(f"step {step.interval + 1} of {steps}")
-                march.advance()
-                if anywhere(self.problem.mesh.comm, ~np.isfinite(march.states)):
-                    raise fd.ConvergenceError(
-                        f"the state blows up, or is NaN, at t = {step.end:.4g}"
-                    )
-                if n % self._stride == 0 or n == len(march.plan):
-                    self._stored[n] = march.states[0].copy()
-        if self._forcing:
-            self._forcing.finish()
+        for n in range(1, len(self.times)):
+            march.advance_finitely("the state")
+            if n % self._stride == 0 or n == len(march.plan):
+                self._stored[n] = march.states[0].copy()
+        march.destroy()
+        self._forcing = loop.recorded()
         self._recent: dict[int, np.ndarray] = {}
 
     def __repr__(self) -> str:
@@ -149,62 +102,44 @@ class Simulation(WithAmplitudes):
     @no_annotations
     def state(self, time: float) -> fd.Function:
         """Return the state y at this time."""
-        time = self.problem.checked_instant(time)
+        time = self._frozen.checked_instant(time)
         n = int(np.searchsorted(self.times[1:-1], time, side="right"))
         share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
         values = sum(
             part * self._values(n + k) for k, part in enumerate((1 - share, share)) if part
         )
-        if self._forcing and 0 < time < self.times[-1]:  # The Dirichlet data of a control.
-            values = values + self._forcing.over(self._plan[n])[1]
-        rows = np.atleast_2d(values)[:, ~self._states.is_pressure]
-        return functions_from_rows(self._states.V, rows, "state")[0]
+        if 0 < time < self.times[-1]:  # The Dirichlet data of a control.
+            values = values + self._forcing.wiring(self._forcing.at(time))[1]
+        return self._system.states.function(np.asarray(values), "state")
 
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
         """Return the deviation y − ȳ from the target at this time."""
-        deviation = self.state(time)
-        deviation -= self.problem.target_in(self._degree, self.problem.checked_instant(time))
+        time, deviation = self._frozen.checked_instant(time), self.state(time)
+        deviation -= self._frozen.target_in(self._system.states.degree, time)
         deviation.rename("deviation")
         return deviation
 
     @no_annotations
-    def control(self, time: float) -> fd.Function:
-        """Return the control as it acts at this time, on the mesh of the run."""
-        time, problem = self.problem.checked_instant(time), self.problem
-        space = problem.actuation.space(problem.model, problem.mesh, self._degree)
-        values = self._forcing.fine_values(time) if self._forcing else np.zeros(local_size(space))
-        return functions_from_rows(space, values[np.newaxis], "control")[0]
-
-    @no_annotations
     def pressure(self, time: float) -> fd.Function:
         """Return a flow's pressure at this time, as `ControlSolution.pressure` does."""
-        problem = self.problem
-        if not problem.model.has_pressure:
-            raise TypeError(f"{type(problem.equation).__name__} has no pressure")
-        time, control = problem.checked_instant(time), self.control(time)
-        if problem.actuation.is_dirichlet:  # The pressure depends on the data's rate of change.
-            start, end = np.clip(
-                time + 1e-7 * problem.final_time * np.array([-1, 1]), 0, problem.final_time
-            )
-            control.assign((self.control(end) - self.control(start)) / (end - start))
-        return self._pressure(time, self.state(time), control)
-
-    @no_annotations
-    def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
-        """Write a ``.pvd`` time series, as `ControlSolution.write_vtk` does."""
-        write_result(path, self, times)
+        time = self._frozen.checked_instant(time)
+        return pressure(self._system, time, self.state(time), self.control)
 
     @cached_property
-    def _pressure(self) -> Pressure:
-        return Pressure(self.problem, self._degree)
+    def _applied(self) -> OpenLoop:
+        forcing, degree = self._forcing, self._system.states.degree
+        return OpenLoop(self._frozen, degree, forcing.on_fine_mesh, self.times)
+
+    @cached_property
+    def _march(self) -> March:
+        return March(self._system, self._steps, [self._stored[0]], [self._forcing])
 
     def _values(self, n: int) -> np.ndarray:
         """Return the state after n steps, by stepping on from a checkpoint if it was not kept."""
         if n in (known := self._stored | self._recent if self._stride > 1 else self._stored):
             return known[n]
-        checkpoint = n - n % self._stride
-        march = self._march = self._march or March(self._stepper, self._steps, [self._start])
+        checkpoint, march = n - n % self._stride, self._march
         if not checkpoint <= march.taken <= n:
             march.taken, march.states[0] = checkpoint, self._stored[checkpoint]
         while march.taken < n:

@@ -7,16 +7,16 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import StateData, depends_on, functions_from_rows
+from fdctrl.dynamics.stepping.march import March
+from fdctrl.dynamics.system import System
+from fdctrl.fem.expressions import StateData, depends_on
 from fdctrl.fem.terminals import Snapshots, TimeSeries
 from fdctrl.problem.computed_target import ComputedTarget
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress
 from fdctrl.support.continuation import continuation
+from fdctrl.support.errors import IterationError, LinearSolveError
 from fdctrl.support.parallel import anywhere
-from fdctrl.verification.stepping.matrices import Matrices
-from fdctrl.verification.stepping.schedule import Step
-from fdctrl.verification.stepping.stepper import March, Stepper
 
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE, _SMALLEST_STRIDE = 12, 1e-9, 1 / 64
 _TRAJECTORY_STEPS = 400
@@ -34,35 +34,30 @@ class Trajectory(ComputedTarget):
     def __init__(self, initial: StateData, boundary: StateData | None = None) -> None:
         self.start, self.boundary = initial, initial if boundary is None else boundary
 
-    def solve(self, problem: ControlProblem, degree: int) -> Expr:
-        stepper = Stepper(Matrices(problem, degree, problem.model.operator))
-        march = March(stepper, _TRAJECTORY_STEPS, [(stepper.initial(self.start), None)])
-        states = stepper.matrices.states
-        rows = [march.states[0, ~states.is_pressure]]
-        with progress.task("computing the target"), np.errstate(over="ignore", invalid="ignore"):
-            for step in march.plan:
-                progress.report(f"step {step.interval + 1} of {_TRAJECTORY_STEPS}")
-                march.advance()
-                rows.append(march.states[0, ~states.is_pressure])
-                if anywhere(states.mesh.comm, ~np.isfinite(rows[-1])):
-                    raise fd.ConvergenceError(
-                        f"the target Trajectory blows up at t = {step.end:.3g}: shorten final_time"
-                    )
-        times = np.array([0.0, *(step.end for step in march.plan)])
-        return TimeSeries.of(Snapshots(states.V, times, np.array(rows)))
+    def solve(self, problem: FrozenProblem, degree: int) -> Expr:
+        system = System(problem.for_stepping(degree), degree)
+        start = system.initial(system.problem.target_start)
+        march = March(system, _TRAJECTORY_STEPS, [start], [])
+        rows = [march.states[0, ~system.states.is_pressure]]
+        with progress.task("computing the target"):
+            for _ in march.plan:
+                march.advance_finitely("the target Trajectory", ": shorten final_time")
+                rows.append(march.states[0, ~system.states.is_pressure])
+        march.destroy()
+        return TimeSeries.of(Snapshots(system.states.V, march.times, np.array(rows)))
 
 
 class SteadyState(ComputedTarget):
     """The target that is a steady solution, stable or not, with the boundary values of `guess`.
 
     Newton's method starts from `guess`, which therefore selects one of several steady solutions.
-    Building the problem raises `firedrake.ConvergenceError` if none is found.
+    Building the problem raises `IterationError` if none is found.
     """
 
     def __init__(self, guess: StateData = 0) -> None:
         self.boundary = guess
 
-    def solve(self, problem: ControlProblem, degree: int) -> Expr:
+    def solve(self, problem: FrozenProblem, degree: int) -> Expr:
         if any(depends_on(data, problem.time) for data in problem.target_sources):
             raise ValueError(
                 "a SteadyState needs an equation, a source and a guess that do not depend on time: "
@@ -82,17 +77,15 @@ class _SteadySolve:
     fails, y₀ is zero: the data then grow from nothing, which for a flow raises the Reynolds number.
     """
 
-    def __init__(self, problem: ControlProblem, degree: int, boundary: Expr) -> None:
-        self._matrices = matrices = Matrices(problem, degree, problem.model.operator)
-        self._states = states = matrices.states
-        self._source = Stepper(matrices).data(Step(0.0, 0.0, 1.0, 0))[1]
+    def __init__(self, problem: FrozenProblem, degree: int, boundary: Expr) -> None:
+        self._system = System(problem, degree)
+        self._states = states = self._system.states
         # On a finer space, the problem's target is the solution on the first one.
         self._guess, given = (
             states.padded(fd.Function(states.V).interpolate(data))
             for data in (problem.target, boundary)
         )
         self._guess[states.on_boundary] = given[states.on_boundary]
-        self._point, self._vector = matrices.mass.createVecs()
 
     def solution(self) -> fd.Function:
         furthest = 0.0
@@ -100,17 +93,16 @@ class _SteadySolve:
             self._reached, self._offset = origin, self._residual(origin)
             reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
             if reached == 1:
-                values = self._reached[np.newaxis, ~self._states.is_pressure]
-                return functions_from_rows(self._states.V, values, "steady state")[0]
+                return self._states.function(self._reached, "steady state")
             furthest = max(furthest, reached)
-        raise fd.ConvergenceError(
+        raise IterationError(
             f"Newton's method found no steady state: the continuation came {furthest:.0%} of the "
             "way to the given data. There may be none, or none that is isolated. Otherwise pass a "
             "better guess, or refine the mesh"
         )
 
     def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
-        matrices, fixed = self._matrices, self._states.fixed
+        system, fixed = self._system, self._states.fixed
         values, last = self._reached.copy(), math.inf
         walls = origin + fraction * (self._guess - origin)
         progress.report(f"{fraction:.0%} of the way", always=True)
@@ -122,13 +114,13 @@ class _SteadySolve:
             if anywhere(self._states.mesh.comm, ~np.isfinite(load)):
                 return False
             try:
-                factors = self._states.factors(matrices.stiffness(0.0, self._point).copy())
-            except fd.ConvergenceError:
+                factors = self._states.solver(system.stiffness(0.0, values).copy())
+            except LinearSolveError:
                 return False
             step = factors.solve(load[np.newaxis])
             factors.destroy()
             values += step[0]
-            size, whole, scale = matrices.norms(np.array([step[0], values, self._guess]))
+            size, whole, scale = system.norms(np.array([step[0], values, self._guess]))
             if size <= _NEWTON_TOLERANCE * max(whole, scale) < math.inf:
                 self._reached = values
                 return True
@@ -138,6 +130,4 @@ class _SteadySolve:
         return False
 
     def _residual(self, values: np.ndarray) -> np.ndarray:
-        self._point.array_w[:] = values
-        self._matrices.value(0.0, self._point, self._vector)
-        return self._vector.array_r - self._source
+        return self._system.value(0.0, values) - self._system.source(0.0)

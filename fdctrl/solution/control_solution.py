@@ -1,30 +1,30 @@
 """The result of a solve."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Self
 
 import firedrake as fd
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
+from fdctrl.dynamics.controls import OpenLoop
+from fdctrl.dynamics.pressure import pressure
+from fdctrl.dynamics.system import System
 from fdctrl.fem.numbering import highest_degree
-from fdctrl.io.amplitudes import WithAmplitudes
 from fdctrl.io.archive import Archive
-from fdctrl.io.files import FilePath
-from fdctrl.io.vtk_series import write_result
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.result import Contents, History, Storable
 from fdctrl.solution.physical import (
     ControlSlices,
     deviation_at,
     unweighted_norm,
     with_admissible_control,
 )
-from fdctrl.solution.pressure import Pressure
-from fdctrl.solution.storage import read_solution, write_solution
+from fdctrl.solution.storage import read_solution, solution_contents
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.verification.replay.report import VerificationReport, restored_report, stored_report
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class ArrowHurwiczHistory:
     residuals: tuple[float, ...]  # The norm of the residual, relative to the norm of the load.
 
 
-class ControlSolution(WithAmplitudes):
+class ControlSolution(History, Storable):
     """A control of least weighted cost, from `find_control` or `ControlSolver.solve`.
 
     The methods that take a time raise ValueError if it is outside [0, T]. A solution belongs to
@@ -44,7 +44,6 @@ class ControlSolution(WithAmplitudes):
     solution raises ValueError.
 
     Attributes:
-        problem: a copy of the problem, with its data as they were at the solve.
         cost: the weighted cost J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
         iterations: the number of nonlinear iterations, 1 for a linear equation.
         history: the relative change of y − ȳ, in L² over space and time, at each iteration.
@@ -55,21 +54,22 @@ class ControlSolution(WithAmplitudes):
             if `ControlSolver` made the solution.
     """
 
+    _kind = "solution"
+
     def __init__(
         self,
-        problem: ControlProblem,
+        problem: FrozenProblem,
         domain: WeightedCylinder,
         fields: Fields,
         history: Sequence[float],
         arrow_hurwicz: ArrowHurwiczHistory | None = None,
     ) -> None:
-        self.problem = problem
+        self._frozen = problem
         self.cost = fields.cost
         self.iterations = len(history)
         self.history = tuple(history)
         self.times = domain.times.copy()
         self.arrow_hurwicz = arrow_hurwicz
-        self.report: VerificationReport | None = None
         self._domain, self._fields = domain, fields
 
     def __repr__(self) -> str:
@@ -89,37 +89,29 @@ class ControlSolution(WithAmplitudes):
     @property
     def spacetime_control(self) -> Expr:
         """The control v, as UFL on the extruded mesh. A boundary control is its trace on Γ."""
-        self.problem.check_mesh_is_unmoved()
+        self._frozen.check_mesh_is_unmoved()
         domain = self._domain
-        return domain.region * domain.actuation.acting(self._control_fields.control(domain))
+        return domain.region * domain.place.acting(self._control_fields.control(domain))
 
     @property
     def spacetime_deviation(self) -> Expr:
         """The deviation y − ȳ = û/ρ, as UFL on the extruded mesh."""
-        self.problem.check_mesh_is_unmoved()
+        self._frozen.check_mesh_is_unmoved()
         return self._fields.deviation(self._domain)
 
     @cached_property
     @no_annotations
     def control_norm(self) -> float:
         """The unweighted L² norm of v over ω × (0, T), or over Γ × (0, T)."""
-        self.problem.check_mesh_is_unmoved()
+        self._frozen.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._control_fields, of_control=True)
 
     @cached_property
     @no_annotations
     def state_norm(self) -> float:
         """The unweighted L² norm of y − ȳ over Ω × (0, T)."""
-        self.problem.check_mesh_is_unmoved()
+        self._frozen.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._fields, of_control=False)
-
-    @no_annotations
-    def control(self, time: float) -> fd.Function:
-        """Return v at this time, as a discontinuous `Function` that is zero outside ω.
-
-        A control on a boundary Γ is continuous instead, and zero at every node off Γ.
-        """
-        return self._control_slices(self.problem.checked_instant(time))
 
     @no_annotations
     def state(self, time: float) -> fd.Function:
@@ -128,7 +120,7 @@ class ControlSolution(WithAmplitudes):
         This state reaches ȳ by construction, so it does not prove that the control works. Use
         `verify` for that, and `simulate` for the state that the control really produces.
         """
-        state, problem = self.deviation(time), self.problem
+        state, problem = self.deviation(time), self._frozen
         state.rename("state")
         degree = max(highest_degree(state.function_space()), 1)
         target = problem.target_in(degree, problem.checked_instant(time))
@@ -138,7 +130,7 @@ class ControlSolution(WithAmplitudes):
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
         """Return y − ȳ at this time, free of the round-off of subtracting ȳ from `state`."""
-        return deviation_at(self._domain, self._fields, self.problem.checked_instant(time))
+        return deviation_at(self._domain, self._fields, self._frozen.checked_instant(time))
 
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
@@ -147,65 +139,40 @@ class ControlSolution(WithAmplitudes):
         Raises:
             TypeError: if the equation is not a flow.
         """
-        if not self.problem.model.has_pressure:
-            raise TypeError(f"{type(self.problem.equation).__name__} has no pressure")
-        time = self.problem.checked_instant(time)
-        control = self._control_slices(time, rate=self.problem.actuation.is_dirichlet)
-        return self._pressure(time, self.state(time), control)
-
-    @no_annotations
-    def save(self, path: FilePath) -> None:
-        """Write the solution, its problem and its mesh to a file for `load`.
-
-        An existing file is replaced only once the new one is complete.
-
-        Raises:
-            OSError: if writing fails.
-            TypeError: if the problem's data cannot be stored.
-        """
-        steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
-        report = None if self.report is None else stored_report(self.report)
-        history = {"changes": self.history, "arrow_hurwicz": steps, "report": report}
-        write_solution(path, self.problem, self._domain, self._fields, history)
-
-    @no_annotations
-    def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
-        """Write a ``.pvd`` time series for ParaView, by default at 51 times from 0 to T.
-
-        Raises:
-            ValueError: if the path has another suffix.
-            ImportError: if the package `vtk` is not installed.
-            OSError: if writing fails.
-        """
-        write_result(path, self, times)
+        time = self._frozen.checked_instant(time)
+        return pressure(self._system, time, self.state(time), self.control)
 
     @no_annotations
     def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:
-        self.problem.check_mesh_is_unmoved()
+        self._frozen.check_mesh_is_unmoved()
         if self._fields.scaled:
             return field.function
         space = field.function.function_space()
         return fd.Function(space, name=name).interpolate(factor * field.function)
 
     @cached_property
-    def _pressure(self) -> Pressure:
-        return Pressure(self.problem, self._domain.degree)
+    def _system(self) -> System:
+        return System(self._frozen.for_stepping(self._domain.degree), self._domain.degree)
 
     @cached_property
-    def _control_slices(self) -> ControlSlices:
-        return ControlSlices(self.problem.model, self._domain, self._control_fields)
+    def _applied(self) -> OpenLoop:
+        domain = self._domain
+        slices = ControlSlices(self._frozen.controls(domain.degree), domain, self._fields)
+        return OpenLoop(self._frozen, domain.degree, slices, domain.times)
 
     @cached_property
     def _control_fields(self) -> Fields:
-        return with_admissible_control(self.problem.model, self._domain, self._fields)
+        controls = self._frozen.controls(self._domain.degree)
+        return with_admissible_control(controls, self._domain, self._fields)
 
+    def _contents(self) -> Contents:
+        steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
+        history = {"changes": self.history, "arrow_hurwicz": steps}
+        return solution_contents(self._domain, self._fields, history)
 
-def restored_solution(archive: Archive) -> ControlSolution:
-    problem, history = archive.problem, archive.header["history"]
-    domain, fields = read_solution(archive)
-    if steps := history["arrow_hurwicz"]:
-        steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
-    solution = ControlSolution(problem, domain, fields, history["changes"], steps)
-    if report := history.get("report"):
-        solution.report = restored_report(report, problem.mesh.comm)
-    return solution
+    @classmethod
+    def _restored(cls, archive: Archive) -> Self:
+        history = archive.header["history"]
+        if steps := history["arrow_hurwicz"]:
+            steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
+        return cls(archive.problem, *read_solution(archive), history["changes"], steps)

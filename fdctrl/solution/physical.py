@@ -9,9 +9,10 @@ import ufl
 
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import cell_field, nodal_values
+from fdctrl.fem.numbering import local_size
 from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.refinement import Nesting, interpolation_matrix
-from fdctrl.problem.model import Model
+from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support.parallel import total
@@ -27,26 +28,28 @@ def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Fu
     return function
 
 
-def with_admissible_control(model: Model, domain: WeightedCylinder, fields: Fields) -> Fields:
-    """Return `fields` with the adjoint projected onto the controls that the actuators can make."""
-    actuation, adjoint = domain.actuation, fields.adjoint
-    if actuation.is_pointwise:
+def with_admissible_control(
+    controls: ControlSpace, domain: WeightedCylinder, fields: Fields
+) -> Fields:
+    """Return `fields`, in which the one that gives the control has been made admissible."""
+    if not len(controls.shapes):
         return fields
-    space = actuation.space(model, domain.base, domain.degree)
-    values = multiply(interpolation_matrix(adjoint.base_space, space), adjoint.values)
-    values = actuation.nearest(space, values)
-    return replace(fields, adjoint=CylinderField(domain, space, adjoint.in_time, values, "control"))
+    field = domain.optimality.pick(fields.state, fields.adjoint)
+    values = multiply(interpolation_matrix(field.base_space, controls.space), field.values)
+    values = controls.fields(controls.coefficients(values))
+    field = CylinderField(domain, controls.space, field.in_time, values, "control")
+    return domain.optimality.pick(replace(fields, state=field), replace(fields, adjoint=field))
 
 
 class ControlSlices:
     """Evaluates the control at any time. Only the nodes in ω are stored, to speed up the replay."""
 
-    def __init__(self, model: Model, domain: WeightedCylinder, fields: Fields) -> None:
-        actuation, mesh = domain.actuation, domain.base
-        field = fields.control_field(actuation)
-        self._space = actuation.space(model, mesh, domain.degree)
+    def __init__(self, controls: ControlSpace, domain: WeightedCylinder, fields: Fields) -> None:
+        place, model, mesh = controls.place, controls.model, domain.base
+        field = domain.optimality.pick(fields.state, fields.adjoint)
+        self._controls, self._space = controls, controls.space
         self._domain, self._basis, self._power = domain, field.basis, fields.power
-        supports = np.array([actuation.support(model, self._space, c) for c in domain.cells_by_run])
+        supports = np.array([place.support(model, self._space, c) for c in domain.cells_by_run])
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
         self._supports = supports[:, self._nodes]
         self._chi = nodal_values(self._space, domain.base_chi)[self._nodes].reshape(-1, 1)
@@ -57,22 +60,16 @@ class ControlSlices:
             instant.dat.data_wo.ravel()[:] = row
             at_nodes[:] = to_nodes @ instant.dat.data_ro_with_halos.reshape(-1, model.layout.size)
 
-    def __call__(self, time: float, *, rate: bool = False) -> fd.Function:
-        """Return v at this time or, with `rate`, the time derivative of a Dirichlet control."""
-        domain, power = self._domain, self._power
-        function = fd.Function(self._space, name="control")
-        tau, data = domain.final_time - time, function.dat.data_wo
+    def __call__(self, time: float) -> np.ndarray:
+        """Return the control's coefficients at this time."""
+        domain, power, tau = self._domain, self._power, self._domain.final_time - time
+        field = np.zeros((1, local_size(self._space)))
         if time <= domain.times[-1] and tau > 0:
-            values = self._basis.evaluate(self._values, time)
-            if rate:
-                change = self._basis.evaluate(self._values, time, derivative=1)
-                values = change - power * self._chi / tau**2 * values
-            values *= np.exp(-power * self._chi / tau)
-            if not domain.actuation.is_dirichlet:
-                values *= -domain.gain / domain.units.weight_ratio(tau) ** power
+            values = self._basis.evaluate(self._values, time) * np.exp(-power * self._chi / tau)
+            values *= domain.optimality.control_factor(tau, power)
             support = self._supports[domain.runs[self._basis.layer_of(time)]]
-            data.reshape(-1, values.shape[1])[self._nodes] = np.where(support, values, 0.0)
-        return function
+            field.reshape(-1, values.shape[1])[self._nodes] = np.where(support, values, 0.0)
+        return self._controls.coefficients(field)[0]
 
 
 def unweighted_norm(
@@ -82,12 +79,12 @@ def unweighted_norm(
 
     If `lengths` gives a length h for each cell, return the norm of h times the spatial gradient.
     """
-    actuation, power = domain.actuation, fields.power
-    field = fields.control_field(actuation) if of_control else fields.state
+    place, power = domain.place, fields.power
+    field = domain.optimality.pick(fields.state, fields.adjoint) if of_control else fields.state
     cells = np.ones(domain.active.shape[1]) if lengths is None else lengths**2
     density = cells * (domain.active if of_control else np.ones((domain.layers, 1)))
     if not domain.uniform:
-        whole = actuation.acting(fields.control(domain)) if of_control else fields.deviation(domain)
+        whole = place.acting(fields.control(domain)) if of_control else fields.deviation(domain)
         whole = whole if lengths is None else domain.grad(whole)
         measure = domain.d_control if of_control else domain.dQ
         square = domain.by_layer(density.T) * ufl.inner(whole, whole) * measure
@@ -96,14 +93,14 @@ def unweighted_norm(
     # Uniform weights depend on time alone, so Gram matrices on the user's mesh suffice.
     fractions, weights = domain.gauss_rule(domain.time_degree + 2)
     tau = domain.final_time - domain.times_at(fractions)
-    is_adjoint = field is fields.adjoint
-    exponent = float(domain.base_chi) / tau + is_adjoint * np.log(domain.units.weight_ratio(tau))
-    factors = (np.sqrt(weights) * np.exp(-power * exponent)).reshape(domain.layers, -1, 1)
+    factors = np.sqrt(weights) * np.exp(-power * float(domain.base_chi) / tau)
+    factors *= domain.optimality.control_factor(tau, power) if of_control else 1.0
+    factors = factors.reshape(domain.layers, -1, 1)
     table = field.basis.table(fractions)
-    entries = np.resize(actuation.components if of_control else True, field.values.shape[1])
+    entries = np.resize(place.components if of_control else True, field.values.shape[1])
     pair = [fd.TrialFunction(field.base_space), fd.TestFunction(field.base_space)]
     product = ufl.inner(*(pair if lengths is None else map(ufl.grad, pair)))
-    measure = (actuation.measure if of_control else operator_measure)(domain.base, domain.degree)
+    measure = (place.measure if of_control else operator_measure)(domain.base, domain.degree)
     square = 0.0
     for layer in range(domain.layers):
         if layer == 0 or (of_control and domain.runs[layer] > domain.runs[layer - 1]):
@@ -111,6 +108,4 @@ def unweighted_norm(
             gram = fd.assemble(form, mat_type="aij").petscmat
         values = factors[layer] * table @ field.values[field.basis.span(layer)] * entries
         square += np.vdot(values, multiply(gram, values))
-    return (domain.gain if is_adjoint else 1.0) * math.sqrt(
-        max(total(domain.base.comm, square), 0.0)
-    )
+    return math.sqrt(max(total(domain.base.comm, square), 0.0))

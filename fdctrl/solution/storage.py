@@ -12,22 +12,17 @@ import numpy as np
 from fdctrl.fem.checkpoint import packed, unpacked
 from fdctrl.fem.expressions import discontinuous_space
 from fdctrl.fem.numbering import cell_values, set_cell_values
-from fdctrl.io.archive import Archive, write_archive
-from fdctrl.io.files import FilePath
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.io.archive import Archive
+from fdctrl.results.result import Contents
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.spacetime.weights import Units
 
 
-def write_solution(
-    path: FilePath,
-    problem: ControlProblem,
-    domain: WeightedCylinder,
-    fields: Fields,
-    history: dict[str, Any],
-) -> None:
-    active = fd.Function(discontinuous_space(problem.mesh, 0, (domain.layers,)))
+def solution_contents(
+    domain: WeightedCylinder, fields: Fields, history: dict[str, Any]
+) -> Contents:
+    active = fd.Function(discontinuous_space(domain.base, 0, (domain.layers,)))
     functions = {"active": set_cell_values(active, domain.active.T)}
     entries = {
         "chi": domain.base_chi,
@@ -40,14 +35,14 @@ def write_solution(
     for name, field in ("state", fields.state), ("adjoint", fields.adjoint):
         functions[name] = packed(field.base_space, field.values)
         entries[name] = field.in_time.family(), field.in_time.degree()
-    write_archive(path, problem, entries, functions)
+    return Contents(entries, functions)
 
 
 def read_solution(archive: Archive) -> tuple[WeightedCylinder, Fields]:
     problem, header = archive.problem, archive.header
     times, (degree, time_degree) = np.array(header["times"]), header["degrees"]
     active = cell_values(archive.function("active")).reshape(-1, len(times) - 1).T > 0
-    active |= bool(problem.actuation.markers)  # Format 1 marks no cells for a boundary control.
+    active |= bool(problem.place.markers)  # Format 1 marks no cells for a boundary control.
     units = Units(*header.get("units", ()))  # Format 1 has no units.
     chi = archive.expressions[header["chi"]]
     domain = WeightedCylinder(problem, times, chi, degree, time_degree, units, active)

@@ -2,13 +2,12 @@
 
 import math
 
-import firedrake as fd
-
 from fdctrl.fem.sampling import cell_volumes
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.solution.physical import unweighted_norm
 from fdctrl.spacetime.fields import Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.support.errors import LinearSolveError
 from fdctrl.support.warn import warn
 
 ILL_CONDITIONED = (
@@ -24,7 +23,7 @@ _LARGEST_ROUGHNESS = 1.25
 def check_duality(fields: Fields) -> None:
     """Raise unless the cost equals its dual value, as it does after an accurate linear solve."""
     if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < math.inf:
-        raise fd.ConvergenceError(
+        raise LinearSolveError(
             f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its "
             f"dual value {fields.dual_cost:.6g}. {ILL_CONDITIONED}"
         )
@@ -32,7 +31,7 @@ def check_duality(fields: Fields) -> None:
 
 def check_resolution(solution: ControlSolution, fields: Fields, domain: WeightedCylinder) -> None:
     """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
-    if not domain.actuation.fills_cells:
+    if not solution._frozen.has_field_in_cells:
         return
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     roughness = unweighted_norm(domain, fields, of_control=True, lengths=spacing)

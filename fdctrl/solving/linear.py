@@ -4,13 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fdctrl.algebra.failures import failure_cause, lacked_workspace, ran_out_of_memory
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
 from fdctrl.solving.presets import CAREFUL_PIVOTING, FAST_PIVOTING, SAFE_PIVOTING
 from fdctrl.support import progress
+from fdctrl.support.errors import LinearSolveError
 
 _WORKSPACE, _MOST_EXTRA_WORKSPACE = "mat_mumps_icntl_14", 5000  # In percent.
 
@@ -52,7 +52,7 @@ class RetriedSolve(ABC):
         return False
 
     def retried(self, attempt: Callable[[], bool]) -> None:
-        """Call `attempt` until it succeeds. Raise `ConvergenceError` if nothing is left to try."""
+        """Call `attempt` until it succeeds. Raise `LinearSolveError` if nothing is left to try."""
         while not attempt():
             pc, extra = self.ksp.pc, int(self.parameters.get(_WORKSPACE, 0))
             if self.has_old_factors:
@@ -66,11 +66,11 @@ class RetriedSolve(ABC):
                 self.remedies["mat_mumps_cntl_1"] = SAFE_PIVOTING
             self.rebuild()
 
-    def _failure(self) -> fd.ConvergenceError:
+    def _failure(self) -> LinearSolveError:
         ksp, advice = self.ksp, self.advice
         if ran_out_of_memory(ksp.pc):
             advice = "Use a coarser mesh, fewer layers or more ranks"
-        return fd.ConvergenceError(
+        return LinearSolveError(
             f"the space-time solve failed after {ksp.getIterationNumber()} iterations: "
             f"{failure_cause(ksp)}. {advice}"
         )

@@ -11,7 +11,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from fdctrl.fem.expressions import depends_on
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.parallel import smallest
 
 _BYTES_PER_SPATIAL_FACTOR_ENTRY = 12
@@ -33,7 +33,7 @@ class SystemSize(NamedTuple):
 
 
 def system_size(
-    problem: ControlProblem,
+    problem: FrozenProblem,
     degree: int,
     layers: int,
     time_degree: int,

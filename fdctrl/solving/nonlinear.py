@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import firedrake as fd
-
 from fdctrl.support import progress
 from fdctrl.support.continuation import continuation
+from fdctrl.support.errors import IterationError
 
 # Progress must beat the best change by this factor, since a cycle repeats it up to round-off.
 _PROGRESS = 1.001
@@ -92,7 +91,7 @@ def solve_nonlinear(
 
 def _divergence(
     stages: list[tuple[float, list[float]]], reached: float, method: Method
-) -> fd.ConvergenceError:
+) -> IterationError:
     if reached:
         advice = f"Only {reached:.0%} of y0 − ȳ(0) could be controlled. "
     else:
@@ -106,6 +105,4 @@ def _divergence(
             for fraction, changes in stages
         ),
     ]
-    error = fd.ConvergenceError("\n".join(lines))
-    error.history = tuple(change for _, changes in stages for change in changes)
-    return error
+    return IterationError("\n".join(lines), tuple(c for _, changes in stages for c in changes))

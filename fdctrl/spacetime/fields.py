@@ -10,8 +10,6 @@ from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
 from fdctrl.fem.numbering import Space, with_shape
-from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.actuation.base import Actuation
 from fdctrl.spacetime.cylinder import Cylinder, factor_elements
 from fdctrl.spacetime.time_basis import TimeBasis
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
@@ -71,16 +69,11 @@ class Fields:
         """The exponent n for which y − ȳ = state/ρⁿ and v = −adjoint/ρ0ⁿ."""
         return 1 if self.scaled else 2
 
-    def control_field(self, actuation: Actuation) -> CylinderField:
-        """The field that gives the control: the state for Dirichlet data, or else the adjoint."""
-        return self.state if actuation.is_dirichlet else self.adjoint
-
     def control(self, domain: WeightedCylinder) -> Expr:
-        """y − ȳ for Dirichlet data, or else −p/ρ0². It equals v where the control acts."""
-        if domain.actuation.is_dirichlet:
-            return self.deviation(domain)
-        weight = domain.inverse_weight / domain.weight_ratio
-        return -Parameter(domain.gain) * weight**self.power * self.adjoint.function
+        """Return what equals v where the control acts."""
+        factor = domain.optimality.control_factor(domain.tau, self.power)
+        field = domain.optimality.pick(self.state, self.adjoint)
+        return factor * domain.inverse_weight**self.power * field.function
 
     def deviation(self, domain: WeightedCylinder) -> Expr:
         return domain.inverse_weight**self.power * self.state.function

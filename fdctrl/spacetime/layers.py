@@ -15,7 +15,7 @@ from mpi4py import MPI
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.numbering import total_cells
 from fdctrl.fem.sampling import Sampler, cell_volumes
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import FirstMode, NodalRates, first_mode
 from fdctrl.spacetime.weights import Exponent
 from fdctrl.support.arguments import finite_number, whole_number
@@ -37,7 +37,7 @@ class Changes(NamedTuple):
     jumps: list[float]  # The times of sudden changes.
 
 
-def changes_in_time(problem: ControlProblem) -> Changes:
+def changes_in_time(problem: FrozenProblem) -> Changes:
     times = problem.sample_times
     swings, jumps = np.zeros(len(times) - 1), set()
     for data in problem.operator_data:
@@ -92,7 +92,7 @@ class TimeScales(NamedTuple):
 
 
 def time_nodes(
-    problem: ControlProblem,
+    problem: FrozenProblem,
     exponent: Exponent,
     layers: Layers,
     stop: float | None,
@@ -101,7 +101,7 @@ def time_nodes(
 ) -> np.ndarray:
     """The nodes from 0 to the stop, given the user's `layers` and `stop`."""
     T = problem.final_time
-    growth = problem.actuation.growth_at_stop
+    growth = problem.span.growth_at_stop
     end = exponent.stop(T, growth) if stop is None else finite_number("stop", stop)
     if stop is not None and not 0 < end < T:
         raise ValueError(f"stop must lie strictly between 0 and T = {T:g}, not {end:g}")
@@ -120,7 +120,7 @@ def time_nodes(
 
 
 def graded_nodes(
-    problem: ControlProblem,
+    problem: FrozenProblem,
     exponent: Exponent,
     stop: float,
     scales: TimeScales,
@@ -140,7 +140,7 @@ def graded_nodes(
 
 
 def nodes_to_the_end(
-    problem: ControlProblem, exponent: Exponent, layers: Layers, degree: int, time_degree: int
+    problem: FrozenProblem, exponent: Exponent, layers: Layers, degree: int, time_degree: int
 ) -> np.ndarray:
     """The nodes from 0 to T, for a formulation that has no stop. Given nodes may end sooner."""
     T = problem.final_time
@@ -212,7 +212,7 @@ def _snapped(nodes: np.ndarray, jumps: list[float]) -> np.ndarray:
     return nodes
 
 
-def _fineness_of_an_interval(problem: ControlProblem) -> float:
+def _fineness_of_an_interval(problem: FrozenProblem) -> float:
     """Return the factor on the layer count. Layers are cheap in 1D, so it grows with the cells."""
     if problem.mesh.topological_dimension > 1:
         return 1.0

@@ -12,12 +12,12 @@ from fdctrl.fem.geometry import extent
 from fdctrl.fem.poisson import InverseLaplacian
 from fdctrl.fem.sampling import cell_centroids, cell_volumes
 from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.parallel import largest, smallest, total
 
 
 def default_profile(
-    problem: ControlProblem, centre: np.ndarray | None, degree: int, width: float
+    problem: FrozenProblem, centre: np.ndarray | None, degree: int, width: float
 ) -> Expr:
     """Return χ0: the paper's bump of this width on a box, and a Poisson solution elsewhere."""
     mesh, comm = problem.mesh, problem.mesh.comm

@@ -13,8 +13,9 @@ from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import Space
 from fdctrl.fem.quadrature import operator_degree
 from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.spacetime.cylinder import Cylinder
+from fdctrl.spacetime.optimality import optimality
 from fdctrl.spacetime.weights import Units
 from fdctrl.support.parallel import anywhere
 
@@ -30,7 +31,7 @@ class WeightedCylinder(Cylinder):
 
     def __init__(
         self,
-        problem: ControlProblem,
+        problem: FrozenProblem,
         times: np.ndarray,
         chi: Expr,
         degree: int,
@@ -44,9 +45,9 @@ class WeightedCylinder(Cylinder):
         self.base_chi = chi
         self.uniform = isinstance(chi, fd.Constant)
         self.units = units or Units()
-        self.gain = problem.actuation.gain(self.units.length)
+        self.optimality = optimality(problem.place, self.units)
         self._quadrature = operator_degree(problem.mesh, degree), 2 * time_degree + 3
-        self.actuation = problem.actuation
+        self.place = problem.place
 
         if active is None:
             active = problem.control_cells().between(times)
@@ -91,7 +92,7 @@ class WeightedCylinder(Cylinder):
     @property
     def d_control(self) -> ufl.Measure:
         """The measure of the control's norm, which may be on the boundary."""
-        markers = "everywhere" if self.actuation.markers == EVERYWHERE else self.actuation.markers
+        markers = "everywhere" if self.place.markers == EVERYWHERE else self.place.markers
         return fd.ds_v(markers, domain=self.mesh, degree=self._quadrature) if markers else self.dQ
 
     @property

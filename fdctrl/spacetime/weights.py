@@ -13,7 +13,7 @@ from fdctrl.fem.expressions import Data, as_scalar
 from fdctrl.fem.sampling import domain_length
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.checks.data import check_data
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import components
 from fdctrl.spacetime.profiles import default_profile
 from fdctrl.support.arguments import finite_number, positive_number, truth_value
@@ -41,7 +41,7 @@ class Units(NamedTuple):
     length: float = 1.0
 
     @classmethod
-    def natural(cls, problem: ControlProblem) -> Self:
+    def natural(cls, problem: FrozenProblem) -> Self:
         """The final time, and the side of a cube that has the domain's volume."""
         return cls(problem.final_time, domain_length(problem.mesh))
 
@@ -110,7 +110,7 @@ class UniformWeights:
         object.__setattr__(self, "chi", positive_number("chi", self.chi))
         truth_value("unit_free", self.unit_free)
 
-    def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
+    def exponent(self, problem: FrozenProblem, degree: int) -> Exponent:
         """Return χ, with its range and the units of the cost."""
         units = Units.natural(problem) if self.unit_free else Units()
         return Exponent(Parameter(self.chi), self.chi, self.chi, units)
@@ -154,7 +154,7 @@ class CarlemanWeights:
         if self.profile is not None:
             object.__setattr__(self, "profile", as_scalar("profile", self.profile))
 
-    def exponent(self, problem: ControlProblem, degree: int) -> Exponent:
+    def exponent(self, problem: FrozenProblem, degree: int) -> Exponent:
         """Return χ on the mesh. Raises ValueError if χ ≤ 0, or `centre` is outside the domain."""
         mesh, units = problem.mesh, Units.natural(problem) if self.unit_free else Units()
         if self.profile is None:

@@ -1,5 +1,7 @@
 """One call gives a control that passes its replay, or an error that says why none does."""
 
+import dataclasses
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ from helpers import cavity, rod
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
-from fdctrl.automatic import plan, search
+from fdctrl.automatic import plan
 from verification.cases import extensions as cases
 from verification.cases.gmsh import MESH_CASES
 from verification.cases.heat import CASES
@@ -101,7 +103,9 @@ def test_a_coarse_mesh_gets_a_higher_degree():
 @pytest.mark.parametrize("flaw", [{"fineness": 0.2}, {"growth": 1e2}])
 def test_a_poor_first_plan_is_mended_where_it_is_at_fault(flaw, monkeypatch):
     first = plan.Planner.first
-    monkeypatch.setattr(plan.Planner, "first", lambda *given: search.replace(first(*given), **flaw))
+    monkeypatch.setattr(
+        plan.Planner, "first", lambda *given: dataclasses.replace(first(*given), **flaw)
+    )
     solution = fdctrl.find_control(rod(40))
     assert degree(solution) == 2
     assert_verified(solution, 1e-4)

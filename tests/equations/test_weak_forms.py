@@ -9,6 +9,7 @@ from helpers import ROOT, Given, cavity, idle, rod, solve
 from independent import TimeLoop, heat
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from verification.cases import devices
 from verification.cases.devices import WeakForm
 
@@ -135,7 +136,7 @@ def test_markers_are_taken_by_name():
     equation = WeakForm(lambda y, w: diffusion(y, w) * dx - w * dx("wake") - 2 * w * ds("inlet"))
     with pytest.warns(UserWarning, match="target does not solve"):
         problem = rod(mesh=mesh, equation=equation, initial=0, region="wake", dirichlet=())
-    heat = fd.assemble(problem.indicator * dx) + 2  # The inlet has length 1.
+    heat = fd.assemble(frozen(problem).place.indicator * dx) + 2  # The inlet has length 1.
     assert fd.assemble(fdctrl.simulate(problem, steps=4).final * dx) == pytest.approx(heat)
 
 

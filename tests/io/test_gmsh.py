@@ -7,6 +7,7 @@ import pytest
 from helpers import ROOT, rod, solve
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 
 DATA = ROOT / "tests" / "data"
 
@@ -48,8 +49,12 @@ def test_names_and_numbers_survive_refinement_and_are_listed():
     mesh = fd.MeshHierarchy(fdctrl.read_mesh(DATA / "square_2.2_stray.msh"), 1)[-1]
     decomposed = unicodedata.normalize("NFD", "zone de contrôle")
     for region in decomposed, 11, 12:
-        assert fd.assemble(rod(mesh=mesh, region=region).indicator * fd.dx) == pytest.approx(0.5)
-    assert fd.assemble(rod(mesh=mesh, region="all").indicator * fd.dx) == pytest.approx(1)
+        assert fd.assemble(
+            frozen(rod(mesh=mesh, region=region)).place.indicator * fd.dx
+        ) == pytest.approx(0.5)
+    assert fd.assemble(
+        frozen(rod(mesh=mesh, region="all")).place.indicator * fd.dx
+    ) == pytest.approx(1)
     with pytest.raises(ValueError, match=r"'wake'.*\[2, 11, 12, 'all', 'zone de contrôle'\]"):
         rod(mesh=mesh, region="wake")
     with pytest.raises(ValueError, match=r"'stray'.*\[1, 2, 'côté gauche', 'all'\]"):

@@ -18,7 +18,7 @@ def test_the_plain_iteration_is_the_papers():
     with pytest.warns(UserWarning, match="has not converged"):
         history = solver.solve().arrow_hurwicz
 
-    system = solver._discretisation.system
+    system = solver._solver.system
     sizes, is_lambda = system.sizes.array, system.is_multiplier
     matrix = own_rows(system.matrix).toarray() / np.outer(sizes, sizes)
     A, B = matrix[~is_lambda][:, ~is_lambda], matrix[is_lambda][:, ~is_lambda]

@@ -31,7 +31,7 @@ CASES = {
 def test_it_is_the_matrix_of_the_form(case):
     problem, options = CASES[case]
     solver = fdctrl.ControlSolver(problem(), layers=7, solver_parameters="direct", **options)
-    system = solver._discretisation.system
+    system = solver._solver.system
     random = np.random.default_rng(0)
     with system.unknown.dat.vec_wo as unknown:
         unknown.array_w[:] = random.normal(size=unknown.local_size)

@@ -7,7 +7,7 @@ from helpers import cavity, plate, rod, solve
 from independent import sine_series
 
 import fdctrl
-from fdctrl.petrov_galerkin.subspace import corrections, system
+from fdctrl.petrov_galerkin.subspace import corrections, projected
 from verification.cases import extensions as cases
 from verification.cases.heat import CASES
 
@@ -93,7 +93,7 @@ def test_a_new_initial_state_reuses_the_basis_and_the_factors(monkeypatch):
     first = solver.solve()
     monkeypatch.setattr(corrections.Corrections, "__init__", None)  # It factorises in space.
     with monkeypatch.context() as patch:
-        patch.setattr(system, "Elimination", None)
+        patch.setattr(projected, "Elimination", None)
         shape.assign((3.0, 0.0))
         assert solver.solve().cost == pytest.approx(9 * first.cost, rel=1e-7)
     shape.assign((1.0, -4.0))  # The basis grows by what this shape needs.
@@ -121,9 +121,10 @@ def test_asking_for_firedrakes_solver_gives_it():
     solver = fdctrl.ControlSolver(plate(15), **EARLY)
     first = solver.solve()
     assert solver.preset == "subspace"
-    assert solver.solver.snes.ksp.getIterationNumber() > 0
+    assert solver.solver.snes.ksp.getIterationNumber() == 0  # Reading it repeats no solve.
     assert solver.preset == "direct"
     assert_same(first, solver.solve())
+    assert solver.solver.snes.ksp.getIterationNumber() > 0
 
 
 def test_a_flow_with_carleman_weights_is_left_to_the_other_solvers():
@@ -142,7 +143,7 @@ def test_a_solve_that_is_cut_short_raises():
 
 @pytest.mark.two_ranks
 def test_a_memory_error_names_a_remedy_that_works(monkeypatch):
-    for module in fdctrl.solving.discretisation, fdctrl.automatic.search:
+    for module in fdctrl.solving.interface, fdctrl.automatic.search:
         monkeypatch.setattr(module, "available_memory", lambda comm: 3e8)
     problem = CASES["heat2d_slow"].problem(20)
     with pytest.raises(MemoryError, match="find_control"):

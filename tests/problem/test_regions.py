@@ -7,6 +7,7 @@ from helpers import rod, solve
 
 import fdctrl
 from fdctrl.fem.sampling import cell_volumes
+from fdctrl.problem.control_problem import frozen
 from fdctrl.problem.regions import WholeCells
 from fdctrl.support.parallel import total
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.two_ranks
 
 
 def area(problem):
-    cells = WholeCells(problem.mesh, problem.indicator, problem.time).at(0)
+    cells = WholeCells(problem.mesh, frozen(problem).place.indicator, problem.time).at(0)
     return total(problem.mesh.comm, cell_volumes(problem.mesh)[cells])
 
 

@@ -112,7 +112,7 @@ def test_new_numbers_compile_nothing():
     signatures = {
         fdctrl.ControlSolver(
             rod(equation=fdctrl.Heat(*numbers), final_time=T)
-        )._discretisation.system.form.signature()
+        )._solver.system.form.signature()
         for *numbers, T in [(0.1, 1, 1), (1, -30, 2), (3, 0, 0.1), (1, 1, 1)]
     }
     assert len(signatures) == 1

@@ -8,6 +8,7 @@ from helpers import cavity, orders, rod, solve
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
 from verification.cases.extensions import driven_walls, moving_region
 from verification.cases.flows import swirl
@@ -51,8 +52,8 @@ def semilinear_rod():
 )
 def test_taylor_remainders_away_from_the_taped_point(build):
     problem = build()
-    controls = stepwise_controls(problem, 1.0, 12, degree=2)
-    miss = taped_miss(problem, controls, 1e-2, controls.zero())
+    controls = stepwise_controls(frozen(problem), 1.0, 12, degree=2)
+    miss = taped_miss(frozen(problem), controls, 1e-2, controls.zero())
     random = np.random.default_rng(1)
     point, direction = (1 + random.standard_normal(controls.zero().shape) for _ in range(2))
     value = float(miss(controls.functions(point)))
@@ -162,9 +163,9 @@ def test_a_cascade_agrees_with_an_outside_finite_difference_code():
 def test_the_small_basis_leaves_pyadjoint_little_to_do(build):
     problem = build()
     result = fdctrl.minimum_norm_control(problem, penalty=1e-7, steps=30)
-    controls = stepwise_controls(problem, problem.final_time, 30, degree=2)
+    controls = stepwise_controls(frozen(problem), problem.final_time, 30, degree=2)
     values = controls.values([result.control(t) for t in result.times[:-1]])
-    gradient = values + controls.gradient(taped_miss(problem, controls, 1e-7, values))
+    gradient = values + controls.gradient(taped_miss(frozen(problem), controls, 1e-7, values))
     assert controls.norm(gradient) <= 1e-2 * result.control_norm
     assert result.iterations <= 12
 

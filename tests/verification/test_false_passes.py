@@ -6,6 +6,7 @@ import pytest
 from helpers import Given, idle, rod, solve
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 
 
 def test_an_unstable_equation_does_not_pass_by_its_own_growth():
@@ -85,7 +86,7 @@ def test_a_plain_interface_that_cuts_cells_is_no_thin_layer():
     x, y = fd.SpatialCoordinate(mesh)
     disc = fd.conditional((x - 0.52) ** 2 + (y - 0.47) ** 2 < 0.09, 1 + x, 0.1)
     equation = fdctrl.Heat(disc, fd.exp(-3 * x) + fd.max_value(y, 0.33))
-    assert rod(mesh=mesh, equation=equation, region=x < 0.5).unresolved is None
+    assert frozen(rod(mesh=mesh, equation=equation, region=x < 0.5)).unresolved is None
 
 
 @pytest.mark.two_ranks
@@ -111,7 +112,7 @@ def test_a_slit_is_found_wherever_it_crosses_a_cell(diagonal):
     problem = rod(mesh=mesh, region=lambda x: fd.Not(abs(x - place) < 1e-3))
     for value in np.linspace(0.403, 0.497, 25):
         place.assign(value)
-        assert np.count_nonzero(~problem.control_cells().at(0)) == 20
+        assert np.count_nonzero(~frozen(problem).control_cells().at(0)) == 20
 
 
 @pytest.mark.parametrize("shape", ["step", "gaussian"])

@@ -18,9 +18,8 @@ def drift(problem, steps, refine=0):
 @pytest.mark.two_ranks
 def test_poiseuille_flow_is_kept_to_round_off():
     problem = poiseuille(3, "corrected", viscosity=0.05)
-    on_target = problem.substituted({})
-    on_target.initial = problem.target
-    assert drift(on_target, steps=10) < 1e-12
+    problem.initial = problem.target
+    assert drift(problem, steps=10) < 1e-12
 
 
 def carried_vortices(cells):

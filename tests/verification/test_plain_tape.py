@@ -7,6 +7,7 @@ import pytest
 from helpers import cavity, rod
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
 
 PENALTY, STEPS = 1e-2, 4
@@ -36,7 +37,7 @@ def plainly_taped(problem, controls):
 
     state = solved(lambda y, w: fd.inner(y - problem.initial, w) * dx(degree=10))
     for n, v in enumerate(controls):
-        bcs, force = walls, problem.indicator * v
+        bcs, force = walls, frozen(problem).place.indicator * v
         if on_boundary:  # When the data jump, the state is projected onto the new ones.
             bcs, force = [*walls, fd.DirichletBC(V, v, 1)], fd.Constant(0.0)
             state = solved(lambda y, w, old=state: fd.inner(y - old, w) * dx, bcs)
@@ -70,9 +71,12 @@ def test_the_value_and_the_gradient_are_those_of_a_plain_tape(case):
     import firedrake.adjoint  # noqa: F401
 
     problem = PROBLEMS[case]()
-    controls = stepwise_controls(problem, 1.0, STEPS, degree=2)
+    controls = stepwise_controls(frozen(problem), 1.0, STEPS, degree=2)
     values = np.random.default_rng(0).normal(size=controls.active.shape)
-    ours, functions = taped_miss(problem, controls, PENALTY, values), controls.functions(values)
+    ours, functions = (
+        taped_miss(frozen(problem), controls, PENALTY, values),
+        controls.functions(values),
+    )
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         try:

@@ -6,6 +6,7 @@ import pytest
 from helpers import Given, idle, orders, rod, scaled, solve
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from fdctrl.verification.replay.replay import Replay
 
 
@@ -159,6 +160,6 @@ class Oscillator(fdctrl.Equation):
 @pytest.mark.slow
 def test_a_limit_cycle_has_its_distance_measured_before_its_phase():
     problem = rod(5, equation=Oscillator(), initial=(1, 0), dirichlet=())
-    free = Replay(problem.snapshot(), 2, 0).uncontrolled()
+    free = Replay(frozen(problem), 2, 0).uncontrolled()
     assert free.steps <= 400
     assert abs(free.distance - 1) <= free.error <= 0.1

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from verification.cases.gmsh import COASTAL_CASES, COASTAL_MESHES, MESH_CASES
 from verification.cases.heat import CASES
 from verification.studies import subspace
@@ -29,7 +30,7 @@ def measure(case: str) -> dict[str, Any]:
         solution, seconds = timed(partial(fdctrl.find_control, problem, tolerance=tolerance))
         times["find_control"].append(seconds)
         peaks.append(peak_gigabytes())
-        if problem.model.linear:
+        if frozen(problem).model.linear:
             times["forward"].append(forward_seconds(problem))
             problem = make()
             times["solve"].append(timed(partial(subspace.solve, problem, "subspace"))[1])

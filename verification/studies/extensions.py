@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from verification.cases.extensions import EXTENSIONS, moving_region
 from verification.cases.heat import CASES
 from verification.tools.tables import write_table
@@ -12,7 +13,8 @@ from verification.tools.tables import write_table
 def _refined() -> Iterator[dict[str, object]]:
     for name, (build, cells) in EXTENSIONS.items():
         problems = build(cells), build(2 * cells)
-        slow = problems[0].model.has_pressure and not problems[0].model.linear
+        model = frozen(problems[0]).model
+        slow = model.has_pressure and not model.linear
         solutions = [fdctrl.ControlSolver(p, layers=14 if slow else None).solve() for p in problems]
         coarse, fine = (fdctrl.verify(s, steps=400 if slow else 4000) for s in solutions)
         kept = f"{fine.uncontrolled / fine.uncontrolled_curve[0]:.0%}"

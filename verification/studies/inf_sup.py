@@ -15,8 +15,9 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 import fdctrl
-from fdctrl.algebra.factorisation import factorised
-from fdctrl.paper.discretisation import PaperDiscretisation
+from fdctrl.algebra.rows import multiply
+from fdctrl.algebra.sparse_solver import SparseSolver
+from fdctrl.paper.paper_solver import PaperSolver
 from fdctrl.paper.statement import Integral, Statement, Symbols
 from verification.cases.flows import stokes_brief
 from verification.cases.heat import CASES
@@ -44,24 +45,22 @@ def inf_sup(
     if problem.mesh.comm.size > 1:
         raise ValueError("the inf-sup study runs on one rank")
     nodes = np.linspace(0, end * problem.final_time, layers + 1)
-    discretisation = fdctrl.ControlSolver(problem, layers=nodes, **options)._discretisation
-    assert isinstance(discretisation, PaperDiscretisation)
+    discretisation = fdctrl.ControlSolver(problem, layers=nodes, **options)._solver
+    assert isinstance(discretisation, PaperSolver)
     system = discretisation.system
     form, trial, test = system.statement, system.assembler.trial, system.assembler.test
     norms = [
         Integral(inner(u, w), 2 * rho, 2 * tau)
         for (u, rho, tau), (w, *_) in zip(*(_weighted(form, x) for x in (trial, test)), strict=True)
     ]
-    saddle = factorised(system.equilibrated(norms[:-2], form.beta(trial, test)), mumps=True)
+    matrix = system.equilibrated(norms[:-2], form.beta(trial, test))
+    saddle = SparseSolver(matrix, np.empty(0, dtype=int), "mumps")
     lambda_norm = system.equilibrated(norms[-2:], [])
-    vector, result = lambda_norm.createVecs()
 
     def inverse_iteration(values: np.ndarray) -> np.ndarray:
-        vector.array_w[:] = values
-        saddle.solve(lambda_norm @ vector, result)
-        return result.array_r.copy()
+        return saddle.solve(multiply(lambda_norm, values.reshape(1, -1)))[0]
 
-    size = vector.getSize()
+    size = lambda_norm.getSize()[0]
     operator = scipy.sparse.linalg.LinearOperator((size, size), inverse_iteration, dtype=float)
     start = np.random.default_rng(0).standard_normal(size)
     (largest,) = scipy.sparse.linalg.eigs(operator, 1, v0=start, tol=1e-3)[0]

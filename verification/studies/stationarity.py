@@ -13,6 +13,7 @@ import ufl
 from ufl.classes import Expr
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from fdctrl.verification.baseline.penalised import stepwise_controls
 from fdctrl.verification.baseline.taped import taped_cost
 from verification.cases.heat import CASES
@@ -34,7 +35,7 @@ def mild_solution() -> fdctrl.ControlSolution:
 
 def stationarity(solution: fdctrl.ControlSolution, steps: int, scale: float = 1) -> Stationarity:
     """J = ½ ∬ ρ²u² + ½ ∬ ρ0²v² + ½ ∫ ρ0²u(T*)² and its gradient, at `scale` times the control."""
-    problem = solution.problem
+    problem = frozen(solution.problem)
     controls = stepwise_controls(problem, STOP, steps, degree=2)
     midpoints = (controls.times[:-1] + controls.times[1:]) / 2
     values = scale * controls.values([solution.control(t) for t in midpoints])

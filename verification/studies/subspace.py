@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from verification.cases.flows import stokes_slow
 from verification.cases.gmsh import two_vortices
 from verification.cases.heat import CASES
@@ -49,7 +50,7 @@ def measure(case: str, cells: int, preset: str, layers: int | None) -> dict[str,
         times.append(seconds)
     figures = {"seconds": min(times), "peak": peak_gigabytes(), "times": solution.times.tolist()}
     unknowns = solution.deviation(0).function_space().dim()
-    if problem.model.has_pressure:
+    if frozen(problem).model.has_pressure:
         unknowns += (cells + 1) ** 2
     return figures | {"cost": solution.cost, "norm": solution.control_norm, "unknowns": unknowns}
 

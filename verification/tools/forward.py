@@ -13,6 +13,7 @@ from scipy.sparse.linalg import splu
 import fdctrl
 from fdctrl.algebra.distributed import from_own_rows, own_rows
 from fdctrl.fem.loads import data_load
+from fdctrl.problem.control_problem import frozen
 from fdctrl.problem.state_space import StateSpace
 from verification.tools.isolated import timed
 
@@ -25,14 +26,15 @@ def forward_seconds(problem: fdctrl.ControlProblem) -> float:
 class CrankNicolson:
     """Steps by  (M + Δt K/2) z = M y + Δt R v/2,  y⁺ = 2z − y,  where R is M within ω."""
 
-    def __init__(self, problem: fdctrl.ControlProblem, degree: int, steps: int) -> None:
+    def __init__(self, stated: fdctrl.ControlProblem, degree: int, steps: int) -> None:
+        problem = frozen(stated)
         self._states = states = StateSpace(problem.model, problem.mesh, degree)
         self._free = np.delete(np.arange(states.size), states.fixed)
         self.steps, self.dt = steps, problem.final_time / steps
         trial = fd.TrialFunction(states.space)
         product = ufl.inner(states.state(trial), states.test)
         self.mass = self._matrix(product * states.dx)
-        self.region = self._matrix(problem.indicator * product * states.dx)
+        self.region = self._matrix(problem.place.indicator * product * states.dx)
         stiffness = self._matrix(states.weak_form(problem.model.operator, trial))
         self._solve = _factorised(self.mass + self.dt / 2 * stiffness, states.has_pressure)
         self._initial_load = states.padded(data_load(problem.initial, states.V, degree))[self._free]

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from petsctools import flatten_parameters
 
-from fdctrl.algebra.factorisation import PORD, SCOTCH
+from fdctrl.algebra.sparse_solver import PORD, SCOTCH
 from fdctrl.petrov_galerkin.multigrid.grids import Grid
 from fdctrl.solving.memory import SystemSize, available_memory
 from fdctrl.solving.presets import DIRECT, FACTORISATION, SolverParameters

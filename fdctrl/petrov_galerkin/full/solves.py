@@ -8,11 +8,11 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 
 from fdctrl.fem.assembly import GivenMatrix
+from fdctrl.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.petrov_galerkin.full.levels import Levels
 from fdctrl.petrov_galerkin.multigrid.cycle import Multigrid
-from fdctrl.petrov_galerkin.system import PetrovGalerkin
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
-from fdctrl.solving.discretisation import SolverArguments
+from fdctrl.solving.interface import SolverArguments
 from fdctrl.solving.linear import RetriedSolve, report_residual
 from fdctrl.solving.nonlinear import LIMITS, STAGE_TOLERANCE, Iteration, solve_nonlinear
 

@@ -8,10 +8,10 @@ from firedrake.petsc import PETSc
 
 from fdctrl.algebra.distributed import Overlap, own_rows
 from fdctrl.algebra.kronecker import Shell
+from fdctrl.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix
 from fdctrl.petrov_galerkin.multigrid.grids import Grid, prolongation
 from fdctrl.petrov_galerkin.multigrid.smoother import PatchSmoother
-from fdctrl.petrov_galerkin.system import PetrovGalerkin
 from fdctrl.problem.state_space import StateSpace
 
 

@@ -17,7 +17,7 @@ from fdctrl.algebra.distributed import from_own_rows
 from fdctrl.fem.numbering import global_numbers, total_cells
 from fdctrl.fem.refinement import Nesting, parent_mesh
 from fdctrl.fem.sampling import Sampler
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.spacetime.weights import Exponent
@@ -59,7 +59,7 @@ class Resolution:
     """Measures κh on the problem's own grid, where the data are, and scales it to others."""
 
     def __init__(
-        self, problem: ControlProblem, exponent: Exponent, stop: float, degree: int
+        self, problem: FrozenProblem, exponent: Exponent, stop: float, degree: int
     ) -> None:
         mesh, self._flow = problem.mesh, problem.model.has_pressure
         rate = NodalRates(problem.model, mesh, problem.target, problem.time, degree).least

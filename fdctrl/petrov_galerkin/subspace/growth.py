@@ -1,25 +1,24 @@
 """Growing the basis from residuals, until the solution on it is accurate."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
-from fdctrl.algebra.basis import Basis, Novelty
+from fdctrl.algebra.basis import Novelty
+from fdctrl.algebra.sparse_solver import Options
 from fdctrl.petrov_galerkin.subspace.corrections import Corrections
-from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem
+from fdctrl.petrov_galerkin.subspace.projected import ProjectedSystem
 from fdctrl.petrov_galerkin.terms import SystemTerms
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
-from fdctrl.spacetime.weights import Units
 from fdctrl.support import progress
+from fdctrl.support.errors import LinearSolveError
 
 # Each enlargement adds this many vectors, or this fraction of the basis if that is more.
 _FEWEST_NEW_VECTORS, _GROWTH = 64, 0.25
 _DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly how many vectors from one residual are worth adding.
 _MOST_REFINEMENTS = 10
+_LARGEST_COMPLETE_BASIS = 300  # One factorisation of this size is quicker than growing a basis.
 
 
 class Accuracy(NamedTuple):
@@ -44,31 +43,25 @@ class BasisTooLarge(MemoryError):
 class Growth:
     """Grows `basis` from the `corrections`. `error` is the last error estimate from `enlarge`."""
 
-    def __init__(
-        self, terms: SystemTerms, limits: Limits, configure: Callable[[PETSc.KSP], None] | None
-    ) -> None:
+    def __init__(self, terms: SystemTerms, limits: Limits, options: Options | None) -> None:
         self._limits, self._enlargements, self.error = limits, 0, 1.0
-        boundary_mass = None
-        if terms.states.is_driven:
-            # The length gives norms on the boundary the same units as norms in L²(Ω).
-            self._length = Units.natural(terms.problem).length
-            boundary_mass = self._length * terms.state_costs[-1].space
-        self.basis = Basis(terms.mass, boundary_mass)
-        self.corrections = Corrections(terms, configure)
+        self.corrections = Corrections(terms, options)
+        self.model, self.basis = self.corrections.model, self.corrections.model.basis
 
     def begin(self, load: np.ndarray) -> None:
         """Start a solve. The first one seeds the basis, and later ones keep it."""
         self._enlargements, self.error = 0, 1.0
-        if not len(self.basis):
-            seeds = self.basis.novelty(self.corrections.seeds(load[np.newaxis]))
-            self._add(self.basis.leading(seeds, len(seeds.sizes)))
+        if not len(self.basis) and 0 < self.model.states.freedoms <= _LARGEST_COMPLETE_BASIS:
+            self.model.complete()
+        elif not len(self.basis):
+            self.model.add(self.corrections.seeds(load[np.newaxis]))
 
     def enlarge(self, residual: np.ndarray, cost: float, accuracy: Accuracy) -> bool:
         """Add to the basis, unless it is accurate or complete. Return whether it has grown."""
         basis, corrections, size = self.basis, self.corrections, len(self.basis)
         vectors, traces = corrections(residual)
         inner = basis.novelty(vectors)
-        lifts = None if traces is None else basis.novelty(traces / self._length**0.5, lifts=True)
+        lifts = None if traces is None else basis.novelty(traces, lifts=True)
         self.error = math.hypot(inner.norm, lifts.norm if lifts else 0.0) / math.sqrt(2 * cost)
         progress.report(f"{size} vectors leave an error of {self.error:.0e}", always=True)
         if self.error <= accuracy.error and (
@@ -81,7 +74,7 @@ class Growth:
             most = min(count, _DIRECTIONS_IN_A_RESIDUAL)
             least = inner.sizes[most - 1] if len(inner.sizes) >= most else 0.0
             traces = basis.leading(lifts, int(sum(lifts.sizes[1:most] > least)) + 1)
-        self._add(basis.leading(self._with_smoothed(inner), count))
+        self.model.add(self._with_smoothed(inner), count)
         if traces is not None and len(traces):
             basis.append(corrections.lifted(traces), lifts=True)
         return len(basis) > size
@@ -95,22 +88,17 @@ class Growth:
                 f"error of {self.error:.0e}"
             )
         if self._enlargements > self._limits.enlargements:
-            raise fd.ConvergenceError(
+            raise LinearSolveError(
                 f"the space-time solve failed: after {self._limits.enlargements} enlargements of "
                 f"its basis the relative error is still {self.error:.1e}. {ILL_CONDITIONED}"
             )
         return min(max(_FEWEST_NEW_VECTORS, int(_GROWTH * size)), self._limits.vectors - size)
 
-    def _with_smoothed(self, novelty: Novelty) -> Novelty:
+    def _with_smoothed(self, novelty: Novelty) -> np.ndarray:
         """Add smoothed copies of the directions, so that the basis needs fewer enlargements."""
         vectors = self.basis.leading(novelty, _DIRECTIONS_IN_A_RESIDUAL)
         sizes = novelty.sizes[: len(vectors), np.newaxis]
-        both = np.vstack([sizes * vectors, sizes * self.corrections.smoothed(vectors)])
-        return self.basis.novelty(both) if len(both) else novelty
-
-    def _add(self, vectors: np.ndarray) -> None:
-        if len(vectors):
-            self.basis.append(self.corrections.divergence_free(vectors))
+        return np.vstack([sizes * vectors, sizes * self.model.smoothed(vectors)])
 
 
 def solve_linear(
@@ -136,7 +124,7 @@ def solve_linear(
         del residual  # Free this large array before the next residual is formed.
         residual = system.less_load(system.apply(basis.expand(coefficients)), load)
         growing = growing and growth.enlarge(residual, system.cost(coefficients), accuracy)
-    raise fd.ConvergenceError(
+    raise LinearSolveError(
         f"the space-time solve is inaccurate: on its basis of {len(basis)} vectors, round-off "
         f"keeps it from settling. {ILL_CONDITIONED}"
     )

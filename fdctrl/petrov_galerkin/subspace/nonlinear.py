@@ -10,12 +10,13 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
+from fdctrl.algebra.anderson import anderson_mixture
 from fdctrl.algebra.rows import kronecker_product
 from fdctrl.fem.assembly import Assembly
 from fdctrl.fem.quadrature import integrated
 from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, solve_linear
-from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem, compressed
+from fdctrl.petrov_galerkin.subspace.projected import ProjectedSystem, compressed
 from fdctrl.petrov_galerkin.terms import Sample, SystemTerms
 from fdctrl.solving.nonlinear import STAGE_TOLERANCE, Iteration, Method, solve_nonlinear
 
@@ -112,9 +113,7 @@ class GaussNewtonSolve:
         """Return Anderson's iterate: the mix of points + steps whose mixed step has least norm."""
         weights = np.sqrt(self._system.terms.rule.state_lengths)[:, np.newaxis]
         sizes = np.array([(weights * step[: self._rows]).ravel() for step in steps])
-        shares = np.linalg.lstsq((sizes[-1] - sizes[:-1]).T, sizes[-1], rcond=1e-8)[0]
-        ends = np.add(points, steps)
-        return self._basis.comm.bcast(ends[-1] + np.tensordot(shares, ends[:-1] - ends[-1], 1))
+        return self._basis.comm.bcast(anderson_mixture(np.add(points, steps), sizes @ sizes.T))
 
     def _renew_factors(self, coefficients: np.ndarray) -> None:
         if self._linearised_at is not None:
@@ -187,7 +186,7 @@ class Nonlinearity:
         """Return the operator linearised about the scaled `state`, minus that about the target."""
         terms = self._terms
         samples = (
-            Sample(terms.restricted(self._excess().petscmat), terms.indicator_of(point))
+            Sample(terms.states.restricted(self._excess().petscmat), terms.indicator_of(point))
             for point in terms.each_point(state[:, : self._entries])
         )
         return compressed(samples, _TANGENT_ACCURACY, graded=True)

@@ -1,1 +1,1 @@
-"""Where and how the control acts, with one file for each kind of control."""
+"""The control: a *place* where it acts, times a *span* that is a free field or fixed shapes."""

@@ -5,32 +5,26 @@ onto the span of the shapes. A shape's own size therefore changes its amplitude,
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from ufl.classes import Expr
 
-from fdctrl.algebra.factorisation import mass_solver
-from fdctrl.algebra.rows import dots, low_rank
-from fdctrl.fem.expressions import StateData, as_shaped, depends_on
-from fdctrl.fem.loads import data_load
-from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import operator_measure
+from fdctrl.algebra.rows import dots, low_rank, multiply
+from fdctrl.fem.expressions import StateData
 from fdctrl.fem.refinement import Refinement
-from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
-from fdctrl.problem.actuation.interior import InteriorActuation, Load
+from fdctrl.problem.actuation.place import Feed, InputMap, Place
+from fdctrl.problem.actuation.span import ControlSpace, Span
+from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.model import Model
-from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.problem.state_space import StateSpace
 
 # A shape is refused if less than this part of its squared norm is independent of those before it.
 _LEAST_INDEPENDENCE = 1e-10
 
 
-class Actuators(ActuatedRegion):
+class Actuators:
     """A control v = Σ aₖ(t) bₖ(x) made of fixed shapes bₖ, so that only the amplitudes aₖ are free.
 
     Args:
@@ -49,136 +43,96 @@ class Actuators(ActuatedRegion):
     def __repr__(self) -> str:
         return f"Actuators(<{len(self.shapes)} shapes>)"
 
-    def actuation(
-        self, mesh: fd.MeshGeometry, components: tuple[bool, ...], shape: tuple[int, ...]
-    ) -> Actuation:
-        """Return the actuation. Raises ValueError if a shape is not like the state."""
-        shapes = tuple(as_shaped(_name(k), b, shape) for k, b in enumerate(self.shapes))
-        return ShapedActuation(components, ufl.as_ufl(1.0), (), shapes)
 
-
-def _name(index: int) -> str:
-    return f"the shape of actuator {index}"
-
-
-class ShapedActuation(InteriorActuation):
-    kind, is_pointwise = "actuators", False
-    # In 2D and 3D a few actuators give no exact control, and a later stop makes a singular system.
-    growth_at_stop = 1e7
+class FixedShapes(Span):
+    """The combinations of `shapes`."""
 
     @property
-    def region(self) -> Actuators:
+    def growth_at_stop(self) -> float:
+        """In 2D and 3D a few shapes give no exact control, so a late stop is singular."""
+        return 1e7
+
+    def region(self, place: Place) -> Actuators:
         return Actuators(*self.shapes)
 
-    @property
-    def data(self) -> dict[str, Expr]:
-        return {_name(k): shape for k, shape in enumerate(self.shapes)}
-
-    @property
-    def bound_count(self) -> int:
+    def bound_count(self, place: Place, model: Model) -> int:
         return len(self.shapes)
 
-    def check(self, model: Model, mesh: fd.MeshGeometry, time: Expr) -> None:
-        for name, shape in self.data.items():
-            if depends_on(shape, time):
-                raise ValueError(f"{name} must not depend on time: its amplitude does")
-        _Shapes(self, self.space(model, mesh, 2))  # Not cached, as the user may assign new values.
+    def discretised(
+        self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int
+    ) -> ControlSpace:
+        return ShapeSpace(self, place, model, mesh, degree)
 
-    def nearest(self, space: Space, rows: np.ndarray) -> np.ndarray:
-        shapes = self._in(space)
-        return dots(space.comm, rows, shapes.duals) @ shapes.fields
 
-    def amplitudes(self, control: fd.Function) -> np.ndarray:
-        space = control.function_space()
-        return dots(space.comm, control.dat.data_ro.reshape(1, -1), self._in(space).duals)[0]
+class ShapeSpace(ControlSpace):
+    """The shapes, projected in L² onto the place's space. The coefficients are the amplitudes.
+
+    Attributes:
+        shapes: this rank's entries of each shape, as rows.
+        gram: the matrix of their inner products.
+    """
+
+    def __init__(
+        self, span: Span, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int
+    ) -> None:
+        super().__init__(place, model, mesh, degree)
+        self.shapes = place.projected(model, self.space, span.shapes)
+        loads = multiply(place.pairing(self.space, fd.TestFunction(self.space)), self.shapes)
+        self.gram = dots(mesh.comm, self.shapes, loads)
+        _check_independence(self.gram, list(span.data))
+        self._duals = np.linalg.solve(self.gram, loads)
+
+    def fields(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients @ self.shapes
+
+    def coefficients(self, fields: np.ndarray) -> np.ndarray:
+        return dots(self.space.comm, fields, self._duals)
+
+    def amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients.copy()
+
+    def confined(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return coefficients
 
     def product(self, states: StateSpace, cells: np.ndarray) -> PETSc.Mat:
         """Return B G⁻¹ Bᵀ, where B holds the shapes' loads and G is their Gram matrix."""
-        load = Load(self, states)
-        shapes = self._in(load.space)
-        loads = load.of_rows(shapes.fields) * states.inside.array_r
-        return low_rank(loads, np.linalg.solve(shapes.gram, loads), states.mesh.comm)
+        loads = multiply(self.place.pairing(self.space, states.test), self.shapes)
+        loads *= states.inside.array_r
+        return low_rank(loads, np.linalg.solve(self.gram, loads), states.mesh.comm)
 
     def transfer(
-        self, space: Space, refinement: Refinement, fine: Actuation, fine_space: Space
-    ) -> PETSc.Mat:
-        """Carry over the amplitudes alone, so that the finer space has its own, truer shapes."""
-        assert isinstance(fine, ShapedActuation)
-        return low_rank(fine._in(fine_space).fields, self._in(space).duals, space.comm)
+        self, coarse: ControlSpace, refinement: Refinement, input_map: InputMap
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], Feed]:
+        """Carry over the amplitudes alone, so that a finer space has its own, truer shapes."""
+        loads, lifts = input_map(self.shapes)
+        return np.copy, lambda amplitudes: (amplitudes @ loads, amplitudes @ lifts)
 
-    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        return _ShapedLoad(self, states)
-
-    def stepwise(
-        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
-    ) -> StepwiseControls:
-        space = self.space(states.model, states.mesh, states.degree)
-        return _Amplitudes(self._in(space), space, times)
-
-    def _in(self, space: Space) -> "_Shapes":
-        if space not in self._projections:
-            self._projections[space] = _Shapes(self, space)
-        return self._projections[space]
-
-    @cached_property
-    def _projections(self) -> dict[Space, "_Shapes"]:
-        return {}
+    def stepwise(self, times: np.ndarray, cells: np.ndarray) -> StepwiseControls:
+        return _Amplitudes(self, times)
 
 
-class _Shapes:
-    """The shapes, projected in L² onto a discontinuous space.
-
-    Attributes:
-        fields: this rank's entries of each shape, as rows.
-        gram: the matrix of their inner products.
-        duals: the rows whose dot products with a control are its amplitudes.
-    """
-
-    def __init__(self, actuation: Actuation, space: Space) -> None:
-        mesh, degree = space.mesh(), space.ufl_element().degree()
-        v, w = fd.TrialFunction(space), fd.TestFunction(space)
-        form = ufl.inner(v, w) * operator_measure(mesh, degree)
-        solver = mass_solver(fd.assemble(form, mat_type="aij").petscmat)
-        loads, fields = [], []
-        for shape in map(actuation.acting, actuation.shapes):
-            load, field = data_load(shape, space, degree), fd.Function(space)
-            with load.dat.vec_ro as right_side, field.dat.vec as solution:
-                solver.solve(right_side, solution)
-            loads.append(load.dat.data_ro.ravel())
-            fields.append(field.dat.data_ro.ravel())
-        self.fields = np.array(fields)
-        self.gram = dots(mesh.comm, self.fields, np.array(loads))
-        _check_independence(self.gram)
-        self.duals = np.linalg.solve(self.gram, loads)
-
-
-def _check_independence(gram: np.ndarray) -> None:
+def _check_independence(gram: np.ndarray, names: list[str]) -> None:
     norms = np.sqrt(abs(gram.diagonal()))
     for k, norm in enumerate(norms):
         if not norm:
             raise ValueError(
-                f"{_name(k)} is zero: it lies outside the mesh, is far narrower than a cell, or "
+                f"{names[k]} is zero: it lies outside the mesh, is far narrower than a cell, or "
                 "acts on no component that is `controlled`"
             )
         cosines = gram[: k + 1, : k + 1] / np.outer(norms[: k + 1], norms[: k + 1])
         if np.linalg.eigvalsh(cosines)[0] < _LEAST_INDEPENDENCE:
             raise ValueError(
-                f"{_name(k)} is a combination of those before it, on this mesh, so the amplitudes "
+                f"{names[k]} is a combination of those before it, on this mesh, so the amplitudes "
                 "would be undetermined: leave it out"
             )
-
-
-class _ShapedLoad(Load):
-    def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
-        return InputMap.after(self, transfer)  # A product with a low-rank matrix would be dense.
 
 
 class _Amplitudes(StepwiseControls):
     """The amplitudes form one block, which is copied on every rank."""
 
-    def __init__(self, shapes: _Shapes, space: Space, times: np.ndarray) -> None:
-        self.comm, self.times, self.space = MPI.COMM_SELF, times, space
-        self._fields, count = shapes.fields, len(shapes.fields)
+    def __init__(self, shapes: ShapeSpace, times: np.ndarray) -> None:
+        self.comm, self.times, self.space = MPI.COMM_SELF, times, shapes.space
+        self._fields, count = shapes.shapes, len(shapes.shapes)
         self.mass = times[1] * shapes.gram[np.newaxis]
         self.active = np.ones((len(times) - 1, 1, count, 1), dtype=bool)
         self.component = np.arange(count)[:, np.newaxis]

@@ -1,25 +1,30 @@
 """Controls on a part Γ of the boundary: its Dirichlet data, or a flux through it."""
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 import scipy.sparse
 import ufl
-from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import first_number, own_rows
-from fdctrl.algebra.factorisation import factorised
-from fdctrl.fem.geometry import Walls, boundary_mass, on_walls
+from fdctrl.algebra.sparse_solver import SparseSolver
+from fdctrl.fem.geometry import Walls, on_walls, wall_measure
 from fdctrl.fem.markers import Markers, are_markers, as_list, resolve_walls
 from fdctrl.fem.numbering import Space, local_size
-from fdctrl.problem.actuation.base import ActuatedRegion, Actuation, InputMap, StepwiseControls
-from fdctrl.problem.actuation.interior import Load
+from fdctrl.problem.actuation.place import InputMap, Place
+from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.actuation.traces import Traces
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.arguments import truth_value
 
+_DEGREE_OF_SHAPES = 30  # A shape may be far narrower than a facet, or have a kink inside one.
 
-class Boundary(ActuatedRegion):
+
+class Boundary:
     """The part Γ of the boundary on which the control acts, such as `Boundary(1, "lid")`.
 
     Args:
@@ -41,34 +46,54 @@ class Boundary(ActuatedRegion):
     def __repr__(self) -> str:
         return f"Boundary({', '.join([*map(repr, self.markers), *['flux=True'] * self.flux])})"
 
-    def actuation(
-        self, mesh: fd.MeshGeometry, components: tuple[bool, ...], shape: tuple[int, ...]
-    ) -> Actuation:
-        """Return the actuation. Raises ValueError if `mesh` lacks one of the markers."""
-        kind = FluxActuation if self.flux else DirichletActuation
-        return kind(components, ufl.as_ufl(1.0), resolve_walls("the region", self.markers, mesh))
+
+def boundary_place(
+    boundary: Boundary, mesh: fd.MeshGeometry, components: tuple[bool, ...]
+) -> Place:
+    """Return the place that `boundary` names. Raises ValueError if `mesh` lacks a marker."""
+    kind = Flux if boundary.flux else WallValues
+    return kind(components, ufl.as_ufl(1.0), resolve_walls("the region", boundary.markers, mesh))
 
 
-class _BoundaryActuation(Actuation):
+class _OnBoundary(Place):
     """What both kinds share: a continuous control, with values at the nodes of Γ."""
-
-    @property
-    def region(self) -> Boundary:
-        return Boundary(self.markers, flux=not self.is_dirichlet)
 
     def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
         return fd.FunctionSpace(mesh, model.element(mesh, degree))
 
+    def measure(self, mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
+        return wall_measure(mesh, self.markers, degree)
+
+    def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
+        w, ds = fd.TestFunction(space), self.measure(space.mesh(), _DEGREE_OF_SHAPES)
+        acts = self.support(model, space, np.empty(0)).ravel()
+        loads = np.zeros((len(shapes), len(acts)))
+        for load, shape in zip(loads, shapes, strict=True):
+            if not (form := ufl.inner(shape, w) * ds).empty():
+                load[:] = fd.assemble(form).dat.data_ro.ravel() * acts
+        mass, idle = self.pairing(space, w), np.flatnonzero(~acts)
+        return SparseSolver(mass, idle, "cg", symmetric=True).solve(loads)
+
     def stepwise(
-        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
+        self, model: Model, space: Space, times: np.ndarray, cells: np.ndarray
     ) -> StepwiseControls:
-        return _NodalControls(
-            self.markers, states.V, self.support(states.model, states.V, cells[0]), times
-        )
+        return _NodalControls(self, space, self.support(model, space, cells[0]), times)
+
+    @property
+    def _markers_by_component(self) -> tuple[Walls, ...]:
+        return tuple(self.markers if acts else () for acts in self.components)
 
 
-class FluxActuation(_BoundaryActuation):
+class Flux(_OnBoundary):
     kind = "flux"
+
+    @property
+    def region(self) -> Boundary:
+        return Boundary(self.markers, flux=True)
+
+    @property
+    def loaded(self) -> tuple[Walls, ...]:
+        return self._markers_by_component
 
     def gain(self, length: float) -> float:
         return length
@@ -76,67 +101,69 @@ class FluxActuation(_BoundaryActuation):
     def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
         return np.outer(on_walls(space, self.markers), self.components)
 
-    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        return Load(self, states)
 
+class WallValues(_OnBoundary):
+    kind = "dirichlet"
 
-class DirichletActuation(_BoundaryActuation):
-    kind, is_dirichlet = "dirichlet", True
+    @property
+    def region(self) -> Boundary:
+        return Boundary(self.markers)
+
+    @property
+    def driven(self) -> tuple[Walls, ...]:
+        return self._markers_by_component
+
+    def effort(self, length: float, time: float) -> float:
+        return time / length
+
+    def check_bounds(self, model: Model) -> None:
+        if model.has_pressure:
+            raise ValueError(
+                "bounds cannot be kept on a flow's boundary, where the net flux is fixed"
+            )
 
     def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
         return model.driven_entries(space).reshape(-1, len(self.components))
 
     def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        return _Lift(self.markers, states, projection)
+        product = ufl.inner(states.state(fd.TrialFunction(states.space)), states.test)
+        mass = fd.assemble(product * self.measure(states.mesh, states.degree), mat_type="aij")
+        return _Lift(states, projection, Traces(states, mass.petscmat))
 
 
 class _Lift(InputMap):
-    """The lifting E v has Dirichlet data v, and is L²-orthogonal to all states with zero data.
+    """The lift Z v has the wall values v, and is orthogonal in E to all states with zero values.
 
-    So y + E v is the true state, and y stays continuous when the data jump in time. If a flow has
-    no outlet, data with a net flux have no solution, so that flux is first subtracted from v.
+    So y + Z v is the true state, and y stays continuous when the wall values jump in time.
     """
 
-    def __init__(self, markers: Walls, states: StateSpace, projection: Projection) -> None:
-        self.space, self._states, self._ksp = states.V, states, projection.ksp
-        self._acts = states.on_control[~states.is_pressure]
-        self._data, self._result = self._ksp.getOperators()[0].createVecs()
-        mass = boundary_mass(self.space, markers)
-        self._flux, self._normal = mass.createVecs()
-        if states.pressure_is_free:
-            self._flux.array_w[:] = states.flux[~states.is_pressure] * self._acts
-            others = np.flatnonzero(~self._acts) + mass.getOwnershipRange()[0]
-            mass.zeroRowsColumns(others.astype(PETSc.IntType))
-            factorised(mass, mumps=False).solve(self._flux, self._normal)
-            self._normal.scale(states.control_has_flux and 1 / self._normal.dot(self._flux))
+    traces: Traces
 
-    def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        values = control.array_r * self._acts - self._flux.dot(control) * self._normal.array_r
-        self._data.array[~self._states.is_pressure] = values
-        self._ksp.solve(self._data, self._result)
-        return np.zeros(self._states.size), self._result.array_r * ~self._states.is_pressure
+    def __init__(self, states: StateSpace, projection: Projection, traces: Traces) -> None:
+        self._projection, self.traces, self._states = projection, traces, states
 
-    def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
-        velocities = ~self._states.is_pressure
-        self._data.array_w[:] = by_lift.array_r * velocities
-        self._ksp.solveTranspose(self._data, self._result)
-        into.array_w[:] = self._result.array_r[velocities] * self._acts
-        into.axpy(-self._normal.dot(into), self._flux)
+    def __call__(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = np.pad(fields, [(0, 0), (0, self._states.size - fields.shape[1])])
+        lifts = self._projection.factors.solve(self.traces.admissible(values))
+        return np.zeros_like(lifts), lifts * ~self._states.is_pressure
+
+    def transpose(self, by_load: np.ndarray, by_lift: np.ndarray) -> np.ndarray:
+        is_state = ~self._states.is_pressure
+        reactions = self._projection.factors.solve(by_lift * is_state, transposed=True)
+        return self.traces.admissible(reactions, transposed=True)[:, is_state]
 
 
 class _NodalControls(StepwiseControls):
     """Values at the nodes of Γ. They are few, so they form one block, copied on every rank."""
 
-    def __init__(
-        self, markers: Walls, space: Space, support: np.ndarray, times: np.ndarray
-    ) -> None:
+    def __init__(self, place: Place, space: Space, support: np.ndarray, times: np.ndarray) -> None:
         ranks = space.mesh().comm
         self.comm, self.times, self.space = MPI.COMM_SELF, times, space
         acts = support.ravel()
         self._entries = np.flatnonzero(acts)
         self._start = first_number(ranks, len(self._entries))
         numbers = np.concatenate(ranks.allgather(first_number(ranks, len(acts)) + self._entries))
-        rows = own_rows(boundary_mass(self.space, markers))[self._entries]
+        rows = own_rows(place.pairing(space, fd.TestFunction(space)))[self._entries]
         mass = scipy.sparse.vstack(ranks.allgather(rows[:, numbers])).toarray()
         self.mass = times[1] * mass[np.newaxis]
         self.active = np.ones((len(times) - 1, 1, len(numbers), 1), dtype=bool)

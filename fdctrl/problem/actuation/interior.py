@@ -1,26 +1,26 @@
 """A control that is a source term in a set ω of whole cells."""
 
-import copy
-from collections.abc import Callable
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
 import ufl
 from finat.ufl import FiniteElement
-from firedrake.petsc import PETSc
+from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import own_rows
-from fdctrl.algebra.rows import multiply
+from fdctrl.algebra.sparse_solver import SparseSolver
 from fdctrl.fem.expressions import discontinuous_space
+from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import Space, cell_nodes, node_count, node_points, scalar_element
 from fdctrl.fem.quadrature import operator_measure
-from fdctrl.problem.actuation.base import Actuation, InputMap, StepwiseControls
+from fdctrl.problem.actuation.place import Place
+from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.model import Model
-from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.parallel import anywhere
 
 
-class InteriorActuation(Actuation):
+class Interior(Place):
     kind = "interior"
 
     @property
@@ -30,56 +30,33 @@ class InteriorActuation(Actuation):
     def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
         return discontinuous_space(mesh, degree, model.shape)
 
+    def measure(self, mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
+        return operator_measure(mesh, degree)
+
     def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
         mask = np.zeros((node_count(space), len(self.components)), dtype=bool)
         mask[cell_nodes(space)[cells]] = self.components
         return mask
 
-    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        return Load(self, states)
+    def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
+        degree, mass = space.ufl_element().degree(), self.pairing(space, fd.TestFunction(space))
+        loads = [data_load(self.acting(shape), space, degree).dat.data_ro for shape in shapes]
+        idle = np.flatnonzero(~np.tile(self.components, node_count(space)))
+        return SparseSolver(mass, idle, "cg").solve(np.array([load.ravel() for load in loads]))
 
     def stepwise(
-        self, states: StateSpace, times: np.ndarray, cells: np.ndarray
+        self, model: Model, space: Space, times: np.ndarray, cells: np.ndarray
     ) -> StepwiseControls:
-        return _CellControls(self, states, times, cells)
-
-
-class Load(InputMap):
-    """P v = ∫ v·w, over the cells or the part of the boundary where the control acts."""
-
-    def __init__(self, actuation: Actuation, states: StateSpace) -> None:
-        self.space = actuation.space(states.model, states.mesh, states.degree)
-        product = ufl.inner(actuation.acting(fd.TrialFunction(self.space)), states.test)
-        self._pairing = fd.assemble(
-            product * actuation.measure(states.mesh, states.degree), mat_type="aij"
-        ).petscmat
-        self._load, self._lift = self._pairing.createVecLeft(), np.zeros(states.size)
-
-    def __call__(self, control: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        self._pairing.mult(control, self._load)
-        return self._load.array_r, self._lift
-
-    def of_rows(self, controls: np.ndarray) -> np.ndarray:
-        return multiply(self._pairing, controls)
-
-    def transpose(self, by_load: PETSc.Vec, by_lift: PETSc.Vec, into: PETSc.Vec) -> None:
-        self._pairing.multTranspose(by_load, into)
-
-    def after(self, transfer: PETSc.Mat) -> Callable[[PETSc.Vec], tuple[np.ndarray, np.ndarray]]:
-        other = copy.copy(self)
-        other._pairing = self._pairing @ transfer  # The product is far sparser than its factors.
-        return other
+        return _CellControls(self, space, times, cells)
 
 
 class _CellControls(StepwiseControls):
     """Discontinuous controls, with one block for each cell that lies in ω during some step."""
 
-    def __init__(
-        self, actuation: Actuation, states: StateSpace, times: np.ndarray, active: np.ndarray
-    ) -> None:
-        mesh, degree, controlled = states.mesh, states.degree, np.array(actuation.components)
-        self.comm, self.times = mesh.comm, times
-        self.space = actuation.space(states.model, mesh, degree)
+    def __init__(self, place: Place, space: Space, times: np.ndarray, active: np.ndarray) -> None:
+        mesh, degree = space.mesh(), space.ufl_element().degree()
+        self.comm, self.times, self.space = mesh.comm, times, space
+        controlled = np.array(place.components)
         if not anywhere(self.comm, active):
             raise ValueError(
                 "the control region is empty: no cell stays inside it for a whole time step"
@@ -91,8 +68,7 @@ class _CellControls(StepwiseControls):
         self.component = np.tile(np.arange(len(controlled)), (size, 1))
 
         scalars = discontinuous_space(mesh, degree)
-        v, w = fd.TrialFunction(scalars), fd.TestFunction(scalars)
-        matrix = fd.assemble(ufl.inner(v, w) * operator_measure(mesh, degree)).petscmat
+        matrix = Interior((True,), place.indicator).pairing(scalars, fd.TestFunction(scalars))
         mass = own_rows(matrix.getDiagonalBlock())
         rows, columns = np.broadcast_arrays(self._nodes[:, :, None], self._nodes[:, None])
         entries = mass[rows.ravel(), columns.ravel()] if rows.size else np.empty(0)

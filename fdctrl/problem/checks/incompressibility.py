@@ -37,7 +37,7 @@ def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, ini
         "breaks the boundary condition": _has_trace(model, mesh, deviation, size),
     }
     if any(faults.values()):
-        kept = Projection(StateSpace(model, mesh, 2))(deviation).subfunctions[0]
+        kept = Projection(StateSpace(model, mesh, 2)).of_deviation(deviation)
         warn(
             f"the initial state {' and '.join(fault for fault in faults if faults[fault])}, so it "
             f"is projected. That removes {data_norm(mesh, deviation - kept) / size:.1%} of "

@@ -1,11 +1,12 @@
 """Which checks apply to which of a problem's data, in the order in which they run."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
 from fdctrl.equations import BuiltIn
-from fdctrl.fem.features import thin_feature
+from fdctrl.fem.expressions import depends_on
+from fdctrl.fem.features import short_pulses, thin_feature
 from fdctrl.problem.checks.data import (
     check_data,
     check_domain,
@@ -17,21 +18,20 @@ from fdctrl.problem.checks.incompressibility import check_initial_flow
 from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import check_trajectory
 from fdctrl.problem.computed_target import TARGET_DEGREE
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.support.warn import warn
 
-if TYPE_CHECKING:
-    from fdctrl.problem.control_problem import ControlProblem
 
-
-def check_expressions(problem: "ControlProblem") -> None:
+def check_expressions(problem: FrozenProblem) -> None:
     """Refuse data that cannot be evaluated on the problem's mesh, from 0 to T."""
     data = problem.coefficients | {
         "initial": problem.initial,
         "target": problem.target,
         "source": problem.source,
         "the equation's data": problem.model.operator.integrand,
-        "region": problem.indicator,
+        "region": problem.place.indicator,
     }
-    data |= problem.actuation.data
+    data |= problem.span.data
     data |= {f"the target's {name}": value for name, value in problem.target_data.items()}
     for name, value in data.items():
         check_domain(name, value, problem.mesh)
@@ -39,7 +39,7 @@ def check_expressions(problem: "ControlProblem") -> None:
         check_series(name, value, problem.final_time)
 
 
-def check_values(problem: "ControlProblem") -> None:
+def check_values(problem: FrozenProblem) -> None:
     """Refuse values that are not finite, or not positive where they must be, or an empty region."""
     mesh, time, times = problem.mesh, problem.time, problem.sample_times
     positive = problem.equation.positive if isinstance(problem.equation, BuiltIn) else ()
@@ -51,27 +51,38 @@ def check_values(problem: "ControlProblem") -> None:
     check_data("initial", problem.initial, mesh, time, times[:1])
     check_data("target", problem.target, mesh, time, times)
     check_data("source", problem.source, mesh, time, times)
-    check_region(problem.indicator, mesh, time, times)
-    for name, value in problem.actuation.data.items():
+    check_region(problem.place.indicator, mesh, time, times)
+    for name, value in problem.span.data.items():
         check_data(name, value, mesh, time, times[:1])
-    problem.actuation.check(problem.model, mesh, time)
+        if depends_on(value, time):
+            raise ValueError(f"{name} must not depend on time: its amplitude does")
+    problem.controls(2)  # It refuses shapes that are zero, or not independent.
     for name, value in problem.target_data.items():
         check_data(f"the target's {name}", value, mesh, time, times)
 
 
-def check_dynamics(problem: "ControlProblem") -> None:
+def check_dynamics(problem: FrozenProblem) -> None:
     """Check the target and the initial state against the equation, and the control's reach."""
     model, mesh, time = problem.model, problem.mesh, problem.time
     if problem.computed is None:
         check_trajectory(model, mesh, problem.target, problem.source, time, problem.final_time)
-    if not all(components := problem.actuation.components):
+    if not all(components := problem.place.components):
         target = problem.resolved(TARGET_DEGREE).target
         check_reachable(model, components, mesh, target, time, problem.sample_times)
     if model.has_pressure:
         check_initial_flow(model, mesh, problem.initial_deviation, problem.initial)
+    if problem.unresolved:
+        warn(problem.unresolved)
 
 
-def find_unresolved(problem: "ControlProblem") -> str | None:
+def with_features(problem: FrozenProblem) -> FrozenProblem:
+    """Return the problem with its short pulses, and with any feature that the mesh misses."""
+    pulses = short_pulses(problem.expressions, problem.time, problem.final_time)
+    problem = replace(problem, pulses=pulses)
+    return replace(problem, unresolved=find_unresolved(problem))
+
+
+def find_unresolved(problem: FrozenProblem) -> str | None:
     """Return a message if a coefficient or the source has a feature thinner than a cell."""
     names = {value: f"the {name}" for name, value in problem.coefficients.items()}
     data = dict.fromkeys(problem.model.operator.data, "the equation's data") | names

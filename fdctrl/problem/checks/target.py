@@ -69,14 +69,15 @@ def check_trajectory(
         integrands = change, model.operator(field, w), -ufl.inner(source, w)
         return [expand_derivatives(integrated(integrand, dx)) for integrand in integrands]
 
-    equation_form = sum(terms(states.test))
+    equation_form = sum(terms(fd.TestFunction(states.V)))
     scales = [*terms(poisson.test), Parameter(rate) * ufl.inner(field, poisson.test) * dx]
     residual = size = 0.0
     for moment in final_time * _FRACTIONS[: 1 if steady else None]:
         clock.assign(moment)
         if flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
             return _warn(f"it is not divergence-free at t = {moment:.3g}")
-        residual = max(residual, fd.norm(smoothing.represent(equation_form).subfunctions[0]))
+        smoothed = smoothing.represent(states.assembled(equation_form))
+        residual = max(residual, fd.norm(states.function(smoothed, "residual")))
         size = max(size, sum(fd.norm(poisson(form)) for form in scales))
     tolerance = _PRESSURE_TOLERANCE if flow else _FORMULA_TOLERANCE
     if residual > (_FUNCTION_TOLERANCE if discrete else tolerance) * size:

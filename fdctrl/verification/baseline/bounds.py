@@ -13,7 +13,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.algebra.basis import orthogonalised
+from fdctrl.problem.actuation.stepwise import StepwiseControls
 
 Bound: TypeAlias = float | Sequence[float | None] | None
 Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and upper bound.
@@ -122,9 +123,8 @@ class BoundedModel:
 
     def improve(self, hessian: Callable[[np.ndarray], np.ndarray], tolerance: float) -> bool:
         """Add H along the step to the model. Return False if `values` already meets `tolerance`."""
-        controls, direction = self._controls, self.values - self._start
-        for _ in range(2):  # Orthogonalise twice, to remove the round-off of the first pass.
-            direction = direction - np.tensordot(self._along(direction), self._tried, 1)
+        controls = self._controls
+        direction, _ = orthogonalised(self.values - self._start, self._tried, self._along)
         product = hessian(direction)  # The error in the model's gradient.
         curvature = controls.inner(direction, product)
         if controls.norm(product) <= tolerance * controls.norm(self.values) or not curvature > 0:

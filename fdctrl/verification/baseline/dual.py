@@ -9,18 +9,17 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from firedrake.petsc import PETSc
 
+from fdctrl.algebra.basis import orthogonalised
 from fdctrl.algebra.rows import dots, multiply
-from fdctrl.fem.numbering import local_size
-from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.dynamics.stepping.linear import LinearStep
+from fdctrl.dynamics.stepping.schedule import schedule
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.support import progress
 from fdctrl.support.parallel import total
 from fdctrl.verification.baseline.gramian import ReducedGramian
-from fdctrl.verification.baseline.linear_step import LinearStep
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR
-from fdctrl.verification.stepping.matrices import Matrices
-from fdctrl.verification.stepping.schedule import schedule
 
 _MOST_ITERATIONS, _PATIENCE = 100, 10
 _SNAPSHOTS = 40  # From each end of a run, where the states change fastest.
@@ -47,27 +46,24 @@ class DualSolution(NamedTuple):
 class DualProblem:
     """Keeps its basis and its directions, so that another penalty costs little."""
 
-    def __init__(self, matrices: Matrices, controls: StepwiseControls) -> None:
-        self._matrices, self._controls = matrices, controls
-        self._plan = plan = schedule(matrices.problem.final_time, len(controls.times) - 1)
+    def __init__(self, system: DeviationSystem, controls: StepwiseControls) -> None:
+        self._system, self._controls = system, controls
+        self._plan = plan = schedule(system.problem.final_time, len(controls.times) - 1)
         self._step, self._gramian = (
-            LinearStep(matrices, plan[0]),
-            ReducedGramian(matrices, controls, plan),
-        )
-        self._control = PETSc.Vec().createMPI(
-            (local_size(controls.space), None), comm=matrices.mass.comm
+            LinearStep(system, plan[0]),
+            ReducedGramian(system, controls, plan),
         )
         counts = np.unique(np.geomspace(1, len(plan), _SNAPSHOTS).round().astype(int))
         self._kept = set(counts - 1) | set(len(plan) - counts)
-        initial = matrices.project(matrices.problem.initial_deviation).subfunctions[0]
-        self._free = self._forward(matrices.states.padded(initial), controls.zero())[-1]
+        initial = system.initial(system.problem.initial_deviation)
+        self._free = self._forward(initial, controls.zero())[-1]
         self._directions: list[np.ndarray] = []  # Each is a φ.
         self._responses: list[np.ndarray] = []  # L L* φ, for each direction.
         self._snapshots: list[np.ndarray] = []
 
     @property
     def free_distance(self) -> float:
-        return float(self._matrices.norms(self._free[np.newaxis])[0])
+        return self._system.size(self._free)
 
     @property
     def accuracy(self) -> float:
@@ -80,16 +76,16 @@ class DualProblem:
 
     def solve(self, penalty: float) -> DualSolution:
         """Iterate until the duality gap bounds the control's relative error by `accuracy`."""
-        sizes, first, matrices = [], len(self._directions), self._matrices
+        sizes, first, system = [], len(self._directions), self._system
         while True:
             multiplier, residual = self._least_residual(penalty)
-            sizes.append(matrices.norms(residual[np.newaxis])[0] / math.sqrt(penalty))
+            sizes.append(system.size(residual) / math.sqrt(penalty))
             progress.report(f"iteration {len(sizes)}, residual {sizes[-1]:.1e}")
             # ‖v‖² = ⟨φ, L L* φ⟩, which needs no run.
             response = multiply(
-                matrices.mass, (self._free - residual - penalty * multiplier)[np.newaxis]
+                system.norm, (self._free - residual - penalty * multiplier)[np.newaxis]
             )
-            square = total(matrices.states.mesh.comm, response * multiplier)
+            square = total(system.comm, response * multiplier)
             stalled = len(sizes) > _PATIENCE and sizes[-1] > 0.9 * sizes[-_PATIENCE]
             if (
                 not sizes[-1] ** 2 > 0.8 * self.accuracy**2 * square
@@ -108,43 +104,38 @@ class DualProblem:
 
     def _least_residual(self, penalty: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the combination φ of the directions whose residual is least, and that residual."""
-        mass, comm = self._matrices.mass, self._matrices.states.mesh.comm
+        system = self._system
         # A row holds a φ and its image under ε + L L*. Gram–Schmidt makes the images orthonormal.
         pairs = np.empty((0, 2, len(self._free)))
 
-        def orthogonalised(pair: np.ndarray) -> np.ndarray:
-            for _ in range(2):  # The second pass removes the round-off of the first.
-                (shares,) = dots(comm, multiply(mass, pair[1:]), pairs[:, 1])
-                pair = pair - np.tensordot(shares, pairs, 1)
-            return pair
+        def shares_in(pair: np.ndarray) -> np.ndarray:
+            return dots(system.comm, multiply(system.norm, pair[1:]), pairs[:, 1])[0]
+
+        def remainder(*pair: np.ndarray) -> np.ndarray:
+            return orthogonalised(np.array(pair), pairs, shares_in)[0]
 
         for direction, response in zip(self._directions, self._responses, strict=True):
-            pair = orthogonalised(np.array([direction, response + penalty * direction]))
-            pairs = np.concatenate([pairs, [pair / (self._matrices.norms(pair[1:])[0] or 1.0)]])
-        less_multiplier, residual = orthogonalised(np.array([0 * self._free, self._free]))
+            pair = remainder(direction, response + penalty * direction)
+            pairs = np.concatenate([pairs, [pair / (system.size(pair[1]) or 1.0)]])
+        less_multiplier, residual = remainder(0 * self._free, self._free)
         return -less_multiplier, residual
 
-    def _forward(self, initial: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _forward(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return some of the states of a controlled run, of which the last is u(T)."""
-        (state, new), kept = self._matrices.mass.createVecs(), []
-        state.array_w[:], controls = initial, self._controls.to_vectors(values)
+        controls, kept = self._controls.to_vectors(values), []
         for n, step in enumerate(self._plan):
-            self._control.array_w[:] = controls[step.interval]
-            self._step.forward(step.length, state, self._control, into=new)
-            state, new = new, state
+            state = self._step.forward(step, state, controls[step.interval])
             if n in self._kept:
-                kept.append(state.array_r * ~self._matrices.states.is_pressure)
+                kept.append(state * ~self._system.states.is_pressure)
         return np.array(kept)
 
     def _backward(self, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the control L* final, and some of the adjoint states."""
-        (later, earlier), kept = self._matrices.mass.createVecs(), []
-        later.array_w[:] = multiply(self._matrices.mass, final[np.newaxis])[0]
-        rows = np.zeros((len(self._controls.active), self._control.getLocalSize()))
+        (later,), kept = multiply(self._system.norm, final[np.newaxis]), []
+        rows = self._controls.to_vectors(self._controls.zero())
         for n, step in reversed(list(enumerate(self._plan))):
-            adjoint = self._step.backward(step.length, later, earlier, self._control)
-            later, earlier = earlier, later
-            rows[step.interval] += self._control.array_r
+            later, by_control, adjoint = self._step.backward(step, later)
+            rows[step.interval] += by_control
             if n in self._kept:
                 kept.append(adjoint)
         return self._controls.riesz(self._controls.from_vectors(rows)), np.array(kept)

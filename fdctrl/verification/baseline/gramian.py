@@ -6,16 +6,13 @@ from itertools import groupby
 
 import numpy as np
 import scipy.linalg
-from firedrake.petsc import PETSc
 
-from fdctrl.algebra.basis import Basis
-from fdctrl.algebra.factorisation import is_symmetric
-from fdctrl.algebra.rows import dots, multiply
-from fdctrl.fem.numbering import local_size
-from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.algebra.rows import dots
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.support.parallel import anywhere
-from fdctrl.verification.stepping.matrices import Matrices
-from fdctrl.verification.stepping.schedule import Step
 
 _LARGEST_COMPLETE_BASIS, _MOST_VECTORS = 1800, 3000
 _ROUND_OFF = 1e-13
@@ -28,65 +25,43 @@ class ReducedGramian:
     but the control region may.
     """
 
-    def __init__(self, matrices: Matrices, controls: StepwiseControls, plan: list[Step]) -> None:
-        self._matrices, self._controls, self._plan = matrices, controls, plan
-        self._basis = Basis(matrices.mass, None)
-        self._stiffness = matrices.stiffness(0.0)
-        self._symmetric = is_symmetric(self._stiffness, ~matrices.states.is_pressure)
-        self._transpose = self._stiffness.transpose(PETSc.Mat())
+    def __init__(
+        self, system: DeviationSystem, controls: StepwiseControls, plan: list[Step]
+    ) -> None:
+        self._controls, self._plan = controls, plan
+        self._model = ReducedModel(system, [1 / plan[0].implicit_length])
+        self._symmetric = self._model.transpose is self._model.operator
         self._whitening = np.linalg.inv(np.linalg.cholesky(controls.mass))
         # Each basis vector tests the control's load, in a basis that is orthonormal in L².
         self._inputs = np.empty((0, *controls.active.shape[1:]))
-        self._gramian: np.ndarray | None = None
-        self.complete = matrices.states.freedoms < _LARGEST_COMPLETE_BASIS
+        self._gramian = np.empty((0, 0))
+        self.complete = system.states.freedoms < _LARGEST_COMPLETE_BASIS
         if self.complete:
-            rows, is_flow = matrices.states.unit_vectors(), matrices.states.has_pressure
-            self._add(matrices.projection.of_vectors(rows) if is_flow else rows, _MOST_VECTORS)
+            self._model.complete()
 
     def learn(self, *groups: np.ndarray) -> None:
         """Add to the basis the main parts that it lacks of these groups of states."""
-        basis, states = self._basis, self._matrices.states
-        if self.complete or len(basis) >= _MOST_VECTORS:
-            return
-        scales = [np.linalg.norm(self._matrices.norms(rows)) or 1.0 for rows in groups]
-        rows = np.vstack([rows / scale for rows, scale in zip(groups, scales, strict=True)])
-        rows *= ~states.is_pressure
-        rows -= basis.expand(basis.restrict(multiply(states.mass, rows)))
-        self._add(rows, _MOST_VECTORS - len(basis), _ROUND_OFF)
-
-    def _add(self, rows: np.ndarray, most: int, least_size: float = 0.0) -> None:
-        basis, size = self._basis, len(self._basis)
-        novelty = basis.novelty(rows)
-        if count := min(most, int(sum(novelty.sizes > least_size))):
-            basis.append(basis.leading(novelty, count))
-            new = self._tested_inputs(basis.expand(np.eye(len(basis))[size:]))
-            self._inputs, self._gramian = np.concatenate([self._inputs, new]), None
+        model = self._model
+        if not self.complete and len(model) < _MOST_VECTORS:
+            rows = np.vstack([g / (np.linalg.norm(model.system.norms(g)) or 1.0) for g in groups])
+            rows = model.basis.remainder(rows * ~model.states.is_pressure)
+            model.add(rows, _MOST_VECTORS - len(model), _ROUND_OFF)
 
     def solve(self, penalty: float, residual: np.ndarray) -> np.ndarray:
         """Return (ε + Λ)⁻¹ residual, on the basis."""
-        basis = self._basis
-        if self._gramian is None:
+        model = self._model
+        if len(self._gramian) < len(model):
+            new = self._controls.from_vectors(model.tested_inputs(len(self._inputs)))
+            self._inputs = np.concatenate([self._inputs, self._whitening @ new])
             self._gramian = self._assembled()
-        (load,) = basis.restrict(multiply(self._matrices.mass, residual[np.newaxis]))
-        return basis.expand(np.linalg.solve(self._gramian + penalty * np.eye(len(basis)), load))
-
-    def _tested_inputs(self, vectors: np.ndarray) -> np.ndarray:
-        """Return (P − K E)ᵀ times each vector."""
-        input_map, (vector, by_lift) = self._matrices.input_map, self._stiffness.createVecs()
-        rows = np.empty((len(vectors), local_size(input_map.space)))
-        result = PETSc.Vec().createMPI((rows.shape[1], None), comm=vector.comm)
-        for values, row in zip(vectors, rows, strict=True):
-            vector.array_w[:] = values
-            self._transpose.mult(-vector, by_lift)
-            input_map.transpose(vector, by_lift, into=result)
-            row[:] = result.array_r
-        return self._whitening @ self._controls.from_vectors(rows)
+        (load,) = model.coefficients(residual[np.newaxis])
+        matrix = self._gramian + penalty * np.eye(len(model))
+        return model.basis.expand(np.linalg.solve(matrix, load))
 
     def _assembled(self) -> np.ndarray:
         """Sum the steps' contributions, in runs of equal steps with the same control region."""
-        controls, first = self._controls, self._plan[0]
-        stiffness = self._basis.projected(self._stiffness, self._transpose)
-        gramian, theta_dt = np.zeros_like(stiffness), first.theta * first.length
+        controls, stiffness = self._controls, self._model.stiffness
+        gramian, theta_dt = np.zeros_like(stiffness), self._plan[0].implicit_length
         product: Callable[[np.ndarray, np.ndarray], np.ndarray]
         identity: np.ndarray
         if self._symmetric:  # In its eigenvectors the matrices of a step are diagonal.

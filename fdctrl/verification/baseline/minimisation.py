@@ -7,8 +7,10 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from fdctrl.problem.actuation.base import StepwiseControls
+from fdctrl.algebra.anderson import anderson_mixture
+from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.support import progress
+from fdctrl.support.errors import IterationError
 from fdctrl.verification.baseline.bounds import BoundedModel, Bounds
 
 # The Hessian is at least the identity, so the gradient bounds the error in the control.
@@ -36,7 +38,7 @@ def minimise(
     for _ in range(_MOST_STEPS):
         gradient = controls.gradient(miss)
         if not math.isfinite(controls.norm(gradient)):
-            raise fd.ConvergenceError("the uncontrolled run overflows: shorten the final time")
+            raise IterationError("the uncontrolled run overflows: shorten the final time")
         residual = (bounds.project(-gradient) if bounds else -gradient) - values
         if controls.norm(residual) <= RELATIVE_ERROR * controls.norm(values):
             return values, iterations
@@ -47,7 +49,7 @@ def minimise(
         steadied, last = _steadied(controls, values, step, *last), (values, step)
         values = _damped(controls, miss, values, steadied, ceiling)
         iterations += count
-    raise fd.ConvergenceError(
+    raise IterationError(
         f"the baseline did not converge in {_MOST_STEPS} Gauss–Newton steps: raise the penalty"
     )
 
@@ -67,7 +69,7 @@ def _conjugate_gradients(
     history: list[tuple[np.ndarray, np.ndarray]] = []
     while controls.norm(residual) > 0.9 * RELATIVE_ERROR * controls.norm(values + step):
         if len(history) == _MOST_KRYLOV_ITERATIONS:
-            raise fd.ConvergenceError(_TOO_SLOW)
+            raise IterationError(_TOO_SLOW)
         progress.report(f"iteration {len(history) + 1}, gradient {controls.norm(residual):.1e}")
         direction = residual.copy()
         for earlier, product in history:
@@ -75,7 +77,7 @@ def _conjugate_gradients(
         product = direction + controls.hessian(miss, direction)
         curvature = controls.inner(direction, product)
         if not curvature > 0:
-            raise fd.ConvergenceError("round-off stopped the baseline: raise the penalty")
+            raise IterationError("round-off stopped the baseline: raise the penalty")
         length = controls.inner(residual, direction) / curvature
         step += length * direction
         residual = residual - length * product
@@ -95,7 +97,7 @@ def _bounded_step(
         progress.report(f"iteration {count}")
         if not model.improve(partial(controls.hessian, miss), 0.9 * RELATIVE_ERROR):
             return model.values - values, count
-    raise fd.ConvergenceError(_TOO_SLOW)
+    raise IterationError(_TOO_SLOW)
 
 
 def _steadied(
@@ -108,8 +110,8 @@ def _steadied(
     """Return the step, or an Anderson mixture of it and the last step if the two oscillate."""
     if controls.inner(step, last_step) >= -(controls.norm(last_step) ** 2) / 4:
         return step
-    share = controls.inner(step, step - last_step) / controls.norm(step - last_step) ** 2
-    return step + share * (last_values + last_step - values - step)
+    gram = np.array([[controls.inner(a, b) for a in (last_step, step)] for b in (last_step, step)])
+    return anderson_mixture(np.array([last_values + last_step, values + step]), gram) - values
 
 
 def _damped(
@@ -130,4 +132,4 @@ def _damped(
                 return trial
         except fd.ConvergenceError:
             continue
-    raise fd.ConvergenceError("the baseline found no way to lower its cost: raise the penalty")
+    raise IterationError("the baseline found no way to lower its cost: raise the penalty")

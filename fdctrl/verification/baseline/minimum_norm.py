@@ -1,28 +1,26 @@
 """The minimum-norm control, computed with pyadjoint as a baseline for the weighted control."""
 
 import math
-from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.fem.sampling import domain_length
-from fdctrl.problem.control_problem import ControlProblem, checked_problem
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress
 from fdctrl.support.arguments import positive_number, tolerance_below_one, whole_number
 from fdctrl.verification.baseline.bounds import Bound, Ends, read_bounds
 from fdctrl.verification.baseline.penalised import Minimiser
 from fdctrl.verification.baseline.result import MinimumNormControl
-from fdctrl.verification.replay.replay import Replay, yardstick
-from fdctrl.verification.replay.report import excess, lasting_obstacle
+from fdctrl.verification.search import Attempt, Search
 
 _DEFAULT_STEPS = 200
 _DEGREE = 2
 # With a tolerance: the degree and the multiple of the default steps of each attempt.
 _DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
-# As parts of the tolerance: the control's own final distances to try, and the replay's time error.
-_AIMS, _REPLAY_SHARE = (0.7, 0.35), 0.1
+# As parts of the tolerance: the control's own final distances to try.
+_AIMS = 0.7, 0.35
 _MOST_PENALTIES, _LEAST_SLOPE = 10, 0.02
 _TOO_ROUGH = (
     "The least control is rough near T, so it needs a finer mesh or more `steps`; any bounds may "
@@ -61,60 +59,51 @@ def minimum_norm_control(
 
     Raises:
         TypeError, ValueError: if an argument is invalid.
-        firedrake.ConvergenceError: if the minimisation does not converge, the state blows up, or
-            `tolerance` is out of reach. In the last case its `solution` is the best attempt.
+        IterationError: if the minimisation does not converge, or the state blows up.
+        ToleranceError: if `tolerance` is out of reach.
     """
-    checked_problem(problem)
+    data = frozen(problem)
     if (penalty is None) == (tolerance is None):
         raise TypeError("minimum_norm_control takes either a penalty or a tolerance")
     steps = None if steps is None else whole_number("steps", steps, least=1)
-    problem = problem.snapshot()
-    ends = None if bounds is None else read_bounds(bounds, problem.actuation.bound_count)
-    if ends and problem.model.has_pressure and problem.actuation.is_dirichlet:
-        raise ValueError("bounds cannot be kept on a flow's boundary, where the net flux is fixed")
+    ends = None
+    if bounds is not None:
+        ends = read_bounds(bounds, data.span.bound_count(data.place, data.model))
     if penalty is not None:
         penalty = positive_number("penalty", penalty)
-        return Minimiser(problem, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
-    return _verified(problem, tolerance_below_one(tolerance), steps, ends)
+        return Minimiser(data, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
+    return _BaselineSearch(data, tolerance_below_one(tolerance), steps, ends).run((0, _AIMS[0]))
 
 
-def _verified(
-    problem: ControlProblem, tolerance: float, steps: int | None, ends: Ends | None
-) -> MinimumNormControl:
-    """Return a control that passes its replay. After a failure the discretisation is refined."""
-    free = Replay(problem, _DEGREE, 0, _REPLAY_SHARE).uncontrolled()
-    start = float(free.run.distances[0])
-    allowed, attempts = tolerance * float(np.fmin(yardstick(free), start)), []
-    length = domain_length(problem.mesh)
-    # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10, and ‖v‖² is about ‖u(0)‖² times this rate.
-    rate = problem.actuation.gain(length) / problem.final_time
-    if problem.actuation.is_dirichlet:
-        rate = problem.final_time / length
-    penalty = 5 * (allowed / start) ** 2 / rate if allowed else 1.0
-    for degree, factor in _DISCRETISATIONS:
-        minimiser = Minimiser(problem, steps or factor * _DEFAULT_STEPS, degree, ends)
-        replay = Replay(problem, degree, None, _REPLAY_SHARE)
-        for aim in _AIMS:
-            control = _with_final_distance(
-                minimiser, aim * allowed, penalty * (aim / _AIMS[0]) ** 2
-            )
-            report = replay.report(control, tolerance)
-            attempts.append((excess(report), replace(control, report=report)))
-            if report.passed:
-                return attempts[-1][1]
-            if excess(report) > 1 + aim:  # No smaller penalty can make up for so large an error.
-                break
-            penalty = control.penalty / (aim / _AIMS[0]) ** 2
-        if reason := lasting_obstacle(report):
-            break
-    miss, best = min(attempts, key=lambda attempt: attempt[0])
-    error = fd.ConvergenceError(
-        f"no baseline control was found that passes at the tolerance {tolerance:.1e}. "
-        f"{reason or _TOO_ROUGH} The best attempt reached {miss * tolerance:.1e}, and is this "
-        "error's `solution`."
-    )
-    error.solution = best
-    raise error
+class _BaselineSearch(Search[MinimumNormControl]):
+    """A plan is the index of one of `_DISCRETISATIONS`, and one of `_AIMS`."""
+
+    sought = "baseline control"
+
+    def __init__(
+        self, problem: FrozenProblem, tolerance: float, steps: int | None, ends: Ends | None
+    ) -> None:
+        super().__init__(problem, tolerance)
+        self._steps, self._ends = steps, ends
+        # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
+        effort = problem.place.effort(domain_length(problem.mesh), problem.final_time)
+        self._penalty = 5 * (self.allowed / self.start) ** 2 / effort if self.allowed else 1.0
+
+    def attempt(self, plan: tuple[int, float]) -> Attempt[MinimumNormControl]:
+        (degree, factor), aim = _DISCRETISATIONS[plan[0]], plan[1]
+        if aim == _AIMS[0]:
+            steps = self._steps or factor * _DEFAULT_STEPS
+            self._minimiser = Minimiser(self.problem, steps, degree, self._ends)
+        penalty = self._penalty * (aim / _AIMS[0]) ** 2
+        return self.judged(plan, _with_final_distance(self._minimiser, aim * self.allowed, penalty))
+
+    def improved(self, attempt: Attempt[MinimumNormControl]) -> tuple[int, float] | str:
+        level, aim = attempt.plan
+        if attempt.miss <= 1 + aim:  # No smaller penalty could make up for a larger error.
+            self._penalty = attempt.solution.penalty / (aim / _AIMS[0]) ** 2
+            if aim == _AIMS[0]:
+                return level, _AIMS[1]
+        return (level + 1, _AIMS[0]) if level + 1 < len(_DISCRETISATIONS) else _TOO_ROUGH
 
 
 def _with_final_distance(minimiser: Minimiser, goal: float, penalty: float) -> MinimumNormControl:

@@ -1,26 +1,25 @@
 """The penalised problem on one discretisation, for any penalty."""
 
 import math
+from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 import pyadjoint
 import ufl
 
+from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.fem.numbering import highest_degree
 from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.actuation.base import StepwiseControls
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.problem.state_space import StateSpace
+from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.continuation import continuation
+from fdctrl.support.errors import IterationError, TimeStepError
 from fdctrl.verification.baseline.bounds import Bounds, Ends
 from fdctrl.verification.baseline.dual import DualProblem
-from fdctrl.verification.baseline.linear_step import deviation_matrices
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR, minimise
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.baseline.taped import taped_cost
-from fdctrl.verification.stepping.implicit import StepFailure
 
 _SMALLEST_STRIDE = 1 / 64
 
@@ -28,15 +27,15 @@ _SMALLEST_STRIDE = 1 / 64
 class Minimiser:
     """Minimises ½ ∬_ω |v|² + ‖u(T)‖²/(2ε). Each penalty starts from the work on the last."""
 
-    def __init__(self, problem: ControlProblem, steps: int, degree: int, ends: Ends | None) -> None:
+    def __init__(self, problem: FrozenProblem, steps: int, degree: int, ends: Ends | None) -> None:
         self._given, self._iterations = problem, 0
         self._problem = problem = problem.resolved(degree)
         self._controls = controls = stepwise_controls(problem, problem.final_time, steps, degree)
         self._bounds, self._values = ends and Bounds(controls, *ends), controls.zero()
         self._dual = None
         if problem.model.linear and not ends:
-            matrices = deviation_matrices(problem, degree)
-            self._dual = DualProblem(matrices, controls) if matrices.steady else None
+            system = DeviationSystem(problem, degree)
+            self._dual = DualProblem(system, controls) if system.steady else None
 
     def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
         """Return the minimiser, and its own ‖u(T)‖."""
@@ -49,13 +48,14 @@ class Minimiser:
         def attempt(fraction: float, reached: float) -> bool:
             """Control this fraction of y0 − ȳ(0), unless the first guess lets the state blow up."""
             nonlocal distance
-            part, guess = problem.substituted({}), fraction / (reached or 1) * self._values
+            part, guess = problem, fraction / (reached or 1) * self._values
             if fraction < 1:
-                part.initial = problem.initial - Parameter(1 - fraction) * problem.initial_deviation
+                rest = Parameter(1 - fraction) * problem.initial_deviation
+                part = replace(problem, initial=problem.initial - rest)
             guess = self._bounds.project(guess) if self._bounds else guess
             try:
                 miss = taped_miss(part, controls, penalty, guess)
-            except StepFailure:
+            except TimeStepError:
                 return False
             error = dual.error(controls, guess + controls.gradient(miss)) if dual else math.inf
             if not error <= accuracy * controls.norm(guess):
@@ -65,26 +65,27 @@ class Minimiser:
             return True
 
         if (reached := continuation(attempt, _SMALLEST_STRIDE)) < 1:
-            raise fd.ConvergenceError(
+            raise IterationError(
                 f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
                 "blows up: start nearer the target, widen the region or pass more `steps`"
             )
-        norm, functions = controls.norm(self._values), controls.functions(self._values)
+        figures = controls.norm(self._values), self._iterations, penalty
+        fields = controls.to_vectors(self._values)
         return MinimumNormControl(
-            self._given, norm, self._iterations, controls.times, functions, penalty
+            self._given, controls.space, controls.times, fields, *figures
         ), distance
 
 
 def stepwise_controls(
-    problem: ControlProblem, end: float, steps: int, degree: int
+    problem: FrozenProblem, end: float, steps: int, degree: int
 ) -> StepwiseControls:
     """Return the space of controls that are constant on each of `steps` equal steps of (0, end)."""
-    times, states = np.linspace(0, end, steps + 1), StateSpace(problem.model, problem.mesh, degree)
-    return problem.actuation.stepwise(states, times, problem.control_cells().between(times))
+    times = np.linspace(0, end, steps + 1)
+    return problem.controls(degree).stepwise(times, problem.control_cells().between(times))
 
 
 def taped_miss(
-    problem: ControlProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
+    problem: FrozenProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
 ) -> pyadjoint.ReducedFunctional:
     """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls, taped at these values."""
     dx, epsilon = operator_measure(problem.mesh, highest_degree(controls.space)), Parameter(penalty)

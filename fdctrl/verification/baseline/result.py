@@ -1,31 +1,27 @@
 """The result of `minimum_norm_control`, and its storage."""
 
-from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Self
 
-import firedrake as fd
 import numpy as np
-from pyadjoint import no_annotations
 
+from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.fem.checkpoint import packed, unpacked
-from fdctrl.fem.expressions import functions_from_rows
-from fdctrl.io.amplitudes import WithAmplitudes
-from fdctrl.io.archive import Archive, write_archive
-from fdctrl.io.files import FilePath
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.verification.replay.report import (
-    VerificationReport,
-    restored_report,
-    result_html,
-    stored_report,
-)
+from fdctrl.fem.numbering import Space
+from fdctrl.io.archive import Archive
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.report import result_html
+from fdctrl.results.result import Contents, History, Storable
+
+_FIGURES = "control_norm", "iterations", "penalty"
 
 
-@dataclass(frozen=True, eq=False)
-class MinimumNormControl(WithAmplitudes):
+class MinimumNormControl(History, Storable):
     """The result of `minimum_norm_control`. It can be verified, simulated, drawn and saved.
 
+    Its methods that take a time raise ValueError if it is outside [0, T].
+
     Attributes:
-        problem: the problem, with its data as they were at the solve.
         control_norm: the L² norm of v over ω × (0, T).
         iterations: the number of Krylov iterations, each a forward and an adjoint run.
         times: the ends of the steps, on each of which the control is constant.
@@ -33,46 +29,42 @@ class MinimumNormControl(WithAmplitudes):
         report: the replay that judged it, if a tolerance was given; otherwise None.
     """
 
-    problem: ControlProblem = field(repr=False)
-    control_norm: float
-    iterations: int
-    times: np.ndarray = field(repr=False)
-    _controls: list[fd.Function] = field(repr=False)
-    penalty: float
-    report: VerificationReport | None = field(default=None, repr=False)
+    _kind = "baseline"
+    _field_names = ["control"]
+
+    def __init__(
+        self,
+        problem: FrozenProblem,
+        space: Space,
+        times: np.ndarray,
+        fields: np.ndarray,
+        control_norm: float,
+        iterations: int,
+        penalty: float,
+    ) -> None:
+        self._frozen, self._space, self.times, self._fields = problem, space, times, fields
+        self.control_norm, self.iterations, self.penalty = control_norm, iterations, penalty
+
+    def __repr__(self) -> str:
+        return f"MinimumNormControl({', '.join(f'{n}={getattr(self, n)!r}' for n in _FIGURES)})"
 
     def _repr_html_(self) -> str:
         return result_html(self, self.report)
 
-    @no_annotations
-    def control(self, time: float) -> fd.Function:
-        """Return v at this time, as `ControlSolution` does. Raises ValueError outside [0, T]."""
-        time = self.problem.checked_instant(time)
-        step = np.searchsorted(self.times[1:-1], time, side="right")
-        return self._controls[step].copy(deepcopy=True)
+    @cached_property
+    def _applied(self) -> OpenLoop:
+        degree, times = self._space.ufl_element().degree(), self.times.copy()
+        rows = self._frozen.controls(degree).coefficients(self._fields)
+        step_at = partial(np.searchsorted, times[1:-1], side="right")
+        return OpenLoop(self._frozen, degree, lambda time: rows[step_at(time)], times)
 
-    @no_annotations
-    def save(self, path: FilePath) -> None:
-        """Write the control, its problem and its mesh for `load`, like `ControlSolution.save`."""
-        report = None if self.report is None else stored_report(self.report)
-        figures = {
-            "control_norm": self.control_norm,
-            "iterations": self.iterations,
-            "penalty": self.penalty,
-        }
-        entries = {"baseline": figures, "times": self.times.tolist(), "report": report}
-        rows = np.array([control.dat.data_ro.ravel() for control in self._controls])
-        controls = packed(self._controls[0].function_space(), rows)
-        write_archive(path, self.problem, entries, {"controls": controls})
+    def _contents(self) -> Contents:
+        figures = {name: getattr(self, name) for name in _FIGURES}
+        entries = {"baseline": figures, "times": self.times.tolist()}
+        return Contents(entries, {"controls": packed(self._space, self._fields)})
 
-
-def restored_baseline(archive: Archive) -> MinimumNormControl:
-    problem, header = archive.problem, archive.header
-    space, rows = unpacked(archive.function("controls"), problem.model.shape)
-    return MinimumNormControl(
-        problem,
-        times=np.array(header["times"]),
-        _controls=functions_from_rows(space, rows, "control"),
-        report=header["report"] and restored_report(header["report"], problem.mesh.comm),
-        **header["baseline"],
-    )
+    @classmethod
+    def _restored(cls, archive: Archive) -> Self:
+        problem, header = archive.problem, archive.header
+        space, fields = unpacked(archive.function("controls"), problem.model.shape)
+        return cls(problem, space, np.array(header["times"]), fields, **header["baseline"])

@@ -8,24 +8,26 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import pyadjoint
 import ufl
 from ufl.classes import Expr
 
+from fdctrl.dynamics.stepping.linear import LinearStep
+from fdctrl.dynamics.stepping.newton import NewtonSteps
+from fdctrl.dynamics.stepping.schedule import Step, schedule
+from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.fem.expressions import polynomial_degree
+from fdctrl.fem.numbering import Space
 from fdctrl.fem.terminals import Parameter
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.verification.baseline.linear_step import LinearStep, deviation_matrices
-from fdctrl.verification.stepping.implicit import NewtonSteps
-from fdctrl.verification.stepping.matrices import Matrices
-from fdctrl.verification.stepping.schedule import Step, schedule
+from fdctrl.problem.frozen import FrozenProblem
 
 # The taped derivatives assume that each step is solved exactly.
 _NEWTON_TOLERANCE = 1e-12
 
 
 def taped_cost(
-    problem: ControlProblem,
+    problem: FrozenProblem,
     controls: Sequence[fd.Function],
     end: float,
     final_cost: Callable[[Expr], ufl.Form],
@@ -40,11 +42,11 @@ def taped_cost(
     import numpy_adjoint  # noqa: F401
 
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
-        matrices = deviation_matrices(problem, polynomial_degree(controls[0]))
-        state = matrices.states.state
-        u = matrices.project(problem.initial_deviation)
+        system = DeviationSystem(problem, polynomial_degree(controls[0]))
+        state = system.states.state
+        u = _field(system.states.space, system.initial(system.problem.initial_deviation))
         cost, plan = 0.0, schedule(end, len(controls))
-        for step, block in zip(plan, _blocks(matrices, plan), strict=True):
+        for step, block in zip(plan, _blocks(system, plan), strict=True):
             previous, v = u, controls[step.interval]
             u = block.record(tape, previous, v)
             if running_cost:
@@ -54,12 +56,12 @@ def taped_cost(
         return pyadjoint.ReducedFunctional(cost, list(map(pyadjoint.Control, controls)), tape=tape)
 
 
-def _blocks(matrices: Matrices, plan: list[Step]) -> Iterator["LinearStepBlock"]:
-    if not matrices.linear:
-        solver = NewtonSteps(matrices, _NEWTON_TOLERANCE)
-        return (NonlinearStepBlock(matrices, step, solver) for step in plan)
-    shared = LinearStep(matrices, plan[0]) if matrices.steady else None
-    return (LinearStepBlock(matrices, step, shared or LinearStep(matrices, step)) for step in plan)
+def _blocks(system: DeviationSystem, plan: list[Step]) -> Iterator["LinearStepBlock"]:
+    if not system.linear:
+        solver = NewtonSteps(system, _NEWTON_TOLERANCE)
+        return (NonlinearStepBlock(system, step, solver) for step in plan)
+    shared = LinearStep(system, plan[0]) if system.steady else None
+    return (LinearStepBlock(system, step, shared or LinearStep(system, step)) for step in plan)
 
 
 def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
@@ -73,9 +75,9 @@ def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
 class LinearStepBlock(pyadjoint.Block):
     """A `LinearStep` on the tape."""
 
-    def __init__(self, matrices: Matrices, step: Step, linearisation: LinearStep) -> None:
+    def __init__(self, system: DeviationSystem, step: Step, linearisation: LinearStep) -> None:
         super().__init__()
-        self._matrices, self._step, self._linearisation = matrices, step, linearisation
+        self._system, self._step, self._linearisation = system, step, linearisation
 
     def record(self, tape: pyadjoint.Tape, u: fd.Function, v: fd.Function) -> fd.Function:
         self.add_dependency(u)
@@ -101,14 +103,9 @@ class LinearStepBlock(pyadjoint.Block):
         self, inputs: list[fd.Function], adj_inputs: list[fd.Cofunction], *_: Any
     ) -> tuple[fd.Cofunction, fd.Cofunction]:
         """Take the adjoint step, and return the derivatives with respect to u and to v."""
-        by_state, by_control = (fd.Cofunction(f.function_space().dual()) for f in inputs)
-        with (
-            adj_inputs[0].dat.vec_ro as later,
-            by_state.dat.vec_wo as state,
-            by_control.dat.vec_wo as control,
-        ):
-            self._linearisation.backward(self._step.length, later, state, control)
-        return by_state, by_control
+        by_u, by_v, _ = self._linearisation.backward(self._step, _entries(adj_inputs[0]))
+        states, controls = (value.function_space().dual() for value in inputs)
+        return _field(states, by_u), _field(controls, by_v)
 
     def evaluate_adj_component(
         self, inputs: Any, adj_inputs: Any, block_variable: Any, idx: int, prepared: Any
@@ -125,30 +122,37 @@ class LinearStepBlock(pyadjoint.Block):
         return prepared[index]
 
     def _linear_step(self, state: fd.Function, control: fd.Function) -> fd.Function:
-        result = fd.Function(state.function_space())
-        with state.dat.vec_ro as u, control.dat.vec_ro as v, result.dat.vec_wo as new:
-            self._linearisation.forward(self._step.length, u, v, into=new)
-        return result
+        values = self._linearisation.forward(self._step, _entries(state), _entries(control))
+        return _field(state.function_space(), values)
 
 
 class NonlinearStepBlock(LinearStepBlock):
-    """M (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u + E v) = Δt P v, whose derivative is a linear step.
+    """E (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u + Z v) = Δt P v, whose derivative is a linear step.
 
     The Hessian is the Gauss–Newton approximation, which omits A″ and is positive semidefinite.
     """
 
-    def __init__(self, matrices: Matrices, step: Step, solver: NewtonSteps) -> None:
+    def __init__(self, system: DeviationSystem, step: Step, solver: NewtonSteps) -> None:
         pyadjoint.Block.__init__(self)
-        self._matrices, self._step, self._solver = matrices, step, solver
+        self._system, self._step, self._solver = system, step, solver
 
     def recompute_component(self, inputs: list[fd.Function], *_: Any) -> fd.Function:
-        step, result = self._step, inputs[0].copy(deepcopy=True)
-        with inputs[0].dat.vec_ro as u, inputs[1].dat.vec_ro as v, result.dat.vec as new:
-            load, lift = self._matrices.input_map(v)
-            new.array[:] += lift
-            self._solver.advance(step, new, load, lift)
-            new.array[:] -= lift
-            point = u + step.theta * (new - u)
-            point.array[:] += lift
-            self._linearisation = LinearStep(self._matrices, step, point)
-        return result
+        step, (u, v) = self._step, map(_entries, inputs)
+        (load,), (lift,) = self._system.inputs(v[np.newaxis])
+        new = u + lift
+        self._solver.advance(step, new, load, lift)
+        point = (1 - step.theta) * (u + lift) + step.theta * new
+        self._linearisation = LinearStep(self._system, step, point)
+        return _field(inputs[0].function_space(), new - lift)
+
+
+def _entries(field: fd.Function | fd.Cofunction) -> np.ndarray:
+    with field.dat.vec_ro as vector:
+        return vector.array_r.copy()
+
+
+def _field(space: Space, entries: np.ndarray) -> fd.Function | fd.Cofunction:
+    field = fd.Function(space)  # In a dual space, that is a Cofunction.
+    with field.dat.vec_wo as vector:
+        vector.array_w[:] = entries
+    return field

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.verification.stepping.stepper import Run, Start, Stepper
+from fdctrl.verification.replay.runs import Run, Runner, Start
 
 MOST_STEPS = 16000
 # The relative error that is accepted in the distance of a run that keeps oscillating.
@@ -61,16 +61,16 @@ class Estimate(NamedTuple):
         return self.steps * (2 if doubling_may_do else 4)
 
 
-def plain_runs(stepper: Stepper, steps: int, starts: Sequence[Start]) -> list[Estimate]:
+def plain_runs(runner: Runner, steps: int, starts: Sequence[Start]) -> list[Estimate]:
     """Return Crank–Nicolson runs, with second-order error estimates from half as many steps."""
-    coarse, runs = (stepper.run(count, starts) for count in (steps // 2, steps))
+    coarse, runs = (runner.run(count, starts) for count in (steps // 2, steps))
     changes = np.array([run.final - other.final for run, other in zip(runs, coarse, strict=True)])
-    errors = stepper.matrices.norms(changes) / ((steps / (steps // 2)) ** 2 - 1)
+    errors = runner.system.norms(changes) / ((steps / (steps // 2)) ** 2 - 1)
     return [Estimate(run, steps, float(error)) for run, error in zip(runs, errors, strict=True)]
 
 
 def extrapolated_runs(
-    stepper: Stepper, steps: int, starts: Sequence[Start], earlier: Sequence[Estimate] = ()
+    runner: Runner, steps: int, starts: Sequence[Start], earlier: Sequence[Estimate] = ()
 ) -> list[Estimate]:
     """Return runs with Richardson extrapolation from `steps` and `steps`/2, and their errors.
 
@@ -82,18 +82,18 @@ def extrapolated_runs(
     elif earlier and all(2 * estimate.steps == steps for estimate in earlier):
         quarter = [np.asarray(estimate.run.final_with_half) for estimate in earlier]
     else:
-        quarter = [run.final for run in stepper.run(steps // 4, starts)]
-    runs = stepper.run(steps, starts, extrapolate=True)
+        quarter = [run.final for run in runner.run(steps // 4, starts)]
+    runs = runner.run(steps, starts, extrapolate=True)
     half = np.array([run.final_with_half for run in runs])
     last_change = np.array([run.final for run in runs]) - half
-    change = stepper.matrices.norms(last_change)
+    change = runner.system.norms(last_change)
     # The difference between the extrapolations from the two finer and the two coarser runs.
-    disagreement = stepper.matrices.norms((4 * last_change - (half - quarter)) / 3)
+    disagreement = runner.system.norms((4 * last_change - (half - quarter)) / 3)
     # Both `change` and `disagreement` bound the error if the order is at least 1. If `disagreement`
     # is much the smaller, the runs are of order 2 and the extrapolations of at least that order.
     errors = np.where(disagreement < change / 4, disagreement / 3, np.minimum(disagreement, change))
     finals = np.transpose(
-        [stepper.matrices.norms(np.array(rows)) for rows in (quarter, half, half + last_change)]
+        [runner.system.norms(np.array(rows)) for rows in (quarter, half, half + last_change)]
     )
     return [
         Estimate(run, steps, float(error), tuple(distances.tolist()))

@@ -2,26 +2,26 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Zero
 
+from fdctrl.dynamics.controls import Control, Wiring, check_plant, refined_system
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.refinement import Refinement
-from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.checks.problem import find_unresolved
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.report import ErrorFloor, VerificationReport
+from fdctrl.results.result import Result, as_control
 from fdctrl.support import progress
 from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate, extrapolated_runs, plain_runs
-from fdctrl.verification.replay.closed_loop import Replayable, degree_of, fewest_steps, forcing_of
-from fdctrl.verification.replay.forcing import checked_plant
-from fdctrl.verification.replay.report import ErrorFloor, VerificationReport
-from fdctrl.verification.stepping.implicit import StepFailure
-from fdctrl.verification.stepping.matrices import Matrices
-from fdctrl.verification.stepping.stepper import Start, Stepper
+from fdctrl.verification.replay.runs import Runner, Start
 
 _ROUND_OFF = 10 * np.finfo(float).eps
 # The initial step count. The cautious count is used when the error estimate could miss an event
@@ -35,7 +35,7 @@ _MOST_REFINED_UNKNOWNS = {1: math.inf, 2: 500_000, 3: 40_000}
 @no_annotations
 @progress.task("replaying")
 def verify(
-    solution: Replayable,
+    solution: Any,
     *,
     refine: int | None = None,
     steps: int | None = None,
@@ -62,10 +62,10 @@ def verify(
 
     Raises:
         TypeError, ValueError: if an argument or `control(t)` is invalid, or the mesh has moved.
-        firedrake.ConvergenceError: if Newton's method fails on a time step.
+        TimeStepError: if Newton's method fails on a time step.
     """
     has_problem = isinstance(getattr(solution, "problem", None), ControlProblem)
-    if not has_problem or not callable(getattr(solution, "control", None)):
+    if not (has_problem and (isinstance(solution, Result) or hasattr(solution, "control"))):
         raise TypeError(
             "verify takes a solution, or another object with a `problem` and a `control(t)`, "
             f"not {type(solution).__name__}"
@@ -73,17 +73,17 @@ def verify(
     refine = None if refine is None else whole_number("refine", refine, least=0)
     tolerance = positive_number("tolerance", tolerance)
     steps = None if steps is None else whole_number("steps", steps, least=2)
-    solution.problem.check_mesh_is_unmoved()
-    plant = solution.problem if plant is None else checked_plant(plant, solution.problem)
-    replay = Replay(plant.snapshot(), degree_of(solution), refine)
-    return replay.report(solution, tolerance, steps)
+    control = as_control(solution, solution.problem)
+    replayed = frozen(solution.problem if plant is None else plant, "plant")
+    check_plant(replayed, control.problem)
+    return Replay(replayed, control.degree, refine).report(control, tolerance, steps)
 
 
 class Replay:
     """Replays controls of one problem and one degree in space, reusing the uncontrolled run."""
 
     def __init__(
-        self, problem: ControlProblem, degree: int, refine: int | None, resolution: float = 1e-3
+        self, problem: FrozenProblem, degree: int, refine: int | None, resolution: float = 1e-3
     ) -> None:
         """A time-stepping error below `resolution` times the tolerance counts as negligible."""
         self._degree, self._added_degree, self._resolution = degree, 0, resolution
@@ -94,24 +94,22 @@ class Replay:
             refine = int(unknowns * 2**dimension <= _MOST_REFINED_UNKNOWNS[dimension])
             self._added_degree = 1 - refine
         self._refine, self._refinement = refine, Refinement(problem.mesh, refine)
-        problem = refined_problem(problem, self._refinement, degree + self._added_degree)
-        self._problem = problem
-        self._matrices = Matrices(problem, degree + self._added_degree, problem.model.operator)
-        self._stepper = Stepper(self._matrices)
-        self._initial = self._stepper.initial(problem.initial)
+        self._system = refined_system(problem, self._refinement, degree + self._added_degree)
+        self._problem = problem = self._system.problem
+        self._runner, self._initial = Runner(self._system), self._system.initial(problem.initial)
         self._free: Estimate | None = None
         # Only a problem that was warned of can have a feature that the finer mesh misses too.
         self._unresolved = problem.unresolved and find_unresolved(problem)
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
-        self, solution: Replayable, tolerance: float, steps: int | None = None
+        self, control: Control, tolerance: float, steps: int | None = None
     ) -> VerificationReport:
         """Return the report from `steps` plain steps, or from enough extrapolated steps if None."""
         if steps is None:
-            return self._report(*self._accurate_runs(solution, tolerance), tolerance)
-        starts = [self._controlled(solution, points=1), *self._on_target, (self._initial, None)]
-        *runs, free = plain_runs(self._stepper, steps, starts)
+            return self._report(*self._accurate_runs(control, tolerance), tolerance)
+        starts = [self._controlled(control, points=1), *self._on_target, Start(self._initial)]
+        *runs, free = plain_runs(self._runner, steps, starts)
         return self._report(runs, free, tolerance)
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -120,7 +118,7 @@ class Replay:
 
         If the run keeps oscillating, that error may be up to a tenth.
         """
-        start: list[Start] = [(self._initial, None)]
+        start: list[Start] = [Start(self._initial)]
         self._free = self._free or self._runs(first_steps, start)[0]
         while True:
             if oscillating := self._free.if_oscillating():
@@ -132,24 +130,22 @@ class Replay:
                 steps = _CAUTIOUS_STEPS
             if steps == free.steps:
                 return free
-            if not self._matrices.linear and math.isfinite(free.distance):
+            if not self._system.linear and math.isfinite(free.distance):
                 steps = min(steps, 2 * free.steps)  # It may yet turn out to oscillate.
             (self._free,) = self._runs(steps, start, [free])
 
     @np.errstate(over="ignore", invalid="ignore")
-    def miss(self, solution: Replayable, tolerance: float) -> float:
+    def miss(self, control: Control, tolerance: float) -> float:
         """Return the distance at T between the controlled run and a run started on the target."""
-        (controlled, *on_target), *_ = self._accurate_runs(solution, tolerance)
+        (controlled, *on_target), *_ = self._accurate_runs(control, tolerance)
         difference = controlled.final - (on_target[0].final if on_target else 0.0)
-        return float(self._matrices.norms(difference[np.newaxis])[0])
+        return self._system.size(difference)
 
-    def _accurate_runs(
-        self, solution: Replayable, tolerance: float
-    ) -> tuple[list[Estimate], Estimate]:
+    def _accurate_runs(self, control: Control, tolerance: float) -> tuple[list[Estimate], Estimate]:
         """Return ([controlled run, any run from the target], uncontrolled run)."""
         # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
-        starts = [self._controlled(solution, points=2), *self._on_target]
-        pieces = fewest_steps(solution)
+        starts = [self._controlled(control, points=2), *self._on_target]
+        pieces = control.fewest_steps
         # The coarsest run has a quarter of the steps, and needs one for each piece of the control.
         steps = max(_FEWEST_STEPS, 4 * pieces if pieces > 0 else _CAUTIOUS_STEPS)
         if self._free:
@@ -158,7 +154,7 @@ class Replay:
                 steps = max(steps, 2 * self._free.steps)
             runs = self._runs(min(steps, MOST_STEPS), starts)
         else:
-            *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, (self._initial, None)])
+            *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, Start(self._initial)])
         free = self.uncontrolled()
         allowed = tolerance * yardstick(free)
         if math.isfinite(allowed):
@@ -174,16 +170,18 @@ class Replay:
         if any(depends_on(data, problem.time) for data in problem.expressions):
             steps = max(steps, _CAUTIOUS_STEPS)
         try:
-            return extrapolated_runs(self._stepper, steps, starts, earlier or ())
-        except StepFailure:
+            return extrapolated_runs(self._runner, steps, starts, earlier or ())
+        except TimeStepError:
             if steps >= _CAUTIOUS_STEPS:
                 raise
-            return extrapolated_runs(self._stepper, _CAUTIOUS_STEPS, starts)
+            return extrapolated_runs(self._runner, _CAUTIOUS_STEPS, starts)
 
-    def _controlled(self, solution: Replayable, points: int) -> Start:
-        return self._initial, forcing_of(
-            solution, self._plant, self._degree, self._refinement, self._matrices, points
-        )
+    def _controlled(self, control: Control, points: int) -> Start:
+        return Start(self._initial, control.connect(self._wiring, points))
+
+    @cached_property
+    def _wiring(self) -> Wiring:
+        return Wiring(self._plant, self._degree, self._refinement, self._system)
 
     @cached_property
     def _on_target(self) -> list[Start]:
@@ -192,7 +190,7 @@ class Replay:
         at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
         if problem.computed or (at_rest and problem.model.operator.rests):
             return []
-        return [(self._stepper.initial(problem.target), None)]
+        return [Start(self._system.initial(problem.target))]
 
     def _report(self, runs: list[Estimate], free: Estimate, tolerance: float) -> VerificationReport:
         controlled, *on_target = runs
@@ -254,11 +252,3 @@ def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) 
         curve = np.exp(np.interp(new_times, times, np.log(distances)))
     curve[[0, -1]] = distances[[0, -1]]
     return np.where(np.isnan(curve), np.interp(new_times, times, distances), curve)
-
-
-def refined_problem(problem: ControlProblem, refinement: Refinement, degree: int) -> ControlProblem:
-    """Return the problem to step on the fine mesh, with a time and a steady target of its own."""
-    problem = problem.for_stepping()
-    mapping = refinement.counterparts(problem.expressions) | {problem.time: Parameter(0.0)}
-    problem = problem.substituted(mapping, refinement.fine)
-    return problem.resolved(degree) if problem.computed and problem.computed.is_steady else problem

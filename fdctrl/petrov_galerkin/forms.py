@@ -11,14 +11,14 @@ from ufl import inner
 from ufl.classes import Expr
 
 from fdctrl.algebra.kronecker import Layout
+from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.equations.operator import symbol
 from fdctrl.fem.geometry import has_boundary, peak_node
 from fdctrl.fem.quadrature import integrated
 from fdctrl.fem.terminals import Parameter
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix, kronecker_matrix
 from fdctrl.petrov_galerkin.terms import SystemTerms
-from fdctrl.problem.control_problem import ControlProblem
-from fdctrl.problem.state_space import StateSpace
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder, scaled
@@ -42,9 +42,10 @@ class PetrovGalerkin:
     These formulas take the cost's units of time and length as 1. See `Units` for the general case.
     """
 
-    def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
+    def __init__(self, problem: FrozenProblem, domain: WeightedCylinder) -> None:
         self._problem, self._domain = problem, domain
-        self._states = states = StateSpace(problem.model, problem.mesh, domain.degree)
+        self._system = DeviationSystem(problem, domain.degree)
+        self._states = states = self._system.states
         self._base_space = states.V
         self._on_boundary = states.on_boundary[~states.is_pressure]
         elements = [part.ufl_element() for part in states.space]
@@ -74,7 +75,7 @@ class PetrovGalerkin:
     @cached_property
     def bcs(self) -> list[fd.DirichletBC]:
         space, model, conditions = self.unknown.function_space(), self._problem.model, []
-        plain = model.enclosed and not self._states.is_driven and has_boundary(self._domain.base)
+        plain = model.enclosed and not any(model.driven) and has_boundary(self._domain.base)
         for i, held in enumerate(self._held):
             if i < 2 and plain:  # Firedrake can transfer these conditions to coarser meshes.
                 conditions.append(fd.DirichletBC(space[i], 0, "on_boundary"))
@@ -106,7 +107,7 @@ class PetrovGalerkin:
 
     @cached_property
     def _terms(self) -> SystemTerms:
-        return SystemTerms(self._problem, self._domain, self._states)
+        return SystemTerms(self._system, self._domain)
 
     @cached_property
     def form(self) -> ufl.Form:
@@ -151,30 +152,18 @@ class PetrovGalerkin:
         if pressures:
             couplings += self._couplings.constraints(u, p, *pressure_tests)
             couplings += self._couplings.constraints(u_test, p_test, *pressures)
-        costs = self._adjoint_cost(p, p_test) - self._state_cost(u, u_test)
-        return integrated(couplings, self._domain.dQ) + costs
+        state_cost, adjoint_cost = self._costs(u, u_test, p, p_test)
+        return integrated(couplings, self._domain.dQ) + adjoint_cost - state_cost
 
-    def _state_cost(self, u: Expr, w: Expr) -> ufl.Form:
-        """∬ û ŵ, and ∬_Γ τ³ û ŵ if the control is on the boundary."""
-        domain, form = self._domain, inner(u, w) * self._domain.dQ
-        if domain.actuation.is_dirichlet:
-            factor = Parameter(domain.units.boundary_factor) * domain.tau**3
-            form += self._control_cost(factor * u, w)
-        return form
-
-    def _adjoint_cost(self, p: Expr, q: Expr) -> ufl.Form:
-        """The terminal penalty ∫ p̂(T*) q̂(T*), and ∬_ω p̂ q̂ if the control is a source term."""
-        domain = self._domain
+    def _costs(self, u: Expr, w: Expr, p: Expr, q: Expr) -> list[ufl.Form]:
+        """∬ û ŵ and ∫ p̂(T*) q̂(T*). The control's cost joins that of the field that gives it."""
+        domain, optimality = self._domain, self._domain.optimality
         at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
-        return (
-            at_stop
-            if domain.actuation.is_dirichlet
-            else self._control_cost(Parameter(domain.gain) * p, q) + at_stop
-        )
-
-    def _control_cost(self, v: Expr, w: Expr) -> ufl.Form:
-        domain = self._domain
-        return domain.region * inner(domain.actuation.acting(v), w) * domain.d_control
+        costs = [inner(u, w) * domain.dQ, at_stop]
+        n, field, test = optimality.pick((0, u, w), (1, p, q))
+        control = domain.place.acting(optimality.cost_factor(domain.tau) * field)
+        costs[n] += domain.region * inner(control, test) * domain.d_control
+        return costs
 
     def set_initial(self, deviation: Expr) -> None:
         """Assemble the right-hand side ∫ ρ0(0) u0 p̂'(0) into `load`, for u0 = `deviation`."""
@@ -189,7 +178,7 @@ class PetrovGalerkin:
     def fields(self) -> Fields:
         """Return û, p̂, J = ½ (∬ û² + ∬_ω p̂² + ∫ p̂(T*)²) and its dual value ½ ∫ u0 p(0)."""
         u, p = map(_copy, self.unknown.subfunctions[:2], ("scaled state", "scaled adjoint"))
-        cost = fd.assemble(self._state_cost(u, u) + self._adjoint_cost(p, p)) / 2
+        cost = fd.assemble(sum(self._costs(u, u, p, p))) / 2
         with self.load.dat.vec_ro as load, self.unknown.dat.vec_ro as unknown:
             dual_cost = load.dot(unknown) / 2
         state, adjoint = (CylinderField.of(self._domain, field) for field in (u, p))
@@ -210,7 +199,7 @@ class Couplings:
         τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ].
     """
 
-    def __init__(self, problem: ControlProblem, domain: WeightedCylinder) -> None:
+    def __init__(self, problem: FrozenProblem, domain: WeightedCylinder) -> None:
         self._problem, self._domain = problem, domain
         self._operator, self._target = problem.model.operator, problem.target_field
 

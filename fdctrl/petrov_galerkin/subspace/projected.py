@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeVar
 
-import firedrake as fd
 import numpy as np
 import scipy.linalg
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdctrl.algebra.basis import Basis
+from fdctrl.algebra.basis import orthogonalised
 from fdctrl.algebra.distributed import from_own_rows
-from fdctrl.algebra.factorisation import is_symmetric
 from fdctrl.algebra.rows import dots, kronecker_product, multiply
+from fdctrl.algebra.sparse_solver import transpose_of
+from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.fem.expressions import nodal_values
 from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.petrov_galerkin.subspace.elimination import DenseTerm, Elimination
 from fdctrl.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
+from fdctrl.support.errors import LinearSolveError
 from fdctrl.support.parallel import on_root, total
 
 _ROUND_OFF = 1e-13
@@ -32,14 +33,13 @@ class ProjectedSystem:
     The first rank alone holds the dense factors, and every rank gets the same solutions.
     """
 
-    def __init__(self, terms: SystemTerms, basis: Basis) -> None:
-        self.terms, self._basis = terms, basis
+    def __init__(self, terms: SystemTerms, model: ReducedModel) -> None:
+        self.terms, self._model, self._basis = terms, model, model.basis
         samples: Iterable[Sample] = terms.operator()
         if terms.changes_in_time:
             samples = compressed(samples, _ROUND_OFF, graded=False)
         self._operator = self._couplings(samples)
         self._products = kronecker_terms(terms, self._operator)
-        self._stiffness = terms.stiffness, _transposed(terms.stiffness)
         self._tangent: list[tuple[LayerTerm, PETSc.Mat]] = []
         self._elimination: Elimination | None = None
         self._factorised_size: int | None = None
@@ -97,7 +97,7 @@ class ProjectedSystem:
         domain, inner = self.terms.domain, ~self._basis.is_lift
         tau = domain.final_time - domain.times[-1]
         weight = domain.units.weight_ratio(tau) * math.exp(float(domain.base_chi) / tau)
-        stiffness = self._basis.projected(*self._stiffness)[np.ix_(inner, inner)]
+        stiffness = self._model.stiffness[np.ix_(inner, inner)]
         final = scipy.linalg.expm(-tau * stiffness) @ coefficients[-1, inner]
         return float(self._basis.comm.bcast(np.linalg.norm(final) * domain.units.time / weight))
 
@@ -128,11 +128,9 @@ class ProjectedSystem:
         domain = self.terms.domain
         matrices = self._eliminated(lambda system: system.gains(stride))
         # The load at a node is ρ0 u. So the weights cancel in v = −p̂/ρ0, but not quite in v = û/ρ.
-        if self.terms.states.is_driven:
-            tau = domain.final_time - domain.times[::stride]
-            matrices *= domain.units.weight_ratio(tau)[:, np.newaxis, np.newaxis]
-        else:
-            matrices *= -domain.gain
+        tau = domain.final_time - domain.times[::stride]
+        factors = domain.units.weight_ratio(tau) * domain.optimality.control_factor(tau, 1)
+        matrices *= factors[:, np.newaxis, np.newaxis]
         return matrices
 
     def _factorise(self) -> None:
@@ -153,13 +151,13 @@ class ProjectedSystem:
             for (space, time), transpose in self._operator + self._tangent
         ]
         costs = self._projected(terms.state_costs), self._projected(terms.adjoint_costs)
-        stiffness = basis.projected(*self._stiffness)
+        stiffness = self._model.stiffness
         try:
             return on_root(
                 basis.comm, lambda: action(Elimination(couplings, *costs, stiffness, basis.is_lift))
             )
         except np.linalg.LinAlgError as error:
-            raise fd.ConvergenceError(
+            raise LinearSolveError(
                 f"the space-time solve failed, as its projection onto {len(basis)} vectors is "
                 f"singular to round-off. {ILL_CONDITIONED}"
             ) from error
@@ -168,12 +166,7 @@ class ProjectedSystem:
         return [DenseTerm(self._basis.projected(space, space), time) for space, time in symmetric]
 
     def _couplings(self, samples: Iterable[Sample]) -> list[tuple[LayerTerm, PETSc.Mat]]:
-        return [(self.terms.coupling(sample), _transposed(sample.space)) for sample in samples]
-
-
-def _transposed(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return the transpose, which is the same object if the matrix is symmetric."""
-    return matrix if is_symmetric(matrix) else matrix.transpose(PETSc.Mat())
+        return [(self.terms.coupling(sample), transpose_of(sample.space)) for sample in samples]
 
 
 def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> list[Sample]:
@@ -192,12 +185,11 @@ def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> 
         largest = max(largest * graded, norm)
         if not norm > tolerance * largest:
             continue
-        for _ in range(2):  # The second pass removes the round-off of the first.
-            for known, known_factor in zip(entries, factors, strict=True):
-                share = dots(comm, known[np.newaxis], values[np.newaxis]).item()
-                values -= share * known
-                known_factor += share * factor
-        rest = np.sqrt(dots(comm, values[np.newaxis], values[np.newaxis]).item())
+        known = np.reshape(entries, (len(entries), len(values)))
+        values, shares = orthogonalised(values, known, partial(dots, comm, known))
+        for share, known_factor in zip(shares, factors, strict=True):
+            known_factor += share * factor
+        rest = math.sqrt(total(comm, values**2))
         if rest > tolerance * largest:
             entries.append(values / rest)
             factors.append(rest * factor)

@@ -5,23 +5,21 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import petsctools
-from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.algebra.rows import multiply
-from fdctrl.fem.numbering import Space
+from fdctrl.algebra.sparse_solver import Options
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.feedback.closed_loop import Gains
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, Limits, solve_linear
 from fdctrl.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
-from fdctrl.petrov_galerkin.subspace.reach import unreached_rate
-from fdctrl.petrov_galerkin.subspace.system import ProjectedSystem
+from fdctrl.petrov_galerkin.subspace.projected import ProjectedSystem
 from fdctrl.petrov_galerkin.terms import SystemTerms
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
-from fdctrl.problem.state_space import StateSpace
 from fdctrl.solving.diagnostics import check_duality
-from fdctrl.solving.discretisation import Discretisation, Offer, Outcome, Solver
+from fdctrl.solving.interface import Candidate, Offer, Outcome, Solver
 from fdctrl.solving.memory import SystemSize
 from fdctrl.solving.nonlinear import DEFAULT_METHOD, LIMITS, METHODS, Method
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
@@ -37,12 +35,12 @@ _OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
 _OTHER_STATES, _ERROR_OF_OTHER_STATES = 2, 0.1
 
 
-class SubspaceSolver(Solver):
+class SubspaceCandidate(Candidate):
     presets = (SUBSPACE,)
 
     @property
     def suits(self) -> bool:
-        if not self.problem.actuation.is_pointwise:
+        if self.problem.span.shapes:
             return True  # No other solver serves it.
         # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
         options, prefix = self.arguments.parameters.options, self.arguments.prefix
@@ -58,7 +56,7 @@ class SubspaceSolver(Solver):
         return isinstance(self.arguments.weights, UniformWeights)
 
     def least_offer(self, size: SystemSize) -> Offer:
-        if not (self.problem.actuation.is_pointwise or self._is_uniform):
+        if self.problem.span.shapes and not self._is_uniform:
             raise ValueError("Actuators need weights that are uniform in space: UniformWeights")
         if not self._serves:
             raise ValueError(
@@ -85,16 +83,16 @@ class SubspaceSolver(Solver):
             estimates.subspace_memory(size, vectors),
             seconds,
             ["Pass an earlier stop, which needs a smaller basis"] if vectors else [],
-            lambda domain: SubspaceDiscretisation(
+            lambda domain: SubspaceSolver(
                 self.problem, domain, most, options, arguments.method, arguments.prefix
             ),
         )
 
 
-class SubspaceDiscretisation(Discretisation):
+class SubspaceSolver(Solver):
     def __init__(
         self,
-        problem: ControlProblem,
+        problem: FrozenProblem,
         domain: WeightedCylinder,
         most_vectors: int,
         options: Mapping[str, Any],
@@ -103,8 +101,8 @@ class SubspaceDiscretisation(Discretisation):
         miss: float = math.inf,
     ) -> None:
         """`miss` is an extra tolerance, on the estimated error that the basis causes in y(T)."""
-        self.domain, self._states = domain, StateSpace(problem.model, problem.mesh, domain.degree)
-        terms = SystemTerms(problem, domain, self._states)
+        terms = SystemTerms(DeviationSystem(problem, domain.degree), domain)
+        self.domain, self._states = domain, terms.states
         self.unknowns = self._states.space.dim() * terms.rule.size
 
         options = _OPTIONS | dict(options)
@@ -113,15 +111,11 @@ class SubspaceDiscretisation(Discretisation):
         iterations = whole_number("snes_max_it", options.pop("snes_max_it"), least=1)
         self._accuracy = Accuracy(error, change, miss)
 
-        def configure(ksp: PETSc.KSP) -> None:
-            """Pass the remaining options to the solver of a spatial system."""
-            if options or prefix:
-                petsctools.set_from_options(ksp, options, options_prefix=prefix)
-
-        self._growth = Growth(terms, Limits(enlargements, most_vectors), configure)
-        self.preset, self.solver = SUBSPACE, self._growth.corrections.factors[0].ksp
-        self.basis = self._growth.basis
-        self._system = ProjectedSystem(terms, self.basis)
+        in_space = Options(options, prefix) if options or prefix else None
+        self._growth = Growth(terms, Limits(enlargements, most_vectors), in_space)
+        self.model, self._basis = self._growth.model, self._growth.basis
+        self.preset, self.solver = SUBSPACE, self.model.solvers[0].ksp
+        self._system = ProjectedSystem(terms, self.model)
         self._nonlinear = None
         if not problem.model.linear:
             self._nonlinear = GaussNewtonSolve(self._system, self._growth, method, iterations)
@@ -133,7 +127,7 @@ class SubspaceDiscretisation(Discretisation):
         self._coefficients, history = self._solve(load)
 
         k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
-        values = self.basis.expand(self._coefficients)[:, :entries]
+        values = self._basis.expand(self._coefficients)[:, :entries]
         u, p = np.split(values, [k * domain.layers])
         fields = Fields(
             CylinderField(domain, states.V, discontinuous_in_time(k - 1), u, "scaled state"),
@@ -148,7 +142,7 @@ class SubspaceDiscretisation(Discretisation):
 
     def state_after_the_stop(self) -> float:
         """Estimate the part of ‖y(T) − ȳ(T)‖ that the early stop causes, for the last solve."""
-        return self._system.state_after_the_stop(self._coefficients) if len(self.basis) else 0.0
+        return self._system.state_after_the_stop(self._coefficients) if len(self._basis) else 0.0
 
     def prepare_feedback(self, deviation: Expr) -> float:
         """Grow a basis for the linearised equation that serves `deviation`, and other states too.
@@ -157,7 +151,7 @@ class SubspaceDiscretisation(Discretisation):
         """
         system, growth = self._system, self._growth
         rough = self._accuracy._replace(error=max(self._accuracy.error, _ERROR_OF_OTHER_STATES))
-        others = growth.corrections.smoothed(growth.corrections.random_states(_OTHER_STATES))
+        others = self.model.smoothed(self.model.random_states(_OTHER_STATES))
         for load in multiply(system.terms.mass, others) * ~self._states.on_boundary:
             solve_linear(system, growth, load, rough)
         if not anywhere(self._states.mesh.comm, load := self._load(deviation)):
@@ -165,24 +159,18 @@ class SubspaceDiscretisation(Discretisation):
         self._coefficients = solve_linear(system, growth, load, self._accuracy)
         return self.state_after_the_stop()
 
-    def gains(
-        self, domain: WeightedCylinder, stride: int
-    ) -> tuple[Space, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the space, and the matrices, sensors and outputs of the feedback on the basis.
+    def gains(self, domain: WeightedCylinder, stride: int) -> Gains:
+        """Return the gains of the feedback on the basis.
 
         There is a matrix for every `stride`-th node of `domain`, which may have other layers.
         """
-        basis, states = self.basis, self._states
+        basis, states = self._basis, self._states
         self._system.release_factors()
-        terms = SystemTerms(self._system.terms.problem, domain, states)
-        matrices = ProjectedSystem(terms, basis).gains(stride)
+        matrices = ProjectedSystem(SystemTerms(self.model.system, domain), self.model).gains(stride)
         vectors = basis.expand(np.eye(len(basis)))[:, ~states.is_pressure]
-        sensors = vectors[~basis.is_lift]
-        return states.V, matrices, sensors, vectors[basis.is_lift] if states.is_driven else sensors
-
-    def unreached_rate(self, fastest: float) -> float | None:
-        """Return the decay rate of a mode that the control misses, if one is below `fastest`."""
-        return unreached_rate(self._system.terms, self._growth.corrections, fastest)
+        inner = vectors[~basis.is_lift]
+        controls = domain.optimality.pick(vectors[basis.is_lift], inner)
+        return Gains(states.V, domain.times[::stride], matrices, inner, controls)
 
     def _load(self, deviation: Expr) -> np.ndarray:
         states = self._states
@@ -192,7 +180,7 @@ class SubspaceDiscretisation(Discretisation):
 
     def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:
         if not anywhere(self._states.mesh.comm, load):
-            return np.zeros((self._system.terms.rule.size, len(self.basis))), [1.0]
+            return np.zeros((self._system.terms.rule.size, len(self._basis))), [1.0]
         if self._nonlinear:
             return self._nonlinear(load, self._accuracy)
         return solve_linear(self._system, self._growth, load, self._accuracy), [1.0]

@@ -1,4 +1,4 @@
-"""The time steps that the replay and the baseline share."""
+"""The time steps of a run."""
 
 from dataclasses import dataclass
 
@@ -20,6 +20,10 @@ class Step:
     @property
     def length(self) -> float:
         return self.end - self.start
+
+    @property
+    def implicit_length(self) -> float:
+        return self.theta * self.length
 
     @property
     def time(self) -> float:

@@ -15,7 +15,7 @@ from fdctrl.paper.assembly import Assembler
 from fdctrl.paper.elements import MULTIPLIERS, FieldElement
 from fdctrl.paper.product_space import ProductSpace
 from fdctrl.paper.statement import Integral, Statement
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.spacetime.cylinder import discontinuous_in_time
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.time_basis import TimeBasis
@@ -27,7 +27,7 @@ class PaperSystem:
 
     def __init__(
         self,
-        problem: ControlProblem,
+        problem: FrozenProblem,
         domain: WeightedCylinder,
         statement: type[Statement],
         choices: Mapping[str, FieldElement],
@@ -40,7 +40,7 @@ class PaperSystem:
             zero_at_end = to_the_end and name == "lambda"
             self.spaces[name] = ProductSpace(domain, choice, shape, growth, zero_at_end=zero_at_end)
         self.assembler = assembler = Assembler(domain, self.spaces)
-        problem = problem.substituted({problem.time: assembler.clock})
+        problem = problem.on_clock(assembler.clock)
         self.statement = statement(problem, domain.base_chi, assembler.frozen)
 
         vectors = assembler.vectors

@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.solution.control_solution import ArrowHurwiczHistory
 from fdctrl.solving.memory import SystemSize, available_memory
 from fdctrl.solving.nonlinear import DEFAULT_METHOD, METHODS, Method
@@ -53,7 +53,7 @@ class Outcome(NamedTuple):
     arrow_hurwicz: ArrowHurwiczHistory | None = None
 
 
-class Discretisation(ABC):
+class Solver(ABC):
     """A formulation together with its solver, ready to solve.
 
     Attributes:
@@ -78,15 +78,15 @@ class Offer(NamedTuple):
     memory: float  # In bytes, over all ranks.
     seconds: float
     remedies: list[str]  # Advice for the user if the solve does not fit in memory.
-    discretise: Callable[[WeightedCylinder], Discretisation]
+    set_up: Callable[[WeightedCylinder], Solver]
 
 
-class Solver(ABC):
-    """A solver that is not yet set up, and estimates the resources that it would need."""
+class Candidate(ABC):
+    """A kind of solver, before it is set up. It estimates the resources that it would need."""
 
     presets: ClassVar[tuple[str, ...]]  # The names that select it in `solver_parameters`.
 
-    def __init__(self, problem: ControlProblem, arguments: SolverArguments, degree: int) -> None:
+    def __init__(self, problem: FrozenProblem, arguments: SolverArguments, degree: int) -> None:
         self.problem, self.arguments, self.degree = problem, arguments, degree
         self.available = available_memory(problem.mesh.comm)
 

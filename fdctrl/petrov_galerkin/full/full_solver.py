@@ -5,13 +5,13 @@ from functools import cached_property, partial
 import numpy as np
 from ufl.classes import Expr
 
+from fdctrl.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.petrov_galerkin.full.levels import Levels
 from fdctrl.petrov_galerkin.full.solves import LinearSolve, NonlinearSolve, SystemSolve
 from fdctrl.petrov_galerkin.multigrid.grids import Grid, Resolution, coarser_grids
-from fdctrl.petrov_galerkin.system import PetrovGalerkin
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.solving.diagnostics import check_duality
-from fdctrl.solving.discretisation import Discretisation, Offer, Outcome, Solver, SolverArguments
+from fdctrl.solving.interface import Candidate, Offer, Outcome, Solver, SolverArguments
 from fdctrl.solving.memory import SystemSize, system_size
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.spacetime.weights import Exponent
@@ -26,12 +26,12 @@ _UNRESOLVED = "a coarser grid would not resolve the weights at the stop. Pass an
 _HIERARCHY = "MeshHierarchy(coarse_mesh, refinements)[-1]"
 
 
-class FullSolver(Solver):
+class FullCandidate(Candidate):
     presets = "direct", "multigrid"
 
     @property
     def suits(self) -> bool:
-        return self.problem.actuation.is_pointwise
+        return not self.problem.span.shapes
 
     def least_offer(self, size: SystemSize) -> Offer:
         if not self.suits:
@@ -59,7 +59,7 @@ class FullSolver(Solver):
     def _grids(self) -> list[Grid]:
         problem, parameters = self.problem, self.arguments.parameters
         grids, asked = [Grid(problem.mesh, self.degree)], parameters.preset == "multigrid"
-        if problem.actuation.is_dirichlet:
+        if any(problem.place.driven):
             if asked:
                 raise ValueError("multigrid does not serve a control on the boundary")
         elif not (parameters.preset == "direct" or parameters.replaces_preset):
@@ -79,12 +79,12 @@ class FullSolver(Solver):
     def _offer(self, levels: Levels) -> Offer:
         # Nothing is known of the memory that a user's own preconditioner needs.
         memory = 0.0 if levels.parameters.replaces_preset else levels.memory
-        build = partial(FullDiscretisation, self.problem, levels, self.arguments)
+        build = partial(FullSolver, self.problem, levels, self.arguments)
         return Offer(levels.name, memory, levels.seconds, self._remedies(levels), build)
 
     def _remedies(self, levels: Levels) -> list[str]:
         """Return advice on using multigrid for a system whose factors do not fit in memory."""
-        if self.problem.actuation.is_dirichlet or levels.factor_memory <= levels.memory / 2:
+        if any(self.problem.place.driven) or levels.factor_memory <= levels.memory / 2:
             return []
         if levels.parameters.preset == "direct":
             return [f'Pass solver_parameters="multigrid", with a mesh from {_HIERARCHY}']
@@ -93,10 +93,10 @@ class FullSolver(Solver):
         return [f"Multigrid can coarsen no further: {_UNRESOLVED}"]
 
 
-class FullDiscretisation(Discretisation):
+class FullSolver(Solver):
     def __init__(
         self,
-        problem: ControlProblem,
+        problem: FrozenProblem,
         levels: Levels,
         arguments: SolverArguments,
         domain: WeightedCylinder,

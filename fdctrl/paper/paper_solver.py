@@ -3,12 +3,12 @@
 from ufl.classes import Expr
 
 from fdctrl.paper.elements import C0, choose
+from fdctrl.paper.matrices import PaperSystem
 from fdctrl.paper.solvers import ARROW_HURWICZ, PRECONDITIONED, ArrowHurwicz, DirectSolve
 from fdctrl.paper.statement import Statement
-from fdctrl.paper.system import PaperSystem
-from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.solving.diagnostics import check_duality
-from fdctrl.solving.discretisation import Discretisation, Outcome, SolverArguments
+from fdctrl.solving.interface import Outcome, Solver, SolverArguments
 from fdctrl.solving.nonlinear import LIMITS, METHODS, Iteration, solve_nonlinear
 from fdctrl.spacetime.layers import nodes_to_the_end, time_nodes
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
@@ -17,9 +17,9 @@ from fdctrl.support.warn import warn
 _FIXED_POINT = "fixed-point"
 
 
-class PaperDiscretisation(Discretisation):
+class PaperSolver(Solver):
     def __init__(
-        self, problem: ControlProblem, statement: type[Statement], arguments: SolverArguments
+        self, problem: FrozenProblem, statement: type[Statement], arguments: SolverArguments
     ) -> None:
         self._linear, parameters = problem.model.linear, arguments.parameters
         if parameters.preset not in (None, "direct", *ARROW_HURWICZ):

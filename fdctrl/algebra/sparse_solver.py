@@ -1,0 +1,179 @@
+"""The solver of a sparse system on the spatial mesh, which is fdctrl's one way into PETSc's KSP."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+from petsctools import OptionsManager
+
+from fdctrl.algebra.distributed import from_own_rows, own_rows
+from fdctrl.algebra.failures import failure_cause, ran_out_of_memory
+from fdctrl.algebra.rows import as_matrix, multiply
+from fdctrl.support.errors import LinearSolveError
+from fdctrl.support.parallel import anywhere
+
+# MUMPS's orderings, for its ICNTL(7).
+SCOTCH, PORD = 3, 4
+# PETSc's own LU solves several times faster than MUMPS, but takes longer to factorise.
+# For each mesh dimension, it is the better choice up to this many unknowns.
+_MOST_UNKNOWNS_WITHOUT_MUMPS = {1: np.inf, 2: 150_000, 3: 2_000}
+_WORKSPACE = 200  # Percentage added to MUMPS's estimate. Unused workspace is never touched.
+_LARGEST_ASYMMETRY = 1e-11
+# Old factors stay the preconditioner of a changing matrix until GMRES needs more iterations.
+_STALE_ITERATIONS = 5
+# A factorisation by PETSc or by MUMPS; or CG, which for a mass matrix is quicker than either.
+Method = Literal["petsc", "mumps", "cg"]
+
+
+class Options(NamedTuple):
+    """A user's PETSc options for the solves in space."""
+
+    parameters: dict[str, Any]
+    prefix: str | None = None
+
+
+def factorisation_for(matrix: PETSc.Mat, dimension: int, *, pivoting: bool) -> Method:
+    """Return the quicker factorisation of a matrix on a mesh of this dimension."""
+    large = matrix.getSize()[0] > _MOST_UNKNOWNS_WITHOUT_MUMPS[dimension]
+    return "mumps" if pivoting or large else "petsc"
+
+
+def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
+    """Whether the submatrix on the mask `entries` is symmetric, relative to each row's size."""
+    random = np.random.default_rng(matrix.comm.rank)
+    vector, product = matrix.createVecs()
+    differences = sizes = np.zeros(vector.getLocalSize())
+    for _ in range(3):
+        vector.array_w[:] = random.normal(size=len(sizes)) * entries
+        matrix.mult(vector, product)
+        plain = product.array_r.copy()
+        matrix.multTranspose(vector, product)
+        differences, sizes = differences + abs(plain - product.array_r), sizes + abs(plain)
+    asymmetric = ~(differences <= _LARGEST_ASYMMETRY * sizes) & entries
+    return not anywhere(matrix.comm.tompi4py(), asymmetric)
+
+
+def transpose_of(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose, which is the same object if the matrix is symmetric."""
+    return matrix if is_symmetric(matrix) else matrix.transpose(PETSc.Mat())
+
+
+class SparseSolver:
+    """Solves for several right-hand sides, with prescribed values at the `fixed` indices.
+
+    It takes over `matrix`, and overwrites its fixed rows. If the matrix is `symmetric`, its fixed
+    columns move to the right-hand side too, which halves the time and memory.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        fixed: np.ndarray,
+        method: Method,
+        *,
+        symmetric: bool = False,
+        options: Options | None = None,
+    ) -> None:
+        self.matrix, self._fixed, self._symmetric = matrix, fixed, symmetric
+        self._comm, self._columns = matrix.comm.tompi4py(), None
+        self._load, self._solution = matrix.createVecs()
+        self._has_old_factors = False
+        self._constrain()
+        self.ksp = _new_ksp(matrix, method, symmetric)
+        if options is None:
+            self._set_up()
+            return
+        manager = OptionsManager(*options, default_prefix="fdctrl_")
+        manager.set_from_options(self.ksp)
+        with manager.inserted_options():  # MUMPS reads its options only now.
+            self._set_up()
+
+    def update(self, *, keep_factors: bool = False) -> None:
+        """Take in new entries of `matrix`. Old factors may be kept, to precondition GMRES."""
+        self._constrain()
+        self._has_old_factors = keep_factors and self.ksp.getIterationNumber() <= _STALE_ITERATIONS
+        self.ksp.pc.setReusePreconditioner(self._has_old_factors)
+        self.ksp.setType("gmres" if self._has_old_factors else "preonly")
+        self._set_up()
+
+    def solve(self, loads: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Return a solution for each row of `loads`, whose fixed entries are the prescribed values.
+
+        A `transposed` solve applies the transpose of that map. So in the fixed entries it gives the
+        reactions: what is left of the load there, if the solution is held at zero.
+        """
+        if self._columns and not transposed and anywhere(self._comm, loads[:, self._fixed]):
+            loads = loads - multiply(self._columns, loads)
+        solutions, ksp = np.zeros(loads.shape), self.ksp
+        flipped = transposed and not self._symmetric
+        if len(loads) > 1 and ksp.getType() == "preonly":
+            loads = np.ascontiguousarray(loads)
+            with as_matrix(loads, ksp.comm) as given, as_matrix(solutions, ksp.comm) as found:
+                (ksp.matSolveTranspose if flipped else ksp.matSolve)(given, found)
+        else:
+            for load, solution in zip(loads, solutions, strict=True):
+                self._load.array_w[:] = load
+                solve = ksp.solveTranspose if flipped else ksp.solve
+                solve(self._load, self._solution)
+                if self._has_old_factors and not ksp.is_converged:  # The matrix has jumped.
+                    self.update()
+                    solve(self._load, self._solution)
+                solution[:] = self._solution.array_r
+        if transposed and self._columns:
+            solutions -= multiply(self._columns, solutions, transposed=True)
+        return solutions
+
+    def destroy(self) -> None:
+        """Free the memory at once. In parallel, garbage collection would do so much later."""
+        for part in filter(None, (self.matrix, self.ksp, self._columns)):
+            part.destroy()
+
+    def _constrain(self) -> None:
+        matrix = self.matrix
+        rows = (self._fixed + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        if not self._symmetric:
+            matrix.zeroRows(rows)
+            return
+        is_fixed, is_free = matrix.createVecs()
+        is_fixed.array[self._fixed] = 1.0
+        is_free.array_w[:] = 1.0 - is_fixed.array_r
+        columns = matrix.copy()
+        columns.diagonalScale(is_free, is_fixed)
+        self._columns = from_own_rows(own_rows(columns), is_fixed.getLocalSize(), self._comm)
+        columns.destroy()
+        matrix.zeroRowsColumns(rows)
+
+    def _set_up(self) -> None:
+        self.ksp.setUp()
+        if self.ksp.pc.getFailedReason():
+            subject = f"the factorisation of {self.matrix.getSize()[0]:,} unknowns in space"
+            if ran_out_of_memory(self.ksp.pc):
+                remedy = "use a coarser mesh, a lower degree or more machines"
+                raise MemoryError(f"{subject} ran out of memory: {remedy}")
+            raise LinearSolveError(
+                f"{subject} failed: {failure_cause(self.ksp)}. Check that the equation is "
+                "parabolic and, for a flow, that the mesh is not too coarse"
+            )
+
+
+def _new_ksp(matrix: PETSc.Mat, method: Method, symmetric: bool) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    if method == "cg":
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=1e-15, atol=0.0, divtol=np.inf, max_it=2000)
+        ksp.pc.setType("jacobi")
+        return ksp
+    ksp.setType("preonly")
+    ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=30)
+    ksp.pc.setType("cholesky" if symmetric else "lu")
+    if method == "mumps" or matrix.comm.size > 1:
+        ksp.pc.setFactorSolverType("mumps")
+        ksp.pc.setFactorSetUpSolverType()
+        ksp.pc.getFactorMatrix().setMumpsIcntl(7, SCOTCH)
+        ksp.pc.getFactorMatrix().setMumpsIcntl(14, _WORKSPACE)
+    else:
+        ksp.pc.setFactorOrdering("nd")
+        ksp.pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so depends on the units.
+    return ksp

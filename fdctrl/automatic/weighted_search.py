@@ -1,0 +1,194 @@
+"""The search that `find_control` and `find_feedback` share, on the weighted problem."""
+
+import math
+from abc import abstractmethod
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import firedrake as fd
+from ufl.classes import Expr
+
+from fdctrl.algebra.basis import Basis
+from fdctrl.automatic.plan import (
+    FIRST_DEGREE,
+    LEAST_GROWTH,
+    SHARE,
+    Faults,
+    Plan,
+    Planner,
+    advice,
+    improved,
+    with_later_stop,
+)
+from fdctrl.dynamics.reach import unreached_rate
+from fdctrl.petrov_galerkin.subspace import estimates
+from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
+from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.results.report import target_drift
+from fdctrl.results.result import Result
+from fdctrl.solving.memory import available_memory, system_size
+from fdctrl.support import progress
+from fdctrl.support.errors import IterationError, ToleranceError
+from fdctrl.verification.search import Attempt, Search
+
+_MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
+# The search ends after this many attempts in a row that do not cut the best miss by this factor.
+_PATIENCE, _PROGRESS = 2, 1.5
+_SMALLEST_BASIS = 100
+_Found = TypeVar("_Found", bound=Result)
+
+
+class WeightedSearch(Search[_Found]):
+    """Improves a `Plan` in space, in time or at the stop, whichever made the replay miss."""
+
+    safe_miss = 0.8  # The replay has an error in space too.
+
+    def __init__(self, problem: FrozenProblem, tolerance: float) -> None:
+        _most_vectors(problem, Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
+        super().__init__(problem, tolerance)
+        self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(self.change)))
+        self._first, self._stop_fault = self._first_plan(max(self.change, 1)), 0.0
+
+    @abstractmethod
+    def _first_plan(self, growth: float) -> Plan:
+        """Return the first plan, for an uncontrolled state that grows by this factor."""
+
+    @abstractmethod
+    def _solve(
+        self, plan: Plan, deviation: Expr, basis: Basis | None
+    ) -> tuple[_Found, float, Basis]:
+        """Return the solution, the part of its miss that is due to the stop, and its basis."""
+
+    @abstractmethod
+    def _hints(self) -> list[str]:
+        """Return further possible causes of a failure, as sentences."""
+
+    def find(self) -> _Found:
+        try:
+            return self.run(self._first)
+        except ToleranceError:
+            raise
+        except (fd.ConvergenceError, MemoryError) as error:
+            return self._after_a_failed_solve(error)
+
+    def improved(self, attempt: Attempt[_Found]) -> Plan | str:
+        faults = self._faults(attempt)
+        plan = improved(attempt.plan, faults, self.problem.mesh.topological_dimension)
+        if plan != attempt.plan and not self._has_stalled():
+            return plan
+        return _DRIFT if target_drift(attempt.report) > SHARE else advice(faults, attempt.plan)
+
+    def explanation(self, reason: str) -> list[str]:
+        return [self._missed_mode or reason, *self._hints()]
+
+    def attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> Attempt[_Found]:
+        """Solve and replay. Too early a stop shows without a replay, so it is moved first."""
+        title, basis = f"attempt {len(self.attempts) + 1} with degree {plan.degree}", None
+        with progress.task(f"{title}, solving"):
+            deviation = self._deviation(plan.degree)
+            for remaining in reversed(range(stops)):
+                solution, stop_fault, basis = self._solve(plan, deviation, basis)
+                later = with_later_stop(plan, stop_fault) if stop_fault > 2 * SHARE else plan
+                if later == plan or not remaining:
+                    break
+                plan = later
+        del basis  # Free the memory of the basis for the replay.
+        with progress.task(f"{title}, replaying"):
+            self._stop_fault = stop_fault
+            return self.judged(plan, solution)
+
+    def _solver(
+        self, plan: Plan, options: dict[str, Any], basis: Basis | None, miss: float = math.inf
+    ) -> SubspaceSolver:
+        """Return the solver for a plan. It takes over `basis`, if there is one."""
+        domain = self._planner.domain(plan)
+        most = _most_vectors(self.problem, plan, domain.layers)
+        problem = self.problem.resolved(plan.degree)
+        solver = SubspaceSolver(problem, domain, most, options, miss=miss)
+        if basis is not None:
+            solver.model.basis.take_over(basis)
+        return solver
+
+    @cached_property
+    def _missed_mode(self) -> str | None:
+        """A message, if actuators miss a mode that free decay leaves above the tolerance."""
+        if not (self.problem.span.shapes and self.allowed):
+            return None
+        fastest = math.log(self.start / self.allowed) / self.problem.final_time
+        rate = unreached_rate(self._solver(self._first, {}, None).model, fastest)
+        if rate is None:
+            return None
+        change = f"decays at the rate {rate:.3g}" if rate > 0 else f"grows at the rate {-rate:.3g}"
+        return (
+            f"The actuators cannot reach a slow mode of the equation, which {change}. That happens "
+            "if they lie on a line of symmetry, or if several modes share a rate and there are "
+            "fewer actuators. Move them, or add more"
+        )
+
+    def _deviation(self, degree: int) -> Expr:
+        """Return y0 − ȳ(0), projected onto divergence-free fields for a flow."""
+        problem = self.problem.resolved(degree)
+        states = StateSpace(problem.model, problem.mesh, degree)
+        return Projection(states).of_deviation(problem.initial_deviation)
+
+    def _faults(self, attempt: Attempt[_Found]) -> Faults:
+        """Split the miss by source. A replay on the control's own space omits the spatial error."""
+        with progress.task(f"attempt {len(self.attempts)} missed, finding out why"):
+            replay = self.replay(attempt.plan.degree, richer=False)
+            own = replay.miss(attempt.solution._applied, self.tolerance) / self.allowed
+        if not math.isfinite(own + attempt.miss):  # After a blow-up, blame both space and time.
+            return Faults(10.0, 10.0, self._stop_fault)
+        in_space, in_time = abs(attempt.miss - own), max(own - self._stop_fault, 0)
+        faults = Faults(in_space, in_time, self._stop_fault)
+        # Errors within their shares can still sum to too much, so scale the largest past its share.
+        return Faults(*(part * max(1.1 * SHARE / max(faults), 1) for part in faults))
+
+    def _has_stalled(self) -> bool:
+        misses = [attempt.miss for attempt in self.attempts]
+        if len(misses) <= _PATIENCE:
+            return False
+        progressed = _PROGRESS * min(misses[-_PATIENCE:]) < min(misses[:-_PATIENCE])
+        return len(misses) >= _MOST_ATTEMPTS or not progressed
+
+    def _after_a_failed_solve(self, error: Exception) -> _Found:
+        """Return a control that has passed, or raise. If there is no attempt, try earlier stops."""
+        plan, history = self._first, error.history if isinstance(error, IterationError) else ()
+        while not (self.attempts or history) and plan.growth > LEAST_GROWTH:
+            plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))
+            with suppress(fd.ConvergenceError, MemoryError):
+                self.attempt(plan, stops=1)
+        if history or not isinstance(error, fd.ConvergenceError | BasisTooLarge):
+            return self.best(f"The next attempt failed: {error}", history)
+        return self.best(_TOO_COSTLY)
+
+
+def _most_vectors(problem: FrozenProblem, plan: Plan, layers: int) -> int:
+    """Return the largest basis size that fits. Raise MemoryError if no solve or replay does."""
+    available = available_memory(problem.mesh.comm)
+    size, richer = (system_size(problem, plan.degree + n, layers, plan.time_degree) for n in (0, 1))
+    needed = max(
+        estimates.subspace_memory(size, _SMALLEST_BASIS),
+        estimates.subspace_memory(richer._replace(layers=1), 0),
+    )
+    if needed > available:
+        raise MemoryError(
+            f"with degree {plan.degree} there are {size.in_space:,} unknowns in space, whose "
+            f"solve and replay need at least {needed / 1e9:.1f} GB, and there are "
+            f"{available / 1e9:.1f} GB. Use a coarser mesh or more machines"
+        )
+    return min(estimates.most_vectors(size, available), _MOST_VECTORS)
+
+
+_DRIFT = (
+    "A run that starts on the target drifts from it by more than the tolerance allows. Check that "
+    "the target solves the equation and, if it is a Function, compute it more accurately; or "
+    "refine the mesh"
+)
+_TOO_COSTLY = (
+    "The control that this needs is too costly to compute, as when diffusion barely links the "
+    "region to the rest of the domain within T. Lengthen final_time or widen the region"
+)

@@ -1,0 +1,142 @@
+"""`ReducedModel`: a system's linearisation, projected onto a small basis that can grow."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.algebra.basis import Basis
+from fdctrl.algebra.rows import dots, multiply
+from fdctrl.algebra.sparse_solver import Options, SparseSolver, transpose_of
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.support.parallel import largest
+
+_LARGEST_DIVERGENCE = 1e-12  # Relative to the size of the terms that cancel in ∇·u.
+_ANY_PATTERN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
+
+
+class ReducedModel:
+    """x′ + A x = B v,  for the coefficients x of y − ȳ in a `basis` that is orthonormal in E.
+
+    New vectors come from solves with A + σE, for a few `shifts` σ. A flow's solves include its
+    constraint, so its basis is divergence-free and needs no pressure.
+
+    Attributes:
+        operator: A on the mesh.
+    """
+
+    def __init__(
+        self,
+        system: DeviationSystem,
+        shifts: Sequence[float] | np.ndarray,
+        operator: PETSc.Mat | None = None,
+        boundary_mass: PETSc.Mat | None = None,
+        options: Options | None = None,
+    ) -> None:
+        """By default the operator is linearised about the target at t = 0."""
+        self.system, self.states, self.shifts = system, system.states, np.asarray(shifts)
+        self.basis, self._options = Basis(system.inner_capacity, boundary_mass), options
+        self._constraint = None
+        if self.states.has_pressure:
+            self._constraint = self.states.restricted(self.states.constraint)
+            self._constraint.scale(self.states.constraint_scale(system.problem.final_time))
+        if operator is None:
+            operator = system.stiffness(0.0, np.zeros(self.states.size)).copy()
+            is_state = operator.createVecRight()
+            is_state.array_w[:] = self.states.inside.array_r * ~self.states.is_pressure
+            operator.diagonalScale(is_state, is_state)
+        self.operator, self.transpose = operator, transpose_of(operator)
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    @property
+    def stiffness(self) -> np.ndarray:
+        """The matrix A."""
+        return self.basis.projected(self.operator, self.transpose)
+
+    @property
+    def norm(self) -> np.ndarray:
+        """The matrix of the L² inner product."""
+        return self.basis.projected(self.system.norm, self.system.norm)
+
+    @cached_property
+    def actuators(self) -> tuple[np.ndarray, np.ndarray]:
+        """For fixed shapes b, the loads P b − A Z b and the lifts Z b on the mesh, as rows."""
+        loads, lifts = self.system.inputs(self.system.controls.shapes)
+        return self.states.free(loads - multiply(self.operator, lifts)), lifts
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """The matrix B for fixed shapes, with a column for each amplitude."""
+        return self.basis.restrict(self.actuators[0]).T
+
+    def tested_inputs(self, first: int) -> np.ndarray:
+        """Return the rows of B for the basis vectors from `first` on, as loads on the controls."""
+        vectors = self.basis.expand(np.eye(len(self))[first:])
+        return self.system.inputs.transpose(vectors, -multiply(self.transpose, vectors))
+
+    def coefficients(self, states: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the states' projections onto the basis."""
+        return self.basis.restrict(multiply(self.system.inner_capacity, states))
+
+    def add(
+        self, vectors: np.ndarray, most: int | None = None, least_size: float = 0.0
+    ) -> np.ndarray:
+        """Add the main directions of `vectors` that the basis lacks, and return them."""
+        novelty = self.basis.novelty(vectors)
+        new = self.basis.leading(novelty, int(sum(novelty.sizes[:most] > least_size)))
+        if len(new):
+            self.basis.append(new := self._divergence_free(new))
+        return new
+
+    def complete(self) -> None:
+        """Add every state of the finite element space. That suits only a coarse mesh."""
+        units = self.states.unit_vectors()
+        self.add(self.smoothed(units, shift=-1) if self.states.has_pressure else units)
+
+    @cached_property
+    def solvers(self) -> list[SparseSolver]:
+        return [self.states.solver(self.shifted(s), options=self._options) for s in self.shifts]
+
+    def shifted(self, shift: float) -> PETSc.Mat:
+        """Return A + σE on the mesh, with a flow's constraint."""
+        matrix = self.operator.copy()
+        matrix.axpy(shift, self.system.inner_capacity, _ANY_PATTERN)
+        if self._constraint is not None:
+            matrix.axpy(1.0, self._constraint, _ANY_PATTERN)
+        return matrix
+
+    def solve(self, loads: np.ndarray, shift: int = 0, *, adjoint: bool = False) -> np.ndarray:
+        """Return (A + σE)⁻¹ loads with zero wall values, where σ is `shifts[shift]`."""
+        solutions = self.solvers[shift].solve(self.states.free(loads), transposed=adjoint)
+        solutions[:, self.states.fixed] = 0.0
+        return solutions
+
+    def smoothed(self, vectors: np.ndarray, shift: int = 0, *, adjoint: bool = False) -> np.ndarray:
+        """Return (A + σE)⁻¹ E vectors, normalised. The least shift favours the slowest modes."""
+        loads = multiply(self.system.inner_capacity, vectors)
+        return self.normalised(self.solve(loads, shift, adjoint=adjoint))
+
+    def random_states(self, count: int) -> np.ndarray:
+        """Return vectors of white noise, which are the same in every run."""
+        random = np.random.default_rng(self.system.comm.rank)
+        return self.normalised(self.states.free(random.standard_normal((count, self.states.size))))
+
+    def normalised(self, vectors: np.ndarray) -> np.ndarray:
+        vectors = vectors * ~self.states.is_pressure
+        weighted = multiply(self.system.inner_capacity, vectors)
+        squares = np.diag(dots(self.system.comm, vectors, weighted))
+        return vectors / np.sqrt(np.where(squares > 0, squares, 1.0))[:, np.newaxis]
+
+    def _divergence_free(self, vectors: np.ndarray) -> np.ndarray:
+        """Return `vectors` without the round-off in ∇·u, which orthogonalisation magnifies."""
+        if self._constraint is None:
+            return vectors
+        comm, divergence = self.system.comm, multiply(self._constraint, vectors)
+        signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vectors.shape[1])
+        terms = multiply(self._constraint, vectors[-1:] * signs)
+        if largest(comm, abs(divergence)) <= _LARGEST_DIVERGENCE * largest(comm, abs(terms)):
+            return vectors
+        return vectors - self.solve(divergence, -1) * ~self.states.is_pressure

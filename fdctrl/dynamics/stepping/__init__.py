@@ -1,0 +1,1 @@
+"""Crank–Nicolson time stepping of a `System`."""

@@ -1,0 +1,61 @@
+"""One time step of a linear or linearised equation, and its transpose."""
+
+import math
+
+import numpy as np
+
+from fdctrl.algebra.rows import multiply
+from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.dynamics.system import System
+
+
+class LinearStep:
+    """Solves  (E + θ Δt K) δ = Δt (load − K y)  for δ = y⁺ − y, with a row for each run.
+
+    K is linearised about `point`. The factors are those of `step`, and are kept while they serve.
+    """
+
+    blow_up = None
+
+    def __init__(self, system: System, step: Step, point: np.ndarray | None = None) -> None:
+        self._system, self._step = system, step
+        self._stiffness = system.stiffness(step.time, point)
+        if not system.steady:
+            self._stiffness = self._stiffness.copy()
+        matrix = system.implicit(step.implicit_length, self._stiffness)
+        self._solver = system.states.solver(matrix, lasting=system.steady)
+
+    def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
+        """Advance each row of `states` in place, imposing the boundary values of `ends`."""
+        self._follow(step)
+        fixed = self._system.states.fixed
+        values = step.length * (loads - multiply(self._stiffness, states))
+        values[:, fixed] = ends[:, fixed] - states[:, fixed]
+        states += self._solver.solve(values)
+
+    def forward(self, step: Step, state: np.ndarray, control: np.ndarray) -> np.ndarray:
+        """Return the state u⁺ that follows u under a control, with zero boundary values."""
+        loads, lifts = self._system.inputs(control[np.newaxis])
+        states = state + lifts
+        self.advance(step, states, loads, lifts)
+        return (states - lifts)[0]
+
+    def backward(self, step: Step, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Turn a derivative by u⁺ into those by u and by the control. Also return Δt times p."""
+        adjoint = step.length * self._solver.solve(later[np.newaxis], transposed=True)
+        adjoint[:, self._system.states.fixed] = 0.0
+        by_lift = -multiply(self._stiffness, adjoint, transposed=True)
+        return later + by_lift[0], self._system.inputs.transpose(adjoint, by_lift)[0], adjoint[0]
+
+    def destroy(self) -> None:
+        self._solver.destroy()
+
+    def _follow(self, step: Step) -> None:
+        system, last = self._system, self._step
+        has_changed = not system.steady and step.time != last.time
+        if has_changed:
+            system.stiffness(step.time).copy(self._stiffness)
+        if has_changed or not math.isclose(step.implicit_length, last.implicit_length):
+            system.implicit(step.implicit_length, self._stiffness, into=self._solver.matrix)
+            self._solver.update(keep_factors=True)
+            self._step = step

@@ -1,0 +1,131 @@
+"""Several runs of one system, which advance together so that they share the matrix work."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fdctrl.dynamics.stepping.linear import LinearStep
+from fdctrl.dynamics.stepping.newton import HalvingSteps
+from fdctrl.dynamics.stepping.schedule import Step, schedule
+from fdctrl.dynamics.system import System
+from fdctrl.support import progress
+from fdctrl.support.errors import TimeStepError
+from fdctrl.support.parallel import anywhere
+
+# A pulse is cut into more parts as the steps grow, so that the error estimate covers it too.
+_STEPS_PER_PULSE_PART = 50
+
+
+class Observation(NamedTuple):
+    """What a control may know of its run at the start of a step."""
+
+    state: np.ndarray  # y, with the wall values of the control on the last step.
+    deviation: np.ndarray  # y − ȳ, likewise.
+    earlier: np.ndarray  # y − ȳ a step ago.
+    last_length: float  # The length of that step.
+
+    def midway(self, step: Step) -> np.ndarray:
+        """Extrapolate y − ȳ to the step's midpoint, except in the damped start from rough data."""
+        share = 0.0 if step.theta == 1 else step.length / (2 * self.last_length)
+        return self.deviation + share * (self.deviation - self.earlier)
+
+
+class Drive(ABC):
+    """What a run asks of its control. It serves that run alone, so it may have a memory."""
+
+    @abstractmethod
+    def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
+        """Return the control's load P v and lift Z v on this step."""
+
+
+class March:
+    """Crank–Nicolson for y, with the target's boundary values. Each array has a row for each run.
+
+    Attributes:
+        states: the states after `taken` steps of `plan`, without the lifts of a control.
+        deviations: y − ȳ at that time. At T itself a control of wall values is switched off.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        steps: int,
+        states: Sequence[np.ndarray],
+        drives: Sequence[Drive | None],
+        trajectory: np.ndarray | None = None,
+    ) -> None:
+        """If a `trajectory` starts beside the runs, their deviations are from it."""
+        self._system, self._drives, self._steps, self._runs = system, drives, steps, len(states)
+        self.plan, self.taken = schedule(system.problem.final_time, steps), 0
+        self.times = np.array([0.0, *(step.end for step in self.plan)])
+        self._cuts = system.problem.around_pulses(max(steps // _STEPS_PER_PULSE_PART, 1) * 2)
+        self.states = np.array([*states] if trajectory is None else [*states, trajectory])
+        self._lifts = np.zeros_like(self.states)
+        self.deviations = self._from_target(system.target(0.0))
+        self._earlier = self.deviations, math.inf
+        self._solvers: list[tuple[slice, LinearStep | HalvingSteps]] = (
+            [(slice(None), LinearStep(system, self.plan[0]))]
+            if system.linear
+            else [(slice(n, n + 1), HalvingSteps(system)) for n in range(len(self.states))]
+        )
+
+    @property
+    def blow_ups(self) -> list[float | None]:
+        return ([solver.blow_up for _, solver in self._solvers] * self._runs)[: self._runs]
+
+    def advance(self) -> np.ndarray:
+        """Take the next step, and return y − ȳ at its end."""
+        step, self.taken = self.plan[self.taken], self.taken + 1
+        margin = 1e-9 * step.length
+        cuts = self._cuts[(step.start + margin < self._cuts) & (self._cuts < step.end - margin)]
+        for start, end in pairwise([step.start, *cuts.tolist(), step.end]):
+            target = self._take(replace(step, start=start, end=end))
+        if self.taken == len(self.plan):
+            self.deviations = self._from_target(target)
+        return self.deviations
+
+    def advance_finitely(self, subject: str, remedy: str = "") -> None:
+        """Take the next step, and raise `TimeStepError` if a state is then not finite."""
+        progress.report(f"step {self.plan[self.taken].interval + 1} of {self._steps}")
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.advance()
+        if anywhere(self._system.comm, ~np.isfinite(self.states)):
+            time = float(self.times[self.taken])
+            raise TimeStepError(f"{subject} blows up, or is NaN, at t = {time:.4g}{remedy}", time)
+
+    def destroy(self) -> None:
+        """Free the factors at once. In parallel, garbage collection would do so much later."""
+        for _, solver in self._solvers:
+            solver.destroy()
+
+    def _from_target(self, target: np.ndarray) -> np.ndarray:
+        beside = len(self.states) > self._runs
+        return self.states[: self._runs] - (self.states[-1] if beside else target)
+
+    def _take(self, step: Step) -> np.ndarray:
+        """Advance all the runs over a step, or a part of one, and return the target at its end."""
+        states, lifts, (earlier, length) = self.states, self._lifts, self._earlier
+        target = self._system.target(step.end)
+        loads = np.tile(self._system.source(step.time), (len(states), 1))
+        for n, drive in enumerate(self._drives):
+            if drive:
+                seen = Observation(states[n] + lifts[n], self.deviations[n], earlier[n], length)
+                load, lifts[n] = drive(step, seen)
+                loads[n] += load
+        states += lifts
+        for rows, solver in self._solvers:
+            solver.advance(step, states[rows], loads[rows], target + lifts[rows])
+        self._earlier, self.deviations = (self.deviations, step.length), self._from_target(target)
+        states -= lifts
+        return target
+
+
+def trajectory_start(system: System) -> np.ndarray | None:
+    """Return the start of a target that is itself a run, and so is stepped beside the others."""
+    computed = system.problem.computed
+    return system.initial(computed.start) if computed and not computed.is_steady else None

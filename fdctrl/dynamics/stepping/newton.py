@@ -1,0 +1,200 @@
+"""One time step of a nonlinear equation,  E δ + Δt A(y + θ δ) = Δt load,  for δ = y⁺ − y."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from fdctrl.algebra.anderson import Anderson
+from fdctrl.algebra.rows import multiply
+from fdctrl.algebra.sparse_solver import SparseSolver
+from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.dynamics.system import System
+from fdctrl.support.errors import LinearSolveError, TimeStepError
+from fdctrl.support.parallel import total
+
+# About the number of Newton corrections that a step takes with fresh factors.
+_FRESH_CORRECTIONS = 3
+_MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
+_ROUND_OFF = 1e-13
+# Newton's error relative to each step's increment δ: far below the scheme's own error.
+_NEWTON_TOLERANCE = 1e-8
+_SMALLEST_PIECE = 2.0**-20
+_MOST_PIECES = 1000
+_MULTIPLES = 1.2, 1.5, 3.0, 1e1, 1e2, 1e4, 1e8, 1e16
+
+
+def _failure(step: Step) -> TimeStepError:
+    return TimeStepError(
+        f"Newton's method failed on the time step at t = {step.start:.6g}: pass more `steps`. "
+        "If the nonlinearity jumps or is singular at the state reached, smooth it",
+        step.start,
+    )
+
+
+class NewtonSteps:
+    """Solves the nonlinear step of one run by Newton's method, to a relative `tolerance` in δ.
+
+    A factorisation can cost as much as dozens of corrections. So old factors are kept, with
+    Anderson acceleration, until the extra corrections that they need would have paid for new ones.
+    """
+
+    def __init__(self, system: System, tolerance: float) -> None:
+        self._system, self._tolerance = system, tolerance
+        self._solver: SparseSolver | None = None
+        self._is_stale = False
+        self._rates: list[np.ndarray] = []  # δ/Δt on the last two steps.
+        self._implicit_length = math.nan  # The θ Δt for which `_rates` and `_solver` are valid.
+        self._anderson = Anderson(system.norm)
+        dimension = system.problem.mesh.topological_dimension
+        self._price = _corrections_per_factorisation(system.states.space.dim(), dimension)
+        self._extra_corrections = 0  # Those beyond `_FRESH_CORRECTIONS` a step, with these factors.
+
+    def advance(self, step: Step, state: np.ndarray, load: np.ndarray, end: np.ndarray) -> None:
+        """Advance `state` in place, imposing the boundary values of `end`."""
+        increment, fixed = np.zeros_like(state), self._system.states.fixed
+        if not math.isclose(step.implicit_length, self._implicit_length, rel_tol=1e-6):
+            self._implicit_length, self._rates = step.implicit_length, []
+            self._discard_factors()
+        if len(self._rates) == 2 and step.theta < 1:
+            increment = step.length * (2 * self._rates[1] - self._rates[0])
+        increment[fixed] = end[fixed] - state[fixed]
+        with suppress(LinearSolveError):
+            if self._iterate(step, state, load, increment):
+                state += increment
+                self._rates = [*self._rates[-1:], increment / step.length]
+                return
+        self._implicit_length = math.nan
+        self.destroy()  # PETSc would remember a failed factorisation.
+        raise _failure(step)
+
+    def destroy(self) -> None:
+        if self._solver:
+            self._solver.destroy()
+        self._solver = None
+
+    def _iterate(
+        self, step: Step, state: np.ndarray, load: np.ndarray, increment: np.ndarray
+    ) -> bool:
+        """Correct `increment` in place, and return whether it has converged."""
+        system, previous, setbacks = self._system, math.inf, 0
+        negligible_square = total(system.comm, (_ROUND_OFF * step.length * load) ** 2)
+        negligible_error = _ROUND_OFF * system.size(state)
+        if not math.isfinite(negligible_square + negligible_error):
+            increment[:] = math.nan  # The report says that the run is not finite.
+            return True
+        self._anderson.restart()
+        for count in range(_MOST_CORRECTIONS + self._price):
+            point = state + step.theta * increment
+            residual = step.length * (load - system.value(step.time, point))
+            residual -= multiply(system.capacity, increment[np.newaxis])[0]
+            residual[system.states.fixed] = 0.0
+            if total(system.comm, residual**2) <= negligible_square:
+                return True
+            (correction,) = self._factors(step, point).solve(residual[np.newaxis])
+            contraction = (size := system.size(correction)) / previous
+            setbacks += contraction > 1
+            if size == math.inf or setbacks > _MOST_SETBACKS:
+                return False
+            if size and contraction < 1:
+                increment[:] = self._anderson.next_iterate(increment, correction)
+            else:
+                increment += correction
+            error = size * (contraction if 0 < contraction < 1 else 1)
+            allowed = self._tolerance * system.size(increment) + negligible_error
+            if error <= allowed:
+                return not self._leaps_a_pole(step, state, load, increment)
+            self._extra_corrections += count + 1 >= _FRESH_CORRECTIONS
+            if contraction and self._are_factors_stale(contraction, allowed / error):
+                self._discard_factors()
+            previous = size
+        return False
+
+    def _factors(self, step: Step, point: np.ndarray) -> SparseSolver:
+        """Return the kept factors or, if they are stale, those of the Jacobian at `point`."""
+        system = self._system
+        if self._solver is None:
+            matrix = system.implicit(step.implicit_length, system.stiffness(step.time, point))
+            self._solver = system.states.solver(matrix, lasting=False)
+        elif self._is_stale:  # Overwriting the matrix keeps its symbolic factorisation.
+            stiffness = system.stiffness(step.time, point)
+            system.implicit(step.implicit_length, stiffness, into=self._solver.matrix)
+            self._solver.update()
+        self._is_stale = False
+        return self._solver
+
+    def _are_factors_stale(self, contraction: float, reduction: float) -> bool:
+        """Whether new factors would be the cheaper way to cut the error by `reduction`."""
+        if contraction >= 1 or not reduction:
+            return True
+        remaining = math.log(reduction) / math.log(contraction)
+        return self._extra_corrections + remaining > self._price + _FRESH_CORRECTIONS
+
+    def _leaps_a_pole(
+        self, step: Step, state: np.ndarray, load: np.ndarray, increment: np.ndarray
+    ) -> bool:
+        """Whether δ is the spurious root that appears near a blow-up: large, and opposed to y_t."""
+        system, states = self._system, self._system.states
+        if system.peak(increment) <= system.peak(state):
+            return False
+        drift = (load - system.value(step.time, state)) * increment
+        return total(system.comm, drift[~(states.on_boundary | states.is_pressure)]) < 0
+
+    def _discard_factors(self) -> None:
+        self._is_stale, self._extra_corrections = True, 0
+        self._anderson.restart()
+
+
+def _corrections_per_factorisation(unknowns: int, dimension: int) -> int:
+    """Estimate the ratio of the costs. It grows as the size of nested dissection's separator."""
+    return min(3 + int(unknowns ** (1 - 1 / dimension) / 10), 60)
+
+
+class HalvingSteps:
+    """Halves failed Newton steps. `blow_up` is the time at which y grew as Δt shrank to zero."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._newton = system, NewtonSteps(system, _NEWTON_TOLERANCE)
+        self.blow_up: float | None = None
+        self.destroy = self._newton.destroy
+
+    def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
+        """Advance the one row of `states` in place, imposing the boundary values of `ends`."""
+        (state,), (load,), (end,) = states, loads, ends
+        start, size = state.copy(), self._system.peak(state)
+        done, piece = 0.0, 1.0
+        for _ in range(_MOST_PIECES):
+            if done == 1 or self.blow_up is not None:
+                return
+            piece = min(piece, 1 - done)
+            first, last = step.start + step.length * np.array([done, done + piece])
+            try:
+                part = replace(step, start=first, end=last)
+                self._newton.advance(part, state, load, start + (done + piece) * (end - start))
+                done, piece = done + piece, 2 * piece
+            except TimeStepError:
+                piece /= 2
+            if piece < _SMALLEST_PIECE:
+                if not (self._system.peak(state) > size and self._runs_away(first, state)):
+                    break
+                self.blow_up = float(first)
+                state[:] = math.nan
+        raise _failure(step)
+
+    def _runs_away(self, time: float, state: np.ndarray) -> bool:
+        """Whether the equation makes ever larger multiples of this state grow ever faster.
+
+        Without that, steps that shrink to nothing show only that Newton's method has failed, as
+        it does at a jump or a singularity of the nonlinearity.
+        """
+        system, states, rates = self._system, self._system.states, [0.0]
+        inner = ~(states.on_boundary | states.is_pressure)
+        for factor in _MULTIPLES:
+            products = system.value(time, factor * state) * state
+            if not math.isfinite(rate := -total(system.comm, products[inner]) / factor):
+                return len(rates) > 2  # It has overflowed, after it was seen to accelerate.
+            if not rate > rates[-1]:
+                return False
+            rates.append(rate)
+        return rates[-1] > 2 * rates[1]

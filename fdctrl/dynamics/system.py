@@ -1,0 +1,193 @@
+"""`System`: a problem's equation, discretised in space."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.algorithms import expand_derivatives
+from ufl.classes import Expr, Zero
+
+from fdctrl.algebra.rows import multiply
+from fdctrl.fem.assembly import Assembly
+from fdctrl.fem.expressions import depends_on
+from fdctrl.fem.quadrature import integrated, operator_measure
+from fdctrl.problem.actuation.place import InputMap
+from fdctrl.problem.actuation.span import ControlSpace
+from fdctrl.problem.actuation.traces import Traces
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.support.parallel import largest
+
+
+class System:
+    """E y′ + A(t, y + Z v) = P v + f  on one finite element space. Each part is built when needed.
+
+    A state is an array of this rank's entries. For a flow it includes the pressure, and A includes
+    the constraint. The control v enters as a load P v or as a lift Z v, by the map `inputs`.
+
+    Attributes:
+        problem: a copy of the problem, whose time this system sets.
+    """
+
+    def __init__(self, problem: FrozenProblem, degree: int) -> None:
+        self.problem, self.linear = problem.on_clock(), problem.model.linear
+        self.states = StateSpace(problem.model, problem.mesh, degree)
+        self.projection, self.comm = Projection(self.states), problem.mesh.comm
+        self._point = fd.Function(self.states.space)
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand of A."""
+        return self.problem.model.operator(y, w)
+
+    @property
+    def capacity(self) -> PETSc.Mat:
+        """The matrix E."""
+        return self.states.capacity
+
+    @cached_property
+    def inner_capacity(self) -> PETSc.Mat:
+        """E, without the rows and columns of the walls on which y − ȳ = 0."""
+        return self.states.restricted(self.capacity)
+
+    @property
+    def norm(self) -> PETSc.Mat:
+        """The matrix of the L² inner product, in which distances are measured."""
+        return self.states.mass
+
+    @property
+    def controls(self) -> ControlSpace:
+        return self.problem.controls(self.states.degree)
+
+    @cached_property
+    def inputs(self) -> InputMap:
+        return self.problem.place.input_map(self.states, self.projection)
+
+    @cached_property
+    def traces(self) -> Traces | None:
+        """The wall values that the control may set, if it sets any."""
+        return self.inputs.traces if any(self.problem.place.driven) else None
+
+    @cached_property
+    def steady(self) -> bool:
+        """Whether A is linear, and constant in time."""
+        return self.linear and self._jacobian.steady
+
+    def stiffness(self, time: float, point: np.ndarray | None = None) -> PETSc.Mat:
+        """Return the Jacobian K of A, at `point` if A is nonlinear. Later calls overwrite K."""
+        if point is not None:
+            self._move_to(point)
+        return self._jacobian.at(time).petscmat
+
+    def value(self, time: float, point: np.ndarray) -> np.ndarray:
+        """Return A(time, point). The constant term of a linear A is part of `source` instead."""
+        if self.linear:
+            return multiply(self.stiffness(time), point[np.newaxis])[0]
+        self._move_to(point)
+        with self._value.at(time).dat.vec_ro as value:
+            return value.array_r.copy()
+
+    def implicit(
+        self, factor: float, stiffness: PETSc.Mat, into: PETSc.Mat | None = None
+    ) -> PETSc.Mat:
+        """Return E + `factor` K, in the matrix `into` if one is given."""
+        matrix = stiffness.copy(into)
+        matrix.scale(factor)
+        matrix.axpy(1.0, self.capacity, structure=PETSc.Mat.Structure.SUBSET)
+        return matrix
+
+    def target(self, time: float) -> np.ndarray:
+        """Return ȳ, which gives the state its boundary values."""
+        return self._data(self._target, time)
+
+    def source(self, time: float) -> np.ndarray:
+        """Return the load f."""
+        return self._data(self._source, time)
+
+    def initial(self, state: Expr) -> np.ndarray:
+        """Return the projection of a state at t = 0, with the target's boundary values."""
+        return self.projection(state, self.target(0.0))
+
+    def norms(self, rows: np.ndarray) -> np.ndarray:
+        """Return the L² norm of each row of states, or infinity if the row is not finite."""
+        squares = self.comm.allreduce(np.einsum("ij,ij->i", rows, multiply(self.norm, rows)))
+        return np.sqrt(np.where(squares >= 0, squares, np.inf))
+
+    def size(self, state: np.ndarray) -> float:
+        """Return the L² norm of one state."""
+        return float(self.norms(state[np.newaxis])[0])
+
+    def peak(self, state: np.ndarray) -> float:
+        """Return the largest absolute nodal value of a state, without the pressure."""
+        return largest(self.comm, abs(state[~self.states.is_pressure]))
+
+    @cached_property
+    def _form(self) -> ufl.Form:
+        scale = self.states.constraint_scale(self.problem.final_time)
+        return self.states.weak_form(self.operator, self._point, scale)
+
+    @cached_property
+    def _jacobian(self) -> "_TimedAssembly":
+        form, time = expand_derivatives(fd.derivative(self._form, self._point)), self.problem.time
+        changes = any(depends_on(each.integrand(), time) for each in form.integrals())
+        return _TimedAssembly(form, time, steady=self.linear and not changes)
+
+    @cached_property
+    def _value(self) -> "_TimedAssembly":
+        return _TimedAssembly(self._form, self.problem.time, steady=False)
+
+    @cached_property
+    def _target(self) -> "_TimedAssembly | None":
+        target = self.problem.target
+        if isinstance(target, Zero):
+            return None
+        return self._timed(fd.interpolate(target, self.states.V), target)
+
+    @cached_property
+    def _source(self) -> "_TimedAssembly | None":
+        test = fd.TestFunction(self.states.V)
+        source = ufl.inner(self.problem.source, test)
+        if self.linear:  # The stiffness leaves out a(0, w), such as a prescribed flux.
+            source = expand_derivatives(source - self.operator(ufl.zero(*test.ufl_shape), test))
+        dx = operator_measure(self.problem.mesh, self.states.degree + 1)
+        return None if isinstance(source, Zero) else self._timed(integrated(source, dx), source)
+
+    def _timed(self, form: ufl.BaseForm, data: Expr) -> "_TimedAssembly":
+        time = self.problem.time
+        return _TimedAssembly(form, time, steady=not depends_on(data, time))
+
+    def _data(self, assembly: "_TimedAssembly | None", time: float) -> np.ndarray:
+        self.problem.time.assign(time)
+        return self.states.padded(assembly.at(time)) if assembly else np.zeros(self.states.size)
+
+    def _move_to(self, point: np.ndarray) -> None:
+        with self._point.dat.vec_wo as vector:
+            vector.array_w[:] = point
+
+
+class DeviationSystem(System):
+    """The system for u = y − ȳ, which has no source and zero boundary values."""
+
+    _target = _source = None
+
+    def __init__(self, problem: FrozenProblem, degree: int) -> None:
+        super().__init__(problem.resolved(degree), degree)
+
+    def operator(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand of a(ȳ + u, w) − a(ȳ, w), where `y` stands for u."""
+        return self.problem.model.operator.difference(y, w, self.problem.target_field, y)
+
+
+class _TimedAssembly:
+    """An assembled form, which is assembled anew for each time unless it is `steady`."""
+
+    def __init__(self, form: ufl.BaseForm, time: fd.Constant, *, steady: bool) -> None:
+        self.steady, self._time, self._assembly = steady, time, Assembly(form)
+        self._tensor = self._assembly() if steady else None
+
+    def at(self, time: float) -> fd.Function | fd.Cofunction | fd.Matrix:
+        if self.steady:
+            return self._tensor
+        self._time.assign(time)
+        return self._assembly()

@@ -1,0 +1,142 @@
+"""Where a control acts, and how it enters the equation there. Each kind of place is a subclass."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.classes import Expr
+
+from fdctrl.algebra.rows import multiply
+from fdctrl.fem.geometry import Walls
+from fdctrl.fem.numbering import Space
+from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.actuation.traces import Traces
+from fdctrl.problem.model import Model
+from fdctrl.problem.state_space import Projection, StateSpace
+
+
+class InputMap(ABC):
+    """How a field v enters  E y′ + A(y + Z v) = f + P v:  as a load P v, or as a lift Z v.
+
+    Each argument and result has a row for each field.
+    """
+
+    traces: Traces | None = None  # The wall values that a lift can have.
+
+    @abstractmethod
+    def __call__(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the loads P v and the lifts Z v."""
+
+    @abstractmethod
+    def transpose(self, by_load: np.ndarray, by_lift: np.ndarray) -> np.ndarray:
+        """Return Pᵀ by_load + Zᵀ by_lift."""
+
+    def after(self, transfer: PETSc.Mat) -> "Feed":
+        """Return this map composed with `transfer`, which brings the fields from another space."""
+        return lambda fields: self(multiply(transfer, fields))
+
+
+Feed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class Load(InputMap):
+    """P v = ∫ v·w over the place, with the matrix `pairing`."""
+
+    def __init__(self, pairing: PETSc.Mat) -> None:
+        self._pairing = pairing
+
+    def __call__(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        loads = multiply(self._pairing, fields)
+        return loads, np.zeros_like(loads)
+
+    def transpose(self, by_load: np.ndarray, by_lift: np.ndarray) -> np.ndarray:
+        return multiply(self._pairing, by_load, transposed=True)
+
+    def after(self, transfer: PETSc.Mat) -> Feed:
+        return Load(self._pairing @ transfer)  # The product is far sparser than its factors.
+
+
+@dataclass(frozen=True, eq=False)
+class Place(ABC):
+    """The cells or the part of the boundary, and the components, on which the control acts."""
+
+    components: tuple[bool, ...]  # For each component of the state, whether the control acts on it.
+    indicator: Expr  # 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
+    markers: Walls = ()  # The controlled boundary parts; empty for an interior control.
+
+    kind: ClassVar[str]  # Its name in saved files.
+    by_kind: ClassVar[dict[str, type["Place"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            cls.by_kind[cls.kind] = cls
+
+    @property
+    @abstractmethod
+    def region(self) -> object:
+        """A value for the argument `region` that gives a free field in this place."""
+
+    @abstractmethod
+    def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
+        """The space that holds the control at each time."""
+
+    @abstractmethod
+    def measure(self, mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
+        """Return the measure of the control's norm. Multiply the integrand by `indicator`."""
+
+    @abstractmethod
+    def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
+        """Return the mask, by [node, component], of where the control acts if ω is `cells`."""
+
+    @abstractmethod
+    def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
+        """Return the L² projections of data onto the controls in `space`, as rows."""
+
+    @abstractmethod
+    def stepwise(
+        self, model: Model, space: Space, times: np.ndarray, cells: np.ndarray
+    ) -> StepwiseControls:
+        """Return the fields that are constant between `times`. On a step, ω is `cells[step]`."""
+
+    @property
+    def driven(self) -> tuple[Walls, ...]:
+        """For each component, the boundary markers on which the control is its Dirichlet data."""
+        return ((),) * len(self.components)
+
+    @property
+    def loaded(self) -> tuple[Walls, ...]:
+        """For each component, the part of the boundary on which the control is its flux."""
+        return ((),) * len(self.components)
+
+    def gain(self, length: float) -> float:
+        """The factor g in v = −g p/ρ0², which gives a load's cost the right dimension."""
+        return 1.0
+
+    def effort(self, length: float, time: float) -> float:
+        """The typical ratio of a control's squared norm to that of the state that it removes."""
+        return self.gain(length) / time
+
+    def check_bounds(self, model: Model) -> None:
+        """Raise ValueError if a free field cannot be kept within bounds here."""
+        return None
+
+    def acting(self, v: Expr) -> Expr:
+        """Return v, with zero in the components that are not controlled."""
+        if all(self.components):
+            return v
+        return ufl.as_vector([v[i] if acts else 0 for i, acts in enumerate(self.components)])
+
+    def pairing(self, space: Space, test: Expr) -> PETSc.Mat:
+        """Return the matrix of ∫ v·test over the place, for the controls v in `space`."""
+        product = ufl.inner(self.acting(fd.TrialFunction(space)), test)
+        measure = self.measure(space.mesh(), space.ufl_element().degree())
+        return fd.assemble(product * measure, mat_type="aij").petscmat
+
+    def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
+        """Return the map by which a field in this place enters the equation on `states`."""
+        return Load(self.pairing(self.space(states.model, states.mesh, states.degree), states.test))

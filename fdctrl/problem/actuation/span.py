@@ -1,0 +1,102 @@
+"""Which controls a place admits. Here is the free field, which every other span restricts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.classes import Expr
+
+from fdctrl.algebra.rows import multiply
+from fdctrl.fem.expressions import cell_field, functions_from_rows
+from fdctrl.fem.refinement import Refinement
+from fdctrl.problem.actuation.place import Feed, InputMap, Place
+from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.model import Model
+from fdctrl.problem.state_space import StateSpace
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """A field that is free at every point of its place."""
+
+    shapes: tuple[Expr, ...] = ()  # The fields that a subclass combines.
+
+    @property
+    def data(self) -> dict[str, Expr]:
+        """The expressions that define it, by their names in messages."""
+        return {f"the shape of actuator {k}": shape for k, shape in enumerate(self.shapes)}
+
+    @property
+    def growth_at_stop(self) -> float | None:
+        """The growth of the weight at the default stop, if the usual one does not suit."""
+        return None
+
+    def region(self, place: Place) -> object:
+        """Return a value for the argument `region` that gives this span in `place`."""
+        return place.region
+
+    def bound_count(self, place: Place, model: Model) -> int:
+        """Return the number of separate bounds, or raise ValueError if there can be none."""
+        place.check_bounds(model)
+        return len(place.components)
+
+    def discretised(
+        self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int
+    ) -> "ControlSpace":
+        return ControlSpace(place, model, mesh, degree)
+
+
+class ControlSpace:
+    """The admissible controls of one degree. Each is a row of *coefficients*.
+
+    A free field's coefficients are this rank's nodal values in `space`.
+    """
+
+    shapes = gram = np.empty((0, 0))  # Those of a span of fixed shapes.
+
+    def __init__(self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
+        self.place, self.model, self.degree = place, model, degree
+        self.space = place.space(model, mesh, degree)
+        self._support: tuple[np.ndarray | None, np.ndarray] = None, np.empty(0)
+
+    def fields(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the nodal values of the controls with these coefficients."""
+        return coefficients
+
+    def coefficients(self, fields: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the controls that are nearest in L² to these nodal values."""
+        return fields
+
+    def function(self, coefficients: np.ndarray) -> fd.Function:
+        return functions_from_rows(self.space, self.fields(coefficients[np.newaxis]), "control")[0]
+
+    def amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
+        raise TypeError("only a control with region=Actuators(...) has amplitudes")
+
+    def confined(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return a control that is set to zero outside its place, if ω is `cells`."""
+        if self._support[0] is not cells:
+            self._support = cells, self.place.support(self.model, self.space, cells).ravel()
+        return np.where(self._support[1], coefficients, 0.0)
+
+    def product(self, states: StateSpace, cells: np.ndarray) -> PETSc.Mat:
+        """Return the matrix of the control's inner product on `states`, if ω is `cells`."""
+        trial = self.place.acting(states.state(fd.TrialFunction(states.space)))
+        integrand = cell_field(states.mesh, cells) * ufl.inner(trial, states.test)
+        form = integrand * self.place.measure(states.mesh, states.degree)
+        return states.restricted(fd.assemble(form, mat_type="aij").petscmat)
+
+    def transfer(
+        self, coarse: "ControlSpace", refinement: Refinement, input_map: InputMap
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], Feed]:
+        """Return the maps from coefficients in `coarse` to those here, and to (loads, lifts)."""
+        matrix = refinement.matrix(coarse.space, self.degree)
+        return partial(multiply, matrix), input_map.after(matrix)
+
+    def stepwise(self, times: np.ndarray, cells: np.ndarray) -> StepwiseControls:
+        """Return the controls that are constant between `times`. On a step, ω is `cells[step]`."""
+        return self.place.stepwise(self.model, self.space, times, cells)

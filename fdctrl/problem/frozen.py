@@ -1,0 +1,200 @@
+"""`FrozenProblem`: a control problem as every computation sees it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.equations import BuiltIn, Equation
+from fdctrl.fem.expressions import as_field, assignables, at_time, copy_of, series_in
+from fdctrl.fem.terminals import Parameter
+from fdctrl.problem.actuation.place import Place
+from fdctrl.problem.actuation.span import ControlSpace, Span
+from fdctrl.problem.computed_target import ComputedTarget
+from fdctrl.problem.model import Model
+from fdctrl.problem.regions import WholeCells
+from fdctrl.support.arguments import time_within
+from fdctrl.support.parallel import anywhere
+
+DATA = ("initial", "target", "source")
+
+
+@dataclass(frozen=True, eq=False)
+class FrozenProblem:
+    """A problem with its own copies of the data. It never changes, and its methods return copies.
+
+    Whoever assigns to `time` first takes a copy with a time of its own, by `on_clock`.
+    """
+
+    equation: Equation
+    mesh: fd.MeshGeometry
+    model: Model
+    place: Place
+    span: Span
+    final_time: float
+    time: Expr
+    initial: Expr
+    target: Expr
+    source: Expr
+    computed: ComputedTarget | None = None
+    pulses: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # Rows of (start, end).
+    unresolved: str | None = None  # A message, if the mesh misses a feature of the data.
+    coordinates: np.ndarray | None = None  # Those of the mesh when the data were copied.
+    # Computed targets and control spaces, which all copies with the same data and mesh share.
+    known: dict[Hashable, Any] = field(default_factory=dict)
+
+    def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
+        """Return a copy on `mesh`, with `mapping` applied to the data and the time."""
+        time, equation = mapping.get(self.time, self.time), self.equation
+        if isinstance(time, Parameter) and time is not self.time:
+            moved = {series: mapping.get(series, series) for series in series_in(*self.expressions)}
+            mapping = mapping | {old: new.following(time) for old, new in moved.items()}
+        changes: dict[str, Any] = {name: ufl.replace(getattr(self, name), mapping) for name in DATA}
+        shapes = tuple(ufl.replace(shape, mapping) for shape in self.span.shapes)
+        if mesh not in (None, self.mesh):
+            changes |= {"mesh": mesh, "coordinates": _coordinates(mesh), "known": {}}
+        return replace(
+            self,
+            equation=equation.substituted(mapping) if isinstance(equation, BuiltIn) else equation,
+            model=self.model.substituted(mapping),
+            place=replace(self.place, indicator=ufl.replace(self.place.indicator, mapping)),
+            span=replace(self.span, shapes=shapes),
+            computed=self.computed and self.computed.mapped(lambda _, e: ufl.replace(e, mapping)),
+            time=time,
+            **changes,
+        )
+
+    def on_clock(self, clock: Parameter | None = None) -> Self:
+        """Return a copy whose time is `clock`, or else a new parameter."""
+        return self.substituted({self.time: Parameter(0.0) if clock is None else clock})
+
+    def copied(self) -> Self:
+        """Return a copy with its own data and time, which a later `assign()` does not affect."""
+        copies = {value: copy_of(value) for value in assignables(*self.expressions)}
+        other = self.substituted(copies | {self.time: Parameter(0.0)})
+        return replace(other, coordinates=_coordinates(self.mesh))
+
+    def resolved(self, degree: int) -> Self:
+        """Return the problem with a computed target of this degree, for the equation of y − ȳ."""
+        if self.computed is None or (not self.computed.is_steady and self.model.linear):
+            return self  # A linear equation for y − ȳ needs only the trajectory's start.
+        target = self._computed_target(degree)
+        if not self.computed.is_steady:
+            return replace(self, target=target)
+        # The initial state may be written in terms of a steady target.
+        initial = ufl.replace(self.initial, {self.target: target})
+        return replace(self, target=target, initial=initial)
+
+    def for_stepping(self, degree: int) -> Self:
+        """Return the problem to step. A computed trajectory gives way to its boundary data."""
+        if self.computed is None or self.computed.is_steady:
+            return self.resolved(degree)
+        return replace(self, target=self.computed.boundary)
+
+    def _computed_target(self, degree: int) -> Expr:
+        assert self.computed is not None
+        if ("target", degree) not in self.known:
+            self.known["target", degree] = self.computed.solve(self, degree)
+        return self.known["target", degree]
+
+    def target_in(self, degree: int, time: float) -> fd.Function:
+        """Return ȳ at this time, in the Lagrange space of this degree."""
+        target = self._computed_target(degree) if self.computed else self.target
+        space = fd.FunctionSpace(self.mesh, self.model.element(self.mesh, degree))
+        return fd.Function(space, name="target").interpolate(at_time(target, self.time, time))
+
+    def controls(self, degree: int) -> ControlSpace:
+        """Return the admissible controls of this degree."""
+        if ("controls", degree) not in self.known:
+            space = self.span.discretised(self.place, self.model, self.mesh, degree)
+            self.known["controls", degree] = space
+        return self.known["controls", degree]
+
+    def control_cells(self) -> WholeCells:
+        """Return the `WholeCells` that finds the cells where the control acts at a given time."""
+        return WholeCells(self.mesh, self.place.indicator, self.time, self.pulses.mean(axis=1))
+
+    def check_mesh_is_unmoved(self) -> None:
+        now = self.mesh.coordinates.dat.data_ro
+        if self.coordinates is not None and anywhere(self.mesh.comm, self.coordinates != now):
+            raise ValueError(
+                "the mesh has moved since this control was computed, and the control's values "
+                "belong to the old coordinates. Move the mesh back, or solve again"
+            )
+
+    def checked_instant(self, time: float) -> float:
+        """Return a time at which a result is read, after checking it and the mesh."""
+        self.check_mesh_is_unmoved()
+        return time_within(time, self.final_time)
+
+    @property
+    def has_field_in_cells(self) -> bool:
+        """Whether the control is a free field in the cells of ω, as in the paper."""
+        return not (self.span.shapes or self.place.markers)
+
+    @property
+    def sample_times(self) -> np.ndarray:
+        """The times at which time-dependent data are sampled."""
+        return np.union1d(np.linspace(0, self.final_time, 101), self.around_pulses(1, 0.5))
+
+    def around_pulses(self, parts: int, offset: float = 0.0) -> np.ndarray:
+        """Return times that cut each short pulse, and 3 times its length on each side, in parts."""
+        fractions = (np.arange(-3 * parts, 4 * parts + 1) + offset) / parts
+        times = (self.pulses[:, :1] + np.diff(self.pulses) * fractions).ravel()
+        return np.unique(times[(times > 0) & (times < self.final_time)])
+
+    @property
+    def coefficients(self) -> dict[str, Expr]:
+        """A built-in equation's coefficients, by name."""
+        return self.equation.coefficients if isinstance(self.equation, BuiltIn) else {}
+
+    @property
+    def expressions(self) -> list[Expr]:
+        """Every UFL expression in the problem."""
+        data = *self.coefficients.values(), self.initial, self.target
+        return [*data, *self.target_sources, *self.span.shapes, self.place.indicator]
+
+    @property
+    def operator_data(self) -> list[Expr]:
+        """The data in the equation for y − ȳ."""
+        target = [] if self.model.linear else [self.target]
+        return [*self.model.operator.data, self.place.indicator, *self.span.shapes, *target]
+
+    @property
+    def target_sources(self) -> list[Expr]:
+        """The data that determine a computed target."""
+        return [*self.model.operator.data, self.source, *self.target_data.values()]
+
+    @property
+    def target_data(self) -> dict[str, Expr]:
+        """The arguments of a computed target, by name."""
+        return self.computed.data if self.computed else {}
+
+    @property
+    def target_start(self) -> Expr:
+        start = self.computed and self.computed.start
+        return self.target if start is None else start
+
+    @property
+    def initial_deviation(self) -> Expr:
+        """y0 − ȳ(0)"""
+        return at_time(self.initial - self.target_start, self.time, 0.0)
+
+    @property
+    def target_field(self) -> Expr:
+        """ȳ, in a form whose gradient can be taken."""
+        return as_field(self.target, self.mesh)
+
+    def frozen_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
+        """Return an integrand linear in u: at `frozen` = u, a(ȳ + u, w) − a(ȳ, w) + O(u³)."""
+        if isinstance(self.equation, BuiltIn) and self.equation.oseen:
+            return self.equation.oseen(u, w, self.target_field, frozen)
+        return self.model.operator.tangent(u, w, self.target_field + frozen / 2)
+
+
+def _coordinates(mesh: fd.MeshGeometry) -> np.ndarray:
+    return mesh.coordinates.dat.data_ro.copy()

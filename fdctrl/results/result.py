@@ -1,0 +1,179 @@
+"""The base classes of solutions, baselines, feedback laws and simulations."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import no_annotations
+
+from fdctrl.dynamics.controls import Control, OpenLoop
+from fdctrl.io.archive import Archive, write_archive
+from fdctrl.io.files import FilePath, write_csv
+from fdctrl.io.vtk_series import write_series
+from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.report import VerificationReport, restored_report, stored_report
+
+_AMPLITUDE_TIMES, _VTK_TIMES = 501, 51
+
+
+class Result(ABC):
+    """What can be replayed, simulated, exported and drawn."""
+
+    report: VerificationReport | None = None
+    _frozen: FrozenProblem
+
+    @cached_property
+    def problem(self) -> ControlProblem:
+        """A copy of the problem, with its data as they were when this result was computed."""
+        return thawed(self._frozen)
+
+    @property
+    @abstractmethod
+    def _applied(self) -> Control:
+        """The control, as the time stepping applies it."""
+
+    @property
+    @abstractmethod
+    def _shown(self) -> "History":
+        """The result whose fields are exported and drawn."""
+
+    def write_amplitudes(self, path: FilePath, times: Iterable[float] | None = None) -> None:
+        """Write a CSV file with the columns time, a0, a1, …, by default at 501 times from 0 to T.
+
+        A feedback law writes those of its `closed_loop`.
+
+        Raises:
+            TypeError: if the control is not made of `Actuators`.
+            OSError: if writing fails.
+        """
+        instants, values = sampled_amplitudes(self, times)
+        headings = ["time", *(f"a{k}" for k in range(values.shape[1]))]
+        write_csv(path, headings, [instants, *values.T], self._frozen.mesh.comm)
+
+    @no_annotations
+    def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
+        """Write a ``.pvd`` time series for ParaView, by default at 51 times from 0 to T.
+
+        A feedback law writes the fields of its `closed_loop`.
+
+        Raises:
+            ValueError: if the path has another suffix.
+            ImportError: if the package `vtk` is not installed.
+            OSError: if writing fails.
+        """
+        shown = self._shown
+        fields = {name: getattr(shown, name) for name in shown._field_names}
+        problem, instants = shown._frozen, _instants(shown._frozen, times, _VTK_TIMES)
+        write_series(path, problem.model.layout, problem.mesh, fields, instants)
+
+
+class History(Result):
+    """A result whose control, and perhaps whose state, is known at every time."""
+
+    @property
+    @abstractmethod
+    def _applied(self) -> OpenLoop: ...
+
+    @property
+    def _shown(self) -> Self:
+        return self
+
+    @property
+    def _field_names(self) -> list[str]:
+        """The methods that return a field at a given time."""
+        return ["state", "deviation", "control", *["pressure"] * self._frozen.model.has_pressure]
+
+    @no_annotations
+    def control(self, time: float) -> fd.Function:
+        """Return v at this time, as a discontinuous `Function` that is zero outside ω.
+
+        A control on a boundary Γ is continuous instead, and zero at every node off Γ.
+        """
+        return self._applied.function(self._frozen.checked_instant(time))
+
+    @no_annotations
+    def amplitudes(self, time: float) -> np.ndarray:
+        """Return the array of the actuators' amplitudes aₖ at this time.
+
+        Raises:
+            TypeError: if the control is not made of `Actuators`.
+        """
+        control, problem = self._applied, self._frozen
+        coefficients = control.coefficients(problem.checked_instant(time))
+        return problem.controls(control.degree).amplitudes(coefficients)
+
+
+class Contents(NamedTuple):
+    """What a result saves, beside its problem and its report. See `write_archive`."""
+
+    entries: dict[str, Any]
+    functions: dict[str, fd.Function]
+    arrays: dict[str, np.ndarray] | None = None
+
+
+class Storable(Result):
+    """A result that can be saved. Its file names its `_kind`, by which `load` finds the class."""
+
+    _kind: ClassVar[str]
+    _by_kind: ClassVar[dict[str, type["Storable"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        cls._by_kind.setdefault(cls._kind, cls)
+
+    @abstractmethod
+    def _contents(self) -> Contents: ...
+
+    @classmethod
+    @abstractmethod
+    def _restored(cls, archive: Archive) -> Self: ...
+
+    @no_annotations
+    def save(self, path: FilePath) -> None:
+        """Write the result, its problem and its mesh to a file for `load`.
+
+        An existing file is replaced only once the new one is complete.
+
+        Raises:
+            OSError: if writing fails.
+            TypeError: if the problem's data cannot be stored.
+        """
+        entries, functions, arrays = self._contents()
+        report = None if self.report is None else stored_report(self.report)
+        write_archive(path, self._frozen, entries | {"kind": self._kind, "report": report}, functions, arrays)
+
+
+def restored_result(archive: Archive) -> Any:
+    header = archive.header
+    # Formats 1 and 2 name no kind, and keep a solution's report in its history.
+    kind = header.get("kind", next((k for k in ("baseline", "feedback") if k in header), "solution"))
+    result = Storable._by_kind[kind]._restored(archive)
+    if report := header.get("report") or header.get("history", {}).get("report"):
+        result.report = restored_report(report, archive.problem.mesh.comm)
+    return result
+
+
+def as_control(given: Any, problem: ControlProblem) -> Control:
+    """Return what applies a result, an object with a `control(t)`, or a function of the time."""
+    if isinstance(given, Result):
+        given._frozen.check_mesh_is_unmoved()
+        return given._applied
+    if not callable(function := getattr(given, "control", given)):
+        raise TypeError(f"control must be a solution or a function of t, not {type(given).__name__}")
+    return OpenLoop.of_data(frozen(problem), function, getattr(given, "times", ()))
+
+
+def sampled_amplitudes(result: Result, times: Iterable[float] | None) -> tuple[list[float], np.ndarray]:
+    """Return the times, and the amplitudes indexed by [time, actuator]."""
+    instants = _instants(result._frozen, times, _AMPLITUDE_TIMES)
+    return instants, np.array([result._shown.amplitudes(time) for time in instants])
+
+
+def _instants(problem: FrozenProblem, times: Iterable[float] | None, count: int) -> list[float]:
+    times = np.linspace(0, problem.final_time, count) if times is None else times
+    if not (instants := [problem.checked_instant(time) for time in times]):
+        raise ValueError("times is empty")
+    return instants

@@ -1,0 +1,103 @@
+"""The search that every `find_` call and the baseline share: solve, replay, and improve."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.report import VerificationReport, excess, lasting_obstacle
+from fdctrl.results.result import Result
+from fdctrl.support.errors import ToleranceError
+from fdctrl.verification.replay.replay import Replay, yardstick
+
+_REPLAY_SHARE = 0.1  # The share of the tolerance that the replay's time-stepping error may use.
+_Found = TypeVar("_Found", bound=Result)
+
+
+class Attempt(NamedTuple, Generic[_Found]):
+    plan: Any  # The parameters from which it was computed.
+    solution: _Found
+    report: VerificationReport
+
+    @property
+    def miss(self) -> float:
+        """The final distance from the target, as a multiple of the allowed distance."""
+        return excess(self.report)
+
+
+class Search(ABC, Generic[_Found]):
+    """Solves and replays, and improves whatever made the replay miss, until one passes.
+
+    Attributes:
+        free: the uncontrolled run, on the problem's own mesh.
+        start, change: its distance from the target at t = 0, and the factor on that by T.
+        allowed: the largest final distance that passes.
+    """
+
+    sought: ClassVar[str]  # What it finds, as its errors call it.
+    safe_miss: ClassVar[float] = 1.0  # A pass with a larger miss is improved once, if it can be.
+
+    def __init__(self, problem: FrozenProblem, tolerance: float) -> None:
+        self.problem, self.tolerance = problem, tolerance
+        self.attempts: list[Attempt[_Found]] = []
+        self._replays: dict[tuple[int, bool], Replay] = {}
+        self.free = self.replay(2, richer=False).uncontrolled()
+        self.start, end = float(self.free.run.distances[0]), yardstick(self.free)
+        self.change = end / self.start if 0 < end < math.inf and self.start else 1.0
+        self.allowed = tolerance * min(self.change, 1) * self.start
+
+    @abstractmethod
+    def attempt(self, plan: Any) -> Attempt[_Found]:
+        """Compute a control by this plan, and return what `judged` makes of it."""
+
+    @abstractmethod
+    def improved(self, attempt: Attempt[_Found]) -> Any:
+        """Return the next plan or, if none can help, the reason as a sentence."""
+
+    def run(self, plan: Any) -> _Found:
+        """Return the best control that passes, starting from `plan`, or raise `ToleranceError`."""
+        while not isinstance(plan, str):
+            attempt = self.attempt(plan)
+            if attempt.report.passed and (attempt.miss <= self.safe_miss or len(self.passes) > 1):
+                break
+            plan = lasting_obstacle(attempt.report) or self.improved(attempt)
+        return self.best(plan)
+
+    def best(self, reason: str, history: Any = ()) -> _Found:
+        """Return the best control that has passed, or raise `ToleranceError` with this reason."""
+        best = min(self.passes or self.attempts, key=lambda attempt: attempt.miss, default=None)
+        if best and best.report.passed:
+            return best.solution
+        lines = [f"no {self.sought} was found that passes at the tolerance {self.tolerance:.1e}."]
+        lines += [sentence.rstrip(".") + "." for sentence in self.explanation(reason)]
+        reached = best.miss * self.tolerance if best and math.isfinite(best.miss) else None
+        if reached is not None:
+            lines.append(
+                f"The best attempt reached {reached:.1e}, and is this error's `solution`. "
+                "A tolerance above that can be met."
+            )
+        raise ToleranceError("\n".join(lines), best and best.solution, reached, history)
+
+    def explanation(self, reason: str) -> list[str]:
+        """Return the likely causes of a failure, as sentences."""
+        return [reason]
+
+    @property
+    def passes(self) -> list[Attempt[_Found]]:
+        return [attempt for attempt in self.attempts if attempt.report.passed]
+
+    def judged(self, plan: Any, solution: _Found) -> Attempt[_Found]:
+        """Replay `solution` on a richer space, give it its report, and record the attempt."""
+        replay = self.replay(solution._applied.degree, richer=True)
+        if not self.problem.model.linear:  # Runs with too few steps are the slowest of all.
+            replay.uncontrolled(self.free.steps)
+        solution.report = replay.report(solution._applied, self.tolerance)
+        self.attempts.append(Attempt(plan, solution, solution.report))
+        return self.attempts[-1]
+
+    def replay(self, degree: int, *, richer: bool) -> Replay:
+        if (degree, richer) not in self._replays:
+            self._replays = {key: old for key, old in self._replays.items() if key[0] == degree}
+            refine = None if richer else 0
+            self._replays[degree, richer] = Replay(self.problem, degree, refine, _REPLAY_SHARE)
+        return self._replays[degree, richer]
