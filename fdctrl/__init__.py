@@ -4,6 +4,7 @@ from fdctrl.automatic.control import find_control
 from fdctrl.automatic.feedback import find_feedback
 from fdctrl.control_solver import ControlSolver
 from fdctrl.convergence import ConvergenceStudy, convergence_study
+from fdctrl.dynamics.probes import Probe
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
 from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.fem.terminals import TimeSeries
@@ -17,9 +18,10 @@ from fdctrl.problem.actuation.actuators import Actuators
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.regions import Ball, Box
+from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport
 from fdctrl.simulation.simulate import Simulation, simulate
-from fdctrl.simulation.targets import SteadyState, Trajectory
+from fdctrl.simulation.targets import SetPoint, SteadyState, Trajectory
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.support.errors import IterationError, LinearSolveError, TimeStepError, ToleranceError
@@ -47,7 +49,10 @@ __all__ = [
     "LinearSolveError",
     "MinimumNormControl",
     "NavierStokes",
+    "Probe",
+    "Readings",
     "SemilinearHeat",
+    "SetPoint",
     "Simulation",
     "SteadyState",
     "Stokes",

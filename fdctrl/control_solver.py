@@ -203,7 +203,7 @@ class ControlSolver:
         """Switch from a default subspace solver to Firedrake's, if that fits. Return True if so."""
         if self.preset != SUBSPACE or self._arguments.parameters.preset == SUBSPACE:
             return False
-        if frozen(self.problem).span.shapes:
+        if frozen(self.problem).device_features:
             return False
         try:
             self._discretise(frozen(self.problem), without=SUBSPACE)

@@ -9,9 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from fdctrl.io.files import FilePath, write_csv
-from fdctrl.plotting.axes import axes_or_new, literal
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support.arguments import finite_number, positive_number
+from fdctrl.support.axes import axes_or_new, literal
 from fdctrl.support.html_table import html_table
 
 if TYPE_CHECKING:

@@ -53,6 +53,17 @@ def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
     return not anywhere(matrix.comm.tompi4py(), asymmetric)
 
 
+def is_positive_definite(matrix: PETSc.Mat) -> bool:
+    """Whether a symmetric matrix has only positive pivots. The matrix is destroyed."""
+    try:
+        solver = SparseSolver(matrix, np.empty(0, dtype=int), "mumps", symmetric=True)
+    except LinearSolveError:
+        return False
+    negative_pivots = solver.ksp.pc.getFactorMatrix().getMumpsInfog(12)
+    solver.destroy()
+    return not negative_pivots
+
+
 def transpose_of(matrix: PETSc.Mat) -> PETSc.Mat:
     """Return the transpose, which is the same object if the matrix is symmetric."""
     return matrix if is_symmetric(matrix) else matrix.transpose(PETSc.Mat())

@@ -2,8 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
-from typing import Self
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
@@ -13,16 +14,23 @@ from ufl.classes import Expr
 from fdctrl.dynamics.stepping.march import Drive, Observation
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import as_shaped, assignables, polynomial_degree
+from fdctrl.fem.expressions import (
+    as_shaped,
+    assignables,
+    polynomial_degree,
+    series_in,
+)
+from fdctrl.fem.features import short_pulses
 from fdctrl.fem.markers import as_list
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
-from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.checks.data import check_data, check_series
 from fdctrl.problem.frozen import FrozenProblem
 
 
 def refined_system(problem: FrozenProblem, refinement: Refinement, degree: int) -> System:
-    """Return the system to step on the fine mesh. A steady target is computed anew there."""
+    """Return the system to step on the fine mesh: at least quadratic, with its own target."""
+    degree = max(degree, 2)
     problem = problem.substituted(refinement.counterparts(problem.expressions), refinement.fine)
     return System(problem.for_stepping(degree), degree)
 
@@ -41,13 +49,14 @@ class Wiring:
         self._controls, self._cells = plant.controls(degree), plant.control_cells()
         maps = system.controls.transfer(self._controls, refinement, system.inputs)
         self.to_fine, self._feed = maps
+        self._holding = plant.holding(degree)  # The system has that part already.
 
     def confined(self, time: float, coefficients: np.ndarray) -> np.ndarray:
         return self._controls.confined(coefficients, self._cells.at(time))
 
     def __call__(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the load and the lift of a control that is already `confined`."""
-        loads, lifts = self._feed(coefficients[np.newaxis])
+        loads, lifts = self._feed((coefficients - self._holding)[np.newaxis])
         return loads[0], lifts[0]
 
 
@@ -103,26 +112,10 @@ class OpenLoop(Control):
         self.fewest_steps = max(len(self.jumps) - 1, 0)
 
     @classmethod
-    def of_data(
-        cls, problem: FrozenProblem, control: Callable[[float], Expr], jumps: ArrayLike
-    ) -> Self:
-        """Return the control that a user's function gives as data on the mesh."""
-        start = as_shaped("the control", control(0.0), problem.model.shape)
-        check_data("the control", start, problem.mesh, problem.time, np.zeros(1))
-        functions = [value for value in assignables(start) if isinstance(value, fd.Function)]
-        controls = problem.controls(max([2, *map(polynomial_degree, functions)]))
-
-        def coefficients(time: float) -> np.ndarray:
-            values = _nodal_values(control(time), controls.space)
-            return controls.coefficients(values[np.newaxis])[0]
-
-        return cls(problem, controls.degree, coefficients, jumps)
-
-    @classmethod
-    def idle(cls, problem: FrozenProblem) -> Self:
-        controls = problem.controls(2)
-        (zero,) = controls.coefficients(np.zeros((1, local_size(controls.space))))
-        return cls(problem, 2, lambda _: zero)
+    def holding(cls, problem: FrozenProblem) -> Self:
+        """Return the control of an "uncontrolled" run: the one that holds the target, if any."""
+        coefficients = problem.holding(2)
+        return cls(problem, 2, lambda _: coefficients)
 
     def function(self, time: float) -> fd.Function:
         return self.problem.controls(self.degree).function(self.coefficients(time))
@@ -133,8 +126,47 @@ class OpenLoop(Control):
     def for_plant(self, plant: FrozenProblem) -> Control:
         """Amplitudes carry over to as many other actuators. Otherwise the field itself acts."""
         if plant.mesh is self.problem.mesh and _kind(plant) != _kind(self.problem):
-            return self.of_data(plant, self.function, self.jumps)
+            return GivenControl(plant, self.function, self.jumps, plant.time)
         return super().for_plant(plant)
+
+
+class GivenControl(OpenLoop):
+    """A user's function of the time, which returns data on the mesh or amplitudes.
+
+    The data may themselves depend on the user's `time`, or hold a `TimeSeries`.
+    """
+
+    def __init__(
+        self, problem: FrozenProblem, control: Callable[[float], Any], jumps: ArrayLike, time: Expr
+    ) -> None:
+        self._control, degree, inner_times = control, 2, []
+        self._stated = replace(problem, time=time)
+        if problem.controls(2).as_amplitudes(start := control(0.0)) is None:
+            start = as_shaped("the control", start, problem.model.shape)
+            check_series("the control", start, problem.final_time)
+            check_data("the control", start, problem.mesh, time, np.zeros(1))
+            fields = [*assignables(start), *series_in(start)]
+            degree = max([2, *(polynomial_degree(f) for f in fields if isinstance(f, fd.Function))])
+            inner_times = [short_pulses([start], time, problem.final_time).ravel()]
+            inner_times += [series.snapshots.times for series in series_in(start)]
+        super().__init__(problem, degree, self._coefficients, jumps)
+        # A step's mean is taken piece by piece, so it misses no short pulse in the data.
+        self.jumps = np.unique(np.concatenate([self.jumps, *inner_times]))
+
+    def _coefficients(self, time: float) -> np.ndarray:
+        controls, value = self.problem.controls(self.degree), self._control(time)
+        if (amplitudes := controls.as_amplitudes(value)) is not None:
+            return amplitudes
+        space, numbers = controls.space, as_list(value)
+        data = as_shaped("the control", value, space.value_shape)
+        if all(isinstance(number, Real) for number in numbers):  # These need no interpolation.
+            values = np.resize(np.array(numbers, dtype=float), local_size(space))
+        else:
+            data = self._stated.at_user_time(data, time)
+            if not (isinstance(data, fd.Function) and data.function_space() == space):
+                data = fd.Function(space).interpolate(data)
+            values = data.dat.data_ro.ravel().copy()
+        return controls.coefficients(values[np.newaxis])[0]
 
 
 class Forcing(Loop):
@@ -188,12 +220,3 @@ def check_plant(plant: FrozenProblem, model: FrozenProblem) -> None:
 
 def _kind(problem: FrozenProblem) -> tuple[str, int]:
     return problem.place.kind, len(problem.span.shapes)
-
-
-def _nodal_values(control: Expr, space: fd.FunctionSpace) -> np.ndarray:
-    if isinstance(control, fd.Function) and control.function_space() == space:
-        return control.dat.data_ro.ravel()
-    expression, numbers = as_shaped("the control", control, space.value_shape), as_list(control)
-    if all(isinstance(number, Real) for number in numbers):  # These need no interpolation.
-        return np.resize(np.array(numbers, dtype=float), local_size(space))
-    return fd.Function(space).interpolate(expression).dat.data_ro.ravel()

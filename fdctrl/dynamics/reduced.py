@@ -91,6 +91,20 @@ class ReducedModel:
             self.basis.append(new := self._divergence_free(new))
         return new
 
+    def add_krylov(self, loads: np.ndarray, depth: int, *, adjoint: bool = False) -> None:
+        """Add the block rational Krylov space of `loads`, with `depth` solves for each shift."""
+        for shift in range(len(self.shifts)):
+            own = Basis(self.system.inner_capacity)  # Each chain of solves is orthogonalised apart.
+            vectors = self.normalised(self.solve(loads, shift, adjoint=adjoint))
+            for remaining in reversed(range(depth)):
+                novelty = own.novelty(vectors)
+                if not len(vectors := own.leading(novelty, len(novelty.sizes))):
+                    break
+                own.append(vectors)
+                self.add(vectors)
+                if remaining:
+                    vectors = self.smoothed(vectors, shift, adjoint=adjoint)
+
     def complete(self) -> None:
         """Add every state of the finite element space. That suits only a coarse mesh."""
         units = self.states.unit_vectors()

@@ -25,7 +25,8 @@ class System:
     """E y′ + A(t, y + Z v) = P v + f  on one finite element space. Each part is built when needed.
 
     A state is an array of this rank's entries. For a flow it includes the pressure, and A includes
-    the constraint. The control v enters as a load P v or as a lift Z v, by the map `inputs`.
+    the constraint. The control v, less any holding control, enters as a load P v or as a lift Z v,
+    by the map `inputs`.
 
     Attributes:
         problem: a copy of the problem, whose time this system sets.
@@ -102,8 +103,17 @@ class System:
         return self._data(self._target, time)
 
     def source(self, time: float) -> np.ndarray:
-        """Return the load f."""
-        return self._data(self._source, time)
+        """Return the load f, with that of the holding control."""
+        return self._data(self._source, time) + self.holding[0]
+
+    @cached_property
+    def holding(self) -> tuple[np.ndarray, np.ndarray]:
+        """The load and the lift of the control that holds the target."""
+        if not self.problem.computed or self.problem.computed.control is None:
+            return np.zeros(self.states.size), np.zeros(self.states.size)
+        coefficients = self.problem.holding(self.states.degree)[np.newaxis]
+        loads, lifts = self.inputs(self.controls.fields(coefficients))
+        return loads[0], lifts[0]
 
     def initial(self, state: Expr) -> np.ndarray:
         """Return the projection of a state at t = 0, with the target's boundary values."""
@@ -147,7 +157,7 @@ class System:
     @cached_property
     def _source(self) -> "_TimedAssembly | None":
         test = fd.TestFunction(self.states.V)
-        source = ufl.inner(self.problem.source, test)
+        source = self.problem.model.product(self.problem.source, test)
         if self.linear:  # The stiffness leaves out a(0, w), such as a prescribed flux.
             source = expand_derivatives(source - self.operator(ufl.zero(*test.ufl_shape), test))
         dx = operator_measure(self.problem.mesh, self.states.degree + 1)
@@ -169,10 +179,10 @@ class System:
 class DeviationSystem(System):
     """The system for u = y − ȳ, which has no source and zero boundary values."""
 
-    _target = _source = None
-
     def __init__(self, problem: FrozenProblem, degree: int) -> None:
         super().__init__(problem.resolved(degree), degree)
+        self._target = self._source = None
+        self.holding = np.zeros(self.states.size), np.zeros(self.states.size)
 
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand of a(ȳ + u, w) − a(ȳ, w), where `y` stands for u."""

@@ -3,14 +3,14 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any, ClassVar, NamedTuple, Self
 
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import as_expression, as_scalar
+from fdctrl.fem.expressions import Data, as_expression, as_scalar
 from fdctrl.fem.markers import as_list
 from fdctrl.support.arguments import positive_number, whole_number
 
@@ -54,9 +54,10 @@ class Equation(ABC):
 
     The equation is given by its weak form in space. For every test function w::
 
-        ∫ y_t·w + a(y, w) = ∫ (f + v 1_ω)·w
+        m(y_t, w) + a(y, w) = ∫ (f + v 1_ω)·w
 
-    The adjoint, the linearisation, the weights and the time steppers are all derived from a(y, w).
+    By default m(y, w) = ∫ y·w. The adjoint, the linearisation, the weights and the time steppers
+    are all derived from these two forms.
 
     Attributes:
         components: the length of the state, if it is a vector. The default, None, means a scalar.
@@ -72,6 +73,14 @@ class Equation(ABC):
         It must be linear in w. It may contain first derivatives, any data on the problem's mesh,
         and the problem's `time`.
         """
+
+    def mass(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand of m(y, w), which multiplies the time derivative: by default y·w.
+
+        Override it to give the equation a capacity. Like `operator`, it may return a form instead.
+        It must be symmetric and positive definite, and depend on neither the time nor the state.
+        """
+        return ufl.inner(y, w)
 
     def state_layout(self, dimension: int) -> StateLayout:
         """Return the state's layout. Raises TypeError or ValueError if `components` is invalid."""
@@ -123,6 +132,23 @@ class BuiltIn(Equation):
         for name, value in self.coefficients.items():
             object.__setattr__(other, name, ufl.replace(value, mapping))
         return other
+
+
+@dataclass(frozen=True, eq=False)
+class Conduction(BuiltIn):
+    """An equation of heat conduction, whose time derivative may have a `capacity`."""
+
+    capacity: Data = field(default=1.0, kw_only=True)
+
+    @property
+    def coefficients(self) -> dict[str, Any]:
+        """The number 1 as a capacity is no coefficient, so that every solver can take it."""
+        is_plain = isinstance(self.capacity, Real) and self.capacity == 1
+        return {k: v for k, v in super().coefficients.items() if not (is_plain and k == "capacity")}
+
+    def mass(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand c y w"""
+        return self.capacity * ufl.inner(y, w)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,21 +5,23 @@ from dataclasses import dataclass
 from ufl import grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import BuiltIn
+from fdctrl.equations.equation import Conduction
 from fdctrl.fem.expressions import Data, StateData
 
 
 @dataclass(frozen=True, eq=False)
-class Heat(BuiltIn):
+class Heat(Conduction):
     """The heat equation with a potential::
 
-        y_t − ∇·(ν ∇y) + G y = f + v 1_ω
+        c y_t − ∇·(ν ∇y) + G y = f + v 1_ω
 
-    Each coefficient may depend on x and on the problem's `time`.
+    Each coefficient may depend on x, and all but c on the problem's `time`.
 
     Args:
         diffusivity: ν, a positive scalar or a positive definite matrix.
         potential: the coefficient G. If it is negative, it can make the equation unstable.
+        capacity: c, a positive scalar, such as density times specific heat. With it, ν is the
+            conductivity, and f and v are powers per unit volume.
 
     Raises:
         TypeError, ValueError: if a coefficient has the wrong type, or an invalid value.
@@ -30,7 +32,7 @@ class Heat(BuiltIn):
 
     builtin_name = "Heat"
     vectors = ("diffusivity",)
-    positive = ("diffusivity",)
+    positive = ("diffusivity", "capacity")
 
     def __post_init__(self) -> None:
         super().__post_init__()

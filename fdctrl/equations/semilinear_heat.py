@@ -6,30 +6,31 @@ from dataclasses import dataclass
 from ufl import grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import BuiltIn
+from fdctrl.equations.equation import Conduction
 from fdctrl.fem.expressions import Data, as_scalar
 
 
 @dataclass(frozen=True, eq=False)
-class SemilinearHeat(BuiltIn):
+class SemilinearHeat(Conduction):
     """The heat equation with a nonlinear reaction term g::
 
-        y_t − ∇·(ν ∇y) + g(y) = f + v 1_ω
+        c y_t − ∇·(ν ∇y) + g(y) = f + v 1_ω
 
     Both g and ν may depend on x and on the problem's `time`.
 
     Args:
         nonlinearity: a Python function that maps the UFL state y to g(y), such as `lambda y: y**3`.
         diffusivity: ν, a positive scalar.
+        capacity: c, as in `Heat`.
 
     Raises:
-        TypeError, ValueError: if `nonlinearity` is not a Python function, or ν is invalid.
+        TypeError, ValueError: if `nonlinearity` is not a Python function, or ν or c is invalid.
     """
 
     nonlinearity: Callable[[Expr], Data]
     diffusivity: Data = 1.0
 
-    positive = ("diffusivity",)
+    positive = ("diffusivity", "capacity")
     functions = ("nonlinearity",)
 
     def __post_init__(self) -> None:

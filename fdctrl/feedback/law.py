@@ -5,6 +5,7 @@ from typing import Self
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl.classes import Expr, Zero
@@ -33,7 +34,7 @@ class FeedbackLaw(Storable):
     Attributes:
         report: the replay of the closed loop.
         weights: the weights of the cost that it minimises, for the linearised equation.
-        times: the times of its gains. The last is the stop, after which the control is zero.
+        times: the times of its gains. After the last, the stop, only a holding control acts.
     """
 
     _kind = "feedback"
@@ -95,12 +96,15 @@ class FeedbackLaw(Storable):
                 state = parts[0]
             degree = max(polynomial_degree(parts[0]), 2)
         state = as_shaped("state", state, problem.model.shape)
+        state = problem.at_user_time(state, time)
         target = self._target(time, degree)
         if isinstance(state, fd.Function) and state.function_space() == self._space:
             values = state.dat.data_ro - (0 if isinstance(target, Zero) else target.dat.data_ro)
             return multiply(self._mass, values.reshape(1, -1))[0]
         check_domain("state", state, problem.mesh)
-        return data_load(state - target, self._space, self._applied.degree).dat.data_ro.ravel()
+        return data_load(
+            problem.model.weight * (state - target), self._space, self._applied.degree
+        ).dat.data_ro.ravel()
 
     def _target(self, time: float, degree: int) -> Expr:
         """Return ȳ in the degree of the user's state, so that a steady run gets no control."""
@@ -119,7 +123,7 @@ class FeedbackLaw(Storable):
 
     @cached_property
     def _mass(self) -> PETSc.Mat:
-        everywhere = Interior((True,), self._frozen.place.indicator)
+        everywhere = Interior((True,), ufl.as_ufl(1.0), weight=self._frozen.model.weight)
         return everywhere.pairing(self._space, fd.TestFunction(self._space))
 
     def _contents(self) -> Contents:

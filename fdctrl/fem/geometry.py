@@ -83,7 +83,7 @@ def wall_measure(mesh: fd.MeshGeometry, walls: Walls, degree: int) -> ufl.Measur
     return fd.ds(part, domain=mesh, degree=operator_degree(mesh, degree))
 
 
-def boundary_mass(space: Space, walls: Walls) -> PETSc.Mat:
+def boundary_mass(space: Space, walls: Walls, weight: Expr | float = 1) -> PETSc.Mat:
     ds = wall_measure(space.mesh(), walls, space.ufl_element().degree())
-    product = ufl.inner(fd.TrialFunction(space), fd.TestFunction(space))
+    product = weight * ufl.inner(fd.TrialFunction(space), fd.TestFunction(space))
     return fd.assemble(product * ds, mat_type="aij").petscmat

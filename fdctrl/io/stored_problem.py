@@ -24,12 +24,15 @@ from fdctrl.problem.model import Model
 class StoredEquation(Equation):
     """A loaded user-defined equation. Only its weak form was saved, not the user's code."""
 
-    def __init__(self, operator: Operator, layout: StateLayout) -> None:
-        self._operator, self._layout = operator, layout
-        self.components = layout.size if layout.shape else None
+    def __init__(self, model: Model) -> None:
+        self._operator, self._mass, self._layout = model.weak_form, model.mass, model.layout
+        self.components = model.layout.size if model.shape else None
 
     def operator(self, y: Expr, w: Expr) -> Expr:
         return self._operator(y, w)
+
+    def mass(self, y: Expr, w: Expr) -> Expr:
+        return (self._mass or super().mass)(y, w)
 
     def state_layout(self, dimension: int) -> StateLayout:
         return self._layout
@@ -49,7 +52,10 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
     entries: dict[str, Any] = {
         "equation": None,
         "shape": model.shape,
-        "operator": table.add(model.operator.integrand),
+        "operator": table.add(model.weak_form.integrand),
+        "mass": model.mass and table.add(model.mass(model.operator.y, model.operator.w)),
+        "weight": table.add(model.weight),
+        "actuator_names": problem.span.names,
         "velocities": model.velocities,
         "walls": model.walls,
         "scalars": model.layout.scalars,
@@ -64,8 +70,7 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
     }
     if target := problem.computed:
         rows = {name: table.add(value) for name, value in target.data.items()}
-        kind = next(name for name, kind in target.by_kind.items() if isinstance(target, kind))
-        entries["computed_target"] = kind, rows
+        entries["computed_target"] = target.kind, rows
     if isinstance(equation, BuiltIn) and equation.builtin_name:
         coefficients = {name: table.add(value) for name, value in equation.coefficients.items()}
         entries |= {"equation": equation.builtin_name, "coefficients": coefficients}
@@ -77,9 +82,13 @@ def restore(
 ) -> FrozenProblem:
     if "actuation" not in entries:
         entries, nodes = _from_format_1(entries, len(nodes)), [*nodes, ufl.as_ufl(1.0)]
+    weight = nodes[entries["weight"]] if "weight" in entries else ufl.as_ufl(1)
     kind = entries["actuation"].replace("actuators", "interior")  # Format 2 has that name too.
     place = Place.by_kind[kind](
-        tuple(entries["controlled"]), nodes[entries["indicator"]], _walls(entries["markers"])
+        tuple(entries["controlled"]),
+        nodes[entries["indicator"]],
+        _walls(entries["markers"]),
+        weight,
     )
     shapes = tuple(nodes[row] for row in entries.get("shapes", ()))
     layout = StateLayout(tuple(entries["shape"]), entries["velocities"], tuple(entries["scalars"]))
@@ -89,8 +98,10 @@ def restore(
         tuple(map(_walls, entries["walls"])),
         place.driven,
         tuple(map(_walls, entries["natural"])),
+        entries.get("mass") and Operator(nodes[entries["mass"]], symbols["y"], symbols["w"]),
+        weight,
     )
-    equation: Equation = StoredEquation(model.operator, layout)
+    equation: Equation = StoredEquation(model)
     if entries["equation"]:
         coefficients = {name: nodes[row] for name, row in entries["coefficients"].items()}
         equation = BuiltIn.by_name[entries["equation"]](**coefficients)
@@ -98,8 +109,14 @@ def restore(
     if "computed_target" in entries:
         kind, rows = entries["computed_target"]
         target = ComputedTarget.restored(kind, {name: nodes[row] for name, row in rows.items()})
-    parts = equation, mesh, model, place, FixedShapes(shapes) if shapes else Span()
-    data = {name: nodes[entries[name]] for name in DATA} | {"computed": target}
+    parts = (
+        equation,
+        mesh,
+        model,
+        place,
+        FixedShapes(shapes, tuple(entries.get("actuator_names", ()))) if shapes else Span(),
+    )
+    data: dict[str, Any] = {name: nodes[entries[name]] for name in DATA} | {"computed": target}
     problem = FrozenProblem(*parts, entries["final_time"], symbols["time"], **data)
     return with_features(problem).copied()
 

@@ -47,6 +47,8 @@ def _obstacle(statement: type[Statement], problem: FrozenProblem) -> str:
     """Return why the formulation does not suit the problem, or "" if it does."""
     space, mesh, model = statement.spaces["p"], problem.mesh, problem.model
     assert isinstance(problem.equation, BuiltIn)
+    if problem.device_features:
+        return f"does not take {' or '.join(problem.device_features)}"
     if not model.enclosed or is_periodic(mesh):
         return "needs Dirichlet data all round the domain"
     if not problem.has_field_in_cells or not all(problem.place.components):

@@ -194,7 +194,9 @@ class SystemTerms:
         integrand = self.weighted(a, u, p)
         if self.domain.uniform:
             return integrand
-        return integrand - self.domain.base_chi * self.inverse_tau**2 * ufl.inner(u, p)
+        return integrand - self.domain.base_chi * self.inverse_tau**2 * self.problem.model.capacity(
+            u, p
+        )
 
     def scaled(self, symbol: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
         """Return the UFL substitutions for `symbol` = ρ^power `field` and its gradient."""

@@ -7,8 +7,9 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.fem.geometry import extent
-from fdctrl.plotting.axes import COORDINATES, add_colour_bar, axes_or_new
-from fdctrl.plotting.fields import PlottedField, Result, probe
+from fdctrl.fem.points import evaluator
+from fdctrl.plotting.fields import PlottedField, Result
+from fdctrl.support.axes import COORDINATES, add_colour_bar, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,7 +35,7 @@ def plot_cut(
     mesh, T = plotted.problem.mesh, plotted.problem.final_time
     start, end = _ends(line, extent(mesh))
     fractions = (np.arange(_PIXELS) + 0.5) / _PIXELS
-    with probe(mesh, start + np.outer(fractions, end - start)) as points:
+    with evaluator(mesh, start + np.outer(fractions, end - start)) as points:
         samples = [points.evaluate(plotted(t)).reshape(_PIXELS, -1) for t in T * fractions]
     values = plotted.scalar(np.array(samples)).T
     if np.isnan(values).all():

@@ -1,7 +1,5 @@
 """The scalar field that a plot shows, its colour scale, and its evaluation at points."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -71,13 +69,3 @@ class PlottedField:
         if low * high > 0 and min(abs(low), abs(high)) > limit / 4:
             return {"cmap": "viridis", "vmin": low, "vmax": high}
         return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-
-
-@contextmanager
-def probe(mesh: fd.MeshGeometry, points: np.ndarray) -> Iterator[fd.PointEvaluator]:
-    """Yield an evaluator at these points, which gives NaN outside the domain."""
-    tolerance = mesh.tolerance  # The default would accept points half a cell outside the domain.
-    try:
-        yield fd.PointEvaluator(mesh, points, tolerance=1e-6, missing_points_behaviour="ignore")
-    finally:
-        mesh.tolerance = tolerance

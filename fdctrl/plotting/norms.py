@@ -2,14 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.feedback.law import FeedbackLaw
-from fdctrl.plotting.axes import axes_or_new
 from fdctrl.results.report import VerificationReport
 from fdctrl.simulation.simulate import Simulation
+from fdctrl.support.axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,7 +48,7 @@ def plot_norms(
 @no_annotations
 def _plot_simulation(run: Simulation, axes: "Axes") -> "Axes":
     times = np.linspace(0, run.times[-1], min(len(run.times), 201))
-    distances = np.array([fd.norm(run.deviation(time)) for time in times])
+    distances = np.array([run._distance(time) for time in times])
     axes.plot(times, distances)
     axes.set(xlabel="t", ylabel="‖y − ȳ‖", xlim=(0, times[-1]), title="Simulation")
     axes.set_yscale("log" if np.any(distances > 0) else "linear")

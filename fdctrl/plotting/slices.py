@@ -9,10 +9,10 @@ from ufl.classes import Expr
 
 from fdctrl.fem.geometry import extent
 from fdctrl.fem.sampling import lattice
-from fdctrl.plotting.axes import COORDINATES
 from fdctrl.plotting.lattice import Lattice
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.arguments import finite_number
+from fdctrl.support.axes import COORDINATES
 from fdctrl.support.parallel import anywhere, largest
 
 Plane = str | tuple[str, float]

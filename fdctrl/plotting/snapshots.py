@@ -7,11 +7,12 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.plotting.axes import COORDINATES, add_colour_bar, axes_or_new
-from fdctrl.plotting.fields import PlottedField, Result, probe
+from fdctrl.fem.points import evaluator
+from fdctrl.plotting.fields import PlottedField, Result
 from fdctrl.plotting.lattice import Lattice
 from fdctrl.plotting.slices import Plane, Slice
 from fdctrl.support.arguments import time_within
+from fdctrl.support.axes import COORDINATES, add_colour_bar, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -131,7 +132,7 @@ class _Frames:
         ticks = (low[i] + sides[i] * (np.arange(n) + 0.5) / n for i, n in enumerate(counts))
         self._grid = np.array(np.meshgrid(*ticks))
         positions = self._lattice.in_space(self._grid.reshape(2, -1).T)
-        with probe(self._plotted.problem.mesh, positions) as points:
+        with evaluator(self._plotted.problem.mesh, positions) as points:
             values = np.array([points.evaluate(field).T for field in fields])
         values = values[:, : self._plotted.velocities].reshape(len(fields), -1, *counts[::-1])
         directions = self._lattice.directions

@@ -5,7 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
+import firedrake as fd
 from ufl.classes import Expr
+
+from fdctrl.fem.expressions import as_shaped
+from fdctrl.problem.checks.data import check_data
 
 TARGET_DEGREE = 2  # That of a target which is asked for outside any solve.
 
@@ -16,10 +20,14 @@ class ComputedTarget(ABC):
     Attributes:
         boundary: data that give its Dirichlet values.
         start: its state at t = 0, if it is found by time stepping; or None.
+        control: the control that holds it, as amplitudes or as a field; or None.
+        distance: its root mean square distance from a desired state, if it has one.
     """
 
     boundary: Expr
     start: Expr | None = None
+    control: Expr | None = None
+    distance: Expr | None = None
     by_kind: ClassVar[dict[str, type["ComputedTarget"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -31,6 +39,26 @@ class ComputedTarget(ABC):
         target = object.__new__(cls.by_kind[kind])
         vars(target).update(data)
         return target
+
+    def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
+        """Return a copy whose data are UFL, for a state of this shape and so many actuators."""
+        return self.mapped(lambda _, value: as_shaped("target", value, shape))
+
+    def check(self, problem: Any) -> None:
+        """Raise ValueError if the data are invalid for a `FrozenProblem`."""
+        for name, value in self.data.items():
+            check_data(
+                f"the target's {name}", value, problem.mesh, problem.time, problem.sample_times
+            )
+
+    def settled(self, problem: Any) -> tuple[Self, Expr]:
+        """Return a steady target with the `control` that all spaces share, and its first state."""
+        return self, self.solve(problem, TARGET_DEGREE)
+
+    @property
+    def kind(self) -> str:
+        """Its name in saved files: that of its nearest class in fdctrl."""
+        return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("fdctrl."))
 
     @abstractmethod
     def solve(self, problem: Any, degree: int) -> Expr:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import no_annotations
 from ufl.classes import Expr
@@ -18,12 +19,14 @@ from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span
 from fdctrl.problem.checks.data import check_domain, check_mesh, checked_time
+from fdctrl.problem.checks.mass import check_axisymmetric
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
 from fdctrl.problem.freezing import Freezer
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region, as_indicator
-from fdctrl.support.arguments import positive_number, time_within
+from fdctrl.support.arguments import positive_number, time_within, truth_value
+from fdctrl.support.warn import warn
 
 
 class ControlProblem:
@@ -48,8 +51,8 @@ class ControlProblem:
             flux. With `Actuators` the control is a sum of fixed shapes.
         final_time: the time T, as a number or a `Constant`.
         target: the trajectory ȳ to reach, zero by default. It gives the boundary values, and must
-            solve the uncontrolled equation (for some pressure, if it is a flow). A `SteadyState`
-            or a `Trajectory` is computed for you.
+            solve the uncontrolled equation (for some pressure, if it is a flow). A `SteadyState`,
+            a `SetPoint` or a `Trajectory` is computed for you.
         source: the equation's right-hand side f, zero by default.
         time: the `Constant` that stands for t in the coefficients, the region, the target and the
             source. Its value is ignored.
@@ -57,6 +60,9 @@ class ControlProblem:
             weak form and no flux control. Elsewhere the natural condition holds. A dict gives
             components their own markers.
         controlled: the components that the control acts on, by number or name; by default all.
+        axisymmetric: whether the mesh is the cross-section of a body of revolution, with the
+            radius r as its first coordinate. Every integral and norm then carries 2πr, and the axis
+            is no wall.
 
     Raises:
         TypeError: if an argument has the wrong type.
@@ -78,6 +84,7 @@ class ControlProblem:
         time: fd.Constant | None = None,
         dirichlet: Dirichlet = None,
         controlled: Markers | None = None,
+        axisymmetric: bool = False,
     ) -> None:
         if not isinstance(equation, Equation):
             raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
@@ -87,10 +94,20 @@ class ControlProblem:
         self.final_time = final_time
         time = Parameter(0.0) if time is None else checked_time(time)
         place, span = _actuation(region, controlled, equation, mesh)
-        model = Model.of(equation, mesh, dirichlet, place.driven, place.loaded)
+        if truth_value("axisymmetric", axisymmetric):
+            place = replace(place, weight=2 * ufl.pi * ufl.SpatialCoordinate(mesh)[0])
+        model = Model.of(equation, mesh, dirichlet, place.driven, place.loaded, place.weight)
+        if model.axisymmetric:
+            check_axisymmetric(model, mesh)
         shape, computed = model.shape, None
+        if target is None and callable(initial) and not isinstance(initial, Expr):
+            warn(
+                "initial is a Python function, so it is called with the target, which is zero. "
+                "For a function of the position, pass a UFL expression in SpatialCoordinate(mesh). "
+                "If a function of the target is meant, pass target=0"
+            )
         if isinstance(target, ComputedTarget):
-            computed = target.mapped(lambda _, value: as_shaped("target", value, shape))
+            computed = target.read(mesh, shape, len(span.shapes))
             steady = fd.Function(fd.FunctionSpace(mesh, model.element(mesh, TARGET_DEGREE)))
             target = steady if computed.is_steady else computed.boundary
         target, source = (
@@ -100,12 +117,18 @@ class ControlProblem:
         data = self.final_time, time, ufl.zero(*shape), target, source, computed
         self._state(FrozenProblem(equation, mesh, model, place, span, *data), region)
         if callable(initial) and not isinstance(initial, Expr):
-            initial = initial(self._stated.target_start)
+            initial = self._from_the_target(initial)
         self.initial = as_shaped("initial", initial, shape)
         frozen(self)
 
+    def _from_the_target(self, initial: Callable[[Expr], StateData]) -> StateData:
+        if self._stated.computed:  # The function may evaluate a steady state, so find that first.
+            self._freezer.with_target(self._live)
+        return initial(self._stated.target_start)
+
     def _state(self, stated: FrozenProblem, region: object) -> None:
         self._stated, self._freezer, self.region = stated, Freezer(), region
+        self.axisymmetric = stated.model.axisymmetric
         self.equation, self.mesh, self.time = stated.equation, stated.mesh, stated.time
         self.initial, self.target, self.source = stated.initial, stated.target, stated.source
 
@@ -125,6 +148,16 @@ class ControlProblem:
     def final_time(self, value: float) -> None:
         positive_number("final_time", value)
         self._final_time = value
+
+    @property
+    def holding(self) -> np.ndarray | fd.Function:
+        """The control that holds the target, which is zero unless the target has one.
+
+        With `Actuators` it is the array of their amplitudes, and otherwise a `Function`.
+        """
+        problem = frozen(self)
+        controls, holding = problem.controls(TARGET_DEGREE), problem.holding(TARGET_DEGREE)
+        return controls.amplitudes(holding) if problem.span.shapes else controls.function(holding)
 
     @no_annotations
     def target_at(self, time: float) -> fd.Function:
@@ -166,9 +199,10 @@ def _actuation(
     acts = numbers if controlled is None else layout.indices("controlled", controlled)
     components, span = tuple(i in acts for i in numbers), Span()
     if isinstance(region, Actuators):
-        shapes = Span(region.shapes).data.items()
-        span = FixedShapes(tuple(as_shaped(name, b, layout.shape) for name, b in shapes))
-        region = ufl.as_ufl(1.0)
+        names = region.names or ()
+        shapes = Span(region.shapes, names).data.items()
+        span = FixedShapes(tuple(as_shaped(name, b, layout.shape) for name, b in shapes), names)
+        region = region.on or ufl.as_ufl(1.0)
     if isinstance(region, Boundary):
         return boundary_place(region, mesh, components), span
     return Interior(components, as_indicator(region, mesh)), span

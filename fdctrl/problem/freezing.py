@@ -50,11 +50,12 @@ class Freezer:
         check_values(problem)
         if not (problem.computed and problem.computed.is_steady):
             return problem
-        was_known = ("target", TARGET_DEGREE) in self._known
-        # It is found from the user's guess, and is then the guess for those on other spaces.
-        from_the_guess = replace(problem, target=problem.computed.boundary)
-        live.target.interpolate(from_the_guess.target_in(TARGET_DEGREE, 0.0))
-        problem = problem.resolved(TARGET_DEGREE)
+        if not (was_known := "settled" in self._known):
+            from_the_guess = replace(problem, target=problem.computed.boundary)
+            self._known["settled"], state = problem.computed.settled(from_the_guess)
+            self._known["target", TARGET_DEGREE] = state  # It is the guess on other spaces.
+        problem = replace(problem, computed=self._known["settled"]).resolved(TARGET_DEGREE)
+        live.target.interpolate(problem.target)
         # The initial state may interpolate the steady state, which has only now been found.
         return self.with_target(live) if lazy_fields(live.initial) and not was_known else problem
 
@@ -65,7 +66,7 @@ class Freezer:
 
     def _setting(self, live: FrozenProblem) -> tuple:
         """Return the digest of the data on which computed targets and control spaces depend."""
-        return _digest(live, [*live.target_sources, *live.span.shapes])
+        return _digest(live, [*live.target_sources, *live.span.shapes, live.place.indicator])
 
     def operator_digest(self, live: FrozenProblem, extra: list[Expr]) -> tuple:
         """Return the digest of `extra`, and of all the data in the equation for y − ȳ."""

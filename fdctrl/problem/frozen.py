@@ -10,7 +10,16 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.equations import BuiltIn, Equation
-from fdctrl.fem.expressions import as_field, assignables, at_time, copy_of, series_in
+from fdctrl.fem.expressions import (
+    as_expression,
+    as_field,
+    assignables,
+    at_time,
+    copy_of,
+    depends_on,
+    series_in,
+)
+from fdctrl.fem.quadrature import integrated, operator_measure
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
@@ -44,6 +53,7 @@ class FrozenProblem:
     pulses: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # Rows of (start, end).
     unresolved: str | None = None  # A message, if the mesh misses a feature of the data.
     coordinates: np.ndarray | None = None  # Those of the mesh when the data were copied.
+    user_times: tuple[Expr, ...] = ()  # The `time` of the problems that this one is a copy of.
     # Computed targets and control spaces, which all copies with the same data and mesh share.
     known: dict[Hashable, Any] = field(default_factory=dict)
 
@@ -61,7 +71,7 @@ class FrozenProblem:
             self,
             equation=equation.substituted(mapping) if isinstance(equation, BuiltIn) else equation,
             model=self.model.substituted(mapping),
-            place=replace(self.place, indicator=ufl.replace(self.place.indicator, mapping)),
+            place=self.place.substituted(mapping),
             span=replace(self.span, shapes=shapes),
             computed=self.computed and self.computed.mapped(lambda _, e: ufl.replace(e, mapping)),
             time=time,
@@ -76,7 +86,14 @@ class FrozenProblem:
         """Return a copy with its own data and time, which a later `assign()` does not affect."""
         copies = {value: copy_of(value) for value in assignables(*self.expressions)}
         other = self.substituted(copies | {self.time: Parameter(0.0)})
-        return replace(other, coordinates=_coordinates(self.mesh))
+        times = *self.user_times, self.time
+        return replace(other, coordinates=_coordinates(self.mesh), user_times=times)
+
+    def at_user_time(self, data: Expr, time: float) -> Expr:
+        """Return a user's data at this time. They may hold the user's `time`, or a `TimeSeries`."""
+        for clock in (*self.user_times, self.time):
+            data = at_time(data, clock, time) if depends_on(data, clock) else data
+        return data
 
     def resolved(self, degree: int) -> Self:
         """Return the problem with a computed target of this degree, for the equation of y − ȳ."""
@@ -113,6 +130,35 @@ class FrozenProblem:
             space = self.span.discretised(self.place, self.model, self.mesh, degree)
             self.known["controls", degree] = space
         return self.known["controls", degree]
+
+    def holding(self, degree: int) -> np.ndarray:
+        """Return the coefficients of the control that holds the target, which may be zero."""
+        controls, control = self.controls(degree), self.computed and self.computed.control
+        if control is None:
+            return controls.zero()
+        if ("holding", degree) not in self.known:
+            self.known["holding", degree] = controls.of_holding(control)
+        return self.known["holding", degree]
+
+    @property
+    def mean_capacity(self) -> float:
+        """The mean of the capacity, by which a control's cost is made independent of its unit."""
+        if self.model.mass and "capacity" not in self.known:
+            one = as_field(as_expression("one", np.ones(self.model.shape)), self.mesh)
+            dx, forms = operator_measure(self.mesh, 2), (self.model.capacity, self.model.product)
+            whole, size = (fd.assemble(integrated(form(one, one), dx)) for form in forms)
+            self.known["capacity"] = whole / size
+        return self.known.get("capacity", 1.0)
+
+    @property
+    def device_features(self) -> list[str]:
+        """The names of its features that only the subspace solver takes."""
+        features = {
+            "Actuators": self.span.shapes,
+            "a capacity": self.model.mass,
+            "axisymmetry": self.model.axisymmetric,
+        }
+        return [name for name, is_present in features.items() if is_present]
 
     def control_cells(self) -> WholeCells:
         """Return the `WholeCells` that finds the cells where the control acts at a given time."""
@@ -162,12 +208,12 @@ class FrozenProblem:
     def operator_data(self) -> list[Expr]:
         """The data in the equation for y − ȳ."""
         target = [] if self.model.linear else [self.target]
-        return [*self.model.operator.data, self.place.indicator, *self.span.shapes, *target]
+        return [*self.model.data, self.place.indicator, *self.span.shapes, *target]
 
     @property
     def target_sources(self) -> list[Expr]:
         """The data that determine a computed target."""
-        return [*self.model.operator.data, self.source, *self.target_data.values()]
+        return [*self.model.data, self.source, *self.target_data.values()]
 
     @property
     def target_data(self) -> dict[str, Expr]:

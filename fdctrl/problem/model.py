@@ -1,22 +1,26 @@
 """An equation on a mesh: its weak form, its finite elements and its boundary conditions."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cache, reduce
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, reduce
 from typing import Self, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
-from ufl.classes import Expr
+from ufl.classes import Expr, ScalarValue
 
 from fdctrl.equations import Equation
 from fdctrl.equations.equation import StateLayout
 from fdctrl.equations.operator import Operator
-from fdctrl.fem.geometry import EVERYWHERE, Walls, boundary_mass, on_walls
+from fdctrl.fem.geometry import EVERYWHERE, Walls, boundary_mass, extent, on_walls
+from fdctrl.fem.loads import data_load
 from fdctrl.fem.markers import Markers, resolve_walls
 from fdctrl.fem.numbering import Space, with_shape
+from fdctrl.fem.projection import cellwise_projection
+from fdctrl.fem.quadrature import integrated, operator_measure
+from fdctrl.support.parallel import anywhere
 
 Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
 
@@ -25,11 +29,13 @@ Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
 class Model:
     """The weak form and boundary conditions: all that a discretisation needs of the equation."""
 
-    operator: Operator
+    weak_form: Operator  # a(y, w) as the equation states it, without `weight`.
     layout: StateLayout
     walls: tuple[Walls, ...]  # Each component's Dirichlet boundary. Elsewhere its flux is zero.
     driven: tuple[Walls, ...]  # Each component's markers of Dirichlet boundary control.
     natural: tuple[Walls, ...]  # What is left out of `walls`, where that is the whole boundary.
+    mass: Operator | None = None  # Likewise m(y, w), unless that is the plain product.
+    weight: Expr = field(default_factory=lambda: ufl.as_ufl(1))  # In every integral: 1, or 2πr.
 
     @classmethod
     def of(
@@ -39,30 +45,68 @@ class Model:
         dirichlet: Dirichlet,
         driven: tuple[Walls, ...],
         loaded: tuple[Walls, ...],
+        weight: Expr,
     ) -> Self:
         """By default the walls are the whole boundary, except where a flux is given or `loaded`."""
         layout = equation.state_layout(mesh.geometric_dimension)
         operator = Operator.traced(equation.operator, mesh, layout.shape)
+        mass = _traced_mass(equation, mesh, layout.shape)
+        forms = [operator, mass] if mass else [operator]
         walls: list[Walls] = [EVERYWHERE] * layout.size
         natural = [
-            reduce(_joined, operator.boundary_parts(i), loaded[i]) for i in range(layout.size)
+            reduce(_joined, (part for form in forms for part in form.boundary_parts(i)), loaded[i])
+            for i in range(layout.size)
         ]
         if not isinstance(dirichlet, Mapping):
             dirichlet = dict.fromkeys(range(layout.size), dirichlet)
         for key, markers in dirichlet.items():
             for i in layout.indices("dirichlet", key) if markers is not None else ():
-                walls[i], natural[i] = (
-                    _joined(resolve_walls("dirichlet", markers, mesh), driven[i]),
-                    (),
-                )
-                if _overlap(walls[i], loaded[i]):
+                walls[i] = _joined(resolve_walls("dirichlet", markers, mesh), driven[i])
+                natural[i] = loaded[i]  # A patch with a flux may lie within a listed wall.
+                if _covers(loaded[i], walls[i]):
                     raise ValueError(
-                        "a flux control cannot act where `dirichlet` prescribes the state"
+                        "a flux control cannot act where `dirichlet` prescribes the state: leave "
+                        "its marker out of `dirichlet`"
                     )
         for i in range(layout.size):
             if natural[i] == EVERYWHERE:
                 walls[i], natural[i] = driven[i], ()
-        return cls(operator, layout, tuple(walls), driven, tuple(natural))
+        return cls(operator, layout, tuple(walls), driven, tuple(natural), mass, weight)
+
+    @cached_property
+    def operator(self) -> Operator:
+        """The integrand of a(y, w), with the weight."""
+        return replace(self.weak_form, integrand=self.weight * self.weak_form.integrand)
+
+    def product(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand of the L² inner product, with the weight."""
+        return self.weight * ufl.inner(y, w)
+
+    def capacity(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand of m(y, w), with the weight."""
+        return self.weight * self.mass(y, w) if self.mass else self.product(y, w)
+
+    def capacity_load(self, state: Expr, space: Space, degree: int) -> fd.Cofunction:
+        """Return m(state, w), for each basis function w of a `space` of this degree."""
+        if self.mass is None:
+            return data_load(self.weight * state, space, degree)
+        # A jump in the state gets its own quadrature, but one in the capacity that of the matrix.
+        field = cellwise_projection(state, space.mesh(), degree + self.axisymmetric)
+        dx = operator_measure(space.mesh(), degree)
+        return fd.assemble(integrated(self.capacity(field, fd.TestFunction(space)), dx))
+
+    @property
+    def axisymmetric(self) -> bool:
+        return not isinstance(self.weight, ScalarValue)
+
+    @property
+    def data(self) -> list[Expr]:
+        """All the data of the two forms."""
+        return [
+            *self.weak_form.data,
+            *(self.mass.data if self.mass else ()),
+            *[self.weight] * self.axisymmetric,
+        ]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,7 +149,9 @@ class Model:
 
     def wall_entries(self, space: Space) -> np.ndarray:
         """Mask of this rank's entries of a state that have Dirichlet data."""
-        nodes = cache(lambda walls, natural: on_walls(space, walls) & ~_only_on(space, natural))
+        nodes = cache(
+            lambda walls, natural: self._on(space, walls) & ~self._only_on(space, natural)
+        )
         return np.column_stack(
             list(map(nodes, self.walls, self.natural))
         ).ravel() | self.driven_entries(space)
@@ -116,14 +162,62 @@ class Model:
         @cache
         def nodes(walls: Walls, part: Walls, natural: Walls) -> np.ndarray:
             if part and walls == EVERYWHERE:  # The other walls may have no markers.
-                return on_walls(space, part) & _only_on(space, _joined(part, natural))
+                return self._on(space, part) & self._only_on(space, _joined(part, natural))
             others = tuple(w for w in walls if part and isinstance(w, int) and w not in tuple(part))
-            return on_walls(space, part) & ~on_walls(space, others)
+            shared = self._on(space, others)
+            if anywhere(space.comm, shared & on_walls(space, part)):  # It may lie within another.
+                shared &= ~self._only_on(space, part)
+            return self._on(space, part) & ~shared
 
         return np.column_stack(list(map(nodes, self.walls, self.driven, self.natural))).ravel()
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
-        return replace(self, operator=self.operator.substituted(mapping))
+        mass, weight = (
+            self.mass and self.mass.substituted(mapping),
+            ufl.replace(self.weight, mapping),
+        )
+        return replace(
+            self, weak_form=self.weak_form.substituted(mapping), mass=mass, weight=weight
+        )
+
+    def _on(self, space: Space, part: Walls) -> np.ndarray:
+        """Mask of the nodes on this part of the boundary, of which the axis is no part."""
+        nodes = on_walls(space, part)
+        if part and self.axisymmetric:
+            plain = boundary_mass(space, part).getDiagonal().array_r[:: space.block_size]
+            nodes &= self._areas(space, part) > 1e-12 * extent(space.mesh())[1, 0] * plain
+        return nodes
+
+    def _only_on(self, space: Space, part: Walls) -> np.ndarray:
+        """Mask of the nodes on this part of the boundary that touch no other part."""
+        nodes = on_walls(space, part)
+        if part:
+            nodes &= self._areas(space, part) >= (1 - 1e-9) * self._areas(space, EVERYWHERE)
+        return nodes
+
+    def _areas(self, space: Space, part: Walls) -> np.ndarray:
+        return (
+            boundary_mass(space, part, self.weight).getDiagonal().array[:: space.block_size].copy()
+        )
+
+
+def _traced_mass(
+    equation: Equation, mesh: fd.MeshGeometry, shape: tuple[int, ...]
+) -> Operator | None:
+    if isinstance(equation.mass, Expr) or not callable(equation.mass):
+        return None  # A user's equation may keep a coefficient under that name.
+    try:
+        mass = Operator.traced(equation.mass, mesh, shape)
+    except (TypeError, ValueError) as error:
+        error.args = (str(error).replace("equation's operator", "equation's mass"),)
+        raise
+    plain = Operator.traced(ufl.inner, mesh, shape)
+    return None if _signature(mass) == _signature(plain) else mass
+
+
+def _signature(operator: Operator) -> str:
+    mesh = operator.y.ufl_function_space().ufl_domain()
+    return str((operator.integrand * ufl.dx(domain=mesh)).signature())
 
 
 def _joined(first: Walls, second: Walls) -> Walls:
@@ -132,13 +226,8 @@ def _joined(first: Walls, second: Walls) -> Walls:
     return tuple(sorted({*first, *second}))
 
 
-def _overlap(first: Walls, second: Walls) -> bool:
-    return bool(first and second) and (EVERYWHERE in (first, second) or bool({*first} & {*second}))
-
-
-def _only_on(space: Space, part: Walls) -> np.ndarray:
-    """Mask of the nodes on this part of the boundary that touch no other part."""
-    if not part:
-        return on_walls(space, part)
-    whole, own = (boundary_mass(space, w).getDiagonal().array_r for w in (EVERYWHERE, part))
-    return on_walls(space, part) & (own >= (1 - 1e-9) * whole)[:: space.block_size]
+def _covers(flux: Walls, walls: Walls) -> bool:
+    """Whether the flux control takes up one of the `walls` whole."""
+    if flux == EVERYWHERE or walls == EVERYWHERE:
+        return flux == EVERYWHERE and bool(walls)
+    return bool({*flux} & {*walls})

@@ -33,7 +33,7 @@ class FirstMode(NamedTuple):
 def first_mode(
     model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, final_time: float
 ) -> FirstMode:
-    """Estimate the first mode's rates by a(z, z) / ∫ z², where −Δz = 1 approximates that mode."""
+    """Estimate the first mode's rates by a(z, z) / m(z, z), where −Δz = 1 resembles that mode."""
     # Cubics have a node inside even the coarsest mesh of triangles. On a fine mesh lower degrees
     # suffice, and cubics would take more memory than the solve itself.
     degree = 1 + sum(total_cells(mesh) <= most for most in _MOST_CELLS[mesh.topological_dimension])
@@ -44,7 +44,7 @@ def first_mode(
         z.interpolate(ufl.cos(2 * np.pi * ufl.SpatialCoordinate(mesh)[0] / period))
     shape = model.shape
     mode = ufl.as_vector([z] * shape[0]) if shape else z
-    mass = fd.assemble(ufl.inner(mode, mode) * poisson.dx)
+    mass = fd.assemble(integrated(model.capacity(mode, mode), poisson.dx))
     if mass == 0:
         return FirstMode(0.0, 0.0)
     clock = Parameter(0.0)
@@ -60,7 +60,7 @@ def first_mode(
 
 
 class NodalRates:
-    """|a(φ, φ)| / ∫ φ² at t = 0, for each basis function φ of this degree. It is about ν/h²."""
+    """|a(φ, φ)| / m(φ, φ) at t = 0, for each basis function φ of this degree. It is about ν/h²."""
 
     def __init__(
         self, model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, degree: int
@@ -71,7 +71,7 @@ class NodalRates:
         operator = at_time(_linearised(model, mesh, target, y, w), time, 0.0)
         stiffness, mass = (
             fd.assemble(integrated(integrand, dx), mat_type="aij").petscmat.getDiagonal().array
-            for integrand in (operator, ufl.inner(y, w))
+            for integrand in (operator, model.capacity(y, w))
         )
         self._rates, self._comm = abs(stiffness) / mass, mesh.comm
         self._dimension, self._components = mesh.topological_dimension, space.block_size

@@ -13,7 +13,6 @@ from fdctrl.algebra.distributed import first_number
 from fdctrl.algebra.sparse_solver import Options, SparseSolver, factorisation_for, is_symmetric
 from fdctrl.fem.expressions import functions_from_rows
 from fdctrl.fem.geometry import has_boundary, peak_node
-from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.quadrature import data_norm, integrated, operator_measure
 from fdctrl.fem.sampling import domain_length
@@ -52,20 +51,28 @@ class StateSpace:
         self.is_pressure = np.arange(self.size) >= len(walls)
         if any(model.driven) and not anywhere(mesh.comm, control):
             raise ValueError(
-                "the control region is empty: it has no node apart from the other walls. "
-                "Refine the mesh, or raise the degree"
+                "the control region is empty: it has no node apart from the other walls, or the "
+                "axis. Refine the mesh, or raise the degree"
             )
 
     @cached_property
     def mass(self) -> PETSc.Mat:
         """The matrix of ∫ y·w, with no boundary conditions."""
-        trial = self.state(fd.TrialFunction(self.space))
-        return fd.assemble(ufl.inner(trial, self.test) * self.dx, mat_type="aij").petscmat
+        return self._matrix(self.model.product)
 
-    @property
+    @cached_property
     def capacity(self) -> PETSc.Mat:
         """The matrix that multiplies the time derivative, with no boundary conditions."""
-        return self.mass
+        return self._matrix(self.model.capacity) if self.model.mass else self.mass
+
+    def state_capacity(self) -> PETSc.Mat:
+        """Return a new matrix of the capacity on V alone."""
+        integrand = self.model.capacity(fd.TrialFunction(self.V), fd.TestFunction(self.V))
+        return fd.assemble(integrated(integrand, self.dx), mat_type="aij").petscmat
+
+    def _matrix(self, product: Callable[[Expr, Expr], Expr]) -> PETSc.Mat:
+        integrand = product(self.state(fd.TrialFunction(self.space)), self.test)
+        return fd.assemble(integrated(integrand, self.dx), mat_type="aij").petscmat
 
     @cached_property
     def constraint(self) -> PETSc.Mat:
@@ -200,7 +207,7 @@ class Projection:
         if not (self._product or states.has_pressure):
             return states.solver(states.capacity.copy())
         trial = fd.TrialFunction(states.space)
-        form = states.weak_form(self._product or ufl.inner, trial, self._scale)
+        form = states.weak_form(self._product or states.model.capacity, trial, self._scale)
         try:
             return states.solver(fd.assemble(form, mat_type="aij").petscmat, lasting=False)
         except LinearSolveError:
@@ -220,7 +227,7 @@ class Projection:
     def __call__(self, state: Expr, boundary: np.ndarray | None = None) -> np.ndarray:
         """Return the projection of `state`, with the Dirichlet values of `boundary`, or zero."""
         states = self._states
-        load = states.padded(data_load(state, states.V, states.degree))
+        load = states.padded(states.model.capacity_load(state, states.V, states.degree))
         values = self.represent(load, boundary) * ~states.is_pressure
         if states.has_pressure:
             size = fd.norm(states.function(values, "state"))

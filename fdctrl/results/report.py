@@ -12,7 +12,7 @@ from fdctrl.support.html_table import html_paragraph, html_table
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
-_FIGURES = "verdict", "passed", "ratio", "reduction", "floor", "controlled", "uncontrolled"
+_FIGURES = "verdict", "passed", "ratio", "reduction", "floor", "controlled", "uncontrolled", "set_point_distance"
 _SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated"
 _CURVES = "times", "controlled_curve", "uncontrolled_curve"
 _MISSES = (
@@ -54,6 +54,8 @@ class VerificationReport:
         blow_up: the time at which the uncontrolled run blows up, or None.
         added_degree: by how much the replay raised the control's degree in space.
         extrapolated: whether the runs were extrapolated from runs with half the steps.
+        set_point_distance: if the target is a `SetPoint`, the root mean square distance between the
+            state that is held and the desired one; otherwise None.
     """
 
     times: np.ndarray
@@ -68,6 +70,7 @@ class VerificationReport:
     _controlled_blow_up: float | None = None
     added_degree: int = 0
     extrapolated: bool = False
+    set_point_distance: float | None = None
     _unresolved: str | None = None  # A feature of the data that the replay cannot represent.
 
     @property
@@ -171,7 +174,13 @@ class VerificationReport:
             ),
             ("reduction since t = 0", f"{self.reduction:.1e}"),
             ("replay's error floor", f"{self.floor:.1e}"),
+            *self._set_point_rows(),
         ]
+
+    def _set_point_rows(self) -> list[tuple[str, str]]:
+        if self.set_point_distance is None:
+            return []
+        return [("held state from the set-point", f"{self.set_point_distance:.4g}  (root mean square)")]
 
     def _blow_up_note(self) -> list[str]:
         if self.blow_up is None:

@@ -9,12 +9,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.dynamics.controls import Control, OpenLoop
+from fdctrl.dynamics.controls import Control, GivenControl, OpenLoop
 from fdctrl.io.archive import Archive, write_archive
-from fdctrl.io.files import FilePath, write_csv
+from fdctrl.io.files import FilePath
 from fdctrl.io.vtk_series import write_series
 from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport, restored_report, stored_report
 
 _AMPLITUDE_TIMES, _VTK_TIMES = 501, 51
@@ -50,9 +51,7 @@ class Result(ABC):
             TypeError: if the control is not made of `Actuators`.
             OSError: if writing fails.
         """
-        instants, values = sampled_amplitudes(self, times)
-        headings = ["time", *(f"a{k}" for k in range(values.shape[1]))]
-        write_csv(path, headings, [instants, *values.T], self._frozen.mesh.comm)
+        sampled_amplitudes(self, times).write_csv(path)
 
     @no_annotations
     def write_vtk(self, path: FilePath, times: Iterable[float] | None = None) -> None:
@@ -91,7 +90,8 @@ class History(Result):
     def control(self, time: float) -> fd.Function:
         """Return v at this time, as a discontinuous `Function` that is zero outside ω.
 
-        A control on a boundary Γ is continuous instead, and zero at every node off Γ.
+        A control on a boundary Γ is continuous instead, and zero at every node off Γ. It includes
+        the control that holds the target, if there is one.
         """
         return self._applied.function(self._frozen.checked_instant(time))
 
@@ -163,13 +163,14 @@ def as_control(given: Any, problem: ControlProblem) -> Control:
         return given._applied
     if not callable(function := getattr(given, "control", given)):
         raise TypeError(f"control must be a solution or a function of t, not {type(given).__name__}")
-    return OpenLoop.of_data(frozen(problem), function, getattr(given, "times", ()))
+    return GivenControl(frozen(problem), function, getattr(given, "times", ()), problem.time)
 
 
-def sampled_amplitudes(result: Result, times: Iterable[float] | None) -> tuple[list[float], np.ndarray]:
-    """Return the times, and the amplitudes indexed by [time, actuator]."""
-    instants = _instants(result._frozen, times, _AMPLITUDE_TIMES)
-    return instants, np.array([result._shown.amplitudes(time) for time in instants])
+def sampled_amplitudes(result: Result, times: Iterable[float] | None) -> Readings:
+    problem, shown = result._frozen, result._shown
+    instants = _instants(problem, times, _AMPLITUDE_TIMES)
+    values = [shown.amplitudes(time) for time in instants]
+    return Readings(values, instants, problem.span.labels, "amplitude", problem.mesh.comm)
 
 
 def _instants(problem: FrozenProblem, times: Iterable[float] | None, count: int) -> list[float]:

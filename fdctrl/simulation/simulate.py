@@ -9,15 +9,21 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
+from fdctrl.algebra.rows import dots
 from fdctrl.dynamics.controls import Control, OpenLoop, Wiring, check_plant, refined_system
-from fdctrl.dynamics.pressure import pressure
+from fdctrl.dynamics.momentum import Momentum
+from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
 from fdctrl.dynamics.stepping.march import March, trajectory_start
+from fdctrl.fem.geometry import on_walls
+from fdctrl.fem.markers import Markers, resolve_walls
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.readings import Readings
 from fdctrl.results.result import History, Result, as_control
 from fdctrl.support import progress
 from fdctrl.support.arguments import whole_number
+from fdctrl.support.parallel import anywhere
 
 _DEFAULT_STEPS = 1000
 _MOST_STORED_BYTES = 5e8  # Over all ranks. A longer run keeps checkpoints, and repeats steps.
@@ -37,7 +43,9 @@ def simulate(
 
     Args:
         problem: the equation and its data. It may differ from the control's, on the same mesh.
-        control: a solution, a baseline, a feedback law, a function of the time, or None.
+        control: a solution, a baseline, a feedback law, a function of the time, or None. The
+            function returns data on the mesh or, with `Actuators`, an array of their amplitudes.
+            With None only the control that holds the target acts, if there is one.
         steps: the number of time steps. The default is 1,000, or more if a law needs them.
         refine: the number of uniform refinements of the mesh.
         plant: a problem on the same mesh to run in the place of `problem`, as in `verify`.
@@ -54,7 +62,7 @@ def simulate(
     refine = whole_number("refine", refine, least=0)
     steps = None if steps is None else whole_number("steps", steps, least=1)
     applied = (
-        OpenLoop.idle(data) if control is None else as_control(control, problem).for_plant(data)
+        OpenLoop.holding(data) if control is None else as_control(control, problem).for_plant(data)
     )
     return Simulation(data, applied, applied.steps_for_simulation(steps, _DEFAULT_STEPS), refine)
 
@@ -71,7 +79,8 @@ class Simulation(History):
     """
 
     def __init__(self, problem: FrozenProblem, control: Control, steps: int, refine: int) -> None:
-        refinement, self._steps = Refinement(problem.mesh, refine), steps
+        self._refinement = refinement = Refinement(problem.mesh, refine)
+        self._steps = steps
         self._system = system = refined_system(problem, refinement, control.degree)
         self._frozen = system.problem
         loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
@@ -102,15 +111,7 @@ class Simulation(History):
     @no_annotations
     def state(self, time: float) -> fd.Function:
         """Return the state y at this time."""
-        time = self._frozen.checked_instant(time)
-        n = int(np.searchsorted(self.times[1:-1], time, side="right"))
-        share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
-        values = sum(
-            part * self._values(n + k) for k, part in enumerate((1 - share, share)) if part
-        )
-        if 0 < time < self.times[-1]:  # The Dirichlet data of a control.
-            values = values + self._forcing.wiring(self._forcing.at(time))[1]
-        return self._system.states.function(np.asarray(values), "state")
+        return self._system.states.function(self._vector(time), "state")
 
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
@@ -123,8 +124,70 @@ class Simulation(History):
     @no_annotations
     def pressure(self, time: float) -> fd.Function:
         """Return a flow's pressure at this time, as `ControlSolution.pressure` does."""
+        return self._momentum.pressure(self._frozen.checked_instant(time))
+
+    @no_annotations
+    @progress.task("reading the probes")
+    def read(self, *probes: Probe) -> Readings:
+        """Return the readings of these probes, with a row for each of `times`.
+
+        Raises:
+            TypeError, ValueError: if a probe is invalid, such as one outside the mesh.
+        """
+        states, comm, names = self._system.states, self._system.comm, probe_names(probes)
+        rows = probe_rows(probes, states, self._refinement)
+        needs_pressure = anywhere(comm, rows[:, states.is_pressure])
+
+        def reading(time: float) -> np.ndarray:
+            vector = self._vector(time)
+            if needs_pressure:
+                vector[states.is_pressure] = self.pressure(time).dat.data_ro
+            return dots(comm, rows, vector)
+
+        return Readings([reading(time) for time in self.times], self.times, names, "reading", comm)
+
+    @no_annotations
+    @progress.task("computing the force")
+    def force(self, marker: Markers) -> Readings:
+        """Return a flow's force on the wall with this marker, with a row for each of `times`.
+
+        The columns are its components along the coordinates: the drag, the lift, and in 3D the
+        side force. As in the equation, the density is 1.
+
+        Raises:
+            TypeError: if the equation is not a flow.
+            ValueError: if the mesh has no such boundary marker.
+        """
+        momentum, states, comm = self._momentum, self._system.states, self._system.comm
+        nodes = on_walls(states.V, resolve_walls("the force's marker", marker, states.mesh))
+        count = states.model.velocities
+
+        def force(time: float) -> np.ndarray:
+            reactions = momentum.reactions(time)[~states.is_pressure].reshape(
+                -1, states.V.block_size
+            )
+            return comm.allreduce(reactions[nodes, :count].sum(axis=0))
+
+        names = ("drag", "lift", "side force")[:count]
+        return Readings([force(time) for time in self.times], self.times, names, "force", comm)
+
+    def _distance(self, time: float) -> float:
+        return self._system.size(self._system.states.padded(self.deviation(time)))
+
+    @cached_property
+    def _momentum(self) -> Momentum:
+        return Momentum(self._system, self._applied, self.state)
+
+    def _vector(self, time: float) -> np.ndarray:
+        """Return the state as a vector, which after the start has the control's wall values."""
         time = self._frozen.checked_instant(time)
-        return pressure(self._system, time, self.state(time), self.control)
+        n = int(np.searchsorted(self.times[1:-1], time, side="right"))
+        share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
+        parts = enumerate((1 - share, share))
+        values = np.sum([part * self._values(n + k) for k, part in parts if part], axis=0)
+        if time > 0 and self._system.traces:
+            values += self._forcing.wiring(self._forcing.at(time))[1]
+        return values
 
     @cached_property
     def _applied(self) -> OpenLoop:

@@ -1,24 +1,29 @@
-"""Targets that have no formula: a steady state, and the uncontrolled run from another state."""
+"""Targets that have no formula: a steady state, a set-point, and the run from another state."""
 
-import math
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import Any, Self
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl.classes import Expr
+from ufl.domain import extract_domains
 
 from fdctrl.dynamics.stepping.march import March
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import StateData, depends_on
-from fdctrl.fem.terminals import Snapshots, TimeSeries
-from fdctrl.problem.computed_target import ComputedTarget
+from fdctrl.fem.expressions import StateData, as_shaped, depends_on
+from fdctrl.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
+from fdctrl.problem.actuation.boundary import Boundary
+from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
+from fdctrl.problem.extents import as_extent
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.regions import Region
+from fdctrl.simulation.steady import SetPointSolve, SteadySolve
 from fdctrl.support import progress
-from fdctrl.support.continuation import continuation
-from fdctrl.support.errors import IterationError, LinearSolveError
-from fdctrl.support.parallel import anywhere
 
-_MOST_NEWTON_STEPS, _NEWTON_TOLERANCE, _SMALLEST_STRIDE = 12, 1e-9, 1 / 64
 _TRAJECTORY_STEPS = 400
 
 
@@ -52,82 +57,105 @@ class SteadyState(ComputedTarget):
 
     Newton's method starts from `guess`, which therefore selects one of several steady solutions.
     Building the problem raises `IterationError` if none is found.
+
+    Args:
+        guess: data like the state.
+        control: a steady control that holds this state. With `Actuators` it is their amplitudes,
+            and otherwise data like the state, which act where the control does. Wall values are
+            added to those of `guess`.
     """
 
-    def __init__(self, guess: StateData = 0) -> None:
-        self.boundary = guess
+    def __init__(
+        self, guess: StateData = 0, control: StateData | Sequence[float] | None = None
+    ) -> None:
+        self.boundary, self.control = guess, control
+
+    def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
+        def read(name: str, value: Any) -> Expr:
+            if name != "control" or not actuators:
+                return as_shaped(
+                    "target" if name == "boundary" else f"the target's {name}", value, shape
+                )
+            is_one = actuators == 1 and (
+                isinstance(value, Real) or getattr(value, "ufl_shape", None) == ()
+            )
+            amplitudes = as_shaped(
+                "the target's control", [value] if is_one else value, (actuators,)
+            )
+            if extract_domains(amplitudes):
+                raise ValueError("with Actuators the target's control must be numbers or Constants")
+            return amplitudes
+
+        return self.mapped(read)
+
+    def check(self, problem: FrozenProblem) -> None:
+        region = [] if self.control is None else [problem.place.indicator]
+        if any(depends_on(data, problem.time) for data in (*problem.target_sources, *region)):
+            raise ValueError(
+                f"a {self.kind} needs an equation, a source and data of its own that do not depend "
+                "on time, and a region that does not move if a control holds it: use a Trajectory"
+            )
+        for name, value in self.data.items():
+            if name == "control" and not problem.span.shapes:
+                problem.place.check_data("the target's control", value, problem.mesh, problem.time)
+            elif not isinstance(value, OnWalls):
+                check_data(f"the target's {name}", value, problem.mesh, problem.time, np.zeros(1))
+
+    def settled(self, problem: FrozenProblem) -> tuple[Self, Expr]:
+        """A field is confined to the whole cells of the user's mesh, as every control is."""
+        target = self
+        if self.control is not None and not problem.span.shapes:
+            controls, cells = problem.controls(TARGET_DEGREE), problem.control_cells().at(0.0)
+            field = controls.function(controls.confined(controls.of_holding(self.control), cells))
+            target = self.mapped(lambda name, value: field if name == "control" else value)
+        return target, target.solve(replace(problem, computed=target), TARGET_DEGREE)
 
     def solve(self, problem: FrozenProblem, degree: int) -> Expr:
-        if any(depends_on(data, problem.time) for data in problem.target_sources):
-            raise ValueError(
-                "a SteadyState needs an equation, a source and a guess that do not depend on time: "
-                "use a Trajectory"
-            )
-        with (
-            progress.task("finding the steady state"),
-            np.errstate(over="ignore", invalid="ignore"),
-        ):
-            return _SteadySolve(problem, degree, self.boundary).solution()
+        with progress.task("finding the steady state"):
+            return SteadySolve(problem, degree, problem.target, self.boundary).solution()
 
 
-class _SteadySolve:
-    """Solves  F(y) = A(y) − f = 0  by continuation in s, along  F(y) = (1 − s) F(y₀).
+class SetPoint(SteadyState):
+    """The target that is the steady state nearest to `desired` that the `Actuators` can hold.
 
-    The boundary values move from those of y₀ to their own. First y₀ is the guess. If that path
-    fails, y₀ is zero: the data then grow from nothing, which for a flow raises the Reynolds number.
+    The problem's `holding` then gives their amplitudes, and a report's `set_point_distance` says
+    how near that state is. Building the problem raises `IterationError` if none is found.
+
+    Args:
+        desired: the wanted state, as data on the mesh.
+        where: the region or the `Boundary` on which the distance from `desired` is measured, in
+            L². The default is the whole domain.
+        guess: data that give the values on the Dirichlet walls, as in `SteadyState`.
     """
 
-    def __init__(self, problem: FrozenProblem, degree: int, boundary: Expr) -> None:
-        self._system = System(problem, degree)
-        self._states = states = self._system.states
-        # On a finer space, the problem's target is the solution on the first one.
-        self._guess, given = (
-            states.padded(fd.Function(states.V).interpolate(data))
-            for data in (problem.target, boundary)
-        )
-        self._guess[states.on_boundary] = given[states.on_boundary]
+    def __init__(
+        self, desired: StateData, *, where: Region | Boundary | None = None, guess: StateData = 0
+    ) -> None:
+        super().__init__(guess)
+        self.desired, self.where = desired, ufl.as_ufl(1.0) if where is None else where
 
-    def solution(self) -> fd.Function:
-        furthest = 0.0
-        for origin in self._guess, 0 * self._guess:
-            self._reached, self._offset = origin, self._residual(origin)
-            reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
-            if reached == 1:
-                return self._states.function(self._reached, "steady state")
-            furthest = max(furthest, reached)
-        raise IterationError(
-            f"Newton's method found no steady state: the continuation came {furthest:.0%} of the "
-            "way to the given data. There may be none, or none that is isolated. Otherwise pass a "
-            "better guess, or refine the mesh"
+    def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
+        if not actuators:
+            raise ValueError(
+                "a SetPoint needs region=Actuators(...), whose amplitudes it chooses. For a "
+                "control that is a free field, pass SteadyState(guess, control=...)"
+            )
+        return self.mapped(
+            lambda name, value: (
+                as_extent(value, mesh)
+                if name == "where"
+                else as_shaped(f"the target's {name}", value, shape)
+            )
         )
 
-    def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
-        system, fixed = self._system, self._states.fixed
-        values, last = self._reached.copy(), math.inf
-        walls = origin + fraction * (self._guess - origin)
-        progress.report(f"{fraction:.0%} of the way", always=True)
-        for count in range(_MOST_NEWTON_STEPS):
-            load = -self._residual(values)
-            if fraction < 1:  # The offset may be infinite, where the origin is a poor one.
-                load += (1 - fraction) * self._offset
-            load[fixed] = walls[fixed] - values[fixed]
-            if anywhere(self._states.mesh.comm, ~np.isfinite(load)):
-                return False
-            try:
-                factors = self._states.solver(system.stiffness(0.0, values).copy())
-            except LinearSolveError:
-                return False
-            step = factors.solve(load[np.newaxis])
-            factors.destroy()
-            values += step[0]
-            size, whole, scale = system.norms(np.array([step[0], values, self._guess]))
-            if size <= _NEWTON_TOLERANCE * max(whole, scale) < math.inf:
-                self._reached = values
-                return True
-            if count > 1 and not size < last:
-                return False
-            last = size
-        return False
-
-    def _residual(self, values: np.ndarray) -> np.ndarray:
-        return self._system.value(0.0, values) - self._system.source(0.0)
+    def settled(self, problem: FrozenProblem) -> tuple[Self, Expr]:
+        with progress.task("finding the set-point"):
+            data = self.desired, self.where, self.boundary
+            solve = SetPointSolve(replace(problem, computed=None), TARGET_DEGREE, *data)
+            state = solve.solution()
+        target = self.mapped(lambda _, value: value)
+        target.control, target.distance = (
+            Parameter(solve.amplitudes),
+            Parameter(solve.distance(state)),
+        )
+        return target, state

@@ -10,7 +10,7 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.dynamics.controls import OpenLoop
-from fdctrl.dynamics.pressure import pressure
+from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.system import System
 from fdctrl.fem.numbering import highest_degree
 from fdctrl.io.archive import Archive
@@ -44,10 +44,11 @@ class ControlSolution(History, Storable):
     solution raises ValueError.
 
     Attributes:
-        cost: the weighted cost J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|².
+        cost: the weighted cost J = ½ ∬ ρ²|y − ȳ|² + ½ ∬_ω ρ0²|v|². With a capacity c of mean c̄,
+            the first term has the factor c/c̄, and a source or a flux v counts as v/c̄.
         iterations: the number of nonlinear iterations, 1 for a linear equation.
         history: the relative change of y − ȳ, in L² over space and time, at each iteration.
-        times: the time nodes. The last is the stop, after which the control is zero.
+        times: the time nodes. The last is the stop, after which only a holding control acts.
         arrow_hurwicz: the history of the Arrow–Hurwicz iteration, or None with any other solver.
             Its `field_changes`, `multiplier_changes` and `residuals` have an entry for each step.
         report: the `VerificationReport` by which `find_control` judged the control. It is None
@@ -91,7 +92,11 @@ class ControlSolution(History, Storable):
         """The control v, as UFL on the extruded mesh. A boundary control is its trace on Γ."""
         self._frozen.check_mesh_is_unmoved()
         domain = self._domain
-        return domain.region * domain.place.acting(self._control_fields.control(domain))
+        control, problem = self._control_fields.control(domain), self._frozen
+        if problem.computed and problem.computed.control is not None:
+            holding = problem.controls(domain.degree).function(problem.holding(domain.degree))
+            control += domain.lift(holding)
+        return domain.region * domain.place.acting(control)
 
     @property
     def spacetime_deviation(self) -> Expr:
@@ -102,7 +107,7 @@ class ControlSolution(History, Storable):
     @cached_property
     @no_annotations
     def control_norm(self) -> float:
-        """The unweighted L² norm of v over ω × (0, T), or over Γ × (0, T)."""
+        """The unweighted L² norm of v over ω × (0, T) or Γ × (0, T), less any holding control."""
         self._frozen.check_mesh_is_unmoved()
         return unweighted_norm(self._domain, self._control_fields, of_control=True)
 
@@ -139,8 +144,7 @@ class ControlSolution(History, Storable):
         Raises:
             TypeError: if the equation is not a flow.
         """
-        time = self._frozen.checked_instant(time)
-        return pressure(self._system, time, self.state(time), self.control)
+        return self._momentum.pressure(self._frozen.checked_instant(time))
 
     @no_annotations
     def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:
@@ -151,14 +155,16 @@ class ControlSolution(History, Storable):
         return fd.Function(space, name=name).interpolate(factor * field.function)
 
     @cached_property
-    def _system(self) -> System:
-        return System(self._frozen.for_stepping(self._domain.degree), self._domain.degree)
+    def _momentum(self) -> Momentum:
+        system = System(self._frozen.for_stepping(self._domain.degree), self._domain.degree)
+        return Momentum(system, self._applied, self.state)
 
     @cached_property
     def _applied(self) -> OpenLoop:
         domain = self._domain
         slices = ControlSlices(self._frozen.controls(domain.degree), domain, self._fields)
-        return OpenLoop(self._frozen, domain.degree, slices, domain.times)
+        holding = self._frozen.holding(domain.degree)
+        return OpenLoop(self._frozen, domain.degree, lambda t: slices(t) + holding, domain.times)
 
     @cached_property
     def _control_fields(self) -> Fields:

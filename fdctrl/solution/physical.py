@@ -87,7 +87,12 @@ def unweighted_norm(
         whole = place.acting(fields.control(domain)) if of_control else fields.deviation(domain)
         whole = whole if lengths is None else domain.grad(whole)
         measure = domain.d_control if of_control else domain.dQ
-        square = domain.by_layer(density.T) * ufl.inner(whole, whole) * measure
+        square = (
+            domain.by_layer(density.T)
+            * domain.lift(place.weight)
+            * ufl.inner(whole, whole)
+            * measure
+        )
         return math.sqrt(fd.assemble(square))
 
     # Uniform weights depend on time alone, so Gram matrices on the user's mesh suffice.
@@ -99,7 +104,7 @@ def unweighted_norm(
     table = field.basis.table(fractions)
     entries = np.resize(place.components if of_control else True, field.values.shape[1])
     pair = [fd.TrialFunction(field.base_space), fd.TestFunction(field.base_space)]
-    product = ufl.inner(*(pair if lengths is None else map(ufl.grad, pair)))
+    product = place.weight * ufl.inner(*(pair if lengths is None else map(ufl.grad, pair)))
     measure = (place.measure if of_control else operator_measure)(domain.base, domain.degree)
     square = 0.0
     for layer in range(domain.layers):

@@ -13,11 +13,13 @@ _Either = TypeVar("_Either")
 class Optimality(ABC):
     """Where it acts, the control is a multiple of the state or of the adjoint state.
 
+    With a capacity, the solver's cost is the mean `capacity` times J.
     A time τ = T − t may be a number, an array or UFL, and the factors are then of the same type.
     """
 
-    def __init__(self, place: Place, units: Units) -> None:
-        self._units, self._gain = units, place.gain(units.length)
+    def __init__(self, place: Place, units: Units, capacity: float) -> None:
+        self._units, self._capacity = units, capacity
+        self._gain = capacity * place.gain(units.length)
 
     @abstractmethod
     def pick(self, of_state: _Either, of_adjoint: _Either) -> _Either:
@@ -52,14 +54,14 @@ class FromTrace(Optimality):
         return of_state
 
     def cost_factor(self, tau: Any) -> Any:
-        return _like(tau, self._units.boundary_factor) * tau**3
+        return _like(tau, self._capacity * self._units.boundary_factor) * tau**3
 
     def control_factor(self, tau: Any, power: int) -> Any:
         return 1.0
 
 
-def optimality(place: Place, units: Units) -> Optimality:
-    return (FromTrace if any(place.driven) else FromAdjoint)(place, units)
+def optimality(place: Place, units: Units, capacity: float) -> Optimality:
+    return (FromTrace if any(place.driven) else FromAdjoint)(place, units, capacity)
 
 
 def _like(tau: Any, number: float) -> Any:

@@ -9,7 +9,6 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.fem.geometry import EVERYWHERE
-from fdctrl.fem.loads import data_load
 from fdctrl.fem.numbering import Space
 from fdctrl.fem.quadrature import operator_degree
 from fdctrl.fem.terminals import Parameter
@@ -45,9 +44,9 @@ class WeightedCylinder(Cylinder):
         self.base_chi = chi
         self.uniform = isinstance(chi, fd.Constant)
         self.units = units or Units()
-        self.optimality = optimality(problem.place, self.units)
+        self.optimality = optimality(problem.place, self.units, problem.mean_capacity)
         self._quadrature = operator_degree(problem.mesh, degree), 2 * time_degree + 3
-        self.place = problem.place
+        self.place, self._model = problem.place, problem.model
 
         if active is None:
             active = problem.control_cells().between(times)
@@ -115,7 +114,7 @@ class WeightedCylinder(Cylinder):
             factor *= math.exp(float(self.base_chi) / T)
         elif scaled:
             deviation = ufl.exp(self.base_chi / Parameter(T)) * deviation
-        load = data_load(deviation, space, self.degree)
+        load = self._model.capacity_load(deviation, space, self.degree)
         load.dat.data[:] *= factor
         return load
 

@@ -114,29 +114,9 @@ def channel(
     )
 
 
-class Forces:
-    """The coefficients of drag and lift, from the momentum equation tested on the cylinder."""
-
-    def __init__(self, run: fdctrl.Simulation, mean_speed: float) -> None:
-        self._run, self._scale = run, 1 / (mean_speed**2 * _RADIUS)
-        self._u, self._rate, self._p = run.state(0), run.state(0), run.pressure(0)
-        u, space = self._u, self._u.function_space()
-        self._forms = []
-        for direction in np.eye(2):
-            w = fd.Function(space)
-            fd.DirichletBC(space, fd.Constant(direction), 4).apply(w)
-            inertia = inner(self._rate + fd.dot(grad(u), u), w)
-            self._forms.append(
-                (self._p * fd.div(w) - VISCOSITY * inner(grad(u), grad(w)) - inertia) * dx(degree=6)
-            )
-
-    def __call__(self, step: int) -> np.ndarray:
-        """Return (drag, lift) at the end of a step, which is neither the first nor the last."""
-        run, (before, now, after) = self._run, self._run.times[step - 1 : step + 2]
-        self._rate.assign((run.state(after) - run.state(before)) / (after - before))
-        self._u.assign(run.state(now))
-        self._p.assign(run.pressure(now))
-        return self._scale * np.array([fd.assemble(form) for form in self._forms])
+def force_coefficients(run: fdctrl.Simulation, mean_speed: float) -> np.ndarray:
+    """Return the coefficients of drag and lift on the cylinder, with a row for each time."""
+    return run.force("cylinder") / (mean_speed**2 * _RADIUS)
 
 
 def steady_benchmark(refinements: int) -> np.ndarray:
@@ -144,5 +124,5 @@ def steady_benchmark(refinements: int) -> np.ndarray:
     mesh = channel_mesh(refinements)
     problem = channel(mesh, 0.3, fdctrl.SteadyState, initial=lambda steady: steady, final_time=1)
     run = fdctrl.simulate(problem, steps=2)
-    front, back = fd.PointEvaluator(mesh, [(0.15, 0.2), (0.25, 0.2)]).evaluate(run.pressure(0))
-    return np.array([*Forces(run, mean_speed=0.2)(2), front - back])
+    front, back = run.read(*(fdctrl.Probe((x, 0.2), "pressure") for x in (0.15, 0.25)))[-1]
+    return np.array([*force_coefficients(run, mean_speed=0.2)[-1], front - back])

@@ -1,7 +1,7 @@
 """Flow around a cylinder: the benchmarks 2D-1 and 2D-3 of Schäfer and Turek."""
 
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import firedrake as fd
@@ -17,7 +17,7 @@ _REFERENCES = {
     "2D-3, greatest drag": 2.95092,
     "2D-3, greatest lift": 0.47795,
 }
-_STEPS, _STRIDE = 1600, 10
+_STEPS = 1600
 
 
 def _greatest_forces() -> list[float]:
@@ -27,12 +27,8 @@ def _greatest_forces() -> list[float]:
     problem = devices.channel(
         devices.channel_mesh(1), peak, target, initial=0, final_time=8, time=t
     )
-    forces = cache(devices.Forces(fdctrl.simulate(problem, steps=_STEPS), mean_speed=1))
-    greatest = []
-    for part in range(2):  # Each peak is found among some of the steps, and then among all near it.
-        near = max(range(2 * _STRIDE, _STEPS - _STRIDE, _STRIDE), key=lambda n: forces(n)[part])
-        greatest.append(max(forces(n)[part] for n in range(near - _STRIDE, near + _STRIDE)))
-    return greatest
+    run = fdctrl.simulate(problem, steps=_STEPS)
+    return devices.force_coefficients(run, mean_speed=1).max(axis=0).tolist()
 
 
 def _rows() -> Iterator[dict[str, object]]:

@@ -31,11 +31,15 @@ class FullCandidate(Candidate):
 
     @property
     def suits(self) -> bool:
-        return not self.problem.span.shapes
+        return not self.problem.device_features
 
     def least_offer(self, size: SystemSize) -> Offer:
         if not self.suits:
-            raise ValueError('Actuators need the default solver, solver_parameters="subspace"')
+            features = " or ".join(self.problem.device_features)
+            raise ValueError(
+                f"the direct and multigrid solvers do not take {features}: "
+                'use the default solver, solver_parameters="subspace"'
+            )
         deepest = self._deepest(size)
         choices = (deepest.cut(depth + 1) for depth in range(len(deepest.grids)))
         return self._offer(min(choices, key=lambda levels: levels.memory))

@@ -23,8 +23,8 @@ class Corrections:
         rates = 2 / np.diff(terms.domain.times)
         shifts = np.unique(np.geomspace(rates.min(), max(rates.max() / 4, rates.min()), _SHIFTS))
         self._traces = traces = terms.system.traces
-        # The length gives norms on the boundary the same units as norms in L²(Ω).
-        self._length = Units.natural(terms.problem).length
+        # The length gives norms on the boundary the same units as those in E.
+        self._length = Units.natural(terms.problem).length * terms.problem.mean_capacity
         boundary_mass = traces and self._length * traces.mass
         self.model = ReducedModel(terms.system, shifts, terms.stiffness, boundary_mass, options)
 

@@ -98,8 +98,9 @@ class ProjectedSystem:
         tau = domain.final_time - domain.times[-1]
         weight = domain.units.weight_ratio(tau) * math.exp(float(domain.base_chi) / tau)
         stiffness = self._model.stiffness[np.ix_(inner, inner)]
-        final = scipy.linalg.expm(-tau * stiffness) @ coefficients[-1, inner]
-        return float(self._basis.comm.bcast(np.linalg.norm(final) * domain.units.time / weight))
+        final = np.zeros((1, len(inner)))
+        final[0, inner] = scipy.linalg.expm(-tau * stiffness) @ coefficients[-1, inner]
+        return self.terms.system.size(self._basis.expand(final)[0]) * domain.units.time / weight
 
     def _deviation_norm(self, coefficients: np.ndarray) -> float:
         """The L² norm over space and time of û/ρ, with ρ taken at the nodes."""

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from ufl.classes import Expr
+from ufl.classes import Expr, Grad
 
 from fdctrl.algebra.rows import multiply
-from fdctrl.algebra.sparse_solver import Options
+from fdctrl.algebra.sparse_solver import Options, SparseSolver
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.feedback.closed_loop import Gains
+from fdctrl.fem.expressions import contains
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, Limits, solve_linear
 from fdctrl.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
@@ -40,7 +41,7 @@ class SubspaceCandidate(Candidate):
 
     @property
     def suits(self) -> bool:
-        if self.problem.span.shapes:
+        if self.problem.device_features:
             return True  # No other solver serves it.
         # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
         options, prefix = self.arguments.parameters.options, self.arguments.prefix
@@ -58,6 +59,12 @@ class SubspaceCandidate(Candidate):
     def least_offer(self, size: SystemSize) -> Offer:
         if self.problem.span.shapes and not self._is_uniform:
             raise ValueError("Actuators need weights that are uniform in space: UniformWeights")
+        if (
+            (mass := self.problem.model.mass)
+            and not self._is_uniform
+            and contains(mass.integrand, Grad)
+        ):
+            raise ValueError("a mass with derivatives needs weights that are uniform in space")
         if not self._serves:
             raise ValueError(
                 "the subspace solver does not serve a flow with Carleman weights, whose constraint "
@@ -123,7 +130,7 @@ class SubspaceSolver(Solver):
 
     def solve(self, deviation: Expr) -> Outcome:
         states, domain, comm = self._states, self.domain, self._states.mesh.comm
-        load = self._load(deviation)
+        load, capacity = self._load(deviation), self.model.system.problem.mean_capacity
         self._coefficients, history = self._solve(load)
 
         k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
@@ -132,8 +139,8 @@ class SubspaceSolver(Solver):
         fields = Fields(
             CylinderField(domain, states.V, discontinuous_in_time(k - 1), u, "scaled state"),
             CylinderField(domain, states.V, continuous_in_time(k), p, "scaled adjoint"),
-            cost=self._system.cost(self._coefficients),
-            dual_cost=total(comm, load[:entries] @ p[0]) / 2,
+            cost=self._system.cost(self._coefficients) / capacity,
+            dual_cost=total(comm, load[:entries] @ p[0]) / (2 * capacity),
             scaled=True,
         )
         if not self._nonlinear:
@@ -170,6 +177,10 @@ class SubspaceSolver(Solver):
         vectors = basis.expand(np.eye(len(basis)))[:, ~states.is_pressure]
         inner = vectors[~basis.is_lift]
         controls = domain.optimality.pick(vectors[basis.is_lift], inner)
+        if states.model.mass:  # The gains take E u, but a law measures the moments M u.
+            mass = SparseSolver(states.mass.copy(), np.flatnonzero(states.is_pressure), "cg")
+            inner = np.pad(inner, [(0, 0), (0, states.size - inner.shape[1])])
+            inner = mass.solve(multiply(states.capacity, inner))[:, ~states.is_pressure]
         return Gains(states.V, domain.times[::stride], matrices, inner, controls)
 
     def _load(self, deviation: Expr) -> np.ndarray:

@@ -4,21 +4,28 @@ Its cost is that of any other source term, so the optimal control is the L² pro
 onto the span of the shapes. A shape's own size therefore changes its amplitude, and nothing else.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from ufl.classes import Expr
 
 from fdctrl.algebra.rows import dots, low_rank, multiply
-from fdctrl.fem.expressions import StateData
+from fdctrl.fem.expressions import StateData, assignables
+from fdctrl.fem.markers import as_list
 from fdctrl.fem.refinement import Refinement
+from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace
+from fdctrl.support.arguments import finite_number
 
 # A shape is refused if less than this part of its squared norm is independent of those before it.
 _LEAST_INDEPENDENCE = 1e-10
@@ -30,18 +37,33 @@ class Actuators:
     Args:
         shapes: the shapes bₖ. Each is data like the state, such as a bump, or for a flow a bump
             times a direction. A shape may not depend on time. Its support need not fit the mesh.
+        on: a `Boundary`, if the shapes are wall values or fluxes there, and not sources in the
+            cells. They may then use `FacetNormal`.
+        names: a name for each actuator, which labels the plots and the columns of CSV files.
 
     Raises:
-        TypeError: if no shape is given.
+        TypeError, ValueError: if no shape is given, or `on` or `names` is not as described.
     """
 
-    def __init__(self, *shapes: StateData) -> None:
+    def __init__(
+        self, *shapes: StateData, on: Boundary | None = None, names: Iterable[str] | None = None
+    ) -> None:
         if not shapes:
             raise TypeError("Actuators takes one or more shapes")
-        self.shapes = shapes
+        if not isinstance(on, Boundary | None):
+            raise TypeError(f"on must be a Boundary, such as Boundary(1), not {on!r}")
+        listed: tuple[Any, ...] = (
+            tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+        )
+        self.shapes, self.on, self.names = shapes, on, None if names is None else listed
+        if names is not None and not all(isinstance(name, str) for name in listed):
+            raise TypeError(f"names must be strings, not {names!r}")
+        if names is not None and not len(listed) == len(set(listed)) == len(shapes):
+            raise ValueError(f"names must hold {len(shapes)} different names, one for each shape")
 
     def __repr__(self) -> str:
-        return f"Actuators(<{len(self.shapes)} shapes>)"
+        on = "" if self.on is None else f", on={self.on!r}"
+        return f"Actuators(<{len(self.shapes)} shapes>{on})"
 
 
 class FixedShapes(Span):
@@ -53,7 +75,10 @@ class FixedShapes(Span):
         return 1e7
 
     def region(self, place: Place) -> Actuators:
-        return Actuators(*self.shapes)
+        on = place.region
+        return Actuators(
+            *self.shapes, on=on if isinstance(on, Boundary) else None, names=self.names or None
+        )
 
     def bound_count(self, place: Place, model: Model) -> int:
         return len(self.shapes)
@@ -88,6 +113,32 @@ class ShapeSpace(ControlSpace):
     def coefficients(self, fields: np.ndarray) -> np.ndarray:
         return dots(self.space.comm, fields, self._duals)
 
+    def zero(self) -> np.ndarray:
+        return np.zeros(len(self.shapes))
+
+    def of_holding(self, control: Expr) -> np.ndarray:
+        return uniform_values(control)
+
+    def as_amplitudes(self, value: Any) -> np.ndarray | None:
+        """In the cells, a number or a tuple that has the state's shape is a uniform field."""
+        entries = as_list(value)
+        if not all(isinstance(entry, Real) for entry in entries):
+            return None
+        is_uniform = np.shape(value) == self.model.shape and not isinstance(
+            value, list | np.ndarray
+        )
+        if is_uniform and (not self.place.markers or len(entries) != len(self.shapes)):
+            return None
+        if isinstance(value, Real) and value == 0:
+            return self.zero()
+        if len(entries) == len(self.shapes):
+            return np.array([finite_number("each amplitude", entry) for entry in entries])
+        if np.shape(value) == self.model.shape:
+            return None
+        raise ValueError(
+            f"the control gives {len(entries)} amplitudes, for {len(self.shapes)} actuators"
+        )
+
     def amplitudes(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients.copy()
 
@@ -111,13 +162,24 @@ class ShapeSpace(ControlSpace):
         return _Amplitudes(self, times)
 
 
+def uniform_values(vector: Expr) -> np.ndarray:
+    """Return the components of a vector that is made of `Constant`s."""
+    values = {
+        c: ufl.as_tensor(c.values().reshape(c.ufl_shape).tolist())
+        if c.ufl_shape
+        else ufl.as_ufl(float(c))
+        for c in assignables(vector)
+    }
+    return np.array([float(ufl.replace(entry, values)) for entry in vector])
+
+
 def _check_independence(gram: np.ndarray, names: list[str]) -> None:
     norms = np.sqrt(abs(gram.diagonal()))
     for k, norm in enumerate(norms):
         if not norm:
             raise ValueError(
-                f"{names[k]} is zero: it lies outside the mesh, is far narrower than a cell, or "
-                "acts on no component that is `controlled`"
+                f"{names[k]} is zero: it lies outside the mesh or the boundary `on`, is far "
+                "narrower than a cell, or acts on no component that is `controlled`"
             )
         cosines = gram[: k + 1, : k + 1] / np.outer(norms[: k + 1], norms[: k + 1])
         if np.linalg.eigvalsh(cosines)[0] < _LEAST_INDEPENDENCE:

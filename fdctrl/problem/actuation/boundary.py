@@ -1,5 +1,6 @@
 """Controls on a part Γ of the boundary: its Dirichlet data, or a flux through it."""
 
+import math
 from collections.abc import Sequence
 
 import firedrake as fd
@@ -11,7 +12,7 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import first_number, own_rows
 from fdctrl.algebra.sparse_solver import SparseSolver
-from fdctrl.fem.geometry import Walls, on_walls, wall_measure
+from fdctrl.fem.geometry import Walls, extent, on_walls, wall_measure
 from fdctrl.fem.markers import Markers, are_markers, as_list, resolve_walls
 from fdctrl.fem.numbering import Space, local_size
 from fdctrl.problem.actuation.place import InputMap, Place
@@ -20,7 +21,9 @@ from fdctrl.problem.actuation.traces import Traces
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.arguments import truth_value
+from fdctrl.support.parallel import total
 
+_LARGEST_NET_FLUX = 1e-2  # Of a shape, relative to its size. Less is taken for mesh error.
 _DEGREE_OF_SHAPES = 30  # A shape may be far narrower than a facet, or have a kink inside one.
 
 
@@ -69,7 +72,7 @@ class _OnBoundary(Place):
         acts = self.support(model, space, np.empty(0)).ravel()
         loads = np.zeros((len(shapes), len(acts)))
         for load, shape in zip(loads, shapes, strict=True):
-            if not (form := ufl.inner(shape, w) * ds).empty():
+            if not (form := model.product(shape, w) * ds).empty():
                 load[:] = fd.assemble(form).dat.data_ro.ravel() * acts
         mass, idle = self.pairing(space, w), np.flatnonzero(~acts)
         return SparseSolver(mass, idle, "cg", symmetric=True).solve(loads)
@@ -78,6 +81,22 @@ class _OnBoundary(Place):
         self, model: Model, space: Space, times: np.ndarray, cells: np.ndarray
     ) -> StepwiseControls:
         return _NodalControls(self, space, self.support(model, space, cells[0]), times)
+
+    def check_data(self, name: str, data: Expr, mesh: fd.MeshGeometry, time: Expr) -> None:
+        """Only the values on Γ matter, and there the data may use the normal."""
+        form = ufl.inner(data, data) * self.measure(mesh, _DEGREE_OF_SHAPES)
+        if not (form.empty() or math.isfinite(fd.assemble(form))):
+            raise ValueError(
+                f"{name} must be finite, but has NaN or infinite values on its boundary"
+            )
+
+    def check(
+        self, model: Model, mesh: fd.MeshGeometry, fields: np.ndarray, names: list[str]
+    ) -> None:
+        if model.axisymmetric:
+            area, length = (fd.assemble(f * self.measure(mesh, 2)) for f in (self.weight, 1))
+            if area <= 1e-12 * length * extent(mesh)[1, 0]:
+                raise ValueError("the control acts on the axis, which is no wall: choose another")
 
     @property
     def _markers_by_component(self) -> tuple[Walls, ...]:
@@ -113,8 +132,25 @@ class WallValues(_OnBoundary):
     def driven(self) -> tuple[Walls, ...]:
         return self._markers_by_component
 
-    def effort(self, length: float, time: float) -> float:
+    def effort(self, length: float, time: float, capacity: float) -> float:
         return time / length
+
+    def check(
+        self, model: Model, mesh: fd.MeshGeometry, fields: np.ndarray, names: list[str]
+    ) -> None:
+        super().check(model, mesh, fields, names)
+        if not (
+            names and model.has_pressure and (states := StateSpace(model, mesh, 2)).pressure_is_free
+        ):
+            return
+        flux = states.flux[~states.is_pressure].reshape(-1, len(self.components))
+        for name, field in zip(names, fields.reshape(len(names), *flux.shape), strict=True):
+            size = total(mesh.comm, np.linalg.norm(flux, axis=1) * np.linalg.norm(field, axis=1))
+            if abs(total(mesh.comm, field * flux)) > _LARGEST_NET_FLUX * size:
+                raise ValueError(
+                    f"{name} has a net flux through the boundary, but the flow has no outlet: "
+                    "give it one, or let the same shape suck as much as it blows"
+                )
 
     def check_bounds(self, model: Model) -> None:
         if model.has_pressure:
@@ -126,7 +162,7 @@ class WallValues(_OnBoundary):
         return model.driven_entries(space).reshape(-1, len(self.components))
 
     def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
-        product = ufl.inner(states.state(fd.TrialFunction(states.space)), states.test)
+        product = states.model.product(states.state(fd.TrialFunction(states.space)), states.test)
         mass = fd.assemble(product * self.measure(states.mesh, states.degree), mat_type="aij")
         return _Lift(states, projection, Traces(states, mass.petscmat))
 

@@ -1,6 +1,7 @@
 """A control that is a source term in a set ω of whole cells."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -40,7 +41,10 @@ class Interior(Place):
 
     def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
         degree, mass = space.ufl_element().degree(), self.pairing(space, fd.TestFunction(space))
-        loads = [data_load(self.acting(shape), space, degree).dat.data_ro for shape in shapes]
+        loads = [
+            data_load(self.weight * self.acting(shape), space, degree).dat.data_ro
+            for shape in shapes
+        ]
         idle = np.flatnonzero(~np.tile(self.components, node_count(space)))
         return SparseSolver(mass, idle, "cg").solve(np.array([load.ravel() for load in loads]))
 
@@ -68,7 +72,7 @@ class _CellControls(StepwiseControls):
         self.component = np.tile(np.arange(len(controlled)), (size, 1))
 
         scalars = discontinuous_space(mesh, degree)
-        matrix = Interior((True,), place.indicator).pairing(scalars, fd.TestFunction(scalars))
+        matrix = replace(place, components=(True,)).pairing(scalars, fd.TestFunction(scalars))
         mass = own_rows(matrix.getDiagonalBlock())
         rows, columns = np.broadcast_arrays(self._nodes[:, :, None], self._nodes[:, None])
         entries = mass[rows.ravel(), columns.ravel()] if rows.size else np.empty(0)

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
 
 import firedrake as fd
 import numpy as np
@@ -16,6 +16,7 @@ from fdctrl.fem.geometry import Walls
 from fdctrl.fem.numbering import Space
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.actuation.traces import Traces
+from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 
@@ -68,6 +69,9 @@ class Place(ABC):
     components: tuple[bool, ...]  # For each component of the state, whether the control acts on it.
     indicator: Expr  # 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
     markers: Walls = ()  # The controlled boundary parts; empty for an interior control.
+    weight: Expr = field(
+        default_factory=lambda: ufl.as_ufl(1)
+    )  # That of every integral, as in `Model`.
 
     kind: ClassVar[str]  # Its name in saved files.
     by_kind: ClassVar[dict[str, type["Place"]]] = {}
@@ -117,9 +121,23 @@ class Place(ABC):
         """The factor g in v = −g p/ρ0², which gives a load's cost the right dimension."""
         return 1.0
 
-    def effort(self, length: float, time: float) -> float:
+    def effort(self, length: float, time: float, capacity: float) -> float:
         """The typical ratio of a control's squared norm to that of the state that it removes."""
-        return self.gain(length) / time
+        return capacity**2 * self.gain(length) / time
+
+    def check_data(self, name: str, data: Expr, mesh: fd.MeshGeometry, time: Expr) -> None:
+        """Raise ValueError unless `data` can be evaluated in this place."""
+        check_data(name, data, mesh, time, np.zeros(1))
+
+    def check(
+        self, model: Model, mesh: fd.MeshGeometry, fields: np.ndarray, names: list[str]
+    ) -> None:
+        """Raise ValueError if no control can act here, or one of the quadratic `fields` cannot."""
+        return None
+
+    def substituted(self, mapping: dict[Expr, Expr]) -> Self:
+        indicator, weight = (ufl.replace(data, mapping) for data in (self.indicator, self.weight))
+        return replace(self, indicator=indicator, weight=weight)
 
     def check_bounds(self, model: Model) -> None:
         """Raise ValueError if a free field cannot be kept within bounds here."""
@@ -133,7 +151,7 @@ class Place(ABC):
 
     def pairing(self, space: Space, test: Expr) -> PETSc.Mat:
         """Return the matrix of ∫ v·test over the place, for the controls v in `space`."""
-        product = ufl.inner(self.acting(fd.TrialFunction(space)), test)
+        product = self.weight * ufl.inner(self.acting(fd.TrialFunction(space)), test)
         measure = self.measure(space.mesh(), space.ufl_element().degree())
         return fd.assemble(product * measure, mat_type="aij").petscmat
 

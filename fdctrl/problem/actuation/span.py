@@ -6,12 +6,12 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
-import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import cell_field, functions_from_rows
+from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
 from fdctrl.problem.actuation.stepwise import StepwiseControls
@@ -24,11 +24,18 @@ class Span:
     """A field that is free at every point of its place."""
 
     shapes: tuple[Expr, ...] = ()  # The fields that a subclass combines.
+    names: tuple[str, ...] = ()  # The user's names for them, if any.
 
     @property
     def data(self) -> dict[str, Expr]:
         """The expressions that define it, by their names in messages."""
-        return {f"the shape of actuator {k}": shape for k, shape in enumerate(self.shapes)}
+        labels = map(repr, self.names) if self.names else range(len(self.shapes))
+        return {f"the shape of actuator {k}": b for k, b in zip(labels, self.shapes, strict=True)}
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each amplitude in plots and tables."""
+        return self.names or tuple(f"a{k}" for k in range(len(self.shapes)))
 
     @property
     def growth_at_stop(self) -> float | None:
@@ -71,6 +78,17 @@ class ControlSpace:
         """Return the coefficients of the controls that are nearest in L² to these nodal values."""
         return fields
 
+    def zero(self) -> np.ndarray:
+        return np.zeros(local_size(self.space))
+
+    def of_holding(self, control: Expr) -> np.ndarray:
+        """Return the coefficients of a target's holding control."""
+        return self.place.projected(self.model, self.space, [control])[0]
+
+    def as_amplitudes(self, value: object) -> np.ndarray | None:
+        """Return the amplitudes that a user's control lists, or None if it is data on the mesh."""
+        return None
+
     def function(self, coefficients: np.ndarray) -> fd.Function:
         return functions_from_rows(self.space, self.fields(coefficients[np.newaxis]), "control")[0]
 
@@ -86,7 +104,7 @@ class ControlSpace:
     def product(self, states: StateSpace, cells: np.ndarray) -> PETSc.Mat:
         """Return the matrix of the control's inner product on `states`, if ω is `cells`."""
         trial = self.place.acting(states.state(fd.TrialFunction(states.space)))
-        integrand = cell_field(states.mesh, cells) * ufl.inner(trial, states.test)
+        integrand = cell_field(states.mesh, cells) * self.model.product(trial, states.test)
         form = integrand * self.place.measure(states.mesh, states.degree)
         return states.restricted(fd.assemble(form, mat_type="aij").petscmat)
 

@@ -15,6 +15,7 @@ from fdctrl.problem.checks.data import (
     check_series,
 )
 from fdctrl.problem.checks.incompressibility import check_initial_flow
+from fdctrl.problem.checks.mass import check_mass
 from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import check_trajectory
 from fdctrl.problem.computed_target import TARGET_DEGREE
@@ -29,6 +30,7 @@ def check_expressions(problem: FrozenProblem) -> None:
         "target": problem.target,
         "source": problem.source,
         "the equation's data": problem.model.operator.integrand,
+        "the equation's mass": (problem.model.mass or problem.model.operator).integrand,
         "region": problem.place.indicator,
     }
     data |= problem.span.data
@@ -45,20 +47,22 @@ def check_values(problem: FrozenProblem) -> None:
     positive = problem.equation.positive if isinstance(problem.equation, BuiltIn) else ()
     for name, value in problem.coefficients.items():
         check_data(name, value, mesh, time, times, positive=name in positive)
-    for value in problem.model.operator.data:
+    for value in problem.model.data:
         if value not in set(problem.coefficients.values()):
             check_data("the equation's data", value, mesh, time, times)
     check_data("initial", problem.initial, mesh, time, times[:1])
     check_data("target", problem.target, mesh, time, times)
     check_data("source", problem.source, mesh, time, times)
     check_region(problem.place.indicator, mesh, time, times)
+    check_mass(problem.model, mesh, time)
     for name, value in problem.span.data.items():
-        check_data(name, value, mesh, time, times[:1])
         if depends_on(value, time):
             raise ValueError(f"{name} must not depend on time: its amplitude does")
-    problem.controls(2)  # It refuses shapes that are zero, or not independent.
-    for name, value in problem.target_data.items():
-        check_data(f"the target's {name}", value, mesh, time, times)
+        problem.place.check_data(name, value, mesh, time)
+    # This refuses shapes that are zero, or not independent.
+    problem.place.check(problem.model, mesh, problem.controls(2).shapes, list(problem.span.data))
+    if problem.computed:
+        problem.computed.check(problem)
 
 
 def check_dynamics(problem: FrozenProblem) -> None:
@@ -85,7 +89,7 @@ def with_features(problem: FrozenProblem) -> FrozenProblem:
 def find_unresolved(problem: FrozenProblem) -> str | None:
     """Return a message if a coefficient or the source has a feature thinner than a cell."""
     names = {value: f"the {name}" for name, value in problem.coefficients.items()}
-    data = dict.fromkeys(problem.model.operator.data, "the equation's data") | names
+    data = dict.fromkeys(problem.model.data, "the equation's data") | names
     times = [*np.linspace(0, problem.final_time, 11), *problem.pulses.mean(axis=1)]
     for value, name in (data | {problem.source: "the source"}).items():
         if (point := thin_feature(problem.mesh, value, problem.time, times)) is not None:

@@ -47,7 +47,7 @@ def check_trajectory(
     model = model.substituted(
         {time: clock} | {s: s.following(clock) for s in series_in(model.operator.integrand)}
     )
-    data = [target, source, *model.operator.data]
+    data = [target, source, *model.data]
     discrete = any(contains(item, fd.Function) for item in data)
     # A target that is pieced together in time is as inexact as one in a finite element space.
     pieces = (Condition, MinValue, MaxValue, Abs)
@@ -65,12 +65,15 @@ def check_trajectory(
     field = as_field(target, mesh)
 
     def terms(w: Expr) -> list[ufl.Form]:
-        change = ufl.inner(time_derivative(field, clock), w)
-        integrands = change, model.operator(field, w), -ufl.inner(source, w)
+        change = model.capacity(as_field(time_derivative(field, clock), mesh), w)
+        integrands = change, model.operator(field, w), -model.product(source, w)
         return [expand_derivatives(integrated(integrand, dx)) for integrand in integrands]
 
     equation_form = sum(terms(fd.TestFunction(states.V)))
-    scales = [*terms(poisson.test), Parameter(rate) * ufl.inner(field, poisson.test) * dx]
+    scales = [
+        *terms(poisson.test),
+        integrated(Parameter(rate) * model.capacity(field, poisson.test), dx),
+    ]
     residual = size = 0.0
     for moment in final_time * _FRACTIONS[: 1 if steady else None]:
         clock.assign(moment)

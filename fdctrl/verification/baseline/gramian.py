@@ -54,6 +54,8 @@ class ReducedGramian:
             new = self._controls.from_vectors(model.tested_inputs(len(self._inputs)))
             self._inputs = np.concatenate([self._inputs, self._whitening @ new])
             self._gramian = self._assembled()
+            if model.states.model.mass:  # L* is the adjoint in L², and not in the capacity.
+                self._gramian = self._gramian @ model.norm
         (load,) = model.coefficients(residual[np.newaxis])
         matrix = self._gramian + penalty * np.eye(len(model))
         return model.basis.expand(np.linalg.solve(matrix, load))

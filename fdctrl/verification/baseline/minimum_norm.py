@@ -86,7 +86,9 @@ class _BaselineSearch(Search[MinimumNormControl]):
         super().__init__(problem, tolerance)
         self._steps, self._ends = steps, ends
         # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
-        effort = problem.place.effort(domain_length(problem.mesh), problem.final_time)
+        effort = problem.place.effort(
+            domain_length(problem.mesh), problem.final_time, problem.mean_capacity
+        )
         self._penalty = 5 * (self.allowed / self.start) ** 2 / effort if self.allowed else 1.0
 
     def attempt(self, plan: tuple[int, float]) -> Attempt[MinimumNormControl]:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 import pyadjoint
-import ufl
 
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.fem.numbering import highest_degree
@@ -93,5 +92,5 @@ def taped_miss(
         problem,
         controls.functions(values),
         problem.final_time,
-        final_cost=lambda u: ufl.inner(u, u) / (2 * epsilon) * dx,
+        final_cost=lambda u: problem.model.product(u, u) / (2 * epsilon) * dx,
     )

@@ -22,7 +22,7 @@ class MinimumNormControl(History, Storable):
     Its methods that take a time raise ValueError if it is outside [0, T].
 
     Attributes:
-        control_norm: the L² norm of v over ω × (0, T).
+        control_norm: the L² norm of v over ω × (0, T), without any holding control.
         iterations: the number of Krylov iterations, each a forward and an adjoint run.
         times: the ends of the steps, on each of which the control is constant.
         penalty: ε, as it was given or found.
@@ -54,7 +54,9 @@ class MinimumNormControl(History, Storable):
     @cached_property
     def _applied(self) -> OpenLoop:
         degree, times = self._space.ufl_element().degree(), self.times.copy()
-        rows = self._frozen.controls(degree).coefficients(self._fields)
+        rows = self._frozen.controls(degree).coefficients(self._fields) + self._frozen.holding(
+            degree
+        )
         step_at = partial(np.searchsorted, times[1:-1], side="right")
         return OpenLoop(self._frozen, degree, lambda time: rows[step_at(time)], times)
 

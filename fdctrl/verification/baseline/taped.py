@@ -103,7 +103,7 @@ class LinearStepBlock(pyadjoint.Block):
         self, inputs: list[fd.Function], adj_inputs: list[fd.Cofunction], *_: Any
     ) -> tuple[fd.Cofunction, fd.Cofunction]:
         """Take the adjoint step, and return the derivatives with respect to u and to v."""
-        by_u, by_v, _ = self._linearisation.backward(self._step, _entries(adj_inputs[0]))
+        by_u, by_v = self._linearisation.backward(self._step, _entries(adj_inputs[0]))[:2]
         states, controls = (value.function_space().dual() for value in inputs)
         return _field(states, by_u), _field(controls, by_v)
 

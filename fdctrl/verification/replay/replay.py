@@ -90,11 +90,13 @@ class Replay:
         self._plant = problem
         if refine is None:
             mesh, dimension = problem.mesh, problem.mesh.topological_dimension
-            unknowns = fd.FunctionSpace(mesh, problem.model.element(mesh, degree)).dim()
+            unknowns = fd.FunctionSpace(mesh, problem.model.element(mesh, max(degree, 2))).dim()
             refine = int(unknowns * 2**dimension <= _MOST_REFINED_UNKNOWNS[dimension])
             self._added_degree = 1 - refine
         self._refine, self._refinement = refine, Refinement(problem.mesh, refine)
-        self._system = refined_system(problem, self._refinement, degree + self._added_degree)
+        self._system = refined_system(
+            problem, self._refinement, max(degree, 2) + self._added_degree
+        )
         self._problem = problem = self._system.problem
         self._runner, self._initial = Runner(self._system), self._system.initial(problem.initial)
         self._free: Estimate | None = None
@@ -202,7 +204,7 @@ class Replay:
                 float(_ROUND_OFF * controlled.run.largest_state / distance),
                 on_target[0].distance / distance if on_target else 0.0,
             )
-        times = controlled.run.times
+        times, computed = controlled.run.times, self._problem.computed
         return VerificationReport(
             times,
             controlled.run.distances,
@@ -216,6 +218,9 @@ class Replay:
             controlled.run.blow_up,
             self._added_degree,
             extrapolated=controlled.run.final_with_half is not None,
+            set_point_distance=float(computed.distance)
+            if computed and computed.distance is not None
+            else None,
             _unresolved=self._unresolved,
         )
 

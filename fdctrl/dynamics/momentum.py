@@ -1,0 +1,92 @@
+"""A flow's balance of momentum at one time, which gives its pressure and its force on a wall."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from fdctrl.algebra.rows import multiply
+from fdctrl.dynamics.controls import OpenLoop
+from fdctrl.dynamics.system import System
+from fdctrl.fem.assembly import Assembly
+from fdctrl.fem.expressions import time_derivative
+from fdctrl.fem.quadrature import boundary_terms, data_measure, integrated
+from fdctrl.support.parallel import total
+
+_TIME_INCREMENT = 1e-7  # As a fraction of T.
+
+
+class Momentum:
+    """Finds y_t and q from  ∫ y_t·w − q ∇·w = ∫ (f + v)·w − a(y, w)  and  ∇·y_t = 0.
+
+    So the forces on the flow split into its acceleration and a gradient. Without an outlet, q has
+    zero mean. The space-time system's multiplier cannot serve: it lacks the target's pressure.
+    """
+
+    def __init__(
+        self, system: System, control: OpenLoop, state: Callable[[float], fd.Function]
+    ) -> None:
+        problem, states = system.problem, system.states
+        if not states.has_pressure:
+            raise TypeError(f"{type(problem.equation).__name__} has no pressure")
+        self._system, self._states, self._control, self._state = system, states, control, state
+        self._y, w = fd.Function(states.V), fd.TestFunction(states.V)
+        self._integrand = ufl.inner(problem.source, w) - problem.model.operator(self._y, w)
+        self._dx = data_measure(problem.mesh, states.degree, problem.source)
+        self._forces = Assembly(integrated(self._integrand, self._dx))
+        target_rate = time_derivative(problem.target_field, problem.time)
+        self._target_rate = Assembly(fd.interpolate(target_rate, states.V))
+        volumes = fd.assemble(fd.TestFunction(states.Q) * states.dx).dat.data_ro
+        self._mean = states.pressure_is_free * volumes / total(system.comm, volumes)
+
+    def pressure(self, time: float) -> fd.Function:
+        result = fd.Function(self._states.Q, name="pressure")
+        result.dat.data_wo[:] = self._solve(time)[0][self._states.is_pressure]
+        return result
+
+    def reactions(self, time: float) -> np.ndarray:
+        """Return  ∫ (f + v − y_t)·w − a(y, w) + q ∇·w  over the cells, for each basis function w.
+
+        Summed over the nodes of a wall, that is the force of the fluid on it. This volume form
+        converges faster than the integral of the stress over the wall.
+        """
+        system, (values, load) = self._system, self._solve(time)
+        forces = self._states.padded(self._forces_in_cells())
+        if not system.problem.place.markers:  # A traction on the boundary is no force in the cells.
+            forces += load
+        for matrix in system.capacity, self._states.constraint:
+            forces -= multiply(matrix, values[np.newaxis])[0]
+        return forces
+
+    def _solve(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the vector (y_t, q), and the control's load."""
+        system, states, state = self._system, self._states, self._state(time)
+        if state.function_space() == states.V:
+            self._y.dat.data_wo[:] = state.dat.data_ro
+        else:
+            self._y.interpolate(state)
+        (load, _), (_, wall_rate) = system.inputs(self._control_with_rate(time))
+        system.problem.time.assign(time)
+        wall_rate += states.padded(self._target_rate())
+        values = system.projection.represent(states.padded(self._forces()) + load, wall_rate)
+        values[states.is_pressure] -= total(system.comm, self._mean * values[states.is_pressure])
+        return values, load
+
+    def _control_with_rate(self, time: float) -> np.ndarray:
+        """Return the control, and its rate of change on the side of `time` that has no jump."""
+        T, control = self._system.problem.final_time, self._control.coefficients
+        now, steps = control(time), _TIME_INCREMENT * T * np.array([-1, 1])
+        rates = [(control(time + h) - now) / h for h in steps if 0 <= time + h <= T]
+        rate = min(rates, key=lambda rate: total(self._system.comm, rate**2))
+        return self._system.controls.fields(np.array([now, rate]))
+
+    @cached_property
+    def _forces_in_cells(self) -> Assembly:
+        on_walls = dict.fromkeys(boundary_terms(self._integrand), ufl.zero())
+        return (
+            Assembly(ufl.replace(self._integrand, on_walls) * self._dx)
+            if on_walls
+            else self._forces
+        )

@@ -1,0 +1,39 @@
+"""A region or a part of the boundary over which the state is averaged or compared."""
+
+from typing import Any
+
+import firedrake as fd
+from ufl.classes import Expr
+
+from fdctrl.fem.markers import resolve_walls
+from fdctrl.fem.quadrature import data_measure, integrated
+from fdctrl.fem.terminals import OnWalls, Parameter
+from fdctrl.problem.actuation.boundary import Boundary
+from fdctrl.problem.model import Model
+from fdctrl.problem.regions import Region, as_indicator
+
+
+def as_extent(where: Region | Boundary, mesh: fd.MeshGeometry) -> Expr:
+    """Return the factor that confines an integrand to `where`."""
+    if isinstance(where, Boundary):
+        return OnWalls.of(resolve_walls("where", where.markers, mesh))
+    return as_indicator(where, mesh)
+
+
+class Extent:
+    """Integrates over an extent. Unlike a control region, it need not consist of whole cells."""
+
+    def __init__(
+        self, name: str, factor: Expr, model: Model, mesh: fd.MeshGeometry, degree: int
+    ) -> None:
+        self._factor, self._dx = model.weight * factor, data_measure(mesh, degree, factor)
+        self._size = fd.assemble(integrated(self._factor, self._dx))
+        if not self._size > 0:
+            raise ValueError(
+                f"{name} is empty: it lies outside the mesh, or is far smaller than a cell"
+            )
+
+    def mean(self, integrand: Expr) -> Any:
+        """Assemble the mean of `integrand` over the extent."""
+        form = integrated(Parameter(1 / self._size) * self._factor * integrand, self._dx)
+        return fd.assemble(form, mat_type="aij")

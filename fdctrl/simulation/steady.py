@@ -1,0 +1,225 @@
+"""Newton's method with continuation, for a steady state and for the amplitudes that hold one."""
+
+import math
+from contextlib import suppress
+from functools import cached_property, partial
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from ufl.classes import Expr
+
+from fdctrl.algebra.basis import orthogonalised
+from fdctrl.algebra.rows import dots, multiply
+from fdctrl.algebra.sparse_solver import SparseSolver
+from fdctrl.dynamics.system import System
+from fdctrl.fem.expressions import as_field
+from fdctrl.problem.extents import Extent
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.rates import NodalRates
+from fdctrl.support import progress
+from fdctrl.support.continuation import continuation
+from fdctrl.support.errors import IterationError, LinearSolveError
+from fdctrl.support.parallel import anywhere, largest, total
+
+_NEWTON_TOLERANCE, _SMALLEST_STRIDE = 1e-9, 1 / 64
+# The Jacobian is singular if a mode is slower than this part of the fastest rate at a node.
+_SINGULAR = 1e-14
+_SHIFT = 1e-3  # It is then shifted by this part of the slowest rate of diffusion.
+_NEGLIGIBLE_RESPONSE = 1e-9
+
+
+class SteadySolve:
+    """Solves  F(y) = A(y) − f = 0  by continuation in s, along  F(y) = (1 − s) F(y₀).
+
+    The boundary values move from those of y₀ to their own. First y₀ is the guess. If that path
+    fails, y₀ is zero: the data then grow from nothing, which for a flow raises the Reynolds number.
+    """
+
+    most_steps = 12
+    failure = (
+        "Newton's method found no steady state: the continuation came {:.0%} of the way to the "
+        "given data. There may be none, as when an insulated body is heated. Otherwise pass a "
+        "better guess, or refine the mesh"
+    )
+
+    def __init__(self, problem: FrozenProblem, degree: int, guess: Expr, boundary: Expr) -> None:
+        self._system = system = System(problem, degree)
+        self._states = states = system.states
+        self._guess, given = (
+            states.padded(fd.Function(states.V).interpolate(data)) for data in (guess, boundary)
+        )
+        self._guess[states.on_boundary] = (given + system.holding[1])[states.on_boundary]
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def solution(self) -> fd.Function:
+        furthest = 0.0
+        for origin in self._guess, 0 * self._guess:
+            self._reached, self._offset = origin, self._residual(origin)
+            reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
+            if reached == 1:
+                return self._states.function(self._reached, "steady state")
+            furthest = max(furthest, reached)
+        raise IterationError(self.failure.format(furthest))
+
+    def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
+        system, fixed = self._system, self._states.fixed
+        values, last = self._reached.copy(), math.inf
+        walls = origin + fraction * (self._guess - origin)
+        progress.report(f"{fraction:.0%} of the way", always=True)
+        for count in range(self.most_steps):
+            load = -self._residual(values)
+            if fraction < 1:  # The offset may be infinite, where the origin is a poor one.
+                load += (1 - fraction) * self._offset
+            load[fixed] = walls[fixed] - values[fixed]
+            if anywhere(system.comm, ~np.isfinite(load)):
+                return False
+            try:
+                solver = self._jacobian(values)
+            except LinearSolveError:
+                return False
+            step = self._step(solver, load, values, origin, fraction)
+            solver.destroy()
+            values += step
+            size, whole, scale = system.norms(np.array([step, values, self._guess]))
+            if size <= _NEWTON_TOLERANCE * max(whole, scale) < math.inf:
+                self._reached = values
+                return True
+            if count > 1 and not size < last:
+                return False
+            last = size
+        return False
+
+    def _step(
+        self,
+        solver: SparseSolver,
+        load: np.ndarray,
+        values: np.ndarray,
+        origin: np.ndarray,
+        fraction: float,
+    ) -> np.ndarray:
+        return solver.solve(load[np.newaxis])[0]
+
+    def _jacobian(self, values: np.ndarray) -> SparseSolver:
+        """Return the solver of the Jacobian K or, if that is singular, of K + σE.
+
+        Steady states then form a family, as on an insulated body. With the shift, Newton's method
+        finds the one that the equation itself would reach from the guess.
+        """
+        system, states = self._system, self._states
+        stiffness = system.stiffness(0.0, values)
+        with suppress(LinearSolveError):
+            solver = states.solver(stiffness.copy())
+            trial = (
+                states.free(np.random.default_rng(0).uniform(size=states.size))
+                * ~states.is_pressure
+            )
+            response = solver.solve(states.free(multiply(system.capacity, trial[np.newaxis])))
+            if _SINGULAR * self._fastest_rate(stiffness) * system.size(response[0]) <= system.size(
+                trial
+            ):
+                return solver
+            solver.destroy()
+        problem = system.problem
+        rates = NodalRates(
+            problem.model,
+            problem.mesh,
+            states.function(values, "state"),
+            problem.time,
+            states.degree,
+        )
+        shifted = stiffness.copy()
+        shifted.axpy(
+            _SHIFT * rates.slowest_diffusion(), system.capacity, PETSc.Mat.Structure.SUBSET
+        )
+        return states.solver(shifted)
+
+    def _fastest_rate(self, stiffness: PETSc.Mat) -> float:
+        is_state = ~self._states.is_pressure
+        diagonals = (
+            matrix.getDiagonal().array[is_state] for matrix in (stiffness, self._system.capacity)
+        )
+        return largest(self._system.comm, abs(np.divide(*diagonals)))
+
+    def _residual(self, values: np.ndarray) -> np.ndarray:
+        return self._system.value(0.0, values) - self._system.source(0.0)
+
+
+class SetPointSolve(SteadySolve):
+    """Gauss–Newton: each step takes the amplitudes that bring it nearest to the `desired` state.
+
+    Attributes:
+        amplitudes: those of the last step.
+    """
+
+    most_steps = 60  # The convergence is only linear.
+    failure = (
+        "no steady state was found near the SetPoint: the continuation came {:.0%} of the way. "
+        "Ask for a state that is nearer to one that the actuators can hold, or refine the mesh"
+    )
+
+    def __init__(
+        self, problem: FrozenProblem, degree: int, desired: Expr, where: Expr, boundary: Expr
+    ) -> None:
+        """`problem` must have no holding control."""
+        super().__init__(problem, degree, desired, boundary)
+        states, self._desired = self._states, as_field(desired, problem.mesh)
+        self._extent = Extent("the SetPoint's where", where, problem.model, problem.mesh, degree)
+        self._product = self._extent.mean(
+            ufl.inner(states.state(fd.TrialFunction(states.space)), states.test)
+        ).petscmat
+        self._moments = states.padded(
+            self._extent.mean(ufl.inner(self._desired, fd.TestFunction(states.V)))
+        )
+        self.amplitudes = np.zeros(len(problem.span.shapes))
+
+    def distance(self, state: fd.Function) -> float:
+        """Return the root mean square of the distance from the desired state."""
+        return math.sqrt(self._extent.mean(ufl.inner(state - self._desired, state - self._desired)))
+
+    def _step(
+        self,
+        solver: SparseSolver,
+        load: np.ndarray,
+        values: np.ndarray,
+        origin: np.ndarray,
+        fraction: float,
+    ) -> np.ndarray:
+        step, responses = np.split(solver.solve(np.vstack([load, self._inputs])), [1])
+        basis, triangle = self._factorised(responses)
+        (weighted,) = multiply(self._product, values + step - (1 - fraction) * origin)
+        wanted = dots(self._system.comm, basis, fraction * self._moments - weighted)
+        self.amplitudes = self._system.comm.bcast(self._nearest(triangle, wanted))
+        return step[0] + self.amplitudes @ responses
+
+    def _nearest(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """Return the amplitudes a that minimise |matrix a − wanted|, and of those the least."""
+        whitening = np.linalg.inv(np.linalg.cholesky(self._system.controls.gram)).T
+        return (
+            whitening @ np.linalg.lstsq(matrix @ whitening, wanted, rcond=_NEGLIGIBLE_RESPONSE)[0]
+        )
+
+    def _factorised(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the QR factors of the responses. Their Gram matrix would lose half the digits."""
+        comm, basis = self._system.comm, np.zeros_like(responses)
+        triangle = np.zeros((len(responses), len(responses)))
+
+        def weighted(vector: np.ndarray) -> np.ndarray:
+            return multiply(self._product, vector[np.newaxis])[0]
+
+        for k, response in enumerate(responses):
+            rest, triangle[:, k] = orthogonalised(
+                response, basis, lambda v: dots(comm, basis, weighted(v))
+            )
+            size = math.sqrt(max(total(comm, rest * weighted(rest)), 0.0))
+            if size > _NEGLIGIBLE_RESPONSE * np.linalg.norm(triangle[:, k]):
+                basis[k], triangle[k, k] = rest / size, size
+        return basis, triangle
+
+    @cached_property
+    def _inputs(self) -> np.ndarray:
+        """The right-hand side of each actuator: its load, or its wall values."""
+        loads, lifts = self._system.inputs(self._system.controls.shapes)
+        loads[:, self._states.fixed] = lifts[:, self._states.fixed]
+        return loads

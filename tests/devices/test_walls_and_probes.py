@@ -1,0 +1,152 @@
+"""Actuators on walls, probes and forces."""
+
+import pickle
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import div, dx, grad, inner
+from helpers import cavity, rod
+
+import fdctrl
+from fdctrl import Actuators, Boundary, Probe
+
+
+def test_nafems_t3():
+    """The benchmark T3 of NAFEMS: a steel bar, one of whose ends follows a sine."""
+    steel = fdctrl.Heat(35.0, capacity=7200 * 440.5)
+    end = Actuators(1.0, on=Boundary(2))
+    bar = fdctrl.ControlProblem(
+        steel, fd.IntervalMesh(40, 0.1), initial=0, region=end, final_time=32
+    )
+    run = fdctrl.simulate(bar, lambda t: np.array([100 * np.sin(np.pi * t / 40)]), steps=320)
+    readings = run.read(Probe(0.08), Probe(Boundary(2)))
+    assert readings[-1, 0] == pytest.approx(36.60, abs=0.005)
+    assert readings[:, 1] == pytest.approx(100 * np.sin(np.pi * run.times / 40), abs=1e-9)
+
+
+@pytest.mark.two_ranks
+def test_probes_read_points_means_and_the_pressure(shared_path):
+    mesh = fd.UnitSquareMesh(4, 4)
+    x, y = fd.SpatialCoordinate(mesh)
+    flow = fd.as_vector([y * (1 - y), 0])  # Its pressure is 0.1 (1 − x).
+    problem = cavity(mesh=mesh, initial=flow, target=flow, dirichlet=(1, 3, 4), region=x < 0.5)
+    run = fdctrl.simulate(problem, steps=2, refine=1)
+    readings = run.read(
+        Probe((0.3, 0.3), 0, name="=speed, in $"),
+        Probe(fdctrl.Box((0, 1), (0, 0.25)), 0),
+        Probe(Boundary(2), 0),
+        Probe((1, 0.5), 1),
+        Probe((0.3, 0.3), "pressure"),
+        Probe(Boundary(3), "pressure"),
+    )
+    assert readings == pytest.approx(np.tile([0.21, 5 / 48, 1 / 6, 0, 0.07, 0.05], (5, 1)))
+    assert run.force("on_boundary")[-1] == pytest.approx([0, 0], abs=1e-12)
+
+    (1000 * readings).write_csv(shared_path / "readings.csv")
+    assert (shared_path / "readings.csv").read_text().startswith('time,"\'=speed, in $",z1,')
+    table = np.loadtxt(shared_path / "readings.csv", delimiter=",", skiprows=1)
+    assert table[-1, :2] == pytest.approx([1, 210])
+    axes = readings.plot()
+    axes.figure.canvas.draw()
+    assert axes.lines[4].get_ydata() == pytest.approx(0.07)
+    assert type(readings.max()) is np.float64 and type(readings[:, 0]) is np.ndarray
+    assert pickle.loads(pickle.dumps(readings)).names == readings.names
+
+    for probe, words in [
+        (Probe((1.001, 0.5), 0), "outside the mesh"),
+        (Probe((0.5, 0.5, 0.5), 0), "has 2 coordinates"),
+        (Probe((0.5, 0.5)), "its component must be one of"),
+        (Probe((0.5, 0.5), "temperature"), "the components are"),
+        (Probe(x > 2, 0), "is empty"),
+    ]:
+        with pytest.raises(ValueError, match=words):
+            run.read(probe)
+
+
+def test_heat_has_no_force():
+    with pytest.raises(TypeError, match="Heat has no pressure"):
+        fdctrl.simulate(rod(), steps=2).force(1)
+
+
+def lid_jets(mesh):
+    """One jet in the lid blows as the other sucks. A second actuator moves the lid."""
+    x, n = fd.SpatialCoordinate(mesh)[0], fd.FacetNormal(mesh)
+    profile = fd.conditional(x < 0.5, x * (0.5 - x), (x - 0.5) * (x - 1))
+    return 16 * profile, Actuators(16 * profile * n, (4 * x * (1 - x), 0), on=Boundary(4))
+
+
+@pytest.mark.two_ranks
+def test_jets_agree_with_a_plain_time_loop():
+    mesh, steps = fd.UnitSquareMesh(6, 6), 100
+    profile, jets = lid_jets(mesh)
+    problem = cavity(mesh=mesh, equation=fdctrl.NavierStokes(0.05), initial=0, region=jets)
+    run = fdctrl.simulate(problem, lambda t: [np.sin(t) ** 2, 0], steps=steps)
+
+    space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
+    new, old, amplitude = fd.Function(space), fd.Function(space), fd.Constant(0.0)
+    (u, p), (w, q), u_old = fd.split(new), fd.TestFunctions(space), fd.split(old)[0]
+    middle = (u + u_old) / 2
+    form = inner(steps * (u - u_old) + grad(middle) * middle, w) + 0.05 * inner(
+        grad(middle), grad(w)
+    )
+    form = (form - p * div(w) - q * div(u) - 1e-10 * p * q) * dx
+    walls = [fd.DirichletBC(space.sub(0), 0, side) for side in (1, 2, 3)]
+    walls.append(fd.DirichletBC(space.sub(0), fd.as_vector([0, amplitude * profile]), 4))
+    stepper = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(form, new, walls))
+    for n in range(1, steps + 1):
+        amplitude.assign(np.sin(n / steps) ** 2)
+        stepper.solve()
+        old.assign(new)
+    assert fd.errornorm(new.subfunctions[0], run.final) < 1e-4 * fd.norm(run.final)
+
+
+@pytest.mark.slow
+def test_jets_control_a_flow():
+    mesh = fd.UnitSquareMesh(8, 8)
+    problem = cavity(mesh=mesh, region=lid_jets(mesh)[1])
+    solution = fdctrl.find_control(problem, tolerance=0.1)
+    times = np.linspace(0, 1, 2001)
+    table = np.array([solution.amplitudes(t) for t in times]).T
+    run = fdctrl.simulate(problem, lambda t: [np.interp(t, times, a) for a in table], refine=1)
+    assert fd.norm(run.final) < 0.1 * fd.norm(fdctrl.simulate(problem, steps=100).final)
+    fdctrl.plot_snapshot(solution, 0.5).figure.canvas.draw()
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("flux", [False, True])
+def test_a_patch_may_lie_within_a_listed_wall(flux):
+    square = fd.UnitSquareMesh(8, 8)
+    x, y = fd.SpatialCoordinate(square)
+    patch = fd.conditional(fd.And(x < 1e-9, abs(y - 0.5) < 0.26), 1, 0)
+    marks = fd.Function(fd.FunctionSpace(square, "HDiv Trace", 0)).interpolate(patch)
+    mesh = fd.RelabeledMesh(square, [marks], [7])
+    listed, default = (
+        fdctrl.simulate(
+            rod(mesh=mesh, initial=0, region=Boundary(7, flux=flux), dirichlet=walls),
+            lambda t: 1.0,
+            steps=10,
+        )
+        for walls in ((1, 2, 3, 4), None)
+    )
+    middle, rim = listed.read(Probe((0, 0.5)), Probe((0, 0.25)))[-1]
+    assert middle > 0.9 and rim == pytest.approx(0, abs=1e-12)
+    assert fd.errornorm(listed.final, default.final) < 1e-12
+
+
+def test_bad_actuators_are_refused():
+    mesh = fd.UnitSquareMesh(4, 4)
+    x = fd.SpatialCoordinate(mesh)[0]
+    with pytest.raises(ValueError, match="'jet' has a net flux"):
+        cavity(
+            mesh=mesh,
+            region=Actuators(x * (1 - x) * fd.FacetNormal(mesh), on=Boundary(4), names="jet"),
+        )
+    with pytest.raises(ValueError, match="actuator 0 is zero"):
+        rod(mesh=mesh, region=Actuators(x, on=Boundary(1)))
+    with pytest.raises(ValueError, match="2 different names"):
+        Actuators(1, x, names=["a", "a"])
+    with pytest.raises(TypeError, match="on must be a Boundary"):
+        Actuators(1, on=1)
+    with pytest.raises(ValueError, match="3 amplitudes, for 2 actuators"):
+        fdctrl.simulate(rod(mesh=mesh, region=Actuators(1, x)), lambda t: np.ones(3))

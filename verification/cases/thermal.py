@@ -1,0 +1,63 @@
+"""A hot plate in SI units, with its heaters, its thermocouples and its reference values.
+
+Aluminium, 0.3 m × 0.2 m × 0.01 m, in plan view, with a steel insert. Both faces and the edge lose
+heat to air at 20 °C. The references come from plain sparse algebra on 21,901 quadratic unknowns.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.classes import Expr
+
+import fdctrl
+
+AIR, SET_POINT, THICKNESS, HEATER_RADIUS = 20.0, 150.0, 0.01, 0.015
+HEATERS = (0.05, 0.05), (0.15, 0.04), (0.25, 0.05), (0.05, 0.15), (0.14, 0.16), (0.26, 0.16)
+THERMOCOUPLES = (0.03, 0.1), (0.15, 0.1), (0.21, 0.12), (0.27, 0.03)
+HOLDING_POWERS = 28.69, 27.21, 30.15, 26.24, 29.97, 26.67  # In W.
+SET_POINT_DISTANCE = 1.294  # In K, as a root mean square.
+
+
+class Plate(fdctrl.Equation):
+    """The arguments are factors on the nominal loss to the air, conductivity and capacity."""
+
+    def __init__(
+        self, mesh: fd.MeshGeometry, loss: float = 1, conductivity: float = 1, capacity: float = 1
+    ) -> None:
+        x, y = fd.SpatialCoordinate(mesh)
+        inside = fd.conditional(fd.And(abs(x - 0.21) < 0.03, abs(y - 0.11) < 0.03), 1, 0)
+        steel = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
+        self._h = fd.Constant(10 * loss)
+        self._k = fd.Constant(conductivity) * (167 * (1 - steel) + 16 * steel)
+        self._c = fd.Constant(capacity) * (2.43e6 * (1 - steel) + 3.9e6 * steel)
+
+    def mass(self, y: Expr, w: Expr) -> Expr:
+        """Return the integrand d c y w, for the thickness d."""
+        return THICKNESS * self._c * y * w
+
+    def operator(self, y: Expr, w: Expr) -> ufl.Form:
+        """Return ∫ d k ∇y·∇w + 2 h (y − air) w + ∮ d h (y − air) w."""
+        loss, conduction = self._h * (y - AIR) * w, self._k * fd.inner(fd.grad(y), fd.grad(w))
+        return (THICKNESS * conduction + 2 * loss) * fd.dx + THICKNESS * loss * fd.ds
+
+
+def heaters(mesh: fd.MeshGeometry) -> fdctrl.Actuators:
+    """Return the six heaters, whose amplitudes are their powers in W."""
+    x, peak = fd.SpatialCoordinate(mesh), 3 / (fd.pi * HEATER_RADIUS**2)
+    offsets = [(x - fd.Constant(centre)) / HEATER_RADIUS for centre in HEATERS]
+    shapes = [peak * fd.max_value(1 - fd.dot(r, r), 0) ** 2 for r in offsets]
+    return fdctrl.Actuators(*shapes, names=[f"heater {k + 1}" for k in range(len(shapes))])
+
+
+def plate_mesh(cells: int) -> fd.MeshGeometry:
+    """Return a mesh with `cells` in each 0.1 m. It fits the insert if that is a multiple of 10."""
+    return fd.RectangleMesh(3 * cells, 2 * cells, 0.3, 0.2)
+
+
+def hot_plate(
+    mesh: fd.MeshGeometry, equation: Plate | None = None, **changes: Any
+) -> fdctrl.ControlProblem:
+    data = {"initial": AIR, "target": fdctrl.SetPoint(SET_POINT), "final_time": 400.0}
+    data |= {"region": heaters(mesh)} | changes
+    return fdctrl.ControlProblem(equation or Plate(mesh), mesh, **data)
