@@ -66,11 +66,13 @@ class Control(ABC):
     Attributes:
         problem: the problem that it was made for, whose `controls(degree)` hold its values.
         fewest_steps: about the fewest time steps that can follow it, or 0 if that is not known.
+        endless: whether it goes on acting after the final time of `problem`.
     """
 
     problem: FrozenProblem
     degree: int
     fewest_steps: int
+    endless = False
 
     @abstractmethod
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "Loop"]:
@@ -81,12 +83,16 @@ class Control(ABC):
 
     def for_plant(self, plant: FrozenProblem) -> "Control":
         """Return the control to apply to `plant`. Raises ValueError if it cannot act there."""
-        check_plant(plant, self.problem)
+        check_plant(plant, self.problem, endless=self.endless)
         return self
 
     def steps_for_simulation(self, asked: int | None, default: int) -> int:
         """Return the number of steps for `simulate`, given the user's choice."""
         return asked or default
+
+    def nodes(self, final_time: float, steps: int) -> np.ndarray:
+        """Return the times between at least so many steps, on which this control can act."""
+        return np.linspace(0, final_time, steps + 1)
 
 
 class Loop(Drive):
@@ -204,7 +210,7 @@ class Forcing(Loop):
         return self
 
 
-def check_plant(plant: FrozenProblem, model: FrozenProblem) -> None:
+def check_plant(plant: FrozenProblem, model: FrozenProblem, *, endless: bool = False) -> None:
     """Raise ValueError unless a control that was computed for `model` can act on `plant`."""
     if plant.mesh is not model.mesh:
         raise ValueError(
@@ -214,7 +220,7 @@ def check_plant(plant: FrozenProblem, model: FrozenProblem) -> None:
         raise ValueError("the plant's state must have the same components as the control's")
     if _kind(plant) != _kind(model):
         raise ValueError("the plant's region must be of the same kind as the control's")
-    if plant.final_time > model.final_time:
+    if plant.final_time > model.final_time and not endless:
         raise ValueError(f"the plant must end by the control's final time, {model.final_time:g}")
 
 

@@ -43,10 +43,11 @@ def simulate(
 
     Args:
         problem: the equation and its data. It may differ from the control's, on the same mesh.
-        control: a solution, a baseline, a feedback law, a function of the time, or None. The
+        control: a solution, a baseline, a law, a controller, a function of the time, or None. The
             function returns data on the mesh or, with `Actuators`, an array of their amplitudes.
             With None only the control that holds the target acts, if there is one.
-        steps: the number of time steps. The default is 1,000, or more if a law needs them.
+        steps: the number of time steps. The default is 1,000, or more if a law needs them. For a
+            controller it is raised until each period has a whole number of steps.
         refine: the number of uniform refinements of the mesh.
         plant: a problem on the same mesh to run in the place of `problem`, as in `verify`.
 
@@ -58,7 +59,9 @@ def simulate(
         TimeStepError: if the state blows up, or Newton's method fails on a step.
     """
     data = frozen(problem if plant is None else plant, "problem" if plant is None else "plant")
-    check_plant(data, frozen(problem))
+    check_plant(
+        data, frozen(problem), endless=isinstance(control, Result) and control._applied.endless
+    )
     refine = whole_number("refine", refine, least=0)
     steps = None if steps is None else whole_number("steps", steps, least=1)
     applied = (
@@ -80,13 +83,13 @@ class Simulation(History):
 
     def __init__(self, problem: FrozenProblem, control: Control, steps: int, refine: int) -> None:
         self._refinement = refinement = Refinement(problem.mesh, refine)
-        self._steps = steps
+        self._nodes = nodes = control.nodes(problem.final_time, steps)
         self._system = system = refined_system(problem, refinement, control.degree)
         self._frozen = system.problem
         loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
         # A law measures the deviation, so a target that is itself a run must be stepped too.
         beside = None if loop is loop.recorded() else trajectory_start(system)
-        march = March(system, steps, [system.initial(system.problem.initial)], [loop], beside)
+        march = March(system, nodes, [system.initial(system.problem.initial)], [loop], beside)
         self.times = march.times
         self._stride = math.ceil(
             8 * system.states.space.dim() * len(self.times) / _MOST_STORED_BYTES
@@ -101,7 +104,7 @@ class Simulation(History):
         self._recent: dict[int, np.ndarray] = {}
 
     def __repr__(self) -> str:
-        return f"Simulation(steps={self._steps}, final_time={self.times[-1]:g})"
+        return f"Simulation(steps={len(self._nodes) - 1}, final_time={self.times[-1]:g})"
 
     @property
     def final(self) -> fd.Function:
@@ -196,7 +199,7 @@ class Simulation(History):
 
     @cached_property
     def _march(self) -> March:
-        return March(self._system, self._steps, [self._stored[0]], [self._forcing])
+        return March(self._system, self._nodes, [self._stored[0]], [self._forcing])
 
     def _values(self, n: int) -> np.ndarray:
         """Return the state after n steps, by stepping on from a checkpoint if it was not kept."""

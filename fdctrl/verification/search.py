@@ -35,6 +35,7 @@ class Search(ABC, Generic[_Found]):
     """
 
     sought: ClassVar[str]  # What it finds, as its errors call it.
+    replay_type: ClassVar[type[Replay]] = Replay
     safe_miss: ClassVar[float] = 1.0  # A pass with a larger miss is improved once, if it can be.
 
     def __init__(self, problem: FrozenProblem, tolerance: float) -> None:
@@ -99,5 +100,7 @@ class Search(ABC, Generic[_Found]):
         if (degree, richer) not in self._replays:
             self._replays = {key: old for key, old in self._replays.items() if key[0] == degree}
             refine = None if richer else 0
-            self._replays[degree, richer] = Replay(self.problem, degree, refine, _REPLAY_SHARE)
+            self._replays[degree, richer] = self.replay_type(
+                self.problem, degree, refine, _REPLAY_SHARE
+            )
         return self._replays[degree, richer]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.dynamics.stepping.linear import LinearStep
-from fdctrl.dynamics.stepping.newton import HalvingSteps
-from fdctrl.dynamics.stepping.schedule import Step, schedule
+from fdctrl.dynamics.stepping.newton import NEWTON_TOLERANCE, HalvingSteps
+from fdctrl.dynamics.stepping.schedule import Step, schedule, steps_between
 from fdctrl.dynamics.system import System
 from fdctrl.support import progress
 from fdctrl.support.errors import TimeStepError
@@ -54,14 +54,20 @@ class March:
     def __init__(
         self,
         system: System,
-        steps: int,
+        steps: int | np.ndarray,
         states: Sequence[np.ndarray],
         drives: Sequence[Drive | None],
         trajectory: np.ndarray | None = None,
+        newton_tolerance: float = NEWTON_TOLERANCE,
     ) -> None:
-        """If a `trajectory` starts beside the runs, their deviations are from it."""
+        """`steps` is the number of equal steps until T, or else the times between the steps.
+
+        If a `trajectory` starts beside the runs, their deviations are from it.
+        """
+        T, self.taken = system.problem.final_time, 0
+        self.plan = steps_between(steps) if isinstance(steps, np.ndarray) else schedule(T, steps)
+        steps = self.plan[-1].interval + 1
         self._system, self._drives, self._steps, self._runs = system, drives, steps, len(states)
-        self.plan, self.taken = schedule(system.problem.final_time, steps), 0
         self.times = np.array([0.0, *(step.end for step in self.plan)])
         self._cuts = system.problem.around_pulses(max(steps // _STEPS_PER_PULSE_PART, 1) * 2)
         self.states = np.array([*states] if trajectory is None else [*states, trajectory])
@@ -71,7 +77,10 @@ class March:
         self._solvers: list[tuple[slice, LinearStep | HalvingSteps]] = (
             [(slice(None), LinearStep(system, self.plan[0]))]
             if system.linear
-            else [(slice(n, n + 1), HalvingSteps(system)) for n in range(len(self.states))]
+            else [
+                (slice(n, n + 1), HalvingSteps(system, newton_tolerance))
+                for n in range(len(self.states))
+            ]
         )
 
     @property

@@ -19,7 +19,7 @@ _FRESH_CORRECTIONS = 3
 _MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
 _ROUND_OFF = 1e-13
 # Newton's error relative to each step's increment δ: far below the scheme's own error.
-_NEWTON_TOLERANCE = 1e-8
+NEWTON_TOLERANCE = 1e-8
 _SMALLEST_PIECE = 2.0**-20
 _MOST_PIECES = 1000
 _MULTIPLES = 1.2, 1.5, 3.0, 1e1, 1e2, 1e4, 1e8, 1e16
@@ -154,8 +154,8 @@ def _corrections_per_factorisation(unknowns: int, dimension: int) -> int:
 class HalvingSteps:
     """Halves failed Newton steps. `blow_up` is the time at which y grew as Δt shrank to zero."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self._newton = system, NewtonSteps(system, _NEWTON_TOLERANCE)
+    def __init__(self, system: System, tolerance: float = NEWTON_TOLERANCE) -> None:
+        self._system, self._newton = system, NewtonSteps(system, tolerance)
         self.blow_up: float | None = None
         self.destroy = self._newton.destroy
 

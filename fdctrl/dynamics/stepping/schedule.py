@@ -1,6 +1,7 @@
 """The time steps of a run."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,10 +36,13 @@ def schedule(final_time: float, steps: int) -> list[Step]:
 
     Both kinds of step have the same θ Δt, and so the same matrix.
     """
-    nodes = np.linspace(0, final_time, steps + 1).tolist()
+    return steps_between(np.linspace(0, final_time, steps + 1))
+
+
+def steps_between(nodes: np.ndarray) -> list[Step]:
+    """Return the steps of `schedule`, between any increasing times."""
     result = []
-    for n in range(steps):
-        start, end = nodes[n : n + 2]
+    for n, (start, end) in enumerate(pairwise(nodes.tolist())):
         middle = (start + end) / 2
         if n < _DAMPED_STEPS:
             result += [Step(start, middle, 1.0, n), Step(middle, end, 1.0, n)]

@@ -47,7 +47,7 @@ def verify(
     Args:
         solution: any object with a `problem`, and a `control(t)` that returns data on the mesh. If
             that control jumps in time, list the instants in its attribute `times`. It may also be
-            a `FeedbackLaw`, whose closed loop is replayed.
+            a `FeedbackLaw` or a `Controller`, whose closed loop is replayed.
         refine: the number of uniform refinements of the mesh. By default it is one or, if that
             would be large, the degree is raised by one instead.
         steps: the number of plain Crank–Nicolson steps. By default the runs are extrapolated in
@@ -75,8 +75,9 @@ def verify(
     steps = None if steps is None else whole_number("steps", steps, least=2)
     control = as_control(solution, solution.problem)
     replayed = frozen(solution.problem if plant is None else plant, "plant")
-    check_plant(replayed, control.problem)
-    return Replay(replayed, control.degree, refine).report(control, tolerance, steps)
+    check_plant(replayed, control.problem, endless=control.endless)
+    replay: type[Replay] = getattr(solution, "_replay_type", Replay)  # A controller has its own.
+    return replay(replayed, control.degree, refine).report(control, tolerance, steps)
 
 
 class Replay:
