@@ -1,0 +1,1 @@
+"""Controls within bounds, planned by convex programmes on a small model of the equation."""

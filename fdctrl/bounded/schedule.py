@@ -1,0 +1,47 @@
+"""Controls that are linear in time between nodes, so that bounds at the nodes hold at all times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_GRADED_PIECES = 3  # Each level of grading halves this many of the last pieces.
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The `values` of a control at the `times`, indexed by [node, input]."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    @property
+    def final_time(self) -> float:
+        return float(self.times[-1])
+
+    def at(self, time: float) -> np.ndarray:
+        n = int(np.searchsorted(self.times[1:-1], time, side="right"))
+        share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
+        return self.values[n] + share * (self.values[n + 1] - self.values[n])
+
+    def stretched_to(self, times: np.ndarray) -> "Schedule":
+        """Return the schedule on other nodes, stretched in time so that it ends with them."""
+        scale = self.final_time / times[-1]
+        return Schedule(times, np.array([self.at(scale * time) for time in times]))
+
+
+def graded_nodes(pieces: int, levels: int) -> np.ndarray:
+    """Return equal pieces of [0, 1], of which the last few are halved `levels` times over.
+
+    Near its least time, a bounded control switches ever faster towards T.
+    """
+    lengths = [1.0] * pieces
+    for _ in range(levels):
+        lengths[-_GRADED_PIECES:] = np.repeat(lengths[-_GRADED_PIECES:], 2) / 2
+    return np.cumsum([0.0, *lengths]) / pieces
+
+
+def mass_in_time(times: np.ndarray) -> np.ndarray:
+    """Return the matrix of ∫ a b dt, for functions that are linear between the `times`."""
+    lengths = np.diff(times)
+    beside = np.diag(lengths / 6, 1)
+    return np.diag(np.pad(lengths, (0, 1)) + np.pad(lengths, (1, 0))) / 3 + beside + beside.T
