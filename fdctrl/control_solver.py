@@ -75,7 +75,7 @@ class ControlSolver:
         options_prefix: PETSc's options prefix for `solver`.
 
     Raises:
-        TypeError, ValueError: if an argument is invalid.
+        TypeError, ValueError: if an argument is invalid, or the problem has bounds.
         MemoryError: if the system would not fit in memory.
     """
 
@@ -212,6 +212,11 @@ class ControlSolver:
         return True
 
     def _discretise(self, problem: FrozenProblem, without: str | None) -> None:
+        if problem.is_bounded:  # New bounds change the fingerprint, so a later solve comes here.
+            raise ValueError(
+                "ControlSolver cannot keep bounds or state_bounds, since its weighted problem has "
+                "no constraints: call find_control"
+            )
         self.weights = self._given_weights or UniformWeights(2 * problem.final_time)
         self._arguments = self._arguments._replace(weights=self.weights)
         mixed = self._arguments.parameters.preset in ARROW_HURWICZ

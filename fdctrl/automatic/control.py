@@ -11,7 +11,7 @@ from fdctrl.automatic.weighted_search import WeightedSearch
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support import progress
-from fdctrl.support.arguments import tolerance_below_one
+from fdctrl.support.arguments import TIGHT, checked_goal
 
 _SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
 _SOLVER_SHARE = 0.05  # The share of the tolerance that the solver's error may use.
@@ -23,7 +23,7 @@ _UNSTABLE = (
 
 @no_annotations
 @progress.task("finding a control")
-def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> ControlSolution:
+def find_control(problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None) -> ControlSolution:
     """Compute a control that brings the state to the target at T, and verify it by a replay.
 
     The weights, the stop, the time layers and the degrees are all chosen for you. If a replay
@@ -34,6 +34,8 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
         problem: the control problem.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
+        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+            domain and in the state's own units.
 
     Returns:
         A `ControlSolution`, whose `report` is a passed replay at this tolerance.
@@ -45,7 +47,7 @@ def find_control(problem: ControlProblem, *, tolerance: float = 1e-4) -> Control
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    return _ControlSearch(frozen(problem), tolerance_below_one(tolerance)).find()
+    return _ControlSearch(frozen(problem), *checked_goal(tolerance, within)).find()
 
 
 class _ControlSearch(WeightedSearch[ControlSolution]):

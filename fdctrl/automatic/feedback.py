@@ -9,9 +9,11 @@ from fdctrl.automatic.plan import Plan
 from fdctrl.automatic.weighted_search import WeightedSearch
 from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.results.report import broken_bound
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support import progress
-from fdctrl.support.arguments import tolerance_below_one
+from fdctrl.support.arguments import TIGHT, checked_goal
+from fdctrl.verification.search import Attempt
 
 # A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.
 _LEAST_CHI = 2.0
@@ -22,17 +24,20 @@ _LAYERS, _STRIDE = 120, 2
 
 @no_annotations
 @progress.task("finding a feedback law")
-def find_feedback(problem: ControlProblem, *, tolerance: float = 1e-4) -> FeedbackLaw:
+def find_feedback(problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None) -> FeedbackLaw:
     """Compute a feedback law that brings the state to the target at T, and verify it.
 
     The law is the optimal one for the equation linearised about the target. Unlike the control
     from `find_control`, it also serves an unstable equation, other initial states, and a plant
-    that differs a little from the model.
+    that differs a little from the model. It clips its control to the problem's `bounds`. It cannot
+    steer clear of `state_bounds`, so it fails unless its closed loop happens to keep them.
 
     Args:
         problem: the control problem.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
+        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+            domain and in the state's own units.
 
     Returns:
         A `FeedbackLaw`, whose `report` is a passed replay of the closed loop on the full equation.
@@ -43,7 +48,7 @@ def find_feedback(problem: ControlProblem, *, tolerance: float = 1e-4) -> Feedba
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    return _FeedbackSearch(frozen(problem), tolerance_below_one(tolerance)).find()
+    return _FeedbackSearch(frozen(problem), *checked_goal(tolerance, within)).find()
 
 
 class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
@@ -72,6 +77,16 @@ class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
     def _hints(self) -> list[str]:
         return [] if self.problem.model.linear else [_LOCAL]
 
+    def improved(self, attempt: Attempt[FeedbackLaw]) -> Plan | str:
+        if breach := broken_bound(attempt.report):
+            return f"{breach} A law cannot steer clear of state_bounds: call find_control"
+        bounds, extremes = self.problem.bounds, attempt.report.control_range
+        if bounds and np.isclose(extremes, bounds, rtol=1e-6, atol=0).any():
+            replay = self.replay(attempt.plan.degree, richer=False)
+            if replay.miss(attempt.solution._applied, self.tolerance, self.within) > _FAR * self.limit:
+                return _CLIPPED
+        return super().improved(attempt)
+
 
 def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:
     """Cut each layer into equal parts no longer than `longest`, in a multiple of `_STRIDE`."""
@@ -84,6 +99,11 @@ def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:
     return np.concatenate([*parts, times[-1:]])
 
 
+_FAR = 5.0  # A miss this many times the allowed one is not due to the law's discretisation.
+_CLIPPED = (
+    "The bounds clip the law's control, and the law does not plan for that. Widen them, lengthen "
+    "final_time, or call find_control, which plans within them"
+)
 _LOCAL = (
     "The law is designed for the equation linearised about the target, so the initial state may "
     "also be too far from it."

@@ -47,9 +47,9 @@ class WeightedSearch(Search[_Found]):
 
     safe_miss = 0.8  # The replay has an error in space too.
 
-    def __init__(self, problem: FrozenProblem, tolerance: float) -> None:
+    def __init__(self, problem: FrozenProblem, tolerance: float, within: float | None) -> None:
         _most_vectors(problem, Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
-        super().__init__(problem, tolerance)
+        super().__init__(problem, tolerance, within)
         self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(self.change)))
         self._first, self._stop_fault = self._first_plan(max(self.change, 1)), 0.0
 
@@ -139,7 +139,7 @@ class WeightedSearch(Search[_Found]):
         """Split the miss by source. A replay on the control's own space omits the spatial error."""
         with progress.task(f"attempt {len(self.attempts)} missed, finding out why"):
             replay = self.replay(attempt.plan.degree, richer=False)
-            own = replay.miss(attempt.solution._applied, self.tolerance) / self.allowed
+            own = replay.miss(attempt.solution._applied, self.tolerance, self.within) / self.limit
         if not math.isfinite(own + attempt.miss):  # After a blow-up, blame both space and time.
             return Faults(10.0, 10.0, self._stop_fault)
         in_space, in_time = abs(attempt.miss - own), max(own - self._stop_fault, 0)

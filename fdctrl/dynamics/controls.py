@@ -54,6 +54,9 @@ class Wiring:
     def confined(self, time: float, coefficients: np.ndarray) -> np.ndarray:
         return self._controls.confined(coefficients, self._cells.at(time))
 
+    def extremes(self, time: float, coefficients: np.ndarray) -> np.ndarray:
+        return self._controls.extremes(coefficients, self._cells.at(time))
+
     def __call__(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the load and the lift of a control that is already `confined`."""
         loads, lifts = self._feed((coefficients - self._holding)[np.newaxis])
@@ -80,6 +83,10 @@ class Control(ABC):
 
         A control that is known in advance is averaged over a step by so many Gauss `points`.
         """
+
+    def corners(self) -> np.ndarray:
+        """Return the times, apart from the steps of a run, at which it may have an extreme."""
+        return np.empty(0)
 
     def for_plant(self, plant: FrozenProblem) -> "Control":
         """Return the control to apply to `plant`. Raises ValueError if it cannot act there."""
@@ -125,6 +132,10 @@ class OpenLoop(Control):
 
     def function(self, time: float) -> fd.Function:
         return self.problem.controls(self.degree).function(self.coefficients(time))
+
+    def corners(self) -> np.ndarray:
+        middles = (self.jumps[1:] + self.jumps[:-1]) / 2
+        return np.concatenate([[0.0, self.problem.final_time], self.jumps, middles])
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], Loop]:
         return lambda: Forcing(wiring, self.coefficients, self.jumps, points)

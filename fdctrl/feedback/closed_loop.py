@@ -55,9 +55,9 @@ class StateFeedback(Control):
         shares = np.array([1 - share, share]) * (share <= 1)
         field = shares @ (gains.matrices[n : n + 2] @ measurements) @ gains.control_basis
         values = multiply(self._to_control, field[np.newaxis])
-        return self.problem.controls(self.degree).coefficients(values)[0] + self.problem.holding(
-            self.degree
-        )
+        controls, bounds = self.problem.controls(self.degree), self.problem.bounds
+        wanted = controls.coefficients(values)[0] + self.problem.holding(self.degree)
+        return controls.clipped(wanted, bounds) if bounds else wanted
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], Loop]:
         interpolation = wiring.refinement.matrix(self.gains.space, wiring.system.states.degree)

@@ -1,5 +1,6 @@
 """Conversion of a problem to and from plain data, with its expressions as rows of a table."""
 
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -15,6 +16,7 @@ from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.actuators import FixedShapes
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span
+from fdctrl.problem.bounds import plain_bounds, read_bounds
 from fdctrl.problem.checks.problem import with_features
 from fdctrl.problem.computed_target import ComputedTarget
 from fdctrl.problem.frozen import DATA, FrozenProblem
@@ -66,6 +68,8 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
         "shapes": [table.add(shape) for shape in problem.span.shapes],
         "natural": model.natural,
         "final_time": problem.final_time,
+        "bounds": plain_bounds(problem.bounds),
+        "state_bounds": [end if end is None else table.add(end) for end in problem.state_bounds],
         **{name: table.add(getattr(problem, name)) for name in DATA},
     }
     if target := problem.computed:
@@ -118,7 +122,10 @@ def restore(
     )
     data: dict[str, Any] = {name: nodes[entries[name]] for name in DATA} | {"computed": target}
     problem = FrozenProblem(*parts, entries["final_time"], symbols["time"], **data)
-    return with_features(problem).copied()
+    if bounds := entries.get("bounds"):
+        problem = replace(problem, bounds=read_bounds(bounds, len(bounds[0])))
+    lower, upper = (r if r is None else nodes[r] for r in entries.get("state_bounds", [None] * 2))
+    return with_features(replace(problem, state_bounds=(lower, upper))).copied()
 
 
 def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:

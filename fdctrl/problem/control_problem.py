@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,6 +19,7 @@ from fdctrl.problem.actuation.boundary import Boundary, boundary_place
 from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span
+from fdctrl.problem.bounds import Bound, any_bound, plain_bounds, read_bounds, read_state_bounds
 from fdctrl.problem.checks.data import check_domain, check_mesh, checked_time
 from fdctrl.problem.checks.mass import check_axisymmetric
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
@@ -63,6 +65,13 @@ class ControlProblem:
         axisymmetric: whether the mesh is the cross-section of a body of revolution, with the
             radius r as its first coordinate. Every integral and norm then carries 2πr, and the axis
             is no wall.
+        bounds: the least and the greatest value of the control, at every time and place, with any
+            holding control included. Each is a number, None, or a sequence with a number or None
+            for each component. With `Actuators` they bound the amplitudes, and a sequence has an
+            entry for each actuator.
+        state_bounds: the least and the greatest value of the state, at every time. Each is data or
+            None. For a flow or a system, a scalar bounds every component, and a sequence has
+            data or None for each component.
 
     Raises:
         TypeError: if an argument has the wrong type.
@@ -85,6 +94,8 @@ class ControlProblem:
         dirichlet: Dirichlet = None,
         controlled: Markers | None = None,
         axisymmetric: bool = False,
+        bounds: tuple[Bound, Bound] | None = None,
+        state_bounds: tuple[StateData | None, StateData | None] | None = None,
     ) -> None:
         if not isinstance(equation, Equation):
             raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
@@ -116,6 +127,7 @@ class ControlProblem:
         )
         data = self.final_time, time, ufl.zero(*shape), target, source, computed
         self._state(FrozenProblem(equation, mesh, model, place, span, *data), region)
+        self.bounds, self.state_bounds = bounds, state_bounds
         if callable(initial) and not isinstance(initial, Expr):
             initial = self._from_the_target(initial)
         self.initial = as_shaped("initial", initial, shape)
@@ -131,13 +143,33 @@ class ControlProblem:
         self.axisymmetric = stated.model.axisymmetric
         self.equation, self.mesh, self.time = stated.equation, stated.mesh, stated.time
         self.initial, self.target, self.source = stated.initial, stated.target, stated.source
+        self.bounds: Any = plain_bounds(stated.bounds)
+        self.state_bounds = stated.state_bounds if stated.state_data else None
 
     @property
     def _live(self) -> FrozenProblem:
         data = {
             name: as_shaped(name, getattr(self, name), self._stated.model.shape) for name in DATA
         }
-        return replace(self._stated, final_time=self.final_time, **data)
+        return replace(self._stated, final_time=self.final_time, **data, **self._bounds)
+
+    @property
+    def _bounds(self) -> dict[str, Any]:
+        stated, ends = self._stated, None
+        if self.bounds is not None:
+            count = stated.span.bound_count(stated.place, stated.model)
+            ends = any_bound(read_bounds(self.bounds, count))
+        return {"bounds": ends, "state_bounds": self._state_ends}
+
+    @property
+    def state_bounds(self) -> Any:
+        """The bounds on the state, as they were given."""
+        return self._state_bounds
+
+    @state_bounds.setter
+    def state_bounds(self, value: Any) -> None:
+        self._state_ends = read_state_bounds(value, self._stated.model.shape)
+        self._state_bounds = value
 
     @property
     def final_time(self) -> float:

@@ -6,6 +6,7 @@ import firedrake as fd
 from ufl.classes import Expr
 
 from fdctrl.fem.expressions import assignables, fingerprint, lazy_fields
+from fdctrl.problem.bounds import plain_bounds
 from fdctrl.problem.checks.problem import (
     check_dynamics,
     check_expressions,
@@ -75,6 +76,7 @@ class Freezer:
 
 
 def _digest(live: FrozenProblem, expressions: list[Expr]) -> tuple:
-    """Return what changes with the mesh, T, the `expressions` or any value in them except t."""
+    """Return what changes with the mesh, T, the bounds, the `expressions` or a value except t."""
     values = [value for value in assignables(*expressions) if value is not live.time]
-    return fingerprint(live.mesh, values), live.final_time, *map(hash, expressions)
+    bounds = plain_bounds(live.bounds), *live.state_data
+    return fingerprint(live.mesh, values), live.final_time, bounds, *map(hash, expressions)

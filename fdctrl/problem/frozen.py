@@ -23,6 +23,7 @@ from fdctrl.fem.quadrature import integrated, operator_measure
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
+from fdctrl.problem.bounds import STATE_NAMES, Ends, StateEnds
 from fdctrl.problem.computed_target import ComputedTarget
 from fdctrl.problem.model import Model
 from fdctrl.problem.regions import WholeCells
@@ -50,6 +51,8 @@ class FrozenProblem:
     target: Expr
     source: Expr
     computed: ComputedTarget | None = None
+    bounds: Ends | None = None
+    state_bounds: StateEnds = (None, None)
     pulses: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # Rows of (start, end).
     unresolved: str | None = None  # A message, if the mesh misses a feature of the data.
     coordinates: np.ndarray | None = None  # Those of the mesh when the data were copied.
@@ -74,6 +77,7 @@ class FrozenProblem:
             place=self.place.substituted(mapping),
             span=replace(self.span, shapes=shapes),
             computed=self.computed and self.computed.mapped(lambda _, e: ufl.replace(e, mapping)),
+            state_bounds=tuple(e if e is None else ufl.replace(e, mapping) for e in self.state_bounds),
             time=time,
             **changes,
         )
@@ -201,8 +205,18 @@ class FrozenProblem:
     @property
     def expressions(self) -> list[Expr]:
         """Every UFL expression in the problem."""
-        data = *self.coefficients.values(), self.initial, self.target
+        data = *self.coefficients.values(), self.initial, self.target, *self.state_data.values()
         return [*data, *self.target_sources, *self.span.shapes, self.place.indicator]
+
+    @property
+    def state_data(self) -> dict[str, Expr]:
+        """The bounds on the state, by their names in messages."""
+        ends = zip(STATE_NAMES, self.state_bounds, strict=True)
+        return {name: end for name, end in ends if end is not None}
+
+    @property
+    def is_bounded(self) -> bool:
+        return bool(self.bounds or self.state_data)
 
     @property
     def operator_data(self) -> list[Expr]:

@@ -8,12 +8,14 @@ import numpy as np
 from mpi4py import MPI
 
 from fdctrl.io.files import FilePath, write_csv
+from fdctrl.results.extremes import Extremes, Verdict
 from fdctrl.support.html_table import html_paragraph, html_table
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
 _FIGURES = "verdict", "passed", "ratio", "reduction", "floor", "controlled", "uncontrolled", "set_point_distance"
 _SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated"
+_POINTWISE = "within", "largest_deviation", "control_range", "state_range"
 _CURVES = "times", "controlled_curve", "uncontrolled_curve"
 _MISSES = (
     "The control misses the target. If fdctrl computed it, it is not resolved: use a finer mesh, "
@@ -38,6 +40,9 @@ class ErrorFloor:
         return self.time_stepping + self.round_off + self.target_drift
 
 
+_PARTS: dict[str, Any] = {"_floor": ErrorFloor, "_peak_floor": ErrorFloor, "_extremes": Extremes}
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class VerificationReport:
     """The outcome of `verify`. It is true if the control passed.
@@ -48,7 +53,10 @@ class VerificationReport:
         times: the times of the replay's steps.
         controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
         uncontrolled_curve: ‖y − ȳ‖ at those times, without the control.
-        tolerance: the largest `ratio` and `reduction` that pass.
+        tolerance: the largest `ratio` and `reduction` that pass, or None if `within` is given.
+        within: the greatest `largest_deviation` that passes, or None.
+        largest_deviation: the largest |y − ȳ| at T with the control, anywhere in the domain. It is
+            NaN in a report that an earlier version saved.
         refine: how many times the mesh was refined.
         steps: the number of time steps.
         blow_up: the time at which the uncontrolled run blows up, or None.
@@ -61,7 +69,7 @@ class VerificationReport:
     times: np.ndarray
     controlled_curve: np.ndarray
     uncontrolled_curve: np.ndarray
-    tolerance: float
+    tolerance: float | None
     refine: int
     steps: int
     _floor: ErrorFloor
@@ -72,6 +80,23 @@ class VerificationReport:
     extrapolated: bool = False
     set_point_distance: float | None = None
     _unresolved: str | None = None  # A feature of the data that the replay cannot represent.
+    within: float | None = None
+    largest_deviation: float = math.nan
+    _peak_floor: ErrorFloor = ErrorFloor(0.0, 0.0, 0.0)  # In the state's units.
+    _extremes: Extremes | None = None
+
+    @property
+    def control_range(self) -> np.ndarray | None:
+        """The rows of the least and the greatest value of each amplitude or component.
+
+        It is None unless the problem has `bounds` or `state_bounds`.
+        """
+        return None if self._extremes is None else np.array(self._extremes.control)
+
+    @property
+    def state_range(self) -> np.ndarray | None:
+        """Likewise for each component of the state, over the whole domain and all times."""
+        return None if self._extremes is None else np.array(self._extremes.state)
 
     @property
     def controlled(self) -> float:
@@ -98,10 +123,16 @@ class VerificationReport:
         return self.controlled / start if start > 0 else math.nan
 
     @property
-    def _largest_ratio(self) -> float:
-        """The `ratio` that passes: the tolerance, divided by any growth of the uncontrolled run."""
+    def _judged(self) -> tuple[float, float, ErrorFloor]:
+        """The figure that is judged, the largest that passes, and the errors in it.
+
+        The `ratio` that passes is the tolerance, divided by any growth of the uncontrolled run.
+        """
+        if self.tolerance is None:
+            return self.largest_deviation, self.within or 0.0, self._peak_floor
         start, end = float(self.uncontrolled_curve[0]), self._yardstick
-        return self.tolerance * (start / end if start < end < math.inf else 1.0)
+        most = self.tolerance * (start / end if start < end < math.inf else 1.0)
+        return self.ratio, most, self._floor
 
     @property
     def _yardstick(self) -> float:
@@ -115,17 +146,23 @@ class VerificationReport:
     @property
     def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
         """Either `"passed"` or `"failed"`, or `"inconclusive"` if `floor` is too large to tell."""
-        floor = self._floor
+        verdicts = {self._arrival, self._extremes.verdict if self._extremes else "passed"}
+        return min(verdicts, key=["failed", "inconclusive", "passed"].index)
+
+    @property
+    def _arrival(self) -> Verdict:
+        """The verdict on the final state alone."""
+        figure, most, floor = self._judged
         # The target's drift is already part of the controlled distance.
-        if self.ratio + floor.time_stepping + floor.round_off <= self._largest_ratio:
+        if figure + floor.time_stepping + floor.round_off <= most:
             return "inconclusive" if self._unresolved else "passed"
-        if self._control_is_not_finite or self.ratio > self._largest_ratio + _SAFETY * floor.total:
+        if self._control_is_not_finite or figure > most + _SAFETY * floor.total:
             return "failed"
         return "inconclusive"
 
     @property
     def passed(self) -> bool:
-        """Whether `ratio` and `reduction` are within the tolerance, with the replay's error."""
+        """Whether the state ends near enough and all bounds are kept, with the replay's error."""
         return self.verdict == "passed"
 
     @property
@@ -134,7 +171,7 @@ class VerificationReport:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the figures, settings and curves for JSON, with None for NaN and infinity."""
-        names = (*_FIGURES, *_SETTINGS, *_CURVES)
+        names = (*_FIGURES, *_SETTINGS, *_POINTWISE, *_CURVES)
         return {name: _plain(getattr(self, name)) for name in names}
 
     def write_csv(self, path: FilePath) -> None:
@@ -164,16 +201,18 @@ class VerificationReport:
         return f"Verification {self.verdict.upper()}: {steps} on {mesh}"
 
     def _rows(self) -> list[tuple[str, str]]:
+        tolerance = f"  (tolerance {self.tolerance:.1e})" if self.tolerance else ""
+        within = f"  (within {self.within:g})" if self.within else ""
+        peak = [("largest deviation at T", f"{self.largest_deviation:.3e}{within}")]
         return [
             ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
             ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
             ("at T, controlled", f"{self.controlled:.3e}"),
-            (
-                "ratio to the uncontrolled run",
-                f"{self.ratio:.1e}  (tolerance {self.tolerance:.1e})",
-            ),
+            ("ratio to the uncontrolled run", f"{self.ratio:.1e}{tolerance}"),
             ("reduction since t = 0", f"{self.reduction:.1e}"),
             ("replay's error floor", f"{self.floor:.1e}"),
+            *([] if math.isnan(self.largest_deviation) else peak),
+            *(self._extremes.rows() if self._extremes else []),
             *self._set_point_rows(),
         ]
 
@@ -191,17 +230,23 @@ class VerificationReport:
         ]
 
     def _notes(self) -> list[str]:
-        if self.verdict == "inconclusive":
+        breach = broken_bound(self) if math.isfinite(self.controlled) else None
+        return [*([breach] if breach else []), *self._notes_on_the_arrival()]
+
+    def _notes_on_the_arrival(self) -> list[str]:
+        if self._arrival == "inconclusive":
             return [self._obstacle()]
         if self._controlled_blow_up is not None:
             return [f"The controlled run blows up at t = {self._controlled_blow_up:.4g}."]
         if self._control_is_not_finite:
             return ["The controlled run has NaN or infinite values."]
-        if self.verdict == "failed":
-            return [self._unresolved or (_UNSTABLE if self.ratio <= self.tolerance else _MISSES)]
+        if self._arrival == "failed":
+            unstable = self.tolerance and self.ratio <= self.tolerance
+            misses = "The control misses the target." if self._extremes else _MISSES
+            return [self._unresolved or (_UNSTABLE if unstable else misses)]
         remarks = {
             "The ratio is near the floor, so the true one may be smaller: more steps would tell.": (
-                self.ratio <= _SAFETY * self._floor.time_stepping
+                self.tolerance and self.ratio <= _SAFETY * self._floor.time_stepping
             ),
             "On its own mesh a control can pass although it is not resolved in space.": (
                 self.refine == self.added_degree == 0
@@ -210,7 +255,7 @@ class VerificationReport:
         return [remark for remark, applies in remarks.items() if applies]
 
     def _obstacle(self) -> str:
-        floor = self._floor
+        floor = self._judged[2]
         if obstacle := lasting_obstacle(self):
             return obstacle
         if floor.target_drift > floor.time_stepping:
@@ -229,12 +274,15 @@ def result_html(result: object, report: VerificationReport | None) -> str:
 
 def lasting_obstacle(report: VerificationReport) -> str | None:
     """Return the reason why no replay can judge any control at this tolerance, or None."""
-    floor = report._floor
+    _, most, floor = report._judged
+    if report.tolerance is None:
+        too_small = "`within` is so small that round-off hides the answer: raise it."
+        return report._unresolved if floor.round_off < most / _SAFETY else too_small
     if not math.isfinite(report._yardstick):
         return "The uncontrolled run overflows: shorten the final time."
     if not report.uncontrolled_curve.any():
         return "The state starts on the target: there is nothing to control."
-    if floor.round_off < max(report._largest_ratio / _SAFETY, floor.target_drift / 100):
+    if floor.round_off < max(most / _SAFETY, floor.target_drift / 100):
         return report._unresolved
     if report._yardstick > report.tolerance * report.uncontrolled_curve[0]:
         return "The tolerance is within round-off, so no replay can judge the control: raise it."
@@ -246,30 +294,38 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
 
 def excess(report: VerificationReport) -> float:
     """Return the controlled distance as a multiple of the largest that passes, or infinity."""
-    multiple = report.ratio / report._largest_ratio if report._largest_ratio else math.inf
+    figure, most, _ = report._judged
+    multiple = figure / most if most else math.inf
     return multiple if math.isfinite(multiple) else math.inf
 
 
 def target_drift(report: VerificationReport) -> float:
     """Return the drift of a run started on the target, as a multiple of what passes."""
-    return report._floor.target_drift / report._largest_ratio if report._largest_ratio else math.inf
+    _, most, floor = report._judged
+    return floor.target_drift / most if most else math.inf
+
+
+def broken_bound(report: VerificationReport) -> str | None:
+    """Return a sentence that says which bound the run breaks, or None."""
+    return report._extremes.breach if report._extremes else None
 
 
 def stored_report(report: VerificationReport) -> dict[str, Any]:
     """Return all of the report's fields except the communicator, as plain data for saving."""
     entries = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "_comm"}
     curves = {name: entries[name].tolist() for name in _CURVES}
-    return entries | curves | {"_floor": astuple(report._floor)}
+    parts = {name: entries[name] and astuple(entries[name]) for name in _PARTS}
+    return entries | curves | parts
 
 
 def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
     """The inverse of `stored_report`."""
     curves: dict[str, Any] = {name: np.array(entries[name], dtype=float) for name in _CURVES}
-    rest: dict[str, Any] = {"_floor": ErrorFloor(*entries["_floor"]), "_comm": comm}
-    return VerificationReport(**entries | curves | rest)
+    parts = {name: kind(*entries[name]) for name, kind in _PARTS.items() if entries.get(name)}
+    return VerificationReport(**entries | curves | parts, _comm=comm)
 
 
 def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray):
-        return [_plain(entry) for entry in value.tolist()]
+        return [_plain(entry) for entry in (value if value.ndim > 1 else value.tolist())]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -32,6 +32,28 @@ def tolerance_below_one(value: object) -> float:
     return tolerance
 
 
+class _Default(float):
+    """The default value of a number, which can so be told from the same value passed by a user."""
+
+
+TIGHT, LOOSE = _Default(1e-4), _Default(1e-2)  # The default tolerances.
+
+
+def checked_goal(tolerance: object, within: object) -> tuple[float, float | None]:
+    """Return the `tolerance` and `within` of a search. With `within`, the first is a dummy."""
+    within = within_or_none(within, tolerance)
+    return (TIGHT if within else tolerance_below_one(tolerance)), within
+
+
+def within_or_none(within: object, tolerance: object) -> float | None:
+    """Return the argument `within`, which must not come with a `tolerance` that the user gave."""
+    if within is None:
+        return None
+    if not isinstance(tolerance, _Default | None):
+        raise TypeError("give either a tolerance or `within`, not both")
+    return positive_number("within", within)
+
+
 def whole_number(name: str, value: object, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {type(value).__name__}")

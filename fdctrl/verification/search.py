@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.report import VerificationReport, excess, lasting_obstacle
+from fdctrl.results.report import VerificationReport, broken_bound, excess, lasting_obstacle
 from fdctrl.results.result import Result
 from fdctrl.support.errors import ToleranceError
 from fdctrl.verification.replay.replay import Replay, yardstick
 
 _REPLAY_SHARE = 0.1  # The share of the tolerance that the replay's time-stepping error may use.
+_PEAK_OVER_MEAN = 3.0  # A final deviation's usual peak, over its root mean square.
+_LOOSEST = 0.5
 _Found = TypeVar("_Found", bound=Result)
 
 
@@ -31,21 +33,28 @@ class Search(ABC, Generic[_Found]):
     Attributes:
         free: the uncontrolled run, on the problem's own mesh.
         start, change: its distance from the target at t = 0, and the factor on that by T.
-        allowed: the largest final distance that passes.
+        allowed: the largest final distance that passes. With `within`, that and the `tolerance`
+            are only estimates.
+        limit: `within` if it is given, or else `allowed`.
     """
 
     sought: ClassVar[str]  # What it finds, as its errors call it.
     replay_type: ClassVar[type[Replay]] = Replay
     safe_miss: ClassVar[float] = 1.0  # A pass with a larger miss is improved once, if it can be.
 
-    def __init__(self, problem: FrozenProblem, tolerance: float) -> None:
-        self.problem, self.tolerance = problem, tolerance
+    def __init__(self, problem: FrozenProblem, tolerance: float, within: float | None = None) -> None:
+        self.problem, self.tolerance, self.within = problem, tolerance, within
         self.attempts: list[Attempt[_Found]] = []
         self._replays: dict[tuple[int, bool], Replay] = {}
-        self.free = self.replay(2, richer=False).uncontrolled()
+        self.free = self.replay(2, richer=False).uncontrolled(within=within)
         self.start, end = float(self.free.run.distances[0]), yardstick(self.free)
         self.change = end / self.start if 0 < end < math.inf and self.start else 1.0
-        self.allowed = tolerance * min(self.change, 1) * self.start
+        unaided = min(self.change, 1) * self.start
+        if within and unaided:
+            distance = within * math.sqrt(self.replay(2, richer=False).volume) / _PEAK_OVER_MEAN
+            self.tolerance = min(distance / unaided, _LOOSEST)
+        self.allowed = self.tolerance * unaided
+        self.limit = within or self.allowed
 
     @abstractmethod
     def attempt(self, plan: Any) -> Attempt[_Found]:
@@ -69,13 +78,14 @@ class Search(ABC, Generic[_Found]):
         best = min(self.passes or self.attempts, key=lambda attempt: attempt.miss, default=None)
         if best and best.report.passed:
             return best.solution
-        lines = [f"no {self.sought} was found that passes at the tolerance {self.tolerance:.1e}."]
+        goal = f"within {self.within:.3g}" if self.within else f"at the tolerance {self.tolerance:.1e}"
+        lines = [f"no {self.sought} was found that passes {goal}."]
         lines += [sentence.rstrip(".") + "." for sentence in self.explanation(reason)]
-        reached = best.miss * self.tolerance if best and math.isfinite(best.miss) else None
-        if reached is not None:
+        reached = best.miss * (self.within or self.tolerance) if best and math.isfinite(best.miss) else None
+        if best and reached is not None:
             lines.append(
-                f"The best attempt reached {reached:.1e}, and is this error's `solution`. "
-                "A tolerance above that can be met."
+                f"The best attempt reached {reached:.1e}, and is this error's `solution`."
+                + " A tolerance above that can be met." * (not broken_bound(best.report))
             )
         raise ToleranceError("\n".join(lines), best and best.solution, reached, history)
 
@@ -91,8 +101,8 @@ class Search(ABC, Generic[_Found]):
         """Replay `solution` on a richer space, give it its report, and record the attempt."""
         replay = self.replay(solution._applied.degree, richer=True)
         if not self.problem.model.linear:  # Runs with too few steps are the slowest of all.
-            replay.uncontrolled(self.free.steps)
-        solution.report = replay.report(solution._applied, self.tolerance)
+            replay.uncontrolled(self.free.steps, self.within)
+        solution.report = replay.report(solution._applied, self.tolerance, within=self.within)
         self.attempts.append(Attempt(plan, solution, solution.report))
         return self.attempts[-1]
 

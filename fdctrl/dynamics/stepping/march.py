@@ -67,7 +67,7 @@ class March:
         T, self.taken = system.problem.final_time, 0
         self.plan = steps_between(steps) if isinstance(steps, np.ndarray) else schedule(T, steps)
         steps = self.plan[-1].interval + 1
-        self._system, self._drives, self._steps, self._runs = system, drives, steps, len(states)
+        self._system, self.drives, self._steps, self._runs = system, drives, steps, len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])
         self._cuts = system.problem.around_pulses(max(steps // _STEPS_PER_PULSE_PART, 1) * 2)
         self.states = np.array([*states] if trajectory is None else [*states, trajectory])
@@ -86,6 +86,11 @@ class March:
     @property
     def blow_ups(self) -> list[float | None]:
         return ([solver.blow_up for _, solver in self._solvers] * self._runs)[: self._runs]
+
+    @property
+    def whole_states(self) -> np.ndarray:
+        """y, with the wall values of the control on the last step."""
+        return (self.states + self._lifts)[: self._runs]
 
     def advance(self) -> np.ndarray:
         """Take the next step, and return y − ȳ at its end."""
@@ -121,7 +126,7 @@ class March:
         states, lifts, (earlier, length) = self.states, self._lifts, self._earlier
         target = self._system.target(step.end)
         loads = np.tile(self._system.source(step.time), (len(states), 1))
-        for n, drive in enumerate(self._drives):
+        for n, drive in enumerate(self.drives):
             if drive:
                 seen = Observation(states[n] + lifts[n], self.deviations[n], earlier[n], length)
                 load, lifts[n] = drive(step, seen)

@@ -23,6 +23,7 @@ from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
 from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.bounds import Ends
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.support.arguments import finite_number
@@ -144,6 +145,12 @@ class ShapeSpace(ControlSpace):
 
     def confined(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
         return coefficients
+
+    def extremes(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return np.array([coefficients, coefficients])
+
+    def clipped(self, coefficients: np.ndarray, bounds: Ends) -> np.ndarray:
+        return np.clip(coefficients, *bounds)
 
     def product(self, states: StateSpace, cells: np.ndarray) -> PETSc.Mat:
         """Return B G⁻¹ Bᵀ, where B holds the shapes' loads and G is their Gram matrix."""

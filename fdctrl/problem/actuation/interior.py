@@ -6,17 +6,16 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
 from fdctrl.algebra.distributed import own_rows
 from fdctrl.algebra.sparse_solver import SparseSolver
 from fdctrl.fem.expressions import discontinuous_space
 from fdctrl.fem.loads import data_load
-from fdctrl.fem.numbering import Space, cell_nodes, node_count, node_points, scalar_element
+from fdctrl.fem.numbering import Space, cell_nodes, node_count
 from fdctrl.fem.quadrature import operator_measure
 from fdctrl.problem.actuation.place import Place
-from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.actuation.stepwise import StepwiseControls, bernstein_basis
 from fdctrl.problem.model import Model
 from fdctrl.support.parallel import anywhere
 
@@ -80,10 +79,7 @@ class _CellControls(StepwiseControls):
 
     def bounded_basis(self) -> np.ndarray:
         """Return the Bernstein basis: bounds on its coefficients hold at every point of a cell."""
-        element, cell = self.space.ufl_element(), self.space.mesh().ufl_cell()
-        points = node_points(scalar_element(element))
-        bernstein = scalar_element(FiniteElement("Bernstein", cell, element.degree()))
-        return bernstein.tabulate(0, points)[(0,) * points.shape[1]].T
+        return bernstein_basis(self.space)
 
     def to_vectors(self, values: np.ndarray) -> np.ndarray:
         rows = np.zeros((len(values), node_count(self.space), self.space.block_size))

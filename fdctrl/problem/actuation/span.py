@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
@@ -11,10 +11,11 @@ from ufl.classes import Expr
 
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.expressions import cell_field, functions_from_rows
-from fdctrl.fem.numbering import local_size
+from fdctrl.fem.numbering import cell_nodes, local_size
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
-from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.actuation.stepwise import StepwiseControls, bernstein_basis
+from fdctrl.problem.bounds import Ends
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace
 
@@ -97,9 +98,33 @@ class ControlSpace:
 
     def confined(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return a control that is set to zero outside its place, if ω is `cells`."""
+        return np.where(self._acts(cells), coefficients, 0.0)
+
+    def _acts(self, cells: np.ndarray) -> np.ndarray:
         if self._support[0] is not cells:
             self._support = cells, self.place.support(self.model, self.space, cells).ravel()
-        return np.where(self._support[1], coefficients, 0.0)
+        return self._support[1]
+
+    def extremes(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Return each component's least and greatest value, at the nodes where the control acts."""
+        signed = np.where(self._acts(cells), [coefficients, -coefficients], np.inf)
+        own = signed.reshape(2, -1, self.space.block_size).min(axis=1, initial=np.inf)
+        return np.min(self.space.comm.allgather(own), axis=0) * [[1], [-1]]
+
+    def clipped(self, coefficients: np.ndarray, bounds: Ends) -> np.ndarray:
+        """Return a control that is within the bounds at every point, and not only at the nodes.
+
+        A polynomial lies between its least and greatest Bernstein coefficient, so those are clipped.
+        """
+        basis, nodes = self._bernstein, cell_nodes(self.space, halo=True)
+        values = self.function(coefficients).dat.data_ro_with_halos
+        values = values.reshape(-1, self.space.block_size).copy()
+        values[nodes] = basis @ np.clip(np.linalg.inv(basis) @ values[nodes], *bounds)
+        return np.clip(values, *bounds).ravel()[: len(coefficients)]
+
+    @cached_property
+    def _bernstein(self) -> np.ndarray:
+        return bernstein_basis(self.space)
 
     def product(self, states: StateSpace, cells: np.ndarray) -> PETSc.Mat:
         """Return the matrix of the control's inner product on `states`, if ω is `cells`."""

@@ -7,10 +7,11 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 import pyadjoint
+from finat.ufl import FiniteElement
 from mpi4py import MPI
 
 from fdctrl.fem.expressions import functions_from_rows
-from fdctrl.fem.numbering import Space
+from fdctrl.fem.numbering import Space, node_points, scalar_element
 from fdctrl.support.parallel import total
 
 
@@ -71,3 +72,11 @@ class StepwiseControls(ABC):
     @cached_property
     def _inverse_mass(self) -> np.ndarray:
         return np.linalg.inv(self.mass)
+
+
+def bernstein_basis(space: Space) -> np.ndarray:
+    """Return a cell's Bernstein polynomials at its nodes, indexed by [node, polynomial]."""
+    element, cell = space.ufl_element(), space.mesh().ufl_cell()
+    points = node_points(scalar_element(element))
+    bernstein = scalar_element(FiniteElement("Bernstein", cell, element.degree()))
+    return bernstein.tabulate(0, points)[(0,) * points.shape[1]].T

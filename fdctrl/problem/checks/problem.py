@@ -7,6 +7,7 @@ import numpy as np
 from fdctrl.equations import BuiltIn
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.features import short_pulses, thin_feature
+from fdctrl.fem.sampling import Sampler
 from fdctrl.problem.checks.data import (
     check_data,
     check_domain,
@@ -20,6 +21,7 @@ from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import check_trajectory
 from fdctrl.problem.computed_target import TARGET_DEGREE
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.support.parallel import anywhere
 from fdctrl.support.warn import warn
 
 
@@ -33,7 +35,7 @@ def check_expressions(problem: FrozenProblem) -> None:
         "the equation's mass": (problem.model.mass or problem.model.operator).integrand,
         "region": problem.place.indicator,
     }
-    data |= problem.span.data
+    data |= problem.span.data | problem.state_data
     data |= {f"the target's {name}": value for name, value in problem.target_data.items()}
     for name, value in data.items():
         check_domain(name, value, problem.mesh)
@@ -53,6 +55,12 @@ def check_values(problem: FrozenProblem) -> None:
     check_data("initial", problem.initial, mesh, time, times[:1])
     check_data("target", problem.target, mesh, time, times)
     check_data("source", problem.source, mesh, time, times)
+    for name, value in problem.state_data.items():
+        check_data(name, value, mesh, time, times)
+    if len(problem.state_data) == 2:
+        lower, upper = problem.state_data.values()
+        if any(anywhere(mesh.comm, gaps < 0) for gaps in Sampler(mesh, upper - lower, time).over(times)):
+            raise ValueError("state_bounds must have lower ≤ upper, everywhere and at all times")
     check_region(problem.place.indicator, mesh, time, times)
     check_mass(problem.model, mesh, time)
     for name, value in problem.span.data.items():

@@ -7,41 +7,18 @@ bounds this is the conjugate gradient method.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from numbers import Real
-from typing import TypeAlias
+from collections.abc import Callable
 
 import numpy as np
 
 from fdctrl.algebra.basis import orthogonalised
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 
-Bound: TypeAlias = float | Sequence[float | None] | None
-Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and upper bound.
 # Pivoting on all violated entries at once is quick but can cycle; pivoting on one at a time cannot.
 _ROUNDS_OF_ALL = 10
 _MOST_ROUNDS = 2000
 _MOST_NEWTON_STEPS = 100
 _HALVINGS = 60
-
-
-def read_bounds(bounds: object, components: int) -> Ends:
-    """Validate the user's `bounds`, and return the lower and upper bounds of each component."""
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}")
-    ends = []
-    for end, absent in zip(bounds, (-math.inf, math.inf), strict=True):
-        values = list(end) if isinstance(end, tuple | list | np.ndarray) else [end] * components
-        numbers = all(isinstance(v, Real | None) and not isinstance(v, bool) for v in values)
-        if len(values) != components or not numbers:
-            raise TypeError(
-                f"each of bounds must be a number or None, or {components} of those, not {end!r}"
-            )
-        ends.append(np.array([absent if value is None else value for value in values], dtype=float))
-    lower, upper = ends
-    if not np.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf)):
-        raise ValueError(f"bounds must have lower ≤ upper, and admit a number: not {bounds!r}")
-    return lower, upper
 
 
 class Bounds:

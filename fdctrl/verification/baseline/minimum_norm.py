@@ -6,11 +6,11 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.fem.sampling import domain_length
+from fdctrl.problem.bounds import Bound, Ends, read_bounds
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress
-from fdctrl.support.arguments import positive_number, tolerance_below_one, whole_number
-from fdctrl.verification.baseline.bounds import Bound, Ends, read_bounds
+from fdctrl.support.arguments import checked_goal, positive_number, whole_number
 from fdctrl.verification.baseline.penalised import Minimiser
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.search import Attempt, Search
@@ -22,6 +22,10 @@ _DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
 # As parts of the tolerance: the control's own final distances to try.
 _AIMS = 0.7, 0.35
 _MOST_PENALTIES, _LEAST_SLOPE = 10, 0.02
+_TOO_TIGHT = (
+    "The bounds are the cause: within them, a smaller penalty does not bring the state nearer. "
+    "Widen them, or lengthen final_time."
+)
 _TOO_ROUGH = (
     "The least control is rough near T, so it needs a finer mesh or more `steps`; any bounds may "
     "also be too tight. find_control gives a smooth control that is a little larger."
@@ -35,6 +39,7 @@ def minimum_norm_control(
     *,
     penalty: float | None = None,
     tolerance: float | None = None,
+    within: float | None = None,
     steps: int | None = None,
     bounds: tuple[Bound, Bound] | None = None,
 ) -> MinimumNormControl:
@@ -42,37 +47,43 @@ def minimum_norm_control(
 
     The control minimises ½ ∬_ω v·v + ‖y(T) − ȳ(T)‖²/(2ε) over a taped Crank–Nicolson run.
     No control that ends as close to the target has a smaller norm (locally, if the equation is
-    nonlinear). Give either `penalty` or `tolerance`.
+    nonlinear). Give one of `penalty`, `tolerance` and `within`.
 
     Args:
         problem: the control problem.
         penalty: ε. Smaller values end closer to the target, and take more iterations.
         tolerance: the tolerance at which the control must pass its replay. The penalty is then
             found for you, and the degree and the number of steps are raised if necessary.
+        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+            domain and in the state's own units.
         steps: the number of time steps, 200 by default.
-        bounds: the least and the greatest value of the control, where it acts. Each is a number,
-            None, or a sequence with a number or None for each component. With `Actuators` they
-            bound the amplitudes, and a sequence has an entry for each actuator.
+        bounds: bounds on the control, given as in `ControlProblem`. They hold as well as the
+            problem's own.
 
     Returns:
         A `MinimumNormControl`, which is constant on each time step.
 
     Raises:
-        TypeError, ValueError: if an argument is invalid.
+        TypeError, ValueError: if an argument is invalid, or the problem has `state_bounds`.
         IterationError: if the minimisation does not converge, or the state blows up.
         ToleranceError: if `tolerance` is out of reach.
     """
     data = frozen(problem)
-    if (penalty is None) == (tolerance is None):
-        raise TypeError("minimum_norm_control takes either a penalty or a tolerance")
+    if (penalty is None) == (tolerance is None and within is None):
+        raise TypeError("minimum_norm_control takes either a penalty or a tolerance, or `within`")
+    if data.state_data:
+        raise ValueError("minimum_norm_control cannot keep state_bounds: call find_control")
     steps = None if steps is None else whole_number("steps", steps, least=1)
-    ends = None
+    ends = data.bounds
     if bounds is not None:
-        ends = read_bounds(bounds, data.span.bound_count(data.place, data.model))
+        lower, upper = read_bounds(bounds, data.span.bound_count(data.place, data.model))
+        ends = (np.maximum(lower, ends[0]), np.minimum(upper, ends[1])) if ends else (lower, upper)
+        if np.any(ends[0] > ends[1]):
+            raise ValueError("no control is within both these bounds and the problem's own")
     if penalty is not None:
         penalty = positive_number("penalty", penalty)
         return Minimiser(data, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
-    return _BaselineSearch(data, tolerance_below_one(tolerance), steps, ends).run((0, _AIMS[0]))
+    return _BaselineSearch(data, checked_goal(tolerance, within), steps, ends).run((0, _AIMS[0]))
 
 
 class _BaselineSearch(Search[MinimumNormControl]):
@@ -81,9 +92,9 @@ class _BaselineSearch(Search[MinimumNormControl]):
     sought = "baseline control"
 
     def __init__(
-        self, problem: FrozenProblem, tolerance: float, steps: int | None, ends: Ends | None
+        self, problem: FrozenProblem, goal: tuple[float, float | None], steps: int | None, ends: Ends | None
     ) -> None:
-        super().__init__(problem, tolerance)
+        super().__init__(problem, *goal)
         self._steps, self._ends = steps, ends
         # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
         effort = problem.place.effort(
@@ -97,10 +108,13 @@ class _BaselineSearch(Search[MinimumNormControl]):
             steps = self._steps or factor * _DEFAULT_STEPS
             self._minimiser = Minimiser(self.problem, steps, degree, self._ends)
         penalty = self._penalty * (aim / _AIMS[0]) ** 2
-        return self.judged(plan, _with_final_distance(self._minimiser, aim * self.allowed, penalty))
+        control, self._own_distance = _with_final_distance(self._minimiser, aim * self.allowed, penalty)
+        return self.judged(plan, control)
 
     def improved(self, attempt: Attempt[MinimumNormControl]) -> tuple[int, float] | str:
         level, aim = attempt.plan
+        if self._ends and self._own_distance > self.allowed:
+            return _TOO_TIGHT
         if attempt.miss <= 1 + aim:  # No smaller penalty could make up for a larger error.
             self._penalty = attempt.solution.penalty / (aim / _AIMS[0]) ** 2
             if aim == _AIMS[0]:
@@ -108,8 +122,8 @@ class _BaselineSearch(Search[MinimumNormControl]):
         return (level + 1, _AIMS[0]) if level + 1 < len(_DISCRETISATIONS) else _TOO_ROUGH
 
 
-def _with_final_distance(minimiser: Minimiser, goal: float, penalty: float) -> MinimumNormControl:
-    """Return the minimiser that ends just within `goal`, by the secant method in log ε."""
+def _with_final_distance(minimiser: Minimiser, goal: float, penalty: float) -> tuple[MinimumNormControl, float]:
+    """Return the minimiser that ends just within `goal`, and its distance, by secants in log ε."""
     slope, last = 0.5, None
     for _ in range(_MOST_PENALTIES):
         control, distance = minimiser(penalty)
@@ -121,4 +135,4 @@ def _with_final_distance(minimiser: Minimiser, goal: float, penalty: float) -> M
                 break  # A far smaller penalty has not helped, as when bounds are too tight.
         last = penalty, distance
         penalty *= float(np.clip((0.93 * goal / distance) ** (1 / max(slope, 0.2)), 1e-3, 1e3))
-    return control
+    return control, distance

@@ -11,10 +11,11 @@ from fdctrl.fem.numbering import highest_degree
 from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.problem.bounds import Ends
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.continuation import continuation
 from fdctrl.support.errors import IterationError, TimeStepError
-from fdctrl.verification.baseline.bounds import Bounds, Ends
+from fdctrl.verification.baseline.bounds import Bounds
 from fdctrl.verification.baseline.dual import DualProblem
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR, minimise
 from fdctrl.verification.baseline.result import MinimumNormControl

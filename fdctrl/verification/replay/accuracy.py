@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fdctrl.dynamics.pointwise import peaks
+from fdctrl.problem.state_space import StateSpace
+from fdctrl.verification.replay.extremes import StateRecord
 from fdctrl.verification.replay.runs import Run, Runner, Start
 
 MOST_STEPS = 16000
@@ -22,6 +25,13 @@ class Estimate(NamedTuple):
     error: float
     # ‖y(T) − ȳ(T)‖ in the plain runs with a quarter, a half and all of the steps, if extrapolating.
     plain_finals: tuple[float, ...] = ()
+    differences: np.ndarray = np.empty((0, 0))  # Those of y(T) from which `_error` is estimated.
+    excess_error: float = 0.0  # The estimated error of the state's excess over its bounds.
+
+    def in_peaks(self, states: StateSpace) -> tuple[float, float]:
+        """Return the largest |y(T) − ȳ(T)| at any point, and the estimated error of that."""
+        peak, *sizes = peaks(states, np.array([self.final, *self.differences]))
+        return float(peak), _error(*sizes)
 
     @property
     def distance(self) -> float:
@@ -65,8 +75,11 @@ def plain_runs(runner: Runner, steps: int, starts: Sequence[Start]) -> list[Esti
     """Return Crank–Nicolson runs, with second-order error estimates from half as many steps."""
     coarse, runs = (runner.run(count, starts) for count in (steps // 2, steps))
     changes = np.array([run.final - other.final for run, other in zip(runs, coarse, strict=True)])
-    errors = runner.system.norms(changes) / ((steps / (steps // 2)) ** 2 - 1)
-    return [Estimate(run, steps, float(error)) for run, error in zip(runs, errors, strict=True)]
+    errors = changes / ((steps / (steps // 2)) ** 2 - 1)
+    return [
+        Estimate(run, steps, runner.system.size(error), (), error[np.newaxis], _excess_error(run, other.record))
+        for run, other, error in zip(runs, coarse, errors, strict=True)
+    ]
 
 
 def extrapolated_runs(
@@ -86,16 +99,28 @@ def extrapolated_runs(
     runs = runner.run(steps, starts, extrapolate=True)
     half = np.array([run.final_with_half for run in runs])
     last_change = np.array([run.final for run in runs]) - half
-    change = runner.system.norms(last_change)
     # The difference between the extrapolations from the two finer and the two coarser runs.
-    disagreement = runner.system.norms((4 * last_change - (half - quarter)) / 3)
-    # Both `change` and `disagreement` bound the error if the order is at least 1. If `disagreement`
-    # is much the smaller, the runs are of order 2 and the extrapolations of at least that order.
-    errors = np.where(disagreement < change / 4, disagreement / 3, np.minimum(disagreement, change))
+    disagreement = (4 * last_change - (half - quarter)) / 3
+    differences = np.stack([last_change, disagreement], axis=1)
     finals = np.transpose(
         [runner.system.norms(np.array(rows)) for rows in (quarter, half, half + last_change)]
     )
     return [
-        Estimate(run, steps, float(error), tuple(distances.tolist()))
-        for run, error, distances in zip(runs, errors, finals, strict=True)
+        Estimate(run, steps, _error(*runner.system.norms(pair)), tuple(distances.tolist()), pair, _excess_error(run, run.record_with_half))
+        for run, pair, distances in zip(runs, differences, finals, strict=True)
     ]
+
+
+def _error(change: float, disagreement: float = math.inf) -> float:
+    """Both sizes bound the error if the order is at least 1.
+
+    If `disagreement` is much the smaller, the runs are of order 2 and the extrapolations of at
+    least that order.
+    """
+    return float(disagreement / 3 if disagreement < change / 4 else min(disagreement, change))
+
+
+def _excess_error(run: Run, with_half: StateRecord | None) -> float:
+    if not (run.record and with_half):
+        return 0.0
+    return abs(run.record.excess - with_half.excess) / 3

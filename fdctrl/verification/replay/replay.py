@@ -1,7 +1,8 @@
 """The replay: an independent check of a control, by time stepping the equation on a finer space."""
 
 import math
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -9,18 +10,21 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Zero
 
-from fdctrl.dynamics.controls import Control, Wiring, check_plant, refined_system
+from fdctrl.dynamics.controls import Control, Loop, Wiring, check_plant, refined_system
+from fdctrl.dynamics.pointwise import StateBounds, peaks
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.checks.problem import find_unresolved
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.extremes import Extremes, excess_verdict
 from fdctrl.results.report import ErrorFloor, VerificationReport
 from fdctrl.results.result import Result, as_control
 from fdctrl.support import progress
-from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.support.arguments import LOOSE, positive_number, whole_number, within_or_none
 from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate, extrapolated_runs, plain_runs
+from fdctrl.verification.replay.extremes import StateRecord, control_excess, control_range
 from fdctrl.verification.replay.runs import Runner, Start
 
 _ROUND_OFF = 10 * np.finfo(float).eps
@@ -39,10 +43,14 @@ def verify(
     *,
     refine: int | None = None,
     steps: int | None = None,
-    tolerance: float = 1e-2,
+    tolerance: float = LOOSE,
+    within: float | None = None,
     plant: ControlProblem | None = None,
 ) -> VerificationReport:
     """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
+
+    To pass, the control must also keep any `bounds` to round-off. The state must keep any
+    `state_bounds` to the tolerance times the largest initial deviation, or to `within`.
 
     Args:
         solution: any object with a `problem`, and a `control(t)` that returns data on the mesh. If
@@ -55,6 +63,8 @@ def verify(
             thousandth of the tolerance, or there are 16,000 or more.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
+        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+            domain and in the state's own units.
         plant: another problem on the same mesh, to which the control is applied instead.
 
     Returns:
@@ -71,13 +81,14 @@ def verify(
             f"not {type(solution).__name__}"
         )
     refine = None if refine is None else whole_number("refine", refine, least=0)
-    tolerance = positive_number("tolerance", tolerance)
+    within = within_or_none(within, tolerance)
+    tolerance = LOOSE if within else positive_number("tolerance", tolerance)
     steps = None if steps is None else whole_number("steps", steps, least=2)
     control = as_control(solution, solution.problem)
     replayed = frozen(solution.problem if plant is None else plant, "plant")
     check_plant(replayed, control.problem, endless=control.endless)
     replay: type[Replay] = getattr(solution, "_replay_type", Replay)  # A controller has its own.
-    return replay(replayed, control.degree, refine).report(control, tolerance, steps)
+    return replay(replayed, control.degree, refine).report(control, tolerance, steps, within)
 
 
 class Replay:
@@ -106,20 +117,55 @@ class Replay:
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
-        self, control: Control, tolerance: float, steps: int | None = None
+        self, control: Control, tolerance: float, steps: int | None = None, within: float | None = None
     ) -> VerificationReport:
         """Return the report from `steps` plain steps, or from enough extrapolated steps if None."""
         if steps is None:
-            return self._report(*self._accurate_runs(control, tolerance), tolerance)
-        starts = [self._controlled(control, points=1), *self._on_target, Start(self._initial)]
-        *runs, free = plain_runs(self._runner, steps, starts)
-        return self._report(runs, free, tolerance)
+            runs, free = self._accurate_runs(control, tolerance, within)
+        else:
+            starts = [self._controlled(control, points=1), *self._on_target, Start(self._initial)]
+            *runs, free = plain_runs(self._runner, steps, starts)
+        peak, *drift = (run.in_peaks(self._system.states) for run in runs)
+        round_off = _ROUND_OFF * runs[0].run.largest_state / math.sqrt(self.volume)
+        return replace(
+            self._report(runs, free, None if within else tolerance),
+            within=within,
+            largest_deviation=peak[0],
+            _peak_floor=ErrorFloor(peak[1], float(round_off), drift[0][0] if drift else 0.0),
+            _extremes=self._extremes(control, runs[0], self._slack(tolerance, within)),
+        )
+
+    @cached_property
+    def volume(self) -> float:
+        states = self._system.states
+        return self._system.size(1.0 * ~states.is_pressure) ** 2 / states.V.block_size
+
+    @cached_property
+    def _state_bounds(self) -> StateBounds:
+        return StateBounds(self._system)
+
+    def _slack(self, tolerance: float, within: float | None) -> float:
+        """Return how far the state may be outside its bounds."""
+        if not self._problem.state_data:
+            return 0.0
+        return within or tolerance * self._state_bounds.initial_peak
+
+    def _extremes(self, control: Control, controlled: Estimate, slack: float) -> Extremes | None:
+        run, state = controlled.run, controlled.run.record
+        if not (state and isinstance(run.drive, Loop)):
+            return None
+        times = np.union1d((run.times[1:] + run.times[:-1]) / 2, control.corners())
+        values = control_range(run.drive.recorded(), times[(times >= 0) & (times <= run.times[-1])])
+        excess = control_excess(values, self._problem.bounds)
+        error = controlled.excess_error
+        return Extremes(values.tolist(), state.range, excess, state.excess, state.time, error, slack)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def uncontrolled(self, first_steps: int = _FEWEST_STEPS) -> Estimate:
+    def uncontrolled(self, first_steps: int = _FEWEST_STEPS, within: float | None = None) -> Estimate:
         """Return the uncontrolled run, with its final distance to a relative error `resolution`.
 
-        If the run keeps oscillating, that error may be up to a tenth.
+        If the run keeps oscillating, that error may be up to a tenth. With `within` no ratio is
+        judged, so an error that is small beside `within` is accepted too.
         """
         start: list[Start] = [Start(self._initial)]
         self._free = self._free or self._runs(first_steps, start)[0]
@@ -128,6 +174,7 @@ class Replay:
                 return oscillating
             free = self._free.of_the_distance()
             error = max(self._resolution * free.distance, _ROUND_OFF * free.run.largest_state)
+            error = max(error, self._resolution * (within or 0.0) * math.sqrt(self.volume))
             steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
             if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
                 steps = _CAUTIOUS_STEPS
@@ -138,13 +185,18 @@ class Replay:
             (self._free,) = self._runs(steps, start, [free])
 
     @np.errstate(over="ignore", invalid="ignore")
-    def miss(self, control: Control, tolerance: float) -> float:
-        """Return the distance at T between the controlled run and a run started on the target."""
-        (controlled, *on_target), *_ = self._accurate_runs(control, tolerance)
+    def miss(self, control: Control, tolerance: float, within: float | None = None) -> float:
+        """Return the distance at T between the controlled run and a run started on the target.
+
+        With `within`, it is their largest difference at any point.
+        """
+        (controlled, *on_target), *_ = self._accurate_runs(control, tolerance, within)
         difference = controlled.final - (on_target[0].final if on_target else 0.0)
+        if within:
+            return float(peaks(self._system.states, difference[np.newaxis])[0])
         return self._system.size(difference)
 
-    def _accurate_runs(self, control: Control, tolerance: float) -> tuple[list[Estimate], Estimate]:
+    def _accurate_runs(self, control: Control, tolerance: float, within: float | None) -> tuple[list[Estimate], Estimate]:
         """Return ([controlled run, any run from the target], uncontrolled run)."""
         # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
         starts = [self._controlled(control, points=2), *self._on_target]
@@ -158,13 +210,24 @@ class Replay:
             runs = self._runs(min(steps, MOST_STEPS), starts)
         else:
             *runs, self._free = self._runs(min(steps, MOST_STEPS), [*starts, Start(self._initial)])
-        free = self.uncontrolled()
+        free = self.uncontrolled(within=within)
         allowed = tolerance * yardstick(free)
         if math.isfinite(allowed):
             allowed = min(allowed, tolerance * float(free.run.distances[0]))
-        while (steps := _steps_needed(runs[0], allowed, self._resolution)) > runs[0].steps:
+        slack = self._slack(tolerance, within)
+        while (steps := self._steps_needed(runs[0], allowed, within, slack)) > runs[0].steps:
             runs = self._runs(steps, starts, runs)
         return runs, free
+
+    def _steps_needed(self, run: Estimate, allowed: float, within: float | None, slack: float) -> int:
+        distance, size = run.distance, run.run.largest_state
+        if within:
+            distance, error = run.in_peaks(self._system.states)
+            run, allowed, size = run._replace(error=error), within, size / math.sqrt(self.volume)
+        steps = _steps_needed(run, distance, size, allowed, self._resolution)
+        excess, error = run.run.record.excess if run.run.record else 0.0, run.excess_error
+        in_doubt = excess_verdict(excess, error, slack) == "inconclusive"
+        return max(steps, 2 * run.steps) if in_doubt and run.steps < MOST_STEPS else steps
 
     def _runs(
         self, steps: int, starts: list[Start], earlier: list[Estimate] | None = None
@@ -180,7 +243,10 @@ class Replay:
             return extrapolated_runs(self._runner, _CAUTIOUS_STEPS, starts)
 
     def _controlled(self, control: Control, points: int) -> Start:
-        return Start(self._initial, control.connect(self._wiring, points))
+        start = Start(self._initial, control.connect(self._wiring, points))
+        if not self._problem.is_bounded:
+            return start
+        return start._replace(new_record=partial(StateRecord, self._system, self._state_bounds))
 
     @cached_property
     def _wiring(self) -> Wiring:
@@ -195,7 +261,7 @@ class Replay:
             return []
         return [Start(self._system.initial(problem.target))]
 
-    def _report(self, runs: list[Estimate], free: Estimate, tolerance: float) -> VerificationReport:
+    def _report(self, runs: list[Estimate], free: Estimate, tolerance: float | None) -> VerificationReport:
         controlled, *on_target = runs
         floor, distance = ErrorFloor(0.0, math.inf, 0.0), yardstick(free)
         if 0 < distance < math.inf:
@@ -231,15 +297,16 @@ def yardstick(free: Estimate) -> float:
     return float(free.run.distances[-1 if free.run.blow_up is None else 0])
 
 
-def _steps_needed(controlled: Estimate, allowed: float, resolution: float) -> int:
+def _steps_needed(controlled: Estimate, distance: float, size: float, allowed: float, resolution: float) -> int:
     """Return the step count to try next, which is unchanged if the time error is negligible.
 
     Negligible means a tenth of the final distance, or `resolution` times the `allowed` distance.
+    `size` is that of the state, in the same measure.
     """
-    distance, error = controlled.distance, controlled.error
+    error = controlled.error
     if not math.isfinite(distance):
         return max(controlled.steps, _CAUTIOUS_STEPS)  # Too long a step may be the cause.
-    round_off = _ROUND_OFF * controlled.run.largest_state
+    round_off = _ROUND_OFF * size
     if not 0 < allowed < math.inf or (round_off >= allowed and distance < 10 * round_off):
         return controlled.steps  # No number of steps would give a verdict.
     least = max(resolution * allowed, round_off)

@@ -10,11 +10,13 @@ import numpy as np
 from fdctrl.dynamics.stepping.march import Drive, March, trajectory_start
 from fdctrl.dynamics.system import System
 from fdctrl.support import progress
+from fdctrl.verification.replay.extremes import StateRecord
 
 
 class Start(NamedTuple):
     state: np.ndarray
     new_drive: Callable[[], Drive | None] = lambda: None  # Starts the run's control, if it has one.
+    new_record: Callable[[], StateRecord | None] = lambda: None  # Likewise for its extremes.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,9 @@ class Run:
     largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
     blow_up: float | None
     plain_distances: np.ndarray  # `distances` without extrapolation. Empty for a linear equation.
+    drive: Drive | None
+    record: StateRecord | None  # Without extrapolation, which would overshoot at a wall.
+    record_with_half: StateRecord | None
 
 
 class Runner:
@@ -44,11 +49,13 @@ class Runner:
         correction = np.zeros_like(march.deviations)
         plain = [] if system.linear else curves.copy()
         waiting: list[np.ndarray] = []  # The deviations since the coarse run's last step.
+        records, half_records = ([start.new_record() for start in starts] for _ in range(2))
         for step in march.plan:
             progress.report(f"step {step.interval + 1} of {steps}")
             if step.interval % 16 == 0:
                 sizes = np.maximum(sizes, system.norms(march.states[: len(starts)]))
             waiting.append(march.advance())
+            _note(march, records)
             if plain:
                 plain.append(system.norms(waiting[-1]))
             if coarse is None:
@@ -56,6 +63,7 @@ class Runner:
             elif math.isclose(coarse.plan[coarse.taken].end, step.end, rel_tol=1e-9):
                 earlier, correction = correction, (march.deviations - coarse.advance()) / 3
                 correction[~np.isfinite(system.comm.allreduce(correction.sum(1)))] = 0
+                _note(coarse, half_records)
                 for n, deviations in enumerate(waiting, start=1):
                     between = earlier + n / len(waiting) * (correction - earlier)
                     curves.append(system.norms(deviations + between))
@@ -65,8 +73,15 @@ class Runner:
         halved = [None] * len(starts) if coarse is None else coarse.deviations
         columns = np.transpose(curves), march.deviations, halved, sizes, march.blow_ups
         plain_curves = np.reshape(plain, (len(plain), len(starts))).T
-        return [Run(march.times, *result) for result in zip(*columns, plain_curves, strict=True)]
+        results = zip(*columns, plain_curves, march.drives, records, half_records, strict=True)
+        return [Run(march.times, *result) for result in results]
 
     def _march(self, steps: int, starts: Sequence[Start]) -> March:
         states, drives = [start.state for start in starts], [start.new_drive() for start in starts]
         return March(self.system, steps, states, drives, self._trajectory)
+
+
+def _note(march: March, records: Sequence[StateRecord | None]) -> None:
+    for n, record in enumerate(records):
+        if record:
+            record.add(float(march.times[march.taken]), march.whole_states[n])

@@ -1,0 +1,77 @@
+"""The values of states at points: their largest size, and their bounds."""
+
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from fdctrl.dynamics.system import System
+from fdctrl.fem.expressions import at_time, depends_on
+from fdctrl.fem.numbering import cell_nodes, scalar_element
+from fdctrl.fem.sampling import lattice
+from fdctrl.problem.bounds import NO_BOUND
+from fdctrl.problem.state_space import StateSpace
+from fdctrl.support.parallel import largest
+
+
+def peaks(states: StateSpace, rows: np.ndarray) -> np.ndarray:
+    """Return the largest |y| of each row of states, or infinity if the row is not finite.
+
+    It is sought at the nodes, and on a lattice of points between them in each cell.
+    """
+    space, points = states.V, lattice(states.mesh.ufl_cell())
+    table = scalar_element(space.ufl_element()).tabulate(0, points)[(0,) * points.shape[1]]
+    table, result = np.vstack([table.T, np.eye(len(table))]), []
+    for row in rows:
+        values = states.function(row, "state").dat.data_ro_with_halos
+        lengths = np.linalg.norm(table @ values.reshape(-1, space.block_size)[cell_nodes(space)], axis=2)
+        result.append(largest(states.mesh.comm, np.where(np.isnan(lengths), np.inf, lengths)))
+    return np.array(result)
+
+
+class StateBounds:
+    """A problem's `state_bounds` at the nodes of a system, without a flow's pressure."""
+
+    def __init__(self, system: System) -> None:
+        self._problem, self._space = system.problem, system.states.V
+        ends = [end for end in self._problem.state_bounds if end is not None]
+        self.steady = not any(depends_on(end, self._problem.time) for end in ends)
+        self._known: tuple[np.ndarray, np.ndarray] | None = None
+
+    def at(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return this rank's lower and upper bounds. Where one jumps, its tighter value holds."""
+        if self._known is None or not self.steady:
+            self._problem.time.assign(time)
+            lower, upper = self._problem.state_bounds
+            self._known = self._nodal(lower, -1), self._nodal(upper, 1)
+        return self._known
+
+    @cached_property
+    def initial(self) -> np.ndarray:
+        """The values of y0. Its projection may overshoot where y0 jumps, but these do not."""
+        problem = self._problem
+        return self._values(at_time(problem.initial, problem.time, 0.0))
+
+    @cached_property
+    def initial_peak(self) -> float:
+        """The largest initial deviation |y0 − ȳ(0)|."""
+        values = self._values(self._problem.initial_deviation).reshape(-1, self._space.block_size)
+        return largest(self._space.comm, np.linalg.norm(values, axis=1))
+
+    def excess(self, time: float, state: np.ndarray) -> float:
+        """Return by how much a state is outside the bounds, which is negative if it is inside."""
+        lower, upper = self.at(time)
+        outside = np.maximum(lower - state[: len(lower)], state[: len(upper)] - upper)
+        return largest(self._space.comm, np.where(np.isnan(outside), np.inf, outside))
+
+    def _values(self, data: Expr) -> np.ndarray:
+        return fd.Function(self._space).interpolate(data).dat.data_ro.ravel().copy()
+
+    def _nodal(self, end: Expr | None, sign: int) -> np.ndarray:
+        function = fd.Function(self._space)
+        function.dat.data_wo[:] = sign * NO_BOUND
+        if end is not None:
+            function.interpolate(end, access=fd.MIN if sign > 0 else fd.MAX)
+        values = function.dat.data_ro.ravel()
+        return np.where(sign * values < NO_BOUND / 2, values, sign * np.inf)

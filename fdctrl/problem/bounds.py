@@ -1,0 +1,75 @@
+"""The user's bounds on the control and on the state."""
+
+import math
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from ufl.classes import Expr
+
+from fdctrl.fem.expressions import as_shaped
+
+Bound: TypeAlias = Any  # A number, None, or a sequence of those.
+Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and upper bound.
+StateEnds: TypeAlias = tuple[Expr | None, Expr | None]
+# It stands for a component without a bound, since data must be finite.
+NO_BOUND = 1e300
+
+
+def read_bounds(bounds: object, components: int) -> Ends:
+    """Validate the user's `bounds`, and return the lower and upper bounds of each component."""
+    ends = []
+    for end, absent in zip(_pair("bounds", bounds), (-math.inf, math.inf), strict=True):
+        values = list(end) if isinstance(end, tuple | list | np.ndarray) else [end] * components
+        numbers = all(isinstance(v, Real | None) and not isinstance(v, bool) for v in values)
+        if len(values) != components or not numbers:
+            raise TypeError(
+                f"each of bounds must be a number or None, or {components} of those, not {end!r}"
+            )
+        ends.append(np.array([absent if value is None else value for value in values], dtype=float))
+    lower, upper = ends
+    if not np.all((lower <= upper) & (lower < math.inf) & (upper > -math.inf)):
+        raise ValueError(f"bounds must have lower ≤ upper, and admit a number: not {bounds!r}")
+    return lower, upper
+
+
+def plain_bounds(ends: Ends | None) -> tuple[list[float | None], ...] | None:
+    """Return the bounds as a user could give them, and as JSON can hold them."""
+    if ends is None:
+        return None
+    return tuple([value if math.isfinite(value) else None for value in end.tolist()] for end in ends)
+
+
+def any_bound(ends: Ends) -> Ends | None:
+    """Return `ends`, or None if they bound nothing."""
+    return ends if np.isfinite(ends).any() else None
+
+
+def read_state_bounds(bounds: object, shape: tuple[int, ...]) -> StateEnds:
+    """Return the user's `state_bounds` as UFL. A scalar bounds every component of a vector."""
+    if bounds is None:
+        return None, None
+    ends = []
+    for name, end, sign in zip(STATE_NAMES, _pair("state_bounds", bounds), (-1, 1), strict=True):
+        if _is_absent(end, sign):
+            ends.append(None)
+            continue
+        if shape and isinstance(end, tuple | list | np.ndarray):
+            end = [sign * NO_BOUND if _is_absent(part, sign) else part for part in end]
+        elif shape and not getattr(end, "ufl_shape", ()):
+            end = [end] * shape[0]
+        ends.append(as_shaped(name, end, shape))
+    return ends[0], ends[1]
+
+
+STATE_NAMES = "the lower of state_bounds", "the upper of state_bounds"
+
+
+def _is_absent(end: object, sign: int) -> bool:
+    return end is None or (isinstance(end, Real) and end == sign * math.inf)
+
+
+def _pair(name: str, value: object) -> Any:
+    if not isinstance(value, tuple | list | np.ndarray) or len(value) != 2:
+        raise TypeError(f"{name} must be a pair (lower, upper), not {value!r}")
+    return value

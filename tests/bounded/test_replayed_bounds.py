@@ -1,0 +1,141 @@
+"""Bounds and `within` as the problem states them, and as the replay judges them."""
+
+import json
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import Given, cavity, idle, rod, solve
+
+import fdctrl
+
+DECAY = 0.1 * np.pi**2 + 1  # Of the rod's first mode.
+
+
+def heated(**changes):
+    """The rod, with one actuator in the shape of its first mode."""
+    return rod(region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)), **changes)
+
+
+def exact_null_control(problem):
+    """The mode's amplitude under this control is (1 + 2t − 3t²) exp(−DECAY t)."""
+    (x,) = fd.SpatialCoordinate(problem.mesh)
+    shape = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2)).project(fd.sin(fd.pi * x))
+
+    def control(t):
+        function = shape.copy(deepcopy=True)
+        function.dat.data[:] *= (2 - 6 * t) * np.exp(-DECAY * t)
+        return function
+
+    given = Given(problem, control)
+    given.times = np.linspace(0, 1, 51)
+    return given
+
+
+@pytest.mark.two_ranks
+def test_the_replay_finds_the_extremes_and_fails_a_control_that_breaks_a_bound():
+    t = np.linspace(0, 1, 10001)
+    least = ((2 - 6 * t) * np.exp(-DECAY * t)).min()
+    hottest = ((1 + 2 * t - 3 * t**2) * np.exp(-DECAY * t)).max()
+    problem = heated(bounds=(-1, 2), state_bounds=(0, 1.01))
+    report = fdctrl.verify(exact_null_control(problem), tolerance=1e-3)
+    assert report.passed and "least and greatest" in str(report)
+    assert report.control_range.ravel() == pytest.approx([least, 2], rel=1e-4)
+    assert report.state_range.ravel() == pytest.approx([0, hottest], abs=1e-4)
+    assert json.loads(json.dumps(report.as_dict()))["control_range"][1] == pytest.approx([2])
+
+    problem.bounds = -1, 1.999
+    report = fdctrl.verify(exact_null_control(problem), tolerance=1e-3)
+    assert report.verdict == "failed" and "control is outside its bounds by 0.001" in str(report)
+
+
+def test_a_state_bound_protects_its_own_spot_and_time():
+    mesh, t = fd.UnitIntervalMesh(20), fd.Constant(0)
+    (x,), most = fd.SpatialCoordinate(mesh), fd.Constant(0)
+    spot = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.25, 1, 0))
+    upper = most + 10 * (1 - spot) + 10 * fd.max_value(0.5 - t, 0)
+    control = exact_null_control(heated(mesh=mesh, time=t, state_bounds=(None, upper)))
+    reached = 1.25 * np.exp(-DECAY / 2) * np.sin(np.pi / 4)  # At x = 1/4 and t = 1/2.
+    for margin, verdict in (-0.005, "passed"), (-0.015, "failed"):
+        most.assign(reached + margin)
+        report = fdctrl.verify(control, steps=100)
+        assert report.verdict == verdict
+    assert "state is outside its bounds by 0.015 at t = 0.5, and 0.01 is allowed" in str(report)
+
+
+def test_within_judges_the_largest_deviation_wherever_it_is():
+    control = idle(rod(mesh=fd.IntervalMesh(21, 1.0), initial=lambda x: 100 * fd.sin(fd.pi * x)))
+    control.times, peak = np.linspace(0, 1, 11), 100 * np.exp(-DECAY)
+    passed, failed = (fdctrl.verify(control, within=share * peak) for share in (1.001, 0.999))
+    assert passed.passed and failed.verdict == "failed" and passed.tolerance is None
+    assert passed.largest_deviation == pytest.approx(peak, rel=1e-5)
+    assert "largest deviation at T             1.371e+01" in str(fdctrl.verify(control, steps=100))
+
+
+def test_within_serves_a_problem_whose_free_decay_leaves_no_ratio():
+    problem = rod(equation=fdctrl.Heat(10.0, 1.0), final_time=10.0, target=0, source=0)
+    solution = fdctrl.find_control(problem, within=1e-6)
+    assert abs(fdctrl.simulate(problem, solution, steps=200).final.dat.data_ro).max() < 1e-6
+
+
+@pytest.mark.parametrize("call", ["find_control", "find_feedback", "minimum_norm_control"])
+def test_every_search_takes_within(call):
+    problem = rod(initial=lambda x: 100 * fd.sin(fd.pi * x))
+    found = getattr(fdctrl, call)(problem, within=0.05)
+    final = fdctrl.simulate(problem, found, steps=800, refine=1).final
+    assert found.report.within == 0.05 and abs(final.dat.data_ro).max() < 0.05
+    with pytest.raises(TypeError, match="not both"):
+        getattr(fdctrl, call)(problem, within=0.05, tolerance=1e-4)
+
+
+@pytest.mark.two_ranks
+def test_a_law_clips_its_control_between_the_nodes_too(shared_path):
+    law = fdctrl.find_feedback(rod(bounds=(-3, 3), state_bounds=(None, 2)), tolerance=1e-2)
+    law.save(shared_path / "law.h5")
+    loaded = fdctrl.load(shared_path / "law.h5")
+    assert loaded.problem.bounds == ([-3], [3]) and float(loaded.problem.state_bounds[1]) == 2
+    assert loaded.report.as_dict() == law.report.as_dict()
+    mesh = loaded.problem.mesh
+    control = loaded.control(0.5, 30 * fd.sin(2 * fd.pi * fd.SpatialCoordinate(mesh)[0]))
+    values = fd.Function(fd.FunctionSpace(mesh, "DG", 8)).interpolate(control).dat.data_ro
+    assert max(mesh.comm.allgather(abs(values).max())) == pytest.approx(3, abs=1e-12)
+
+
+def test_a_law_that_cannot_keep_a_bound_says_which():
+    with pytest.raises(fdctrl.ToleranceError, match="bounds clip the law"):
+        fdctrl.find_feedback(rod(bounds=(-0.2, 0.2)), tolerance=1e-2)
+    with pytest.raises(fdctrl.ToleranceError, match="cannot steer clear of state_bounds"):
+        fdctrl.find_feedback(rod(state_bounds=(0, None)), tolerance=1e-2)
+
+
+def test_a_solver_that_cannot_keep_a_bound_refuses_it():
+    problem = rod()
+    solver, problem.bounds = fdctrl.ControlSolver(problem), (0, 1)
+    for refused in solver.solve, lambda: solve(rod(state_bounds=(0, 1))):
+        with pytest.raises(ValueError, match="ControlSolver cannot keep bounds"):
+            refused()
+    with pytest.raises(ValueError, match="cannot keep state_bounds"):
+        fdctrl.minimum_norm_control(rod(state_bounds=(0, 1)), penalty=1.0)
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"bounds": 1}, TypeError, "bounds must be a pair"),
+        ({"bounds": (1, 0)}, ValueError, "lower ≤ upper"),
+        ({"bounds": (np.nan, 0)}, ValueError, "lower ≤ upper"),
+        ({"bounds": ((0, 0), 1)}, TypeError, "or 1 of those"),
+        ({"state_bounds": 1}, TypeError, "state_bounds must be a pair"),
+        ({"state_bounds": ("0", 1)}, TypeError, "the lower of state_bounds must be a number"),
+        ({"state_bounds": (0, np.nan)}, ValueError, "the upper of state_bounds must be finite"),
+        ({"state_bounds": (1, 0)}, ValueError, "lower ≤ upper"),
+    ],
+)
+def test_bad_bounds_are_refused(changes, error, message):
+    with pytest.raises(error, match=message):
+        rod(**changes)
+
+
+def test_a_flows_wall_values_cannot_be_bounded():
+    with pytest.raises(ValueError, match="net flux"):
+        cavity(region=fdctrl.Boundary(4), bounds=(-1, 1))
