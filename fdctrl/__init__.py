@@ -1,7 +1,8 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
-from fdctrl.automatic.control import find_control
+from fdctrl.automatic.control import find_control, find_fastest_control
 from fdctrl.automatic.feedback import find_feedback
+from fdctrl.bounded.result import BoundedControl
 from fdctrl.control_solver import ControlSolver
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.dynamics.probes import Probe
@@ -35,6 +36,7 @@ __all__ = [
     "Actuators",
     "Ball",
     "Boundary",
+    "BoundedControl",
     "Boussinesq",
     "Box",
     "CarlemanWeights",
@@ -65,6 +67,7 @@ __all__ = [
     "animate",
     "convergence_study",
     "find_control",
+    "find_fastest_control",
     "find_feedback",
     "load",
     "minimum_norm_control",

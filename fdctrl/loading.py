@@ -3,6 +3,7 @@
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
+from fdctrl.bounded.result import BoundedControl
 from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.io.archive import open_archive
 from fdctrl.io.files import FilePath
@@ -14,7 +15,7 @@ from fdctrl.verification.baseline.result import MinimumNormControl
 @no_annotations
 def load(
     path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ControlSolution | MinimumNormControl | FeedbackLaw:
+) -> ControlSolution | BoundedControl | MinimumNormControl | FeedbackLaw:
     """Read a result that `save` wrote, on any number of ranks. No code stored in the file is run.
 
     Args:
@@ -22,7 +23,7 @@ def load(
         comm: the MPI communicator over which to distribute the mesh.
 
     Returns:
-        The `ControlSolution`, `MinimumNormControl` or `FeedbackLaw`, with its problem and mesh.
+        The result that was saved, such as a `ControlSolution` or a `FeedbackLaw`, with its problem and mesh.
 
     Raises:
         OSError: if the file cannot be opened.

@@ -1,4 +1,4 @@
-"""`find_control`: an open-loop control that passes its replay."""
+"""`find_control` and `find_fastest_control`: open-loop controls that pass their replay."""
 
 import math
 
@@ -8,6 +8,8 @@ from ufl.classes import Expr
 from fdctrl.algebra.basis import Basis
 from fdctrl.automatic.plan import Plan
 from fdctrl.automatic.weighted_search import WeightedSearch
+from fdctrl.bounded.result import BoundedControl
+from fdctrl.bounded.search import BoundedSearch
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support import progress
@@ -23,12 +25,15 @@ _UNSTABLE = (
 
 @no_annotations
 @progress.task("finding a control")
-def find_control(problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None) -> ControlSolution:
+def find_control(problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None) -> ControlSolution | BoundedControl:
     """Compute a control that brings the state to the target at T, and verify it by a replay.
 
     The weights, the stop, the time layers and the degrees are all chosen for you. If a replay
     fails, the discretisation is improved in space, in time or at the stop, whichever is at fault.
     The result is the same in any units of time and length.
+
+    If the problem has `bounds` or `state_bounds`, the control keeps them, and its norm is at most
+    1.25 times the least that can. For a nonlinear equation that least norm is a local one.
 
     Args:
         problem: the control problem.
@@ -38,7 +43,8 @@ def find_control(problem: ControlProblem, *, tolerance: float = TIGHT, within: f
             domain and in the state's own units.
 
     Returns:
-        A `ControlSolution`, whose `report` is a passed replay at this tolerance.
+        A `ControlSolution` or, for a problem with bounds, a `BoundedControl`. Its `report` is a
+        passed replay at this tolerance.
 
     Raises:
         ToleranceError: if the tolerance is out of reach. The message says why, and
@@ -47,7 +53,39 @@ def find_control(problem: ControlProblem, *, tolerance: float = TIGHT, within: f
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
     """
-    return _ControlSearch(frozen(problem), *checked_goal(tolerance, within)).find()
+    data = frozen(problem)
+    search = BoundedSearch if data.is_bounded else _ControlSearch
+    return search(data, *checked_goal(tolerance, within)).find()
+
+
+@no_annotations
+@progress.task("finding the fastest control")
+def find_fastest_control(
+    problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None
+) -> BoundedControl:
+    """Compute the control within the problem's bounds that reaches the target soonest.
+
+    Args:
+        problem: a problem with `bounds`. Its `final_time` is the longest time that is tried.
+        tolerance: as in `find_control`, with the uncontrolled run ending at the least time.
+        within: in place of `tolerance`, the largest |y − ȳ| that passes at the least time.
+
+    Returns:
+        A `BoundedControl`. Its `problem.final_time` is the least time, and its `report` is a
+        passed replay.
+
+    Raises:
+        ToleranceError: if the target is out of reach even at `final_time`. Its `solution` is the
+            control that comes nearest by then.
+        TypeError, ValueError: if an argument is invalid, or the problem has no `bounds`.
+    """
+    data = frozen(problem)
+    if not data.bounds:
+        raise ValueError(
+            "without bounds there is no least time, since a larger control always arrives sooner: "
+            "give the problem bounds=(lower, upper)"
+        )
+    return BoundedSearch(data, *checked_goal(tolerance, within), fastest=True).find()
 
 
 class _ControlSearch(WeightedSearch[ControlSolution]):

@@ -33,7 +33,7 @@ from fdctrl.results.result import Result
 from fdctrl.solving.memory import available_memory, system_size
 from fdctrl.support import progress
 from fdctrl.support.errors import IterationError, ToleranceError
-from fdctrl.verification.search import Attempt, Search
+from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
 # The search ends after this many attempts in a row that do not cut the best miss by this factor.
@@ -80,7 +80,7 @@ class WeightedSearch(Search[_Found]):
         plan = improved(attempt.plan, faults, self.problem.mesh.topological_dimension)
         if plan != attempt.plan and not self._has_stalled():
             return plan
-        return _DRIFT if target_drift(attempt.report) > SHARE else advice(faults, attempt.plan)
+        return DRIFT if target_drift(attempt.report) > SHARE else advice(faults, attempt.plan)
 
     def explanation(self, reason: str) -> list[str]:
         return [self._missed_mode or reason, *self._hints()]
@@ -183,11 +183,6 @@ def _most_vectors(problem: FrozenProblem, plan: Plan, layers: int) -> int:
     return min(estimates.most_vectors(size, available), _MOST_VECTORS)
 
 
-_DRIFT = (
-    "A run that starts on the target drifts from it by more than the tolerance allows. Check that "
-    "the target solves the equation and, if it is a Function, compute it more accurately; or "
-    "refine the mesh"
-)
 _TOO_COSTLY = (
     "The control that this needs is too costly to compute, as when diffusion barely links the "
     "region to the rest of the domain within T. Lengthen final_time or widen the region"

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from fdctrl.bounded.cone import ConeProgramme, Rows
-from fdctrl.bounded.points import Points, Watch, Watched
+from fdctrl.bounded.points import PeakWatch, Points, StateWatch, Watch, Watched
 from fdctrl.bounded.programme import Plan, Programme
 from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import Schedule, mass_in_time
@@ -19,6 +19,7 @@ _NEAR_ENOUGH = 0.05  # `nearest` does not look for a smaller part of the allowed
 _PEAK_ERROR = 0.02  # The relative excess of the final peak, over the rows', that adds no row.
 # A limit that an answer leaves this far away, in its watch's unit, is no longer watched.
 _FAR = 2.0
+_INTERIOR = 0.2  # Clarabel needs values that meet the rows with something to spare.
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +36,8 @@ class Actuated:
     gram: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    state: Watch | None = None
-    peak: Watch | None = None
+    state: StateWatch | None = None
+    peak: PeakWatch | None = None
 
 
 class AmplitudeProgramme(Programme):
@@ -79,10 +80,11 @@ class AmplitudeProgramme(Programme):
         )
         if self._points.lifts is not None:  # The wall values must end on the target's.
             lower[-1] = upper[-1] = np.clip(0.0, lower[-1], upper[-1])
-        # An amplitude of the natural size can change the state by as much as its whole deviation.
+        # An amplitude of the natural size can change the state by as much as its deviation.
         effects = np.linalg.norm(end_map, axis=0).sum(axis=0)
         effects = np.maximum(effects, 1e-6 * effects.max()) + np.finfo(float).tiny ** 0.5
-        deviation = max(np.linalg.norm(response.idle @ norm.T, axis=1).max(), self._radius)
+        deviations = np.linalg.norm(response.idle @ norm.T, axis=1)
+        deviation = max(deviations.max() if actuated.state else deviations[-1], self._radius)
         return ConeProgramme(
             end_map.reshape(len(norm), -1) / self._radius,
             norm @ response.idle[-1] / self._radius,
@@ -115,7 +117,7 @@ class AmplitudeProgramme(Programme):
     @property
     def _margin(self) -> float:
         """The excess over the state's bounds that the rows permit, so that they can be met."""
-        return self._safest.excess
+        return self._safest.excess + _INTERIOR if self._actuated.state else 0.0
 
     def _rows(self) -> Rows:
         rows = Rows(np.empty((0, self._mass.shape[0])), np.empty(0), np.empty(0))

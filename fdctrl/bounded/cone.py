@@ -17,8 +17,7 @@ import scipy.sparse as sparse
 _NEGLIGIBLE = 1e-5  # The part of the allowed distance that a dropped direction of G can change.
 _ACCURACY = 1e-6
 _SOLVED = clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved
-# Without a bound on both sides, `nearest` keeps a value within this multiple of its natural size.
-_LARGEST = 1e4
+_LARGEST = 1e5  # Whatever its bounds, a value stays within this multiple of its natural size.
 
 
 class Rows(NamedTuple):
@@ -48,9 +47,7 @@ class ConeProgramme:
         self._centre, self._moves = np.clip(0.0, lower, upper), lower < upper
         self._units = units = np.minimum(upper - lower, sizes)[self._moves]
         self._bounds = [
-            np.where(np.isfinite(end), end - self._centre, sign * _LARGEST * sizes)[self._moves]
-            / units
-            for end, sign in ((lower, -1), (upper, 1))
+            np.clip((end - self._centre)[self._moves] / units, -_LARGEST, _LARGEST) for end in ends
         ]
         scaling = sparse.diags_array(units)
         self._mass = scaling @ sparse.csr_array(mass)[self._moves][:, self._moves] @ scaling

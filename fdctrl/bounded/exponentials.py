@@ -34,13 +34,14 @@ class ExactSteps:
         symmetric = asymmetry <= _LARGEST_ASYMMETRY * size
         self._modes = scipy.linalg.eigh(operator, driver="evd") if symmetric else None
 
-    def __call__(self, length: float) -> ExactStep:
-        if _key(length) not in self._steps:
-            self._steps[_key(length)] = self._computed(length)
-        return self._steps[_key(length)]
-
-    def forget(self) -> None:
-        self._steps.clear()
+    def __call__(self, lengths: np.ndarray) -> list[ExactStep]:
+        """Return a step for each length. Only these steps are kept for the next call."""
+        keys = [_key(length) for length in lengths]
+        self._steps = {key: step for key, step in self._steps.items() if key in keys}
+        for length in np.sort(lengths):
+            if _key(length) not in self._steps:
+                self._steps[_key(length)] = self._computed(length)
+        return [self._steps[key] for key in keys]
 
     def _computed(self, length: float) -> ExactStep:
         if self._modes is not None:

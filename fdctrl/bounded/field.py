@@ -8,6 +8,7 @@ until f(v) is small enough. Any φ also proves how near a bounded control can co
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -25,9 +26,12 @@ _RESIDUAL = 0.05  # Newton's method ends when ‖ε φ − f‖ is this part of 
 _MOST_STEPS, _MOST_HALVINGS, _MOST_PENALTIES = 40, 25, 60
 _LEAST_PENALTY = 1e-17  # Relative to ‖G‖².
 _LARGEST_FALL = 5.0  # Of the penalty, from one solve to the next.
-_CLOSE = 0.93  # An answer is accepted if its miss is between this part of the aim, and the aim.
+# The search ends after the penalty has fallen so many times with hardly any effect.
+_MOST_STALLS, _LEAST_SLOPE = 4, 0.01
 _SHARP = 0.97  # `nearest` ends once it has proved this part of its miss.
 _NEAR_ENOUGH = 0.5
+# The crest is a final deviation's peak, over its root mean square.
+_USUAL_CREST, _LARGEST_CREST, _MOST_CRESTS = 2.5, 5.0, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +59,18 @@ class _Iterate(NamedTuple):
 
 
 class FieldProgramme(Programme):
-    """Its `multipliers` and `penalty` are those of the last solve, from which the next starts."""
+    """Each solve starts from the multipliers and the penalty of the last."""
 
-    def __init__(self, response: Response, radius: float, field: Field) -> None:
+    def __init__(self, response: Response, radius: float, field: Field, earlier: "FieldProgramme | None" = None) -> None:
+        """It starts from the last success of an `earlier` programme, whose basis may be smaller."""
         self._response, self._radius, self._field = response, radius, field
-        self._comm = response.model.comm
-        self._durations = mass_in_time(response.times).sum(axis=1)
-        self._gains = np.outer(field.tapers / self._durations, 1 / field.masses)
+        self._comm, self._factors = response.model.comm, []
+        self._success: tuple[np.ndarray, float] | None = earlier._success if earlier else None
+
+    def _prepare(self) -> None:
+        response, field = self._response, self._field
+        durations = mass_in_time(response.times).sum(axis=1)
+        self._gains = np.outer(field.tapers / durations, 1 / field.masses)
         self._factors = _kernels(response)
         self._free_end = response.model.norm @ response.idle[-1]
         self._grams = [np.zeros((len(right),) * 2) for _, right in self._factors]
@@ -72,14 +81,17 @@ class FieldProgramme(Programme):
         self._size = max(float(squares[-1]), np.finfo(float).tiny ** 0.5)
         self._reach = directions[:, squares > 10 * _LEAST_PENALTY * self._size]
         self._lefts = [self._reach.T @ left for left, _ in self._factors]
-        self.multipliers, self.penalty = np.zeros(len(self._free_end)), self._size
-        self.steps = 0
+        multipliers, self._penalty = self._success or (np.zeros(0), self._size)
+        self._multipliers = np.pad(multipliers, (0, len(self._free_end) - len(multipliers)))
 
     def nearest(self, enough: float = math.inf) -> Plan:
-        return self._descend(_NEAR_ENOUGH, enough)
+        return self.descend(_NEAR_ENOUGH, enough)
+
+    def gauge(self, aim: float) -> float:
+        return self.descend(aim, aim, closely=False).miss
 
     def least_norm(self, aim: float) -> Plan | None:
-        plan = self._descend(aim, aim)
+        plan = self.descend(aim, aim)
         return plan if plan.miss <= aim else None
 
     def judged(self, values: np.ndarray) -> Plan:
@@ -88,42 +100,48 @@ class FieldProgramme(Programme):
         miss = response.distance(values) / self._radius
         return Plan(Schedule(response.times, values), miss, math.sqrt(square))
 
-    def _descend(self, aim: float, enough: float) -> Plan:
+    def descend(self, aim: float, enough: float, *, closely: bool = True, window: float = 0.0) -> Plan:
         """Adjust the penalty until the miss is just within `aim`, or cannot fall much further."""
-        floor, slope, last, best = 0.0, 0.5, None, None
+        if not self._factors:
+            self._prepare()
+        field, window = self._field, window or max((1 - aim) / 3, 0.01)
+        idle = np.clip(0.0, field.lower, field.upper)
+        tapered = [np.where(field.tapers[:, np.newaxis], end, idle) for end in (field.lower, field.upper)]
+        floor, proved, slope, stalls, last, best = 0.0, 0.0, 0.5, 0, None, None
         for _ in range(_MOST_PENALTIES):
-            point = self._newton()
+            point = self._newton(min(_RESIDUAL, window))
             miss = float(np.linalg.norm(point.final)) / self._radius
-            floor = max(floor, self._floor(point.multipliers) / self._radius)
+            floor = max(floor, self._floor(point.multipliers, *tapered))
+            proved = max(proved, self._floor(point.multipliers, field.lower, field.upper))
             if best is None or (miss < best[0] if best[0] > aim else best[0] < miss <= aim):
                 best = miss, point.values
-            if last and last[0] != self.penalty and miss and last[1]:
-                slope = math.log(miss / last[1]) / math.log(self.penalty / last[0])
-            exhausted = self.penalty <= _LEAST_PENALTY * self._size
+                self._success = (point.multipliers, self._penalty) if miss <= aim else self._success
+            if last and last[0] != self._penalty and miss and last[1]:
+                slope = math.log(miss / last[1]) / math.log(self._penalty / last[0])
+            stalls = stalls + 1 if slope < _LEAST_SLOPE and self._penalty < 1e-6 * self._size else 0
+            exhausted = self._penalty <= _LEAST_PENALTY * self._size or stalls >= _MOST_STALLS
             if miss > aim and (floor > min(enough, _SHARP * miss) or exhausted):
                 break
-            if miss <= aim and (
-                miss >= _CLOSE * aim or self.penalty > 1e3 * self._size or not miss
-            ):
+            is_idle = self._penalty > 1e3 * self._size or not miss
+            if miss <= aim and (miss >= (1 - window) * aim or is_idle or not closely):
                 break
-            last = self.penalty, miss
-            wanted = ((1 + _CLOSE) / 2 * aim / miss) ** (1 / max(slope, 0.1))
-            self.penalty *= float(np.clip(wanted, 1 / _LARGEST_FALL, _LARGEST_FALL))
+            last = self._penalty, miss
+            wanted = ((1 - window / 2) * aim / miss) ** (1 / max(slope, 0.1))
+            self._penalty *= float(np.clip(wanted, 1 / _LARGEST_FALL, _LARGEST_FALL))
         assert best is not None
-        return self.judged(best[1])._replace(floor=floor)
+        return self.judged(best[1])._replace(floor=proved)
 
-    def _newton(self) -> _Iterate:
+    def _newton(self, residual: float) -> _Iterate:
         """Minimise the dual cost at the present penalty."""
-        point, penalty, reach = self._iterate(self.multipliers), self.penalty, self._reach
+        point, penalty, reach = self._iterate(self._multipliers), self._penalty, self._reach
         for _ in range(_MOST_STEPS):
             phi = point.multipliers
             gradient = penalty * phi - point.final
-            if np.linalg.norm(gradient) <= _RESIDUAL * np.linalg.norm(point.final):
+            if np.linalg.norm(gradient) <= residual * np.linalg.norm(point.final):
                 break
             curvature, along = self._curvature(point.free, self._lefts), reach.T @ gradient
             solved = on_root(self._comm, partial(_shifted_solve, curvature, penalty, along))
             step = -reach @ solved - (gradient - reach @ along) / penalty
-            self.steps += 1
             for _ in range(_MOST_HALVINGS):
                 trial = self._iterate(phi + step)
                 rise = trial.cost - point.cost + penalty * step @ (phi + step / 2)
@@ -133,7 +151,7 @@ class FieldProgramme(Programme):
             else:
                 break  # Round-off hides any further fall.
             point = trial
-        self.multipliers = point.multipliers
+        self._multipliers = point.multipliers
         return point
 
     def _slopes(self, multipliers: np.ndarray) -> np.ndarray:
@@ -168,12 +186,46 @@ class FieldProgramme(Programme):
         self._counted = free
         return self._comm.allreduce(result)
 
-    def _floor(self, multipliers: np.ndarray) -> float:
-        """Return the distance that φ proves no bounded control to beat, whatever the tapers."""
-        field, slopes = self._field, self._slopes(multipliers)
-        best = np.select([slopes > 0, slopes < 0], [field.lower, field.upper], 0.0)
+    def _floor(self, multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+        """Return the miss that φ proves no control within these bounds to beat."""
+        slopes = self._slopes(multipliers)
+        best = np.select([slopes > 0, slopes < 0], [lower, upper], 0.0)
         least = multipliers @ self._free_end + total(self._comm, slopes * best)
-        return float(least / np.linalg.norm(multipliers)) if least > 0 else 0.0
+        return float(least / np.linalg.norm(multipliers)) / self._radius if least > 0 else 0.0
+
+
+class PeakedFieldProgramme(Programme):
+    """Judges the largest final deviation, and lowers the radius in L² until that is small enough.
+
+    `programme` has the largest radius that can pass, and `peak` gives the miss of a schedule's values.
+    """
+
+    def __init__(self, programme: FieldProgramme, peak: Callable[[np.ndarray], float]) -> None:
+        self._programme, self._peak = programme, peak
+
+    def nearest(self, enough: float = math.inf) -> Plan:
+        return self._in_peaks(self._programme.descend(_NEAR_ENOUGH / _LARGEST_CREST, enough))
+
+    def least_norm(self, aim: float) -> Plan | None:
+        crest, best = _USUAL_CREST, None
+        for _ in range(_MOST_CRESTS):
+            plan = self._programme.descend(aim / crest, aim / crest, window=0.05)
+            peaked = self._in_peaks(plan)
+            if peaked.miss <= aim and (best is None or peaked.norm < best.norm):
+                best = peaked
+            if 0.88 * aim <= peaked.miss <= aim or not peaked.norm or (plan.miss > aim / crest and peaked.miss > aim):
+                break
+            crest = 1.03 * peaked.miss / plan.miss
+        return best
+
+    def gauge(self, aim: float) -> float:
+        return aim / 2 if self.least_norm(aim) else 1.5 * aim
+
+    def judged(self, values: np.ndarray) -> Plan:
+        return self._in_peaks(self._programme.judged(values))
+
+    def _in_peaks(self, plan: Plan) -> Plan:
+        return plan._replace(miss=self._peak(plan.schedule.values))
 
 
 def _shifted_solve(matrix: np.ndarray, shift: float, load: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Limits on the deviation at the mesh's nodes, of which a programme sees only those that matter."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -18,103 +19,137 @@ _MOST_IN_A_PIECE, _MOST_AT_THE_END = 8, 40
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """The deviation  u = `basis` x + `lifts` a,  with a row for each of this rank's points."""
+    """The deviation  u = `basis` x + `lifts` a.  Each of this rank's points has `width` rows."""
 
     basis: np.ndarray
     lifts: np.ndarray | None = None
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
+    width: int = 1
 
     def deviations(self, states: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Return u, indexed by [sample, point]."""
+        """Return u, indexed by [sample, row]."""
         values = states @ self.basis.T
         return values if self.lifts is None else values + amplitudes @ self.lifts.T
 
     def peak(self, state: np.ndarray) -> float:
-        return largest(self.comm, abs(self.basis @ state))
+        """Return the largest |u| at any point, without the lifts."""
+        lengths = np.linalg.norm((self.basis @ state).reshape(-1, self.width), axis=1)
+        return largest(self.comm, lengths)
 
 
 class Watched(NamedTuple):
-    """One limit: on `sign` times the deviation at a point of this rank, at the time t/T."""
+    """One limit: on the component of u along `direction`, at a point of this rank, at time t/T."""
 
     fraction: float
     point: int
-    sign: int
+    direction: tuple[float, ...]
 
 
-class Watch:
-    """The limits  lower(t) ≤ u ≤ upper(t)  at all times, or else  |u| ≤ t `unit`  at T alone.
+class Watch(ABC):
+    """Limits at every point. A programme has a row only for those that are `watched`.
 
-    A programme has a row only for the `watched` limits: those that an earlier answer broke, and
-    that were still close at the last one. They are kept for other nodes, models and final times.
+    Those are the limits that an earlier answer broke, and that were still close at the last one.
+    They are kept for other nodes in time, other models and other final times.
 
     Attributes:
         unit: the excess over a limit that counts as 1 in the rows.
     """
 
-    def __init__(
-        self, unit: float, ends: Callable[[float], tuple[np.ndarray, np.ndarray]] | None = None
-    ) -> None:
-        self.unit, self._ends = unit, ends
+    weight: float  # The weight of t in its rows.
+
+    def __init__(self, unit: float) -> None:
+        self.unit = unit
         self.watched: list[Watched] = []
+
+    @abstractmethod
+    def check(
+        self, response: Response, points: Points, values: np.ndarray, margin: float
+    ) -> tuple[float, list[Watched]]:
+        """Return the largest excess over a limit, and some limits that it exceeds by `margin`.
+
+        Excesses are in `unit`. Of the points that rise together, only the worst is returned.
+        """
 
     def rows(self, response: Response, points: Points, watched: list[Watched]) -> Rows:
         """Return the rows of every rank's `watched` limits, with a margin of zero."""
-        fractions, numbers, signs = np.reshape(watched, (-1, 3)).T
-        samples, numbers = _nearest(response, fractions), numbers.astype(int)
-        limits = np.zeros(len(samples))
-        for sample in np.unique(points.comm.allreduce(samples.tolist())) if self._ends else ():
-            now = samples == sample
-            lower, upper = self._at(response.samples[int(sample)], len(points.basis))
-            limits[now] = np.where(signs[now] > 0, upper[numbers[now]], -lower[numbers[now]])
-        lifts = np.zeros((len(samples), response.inputs[0].shape[1]))
+        count, width = response.inputs[0].shape[1], points.width
+        samples = _nearest(response, np.array([w.fraction for w in watched]))
+        entries = width * np.array([w.point for w in watched], dtype=int)[:, np.newaxis]
+        entries = entries + np.arange(width)
+        directions = np.reshape([w.direction for w in watched], (-1, width))
+        readers, lifts = np.einsum("ic,icr->ir", directions, points.basis[entries]), None
         if points.lifts is not None:
-            lifts = points.lifts[numbers]
-        own = samples, limits, (points.basis[numbers].T * signs).T, (lifts.T * signs).T
+            lifts = np.einsum("ic,ick->ik", directions, points.lifts[entries])
+        limits = np.zeros(len(watched))
+        for sample in sorted(set().union(*points.comm.allgather(set(samples.tolist())))):
+            now = samples == sample
+            limits[now] = self._limits(response.samples[sample], entries[now], directions[now])
+        own = samples, limits, readers, np.zeros((len(watched), count)) if lifts is None else lifts
         samples, limits, readers, lifts = (np.concatenate(points.comm.allgather(x)) for x in own)
         hats = response.sampled(np.eye(len(response.times)))[samples]
         matrix = response.derivative(samples, readers) + np.einsum("in,ik->ink", hats, lifts)
         limits = limits - np.sum(readers * response.idle[samples], axis=1)
-        matrix = matrix.reshape(len(limits), len(response.times) * lifts.shape[1])
-        weights = np.full(len(limits), float(self._ends is None))
-        return Rows(matrix / self.unit, limits / self.unit, weights)
-
-    def check(
-        self, response: Response, points: Points, values: np.ndarray, margin: float
-    ) -> tuple[float, list[Watched]]:
-        """Return the largest excess over a limit, and new limits that it exceeds by `margin`.
-
-        Excesses are in `unit`. Of the points that rise together, only the worst is returned.
-        """
-        states, amplitudes = response.states(values), response.sampled(values)
-        fractions, known = response.samples / response.samples[-1], self._known(response)
-        # The first sample is left out, since no control changes the initial state.
-        groups = np.arange(1, len(states)).reshape(-1, response.parts)
-        worst, new = -np.inf, []
-        for samples in groups if self._ends else groups[-1:, -1:]:
-            deviations = points.deviations(states[samples], amplitudes[samples])
-            ends = [self._at(response.samples[n], len(points.basis)) for n in samples]
-            lower, upper = np.swapaxes(ends, 0, 1)
-            for sign, excess in (1, deviations - upper), (-1, lower - deviations):
-                peaks = excess.max(axis=0) / self.unit
-                worst = max(worst, peaks.max(initial=-np.inf))
-                most = _MOST_IN_A_PIECE if self._ends else _MOST_AT_THE_END
-                for point in _distinct(points.basis, peaks - margin, most):
-                    sample = samples[excess[:, point].argmax()]
-                    if (sample, point, sign) not in known:
-                        new.append(Watched(fractions[sample], point, sign))
-        return largest(points.comm, worst), new
+        matrix = matrix.reshape(len(limits), len(response.times) * count)
+        return Rows(matrix / self.unit, limits / self.unit, np.full(len(limits), self.weight))
 
     def keep(self, close: np.ndarray, comm: MPI.Comm) -> None:
         """Stop watching the limits that are not `close`, which is a mask of every rank's rows."""
         first = sum(comm.allgather(len(self.watched))[: comm.rank])
         self.watched = [w for w, kept in zip(self.watched, close[first:], strict=False) if kept]
 
-    def _known(self, response: Response) -> set[tuple[int, int, int]]:
-        samples = _nearest(response, np.array([w.fraction for w in self.watched]))
-        return {(n, w.point, w.sign) for n, w in zip(samples, self.watched, strict=True)}
+    def _limits(self, time: float, entries: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        return np.zeros(len(entries))
 
-    def _at(self, time: float, size: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._ends(time) if self._ends else (np.zeros(size), np.zeros(size))
+
+class PeakWatch(Watch):
+    """|u| ≤ t `unit` at T, where t is the programme's miss."""
+
+    weight = 1.0
+
+    def check(
+        self, response: Response, points: Points, values: np.ndarray, margin: float
+    ) -> tuple[float, list[Watched]]:
+        final = (points.basis @ response.states(values)[-1]).reshape(-1, points.width)
+        lengths = np.linalg.norm(final, axis=1) / self.unit
+        over = np.flatnonzero(lengths > margin)
+        directions = final[over] / (self.unit * lengths[over, np.newaxis])
+        basis = points.basis.reshape(len(final), points.width, points.basis.shape[1])
+        chosen = _distinct(np.einsum("ic,icr->ir", directions, basis[over]), lengths[over], _MOST_AT_THE_END)
+        new = [Watched(1.0, int(over[n]), tuple(directions[n])) for n in chosen]
+        return largest(points.comm, lengths), new
+
+
+class StateWatch(Watch):
+    """lower ≤ u ≤ upper at all times, where `ends(t)` gives those for each of this rank's rows."""
+
+    weight = 0.0
+
+    def __init__(self, unit: float, ends: Callable[[float], tuple[np.ndarray, np.ndarray]]) -> None:
+        super().__init__(unit)
+        self._ends = ends
+
+    def check(
+        self, response: Response, points: Points, values: np.ndarray, margin: float
+    ) -> tuple[float, list[Watched]]:
+        states, amplitudes = response.states(values), response.sampled(values)
+        worst, new = -np.inf, []
+        # The first sample is left out, since no control changes the initial state.
+        for samples in np.arange(1, len(states)).reshape(-1, response.parts):
+            deviations = points.deviations(states[samples], amplitudes[samples])
+            lower, upper = np.swapaxes([self._ends(t) for t in response.samples[samples]], 0, 1)
+            for sign, excess in (1, deviations - upper), (-1, lower - deviations):
+                peaks = excess.max(axis=0) / self.unit
+                worst, over = peaks.max(initial=worst), np.flatnonzero(peaks > margin)
+                for row in over[_distinct(points.basis[over], peaks[over], _MOST_IN_A_PIECE)]:
+                    time = response.samples[samples[excess[:, row].argmax()]]
+                    point, component = divmod(int(row), points.width)
+                    direction = tuple(sign * np.eye(points.width)[component])
+                    new.append(Watched(time / response.samples[-1], point, direction))
+        return largest(points.comm, worst), new
+
+    def _limits(self, time: float, entries: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        lower, upper = self._ends(time)
+        return np.select([directions > 0, directions < 0], [upper[entries], -lower[entries]]).sum(1)
 
 
 def _nearest(response: Response, fractions: np.ndarray) -> np.ndarray:
@@ -123,14 +158,11 @@ def _nearest(response: Response, fractions: np.ndarray) -> np.ndarray:
     return 1 + np.searchsorted(middles, fractions)
 
 
-def _distinct(basis: np.ndarray, excess: np.ndarray, most: int) -> list[int]:
-    """Return the point with the largest positive excess, then the next that is unlike it, etc."""
-    candidates = np.flatnonzero(excess > 0)
-    readers = basis[candidates]
+def _distinct(readers: np.ndarray, excess: np.ndarray, most: int) -> list[int]:
+    """Return the reader with the largest excess, then the largest that is unlike it, and so on."""
     readers = readers / np.maximum(np.linalg.norm(readers, axis=1, keepdims=True), 1e-300)
-    remaining, chosen = excess[candidates], []
-    while len(chosen) < most and np.any(remaining > 0):
-        worst = int(remaining.argmax())
-        chosen.append(int(candidates[worst]))
-        remaining[readers @ readers[worst] > _ALIKE] = remaining[worst] = 0
+    remaining, chosen = excess.copy(), []
+    while len(chosen) < most and np.any(remaining > -np.inf):
+        chosen.append(worst := int(remaining.argmax()))
+        remaining[readers @ readers[worst] > _ALIKE] = remaining[worst] = -np.inf
     return chosen

@@ -32,6 +32,10 @@ class Programme(ABC):
     def nearest(self, enough: float = math.inf) -> Plan:
         """Return the plan with the least miss, which may be rough if it is over `enough`."""
 
+    def gauge(self, aim: float) -> float:
+        """Return a miss that is at most `aim` just if the least miss is."""
+        return self.nearest(enough=4 * aim).miss
+
     @abstractmethod
     def least_norm(self, aim: float) -> Plan | None:
         """Return the plan of least norm whose miss is at most `aim`, or None if there is none."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import groupby
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -66,10 +67,9 @@ class Response:
         self.samples = np.interp(positions, np.arange(len(times)), times)
         fractions, lengths = times / times[-1], np.diff(times) / parts
         operators = [model.operator(middle) for middle in (fractions[1:] + fractions[:-1]) / 2]
-        steps = {n: operators[n](lengths[n]) for n in np.argsort(lengths)}
-        self.steps: list[ExactStep] = [steps[n] for n in range(len(lengths))]
-        for operator in operators:
-            operator.forget()
+        self.steps: list[ExactStep] = []
+        for operator, pieces in groupby(range(len(lengths)), key=operators.__getitem__):
+            self.steps += operator(lengths[list(pieces)])
         self.inputs = [model.inputs(fraction) for fraction in fractions]
 
     @cached_property

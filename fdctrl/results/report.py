@@ -310,6 +310,11 @@ def broken_bound(report: VerificationReport) -> str | None:
     return report._extremes.breach if report._extremes else None
 
 
+def state_excess(report: VerificationReport) -> float:
+    """Return how far the run's state is outside its bounds, with the replay's error."""
+    return report._extremes.state_excess + report._extremes.error if report._extremes else 0.0
+
+
 def stored_report(report: VerificationReport) -> dict[str, Any]:
     """Return all of the report's fields except the communicator, as plain data for saving."""
     entries = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "_comm"}

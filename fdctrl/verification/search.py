@@ -13,6 +13,11 @@ from fdctrl.verification.replay.replay import Replay, yardstick
 _REPLAY_SHARE = 0.1  # The share of the tolerance that the replay's time-stepping error may use.
 _PEAK_OVER_MEAN = 3.0  # A final deviation's usual peak, over its root mean square.
 _LOOSEST = 0.5
+DRIFT = (
+    "A run that starts on the target drifts from it by more than the tolerance allows. Check that "
+    "the target solves the equation and, if it is a Function, compute it more accurately; or "
+    "refine the mesh"
+)
 _Found = TypeVar("_Found", bound=Result)
 
 
@@ -75,7 +80,7 @@ class Search(ABC, Generic[_Found]):
 
     def best(self, reason: str, history: Any = ()) -> _Found:
         """Return the best control that has passed, or raise `ToleranceError` with this reason."""
-        best = min(self.passes or self.attempts, key=lambda attempt: attempt.miss, default=None)
+        best = min(self.passes or self.attempts, key=self.rank, default=None)
         if best and best.report.passed:
             return best.solution
         goal = f"within {self.within:.3g}" if self.within else f"at the tolerance {self.tolerance:.1e}"
@@ -88,6 +93,10 @@ class Search(ABC, Generic[_Found]):
                 + " A tolerance above that can be met." * (not broken_bound(best.report))
             )
         raise ToleranceError("\n".join(lines), best and best.solution, reached, history)
+
+    def rank(self, attempt: Attempt[_Found]) -> tuple[bool, float]:
+        """The best attempt is the nearest of those that keep the bounds."""
+        return bool(broken_bound(attempt.report)), attempt.miss
 
     def explanation(self, reason: str) -> list[str]:
         """Return the likely causes of a failure, as sentences."""

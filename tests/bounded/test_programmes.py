@@ -8,7 +8,7 @@ import scipy.optimize
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
 from fdctrl.bounded.exponentials import ExactSteps
 from fdctrl.bounded.field import Field, FieldProgramme
-from fdctrl.bounded.points import Points, Watch
+from fdctrl.bounded.points import PeakWatch, Points, StateWatch
 from fdctrl.bounded.programme import least_time
 from fdctrl.bounded.response import LinearModel, Response, Stepwise
 from fdctrl.bounded.schedule import Schedule, graded_nodes
@@ -110,7 +110,7 @@ def test_the_least_norm_agrees_with_a_general_optimiser(lower):
 def test_limits_at_a_few_watched_points_hold_at_all_of_them():
     points, times = Points(modes(np.linspace(0, 1, 201))), graded_nodes(16, 1)
     response, fine = (Response(rod([0.3, 0.55]), times, parts) for parts in (4, 16))
-    lowest = Watch(1e-3, lambda t: (np.full(201, -0.02), np.full(201, np.inf)))
+    lowest = StateWatch(1e-3, lambda t: (np.full(201, -0.02), np.full(201, np.inf)))
 
     def deviations(**watches):
         limits = actuated(2, -5.0, 5.0, **watches)
@@ -119,7 +119,7 @@ def test_limits_at_a_few_watched_points_hold_at_all_of_them():
 
     free, limited = deviations(), deviations(state=lowest)
     assert free.min() < -0.04 and limited.min() > -0.023 and len(lowest.watched) < 100
-    assert abs(deviations(peak=Watch(0.035))[-1]).max() == pytest.approx(0.035, rel=0.03)
+    assert abs(deviations(peak=PeakWatch(0.035))[-1]).max() == pytest.approx(0.035, rel=0.03)
     assert abs(free[-1]).max() > 0.04
 
 
@@ -127,7 +127,7 @@ def test_a_limit_that_no_control_keeps_is_exceeded_as_little_as_can_be():
     """x′ = x + a from 1, with a ≥ −1/2, reaches at least (1 + e)/2."""
     one = np.ones((1, 1))
     response = Response(LinearModel.steady(-one, one, np.ones(1), one), graded_nodes(8, 0), 2)
-    watch = Watch(1e-3, lambda t: (np.full(1, -np.inf), np.full(1, 1.5)))
+    watch = StateWatch(1e-3, lambda t: (np.full(1, -np.inf), np.full(1, 1.5)))
     limits = actuated(1, -0.5, 0.5, state=watch)
     plan = AmplitudeProgramme(response, 0.1, limits, Points(one)).nearest()
     assert 1e-3 * plan.excess == pytest.approx((1 + np.e) / 2 - 1.5, abs=2e-3)

@@ -98,7 +98,7 @@ class Replay:
         self, problem: FrozenProblem, degree: int, refine: int | None, resolution: float = 1e-3
     ) -> None:
         """A time-stepping error below `resolution` times the tolerance counts as negligible."""
-        self._degree, self._added_degree, self._resolution = degree, 0, resolution
+        self._degree, self._added_degree, self.resolution = degree, 0, resolution
         self._plant = problem
         if refine is None:
             mesh, dimension = problem.mesh, problem.mesh.topological_dimension
@@ -173,8 +173,8 @@ class Replay:
             if oscillating := self._free.if_oscillating():
                 return oscillating
             free = self._free.of_the_distance()
-            error = max(self._resolution * free.distance, _ROUND_OFF * free.run.largest_state)
-            error = max(error, self._resolution * (within or 0.0) * math.sqrt(self.volume))
+            error = max(self.resolution * free.distance, _ROUND_OFF * free.run.largest_state)
+            error = max(error, self.resolution * (within or 0.0) * math.sqrt(self.volume))
             steps = free.steps_for(error) if math.isfinite(free.distance) else free.steps
             if not math.isfinite(free.distance) and free.steps < _CAUTIOUS_STEPS:
                 steps = _CAUTIOUS_STEPS
@@ -224,7 +224,7 @@ class Replay:
         if within:
             distance, error = run.in_peaks(self._system.states)
             run, allowed, size = run._replace(error=error), within, size / math.sqrt(self.volume)
-        steps = _steps_needed(run, distance, size, allowed, self._resolution)
+        steps = _steps_needed(run, distance, size, allowed, self.resolution)
         excess, error = run.run.record.excess if run.run.record else 0.0, run.excess_error
         in_doubt = excess_verdict(excess, error, slack) == "inconclusive"
         return max(steps, 2 * run.steps) if in_doubt and run.steps < MOST_STEPS else steps
