@@ -225,7 +225,8 @@ def check_plant(plant: FrozenProblem, model: FrozenProblem, *, endless: bool = F
     """Raise ValueError unless a control that was computed for `model` can act on `plant`."""
     if plant.mesh is not model.mesh:
         raise ValueError(
-            "the plant must be on the same mesh as the control: build it on `.problem.mesh`"
+            "the plant is on another mesh, but must be on the same mesh as the control: build it "
+            "on `.problem.mesh`"
         )
     if plant.model.shape != model.model.shape:
         raise ValueError("the plant's state must have the same components as the control's")

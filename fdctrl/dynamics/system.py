@@ -11,11 +11,12 @@ from ufl.classes import Expr, Zero
 
 from fdctrl.algebra.rows import multiply
 from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.quadrature import integrated, operator_measure
+from fdctrl.fem.expressions import as_field, depends_on, time_derivative
+from fdctrl.fem.quadrature import data_measure, integrated, operator_measure
 from fdctrl.problem.actuation.place import InputMap
 from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.problem.actuation.traces import Traces
+from fdctrl.problem.checks.target import target_fault
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
 from fdctrl.support.parallel import largest
@@ -33,6 +34,8 @@ class System:
     """
 
     def __init__(self, problem: FrozenProblem, degree: int) -> None:
+        # In parallel, PETSc frees what earlier computations have dropped only when it is asked to.
+        PETSc.garbage_cleanup(problem.mesh.comm)
         self.problem, self.linear = problem.on_clock(), problem.model.linear
         self.states = StateSpace(problem.model, problem.mesh, degree)
         self.projection, self.comm = Projection(self.states), problem.mesh.comm
@@ -177,16 +180,33 @@ class System:
 
 
 class DeviationSystem(System):
-    """The system for u = y − ȳ, which has no source and zero boundary values."""
+    """The system for u = y − ȳ, which has zero boundary values."""
 
     def __init__(self, problem: FrozenProblem, degree: int) -> None:
         super().__init__(problem.resolved(degree), degree)
-        self._target = self._source = None
+        self._target = None
         self.holding = np.zeros(self.states.size), np.zeros(self.states.size)
 
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand of a(ȳ + u, w) − a(ȳ, w), where `y` stands for u."""
         return self.problem.model.operator.difference(y, w, self.problem.target_field, y)
+
+    @cached_property
+    def _source(self) -> "_TimedAssembly | None":
+        """The load f − m(ȳ_t, w) − a(ȳ, w), which is zero if the target solves the equation."""
+        problem, model, w = self.problem, self.problem.model, fd.TestFunction(self.states.V)
+        # For a true flow it is a pressure gradient, which would leave a spurious load on this mesh.
+        if problem.computed or (model.has_pressure and not target_fault(problem)):
+            return None
+        load = model.product(problem.source, w)
+        if isinstance(problem.target, Zero):
+            load -= model.operator(problem.target, w)
+        else:
+            rate = as_field(time_derivative(problem.target_field, problem.time), problem.mesh)
+            load -= model.capacity(rate, w) + model.operator(problem.target_field, w)
+        if isinstance(load := expand_derivatives(load), Zero):
+            return None
+        return self._timed(integrated(load, data_measure(problem.mesh, self.states.degree)), load)
 
 
 class _TimedAssembly:

@@ -71,8 +71,10 @@ class Freezer:
 
     def operator_digest(self, live: FrozenProblem, extra: list[Expr]) -> tuple:
         """Return the digest of `extra`, and of all the data in the equation for y − ȳ."""
-        sources = live.target_sources if live.computed and not live.model.linear else []
-        return _digest(live, [*live.operator_data, *sources, *extra])
+        data = [*live.model.data, live.place.indicator, *live.span.shapes, *extra]
+        if not self.frozen(live).model.linear:
+            data += [live.target, *(live.target_sources if live.computed else ())]
+        return _digest(live, data)
 
 
 def _digest(live: FrozenProblem, expressions: list[Expr]) -> tuple:

@@ -191,6 +191,12 @@ class FrozenProblem:
         """The times at which time-dependent data are sampled."""
         return np.union1d(np.linspace(0, self.final_time, 101), self.around_pulses(1, 0.5))
 
+    @property
+    def series_intervals(self) -> int:
+        """The most intervals that any `TimeSeries` in the data has within [0, T]."""
+        times = (series.snapshots.times for series in series_in(*self.expressions))
+        return max((int(np.sum((t > 0) & (t <= self.final_time))) for t in times), default=0)
+
     def around_pulses(self, parts: int, offset: float = 0.0) -> np.ndarray:
         """Return times that cut each short pulse, and 3 times its length on each side, in parts."""
         fractions = (np.arange(-3 * parts, 4 * parts + 1) + offset) / parts

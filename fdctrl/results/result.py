@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple, Self
 
 import firedrake as fd
@@ -10,13 +10,14 @@ import numpy as np
 from pyadjoint import no_annotations
 
 from fdctrl.dynamics.controls import Control, GivenControl, OpenLoop
+from fdctrl.dynamics.tables import table_times
 from fdctrl.io.archive import Archive, write_archive
 from fdctrl.io.files import FilePath
 from fdctrl.io.vtk_series import write_series
 from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.readings import Readings
-from fdctrl.results.report import VerificationReport, restored_report, stored_report
+from fdctrl.results.report import VerificationReport, has_room_for, restored_report, stored_report
 
 _AMPLITUDE_TIMES, _VTK_TIMES = 501, 51
 
@@ -42,15 +43,22 @@ class Result(ABC):
     def _shown(self) -> "History":
         """The result whose fields are exported and drawn."""
 
+    @no_annotations
     def write_amplitudes(self, path: FilePath, times: Iterable[float] | None = None) -> None:
-        """Write a CSV file with the columns time, a0, a1, …, by default at 501 times from 0 to T.
+        """Write a CSV file with the columns time, a0, a1, …, or the actuators' names.
 
-        A feedback law writes those of its `closed_loop`.
+        Interpolate linearly between the rows. By default there are 501, from 0 to T, with more at
+        jumps, and wherever they are needed to keep the control within the tolerance of its
+        `report`. A feedback law writes the record of its `closed_loop`.
 
         Raises:
             TypeError: if the control is not made of `Actuators`.
             OSError: if writing fails.
         """
+        if times is None and self._frozen.span.shapes:
+            report = self._shown.report
+            accepts = partial(has_room_for, report) if report and report.passed else None
+            times = table_times(self._shown._applied, accepts).tolist()
         sampled_amplitudes(self, times).write_csv(path)
 
     @no_annotations

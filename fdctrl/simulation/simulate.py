@@ -10,7 +10,14 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.algebra.rows import dots
-from fdctrl.dynamics.controls import Control, OpenLoop, Wiring, check_plant, refined_system
+from fdctrl.dynamics.controls import (
+    Control,
+    GivenControl,
+    OpenLoop,
+    Wiring,
+    check_plant,
+    refined_system,
+)
 from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
 from fdctrl.dynamics.stepping.march import March, trajectory_start
@@ -21,6 +28,7 @@ from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.readings import Readings
 from fdctrl.results.result import History, Result, as_control
+from fdctrl.simulation.record import RecordedControl
 from fdctrl.support import progress
 from fdctrl.support.arguments import whole_number
 from fdctrl.support.parallel import anywhere
@@ -46,8 +54,9 @@ def simulate(
         control: a solution, a baseline, a law, a controller, a function of the time, or None. The
             function returns data on the mesh or, with `Actuators`, an array of their amplitudes.
             With None only the control that holds the target acts, if there is one.
-        steps: the number of time steps. The default is 1,000, or more if a law needs them. For a
-            controller it is raised until each period has a whole number of steps.
+        steps: the number of time steps. The default is 1,000, or more if a law or a
+            `TimeSeries` needs them. For a controller it is raised until each period has a whole
+            number of steps.
         refine: the number of uniform refinements of the mesh.
         plant: a problem on the same mesh to run in the place of `problem`, as in `verify`.
 
@@ -67,7 +76,10 @@ def simulate(
     applied = (
         OpenLoop.holding(data) if control is None else as_control(control, problem).for_plant(data)
     )
-    return Simulation(data, applied, applied.steps_for_simulation(steps, _DEFAULT_STEPS), refine)
+    if isinstance(applied, GivenControl):
+        applied = RecordedControl(applied)
+    steps = applied.steps_for_simulation(steps, max(_DEFAULT_STEPS, data.series_intervals))
+    return Simulation(data, applied, steps, refine)
 
 
 class Simulation(History):
@@ -88,7 +100,7 @@ class Simulation(History):
         self._frozen = system.problem
         loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
         # A law measures the deviation, so a target that is itself a run must be stepped too.
-        beside = None if loop is loop.recorded() else trajectory_start(system)
+        beside = None if isinstance(control, OpenLoop) else trajectory_start(system)
         march = March(system, nodes, [system.initial(system.problem.initial)], [loop], beside)
         self.times = march.times
         self._stride = math.ceil(

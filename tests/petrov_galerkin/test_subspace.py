@@ -143,7 +143,7 @@ def test_a_solve_that_is_cut_short_raises():
 
 @pytest.mark.two_ranks
 def test_a_memory_error_names_a_remedy_that_works(monkeypatch):
-    for module in fdctrl.solving.interface, fdctrl.automatic.search:
+    for module in fdctrl.solving.interface, fdctrl.automatic.weighted_search:
         monkeypatch.setattr(module, "available_memory", lambda comm: 3e8)
     problem = CASES["heat2d_slow"].problem(20)
     with pytest.raises(MemoryError, match="find_control"):

@@ -6,13 +6,14 @@ import pytest
 from helpers import curved_disk, rod, solve
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from fdctrl.support.parallel import largest, smallest
 
 pytestmark = pytest.mark.two_ranks
 
 
 def profile_of(problem, **options):
-    chi = fdctrl.CarlemanWeights(**options).exponent(problem, 2).chi
+    chi = fdctrl.CarlemanWeights(**options).exponent(frozen(problem), 2).chi
     return fd.Function(chi.function_space()).interpolate(fd.ln(np.e**2 - chi))
 
 

@@ -33,11 +33,13 @@ class LinearStep:
         values[:, fixed] = ends[:, fixed] - states[:, fixed]
         states += self._solver.solve(values)
 
-    def forward(self, step: Step, state: np.ndarray, control: np.ndarray) -> np.ndarray:
+    def forward(
+        self, step: Step, state: np.ndarray, control: np.ndarray, source: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Return the state u⁺ that follows u under a control, with zero boundary values."""
         loads, lifts = self._system.inputs(control[np.newaxis])
         states = state + lifts
-        self.advance(step, states, loads, lifts)
+        self.advance(step, states, loads + source, lifts)
         return (states - lifts)[0]
 
     def backward(self, step: Step, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -49,6 +51,8 @@ class LinearStep:
 
     def destroy(self) -> None:
         self._solver.destroy()
+        if not self._system.steady:
+            self._stiffness.destroy()
 
     def _follow(self, step: Step) -> None:
         system, last = self._system, self._step

@@ -69,7 +69,12 @@ class March:
         steps = self.plan[-1].interval + 1
         self._system, self.drives, self._steps, self._runs = system, drives, steps, len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])
-        self._cuts = system.problem.around_pulses(max(steps // _STEPS_PER_PULSE_PART, 1) * 2)
+        sparing = min(
+            math.ceil(len(system.problem.pulses) / 8) or 1, 5
+        )  # Many get fewer parts each.
+        self._cuts = system.problem.around_pulses(
+            2 * max(steps // (sparing * _STEPS_PER_PULSE_PART), 1)
+        )
         self.states = np.array([*states] if trajectory is None else [*states, trajectory])
         self._lifts = np.zeros_like(self.states)
         self.deviations = self._from_target(system.target(0.0))

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from fdctrl.equations import BuiltIn
-from fdctrl.fem.expressions import depends_on
+from fdctrl.fem.expressions import depends_on, series_in
 from fdctrl.fem.features import short_pulses, thin_feature
 from fdctrl.fem.sampling import Sampler
+from fdctrl.fem.series_pulses import series_pulses
 from fdctrl.problem.checks.data import (
     check_data,
     check_domain,
@@ -18,7 +19,7 @@ from fdctrl.problem.checks.data import (
 from fdctrl.problem.checks.incompressibility import check_initial_flow
 from fdctrl.problem.checks.mass import check_mass
 from fdctrl.problem.checks.reachability import check_reachable
-from fdctrl.problem.checks.target import check_trajectory
+from fdctrl.problem.checks.target import target_fault
 from fdctrl.problem.computed_target import TARGET_DEGREE
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.parallel import anywhere
@@ -76,8 +77,11 @@ def check_values(problem: FrozenProblem) -> None:
 def check_dynamics(problem: FrozenProblem) -> None:
     """Check the target and the initial state against the equation, and the control's reach."""
     model, mesh, time = problem.model, problem.mesh, problem.time
-    if problem.computed is None:
-        check_trajectory(model, mesh, problem.target, problem.source, time, problem.final_time)
+    if problem.computed is None and (reason := target_fault(problem)):
+        warn(
+            f"the target does not solve the equation: {reason}, so the control will miss it. "
+            "Check `target` (zero by default), `source`, `dirichlet` and `time`"
+        )
     if not all(components := problem.place.components):
         target = problem.resolved(TARGET_DEGREE).target
         check_reachable(model, components, mesh, target, time, problem.sample_times)
@@ -90,7 +94,10 @@ def check_dynamics(problem: FrozenProblem) -> None:
 def with_features(problem: FrozenProblem) -> FrozenProblem:
     """Return the problem with its short pulses, and with any feature that the mesh misses."""
     pulses = short_pulses(problem.expressions, problem.time, problem.final_time)
-    problem = replace(problem, pulses=pulses)
+    series = (
+        series_pulses(s.snapshots, problem.final_time) for s in series_in(*problem.expressions)
+    )
+    problem = replace(problem, pulses=np.unique(np.vstack([pulses, *series]), axis=0))
     return replace(problem, unresolved=find_unresolved(problem))
 
 

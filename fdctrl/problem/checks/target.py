@@ -19,10 +19,9 @@ from fdctrl.fem.poisson import InverseLaplacian, energy
 from fdctrl.fem.quadrature import data_measure, data_norm, integrated
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.checks.incompressibility import has_divergence
-from fdctrl.problem.model import Model
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import first_mode
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.support.warn import warn
 
 # A formula has only quadrature error, but a Function also has discretisation error.
 _FORMULA_TOLERANCE = 1e-4
@@ -33,15 +32,15 @@ _PRESSURE_TOLERANCE = 1e-3
 _FRACTIONS = np.linspace(1e-4 * np.e, 1 - 1e-4 * np.pi, 12)
 
 
-def check_trajectory(
-    model: Model, mesh: fd.MeshGeometry, target: Expr, source: Expr, time: Expr, final_time: float
-) -> None:
-    """Warn if ȳ_t + a(ȳ, ·) − f, less any pressure gradient, is not small beside its terms.
+def target_fault(problem: FrozenProblem) -> str | None:
+    """Say why, if ȳ_t + a(ȳ, ·) − f, less a pressure gradient, is not small beside its terms.
 
     Norms are taken after a Poisson solve, which smooths the kinks of a finite element target.
     """
+    model, mesh, target, source = problem.model, problem.mesh, problem.target, problem.source
+    time, final_time = problem.time, problem.final_time
     if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
-        return
+        return None
     clock = Parameter(0.0)
     target, source = (on_clock(data, time, clock) for data in (target, source))
     model = model.substituted(
@@ -78,17 +77,11 @@ def check_trajectory(
     for moment in final_time * _FRACTIONS[: 1 if steady else None]:
         clock.assign(moment)
         if flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
-            return _warn(f"it is not divergence-free at t = {moment:.3g}")
+            return f"it is not divergence-free at t = {moment:.3g}"
         smoothed = smoothing.represent(states.assembled(equation_form))
         residual = max(residual, fd.norm(states.function(smoothed, "residual")))
         size = max(size, sum(fd.norm(poisson(form)) for form in scales))
     tolerance = _PRESSURE_TOLERANCE if flow else _FORMULA_TOLERANCE
     if residual > (_FUNCTION_TOLERANCE if discrete else tolerance) * size:
-        _warn(f"its relative residual is {residual / size:.1e}")
-
-
-def _warn(reason: str) -> None:
-    warn(
-        f"the target does not solve the equation: {reason}, so the control will miss it. "
-        "Check `target` (zero by default), `source`, `dirichlet` and `time`"
-    )
+        return f"its relative residual is {residual / size:.1e}"
+    return None

@@ -56,7 +56,7 @@ class DualProblem:
         counts = np.unique(np.geomspace(1, len(plan), _SNAPSHOTS).round().astype(int))
         self._kept = set(counts - 1) | set(len(plan) - counts)
         initial = system.initial(system.problem.initial_deviation)
-        self._free = self._forward(initial, controls.zero())[-1]
+        self._free = self._forward(initial, controls.zero(), with_source=True)[-1]
         self._directions: list[np.ndarray] = []  # Each is a φ.
         self._responses: list[np.ndarray] = []  # L L* φ, for each direction.
         self._snapshots: list[np.ndarray] = []
@@ -120,11 +120,14 @@ class DualProblem:
         less_multiplier, residual = remainder(0 * self._free, self._free)
         return -less_multiplier, residual
 
-    def _forward(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _forward(
+        self, state: np.ndarray, values: np.ndarray, with_source: bool = False
+    ) -> np.ndarray:
         """Return some of the states of a controlled run, of which the last is u(T)."""
         controls, kept = self._controls.to_vectors(values), []
         for n, step in enumerate(self._plan):
-            state = self._step.forward(step, state, controls[step.interval])
+            source = self._system.source(step.time) if with_source else 0.0
+            state = self._step.forward(step, state, controls[step.interval], source)
             if n in self._kept:
                 kept.append(state * ~self._system.states.is_pressure)
         return np.array(kept)

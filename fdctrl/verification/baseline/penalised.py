@@ -12,6 +12,7 @@ from fdctrl.fem.quadrature import operator_measure
 from fdctrl.fem.terminals import Parameter
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.bounds import Ends
+from fdctrl.problem.control_problem import thawed
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.continuation import continuation
 from fdctrl.support.errors import IterationError, TimeStepError
@@ -69,11 +70,9 @@ class Minimiser:
                 f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
                 "blows up: start nearer the target, widen the region or pass more `steps`"
             )
-        figures = controls.norm(self._values), self._iterations, penalty
-        fields = controls.to_vectors(self._values)
-        return MinimumNormControl(
-            self._given, controls.space, controls.times, fields, *figures
-        ), distance
+        norm, fields = controls.norm(self._values), controls.functions(self._values)
+        data = thawed(self._given), norm, self._iterations, controls.times, fields, penalty
+        return MinimumNormControl(*data), distance
 
 
 def stepwise_controls(

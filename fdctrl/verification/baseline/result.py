@@ -1,27 +1,31 @@
 """The result of `minimum_norm_control`, and its storage."""
 
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Self
 
+import firedrake as fd
 import numpy as np
 
 from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.fem.checkpoint import packed, unpacked
-from fdctrl.fem.numbering import Space
+from fdctrl.fem.expressions import functions_from_rows
 from fdctrl.io.archive import Archive
-from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.report import result_html
+from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
+from fdctrl.results.report import VerificationReport, result_html
 from fdctrl.results.result import Contents, History, Storable
 
 _FIGURES = "control_norm", "iterations", "penalty"
 
 
+@dataclass(eq=False)
 class MinimumNormControl(History, Storable):
     """The result of `minimum_norm_control`. It can be verified, simulated, drawn and saved.
 
     Its methods that take a time raise ValueError if it is outside [0, T].
 
     Attributes:
+        problem: the problem, with its data as they were at the solve.
         control_norm: the L² norm of v over ω × (0, T), without any holding control.
         iterations: the number of Krylov iterations, each a forward and an adjoint run.
         times: the ends of the steps, on each of which the control is constant.
@@ -32,21 +36,20 @@ class MinimumNormControl(History, Storable):
     _kind = "baseline"
     _field_names = ["control"]
 
-    def __init__(
-        self,
-        problem: FrozenProblem,
-        space: Space,
-        times: np.ndarray,
-        fields: np.ndarray,
-        control_norm: float,
-        iterations: int,
-        penalty: float,
-    ) -> None:
-        self._frozen, self._space, self.times, self._fields = problem, space, times, fields
-        self.control_norm, self.iterations, self.penalty = control_norm, iterations, penalty
+    problem: ControlProblem = field(repr=False)
+    control_norm: float
+    iterations: int
+    times: np.ndarray = field(repr=False)
+    _controls: list[fd.Function] = field(repr=False)  # On each step, without the holding control.
+    penalty: float
+    report: VerificationReport | None = field(default=None, repr=False)
 
-    def __repr__(self) -> str:
-        return f"MinimumNormControl({', '.join(f'{n}={getattr(self, n)!r}' for n in _FIGURES)})"
+    def __post_init__(self) -> None:
+        self._frozen, self._space = frozen(self.problem), self._controls[0].function_space()
+
+    @property
+    def _fields(self) -> np.ndarray:
+        return np.array([control.dat.data_ro.ravel() for control in self._controls])
 
     def _repr_html_(self) -> str:
         return result_html(self, self.report)
@@ -69,4 +72,5 @@ class MinimumNormControl(History, Storable):
     def _restored(cls, archive: Archive) -> Self:
         problem, header = archive.problem, archive.header
         space, fields = unpacked(archive.function("controls"), problem.model.shape)
-        return cls(problem, space, np.array(header["times"]), fields, **header["baseline"])
+        times, controls = np.array(header["times"]), functions_from_rows(space, fields, "control")
+        return cls(thawed(problem), times=times, _controls=controls, **header["baseline"])

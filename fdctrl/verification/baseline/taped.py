@@ -88,7 +88,7 @@ class LinearStepBlock(pyadjoint.Block):
         return result
 
     def recompute_component(self, inputs: list[fd.Function], *_: Any) -> fd.Function:
-        return self._linear_step(*inputs)
+        return self._linear_step(inputs[0], inputs[1], self._system.source(self._step.time))
 
     def evaluate_tlm_component(
         self, inputs: list[fd.Function], tlm_inputs: list[fd.Function | None], *_: Any
@@ -121,8 +121,10 @@ class LinearStepBlock(pyadjoint.Block):
         *_, index, _dependencies, prepared = arguments
         return prepared[index]
 
-    def _linear_step(self, state: fd.Function, control: fd.Function) -> fd.Function:
-        values = self._linearisation.forward(self._step, _entries(state), _entries(control))
+    def _linear_step(
+        self, state: fd.Function, control: fd.Function, source: np.ndarray | float = 0.0
+    ) -> fd.Function:
+        values = self._linearisation.forward(self._step, _entries(state), _entries(control), source)
         return _field(state.function_space(), values)
 
 
@@ -140,8 +142,10 @@ class NonlinearStepBlock(LinearStepBlock):
         step, (u, v) = self._step, map(_entries, inputs)
         (load,), (lift,) = self._system.inputs(v[np.newaxis])
         new = u + lift
-        self._solver.advance(step, new, load, lift)
+        self._solver.advance(step, new, load + self._system.source(step.time), lift)
         point = (1 - step.theta) * (u + lift) + step.theta * new
+        if hasattr(self, "_linearisation"):
+            self._linearisation.destroy()
         self._linearisation = LinearStep(self._system, step, point)
         return _field(inputs[0].function_space(), new - lift)
 

@@ -234,7 +234,9 @@ class Replay:
     ) -> list[Estimate]:
         problem = self._problem
         if any(depends_on(data, problem.time) for data in problem.expressions):
-            steps = max(steps, _CAUTIOUS_STEPS)
+            # The finest run must see every snapshot of a series, for the error estimate to.
+            samples = min(4 * math.ceil(problem.series_intervals / 4), MOST_STEPS)
+            steps = max(steps, _CAUTIOUS_STEPS, samples)
         try:
             return extrapolated_runs(self._runner, steps, starts, earlier or ())
         except TimeStepError:
