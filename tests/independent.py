@@ -69,8 +69,8 @@ def sine_series(result, diffusivity, potential=0.0, *, directions=None, sines=12
 def penalised_optimum(diffusivity, potential, penalty, sines=20):
     """Return ‖v‖ and ‖y(1)‖ for the v in (0.2, 0.6)² that minimises ‖v‖² + ‖y(1)‖²/ε.
 
-    The heat equation starts from sin πx₁ sin πx₂ in the unit square. With its Gramian W and its free
-    final state b, the optimum has ‖v‖² = zᵀ W z and y(1) = ε z, where (W + ε) z = b.
+    The heat equation starts from sin πx₁ sin πx₂ in the unit square. With its Gramian W and its
+    free final state b, the optimum has ‖v‖² = zᵀ W z and y(1) = ε z, where (W + ε) z = b.
     """
     k, (points, weights) = np.pi * np.arange(1, sines + 1), np.polynomial.legendre.leggauss(60)
     modes = np.sqrt(2) * np.sin(np.outer(k, 0.4 + 0.2 * points))
@@ -111,7 +111,7 @@ class TimeLoop:
     Args:
         result: a solution, a baseline or a feedback law.
         form: a function of y and w.
-        walls: the markers on which y equals `boundary`.
+        walls: the markers on which y equals `boundary`, which is zero by default.
         flux: the markers on which the control is a flux, if it does not act in the cells.
         driven: the markers on which the control is the value of y, if it does not act in the cells.
         shapes: the actuators, if the control is to be made from them and its amplitudes.
@@ -124,7 +124,7 @@ class TimeLoop:
         form,
         *,
         walls=("on_boundary",),
-        boundary=0,
+        boundary=None,
         flux=(),
         driven=(),
         shapes=(),
@@ -156,15 +156,15 @@ class TimeLoop:
             (p,), (q,) = pressure, test
             residual -= (p * div(w) + q * div(y) + 1e-10 * p * q) * fd.dx
 
-        def conditions(space, value, markers):
-            return [fd.DirichletBC(space, value, marker) for marker in markers]
-
-        self._walls = conditions(self._state.function_space(), boundary, walls)
-        values = fd.Constant(1.0) * self._control  # Only an expression may have another degree.
-        self._driven = conditions(self._state.function_space(), values, driven)
+        states = space.sub(0) if pressure else space
+        on_walls, self._wall_values = (self._known.copy(deepcopy=True) for _ in range(2))
+        if boundary is not None:
+            on_walls.interpolate(boundary)
+        self._walls = [fd.DirichletBC(states, on_walls, marker) for marker in walls]
+        self._driven = [fd.DirichletBC(states, self._wall_values, marker) for marker in driven]
+        fixed = [fd.DirichletBC(states, 0, marker) for marker in (*walls, *driven)]
         jacobian = expand_derivatives(fd.derivative(residual, self._unknowns))
         self._is_linear = self._unknowns not in jacobian.coefficients()
-        fixed = conditions(space.sub(0) if pressure else space, 0, (*walls, *driven))
         step = fd.LinearVariationalProblem(
             jacobian, -residual, self._change, fixed, constant_jacobian=True
         )
@@ -221,8 +221,10 @@ class TimeLoop:
                 amplitude.assign(value)
         else:
             self._control.assign(result.control(*arguments) if result else 0)
+        if self._driven:
+            self._wall_values.interpolate(self._control)
         for condition in (*self._walls, *self._driven):
-            condition.apply(self._state)
+            condition.apply(self._unknowns)
 
     def _solve(self, fresh=False):
         """Newton's method, which keeps its Jacobian while that converges quickly."""

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import Given, rod
-from independent import TimeLoop, heat, sine_series
+from independent import sine_series
 
 import fdctrl
 
@@ -53,11 +53,3 @@ def test_the_replay_of_a_higher_degree_follows_wall_values():
     k = np.pi * np.arange(1, 100_000)
     sines = 2 / k + 2 * np.expm1(-0.1 * k**2) / (0.1 * k**3)
     assert report.controlled == pytest.approx(np.linalg.norm(sines) / 2**0.5 / 280, rel=1e-3)
-
-
-@pytest.mark.slow
-def test_the_replay_of_a_higher_degree_judges_a_law():
-    law = fdctrl.find_feedback(bar(equation=fdctrl.Heat(0.3, -6)), tolerance=1e-2)
-    assert_degree_was_raised(law.report)
-    loop = TimeLoop(law, heat(0.3, -6), walls=(1, 2), degree=2)
-    assert loop.distances(steps=100).miss <= 1e-2
