@@ -11,6 +11,7 @@ from fdctrl.automatic.weighted_search import WeightedSearch
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.search import BoundedSearch
 from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.results.report import grows_by_itself
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support import progress
 from fdctrl.support.arguments import TIGHT, checked_goal
@@ -25,7 +26,9 @@ _UNSTABLE = (
 
 @no_annotations
 @progress.task("finding a control")
-def find_control(problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None) -> ControlSolution | BoundedControl:
+def find_control(
+    problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None
+) -> ControlSolution | BoundedControl:
     """Compute a control that brings the state to the target at T, and verify it by a replay.
 
     The weights, the stop, the time layers and the degrees are all chosen for you. If a replay
@@ -108,4 +111,7 @@ class _ControlSearch(WeightedSearch[ControlSolution]):
         return solution, left and left / self.allowed, solver.model.basis
 
     def _hints(self) -> list[str]:
-        return [_UNSTABLE] if self.change > 1 or not math.isfinite(self.free.distance) else []
+        grows = self.change > 1 or not math.isfinite(self.free.distance)
+        return (
+            [_UNSTABLE] if grows and all(grows_by_itself(a.report) for a in self.attempts) else []
+        )

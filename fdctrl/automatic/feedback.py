@@ -24,7 +24,9 @@ _LAYERS, _STRIDE = 120, 2
 
 @no_annotations
 @progress.task("finding a feedback law")
-def find_feedback(problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None) -> FeedbackLaw:
+def find_feedback(
+    problem: ControlProblem, *, tolerance: float = TIGHT, within: float | None = None
+) -> FeedbackLaw:
     """Compute a feedback law that brings the state to the target at T, and verify it.
 
     The law is the optimal one for the equation linearised about the target. Unlike the control
@@ -83,7 +85,10 @@ class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
         bounds, extremes = self.problem.bounds, attempt.report.control_range
         if bounds and np.isclose(extremes, bounds, rtol=1e-6, atol=0).any():
             replay = self.replay(attempt.plan.degree, richer=False)
-            if replay.miss(attempt.solution._applied, self.tolerance, self.within) > _FAR * self.limit:
+            if (
+                replay.miss(attempt.solution._applied, self.tolerance, self.within)
+                > _FAR * self.limit
+            ):
                 return _CLIPPED
         return super().improved(attempt)
 

@@ -83,7 +83,9 @@ class WeightedSearch(Search[_Found]):
         return DRIFT if target_drift(attempt.report) > SHARE else advice(faults, attempt.plan)
 
     def explanation(self, reason: str) -> list[str]:
-        return [self._missed_mode or reason, *self._hints()]
+        if self._obstacle:
+            return [reason]
+        return [self._missed_mode] if self._missed_mode else [reason, *self._hints()]
 
     def attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> Attempt[_Found]:
         """Solve and replay. Too early a stop shows without a replay, so it is moved first."""

@@ -61,7 +61,13 @@ class _Iterate(NamedTuple):
 class FieldProgramme(Programme):
     """Each solve starts from the multipliers and the penalty of the last."""
 
-    def __init__(self, response: Response, radius: float, field: Field, earlier: "FieldProgramme | None" = None) -> None:
+    def __init__(
+        self,
+        response: Response,
+        radius: float,
+        field: Field,
+        earlier: "FieldProgramme | None" = None,
+    ) -> None:
         """It starts from the last success of an `earlier` programme, whose basis may be smaller."""
         self._response, self._radius, self._field = response, radius, field
         self._comm, self._factors = response.model.comm, []
@@ -100,13 +106,17 @@ class FieldProgramme(Programme):
         miss = response.distance(values) / self._radius
         return Plan(Schedule(response.times, values), miss, math.sqrt(square))
 
-    def descend(self, aim: float, enough: float, *, closely: bool = True, window: float = 0.0) -> Plan:
+    def descend(
+        self, aim: float, enough: float, *, closely: bool = True, window: float = 0.0
+    ) -> Plan:
         """Adjust the penalty until the miss is just within `aim`, or cannot fall much further."""
         if not self._factors:
             self._prepare()
         field, window = self._field, window or max((1 - aim) / 3, 0.01)
         idle = np.clip(0.0, field.lower, field.upper)
-        tapered = [np.where(field.tapers[:, np.newaxis], end, idle) for end in (field.lower, field.upper)]
+        tapered = [
+            np.where(field.tapers[:, np.newaxis], end, idle) for end in (field.lower, field.upper)
+        ]
         floor, proved, slope, stalls, last, best = 0.0, 0.0, 0.5, 0, None, None
         for _ in range(_MOST_PENALTIES):
             point = self._newton(min(_RESIDUAL, window))
@@ -213,7 +223,11 @@ class PeakedFieldProgramme(Programme):
             peaked = self._in_peaks(plan)
             if peaked.miss <= aim and (best is None or peaked.norm < best.norm):
                 best = peaked
-            if 0.88 * aim <= peaked.miss <= aim or not peaked.norm or (plan.miss > aim / crest and peaked.miss > aim):
+            if (
+                0.88 * aim <= peaked.miss <= aim
+                or not peaked.norm
+                or (plan.miss > aim / crest and peaked.miss > aim)
+            ):
                 break
             crest = 1.03 * peaked.miss / plan.miss
         return best

@@ -43,12 +43,19 @@ class FullRuns:
         wiring = Wiring(problem, degree, Refinement(problem.mesh, 0), self._system)
         control = OpenLoop(problem, degree, whole.at, schedule.times).connect(wiring, 2)
         self.steps = max(self.steps, 2 * round(schedule.final_time / np.diff(schedule.times).max()))
-        coarse = self._run(March(self._system, self.steps // 2, [reduction.start], [control()]), samples)
+        coarse = self._run(
+            March(self._system, self.steps // 2, [reduction.start], [control()]), samples
+        )
         while True:
-            fine = self._run(March(self._system, self.steps, [reduction.start], [control()]), samples)
+            fine = self._run(
+                March(self._system, self.steps, [reduction.start], [control()]), samples
+            )
             correction = (fine - coarse) / 3
             removed, distance = self._system.norms(np.array([correction[-1], fine[-1]]))
-            if removed <= _GAIN_OF_EXTRAPOLATION * max(error, distance / 100) or self.steps >= _MOST_STEPS:
+            if (
+                removed <= _GAIN_OF_EXTRAPOLATION * max(error, distance / 100)
+                or self.steps >= _MOST_STEPS
+            ):
                 return fine + correction
             coarse, self.steps = fine, 2 * self.steps
 
@@ -57,7 +64,9 @@ class FullRuns:
         states = [earlier := march.states[0].copy()]
         for start, end in zip(march.times, march.times[1:], strict=False):
             march.advance_finitely("the controlled state")
-            count = len(samples) if end == march.times[-1] else np.searchsorted(samples, end, "right")
+            count = (
+                len(samples) if end == march.times[-1] else np.searchsorted(samples, end, "right")
+            )
             shares = (samples[len(states) : count] - start) / (end - start)
             states += [earlier + share * (march.states[0] - earlier) for share in shares]
             earlier = march.states[0].copy()

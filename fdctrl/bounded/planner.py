@@ -13,7 +13,6 @@ from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.bounded.state_limits import StateLimits
 from fdctrl.bounded.unknowns import Goal, Resolution
-from fdctrl.fem.sampling import domain_length
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress
 from fdctrl.support.errors import TimeStepError
@@ -59,11 +58,17 @@ class Planner:
         self.reduction = Reduction(problem, degree, self._time * self._resolution.horizon)
         self.unknowns, system = self.reduction.unknowns, self.reduction.system
         self._model, self._runs = self.reduction.frozen, FullRuns(self.reduction)
-        self.limits = StateLimits(problem, system, tolerance, within) if problem.state_data else None
+        self.limits = (
+            StateLimits(problem, system, tolerance, within) if problem.state_data else None
+        )
         self._peak, self._watching = PeakWatch(within) if within else None, False
         # No deviation that is `within` everywhere has a larger norm than this.
         states = system.states
-        self._radius = (within or 0.0) * system.size(1.0 * ~states.is_pressure) / math.sqrt(states.V.block_size)
+        self._radius = (
+            (within or 0.0)
+            * system.size(1.0 * ~states.is_pressure)
+            / math.sqrt(states.V.block_size)
+        )
         self.aim, self.settled, self.unlimited_miss = 0.8, False, math.inf
         self._last: Plan | None = None
 
@@ -78,7 +83,11 @@ class Planner:
                 return plan
             self._watching = self.limits is not None
         while True:
-            self._last = self._on_the_frozen_model() if self.reduction.exact else self._gauss_newton(self._last)
+            self._last = (
+                self._on_the_frozen_model()
+                if self.reduction.exact
+                else self._gauss_newton(self._last)
+            )
             if not self._margin_is_costly(self._last):
                 return self._last
 
@@ -93,7 +102,9 @@ class Planner:
         response = self._response(time * self.unknowns.nodes(self._resolution))
         state = self.limits.watch if self.limits and self._watching and bounded else None
         goal = Goal(self._allowed(response), self._peak, state)
-        return self.unknowns.programme(response, self._resolution, goal, self.reduction.points, bounded=bounded)
+        return self.unknowns.programme(
+            response, self._resolution, goal, self.reduction.points, bounded=bounded
+        )
 
     def _response(self, times: np.ndarray) -> Response:
         return Response(self._model, times, _PARTS if self._watching else 1)
@@ -111,7 +122,13 @@ class Planner:
         """Return the best plan on the present model."""
         aim = self.aim
         if self._fastest:
-            time = least_time(lambda T: self._programme(T).gauge(aim), aim, self._time, self._longest, self._stride)
+            time = least_time(
+                lambda T: self._programme(T).gauge(aim),
+                aim,
+                self._time,
+                self._longest,
+                self._stride,
+            )
             self._time, self._stride = time or self._longest, 1.02
             self.reduction.suit(self._time)
         programme = self._programme(self._time)
@@ -144,25 +161,34 @@ class Planner:
         response = self._response(schedule.times)
         changes = response.states(values)
         changes[:, : before.shape[1]] -= before
-        return float(np.linalg.norm(self._model.norm @ changes[-1])) / self._allowed(response), changes
+        return float(np.linalg.norm(self._model.norm @ changes[-1])) / self._allowed(
+            response
+        ), changes
 
     def _resolve_the_whole_run(self, schedule: Schedule) -> None:
         """Grow the basis until no error of its own could seem to break the state's bounds."""
         assert self.limits is not None
         for _ in range(_MOST_ROUNDS):
             changes, points = self._grown(schedule)[1], self.reduction.points
-            error = largest(points.comm, [abs(points.basis @ part.T).max(initial=0) for part in np.array_split(changes, 8)])
+            error = largest(
+                points.comm,
+                [abs(points.basis @ part.T).max(initial=0) for part in np.array_split(changes, 8)],
+            )
             if error <= 3 * self.limits.watch.unit or self.reduction.is_full:
                 return
 
     def _judged(self, plan: Plan) -> Plan:
         """Return what the present model makes of a plan's schedule."""
         schedule = plan.schedule
-        return self._programme(schedule.final_time).judged(schedule.values)._replace(floor=plan.floor)
+        return (
+            self._programme(schedule.final_time).judged(schedule.values)._replace(floor=plan.floor)
+        )
 
     def _confirms(self, judged: Plan, plan: Plan) -> bool:
         error = max(abs(1 - plan.miss) / 4, 0.005) if plan.miss < 1 else _MISS_ERROR * plan.miss
-        is_near = judged.miss <= plan.miss + error and (plan.miss < 1 or judged.miss >= plan.miss - error)
+        is_near = judged.miss <= plan.miss + error and (
+            plan.miss < 1 or judged.miss >= plan.miss - error
+        )
         return is_near and judged.excess <= plan.excess + 1
 
     def _finer_nodes_pay(self, plan: Plan) -> bool:
@@ -230,7 +256,9 @@ class Planner:
                 judged = self._judged(plan._replace(schedule=schedule, floor=0.0))
                 if self._merit(judged) <= self._merit(last) or self._merit(last) <= 1:
                     break
-            schedule = Schedule((old.times + schedule.times) / 2, (old.values + schedule.values) / 2)
+            schedule = Schedule(
+                (old.times + schedule.times) / 2, (old.values + schedule.values) / 2
+            )
         return judged, not halvings
 
     def _merit(self, plan: Plan) -> float:

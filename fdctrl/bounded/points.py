@@ -114,7 +114,9 @@ class PeakWatch(Watch):
         over = np.flatnonzero(lengths > margin)
         directions = final[over] / (self.unit * lengths[over, np.newaxis])
         basis = points.basis.reshape(len(final), points.width, points.basis.shape[1])
-        chosen = _distinct(np.einsum("ic,icr->ir", directions, basis[over]), lengths[over], _MOST_AT_THE_END)
+        chosen = _distinct(
+            np.einsum("ic,icr->ir", directions, basis[over]), lengths[over], _MOST_AT_THE_END
+        )
         new = [Watched(1.0, int(over[n]), tuple(directions[n])) for n in chosen]
         return largest(points.comm, lengths), new
 

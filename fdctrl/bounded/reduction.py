@@ -33,10 +33,16 @@ class Reduction:
         self.problem, self.system = problem, DeviationSystem(problem, degree)
         self.unknowns = unknowns_of(self.system)
         self.exact = self.system.steady and self.unknowns.exact
-        self._time_scale, self._reduced = time_scale, ReducedModel(self.system, _SHIFTS / time_scale)
+        self._time_scale, self._reduced = (
+            time_scale,
+            ReducedModel(self.system, _SHIFTS / time_scale),
+        )
         self.start = self.system.initial(self.system.problem.initial_deviation)
         self._add(self.start[np.newaxis], 1)
-        self._reduced.add_krylov(np.vstack([self._loads(self.unknowns.seeds()), self._weighted(self.start[np.newaxis])]), 2)
+        self._reduced.add_krylov(
+            np.vstack([self._loads(self.unknowns.seeds()), self._weighted(self.start[np.newaxis])]),
+            2,
+        )
         self._update()
 
     def __len__(self) -> int:
@@ -62,16 +68,23 @@ class Reduction:
         # The residual of a few inputs has low rank, so a few mixtures of the times hold all of it.
         mixtures = np.random.default_rng(0).standard_normal((2 * block, len(values)))
         states, rates, loads = (mixtures @ rows for rows in (states, rates, loads))
-        size, depth = len(self), int(np.clip(len(self) / (2 * block * len(_SHIFTS)), self.unknowns.depth, 4))
+        size, depth = (
+            len(self),
+            int(np.clip(len(self) / (2 * block * len(_SHIFTS)), self.unknowns.depth, 4)),
+        )
         for n, shift in enumerate(reduced.shifts):
             # With these loads, the part of the solution that is not in the basis is the residual's.
             inertia = np.pad(shift * states - rates, [(0, 0), (0, len(self) - size)])
-            new = self._add(reduced.solve(loads + self._weighted(reduced.basis.expand(inertia)), n), block)
+            new = self._add(
+                reduced.solve(loads + self._weighted(reduced.basis.expand(inertia)), n), block
+            )
             for _ in range(depth - 1):
                 new = self._add(reduced.smoothed(new, n), block) if len(new) else new
         self._update()
 
-    def linearised(self, schedule: Schedule, run: np.ndarray, parts: int, error: float) -> LinearModel:
+    def linearised(
+        self, schedule: Schedule, run: np.ndarray, parts: int, error: float
+    ) -> LinearModel:
         """Return the linearisation about a run of the full equation under `schedule`.
 
         `run` has the states, without lifts, at the samples of a response with these `parts`. The
@@ -87,10 +100,18 @@ class Reduction:
         operators, inputs, is_lifted = [], [], any(self.problem.place.driven)
         for time, state in zip((times[1:] + times[:-1]) / 2, middles, strict=True):
             jacobian = system.stiffness(time, state)
-            operators.append(ExactSteps(reduced.basis.restrict(multiply(jacobian, self._vectors)).T))
-            inputs.append(self.unknowns.tested(self._vectors, jacobian) if is_lifted else self.frozen.inputs(0.0))
+            operators.append(
+                ExactSteps(reduced.basis.restrict(multiply(jacobian, self._vectors)).T)
+            )
+            inputs.append(
+                self.unknowns.tested(self._vectors, jacobian)
+                if is_lifted
+                else self.frozen.inputs(0.0)
+            )
         edges = times / times[-1]
-        model = replace(self.frozen, operator=Stepwise(operators, edges), inputs=Stepwise(inputs, edges))
+        model = replace(
+            self.frozen, operator=Stepwise(operators, edges), inputs=Stepwise(inputs, edges)
+        )
         return Response(model, times, parts).through(schedule.values, reduced.coefficients(run))
 
     def _update(self) -> None:
@@ -98,7 +119,9 @@ class Reduction:
         self._vectors = reduced.basis.expand(np.eye(len(self)))
         inputs = self.unknowns.tested(self._vectors, reduced.operator)
         (start,) = reduced.coefficients(self.start[np.newaxis])
-        self.frozen = LinearModel.steady(reduced.stiffness, inputs, start, reduced.norm, self.unknowns.comm)
+        self.frozen = LinearModel.steady(
+            reduced.stiffness, inputs, start, reduced.norm, self.unknowns.comm
+        )
         basis = self._vectors[:, : np.sum(~states.is_pressure)].T
         self.points = Points(basis, self.unknowns.lifts, self.system.comm, states.V.block_size)
 

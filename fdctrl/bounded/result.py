@@ -72,7 +72,9 @@ class BoundedControl(History, Storable):
     @cached_property
     @no_annotations
     def _run(self) -> Simulation:
-        steps = max(_STEPS_PER_PIECE * (len(self.times) - 1), self.report.steps if self.report else 0)
+        steps = max(
+            _STEPS_PER_PIECE * (len(self.times) - 1), self.report.steps if self.report else 0
+        )
         return Simulation(self._frozen, self._applied, steps, 0)
 
     @cached_property
@@ -94,7 +96,9 @@ class BoundedControl(History, Storable):
         entries = {"degree": self._degree, "times": self._schedule.times.tolist()}
         if self._frozen.span.shapes:
             return Contents(entries, {}, {"amplitudes": values})
-        return Contents(entries, {"controls": packed(self._frozen.controls(self._degree).space, values)})
+        return Contents(
+            entries, {"controls": packed(self._frozen.controls(self._degree).space, values)}
+        )
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:

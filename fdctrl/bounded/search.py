@@ -40,7 +40,12 @@ class BoundedSearch(Search[BoundedControl]):
     sought = "control within the bounds"
 
     def __init__(
-        self, problem: FrozenProblem, tolerance: float, within: float | None, *, fastest: bool = False
+        self,
+        problem: FrozenProblem,
+        tolerance: float,
+        within: float | None,
+        *,
+        fastest: bool = False,
     ) -> None:
         if problem.state_data and not problem.span.shapes:
             raise ValueError(
@@ -58,7 +63,9 @@ class BoundedSearch(Search[BoundedControl]):
         try:
             return self.run(2)
         except TimeStepError as error:
-            return self.best(f"With every control that was tried, {error}. The bounds may be too tight to prevent that, or the initial state too far from the target")
+            return self.best(
+                f"With every control that was tried, {error}. The bounds may be too tight to prevent that, or the initial state too far from the target"
+            )
 
     def attempt(self, plan: int) -> Attempt[BoundedControl]:
         title = f"attempt {len(self.attempts) + 1} with degree {plan}"
@@ -84,7 +91,9 @@ class BoundedSearch(Search[BoundedControl]):
             return _UNSETTLED
         if limits and plan.excess * limits.watch.unit - limits.tightening > limits.slack:
             # A finer space may remove an overshoot that is due to the mesh.
-            return 3 if self._degree == 2 and self._overshoots_at_once(attempt) else self._unkept(plan)
+            return (
+                3 if self._degree == 2 and self._overshoots_at_once(attempt) else self._unkept(plan)
+            )
         if plan.miss > 1 and 1 / _AGREEMENT < attempt.miss / plan.miss < _AGREEMENT:
             return self._hopeless(plan)
         if len(self.attempts) < _MOST_ATTEMPTS:
@@ -103,7 +112,9 @@ class BoundedSearch(Search[BoundedControl]):
 
     def _new_planner(self, degree: int) -> Planner:
         tolerance, within = self.tolerance, self.within
-        planner = Planner(self._given, degree, tolerance, within, self._unaided, fastest=self._fastest)
+        planner = Planner(
+            self._given, degree, tolerance, within, self._unaided, fastest=self._fastest
+        )
         if planner.limits and planner.limits.initial_excess > planner.limits.slack:
             raise ValueError(
                 f"the initial state is outside state_bounds, by {planner.limits.initial_excess:.3g}"
@@ -122,10 +133,16 @@ class BoundedSearch(Search[BoundedControl]):
         """Judge the holding control alone, where the replay's report says all there is to say."""
         problem, controls = self.problem, self.problem.controls(2)
         holding = problem.holding(2)
-        values = np.tile(controls.clipped(holding, problem.bounds) if problem.bounds else holding, (2, 1))
+        values = np.tile(
+            controls.clipped(holding, problem.bounds) if problem.bounds else holding, (2, 1)
+        )
         schedule = Schedule(np.array([0.0, problem.final_time]), values)
         report = self.judged(2, BoundedControl(problem, 2, schedule)).report
-        return self.best(lasting_obstacle(report) or broken_bound(report) or "The tolerance is within round-off: raise it")
+        return self.best(
+            lasting_obstacle(report)
+            or broken_bound(report)
+            or "The tolerance is within round-off: raise it"
+        )
 
     def _corrected(self, attempt: Attempt[BoundedControl]) -> bool:
         """Leave a wider margin for a small error that the replay has shown, if that can be done."""
@@ -172,9 +189,13 @@ class BoundedSearch(Search[BoundedControl]):
             nearest = f"a dual certificate proves that {self._controls} leaves {measure} above {plan.floor * unit:.3g}"
         if planner.limits and planner.unlimited_miss < 1 and planner.reduction.exact:
             return f"The state_bounds are the cause: with them, {nearest}. Widen them, or lengthen final_time"
-        if not self._given.bounds or (self._given.span.shapes and planner.miss_without_bounds() > 1):
+        if not self._given.bounds or (
+            self._given.span.shapes and planner.miss_without_bounds() > 1
+        ):
             return (
                 f"The actuators are the cause: {nearest}, and wider bounds would not be enough. "
                 "Move them, add more, or lengthen final_time"
             )
-        return f"The bounds are the cause: within them, {nearest}. Widen them, or lengthen final_time"
+        return (
+            f"The bounds are the cause: within them, {nearest}. Widen them, or lengthen final_time"
+        )

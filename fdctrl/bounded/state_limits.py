@@ -22,11 +22,19 @@ class StateLimits:
         tightening: how far inside the bounds a plan must stay.
     """
 
-    def __init__(self, problem: FrozenProblem, system: System, tolerance: float, within: float | None) -> None:
-        self._problem, self._degree, self._bounds = problem, system.states.degree, StateBounds(system)
+    def __init__(
+        self, problem: FrozenProblem, system: System, tolerance: float, within: float | None
+    ) -> None:
+        self._problem, self._degree, self._bounds = (
+            problem,
+            system.states.degree,
+            StateBounds(system),
+        )
         peak, computed = self._bounds.initial_peak, problem.computed
         self.slack = within or tolerance * peak
-        self.watch = StateWatch(min(_OF_THE_SLACK * self.slack, _OF_THE_DEVIATION * peak or np.inf), self._ends)
+        self.watch = StateWatch(
+            min(_OF_THE_SLACK * self.slack, _OF_THE_DEVIATION * peak or np.inf), self._ends
+        )
         moves = depends_on(problem.target, problem.time) or (computed and not computed.is_steady)
         self._steady, self._known = self._bounds.steady and not moves, {}
         self.initial_excess = self._bounds.excess(0.0, self._bounds.initial)

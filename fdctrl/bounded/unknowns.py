@@ -88,7 +88,13 @@ class Unknowns(ABC):
 
     @abstractmethod
     def programme(
-        self, response: Response, resolution: Resolution, goal: Goal, points: Points, *, bounded: bool = True
+        self,
+        response: Response,
+        resolution: Resolution,
+        goal: Goal,
+        points: Points,
+        *,
+        bounded: bool = True,
     ) -> Programme:
         """Return the programme for this response, with the control's bounds if `bounded`."""
 
@@ -128,7 +134,13 @@ class Amplitudes(Unknowns):
         return np.tile(np.clip(0.0, *self._ends), (len(times), 1))
 
     def programme(
-        self, response: Response, resolution: Resolution, goal: Goal, points: Points, *, bounded: bool = True
+        self,
+        response: Response,
+        resolution: Resolution,
+        goal: Goal,
+        points: Points,
+        *,
+        bounded: bool = True,
     ) -> Programme:
         lower, upper = self._ends if bounded else self._unbounded
         actuated = Actuated(self._controls.gram, lower, upper, goal.state, goal.peak)
@@ -167,10 +179,14 @@ class FieldValues(Unknowns):
 
     def nodes(self, resolution: Resolution) -> np.ndarray:
         level = resolution.level
-        return graded_nodes(48 << level if self._moves else 24 + 8 * level, 1 + level + resolution.gradings)
+        return graded_nodes(
+            48 << level if self._moves else 24 + 8 * level, 1 + level + resolution.gradings
+        )
 
     def seeds(self) -> np.ndarray:
-        noise = np.random.default_rng(self.comm.rank).standard_normal((self.block, len(self._entries)))
+        noise = np.random.default_rng(self.comm.rank).standard_normal(
+            (self.block, len(self._entries))
+        )
         noise[0] = 1.0
         return noise
 
@@ -184,14 +200,22 @@ class FieldValues(Unknowns):
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         assert self._problem.bounds is not None
-        whole = (self._fields(values) + self._holding).reshape(len(values), -1, self._linear.block_size)
+        whole = (self._fields(values) + self._holding).reshape(
+            len(values), -1, self._linear.block_size
+        )
         return np.clip(whole, *self._problem.bounds).reshape(len(values), -1) * self._support
 
     def idle(self, times: np.ndarray) -> np.ndarray:
         return np.tile(np.clip(0.0, *self._ends), (len(times), 1))
 
     def programme(
-        self, response: Response, resolution: Resolution, goal: Goal, points: Points, *, bounded: bool = True
+        self,
+        response: Response,
+        resolution: Resolution,
+        goal: Goal,
+        points: Points,
+        *,
+        bounded: bool = True,
     ) -> Programme:
         times, quiet = response.times, 0.1 * resolution.horizon / 2**resolution.level
         with np.errstate(divide="ignore"):
@@ -204,7 +228,9 @@ class FieldValues(Unknowns):
         self._last = programme if bounded else self._last
         if not (peak := goal.peak):
             return programme
-        return PeakedFieldProgramme(programme, lambda values: points.peak(response.states(values)[-1]) / peak.unit)
+        return PeakedFieldProgramme(
+            programme, lambda values: points.peak(response.states(values)[-1]) / peak.unit
+        )
 
     def _fields(self, values: np.ndarray) -> np.ndarray:
         rows = np.zeros((len(values), self._embedding.getLocalSize()[1]))
@@ -224,7 +250,9 @@ class FieldValues(Unknowns):
         """Return the bounds on the values: those of the control, less the holding in their cells."""
         space, width = self._controls.space, self._linear.block_size
         holding, acts = (
-            self._controls.function(row).dat.data_ro_with_halos.reshape(-1, width)[cell_nodes(space, halo=True)]
+            self._controls.function(row).dat.data_ro_with_halos.reshape(-1, width)[
+                cell_nodes(space, halo=True)
+            ]
             for row in (self._holding, 1.0 * self._support)
         )
         vertices, ends = cell_nodes(self._linear, halo=True), []

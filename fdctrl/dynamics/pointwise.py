@@ -25,7 +25,9 @@ def peaks(states: StateSpace, rows: np.ndarray) -> np.ndarray:
     table, result = np.vstack([table.T, np.eye(len(table))]), []
     for row in rows:
         values = states.function(row, "state").dat.data_ro_with_halos
-        lengths = np.linalg.norm(table @ values.reshape(-1, space.block_size)[cell_nodes(space)], axis=2)
+        lengths = np.linalg.norm(
+            table @ values.reshape(-1, space.block_size)[cell_nodes(space)], axis=2
+        )
         result.append(largest(states.mesh.comm, np.where(np.isnan(lengths), np.inf, lengths)))
     return np.array(result)
 

@@ -37,7 +37,9 @@ def plain_bounds(ends: Ends | None) -> tuple[list[float | None], ...] | None:
     """Return the bounds as a user could give them, and as JSON can hold them."""
     if ends is None:
         return None
-    return tuple([value if math.isfinite(value) else None for value in end.tolist()] for end in ends)
+    return tuple(
+        [value if math.isfinite(value) else None for value in end.tolist()] for end in ends
+    )
 
 
 def any_bound(ends: Ends) -> Ends | None:

@@ -77,7 +77,9 @@ class FrozenProblem:
             place=self.place.substituted(mapping),
             span=replace(self.span, shapes=shapes),
             computed=self.computed and self.computed.mapped(lambda _, e: ufl.replace(e, mapping)),
-            state_bounds=tuple(e if e is None else ufl.replace(e, mapping) for e in self.state_bounds),
+            state_bounds=tuple(
+                e if e is None else ufl.replace(e, mapping) for e in self.state_bounds
+            ),
             time=time,
             **changes,
         )

@@ -13,6 +13,8 @@ from fdctrl.support.html_table import html_paragraph, html_table
 
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
+_ON_TARGET = 1e3  # A run that stays within so many times round-off is on the target.
+STARTS_ON_TARGET = "The state starts on the target and stays there, so it needs no control."
 _FIGURES = "verdict", "passed", "ratio", "reduction", "floor", "controlled", "uncontrolled", "set_point_distance"
 _SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated"
 _POINTWISE = "within", "largest_deviation", "control_range", "state_range"
@@ -241,7 +243,7 @@ class VerificationReport:
         if self._control_is_not_finite:
             return ["The controlled run has NaN or infinite values."]
         if self._arrival == "failed":
-            unstable = self.tolerance and self.ratio <= self.tolerance
+            unstable = self.tolerance and self.ratio <= self.tolerance and grows_by_itself(self)
             misses = "The control misses the target." if self._extremes else _MISSES
             return [self._unresolved or (_UNSTABLE if unstable else misses)]
         remarks = {
@@ -280,15 +282,15 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
         return report._unresolved if floor.round_off < most / _SAFETY else too_small
     if not math.isfinite(report._yardstick):
         return "The uncontrolled run overflows: shorten the final time."
-    if not report.uncontrolled_curve.any():
-        return "The state starts on the target: there is nothing to control."
+    if report.uncontrolled_curve.max() <= _ON_TARGET * floor.round_off * report._yardstick or not report.uncontrolled_curve.any():
+        return STARTS_ON_TARGET
     if floor.round_off < max(most / _SAFETY, floor.target_drift / 100):
         return report._unresolved
     if report._yardstick > report.tolerance * report.uncontrolled_curve[0]:
         return "The tolerance is within round-off, so no replay can judge the control: raise it."
     return (
         "Free decay alone brings the state within round-off of the target, so no replay can "
-        "judge the control: shorten the final time, or raise the tolerance."
+        "judge the control: shorten the final time, or pass `within` in place of the tolerance."
     )
 
 
@@ -303,6 +305,28 @@ def target_drift(report: VerificationReport) -> float:
     """Return the drift of a run started on the target, as a multiple of what passes."""
     _, most, floor = report._judged
     return floor.target_drift / most if most else math.inf
+
+
+def grows_by_itself(report: VerificationReport) -> bool:
+    """Whether the uncontrolled run ends further from the target, and not because that drifts."""
+    return not report.uncontrolled * (1 - report._floor.target_drift) <= report.uncontrolled_curve[0]
+
+
+def has_room_for(report: VerificationReport, norm: float, peak: float) -> bool:
+    """Whether a passed control would still pass, safely, with a further error in y(T)."""
+    figure, most, floor = report._judged
+    error = peak if report.tolerance is None else norm / report._yardstick
+    return error <= (most - figure - floor.time_stepping - floor.round_off) / _SAFETY
+
+
+def passing_goal(report: VerificationReport) -> float | None:
+    """Return a tolerance, or a `within`, at which this control passes with a margin, if any."""
+    figure, most, floor = report._judged
+    if report._unresolved or not most or (report._extremes and report._extremes.verdict != "passed"):
+        return None
+    multiple = (figure + _SAFETY * (floor.time_stepping + floor.round_off)) / most
+    goal = float(f"{1.25 * multiple * (report.tolerance or most):.1e}")
+    return goal if goal < (math.inf if report.tolerance is None else 1) else None
 
 
 def broken_bound(report: VerificationReport) -> str | None:

@@ -5,7 +5,14 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.report import VerificationReport, broken_bound, excess, lasting_obstacle
+from fdctrl.results.report import (
+    STARTS_ON_TARGET,
+    VerificationReport,
+    broken_bound,
+    excess,
+    lasting_obstacle,
+    passing_goal,
+)
 from fdctrl.results.result import Result
 from fdctrl.support.errors import ToleranceError
 from fdctrl.verification.replay.replay import Replay, yardstick
@@ -13,6 +20,11 @@ from fdctrl.verification.replay.replay import Replay, yardstick
 _REPLAY_SHARE = 0.1  # The share of the tolerance that the replay's time-stepping error may use.
 _PEAK_OVER_MEAN = 3.0  # A final deviation's usual peak, over its root mean square.
 _LOOSEST = 0.5
+_ROUND_OFF = 1e-11
+_LEAVES_THE_TARGET = (
+    "The state starts on the target, so there is no initial distance for a tolerance to be a part "
+    "of, but it drifts away. Check that the target solves the equation, or pass `within`"
+)
 DRIFT = (
     "A run that starts on the target drifts from it by more than the tolerance allows. Check that "
     "the target solves the equation and, if it is a Function, compute it more accurately; or "
@@ -47,7 +59,9 @@ class Search(ABC, Generic[_Found]):
     replay_type: ClassVar[type[Replay]] = Replay
     safe_miss: ClassVar[float] = 1.0  # A pass with a larger miss is improved once, if it can be.
 
-    def __init__(self, problem: FrozenProblem, tolerance: float, within: float | None = None) -> None:
+    def __init__(
+        self, problem: FrozenProblem, tolerance: float, within: float | None = None
+    ) -> None:
         self.problem, self.tolerance, self.within = problem, tolerance, within
         self.attempts: list[Attempt[_Found]] = []
         self._replays: dict[tuple[int, bool], Replay] = {}
@@ -75,23 +89,37 @@ class Search(ABC, Generic[_Found]):
             attempt = self.attempt(plan)
             if attempt.report.passed and (attempt.miss <= self.safe_miss or len(self.passes) > 1):
                 break
-            plan = lasting_obstacle(attempt.report) or self.improved(attempt)
+            plan = self._obstacle or lasting_obstacle(attempt.report) or self.improved(attempt)
         return self.best(plan)
+
+    @property
+    def _obstacle(self) -> str | None:
+        """The reason why no tolerance can be met, if the state starts on the target."""
+        negligible = _ROUND_OFF * self.free.run.largest_state
+        if self.within or not self.start <= negligible < math.inf:
+            return None
+        return STARTS_ON_TARGET if self.free.distance <= negligible else _LEAVES_THE_TARGET
 
     def best(self, reason: str, history: Any = ()) -> _Found:
         """Return the best control that has passed, or raise `ToleranceError` with this reason."""
         best = min(self.passes or self.attempts, key=self.rank, default=None)
         if best and best.report.passed:
             return best.solution
-        goal = f"within {self.within:.3g}" if self.within else f"at the tolerance {self.tolerance:.1e}"
+        goal = (
+            f"within {self.within:.3g}" if self.within else f"at the tolerance {self.tolerance:.1e}"
+        )
         lines = [f"no {self.sought} was found that passes {goal}."]
         lines += [sentence.rstrip(".") + "." for sentence in self.explanation(reason)]
-        reached = best.miss * (self.within or self.tolerance) if best and math.isfinite(best.miss) else None
-        if best and reached is not None:
-            lines.append(
-                f"The best attempt reached {reached:.1e}, and is this error's `solution`."
-                + " A tolerance above that can be met." * (not broken_bound(best.report))
-            )
+        reached = (
+            best.miss * (self.within or self.tolerance)
+            if best and math.isfinite(best.miss)
+            else None
+        )
+        if best and reached is not None and not self._obstacle:
+            lines.append(f"The best attempt reached {reached:.1e}, and is this error's `solution`.")
+            if met := passing_goal(best.report):
+                how = "with within =" if self.within else "at the tolerance"
+                lines[-1] += f" It passes `verify` {how} {met:.1e}."
         raise ToleranceError("\n".join(lines), best and best.solution, reached, history)
 
     def rank(self, attempt: Attempt[_Found]) -> tuple[bool, float]:

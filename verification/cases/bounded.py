@@ -3,8 +3,7 @@
 from typing import Any
 
 import firedrake as fd
-import ufl
-from firedrake import dot, ds, dx, grad, inner
+from firedrake import dot, dx, grad, inner
 from ufl.classes import Expr
 
 import fdctrl

@@ -60,7 +60,9 @@ def check_values(problem: FrozenProblem) -> None:
         check_data(name, value, mesh, time, times)
     if len(problem.state_data) == 2:
         lower, upper = problem.state_data.values()
-        if any(anywhere(mesh.comm, gaps < 0) for gaps in Sampler(mesh, upper - lower, time).over(times)):
+        if any(
+            anywhere(mesh.comm, gaps < 0) for gaps in Sampler(mesh, upper - lower, time).over(times)
+        ):
             raise ValueError("state_bounds must have lower ≤ upper, everywhere and at all times")
     check_region(problem.place.indicator, mesh, time, times)
     check_mass(problem.model, mesh, time)

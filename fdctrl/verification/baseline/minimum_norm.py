@@ -92,7 +92,11 @@ class _BaselineSearch(Search[MinimumNormControl]):
     sought = "baseline control"
 
     def __init__(
-        self, problem: FrozenProblem, goal: tuple[float, float | None], steps: int | None, ends: Ends | None
+        self,
+        problem: FrozenProblem,
+        goal: tuple[float, float | None],
+        steps: int | None,
+        ends: Ends | None,
     ) -> None:
         super().__init__(problem, *goal)
         self._steps, self._ends = steps, ends
@@ -108,7 +112,9 @@ class _BaselineSearch(Search[MinimumNormControl]):
             steps = self._steps or factor * _DEFAULT_STEPS
             self._minimiser = Minimiser(self.problem, steps, degree, self._ends)
         penalty = self._penalty * (aim / _AIMS[0]) ** 2
-        control, self._own_distance = _with_final_distance(self._minimiser, aim * self.allowed, penalty)
+        control, self._own_distance = _with_final_distance(
+            self._minimiser, aim * self.allowed, penalty
+        )
         return self.judged(plan, control)
 
     def improved(self, attempt: Attempt[MinimumNormControl]) -> tuple[int, float] | str:
@@ -122,7 +128,9 @@ class _BaselineSearch(Search[MinimumNormControl]):
         return (level + 1, _AIMS[0]) if level + 1 < len(_DISCRETISATIONS) else _TOO_ROUGH
 
 
-def _with_final_distance(minimiser: Minimiser, goal: float, penalty: float) -> tuple[MinimumNormControl, float]:
+def _with_final_distance(
+    minimiser: Minimiser, goal: float, penalty: float
+) -> tuple[MinimumNormControl, float]:
     """Return the minimiser that ends just within `goal`, and its distance, by secants in log ε."""
     slope, last = 0.5, None
     for _ in range(_MOST_PENALTIES):

@@ -77,7 +77,14 @@ def plain_runs(runner: Runner, steps: int, starts: Sequence[Start]) -> list[Esti
     changes = np.array([run.final - other.final for run, other in zip(runs, coarse, strict=True)])
     errors = changes / ((steps / (steps // 2)) ** 2 - 1)
     return [
-        Estimate(run, steps, runner.system.size(error), (), error[np.newaxis], _excess_error(run, other.record))
+        Estimate(
+            run,
+            steps,
+            runner.system.size(error),
+            (),
+            error[np.newaxis],
+            _excess_error(run, other.record),
+        )
         for run, other, error in zip(runs, coarse, errors, strict=True)
     ]
 
@@ -106,7 +113,14 @@ def extrapolated_runs(
         [runner.system.norms(np.array(rows)) for rows in (quarter, half, half + last_change)]
     )
     return [
-        Estimate(run, steps, _error(*runner.system.norms(pair)), tuple(distances.tolist()), pair, _excess_error(run, run.record_with_half))
+        Estimate(
+            run,
+            steps,
+            _error(*runner.system.norms(pair)),
+            tuple(distances.tolist()),
+            pair,
+            _excess_error(run, run.record_with_half),
+        )
         for run, pair, distances in zip(runs, differences, finals, strict=True)
     ]
 

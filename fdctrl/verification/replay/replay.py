@@ -117,7 +117,11 @@ class Replay:
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
-        self, control: Control, tolerance: float, steps: int | None = None, within: float | None = None
+        self,
+        control: Control,
+        tolerance: float,
+        steps: int | None = None,
+        within: float | None = None,
     ) -> VerificationReport:
         """Return the report from `steps` plain steps, or from enough extrapolated steps if None."""
         if steps is None:
@@ -158,10 +162,14 @@ class Replay:
         values = control_range(run.drive.recorded(), times[(times >= 0) & (times <= run.times[-1])])
         excess = control_excess(values, self._problem.bounds)
         error = controlled.excess_error
-        return Extremes(values.tolist(), state.range, excess, state.excess, state.time, error, slack)
+        return Extremes(
+            values.tolist(), state.range, excess, state.excess, state.time, error, slack
+        )
 
     @np.errstate(over="ignore", invalid="ignore")
-    def uncontrolled(self, first_steps: int = _FEWEST_STEPS, within: float | None = None) -> Estimate:
+    def uncontrolled(
+        self, first_steps: int = _FEWEST_STEPS, within: float | None = None
+    ) -> Estimate:
         """Return the uncontrolled run, with its final distance to a relative error `resolution`.
 
         If the run keeps oscillating, that error may be up to a tenth. With `within` no ratio is
@@ -196,7 +204,9 @@ class Replay:
             return float(peaks(self._system.states, difference[np.newaxis])[0])
         return self._system.size(difference)
 
-    def _accurate_runs(self, control: Control, tolerance: float, within: float | None) -> tuple[list[Estimate], Estimate]:
+    def _accurate_runs(
+        self, control: Control, tolerance: float, within: float | None
+    ) -> tuple[list[Estimate], Estimate]:
         """Return ([controlled run, any run from the target], uncontrolled run)."""
         # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
         starts = [self._controlled(control, points=2), *self._on_target]
@@ -219,7 +229,9 @@ class Replay:
             runs = self._runs(steps, starts, runs)
         return runs, free
 
-    def _steps_needed(self, run: Estimate, allowed: float, within: float | None, slack: float) -> int:
+    def _steps_needed(
+        self, run: Estimate, allowed: float, within: float | None, slack: float
+    ) -> int:
         distance, size = run.distance, run.run.largest_state
         if within:
             distance, error = run.in_peaks(self._system.states)
@@ -263,7 +275,9 @@ class Replay:
             return []
         return [Start(self._system.initial(problem.target))]
 
-    def _report(self, runs: list[Estimate], free: Estimate, tolerance: float | None) -> VerificationReport:
+    def _report(
+        self, runs: list[Estimate], free: Estimate, tolerance: float | None
+    ) -> VerificationReport:
         controlled, *on_target = runs
         floor, distance = ErrorFloor(0.0, math.inf, 0.0), yardstick(free)
         if 0 < distance < math.inf:
@@ -299,7 +313,9 @@ def yardstick(free: Estimate) -> float:
     return float(free.run.distances[-1 if free.run.blow_up is None else 0])
 
 
-def _steps_needed(controlled: Estimate, distance: float, size: float, allowed: float, resolution: float) -> int:
+def _steps_needed(
+    controlled: Estimate, distance: float, size: float, allowed: float, resolution: float
+) -> int:
     """Return the step count to try next, which is unchanged if the time error is negligible.
 
     Negligible means a tenth of the final distance, or `resolution` times the `allowed` distance.
