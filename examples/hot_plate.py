@@ -4,7 +4,7 @@ from firedrake import *
 
 import fdctrl
 
-mesh = RectangleMesh(60, 40, 0.3, 0.2)  # The plate in plan view.
+mesh = RectangleMesh(30, 20, 0.3, 0.2)  # The plate in plan view.
 x, y = SpatialCoordinate(mesh)
 steel = conditional(And(abs(x - 0.21) < 0.03, abs(y - 0.11) < 0.03), 1, 0)
 thickness, h, air, radius = 0.01, 10.0, 20.0, 0.015
@@ -26,4 +26,4 @@ problem = fdctrl.ControlProblem(
     Plate(), mesh, initial=air, target=fdctrl.SetPoint(150), region=heaters, final_time=400
 )
 solution = fdctrl.find_control(problem, tolerance=1e-3)
-print(f"holding powers in W: {problem.holding.round(2)}\n{solution.report}")
+PETSc.Sys.Print(f"holding powers in W: {problem.holding.round(2)}\n{solution.report}")

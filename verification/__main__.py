@@ -31,6 +31,7 @@ STUDIES = (
     "automatic",
     "speed",
     "scaling",
+    "memory",
 )
 
 

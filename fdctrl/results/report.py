@@ -14,8 +14,19 @@ from fdctrl.support.html_table import html_paragraph, html_table
 # Richardson's estimate of the time error can be low before it converges.
 _SAFETY = 3
 _ON_TARGET = 1e3  # A run that stays within so many times round-off is on the target.
-STARTS_ON_TARGET = "The state starts on the target and stays there, so it needs no control."
-_FIGURES = "verdict", "passed", "ratio", "reduction", "floor", "controlled", "uncontrolled", "set_point_distance"
+STARTS_ON_TARGET = (
+    "There is nothing to control: the state starts on the target, and needs no control to stay."
+)
+_FIGURES = (
+    "verdict",
+    "passed",
+    "ratio",
+    "reduction",
+    "floor",
+    "controlled",
+    "uncontrolled",
+    "set_point_distance",
+)
 _SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated"
 _POINTWISE = "within", "largest_deviation", "control_range", "state_range"
 _CURVES = "times", "controlled_curve", "uncontrolled_curve"
@@ -221,7 +232,9 @@ class VerificationReport:
     def _set_point_rows(self) -> list[tuple[str, str]]:
         if self.set_point_distance is None:
             return []
-        return [("held state from the set-point", f"{self.set_point_distance:.4g}  (root mean square)")]
+        return [
+            ("held state from the set-point", f"{self.set_point_distance:.4g}  (root mean square)")
+        ]
 
     def _blow_up_note(self) -> list[str]:
         if self.blow_up is None:
@@ -282,7 +295,10 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
         return report._unresolved if floor.round_off < most / _SAFETY else too_small
     if not math.isfinite(report._yardstick):
         return "The uncontrolled run overflows: shorten the final time."
-    if report.uncontrolled_curve.max() <= _ON_TARGET * floor.round_off * report._yardstick or not report.uncontrolled_curve.any():
+    if (
+        report.uncontrolled_curve.max() <= _ON_TARGET * floor.round_off * report._yardstick
+        or not report.uncontrolled_curve.any()
+    ):
         return STARTS_ON_TARGET
     if floor.round_off < max(most / _SAFETY, floor.target_drift / 100):
         return report._unresolved
@@ -309,7 +325,9 @@ def target_drift(report: VerificationReport) -> float:
 
 def grows_by_itself(report: VerificationReport) -> bool:
     """Whether the uncontrolled run ends further from the target, and not because that drifts."""
-    return not report.uncontrolled * (1 - report._floor.target_drift) <= report.uncontrolled_curve[0]
+    return (
+        not report.uncontrolled * (1 - report._floor.target_drift) <= report.uncontrolled_curve[0]
+    )
 
 
 def has_room_for(report: VerificationReport, norm: float, peak: float) -> bool:
@@ -322,7 +340,11 @@ def has_room_for(report: VerificationReport, norm: float, peak: float) -> bool:
 def passing_goal(report: VerificationReport) -> float | None:
     """Return a tolerance, or a `within`, at which this control passes with a margin, if any."""
     figure, most, floor = report._judged
-    if report._unresolved or not most or (report._extremes and report._extremes.verdict != "passed"):
+    if (
+        report._unresolved
+        or not most
+        or (report._extremes and report._extremes.verdict != "passed")
+    ):
         return None
     multiple = (figure + _SAFETY * (floor.time_stepping + floor.round_off)) / most
     goal = float(f"{1.25 * multiple * (report.tolerance or most):.1e}")

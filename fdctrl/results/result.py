@@ -151,13 +151,17 @@ class Storable(Result):
         """
         entries, functions, arrays = self._contents()
         report = None if self.report is None else stored_report(self.report)
-        write_archive(path, self._frozen, entries | {"kind": self._kind, "report": report}, functions, arrays)
+        write_archive(
+            path, self._frozen, entries | {"kind": self._kind, "report": report}, functions, arrays
+        )
 
 
 def restored_result(archive: Archive) -> Any:
     header = archive.header
     # Formats 1 and 2 name no kind, and keep a solution's report in its history.
-    kind = header.get("kind", next((k for k in ("baseline", "feedback") if k in header), "solution"))
+    kind = header.get(
+        "kind", next((k for k in ("baseline", "feedback") if k in header), "solution")
+    )
     result = Storable._by_kind[kind]._restored(archive)
     if report := header.get("report") or header.get("history", {}).get("report"):
         result.report = restored_report(report, archive.problem.mesh.comm)
@@ -170,7 +174,9 @@ def as_control(given: Any, problem: ControlProblem) -> Control:
         given._frozen.check_mesh_is_unmoved()
         return given._applied
     if not callable(function := getattr(given, "control", given)):
-        raise TypeError(f"control must be a solution or a function of t, not {type(given).__name__}")
+        raise TypeError(
+            f"control must be a solution or a function of t, not {type(given).__name__}"
+        )
     return GivenControl(frozen(problem), function, getattr(given, "times", ()), problem.time)
 
 

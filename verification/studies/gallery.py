@@ -124,6 +124,14 @@ def _onto_steady_state(example: Example) -> Figure:
     return figure
 
 
+def _hot_plate(example: Example) -> Figure:
+    figure, (state, powers, replay) = _panels()
+    plot_snapshot(example.solution, example.problem.final_time, "state", state)
+    plot_amplitudes(example.solution, powers)
+    plot_norms(example.report, replay)
+    return figure
+
+
 def _bounded_control(example: Example) -> Figure:
     figure, (state, control, replay) = _panels()
     plot_cut(fdctrl.simulate(example.problem, example.baseline, steps=200), "state", state)
@@ -195,6 +203,7 @@ PICTURES: dict[str, Callable[[Example], Figure]] = {
     "advection_diffusion": partial(_plane, time=0.3),
     "materials": partial(_plane, time=0.1),
     "robin_walls": _onto_steady_state,
+    "hot_plate": _hot_plate,
     "two_species": _two_species,
     "boundary_control": _wall,
     "flux_control": _wall,

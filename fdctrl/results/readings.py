@@ -1,0 +1,70 @@
+"""`Readings`: named quantities against time, such as those of probes."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from mpi4py import MPI
+
+from fdctrl.io.files import FilePath, write_csv
+from fdctrl.support.axes import axes_or_new, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_LABELS = 12
+
+
+class Readings(np.ndarray):
+    """A NumPy array with a row for each time and a column for each quantity, which has a name.
+
+    Indexing it gives a plain array. Arithmetic that keeps its shape, such as a change of units,
+    keeps its times and names.
+
+    Attributes:
+        times: the time of each row.
+        names: the name of each column.
+    """
+
+    times: np.ndarray
+    names: tuple[str, ...]
+    _comm: MPI.Comm
+    _label: str
+
+    def __new__(
+        cls, values: Any, times: Any, names: Sequence[str], label: str, comm: MPI.Comm
+    ) -> Self:
+        readings = np.array(values, dtype=float).view(cls)
+        vars(readings).update(times=np.array(times), names=tuple(names), _comm=comm, _label=label)
+        return readings
+
+    def __array_finalize__(self, parent: Any) -> None:
+        vars(self).update(getattr(parent, "__dict__", {}))
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        if array.shape == self.shape:
+            return super().__array_wrap__(array, context, return_scalar)
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Readings, (np.asarray(self), self.times, self.names, self._label, MPI.COMM_SELF)
+
+    def write_csv(self, path: FilePath) -> None:
+        """Write a CSV file with the column time, and one for each name. Raises OSError on failure."""
+        write_csv(path, ["time", *self.names], [self.times, *self[:].T], self._comm)
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Plot each quantity against time, and return the axes."""
+        axes = axes_or_new(axes)
+        lines = axes.plot(self.times, self[:])
+        axes.set(xlabel="t", ylabel=self._label, xlim=(self.times[0], self.times[-1]))
+        for line, name in zip(lines, self.names, strict=True):
+            line.set_label(literal(name))
+        if (
+            len(lines) <= _MOST_LABELS
+        ):  # Given as arguments, even labels with a leading _ are shown.
+            axes.legend(lines, map(literal, self.names), loc="best", ncols=1 + len(lines) // 5)
+        return axes
