@@ -1,35 +1,54 @@
 """The Hautus test, for a slow mode of the equation that no actuator reaches."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from fdctrl.dynamics.reduced import ReducedModel
 
 _RANDOM_STATES, _SMOOTHINGS = 24, 8
-_LEAST_REACH = 1e-3
+LEAST_GRIP = 1e-3  # A mode with less than this counts as missed.
+
+
+class Mode(NamedTuple):
+    """A mode e^{−λt}, and how well the inputs reach it: 0 is not at all, and 1 is well."""
+
+    eigenvalue: complex
+    grip: float
+
+
+def weakest_mode(A: np.ndarray, B: np.ndarray, eigenvalues: np.ndarray, time: float) -> Mode:
+    """Return the slowest of these modes of x′ + A x = B a that is missed, or the least reached.
+
+    A mode is missed if the rows of [time (A − λ), B] are dependent, for a B of size 1. That also
+    finds two modes of nearly the same λ that the inputs cannot tell apart.
+    """
+    weakest = Mode(complex(math.inf), math.inf)
+    for value in np.sort_complex(eigenvalues[eigenvalues.imag >= 0]):
+        grip = scipy.linalg.svdvals(np.hstack([time * (A - value * np.eye(len(A))), B]))[-1]
+        weakest = min(weakest, Mode(complex(value), float(grip)), key=lambda mode: mode.grip)
+        if grip < LEAST_GRIP:
+            break
+    return weakest
 
 
 def unreached_rate(model: ReducedModel, fastest: float) -> float | None:
     """Return the decay rate of the slowest mode that actuators miss, if it is below `fastest`.
 
-    A mode of eigenvalue λ is missed if
-    the rows of [T (A − λ), B] are dependent. That also finds two modes of nearly the same λ that
-    the control cannot tell apart. The test adds a Krylov space of the adjoint operator to `model`.
+    The test adds a Krylov space of the adjoint operator to `model`.
     """
     T, vectors = model.system.problem.final_time, model.random_states(_RANDOM_STATES)
     for _ in range(_SMOOTHINGS):
         vectors = model.add(model.smoothed(vectors, adjoint=True), _RANDOM_STATES)
         if not len(vectors):
             break
-    operator = T * model.stiffness
     inputs = np.linalg.solve(np.linalg.cholesky(model.system.controls.gram), model.inputs.T).T
     inputs /= max(np.linalg.norm(inputs, 2), np.finfo(float).tiny)
-    values = np.sort_complex(scipy.linalg.eigvals(operator))
-    missed = (
-        float(value.real / T)
-        for value in values[(values.real < fastest * T) & (values.imag >= 0)]
-        if scipy.linalg.svdvals(np.hstack([operator - value * np.eye(len(model)), inputs]))[-1]
-        < _LEAST_REACH
+    values = scipy.linalg.eigvals(model.stiffness)
+    mode = weakest_mode(model.stiffness, inputs, values[values.real < fastest], T)
+    rate: float | None = model.system.comm.bcast(
+        mode.eigenvalue.real if mode.grip < LEAST_GRIP else None
     )
-    rate: float | None = model.system.comm.bcast(next(missed, None))
     return rate

@@ -91,9 +91,14 @@ class ReducedModel:
             self.basis.append(new := self._divergence_free(new))
         return new
 
-    def add_krylov(self, loads: np.ndarray, depth: int, *, adjoint: bool = False) -> None:
-        """Add the block rational Krylov space of `loads`, with `depth` solves for each shift."""
-        for shift in range(len(self.shifts)):
+    def add_krylov(
+        self, loads: np.ndarray, depth: int, *, adjoint: bool = False, shifts: Sequence[int] = ()
+    ) -> None:
+        """Add the block rational Krylov space of `loads`, with `depth` solves for each shift.
+
+        `shifts` are the indices of those to use, by default all.
+        """
+        for shift in shifts or range(len(self.shifts)):
             own = Basis(self.system.inner_capacity)  # Each chain of solves is orthogonalised apart.
             vectors = self.normalised(self.solve(loads, shift, adjoint=adjoint))
             for remaining in reversed(range(depth)):

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.results.report import VerificationReport
+from fdctrl.results.result import History, Result
 from fdctrl.simulation.simulate import Simulation
 from fdctrl.support.axes import axes_or_new
 
@@ -14,15 +14,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_norms(
-    report: VerificationReport | Simulation | FeedbackLaw, axes: "Axes | None" = None
-) -> "Axes":
+def plot_norms(report: VerificationReport | Result, axes: "Axes | None" = None) -> "Axes":
     """Plot ‖y − ȳ‖ against time, with and without the control, on a log scale. Return the axes.
 
     Raises TypeError if `report` is not a result of `verify`.
     """
-    if isinstance(report, FeedbackLaw):
-        report = report.closed_loop if report.report is None else report.report
+    if isinstance(report, Result) and not isinstance(report, History):  # A law or a controller.
+        report = report._shown if report.report is None else report.report
     if isinstance(report, Simulation):
         return _plot_simulation(report, axes_or_new(axes))
     if not isinstance(report, VerificationReport):

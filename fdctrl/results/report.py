@@ -65,7 +65,7 @@ class VerificationReport:
     Attributes:
         times: the times of the replay's steps.
         controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
-        uncontrolled_curve: ‖y − ȳ‖ at those times, without the control.
+        uncontrolled_curve: ‖y − ȳ‖ at those times, without the control. It is NaN after T.
         tolerance: the largest `ratio` and `reduction` that pass, or None if `within` is given.
         within: the greatest `largest_deviation` that passes, or None.
         largest_deviation: the largest |y − ȳ| at T with the control, anywhere in the domain. It is
@@ -97,6 +97,7 @@ class VerificationReport:
     largest_deviation: float = math.nan
     _peak_floor: ErrorFloor = ErrorFloor(0.0, 0.0, 0.0)  # In the state's units.
     _extremes: Extremes | None = None
+    _index_of_T: int = -1  # In `times`, which for a controller go on beyond T.
 
     @property
     def control_range(self) -> np.ndarray | None:
@@ -113,13 +114,16 @@ class VerificationReport:
 
     @property
     def controlled(self) -> float:
-        """The final distance from the target, ‖y(T) − ȳ(T)‖, with the control."""
-        return float(self.controlled_curve[-1])
+        """The final distance from the target, ‖y(T) − ȳ(T)‖, with the control.
+
+        For a controller, this and `largest_deviation` are the greatest from T until 1.5 T.
+        """
+        return float(self.controlled_curve[self._index_of_T :].max())
 
     @property
     def uncontrolled(self) -> float:
         """The final distance from the target, ‖y(T) − ȳ(T)‖, without the control."""
-        return float(self.uncontrolled_curve[-1])
+        return float(self.uncontrolled_curve[self._index_of_T])
 
     @property
     def ratio(self) -> float:
@@ -216,11 +220,12 @@ class VerificationReport:
     def _rows(self) -> list[tuple[str, str]]:
         tolerance = f"  (tolerance {self.tolerance:.1e})" if self.tolerance else ""
         within = f"  (within {self.within:g})" if self.within else ""
-        peak = [("largest deviation at T", f"{self.largest_deviation:.3e}{within}")]
+        when = "at T" if self._index_of_T == -1 else "from T on"
+        peak = [(f"largest deviation {when}", f"{self.largest_deviation:.3e}{within}")]
         return [
             ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
             ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),
-            ("at T, controlled", f"{self.controlled:.3e}"),
+            (f"{when}, controlled", f"{self.controlled:.3e}"),
             ("ratio to the uncontrolled run", f"{self.ratio:.1e}{tolerance}"),
             ("reduction since t = 0", f"{self.reduction:.1e}"),
             ("replay's error floor", f"{self.floor:.1e}"),

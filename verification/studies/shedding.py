@@ -35,7 +35,7 @@ def _find_and_measure(
     return law
 
 
-def _compress(animation: Path) -> None:
+def compress(animation: Path) -> None:
     """Give all the frames one small palette, so that the GIF stores only what changes."""
     with Image.open(animation) as movie:
         duration = movie.info["duration"]
@@ -51,7 +51,7 @@ def with_the_patch(output: str) -> dict[str, Any]:
     spy = mock.patch.object(fdctrl, "find_feedback", partial(_find_and_measure, figures))
     with spy, chdir(output):
         example = runpy.run_path(str(gallery.EXAMPLES / "vortex_shedding.py"))
-    _compress(Path(output, "vortex_shedding.gif"))
+    compress(Path(output, "vortex_shedding.gif"))
     picture = gallery.vortex_shedding(example["law"])
     gallery.save(picture, Path(output, "gallery"), "vortex_shedding")
     return figures
