@@ -135,7 +135,7 @@ def test_the_baseline_finds_the_optimum_of_a_sine_series():
     mesh, penalty = fd.UnitSquareMesh(25, 25), 1e-5
     x, y = fd.SpatialCoordinate(mesh)
     problem = plate(mesh=mesh, initial=fd.sin(fd.pi * x) * fd.sin(fd.pi * y))
-    result = fdctrl.minimum_norm_control(problem, penalty=penalty, steps=60)
+    result = fdctrl.minimum_norm_control(problem, penalty=penalty)
     norm, distance = penalised_optimum(0.1, 1, penalty)
     reached = sine_series(result, 0.1, 1, sines=20).controlled
     cost = result.control_norm**2 + reached**2 / penalty

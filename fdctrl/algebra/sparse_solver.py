@@ -1,5 +1,6 @@
 """The solver of a sparse system on the spatial mesh, which is fdctrl's one way into PETSc's KSP."""
 
+from contextlib import nullcontext
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -91,12 +92,11 @@ class SparseSolver:
         self._has_old_factors = False
         self._constrain()
         self.ksp = _new_ksp(matrix, method, symmetric)
-        if options is None:
-            self._set_up()
-            return
-        manager = OptionsManager(*options, default_prefix="fdctrl_")
-        manager.set_from_options(self.ksp)
-        with manager.inserted_options():  # MUMPS reads its options only now.
+        manager = options and OptionsManager(*options, default_prefix="fdctrl_")
+        if manager:
+            manager.set_from_options(self.ksp)
+        _prepare_mumps(self.ksp.pc)
+        with manager.inserted_options() if manager else nullcontext():  # MUMPS reads them only now.
             self._set_up()
 
     def update(self, *, keep_factors: bool = False) -> None:
@@ -168,6 +168,16 @@ class SparseSolver:
             )
 
 
+def _prepare_mumps(pc: PETSc.PC) -> None:
+    """If `pc` uses MUMPS, give that its settings, and the prefix of the options that amend them."""
+    if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+        pc.setFactorSetUpSolverType()
+        factors = pc.getFactorMatrix()
+        factors.setOptionsPrefix(pc.getOptionsPrefix())
+        factors.setMumpsIcntl(7, SCOTCH)
+        factors.setMumpsIcntl(14, _WORKSPACE)
+
+
 def _new_ksp(matrix: PETSc.Mat, method: Method, symmetric: bool) -> PETSc.KSP:
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
@@ -181,9 +191,6 @@ def _new_ksp(matrix: PETSc.Mat, method: Method, symmetric: bool) -> PETSc.KSP:
     ksp.pc.setType("cholesky" if symmetric else "lu")
     if method == "mumps" or matrix.comm.size > 1:
         ksp.pc.setFactorSolverType("mumps")
-        ksp.pc.setFactorSetUpSolverType()
-        ksp.pc.getFactorMatrix().setMumpsIcntl(7, SCOTCH)
-        ksp.pc.getFactorMatrix().setMumpsIcntl(14, _WORKSPACE)
     else:
         ksp.pc.setFactorOrdering("nd")
         ksp.pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so depends on the units.

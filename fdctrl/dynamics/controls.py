@@ -22,6 +22,7 @@ from fdctrl.fem.expressions import (
 )
 from fdctrl.fem.features import short_pulses
 from fdctrl.fem.markers import as_list
+from fdctrl.fem.nodal import nodal_vector
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.checks.data import check_data, check_series
@@ -179,10 +180,7 @@ class GivenControl(OpenLoop):
         if all(isinstance(number, Real) for number in numbers):  # These need no interpolation.
             values = np.resize(np.array(numbers, dtype=float), local_size(space))
         else:
-            data = self._stated.at_user_time(data, time)
-            if not (isinstance(data, fd.Function) and data.function_space() == space):
-                data = fd.Function(space).interpolate(data)
-            values = data.dat.data_ro.ravel().copy()
+            values = nodal_vector(self._stated.at_user_time(data, time), space)
         return controls.coefficients(values[np.newaxis])[0]
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.fem.checkpoint import packed, unpacked
-from fdctrl.fem.expressions import functions_from_rows
+from fdctrl.fem.expressions import functions_from_rows, polynomial_degree
+from fdctrl.fem.nodal import nodal_vector
 from fdctrl.io.archive import Archive
 from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
 from fdctrl.results.report import VerificationReport, result_html
@@ -45,11 +46,12 @@ class MinimumNormControl(History, Storable):
     report: VerificationReport | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
-        self._frozen, self._space = frozen(self.problem), self._controls[0].function_space()
+        self._frozen = frozen(self.problem)
+        self._space = self._frozen.controls(polynomial_degree(self._controls[0])).space
 
     @property
     def _fields(self) -> np.ndarray:
-        return np.array([control.dat.data_ro.ravel() for control in self._controls])
+        return np.array([nodal_vector(control, self._space) for control in self._controls])
 
     def _repr_html_(self) -> str:
         return result_html(self, self.report)
@@ -57,9 +59,8 @@ class MinimumNormControl(History, Storable):
     @cached_property
     def _applied(self) -> OpenLoop:
         degree, times = self._space.ufl_element().degree(), self.times.copy()
-        rows = self._frozen.controls(degree).coefficients(self._fields) + self._frozen.holding(
-            degree
-        )
+        rows = self._frozen.controls(degree).coefficients(self._fields)
+        rows += self._frozen.holding(degree)
         step_at = partial(np.searchsorted, times[1:-1], side="right")
         return OpenLoop(self._frozen, degree, lambda time: rows[step_at(time)], times)
 
