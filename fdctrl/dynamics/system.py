@@ -1,5 +1,6 @@
 """`System`: a problem's equation, discretised in space."""
 
+import math
 from functools import cached_property
 
 import firedrake as fd
@@ -120,6 +121,7 @@ class System:
 
     def initial(self, state: Expr) -> np.ndarray:
         """Return the projection of a state at t = 0, with the target's boundary values."""
+        self.problem.time.assign(0.0)
         return self.projection(state, self.target(0.0))
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
@@ -129,7 +131,8 @@ class System:
 
     def size(self, state: np.ndarray) -> float:
         """Return the L² norm of one state."""
-        return float(self.norms(state[np.newaxis])[0])
+        square = self.comm.allreduce(float(state @ multiply(self.norm, state[np.newaxis])[0]))
+        return math.sqrt(square) if square >= 0 else math.inf
 
     def peak(self, state: np.ndarray) -> float:
         """Return the largest absolute nodal value of a state, without the pressure."""
@@ -171,7 +174,6 @@ class System:
         return _TimedAssembly(form, time, steady=not depends_on(data, time))
 
     def _data(self, assembly: "_TimedAssembly | None", time: float) -> np.ndarray:
-        self.problem.time.assign(time)
         return self.states.padded(assembly.at(time)) if assembly else np.zeros(self.states.size)
 
     def _move_to(self, point: np.ndarray) -> None:
