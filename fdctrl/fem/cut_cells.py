@@ -22,7 +22,7 @@ from ufl.domain import extract_domains
 
 from fdctrl.fem.numbering import cell_nodes, scalar_element
 from fdctrl.fem.sampling import Sampler, lattice
-from fdctrl.support.parallel import largest
+from fdctrl.support.parallel import total
 
 # The degree of the rule that places the lines, by the mesh's dimension. It is high because the
 # integral along a line has a kink, as a function of the line, where the jump leaves the cell.
@@ -83,9 +83,12 @@ class CutCells:
         self._levels = samples[self.mask] @ np.linalg.pinv(_monomials(points)).T
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield physical (points, weights), in as many batches on each rank, to bound memory."""
+        """Yield physical (points, weights), in as many batches on each rank, to bound memory.
+
+        The bound is on the total, since a `VertexOnlyMesh` gathers all ranks' points on each rank.
+        """
         cells = np.flatnonzero(self.mask)
-        lines = largest(self._mesh.comm, len(cells)) * len(self._across[1])
+        lines = total(self._mesh.comm, len(cells)) * len(self._across[1])
         count = math.ceil(lines / _LINES_PER_BATCH)
         for batch in (slice(first, None, count) for first in range(count)):
             parts = [

@@ -50,6 +50,14 @@ def test_a_disc_and_a_box_in_any_unit_and_in_several_batches(length, monkeypatch
     assert moments == pytest.approx([0.47 * np.pi * 0.04, 0.47 * 0.426 * 0.354], rel=1e-5)
 
 
+def test_a_batch_is_bounded_over_all_ranks(monkeypatch):
+    """Every cell is cut, so each rank has its share of each batch."""
+    mesh = fd.UnitSquareMesh(40, 1)
+    cells = cut_cells.CutCells(mesh, [fd.SpatialCoordinate(mesh)[1] - 0.437], 2)
+    monkeypatch.setattr(cut_cells, "_LINES_PER_BATCH", 8 * len(cells._across[1]))
+    assert len(list(cells.batches())) == 80 / 8
+
+
 def test_a_jump_that_is_given_by_a_function_on_curved_cells():
     """The bent disc is the image of a polygon under a map that keeps y and the area."""
     mesh, polygon = curved_disk(2), fd.UnitDiskMesh(2)
