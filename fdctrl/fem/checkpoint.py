@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fdctrl.fem.numbering import Space, with_shape, without_shape
 
 _HOOKS = "_pickle", "_unpickle", "_save_ufl_element", "_load_ufl_element"
 _SEAL = b"fdctrl SHA-256 "
+_BYTES_PER_DATASET = 4096  # HDF5's own records of a dataset and its group, rounded up.
 
 
 class PlainCheckpointFile(fd.CheckpointFile):
@@ -58,6 +61,33 @@ def _names_in(method: Any) -> tuple[str, ...]:
     return code.co_names if code else ()
 
 
+def size_bound(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
+    """Return an upper bound on the bytes of a checkpoint of the mesh and these functions."""
+    plex = mesh.topology_dm
+    spaces = [field.function_space() for field in (mesh.coordinates, *functions)]
+    layouts = len({space.ufl_element() for space in spaces})
+    labels = [plex.getLabelName(n) for n in range(plex.getNumLabels())]
+    strata = {
+        (label, value): plex.getStratumSize(label, value)
+        for label in labels
+        for value in plex.getLabelIdIS(label).indices.tolist()
+    }
+    # Each point of the mesh has a cone with orientations, 4 numbers for its size and its place in
+    # the partition, 5 for each of PETSc's two layouts of coordinates, and 3 for each other layout.
+    depths = (range(*plex.getDepthStratum(depth)) for depth in range(plex.getDimension() + 1))
+    cones = sum(len(alike) * plex.getConeSize(alike[0]) for alike in depths if alike)
+    points = plex.getChart()[1]
+    integers = mesh.comm.allreduce(2 * cones + (14 + 3 * layouts) * points + sum(strata.values()))
+    reals = sum(space.dim() for space in spaces)
+    reals += mesh.comm.allreduce(plex.getCoordinatesLocal().getSize())
+    reals += spaces[0].dim()  # A periodic mesh has a further copy of its coordinates.
+    all_strata = set().union(*mesh.comm.allgather(set(strata)))
+    datasets = 24 + len(labels) + len(all_strata) + 5 * layouts + 2 * len(spaces)
+    return int(
+        integers * np.dtype(PETSc.IntType).itemsize + 8 * reals + _BYTES_PER_DATASET * datasets
+    )
+
+
 def seal(path: Path) -> None:
     """Append a checksum, which HDF5 ignores. Without one, a damaged file could crash PETSc."""
     digest = _digest(path, path.stat().st_size)
@@ -65,13 +95,13 @@ def seal(path: Path) -> None:
         file.write(_SEAL + digest)
 
 
-def is_intact(path: Path) -> bool:
-    """Whether the checksum matches. A file with none, as after an HDF5 tool's rewrite, passes."""
+def is_intact(path: Path, *, needs_seal: bool) -> bool:
+    """Whether the checksum matches. A file that has none passes unless it `needs_seal`."""
     length = path.stat().st_size - len(_SEAL) - hashlib.sha256().digest_size
     with path.open("rb") as file:
         file.seek(length)
         tail = file.read()
-    return not tail.startswith(_SEAL) or tail == _SEAL + _digest(path, length)
+    return tail == _SEAL + _digest(path, length) if tail.startswith(_SEAL) else not needs_seal
 
 
 def _digest(path: Path, length: int) -> bytes:

@@ -14,16 +14,18 @@ import numpy as np
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from fdctrl.fem.checkpoint import PlainCheckpointFile, is_intact, seal
+from fdctrl.fem.checkpoint import PlainCheckpointFile, is_intact, seal, size_bound
 from fdctrl.fem.expression_table import TableWriter, read_table
 from fdctrl.fem.markers import Kind, marker_names, name_marker
 from fdctrl.io import stored_problem
-from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing
+from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing, reserve
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.parallel import on_root
 
 FORMAT_VERSION = 3
+_FIRST_SEALED_VERSION = 2
 _GROUP = "/fdctrl"
+_GROUP_RECORDS = 2**15  # More bytes than HDF5's own records of that group take.
 
 
 class Archive(NamedTuple):
@@ -55,19 +57,27 @@ def write_archive(
     }
     functions = functions | {f"data_{n}": function for n, function in enumerate(table.functions)}
     with replacing(path, mesh.comm) as draft:
-        with PlainCheckpointFile(str(draft), "w", comm=mesh.comm) as file:
-            file.save_mesh(mesh)
-            for name, function in functions.items():
-                file.save_function(function, name=name)
+        reserve(draft, size := size_bound(mesh, functions.values()), mesh.comm)
+        try:
+            with PlainCheckpointFile(str(draft), "w", comm=mesh.comm) as file:
+                file.save_mesh(mesh)
+                for name, function in functions.items():
+                    file.save_function(function, name=name)
+        except RuntimeError:  # HDF5 gives no cause. Another program may have filled the disk.
+            reserve(draft, size, MPI.COMM_SELF)
+            raise
         mesh.comm.barrier()
         on_root(mesh.comm, lambda: _finish(draft, header, arrays or {}))
 
 
 def _finish(draft: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    with h5py.File(draft, "r+") as file:
+    text = json.dumps(header)
+    added = _GROUP_RECORDS + len(text) + sum(array.nbytes for array in arrays.values())
+    reserve(draft, draft.stat().st_size + added, MPI.COMM_SELF)
+    with h5py.File(draft, "r+") as file:  # Closing it drops the zeros that are left over.
         group = file.create_group(_GROUP)
         group.attrs["format_version"] = FORMAT_VERSION
-        group["header"] = json.dumps(header)
+        group["header"] = text
         group.update(arrays)
     seal(draft)
 
@@ -95,8 +105,15 @@ def open_archive(path: FilePath, comm: MPI.Comm) -> Iterator[Archive]:
             raise ValueError(f"cannot load {path}: it is damaged ({error!r})") from error
 
 
+@contextmanager
+def _without_lock(path: Path) -> Iterator[h5py.File]:
+    """Open a file for reading, even if another program has locked it, as HDF5's viewers do."""
+    with path.open("rb") as stream, h5py.File(stream, "r") as file:
+        yield file
+
+
 def _arrays(path: Path) -> dict[str, np.ndarray]:
-    with h5py.File(path, "r") as file:
+    with _without_lock(path) as file:
         return {name: data[()] for name, data in file[_GROUP].items() if name != "header"}
 
 
@@ -111,18 +128,21 @@ def _checked_header(path: Path) -> dict[str, Any]:
     if not start or not b"\x89HDF\r\n\x1a\n".startswith(start[:8]):
         raise refusal("it is no solution that fdctrl saved" if start else "it is empty")
     try:
-        with h5py.File(path, "r") as file:
+        with _without_lock(path) as file:
             ours = _GROUP in file
             version = int(file[_GROUP].attrs["format_version"]) if ours else 0
             header = json.loads(file[_GROUP]["header"][()]) if 0 < version <= FORMAT_VERSION else {}
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+    except (OSError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         raise refusal("it is truncated or damaged") from error
     if version > FORMAT_VERSION:
         raise refusal(
             f"its format version, {version}, is newer than this fdctrl's, {FORMAT_VERSION}: upgrade"
         )
-    if not is_intact(path):
-        raise refusal("it is damaged, as it does not match its checksum")
+    if not is_intact(path, needs_seal=version >= _FIRST_SEALED_VERSION):
+        raise refusal(
+            "it is damaged, as its checksum is missing or does not match. It may be an unfinished "
+            "copy, or another program may have changed it"
+        )
     if not header:
         raise refusal("it is an HDF5 file, but no solution that fdctrl saved")
     return header

@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from mpi4py import MPI
 
-from fdctrl.support.parallel import on_root
+from fdctrl.support.parallel import on_each_rank, on_root
 
 FilePath: TypeAlias = str | os.PathLike[str]
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -23,7 +23,7 @@ LFS_POINTER = "it is only a Git LFS pointer: run `git lfs pull` to download the 
 def replacing(path: FilePath, comm: MPI.Comm) -> Iterator[Path]:
     """Yield an empty temporary file, which replaces `path` if the block ends without error."""
     target = Path(os.path.realpath(path))
-    on_root(comm, lambda: refuse_special_file(path))
+    on_root(comm, lambda: check_replaceable(path))
     draft = on_root(comm, lambda: _new_draft(target))
     try:
         yield draft
@@ -42,14 +42,15 @@ def _is_special(path: FilePath) -> bool:
     )
 
 
-def refuse_special_file(path: FilePath) -> None:
+def check_replaceable(path: FilePath) -> None:
+    """Refuse a path that is a pipe, a device or a folder."""
     if _is_special(path):
         raise ValueError(f"cannot write {os.fspath(path)}: it is a pipe or a device, not a file")
+    if os.path.isdir(path):
+        raise IsADirectoryError(f"cannot write {os.fspath(path)}: it is a folder")
 
 
 def _new_draft(target: Path) -> Path:
-    if target.is_dir():
-        raise IsADirectoryError(f"cannot write {target}: it is a folder")
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
     draft = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:8]}.part")
@@ -63,6 +64,35 @@ def _publish(draft: Path, target: Path) -> None:
     if target.exists():
         draft.chmod(target.stat().st_mode)
     draft.replace(target)
+
+
+def reserve(draft: Path, size: int, comm: MPI.Comm) -> None:
+    """Extend `draft` with zeros to `size` bytes, or raise OSError if there is no room for them.
+
+    HDF5 does not survive a failed write: it crashes the process, or leaves other ranks waiting.
+    """
+
+    def write_last_byte() -> None:  # Each rank has its own limit on the size of a file.
+        with draft.open("r+b") as file:
+            file.seek(size - 1)
+            file.write(bytes(1))
+
+    try:
+        on_root(comm, lambda: _allocate(draft, size))
+        on_each_rank(comm, write_last_byte)
+    except OSError as error:
+        reason = f"{error.strerror}: saving needs up to {size / 1e6:.3g} MB in the folder"
+        raise OSError(error.errno, reason, str(draft.parent)) from error
+
+
+def _allocate(path: Path, size: int) -> None:
+    with path.open("r+b") as file:
+        file.seek(0, os.SEEK_END)
+        try:
+            os.posix_fallocate(file.fileno(), 0, size)
+        except (AttributeError, OSError):  # Not every system has it. A full disk fails below too.
+            while (missing := size - file.tell()) > 0:
+                file.write(bytes(min(missing, 2**24)))
 
 
 def write_csv(

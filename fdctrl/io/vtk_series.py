@@ -2,17 +2,27 @@
 
 import importlib.util
 import os
+import re
+import shutil
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
+from xml.etree import ElementTree
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from fdctrl.equations.equation import StateLayout
 from fdctrl.fem.numbering import with_shape
-from fdctrl.io.files import FilePath, refuse_special_file
+from fdctrl.io.files import FilePath, check_replaceable, replacing
 from fdctrl.support import progress
-from fdctrl.support.parallel import on_root
+from fdctrl.support.parallel import on_each_rank, on_root
+
+# Firedrake writes the names of its files into XML as ASCII, and does not escape them.
+_UNFIT_FOR_FIREDRAKE = re.compile(r'[^ -~]|[&<>"]')
+_UNFIT_FOR_XML = re.compile(r"[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 def write_series(
@@ -27,16 +37,56 @@ def write_series(
         raise ValueError(f"the name of a VTK series must end in .pvd, unlike {path}")
     if importlib.util.find_spec("vtkmodules") is None:
         raise ModuleNotFoundError("writing VTK needs the vtk package: pip install vtk", name="vtk")
-    on_root(mesh.comm, lambda: refuse_special_file(path))
-    on_root(mesh.comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
-    on_root(mesh.comm, lambda: path.open("a").close())  # So that all ranks fail together.
-    with progress.task("writing VTK"):
-        series = fd.VTKFile(str(path), comm=mesh.comm)
-        for time in times:
-            progress.report(f"t = {time:.3g}")
-            parts = [part for name in fields for part in _parts(name, fields[name](time), layout)]
-            series.write(*parts, time=time)
-    mesh.comm.barrier()  # The first rank alone writes the index, which any rank may read next.
+    if _UNFIT_FOR_XML.search(path.name):
+        raise ValueError(f"the name {path.name!r} has a character that a VTK file cannot hold")
+    comm = mesh.comm
+    draft = on_root(comm, lambda: _new_draft(path))
+    try:
+        with progress.task("writing VTK"):
+            series = on_each_rank(comm, lambda: fd.VTKFile(str(draft), comm=comm))
+            for time in times:
+                progress.report(f"t = {time:.3g}")
+                parts = [p for name in fields for p in _parts(name, fields[name](time), layout)]
+                on_each_rank(comm, partial(series.write, *parts, time=time))
+    except BaseException:
+        if comm.rank == 0:
+            shutil.rmtree(draft.parent, ignore_errors=True)
+        raise
+    on_root(comm, lambda: _publish(draft, path))
+
+
+def _new_draft(path: Path) -> Path:
+    """Return the index of a new series, in a hidden folder among the data files of `path`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    check_replaceable(path)
+    folder = path.with_suffix("") / f".{uuid.uuid4().hex[:8]}.part"
+    draft = folder / _UNFIT_FOR_FIREDRAKE.sub("_", path.name)
+    draft.with_suffix("").mkdir(parents=True)
+    return draft
+
+
+def _publish(draft: Path, path: Path) -> None:
+    """Replace the series `path` by `draft`, so that at every moment `path` lists a whole series."""
+    written, folder = draft.with_suffix(""), path.with_suffix("")
+    _write_index(draft, written, path)
+    for file in written.iterdir():
+        (folder / file.name).unlink(missing_ok=True)
+        try:
+            os.link(file, folder / file.name)
+        except OSError:  # Some file systems have no hard links.
+            shutil.copyfile(file, folder / file.name)
+    _write_index(draft, folder, path)
+    shutil.rmtree(draft.parent)
+
+
+def _write_index(draft: Path, folder: Path, path: Path) -> None:
+    """Write the index `path`, which lists the data files of `draft` as they are in `folder`."""
+    index = ElementTree.parse(draft)
+    for entry in index.iter("DataSet"):
+        file = folder / Path(entry.attrib["file"]).name
+        entry.set("file", file.relative_to(path.parent).as_posix())
+    with replacing(path, MPI.COMM_SELF) as new:
+        index.write(new, encoding="utf-8", xml_declaration=True)
 
 
 def _parts(name: str, field: fd.Function, layout: StateLayout) -> Iterator[fd.Function]:

@@ -5,6 +5,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 from numpy.typing import ArrayLike
 
 _Result = TypeVar("_Result")
@@ -28,13 +29,28 @@ def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
 
 def on_root(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
     """Run `action` on the first rank alone. Every rank gets its result, or raises its error."""
+    if comm.size == 1:
+        return action()
     result, failure = None, None
     if comm.rank == 0:
         try:
             result = action()
         except Exception as error:
             failure = error
-    result, copied = comm.bcast((result, failure))
+    # The plain `bcast` would copy each array into a pickle, and fail above 2 GiB.
+    result, copied = pkl5.Intracomm(comm).bcast((result, failure))
     if copied is not None:
         raise failure or copied
+    return cast(_Result, result)
+
+
+def on_each_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
+    """Run `action`, which uses files, on every rank. An OSError on one rank is raised on all."""
+    result, failure = None, None
+    try:
+        result = action()
+    except OSError as error:
+        failure = error
+    if failures := [error for error in comm.allgather(failure) if error]:
+        raise failure or failures[0]
     return cast(_Result, result)

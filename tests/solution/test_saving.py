@@ -14,6 +14,7 @@ import pytest
 from helpers import ROOT, cavity, curved_disk, rod, solve
 
 import fdctrl
+from fdctrl.problem.control_problem import frozen
 from fdctrl.support.parallel import on_root
 from verification.cases import extensions as cases
 from verification.cases.heat import CASES
@@ -107,7 +108,7 @@ def test_a_file_of_format_1_opens_with_no_code_run(monkeypatch):
         solution = fdctrl.load(DATA / "format_1.h5")
     assert figures(solution) == pytest.approx(FORMAT_1, rel=1e-6)
     again = rod(mesh=solution.problem.mesh, region="zone de contrôle")
-    assert fd.assemble(again.indicator * fd.dx) == pytest.approx(0.5)
+    assert fd.assemble(frozen(again).place.indicator * fd.dx) == pytest.approx(0.5)
     weights = fdctrl.CarlemanWeights(K1=0.5)
     assert solve(solution.problem, layers=6, weights=weights).cost == pytest.approx(solution.cost)
 
@@ -162,7 +163,7 @@ solution.save({str(path)!r})
 
 def newer(path):
     with h5py.File(path, "r+") as file:
-        file["fdctrl"].attrs["format_version"] = 3
+        file["fdctrl"].attrs["format_version"] = 99
 
 
 def foreign(path):
@@ -184,7 +185,7 @@ def flipped(path):
         (lambda path: os.truncate(path, 0), "empty"),
         (lambda path: path.write_text("time,value"), "no solution that fdctrl saved"),
         (foreign, "HDF5 file, but no solution"),
-        (newer, "version, 3, is newer"),
+        (newer, "version, 99, is newer"),
         (flipped, "damaged"),
     ],
 )
