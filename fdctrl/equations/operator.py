@@ -22,16 +22,17 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.geometry import Walls
+from fdctrl.fem.expressions import depends_on, holds_time_derivative, lazy_fields, replaceable
+from fdctrl.fem.geometry import EVERYWHERE, Walls
 from fdctrl.fem.markers import marked_cells, resolve, resolve_walls
 from fdctrl.fem.numbering import with_shape
 from fdctrl.fem.quadrature import boundary_terms
-from fdctrl.fem.terminals import OnWalls
+from fdctrl.fem.terminals import OnWalls, Parameter
 
 # Below this size relative to ȳ, or to 1, u is lost to round-off in a(ȳ + u) − a(ȳ), while the
 # linearisation is accurate.
 _SMALL_DEVIATION = 1e-7
+_USE_A_CONSTANT = "If one of its factors is the number 0, write Constant(0) in its place"
 
 
 def symbol(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> ufl.Coefficient:
@@ -47,15 +48,26 @@ class Operator:
     integrand: Expr
     y: ufl.Coefficient
     w: ufl.Coefficient
+    # Where a system has an integral that UFL reduced to 0, which no longer shows its components.
+    blank_walls: tuple[Walls, ...] = ()
 
     @classmethod
     def traced(
         cls, weak_form: Callable[[Expr, Expr], Expr], mesh: fd.MeshGeometry, shape: tuple[int, ...]
     ) -> Self:
         y, w = symbol(mesh, shape), symbol(mesh, shape)
-        operator = cls(
-            remove_complex_nodes(expand_derivatives(_integrand(weak_form(y, w), mesh))), y, w
-        )
+        terms = _terms(_evaluated(weak_form, y, w), mesh)
+        if any(holds_time_derivative(term) for _, term in terms):
+            raise ValueError(
+                "the equation's operator holds the time derivative Dt. Leave that term out: the "
+                "operator is only the part in space, and fdctrl adds the time derivative itself"
+            )
+        terms = [(place, expand_derivatives(replaceable(term))) for place, term in terms]
+        blank = [p for p, term in terms if isinstance(p, OnWalls) and isinstance(term, Zero)]
+        if not shape:  # A Robin coefficient of 0 leaves its wall natural, and so insulated.
+            terms, blank = terms + [(place, Parameter(0.0) * y * w) for place in blank], []
+        integrand = ufl.as_ufl(sum(place * term for place, term in terms))
+        operator = cls(remove_complex_nodes(integrand), y, w, tuple(p.walls for p in blank))
         operator._check()
         return operator
 
@@ -137,7 +149,13 @@ class Operator:
             else w
         )
         terms = boundary_terms(self(self.y, only))
-        return [mark.walls for mark, term in terms.items() if not isinstance(term, Zero)]
+        parts = [mark.walls for mark, term in terms.items() if not isinstance(term, Zero)]
+        if EVERYWHERE not in parts and not set(self.blank_walls) <= set(parts):
+            raise ValueError(
+                "the equation's operator has an integral over ds that is zero, so it does not show "
+                f"which components have a natural condition on that wall. {_USE_A_CONSTANT}"
+            )
+        return parts
 
     def tangent(self, u: Expr, w: Expr, about: Expr) -> Expr:
         """The derivative of a(y, w) at y = `about`, in the direction u."""
@@ -163,16 +181,31 @@ class Operator:
         return self._derivative(self.integrand)
 
     def _derivative(self, expression: Expr) -> Expr:
-        return expand_derivatives(ufl.derivative(expression, self.y, self._direction))
+        # UFL cannot differentiate past an unevaluated `interpolate(...)` in the data.
+        hidden = {f: ufl.Coefficient(f.ufl_function_space()) for f in lazy_fields(expression)}
+        rate = ufl.derivative(ufl.replace(expression, hidden), self.y, self._direction)
+        return ufl.replace(expand_derivatives(rate), {new: old for old, new in hidden.items()})
 
 
-def _integrand(weak_form: object, mesh: fd.MeshGeometry) -> Expr:
+def _evaluated(weak_form: Callable[[Expr, Expr], Expr], y: Expr, w: Expr) -> object:
+    try:
+        return weak_form(y, w)
+    except ValueError as error:
+        if "missing an integration domain" not in str(error):
+            raise
+        raise ValueError(
+            "the equation's operator has an integral without y or w, such as a Robin term whose "
+            f"coefficient is zero, and UFL cannot tell its mesh. {_USE_A_CONSTANT}"
+        ) from error
+
+
+def _terms(weak_form: object, mesh: fd.MeshGeometry) -> list[tuple[Expr, Expr]]:
+    """Return each integrand, after the factor that confines it to its cells or boundary."""
     if isinstance(weak_form, ufl.Form):
-        terms = (_restriction(each, mesh) * each.integrand() for each in weak_form.integrals())
-        return ufl.as_ufl(sum(terms))
+        return [(_restriction(each, mesh), each.integrand()) for each in weak_form.integrals()]
     if not isinstance(weak_form, Expr) or weak_form.ufl_shape or weak_form.ufl_free_indices:
         raise TypeError("the equation's operator must return a scalar UFL expression, or a form")
-    return weak_form
+    return [(ufl.as_ufl(1), weak_form)]
 
 
 def _restriction(integral: ufl.Integral, mesh: fd.MeshGeometry) -> Expr:
@@ -181,7 +214,8 @@ def _restriction(integral: ufl.Integral, mesh: fd.MeshGeometry) -> Expr:
     if integral.ufl_domain() is not mesh:
         raise ValueError("the equation's operator integrates over another mesh than the problem's")
     if kind == "exterior_facet":
-        return OnWalls.of(resolve_walls(name, None if marker == "everywhere" else marker, mesh))
+        markers = None if marker == "everywhere" else marker
+        return OnWalls.of(resolve_walls(name, markers, mesh, inner_part="ignored"))
     if kind != "cell":
         raise ValueError("the equation's operator may integrate only by dx and ds, and not by dS")
     if marker == "everywhere":

@@ -10,12 +10,27 @@ import numpy as np
 import ufl
 from finat.ufl import FiniteElement
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Argument, BaseFormOperator, Condition, Expr, GeometricQuantity
+from ufl.classes import (
+    Argument,
+    BaseFormOperator,
+    Condition,
+    Expr,
+    GeometricQuantity,
+    VariableDerivative,
+)
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 from ufl.domain import extract_domains
 
-from fdctrl.fem.numbering import Space, highest_degree, set_cell_values, with_shape, without_shape
+from fdctrl.fem.numbering import (
+    Space,
+    highest_degree,
+    is_real,
+    set_cell_values,
+    with_shape,
+    without_shape,
+)
 from fdctrl.fem.terminals import OnWalls, Parameter, TimeSeries
+from fdctrl.fem.views import without_views
 from fdctrl.support.arguments import finite_number
 
 Data: TypeAlias = float | Expr
@@ -37,7 +52,24 @@ def as_expression(name: str, value: object) -> Expr:
         )
     if value.ufl_free_indices or contains(value, Argument):
         raise TypeError(f"{name} must not hold free indices, test functions or trial functions")
-    return value
+    if holds_time_derivative(value):
+        raise ValueError(
+            f"{name} holds Irksome's time derivative Dt. Leave out that of the state. For other "
+            "data f write diff(f, t), where the problem's `time` t is a Function in the space 'R'"
+        )
+    return replaceable(value)
+
+
+def replaceable(expression: Expr) -> Expr:
+    """Return a user's expression in a form in which each `Function` can be copied and replaced."""
+    if contains(expression, VariableDerivative):  # diff(f, t) needs t itself, and not a stand-in.
+        expression = expand_derivatives(expression)
+    return without_views(expression)
+
+
+def holds_time_derivative(expression: Expr) -> bool:
+    """Whether `expression` holds Irksome's `Dt`. Irksome need not be installed."""
+    return any(type(node).__name__ == "TimeDerivative" for node in unique_pre_traversal(expression))
 
 
 def as_shaped(name: str, value: object, shape: tuple[int, ...]) -> Expr:
@@ -83,8 +115,9 @@ def contains(expression: Expr, kind: type) -> bool:
 
 def depends_on(expression: Expr, variable: Expr) -> bool:
     terminals = list(traverse_unique_terminals(expression))
-    is_real = isinstance(variable, fd.Function) and variable.ufl_element().family() == "Real"
-    if isinstance(variable, fd.Constant) or is_real:  # It is the time, which every series follows.
+    if isinstance(variable, fd.Constant) or is_real(
+        variable
+    ):  # The time, which each series follows.
         return any(t is variable or isinstance(t, TimeSeries) for t in terminals)
     return any(terminal is variable for terminal in terminals)
 
@@ -93,7 +126,8 @@ def assignables(*expressions: Expr) -> list[Expr]:
     """The `Constant`s and `Function`s in the expressions, in the same order on every rank."""
     terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
     found = {t for t in terminals if isinstance(t, fd.Constant | fd.Function)}
-    found = {t for t in found if not isinstance(t, TimeSeries | OnWalls)}
+    found -= {t for t in found if isinstance(t, TimeSeries) and t.follows_a_clock}
+    found -= {t for t in found if isinstance(t, OnWalls)}
     return sorted(found, key=lambda t: (isinstance(t, fd.Function), t.count()))
 
 
@@ -125,6 +159,8 @@ def lazy_fields(*expressions: Expr) -> list[Expr]:
 
 def copy_of(value: Expr) -> Expr:
     """An independent copy of a `Constant` or a `Function`."""
+    if isinstance(value, TimeSeries):
+        return value.copy()
     if isinstance(value, fd.Constant):
         return Parameter(value.values().reshape(value.ufl_shape))
     return fd.Function(value.function_space(), name=value.name()).assign(value)

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections.abc import Iterable
-from functools import partial
 from numbers import Integral
 from typing import Literal, TypeAlias
 from urllib.parse import quote, unquote
@@ -13,11 +12,13 @@ from firedrake.mesh import plex_from_cell_list
 from mpi4py import MPI
 
 from fdctrl.fem.geometry import EVERYWHERE, Walls
+from fdctrl.support.warn import warn
 
 Kind: TypeAlias = Literal["cell", "boundary"]
 Markers: TypeAlias = int | str | Iterable[int | str]
 # A marker's name is stored in the name of an empty DMPlex label, which survives refinement.
 _PREFIX = "fdctrl_name"
+_TRIMMED = "fdctrl_trimmed"  # Likewise, this notes a marker whose interior facets were left out.
 
 
 def marked_mesh(
@@ -32,6 +33,7 @@ def marked_mesh(
     for label in "Cell Sets", "Face Sets":
         plex.createLabel(label)
     first_vertex = plex.getDepthStratum(0)[0]
+    trimmed = set()
     if comm.rank == 0:  # Rank 0 holds the whole mesh until Firedrake distributes it.
         for number, marked in cell_markers.items():
             for cell in marked.tolist():
@@ -42,6 +44,10 @@ def marked_mesh(
                 is_facet = len(points) == 1 and plex.getPointHeight(points[0]) == 1
                 if is_facet and plex.getSupportSize(points[0]) == 1:
                     plex.setLabelValue("Face Sets", points[0], number)
+                elif is_facet:
+                    trimmed.add(number)
+    for number in comm.bcast(sorted(trimmed)):
+        plex.createLabel(f"{_TRIMMED}:{number}")
     return fd.Mesh(plex, comm=comm)
 
 
@@ -50,9 +56,15 @@ def name_marker(mesh: fd.MeshGeometry, kind: Kind, number: int, name: str) -> No
 
 
 def marker_names(mesh: fd.MeshGeometry, kind: Kind) -> list[tuple[str, int]]:
+    notes = _notes(mesh, _PREFIX)
+    return [(unquote(name), int(number)) for own_kind, number, name in notes if own_kind == kind]
+
+
+def _notes(mesh: fd.MeshGeometry, prefix: str) -> list[list[str]]:
+    """Return the fields that follow `prefix` in the names of the mesh's labels."""
     plex = mesh.topology_dm
     labels = (plex.getLabelName(i).split(":") for i in range(plex.getNumLabels()))
-    return [(unquote(parts[3]), int(parts[2])) for parts in labels if parts[:2] == [_PREFIX, kind]]
+    return [fields for first, *fields in labels if first == prefix]
 
 
 def as_list(markers: object) -> list:
@@ -70,14 +82,17 @@ def resolve(argument: str, markers: Markers, mesh: fd.MeshGeometry, kind: Kind) 
     names, known = marker_names(mesh, kind), _known(mesh, kind)
     numbers = set()
     for marker in as_list(markers):
-        if isinstance(marker, str):
-            found = {number for name, number in names if name == _normal(marker)}
-        else:
+        found = {number for name, number in names if name == _normal(str(marker))}
+        # `read_mesh` keeps the negative number of a group as one of its names.
+        if not isinstance(marker, str) and not (marker < 0 and found):
             found = {int(marker)}
         if not found & set(known):
             listed = [*known, *(name for name, number in names if number in known)]
+            is_inside = kind == "boundary" and found & (_on_facets(mesh, False) | _trimmed(mesh))
             raise ValueError(
-                f"{argument} is empty at the {kind} marker {marker!r}: the mesh has "
+                f"{argument} is empty at the {kind} marker {marker!r}"
+                + (", which marks only interior facets" if is_inside else "")
+                + ": the mesh has "
                 + (f"the {kind} markers {listed}" if listed else f"no {kind} markers")
             )
         numbers |= found & set(known)
@@ -85,12 +100,34 @@ def resolve(argument: str, markers: Markers, mesh: fd.MeshGeometry, kind: Kind) 
 
 
 def _known(mesh: fd.MeshGeometry, kind: Kind) -> list[int]:
-    plex, label = mesh.topology_dm, "Cell Sets" if kind == "cell" else "Face Sets"
-    local = set(plex.getLabelIdIS(label).indices.tolist()) if plex.hasLabel(label) else set()
-    if kind == "boundary":  # Leave out markers that lie only on interior facets.
-        exterior = partial(plex.getLabelValue, "exterior_facets")
-        local = {n for n in local if 1 in map(exterior, plex.getStratumIS(label, n).indices)}
-    return sorted(set().union(*mesh.comm.allgather(local)))
+    if kind == "boundary":
+        return sorted(_on_facets(mesh, exterior=True))
+    return sorted(set().union(*mesh.comm.allgather(_values(mesh, "Cell Sets"))))
+
+
+def _values(mesh: fd.MeshGeometry, label: str) -> list[int]:
+    plex = mesh.topology_dm
+    return plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+
+
+def _on_facets(mesh: fd.MeshGeometry, exterior: bool) -> set[int]:
+    """Return the markers that lie on some exterior facet, or else on some interior facet."""
+    plex, found = mesh.topology_dm, set()
+    first, end = plex.getHeightStratum(1)
+    for number in _values(mesh, "Face Sets"):
+        points = plex.getStratumIS("Face Sets", number).indices
+        facets = points[(first <= points) & (points < end)]  # Their vertices are marked too.
+        if exterior:
+            is_found = any(plex.getLabelValue("exterior_facets", facet) == 1 for facet in facets)
+        else:
+            is_found = any(plex.getSupportSize(facet) == 2 for facet in facets)
+        if is_found:
+            found.add(number)
+    return set().union(*mesh.comm.allgather(found))
+
+
+def _trimmed(mesh: fd.MeshGeometry) -> set[int]:
+    return {int(number) for (number,) in _notes(mesh, _TRIMMED)}
 
 
 def _normal(name: str) -> str:
@@ -108,11 +145,31 @@ def marked_cells(markers: tuple[int, ...], mesh: fd.MeshGeometry) -> fd.Function
     return indicator
 
 
-def resolve_walls(argument: str, markers: Markers | None, mesh: fd.MeshGeometry) -> Walls:
-    """Return a part of the boundary. None and "on_boundary" stand for the whole of it."""
+def resolve_walls(
+    argument: str,
+    markers: Markers | None,
+    mesh: fd.MeshGeometry,
+    *,
+    inner_part: Literal["refused", "ignored", "used"] = "refused",
+) -> Walls:
+    """Return a part of the boundary. None and "on_boundary" stand for the whole of it.
+
+    `inner_part` says what the caller does with a marker's interior facets, if it also has exterior
+    ones. In Firedrake, `ds` ignores them and a `DirichletBC` uses them.
+    """
     if markers is None or (isinstance(markers, str) and markers == EVERYWHERE):
         return EVERYWHERE
     is_a_group = EVERYWHERE in dict(marker_names(mesh, "boundary"))
     if are_markers(markers) and EVERYWHERE in as_list(markers) and not is_a_group:
         return EVERYWHERE
-    return resolve(argument, markers, mesh, "boundary")
+    walls = resolve(argument, markers, mesh, "boundary")
+    names = {number: name for name, number in reversed(marker_names(mesh, "boundary"))}
+    inside, trimmed = _on_facets(mesh, exterior=False), _trimmed(mesh)
+    for number in walls:
+        marker = names.get(number, number)
+        fact = f"{argument} has the marker {marker!r}, which also marks interior facets"
+        if number in inside and inner_part == "refused":
+            raise ValueError(f"{fact}. Give its part on the boundary a marker of its own")
+        if number in trimmed or (number in inside and inner_part == "ignored"):
+            warn(f"{fact}. Only its part on the boundary is used")
+    return walls

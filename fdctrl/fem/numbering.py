@@ -3,6 +3,7 @@
 A rank *owns* some cells and nodes. Its *halo* holds copies of those of neighbouring ranks.
 """
 
+from collections.abc import Sequence
 from typing import TypeAlias
 
 import FIAT
@@ -129,11 +130,26 @@ def with_shape(element: FiniteElementBase, shape: tuple[int, ...]) -> FiniteElem
     return TensorElement(element, shape=shape) if shape else element
 
 
+def is_real(field: object) -> bool:
+    """Whether `field` is a `Function` in the space R, which has one value for the whole mesh."""
+    return isinstance(field, fd.Function) and field.ufl_element().family() == "Real"
+
+
+def lagrange_space(fields: Sequence[fd.Function], shape: tuple[int, ...]) -> Space:
+    """Return the Lagrange space, continuous or not, that holds any components of `fields`."""
+    mesh = fields[0].function_space().mesh().unique()
+    degree = max(highest_degree(field.function_space()) for field in fields)
+    if all(field.ufl_element() in ufl.H1 or is_real(field) for field in fields):
+        family, degree = "Lagrange", max(degree, 1)
+    else:
+        family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    element = fd.FiniteElement(family, mesh.ufl_cell(), degree)
+    return fd.FunctionSpace(mesh, with_shape(element, shape))
+
+
 def in_lagrange_space(function: fd.Function) -> fd.Function:
     """Return `function` in a Lagrange space, continuous or not, which a checkpoint can store."""
-    mesh, continuous = function.function_space().mesh().unique(), function.ufl_element() in ufl.H1
-    family = "Lagrange" if continuous else "DG" if mesh.ufl_cell().is_simplex else "DQ"
-    element = fd.FiniteElement(family, mesh.ufl_cell(), highest_degree(function.function_space()))
-    space = fd.FunctionSpace(mesh, with_shape(element, function.ufl_shape))
-    is_lagrange = function.function_space() == space
-    return function if is_lagrange else fd.Function(space).interpolate(function)
+    space = lagrange_space([function], function.ufl_shape)
+    if function.function_space() == space:  # Its own space may be a part of a mixed one.
+        return fd.Function(space, val=function.dat)
+    return fd.Function(space).interpolate(function)

@@ -131,11 +131,11 @@ class Refinement:
     def function(self, function: fd.Function) -> fd.Function:
         space = function.function_space()
         if isinstance(function, TimeSeries):
-            times, values = (
-                function.snapshots.times,
-                multiply(self.matrix(space), function.snapshots.values),
-            )
-            return TimeSeries.of(Snapshots(space.reconstruct(mesh=self.fine), times, values))
+            old, fine_space = function.snapshots, space.reconstruct(mesh=self.fine)
+            if old.numbers is not None:
+                return TimeSeries.of(Snapshots.uniform(fine_space, old.times, old.numbers))
+            values = multiply(self.matrix(space), old.values)
+            return TimeSeries.of(Snapshots(fine_space, old.times, values))
         fine = fd.Function(space.reconstruct(mesh=self.fine))
         with function.dat.vec_ro as source, fine.dat.vec_wo as target:
             self.matrix(space).mult(source, target)

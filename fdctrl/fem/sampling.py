@@ -12,11 +12,12 @@ from FIAT import ufc_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
 from finat.ufl import FiniteElement
-from ufl.classes import Expr
+from ufl.classes import Expr, GeometricFacetQuantity, Restricted
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fdctrl.fem.assembly import Assembly
 from fdctrl.fem.expressions import depends_on, on_clock
-from fdctrl.fem.numbering import Space, cell_values, with_shape
+from fdctrl.fem.numbering import Space, cell_nodes, cell_values, with_shape
 from fdctrl.fem.terminals import Parameter
 from fdctrl.support.parallel import total
 
@@ -24,6 +25,7 @@ _DIVISIONS = 4
 # The lattice is shrunk away from the cell's edges, so that a region's border or a jump along
 # an edge is seen from one side only, despite round-off.
 _INSET = 1e-6
+_FLATTEST = 1e-14  # The least volume of a cell, as a part of that of the cube around it.
 
 
 def lattice(cell: ufl.Cell) -> np.ndarray:
@@ -48,10 +50,26 @@ def lattice_space(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> Space:
     return fd.FunctionSpace(mesh, with_shape(_lattice_element(mesh.ufl_cell()), shape))
 
 
+def check_in_cells(name: str, expression: Expr) -> None:
+    """Refuse data that are needed in the cells, but are defined only on facets."""
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, GeometricFacetQuantity | Restricted):
+            held = (
+                "a value on one side of a facet"
+                if isinstance(node, Restricted)
+                else type(node).__name__
+            )
+            raise ValueError(
+                f"{name} is evaluated inside the cells, but holds {held}, which exists only on "
+                "facets, such as those of the boundary. Write it with SpatialCoordinate instead"
+            )
+
+
 class Sampler:
     """Samples an expression at any time, without changing the user's `time` constant."""
 
     def __init__(self, mesh: fd.MeshGeometry, expression: Expr, time: Expr | None = None) -> None:
+        check_in_cells("an expression among the data", expression)
         self.steady = time is None or not depends_on(expression, time)
         self._clock = Parameter(0.0)
         if not self.steady:
@@ -73,6 +91,16 @@ class Sampler:
 
 def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
     return cell_values(fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0)) * fd.dx))
+
+
+def collapsed_cell(mesh: fd.MeshGeometry) -> list[float] | None:
+    """Return the centre of a cell whose volume is zero to round-off, if there is such a cell."""
+    dimension, coordinates = mesh.geometric_dimension, mesh.coordinates
+    points = coordinates.dat.data_ro_with_halos.reshape(-1, dimension)
+    nodes = points[cell_nodes(coordinates.function_space())]
+    has_volume = cell_volumes(mesh) > _FLATTEST * np.ptp(nodes, axis=1).max(axis=1) ** dimension
+    centres = mesh.comm.allgather(nodes[~has_volume][:1].mean(axis=1).tolist())
+    return min((centre for own in centres for centre in own), default=None)
 
 
 def cell_centroids(mesh: fd.MeshGeometry) -> np.ndarray:

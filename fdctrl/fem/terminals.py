@@ -2,17 +2,29 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
+from ufl.classes import Expr
 
-from fdctrl.fem.numbering import Space, in_lagrange_space, is_polynomial
+from fdctrl.fem.numbering import (
+    Space,
+    is_polynomial,
+    is_real,
+    lagrange_space,
+    local_size,
+    with_shape,
+    without_shape,
+)
+from fdctrl.fem.views import functions_in, is_mixed, is_view, without_views
 from fdctrl.support.arguments import finite_number
 from fdctrl.support.parallel import anywhere
+
+_INSTEAD_OF_A_CHANGE = "Use it in an expression, such as 3 * series, or build a new TimeSeries"
 
 
 class Parameter(fd.Constant):
@@ -61,6 +73,20 @@ class Snapshots:
     space: Space
     times: np.ndarray
     values: np.ndarray  # This rank's entries, with a row for each time.
+    numbers: np.ndarray | None = None  # If it is `uniform`, its value at each time.
+
+    @classmethod
+    def uniform(cls, space: Space, times: np.ndarray, numbers: np.ndarray) -> Self:
+        """Return a scalar that is the same everywhere. It stores one number for each time."""
+        shape = len(times), local_size(space)
+        return cls(space, times, np.broadcast_to(numbers[:, np.newaxis], shape), numbers)
+
+    def part(self, start: int, shape: tuple[int, ...]) -> Self:
+        """Return the field of this shape that is made of the components from `start` on."""
+        element = with_shape(without_shape(self.space.ufl_element()), shape)
+        nodes = self.values.reshape(len(self.times), -1, self.space.block_size)
+        values = nodes[..., start : start + math.prod(shape)].reshape(len(self.times), -1)
+        return replace(self, space=fd.FunctionSpace(self.space.mesh(), element), values=values)
 
     def at(self, time: float, derivative: int = 0) -> np.ndarray:
         n = int(np.searchsorted(self.times[1:-1], time, side="right"))
@@ -72,11 +98,14 @@ class TimeSeries(fd.Function):
     """Data that are known at some times, and linear in between. Use it as you would a `Function`.
 
     It stands for its value at the problem's time, in any data that may depend on time. The values
-    are copied, so later changes to the `functions` have no effect.
+    are copied, so later changes to the `functions` have no effect. A series cannot be changed in
+    place: write `3 * series`, and not `series *= 3`. UFL's `diff` takes it as constant in time.
 
     Args:
         times: two or more increasing times, which must cover the problem's [0, T].
-        functions: a `Function` for each time, all in one space.
+        functions: a `Function` for each time, all in one space, or a part of one such as
+            `w.sub(0)`. For a scalar that is the same everywhere, use the space `"R"`. The parts of
+            a mixed `Function` are joined into one vector, from which `sub` takes them again.
 
     Raises:
         TypeError, ValueError: if the times or the functions are not as described, or not finite.
@@ -84,6 +113,8 @@ class TimeSeries(fd.Function):
 
     snapshots: Snapshots
     derivative = 0  # The order of the derivative in time that this field stands for.
+    follows_a_clock = False  # Whether `following` made it, so that its array changes in time.
+    _mixed_shapes: tuple[tuple[int, ...], ...] = ()  # Of the parts, if the `functions` were mixed.
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         return object.__new__(cls)
@@ -93,20 +124,21 @@ class TimeSeries(fd.Function):
         instants = np.array([finite_number("each of times", time) for time in times])
         if len(instants) < 2 or np.any(np.diff(instants) <= 0):
             raise ValueError("a TimeSeries needs two or more times, which must increase")
-        spaces, rows = [], []
+        kinds, rows = [], []
         for function in functions:  # One at a time, as a generator may reuse its Function.
-            if not isinstance(function, fd.Function):
-                raise TypeError(f"a TimeSeries takes Functions, not {type(function).__name__}")
-            spaces.append(function.function_space())
-            if spaces[-1] != spaces[0] or not is_polynomial(spaces[0]):
-                raise ValueError("a TimeSeries needs one space, of one polynomial on each cell")
-            function = in_lagrange_space(function)
-            rows.append(function.dat.data_ro.ravel().copy())
+            space, values = _space_and_values(function)
+            kinds.append((space, np.ndim(values)))
+            if kinds[-1] != kinds[0]:
+                raise ValueError("a TimeSeries needs one space for all its functions")
+            rows.append(values)
         if len(rows) != len(instants):
             raise ValueError(f"a TimeSeries has {len(instants)} times, but {len(rows)} functions")
-        if anywhere(function.comm, ~np.isfinite(rows)):
+        if anywhere(space.comm, ~np.isfinite(table := np.array(rows))):
             raise ValueError("a TimeSeries must be finite, but has NaN or infinite values")
-        self._begin(Snapshots(function.function_space(), instants, np.array(rows)), 0)
+        kind = Snapshots if np.ndim(values) else Snapshots.uniform
+        self._begin(kind(space, instants, table), 0)
+        if isinstance(function, fd.Function) and is_mixed(function):
+            self._mixed_shapes = tuple(part.ufl_shape for part in function.subfunctions)
 
     @classmethod
     def of(cls, snapshots: Snapshots, derivative: int = 0) -> Self:
@@ -114,20 +146,68 @@ class TimeSeries(fd.Function):
         series._begin(snapshots, derivative)
         return series
 
-    @cached_property
-    def subfunctions(self) -> tuple[fd.Function, ...]:
-        """Firedrake would build these with this class's constructor, which differs from its own."""
-        return (fd.Function(self.function_space(), self.dat),)
-
     def _begin(self, snapshots: Snapshots, derivative: int) -> None:
         super().__init__(snapshots.space, name="time series")
         self.snapshots, self.derivative = snapshots, derivative
         self.dat.data_wo.ravel()[:] = snapshots.at(snapshots.times[0], derivative)
 
+    # Firedrake would build the next three with this class's constructor, which is unlike its own.
+    @property
+    def subfunctions(self) -> tuple[Self]:
+        return (self,)
+
+    def sub(self, i: int) -> Self:
+        """Return the series of `function.sub(i)`, for each of the `functions`."""
+        self.check_unchanged()
+        shapes = self._mixed_shapes or ((),) * self.function_space().block_size
+        start = sum(map(math.prod, shapes[:i]))
+        return self.of(self.snapshots.part(start, shapes[i]), self.derivative)
+
+    def copy(self, deepcopy: bool = False) -> Self:
+        return self  # It never changes.
+
+    def _refuse_change(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError(f"a TimeSeries cannot be changed in place. {_INSTEAD_OF_A_CHANGE}")
+
+    assign = interpolate = project = zero = _refuse_change
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = _refuse_change
+
+    def check_unchanged(self) -> None:
+        """Raise ValueError if its array was written to, as by `dat.data`, `solve` or `assemble`."""
+        first = self.snapshots.at(self.snapshots.times[0], self.derivative)
+        if not self.follows_a_clock and anywhere(self.comm, self.dat.data_ro.ravel() != first):
+            raise ValueError(
+                "a TimeSeries was changed in place, which does not change its values at the given "
+                f"times. {_INSTEAD_OF_A_CHANGE}"
+            )
+
     def following(self, clock: Parameter, derivative: int = 0) -> fd.Function:
         """Return the series, or a derivative of it, whose values are always those at `clock`."""
+        self.check_unchanged()
         key = self.snapshots, self.derivative + derivative
         if key not in clock.followers:
-            clock.followers[key] = self.of(*key)
+            clock.followers[key] = follower = self.of(*key)
+            follower.follows_a_clock = True
             clock.assign(float(clock))
         return clock.followers[key]
+
+
+def _space_and_values(function: Expr) -> tuple[Space, np.ndarray | float]:
+    """Return a Lagrange space for a snapshot, and its entries there, or its one value if in R."""
+    if not is_view(function):
+        raise TypeError(
+            f"a TimeSeries takes Functions, not {type(function).__name__}. Interpolate a formula "
+            "into a Function, and assign a number to a Function in the space 'R'"
+        )
+    function = without_views(function)
+    fields = functions_in(function)
+    if any(isinstance(field, TimeSeries) for field in fields):
+        raise TypeError("a TimeSeries takes Functions, each for one time, and not another series")
+    if not all(is_polynomial(field.function_space()) for field in fields):
+        raise ValueError("a TimeSeries needs one space, of one polynomial on each cell")
+    space = lagrange_space(fields, function.ufl_shape)
+    if is_real(function) and not function.ufl_shape:
+        return space, float(function)
+    if not (isinstance(function, fd.Function) and function.function_space() == space):
+        function = fd.Function(space).interpolate(function)
+    return space, function.dat.data_ro.ravel().copy()

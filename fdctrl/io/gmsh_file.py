@@ -1,5 +1,6 @@
 """The contents of a Gmsh file, as meshio parses them."""
 
+import itertools
 import re
 import tempfile
 from pathlib import Path
@@ -58,7 +59,29 @@ def parse(data: bytes) -> GmshFile:
     except Exception as error:
         reason = str(error) or type(error).__name__
         raise ValueError(f"meshio cannot parse it, and it may be damaged ({reason})") from error
+    blocks, names = _with_unsigned_groups(blocks, names, signs_orient=version == "4.1")
     return GmshFile(points, blocks, names, bool(re.search(rb"\$Periodic\s+(?!0\s)", data)))
+
+
+def _with_unsigned_groups(
+    blocks: list[Block], names: list[tuple[int, int, str]], *, signs_orient: bool
+) -> tuple[list[Block], list[tuple[int, int, str]]]:
+    """Give each group −k the number k, as Firedrake's markers are not negative, and the name "−k".
+
+    If k is another group, −k gets an unused number. A group −k that has no name is only the group
+    k with its orientation reversed.
+    """
+    named = {(dimension, number) for dimension, number, _ in names}
+    used = {(block.dimension, number) for block in blocks for number in block.groups}
+    own = named if signs_orient else named | used
+    unused = itertools.count(1 + max((abs(number) for _, number in named | used), default=0))
+    new = {
+        (d, k): next(unused) if k < 0 and (d, k) in named and (d, -k) in own else abs(k)
+        for d, k in sorted(named | used)
+    }
+    names = [*names, *((d, k, str(k)) for d, k in sorted(own) if k < 0)]
+    blocks = [b._replace(groups=tuple(new[b.dimension, k] for k in b.groups)) for b in blocks]
+    return blocks, [(d, new[d, k], name) for d, k, name in names]
 
 
 def _section(data: bytes, name: bytes) -> bytes:
@@ -92,6 +115,6 @@ def _elements(
         label = labels[n] if labels else np.zeros(len(cells), dtype=int)
         for value in np.unique(label).tolist():
             numbers = groups[cells.dim].get(value, []) if groups else [value] * bool(labels)
-            own = tuple(abs(int(number)) for number in numbers)
+            own = tuple(map(int, numbers))
             blocks.append(Block(cells.type, cells.dim, cells.data[label == value], own))
     return mesh.points, blocks

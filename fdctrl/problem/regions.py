@@ -1,9 +1,9 @@
 """Control regions as 0/1 UFL indicators. The control acts in the cells wholly inside one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from numbers import Real
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import firedrake as fd
 import numpy as np
@@ -43,9 +43,9 @@ class Box:
     def __repr__(self) -> str:
         return f"Box({', '.join(map(repr, self.intervals))})"
 
-    def _condition(self, x: Expr) -> Condition:
+    def _condition(self, x: Expr, below: Callable[[Expr, Expr], Condition] = ufl.lt) -> Condition:
         _check_dimension(self, len(self._ends), x)
-        sides = (ufl.And(low < x[i], x[i] < high) for i, (low, high) in enumerate(self._ends))
+        sides = (ufl.And(below(a, x[i]), below(x[i], b)) for i, (a, b) in enumerate(self._ends))
         return reduce(ufl.And, sides)
 
 
@@ -71,13 +71,13 @@ class Ball:
     def __repr__(self) -> str:
         return f"Ball({self.centre!r}, {self.radius!r})"
 
-    def _condition(self, x: Expr) -> Condition:
+    def _condition(self, x: Expr, below: Callable[[Expr, Expr], Condition] = ufl.lt) -> Condition:
         _check_dimension(self, len(self._centre), x)
         offset = x - ufl.as_vector(self._centre)
-        return ufl.sqrt(ufl.dot(offset, offset)) < self._radius
+        return below(ufl.sqrt(ufl.dot(offset, offset)), self._radius)
 
 
-Region: TypeAlias = Box | Ball | Markers | Expr
+Region: TypeAlias = Box | Ball | Markers | Expr | Sequence["Region"]
 
 
 def components(point: Data | Sequence[Data]) -> list[Data]:
@@ -106,12 +106,24 @@ def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
         region = ufl.conditional(region, 1.0, 0.0)
     if isinstance(region, Expr):
         return as_scalar("region", region)
-    if not are_markers(region):
-        raise TypeError(
-            "region must be a Box, a Ball, a Boundary, cell markers (integers or names), or a UFL "
-            f"condition or indicator, not {region!r}"
-        )
-    return marked_cells(resolve("the region", region, mesh, "cell"), mesh)
+    if are_markers(region):
+        return marked_cells(resolve("the region", cast(Markers, region), mesh, "cell"), mesh)
+    if isinstance(region, tuple | list):
+        return _union(region, mesh)
+    raise TypeError(
+        "region must be a Box, a Ball, cell markers (integers or names), a UFL condition or "
+        f"indicator, a list of these, or else one Boundary or one Actuators, not {region!r}. "
+        "A Boundary takes several markers, and Actuators takes several shapes"
+    )
+
+
+def _union(regions: Sequence[Region], mesh: fd.MeshGeometry) -> Expr:
+    """Return the indicator 1 − Π (1 − 1ₖ). The parts are closed, so no gap lies where they meet."""
+    x, outside = ufl.SpatialCoordinate(mesh), ufl.as_ufl(1.0)
+    for region in regions:
+        closed = region._condition(x, ufl.le) if isinstance(region, Box | Ball) else region
+        outside *= 1 - as_indicator(closed, mesh)
+    return 1 - outside
 
 
 def _is_convex(region: Expr) -> bool:

@@ -102,3 +102,37 @@ def test_what_cannot_be_read_is_explained(name, change, message, shared_path):
 def test_a_missing_file():
     with pytest.raises(FileNotFoundError, match="absent.msh"):
         fdctrl.read_mesh(DATA / "absent.msh")
+
+
+def two_triangles(path, names, lines, triangles):
+    """Write a mesh whose triangles have the areas 1.5 and 0.5. A second line lies between them."""
+    elements = [f"1 2 {k} 1 {nodes}" for k, nodes in zip(lines, ("1 2", "1 3"), strict=False)]
+    elements += [
+        f"2 2 {k} 1 {nodes}" for k, nodes in zip(triangles, ("1 2 3", "1 3 4"), strict=True)
+    ]
+    sections = {
+        "PhysicalNames": names,
+        "Nodes": ["1 0 0 0", "2 3 0 0", "3 1 1 0", "4 0 1 0"],
+        "Elements": [f"{n} {element}" for n, element in enumerate(elements, start=1)],
+    }
+    text = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
+    for title, rows in sections.items():
+        text += "\n".join([f"${title}", str(len(rows)), *rows, f"$End{title}\n"])
+    rewrite(path, text.encode())
+    return fdctrl.read_mesh(path)
+
+
+@pytest.mark.parametrize("other", [-1, 6])
+def test_groups_with_negative_numbers(other, tmp_path):
+    names = ['1 -8 "edge"', '2 -6 "steel"', f'2 {other} "brass"']
+    mesh = two_triangles(tmp_path / "med.msh", names, [-8], [-6, other])
+    for region, area in ("steel", 1.5), (-6, 1.5), ("brass", 0.5), (other, 0.5):
+        problem = rod(mesh=mesh, region=region, dirichlet=("edge", -8))
+        assert fd.assemble(frozen(problem).place.indicator * fd.dx) == pytest.approx(area)
+    assert fd.assemble(1 * fd.ds(8, domain=mesh)) == pytest.approx(3)
+
+
+def test_a_group_that_lost_its_interior_facets_is_used_with_a_warning(tmp_path):
+    mesh = two_triangles(tmp_path / "fin.msh", ['1 8 "fin"'], [8, 8], [1, 1])
+    with pytest.warns(UserWarning, match="'fin', which also marks interior facets"):
+        rod(mesh=mesh, region=1, dirichlet="fin")

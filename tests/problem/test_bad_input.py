@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from helpers import Given, cavity, idle, rod, solve
+from ufl.domain import extract_domains
 
 import fdctrl
 from fdctrl import Ball, Box, CarlemanWeights, Heat, Stokes, UniformWeights
@@ -22,6 +23,17 @@ def nan_on_the_last_rank():
     initial = fd.Function(fd.FunctionSpace(mesh, "CG", 1))
     initial.dat.data[:1] = np.nan if mesh.comm.rank == mesh.comm.size - 1 else 0
     return rod(mesh=mesh, initial=initial)
+
+
+def collapsed(length):
+    mesh = fd.SquareMesh(4, 4, length)
+    points = mesh.coordinates.dat.data
+    points[np.hypot(*(points / length - 0.5).T) < 0.01] = 0.75 * length, 0.5 * length
+    return rod(mesh=mesh, region=Box((0, length), (0, length)))
+
+
+def normal(x):
+    return fd.FacetNormal(extract_domains(x)[0])[0]
 
 
 def solver(**options):
@@ -54,7 +66,14 @@ BAD_VALUES = [
     ("source must be finite", lambda: rod(source=fd.sqrt(0.5 - t), time=t)),
     ("initial must be a scalar", lambda: rod(initial=fd.Constant((1, 2)))),
     ("target is defined on another mesh", lambda: rod(target=elsewhere())),
-    ("already extruded", lambda: rod(mesh=fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 2))),
+    ("degenerate: it has no volume", lambda: collapsed(1e-6)),
+    ("degenerate: it has no volume", lambda: collapsed(1e6)),
+    ("actuator 0.*FacetNormal", lambda: rod(region=lambda x: fdctrl.Actuators(normal(x)))),
+    ("initial.*FacetNormal", lambda: rod(initial=normal)),
+    ("region.*FacetNormal", lambda: rod(region=lambda x: normal(x) > 0)),
+    ("FacetNormal", lambda: rod(source=lambda x: fd.conditional(normal(x) * x > 0.1, 1, 0))),
+    ("source.*one side of a facet", lambda: rod(source=lambda x: fd.avg(x))),
+    ("already extruded.*same domain", lambda: rod(mesh=fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 2))),
     ("embedded", lambda: rod(mesh=fd.UnitIcosahedralSphereMesh())),
     ("chi must be positive", lambda: UniformWeights(0)),
     ("overflow", lambda: solver(weights=UniformWeights(1000))),
@@ -91,6 +110,7 @@ BAD_TYPES = [
     ("initial must be a number", lambda: rod(initial="sin(x)")),
     ("initial must be a number", lambda: rod(initial=1j)),
     ("region must be", lambda: rod(region=(0.2, 0.6))),
+    ("Boundary takes several", lambda: rod(region=[fdctrl.Boundary(1), fdctrl.Boundary(2)])),
     ("pair", lambda: Box(0.2, 0.6)),
     ("time must be", lambda: rod(time=0.0)),
     ("layers must be an integer", lambda: solver(layers=2.5)),

@@ -1,9 +1,12 @@
 """Ordinary Firedrake input works, or is refused by name. None of it is changed in silence."""
 
+import math
+
 import firedrake as fd
 import numpy as np
 import pytest
 from helpers import cavity, idle, rod, solve
+from ufl.classes import Derivative
 
 import fdctrl
 
@@ -134,3 +137,79 @@ def test_a_loaded_flow_of_ones_own_keeps_its_pressure(tmp_path):
     again = solve(cavity(mesh=loaded.mesh, equation=loaded.equation), layers=8)
     assert again.cost == pytest.approx(first.cost)
     assert fd.norm(again.pressure(0.2)) == pytest.approx(fd.norm(first.pressure(0.2)))
+
+
+def own(form, components=None):
+    members = {"operator": lambda self, y, w: form(y, w), "components": components}
+    return type("Own", (fdctrl.Equation,), members)()
+
+
+def diffusion(y, w):
+    return 0.1 * fd.inner(fd.grad(y), fd.grad(w)) * fd.dx
+
+
+@pytest.mark.slow
+def test_data_may_be_differentiated_by_a_time_in_the_real_space():
+    mesh = fd.UnitIntervalMesh(20)
+    (x,), t = fd.SpatialCoordinate(mesh), fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    exact = fd.exp(-t) * fd.sin(fd.pi * x)
+    source = fd.diff(exact, t) - 0.1 * fd.div(fd.grad(exact)) + 2 * t * exact
+    equation = fdctrl.Heat(0.1, fd.diff(t**2, t))
+    problem = rod(mesh=mesh, equation=equation, target=exact, source=source, time=t)
+    final = fdctrl.simulate(problem, steps=50).final
+    assert fd.norm(final) == pytest.approx(math.exp(-1) / math.sqrt(2), rel=1e-3)
+
+
+class TimeDerivative(Derivative):
+    """Stands for the class of Irksome's `Dt(f)`, which has this name."""
+
+    ufl_shape = ufl_free_indices = ufl_index_dimensions = ()
+
+
+def test_irksomes_time_derivative_is_refused():
+    with pytest.raises(ValueError, match="time derivative Dt. Leave that term out"):
+        rod(equation=own(lambda y, w: TimeDerivative((y,)) * w * fd.dx + diffusion(y, w)))
+    with pytest.raises(ValueError, match=r"source holds Irksome's.*diff\(f, t\)"):
+        rod(source=lambda x: TimeDerivative((x,)))
+
+
+@pytest.mark.two_ranks
+def test_a_robin_coefficient_of_zero_insulates_its_wall():
+    mesh = fd.UnitIntervalMesh(20)
+    wall = fd.ds(2, domain=mesh)
+    equation = own(lambda y, w: diffusion(y, w) + 0.0 * y * w * wall)
+    problem = rod(mesh=mesh, equation=equation, initial=lambda x: fd.sin(fd.pi * x / 2))
+    slowest_mode = math.exp(-0.1 * math.pi**2 / 4) / math.sqrt(2)
+    assert fd.norm(fdctrl.simulate(problem, steps=50).final) == pytest.approx(slowest_mode, 1e-3)
+    for equation in (
+        own(lambda y, w: diffusion(y, w) + 0 * y * w * fd.ds),
+        own(lambda y, w: diffusion(y, w) + 0 * y[0] * w[0] * wall, components=2),
+    ):
+        with pytest.raises(ValueError, match=r"write Constant\(0\)"):
+            rod(mesh=mesh, equation=equation, initial=0)
+
+
+@pytest.mark.two_ranks
+def test_markers_on_interior_facets():
+    """The marker 8 is on the line x = 1/2, and 9 is on that line and on the left wall."""
+    plain = fd.UnitSquareMesh(4, 4)
+    x, _ = fd.SpatialCoordinate(plain)
+    traces = fd.FunctionSpace(plain, "HDiv Trace", 0)
+    lines = (fd.conditional(abs(g) < 1e-9, 1, 0) for g in (x - 0.5, x * (x - 0.5)))
+    mesh = fd.RelabeledMesh(plain, [fd.Function(traces).interpolate(g) for g in lines], [8, 9])
+
+    def uses(marker):
+        yield {"region": fdctrl.Boundary(marker)}
+        yield {"region": fdctrl.Boundary(1, marker, flux=True)}
+        yield {"equation": own(lambda y, w: diffusion(y, w) + y * w * fd.ds(marker))}
+        yield {"dirichlet": marker}
+
+    for use in uses(8):
+        with pytest.raises(ValueError, match="marker 8, which marks only interior facets"):
+            square(mesh=mesh, **use)
+    values, flux, robin, _ = uses(9)
+    for use in values, flux:
+        with pytest.raises(ValueError, match="marker 9, which also marks interior facets"):
+            square(mesh=mesh, **use)
+    with pytest.warns(UserWarning, match="Only its part on the boundary is used"):
+        square(mesh=mesh, **robin)

@@ -34,6 +34,7 @@ def test_every_kind_of_region_gives_the_same_control():
     indicator = fd.conditional(condition, 1, 0)
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(indicator)
     regions = [fdctrl.Box((0.2, 0.6)), fdctrl.Ball(0.4, 0.2), (3, 7), condition, indicator, field]
+    regions += [[3, fdctrl.Box((0.35, 0.6))]]
     costs = [solve(rod(mesh=mesh, region=region)).cost for region in regions]
     assert costs == pytest.approx([costs[0]] * len(regions))
     assert area(rod(mesh=mesh, region=7)) == pytest.approx(0.2)
@@ -46,6 +47,12 @@ def test_a_region_that_cuts_cells_keeps_the_whole_ones():
     assert area(problem) == pytest.approx(0.4)
     disc = rod(mesh=fd.UnitSquareMesh(40, 40), region=fdctrl.Ball((0.5, 0.4), 0.3))
     assert 0.85 < area(disc) / (np.pi * 0.09) < 1
+
+
+def test_a_list_of_regions_is_their_union():
+    """The first two boxes touch in the middle of a cell, and the ball overlaps the third."""
+    boxes = [fdctrl.Box(ends) for ends in ((0, 0.125), (0.125, 0.25), (0.5, 0.75))]
+    assert area(rod(region=[*boxes, fdctrl.Ball(0.75, 0.1)])) == pytest.approx(0.25 + 0.35)
 
 
 def test_losing_much_of_the_region_is_reported():

@@ -8,8 +8,9 @@ from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
 from fdctrl.fem.expressions import assignables, depends_on, lazy_fields, series_in
-from fdctrl.fem.numbering import is_polynomial
-from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.fem.numbering import is_polynomial, is_real
+from fdctrl.fem.sampling import Sampler, cell_volumes, check_in_cells, collapsed_cell
+from fdctrl.fem.views import without_views
 from fdctrl.problem.regions import WholeCells
 from fdctrl.support.parallel import anywhere, smallest, total
 from fdctrl.support.warn import warn
@@ -22,7 +23,10 @@ def check_mesh(mesh: object) -> None:
     if not isinstance(mesh, fd.MeshGeometry):
         raise TypeError(f"mesh must be a Firedrake mesh, not {type(mesh).__name__}")
     if mesh.extruded:
-        raise ValueError("the mesh is already extruded: pass its base, as fdctrl extrudes in time")
+        raise ValueError(
+            "the mesh is already extruded, and fdctrl must itself extrude it in time. Mesh the "
+            "same domain without extrusion, as RectangleMesh, BoxMesh and Gmsh do"
+        )
     if mesh.ufl_cell().cellname not in _CELLS:
         raise ValueError(f"the mesh's cells must be one of {_CELLS}, not {mesh.ufl_cell()}")
     if mesh.geometric_dimension != mesh.topological_dimension:
@@ -30,11 +34,20 @@ def check_mesh(mesh: object) -> None:
             f"the mesh is {mesh.topological_dimension}-dimensional but has "
             f"{mesh.geometric_dimension} coordinates: embedded meshes are not supported"
         )
+    _check_volumes(mesh)
+
+
+def _check_volumes(mesh: fd.MeshGeometry) -> None:
+    if (point := collapsed_cell(mesh)) is not None:
+        raise ValueError(
+            f"the mesh's cell at ({', '.join(f'{x:.6g}' for x in point)}) is degenerate: it has no "
+            "volume. Move its vertices apart, or mesh the domain again"
+        )
 
 
 def checked_time(time: Expr) -> Expr:
-    in_real_space = isinstance(time, fd.Function) and time.ufl_element().family() == "Real"
-    if not (isinstance(time, fd.Constant) or in_real_space) or time.ufl_shape != ():
+    time = without_views(time) if isinstance(time, Expr) else time
+    if not (isinstance(time, fd.Constant) or is_real(time)) or time.ufl_shape != ():
         raise TypeError(f"time must be the scalar Constant that stands for t, not {time!r}")
     return time
 
@@ -47,6 +60,7 @@ def check_domain(name: str, expression: Expr, mesh: fd.MeshGeometry) -> None:
 def check_elements(name: str, expression: Expr, time: Expr) -> None:
     """Refuse data that the replay's finer mesh and a saved file could not hold unchanged."""
     for node in lazy_fields(expression):
+        check_in_cells(name, node)
         if depends_on(node, time):
             raise ValueError(
                 f"{name} interpolates data that depend on time: pass the data themselves"
@@ -61,6 +75,7 @@ def check_elements(name: str, expression: Expr, time: Expr) -> None:
 
 def check_series(name: str, expression: Expr, final_time: float) -> None:
     for series in series_in(expression):
+        series.check_unchanged()
         first, last = series.snapshots.times[[0, -1]]
         if first > 1e-9 * final_time or last < (1 - 1e-9) * final_time:
             raise ValueError(
@@ -78,8 +93,9 @@ def check_data(
     *,
     positive: bool = False,
 ) -> None:
-    """Check that data are on `mesh`, finite and, if asked, positive."""
+    """Check that data are defined in the cells of `mesh`, finite and, if asked, positive."""
     check_domain(name, expression, mesh)
+    check_in_cells(name, expression)
     check_elements(name, expression, time)
     for values in _values(expression, mesh, time, times, signed=positive):
         if anywhere(mesh.comm, ~np.isfinite(values)):
@@ -109,6 +125,8 @@ def _values(
 
 def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray) -> None:
     """Refuse a region without a whole cell, and warn if its whole cells leave out much of it."""
+    check_in_cells("region", indicator)
+    _check_volumes(mesh)  # The mesh may have moved since the problem was built.
     comm, volumes = mesh.comm, cell_volumes(mesh)
     asked = kept = 0.0
     cells = WholeCells(mesh, indicator, time)
