@@ -49,8 +49,8 @@ class ControlProblem:
             `lambda steady: steady + vortex`.
         region: where the control acts. A region ω is a `Box`, a `Ball`, one or several cell markers
             (numbers or names), or a UFL condition or 0/1 indicator; only the cells wholly inside ω
-            are used. On a `Boundary` the control is instead the Dirichlet data of y − ȳ, or a
-            flux. With `Actuators` the control is a sum of fixed shapes.
+            are used. A list of regions is their union. On a `Boundary` the control is instead the
+            Dirichlet data of y − ȳ, or a flux. With `Actuators` it is a sum of fixed shapes.
         final_time: the time T, as a number or a `Constant`.
         target: the trajectory ȳ to reach, zero by default. It gives the boundary values, and must
             solve the uncontrolled equation (for some pressure, if it is a flow). A `SteadyState`,

@@ -53,15 +53,13 @@ class Model:
         mass = _traced_mass(equation, mesh, layout.shape)
         forms = [operator, mass] if mass else [operator]
         walls: list[Walls] = [EVERYWHERE] * layout.size
-        natural = [
-            reduce(_joined, (part for form in forms for part in form.boundary_parts(i)), loaded[i])
-            for i in range(layout.size)
-        ]
+        natural: dict[int, Walls] = {}
         if not isinstance(dirichlet, Mapping):
             dirichlet = dict.fromkeys(range(layout.size), dirichlet)
         for key, markers in dirichlet.items():
             for i in layout.indices("dirichlet", key) if markers is not None else ():
-                walls[i] = _joined(resolve_walls("dirichlet", markers, mesh), driven[i])
+                listed = resolve_walls("dirichlet", markers, mesh, inner_part="used")
+                walls[i] = _joined(listed, driven[i])
                 natural[i] = loaded[i]  # A patch with a flux may lie within a listed wall.
                 if _covers(loaded[i], walls[i]):
                     raise ValueError(
@@ -69,9 +67,13 @@ class Model:
                         "its marker out of `dirichlet`"
                     )
         for i in range(layout.size):
+            if i not in natural:
+                parts = (part for form in forms for part in form.boundary_parts(i))
+                natural[i] = reduce(_joined, parts, loaded[i])
             if natural[i] == EVERYWHERE:
                 walls[i], natural[i] = driven[i], ()
-        return cls(operator, layout, tuple(walls), driven, tuple(natural), mass, weight)
+        by_component = tuple(natural[i] for i in range(layout.size))
+        return cls(operator, layout, tuple(walls), driven, by_component, mass, weight)
 
     @cached_property
     def operator(self) -> Operator:

@@ -187,6 +187,7 @@ def test_a_robin_coefficient_of_zero_insulates_its_wall():
     ):
         with pytest.raises(ValueError, match=r"write Constant\(0\)"):
             rod(mesh=mesh, equation=equation, initial=0)
+    rod(mesh=mesh, equation=equation, initial=0, dirichlet=1)  # This leaves nothing to infer.
 
 
 @pytest.mark.two_ranks
@@ -207,9 +208,11 @@ def test_markers_on_interior_facets():
     for use in uses(8):
         with pytest.raises(ValueError, match="marker 8, which marks only interior facets"):
             square(mesh=mesh, **use)
-    values, flux, robin, _ = uses(9)
+    values, flux, robin, held = uses(9)
     for use in values, flux:
         with pytest.raises(ValueError, match="marker 9, which also marks interior facets"):
             square(mesh=mesh, **use)
     with pytest.warns(UserWarning, match="Only its part on the boundary is used"):
         square(mesh=mesh, **robin)
+    final = fdctrl.simulate(square(mesh=mesh, **held), steps=2).final
+    assert fd.assemble(final("+") ** 2 * fd.dS(8)) == 0 < fd.norm(final)
