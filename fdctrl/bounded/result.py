@@ -28,8 +28,8 @@ class BoundedControl(History, Storable):
     if it is outside [0, T].
 
     Attributes:
-        times: the nodes in time, from 0 to T. The control is linear between them, and
-            `write_amplitudes` writes a row for each by default, which makes that file exact.
+        times: the nodes in time, from 0 to T. The control is linear between them. By default
+            `write_amplitudes` writes a row for each, which makes that file exact.
         report: the replay that judged it.
     """
 
@@ -86,10 +86,6 @@ class BoundedControl(History, Storable):
             return controls.confined(schedule.at(time), cells.at(time))
 
         return OpenLoop(self._frozen, self._degree, coefficients, schedule.times)
-
-    @property
-    def _amplitude_times(self) -> np.ndarray:
-        return self._schedule.times
 
     def _contents(self) -> Contents:
         values = self._schedule.values

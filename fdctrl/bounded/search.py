@@ -10,7 +10,7 @@ from fdctrl.bounded.programme import Plan
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.report import broken_bound, lasting_obstacle, state_excess, target_drift
+from fdctrl.results.report import broken_bound, excess, lasting_obstacle, state_excess, target_drift
 from fdctrl.support import progress
 from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.search import DRIFT, Attempt, Search
@@ -148,15 +148,19 @@ class BoundedSearch(Search[BoundedControl]):
         """Leave a wider margin for a small error that the replay has shown, if that can be done."""
         planner, limits = self._planner, self._planner.limits
         if limits and broken_bound(attempt.report):
-            excess = state_excess(attempt.report)
-            if not (excess < 0.02 * limits.room and limits.tighten(excess)):
+            outside = state_excess(attempt.report)
+            if not (outside < 0.1 * limits.room and limits.tighten(outside)):
                 return False
             if attempt.miss < 0.9:
                 return True
         aim = planner.aim - 1.2 * max(attempt.miss - 0.8, 0.05)
-        if not planner.reduction.exact and self._retries == 1:
-            planner.step_more_finely()
-            aim = max(aim, _LOWEST_AIM) if attempt.miss < 2 else planner.aim
+        if aim < _LOWEST_AIM and not planner.reduction.exact:
+            # A replay on the plan's own space shows whether its runs had too few steps.
+            replay = self.replay(self._degree, richer=False)
+            own = replay.report(attempt.solution._applied, self.tolerance, within=self.within)
+            if excess(own) > (attempt.miss + self._plan.miss) / 2:
+                planner.step_more_finely()
+                return True
         if aim >= _LOWEST_AIM:
             planner.aim_lower(aim)
         return aim >= _LOWEST_AIM
@@ -169,10 +173,10 @@ class BoundedSearch(Search[BoundedControl]):
     def _unkept(self, plan: Plan) -> str:
         limits = self._planner.limits
         assert limits is not None
-        excess = plan.excess * limits.watch.unit - limits.tightening
+        outside = plan.excess * limits.watch.unit - limits.tightening
         return (
             f"The state_bounds are the cause: {self._controls} lets the state leave them by at "
-            f"least about {excess:.3g}. Widen them or the control's bounds, or move the actuators. "
+            f"least about {outside:.3g}. Widen them or the control's bounds, or move the actuators. "
             "If the data jump, a coarse mesh may also make the state overshoot"
         )
 
@@ -189,12 +193,11 @@ class BoundedSearch(Search[BoundedControl]):
             nearest = f"a dual certificate proves that {self._controls} leaves {measure} above {plan.floor * unit:.3g}"
         if planner.limits and planner.unlimited_miss < 1 and planner.reduction.exact:
             return f"The state_bounds are the cause: with them, {nearest}. Widen them, or lengthen final_time"
-        if not self._given.bounds or (
-            self._given.span.shapes and planner.miss_without_bounds() > 1
-        ):
+        if self._given.span.shapes and (unbounded := planner.miss_without_bounds()) > 1:
+            both = "bounds and the " * (_AGREEMENT * unbounded < plan.miss)
             return (
-                f"The actuators are the cause: {nearest}, and wider bounds would not be enough. "
-                "Move them, add more, or lengthen final_time"
+                f"The {both}actuators are the cause: {nearest}, and even without bounds about "
+                f"{min(unbounded, plan.miss) * unit:.2g}. Move the actuators, add more, or lengthen final_time"
             )
         return (
             f"The bounds are the cause: within them, {nearest}. Widen them, or lengthen final_time"

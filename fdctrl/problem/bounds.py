@@ -14,6 +14,8 @@ Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and up
 StateEnds: TypeAlias = tuple[Expr | None, Expr | None]
 # It stands for a component without a bound, since data must be finite.
 NO_BOUND = 1e300
+STATE_NAMES = "the lower of state_bounds", "the upper of state_bounds"
+_ROUND_OFF = 1e-9  # Relative to a control's largest size.
 
 
 def read_bounds(bounds: object, components: int) -> Ends:
@@ -64,7 +66,15 @@ def read_state_bounds(bounds: object, shape: tuple[int, ...]) -> StateEnds:
     return ends[0], ends[1]
 
 
-STATE_NAMES = "the lower of state_bounds", "the upper of state_bounds"
+def control_excess(extremes: np.ndarray, bounds: Ends | None) -> float:
+    """Return how far a control with this range is outside the bounds, beyond round-off."""
+    if bounds is None:
+        return 0.0
+    acts = ~(extremes[0] > extremes[1])  # A component that the control leaves alone has no values.
+    (least, greatest), (lower, upper) = extremes[:, acts], np.array(bounds)[:, acts]
+    excess = np.maximum(lower - least, greatest - upper)
+    sizes = np.maximum(abs(extremes[:, acts]).max(axis=0), 1e-3 * abs(extremes[:, acts]).max())
+    return float(excess[~(excess <= _ROUND_OFF * sizes)].max(initial=0.0))
 
 
 def _is_absent(end: object, sign: int) -> bool:

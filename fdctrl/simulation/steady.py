@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
+import scipy.optimize
 import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
@@ -194,11 +195,26 @@ class SetPointSolve(SteadySolve):
         return step[0] + self.amplitudes @ responses
 
     def _nearest(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Return the amplitudes a that minimise |matrix a − wanted|, and of those the least."""
+        """Return the amplitudes a that minimise |matrix a − wanted|, and of those the least.
+
+        They are within the problem's bounds.
+        """
         whitening = np.linalg.inv(np.linalg.cholesky(self._system.controls.gram)).T
-        return (
-            whitening @ np.linalg.lstsq(matrix @ whitening, wanted, rcond=_NEGLIGIBLE_RESPONSE)[0]
-        )
+        best = whitening @ np.linalg.lstsq(matrix @ whitening, wanted, _NEGLIGIBLE_RESPONSE)[0]
+        bounds = self._system.problem.bounds
+        if bounds is None or np.array_equal(best, np.clip(best, *bounds)):
+            return best
+        # A tiny cost of the amplitudes makes them unique. Each column is scaled to unit length.
+        cost = _NEGLIGIBLE_RESPONSE * np.linalg.norm(matrix @ whitening) * np.linalg.inv(whitening)
+        matrix, (lower, upper) = np.vstack([matrix, cost]), bounds
+        best, moves = np.clip(0.0, lower, upper), lower < upper
+        rest = np.pad(wanted, (0, len(cost))) - matrix @ best
+        if moves.any() and rest.any():
+            units = np.linalg.norm(rest) / np.linalg.norm(matrix[:, moves], axis=0)
+            room = [(end - best)[moves] / units for end in bounds]
+            system = matrix[:, moves] * units / np.linalg.norm(rest), rest / np.linalg.norm(rest)
+            best[moves] += units * scipy.optimize.lsq_linear(*system, room, "bvls", tol=1e-14).x
+        return np.clip(best, lower, upper)
 
     def _factorised(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the QR factors of the responses. Their Gram matrix would lose half the digits."""

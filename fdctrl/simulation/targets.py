@@ -118,8 +118,9 @@ class SteadyState(ComputedTarget):
 class SetPoint(SteadyState):
     """The target that is the steady state nearest to `desired` that the `Actuators` can hold.
 
-    The problem's `holding` then gives their amplitudes, and a report's `set_point_distance` says
-    how near that state is. Building the problem raises `IterationError` if none is found.
+    The problem's `holding` then gives their amplitudes, which are within its `bounds`. A report's
+    `set_point_distance` says how near that state is. Building the problem raises `IterationError`
+    if none is found.
 
     Args:
         desired: the wanted state, as data on the mesh.

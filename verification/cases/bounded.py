@@ -10,6 +10,17 @@ import fdctrl
 from verification.cases.devices import WeakForm
 from verification.cases.flows import swirl
 from verification.cases.heat import CASES
+from verification.cases.thermal import hot_plate, plate_mesh
+
+# The least times, in s. The plate's come from plain sparse algebra on 21,901 unknowns, with 120
+# pieces in time. The rod's, by its two states and the tolerance, come from 300 exact modes.
+PLATE_LEAST_TIME = 213.3
+ROD_LEAST_TIMES = {
+    (1, 5, 1e-2): 0.04252,
+    (1, 5, 1e-3): 0.04580,
+    (5, 1, 1e-2): 0.1875,
+    (5, 1, 1e-3): 0.1913,
+}
 
 
 def slow_heat(bounds: Any, cells: int = 20) -> fdctrl.ControlProblem:
@@ -17,6 +28,46 @@ def slow_heat(bounds: Any, cells: int = 20) -> fdctrl.ControlProblem:
     problem = CASES["heat2d_slow"].problem(cells)
     problem.bounds = bounds
     return problem
+
+
+def bounded_plate(cells: int = 30, **changes: Any) -> fdctrl.ControlProblem:
+    """The hot plate, whose heaters give from 0 to 400 W."""
+    return hot_plate(plate_mesh(cells), **{"bounds": (0, 400), "final_time": 1000} | changes)
+
+
+def rod_between(
+    start: float, end: float, most: float = 50, cells: int = 40
+) -> fdctrl.ControlProblem:
+    """A rod goes from one constant state to another, with both end values between 0 and `most`."""
+    mesh = fd.UnitIntervalMesh(cells)
+    (x,) = fd.SpatialCoordinate(mesh)
+    return fdctrl.ControlProblem(
+        fdctrl.Heat(1.0),
+        mesh,
+        initial=start,
+        target=fdctrl.SetPoint(end),
+        region=fdctrl.Actuators(1 - x, x, on=fdctrl.Boundary(1, 2), names=("left", "right")),
+        final_time=1.0,
+        bounds=(0, most),
+    )
+
+
+def radiating_plate(cells: int = 10, **changes: Any) -> fdctrl.ControlProblem:
+    """A steel sheet, 2 mm thick, radiates from both faces. Four heaters take it to 700 K."""
+    mesh = fd.RectangleMesh(cells, cells, 0.1, 0.1)
+    heaters = [
+        _bell(mesh, (a, b), 0.02, 0.02) / (fd.pi * 0.02**2)
+        for a, b in ((0.025, 0.025), (0.075, 0.03), (0.03, 0.075), (0.075, 0.075))
+    ]
+    loss = fd.Constant(2 * 0.8 * 5.67e-8)
+    equation = fdctrl.SemilinearHeat(
+        diffusivity=0.002 * 30,
+        nonlinearity=lambda y: loss * (y**4 - 300.0**4),
+        capacity=0.002 * 3.9e6,
+    )
+    data = {"initial": 300, "target": fdctrl.SetPoint(700), "region": fdctrl.Actuators(*heaters)}
+    data |= {"final_time": 120, "dirichlet": (), "bounds": (0, 120)}
+    return fdctrl.ControlProblem(equation, mesh, **data | changes)
 
 
 def _bell(mesh: fd.MeshGeometry, centre: tuple[float, float], *widths: float) -> Expr:

@@ -209,5 +209,8 @@ class _Amplitudes(StepwiseControls):
     def to_vectors(self, values: np.ndarray) -> np.ndarray:
         return values[:, 0, :, 0] @ self._fields
 
+    def of_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients.reshape(1, 1, -1, 1)
+
     def from_vectors(self, rows: np.ndarray) -> np.ndarray:
         return dots(self.space.comm, rows, self._fields)[:, np.newaxis, :, np.newaxis]

@@ -49,6 +49,10 @@ class StepwiseControls(ABC):
     def from_vectors(self, rows: np.ndarray) -> np.ndarray:
         """The transpose of `to_vectors`, for any number of rows."""
 
+    def of_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the values, on one step, of a control in the problem's `controls`."""
+        return self.from_vectors(coefficients[np.newaxis])
+
     def functions(self, values: np.ndarray) -> list[fd.Function]:
         return functions_from_rows(self.space, self.to_vectors(values), "control")
 

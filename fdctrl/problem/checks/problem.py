@@ -9,6 +9,7 @@ from fdctrl.fem.expressions import depends_on, series_in
 from fdctrl.fem.features import short_pulses, thin_feature
 from fdctrl.fem.sampling import Sampler
 from fdctrl.fem.series_pulses import series_pulses
+from fdctrl.problem.bounds import control_excess
 from fdctrl.problem.checks.data import (
     check_data,
     check_domain,
@@ -89,6 +90,14 @@ def check_dynamics(problem: FrozenProblem) -> None:
         check_reachable(model, components, mesh, target, time, problem.sample_times)
     if model.has_pressure:
         check_initial_flow(model, mesh, problem.initial_deviation, problem.initial)
+    if problem.bounds and problem.computed and problem.computed.control is not None:
+        cells = problem.control_cells().at(0.0)
+        holding = problem.controls(TARGET_DEGREE).extremes(problem.holding(TARGET_DEGREE), cells)
+        if excess := control_excess(holding, problem.bounds):
+            raise ValueError(
+                f"the control that holds the target is outside the bounds, by {excess:.3g}: the "
+                "bounds are on the whole control, with the holding part included"
+            )
     if problem.unresolved:
         warn(problem.unresolved)
 

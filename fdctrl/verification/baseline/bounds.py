@@ -27,15 +27,19 @@ class Bounds:
     For a boundary control, the bounds apply to the nodal values.
     """
 
-    def __init__(self, controls: StepwiseControls, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, controls: StepwiseControls, lower: np.ndarray, upper: np.ndarray, holding: np.ndarray
+    ) -> None:
+        """The bounds are on the sum of a control and the coefficients `holding`."""
         self._controls = controls
         basis = controls.bounded_basis()
         self._basis, self._inverse = basis, np.linalg.inv(basis)
         steps, _, size, components = controls.active.shape
         # The projection decouples: each row is the problem of one time step, block and component.
         self._mass = np.tile((basis.T @ controls.mass @ basis).repeat(components, 0), (steps, 1, 1))
+        held = self._inverse @ controls.of_coefficients(holding)
         self._lower, self._upper = (
-            self._rows(np.where(controls.active, bound[controls.component], 0.0))
+            self._rows(np.where(controls.active, bound[controls.component] - held, 0.0))
             for bound in (lower, upper)
         )
         self._side = np.zeros(self._lower.shape, dtype=int)  # Active bound: −1 lower, 1 upper.

@@ -32,7 +32,8 @@ class Minimiser:
         self._given, self._iterations = problem, 0
         self._problem = problem = problem.resolved(degree)
         self._controls = controls = stepwise_controls(problem, problem.final_time, steps, degree)
-        self._bounds, self._values = ends and Bounds(controls, *ends), controls.zero()
+        self._bounds = ends and Bounds(controls, *ends, problem.holding(degree))
+        self._values = controls.zero()
         self._dual = None
         if problem.model.linear and not ends:
             system = DeviationSystem(problem, degree)

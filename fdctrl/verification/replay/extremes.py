@@ -7,9 +7,6 @@ import numpy as np
 from fdctrl.dynamics.controls import Forcing
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.system import System
-from fdctrl.problem.bounds import Ends
-
-_ROUND_OFF = 1e-9  # Relative to the control's largest size.
 
 
 class StateRecord:
@@ -43,14 +40,3 @@ def control_range(forcing: Forcing, times: Iterable[float]) -> np.ndarray:
     """Return the least and the greatest value of each amplitude or component at these times."""
     ranges = np.array([forcing.wiring.extremes(time, forcing.at(time)) for time in times])
     return np.array([ranges[:, 0].min(axis=0), ranges[:, 1].max(axis=0)])
-
-
-def control_excess(extremes: np.ndarray, bounds: Ends | None) -> float:
-    """Return how far a control with this range is outside the bounds, beyond round-off."""
-    if bounds is None:
-        return 0.0
-    acts = ~(extremes[0] > extremes[1])  # A component that the control leaves alone has no values.
-    (least, greatest), (lower, upper) = extremes[:, acts], np.array(bounds)[:, acts]
-    excess = np.maximum(lower - least, greatest - upper)
-    sizes = np.maximum(abs(extremes[:, acts]).max(axis=0), 1e-3 * abs(extremes[:, acts]).max())
-    return float(excess[~(excess <= _ROUND_OFF * sizes)].max(initial=0.0))

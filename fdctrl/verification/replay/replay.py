@@ -14,6 +14,7 @@ from fdctrl.dynamics.controls import Control, Loop, Wiring, check_plant, refined
 from fdctrl.dynamics.pointwise import StateBounds, peaks
 from fdctrl.fem.expressions import depends_on
 from fdctrl.fem.refinement import Refinement
+from fdctrl.problem.bounds import control_excess
 from fdctrl.problem.checks.problem import find_unresolved
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
@@ -24,7 +25,7 @@ from fdctrl.support import progress
 from fdctrl.support.arguments import LOOSE, positive_number, whole_number, within_or_none
 from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate, extrapolated_runs, plain_runs
-from fdctrl.verification.replay.extremes import StateRecord, control_excess, control_range
+from fdctrl.verification.replay.extremes import StateRecord, control_range
 from fdctrl.verification.replay.runs import Runner, Start
 
 _ROUND_OFF = 10 * np.finfo(float).eps
