@@ -66,7 +66,7 @@ def radiating_plate(cells: int = 10, **changes: Any) -> fdctrl.ControlProblem:
         capacity=0.002 * 3.9e6,
     )
     data = {"initial": 300, "target": fdctrl.SetPoint(700), "region": fdctrl.Actuators(*heaters)}
-    data |= {"final_time": 120, "dirichlet": (), "bounds": (0, 120)}
+    data |= {"final_time": 140, "dirichlet": (), "bounds": (0, 120)}
     return fdctrl.ControlProblem(equation, mesh, **data | changes)
 
 
