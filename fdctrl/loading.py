@@ -23,7 +23,8 @@ def load(
         comm: the MPI communicator over which to distribute the mesh.
 
     Returns:
-        The result that was saved, such as a `ControlSolution` or a `FeedbackLaw`, with its problem and mesh.
+        The result that was saved, such as a `ControlSolution` or a `FeedbackLaw`. It has its
+        problem and its mesh.
 
     Raises:
         OSError: if the file cannot be opened.

@@ -83,7 +83,7 @@ class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
         if breach := broken_bound(attempt.report):
             return f"{breach} A law cannot steer clear of state_bounds: call find_control"
         bounds, extremes = self.problem.bounds, attempt.report.control_range
-        if bounds and np.isclose(extremes, bounds, rtol=1e-6, atol=0).any():
+        if bounds and np.isclose(np.asarray(extremes), np.array(bounds), 0.05, 0).any():
             replay = self.replay(attempt.plan.degree, richer=False)
             if (
                 replay.miss(attempt.solution._applied, self.tolerance, self.within)

@@ -100,19 +100,19 @@ class AmplitudeProgramme(Programme):
         plan = self.judged(np.clip(np.zeros(self._shape), actuated.lower, actuated.upper))
         if plan.excess <= 1 or not actuated.state:
             return plan
-        response, points, watch, values = self._response, self._points, actuated.state, None
+        response, points, watch = self._response, self._points, actuated.state
         new = watch.check(response, points, plan.schedule.values, 0.0)[1]
         rows = watch.rows(response, points, watch.watched)
         for _ in range(_MOST_ROUNDS):
             rows = rows.joined(self._added(watch, new))
-            values = on_root(points.comm, partial(self._cone.least_excess, rows))
-            if values is None:
+            found = on_root(points.comm, partial(self._cone.least_excess, rows))
+            if found is None:
                 return plan
-            known = np.max(rows.matrix @ values - rows.limits, initial=0.0)
-            new = watch.check(response, points, values.reshape(self._shape), known + 1)[1]
+            known, values = np.max(rows.matrix @ found - rows.limits), found.reshape(self._shape)
+            new = watch.check(response, points, values, max(known, 0.0) + 1)[1]
             if not anywhere(points.comm, len(new)):
                 break
-        return min(plan, self.judged(np.reshape(values, self._shape)), key=lambda p: p.excess)
+        return min(plan, self.judged(values), key=lambda p: p.excess)
 
     @property
     def _margin(self) -> float:

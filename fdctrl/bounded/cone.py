@@ -65,6 +65,8 @@ class ConeProgramme:
 
     def least_norm(self, rows: Rows, distance: float) -> np.ndarray | None:
         """Return the values of least norm with t = `distance`, or None if there are none."""
+        if not len(self._units):
+            return None
         # Clarabel's tolerances suit a cost near 1, and the cost without bounds is a guide to it.
         cost = self._unbounded_cost(distance) or self._mass.diagonal().mean()
         return self._solve(self._mass / cost, self._slope / cost, rows, distance, distance)

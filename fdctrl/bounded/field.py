@@ -8,7 +8,6 @@ until f(v) is small enough. Any φ also proves how near a bounded control can co
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -25,13 +24,11 @@ _NEGLIGIBLE = 1e-10  # Directions of the response that are smaller by this facto
 _RESIDUAL = 0.05  # Newton's method ends when ‖ε φ − f‖ is this part of ‖f‖.
 _MOST_STEPS, _MOST_HALVINGS, _MOST_PENALTIES = 40, 25, 60
 _LEAST_PENALTY = 1e-17  # Relative to ‖G‖².
-_LARGEST_FALL = 5.0  # Of the penalty, from one solve to the next.
+_LARGEST_FALL = 1.6  # Of the penalty's logarithm, from one solve to the next.
 # The search ends after the penalty has fallen so many times with hardly any effect.
 _MOST_STALLS, _LEAST_SLOPE = 4, 0.01
 _SHARP = 0.97  # `nearest` ends once it has proved this part of its miss.
 _NEAR_ENOUGH = 0.5
-# The crest is a final deviation's peak, over its root mean square.
-_USUAL_CREST, _LARGEST_CREST, _MOST_CRESTS = 2.5, 5.0, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +67,8 @@ class FieldProgramme(Programme):
     ) -> None:
         """It starts from the last success of an `earlier` programme, whose basis may be smaller."""
         self._response, self._radius, self._field = response, radius, field
-        self._comm, self._factors = response.model.comm, []
+        self._comm = response.model.comm
+        self._factors: list[tuple[np.ndarray, np.ndarray]] = []
         self._success: tuple[np.ndarray, float] | None = earlier._success if earlier else None
 
     def _prepare(self) -> None:
@@ -112,7 +110,7 @@ class FieldProgramme(Programme):
         """Adjust the penalty until the miss is just within `aim`, or cannot fall much further."""
         if not self._factors:
             self._prepare()
-        field, window = self._field, window or max((1 - aim) / 3, 0.01)
+        field, window = self._field, window or max((1 - aim) / 3, 0.002)
         idle = np.clip(0.0, field.lower, field.upper)
         tapered = [
             np.where(field.tapers[:, np.newaxis], end, idle) for end in (field.lower, field.upper)
@@ -136,8 +134,8 @@ class FieldProgramme(Programme):
             if miss <= aim and (miss >= (1 - window) * aim or is_idle or not closely):
                 break
             last = self._penalty, miss
-            wanted = ((1 - window / 2) * aim / miss) ** (1 / max(slope, 0.1))
-            self._penalty *= float(np.clip(wanted, 1 / _LARGEST_FALL, _LARGEST_FALL))
+            rise = math.log((1 - window / 2) * aim / miss) / max(slope, 0.1)
+            self._penalty *= math.exp(np.clip(rise, -_LARGEST_FALL, _LARGEST_FALL))
         assert best is not None
         return self.judged(best[1])._replace(floor=proved)
 
@@ -202,44 +200,6 @@ class FieldProgramme(Programme):
         best = np.select([slopes > 0, slopes < 0], [lower, upper], 0.0)
         least = multipliers @ self._free_end + total(self._comm, slopes * best)
         return float(least / np.linalg.norm(multipliers)) / self._radius if least > 0 else 0.0
-
-
-class PeakedFieldProgramme(Programme):
-    """Judges the largest final deviation, and lowers the radius in L² until that is small enough.
-
-    `programme` has the largest radius that can pass, and `peak` gives the miss of a schedule's values.
-    """
-
-    def __init__(self, programme: FieldProgramme, peak: Callable[[np.ndarray], float]) -> None:
-        self._programme, self._peak = programme, peak
-
-    def nearest(self, enough: float = math.inf) -> Plan:
-        return self._in_peaks(self._programme.descend(_NEAR_ENOUGH / _LARGEST_CREST, enough))
-
-    def least_norm(self, aim: float) -> Plan | None:
-        crest, best = _USUAL_CREST, None
-        for _ in range(_MOST_CRESTS):
-            plan = self._programme.descend(aim / crest, aim / crest, window=0.05)
-            peaked = self._in_peaks(plan)
-            if peaked.miss <= aim and (best is None or peaked.norm < best.norm):
-                best = peaked
-            if (
-                0.88 * aim <= peaked.miss <= aim
-                or not peaked.norm
-                or (plan.miss > aim / crest and peaked.miss > aim)
-            ):
-                break
-            crest = 1.03 * peaked.miss / plan.miss
-        return best
-
-    def gauge(self, aim: float) -> float:
-        return aim / 2 if self.least_norm(aim) else 1.5 * aim
-
-    def judged(self, values: np.ndarray) -> Plan:
-        return self._in_peaks(self._programme.judged(values))
-
-    def _in_peaks(self, plan: Plan) -> Plan:
-        return plan._replace(miss=self._peak(plan.schedule.values))
 
 
 def _shifted_solve(matrix: np.ndarray, shift: float, load: np.ndarray) -> np.ndarray:

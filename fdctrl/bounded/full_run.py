@@ -30,7 +30,9 @@ class FullRuns:
     def __init__(self, reduction: Reduction) -> None:
         self._reduction, self._system, self.steps = reduction, reduction.system, 0
 
-    def __call__(self, schedule: Schedule, samples: np.ndarray, error: float) -> np.ndarray:
+    def __call__(
+        self, start: np.ndarray, schedule: Schedule, samples: np.ndarray, error: float
+    ) -> np.ndarray:
         """Return y − ȳ at the samples, without lifts. Raises `TimeStepError` if it blows up.
 
         The error at T is about `error`, or else a hundredth of the final distance.
@@ -43,13 +45,9 @@ class FullRuns:
         wiring = Wiring(problem, degree, Refinement(problem.mesh, 0), self._system)
         control = OpenLoop(problem, degree, whole.at, schedule.times).connect(wiring, 2)
         self.steps = max(self.steps, 2 * round(schedule.final_time / np.diff(schedule.times).max()))
-        coarse = self._run(
-            March(self._system, self.steps // 2, [reduction.start], [control()]), samples
-        )
+        coarse = self._run(March(self._system, self.steps // 2, [start], [control()]), samples)
         while True:
-            fine = self._run(
-                March(self._system, self.steps, [reduction.start], [control()]), samples
-            )
+            fine = self._run(March(self._system, self.steps, [start], [control()]), samples)
             correction = (fine - coarse) / 3
             removed, distance = self._system.norms(np.array([correction[-1], fine[-1]]))
             if (

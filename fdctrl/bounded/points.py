@@ -163,7 +163,8 @@ def _nearest(response: Response, fractions: np.ndarray) -> np.ndarray:
 def _distinct(readers: np.ndarray, excess: np.ndarray, most: int) -> list[int]:
     """Return the reader with the largest excess, then the largest that is unlike it, and so on."""
     readers = readers / np.maximum(np.linalg.norm(readers, axis=1, keepdims=True), 1e-300)
-    remaining, chosen = excess.copy(), []
+    remaining = excess.copy()
+    chosen: list[int] = []
     while len(chosen) < most and np.any(remaining > -np.inf):
         chosen.append(worst := int(remaining.argmax()))
         remaining[readers @ readers[worst] > _ALIKE] = remaining[worst] = -np.inf

@@ -1,4 +1,4 @@
-"""Small linear models of the equation, on a basis that grows to suit the schedules that are tried."""
+"""Small linear models of the equation, on a basis that grows to suit the schedules tried."""
 
 import math
 from dataclasses import replace
@@ -112,7 +112,9 @@ class Reduction:
         model = replace(
             self.frozen, operator=Stepwise(operators, edges), inputs=Stepwise(inputs, edges)
         )
-        return Response(model, times, parts).through(schedule.values, reduced.coefficients(run))
+        states = reduced.coefficients(run)
+        model = replace(model, start=states[0])
+        return Response(model, times, parts).through(schedule.values, states)
 
     def _update(self) -> None:
         reduced, states = self._reduced, self.system.states
@@ -126,7 +128,7 @@ class Reduction:
         self.points = Points(basis, self.unknowns.lifts, self.system.comm, states.V.block_size)
 
     def _add(self, vectors: np.ndarray, most: int, least: float = 0.0) -> np.ndarray:
-        """Add the main directions that the basis lacks, even if they are a tiny part of `vectors`."""
+        """Add the main directions that the basis lacks, however small a part of `vectors`."""
         vectors = vectors * ~self.system.states.is_pressure
         least = max(least, _ROUND_OFF * math.sqrt(self._square(vectors)))
         return self._reduced.add(self._reduced.basis.remainder(vectors), most, least)

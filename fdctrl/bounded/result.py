@@ -28,8 +28,8 @@ class BoundedControl(History, Storable):
     if it is outside [0, T].
 
     Attributes:
-        times: the nodes in time, from 0 to T. The control is linear between them. By default
-            `write_amplitudes` writes a row for each, which makes that file exact.
+        times: the nodes in time, from 0 to T. The control is linear between them. The file of
+            `write_amplitudes` has a row for each, so interpolating it linearly is exact.
         report: the replay that judged it.
     """
 
@@ -41,7 +41,8 @@ class BoundedControl(History, Storable):
         self.times = schedule.times.copy()
 
     def __repr__(self) -> str:
-        return f"BoundedControl(final_time={self._frozen.final_time:.6g}, pieces={len(self.times) - 1})"
+        T, pieces = self._frozen.final_time, len(self.times) - 1
+        return f"BoundedControl(final_time={T:.6g}, pieces={pieces})"
 
     def _repr_html_(self) -> str:
         return result_html(self, self.report)
@@ -85,7 +86,10 @@ class BoundedControl(History, Storable):
         def coefficients(time: float) -> np.ndarray:
             return controls.confined(schedule.at(time), cells.at(time))
 
-        return OpenLoop(self._frozen, self._degree, coefficients, schedule.times)
+        control = OpenLoop(self._frozen, self._degree, coefficients, schedule.times)
+        # With a multiple of so many steps, nearly all the nodes lie between two steps.
+        control.fewest_steps = 2 * round(schedule.final_time / np.diff(schedule.times).max())
+        return control
 
     def _contents(self) -> Contents:
         values = self._schedule.values

@@ -1,37 +1,27 @@
-"""The search for a bounded control that passes its replay, or for the reason why there is none."""
+"""The search for a bounded control that passes its replay."""
 
 import math
 
 import numpy as np
 
+from fdctrl.bounded import causes
+from fdctrl.bounded.chooser import Chooser
 from fdctrl.bounded.full_run import ending_at
 from fdctrl.bounded.planner import Planner
-from fdctrl.bounded.programme import Plan
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.schedule import Schedule
+from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.report import broken_bound, excess, lasting_obstacle, state_excess, target_drift
 from fdctrl.support import progress
-from fdctrl.support.errors import TimeStepError
+from fdctrl.support.errors import IterationError, TimeStepError
 from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
-_MOST_ATTEMPTS = 6
+_MOST_ATTEMPTS, _MOST_CORRECTIONS = 6, 2
 _ROUND_OFF = 1e-13
-_LOWEST_AIM = 0.4
-_AGREEMENT = 1.1  # A replay confirms a miss that fails, if the two differ by less than this factor.
-_UNRESOLVED = (
-    "The bounds seem wide enough, but the mesh does not resolve the controlled state, even with "
-    "degree {}. Refine it, above all around the control and at jumps in the data"
-)
-_UNSETTLED = (
-    "The plans for the bounded control did not settle. Start nearer the target, widen the bounds, "
-    "or raise the tolerance"
-)
-_UNSTABLE = (
-    "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
-    "A feedback law or a controller corrects its own errors"
-)
+_LOWEST_AIM, _LARGEST_DRIFT = 0.4, 0.3
+_AGREEMENT = 1.1  # A replay confirms a figure of a plan if the two differ by less than this factor.
 
 
 class BoundedSearch(Search[BoundedControl]):
@@ -53,74 +43,102 @@ class BoundedSearch(Search[BoundedControl]):
                 "region=Actuators(...), with as many shapes as you need"
             )
         super().__init__(problem, tolerance, within)
-        self._given, self._fastest, self._degree, self._retries = problem, fastest, 0, 0
-        self._planner: Planner
+        self._given, self._fastest, self._degree, self._corrections = problem, fastest, 0, 0
 
     def find(self) -> BoundedControl:
         is_judgeable = self.within or self.allowed > _ROUND_OFF * self.start or self._fastest
-        if not (self.start and is_judgeable):
+        if self._obstacle or not (self.start and is_judgeable):
             return self._without_a_plan()
         try:
             return self.run(2)
+        except IterationError as error:
+            return self.best(str(error))
         except TimeStepError as error:
-            return self.best(
-                f"With every control that was tried, {error}. The bounds may be too tight to prevent that, or the initial state too far from the target"
-            )
+            return self.best(f"The next attempt failed: {error}")
 
     def attempt(self, plan: int) -> Attempt[BoundedControl]:
         title = f"attempt {len(self.attempts) + 1} with degree {plan}"
         with progress.task(f"{title}, planning"):
             if plan != self._degree:
-                self._degree, self._retries, self._planner = plan, 0, self._new_planner(plan)
+                self._degree, self._corrections, self._planner = plan, 0, self._new_planner(plan)
             self._plan = self._planner.plan()
-        schedule = self._plan.schedule
+        schedule, unknowns = self._plan.schedule, self._planner.chooser.reduction.unknowns
         if schedule.final_time != self.problem.final_time:
             self.problem, self._replays = ending_at(self._given, schedule.final_time), {}
-        whole = Schedule(schedule.times, self._planner.unknowns.coefficients(schedule.values))
+        whole = Schedule(schedule.times, unknowns.coefficients(schedule.values))
         with progress.task(f"{title}, replaying"):
             # The replay's own error must fit into the margin that the plan has left.
             margin = abs(1 - self._plan.miss)
-            self.replay(plan, richer=True).resolution = float(np.clip(margin / 2, 0.005, 0.1))
+            self.replay(plan, richer=True).resolution = float(np.clip(margin / 2, 1e-3, 0.1))
             return self.judged(plan, BoundedControl(self.problem, plan, whole))
 
     def improved(self, attempt: Attempt[BoundedControl]) -> int | str:
-        plan, planner, limits = self._plan, self._planner, self._planner.limits
-        if target_drift(attempt.report) > 0.3 * max(plan.miss, 1):
+        plan, limits = self._plan, self._planner.chooser.limits
+        if target_drift(attempt.report) > _LARGEST_DRIFT * max(plan.miss, 1):
             return DRIFT
-        if not planner.settled:
-            return _UNSETTLED
-        if limits and plan.excess * limits.watch.unit - limits.tightening > limits.slack:
-            # A finer space may remove an overshoot that is due to the mesh.
-            return (
-                3 if self._degree == 2 and self._overshoots_at_once(attempt) else self._unkept(plan)
-            )
+        if not self._planner.settled:
+            return causes.UNSETTLED
+        if limits and (outside := limits.outside(plan)) > limits.slack:
+            is_due_to_the_mesh = _AGREEMENT * state_excess(attempt.report) < outside
+            unkept = causes.state_is_unkept(self._planner, outside)
+            return (is_due_to_the_mesh and self._higher_degree()) or unkept
         if plan.miss > 1 and 1 / _AGREEMENT < attempt.miss / plan.miss < _AGREEMENT:
-            return self._hopeless(plan)
-        if len(self.attempts) < _MOST_ATTEMPTS:
-            self._retries += 1
-            if plan.miss < 1 and self._retries <= 2 and self._corrected(attempt):
-                return self._degree
-            if self._degree < _HIGHEST_DEGREE[self.problem.mesh.topological_dimension]:
-                return self._degree + 1
+            return self._out_of_reach()
+        if plan.miss < 1 and self._corrected(attempt):
+            return self._degree
+        if degree := self._higher_degree():
+            return degree
         if plan.miss > 1 and attempt.miss > 1:
-            return self._hopeless(plan)
-        return f"{broken_bound(attempt.report) or ''} {_UNRESOLVED.format(self._degree)}".strip()
+            return self._out_of_reach()
+        unresolved = causes.UNRESOLVED.format(self._degree) + causes.UNSTABLE * self._is_unstable
+        return " ".join(filter(None, [broken_bound(attempt.report), unresolved]))
 
-    def explanation(self, reason: str) -> list[str]:
-        is_unstable = self.change > 1 or not math.isfinite(self.free.distance)
-        return [reason, *[_UNSTABLE] * (is_unstable and "does not resolve" in reason)]
+    def _higher_degree(self) -> int | None:
+        can_rise = self._degree < _HIGHEST_DEGREE[self.problem.mesh.topological_dimension]
+        return self._degree + 1 if can_rise and len(self.attempts) < _MOST_ATTEMPTS else None
+
+    def _corrected(self, attempt: Attempt[BoundedControl]) -> bool:
+        """Make up for a small error that the replay has shown, if that can be done."""
+        chooser, iteration = self._planner.chooser, self._planner.iteration
+        self._corrections += 1
+        if self._corrections > _MOST_CORRECTIONS or len(self.attempts) >= _MOST_ATTEMPTS:
+            return False
+        if chooser.limits and broken_bound(attempt.report):
+            if not chooser.limits.tighten(state_excess(attempt.report)):
+                return False
+            if attempt.miss < (1 + chooser.aim) / 2:
+                return True
+        aim = 1 - 1.5 * max(attempt.miss - self._plan.miss, 1 - chooser.aim)
+        if aim >= _LOWEST_AIM:
+            chooser.aim = aim
+            return True
+        if iteration is None:
+            return False
+        # A replay on the plan's own space shows whether the plan's runs had too few steps.
+        replay = self.replay(self._degree, richer=False)
+        own = replay.report(attempt.solution._applied, self.tolerance, within=self.within)
+        if is_due_to_the_steps := excess(own) > (attempt.miss + self._plan.miss) / 2:
+            iteration.runs.steps *= 2
+        return is_due_to_the_steps
 
     def _new_planner(self, degree: int) -> Planner:
-        tolerance, within = self.tolerance, self.within
-        planner = Planner(
-            self._given, degree, tolerance, within, self._unaided, fastest=self._fastest
-        )
-        if planner.limits and planner.limits.initial_excess > planner.limits.slack:
+        goal = self.tolerance, self.within
+        chooser = Chooser(self._given, degree, goal, self._unaided, self._fastest)
+        if chooser.limits and (outside := chooser.limits.initial_excess) > chooser.limits.slack:
             raise ValueError(
-                f"the initial state is outside state_bounds, by {planner.limits.initial_excess:.3g}"
-                ", so no control can keep them"
+                f"the initial state is outside state_bounds, by {outside:.3g}, so no control can "
+                "keep them"
             )
-        return planner
+        if self._fastest and self.within:
+            self._check_distance(StateBounds(chooser.reduction.system).initial_peak)
+        return Planner(chooser)
+
+    def _check_distance(self, initial_peak: float) -> None:
+        if initial_peak <= (self.within or 0.0):
+            raise ValueError(
+                f"the initial state is already within {initial_peak:.3g} of the target, so the "
+                "least time is zero: pass a smaller `within`"
+            )
 
     def _unaided(self, time: float) -> float:
         """Return the uncontrolled distance at this time, or the initial one after a blow-up."""
@@ -130,75 +148,22 @@ class BoundedSearch(Search[BoundedControl]):
         return distance if math.isfinite(distance) else self.start
 
     def _without_a_plan(self) -> BoundedControl:
-        """Judge the holding control alone, where the replay's report says all there is to say."""
-        problem, controls = self.problem, self.problem.controls(2)
-        holding = problem.holding(2)
-        values = np.tile(
-            controls.clipped(holding, problem.bounds) if problem.bounds else holding, (2, 1)
-        )
-        schedule = Schedule(np.array([0.0, problem.final_time]), values)
+        """Judge the holding control alone, where its report says all that there is to say."""
+        problem, values = self.problem, self.problem.holding(2)
+        if problem.bounds:
+            values = problem.controls(2).clipped(values, problem.bounds)
+        schedule = Schedule(np.array([0.0, problem.final_time]), np.array([values, values]))
         report = self.judged(2, BoundedControl(problem, 2, schedule)).report
-        return self.best(
-            lasting_obstacle(report)
-            or broken_bound(report)
-            or "The tolerance is within round-off: raise it"
-        )
-
-    def _corrected(self, attempt: Attempt[BoundedControl]) -> bool:
-        """Leave a wider margin for a small error that the replay has shown, if that can be done."""
-        planner, limits = self._planner, self._planner.limits
-        if limits and broken_bound(attempt.report):
-            outside = state_excess(attempt.report)
-            if not (outside < 0.1 * limits.room and limits.tighten(outside)):
-                return False
-            if attempt.miss < 0.9:
-                return True
-        aim = planner.aim - 1.2 * max(attempt.miss - 0.8, 0.05)
-        if aim < _LOWEST_AIM and not planner.reduction.exact:
-            # A replay on the plan's own space shows whether its runs had too few steps.
-            replay = self.replay(self._degree, richer=False)
-            own = replay.report(attempt.solution._applied, self.tolerance, within=self.within)
-            if excess(own) > (attempt.miss + self._plan.miss) / 2:
-                planner.step_more_finely()
-                return True
-        if aim >= _LOWEST_AIM:
-            planner.aim_lower(aim)
-        return aim >= _LOWEST_AIM
-
-    def _overshoots_at_once(self, attempt: Attempt[BoundedControl]) -> bool:
-        limits = self._planner.limits
-        assert limits is not None
-        return state_excess(attempt.report) < self._plan.excess * limits.watch.unit / _AGREEMENT
-
-    def _unkept(self, plan: Plan) -> str:
-        limits = self._planner.limits
-        assert limits is not None
-        outside = plan.excess * limits.watch.unit - limits.tightening
-        return (
-            f"The state_bounds are the cause: {self._controls} lets the state leave them by at "
-            f"least about {outside:.3g}. Widen them or the control's bounds, or move the actuators. "
-            "If the data jump, a coarse mesh may also make the state overshoot"
-        )
+        reason = self._obstacle or lasting_obstacle(report) or broken_bound(report)
+        return self.best(reason or "The tolerance is too near to round-off: raise it")
 
     @property
-    def _controls(self) -> str:
-        return "every control" if self._given.model.linear else "every control near those tried"
+    def _is_unstable(self) -> bool:
+        return self.change > 1 or not math.isfinite(self.free.distance)
 
-    def _hopeless(self, plan: Plan) -> str:
-        """Say whether the bounds or the actuators are the cause, and how near a control can come."""
-        unit, planner = self.within or self.tolerance, self._planner
-        measure = "a largest deviation" if self.within else "a ratio"
-        nearest = f"{self._controls} leaves {measure} of at least about {plan.miss * unit:.3g}"
-        if plan.floor > 1:
-            nearest = f"a dual certificate proves that {self._controls} leaves {measure} above {plan.floor * unit:.3g}"
-        if planner.limits and planner.unlimited_miss < 1 and planner.reduction.exact:
-            return f"The state_bounds are the cause: with them, {nearest}. Widen them, or lengthen final_time"
-        if self._given.span.shapes and (unbounded := planner.miss_without_bounds()) > 1:
-            both = "bounds and the " * (_AGREEMENT * unbounded < plan.miss)
-            return (
-                f"The {both}actuators are the cause: {nearest}, and even without bounds about "
-                f"{min(unbounded, plan.miss) * unit:.2g}. Move the actuators, add more, or lengthen final_time"
-            )
-        return (
-            f"The bounds are the cause: within them, {nearest}. Widen them, or lengthen final_time"
+    def _out_of_reach(self) -> str:
+        measure = "a reduction of {}" if self._is_unstable else "a ratio of {}"
+        measure = "a largest deviation of {}" if self.within else measure
+        return causes.out_of_reach(
+            self._planner, self._plan, self.within or self.tolerance, measure
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fdctrl.bounded.points import StateWatch
+from fdctrl.bounded.programme import Plan
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.system import System
 from fdctrl.fem.expressions import depends_on
@@ -36,7 +37,8 @@ class StateLimits:
             min(_OF_THE_SLACK * self.slack, _OF_THE_DEVIATION * peak or np.inf), self._ends
         )
         moves = depends_on(problem.target, problem.time) or (computed and not computed.is_steady)
-        self._steady, self._known = self._bounds.steady and not moves, {}
+        self._steady = self._bounds.steady and not moves
+        self._known: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self.initial_excess = self._bounds.excess(0.0, self._bounds.initial)
         T = problem.final_time
         self.room = -max(self.initial_excess, self._bounds.excess(T, self._target(T)))
@@ -44,10 +46,14 @@ class StateLimits:
         self.tighten(2 * self.watch.unit)
 
     def tighten(self, amount: float) -> bool:
-        """Keep plans further inside the bounds, if there is room for that."""
-        if has_room := self.tightening + amount < self.room / 2:
+        """Keep plans further inside the bounds, if there is ample room for that."""
+        if has_room := self.tightening + amount < self.room / 5:
             self.tightening, self._known = self.tightening + amount, {}
         return has_room
+
+    def outside(self, plan: Plan) -> float:
+        """Return how far a plan's state is outside the problem's own bounds, at most."""
+        return plan.excess * self.watch.unit - self.tightening
 
     def _target(self, time: float) -> np.ndarray:
         return self._problem.target_in(self._degree, time).dat.data_ro.ravel()

@@ -14,7 +14,8 @@ from mpi4py import MPI
 
 from fdctrl.algebra.rows import dots, multiply
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
-from fdctrl.bounded.field import Field, FieldProgramme, PeakedFieldProgramme
+from fdctrl.bounded.field import Field, FieldProgramme
+from fdctrl.bounded.field_peak import PeakedFieldProgramme
 from fdctrl.bounded.points import PeakWatch, Points, StateWatch
 from fdctrl.bounded.programme import Programme
 from fdctrl.bounded.response import Response
@@ -41,6 +42,7 @@ class Goal(NamedTuple):
     radius: float  # The allowed final distance in L².
     peak: PeakWatch | None
     state: StateWatch | None
+    bounded: bool  # Whether the control's own bounds apply.
 
 
 class Unknowns(ABC):
@@ -83,20 +85,14 @@ class Unknowns(ABC):
         """Return the coefficients of the whole control, for each row of values."""
 
     @abstractmethod
-    def idle(self, times: np.ndarray) -> np.ndarray:
-        """Return the admissible values that are nearest to zero."""
-
-    @abstractmethod
     def programme(
         self,
         response: Response,
         resolution: Resolution,
         goal: Goal,
         points: Points,
-        *,
-        bounded: bool = True,
     ) -> Programme:
-        """Return the programme for this response, with the control's bounds if `bounded`."""
+        """Return the programme for this response."""
 
     @property
     def lifts(self) -> np.ndarray | None:
@@ -130,19 +126,14 @@ class Amplitudes(Unknowns):
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values + self._holding, *self._bounds)
 
-    def idle(self, times: np.ndarray) -> np.ndarray:
-        return np.tile(np.clip(0.0, *self._ends), (len(times), 1))
-
     def programme(
         self,
         response: Response,
         resolution: Resolution,
         goal: Goal,
         points: Points,
-        *,
-        bounded: bool = True,
     ) -> Programme:
-        lower, upper = self._ends if bounded else self._unbounded
+        lower, upper = self._ends if goal.bounded else self._unbounded
         actuated = Actuated(self._controls.gram, lower, upper, goal.state, goal.peak)
         return AmplitudeProgramme(response, goal.radius, actuated, points)
 
@@ -205,27 +196,22 @@ class FieldValues(Unknowns):
         )
         return np.clip(whole, *self._problem.bounds).reshape(len(values), -1) * self._support
 
-    def idle(self, times: np.ndarray) -> np.ndarray:
-        return np.tile(np.clip(0.0, *self._ends), (len(times), 1))
-
     def programme(
         self,
         response: Response,
         resolution: Resolution,
         goal: Goal,
         points: Points,
-        *,
-        bounded: bool = True,
     ) -> Programme:
         times, quiet = response.times, 0.1 * resolution.horizon / 2**resolution.level
         with np.errstate(divide="ignore"):
             tapers = np.exp(-((quiet / (1 - times / times[-1])) ** 2))
-        ends = self._ends if bounded else np.array([[-np.inf], [np.inf]])
-        acts, idle = self._acts(times), self.idle(times)
+        ends = self._ends if goal.bounded else np.array([[-np.inf], [np.inf]])
+        acts, idle = self._acts(times), np.tile(np.clip(0.0, *self._ends), (len(times), 1))
         lower, upper = (np.where(acts, end, idle) for end in ends)
         field = Field(self._masses, lower, upper, tapers * (tapers > _LEAST_TAPER))
         programme = FieldProgramme(response, goal.radius, field, self._last)
-        self._last = programme if bounded else self._last
+        self._last = programme if goal.bounded else self._last
         if not (peak := goal.peak):
             return programme
         return PeakedFieldProgramme(
@@ -238,7 +224,7 @@ class FieldValues(Unknowns):
         return multiply(self._embedding, rows) * self._support
 
     def _acts(self, times: np.ndarray) -> np.ndarray | bool:
-        """Return the mask, by [node, value], of what stays in the region on both sides of a node."""
+        """Return the mask, by [node, value], of what is in the region on both sides of a node."""
         if not self._moves:
             return True
         inside = np.pad(self._cells.between(times), [(1, 1), (0, 0)], "edge")
@@ -247,7 +233,7 @@ class FieldValues(Unknowns):
         return np.array([mask.ravel()[self._entries] for mask in masks])
 
     def _room(self) -> np.ndarray:
-        """Return the bounds on the values: those of the control, less the holding in their cells."""
+        """Return the values' bounds: those of the control, less the holding in their cells."""
         space, width = self._controls.space, self._linear.block_size
         holding, acts = (
             self._controls.function(row).dat.data_ro_with_halos.reshape(-1, width)[

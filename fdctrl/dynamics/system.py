@@ -134,6 +134,11 @@ class System:
         square = self.comm.allreduce(float(state @ multiply(self.norm, state[np.newaxis])[0]))
         return math.sqrt(square) if square >= 0 else math.inf
 
+    @cached_property
+    def volume(self) -> float:
+        """The measure of the domain, in the L² norm's own sense."""
+        return self.size(1.0 * ~self.states.is_pressure) ** 2 / self.states.V.block_size
+
     def peak(self, state: np.ndarray) -> float:
         """Return the largest absolute nodal value of a state, without the pressure."""
         return largest(self.comm, abs(state[~self.states.is_pressure]))

@@ -53,7 +53,7 @@ def read_state_bounds(bounds: object, shape: tuple[int, ...]) -> StateEnds:
     """Return the user's `state_bounds` as UFL. A scalar bounds every component of a vector."""
     if bounds is None:
         return None, None
-    ends = []
+    ends: list[Expr | None] = []
     for name, end, sign in zip(STATE_NAMES, _pair("state_bounds", bounds), (-1, 1), strict=True):
         if _is_absent(end, sign):
             ends.append(None)

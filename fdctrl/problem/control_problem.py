@@ -127,7 +127,8 @@ class ControlProblem:
         )
         data = self.final_time, time, ufl.zero(*shape), target, source, computed
         self._state(FrozenProblem(equation, mesh, model, place, span, *data), region)
-        self.bounds, self.state_bounds = bounds, state_bounds
+        self.bounds: Any = bounds
+        self.state_bounds = state_bounds
         if callable(initial) and not isinstance(initial, Expr):
             initial = self._from_the_target(initial)
         self.initial = as_shaped("initial", initial, shape)
@@ -143,7 +144,7 @@ class ControlProblem:
         self.axisymmetric = stated.model.axisymmetric
         self.equation, self.mesh, self.time = stated.equation, stated.mesh, stated.time
         self.initial, self.target, self.source = stated.initial, stated.target, stated.source
-        self.bounds: Any = plain_bounds(stated.bounds)
+        self.bounds = plain_bounds(stated.bounds)
         self.state_bounds = stated.state_bounds if stated.state_data else None
 
     @property

@@ -68,6 +68,7 @@ class FrozenProblem:
             mapping = mapping | {old: new.following(time) for old, new in moved.items()}
         changes: dict[str, Any] = {name: ufl.replace(getattr(self, name), mapping) for name in DATA}
         shapes = tuple(ufl.replace(shape, mapping) for shape in self.span.shapes)
+        lower, upper = (e if e is None else ufl.replace(e, mapping) for e in self.state_bounds)
         if mesh not in (None, self.mesh):
             changes |= {"mesh": mesh, "coordinates": _coordinates(mesh), "known": {}}
         return replace(
@@ -77,9 +78,7 @@ class FrozenProblem:
             place=self.place.substituted(mapping),
             span=replace(self.span, shapes=shapes),
             computed=self.computed and self.computed.mapped(lambda _, e: ufl.replace(e, mapping)),
-            state_bounds=tuple(
-                e if e is None else ufl.replace(e, mapping) for e in self.state_bounds
-            ),
+            state_bounds=(lower, upper),
             time=time,
             **changes,
         )

@@ -114,7 +114,7 @@ class ControlSpace:
     def clipped(self, coefficients: np.ndarray, bounds: Ends) -> np.ndarray:
         """Return a control that is within the bounds at every point, and not only at the nodes.
 
-        A polynomial lies between its least and greatest Bernstein coefficient, so those are clipped.
+        A polynomial lies within the range of its Bernstein coefficients, so those are clipped.
         """
         basis, nodes = self._bernstein, cell_nodes(self.space, halo=True)
         values = self.function(coefficients).dat.data_ro_with_halos

@@ -140,10 +140,9 @@ class Replay:
             _extremes=self._extremes(control, runs[0], self._slack(tolerance, within)),
         )
 
-    @cached_property
+    @property
     def volume(self) -> float:
-        states = self._system.states
-        return self._system.size(1.0 * ~states.is_pressure) ** 2 / states.V.block_size
+        return self._system.volume
 
     @cached_property
     def _state_bounds(self) -> StateBounds:

@@ -1,0 +1,106 @@
+"""The best schedule on the present model of a problem, for its own T or for the least time."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fdctrl.bounded.points import PeakWatch
+from fdctrl.bounded.programme import Plan, Programme, least_time
+from fdctrl.bounded.reduction import Reduction
+from fdctrl.bounded.response import Response
+from fdctrl.bounded.state_limits import StateLimits
+from fdctrl.bounded.unknowns import Goal, Resolution
+from fdctrl.problem.frozen import FrozenProblem
+
+_PARTS = 4  # The state's bounds are imposed so many times on each piece.
+# A control has little effect on the final state if more free decay than this follows it.
+_LASTING_E_FOLDS, _MOST_E_FOLDS = 3.0, 40.0
+_FIRST_AIM, _NEAR_MISS = 0.8, 0.97
+MISS_ERROR = 0.02  # The relative error that is accepted in a miss that fails.
+
+
+class Chooser:
+    """Poses and solves the programmes on a `model`, which a planner replaces as it learns.
+
+    Attributes:
+        aim: the miss that a plan aims at, which leaves a margin for the errors of the model.
+        limits: the bounds on the state, if the problem has any. They apply only while `watching`.
+        time: the final time of the last plan.
+    """
+
+    def __init__(
+        self,
+        problem: FrozenProblem,
+        degree: int,
+        goal: tuple[float, float | None],
+        unaided: Callable[[float], float],
+        fastest: bool,
+    ) -> None:
+        """`goal` is (tolerance, within). `unaided(t)` estimates the uncontrolled run's distance."""
+        (self._tolerance, within), self._unaided = goal, unaided
+        self.fastest, self._longest, self.aim = fastest, problem.final_time, _FIRST_AIM
+        start, end = unaided(0.0), unaided(problem.final_time)
+        e_folds = math.log(start / end) if 0 < end < start and not fastest else 0.0
+        horizon = _LASTING_E_FOLDS / float(np.clip(e_folds, _LASTING_E_FOLDS, _MOST_E_FOLDS))
+        self.resolution = Resolution(0, horizon)
+        self.time, self._stride = problem.final_time / (4 if fastest else 1), 2.0
+        self.reduction = Reduction(problem, degree, self.time * horizon)
+        self.model, system = self.reduction.frozen, self.reduction.system
+        self.limits = StateLimits(problem, system, *goal) if problem.state_data else None
+        self._peak, self.watching = PeakWatch(within) if within else None, False
+        # No deviation that is `within` everywhere has a larger norm than this.
+        self._radius = (within or 0.0) * math.sqrt(system.volume)
+
+    def best(self) -> Plan:
+        """Return the plan of least norm that reaches the aim or, if none does, the nearest."""
+        aim = self.aim
+        if self.fastest:
+            time = least_time(self.gauge, aim, self.time, self._longest, self._stride)
+            self.time, self._stride = time or self._longest, 1.02
+            self.reduction.suit(self.time)
+        programme = self.programme(self.time)
+        if plan := programme.least_norm(aim):
+            return plan
+        plan = programme.nearest()
+        if aim < plan.miss < _NEAR_MISS and not self.fastest:
+            return programme.least_norm((plan.miss + _NEAR_MISS) / 2) or plan
+        return plan
+
+    def gauge(self, time: float) -> float:
+        """Return a miss that is at most the aim just if a plan can reach the aim by this time."""
+        return self.programme(time).gauge(self.aim)
+
+    def programme(self, time: float, *, bounded: bool = True) -> Programme:
+        unknowns, points = self.reduction.unknowns, self.reduction.points
+        response = self.response(time * unknowns.nodes(self.resolution))
+        state = self.limits.watch if self.limits and self.watching and bounded else None
+        goal = Goal(self.allowed(response), self._peak, state, bounded)
+        return unknowns.programme(response, self.resolution, goal, points)
+
+    def response(self, times: np.ndarray) -> Response:
+        return Response(self.model, times, _PARTS if self.watching else 1)
+
+    def allowed(self, response: Response) -> float:
+        """Return the largest final distance that passes."""
+        if self._peak:
+            return self._radius
+        if self.reduction.exact:
+            start, end = np.linalg.norm(response.idle[[0, -1]] @ self.model.norm.T, axis=1)
+        else:
+            start, end = self._unaided(0.0), self._unaided(response.times[-1])
+        return self._tolerance * float(np.clip(end, np.finfo(float).eps * start, start))
+
+    def judged(self, plan: Plan) -> Plan:
+        """Return what the present model makes of a plan's schedule."""
+        programme = self.programme(plan.schedule.final_time)
+        return programme.judged(plan.schedule.values)._replace(floor=plan.floor)
+
+
+def confirms(judged: Plan, plan: Plan) -> bool:
+    """Whether a better model, which has `judged` a plan, agrees with what the plan promised."""
+    if plan.miss < 1:
+        is_near = judged.miss <= plan.miss + (1 - plan.miss) / 4
+    else:
+        is_near = abs(judged.miss - plan.miss) <= MISS_ERROR * plan.miss
+    return is_near and judged.excess <= plan.excess + 1

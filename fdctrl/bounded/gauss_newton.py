@@ -1,0 +1,99 @@
+"""Plans for an equation that is nonlinear, or whose coefficients change in time."""
+
+import math
+from dataclasses import replace
+
+from fdctrl.bounded.chooser import MISS_ERROR, Chooser, confirms
+from fdctrl.bounded.full_run import FullRuns
+from fdctrl.bounded.programme import Plan
+from fdctrl.bounded.schedule import Schedule
+from fdctrl.support import progress
+from fdctrl.support.continuation import continuation
+from fdctrl.support.errors import IterationError, TimeStepError
+
+_MOST_STEPS, _MOST_HALVINGS, _SMALLEST_STRIDE = 25, 5, 1 / 32
+_RUN_ERROR = 0.05  # As a part of the allowed distance.
+_SAFE_EXCESS = 0.6  # As a part of the excess over the state's bounds that passes.
+
+
+class GaussNewton:
+    """Plans on the linearisation about the last run, until a run confirms its own plan.
+
+    Each run is of the full equation, so the errors of the linearisation only slow the iteration.
+    """
+
+    def __init__(self, chooser: Chooser) -> None:
+        self._chooser, self.runs = chooser, FullRuns(chooser.reduction)
+        self._fraction = 1.0  # The part of the initial deviation that is being controlled.
+
+    def solve(self, first: Plan) -> tuple[Plan, bool]:
+        """Return the best plan, and whether the iteration has settled.
+
+        If the first run blows up, smaller initial deviations are controlled first.
+        """
+        chooser, outcomes = self._chooser, []
+
+        def attempt(fraction: float, reached: float) -> bool:
+            self._fraction, start = fraction, fraction * chooser.reduction.frozen.start
+            chooser.model = replace(chooser.model, start=start)
+            plan = first if fraction == 1 and not reached else chooser.best()
+            try:
+                judged = self._linearise(plan.schedule)
+            except TimeStepError:
+                return False
+            outcomes.append(self._iterate(judged))
+            return True
+
+        if (reached := continuation(attempt, _SMALLEST_STRIDE)) < 1:
+            raise IterationError(
+                "The state blows up under every control that was tried, if it starts with more "
+                f"than {reached:.0%} of y0 − ȳ(0). The bounds are the likely cause: widen them, "
+                "widen the region, or start nearer the target"
+            )
+        return outcomes[-1]
+
+    def _iterate(self, last: Plan) -> tuple[Plan, bool]:
+        best = last
+        for _ in range(_MOST_STEPS):
+            plan = self._chooser.best()
+            judged, is_whole = self._step(last, plan)
+            progress.report(f"a run of the full equation misses by {judged.miss:.3g}", always=True)
+            best = min(best, judged, key=lambda p: (self._merit(p), p.norm))
+            has_stopped = judged.miss < 1 or judged.miss > (1 - MISS_ERROR) * last.miss
+            if is_whole and confirms(judged, plan) and has_stopped:
+                return judged, True
+            if self._merit(judged) >= self._merit(last) > 1 or self._chooser.reduction.is_full:
+                break
+            last = judged
+        return best, False
+
+    def _step(self, last: Plan, plan: Plan) -> tuple[Plan, bool]:
+        """Linearise about the run of `plan` or, if that is worse, about a point nearer to `last`.
+
+        Also return whether the whole step was taken.
+        """
+        old, new, judged = last.schedule, plan.schedule, last
+        for halvings in range(_MOST_HALVINGS + 1):
+            try:
+                judged = self._linearise(new)
+                if self._merit(judged) <= self._merit(last) or self._merit(last) <= 1:
+                    return judged, not halvings
+            except TimeStepError:
+                pass
+            new = Schedule((old.times + new.times) / 2, (old.values + new.values) / 2)
+        return judged, False
+
+    def _linearise(self, schedule: Schedule) -> Plan:
+        """Run the full equation, and make its linearisation about that run the model."""
+        chooser, reduction = self._chooser, self._chooser.reduction
+        response = chooser.response(schedule.times)
+        error = _RUN_ERROR * chooser.allowed(response)
+        run = self.runs(self._fraction * reduction.start, schedule, response.samples, error)
+        chooser.model = reduction.linearised(schedule, run, response.parts, error)
+        return chooser.judged(Plan(schedule, math.inf, math.inf))
+
+    def _merit(self, plan: Plan) -> float:
+        """Return 1 if the plan should pass, and otherwise a larger figure the further off it is."""
+        limits = self._chooser.limits
+        excess = limits.outside(plan) / limits.slack if limits else 0.0
+        return max(plan.miss, 1.0) + max(excess - _SAFE_EXCESS, 0.0)
