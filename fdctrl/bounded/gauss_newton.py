@@ -11,7 +11,7 @@ from fdctrl.support import progress
 from fdctrl.support.continuation import continuation
 from fdctrl.support.errors import IterationError, TimeStepError
 
-_MOST_STEPS, _MOST_HALVINGS, _SMALLEST_STRIDE = 25, 5, 1 / 32
+_MOST_STEPS, _MOST_HALVINGS, _SMALLEST_STRIDE = 20, 3, 1 / 16
 _RUN_ERROR = 0.05  # As a part of the allowed distance.
 _SAFE_EXCESS = 0.6  # As a part of the excess over the state's bounds that passes.
 
@@ -29,28 +29,39 @@ class GaussNewton:
     def solve(self, first: Plan) -> tuple[Plan, bool]:
         """Return the best plan, and whether the iteration has settled.
 
-        If the first run blows up, smaller initial deviations are controlled first.
+        If it does not settle, or a run blows up, smaller initial deviations are controlled first.
         """
-        chooser, outcomes = self._chooser, []
+        chooser = self._chooser
+        whole: list[Plan] = []  # The plans for the whole initial deviation.
+        solved: dict[float, Schedule] = {}
 
         def attempt(fraction: float, reached: float) -> bool:
-            self._fraction, start = fraction, fraction * chooser.reduction.frozen.start
-            chooser.model = replace(chooser.model, start=start)
-            plan = first if fraction == 1 and not reached else chooser.best()
+            plan = first
+            if fraction < 1 or reached:
+                chooser.model, self._fraction = chooser.reduction.frozen, reached
+                if reached:
+                    self._linearise(solved[reached])
+                start = fraction * chooser.reduction.frozen.start
+                chooser.model = replace(chooser.model, start=start)
+                plan = chooser.best()
+            self._fraction = fraction
             try:
-                judged = self._linearise(plan.schedule)
+                plan, settled = self._iterate(self._linearise(plan.schedule))
             except TimeStepError:
                 return False
-            outcomes.append(self._iterate(judged))
-            return True
+            solved[fraction] = plan.schedule
+            whole.extend([plan] * (fraction == 1))
+            return settled
 
-        if (reached := continuation(attempt, _SMALLEST_STRIDE)) < 1:
+        if (reached := continuation(attempt, _SMALLEST_STRIDE)) == 1:
+            return whole[-1], True
+        if not whole:
             raise IterationError(
                 "The state blows up under every control that was tried, if it starts with more "
                 f"than {reached:.0%} of y0 − ȳ(0). The bounds are the likely cause: widen them, "
                 "widen the region, or start nearer the target"
             )
-        return outcomes[-1]
+        return min(whole, key=self._merit), False
 
     def _iterate(self, last: Plan) -> tuple[Plan, bool]:
         best = last
@@ -63,7 +74,8 @@ class GaussNewton:
             if is_whole and confirms(judged, plan) and has_stopped:
                 return judged, True
             if self._merit(judged) >= self._merit(last) > 1 or self._chooser.reduction.is_full:
-                break
+                # Near the least miss, a model may promise a small gain that no step delivers.
+                return best, plan.miss > max(1, (1 - 2 * MISS_ERROR) * last.miss)
             last = judged
         return best, False
 

@@ -101,7 +101,8 @@ class ControlSpace:
         return np.where(self._acts(cells), coefficients, 0.0)
 
     def _acts(self, cells: np.ndarray) -> np.ndarray:
-        if self._support[0] is not cells:
+        known = self._support[0]
+        if known is None or not (known is cells or np.array_equal(known, cells)):
             self._support = cells, self.place.support(self.model, self.space, cells).ravel()
         return self._support[1]
 
