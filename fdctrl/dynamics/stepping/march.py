@@ -11,7 +11,7 @@ import numpy as np
 
 from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.newton import NEWTON_TOLERANCE, HalvingSteps
-from fdctrl.dynamics.stepping.schedule import Step, schedule, steps_between
+from fdctrl.dynamics.stepping.schedule import Step, steps_between
 from fdctrl.dynamics.system import System
 from fdctrl.support import progress
 from fdctrl.support.errors import TimeStepError
@@ -59,19 +59,21 @@ class March:
         drives: Sequence[Drive | None],
         trajectory: np.ndarray | None = None,
         newton_tolerance: float = NEWTON_TOLERANCE,
+        *,
+        damped_end: bool = False,
     ) -> None:
         """`steps` is the number of equal steps until T, or else the times between the steps.
 
         If a `trajectory` starts beside the runs, their deviations are from it.
         """
         T, self.taken = system.problem.final_time, 0
-        self.plan = steps_between(steps) if isinstance(steps, np.ndarray) else schedule(T, steps)
+        nodes = steps if isinstance(steps, np.ndarray) else np.linspace(0, T, steps + 1)
+        self.plan = steps_between(nodes, damped_end=damped_end)
         steps = self.plan[-1].interval + 1
         self._system, self.drives, self._steps, self._runs = system, drives, steps, len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])
-        sparing = min(
-            math.ceil(len(system.problem.pulses) / 8) or 1, 5
-        )  # Many get fewer parts each.
+        # Many pulses get fewer parts each.
+        sparing = min(math.ceil(len(system.problem.pulses) / 8) or 1, 5)
         self._cuts = system.problem.around_pulses(
             2 * max(steps // (sparing * _STEPS_PER_PULSE_PART), 1)
         )

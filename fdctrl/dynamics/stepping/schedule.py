@@ -39,12 +39,12 @@ def schedule(final_time: float, steps: int) -> list[Step]:
     return steps_between(np.linspace(0, final_time, steps + 1))
 
 
-def steps_between(nodes: np.ndarray) -> list[Step]:
-    """Return the steps of `schedule`, between any increasing times."""
-    result = []
+def steps_between(nodes: np.ndarray, *, damped_end: bool = False) -> list[Step]:
+    """Return the steps of `schedule` between any increasing times. The last may be split too."""
+    result, first_of_the_end = [], len(nodes) - 1 - damped_end * _DAMPED_STEPS
     for n, (start, end) in enumerate(pairwise(nodes.tolist())):
         middle = (start + end) / 2
-        if n < _DAMPED_STEPS:
+        if not _DAMPED_STEPS <= n < first_of_the_end:
             result += [Step(start, middle, 1.0, n), Step(middle, end, 1.0, n)]
         else:
             result.append(Step(start, end, 0.5, n))

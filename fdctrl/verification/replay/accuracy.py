@@ -73,7 +73,7 @@ class Estimate(NamedTuple):
 
 def plain_runs(runner: Runner, steps: int, starts: Sequence[Start]) -> list[Estimate]:
     """Return Crank–Nicolson runs, with second-order error estimates from half as many steps."""
-    coarse, runs = (runner.run(count, starts) for count in (steps // 2, steps))
+    coarse, runs = (runner.run(count, starts, plain=True) for count in (steps // 2, steps))
     changes = np.array([run.final - other.final for run, other in zip(runs, coarse, strict=True)])
     errors = changes / ((steps / (steps // 2)) ** 2 - 1)
     return [

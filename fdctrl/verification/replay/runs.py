@@ -37,17 +37,23 @@ class Runner:
     def __init__(self, system: System) -> None:
         self.system, self._trajectory = system, trajectory_start(system)
 
-    def run(self, steps: int, starts: Sequence[Start], *, extrapolate: bool = False) -> list[Run]:
+    def run(
+        self, steps: int, starts: Sequence[Start], *, extrapolate: bool = False, plain: bool = False
+    ) -> list[Run]:
         """Return one run for each start.
 
         With `extrapolate`, a run with half as many steps goes alongside, and Richardson
         extrapolation removes the second-order error. The number of steps must then be even.
+
+        Each jump of a wall value excites stiff modes, which Crank–Nicolson would keep until T. So
+        with such a control the last steps are damped like the first, unless the run is `plain`.
         """
-        system, march = self.system, self._march(steps, starts)
-        coarse = self._march(steps // 2, starts) if extrapolate else None
+        system, damped_end = self.system, bool(self.system.traces) and not plain
+        march = self._march(steps, starts, damped_end)
+        coarse = self._march(steps // 2, starts, damped_end) if extrapolate else None
         curves, sizes = [system.norms(march.deviations)], np.zeros(len(starts))
         correction = np.zeros_like(march.deviations)
-        plain = [] if system.linear else curves.copy()
+        unextrapolated = [] if system.linear else curves.copy()
         waiting: list[np.ndarray] = []  # The deviations since the coarse run's last step.
         records, half_records = ([start.new_record() for start in starts] for _ in range(2))
         for step in march.plan:
@@ -56,8 +62,8 @@ class Runner:
                 sizes = np.maximum(sizes, system.norms(march.states[: len(starts)]))
             waiting.append(march.advance())
             _note(march, records)
-            if plain:
-                plain.append(system.norms(waiting[-1]))
+            if unextrapolated:
+                unextrapolated.append(system.norms(waiting[-1]))
             if coarse is None:
                 curves.append(system.norms(waiting.pop()))
             elif math.isclose(coarse.plan[coarse.taken].end, step.end, rel_tol=1e-9):
@@ -72,13 +78,13 @@ class Runner:
             finished.destroy()
         halved = [None] * len(starts) if coarse is None else coarse.deviations
         columns = np.transpose(curves), march.deviations, halved, sizes, march.blow_ups
-        plain_curves = np.reshape(plain, (len(plain), len(starts))).T
+        plain_curves = np.reshape(unextrapolated, (len(unextrapolated), len(starts))).T
         results = zip(*columns, plain_curves, march.drives, records, half_records, strict=True)
         return [Run(march.times, *result) for result in results]
 
-    def _march(self, steps: int, starts: Sequence[Start]) -> March:
+    def _march(self, steps: int, starts: Sequence[Start], damped_end: bool) -> March:
         states, drives = [start.state for start in starts], [start.new_drive() for start in starts]
-        return March(self.system, steps, states, drives, self._trajectory)
+        return March(self.system, steps, states, drives, self._trajectory, damped_end=damped_end)
 
 
 def _note(march: March, records: Sequence[StateRecord | None]) -> None:
