@@ -22,6 +22,7 @@ STUDIES = (
     "nonlinear",
     "extensions",
     "devices",
+    "bounds",
     "schaefer_turek",
     "feedback",
     "shedding",

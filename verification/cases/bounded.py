@@ -8,7 +8,6 @@ from ufl.classes import Expr
 
 import fdctrl
 from verification.cases.devices import WeakForm
-from verification.cases.flows import swirl
 from verification.cases.heat import CASES
 from verification.cases.thermal import hot_plate, plate_mesh
 
@@ -102,14 +101,15 @@ def river(diffusivity: float, **changes: Any) -> fdctrl.ControlProblem:
     return fdctrl.ControlProblem(equation, mesh, **data | changes)
 
 
-def stirred_cavity(bound: float | None, cells: int = 6) -> fdctrl.ControlProblem:
-    """A Navier–Stokes vortex, stopped by a bounded force in two thirds of the square."""
+def stirred_cavity(cells: int, **changes: Any) -> fdctrl.ControlProblem:
+    """Two unequal vortices, stopped by a bounded force in two thirds of the square."""
     mesh = fd.UnitSquareMesh(cells, cells)
-    return fdctrl.ControlProblem(
-        fdctrl.NavierStokes(0.05),
-        mesh,
-        initial=fd.Constant(1.0) * swirl(mesh),
-        region=fdctrl.Box((0, 2 / 3), (0, 1)),
-        final_time=1.0,
-        bounds=None if bound is None else (-bound, bound),
-    )
+    x, y = fd.SpatialCoordinate(mesh)
+    psi = (16 * x * y * (1 - x) * (1 - y)) ** 2 * (1.2 * x - 0.3)
+    data = {
+        "initial": fd.as_vector([psi.dx(1), -psi.dx(0)]),
+        "region": fdctrl.Box((0, 2 / 3), (0, 1)),
+        "final_time": 1.0,
+        "bounds": (-0.4, 0.4),
+    }
+    return fdctrl.ControlProblem(fdctrl.NavierStokes(0.05), mesh, **data | changes)
