@@ -7,7 +7,7 @@ import numpy as np
 from fdctrl.bounded.reduction import Reduction
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.dynamics.controls import OpenLoop, Wiring
-from fdctrl.dynamics.stepping.march import March
+from fdctrl.dynamics.stepping.march import Drive, March
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.frozen import FrozenProblem
@@ -45,9 +45,9 @@ class FullRuns:
         wiring = Wiring(problem, degree, Refinement(problem.mesh, 0), self._system)
         control = OpenLoop(problem, degree, whole.at, schedule.times).connect(wiring, 2)
         self.steps = max(self.steps, 2 * round(schedule.final_time / np.diff(schedule.times).max()))
-        coarse = self._run(March(self._system, self.steps // 2, [start], [control()]), samples)
+        coarse = self._run(self.steps // 2, start, control(), samples)
         while True:
-            fine = self._run(March(self._system, self.steps, [start], [control()]), samples)
+            fine = self._run(self.steps, start, control(), samples)
             correction = (fine - coarse) / 3
             removed, distance = self._system.norms(np.array([correction[-1], fine[-1]]))
             if (
@@ -57,8 +57,10 @@ class FullRuns:
                 return fine + correction
             coarse, self.steps = fine, 2 * self.steps
 
-    def _run(self, march: March, samples: np.ndarray) -> np.ndarray:
+    def _run(self, steps: int, initial: np.ndarray, drive: Drive, samples: np.ndarray) -> np.ndarray:
         """Return the states at the samples, by linear interpolation between the steps."""
+        has_wall_values = any(self._system.problem.place.driven)
+        march = March(self._system, steps, [initial], [drive], damped_end=has_wall_values)
         states = [earlier := march.states[0].copy()]
         for start, end in zip(march.times, march.times[1:], strict=False):
             march.advance_finitely("the controlled state")

@@ -19,7 +19,7 @@ from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
 _MOST_ATTEMPTS, _MOST_CORRECTIONS = 6, 2
-_ROUND_OFF = 1e-13
+_ROUND_OFF, _FREE_STEPS = 1e-13, 32
 _LOWEST_AIM, _LARGEST_DRIFT = 0.4, 0.3
 _AGREEMENT = 1.1  # A replay confirms a figure of a plan if the two differ by less than this factor.
 
@@ -69,7 +69,10 @@ class BoundedSearch(Search[BoundedControl]):
         with progress.task(f"{title}, replaying"):
             # The replay's own error must fit into the margin that the plan has left.
             margin = abs(1 - self._plan.miss)
-            self.replay(plan, richer=True).resolution = float(np.clip(margin / 2, 1e-3, 0.1))
+            replay = self.replay(plan, richer=True)
+            replay.resolution = float(np.clip(margin / 2, 1e-3, 0.1))
+            if self.problem.model.linear:  # Alone, this run needs far fewer steps than the control.
+                replay.uncontrolled(_FREE_STEPS, self.within)
             return self.judged(plan, BoundedControl(self.problem, plan, whole))
 
     def improved(self, attempt: Attempt[BoundedControl]) -> int | str:

@@ -52,6 +52,7 @@ class SteadySolve:
             states.padded(fd.Function(states.V).interpolate(data)) for data in (guess, boundary)
         )
         self._guess[states.on_boundary] = (given + system.holding[1])[states.on_boundary]
+        self._lasting: SparseSolver | None = None  # A linear equation has only one Jacobian.
 
     @np.errstate(over="ignore", invalid="ignore")
     def solution(self) -> fd.Function:
@@ -60,6 +61,8 @@ class SteadySolve:
             self._reached, self._offset = origin, self._residual(origin)
             reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
             if reached == 1:
+                if self._lasting:
+                    self._lasting.destroy()
                 return self._states.function(self._reached, "steady state")
             furthest = max(furthest, reached)
         raise IterationError(self.failure.format(furthest))
@@ -77,11 +80,14 @@ class SteadySolve:
             if anywhere(system.comm, ~np.isfinite(load)):
                 return False
             try:
-                solver = self._jacobian(values)
+                solver = self._lasting or self._jacobian(values)
             except LinearSolveError:
                 return False
             step = self._step(solver, load, values, origin, fraction)
-            solver.destroy()
+            if system.linear:
+                self._lasting = solver
+            else:
+                solver.destroy()
             values += step
             size, whole, scale = system.norms(np.array([step, values, self._guess]))
             if size <= _NEWTON_TOLERANCE * max(whole, scale) < math.inf:

@@ -72,13 +72,17 @@ def test_within_judges_the_largest_deviation_wherever_it_is():
     assert "largest deviation at T             1.371e+01" in str(fdctrl.verify(control, steps=100))
 
 
+@pytest.mark.slow
 def test_within_serves_a_problem_whose_free_decay_leaves_no_ratio():
     problem = rod(equation=fdctrl.Heat(10.0, 1.0), final_time=10.0, target=0, source=0)
     solution = fdctrl.find_control(problem, within=1e-6)
     assert abs(fdctrl.simulate(problem, solution, steps=200).final.dat.data_ro).max() < 1e-6
 
 
-@pytest.mark.parametrize("call", ["find_control", "find_feedback", "minimum_norm_control"])
+@pytest.mark.parametrize(
+    "call",
+    ["find_control", "find_feedback", pytest.param("minimum_norm_control", marks=pytest.mark.slow)],
+)
 def test_every_search_takes_within(call):
     problem = rod(initial=lambda x: 100 * fd.sin(fd.pi * x))
     found = getattr(fdctrl, call)(problem, within=0.05)
@@ -101,6 +105,7 @@ def test_a_law_clips_its_control_between_the_nodes_too(shared_path):
     assert max(mesh.comm.allgather(abs(values).max())) == pytest.approx(3, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_law_that_cannot_keep_a_bound_says_which():
     with pytest.raises(fdctrl.ToleranceError, match="bounds clip the law"):
         fdctrl.find_feedback(rod(bounds=(-0.2, 0.2)), tolerance=1e-2)
