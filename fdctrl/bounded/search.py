@@ -19,7 +19,8 @@ from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
 _MOST_ATTEMPTS, _MOST_CORRECTIONS = 6, 2
-_ROUND_OFF, _FREE_STEPS = 1e-13, 32
+_ROUND_OFF = 1e-13
+_FREE_STEPS, _FREE_ERROR = 32, 0.01
 _LOWEST_AIM, _LARGEST_DRIFT = 0.4, 0.3
 _AGREEMENT = 1.1  # A replay confirms a figure of a plan if the two differ by less than this factor.
 
@@ -67,13 +68,17 @@ class BoundedSearch(Search[BoundedControl]):
             self.problem, self._replays = ending_at(self._given, schedule.final_time), {}
         whole = Schedule(schedule.times, unknowns.coefficients(schedule.values))
         with progress.task(f"{title}, replaying"):
-            # The replay's own error must fit into the margin that the plan has left.
-            margin = abs(1 - self._plan.miss)
-            replay = self.replay(plan, richer=True)
-            replay.resolution = float(np.clip(margin / 2, 1e-3, 0.1))
-            if self.problem.model.linear:  # Alone, this run needs far fewer steps than the control.
-                replay.uncontrolled(_FREE_STEPS, self.within)
+            self._prepare_the_replay()
             return self.judged(plan, BoundedControl(self.problem, plan, whole))
+
+    def _prepare_the_replay(self) -> None:
+        """The replay's own errors, in time and in space, must fit into the plan's margin."""
+        replay, margin = self.replay(self._degree, richer=True), abs(1 - self._plan.miss)
+        if self.problem.model.linear:  # Alone, this run needs far fewer steps than the control's.
+            replay.resolution = _FREE_ERROR
+            replay.uncontrolled(_FREE_STEPS, self.within)
+        replay.resolution = float(np.clip(margin / 2, 1e-3, 0.1))
+        self.safe_miss = 1 - margin / 4 if self._plan.miss < 1 else 1.0
 
     def improved(self, attempt: Attempt[BoundedControl]) -> int | str:
         plan, limits = self._plan, self._planner.chooser.limits

@@ -57,7 +57,7 @@ class Search(ABC, Generic[_Found]):
 
     sought: ClassVar[str]  # What it finds, as its errors call it.
     replay_type: ClassVar[type[Replay]] = Replay
-    safe_miss: ClassVar[float] = 1.0  # A pass with a larger miss is improved once, if it can be.
+    safe_miss = 1.0  # A pass with a larger miss is improved once, if it can be.
 
     def __init__(
         self, problem: FrozenProblem, tolerance: float, within: float | None = None
