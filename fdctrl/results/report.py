@@ -221,7 +221,7 @@ class VerificationReport:
         tolerance = f"  (tolerance {self.tolerance:.1e})" if self.tolerance else ""
         within = f"  (within {self.within:g})" if self.within else ""
         when = "at T" if self._index_of_T == -1 else "from T on"
-        peak = [(f"largest deviation {when}", f"{self.largest_deviation:.3e}{within}")]
+        peak = [(f"largest deviation {when}", f"{self.largest_deviation:.2e}{within}")]
         return [
             ("distance from the target at t = 0", f"{self.uncontrolled_curve[0]:.3e}"),
             ("at T, uncontrolled", f"{self.uncontrolled:.3e}"),

@@ -69,7 +69,7 @@ def test_within_judges_the_largest_deviation_wherever_it_is():
     passed, failed = (fdctrl.verify(control, within=share * peak) for share in (1.001, 0.999))
     assert passed.passed and failed.verdict == "failed" and passed.tolerance is None
     assert passed.largest_deviation == pytest.approx(peak, rel=1e-5)
-    assert "largest deviation at T             1.371e+01" in str(fdctrl.verify(control, steps=100))
+    assert "largest deviation at T             1.37e+01" in str(fdctrl.verify(control, steps=100))
 
 
 @pytest.mark.slow
