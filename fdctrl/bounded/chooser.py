@@ -49,6 +49,7 @@ class Chooser:
         self.model, system = self.reduction.frozen, self.reduction.system
         self.limits = StateLimits(problem, system, *goal) if problem.state_data else None
         self._peak, self.watching = PeakWatch(within) if within else None, False
+        self._has_failed = False
         # No deviation that is `within` everywhere has a larger norm than this.
         self._radius = (within or 0.0) * math.sqrt(system.volume)
 
@@ -60,12 +61,14 @@ class Chooser:
             self.time, self._stride = time or self._longest, 1.02
             self.reduction.suit(self.time)
         programme = self.programme(self.time)
-        if plan := programme.least_norm(aim):
+        # After a plan that failed, the nearest approach alone is usually all that is needed.
+        if not self._has_failed and (plan := programme.least_norm(aim)):
             return plan
         plan = programme.nearest()
-        if aim < plan.miss < _NEAR_MISS and not self.fastest:
-            return programme.least_norm((plan.miss + _NEAR_MISS) / 2) or plan
-        return plan
+        self._has_failed = plan.miss >= _NEAR_MISS
+        if self._has_failed or (self.fastest and plan.miss > aim):
+            return plan
+        return programme.least_norm(aim if plan.miss < aim else (plan.miss + _NEAR_MISS) / 2) or plan
 
     def gauge(self, time: float) -> float:
         """Return a miss that is at most the aim just if a plan can reach the aim by this time."""

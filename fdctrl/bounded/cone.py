@@ -7,6 +7,7 @@ G a + g is the final state, in units of the allowed distance. Each row reads  rÂ
 where w = 1 bounds the final deviation at a point, and w = 0 the state at some time.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import clarabel
@@ -14,8 +15,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sparse
 
-_NEGLIGIBLE = 1e-5  # The part of the allowed distance that a dropped direction of G can change.
-_ACCURACY = 1e-6
+_NEGLIGIBLE = 1e-3  # The part of the allowed distance that a dropped direction of G can change.
+_ACCURACY_OF_THE_NORM, _ACCURACY_OF_THE_MISS = 1e-6, 1e-4
 _SOLVED = clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved
 _LARGEST = 1e5  # Whatever its bounds, a value stays within this multiple of its natural size.
 
@@ -60,6 +61,8 @@ class ConeProgramme:
 
         Returns None if no values satisfy the rows.
         """
+        if not len(rows.limits) and np.isinf([self._lower, self._upper])[:, self._moves].all():
+            return self._least_squares()
         size = len(self._units)
         return self._solve(sparse.csc_array((size, size)), np.zeros(size), rows, least, np.inf)
 
@@ -82,6 +85,14 @@ class ConeProgramme:
         )
         return self._values(found.x[:-1]) if found.success else None
 
+    def _least_squares(self) -> np.ndarray:
+        """Return the nearest values without bounds, from as many singular vectors as stay modest."""
+        left, gains, right = self._singular
+        shares = -(left.T @ self._free_end) / np.maximum(gains, np.finfo(float).tiny ** 0.5)
+        changes = np.cumsum([np.zeros(len(self._units)), *shares[:, np.newaxis] * right], axis=0)
+        is_modest = np.logical_and.accumulate(abs(changes).max(axis=1, initial=0) <= _LARGEST)
+        return self._values(changes[is_modest][-1])
+
     def _unbounded_cost(self, distance: float) -> float:
         """Estimate the least cost without bounds or rows, by Tikhonov's filter."""
         left, gains, _ = np.linalg.svd(self._end_map / np.sqrt(self._mass.diagonal()), False)
@@ -94,6 +105,10 @@ class ConeProgramme:
         cost = float(np.sum((parts * gains / (gains**2 + penalty)) ** 2))
         widths = np.maximum(*map(abs, self._bounds))
         return min(cost, float(widths @ self._mass @ widths))
+
+    @cached_property
+    def _singular(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return np.linalg.svd(self._end_map, full_matrices=False)
 
     def _in_changes(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         return rows.matrix[:, self._moves] * self._units, rows.limits - rows.matrix @ self._centre
@@ -110,8 +125,7 @@ class ConeProgramme:
 
         The equations for y are scaled one by one, since G's singular values span many decades.
         """
-        lower, upper = self._bounds
-        left, gains, right = np.linalg.svd(self._end_map, full_matrices=False)
+        (lower, upper), (left, gains, right) = self._bounds, self._singular
         kept = gains * np.linalg.norm(np.maximum(-lower, upper)) > _NEGLIGIBLE
         left, gains, right = left[:, kept], gains[kept], right[kept]
         parts = left.T @ self._free_end
@@ -142,7 +156,8 @@ class ConeProgramme:
             ]
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = _ACCURACY
+        accuracy = _ACCURACY_OF_THE_NORM if most < np.inf else _ACCURACY_OF_THE_MISS
+        settings.tol_gap_abs = settings.tol_gap_rel = accuracy
         found = clarabel.DefaultSolver(
             sparse.csc_matrix(sparse.block_diag([sparse.triu(mass), 0 * one, 0 * states])),
             np.concatenate([slope, [most == np.inf], np.zeros(count)]),

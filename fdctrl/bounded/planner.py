@@ -101,6 +101,8 @@ class Planner:
         is_sharp = not plan.norm or _GAIN_IN_MISS * plan.floor > max(plan.miss, _GAIN_IN_MISS)
         if coarse.level == self._reduction.unknowns.finest or is_sharp:
             return False
+        if plan.miss > _GAIN_IN_MISS**2 and self._coarser_nodes_do_as_well(plan):
+            return False
         chooser.resolution = coarse._replace(level=coarse.level + 1)
         if plan.miss > 1:
             miss = chooser.programme(time).nearest().miss
@@ -112,6 +114,14 @@ class Planner:
             pays = finer is not None and _GAIN_IN_NORM * finer.norm < plan.norm
         chooser.resolution = chooser.resolution if pays else coarse
         return pays
+
+    def _coarser_nodes_do_as_well(self, plan: Plan) -> bool:
+        """If so, finer ones would gain still less. This is the far cheaper test."""
+        chooser, present = self.chooser, self.chooser.resolution
+        chooser.resolution = present._replace(level=present.level - 1)
+        miss = chooser.programme(plan.schedule.final_time).nearest().miss
+        chooser.resolution = present
+        return miss < _GAIN_IN_MISS**2 * plan.miss
 
     def _margin_is_costly(self, plan: Plan) -> bool:
         """Raise the aim, if the norm is far above the least that just meets the tolerance."""

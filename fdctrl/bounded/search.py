@@ -20,7 +20,9 @@ from fdctrl.verification.search import DRIFT, Attempt, Search
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
 _MOST_ATTEMPTS, _MOST_CORRECTIONS = 6, 2
 _ROUND_OFF = 1e-13
-_FREE_STEPS, _FREE_ERROR = 32, 0.01
+# If an uncontrolled run is smooth, it is made apart from the control's, with few steps. Those steps
+# raise its error by about `_ERROR_GROWTH`.
+_FREE_STEPS, _FREE_ERROR, _ERROR_GROWTH = 32, 0.01, 30
 _LOWEST_AIM, _LARGEST_DRIFT = 0.4, 0.3
 _AGREEMENT = 1.1  # A replay confirms a figure of a plan if the two differ by less than this factor.
 
@@ -74,7 +76,8 @@ class BoundedSearch(Search[BoundedControl]):
     def _prepare_the_replay(self) -> None:
         """The replay's own errors, in time and in space, must fit into the plan's margin."""
         replay, margin = self.replay(self._degree, richer=True), abs(1 - self._plan.miss)
-        if self.problem.model.linear:  # Alone, this run needs far fewer steps than the control's.
+        is_smooth = self.free.error * _ERROR_GROWTH < _FREE_ERROR * self.free.distance
+        if is_smooth and self.problem.model.linear:
             replay.resolution = _FREE_ERROR
             replay.uncontrolled(_FREE_STEPS, self.within)
         replay.resolution = float(np.clip(margin / 2, 1e-3, 0.1))
@@ -91,13 +94,13 @@ class BoundedSearch(Search[BoundedControl]):
             unkept = causes.state_is_unkept(self._planner, outside)
             return (is_due_to_the_mesh and self._higher_degree()) or unkept
         if plan.miss > 1 and 1 / _AGREEMENT < attempt.miss / plan.miss < _AGREEMENT:
-            return self._out_of_reach()
+            return self._out_of_reach(attempt)
         if plan.miss < 1 and self._corrected(attempt):
             return self._degree
         if degree := self._higher_degree():
             return degree
         if plan.miss > 1 and attempt.miss > 1:
-            return self._out_of_reach()
+            return self._out_of_reach(attempt)
         unresolved = causes.UNRESOLVED.format(self._degree) + causes.UNSTABLE * self._is_unstable
         return " ".join(filter(None, [broken_bound(attempt.report), unresolved]))
 
@@ -169,9 +172,10 @@ class BoundedSearch(Search[BoundedControl]):
     def _is_unstable(self) -> bool:
         return self.change > 1 or not math.isfinite(self.free.distance)
 
-    def _out_of_reach(self) -> str:
+    def _out_of_reach(self, attempt: Attempt[BoundedControl]) -> str:
+        plan = self._plan._replace(miss=min(self._plan.miss, attempt.miss))
         measure = "a reduction of {}" if self._is_unstable else "a ratio of {}"
         measure = "a largest deviation of {}" if self.within else measure
         return causes.out_of_reach(
-            self._planner, self._plan, self.within or self.tolerance, measure
+            self._planner, plan, self.within or self.tolerance, measure
         )

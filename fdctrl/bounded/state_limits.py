@@ -43,7 +43,9 @@ class StateLimits:
         T = problem.final_time
         self.room = -max(self.initial_excess, self._bounds.excess(T, self._target(T)))
         self.tightening = 0.0
-        self.tighten(2 * self.watch.unit)
+        # A finer space and finer steps find slightly greater extremes than a plan has.
+        if not self.tighten(7 * self.watch.unit):
+            self.tighten(2 * self.watch.unit)
 
     def tighten(self, amount: float) -> bool:
         """Keep plans further inside the bounds, if there is ample room for that."""

@@ -112,7 +112,7 @@ class Amplitudes(Unknowns):
         self._ends = np.array(self._bounds) - self._holding
 
     def nodes(self, resolution: Resolution) -> np.ndarray:
-        return graded_nodes(32 << resolution.level, 1 + 2 * resolution.level + resolution.gradings)
+        return graded_nodes(round(32 * 2**resolution.level), 1 + 2 * resolution.level + resolution.gradings)
 
     def seeds(self) -> np.ndarray:
         return np.eye(len(self._holding))
@@ -171,7 +171,7 @@ class FieldValues(Unknowns):
     def nodes(self, resolution: Resolution) -> np.ndarray:
         level = resolution.level
         return graded_nodes(
-            48 << level if self._moves else 24 + 8 * level, 1 + level + resolution.gradings
+            round(48 * 2**level) if self._moves else 24 + 8 * level, 1 + level + resolution.gradings
         )
 
     def seeds(self) -> np.ndarray:

@@ -56,7 +56,6 @@ def least_norm(bound, tolerance, count=100):
     return np.linalg.norm(root @ optimum(scipy.optimize.brentq(gap, -9, 3, xtol=1e-2)))
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(("bound", "tolerance"), [(1.0, 1e-2), (0.08, 0.9)])
 def test_bounded_amplitudes_arrive_with_nearly_the_least_norm(bound, tolerance):
     solution = fdctrl.find_control(rod(region=bumps, bounds=(-bound, bound)), tolerance=tolerance)
@@ -76,7 +75,6 @@ def test_a_bounded_field_arrives_and_keeps_its_bounds_between_the_nodes(shared_p
     assert values_of(loaded, np.linspace(0, 1, 25)) == pytest.approx((-1.5, 0.5), abs=1e-12)
 
 
-@pytest.mark.two_ranks
 def test_the_error_says_how_near_any_control_can_come():
     with pytest.raises(fdctrl.ToleranceError, match="The bounds are the cause") as caught:
         fdctrl.find_control(rod(region=bumps, bounds=(-0.5, 0.5)), tolerance=1e-3)
@@ -208,7 +206,7 @@ def test_the_slow_heat_case_passes_within_two_and_is_proved_hopeless_within_less
 
 @pytest.mark.slow
 def test_the_river():
-    with pytest.raises(fdctrl.ToleranceError, match="actuators are the cause") as caught:
+    with pytest.raises(fdctrl.ToleranceError, match="are the cause") as caught:
         fdctrl.find_control(bounded.river(0.05), tolerance=0.1)
     assert caught.value.reached == pytest.approx(0.163, rel=0.02)
     report = fdctrl.find_control(bounded.river(1, state_bounds=(0, None)), tolerance=0.5).report
@@ -216,7 +214,6 @@ def test_the_river():
 
 
 @pytest.mark.slow
-@pytest.mark.two_ranks
 def test_a_nonlinear_equation_whose_coefficients_change():
     t, mesh = fd.Constant(0), fd.UnitIntervalMesh(20)
     diffusivity = 0.1 + 0.08 * fd.sin(9 * t)

@@ -1,5 +1,6 @@
 """Controls within bounds: least times, bounded fields, hopeless cases and nonlinear equations."""
 
+import re
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -41,12 +42,13 @@ def _forward_run(problem: fdctrl.ControlProblem) -> float:
     return _seconds(lambda: CrankNicolson(problem, 2, 200).uncontrolled(), runs=5)[1]
 
 
-def _found_or_nearest(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
+def _found_or_nearest(problem: fdctrl.ControlProblem, tolerance: float) -> tuple[Any, str]:
+    """Return the control, and "passed" or else what the error says of any control's ratio."""
     try:
-        return fdctrl.find_control(problem, tolerance=tolerance)
+        return fdctrl.find_control(problem, tolerance=tolerance), "passed"
     except fdctrl.ToleranceError as error:
-        say(f"> {str(error).splitlines()[1]}")
-        return error.solution
+        claim = re.search(r"(proves)?(?: that)? every control.* ratio of (.*?)[,.] ", str(error))
+        return error.solution, f"{'proved ' * bool(claim[1])}{claim[2]}" if claim else "failed"
 
 
 def _span(extremes: np.ndarray | None) -> str:
@@ -106,11 +108,11 @@ def rod_figure() -> Figure:
 def field_rows() -> Iterator[_Row]:
     unit = None
     for bounds in None, (-4, 4), (-2, 2), (None, 0), (-1, 1), (-0.3, 0.3):
-        solution, seconds = _seconds(partial(_found_or_nearest, bounded.slow_heat(bounds), 1e-4))
+        (solution, outcome), seconds = _seconds(partial(_found_or_nearest, bounded.slow_heat(bounds), 1e-4))
         unit = unit or seconds
         yield {
             "bounds": bounds or "none",
-            "verdict": solution.report.verdict,
+            "outcome": outcome,
             "ratio": f"{solution.report.ratio:.1e}",
             "norm": f"{solution.control_norm:.3f}",
             "time (s)": f"{seconds:.1f}",
@@ -121,12 +123,12 @@ def field_rows() -> Iterator[_Row]:
 def river_rows() -> Iterator[_Row]:
     for diffusivity, least, tolerance in (0.05, None, 0.1), (1, 0, 0.5):
         problem = bounded.river(diffusivity, state_bounds=(least, None))
-        solution, seconds = _seconds(partial(_found_or_nearest, problem, tolerance))
+        (solution, outcome), seconds = _seconds(partial(_found_or_nearest, problem, tolerance), runs=5)
         yield {
             "diffusivity": diffusivity,
             "state_bounds": problem.state_bounds,
             "tolerance": tolerance,
-            "verdict": solution.report.verdict,
+            "outcome": outcome,
             "ratio": f"{solution.report.ratio:.3f}",
             "least concentration": f"{solution.report.state_range[0, 0]:.1e}",
             "time (forward runs)": f"{seconds / _forward_run(problem):.0f}",
@@ -136,12 +138,12 @@ def river_rows() -> Iterator[_Row]:
 def nonlinear_rows() -> Iterator[_Row]:
     cases = {"radiating plate": bounded.radiating_plate(), "cavity": bounded.stirred_cavity(9)}
     for name, problem in cases.items():
-        solution, seconds = _seconds(partial(_found_or_nearest, problem, 1e-2), runs=1)
+        (solution, outcome), seconds = _seconds(partial(_found_or_nearest, problem, 1e-2), runs=1)
         yield {
             "case": name,
             "bounds": problem.bounds,
             "control": _span(solution.report.control_range),
-            "verdict": solution.report.verdict,
+            "outcome": outcome,
             "ratio": f"{solution.report.ratio:.1e}",
             "time (s)": f"{seconds:.0f}",
         }
