@@ -68,7 +68,9 @@ class Chooser:
         self._has_failed = plan.miss >= _NEAR_MISS
         if self._has_failed or (self.fastest and plan.miss > aim):
             return plan
-        return programme.least_norm(aim if plan.miss < aim else (plan.miss + _NEAR_MISS) / 2) or plan
+        return (
+            programme.least_norm(aim if plan.miss < aim else (plan.miss + _NEAR_MISS) / 2) or plan
+        )
 
     def gauge(self, time: float) -> float:
         """Return a miss that is at most the aim just if a plan can reach the aim by this time."""

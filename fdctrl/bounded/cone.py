@@ -86,7 +86,7 @@ class ConeProgramme:
         return self._values(found.x[:-1]) if found.success else None
 
     def _least_squares(self) -> np.ndarray:
-        """Return the nearest values without bounds, from as many singular vectors as stay modest."""
+        """Return the nearest values without bounds, from the singular vectors that stay modest."""
         left, gains, right = self._singular
         shares = -(left.T @ self._free_end) / np.maximum(gains, np.finfo(float).tiny ** 0.5)
         changes = np.cumsum([np.zeros(len(self._units)), *shares[:, np.newaxis] * right], axis=0)

@@ -57,7 +57,9 @@ class FullRuns:
                 return fine + correction
             coarse, self.steps = fine, 2 * self.steps
 
-    def _run(self, steps: int, initial: np.ndarray, drive: Drive, samples: np.ndarray) -> np.ndarray:
+    def _run(
+        self, steps: int, initial: np.ndarray, drive: Drive, samples: np.ndarray
+    ) -> np.ndarray:
         """Return the states at the samples, by linear interpolation between the steps."""
         has_wall_values = any(self._system.problem.place.driven)
         march = March(self._system, steps, [initial], [drive], damped_end=has_wall_values)

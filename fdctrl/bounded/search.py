@@ -176,6 +176,4 @@ class BoundedSearch(Search[BoundedControl]):
         plan = self._plan._replace(miss=min(self._plan.miss, attempt.miss))
         measure = "a reduction of {}" if self._is_unstable else "a ratio of {}"
         measure = "a largest deviation of {}" if self.within else measure
-        return causes.out_of_reach(
-            self._planner, plan, self.within or self.tolerance, measure
-        )
+        return causes.out_of_reach(self._planner, plan, self.within or self.tolerance, measure)

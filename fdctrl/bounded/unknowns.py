@@ -112,7 +112,9 @@ class Amplitudes(Unknowns):
         self._ends = np.array(self._bounds) - self._holding
 
     def nodes(self, resolution: Resolution) -> np.ndarray:
-        return graded_nodes(round(32 * 2**resolution.level), 1 + 2 * resolution.level + resolution.gradings)
+        return graded_nodes(
+            round(32 * 2**resolution.level), 1 + 2 * resolution.level + resolution.gradings
+        )
 
     def seeds(self) -> np.ndarray:
         return np.eye(len(self._holding))

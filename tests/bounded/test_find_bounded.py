@@ -153,7 +153,11 @@ def test_a_set_point_is_the_nearest_that_the_bounds_can_hold():
         ({"bounds": (None, None)}, {}, "without bounds there is no least time"),
         ({"bounds": (-1, 1), "state_bounds": (0, 1)}, {}, "a control that is a free field"),
         ({"bounds": (-1, 1)}, {"within": 2}, "the least time is zero"),
-        ({"bounds": (-1, 1), "region": bumps, "state_bounds": (0, 0.5)}, {}, "initial state is out"),
+        (
+            {"bounds": (-1, 1), "region": bumps, "state_bounds": (0, 0.5)},
+            {},
+            "initial state is out",
+        ),
     ],
 )
 def test_a_request_without_an_answer_is_refused(changes, goal, message):

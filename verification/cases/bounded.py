@@ -31,8 +31,7 @@ def slow_heat(bounds: Any, cells: int = 20) -> fdctrl.ControlProblem:
 
 def bounded_plate(cells: int = 30, **changes: Any) -> fdctrl.ControlProblem:
     """The hot plate, whose heaters give from 0 to 400 W."""
-    changes = {"bounds": (0, 400), "final_time": 1000} | changes
-    return hot_plate(plate_mesh(cells), **changes)
+    return hot_plate(plate_mesh(cells), None, **{"bounds": (0, 400), "final_time": 1000} | changes)
 
 
 def rod_between(

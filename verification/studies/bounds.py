@@ -108,7 +108,9 @@ def rod_figure() -> Figure:
 def field_rows() -> Iterator[_Row]:
     unit = None
     for bounds in None, (-4, 4), (-2, 2), (None, 0), (-1, 1), (-0.3, 0.3):
-        (solution, outcome), seconds = _seconds(partial(_found_or_nearest, bounded.slow_heat(bounds), 1e-4))
+        (solution, outcome), seconds = _seconds(
+            partial(_found_or_nearest, bounded.slow_heat(bounds), 1e-4)
+        )
         unit = unit or seconds
         yield {
             "bounds": bounds or "none",
@@ -123,7 +125,9 @@ def field_rows() -> Iterator[_Row]:
 def river_rows() -> Iterator[_Row]:
     for diffusivity, least, tolerance in (0.05, None, 0.1), (1, 0, 0.5):
         problem = bounded.river(diffusivity, state_bounds=(least, None))
-        (solution, outcome), seconds = _seconds(partial(_found_or_nearest, problem, tolerance), runs=5)
+        (solution, outcome), seconds = _seconds(
+            partial(_found_or_nearest, problem, tolerance), runs=5
+        )
         yield {
             "diffusivity": diffusivity,
             "state_bounds": problem.state_bounds,
