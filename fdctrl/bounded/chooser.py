@@ -68,9 +68,9 @@ class Chooser:
         self._has_failed = plan.miss >= _NEAR_MISS
         if self._has_failed or (self.fastest and plan.miss > aim):
             return plan
-        return (
-            programme.least_norm(aim if plan.miss < aim else (plan.miss + _NEAR_MISS) / 2) or plan
-        )
+        wider = (max(plan.miss, aim) + _NEAR_MISS) / 2
+        least = (plan.miss < aim and programme.least_norm(aim)) or programme.least_norm(wider)
+        return least or plan._replace(is_least=self.fastest)
 
     def gauge(self, time: float) -> float:
         """Return a miss that is at most the aim just if a plan can reach the aim by this time."""
@@ -99,7 +99,8 @@ class Chooser:
     def judged(self, plan: Plan) -> Plan:
         """Return what the present model makes of a plan's schedule."""
         programme = self.programme(plan.schedule.final_time)
-        return programme.judged(plan.schedule.values)._replace(floor=plan.floor)
+        judged = programme.judged(plan.schedule.values)
+        return judged._replace(floor=plan.floor, is_least=plan.is_least)
 
 
 def confirms(judged: Plan, plan: Plan) -> bool:

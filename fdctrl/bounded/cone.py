@@ -17,8 +17,13 @@ import scipy.sparse as sparse
 
 _NEGLIGIBLE = 1e-3  # The part of the allowed distance that a dropped direction of G can change.
 _ACCURACY_OF_THE_NORM, _ACCURACY_OF_THE_MISS = 1e-6, 1e-4
+_SETTINGS: tuple[dict[str, object], ...] = (
+    {},
+    {"max_step_fraction": 0.8},
+    {"equilibrate_enable": False},
+)
 _SOLVED = clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved
-_LARGEST = 1e5  # Whatever its bounds, a value stays within this multiple of its natural size.
+_LARGEST = 1e5  # `nearest` keeps a value within this multiple of its natural size.
 
 
 class Rows(NamedTuple):
@@ -132,38 +137,48 @@ class ConeProgramme:
         rest = np.linalg.norm(self._free_end - left @ parts)
         scales, (matrix, limits) = 1 / np.maximum(gains, 1), self._in_changes(rows)
         size, count, one = len(lower), len(gains), np.ones((1, 1))
-        changes, states = sparse.eye_array(size), sparse.eye_array(count)
+        changes, states = sparse.eye_array(size, format="csr"), sparse.eye_array(count)
+        # A cost keeps the values modest by itself, and distant bounds would only hinder Clarabel.
+        is_given = bool(least == most)
+        above, below = ((abs(end) < _LARGEST) | (not is_given) for end in (upper, lower))
         blocks = [
             ([(scales * gains)[:, np.newaxis] * right, None, -states * scales], -scales * parts),
-            ([changes, None, None], upper),
-            ([-changes, None, None], -lower),
+            ([None, -one, None], [-least]),  # This is an equation if t is given.
+            ([changes[above], None, None], upper[above]),
+            ([-changes[below], None, None], -lower[below]),
             ([matrix, -rows.weights[:, np.newaxis], None], limits),
-            ([None, -one, None], [-least]),
             ([None, -one, None], [0.0]),
             ([None, None, -states], np.zeros(count)),
             ([None, 0 * one, None], [rest]),
         ]
         cones = [
-            clarabel.ZeroConeT(count),
-            clarabel.NonnegativeConeT(2 * size + len(limits) + 1),
+            clarabel.ZeroConeT(count + is_given),
+            clarabel.NonnegativeConeT(int(above.sum() + below.sum()) + len(limits) + 1 - is_given),
             clarabel.SecondOrderConeT(count + 2),
         ]
-        if most < np.inf:  # The condition on t alone becomes an equation.
-            blocks.insert(0, blocks.pop(4))
-            cones[:2] = [
-                clarabel.ZeroConeT(count + 1),
-                clarabel.NonnegativeConeT(2 * size + len(limits)),
-            ]
-        settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        accuracy = _ACCURACY_OF_THE_NORM if most < np.inf else _ACCURACY_OF_THE_MISS
-        settings.tol_gap_abs = settings.tol_gap_rel = accuracy
-        found = clarabel.DefaultSolver(
+        accuracy = _ACCURACY_OF_THE_NORM if is_given else _ACCURACY_OF_THE_MISS
+        unknowns = _minimiser(
             sparse.csc_matrix(sparse.block_diag([sparse.triu(mass), 0 * one, 0 * states])),
-            np.concatenate([slope, [most == np.inf], np.zeros(count)]),
+            np.concatenate([slope, [not is_given], np.zeros(count)]),
             sparse.csc_matrix(sparse.block_array([block for block, _ in blocks])),
             np.concatenate([values for _, values in blocks]),
             cones,
-            settings,
-        ).solve()
-        return self._values(np.array(found.x[:size])) if found.status in _SOLVED else None
+            accuracy=accuracy,
+        )
+        return None if unknowns is None else self._values(unknowns[:size])
+
+
+def _minimiser(*programme: object, accuracy: float) -> np.ndarray | None:
+    """Return Clarabel's solution, or None. If it stalls, it tries again with other settings."""
+    for changes in _SETTINGS:
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+        for name, value in changes.items():
+            setattr(settings, name, value)
+        found = clarabel.DefaultSolver(*programme, settings).solve()
+        if found.status in _SOLVED:
+            return np.array(found.x)
+        if found.status == clarabel.SolverStatus.PrimalInfeasible:
+            break
+    return None

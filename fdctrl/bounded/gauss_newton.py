@@ -72,7 +72,7 @@ class GaussNewton:
             best = min(best, judged, key=lambda p: (self._merit(p), p.norm))
             has_stopped = judged.miss < 1 or judged.miss > (1 - MISS_ERROR) * last.miss
             if is_whole and confirms(judged, plan) and has_stopped:
-                return judged, True
+                return judged._replace(is_least=plan.is_least), True
             if self._merit(judged) >= self._merit(last) > 1 or self._chooser.reduction.is_full:
                 # Near the least miss, a model may promise a small gain that no step delivers.
                 return best, plan.miss > max(1, (1 - 2 * MISS_ERROR) * last.miss)

@@ -48,7 +48,11 @@ class Planner:
             self.chooser.watching = True
             self._resolve_the_whole_run(plan.schedule)
         if self.chooser.limits or self.iteration:
-            plan = self._final_plan()
+            unlimited, plan = plan, self._final_plan()
+            # Limits that make a plan much worse may call for finer nodes than it needed before.
+            is_worse = plan.miss > 1 > unlimited.miss or plan.norm > _GAIN_IN_NORM * unlimited.norm
+            while is_worse and not self.iteration and self._finer_nodes_pay(plan):
+                plan = self._final_plan()
         while self._margin_is_costly(plan):
             plan = self._final_plan()
         return plan

@@ -23,6 +23,7 @@ class Plan(NamedTuple):
     norm: float
     excess: float = 0.0  # Over the state's bounds, as a multiple of the negligible excess.
     floor: float = 0.0  # A miss that no bounded control can beat, if one has been proved.
+    is_least: bool = True  # It is false if the least norm was sought, but could not be found.
 
 
 class Programme(ABC):

@@ -15,6 +15,7 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.report import broken_bound, excess, lasting_obstacle, state_excess, target_drift
 from fdctrl.support import progress
 from fdctrl.support.errors import IterationError, TimeStepError
+from fdctrl.support.warn import warn
 from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
@@ -53,11 +54,17 @@ class BoundedSearch(Search[BoundedControl]):
         if self._obstacle or not (self.start and is_judgeable):
             return self._without_a_plan()
         try:
-            return self.run(2)
+            solution = self.run(2)
         except IterationError as error:
             return self.best(str(error))
         except TimeStepError as error:
             return self.best(f"The next attempt failed: {error}")
+        if not self._plan.is_least:
+            warn(
+                "the programme for the least norm could not be solved, so this control may be far "
+                "larger than it need be. Tighter bounds on the control make that programme easier"
+            )
+        return solution
 
     def attempt(self, plan: int) -> Attempt[BoundedControl]:
         title = f"attempt {len(self.attempts) + 1} with degree {plan}"

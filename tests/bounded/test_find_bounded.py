@@ -111,6 +111,12 @@ def test_state_bounds_protect_a_spot_and_within_holds_everywhere():
     assert -0.006 < coldest(problem) < -0.003
 
 
+def test_a_state_that_must_stay_positive_costs_a_modest_control_without_bounds():
+    solution = fdctrl.find_control(rod(region=bumps, state_bounds=(0, None)), tolerance=1e-2)
+    assert sine_series(solution, 0.1, 1).miss <= 1e-2 and solution.report.state_range[0, 0] > -2e-3
+    assert 1.3 < solution.control_norm / least_norm(np.inf, 1e-2, count=30) < 2
+
+
 @pytest.mark.two_ranks
 def test_the_rods_least_time_and_its_exact_table(shared_path):
     solution = fdctrl.find_fastest_control(bounded.rod_between(1, 5), tolerance=1e-2)
