@@ -105,7 +105,8 @@ class Planner:
         is_sharp = not plan.norm or _GAIN_IN_MISS * plan.floor > max(plan.miss, _GAIN_IN_MISS)
         if coarse.level == self._reduction.unknowns.finest or is_sharp:
             return False
-        if plan.miss > _GAIN_IN_MISS**2 and self._coarser_nodes_do_as_well(plan):
+        is_far = plan.miss > _GAIN_IN_MISS**2 and bool(self._reduction.problem.span.shapes)
+        if is_far and self._coarser_nodes_do_as_well(plan):
             return False
         chooser.resolution = coarse._replace(level=coarse.level + 1)
         if plan.miss > 1:
@@ -120,7 +121,7 @@ class Planner:
         return pays
 
     def _coarser_nodes_do_as_well(self, plan: Plan) -> bool:
-        """If so, finer ones would gain still less. This is the far cheaper test."""
+        """If so, finer ones would gain still less. For actuators, this is the far cheaper test."""
         chooser, present = self.chooser, self.chooser.resolution
         chooser.resolution = present._replace(level=present.level - 1)
         miss = chooser.programme(plan.schedule.final_time).nearest().miss
