@@ -32,7 +32,6 @@ def exact_null_control(problem):
     return given
 
 
-@pytest.mark.two_ranks
 def test_the_replay_finds_the_extremes_and_fails_a_control_that_breaks_a_bound():
     t = np.linspace(0, 1, 10001)
     least = ((2 - 6 * t) * np.exp(-DECAY * t)).min()
