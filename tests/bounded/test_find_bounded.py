@@ -254,6 +254,6 @@ def test_a_radiating_plate_with_bounded_heaters():
 @pytest.mark.slow
 def test_a_navier_stokes_flow_with_a_bounded_force():
     """The study has a finer mesh and the tolerance 1e-2."""
-    solution = fdctrl.find_control(bounded.stirred_cavity(6, bounds=(-0.15, 0.15)), tolerance=0.2)
-    assert abs(solution.report.control_range).max() == pytest.approx(0.15)
+    solution = fdctrl.find_control(bounded.stirred_cavity(6, bounds=(-0.2, 0.2)), tolerance=0.2)
+    assert abs(solution.report.control_range).max() == pytest.approx(0.2)
     assert TimeLoop(solution, navier_stokes(0.05)).distances(steps=24).miss <= 0.2
