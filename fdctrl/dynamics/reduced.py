@@ -1,7 +1,8 @@
 """`ReducedModel`: a system's linearisation, projected onto a small basis that can grow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -91,24 +92,22 @@ class ReducedModel:
             self.basis.append(new := self._divergence_free(new))
         return new
 
-    def add_krylov(
-        self, loads: np.ndarray, depth: int, *, adjoint: bool = False, shifts: Sequence[int] = ()
-    ) -> None:
-        """Add the block rational Krylov space of `loads`, with `depth` solves for each shift.
-
-        `shifts` are the indices of those to use, by default all.
-        """
-        for shift in shifts or range(len(self.shifts)):
-            own = Basis(self.system.inner_capacity)  # Each chain of solves is orthogonalised apart.
-            vectors = self.normalised(self.solve(loads, shift, adjoint=adjoint))
-            for remaining in reversed(range(depth)):
-                novelty = own.novelty(vectors)
-                if not len(vectors := own.leading(novelty, len(novelty.sizes))):
-                    break
-                own.append(vectors)
+    def add_krylov(self, loads: np.ndarray, depth: int, *, adjoint: bool = False) -> None:
+        """Add the block rational Krylov space of `loads`, with `depth` solves for each shift."""
+        for shift in range(len(self.shifts)):
+            for vectors in islice(self.krylov_blocks(loads, shift, adjoint=adjoint), depth):
                 self.add(vectors)
-                if remaining:
-                    vectors = self.smoothed(vectors, shift, adjoint=adjoint)
+
+    def krylov_blocks(
+        self, loads: np.ndarray, shift: int, *, adjoint: bool = False
+    ) -> Iterator[np.ndarray]:
+        """Yield the orthonormal blocks of one shift's Krylov space. Each takes one more solve."""
+        own = Basis(self.system.inner_capacity)
+        vectors = self.normalised(self.solve(loads, shift, adjoint=adjoint))
+        while len((novelty := own.novelty(vectors)).sizes):
+            own.append(vectors := own.leading(novelty, len(novelty.sizes)))
+            yield vectors
+            vectors = self.smoothed(vectors, shift, adjoint=adjoint)
 
     def complete(self) -> None:
         """Add every state of the finite element space. That suits only a coarse mesh."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.dynamics.stepping.march import Drive, March, trajectory_start
+from fdctrl.dynamics.stepping.newton import NEWTON_TOLERANCE
 from fdctrl.dynamics.system import System
 from fdctrl.support import progress
 from fdctrl.verification.replay.extremes import StateRecord
@@ -34,8 +35,9 @@ class Run:
 
 
 class Runner:
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, newton_tolerance: float = NEWTON_TOLERANCE) -> None:
         self.system, self._trajectory = system, trajectory_start(system)
+        self._newton_tolerance = newton_tolerance
 
     def run(
         self, steps: int, starts: Sequence[Start], *, extrapolate: bool = False, plain: bool = False
@@ -84,7 +86,8 @@ class Runner:
 
     def _march(self, steps: int, starts: Sequence[Start], damped_end: bool) -> March:
         states, drives = [start.state for start in starts], [start.new_drive() for start in starts]
-        return March(self.system, steps, states, drives, self._trajectory, damped_end=damped_end)
+        beside, tolerance = self._trajectory, self._newton_tolerance
+        return March(self.system, steps, states, drives, beside, tolerance, damped_end=damped_end)
 
 
 def _note(march: March, records: Sequence[StateRecord | None]) -> None:
