@@ -1,0 +1,42 @@
+"""Why no controller meets a goal: found by relaxing one demand at a time."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.design.model import SmallModel
+from fdctrl.controller.design.search import Search
+
+_SHORTER, _MANY_PERIODS = (2, 8, 32), 200
+
+
+def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> str | None:
+    """Return the demand without which a controller passes, with a remedy, or None."""
+
+    def passing_order(**changes: object) -> int | None:
+        choice = Search(model, replace(goal, **changes)).best()  # type: ignore[arg-type]
+        return choice.compensator.order if choice and choice.excess <= 1 else None
+
+    if order is not None and (enough := passing_order()):
+        return f"The order {order} is the cause, as the order {enough} passes: leave `order` out"
+    if goal.noise.any() and passing_order(noise=0 * goal.noise):
+        return "The noise is the cause: raise the tolerance, or use more or better probes"
+    for divisor in _SHORTER:
+        period = min(goal.period, goal.final_time) / divisor
+        if passing_order(period=period):
+            return f"The period {goal.period:g} is too long: a period of {period:.3g} passes"
+        if goal.final_time / period > _MANY_PERIODS:
+            break
+    if goal.bounds_the_state and passing_order(floor=-math.inf, ceiling=math.inf):
+        return "The state's bounds are the cause: widen them, or raise the final time"
+    free = np.full_like(goal.lower, math.inf)
+    if np.isfinite([goal.lower, goal.upper]).any() and passing_order(lower=-free, upper=free):
+        return "The amplitudes' bounds are the cause: widen them, or raise the final time"
+    if goal.integral and passing_order(integral=False):
+        return (
+            "Integral action is the cause, as the actuators can hardly set each probe by itself: "
+            "move the probes apart, or use fewer"
+        )
+    return None

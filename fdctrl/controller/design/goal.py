@@ -1,0 +1,48 @@
+"""What a controller must achieve on the small model."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+HOLD = 1.5  # The state must stay within the tolerance from T until this multiple of T.
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """Every amplitude and state here is a deviation from the target's. Missing bounds are infinite.
+
+    Attributes:
+        allowed: the greatest distance from the target that passes.
+        pointwise: whether that distance is the largest value at the model's `nodes`, and not the
+            norm in L².
+        rate: about the rate of decay that takes the initial state to that distance by T.
+        lower: the least amplitudes.
+        upper: the greatest amplitudes.
+        holding: the amplitudes that hold the target, from which the others deviate.
+        noise: the standard deviation of each probe.
+        floor: the least values at the model's `nodes`, at all times.
+        ceiling: the greatest values there.
+    """
+
+    final_time: float
+    period: float
+    allowed: float
+    pointwise: bool
+    rate: float
+    lower: np.ndarray
+    upper: np.ndarray
+    holding: np.ndarray
+    noise: np.ndarray
+    integral: bool = False
+    floor: np.ndarray | float = -math.inf
+    ceiling: np.ndarray | float = math.inf
+
+    @property
+    def steps(self) -> int:
+        """The number of whole periods that end by T."""
+        return math.floor(self.final_time / self.period + 1e-9)
+
+    @property
+    def bounds_the_state(self) -> bool:
+        return bool(np.isfinite(self.floor).any() or np.isfinite(self.ceiling).any())

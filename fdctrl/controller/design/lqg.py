@@ -1,0 +1,77 @@
+"""The steady linear-quadratic-Gaussian (LQG) controller of a sampled model."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from fdctrl.controller.design.model import SampledModel
+from fdctrl.controller.program import Compensator
+
+
+def regulator_gain(
+    F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray, shrink: float = 1.0
+) -> np.ndarray:
+    """Return K, such that a = −K x minimises Σ (xᵀQ x + aᵀR a) / shrink²ᵏ for x⁺ = F x + H a.
+
+    Every mode of the closed loop then falls by at least the factor `shrink` in each step.
+
+    Raises:
+        numpy.linalg.LinAlgError: if no gain does that.
+    """
+    F, H = F / shrink, H / shrink
+    cost = scipy.linalg.solve_discrete_are(F, H, Q, R)
+    gain = np.linalg.solve(R + H.T @ cost @ H, H.T @ cost @ F)
+    if not abs(np.linalg.eigvals(F - H @ gain)).max() < 1:
+        raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
+    return gain
+
+
+def filter_gain(
+    F: np.ndarray, C: np.ndarray, Q: np.ndarray, R: np.ndarray, shrink: float = 1.0
+) -> np.ndarray:
+    """Return the Kalman gain L, which corrects a prediction x to  x + L (z − C x).
+
+    Q and R are the covariances of the disturbances and of the noise. The estimate's error falls
+    by at least the factor `shrink` in each step.
+
+    Raises:
+        numpy.linalg.LinAlgError: if no gain does that.
+    """
+    covariance = scipy.linalg.solve_discrete_are(F.T / shrink, C.T, Q, R)
+    gain = np.linalg.solve(R + C @ covariance @ C.T, C @ covariance).T
+    if not abs(np.linalg.eigvals(F - F @ gain @ C)).max() < shrink:
+        raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
+    return gain
+
+
+class Observer:
+    """Estimates the state, and constant errors d in the amplitudes:  x⁺ = F x + H (a + E d).
+
+    It is told the amplitudes a as they were clipped, so saturation cannot mislead it. The columns
+    of E are the `offsets`. With one for each probe, cancelling E d gives integral action.
+    """
+
+    def __init__(
+        self, model: SampledModel, offsets: np.ndarray, disturbances: np.ndarray,
+        noise: np.ndarray, shrink: float,
+    ) -> None:  # fmt: skip
+        """`disturbances` is the covariance of the changes in (x, d), and `noise` that of z."""
+        (n, m), count = model.H.shape, offsets.shape[1]
+        F = np.block([[model.F, model.H @ offsets], [np.zeros((count, n)), np.eye(count)]])
+        C = np.hstack([model.C, np.zeros((len(model.C), count))])
+        self._offsets, self._gain = offsets, filter_gain(F, C, disturbances, noise, shrink)
+        self._kept = np.eye(len(F)) - self._gain @ C
+        self._A, self._B = F @ self._kept, F @ self._gain
+        self._W = np.vstack([model.H, np.zeros((count, m))])
+
+    def compensator(self, gain: np.ndarray) -> Compensator:
+        """Return the feedback  a = −`gain` x − E d  on the corrected estimate."""
+        output = -np.hstack([gain, self._offsets])
+        return Compensator(self._A, self._B, self._W, output @ self._kept, output @ self._gain)
+
+    @cached_property
+    def gramians(self) -> tuple[np.ndarray, np.ndarray]:
+        """The controllability Gramians of the estimate, from the readings and the amplitudes."""
+        lyapunov = scipy.linalg.solve_discrete_lyapunov
+        return lyapunov(self._A, self._B @ self._B.T), lyapunov(self._A, self._W @ self._W.T)

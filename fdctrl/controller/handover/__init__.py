@@ -1,0 +1,1 @@
+"""A controller in the formats that other programs and devices read."""

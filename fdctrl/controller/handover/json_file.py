@@ -1,0 +1,52 @@
+"""A controller as JSON. docs/controller.md describes the format."""
+
+import json
+import math
+
+import numpy as np
+
+from fdctrl.controller.program import Compensator, Program, Schedule
+
+_VERSION = 1
+
+
+def as_plain_data(program: Program) -> dict:
+    """Return the program as lists, numbers and text. A missing bound is None."""
+    schedule = program.schedule
+    return {
+        "format": "fdctrl controller",
+        "version": _VERSION,
+        "period": program.period,
+        "probes": list(program.probe_names),
+        "actuators": list(program.actuator_names),
+        "lower": _finite_or_none(program.lower),
+        "upper": _finite_or_none(program.upper),
+        **{name: matrix.tolist() for name, matrix in vars(program.compensator).items()},
+        "schedule": {
+            "stride": schedule.stride,
+            "amplitudes": schedule.amplitudes.tolist(),
+            "readings": schedule.readings.tolist(),
+        },
+    }
+
+
+def from_plain_data(data: dict) -> Program:
+    """The inverse of `as_plain_data`."""
+    table = data["schedule"]
+    return Program(
+        data["period"],
+        Compensator(*(np.array(data[name], dtype=float) for name in "ABWCD")),
+        Schedule(np.array(table["amplitudes"]), np.array(table["readings"]), table["stride"]),
+        np.array([-math.inf if bound is None else bound for bound in data["lower"]]),
+        np.array([math.inf if bound is None else bound for bound in data["upper"]]),
+        tuple(data["probes"]),
+        tuple(data["actuators"]),
+    )
+
+
+def json_text(program: Program) -> str:
+    return json.dumps(as_plain_data(program), indent=1, allow_nan=False) + "\n"
+
+
+def _finite_or_none(bounds: np.ndarray) -> list[float | None]:
+    return [bound if math.isfinite(bound) else None for bound in bounds.tolist()]

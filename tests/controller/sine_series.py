@@ -1,0 +1,60 @@
+"""A rod with cold ends in its exact modes, as a small model that needs no mesh."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.design.model import SmallModel
+from fdctrl.controller.program import Execution, Program
+
+POINTS = np.linspace(0, 1, 801)
+
+
+def modes(points, count=24):
+    return math.sqrt(2) * np.sin(np.pi * np.outer(points, np.arange(1, count + 1)))
+
+
+def coefficients(values):
+    return np.trapezoid(modes(POINTS).T * values, POINTS)
+
+
+def small_rod(diffusivity=0.1, potential=0.0, heaters=(0.3, 0.7), probes=(0.2, 0.6)):
+    """y_t − ν y_xx + G y = Σ aₖ bₖ, from y = 1 + x, with bumps bₖ of radius 0.1."""
+    bumps = [np.maximum(1 - (POINTS - centre) ** 2 / 0.01, 0) for centre in heaters]
+    B, m = np.transpose([coefficients(bump) for bump in bumps]), len(heaters)
+    rates = diffusivity * (np.pi * np.arange(1, len(B) + 1)) ** 2 + potential
+    return SmallModel(
+        np.diag(rates),
+        B,
+        modes(probes),
+        np.zeros((len(probes), m)),
+        scipy.linalg.block_diag(np.eye(len(B)), np.zeros((m, m))),
+        coefficients(1 + POINTS),
+        np.hstack([modes(POINTS[::20]), np.zeros((41, m))]),
+    )
+
+
+def goal_for(model, period=0.02, reduction=1e-2, limit=math.inf, noise=0.0, **others):
+    m, allowed = model.B.shape[1], reduction * np.linalg.norm(model.start)
+    limits, noises = np.full(m, float(limit)), np.full(len(model.C), noise)
+    rate = -math.log(reduction)
+    return Goal(1.0, period, allowed, False, rate, -limits, limits, np.zeros(m), noises, **others)
+
+
+def program_of(choice, goal):
+    probes, heaters = (tuple(map(str, range(len(each)))) for each in (goal.noise, goal.lower))
+    return Program(goal.period, *choice[:2], goal.lower, goal.upper, probes, heaters)
+
+
+def exact_run(model, program, steps, loads=lambda step: 0.0):
+    """Return the modes after each period, and the amplitudes, from each mode's own solution."""
+    rates, execution = model.A.diagonal(), Execution(program)
+    decay, states, amplitudes = np.exp(-rates * program.period), [], []
+    state = model.start
+    for step in range(steps):
+        amplitudes.append(execution.step(model.C @ state))
+        state = decay * state + (1 - decay) / rates * (model.B @ amplitudes[-1] + loads(step))
+        states.append(state)
+    return np.array(states), np.array(amplitudes)
