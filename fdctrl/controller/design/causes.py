@@ -29,7 +29,7 @@ def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> str | 
             return f"The period {goal.period:g} is too long: a period of {period:.3g} passes"
         if goal.final_time / period > _MANY_PERIODS:
             break
-    if goal.bounds_the_state and passing_order(floor=-math.inf, ceiling=math.inf):
+    if goal.slack and passing_order(slack=0.0):
         return "The state's bounds are the cause: widen them, or raise the final time"
     free = np.full_like(goal.lower, math.inf)
     if np.isfinite([goal.lower, goal.upper]).any() and passing_order(lower=-free, upper=free):

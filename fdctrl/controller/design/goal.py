@@ -1,7 +1,7 @@
 """What a controller must achieve on the small model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -23,6 +23,8 @@ class Goal:
         noise: the standard deviation of each probe.
         floor: the least values at the model's `nodes`, at all times.
         ceiling: the greatest values there.
+        slack: by how much the state may pass those two, or 0 if it has no bounds.
+        unit_norm: the norm in L² of the constant 1.
     """
 
     final_time: float
@@ -35,14 +37,12 @@ class Goal:
     holding: np.ndarray
     noise: np.ndarray
     integral: bool = False
-    floor: np.ndarray | float = -math.inf
-    ceiling: np.ndarray | float = math.inf
+    floor: np.ndarray = field(default_factory=lambda: np.empty(0))
+    ceiling: np.ndarray = field(default_factory=lambda: np.empty(0))
+    slack: float = 0.0
+    unit_norm: float = 1.0
 
     @property
     def steps(self) -> int:
         """The number of whole periods that end by T."""
         return math.floor(self.final_time / self.period + 1e-9)
-
-    @property
-    def bounds_the_state(self) -> bool:
-        return bool(np.isfinite(self.floor).any() or np.isfinite(self.ceiling).any())

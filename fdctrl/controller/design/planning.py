@@ -1,12 +1,40 @@
-"""TEMPORARY"""
-import numpy as np
-from scipy.optimize import lsq_linear
+"""A schedule within the bounds, whose amplitudes are constant over whole periods."""
 
-def planned_amplitudes(model, goal):
-    s = model.sampled(goal.period); N=goal.steps; P=min(N,40); m=s.H.shape[1]
-    piece=np.arange(N)*P//N; R=np.zeros((P,len(s.F),m)); h=s.H; x=s.start
-    for k in range(N)[::-1]: R[piece[k]]+=h; h=s.F@h; x=s.F@x
-    R=s.norm@np.hstack(R); x=s.norm@x
-    for e in 10.**-np.arange(0,9,.5):
-        a=lsq_linear(np.vstack([R,e*np.linalg.norm(R,2)*np.eye(P*m)]),np.r_[-x,np.zeros(P*m)],(np.tile(goal.lower,P),np.tile(goal.upper,P)),'bvls').x
-        if np.linalg.norm(R@a+x)<.3*goal.allowed: return a.reshape(P,m)[piece]
+import numpy as np
+
+from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
+from fdctrl.bounded.points import Points, Watch
+from fdctrl.bounded.response import LinearModel, Response
+from fdctrl.bounded.schedule import graded_nodes
+from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.design.model import SmallModel
+
+# The shares of the allowed distance to aim at. The first leaves the most room for errors.
+_AIMS = 0.1, 0.3, 0.6, 0.9
+_PIECES, _GRADING = 40, 2
+
+
+def planned_amplitudes(model: SmallModel, goal: Goal) -> np.ndarray | None:
+    """Return the amplitudes of least norm for each period until T, or None if none come near."""
+    if not (goal.steps and model.start.any()):
+        return None
+    n, ends = len(model.A), np.unique(np.round(graded_nodes(_PIECES, _GRADING) * goal.steps))
+    linear = LinearModel.steady(model.A, model.B, model.start, model.gram[:n, :n])
+    response = Response(linear, ends * goal.period)
+    # Without its ramp, a piece holds the amplitudes of its first node.
+    response.steps = [step._replace(ramp=0 * step.ramp) for step in response.steps]
+    effects = np.linalg.norm(linear.norm @ model.held(goal.period)[1], axis=0)
+    limits = Actuated(
+        np.diag((effects / (effects.max() or 1.0)) ** 2 + 1e-12),
+        goal.lower,
+        goal.upper,
+        Watch(goal.slack / 4, lambda _: (goal.floor, goal.ceiling)) if goal.slack else None,
+        Watch(goal.allowed) if goal.pointwise else None,
+    )
+    # A state that is within a pointwise tolerance is also within this radius.
+    radius = goal.allowed * (goal.unit_norm if goal.pointwise else 1.0)
+    lifts = model.nodes[:, n:] if model.gram[n:].any() else None
+    programme = AmplitudeProgramme(response, radius, limits, Points(model.nodes[:, :n], lifts))
+    for plan in filter(None, map(programme.least_norm, _AIMS)):
+        return np.repeat(plan.schedule.values[:-1], np.diff(ends).astype(int), axis=0)
+    return None

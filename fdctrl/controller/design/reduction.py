@@ -15,6 +15,7 @@ class Balanced:
     """An LQG compensator in coordinates that are sorted by importance, the greatest first.
 
     Attributes:
+        sizes: the Hankel singular values, which measure that importance.
         order: the number of its states that matter at all.
     """
 
@@ -25,7 +26,7 @@ class Balanced:
         reached = sum(part / (np.sum(part * seen) or 1.0) for part in observer.gramians)
         left, right = square_root(seen), square_root(np.asarray(reached))
         U, sizes, V = np.linalg.svd(left @ right.T)
-        self.order = int(np.sum(sizes > _NEGLIGIBLE * sizes[0]))
+        self.sizes, self.order = sizes, int(np.sum(sizes > _NEGLIGIBLE * sizes[0]))
         roots = np.sqrt(sizes[: self.order, np.newaxis])
         to, back = U.T[: self.order] @ left / roots, (V[: self.order] @ right / roots).T
         self._full, self._to, self._back = full, to, back

@@ -18,8 +18,8 @@ class Outcomes(NamedTuple):
     """Each array has an entry for each compensator.
 
     Attributes:
-        excess: the greatest distance from T until 1.5 T, as a multiple of that allowed. It is
-            infinite if the state leaves its bounds.
+        excess: the greatest distance from T until 1.5 T, as a multiple of that allowed or, if
+            greater, the state's excess over its bounds as a multiple of the slack.
         effort: the root mean square of the amplitudes, each in the unit of its effect.
         saturates: whether an amplitude was ever clipped.
     """
@@ -61,7 +61,7 @@ class Trials:
         states = np.tile(model.start, (count, 1))
         worst, squares = np.zeros(count), np.zeros((count, len(goal.lower)))
         clipped = np.zeros_like(squares, dtype=bool)
-        every, bounds_the_state = max(self._steps // _LOOKS, 1), goal.bounds_the_state
+        every = max(self._steps // _LOOKS, 1)
         for step in range(self._steps):
             planned, expected = schedule.at(step)
             signals[:, order:known] = states @ model.C.T + (self._noise[step] - expected)
@@ -80,9 +80,10 @@ class Trials:
             if (self._steps - 1 - step) % every == 0:
                 if step >= goal.steps:
                     worst = np.maximum(worst, self._distances(states))
-                if bounds_the_state and strength == 1:
+                if goal.slack and strength == 1:
                     values = states @ model.nodes.T
-                    worst[((values < goal.floor) | (values > goal.ceiling)).any(axis=1)] = np.inf
+                    outside = np.maximum(goal.floor - values, values - goal.ceiling).max(axis=1)
+                    worst = np.maximum(worst, outside / goal.slack * goal.allowed)
         effort = np.sqrt(squares @ np.sum((model.norm @ model.H) ** 2, axis=0) / self._steps)
         excess = np.where(np.isnan(worst), np.inf, worst / goal.allowed)
         return Outcomes(excess, effort, clipped.any(axis=1))

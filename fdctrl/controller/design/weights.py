@@ -29,6 +29,7 @@ class Level(NamedTuple):
 
 
 LEVELS = Level(0.1, 0), Level(1, 0), Level(3, 1), Level(10, 0), Level(30, 2), Level(100, 0)
+_FAITHFUL = 0.02  # The largest Hankel singular value that may be dropped, relative to the first.
 _LEAST_SHRINK = 0.05  # A guarantee of faster decay in one period makes the equations singular.
 
 
@@ -37,6 +38,11 @@ class Design:
 
     def __init__(self, family: "Family", balanced: Balanced) -> None:
         self._family, self._balanced, self.order = family, balanced, balanced.order
+
+    @property
+    def faithful_order(self) -> int:
+        """About the least order at which the compensator acts as the whole one does."""
+        return int(np.sum(self._balanced.sizes > _FAITHFUL * self._balanced.sizes[0]))
 
     def reduced(self, order: int) -> Compensator:
         """Return the compensator of exactly this order, in the user's units."""

@@ -1,0 +1,122 @@
+"""A program's step, and its copies in JSON, C and python-control."""
+
+import ctypes
+import json
+import subprocess
+from dataclasses import replace
+
+import control
+import numpy as np
+import pytest
+from sine_series import goal_for, program_of, small_rod
+
+from fdctrl.controller.design.search import Search
+from fdctrl.controller.handover.c_file import c_text
+from fdctrl.controller.handover.json_file import from_plain_data, json_text
+from fdctrl.controller.handover.python_control import state_space
+from fdctrl.controller.program import Execution, Schedule
+
+NAMES = '*/ "é" \\ ??/ $x\n#include <none>', "=1.5%s"
+
+
+@pytest.fixture(scope="module")
+def program():
+    model = small_rod()
+    goal = goal_for(model, limit=20, integral=True)
+    found, tables = program_of(Search(model, goal).best(5), goal), np.random.default_rng(1)
+    return replace(
+        found,
+        schedule=Schedule(tables.normal(size=(9, 2)), tables.normal(size=(9, 2)) / 10, stride=7),
+        lower=np.array([-np.inf, -3.0]),
+        upper=np.array([2.0, np.inf]),
+        probe_names=NAMES,
+        actuator_names=("a.b", "a_b"),
+    )
+
+
+READINGS = np.random.default_rng(2).normal(size=(200, 2))
+
+
+def stepped(program, readings=READINGS):
+    execution = Execution(program)
+    return np.array([execution.step(row) for row in readings])
+
+
+def run_json(path, readings):
+    """The few lines of the manual, which read nothing but the file."""
+    file = json.loads(path.read_text("utf-8"))
+    A, B, W, C, D = (np.array(file[name]) for name in "ABWCD")
+    lower, upper = (np.array(file[name], dtype=float) for name in ("lower", "upper"))
+    table, state = file["schedule"], np.zeros(len(A))
+    steps = table["stride"] * np.arange(len(table["readings"]))
+    for k, z in enumerate(readings):
+        f, r = (
+            np.array([np.interp(k, steps, column) for column in np.transpose(table[name])])
+            for name in ("amplitudes", "readings")
+        )
+        a = np.fmin(np.fmax(f + C @ state + D @ (z - r), lower), upper)
+        state = A @ state + B @ (z - r) + W @ (a - f)
+        yield a
+
+
+def compiled(source, folder):
+    flags = "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "-O2", "-shared", "-fPIC"
+    subprocess.run(["cc", *flags, "-nostdlib", source, "-o", folder / "c.so"], check=True)
+    return ctypes.CDLL(str(folder / "c.so"))
+
+
+def run_c(step, readings, actuators):
+    for row in np.array(readings, dtype=float):
+        amplitudes = np.full(actuators, np.nan)
+        yield step(*map(np.ctypeslib.as_ctypes, (row, amplitudes))) or amplitudes
+
+
+def test_json_reproduces_a_run_that_saturates(program, tmp_path):
+    (path := tmp_path / "c.json").write_text(json_text(program))
+    expected, data = stepped(program), json.loads(path.read_text())
+    assert expected[:, 0].max() == 2 and expected[:, 1].min() == -3
+    assert abs(np.array([*run_json(path, READINGS)]) - expected).max() < 1e-12
+    assert data["probes"] == list(NAMES) and data["lower"] == [None, -3]
+    assert np.array_equal(stepped(from_plain_data(data)), expected)
+
+
+def test_c_reproduces_a_run_that_saturates_and_keeps_the_names(program, tmp_path):
+    (path := tmp_path / "c.c").write_text(c_text(program, "oven"))
+    library = compiled(path, tmp_path)
+    with_faults = np.insert(READINGS, [3, 3, 90], [[np.nan, 0], [0, -np.inf], [1e308, 1e308]], 0)
+    for _ in range(2):
+        results = [*run_c(library.oven_step, with_faults, 2)]
+        assert [results.pop(n) for n in (92, 4, 3)] == [1, 1, 1]
+        assert abs(np.array(results) - stepped(program)).max() < 1e-12
+        library.oven_reset()
+    names = (ctypes.c_char_p * 2).in_dll(library, "oven_probes")
+    assert tuple(name.decode() for name in names) == NAMES
+    with pytest.raises(ValueError, match="prefix must be a letter"):
+        c_text(program, "a; b")
+
+
+def test_the_state_space_is_the_program_without_its_schedule_and_bounds(program):
+    idle, free = Schedule(np.zeros((1, 2)), np.zeros((1, 2))), np.full(2, np.inf)
+    expected = stepped(replace(program, schedule=idle, lower=-free, upper=free))
+    system = state_space(program)
+    assert np.allclose(control.forced_response(system, U=READINGS.T).outputs.T, expected)
+    assert system.dt == program.period and system.input_labels[0] == NAMES[0]
+    assert system.output_labels == ["a_b", "a_b_"]
+
+
+@pytest.mark.parametrize(
+    ("readings", "error", "message"),
+    [
+        ([0.0, np.nan], ValueError, "'=1.5%s' is nan"),
+        (np.ma.array([0, 1], mask=[0, 1]), ValueError, "not finite"),
+        ([1e308, 1e308], ValueError, "overflows"),
+        (1.0, ValueError, "one number for each probe"),
+        ([None, 1], TypeError, "real numbers"),
+    ],
+)
+def test_a_bad_reading_changes_nothing(program, readings, error, message):
+    execution = Execution(program)
+    execution.step(READINGS[0])
+    with pytest.raises(error, match=message):
+        execution.step(readings)
+    assert np.array_equal(execution.step(READINGS[1]), stepped(program)[1])
