@@ -1,0 +1,138 @@
+"""The result of `find_controller`."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fdctrl.controller.handover.c_file import c_text
+from fdctrl.controller.handover.json_file import as_plain_data, from_plain_data, json_text
+from fdctrl.controller.handover.python_control import state_space
+from fdctrl.controller.probes import restored_probes, stored_probes
+from fdctrl.controller.program import Execution, Program
+from fdctrl.controller.replay import SampledReplay
+from fdctrl.controller.sampled import SampledControl
+from fdctrl.dynamics.probes import Probe
+from fdctrl.io.archive import Archive
+from fdctrl.io.files import FilePath, replacing
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.report import result_html
+from fdctrl.results.result import Contents, Storable
+from fdctrl.simulation.simulate import Simulation, simulate
+from fdctrl.support.parallel import on_root
+
+
+class Controller(Storable):
+    """Turns the readings of a few probes into the actuators' amplitudes, once in each period.
+
+    `verify` and `simulate` run a fresh copy of it, and so neither use nor change its memory. A
+    controller that is loaded from a file starts at its first step.
+
+    Attributes:
+        probes: its probes, in the order of the readings.
+        report: the replay of the closed loop, from t = 0 until 1.5 T.
+    """
+
+    _kind, _replay_type = "controller", SampledReplay
+
+    def __init__(
+        self, problem: FrozenProblem, degree: int, program: Program, probes: Sequence[Probe]
+    ) -> None:
+        self._frozen, self._degree, self._program = problem, degree, program
+        self.probes = tuple(probes)
+        self.reset()
+
+    def __repr__(self) -> str:
+        sizes = f"probes={len(self.probes)}, actuators={len(self._program.actuator_names)}"
+        return f"Controller(order={self.order}, period={self.period:.6g}, {sizes})"
+
+    def _repr_html_(self) -> str:
+        return result_html(self, self.report)
+
+    @property
+    def period(self) -> float:
+        """The time from one step to the next."""
+        return self._program.period
+
+    @property
+    def order(self) -> int:
+        """The number of values that its feedback remembers from one step to the next."""
+        return self._program.compensator.order
+
+    def step(self, readings: ArrayLike) -> np.ndarray:
+        """Return the amplitudes to hold for the coming period, given the probes' present readings.
+
+        The first call is for t = 0. The amplitudes are within the problem's bounds, and include
+        the holding control. A step touches no mesh, and under MPI any rank may take it alone.
+
+        Raises:
+            TypeError, ValueError: unless there is one finite number for each probe. The
+                controller's memory is then left as it was.
+        """
+        return self._execution.step(readings)
+
+    def reset(self) -> None:
+        """Start again at t = 0, with an empty memory."""
+        self._execution = Execution(self._program)
+
+    @cached_property
+    def closed_loop(self) -> Simulation:
+        """The `Simulation` of the controller on its own problem. The pictures draw this run."""
+        return simulate(self.problem, self)
+
+    def write_json(self, path: FilePath) -> None:
+        """Write the matrices, the schedule, the bounds and the names, as the manual describes.
+
+        Raises:
+            OSError: if writing fails.
+        """
+        self._write(path, json_text(self._program))
+
+    def write_c(self, path: FilePath, *, prefix: str = "controller") -> None:
+        """Write one C99 file, which allocates nothing and needs no library.
+
+        It defines `void controller_reset(void)` and
+        `int controller_step(const double *readings, double *amplitudes)`. The second returns 0,
+        or else 1 if a reading is not finite. Another `prefix` replaces the word controller.
+
+        Raises:
+            TypeError, ValueError: if the prefix is not a name in C.
+            OSError: if writing fails.
+        """
+        self._write(path, c_text(self._program, prefix))
+
+    def state_space(self) -> Any:
+        """Return the linear part, as a `StateSpace` of python-control in discrete time.
+
+        Its inputs are the readings less their planned values, and its outputs are the amplitudes
+        less theirs, before clipping. The feedback is positive, so close the loop with `sign=1`.
+        python-control allows no full stop in a name, so each becomes an underscore.
+
+        Raises:
+            ImportError: if the package `control` is not installed.
+        """
+        return state_space(self._program)
+
+    @cached_property
+    def _applied(self) -> SampledControl:
+        return SampledControl(self._frozen, self._degree, self._program, self.probes)
+
+    @property
+    def _shown(self) -> Simulation:
+        return self.closed_loop
+
+    def _write(self, path: FilePath, text: str) -> None:
+        comm = self._frozen.mesh.comm
+        with replacing(path, comm) as draft:
+            on_root(comm, lambda: draft.write_text(text, encoding="ascii"))
+
+    def _contents(self) -> Contents:
+        entries = {"controller": as_plain_data(self._program), "degree": self._degree}
+        return Contents(entries | stored_probes(self.probes), {})
+
+    @classmethod
+    def _restored(cls, archive: Archive) -> Self:
+        program = from_plain_data(archive.header["controller"])
+        return cls(archive.problem, archive.header["degree"], program, restored_probes(archive))

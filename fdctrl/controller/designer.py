@@ -1,0 +1,153 @@
+"""Takes a problem to its small model, and a design on that model to a `Controller`."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fdctrl.algebra.rows import dots
+from fdctrl.controller.controller import Controller
+from fdctrl.controller.design.causes import cause_of_failure
+from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.design.model import SmallModel
+from fdctrl.controller.design.modes import LEAST_GRIP, Mode
+from fdctrl.controller.design.nonlinear import Ladder, best_on_equation
+from fdctrl.controller.design.search import Choice, Search
+from fdctrl.controller.program import Program, Schedule
+from fdctrl.controller.projection import Projection
+from fdctrl.dynamics.pointwise import StateBounds
+from fdctrl.dynamics.probes import Probe, probe_names
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.support import progress
+from fdctrl.support.parallel import on_root
+
+_ROUGHEST_MODEL = 3e-3  # The relative error of the model's response that any tolerance allows.
+_FASTEST = 30.0, 1000.0  # The range of the model's greatest rate, relative to the needed one.
+_MOST_NODES = 2000  # Pointwise demands are checked at about this many nodes during the design.
+_LONG_PERIOD = 0.7  # Times the size of a slow mode's eigenvalue.
+_FAR = (
+    "The controller is designed for the equation linearised about the target, and no design brought "
+    "the equation itself near enough. The initial state may be too far from the target: raise the "
+    "final time, widen the bounds, or move a probe"
+)
+
+
+class Designer:
+    """Designs on one small model. The first rank does the dense work, so that all ranks agree."""
+
+    def __init__(
+        self, problem: FrozenProblem, degree: int, probes: Sequence[Probe], goal: Goal
+    ) -> None:
+        self._problem, self._degree, self._probes = problem, degree, probes
+        system, self._comm = DeviationSystem(problem, degree), problem.mesh.comm
+        fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST)))
+        start = system.initial(system.problem.initial_deviation)
+        shapes, rates = system.controls.shapes, (goal.rate, fastest)
+        self._projection = projection = Projection(system, probes, shapes, rates, start)
+        projection.settle(min(math.exp(-goal.rate * goal.final_time) / 10, _ROUGHEST_MODEL))
+        target = system.states.padded(problem.target_in(degree, 0.0))
+        self._target_readings = dots(self._comm, projection.readers, target)
+        self.model, self._goal = _with_nodes(projection, goal, target)
+
+    def missed_mode(self) -> str | None:
+        """Return a sentence on any slow mode that the actuators or the probes miss altogether."""
+        reached, seen = self._weakest_modes
+        if reached.grip < LEAST_GRIP:
+            return f"The actuators cannot reach a mode that {reached}: add or move an actuator"
+        if seen.grip < LEAST_GRIP:
+            return f"The probes cannot see a mode that {seen}: add or move a probe"
+        return None
+
+    def choose(
+        self, share: float, order: int | None, run: Callable[[Controller], float]
+    ) -> Choice | None:
+        """Return the best design for this share of the allowed distance.
+
+        For a nonlinear equation, `run` gives a controller's excess over the whole of that distance.
+        """
+        progress.report("choosing the weights and the order", always=True)
+        goal = self._goal
+        goal = replace(goal, allowed=share * goal.allowed, slack=share * goal.slack)
+        search = Search(self.model, goal)
+        if self._problem.model.linear:
+            return on_root(self._comm, lambda: search.best(order))
+        ladder = Ladder(search, order)
+        rungs = ladder.rungs()
+        return best_on_equation(
+            on_root(self._comm, ladder.linear_choice),
+            lambda: on_root(self._comm, lambda: next(rungs, [])),
+            lambda choice: run(self.controller(choice)) / share,
+        )
+
+    def controller(self, choice: Choice) -> Controller:
+        problem, plan = self._problem, choice.schedule
+        free = np.full(len(self._goal.holding), math.inf)
+        program = Program(
+            self._goal.period,
+            choice.compensator,
+            Schedule(
+                plan.amplitudes + self._goal.holding,
+                plan.readings + self._target_readings,
+                plan.stride,
+            ),
+            *(problem.bounds or (-free, free)),
+            tuple(probe_names(self._probes)),
+            tuple(problem.span.labels),
+        )
+        return Controller(problem, self._degree, program, self._probes)
+
+    def cause(self, order: int | None) -> str:
+        """Return why no design passes, with a remedy."""
+        progress.report("finding out why no controller passes", always=True)
+        if not self._problem.model.linear:
+            fixed = f". The order {order} may also be too low: leave `order` out" * bool(order)
+            return self._long_period() or _FAR + fixed
+        if cause := on_root(self._comm, lambda: cause_of_failure(self.model, self._goal, order)):
+            return cause
+        reached, seen = self._weakest_modes
+        if seen.grip < reached.grip:
+            return f"The probes hardly see a mode that {seen}: add or move a probe"
+        mode = f"a mode that {reached}" if math.isfinite(reached.eigenvalue.real) else "the state"
+        return f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time"
+
+    def cause_of_fragility(self) -> str:
+        """Return why designs that pass on the model fail on a richer space."""
+        return self._long_period() or (
+            "The controllers pass on the problem's mesh, but not on a finer one: refine the mesh, "
+            "above all near the actuators and the probes"
+        )
+
+    def _long_period(self) -> str | None:
+        period, values = self._goal.period, np.linalg.eigvals(self.model.A)
+        fastest = self._comm.bcast(abs(values[values.real < self._goal.rate]).max(initial=0.0))
+        if period * fastest <= _LONG_PERIOD:
+            return None
+        return (
+            f"The period {period:g} is too long for a mode that changes at the rate {fastest:.3g}: "
+            f"try a period of {_LONG_PERIOD / fastest / 3:.2g}"
+        )
+
+    @cached_property
+    def _weakest_modes(self) -> tuple[Mode, Mode]:
+        return self._projection.weakest_modes(self._goal.rate, self._goal.final_time)
+
+
+def _with_nodes(projection: Projection, goal: Goal, target: np.ndarray) -> tuple[SmallModel, Goal]:
+    """Return the model with the nodes that the goal needs, and the goal with the state's bounds."""
+    if not (goal.pointwise or goal.slack):
+        return projection.model(), goal
+    comm, (lower, upper) = projection.system.comm, StateBounds(projection.system).at(0.0)
+
+    def spread(entries: np.ndarray) -> np.ndarray:
+        return entries[:: max(math.ceil(comm.allreduce(len(entries)) / _MOST_NODES), 1)]
+
+    bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
+    chosen = spread(np.arange(len(lower))), spread(bounded), projection.peak_entries()
+    points = np.unique(np.concatenate(chosen))
+    floor, ceiling = (
+        np.concatenate(comm.allgather(ends[points] - target[points])) for ends in (lower, upper)
+    )
+    return projection.model(points), replace(goal, floor=floor, ceiling=ceiling)

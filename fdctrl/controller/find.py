@@ -1,0 +1,187 @@
+"""The search for a controller whose closed loop passes its replay."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+from pyadjoint import no_annotations
+
+from fdctrl.controller.arguments import checked_noise
+from fdctrl.controller.controller import Controller
+from fdctrl.controller.designer import Designer
+from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.probes import frozen_probes
+from fdctrl.controller.replay import SampledReplay
+from fdctrl.dynamics.probes import Probe
+from fdctrl.fem.expressions import depends_on
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.report import broken_bound
+from fdctrl.support import progress
+from fdctrl.support.arguments import LOOSE, checked_goal, positive_number, truth_value, whole_number
+from fdctrl.support.errors import TimeStepError
+from fdctrl.verification.search import Attempt, Search
+
+
+@no_annotations
+@progress.task("finding a controller")
+def find_controller(
+    problem: ControlProblem,
+    probes: Probe | Iterable[Probe],
+    *,
+    period: float,
+    tolerance: float = LOOSE,
+    within: float | None = None,
+    noise: float | Iterable[float] | None = None,
+    order: int | None = None,
+    integral: bool = False,
+) -> Controller:
+    """Design a small controller that reads the probes, reaches the target by T, and holds it.
+
+    Args:
+        problem: a problem with `Actuators`, whose target and other data are constant in time.
+        probes: the `Probe` objects that the controller reads.
+        period: the time from one reading to the next. The amplitudes are held in between.
+        tolerance: the largest distance from the target that passes, from T until 1.5 T. It is a
+            fraction both of the uncontrolled run's distance at T and of the initial distance.
+        within: in place of `tolerance`, the largest |y − ȳ| that passes in that time, anywhere in
+            the domain and in the state's own units.
+        noise: the standard deviation of the readings, or one for each probe.
+        order: the number of the controller's states. By default it is the least that passes.
+        integral: whether the probes must settle on their target values even if the model is
+            wrong. That needs at least as many actuators as probes.
+
+    Returns:
+        A `Controller`, whose `report` is a passed replay of the sampled, held and clipped loop on
+        the full equation.
+
+    Raises:
+        ToleranceError: if no controller passes. The message names the cause, such as a slow mode
+            that the probes cannot see or the actuators cannot reach, or too long a period.
+        TypeError, ValueError: if an argument is invalid, or the problem is not as described.
+    """
+    data, goal = frozen(problem), checked_goal(tolerance, within)
+    _check_problem(data)
+    probes = frozen_probes(probes, data)
+    period, noises = positive_number("period", period), checked_noise(noise, len(probes))
+    order = None if order is None else whole_number("order", order, least=1)
+    if truth_value("integral", integral):
+        _check_integral_action(len(probes), len(data.span.shapes), order)
+    wishes = _Wishes(probes, period, noises, order, bool(integral))
+    return _ControllerSearch(data, *goal, wishes).find()
+
+
+def _check_problem(problem: FrozenProblem) -> None:
+    if not problem.span.shapes:
+        raise TypeError(
+            "find_controller needs a problem with region=Actuators(...). For a control that is a "
+            "free field, call find_feedback"
+        )
+    data = problem.target, *problem.target_sources, *problem.state_data.values()
+    is_trajectory = problem.computed and not problem.computed.is_steady
+    if is_trajectory or any(depends_on(each, problem.time) for each in data):
+        raise ValueError(
+            "find_controller needs a steady target, and an equation and bounds that are constant "
+            "in time. To follow a trajectory, call find_feedback"
+        )
+
+
+def _check_integral_action(probes: int, actuators: int, order: int | None) -> None:
+    if probes > actuators:
+        raise ValueError(
+            f"integral action cannot set {probes} probes with only {actuators} actuators: use "
+            "fewer probes, or leave `integral` out"
+        )
+    if order is not None and order < probes:
+        raise ValueError(f"integral action needs a state for each probe, so order ≥ {probes}")
+
+
+class _Wishes(NamedTuple):
+    probes: tuple[Probe, ...]
+    period: float
+    noise: np.ndarray
+    order: int | None
+    integral: bool
+
+
+class _Plan(NamedTuple):
+    degree: int  # Of the space from which the small model is made.
+    share: float  # Of the allowed distance, at which the design aims.
+
+
+# A replay can miss only by what the model lacks. So leave more room, and then improve the model.
+_PLANS = _Plan(2, 1.0), _Plan(2, 0.4), _Plan(3, 0.4), _Plan(4, 0.4)
+
+
+class _ControllerSearch(Search[Controller]):
+    sought, replay_type = "controller", SampledReplay
+
+    def __init__(
+        self, problem: FrozenProblem, tolerance: float, within: float | None, wishes: _Wishes
+    ) -> None:
+        super().__init__(problem, tolerance, within)
+        self._wishes, self._designers = wishes, dict[int, Designer]()
+        self._goal, self._nothing_passes = self._stated_goal(), False
+
+    def find(self) -> Controller:
+        if not self.limit:
+            return self.best(
+                "The uncontrolled run ends on the target, so there is no ratio to judge: give "
+                "`within` in place of the tolerance"
+            )
+        return self.run(self._designer(2).missed_mode() or _PLANS[0])
+
+    def attempt(self, plan: _Plan) -> Attempt[Controller]:
+        designer = self._designer(plan.degree)
+        choice = designer.choose(plan.share, self._wishes.order, self._rough_excess)
+        if choice is None or (choice.excess * plan.share > 1 and not self.problem.model.linear):
+            self._give_up(designer.cause(self._wishes.order))
+        self._nothing_passes = choice.excess * plan.share > 1
+        with progress.task(f"replaying a controller of order {choice.compensator.order}"):
+            return self.judged(plan, designer.controller(choice))
+
+    def improved(self, attempt: Attempt[Controller]) -> _Plan | str:
+        designer = self._designer(attempt.plan.degree)
+        if self._nothing_passes:
+            return designer.cause(self._wishes.order)
+        if attempt.plan != _PLANS[-1]:
+            return _PLANS[_PLANS.index(attempt.plan) + 1]
+        return broken_bound(attempt.report) or designer.cause_of_fragility()
+
+    def _give_up(self, reason: str) -> NoReturn:
+        self.best(reason)
+        raise AssertionError("a search that has a pass does not go on")
+
+    def _rough_excess(self, controller: Controller) -> float:
+        replay = self.replay(controller._applied.degree, richer=False)
+        assert isinstance(replay, SampledReplay)
+        try:
+            return replay.rough_excess(controller._applied, self._goal)
+        except TimeStepError:
+            return math.inf
+
+    def _designer(self, degree: int) -> Designer:
+        if degree not in self._designers:
+            self._designers = {degree: Designer(self.problem, degree, self._wishes.probes, self._goal)}
+        return self._designers[degree]
+
+    def _stated_goal(self) -> Goal:
+        problem, wishes, replay = self.problem, self._wishes, self.replay(2, richer=False)
+        holding, free = problem.holding(2), np.full(len(problem.span.shapes), math.inf)
+        lower, upper = problem.bounds or (-free, free)
+        reduction = self.allowed / self.start if self.allowed else LOOSE
+        return Goal(
+            problem.final_time,
+            wishes.period,
+            self.limit,
+            bool(self.within),
+            max(-math.log(reduction), 1.0) / problem.final_time,
+            lower - holding,
+            upper - holding,
+            holding,
+            wishes.noise,
+            wishes.integral,
+            slack=replay._slack(self.tolerance, self.within),
+            unit_norm=math.sqrt(replay.volume),
+        )

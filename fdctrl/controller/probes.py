@@ -1,0 +1,53 @@
+"""The probes of a controller: checked, copied, and stored in its file."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Real
+from typing import Any
+
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
+from fdctrl.fem.expressions import assignables, copy_of, depends_on
+from fdctrl.io.archive import Archive
+from fdctrl.problem.extents import as_extent
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.regions import components
+from fdctrl.problem.state_space import StateSpace
+
+
+def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tuple[Probe, ...]:
+    """Return named copies of the user's probes, which no later change to their data affects."""
+    given: Any = list(probes) if isinstance(probes, Iterable) else [probes]
+    names, mesh, copies = probe_names(given), problem.mesh, []
+    probe_rows(given, StateSpace(problem.model, mesh, 2))  # It refuses any that cannot be read.
+    for probe, name in zip(given, names, strict=True):
+        if problem.model.has_pressure and probe.component == "pressure":
+            raise ValueError(
+                f"the probe {name!r} reads the pressure, which the small model does not have: "
+                "read a component of the velocity instead"
+            )
+        point = [] if isinstance(probe.where, Expr) else components(probe.where)
+        where: Any = tuple(float(x) for x in point if isinstance(x, Real))
+        if not len(where) == len(point) == mesh.geometric_dimension:
+            where = as_extent(probe.where, mesh)
+            if any(depends_on(where, clock) for clock in problem.user_times):
+                raise ValueError(f"the probe {name!r} must not move, but its region holds the time")
+            where = ufl.replace(where, {value: copy_of(value) for value in assignables(where)})
+        component = probe.component if isinstance(probe.component, str | None) else int(probe.component)
+        copies.append(Probe(where, component, name))
+    return tuple(copies)
+
+
+def stored_probes(probes: Sequence[Probe]) -> dict[str, Any]:
+    """Return the entries for `write_archive`, which takes an expression only at the top level."""
+    places = {f"probe_{k}": probe.where for k, probe in enumerate(probes)}
+    return places | {"probes": [(probe.component, probe.name) for probe in probes]}
+
+
+def restored_probes(archive: Archive) -> tuple[Probe, ...]:
+    def place(entry: int | list[float]) -> Any:
+        return archive.expressions[entry] if isinstance(entry, int) else tuple(entry)
+
+    listed = enumerate(archive.header["probes"])
+    return tuple(Probe(place(archive.header[f"probe_{k}"]), *rest) for k, rest in listed)

@@ -1,0 +1,139 @@
+"""The small model of a problem, from its controls' shapes to its probes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.linalg
+
+from fdctrl.algebra.rows import dots, multiply
+from fdctrl.controller.design.model import SmallModel
+from fdctrl.controller.design.modes import Mode, least_reached
+from fdctrl.dynamics.probes import Probe, probe_rows
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.support import progress
+from fdctrl.support.parallel import on_root
+
+_SHIFTS, _FREQUENCIES = 3, 10
+_DEPTHS = 1, 2, 3, 5, 8, 13, 21
+_MOST_VECTORS = 200  # A basis that has this many grows no further.
+_RANDOM_STATES, _SMOOTHINGS = 6, 6
+_TRUE_MODE = 1e-2  # The largest relative residual of a mode that is the equation's own.
+
+
+class Projection:
+    """The equation, linearised about its target, on a basis that grows until its response settles.
+
+    Attributes:
+        reduced: the basis, and the matrices on the mesh.
+        readers: this rank's entries of each probe's functional.
+    """
+
+    def __init__(
+        self,
+        system: DeviationSystem,
+        probes: Sequence[Probe],
+        shapes: np.ndarray,
+        rates: tuple[float, float],
+        start: np.ndarray | None = None,
+    ) -> None:
+        """`shapes` are the controls that count, and `rates` the least and greatest that matter."""
+        self.system, self._rates = system, rates
+        self.reduced = ReducedModel(system, np.geomspace(*rates, _SHIFTS))
+        self.readers = probe_rows(probes, system.states)
+        loads, self._lifts = system.inputs(shapes)
+        self._loads = system.states.free(loads - multiply(self.reduced.operator, self._lifts))
+        self._start = np.zeros((1, system.states.size)) if start is None else start[np.newaxis]
+
+    def settle(self, accuracy: float) -> None:
+        """Grow the basis until that changes the model's response by less than this share."""
+        reduced, earlier = self.reduced, None
+        reduced.add(reduced.normalised(self._start))
+        loads = np.vstack([self._loads, multiply(self.system.inner_capacity, self._start)])
+        for depth in _DEPTHS:
+            progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
+            reduced.add_krylov(loads, depth)
+            reduced.add_krylov(self.readers, depth, adjoint=True)
+            now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
+            if earlier is not None and self.system.comm.bcast(_change(earlier, now) < accuracy):
+                return
+            if len(reduced) >= _MOST_VECTORS:
+                return
+            earlier = now
+
+    def add_slow_modes(self) -> None:
+        """Add the slowest modes to the basis, whether or not anything excites or sees them."""
+        noise = self.reduced.random_states(_RANDOM_STATES)
+        for adjoint in False, True:
+            self.reduced.add_krylov(noise, _SMOOTHINGS, adjoint=adjoint, shifts=[0])
+
+    def model(self, points: np.ndarray | None = None) -> SmallModel:
+        """Return the model on the present basis. Its `nodes` are the entries `points` of a state."""
+        reduced, comm, lifts = self.reduced, self.system.comm, self._lifts
+        n, weighted = len(reduced), multiply(self.system.norm, lifts)
+        mixed = reduced.basis.restrict(weighted)
+        nodes = np.empty((0, n + len(lifts)))
+        if points is not None:
+            nodes = np.vstack(comm.allgather(self._vectors()[:, points].T))
+        return SmallModel(
+            reduced.stiffness,
+            reduced.basis.restrict(self._loads).T,
+            reduced.basis.restrict(self.readers),
+            dots(comm, self.readers, lifts),
+            np.block([[reduced.norm, mixed.T], [mixed, dots(comm, weighted, lifts)]]),
+            reduced.coefficients(self._start)[0],
+            nodes,
+        )
+
+    def deviation(self, state: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """Return this rank's entries of y − ȳ."""
+        return self.reduced.basis.expand(state) + amplitudes @ self._lifts
+
+    def peak_entries(self) -> np.ndarray:
+        """Return this rank's entries at which some basis vector or lift is largest."""
+        vectors = self._vectors()
+        return abs(vectors).argmax(axis=1) if vectors.size else np.empty(0, dtype=int)
+
+    def weakest_modes(self, fastest: float, time: float) -> tuple[Mode, Mode]:
+        """Return the least reached and the least seen of the modes that decay below this rate."""
+        self.add_slow_modes()
+        model, comm = self.model(), self.system.comm
+        values, vectors = on_root(comm, lambda: scipy.linalg.eig(model.A))
+        slow = [
+            value
+            for value, vector in zip(values, vectors.T, strict=True)
+            if value.real < fastest and value.imag >= 0 and self._is_true(value, vector)
+        ]
+        pairs = (model.A, model.B), (model.A.T, model.C.T)
+        reached, seen = on_root(comm, lambda: [least_reached(*p, np.array(slow), time) for p in pairs])
+        return reached, seen
+
+    def _is_true(self, value: complex, vector: np.ndarray) -> bool:
+        """Whether a mode of the model is one of the equation. Projecting a flow can invent some."""
+        reduced, capacity = self.reduced, self.system.inner_capacity
+        parts = reduced.basis.expand(np.array([vector.real, vector.imag]))
+        real, imaginary = reduced.solve(multiply(capacity, parts))
+        errors = (value + reduced.shifts[0]) * (real + 1j * imaginary) - (parts[0] + 1j * parts[1])
+        sizes = self.system.norms(np.array([errors.real, errors.imag, *parts]))
+        return bool(np.hypot(*sizes[:2]) < _TRUE_MODE * np.hypot(*sizes[2:]))
+
+    def _vectors(self) -> np.ndarray:
+        return np.vstack([self.reduced.basis.expand(np.eye(len(self.reduced))), self._lifts])
+
+
+def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:
+    """Return the readings and the norm, by [frequency, output, input], with the start as an input."""
+    n, inputs, result = len(model.A), np.column_stack([model.B, model.start]), []
+    for frequency in frequencies:
+        states = np.linalg.solve(model.A + (frequencies[0] + 1j * frequency) * np.eye(n), inputs)
+        norms = np.sqrt(abs(np.sum(states.conj() * (model.gram[:n, :n] @ states), axis=0)))
+        result.append(np.vstack([model.C @ states, norms]))
+    return np.array(result)
+
+
+def _change(earlier: np.ndarray, now: np.ndarray) -> float:
+    """Return the largest change of a response, in a way that is free of the units of each."""
+    sizes, tiny = abs(now).max(axis=0), np.finfo(float).tiny
+    by_input = np.maximum(sizes[-1], tiny)
+    by_output = np.maximum((sizes / by_input).max(axis=1, keepdims=True), tiny)
+    return float((abs(now - earlier) / by_input / by_output).max())

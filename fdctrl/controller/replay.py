@@ -1,0 +1,173 @@
+"""The replay of a controller, which must also hold the target from T until 1.5 T."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fdctrl.controller.design.goal import HOLD, Goal
+from fdctrl.controller.sampled import MARGIN, SampledControl, nodes_until
+from fdctrl.dynamics.controls import Control
+from fdctrl.dynamics.pointwise import peaks
+from fdctrl.dynamics.stepping.march import March, trajectory_start
+from fdctrl.fem.expressions import depends_on
+from fdctrl.results.report import ErrorFloor, VerificationReport, lasting_obstacle
+from fdctrl.support import progress
+from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate
+from fdctrl.verification.replay.extremes import StateRecord
+from fdctrl.verification.replay.replay import Replay
+from fdctrl.verification.replay.runs import Run
+
+_FEWEST_STEPS, _CAUTIOUS_STEPS = 100, 1000  # Until T. The second is for data that change in time.
+_COMPARISONS = 24  # The most times in the hold at which two runs' states are compared.
+_NEWTON_TOLERANCE = 1e-6  # Relative to each step's change, and so far below the scheme's error.
+_ROUGH_NEWTON = 1e-3
+_STALLED = 0.75  # Feedback that leaves this share of the greatest distance at T/2 is given up.
+
+
+class _Held(NamedTuple):
+    """A run until 1.5 T, and what it did from T on."""
+
+    run: Run
+    steps: int  # Until T.
+    arrival: int  # The index of T in its times.
+    peak: float  # The largest |y − ȳ| at any point.
+    states: np.ndarray  # y − ȳ at the times of comparison.
+
+
+class SampledReplay(Replay):
+    """Replays the sampled, held and clipped loop by plain Crank–Nicolson steps.
+
+    Every period has the same number of steps. The amplitudes jump, so the scheme may be of only
+    the first order, and the whole difference from a run with half the steps counts as its error.
+    """
+
+    @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
+    def report(
+        self,
+        control: Control,
+        tolerance: float,
+        steps: int | None = None,
+        within: float | None = None,
+    ) -> VerificationReport:
+        """Return the report from at least `steps` steps until T, or from enough steps if None."""
+        assert isinstance(control, SampledControl)
+        problem, T = self._problem, self._problem.final_time
+        changes = any(depends_on(data, problem.time) for data in problem.expressions)
+        fewest = _CAUTIOUS_STEPS if changes else _FEWEST_STEPS
+        length = self._length(control, fewest if steps is None else math.ceil(steps / 2))
+        later = nodes_until(HOLD * T, length)
+        later = later[later > T + MARGIN * length]
+        compared = np.append(T, later[:: -math.ceil(len(later) / _COMPARISONS)])
+        free = self.uncontrolled(within=within)
+        coarse = self._held(control, length, compared, within)
+        while True:
+            fine = self._held(control, length := length / 2, compared, within)
+            report = self._judged(control, fine, coarse, free, tolerance, within)
+            if steps or fine.steps >= MOST_STEPS or _is_settled(report):
+                return report
+            coarse = fine
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def rough_excess(self, control: SampledControl, goal: Goal) -> float:
+        """Return the greatest distance from T on as a multiple of that allowed, from one cheap run.
+
+        The run ends as soon as it has failed, and its last distance then counts.
+        """
+        T, limit, worst, greatest = goal.final_time, goal.allowed, 0.0, 0.0
+        measure = self._system.peak if goal.pointwise else self._system.size
+        march, record = self._march(control, self._length(control, _FEWEST_STEPS), _ROUGH_NEWTON)
+        for step in march.plan[:-1]:
+            progress.report(f"trying a design, t = {step.end:.3g}")
+            distance = measure(march.advance()[0])
+            greatest = max(greatest, distance)
+            if record:
+                record.add(step.end, march.whole_states[0])
+            is_stalled = step.end > T / 2 and distance > max(_STALLED * greatest, limit)
+            is_stalled &= not control.program.schedule.last_step
+            if step.end > T - MARGIN * step.length or is_stalled or not math.isfinite(distance):
+                worst = max(worst, distance / limit) if math.isfinite(distance) else math.inf
+            if worst > 1:
+                break
+        march.destroy()
+        return max(worst, record.excess / goal.slack if record and goal.slack else 0.0)
+
+    def _length(self, control: SampledControl, steps: int) -> float:
+        return control.program.period / control.steps_per_period(self._problem.final_time, steps)
+
+    def _march(
+        self, control: SampledControl, length: float, newton_tolerance: float
+    ) -> tuple[March, StateRecord | None]:
+        """Return a run whose steps end on T, 1.5 T and each period. Its last step is not to be taken."""
+        T, start = self._problem.final_time, self._controlled(control, points=1)
+        nodes = nodes_until(HOLD * T, length)
+        nodes = np.union1d(nodes[abs(nodes - T) > MARGIN * length], [T, HOLD * T + length])
+        beside, drives = trajectory_start(self._system), [start.new_drive()]
+        march = March(self._system, nodes, [start.state], drives, beside, newton_tolerance)
+        return march, start.new_record()
+
+    def _held(
+        self, control: SampledControl, length: float, compared: np.ndarray, within: float | None
+    ) -> _Held:
+        system, T = self._system, self._problem.final_time
+        march, record = self._march(control, length, _NEWTON_TOLERANCE)
+        times, distances = march.times[:-1], [system.size(march.deviations[0])]
+        states, peak, size = [], 0.0, system.size(march.states[0])
+        for n, time in enumerate(times[1:]):
+            progress.report(f"step {n + 1} of {len(times) - 1}")
+            deviations = march.advance()
+            distances.append(system.size(deviations[0]))
+            if record:
+                record.add(float(time), march.whole_states[0])
+            if is_compared := abs(compared - time).min() < MARGIN * length:
+                states.append(deviations[0])
+                size = max(size, system.size(march.states[0]))
+            if is_compared or (within and time > T):
+                peak = max(peak, float(peaks(system.states, deviations)[0]))
+        march.destroy()
+        ends = states[-1], None, size, march.blow_ups[0], np.empty(0), march.drives[0], record, None
+        run = Run(times, np.array(distances), *ends)
+        return _Held(run, len(nodes_until(T, length)) - 1, int(np.searchsorted(times, T)), peak, np.array(states))
+
+    def _judged(
+        self,
+        control: SampledControl,
+        fine: _Held,
+        coarse: _Held,
+        free: Estimate,
+        tolerance: float,
+        within: float | None,
+    ) -> VerificationReport:
+        """Return the report on the run until T, with the worst of the hold in the place of T."""
+        system, run, arrival = self._system, fine.run, fine.arrival
+        differences = fine.states - coarse.states
+        until_T = np.append(run.distances[:arrival], run.distances[arrival:].max())
+        ours, theirs = run.record, coarse.run.record
+        controlled = Estimate(
+            replace(run, times=run.times[: arrival + 1], distances=until_T),
+            fine.steps,
+            float(system.norms(differences).max()),
+            excess_error=abs(ours.excess - theirs.excess) if ours and theirs else 0.0,
+        )
+        report = self._report([controlled], free, None if within else tolerance)
+        round_off = np.finfo(float).eps * 10 * run.largest_state / math.sqrt(self.volume)
+        hold = np.full(len(run.times) - arrival - 1, np.nan)
+        return replace(
+            report,
+            times=run.times,
+            controlled_curve=run.distances,
+            uncontrolled_curve=np.append(report.uncontrolled_curve, hold),
+            within=within,
+            largest_deviation=fine.peak,
+            _peak_floor=ErrorFloor(float(peaks(system.states, differences).max()), round_off, 0.0),
+            _extremes=self._extremes(control, controlled._replace(run=run), self._slack(tolerance, within)),
+            _arrival_index=arrival,
+        )
+
+
+def _is_settled(report: VerificationReport) -> bool:
+    """Whether more steps would not change the verdict."""
+    if not math.isfinite(report.controlled):  # Too long a step may be the cause.
+        return report.steps >= _CAUTIOUS_STEPS
+    return report.verdict != "inconclusive" or lasting_obstacle(report) is not None

@@ -1,0 +1,72 @@
+"""A controller in the time stepping: it reads its probes once in each period, and then holds."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fdctrl.algebra.rows import dots
+from fdctrl.controller.program import Execution, Program
+from fdctrl.dynamics.controls import Control, Forcing, Loop, Wiring
+from fdctrl.dynamics.probes import Probe, probe_rows
+from fdctrl.dynamics.stepping.march import Observation
+from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.problem.frozen import FrozenProblem
+
+MARGIN = 1e-6  # Two times that differ by less than this share of a step or a period are the same.
+
+
+class SampledControl(Control):
+    """Runs a `program` on the readings of these probes. Each run has its own memory."""
+
+    endless = True
+
+    def __init__(
+        self, problem: FrozenProblem, degree: int, program: Program, probes: Sequence[Probe]
+    ) -> None:
+        self.problem, self.degree, self.program, self._probes = problem, degree, program, probes
+        self.fewest_steps = math.ceil(problem.final_time / program.period)
+
+    def connect(self, wiring: Wiring, points: int) -> Callable[[], "SampledLoop"]:
+        readers = probe_rows(self._probes, wiring.system.states, wiring.refinement)
+        return lambda: SampledLoop(self.program, wiring, readers)
+
+    def steps_per_period(self, final_time: float, steps: int) -> int:
+        """Return the fewest that give at least so many steps until this time."""
+        return max(math.ceil(steps * self.program.period / final_time - MARGIN), 1)
+
+    def nodes(self, final_time: float, steps: int) -> np.ndarray:
+        """Every period has the same steps, so the last step may be cut short."""
+        return nodes_until(final_time, self.program.period / self.steps_per_period(final_time, steps))
+
+
+def nodes_until(end: float, length: float) -> np.ndarray:
+    """Return the multiples of `length` before `end`, and then `end`."""
+    return np.append(length * np.arange(max(math.ceil(end / length - MARGIN), 1)), end)
+
+
+class SampledLoop(Loop):
+    """One run of a controller, which keeps the amplitudes of each period so far."""
+
+    def __init__(self, program: Program, wiring: Wiring, readers: np.ndarray) -> None:
+        self._period, self._wiring, self._readers = program.period, wiring, readers
+        self._execution = Execution(program)
+        self._amplitudes: list[np.ndarray] = []
+
+    def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
+        if self._number(step.start) == len(self._amplitudes):
+            readings = dots(self._wiring.system.comm, self._readers, run.state)
+            try:
+                self._amplitudes.append(self._execution.step(readings))
+            except ValueError:  # The run has overflowed, which its owner reports.
+                self._amplitudes.append(self._amplitudes[-1])
+        return self._wiring(self._amplitudes[-1])
+
+    def recorded(self) -> Forcing:
+        return Forcing(self._wiring, self._at)
+
+    def _at(self, time: float) -> np.ndarray:
+        return self._amplitudes[min(self._number(time), len(self._amplitudes) - 1)]
+
+    def _number(self, time: float) -> int:
+        return math.floor(time / self._period + MARGIN)
