@@ -1,6 +1,7 @@
 """A rod with cold ends in its exact modes, as a small model that needs no mesh."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import scipy.linalg
@@ -48,13 +49,17 @@ def program_of(choice, goal):
     return Program(goal.period, *choice[:2], goal.lower, goal.upper, probes, heaters)
 
 
-def exact_run(model, program, steps, loads=lambda step: 0.0):
+def started(program):
+    return SimpleNamespace(period=program.period, step=Execution(program).step)
+
+
+def exact_run(model, controller, steps, loads=lambda step: 0.0):
     """Return the modes after each period, and the amplitudes, from each mode's own solution."""
-    rates, execution = model.A.diagonal(), Execution(program)
-    decay, states, amplitudes = np.exp(-rates * program.period), [], []
+    rates = model.A.diagonal()
+    decay, states, amplitudes = np.exp(-rates * controller.period), [], []
     state = model.start
     for step in range(steps):
-        amplitudes.append(execution.step(model.C @ state))
+        amplitudes.append(controller.step(model.C @ state))
         state = decay * state + (1 - decay) / rates * (model.B @ amplitudes[-1] + loads(step))
         states.append(state)
     return np.array(states), np.array(amplitudes)

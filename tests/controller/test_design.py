@@ -1,11 +1,12 @@
 """The design on a small model, against python-control and against the rod's exact modes."""
 
 from dataclasses import replace
+from functools import partial
 
 import control
 import numpy as np
 import pytest
-from sine_series import POINTS, coefficients, exact_run, goal_for, program_of, small_rod
+from sine_series import POINTS, coefficients, exact_run, goal_for, program_of, small_rod, started
 
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.lqg import Observer, filter_gain, regulator_gain
@@ -72,7 +73,7 @@ def test_the_choice_reaches_the_target_and_holds_it(limit, has_schedule):
     model = small_rod(potential=-2.0)
     goal = goal_for(model, limit=limit)
     choice = Search(model, goal).best()
-    states, amplitudes = exact_run(model, program_of(choice, goal), 500)
+    states, amplitudes = exact_run(model, started(program_of(choice, goal)), 500)
     assert bool(choice.schedule.last_step) == has_schedule
     assert np.linalg.norm(states[49:], axis=1).max() < goal.allowed
     assert abs(amplitudes).max() <= limit
@@ -81,8 +82,9 @@ def test_the_choice_reaches_the_target_and_holds_it(limit, has_schedule):
 def test_the_order_is_the_least_that_passes():
     model = small_rod(0.3, -25.0, heaters=(0.3,), probes=(0.8,))
     search = Search(model, goal_for(model, period=0.01))
-    order = search.best().compensator.order
-    lower, higher = search.best(order - 1), search.best(order + 30)
+    best = partial(search.best_with, search.trials.no_schedule)
+    order = best().compensator.order
+    lower, higher = best(order - 1), best(order + 30)
     assert order > 1 and (lower is None or lower.excess > 1)
     assert higher.compensator.order == order + 30 and higher.excess < 1
 
@@ -93,12 +95,12 @@ def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
     for integral in False, True:
         goal = goal_for(model, limit=20, integral=integral)
         program = program_of(Search(model, goal).best(), goal)
-        errors.append(abs(model.C @ exact_run(model, program, 1000, lambda n: load)[0][-1]).max())
+        errors.append(abs(model.C @ exact_run(model, started(program), 1000, lambda n: load)[0][-1]).max())
     assert errors[1] < 1e-9 and errors[0] > 1e-3
 
     # The recovery from a load that the heaters cannot match is as quick however long it lasted.
     def after_saturation(steps):
-        states, amplitudes = exact_run(model, program, steps + 300, lambda n: 1e3 * load * (n < steps))
+        states, amplitudes = exact_run(model, started(program), steps + 300, lambda n: 1e3 * load * (n < steps))
         assert abs(amplitudes[steps - 1]).max() == 20
         return np.linalg.norm(states[steps:], axis=1)
 
