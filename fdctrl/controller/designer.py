@@ -12,13 +12,14 @@ from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.model import SmallModel
-from fdctrl.controller.design.modes import LEAST_GRIP, Mode
+from fdctrl.controller.design.modes import described
 from fdctrl.controller.design.nonlinear import Ladder, best_on_equation
 from fdctrl.controller.design.search import Choice, Search
 from fdctrl.controller.program import Program, Schedule
 from fdctrl.controller.projection import Projection
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe, probe_names
+from fdctrl.dynamics.reach import LEAST_GRIP, Mode
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress
@@ -56,9 +57,9 @@ class Designer:
         """Return a sentence on any slow mode that the actuators or the probes miss altogether."""
         reached, seen = self._weakest_modes
         if reached.grip < LEAST_GRIP:
-            return f"The actuators cannot reach a mode that {reached}: add or move an actuator"
+            return f"The actuators cannot reach {described(reached)}: add or move an actuator"
         if seen.grip < LEAST_GRIP:
-            return f"The probes cannot see a mode that {seen}: add or move a probe"
+            return f"The probes cannot see {described(seen)}: add or move a probe"
         return None
 
     def choose(
@@ -109,8 +110,8 @@ class Designer:
             return cause
         reached, seen = self._weakest_modes
         if seen.grip < reached.grip:
-            return f"The probes hardly see a mode that {seen}: add or move a probe"
-        mode = f"a mode that {reached}" if math.isfinite(reached.eigenvalue.real) else "the state"
+            return f"The probes hardly see {described(seen)}: add or move a probe"
+        mode = described(reached) if math.isfinite(reached.eigenvalue.real) else "the state"
         return f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time"
 
     def cause_of_fragility(self) -> str:

@@ -7,8 +7,9 @@ import scipy.linalg
 
 from fdctrl.algebra.rows import dots, multiply
 from fdctrl.controller.design.model import SmallModel
-from fdctrl.controller.design.modes import Mode, least_reached
+from fdctrl.controller.design.modes import least_reached
 from fdctrl.dynamics.probes import Probe, probe_rows
+from fdctrl.dynamics.reach import Mode
 from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.support import progress

@@ -162,7 +162,7 @@ class SampledReplay(Replay):
             largest_deviation=fine.peak,
             _peak_floor=ErrorFloor(float(peaks(system.states, differences).max()), round_off, 0.0),
             _extremes=self._extremes(control, controlled._replace(run=run), self._slack(tolerance, within)),
-            _arrival_index=arrival,
+            _index_of_T=arrival,
         )
 
 

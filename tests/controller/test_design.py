@@ -10,9 +10,10 @@ from sine_series import POINTS, coefficients, exact_run, goal_for, program_of, s
 
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.lqg import Observer, filter_gain, regulator_gain
-from fdctrl.controller.design.modes import LEAST_GRIP, least_reached
+from fdctrl.controller.design.modes import described, least_reached
 from fdctrl.controller.design.reduction import Balanced
 from fdctrl.controller.design.search import Search
+from fdctrl.dynamics.reach import LEAST_GRIP
 
 UNSTABLE = small_rod(potential=-5.0)
 
@@ -112,7 +113,7 @@ def test_the_hautus_test_finds_the_mode_with_a_node_at_the_only_heater():
     rates = UNSTABLE.A.diagonal()[:3]
     centred = small_rod(potential=-5.0, heaters=(0.5,))
     missed = least_reached(centred.A, centred.B, rates, 1.0)
-    assert missed.grip < LEAST_GRIP and str(missed) == "grows at the rate 1.05"
+    assert missed.grip < LEAST_GRIP and described(missed) == "a mode that grows at the rate 1.05"
     assert least_reached(UNSTABLE.A, 1e-9 * UNSTABLE.B, rates, 1.0).grip > 0.05
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
-from fdctrl.bounded.points import Points, Watch
+from fdctrl.bounded.points import PeakWatch, Points, StateWatch
 from fdctrl.bounded.response import LinearModel, Response
 from fdctrl.bounded.schedule import graded_nodes
 from fdctrl.controller.design.goal import Goal
@@ -28,8 +28,8 @@ def planned_amplitudes(model: SmallModel, goal: Goal) -> np.ndarray | None:
         np.diag((effects / (effects.max() or 1.0)) ** 2 + 1e-12),
         goal.lower,
         goal.upper,
-        Watch(goal.slack / 4, lambda _: (goal.floor, goal.ceiling)) if goal.slack else None,
-        Watch(goal.allowed) if goal.pointwise else None,
+        StateWatch(goal.slack / 4, lambda _: (goal.floor, goal.ceiling)) if goal.slack else None,
+        PeakWatch(goal.allowed) if goal.pointwise else None,
     )
     # A state that is within a pointwise tolerance is also within this radius.
     radius = goal.allowed * (goal.unit_norm if goal.pointwise else 1.0)
