@@ -31,10 +31,10 @@ wake = partial(
 )
 shedding = fdctrl.simulate(wake(initial=lambda steady: steady + kick), steps=600)
 problem, probe = wake(initial=shedding.final), fdctrl.Probe((0.45, 0.2), component=1)
-controller = fdctrl.find_controller(problem, [probe], period=0.016, tolerance=2e-2)
+controller = fdctrl.find_controller(problem, [probe], period=0.02, tolerance=2e-2)
 PETSc.Sys.Print(f"{controller}\n{controller.report}")
 
-run, times = fdctrl.simulate(problem, controller, steps=750), np.linspace(0, 6, 101)
+run, times = fdctrl.simulate(problem, controller, steps=600), np.linspace(0, 6, 101)
 drag = 20 * run.force("cylinder")[:, 0]  # The coefficient, for the mean speed 1.
 figure, (flow, curve) = plt.subplots(1, 2, figsize=(12, 2.4), width_ratios=[3, 1], layout="constrained")
 curve.set(xlabel="t", title="drag coefficient", xlim=(0, 6), ylim=(2.85, 3.35))

@@ -1,6 +1,8 @@
 """The replay of a controller, which must also hold the target from T until 1.5 T."""
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,18 +13,21 @@ from fdctrl.controller.sampled import MARGIN, SampledControl, nodes_until
 from fdctrl.dynamics.controls import Control
 from fdctrl.dynamics.pointwise import peaks
 from fdctrl.dynamics.stepping.march import March, trajectory_start
+from fdctrl.dynamics.stepping.newton import NEWTON_TOLERANCE
 from fdctrl.fem.expressions import depends_on
 from fdctrl.results.report import ErrorFloor, VerificationReport, lasting_obstacle
 from fdctrl.support import progress
+from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate
 from fdctrl.verification.replay.extremes import StateRecord
-from fdctrl.verification.replay.replay import Replay
-from fdctrl.verification.replay.runs import Run
+from fdctrl.verification.replay.replay import Replay, yardstick
+from fdctrl.verification.replay.runs import Run, Runner, Start
 
 _FEWEST_STEPS, _CAUTIOUS_STEPS = 100, 1000  # Until T. The second is for data that change in time.
 _COMPARISONS = 24  # The most times in the hold at which two runs' states are compared.
-_NEWTON_TOLERANCE = 1e-6  # Relative to each step's change, and so far below the scheme's error.
-_ROUGH_NEWTON = 1e-3
+# Newton's error relative to each step's change: in a rough run, and as a share of the tolerance.
+_ROUGH_NEWTON, _NEWTON_SHARE = 1e-3, 1e-2
+_FREE_ERROR = 0.2  # The relative error that is accepted in a nonlinear uncontrolled distance.
 _STALLED = 0.75  # Feedback that leaves this share of the greatest distance at T/2 is given up.
 
 
@@ -36,12 +41,20 @@ class _Held(NamedTuple):
     states: np.ndarray  # y − ȳ at the times of comparison.
 
 
+class _RoughRunner(Runner):
+    def _march(self, steps: int, starts: Sequence[Start]) -> March:
+        states, drives = [start.state for start in starts], [None] * len(starts)
+        return March(self.system, steps, states, drives, self._trajectory, _ROUGH_NEWTON)
+
+
 class SampledReplay(Replay):
     """Replays the sampled, held and clipped loop by plain Crank–Nicolson steps.
 
     Every period has the same number of steps. The amplitudes jump, so the scheme may be of only
     the first order, and the whole difference from a run with half the steps counts as its error.
     """
+
+    _rough_free: Estimate | None = None
 
     @np.errstate(over="ignore", invalid="ignore")  # The report says if a run overflows.
     def report(
@@ -53,21 +66,49 @@ class SampledReplay(Replay):
     ) -> VerificationReport:
         """Return the report from at least `steps` steps until T, or from enough steps if None."""
         assert isinstance(control, SampledControl)
-        problem, T = self._problem, self._problem.final_time
-        changes = any(depends_on(data, problem.time) for data in problem.expressions)
-        fewest = _CAUTIOUS_STEPS if changes else _FEWEST_STEPS
+        T, fewest = self._problem.final_time, _CAUTIOUS_STEPS if self._changes else _FEWEST_STEPS
         length = self._length(control, fewest if steps is None else math.ceil(steps / 2))
         later = nodes_until(HOLD * T, length)
         later = later[later > T + MARGIN * length]
         compared = np.append(T, later[:: -math.ceil(len(later) / _COMPARISONS)])
         free = self.uncontrolled(within=within)
-        coarse = self._held(control, length, compared, within)
+        allowed = within * math.sqrt(self.volume) if within else tolerance * yardstick(free)
+        share = min(allowed / (free.run.distances[0] or math.inf), 1.0 if within else tolerance)
+        newton = min(max(NEWTON_TOLERANCE, _NEWTON_SHARE * share), _ROUGH_NEWTON)
+        coarse = self._held(control, length, newton, compared, within)
         while True:
-            fine = self._held(control, length := length / 2, compared, within)
+            fine = self._held(control, length := length / 2, newton, compared, within)
             report = self._judged(control, fine, coarse, free, tolerance, within)
             if steps or fine.steps >= MOST_STEPS or _is_settled(report):
                 return report
             coarse = fine
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def uncontrolled(self, first_steps: int = _FEWEST_STEPS, within: float | None = None) -> Estimate:
+        """Return the uncontrolled run, which for a nonlinear equation may be rough.
+
+        On a limit cycle an accurate one would cost more than all the other runs together. Its
+        error enters the report's floor, so it cannot cause a false pass.
+        """
+        if not (self._system.linear or self._changes or self._free or self._rough_free):
+            with suppress(TimeStepError):
+                self._rough_free = self._rough_run(max(first_steps, 2 * _FEWEST_STEPS))
+        return self._rough_free or super().uncontrolled(first_steps, within)
+
+    def _rough_run(self, steps: int) -> Estimate | None:
+        """Return the first plain run that agrees with one of half the steps, if one soon does."""
+        runner, starts = _RoughRunner(self._system), [Start(self._initial)]
+        (run,) = runner.run(steps // 2, starts)
+        while math.isfinite(earlier := run.distances[-1]) and steps <= 2 * _CAUTIOUS_STEPS:
+            (run,) = runner.run(steps, starts)
+            if (error := abs(run.distances[-1] - earlier)) <= _FREE_ERROR * earlier:
+                return Estimate(run, steps, float(error))
+            steps *= 2
+        return None
+
+    @property
+    def _changes(self) -> bool:
+        return any(depends_on(data, self._problem.time) for data in self._problem.expressions)
 
     @np.errstate(over="ignore", invalid="ignore")
     def rough_excess(self, control: SampledControl, goal: Goal) -> float:
@@ -108,10 +149,10 @@ class SampledReplay(Replay):
         return march, start.new_record()
 
     def _held(
-        self, control: SampledControl, length: float, compared: np.ndarray, within: float | None
+        self, control: SampledControl, length: float, newton: float, compared: np.ndarray, within: float | None
     ) -> _Held:
         system, T = self._system, self._problem.final_time
-        march, record = self._march(control, length, _NEWTON_TOLERANCE)
+        march, record = self._march(control, length, newton)
         times, distances = march.times[:-1], [system.size(march.deviations[0])]
         states, peak, size = [], 0.0, system.size(march.states[0])
         for n, time in enumerate(times[1:]):
