@@ -111,7 +111,7 @@ class _Plan(NamedTuple):
 
 
 # A replay can miss only by what the model lacks. So leave more room, and then improve the model.
-_PLANS = _Plan(2, 1.0), _Plan(2, 0.4), _Plan(3, 0.4), _Plan(4, 0.4)
+_CAUTIOUS_SHARE, _HIGHEST_DEGREE = 0.4, 4
 
 
 class _ControllerSearch(Search[Controller]):
@@ -122,31 +122,32 @@ class _ControllerSearch(Search[Controller]):
     ) -> None:
         super().__init__(problem, tolerance, within)
         self._wishes, self._designers = wishes, dict[int, Designer]()
-        self._goal, self._nothing_passes = self._stated_goal(), False
+        self._goal = self._stated_goal()
+        self._expected = math.nan  # The last design's excess, as its own runs found it.
 
     def find(self) -> Controller:
-        if not self.limit:
-            return self.best(
-                "The uncontrolled run ends on the target, so there is no ratio to judge: give "
-                "`within` in place of the tolerance"
-            )
-        return self.run(self._designer(2).missed_mode() or _PLANS[0])
+        if self._obstacle:
+            return self.best("The state starts on the target, so a tolerance has no meaning. To hold it there, pass `within`")
+        return self.run(self._designer(2).missed_mode() or _Plan(2, 1.0))
 
     def attempt(self, plan: _Plan) -> Attempt[Controller]:
         designer = self._designer(plan.degree)
         choice = designer.choose(plan.share, self._wishes.order, self._rough_excess)
-        if choice is None or (choice.excess * plan.share > 1 and not self.problem.model.linear):
+        self._expected = choice.excess * plan.share if choice else math.inf
+        # A replay of a failure gives the error its `solution`, but a nonlinear one takes too long.
+        if choice is None or (self._expected > 1 and not self.problem.model.linear):
             self._give_up(designer.cause(self._wishes.order))
-        self._nothing_passes = choice.excess * plan.share > 1
         with progress.task(f"replaying a controller of order {choice.compensator.order}"):
             return self.judged(plan, designer.controller(choice))
 
     def improved(self, attempt: Attempt[Controller]) -> _Plan | str:
         designer = self._designer(attempt.plan.degree)
-        if self._nothing_passes:
+        if self._expected > 1:
             return designer.cause(self._wishes.order)
-        if attempt.plan != _PLANS[-1]:
-            return _PLANS[_PLANS.index(attempt.plan) + 1]
+        if attempt.plan.share > _CAUTIOUS_SHARE and self._expected > _CAUTIOUS_SHARE:
+            return attempt.plan._replace(share=_CAUTIOUS_SHARE)
+        if attempt.plan.degree < _HIGHEST_DEGREE:
+            return _Plan(attempt.plan.degree + 1, _CAUTIOUS_SHARE)
         return broken_bound(attempt.report) or designer.cause_of_fragility()
 
     def _give_up(self, reason: str) -> NoReturn:

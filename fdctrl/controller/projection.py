@@ -1,6 +1,7 @@
 """The small model of a problem, from its controls' shapes to its probes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import count, islice
 
 import numpy as np
 import scipy.linalg
@@ -16,8 +17,7 @@ from fdctrl.support import progress
 from fdctrl.support.parallel import on_root
 
 _SHIFTS, _FREQUENCIES = 3, 10
-_DEPTHS = 1, 2, 3, 5, 8, 13, 21
-_MOST_VECTORS = 200  # A basis that has this many grows no further.
+_LEAST_DEPTH, _MOST_VECTORS = 3, 200  # A basis that has both grows no further.
 _RANDOM_STATES, _SMOOTHINGS = 6, 6
 _TRUE_MODE = 1e-2  # The largest relative residual of a mode that is the equation's own.
 
@@ -47,26 +47,39 @@ class Projection:
         self._start = np.zeros((1, system.states.size)) if start is None else start[np.newaxis]
 
     def settle(self, accuracy: float) -> None:
-        """Grow the basis until that changes the model's response by less than this share."""
-        reduced, earlier = self.reduced, None
+        """Grow the basis until the relative error of the model's response is about `accuracy`."""
+        reduced, earlier, change = self.reduced, None, 1.0
         reduced.add(reduced.normalised(self._start))
         loads = np.vstack([self._loads, multiply(self.system.inner_capacity, self._start)])
-        for depth in _DEPTHS:
-            progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
-            reduced.add_krylov(loads, depth)
-            reduced.add_krylov(self.readers, depth, adjoint=True)
-            now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
-            if earlier is not None and self.system.comm.bcast(_change(earlier, now) < accuracy):
+        chains = [
+            reduced.krylov_blocks(rows, shift, adjoint=adjoint)
+            for shift in range(_SHIFTS)
+            for rows, adjoint in ((loads, False), (self.readers, True))
+        ]
+        for depth in count(1):
+            if not self._extend(chains) or (depth >= _LEAST_DEPTH and len(reduced) >= _MOST_VECTORS):
                 return
-            if len(reduced) >= _MOST_VECTORS:
+            progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
+            now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
+            last, change = change, 1.0 if earlier is None else _change(earlier, now)
+            # The change is the error of the smaller model, and the errors fall geometrically.
+            if self.system.comm.bcast(change * np.clip(change / last, 0.1, 1) < accuracy):
                 return
             earlier = now
 
     def add_slow_modes(self) -> None:
         """Add the slowest modes to the basis, whether or not anything excites or sees them."""
         noise = self.reduced.random_states(_RANDOM_STATES)
-        for adjoint in False, True:
-            self.reduced.add_krylov(noise, _SMOOTHINGS, adjoint=adjoint, shifts=[0])
+        chains = [self.reduced.krylov_blocks(noise, 0, adjoint=each) for each in (False, True)]
+        for _ in range(_SMOOTHINGS):
+            self._extend(chains)
+
+    def _extend(self, chains: list[Iterator[np.ndarray]]) -> bool:
+        """Add the next block of each Krylov space, and return whether there was any."""
+        blocks = [block for chain in chains for block in islice(chain, 1)]
+        if blocks:
+            self.reduced.add(np.vstack(blocks))
+        return bool(blocks)
 
     def model(self, points: np.ndarray | None = None) -> SmallModel:
         """Return the model on the present basis. Its `nodes` are the entries `points` of a state."""

@@ -66,7 +66,9 @@ class SampledReplay(Replay):
     ) -> VerificationReport:
         """Return the report from at least `steps` steps until T, or from enough steps if None."""
         assert isinstance(control, SampledControl)
-        T, fewest = self._problem.final_time, _CAUTIOUS_STEPS if self._changes else _FEWEST_STEPS
+        T, fewest = self._problem.final_time, _FEWEST_STEPS
+        if self._changes:  # The finer run must see every snapshot of a series.
+            fewest = max(_CAUTIOUS_STEPS, min(self._problem.series_intervals, MOST_STEPS) // 2)
         length = self._length(control, fewest if steps is None else math.ceil(steps / 2))
         later = nodes_until(HOLD * T, length)
         later = later[later > T + MARGIN * length]
@@ -163,7 +165,7 @@ class SampledReplay(Replay):
                 record.add(float(time), march.whole_states[0])
             if is_compared := abs(compared - time).min() < MARGIN * length:
                 states.append(deviations[0])
-                size = max(size, system.size(march.states[0]))
+                size = max(size, system.size(march.whole_states[0] - deviations[0]))
             if is_compared or (within and time > T):
                 peak = max(peak, float(peaks(system.states, deviations)[0]))
         march.destroy()

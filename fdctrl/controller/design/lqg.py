@@ -8,6 +8,8 @@ import scipy.linalg
 from fdctrl.controller.design.model import SampledModel
 from fdctrl.controller.program import Compensator
 
+_STABLE = 1 - 1e-9  # A mode that no gain can move may seem to shrink by round-off.
+
 
 def regulator_gain(
     F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray, shrink: float = 1.0
@@ -22,7 +24,7 @@ def regulator_gain(
     F, H = F / shrink, H / shrink
     cost = scipy.linalg.solve_discrete_are(F, H, Q, R)
     gain = np.linalg.solve(R + H.T @ cost @ H, H.T @ cost @ F)
-    if not abs(np.linalg.eigvals(F - H @ gain)).max() < 1:
+    if not abs(np.linalg.eigvals(F - H @ gain)).max() < _STABLE:
         raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
     return gain
 
@@ -40,7 +42,7 @@ def filter_gain(
     """
     covariance = scipy.linalg.solve_discrete_are(F.T / shrink, C.T, Q, R)
     gain = np.linalg.solve(R + C @ covariance @ C.T, C @ covariance).T
-    if not abs(np.linalg.eigvals(F - F @ gain @ C)).max() < shrink:
+    if not abs(np.linalg.eigvals(F - F @ gain @ C)).max() < _STABLE * shrink:
         raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
     return gain
 

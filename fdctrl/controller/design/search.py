@@ -29,6 +29,7 @@ class Choice(NamedTuple):
     compensator: Compensator
     schedule: Schedule
     excess: float
+    is_robust: bool = False
 
 
 class Search:
@@ -45,47 +46,45 @@ class Search:
         return list(self.family)
 
     def best(self, order: int | None = None) -> Choice | None:
-        """Return a choice that passes or, failing that, the nearest stable one, or None."""
+        """Return a robust choice, or else one that passes, the nearest stable one, or None."""
         choices = []
-        for schedule in self._schedules():
-            if choice := self.best_with(schedule, order):
-                if choice.excess <= 1:
-                    return choice
-                choices.append(choice)
-        return min(choices, key=lambda choice: choice.excess, default=None)
+        for choice in filter(None, (self.best_with(each, order) for each in self._schedules())):
+            if choice.is_robust:
+                return choice
+            choices.append(choice)
+        return min(choices, key=lambda choice: max(choice.excess, 1.0), default=None)
 
     def best_with(self, schedule: Schedule, order: int | None = None) -> Choice | None:
         """Return what `best` does, for this schedule alone."""
-        if not self._designs:
+        if not self._whole_compensators:
             return None
-        trials, whole = self.trials, self._whole(schedule)
-        wanted = self._wanted_with_weak_actuators(schedule)
-        orders = range(self.least_order, len(self._whole_compensators[0].A) + 1)
-        if order is not None or not (whole.excess <= 1).any():
-            orders = range(order or orders[-1], (order or orders[-1]) + 1)
-        elif not (whole.excess <= _SPARE).any():
-            wanted = -math.inf  # No design is robust, so the first that passes will do.
-        fallback: tuple[float, Choice] | None = None
+        least_excess, highest = self._whole(schedule).excess.min(), self._whole_compensators[0].order
+        searches = order is None and least_excess <= 1
+        orders = range(self.least_order, highest + 1) if searches else [order or highest]
+        wanted, fallback, fallback_rank = self._wanted_with_weak_actuators(schedule), None, (math.inf, 0.0)
         for compensators in filter(None, map(self._of_order, orders)):
-            outcomes = trials.run(compensators, schedule)
-            weak = np.zeros(len(compensators))
-            if math.isfinite(wanted) and (outcomes.excess <= 1).any():
-                weak = trials.run(compensators, schedule, _WEAK).excess
-            for k in np.argsort(outcomes.effort):
-                choice = Choice(compensators[k], schedule, float(outcomes.excess[k]))
-                if choice.excess <= _SPARE and weak[k] <= wanted and self._has_margins(choice):
-                    return choice
-                # Those that pass come first, by how well they correct, and then the others.
-                rank = choice.excess if choice.excess > 1 else 1 - 1 / (1 + weak[k])
-                if (fallback is None or rank < fallback[0]) and self._is_stable(choice):
-                    fallback = rank, choice
-            if wanted == -math.inf and fallback and fallback[1].excess <= 1:
-                break
-        return fallback and fallback[1]
+            for choice, weak in self._tried(compensators, schedule, math.isfinite(wanted)):
+                if choice.excess <= _SPARE and weak <= wanted and self._has_margins(choice):
+                    return choice._replace(is_robust=True)
+                # Those that pass come first, and among them those that correct best.
+                rank = max(choice.excess, 1.0), max(weak, wanted)
+                if rank < fallback_rank and self.trials.decay_rate(choice.compensator) > 0:
+                    fallback, fallback_rank = choice, rank
+        return fallback
+
+    def _tried(
+        self, compensators: list[Compensator], schedule: Schedule, also_weak: bool
+    ) -> Iterator[tuple[Choice, float]]:
+        """Yield each as a choice, the gentlest first, with its excess if the actuators are weak."""
+        outcomes, weak = self.trials.run(compensators, schedule), np.zeros(len(compensators))
+        if also_weak and (outcomes.excess <= 1).any():
+            weak = self.trials.run(compensators, schedule, _WEAK).excess
+        for k in np.argsort(outcomes.effort):
+            yield Choice(compensators[k], schedule, float(outcomes.excess[k])), float(weak[k])
 
     def _schedules(self) -> Iterator[Schedule]:
         """Yield the schedules to try. Feedback alone comes first if it never needs clipping."""
-        if not self._designs:
+        if not self._whole_compensators:
             return
         alone = self._whole(self.trials.no_schedule)
         suffices = ((alone.excess <= _SPARE) & ~alone.saturates).any()
@@ -98,7 +97,7 @@ class Search:
 
     @cached_property
     def _whole_compensators(self) -> list[Compensator]:
-        return self._of_order(max(self.least_order, *(each.order for each in self._designs)))
+        return self._of_order(max([self.least_order, *(each.order for each in self._designs)]))
 
     def _whole(self, schedule: Schedule) -> Outcomes:
         return self.trials.run(self._whole_compensators, schedule)
@@ -118,9 +117,6 @@ class Search:
         idle = Compensator(*(np.zeros_like(matrix) for matrix in vars(some).values()))
         alone, *others = self.trials.run([idle, *self._whole_compensators], schedule, _WEAK).excess
         return max(1.0, alone / _REJECTION, _NEARLY * min(others))
-
-    def _is_stable(self, choice: Choice) -> bool:
-        return self.trials.decay_rate(choice.compensator) > 0
 
     def _has_margins(self, choice: Choice) -> bool:
         rate = partial(self.trials.decay_rate, choice.compensator)
