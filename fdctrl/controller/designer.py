@@ -1,7 +1,7 @@
 """Takes a problem to its small model, and a design on that model to a `Controller`."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,8 +13,10 @@ from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.model import SmallModel
 from fdctrl.controller.design.modes import described
-from fdctrl.controller.design.nonlinear import Ladder, best_on_equation
+from fdctrl.controller.design.nonlinear import best_on_equation, rungs
 from fdctrl.controller.design.search import Choice, Search
+from fdctrl.controller.design.trials import tabulated
+from fdctrl.controller.nonlinear_plan import planned_run
 from fdctrl.controller.program import Program, Schedule
 from fdctrl.controller.projection import Projection
 from fdctrl.dynamics.pointwise import StateBounds
@@ -30,9 +32,9 @@ _FASTEST = 30.0, 1000.0  # The range of the model's greatest rate, relative to t
 _MOST_NODES = 2000  # Pointwise demands are checked at about this many nodes during the design.
 _LONG_PERIOD = 0.7  # Times the size of a slow mode's eigenvalue.
 _FAR = (
-    "The controller is designed for the equation linearised about the target, and no design brought "
-    "the equation itself near enough. The initial state may be too far from the target: raise the "
-    "final time, widen the bounds, or move a probe"
+    "The controller is designed for the equation linearised about the target, and no design "
+    "brought the equation itself near enough. The initial state may be too far from the target: "
+    "raise the final time, widen the bounds, or move a probe"
 )
 
 
@@ -40,9 +42,15 @@ class Designer:
     """Designs on one small model. The first rank does the dense work, so that all ranks agree."""
 
     def __init__(
-        self, problem: FrozenProblem, degree: int, probes: Sequence[Probe], goal: Goal
+        self,
+        problem: FrozenProblem,
+        degree: int,
+        probes: Sequence[Probe],
+        goal: Goal,
+        tolerance: float,
     ) -> None:
         self._problem, self._degree, self._probes = problem, degree, probes
+        self._tolerance = tolerance
         system, self._comm = DeviationSystem(problem, degree), problem.mesh.comm
         fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST)))
         start = system.initial(system.problem.initial_deviation)
@@ -75,13 +83,30 @@ class Designer:
         search = Search(self.model, goal)
         if self._problem.model.linear:
             return on_root(self._comm, lambda: search.best(order))
-        ladder = Ladder(search, order)
-        rungs = ladder.rungs()
-        return best_on_equation(
-            on_root(self._comm, ladder.linear_choice),
-            lambda: on_root(self._comm, lambda: next(rungs, [])),
-            lambda choice: run(self.controller(choice)) / share,
+        candidates = self._candidates(search, order)
+        return best_on_equation(candidates, lambda choice: run(self.controller(choice)) / share)
+
+    def _candidates(self, search: Search, order: int | None) -> Iterator[list[Choice]]:
+        """Yield the linear design, then that with a truer schedule, and then feedback alone."""
+        linear = on_root(self._comm, lambda: search.best(order))
+        if linear and linear.excess <= 1:
+            yield [linear]
+        # Near an unstable target, a schedule that is planned in open loop is hardly ever right.
+        is_stable = self._comm.bcast(search.trials.model.growth <= 1)
+        if linear and is_stable and self._problem.is_bounded and self._nonlinear_schedule:
+            yield [linear._replace(schedule=self._nonlinear_schedule)]
+        ladder = rungs(search, order)
+        while rung := on_root(self._comm, lambda: next(ladder, None)):
+            yield rung
+
+    @cached_property
+    def _nonlinear_schedule(self) -> Schedule | None:
+        goal, starts = self._goal, self._goal.period * np.arange(self._goal.steps)
+        within = goal.allowed if goal.pointwise else None
+        plan = goal.steps and planned_run(
+            self._problem, self._probes, starts, goal.period, (self._tolerance, within)
         )
+        return tabulated(plan[0] - goal.holding, plan[1] - self._target_readings) if plan else None
 
     def controller(self, choice: Choice) -> Controller:
         problem, plan = self._problem, choice.schedule
@@ -112,7 +137,9 @@ class Designer:
         if seen.grip < reached.grip:
             return f"The probes hardly see {described(seen)}: add or move a probe"
         mode = described(reached) if math.isfinite(reached.eigenvalue.real) else "the state"
-        return f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time"
+        return (
+            f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time"
+        )
 
     def cause_of_fragility(self) -> str:
         """Return why designs that pass on the model fail on a richer space."""

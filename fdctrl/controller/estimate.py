@@ -97,8 +97,9 @@ def estimate_state(
     fit = on_root(comm, lambda: last_state(model, record, noises))
     if fit.misfit > _LARGEST_MISFIT:
         warn(
-            f"the readings miss the best run of the equation by {fit.misfit:.2g} times their noise, "
-            "so the estimate may be poor: check the equation, the control and the order of the probes"
+            f"the readings miss the best run of the equation by {fit.misfit:.2g} times their "
+            "noise, so the estimate may be poor: check the equation, the control, and the order "
+            "of the probes"
         )
     if fit.doubt > _LARGEST_DOUBT:
         warn(
@@ -136,7 +137,11 @@ def _table(name: str, values: Any, rows: int, columns: int, each: str) -> np.nda
 
 def _checked_record(times: Any, readings: Any, probes: int) -> tuple[np.ndarray, np.ndarray]:
     times = _numbers("times", times)
-    if times.ndim != 1 or len(times) < 2 or not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
+    if (
+        times.ndim != 1
+        or len(times) < 2
+        or not (np.isfinite(times).all() and (np.diff(times) > 0).all())
+    ):
         raise ValueError("times must be two or more finite numbers, each greater than the last")
     readings = _table("readings", readings, len(times), probes, "probe")
     if np.isinf(readings).any():
@@ -161,7 +166,9 @@ def _inputs(problem: ControlProblem, data: FrozenProblem, given: Any, times: np.
     return _Inputs(2, controls.shapes, times, held, np.vstack([held[:1], held[:-1]]))
 
 
-def _open_loop(problem: ControlProblem, data: FrozenProblem, given: Any, times: np.ndarray) -> OpenLoop:
+def _open_loop(
+    problem: ControlProblem, data: FrozenProblem, given: Any, times: np.ndarray
+) -> OpenLoop:
     control = as_control(given, problem)
     if not isinstance(control, OpenLoop):
         raise TypeError(
@@ -186,7 +193,9 @@ def _sampled(control: OpenLoop, problem: FrozenProblem, times: np.ndarray) -> _I
     cells, comm = problem.control_cells(), problem.mesh.comm
 
     def rows(instants: np.ndarray) -> np.ndarray:
-        values = [controls.confined(control.coefficients(t), cells.at(t)) for t in instants.tolist()]
+        values = [
+            controls.confined(control.coefficients(t), cells.at(t)) for t in instants.tolist()
+        ]
         if anywhere(comm, ~np.isfinite(values)):
             raise ValueError("the control is NaN or infinite at some time of the record")
         return np.array(values) - holding
@@ -194,7 +203,9 @@ def _sampled(control: OpenLoop, problem: FrozenProblem, times: np.ndarray) -> _I
     if problem.span.shapes:
         jumps = control.jumps[(times[0] < control.jumps) & (control.jumps < times[-1])]
         ends = np.union1d(np.linspace(*times[[0, -1]], _AMPLITUDE_PIECES + 1), [*times, *jumps])
-        return _Inputs(degree, controls.shapes, ends[:-1], rows((ends[1:] + ends[:-1]) / 2), rows(times))
+        return _Inputs(
+            degree, controls.shapes, ends[:-1], rows((ends[1:] + ends[:-1]) / 2), rows(times)
+        )
     ends = np.linspace(*times[[0, -1]], _FIELD_PIECES + 1)
     middles = np.append((ends[1:] + ends[:-1]) / 2, times[-1])
     gram = dots(comm, fields := rows(middles), fields)

@@ -9,8 +9,8 @@ from pyadjoint import no_annotations
 
 from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.controller import Controller
-from fdctrl.controller.designer import Designer
 from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.designer import Designer
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.controller.replay import SampledReplay
 from fdctrl.dynamics.probes import Probe
@@ -127,7 +127,10 @@ class _ControllerSearch(Search[Controller]):
 
     def find(self) -> Controller:
         if self._obstacle:
-            return self.best("The state starts on the target, so a tolerance has no meaning. To hold it there, pass `within`")
+            return self.best(
+                "The state starts on the target, so a tolerance has no meaning. To hold it there, "
+                "pass `within`"
+            )
         return self.run(self._designer(2).missed_mode() or _Plan(2, 1.0))
 
     def attempt(self, plan: _Plan) -> Attempt[Controller]:
@@ -164,7 +167,11 @@ class _ControllerSearch(Search[Controller]):
 
     def _designer(self, degree: int) -> Designer:
         if degree not in self._designers:
-            self._designers = {degree: Designer(self.problem, degree, self._wishes.probes, self._goal)}
+            self._designers = {
+                degree: Designer(
+                    self.problem, degree, self._wishes.probes, self._goal, self.tolerance
+                )
+            }
         return self._designers[degree]
 
     def _stated_goal(self) -> Goal:

@@ -34,7 +34,9 @@ def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tu
             if any(depends_on(where, clock) for clock in problem.user_times):
                 raise ValueError(f"the probe {name!r} must not move, but its region holds the time")
             where = ufl.replace(where, {value: copy_of(value) for value in assignables(where)})
-        component = probe.component if isinstance(probe.component, str | None) else int(probe.component)
+        component = (
+            probe.component if isinstance(probe.component, str | None) else int(probe.component)
+        )
         copies.append(Probe(where, component, name))
     return tuple(copies)
 

@@ -57,7 +57,9 @@ class Projection:
             for rows, adjoint in ((loads, False), (self.readers, True))
         ]
         for depth in count(1):
-            if not self._extend(chains) or (depth >= _LEAST_DEPTH and len(reduced) >= _MOST_VECTORS):
+            if not self._extend(chains) or (
+                depth >= _LEAST_DEPTH and len(reduced) >= _MOST_VECTORS
+            ):
                 return
             progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
             now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
@@ -82,7 +84,7 @@ class Projection:
         return bool(blocks)
 
     def model(self, points: np.ndarray | None = None) -> SmallModel:
-        """Return the model on the present basis. Its `nodes` are the entries `points` of a state."""
+        """Return the model on the present basis. Its `nodes` are a state's entries `points`."""
         reduced, comm, lifts = self.reduced, self.system.comm, self._lifts
         n, weighted = len(reduced), multiply(self.system.norm, lifts)
         mixed = reduced.basis.restrict(weighted)
@@ -119,7 +121,9 @@ class Projection:
             if value.real < fastest and value.imag >= 0 and self._is_true(value, vector)
         ]
         pairs = (model.A, model.B), (model.A.T, model.C.T)
-        reached, seen = on_root(comm, lambda: [least_reached(*p, np.array(slow), time) for p in pairs])
+        reached, seen = on_root(
+            comm, lambda: [least_reached(*p, np.array(slow), time) for p in pairs]
+        )
         return reached, seen
 
     def _is_true(self, value: complex, vector: np.ndarray) -> bool:
@@ -136,7 +140,7 @@ class Projection:
 
 
 def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:
-    """Return the readings and the norm, by [frequency, output, input], with the start as an input."""
+    """Return the readings and the norm, by [frequency, output, input]. The start is an input."""
     n, inputs, result = len(model.A), np.column_stack([model.B, model.start]), []
     for frequency in frequencies:
         states = np.linalg.solve(model.A + (frequencies[0] + 1j * frequency) * np.eye(n), inputs)

@@ -86,7 +86,9 @@ class SampledReplay(Replay):
             coarse = fine
 
     @np.errstate(over="ignore", invalid="ignore")
-    def uncontrolled(self, first_steps: int = _FEWEST_STEPS, within: float | None = None) -> Estimate:
+    def uncontrolled(
+        self, first_steps: int = _FEWEST_STEPS, within: float | None = None
+    ) -> Estimate:
         """Return the uncontrolled run, which for a nonlinear equation may be rough.
 
         On a limit cycle an accurate one would cost more than all the other runs together. Its
@@ -142,7 +144,10 @@ class SampledReplay(Replay):
     def _march(
         self, control: SampledControl, length: float, newton_tolerance: float
     ) -> tuple[March, StateRecord | None]:
-        """Return a run whose steps end on T, 1.5 T and each period. Its last step is not to be taken."""
+        """Return a run with steps that end on T, 1.5 T and each period.
+
+        `March` switches wall values off after its last step, so there is one more, never taken.
+        """
         T, start = self._problem.final_time, self._controlled(control, points=1)
         nodes = nodes_until(HOLD * T, length)
         nodes = np.union1d(nodes[abs(nodes - T) > MARGIN * length], [T, HOLD * T + length])
@@ -151,7 +156,12 @@ class SampledReplay(Replay):
         return march, start.new_record()
 
     def _held(
-        self, control: SampledControl, length: float, newton: float, compared: np.ndarray, within: float | None
+        self,
+        control: SampledControl,
+        length: float,
+        newton: float,
+        compared: np.ndarray,
+        within: float | None,
     ) -> _Held:
         system, T = self._system, self._problem.final_time
         march, record = self._march(control, length, newton)
@@ -171,7 +181,13 @@ class SampledReplay(Replay):
         march.destroy()
         ends = states[-1], None, size, march.blow_ups[0], np.empty(0), march.drives[0], record, None
         run = Run(times, np.array(distances), *ends)
-        return _Held(run, len(nodes_until(T, length)) - 1, int(np.searchsorted(times, T)), peak, np.array(states))
+        return _Held(
+            run,
+            len(nodes_until(T, length)) - 1,
+            int(np.searchsorted(times, T)),
+            peak,
+            np.array(states),
+        )
 
     def _judged(
         self,
@@ -204,7 +220,9 @@ class SampledReplay(Replay):
             within=within,
             largest_deviation=fine.peak,
             _peak_floor=ErrorFloor(float(peaks(system.states, differences).max()), round_off, 0.0),
-            _extremes=self._extremes(control, controlled._replace(run=run), self._slack(tolerance, within)),
+            _extremes=self._extremes(
+                control, controlled._replace(run=run), self._slack(tolerance, within)
+            ),
             _index_of_T=arrival,
         )
 

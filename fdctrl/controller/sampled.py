@@ -37,7 +37,9 @@ class SampledControl(Control):
 
     def nodes(self, final_time: float, steps: int) -> np.ndarray:
         """Every period has the same steps, so the last step may be cut short."""
-        return nodes_until(final_time, self.program.period / self.steps_per_period(final_time, steps))
+        return nodes_until(
+            final_time, self.program.period / self.steps_per_period(final_time, steps)
+        )
 
 
 def nodes_until(end: float, length: float) -> np.ndarray:

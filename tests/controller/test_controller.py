@@ -31,6 +31,19 @@ def exact_distances(controller, periods, model=None):
     return np.linalg.norm(states, axis=1), amplitudes
 
 
+def finite_volumes(controller, x, y, bumps, reaction, wall):
+    """Return y after each period until T, by explicit steps. A cold `wall` is −1, else 1."""
+    history = []
+    for _ in range(50):
+        source = controller.step(np.interp([0.2, 0.6], x, y)) @ bumps
+        for _ in range(100):
+            y = y + 2e-4 * (
+                1e3 * np.diff([wall * y[0], *y, wall * y[-1]], 2) + reaction(y) + source
+            )
+        history.append(y)
+    return np.array(history)
+
+
 @pytest.fixture(scope="module")
 def controller():
     """Its period does not divide T."""
@@ -93,7 +106,10 @@ def test_the_files_reproduce_a_run_that_saturates(controller, shared_path, tmp_p
     controller.write_json(shared_path / "c.json")
     controller.write_c(shared_path / "c.c")
     library = compiled(shared_path / "c.c", tmp_path)
-    for run in run_json(shared_path / "c.json", readings), run_c(library.controller_step, readings, 2):
+    for run in (
+        run_json(shared_path / "c.json", readings),
+        run_c(library.controller_step, readings, 2),
+    ):
         assert abs(np.array([*run]) - expected).max() < 1e-12
     assert json.loads((shared_path / "c.json").read_text())["probes"] == ["=left", "$right"]
     assert controller.state_space().nstates == controller.order
@@ -122,7 +138,12 @@ def test_a_controller_is_saved_with_probes_of_every_kind_and_drawn(shared_path):
 @pytest.mark.parametrize(
     ("changes", "probe", "period", "cause"),
     [
-        ({"heaters": (0.5,)}, 0.3, 0.02, "actuators cannot reach a mode that grows at the rate 1.05"),
+        (
+            {"heaters": (0.5,)},
+            0.3,
+            0.02,
+            "actuators cannot reach a mode that grows at the rate 1.05",
+        ),
         ({}, 0.5, 0.02, "probes cannot see a mode that grows at the rate 1.05"),
         ({}, 0.3, 0.6, "period 0.6 is too long"),
     ],
@@ -178,7 +199,13 @@ def test_wall_values_bring_a_rod_to_a_set_point_despite_a_wrong_model():
     mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)
     ends = fdctrl.Actuators(1 - x, x, on=fdctrl.Boundary(1, 2))
-    data = {"mesh": mesh, "region": ends, "initial": 1, "bounds": (0, 12), "target": fdctrl.SetPoint(5)}
+    data = {
+        "mesh": mesh,
+        "region": ends,
+        "initial": 1,
+        "bounds": (0, 12),
+        "target": fdctrl.SetPoint(5),
+    }
     problem = rod(equation=fdctrl.Heat(0.5, 0.1), **data)
     probes = [Probe(0.02), Probe(0.7)]
     found = find_controller(problem, probes, period=0.01, integral=True, order=8)
@@ -195,12 +222,27 @@ def test_a_blow_up_is_prevented():
     problem = heated_rod(equation=fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1))
     found = find_controller(problem, PROBES, period=0.02)
     assert found.report.blow_up < 1
+    x = (np.arange(100) + 0.5) / 100
+    bumps = np.maximum(1 - (x - [[0.3], [0.7]]) ** 2 / 0.01, 0)
+    final = finite_volumes(found, x, 1 + x, bumps, np.square, wall=-1)[-1]
+    assert np.sqrt(np.mean(final**2)) < 1e-2 * np.sqrt(7 / 3)
 
-    # Finite differences, with explicit steps.
-    x = np.linspace(0, 1, 101)
-    y, bumps = np.pad(1 + x[1:-1], 1), np.maximum(1 - (x - [[0.3], [0.7]]) ** 2 / 0.01, 0)
-    for _ in range(50):
-        source = found.step(y[[20, 60]]) @ bumps
-        for _ in range(100):
-            y[1:-1] += 2e-4 * (1e3 * np.diff(y, 2) + (y**2 + source)[1:-1])
-    assert np.sqrt(np.mean(y**2)) < 1e-2 * np.sqrt(7 / 3)
+
+@pytest.mark.slow
+def test_a_radiating_rod_follows_a_schedule_below_its_greatest_temperature():
+    problem = heated_rod(
+        equation=fdctrl.SemilinearHeat(lambda y: 0.05 * (y**4 - 1), 0.1),
+        heaters=(0.15, 0.5, 0.85),
+        dirichlet=(),
+        initial=1,
+        target=fdctrl.SetPoint(2, guess=2),
+        bounds=(0, 20),
+        state_bounds=(None, 2.15),
+    )
+    found = find_controller(problem, PROBES, period=0.02, tolerance=0.05)
+    x = (np.arange(100) + 0.5) / 100
+    bumps = np.maximum(1 - (x - [[0.15], [0.5], [0.85]]) ** 2 / 0.01, 0)
+    history = finite_volumes(found, x, np.ones(100), bumps, lambda y: 0.05 * (1 - y**4), wall=1)
+    target = fd.PointEvaluator(problem.mesh, x[:, np.newaxis]).evaluate(problem.target_at(0))
+    assert history.max() < 2.15 + 0.05
+    assert np.sqrt(np.mean((history[-1] - target) ** 2)) < 0.05 * found.report.uncontrolled

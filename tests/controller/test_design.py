@@ -96,12 +96,16 @@ def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
     for integral in False, True:
         goal = goal_for(model, limit=20, integral=integral)
         program = program_of(Search(model, goal).best(), goal)
-        errors.append(abs(model.C @ exact_run(model, started(program), 1000, lambda n: load)[0][-1]).max())
+        errors.append(
+            abs(model.C @ exact_run(model, started(program), 1000, lambda n: load)[0][-1]).max()
+        )
     assert errors[1] < 1e-9 and errors[0] > 1e-3
 
     # The recovery from a load that the heaters cannot match is as quick however long it lasted.
     def after_saturation(steps):
-        states, amplitudes = exact_run(model, started(program), steps + 300, lambda n: 1e3 * load * (n < steps))
+        states, amplitudes = exact_run(
+            model, started(program), steps + 300, lambda n: 1e3 * load * (n < steps)
+        )
         assert abs(amplitudes[steps - 1]).max() == 20
         return np.linalg.norm(states[steps:], axis=1)
 

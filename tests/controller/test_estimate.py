@@ -19,7 +19,9 @@ def exact_record(model, times=TIMES, amplitudes=AMPLITUDES):
     rates, state = model.A.diagonal(), np.random.default_rng(1).normal(size=24) / np.arange(1, 25)
     readings = [model.C @ state]
     for length, held in zip(np.diff(times), amplitudes, strict=False):
-        state = np.exp(-rates * length) * state - np.expm1(-rates * length) / rates * (model.B @ held)
+        state = np.exp(-rates * length) * state - np.expm1(-rates * length) / rates * (
+            model.B @ held
+        )
         readings.append(model.C @ state)
     return np.array(readings), state
 
@@ -39,7 +41,9 @@ def test_the_field_is_found_from_noisy_readings_with_gaps(noise):
     random = np.random.default_rng(2)
     readings += 0.01 * random.normal(size=readings.shape)
     readings[random.random(readings.shape) < 0.3] = readings[-10:] = np.nan
-    estimate = estimate_state(heated_rod(), PROBES, TIMES, readings, control=AMPLITUDES, noise=noise)
+    estimate = estimate_state(
+        heated_rod(), PROBES, TIMES, readings, control=AMPLITUDES, noise=noise
+    )
     assert error(estimate, state) < 0.01
 
 
@@ -52,7 +56,9 @@ def test_a_long_run_of_an_unstable_rod_under_feedback():
         amplitudes.append(feedback @ state[:2] + 10 * np.sin(time))
         readings.append(model.C @ (last := state))
         state = decay @ state + gain @ amplitudes[-1]
-    estimate = estimate_state(heated_rod(potential=-5.0), PROBES, times, readings, control=amplitudes)
+    estimate = estimate_state(
+        heated_rod(potential=-5.0), PROBES, times, readings, control=amplitudes
+    )
     assert error(estimate, last) < 0.02
 
 
@@ -72,7 +78,9 @@ def test_any_control_and_target_of_a_simulation(kind):
     run = fdctrl.simulate(rod(mesh=mesh, initial=lambda x: 4 * x * x, **data), control, steps=200)
     probes, later = [Probe(0.01), Probe(fdctrl.Box((0.5, 0.7)))], run.times > 0.1
     readings = run.read(*probes)[later]
-    estimate = estimate_state(rod(mesh=mesh, **data), probes, run.times[later], readings, control=control)
+    estimate = estimate_state(
+        rod(mesh=mesh, **data), probes, run.times[later], readings, control=control
+    )
     assert fd.errornorm(run.final, estimate) < 2e-3 * fd.norm(run.deviation(1))
 
 

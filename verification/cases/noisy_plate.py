@@ -92,5 +92,7 @@ def estimation_error(problem: fdctrl.ControlProblem, controller: fdctrl.Controll
     record, times = run(matrices(problem.mesh), controller.step, 400, start), np.arange(401.0)
     lost = np.random.default_rng(1).random(record.readings.shape) < 0.2
     readings = np.where(lost, np.nan, record.readings)
-    estimate = fdctrl.estimate_state(problem, PROBES, times, readings, control=record.powers, noise=NOISE)
+    estimate = fdctrl.estimate_state(
+        problem, PROBES, times, readings, control=record.powers, noise=NOISE
+    )
     return rms(estimate, record.final)

@@ -55,7 +55,13 @@ def _on_the_wrong_plant(problem: fdctrl.ControlProblem) -> Iterator[dict[str, ob
             planned = controller.closed_loop
             powers = iter([planned.amplitudes(t) for t in range(400)] + [problem.holding] * 801)
             without = errors(lambda _, powers=powers: next(powers))  # type: ignore[misc]
-            yield {"control": "without feedback", "order": "", "CPU time (s)": "", **without, "estimate (K)": ""}
+            yield {
+                "control": "without feedback",
+                "order": "",
+                "CPU time (s)": "",
+                **without,
+                "estimate (K)": "",
+            }
         yield {
             "control": "with integral action" if integral else "the default",
             "order": controller.order,
@@ -96,11 +102,18 @@ def _beside_pymor(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]
     """For each of our models, pyMOR gets the loosest of its tolerances that is as accurate."""
     plate = noisy_plate.matrices(problem.mesh)
     shifted = (plate.A + 1j * frequency * plate.E for frequency in _FREQUENCIES)
-    exact = np.array([plate.C @ scipy.sparse.linalg.splu(each, "MMD_AT_PLUS_A").solve(plate.B + 0j) for each in shifted])
+    exact = np.array(
+        [
+            plate.C @ scipy.sparse.linalg.splu(each, "MMD_AT_PLUS_A").solve(plate.B + 0j)
+            for each in shifted
+        ]
+    )
 
     def error(response: Callable[[complex], np.ndarray]) -> float:
         errors = np.array([response(1j * frequency) for frequency in _FREQUENCIES]) - exact
-        return float(np.linalg.norm(errors, 2, (1, 2)).max() / np.linalg.norm(exact, 2, (1, 2)).max())
+        return float(
+            np.linalg.norm(errors, 2, (1, 2)).max() / np.linalg.norm(exact, 2, (1, 2)).max()
+        )
 
     theirs = []
     for tolerance in _PYMOR_TOLERANCES:
@@ -114,7 +127,9 @@ def _beside_pymor(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]
         model, seconds = _cpu_timed(partial(_our_design, projection, accuracy))
         identity = np.eye(len(model.A))
         ours = error(lambda s, m=model, i=identity: m.C @ np.linalg.solve(m.A + s * i, m.B))  # type: ignore[misc]
-        their_error, their_seconds, tolerance = next((row for row in theirs if row[0] <= ours), theirs[-1])
+        their_error, their_seconds, tolerance = next(
+            (row for row in theirs if row[0] <= ours), theirs[-1]
+        )
         yield {
             "our order": len(model.A),
             "our error": f"{ours:.1e}",

@@ -32,7 +32,11 @@ def run(output: Path) -> None:
 
     with mock.patch.object(fdctrl, "find_controller", find_and_keep), chdir(output):
         example = runpy.run_path(str(gallery.EXAMPLES / "jets.py"))
-    controller, controlled, report = example["controller"], example["run"], example["controller"].report
+    controller, controlled, report = (
+        example["controller"],
+        example["run"],
+        example["controller"].report,
+    )
     free = DRAG_COEFFICIENT * example["shedding"].force("cylinder")
     row = {
         "order": controller.order,

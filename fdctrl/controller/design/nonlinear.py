@@ -1,11 +1,10 @@
 """The search for a nonlinear equation, where only a run of the equation can judge a design."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from fdctrl.controller.design.search import Choice, Search, reduced_or_none
-from fdctrl.controller.design.weights import Design, Level
-from fdctrl.controller.program import Compensator
+from fdctrl.controller.design.weights import Level
 
 # Far from the target the model is wrong. The designs that cope best rely on it least: they have a
 # strong observer, which follows the readings, and a gentle regulator, which seldom saturates.
@@ -23,43 +22,28 @@ _LADDER = (
 _SPARE = 0.6  # The share of the allowed distance that leaves room for the replay's finer mesh.
 
 
-class Ladder:
-    """Proposes designs from the linearised model, for a run of the equation to judge."""
-
-    def __init__(self, search: Search, order: int | None) -> None:
-        self._search, self._order = search, order
-
-    def linear_choice(self) -> Choice | None:
-        """Return the choice that passes on the linearised model, if there is one."""
-        choice = self._search.best(self._order)
-        return choice if choice and choice.excess <= 1 else None
-
-    def rungs(self) -> Iterator[list[Choice]]:
-        """Yield each design's stable compensators, from the least order to a faithful one."""
-        search = self._search
-        for design in filter(None, (search.family.design(*levels) for levels in _LADDER)):
-            if compensators := self._stable_orders(design):
-                yield [Choice(each, search.trials.no_schedule, math.nan) for each in compensators]
-
-    def _stable_orders(self, design: Design) -> list[Compensator]:
-        search, found = self._search, []
+def rungs(search: Search, order: int | None) -> Iterator[list[Choice]]:
+    """Yield each design's stable compensators, from the least order to a faithful one."""
+    for design in filter(None, (search.family.design(*levels) for levels in _LADDER)):
         orders = range(search.least_order, max(design.order, search.least_order) + 1)
-        for order in [self._order] if self._order else orders:
-            compensator = reduced_or_none(design, order)
+        rung = []
+        for each in [order] if order else orders:
+            compensator = reduced_or_none(design, each)
             if compensator and search.trials.decay_rate(compensator) > 0:
-                found.append(compensator)
-                if order >= design.faithful_order:
+                rung.append(Choice(compensator, search.trials.no_schedule, math.nan))
+                if each >= design.faithful_order:
                     break
-        return found
+        if rung:
+            yield rung
 
 
 def best_on_equation(
-    linear: Choice | None, next_rung: Callable[[], list[Choice]], run: Callable[[Choice], float]
+    candidates: Iterable[list[Choice]], run: Callable[[Choice], float]
 ) -> Choice | None:
     """Return the first design that passes with room to spare, at its least order, or the nearest.
 
-    `next_rung` returns the lists of `Ladder.rungs`, and then an empty one. `run` returns the
-    excess of a choice on the equation itself.
+    Each candidate lists one design at increasing orders. `run` returns the excess of a choice on
+    the equation itself.
     """
     tried: list[Choice] = []
 
@@ -67,9 +51,7 @@ def best_on_equation(
         tried.append(choice._replace(excess=run(choice)))
         return tried[-1].excess <= _SPARE
 
-    if linear and passes(linear):
-        return tried[-1]
-    while rung := next_rung():
+    for rung in candidates:
         if passes(rung[-1]):
             best, failing, passing = tried[-1], -1, len(rung) - 1
             while (middle := (failing + passing) // 2) > failing:

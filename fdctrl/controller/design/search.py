@@ -58,10 +58,17 @@ class Search:
         """Return what `best` does, for this schedule alone."""
         if not self._whole_compensators:
             return None
-        least_excess, highest = self._whole(schedule).excess.min(), self._whole_compensators[0].order
+        least_excess, highest = (
+            self._whole(schedule).excess.min(),
+            self._whole_compensators[0].order,
+        )
         searches = order is None and least_excess <= 1
         orders = range(self.least_order, highest + 1) if searches else [order or highest]
-        wanted, fallback, fallback_rank = self._wanted_with_weak_actuators(schedule), None, (math.inf, 0.0)
+        wanted, fallback, fallback_rank = (
+            self._wanted_with_weak_actuators(schedule),
+            None,
+            (math.inf, 0.0),
+        )
         for compensators in filter(None, map(self._of_order, orders)):
             for choice, weak in self._tried(compensators, schedule, math.isfinite(wanted)):
                 if choice.excess <= _SPARE and weak <= wanted and self._has_margins(choice):

@@ -41,7 +41,7 @@ class Trials:
         self.no_schedule = Schedule(np.zeros((1, model.B.shape[1])), np.zeros((1, len(model.C))))
 
     def following(self, amplitudes: np.ndarray) -> Schedule:
-        """Return the schedule with these amplitudes, one row for each period, and their readings."""
+        """Return the schedule with a row of amplitudes for each period, and their readings."""
         model, state, readings = self.model, self.model.start, []
         for row in amplitudes:
             readings.append(model.C @ state)

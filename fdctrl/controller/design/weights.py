@@ -121,7 +121,9 @@ class Family:
             return np.zeros((model.H.shape[1], 0))
         slow = (1 + 1e-3 * self._rate * model.period) * np.eye(len(model.F)) - model.F
         directions = np.linalg.svd(model.C @ np.linalg.solve(slow, model.H))[2][: len(model.C)].T
-        return directions / np.linalg.norm(model.C @ model.response(model.H @ directions, self._rate))
+        return directions / np.linalg.norm(
+            model.C @ model.response(model.H @ directions, self._rate)
+        )
 
 
 def _input_units(model: SampledModel, rate: float, ranges: np.ndarray) -> np.ndarray:

@@ -10,9 +10,7 @@ def state_space(program: Program) -> Any:
     try:
         import control
     except ImportError as error:
-        raise ImportError(
-            'state_space needs python-control: run `pip install control`, or install "fdctrl[control]"'
-        ) from error
+        raise ImportError("state_space needs python-control: run `pip install control`") from error
     return control.ss(
         *program.compensator.unclipped(),
         dt=program.period,

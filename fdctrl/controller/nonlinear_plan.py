@@ -1,0 +1,39 @@
+"""A schedule that is planned on a nonlinear equation itself, and not on its linearisation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fdctrl.bounded.search import BoundedSearch
+from fdctrl.dynamics.probes import Probe
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.simulation.simulate import Simulation
+from fdctrl.support.errors import ToleranceError
+
+_AIMS = 0.3, 1.0  # Shares of the tolerance. The first leaves room for holding the amplitudes.
+_STEPS = 400
+
+
+def planned_run(
+    problem: FrozenProblem,
+    probes: Sequence[Probe],
+    starts: np.ndarray,
+    period: float,
+    goal: tuple[float, float | None],
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the amplitudes and the readings for the periods with these `starts`, or None.
+
+    `goal` is (tolerance, within). The control is the one that `find_control` gives.
+    """
+    tolerance, within = goal
+    for aim in _AIMS:
+        try:
+            plan = BoundedSearch(problem, aim * tolerance, within and aim * within).find()
+        except ToleranceError:
+            continue
+        control = plan._applied
+        run = Simulation(problem, control, _STEPS, refine=0).read(*probes)
+        amplitudes = [control.coefficients(time) for time in starts + period / 2]
+        readings = [np.interp(starts, run.times, column) for column in run[:].T]
+        return np.array(amplitudes), np.transpose(readings)
+    return None
