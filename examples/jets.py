@@ -36,15 +36,12 @@ PETSc.Sys.Print(f"{controller}\n{controller.report}")
 
 run, times = fdctrl.simulate(problem, controller, steps=600), np.linspace(0, 6, 101)
 drag = 20 * run.force("cylinder")[:, 0]  # The coefficient, for the mean speed 1.
-figure, (flow, curve) = plt.subplots(
-    1, 2, figsize=(12, 2.4), width_ratios=[3, 1], layout="constrained"
-)
-curve.set(xlabel="t", title="drag coefficient", xlim=(0, 6), ylim=(2.85, 3.35))
+figure = plt.figure(figsize=(12, 2.4), layout="constrained")
+flow, curve = figure.subplots(1, 2, width_ratios=[3, 1])
 flow.text(*probe.where, "×", fontsize=16, ha="center", va="center")
-(line,) = curve.plot([], [])
-trace = FuncAnimation(
-    figure, lambda t: line.set_data(run.times[run.times <= t], drag[run.times <= t]), times
-)
+curve.set(xlabel="t", title="drag coefficient", xlim=(0, 6), ylim=(2.85, 3.35))
+(line,) = curve.plot(run.times, drag)
+trace = FuncAnimation(figure, line.set_ydata, np.where(run.times > times[:, None], np.nan, drag))
 movie = fdctrl.animate(run, axes=flow, times=times, component=1)
 if COMM_WORLD.rank == 0:
     movie.save("jets.gif", writer="pillow", dpi=80, extra_anim=[trace])

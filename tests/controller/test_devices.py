@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from helpers import ROOT
+from PIL import Image
 
 import fdctrl
 from verification.cases import noisy_plate
-from verification.cases.jets import DRAG_COEFFICIENT, shedding_with_jets
 from verification.cases.noisy_plate import NOISE, PROBES, WRONG
 from verification.cases.thermal import plate_mesh
 
@@ -26,13 +26,20 @@ def test_the_hot_plate_is_held_although_the_model_is_wrong(integral):
     assert integral or noisy_plate.estimation_error(problem, controller) < 1
 
 
-def test_jets_stop_the_shedding_from_one_probe():
-    problem = shedding_with_jets(ROOT / "verification/cases/data/channel_coarse.msh", 45, 6)
-    probe = fdctrl.Probe((0.45, 0.2), component=1)
-    controller = fdctrl.find_controller(problem, probe, period=0.02, tolerance=2e-2)
-    run = fdctrl.simulate(problem, controller, steps=600)
-    drag, lift = np.transpose(DRAG_COEFFICIENT * run.force("cylinder")[:])
-    early, late = run.times < 0.4, run.times > 5.5
+def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
+    """The example, with wider jets on a coarse mesh."""
+    monkeypatch.chdir(tmp_path)
+    script = (ROOT / "examples" / "jets.py").read_text("utf-8")
+    changes = {"jets.msh": "channel_coarse.msh", "pi / 18": "pi / 4", "6, 101)": "6, 3)"}
+    for old, new in (changes | {"steps=600": "steps=300"}).items():
+        assert old in script
+        script = script.replace(old, new)
+    exec(script, example := {"__file__": str(ROOT / "verification/cases/data/jets.py")})
+    controller, run = example["controller"], example["run"]
     assert controller.order <= 12 and abs(controller.report.control_range).max() == 0.005
-    assert np.ptp(lift[late]) < 0.03 * np.ptp(lift[early])
-    assert drag[late].mean() < drag[early].mean() - 0.05
+    assert controller.report.uncontrolled > 0.1  # Left alone, the shedding goes on.
+    swing = run.read(fdctrl.Probe((0.6, 0.2), component=1))[:, 0]
+    early, late = run.times < 0.4, run.times > 5.5
+    assert np.ptp(swing[late]) < 0.03 * np.ptp(swing[early])
+    assert example["drag"][late].mean() < example["drag"][early].mean() - 0.05
+    assert Image.open("jets.gif").n_frames == 3

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 
 import fdctrl
 from fdctrl import find_controller
-from verification.cases.jets import DRAG_COEFFICIENT
 from verification.studies import gallery, shedding
 from verification.tools.isolated import peak_gigabytes
 from verification.tools.tables import write_table
 
+_DRAG_COEFFICIENT = 20.0  # Per unit of force, for the mean speed 1 and the diameter 0.1.
 _CYCLES = 1.0  # The drag is averaged over this last part of a run, which has three cycles.
 
 
@@ -32,12 +32,9 @@ def run(output: Path) -> None:
 
     with mock.patch.object(fdctrl, "find_controller", find_and_keep), chdir(output):
         example = runpy.run_path(str(gallery.EXAMPLES / "jets.py"))
-    controller, controlled, report = (
-        example["controller"],
-        example["run"],
-        example["controller"].report,
-    )
-    free = DRAG_COEFFICIENT * example["shedding"].force("cylinder")
+    controller, controlled = example["controller"], example["run"]
+    report = controller.report
+    free = _DRAG_COEFFICIENT * example["shedding"].force("cylinder")
     row = {
         "order": controller.order,
         "initial distance": f"{report.controlled_curve[0]:.3f}",
