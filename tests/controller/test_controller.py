@@ -73,6 +73,7 @@ def test_the_replay_is_of_the_sampled_loop_until_one_and_a_half_T(controller):
     assert "from T on" in str(report)
 
 
+@pytest.mark.slow
 def test_a_plant_that_leaves_the_target_after_T_fails(controller):
     mesh, time = controller.problem.mesh, fd.Constant(0.0)
     later = fd.conditional(time > 1.2, -30, -2)
@@ -216,7 +217,6 @@ def test_wall_values_bring_a_rod_to_a_set_point_despite_a_wrong_model():
     assert found.order == 8 and abs(readings[-1] - target).max() < 1e-3
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_a_blow_up_is_prevented():
     problem = heated_rod(equation=fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1))
@@ -228,21 +228,22 @@ def test_a_blow_up_is_prevented():
     assert np.sqrt(np.mean(final**2)) < 1e-2 * np.sqrt(7 / 3)
 
 
+@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_a_radiating_rod_follows_a_schedule_below_its_greatest_temperature():
     problem = heated_rod(
         equation=fdctrl.SemilinearHeat(lambda y: 0.05 * (y**4 - 1), 0.1),
         heaters=(0.15, 0.5, 0.85),
         dirichlet=(),
-        initial=1,
+        initial=0.2,
         target=fdctrl.SetPoint(2, guess=2),
         bounds=(0, 20),
-        state_bounds=(None, 2.15),
+        state_bounds=(None, 2.1),
     )
-    found = find_controller(problem, PROBES, period=0.02, tolerance=0.05)
+    found = find_controller(problem, PROBES, period=0.02)
     x = (np.arange(100) + 0.5) / 100
     bumps = np.maximum(1 - (x - [[0.15], [0.5], [0.85]]) ** 2 / 0.01, 0)
-    history = finite_volumes(found, x, np.ones(100), bumps, lambda y: 0.05 * (1 - y**4), wall=1)
+    history = finite_volumes(found, x, np.full(100, 0.2), bumps, lambda y: 0.05 * (1 - y**4), wall=1)
     target = fd.PointEvaluator(problem.mesh, x[:, np.newaxis]).evaluate(problem.target_at(0))
-    assert history.max() < 2.15 + 0.05
-    assert np.sqrt(np.mean((history[-1] - target) ** 2)) < 0.05 * found.report.uncontrolled
+    assert history.max() < 2.1 + 0.01 * 1.8
+    assert np.sqrt(np.mean((history[-1] - target) ** 2)) < 0.01 * found.report.uncontrolled
