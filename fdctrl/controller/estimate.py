@@ -202,11 +202,11 @@ def _sampled(control: OpenLoop, problem: FrozenProblem, times: np.ndarray) -> _I
 
     if problem.span.shapes:
         jumps = control.jumps[(times[0] < control.jumps) & (control.jumps < times[-1])]
-        ends = np.union1d(np.linspace(*times[[0, -1]], _AMPLITUDE_PIECES + 1), [*times, *jumps])
+        ends = np.union1d(np.linspace(times[0], times[-1], _AMPLITUDE_PIECES + 1), [*times, *jumps])
         return _Inputs(
             degree, controls.shapes, ends[:-1], rows((ends[1:] + ends[:-1]) / 2), rows(times)
         )
-    ends = np.linspace(*times[[0, -1]], _FIELD_PIECES + 1)
+    ends = np.linspace(times[0], times[-1], _FIELD_PIECES + 1)
     middles = np.append((ends[1:] + ends[:-1]) / 2, times[-1])
     gram = dots(comm, fields := rows(middles), fields)
     squares, directions = on_root(comm, lambda: np.linalg.eigh(gram))

@@ -88,7 +88,9 @@ class Execution:
             applied = amplitudes - planned
             state = feedback.A @ self._state + feedback.B @ error + feedback.W @ applied
         if not (np.isfinite(wanted).all() and np.isfinite(state).all()):
-            raise ValueError(f"the readings {readings} are so large that the controller overflows")
+            raise ValueError(
+                f"the readings {readings!r} are so large that the controller overflows"
+            )
         self._state, self._step = state, self._step + 1
         return amplitudes
 

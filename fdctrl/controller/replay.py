@@ -1,7 +1,6 @@
 """The replay of a controller, which must also hold the target from T until 1.5 T."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -39,12 +38,6 @@ class _Held(NamedTuple):
     arrival: int  # The index of T in its times.
     peak: float  # The largest |y − ȳ| at any point.
     states: np.ndarray  # y − ȳ at the times of comparison.
-
-
-class _RoughRunner(Runner):
-    def _march(self, steps: int, starts: Sequence[Start]) -> March:
-        states, drives = [start.state for start in starts], [None] * len(starts)
-        return March(self.system, steps, states, drives, self._trajectory, _ROUGH_NEWTON)
 
 
 class SampledReplay(Replay):
@@ -101,7 +94,7 @@ class SampledReplay(Replay):
 
     def _rough_run(self, steps: int) -> Estimate | None:
         """Return the first plain run that agrees with one of half the steps, if one soon does."""
-        runner, starts = _RoughRunner(self._system), [Start(self._initial)]
+        runner, starts = Runner(self._system, _ROUGH_NEWTON), [Start(self._initial)]
         (run,) = runner.run(steps // 2, starts)
         while math.isfinite(earlier := run.distances[-1]) and steps <= 2 * _CAUTIOUS_STEPS:
             (run,) = runner.run(steps, starts)

@@ -86,7 +86,7 @@ class Trials:
                     worst = np.maximum(worst, outside / goal.slack * goal.allowed)
         effort = np.sqrt(squares @ np.sum((model.norm @ model.H) ** 2, axis=0) / self._steps)
         excess = np.where(np.isnan(worst), np.inf, worst / goal.allowed)
-        return Outcomes(excess, effort, clipped.any(axis=1))
+        return Outcomes(excess, effort, clipped.max(axis=1))
 
     def decay_rate(self, compensator: Compensator, strength: float = 1.0) -> float:
         """Return the rate of decay of the unclipped loop's slowest mode: negative if it grows."""
