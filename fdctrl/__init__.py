@@ -4,6 +4,9 @@ from fdctrl.automatic.control import find_control, find_fastest_control
 from fdctrl.automatic.feedback import find_feedback
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.control_solver import ControlSolver
+from fdctrl.controller.controller import Controller
+from fdctrl.controller.estimate import estimate_state
+from fdctrl.controller.find import find_controller
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.dynamics.probes import Probe
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
@@ -43,6 +46,7 @@ __all__ = [
     "ControlProblem",
     "ControlSolution",
     "ControlSolver",
+    "Controller",
     "ConvergenceStudy",
     "Equation",
     "FeedbackLaw",
@@ -66,7 +70,9 @@ __all__ = [
     "VerificationReport",
     "animate",
     "convergence_study",
+    "estimate_state",
     "find_control",
+    "find_controller",
     "find_fastest_control",
     "find_feedback",
     "load",

@@ -4,6 +4,7 @@ from mpi4py import MPI
 from pyadjoint import no_annotations
 
 from fdctrl.bounded.result import BoundedControl
+from fdctrl.controller.controller import Controller
 from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.io.archive import open_archive
 from fdctrl.io.files import FilePath
@@ -15,7 +16,7 @@ from fdctrl.verification.baseline.result import MinimumNormControl
 @no_annotations
 def load(
     path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD
-) -> ControlSolution | BoundedControl | MinimumNormControl | FeedbackLaw:
+) -> ControlSolution | BoundedControl | MinimumNormControl | FeedbackLaw | Controller:
     """Read a result that `save` wrote, on any number of ranks. No code stored in the file is run.
 
     Args:

@@ -25,6 +25,8 @@ STUDIES = (
     "schaefer_turek",
     "feedback",
     "shedding",
+    "controller",
+    "jets",
     "cost",
     "gallery",
     "subspace",

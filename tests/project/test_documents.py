@@ -16,7 +16,7 @@ from verification import __main__ as studies
 from verification.studies import demo
 
 # test_experiments.py runs the paper's examples, and test_wakes.py the wakes.
-RUN_ELSEWHERE = re.compile("paper|wake|vortex_shedding|null_control")
+RUN_ELSEWHERE = re.compile("jets|paper|wake|vortex_shedding|null_control")
 EXAMPLES = sorted(
     path for path in (ROOT / "examples").glob("*.py") if not RUN_ELSEWHERE.match(path.stem)
 )

@@ -13,7 +13,7 @@ NAMES = {path.stem for path in (ROOT / "examples").glob("*.py")}
 
 def test_every_example_has_its_picture_and_its_entry():
     assert {path.stem for path in (ROOT / "docs" / "gallery").glob("*.png")} == NAMES
-    assert set(gallery.PICTURES) == NAMES - {"vortex_shedding"}
+    assert set(gallery.PICTURES) == NAMES - {"jets", "vortex_shedding"}
     page = (ROOT / "docs" / "gallery.md").read_text("utf-8")
     for name in NAMES:
         assert f"](gallery/{name}.png)" in page and f"](../examples/{name}.py)" in page, name
