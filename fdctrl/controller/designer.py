@@ -30,6 +30,7 @@ from fdctrl.support.parallel import on_root
 _ROUGHEST_MODEL = 3e-3  # The relative error of the model's response that any tolerance allows.
 _FASTEST = 30.0, 1000.0  # The range of the model's greatest rate, relative to the needed one.
 _MOST_NODES = 2000  # Pointwise demands are checked at about this many nodes during the design.
+_LEAST_GROWTH = 0.1  # A target counts as unstable if some mode grows by this share until T.
 _LONG_PERIOD = 0.7  # Times the size of a slow mode's eigenvalue.
 _FAR = (
     "The controller is designed for the equation linearised about the target, and no design "
@@ -60,6 +61,8 @@ class Designer:
         target = system.states.padded(problem.target_in(degree, 0.0))
         self._target_readings = dots(self._comm, projection.readers, target)
         self.model, self._goal = _with_nodes(projection, goal, target)
+        self._eigenvalues = on_root(self._comm, lambda: np.linalg.eigvals(self.model.A))
+        self.is_unstable = bool(self._eigenvalues.real.min() * goal.final_time < -_LEAST_GROWTH)
 
     def missed_mode(self) -> str | None:
         """Return a sentence on any slow mode that the actuators or the probes miss altogether."""
@@ -92,8 +95,8 @@ class Designer:
         if linear and linear.excess <= 1:
             yield [linear]
         # Near an unstable target, a schedule that is planned in open loop is hardly ever right.
-        is_stable = self._comm.bcast(search.trials.model.growth <= 1)
-        if linear and is_stable and self._problem.is_bounded and self._nonlinear_schedule:
+        is_plannable = self._problem.is_bounded and not self.is_unstable
+        if linear and is_plannable and self._nonlinear_schedule:
             yield [linear._replace(schedule=self._nonlinear_schedule)]
         ladder = rungs(search, order)
         while rung := on_root(self._comm, lambda: next(ladder, None)):
@@ -149,8 +152,8 @@ class Designer:
         )
 
     def _long_period(self) -> str | None:
-        period, values = self._goal.period, np.linalg.eigvals(self.model.A)
-        fastest = self._comm.bcast(abs(values[values.real < self._goal.rate]).max(initial=0.0))
+        period, values = self._goal.period, self._eigenvalues
+        fastest = abs(values[values.real < self._goal.rate]).max(initial=0.0)
         if period * fastest <= _LONG_PERIOD:
             return None
         return (

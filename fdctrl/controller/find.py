@@ -160,8 +160,9 @@ class _ControllerSearch(Search[Controller]):
     def _rough_excess(self, controller: Controller) -> float:
         replay = self.replay(controller._applied.degree, richer=False)
         assert isinstance(replay, SampledReplay)
+        is_unstable = self._designer(controller._applied.degree).is_unstable
         try:
-            return replay.rough_excess(controller._applied, self._goal)
+            return replay.rough_excess(controller._applied, self._goal, is_unstable)
         except TimeStepError:
             return math.inf
 

@@ -108,22 +108,26 @@ class SampledReplay(Replay):
         return any(depends_on(data, self._problem.time) for data in self._problem.expressions)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def rough_excess(self, control: SampledControl, goal: Goal) -> float:
+    def rough_excess(self, control: SampledControl, goal: Goal, is_unstable: bool) -> float:
         """Return the greatest distance from T on as a multiple of that allowed, from one cheap run.
 
-        The run ends as soon as it has failed, and its last distance then counts.
+        The readings have the goal's noise. The run ends as soon as it has failed, or has stalled
+        on the way to a target that `is_unstable`, and its last distance then counts.
         """
         T, limit, worst, greatest = goal.final_time, goal.allowed, 0.0, 0.0
         measure = self._system.peak if goal.pointwise else self._system.size
-        march, record = self._march(control, self._length(control, _FEWEST_STEPS), _ROUGH_NEWTON)
+        length = self._length(control, _FEWEST_STEPS)
+        may_stall = is_unstable and not control.program.schedule.last_step
+        march, record = self._march(control.with_noise(goal.noise), length, _ROUGH_NEWTON)
         for step in march.plan[:-1]:
             progress.report(f"trying a design, t = {step.end:.3g}")
             distance = measure(march.advance()[0])
             greatest = max(greatest, distance)
             if record:
                 record.add(step.end, march.whole_states[0])
-            is_stalled = step.end > T / 2 and distance > max(_STALLED * greatest, limit)
-            is_stalled &= not control.program.schedule.last_step
+            is_stalled = (
+                may_stall and step.end > T / 2 and distance > max(_STALLED * greatest, limit)
+            )
             if step.end > T - MARGIN * step.length or is_stalled or not math.isfinite(distance):
                 worst = max(worst, distance / limit) if math.isfinite(distance) else math.inf
             if worst > 1:

@@ -1,7 +1,9 @@
 """A controller in the time stepping: it reads its probes once in each period, and then holds."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -26,10 +28,17 @@ class SampledControl(Control):
     ) -> None:
         self.problem, self.degree, self.program, self._probes = problem, degree, program, probes
         self.fewest_steps = math.ceil(problem.final_time / program.period)
+        self._noise = np.zeros(len(probes))
+
+    def with_noise(self, noise: np.ndarray) -> Self:
+        """Return a copy whose readings have errors of these sizes, the same in every run."""
+        other = copy.copy(self)
+        other._noise = noise
+        return other
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "SampledLoop"]:
         readers = probe_rows(self._probes, wiring.system.states, wiring.refinement)
-        return lambda: SampledLoop(self.program, wiring, readers)
+        return lambda: SampledLoop(self.program, wiring, readers, self._noise)
 
     def steps_per_period(self, final_time: float, steps: int) -> int:
         """Return the fewest that give at least so many steps until this time."""
@@ -50,14 +59,18 @@ def nodes_until(end: float, length: float) -> np.ndarray:
 class SampledLoop(Loop):
     """One run of a controller, which keeps the amplitudes of each period so far."""
 
-    def __init__(self, program: Program, wiring: Wiring, readers: np.ndarray) -> None:
+    def __init__(
+        self, program: Program, wiring: Wiring, readers: np.ndarray, noise: np.ndarray
+    ) -> None:
         self._period, self._wiring, self._readers = program.period, wiring, readers
         self._execution = Execution(program)
+        self._noise, self._random = noise, np.random.default_rng(0)
         self._amplitudes: list[np.ndarray] = []
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
         if self._number(step.start) == len(self._amplitudes):
             readings = dots(self._wiring.system.comm, self._readers, run.state)
+            readings += self._noise * self._random.normal(size=len(readings))
             try:
                 self._amplitudes.append(self._execution.step(readings))
             except ValueError:  # The run has overflowed, which its owner reports.

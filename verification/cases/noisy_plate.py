@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from firedrake.petsc import PETSc
 
 import fdctrl
 from verification.cases.thermal import AIR, THERMOCOUPLES, Plate, heaters, hot_plate
@@ -30,14 +31,17 @@ class Matrices(NamedTuple):
     C: np.ndarray
 
 
+def as_sparse(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
+    return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).tocsc()
+
+
 def matrices(mesh: fd.MeshGeometry, **factors: float) -> Matrices:
     """Assemble the plate with Firedrake alone. The `factors` are those of `Plate`."""
     space, plate = fd.FunctionSpace(mesh, "CG", 2), Plate(mesh, **factors)
     u, w, y = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
 
     def sparse(form: object) -> scipy.sparse.csc_array:
-        matrix = fd.assemble(form).petscmat
-        return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).tocsc()
+        return as_sparse(fd.assemble(form).petscmat)
 
     points = fd.FunctionSpace(fd.VertexOnlyMesh(mesh, THERMOCOUPLES, reorder=False), "DG", 0)
     loads = [fd.assemble(shape * w * fd.dx(degree=20)) for shape in heaters(mesh).shapes]

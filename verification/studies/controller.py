@@ -25,9 +25,11 @@ from verification.tools.tables import write_table
 
 _Result = TypeVar("_Result")
 _CELLS = 30
+_COLUMNS = "order", "CPU time (s)", "rms error (K)", "at the probes (K)", "estimate (K)"
 _FREQUENCIES = np.array([0, *np.geomspace(1e-4, np.pi / PERIOD, 12)])
 _RATES = np.log(100) / 400, 1 / PERIOD  # As `find_controller` chooses them.
-_PYMOR_TOLERANCES = 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10  # The last is its default.
+_PYMOR_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10  # The last is its default.
+_ACCURACIES = 1e-2, 1e-3, 1e-5  # Of the model. The second suits the tolerance 1e-2.
 
 
 def run(output: Path) -> None:
@@ -44,7 +46,7 @@ def _cpu_timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
 def _on_the_wrong_plant(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]:
     plant, target = noisy_plate.matrices(problem.mesh, **WRONG), problem.target_at(0)
 
-    def errors(step: Callable[[np.ndarray], np.ndarray]) -> dict[str, str]:
+    def errors(step: Callable[[np.ndarray], np.ndarray]) -> dict[str, object]:
         rms, at_probes = noisy_plate.errors(plant, noisy_plate.run(plant, step, 1200).final, target)
         return {"rms error (K)": f"{rms:.2f}", "at the probes (K)": f"{at_probes:.2f}"}
 
@@ -52,23 +54,26 @@ def _on_the_wrong_plant(problem: fdctrl.ControlProblem) -> Iterator[dict[str, ob
         find = partial(fdctrl.find_controller, period=PERIOD, noise=NOISE, integral=integral)
         controller, seconds = _cpu_timed(partial(find, problem, PROBES))
         if not integral:
-            planned = controller.closed_loop
-            powers = iter([planned.amplitudes(t) for t in range(400)] + [problem.holding] * 801)
-            without = errors(lambda _, powers=powers: next(powers))  # type: ignore[misc]
-            yield {
-                "control": "without feedback",
-                "order": "",
-                "CPU time (s)": "",
-                **without,
-                "estimate (K)": "",
-            }
-        yield {
-            "control": "with integral action" if integral else "the default",
+            powers = [controller.closed_loop.amplitudes(second) for second in range(400)]
+            yield _row("without feedback", errors(_playing(powers, problem.holding)))
+        estimate = noisy_plate.estimation_error(problem, controller)
+        controller.reset()
+        figures = errors(controller.step) | {
             "order": controller.order,
-            "CPU time (s)": f"{seconds:.0f}",
-            **errors(controller.step),
-            "estimate (K)": f"{noisy_plate.estimation_error(problem, controller):.3f}",
+            "estimate (K)": f"{estimate:.3f}",
         }
+        name = "with integral action" if integral else "the default"
+        yield _row(name, figures | {"CPU time (s)": f"{seconds:.0f}"})
+
+
+def _row(name: str, figures: dict[str, object]) -> dict[str, object]:
+    return {"control": name} | dict.fromkeys(_COLUMNS, "") | figures
+
+
+def _playing(powers: list[np.ndarray], holding: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a step that ignores its readings."""
+    remaining = iter(powers)
+    return lambda _: next(remaining, holding)
 
 
 def _our_design(projection: Projection, accuracy: float) -> SmallModel:
@@ -85,57 +90,42 @@ def _our_design(projection: Projection, accuracy: float) -> SmallModel:
 
 def _their_reductor(plate: Matrices, tolerance: float) -> Any:
     """Return pyMOR's reductor, once it has solved its Riccati equations to this tolerance."""
-    from pymor.core.defaults import set_defaults
     from pymor.core.logger import set_log_levels
     from pymor.models.iosys import LTIModel
     from pymor.reductors.bt import LQGBTReductor
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
     set_log_levels({"pymor": "ERROR"})
-    solver = "pymor.solvers.matrix_equations.radi.RADIRiccatiSolver.__init__"
-    set_defaults({f"{solver}.radi_tol": tolerance})
-    reductor = LQGBTReductor(LTIModel.from_matrices(-plate.A, plate.B, plate.C, E=plate.E))
+    model = LTIModel.from_matrices(-plate.A, plate.B, plate.C, E=plate.E)
+    solvers = model.matrix_equation_solvers.with_(riccati_lr=RADIRiccatiSolver(radi_tol=tolerance))
+    reductor = LQGBTReductor(model.with_(matrix_equation_solvers=solvers))
     reductor.reduce(1)
     return reductor
 
 
 def _beside_pymor(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]:
-    """For each of our models, pyMOR gets the loosest of its tolerances that is as accurate."""
-    plate = noisy_plate.matrices(problem.mesh)
-    shifted = (plate.A + 1j * frequency * plate.E for frequency in _FREQUENCIES)
-    exact = np.array(
-        [
-            plate.C @ scipy.sparse.linalg.splu(each, "MMD_AT_PLUS_A").solve(plate.B + 0j)
-            for each in shifted
-        ]
-    )
+    """Both get the same assembled matrices. The error is that of the frequency response."""
+    system = DeviationSystem(frozen(problem), 2)
+    assembled = partial(Projection, system, PROBES, system.controls.shapes, _RATES)
+    first = assembled()
+    E, A = map(noisy_plate.as_sparse, (system.inner_capacity, first.reduced.operator))
+    plate = Matrices(system.states.V, E, A, first.reduced.actuators[0].T, first.readers)
+    factors = (scipy.sparse.linalg.splu(A + 1j * w * E, "MMD_AT_PLUS_A") for w in _FREQUENCIES)
+    exact = np.array([plate.C @ each.solve(plate.B + 0j) for each in factors])
 
-    def error(response: Callable[[complex], np.ndarray]) -> float:
+    def row(method: str, seconds: float, response: Callable) -> dict[str, object]:
         errors = np.array([response(1j * frequency) for frequency in _FREQUENCIES]) - exact
-        return float(
-            np.linalg.norm(errors, 2, (1, 2)).max() / np.linalg.norm(exact, 2, (1, 2)).max()
-        )
+        error, size = (np.linalg.norm(each, 2, (1, 2)).max() for each in (errors, exact))
+        return {"method": method, "error": f"{error / size:.0e}", "CPU time (s)": f"{seconds:.2f}"}
 
-    theirs = []
+    for accuracy in _ACCURACIES:
+        model, seconds = _cpu_timed(partial(_our_design, assembled(), accuracy))
+        yield row(f"fdctrl, {len(model.A)} vectors", seconds, partial(_response, model))
     for tolerance in _PYMOR_TOLERANCES:
         reductor, seconds = _cpu_timed(partial(_their_reductor, plate, tolerance))
-        largest = reductor.reduce(len(reductor.error_bounds()))
-        theirs.append((error(largest.transfer_function.eval_tf), seconds, tolerance))
-        print(theirs[-1], largest.order)
-    system = DeviationSystem(frozen(problem), 2)
-    for accuracy in 1e-2, 1e-3, 1e-5:
-        projection = Projection(system, PROBES, system.controls.shapes, _RATES)
-        model, seconds = _cpu_timed(partial(_our_design, projection, accuracy))
-        identity = np.eye(len(model.A))
-        ours = error(lambda s, m=model, i=identity: m.C @ np.linalg.solve(m.A + s * i, m.B))  # type: ignore[misc]
-        their_error, their_seconds, tolerance = next(
-            (row for row in theirs if row[0] <= ours), theirs[-1]
-        )
-        yield {
-            "our order": len(model.A),
-            "our error": f"{ours:.1e}",
-            "our time (s)": f"{seconds:.2f}",
-            "pyMOR's tolerance": f"{tolerance:.0e}",
-            "its error": f"{their_error:.1e}",
-            "its time (s)": f"{their_seconds:.1f}",
-            "ratio": f"{their_seconds / seconds:.0f}",
-        }
+        best = reductor.reduce(len(reductor.error_bounds()))
+        yield row(f"pyMOR, `radi_tol={tolerance:.0e}`", seconds, best.transfer_function.eval_tf)
+
+
+def _response(model: SmallModel, s: complex) -> np.ndarray:
+    return model.C @ np.linalg.solve(model.A + s * np.eye(len(model.A)), model.B)
