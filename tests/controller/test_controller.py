@@ -243,7 +243,9 @@ def test_a_radiating_rod_follows_a_schedule_below_its_greatest_temperature():
     found = find_controller(problem, PROBES, period=0.02)
     x = (np.arange(100) + 0.5) / 100
     bumps = np.maximum(1 - (x - [[0.15], [0.5], [0.85]]) ** 2 / 0.01, 0)
-    history = finite_volumes(found, x, np.full(100, 0.2), bumps, lambda y: 0.05 * (1 - y**4), wall=1)
+    history = finite_volumes(
+        found, x, np.full(100, 0.2), bumps, lambda y: 0.05 * (1 - y**4), wall=1
+    )
     target = fd.PointEvaluator(problem.mesh, x[:, np.newaxis]).evaluate(problem.target_at(0))
     assert history.max() < 2.1 + 0.01 * 1.8
     assert np.sqrt(np.mean((history[-1] - target) ** 2)) < 0.01 * found.report.uncontrolled

@@ -34,8 +34,9 @@ def error(estimate, state):
     return fd.errornorm(exact, estimate) / fd.norm(exact)
 
 
-@pytest.mark.two_ranks
-@pytest.mark.parametrize("noise", [None, 0.01, (0.01, 0.02)])
+@pytest.mark.parametrize(
+    "noise", [pytest.param(None, marks=pytest.mark.two_ranks), 0.01, (0.01, 0.02)]
+)
 def test_the_field_is_found_from_noisy_readings_with_gaps(noise):
     readings, state = exact_record(small_rod(potential=-2.0))
     random = np.random.default_rng(2)
@@ -62,9 +63,10 @@ def test_a_long_run_of_an_unstable_rod_under_feedback():
     assert error(estimate, last) < 0.02
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["none", "field", "walls", "trajectory"])
+@pytest.mark.parametrize(
+    "kind", ["none", pytest.param("field", marks=pytest.mark.two_ranks), "walls", "trajectory"]
+)
 def test_any_control_and_target_of_a_simulation(kind):
     mesh, time = fd.UnitIntervalMesh(20), fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)
