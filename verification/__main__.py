@@ -26,6 +26,8 @@ STUDIES = (
     "schaefer_turek",
     "feedback",
     "shedding",
+    "controller",
+    "jets",
     "cost",
     "gallery",
     "subspace",
