@@ -53,7 +53,7 @@ class Readings(np.ndarray):
         return Readings, (np.asarray(self), self.times, self.names, self._label, MPI.COMM_SELF)
 
     def write_csv(self, path: FilePath) -> None:
-        """Write a CSV file with the column time, and one for each name. Raises OSError on failure."""
+        """Write a CSV file with the column time, and one for each name. It may raise OSError."""
         write_csv(path, ["time", *self.names], [self.times, *self[:].T], self._comm)
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":

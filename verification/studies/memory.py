@@ -1,4 +1,4 @@
-"""Whether memory stays level over a sweep on two ranks, where PETSc frees objects only when asked."""
+"""Whether memory stays level over a sweep on two ranks, where PETSc frees objects only if asked."""
 
 from pathlib import Path
 from typing import Any
