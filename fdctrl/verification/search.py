@@ -66,6 +66,7 @@ class Search(ABC, Generic[_Found]):
         self.attempts: list[Attempt[_Found]] = []
         self._replays: dict[tuple[int, bool], Replay] = {}
         self.free = self.replay(2, richer=False).uncontrolled(within=within)
+        self._initial_size = self.replay(2, richer=False).initial_size
         self.start, end = float(self.free.run.distances[0]), yardstick(self.free)
         self.change = end / self.start if 0 < end < math.inf and self.start else 1.0
         unaided = min(self.change, 1) * self.start
@@ -95,10 +96,10 @@ class Search(ABC, Generic[_Found]):
     @property
     def _obstacle(self) -> str | None:
         """The reason why no tolerance can be met, if the state starts on the target."""
-        negligible = _ROUND_OFF * self.free.run.largest_state
-        if self.within or not self.start <= negligible < math.inf:
+        if self.within or not self.start <= _ROUND_OFF * self._initial_size:
             return None
-        return STARTS_ON_TARGET if self.free.distance <= negligible else _LEAVES_THE_TARGET
+        stays = self.free.distance <= _ROUND_OFF * self.free.run.largest_state < math.inf
+        return STARTS_ON_TARGET if stays else _LEAVES_THE_TARGET
 
     def best(self, reason: str, history: Any = ()) -> _Found:
         """Return the best control that has passed, or raise `ToleranceError` with this reason."""

@@ -144,6 +144,11 @@ class Replay:
     def volume(self) -> float:
         return self._system.volume
 
+    @property
+    def initial_size(self) -> float:
+        """The norm of y0 itself, which sets the round-off in the initial distance."""
+        return self._system.size(self._initial)
+
     @cached_property
     def _state_bounds(self) -> StateBounds:
         return StateBounds(self._system)
