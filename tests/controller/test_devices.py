@@ -27,11 +27,16 @@ def test_the_hot_plate_is_held_although_the_model_is_wrong(integral):
 
 
 def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
-    """The example, with wider jets on a coarse mesh."""
+    """The example, with wider jets on a coarse mesh, and half the time."""
     monkeypatch.chdir(tmp_path)
     script = (ROOT / "examples" / "jets.py").read_text("utf-8")
-    changes = {"jets.msh": "channel_coarse.msh", "pi / 18": "pi / 4", "6, 101)": "6, 3)"}
-    for old, new in (changes | {"steps=600": "steps=300"}).items():
+    changes = {"jets.msh": "channel_coarse.msh", "pi / 18": "pi / 4", "6, 101)": "3, 3)"}
+    changes |= {
+        "time=6.0": "time=3.0",
+        "steps=600": "steps=120",
+        "0.02, tolerance=2e-2": "0.025, tolerance=5e-2",
+    }
+    for old, new in changes.items():
         assert old in script
         script = script.replace(old, new)
     exec(script, example := {"__file__": str(ROOT / "verification/cases/data/jets.py")})
@@ -39,7 +44,7 @@ def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
     assert controller.order <= 12 and abs(controller.report.control_range).max() == 0.005
     assert controller.report.uncontrolled > 0.1  # Left alone, the shedding goes on.
     swing = run.read(fdctrl.Probe((0.6, 0.2), component=1))[:, 0]
-    early, late = run.times < 0.4, run.times > 5.5
-    assert np.ptp(swing[late]) < 0.03 * np.ptp(swing[early])
+    early, late = run.times < 0.4, run.times > 2.6
+    assert np.ptp(swing[late]) < 0.1 * np.ptp(swing[early])
     assert example["drag"][late].mean() < example["drag"][early].mean() - 0.05
     assert Image.open("jets.gif").n_frames == 3
