@@ -14,7 +14,7 @@ from fdctrl.dynamics.pointwise import peaks
 from fdctrl.dynamics.stepping.march import March, trajectory_start
 from fdctrl.dynamics.stepping.newton import NEWTON_TOLERANCE
 from fdctrl.fem.expressions import depends_on
-from fdctrl.results.report import ErrorFloor, VerificationReport, lasting_obstacle
+from fdctrl.results.report import ErrorFloor, VerificationReport, excess, lasting_obstacle
 from fdctrl.support import progress
 from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.accuracy import MOST_STEPS, Estimate
@@ -27,6 +27,7 @@ _COMPARISONS = 24  # The most times in the hold at which two runs' states are co
 # Newton's error relative to each step's change: in a rough run, and as a share of the tolerance.
 _ROUGH_NEWTON, _NEWTON_SHARE = 1e-3, 1e-2
 _FREE_ERROR = 0.2  # The relative error that is accepted in a nonlinear uncontrolled distance.
+_CLEAR_MISS = 2.0  # A run that ends this many times too far away has failed, whatever its phase.
 _STALLED = 0.75  # Feedback that leaves this share of the greatest distance at T/2 is given up.
 
 
@@ -74,6 +75,9 @@ class SampledReplay(Replay):
         while True:
             fine = self._held(control, length := length / 2, newton, compared, within)
             report = self._judged(control, fine, coarse, free, tolerance, within)
+            if excess(report) > _CLEAR_MISS:
+                # On a limit cycle the runs agree on the distance long before they do on the phase.
+                report = self._judged(control, fine, coarse, free, tolerance, within, phase=False)
             if steps or fine.steps >= MOST_STEPS or _is_settled(report):
                 return report
             coarse = fine
@@ -194,16 +198,25 @@ class SampledReplay(Replay):
         free: Estimate,
         tolerance: float,
         within: float | None,
+        phase: bool = True,
     ) -> VerificationReport:
-        """Return the report on the run until T, with the worst of the hold in the place of T."""
+        """Return the report on the run until T, with the worst of the hold in the place of T.
+
+        The error is that of the state if its `phase` counts, and else that of its size alone.
+        """
         system, run, arrival = self._system, fine.run, fine.arrival
         differences = fine.states - coarse.states
         until_T = np.append(run.distances[:arrival], run.distances[arrival:].max())
+        error = abs(until_T[-1] - coarse.run.distances[coarse.arrival :].max())
+        peak_error = abs(fine.peak - coarse.peak)
+        if phase:
+            error = system.norms(differences).max()
+            peak_error = peaks(system.states, differences).max()
         ours, theirs = run.record, coarse.run.record
         controlled = Estimate(
             replace(run, times=run.times[: arrival + 1], distances=until_T),
             fine.steps,
-            float(system.norms(differences).max()),
+            float(error),
             excess_error=abs(ours.excess - theirs.excess) if ours and theirs else 0.0,
         )
         report = self._report([controlled], free, None if within else tolerance)
@@ -216,7 +229,7 @@ class SampledReplay(Replay):
             uncontrolled_curve=np.append(report.uncontrolled_curve, hold),
             within=within,
             largest_deviation=fine.peak,
-            _peak_floor=ErrorFloor(float(peaks(system.states, differences).max()), round_off, 0.0),
+            _peak_floor=ErrorFloor(float(peak_error), round_off, 0.0),
             _extremes=self._extremes(
                 control, controlled._replace(run=run), self._slack(tolerance, within)
             ),

@@ -6,6 +6,7 @@ from helpers import ROOT
 from PIL import Image
 
 import fdctrl
+from fdctrl.verification.search import Search
 from verification.cases import noisy_plate
 from verification.cases.noisy_plate import NOISE, PROBES, WRONG
 from verification.cases.thermal import plate_mesh
@@ -27,7 +28,15 @@ def test_the_hot_plate_is_held_although_the_model_is_wrong(integral):
 
 
 def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
-    """The example, with wider jets on a coarse mesh, and half the time."""
+    """The example, with wider jets on a coarse mesh, and half the time.
+
+    That mesh sheds far more weakly than its refinement, so here the replay stays on it. The study
+    `jets` has the replay on a refined mesh.
+    """
+    replay = Search.replay
+    monkeypatch.setattr(
+        Search, "replay", lambda self, degree, richer: replay(self, degree, richer=False)
+    )
     monkeypatch.chdir(tmp_path)
     script = (ROOT / "examples" / "jets.py").read_text("utf-8")
     changes = {"jets.msh": "channel_coarse.msh", "pi / 18": "pi / 4", "6, 101)": "3, 3)"}
@@ -46,5 +55,5 @@ def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
     swing = run.read(fdctrl.Probe((0.6, 0.2), component=1))[:, 0]
     early, late = run.times < 0.4, run.times > 2.6
     assert np.ptp(swing[late]) < 0.1 * np.ptp(swing[early])
-    assert example["drag"][late].mean() < example["drag"][early].mean() - 0.05
+    assert example["drag"][late].mean() < example["drag"][0] - 0.05  # The first is uncontrolled.
     assert Image.open("jets.gif").n_frames == 3
