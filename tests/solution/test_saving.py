@@ -146,6 +146,37 @@ def test_a_feedback_law_of_format_2_opens():
     assert fdctrl.verify(law, tolerance=1e-4).passed
 
 
+# The report's final distance, and the simulated temperature at r = 0.03 after 100 s and 300 s.
+FORMAT_3 = {
+    "solution": [1.89396211e-4, 39.4237542, 79.9988586],
+    "baseline": [3.41858386e-2, 36.0772141, 79.6559310],
+    "law": [3.89838901e-5, 56.5210747, 79.9996772],
+    "bounded": [4.70359831e-2, 36.2366748, 79.9909047],
+    "controller": [5.21584282e-3, 37.0863532, 79.9884320],
+}
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [*list(FORMAT_3)[:-1], pytest.param("controller", marks=pytest.mark.two_ranks)],
+)
+def test_each_kind_of_format_3_opens(kind):
+    """A lamp takes a cylinder of two metals to 80 °C. Its wall then loses 500 × 60 W/m²."""
+    result = fdctrl.load(DATA / f"format_3_{kind}.h5")
+    problem, report = result.problem, result.report
+    readings = fdctrl.simulate(problem, result, steps=150).read(fdctrl.Probe(0.03))
+    assert [report.controlled, *readings[[50, -1], 0]] == pytest.approx(FORMAT_3[kind], rel=1e-6)
+    assert report.passed and problem.axisymmetric
+    assert problem.holding == pytest.approx([30_000])
+    assert list(problem.region.names) == ["lampe à gaz"]
+    if kind == "bounded":
+        assert report.within == 0.5 and report.state_range.max() == pytest.approx(87.75913)
+        assert [float(end) for end in frozen(problem).bounds[1]] == [8e4]
+        assert frozen(problem).state_bounds[1] is not None
+    if kind == "controller":
+        assert result.probes[0].name == "sonde" and result.step([-1e6, -1e6]).max() <= 8e4
+
+
 def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
     path = tmp_path / "old.h5"
     solve(rod()).save(path)
