@@ -42,7 +42,7 @@ def find_control(
         problem: the control problem.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
-        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+        within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
             domain and in the state's own units.
 
     Returns:
@@ -71,7 +71,7 @@ def find_fastest_control(
     Args:
         problem: a problem with `bounds`. Its `final_time` is the longest time that is tried.
         tolerance: as in `find_control`, with the uncontrolled run ending at the least time.
-        within: in place of `tolerance`, the largest |y − ȳ| that passes at the least time.
+        within: in place of `tolerance`, the largest `|y − ȳ|` that passes at the least time.
 
     Returns:
         A `BoundedControl`. Its `problem.final_time` is the least time, and its `report` is a

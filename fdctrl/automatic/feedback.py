@@ -38,7 +38,7 @@ def find_feedback(
         problem: the control problem.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
-        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+        within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
             domain and in the state's own units.
 
     Returns:

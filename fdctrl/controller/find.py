@@ -45,7 +45,7 @@ def find_controller(
         period: the time from one reading to the next. The amplitudes are held in between.
         tolerance: the largest distance from the target that passes, from T until 1.5 T. It is a
             fraction both of the uncontrolled run's distance at T and of the initial distance.
-        within: in place of `tolerance`, the largest |y − ȳ| that passes in that time, anywhere in
+        within: in place of `tolerance`, the largest `|y − ȳ|` that passes in that time, anywhere in
             the domain and in the state's own units.
         noise: the standard deviation of the readings, or one for each probe.
         order: the number of the controller's states. By default it is the least that passes.

@@ -68,8 +68,8 @@ class VerificationReport:
         uncontrolled_curve: ‖y − ȳ‖ at those times, without the control. It is NaN after T.
         tolerance: the largest `ratio` and `reduction` that pass, or None if `within` is given.
         within: the greatest `largest_deviation` that passes, or None.
-        largest_deviation: the largest |y − ȳ| at T with the control, anywhere in the domain. It is
-            NaN in a report that an earlier version saved.
+        largest_deviation: the largest `|y − ȳ|` at T with the control, anywhere in the domain.
+            It is NaN in a report that an earlier version saved.
         refine: how many times the mesh was refined.
         steps: the number of time steps.
         blow_up: the time at which the uncontrolled run blows up, or None.

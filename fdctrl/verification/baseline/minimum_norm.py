@@ -54,7 +54,7 @@ def minimum_norm_control(
         penalty: ε. Smaller values end closer to the target, and take more iterations.
         tolerance: the tolerance at which the control must pass its replay. The penalty is then
             found for you, and the degree and the number of steps are raised if necessary.
-        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+        within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
             domain and in the state's own units.
         steps: the number of time steps, 200 by default.
         bounds: bounds on the control, given as in `ControlProblem`. They hold as well as the

@@ -26,7 +26,6 @@ class MinimumNormControl(History, Storable):
     Its methods that take a time raise ValueError if it is outside [0, T].
 
     Attributes:
-        problem: the problem, with its data as they were at the solve.
         control_norm: the L² norm of v over ω × (0, T), without any holding control.
         iterations: the number of Krylov iterations, each a forward and an adjoint run.
         times: the ends of the steps, on each of which the control is constant.

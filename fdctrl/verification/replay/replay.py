@@ -64,7 +64,7 @@ def verify(
             thousandth of the tolerance, or there are 16,000 or more.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
-        within: in place of `tolerance`, the largest |y − ȳ| at T that passes, anywhere in the
+        within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
             domain and in the state's own units.
         plant: another problem on the same mesh, to which the control is applied instead.
 
