@@ -200,7 +200,7 @@ def test_it_reaches_1e_4_with_nearly_the_least_norm():
 
 
 def test_a_tolerance_that_the_bounds_forbid_is_explained():
-    with pytest.raises(fd.ConvergenceError, match="bounds may also be too tight") as error:
+    with pytest.raises(fd.ConvergenceError, match="The bounds are the cause") as error:
         fdctrl.minimum_norm_control(rod(10), tolerance=1e-2, steps=10, bounds=(-0.01, 0.01))
     assert 0.9 < error.value.solution.report.ratio < 1
     for arguments in {}, {"penalty": 1, "tolerance": 0.1}:
