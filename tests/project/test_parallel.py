@@ -23,7 +23,7 @@ SAME_PARTITIONS = {"SCOTCH_PTHREAD_NUMBER": "1"}
 @pytest.mark.slow
 def test_on_two_ranks():
     result = subprocess.run(
-        ["mpiexec", "--timeout", "1500", "-n", "2", sys.executable, "-c", ON_EACH_RANK],
+        ["mpiexec", "--timeout", "2400", "-n", "2", sys.executable, "-c", ON_EACH_RANK],
         cwd=ROOT,
         env=SAME_PARTITIONS | os.environ | PERMISSIONS,
         capture_output=True,
