@@ -57,6 +57,7 @@ def test_a_region_that_is_off_has_no_control():
 
 
 @pytest.mark.parametrize("power, time", [(2, 0.25), (3, 1 / 32)])
+@pytest.mark.slow
 def test_the_time_of_a_blow_up_is_reported(power, time):
     """With insulated ends a constant solves y' = y^power. The cubic's steps have false roots."""
     equation = fdctrl.SemilinearHeat(lambda y: -(y**power), diffusivity=0.2)

@@ -39,6 +39,7 @@ def test_a_step_along_the_mesh_lines_is_integrated_exactly(make_mesh):
 
 
 @pytest.mark.parametrize("length", [1e-9, 1.0, 1e7])
+@pytest.mark.slow
 def test_a_disc_and_a_box_in_any_unit_and_in_several_batches(length, monkeypatch):
     monkeypatch.setattr(cut_cells, "_LINES_PER_BATCH", 500)
     monkeypatch.setattr(loads, "_MOST_POINTS_LEFT_UNCOLLECTED", 0)

@@ -13,6 +13,7 @@ def example(name):
     return names["solution"], names["report"]
 
 
+@pytest.mark.slow
 def test_heat_against_the_reference():
     solution, report = example("heat")
     reference = CASES["heat2d_paper"].reference

@@ -18,6 +18,7 @@ def test_the_unit_forward_run_is_right():
     assert fd.norm(stepper.function(stepper.uncontrolled())) == pytest.approx(exact, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_rivals_controls_pass_the_replay_and_the_plain_one_is_smaller():
     problem = CASES["heat1d_slow"].problem(20)
     plain, tapered = (

@@ -32,6 +32,7 @@ def test_a_steady_state_that_does_not_exist_says_how_far_the_continuation_came()
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_the_replay_computes_its_own_steady_state(shared_path):
     solution = fdctrl.find_control(bratu(2, 3), tolerance=1e-4)
     solution.save(shared_path / "steady.h5")

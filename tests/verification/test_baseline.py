@@ -182,6 +182,7 @@ def test_the_small_basis_leaves_pyadjoint_little_to_do(build):
     ],
     ids=["rod", "changing rod", "wall values"],
 )
+@pytest.mark.slow
 def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, judge, shared_path):
     result = fdctrl.minimum_norm_control(build(), tolerance=1e-2, steps=40)
     assert 0.5e-2 < judge(result).miss <= 1e-2

@@ -23,6 +23,7 @@ def extremes(result):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_bounds_hold_everywhere_and_loose_ones_change_nothing():
     problem = rod()
     free, loose = baseline(problem, None), baseline(problem, (-50, 50))

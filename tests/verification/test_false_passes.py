@@ -107,6 +107,7 @@ def test_no_control_acts_in_a_small_gap_of_the_region(hole):
 
 
 @pytest.mark.parametrize("diagonal", ["left", "right"])
+@pytest.mark.slow
 def test_a_slit_is_found_wherever_it_crosses_a_cell(diagonal):
     mesh, place = fd.UnitSquareMesh(10, 10, diagonal=diagonal), fd.Constant(0.45)
     problem = rod(mesh=mesh, region=lambda x: fd.Not(abs(x - place) < 1e-3))
