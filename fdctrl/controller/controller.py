@@ -11,10 +11,10 @@ from fdctrl.controller.handover.c_file import c_text
 from fdctrl.controller.handover.json_file import as_plain_data, from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
 from fdctrl.controller.probes import restored_probes, stored_probes
-from fdctrl.controller.program import Execution, Program
 from fdctrl.controller.replay import SampledReplay
-from fdctrl.controller.sampled import SampledControl
 from fdctrl.dynamics.probes import Probe
+from fdctrl.dynamics.program import Execution, Program
+from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.io.archive import Archive
 from fdctrl.io.files import FilePath, replacing
 from fdctrl.problem.frozen import FrozenProblem

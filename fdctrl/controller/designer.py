@@ -11,17 +11,17 @@ from fdctrl.algebra.rows import dots
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.model import SmallModel
-from fdctrl.controller.design.modes import described
 from fdctrl.controller.design.nonlinear import best_on_equation, rungs
 from fdctrl.controller.design.search import Choice, Search
 from fdctrl.controller.design.trials import tabulated
 from fdctrl.controller.nonlinear_plan import planned_run
-from fdctrl.controller.program import Program, Schedule
-from fdctrl.controller.projection import Projection
+from fdctrl.dynamics.modes import described
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe, probe_names
+from fdctrl.dynamics.program import Program, Schedule
+from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.reach import LEAST_GRIP, Mode
+from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress

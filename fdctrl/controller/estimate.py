@@ -12,9 +12,9 @@ from fdctrl.algebra.rows import dots
 from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.design.smoothing import Record, last_state
 from fdctrl.controller.probes import frozen_probes
-from fdctrl.controller.projection import Projection
 from fdctrl.dynamics.controls import GivenControl, OpenLoop
 from fdctrl.dynamics.probes import Probe
+from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.fem.expressions import depends_on
 from fdctrl.problem.control_problem import ControlProblem, frozen

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.goal import HOLD, Goal
-from fdctrl.controller.sampled import MARGIN, SampledControl, nodes_until
 from fdctrl.dynamics.controls import Control
 from fdctrl.dynamics.pointwise import peaks
+from fdctrl.dynamics.sampled import MARGIN, SampledControl, nodes_until
 from fdctrl.dynamics.stepping.march import March, trajectory_start
 from fdctrl.dynamics.stepping.newton import ACCURATE, NewtonAccuracy
 from fdctrl.results.assessment import excess, lasting_obstacle

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.model import SmallModel
-from fdctrl.controller.program import Execution, Program
+from fdctrl.dynamics.program import Execution, Program
+from fdctrl.dynamics.small_model import SmallModel
 
 POINTS = np.linspace(0, 1, 801)
 

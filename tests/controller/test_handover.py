@@ -14,7 +14,7 @@ from fdctrl.controller.design.search import Search
 from fdctrl.controller.handover.c_file import c_text
 from fdctrl.controller.handover.json_file import from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
-from fdctrl.controller.program import Execution, Schedule
+from fdctrl.dynamics.program import Execution, Schedule
 
 NAMES = '*/ "é" \\ ??/ $x\n#include <none>', "=1.5%s"
 

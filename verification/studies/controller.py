@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse.linalg
 
 import fdctrl
-from fdctrl.controller.design.model import SmallModel
 from fdctrl.controller.design.weights import Family, Level
-from fdctrl.controller.projection import Projection
+from fdctrl.dynamics.projection import Projection
+from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.problem.control_problem import frozen
 from verification.cases import noisy_plate

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fdctrl.controller.design.model import SampledModel
-from fdctrl.controller.program import Compensator
+from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.small_model import SampledModel
 
 _STABLE = 1 - 1e-9  # A mode that no gain can move may seem to shrink by round-off.
 

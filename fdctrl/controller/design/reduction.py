@@ -4,8 +4,8 @@ import numpy as np
 import scipy.linalg
 
 from fdctrl.controller.design.lqg import Observer
-from fdctrl.controller.design.model import square_root
-from fdctrl.controller.program import Compensator
+from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.small_model import square_root
 
 # A state is dropped at once if its Hankel singular value is below this share of the greatest.
 _NEGLIGIBLE = 1e-6

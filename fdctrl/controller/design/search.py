@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.model import SmallModel
 from fdctrl.controller.design.planning import planned_amplitudes
 from fdctrl.controller.design.trials import Outcomes, Trials
 from fdctrl.controller.design.weights import Design, Family
-from fdctrl.controller.program import Compensator, Schedule
+from fdctrl.dynamics.program import Compensator, Schedule
+from fdctrl.dynamics.small_model import SmallModel
 
 # A robust loop is stable with actuators of these strengths, and ends within this share of the
 # allowed distance.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.goal import HOLD, Goal
-from fdctrl.controller.design.model import SmallModel
-from fdctrl.controller.program import Compensator, Schedule
+from fdctrl.dynamics.program import Compensator, Schedule
+from fdctrl.dynamics.small_model import SmallModel
 
 _LOOKS = 100  # About the number of times in a run at which the state is examined.
 _MOST_ROWS = 2000  # Of a schedule, beyond the last one.

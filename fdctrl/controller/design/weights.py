@@ -10,9 +10,9 @@ import numpy as np
 import scipy.linalg
 
 from fdctrl.controller.design.lqg import Observer, regulator_gain
-from fdctrl.controller.design.model import SampledModel
 from fdctrl.controller.design.reduction import Balanced
-from fdctrl.controller.program import Compensator
+from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.small_model import SampledModel
 
 
 class Level(NamedTuple):

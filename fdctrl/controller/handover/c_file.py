@@ -6,7 +6,7 @@ import textwrap
 
 import numpy as np
 
-from fdctrl.controller.program import Program
+from fdctrl.dynamics.program import Program
 
 # No quote, backslash or comment mark, and no question mark, which could start a trigraph.
 _PLAIN = frozenset((string.ascii_letters + string.digits + " _-+.,:()[]=").encode())

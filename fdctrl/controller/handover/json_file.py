@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from fdctrl.controller.program import Compensator, Program, Schedule
+from fdctrl.dynamics.program import Compensator, Program, Schedule
 
 _VERSION = 1
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fdctrl.controller.program import Program
+from fdctrl.dynamics.program import Program
 
 
 def state_space(program: Program) -> Any:

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.linalg
 
 from fdctrl.algebra.rows import dots, multiply
-from fdctrl.controller.design.model import SmallModel
-from fdctrl.controller.design.modes import least_reached
+from fdctrl.dynamics.modes import least_reached
 from fdctrl.dynamics.probes import Probe, probe_rows
 from fdctrl.dynamics.reach import Mode
 from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.support import progress
 from fdctrl.support.parallel import on_root

@@ -8,9 +8,9 @@ from typing import Self
 import numpy as np
 
 from fdctrl.algebra.rows import dots
-from fdctrl.controller.program import Execution, Program
 from fdctrl.dynamics.controls import Control, Forcing, Loop, Wiring
 from fdctrl.dynamics.probes import Probe, probe_rows
+from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.stepping.march import Observation
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.problem.frozen import FrozenProblem
