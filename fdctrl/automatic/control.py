@@ -17,9 +17,10 @@ from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.results.assessment import grows_by_itself
+from fdctrl.results.requirement import Requirement
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.support import progress
-from fdctrl.support.arguments import TIGHT, checked_goal
+from fdctrl.support.arguments import TIGHT
 
 _SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
 # The shares of the tolerance that the errors of the basis and of the nonlinear iteration may use.
@@ -80,7 +81,7 @@ def find_control(
     with solving_with(solver_parameters):
         data = frozen(problem)
         search = BoundedSearch if data.is_bounded else _ControlSearch
-        return search(data, *checked_goal(tolerance, within)).find()
+        return search(data, Requirement.of_search(tolerance, within)).find()
 
 
 @no_annotations
@@ -125,7 +126,7 @@ def find_fastest_control(
             "give the problem bounds=(lower, upper)"
         )
     with solving_with(solver_parameters):
-        return BoundedSearch(data, *checked_goal(tolerance, within), fastest=True).find()
+        return BoundedSearch(data, Requirement.of_search(tolerance, within), fastest=True).find()
 
 
 class _ControlSearch(WeightedSearch[ControlSolution]):

@@ -16,9 +16,10 @@ from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.results.assessment import broken_bound
+from fdctrl.results.requirement import Requirement
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.support import progress
-from fdctrl.support.arguments import TIGHT, checked_goal
+from fdctrl.support.arguments import TIGHT
 from fdctrl.verification.search import Attempt
 
 # A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.
@@ -77,7 +78,7 @@ def find_feedback(
         (True, True)
     """
     with solving_with(solver_parameters):
-        return _FeedbackSearch(frozen(problem), *checked_goal(tolerance, within)).find()
+        return _FeedbackSearch(frozen(problem), Requirement.of_search(tolerance, within)).find()
 
 
 class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
@@ -116,10 +117,9 @@ class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
         if breach := broken_bound(attempt.report):
             return f"{breach} A law cannot steer clear of state_bounds: call find_control"
         bounds, extremes = self.problem.bounds, attempt.report.control_range
-        if bounds and np.isclose(np.asarray(extremes), np.array(bounds), 0.05, 0).any():
-            replay = self.replay(attempt.plan.degree, richer=True)
-            if replay.miss_on_own_space(self.within) > _FAR * self.limit:
-                return _CLIPPED
+        is_clipped = bounds and np.isclose(np.asarray(extremes), np.array(bounds), 0.05, 0).any()
+        if is_clipped and self.miss_on_own_space() > _FAR:
+            return _CLIPPED
         return super().improved(attempt)
 
 

@@ -31,13 +31,14 @@ from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.results.assessment import target_drift
+from fdctrl.results.assessment import space_error, target_drift
+from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
 from fdctrl.solving.memory import system_size
 from fdctrl.support import progress
 from fdctrl.support.errors import IterationError, LinearSolveError, ToleranceError
 from fdctrl.support.machine import available_memory
-from fdctrl.verification.replay.demand import is_beyond_the_replay
+from fdctrl.verification.replay.step_control import is_beyond_the_replay
 from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
@@ -59,11 +60,9 @@ class _Stop(NamedTuple, Generic[_Found]):
 class WeightedSearch(Search[_Found]):
     """Improves a `Plan` in space, in time or at the stop, whichever made the replay miss."""
 
-    safe_miss = 0.8  # The replay has an error in space too.
-
-    def __init__(self, problem: FrozenProblem, tolerance: float, within: float | None) -> None:
+    def __init__(self, problem: FrozenProblem, requirement: Requirement) -> None:
         _most_vectors(problem, Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
-        super().__init__(problem, tolerance, within)
+        super().__init__(problem, requirement)
         self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(self.change)))
         self._first, self._stop_fault = self._first_plan(max(self.change, 1)), 0.0
         self._stops_are_futile = False
@@ -186,11 +185,11 @@ class WeightedSearch(Search[_Found]):
     def _faults(self, attempt: Attempt[_Found]) -> Faults:
         """Split the miss by source. A replay on the control's own space omits the spatial error."""
         with progress.task(f"attempt {len(self.attempts)} missed, finding out why"):
-            replay = self.replay(attempt.plan.degree, richer=True)
-            own = replay.miss_on_own_space(self.within) / self.limit
+            own = self.miss_on_own_space()
         if not math.isfinite(own + attempt.miss):  # After a blow-up, blame both space and time.
             return Faults(10.0, 10.0, self._stop_fault)
-        in_space, in_time = abs(attempt.miss - own), max(own - self._stop_fault, 0)
+        in_space = max(abs(attempt.miss - own), min(space_error(attempt.report), attempt.miss + 1))
+        in_time = max(own - self._stop_fault, 0)
         faults = Faults(in_space, in_time, self._stop_fault)
         # Errors within their shares can still sum to too much, so scale the largest past its share.
         return Faults(*(part * max(1.1 * SHARE / max(faults), 1) for part in faults))

@@ -12,6 +12,7 @@ from fdctrl.bounded.response import Response
 from fdctrl.bounded.state_limits import StateLimits
 from fdctrl.bounded.unknowns import Goal, Resolution
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import Requirement
 
 _PARTS = 4  # The state's bounds are imposed so many times on each piece.
 # A control has little effect on the final state if more free decay than this follows it.
@@ -33,26 +34,30 @@ class Chooser:
         self,
         problem: FrozenProblem,
         degree: int,
-        goal: tuple[float, float | None],
+        requirement: Requirement,
+        tolerance: float,
         unaided: Callable[[float], float],
         fastest: bool,
     ) -> None:
-        """`goal` is (tolerance, within). `unaided(t)` estimates the uncontrolled run's distance."""
-        (self._tolerance, within), self._unaided = goal, unaided
+        """`unaided(t)` estimates the uncontrolled run's distance.
+
+        `tolerance` sets the accuracy of the model, even if the requirement has `within` instead.
+        """
+        self._requirement = requirement
+        self._unaided = unaided
+        within = requirement.within
         self.fastest, self._longest, self.aim = fastest, problem.final_time, _FIRST_AIM
         start, end = unaided(0.0), unaided(problem.final_time)
         e_folds = math.log(start / end) if 0 < end < start and not fastest else 0.0
         horizon = _LASTING_E_FOLDS / float(np.clip(e_folds, _LASTING_E_FOLDS, _MOST_E_FOLDS))
         self.resolution = Resolution(0, horizon)
         self.time, self._stride = problem.final_time / (4 if fastest else 1), 2.0
-        reduction = self._tolerance * (min(end / start, start / end) if start and end else 1.0)
+        reduction = tolerance * (min(end / start, start / end) if start and end else 1.0)
         self.reduction = Reduction(problem, degree, self.time * horizon, reduction)
         self.model, system = self.reduction.frozen, self.reduction.system
-        self.limits = StateLimits(problem, system, *goal) if problem.state_data else None
+        self.limits = StateLimits(problem, system, requirement) if problem.state_data else None
         self._peak, self.watching = PeakWatch(within) if within else None, False
         self._has_failed = False
-        # No deviation that is `within` everywhere has a larger norm than this.
-        self._radius = (within or 0.0) * math.sqrt(system.volume)
 
     def best(self) -> Plan:
         """Return the plan of least norm that reaches the aim or, if none does, the nearest."""
@@ -88,14 +93,13 @@ class Chooser:
         return Response(self.model, times, _PARTS if self.watching else 1)
 
     def allowed(self, response: Response) -> float:
-        """Return the largest final distance that passes."""
-        if self._peak:
-            return self._radius
+        """Return the largest final distance in L² that can pass."""
         if self.reduction.exact:
             start, end = np.linalg.norm(response.idle[[0, -1]] @ self.model.norm.T, axis=1)
         else:
             start, end = self._unaided(0.0), self._unaided(response.times[-1])
-        return self._tolerance * float(np.clip(end, np.finfo(float).eps * start, start))
+        end = max(end, np.finfo(float).eps * start)
+        return float(self._requirement.allowed_norm(start, end, self.reduction.system.volume))
 
     def judged(self, plan: Plan) -> Plan:
         """Return what the present model makes of a plan's schedule."""

@@ -96,11 +96,7 @@ class BoundedControl(History, Storable):
         def coefficients(time: float) -> np.ndarray:
             return controls.confined(schedule.at(time), cells.at(time))
 
-        control = OpenLoop(self._frozen, self._degree, coefficients, schedule.times)
-        # With a multiple of so many steps, nearly all the nodes lie between two steps.
-        pieces = round(schedule.final_time / np.diff(schedule.times).max())
-        control.fewest_steps, control.steps_per_piece = 2 * pieces, 2
-        return control
+        return OpenLoop(self._frozen, self._degree, coefficients, schedule.times)
 
     def _contents(self) -> Contents:
         values = self._schedule.values

@@ -15,11 +15,12 @@ from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import (
     broken_bound,
-    excess,
     lasting_obstacle,
+    space_error,
     state_excess,
     target_drift,
 )
+from fdctrl.results.requirement import Requirement
 from fdctrl.support import progress
 from fdctrl.support.errors import IterationError, TimeStepError
 from fdctrl.support.warn import warn
@@ -28,9 +29,6 @@ from fdctrl.verification.search import DRIFT, Attempt, Search
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
 _MOST_ATTEMPTS, _MOST_CORRECTIONS = 6, 2
 _ROUND_OFF = 1e-13
-# If an uncontrolled run is smooth, it is made apart from the control's, with few steps. Those steps
-# raise its error by about `_ERROR_GROWTH`.
-_FREE_STEPS, _FREE_ERROR, _ERROR_GROWTH = 32, 0.01, 30
 _LOWEST_AIM, _LARGEST_DRIFT = 0.4, 0.3
 _AGREEMENT = 1.1  # A replay confirms a figure of a plan if the two differ by less than this factor.
 
@@ -43,8 +41,7 @@ class BoundedSearch(Search[BoundedControl]):
     def __init__(
         self,
         problem: FrozenProblem,
-        tolerance: float,
-        within: float | None,
+        requirement: Requirement,
         *,
         fastest: bool = False,
     ) -> None:
@@ -54,11 +51,13 @@ class BoundedSearch(Search[BoundedControl]):
                 "region=Actuators(...), with as many shapes as you need"
             )
         check_replay_fits(problem, 2)
-        super().__init__(problem, tolerance, within)
+        super().__init__(problem, requirement)
         self._given, self._fastest, self._degree, self._corrections = problem, fastest, 0, 0
 
     def find(self) -> BoundedControl:
-        is_judgeable = self.within or self.allowed > _ROUND_OFF * self.start or self._fastest
+        is_judgeable = (
+            self.requirement.within or self.allowed > _ROUND_OFF * self.start or self._fastest
+        )
         if self._obstacle or not (self.start and is_judgeable):
             return self._without_a_plan()
         try:
@@ -84,22 +83,11 @@ class BoundedSearch(Search[BoundedControl]):
             self._planner.chooser.reduction.release()
         schedule, unknowns = self._plan.schedule, self._planner.chooser.reduction.unknowns
         if schedule.final_time != self.problem.final_time:
-            self.problem, self._replays = ending_at(self._given, schedule.final_time), {}
+            self.problem = ending_at(self._given, schedule.final_time)
+            self.replay = self.new_replay(self.problem)
         whole = Schedule(schedule.times, unknowns.coefficients(schedule.values))
         with progress.task(f"{title}, replaying"):
-            self._prepare_the_replay()
             return self.judged(plan, BoundedControl(self.problem, plan, whole))
-
-    def _prepare_the_replay(self) -> None:
-        """The replay's own errors, in time and in space, must fit into the plan's margin."""
-        replay, margin = self.replay(self._degree, richer=True), abs(1 - self._plan.miss)
-        is_smooth = self.free.error * _ERROR_GROWTH < _FREE_ERROR * self.free.distance
-        if is_smooth and self.problem.model.linear and not replay.has_two_grids:
-            replay.resolution = _FREE_ERROR
-            replay.uncontrolled(_FREE_STEPS, self.within)
-        # A verdict from two grids counts only if it would stand with several times its error.
-        replay.resolution = float(np.clip(margin / (4 if replay.has_two_grids else 2), 1e-3, 0.1))
-        self.safe_miss = 1 - margin / 4 if self._plan.miss < 1 else 1.0
 
     def improved(self, attempt: Attempt[BoundedControl]) -> int | str:
         plan, limits = self._plan, self._planner.chooser.limits
@@ -135,35 +123,35 @@ class BoundedSearch(Search[BoundedControl]):
         if chooser.limits and broken_bound(attempt.report):
             if not chooser.limits.tighten(state_excess(attempt.report)):
                 return False
-            if attempt.miss < (1 + chooser.aim) / 2:
+            if attempt.miss + space_error(attempt.report) < (1 + chooser.aim) / 2:
                 return True
-        aim = 1 - 1.5 * max(attempt.miss - self._plan.miss, 1 - chooser.aim)
+        unforeseen = attempt.miss + space_error(attempt.report) - self._plan.miss
+        aim = 1 - 1.5 * max(unforeseen, 1 - chooser.aim)
         if aim >= _LOWEST_AIM:
             chooser.aim = aim
             return True
         if iteration is None:
             return False
-        # A replay on the plan's own space shows whether the plan's runs had too few steps.
-        replay = self.replay(self._degree, richer=False)
-        own = replay.report(attempt.solution._applied, self.tolerance, within=self.within)
-        if is_due_to_the_steps := excess(own) > (attempt.miss + self._plan.miss) / 2:
+        # The miss on the plan's own space shows whether the plan's runs had too few steps.
+        if is_due_to_the_steps := self.miss_on_own_space() > (attempt.miss + self._plan.miss) / 2:
             iteration.runs.steps *= 2
         return is_due_to_the_steps
 
     def _new_planner(self, degree: int) -> Planner:
-        goal = self.tolerance, self.within
-        chooser = Chooser(self._given, degree, goal, self._unaided, self._fastest)
+        chooser = Chooser(
+            self._given, degree, self.requirement, self.tolerance, self._unaided, self._fastest
+        )
         if chooser.limits and (outside := chooser.limits.initial_excess) > chooser.limits.slack:
             raise ValueError(
                 f"the initial state is outside state_bounds, by {outside:.3g}, so no control can "
                 "keep them"
             )
-        if self._fastest and self.within:
+        if self._fastest and self.requirement.within:
             self._check_distance(StateBounds(chooser.reduction.system).initial_peak)
         return Planner(chooser)
 
     def _check_distance(self, initial_peak: float) -> None:
-        if initial_peak <= (self.within or 0.0):
+        if initial_peak <= self.requirement.goal:
             raise ValueError(
                 f"the initial state is already within {initial_peak:.3g} of the target, so the "
                 "least time is zero: pass a smaller `within`"
@@ -171,7 +159,7 @@ class BoundedSearch(Search[BoundedControl]):
 
     def _unaided(self, time: float) -> float:
         """Return the uncontrolled distance at this time, or the initial one after a blow-up."""
-        run = self.free.run
+        run = self.free
         with np.errstate(divide="ignore", invalid="ignore"):
             distance = float(np.exp(np.interp(time, run.times, np.log(run.distances))))
         return distance if math.isfinite(distance) else self.start
@@ -193,5 +181,5 @@ class BoundedSearch(Search[BoundedControl]):
     def _out_of_reach(self, attempt: Attempt[BoundedControl]) -> str:
         plan = self._plan._replace(miss=min(self._plan.miss, attempt.miss))
         measure = "a reduction of {}" if self._is_unstable else "a ratio of {}"
-        measure = "a largest deviation of {}" if self.within else measure
-        return causes.out_of_reach(self._planner, plan, self.within or self.tolerance, measure)
+        measure = "a largest deviation of {}" if self.requirement.within else measure
+        return causes.out_of_reach(self._planner, plan, self.requirement.goal, measure)

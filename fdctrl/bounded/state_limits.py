@@ -8,6 +8,7 @@ from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.system import System
 from fdctrl.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import Requirement
 
 # The excess that a plan may have: this share of what passes, and of the largest initial deviation.
 _OF_THE_SLACK, _OF_THE_DEVIATION = 0.2, 1e-3
@@ -23,16 +24,14 @@ class StateLimits:
         tightening: how far inside the bounds a plan must stay.
     """
 
-    def __init__(
-        self, problem: FrozenProblem, system: System, tolerance: float, within: float | None
-    ) -> None:
+    def __init__(self, problem: FrozenProblem, system: System, requirement: Requirement) -> None:
         self._problem, self._degree, self._bounds = (
             problem,
             system.states.degree,
             StateBounds(system),
         )
         peak, computed = self._bounds.initial_peak, problem.computed
-        self.slack = within or tolerance * peak
+        self.slack = requirement.slack(peak)
         self.watch = StateWatch(
             min(_OF_THE_SLACK * self.slack, _OF_THE_DEVIATION * peak or np.inf), self._ends
         )

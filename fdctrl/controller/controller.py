@@ -11,7 +11,6 @@ from fdctrl.controller.handover.c_file import c_text
 from fdctrl.controller.handover.json_file import as_plain_data, from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
 from fdctrl.controller.probes import restored_probes, stored_probes
-from fdctrl.controller.replay import SampledReplay
 from fdctrl.dynamics.probes import Probe
 from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.sampled import SampledControl
@@ -45,13 +44,19 @@ class Controller(Storable):
         (1,)
     """
 
-    _kind, _replay_type = "controller", SampledReplay
+    _kind = "controller"
 
     def __init__(
-        self, problem: FrozenProblem, degree: int, program: Program, probes: Sequence[Probe]
+        self,
+        problem: FrozenProblem,
+        degree: int,
+        program: Program,
+        probes: Sequence[Probe],
+        noise: Sequence[float] = (),
     ) -> None:
         self._frozen, self._degree, self._program = problem, degree, program
         self.probes = tuple(probes)
+        self._noise = tuple(noise)
         self.reset()
 
     def __repr__(self) -> str:
@@ -127,7 +132,7 @@ class Controller(Storable):
 
     @cached_property
     def _applied(self) -> SampledControl:
-        return SampledControl(self._frozen, self._degree, self._program, self.probes)
+        return SampledControl(self._frozen, self._degree, self._program, self.probes, self._noise)
 
     @property
     def _shown(self) -> Simulation:
@@ -140,9 +145,12 @@ class Controller(Storable):
 
     def _contents(self) -> Contents:
         entries = {"controller": as_plain_data(self._program), "degree": self._degree}
+        entries["noise"] = list(self._noise)
         return Contents(entries | stored_probes(self.probes), {})
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:
         program = from_plain_data(archive.header["controller"])
-        return cls(archive.problem, archive.header["degree"], program, restored_probes(archive))
+        noise = archive.header.get("noise", ())  # Formats before version 5 do not keep it.
+        probes = restored_probes(archive)
+        return cls(archive.problem, archive.header["degree"], program, probes, noise)

@@ -24,6 +24,7 @@ from fdctrl.dynamics.reach import LEAST_GRIP, Mode
 from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import Requirement
 from fdctrl.support import progress
 from fdctrl.support.parallel import on_root
 
@@ -48,10 +49,10 @@ class Designer:
         degree: int,
         probes: Sequence[Probe],
         goal: Goal,
-        tolerance: float,
+        requirement: Requirement,
     ) -> None:
         self._problem, self._degree, self._probes = problem, degree, probes
-        self._tolerance = tolerance
+        self._requirement = requirement
         system, self._comm = DeviationSystem(problem, degree), problem.mesh.comm
         fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST)))
         start = system.initial(system.problem.initial_deviation)
@@ -105,9 +106,8 @@ class Designer:
     @cached_property
     def _nonlinear_schedule(self) -> Schedule | None:
         goal, starts = self._goal, self._goal.period * np.arange(self._goal.steps)
-        within = goal.allowed if goal.pointwise else None
         plan = goal.steps and planned_run(
-            self._problem, self._probes, starts, goal.period, (self._tolerance, within)
+            self._problem, self._probes, starts, goal.period, self._requirement
         )
         return tabulated(plan[0] - goal.holding, plan[1] - self._target_readings) if plan else None
 
@@ -126,7 +126,7 @@ class Designer:
             tuple(probe_names(self._probes)),
             tuple(problem.span.labels),
         )
-        return Controller(problem, self._degree, program, self._probes)
+        return Controller(problem, self._degree, program, self._probes, self._goal.noise.tolist())
 
     def cause(self, order: int | None) -> str:
         """Return why no design passes, with a remedy."""

@@ -13,16 +13,16 @@ from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.designer import Designer
 from fdctrl.controller.probes import frozen_probes
-from fdctrl.controller.replay import SampledReplay
+from fdctrl.controller.trial_run import trial_excess
 from fdctrl.dynamics.memory import check_replay_fits
 from fdctrl.dynamics.probes import Probe
 from fdctrl.fem.expressions import depends_on
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.assessment import broken_bound
+from fdctrl.results.assessment import broken_bound, excess_with_noise
+from fdctrl.results.requirement import Requirement
 from fdctrl.support import progress
-from fdctrl.support.arguments import LOOSE, checked_goal, positive_number, truth_value, whole_number
-from fdctrl.support.errors import TimeStepError
+from fdctrl.support.arguments import LOOSE, positive_number, truth_value, whole_number
 from fdctrl.verification.search import Attempt, Search
 
 
@@ -58,7 +58,7 @@ def find_controller(
 
     Returns:
         A `Controller`, whose `report` is a passed replay of the sampled, held and clipped loop on
-        the full equation.
+        the full equation. There is a warning if that loop is unstable, or misses with the noise.
 
     Raises:
         ToleranceError: if no controller passes. The message names the cause, such as a slow mode
@@ -76,16 +76,17 @@ def find_controller(
         >>> controller.report.passed
         True
     """
-    data, goal = frozen(problem), checked_goal(tolerance, within)
+    data = frozen(problem)
+    requirement = Requirement.of_search(tolerance, within)
     _check_problem(data)
     probes = frozen_probes(probes, data)
     period, noises = positive_number("period", period), checked_noise(noise, len(probes))
     order = None if order is None else whole_number("order", order, least=1)
     if truth_value("integral", integral):
         _check_integral_action(len(probes), len(data.span.shapes), order)
-    wishes = _Wishes(probes, period, noises, order, bool(integral))
+    wishes = _Wishes(probes, period, order, bool(integral))
     with solving_with(solver_parameters):
-        return _ControllerSearch(data, *goal, wishes).find()
+        return _ControllerSearch(data, requirement.held(tuple(noises.tolist())), wishes).find()
 
 
 def _check_problem(problem: FrozenProblem) -> None:
@@ -116,7 +117,6 @@ def _check_integral_action(probes: int, actuators: int, order: int | None) -> No
 class _Wishes(NamedTuple):
     probes: tuple[Probe, ...]
     period: float
-    noise: np.ndarray
     order: int | None
     integral: bool
 
@@ -131,13 +131,11 @@ _CAUTIOUS_SHARE, _HIGHEST_DEGREE = 0.4, 4
 
 
 class _ControllerSearch(Search[Controller]):
-    sought, replay_type = "controller", SampledReplay
+    sought = "controller"
 
-    def __init__(
-        self, problem: FrozenProblem, tolerance: float, within: float | None, wishes: _Wishes
-    ) -> None:
+    def __init__(self, problem: FrozenProblem, requirement: Requirement, wishes: _Wishes) -> None:
         check_replay_fits(problem, 2)
-        super().__init__(problem, tolerance, within)
+        super().__init__(problem, requirement)
         self._wishes, self._designers = wishes, dict[int, Designer]()
         self._goal = self._stated_goal()
         self._expected = math.nan  # The last design's excess, as its own runs found it.
@@ -160,6 +158,19 @@ class _ControllerSearch(Search[Controller]):
         with progress.task(f"replaying a controller of order {choice.compensator.order}"):
             return self.judged(plan, designer.controller(choice))
 
+    def is_final(self, attempt: Attempt[Controller]) -> bool:
+        """A design that only just misses with the noise gets one more try, with more room."""
+        has_room_to_gain = (
+            attempt.plan.share > _CAUTIOUS_SHARE and _CAUTIOUS_SHARE < self._expected <= 1
+        )
+        misses_with_noise = excess_with_noise(attempt.report) > 1
+        return attempt.report.passed and not (misses_with_noise and has_room_to_gain)
+
+    def rank(self, attempt: Attempt[Controller]) -> tuple[bool, float]:
+        """The best attempt is the nearest with the noise, of those that keep the bounds."""
+        breaks_a_bound, miss = super().rank(attempt)
+        return breaks_a_bound, max(miss, excess_with_noise(attempt.report))
+
     def improved(self, attempt: Attempt[Controller]) -> _Plan | str:
         designer = self._designer(attempt.plan.degree)
         if self._expected > 1:
@@ -175,25 +186,22 @@ class _ControllerSearch(Search[Controller]):
         raise AssertionError("a search that has a pass does not go on")
 
     def _rough_excess(self, controller: Controller) -> float:
-        replay = self.replay(controller._applied.degree, richer=False)
-        assert isinstance(replay, SampledReplay)
         is_unstable = self._designer(controller._applied.degree).is_unstable
-        try:
-            return replay.rough_excess(controller._applied, self._goal, is_unstable)
-        except TimeStepError:
-            return math.inf
+        return trial_excess(self.replay, controller._applied, self._goal, is_unstable)
 
     def _designer(self, degree: int) -> Designer:
         if degree not in self._designers:
             self._designers = {
                 degree: Designer(
-                    self.problem, degree, self._wishes.probes, self._goal, self.tolerance
+                    self.problem, degree, self._wishes.probes, self._goal, self.requirement
                 )
             }
         return self._designers[degree]
 
     def _stated_goal(self) -> Goal:
-        problem, wishes, replay = self.problem, self._wishes, self.replay(2, richer=False)
+        problem = self.problem
+        wishes = self._wishes
+        space = self.replay.spaces.coarsest
         holding, free = problem.holding(2), np.full(len(problem.span.shapes), math.inf)
         lower, upper = problem.bounds or (-free, free)
         reduction = self.allowed / self.start if self.allowed else LOOSE
@@ -201,13 +209,13 @@ class _ControllerSearch(Search[Controller]):
             problem.final_time,
             wishes.period,
             self.limit,
-            bool(self.within),
+            bool(self.requirement.within),
             max(-math.log(reduction), 1.0) / problem.final_time,
             lower - holding,
             upper - holding,
             holding,
-            wishes.noise,
+            np.array(self.requirement.noise),
             wishes.integral,
-            slack=replay.slack(self.tolerance, self.within),
-            unit_norm=math.sqrt(replay.volume),
+            slack=self.requirement.slack(space.initial_peak) if problem.state_data else 0.0,
+            unit_norm=math.sqrt(space.system.volume),
         )

@@ -7,6 +7,7 @@ import numpy as np
 from fdctrl.bounded.search import BoundedSearch
 from fdctrl.dynamics.probes import Probe
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import Requirement
 from fdctrl.simulation.simulate import Simulation
 from fdctrl.support.errors import ToleranceError
 
@@ -19,16 +20,16 @@ def planned_run(
     probes: Sequence[Probe],
     starts: np.ndarray,
     period: float,
-    goal: tuple[float, float | None],
+    requirement: Requirement,
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the amplitudes and the readings for the periods with these `starts`, or None.
 
-    `goal` is (tolerance, within). The control is the one that `find_control` gives.
+    The control is the one that `find_control` gives.
     """
-    tolerance, within = goal
+    at_T = Requirement(requirement.tolerance, requirement.within)
     for aim in _AIMS:
         try:
-            plan = BoundedSearch(problem, aim * tolerance, within and aim * within).find()
+            plan = BoundedSearch(problem, at_T.tightened(aim)).find()
         except ToleranceError:
             continue
         control = plan._applied

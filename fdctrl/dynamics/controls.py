@@ -20,11 +20,11 @@ from fdctrl.fem.expressions import (
     polynomial_degree,
     series_in,
 )
-from fdctrl.fem.features import short_pulses
 from fdctrl.fem.markers import as_list
 from fdctrl.fem.nodal import nodal_vector
 from fdctrl.fem.numbering import local_size
 from fdctrl.fem.refinement import Refinement
+from fdctrl.fem.switches import short_pulses
 from fdctrl.problem.checks.data import check_data, check_series
 from fdctrl.problem.frozen import FrozenProblem
 
@@ -73,15 +73,13 @@ class Control(ABC):
 
     Attributes:
         problem: the problem that it was made for, whose `controls(degree)` hold its values.
-        fewest_steps: about the fewest time steps that can follow it, or 0 if that is not known.
-        steps_per_piece: about how many of those steps lie in its longest smooth piece.
+        rate: the greatest rate at which it changes, if it is a feedback law; otherwise 0.
         endless: whether it goes on acting after the final time of `problem`.
     """
 
     problem: FrozenProblem
     degree: int
-    fewest_steps: int
-    steps_per_piece = 1
+    rate = 0.0
     endless = False
 
     @abstractmethod
@@ -118,7 +116,12 @@ class Loop(Drive):
 
 
 class OpenLoop(Control):
-    """A control whose `coefficients` are a function of the time, which may jump at `jumps`."""
+    """A control whose `coefficients` are a function of the time.
+
+    Attributes:
+        stated_times: the times between which it is said to be smooth, if any were given.
+        jumps: all the times at which it is known that it may jump or bend.
+    """
 
     def __init__(
         self,
@@ -130,8 +133,7 @@ class OpenLoop(Control):
     ) -> None:
         self._mean = mean
         self.problem, self.degree, self.coefficients = problem, degree, coefficients
-        self.jumps = np.asarray(jumps, dtype=float)
-        self.fewest_steps = max(len(self.jumps) - 1, 0)
+        self.jumps = self.stated_times = np.asarray(jumps, dtype=float)
 
     @classmethod
     def holding(cls, problem: FrozenProblem) -> Self:

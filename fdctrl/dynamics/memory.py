@@ -41,10 +41,16 @@ class SpaceSize(NamedTuple):
         return _BYTES_PER_ROW[self.dimension] * self.components * self.unknowns
 
 
+def is_solved_iteratively(size: SpaceSize, use: Use) -> bool:
+    options = current_options()
+    return is_iterative(
+        size.unknowns, size.dimension, use, pivoting=size.has_pressure, options=options
+    )
+
+
 def solver_memory(size: SpaceSize, use: Use) -> float:
     """Estimate the memory of one solver, with the method that it would choose."""
-    options, is_flow = current_options(), size.has_pressure
-    if not is_iterative(size.unknowns, size.dimension, use, pivoting=is_flow, options=options):
+    if not is_solved_iteratively(size, use):
         return factor_memory(size.unknowns, size.dimension, size.components)
     # The solvers of one space, of which there are at least two, share their earlier solutions.
     smoother = size.matrix_memory / 2

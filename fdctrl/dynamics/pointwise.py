@@ -17,21 +17,48 @@ from fdctrl.support.parallel import largest
 _CELLS_AT_ONCE = 10_000  # Limits the memory of the values between the nodes.
 
 
-def peaks(states: StateSpace, rows: np.ndarray) -> np.ndarray:
-    """Return the largest |y| of each row of states, or infinity if the row is not finite.
+class CellValues:
+    """Evaluates states between their nodes, cell by cell."""
 
-    It is sought at the nodes, and on a lattice of points between them in each cell.
-    """
-    space, points = states.V, lattice(states.mesh.ufl_cell())
-    table = scalar_element(space.ufl_element()).tabulate(0, points)[(0,) * points.shape[1]]
-    table, result = np.vstack([table.T, np.eye(len(table))]), []
-    nodes = cell_nodes(space)
-    batches = np.array_split(nodes, 1 + len(nodes) // _CELLS_AT_ONCE)
-    for row in rows:
-        values = states.function(row, "state").dat.data_ro_with_halos.reshape(-1, space.block_size)
-        lengths = [np.linalg.norm(table @ values[b], axis=2).max(initial=-np.inf) for b in batches]
-        result.append(largest(states.mesh.comm, np.where(np.isnan(lengths), np.inf, lengths)))
-    return np.array(result)
+    def __init__(self, states: StateSpace) -> None:
+        self._function = fd.Function(states.V)
+        self._element = scalar_element(states.V.ufl_element())
+        self._width = states.V.block_size
+        self._nodes = cell_nodes(states.V)
+        self.lattice = lattice(states.mesh.ufl_cell())
+        self._lattice_table = self.table(self.lattice)
+
+    def table(self, points: np.ndarray) -> np.ndarray:
+        """Return the basis functions at points of the reference cell, by [point, node]."""
+        if not len(points):
+            return np.empty((0, self._nodes.shape[1]))
+        return self._element.tabulate(0, points)[(0,) * points.shape[1]].T
+
+    def at_nodes(self, state: np.ndarray) -> np.ndarray:
+        """Return a state's values, without any pressure, indexed by [cell, node, component]."""
+        own = self._function.dat.data_wo
+        own[:] = state[: own.size].reshape(own.shape)
+        return self._function.dat.data_ro_with_halos.reshape(-1, self._width)[self._nodes]
+
+    def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
+        """Turn values `at_nodes` into those at the sample points, by [cell, point, component]."""
+        return np.tensordot(nodal, self._lattice_table, axes=(1, 1)).swapaxes(1, 2)
+
+    def peaks(self, rows: np.ndarray) -> np.ndarray:
+        """Return the largest |y| of each row of states, or infinity if the row is not finite.
+
+        It is sought at the nodes, and on a lattice of points between them in each cell.
+        """
+        result = []
+        for row in rows:
+            nodal = self.at_nodes(row)
+            lengths = []
+            for batch in np.array_split(nodal, 1 + len(nodal) // _CELLS_AT_ONCE):
+                for values in batch, self.on_lattice(batch):
+                    lengths.append(np.linalg.norm(values, axis=2).max(initial=-np.inf))
+            comm = self._function.comm
+            result.append(largest(comm, np.where(np.isnan(lengths), np.inf, lengths)))
+        return np.array(result)
 
 
 class StateBounds:

@@ -69,6 +69,21 @@ class Program:
     probe_names: tuple[str, ...]
     actuator_names: tuple[str, ...]
 
+    def respond(
+        self, step: int, memory: np.ndarray, readings: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the amplitudes and the next memory. Each array may have a row for each run.
+
+        The amplitudes are NaN where the feedback overflows.
+        """
+        feedback = self.compensator
+        planned, expected = self.schedule.at(step)
+        error = readings - expected
+        wanted = planned + (memory @ feedback.C.T + error @ feedback.D.T)
+        amplitudes = np.where(np.isfinite(wanted), np.clip(wanted, self.lower, self.upper), np.nan)
+        applied = amplitudes - planned
+        return amplitudes, memory @ feedback.A.T + error @ feedback.B.T + applied @ feedback.W.T
+
 
 class Execution:
     """One run of a program, which remembers the compensator's state and the number of the step."""
@@ -79,15 +94,10 @@ class Execution:
 
     def step(self, readings: ArrayLike) -> np.ndarray:
         """Return the amplitudes for the coming period. If it raises an error, nothing changes."""
-        program, feedback = self._program, self._program.compensator
-        planned, expected = program.schedule.at(self._step)
-        error = self._checked(readings) - expected
+        values = self._checked(readings)
         with np.errstate(over="ignore", invalid="ignore"):
-            wanted = planned + (feedback.C @ self._state + feedback.D @ error)
-            amplitudes = np.clip(wanted, program.lower, program.upper)
-            applied = amplitudes - planned
-            state = feedback.A @ self._state + feedback.B @ error + feedback.W @ applied
-        if not (np.isfinite(wanted).all() and np.isfinite(state).all()):
+            amplitudes, state = self._program.respond(self._step, self._state, values)
+        if not (np.isfinite(amplitudes).all() and np.isfinite(state).all()):
             raise ValueError(
                 f"the readings {readings!r} are so large that the controller overflows"
             )

@@ -13,6 +13,7 @@ from fdctrl.dynamics.reach import Mode
 from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.fem.refinement import Refinement
 from fdctrl.support import progress
 from fdctrl.support.parallel import on_root
 
@@ -37,11 +38,15 @@ class Projection:
         shapes: np.ndarray,
         rates: tuple[float, float],
         start: np.ndarray | None = None,
+        refinement: Refinement | None = None,
     ) -> None:
-        """`shapes` are the controls that count, and `rates` the least and greatest that matter."""
+        """`shapes` are the controls that count, and `rates` the least and greatest that matter.
+
+        If the system is on the fine mesh of a `refinement`, the probes are on its coarse mesh.
+        """
         self.system, self._rates = system, rates
         self.reduced = ReducedModel(system, np.geomspace(*rates, _SHIFTS), use="sequence")
-        self.readers = probe_rows(probes, system.states)
+        self.readers = probe_rows(probes, system.states, refinement)
         loads, self._lifts = system.inputs(shapes)
         self._loads = system.states.free(loads - multiply(self.reduced.operator, self._lifts))
         self._start = np.zeros((1, system.states.size)) if start is None else start[np.newaxis]
@@ -118,7 +123,7 @@ class Projection:
         slow = [
             value
             for value, vector in zip(values, vectors.T, strict=True)
-            if value.real < fastest and value.imag >= 0 and self._is_true(value, vector)
+            if value.real < fastest and value.imag >= 0 and self.is_true_mode(value, vector)
         ]
         pairs = (model.A, model.B), (model.A.T, model.C.T)
         reached, seen = on_root(
@@ -126,7 +131,7 @@ class Projection:
         )
         return reached, seen
 
-    def _is_true(self, value: complex, vector: np.ndarray) -> bool:
+    def is_true_mode(self, value: complex, vector: np.ndarray) -> bool:
         """Whether a mode of the model is one of the equation. Projecting a flow can invent some."""
         reduced, capacity = self.reduced, self.system.inner_capacity
         parts = reduced.basis.expand(np.array([vector.real, vector.imag]))

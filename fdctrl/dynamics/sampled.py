@@ -19,15 +19,28 @@ MARGIN = 1e-6  # Two times that differ by less than this share of a step or a pe
 
 
 class SampledControl(Control):
-    """Runs a `program` on the readings of these probes. Each run has its own memory."""
+    """Runs a `program` on the readings of these probes. Each run has its own memory.
+
+    Attributes:
+        stated_noise: the standard deviation that the user gave for each probe, if any. Runs have
+            no noise unless they come from `with_noise`.
+    """
 
     endless = True
 
     def __init__(
-        self, problem: FrozenProblem, degree: int, program: Program, probes: Sequence[Probe]
+        self,
+        problem: FrozenProblem,
+        degree: int,
+        program: Program,
+        probes: Sequence[Probe],
+        stated_noise: Sequence[float] = (),
     ) -> None:
-        self.problem, self.degree, self.program, self._probes = problem, degree, program, probes
-        self.fewest_steps = math.ceil(problem.final_time / program.period)
+        self.problem = problem
+        self.degree = degree
+        self.program = program
+        self.probes = probes
+        self.stated_noise = tuple(stated_noise)
         self._noise = np.zeros(len(probes))
 
     def with_noise(self, noise: np.ndarray) -> Self:
@@ -37,7 +50,7 @@ class SampledControl(Control):
         return other
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "SampledLoop"]:
-        readers = probe_rows(self._probes, wiring.system.states, wiring.refinement)
+        readers = probe_rows(self.probes, wiring.system.states, wiring.refinement)
         return lambda: SampledLoop(self.program, wiring, readers, self._noise)
 
     def steps_per_period(self, final_time: float, steps: int) -> int:

@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
+from fdctrl.dynamics.program import Compensator
+
 
 def square_root(gram: np.ndarray) -> np.ndarray:
     """Return R with  Rᵀ R = gram,  for a matrix that may be only semidefinite."""
@@ -77,6 +79,12 @@ class SampledModel:
     def growth(self) -> float:
         """The factor by which the most unstable mode grows in one period."""
         return float(abs(np.linalg.eigvals(self.F)).max())
+
+    def closed_by(self, compensator: Compensator, strength: float = 1.0) -> np.ndarray:
+        """Return the unclipped loop's matrix for one period, with actuators of this strength."""
+        A, B, C, D = compensator.unclipped()
+        H = strength * self.H
+        return np.block([[self.F + H @ D @ self.C, H @ C], [B @ self.C, A]])
 
     def response(self, loads: np.ndarray, rate: float) -> np.ndarray:
         """Return the state that follows loads which grow at this rate, and faster than any mode."""

@@ -40,8 +40,8 @@ class StateFeedback(Control):
     def __init__(self, problem: FrozenProblem, gains: Gains, chi: float) -> None:
         self.problem, self.gains, T = problem, gains, problem.final_time
         self.degree = int(gains.space.ufl_element().degree())
-        # T times the weight's rate of growth at the stop, which the closed loop must follow.
-        self.fewest_steps = math.ceil(T * chi / (T - gains.times[-1]) ** 2)
+        # The weight's rate of growth at the stop, which the closed loop must follow.
+        self.rate = chi / (T - gains.times[-1]) ** 2
 
     def measure(self, moments: np.ndarray) -> np.ndarray:
         """Return the measurements, from this rank's ∫ (y − ȳ)·w for the gains' basis functions."""
@@ -66,11 +66,12 @@ class StateFeedback(Control):
         return lambda: _ClosedLoop(self, wiring, interpolation)
 
     def steps_for_simulation(self, asked: int | None, default: int) -> int:
-        if asked and asked < (least := self.fewest_steps):
+        least = math.ceil(self.problem.final_time * self.rate)
+        if asked and asked < least:
             warn(
                 f"with fewer than {least} steps, sampling may make this law's closed loop unstable"
             )
-        return asked or max(default, 4 * self.fewest_steps)
+        return asked or max(default, 4 * least)
 
     @cached_property
     def _to_control(self) -> PETSc.Mat:

@@ -1,12 +1,12 @@
-"""Features of an expression that fall between sample points: thin layers, gaps and short pulses.
+"""Features of an expression that fall between sample points: thin layers, spots and gaps.
 
 A formula can only have such a feature where one of its *level functions* is zero: a − b for a
 condition a < b or for max(a, b), and the like for a steep exp or tanh. Newton's method finds those
 zeros from the sample points, and the formula is evaluated on both sides of them.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple, Self
 
 import firedrake as fd
 import numpy as np
@@ -19,10 +19,9 @@ from ufl.classes import Condition, Expr, Grad
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import assignables, contains, depends_on
+from fdctrl.fem.expressions import contains
 from fdctrl.fem.numbering import cell_nodes
 from fdctrl.fem.sampling import Sampler, lattice, lattice_space
-from fdctrl.fem.terminals import Parameter
 from fdctrl.support.parallel import anywhere
 
 _NEWTON_STEPS = 25
@@ -31,7 +30,7 @@ _SMALLEST_STEP = 1e-11  # In the reference cell.
 _REACH = 0.3  # How far a point may move there. The sample points are 0.25 apart.
 _NEIGHBOURHOOD, _MOST_NEIGHBOURS = 3.0, 40  # In cell diameters, and in cells.
 _NEGLIGIBLE_CONTRAST = 1e-3
-_TIME_CELLS = 100  # A pulse is an interval between two zeros that is shorter than one of these.
+_BESIDE = 1e-6  # A point beside a zero is this share nearer to its sample point, or further.
 
 
 def level_functions(expression: Expr) -> list[Expr]:
@@ -70,6 +69,13 @@ class CellRanges(NamedTuple):
     cut: np.ndarray  # Mask of the cells in which some level function changes its sign.
 
 
+class OffLattice(NamedTuple):
+    """Points in this rank's cells, each of which is a displaced sample point."""
+
+    chosen: np.ndarray  # Mask of the sample points that are used, indexed by [cell, point].
+    offsets: np.ndarray  # The displacements in the reference cell, indexed by [cell, point, axis].
+
+
 class Probe:
     """Searches the cells for the extreme values of an expression, at any time."""
 
@@ -99,9 +105,9 @@ class Probe:
         self._sampler = Sampler(mesh, ufl.as_vector(values) if levels else expression, time)
         self._width, self.steady = len(values), self._sampler.steady
 
-    def samples(self, time: float) -> np.ndarray:
-        """Return the values on the lattice, indexed by [cell, point, component]."""
-        return self._evaluate(time)[..., : self._components]
+    def samples(self, time: float, offsets: np.ndarray | None = None) -> np.ndarray:
+        """Return the values on the lattice, moved by any `offsets`, by [cell, point, component]."""
+        return self._evaluate(time, offsets)[..., : self._components]
 
     def ranges(self, time: float, *, only_above: float = -np.inf) -> CellRanges:
         """Search the cells in which all the samples exceed `only_above`."""
@@ -110,24 +116,56 @@ class Probe:
         found = CellRanges(values.min(axis=1), values.max(axis=1), np.zeros(len(start), dtype=bool))
         for level in range(self.levels):
             cells = np.asarray((found.low > only_above).all(axis=1))
-            self._search(time, start, level, cells, found)
+            zeros = self._search(time, start, level, cells, found)
+            if anywhere(self._offsets.comm, zeros.chosen):
+                middles = self.samples(time, self._middles(zeros).offsets)
+                found.low[:] = np.fmin(found.low, middles.min(axis=1))
+                found.high[:] = np.fmax(found.high, middles.max(axis=1))
         return found
 
     def zeros(self, time: float) -> np.ndarray:
         """Return the zeros of the level functions, as rows of (cell, reference coordinates)."""
-        start, rows = self._evaluate(time), [np.empty((0, 1 + self._lattice.shape[1]))]
+        rows = [np.empty((0, 1 + self._lattice.shape[1]))]
+        for chosen, offsets in self._zeros_by_level(time):
+            rows.append(np.column_stack([chosen.nonzero()[0], (self._lattice + offsets)[chosen]]))
+        return np.vstack(rows)
+
+    def critical_points(self, time: float) -> list[OffLattice]:
+        """Return the points between the samples at which the expression may have an extreme.
+
+        They lie on both sides of each zero of a level function, and midway between a cell's zeros.
+        """
+        points = []
+        for zeros in self._zeros_by_level(time):
+            if anywhere(self._offsets.comm, zeros.chosen):
+                offsets = zeros.offsets * zeros.chosen[..., np.newaxis]
+                points.append(OffLattice(zeros.chosen, (1 - _BESIDE) * offsets))
+                points.append(OffLattice(zeros.chosen, (1 + _BESIDE) * offsets))
+                points.append(self._middles(zeros))
+        return points
+
+    def _zeros_by_level(self, time: float) -> Iterator[OffLattice]:
+        start = self._evaluate(time).copy()
+        every_cell = np.ones(len(start), dtype=bool)
         for level in range(self.levels):
             low, high = np.zeros((2, len(start), self._components))
-            found = CellRanges(low, high, np.zeros(len(start), bool))
-            offsets, settled = self._search(time, start, level, np.ones(len(start), bool), found)
-            rows.append(np.column_stack([settled.nonzero()[0], (self._lattice + offsets)[settled]]))
-        return np.vstack(rows)
+            yield self._search(time, start, level, every_cell, CellRanges(low, high, ~every_cell))
+
+    def _middles(self, zeros: OffLattice) -> OffLattice:
+        """Return the middle of each cell's zeros, where a smooth spot or layer has its peak."""
+        is_zero = zeros.chosen[..., np.newaxis]
+        points = self._lattice + zeros.offsets
+        least = points.min(axis=1, keepdims=True, where=is_zero, initial=1.0)
+        greatest = points.max(axis=1, keepdims=True, where=is_zero, initial=0.0)
+        offsets = (least + greatest) / 2 - self._lattice
+        chosen = zeros.chosen & self._is_inside(offsets)
+        return OffLattice(chosen, offsets * chosen[..., np.newaxis])
 
     @np.errstate(all="ignore")  # A level function may be flat, or have no gradient.
     def _search(
         self, time: float, start: np.ndarray, level: int, cells: np.ndarray, found: CellRanges
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Widen `found` by Newton's method. Return the points' offsets, and which found a zero."""
+    ) -> OffLattice:
+        """Widen `found` by Newton's method, and return the zeros at which it has settled."""
         dimension, values = self._lattice.shape[1], start
         column = self._components + level * (1 + dimension)
         negative = start[:, :1, column] < 0
@@ -153,7 +191,7 @@ class Probe:
             found.low[:] = np.fmin(found.low, values[..., : self._components].min(axis=1))
             found.high[:] = np.fmax(found.high, values[..., : self._components].max(axis=1))
             found.cut[:] |= ((values[..., column] < 0) != negative).any(axis=1)
-        return offsets, settled
+        return OffLattice(settled, offsets)
 
     def _is_inside(self, offsets: np.ndarray) -> np.ndarray:
         """The margin grows as the error of `_displaced`, so that no point truly leaves its cell."""
@@ -183,42 +221,80 @@ def _displaced(expression: Expr, displacement: Expr) -> dict[Expr, Expr]:
 
 
 def thin_feature(
-    mesh: fd.MeshGeometry, expression: Expr, time: Expr, times: Iterable[float]
+    mesh: fd.MeshGeometry,
+    expression: Expr,
+    time: Expr,
+    times: Iterable[float],
+    *,
+    unsampled: bool = False,
 ) -> np.ndarray | None:
     """Return a point near a feature of `expression` that no whole cell holds, if there is one.
 
-    Such a feature takes values, in a cut cell, that none of the uncut cells nearby has.
+    Such a feature takes values, in a cut cell, that none of the uncut cells nearby has. If it must
+    be `unsampled`, no sample point nearby comes even halfway to those values.
     """
     if not any(map(extract_domains, level_functions(expression))):
         return None
-    probe, comm = Probe(mesh, expression, time), mesh.comm
-    corners = Sampler(mesh, ufl.SpatialCoordinate(mesh))().reshape(
-        -1, len(lattice(mesh.ufl_cell())), mesh.geometric_dimension
-    )
-    centres, sizes = corners.mean(axis=1), np.linalg.norm(np.ptp(corners, axis=1), axis=1)
+    probe = Probe(mesh, expression, time)
     for moment in [0.0] if probe.steady else times:
-        low, high, cut = probe.ranges(moment)
-        reach = _NEIGHBOURHOOD * sizes[cut, np.newaxis]
-        wanted = _wanted_by_each_rank(comm, centres, centres[cut] - reach, centres[cut] + reach)
-        places, lows, highs = (
-            np.vstack(comm.alltoall([a[mask & ~cut] for mask in wanted]))
-            for a in (centres, low, high)
-        )
-        distances, near = KDTree(places).query(centres[cut], k=_MOST_NEIGHBOURS)
-        is_near = (distances <= _NEIGHBOURHOOD * sizes[cut, np.newaxis])[..., np.newaxis]
-        lows, highs = (np.vstack([a, np.zeros(a.shape[1])])[near] for a in (lows, highs))
-        least = lows.min(axis=1, where=is_near, initial=np.inf)
-        most = highs.max(axis=1, where=is_near, initial=-np.inf)
-        smooth_change = (highs - lows).max(axis=1, where=is_near, initial=0.0)
-        slack = 2 * smooth_change + _NEGLIGIBLE_CONTRAST * np.maximum(abs(low), abs(high))[cut]
-        stands_out = (low[cut] < least - slack) | (high[cut] > most + slack)
+        low, high, cut = found = probe.ranges(moment)
+        negligible = _NEGLIGIBLE_CONTRAST * np.maximum(abs(low), abs(high))[cut]
+        if unsampled:
+            samples = probe.samples(moment)
+            sampled = CellRanges(samples.min(axis=1), samples.max(axis=1), np.zeros_like(cut))
+            near = _Surroundings.of(mesh, cut, sampled)
+            slack = near.high - near.low + negligible
+        else:
+            near = _Surroundings.of(mesh, cut, found)
+            slack = 2 * near.change_in_a_cell + negligible
+        stands_out = (low[cut] < near.low - slack) | (high[cut] > near.high + slack)
         # With no uncut cell nearby, a smooth formula cannot be told from a thin feature.
-        judged = is_near.any(axis=1) | contains(expression, Condition)
+        judged = np.isfinite(near.low) | contains(expression, Condition)
         thin = (stands_out & judged & ((high - low)[cut] > slack)).any(axis=1)
-        first = sorted(centres[cut][thin].tolist())[:1]
-        if points := [p for own in comm.allgather(first) for p in own]:
+        first = sorted(near.centres[thin].tolist())[:1]
+        if points := [point for own in mesh.comm.allgather(first) for point in own]:
             return np.array(min(points))
     return None
+
+
+def jumps_inside_a_cell(mesh: fd.MeshGeometry, expression: Expr, time: Expr, at: float) -> bool:
+    """Whether a condition in `expression` changes its value inside a cell, at the time `at`."""
+    if not (contains(expression, Condition) and extract_domains(expression)):
+        return False
+    low, high, cut = Probe(mesh, expression, time).ranges(at)
+    return anywhere(mesh.comm, (high > low)[cut])
+
+
+class _Surroundings(NamedTuple):
+    """The values in the uncut cells near each of some cells, indexed by [cell, component]."""
+
+    centres: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    change_in_a_cell: np.ndarray  # The largest that any one of those cells has.
+
+    @classmethod
+    def of(cls, mesh: fd.MeshGeometry, cells: np.ndarray, ranges: CellRanges) -> Self:
+        """Return the surroundings of the cells in the mask `cells`."""
+        shape = -1, len(lattice(mesh.ufl_cell())), mesh.geometric_dimension
+        points = Sampler(mesh, ufl.SpatialCoordinate(mesh))().reshape(shape)
+        centres = points.mean(axis=1)
+        reach = _NEIGHBOURHOOD * np.linalg.norm(np.ptp(points[cells], axis=1), axis=1)[:, None]
+        boxes = centres[cells] - reach, centres[cells] + reach
+        wanted = _wanted_by_each_rank(mesh.comm, centres, *boxes)
+        places, lows, highs = (
+            np.vstack(mesh.comm.alltoall([values[mask & ~ranges.cut] for mask in wanted]))
+            for values in (centres, ranges.low, ranges.high)
+        )
+        distances, near = KDTree(places).query(centres[cells], k=_MOST_NEIGHBOURS)
+        is_near = (distances <= reach)[..., np.newaxis]
+        lows, highs = (np.vstack([a, np.zeros(a.shape[1])])[near] for a in (lows, highs))
+        return cls(
+            centres[cells],
+            lows.min(axis=1, where=is_near, initial=np.inf),
+            highs.max(axis=1, where=is_near, initial=-np.inf),
+            (highs - lows).max(axis=1, where=is_near, initial=0.0),
+        )
 
 
 def _wanted_by_each_rank(
@@ -227,32 +303,3 @@ def _wanted_by_each_rank(
     """Return, for each rank, the mask of this rank's points in the box around all of its boxes."""
     boxes = comm.allgather((lows.min(axis=0, initial=np.inf), highs.max(axis=0, initial=-np.inf)))
     return [((low <= points) & (points <= high)).all(axis=1) for low, high in boxes]
-
-
-def short_pulses(expressions: Iterable[Expr], time: Expr, final_time: float) -> np.ndarray:
-    """Return rows of (start, end) for the pulses in time that are shorter than T/100."""
-    levels = [level for data in expressions for level in level_functions(expand_derivatives(data))]
-    levels = [level for level in dict.fromkeys(levels) if depends_on(level, time)]
-    reals = [
-        f
-        for f in assignables(*levels)
-        if isinstance(f, fd.Function) and f.ufl_element().family() == "Real"
-    ]
-    mapping = {f: Parameter(f.dat.data_ro.reshape(f.ufl_shape)) for f in reals} | {
-        time: Parameter(0.0)
-    }
-    levels = [level for level in levels if not extract_domains(ufl.replace(level, mapping))]
-    if not levels:
-        return np.empty((0, 2))
-    # The cells are those of [0, 1] and a little more, so that no zero lies on a cell's end.
-    axis = fd.IntervalMesh(_TIME_CELLS + 1, -0.00317, 1.00683, comm=MPI.COMM_SELF)
-    (fraction,) = ufl.SpatialCoordinate(axis)
-    mapping[time] = Parameter(final_time) * fraction
-    switches = ufl.as_vector([ufl.conditional(ufl.replace(g, mapping) < 0, 1, 0) for g in levels])
-    cells, places = Probe(axis, switches).zeros(0.0).T
-    ends = axis.coordinates.dat.data_ro[cell_nodes(axis.coordinates.function_space())][
-        cells.astype(int)
-    ]
-    zeros = np.unique(np.clip([0, 1, *(ends[:, 0] + places * (ends[:, 1] - ends[:, 0]))], 0, 1))
-    short = (np.diff(zeros) > 1e-10) & (np.diff(zeros) < 0.999 / _TIME_CELLS)
-    return final_time * np.column_stack([zeros[:-1], zeros[1:]])[short]

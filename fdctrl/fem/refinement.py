@@ -4,6 +4,7 @@
 coordinates are lost, and it takes the user's mesh out of any hierarchy that it was in.
 """
 
+import copy
 from collections.abc import Iterable
 from typing import Self
 
@@ -38,7 +39,8 @@ class Nesting:
         closure = [topology[d][entity] for d in sorted(topology) for entity in sorted(topology[d])]
         midpoints = np.array([vertices[list(corners)].mean(axis=0) for corners in closure])
         patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
-        self._parents, self._corners = parents, midpoints[patterns]
+        self.parents = parents
+        self._corners = midpoints[patterns]
         self._linear = scalar_element(FiniteElement("Lagrange", coarse.ufl_cell(), 1))
 
     @classmethod
@@ -81,7 +83,7 @@ class Nesting:
         # A node that cells share takes its value from the first of them.
         rows, first = np.unique(fine.cell_node_map().values, return_index=True)
         cell, node = np.divmod(first, len(nodes))
-        columns = coarse.cell_node_map().values_with_halo[self._parents[cell]]
+        columns = coarse.cell_node_map().values_with_halo[self.parents[cell]]
         entries = tables[self._pattern_of.ravel()[cell], node]
         matrix = csr_array(
             (entries.ravel(), (rows.repeat(size), columns.ravel())),
@@ -120,12 +122,28 @@ class Refinement:
         self.coarse = self.fine = coarse
         self._levels: list[tuple[fd.MeshGeometry, Nesting]] = []
         for _ in range(levels):
-            self.fine, nesting = _refined(self.fine)
-            self._levels.append((self.fine, nesting))
+            self._refine()
+
+    def finer(self) -> Self:
+        """Return the refinement with one more level. It shares all of this one's meshes."""
+        other = copy.copy(self)
+        other._refine()
+        return other
+
+    def ancestors(self, mesh: fd.MeshGeometry) -> np.ndarray:
+        """For each of this rank's fine cells, return the cell of a coarser level that holds it."""
+        cells = np.arange(self.fine.cell_set.size)
+        for _, nesting in reversed(self._levels_after(mesh)):
+            cells = nesting.parents[cells]
+        return cells
 
     def matrix(self, space: Space, degree: int | None = None) -> PETSc.Mat:
-        """Return the interpolation from a CG or DG `space` to the fine mesh and to `degree`."""
-        steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in self._levels]
+        """Return the interpolation from a CG or DG `space`, on any level, to the fine mesh.
+
+        The result has this `degree`, or else that of `space`.
+        """
+        levels = self._levels_after(space.mesh())
+        steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in levels]
         if not steps or degree not in (None, space.ufl_element().degree()):
             final_space = space.reconstruct(mesh=self.fine, degree=degree)
             steps.append((final_space, Nesting.same(self.fine)))
@@ -156,6 +174,14 @@ class Refinement:
         return counterparts(
             self.coarse, [*expressions, ufl.FacetNormal(self.coarse)], x, self.function
         )
+
+    def _refine(self) -> None:
+        self.fine, nesting = _refined(self.fine)
+        self._levels = [*self._levels, (self.fine, nesting)]
+
+    def _levels_after(self, mesh: fd.MeshGeometry) -> list[tuple[fd.MeshGeometry, Nesting]]:
+        first = next((n + 1 for n, (fine, _) in enumerate(self._levels) if fine is mesh), 0)
+        return self._levels[first:]
 
 
 def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:

@@ -22,7 +22,7 @@ from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing, re
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support.parallel import on_root
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _FIRST_SEALED_VERSION = 2
 _GROUP = "/fdctrl"
 _GROUP_RECORDS = 2**15  # More bytes than HDF5's own records of that group take.

@@ -55,6 +55,10 @@ class ComputedTarget(ABC):
         """Return a steady target with the `control` that all spaces share, and its first state."""
         return self, self.solve(problem, TARGET_DEGREE)
 
+    def distance_on(self, problem: Any, degree: int) -> float | None:
+        """Return `distance` anew, for a `FrozenProblem` that is `resolved` with this degree."""
+        return None
+
     @property
     def kind(self) -> str:
         """Its name in saved files: that of its nearest class in fdctrl."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING
 
-from fdctrl.results.extremes import SAFETY
+from fdctrl.results.checks import SAFETY
 
 if TYPE_CHECKING:
     from fdctrl.results.report import VerificationReport
@@ -18,20 +18,20 @@ STARTS_ON_TARGET = (
 
 def lasting_obstacle(report: VerificationReport) -> str | None:
     """Return the reason why no replay can judge any control at this tolerance, or None."""
-    _, most, floor = report._judged
+    _, most, floor = report._arrival
     if report.tolerance is None:
         too_small = "`within` is so small that round-off hides the answer: raise it."
         return report._unresolved if floor.round_off < most / SAFETY else too_small
-    if not math.isfinite(report._yardstick):
+    if not math.isfinite(report._denominator):
         return "The uncontrolled run overflows: shorten the final time."
     if (
-        report.uncontrolled_curve.max() <= _ON_TARGET * floor.round_off * report._yardstick
+        report.uncontrolled_curve.max() <= _ON_TARGET * floor.round_off * report._denominator
         or not report.uncontrolled_curve.any()
     ):
         return STARTS_ON_TARGET
     if floor.round_off < max(most / SAFETY, floor.target_drift / 100):
         return report._unresolved
-    if report._yardstick > report.tolerance * report.uncontrolled_curve[0]:
+    if report._denominator > report.tolerance * report.uncontrolled_curve[0]:
         return "The tolerance is within round-off, so no replay can judge the control: raise it."
     return (
         "Free decay alone brings the state within round-off of the target, so no replay can "
@@ -39,30 +39,39 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
     )
 
 
-def is_clear(report: VerificationReport) -> bool:
-    """Whether the verdict on the final state would stand with several times the replay's error."""
-    figure, most, floor = report._judged
-    error = SAFETY * (floor.time_stepping + floor.round_off)
-    return figure + error <= most or figure - error > most + SAFETY * floor.target_drift
-
-
 def excess(report: VerificationReport) -> float:
     """Return the controlled distance as a multiple of the largest that passes, or infinity."""
-    figure, most, _ = report._judged
-    multiple = figure / most if most else math.inf
-    return multiple if math.isfinite(multiple) else math.inf
+    return report._arrival.in_limits(report._arrival.value)
 
 
 def target_drift(report: VerificationReport) -> float:
     """Return the drift of a run started on the target, as a multiple of what passes."""
-    _, most, floor = report._judged
-    return floor.target_drift / most if most else math.inf
+    return report._arrival.in_limits(report._arrival.errors.target_drift)
 
 
 def time_stepping_error(report: VerificationReport) -> float:
     """Return the replay's time-stepping error, as a multiple of what passes."""
-    _, most, floor = report._judged
-    return floor.time_stepping / most if most else math.inf
+    return report._arrival.in_limits(report.error_in_time)
+
+
+def space_error(report: VerificationReport) -> float:
+    """Return the replay's error in space, as a multiple of what passes."""
+    return report._arrival.in_limits(report.error_in_space)
+
+
+def mesh_advice(report: VerificationReport) -> str | None:
+    """Return a sentence that says where to refine, if the error in space hides the verdict."""
+    if report._where_to_refine is None:
+        return None
+    return (
+        "The error in space hides the answer, even on the replay's finest space. Refine the mesh, "
+        f"above all near {report._where_to_refine}."
+    )
+
+
+def excess_with_noise(report: VerificationReport) -> float:
+    """Return a controller's `excess` under the stated noise, or 0 if none was stated."""
+    return 0.0 if report.with_noise is None else report._arrival.in_limits(report.with_noise)
 
 
 def grows_by_itself(report: VerificationReport) -> bool:
@@ -74,21 +83,17 @@ def grows_by_itself(report: VerificationReport) -> bool:
 
 def has_room_for(report: VerificationReport, norm: float, peak: float) -> bool:
     """Whether a passed control would still pass, safely, with a further error in y(T)."""
-    figure, most, floor = report._judged
-    error = peak if report.tolerance is None else norm / report._yardstick
-    return error <= (most - figure - floor.time_stepping - floor.round_off) / SAFETY
+    error = peak if report.tolerance is None else norm / report._denominator
+    return error <= (report._arrival.limit - report._arrival.greatest) / SAFETY
 
 
 def passing_goal(report: VerificationReport) -> float | None:
     """Return a tolerance, or a `within`, at which this control passes with a margin, if any."""
-    figure, most, floor = report._judged
-    if (
-        report._unresolved
-        or not most
-        or (report._extremes and report._extremes.verdict != "passed")
-    ):
+    figure, most, floor = report._arrival
+    others_pass = all(check.verdict == "passed" for check in report._checks[1:])
+    if report._unresolved or not most or broken_bound(report) or not others_pass:
         return None
-    multiple = (figure + SAFETY * (floor.time_stepping + floor.round_off)) / most
+    multiple = (figure + SAFETY * (floor.time_stepping + floor.round_off) + floor.space) / most
     goal = float(f"{1.25 * multiple * (report.tolerance or most):.1e}")
     return goal if goal < (math.inf if report.tolerance is None else 1) else None
 
@@ -99,5 +104,5 @@ def broken_bound(report: VerificationReport) -> str | None:
 
 
 def state_excess(report: VerificationReport) -> float:
-    """Return how far the run's state is outside its bounds, with the replay's error."""
-    return report._extremes.state_excess + report._extremes.error if report._extremes else 0.0
+    """Return how far the run's state is outside its bounds, with the replay's errors."""
+    return report._extremes.check.greatest if report._extremes else 0.0

@@ -1,7 +1,7 @@
 """The report of a replay: its distances from the target, its error floor and its verdict."""
 
 import math
-from dataclasses import astuple, dataclass, fields
+from dataclasses import astuple, dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +9,9 @@ from mpi4py import MPI
 
 from fdctrl.io.files import FilePath, write_csv
 from fdctrl.results import report_text
-from fdctrl.results.extremes import SAFETY, Extremes, Verdict
+from fdctrl.results.checks import Check, ErrorFloor, Verdict, worst
+from fdctrl.results.findings import ClosedLoop, Extremes, SetPointFit
+from fdctrl.results.requirement import Requirement
 from fdctrl.support.html_table import html_paragraph
 
 _FIGURES = (
@@ -18,29 +20,24 @@ _FIGURES = (
     "ratio",
     "reduction",
     "floor",
+    "error_in_time",
+    "error_in_space",
     "controlled",
     "uncontrolled",
     "set_point_distance",
+    "slowest_rate",
+    "with_noise",
 )
-_SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated"
+_SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated", "shortcuts"
 _POINTWISE = "within", "largest_deviation", "control_range", "state_range"
 _CURVES = "times", "controlled_curve", "uncontrolled_curve"
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorFloor:
-    """The replay's own errors, each as a fraction of the uncontrolled distance."""
-
-    time_stepping: float
-    round_off: float
-    target_drift: float  # The final distance of an uncontrolled run started on the target.
-
-    @property
-    def total(self) -> float:
-        return self.time_stepping + self.round_off + self.target_drift
-
-
-_PARTS: dict[str, Any] = {"_floor": ErrorFloor, "_peak_floor": ErrorFloor, "_extremes": Extremes}
+_PARTS: dict[str, Any] = {
+    "_floor": ErrorFloor,
+    "_peak_floor": ErrorFloor,
+    "_extremes": Extremes,
+    "_set_point": SetPointFit,
+    "_loop": ClosedLoop,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +61,7 @@ class VerificationReport:
         extrapolated: whether the runs were extrapolated from runs with half the steps.
         set_point_distance: if the target is a `SetPoint`, the root mean square distance between the
             state that is held and the desired one; otherwise None.
+        shortcuts: the names of the shortcuts that the replay took.
 
     Examples:
         >>> heat, mesh, region = fdctrl.Heat(0.1), UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))
@@ -80,7 +78,7 @@ class VerificationReport:
     tolerance: float | None
     refine: int
     steps: int
-    _floor: ErrorFloor
+    _floor: ErrorFloor  # In the unit of the ratio.
     _comm: MPI.Comm
     blow_up: float | None = None
     _controlled_blow_up: float | None = None
@@ -90,10 +88,14 @@ class VerificationReport:
     _unresolved: str | None = None  # A feature of the data that the replay cannot represent.
     within: float | None = None
     largest_deviation: float = math.nan
-    _peak_floor: ErrorFloor = ErrorFloor(0.0, 0.0, 0.0)  # In the state's units.
+    _peak_floor: ErrorFloor = ErrorFloor()  # In the state's units.
     _extremes: Extremes | None = None
     _index_of_T: int = -1  # In `times`, which for a controller go on beyond T.
     _richer_steps: int | None = None  # If given, `steps` were taken on the control's own space.
+    shortcuts: list[str] = field(default_factory=list)
+    _set_point: SetPointFit | None = None
+    _loop: ClosedLoop | None = None
+    _where_to_refine: str | None = None  # A point, if the error in space hides the verdict.
 
     @property
     def control_range(self) -> np.ndarray | None:
@@ -127,7 +129,8 @@ class VerificationReport:
 
         If the uncontrolled run blows up, the denominator is the distance at t = 0.
         """
-        return self.controlled / self._yardstick if 0 < self._yardstick < math.inf else math.nan
+        is_defined = 0 < self._denominator < math.inf
+        return self.controlled / self._denominator if is_defined else math.nan
 
     @property
     def reduction(self) -> float:
@@ -136,42 +139,76 @@ class VerificationReport:
         return self.controlled / start if start > 0 else math.nan
 
     @property
-    def _judged(self) -> tuple[float, float, ErrorFloor]:
-        """The figure that is judged, the largest that passes, and the errors in it.
-
-        The `ratio` that passes is the tolerance, divided by any growth of the uncontrolled run.
-        """
-        if self.tolerance is None:
-            return self.largest_deviation, self.within or 0.0, self._peak_floor
-        start, end = float(self.uncontrolled_curve[0]), self._yardstick
-        most = self.tolerance * (start / end if start < end < math.inf else 1.0)
-        return self.ratio, most, self._floor
-
-    @property
-    def _yardstick(self) -> float:
-        return self.uncontrolled if self.blow_up is None else float(self.uncontrolled_curve[0])
-
-    @property
     def floor(self) -> float:
-        """An estimate of the replay's own error in the ratio."""
+        """An estimate of the replay's own error in the ratio, from all causes."""
         return self._floor.total
 
     @property
-    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
-        """Either `"passed"` or `"failed"`, or `"inconclusive"` if `floor` is too large to tell."""
-        verdicts = {self._arrival, self._extremes.verdict if self._extremes else "passed"}
-        return min(verdicts, key=["failed", "inconclusive", "passed"].index)
+    def error_in_time(self) -> float:
+        """The time-stepping error of the `ratio` or, with `within`, of the `largest_deviation`."""
+        return self._arrival.errors.time_stepping
 
     @property
-    def _arrival(self) -> Verdict:
-        """The verdict on the final state alone."""
-        figure, most, floor = self._judged
-        # The target's drift is already part of the controlled distance.
-        if figure + floor.time_stepping + floor.round_off <= most:
-            return "inconclusive" if self._unresolved else "passed"
-        if self._control_is_not_finite or figure > most + SAFETY * floor.total:
+    def error_in_space(self) -> float:
+        """By how much that figure may be too small because of the replay's finite elements.
+
+        It is 0 in a report that was saved in a format before version 5.
+        """
+        return self._arrival.errors.space
+
+    @property
+    def slowest_rate(self) -> float | None:
+        """For a controller, the rate of decay of the closed loop's slowest mode; otherwise None.
+
+        It is negative if the loop is unstable.
+        """
+        return None if self._loop is None else self._loop.rate
+
+    @property
+    def with_noise(self) -> float | None:
+        """The typical `ratio` of a controller whose readings have the stated noise, or None.
+
+        With `within` it is the `largest_deviation` instead.
+        """
+        return None if self._loop is None else self._loop.with_noise
+
+    @property
+    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
+        """Either `"passed"` or `"failed"`, or `"inconclusive"` if the errors hide the answer."""
+        verdicts = [self._arrival_verdict]
+        if self._extremes:
+            verdicts.append(self._extremes.verdict)
+        if self._set_point:
+            verdicts.append(self._set_point.check.verdict)
+        return worst(verdicts)
+
+    @property
+    def _checks(self) -> list[Check]:
+        """The figures on which the verdict rests."""
+        return [self._arrival, *(part.check for part in (self._extremes, self._set_point) if part)]
+
+    @property
+    def _arrival(self) -> Check:
+        """The check of the final state: of the `largest_deviation`, or else of the `ratio`."""
+        if self.tolerance is None:
+            return Check(self.largest_deviation, self.within or 0.0, self._peak_floor)
+        limit = self.tolerance
+        if 0 < self._denominator < math.inf:
+            start = float(self.uncontrolled_curve[0])
+            limit *= Requirement.reference(start, self._denominator) / self._denominator
+        return Check(self.ratio, limit, self._floor)
+
+    @property
+    def _arrival_verdict(self) -> Verdict:
+        if self._control_is_not_finite:
             return "failed"
-        return "inconclusive"
+        verdict = self._arrival.verdict
+        return "inconclusive" if self._unresolved and verdict == "passed" else verdict
+
+    @property
+    def _denominator(self) -> float:
+        """That of the ratio: the uncontrolled distance at T, or at t = 0 after a blow-up."""
+        return self.uncontrolled if self.blow_up is None else float(self.uncontrolled_curve[0])
 
     @property
     def passed(self) -> bool:
@@ -180,7 +217,7 @@ class VerificationReport:
 
     @property
     def _control_is_not_finite(self) -> bool:
-        return math.isfinite(self._yardstick) and not math.isfinite(self.controlled)
+        return math.isfinite(self._denominator) and not math.isfinite(self.controlled)
 
     def as_dict(self) -> dict[str, Any]:
         """Return the figures, settings and curves for JSON, with None for NaN and infinity."""

@@ -1,13 +1,21 @@
-"""The words of a replay's report, as plain text and as HTML."""
+"""The words of a replay's report, as plain text, as HTML and as warnings."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from fdctrl.results.assessment import broken_bound, grows_by_itself, lasting_obstacle
-from fdctrl.results.extremes import SAFETY
+from fdctrl.results.assessment import (
+    broken_bound,
+    excess_with_noise,
+    grows_by_itself,
+    lasting_obstacle,
+    mesh_advice,
+)
+from fdctrl.results.checks import SAFETY
 from fdctrl.support.html_table import html_paragraph, html_table
+from fdctrl.support.warn import warn
 
 if TYPE_CHECKING:
     from fdctrl.results.report import VerificationReport
@@ -30,6 +38,12 @@ def as_text(report: VerificationReport) -> str:
 def as_html(report: VerificationReport) -> str:
     notes = "".join(map(html_paragraph, [*_blow_up_note(report), *_notes(report)]))
     return html_paragraph(_headline(report)) + html_table(_rows(report)) + notes
+
+
+def warn_of_cautions(report: VerificationReport) -> None:
+    """Warn of whatever a user must act on, although the control has passed."""
+    for caution in _cautions(report) if report.passed else ():
+        warn(caution)
 
 
 def _headline(report: VerificationReport) -> str:
@@ -55,17 +69,37 @@ def _rows(report: VerificationReport) -> list[tuple[str, str]]:
         ("reduction since t = 0", f"{report.reduction:.1e}"),
         ("replay's error floor", f"{report.floor:.1e}"),
         *([] if math.isnan(report.largest_deviation) else peak),
+        *_error_rows(report),
         *(report._extremes.rows() if report._extremes else []),
         *_set_point_rows(report),
+        *_loop_rows(report),
     ]
+
+
+def _error_rows(report: VerificationReport) -> list[tuple[str, str]]:
+    if not report.error_in_space:
+        return []
+    figure = "largest deviation" if report.within else "ratio"
+    errors = f"{report.error_in_time:.1e} in time, {report.error_in_space:.1e} in space"
+    return [(f"error of the {figure}", errors)]
+
+
+def _loop_rows(report: VerificationReport) -> list[tuple[str, str]]:
+    rows = []
+    if report.slowest_rate is not None:
+        rows.append(("closed loop's slowest decay rate", f"{report.slowest_rate:.3g}"))
+    if report.with_noise is not None:
+        figure = "largest deviation" if report.within else "ratio"
+        rows.append((f"{figure} with the noise", f"{report.with_noise:.1e}"))
+    return rows
 
 
 def _set_point_rows(report: VerificationReport) -> list[tuple[str, str]]:
     if report.set_point_distance is None:
         return []
-    return [
-        ("held state from the set-point", f"{report.set_point_distance:.4g}  (root mean square)")
-    ]
+    error = f" ± {report._set_point.error:.1g}" if report._set_point else ""
+    distance = f"{report.set_point_distance:.4g}{error}  (root mean square)"
+    return [("held state from the set-point", distance)]
 
 
 def _blow_up_note(report: VerificationReport) -> list[str]:
@@ -79,17 +113,47 @@ def _blow_up_note(report: VerificationReport) -> list[str]:
 
 def _notes(report: VerificationReport) -> list[str]:
     breach = broken_bound(report) if math.isfinite(report.controlled) else None
-    return [*([breach] if breach else []), *_notes_on_the_arrival(report)]
+    notes = [breach, *_notes_on_the_arrival(report), mesh_advice(report), *_cautions(report)]
+    return [note for note in notes if note]
 
 
-def _notes_on_the_arrival(report: VerificationReport) -> list[str]:
-    if report._arrival == "inconclusive":
+def _cautions(report: VerificationReport) -> list[str]:
+    cautions = []
+    if report._loop and report._loop.check.verdict == "failed":
+        cautions.append(
+            f"The closed loop is unstable: it has a mode that grows at the rate "
+            f"{-report._loop.rate:.3g}, so the state will leave the target after the replay ends. "
+            "Refine the mesh so that the design sees this mode, and add or move an actuator or a "
+            "probe if they miss it."
+        )
+    elif report._loop and report._loop.check.verdict == "inconclusive":
+        cautions.append(
+            f"The closed loop may be unstable: its slowest decay rate is {report._loop.rate:.3g}, "
+            f"but the mesh leaves an error of {report._loop.rate_error:.2g} in that. Refine it."
+        )
+    if (multiple := excess_with_noise(report)) > 1:
+        cautions.append(
+            f"With the stated noise the controller misses: the state strays {multiple:.2g} times "
+            "as far from the target as is allowed. Allow more, or use more or better probes."
+        )
+    fit, distance = report._set_point, report.set_point_distance or 0.0
+    if fit and distance - fit.error > fit.on_own_mesh + fit.accuracy:
+        cautions.append(
+            f"The mesh is too coarse for the set-point: the held state is {distance:.3g} from it, "
+            f"although on this mesh it seems to be {fit.on_own_mesh:.3g}. Refine the mesh, so "
+            "that better holding amplitudes are chosen."
+        )
+    return cautions
+
+
+def _notes_on_the_arrival(report: VerificationReport) -> Sequence[str | None]:
+    if report._arrival_verdict == "inconclusive":
         return [_obstacle(report)]
     if report._controlled_blow_up is not None:
         return [f"The controlled run blows up at t = {report._controlled_blow_up:.4g}."]
     if report._control_is_not_finite:
         return ["The controlled run has NaN or infinite values."]
-    if report._arrival == "failed":
+    if report._arrival_verdict == "failed":
         unstable = report.tolerance and report.ratio <= report.tolerance and grows_by_itself(report)
         misses = "The control misses the target." if report._extremes else _MISSES
         return [report._unresolved or (_UNSTABLE if unstable else misses)]
@@ -104,14 +168,17 @@ def _notes_on_the_arrival(report: VerificationReport) -> list[str]:
     return [remark for remark, applies in remarks.items() if applies]
 
 
-def _obstacle(report: VerificationReport) -> str:
-    floor = report._judged[2]
+def _obstacle(report: VerificationReport) -> str | None:
+    """Return why the final state cannot be judged, unless `mesh_advice` says so."""
+    floor = report._arrival.errors
     if obstacle := lasting_obstacle(report):
         return obstacle
-    if floor.target_drift > floor.time_stepping:
+    if floor.target_drift > max(floor.time_stepping, report._arrival.space_error):
         return (
             "A run that starts on the target drifts too far from it. Either the target does "
             "not solve the equation, or the mesh does not resolve it: raise `refine` or, "
             "if the target is a Function, compute it more accurately."
         )
+    if report._arrival.needs_finer_space:
+        return None
     return "The error floor of the time stepping hides the answer: pass more `steps`."

@@ -205,10 +205,6 @@ class SetPointSolve(SteadySolve):
         )
         self.amplitudes = np.zeros(len(problem.span.shapes))
 
-    def distance(self, state: fd.Function) -> float:
-        """Return the root mean square of the distance from the desired state."""
-        return math.sqrt(self._extent.mean(ufl.inner(state - self._desired, state - self._desired)))
-
     def _step(
         self,
         solver: SparseSolver,

@@ -1,5 +1,6 @@
 """Targets that have no formula: a steady state, a set-point, and the run from another state."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -13,12 +14,12 @@ from ufl.domain import extract_domains
 
 from fdctrl.dynamics.stepping.march import March
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import StateData, as_shaped, depends_on
+from fdctrl.fem.expressions import StateData, as_field, as_shaped, depends_on
 from fdctrl.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
-from fdctrl.problem.extents import as_extent
+from fdctrl.problem.extents import Extent, as_extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import Region
 from fdctrl.simulation.steady import SetPointSolve, SteadySolve
@@ -182,8 +183,11 @@ class SetPoint(SteadyState):
             solve = SetPointSolve(replace(problem, computed=None), TARGET_DEGREE, *data)
             state = solve.solution()
         target = self.mapped(lambda _, value: value)
-        target.control, target.distance = (
-            Parameter(solve.amplitudes),
-            Parameter(solve.distance(state)),
-        )
+        target.control = Parameter(solve.amplitudes)
+        target.distance = Parameter(self.distance_on(replace(problem, target=state), TARGET_DEGREE))
         return target, state
+
+    def distance_on(self, problem: FrozenProblem, degree: int) -> float:
+        gap = problem.target - as_field(self.desired, problem.mesh)
+        extent = Extent("the SetPoint's where", self.where, problem.model, problem.mesh, degree)
+        return math.sqrt(extent.mean(ufl.inner(gap, gap)))

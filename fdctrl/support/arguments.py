@@ -39,12 +39,6 @@ class _Default(float):
 TIGHT, LOOSE = _Default(1e-4), _Default(1e-2)  # The default tolerances.
 
 
-def checked_goal(tolerance: object, within: object) -> tuple[float, float | None]:
-    """Return the `tolerance` and `within` of a search. With `within`, the first is a dummy."""
-    within = within_or_none(within, tolerance)
-    return (TIGHT if within else tolerance_below_one(tolerance)), within
-
-
 def within_or_none(within: object, tolerance: object) -> float | None:
     """Return the argument `within`, which must not come with a `tolerance` that the user gave."""
     if within is None:

@@ -10,15 +10,20 @@ from fdctrl.results.assessment import (
     broken_bound,
     excess,
     lasting_obstacle,
+    mesh_advice,
     passing_goal,
 )
 from fdctrl.results.report import VerificationReport
+from fdctrl.results.report_text import warn_of_cautions
+from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
+from fdctrl.support.arguments import TIGHT
 from fdctrl.support.errors import ToleranceError
-from fdctrl.verification.replay.demand import yardstick
+from fdctrl.verification.replay.evidence import Evidence
 from fdctrl.verification.replay.replay import Replay
+from fdctrl.verification.replay.shortcuts import QuickReplay
+from fdctrl.verification.replay.step_control import SEARCH
 
-_REPLAY_SHARE = 0.1  # The share of the tolerance that the replay's time-stepping error may use.
 _PEAK_OVER_MEAN = 3.0  # A final deviation's usual peak, over its root mean square.
 _LOOSEST = 0.5
 _ROUND_OFF = 1e-11
@@ -51,31 +56,35 @@ class Search(ABC, Generic[_Found]):
     Attributes:
         free: the uncontrolled run, on the problem's own mesh.
         start, change: its distance from the target at t = 0, and the factor on that by T.
-        allowed: the largest final distance that passes. With `within`, that and the `tolerance`
-            are only estimates.
-        limit: `within` if it is given, or else `allowed`.
+        tolerance: that of the requirement. With `within`, it is one that should do as well.
+        allowed: the largest final distance in L² that passes at that tolerance.
+        limit: the largest deviation that passes, in the requirement's own measure.
     """
 
     sought: ClassVar[str]  # What it finds, as its errors call it.
-    replay_type: ClassVar[type[Replay]] = Replay
-    safe_miss = 1.0  # A pass with a larger miss is improved once, if it can be.
 
-    def __init__(
-        self, problem: FrozenProblem, tolerance: float, within: float | None = None
-    ) -> None:
-        self.problem, self.tolerance, self.within = problem, tolerance, within
+    def __init__(self, problem: FrozenProblem, requirement: Requirement) -> None:
+        self.problem = problem
+        self.requirement = requirement
         self.attempts: list[Attempt[_Found]] = []
-        self._replays: dict[tuple[int, bool], Replay] = {}
-        self.free = self.replay(2, richer=False).uncontrolled(within=within)
-        self._initial_size = self.replay(2, richer=False).initial_size
-        self.start, end = float(self.free.run.distances[0]), yardstick(self.free)
+        self.replay = self.new_replay(problem)
+        self.free = self.replay.uncontrolled()
+        self._evidence: Evidence | None = None
+        coarsest = self.replay.spaces.coarsest
+        self._initial_size = coarsest.system.size(coarsest.free.state)
+        self.start = self.free.start
+        end = self.free.denominator
         self.change = end / self.start if 0 < end < math.inf and self.start else 1.0
-        unaided = min(self.change, 1) * self.start
-        if within and unaided:
-            distance = within * math.sqrt(self.replay(2, richer=False).volume) / _PEAK_OVER_MEAN
-            self.tolerance = min(distance / unaided, _LOOSEST)
-        self.allowed = self.tolerance * unaided
-        self.limit = within or self.allowed
+        reference = requirement.reference(self.start, self.change * self.start)
+        self.tolerance = requirement.tolerance or TIGHT
+        if requirement.within and reference:
+            norm = requirement.allowed_norm(self.start, end, coarsest.system.volume)
+            self.tolerance = min(norm / _PEAK_OVER_MEAN / reference, _LOOSEST)
+        self.allowed = self.tolerance * reference
+        self.limit = requirement.allowed(self.start, reference)
+
+    def new_replay(self, problem: FrozenProblem) -> Replay:
+        return QuickReplay(problem, self.requirement, SEARCH)
 
     @abstractmethod
     def attempt(self, plan: Any) -> Attempt[_Found]:
@@ -89,38 +98,40 @@ class Search(ABC, Generic[_Found]):
         """Return the best control that passes, starting from `plan`, or raise `ToleranceError`."""
         while not isinstance(plan, str):
             attempt = self.attempt(plan)
-            if attempt.report.passed and (attempt.miss <= self.safe_miss or len(self.passes) > 1):
+            if self.is_final(attempt):
                 break
             plan = self._obstacle or lasting_obstacle(attempt.report) or self.improved(attempt)
         return self.best(plan)
 
+    def is_final(self, attempt: Attempt[_Found]) -> bool:
+        """Whether there is no reason to look for a better control."""
+        return attempt.report.passed
+
     @property
     def _obstacle(self) -> str | None:
         """The reason why no tolerance can be met, if the state starts on the target."""
-        if self.within or not self.start <= _ROUND_OFF * self._initial_size:
+        if self.requirement.within or not self.start <= _ROUND_OFF * self._initial_size:
             return None
-        stays = self.free.distance <= _ROUND_OFF * self.free.run.largest_state < math.inf
+        stays = self.free.distance <= _ROUND_OFF * self.free.largest_state < math.inf
         return STARTS_ON_TARGET if stays else _LEAVES_THE_TARGET
 
     def best(self, reason: str, history: Any = ()) -> _Found:
         """Return the best control that has passed, or raise `ToleranceError` with this reason."""
         best = min(self.passes or self.attempts, key=self.rank, default=None)
         if best and best.report.passed:
+            warn_of_cautions(best.report)
             return best.solution
-        goal = (
-            f"within {self.within:.3g}" if self.within else f"at the tolerance {self.tolerance:.1e}"
-        )
-        lines = [f"no {self.sought} was found that passes {goal}."]
+        within, goal = self.requirement.within, self.requirement.goal
+        asked = f"within {goal:.3g}" if within else f"at the tolerance {goal:.1e}"
+        lines = [f"no {self.sought} was found that passes {asked}."]
         lines += [sentence.rstrip(".") + "." for sentence in self.explanation(reason)]
-        reached = (
-            best.miss * (self.within or self.tolerance)
-            if best and math.isfinite(best.miss)
-            else None
-        )
+        if best and best.miss <= 1 and (advice := mesh_advice(best.report)):
+            lines.append(advice)
+        reached = best.miss * goal if best and math.isfinite(best.miss) else None
         if best and reached is not None and not self._obstacle:
             lines.append(f"The best attempt reached {reached:.1e}, and is this error's `solution`.")
             if met := passing_goal(best.report):
-                how = "with within =" if self.within else "at the tolerance"
+                how = "with within =" if within else "at the tolerance"
                 lines[-1] += f" It passes `verify` {how} {met:.1e}."
         raise ToleranceError("\n".join(lines), best and best.solution, reached, history)
 
@@ -138,17 +149,13 @@ class Search(ABC, Generic[_Found]):
 
     def judged(self, plan: Any, solution: _Found) -> Attempt[_Found]:
         """Replay `solution` on a richer space, give it its report, and record the attempt."""
-        replay = self.replay(solution._applied.degree, richer=True)
-        solution.report = replay.report(solution._applied, self.tolerance, within=self.within)
+        self._evidence = None  # Its runs need not outlive the last attempt.
+        solution.report, self._evidence = self.replay.judge(solution._applied)
         self.attempts.append(Attempt(plan, solution, solution.report))
         return self.attempts[-1]
 
-    def replay(self, degree: int, *, richer: bool) -> Replay:
-        """Return the replay of a degree. Only the coarsest, and the last degree's, are kept."""
-        replays, first = self._replays, (2, False)
-        if first not in replays:
-            replays[first] = self.replay_type(self.problem, 2, 0, _REPLAY_SHARE)
-        if (degree, richer) not in replays:
-            new = self.replay_type(self.problem, degree, None, _REPLAY_SHARE, replays[first])
-            self._replays = {first: replays[first], (degree, True): new, (degree, False): new.own}
-        return self._replays[degree, richer]
+    def miss_on_own_space(self) -> float:
+        """Return the last attempt's miss without the error in space, or any drift of the target."""
+        assert self._evidence is not None
+        with self.replay.running():
+            return self._evidence.miss_on_own_space() / self.limit

@@ -6,6 +6,8 @@ from helpers import ROOT
 from PIL import Image
 
 import fdctrl
+from fdctrl.verification.replay.shortcuts import QuickReplay
+from fdctrl.verification.replay.step_control import SEARCH
 from fdctrl.verification.search import Search
 from verification.cases import noisy_plate
 from verification.cases.noisy_plate import NOISE, PROBES, WRONG
@@ -33,9 +35,10 @@ def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
     That mesh sheds far more weakly than its refinement, so here the replay stays on it. The study
     `jets` has the replay on a refined mesh.
     """
-    replay = Search.replay
     monkeypatch.setattr(
-        Search, "replay", lambda self, degree, richer: replay(self, degree, richer=False)
+        Search,
+        "new_replay",
+        lambda search, problem: QuickReplay(problem, search.requirement, SEARCH, refine=0),
     )
     monkeypatch.chdir(tmp_path)
     script = (ROOT / "examples" / "jets.py").read_text("utf-8")

@@ -7,8 +7,9 @@ from helpers import Given, idle, orders, rod, scaled, solve
 
 import fdctrl
 from fdctrl.problem.control_problem import frozen
-from fdctrl.verification.replay.accuracy import SHORT_STEPS
-from fdctrl.verification.replay.replay import Replay
+from fdctrl.results.requirement import Requirement
+from fdctrl.verification.replay.shortcuts import QuickReplay
+from fdctrl.verification.replay.uncontrolled import SHORT_STEPS
 
 
 @pytest.fixture(scope="module")
@@ -161,6 +162,6 @@ class Oscillator(fdctrl.Equation):
 @pytest.mark.slow
 def test_a_limit_cycle_has_its_distance_measured_before_its_phase():
     problem = rod(5, equation=Oscillator(), initial=(1, 0), dirichlet=())
-    free = Replay(frozen(problem), 2, 0).uncontrolled()
+    free = QuickReplay(frozen(problem), Requirement(1e-2)).uncontrolled()
     assert free.steps <= 8 * SHORT_STEPS  # Three doublings. The phase would need thousands.
-    assert abs(free.distance - 1) <= free.error <= 0.1
+    assert abs(free.distance - 1) <= free.time_error <= 0.1

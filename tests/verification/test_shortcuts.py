@@ -12,7 +12,10 @@ from fdctrl.algebra.saddle_point import PerturbedSolver
 from fdctrl.dynamics.stepping.prediction import Predictor
 from fdctrl.dynamics.system import System
 from fdctrl.problem.control_problem import frozen
-from fdctrl.verification.replay.runs import Runner
+from fdctrl.verification.replay.evidence import ControlledRuns
+from fdctrl.verification.replay.runs import Runner, Solves
+from fdctrl.verification.replay.spaces import Spaces
+from fdctrl.verification.replay.timeline import Timeline
 from fdctrl.verification.replay.two_grid import TwoGrid
 from verification.cases.gmsh import two_vortices
 from verification.cases.kinds import SCALAR_KINDS
@@ -76,20 +79,20 @@ def test_a_free_decay_that_the_own_mesh_gets_wrong_is_not_used():
     problem = rod(5, equation=fdctrl.Heat(0.01), initial=lambda x: fd.sin(7 * fd.pi * x))
     problem = Given(problem, idle(problem).control)
     problem.times = 0, 1
-    quick, plain = (verify(problem, shortcuts=each) for each in (True, False))
+    quick, plain = (verify(problem, shortcuts=each, tolerance=1e-2) for each in (True, False))
     assert abs(fdctrl.verify(problem, refine=0).uncontrolled / plain.uncontrolled - 1) > 0.2
     assert quick.uncontrolled == pytest.approx(plain.uncontrolled, rel=1e-2)
 
 
-def test_finding_the_cause_of_a_miss_takes_fewer_steps_than_the_replay(monkeypatch):
-    counts, new_runs = [], Runner.new_runs
+def test_the_error_in_space_and_the_cause_of_a_miss_take_few_steps(monkeypatch):
+    counts, march = [], Runner.march
 
-    def counted(runner, steps, starts, *arguments, **keywords):
+    def counted(space, timeline, steps, starts, solves):
         if any(start.new_drive() for start in starts):
-            counts.append((runner.refine, steps))
-        return new_runs(runner, steps, starts, *arguments, **keywords)
+            counts.append((space.refine, steps))
+        return march(space, timeline, steps, starts, solves)
 
-    monkeypatch.setattr(Runner, "new_runs", counted)
+    monkeypatch.setattr(Runner, "march", counted)
     assert fdctrl.find_control(rod(5), tolerance=1e-4).report.passed
     own, richer = (sum(steps for refine, steps in counts if refine == n) for n in (0, 1))
     assert 0 < own < richer / 3
@@ -151,7 +154,8 @@ def test_a_flows_mass_matrix_drops_its_zeros_and_still_adds_to_its_stiffness():
 
 def test_a_closed_loop_that_diverges_on_long_steps_is_noticed_on_the_own_space():
     law = fdctrl.find_feedback(rod(10, equation=fdctrl.Heat(0.1, -3)), tolerance=1e-3)
-    own, control = Runner(law._frozen, 2, 0, 0), law._applied
-    grids = TwoGrid(own, own)
-    assert grids.converges_from(control, 4 * control.fewest_steps)
-    assert not grids.converges_from(control, control.fewest_steps // 4)
+    own = Spaces(law._frozen, 0).coarsest
+    grids = TwoGrid(ControlledRuns(law._applied, Timeline(1.0), lambda _: Solves()), own, own)
+    fewest = int(law._applied.rate) + 1
+    assert grids.converges_from(4 * fewest)
+    assert not grids.converges_from(fewest // 4)

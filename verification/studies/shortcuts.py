@@ -1,19 +1,18 @@
 """Whether the replay's shortcuts give the verdicts of a replay without them."""
 
-import math
 from collections.abc import Iterator
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest import mock
 
 import firedrake as fd
 import numpy as np
 
 import fdctrl
-from fdctrl.dynamics.stepping.newton import ACCURATE
+from fdctrl.problem.control_problem import frozen
 from fdctrl.results.assessment import excess
-from fdctrl.verification.replay import replay, runs, uncontrolled
+from fdctrl.results.requirement import Requirement
+from fdctrl.results.result import as_control
+from fdctrl.verification.replay.shortcuts import TWO_GRIDS, QuickReplay
 from verification.cases.kinds import FLOW_KINDS, SCALAR_KINDS
 from verification.tools.tables import write_table
 
@@ -26,17 +25,24 @@ class Comparison(NamedTuple):
 
     @property
     def used_two_grids(self) -> bool:
-        return "corrected by" in str(self.quick)
+        return TWO_GRIDS in self.quick.shortcuts
 
 
-def verify(control: Any, *, shortcuts: bool, **goal: Any) -> fdctrl.VerificationReport:
-    """Replay with every shortcut, however small the mesh, or with none."""
-    changes = [(replay, "_FEWEST_UNKNOWNS_FOR_TWO_GRIDS", 0 if shortcuts else math.inf)]
-    accurate_newton = [(runs, "_NEWTON_SHARE", 0.0), (uncontrolled, "_newton", lambda _: ACCURATE)]
-    with ExitStack() as stack:
-        for change in [*changes, *([] if shortcuts else accurate_newton)]:
-            stack.enter_context(mock.patch.object(*change))
-        return fdctrl.verify(control, **goal)
+class EagerReplay(QuickReplay):
+    """Takes every shortcut, however small the mesh."""
+
+    fewest_unknowns = 0
+
+
+def verify(
+    control: Any, *, shortcuts: bool, tolerance: float | None = None, within: float | None = None
+) -> fdctrl.VerificationReport:
+    """Replay with every shortcut, or with none."""
+    if not shortcuts:
+        goal: dict[str, Any] = {"within": within} if within else {"tolerance": tolerance}
+        return fdctrl.verify(control, shortcuts=False, **goal)
+    replay = EagerReplay(frozen(control.problem), Requirement(tolerance, within))
+    return replay.judge(as_control(control, control.problem)).report
 
 
 def comparisons(control: Any, seed: int, pairs: int) -> Iterator[Comparison]:

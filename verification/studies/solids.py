@@ -20,6 +20,7 @@ import fdctrl
 from fdctrl.bounded.chooser import Chooser
 from fdctrl.bounded.planner import Planner
 from fdctrl.problem.control_problem import frozen
+from fdctrl.results.requirement import Requirement
 from verification.cases.bounded import bounded_plate
 from verification.cases.solids import refined_block, solid_plate
 from verification.tools.forward import forward_seconds
@@ -93,7 +94,9 @@ def small_model(layers: int) -> dict[str, Any]:
     start = _clocks()
     problem = solid_plate(layers)
     # With a linear equation, the model gives the uncontrolled distances itself.
-    planner = Planner(Chooser(frozen(problem), 2, (_TOLERANCE, None), lambda _: 1.0, False))
+    planner = Planner(
+        Chooser(frozen(problem), 2, Requirement(_TOLERANCE), _TOLERANCE, lambda _: 1.0, False)
+    )
     ratio, order = planner.plan().miss * _TOLERANCE, len(planner.chooser.reduction)
     return _figures(problem, ratio if planner.settled else math.nan, start) | {"order": order}
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-HOLD = 1.5  # The state must stay within the tolerance from T until this multiple of T.
-
 
 @dataclass(frozen=True, eq=False)
 class Goal:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.controller.design.goal import HOLD, Goal
+from fdctrl.controller.design.goal import Goal
 from fdctrl.dynamics.program import Compensator, Schedule
 from fdctrl.dynamics.small_model import SmallModel
+from fdctrl.results.requirement import HOLD
 
 _LOOKS = 100  # About the number of times in a run at which the state is examined.
 _MOST_ROWS = 2000  # Of a schedule, beyond the last one.
@@ -90,10 +91,8 @@ class Trials:
 
     def decay_rate(self, compensator: Compensator, strength: float = 1.0) -> float:
         """Return the rate of decay of the unclipped loop's slowest mode: negative if it grows."""
-        model, (A, B, C, D) = self.model, compensator.unclipped()
-        H = strength * model.H
-        loop = np.block([[model.F + H @ D @ model.C, H @ C], [B @ model.C, A]])
-        return -math.log(max(abs(np.linalg.eigvals(loop)).max(), 1e-300)) / model.period
+        loop = self.model.closed_by(compensator, strength)
+        return -math.log(max(abs(np.linalg.eigvals(loop)).max(), 1e-300)) / self.model.period
 
     def _distances(self, states: np.ndarray) -> np.ndarray:
         if self.goal.pointwise:

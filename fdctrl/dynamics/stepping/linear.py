@@ -31,6 +31,7 @@ class LinearStep:
     def restart(self, step: Step) -> Self:
         """Prepare for a new run. The ordering and the symbolic factorisation serve again."""
         self._follow(step, keep_factors=False)
+        self._solver.tolerate(negligible=self._system.negligible_residual(step.length))
         return self
 
     def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:

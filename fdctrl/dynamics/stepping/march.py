@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.newton import ACCURATE, HalvingSteps, NewtonAccuracy
 from fdctrl.dynamics.stepping.schedule import Step, steps_between
 from fdctrl.dynamics.system import System
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.support import progress
 from fdctrl.support.errors import TimeStepError
 from fdctrl.support.parallel import anywhere
@@ -48,7 +49,7 @@ class March:
 
     Attributes:
         states: the states after `taken` steps of `plan`, without the lifts of a control.
-        deviations: y − ȳ at that time. At T itself a control of wall values is switched off.
+        deviations: y − ȳ at that time, with the wall values of the control on the last step.
     """
 
     def __init__(
@@ -61,11 +62,13 @@ class March:
         newton: NewtonAccuracy = ACCURATE,
         *,
         damped_end: bool = False,
+        cuts: Sequence[float] | np.ndarray = (),
         after: "March | None" = None,
     ) -> None:
         """`steps` is the number of equal steps until T, or else the times between the steps.
 
-        If a `trajectory` starts beside the runs, their deviations are from it. A march that comes
+        Steps are split at the times `cuts`, and around the problem's short pulses. If a
+        `trajectory` starts beside the runs, their deviations are from it. A march that comes
         `after` a finished one of the same system takes over its solvers.
         """
         T, self.taken = system.problem.final_time, 0
@@ -74,11 +77,7 @@ class March:
         steps = self.plan[-1].interval + 1
         self._system, self.drives, self._steps, self._runs = system, drives, steps, len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])
-        # Many pulses get fewer parts each.
-        sparing = min(math.ceil(len(system.problem.pulses) / 8) or 1, 5)
-        self._cuts = system.problem.around_pulses(
-            2 * max(steps // (sparing * _STEPS_PER_PULSE_PART), 1)
-        )
+        self._cuts = _distinct(np.union1d(pulse_cuts(system.problem, steps), cuts), T)
         self.states = np.array([*states] if trajectory is None else [*states, trajectory])
         self._lifts = np.zeros_like(self.states)
         self.deviations = self._from_target(system.target(0.0))
@@ -101,16 +100,25 @@ class March:
         """y, with the wall values of the control on the last step."""
         return (self.states + self._lifts)[: self._runs]
 
+    @property
+    def inner_deviations(self) -> np.ndarray:
+        """y − ȳ without the lifts of a control, so that it is zero on the walls."""
+        return self.deviations - self._lifts[: self._runs]
+
     def advance(self) -> np.ndarray:
         """Take the next step, and return y − ȳ at its end."""
+        for _ in self.advance_in_parts():
+            pass
+        return self.deviations
+
+    def advance_in_parts(self) -> Iterator[float]:
+        """Take the next step, and yield the time after each of the parts into which it is cut."""
         step, self.taken = self.plan[self.taken], self.taken + 1
         margin = 1e-9 * step.length
         cuts = self._cuts[(step.start + margin < self._cuts) & (self._cuts < step.end - margin)]
         for start, end in pairwise([step.start, *cuts.tolist(), step.end]):
-            target = self._take(replace(step, start=start, end=end))
-        if self.taken == len(self.plan):
-            self.deviations = self._from_target(target)
-        return self.deviations
+            self._take(replace(step, start=start, end=end))
+            yield end
 
     def advance_finitely(self, subject: str, remedy: str = "") -> None:
         """Take the next step, and raise `TimeStepError` if a state is then not finite."""
@@ -140,8 +148,8 @@ class March:
         beside = len(self.states) > self._runs
         return self.states[: self._runs] - (self.states[-1] if beside else target)
 
-    def _take(self, step: Step) -> np.ndarray:
-        """Advance all the runs over a step, or a part of one, and return the target at its end."""
+    def _take(self, step: Step) -> None:
+        """Advance all the runs over a step, or a part of one."""
         states, lifts, (earlier, length) = self.states, self._lifts, self._earlier
         target = self._system.target(step.end)
         loads = np.tile(self._system.source(step.time), (len(states), 1))
@@ -155,7 +163,17 @@ class March:
             solver.advance(step, states[rows], loads[rows], target + lifts[rows])
         self._earlier, self.deviations = (self.deviations, step.length), self._from_target(target)
         states -= lifts
-        return target
+
+
+def pulse_cuts(problem: FrozenProblem, steps: int) -> np.ndarray:
+    """Return the times that split so many steps around the problem's short pulses."""
+    sparing = min(math.ceil(len(problem.pulses) / 8) or 1, 5)  # Many pulses get fewer parts each.
+    return problem.around_pulses(2 * max(steps // (sparing * _STEPS_PER_PULSE_PART), 1))
+
+
+def _distinct(times: np.ndarray, final_time: float) -> np.ndarray:
+    """Return the increasing times, without those that repeat an earlier one to round-off."""
+    return times[np.diff(times, prepend=-np.inf) > 1e-11 * final_time]
 
 
 def trajectory_start(system: System) -> np.ndarray | None:

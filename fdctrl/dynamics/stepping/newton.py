@@ -69,7 +69,10 @@ class NewtonSteps:
 
     def restart(self, accuracy: NewtonAccuracy) -> None:
         """Prepare for a new run. The ordering and the symbolic factorisation serve again."""
-        self.accuracy, self._implicit_length = accuracy, math.nan
+        self.accuracy = accuracy
+        self._implicit_length = math.nan
+        self._last_correction = 0.0
+        self._contraction = 1.0
 
     def advance(self, step: Step, state: np.ndarray, load: np.ndarray, end: np.ndarray) -> None:
         """Advance `state` in place, imposing the boundary values of `end`."""

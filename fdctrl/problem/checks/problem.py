@@ -6,9 +6,10 @@ import numpy as np
 
 from fdctrl.equations import BuiltIn
 from fdctrl.fem.expressions import depends_on, series_in
-from fdctrl.fem.features import short_pulses, thin_feature
+from fdctrl.fem.features import thin_feature
 from fdctrl.fem.sampling import Sampler
 from fdctrl.fem.series_pulses import series_pulses
+from fdctrl.fem.switches import short_pulses
 from fdctrl.problem.bounds import control_excess
 from fdctrl.problem.checks.data import (
     check_data,
@@ -119,9 +120,13 @@ def find_unresolved(problem: FrozenProblem) -> str | None:
     times = [*np.linspace(0, problem.final_time, 11), *problem.pulses.mean(axis=1)]
     for value, name in (data | {problem.source: "the source"}).items():
         if (point := thin_feature(problem.mesh, value, problem.time, times)) is not None:
-            place = ", ".join(f"{x:.3g}" for x in point)
-            return (
-                f"The mesh does not resolve {name}, which has a feature thinner than a cell "
-                f"near ({place}). Refine the mesh there, or fit it to the feature."
-            )
+            return unresolved_message(name, point)
     return None
+
+
+def unresolved_message(name: str, point: np.ndarray) -> str:
+    place = ", ".join(f"{x:.3g}" for x in point)
+    return (
+        f"The mesh does not resolve {name}, which has a feature thinner than a cell "
+        f"near ({place}). Refine the mesh there, or fit it to the feature."
+    )

@@ -9,8 +9,9 @@ from fdctrl.fem.sampling import domain_length
 from fdctrl.problem.bounds import Bound, Ends, read_bounds
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import Requirement
 from fdctrl.support import progress
-from fdctrl.support.arguments import checked_goal, positive_number, whole_number
+from fdctrl.support.arguments import positive_number, whole_number
 from fdctrl.verification.baseline.penalised import Minimiser
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.search import Attempt, Search
@@ -90,7 +91,8 @@ def minimum_norm_control(
     if penalty is not None:
         penalty = positive_number("penalty", penalty)
         return Minimiser(data, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
-    return _BaselineSearch(data, checked_goal(tolerance, within), steps, ends).run((0, _AIMS[0]))
+    requirement = Requirement.of_search(tolerance, within)
+    return _BaselineSearch(data, requirement, steps, ends).run((0, _AIMS[0]))
 
 
 class _BaselineSearch(Search[MinimumNormControl]):
@@ -101,11 +103,11 @@ class _BaselineSearch(Search[MinimumNormControl]):
     def __init__(
         self,
         problem: FrozenProblem,
-        goal: tuple[float, float | None],
+        requirement: Requirement,
         steps: int | None,
         ends: Ends | None,
     ) -> None:
-        super().__init__(problem, *goal)
+        super().__init__(problem, requirement)
         self._steps, self._ends = steps, ends
         # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
         effort = problem.place.effort(

@@ -1,1 +1,1 @@
-"""`verify`, which replays a control on a finer space and reports whether it reaches the target."""
+"""The replay: the one judge of every control. docs/replay.md lists its files in reading order."""

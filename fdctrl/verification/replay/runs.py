@@ -4,31 +4,33 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 from ufl.classes import Zero
 
 from fdctrl.dynamics.controls import Control, Wiring, refined_system
-from fdctrl.dynamics.pointwise import StateBounds
+from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.stepping.march import Drive, March, trajectory_start
 from fdctrl.dynamics.stepping.newton import ACCURATE, NewtonAccuracy
 from fdctrl.dynamics.system import System
 from fdctrl.fem.refinement import Refinement
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.support import progress
-from fdctrl.verification.replay.extremes import StateRecord
+from fdctrl.verification.replay.damping import DampedStep, may_oscillate
+from fdctrl.verification.replay.extremes import BoundsAtPoints, StateRecord
+from fdctrl.verification.replay.timeline import Timeline
 
 ROUND_OFF = 10 * np.finfo(float).eps  # Relative to the largest state of a run.
 _MOST_SNAPSHOTS = 16  # No run that is extrapolated may have fewer steps.
-# Newton's error, as a share of the error of each step's prediction, is this over the step count, or
-# over 100 if that is more. It must fall faster than the local error, of which extrapolation leaves
-# less and less.
-_NEWTON_SHARE = 0.1
 
 
-def newton_for(steps: int) -> NewtonAccuracy:
-    """Return the accuracy of Newton's method in a controlled run with so many steps."""
-    return NewtonAccuracy(of_prediction_error=_NEWTON_SHARE / max(steps, 100))
+class Solves(NamedTuple):
+    """How exactly the equations of each step are solved. By default that is to round-off."""
+
+    newton: NewtonAccuracy = ACCURATE
+    linear_error: float = 0.0  # The L² error that iterative solves may add, in all, to a run.
 
 
 class _Snapshots:
@@ -50,67 +52,67 @@ class Run:
 
     times: np.ndarray
     distances: np.ndarray  # ‖y − ȳ‖ at those times.
-    final: np.ndarray  # This rank's entries of y(T) − ȳ(T).
+    arrival: int  # The index of T in those times.
+    finals: np.ndarray  # This rank's entries of y − ȳ, with a row for each of the compared times.
+    after_T: Size  # The greatest deviation on any step after T.
     largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
     blow_up: float | None
     drive: Drive | None
     record: StateRecord | None
-    marks: Sequence[int] = ()  # The indices in `times` of the snapshots, which are within (0, T).
-    snapshot: Callable[[int], np.ndarray] = field(default_factory=_Snapshots)  # The nth y − ȳ.
+    damped: Sequence[DampedStep]  # The first damped step at each end, if y can oscillate.
+    marks: Sequence[int]  # The indices in `times` of the snapshots, which are within (0, T).
+    snapshot: Callable[[int], np.ndarray]  # The nth y − ȳ.
+
+    @property
+    def distance(self) -> float:
+        """The greatest ‖y − ȳ‖ from T on."""
+        return float(self.distances[self.arrival :].max())
+
+    @property
+    def round_off(self) -> float:
+        return float(ROUND_OFF * self.largest_state)
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """An initial state and a control, with the runs from them so far, by their numbers of steps."""
+    """An initial state and a control, with the runs from them so far."""
 
     state: np.ndarray
     new_drive: Callable[[], Drive | None] = lambda: None  # Starts the run's control, if it has one.
     new_record: Callable[[], StateRecord | None] = lambda: None  # Likewise for its extremes.
-    runs: dict[int, Run] = field(default_factory=dict)
+    runs: dict[tuple, Run] = field(default_factory=dict)
 
 
 class Runner:
     """Makes the runs on one space, each of them only once. Its parts are built when needed."""
 
-    def __init__(self, plant: FrozenProblem, degree: int, refine: int, added_degree: int) -> None:
-        """The last two arguments say how much richer the space is than that of `degree`."""
-        self._plant, self._degree = plant, degree
-        self.refine, self.added_degree = refine, added_degree
-        self._last: tuple[Control, Start] | None = None
+    def __init__(
+        self, plant: FrozenProblem, degree: int, refinement: Callable[[], Refinement]
+    ) -> None:
+        """The space has this degree, on the fine mesh that `refinement` returns."""
+        self.plant = plant
+        self.degree = degree
+        self._refinement = refinement
+        self._controlled: tuple[Control, Start] | None = None
         self._finished: March | None = None
         self._wirings: dict[int, Wiring] = {}
 
-    @cached_property
+    @property
     def refinement(self) -> Refinement:
-        return Refinement(self._plant.mesh, self.refine)
+        return self._refinement()
 
     @cached_property
     def system(self) -> System:
-        degree = max(self._degree, 2) + self.added_degree
-        return refined_system(self._plant, self.refinement, degree)
+        return refined_system(self.plant, self.refinement, self.degree)
 
     @cached_property
-    def state_bounds(self) -> StateBounds:
-        return StateBounds(self.system)
+    def values(self) -> CellValues:
+        return CellValues(self.system.states)
 
     @cached_property
     def free(self) -> Start:
         """The start of the uncontrolled run."""
         return Start(self.system.initial(self.system.problem.initial))
-
-    def starts(self, control: Control) -> list[Start]:
-        """Return the starts of the controlled run and, if the target may drift, of a run on it."""
-        if not (self._last and self._last[0] is control):
-            # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
-            self._last = control, self.controlled(control, points=2)
-        return [self._last[1], *self.on_target]
-
-    def controlled(self, control: Control, points: int) -> Start:
-        """Return a new start for a control, whose mean over a step takes so many Gauss `points`."""
-        state, new_drive = self.free.state, control.connect(self._wiring(control.degree), points)
-        if not self._plant.is_bounded:
-            return Start(state, new_drive)
-        return Start(state, new_drive, partial(StateRecord, self.system, self.state_bounds))
 
     @cached_property
     def on_target(self) -> list[Start]:
@@ -121,51 +123,54 @@ class Runner:
             return []
         return [Start(self.system.initial(problem.target))]
 
+    def controlled(self, control: Control, points: int) -> Start:
+        """Return the start of a control, whose mean over a step takes so many Gauss `points`."""
+        if self._controlled is None or self._controlled[0] is not control:
+            new_drive = control.connect(self._wiring(control.degree), points)
+            start = Start(self.free.state, new_drive)
+            if self.plant.is_bounded:
+                new_record = partial(StateRecord, self.system, self._bounds)
+                start = Start(self.free.state, new_drive, new_record)
+            self._controlled = control, start
+        return self._controlled[1]
+
+    def size(self, rows: np.ndarray) -> Size:
+        """Return the greatest norm and the greatest peak of these states."""
+        return Size(float(self.system.norms(rows).max()), float(self.values.peaks(rows).max()))
+
     def runs(
-        self, steps: int, starts: Sequence[Start], newton: NewtonAccuracy | None = None
+        self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
     ) -> list[Run]:
-        """Return one run for each start. Those that are new advance together.
+        """Return one run for each start. Those that are new advance together."""
+        newton = solves.newton._replace(may_halve=True)  # A run that never failed is the same.
+        key = timeline, steps, solves.linear_error if self.system.linear else newton
+        if new := [start for start in starts if key not in start.runs]:
+            for start, run in zip(new, self._new_runs(timeline, steps, new, solves), strict=True):
+                start.runs[key] = run
+        return [start.runs[key] for start in starts]
+
+    def march(
+        self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
+    ) -> March:
+        """Return the time stepping of these starts, which takes over the last one's factors.
 
         A control that changes quickly excites stiff modes, which Crank–Nicolson would keep until T.
-        So the last steps are damped like the first.
+        So the last steps of runs that are to be extrapolated are damped like the first.
         """
-        if new := [start for start in starts if steps not in start.runs]:
-            runs = self.new_runs(steps, new, newton or newton_for(steps), damped_end=True)
-            for start, run in zip(new, runs, strict=True):
-                start.runs[steps] = run
-        return [start.runs[steps] for start in starts]
-
-    def new_runs(
-        self,
-        steps: int,
-        starts: Sequence[Start],
-        newton: NewtonAccuracy = ACCURATE,
-        *,
-        damped_end: bool = False,
-    ) -> list[Run]:
-        """Return one run for each start, without keeping it."""
-        system, records = self.system, [start.new_record() for start in starts]
-        states, drives = [start.state for start in starts], [start.new_drive() for start in starts]
-        beside, last, self._finished = self._trajectory, self._finished, None
-        march = March(
-            system, steps, states, drives, beside, newton, damped_end=damped_end, after=last
+        system = self.system
+        system.negligible = solves.linear_error
+        last, self._finished = self._finished, None
+        return March(
+            system,
+            timeline.nodes(steps),
+            [start.state for start in starts],
+            [start.new_drive() for start in starts],
+            self._trajectory,
+            solves.newton,
+            damped_end=timeline.is_extrapolated,
+            cuts=timeline.cuts(system.problem, steps),
+            after=last,
         )
-        curves, sizes = [system.norms(march.deviations)], np.zeros(len(starts))
-        marks, snapshots = _snapshot_indices(march.times, steps), [_Snapshots() for _ in starts]
-        for n, step in enumerate(march.plan, start=1):
-            progress.report(f"step {step.interval + 1} of {steps}")
-            if step.interval % 16 == 0:
-                sizes = np.maximum(sizes, system.norms(march.states[: len(starts)]))
-            curves.append(system.norms(march.advance()))
-            for k, record in enumerate(records):
-                if record:
-                    record.add(step.end, march.whole_states[k])
-                if n in marks:
-                    snapshots[k].add(march.deviations[k], curves[-1][k])
-        self._finished = march
-        columns = np.transpose(curves), march.deviations, sizes, march.blow_ups, drives, records
-        rows = zip(*columns, [marks] * len(starts), snapshots, strict=True)
-        return [Run(march.times, *row) for row in rows]
 
     def release(self) -> None:
         """Free the factors, which are kept from one run to the next."""
@@ -173,14 +178,108 @@ class Runner:
             self._finished.destroy()
         self._finished = None
 
+    def _new_runs(
+        self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
+    ) -> list[Run]:
+        march = self.march(timeline, steps, starts, solves)
+        logs = [_Log(self, march, n, timeline, steps, start) for n, start in enumerate(starts)]
+        for step in march.plan:
+            progress.report(f"step {step.interval + 1} of {march.plan[-1].interval + 1}")
+            for log in logs:
+                log.before_a_step()
+            for time in march.advance_in_parts():
+                for log in logs:
+                    log.after_a_part(time)
+            for log, distance in zip(logs, self.system.norms(march.deviations), strict=True):
+                log.after_a_step(distance)
+        self._finished = march
+        return [log.run() for log in logs]
+
     def _wiring(self, degree: int) -> Wiring:
         if degree not in self._wirings:
-            self._wirings = {degree: Wiring(self._plant, degree, self.refinement, self.system)}
+            self._wirings = {degree: Wiring(self.plant, degree, self.refinement, self.system)}
         return self._wirings[degree]
+
+    @cached_property
+    def may_oscillate(self) -> bool:
+        return may_oscillate(self.system, self.free.state)
+
+    @cached_property
+    def _bounds(self) -> BoundsAtPoints | None:
+        return BoundsAtPoints(self.system, self.values) if self.plant.state_data else None
 
     @cached_property
     def _trajectory(self) -> np.ndarray | None:
         return trajectory_start(self.system)
+
+
+class _Log:
+    """What is kept of one `row` of a march while it advances."""
+
+    def __init__(
+        self, runner: Runner, march: March, row: int, timeline: Timeline, steps: int, start: Start
+    ) -> None:
+        self._runner = runner
+        self._march = march
+        self._row = row
+        margin = 1e-6 * march.plan[0].length
+        self._compared = np.searchsorted(march.times, timeline.compared_times - margin).tolist()
+        self._arrival = self._compared[0]
+        self._marks = _snapshot_indices(march.times[: self._arrival + 1], steps)
+        self._record = start.new_record()
+        self._distances = [runner.system.size(march.deviations[row])]
+        self._finals: list[np.ndarray] = []
+        self._after_T = NO_ERROR
+        self._largest_state = 0.0
+        self._snapshots = _Snapshots()
+        self._damped: list[DampedStep] = []
+        self._before_damping: np.ndarray | None = None
+
+    def before_a_step(self) -> None:
+        march, n = self._march, self._march.taken
+        if n % 16 == 0:
+            size = self._runner.system.size(march.states[self._row])
+            self._largest_state = max(self._largest_state, size)
+        starts_damping = march.plan[n].theta == 1 and (n == 0 or march.plan[n - 1].theta < 1)
+        if starts_damping and self._runner.may_oscillate:
+            self._before_damping = march.inner_deviations[self._row]
+
+    def after_a_part(self, time: float) -> None:
+        if self._record:
+            self._record.add(time, self._march.whole_states[self._row])
+
+    def after_a_step(self, distance: float) -> None:
+        march, n = self._march, self._march.taken
+        deviation = march.deviations[self._row]
+        self._distances.append(distance)
+        if n in self._marks:
+            self._snapshots.add(deviation, distance)
+        if n in self._compared:
+            self._finals.append(deviation)
+        if n > self._arrival:
+            peak = self._runner.system.peak(deviation)
+            self._after_T = Size(max(self._after_T.norm, distance), max(self._after_T.peak, peak))
+        if self._before_damping is not None:
+            increment = march.inner_deviations[self._row] - self._before_damping
+            state = march.whole_states[self._row]
+            self._damped.append(DampedStep(march.plan[n - 1], state, increment))
+            self._before_damping = None
+
+    def run(self) -> Run:
+        return Run(
+            self._march.times,
+            np.array(self._distances),
+            self._arrival,
+            np.array(self._finals),
+            self._after_T,
+            self._largest_state,
+            self._march.blow_ups[self._row],
+            self._march.drives[self._row],
+            self._record,
+            self._damped,
+            self._marks,
+            self._snapshots,
+        )
 
 
 def _snapshot_indices(times: np.ndarray, steps: int) -> list[int]:

@@ -1,134 +1,193 @@
 """The uncontrolled run of a replay, of which only the distances from the target are needed."""
 
 import math
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fdctrl.dynamics.stepping.newton import NewtonAccuracy
+from fdctrl.results.requirement import Requirement
 from fdctrl.support.errors import TimeStepError
-from fdctrl.verification.replay.accuracy import (
-    CAUTIOUS_STEPS,
-    OSCILLATING_ERROR,
-    SHORT_STEPS,
-    Estimate,
-    cautious_runs,
-    extrapolated_runs,
-    steps_for_the_data,
-)
-from fdctrl.verification.replay.demand import more_steps
-from fdctrl.verification.replay.runs import Runner
+from fdctrl.verification.replay.runs import ROUND_OFF, Run, Solves
+from fdctrl.verification.replay.spaces import ReplaySpace
+from fdctrl.verification.replay.step_control import more_steps, with_more_steps_if_needed
+from fdctrl.verification.replay.time_error import Estimate, estimates, with_lost_oscillations
+from fdctrl.verification.replay.timeline import CAUTIOUS_STEPS, Timeline, steps_for_the_data
 
-_NEAR = 0.2  # A short run can stand for an accurate one if their distances differ by less.
-_SCALING_ERROR = 0.01  # This relative error is accepted in a scaled run, at any resolution.
+SHORT_STEPS = 64  # The first count where no control has to be followed, or others check the runs.
+OSCILLATING_ERROR = 0.1  # The relative error that is accepted in a run that keeps oscillating.
 _SMOOTH_ERROR = 2e-3  # A linear run with this relative error needs only half of the first steps.
 _MOST_WHOLE_STEPS = 512  # With fewer, more steps are cheaper than halving those that fail.
+_NEGLIGIBLE = 1e-4  # A lost oscillation of this share of the final distance.
+
+
+@dataclass(frozen=True, eq=False)
+class FreeRun:
+    """The distances of the uncontrolled run from the target, and their errors.
+
+    Attributes:
+        counts: the steps of all the runs that were needed, the fewest first.
+        oscillates: whether it ends on a limit cycle, whose phase is not known.
+        time_error, space_error: the errors of its `distance` at T.
+        start_error: the error in space of its distance at the `start`.
+        is_scaled: whether its steps were taken on a coarser space.
+    """
+
+    times: np.ndarray
+    distances: np.ndarray
+    blow_up: float | None
+    largest_state: float
+    counts: tuple[int, ...]
+    time_error: float
+    oscillates: bool = False
+    space_error: float = 0.0
+    start_error: float = 0.0
+    is_scaled: bool = False
+
+    @classmethod
+    def of(cls, run: Run, counts: list[int], time_error: float) -> Self:
+        figures = run.times, run.distances, run.blow_up, run.largest_state
+        return cls(*figures, tuple(counts), time_error)
+
+    @property
+    def steps(self) -> int:
+        return self.counts[-1]
+
+    @property
+    def start(self) -> float:
+        return float(self.distances[0])
+
+    @property
+    def distance(self) -> float:
+        return float(self.distances[-1])
+
+    @property
+    def denominator(self) -> float:
+        """That of the ratio: the distance at T, or at t = 0 after a blow-up."""
+        return self.distance if self.blow_up is None else self.start
+
+    @property
+    def relative_errors(self) -> tuple[float, float]:
+        """The errors in time and in space of the distance on which the allowed one rests."""
+        grows = self.distance - self.time_error - self.space_error > self.start
+        if self.blow_up is not None or grows:
+            return 0.0, self.start_error / self.start if self.start else 0.0
+        if not 0 < self.distance < math.inf:
+            return 0.0, 0.0
+        return self.time_error / self.distance, self.space_error / self.distance
+
+    def with_space_error(self, coarser: Run | None, richer: Run) -> Self:
+        """Return it with the whole difference between the same run on two spaces as an error."""
+        if coarser is None:
+            return replace(self, space_error=math.inf)
+        start_error, error = abs(richer.distances[[0, -1]] - coarser.distances[[0, -1]]).tolist()
+        error = math.inf if math.isnan(error) else error
+        return replace(self, space_error=error, start_error=start_error)
 
 
 class Uncontrolled:
-    """The uncontrolled run on one space. It may scale that of a `guide`, on a coarser space."""
+    """Finds the uncontrolled run on any space, with as many steps as an accuracy needs."""
 
-    def __init__(self, runner: Runner, guide: "Uncontrolled | None") -> None:
-        self._runner, self._guide = runner, guide
-        self._best: Estimate | None = None
-        self._scaled: Estimate | None = None  # As a richer space has scaled it, if that was small.
+    def __init__(self, timeline: Timeline, requirement: Requirement, solves: Solves) -> None:
+        self.timeline = timeline
+        self._requirement = requirement
+        self._solves = solves
+        self._estimates = WeakKeyDictionary[ReplaySpace, dict[int, Estimate]]()
+        self._first_steps = WeakKeyDictionary[ReplaySpace, dict[int, int]]()
 
-    @property
-    def is_scaled_already(self) -> bool:
-        """Whether a richer space has already confirmed the guide's run, to within 1%."""
-        return bool(self._guide and self._guide._scaled)
+    def accurate(self, space: ReplaySpace, accuracy: float, fewest_steps: int = 0) -> FreeRun:
+        """Return the run, with its final distance to this relative `accuracy` in time.
 
-    @property
-    def oscillating_steps(self) -> int:
-        """The steps that have followed an oscillation of a nonlinear equation; 0 if it has none."""
-        if self._best is None:
-            return self._guide.oscillating_steps if self._guide else 0
-        is_oscillating = not self._runner.system.linear and self._best.if_oscillating()
-        return self._best.steps if is_oscillating else 0
-
-    def accurate(
-        self, resolution: float, within: float | None, first_steps: int = SHORT_STEPS
-    ) -> Estimate:
-        """Return the run, with its final distance to the relative error `resolution`.
-
-        If the run keeps oscillating, that error may be up to a tenth. With `within` no ratio is
-        judged, so an error that is small beside `within` is accepted too.
+        If the run keeps oscillating, its error may be up to a tenth.
         """
-        runner, newton = self._runner, _newton(resolution)
-        self._best = self._best or self._first(max(first_steps, SHORT_STEPS), newton)
-        while not (self.oscillating_steps and (free := self._best.if_oscillating())):
-            free = self._best.of_the_distance()
+        linear = space.system.linear
+        estimate = self._first(space, fewest_steps)
+        counts = self.timeline.counts(estimate.steps)
+        while linear or not (free := _if_oscillating(estimate, counts)):
+            free = FreeRun.of(estimate.run, counts, _error_of_the_distance(estimate))
             steps = max(free.steps, CAUTIOUS_STEPS)  # Too long a step may cause a blow-up.
             if math.isfinite(free.distance):
-                steps = more_steps(free.steps, free.error, self._enough(free, resolution, within))
-                if not runner.system.linear:
+                wanted = self.accepted_error(space, free, accuracy)
+                steps = more_steps(free.steps, free.time_error, wanted)
+                if not linear:
                     steps = min(steps, 2 * free.steps)  # It may yet turn out to oscillate.
             if steps == free.steps:
                 break
-            (self._best,) = cautious_runs(runner, steps, [runner.free], newton)
+            estimate = self._cautious(space, steps)
+            counts = sorted({*counts, *self.timeline.counts(estimate.steps)})
+        assert free is not None
         return free
 
-    def scaled(self, resolution: float, within: float | None) -> Estimate | None:
-        """Return the guide's run, scaled by the ratio of one short run on each of the two spaces.
+    def plain(self, space: ReplaySpace, steps: int) -> FreeRun:
+        """Return the run with the user's own number of steps."""
+        estimate = self._estimate(space, steps, self._solves)
+        return FreeRun.of(estimate.run, self.timeline.counts(steps), estimate.error.norm)
 
-        The whole correction counts as an error. The result is None if that is too large.
-        """
-        if self._guide is None or self._best:
-            return None
-        free, coarser = self._guide.accurate(resolution, within), self._guide._runner
-        if not 0 < free.distance < math.inf:
-            return None
-        if self._guide._scaled and self._guide._scaled.steps == free.steps:
-            return self._guide._scaled
-        # Steps that barely follow an oscillation differ too much between the spaces, and are slow.
-        counts = [n for n in sorted(coarser.free.runs) if 2 * n >= self.oscillating_steps]
-        for steps in [*self._runner.free.runs, *counts]:
-            (theirs,) = coarser.runs(steps, [coarser.free], _newton(resolution))
-            if abs(theirs.distances[-1] - free.distance) <= _NEAR * free.distance:
-                break
-        else:
-            return None
-        (ours,) = self._runner.runs(steps, [self._runner.free], _newton(resolution))
-        correction = abs(float(ours.distances[-1] - theirs.distances[-1]))
-        accepted = OSCILLATING_ERROR if self.oscillating_steps else _SCALING_ERROR
-        if not correction <= self._enough(free, max(resolution, accepted), within):
-            return None
-        with np.errstate(divide="ignore", invalid="ignore"):
-            factors = np.nan_to_num(ours.distances / theirs.distances, nan=1.0, posinf=1.0)
-        curve = free.run.distances * np.interp(free.run.times, ours.times, factors)
-        run = replace(ours, times=free.run.times, distances=curve)
-        scaled = Estimate(run, free.steps, free.error + correction)
-        if correction <= _SCALING_ERROR * free.distance:
-            self._guide._scaled = scaled
-        return scaled
+    def run(self, space: ReplaySpace, steps: int, linear_error: float = 0.0) -> Run:
+        """Return a single run, which is not extrapolated."""
+        solves = self._solves._replace(linear_error=linear_error)
+        return space.runs(self.timeline, steps, [space.free], solves)[0]
 
-    def _first(self, steps: int, newton: NewtonAccuracy) -> Estimate:
-        runner, guide = self._runner, self._guide
-        if runner.system.linear:  # Any runs that have gone beside a controlled one serve.
-            if not runner.free.runs and steps == SHORT_STEPS:
-                (short,) = cautious_runs(runner, steps // 2, [runner.free])
-                if short.error <= _SMOOTH_ERROR * short.distance < math.inf:
+    def accepted_error(self, space: ReplaySpace, free: FreeRun, accuracy: float) -> float:
+        """With `within` no ratio is judged, so an error that is small beside it is accepted too."""
+        within = (self._requirement.within or 0.0) * math.sqrt(space.system.volume)
+        return max(accuracy * max(free.distance, within), ROUND_OFF * free.largest_state)
+
+    def _first(self, space: ReplaySpace, fewest_steps: int) -> Estimate:
+        steps = max(SHORT_STEPS, fewest_steps, steps_for_the_data(space.plant))
+        if space.system.linear:
+            if steps == SHORT_STEPS:
+                short = self._cautious(space, steps // 2)
+                if short.error.norm <= _SMOOTH_ERROR * short.size.norm < math.inf:
                     return short
-            else:
-                steps = 4 * min(runner.free.runs, default=steps // 4)
-            return cautious_runs(runner, steps, [runner.free])[0]
-        # Runs with too few steps are the slowest of all.
-        steps = max(steps, steps_for_the_data(runner.system.problem))
-        steps = max(steps, guide._best.steps if guide and guide._best else 0)
+            return self._cautious(space, steps)
+        known = self._first_steps.setdefault(space, {})
+        if steps not in known:
+            known[steps] = self._steps_that_converge(space, steps)
+        return self._cautious(space, known[steps])
+
+    def _steps_that_converge(self, space: ReplaySpace, steps: int) -> int:
+        """Runs with too few steps are the slowest of all, so they end at their first failure."""
+        whole = self._solves._replace(newton=self._solves.newton._replace(may_halve=False))
         while steps < _MOST_WHOLE_STEPS:
-            with suppress(TimeStepError):
-                whole = newton._replace(may_halve=False)
-                return extrapolated_runs(runner, steps, [runner.free], whole)[0]
-            steps *= 4 if steps // 4 in runner.free.runs else 2
-        return cautious_runs(runner, steps, [runner.free], newton)[0]
+            try:
+                return self._estimate(space, steps, whole).steps
+            except TimeStepError:
+                steps *= 2
+        return steps
 
-    def _enough(self, free: Estimate, resolution: float, within: float | None) -> float:
-        """Return the error that is accepted in the final distance."""
-        scale = max(free.distance, (within or 0.0) * math.sqrt(self._runner.system.volume))
-        return max(resolution * scale, free.round_off)
+    def _cautious(self, space: ReplaySpace, steps: int) -> Estimate:
+        return with_more_steps_if_needed(
+            lambda count: self._estimate(space, count, self._solves), steps, CAUTIOUS_STEPS
+        )
+
+    def _estimate(self, space: ReplaySpace, steps: int, solves: Solves) -> Estimate:
+        known = self._estimates.setdefault(space, {})
+        if (estimate := known.get(steps)) is None:
+            (estimate,) = estimates(space, self.timeline, steps, [space.free], lambda _: solves)
+            within = (self._requirement.within or 0.0) * math.sqrt(space.system.volume)
+            negligible = max(_NEGLIGIBLE * max(estimate.size.norm, within), estimate.run.round_off)
+            estimate = known[steps] = with_lost_oscillations(space, estimate, negligible)
+        return estimate
 
 
-def _newton(resolution: float) -> NewtonAccuracy:
-    """Newton's error may be larger than in a controlled run, whose distance is far smaller."""
-    return NewtonAccuracy(of_prediction_error=resolution / 5)
+def _error_of_the_distance(estimate: Estimate) -> float:
+    """Return the error of ‖y(T) − ȳ(T)‖ alone, which can be far less than that of y(T)."""
+    spread = float(np.ptp([run.distance for run in (*estimate.plain, estimate.run)]))
+    return min(estimate.step_error.norm, spread) + estimate.lost_at_T.norm
+
+
+def _if_oscillating(estimate: Estimate, counts: list[int]) -> FreeRun | None:
+    """Return the finest plain run, if the runs agree on the final distance but not on the state.
+
+    That happens on a limit cycle, such as vortex shedding. Its phase needs far more steps than
+    its distance does, and extrapolating from runs that are out of phase inflates the distance.
+    """
+    finest = estimate.plain[-1]
+    earlier, last = abs(np.diff([run.distance for run in estimate.plain]))
+    # The last two runs might agree by chance.
+    error = float(max(last, earlier / 2)) + estimate.lost_at_T.norm
+    if not error <= OSCILLATING_ERROR * finest.distance < estimate.step_error.norm:
+        return None
+    return replace(FreeRun.of(finest, counts, error), oscillates=True)

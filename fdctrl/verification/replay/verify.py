@@ -5,12 +5,22 @@ from typing import Any
 from pyadjoint import no_annotations
 
 from fdctrl.dynamics.controls import check_plant
+from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.results.report import VerificationReport
+from fdctrl.results.report_text import warn_of_cautions
+from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result, as_control
 from fdctrl.support import progress
-from fdctrl.support.arguments import LOOSE, positive_number, whole_number, within_or_none
+from fdctrl.support.arguments import (
+    LOOSE,
+    positive_number,
+    truth_value,
+    whole_number,
+    within_or_none,
+)
 from fdctrl.verification.replay.replay import Replay
+from fdctrl.verification.replay.shortcuts import QuickReplay
 
 
 @no_annotations
@@ -23,27 +33,32 @@ def verify(
     tolerance: float = LOOSE,
     within: float | None = None,
     plant: ControlProblem | None = None,
+    shortcuts: bool = True,
 ) -> VerificationReport:
     """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
 
     To pass, the control must also keep any `bounds` to round-off. The state must keep any
     `state_bounds` to the tolerance times the largest initial deviation, or to `within`.
 
+    It warns if a controller passes, but its loop is unstable or misses with the stated noise.
+
     Args:
         solution: any object with a `problem`, and a `control(t)` that returns data on the mesh. If
             that control jumps in time, list the instants in its attribute `times`. It may also be
             a `FeedbackLaw` or a `Controller`, whose closed loop is replayed.
         refine: the number of uniform refinements of the mesh. By default it is one or, if that
-            would be large, the degree is raised by one instead.
+            would be large, the degree is raised by one instead. The mesh is then refined further
+            while the error in space hides the verdict. With 0, that error is not estimated.
         steps: the number of plain Crank–Nicolson steps. By default the runs are extrapolated in
             time, and their steps doubled until the time error is a tenth of the ratio or a
-            thousandth of the tolerance, or there are 16,000 or more. On a large mesh the longer
-            runs stay on the control's own space, if that leaves the verdict clear.
+            thousandth of the tolerance, or there are 16,000 or more.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
         within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
             domain and in the state's own units.
         plant: another problem on the same mesh, to which the control is applied instead.
+        shortcuts: whether the replay may save time in ways whose errors it counts. With `steps`
+            it never does.
 
     Returns:
         A `VerificationReport`, which is true if the control passed.
@@ -71,10 +86,15 @@ def verify(
         )
     refine = None if refine is None else whole_number("refine", refine, least=0)
     within = within_or_none(within, tolerance)
-    tolerance = LOOSE if within else positive_number("tolerance", tolerance)
+    requirement = Requirement(None if within else positive_number("tolerance", tolerance), within)
     steps = None if steps is None else whole_number("steps", steps, least=2)
+    is_quick = truth_value("shortcuts", shortcuts) and steps is None
     control = as_control(solution, solution.problem)
     replayed = frozen(solution.problem if plant is None else plant, "plant")
     check_plant(replayed, control.problem, endless=control.endless)
-    replay: type[Replay] = getattr(solution, "_replay_type", Replay)  # A controller has its own.
-    return replay(replayed, control.degree, refine).report(control, tolerance, steps, within)
+    if isinstance(control, SampledControl):
+        requirement = requirement.held(control.stated_noise)
+    replay = QuickReplay if is_quick else Replay
+    report = replay(replayed, requirement, refine=refine, steps=steps).judge(control).report
+    warn_of_cautions(report)
+    return report

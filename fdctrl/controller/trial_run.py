@@ -1,0 +1,56 @@
+"""One cheap run of a design on a nonlinear equation, by which the designer picks among many."""
+
+import math
+
+import numpy as np
+
+from fdctrl.controller.design.goal import Goal
+from fdctrl.dynamics.sampled import MARGIN, SampledControl
+from fdctrl.dynamics.stepping.newton import NewtonAccuracy
+from fdctrl.support import progress
+from fdctrl.support.errors import TimeStepError
+from fdctrl.verification.replay.replay import Replay
+from fdctrl.verification.replay.runs import Solves
+from fdctrl.verification.replay.timeline import FEWEST_STEPS, Pace
+
+_ROUGH_SOLVES = Solves(NewtonAccuracy(of_increment=1e-3))
+_STALLED = 0.75  # Feedback that leaves this share of the greatest distance at T/2 is given up.
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def trial_excess(replay: Replay, control: SampledControl, goal: Goal, is_unstable: bool) -> float:
+    """Return the greatest distance from T on, as a multiple of that allowed.
+
+    The run is on the control's own space, and its readings have the goal's noise. It ends as soon
+    as it has failed, or has stalled on the way to a target that `is_unstable`. Its last distance
+    then counts.
+    """
+    space = replay.spaces.for_degree(control.degree)[0]
+    pace = Pace.of(control, replay.problem, replay.requirement, 2 * FEWEST_STEPS)
+    start = space.controlled(control.with_noise(goal.noise), points=1)
+    march = space.march(pace.timeline, pace.steps // 2, [start], _ROUGH_SOLVES)
+    record = start.new_record()
+    measure = space.system.peak if goal.pointwise else space.system.size
+    may_stall = is_unstable and not control.program.schedule.last_step
+    T = goal.final_time
+    worst = greatest = 0.0
+    try:
+        for step in march.plan:
+            progress.report(f"trying a design, t = {step.end:.3g}")
+            distance = measure(march.advance()[0])
+            if not math.isfinite(distance):
+                return math.inf
+            greatest = max(greatest, distance)
+            if record:
+                record.add(step.end, march.whole_states[0])
+            is_far = distance > max(_STALLED * greatest, goal.allowed)
+            is_stalled = may_stall and step.end > T / 2 and is_far
+            if step.end > T - MARGIN * step.length or is_stalled:
+                worst = max(worst, distance / goal.allowed)
+            if worst > 1:
+                break
+    except TimeStepError:
+        return math.inf
+    finally:
+        march.destroy()
+    return max(worst, record.excess / goal.slack if record and goal.slack else 0.0)

@@ -1,0 +1,90 @@
+"""Detail in the data that two spaces can both miss, so that comparing them would not show it."""
+
+import math
+from collections.abc import Iterator
+
+import firedrake as fd
+import numpy as np
+from ufl.classes import Expr
+
+from fdctrl.dynamics.pointwise import CellValues
+from fdctrl.dynamics.system import System
+from fdctrl.fem.expressions import at_time
+from fdctrl.fem.features import jumps_inside_a_cell, thin_feature
+from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.problem.checks.problem import unresolved_message
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.requirement import NO_ERROR, Size
+from fdctrl.support.parallel import largest, smallest, total
+
+_RATE_SAMPLES = 5  # The number of times over which a rate of decay is averaged.
+_GONE = 40.0  # Detail that decays by so many factors of e is below round-off.
+
+
+def unsampled_feature(problem: FrozenProblem) -> str | None:
+    """Return a message if y0 or an actuator has a spot or a layer between all the sample points."""
+    for name, data in {"the initial state": problem.initial, **dict(_shapes(problem))}.items():
+        point = thin_feature(problem.mesh, data, problem.time, [0.0], unsampled=True)
+        if point is not None:
+            return unresolved_message(name, point)
+    return None
+
+
+def has_thin_actuator(problem: FrozenProblem) -> bool:
+    """Whether an actuator is thinner than a cell, so that the state's peak there is not seen."""
+    return any(
+        thin_feature(problem.mesh, shape, problem.time, [0.0]) is not None
+        for _, shape in _shapes(problem)
+    )
+
+
+def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
+    """Whether a coefficient or the source jumps inside a cell, which quadrature misplaces."""
+    middle = problem.final_time / 2
+    return any(
+        jumps_inside_a_cell(problem.mesh, data, problem.time, middle)
+        for data in (*problem.model.data, problem.source)
+    )
+
+
+def lost_in_projection(system: System, values: CellValues, initial: np.ndarray) -> Size:
+    """Return what is left at T of the part of y0 that its projection `initial` has lost.
+
+    That part is finer than the cells. So in each cell it decays at least as quickly as the cell's
+    slowest basis function does.
+    """
+    problem = system.problem
+    e_folds = values.at_nodes(_nodal_rates(system, initial)).min(axis=1) * problem.final_time
+    if not smallest(system.comm, e_folds) < _GONE:
+        return NO_ERROR
+    if system.states.has_pressure:  # A flow's projection is meant to remove a gradient.
+        data = at_time(problem.initial, problem.time, 0.0)
+        initial = system.states.padded(fd.Function(system.states.V).interpolate(data))
+    held = values.on_lattice(values.at_nodes(initial))
+    given = Sampler(problem.mesh, problem.initial, problem.time)(0.0).reshape(held.shape)
+    left = np.linalg.norm((given - held) * np.exp(-e_folds)[:, np.newaxis], axis=2)
+    volumes = cell_volumes(problem.mesh)
+    mean_square = total(system.comm, volumes * (left**2).mean(axis=1)) / total(system.comm, volumes)
+    return Size(math.sqrt(mean_square * system.volume), largest(system.comm, left))
+
+
+def _nodal_rates(system: System, initial: np.ndarray) -> np.ndarray:
+    """Return the rate of decay of each basis function, which is infinite on a wall."""
+    states = system.states
+    fractions = [0.0] if system.steady else (np.arange(_RATE_SAMPLES) + 0.5) / _RATE_SAMPLES
+    diagonals = []
+    for fraction in fractions:
+        time = fraction * system.problem.final_time
+        point = initial + fraction * (system.target(time) - initial)
+        diagonals.append(system.stiffness(time, point).getDiagonal().array.copy())
+    is_free = ~(states.on_boundary | states.is_pressure)
+    rates = np.full(states.size, np.inf)
+    capacities = system.capacity.getDiagonal().array
+    np.divide(np.mean(diagonals, axis=0), capacities, out=rates, where=is_free)
+    return rates
+
+
+def _shapes(problem: FrozenProblem) -> Iterator[tuple[str, Expr]]:
+    """Yield the shapes of the actuators that act in the cells, with their names in messages."""
+    if not problem.place.markers:
+        yield from problem.span.data.items()

@@ -1,0 +1,131 @@
+"""The oscillations that a run's damped steps may have wiped out.
+
+Backward Euler steps remove every mode that changes much within a step. That is right for a stiff
+mode, which decays as quickly, but wrong for a fast oscillation, which lasts. Runs with a half and a
+quarter of the steps lose that oscillation too, so they agree, and no comparison of them finds it.
+
+Write the linearised equation as  E u′ + K u = 0,  and let N be the skew part of K. For a mode with
+the eigenvalue λ = ρ + iω, and a time s, two filters tell these cases apart:
+
+    (E + sK)⁻¹ sK  multiplies it by  sλ / (1 + sλ),   which is small if the steps follow the mode;
+    (E + sK)⁻¹ sN  multiplies it by  iωs / (1 + sλ),  which is also small if the mode is stiff.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fdctrl.algebra.rows import multiply
+from fdctrl.algebra.sparse_solver import is_symmetric
+from fdctrl.dynamics.stepping.linear import LinearStep
+from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.dynamics.system import System
+
+_FILTER_TIME = 4  # s, as a multiple of the damped step. It catches modes that the run only weakens.
+_FIRST_PASSES = 4
+_FURTHER_PASSES = 8
+_LOSS_IN_THE_FILTERS = 4  # They weaken a mode that is wiped out by at most about this factor.
+_SAMPLE_TIMES = 0.0, 0.382, 1.0  # As fractions of T.
+
+
+class DampedStep(NamedTuple):
+    """The first of some backward Euler steps. Its `increment` holds every mode that they remove."""
+
+    step: Step
+    state: np.ndarray
+    increment: np.ndarray
+
+
+class Oscillation(NamedTuple):
+    """A bound on what some damped steps have wiped out: when they did so, and what is left at T."""
+
+    at_first: np.ndarray
+    at_the_end: np.ndarray
+
+
+def may_oscillate(system: System, initial: np.ndarray) -> bool:
+    """Whether the linearised operator is not symmetric. Otherwise all its eigenvalues are real."""
+    states = system.states
+    inside = ~(states.on_boundary | states.is_pressure)
+    if system.steady:
+        return not is_symmetric(system.stiffness(0.0), inside)
+    times = [fraction * system.problem.final_time for fraction in _SAMPLE_TIMES]
+    points = [initial, *(system.target(time) for time in times[1:])]
+    return not all(
+        is_symmetric(system.stiffness(time, point), inside)
+        for time, point in zip(times, points, strict=True)
+    )
+
+
+def wiped_out(system: System, damped: DampedStep, negligible: float) -> Oscillation:
+    """Return the fast oscillation in a damped step. The work ends once its norm is `negligible`."""
+    fast = _LOSS_IN_THE_FILTERS * system.states.free(damped.increment) * ~system.states.is_pressure
+    if not negligible < system.size(fast) < np.inf:
+        return Oscillation(fast, fast)
+    is_first = damped.step.start == 0
+    length = _FILTER_TIME * damped.step.length
+    start = 0.0 if is_first else damped.step.end - length
+    filters = _Filters(system, Step(start, start + length, 1.0, 0), damped.state)
+    fast = _repeated(filters.unresolved, fast, _FIRST_PASSES, system, negligible)
+    oscillating = _repeated(filters.oscillating, fast, _FURTHER_PASSES, system, negligible)
+    if not system.size(oscillating) <= negligible:
+        # If the equation's energy is not its L² norm, as for waves, the skew part says nothing.
+        unresolved = _repeated(filters.unresolved, fast, _FURTHER_PASSES, system, negligible)
+        oscillating = min(unresolved, oscillating, key=system.size)
+    left = filters.until_T(oscillating, damped.step, negligible) if is_first else oscillating
+    filters.destroy()
+    return Oscillation(oscillating, left)
+
+
+def _repeated(
+    action: Callable[[np.ndarray], np.ndarray],
+    state: np.ndarray,
+    count: int,
+    system: System,
+    negligible: float,
+) -> np.ndarray:
+    for _ in range(count):
+        if system.size(state) <= negligible:
+            break
+        state = action(state)
+    return state
+
+
+class _Filters:
+    """The two filters for the time s of one backward Euler `step`, linearised about a `point`."""
+
+    def __init__(self, system: System, step: Step, point: np.ndarray) -> None:
+        self._system = system
+        self._step = step
+        self._point = point
+        system.negligible = 0.0
+        self._solver = LinearStep(system, step, point)
+        self._stiffness = system.stiffness(step.time, point)
+        self.destroy = self._solver.destroy
+
+    def unresolved(self, state: np.ndarray) -> np.ndarray:
+        return state - self._advanced(self._step, state, 0 * state)
+
+    def oscillating(self, state: np.ndarray) -> np.ndarray:
+        rows = state[np.newaxis]
+        skew = multiply(self._stiffness, rows) - multiply(self._stiffness, rows, transposed=True)
+        return self._advanced(self._step, 0 * state, skew[0] / 2)
+
+    def until_T(self, state: np.ndarray, damped: Step, negligible: float) -> np.ndarray:
+        """Return what undamped steps leave of a state. They keep every mode that truly lasts."""
+        system = self._system
+        step = Step(0.0, 2 * damped.length, 0.5, 0)
+        smallest = state
+        for _ in range(round(system.problem.final_time / step.length)):
+            if system.size(smallest) <= negligible:
+                return smallest
+            state = self._advanced(step, state, 0 * state)
+            smallest = min(smallest, state, key=system.size)
+        # A nonlinear equation soon leaves the point, so its growth there does not count.
+        return state if system.linear else smallest
+
+    def _advanced(self, step: Step, state: np.ndarray, load: np.ndarray) -> np.ndarray:
+        rows = state[np.newaxis].copy()
+        self._solver.advance(step, rows, load[np.newaxis], np.zeros_like(rows))
+        return rows[0] * ~self._system.states.is_pressure
