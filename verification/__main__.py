@@ -35,6 +35,7 @@ STUDIES = (
     "automatic",
     "sooner",
     "shortcuts",
+    "audit",
     "speed",
     "scaling",
     "solids",

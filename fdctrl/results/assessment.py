@@ -64,8 +64,8 @@ def mesh_advice(report: VerificationReport) -> str | None:
     if report._where_to_refine is None:
         return None
     return (
-        "The error in space hides the answer, even on the replay's finest space. Refine the mesh, "
-        f"above all near {report._where_to_refine}."
+        "The error in space hides the answer. Pass a larger `refine` to `verify`, or refine the "
+        f"mesh, above all near {report._where_to_refine}."
     )
 
 

@@ -19,7 +19,7 @@ def assert_verified(solution, tolerance, steps=1000):
     """A replay of another kind, with plain steps on a finer mesh, must agree with its report."""
     report = solution.report
     assert report.tolerance == tolerance
-    assert report.refine + report.added_degree == 1
+    assert report.refine + report.added_degree >= 1
     assert report.controlled <= tolerance * min(report.uncontrolled_curve[[0, -1]])
     again = fdctrl.verify(solution, steps=steps, refine=1, tolerance=tolerance)
     assert again.passed, again

@@ -62,6 +62,52 @@ def test_a_state_bound_protects_its_own_spot_and_time():
     assert "state is outside its bounds by 0.015 at t = 0.5, and 0.01 is allowed" in str(report)
 
 
+def cooling(state_bounds, cells=5, **changes):
+    """No control acts, so the state is exp(−DECAY t) sin πx."""
+    control = Given(heated(cells=cells, state_bounds=state_bounds, **changes), lambda t: [0.0])
+    control.times = 0, 1
+    return control
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("shape", ["box", "bell"])
+def test_a_state_bound_on_a_spot_between_the_sample_points_is_checked(shape):
+    mesh, level = fd.UnitIntervalMesh(5), fd.Constant(0)
+    (x,) = fd.SpatialCoordinate(mesh)
+    spot = {
+        "box": fd.conditional(abs(x - 0.3128) < 1e-5, 1, 0),
+        "bell": fd.exp(-(((x - 0.3128) / 1e-4) ** 2)),
+    }[shape]
+    control = cooling((None, level + 10 * (1 - spot)), mesh=mesh)
+    for margin, verdict in (0.01, "passed"), (-0.02, "failed"):
+        level.assign(np.sin(np.pi * 0.3128) - 0.2 + margin)
+        assert fdctrl.verify(control, within=0.2).verdict == verdict
+
+
+@pytest.mark.parametrize("length", [1e-5, 0.3])
+def test_a_state_bound_is_checked_at_the_moment_when_it_begins(length):
+    t, level = fd.Constant(0), fd.Constant(0)
+    upper = fd.conditional(fd.And(t > 0.3128, t < 0.3128 + length), level, 10)
+    control = cooling((None, upper), cells=10, time=t)
+    for margin, verdict in (0.003, "passed"), (-0.003, "failed"):
+        level.assign(np.exp(-DECAY * 0.3128) - 0.2 + margin)
+        assert fdctrl.verify(control, within=0.2, steps=50).verdict == verdict
+
+
+def test_the_peak_in_a_thin_heater_is_found_although_a_wall_lies_on_the_bound():
+    """A wire of radius a on the axis settles at (ln(1/a) + ½)/2π, for a unit power."""
+    mesh, radius, level = fd.UnitIntervalMesh(10), 2e-3, fd.Constant(0)
+    (r,) = fd.SpatialCoordinate(mesh)
+    wire = fdctrl.Actuators(fd.conditional(r < radius, 1 / (np.pi * radius**2), 0))
+    changes = {"axisymmetric": True, "state_bounds": (0, level), "final_time": 4, "initial": 0}
+    problem = rod(mesh=mesh, equation=fdctrl.Heat(1), region=wire, **changes)
+    control = Given(problem, lambda t: [np.clip(min(4 * t, 12 - 4 * t), 0, 1)])
+    control.times = 0, 0.25, 2.75, 3, 4
+    for margin, verdict in (0.03, "passed"), (-0.03, "failed"):
+        level.assign((np.log(1 / radius) + 0.5) / (2 * np.pi) - 0.05 + margin)
+        assert fdctrl.verify(control, within=0.05).verdict == verdict
+
+
 def test_within_judges_the_largest_deviation_wherever_it_is():
     control = idle(rod(mesh=fd.IntervalMesh(21, 1.0), initial=lambda x: 100 * fd.sin(fd.pi * x)))
     control.times, peak = np.linspace(0, 1, 11), 100 * np.exp(-DECAY)

@@ -120,6 +120,8 @@ class Replay:
 
     def _goes_finer(self, evidence: Evidence) -> bool:
         space = evidence.spaces[-1]
+        if self._given_steps:
+            return False  # A study of the steps needs the same space for each number of them.
         if space.thin_coefficient:
             return False  # The user has been warned, and must fit the mesh to the feature.
         return bool(space.unsampled_feature) or needs_finer_space(evidence.report, self._purpose)
