@@ -22,7 +22,7 @@ from fdctrl.problem.actuation.traces import Traces
 from fdctrl.problem.checks.target import target_fault
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.support.parallel import largest
+from fdctrl.support.parallel import largest, total
 
 
 class System:
@@ -155,12 +155,14 @@ class System:
 
     def norms(self, rows: np.ndarray) -> np.ndarray:
         """Return the L² norm of each row of states, or infinity if the row is not finite."""
-        squares = self.comm.allreduce(np.einsum("ij,ij->i", rows, multiply(self.norm, rows)))
+        squares = np.einsum("ij,ij->i", rows, multiply(self.norm, rows))
+        if self.comm.size > 1:
+            squares = self.comm.allreduce(squares)
         return np.sqrt(np.where(squares >= 0, squares, np.inf))
 
     def size(self, state: np.ndarray) -> float:
         """Return the L² norm of one state."""
-        square = self.comm.allreduce(float(state @ multiply(self.norm, state[np.newaxis])[0]))
+        square = total(self.comm, state @ multiply(self.norm, state[np.newaxis])[0])
         return math.sqrt(square) if square >= 0 else math.inf
 
     @cached_property

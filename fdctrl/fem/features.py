@@ -6,6 +6,7 @@ zeros from the sample points, and the formula is evaluated on both sides of them
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import combinations, islice
 from typing import NamedTuple, Self
 
 import firedrake as fd
@@ -257,12 +258,40 @@ def thin_feature(
     return None
 
 
+def may_hide_a_feature(mesh: fd.MeshGeometry, expressions: list[Expr], time: Expr) -> list[bool]:
+    """Return, for each expression, whether `thin_feature` could find an unsampled feature at t = 0.
+
+    That takes a level function that nears zero but has one sign at every sample point, or two that
+    divide the sample points alike. This test is far quicker than the search.
+    """
+    levels = [[g for g in level_functions(each) if extract_domains(g)] for each in expressions]
+    if not any(levels):
+        return [False] * len(expressions)
+    sampler = Sampler(mesh, ufl.as_vector([level for own in levels for level in own]), time)
+    values = sampler().reshape(-1, len(lattice(mesh.ufl_cell())), sum(map(len, levels)))
+    columns = iter(np.moveaxis(values, 2, 0))
+
+    def divides_nothing(signs: np.ndarray) -> bool:
+        return not (anywhere(mesh.comm, signs) and anywhere(mesh.comm, ~signs))
+
+    result = []
+    for own in levels:
+        samples = list(islice(columns, len(own)))
+        near_zero = [g for g in samples if anywhere(mesh.comm, abs(g).min(1) <= np.ptp(g, axis=1))]
+        signs = [level < 0 for level in near_zero]
+        differences = [first ^ second for first, second in combinations(signs, 2)]
+        result.append(any(map(divides_nothing, [*signs, *differences])))
+    return result
+
+
 def jumps_inside_a_cell(mesh: fd.MeshGeometry, expression: Expr, time: Expr, at: float) -> bool:
     """Whether a condition in `expression` changes its value inside a cell, at the time `at`."""
     if not (contains(expression, Condition) and extract_domains(expression)):
         return False
-    low, high, cut = Probe(mesh, expression, time).ranges(at)
-    return anywhere(mesh.comm, (high > low)[cut])
+    levels = [_level(c) for c in unique_pre_traversal(expression) if isinstance(c, Condition)]
+    values = Sampler(mesh, ufl.as_vector(levels), time)(at)
+    is_negative = values.reshape(-1, len(lattice(mesh.ufl_cell())), len(levels)) < 0
+    return anywhere(mesh.comm, is_negative.any(axis=1) & ~is_negative.all(axis=1))
 
 
 class _Surroundings(NamedTuple):

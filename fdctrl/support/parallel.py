@@ -12,19 +12,25 @@ _Result = TypeVar("_Result")
 
 
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
-    return bool(comm.allreduce(bool(np.any(flags)), MPI.LOR))
+    return bool(_reduced(comm, bool(np.any(flags)), MPI.LOR))
 
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
-    return float(comm.allreduce(float(np.sum(np.asarray(values))), MPI.SUM))
+    return float(_reduced(comm, float(np.asarray(values).sum()), MPI.SUM))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
-    return float(comm.allreduce(np.asarray(values, dtype=float).max(initial=-np.inf), MPI.MAX))
+    own = float(np.asarray(values, dtype=float).max(initial=-np.inf))
+    return float(_reduced(comm, own, MPI.MAX))
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
     return -largest(comm, -np.asarray(values, dtype=float))
+
+
+def _reduced(comm: MPI.Comm, value: float, operation: MPI.Op) -> float:
+    """Even on one rank, `allreduce` would pickle the value, several times in each time step."""
+    return value if comm.size == 1 else comm.allreduce(value, operation)
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:

@@ -1,41 +1,54 @@
 """Detail in the data that two spaces can both miss, so that comparing them would not show it."""
 
 import math
-from collections.abc import Iterator
+from itertools import compress
 
 import firedrake as fd
 import numpy as np
-from ufl.classes import Expr
 
 from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
 from fdctrl.fem.expressions import at_time
-from fdctrl.fem.features import jumps_inside_a_cell, thin_feature
+from fdctrl.fem.features import jumps_inside_a_cell, may_hide_a_feature, thin_feature
+from fdctrl.fem.numbering import cell_nodes
 from fdctrl.fem.sampling import Sampler, cell_volumes
 from fdctrl.problem.checks.problem import unresolved_message
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.support.parallel import largest, smallest, total
 
+_NEAR_THE_PEAK = 0.25
 _RATE_SAMPLES = 5  # The number of times over which a rate of decay is averaged.
 _GONE = 40.0  # Detail that decays by so many factors of e is below round-off.
 
 
 def unsampled_feature(problem: FrozenProblem) -> str | None:
     """Return a message if y0 or an actuator has a spot or a layer between all the sample points."""
-    for name, data in {"the initial state": problem.initial, **dict(_shapes(problem))}.items():
-        point = thin_feature(problem.mesh, data, problem.time, [0.0], unsampled=True)
+    data = {"the initial state": problem.initial}
+    if not problem.place.markers:
+        data |= problem.span.data
+    suspects = may_hide_a_feature(problem.mesh, list(data.values()), problem.time)
+    for name, value in compress(data.items(), suspects):
+        point = thin_feature(problem.mesh, value, problem.time, [0.0], unsampled=True)
         if point is not None:
             return unresolved_message(name, point)
     return None
 
 
-def has_thin_actuator(problem: FrozenProblem) -> bool:
-    """Whether an actuator is thinner than a cell, so that the state's peak there is not seen."""
-    return any(
-        thin_feature(problem.mesh, shape, problem.time, [0.0]) is not None
-        for _, shape in _shapes(problem)
-    )
+def has_thin_actuator(system: System) -> bool:
+    """Whether an actuator is thinner than a cell, so that the state's peak there is not seen.
+
+    Its shape is then nowhere near its own peak throughout any cell.
+    """
+    if system.problem.place.markers or not system.problem.span.shapes:
+        return False
+    space = system.controls.space
+    for shape in system.controls.shapes:
+        values = shape.reshape(-1, space.block_size)[cell_nodes(space)]
+        throughout = np.maximum(values.min(axis=1), -values.max(axis=1))
+        if largest(system.comm, throughout) < _NEAR_THE_PEAK * largest(system.comm, abs(values)):
+            return True
+    return False
 
 
 def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
@@ -82,9 +95,3 @@ def _nodal_rates(system: System, initial: np.ndarray) -> np.ndarray:
     capacities = system.capacity.getDiagonal().array
     np.divide(np.mean(diagonals, axis=0), capacities, out=rates, where=is_free)
     return rates
-
-
-def _shapes(problem: FrozenProblem) -> Iterator[tuple[str, Expr]]:
-    """Yield the shapes of the actuators that act in the cells, with their names in messages."""
-    if not problem.place.markers:
-        yield from problem.span.data.items()

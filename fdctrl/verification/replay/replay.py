@@ -4,9 +4,9 @@ It takes no shortcut. Read `Replay.judge` first, and then each method in the ord
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,7 +17,6 @@ from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import Requirement
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.closed_loop import examine_loop
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
 from fdctrl.verification.replay.runs import Solves
@@ -35,11 +34,11 @@ from fdctrl.verification.replay.time_error import Estimate, with_lost_oscillatio
 from fdctrl.verification.replay.timeline import (
     CAUTIOUS_STEPS,
     FEWEST_STEPS,
-    MOST_STEPS,
     Pace,
     Timeline,
+    steps_for_the_data,
 )
-from fdctrl.verification.replay.uncontrolled import FreeRun, Uncontrolled
+from fdctrl.verification.replay.uncontrolled import FreeRun, Uncontrolled, first_steps
 
 _NEGLIGIBLE = 1e-4  # A lost oscillation of this share of the allowed distance.
 _FREE_RUN_SHARE = 0.25  # The share of a control's margin that the uncontrolled run's error may use.
@@ -89,7 +88,7 @@ class Replay:
     def uncontrolled(self) -> FreeRun:
         """Return the uncontrolled run with quadratics on the problem's own mesh."""
         with self.running():
-            return self._coarsest_free_run
+            return self._free_run([self.spaces.coarsest])
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -104,16 +103,14 @@ class Replay:
         """Replay on the last of `spaces`, with more steps until their error is small enough."""
         runs = ControlledRuns(control, pace.timeline, self._solves)
         space = spaces[-1]
-        steps = self._given_steps and pace.steps
-        if steps:
-            return self._evidence(runs, spaces, runs.estimates(space, steps), steps // 2)
-        steps = self._first_steps(pace, FEWEST_STEPS)
+        self._share_the_steps(runs, spaces, pace.steps)
+        if self._given_steps:
+            return self._evidence(runs, spaces, runs.estimates(space, pace.steps))
+        steps = first_steps(pace, FEWEST_STEPS, self._free_run(spaces))
         cautious = pace.timeline.at_least(CAUTIOUS_STEPS)
         while True:
-            estimates = with_more_steps_if_needed(
-                lambda count: runs.estimates(space, count), steps, cautious
-            )
-            evidence = self._evidence(runs, spaces, estimates, estimates[0].steps // 2)
+            estimates = with_more_steps_if_needed(partial(runs.estimates, space), steps, cautious)
+            evidence = self._evidence(runs, spaces, estimates)
             steps = pace.timeline.at_least(self._next_steps(evidence))
             if steps == evidence.steps:
                 return evidence
@@ -126,32 +123,25 @@ class Replay:
             return False  # The user has been warned, and must fit the mesh to the feature.
         return bool(space.unsampled_feature) or needs_finer_space(evidence.report, self._purpose)
 
-    def _first_steps(self, pace: Pace, fewest: int) -> int:
-        steps = max(pace.steps, fewest)
-        is_nonlinear = pace.timeline.is_extrapolated and not self.problem.model.linear
-        if is_nonlinear and self._coarsest_free_run.oscillates:
-            # A control can make a run diverge, slowly, if its steps barely follow an oscillation.
-            steps = max(steps, min(3 * self._coarsest_free_run.steps, MOST_STEPS))
-        return steps
-
     def _evidence(
-        self,
-        runs: ControlledRuns,
-        spaces: Sequence[ReplaySpace],
-        estimates: Sequence[Estimate],
-        compared_steps: int,
+        self, runs: ControlledRuns, spaces: Sequence[ReplaySpace], estimates: Sequence[Estimate]
     ) -> Evidence:
         """Add the uncontrolled run and the remaining errors to the estimates on the last space."""
-        controlled = self._with_lost_oscillations(spaces[-1], estimates[0])
+        controlled = self._with_lost_oscillations(spaces[-1], estimates[0], self._free_run(spaces))
         free = self._free_run_for(spaces, controlled)
         estimates = [controlled, *estimates[1:]]
-        evidence = Evidence(self.requirement, runs, spaces, estimates, free, compared_steps)
-        return self._with_error_in_space(evidence)
+        # The spaces are compared on the run with the fewest steps, if that is enough for a pass.
+        counts = runs.timeline.counts(controlled.steps)[:-1]
+        for steps in counts[-1:] if spaces[-1].may_oscillate else counts:
+            evidence = Evidence(self.requirement, runs, spaces, estimates, free, steps)
+            evidence = self._with_error_in_space(evidence)
+            if evidence.report.passed:
+                break
+        return evidence
 
-    def _with_lost_oscillations(self, space: ReplaySpace, estimate: Estimate) -> Estimate:
-        if not estimate.plain[-1].damped:
-            return estimate
-        free = self._coarsest_free_run
+    def _with_lost_oscillations(
+        self, space: ReplaySpace, estimate: Estimate, free: FreeRun
+    ) -> Estimate:
         allowed = self.requirement.allowed_norm(free.start, free.denominator, space.system.volume)
         negligible = max(_NEGLIGIBLE * allowed, estimate.run.round_off)
         return with_lost_oscillations(space, estimate, negligible)
@@ -171,7 +161,7 @@ class Replay:
         convergence = Convergence(
             enrichments,
             irregular=self.spaces.converge_irregularly,
-            misses_a_peak=judges_peaks and spaces[-2].has_thin_actuator,
+            misses_a_peak=judges_peaks and spaces[-1].has_thin_actuator,
         )
         return replace(evidence, convergence=convergence)
 
@@ -180,7 +170,7 @@ class Replay:
 
     def _free_run_for(self, spaces: Sequence[ReplaySpace], controlled: Estimate) -> FreeRun:
         """Return the uncontrolled run. The nearer the verdict is, the more accurate it must be."""
-        free = self._free_run(spaces, 1.0)
+        free = self._free_run(spaces)
         allowed = self.requirement.allowed(free.start, free.denominator)
         if self.requirement.within or not 0 < allowed < np.inf:
             return free
@@ -188,27 +178,28 @@ class Replay:
         needed = max(_FREE_RUN_SHARE * margin, FINEST)
         return self._free_run(spaces, needed) if sum(free.relative_errors) > needed else free
 
-    def _free_run(self, spaces: Sequence[ReplaySpace], needed: float) -> FreeRun:
+    def _free_run(
+        self, spaces: Sequence[ReplaySpace], needed: float = 1.0, fewest_steps: int = 0
+    ) -> FreeRun:
         """Return the uncontrolled run on the last space, to the `needed` relative error."""
-        uncontrolled, space = self._uncontrolled, spaces[-1]
+        uncontrolled = self._uncontrolled
+        space = spaces[-1]
         if self._given_steps:
             free = uncontrolled.plain(space, self._given_steps)
         else:
-            # A nonlinear run is the slowest if it has too few steps, as the coarsest space shows.
-            fewest = 0 if self.problem.model.linear else self._coarsest_free_run.steps
-            free = uncontrolled.accurate(space, min(needed, self._purpose.resolution), fewest)
-        if len(spaces) == 1:
-            return free
-        coarser = None
-        with suppress(TimeStepError):
-            coarser = uncontrolled.run(spaces[-2], free.counts[-2])
-        return free.with_space_error(coarser, uncontrolled.run(space, free.counts[-2]))
+            free = uncontrolled.accurate(space, min(needed, self._purpose.resolution), fewest_steps)
+        return uncontrolled.with_space_error(free, *spaces[-2:]) if len(spaces) > 1 else free
 
-    @cached_property
-    def _coarsest_free_run(self) -> FreeRun:
-        if self._given_steps:
-            return self._uncontrolled.plain(self.spaces.coarsest, self._given_steps)
-        return self._uncontrolled.accurate(self.spaces.coarsest, self._purpose.resolution)
+    def _share_the_steps(
+        self, runs: ControlledRuns, spaces: Sequence[ReplaySpace], steps: int
+    ) -> None:
+        """Let a linear equation's uncontrolled run share the matrices, if it has these steps."""
+        is_alike = runs.timeline == self._uncontrolled.timeline
+        has_these_steps = steps in (self._given_steps, steps_for_the_data(self.problem))
+        if self.problem.model.linear and is_alike and has_these_steps:
+            for count in runs.timeline.counts(steps):
+                starts = [*runs.starts(spaces[-1]), spaces[-1].free]
+                spaces[-1].runs(runs.timeline, count, starts, runs.solves(count))
 
     @cached_property
     def _uncontrolled(self) -> Uncontrolled:

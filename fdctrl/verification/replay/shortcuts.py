@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,7 +21,12 @@ from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.step_control import is_clear, next_steps
 from fdctrl.verification.replay.timeline import FEWEST_STEPS, MOST_STEPS, Pace
 from fdctrl.verification.replay.two_grid import TwoGrid
-from fdctrl.verification.replay.uncontrolled import OSCILLATING_ERROR, SHORT_STEPS, FreeRun
+from fdctrl.verification.replay.uncontrolled import (
+    OSCILLATING_ERROR,
+    SHORT_STEPS,
+    FreeRun,
+    first_steps,
+)
 
 TWO_GRIDS = "two grids"
 SCALED_FREE_RUN = "scaled uncontrolled run"
@@ -88,7 +94,7 @@ class QuickReplay(Replay):
 
     def _first_counts(self, runs: ControlledRuns, pace: Pace) -> tuple[int, int]:
         """Return the first steps on the coarser grid, and those on the richer one."""
-        steps = self._first_steps(pace, SHORT_STEPS)
+        steps = first_steps(pace, SHORT_STEPS, self._coarsest_free_run)
         richer_steps = steps // 2
         if steps == pace.steps and pace.pieces >= _FEWEST_PIECES:
             # One step for each piece is enough to show how the two spaces differ.
@@ -108,7 +114,9 @@ class QuickReplay(Replay):
         while richer_steps < steps < MOST_STEPS:
             if coarse is None or coarse[0].steps != steps:
                 coarse = grids.runs.estimates(grids.coarser, steps)
-                coarse[0] = self._with_lost_oscillations(grids.coarser, coarse[0])
+                coarse[0] = self._with_lost_oscillations(
+                    grids.coarser, coarse[0], self._coarsest_free_run
+                )
             estimates = grids.corrected(coarse, richer_steps)
             if not math.isfinite(measure(estimates[0].size.plus(estimates[0].error))):
                 return None
@@ -145,9 +153,19 @@ class QuickReplay(Replay):
         )
         return float(error / growth), per_norm.times(error)
 
-    def _free_run(self, spaces: Sequence[ReplaySpace], needed: float) -> FreeRun:
-        scaled = self._scaled_free_run(spaces[-1], needed) if self._is_large(spaces) else None
-        return scaled or super()._free_run(spaces, needed)
+    @cached_property
+    def _coarsest_free_run(self) -> FreeRun:
+        return self._free_run([self.spaces.coarsest])
+
+    def _free_run(
+        self, spaces: Sequence[ReplaySpace], needed: float = 1.0, fewest_steps: int = 0
+    ) -> FreeRun:
+        if not self._is_large(spaces):
+            return super()._free_run(spaces, needed, fewest_steps)
+        if not self.problem.model.linear:  # A run with too few steps is the slowest of all.
+            fewest_steps = self._coarsest_free_run.steps
+        scaled = self._scaled_free_run(spaces[-1], needed)
+        return scaled or super()._free_run(spaces, needed, fewest_steps)
 
     def _scaled_free_run(self, space: ReplaySpace, needed: float) -> FreeRun | None:
         """Return the coarsest space's run, scaled by the ratio of one short run on each space.
@@ -167,7 +185,7 @@ class QuickReplay(Replay):
         else:
             return None
         after = uncontrolled.run(space, steps)
-        scaled = free.with_space_error(before, after)
+        scaled = free.compared(before, after)
         accepted = max(resolution, OSCILLATING_ERROR if free.oscillates else _SCALING_ERROR)
         if not scaled.space_error <= uncontrolled.accepted_error(
             space, free, min(needed, accepted)

@@ -79,7 +79,7 @@ class Convergence:
     """What the last one or two `enrichments` show of the error on the richest space.
 
     It is `irregular` if a coefficient jumps inside a cell. Then d has no fixed direction, and may
-    be small by chance. The peaks converge slowly if the coarser space `misses_a_peak`.
+    be small by chance. The peaks converge slowly if the richest space still `misses_a_peak`.
     """
 
     def __init__(

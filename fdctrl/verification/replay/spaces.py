@@ -49,7 +49,7 @@ class ReplaySpace(Runner):
 
     @cached_property
     def has_thin_actuator(self) -> bool:
-        return blind_spots.has_thin_actuator(self.system.problem)
+        return blind_spots.has_thin_actuator(self.system)
 
     @cached_property
     def lost_in_projection(self) -> Size:

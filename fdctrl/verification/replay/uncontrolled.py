@@ -13,7 +13,13 @@ from fdctrl.verification.replay.runs import ROUND_OFF, Run, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.step_control import more_steps, with_more_steps_if_needed
 from fdctrl.verification.replay.time_error import Estimate, estimates, with_lost_oscillations
-from fdctrl.verification.replay.timeline import CAUTIOUS_STEPS, Timeline, steps_for_the_data
+from fdctrl.verification.replay.timeline import (
+    CAUTIOUS_STEPS,
+    MOST_STEPS,
+    Pace,
+    Timeline,
+    steps_for_the_data,
+)
 
 SHORT_STEPS = 64  # The first count where no control has to be followed, or others check the runs.
 OSCILLATING_ERROR = 0.1  # The relative error that is accepted in a run that keeps oscillating.
@@ -77,13 +83,20 @@ class FreeRun:
             return 0.0, 0.0
         return self.time_error / self.distance, self.space_error / self.distance
 
-    def with_space_error(self, coarser: Run | None, richer: Run) -> Self:
+    def compared(self, coarser: Run, richer: Run) -> Self:
         """Return it with the whole difference between the same run on two spaces as an error."""
-        if coarser is None:
-            return replace(self, space_error=math.inf)
         start_error, error = abs(richer.distances[[0, -1]] - coarser.distances[[0, -1]]).tolist()
         error = math.inf if math.isnan(error) else error
         return replace(self, space_error=error, start_error=start_error)
+
+
+def first_steps(pace: Pace, fewest: int, free: FreeRun) -> int:
+    """Return the first steps of a controlled run, given what the uncontrolled one has needed."""
+    steps = max(pace.steps, fewest)
+    if free.oscillates and pace.timeline.is_extrapolated:
+        # A control can make a run diverge, slowly, if its steps barely follow an oscillation.
+        return max(steps, min(3 * free.steps, MOST_STEPS))
+    return steps
 
 
 class Uncontrolled:
@@ -124,10 +137,20 @@ class Uncontrolled:
         estimate = self._estimate(space, steps, self._solves)
         return FreeRun.of(estimate.run, self.timeline.counts(steps), estimate.error.norm)
 
-    def run(self, space: ReplaySpace, steps: int, linear_error: float = 0.0) -> Run:
+    def with_space_error(self, free: FreeRun, coarser: ReplaySpace, richer: ReplaySpace) -> FreeRun:
+        """Return the `richer` space's run with its errors in space, from one `coarser` run."""
+        if free.blow_up is not None:  # Then only the start counts.
+            start = coarser.system.size(coarser.free.state - coarser.system.target(0.0))
+            return replace(free, start_error=abs(start - free.start))
+        steps = free.counts[-2] if richer.may_oscillate else free.counts[-3:][0]
+        try:
+            return free.compared(self.run(coarser, steps), self.run(richer, steps))
+        except TimeStepError:
+            return replace(free, space_error=math.inf)
+
+    def run(self, space: ReplaySpace, steps: int) -> Run:
         """Return a single run, which is not extrapolated."""
-        solves = self._solves._replace(linear_error=linear_error)
-        return space.runs(self.timeline, steps, [space.free], solves)[0]
+        return space.runs(self.timeline, steps, [space.free], self._solves)[0]
 
     def accepted_error(self, space: ReplaySpace, free: FreeRun, accuracy: float) -> float:
         """With `within` no ratio is judged, so an error that is small beside it is accepted too."""
