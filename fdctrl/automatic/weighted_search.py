@@ -31,7 +31,7 @@ from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.results.assessment import space_error, target_drift
+from fdctrl.results.assessment import set_point_is_uncertain, space_error, target_drift
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
 from fdctrl.solving.memory import system_size
@@ -189,6 +189,7 @@ class WeightedSearch(Search[_Found]):
         if not math.isfinite(own + attempt.miss):  # After a blow-up, blame both space and time.
             return Faults(10.0, 10.0, self._stop_fault)
         in_space = max(abs(attempt.miss - own), min(space_error(attempt.report), attempt.miss + 1))
+        in_space = max(in_space, float(set_point_is_uncertain(attempt.report)))
         in_time = max(own - self._stop_fault, 0)
         faults = Faults(in_space, in_time, self._stop_fault)
         # Errors within their shares can still sum to too much, so scale the largest past its share.

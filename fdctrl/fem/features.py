@@ -31,6 +31,8 @@ _SMALLEST_STEP = 1e-11  # In the reference cell.
 _REACH = 0.3  # How far a point may move there. The sample points are 0.25 apart.
 _NEIGHBOURHOOD, _MOST_NEIGHBOURS = 3.0, 40  # In cell diameters, and in cells.
 _NEGLIGIBLE_CONTRAST = 1e-3
+_SmoothSteps = classes.Tanh | classes.Erf | classes.Atan
+_HALF_WIDTH_OF_A_STEP = 4.0  # In the unit of its argument.
 _BESIDE = 1e-6  # A point beside a zero is this share nearer to its sample point, or further.
 
 
@@ -45,7 +47,7 @@ def level_functions(expression: Expr) -> list[Expr]:
             levels.append(operands[0] - operands[1])
         elif isinstance(node, classes.Exp):
             levels.append(operands[0] + 1)
-        elif isinstance(node, classes.Tanh | classes.Erf | classes.Atan):
+        elif isinstance(node, _SmoothSteps):
             levels.append(operands[0])
     return list(dict.fromkeys(level for level in levels if not level.ufl_free_indices))
 
@@ -285,13 +287,20 @@ def may_hide_a_feature(mesh: fd.MeshGeometry, expressions: list[Expr], time: Exp
 
 
 def jumps_inside_a_cell(mesh: fd.MeshGeometry, expression: Expr, time: Expr, at: float) -> bool:
-    """Whether a condition in `expression` changes its value inside a cell, at the time `at`."""
-    if not (contains(expression, Condition) and extract_domains(expression)):
+    """Whether a condition, or a steep tanh or the like, switches inside a cell at the time `at`."""
+    levels = []
+    half_widths = []  # A switch is complete where its level function is further from zero.
+    for node in unique_pre_traversal(expression):
+        if isinstance(node, Condition | _SmoothSteps) and extract_domains(node):
+            is_sharp = isinstance(node, Condition)
+            levels.append(_level(node) if is_sharp else node.ufl_operands[0])
+            half_widths.append(0.0 if is_sharp else _HALF_WIDTH_OF_A_STEP)
+    if not levels:
         return False
-    levels = [_level(c) for c in unique_pre_traversal(expression) if isinstance(c, Condition)]
     values = Sampler(mesh, ufl.as_vector(levels), time)(at)
-    is_negative = values.reshape(-1, len(lattice(mesh.ufl_cell())), len(levels)) < 0
-    return anywhere(mesh.comm, is_negative.any(axis=1) & ~is_negative.all(axis=1))
+    values = values.reshape(-1, len(lattice(mesh.ufl_cell())), len(levels))
+    crosses = (values.min(axis=1) < 0) & (values.max(axis=1) >= 0)
+    return anywhere(mesh.comm, crosses & (np.ptp(values, axis=1) > 2 * np.array(half_widths)))
 
 
 class _Surroundings(NamedTuple):

@@ -59,6 +59,10 @@ def space_error(report: VerificationReport) -> float:
     return report._arrival.in_limits(report.error_in_space)
 
 
+def set_point_is_uncertain(report: VerificationReport) -> bool:
+    return report._set_point is not None and report._set_point.check.verdict != "passed"
+
+
 def mesh_advice(report: VerificationReport) -> str | None:
     """Return a sentence that says where to refine, if the error in space hides the verdict."""
     if report._where_to_refine is None:

@@ -6,9 +6,7 @@ from itertools import compress
 import firedrake as fd
 import numpy as np
 
-from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import at_time
 from fdctrl.fem.features import jumps_inside_a_cell, may_hide_a_feature, thin_feature
 from fdctrl.fem.numbering import cell_nodes
 from fdctrl.fem.sampling import Sampler, cell_volumes
@@ -16,6 +14,7 @@ from fdctrl.problem.checks.problem import unresolved_message
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.support.parallel import largest, smallest, total
+from fdctrl.verification.replay.runs import Runner
 
 _NEAR_THE_PEAK = 0.25
 _RATE_SAMPLES = 5  # The number of times over which a rate of decay is averaged.
@@ -60,21 +59,25 @@ def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
     )
 
 
-def lost_in_projection(system: System, values: CellValues, initial: np.ndarray) -> Size:
-    """Return what is left at T of the part of y0 that its projection `initial` has lost.
+def lost_in_projection(runner: Runner) -> Size:
+    """Return what is left at T of the part of y0 − ȳ(0) that the runner's space has lost.
 
     That part is finer than the cells. So in each cell it decays at least as quickly as the cell's
     slowest basis function does.
     """
+    system = runner.system
+    values = runner.values
     problem = system.problem
-    e_folds = values.at_nodes(_nodal_rates(system, initial)).min(axis=1) * problem.final_time
+    rates = _nodal_rates(system, runner.free.state)
+    e_folds = values.at_nodes(rates).min(axis=1) * problem.final_time
     if not smallest(system.comm, e_folds) < _GONE:
         return NO_ERROR
+    data = problem.initial_deviation
+    deviation = runner.initial_deviation
     if system.states.has_pressure:  # A flow's projection is meant to remove a gradient.
-        data = at_time(problem.initial, problem.time, 0.0)
-        initial = system.states.padded(fd.Function(system.states.V).interpolate(data))
-    held = values.on_lattice(values.at_nodes(initial))
-    given = Sampler(problem.mesh, problem.initial, problem.time)(0.0).reshape(held.shape)
+        deviation = system.states.padded(fd.Function(system.states.V).interpolate(data))
+    held = values.on_lattice(values.at_nodes(deviation))
+    given = Sampler(problem.mesh, data)().reshape(held.shape)
     left = np.linalg.norm((given - held) * np.exp(-e_folds)[:, np.newaxis], axis=2)
     volumes = cell_volumes(problem.mesh)
     mean_square = total(system.comm, volumes * (left**2).mean(axis=1)) / total(system.comm, volumes)

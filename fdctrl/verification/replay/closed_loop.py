@@ -64,6 +64,7 @@ class _LinearLoop:
         self._program = control.program
         self._space = space
         self._system = system = DeviationSystem(space.system.problem, space.degree)
+        self._holding = system.problem.holding(space.degree)
         T = system.problem.final_time
         # The least rate is irrational, so that it is not that of a growing mode in round numbers.
         rates = math.e / T, max(1 / self._program.period, 10 / T)
@@ -116,7 +117,7 @@ class _LinearLoop:
         A nonlinear equation is followed by the model only near its target, so it starts there.
         """
         model, program, problem = self._sampled, self._program, self._system.problem
-        holding = problem.holding(self._space.degree)
+        holding = self._holding
         first_step = 0 if self._system.linear else program.schedule.last_step
         arrival = math.floor(problem.final_time / program.period + MARGIN)
         steps = math.ceil(requirement.hold * problem.final_time / program.period - MARGIN)

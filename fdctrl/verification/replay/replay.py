@@ -166,7 +166,11 @@ class Replay:
         return replace(evidence, convergence=convergence)
 
     def _next_steps(self, evidence: Evidence) -> int:
-        return next_steps(evidence.report, evidence.steps, self._purpose)
+        purpose = self._purpose
+        if not evidence.runs.timeline.is_extrapolated:
+            # Such runs converge slowly, so they get only the steps that the verdict needs.
+            purpose = purpose._replace(resolution=np.inf)
+        return next_steps(evidence.report, evidence.steps, purpose)
 
     def _free_run_for(self, spaces: Sequence[ReplaySpace], controlled: Estimate) -> FreeRun:
         """Return the uncontrolled run. The nearer the verdict is, the more accurate it must be."""

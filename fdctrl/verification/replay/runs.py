@@ -114,6 +114,12 @@ class Runner:
         """The start of the uncontrolled run."""
         return Start(self.system.initial(self.system.problem.initial))
 
+    @property
+    def initial_deviation(self) -> np.ndarray:
+        """y − ȳ at t = 0, on this space."""
+        target = self.system.target(0.0) if self._trajectory is None else self._trajectory
+        return self.free.state - target
+
     @cached_property
     def on_target(self) -> list[Start]:
         """The start of a run that measures drift from the target; empty if drift is impossible."""
@@ -229,7 +235,8 @@ class _Log:
         self._record = start.new_record()
         self._distances = [runner.system.size(march.deviations[row])]
         self._finals: list[np.ndarray] = []
-        self._after_T = NO_ERROR
+        self._highest: np.ndarray | None = None  # The state after T with the greatest nodal value.
+        self._highest_value = -np.inf
         self._largest_state = 0.0
         self._snapshots = _Snapshots()
         self._damped: list[DampedStep] = []
@@ -256,9 +263,12 @@ class _Log:
             self._snapshots.add(deviation, distance)
         if n in self._compared:
             self._finals.append(deviation)
-        if n > self._arrival:
-            peak = self._runner.system.peak(deviation)
-            self._after_T = Size(max(self._after_T.norm, distance), max(self._after_T.peak, peak))
+        if (
+            n > self._arrival
+            and (value := self._runner.system.peak(deviation)) > self._highest_value
+        ):
+            self._highest = deviation
+            self._highest_value = value
         if self._before_damping is not None:
             increment = march.inner_deviations[self._row] - self._before_damping
             state = march.whole_states[self._row]
@@ -266,12 +276,16 @@ class _Log:
             self._before_damping = None
 
     def run(self) -> Run:
+        after_T = NO_ERROR
+        if self._highest is not None:
+            peak = self._runner.size(self._highest[np.newaxis]).peak
+            after_T = Size(float(max(self._distances[self._arrival :])), peak)
         return Run(
             self._march.times,
             np.array(self._distances),
             self._arrival,
             np.array(self._finals),
-            self._after_T,
+            after_T,
             self._largest_state,
             self._march.blow_ups[self._row],
             self._march.drives[self._row],

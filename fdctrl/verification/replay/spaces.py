@@ -22,19 +22,45 @@ _MOST_WHEN_FINER = {1: 10_000, 2: 200_000, 3: 60_000}  # Likewise for any space 
 _CHEAP_UNKNOWNS = 1_000  # Up to about this size, a step costs no more than on the smallest space.
 
 
+class _Meshes:
+    """A problem's mesh and its refinements, which the spaces of all degrees share."""
+
+    def __init__(self, problem: FrozenProblem) -> None:
+        self.problem = problem
+        self._refinements = [Refinement(problem.mesh, 0)]
+        self._unknowns: dict[int, int] = {}
+
+    @cached_property
+    def unsampled_feature(self) -> str | None:
+        """That of the problem's own mesh. If it has none, then no finer mesh has."""
+        return blind_spots.unsampled_feature(self.problem)
+
+    def refinement(self, levels: int) -> Refinement:
+        while len(self._refinements) <= levels:
+            self._refinements.append(self._refinements[-1].finer())
+        return self._refinements[levels]
+
+    def unknowns(self, degree: int, refine: int) -> int:
+        mesh = self.problem.mesh
+        if degree not in self._unknowns:
+            element = self.problem.model.element(mesh, degree)
+            self._unknowns[degree] = fd.FunctionSpace(mesh, element).dim()
+        return self._unknowns[degree] * 2 ** (mesh.topological_dimension * refine)
+
+
 class ReplaySpace(Runner):
     """One space, with what it can and cannot see of the problem's data."""
 
-    def __init__(self, spaces: "Spaces", degree: int, refine: int) -> None:
-        super().__init__(spaces.problem, degree, partial(spaces.refinement, refine))
+    def __init__(self, meshes: _Meshes, degree: int, refine: int) -> None:
+        super().__init__(meshes.problem, degree, partial(meshes.refinement, refine))
         self.refine = refine
-        self._spaces = spaces
+        self._meshes = meshes
         self._interpolations: dict[tuple[int, int], PETSc.Mat] = {}
 
     @property
     def unknowns(self) -> int:
         """About the number of the state's unknowns, which is known before the space is built."""
-        return self._spaces.unknowns(self.degree, self.refine)
+        return self._meshes.unknowns(self.degree, self.refine)
 
     @cached_property
     def thin_coefficient(self) -> str | None:
@@ -44,8 +70,8 @@ class ReplaySpace(Runner):
     @cached_property
     def unsampled_feature(self) -> str | None:
         if not self.refine:
-            return self._spaces.unsampled_feature
-        return self._spaces.unsampled_feature and blind_spots.unsampled_feature(self.system.problem)
+            return self._meshes.unsampled_feature
+        return self._meshes.unsampled_feature and blind_spots.unsampled_feature(self.system.problem)
 
     @cached_property
     def has_thin_actuator(self) -> bool:
@@ -53,7 +79,7 @@ class ReplaySpace(Runner):
 
     @cached_property
     def lost_in_projection(self) -> Size:
-        return blind_spots.lost_in_projection(self.system, self.values, self.free.state)
+        return blind_spots.lost_in_projection(self)
 
     @cached_property
     def initial_peak(self) -> float:
@@ -87,15 +113,16 @@ class Spaces:
         """`refine` is the user's number of refinements, or None if the replay may choose."""
         self.problem = problem
         self._refine = refine
-        self._refinements = [Refinement(problem.mesh, 0)]
-        self._unknowns: dict[int, int] = {}
-        self.coarsest = ReplaySpace(self, 2, 0)
+        self._meshes = _Meshes(problem)
+        self.coarsest = ReplaySpace(self._meshes, 2, 0)
         self._kept = {(2, 0): self.coarsest}
 
     def for_degree(self, degree: int) -> list[ReplaySpace]:
         """Return a control's own space, and then each richer one that it may be replayed on."""
         keys = self._sequence(max(degree, 2))
-        kept = {key: self._kept.get(key) or ReplaySpace(self, *key) for key in [(2, 0), *keys]}
+        kept = {
+            key: self._kept.get(key) or ReplaySpace(self._meshes, *key) for key in [(2, 0), *keys]
+        }
         self.release()
         self._kept = kept
         return [kept[key] for key in keys]
@@ -112,23 +139,6 @@ class Spaces:
     def converge_irregularly(self) -> bool:
         return blind_spots.has_jump_inside_a_cell(self.problem)
 
-    @cached_property
-    def unsampled_feature(self) -> str | None:
-        """That of the problem's own mesh. If it has none, then no finer mesh has."""
-        return blind_spots.unsampled_feature(self.problem)
-
-    def refinement(self, levels: int) -> Refinement:
-        while len(self._refinements) <= levels:
-            self._refinements.append(self._refinements[-1].finer())
-        return self._refinements[levels]
-
-    def unknowns(self, degree: int, refine: int) -> int:
-        mesh = self.problem.mesh
-        if degree not in self._unknowns:
-            element = self.problem.model.element(mesh, degree)
-            self._unknowns[degree] = fd.FunctionSpace(mesh, element).dim()
-        return self._unknowns[degree] * 2 ** (mesh.topological_dimension * refine)
-
     def release(self) -> None:
         for space in self._kept.values():
             space.release()
@@ -138,9 +148,9 @@ class Spaces:
         if self._refine is not None:
             return [(degree, refine) for refine in range(self._refine + 1)]
         dimension = self.problem.mesh.topological_dimension
-        if self.unknowns(degree, 1) > _MOST_WHEN_REFINED[dimension]:
+        if self._meshes.unknowns(degree, 1) > _MOST_WHEN_REFINED[dimension]:
             return [(degree, 0), (degree + 1, 0)]
         refine = 1
-        while self.unknowns(degree, refine + 1) <= _MOST_WHEN_FINER[dimension]:
+        while self._meshes.unknowns(degree, refine + 1) <= _MOST_WHEN_FINER[dimension]:
             refine += 1
         return [(degree, level) for level in range(refine + 1)]

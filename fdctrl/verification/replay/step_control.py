@@ -13,6 +13,7 @@ from fdctrl.verification.replay.timeline import CAUTIOUS_STEPS, MOST_STEPS
 
 FINEST = 1e-3  # No error need be below this share of the limit, even if the verdict is still open.
 _HOPELESS = 100  # A multiple of the allowed distance, beyond any overestimate of an error.
+_USUAL_SPACE_ERROR = 0.125  # For a smooth state, the true error in space over its estimate.
 _Result = TypeVar("_Result")
 
 
@@ -102,12 +103,18 @@ def _open_checks(report: VerificationReport, purpose: Purpose, caution: float = 
     """Return the inconclusive checks that more work could settle, if the verdict hangs on them."""
     checks = [_with_time_error(check, caution) for check in report._checks]
     has_failed = report.verdict == "failed" and any(check.verdict == "failed" for check in checks)
-    cannot_pass = any(check.value > check.limit for check in checks)
+    cannot_pass = _expected(checks[0]) > checks[0].limit or any(c.value > c.limit for c in checks)
     if has_failed or (cannot_pass and not purpose.proves_failures):
         return []
     if lasting_obstacle(replace(report, _unresolved=None)):
         return []
     return [check for check in checks if check.verdict == "inconclusive"]
+
+
+def _expected(check: Check) -> float:
+    """Return the figure that finer spaces would reach, if the state is smooth."""
+    space = check.errors.space
+    return check.value + (_USUAL_SPACE_ERROR * space if math.isfinite(space) else 0.0)
 
 
 def _needs_more_steps(check: Check, caution: float) -> bool:

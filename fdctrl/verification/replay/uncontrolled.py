@@ -140,7 +140,7 @@ class Uncontrolled:
     def with_space_error(self, free: FreeRun, coarser: ReplaySpace, richer: ReplaySpace) -> FreeRun:
         """Return the `richer` space's run with its errors in space, from one `coarser` run."""
         if free.blow_up is not None:  # Then only the start counts.
-            start = coarser.system.size(coarser.free.state - coarser.system.target(0.0))
+            start = coarser.system.size(coarser.initial_deviation)
             return replace(free, start_error=abs(start - free.start))
         steps = free.counts[-2] if richer.may_oscillate else free.counts[-3:][0]
         try:
