@@ -130,14 +130,9 @@ class Replay:
         controlled = self._with_lost_oscillations(spaces[-1], estimates[0], self._free_run(spaces))
         free = self._free_run_for(spaces, controlled)
         estimates = [controlled, *estimates[1:]]
-        # The spaces are compared on the run with the fewest steps, if that is enough for a pass.
         counts = runs.timeline.counts(controlled.steps)[:-1]
-        for steps in counts[-1:] if spaces[-1].may_oscillate else counts:
-            evidence = Evidence(self.requirement, runs, spaces, estimates, free, steps)
-            evidence = self._with_error_in_space(evidence)
-            if evidence.report.passed:
-                break
-        return evidence
+        evidence = Evidence(self.requirement, runs, spaces, estimates, free, counts[-1])
+        return self._with_error_in_space(evidence, counts)
 
     def _with_lost_oscillations(
         self, space: ReplaySpace, estimate: Estimate, free: FreeRun
@@ -146,13 +141,25 @@ class Replay:
         negligible = max(_NEGLIGIBLE * allowed, estimate.run.round_off)
         return with_lost_oscillations(space, estimate, negligible)
 
-    def _with_error_in_space(self, evidence: Evidence) -> Evidence:
-        """Repeat the controlled run on the coarser spaces, unless it needs more steps anyway."""
-        spaces = evidence.spaces[-3:]
+    def _with_error_in_space(self, evidence: Evidence, counts: Sequence[int]) -> Evidence:
+        """Compare the spaces on the run with the fewest of these steps that is enough for a pass.
+
+        A run that needs more steps anyway is not compared yet.
+        """
         is_too_early = not self._given_steps and self._next_steps(evidence) > evidence.steps
-        if len(spaces) == 1 or is_too_early:
+        if len(evidence.spaces) == 1 or is_too_early:
             return evidence
-        runs = [evidence.runs.controlled(space, evidence.compared_steps) for space in spaces]
+        # Few steps could wipe out the very oscillation in which the spaces differ.
+        for steps in counts[-1:] if evidence.spaces[-1].may_oscillate else counts:
+            evidence = self._compared(evidence, steps)
+            if evidence.report.passed:
+                break
+        return evidence
+
+    def _compared(self, evidence: Evidence, steps: int) -> Evidence:
+        """Repeat the controlled run of so many steps on the two spaces before the last."""
+        spaces = evidence.spaces[-3:]
+        runs = [evidence.runs.controlled(space, steps) for space in spaces]
         enrichments = [
             Enrichment(*pair_of_spaces, *pair_of_runs)
             for pair_of_spaces, pair_of_runs in zip(pairwise(spaces), pairwise(runs), strict=True)
@@ -163,7 +170,7 @@ class Replay:
             irregular=self.spaces.converge_irregularly,
             misses_a_peak=judges_peaks and spaces[-1].has_thin_actuator,
         )
-        return replace(evidence, convergence=convergence)
+        return replace(evidence, convergence=convergence, compared_steps=steps)
 
     def _next_steps(self, evidence: Evidence) -> int:
         purpose = self._purpose

@@ -122,7 +122,8 @@ class QuickReplay(Replay):
                 return None
             free = self._free_run_for(spaces, estimates[0])
             evidence = Evidence(self.requirement, grids.runs, spaces, estimates, free, richer_steps)
-            evidence = self._with_error_in_space(replace(evidence, richer_steps=richer_steps))
+            evidence = replace(evidence, richer_steps=richer_steps)
+            evidence = self._with_error_in_space(evidence, [richer_steps // 2, richer_steps])
             more = next_steps(evidence.report, steps, self._purpose, caution=SAFETY)
             if more == steps:
                 return evidence if is_clear(evidence.report, self._purpose, SAFETY) else None
@@ -164,7 +165,9 @@ class QuickReplay(Replay):
             return super()._free_run(spaces, needed, fewest_steps)
         if not self.problem.model.linear:  # A run with too few steps is the slowest of all.
             fewest_steps = self._coarsest_free_run.steps
-        scaled = self._scaled_free_run(spaces[-1], needed)
+        # The run does not depend on the control, so any space beyond the coarsest may confirm it.
+        first = next(space for space in spaces if space is not self.spaces.coarsest)
+        scaled = self._scaled_free_run(first, needed) or self._scaled_free_run(spaces[-1], needed)
         return scaled or super()._free_run(spaces, needed, fewest_steps)
 
     def _scaled_free_run(self, space: ReplaySpace, needed: float) -> FreeRun | None:
