@@ -18,7 +18,7 @@ from verification.audit.cases import Case, Formula
 
 ARRAYS = SimpleNamespace(sin=np.sin, exp=np.exp, where=np.where)
 _LONGEST_ELEMENT = 0.125
-_GRADING = 5.0 ** -np.arange(2, 8)  # The distances from an edge at which elements end.
+_GRADING = 5.0 ** -np.arange(2, 9)  # The distances from an edge at which elements end.
 _GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
 
 
@@ -86,14 +86,18 @@ class Axis:
 
 
 def _element_ends(case: Case) -> np.ndarray:
-    """Elements shrink towards each edge in the data, and towards a wall beside an insulator."""
+    """Elements shrink towards each edge in the data, and towards any thin layer at a wall."""
     ends = [*np.arange(0, 1.01, _LONGEST_ELEMENT), *case.edges]
+    diffusivity = np.min(case.diffusivity(ARRAYS, np.array([0.0, 1.0])))
+    intervals = [event[0] for event in (case.pulse, case.heating) if event]
+    shortest = min([1.0, *(end - start for start, end in intervals)])
+    layer = np.sqrt(diffusivity * shortest)  # The thinnest that diffusion makes.
+    for wall, side in (0, 1), (1, -1):
+        ends += list(wall + side * _GRADING[layer / 5 < _GRADING])
     if len(case.edges) <= 2:
-        ends += [
-            edge + side * _GRADING[n] for edge in case.edges for side in (-1, 1) for n in range(6)
-        ]
-    if np.min(case.diffusivity(ARRAYS, np.array([0.0, 1.0]))) < 0.005:
-        ends += [*_GRADING[:4], *(1 - _GRADING[:4])]
+        finest = min(layer, *np.diff([0, *case.edges, 1])[1:] / 2, 0.04, *filter(None, case.edges))
+        distances = _GRADING[finest / 5 < _GRADING]
+        ends += [edge + side * d for edge in case.edges for side in (-1, 1) for d in distances]
     if case.find == "field":
         ends = list(np.linspace(0, 1, 2 * case.cells + 1))
     ends = np.unique(np.clip(ends, 0, 1)).tolist()
