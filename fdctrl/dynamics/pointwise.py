@@ -1,6 +1,7 @@
 """The values of states at points: their largest size, and their bounds."""
 
 from functools import cached_property
+from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -8,7 +9,7 @@ from ufl.classes import Expr
 
 from fdctrl.dynamics.system import System
 from fdctrl.fem.expressions import at_time, depends_on
-from fdctrl.fem.numbering import cell_nodes, scalar_element
+from fdctrl.fem.numbering import cell_nodes, node_points, scalar_element
 from fdctrl.fem.sampling import lattice
 from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.state_space import StateSpace
@@ -43,6 +44,15 @@ class CellValues:
     def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
         """Turn values `at_nodes` into those at the sample points, by [cell, point, component]."""
         return np.tensordot(nodal, self._lattice_table, axes=(1, 1)).swapaxes(1, 2)
+
+    def highest_degree(self, state: np.ndarray) -> np.ndarray:
+        """Return the part of a state that no lower degree can fit, by [cell, node, component]."""
+        points = node_points(self._element)
+        degree = self._function.ufl_element().degree()
+        powers = product(range(degree), repeat=points.shape[1])
+        lower = np.transpose([np.prod(points**p, axis=1) for p in powers if sum(p) < degree])
+        rest = np.eye(len(points)) - lower @ np.linalg.pinv(lower)
+        return np.einsum("mn,cnk->cmk", rest, self.at_nodes(state), optimize=True)
 
     def peaks(self, rows: np.ndarray) -> np.ndarray:
         """Return the largest |y| of each row of states, or infinity if the row is not finite.

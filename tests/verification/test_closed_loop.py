@@ -32,30 +32,28 @@ def test_a_mode_that_grows_only_on_finer_meshes_gets_a_warning():
 
 
 def heated_rod():
-    return rod(10, region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)), initial=1)
+    return rod(10, region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)), equation=fdctrl.Heat(0.3))
 
 
 def modal_run(controller, noise, seed):
-    """The greatest norm from T on. Only the first sine matters, and the probe is at its peak."""
+    """The greatest norm from T on. The state stays a multiple of sin πx, which the probe reads."""
     controller.reset()
-    random, numbers = np.random.default_rng(seed), np.arange(1, 40, 2)
-    rates, state, greatest = 0.1 * (np.pi * numbers) ** 2 + 1, 4 / (np.pi * numbers), 0.0
+    random, rate = np.random.default_rng(seed), 0.3 * np.pi**2
+    state, greatest = 1.0, 0.0
     for step in range(75):
-        reading = state @ np.sin(np.pi * numbers / 2) + noise * random.normal()
-        (amplitude,) = controller.step([reading])
-        state = np.exp(-0.02 * rates) * state
-        state[0] -= np.expm1(-0.02 * rates[0]) / rates[0] * amplitude
-        greatest = max(greatest, (step >= 49) * np.linalg.norm(state) / 2**0.5)
+        (amplitude,) = controller.step([state + noise * random.normal()])
+        state = np.exp(-0.02 * rate) * state - np.expm1(-0.02 * rate) / rate * amplitude
+        greatest = max(greatest, (step >= 49) * abs(state) / 2**0.5)
     return greatest
 
 
 @pytest.mark.two_ranks
 def test_the_figure_with_noise_is_that_of_noisy_runs_and_outlives_a_save(shared_path):
     controller = fdctrl.find_controller(
-        heated_rod(), fdctrl.Probe(0.5), period=0.02, tolerance=0.05, noise=0.01
+        heated_rod(), fdctrl.Probe(0.5), period=0.02, tolerance=0.05, noise=0.002
     )
     report = controller.report
-    true = np.median([modal_run(controller, 0.01, seed) for seed in range(41)])
+    true = np.median([modal_run(controller, 0.002, seed) for seed in range(41)])
     assert report.with_noise == pytest.approx(true / report.uncontrolled, rel=0.3)
     assert report.ratio < report.with_noise < 0.05
     controller.save(shared_path / "controller.h5")

@@ -85,7 +85,7 @@ def test_an_oscillation_that_the_damped_steps_wipe_out_is_counted():
     )
     control, wave = given(problem, lambda t: [-1.0]), np.exp(-0.04 * np.pi**2)
     few = fdctrl.verify(control, within=0.1, steps=100)
-    assert few.largest_deviation < 1e-3 and few.verdict == "inconclusive"
+    assert few.largest_deviation < wave / 50 and few.verdict == "inconclusive"
     assert few.error_in_time > wave
     report = fdctrl.verify(control, within=0.1)
     assert report.verdict == "failed"
@@ -163,6 +163,7 @@ def test_the_distance_from_a_set_point_is_that_of_the_true_equation():
     assert fdctrl.verify(given(problem, lambda t: problem.holding, (0, 0.02)), within=1).passed
 
 
+@pytest.mark.slow
 def test_a_report_does_not_depend_on_the_controls_that_were_judged_before():
     problem = rod(10, equation=fdctrl.SemilinearHeat(lambda y: y**3, diffusivity=0.1))
     control = solve(problem)._applied

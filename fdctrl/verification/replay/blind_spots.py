@@ -1,6 +1,7 @@
 """Detail in the data that two spaces can both miss, so that comparing them would not show it."""
 
 import math
+from collections.abc import Sequence
 from itertools import compress
 
 import firedrake as fd
@@ -50,6 +51,15 @@ def has_thin_actuator(system: System) -> bool:
     return False
 
 
+def has_thin_wall_layer(runner: Runner, pulses: Sequence[tuple[float, float]]) -> bool:
+    """Whether a control on a wall has a pulse that ends before it has diffused across a cell."""
+    system = runner.system
+    if not (pulses and system.problem.place.markers):
+        return False
+    slowest = smallest(system.comm, _nodal_rates(system, runner.free.state))
+    return slowest * min(end - start for start, end in pulses) < 1
+
+
 def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
     """Whether a coefficient or the source jumps inside a cell, which quadrature misplaces."""
     middle = problem.final_time / 2
@@ -78,10 +88,16 @@ def lost_in_projection(runner: Runner) -> Size:
         deviation = system.states.padded(fd.Function(system.states.V).interpolate(data))
     held = values.on_lattice(values.at_nodes(deviation))
     given = Sampler(problem.mesh, data)().reshape(held.shape)
-    left = np.linalg.norm((given - held) * np.exp(-e_folds)[:, np.newaxis], axis=2)
-    volumes = cell_volumes(problem.mesh)
-    mean_square = total(system.comm, volumes * (left**2).mean(axis=1)) / total(system.comm, volumes)
-    return Size(math.sqrt(mean_square * system.volume), largest(system.comm, left))
+    return size_from_samples(system, (given - held) * np.exp(-e_folds)[:, np.newaxis])
+
+
+def size_from_samples(system: System, samples: np.ndarray) -> Size:
+    """Return about the size of a field, from its values by [cell, point, component]."""
+    lengths = np.linalg.norm(samples, axis=2)
+    volumes = cell_volumes(system.problem.mesh)
+    integral = total(system.comm, volumes * (lengths**2).mean(axis=1))
+    mean_square = integral / total(system.comm, volumes)
+    return Size(math.sqrt(mean_square * system.volume), largest(system.comm, lengths))
 
 
 def _nodal_rates(system: System, initial: np.ndarray) -> np.ndarray:

@@ -168,7 +168,7 @@ class Replay:
         convergence = Convergence(
             enrichments,
             irregular=self.spaces.converge_irregularly,
-            misses_a_peak=judges_peaks and spaces[-1].has_thin_actuator,
+            misses_a_peak=judges_peaks and spaces[-1].misses_a_peak(evidence.runs.timeline.pulses),
         )
         return replace(evidence, convergence=convergence, compared_steps=steps)
 

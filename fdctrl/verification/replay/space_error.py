@@ -14,6 +14,7 @@ import firedrake as fd
 import numpy as np
 
 from fdctrl.algebra.rows import multiply
+from fdctrl.results.checks import SAFETY
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.support.parallel import largest
 from fdctrl.verification.replay.runs import Run
@@ -29,6 +30,11 @@ _SLOWEST = 10.0
 _RISING = 0.7
 _MARGIN_IF_RISING = 0.5
 _MARGIN_OTHERWISE = 2.0
+# A spike is the part of a state that has the highest degree, if that is this share of d. It
+# persists or grows if an enrichment multiplies it by more than these factors.
+_SPIKE_SHARE = 0.15
+_PERSISTS = 0.75
+_GROWS = 1.5
 
 
 class SpaceError(NamedTuple):
@@ -66,6 +72,20 @@ class Enrichment:
     def size(self) -> np.ndarray:
         """The norm and the peak of d."""
         return np.array(self.richer.size(self.change))
+
+    @cached_property
+    def unresolved_layer(self) -> np.ndarray:
+        """The norm and the peak of what a layer at T may yet add, if no cell is as thin as it.
+
+        Such a layer is a spike in the last cell, which makes up much of d and does not shrink. A
+        state that converges has ever less of its highest degree instead.
+        """
+        assert self.before and self.after
+        before = np.array(self.coarser.highest_degree(self.before.finals[0]))
+        after = np.array(self.richer.highest_degree(self.after.finals[0]))
+        persists = (after > _PERSISTS * before) & (after > _SPIKE_SHARE * self.size)
+        grows = after > _GROWS * before
+        return persists * after * np.where(grows, _SLOWEST**2, _SLOWEST)
 
     @property
     def gain(self) -> np.ndarray:
@@ -118,6 +138,7 @@ class Convergence:
         excess = np.where(is_rising, _MARGIN_IF_RISING * last.size, _MARGIN_OTHERWISE * whole)
         if not phase_counts:
             excess = np.minimum(excess, _MARGIN_OTHERWISE * abs(last.gain))
+        shortfall = shortfall + last.unresolved_layer
         return SpaceError(Size(*shortfall.tolist()), Size(*excess.tolist()))
 
     def change_by_cell(self) -> np.ndarray:
@@ -179,15 +200,19 @@ def bounds_error(
     def beyond_the_figure(values: np.ndarray) -> float:
         return max(largest(comm, np.where(np.isnan(values), np.inf, values)) - run.excess, 0.0)
 
+    def greatest(values: np.ndarray) -> float:
+        return largest(comm, np.nan_to_num(values, nan=-np.inf))
+
     with_time = excess + _shortfall(in_time) + estimate.lost_peak
     time_error = beyond_the_figure(with_time)
     space_error = beyond_the_figure(with_time + _shortfall(in_space)) - time_error
+    if run.time == 0:  # The excess is then that of the data themselves, and so is no less.
+        return BoundsError(time_error, space_error)
+    without_time = excess - _MARGIN_OTHERWISE * abs(in_time)
     margins = np.where(in_space > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE) * abs(in_space)
-    least = largest(
-        comm, np.nan_to_num(excess - _MARGIN_OTHERWISE * abs(in_time) - margins, nan=-np.inf)
-    )
-    is_at_the_start = run.time == 0  # There it is that of the data themselves.
-    return BoundsError(time_error, space_error, 0.0 if is_at_the_start else run.excess - least)
+    time_error = max(time_error, (run.excess - greatest(without_time)) / SAFETY)
+    space_excess = greatest(without_time) - greatest(without_time - margins)
+    return BoundsError(time_error, space_error, space_excess)
 
 
 def _shortfall(change: np.ndarray) -> np.ndarray:

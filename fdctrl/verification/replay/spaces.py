@@ -1,5 +1,6 @@
 """The ever richer finite element spaces on which a problem's controls are replayed."""
 
+from collections.abc import Sequence
 from functools import cached_property, partial
 
 import firedrake as fd
@@ -77,6 +78,10 @@ class ReplaySpace(Runner):
     def has_thin_actuator(self) -> bool:
         return blind_spots.has_thin_actuator(self.system)
 
+    def misses_a_peak(self, pulses: Sequence[tuple[float, float]]) -> bool:
+        """Whether an actuator is thinner than a cell, or the layer of a control's pulse is."""
+        return self.has_thin_actuator or blind_spots.has_thin_wall_layer(self, pulses)
+
     @cached_property
     def lost_in_projection(self) -> Size:
         return blind_spots.lost_in_projection(self)
@@ -91,6 +96,10 @@ class ReplaySpace(Runner):
         """The distance from any set-point of the state that is held on this space."""
         problem = self.system.problem
         return problem.computed.distance_on(problem, self.degree) if problem.computed else None
+
+    def highest_degree(self, state: np.ndarray) -> Size:
+        """Return the size of the part of a state that no lower degree can fit in each cell."""
+        return blind_spots.size_from_samples(self.system, self.values.highest_degree(state))
 
     def carried(self, states: np.ndarray, coarser: "ReplaySpace") -> np.ndarray:
         """Return states of a `coarser` space in this one, without a flow's pressure."""
