@@ -33,6 +33,7 @@ _NEIGHBOURHOOD, _MOST_NEIGHBOURS = 3.0, 40  # In cell diameters, and in cells.
 _NEGLIGIBLE_CONTRAST = 1e-3
 _SmoothSteps = classes.Tanh | classes.Erf | classes.Atan
 _HALF_WIDTH_OF_A_STEP = 4.0  # In the unit of its argument.
+_FLAT = 1e-6  # A curvature below this share of a cell's greatest is that along a ridge.
 _BESIDE = 1e-6  # A point beside a zero is this share nearer to its sample point, or further.
 
 
@@ -50,6 +51,12 @@ def level_functions(expression: Expr) -> list[Expr]:
         elif isinstance(node, _SmoothSteps):
             levels.append(operands[0])
     return list(dict.fromkeys(level for level in levels if not level.ufl_free_indices))
+
+
+def _kinks(expression: Expr) -> list[Expr]:
+    nodes = unique_pre_traversal(expression)
+    arguments = (node.ufl_operands[0] for node in nodes if isinstance(node, classes.Abs))
+    return [each for each in arguments if not (each.ufl_shape or each.ufl_free_indices)]
 
 
 def _level(condition: Condition) -> Expr:
@@ -89,23 +96,30 @@ class Probe:
         time: Expr | None = None,
         *,
         search: bool = True,
+        extremes: bool = False,
     ) -> None:
-        """With `search` false it only takes samples, which is much quicker to set up."""
+        """With `search` false it only takes samples, which is much quicker to set up.
+
+        `critical_points` needs `extremes`, with which the argument of each absolute value is a
+        level function too.
+        """
+        self._comm = mesh.comm
         expression = expand_derivatives(expression) if search else expression
-        levels = [
-            level for level in level_functions(expression) if search and extract_domains(level)
-        ]
+        levels = level_functions(expression) + (_kinks(expression) if extremes else [])
+        levels = [level for level in levels if search and extract_domains(level)]
         values = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
         self.levels, self._components, self._cell = len(levels), len(values), mesh.ufl_cell()
         self._lattice = lattice(self._cell)
-        if levels:
+        self._offsets: fd.Function | None = None
+        is_movable = bool(levels or (extremes and extract_domains(expression)))
+        if is_movable:
             self._offsets = fd.Function(lattice_space(mesh, (self._cell.topological_dimension,)))
             offsets = ufl.variable(self._offsets)
             mapping = _displaced(expression, ufl.dot(ufl.Jacobian(mesh), offsets))
             values = [ufl.replace(value, mapping) for value in values]
             for level in (ufl.replace(level, mapping) for level in levels):
                 values += [level, *ufl.diff(level, offsets)]
-        self._sampler = Sampler(mesh, ufl.as_vector(values) if levels else expression, time)
+        self._sampler = Sampler(mesh, ufl.as_vector(values) if is_movable else expression, time)
         self._width, self.steady = len(values), self._sampler.steady
 
     def samples(self, time: float, offsets: np.ndarray | None = None) -> np.ndarray:
@@ -120,7 +134,7 @@ class Probe:
         for level in range(self.levels):
             cells = np.asarray((found.low > only_above).all(axis=1))
             zeros = self._search(time, start, level, cells, found)
-            if anywhere(self._offsets.comm, zeros.chosen):
+            if anywhere(self._comm, zeros.chosen):
                 middles = self.samples(time, self._middles(zeros).offsets)
                 found.low[:] = np.fmin(found.low, middles.min(axis=1))
                 found.high[:] = np.fmax(found.high, middles.max(axis=1))
@@ -136,16 +150,34 @@ class Probe:
     def critical_points(self, time: float) -> list[OffLattice]:
         """Return the points between the samples at which the expression may have an extreme.
 
-        They lie on both sides of each zero of a level function, and midway between a cell's zeros.
+        They lie on both sides of each zero of a level function, midway between a cell's zeros, and
+        where a level function or the expression itself is stationary.
         """
         points = []
         for zeros in self._zeros_by_level(time):
-            if anywhere(self._offsets.comm, zeros.chosen):
-                offsets = zeros.offsets * zeros.chosen[..., np.newaxis]
-                points.append(OffLattice(zeros.chosen, (1 - _BESIDE) * offsets))
-                points.append(OffLattice(zeros.chosen, (1 + _BESIDE) * offsets))
-                points.append(self._middles(zeros))
-        return points
+            offsets = zeros.offsets * zeros.chosen[..., np.newaxis]
+            points.append(OffLattice(zeros.chosen, (1 - _BESIDE) * offsets))
+            points.append(OffLattice(zeros.chosen, (1 + _BESIDE) * offsets))
+            points.append(self._middles(zeros))
+        values = self._evaluate(time)
+        level_columns = range(self._components, self._width, 1 + self._lattice.shape[1])
+        for column in *range(self._components), *level_columns:
+            points.append(self._stationary_points(values[..., column]))
+        return [each for each in points if anywhere(self._comm, each.chosen)]
+
+    def _stationary_points(self, values: np.ndarray) -> OffLattice:
+        """Return where the quadratic that best fits each cell's `values` has no slope."""
+        points = self._lattice
+        dimension = points.shape[1]
+        squares = np.einsum("pi,pj->pij", points, points).reshape(len(points), -1)
+        monomials = np.column_stack([np.ones(len(points)), points, squares / 2])
+        finite = np.nan_to_num(values - values[:, :1], posinf=0, neginf=0)
+        fits = finite @ np.linalg.pinv(monomials).T
+        hessians = fits[:, 1 + dimension :].reshape(-1, dimension, dimension)
+        slopes = fits[:, np.newaxis, 1 : 1 + dimension] + points @ hessians
+        offsets = -slopes @ np.linalg.pinv(hessians, _FLAT)
+        chosen = self._is_inside(offsets) & offsets.any(axis=2)
+        return OffLattice(chosen, offsets * chosen[..., np.newaxis])
 
     def _zeros_by_level(self, time: float) -> Iterator[OffLattice]:
         start = self._evaluate(time).copy()
@@ -187,7 +219,7 @@ class Probe:
             step = np.where(self._is_inside(offsets + step)[..., np.newaxis], step, along)
             settled |= moving & (abs(step).max(axis=2) <= _SMALLEST_STEP)
             moving &= ~settled & self._is_inside(offsets + step)
-            if not anywhere(self._offsets.comm, moving):
+            if not anywhere(self._comm, moving):
                 break
             offsets[moving] += step[moving]
             values = self._evaluate(time, offsets)
@@ -204,7 +236,7 @@ class Probe:
         return (distance <= _REACH) & (np.minimum(points.min(axis=2), 1 - beyond) >= margin)
 
     def _evaluate(self, time: float, offsets: np.ndarray | None = None) -> np.ndarray:
-        if self.levels:
+        if self._offsets is not None:
             data, nodes = self._offsets.dat.data_wo, cell_nodes(self._offsets.function_space())
             data[nodes] = 0.0 if offsets is None else offsets.reshape(*nodes.shape, *data.shape[1:])
         return self._sampler(time).reshape(-1, len(self._lattice), self._width)

@@ -70,15 +70,17 @@ def cooling(state_bounds, cells=5, **changes):
 
 
 @pytest.mark.two_ranks
-@pytest.mark.parametrize("shape", ["box", "bell"])
+@pytest.mark.parametrize("shape", ["box", "bell", "wide bell", "kink"])
 def test_a_state_bound_on_a_spot_between_the_sample_points_is_checked(shape):
     mesh, level = fd.UnitIntervalMesh(5), fd.Constant(0)
     (x,) = fd.SpatialCoordinate(mesh)
     spot = {
         "box": fd.conditional(abs(x - 0.3128) < 1e-5, 1, 0),
         "bell": fd.exp(-(((x - 0.3128) / 1e-4) ** 2)),
+        "wide bell": fd.exp(-(((x - 0.3128) / 0.05) ** 2)),
+        "kink": 1 - 100 * abs(x - 0.3128),
     }[shape]
-    control = cooling((None, level + 10 * (1 - spot)), mesh=mesh)
+    control = cooling((None, level + 1000 * (1 - spot)), mesh=mesh)
     for margin, verdict in (0.01, "passed"), (-0.02, "failed"):
         level.assign(np.sin(np.pi * 0.3128) - 0.2 + margin)
         assert fdctrl.verify(control, within=0.2).verdict == verdict

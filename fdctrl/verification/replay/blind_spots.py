@@ -69,8 +69,8 @@ def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
     )
 
 
-def lost_in_projection(runner: Runner) -> Size:
-    """Return what is left at T of the part of y0 − ȳ(0) that the runner's space has lost.
+def lost_in_projection(runner: Runner, time: float) -> Size:
+    """Return what is left at this time of the part of y0 − ȳ(0) that the runner's space has lost.
 
     That part is finer than the cells. So in each cell it decays at least as quickly as the cell's
     slowest basis function does.
@@ -79,7 +79,8 @@ def lost_in_projection(runner: Runner) -> Size:
     values = runner.values
     problem = system.problem
     rates = _nodal_rates(system, runner.free.state)
-    e_folds = values.at_nodes(rates).min(axis=1) * problem.final_time
+    cell_rates = values.at_nodes(rates).min(axis=1)
+    e_folds = time * cell_rates if time else np.zeros_like(cell_rates)
     if not smallest(system.comm, e_folds) < _GONE:
         return NO_ERROR
     data = problem.initial_deviation

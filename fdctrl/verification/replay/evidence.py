@@ -10,7 +10,7 @@ import numpy as np
 
 from fdctrl.dynamics.controls import Control, Loop
 from fdctrl.problem.bounds import control_excess
-from fdctrl.results.checks import ErrorFloor
+from fdctrl.results.checks import SAFETY, ErrorFloor
 from fdctrl.results.findings import Extremes, SetPointFit
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import NO_ERROR, Requirement, Size
@@ -111,6 +111,21 @@ class Evidence:
             shortcuts=list(self.shortcuts),
             _set_point=self._set_point(),
         )
+
+    @cached_property
+    def report_for_the_steps(self) -> VerificationReport:
+        """The report, whose error in time is only what more steps of the controlled run can cut."""
+        floor = self.report._floor
+        of_the_free_run = self.free.relative_errors[0] * self.report.ratio
+        if not 0 < of_the_free_run < math.inf:
+            return self.report
+        floor = replace(
+            floor,
+            time_stepping=floor.time_stepping - of_the_free_run,
+            space=floor.space + of_the_free_run,
+            space_excess=floor.space_excess + SAFETY * of_the_free_run,
+        )
+        return replace(self.report, _floor=floor)
 
     def whole_report(self) -> VerificationReport:
         """Return the report with the range of the control, and with any advice on the mesh."""

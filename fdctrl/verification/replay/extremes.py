@@ -25,7 +25,7 @@ class _Bound:
         """`sign` is 1 for an upper bound, and −1 for a lower one."""
         problem = system.problem
         self._sign = sign
-        self._probe = Probe(problem.mesh, bound, problem.time)
+        self._probe = Probe(problem.mesh, bound, problem.time, extremes=True)
         self._final_time = problem.final_time
         self._switches = switching_times([bound], problem.time, problem.final_time)
         middles = (self._switches[1:] + self._switches[:-1]) / 2

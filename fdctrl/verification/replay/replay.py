@@ -15,6 +15,7 @@ import numpy as np
 from fdctrl.dynamics.controls import Control
 from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.checks import SAFETY
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.closed_loop import examine_loop
@@ -42,6 +43,7 @@ from fdctrl.verification.replay.uncontrolled import FreeRun, Uncontrolled, first
 
 _NEGLIGIBLE = 1e-4  # A lost oscillation of this share of the allowed distance.
 _FREE_RUN_SHARE = 0.25  # The share of a control's margin that the uncontrolled run's error may use.
+_ERROR_OF_A_MISS = 0.02
 
 
 class Judgement(NamedTuple):
@@ -132,7 +134,11 @@ class Replay:
         estimates = [controlled, *estimates[1:]]
         counts = runs.timeline.counts(controlled.steps)[:-1]
         evidence = Evidence(self.requirement, runs, spaces, estimates, free, counts[-1])
-        return self._with_error_in_space(evidence, counts)
+        evidence = self._with_error_in_space(evidence, counts)
+        if evidence.convergence and needs_finer_space(evidence.report, self._purpose):
+            # With fewer steps, the richer space may differ only because its stiff modes ring.
+            return self._compared(evidence, controlled.steps)
+        return evidence
 
     def _with_lost_oscillations(
         self, space: ReplaySpace, estimate: Estimate, free: FreeRun
@@ -177,16 +183,19 @@ class Replay:
         if not evidence.runs.timeline.is_extrapolated:
             # Such runs converge slowly, so they get only the steps that the verdict needs.
             purpose = purpose._replace(resolution=np.inf)
-        return next_steps(evidence.report, evidence.steps, purpose)
+        return next_steps(evidence.report_for_the_steps, evidence.steps, purpose)
 
     def _free_run_for(self, spaces: Sequence[ReplaySpace], controlled: Estimate) -> FreeRun:
         """Return the uncontrolled run. The nearer the verdict is, the more accurate it must be."""
         free = self._free_run(spaces)
         allowed = self.requirement.allowed(free.start, free.denominator)
-        if self.requirement.within or not 0 < allowed < np.inf:
+        if self.requirement.within or free.oscillates or not 0 < allowed < np.inf:
             return free
-        margin = abs(1 - controlled.size.norm / allowed)
-        needed = max(_FREE_RUN_SHARE * margin, FINEST)
+        miss = controlled.size.norm / allowed
+        needed = _FREE_RUN_SHARE * abs(1 - miss)
+        if miss > 1:  # A failure needs a wider margin, and users are told its figure.
+            needed = min(needed / SAFETY, _ERROR_OF_A_MISS)
+        needed = max(needed, FINEST)
         return self._free_run(spaces, needed) if sum(free.relative_errors) > needed else free
 
     def _free_run(

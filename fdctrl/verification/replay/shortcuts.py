@@ -124,9 +124,13 @@ class QuickReplay(Replay):
             evidence = Evidence(self.requirement, grids.runs, spaces, estimates, free, richer_steps)
             evidence = replace(evidence, richer_steps=richer_steps)
             evidence = self._with_error_in_space(evidence, [richer_steps // 2, richer_steps])
-            more = next_steps(evidence.report, steps, self._purpose, caution=SAFETY)
+            more = next_steps(evidence.report_for_the_steps, steps, self._purpose, caution=SAFETY)
             if more == steps:
-                return evidence if is_clear(evidence.report, self._purpose, SAFETY) else None
+                return (
+                    evidence
+                    if is_clear(evidence.report_for_the_steps, self._purpose, SAFETY)
+                    else None
+                )
             of_the_steps = measure(coarse[0].error)
             of_the_solves = measure(grids.solves_error)
             of_the_correction = measure(estimates[0].error) - of_the_steps - of_the_solves
@@ -188,11 +192,11 @@ class QuickReplay(Replay):
         else:
             return None
         after = uncontrolled.run(space, steps)
-        scaled = free.compared(before, after)
+        scaled = free.compared(space, before, after)
         accepted = max(resolution, OSCILLATING_ERROR if free.oscillates else _SCALING_ERROR)
-        if not scaled.space_error <= uncontrolled.accepted_error(
-            space, free, min(needed, accepted)
-        ):
+        accepted = min(needed, accepted)
+        is_near = scaled.space_error <= uncontrolled.accepted_error(space, free, accepted)
+        if not (is_near and scaled.start_error <= min(needed, _NEAR) * free.start):
             return None
         with np.errstate(divide="ignore", invalid="ignore"):
             factors = np.nan_to_num(after.distances / before.distances, nan=1.0, posinf=1.0)

@@ -73,16 +73,16 @@ class Enrichment:
         """The norm and the peak of d."""
         return np.array(self.richer.size(self.change))
 
-    @cached_property
-    def unresolved_layer(self) -> np.ndarray:
-        """The norm and the peak of what a layer at T may yet add, if no cell is as thin as it.
+    def unresolved_layer(self, time_error: Size) -> np.ndarray:
+        """Return the norm and the peak that a layer at T may yet add, if no cell is as thin as it.
 
         Such a layer is a spike in the last cell, which makes up much of d and does not shrink. A
-        state that converges has ever less of its highest degree instead.
+        state that converges has ever less of its highest degree instead. Stiff modes that ring
+        look alike, so as much as the `time_error` is left out.
         """
         assert self.before and self.after
         before = np.array(self.coarser.highest_degree(self.before.finals[0]))
-        after = np.array(self.richer.highest_degree(self.after.finals[0]))
+        after = np.array(self.richer.highest_degree(self.after.finals[0])) - time_error
         persists = (after > _PERSISTS * before) & (after > _SPIKE_SHARE * self.size)
         grows = after > _GROWS * before
         return persists * after * np.where(grows, _SLOWEST**2, _SLOWEST)
@@ -138,7 +138,7 @@ class Convergence:
         excess = np.where(is_rising, _MARGIN_IF_RISING * last.size, _MARGIN_OTHERWISE * whole)
         if not phase_counts:
             excess = np.minimum(excess, _MARGIN_OTHERWISE * abs(last.gain))
-        shortfall = shortfall + last.unresolved_layer
+        shortfall = shortfall + last.unresolved_layer(estimate.error)
         return SpaceError(Size(*shortfall.tolist()), Size(*excess.tolist()))
 
     def change_by_cell(self) -> np.ndarray:

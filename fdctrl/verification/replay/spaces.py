@@ -84,7 +84,12 @@ class ReplaySpace(Runner):
 
     @cached_property
     def lost_in_projection(self) -> Size:
-        return blind_spots.lost_in_projection(self)
+        """What is left at T of the detail that this space has lost of the initial deviation."""
+        return blind_spots.lost_in_projection(self, self.plant.final_time)
+
+    @cached_property
+    def lost_at_the_start(self) -> Size:
+        return blind_spots.lost_in_projection(self, 0.0)
 
     @cached_property
     def initial_peak(self) -> float:

@@ -68,6 +68,8 @@ def is_clear(report: VerificationReport, purpose: Purpose, caution: float) -> bo
 
 def needs_finer_space(report: VerificationReport, purpose: Purpose) -> bool:
     """Whether the error in space hides a verdict that the caller needs."""
+    if _expected(report._arrival) > report._arrival.limit and not purpose.proves_failures:
+        return False
     return any(
         check.needs_finer_space and check.space_error > FINEST * check.limit
         for check in _open_checks(report, purpose)
@@ -103,7 +105,7 @@ def _open_checks(report: VerificationReport, purpose: Purpose, caution: float = 
     """Return the inconclusive checks that more work could settle, if the verdict hangs on them."""
     checks = [_with_time_error(check, caution) for check in report._checks]
     has_failed = report.verdict == "failed" and any(check.verdict == "failed" for check in checks)
-    cannot_pass = _expected(checks[0]) > checks[0].limit or any(c.value > c.limit for c in checks)
+    cannot_pass = any(c.value - SAFETY * c.errors.time_stepping > c.limit for c in report._checks)
     if has_failed or (cannot_pass and not purpose.proves_failures):
         return []
     if lasting_obstacle(replace(report, _unresolved=None)):
@@ -121,8 +123,12 @@ def _needs_more_steps(check: Check, caution: float) -> bool:
     errors = check.errors
     if errors.time_stepping <= caution * max(FINEST * check.limit, errors.round_off):
         return False
-    is_the_largest = errors.time_stepping > check.space_error + errors.target_drift
-    return is_the_largest or _with_time_error(check, 0).verdict != "inconclusive"
+    without_space = check._replace(errors=replace(errors, space=0.0, space_excess=0.0))
+    is_in_the_way = (
+        without_space.verdict == "inconclusive" or errors.time_stepping > check.space_error
+    )
+    is_all_that_is_left = _with_time_error(check, 0).verdict != "inconclusive"
+    return (is_in_the_way and errors.time_stepping > errors.target_drift) or is_all_that_is_left
 
 
 def _with_time_error(check: Check, factor: float) -> Check:

@@ -74,20 +74,31 @@ class FreeRun:
         return self.distance if self.blow_up is None else self.start
 
     @property
+    def grows(self) -> bool:
+        """Whether it surely ends further away than it starts, so that the start sets the limit."""
+        least = self.distance - self.time_error - self.space_error
+        return self.blow_up is not None or least > self.start
+
+    @property
     def relative_errors(self) -> tuple[float, float]:
         """The errors in time and in space of the distance on which the allowed one rests."""
-        grows = self.distance - self.time_error - self.space_error > self.start
-        if self.blow_up is not None or grows:
+        if self.grows:
             return 0.0, self.start_error / self.start if self.start else 0.0
         if not 0 < self.distance < math.inf:
             return 0.0, 0.0
         return self.time_error / self.distance, self.space_error / self.distance
 
-    def compared(self, coarser: Run, richer: Run) -> Self:
-        """Return it with the whole difference between the same run on two spaces as an error."""
-        start_error, error = abs(richer.distances[[0, -1]] - coarser.distances[[0, -1]]).tolist()
-        error = math.inf if math.isnan(error) else error
-        return replace(self, space_error=error, start_error=start_error)
+    def with_errors(self, space: ReplaySpace, at_the_start: float, at_T: float) -> Self:
+        """Return it with two spaces' differences, and what the richer `space` lost, as errors."""
+        error = abs(at_T) + space.lost_in_projection.norm
+        free = replace(self, space_error=math.inf if math.isnan(error) else error)
+        lost = space.lost_at_the_start.norm if free.grows else 0.0
+        lacking = math.hypot(self.start, lost) - self.start  # What is lost is orthogonal.
+        return replace(free, start_error=max(abs(at_the_start), lacking))
+
+    def compared(self, space: ReplaySpace, coarser: Run, richer: Run) -> Self:
+        """Return it `with_errors` from the same run on a coarser space and on this one."""
+        return self.with_errors(space, *(richer.distances - coarser.distances)[[0, -1]].tolist())
 
 
 def first_steps(pace: Pace, fewest: int, free: FreeRun) -> int:
@@ -141,10 +152,10 @@ class Uncontrolled:
         """Return the `richer` space's run with its errors in space, from one `coarser` run."""
         if free.blow_up is not None:  # Then only the start counts.
             start = coarser.system.size(coarser.initial_deviation)
-            return replace(free, start_error=abs(start - free.start))
+            return free.with_errors(richer, start - free.start, 0.0)
         steps = free.counts[-2] if richer.may_oscillate else free.counts[-3:][0]
         try:
-            return free.compared(self.run(coarser, steps), self.run(richer, steps))
+            return free.compared(richer, self.run(coarser, steps), self.run(richer, steps))
         except TimeStepError:
             return replace(free, space_error=math.inf)
 
