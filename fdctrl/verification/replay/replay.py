@@ -70,7 +70,8 @@ class Replay:
         self.problem = problem
         self.requirement = requirement
         self.spaces = Spaces(problem, refine)
-        self._purpose = purpose
+        # Whoever gives the steps wants those runs, so only a likely pass is worth finer ones.
+        self._purpose = purpose._replace(proves_failures=False) if steps else purpose
         self._given_steps = steps
 
     def judge(self, control: Control) -> Judgement:
@@ -119,8 +120,6 @@ class Replay:
 
     def _goes_finer(self, evidence: Evidence) -> bool:
         space = evidence.spaces[-1]
-        if self._given_steps:
-            return False  # A study of the steps needs the same space for each number of them.
         if space.thin_coefficient:
             return False  # The user has been warned, and must fit the mesh to the feature.
         return bool(space.unsampled_feature) or needs_finer_space(evidence.report, self._purpose)

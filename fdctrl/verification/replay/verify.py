@@ -48,8 +48,8 @@ def verify(
             a `FeedbackLaw` or a `Controller`, whose closed loop is replayed.
         refine: the number of uniform refinements of the mesh. By default it is one or, if that
             would be large, the degree is raised by one instead. The mesh is then refined further
-            while the error in space hides the verdict, unless `steps` is given. With 0, there is
-            no second space from which to estimate that error.
+            while the error in space hides the verdict. With 0, there is no second space from which
+            to estimate that error.
         steps: the number of plain Crank–Nicolson steps. By default the runs are extrapolated in
             time, and their steps doubled until the time error is a tenth of the ratio or a
             thousandth of the tolerance, or there are 16,000 or more.
