@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import scipy.interpolate
+import ufl
+from ufl.corealg.traversal import traverse_unique_terminals
 
 import fdctrl
 from verification.audit import truth
@@ -92,8 +94,16 @@ class _Transport(fdctrl.Equation):
         return form
 
 
+def _with_constants(value: Any) -> Any:
+    """Return an expression with `Constant`s for its numbers, so that seeds share their kernels."""
+    if not isinstance(value, ufl.classes.Expr):
+        return value
+    numbers = [t for t in traverse_unique_terminals(value) if isinstance(t, ufl.classes.FloatValue)]
+    return ufl.replace(value, {number: fd.Constant(float(number)) for number in numbers})
+
+
 def _inside(variable: Any, interval: Interval) -> Any:
-    return fd.And(variable >= interval[0], variable <= interval[1])
+    return fd.And(variable >= fd.Constant(interval[0]), variable <= fd.Constant(interval[1]))
 
 
 def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
@@ -103,13 +113,15 @@ def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
     x, time = fd.SpatialCoordinate(mesh), fd.Constant(0.0)
 
     def data(formula: Formula) -> Any:
-        value = formula(_UFL, *x)
+        value = _with_constants(formula(_UFL, *x))
         return (value, 0) if case.rotation else value
 
-    diffusivity = case.diffusivity(_UFL, x[0])
+    diffusivity = _with_constants(case.diffusivity(_UFL, x[0]))
     potential = fd.Constant(case.potential)
     if case.kick:
-        potential = potential + fd.conditional(_inside(time, case.kick[0]), case.kick[1], 0)
+        potential = potential + fd.conditional(
+            _inside(time, case.kick[0]), fd.Constant(case.kick[1]), 0
+        )
     equation: fdctrl.Equation = fdctrl.Heat(diffusivity, potential)
     if case.velocity or case.rotation or case.cubic:
         equation = _Transport(case, fd.Constant(diffusivity), potential)
@@ -124,7 +136,7 @@ def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
         arguments["region"] = fdctrl.Box((0.2, 0.6))
     if case.has_target:
         arguments["target"] = target = fd.cos(2 * x[0])
-        arguments["source"] = (4 * diffusivity + case.potential) * target
+        arguments["source"] = fd.Constant(4 * diffusivity + case.potential) * target
         arguments["initial"] += target
     if case.heating:
         arguments["source"] = fd.conditional(
@@ -136,7 +148,7 @@ def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
         is_partial = case.window or case.zone != (0.0, 1.0)
         arguments["state_bounds"] = (
             None,
-            fd.conditional(holds, level, _NO_BOUND) if is_partial else level,
+            fd.conditional(holds, fd.Constant(level), _NO_BOUND) if is_partial else level,
         )
     return fdctrl.ControlProblem(equation, mesh, final_time=1, time=time, **arguments)
 
@@ -227,7 +239,8 @@ class Trial:
             may_warn = is_unstable or noisy > goal / _CLEAR_NOISE
             is_warned = outcome.is_warned
             return outcome._replace(
-                is_unwarned=must_warn and not is_warned, is_warned=is_warned and not may_warn
+                is_unwarned=bool(must_warn and not is_warned),
+                is_warned=bool(is_warned and not may_warn),
             )
 
         yield judged("find_controller", found.report, goal)
