@@ -186,6 +186,21 @@ def test_a_feedback_law_of_format_4_opens():
     assert fdctrl.verify(law).passed
 
 
+def test_a_controller_of_format_5_opens():
+    """It has a stated noise, and its report has a set-point, bounds and errors in space."""
+    controller = fdctrl.load(DATA / "format_5_controller.h5")
+    report = controller.report
+    figures = (
+        report.largest_deviation,
+        report.error_in_space,
+        report.slowest_rate,
+        report.with_noise,
+    )
+    assert figures == pytest.approx([0.0211554615, 0.207174492, 0.0231421051, 0.899194017])
+    assert report.passed and "± 1e-11" in str(report)
+    assert fdctrl.verify(controller, within=2).with_noise == pytest.approx(0.9, rel=0.05)
+
+
 def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
     path = tmp_path / "old.h5"
     solve(rod()).save(path)
