@@ -89,6 +89,7 @@ class ClosedLoop:
 
 def _ranges(least: list[float], greatest: list[float]) -> str:
     if len(least) > _MOST_LISTED:
-        least, greatest = [min(least)], [max(greatest)]
+        least = [min(least)]
+        greatest = [max(greatest)]
     pairs = zip(least, greatest, strict=True)
     return ";  ".join("none" if a > b else f"{a:.6g} to {b:.6g}" for a, b in pairs)

@@ -136,7 +136,8 @@ def _cautions(report: VerificationReport) -> list[str]:
             f"With the stated noise the controller misses: the state strays {multiple:.2g} times "
             "as far from the target as is allowed. Allow more, or use more or better probes."
         )
-    fit, distance = report._set_point, report.set_point_distance or 0.0
+    fit = report._set_point
+    distance = report.set_point_distance or 0.0
     if fit and distance - fit.error > fit.on_own_mesh + fit.accuracy:
         cautions.append(
             f"The mesh is too coarse for the set-point: the held state is {distance:.3g} from it, "

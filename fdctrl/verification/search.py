@@ -121,7 +121,8 @@ class Search(ABC, Generic[_Found]):
         if best and best.report.passed:
             warn_of_cautions(best.report)
             return best.solution
-        within, goal = self.requirement.within, self.requirement.goal
+        within = self.requirement.within
+        goal = self.requirement.goal
         asked = f"within {goal:.3g}" if within else f"at the tolerance {goal:.1e}"
         lines = [f"no {self.sought} was found that passes {asked}."]
         lines += [sentence.rstrip(".") + "." for sentence in self.explanation(reason)]

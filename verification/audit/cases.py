@@ -85,7 +85,8 @@ def _product(along: Formula, across: Formula) -> Formula:
 
 def _waves(random: Random, highest: int, turns: int = 1) -> Formula:
     """The slowest sine, with some of a faster one."""
-    number, share = int(random.integers(2, highest + 1)), random.uniform(-0.8, 0.8)
+    number = int(random.integers(2, highest + 1))
+    share = random.uniform(-0.8, 0.8)
     return lambda m, x: m.sin(turns * pi * x) + share * m.sin(turns * number * pi * x)
 
 
@@ -113,7 +114,8 @@ def diffusion(random: Random) -> Case:
     case = _rod(random, share_found=0.2)
     kind = random.integers(5)
     if kind == 0:  # The start jumps inside a cell.
-        centre, width = random.uniform(0.4, 0.6), random.uniform(0.4, 0.6)
+        centre = random.uniform(0.4, 0.6)
+        width = random.uniform(0.4, 0.6)
         edges = centre - width / 2, centre + width / 2
         return replace(case, initial=_box(centre, width, 1.0), edges=edges)
     if kind == 1:
@@ -129,7 +131,8 @@ def advection(random: Random) -> Case:
     case = _rod(random, share_found=0.08)
     if random.random() < 0.4:
         return replace(case, velocity=log_uniform(random, 2, 15) * case.diffusivity(None))
-    waves, share = _waves(random, 2, turns=2), log_uniform(random, 0.01, 1)
+    waves = _waves(random, 2, turns=2)
+    share = log_uniform(random, 0.01, 1)
     return replace(
         case,
         cells=int(random.integers(12, 41)),
@@ -148,10 +151,12 @@ def oscillation(random: Random) -> Case:
 
 def thin_layer(random: Random) -> Case:
     case = replace(_rod(random, share_found=0.1), is_resolved=False)
-    centre, width = random.uniform(0.3, 0.9), log_uniform(random, 5e-4, 2e-2)
+    centre = random.uniform(0.3, 0.9)
+    width = log_uniform(random, 5e-4, 2e-2)
     case = replace(case, edges=(centre - width / 2, centre + width / 2))
     thin = _box if random.random() < 0.5 else _bell
-    mass, usual = random.uniform(0.02, 0.3), case.diffusivity(None)
+    mass = random.uniform(0.02, 0.3)
+    usual = case.diffusivity(None)
     kind = random.integers(6)
     if kind == 0:  # An insulating layer.
         return replace(case, diffusivity=_box(centre, width, usual * width / mass / 2, usual))
@@ -170,7 +175,8 @@ def thin_layer(random: Random) -> Case:
         initial = _sum(case.initial, thin(centre, width, random.uniform(1, 5)))
         return replace(case, diffusivity=slow, initial=initial, find=None)
     if kind == 4:  # Ripples that are finer than the mesh, and last until T.
-        number, height = int(random.integers(20, 60)), random.uniform(0.3, 2)
+        number = int(random.integers(20, 60))
+        height = random.uniform(0.3, 2)
         slow = _uniform(log_uniform(random, 0.1, 3) / (pi * number) ** 2)
         initial = _sum(case.initial, lambda m, x: height * m.sin(number * pi * x))
         edges = tuple(np.linspace(0, 1, 31)[1:-1])
@@ -232,7 +238,8 @@ def controller(random: Random) -> Case:
     case = replace(_rod(random), find="controller")
     period = float(random.choice([0.02, 0.03, 0.05]))
     if random.random() < 0.2:  # No actuator reaches the fourth sine, which barely decays or grows.
-        rate, diffusivity = random.uniform(-0.1, 0.1), 0.05
+        rate = random.uniform(-0.1, 0.1)
+        diffusivity = 0.05
         return replace(
             case,
             cells=int(random.integers(3, 7)),
@@ -251,7 +258,8 @@ def controller(random: Random) -> Case:
 
 def square(random: Random) -> Case:
     case = _rod(random, share_found=0.2)
-    along, across = _waves(random, 3), _waves(random, 2)
+    along = _waves(random, 3)
+    across = _waves(random, 2)
     centres = np.array([(0.3, 0.3), (0.3, 0.7), (0.7, 0.5)]) + random.uniform(-0.1, 0.1, (3, 2))
     is_large = random.random() < 0.4
     return replace(
@@ -284,5 +292,6 @@ _TURNS = [family for family, count in FAMILIES.items() for _ in range(count)]
 
 def draw(seed: int) -> tuple[str, Case, Random]:
     """Return the name of the seed's family, its problem, and the generator for its goal."""
-    family, random = _TURNS[seed % len(_TURNS)], np.random.default_rng(seed)
+    family = _TURNS[seed % len(_TURNS)]
+    random = np.random.default_rng(seed)
     return family.__name__.replace("_", " "), family(random), random

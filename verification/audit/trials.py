@@ -110,7 +110,8 @@ def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
     """Return the case as a user would state it. `level` is that of its upper bound."""
     interval = fd.PeriodicUnitIntervalMesh if case.left == "periodic" else fd.UnitIntervalMesh
     mesh = interval(case.cells) if case.dimension == 1 else fd.UnitSquareMesh(*[case.cells] * 2)
-    x, time = fd.SpatialCoordinate(mesh), fd.Constant(0.0)
+    x = fd.SpatialCoordinate(mesh)
+    time = fd.Constant(0.0)
 
     def data(formula: Formula) -> Any:
         value = _with_constants(formula(_UFL, *x))
@@ -174,7 +175,9 @@ class Trial:
 
     def _of_the_final_state(self) -> Iterator[Outcome]:
         """Verify a given control, or else find one for a goal near it and verify that too."""
-        case, problem, signal = self._case, stated(self._case), self._good_control()
+        case = self._case
+        problem = stated(self._case)
+        signal = self._good_control()
         figures = [truth.final_figure(plant, signal, 1) for plant in self._plants]
         control: Any = SimpleNamespace(problem=problem, control=signal.at, times=signal.times)
         if case.find:
@@ -220,14 +223,16 @@ class Trial:
             yield self._outcome("find_control", found and found.report, multiples)
 
     def _of_a_controller(self) -> Iterator[Outcome]:
-        case, goal = self._case, log_uniform(self._random, 0.01, 0.1)
+        case = self._case
+        goal = log_uniform(self._random, 0.01, 0.1)
         probes = [fdctrl.Probe(place) for place in case.probes]
         found = self._found(fdctrl.find_controller, stated(case), probes, **{case.measure: goal})
         if found is None:
             yield self._outcome("find_controller", None, np.zeros(2))
             return
         figures = np.array([self._closed_loop(plant, found, 0.0) for plant in self._plants])
-        plant, noise = self._plants[-1], case.options.get("noise")
+        plant = self._plants[-1]
+        noise = case.options.get("noise")
         noisy = (
             np.median([self._closed_loop(plant, found, noise) for _ in range(9)]) if noise else 0
         )
@@ -254,7 +259,8 @@ class Trial:
         return truth.closed_loop_figure(plant, controller.step, controller.period, errors)
 
     def _good_control(self) -> Signal:
-        pieces, ridge = int(self._random.integers(6, 17)), log_uniform(self._random, 1e-6, 1e-2)
+        pieces = int(self._random.integers(6, 17))
+        ridge = log_uniform(self._random, 1e-6, 1e-2)
         is_constant = self._random.random() < 0.4
         return truth.good_control(self._plants[0], pieces, ridge, is_constant=is_constant)
 

@@ -42,7 +42,8 @@ class Axis:
         self.weights = (lengths * weights / 2).ravel()
         if case.left == "axis":
             self.weights *= 2 * np.pi * self.points
-        values, slopes = self._basis(self.points), self._basis(self.points, derivative=1)
+        values = self._basis(self.points)
+        slopes = self._basis(self.points, derivative=1)
         tests = values.T * self.weights
         diffusivity = case.diffusivity(ARRAYS, self.points)
         mass = tests @ values
@@ -50,7 +51,8 @@ class Axis:
         self._free = free = np.ones(self._size, dtype=bool)
         free[0] = case.left in ("periodic", "flux", "axis")
         free[-1] = case.left == "periodic"
-        inner_mass, inner_stiffness = mass[free][:, free], stiffness[free][:, free]
+        inner_mass = mass[free][:, free]
+        inner_stiffness = stiffness[free][:, free]
         # The inverse problem finds the slow modes accurately, however small some elements are.
         solve = scipy.linalg.eig if velocity else scipy.linalg.eigh
         inverses, self._vectors = solve(inner_mass, inner_stiffness + inner_mass)
@@ -73,7 +75,8 @@ class Axis:
         return self._basis(points) @ self._lift
 
     def _basis(self, points: np.ndarray, derivative: int = 0) -> np.ndarray:
-        degree, ends = self._degree, self._ends
+        degree = self._degree
+        ends = self._ends
         elements = np.clip(np.searchsorted(ends, points) - 1, 0, len(ends) - 2)
         lengths = np.diff(ends)[elements]
         nodes = -np.cos(np.pi * np.arange(degree + 1) / degree)
@@ -155,7 +158,8 @@ class Plant:
         )
         times = np.append(times, 1.0)
         source = self._projected(self._sampled(case.heating[1])) if case.heating and heated else 0
-        states, amplitudes = [self.start + 0j], [0 * signal.at(0.0)]
+        states = [self.start + 0j]
+        amplitudes = [0 * signal.at(0.0)]
         for start, end in pairwise(times):
             early, late = (signal.at(start + (end - start) * share) for share in _GAUSS)
             slope = (late - early) / (_GAUSS[1] - _GAUSS[0])
@@ -182,7 +186,8 @@ class Plant:
     def _nonlinear(
         self, state: np.ndarray, length: float, load: np.ndarray, rise: np.ndarray, kick: float
     ) -> np.ndarray:
-        (modes,), project = self._at_points, self.axes[0].project
+        (modes,) = self._at_points
+        project = self.axes[0].project
         rates = self.rates.real + kick
 
         def rate(time: float, x: np.ndarray) -> np.ndarray:
@@ -283,7 +288,9 @@ def closed_loop_figure(
 ) -> float:
     """Return the `figure` of a sampled loop from T until 1.5 T. Each period has its `noise`."""
     readers = plant.axes[0].modes_at(np.array(plant.case.probes))
-    state, held, amplitudes = plant.start + 0j, [], np.zeros(plant.inputs.shape[1])
+    state = plant.start + 0j
+    held = []
+    amplitudes = np.zeros(plant.inputs.shape[1])
     for n in range(int(np.ceil(1.5 / period - 1e-9))):
         amplitudes = step((readers @ state).real + noise[n])
         load = plant.inputs @ amplitudes

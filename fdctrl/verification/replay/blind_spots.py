@@ -17,7 +17,7 @@ from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.support.parallel import largest, smallest, total
 from fdctrl.verification.replay.runs import Runner
 
-_NEAR_THE_PEAK = 0.25
+_NEAR_THE_PEAK = 0.25  # A shape is near its peak where it has this share of it.
 _RATE_SAMPLES = 5  # The number of times over which a rate of decay is averaged.
 _GONE = 40.0  # Detail that decays by so many factors of e is below round-off.
 

@@ -80,7 +80,8 @@ class _LinearLoop:
     @cached_property
     def slowest_rate(self) -> float:
         """The rate of decay of the unclipped loop's slowest mode, which is negative if it grows."""
-        comm, period = self._system.comm, self._program.period
+        comm = self._system.comm
+        period = self._program.period
         loop = self._sampled.closed_by(self._program.compensator)
         factors = on_root(comm, lambda: scipy.linalg.eigvals(loop))
         plant_modes = on_root(comm, lambda: scipy.linalg.eig(self._model.A))
@@ -116,7 +117,9 @@ class _LinearLoop:
 
         A nonlinear equation is followed by the model only near its target, so it starts there.
         """
-        model, program, problem = self._sampled, self._program, self._system.problem
+        model = self._sampled
+        program = self._program
+        problem = self._system.problem
         holding = self._holding
         first_step = 0 if self._system.linear else program.schedule.last_step
         arrival = math.floor(problem.final_time / program.period + MARGIN)

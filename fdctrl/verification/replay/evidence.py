@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,7 +73,7 @@ class Evidence:
     compared_steps: int
     convergence: Convergence | None = None
     richer_steps: int | None = None
-    shortcuts: Sequence[str] = field(default=())
+    shortcuts: Sequence[str] = ()
 
     @property
     def steps(self) -> int:
@@ -82,7 +82,9 @@ class Evidence:
     @cached_property
     def report(self) -> VerificationReport:
         """The report, but with no range of the control, which takes longer to find."""
-        space, free, run = self.spaces[-1], self.free, self.estimates[0].run
+        space = self.spaces[-1]
+        free = self.free
+        run = self.estimates[0].run
         after_T = np.full(len(run.times) - run.arrival - 1, np.nan)
         uncontrolled = _resampled(free.distances, free.times, run.times[: run.arrival + 1])
         is_sampled = isinstance(self.runs.timeline, SampledTimeline)
@@ -129,7 +131,8 @@ class Evidence:
 
     def whole_report(self) -> VerificationReport:
         """Return the report with the range of the control, and with any advice on the mesh."""
-        report, run = self.report, self.estimates[0].run
+        report = self.report
+        run = self.estimates[0].run
         if report._extremes and isinstance(run.drive, Loop):
             times = np.union1d((run.times[1:] + run.times[:-1]) / 2, self.runs.control.corners())
             times = times[(times >= 0) & (times <= run.times[-1])]
@@ -148,7 +151,8 @@ class Evidence:
 
         That is its deviation at T from a run started on the target, in the requirement's measure.
         """
-        own, richest = self.spaces[0], self.spaces[-1]
+        own = self.spaces[0]
+        richest = self.spaces[-1]
         try:
             before, after = (self.runs.runs(each, self.compared_steps) for each in (own, richest))
         except TimeStepError:
@@ -220,7 +224,8 @@ class Evidence:
         )
 
     def _state_extremes(self) -> Extremes | None:
-        space, controlled = self.spaces[-1], self.estimates[0]
+        space = self.spaces[-1]
+        controlled = self.estimates[0]
         if (record := controlled.run.record) is None:
             return None
         errors = bounds_error(space, controlled, self.convergence)

@@ -43,7 +43,7 @@ from fdctrl.verification.replay.uncontrolled import FreeRun, Uncontrolled, first
 
 _NEGLIGIBLE = 1e-4  # A lost oscillation of this share of the allowed distance.
 _FREE_RUN_SHARE = 0.25  # The share of a control's margin that the uncontrolled run's error may use.
-_ERROR_OF_A_MISS = 0.02
+_ERROR_OF_A_MISS = 0.02  # That run's greatest relative error, if the control misses.
 
 
 class Judgement(NamedTuple):
@@ -66,7 +66,7 @@ class Replay:
         refine: int | None = None,
         steps: int | None = None,
     ) -> None:
-        """`refine` and `steps` are the user's own choices, which the replay then keeps to."""
+        """`refine` and `steps` are the user's own choices, or None if the replay may choose."""
         self.problem = problem
         self.requirement = requirement
         self.spaces = Spaces(problem, refine)
@@ -119,6 +119,7 @@ class Replay:
                 return evidence
 
     def _goes_finer(self, evidence: Evidence) -> bool:
+        """Whether the next space could settle what this evidence leaves open."""
         space = evidence.spaces[-1]
         if space.thin_coefficient:
             return False  # The user has been warned, and must fit the mesh to the feature.
@@ -142,6 +143,7 @@ class Replay:
     def _with_lost_oscillations(
         self, space: ReplaySpace, estimate: Estimate, free: FreeRun
     ) -> Estimate:
+        """Add what the damped steps have wiped out, unless it is far below the allowed distance."""
         allowed = self.requirement.allowed_norm(free.start, free.denominator, space.system.volume)
         negligible = max(_NEGLIGIBLE * allowed, estimate.run.round_off)
         return with_lost_oscillations(space, estimate, negligible)
@@ -178,6 +180,7 @@ class Replay:
         return replace(evidence, convergence=convergence, compared_steps=steps)
 
     def _next_steps(self, evidence: Evidence) -> int:
+        """Return the number of steps to try next, which is unchanged if there were enough."""
         purpose = self._purpose
         if not evidence.runs.timeline.is_extrapolated:
             # Such runs converge slowly, so they get only the steps that the verdict needs.

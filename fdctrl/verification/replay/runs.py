@@ -165,7 +165,8 @@ class Runner:
         """
         system = self.system
         system.negligible = solves.linear_error
-        last, self._finished = self._finished, None
+        last = self._finished
+        self._finished = None
         return March(
             system,
             timeline.nodes(steps),
@@ -243,7 +244,8 @@ class _Log:
         self._before_damping: np.ndarray | None = None
 
     def before_a_step(self) -> None:
-        march, n = self._march, self._march.taken
+        march = self._march
+        n = self._march.taken
         if n % 16 == 0:
             size = self._runner.system.size(march.states[self._row])
             self._largest_state = max(self._largest_state, size)
@@ -256,7 +258,8 @@ class _Log:
             self._record.add(time, self._march.whole_states[self._row])
 
     def after_a_step(self, distance: float) -> None:
-        march, n = self._march, self._march.taken
+        march = self._march
+        n = self._march.taken
         deviation = march.deviations[self._row]
         self._distances.append(distance)
         if n in self._marks:

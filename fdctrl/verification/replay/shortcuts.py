@@ -42,7 +42,7 @@ _PEAK_OVER_MEAN = 100  # That error is bounded in L², and could be this much la
 _NEAR = 0.2  # A short run can stand for an accurate one if their distances differ by less.
 _SCALING_ERROR = 0.01  # This relative error is accepted in a scaled run, if the verdict allows it.
 _NEGLIGIBLE_LOSS = 0.01  # The share of the allowed distance that a coarser grid may lose of y0.
-_FEWEST_PIECES = 16
+_FEWEST_PIECES = 16  # The fewest steps of a run on the richer grid.
 
 
 class QuickReplay(Replay):
@@ -124,13 +124,10 @@ class QuickReplay(Replay):
             evidence = Evidence(self.requirement, grids.runs, spaces, estimates, free, richer_steps)
             evidence = replace(evidence, richer_steps=richer_steps)
             evidence = self._with_error_in_space(evidence, [richer_steps // 2, richer_steps])
-            more = next_steps(evidence.report_for_the_steps, steps, self._purpose, caution=SAFETY)
+            report = evidence.report_for_the_steps
+            more = next_steps(report, steps, self._purpose, caution=SAFETY)
             if more == steps:
-                return (
-                    evidence
-                    if is_clear(evidence.report_for_the_steps, self._purpose, SAFETY)
-                    else None
-                )
+                return evidence if is_clear(report, self._purpose, SAFETY) else None
             of_the_steps = measure(coarse[0].error)
             of_the_solves = measure(grids.solves_error)
             of_the_correction = measure(estimates[0].error) - of_the_steps - of_the_solves
@@ -144,7 +141,8 @@ class QuickReplay(Replay):
 
     def _errors_of_the_solves(self, space: ReplaySpace) -> tuple[float, Size]:
         """Return the error that iterative solves may add to a run, and its size after growth."""
-        model, free = self.problem.model, self._coarsest_free_run
+        model = self.problem.model
+        free = self._coarsest_free_run
         size = SpaceSize.of(model, self.problem.mesh, space.degree).refined(space.refine)
         growth = free.distances.max() / free.start if free.start else math.inf
         is_iterative = is_solved_iteratively(size, "sequence") and not model.has_pressure
@@ -153,9 +151,8 @@ class QuickReplay(Replay):
         peak_over_norm = _PEAK_OVER_MEAN / math.sqrt(self.spaces.coarsest.system.volume)
         per_norm = Size(1.0, peak_over_norm)
         allowed = self.requirement.allowed(free.start, free.denominator)
-        error = (
-            _SOLVES_SHARE * self._purpose.resolution * allowed / self.requirement.measure(per_norm)
-        )
+        allowed_norm = allowed / self.requirement.measure(per_norm)
+        error = _SOLVES_SHARE * self._purpose.resolution * allowed_norm
         return float(error / growth), per_norm.times(error)
 
     @cached_property
@@ -179,7 +176,8 @@ class QuickReplay(Replay):
 
         The whole correction counts as an error in space. The result is None if that is too large.
         """
-        uncontrolled, coarsest = self._uncontrolled, self.spaces.coarsest
+        uncontrolled = self._uncontrolled
+        coarsest = self.spaces.coarsest
         resolution = self._purpose.resolution
         free = uncontrolled.accurate(coarsest, min(needed, resolution))
         if not 0 < free.distance < math.inf:

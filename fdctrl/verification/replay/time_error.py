@@ -64,7 +64,8 @@ def with_lost_oscillations(runner: Runner, estimate: Estimate, negligible: float
     """Return the estimate, with what its damped steps may have wiped out as a further error."""
     if not math.isfinite(estimate.size.norm):
         return estimate
-    at_T, peak = NO_ERROR, 0.0
+    at_T = NO_ERROR
+    peak = 0.0
     for damped in estimate.plain[-1].damped:
         oscillation = wiped_out(runner.system, damped, negligible)
         at_T = at_T.plus(runner.size(oscillation.at_the_end[np.newaxis]))

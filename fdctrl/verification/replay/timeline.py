@@ -20,7 +20,7 @@ FEWEST_STEPS = 100
 CAUTIOUS_STEPS = 1000
 MOST_STEPS = 16000
 _MOST_COMPARISONS = 24  # The most times after T at which two runs' states are compared.
-_FEWEST_EQUAL_PIECES = 8
+_FEWEST_EQUAL_PIECES = 8  # With fewer, a control's longest piece may divide T by chance.
 # A piece of a control is a pulse if it is this much shorter than the mean piece, and than T, and
 # if the control on it stands out from both neighbours by this share of its size there.
 _SHORTER_THAN_THE_MEAN = 16

@@ -48,7 +48,8 @@ class TwoGrid:
 
         This is tried on the coarser space, because a run that diverges is by far the slowest.
         """
-        space, timeline = self.coarser, self.runs.timeline
+        space = self.coarser
+        timeline = self.runs.timeline
         solves = self.runs.solves(steps)
         solves = solves._replace(newton=solves.newton._replace(may_halve=False))
         try:
