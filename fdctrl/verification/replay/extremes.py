@@ -115,6 +115,7 @@ class StateRecord:
         self._least = np.full(self._width, np.inf)
         self._greatest = np.full(self._width, -np.inf)
         self._excesses: list[np.ndarray] = []
+        self._history: list[float] = []  # The greatest excess after each step.
         initial = StateBounds(system).initial
         self._entries = len(initial)
         self._widen_range(initial)
@@ -131,6 +132,7 @@ class StateRecord:
             np.maximum(so_far, new, out=so_far)
         greatest = np.array([each.max(initial=-np.inf) for each in excesses])
         excess = largest(self._comm, np.where(np.isnan(greatest), np.inf, greatest))
+        self._history.append(excess)
         if excess > self.excess:
             self.excess = excess
             self.time = time
@@ -139,6 +141,21 @@ class StateRecord:
     def excess_by_cell(self) -> np.ndarray:
         """The greatest excess after t = 0, with a column for each bound and component."""
         return np.hstack([each.max(axis=1) for each in self._excesses])
+
+    @property
+    def ringing(self) -> float:
+        """The height of any zigzag beside the greatest excess.
+
+        After a jump in a load, Crank–Nicolson makes stiff modes overshoot on every second step.
+        Halving the steps may remove only a little of that.
+        """
+        peak = int(np.argmax(self._history))
+        heights = [0.0]
+        for side in self._history[peak:][:4], self._history[peak::-1][:4]:
+            if len(side) == 4:
+                first, second = np.diff(side, 2)
+                heights.append(min(first, -second) / 2)
+        return max(heights)
 
     @property
     def range(self) -> list[list[float]]:

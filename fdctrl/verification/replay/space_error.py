@@ -208,7 +208,7 @@ def bounds_error(
     space_error = beyond_the_figure(with_time + _shortfall(in_space)) - time_error
     if run.time == 0:  # The excess is then that of the data themselves, and so is no less.
         return BoundsError(time_error, space_error)
-    without_time = excess - _MARGIN_OTHERWISE * abs(in_time)
+    without_time = excess - _MARGIN_OTHERWISE * abs(in_time) - run.ringing
     margins = np.where(in_space > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE) * abs(in_space)
     time_error = max(time_error, (run.excess - greatest(without_time)) / SAFETY)
     space_excess = greatest(without_time) - greatest(without_time - margins)
