@@ -138,6 +138,12 @@ def test_a_short_pulse_of_the_control_just_before_T_is_followed():
     assert fdctrl.verify(control, within=1.1 * rise).passed
 
 
+def test_a_small_jump_of_a_walls_value_just_before_T_is_seen():
+    problem = rod(10, initial=0, region=fdctrl.Actuators(1, on=fdctrl.Boundary(1)))
+    control = given(problem, lambda t: [1 + 0.1 * (t > 1 - 1e-5)], times=(0, 1 - 1e-5, 1))
+    assert not fdctrl.verify(control, within=1.05).passed
+
+
 def fin(cells):
     """Its decay length is a third of a cell of ten. A flux q holds its tip at q/√1000."""
     return fdctrl.ControlProblem(

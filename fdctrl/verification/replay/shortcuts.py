@@ -57,7 +57,9 @@ class QuickReplay(Replay):
 
     def _on_space(self, control: Control, spaces: Sequence[ReplaySpace], pace: Pace) -> Evidence:
         evidence = None
-        if self._is_large(spaces) and pace.timeline.is_extrapolated and not self.problem.state_data:
+        # The few steps on the richer grid would miss a bound's peak, or the layer of a pulse.
+        is_smooth = not (self.problem.state_data or pace.timeline.pulses)
+        if self._is_large(spaces) and pace.timeline.is_extrapolated and is_smooth:
             with suppress(TimeStepError):
                 evidence = self._on_two_grids(control, spaces, pace)
         evidence = evidence or super()._on_space(control, spaces, pace)

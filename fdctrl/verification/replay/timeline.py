@@ -21,11 +21,13 @@ CAUTIOUS_STEPS = 1000
 MOST_STEPS = 16000
 _MOST_COMPARISONS = 24  # The most times after T at which two runs' states are compared.
 _FEWEST_EQUAL_PIECES = 8  # With fewer, a control's longest piece may divide T by chance.
-# A piece of a control is a pulse if it is this much shorter than the mean piece, and than T, and
-# if the control on it stands out from both neighbours by this share of its size there.
+# A piece of a control is short if it is this much shorter than the mean piece, and than T.
 _SHORTER_THAN_THE_MEAN = 16
 _SHORTER_THAN_T = 100
-_PULSE_CONTRAST = 0.5
+# It is a pulse if the control jumps at its edge by the first of these shares of its greatest size,
+# or changes by the second within it.
+_LEAST_JUMP = 0.01
+_LEAST_CHANGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -188,17 +190,22 @@ def _pulses(control: OpenLoop) -> tuple[tuple[float, float], ...]:
     T = control.problem.final_time
     times = np.unique(np.clip([0.0, *control.jumps, T], 0, T))
     lengths = np.diff(times)
-    middles = (times[1:] + times[:-1]) / 2
     longest = min(lengths.mean() / _SHORTER_THAN_THE_MEAN, T / _SHORTER_THAN_T)
+    short = np.flatnonzero((lengths < longest) & (lengths > 1e-10 * T))
+    if not len(short):
+        return ()
     comm = control.problem.mesh.comm
+
+    def at(piece: int, share: float) -> np.ndarray:
+        return control.coefficients(float(times[piece] + share * lengths[piece]))
+
+    size = max(largest(comm, abs(at(piece, 0.5))) for piece in range(len(lengths)))
     pulses = []
-    for n in np.flatnonzero((lengths < longest) & (lengths > 1e-10 * T)):
-        values = control.coefficients(float(middles[n]))
-        beside = [
-            control.coefficients(float(middles[k])) for k in (n - 1, n + 1) if 0 <= k < len(middles)
-        ]
-        contrast = min(largest(comm, abs(values - other)) for other in beside)
-        size = largest(comm, abs(np.array([values, *beside])))
-        if contrast > _PULSE_CONTRAST * size:
-            pulses.append((float(times[n]), float(times[n + 1])))
+    for piece in short:
+        first, middle, last = (at(piece, share) for share in (MARGIN, 0.5, 1 - MARGIN))
+        beside = at(piece, -MARGIN) - first if piece else at(piece, 1 + MARGIN) - last
+        jump = largest(comm, abs(beside))
+        change = largest(comm, abs(np.array([middle, last]) - first))
+        if jump > _LEAST_JUMP * size or change > _LEAST_CHANGE * size:
+            pulses.append((float(times[piece]), float(times[piece + 1])))
     return tuple(pulses)
