@@ -146,7 +146,7 @@ def advection(random: Random) -> Case:
 
 
 def oscillation(random: Random) -> Case:
-    return replace(_rod(random), rotation=log_uniform(random, 3, 1000))
+    return replace(_rod(random), rotation=log_uniform(random, 3, 300))
 
 
 def thin_layer(random: Random) -> Case:

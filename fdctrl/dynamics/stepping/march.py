@@ -62,6 +62,7 @@ class March:
         newton: NewtonAccuracy = ACCURATE,
         *,
         damped_end: bool = False,
+        damped_after: Sequence[float] = (),
         cuts: Sequence[float] | np.ndarray = (),
         after: "March | None" = None,
     ) -> None:
@@ -73,7 +74,7 @@ class March:
         """
         T, self.taken = system.problem.final_time, 0
         nodes = steps if isinstance(steps, np.ndarray) else np.linspace(0, T, steps + 1)
-        self.plan = steps_between(nodes, damped_end=damped_end)
+        self.plan = steps_between(nodes, damped_end=damped_end, damped_after=damped_after)
         steps = self.plan[-1].interval + 1
         self._system, self.drives, self._steps, self._runs = system, drives, steps, len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])

@@ -1,5 +1,6 @@
 """The time steps of a run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -39,12 +40,21 @@ def schedule(final_time: float, steps: int) -> list[Step]:
     return steps_between(np.linspace(0, final_time, steps + 1))
 
 
-def steps_between(nodes: np.ndarray, *, damped_end: bool = False) -> list[Step]:
-    """Return the steps of `schedule` between any increasing times. The last may be split too."""
-    result, first_of_the_end = [], len(nodes) - 1 - damped_end * _DAMPED_STEPS
+def steps_between(
+    nodes: np.ndarray, *, damped_end: bool = False, damped_after: Sequence[float] = ()
+) -> list[Step]:
+    """Return the steps of `schedule` between any increasing times.
+
+    The last steps may be split like the first, and so may those from each time `damped_after`.
+    """
+    margin = 1e-9 * np.diff(nodes).max()
+    firsts = [0, *(np.searchsorted(nodes, np.add(damped_after, margin)) - 1).tolist()]
+    firsts += [len(nodes) - 1 - _DAMPED_STEPS] * damped_end
+    damped = {first + n for first in firsts for n in range(_DAMPED_STEPS)}
+    result = []
     for n, (start, end) in enumerate(pairwise(nodes.tolist())):
         middle = (start + end) / 2
-        if not _DAMPED_STEPS <= n < first_of_the_end:
+        if n in damped:
             result += [Step(start, middle, 1.0, n), Step(middle, end, 1.0, n)]
         else:
             result.append(Step(start, end, 0.5, n))

@@ -59,7 +59,7 @@ class Run:
     blow_up: float | None
     drive: Drive | None
     record: StateRecord | None
-    damped: Sequence[DampedStep]  # The first damped step at each end, if y can oscillate.
+    damped: Sequence[DampedStep]  # The first of each group of damped steps, if y can oscillate.
     marks: Sequence[int]  # The indices in `times` of the snapshots, which are within (0, T).
     snapshot: Callable[[int], np.ndarray]  # The nth y − ȳ.
 
@@ -175,6 +175,7 @@ class Runner:
             self._trajectory,
             solves.newton,
             damped_end=timeline.is_extrapolated,
+            damped_after=timeline.jumps,
             cuts=timeline.cuts(system.problem, steps),
             after=last,
         )

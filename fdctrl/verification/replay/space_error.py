@@ -87,6 +87,20 @@ class Enrichment:
         grows = after > _GROWS * before
         return persists * after * np.where(grows, _SLOWEST**2, _SLOWEST)
 
+    @cached_property
+    def parents(self) -> np.ndarray:
+        """For each cell of the richer space, the cell of the coarser one that holds it."""
+        return self.richer.refinement.ancestors(self.coarser.system.problem.mesh)
+
+    def change_by_cell(self) -> np.ndarray:
+        """Return the change of the excess over the bounds, in the parent of each richer cell."""
+        if not (self.before and self.before.record and self.after and self.after.record):
+            return np.full((len(self.parents), 1), math.inf)
+        before = self.before.record.excess_by_cell
+        after = np.full_like(before, -np.inf)
+        np.maximum.at(after, self.parents, self.after.record.excess_by_cell)
+        return (after - before)[self.parents]
+
     @property
     def gain(self) -> np.ndarray:
         """By how much the norm and the peak of y − ȳ have risen."""
@@ -99,18 +113,20 @@ class Convergence:
     """What the last one or two `enrichments` show of the error on the richest space.
 
     It is `irregular` if a coefficient jumps inside a cell. Then d has no fixed direction, and may
-    be small by chance. The peaks converge slowly if the richest space still `misses_a_peak`.
+    be small by chance. That also holds if the richest space still `misses_a_peak`, and the
+    peaks then converge slowly.
     """
 
     def __init__(
         self, enrichments: Sequence[Enrichment], *, irregular: bool, misses_a_peak: bool
     ) -> None:
         self._last = enrichments[-1]
-        self._irregular = irregular
+        self._earlier = enrichments[-2] if len(enrichments) > 1 else None
+        self._is_monotone = not (irregular or misses_a_peak)
         self._factors = np.ones(2)  # The errors of the norm and of the peak, as multiples of d.
-        if len(enrichments) > 1:
+        if self._earlier:
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = np.nan_to_num(self._last.size / enrichments[-2].size, nan=0.5)
+                ratios = np.nan_to_num(self._last.size / self._earlier.size, nan=0.5)
                 # The sum of all the changes to come, if each is that part of the one before it.
                 to_come = np.where(ratios < 1, ratios / (1 - ratios), _SLOWEST)
                 self._factors = np.clip(1 / (2 * ratios) if irregular else to_come, 1, _SLOWEST)
@@ -129,7 +145,7 @@ class Convergence:
             return SpaceError(Size(math.inf, math.inf), Size(math.inf, math.inf))
         shortfall = whole
         is_rising = np.zeros(2, dtype=bool)
-        if not self._irregular:
+        if self._is_monotone:
             finals = estimate.run.finals
             rise = np.subtract(last.richer.size(finals + last.change), last.richer.size(finals))
             along_d = np.minimum(np.maximum(rise, 0) + _OTHER_DIRECTIONS * last.size, last.size)
@@ -141,19 +157,16 @@ class Convergence:
         shortfall = shortfall + last.unresolved_layer(estimate.error)
         return SpaceError(Size(*shortfall.tolist()), Size(*excess.tolist()))
 
-    def change_by_cell(self) -> np.ndarray:
-        """Return the change of the excess over the bounds, times the factor for what is to come.
-
-        Each cell gets the change of the coarser cell that holds it.
-        """
-        last = self._last
-        if not (last.before and last.before.record and last.after and last.after.record):
-            return np.array(math.inf)
-        before = last.before.record.excess_by_cell
-        parents = last.richer.refinement.ancestors(last.coarser.system.problem.mesh)
-        after = np.full_like(before, -np.inf)
-        np.maximum.at(after, parents, last.after.record.excess_by_cell)
-        return self._factors[1] * (after - before)[parents]
+    def of_the_excess(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return by how much each cell's excess over the bounds may be too small, and too large."""
+        change = self._factors[1] * self._last.change_by_cell()
+        if self._is_monotone:
+            margins = np.where(change > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE)
+            return _shortfall(change), margins * abs(change)
+        size = abs(change)
+        if self._earlier:  # The last change may be small by chance.
+            size = np.maximum(size, abs(self._earlier.change_by_cell())[self._last.parents] / 2)
+        return size, _MARGIN_OTHERWISE * size
 
     def roughest_point(self) -> str:
         """Return where the two spaces differ most from node to node, which is where to refine."""
@@ -195,7 +208,7 @@ def bounds_error(
     comm = space.system.comm
     excess = run.excess_by_cell
     in_time = excess - half.excess_by_cell
-    in_space = convergence.change_by_cell() if convergence else np.zeros(1)
+    shortfall, margins = convergence.of_the_excess() if convergence else np.zeros((2, 1))
 
     def beyond_the_figure(values: np.ndarray) -> float:
         return max(largest(comm, np.where(np.isnan(values), np.inf, values)) - run.excess, 0.0)
@@ -205,11 +218,10 @@ def bounds_error(
 
     with_time = excess + _shortfall(in_time) + estimate.lost_peak
     time_error = beyond_the_figure(with_time)
-    space_error = beyond_the_figure(with_time + _shortfall(in_space)) - time_error
+    space_error = beyond_the_figure(with_time + shortfall) - time_error
     if run.time == 0:  # The excess is then that of the data themselves, and so is no less.
         return BoundsError(time_error, space_error)
     without_time = excess - _MARGIN_OTHERWISE * abs(in_time) - run.ringing
-    margins = np.where(in_space > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE) * abs(in_space)
     time_error = max(time_error, (run.excess - greatest(without_time)) / SAFETY)
     space_excess = greatest(without_time) - greatest(without_time - margins)
     return BoundsError(time_error, space_error, space_excess)

@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -37,12 +39,14 @@ class Timeline:
     Attributes:
         splits: times at which a step is split, so that the state is seen there.
         pulses: the (start, end) of the control's short pulses, around which steps are shortened.
+        jumps: the times after which steps are damped, so that the state does not overshoot.
         is_extrapolated: if false, the runs are plain, and only their first steps are damped.
     """
 
     final_time: float
     splits: tuple[float, ...] = ()
     pulses: tuple[tuple[float, float], ...] = ()
+    jumps: tuple[float, ...] = ()
     is_extrapolated: bool = True
 
     def nodes(self, steps: int) -> np.ndarray:
@@ -124,14 +128,16 @@ class Pace:
         if steps is not None:
             return cls(Timeline(T, splits, is_extrapolated=False), steps)
         pulses: tuple[tuple[float, float], ...] = ()
+        jumps: tuple[float, ...] = ()
         pieces = coarsest = math.ceil(control.problem.final_time * control.rate)
         if isinstance(control, OpenLoop):
             pulses = _pulses(control)
+            jumps = _jumps(control) if problem.state_data else ()
             pieces, coarsest = _steps_for_the_pieces(control.stated_times)
         # The coarsest of the three runs has a quarter of the steps.
         steps = max(4 * coarsest or CAUTIOUS_STEPS, steps_for_the_data(problem))
         pieces = pieces if steps == 4 * coarsest else 0
-        return cls(Timeline(T, splits, pulses), min(steps, MOST_STEPS), pieces)
+        return cls(Timeline(T, splits, pulses, jumps), min(steps, MOST_STEPS), pieces)
 
 
 def steps_for_the_data(problem: FrozenProblem) -> int:
@@ -185,27 +191,48 @@ def _splits(control: Control, problem: FrozenProblem) -> tuple[float, ...]:
     return tuple(times[(times > 0) & (times < problem.final_time)].tolist())
 
 
+class _Pieces:
+    """An open-loop control, on the pieces between all the times at which it may jump or bend."""
+
+    def __init__(self, control: OpenLoop) -> None:
+        self._control = control
+        self._comm = control.problem.mesh.comm
+        T = control.problem.final_time
+        self.times = np.unique(np.clip([0.0, *control.jumps, T], 0, T))
+        self.lengths = np.diff(self.times)
+
+    def jumps_before(self, piece: int) -> bool:
+        """Whether the control jumps at the start of a piece, other than the first."""
+        if not 0 < piece < len(self.lengths):
+            return False
+        jump = self._at(piece, MARGIN) - self._at(piece, -MARGIN)
+        return largest(self._comm, abs(jump)) > _LEAST_JUMP * self._size
+
+    def is_abrupt(self, piece: int) -> bool:
+        first, *later = (self._at(piece, share) for share in (MARGIN, 0.5, 1 - MARGIN))
+        changes = largest(self._comm, abs(np.array(later) - first)) > _LEAST_CHANGE * self._size
+        return changes or self.jumps_before(piece) or self.jumps_before(piece + 1)
+
+    @cached_property
+    def _size(self) -> float:
+        return max(largest(self._comm, abs(self._at(n, 0.5))) for n in range(len(self.lengths)))
+
+    def _at(self, piece: int, share: float) -> np.ndarray:
+        return self._control.coefficients(float(self.times[piece] + share * self.lengths[piece]))
+
+
+def _jumps(control: OpenLoop) -> tuple[float, ...]:
+    pieces = _Pieces(control)
+    return tuple(time for n, time in enumerate(pieces.times.tolist()) if pieces.jumps_before(n))
+
+
 def _pulses(control: OpenLoop) -> tuple[tuple[float, float], ...]:
     """Return the control's short and abrupt pieces, of which a step would see only the mean."""
     T = control.problem.final_time
-    times = np.unique(np.clip([0.0, *control.jumps, T], 0, T))
-    lengths = np.diff(times)
-    longest = min(lengths.mean() / _SHORTER_THAN_THE_MEAN, T / _SHORTER_THAN_T)
-    short = np.flatnonzero((lengths < longest) & (lengths > 1e-10 * T))
-    if not len(short):
-        return ()
-    comm = control.problem.mesh.comm
-
-    def at(piece: int, share: float) -> np.ndarray:
-        return control.coefficients(float(times[piece] + share * lengths[piece]))
-
-    size = max(largest(comm, abs(at(piece, 0.5))) for piece in range(len(lengths)))
-    pulses = []
-    for piece in short:
-        first, middle, last = (at(piece, share) for share in (MARGIN, 0.5, 1 - MARGIN))
-        beside = at(piece, -MARGIN) - first if piece else at(piece, 1 + MARGIN) - last
-        jump = largest(comm, abs(beside))
-        change = largest(comm, abs(np.array([middle, last]) - first))
-        if jump > _LEAST_JUMP * size or change > _LEAST_CHANGE * size:
-            pulses.append((float(times[piece]), float(times[piece + 1])))
-    return tuple(pulses)
+    pieces = _Pieces(control)
+    longest = min(pieces.lengths.mean() / _SHORTER_THAN_THE_MEAN, T / _SHORTER_THAN_T)
+    return tuple(
+        (start, end)
+        for n, (start, end) in enumerate(pairwise(pieces.times.tolist()))
+        if 1e-10 * T < end - start < longest and pieces.is_abrupt(n)
+    )
