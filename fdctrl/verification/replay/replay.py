@@ -209,6 +209,8 @@ class Replay:
         if self._given_steps:
             free = uncontrolled.plain(space, self._given_steps)
         else:
+            if self.problem.model.linear and self._purpose == MEASURE:
+                fewest_steps = FEWEST_STEPS  # They cost little, and users quote this distance.
             free = uncontrolled.accurate(space, min(needed, self._purpose.resolution), fewest_steps)
         return uncontrolled.with_space_error(free, *spaces[-2:]) if len(spaces) > 1 else free
 
