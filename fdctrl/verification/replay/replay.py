@@ -19,7 +19,7 @@ from fdctrl.results.checks import SAFETY
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.closed_loop import examine_loop
-from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
+from fdctrl.verification.replay.evidence import ControlledRuns, Evidence, confirmed_by
 from fdctrl.verification.replay.runs import Solves
 from fdctrl.verification.replay.space_error import Convergence, Enrichment
 from fdctrl.verification.replay.spaces import ReplaySpace, Spaces
@@ -79,11 +79,15 @@ class Replay:
         with self.running():
             spaces = self.spaces.for_degree(control.degree)
             pace = Pace.of(control, self.problem, self.requirement, self._given_steps)
+            tried = []
             for last in range(self.spaces.first_replayed(spaces), len(spaces)):
-                evidence = self._on_space(control, spaces[: last + 1], pace)
-                if not self._goes_finer(evidence):
+                tried.append(self._on_space(control, spaces[: last + 1], pace))
+                if not self._goes_finer(tried[-1]):
                     break
+            evidence = tried[-1]
             report = evidence.whole_report()
+            if self._given_steps and len(tried) > 1:  # Studies compare such figures on one space.
+                report = confirmed_by(tried[0].whole_report(), report)
             if isinstance(control, SampledControl) and np.isfinite(report.controlled):
                 report = replace(report, _loop=examine_loop(control, evidence, spaces))
         return Judgement(report, evidence)
