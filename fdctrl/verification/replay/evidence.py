@@ -189,7 +189,11 @@ class Evidence:
         error = SpaceError()
         if self.convergence:
             controlled = self.estimates[0]
-            error = self.convergence.of_the_deviation(controlled, phase_counts=self._phase_counts)
+            error = self.convergence.of_the_deviation(
+                controlled,
+                phase_counts=self._phase_counts,
+                has_damped_end=self.runs.timeline.is_extrapolated,
+            )
         lost = self.spaces[-1].lost_in_projection
         if self._unresolved:  # Then no figure can show a failure, and none is allowed to pass.
             return SpaceError(error.shortfall.plus(lost), Size(math.inf, math.inf))

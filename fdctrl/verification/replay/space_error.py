@@ -133,7 +133,9 @@ class Convergence:
         if misses_a_peak:
             self._factors[1] = _SLOWEST
 
-    def of_the_deviation(self, estimate: Estimate, *, phase_counts: bool) -> SpaceError:
+    def of_the_deviation(
+        self, estimate: Estimate, *, phase_counts: bool, has_damped_end: bool
+    ) -> SpaceError:
         """Return the error of the estimate's `size`.
 
         On a limit cycle the spaces agree on that size long before they do on the phase. Unless the
@@ -154,7 +156,8 @@ class Convergence:
         excess = np.where(is_rising, _MARGIN_IF_RISING * last.size, _MARGIN_OTHERWISE * whole)
         if not phase_counts:
             excess = np.minimum(excess, _MARGIN_OTHERWISE * abs(last.gain))
-        shortfall = shortfall + last.unresolved_layer(estimate.error)
+        if has_damped_end:  # Otherwise stiff modes still ring at T, and look like such a layer.
+            shortfall = shortfall + last.unresolved_layer(estimate.error)
         return SpaceError(Size(*shortfall.tolist()), Size(*excess.tolist()))
 
     def of_the_excess(self) -> tuple[np.ndarray, np.ndarray]:
