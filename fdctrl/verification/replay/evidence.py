@@ -252,16 +252,12 @@ class Evidence:
 
 
 def confirmed_by(first: VerificationReport, finer: VerificationReport) -> VerificationReport:
-    """Return the `first` report with the error in space that a `finer` one shows, if both pass.
-
-    Otherwise the result is the finer report.
-    """
+    """Return the `first` report with the error in space that a `finer` one shows, if both pass."""
     check = first._arrival
     greatest = finer._arrival.in_limits(finer._arrival.greatest) * check.limit
     errors = replace(check.errors, space=max(check.errors.space + greatest - check.greatest, 0.0))
-    first = replace(first, _where_to_refine=None)
-    first = replace(first, _peak_floor=errors) if first.within else replace(first, _floor=errors)
-    return first if first.passed and finer.passed else finer
+    report = replace(first, _peak_floor=errors) if first.within else replace(first, _floor=errors)
+    return replace(report, _where_to_refine=None) if report.passed and finer.passed else first
 
 
 def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:

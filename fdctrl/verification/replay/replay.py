@@ -70,8 +70,9 @@ class Replay:
         self.problem = problem
         self.requirement = requirement
         self.spaces = Spaces(problem, refine)
-        # Whoever gives the steps wants those runs, so only a likely pass is worth finer ones.
-        self._purpose = purpose._replace(proves_failures=False) if steps else purpose
+        # Whoever chooses the runs wants their figures. Finer ones then only confirm a likely pass.
+        self._is_chosen = bool(steps or refine)
+        self._purpose = purpose._replace(proves_failures=False) if self._is_chosen else purpose
         self._given_steps = steps
 
     def judge(self, control: Control) -> Judgement:
@@ -86,7 +87,7 @@ class Replay:
                     break
             evidence = tried[-1]
             report = evidence.whole_report()
-            if self._given_steps and len(tried) > 1:  # Studies compare such figures on one space.
+            if self._is_chosen and len(tried) > 1:
                 report = confirmed_by(tried[0].whole_report(), report)
             if isinstance(control, SampledControl) and np.isfinite(report.controlled):
                 report = replace(report, _loop=examine_loop(control, evidence, spaces))
@@ -213,7 +214,7 @@ class Replay:
         if self._given_steps:
             free = uncontrolled.plain(space, self._given_steps)
         else:
-            if self.problem.model.linear and self._purpose == MEASURE:
+            if self.problem.model.linear and self._purpose.resolution <= FINEST:
                 fewest_steps = FEWEST_STEPS  # They cost little, and users quote this distance.
             free = uncontrolled.accurate(space, min(needed, self._purpose.resolution), fewest_steps)
         return uncontrolled.with_space_error(free, *spaces[-2:]) if len(spaces) > 1 else free

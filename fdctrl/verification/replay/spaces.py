@@ -144,7 +144,7 @@ class Spaces:
     def first_replayed(self, spaces: list[ReplaySpace]) -> int:
         """Return the index of the first of these spaces on which a control is judged."""
         if self._refine is not None:
-            return len(spaces) - 1
+            return self._refine
         cheap = sum(space.unknowns <= _CHEAP_UNKNOWNS for space in spaces)
         # Two coarse meshes can misplace a jump in the same way, and so agree by chance.
         return cheap - 1 if cheap > 2 and self.converge_irregularly else 1
@@ -159,12 +159,12 @@ class Spaces:
 
     def _sequence(self, degree: int) -> list[tuple[int, int]]:
         """Return each space's (degree, number of refinements)."""
-        if self._refine is not None:
-            return [(degree, refine) for refine in range(self._refine + 1)]
+        if self._refine == 0:
+            return [(degree, 0)]
         dimension = self.problem.mesh.topological_dimension
-        if self._meshes.unknowns(degree, 1) > _MOST_WHEN_REFINED[dimension]:
+        if not self._refine and self._meshes.unknowns(degree, 1) > _MOST_WHEN_REFINED[dimension]:
             return [(degree, 0), (degree + 1, 0)]
-        refine = 1
+        refine = self._refine or 1
         while self._meshes.unknowns(degree, refine + 1) <= _MOST_WHEN_FINER[dimension]:
             refine += 1
         return [(degree, level) for level in range(refine + 1)]
