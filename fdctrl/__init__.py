@@ -11,9 +11,15 @@ from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.dynamics.probes import Probe
 from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
 from fdctrl.feedback.law import FeedbackLaw
-from fdctrl.fem.terminals import TimeSeries
 from fdctrl.io.meshes import read_mesh
 from fdctrl.loading import load
+from fdctrl.numerics.fem.terminals import TimeSeries
+from fdctrl.numerics.support.errors import (
+    IterationError,
+    LinearSolveError,
+    TimeStepError,
+    ToleranceError,
+)
 from fdctrl.plotting.amplitudes import plot_amplitudes
 from fdctrl.plotting.cuts import plot_cut
 from fdctrl.plotting.norms import plot_norms
@@ -28,7 +34,6 @@ from fdctrl.simulation.simulate import Simulation, simulate
 from fdctrl.simulation.targets import SetPoint, SteadyState, Trajectory
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
-from fdctrl.support.errors import IterationError, LinearSolveError, TimeStepError, ToleranceError
 from fdctrl.verification.baseline.minimum_norm import minimum_norm_control
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.replay.verify import verify

@@ -7,6 +7,8 @@ import firedrake as fd
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.warn import warn
 from fdctrl.paper.catalogue import find_statement
 from fdctrl.paper.paper_solver import PaperSolver
 from fdctrl.paper.solvers import ARROW_HURWICZ
@@ -29,8 +31,6 @@ from fdctrl.solving.nonlinear import METHODS
 from fdctrl.solving.presets import read_solver_parameters
 from fdctrl.spacetime.layers import Layers
 from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
-from fdctrl.support import progress
-from fdctrl.support.warn import warn
 
 _LARGEST_PLAIN_TIME = 100  # Beyond this, or its inverse, the unit of time may be at fault.
 _USUAL_ITERATIONS = 20

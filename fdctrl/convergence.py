@@ -9,10 +9,10 @@ import numpy as np
 from mpi4py import MPI
 
 from fdctrl.io.files import FilePath, write_csv
+from fdctrl.numerics.support.arguments import finite_number, positive_number
+from fdctrl.numerics.support.axes import axes_or_new, literal
+from fdctrl.numerics.support.html_table import html_table
 from fdctrl.solution.control_solution import ControlSolution
-from fdctrl.support.arguments import finite_number, positive_number
-from fdctrl.support.axes import axes_or_new, literal
-from fdctrl.support.html_table import html_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

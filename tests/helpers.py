@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 import fdctrl
-from fdctrl.fem.expressions import discontinuous_space
+from fdctrl.numerics.fem.expressions import discontinuous_space
 from verification.cases.flows import swirl
 
 ROOT = Path(__file__).parent.parent

@@ -8,19 +8,19 @@ from typing import Any
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.algebra.options import solving_with
 from fdctrl.automatic.plan import Plan
 from fdctrl.automatic.weighted_search import WeightedSearch
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.search import BoundedSearch
 from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import TIGHT
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.results.assessment import grows_by_itself
 from fdctrl.results.requirement import Requirement
 from fdctrl.solution.control_solution import ControlSolution
-from fdctrl.support import progress
-from fdctrl.support.arguments import TIGHT
 
 _SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
 # The shares of the tolerance that the errors of the basis and of the nonlinear iteration may use.

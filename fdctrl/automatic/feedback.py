@@ -8,18 +8,18 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.algebra.options import solving_with
 from fdctrl.automatic.plan import Plan
 from fdctrl.automatic.weighted_search import WeightedSearch
 from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.feedback.law import FeedbackLaw
+from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import TIGHT
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.results.assessment import broken_bound
 from fdctrl.results.requirement import Requirement
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support import progress
-from fdctrl.support.arguments import TIGHT
 from fdctrl.verification.search import Attempt
 
 # A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.

@@ -26,6 +26,9 @@ from fdctrl.automatic.plan import (
 from fdctrl.dynamics.memory import run_memory
 from fdctrl.dynamics.reach import unreached_rate
 from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import IterationError, LinearSolveError, ToleranceError
+from fdctrl.numerics.support.machine import available_memory
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.growth import BasisTooLarge
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
@@ -35,9 +38,6 @@ from fdctrl.results.assessment import set_point_is_uncertain, space_error, targe
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
 from fdctrl.solving.memory import system_size
-from fdctrl.support import progress
-from fdctrl.support.errors import IterationError, LinearSolveError, ToleranceError
-from fdctrl.support.machine import available_memory
 from fdctrl.verification.replay.step_control import is_beyond_the_replay
 from fdctrl.verification.search import DRIFT, Attempt, Search
 

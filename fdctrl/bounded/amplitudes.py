@@ -12,7 +12,7 @@ from fdctrl.bounded.points import PeakWatch, Points, StateWatch, Watch, Watched
 from fdctrl.bounded.programme import Plan, Programme
 from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import Schedule, mass_in_time
-from fdctrl.support.parallel import anywhere, on_root
+from fdctrl.numerics.support.parallel import anywhere, on_root
 
 _MOST_ROUNDS = 40
 _NEAR_ENOUGH = 0.05  # `nearest` does not look for a smaller part of the allowed distance.

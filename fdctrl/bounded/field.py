@@ -18,7 +18,7 @@ import scipy.linalg
 from fdctrl.bounded.programme import Plan, Programme
 from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import Schedule, mass_in_time
-from fdctrl.support.parallel import on_root, total
+from fdctrl.numerics.support.parallel import on_root, total
 
 _NEGLIGIBLE = 1e-10  # Directions of the response that are smaller by this factor are dropped.
 _RESIDUAL = 0.05  # Newton's method ends when ‖ε φ − f‖ is this part of ‖f‖.

@@ -9,7 +9,7 @@ from fdctrl.bounded.schedule import Schedule
 from fdctrl.dynamics.controls import OpenLoop, Wiring
 from fdctrl.dynamics.stepping.march import Drive, March
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.problem.frozen import FrozenProblem
 
 _MOST_STEPS = 4096

@@ -7,9 +7,9 @@ from fdctrl.bounded.chooser import MISS_ERROR, Chooser, confirms
 from fdctrl.bounded.full_run import FullRuns
 from fdctrl.bounded.programme import Plan
 from fdctrl.bounded.schedule import Schedule
-from fdctrl.support import progress
-from fdctrl.support.continuation import continuation
-from fdctrl.support.errors import IterationError, TimeStepError
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.continuation import continuation
+from fdctrl.numerics.support.errors import IterationError, TimeStepError
 
 _MOST_STEPS, _MOST_HALVINGS, _SMALLEST_STRIDE = 20, 3, 1 / 16
 _RUN_ERROR = 0.05  # As a part of the allowed distance.

@@ -8,8 +8,8 @@ from fdctrl.bounded.chooser import Chooser, confirms
 from fdctrl.bounded.gauss_newton import GaussNewton
 from fdctrl.bounded.programme import Plan
 from fdctrl.bounded.schedule import Schedule
-from fdctrl.support import progress
-from fdctrl.support.parallel import largest
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.parallel import largest
 
 _MOST_ROUNDS = 25
 # Finer nodes are taken if they lower the norm, a miss that fails, or the least time, by this much.

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from fdctrl.bounded.cone import Rows
 from fdctrl.bounded.response import Response
-from fdctrl.support.parallel import largest
+from fdctrl.numerics.support.parallel import largest
 
 # Points whose readers have a greater cosine than this rise and fall together.
 _ALIKE = 0.9

@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.algebra.rows import dots, multiply
 from fdctrl.bounded.schedule import Schedule, mass_in_time
 from fdctrl.dynamics.controls import OpenLoop
-from fdctrl.fem.checkpoint import packed, unpacked
 from fdctrl.io.archive import Archive
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.fem.checkpoint import packed, unpacked
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.report import result_html
 from fdctrl.results.result import Contents, History, Storable

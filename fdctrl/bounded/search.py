@@ -12,6 +12,9 @@ from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.dynamics.memory import check_replay_fits
 from fdctrl.dynamics.pointwise import StateBounds
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import IterationError, TimeStepError
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import (
     broken_bound,
@@ -21,9 +24,6 @@ from fdctrl.results.assessment import (
     target_drift,
 )
 from fdctrl.results.requirement import Requirement
-from fdctrl.support import progress
-from fdctrl.support.errors import IterationError, TimeStepError
-from fdctrl.support.warn import warn
 from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.

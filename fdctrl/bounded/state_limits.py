@@ -6,7 +6,7 @@ from fdctrl.bounded.points import StateWatch
 from fdctrl.bounded.programme import Plan
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import depends_on
+from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
 

@@ -12,7 +12,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fdctrl.algebra.rows import dots, multiply
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
 from fdctrl.bounded.field import Field, FieldProgramme
 from fdctrl.bounded.field_peak import PeakedFieldProgramme
@@ -21,8 +20,9 @@ from fdctrl.bounded.programme import Programme
 from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import graded_nodes
 from fdctrl.dynamics.system import System
-from fdctrl.fem.numbering import cell_nodes, node_count, with_shape, without_shape
-from fdctrl.fem.refinement import interpolation_matrix
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.fem.numbering import cell_nodes, node_count, with_shape, without_shape
+from fdctrl.numerics.fem.refinement import interpolation_matrix
 
 _LEAST_TAPER = 1e-8
 _CALM_PIECES = 16

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fdctrl.support.arguments import finite_number
+from fdctrl.numerics.support.arguments import finite_number
 
 
 def checked_noise(noise: object, probes: int) -> np.ndarray:

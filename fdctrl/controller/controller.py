@@ -16,11 +16,11 @@ from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.io.archive import Archive
 from fdctrl.io.files import FilePath, replacing
+from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.report import result_html
 from fdctrl.results.result import Contents, Storable
 from fdctrl.simulation.simulate import Simulation, simulate
-from fdctrl.support.parallel import on_root
 
 
 class Controller(Storable):

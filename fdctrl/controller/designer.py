@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 
-from fdctrl.algebra.rows import dots
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.goal import Goal
@@ -23,10 +22,11 @@ from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.reach import LEAST_GRIP, Mode
 from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
-from fdctrl.support import progress
-from fdctrl.support.parallel import on_root
 
 _ROUGHEST_MODEL = 3e-3  # The relative error of the model's response that any tolerance allows.
 _FASTEST = 30.0, 1000.0  # The range of the model's greatest rate, relative to the needed one.

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
-from fdctrl.algebra.rows import dots
 from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.design.smoothing import Record, last_state
 from fdctrl.controller.probes import frozen_probes
@@ -16,13 +15,14 @@ from fdctrl.dynamics.controls import GivenControl, OpenLoop
 from fdctrl.dynamics.probes import Probe
 from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.fem.expressions import depends_on
+from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.fem.expressions import depends_on
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.parallel import anywhere, on_root
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.result import Result, as_control
-from fdctrl.support import progress
-from fdctrl.support.parallel import anywhere, on_root
-from fdctrl.support.warn import warn
 
 _ACCURACY = 1e-4  # Of the small model.
 _FASTEST = 300.0  # The greatest rate that the model follows closely, times the record's length.

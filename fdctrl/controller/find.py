@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.algebra.options import solving_with
 from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.goal import Goal
@@ -16,13 +15,14 @@ from fdctrl.controller.probes import frozen_probes
 from fdctrl.controller.trial_run import trial_excess
 from fdctrl.dynamics.memory import check_replay_fits
 from fdctrl.dynamics.probes import Probe
-from fdctrl.fem.expressions import depends_on
+from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.fem.expressions import depends_on
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import LOOSE, positive_number, truth_value, whole_number
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import broken_bound, excess_with_noise
 from fdctrl.results.requirement import Requirement
-from fdctrl.support import progress
-from fdctrl.support.arguments import LOOSE, positive_number, truth_value, whole_number
 from fdctrl.verification.search import Attempt, Search
 
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from fdctrl.bounded.search import BoundedSearch
 from fdctrl.dynamics.probes import Probe
+from fdctrl.numerics.support.errors import ToleranceError
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
 from fdctrl.simulation.simulate import Simulation
-from fdctrl.support.errors import ToleranceError
 
 _AIMS = 0.3, 1.0  # Shares of the tolerance. The first leaves room for holding the amplitudes.
 _STEPS = 400

@@ -8,8 +8,8 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
-from fdctrl.fem.expressions import assignables, copy_of, depends_on
 from fdctrl.io.archive import Archive
+from fdctrl.numerics.fem.expressions import assignables, copy_of, depends_on
 from fdctrl.problem.extents import as_extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import components

@@ -7,8 +7,8 @@ import numpy as np
 from fdctrl.controller.design.goal import Goal
 from fdctrl.dynamics.sampled import MARGIN, SampledControl
 from fdctrl.dynamics.stepping.newton import NewtonAccuracy
-from fdctrl.support import progress
-from fdctrl.support.errors import TimeStepError
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Solves
 from fdctrl.verification.replay.timeline import FEWEST_STEPS, Pace

@@ -14,17 +14,17 @@ from ufl.classes import Expr
 from fdctrl.dynamics.stepping.march import Drive, Observation
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import (
+from fdctrl.numerics.fem.expressions import (
     as_shaped,
     assignables,
     polynomial_degree,
     series_in,
 )
-from fdctrl.fem.markers import as_list
-from fdctrl.fem.nodal import nodal_vector
-from fdctrl.fem.numbering import local_size
-from fdctrl.fem.refinement import Refinement
-from fdctrl.fem.switches import short_pulses
+from fdctrl.numerics.fem.markers import as_list
+from fdctrl.numerics.fem.nodal import nodal_vector
+from fdctrl.numerics.fem.numbering import local_size
+from fdctrl.numerics.fem.refinement import Refinement
+from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.problem.checks.data import check_data, check_series
 from fdctrl.problem.frozen import FrozenProblem
 

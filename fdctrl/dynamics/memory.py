@@ -5,12 +5,12 @@ from typing import NamedTuple, Self
 import firedrake as fd
 from mpi4py import MPI
 
-from fdctrl.algebra.guesses import MOST_SOLUTIONS
-from fdctrl.algebra.options import current_options
-from fdctrl.algebra.solver_choice import Use, factor_memory, is_iterative
+from fdctrl.numerics.algebra.guesses import MOST_SOLUTIONS
+from fdctrl.numerics.algebra.options import current_options
+from fdctrl.numerics.algebra.solver_choice import Use, factor_memory, is_iterative
+from fdctrl.numerics.support.machine import available_memory
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.model import Model
-from fdctrl.support.machine import available_memory
 
 # The bytes of one row of a scalar matrix on cubics, by dimension.
 _BYTES_PER_ROW = {1: 70, 2: 220, 3: 560}

@@ -7,13 +7,13 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fdctrl.algebra.rows import multiply
 from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.dynamics.system import System
-from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import time_derivative
-from fdctrl.fem.quadrature import boundary_terms, data_measure, integrated
-from fdctrl.support.parallel import total
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.expressions import time_derivative
+from fdctrl.numerics.fem.quadrature import boundary_terms, data_measure, integrated
+from fdctrl.numerics.support.parallel import total
 
 _TIME_INCREMENT = 1e-7  # As a fraction of T.
 

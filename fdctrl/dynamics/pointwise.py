@@ -8,12 +8,12 @@ import numpy as np
 from ufl.classes import Expr
 
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import at_time, depends_on
-from fdctrl.fem.numbering import cell_nodes, node_points, scalar_element
-from fdctrl.fem.sampling import lattice
+from fdctrl.numerics.fem.expressions import at_time, depends_on
+from fdctrl.numerics.fem.numbering import cell_nodes, node_points, scalar_element
+from fdctrl.numerics.fem.sampling import lattice
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.state_space import StateSpace
-from fdctrl.support.parallel import largest
 
 _CELLS_AT_ONCE = 10_000  # Limits the memory of the values between the nodes.
 

@@ -7,17 +7,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fdctrl.fem.expressions import series_in
-from fdctrl.fem.markers import are_markers
-from fdctrl.fem.numbering import Space
-from fdctrl.fem.points import point_load
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.fem.expressions import series_in
+from fdctrl.numerics.fem.markers import are_markers
+from fdctrl.numerics.fem.numbering import Space
+from fdctrl.numerics.fem.points import point_load
+from fdctrl.numerics.fem.refinement import Refinement
+from fdctrl.numerics.support.arguments import finite_number
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.checks.data import check_domain
 from fdctrl.problem.extents import Extent, as_extent
 from fdctrl.problem.regions import Region, components
 from fdctrl.problem.state_space import StateSpace
-from fdctrl.support.arguments import finite_number
 
 
 class Probe:

@@ -7,13 +7,13 @@ from itertools import islice
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.basis import Basis
-from fdctrl.algebra.options import Options
-from fdctrl.algebra.rows import dots, multiply
-from fdctrl.algebra.solver_choice import Use
-from fdctrl.algebra.sparse_solver import SparseSolver, transpose_of
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.support.parallel import largest
+from fdctrl.numerics.algebra.basis import Basis
+from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.algebra.solver_choice import Use
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver, transpose_of
+from fdctrl.numerics.support.parallel import largest
 
 _LARGEST_DIVERGENCE = 1e-12  # Relative to the size of the terms that cancel in ∇·u.
 _ANY_PATTERN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN

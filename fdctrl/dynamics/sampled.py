@@ -7,12 +7,12 @@ from typing import Self
 
 import numpy as np
 
-from fdctrl.algebra.rows import dots
 from fdctrl.dynamics.controls import Control, Forcing, Loop, Wiring
 from fdctrl.dynamics.probes import Probe, probe_rows
 from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.stepping.march import Observation
 from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.numerics.algebra.rows import dots
 from fdctrl.problem.frozen import FrozenProblem
 
 MARGIN = 1e-6  # Two times that differ by less than this share of a step or a period are the same.

@@ -10,19 +10,19 @@ from firedrake.petsc import PETSc
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Zero
 
-from fdctrl.algebra.distributed import with_pattern_of
-from fdctrl.algebra.rows import multiply
-from fdctrl.algebra.sparse_solver import Negligible
-from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import as_field, depends_on, time_derivative
-from fdctrl.fem.quadrature import data_measure, integrated, operator_measure
+from fdctrl.numerics.algebra.distributed import with_pattern_of
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.sparse_solver import Negligible
+from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.expressions import as_field, depends_on, time_derivative
+from fdctrl.numerics.fem.quadrature import data_measure, integrated, operator_measure
+from fdctrl.numerics.support.parallel import largest, total
 from fdctrl.problem.actuation.place import InputMap
 from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.problem.actuation.traces import Traces
 from fdctrl.problem.checks.target import target_fault
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.support.parallel import largest, total
 
 
 class System:

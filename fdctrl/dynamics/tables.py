@@ -9,7 +9,7 @@ from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.schedule import schedule
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.support.warn import warn
+from fdctrl.numerics.support.warn import warn
 
 _EVEN_TIMES, _MOST_TIMES, _STEPS = 501, 200_000, 250
 _BESIDE_A_JUMP = 1e-11  # The distance, as a fraction of T, of the two rows that show a jump.

@@ -6,7 +6,7 @@ from ufl import as_vector, dot, grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import Flow
-from fdctrl.fem.expressions import Data, StateData, as_shaped
+from fdctrl.numerics.fem.expressions import Data, StateData, as_shaped
 
 
 @dataclass(frozen=True, eq=False)

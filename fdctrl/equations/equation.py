@@ -10,9 +10,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Data, as_expression, as_scalar
-from fdctrl.fem.markers import as_list
-from fdctrl.support.arguments import positive_number, whole_number
+from fdctrl.numerics.fem.expressions import Data, as_expression, as_scalar
+from fdctrl.numerics.fem.markers import as_list
+from fdctrl.numerics.support.arguments import positive_number, whole_number
 
 
 class StateLayout(NamedTuple):

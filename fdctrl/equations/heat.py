@@ -6,7 +6,7 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import Conduction
-from fdctrl.fem.expressions import Data, StateData
+from fdctrl.numerics.fem.expressions import Data, StateData
 
 
 @dataclass(frozen=True, eq=False)

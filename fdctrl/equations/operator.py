@@ -22,12 +22,17 @@ from ufl.classes import (
 )
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
-from fdctrl.fem.expressions import depends_on, holds_time_derivative, lazy_fields, replaceable
-from fdctrl.fem.geometry import EVERYWHERE, Walls
-from fdctrl.fem.markers import marked_cells, resolve, resolve_walls
-from fdctrl.fem.numbering import with_shape
-from fdctrl.fem.quadrature import boundary_terms
-from fdctrl.fem.terminals import OnWalls, Parameter
+from fdctrl.numerics.fem.expressions import (
+    depends_on,
+    holds_time_derivative,
+    lazy_fields,
+    replaceable,
+)
+from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls
+from fdctrl.numerics.fem.markers import marked_cells, resolve, resolve_walls
+from fdctrl.numerics.fem.numbering import with_shape
+from fdctrl.numerics.fem.quadrature import boundary_terms
+from fdctrl.numerics.fem.terminals import OnWalls, Parameter
 
 # Below this size relative to ȳ, or to 1, u is lost to round-off in a(ȳ + u) − a(ȳ), while the
 # linearisation is accurate.

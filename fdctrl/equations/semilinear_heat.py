@@ -7,7 +7,7 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import Conduction
-from fdctrl.fem.expressions import Data, as_scalar
+from fdctrl.numerics.fem.expressions import Data, as_scalar
 
 
 @dataclass(frozen=True, eq=False)

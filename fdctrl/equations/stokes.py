@@ -6,7 +6,7 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations.equation import Flow
-from fdctrl.fem.expressions import Data
+from fdctrl.numerics.fem.expressions import Data
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.rows import dots, multiply
 from fdctrl.dynamics.controls import Control, Forcing, Loop, Wiring
 from fdctrl.dynamics.stepping.march import Observation
 from fdctrl.dynamics.stepping.schedule import Step
-from fdctrl.fem.numbering import Space
-from fdctrl.fem.refinement import interpolation_matrix
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.fem.numbering import Space
+from fdctrl.numerics.fem.refinement import interpolation_matrix
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.support.warn import warn
 
 
 @dataclass(frozen=True, eq=False)

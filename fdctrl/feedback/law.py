@@ -10,12 +10,12 @@ from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
 from ufl.classes import Expr, Zero
 
-from fdctrl.algebra.rows import multiply
 from fdctrl.feedback.closed_loop import Gains, StateFeedback
-from fdctrl.fem.checkpoint import packed, unpacked
-from fdctrl.fem.expressions import StateData, as_shaped, depends_on, polynomial_degree
-from fdctrl.fem.loads import data_load
 from fdctrl.io.archive import Archive
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.checkpoint import packed, unpacked
+from fdctrl.numerics.fem.expressions import StateData, as_shaped, depends_on, polynomial_degree
+from fdctrl.numerics.fem.loads import data_load
 from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.problem.checks.data import check_domain

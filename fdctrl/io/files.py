@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 from mpi4py import MPI
 
-from fdctrl.support.parallel import on_each_rank, on_root
+from fdctrl.numerics.support.parallel import on_each_rank, on_root
 
 FilePath: TypeAlias = str | os.PathLike[str]
 _FORMULA_STARTS = ("=", "+", "-", "@")

@@ -10,9 +10,9 @@ from ufl.classes import Expr
 from fdctrl.equations import Boussinesq, BuiltIn, Equation
 from fdctrl.equations.equation import StateLayout
 from fdctrl.equations.operator import Operator, symbol
-from fdctrl.fem.expression_table import TableWriter
-from fdctrl.fem.geometry import EVERYWHERE, Walls
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.expression_table import TableWriter
+from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.actuation.actuators import FixedShapes
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span

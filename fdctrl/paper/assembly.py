@@ -14,14 +14,14 @@ from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from fdctrl.algebra.blocks import BlockVectors
-from fdctrl.algebra.distributed import own_rows
-from fdctrl.algebra.kronecker import kronecker_entries
-from fdctrl.fem.assembly import Assembly, blocks_of
-from fdctrl.fem.expressions import cell_field, depends_on
-from fdctrl.fem.numbering import set_cell_values
-from fdctrl.fem.quadrature import operator_measure
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.algebra.blocks import BlockVectors
+from fdctrl.numerics.algebra.distributed import own_rows
+from fdctrl.numerics.algebra.kronecker import kronecker_entries
+from fdctrl.numerics.fem.assembly import Assembly, blocks_of
+from fdctrl.numerics.fem.expressions import cell_field, depends_on
+from fdctrl.numerics.fem.numbering import set_cell_values
+from fdctrl.numerics.fem.quadrature import operator_measure
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.paper.elements import FieldElement
 from fdctrl.paper.product_space import ProductSpace
 from fdctrl.paper.statement import Integral, Symbols

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Self, TypeVar
 
+from fdctrl.numerics.support.arguments import whole_number
 from fdctrl.solving.interface import ElementArguments
-from fdctrl.support.arguments import whole_number
 
 MULTIPLIERS = ("lambda", "mu")
 # The least and the greatest degree of each element.

@@ -10,7 +10,7 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import discontinuous_space
+from fdctrl.numerics.fem.expressions import discontinuous_space
 from fdctrl.paper.assembly import Assembler
 from fdctrl.paper.elements import MULTIPLIERS, FieldElement
 from fdctrl.paper.product_space import ProductSpace

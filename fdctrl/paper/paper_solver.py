@@ -2,6 +2,7 @@
 
 from ufl.classes import Expr
 
+from fdctrl.numerics.support.warn import warn
 from fdctrl.paper.elements import C0, choose
 from fdctrl.paper.matrices import PaperSystem
 from fdctrl.paper.solvers import ARROW_HURWICZ, PRECONDITIONED, ArrowHurwicz, DirectSolve
@@ -12,7 +13,6 @@ from fdctrl.solving.interface import Outcome, Solver, SolverArguments
 from fdctrl.solving.nonlinear import LIMITS, METHODS, Iteration, solve_nonlinear
 from fdctrl.spacetime.layers import nodes_to_the_end, time_nodes
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.warn import warn
 
 _FIXED_POINT = "fixed-point"
 

@@ -11,11 +11,11 @@ import ufl
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdctrl.algebra.distributed import Overlap, block_diagonal, from_own_rows, own_rows
-from fdctrl.fem.expressions import discontinuous_space, nodal_values
-from fdctrl.fem.geometry import on_walls, peak_node
-from fdctrl.fem.numbering import Space, entity_leaders, node_count, with_shape
-from fdctrl.fem.quadrature import operator_measure
+from fdctrl.numerics.algebra.distributed import Overlap, block_diagonal, from_own_rows, own_rows
+from fdctrl.numerics.fem.expressions import discontinuous_space, nodal_values
+from fdctrl.numerics.fem.geometry import on_walls, peak_node
+from fdctrl.numerics.fem.numbering import Space, entity_leaders, node_count, with_shape
+from fdctrl.numerics.fem.quadrature import operator_measure
 from fdctrl.paper.elements import FieldElement
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.time_basis import TimeBasis

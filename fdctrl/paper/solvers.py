@@ -8,14 +8,14 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from fdctrl.algebra.sparse_solver import SCOTCH
+from fdctrl.numerics.algebra.sparse_solver import SCOTCH
+from fdctrl.numerics.support.arguments import positive_number, whole_number
+from fdctrl.numerics.support.errors import IterationError
 from fdctrl.paper.matrices import PaperSystem
 from fdctrl.solution.control_solution import ArrowHurwiczHistory
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
 from fdctrl.solving.linear import RetriedSolve, report_residual
 from fdctrl.solving.presets import CAREFUL_PIVOTING, DIRECT, SAFE_PIVOTING, SolverParameters
-from fdctrl.support.arguments import positive_number, whole_number
-from fdctrl.support.errors import IterationError
 
 _AMENDMENTS = {
     "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default tolerance.

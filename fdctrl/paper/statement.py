@@ -8,7 +8,7 @@ from ufl import div, grad, inner
 from ufl.classes import Expr
 
 from fdctrl.equations import BuiltIn
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.paper.elements import SpaceKind
 from fdctrl.problem.frozen import FrozenProblem
 

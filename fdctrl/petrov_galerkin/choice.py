@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from fdctrl.numerics.support.arguments import whole_number
 from fdctrl.petrov_galerkin.full.full_solver import FullCandidate
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.subspace_solver import SubspaceCandidate
@@ -17,7 +18,6 @@ from fdctrl.solving.interface import (
 from fdctrl.solving.memory import SystemSize, system_size
 from fdctrl.spacetime.layers import fewest_layers, time_nodes
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.arguments import whole_number
 
 CANDIDATES: tuple[type[Candidate], ...] = (FullCandidate, SubspaceCandidate)
 PRESETS = tuple(preset for solver in CANDIDATES for preset in solver.presets)

@@ -10,12 +10,12 @@ import ufl
 from ufl import inner
 from ufl.classes import Expr
 
-from fdctrl.algebra.kronecker import Layout
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.equations.operator import symbol
-from fdctrl.fem.geometry import has_boundary, peak_node
-from fdctrl.fem.quadrature import integrated
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.algebra.kronecker import Layout
+from fdctrl.numerics.fem.geometry import has_boundary, peak_node
+from fdctrl.numerics.fem.quadrature import integrated
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix, kronecker_matrix
 from fdctrl.petrov_galerkin.terms import SystemTerms
 from fdctrl.problem.frozen import FrozenProblem

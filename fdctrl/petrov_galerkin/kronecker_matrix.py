@@ -12,12 +12,12 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 from ufl.algorithms import expand_derivatives
 
-from fdctrl.algebra.kronecker import KroneckerSum, Term
-from fdctrl.fem.expressions import nodal_values
+from fdctrl.numerics.algebra.kronecker import KroneckerSum, Term
+from fdctrl.numerics.fem.expressions import nodal_values
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.petrov_galerkin.terms import LayerTerm, SystemTerms, TimeRule
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.spacetime.time_basis import TimeBasis
-from fdctrl.support.parallel import largest
 
 
 @dataclass(frozen=True, eq=False)

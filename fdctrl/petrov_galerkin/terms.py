@@ -16,10 +16,10 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.quadrature import integrated
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.expressions import depends_on
+from fdctrl.numerics.fem.quadrature import integrated
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.time_basis import TimeBasis
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder, scaled

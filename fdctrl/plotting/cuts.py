@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.fem.geometry import extent
-from fdctrl.fem.points import evaluator
+from fdctrl.numerics.fem.geometry import extent
+from fdctrl.numerics.fem.points import evaluator
+from fdctrl.numerics.support.axes import COORDINATES, add_colour_bar, axes_or_new
 from fdctrl.plotting.fields import PlottedField, Result
-from fdctrl.support.axes import COORDINATES, add_colour_bar, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ import scipy.spatial
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.geometry import extent, on_walls
-from fdctrl.fem.sampling import Sampler, lattice
+from fdctrl.numerics.fem.geometry import extent, on_walls
+from fdctrl.numerics.fem.sampling import Sampler, lattice
 from fdctrl.problem.frozen import FrozenProblem
 
 

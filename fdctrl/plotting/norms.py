@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 from pyadjoint import no_annotations
 
+from fdctrl.numerics.support.axes import axes_or_new
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.result import History, Result
 from fdctrl.simulation.simulate import Simulation
-from fdctrl.support.axes import axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.geometry import extent
-from fdctrl.fem.sampling import lattice
+from fdctrl.numerics.fem.geometry import extent
+from fdctrl.numerics.fem.sampling import lattice
+from fdctrl.numerics.support.arguments import finite_number
+from fdctrl.numerics.support.axes import COORDINATES
+from fdctrl.numerics.support.parallel import anywhere, largest
 from fdctrl.plotting.lattice import Lattice
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.support.arguments import finite_number
-from fdctrl.support.axes import COORDINATES
-from fdctrl.support.parallel import anywhere, largest
 
 Plane = str | tuple[str, float]
 _NAMES = "x1", "x2", "x3"

@@ -7,12 +7,12 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.fem.points import evaluator
+from fdctrl.numerics.fem.points import evaluator
+from fdctrl.numerics.support.arguments import time_within
+from fdctrl.numerics.support.axes import COORDINATES, add_colour_bar, axes_or_new
 from fdctrl.plotting.fields import PlottedField, Result
 from fdctrl.plotting.lattice import Lattice
 from fdctrl.plotting.slices import Plane, Slice
-from fdctrl.support.arguments import time_within
-from fdctrl.support.axes import COORDINATES, add_colour_bar, axes_or_new
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import as_shaped
+from fdctrl.numerics.fem.expressions import as_shaped
 
 Bound: TypeAlias = Any  # A number, None, or a sequence of those.
 Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and upper bound.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import firedrake as fd
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import as_shaped
+from fdctrl.numerics.fem.expressions import as_shaped
 from fdctrl.problem.checks.data import check_data
 
 TARGET_DEGREE = 2  # That of a target which is asked for outside any solve.

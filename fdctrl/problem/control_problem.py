@@ -11,9 +11,11 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.equations import BuiltIn, Equation
-from fdctrl.fem.expressions import StateData, as_shaped
-from fdctrl.fem.markers import Markers
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.expressions import StateData, as_shaped
+from fdctrl.numerics.fem.markers import Markers
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.arguments import positive_number, time_within, truth_value
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.actuation.actuators import Actuators, FixedShapes
 from fdctrl.problem.actuation.boundary import Boundary, boundary_place
 from fdctrl.problem.actuation.interior import Interior
@@ -27,8 +29,6 @@ from fdctrl.problem.freezing import Freezer
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region, as_indicator
-from fdctrl.support.arguments import positive_number, time_within, truth_value
-from fdctrl.support.warn import warn
 
 
 class ControlProblem:

@@ -5,9 +5,9 @@ from typing import Any
 import firedrake as fd
 from ufl.classes import Expr
 
-from fdctrl.fem.markers import resolve_walls
-from fdctrl.fem.quadrature import data_measure, integrated
-from fdctrl.fem.terminals import OnWalls, Parameter
+from fdctrl.numerics.fem.markers import resolve_walls
+from fdctrl.numerics.fem.quadrature import data_measure, integrated
+from fdctrl.numerics.fem.terminals import OnWalls, Parameter
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.model import Model
 from fdctrl.problem.regions import Region, as_indicator

@@ -5,7 +5,7 @@ from dataclasses import replace
 import firedrake as fd
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import assignables, fingerprint, lazy_fields
+from fdctrl.numerics.fem.expressions import assignables, fingerprint, lazy_fields
 from fdctrl.problem.bounds import plain_bounds
 from fdctrl.problem.checks.problem import (
     check_dynamics,

@@ -10,7 +10,7 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.equations import BuiltIn, Equation
-from fdctrl.fem.expressions import (
+from fdctrl.numerics.fem.expressions import (
     as_expression,
     as_field,
     assignables,
@@ -19,16 +19,16 @@ from fdctrl.fem.expressions import (
     depends_on,
     series_in,
 )
-from fdctrl.fem.quadrature import integrated, operator_measure
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.quadrature import integrated, operator_measure
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.arguments import time_within
+from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
 from fdctrl.problem.bounds import STATE_NAMES, Ends, StateEnds
 from fdctrl.problem.computed_target import ComputedTarget
 from fdctrl.problem.model import Model
 from fdctrl.problem.regions import WholeCells
-from fdctrl.support.arguments import time_within
-from fdctrl.support.parallel import anywhere
 
 DATA = ("initial", "target", "source")
 

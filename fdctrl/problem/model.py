@@ -14,13 +14,13 @@ from ufl.classes import Expr, ScalarValue
 from fdctrl.equations import Equation
 from fdctrl.equations.equation import StateLayout
 from fdctrl.equations.operator import Operator
-from fdctrl.fem.geometry import EVERYWHERE, Walls, boundary_mass, extent, on_walls
-from fdctrl.fem.loads import data_load
-from fdctrl.fem.markers import Markers, resolve_walls
-from fdctrl.fem.numbering import Space, with_shape
-from fdctrl.fem.projection import cellwise_projection
-from fdctrl.fem.quadrature import integrated, operator_measure
-from fdctrl.support.parallel import anywhere
+from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls, boundary_mass, extent, on_walls
+from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.markers import Markers, resolve_walls
+from fdctrl.numerics.fem.numbering import Space, with_shape
+from fdctrl.numerics.fem.projection import cellwise_projection
+from fdctrl.numerics.fem.quadrature import integrated, operator_measure
+from fdctrl.numerics.support.parallel import anywhere
 
 Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
 

@@ -8,14 +8,14 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import as_field, at_time, depends_on, on_clock
-from fdctrl.fem.geometry import extent, has_boundary
-from fdctrl.fem.numbering import total_cells
-from fdctrl.fem.poisson import InverseLaplacian
-from fdctrl.fem.quadrature import integrated, operator_measure
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.expressions import as_field, at_time, depends_on, on_clock
+from fdctrl.numerics.fem.geometry import extent, has_boundary
+from fdctrl.numerics.fem.numbering import total_cells
+from fdctrl.numerics.fem.poisson import InverseLaplacian
+from fdctrl.numerics.fem.quadrature import integrated, operator_measure
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.parallel import largest, smallest, total
 from fdctrl.problem.model import Model
-from fdctrl.support.parallel import largest, smallest, total
 
 # For each dimension: the constant in Weyl's law per node, and the number of modes that the law
 # predicts at the first eigenvalue of a cube.

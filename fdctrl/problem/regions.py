@@ -13,10 +13,10 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import GE, GT, LE, LT, AndCondition, Condition, Conditional, Dot, Expr, Sqrt
 from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import Data, as_scalar
-from fdctrl.fem.features import Probe, level_functions
-from fdctrl.fem.markers import Markers, are_markers, marked_cells, resolve
-from fdctrl.support.arguments import positive_number
+from fdctrl.numerics.fem.expressions import Data, as_scalar
+from fdctrl.numerics.fem.features import Probe, level_functions
+from fdctrl.numerics.fem.markers import Markers, are_markers, marked_cells, resolve
+from fdctrl.numerics.support.arguments import positive_number
 
 
 class Box:

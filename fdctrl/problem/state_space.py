@@ -9,20 +9,20 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.algebra.distributed import first_number, without_zeros
-from fdctrl.algebra.options import Options
-from fdctrl.algebra.solver_choice import SolverChoice, Use
-from fdctrl.algebra.sparse_solver import SparseSolver
-from fdctrl.fem.expressions import functions_from_rows
-from fdctrl.fem.geometry import has_boundary, peak_node
-from fdctrl.fem.numbering import local_size
-from fdctrl.fem.quadrature import data_norm, integrated, operator_measure
-from fdctrl.fem.refinement import from_linear_elements
-from fdctrl.fem.sampling import domain_length
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.algebra.distributed import first_number, without_zeros
+from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.solver_choice import SolverChoice, Use
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.fem.expressions import functions_from_rows
+from fdctrl.numerics.fem.geometry import has_boundary, peak_node
+from fdctrl.numerics.fem.numbering import local_size
+from fdctrl.numerics.fem.quadrature import data_norm, integrated, operator_measure
+from fdctrl.numerics.fem.refinement import from_linear_elements
+from fdctrl.numerics.fem.sampling import domain_length
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.numerics.support.parallel import anywhere, largest
 from fdctrl.problem.model import Model
-from fdctrl.support.errors import LinearSolveError
-from fdctrl.support.parallel import anywhere, largest
 
 _ROUND_OFF = 1e-11
 

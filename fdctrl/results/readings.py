@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fdctrl.io.files import FilePath, write_csv
-from fdctrl.support.axes import axes_or_new, literal
+from fdctrl.numerics.support.axes import axes_or_new, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,6 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from fdctrl.numerics.support.html_table import html_paragraph, html_table
+from fdctrl.numerics.support.warn import warn
 from fdctrl.results.assessment import (
     broken_bound,
     excess_with_noise,
@@ -14,8 +16,6 @@ from fdctrl.results.assessment import (
     mesh_advice,
 )
 from fdctrl.results.checks import SAFETY
-from fdctrl.support.html_table import html_paragraph, html_table
-from fdctrl.support.warn import warn
 
 if TYPE_CHECKING:
     from fdctrl.results.report import VerificationReport

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
-from fdctrl.support.arguments import tolerance_below_one, within_or_none
+from fdctrl.numerics.support.arguments import tolerance_below_one, within_or_none
 
 HOLD = 1.5  # A control that goes on after T must keep the state near until this multiple of T.
 _LEAST_SET_POINT_ERROR = 1e-2  # No tolerance asks for the set-point's distance more closely.

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdctrl.algebra.basis import orthogonalised
 from fdctrl.dynamics.controls import Forcing, GivenControl, Loop, OpenLoop, Wiring
-from fdctrl.support.parallel import anywhere
+from fdctrl.numerics.algebra.basis import orthogonalised
+from fdctrl.numerics.support.parallel import anywhere
 
 _MOST_DIRECTIONS = 32  # Most controls combine a few fields, so their samples take little memory.
 _ROUND_OFF = 1e-13

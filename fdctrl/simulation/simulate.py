@@ -10,8 +10,6 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.algebra.options import solving_with
-from fdctrl.algebra.rows import dots
 from fdctrl.dynamics.controls import (
     Control,
     GivenControl,
@@ -24,17 +22,19 @@ from fdctrl.dynamics.memory import SpaceSize, check_fits, run_memory
 from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
 from fdctrl.dynamics.stepping.march import March, trajectory_start
-from fdctrl.fem.geometry import on_walls
-from fdctrl.fem.markers import Markers, resolve_walls
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.fem.geometry import on_walls
+from fdctrl.numerics.fem.markers import Markers, resolve_walls
+from fdctrl.numerics.fem.refinement import Refinement
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import whole_number
+from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.readings import Readings
 from fdctrl.results.result import History, Result, as_control
 from fdctrl.simulation.record import RecordedControl
-from fdctrl.support import progress
-from fdctrl.support.arguments import whole_number
-from fdctrl.support.parallel import anywhere
 
 _DEFAULT_STEPS = 1000
 _MOST_STORED_BYTES = 5e8  # Over all ranks. A longer run keeps checkpoints, and repeats steps.

@@ -11,18 +11,18 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.algebra.basis import orthogonalised
-from fdctrl.algebra.rows import dots, multiply
-from fdctrl.algebra.sparse_solver import SparseSolver
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import as_field
+from fdctrl.numerics.algebra.basis import orthogonalised
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.fem.expressions import as_field
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.continuation import continuation
+from fdctrl.numerics.support.errors import IterationError, LinearSolveError
+from fdctrl.numerics.support.parallel import anywhere, largest, total
 from fdctrl.problem.extents import Extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
-from fdctrl.support import progress
-from fdctrl.support.continuation import continuation
-from fdctrl.support.errors import IterationError, LinearSolveError
-from fdctrl.support.parallel import anywhere, largest, total
 
 _NEWTON_TOLERANCE, _SMALLEST_STRIDE = 1e-9, 1 / 64
 # The Jacobian is singular if a mode is slower than this part of the fastest rate at a node.

@@ -14,8 +14,9 @@ from ufl.domain import extract_domains
 
 from fdctrl.dynamics.stepping.march import March
 from fdctrl.dynamics.system import System
-from fdctrl.fem.expressions import StateData, as_field, as_shaped, depends_on
-from fdctrl.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
+from fdctrl.numerics.fem.expressions import StateData, as_field, as_shaped, depends_on
+from fdctrl.numerics.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
+from fdctrl.numerics.support import progress
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
@@ -23,7 +24,6 @@ from fdctrl.problem.extents import Extent, as_extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import Region
 from fdctrl.simulation.steady import SetPointSolve, SteadySolve
-from fdctrl.support import progress
 
 _TRAJECTORY_STEPS = 400
 

@@ -12,8 +12,8 @@ from ufl.classes import Expr
 from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.system import System
-from fdctrl.fem.numbering import highest_degree
 from fdctrl.io.archive import Archive
+from fdctrl.numerics.fem.numbering import highest_degree
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.result import Contents, History, Storable
 from fdctrl.solution.physical import (

@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from fdctrl.algebra.rows import multiply
-from fdctrl.fem.expressions import cell_field, nodal_values
-from fdctrl.fem.numbering import local_size
-from fdctrl.fem.quadrature import operator_measure
-from fdctrl.fem.refinement import Nesting, interpolation_matrix
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.expressions import cell_field, nodal_values
+from fdctrl.numerics.fem.numbering import local_size
+from fdctrl.numerics.fem.quadrature import operator_measure
+from fdctrl.numerics.fem.refinement import Nesting, interpolation_matrix
+from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.parallel import total
 
 
 def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Function:

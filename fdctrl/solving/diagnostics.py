@@ -2,13 +2,13 @@
 
 import math
 
-from fdctrl.fem.sampling import cell_volumes
+from fdctrl.numerics.fem.sampling import cell_volumes
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.numerics.support.warn import warn
 from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.solution.physical import unweighted_norm
 from fdctrl.spacetime.fields import Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.errors import LinearSolveError
-from fdctrl.support.warn import warn
 
 ILL_CONDITIONED = (
     "Check solver_parameters, if you passed any. Otherwise the control is too costly for double "

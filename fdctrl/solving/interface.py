@@ -9,6 +9,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
+from fdctrl.numerics.support.machine import available_memory
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.solution.control_solution import ArrowHurwiczHistory
 from fdctrl.solving.memory import SystemSize
@@ -18,7 +19,6 @@ from fdctrl.spacetime.fields import Fields
 from fdctrl.spacetime.layers import Layers
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.spacetime.weights import CarlemanWeights, Exponent, UniformWeights
-from fdctrl.support.machine import available_memory
 
 DEFAULT_FORMULATION = "petrov-galerkin"
 

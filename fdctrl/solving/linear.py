@@ -6,11 +6,11 @@ from typing import Any
 
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.failures import failure_cause, lacked_workspace, ran_out_of_memory
+from fdctrl.numerics.algebra.failures import failure_cause, lacked_workspace, ran_out_of_memory
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
 from fdctrl.solving.presets import CAREFUL_PIVOTING, FAST_PIVOTING, SAFE_PIVOTING
-from fdctrl.support import progress
-from fdctrl.support.errors import LinearSolveError
 
 _WORKSPACE, _MOST_EXTRA_WORKSPACE = "mat_mumps_icntl_14", 5000  # In percent.
 

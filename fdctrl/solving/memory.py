@@ -5,7 +5,7 @@ from typing import NamedTuple
 import firedrake as fd
 
 from fdctrl.dynamics.memory import SpaceSize, solver_memory
-from fdctrl.fem.expressions import depends_on
+from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
 
 

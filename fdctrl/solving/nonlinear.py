@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from fdctrl.support import progress
-from fdctrl.support.continuation import continuation
-from fdctrl.support.errors import IterationError
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.continuation import continuation
+from fdctrl.numerics.support.errors import IterationError
 
 # Progress must beat the best change by this factor, since a cycle repeats it up to round-off.
 _PROGRESS = 1.001

@@ -11,8 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr, Grad
 from ufl.corealg.traversal import unique_post_traversal
 
-from fdctrl.fem.expressions import counterparts
-from fdctrl.fem.numbering import (
+from fdctrl.numerics.fem.expressions import counterparts
+from fdctrl.numerics.fem.numbering import (
     Space,
     cell_nodes,
     column_nodes,
@@ -23,7 +23,7 @@ from fdctrl.fem.numbering import (
     without_shape,
     zero_at_nodes,
 )
-from fdctrl.fem.terminals import TimeSeries
+from fdctrl.numerics.fem.terminals import TimeSeries
 from fdctrl.spacetime.time_basis import TimeBasis
 
 

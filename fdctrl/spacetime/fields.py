@@ -9,7 +9,7 @@ import numpy as np
 from finat.ufl import FiniteElement
 from ufl.classes import Expr
 
-from fdctrl.fem.numbering import Space, with_shape
+from fdctrl.numerics.fem.numbering import Space, with_shape
 from fdctrl.spacetime.cylinder import Cylinder, factor_elements
 from fdctrl.spacetime.time_basis import TimeBasis
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder

@@ -12,14 +12,14 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.numbering import total_cells
-from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.numerics.fem.expressions import depends_on
+from fdctrl.numerics.fem.numbering import total_cells
+from fdctrl.numerics.fem.sampling import Sampler, cell_volumes
+from fdctrl.numerics.support.arguments import finite_number, whole_number
+from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import FirstMode, NodalRates, first_mode
 from fdctrl.spacetime.weights import Exponent
-from fdctrl.support.arguments import finite_number, whole_number
-from fdctrl.support.parallel import total
 
 _SMALLEST_JUMP = 0.1  # As a fraction of the range of the data.
 _BISECTIONS = 30

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, TypeVar
 
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.actuation.place import Place
 from fdctrl.spacetime.weights import Units
 

@@ -7,13 +7,13 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import cell_field
-from fdctrl.fem.geometry import extent
-from fdctrl.fem.poisson import InverseLaplacian
-from fdctrl.fem.sampling import cell_centroids, cell_volumes
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.expressions import cell_field
+from fdctrl.numerics.fem.geometry import extent
+from fdctrl.numerics.fem.poisson import InverseLaplacian
+from fdctrl.numerics.fem.sampling import cell_centroids, cell_volumes
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.parallel import largest, smallest, total
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.support.parallel import largest, smallest, total
 
 
 def default_profile(

@@ -5,7 +5,7 @@ from finat.ufl import FiniteElement
 from numpy.polynomial.polynomial import polyder
 from scipy.sparse import csr_array
 
-from fdctrl.fem.numbering import node_points, scalar_element
+from fdctrl.numerics.fem.numbering import node_points, scalar_element
 
 
 class TimeBasis:

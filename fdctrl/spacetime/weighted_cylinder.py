@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.geometry import EVERYWHERE
-from fdctrl.fem.numbering import Space
-from fdctrl.fem.quadrature import operator_degree
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.geometry import EVERYWHERE
+from fdctrl.numerics.fem.numbering import Space
+from fdctrl.numerics.fem.quadrature import operator_degree
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.spacetime.cylinder import Cylinder
 from fdctrl.spacetime.optimality import optimality
 from fdctrl.spacetime.weights import Units
-from fdctrl.support.parallel import anywhere
 
 
 class WeightedCylinder(Cylinder):

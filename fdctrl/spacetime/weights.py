@@ -9,15 +9,15 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import Data, as_scalar
-from fdctrl.fem.sampling import domain_length
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.expressions import Data, as_scalar
+from fdctrl.numerics.fem.sampling import domain_length
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.arguments import finite_number, positive_number, truth_value
+from fdctrl.numerics.support.parallel import largest, smallest
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import components
 from fdctrl.spacetime.profiles import default_profile
-from fdctrl.support.arguments import finite_number, positive_number, truth_value
-from fdctrl.support.parallel import largest, smallest
 
 # The default stop is where the smallest weight has grown by this factor.
 _GROWTH_AT_STOP = 1e16

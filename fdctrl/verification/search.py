@@ -4,6 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+from fdctrl.numerics.support.arguments import TIGHT
+from fdctrl.numerics.support.errors import ToleranceError
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import (
     STARTS_ON_TARGET,
@@ -17,8 +19,6 @@ from fdctrl.results.report import VerificationReport
 from fdctrl.results.report_text import warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
-from fdctrl.support.arguments import TIGHT
-from fdctrl.support.errors import ToleranceError
 from fdctrl.verification.replay.evidence import Evidence
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 
-from fdctrl.algebra.anderson import Anderson
+from fdctrl.numerics.algebra.anderson import Anderson
 
 
 @pytest.mark.two_ranks

@@ -8,12 +8,12 @@ from firedrake import dot, dx, grad, inner
 from firedrake.petsc import PETSc
 
 import fdctrl
-from fdctrl.algebra import solver_choice
-from fdctrl.algebra.distributed import own_rows
-from fdctrl.algebra.guesses import SolutionSpace
-from fdctrl.algebra.sparse_solver import is_positive_definite
 from fdctrl.dynamics import memory
-from fdctrl.fem.refinement import from_linear_elements
+from fdctrl.numerics.algebra import solver_choice
+from fdctrl.numerics.algebra.distributed import own_rows
+from fdctrl.numerics.algebra.guesses import SolutionSpace
+from fdctrl.numerics.algebra.sparse_solver import is_positive_definite
+from fdctrl.numerics.fem.refinement import from_linear_elements
 
 pytestmark = pytest.mark.two_ranks
 

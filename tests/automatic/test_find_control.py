@@ -185,7 +185,7 @@ def test_bad_arguments_are_refused():
 
 def test_it_shows_its_progress(capfd, monkeypatch):
     monkeypatch.setenv("FDCTRL_PROGRESS", "1")
-    monkeypatch.setattr(fdctrl.support.progress, "_SECONDS_BETWEEN_UPDATES", -1)
+    monkeypatch.setattr(fdctrl.numerics.support.progress, "_SECONDS_BETWEEN_UPDATES", -1)
     fdctrl.find_control(rod(5))
     shown = capfd.readouterr().err
     assert all(part in shown for part in ("attempt 1", "finding out why", "attempt 2", "replaying"))

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from helpers import curved_disk
 
-from fdctrl.fem import cut_cells, loads
-from fdctrl.fem.loads import data_load
-from fdctrl.fem.quadrature import data_measure
+from fdctrl.numerics.fem import cut_cells, loads
+from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.quadrature import data_measure
 
 pytestmark = pytest.mark.two_ranks
 

@@ -6,8 +6,8 @@ import pytest
 from firedrake.mg.utils import get_level
 from helpers import curved_disk
 
-from fdctrl.fem.expressions import discontinuous_space
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.fem.expressions import discontinuous_space
+from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.spacetime.cylinder import Cylinder, continuous_in_time
 from fdctrl.spacetime.fields import CylinderField
 

@@ -15,8 +15,8 @@ import pytest
 from helpers import ROOT, curved_disk, rod
 
 import fdctrl
-from fdctrl.fem.checkpoint import PlainCheckpointFile, size_bound
-from fdctrl.support.parallel import on_root
+from fdctrl.numerics.fem.checkpoint import PlainCheckpointFile, size_bound
+from fdctrl.numerics.support.parallel import on_root
 
 pytestmark = pytest.mark.two_ranks
 

@@ -6,7 +6,7 @@ import pytest
 from helpers import cavity, rod, solve
 
 import fdctrl
-from fdctrl.algebra.distributed import own_rows
+from fdctrl.numerics.algebra.distributed import own_rows
 
 PRECONDITIONED = "preconditioned-arrow-hurwicz"
 

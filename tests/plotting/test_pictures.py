@@ -16,7 +16,7 @@ from matplotlib.quiver import Quiver
 from PIL import Image
 
 import fdctrl
-from fdctrl.support.axes import add_colour_bar
+from fdctrl.numerics.support.axes import add_colour_bar
 from verification.cases import extensions as cases
 
 

@@ -6,10 +6,10 @@ import pytest
 from helpers import rod, solve
 
 import fdctrl
-from fdctrl.fem.sampling import cell_volumes
+from fdctrl.numerics.fem.sampling import cell_volumes
+from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.control_problem import frozen
 from fdctrl.problem.regions import WholeCells
-from fdctrl.support.parallel import total
 
 pytestmark = pytest.mark.two_ranks
 

@@ -7,7 +7,7 @@ import sys
 import pytest
 from helpers import ROOT
 
-from fdctrl.support.machine import _cgroup_limits
+from fdctrl.numerics.support.machine import _cgroup_limits
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,13 @@ import pytest
 from firedrake.petsc import PETSc
 from helpers import ROOT
 
-import fdctrl.fem
+import fdctrl.numerics.fem
 
 
 def test_a_complex_build_is_refused(monkeypatch):
     monkeypatch.setattr(PETSc, "ScalarType", np.complex128)
     with pytest.raises(ImportError, match="complex build of Firedrake"):
-        importlib.reload(fdctrl.fem)
+        importlib.reload(fdctrl.numerics.fem)
 
 
 def test_the_build_asks_for_debian_before_it_needs_any_command(tmp_path):

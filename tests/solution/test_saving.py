@@ -14,8 +14,8 @@ import pytest
 from helpers import ROOT, cavity, curved_disk, rod, solve
 
 import fdctrl
+from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.control_problem import frozen
-from fdctrl.support.parallel import on_root
 from verification.cases import extensions as cases
 from verification.cases.heat import CASES
 

@@ -6,8 +6,8 @@ import pytest
 from helpers import curved_disk, rod, solve
 
 import fdctrl
+from fdctrl.numerics.support.parallel import largest, smallest
 from fdctrl.problem.control_problem import frozen
-from fdctrl.support.parallel import largest, smallest
 
 pytestmark = pytest.mark.two_ranks
 

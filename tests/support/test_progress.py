@@ -31,7 +31,7 @@ def test_nothing_is_printed_when_there_is_no_terminal(capfd):
 
 def test_each_task_is_shown_and_then_erased(capfd, monkeypatch):
     monkeypatch.setenv("FDCTRL_PROGRESS", "1")
-    monkeypatch.setattr(fdctrl.support.progress, "_SECONDS_BETWEEN_UPDATES", -1)
+    monkeypatch.setattr(fdctrl.numerics.support.progress, "_SECONDS_BETWEEN_UPDATES", -1)
     work()
     shown = capfd.readouterr().err
     assert all(part in shown for part in ("unknowns", "step 50 of 50", "baseline, iteration 2"))

@@ -6,7 +6,7 @@ import pytest
 from helpers import rod
 
 import fdctrl
-from fdctrl.fem.sampling import Sampler
+from fdctrl.numerics.fem.sampling import Sampler
 from verification.cases import extensions as cases
 
 

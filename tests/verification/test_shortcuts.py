@@ -7,10 +7,10 @@ from helpers import Given, idle, plate, rod, solve
 from independent import sine_series
 
 import fdctrl
-from fdctrl.algebra.distributed import own_rows
-from fdctrl.algebra.saddle_point import PerturbedSolver
 from fdctrl.dynamics.stepping.prediction import Predictor
 from fdctrl.dynamics.system import System
+from fdctrl.numerics.algebra.distributed import own_rows
+from fdctrl.numerics.algebra.saddle_point import PerturbedSolver
 from fdctrl.problem.control_problem import frozen
 from fdctrl.verification.replay.evidence import ControlledRuns
 from fdctrl.verification.replay.runs import Runner, Solves
@@ -101,7 +101,7 @@ def test_the_error_in_space_and_the_cause_of_a_miss_take_few_steps(monkeypatch):
 @pytest.mark.parametrize("perturbation", [1e-8, 0.0])
 def test_a_flows_newton_factors_solve_its_system(perturbation, monkeypatch):
     """Without the perturbation a pivot is zero, and MUMPS must take over."""
-    monkeypatch.setattr("fdctrl.algebra.saddle_point._PERTURBATION", perturbation)
+    monkeypatch.setattr("fdctrl.numerics.algebra.saddle_point._PERTURBATION", perturbation)
     system = System(frozen(two_vortices(5)), 2)
     states, start = system.states, system.initial(system.problem.initial)
     matrix = system.implicit(0.01, system.stiffness(0.0, start))

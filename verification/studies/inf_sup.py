@@ -15,8 +15,8 @@ from ufl import grad, inner
 from ufl.classes import Expr
 
 import fdctrl
-from fdctrl.algebra.rows import multiply
-from fdctrl.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
 from fdctrl.paper.paper_solver import PaperSolver
 from fdctrl.paper.statement import Integral, Statement, Symbols
 from verification.cases.flows import stokes_brief

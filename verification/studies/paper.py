@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import fdctrl
-from fdctrl.fem.geometry import extent
+from fdctrl.numerics.fem.geometry import extent
 from verification.cases import flows
 from verification.cases.flows import poiseuille, stokes, taylor_green
 from verification.cases.heat import CASES

@@ -11,8 +11,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import splu
 
 import fdctrl
-from fdctrl.algebra.distributed import from_own_rows, own_rows
-from fdctrl.fem.loads import data_load
+from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
+from fdctrl.numerics.fem.loads import data_load
 from fdctrl.problem.control_problem import frozen
 from fdctrl.problem.state_space import StateSpace
 from verification.tools.isolated import timed

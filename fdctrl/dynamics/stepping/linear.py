@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.rows import multiply
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
+from fdctrl.numerics.algebra.rows import multiply
 
 
 class LinearStep:

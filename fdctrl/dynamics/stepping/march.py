@@ -13,10 +13,10 @@ from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.newton import ACCURATE, HalvingSteps, NewtonAccuracy
 from fdctrl.dynamics.stepping.schedule import Step, steps_between
 from fdctrl.dynamics.system import System
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import TimeStepError
+from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.support import progress
-from fdctrl.support.errors import TimeStepError
-from fdctrl.support.parallel import anywhere
 
 # A pulse is cut into more parts as the steps grow, so that the error estimate covers it too.
 _STEPS_PER_PULSE_PART = 50

@@ -7,14 +7,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fdctrl.algebra.anderson import Anderson
-from fdctrl.algebra.rows import multiply
-from fdctrl.algebra.sparse_solver import SparseSolver
 from fdctrl.dynamics.stepping.prediction import Predictor
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
-from fdctrl.support.errors import LinearSolveError, TimeStepError
-from fdctrl.support.parallel import total
+from fdctrl.numerics.algebra.anderson import Anderson
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.support.errors import LinearSolveError, TimeStepError
+from fdctrl.numerics.support.parallel import total
 
 # About the number of Newton corrections that a step takes with fresh factors.
 _FRESH_CORRECTIONS = 2

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.algebra.anderson import anderson_mixture
-from fdctrl.algebra.rows import dots
+from fdctrl.numerics.algebra.anderson import anderson_mixture
+from fdctrl.numerics.algebra.rows import dots
 
 _MOST_DIFFERENCES = 9
 # After a jump the fit means nothing. So the mixture may differ from linear extrapolation only by

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 import numpy as np
 from ufl.classes import Expr
 
+from fdctrl.numerics.support.warn import warn
 from fdctrl.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.petrov_galerkin.full.levels import Levels
 from fdctrl.petrov_galerkin.full.solves import LinearSolve, NonlinearSolve, SystemSolve
@@ -15,7 +16,6 @@ from fdctrl.solving.interface import Candidate, Offer, Outcome, Solver, SolverAr
 from fdctrl.solving.memory import SystemSize, system_size
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.spacetime.weights import Exponent
-from fdctrl.support.warn import warn
 
 # Up to this memory the direct solver is preferred to multigrid: it is the more robust, and its
 # later solves are nearly free.

@@ -5,11 +5,11 @@ from typing import Any, Self
 
 from petsctools import flatten_parameters
 
-from fdctrl.algebra.sparse_solver import PORD, SCOTCH
+from fdctrl.numerics.algebra.sparse_solver import PORD, SCOTCH
+from fdctrl.numerics.support.machine import available_memory
 from fdctrl.petrov_galerkin.multigrid.grids import Grid
 from fdctrl.solving.memory import SystemSize
 from fdctrl.solving.presets import DIRECT, FACTORISATION, SolverParameters
-from fdctrl.support.machine import available_memory
 
 # Fitted to the peaks that docs/speed.md gives.
 _BYTES_PER_FACTOR_ENTRY = 7.5

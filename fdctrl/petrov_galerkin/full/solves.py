@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import firedrake as fd
 from firedrake.petsc import PETSc
 
-from fdctrl.fem.assembly import GivenMatrix
+from fdctrl.numerics.fem.assembly import GivenMatrix
 from fdctrl.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.petrov_galerkin.full.levels import Levels
 from fdctrl.petrov_galerkin.multigrid.cycle import Multigrid

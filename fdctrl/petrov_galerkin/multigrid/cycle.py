@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.distributed import Overlap, own_rows
-from fdctrl.algebra.kronecker import Shell
+from fdctrl.numerics.algebra.distributed import Overlap, own_rows
+from fdctrl.numerics.algebra.kronecker import Shell
 from fdctrl.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix
 from fdctrl.petrov_galerkin.multigrid.grids import Grid, prolongation

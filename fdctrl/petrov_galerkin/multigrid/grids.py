@@ -13,15 +13,15 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.distributed import from_own_rows
-from fdctrl.fem.numbering import global_numbers, total_cells
-from fdctrl.fem.refinement import Nesting, parent_mesh
-from fdctrl.fem.sampling import Sampler
+from fdctrl.numerics.algebra.distributed import from_own_rows
+from fdctrl.numerics.fem.numbering import global_numbers, total_cells
+from fdctrl.numerics.fem.refinement import Nesting, parent_mesh
+from fdctrl.numerics.fem.sampling import Sampler
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.spacetime.weights import Exponent
-from fdctrl.support.parallel import largest
 
 _NODAL_RATE = 30  # The least nodal rate of quadratics is this multiple of ν/h².
 # The largest κh at which multigrid converged well: with κ due to χ/ν alone, and to ∇χ alone.

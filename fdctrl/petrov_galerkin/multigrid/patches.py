@@ -9,8 +9,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdctrl.algebra.distributed import from_own_rows, own_rows
-from fdctrl.fem.numbering import Space, cell_nodes, global_numbers, local_size
+from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
+from fdctrl.numerics.fem.numbering import Space, cell_nodes, global_numbers, local_size
 from fdctrl.problem.state_space import StateSpace
 
 # A relative singular value of ∇· below this belongs to an undetermined pressure mode.

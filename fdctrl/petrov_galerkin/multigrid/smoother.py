@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from fdctrl.algebra.batched import BatchedLDL
-from fdctrl.algebra.distributed import Overlap
-from fdctrl.algebra.kronecker import LocalSum
+from fdctrl.numerics.algebra.batched import BatchedLDL
+from fdctrl.numerics.algebra.distributed import Overlap
+from fdctrl.numerics.algebra.kronecker import LocalSum
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix
 from fdctrl.petrov_galerkin.multigrid.patches import by_size, patch_modes, vertex_patches
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fdctrl.algebra.options import Options
-from fdctrl.algebra.rows import multiply
 from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.petrov_galerkin.terms import SystemTerms
 from fdctrl.spacetime.weights import Units
 

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg import cho_solve, cholesky, eigh, solve_triangular
 from scipy.linalg.blas import dtrsm
 
+from fdctrl.numerics.support import progress
 from fdctrl.spacetime.cylinder import discontinuous_in_time
 from fdctrl.spacetime.time_basis import TimeBasis
-from fdctrl.support import progress
 
 # With more terms than this on a layer, forming B is quicker than summing their pairwise products.
 _MOST_TERMS_TO_PAIR = 4

@@ -3,13 +3,13 @@
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.algebra.rows import multiply
-from fdctrl.algebra.sparse_solver import SparseSolver
 from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.feedback.closed_loop import Gains
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.support.parallel import on_root
 from fdctrl.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.parallel import on_root
 
 # A direction is left out if its eigenvalue in a Gram matrix is below this part of the largest.
 _NEGLIGIBLE = 1e-14

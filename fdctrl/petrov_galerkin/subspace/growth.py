@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.algebra.basis import Novelty
 from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.basis import Novelty
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.petrov_galerkin.subspace.corrections import Corrections
 from fdctrl.petrov_galerkin.subspace.projected import ProjectedSystem
 from fdctrl.petrov_galerkin.terms import SystemTerms
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
-from fdctrl.support import progress
-from fdctrl.support.errors import LinearSolveError
 
 # Each enlargement adds this many vectors, or this fraction of the basis if that is more.
 _FEWEST_NEW_VECTORS, _GROWTH = 110, 0.25

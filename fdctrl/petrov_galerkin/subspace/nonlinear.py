@@ -10,10 +10,10 @@ import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.algebra.anderson import anderson_mixture
-from fdctrl.algebra.rows import kronecker_product
-from fdctrl.fem.assembly import Assembly
-from fdctrl.fem.quadrature import integrated
+from fdctrl.numerics.algebra.anderson import anderson_mixture
+from fdctrl.numerics.algebra.rows import kronecker_product
+from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.quadrature import integrated
 from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.petrov_galerkin.subspace.growth import Accuracy, Growth, solve_linear
 from fdctrl.petrov_galerkin.subspace.projected import ProjectedSystem, compressed

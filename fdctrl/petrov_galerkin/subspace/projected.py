@@ -10,19 +10,19 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdctrl.algebra.basis import orthogonalised
-from fdctrl.algebra.distributed import from_own_rows
-from fdctrl.algebra.rows import dots, kronecker_product, multiply
-from fdctrl.algebra.sparse_solver import transpose_of
 from fdctrl.dynamics.reduced import ReducedModel
-from fdctrl.fem.expressions import nodal_values
+from fdctrl.numerics.algebra.basis import orthogonalised
+from fdctrl.numerics.algebra.distributed import from_own_rows
+from fdctrl.numerics.algebra.rows import dots, kronecker_product, multiply
+from fdctrl.numerics.algebra.sparse_solver import transpose_of
+from fdctrl.numerics.fem.expressions import nodal_values
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.numerics.support.parallel import on_root, total
 from fdctrl.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.petrov_galerkin.subspace.elimination import DenseTerm, Elimination
 from fdctrl.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms
 from fdctrl.solving.diagnostics import ILL_CONDITIONED
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
-from fdctrl.support.errors import LinearSolveError
-from fdctrl.support.parallel import on_root, total
 
 _ROUND_OFF = 1e-13
 _Result = TypeVar("_Result")

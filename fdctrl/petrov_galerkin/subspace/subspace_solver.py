@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from ufl.classes import Expr, Grad
 
-from fdctrl.algebra.options import Options
-from fdctrl.algebra.rows import multiply
 from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.feedback.closed_loop import Gains
-from fdctrl.fem.expressions import contains
+from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.expressions import contains
+from fdctrl.numerics.support.arguments import positive_number, whole_number
+from fdctrl.numerics.support.parallel import anywhere, total
 from fdctrl.petrov_galerkin.subspace import estimates
 from fdctrl.petrov_galerkin.subspace.corrections import reduced_model
 from fdctrl.petrov_galerkin.subspace.gains import feedback_gains
@@ -30,8 +32,6 @@ from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.spacetime.weights import Exponent, UniformWeights
-from fdctrl.support.arguments import positive_number, whole_number
-from fdctrl.support.parallel import anywhere, total
 
 SUBSPACE = "subspace"
 _OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS

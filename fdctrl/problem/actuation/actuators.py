@@ -16,10 +16,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from fdctrl.algebra.rows import dots, low_rank
-from fdctrl.fem.expressions import StateData, assignables
-from fdctrl.fem.markers import as_list
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.algebra.rows import dots, low_rank
+from fdctrl.numerics.fem.expressions import StateData, assignables
+from fdctrl.numerics.fem.markers import as_list
+from fdctrl.numerics.fem.refinement import Refinement
+from fdctrl.numerics.support.arguments import finite_number
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
@@ -27,7 +28,6 @@ from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.bounds import Ends
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace
-from fdctrl.support.arguments import finite_number
 
 # A shape is refused if less than this part of its squared norm is independent of those before it.
 _LEAST_INDEPENDENCE = 1e-10

@@ -10,18 +10,18 @@ import ufl
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from fdctrl.algebra.distributed import first_number, own_rows
-from fdctrl.algebra.sparse_solver import SparseSolver
-from fdctrl.fem.geometry import Walls, extent, on_walls, wall_measure
-from fdctrl.fem.markers import Markers, are_markers, as_list, resolve_walls
-from fdctrl.fem.numbering import Space, local_size
+from fdctrl.numerics.algebra.distributed import first_number, own_rows
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.fem.geometry import Walls, extent, on_walls, wall_measure
+from fdctrl.numerics.fem.markers import Markers, are_markers, as_list, resolve_walls
+from fdctrl.numerics.fem.numbering import Space, local_size
+from fdctrl.numerics.support.arguments import truth_value
+from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.actuation.place import InputMap, Place
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.actuation.traces import Traces
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.support.arguments import truth_value
-from fdctrl.support.parallel import total
 
 _LARGEST_NET_FLUX = 1e-2  # Of a shape, relative to its size. Less is taken for mesh error.
 _DEGREE_OF_SHAPES = 30  # A shape may be far narrower than a facet, or have a kink inside one.

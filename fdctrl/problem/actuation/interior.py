@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.algebra.distributed import own_rows
-from fdctrl.fem.expressions import discontinuous_space
-from fdctrl.fem.numbering import Space, cell_nodes, node_count
-from fdctrl.fem.projection import cellwise_rows
-from fdctrl.fem.quadrature import operator_measure
+from fdctrl.numerics.algebra.distributed import own_rows
+from fdctrl.numerics.fem.expressions import discontinuous_space
+from fdctrl.numerics.fem.numbering import Space, cell_nodes, node_count
+from fdctrl.numerics.fem.projection import cellwise_rows
+from fdctrl.numerics.fem.quadrature import operator_measure
+from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.stepwise import StepwiseControls, bernstein_basis
 from fdctrl.problem.model import Model
-from fdctrl.support.parallel import anywhere
 
 
 class Interior(Place):

@@ -11,11 +11,11 @@ import ufl
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.algebra.distributed import without_zeros
-from fdctrl.algebra.rows import multiply
-from fdctrl.fem.geometry import Walls
-from fdctrl.fem.lazy_matrix import LazyMatrix
-from fdctrl.fem.numbering import Space
+from fdctrl.numerics.algebra.distributed import without_zeros
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.geometry import Walls
+from fdctrl.numerics.fem.lazy_matrix import LazyMatrix
+from fdctrl.numerics.fem.numbering import Space
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.actuation.traces import Traces
 from fdctrl.problem.checks.data import check_data

@@ -9,10 +9,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
-from fdctrl.algebra.rows import multiply
-from fdctrl.fem.expressions import cell_field, functions_from_rows
-from fdctrl.fem.numbering import cell_nodes, local_size
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.expressions import cell_field, functions_from_rows
+from fdctrl.numerics.fem.numbering import cell_nodes, local_size
+from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
 from fdctrl.problem.actuation.stepwise import StepwiseControls, bernstein_basis
 from fdctrl.problem.bounds import Ends

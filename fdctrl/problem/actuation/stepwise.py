@@ -10,9 +10,9 @@ import pyadjoint
 from finat.ufl import FiniteElement
 from mpi4py import MPI
 
-from fdctrl.fem.expressions import functions_from_rows
-from fdctrl.fem.numbering import Space, node_points, scalar_element
-from fdctrl.support.parallel import total
+from fdctrl.numerics.fem.expressions import functions_from_rows
+from fdctrl.numerics.fem.numbering import Space, node_points, scalar_element
+from fdctrl.numerics.support.parallel import total
 
 
 class StepwiseControls(ABC):

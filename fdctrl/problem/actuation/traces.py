@@ -3,8 +3,8 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.rows import dots
-from fdctrl.algebra.sparse_solver import Method, SparseSolver
+from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.algebra.sparse_solver import Method, SparseSolver
 from fdctrl.problem.state_space import StateSpace
 
 

@@ -7,13 +7,13 @@ import numpy as np
 from ufl.classes import Expr, Zero
 from ufl.domain import extract_domains
 
-from fdctrl.fem.expressions import assignables, depends_on, lazy_fields, series_in
-from fdctrl.fem.numbering import is_polynomial, is_real
-from fdctrl.fem.sampling import Sampler, cell_volumes, check_in_cells, collapsed_cell
-from fdctrl.fem.views import without_views
+from fdctrl.numerics.fem.expressions import assignables, depends_on, lazy_fields, series_in
+from fdctrl.numerics.fem.numbering import is_polynomial, is_real
+from fdctrl.numerics.fem.sampling import Sampler, cell_volumes, check_in_cells, collapsed_cell
+from fdctrl.numerics.fem.views import without_views
+from fdctrl.numerics.support.parallel import anywhere, smallest, total
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.regions import WholeCells
-from fdctrl.support.parallel import anywhere, smallest, total
-from fdctrl.support.warn import warn
 
 _CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron")
 _TOLERATED_LOSS = 0.2

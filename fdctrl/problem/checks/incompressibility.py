@@ -4,13 +4,13 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.fem.expressions import as_field, contains
-from fdctrl.fem.geometry import EVERYWHERE, has_boundary, wall_measure
-from fdctrl.fem.poisson import InverseLaplacian
-from fdctrl.fem.quadrature import data_measure, data_norm
+from fdctrl.numerics.fem.expressions import as_field, contains
+from fdctrl.numerics.fem.geometry import EVERYWHERE, has_boundary, wall_measure
+from fdctrl.numerics.fem.poisson import InverseLaplacian
+from fdctrl.numerics.fem.quadrature import data_measure, data_norm
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.support.warn import warn
 
 # A formula has only quadrature error, but a Function also has discretisation error.
 _FORMULA_TOLERANCE = 1e-3

@@ -6,10 +6,10 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
-from fdctrl.algebra.sparse_solver import is_positive_definite, is_symmetric
-from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.geometry import extent
-from fdctrl.fem.quadrature import boundary_terms
+from fdctrl.numerics.algebra.sparse_solver import is_positive_definite, is_symmetric
+from fdctrl.numerics.fem.expressions import depends_on
+from fdctrl.numerics.fem.geometry import extent
+from fdctrl.numerics.fem.quadrature import boundary_terms
 from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace

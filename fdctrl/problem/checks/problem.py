@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from fdctrl.equations import BuiltIn
-from fdctrl.fem.expressions import depends_on, series_in
-from fdctrl.fem.features import thin_feature
-from fdctrl.fem.sampling import Sampler
-from fdctrl.fem.series_pulses import series_pulses
-from fdctrl.fem.switches import short_pulses
+from fdctrl.numerics.fem.expressions import depends_on, series_in
+from fdctrl.numerics.fem.features import thin_feature
+from fdctrl.numerics.fem.sampling import Sampler
+from fdctrl.numerics.fem.series_pulses import series_pulses
+from fdctrl.numerics.fem.switches import short_pulses
+from fdctrl.numerics.support.parallel import anywhere
+from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.bounds import control_excess
 from fdctrl.problem.checks.data import (
     check_data,
@@ -24,8 +26,6 @@ from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import target_fault
 from fdctrl.problem.computed_target import TARGET_DEGREE
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.support.parallel import anywhere
-from fdctrl.support.warn import warn
 
 
 def check_expressions(problem: FrozenProblem) -> None:

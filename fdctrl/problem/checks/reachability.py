@@ -5,10 +5,10 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 from ufl.classes import Expr
 
-from fdctrl.algebra.distributed import own_rows
-from fdctrl.fem.expressions import as_field, depends_on, on_clock
-from fdctrl.fem.quadrature import integrated, operator_measure
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.algebra.distributed import own_rows
+from fdctrl.numerics.fem.expressions import as_field, depends_on, on_clock
+from fdctrl.numerics.fem.quadrature import integrated, operator_measure
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.model import Model
 
 _ROUND_OFF = 1e-13

@@ -7,7 +7,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Abs, Condition, Expr, MaxValue, MinValue, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fdctrl.fem.expressions import (
+from fdctrl.numerics.fem.expressions import (
     as_field,
     contains,
     depends_on,
@@ -15,9 +15,9 @@ from fdctrl.fem.expressions import (
     series_in,
     time_derivative,
 )
-from fdctrl.fem.poisson import InverseLaplacian, energy
-from fdctrl.fem.quadrature import data_measure, data_norm, integrated
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.poisson import InverseLaplacian, energy
+from fdctrl.numerics.fem.quadrature import data_measure, data_norm, integrated
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.checks.incompressibility import has_divergence
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import first_mode

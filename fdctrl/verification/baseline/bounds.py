@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdctrl.algebra.basis import orthogonalised
+from fdctrl.numerics.algebra.basis import orthogonalised
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 
 # Pivoting on all violated entries at once is quick but can cycle; pivoting on one at a time cannot.

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.algebra.basis import orthogonalised
-from fdctrl.algebra.rows import dots, multiply
 from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.schedule import schedule
 from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.numerics.algebra.basis import orthogonalised
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.actuation.stepwise import StepwiseControls
-from fdctrl.support import progress
-from fdctrl.support.parallel import total
 from fdctrl.verification.baseline.gramian import ReducedGramian
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR
 

@@ -7,10 +7,10 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 
-from fdctrl.algebra.anderson import anderson_mixture
+from fdctrl.numerics.algebra.anderson import anderson_mixture
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import IterationError
 from fdctrl.problem.actuation.stepwise import StepwiseControls
-from fdctrl.support import progress
-from fdctrl.support.errors import IterationError
 from fdctrl.verification.baseline.bounds import BoundedModel, Bounds
 
 # The Hessian is at least the identity, so the gradient bounds the error in the control.

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from pyadjoint import no_annotations
 
-from fdctrl.fem.sampling import domain_length
+from fdctrl.numerics.fem.sampling import domain_length
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import positive_number, whole_number
 from fdctrl.problem.bounds import Bound, Ends, read_bounds
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
-from fdctrl.support import progress
-from fdctrl.support.arguments import positive_number, whole_number
 from fdctrl.verification.baseline.penalised import Minimiser
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.search import Attempt, Search

@@ -7,15 +7,15 @@ import numpy as np
 import pyadjoint
 
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.fem.numbering import highest_degree
-from fdctrl.fem.quadrature import operator_measure
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.numbering import highest_degree
+from fdctrl.numerics.fem.quadrature import operator_measure
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.continuation import continuation
+from fdctrl.numerics.support.errors import IterationError, TimeStepError
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.bounds import Ends
 from fdctrl.problem.control_problem import thawed
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.support.continuation import continuation
-from fdctrl.support.errors import IterationError, TimeStepError
 from fdctrl.verification.baseline.bounds import Bounds
 from fdctrl.verification.baseline.dual import DualProblem
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR, minimise

@@ -17,9 +17,9 @@ from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.newton import NewtonAccuracy, NewtonSteps
 from fdctrl.dynamics.stepping.schedule import Step, schedule
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.fem.expressions import polynomial_degree
-from fdctrl.fem.numbering import Space
-from fdctrl.fem.terminals import Parameter
+from fdctrl.numerics.fem.expressions import polynomial_degree
+from fdctrl.numerics.fem.numbering import Space
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.frozen import FrozenProblem
 
 # The taped derivatives assume that each step is solved exactly.

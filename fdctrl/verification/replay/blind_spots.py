@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 
 from fdctrl.dynamics.system import System
-from fdctrl.fem.features import jumps_inside_a_cell, may_hide_a_feature, thin_feature
-from fdctrl.fem.numbering import cell_nodes
-from fdctrl.fem.sampling import Sampler, cell_volumes
+from fdctrl.numerics.fem.features import jumps_inside_a_cell, may_hide_a_feature, thin_feature
+from fdctrl.numerics.fem.numbering import cell_nodes
+from fdctrl.numerics.fem.sampling import Sampler, cell_volumes
+from fdctrl.numerics.support.parallel import largest, smallest, total
 from fdctrl.problem.checks.problem import unresolved_message
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import NO_ERROR, Size
-from fdctrl.support.parallel import largest, smallest, total
 from fdctrl.verification.replay.runs import Runner
 
 _NEAR_THE_PEAK = 0.25  # A shape is near its peak where it has this share of it.

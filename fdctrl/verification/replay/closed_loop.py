@@ -14,10 +14,10 @@ import scipy.linalg
 from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.sampled import MARGIN, SampledControl
 from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.parallel import largest, on_root
 from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.requirement import Requirement
-from fdctrl.support import progress
-from fdctrl.support.parallel import largest, on_root
 from fdctrl.verification.replay.evidence import Evidence
 from fdctrl.verification.replay.spaces import ReplaySpace
 

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.algebra.rows import multiply
-from fdctrl.algebra.sparse_solver import is_symmetric
 from fdctrl.dynamics.stepping.linear import LinearStep
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.sparse_solver import is_symmetric
 
 _FILTER_TIME = 4  # s, as a multiple of the damped step. It catches modes that the run only weakens.
 _FIRST_PASSES = 4

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from fdctrl.dynamics.controls import Control, Loop
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.problem.bounds import control_excess
 from fdctrl.results.checks import SAFETY, ErrorFloor
 from fdctrl.results.findings import Extremes, SetPointFit
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import NO_ERROR, Requirement, Size
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.extremes import control_range
 from fdctrl.verification.replay.runs import Run, Solves, Start
 from fdctrl.verification.replay.space_error import Convergence, SpaceError, bounds_error

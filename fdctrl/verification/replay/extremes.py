@@ -10,10 +10,10 @@ from ufl.classes import Expr
 from fdctrl.dynamics.controls import Forcing
 from fdctrl.dynamics.pointwise import CellValues, StateBounds
 from fdctrl.dynamics.system import System
-from fdctrl.fem.features import OffLattice, Probe
-from fdctrl.fem.sampling import Sampler
-from fdctrl.fem.switches import switching_times
-from fdctrl.support.parallel import largest
+from fdctrl.numerics.fem.features import OffLattice, Probe
+from fdctrl.numerics.fem.sampling import Sampler
+from fdctrl.numerics.fem.switches import switching_times
+from fdctrl.numerics.support.parallel import largest
 
 _BESIDE = 1e-8  # A bound that switches is evaluated this share of T earlier, and later.
 

@@ -14,10 +14,10 @@ from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.stepping.march import Drive, March, trajectory_start
 from fdctrl.dynamics.stepping.newton import ACCURATE, NewtonAccuracy
 from fdctrl.dynamics.system import System
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.fem.refinement import Refinement
+from fdctrl.numerics.support import progress
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import NO_ERROR, Size
-from fdctrl.support import progress
 from fdctrl.verification.replay.damping import DampedStep, may_oscillate
 from fdctrl.verification.replay.extremes import BoundsAtPoints, StateRecord
 from fdctrl.verification.replay.timeline import Timeline

@@ -11,9 +11,9 @@ import numpy as np
 from fdctrl.dynamics.controls import Control
 from fdctrl.dynamics.memory import SpaceSize, is_solved_iteratively
 from fdctrl.dynamics.stepping.newton import NewtonAccuracy
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.checks import SAFETY
 from fdctrl.results.requirement import NO_ERROR, Size
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Solves

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import firedrake as fd
 import numpy as np
 
-from fdctrl.algebra.rows import multiply
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.results.checks import SAFETY
 from fdctrl.results.requirement import NO_ERROR, Size
-from fdctrl.support.parallel import largest
 from fdctrl.verification.replay.runs import Run
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.time_error import Estimate, size_of

@@ -7,9 +7,9 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.algebra.rows import multiply
 from fdctrl.dynamics.pointwise import StateBounds
-from fdctrl.fem.refinement import Refinement
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.problem.checks.problem import find_unresolved
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Size

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.assessment import lasting_obstacle, time_stepping_error
 from fdctrl.results.checks import SAFETY, Check
 from fdctrl.results.report import VerificationReport
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.timeline import CAUTIOUS_STEPS, MOST_STEPS
 
 FINEST = 1e-3  # No error need be below this share of the limit, even if the verdict is still open.

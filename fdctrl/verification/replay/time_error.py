@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fdctrl.dynamics.system import System
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.requirement import NO_ERROR, Size
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.damping import wiped_out
 from fdctrl.verification.replay.runs import Run, Runner, Solves, Start
 from fdctrl.verification.replay.timeline import Timeline

@@ -11,11 +11,11 @@ import numpy as np
 from fdctrl.dynamics.controls import Control, OpenLoop
 from fdctrl.dynamics.sampled import MARGIN, SampledControl, nodes_until
 from fdctrl.dynamics.stepping.march import pulse_cuts
-from fdctrl.fem.expressions import depends_on
-from fdctrl.fem.switches import switching_times
+from fdctrl.numerics.fem.expressions import depends_on
+from fdctrl.numerics.fem.switches import switching_times
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
-from fdctrl.support.parallel import largest
 
 FEWEST_STEPS = 100
 # The first count if an event could fall between two steps, so that all the runs miss it.

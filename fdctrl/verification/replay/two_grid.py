@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.requirement import NO_ERROR, Size
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.evidence import ControlledRuns
 from fdctrl.verification.replay.runs import Run
 from fdctrl.verification.replay.spaces import ReplaySpace

@@ -7,8 +7,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.requirement import Requirement
-from fdctrl.support.errors import TimeStepError
 from fdctrl.verification.replay.runs import ROUND_OFF, Run, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.step_control import more_steps, with_more_steps_if_needed

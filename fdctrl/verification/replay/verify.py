@@ -6,19 +6,19 @@ from pyadjoint import no_annotations
 
 from fdctrl.dynamics.controls import check_plant
 from fdctrl.dynamics.sampled import SampledControl
-from fdctrl.problem.control_problem import ControlProblem, frozen
-from fdctrl.results.report import VerificationReport
-from fdctrl.results.report_text import warn_of_cautions
-from fdctrl.results.requirement import Requirement
-from fdctrl.results.result import Result, as_control
-from fdctrl.support import progress
-from fdctrl.support.arguments import (
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import (
     LOOSE,
     positive_number,
     truth_value,
     whole_number,
     within_or_none,
 )
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.results.report import VerificationReport
+from fdctrl.results.report_text import warn_of_cautions
+from fdctrl.results.requirement import Requirement
+from fdctrl.results.result import Result, as_control
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
 

@@ -1,0 +1,47 @@
+"""Anderson acceleration of a fixed-point iteration  x ← x + f(x)."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.rows import dots, multiply
+
+# Directions in which the scaled Gram matrix is smaller than this are lost to round-off.
+_CUTOFF = 1e-12
+
+
+def anderson_mixture(images: np.ndarray, gram: np.ndarray) -> np.ndarray:
+    """Return the combination of the `images` x + f(x) whose combined correction f is least.
+
+    `gram` holds the inner products of the corrections, which must be finite and not zero.
+    """
+    # Minimise cᵀ G c subject to Σ c = 1. The corrections differ widely in size, so scale them.
+    scales = np.diag(gram) ** -0.5
+    scaled = gram * np.outer(scales, scales) + _CUTOFF * np.eye(len(gram))
+    weights = scales * np.linalg.solve(scaled, scales)
+    return images[-1] + np.tensordot(weights / weights.sum(), images - images[-1], 1)
+
+
+class Anderson:
+    """Keeps the iterates so far, and mixes them in the norm of `mass`.
+
+    On a linear problem that is GMRES. Arrays hold this rank's entries of a vector.
+    """
+
+    def __init__(self, mass: PETSc.Mat) -> None:
+        self._mass, self._comm = mass, mass.comm.tompi4py()
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the iterates, as is needed whenever the function f changes."""
+        self._corrections: list[np.ndarray] = []
+        self._images: list[np.ndarray] = []
+        self._gram = np.zeros((0, 0))
+
+    def next_iterate(self, iterate: np.ndarray, correction: np.ndarray) -> np.ndarray:
+        """Return the iterate that follows x, given x and a finite, nonzero f(x)."""
+        self._corrections.append(correction.copy())
+        self._images.append(iterate + correction)
+        weighted = multiply(self._mass, correction[np.newaxis])
+        self._gram = gram = np.pad(self._gram, (0, 1))
+        gram[-1] = gram[:, -1] = dots(self._comm, weighted, np.array(self._corrections))[0]
+        return anderson_mixture(np.array(self._images), gram)

@@ -1,0 +1,127 @@
+"""The reduced basis in space, and the Galerkin projections of sparse matrices onto it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.support.parallel import on_root
+
+_ROWS_AT_ONCE = 64  # Limits the memory of a projection.
+# Components below this fraction of the candidates' squared norm may be round-off.
+_NOISE = 1e-13
+
+
+def orthogonalised(
+    values: np.ndarray, known: np.ndarray, shares_in: Callable[[np.ndarray], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gram–Schmidt: return `values` less their parts along the orthonormal `known`, and the shares.
+
+    `shares_in` gives the inner products of its argument with each of `known`.
+    """
+    shares = shares_in(values)
+    values = values - np.tensordot(shares, known, 1)
+    round_off = shares_in(values)  # A second pass removes what the first one has left.
+    return values - np.tensordot(round_off, known, 1), shares + round_off
+
+
+class Novelty(NamedTuple):
+    """The SVD of the components of `candidates` orthogonal to a basis, with the largest first."""
+
+    candidates: np.ndarray
+    directions: np.ndarray  # Each row combines those components into one singular vector.
+    known: np.ndarray  # The inner products with the basis, indexed by [candidate, basis vector].
+    sizes: np.ndarray  # The singular values.
+
+    @property
+    def norm(self) -> float:
+        return float(np.linalg.norm(self.sizes))
+
+
+class Basis:
+    """Finite element vectors of two kinds, distributed over the MPI ranks.
+
+    Most are zero on the Dirichlet boundary and orthonormal in `mass`. A control of wall values may
+    add *lifts*, which have such values and are orthonormal in `boundary_mass`.
+    """
+
+    def __init__(self, mass: PETSc.Mat, boundary_mass: PETSc.Mat | None = None) -> None:
+        self.comm = mass.comm.tompi4py()
+        self._products = {False: mass, True: boundary_mass}
+        self._rows = np.empty((0, mass.getLocalSize()[0]))
+        self.is_lift = np.empty(0, dtype=bool)
+        self._projections: dict[int, tuple[PETSc.Mat, np.ndarray]] = {}
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def take_over(self, other: "Basis") -> None:
+        """Move the vectors of `other`, a basis in the same space, into this empty basis."""
+        self._rows, other._rows = other._rows, self._rows
+        self.is_lift, other.is_lift = other.is_lift, self.is_lift
+
+    def expand(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return the vectors on the mesh that have these rows of coefficients."""
+        return coefficients @ self._rows
+
+    def restrict(self, loads: np.ndarray) -> np.ndarray:
+        """Return the dot products of `loads` with the basis. This is the transpose of `expand`."""
+        return dots(self.comm, loads, self._rows)
+
+    def padded(self, coefficients: np.ndarray) -> np.ndarray:
+        """Pad coefficients from a smaller basis with zeros, up to the current size."""
+        return np.pad(coefficients, [(0, 0), (0, len(self) - coefficients.shape[1])])
+
+    def projected(self, matrix: PETSc.Mat, transpose: PETSc.Mat) -> np.ndarray:
+        """Return V matrix Vᵀ, where V's rows are the basis. Earlier calls' entries are reused."""
+        if matrix is self._products[False] and not self.is_lift.any():
+            return np.eye(len(self))
+        _, old = self._projections.get(matrix.handle, (matrix, np.empty((0, 0))))
+        done, small = len(old), np.pad(old, (0, len(self) - len(old)))
+        for start in range(done, len(self), _ROWS_AT_ONCE):
+            new = slice(start, start + _ROWS_AT_ONCE)
+            small[:, new] = self.restrict(multiply(matrix, self._rows[new])).T
+            if transpose is matrix:
+                small[new, :done] = small[:done, new].T
+            elif done:
+                products = multiply(transpose, self._rows[new])
+                small[new, :done] = dots(self.comm, products, self._rows[:done])
+        self._projections[matrix.handle] = matrix, small  # Storing it stops reuse of its handle.
+        return small
+
+    def forget(self, matrix: PETSc.Mat) -> None:
+        """Drop the projection of a matrix that is no longer needed."""
+        self._projections.pop(matrix.handle, None)
+
+    def remainder(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the parts of `vectors` that are orthogonal to a basis without lifts."""
+        mass = self._products[False]
+        return orthogonalised(vectors, self._rows, lambda v: self.restrict(multiply(mass, v)))[0]
+
+    def novelty(self, candidates: np.ndarray, *, lifts: bool = False) -> Novelty:
+        """Return the part of `candidates` orthogonal to the interior vectors, or to the lifts."""
+        loads = multiply(self._products[lifts], candidates)
+        known = self.restrict(loads) * (self.is_lift == lifts)
+        gram = dots(self.comm, loads, candidates)
+        # The ranks must agree on the signs of the eigenvectors.
+        squares, vectors = on_root(self.comm, lambda: np.linalg.eigh(gram - known @ known.T))
+        kept = np.flatnonzero(squares > _NOISE * np.trace(gram))[::-1]
+        sizes = np.sqrt(squares[kept])
+        return Novelty(candidates, (vectors[:, kept] / sizes).T, known, sizes)
+
+    def leading(self, novelty: Novelty, count: int) -> np.ndarray:
+        """Return the `count` leading singular vectors, which are nearly orthogonal to the basis."""
+        directions = novelty.directions[:count]
+        return directions @ novelty.candidates - self.expand(directions @ novelty.known)
+
+    def append(self, vectors: np.ndarray, *, lifts: bool = False) -> None:
+        """Append vectors from `leading`, after a second orthogonalisation to remove round-off."""
+        novelty = self.novelty(vectors, lifts=lifts)
+        vectors = self.leading(novelty, int(sum(novelty.sizes > 0.5)))
+        size = len(self)
+        # In place, as a copy would double the peak memory. No view of the rows outlives a method.
+        self._rows.resize((size + len(vectors), self._rows.shape[1]), refcheck=False)
+        self._rows[size:] = vectors
+        self.is_lift = np.append(self.is_lift, np.full(len(vectors), lifts))

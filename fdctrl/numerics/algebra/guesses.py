@@ -1,0 +1,100 @@
+"""First guesses for a Krylov method, by Galerkin projection onto its earlier solutions.
+
+PETSc's `KSPGuess` does the same for one matrix, but starts afresh whenever its space is full. Here
+the space keeps its main directions, and serves the matrices of all step lengths, whose solutions
+are alike. Most steps of a run with a few inputs then need few iterations, or none.
+"""
+
+from collections import deque
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.support.parallel import on_root, total
+
+MOST_SOLUTIONS = 96
+_KEPT_SHARE, _REMEMBERED_PER_VECTOR = 2 / 3, 4
+_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 8, 50_000  # These limit the memory of temporary arrays.
+
+
+class SolutionSpace:
+    """An orthonormal basis of the main directions of recent solutions.
+
+    Attributes:
+        generation: how often the basis has been replaced by a smaller one.
+    """
+
+    def __init__(self, most: int = MOST_SOLUTIONS) -> None:
+        self._most, self._count, self.generation = most, 0, 0
+        self._rows, self._weights = np.empty((0, 0)), np.empty(0)
+        self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED_PER_VECTOR * most)
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self._rows[: self._count]
+
+    def prepare(self, matrix: PETSc.Mat, weights: np.ndarray) -> None:
+        """Take the inner product's `weights` from the first matrix. Unused rows take no memory."""
+        if not len(self._rows):
+            self._comm, self._weights = matrix.comm.tompi4py(), weights
+            self._rows = np.empty((self._most, len(weights)))
+
+    def add(self, coefficients: np.ndarray, correction: np.ndarray | None) -> None:
+        """Take in the solution that is a combination of the `vectors` plus a `correction`."""
+        coefficients = np.pad(coefficients, (0, self._most - len(coefficients)))
+        if correction is not None:
+            shares = dots(self._comm, self.vectors, self._weights * correction)
+            rest = correction - shares @ self.vectors
+            coefficients[: self._count] += shares
+            size = np.sqrt(total(self._comm, self._weights * rest**2))
+            if size > 1e-6 * np.linalg.norm(shares):
+                self._rows[self._count], coefficients[self._count] = rest / size, size
+                self._count += 1
+        if length := np.linalg.norm(coefficients):
+            self._recent.append(coefficients / length)
+        if self._count == self._most:
+            self._compress()
+
+    def _compress(self) -> None:
+        recent, kept = np.array(self._recent), int(_KEPT_SHARE * self._most)
+        directions = on_root(self._comm, lambda: np.linalg.svd(recent, full_matrices=False)[2])
+        directions = directions[:kept]
+        for first in range(0, self._rows.shape[1], _COLUMNS_AT_ONCE):
+            columns = self._rows[:, first : first + _COLUMNS_AT_ONCE]
+            columns[:kept] = directions @ columns
+        self._recent.clear()
+        self._recent.extend(np.pad(recent @ directions.T, [(0, 0), (0, self._most - kept)]))
+        self._count, self.generation = kept, self.generation + 1
+
+
+class Guesses:
+    """The projection of one matrix onto a `space`, which other matrices may enlarge too."""
+
+    def __init__(self, space: SolutionSpace, matrix: PETSc.Mat, symmetric: bool) -> None:
+        self.space, self._matrix, self._symmetric = space, matrix, symmetric
+        self._comm, self._generation = matrix.comm.tompi4py(), space.generation
+        self._projected = np.empty((0, 0))
+
+    def coefficients(self, load: np.ndarray) -> np.ndarray:
+        """Return the guess for this load, as a combination of the space's vectors."""
+        self._catch_up()
+        try:
+            return np.linalg.solve(self._projected, dots(self._comm, self.space.vectors, load))
+        except np.linalg.LinAlgError:
+            return np.zeros(len(self._projected))
+
+    def _catch_up(self) -> None:
+        vectors = self.space.vectors
+        if self._generation != self.space.generation:
+            self._generation, self._projected = self.space.generation, np.empty((0, 0))
+        done = len(self._projected)
+        self._projected = small = np.pad(self._projected, (0, len(vectors) - done))
+        for first in range(done, len(vectors), _ROWS_AT_ONCE):
+            new = slice(first, first + _ROWS_AT_ONCE)
+            small[:, new] = dots(self._comm, vectors, multiply(self._matrix, vectors[new]))
+            if self._symmetric:
+                small[new, :done] = small[:done, new].T
+            elif done:
+                products = multiply(self._matrix, vectors[new], transposed=True)
+                small[new, :done] = dots(self._comm, products, vectors[:done])

@@ -1,0 +1,77 @@
+"""Approximate solves of a flow's saddle-point system, by a factorisation that does not pivot."""
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.distributed import own_rows
+from fdctrl.numerics.algebra.sparse_solver import (
+    MINIMUM_FILL,
+    Method,
+    SparseSolver,
+    new_ksp,
+    prepare_mumps,
+)
+
+# The perturbation causes an error of about this, and round-off one of about 1e-16 over this.
+_PERTURBATION = 1e-8
+_LARGEST_ERROR = 1e-5
+# PETSc's slower factorisation pays if it serves at least one solve for every so many unknowns.
+_UNKNOWNS_PER_SOLVE = 1000
+
+
+class PerturbedSolver(SparseSolver):
+    """Solves with [A Bᵀ; B −εS] in place of [A Bᵀ; B 0], where S is the diagonal of B A⁻¹ Bᵀ.
+
+    No pivot is then zero, so PETSc's own LU applies, whose solves take under half the time of
+    MUMPS's. That suits Newton's method, which corrects the error. It needs a single rank. MUMPS,
+    which factorises sooner, takes over while the factors are renewed often, and for good if a trial
+    solve shows that they are poor.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, is_pressure: np.ndarray) -> None:
+        self._is_pressure, self._needs_pivots = is_pressure, False
+        self._method: Method = "petsc"
+        self._break_even = len(is_pressure) / _UNKNOWNS_PER_SOLVE
+        self._solves, self._mean_solves = 0, 3 * self._break_even  # For each factorisation.
+        super().__init__(matrix, fixed, "petsc")
+
+    def _constrain(self) -> None:
+        super()._constrain()
+        entries, diagonal = own_rows(self.matrix), self.matrix.getDiagonal()
+        sizes = abs(diagonal.array_r)
+        inverses = np.divide(~self._is_pressure, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        inverses[self._fixed] = 0.0  # Their diagonal is 1, whatever the units.
+        schur = entries[self._is_pressure].power(2) @ inverses
+        diagonal.array[self._is_pressure] -= _PERTURBATION * schur
+        self.matrix.setDiagonal(diagonal)
+
+    def _solve_constrained(self, loads: np.ndarray, flipped: bool) -> np.ndarray:
+        self._solves += len(loads)
+        return super()._solve_constrained(loads, flipped)
+
+    def _set_up(self) -> None:
+        self._mean_solves, self._solves = (2 * self._mean_solves + self._solves) / 3, 0
+        # A change of method repeats the ordering, so the way back needs a margin.
+        pays = self._mean_solves >= self._break_even * (2 if self._method == "mumps" else 1)
+        self._use("petsc" if pays and not self._needs_pivots else "mumps")
+        if self._method == "petsc" and not self._factors_are_good():
+            self._needs_pivots = True
+            self._use("mumps")
+        super()._set_up()
+
+    def _use(self, method: Method) -> None:
+        if method != self._method:
+            self.ksp.destroy()
+            self._method, self.ksp = method, new_ksp(self.matrix, method, symmetric=False)
+            prepare_mumps(self.ksp.pc, MINIMUM_FILL)
+
+    def _factors_are_good(self) -> bool:
+        self.ksp.setUp()
+        if self.ksp.pc.getFailedReason():
+            return False
+        known = np.random.default_rng(0).normal(size=len(self._is_pressure)) * ~self._is_pressure
+        self._solution.array_w[:] = known
+        self.matrix.mult(self._solution, self._load)
+        self.ksp.solve(self._load, self._solution)
+        errors = (self._solution.array_r - known)[~self._is_pressure]
+        return bool(abs(errors).max() <= _LARGEST_ERROR)

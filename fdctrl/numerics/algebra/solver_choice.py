@@ -1,0 +1,119 @@
+"""The choice between a factorisation and multigrid, for the systems of one finite element space."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Literal
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.checked_solver import CheckedSolver, Strategy
+from fdctrl.numerics.algebra.guesses import SolutionSpace
+from fdctrl.numerics.algebra.options import Options, current_options
+from fdctrl.numerics.algebra.saddle_point import PerturbedSolver
+from fdctrl.numerics.algebra.sparse_solver import (
+    MINIMUM_FILL,
+    SCOTCH,
+    Method,
+    SparseSolver,
+    factorisation_for,
+    is_symmetric,
+)
+from fdctrl.numerics.support.machine import available_memory
+
+# What a solver is for: a few loads; a sequence of similar ones, as in time stepping; Newton's
+# corrections, which need not be exact; or blocks of hundreds, which a factorisation solves together
+# at the speed of dense algebra.
+Use = Literal["few", "sequence", "corrections", "blocks"]
+# In three dimensions, a factorisation is the quicker up to about this many unknowns.
+_MOST_FACTORISED: dict[Use, int] = {
+    "few": 8_000,
+    "sequence": 20_000,
+    "corrections": 20_000,
+    "blocks": 250_000,
+}
+_MOST_FACTORISED_FOR_FEW_IN_2D = 50_000
+_BYTES_PER_FACTOR_ENTRY = 12
+
+
+def is_iterative(
+    unknowns: int, dimension: int, use: Use, *, pivoting: bool, options: Options | None = None
+) -> bool:
+    """Whether such a system gets a Krylov method. One that needs `pivoting` is a flow's."""
+    if options and (chosen := options.parameters.get("pc_type")):
+        return chosen not in ("lu", "cholesky")
+    if dimension == 2 and use == "few":
+        return not pivoting and unknowns > _MOST_FACTORISED_FOR_FEW_IN_2D
+    return dimension == 3 and not pivoting and unknowns > _MOST_FACTORISED[use]
+
+
+def factor_memory(unknowns: int, dimension: int, components: int) -> float:
+    """Estimate the bytes of a sparse factorisation, on a mesh that is thick in every direction."""
+    nodes = unknowns / components
+    per_node = {1: 10.0, 2: 3.5 * math.log2(nodes + 1), 3: 9 * nodes ** (1 / 3)}[dimension]
+    return _BYTES_PER_FACTOR_ENTRY * per_node * nodes * components**2
+
+
+class SolverChoice:
+    """Makes the solvers of one space, with the user's options of the call that built it."""
+
+    def __init__(
+        self,
+        dimension: int,
+        interpolation: Callable[[], PETSc.Mat | None],
+        is_pressure: np.ndarray | None = None,
+    ) -> None:
+        """`interpolation` returns the matrix from the linear elements, if those are others."""
+        self._dimension, self._interpolation = dimension, cache(interpolation)
+        self._is_pressure, self._pivoting = is_pressure, is_pressure is not None
+        self._options, self._solutions = current_options(), SolutionSpace()
+
+    def solver(
+        self,
+        matrix: PETSc.Mat,
+        fixed: np.ndarray,
+        use: Use,
+        *,
+        lasting: bool = True,
+        options: Options | None = None,
+    ) -> SparseSolver:
+        """Return the solver of `matrix`. Only one that is not `lasting` may be updated cheaply."""
+        options, size = options or self._options, matrix.getSize()[0]
+        iterative = is_iterative(size, self._dimension, use, pivoting=self._pivoting)
+        if options or iterative:
+            factorisation = partial(self._affordable, matrix, use, iterative)
+            solutions = self._solutions if lasting else None
+            strategy = Strategy(iterative, self._interpolation, factorisation, options, solutions)
+            return CheckedSolver(matrix, fixed, strategy)
+        is_small = factorisation_for(matrix, self._dimension, pivoting=False) == "petsc"
+        ordering = SCOTCH
+        if is_small and matrix.comm.size == 1 and self._is_pressure is not None:
+            if use == "corrections":
+                return PerturbedSolver(matrix, fixed, self._is_pressure)
+            ordering = MINIMUM_FILL  # It is found sooner, and serves a small flow as well.
+        entries = True if self._is_pressure is None else ~self._is_pressure
+        symmetric = lasting and is_symmetric(matrix, entries)
+        method = self._factorisation(matrix, use)
+        return SparseSolver(matrix, fixed, method, symmetric=symmetric, ordering=ordering)
+
+    def forget_solutions(self) -> None:
+        self._solutions = SolutionSpace()
+
+    def _factorisation(self, matrix: PETSc.Mat, use: Use) -> Method:
+        if use == "few":  # Then MUMPS's faster factorisation matters most.
+            return "mumps"
+        return factorisation_for(matrix, self._dimension, pivoting=self._pivoting)
+
+    def _affordable(self, matrix: PETSc.Mat, use: Use, is_large: bool) -> Method:
+        """Return the factorisation to fall back on. No estimate has allowed for a large one."""
+        size, available = matrix.getSize()[0], available_memory(matrix.comm.tompi4py())
+        needed = factor_memory(size, self._dimension, matrix.getBlockSize())
+        if is_large and needed > available:
+            raise MemoryError(
+                f"a system of {size:,} unknowns in space needs a factorisation, since multigrid "
+                "does not converge on it or solver_parameters ask for one. That would take "
+                f"{needed / 1e9:.1f} GB, and there are {available / 1e9:.1f} GB. Use a coarser "
+                "mesh, more machines, or solver_parameters that suit the equation"
+            )
+        return self._factorisation(matrix, use)

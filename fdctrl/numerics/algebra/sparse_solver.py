@@ -1,0 +1,234 @@
+"""The solver of a sparse system on the spatial mesh. `solver_choice` picks one for an equation."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
+from fdctrl.numerics.algebra.failures import failure_cause, ran_out_of_memory
+from fdctrl.numerics.algebra.rows import as_matrix, multiply
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.numerics.support.parallel import anywhere
+
+# MUMPS's orderings, for its ICNTL(7).
+MINIMUM_FILL, SCOTCH, PORD = 2, 3, 4
+# PETSc's own LU solves several times faster than MUMPS, but takes longer to factorise.
+# For each mesh dimension, it is the better choice up to this many unknowns.
+_MOST_UNKNOWNS_WITHOUT_MUMPS = {1: np.inf, 2: 150_000, 3: 2_000}
+_WORKSPACE = 200  # Percentage added to MUMPS's estimate. Unused workspace is never touched.
+_LARGEST_ASYMMETRY = 1e-11
+# Old factors stay the preconditioner of a changing matrix until GMRES needs more iterations.
+_STALE_ITERATIONS = 5
+# A factorisation by PETSc or by MUMPS; or CG, which for a mass matrix is quicker than either.
+Method = Literal["petsc", "mumps", "cg"]
+
+
+class Negligible(NamedTuple):
+    """A residual r of the matrix A is negligible if Σ `weights` r² ≤ 1, or `energy` r·A⁻¹r ≤ 1."""
+
+    weights: np.ndarray
+    energy: float
+
+
+def factorisation_for(matrix: PETSc.Mat, dimension: int, *, pivoting: bool) -> Method:
+    """Return the quicker factorisation of a matrix on a mesh of this dimension."""
+    large = matrix.getSize()[0] > _MOST_UNKNOWNS_WITHOUT_MUMPS[dimension]
+    return "mumps" if pivoting or large else "petsc"
+
+
+def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
+    """Whether the submatrix on the mask `entries` is symmetric, relative to each row's size."""
+    random = np.random.default_rng(matrix.comm.rank)
+    vector, product = matrix.createVecs()
+    differences = sizes = np.zeros(vector.getLocalSize())
+    for _ in range(3):
+        vector.array_w[:] = random.normal(size=len(sizes)) * entries
+        matrix.mult(vector, product)
+        plain = product.array_r.copy()
+        matrix.multTranspose(vector, product)
+        differences, sizes = differences + abs(plain - product.array_r), sizes + abs(plain)
+    asymmetric = ~(differences <= _LARGEST_ASYMMETRY * sizes) & entries
+    return not anywhere(matrix.comm.tompi4py(), asymmetric)
+
+
+def is_positive_definite(matrix: PETSc.Mat) -> bool:
+    """Whether a symmetric matrix is positive definite. The matrix is destroyed.
+
+    CG cannot reduce a residual's part along a mode that is not positive, without meeting negative
+    curvature. So a random load decides it, and the pivots are counted only if CG is too slow.
+    """
+    comm, (load, solution) = matrix.comm.tompi4py(), matrix.createVecs()
+    diagonal, reasons = matrix.getDiagonal().array, PETSc.KSP.ConvergedReason
+    reason = reasons.DIVERGED_INDEFINITE_MAT
+    if not anywhere(comm, ~(diagonal > 0)):
+        noise = np.random.default_rng(comm.rank).normal(size=len(diagonal))
+        load.array_w[:] = np.sqrt(diagonal) * noise
+        ksp = new_ksp(matrix, "cg", symmetric=True)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.solve(load, solution)
+        reason = ksp.getConvergedReason()
+        ksp.destroy()
+    if reason > 0 or reason == reasons.DIVERGED_INDEFINITE_MAT:
+        matrix.destroy()
+        return bool(reason > 0)
+    try:
+        solver = SparseSolver(matrix, np.empty(0, dtype=int), "mumps", symmetric=True)
+    except LinearSolveError:
+        return False
+    negative_pivots = solver.ksp.pc.getFactorMatrix().getMumpsInfog(12)
+    solver.destroy()
+    return not negative_pivots
+
+
+def transpose_of(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Return the transpose, which is the same object if the matrix is symmetric."""
+    return matrix if is_symmetric(matrix) else matrix.transpose(PETSc.Mat())
+
+
+class SparseSolver:
+    """Solves for several right-hand sides, with prescribed values at the `fixed` indices.
+
+    It takes over `matrix`, and overwrites its fixed rows. If the matrix is `symmetric`, its fixed
+    columns move to the right-hand side too, which halves the time and memory.
+    """
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        fixed: np.ndarray,
+        method: Method,
+        *,
+        symmetric: bool = False,
+        ordering: int = SCOTCH,
+    ) -> None:
+        self.matrix, self._fixed, self._symmetric = matrix, fixed, symmetric
+        self._comm, self._columns = matrix.comm.tompi4py(), None
+        self._load, self._solution = matrix.createVecs()
+        self._has_old_factors = False
+        self._constrain()
+        self.ksp = new_ksp(matrix, method, symmetric)
+        prepare_mumps(self.ksp.pc, ordering)
+        self._set_up()
+
+    def update(self, *, keep_factors: bool = False) -> None:
+        """Take in new entries of `matrix`. Old factors may be kept, to precondition GMRES."""
+        self._constrain()
+        self._has_old_factors = keep_factors and self.ksp.getIterationNumber() <= _STALE_ITERATIONS
+        self.ksp.pc.setReusePreconditioner(self._has_old_factors)
+        self.ksp.setType("gmres" if self._has_old_factors else "preonly")
+        self._set_up()
+
+    def solve(self, loads: np.ndarray, *, transposed: bool = False) -> np.ndarray:
+        """Return a solution for each row of `loads`, whose fixed entries are the prescribed values.
+
+        A `transposed` solve applies the transpose of that map. So in the fixed entries it gives the
+        reactions: what is left of the load there, if the solution is held at zero.
+        """
+        if self._columns and not transposed and anywhere(self._comm, loads[:, self._fixed]):
+            loads = loads - multiply(self._columns, loads)
+        solutions = self._solve_constrained(loads, transposed and not self._symmetric)
+        if transposed and self._columns:
+            solutions -= multiply(self._columns, solutions, transposed=True)
+        return solutions
+
+    def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
+        """Let an iteration end at a residual that is this part of the load, or is `negligible`.
+
+        A factorisation is exact anyway.
+        """
+
+    def destroy(self) -> None:
+        """Free the memory at once. In parallel, garbage collection would do so much later."""
+        for part in filter(None, (self.matrix, self.ksp, self._columns)):
+            part.destroy()
+
+    def _solve_constrained(self, loads: np.ndarray, flipped: bool) -> np.ndarray:
+        solutions, ksp = np.zeros(loads.shape), self.ksp
+        if len(loads) > 1 and ksp.getType() == "preonly":
+            loads = np.ascontiguousarray(loads)
+            with as_matrix(loads, ksp.comm) as given, as_matrix(solutions, ksp.comm) as found:
+                (ksp.matSolveTranspose if flipped else ksp.matSolve)(given, found)
+        else:
+            for load, solution in zip(loads, solutions, strict=True):
+                self._load.array_w[:] = load
+                solve = ksp.solveTranspose if flipped else ksp.solve
+                solve(self._load, self._solution)
+                if self._has_old_factors and not ksp.is_converged:  # The matrix has jumped.
+                    self.update()
+                    solve(self._load, self._solution)
+                if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                    raise LinearSolveError(
+                        f"a projection failed: {failure_cause(ksp)}. Check the mesh for flat cells"
+                    )
+                solution[:] = self._solution.array_r
+        return solutions
+
+    def _constrain(self) -> None:
+        if self._symmetric:
+            self._eliminate_fixed()
+        else:
+            self.matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+            self.matrix.zeroRows(self._fixed_rows)
+
+    @property
+    def _fixed_rows(self) -> np.ndarray:
+        return (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+
+    def _eliminate_fixed(self) -> None:
+        """Clear the fixed rows and columns, and keep those columns for the right-hand sides."""
+        if not anywhere(self._comm, len(self._fixed)):
+            return
+        matrix = self.matrix
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        if self._columns:
+            self._columns.destroy()
+        is_fixed, is_free = matrix.createVecs()
+        is_fixed.array[self._fixed] = 1.0
+        is_free.array_w[:] = 1.0 - is_fixed.array_r
+        columns = matrix.copy()
+        columns.diagonalScale(is_free, is_fixed)
+        self._columns = from_own_rows(own_rows(columns), is_fixed.getLocalSize(), self._comm)
+        columns.destroy()
+        matrix.zeroRowsColumns(self._fixed_rows)
+
+    def _set_up(self) -> None:
+        self.ksp.setUp()
+        if self.ksp.pc.getFailedReason():
+            subject = f"the factorisation of {self.matrix.getSize()[0]:,} unknowns in space"
+            if ran_out_of_memory(self.ksp.pc):
+                remedy = "use a coarser mesh, a lower degree or more machines"
+                raise MemoryError(f"{subject} ran out of memory: {remedy}")
+            raise LinearSolveError(
+                f"{subject} failed: {failure_cause(self.ksp)}. Check that the equation is "
+                "parabolic and, for a flow, that the mesh is not too coarse"
+            )
+
+
+def prepare_mumps(pc: PETSc.PC, ordering: int = SCOTCH) -> None:
+    """If `pc` uses MUMPS, give that its settings, and the prefix of the options that amend them."""
+    if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
+        pc.setFactorSetUpSolverType()
+        factors = pc.getFactorMatrix()
+        factors.setOptionsPrefix(pc.getOptionsPrefix())
+        factors.setMumpsIcntl(7, ordering)
+        factors.setMumpsIcntl(14, _WORKSPACE)
+
+
+def new_ksp(matrix: PETSc.Mat, method: Method, symmetric: bool) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    if method == "cg":
+        ksp.setType("cg")
+        ksp.setTolerances(rtol=1e-15, atol=0.0, divtol=np.inf, max_it=2000)
+        ksp.pc.setType("jacobi")
+        return ksp
+    ksp.setType("preonly")
+    ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=30)
+    ksp.pc.setType("cholesky" if symmetric else "lu")
+    if method == "mumps" or matrix.comm.size > 1:
+        ksp.pc.setFactorSolverType("mumps")
+    else:
+        ksp.pc.setFactorOrdering("nd")
+        ksp.pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so depends on the units.
+    return ksp

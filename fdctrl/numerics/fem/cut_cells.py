@@ -1,0 +1,166 @@
+"""A quadrature rule for the cells in which data jump, whose points follow the jump.
+
+A fixed rule misplaces a jump by up to half the distance between its points. On a structured mesh
+that error has the same sign in every cell, and so does not average out. Here each cut cell is
+covered by parallel lines that cross the jump. Each line is split where the jump crosses it, and
+each piece gets its own Gauss rule.
+"""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations, product
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import ufl
+from FIAT.quadrature_schemes import create_quadrature
+from ufl import classes
+from ufl.classes import Expr
+from ufl.corealg.traversal import unique_pre_traversal
+from ufl.domain import extract_domains
+
+from fdctrl.numerics.fem.numbering import cell_nodes, scalar_element
+from fdctrl.numerics.fem.sampling import Sampler, lattice
+from fdctrl.numerics.support.parallel import total
+
+# The degree of the rule that places the lines, by the mesh's dimension. It is high because the
+# integral along a line has a kink, as a function of the line, where the jump leaves the cell.
+_DEGREE_ACROSS_LINES = {2: 53, 3: 8}
+_FIT_DEGREE = 4  # In each cell, a level function is replaced by a polynomial of this degree.
+_ROUGHNESS = 1e-2  # The part of its range by which a smooth level function may differ from a cubic.
+_TICKS = np.linspace(0, 1, 129)  # Along a line, a level function is linear between these.
+_SHORTEST_PIECE = 1e-9
+_LINES_PER_BATCH = 20_000
+_SQUARE_HALVES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [0, 1], [1, 1]]], dtype=float)
+
+
+def comparisons(data: Expr) -> list[Expr]:
+    """Return the level function a − b of each comparison of a with b that depends on position."""
+    kinds = classes.LT | classes.LE | classes.GT | classes.GE
+    sides = (node.ufl_operands for node in unique_pre_traversal(data) if isinstance(node, kinds))
+    return [level for level in dict.fromkeys(a - b for a, b in sides) if extract_domains(level)]
+
+
+def _monomials(points: np.ndarray, degree: int = _FIT_DEGREE) -> np.ndarray:
+    """Return the monomials up to `degree` at the points, along a new last axis."""
+    powers = [p for p in product(range(degree + 1), repeat=points.shape[-1]) if sum(p) <= degree]
+    return np.prod(points[..., np.newaxis, :] ** np.array(powers), axis=-1)
+
+
+def _rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return (points, weights) on the reference simplex, which may be a single point."""
+    if dimension == 0:
+        return np.empty((1, 0)), np.ones(1)
+    rule = create_quadrature(FIAT.ufc_simplex(dimension), degree)
+    return rule.get_points(), rule.get_weights()
+
+
+class CutCells:
+    """The cells in which smooth `levels` change sign, and a rule of this `degree` for them.
+
+    Attributes:
+        mask: which of this rank's cells are cut.
+    """
+
+    def __init__(self, mesh: fd.MeshGeometry, levels: list[Expr], degree: int) -> None:
+        self._mesh, cell, dimension = mesh, mesh.ufl_cell(), mesh.topological_dimension
+        self._along = _rule(1, degree)
+        self._across = _rule(dimension - 1, degree + _DEGREE_ACROSS_LINES.get(dimension, 0))
+        corners = np.array(FIAT.ufc_cell(cell).get_vertices())
+        self._simplices = corners[np.newaxis] if cell.is_simplex else _SQUARE_HALVES
+
+        points = lattice(cell)
+        samples = Sampler(mesh, ufl.as_vector(levels))()
+        samples = samples.reshape(-1, len(points), len(levels)).swapaxes(1, 2)
+        crosses = (samples.min(axis=2) < 0) & (samples.max(axis=2) > 0)
+        samples = np.where(crosses[..., np.newaxis], samples, 0.0)
+        cubics = _monomials(points, 3)
+        misfit = abs(samples - samples @ cubics @ np.linalg.pinv(cubics)).max(axis=2)
+        is_smooth = misfit <= _ROUGHNESS * np.ptp(samples, axis=2)
+        self.mask = crosses.any(axis=1) & is_smooth.all(axis=1)
+        # The coefficients of the monomials, indexed by [cut cell, level function, monomial].
+        self._levels = samples[self.mask] @ np.linalg.pinv(_monomials(points)).T
+
+    def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield physical (points, weights), in as many batches on each rank, to bound memory.
+
+        The bound is on the total, since a `VertexOnlyMesh` gathers all ranks' points on each rank.
+        """
+        cells = np.flatnonzero(self.mask)
+        lines = total(self._mesh.comm, len(cells)) * len(self._across[1])
+        count = math.ceil(lines / _LINES_PER_BATCH)
+        for batch in (slice(first, None, count) for first in range(count)):
+            parts = [
+                self._along_edge(self._levels[batch], chosen, corners)
+                for simplex in self._simplices
+                for chosen, corners in _by_steepest_edge(self._levels[batch], simplex)
+            ]
+            owners, points, weights = map(np.concatenate, zip(*parts, strict=True))
+            yield _mapped(self._mesh, cells[batch][owners], points, weights)
+
+    def _along_edge(
+        self, levels: np.ndarray, chosen: np.ndarray, corners: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return (cell, reference point, weight) for the `chosen` cells, within one simplex.
+
+        The lines are parallel to the edge from the simplex's first corner to its second.
+        """
+        (across, line_weights), (along, weights) = self._across, self._along
+        lengths = 1 - across.sum(axis=1)  # As fractions of that edge.
+        origins = corners[0] + across @ (corners[2:] - corners[0])
+        vectors = np.outer(lengths, corners[1] - corners[0])
+        ticks = origins[:, np.newaxis] + _TICKS[:, np.newaxis] * vectors[:, np.newaxis]
+        heights = np.einsum("cfm,ltm->clft", levels[chosen], _monomials(ticks), optimize=True)
+
+        pieces, starts, ends = _pieces(heights.reshape(-1, *heights.shape[2:]))
+        cell, line = np.divmod(pieces, len(across))
+        places = starts[:, np.newaxis] + np.outer(ends - starts, along)
+        points = origins[line, np.newaxis] + places[..., np.newaxis] * vectors[line, np.newaxis]
+        weights = np.outer((line_weights * lengths)[line] * (ends - starts), weights)
+        return chosen[cell].repeat(len(along)), points.reshape(-1, len(corners[0])), weights.ravel()
+
+
+def _by_steepest_edge(
+    levels: np.ndarray, simplex: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each edge, yield the cells whose jumps it crosses best, and the corners with it first."""
+    edges = list(combinations(range(len(simplex)), 2))
+    heights = levels @ _monomials(simplex).T
+    rises = np.stack([abs(heights[..., i] - heights[..., j]) for i, j in edges], axis=2)
+    steepest = rises.max(axis=2, keepdims=True)
+    slopes = np.divide(rises, steepest, out=np.ones_like(rises), where=steepest > 0)
+    best = slopes.min(axis=1).argmax(axis=1)
+    for number, edge in enumerate(edges):
+        others = [corner for corner in range(len(simplex)) if corner not in edge]
+        yield np.flatnonzero(best == number), simplex[[*edge, *others]]
+
+
+def _pieces(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split lines at the zeros of `heights`, which is indexed by [line, level function, tick].
+
+    Return the line, the start and the end of each piece.
+    """
+    line, level, tick = np.nonzero(np.diff(heights < 0))
+    before, after = heights[line, level, tick], heights[line, level, tick + 1]
+    zeros = _TICKS[tick] + _TICKS[1] * before / (before - after)
+    lines = np.concatenate([line, np.arange(len(heights)).repeat(2)])
+    places = np.concatenate([zeros, np.tile([0.0, 1.0], len(heights))])
+    order = np.lexsort((places, lines))
+    lines, places = lines[order], places[order]
+    first = np.flatnonzero(np.diff(places) > _SHORTEST_PIECE)  # The next line starts at 0 again.
+    return lines[first], places[first], places[first + 1]
+
+
+def _mapped(
+    mesh: fd.MeshGeometry, cells: np.ndarray, points: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Map each reference point and its weight to its cell, which may be curved."""
+    space, dimension = mesh.coordinates.function_space(), points.shape[1]
+    nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)[cell_nodes(space)[cells]]
+    if not len(points):  # Not sooner, as every rank must take part in reading the halo.
+        return points, weights
+    tables = scalar_element(space.ufl_element()).tabulate(1, points)
+    orders = np.eye(dimension + 1, dimension, -1, dtype=int)  # The value, and each derivative.
+    places, *tangents = (np.einsum("np,pnd->pd", tables[tuple(order)], nodes) for order in orders)
+    return places, weights * abs(np.linalg.det(np.stack(tangents, axis=1)))

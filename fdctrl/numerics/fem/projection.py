@@ -1,0 +1,53 @@
+"""The L² projection of users' data onto polynomials on each cell."""
+
+from collections.abc import Sequence
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import ufl
+from FIAT.quadrature_schemes import create_quadrature
+from ufl.classes import Expr
+from ufl.domain import extract_domains
+
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.fem.expressions import discontinuous_space, functions_from_rows
+from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.numbering import Space, cell_nodes, scalar_element
+from fdctrl.numerics.fem.quadrature import operator_measure
+from fdctrl.numerics.fem.sampling import cell_volumes
+
+
+def cellwise_projection(data: Expr, mesh: fd.MeshGeometry, degree: int) -> fd.Function:
+    space = discontinuous_space(mesh, degree, data.ufl_shape)
+    return functions_from_rows(space, cellwise_rows([data], space), "projection")[0]
+
+
+def cellwise_rows(data: Sequence[Expr], space: Space, weight: Expr | int = 1) -> np.ndarray:
+    """Return the projections onto a discontinuous space as rows, with a weight in the integrals."""
+    mesh, degree, weight = space.mesh(), space.ufl_element().degree(), ufl.as_ufl(weight)
+    is_weighted = bool(extract_domains(weight))
+    data = [weight * each for each in data] if is_weighted else data
+    loads = np.array([data_load(each, space, degree).dat.data_ro.ravel() for each in data])
+    if not is_weighted and mesh.is_piecewise_linear_simplex_domain():
+        return _divided_by_the_mass(loads, space)
+    product = ufl.inner(fd.TrialFunction(space), fd.TestFunction(space))
+    form = (weight * product if is_weighted else product) * operator_measure(mesh, degree)
+    solver = SparseSolver(fd.assemble(form, mat_type="aij").petscmat, np.empty(0, dtype=int), "cg")
+    rows = solver.solve(loads)
+    solver.destroy()
+    return rows
+
+
+def _divided_by_the_mass(loads: np.ndarray, space: Space) -> np.ndarray:
+    """Solve in place. The mass matrix of a straight cell is a multiple of the reference cell's."""
+    mesh, element = space.mesh(), space.ufl_element()
+    rule = create_quadrature(FIAT.ufc_cell(mesh.ufl_cell()), max(2 * element.degree(), 1))
+    points, weights = rule.get_points(), rule.get_weights()
+    values = scalar_element(element).tabulate(0, points)[(0,) * mesh.topological_dimension]
+    inverse = np.linalg.inv(values * weights @ values.T / weights.sum())
+    nodes, volumes = cell_nodes(space), cell_volumes(mesh)[:, np.newaxis, np.newaxis]
+    for load in loads:
+        entries = load.reshape(-1, space.block_size)
+        entries[nodes] = np.einsum("ij,cjk->cik", inverse, entries[nodes], optimize=True) / volumes
+    return loads

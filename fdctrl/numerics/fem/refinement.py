@@ -1,0 +1,214 @@
+"""Nested meshes: uniform refinement, and interpolation from a mesh to its refinement.
+
+`MeshHierarchy` alone will not do: it refines the mesh as it was first built, so moved or curved
+coordinates are lost, and it takes the user's mesh out of any hierarchy that it was in.
+"""
+
+import copy
+from collections.abc import Iterable
+from typing import Self
+
+import FIAT
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+import ufl
+from finat.ufl import FiniteElement
+from firedrake.mg.utils import get_level, set_level
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+from ufl.classes import Expr
+
+from fdctrl.numerics.algebra.distributed import from_own_rows
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.expressions import counterparts
+from fdctrl.numerics.fem.numbering import Space, global_numbers, node_points, scalar_element
+from fdctrl.numerics.fem.terminals import Snapshots, TimeSeries
+
+
+class Nesting:
+    """The parent of each of this rank's fine cells, and its place in the parent's reference cell.
+
+    Only the topology is used, so the coordinates may have been moved or curved.
+    """
+
+    def __init__(self, coarse: fd.MeshGeometry, parents: np.ndarray, entities: np.ndarray) -> None:
+        """Each fine vertex is the midpoint of one of its parent's `entities`, in closure order."""
+        cell = FIAT.ufc_cell(coarse.ufl_cell())
+        vertices, topology = np.array(cell.get_vertices()), cell.get_topology()
+        closure = [topology[d][entity] for d in sorted(topology) for entity in sorted(topology[d])]
+        midpoints = np.array([vertices[list(corners)].mean(axis=0) for corners in closure])
+        patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
+        self.parents = parents
+        self._corners = midpoints[patterns]
+        self._linear = scalar_element(FiniteElement("Lagrange", coarse.ufl_cell(), 1))
+
+    @classmethod
+    def refined(cls, fine: fd.MeshGeometry) -> Self:
+        """Return the nesting of `fine`, a mesh of a hierarchy, in its `parent_mesh`."""
+        hierarchy, level = get_level(fine)
+        coarse = hierarchy[level - 1]
+        cells, vertices = fine.cell_set.size, fine.ufl_cell().num_vertices
+        parents = hierarchy.fine_to_coarse_cells[level][:cells, 0]
+        origins = hierarchy.fine_to_coarse_points[level][fine.cell_closure[:cells, :vertices]]
+        closures = coarse.cell_closure[parents]
+        return cls(coarse, parents, (origins[:, :, None] == closures[:, None]).argmax(axis=2))
+
+    @classmethod
+    def same(cls, mesh: fd.MeshGeometry) -> Self:
+        """Return the trivial nesting of a mesh in itself, for a change of degree alone."""
+        cells, vertices = mesh.cell_set.size, mesh.ufl_cell().num_vertices
+        return cls(mesh, np.arange(cells), np.tile(np.arange(vertices), (cells, 1)))
+
+    def rows(self, coarse: Space, fine: Space, numbers: np.ndarray, width: int) -> csr_array:
+        """Return this rank's rows of the interpolation. Coarse unknowns get columns `numbers`."""
+        nodes = self.matrix(coarse, fine)[: fine.node_set.size]
+        block = scipy.sparse.kron(nodes, scipy.sparse.eye_array(fine.block_size), format="csr")
+        columns = numbers.ravel()[block.indices]
+        return csr_array((block.data, columns, block.indptr), (block.shape[0], width))
+
+    def interpolation(self, coarse: Space, fine: Space) -> PETSc.Mat:
+        rows = self.rows(coarse, fine, global_numbers(coarse)[0], coarse.dim())
+        return from_own_rows(rows, coarse.node_set.size * coarse.block_size, coarse.comm)
+
+    def matrix(self, coarse: Space, fine: Space) -> csr_array:
+        """Return the local interpolation matrix between nodes, halo included, of the two spaces."""
+        element = scalar_element(coarse.ufl_element())
+        nodes = node_points(scalar_element(fine.ufl_element()))
+        value, size = (0,) * len(nodes[0]), element.space_dimension()
+        places = self._linear.tabulate(0, nodes)[value].T @ self._corners
+        tables = np.array([element.tabulate(0, p)[value].T for p in places])
+        tables = np.where(abs(tables) > 1e-12, tables, 0).reshape(-1, len(nodes), size)
+
+        # A node that cells share takes its value from the first of them.
+        rows, first = np.unique(fine.cell_node_map().values, return_index=True)
+        cell, node = np.divmod(first, len(nodes))
+        columns = coarse.cell_node_map().values_with_halo[self.parents[cell]]
+        entries = tables[self._pattern_of.ravel()[cell], node]
+        matrix = csr_array(
+            (entries.ravel(), (rows.repeat(size), columns.ravel())),
+            shape=(fine.node_set.total_size, coarse.node_set.total_size),
+        )
+        matrix.eliminate_zeros()
+        return matrix
+
+
+def interpolation_matrix(source: Space, target: Space) -> PETSc.Mat:
+    """Return the interpolation between two Lagrange spaces, continuous or not, on one mesh."""
+    return Nesting.same(source.mesh()).interpolation(source, target)
+
+
+def from_linear_elements(space: Space) -> PETSc.Mat | None:
+    """Return the interpolation to a Lagrange space, or None if that is itself linear, or mixed."""
+    if len(space) > 1 or space.ufl_element().degree() == 1:
+        return None
+    return interpolation_matrix(space.reconstruct(degree=1), space)
+
+
+def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
+    """Return the mesh in the hierarchy of which `mesh` is one uniform refinement, or None."""
+    hierarchy, level = get_level(mesh)
+    if not level or not hierarchy.nested or hierarchy.refinements_per_level != 1:
+        return None
+    parent = hierarchy[level - 1]
+    uniform = mesh.cell_set.size == parent.cell_set.size * 2**mesh.topological_dimension
+    return parent if all(mesh.comm.allgather(uniform)) else None
+
+
+class Refinement:
+    """The mesh `coarse`, refined `levels` times."""
+
+    def __init__(self, coarse: fd.MeshGeometry, levels: int) -> None:
+        self.coarse = self.fine = coarse
+        self._levels: list[tuple[fd.MeshGeometry, Nesting]] = []
+        for _ in range(levels):
+            self._refine()
+
+    def finer(self) -> Self:
+        """Return the refinement with one more level. It shares all of this one's meshes."""
+        other = copy.copy(self)
+        other._refine()
+        return other
+
+    def ancestors(self, mesh: fd.MeshGeometry) -> np.ndarray:
+        """For each of this rank's fine cells, return the cell of a coarser level that holds it."""
+        cells = np.arange(self.fine.cell_set.size)
+        for _, nesting in reversed(self._levels_after(mesh)):
+            cells = nesting.parents[cells]
+        return cells
+
+    def matrix(self, space: Space, degree: int | None = None) -> PETSc.Mat:
+        """Return the interpolation from a CG or DG `space`, on any level, to the fine mesh.
+
+        The result has this `degree`, or else that of `space`.
+        """
+        levels = self._levels_after(space.mesh())
+        steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in levels]
+        if not steps or degree not in (None, space.ufl_element().degree()):
+            final_space = space.reconstruct(mesh=self.fine, degree=degree)
+            steps.append((final_space, Nesting.same(self.fine)))
+        matrix = None
+        for fine_space, nesting in steps:
+            step = nesting.interpolation(space, fine_space)
+            matrix, space = step if matrix is None else step @ matrix, fine_space
+        return matrix
+
+    def function(self, function: fd.Function) -> fd.Function:
+        space = function.function_space()
+        if isinstance(function, TimeSeries):
+            old, fine_space = function.snapshots, space.reconstruct(mesh=self.fine)
+            if old.numbers is not None:
+                return TimeSeries.of(Snapshots.uniform(fine_space, old.times, old.numbers))
+            values = multiply(self.matrix(space), old.values)
+            return TimeSeries.of(Snapshots(fine_space, old.times, values))
+        fine = fd.Function(space.reconstruct(mesh=self.fine))
+        with function.dat.vec_ro as source, fine.dat.vec_wo as target:
+            self.matrix(space).mult(source, target)
+        return fine
+
+    def counterparts(self, expressions: Iterable[Expr]) -> dict[Expr, Expr]:
+        """Return a map from the terminals of `expressions` to their versions on the fine mesh."""
+        if not self._levels:
+            return {}
+        x = fd.SpatialCoordinate(self.fine)
+        return counterparts(
+            self.coarse, [*expressions, ufl.FacetNormal(self.coarse)], x, self.function
+        )
+
+    def _refine(self) -> None:
+        self.fine, nesting = _refined(self.fine)
+        self._levels = [*self._levels, (self.fine, nesting)]
+
+    def _levels_after(self, mesh: fd.MeshGeometry) -> list[tuple[fd.MeshGeometry, Nesting]]:
+        first = next((n + 1 for n, (fine, _) in enumerate(self._levels) if fine is mesh), 0)
+        return self._levels[first:]
+
+
+def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:
+    hierarchy = _borrowed_hierarchy(coarse)
+    nesting, space = Nesting.refined(hierarchy[1]), coarse.coordinates.function_space()
+    coordinates = fd.Function(fd.FunctionSpace(hierarchy[1], space.ufl_element()))
+    matrix = nesting.matrix(space, coordinates.function_space())
+    values = _apply(matrix, coarse.coordinates.dat.data_ro_with_halos)
+    coordinates.dat.data_wo[:] = values[: coordinates.node_set.size]
+    return fd.Mesh(coordinates), nesting
+
+
+def _apply(matrix: scipy.sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    """Return `matrix` applied to each component of the nodal values."""
+    shape = values.shape[1:]
+    product = matrix @ values.reshape(len(values), int(np.prod(shape)))
+    return product.reshape(matrix.shape[0], *shape)
+
+
+def _borrowed_hierarchy(mesh: fd.MeshGeometry) -> fd.HierarchyBase:
+    """Return a two-level hierarchy on `mesh`, and restore the level data that `mesh` had."""
+    owner, level = get_level(mesh)
+    refine_level = mesh.topology_dm.getRefineLevel()
+    hierarchy = fd.MeshHierarchy(mesh, 1)
+    mesh.topology_dm.setRefineLevel(refine_level)
+    if owner is None:
+        delattr(mesh.topological, "__level_info__")
+    else:
+        set_level(mesh, owner, level)
+    return hierarchy

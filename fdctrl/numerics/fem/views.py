@@ -1,0 +1,57 @@
+"""Views of a `Function`, such as `v.sub(0)` or `split(w)[1]`, in terms of plain `Function`s.
+
+A component `v.sub(i)` has the array of all of v, which Firedrake's kernels and copies index as if
+it held one component. A mixed `Function` has an array for each part. The rest of fdctrl sees
+neither: it gets expressions in `Function`s that have one array each, shared with the user's.
+"""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from finat.ufl import MixedElement
+from ufl.classes import ComponentTensor, Expr, Indexed, ListTensor, MultiIndex
+from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+
+from fdctrl.numerics.fem.numbering import with_shape
+
+
+def without_views(expression: Expr) -> Expr:
+    """Return `expression` with no component views and no mixed `Function`s. It shares the data."""
+    mapping = {}
+    for field in functions_in(expression):
+        if is_mixed(field):
+            parts = field.subfunctions
+            entries = [p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)]
+            mapping[field] = ufl.as_vector(entries)
+        elif field.function_space().component is not None:
+            mapping[field] = _as_entry(field)
+    return ufl.replace(expression, mapping) if mapping else expression
+
+
+def functions_in(expression: Expr) -> list[fd.Function]:
+    """The `Function`s in `expression`, in the same order on every rank."""
+    found = (t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Function))
+    return sorted(found, key=lambda field: field.count())
+
+
+def is_mixed(field: fd.Function) -> bool:
+    return type(field.ufl_element()) is MixedElement  # Vector elements are subclasses of it.
+
+
+def is_view(value: object) -> bool:
+    """Whether `value` is a `Function`, or only picks components of `Function`s, as `split` does."""
+    kinds = fd.Function | Indexed | ListTensor | ComponentTensor | MultiIndex
+    if not isinstance(value, Expr) or value.ufl_free_indices:
+        return False
+    return all(isinstance(node, kinds) for node in unique_pre_traversal(value))
+
+
+def _as_entry(component: fd.Function) -> Expr:
+    """Return `v.sub(i)` as an entry of a `Function` that shares the array of v."""
+    space, dat = component.function_space(), component.dat
+    if not hasattr(dat, "_parent"):  # It has an array of its own, with no other components.
+        return fd.Function(space.collapse(), val=dat)
+    whole, stored = space.parent, dat._parent.dim
+    if whole.value_shape[: len(stored)] != stored:  # A symmetric tensor stores fewer entries.
+        whole = fd.FunctionSpace(space.mesh(), with_shape(space.ufl_element(), stored))
+    return fd.Function(whole, val=dat._parent)[(*dat.index, ...)]
