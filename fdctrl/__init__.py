@@ -9,9 +9,7 @@ from fdctrl.controller.estimate import estimate_state
 from fdctrl.controller.find import find_controller
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.dynamics.probes import Probe
-from fdctrl.equations import Boussinesq, Equation, Heat, NavierStokes, SemilinearHeat, Stokes
 from fdctrl.feedback.law import FeedbackLaw
-from fdctrl.io.meshes import read_mesh
 from fdctrl.loading import load
 from fdctrl.numerics.fem.terminals import TimeSeries
 from fdctrl.numerics.support.errors import (
@@ -27,7 +25,16 @@ from fdctrl.plotting.snapshots import animate, plot_snapshot
 from fdctrl.problem.actuation.actuators import Actuators
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.control_problem import ControlProblem
+from fdctrl.problem.equations import (
+    Boussinesq,
+    Equation,
+    Heat,
+    NavierStokes,
+    SemilinearHeat,
+    Stokes,
+)
 from fdctrl.problem.regions import Ball, Box
+from fdctrl.results.io.meshes import read_mesh
 from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport
 from fdctrl.simulation.simulate import Simulation, simulate

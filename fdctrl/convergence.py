@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.io.files import FilePath, write_csv
 from fdctrl.numerics.support.arguments import finite_number, positive_number
 from fdctrl.numerics.support.axes import axes_or_new, literal
 from fdctrl.numerics.support.html_table import html_table
+from fdctrl.results.io.files import FilePath, write_csv
 from fdctrl.solution.control_solution import ControlSolution
 
 if TYPE_CHECKING:

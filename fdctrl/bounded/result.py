@@ -10,10 +10,10 @@ from pyadjoint import no_annotations
 
 from fdctrl.bounded.schedule import Schedule, mass_in_time
 from fdctrl.dynamics.controls import OpenLoop
-from fdctrl.io.archive import Archive
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.checkpoint import packed, unpacked
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.io.archive import Archive
 from fdctrl.results.report import result_html
 from fdctrl.results.result import Contents, History, Storable
 from fdctrl.simulation.simulate import Simulation

@@ -14,10 +14,10 @@ from fdctrl.controller.probes import restored_probes, stored_probes
 from fdctrl.dynamics.probes import Probe
 from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.sampled import SampledControl
-from fdctrl.io.archive import Archive
-from fdctrl.io.files import FilePath, replacing
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.io.archive import Archive
+from fdctrl.results.io.files import FilePath, replacing
 from fdctrl.results.report import result_html
 from fdctrl.results.result import Contents, Storable
 from fdctrl.simulation.simulate import Simulation, simulate

@@ -8,12 +8,12 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
-from fdctrl.io.archive import Archive
 from fdctrl.numerics.fem.expressions import assignables, copy_of, depends_on
 from fdctrl.problem.extents import as_extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import components
 from fdctrl.problem.state_space import StateSpace
+from fdctrl.results.io.archive import Archive
 
 
 def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tuple[Probe, ...]:

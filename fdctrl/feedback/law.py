@@ -11,7 +11,6 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr, Zero
 
 from fdctrl.feedback.closed_loop import Gains, StateFeedback
-from fdctrl.io.archive import Archive
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.checkpoint import packed, unpacked
 from fdctrl.numerics.fem.expressions import StateData, as_shaped, depends_on, polynomial_degree
@@ -21,6 +20,7 @@ from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.problem.checks.data import check_domain
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import WholeCells
+from fdctrl.results.io.archive import Archive
 from fdctrl.results.result import Contents, Storable
 from fdctrl.simulation.simulate import Simulation, simulate
 from fdctrl.spacetime.weights import UniformWeights

@@ -7,12 +7,12 @@ from ufl.classes import Conditional, Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
-from fdctrl.equations import BuiltIn
 from fdctrl.numerics.fem.geometry import has_holes, has_reentrant_corner, is_periodic
 from fdctrl.numerics.support.warn import warn
 from fdctrl.paper import heat, stokes
 from fdctrl.paper.elements import C0, C1, MULTIPLIERS, SOLENOIDAL_C1
 from fdctrl.paper.statement import Statement
+from fdctrl.problem.equations import BuiltIn
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.solving.interface import DEFAULT_FORMULATION
 

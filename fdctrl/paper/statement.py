@@ -7,9 +7,9 @@ import ufl
 from ufl import div, grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations import BuiltIn
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.paper.elements import SpaceKind
+from fdctrl.problem.equations import BuiltIn
 from fdctrl.problem.frozen import FrozenProblem
 
 

@@ -11,13 +11,13 @@ from ufl import inner
 from ufl.classes import Expr
 
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.equations.operator import symbol
 from fdctrl.numerics.algebra.kronecker import Layout
 from fdctrl.numerics.fem.geometry import has_boundary, peak_node
 from fdctrl.numerics.fem.quadrature import integrated
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.petrov_galerkin.kronecker_matrix import KroneckerMatrix, kronecker_matrix
 from fdctrl.petrov_galerkin.terms import SystemTerms
+from fdctrl.problem.equations.operator import symbol
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.spacetime.cylinder import continuous_in_time, discontinuous_in_time
 from fdctrl.spacetime.fields import CylinderField, Fields

@@ -10,7 +10,6 @@ import ufl
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.equations import BuiltIn, Equation
 from fdctrl.numerics.fem.expressions import StateData, as_shaped
 from fdctrl.numerics.fem.markers import Markers
 from fdctrl.numerics.fem.terminals import Parameter
@@ -25,6 +24,7 @@ from fdctrl.problem.bounds import Bound, any_bound, plain_bounds, read_bounds, r
 from fdctrl.problem.checks.data import check_domain, check_mesh, checked_time
 from fdctrl.problem.checks.mass import check_axisymmetric
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
+from fdctrl.problem.equations import BuiltIn, Equation
 from fdctrl.problem.freezing import Freezer
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Dirichlet, Model

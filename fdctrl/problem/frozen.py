@@ -9,7 +9,6 @@ import numpy as np
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.equations import BuiltIn, Equation
 from fdctrl.numerics.fem.expressions import (
     as_expression,
     as_field,
@@ -27,6 +26,7 @@ from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
 from fdctrl.problem.bounds import STATE_NAMES, Ends, StateEnds
 from fdctrl.problem.computed_target import ComputedTarget
+from fdctrl.problem.equations import BuiltIn, Equation
 from fdctrl.problem.model import Model
 from fdctrl.problem.regions import WholeCells
 

@@ -11,9 +11,6 @@ import ufl
 from finat.ufl import FiniteElement, FiniteElementBase
 from ufl.classes import Expr, ScalarValue
 
-from fdctrl.equations import Equation
-from fdctrl.equations.equation import StateLayout
-from fdctrl.equations.operator import Operator
 from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls, boundary_mass, extent, on_walls
 from fdctrl.numerics.fem.loads import data_load
 from fdctrl.numerics.fem.markers import Markers, resolve_walls
@@ -21,6 +18,9 @@ from fdctrl.numerics.fem.numbering import Space, with_shape
 from fdctrl.numerics.fem.projection import cellwise_projection
 from fdctrl.numerics.fem.quadrature import integrated, operator_measure
 from fdctrl.numerics.support.parallel import anywhere
+from fdctrl.problem.equations import Equation
+from fdctrl.problem.equations.equation import StateLayout
+from fdctrl.problem.equations.operator import Operator
 
 Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.io.files import FilePath, write_csv
 from fdctrl.numerics.support.axes import axes_or_new, literal
+from fdctrl.results.io.files import FilePath, write_csv
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

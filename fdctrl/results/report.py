@@ -7,11 +7,11 @@ from typing import Any, Literal
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.io.files import FilePath, write_csv
 from fdctrl.numerics.support.html_table import html_paragraph
 from fdctrl.results import report_text
 from fdctrl.results.checks import Check, ErrorFloor, Verdict, worst
 from fdctrl.results.findings import ClosedLoop, Extremes, SetPointFit
+from fdctrl.results.io.files import FilePath, write_csv
 from fdctrl.results.requirement import Requirement
 
 _FIGURES = (

@@ -11,12 +11,12 @@ from pyadjoint import no_annotations
 
 from fdctrl.dynamics.controls import Control, GivenControl, OpenLoop
 from fdctrl.dynamics.tables import table_times
-from fdctrl.io.archive import Archive, write_archive
-from fdctrl.io.files import FilePath
-from fdctrl.io.vtk_series import write_series
 from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import has_room_for
+from fdctrl.results.io.archive import Archive, write_archive
+from fdctrl.results.io.files import FilePath
+from fdctrl.results.io.vtk_series import write_series
 from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport, restored_report, stored_report
 

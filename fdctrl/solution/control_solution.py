@@ -12,9 +12,9 @@ from ufl.classes import Expr
 from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.system import System
-from fdctrl.io.archive import Archive
 from fdctrl.numerics.fem.numbering import highest_degree
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.io.archive import Archive
 from fdctrl.results.result import Contents, History, Storable
 from fdctrl.solution.physical import (
     ControlSlices,

@@ -9,10 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from fdctrl.io.archive import Archive
 from fdctrl.numerics.fem.checkpoint import packed, unpacked
 from fdctrl.numerics.fem.expressions import discontinuous_space
 from fdctrl.numerics.fem.numbering import cell_values, set_cell_values
+from fdctrl.results.io.archive import Archive
 from fdctrl.results.result import Contents
 from fdctrl.spacetime.fields import CylinderField, Fields
 from fdctrl.spacetime.weighted_cylinder import WeightedCylinder

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdctrl.equations import BuiltIn
 from fdctrl.numerics.fem.expressions import depends_on, series_in
 from fdctrl.numerics.fem.features import thin_feature
 from fdctrl.numerics.fem.sampling import Sampler
@@ -25,6 +24,7 @@ from fdctrl.problem.checks.mass import check_mass
 from fdctrl.problem.checks.reachability import check_reachable
 from fdctrl.problem.checks.target import target_fault
 from fdctrl.problem.computed_target import TARGET_DEGREE
+from fdctrl.problem.equations import BuiltIn
 from fdctrl.problem.frozen import FrozenProblem
 
 

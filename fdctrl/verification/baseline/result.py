@@ -8,11 +8,11 @@ import firedrake as fd
 import numpy as np
 
 from fdctrl.dynamics.controls import OpenLoop
-from fdctrl.io.archive import Archive
 from fdctrl.numerics.fem.checkpoint import packed, unpacked
 from fdctrl.numerics.fem.expressions import functions_from_rows, polynomial_degree
 from fdctrl.numerics.fem.nodal import nodal_vector
 from fdctrl.problem.control_problem import ControlProblem, frozen, thawed
+from fdctrl.results.io.archive import Archive
 from fdctrl.results.report import VerificationReport, result_html
 from fdctrl.results.result import Contents, History, Storable
 

@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 from pyadjoint import no_annotations
 
-from fdctrl.io.files import FilePath
-from fdctrl.io.gmsh_file import Block, GmshFile, parse
 from fdctrl.numerics.fem.markers import marked_mesh, name_marker
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.numerics.support.warn import warn
+from fdctrl.results.io.files import FilePath
+from fdctrl.results.io.gmsh_file import Block, GmshFile, parse
 
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
 _GROUPS = {2: "Physical Surface", 3: "Physical Volume"}

@@ -14,13 +14,13 @@ import numpy as np
 from mpi4py import MPI
 from ufl.classes import Expr
 
-from fdctrl.io import stored_problem
-from fdctrl.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing, reserve
 from fdctrl.numerics.fem.checkpoint import PlainCheckpointFile, is_intact, seal, size_bound
 from fdctrl.numerics.fem.expression_table import TableWriter, read_table
 from fdctrl.numerics.fem.markers import Kind, marker_names, name_marker
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.results.io import stored_problem
+from fdctrl.results.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing, reserve
 
 FORMAT_VERSION = 5
 _FIRST_SEALED_VERSION = 2

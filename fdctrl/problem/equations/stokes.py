@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ufl import grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import Flow
 from fdctrl.numerics.fem.expressions import Data
+from fdctrl.problem.equations.equation import Flow
 
 
 @dataclass(frozen=True, eq=False)

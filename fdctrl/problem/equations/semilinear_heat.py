@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from ufl import grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import Conduction
 from fdctrl.numerics.fem.expressions import Data, as_scalar
+from fdctrl.problem.equations.equation import Conduction
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.io.files import LFS_POINTER, is_lfs_pointer
+from fdctrl.results.io.files import LFS_POINTER, is_lfs_pointer
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?) ([01]) (\d+)")
 _NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"\s*$', re.MULTILINE)

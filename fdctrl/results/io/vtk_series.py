@@ -14,11 +14,11 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.equations.equation import StateLayout
-from fdctrl.io.files import FilePath, check_replaceable, replacing
 from fdctrl.numerics.fem.numbering import with_shape
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_each_rank, on_root
+from fdctrl.problem.equations.equation import StateLayout
+from fdctrl.results.io.files import FilePath, check_replaceable, replacing
 
 # Firedrake writes the names of its files into XML as ASCII, and does not escape them.
 _UNFIT_FOR_FIREDRAKE = re.compile(r'[^ -~]|[&<>"]')

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ufl import dot, grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.stokes import Stokes
+from fdctrl.problem.equations.stokes import Stokes
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ufl import as_vector, dot, grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import Flow
 from fdctrl.numerics.fem.expressions import Data, StateData, as_shaped
+from fdctrl.problem.equations.equation import Flow
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,6 @@ import firedrake as fd
 import ufl
 from ufl.classes import Expr
 
-from fdctrl.equations import Boussinesq, BuiltIn, Equation
-from fdctrl.equations.equation import StateLayout
-from fdctrl.equations.operator import Operator, symbol
 from fdctrl.numerics.fem.expression_table import TableWriter
 from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls
 from fdctrl.numerics.fem.terminals import Parameter
@@ -19,6 +16,9 @@ from fdctrl.problem.actuation.span import Span
 from fdctrl.problem.bounds import plain_bounds, read_bounds
 from fdctrl.problem.checks.problem import with_features
 from fdctrl.problem.computed_target import ComputedTarget
+from fdctrl.problem.equations import Boussinesq, BuiltIn, Equation
+from fdctrl.problem.equations.equation import StateLayout
+from fdctrl.problem.equations.operator import Operator, symbol
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Model
 

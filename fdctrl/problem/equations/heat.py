@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ufl import grad, inner
 from ufl.classes import Expr
 
-from fdctrl.equations.equation import Conduction
 from fdctrl.numerics.fem.expressions import Data, StateData
+from fdctrl.problem.equations.equation import Conduction
 
 
 @dataclass(frozen=True, eq=False)
