@@ -1,15 +1,12 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
-from fdctrl.automatic.control import find_control, find_fastest_control
-from fdctrl.automatic.feedback import find_feedback
 from fdctrl.bounded.result import BoundedControl
-from fdctrl.control_solver import ControlSolver
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.estimate import estimate_state
 from fdctrl.controller.find import find_controller
 from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.dynamics.probes import Probe
-from fdctrl.feedback.law import FeedbackLaw
+from fdctrl.find import find_control, find_fastest_control
 from fdctrl.loading import load
 from fdctrl.numerics.fem.terminals import TimeSeries
 from fdctrl.numerics.support.errors import (
@@ -39,11 +36,14 @@ from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport
 from fdctrl.simulation.simulate import Simulation, simulate
 from fdctrl.simulation.targets import SetPoint, SteadyState, Trajectory
-from fdctrl.solution.control_solution import ControlSolution
-from fdctrl.spacetime.weights import CarlemanWeights, UniformWeights
 from fdctrl.verification.baseline.minimum_norm import minimum_norm_control
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.replay.verify import verify
+from fdctrl.weighted.control_solver import ControlSolver
+from fdctrl.weighted.feedback.law import FeedbackLaw
+from fdctrl.weighted.search.feedback import find_feedback
+from fdctrl.weighted.solution.control_solution import ControlSolution
+from fdctrl.weighted.spacetime.weights import CarlemanWeights, UniformWeights
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,7 @@ from fdctrl.numerics.support.arguments import finite_number, positive_number
 from fdctrl.numerics.support.axes import axes_or_new, literal
 from fdctrl.numerics.support.html_table import html_table
 from fdctrl.results.io.files import FilePath, write_csv
-from fdctrl.solution.control_solution import ControlSolution
+from fdctrl.weighted.solution.control_solution import ControlSolution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,12 +5,12 @@ from pyadjoint import no_annotations
 
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.controller.controller import Controller
-from fdctrl.feedback.law import FeedbackLaw
 from fdctrl.results.io.archive import open_archive
 from fdctrl.results.io.files import FilePath
 from fdctrl.results.result import restored_result
-from fdctrl.solution.control_solution import ControlSolution
 from fdctrl.verification.baseline.result import MinimumNormControl
+from fdctrl.weighted.feedback.law import FeedbackLaw
+from fdctrl.weighted.solution.control_solution import ControlSolution
 
 
 @no_annotations

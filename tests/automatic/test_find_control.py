@@ -9,7 +9,7 @@ from helpers import cavity, rod
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
-from fdctrl.automatic import plan
+from fdctrl.weighted.search import plan
 from verification.cases import extensions as cases
 from verification.cases.gmsh import MESH_CASES
 from verification.cases.heat import CASES

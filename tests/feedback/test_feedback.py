@@ -8,8 +8,8 @@ from helpers import cavity, rod, solve
 from independent import TimeLoop, heat
 
 import fdctrl
-from fdctrl.automatic import plan
 from fdctrl.verification.search import Search
+from fdctrl.weighted.search import plan
 from verification.cases import feedback as cases
 
 

@@ -8,8 +8,8 @@ from helpers import curved_disk
 
 from fdctrl.numerics.fem.expressions import discontinuous_space
 from fdctrl.numerics.fem.refinement import Refinement
-from fdctrl.spacetime.cylinder import Cylinder, continuous_in_time
-from fdctrl.spacetime.fields import CylinderField
+from fdctrl.weighted.spacetime.cylinder import Cylinder, continuous_in_time
+from fdctrl.weighted.spacetime.fields import CylinderField
 
 pytestmark = pytest.mark.two_ranks
 

@@ -136,7 +136,7 @@ def test_with_nothing_to_coarsen_it_says_what_to_pass():
     ],
 )
 def test_what_does_not_fit_is_refused(monkeypatch, refinements, diffusivity, options, advice):
-    monkeypatch.setattr(fdctrl.solving.interface, "available_memory", lambda comm: 2e9)
+    monkeypatch.setattr(fdctrl.weighted.solver_base.interface, "available_memory", lambda comm: 2e9)
     monkeypatch.setattr(fd, "ExtrudedMesh", None)  # It is refused before that.
     mesh = refined(fd.UnitSquareMesh(5, 5), 3) if refinements else fd.UnitSquareMesh(60, 60)
     with pytest.raises(MemoryError, match=advice) as error:

@@ -7,7 +7,7 @@ from helpers import cavity, plate, rod, solve
 from independent import sine_series
 
 import fdctrl
-from fdctrl.petrov_galerkin.subspace import corrections, projected
+from fdctrl.weighted.petrov_galerkin.subspace import corrections, projected
 from verification.cases import extensions as cases
 from verification.cases.heat import CASES
 
@@ -143,7 +143,7 @@ def test_a_solve_that_is_cut_short_raises():
 
 @pytest.mark.two_ranks
 def test_a_memory_error_names_a_remedy_that_works(monkeypatch):
-    for module in fdctrl.solving.interface, fdctrl.automatic.weighted_search:
+    for module in fdctrl.weighted.solver_base.interface, fdctrl.weighted.search.weighted_search:
         monkeypatch.setattr(module, "available_memory", lambda comm: 3e8)
     problem = CASES["heat2d_slow"].problem(20)
     with pytest.raises(MemoryError, match="find_control"):

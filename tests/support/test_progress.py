@@ -9,7 +9,7 @@ import pytest
 from helpers import PERMISSIONS, ROOT, rod, solve
 
 import fdctrl
-from fdctrl.petrov_galerkin.full import solves
+from fdctrl.weighted.petrov_galerkin.full import solves
 
 SCRIPT = """
 import sys; sys.path.insert(0, "tests")

@@ -17,8 +17,8 @@ from ufl.classes import Expr
 import fdctrl
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
-from fdctrl.paper.paper_solver import PaperSolver
-from fdctrl.paper.statement import Integral, Statement, Symbols
+from fdctrl.weighted.paper.paper_solver import PaperSolver
+from fdctrl.weighted.paper.statement import Integral, Statement, Symbols
 from verification.cases.flows import stokes_brief
 from verification.cases.heat import CASES
 from verification.tools.tables import write_table

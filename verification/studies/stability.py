@@ -10,10 +10,10 @@ from unittest import mock
 import firedrake as fd
 
 import fdctrl
-from fdctrl.paper import catalogue
-from fdctrl.paper.heat import HeatRescaled
-from fdctrl.paper.statement import Integral, Statement, Symbols
-from fdctrl.paper.stokes import StokesMultiplierC1
+from fdctrl.weighted.paper import catalogue
+from fdctrl.weighted.paper.heat import HeatRescaled
+from fdctrl.weighted.paper.statement import Integral, Statement, Symbols
+from fdctrl.weighted.paper.stokes import StokesMultiplierC1
 from verification.cases.domains import l_shape
 from verification.cases.flows import stokes_brief
 from verification.cases.heat import CASES

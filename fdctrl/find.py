@@ -1,0 +1,153 @@
+"""`find_control` and `find_fastest_control`: open-loop controls that pass their replay."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.bounded.result import BoundedControl
+from fdctrl.bounded.search import BoundedSearch
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import TIGHT
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.results.assessment import grows_by_itself
+from fdctrl.results.requirement import Requirement
+from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
+from fdctrl.weighted.search.plan import Plan
+from fdctrl.weighted.search.weighted_search import WeightedSearch
+from fdctrl.weighted.solution.control_solution import ControlSolution
+
+_SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
+# The shares of the tolerance that the errors of the basis and of the nonlinear iteration may use.
+_BASIS_SHARE, _ITERATION_SHARE = 0.1, 0.05
+_UNSTABLE = (
+    "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
+    "Call find_feedback, whose law corrects its own errors; or shorten final_time."
+)
+
+
+@no_annotations
+@progress.task("finding a control")
+def find_control(
+    problem: ControlProblem,
+    *,
+    tolerance: float = TIGHT,
+    within: float | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> ControlSolution | BoundedControl:
+    """Compute a control that brings the state to the target at T, and verify it by a replay.
+
+    The weights, the stop, the time layers and the degrees are all chosen for you. If a replay
+    fails, the discretisation is improved in space, in time or at the stop, whichever is at fault.
+    The result is the same in any units of time and length.
+
+    If the problem has `bounds` or `state_bounds`, the control keeps them, and its norm is at most
+    1.25 times the least that can. For a nonlinear equation that least norm is a local one.
+
+    Args:
+        problem: the control problem.
+        tolerance: the largest final distance from the target that passes, as a fraction both of
+            the uncontrolled run's final distance and of the initial distance.
+        within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
+            domain and in the state's own units.
+        solver_parameters: PETSc options for the linear solves in space, the replay's included. By
+            default they use a factorisation or, on a large 3D mesh, multigrid. `{"pc_type": "lu"}`
+            and `{"pc_type": "mg"}` choose between those. Every solve is corrected until its true
+            residual is negligible, so the options change the time and memory, but not the result.
+
+    Returns:
+        A `ControlSolution` or, for a problem with bounds, a `BoundedControl`. Its `report` is a
+        passed replay at this tolerance.
+
+    Raises:
+        ToleranceError: if the tolerance is out of reach. The message says why, and
+            what to change. The error's `solution` is the best attempt, with its `report`, or None
+            if no solve succeeded.
+        MemoryError: if even the first attempt would not fit in memory.
+        TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
+
+    Examples:
+        >>> heat, mesh, region = fdctrl.Heat(0.1), UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))
+        >>> problem = fdctrl.ControlProblem(heat, mesh, initial=1, region=region, final_time=1)
+        >>> solution = fdctrl.find_control(problem, tolerance=1e-2)
+        >>> solution.report.verdict
+        'passed'
+    """
+    with solving_with(solver_parameters):
+        data = frozen(problem)
+        search = BoundedSearch if data.is_bounded else _ControlSearch
+        return search(data, Requirement.of_search(tolerance, within)).find()
+
+
+@no_annotations
+@progress.task("finding the fastest control")
+def find_fastest_control(
+    problem: ControlProblem,
+    *,
+    tolerance: float = TIGHT,
+    within: float | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> BoundedControl:
+    """Compute the control within the problem's bounds that reaches the target soonest.
+
+    Args:
+        problem: a problem with `bounds`. Its `final_time` is the longest time that is tried.
+        tolerance: as in `find_control`, with the uncontrolled run ending at the least time.
+        within: in place of `tolerance`, the largest `|y − ȳ|` that passes at the least time.
+        solver_parameters: PETSc options for the solves in space, as in `find_control`.
+
+    Returns:
+        A `BoundedControl`. Its `problem.final_time` is the least time, and its `report` is a
+        passed replay.
+
+    Raises:
+        ToleranceError: if the target is out of reach even at `final_time`. Its `solution` is the
+            control that comes nearest by then.
+        TypeError, ValueError: if an argument is invalid, or the problem has no `bounds`.
+
+    Examples:
+        >>> heat, mesh = fdctrl.Heat(0.1), UnitIntervalMesh(10)
+        >>> lamp = fdctrl.Actuators(1, on=fdctrl.Boundary(1, flux=True), names=["lamp"])
+        >>> problem = fdctrl.ControlProblem(heat, mesh, initial=1, region=lamp, final_time=1)
+        >>> problem.bounds, problem.final_time = (-1, 1), 4
+        >>> fastest = fdctrl.find_fastest_control(problem, within=0.1)
+        >>> print(1 < fastest.problem.final_time < 1.5)
+        True
+    """
+    data = frozen(problem)
+    if not data.bounds:
+        raise ValueError(
+            "without bounds there is no least time, since a larger control always arrives sooner: "
+            "give the problem bounds=(lower, upper)"
+        )
+    with solving_with(solver_parameters):
+        return BoundedSearch(data, Requirement.of_search(tolerance, within), fastest=True).find()
+
+
+class _ControlSearch(WeightedSearch[ControlSolution]):
+    sought = "control"
+
+    def _first_plan(self, growth: float) -> Plan:
+        return self._planner.first(self.tolerance / growth)
+
+    def _solve(
+        self, plan: Plan, deviation: Expr, model: ReducedModel | None
+    ) -> tuple[SubspaceSolver, float, Callable[[], ControlSolution]]:
+        options = {
+            "ksp_rtol": _SOLVER_ERROR,
+            "snes_stol": max(_ITERATION_SHARE * self.tolerance, 1e-12),
+        }
+        solver = self._solver(plan, options, model, _BASIS_SHARE * self.allowed)
+        result = partial(ControlSolution, self.problem, solver.domain, *solver.solve(deviation))
+        return solver, solver.state_after_the_stop(), result
+
+    def _hints(self) -> list[str]:
+        grows = self.change > 1 or not math.isfinite(self.free.distance)
+        return (
+            [_UNSTABLE] if grows and all(grows_by_itself(a.report) for a in self.attempts) else []
+        )

@@ -1,0 +1,104 @@
+"""Candidates for new basis vectors, from spatial solves with the residuals as right-hand sides."""
+
+import numpy as np
+
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
+from fdctrl.weighted.spacetime.weights import Units
+
+_SHIFTS = 3
+_SEEDING_ROUNDS = 3
+
+
+def reduced_model(terms: SystemTerms, options: Options | None) -> ReducedModel:
+    """Return a model with an empty basis, whose few shifts span the rates of the time layers."""
+    rates = 2 / np.diff(terms.domain.times)
+    shifts = np.unique(np.geomspace(rates.min(), max(rates.max() / 4, rates.min()), _SHIFTS))
+    traces = terms.system.traces
+    boundary_mass = traces and _boundary_length(terms) * traces.mass
+    return ReducedModel(terms.system, shifts, terms.stiffness, boundary_mass, options)
+
+
+def _boundary_length(terms: SystemTerms) -> float:
+    """Return the factor that gives norms on the boundary the same units as those in E."""
+    return Units.natural(terms.problem).length * terms.problem.mean_capacity
+
+
+class Corrections:
+    """Approximates the system on a layer of length Δt by the spatial matrix A + σE, σ = 2/Δt.
+
+    Only the span of the corrections matters, so the few shifts σ of `model` serve all the layers.
+    """
+
+    def __init__(self, terms: SystemTerms, model: ReducedModel) -> None:
+        self._terms, self._states, self.model, rule = terms, terms.states, model, terms.rule
+        self._traces, self._length = terms.system.traces, _boundary_length(terms)
+        rates, shifts = 2 / np.diff(terms.domain.times), model.shifts
+
+        # Assign each time basis function to the layer that contains its node, or starts there.
+        layers = np.arange(len(rates)).repeat(rule.state.stride)
+        layers = np.concatenate([layers, layers, layers[-1:]])
+        self._nearest = abs(np.log(rates[layers, np.newaxis] / shifts)).argmin(axis=1)
+        self._of_state = np.arange(rule.size) >= rule.state.size  # p̂ tests the state equation.
+        tau = terms.domain.final_time - np.concatenate([rule.state.nodes, rule.adjoint.nodes])
+        self._lengths = 2 / rates[layers] / rule.state.stride
+        self._scales = 1 / (np.sqrt(self._lengths) * terms.domain.units.weight_ratio(tau))
+        self._tau = tau
+
+    def seeds(self, load: np.ndarray) -> np.ndarray:
+        """Return the first basis vectors: the initial state and its responses, smoothed."""
+        model = self.model
+        vectors = [model.solve(load, n) for n in range(len(model.shifts))]
+        for _ in range(_SEEDING_ROUNDS):
+            last = model.normalised(vectors[-1])
+            in_region = multiply(self._terms.adjoint_costs[-1].space, last)
+            vectors += [model.smoothed(last), model.solve(in_region, adjoint=True)]
+        return model.normalised(np.vstack(vectors))
+
+    def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the estimated errors in p̂ and û, and in a boundary control's trace (or None).
+
+        They are scaled so that their squared norms add up to an error in the cost.
+        """
+        vectors, on_boundary = np.empty_like(residual), residual[~self._of_state]
+        for n, shift in enumerate(self.model.shifts):
+            for of_state in (False, True):
+                rows = np.flatnonzero((self._nearest == n) & (self._of_state == of_state))
+                vectors[rows] = self.model.solve(residual[rows], n, adjoint=not of_state)
+                if self._traces and not of_state:
+                    # A flow's residual lacks the pressure, which the solve has just supplied.
+                    transpose = self.model.shifted(shift).transpose()
+                    on_boundary[rows] -= multiply(transpose, vectors[rows])
+        vectors *= self._scales[:, np.newaxis]
+        vectors[:, self._states.is_pressure] = 0.0
+        if not self._traces:
+            return vectors, None
+        own, controls = ~self._of_state, self._terms.system.controls
+        costs = self._terms.domain.optimality.cost_factor(self._tau[own]) * self._lengths[own]
+        traces, is_state = self._traces.representing(on_boundary), ~self._states.is_pressure
+        traces[:, is_state] = controls.fields(controls.coefficients(traces[:, is_state]))
+        return vectors, traces / np.sqrt(self._length * costs)[:, np.newaxis]
+
+    def lifted(self, traces: np.ndarray) -> np.ndarray:
+        """Extend the boundary values `traces` smoothly into the domain."""
+        assert self._traces is not None
+        values = self._traces.admissible(traces)
+        return self.model.solvers[0].solve(values) * ~self._states.is_pressure
+
+    def final_miss(self, residual: np.ndarray) -> float:
+        """Estimate the error in y(T) that the state equation's residual causes.
+
+        Backward Euler steps of length 1/σ carry the residual to T. The weights must be uniform.
+        """
+        terms, domain, shift = self._terms, self._terms.domain, self.model.shifts[0]
+        tau = self._tau[self._of_state]
+        weights = np.exp(-float(domain.base_chi) / tau) / domain.units.weight_ratio(tau)
+        steps_left = np.maximum(np.rint(tau * shift), 1)
+        state, impulses = np.zeros((1, residual.shape[1])), residual[terms.rule.state.size :]
+        for left in range(int(steps_left.max()), 0, -1):
+            now = steps_left == left
+            load = multiply(terms.mass, state) + weights[now] @ impulses[now]
+            state = shift * self.model.solve(load)
+        return terms.system.size(state[0])

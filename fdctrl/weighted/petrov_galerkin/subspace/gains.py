@@ -1,0 +1,53 @@
+"""The gains of a feedback law, in as few vectors as hold them."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.support.parallel import on_root
+from fdctrl.weighted.feedback.closed_loop import Gains
+from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
+from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
+
+# A direction is left out if its eigenvalue in a Gram matrix is below this part of the largest.
+_NEGLIGIBLE = 1e-14
+
+
+def feedback_gains(model: ReducedModel, domain: WeightedCylinder) -> Gains:
+    """Return the gains on the basis of `model`, at each time node of `domain`.
+
+    Only the fields that differ where the control acts are kept as outputs. With m actuators there
+    are m of them, so the law measures at most m vectors for each time.
+    """
+    basis, states = model.basis, model.states
+    system = ProjectedSystem(terms_for(model, domain), model)
+    identity = np.eye(len(basis))
+    measured = identity[~basis.is_lift]
+    acting = domain.optimality.pick(identity[basis.is_lift], measured)
+    outputs = _main_directions(basis.comm, acting @ system.control_cost() @ acting.T)
+    matrices = system.gains(outputs)
+    if model.system.problem.span.shapes:
+        rows = matrices.reshape(-1, len(measured))
+        # The gains grow steeply towards the stop, and the early ones matter as much as the late.
+        rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(np.finfo(float).tiny)
+        directions = _main_directions(basis.comm, rows.T @ rows)
+        matrices, measured = matrices @ directions.T, directions @ measured
+
+    vectors, is_state = basis.expand(measured), ~states.is_pressure
+    if states.model.mass:  # The gains take E u, but a law measures the moments M u.
+        mass = SparseSolver(states.mass.copy(), np.flatnonzero(states.is_pressure), "cg")
+        vectors = mass.solve(multiply(states.capacity, vectors))
+    controls = basis.expand(outputs @ acting)[:, is_state]
+    return Gains(states.V, domain.times, matrices, vectors[:, is_state], controls)
+
+
+def _main_directions(comm: MPI.Comm, gram: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span the range of a Gram matrix, the same on every rank."""
+
+    def directions() -> np.ndarray:
+        values, vectors = np.linalg.eigh(gram)
+        return vectors.T[values >= _NEGLIGIBLE * values[-1]]
+
+    return on_root(comm, directions)

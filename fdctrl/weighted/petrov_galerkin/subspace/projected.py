@@ -1,0 +1,215 @@
+"""The linear space-time system: its action on the mesh, and its factors on the basis."""
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+import scipy.linalg
+from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
+
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.basis import orthogonalised
+from fdctrl.numerics.algebra.distributed import from_own_rows
+from fdctrl.numerics.algebra.rows import dots, kronecker_product, multiply
+from fdctrl.numerics.algebra.sparse_solver import transpose_of
+from fdctrl.numerics.fem.expressions import nodal_values
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.numerics.support.parallel import on_root, total
+from fdctrl.weighted.petrov_galerkin.kronecker_matrix import kronecker_terms
+from fdctrl.weighted.petrov_galerkin.subspace.elimination import DenseTerm, Elimination
+from fdctrl.weighted.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms
+from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
+from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
+
+_ROUND_OFF = 1e-13
+_Result = TypeVar("_Result")
+
+
+def terms_for(model: ReducedModel, domain: WeightedCylinder) -> SystemTerms:
+    """Return the terms on other time layers, with the operator that `model` has projected."""
+    terms = SystemTerms(model.system, domain)
+    terms.stiffness = model.operator
+    return terms
+
+
+class ProjectedSystem:
+    """The system of a linear equation, or of a nonlinear one linearised about its target.
+
+    The first rank alone holds the dense factors, and every rank gets the same solutions.
+    """
+
+    def __init__(self, terms: SystemTerms, model: ReducedModel) -> None:
+        self.terms, self._model, self._basis = terms, model, model.basis
+        samples: Iterable[Sample] = terms.operator()
+        if terms.changes_in_time:
+            samples = compressed(samples, _ROUND_OFF, graded=False)
+        self._operator = self._couplings(samples)
+        self._products = kronecker_terms(terms, self._operator)
+        self._tangent: list[tuple[LayerTerm, PETSc.Mat]] = []
+        self._elimination: Elimination | None = None
+        self._factorised_size: int | None = None
+
+    def apply(self, unknown: np.ndarray) -> np.ndarray:
+        """Return the system's left-hand side, for an unknown on the mesh."""
+        return kronecker_product(self._products, unknown)
+
+    def less_load(self, left_side: np.ndarray, load: np.ndarray) -> np.ndarray:
+        """Subtract the load at t = 0 from `left_side` in place, and return that residual."""
+        left_side[self.terms.rule.state.size] -= load
+        return left_side
+
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """Return the coefficients that solve the projected system, for loads on the basis."""
+        if self._factorised_size != len(self._basis):
+            self._factorise()
+
+        def solved() -> np.ndarray:
+            assert self._elimination is not None
+            return self._elimination.solve(loads)
+
+        return on_root(self._basis.comm, solved)
+
+    def set_tangent(self, samples: Iterable[Sample]) -> None:
+        """Add `samples` to the operator that `solve` inverts, replacing any added earlier."""
+        for (space, _), transpose in self._tangent:
+            self._basis.forget(space)
+            for matrix in space, transpose:
+                matrix.destroy()
+        self._tangent, self._factorised_size = self._couplings(samples), None
+
+    def cost(self, coefficients: np.ndarray) -> float:
+        """Return J = ½ (û·C_u û + p̂·C_p p̂)."""
+        rule, twice = self.terms.rule, 0.0
+        for costs, basis, values in (
+            (self.terms.state_costs, rule.state, coefficients[: rule.state.size]),
+            (self.terms.adjoint_costs, rule.adjoint, coefficients[rule.state.size :]),
+        ):
+            by_layer = np.array([values[basis.span(n)] for n in range(len(rule.times))])
+            for space, time in self._projected(costs):
+                twice += np.vdot(time @ by_layer, by_layer @ space)
+        return float(self._basis.comm.bcast(twice / 2))
+
+    def relative_change(self, change: np.ndarray, whole: np.ndarray) -> float:
+        """Return the ratio of the L² norms of y − ȳ for the coefficients `change` and `whole`."""
+        sizes = self._deviation_norm(change), self._deviation_norm(whole)
+        return sizes[0] / sizes[1] if 0 < sizes[1] < math.inf > sizes[0] else math.inf
+
+    def state_after_the_stop(self, coefficients: np.ndarray) -> float:
+        """Estimate ‖y(T) − ȳ(T)‖ from the free decay of the state that is left at the stop.
+
+        That state is t0 p̂/ρ0, where t0 is the unit of time. The weights must be uniform.
+        """
+        domain, inner = self.terms.domain, ~self._basis.is_lift
+        tau = domain.final_time - domain.times[-1]
+        weight = domain.units.weight_ratio(tau) * math.exp(float(domain.base_chi) / tau)
+        stiffness = self._model.stiffness[np.ix_(inner, inner)]
+        final = np.zeros((1, len(inner)))
+        final[0, inner] = scipy.linalg.expm(-tau * stiffness) @ coefficients[-1, inner]
+        return self.terms.system.size(self._basis.expand(final)[0]) * domain.units.time / weight
+
+    def _deviation_norm(self, coefficients: np.ndarray) -> float:
+        """The L² norm over space and time of û/ρ, with ρ taken at the nodes."""
+        terms, rule = self.terms, self.terms.rule
+        values = self._basis.expand(coefficients[: rule.state.size])
+        values *= np.exp(-self._chi / (terms.domain.final_time - rule.state.nodes[:, np.newaxis]))
+        squares = np.einsum("ij,ij->i", values, multiply(terms.mass, values))
+        return float(np.sqrt(total(self._basis.comm, rule.state_lengths * squares)))
+
+    @cached_property
+    def _chi(self) -> np.ndarray | float:
+        """χ at each entry of a vector."""
+        domain, states = self.terms.domain, self.terms.states
+        if domain.uniform:
+            return float(domain.base_chi)
+        return nodal_values(states.V, domain.base_chi).repeat(states.V.block_size)
+
+    def release_factors(self) -> None:
+        self._elimination, self._factorised_size = None, None
+
+    def control_cost(self) -> np.ndarray:
+        """Return the control's inner product on the basis, summed over the region's positions."""
+        terms = self.terms
+        _, *costs = terms.domain.optimality.pick(terms.state_costs, terms.adjoint_costs)
+        return np.sum([space for space, _ in self._projected(costs)], axis=0)
+
+    def gains(self, outputs: np.ndarray) -> np.ndarray:
+        """Return the matrices from the state's coefficients to `outputs` times the control's.
+
+        There is one for each time node. The weights must be uniform.
+        """
+        domain = self.terms.domain
+        matrices = self._eliminated(lambda system: system.gains(outputs))
+        # The load at a node is ρ0 u. So the weights cancel in v = −p̂/ρ0, but not quite in v = û/ρ.
+        tau = domain.final_time - domain.times
+        factors = domain.units.weight_ratio(tau) * domain.optimality.control_factor(tau, 1)
+        matrices *= factors[:, np.newaxis, np.newaxis]
+        return matrices
+
+    def _factorise(self) -> None:
+        self.release_factors()
+
+        def factorise(system: Elimination) -> None:
+            system.factorise()
+            self._elimination = system
+
+        self._eliminated(factorise)
+        self._factorised_size = len(self._basis)
+
+    def _eliminated(self, action: Callable[[Elimination], _Result]) -> _Result:
+        """Project the system, and return what `action` makes of it on the first rank."""
+        terms, basis = self.terms, self._basis
+        couplings = self._projected([terms.time_derivative]) + [
+            DenseTerm(basis.projected(space, transpose), time)
+            for (space, time), transpose in self._operator + self._tangent
+        ]
+        costs = self._projected(terms.state_costs), self._projected(terms.adjoint_costs)
+        stiffness = self._model.stiffness
+        try:
+            return on_root(
+                basis.comm, lambda: action(Elimination(couplings, *costs, stiffness, basis.is_lift))
+            )
+        except np.linalg.LinAlgError as error:
+            raise LinearSolveError(
+                f"the space-time solve failed, as its projection onto {len(basis)} vectors is "
+                f"singular to round-off. {ILL_CONDITIONED}"
+            ) from error
+
+    def _projected(self, symmetric: Iterable[LayerTerm]) -> list[DenseTerm]:
+        return [DenseTerm(self._basis.projected(space, space), time) for space, time in symmetric]
+
+    def _couplings(self, samples: Iterable[Sample]) -> list[tuple[LayerTerm, PETSc.Mat]]:
+        return [(self.terms.coupling(sample), transpose_of(sample.space)) for sample in samples]
+
+
+def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> list[Sample]:
+    """Return the fewest samples with the same sum, by Gram–Schmidt on the matrices' entries.
+
+    The matrices must share a sparsity pattern. Each is kept to within `tolerance` times its norm
+    or, if `graded`, the largest norm so far. So ν(t) K + G(t) M needs two samples, for any ν, G.
+    """
+    entries: list[np.ndarray] = []
+    factors: list[np.ndarray] = []
+    largest = 0.0
+    for matrix, factor in samples:
+        comm, (size, _) = matrix.comm.tompi4py(), matrix.getLocalSize()
+        pointers, columns, values = matrix.getValuesCSR()
+        norm, shape = matrix.norm(), (size, matrix.getSize()[1])
+        largest = max(largest * graded, norm)
+        if not norm > tolerance * largest:
+            continue
+        known = np.reshape(entries, (len(entries), len(values)))
+        values, shares = orthogonalised(values, known, partial(dots, comm, known))
+        for share, known_factor in zip(shares, factors, strict=True):
+            known_factor += share * factor
+        rest = math.sqrt(total(comm, values**2))
+        if rest > tolerance * largest:
+            entries.append(values / rest)
+            factors.append(rest * factor)
+
+    def stored(values: np.ndarray) -> PETSc.Mat:
+        return from_own_rows(csr_array((values, columns, pointers), shape), size, comm)
+
+    return [Sample(stored(values), factor) for values, factor in zip(entries, factors, strict=True)]

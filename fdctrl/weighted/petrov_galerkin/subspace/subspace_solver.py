@@ -1,0 +1,224 @@
+"""The subspace solver's interface to `ControlSolver`: its resource estimate, set-up and solve."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ufl.classes import Expr, Grad
+
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.expressions import contains
+from fdctrl.numerics.support.arguments import positive_number, whole_number
+from fdctrl.numerics.support.parallel import anywhere, total
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.rates import NodalRates
+from fdctrl.weighted.feedback.closed_loop import Gains
+from fdctrl.weighted.petrov_galerkin.subspace import estimates
+from fdctrl.weighted.petrov_galerkin.subspace.corrections import reduced_model
+from fdctrl.weighted.petrov_galerkin.subspace.gains import feedback_gains
+from fdctrl.weighted.petrov_galerkin.subspace.growth import Accuracy, Growth, Limits, solve_linear
+from fdctrl.weighted.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
+from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
+from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
+from fdctrl.weighted.solver_base.diagnostics import check_duality
+from fdctrl.weighted.solver_base.interface import Candidate, Offer, Outcome, Solver
+from fdctrl.weighted.solver_base.memory import SystemSize
+from fdctrl.weighted.solver_base.nonlinear import DEFAULT_METHOD, LIMITS, METHODS, Method
+from fdctrl.weighted.spacetime.cylinder import continuous_in_time, discontinuous_in_time
+from fdctrl.weighted.spacetime.fields import CylinderField, Fields
+from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
+from fdctrl.weighted.spacetime.weights import Exponent, UniformWeights
+
+SUBSPACE = "subspace"
+_OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
+# A feedback's basis must also serve this many other initial states, to this relative error.
+_OTHER_STATES, _ERROR_OF_OTHER_STATES = 2, 0.1
+# If one growing mode makes up most of the cost, a few vectors meet that error and serve no other
+# mode. So while the basis is small, and costs little, it must meet this error too.
+_ERROR_OF_A_SMALL_BASIS = 1e-4
+# On a small basis the error's estimate can be too low by this factor, as for a flux control.
+_CAUTION = 10
+
+
+class SubspaceCandidate(Candidate):
+    presets = (SUBSPACE,)
+
+    @property
+    def suits(self) -> bool:
+        if self.problem.device_features:
+            return True  # No other solver serves it.
+        # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
+        options, prefix = self.arguments.parameters.options, self.arguments.prefix
+        has_options = prefix is not None or not set(options) <= set(LIMITS)
+        return self._serves and not has_options and self.problem.mesh.topological_dimension > 1
+
+    @property
+    def _serves(self) -> bool:
+        return self._is_uniform or not self.problem.model.has_pressure
+
+    @property
+    def _is_uniform(self) -> bool:
+        return isinstance(self.arguments.weights, UniformWeights)
+
+    def least_offer(self, size: SystemSize) -> Offer:
+        if self.problem.span.shapes and not self._is_uniform:
+            raise ValueError("Actuators need weights that are uniform in space: UniformWeights")
+        if (
+            (mass := self.problem.model.mass)
+            and not self._is_uniform
+            and contains(mass.integrand, Grad)
+        ):
+            raise ValueError("a mass with derivatives needs weights that are uniform in space")
+        if not self._serves:
+            raise ValueError(
+                "the subspace solver does not serve a flow with Carleman weights, whose constraint "
+                'changes in time: pass UniformWeights, or solver_parameters="direct" or "multigrid"'
+            )
+        return self._offer(size, 0)
+
+    def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:
+        problem, asked = self.problem, self.arguments.parameters.preset == SUBSPACE
+        if asked and size.in_space <= estimates.most_vectors(size, self.available):
+            return self._offer(size, 0)  # An estimate would take as long as so small a solve.
+        rates = NodalRates(problem.model, problem.mesh, problem.target, problem.time, self.degree)
+        modes = rates.modes_slower_than(exponent.greatest / (problem.final_time - times[-1]) ** 2)
+        return self._offer(size, estimates.vectors_needed(size, modes))
+
+    def _offer(self, size: SystemSize, vectors: int) -> Offer:
+        arguments, seconds = self.arguments, estimates.subspace_seconds(size, vectors)
+        if arguments.nonlinear_solver and not self.problem.model.linear:
+            seconds = math.inf  # Prefer a solver that runs the named iteration unaccelerated.
+        most, options = estimates.most_vectors(size, self.available), arguments.parameters.options
+        return Offer(
+            SUBSPACE,
+            estimates.subspace_memory(size, vectors),
+            seconds,
+            ["Pass an earlier stop, which needs a smaller basis"] if vectors else [],
+            lambda domain: SubspaceSolver(
+                self.problem, domain, most, options, arguments.method, arguments.prefix
+            ),
+        )
+
+
+class SubspaceSolver(Solver):
+    def __init__(
+        self,
+        problem: FrozenProblem,
+        domain: WeightedCylinder,
+        most_vectors: int,
+        options: Mapping[str, Any],
+        method: Method = METHODS[DEFAULT_METHOD],
+        prefix: str | None = None,
+        miss: float = math.inf,
+        model: ReducedModel | None = None,
+    ) -> None:
+        """`miss` is an extra tolerance, on the estimated error that the basis causes in y(T).
+
+        Given the `model` of a solver for another stop, this one keeps its basis and its factors.
+        """
+        options = _OPTIONS | dict(options)
+        error, change = (positive_number(k, options.pop(k)) for k in ("ksp_rtol", "snes_stol"))
+        enlargements = whole_number("ksp_max_it", options.pop("ksp_max_it"), least=1)
+        iterations = whole_number("snes_max_it", options.pop("snes_max_it"), least=1)
+        is_precise = error <= _OPTIONS["ksp_rtol"]
+        self._accuracy = Accuracy(error, change, miss, error / _CAUTION if is_precise else math.inf)
+
+        if model is None:
+            terms = SystemTerms(DeviationSystem(problem, domain.degree), domain)
+            model = reduced_model(terms, Options(options, prefix) if options or prefix else None)
+        else:
+            terms = terms_for(model, domain)
+        self.domain, self._states = domain, terms.states
+        self.unknowns = self._states.space.dim() * terms.rule.size
+        self.model, self._basis = model, model.basis
+        self._growth = Growth(terms, model, Limits(enlargements, most_vectors))
+        self.preset, self.solver = SUBSPACE, self.model.solvers[0].ksp
+        self._system = ProjectedSystem(terms, self.model)
+        self._nonlinear = None
+        if not problem.model.linear:
+            self._nonlinear = GaussNewtonSolve(self._system, self._growth, method, iterations)
+        self._coefficients = np.empty(0)
+
+    def solve(self, deviation: Expr) -> Outcome:
+        states, domain, comm = self._states, self.domain, self._states.mesh.comm
+        load, capacity = self._load(deviation), self.model.system.problem.mean_capacity
+        self._coefficients, history = self._solve(load)
+
+        k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
+        values = self._basis.expand(self._coefficients)[:, :entries]
+        u, p = np.split(values, [k * domain.layers])
+        fields = Fields(
+            CylinderField(domain, states.V, discontinuous_in_time(k - 1), u, "scaled state"),
+            CylinderField(domain, states.V, continuous_in_time(k), p, "scaled adjoint"),
+            cost=self._system.cost(self._coefficients) / capacity,
+            dual_cost=total(comm, load[:entries] @ p[0]) / (2 * capacity),
+            scaled=True,
+        )
+        if not self._nonlinear:
+            check_duality(fields)
+        return Outcome(fields, history)
+
+    def state_after_the_stop(self) -> float:
+        """Estimate the part of ‖y(T) − ȳ(T)‖ that the early stop causes, for the last solve."""
+        return self._system.state_after_the_stop(self._coefficients) if len(self._basis) else 0.0
+
+    def foreseen_after_the_stop(self, deviation: Expr) -> float:
+        """Estimate `state_after_the_stop` for the linearised equation, on the basis as it is."""
+        loads = np.zeros((self._system.terms.rule.size, len(self._basis)))
+        load = self._basis.restrict(self._load(deviation)[np.newaxis])[0]
+        coefficients = -self._system.solve(self._system.less_load(loads, load))
+        return self._system.state_after_the_stop(coefficients)
+
+    def solve_linearised(self, deviation: Expr) -> None:
+        """Grow the basis for the equation linearised about the target, from this `deviation`."""
+        self._coefficients = np.zeros((self._system.terms.rule.size, len(self._basis)))
+        if anywhere(self._states.mesh.comm, load := self._load(deviation)):
+            self._coefficients = solve_linear(self._system, self._growth, load, self._accuracy)
+
+    def gains(self, domain: WeightedCylinder) -> Gains:
+        """Grow the basis until it serves other states too, and return the feedback's gains on it.
+
+        There is a matrix for each time node of `domain`, which may have other layers.
+        """
+        error = max(self._accuracy.error, _ERROR_OF_OTHER_STATES)
+        rough = self._accuracy._replace(error=error, small_basis_error=_ERROR_OF_A_SMALL_BASIS)
+        for load in self._other_loads():
+            solve_linear(self._system, self._growth, load, rough)
+        return feedback_gains(self.release(), domain)
+
+    def release(self) -> ReducedModel:
+        """Free all that belongs to these time layers, and return the model for another solver."""
+        self._system.set_tangent([])
+        self._system.release_factors()
+        return self.model
+
+    def _other_loads(self) -> np.ndarray:
+        """Return the loads of random initial states, whose solutions show what a law must measure.
+
+        The gain of an actuator is the adjoint state that follows from its own shape as the initial
+        state, since the Riccati operator is symmetric. So mixtures of the shapes are enough.
+        """
+        model, system = self.model, self.model.system
+        if system.problem.span.shapes and not system.traces:
+            loads = np.linalg.solve(np.linalg.cholesky(system.controls.gram), model.actuators[0])
+            size = min(_OTHER_STATES, len(loads)), len(loads)
+            return np.random.default_rng(0).standard_normal(size) @ loads
+        states = model.smoothed(model.random_states(_OTHER_STATES))
+        return multiply(system.inner_capacity, states) * ~self._states.on_boundary
+
+    def _load(self, deviation: Expr) -> np.ndarray:
+        states = self._states
+        load = states.padded(self.domain.initial_load(deviation, states.V, scaled=True))
+        load[states.on_boundary] = 0.0
+        return load
+
+    def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        if not anywhere(self._states.mesh.comm, load):
+            return np.zeros((self._system.terms.rule.size, len(self._basis))), [1.0]
+        if self._nonlinear:
+            return self._nonlinear(load, self._accuracy)
+        return solve_linear(self._system, self._growth, load, self._accuracy), [1.0]

@@ -1,0 +1,145 @@
+"""The search for a feedback law whose closed loop passes its replay."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+from pyadjoint import no_annotations
+from ufl.classes import Expr
+
+from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.arguments import TIGHT
+from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.results.assessment import broken_bound
+from fdctrl.results.requirement import Requirement
+from fdctrl.verification.search import Attempt
+from fdctrl.weighted.feedback.law import FeedbackLaw
+from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
+from fdctrl.weighted.search.plan import Plan
+from fdctrl.weighted.search.weighted_search import WeightedSearch
+from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
+
+# A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.
+_LEAST_CHI = 2.0
+# The solver's error for the problem's own initial state, in the first attempt. With actuators it
+# is the error before the last enlargement of the basis, so it can be greater.
+_SOLVER_ERROR, _SOLVER_ERROR_WITH_ACTUATORS = 0.03, 0.1
+_LAYERS = 60  # The first attempt has at least this many layers, and a gain at each of their ends.
+
+
+@no_annotations
+@progress.task("finding a feedback law")
+def find_feedback(
+    problem: ControlProblem,
+    *,
+    tolerance: float = TIGHT,
+    within: float | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+) -> FeedbackLaw:
+    """Compute a feedback law that brings the state to the target at T, and verify it.
+
+    The law is the optimal one for the equation linearised about the target. Unlike the control
+    from `find_control`, it also serves an unstable equation, other initial states, and a plant
+    that differs a little from the model. It clips its control to the problem's `bounds`. It cannot
+    steer clear of `state_bounds`, so it fails unless its closed loop happens to keep them.
+
+    Args:
+        problem: the control problem.
+        tolerance: the largest final distance from the target that passes, as a fraction both of
+            the uncontrolled run's final distance and of the initial distance.
+        within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
+            domain and in the state's own units.
+        solver_parameters: PETSc options for the solves in space, as in `find_control`.
+
+    Returns:
+        A `FeedbackLaw`, whose `report` is a passed replay of the closed loop on the full equation.
+
+    Raises:
+        ToleranceError: if the tolerance is out of reach, or actuators miss a slow mode.
+            Its `solution` is the best law, with its `report`, or None if there is none.
+        MemoryError: if even the first attempt would not fit in memory.
+        TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
+
+    Examples:
+        Without control, the state of this rod would grow.
+
+        >>> problem = fdctrl.ControlProblem(
+        ...     fdctrl.Heat(0.1, potential=-3),
+        ...     UnitIntervalMesh(10),
+        ...     initial=1,
+        ...     region=fdctrl.Box((0.2, 0.6)),
+        ...     final_time=1,
+        ... )
+        >>> law = fdctrl.find_feedback(problem, tolerance=1e-2)
+        >>> law.report.uncontrolled > 1, law.report.passed
+        (True, True)
+    """
+    with solving_with(solver_parameters):
+        return _FeedbackSearch(frozen(problem), Requirement.of_search(tolerance, within)).find()
+
+
+class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
+    sought = "feedback law"
+
+    def _first_plan(self, growth: float) -> Plan:
+        """Feedback removes the free growth, which so does not make the tolerance any tighter."""
+        return self._planner.first(self.tolerance, _LEAST_CHI)
+
+    def find(self) -> FeedbackLaw:
+        # A law must serve every initial state, so a missed mode fails it, whatever its replay says.
+        return self.best(self._missed_mode) if self._missed_mode else super().find()
+
+    def _solve(
+        self, plan: Plan, deviation: Expr, model: ReducedModel | None
+    ) -> tuple[SubspaceSolver, float, Callable[[], FeedbackLaw]]:
+        gain = plan.fineness / self._first.fineness
+        error = _SOLVER_ERROR_WITH_ACTUATORS if self.problem.span.shapes else _SOLVER_ERROR
+        solver = self._solver(plan, {"ksp_rtol": error / gain**4}, model)
+        solver.solve_linearised(deviation)
+        return solver, solver.state_after_the_stop(), partial(self._law, solver, gain)
+
+    def _law(self, solver: SubspaceSolver, gain: float) -> FeedbackLaw:
+        """Return the law on the solver's basis, from `gain` times the first number of layers."""
+        coarse = solver.domain
+        times = _subdivided(coarse.times, coarse.times[-1] / (gain * _LAYERS))
+        fine = WeightedCylinder(
+            self.problem, times, coarse.base_chi, coarse.degree, 2, coarse.units
+        )
+        return FeedbackLaw(self.problem, solver.gains(fine), float(coarse.base_chi))
+
+    def _hints(self) -> list[str]:
+        return [] if self.problem.model.linear else [_LOCAL]
+
+    def improved(self, attempt: Attempt[FeedbackLaw]) -> Plan | str:
+        if breach := broken_bound(attempt.report):
+            return f"{breach} A law cannot steer clear of state_bounds: call find_control"
+        bounds, extremes = self.problem.bounds, attempt.report.control_range
+        is_clipped = bounds and np.isclose(np.asarray(extremes), np.array(bounds), 0.05, 0).any()
+        if is_clipped and self.miss_on_own_space() > _FAR:
+            return _CLIPPED
+        return super().improved(attempt)
+
+
+def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:
+    """Cut each layer into equal parts no longer than `longest`."""
+    lengths = np.diff(times)
+    counts = np.ceil(lengths / longest).astype(int)
+    parts = [
+        start + length * np.arange(count) / count
+        for start, length, count in zip(times, lengths, counts, strict=False)
+    ]
+    return np.concatenate([*parts, times[-1:]])
+
+
+_FAR = 5.0  # A miss this many times the allowed one is not due to the law's discretisation.
+_CLIPPED = (
+    "The bounds clip the law's control, and the law does not plan for that. Widen them, lengthen "
+    "final_time, or call find_control, which plans within them"
+)
+_LOCAL = (
+    "The law is designed for the equation linearised about the target, so the initial state may "
+    "also be too far from it."
+)

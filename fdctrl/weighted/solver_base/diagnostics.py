@@ -1,0 +1,44 @@
+"""Checks on a solved system that detect an inaccurate or unresolved control."""
+
+import math
+
+from fdctrl.numerics.fem.sampling import cell_volumes
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.numerics.support.warn import warn
+from fdctrl.weighted.solution.control_solution import ControlSolution
+from fdctrl.weighted.solution.physical import unweighted_norm
+from fdctrl.weighted.spacetime.fields import Fields
+from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
+
+ILL_CONDITIONED = (
+    "Check solver_parameters, if you passed any. Otherwise the control is too costly for double "
+    "precision, as when diffusion barely links the region to the rest of the domain within T: "
+    "lengthen final_time, widen the region, refine the mesh or pass an earlier stop"
+)
+_LARGEST_DUALITY_GAP = 1e-3
+# The roughness is up to about 0.6 if resolved, and 1.7 or more if diffusion is too slow.
+_LARGEST_ROUGHNESS = 1.25
+
+
+def check_duality(fields: Fields) -> None:
+    """Raise unless the cost equals its dual value, as it does after an accurate linear solve."""
+    if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < math.inf:
+        raise LinearSolveError(
+            f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its "
+            f"dual value {fields.dual_cost:.6g}. {ILL_CONDITIONED}"
+        )
+
+
+def check_resolution(solution: ControlSolution, fields: Fields, domain: WeightedCylinder) -> None:
+    """Warn if the control's roughness ‖h ∇v‖ / (degree ‖v‖) shows it varying within a cell."""
+    if not solution._frozen.has_field_in_cells:
+        return
+    spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
+    roughness = unweighted_norm(domain, fields, of_control=True, lengths=spacing)
+    is_rough = roughness > _LARGEST_ROUGHNESS * solution.control_norm
+    # If free decay does the work, the control is so small that it may be mere noise.
+    if is_rough and solution.control_norm * domain.final_time > solution.state_norm:
+        warn(
+            "the mesh does not resolve this control, which varies within single cells, so it will "
+            "probably fail `verify`: refine the mesh, raise the degree, or widen the region"
+        )

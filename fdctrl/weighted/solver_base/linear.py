@@ -1,0 +1,76 @@
+"""Progress reports and retries for the linear solve of a space-time system."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+from firedrake.petsc import PETSc
+
+from fdctrl.numerics.algebra.failures import failure_cause, lacked_workspace, ran_out_of_memory
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
+from fdctrl.weighted.solver_base.presets import CAREFUL_PIVOTING, FAST_PIVOTING, SAFE_PIVOTING
+
+_WORKSPACE, _MOST_EXTRA_WORKSPACE = "mat_mumps_icntl_14", 5000  # In percent.
+
+
+def report_residual(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+    if iteration > 1:  # Reports of shorter solves would hide those of the nonlinear iteration.
+        progress.report(f"linear iteration {iteration}, residual {residual:.1e}")
+
+
+class RetriedSolve(ABC):
+    """A solve that is tried again: with new factors, more workspace, or safer pivoting.
+
+    Attributes:
+        remedies: the PETSc options that earlier failures have added.
+        has_old_factors: whether the last attempt was preconditioned by an earlier matrix's factors.
+    """
+
+    ksp: PETSc.KSP
+    advice = ILL_CONDITIONED
+
+    def __init__(self) -> None:
+        self.remedies: dict[str, float] = {}
+        self.has_old_factors = False
+
+    @property
+    @abstractmethod
+    def parameters(self) -> dict[str, Any]:
+        """The PETSc options, with the `remedies`."""
+
+    @abstractmethod
+    def rebuild(self) -> None:
+        """Make the next attempt use the current `parameters` and a new factorisation."""
+
+    def refactorise(self) -> None:
+        self.rebuild()
+
+    def fall_back(self) -> bool:
+        """Switch to a more robust method. Return False if there is none."""
+        return False
+
+    def retried(self, attempt: Callable[[], bool]) -> None:
+        """Call `attempt` until it succeeds. Raise `LinearSolveError` if nothing is left to try."""
+        while not attempt():
+            pc, extra = self.ksp.pc, int(self.parameters.get(_WORKSPACE, 0))
+            if self.has_old_factors:
+                self.refactorise()
+                continue
+            if lacked_workspace(pc) and extra <= _MOST_EXTRA_WORKSPACE:
+                self.remedies[_WORKSPACE] = 100 + 3 * max(extra, 0)
+            elif not self.fall_back():
+                if self.parameters.get("mat_mumps_cntl_1") not in (FAST_PIVOTING, CAREFUL_PIVOTING):
+                    raise self._failure()
+                self.remedies["mat_mumps_cntl_1"] = SAFE_PIVOTING
+            self.rebuild()
+
+    def _failure(self) -> LinearSolveError:
+        ksp, advice = self.ksp, self.advice
+        if ran_out_of_memory(ksp.pc):
+            advice = "Use a coarser mesh, fewer layers or more ranks"
+        return LinearSolveError(
+            f"the space-time solve failed after {ksp.getIterationNumber()} iterations: "
+            f"{failure_cause(ksp)}. {advice}"
+        )

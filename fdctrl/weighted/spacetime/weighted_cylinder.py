@@ -1,0 +1,126 @@
+"""The cylinder of one problem, with its weights, control region and quadrature."""
+
+import math
+from functools import cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.classes import Expr
+
+from fdctrl.numerics.fem.geometry import EVERYWHERE
+from fdctrl.numerics.fem.numbering import Space
+from fdctrl.numerics.fem.quadrature import operator_degree
+from fdctrl.numerics.fem.terminals import Parameter
+from fdctrl.numerics.support.parallel import anywhere
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.weighted.spacetime.cylinder import Cylinder
+from fdctrl.weighted.spacetime.optimality import optimality
+from fdctrl.weighted.spacetime.weights import Units
+
+
+class WeightedCylinder(Cylinder):
+    """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer.
+
+    Attributes:
+        active: the mask of the cells in ω, indexed by [layer, cell].
+        uniform: whether χ is a constant.
+        runs: the index of each layer's run, a stretch of consecutive layers that share one ω.
+    """
+
+    def __init__(
+        self,
+        problem: FrozenProblem,
+        times: np.ndarray,
+        chi: Expr,
+        degree: int,
+        time_degree: int,
+        units: Units | None = None,
+        active: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(problem.mesh, times, time_degree)
+        self.degree = degree
+        self.final_time = problem.final_time
+        self.base_chi = chi
+        self.uniform = isinstance(chi, fd.Constant)
+        self.units = units or Units()
+        self.optimality = optimality(problem.place, self.units, problem.mean_capacity)
+        self._quadrature = operator_degree(problem.mesh, degree), 2 * time_degree + 3
+        self.place, self._model = problem.place, problem.model
+
+        if active is None:
+            active = problem.control_cells().between(times)
+        self.active = active
+        if not anywhere(problem.mesh.comm, self.active):
+            raise ValueError(
+                "the control region is empty: no cell stays inside it for a whole time layer "
+                f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
+            )
+        moves = [anywhere(problem.mesh.comm, c) for c in self.active[1:] != self.active[:-1]]
+        self.runs = np.cumsum([0, *moves])
+
+    @property
+    def cells_by_run(self) -> np.ndarray:
+        """The mask of the cells in ω, indexed by [run, cell]."""
+        return self.active[np.searchsorted(self.runs, range(self.runs[-1] + 1))]
+
+    @cached_property
+    def chi(self) -> Expr:
+        return self.lift(self.base_chi)
+
+    @cached_property
+    def grad_chi(self) -> Expr | None:
+        return None if self.uniform else self.grad(self.chi)
+
+    @cached_property
+    def tau(self) -> Expr:
+        return Parameter(self.final_time) - self.t
+
+    @cached_property
+    def region(self) -> fd.Function:
+        return self.by_layer(self.active.T)
+
+    @property
+    def dQ(self) -> ufl.Measure:
+        return fd.dx(domain=self.mesh, degree=self._quadrature)
+
+    @property
+    def d_stop(self) -> ufl.Measure:
+        return fd.ds_t(domain=self.mesh, degree=(self._quadrature[0], 0))
+
+    @property
+    def d_control(self) -> ufl.Measure:
+        """The measure of the control's norm, which may be on the boundary."""
+        markers = "everywhere" if self.place.markers == EVERYWHERE else self.place.markers
+        return fd.ds_v(markers, domain=self.mesh, degree=self._quadrature) if markers else self.dQ
+
+    @property
+    def inverse_weight(self) -> Expr:
+        """1/ρ"""
+        return ufl.exp(-self.chi / self.tau)
+
+    @cached_property
+    def weight_ratio(self) -> Expr:
+        """ρ0/ρ = τ^{3/2}/√t0"""
+        return self.tau * ufl.sqrt(self.tau / Parameter(self.units.time))
+
+    def initial_load(self, deviation: Expr, space: Space, scaled: bool) -> fd.Cofunction:
+        """Return the load ∫ u0 p'(0) on a space on the base mesh, or ∫ ρ0(0) u0 p̂'(0) if scaled."""
+        T = self.final_time
+        if isinstance(deviation, ufl.classes.Zero):
+            return fd.Cofunction(space.dual())
+        factor = self.units.weight_ratio(T) if scaled else 1.0
+        if scaled and self.uniform:
+            factor *= math.exp(float(self.base_chi) / T)
+        elif scaled:
+            deviation = ufl.exp(self.base_chi / Parameter(T)) * deviation
+        load = self._model.capacity_load(deviation, space, self.degree)
+        load.dat.data[:] *= factor
+        return load
+
+
+def scaled(symbol: Expr, field: Expr, gradient: Expr, slope: Expr | None) -> dict[Expr, Expr]:
+    """Return the substitution `symbol` = exp(φ) `field`, with exp(φ) divided out. `slope` is ∇φ."""
+    if slope is not None:
+        gradient += ufl.outer(field, slope)
+    return {symbol: field, ufl.grad(symbol): gradient}
