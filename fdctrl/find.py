@@ -10,11 +10,11 @@ from ufl.classes import Expr
 
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.search import BoundedSearch
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import TIGHT
 from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.results.assessment import grows_by_itself
 from fdctrl.results.requirement import Requirement
 from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver

@@ -6,16 +6,16 @@ from dataclasses import replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.bounded.exponentials import ExactSteps
 from fdctrl.bounded.points import Points
 from fdctrl.bounded.response import LinearModel, Response, Stepwise
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.bounded.unknowns import unknowns_of
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.solver_choice import Use
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.reduction.exponentials import ExactSteps
+from fdctrl.reduction.reduced import ReducedModel
 
 _SHIFTS = np.array([4.0, 25.0, 150.0])  # In units of one over the time scale.
 _WIDEST_RANGE = 4.0  # One set of shifts serves time scales that differ by up to this factor.

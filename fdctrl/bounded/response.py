@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.bounded.exponentials import ExactStep, ExactSteps
+from fdctrl.reduction.exponentials import ExactStep, ExactSteps
 
 _Value = TypeVar("_Value")
 

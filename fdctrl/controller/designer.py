@@ -14,18 +14,18 @@ from fdctrl.controller.design.nonlinear import best_on_equation, rungs
 from fdctrl.controller.design.search import Choice, Search
 from fdctrl.controller.design.trials import tabulated
 from fdctrl.controller.nonlinear_plan import planned_run
-from fdctrl.dynamics.modes import described
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe, probe_names
 from fdctrl.dynamics.program import Program, Schedule
-from fdctrl.dynamics.projection import Projection
-from fdctrl.dynamics.reach import LEAST_GRIP, Mode
-from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.reduction.modes import described
+from fdctrl.reduction.projection import Projection
+from fdctrl.reduction.reach import LEAST_GRIP, Mode
+from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import Requirement
 
 _ROUGHEST_MODEL = 3e-3  # The relative error of the model's response that any tolerance allows.

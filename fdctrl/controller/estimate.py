@@ -13,7 +13,6 @@ from fdctrl.controller.design.smoothing import Record, last_state
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.dynamics.controls import GivenControl, OpenLoop
 from fdctrl.dynamics.probes import Probe
-from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.fem.expressions import depends_on
@@ -22,6 +21,7 @@ from fdctrl.numerics.support.parallel import anywhere, on_root
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.reduction.projection import Projection
 from fdctrl.results.result import Result, as_control
 
 _ACCURACY = 1e-4  # Of the small model.

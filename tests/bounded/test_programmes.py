@@ -6,12 +6,12 @@ import scipy.integrate
 import scipy.optimize
 
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
-from fdctrl.bounded.exponentials import ExactSteps
 from fdctrl.bounded.field import Field, FieldProgramme
 from fdctrl.bounded.points import PeakWatch, Points, StateWatch
 from fdctrl.bounded.programme import least_time
 from fdctrl.bounded.response import LinearModel, Response, Stepwise
 from fdctrl.bounded.schedule import Schedule, graded_nodes
+from fdctrl.reduction.exponentials import ExactSteps
 
 WAVES = np.pi * np.arange(1, 9)
 

@@ -8,7 +8,7 @@ import scipy.linalg
 
 from fdctrl.controller.design.goal import Goal
 from fdctrl.dynamics.program import Execution, Program
-from fdctrl.dynamics.small_model import SmallModel
+from fdctrl.reduction.small_model import SmallModel
 
 POINTS = np.linspace(0, 1, 801)
 

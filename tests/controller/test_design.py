@@ -12,8 +12,8 @@ from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.lqg import Observer, filter_gain, regulator_gain
 from fdctrl.controller.design.reduction import Balanced
 from fdctrl.controller.design.search import Search
-from fdctrl.dynamics.modes import described, least_reached
-from fdctrl.dynamics.reach import LEAST_GRIP
+from fdctrl.reduction.modes import described, least_reached
+from fdctrl.reduction.reach import LEAST_GRIP
 
 UNSTABLE = small_rod(potential=-5.0)
 

@@ -14,10 +14,10 @@ import scipy.sparse.linalg
 
 import fdctrl
 from fdctrl.controller.design.weights import Family, Level
-from fdctrl.dynamics.projection import Projection
-from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.problem.control_problem import frozen
+from fdctrl.reduction.projection import Projection
+from fdctrl.reduction.small_model import SmallModel
 from verification.cases import noisy_plate
 from verification.cases.noisy_plate import LARGEST_POWER, NOISE, PERIOD, PROBES, WRONG, Matrices
 from verification.cases.thermal import plate_mesh

@@ -7,7 +7,7 @@ import numpy as np
 
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.search import Search
-from fdctrl.dynamics.small_model import SmallModel
+from fdctrl.reduction.small_model import SmallModel
 
 _SHORTER, _MANY_PERIODS = (2, 8, 32), 200
 

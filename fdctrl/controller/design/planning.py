@@ -7,7 +7,7 @@ from fdctrl.bounded.points import PeakWatch, Points, StateWatch
 from fdctrl.bounded.response import LinearModel, Response
 from fdctrl.bounded.schedule import graded_nodes
 from fdctrl.controller.design.goal import Goal
-from fdctrl.dynamics.small_model import SmallModel
+from fdctrl.reduction.small_model import SmallModel
 
 # The shares of the allowed distance to aim at. The first leaves the most room for errors.
 _AIMS = 0.1, 0.3, 0.6, 0.9

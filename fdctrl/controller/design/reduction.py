@@ -5,7 +5,7 @@ import scipy.linalg
 
 from fdctrl.controller.design.lqg import Observer
 from fdctrl.dynamics.program import Compensator
-from fdctrl.dynamics.small_model import square_root
+from fdctrl.reduction.small_model import square_root
 
 # A state is dropped at once if its Hankel singular value is below this share of the greatest.
 _NEGLIGIBLE = 1e-6

@@ -13,7 +13,7 @@ from fdctrl.controller.design.planning import planned_amplitudes
 from fdctrl.controller.design.trials import Outcomes, Trials
 from fdctrl.controller.design.weights import Design, Family
 from fdctrl.dynamics.program import Compensator, Schedule
-from fdctrl.dynamics.small_model import SmallModel
+from fdctrl.reduction.small_model import SmallModel
 
 # A robust loop is stable with actuators of these strengths, and ends within this share of the
 # allowed distance.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.dynamics.small_model import SmallModel, square_root
+from fdctrl.reduction.small_model import SmallModel, square_root
 
 _BITS = 30  # Times are rounded to this many binary digits of the record's length.
 # An unstable model magnifies its own errors, so the record is cut where it has grown this much.

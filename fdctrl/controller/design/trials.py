@@ -8,7 +8,7 @@ import numpy as np
 
 from fdctrl.controller.design.goal import Goal
 from fdctrl.dynamics.program import Compensator, Schedule
-from fdctrl.dynamics.small_model import SmallModel
+from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import HOLD
 
 _LOOKS = 100  # About the number of times in a run at which the state is examined.

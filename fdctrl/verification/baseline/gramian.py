@@ -7,12 +7,12 @@ from itertools import groupby
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.actuation.stepwise import StepwiseControls
+from fdctrl.reduction.reduced import ReducedModel
 
 _LARGEST_COMPLETE_BASIS, _MOST_VECTORS = 1800, 3000
 _ROUND_OFF = 1e-13

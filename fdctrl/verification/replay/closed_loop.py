@@ -11,11 +11,11 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.projection import Projection
 from fdctrl.dynamics.sampled import MARGIN, SampledControl
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import largest, on_root
+from fdctrl.reduction.projection import Projection
 from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.evidence import Evidence

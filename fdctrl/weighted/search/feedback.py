@@ -8,11 +8,11 @@ import numpy as np
 from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import TIGHT
 from fdctrl.problem.control_problem import ControlProblem, frozen
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.results.assessment import broken_bound
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.search import Attempt

@@ -12,13 +12,13 @@ import firedrake as fd
 from ufl.classes import Expr
 
 from fdctrl.dynamics.memory import run_memory
-from fdctrl.dynamics.reach import unreached_rate
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import IterationError, LinearSolveError, ToleranceError
 from fdctrl.numerics.support.machine import available_memory
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
+from fdctrl.reduction.reach import unreached_rate
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.results.assessment import set_point_is_uncertain, space_error, target_drift
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.algebra.options import Options
 from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
 from fdctrl.weighted.spacetime.weights import Units
 

@@ -3,10 +3,10 @@
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
 from fdctrl.numerics.support.parallel import on_root
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.weighted.feedback.closed_loop import Gains
 from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.algebra.basis import Novelty
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import LinearSolveError
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.weighted.petrov_galerkin.subspace.corrections import Corrections
 from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms

@@ -10,7 +10,6 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.numerics.algebra.basis import orthogonalised
 from fdctrl.numerics.algebra.distributed import from_own_rows
 from fdctrl.numerics.algebra.rows import dots, kronecker_product, multiply
@@ -18,6 +17,7 @@ from fdctrl.numerics.algebra.sparse_solver import transpose_of
 from fdctrl.numerics.fem.expressions import nodal_values
 from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.numerics.support.parallel import on_root, total
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.weighted.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.weighted.petrov_galerkin.subspace.elimination import DenseTerm, Elimination
 from fdctrl.weighted.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from ufl.classes import Expr, Grad
 
-from fdctrl.dynamics.reduced import ReducedModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.options import Options
 from fdctrl.numerics.algebra.rows import multiply
@@ -16,6 +15,7 @@ from fdctrl.numerics.support.arguments import positive_number, whole_number
 from fdctrl.numerics.support.parallel import anywhere, total
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
+from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.weighted.feedback.closed_loop import Gains
 from fdctrl.weighted.petrov_galerkin.subspace import estimates
 from fdctrl.weighted.petrov_galerkin.subspace.corrections import reduced_model

@@ -6,16 +6,16 @@ from itertools import count, islice
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.modes import least_reached
 from fdctrl.dynamics.probes import Probe, probe_rows
-from fdctrl.dynamics.reach import Mode
-from fdctrl.dynamics.reduced import ReducedModel
-from fdctrl.dynamics.small_model import SmallModel
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
+from fdctrl.reduction.modes import least_reached
+from fdctrl.reduction.reach import Mode
+from fdctrl.reduction.reduced import ReducedModel
+from fdctrl.reduction.small_model import SmallModel
 
 _SHIFTS, _FREQUENCIES = 3, 10
 _LEAST_DEPTH, _MOST_VECTORS = 3, 200  # A basis that has both grows no further.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fdctrl.dynamics.reach import Mode, weakest_mode
+from fdctrl.reduction.reach import Mode, weakest_mode
 
 
 def least_reached(A: np.ndarray, B: np.ndarray, eigenvalues: np.ndarray, time: float) -> Mode:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.reduced import ReducedModel
+from fdctrl.reduction.reduced import ReducedModel
 
 _RANDOM_STATES, _SMOOTHINGS = 24, 8
 LEAST_GRIP = 1e-3  # A mode with less than this counts as missed.
