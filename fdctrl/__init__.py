@@ -1,10 +1,10 @@
 """Controls that drive a PDE exactly to rest, or onto a trajectory, computed with Firedrake."""
 
+from fdctrl.analysis.convergence import ConvergenceStudy, convergence_study
+from fdctrl.analysis.estimate import estimate_state
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.controller.controller import Controller
-from fdctrl.controller.estimate import estimate_state
 from fdctrl.controller.find import find_controller
-from fdctrl.convergence import ConvergenceStudy, convergence_study
 from fdctrl.dynamics.probes import Probe
 from fdctrl.find import find_control, find_fastest_control
 from fdctrl.loading import load

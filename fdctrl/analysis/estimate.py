@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
+from fdctrl.analysis.smoothing import Record, last_state
 from fdctrl.controller.arguments import checked_noise
-from fdctrl.controller.design.smoothing import Record, last_state
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.dynamics.controls import GivenControl, OpenLoop
 from fdctrl.dynamics.probes import Probe

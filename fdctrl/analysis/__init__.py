@@ -1,0 +1,1 @@
+"""Questions about a problem, other than how to control it: its state, and convergence."""
