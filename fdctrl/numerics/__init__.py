@@ -1,1 +1,1 @@
-"""Helpers that know nothing of control: `support`, linear `algebra`, and finite elements in `fem`."""
+"""Helpers that know nothing of control: plain `support`, linear `algebra`, and `fem`."""

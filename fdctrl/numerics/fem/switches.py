@@ -1,6 +1,6 @@
 """The times at which a formula changes abruptly, and its short pulses.
 
-They are the zeros of the level functions of `fdctrl.numerics.fem.features` that depend on the time alone.
+They are the zeros of the level functions of `features.py` that depend on the time alone.
 """
 
 from collections.abc import Iterable
