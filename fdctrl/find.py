@@ -24,7 +24,8 @@ from fdctrl.weighted.solution.control_solution import ControlSolution
 
 _SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
 # The shares of the tolerance that the errors of the basis and of the nonlinear iteration may use.
-_BASIS_SHARE, _ITERATION_SHARE = 0.1, 0.05
+_BASIS_SHARE = 0.1
+_ITERATION_SHARE = 0.05
 _UNSTABLE = (
     "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
     "Call find_feedback, whose law corrects its own errors; or shorten final_time."

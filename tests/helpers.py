@@ -12,6 +12,7 @@ from fdctrl.numerics.fem.expressions import discontinuous_space
 from verification.cases.flows import swirl
 
 ROOT = Path(__file__).parent.parent
+PROBES = [fdctrl.Probe(0.2, name="=left"), fdctrl.Probe(0.6, name="$right")]
 # Open MPI 4 and 5 otherwise refuse root, and a machine whose two cores are hardware threads.
 PERMISSIONS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
@@ -89,3 +90,12 @@ def curved_disk(refinement):
     x, y = fd.SpatialCoordinate(disk)
     space = fd.VectorFunctionSpace(disk, "CG", 2)
     return fd.Mesh(fd.Function(space).interpolate(fd.as_vector([x + 0.2 * y**2, y])))
+
+
+def heated_rod(mesh=None, potential=-2.0, heaters=(0.3, 0.7), diffusivity=0.1, **changes):
+    """The problem of `sine_series.small_rod`."""
+    mesh = mesh or fd.UnitIntervalMesh(20)
+    (x,) = fd.SpatialCoordinate(mesh)
+    bumps = [fd.max_value(1 - (x - fd.Constant(centre)) ** 2 / 0.01, 0) for centre in heaters]
+    data = {"initial": 1 + x, "region": fdctrl.Actuators(*bumps)}
+    return rod(mesh=mesh, **{"equation": fdctrl.Heat(diffusivity, potential)} | data | changes)

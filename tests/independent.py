@@ -32,7 +32,8 @@ def sine_series(result, diffusivity, potential=0.0, *, directions=None, sines=12
 
     If the domain is a thin insulated bar, `directions` is 1: its modes are those of the interval.
     """
-    problem, mesh = result.problem, result.problem.mesh
+    problem = result.problem
+    mesh = result.problem.mesh
     directions = directions or mesh.geometric_dimension
     samples = fd.FunctionSpace(mesh, "Quadrature", 8)
     weights = fd.assemble(fd.TestFunction(samples) * fd.dx(degree=8)).dat.data_ro
@@ -52,7 +53,8 @@ def sine_series(result, diffusivity, potential=0.0, *, directions=None, sines=12
             terms = np.einsum("pk,p...->pk...", factor, terms)
         return mesh.comm.allreduce(np.tensordot(modes[0], terms, (0, 0)))
 
-    initial, final_time = sampled(problem.initial), problem.final_time
+    initial = sampled(problem.initial)
+    final_time = problem.final_time
     final = free = np.exp(-rates * final_time) * coefficients(initial)
     control = result.control(0)
     sampling = fd.interpolate(control, samples)
@@ -72,7 +74,8 @@ def penalised_optimum(diffusivity, potential, penalty, sines=20):
     The heat equation starts from sin πx₁ sin πx₂ in the unit square. With its Gramian W and its
     free final state b, the optimum has ‖v‖² = zᵀ W z and y(1) = ε z, where (W + ε) z = b.
     """
-    k, (points, weights) = np.pi * np.arange(1, sines + 1), np.polynomial.legendre.leggauss(60)
+    k = np.pi * np.arange(1, sines + 1)
+    points, weights = np.polynomial.legendre.leggauss(60)
     modes = np.sqrt(2) * np.sin(np.outer(k, 0.4 + 0.2 * points))
     overlaps = 0.2 * weights * modes @ modes.T
     rates = potential + diffusivity * np.add.outer(k**2, k**2).ravel()
@@ -85,7 +88,8 @@ def penalised_optimum(diffusivity, potential, penalty, sines=20):
 
 def heat(diffusivity, potential=0.0):
     """∫ ν ∇y:∇w + G y·w,  which is also the form of the Stokes equations."""
-    diffusivity, potential = fd.Constant(diffusivity), fd.Constant(potential)
+    diffusivity = fd.Constant(diffusivity)
+    potential = fd.Constant(potential)
     return lambda y, w: (diffusivity * inner(grad(y), grad(w)) + potential * inner(y, w)) * fd.dx
 
 
@@ -131,9 +135,12 @@ class TimeLoop:
         time=None,
         degree=None,
     ):
-        self._result, self._shapes, self._time = result, shapes, time
+        self._result = result
+        self._shapes = shapes
+        self._time = time
         self._is_law = hasattr(result, "closed_loop")
-        mesh, initial = result.problem.mesh, result.problem.initial
+        mesh = result.problem.mesh
+        initial = result.problem.initial
         self._control = result.control(0, initial) if self._is_law else result.control(0)
         degree = degree or self._control.ufl_element().degree() + 1
         if initial.ufl_shape:
@@ -141,19 +148,24 @@ class TimeLoop:
             space *= fd.FunctionSpace(mesh, "CG", degree - 1)
         else:
             space = fd.FunctionSpace(mesh, "CG", degree)
-        self._unknowns, self._change = fd.Function(space), fd.Function(space)
+        self._unknowns = fd.Function(space)
+        self._change = fd.Function(space)
         self._state = self._unknowns.subfunctions[0]
-        (y, *pressure), (w, *test) = fd.split(self._unknowns), fd.TestFunctions(space)
-        self._known, self._rate = fd.Function(self._state.function_space()), fd.Constant(0.0)
+        y, *pressure = fd.split(self._unknowns)
+        w, *test = fd.TestFunctions(space)
+        self._known = fd.Function(self._state.function_space())
+        self._rate = fd.Constant(0.0)
 
-        v, self._amplitudes = self._control, [fd.Constant(0.0) for _ in shapes]
+        v = self._control
+        self._amplitudes = [fd.Constant(0.0) for _ in shapes]
         if shapes:
             v = sum(a * shape for a, shape in zip(self._amplitudes, shapes, strict=True))
         residual = self._rate * inner(y - self._known, w) * fd.dx + form(y, w)
         if not driven:
             residual -= inner(v, w) * (fd.ds(flux) if flux else fd.dx(degree=10))
         if pressure:  # The small last term fixes the pressure's constant.
-            (p,), (q,) = pressure, test
+            (p,) = pressure
+            (q,) = test
             residual -= (p * div(w) + q * div(y) + 1e-10 * p * q) * fd.dx
 
         states = space.sub(0) if pressure else space
@@ -179,7 +191,8 @@ class TimeLoop:
 
     def run(self, initial, steps, controlled):
         """Return y(T). No step is longer than T/`steps`, or spans a time of the control's."""
-        final_time, state = self._result.problem.final_time, self._state
+        final_time = self._result.problem.final_time
+        state = self._state
         self._unknowns.zero()
         state.project(initial, solver_parameters={"ksp_rtol": 1e-12})
         nodes = sorted({*self._result.times, final_time}) if controlled else (0, final_time)
@@ -190,7 +203,8 @@ class TimeLoop:
                 self._rate.assign(1 / (GAMMA * length))
                 self._newton.invalidate_jacobian()
             for n in range(count):
-                old, slopes = state.dat.data_ro.copy(), []
+                old = state.dat.data_ro.copy()
+                slopes = []
                 for row in STAGES:
                     # The last stage stays just inside its step, since the control may jump there.
                     t = begin + length * (n + min(sum(row) + GAMMA, 1 - 1e-9))

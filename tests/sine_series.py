@@ -24,7 +24,8 @@ def coefficients(values):
 def small_rod(diffusivity=0.1, potential=0.0, heaters=(0.3, 0.7), probes=(0.2, 0.6)):
     """y_t − ν y_xx + G y = Σ aₖ bₖ, from y = 1 + x, with bumps bₖ of radius 0.1."""
     bumps = [np.maximum(1 - (POINTS - centre) ** 2 / 0.01, 0) for centre in heaters]
-    B, m = np.transpose([coefficients(bump) for bump in bumps]), len(heaters)
+    B = np.transpose([coefficients(bump) for bump in bumps])
+    m = len(heaters)
     rates = diffusivity * (np.pi * np.arange(1, len(B) + 1)) ** 2 + potential
     return SmallModel(
         np.diag(rates),
@@ -38,8 +39,10 @@ def small_rod(diffusivity=0.1, potential=0.0, heaters=(0.3, 0.7), probes=(0.2, 0
 
 
 def goal_for(model, period=0.02, reduction=1e-2, limit=math.inf, noise=0.0, **others):
-    m, allowed = model.B.shape[1], reduction * np.linalg.norm(model.start)
-    limits, noises = np.full(m, float(limit)), np.full(len(model.C), noise)
+    m = model.B.shape[1]
+    allowed = reduction * np.linalg.norm(model.start)
+    limits = np.full(m, float(limit))
+    noises = np.full(len(model.C), noise)
     rate = -math.log(reduction)
     return Goal(1.0, period, allowed, False, rate, -limits, limits, np.zeros(m), noises, **others)
 
@@ -56,7 +59,9 @@ def started(program):
 def exact_run(model, controller, steps, loads=lambda step: 0.0):
     """Return the modes after each period, and the amplitudes, from each mode's own solution."""
     rates = model.A.diagonal()
-    decay, states, amplitudes = np.exp(-rates * controller.period), [], []
+    decay = np.exp(-rates * controller.period)
+    states = []
+    amplitudes = []
     state = model.start
     for step in range(steps):
         amplitudes.append(controller.step(model.C @ state))

@@ -12,7 +12,8 @@ from helpers import cavity, rod
 import fdctrl
 from fdctrl import Heat, SteadyState, TimeSeries, find_control, simulate
 
-CENTRES, WAVES = (0.3, 0.55, 0.75), np.pi * np.arange(1, 41)
+CENTRES = (0.3, 0.55, 0.75)
+WAVES = np.pi * np.arange(1, 41)
 POINTS = (np.arange(4000) + 0.5) / 4000
 LOADS = (
     np.sqrt(2)
@@ -33,9 +34,11 @@ def heated_rod(equation, mesh=None, strength=1.0, **changes):
 
 def true_ratio(amplitudes, times, kick=(0.0, 1.0)):
     """By a sine series, for ν = 0.1. At the time kick[0] the state is multiplied by kick[1]."""
-    rates, (places, weights) = 0.1 * WAVES**2, np.polynomial.legendre.leggauss(5)
+    rates = 0.1 * WAVES**2
+    places, weights = np.polynomial.legendre.leggauss(5)
     free = np.exp(-rates) * (np.pi == WAVES) / np.sqrt(2) * kick[1]
-    state, times = free.copy(), np.union1d(times, kick[0])
+    state = free.copy()
+    times = np.union1d(times, kick[0])
     for start, half in zip(times, np.diff(times) / 2, strict=False):
         for t, weight in zip(start + half * (1 + places), half * weights, strict=True):
             state += (
@@ -54,7 +57,9 @@ def series(mesh, times, values):
 
 @pytest.mark.two_ranks
 def test_a_spike_in_a_series_is_controlled():
-    mesh, middle, width = fd.UnitIntervalMesh(20), 0.3001, 1e-4
+    mesh = fd.UnitIntervalMesh(20)
+    middle = 0.3001
+    width = 1e-4
     spike = series(mesh, [0, middle - width, middle, middle + width, 1], [0, 0, 1 / width, 0, 0])
     solution = find_control(heated_rod(Heat(0.1, spike), mesh), tolerance=1e-2)
     assert true_ratio(solution.amplitudes, solution.times, (middle, np.exp(-1))) < 1e-2
@@ -63,7 +68,8 @@ def test_a_spike_in_a_series_is_controlled():
 @pytest.mark.parametrize("kind", ["dense", "smooth spike", "train", "noise"])
 def test_a_simulation_takes_in_the_whole_of_a_series(kind):
     """A potential that is uniform in space multiplies the state by exp(−∫ G dt)."""
-    mesh, times = fd.UnitIntervalMesh(20), np.linspace(0, 1, 3001)
+    mesh = fd.UnitIntervalMesh(20)
+    times = np.linspace(0, 1, 3001)
     if kind == "dense":
         values = 1 + 1500 * (np.arange(len(times)) == 1001)
     elif kind == "smooth spike":
@@ -82,8 +88,10 @@ def test_a_simulation_takes_in_the_whole_of_a_series(kind):
 
 
 def test_a_control_or_a_measured_state_follows_the_time():
-    mesh, t = fd.UnitIntervalMesh(20), fd.Constant(0.0)
-    problem, ramp = heated_rod(Heat(0.1), mesh, time=t), series(mesh, [0, 1], [0, 1])
+    mesh = fd.UnitIntervalMesh(20)
+    t = fd.Constant(0.0)
+    problem = heated_rod(Heat(0.1), mesh, time=t)
+    ramp = series(mesh, [0, 1], [0, 1])
     expected = simulate(problem, lambda time: time, steps=8).final
     for data in ramp, t:
         assert (
@@ -98,8 +106,10 @@ def test_a_control_or_a_measured_state_follows_the_time():
 
 @pytest.mark.parametrize("is_lazy", [False, True])
 def test_the_initial_state_gets_the_computed_steady_state(is_lazy):
-    mesh, source = fd.UnitIntervalMesh(20), fd.Constant(1.0)
-    (x,), space = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "CG", 2)
+    mesh = fd.UnitIntervalMesh(20)
+    source = fd.Constant(1.0)
+    (x,) = fd.SpatialCoordinate(mesh)
+    space = fd.FunctionSpace(mesh, "CG", 2)
     evaluate = (
         (lambda data: fd.interpolate(data, space)) if is_lazy else fd.Function(space).interpolate
     )
@@ -209,7 +219,8 @@ def test_a_stable_rod_whose_target_drifts_is_not_called_unstable():
 
 def hard_problem(seed):
     """Free decay near round-off, a missed mode, a drifting target, or an unstable equation."""
-    random, mesh = np.random.default_rng(seed), fd.UnitIntervalMesh(10)
+    random = np.random.default_rng(seed)
+    mesh = fd.UnitIntervalMesh(10)
     (x,) = fd.SpatialCoordinate(mesh)
     return rod(
         mesh=mesh,
@@ -233,7 +244,8 @@ def hard_problem(seed):
 def test_a_tolerance_that_an_error_promises_is_met(seed):
     with pytest.raises(fdctrl.ToleranceError) as caught:
         find_control(hard_problem(seed), tolerance=1e-4)
-    error, copy = caught.value, pickle.loads(pickle.dumps(caught.value))
+    error = caught.value
+    copy = pickle.loads(pickle.dumps(caught.value))
     assert (str(copy), copy.reached, copy.solution) == (str(error), error.reached, None)
     promise = re.search(r"passes `verify` at the tolerance (\S+)\.$", str(error))
     assert promise or seed % 4 in (0, 3)

@@ -24,10 +24,14 @@ def problem_in(kind, length, time):
     """Return the problem, and the unit of its control's norm."""
     mesh = fd.SquareMesh(4, 4, length)
     x, y = fd.SpatialCoordinate(mesh) / fd.Constant(length)
-    nu, region = length**2 / time, fdctrl.Box((0, 0.75 * length), (0, length))
-    equation, initial, unit = fdctrl.Heat(0.2 * nu, 1 / time), 1 + x * y, length / time**0.5
+    nu = length**2 / time
+    region = fdctrl.Box((0, 0.75 * length), (0, length))
+    equation = fdctrl.Heat(0.2 * nu, 1 / time)
+    initial = 1 + x * y
+    unit = length / time**0.5
     if kind == "wall":
-        region, unit = fdctrl.Boundary(1, 4), (length * time) ** 0.5
+        region = fdctrl.Boundary(1, 4)
+        unit = (length * time) ** 0.5
     if kind == "semilinear":
         rate = fd.Constant(1 / time)
         equation = fdctrl.SemilinearHeat(lambda y: rate * y**2, 0.2 * nu)

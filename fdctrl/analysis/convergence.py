@@ -86,7 +86,9 @@ class ConvergenceStudy:
 
     def plot(self, axes: "Axes | None" = None) -> "Axes":
         """Plot the errors against the parameter on logarithmic scales, and return the axes."""
-        axes, lines, labels = axes_or_new(axes), [], []
+        axes = axes_or_new(axes)
+        lines = []
+        labels = []
         for quantity, rate in self.rates.items():
             errors = self.errors[quantity]
             lines += axes.plot(self.values, np.where(errors > 0, errors, np.nan), "o-")
@@ -133,7 +135,8 @@ def convergence_study(
         >>> study.rates["cost"] > 2
         True
     """
-    values, measures = tuple(values), dict(measures or {})
+    values = tuple(values)
+    measures = dict(measures or {})
     steps = np.diff([positive_number("each of values", value) for value in values])
     if len(values) < 2 or not (np.all(steps > 0) or np.all(steps < 0)):
         raise ValueError(f"values must be two or more numbers that rise or fall, not {values}")

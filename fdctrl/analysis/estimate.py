@@ -26,9 +26,14 @@ from fdctrl.results.result import Result, as_control
 
 _ACCURACY = 1e-4  # Of the small model.
 _FASTEST = 300.0  # The greatest rate that the model follows closely, times the record's length.
-_AMPLITUDE_PIECES, _FIELD_PIECES = 2000, 250  # A control is taken as constant on each of these.
-_LEAST_SHAPE, _MOST_SHAPES = 1e-5, 30  # For the shapes that stand for a control that is a field.
-_LARGEST_MISFIT, _LARGEST_DOUBT = 3.0, 0.1
+# A control is taken as constant on each of these.
+_AMPLITUDE_PIECES = 2000
+_FIELD_PIECES = 250
+# For the shapes that stand for a control that is a field.
+_LEAST_SHAPE = 1e-5
+_MOST_SHAPES = 30
+_LARGEST_MISFIT = 3.0
+_LARGEST_DOUBT = 0.1
 
 
 class _Inputs(NamedTuple):
@@ -89,13 +94,15 @@ def estimate_state(
     _check_equation(data)
     probes = frozen_probes(probes, data)
     times, readings = _checked_record(times, readings, len(probes))
-    noises, length = checked_noise(noise, len(probes)), times[-1] - times[0]
+    noises = checked_noise(noise, len(probes))
+    length = times[-1] - times[0]
     inputs = _inputs(problem, data, control, times)
     system = DeviationSystem(data, inputs.degree)
     projection = Projection(system, probes, inputs.shapes, (1 / length, _FASTEST / length))
     projection.settle(_ACCURACY)
     projection.add_slow_modes()
-    model, comm = projection.model(), system.comm
+    model = projection.model()
+    comm = system.comm
 
     def target(time: float) -> np.ndarray:
         return system.states.padded(data.target_in(inputs.degree, time))
@@ -200,8 +207,10 @@ def _open_loop(
 def _sampled(control: OpenLoop, problem: FrozenProblem, times: np.ndarray) -> _Inputs:
     """Return the control at the middle of many short pieces."""
     degree = max(control.degree, 2)
-    controls, holding = problem.controls(degree), problem.holding(degree)
-    cells, comm = problem.control_cells(), problem.mesh.comm
+    controls = problem.controls(degree)
+    holding = problem.holding(degree)
+    cells = problem.control_cells()
+    comm = problem.mesh.comm
 
     def rows(instants: np.ndarray) -> np.ndarray:
         values = [

@@ -53,16 +53,20 @@ def last_state(model: SmallModel, record: Record, noise: np.ndarray | None) -> F
     """
     growth = max(-np.linalg.eigvals(model.A).real.min(), 0.0)
     record = _recent(record, growth)
-    length, n = record.times[-1] - record.times[0], len(model.A)
+    length = record.times[-1] - record.times[0]
+    n = len(model.A)
     norm = square_root(model.gram[:n, :n])
     first = np.linalg.inv(norm @ (model.A + (2 * growth + 1 / length) * np.eye(n)))
     last = model.held(length)[0] @ first
     rows, forced_readings, forced = _responses(model, record)
-    errors, rows = record.readings - forced_readings, rows @ first
+    errors = record.readings - forced_readings
+    rows = rows @ first
     weighed = noise is not None and noise.all()
     units = np.asarray(noise) if weighed else np.sqrt(np.mean(rows**2, axis=(0, 2)))
-    known, units = np.isfinite(errors), np.where(units > 0, units, 1.0)
-    rows, errors = (rows / units[:, np.newaxis])[known], (errors / units)[known]
+    known = np.isfinite(errors)
+    units = np.where(units > 0, units, 1.0)
+    rows = (rows / units[:, np.newaxis])[known]
+    errors = (errors / units)[known]
     coefficients, resolved = _ridge_fit(rows, errors, least_noise=float(weighed))
     misfit = np.linalg.norm(rows @ coefficients - errors) / max(
         _MODEL_ERROR * np.linalg.norm(errors), math.sqrt(len(errors))
@@ -94,11 +98,14 @@ def _responses(model: SmallModel, record: Record) -> tuple[np.ndarray, np.ndarra
     events = np.union1d(times, record.switches[record.switches < times[-1]])
     ticks = np.diff(np.round((events - times[0]) / tick).astype(int))
     held = record.amplitudes[np.searchsorted(record.switches, events[:-1], side="right") - 1]
-    row, state = model.C, np.zeros(len(model.A))
-    rows, readings = [row], [model.C @ state]
+    row = model.C
+    state = np.zeros(len(model.A))
+    rows = [row]
+    readings = [model.C @ state]
     for count, amplitudes, is_read in zip(ticks, held, np.isin(events[1:], times), strict=True):
         for F, H in (power for bit, power in enumerate(powers) if count >> bit & 1):
-            row, state = row @ F, F @ state + H @ amplitudes
+            row = row @ F
+            state = F @ state + H @ amplitudes
         if is_read:
             rows.append(row)
             readings.append(model.C @ state)
@@ -113,7 +120,8 @@ def _ridge_fit(
     Return c, and the projection onto the directions that such values determine.
     """
     U, sizes, V = np.linalg.svd(rows, full_matrices=False)
-    parts, largest = U.T @ values, sizes[0] or 1.0
+    parts = U.T @ values
+    largest = sizes[0] or 1.0
     ridges = largest**2 * np.logspace(4, -16, 201)
     spreads = 1 + sizes**2 / ridges[:, np.newaxis]  # The variance of each part, in the noise's.
     squares = np.sum(parts**2 / spreads, axis=1) + np.sum((values - U @ parts) ** 2)

@@ -49,7 +49,9 @@ class AmplitudeProgramme(Programme):
         self, response: Response, radius: float, actuated: Actuated, points: Points | None = None
     ) -> None:
         """`radius` is the allowed final distance. The `points` are needed only by the watches."""
-        self._response, self._radius, self._actuated = response, radius, actuated
+        self._response = response
+        self._radius = radius
+        self._actuated = actuated
         self._points = points or Points(np.empty((0, len(response.model.start))))
         self._watches = [watch for watch in (actuated.state, actuated.peak) if watch]
         self._shape = len(response.times), len(actuated.gram)
@@ -63,7 +65,9 @@ class AmplitudeProgramme(Programme):
         return self._solved(lambda rows: self._cone.least_norm(rows, aim))
 
     def judged(self, values: np.ndarray) -> Plan:
-        response, points, actuated = self._response, self._points, self._actuated
+        response = self._response
+        points = self._points
+        actuated = self._actuated
         final = response.states(values)[-1]
         miss = float(np.linalg.norm(response.model.norm @ final)) / self._radius
         if actuated.peak:
@@ -74,7 +78,9 @@ class AmplitudeProgramme(Programme):
 
     @cached_property
     def _cone(self) -> ConeProgramme:
-        response, actuated, norm = self._response, self._actuated, self._response.model.norm
+        response = self._response
+        actuated = self._actuated
+        norm = self._response.model.norm
         last = np.full(len(norm), len(response.samples) - 1)
         end_map = response.derivative(last, norm)
         lower, upper = (
@@ -103,7 +109,9 @@ class AmplitudeProgramme(Programme):
         plan = self.judged(np.clip(np.zeros(self._shape), actuated.lower, actuated.upper))
         if plan.excess <= 1 or not actuated.state:
             return plan
-        response, points, watch = self._response, self._points, actuated.state
+        response = self._response
+        points = self._points
+        watch = actuated.state
         new = watch.check(response, points, plan.schedule.values, 0.0)[1]
         rows = watch.rows(response, points, watch.watched)
         for _ in range(_MOST_ROUNDS):
@@ -111,7 +119,8 @@ class AmplitudeProgramme(Programme):
             found = on_root(points.comm, partial(self._cone.least_excess, rows))
             if found is None:
                 return plan
-            known, values = np.max(rows.matrix @ found - rows.limits), found.reshape(self._shape)
+            known = np.max(rows.matrix @ found - rows.limits)
+            values = found.reshape(self._shape)
             new = watch.check(response, points, values, max(known, 0.0) + 1)[1]
             if not anywhere(points.comm, len(new)):
                 break
@@ -136,14 +145,18 @@ class AmplitudeProgramme(Programme):
         self, solve: Callable[[Rows], np.ndarray | None], enough: float = np.inf
     ) -> Plan | None:
         """Stop early if the miss is over `enough`, since more rows could only raise it."""
-        response, points, margin, _ = self._response, self._points, self._margin, self._cone
+        response = self._response
+        points = self._points
+        margin = self._margin
+        _ = self._cone
         rows = self._rows()
         for _ in range(_MOST_ROUNDS):
             relaxed = rows._replace(limits=rows.limits + margin * (rows.weights == 0))
             found = on_root(points.comm, partial(solve, relaxed))
             if found is None:
                 return None
-            values, count = found.reshape(self._shape), len(rows.limits)
+            values = found.reshape(self._shape)
+            count = len(rows.limits)
             overs = rows.matrix @ found - rows.limits
             miss = max([response.distance(values) / self._radius, *overs[rows.weights == 1]])
             if miss > enough:

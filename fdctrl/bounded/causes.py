@@ -34,7 +34,8 @@ def out_of_reach(planner: Planner, plan: Plan, unit: float, measure: str) -> str
 
     A miss of 1 is `unit` in the `measure`, which is a phrase with a place for the figure.
     """
-    chooser, every = planner.chooser, _every_control(planner)
+    chooser = planner.chooser
+    every = _every_control(planner)
     nearest = f"{every} leaves {measure.format(f'about {plan.miss * unit:.3g} or more')}"
     if plan.floor > _CERTAIN:
         proved = measure.format(f"at least {plan.floor * unit:.3g}")

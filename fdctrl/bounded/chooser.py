@@ -16,8 +16,10 @@ from fdctrl.results.requirement import Requirement
 
 _PARTS = 4  # The state's bounds are imposed so many times on each piece.
 # A control has little effect on the final state if more free decay than this follows it.
-_LASTING_E_FOLDS, _MOST_E_FOLDS = 3.0, 40.0
-_FIRST_AIM, _NEAR_MISS = 0.8, 0.97
+_LASTING_E_FOLDS = 3.0
+_MOST_E_FOLDS = 40.0
+_FIRST_AIM = 0.8
+_NEAR_MISS = 0.97
 MISS_ERROR = 0.02  # The relative error that is accepted in a miss that fails.
 
 
@@ -46,17 +48,23 @@ class Chooser:
         self._requirement = requirement
         self._unaided = unaided
         within = requirement.within
-        self.fastest, self._longest, self.aim = fastest, problem.final_time, _FIRST_AIM
-        start, end = unaided(0.0), unaided(problem.final_time)
+        self.fastest = fastest
+        self._longest = problem.final_time
+        self.aim = _FIRST_AIM
+        start = unaided(0.0)
+        end = unaided(problem.final_time)
         e_folds = math.log(start / end) if 0 < end < start and not fastest else 0.0
         horizon = _LASTING_E_FOLDS / float(np.clip(e_folds, _LASTING_E_FOLDS, _MOST_E_FOLDS))
         self.resolution = Resolution(0, horizon)
-        self.time, self._stride = problem.final_time / (4 if fastest else 1), 2.0
+        self.time = problem.final_time / (4 if fastest else 1)
+        self._stride = 2.0
         reduction = tolerance * (min(end / start, start / end) if start and end else 1.0)
         self.reduction = Reduction(problem, degree, self.time * horizon, reduction)
-        self.model, system = self.reduction.frozen, self.reduction.system
+        self.model = self.reduction.frozen
+        system = self.reduction.system
         self.limits = StateLimits(problem, system, requirement) if problem.state_data else None
-        self._peak, self.watching = PeakWatch(within) if within else None, False
+        self._peak = PeakWatch(within) if within else None
+        self.watching = False
         self._has_failed = False
 
     def best(self) -> Plan:
@@ -64,7 +72,8 @@ class Chooser:
         aim = self.aim
         if self.fastest:
             time = least_time(self.gauge, aim, self.time, self._longest, self._stride)
-            self.time, self._stride = time or self._longest, 1.02
+            self.time = time or self._longest
+            self._stride = 1.02
             self.reduction.suit(self.time)
         programme = self.programme(self.time)
         # After a plan that failed, the nearest approach alone is usually all that is needed.
@@ -83,7 +92,8 @@ class Chooser:
         return self.programme(time).gauge(self.aim)
 
     def programme(self, time: float, *, bounded: bool = True) -> Programme:
-        unknowns, points = self.reduction.unknowns, self.reduction.points
+        unknowns = self.reduction.unknowns
+        points = self.reduction.points
         response = self.response(time * unknowns.nodes(self.resolution))
         state = self.limits.watch if self.limits and self.watching and bounded else None
         goal = Goal(self.allowed(response), self._peak, state, bounded)
@@ -97,7 +107,8 @@ class Chooser:
         if self.reduction.exact:
             start, end = np.linalg.norm(response.idle[[0, -1]] @ self.model.norm.T, axis=1)
         else:
-            start, end = self._unaided(0.0), self._unaided(response.times[-1])
+            start = self._unaided(0.0)
+            end = self._unaided(response.times[-1])
         end = max(end, np.finfo(float).eps * start)
         return float(self._requirement.allowed_norm(start, end, self.reduction.system.volume))
 

@@ -16,7 +16,8 @@ import scipy.optimize
 import scipy.sparse as sparse
 
 _NEGLIGIBLE = 1e-3  # The part of the allowed distance that a dropped direction of G can change.
-_ACCURACY_OF_THE_NORM, _ACCURACY_OF_THE_MISS = 1e-6, 1e-4
+_ACCURACY_OF_THE_NORM = 1e-6
+_ACCURACY_OF_THE_MISS = 1e-4
 _SETTINGS: tuple[dict[str, object], ...] = (
     {},
     {"max_step_fraction": 0.8},
@@ -50,7 +51,8 @@ class ConeProgramme:
     ) -> None:
         self._lower, self._upper = lower, upper = ends
         # The unknowns are the scaled changes z from the admissible values nearest to zero.
-        self._centre, self._moves = np.clip(0.0, lower, upper), lower < upper
+        self._centre = np.clip(0.0, lower, upper)
+        self._moves = lower < upper
         self._units = units = np.minimum(upper - lower, sizes)[self._moves]
         self._bounds = [
             np.clip((end - self._centre)[self._moves] / units, -_LARGEST, _LARGEST) for end in ends
@@ -130,14 +132,21 @@ class ConeProgramme:
 
         The equations for y are scaled one by one, since G's singular values span many decades.
         """
-        (lower, upper), (left, gains, right) = self._bounds, self._singular
+        lower, upper = self._bounds
+        left, gains, right = self._singular
         kept = gains * np.linalg.norm(np.maximum(-lower, upper)) > _NEGLIGIBLE
-        left, gains, right = left[:, kept], gains[kept], right[kept]
+        left = left[:, kept]
+        gains = gains[kept]
+        right = right[kept]
         parts = left.T @ self._free_end
         rest = np.linalg.norm(self._free_end - left @ parts)
-        scales, (matrix, limits) = 1 / np.maximum(gains, 1), self._in_changes(rows)
-        size, count, one = len(lower), len(gains), np.ones((1, 1))
-        changes, states = sparse.eye_array(size, format="csr"), sparse.eye_array(count)
+        scales = 1 / np.maximum(gains, 1)
+        matrix, limits = self._in_changes(rows)
+        size = len(lower)
+        count = len(gains)
+        one = np.ones((1, 1))
+        changes = sparse.eye_array(size, format="csr")
+        states = sparse.eye_array(count)
         # A cost keeps the values modest by itself, and distant bounds would only hinder Clarabel.
         is_given = bool(least == most)
         above, below = ((abs(end) < _LARGEST) | (not is_given) for end in (upper, lower))
@@ -172,7 +181,8 @@ def _minimiser(*programme: object, accuracy: float) -> np.ndarray | None:
     """Return Clarabel's solution, or None. If it stalls, it tries again with other settings."""
     for changes in _SETTINGS:
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
+        settings.verbose = False
+        settings.max_threads = 1
         settings.tol_gap_abs = settings.tol_gap_rel = accuracy
         for name, value in changes.items():
             setattr(settings, name, value)

@@ -22,11 +22,14 @@ from fdctrl.numerics.support.parallel import on_root, total
 
 _NEGLIGIBLE = 1e-10  # Directions of the response that are smaller by this factor are dropped.
 _RESIDUAL = 0.05  # Newton's method ends when ‖ε φ − f‖ is this part of ‖f‖.
-_MOST_STEPS, _MOST_HALVINGS, _MOST_PENALTIES = 40, 25, 60
+_MOST_STEPS = 40
+_MOST_HALVINGS = 25
+_MOST_PENALTIES = 60
 _LEAST_PENALTY = 1e-17  # Relative to ‖G‖².
 _LARGEST_FALL = 1.6  # Of the penalty's logarithm, from one solve to the next.
 # The search ends after the penalty has fallen so many times with hardly any effect.
-_MOST_STALLS, _LEAST_SLOPE = 4, 0.01
+_MOST_STALLS = 4
+_LEAST_SLOPE = 0.01
 _SHARP = 0.97  # `nearest` ends once it has proved this part of its miss.
 _NEAR_ENOUGH = 0.5
 
@@ -66,13 +69,16 @@ class FieldProgramme(Programme):
         earlier: "FieldProgramme | None" = None,
     ) -> None:
         """It starts from the last success of an `earlier` programme, whose basis may be smaller."""
-        self._response, self._radius, self._field = response, radius, field
+        self._response = response
+        self._radius = radius
+        self._field = field
         self._comm = response.model.comm
         self._factors: list[tuple[np.ndarray, np.ndarray]] = []
         self._success: tuple[np.ndarray, float] | None = earlier._success if earlier else None
 
     def _prepare(self) -> None:
-        response, field = self._response, self._field
+        response = self._response
+        field = self._field
         durations = mass_in_time(response.times).sum(axis=1)
         self._gains = np.outer(field.tapers / durations, 1 / field.masses)
         self._factors = _kernels(response)
@@ -99,7 +105,8 @@ class FieldProgramme(Programme):
         return plan if plan.miss <= aim else None
 
     def judged(self, values: np.ndarray) -> Plan:
-        response, field = self._response, self._field
+        response = self._response
+        field = self._field
         square = total(self._comm, (mass_in_time(response.times) @ values) * values * field.masses)
         miss = response.distance(values) / self._radius
         return Plan(Schedule(response.times, values), miss, math.sqrt(square))
@@ -110,12 +117,18 @@ class FieldProgramme(Programme):
         """Adjust the penalty until the miss is just within `aim`, or cannot fall much further."""
         if not self._factors:
             self._prepare()
-        field, window = self._field, window or max((1 - aim) / 3, 0.002)
+        field = self._field
+        window = window or max((1 - aim) / 3, 0.002)
         idle = np.clip(0.0, field.lower, field.upper)
         tapered = [
             np.where(field.tapers[:, np.newaxis], end, idle) for end in (field.lower, field.upper)
         ]
-        floor, proved, slope, stalls, last, best = 0.0, 0.0, 0.5, 0, None, None
+        floor = 0.0
+        proved = 0.0
+        slope = 0.5
+        stalls = 0
+        last = None
+        best = None
         for _ in range(_MOST_PENALTIES):
             point = self._newton(min(_RESIDUAL, window))
             miss = float(np.linalg.norm(point.final)) / self._radius
@@ -141,13 +154,16 @@ class FieldProgramme(Programme):
 
     def _newton(self, residual: float) -> _Iterate:
         """Minimise the dual cost at the present penalty."""
-        point, penalty, reach = self._iterate(self._multipliers), self._penalty, self._reach
+        point = self._iterate(self._multipliers)
+        penalty = self._penalty
+        reach = self._reach
         for _ in range(_MOST_STEPS):
             phi = point.multipliers
             gradient = penalty * phi - point.final
             if np.linalg.norm(gradient) <= residual * np.linalg.norm(point.final):
                 break
-            curvature, along = self._curvature(point.free, self._lefts), reach.T @ gradient
+            curvature = self._curvature(point.free, self._lefts)
+            along = reach.T @ gradient
             solved = on_root(self._comm, partial(_shifted_solve, curvature, penalty, along))
             step = -reach @ solved - (gradient - reach @ along) / penalty
             for _ in range(_MOST_HALVINGS):
@@ -168,7 +184,8 @@ class FieldProgramme(Programme):
         return np.array([multipliers @ left @ right @ inputs for (left, right), inputs in pairs])
 
     def _iterate(self, multipliers: np.ndarray) -> _Iterate:
-        field, slopes = self._field, self._slopes(multipliers)
+        field = self._field
+        slopes = self._slopes(multipliers)
         wanted = -self._gains * slopes
         values = np.clip(wanted, field.lower, field.upper)
         parts = zip(self._factors, self._response.inputs, values, strict=True)
@@ -186,7 +203,8 @@ class FieldProgramme(Programme):
         for n in np.flatnonzero(self._field.tapers):
             changed = free[n] != self._counted[n]
             if changed.sum() >= free[n].sum():
-                self._grams[n][:], changed = 0.0, free[n]
+                self._grams[n][:] = 0.0
+                changed = free[n]
             columns = self._factors[n][1] @ self._response.inputs[n][:, changed]
             weights = np.where(free[n], self._gains[n], -self._gains[n])[changed]
             self._grams[n] += (columns * weights) @ columns.T
@@ -218,8 +236,10 @@ def _kernels(response: Response) -> list[tuple[np.ndarray, np.ndarray]]:
     Few modes survive a long time, so the factors of the early nodes are thin.
     """
     assert response.parts == 1
-    steps, right = response.steps, response.model.norm
-    left, least = np.eye(len(right)), _NEGLIGIBLE * np.linalg.norm(right, 1)
+    steps = response.steps
+    right = response.model.norm
+    left = np.eye(len(right))
+    least = _NEGLIGIBLE * np.linalg.norm(right, 1)
     factors = [(left, right @ steps[-1].ramp)]
     for n, (decay, constant, ramp) in reversed(list(enumerate(steps))):
         earlier = right @ decay
@@ -227,5 +247,6 @@ def _kernels(response: Response) -> list[tuple[np.ndarray, np.ndarray]]:
         factors.append((left, right @ (constant - ramp) + rising))
         basis, triangle, order = scipy.linalg.qr(earlier, mode="economic", pivoting=True)
         rank = max(int(np.sum(abs(triangle.diagonal()) > least)), 1)
-        left, right = left @ basis[:, :rank], triangle[:rank, np.argsort(order)]
+        left = left @ basis[:, :rank]
+        right = triangle[:rank, np.argsort(order)]
     return factors[::-1]

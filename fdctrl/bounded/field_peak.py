@@ -9,20 +9,25 @@ from fdctrl.bounded.field import FieldProgramme
 from fdctrl.bounded.programme import Plan, Programme
 
 # The crest is a final deviation's peak, over its root mean square.
-_USUAL_CREST, _LARGEST_CREST, _MOST_CRESTS = 2.5, 10.0, 6
+_USUAL_CREST = 2.5
+_LARGEST_CREST = 10.0
+_MOST_CRESTS = 6
 
 
 class PeakedFieldProgramme(Programme):
     """`programme` has the largest radius that can pass, and `peak` gives the miss of any values."""
 
     def __init__(self, programme: FieldProgramme, peak: Callable[[np.ndarray], float]) -> None:
-        self._programme, self._peak = programme, peak
+        self._programme = programme
+        self._peak = peak
 
     def nearest(self, enough: float = math.inf) -> Plan:
         return self._in_peaks(self._programme.descend(1 / _LARGEST_CREST, enough))
 
     def least_norm(self, aim: float) -> Plan | None:
-        crest, window, passes = _USUAL_CREST, max((1 - aim) / 4, 0.005), []
+        crest = _USUAL_CREST
+        window = max((1 - aim) / 4, 0.005)
+        passes = []
         for _ in range(_MOST_CRESTS):
             plan = self._programme.descend(aim / crest, aim / crest, window=window)
             peaked = self._in_peaks(plan)

@@ -28,7 +28,9 @@ class FullRuns:
     """Crank–Nicolson runs, extrapolated in time. Each starts with the `steps` of the last."""
 
     def __init__(self, reduction: Reduction) -> None:
-        self._reduction, self._system, self.steps = reduction, reduction.system, 0
+        self._reduction = reduction
+        self._system = reduction.system
+        self.steps = 0
 
     def __call__(
         self, start: np.ndarray, schedule: Schedule, samples: np.ndarray, error: float
@@ -37,7 +39,8 @@ class FullRuns:
 
         The error at T is about `error`, or else a hundredth of the final distance.
         """
-        reduction, degree = self._reduction, self._system.states.degree
+        reduction = self._reduction
+        degree = self._system.states.degree
         problem = ending_at(reduction.problem, schedule.final_time)
         if problem.final_time != self._system.problem.final_time:
             self._system = DeviationSystem(problem, degree)
@@ -55,7 +58,8 @@ class FullRuns:
                 or self.steps >= _MOST_STEPS
             ):
                 return fine + correction
-            coarse, self.steps = fine, 2 * self.steps
+            coarse = fine
+            self.steps = 2 * self.steps
 
     def _run(
         self, steps: int, initial: np.ndarray, drive: Drive, samples: np.ndarray

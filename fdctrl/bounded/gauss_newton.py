@@ -11,7 +11,9 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.continuation import continuation
 from fdctrl.numerics.support.errors import IterationError, TimeStepError
 
-_MOST_STEPS, _MOST_HALVINGS, _SMALLEST_STRIDE = 20, 3, 1 / 16
+_MOST_STEPS = 20
+_MOST_HALVINGS = 3
+_SMALLEST_STRIDE = 1 / 16
 _RUN_ERROR = 0.05  # As a part of the allowed distance.
 _SAFE_EXCESS = 0.6  # As a part of the excess over the state's bounds that passes.
 
@@ -23,7 +25,8 @@ class GaussNewton:
     """
 
     def __init__(self, chooser: Chooser) -> None:
-        self._chooser, self.runs = chooser, FullRuns(chooser.reduction)
+        self._chooser = chooser
+        self.runs = FullRuns(chooser.reduction)
         self._fraction = 1.0  # The part of the initial deviation that is being controlled.
 
     def solve(self, first: Plan) -> tuple[Plan, bool]:
@@ -38,7 +41,8 @@ class GaussNewton:
         def attempt(fraction: float, reached: float) -> bool:
             plan = first
             if fraction < 1 or reached:
-                chooser.model, self._fraction = chooser.reduction.frozen, reached
+                chooser.model = chooser.reduction.frozen
+                self._fraction = reached
                 if reached:
                     self._linearise(solved[reached])
                 start = fraction * chooser.reduction.frozen.start
@@ -84,7 +88,9 @@ class GaussNewton:
 
         Also return whether the whole step was taken.
         """
-        old, new, judged = last.schedule, plan.schedule, last
+        old = last.schedule
+        new = plan.schedule
+        judged = last
         for halvings in range(_MOST_HALVINGS + 1):
             try:
                 judged = self._linearise(new)
@@ -97,7 +103,8 @@ class GaussNewton:
 
     def _linearise(self, schedule: Schedule) -> Plan:
         """Run the full equation, and make its linearisation about that run the model."""
-        chooser, reduction = self._chooser, self._chooser.reduction
+        chooser = self._chooser
+        reduction = self._chooser.reduction
         response = chooser.response(schedule.times)
         error = _RUN_ERROR * chooser.allowed(response)
         run = self.runs(self._fraction * reduction.start, schedule, response.samples, error)

@@ -13,7 +13,9 @@ from fdctrl.numerics.support.parallel import largest
 
 _MOST_ROUNDS = 25
 # Finer nodes are taken if they lower the norm, a miss that fails, or the least time, by this much.
-_GAIN_IN_NORM, _GAIN_IN_MISS, _GAIN_IN_TIME = 1.07, 1.08, 1.01
+_GAIN_IN_NORM = 1.07
+_GAIN_IN_MISS = 1.08
+_GAIN_IN_TIME = 1.01
 _COST_OF_THE_MARGIN = 1.08  # Aiming below the tolerance may raise the norm by this factor.
 _HIGHEST_AIM = 0.995
 _SAMPLES_AT_ONCE = 16
@@ -28,9 +30,11 @@ class Planner:
     """
 
     def __init__(self, chooser: Chooser) -> None:
-        self.chooser, self._reduction = chooser, chooser.reduction
+        self.chooser = chooser
+        self._reduction = chooser.reduction
         self.iteration = None if chooser.reduction.exact else GaussNewton(chooser)
-        self.settled, self.unlimited_miss = False, math.inf
+        self.settled = False
+        self.unlimited_miss = math.inf
         self._last: Plan | None = None
 
     def plan(self) -> Plan:
@@ -43,12 +47,14 @@ class Planner:
         plan = self._on_the_frozen_model()
         while self._finer_nodes_pay(plan):
             plan = self._on_the_frozen_model()
-        self.unlimited_miss, self._last = plan.miss, plan
+        self.unlimited_miss = plan.miss
+        self._last = plan
         if self.chooser.limits:
             self.chooser.watching = True
             self._resolve_the_whole_run(plan.schedule)
         if self.chooser.limits or self.iteration:
-            unlimited, plan = plan, self._final_plan()
+            unlimited = plan
+            plan = self._final_plan()
             # Limits that make a plan much worse may call for finer nodes than it needed before.
             is_worse = plan.miss > 1 > unlimited.miss or plan.norm > _GAIN_IN_NORM * unlimited.norm
             while is_worse and not self.iteration and self._finer_nodes_pay(plan):
@@ -62,7 +68,8 @@ class Planner:
 
         Fast modes have then died out by T, so its replay needs a quarter of the steps.
         """
-        chooser, present = self.chooser, self.chooser.resolution
+        chooser = self.chooser
+        present = self.chooser.resolution
         is_plain = not (chooser.fastest or chooser.limits or self.iteration or present.level)
         if not (
             is_plain and self.settled and plan.miss < 1 and self._reduction.problem.span.shapes
@@ -74,7 +81,8 @@ class Planner:
             calm = chooser.programme(chooser.time).least_norm(chooser.aim)
             if not (least and calm and calm.norm < _COST_OF_THE_MARGIN * least.norm):
                 return None
-            change, judged = self._grow(calm.schedule)[0], chooser.judged(calm)
+            change = self._grow(calm.schedule)[0]
+            judged = chooser.judged(calm)
             return judged if confirms(judged, calm) and change <= 0.5 else None
         finally:
             chooser.resolution = present
@@ -92,7 +100,8 @@ class Planner:
         for _ in range(_MOST_ROUNDS):
             plan = self.chooser.best()
             progress.report(f"{len(self._reduction)} vectors, miss {plan.miss:.2g}", always=True)
-            change, judged = self._grow(plan.schedule)[0], self.chooser.judged(plan)
+            change = self._grow(plan.schedule)[0]
+            judged = self.chooser.judged(plan)
             self.settled = confirms(judged, plan) and change <= max(0.5, plan.miss / 20)
             if self.settled or self._reduction.is_full:
                 break
@@ -100,7 +109,8 @@ class Planner:
 
     def _grow(self, schedule: Schedule) -> tuple[float, np.ndarray]:
         """Grow the basis. Return the change at T, as a miss, and the changes of all the states."""
-        chooser, values = self.chooser, schedule.values
+        chooser = self.chooser
+        values = schedule.values
         response = chooser.response(schedule.times)
         before = response.states(values)
         self._reduction.grow(response, values)
@@ -115,7 +125,8 @@ class Planner:
         """Grow the basis until no error of its own could seem to break the state's bounds."""
         assert self.chooser.limits is not None
         for _ in range(_MOST_ROUNDS):
-            changes, points = self._grow(schedule)[1], self._reduction.points
+            changes = self._grow(schedule)[1]
+            points = self._reduction.points
             parts = np.array_split(changes, len(changes) // _SAMPLES_AT_ONCE)
             error = largest(points.comm, [abs(points.basis @ x.T).max(initial=0) for x in parts])
             if error <= 3 * self.chooser.limits.watch.unit or self._reduction.is_full:
@@ -123,7 +134,9 @@ class Planner:
 
     def _finer_nodes_pay(self, plan: Plan) -> bool:
         """Move to the next resolution in time, if that makes a clearly better plan."""
-        chooser, coarse, time = self.chooser, self.chooser.resolution, plan.schedule.final_time
+        chooser = self.chooser
+        coarse = self.chooser.resolution
+        time = plan.schedule.final_time
         is_sharp = not plan.norm or _GAIN_IN_MISS * plan.floor > max(plan.miss, _GAIN_IN_MISS)
         if coarse.level == self._reduction.unknowns.finest or is_sharp:
             return False
@@ -144,7 +157,8 @@ class Planner:
 
     def _coarser_nodes_do_as_well(self, plan: Plan) -> bool:
         """If so, finer ones would gain still less. For actuators, this is the far cheaper test."""
-        chooser, present = self.chooser, self.chooser.resolution
+        chooser = self.chooser
+        present = self.chooser.resolution
         chooser.resolution = present._replace(level=present.level - 1)
         miss = chooser.programme(plan.schedule.final_time).nearest().miss
         chooser.resolution = present

@@ -14,7 +14,8 @@ from fdctrl.numerics.support.parallel import largest
 
 # Points whose readers have a greater cosine than this rise and fall together.
 _ALIKE = 0.9
-_MOST_IN_A_PIECE, _MOST_AT_THE_END = 8, 40
+_MOST_IN_A_PIECE = 8
+_MOST_AT_THE_END = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +73,14 @@ class Watch(ABC):
 
     def rows(self, response: Response, points: Points, watched: list[Watched]) -> Rows:
         """Return the rows of every rank's `watched` limits, with a margin of zero."""
-        count, width = response.inputs[0].shape[1], points.width
+        count = response.inputs[0].shape[1]
+        width = points.width
         samples = _nearest(response, np.array([w.fraction for w in watched]))
         entries = width * np.array([w.point for w in watched], dtype=int)[:, np.newaxis]
         entries = entries + np.arange(width)
         directions = np.reshape([w.direction for w in watched], (-1, width))
-        readers, lifts = np.einsum("ic,icr->ir", directions, points.basis[entries]), None
+        readers = np.einsum("ic,icr->ir", directions, points.basis[entries])
+        lifts = None
         if points.lifts is not None:
             lifts = np.einsum("ic,ick->ik", directions, points.lifts[entries])
         limits = np.zeros(len(watched))
@@ -133,15 +136,18 @@ class StateWatch(Watch):
     def check(
         self, response: Response, points: Points, values: np.ndarray, margin: float
     ) -> tuple[float, list[Watched]]:
-        states, amplitudes = response.states(values), response.sampled(values)
-        worst, new = -np.inf, []
+        states = response.states(values)
+        amplitudes = response.sampled(values)
+        worst = -np.inf
+        new = []
         # The first sample is left out, since no control changes the initial state.
         for samples in np.arange(1, len(states)).reshape(-1, response.parts):
             deviations = points.deviations(states[samples], amplitudes[samples])
             lower, upper = np.swapaxes([self._ends(t) for t in response.samples[samples]], 0, 1)
             for sign, excess in (1, deviations - upper), (-1, lower - deviations):
                 peaks = excess.max(axis=0) / self.unit
-                worst, over = peaks.max(initial=worst), np.flatnonzero(peaks > margin)
+                worst = peaks.max(initial=worst)
+                over = np.flatnonzero(peaks > margin)
                 for row in over[_distinct(points.basis[over], peaks[over], _MOST_IN_A_PIECE)]:
                     time = response.samples[samples[excess[:, row].argmax()]]
                     point, component = divmod(int(row), points.width)

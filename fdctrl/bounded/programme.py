@@ -65,12 +65,15 @@ def least_time(
             gaps[log_time] = math.asinh(miss(math.exp(log_time)) / aim - 1)
         return gaps[log_time]
 
-    top, step = math.log(longest), math.log(stride)
+    top = math.log(longest)
+    step = math.log(stride)
     early = late = min(math.log(guess), top)
     while gap(late) > 0:
         if late == top:
             return None
-        early, late, step = late, min(late + step, top), min(2 * step, math.log(_STRIDE))
+        early = late
+        late = min(late + step, top)
+        step = min(2 * step, math.log(_STRIDE))
     while gap(early) <= 0:
         if early < top + math.log(_SHORTEST):
             return math.exp(early)

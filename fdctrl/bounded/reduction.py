@@ -37,10 +37,12 @@ class Reduction:
     ) -> None:
         """`tolerance` is about the part of the initial distance that a plan must resolve."""
         self._solve_error = _SOLVE_SHARE * tolerance
-        self.problem, self.system = problem, DeviationSystem(problem, degree)
+        self.problem = problem
+        self.system = DeviationSystem(problem, degree)
         self.unknowns = unknowns_of(self.system)
         self.exact = self.system.steady and self.unknowns.exact
-        self._time_scale, self._reduced = time_scale, self._new_model(time_scale)
+        self._time_scale = time_scale
+        self._reduced = self._new_model(time_scale)
         self.start = self.system.initial(self.system.problem.initial_deviation)
         self._add(self.start[np.newaxis], 1)
         self._reduced.add_krylov(
@@ -63,24 +65,26 @@ class Reduction:
     def suit(self, time_scale: float) -> None:
         """Make the basis grow for schedules that last about so long."""
         if abs(math.log(time_scale / self._time_scale)) > math.log(_WIDEST_RANGE):
-            old, self._time_scale = self._reduced, time_scale
+            old = self._reduced
+            self._time_scale = time_scale
             old.release()
             self._reduced = self._new_model(time_scale, old.operator)
             self._reduced.basis.take_over(old.basis)
 
     def grow(self, response: Response, values: np.ndarray) -> None:
         """Add a rational Krylov space of the residual of the `frozen` model under a schedule."""
-        reduced, model, block = self._reduced, self.frozen, self.unknowns.block
+        reduced = self._reduced
+        model = self.frozen
+        block = self.unknowns.block
         states = response.states(values)[:: response.parts]
         inputs = model.comm.allreduce(values @ model.inputs(0.0).T)
-        rates, loads = inputs - states @ model.operator(0.0).operator.T, self._loads(values)
+        rates = inputs - states @ model.operator(0.0).operator.T
+        loads = self._loads(values)
         # The residual of a few inputs has low rank, so a few mixtures of the times hold all of it.
         mixtures = np.random.default_rng(0).standard_normal((2 * block, len(values)))
         states, rates, loads = (mixtures @ rows for rows in (states, rates, loads))
-        size, depth = (
-            len(self),
-            int(np.clip(len(self) / (2 * block * len(_SHIFTS)), self.unknowns.depth, 4)),
-        )
+        size = len(self)
+        depth = int(np.clip(len(self) / (2 * block * len(_SHIFTS)), self.unknowns.depth, 4))
         for n, shift in enumerate(reduced.shifts):
             # With these loads, the part of the solution that is not in the basis is the residual's.
             inertia = np.pad(shift * states - rates, [(0, 0), (0, len(self) - size)])
@@ -99,14 +103,18 @@ class Reduction:
         `run` has the states, without lifts, at the samples of a response with these `parts`. The
         basis first takes in the parts of the run that it lacks, down to the size `error`.
         """
-        reduced, system, times = self._reduced, self.system, schedule.times
+        reduced = self._reduced
+        system = self.system
+        times = schedule.times
         weight = system.size(run[-1]) and math.sqrt(self._square(run[-1:])) / system.size(run[-1])
         self._add(run[-1:], 1, weight * error / 10)
         self._add(run, _MOST_SNAPSHOTS, weight * error)
         self._update()
         middles = (run[parts // 2 : -1 : parts] + run[(parts + 1) // 2 :: parts]) / 2
         middles += self.unknowns.feed((schedule.values[1:] + schedule.values[:-1]) / 2)[1]
-        operators, inputs, is_lifted = [], [], any(self.problem.place.driven)
+        operators = []
+        inputs = []
+        is_lifted = any(self.problem.place.driven)
         for time, state in zip((times[1:] + times[:-1]) / 2, middles, strict=True):
             jacobian = system.stiffness(time, state)
             operators.append(
@@ -132,7 +140,8 @@ class Reduction:
         return model
 
     def _update(self) -> None:
-        reduced, states = self._reduced, self.system.states
+        reduced = self._reduced
+        states = self.system.states
         self._vectors = reduced.basis.expand(np.eye(len(self)))
         inputs = self.unknowns.tested(self._vectors, reduced.operator)
         (start,) = reduced.coefficients(self.start[np.newaxis])

@@ -62,10 +62,13 @@ class Response:
     """
 
     def __init__(self, model: LinearModel, times: np.ndarray, parts: int = 1) -> None:
-        self.model, self.times, self.parts = model, times, parts
+        self.model = model
+        self.times = times
+        self.parts = parts
         positions = np.arange((len(times) - 1) * parts + 1) / parts
         self.samples = np.interp(positions, np.arange(len(times)), times)
-        fractions, lengths = times / times[-1], np.diff(times) / parts
+        fractions = times / times[-1]
+        lengths = np.diff(times) / parts
         operators = [model.operator(middle) for middle in (fractions[1:] + fractions[:-1]) / 2]
         self.steps: list[ExactStep] = []
         for operator, pieces in groupby(range(len(lengths)), key=operators.__getitem__):
@@ -95,11 +98,13 @@ class Response:
     def derivative(self, samples: np.ndarray, readers: np.ndarray) -> np.ndarray:
         """Return the derivative of readers[i] · x(samples[i]), indexed by [i, node, input]."""
         order = np.argsort(-samples, kind="stable")
-        adjoints, ends = readers[order], samples[order]
+        adjoints = readers[order]
+        ends = samples[order]
         result = np.zeros((len(readers), len(self.times), self.inputs[0].shape[1]))
         for n, part in self._backwards():
             count = int(np.sum(ends > n * self.parts + part))  # The readers of a later state.
-            (decay, constant, ramp), later = self.steps[n], adjoints[:count]
+            decay, constant, ramp = self.steps[n]
+            later = adjoints[:count]
             rise = (part * constant + ramp) / self.parts
             for node, kernel in (n, constant - rise), (n + 1, rise):
                 inputs = self.inputs[node]
@@ -127,7 +132,9 @@ class Response:
             yield divmod(step, self.parts)
 
     def _march(self, loads: np.ndarray) -> np.ndarray:
-        loads, drift, states = self.sampled(loads), self.model.drift, [self.model.start]
+        loads = self.sampled(loads)
+        drift = self.model.drift
+        states = [self.model.start]
         middles = (self.samples[1:] + self.samples[:-1]) / (2 * self.samples[-1])
         for n, middle in enumerate(middles):
             decay, constant, ramp = self.steps[n // self.parts]

@@ -47,11 +47,14 @@ class BoundedControl(History, Storable):
 
     def __init__(self, problem: FrozenProblem, degree: int, schedule: Schedule) -> None:
         """The schedule's values are the coefficients of the whole control."""
-        self._frozen, self._degree, self._schedule = problem, degree, schedule
+        self._frozen = problem
+        self._degree = degree
+        self._schedule = schedule
         self.times = schedule.times.copy()
 
     def __repr__(self) -> str:
-        T, pieces = self._frozen.final_time, len(self.times) - 1
+        T = self._frozen.final_time
+        pieces = len(self.times) - 1
         return f"BoundedControl(final_time={T:.6g}, pieces={pieces})"
 
     def _repr_html_(self) -> str:
@@ -61,7 +64,8 @@ class BoundedControl(History, Storable):
     @no_annotations
     def control_norm(self) -> float:
         """The L² norm of v over space and time, without any holding control."""
-        problem, controls = self._frozen, self._frozen.controls(self._degree)
+        problem = self._frozen
+        controls = self._frozen.controls(self._degree)
         problem.check_mesh_is_unmoved()
         fields = controls.fields(self._schedule.values - problem.holding(self._degree))
         mass = problem.place.pairing(controls.space, fd.TestFunction(controls.space))
@@ -90,7 +94,8 @@ class BoundedControl(History, Storable):
 
     @cached_property
     def _applied(self) -> OpenLoop:
-        schedule, controls = self._schedule, self._frozen.controls(self._degree)
+        schedule = self._schedule
+        controls = self._frozen.controls(self._degree)
         cells = self._frozen.control_cells()
 
         def coefficients(time: float) -> np.ndarray:
@@ -109,7 +114,8 @@ class BoundedControl(History, Storable):
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:
-        problem, header = archive.problem, archive.header
+        problem = archive.problem
+        header = archive.header
         if problem.span.shapes:
             values = archive.array("amplitudes")
         else:

@@ -27,9 +27,11 @@ from fdctrl.results.requirement import Requirement
 from fdctrl.verification.search import DRIFT, Attempt, Search
 
 _HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
-_MOST_ATTEMPTS, _MOST_CORRECTIONS = 6, 2
+_MOST_ATTEMPTS = 6
+_MOST_CORRECTIONS = 2
 _ROUND_OFF = 1e-13
-_LOWEST_AIM, _LARGEST_DRIFT = 0.4, 0.3
+_LOWEST_AIM = 0.4
+_LARGEST_DRIFT = 0.3
 _AGREEMENT = 1.1  # A replay confirms a figure of a plan if the two differ by less than this factor.
 
 
@@ -52,7 +54,10 @@ class BoundedSearch(Search[BoundedControl]):
             )
         check_replay_fits(problem, 2)
         super().__init__(problem, requirement)
-        self._given, self._fastest, self._degree, self._corrections = problem, fastest, 0, 0
+        self._given = problem
+        self._fastest = fastest
+        self._degree = 0
+        self._corrections = 0
 
     def find(self) -> BoundedControl:
         is_judgeable = (
@@ -78,10 +83,13 @@ class BoundedSearch(Search[BoundedControl]):
         with progress.task(f"{title}, planning"):
             if plan != self._degree:
                 check_replay_fits(self._given, plan)
-                self._degree, self._corrections, self._planner = plan, 0, self._new_planner(plan)
+                self._degree = plan
+                self._corrections = 0
+                self._planner = self._new_planner(plan)
             self._plan = self._planner.plan()
             self._planner.chooser.reduction.release()
-        schedule, unknowns = self._plan.schedule, self._planner.chooser.reduction.unknowns
+        schedule = self._plan.schedule
+        unknowns = self._planner.chooser.reduction.unknowns
         if schedule.final_time != self.problem.final_time:
             self.problem = ending_at(self._given, schedule.final_time)
             self.replay = self.new_replay(self.problem)
@@ -90,7 +98,8 @@ class BoundedSearch(Search[BoundedControl]):
             return self.judged(plan, BoundedControl(self.problem, plan, whole))
 
     def improved(self, attempt: Attempt[BoundedControl]) -> int | str:
-        plan, limits = self._plan, self._planner.chooser.limits
+        plan = self._plan
+        limits = self._planner.chooser.limits
         if target_drift(attempt.report) > _LARGEST_DRIFT * max(plan.miss, 1):
             return DRIFT
         if not self._planner.settled:
@@ -116,7 +125,8 @@ class BoundedSearch(Search[BoundedControl]):
 
     def _corrected(self, attempt: Attempt[BoundedControl]) -> bool:
         """Make up for a small error that the replay has shown, if that can be done."""
-        chooser, iteration = self._planner.chooser, self._planner.iteration
+        chooser = self._planner.chooser
+        iteration = self._planner.iteration
         self._corrections += 1
         if self._corrections > _MOST_CORRECTIONS or len(self.attempts) >= _MOST_ATTEMPTS:
             return False
@@ -166,7 +176,8 @@ class BoundedSearch(Search[BoundedControl]):
 
     def _without_a_plan(self) -> BoundedControl:
         """Judge the holding control alone, where its report says all that there is to say."""
-        problem, values = self.problem, self.problem.holding(2)
+        problem = self.problem
+        values = self.problem.holding(2)
         if problem.bounds:
             values = problem.controls(2).clipped(values, problem.bounds)
         schedule = Schedule(np.array([0.0, problem.final_time]), np.array([values, values]))

@@ -11,7 +11,8 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
 
 # The excess that a plan may have: this share of what passes, and of the largest initial deviation.
-_OF_THE_SLACK, _OF_THE_DEVIATION = 0.2, 1e-3
+_OF_THE_SLACK = 0.2
+_OF_THE_DEVIATION = 1e-3
 _MOST_KEPT_TIMES = 600
 
 
@@ -25,12 +26,11 @@ class StateLimits:
     """
 
     def __init__(self, problem: FrozenProblem, system: System, requirement: Requirement) -> None:
-        self._problem, self._degree, self._bounds = (
-            problem,
-            system.states.degree,
-            StateBounds(system),
-        )
-        peak, computed = self._bounds.initial_peak, problem.computed
+        self._problem = problem
+        self._degree = system.states.degree
+        self._bounds = StateBounds(system)
+        peak = self._bounds.initial_peak
+        computed = problem.computed
         self.slack = requirement.slack(peak)
         self.watch = StateWatch(
             min(_OF_THE_SLACK * self.slack, _OF_THE_DEVIATION * peak or np.inf), self._ends
@@ -49,7 +49,8 @@ class StateLimits:
     def tighten(self, amount: float) -> bool:
         """Keep plans further inside the bounds, if there is ample room for that."""
         if has_room := self.tightening + amount < self.room / 5:
-            self.tightening, self._known = self.tightening + amount, {}
+            self.tightening = self.tightening + amount
+            self._known = {}
         return has_room
 
     def outside(self, plan: Plan) -> float:
@@ -64,6 +65,7 @@ class StateLimits:
         if time not in self._known:
             if len(self._known) > _MOST_KEPT_TIMES:
                 self._known.clear()
-            (lower, upper), target = self._bounds.at(time), self._target(time)
+            lower, upper = self._bounds.at(time)
+            target = self._target(time)
             self._known[time] = lower - target + self.tightening, upper - target - self.tightening
         return self._known[time]

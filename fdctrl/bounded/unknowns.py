@@ -63,7 +63,9 @@ class Unknowns(ABC):
     exact = True
 
     def __init__(self, system: System) -> None:
-        self._system, self._problem, self._controls = system, system.problem, system.controls
+        self._system = system
+        self._problem = system.problem
+        self._controls = system.controls
         self._holding = system.problem.holding(system.states.degree)
 
     @abstractmethod
@@ -103,11 +105,13 @@ class Unknowns(ABC):
 
 
 class Amplitudes(Unknowns):
-    depth, finest = 1, 2
+    depth = 1
+    finest = 2
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self.comm, count = MPI.COMM_SELF, len(self._holding)
+        self.comm = MPI.COMM_SELF
+        count = len(self._holding)
         self.block, self._loads, self._lifts = count + 1, *system.inputs(self._controls.shapes)
         self._unbounded = np.full(count, -np.inf), np.full(count, np.inf)
         self._bounds = self._problem.bounds or self._unbounded
@@ -154,15 +158,20 @@ class Amplitudes(Unknowns):
 class FieldValues(Unknowns):
     """A field that is linear in each cell, so that bounds at the vertices hold everywhere."""
 
-    block, depth, finest = 12, 3, 3
+    block = 12
+    depth = 3
+    finest = 3
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        problem, place, self.comm = self._problem, self._problem.place, system.comm
+        problem = self._problem
+        place = self._problem.place
+        self.comm = system.comm
         element = without_shape(place.space(problem.model, problem.mesh, 1).ufl_element())
         # By default the nodes of a discontinuous element lie inside its cell.
         element = with_shape(element.reconstruct(variant="equispaced"), problem.model.shape)
-        self._linear, self._cells = fd.FunctionSpace(problem.mesh, element), problem.control_cells()
+        self._linear = fd.FunctionSpace(problem.mesh, element)
+        self._cells = problem.control_cells()
         self._moves = not self._cells.probe.steady
         ever = np.any([self._cells.at(time) for time in problem.sample_times], axis=0)
         self._entries = np.flatnonzero(place.support(problem.model, self._linear, ever))
@@ -211,11 +220,13 @@ class FieldValues(Unknowns):
         goal: Goal,
         points: Points,
     ) -> Programme:
-        times, quiet = response.times, 0.1 * resolution.horizon / 2**resolution.level
+        times = response.times
+        quiet = 0.1 * resolution.horizon / 2**resolution.level
         with np.errstate(divide="ignore"):
             tapers = np.exp(-((quiet / (1 - times / times[-1])) ** 2))
         ends = self._ends if goal.bounded else np.array([[-np.inf], [np.inf]])
-        acts, idle = self._acts(times), np.tile(np.clip(0.0, *self._ends), (len(times), 1))
+        acts = self._acts(times)
+        idle = np.tile(np.clip(0.0, *self._ends), (len(times), 1))
         lower, upper = (np.where(acts, end, idle) for end in ends)
         field = Field(self._masses, lower, upper, tapers * (tapers > _LEAST_TAPER))
         programme = FieldProgramme(response, goal.radius, field, self._last)
@@ -236,20 +247,23 @@ class FieldValues(Unknowns):
         if not self._moves:
             return True
         inside = np.pad(self._cells.between(times), [(1, 1), (0, 0)], "edge")
-        place, model = self._problem.place, self._problem.model
+        place = self._problem.place
+        model = self._problem.model
         masks = (place.support(model, self._linear, cells) for cells in inside[1:] & inside[:-1])
         return np.array([mask.ravel()[self._entries] for mask in masks])
 
     def _room(self) -> np.ndarray:
         """Return the values' bounds: those of the control, less the holding in their cells."""
-        space, width = self._controls.space, self._linear.block_size
+        space = self._controls.space
+        width = self._linear.block_size
         holding, acts = (
             self._controls.function(row).dat.data_ro_with_halos.reshape(-1, width)[
                 cell_nodes(space, halo=True)
             ]
             for row in (self._holding, 1.0 * self._support)
         )
-        vertices, ends = cell_nodes(self._linear, halo=True), []
+        vertices = cell_nodes(self._linear, halo=True)
+        ends = []
         for sign, bound in zip((-1, 1), self._problem.bounds or (), strict=True):
             room = np.full((node_count(self._linear, halo=True), width), np.inf)
             in_cells = np.where(acts, sign * (bound - holding), np.inf).min(axis=1)

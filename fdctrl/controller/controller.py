@@ -54,7 +54,9 @@ class Controller(Storable):
         probes: Sequence[Probe],
         noise: Sequence[float] = (),
     ) -> None:
-        self._frozen, self._degree, self._program = problem, degree, program
+        self._frozen = problem
+        self._degree = degree
+        self._program = program
         self.probes = tuple(probes)
         self._noise = tuple(noise)
         self.reset()

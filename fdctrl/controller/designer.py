@@ -51,12 +51,16 @@ class Designer:
         goal: Goal,
         requirement: Requirement,
     ) -> None:
-        self._problem, self._degree, self._probes = problem, degree, probes
+        self._problem = problem
+        self._degree = degree
+        self._probes = probes
         self._requirement = requirement
-        system, self._comm = DeviationSystem(problem, degree), problem.mesh.comm
+        system = DeviationSystem(problem, degree)
+        self._comm = problem.mesh.comm
         fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST)))
         start = system.initial(system.problem.initial_deviation)
-        shapes, rates = system.controls.shapes, (goal.rate, fastest)
+        shapes = system.controls.shapes
+        rates = (goal.rate, fastest)
         self._projection = projection = Projection(system, probes, shapes, rates, start)
         projection.settle(min(math.exp(-goal.rate * goal.final_time) / 10, _ROUGHEST_MODEL))
         target = system.states.padded(problem.target_in(degree, 0.0))
@@ -105,14 +109,16 @@ class Designer:
 
     @cached_property
     def _nonlinear_schedule(self) -> Schedule | None:
-        goal, starts = self._goal, self._goal.period * np.arange(self._goal.steps)
+        goal = self._goal
+        starts = self._goal.period * np.arange(self._goal.steps)
         plan = goal.steps and planned_run(
             self._problem, self._probes, starts, goal.period, self._requirement
         )
         return tabulated(plan[0] - goal.holding, plan[1] - self._target_readings) if plan else None
 
     def controller(self, choice: Choice) -> Controller:
-        problem, plan = self._problem, choice.schedule
+        problem = self._problem
+        plan = choice.schedule
         free = np.full(len(self._goal.holding), math.inf)
         program = Program(
             self._goal.period,
@@ -152,7 +158,8 @@ class Designer:
         )
 
     def _long_period(self) -> str | None:
-        period, values = self._goal.period, self._eigenvalues
+        period = self._goal.period
+        values = self._eigenvalues
         fastest = abs(values[values.real < self._goal.rate]).max(initial=0.0)
         if period * fastest <= _LONG_PERIOD:
             return None
@@ -170,7 +177,8 @@ def _with_nodes(projection: Projection, goal: Goal, target: np.ndarray) -> tuple
     """Return the model with the nodes that the goal needs, and the goal with the state's bounds."""
     if not (goal.pointwise or goal.slack):
         return projection.model(), goal
-    comm, (lower, upper) = projection.system.comm, StateBounds(projection.system).at(0.0)
+    comm = projection.system.comm
+    lower, upper = StateBounds(projection.system).at(0.0)
 
     def spread(entries: np.ndarray) -> np.ndarray:
         return entries[:: max(math.ceil(comm.allreduce(len(entries)) / _MOST_NODES), 1)]

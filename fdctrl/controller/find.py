@@ -80,7 +80,8 @@ def find_controller(
     requirement = Requirement.of_search(tolerance, within)
     _check_problem(data)
     probes = frozen_probes(probes, data)
-    period, noises = positive_number("period", period), checked_noise(noise, len(probes))
+    period = positive_number("period", period)
+    noises = checked_noise(noise, len(probes))
     order = None if order is None else whole_number("order", order, least=1)
     if truth_value("integral", integral):
         _check_integral_action(len(probes), len(data.span.shapes), order)
@@ -127,7 +128,8 @@ class _Plan(NamedTuple):
 
 
 # A replay can miss only by what the model lacks. So leave more room, and then improve the model.
-_CAUTIOUS_SHARE, _HIGHEST_DEGREE = 0.4, 4
+_CAUTIOUS_SHARE = 0.4
+_HIGHEST_DEGREE = 4
 
 
 class _ControllerSearch(Search[Controller]):
@@ -136,7 +138,8 @@ class _ControllerSearch(Search[Controller]):
     def __init__(self, problem: FrozenProblem, requirement: Requirement, wishes: _Wishes) -> None:
         check_replay_fits(problem, 2)
         super().__init__(problem, requirement)
-        self._wishes, self._designers = wishes, dict[int, Designer]()
+        self._wishes = wishes
+        self._designers = dict[int, Designer]()
         self._goal = self._stated_goal()
         self._expected = math.nan  # The last design's excess, as its own runs found it.
 
@@ -202,7 +205,8 @@ class _ControllerSearch(Search[Controller]):
         problem = self.problem
         wishes = self._wishes
         space = self.replay.spaces.coarsest
-        holding, free = problem.holding(2), np.full(len(problem.span.shapes), math.inf)
+        holding = problem.holding(2)
+        free = np.full(len(problem.span.shapes), math.inf)
         lower, upper = problem.bounds or (-free, free)
         reduction = self.allowed / self.start if self.allowed else LOOSE
         return Goal(

@@ -19,7 +19,9 @@ from fdctrl.results.io.archive import Archive
 def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tuple[Probe, ...]:
     """Return named copies of the user's probes, which no later change to their data affects."""
     given: Any = list(probes) if isinstance(probes, Iterable) else [probes]
-    names, mesh, copies = probe_names(given), problem.mesh, []
+    names = probe_names(given)
+    mesh = problem.mesh
+    copies = []
     probe_rows(given, StateSpace(problem.model, mesh, 2))  # It refuses any that cannot be read.
     for probe, name in zip(given, names, strict=True):
         if problem.model.has_pressure and probe.component == "pressure":

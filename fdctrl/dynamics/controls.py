@@ -49,8 +49,10 @@ class Wiring:
         self, plant: FrozenProblem, degree: int, refinement: Refinement, system: System
     ) -> None:
         """`degree` is the control's degree in space."""
-        self.refinement, self.system = refinement, system
-        self._controls, self._cells = plant.controls(degree), plant.control_cells()
+        self.refinement = refinement
+        self.system = system
+        self._controls = plant.controls(degree)
+        self._cells = plant.control_cells()
         self.region_is_fixed = self._cells.probe.steady
         maps = system.controls.transfer(self._controls, refinement, system.inputs)
         self.to_fine, self._feed = maps
@@ -132,7 +134,9 @@ class OpenLoop(Control):
         mean: Mean | None = None,
     ) -> None:
         self._mean = mean
-        self.problem, self.degree, self.coefficients = problem, degree, coefficients
+        self.problem = problem
+        self.degree = degree
+        self.coefficients = coefficients
         self.jumps = self.stated_times = np.asarray(jumps, dtype=float)
 
     @classmethod
@@ -167,7 +171,9 @@ class GivenControl(OpenLoop):
     def __init__(
         self, problem: FrozenProblem, control: Callable[[float], Any], jumps: ArrayLike, time: Expr
     ) -> None:
-        self._control, degree, inner_times = control, 2, []
+        self._control = control
+        degree = 2
+        inner_times = []
         self._stated = replace(problem, time=time)
         if problem.controls(2).as_amplitudes(start := control(0.0)) is None:
             start = as_shaped("the control", start, problem.model.shape)
@@ -182,10 +188,12 @@ class GivenControl(OpenLoop):
         self.jumps = np.unique(np.concatenate([self.jumps, *inner_times]))
 
     def _coefficients(self, time: float) -> np.ndarray:
-        controls, value = self.problem.controls(self.degree), self._control(time)
+        controls = self.problem.controls(self.degree)
+        value = self._control(time)
         if (amplitudes := controls.as_amplitudes(value)) is not None:
             return amplitudes
-        space, numbers = controls.space, as_list(value)
+        space = controls.space
+        numbers = as_list(value)
         data = as_shaped("the control", value, space.value_shape)
         if all(isinstance(number, Real) for number in numbers):  # These need no interpolation.
             values = np.resize(np.array(numbers, dtype=float), local_size(space))
@@ -206,14 +214,17 @@ class Forcing(Loop):
         mean: Mean | None = None,
     ) -> None:
         self._mean = mean if wiring.region_is_fixed else None
-        self.wiring, self._coefficients, self._jumps = wiring, coefficients, np.asarray(jumps)
+        self.wiring = wiring
+        self._coefficients = coefficients
+        self._jumps = np.asarray(jumps)
         self._rule = np.polynomial.legendre.leggauss(points)
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
         # Gauss quadrature keeps its order only if it is applied piecewise, between the jumps.
         jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
         ends = np.concatenate([[step.start], jumps, [step.end]])
-        (places, shares), halves = self._rule, np.diff(ends) / 2
+        places, shares = self._rule
+        halves = np.diff(ends) / 2
         times = (ends[:-1, np.newaxis] + np.outer(halves, 1 + places)).ravel().tolist()
         weights = np.outer(halves / step.length, shares).ravel()
         if self._mean:

@@ -15,7 +15,8 @@ from fdctrl.problem.model import Model
 # The bytes of one row of a scalar matrix on cubics, by dimension.
 _BYTES_PER_ROW = {1: 70, 2: 220, 3: 560}
 # A run has a mass, a capacity and a stiffness, and the mesh with its maps takes as much as three.
-_MATRICES_OF_A_RUN, _SOLVERS_OF_A_RUN = 6, 2
+_MATRICES_OF_A_RUN = 6
+_SOLVERS_OF_A_RUN = 2
 _VECTORS_OF_MULTIGRID = 40  # With the coarse levels, counted as vectors.
 
 

@@ -28,11 +28,16 @@ class Momentum:
     def __init__(
         self, system: System, control: OpenLoop, state: Callable[[float], fd.Function]
     ) -> None:
-        problem, states = system.problem, system.states
+        problem = system.problem
+        states = system.states
         if not states.has_pressure:
             raise TypeError(f"{type(problem.equation).__name__} has no pressure")
-        self._system, self._states, self._control, self._state = system, states, control, state
-        self._y, w = fd.Function(states.V), fd.TestFunction(states.V)
+        self._system = system
+        self._states = states
+        self._control = control
+        self._state = state
+        self._y = fd.Function(states.V)
+        w = fd.TestFunction(states.V)
         self._integrand = ufl.inner(problem.source, w) - problem.model.operator(self._y, w)
         self._dx = data_measure(problem.mesh, states.degree, problem.source)
         self._forces = Assembly(integrated(self._integrand, self._dx))
@@ -52,7 +57,8 @@ class Momentum:
         Summed over the nodes of a wall, that is the force of the fluid on it. This volume form
         converges faster than the integral of the stress over the wall.
         """
-        system, (values, load) = self._system, self._solve(time)
+        system = self._system
+        values, load = self._solve(time)
         forces = self._states.padded(self._forces_in_cells())
         if not system.problem.place.markers:  # A traction on the boundary is no force in the cells.
             forces += load
@@ -62,7 +68,9 @@ class Momentum:
 
     def _solve(self, time: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the vector (y_t, q), and the control's load."""
-        system, states, state = self._system, self._states, self._state(time)
+        system = self._system
+        states = self._states
+        state = self._state(time)
         if state.function_space() == states.V:
             self._y.dat.data_wo[:] = state.dat.data_ro
         else:
@@ -76,8 +84,10 @@ class Momentum:
 
     def _control_with_rate(self, time: float) -> np.ndarray:
         """Return the control, and its rate of change on the side of `time` that has no jump."""
-        T, control = self._system.problem.final_time, self._control.coefficients
-        now, steps = control(time), _TIME_INCREMENT * T * np.array([-1, 1])
+        T = self._system.problem.final_time
+        control = self._control.coefficients
+        now = control(time)
+        steps = _TIME_INCREMENT * T * np.array([-1, 1])
         rates = [(control(time + h) - now) / h for h in steps if 0 <= time + h <= T]
         rate = min(rates, key=lambda rate: total(self._system.comm, rate**2))
         return self._system.controls.fields(np.array([now, rate]))

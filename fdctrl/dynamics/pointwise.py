@@ -75,7 +75,8 @@ class StateBounds:
     """A problem's `state_bounds` at the nodes of a system, without a flow's pressure."""
 
     def __init__(self, system: System) -> None:
-        self._problem, self._space = system.problem, system.states.V
+        self._problem = system.problem
+        self._space = system.states.V
         ends = [end for end in self._problem.state_bounds if end is not None]
         self.steady = not any(depends_on(end, self._problem.time) for end in ends)
         self._known: tuple[np.ndarray, np.ndarray] | None = None

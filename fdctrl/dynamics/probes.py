@@ -52,7 +52,9 @@ class Probe:
     ) -> None:
         if not isinstance(name, str | None):
             raise TypeError(f"the name of a Probe must be a string, not {type(name).__name__}")
-        self.where, self.component, self.name = where, component, name
+        self.where = where
+        self.component = component
+        self.name = name
 
     def __repr__(self) -> str:
         options = {"component": self.component, "name": self.name}
@@ -74,7 +76,8 @@ def probe_rows(
 
     If `states` is on the fine mesh of a `refinement`, the probes are given on its coarse mesh.
     """
-    rows, layout = np.zeros((len(probes), states.size)), states.model.layout
+    rows = np.zeros((len(probes), states.size))
+    layout = states.model.layout
     refinement = refinement or Refinement(states.mesh, 0)
     scalars = fd.FunctionSpace(states.mesh, "Lagrange", states.degree)
     for row, probe, name in zip(rows, probes, probe_names(probes), strict=True):
@@ -98,7 +101,8 @@ def probe_rows(
 def _functional(
     subject: str, probe: Probe, space: Space, states: StateSpace, refinement: Refinement
 ) -> np.ndarray:
-    mesh, coordinates = refinement.coarse, components(probe.where)
+    mesh = refinement.coarse
+    coordinates = components(probe.where)
     is_numeric = not isinstance(probe.where, ufl.classes.Expr) and all(
         isinstance(x, Real) for x in coordinates
     )

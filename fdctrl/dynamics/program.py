@@ -90,7 +90,8 @@ class Execution:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._state, self._step = np.zeros(program.compensator.order), 0
+        self._state = np.zeros(program.compensator.order)
+        self._step = 0
 
     def step(self, readings: ArrayLike) -> np.ndarray:
         """Return the amplitudes for the coming period. If it raises an error, nothing changes."""
@@ -101,11 +102,13 @@ class Execution:
             raise ValueError(
                 f"the readings {readings!r} are so large that the controller overflows"
             )
-        self._state, self._step = state, self._step + 1
+        self._state = state
+        self._step = self._step + 1
         return amplitudes
 
     def _checked(self, readings: ArrayLike) -> np.ndarray:
-        names, values = self._program.probe_names, np.atleast_1d(readings)
+        names = self._program.probe_names
+        values = np.atleast_1d(readings)
         if values.dtype.kind not in "fiu":
             raise TypeError(f"readings must be real numbers, not {readings!r}")
         if values.shape != (len(names),):

@@ -75,9 +75,12 @@ class SampledLoop(Loop):
     def __init__(
         self, program: Program, wiring: Wiring, readers: np.ndarray, noise: np.ndarray
     ) -> None:
-        self._period, self._wiring, self._readers = program.period, wiring, readers
+        self._period = program.period
+        self._wiring = wiring
+        self._readers = readers
         self._execution = Execution(program)
-        self._noise, self._random = noise, np.random.default_rng(0)
+        self._noise = noise
+        self._random = np.random.default_rng(0)
         self._amplitudes: list[np.ndarray] = []
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:

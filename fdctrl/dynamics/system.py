@@ -40,10 +40,13 @@ class System:
     def __init__(self, problem: FrozenProblem, degree: int) -> None:
         # In parallel, PETSc frees what earlier computations have dropped only when it is asked to.
         PETSc.garbage_cleanup(problem.mesh.comm)
-        self.problem, self.linear = problem.on_clock(), problem.model.linear
+        self.problem = problem.on_clock()
+        self.linear = problem.model.linear
         self.states = StateSpace(problem.model, problem.mesh, degree)
-        self.projection, self.comm = Projection(self.states), problem.mesh.comm
-        self._point, self.negligible = fd.Function(self.states.space), 0.0
+        self.projection = Projection(self.states)
+        self.comm = problem.mesh.comm
+        self._point = fd.Function(self.states.space)
+        self.negligible = 0.0
         self._inherited_stiffness: PETSc.Mat | None = None
         self._padded_capacity: PETSc.Mat | None = None
         if matrices := problem.known.pop(("matrices", degree), None):
@@ -181,7 +184,8 @@ class System:
 
     @cached_property
     def _jacobian(self) -> "_TimedAssembly":
-        form, time = expand_derivatives(fd.derivative(self._form, self._point)), self.problem.time
+        form = expand_derivatives(fd.derivative(self._form, self._point))
+        time = self.problem.time
         changes = any(depends_on(each.integrand(), time) for each in form.integrals())
         return _TimedAssembly(form, time, steady=self.linear and not changes)
 
@@ -232,7 +236,9 @@ class DeviationSystem(System):
     @cached_property
     def _source(self) -> "_TimedAssembly | None":
         """The load f − m(ȳ_t, w) − a(ȳ, w), which is zero if the target solves the equation."""
-        problem, model, w = self.problem, self.problem.model, fd.TestFunction(self.states.V)
+        problem = self.problem
+        model = self.problem.model
+        w = fd.TestFunction(self.states.V)
         # For a true flow it is a pressure gradient, which would leave a spurious load on this mesh.
         if problem.computed or (model.has_pressure and not target_fault(problem)):
             return None
@@ -251,7 +257,9 @@ class _TimedAssembly:
     """An assembled form, which is assembled anew for each time unless it is `steady`."""
 
     def __init__(self, form: ufl.BaseForm, time: fd.Constant, *, steady: bool) -> None:
-        self.steady, self._time, self._assembly = steady, time, Assembly(form)
+        self.steady = steady
+        self._time = time
+        self._assembly = Assembly(form)
         self._tensor = self._assembly() if steady else None
 
     def at(self, time: float) -> fd.Function | fd.Cofunction | fd.Matrix:

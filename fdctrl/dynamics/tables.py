@@ -11,7 +11,9 @@ from fdctrl.dynamics.stepping.schedule import schedule
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.support.warn import warn
 
-_EVEN_TIMES, _MOST_TIMES, _STEPS = 501, 200_000, 250
+_EVEN_TIMES = 501
+_MOST_TIMES = 200_000
+_STEPS = 250
 _BESIDE_A_JUMP = 1e-11  # The distance, as a fraction of T, of the two rows that show a jump.
 _NEGLIGIBLE = 1e-7  # A smaller change, as a part of the largest amplitude, is no jump.
 _ROUND_OFF = 1e-12
@@ -24,7 +26,8 @@ def table_times(control: OpenLoop, accepts: Callable[[float, float], bool] | Non
     and is then exact. For any other, rows are added until `accepts` is true of the error that the
     table causes in y(T), given as its L² norm and its largest value.
     """
-    T, amplitudes = control.problem.final_time, cache(control.coefficients)
+    T = control.problem.final_time
+    amplitudes = cache(control.coefficients)
 
     def sampled(times: np.ndarray) -> np.ndarray:
         return np.array([amplitudes(time) for time in times.tolist()]).reshape(
@@ -33,7 +36,8 @@ def table_times(control: OpenLoop, accepts: Callable[[float, float], bool] | Non
 
     def bends(times: np.ndarray) -> np.ndarray:
         """Return the error of interpolation in the middle of each interval."""
-        values, middles = sampled(times), sampled((times[1:] + times[:-1]) / 2)
+        values = sampled(times)
+        middles = sampled((times[1:] + times[:-1]) / 2)
         errors = abs(middles - (values[1:] + values[:-1]) / 2) / scale
         return errors.max(axis=1) * (np.diff(times) > 3 * _BESIDE_A_JUMP * T)
 
@@ -47,7 +51,8 @@ def table_times(control: OpenLoop, accepts: Callable[[float, float], bool] | Non
         return times
     if accepts is None:
         return np.unique(np.concatenate([even, before[jumps], after[jumps]]))
-    system, candidate = DeviationSystem(control.problem, max(control.degree, 2)), even
+    system = DeviationSystem(control.problem, max(control.degree, 2))
+    candidate = even
     while not accepts(*_error_at_the_end(system, control, candidate, sampled(candidate))):
         if len(candidate) > _MOST_TIMES:
             warn(f"even {len(candidate):,} rows may not follow this control to its tolerance")
@@ -64,7 +69,8 @@ def _error_at_the_end(
     system: DeviationSystem, control: OpenLoop, times: np.ndarray, values: np.ndarray
 ) -> tuple[float, float]:
     """Return the norm and the peak of the table's effect on y(T), by the linearised equation."""
-    plan, state = schedule(system.problem.final_time, _STEPS), np.zeros(system.states.size)
+    plan = schedule(system.problem.final_time, _STEPS)
+    state = np.zeros(system.states.size)
     ends = np.unique(np.concatenate([times, control.jumps, [step.end for step in plan]]))
     places, weights = np.polynomial.legendre.leggauss(2)
     points = (ends[:-1, np.newaxis] + np.outer(np.diff(ends), (1 + places) / 2)).ravel()

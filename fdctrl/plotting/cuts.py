@@ -40,7 +40,8 @@ def plot_cut(
         ('t', 'x')
     """
     plotted = PlottedField(solution, field, component)
-    mesh, T = plotted.problem.mesh, plotted.problem.final_time
+    mesh = plotted.problem.mesh
+    T = plotted.problem.final_time
     start, end = _ends(line, extent(mesh))
     fractions = (np.arange(_PIXELS) + 0.5) / _PIXELS
     with evaluator(mesh, start + np.outer(fractions, end - start)) as points:
@@ -49,14 +50,16 @@ def plot_cut(
     if np.isnan(values).all():
         raise ValueError(f"the line from {start.tolist()} to {end.tolist()} misses the domain")
 
-    along, title = np.flatnonzero(start != end), plotted.label
+    along = np.flatnonzero(start != end)
+    title = plotted.label
     if len(along) == 1:
         label = COORDINATES[along[0]] if len(start) > 1 else "x"
         span = start[along[0]], end[along[0]]
         others = [f"{COORDINATES[i]} = {x:.3g}" for i, x in enumerate(start) if i not in along]
         title += f" at {', '.join(others)}" if others else ""
     else:
-        label, span = "distance along the line", (0, np.linalg.norm(end - start))
+        label = "distance along the line"
+        span = (0, np.linalg.norm(end - start))
         first, last = (", ".join(f"{x:.3g}" for x in point) for point in (start, end))
         title += f" from ({first}) to ({last})"
     axes = axes_or_new(axes)

@@ -26,7 +26,9 @@ class PlottedField:
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
         result = drawable(result)
-        self._result, self.problem, self._field = result, result._frozen, field
+        self._result = result
+        self.problem = result._frozen
+        self._field = field
         model = self.problem.model
         if field not in (known := result._field_names):
             raise ValueError(f"field must here be one of {known}, not {field!r}")

@@ -25,10 +25,12 @@ class Lattice:
         self._use(problem, problem.mesh.ufl_cell())
         self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
         self.directions = list(range(self._mesh.geometric_dimension))
-        self.extent, self.caption = extent(self._mesh), ""
+        self.extent = extent(self._mesh)
+        self.caption = ""
 
     def _use(self, problem: FrozenProblem, drawn_cell: ufl.Cell) -> None:
-        self._markers, self._mesh = problem.place.markers, problem.mesh
+        self._markers = problem.place.markers
+        self._mesh = problem.mesh
         self._has_region = problem.has_field_in_cells
         self._reference = np.round(lattice(drawn_cell), 4)
         self._cells = problem.control_cells()
@@ -61,7 +63,8 @@ class Lattice:
         if not len(edges):
             return edges
         ends = self.points.reshape(-1, 2)[edges]
-        middles, lengths = ends.mean(axis=1), np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        middles = ends.mean(axis=1)
+        lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
         to_nearest = scipy.spatial.KDTree(middles).query(middles, k=2)[0][:, 1]
         return edges[to_nearest > self._same_point(lengths)]
 
@@ -76,7 +79,8 @@ class Lattice:
 
     def _in_own_cells(self, field: Expr) -> np.ndarray:
         """Return the field's values in this rank's cells of the mesh, as `sample` indexes them."""
-        values, count = Sampler(self._mesh, field)(), len(lattice(self._mesh.ufl_cell()))
+        values = Sampler(self._mesh, field)()
+        count = len(lattice(self._mesh.ufl_cell()))
         return values.reshape(len(values), count, values.shape[1] // count)
 
     def _gathered(self, values: np.ndarray) -> np.ndarray:

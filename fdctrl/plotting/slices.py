@@ -124,8 +124,10 @@ def _cut(above: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Returns the cell of each triangle, and the reference coordinates by [triangle, corner, axis].
     """
     order = np.argsort(above, axis=1)
-    heights, vertices = np.take_along_axis(above, order, axis=1), _VERTICES[order]
-    parents, corners = [], []
+    heights = np.take_along_axis(above, order, axis=1)
+    vertices = _VERTICES[order]
+    parents = []
+    corners = []
     for count, triangles in _TRIANGLES.items():
         cells = np.flatnonzero((heights <= 0).sum(axis=1) == count)
         for edges in triangles:

@@ -124,9 +124,11 @@ class _Frames:
         self.times = [time_within(time, problem.final_time) for time in times]
         if not self.times:
             raise ValueError("times is empty")
-        self._plotted, self._flow = plotted, plotted.velocities and flow
+        self._plotted = plotted
+        self._flow = plotted.velocities and flow
         self._lattice = Slice(problem, plane, self.times) if dimension == 3 else Lattice(problem)
-        self._extent, fields = self._lattice.extent, [plotted(time) for time in self.times]
+        self._extent = self._lattice.extent
+        fields = [plotted(time) for time in self.times]
         self.shape = None  # The picture's height as a fraction of its width, unless it is a graph.
         if dimension > 1:
             width, height = np.ptp(self._extent, axis=0)
@@ -139,7 +141,8 @@ class _Frames:
             self._sample_velocities(fields, _GRID_POINTS[flow])
 
     def _sample_velocities(self, fields: list[fd.Function], count: int) -> None:
-        low, sides = self._extent[0], np.ptp(self._extent, axis=0)
+        low = self._extent[0]
+        sides = np.ptp(self._extent, axis=0)
         drawn = sides * [1, self._stretch]
         counts = np.maximum(np.rint(drawn * (count / drawn.prod()) ** 0.5).astype(int), 2)
         self._spacing = min(drawn / counts)
@@ -171,7 +174,8 @@ class _Frames:
             axes.axvspan(cell.min(), cell.max(), color=_REGION_COLOUR, alpha=0.15, linewidth=0)
         for end in x.ravel()[self._on_control]:
             axes.axvline(end, color=_REGION_COLOUR, linewidth=6)
-        low, high = self._values.min(), self._values.max()
+        low = self._values.min()
+        high = self._values.max()
         margin = 0.05 * (high - low or abs(high) or 1.0)
         axes.set(xlabel="x", ylabel=self._plotted.label, xlim=self._extent[:, 0])
         axes.set_ylim(low - margin, high + margin)
@@ -180,8 +184,10 @@ class _Frames:
         from matplotlib.collections import LineCollection
         from matplotlib.patheffects import Normal, Stroke
 
-        lattice, points = self._lattice, self._lattice.points.reshape(-1, 2)
-        (x, y), triangles = points.T, lattice.triangles().reshape(-1, 3)
+        lattice = self._lattice
+        points = self._lattice.points.reshape(-1, 2)
+        x, y = points.T
+        triangles = lattice.triangles().reshape(-1, 3)
         style = self._plotted.colours(self._values)
         style.update(shading="gouraud", rasterized=True)
         image = axes.tripcolor(x, y, self._values[frame].ravel(), triangles=triangles, **style)
@@ -217,6 +223,7 @@ class _Frames:
             # Where the flow is all but still, its streamlines would draw only the numerical error.
             speed = np.ma.hypot(*arrows)
             still = np.ma.filled(speed < max(speed.max() / 200, 1e-9 * self._spacing), True)
-            (x, y), (u, v) = self._grid, (np.ma.masked_where(still, part) for part in arrows)
+            x, y = self._grid
+            u, v = (np.ma.masked_where(still, part) for part in arrows)
             style = {"color": "0.15", "linewidth": 0.6, "arrowsize": 0.8}
             axes.streamplot(x, y, u, v, density=(shape**-0.5, shape**0.5), **style)

@@ -71,7 +71,8 @@ def control_excess(extremes: np.ndarray, bounds: Ends | None) -> float:
     if bounds is None:
         return 0.0
     acts = ~(extremes[0] > extremes[1])  # A component that the control leaves alone has no values.
-    (least, greatest), (lower, upper) = extremes[:, acts], np.array(bounds)[:, acts]
+    least, greatest = extremes[:, acts]
+    lower, upper = np.array(bounds)[:, acts]
     excess = np.maximum(lower - least, greatest - upper)
     sizes = np.maximum(abs(extremes[:, acts]).max(axis=0), 1e-3 * abs(extremes[:, acts]).max())
     return float(excess[~(excess <= _ROUND_OFF * sizes)].max(initial=0.0))

@@ -118,7 +118,8 @@ class ControlProblem:
         model = Model.of(equation, mesh, dirichlet, place.driven, place.loaded, place.weight)
         if model.axisymmetric:
             check_axisymmetric(model, mesh)
-        shape, computed = model.shape, None
+        shape = model.shape
+        computed = None
         if target is None and callable(initial) and not isinstance(initial, Expr):
             warn(
                 "initial is a Python function, so it is called with the target, which is zero. "
@@ -148,10 +149,16 @@ class ControlProblem:
         return initial(self._stated.target_start)
 
     def _state(self, stated: FrozenProblem, region: object) -> None:
-        self._stated, self._freezer, self.region = stated, Freezer(), region
+        self._stated = stated
+        self._freezer = Freezer()
+        self.region = region
         self.axisymmetric = stated.model.axisymmetric
-        self.equation, self.mesh, self.time = stated.equation, stated.mesh, stated.time
-        self.initial, self.target, self.source = stated.initial, stated.target, stated.source
+        self.equation = stated.equation
+        self.mesh = stated.mesh
+        self.time = stated.time
+        self.initial = stated.initial
+        self.target = stated.target
+        self.source = stated.source
         self.bounds = plain_bounds(stated.bounds)
         self.state_bounds = stated.state_bounds if stated.state_data else None
 
@@ -164,7 +171,8 @@ class ControlProblem:
 
     @property
     def _bounds(self) -> dict[str, Any]:
-        stated, ends = self._stated, None
+        stated = self._stated
+        ends = None
         if self.bounds is not None:
             count = stated.span.bound_count(stated.place, stated.model)
             ends = any_bound(read_bounds(self.bounds, count))
@@ -197,7 +205,8 @@ class ControlProblem:
         With `Actuators` it is the array of their amplitudes, and otherwise a `Function`.
         """
         problem = frozen(self)
-        controls, holding = problem.controls(TARGET_DEGREE), problem.holding(TARGET_DEGREE)
+        controls = problem.controls(TARGET_DEGREE)
+        holding = problem.holding(TARGET_DEGREE)
         return controls.amplitudes(holding) if problem.span.shapes else controls.function(holding)
 
     @no_annotations
@@ -217,7 +226,8 @@ def frozen(problem: object, name: str = "problem") -> FrozenProblem:
 @no_annotations
 def thawed(problem: FrozenProblem) -> ControlProblem:
     """Return a result's problem as the user sees it, with data that the user may change."""
-    result, live = ControlProblem.__new__(ControlProblem), problem.copied()
+    result = ControlProblem.__new__(ControlProblem)
+    live = problem.copied()
     result.final_time = live.final_time
     result._state(live, live.span.region(live.place))
     result._freezer.adopt(live, problem)
@@ -238,7 +248,8 @@ def _actuation(
     layout = equation.state_layout(mesh.geometric_dimension)
     numbers = range(layout.size)
     acts = numbers if controlled is None else layout.indices("controlled", controlled)
-    components, span = tuple(i in acts for i in numbers), Span()
+    components = tuple(i in acts for i in numbers)
+    span = Span()
     if isinstance(region, Actuators):
         names = region.names or ()
         shapes = Span(region.shapes, names).data.items()

@@ -26,7 +26,8 @@ class Extent:
     def __init__(
         self, name: str, factor: Expr, model: Model, mesh: fd.MeshGeometry, degree: int
     ) -> None:
-        self._factor, self._dx = model.weight * factor, data_measure(mesh, degree, factor)
+        self._factor = model.weight * factor
+        self._dx = data_measure(mesh, degree, factor)
         self._size = fd.assemble(integrated(self._factor, self._dx))
         if not self._size > 0:
             raise ValueError(

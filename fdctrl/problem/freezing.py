@@ -42,7 +42,8 @@ class Freezer:
         """Return a copy with checked values. A steady target is computed, and written to `live`."""
         check_expressions(live)
         if (setting := self._setting(live)) != self._setting_digest:
-            self._setting_digest, self._known = setting, {}
+            self._setting_digest = setting
+            self._known = {}
         lazy = lazy_fields(live.model.operator.integrand, *live.expressions)
         for field in lazy:
             self._evaluated[field] = fd.assemble(field, tensor=self._evaluated.get(field))
@@ -62,8 +63,10 @@ class Freezer:
 
     def adopt(self, live: FrozenProblem, problem: FrozenProblem) -> None:
         """Take `problem` as the checked copy of the values that `live` has now."""
-        self._frozen, self._digest = problem, _digest(live, live.expressions)
-        self._known, self._setting_digest = problem.known, self._setting(live)
+        self._frozen = problem
+        self._digest = _digest(live, live.expressions)
+        self._known = problem.known
+        self._setting_digest = self._setting(live)
 
     def _setting(self, live: FrozenProblem) -> tuple:
         """Return the digest of the data on which computed targets and control spaces depend."""

@@ -62,7 +62,8 @@ class FrozenProblem:
 
     def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
         """Return a copy on `mesh`, with `mapping` applied to the data and the time."""
-        time, equation = mapping.get(self.time, self.time), self.equation
+        time = mapping.get(self.time, self.time)
+        equation = self.equation
         if isinstance(time, Parameter) and time is not self.time:
             moved = {series: mapping.get(series, series) for series in series_in(*self.expressions)}
             mapping = mapping | {old: new.following(time) for old, new in moved.items()}
@@ -138,7 +139,8 @@ class FrozenProblem:
 
     def holding(self, degree: int) -> np.ndarray:
         """Return the coefficients of the control that holds the target, which may be zero."""
-        controls, control = self.controls(degree), self.computed and self.computed.control
+        controls = self.controls(degree)
+        control = self.computed and self.computed.control
         if control is None:
             return controls.zero()
         if ("holding", degree) not in self.known:
@@ -150,7 +152,8 @@ class FrozenProblem:
         """The mean of the capacity, by which a control's cost is made independent of its unit."""
         if self.model.mass and "capacity" not in self.known:
             one = as_field(as_expression("one", np.ones(self.model.shape)), self.mesh)
-            dx, forms = operator_measure(self.mesh, 2), (self.model.capacity, self.model.product)
+            dx = operator_measure(self.mesh, 2)
+            forms = (self.model.capacity, self.model.product)
             whole, size = (fd.assemble(integrated(form(one, one), dx)) for form in forms)
             self.known["capacity"] = whole / size
         return self.known.get("capacity", 1.0)

@@ -71,7 +71,8 @@ class Model:
                 parts = (part for form in forms for part in form.boundary_parts(i))
                 natural[i] = reduce(_joined, parts, loaded[i])
             if natural[i] == EVERYWHERE:
-                walls[i], natural[i] = driven[i], ()
+                walls[i] = driven[i]
+                natural[i] = ()
         by_component = tuple(natural[i] for i in range(layout.size))
         return cls(operator, layout, tuple(walls), driven, by_component, mass, weight)
 
@@ -174,10 +175,8 @@ class Model:
         return np.column_stack(list(map(nodes, self.walls, self.driven, self.natural))).ravel()
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
-        mass, weight = (
-            self.mass and self.mass.substituted(mapping),
-            ufl.replace(self.weight, mapping),
-        )
+        mass = self.mass and self.mass.substituted(mapping)
+        weight = ufl.replace(self.weight, mapping)
         return replace(
             self, weak_form=self.weak_form.substituted(mapping), mass=mass, weight=weight
         )

@@ -66,15 +66,18 @@ class NodalRates:
         self, model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, degree: int
     ) -> None:
         space = fd.FunctionSpace(mesh, model.element(mesh, degree))
-        y, w = fd.TrialFunction(space), fd.TestFunction(space)
+        y = fd.TrialFunction(space)
+        w = fd.TestFunction(space)
         dx = operator_measure(mesh, degree)
         operator = at_time(_linearised(model, mesh, target, y, w), time, 0.0)
         stiffness, mass = (
             fd.assemble(integrated(integrand, dx), mat_type="aij").petscmat.getDiagonal().array
             for integrand in (operator, model.capacity(y, w))
         )
-        self._rates, self._comm = abs(stiffness) / mass, mesh.comm
-        self._dimension, self._components = mesh.topological_dimension, space.block_size
+        self._rates = abs(stiffness) / mass
+        self._comm = mesh.comm
+        self._dimension = mesh.topological_dimension
+        self._components = space.block_size
         self._free_components = space.block_size - model.has_pressure
         self.least, self.greatest = (end(mesh.comm, self._rates) for end in (smallest, largest))
 

@@ -74,7 +74,8 @@ class Ball:
     def __init__(self, centre: Data | Sequence[Data], radius: Data) -> None:
         if isinstance(radius, Real):
             positive_number("the radius of the region", radius)
-        self.centre, self.radius = centre, radius
+        self.centre = centre
+        self.radius = radius
         self._centre = [as_scalar("the centre of a Ball", c) for c in components(centre)]
         self._radius = as_scalar("the radius of a Ball", radius)
 
@@ -129,7 +130,8 @@ def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
 
 def _union(regions: Sequence[Region], mesh: fd.MeshGeometry) -> Expr:
     """Return the indicator 1 − Π (1 − 1ₖ). The parts are closed, so no gap lies where they meet."""
-    x, outside = ufl.SpatialCoordinate(mesh), ufl.as_ufl(1.0)
+    x = ufl.SpatialCoordinate(mesh)
+    outside = ufl.as_ufl(1.0)
     for region in regions:
         closed = region._condition(x, ufl.le) if isinstance(region, Box | Ball) else region
         outside *= 1 - as_indicator(closed, mesh)

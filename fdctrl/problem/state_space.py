@@ -39,7 +39,9 @@ class StateSpace:
     """
 
     def __init__(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.mesh, self.degree, self.model = mesh, degree, model
+        self.mesh = mesh
+        self.degree = degree
+        self.model = model
         self.dx = operator_measure(mesh, degree)
         self.space = self.V = fd.FunctionSpace(mesh, model.element(mesh, degree))
         self.has_pressure = model.has_pressure
@@ -48,7 +50,8 @@ class StateSpace:
             self.space = self.V * self.Q
         self.size = local_size(self.space)
         self.test = self.state(fd.TestFunction(self.space))
-        walls, control = model.wall_entries(self.V), model.driven_entries(self.V)
+        walls = model.wall_entries(self.V)
+        control = model.driven_entries(self.V)
         padding = [(0, 0), (0, self.size - len(walls))]
         self.on_boundary, self.on_control = np.pad([walls, control], padding)
         self.is_pressure = np.arange(self.size) >= len(walls)
@@ -138,11 +141,9 @@ class StateSpace:
         """
         integrand = operator(self.state(field), self.test)
         if self.has_pressure:
-            (y, q), (w, r), divergence = (
-                fd.split(field),
-                fd.TestFunctions(self.space),
-                self.model.constraint,
-            )
+            y, q = fd.split(field)
+            w, r = fd.TestFunctions(self.space)
+            divergence = self.model.constraint
             integrand -= Parameter(scale) * (q * divergence(w) + r * divergence(y))
         return integrated(integrand, self.dx)
 
@@ -162,7 +163,8 @@ class StateSpace:
 
     def unit_vectors(self) -> np.ndarray:
         """Return a row of norm 1 for each entry of the state that has no Dirichlet data."""
-        free, comm = np.flatnonzero(~self.on_boundary & ~self.is_pressure), self.mesh.comm
+        free = np.flatnonzero(~self.on_boundary & ~self.is_pressure)
+        comm = self.mesh.comm
         rows = np.zeros((comm.allreduce(len(free)), self.size))
         sizes = np.sqrt(self.capacity.getDiagonal().array_r[free])
         rows[first_number(comm, len(free)) + np.arange(len(free)), free] = 1 / sizes
@@ -213,7 +215,8 @@ class Projection:
         self, states: StateSpace, product: Callable[[Expr, Expr], Expr] | None = None
     ) -> None:
         """`product` is the integrand of the inner product, by default that of the capacity."""
-        self._states, self._product = states, product
+        self._states = states
+        self._product = product
         self._scale = states.constraint_scale(1.0) ** (-1 if product else 1)
 
     @cached_property
@@ -254,7 +257,8 @@ class Projection:
 
     def represent(self, load: np.ndarray, boundary: np.ndarray | None = None) -> np.ndarray:
         """Return the (y, q) with  ∫ product(y, w) − q ∇·w = load(w)  for all w."""
-        states, load = self._states, load.copy()
+        states = self._states
+        load = load.copy()
         load[states.fixed] = 0.0 if boundary is None else boundary[states.fixed]
         (values,) = self._solver.solve(load[np.newaxis])
         values[states.is_pressure] *= self._scale

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-_TAYLOR_TERMS, _TAYLOR_RADIUS = 10, 0.125  # These leave a remainder below round-off.
+# These leave a remainder below round-off.
+_TAYLOR_TERMS = 10
+_TAYLOR_RADIUS = 0.125
 _LARGEST_ASYMMETRY = 1e-12
 
 
@@ -30,7 +32,8 @@ class ExactSteps:
     def __init__(self, operator: np.ndarray) -> None:
         self.operator = operator
         self._steps: dict[str, ExactStep] = {}
-        asymmetry, size = abs(operator - operator.T).max(), abs(operator).max()
+        asymmetry = abs(operator - operator.T).max()
+        size = abs(operator).max()
         symmetric = asymmetry <= _LARGEST_ASYMMETRY * size
         self._modes = scipy.linalg.eigh(operator, driver="evd") if symmetric else None
 
@@ -65,7 +68,8 @@ def _key(length: float) -> str:
 
 def _short_step(operator: np.ndarray, length: float) -> ExactStep:
     """Sum the Taylor series of (eᶻ − 1 − z)/z² at z = −A Δt, from which the rest follows."""
-    identity, z = np.eye(len(operator)), -length * operator
+    identity = np.eye(len(operator))
+    z = -length * operator
     ramp = identity / math.factorial(_TAYLOR_TERMS + 1)
     for n in range(_TAYLOR_TERMS, 1, -1):
         ramp = z @ ramp + identity / math.factorial(n)

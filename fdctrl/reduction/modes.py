@@ -15,7 +15,8 @@ def least_reached(A: np.ndarray, B: np.ndarray, eigenvalues: np.ndarray, time: f
 
 
 def described(mode: Mode) -> str:
-    rate, frequency = mode.eigenvalue.real, abs(mode.eigenvalue.imag)
+    rate = mode.eigenvalue.real
+    frequency = abs(mode.eigenvalue.imag)
     text = f"grows at the rate {-rate:.3g}" if rate < 0 else f"decays at the rate {rate:.3g}"
     oscillates = frequency > 1e-6 * abs(mode.eigenvalue)
     return f"a mode that {text}" + f" with the angular frequency {frequency:.3g}" * oscillates

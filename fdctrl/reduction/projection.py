@@ -17,9 +17,13 @@ from fdctrl.reduction.reach import Mode
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.reduction.small_model import SmallModel
 
-_SHIFTS, _FREQUENCIES = 3, 10
-_LEAST_DEPTH, _MOST_VECTORS = 3, 200  # A basis that has both grows no further.
-_RANDOM_STATES, _SMOOTHINGS = 6, 6
+_SHIFTS = 3
+_FREQUENCIES = 10
+# A basis that has both grows no further.
+_LEAST_DEPTH = 3
+_MOST_VECTORS = 200
+_RANDOM_STATES = 6
+_SMOOTHINGS = 6
 _TRUE_MODE = 1e-2  # The largest relative residual of a mode that is the equation's own.
 
 
@@ -44,7 +48,8 @@ class Projection:
 
         If the system is on the fine mesh of a `refinement`, the probes are on its coarse mesh.
         """
-        self.system, self._rates = system, rates
+        self.system = system
+        self._rates = rates
         self.reduced = ReducedModel(system, np.geomspace(*rates, _SHIFTS), use="sequence")
         self.readers = probe_rows(probes, system.states, refinement)
         loads, self._lifts = system.inputs(shapes)
@@ -53,7 +58,9 @@ class Projection:
 
     def settle(self, accuracy: float) -> None:
         """Grow the basis until the relative error of the model's response is about `accuracy`."""
-        reduced, earlier, change = self.reduced, None, 1.0
+        reduced = self.reduced
+        earlier = None
+        change = 1.0
         reduced.add(reduced.normalised(self._start))
         loads = np.vstack([self._loads, multiply(self.system.inner_capacity, self._start)])
         chains = [
@@ -68,7 +75,8 @@ class Projection:
                 return
             progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
             now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
-            last, change = change, 1.0 if earlier is None else _change(earlier, now)
+            last = change
+            change = 1.0 if earlier is None else _change(earlier, now)
             # The change is the error of the smaller model, and the errors fall geometrically.
             if self.system.comm.bcast(change * np.clip(change / last, 0.1, 1) < accuracy):
                 return
@@ -90,8 +98,11 @@ class Projection:
 
     def model(self, points: np.ndarray | None = None) -> SmallModel:
         """Return the model on the present basis. Its `nodes` are a state's entries `points`."""
-        reduced, comm, lifts = self.reduced, self.system.comm, self._lifts
-        n, weighted = len(reduced), multiply(self.system.norm, lifts)
+        reduced = self.reduced
+        comm = self.system.comm
+        lifts = self._lifts
+        n = len(reduced)
+        weighted = multiply(self.system.norm, lifts)
         mixed = reduced.basis.restrict(weighted)
         nodes = np.empty((0, n + len(lifts)))
         if points is not None:
@@ -118,7 +129,8 @@ class Projection:
     def weakest_modes(self, fastest: float, time: float) -> tuple[Mode, Mode]:
         """Return the least reached and the least seen of the modes that decay below this rate."""
         self.add_slow_modes()
-        model, comm = self.model(), self.system.comm
+        model = self.model()
+        comm = self.system.comm
         values, vectors = on_root(comm, lambda: scipy.linalg.eig(model.A))
         slow = [
             value
@@ -133,7 +145,8 @@ class Projection:
 
     def is_true_mode(self, value: complex, vector: np.ndarray) -> bool:
         """Whether a mode of the model is one of the equation. Projecting a flow can invent some."""
-        reduced, capacity = self.reduced, self.system.inner_capacity
+        reduced = self.reduced
+        capacity = self.system.inner_capacity
         parts = reduced.basis.expand(np.array([vector.real, vector.imag]))
         real, imaginary = reduced.solve(multiply(capacity, parts))
         errors = (value + reduced.shifts[0]) * (real + 1j * imaginary) - (parts[0] + 1j * parts[1])
@@ -146,7 +159,9 @@ class Projection:
 
 def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:
     """Return the readings and the norm, by [frequency, output, input]. The start is an input."""
-    n, inputs, result = len(model.A), np.column_stack([model.B, model.start]), []
+    n = len(model.A)
+    inputs = np.column_stack([model.B, model.start])
+    result = []
     for frequency in frequencies:
         states = np.linalg.solve(model.A + (frequencies[0] + 1j * frequency) * np.eye(n), inputs)
         norms = np.sqrt(abs(np.sum(states.conj() * (model.gram[:n, :n] @ states), axis=0)))
@@ -156,7 +171,8 @@ def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:
 
 def _change(earlier: np.ndarray, now: np.ndarray) -> float:
     """Return the largest change of a response, in a way that is free of the units of each."""
-    sizes, tiny = abs(now).max(axis=0), np.finfo(float).tiny
+    sizes = abs(now).max(axis=0)
+    tiny = np.finfo(float).tiny
     by_input = np.maximum(sizes[-1], tiny)
     by_output = np.maximum((sizes / by_input).max(axis=1, keepdims=True), tiny)
     return float((abs(now - earlier) / by_input / by_output).max())

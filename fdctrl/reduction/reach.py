@@ -8,7 +8,8 @@ import scipy.linalg
 
 from fdctrl.reduction.reduced import ReducedModel
 
-_RANDOM_STATES, _SMOOTHINGS = 24, 8
+_RANDOM_STATES = 24
+_SMOOTHINGS = 8
 LEAST_GRIP = 1e-3  # A mode with less than this counts as missed.
 
 
@@ -39,7 +40,8 @@ def unreached_rate(model: ReducedModel, fastest: float) -> float | None:
 
     The test adds a Krylov space of the adjoint operator to `model`.
     """
-    T, vectors = model.system.problem.final_time, model.random_states(_RANDOM_STATES)
+    T = model.system.problem.final_time
+    vectors = model.random_states(_RANDOM_STATES)
     for _ in range(_SMOOTHINGS):
         vectors = model.add(model.smoothed(vectors, adjoint=True), _RANDOM_STATES)
         if not len(vectors):

@@ -40,9 +40,14 @@ class ReducedModel:
         use: Use = "blocks",
     ) -> None:
         """By default the operator is linearised about the target at t = 0."""
-        self.system, self.states, self.shifts = system, system.states, np.asarray(shifts)
-        self.basis, self._options = Basis(system.inner_capacity, boundary_mass), options
-        self._constraint, self._use, self.solve_error = None, use, 0.0
+        self.system = system
+        self.states = system.states
+        self.shifts = np.asarray(shifts)
+        self.basis = Basis(system.inner_capacity, boundary_mass)
+        self._options = options
+        self._constraint = None
+        self._use = use
+        self.solve_error = 0.0
         if self.states.has_pressure:
             self._constraint = self.states.restricted(self.states.constraint)
             self._constraint.scale(self.states.constraint_scale(system.problem.final_time))
@@ -51,7 +56,8 @@ class ReducedModel:
             is_state = operator.createVecRight()
             is_state.array_w[:] = self.states.inside.array_r * ~self.states.is_pressure
             operator.diagonalScale(is_state, is_state)
-        self.operator, self.transpose = operator, transpose_of(operator)
+        self.operator = operator
+        self.transpose = transpose_of(operator)
 
     def __len__(self) -> int:
         return len(self.basis)
@@ -166,7 +172,8 @@ class ReducedModel:
         """Return `vectors` without the round-off in ∇·u, which orthogonalisation magnifies."""
         if self._constraint is None:
             return vectors
-        comm, divergence = self.system.comm, multiply(self._constraint, vectors)
+        comm = self.system.comm
+        divergence = multiply(self._constraint, vectors)
         signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vectors.shape[1])
         terms = multiply(self._constraint, vectors[-1:] * signs)
         if largest(comm, abs(divergence)) <= _LARGEST_DIVERGENCE * largest(comm, abs(terms)):

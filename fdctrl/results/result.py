@@ -20,7 +20,8 @@ from fdctrl.results.io.vtk_series import write_series
 from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport, restored_report, stored_report
 
-_AMPLITUDE_TIMES, _VTK_TIMES = 501, 51
+_AMPLITUDE_TIMES = 501
+_VTK_TIMES = 51
 
 
 class Result(ABC):
@@ -75,7 +76,8 @@ class Result(ABC):
         """
         shown = self._shown
         fields = {name: getattr(shown, name) for name in shown._field_names}
-        problem, instants = shown._frozen, _instants(shown._frozen, times, _VTK_TIMES)
+        problem = shown._frozen
+        instants = _instants(shown._frozen, times, _VTK_TIMES)
         write_series(path, problem.model.layout, problem.mesh, fields, instants)
 
 
@@ -111,7 +113,8 @@ class History(Result):
         Raises:
             TypeError: if the control is not made of `Actuators`.
         """
-        control, problem = self._applied, self._frozen
+        control = self._applied
+        problem = self._frozen
         coefficients = control.coefficients(problem.checked_instant(time))
         return problem.controls(control.degree).amplitudes(coefficients)
 
@@ -182,7 +185,8 @@ def as_control(given: Any, problem: ControlProblem) -> Control:
 
 
 def sampled_amplitudes(result: Result, times: Iterable[float] | None) -> Readings:
-    problem, shown = result._frozen, result._shown
+    problem = result._frozen
+    shown = result._shown
     instants = _instants(problem, times, _AMPLITUDE_TIMES)
     values = [shown.amplitudes(time) for time in instants]
     return Readings(values, instants, problem.span.labels, "amplitude", problem.mesh.comm)

@@ -38,7 +38,8 @@ class RecordedControl(OpenLoop):
         is_new = not size <= _ROUND_OFF * np.linalg.norm(values)
         if is_new and len(shares) < _MOST_DIRECTIONS:
             self._directions = np.vstack([self._directions, rest / size])
-            shares, is_new = np.append(shares, size), False
+            shares = np.append(shares, size)
+            is_new = False
         self._times.append(time)
         self._samples.append((shares, rest if is_new else 0.0))
         return values

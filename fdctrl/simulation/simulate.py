@@ -177,7 +177,9 @@ class Simulation(History):
         Raises:
             TypeError, ValueError: if a probe is invalid, such as one outside the mesh.
         """
-        states, comm, names = self._system.states, self._system.comm, probe_names(probes)
+        states = self._system.states
+        comm = self._system.comm
+        names = probe_names(probes)
         rows = probe_rows(probes, states, self._refinement)
         needs_pressure = anywhere(comm, rows[:, states.is_pressure])
 
@@ -201,7 +203,9 @@ class Simulation(History):
             TypeError: if the equation is not a flow.
             ValueError: if the mesh has no such boundary marker.
         """
-        momentum, states, comm = self._momentum, self._system.states, self._system.comm
+        momentum = self._momentum
+        states = self._system.states
+        comm = self._system.comm
         nodes = on_walls(states.V, resolve_walls("the force's marker", marker, states.mesh))
         count = states.model.velocities
 
@@ -234,7 +238,8 @@ class Simulation(History):
 
     @cached_property
     def _applied(self) -> OpenLoop:
-        forcing, degree = self._forcing, self._system.states.degree
+        forcing = self._forcing
+        degree = self._system.states.degree
         return OpenLoop(self._frozen, degree, forcing.on_fine_mesh, self.times)
 
     @cached_property
@@ -245,9 +250,11 @@ class Simulation(History):
         """Return the state after n steps, by stepping on from a checkpoint if it was not kept."""
         if n in (known := self._stored | self._recent if self._stride > 1 else self._stored):
             return known[n]
-        checkpoint, march = n - n % self._stride, self._march
+        checkpoint = n - n % self._stride
+        march = self._march
         if not checkpoint <= march.taken <= n:
-            march.taken, march.states[0] = checkpoint, self._stored[checkpoint]
+            march.taken = checkpoint
+            march.states[0] = self._stored[checkpoint]
         while march.taken < n:
             march.advance()
         self._recent = {k: v for k, v in self._recent.items() if k == n - 1} | {

@@ -24,13 +24,15 @@ from fdctrl.problem.extents import Extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
 
-_NEWTON_TOLERANCE, _SMALLEST_STRIDE = 1e-9, 1 / 64
+_NEWTON_TOLERANCE = 1e-9
+_SMALLEST_STRIDE = 1 / 64
 # The Jacobian is singular if a mode is slower than this part of the fastest rate at a node.
 _SINGULAR = 1e-14
 _SHIFT = 1e-3  # It is then shifted by this part of the slowest rate of diffusion.
 _NEGLIGIBLE_RESPONSE = 1e-9
 # The errors of iterative solves: of one that looks for a singularity, and of a Newton step.
-_TRIAL_ERROR, _STEP_ERROR = 1e-4, 1e-6
+_TRIAL_ERROR = 1e-4
+_STEP_ERROR = 1e-6
 
 
 class SteadySolve:
@@ -60,7 +62,8 @@ class SteadySolve:
     def solution(self) -> fd.Function:
         furthest = 0.0
         for origin in self._guess, 0 * self._guess:
-            self._reached, self._offset = origin, self._residual(origin)
+            self._reached = origin
+            self._offset = self._residual(origin)
             reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
             if reached == 1:
                 if self._lasting:
@@ -71,8 +74,10 @@ class SteadySolve:
         raise IterationError(self.failure.format(furthest))
 
     def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
-        system, fixed = self._system, self._states.fixed
-        values, last = self._reached.copy(), math.inf
+        system = self._system
+        fixed = self._states.fixed
+        values = self._reached.copy()
+        last = math.inf
         walls = origin + fraction * (self._guess - origin)
         progress.report(f"{fraction:.0%} of the way", always=True)
         for count in range(self.most_steps):
@@ -118,7 +123,8 @@ class SteadySolve:
         Steady states then form a family, as on an insulated body. With the shift, Newton's method
         finds the one that the equation itself would reach from the guess.
         """
-        system, states = self._system, self._states
+        system = self._system
+        states = self._states
         stiffness = system.stiffness(0.0, values)
         least_rate = _SINGULAR * self._fastest_rate(stiffness)
         with suppress(LinearSolveError):
@@ -143,7 +149,9 @@ class SteadySolve:
 
     def _conserves_a_total(self, stiffness: PETSc.Mat, least_rate: float) -> bool:
         """Whether a uniform state is a still mode. Multigrid would stall on that common case."""
-        system, states, width = self._system, self._states, self._states.V.block_size
+        system = self._system
+        states = self._states
+        width = self._states.V.block_size
         if states.has_pressure:
             return False
         uniform = states.free(np.tile(np.eye(width), states.size // width))
@@ -158,7 +166,8 @@ class SteadySolve:
 
     def _has_a_still_mode(self, solver: SparseSolver, least_rate: float) -> bool:
         """Whether a random load has a response that only a rate below `least_rate` explains."""
-        system, states = self._system, self._states
+        system = self._system
+        states = self._states
         trial = (
             states.free(np.random.default_rng(0).uniform(size=states.size)) * ~states.is_pressure
         )
@@ -195,7 +204,8 @@ class SetPointSolve(SteadySolve):
     ) -> None:
         """`problem` must have no holding control."""
         super().__init__(problem, degree, desired, boundary)
-        states, self._desired = self._states, as_field(desired, problem.mesh)
+        states = self._states
+        self._desired = as_field(desired, problem.mesh)
         self._extent = Extent("the SetPoint's where", where, problem.model, problem.mesh, degree)
         self._product = self._extent.mean(
             ufl.inner(states.state(fd.TrialFunction(states.space)), states.test)
@@ -233,8 +243,10 @@ class SetPointSolve(SteadySolve):
             return best
         # A tiny cost of the amplitudes makes them unique. Each column is scaled to unit length.
         cost = _NEGLIGIBLE_RESPONSE * np.linalg.norm(matrix @ whitening) * np.linalg.inv(whitening)
-        matrix, (lower, upper) = np.vstack([matrix, cost]), bounds
-        best, moves = np.clip(0.0, lower, upper), lower < upper
+        matrix = np.vstack([matrix, cost])
+        lower, upper = bounds
+        best = np.clip(0.0, lower, upper)
+        moves = lower < upper
         rest = np.pad(wanted, (0, len(cost))) - matrix @ best
         if moves.any() and rest.any():
             units = np.linalg.norm(rest) / np.linalg.norm(matrix[:, moves], axis=0)
@@ -245,7 +257,8 @@ class SetPointSolve(SteadySolve):
 
     def _factorised(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the QR factors of the responses. Their Gram matrix would lose half the digits."""
-        comm, basis = self._system.comm, np.zeros_like(responses)
+        comm = self._system.comm
+        basis = np.zeros_like(responses)
         triangle = np.zeros((len(responses), len(responses)))
 
         def weighted(vector: np.ndarray) -> np.ndarray:
@@ -257,7 +270,8 @@ class SetPointSolve(SteadySolve):
             )
             size = math.sqrt(max(total(comm, rest * weighted(rest)), 0.0))
             if size > _NEGLIGIBLE_RESPONSE * np.linalg.norm(triangle[:, k]):
-                basis[k], triangle[k, k] = rest / size, size
+                basis[k] = rest / size
+                triangle[k, k] = size
         return basis, triangle
 
     @cached_property

@@ -47,7 +47,8 @@ class Trajectory(ComputedTarget):
     """
 
     def __init__(self, initial: StateData, boundary: StateData | None = None) -> None:
-        self.start, self.boundary = initial, initial if boundary is None else boundary
+        self.start = initial
+        self.boundary = initial if boundary is None else boundary
 
     def solve(self, problem: FrozenProblem, degree: int) -> Expr:
         system = System(problem.for_stepping(degree), degree)
@@ -86,7 +87,8 @@ class SteadyState(ComputedTarget):
     def __init__(
         self, guess: StateData = 0, control: StateData | Sequence[float] | None = None
     ) -> None:
-        self.boundary, self.control = guess, control
+        self.boundary = guess
+        self.control = control
 
     def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
         def read(name: str, value: Any) -> Expr:
@@ -123,7 +125,8 @@ class SteadyState(ComputedTarget):
         """A field is confined to the whole cells of the user's mesh, as every control is."""
         target = self
         if self.control is not None and not problem.span.shapes:
-            controls, cells = problem.controls(TARGET_DEGREE), problem.control_cells().at(0.0)
+            controls = problem.controls(TARGET_DEGREE)
+            cells = problem.control_cells().at(0.0)
             field = controls.function(controls.confined(controls.of_holding(self.control), cells))
             target = self.mapped(lambda name, value: field if name == "control" else value)
         return target, target.solve(replace(problem, computed=target), TARGET_DEGREE)
@@ -161,7 +164,8 @@ class SetPoint(SteadyState):
         self, desired: StateData, *, where: Region | Boundary | None = None, guess: StateData = 0
     ) -> None:
         super().__init__(guess)
-        self.desired, self.where = desired, ufl.as_ufl(1.0) if where is None else where
+        self.desired = desired
+        self.where = ufl.as_ufl(1.0) if where is None else where
 
     def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
         if not actuators:

@@ -158,7 +158,8 @@ class ControlSolver:
             LinearSolveError, IterationError: if the solve fails.
             MemoryError: if the solve does not fit in memory.
         """
-        problem, preset = frozen(self.problem), self.preset
+        problem = frozen(self.problem)
+        preset = self.preset
         try:
             outcome = self._solve_with_any(problem)
         except fd.ConvergenceError as error:
@@ -202,7 +203,9 @@ class ControlSolver:
         deviation = problem.resolved(self._solver.domain.degree).initial_deviation
         deviation = self._projection.of_deviation(deviation)
         progress.report(f"{self.unknowns:,} unknowns", always=True)
-        discretised, self._discretised = self._discretised, ()  # If it is interrupted, start anew.
+        # If it is interrupted, start anew.
+        discretised = self._discretised
+        self._discretised = ()
         outcome = self._solver.solve(deviation)
         self._discretised = discretised
         return outcome
@@ -236,7 +239,8 @@ class ControlSolver:
             else chosen_solver(problem, self._arguments, without)
         )
         states = StateSpace(problem.model, problem.mesh, self._solver.domain.degree)
-        self._without, self._projection = without, Projection(states)
+        self._without = without
+        self._projection = Projection(states)
         self._discretised = self._operator_fingerprint()
 
     def _operator_fingerprint(self) -> tuple:

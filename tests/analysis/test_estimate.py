@@ -3,9 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import rod
+from helpers import PROBES, heated_rod, rod
 from sine_series import modes, small_rod
-from test_controller import PROBES, heated_rod
 
 import fdctrl
 from fdctrl import Probe, estimate_state
@@ -16,7 +15,8 @@ AMPLITUDES = np.transpose([np.sin(9 * TIMES), 3.0 * (TIMES > 1)])
 
 def exact_record(model, times=TIMES, amplitudes=AMPLITUDES):
     """Return the readings, and the last state. The start is not that of the problem."""
-    rates, state = model.A.diagonal(), np.random.default_rng(1).normal(size=24) / np.arange(1, 25)
+    rates = model.A.diagonal()
+    state = np.random.default_rng(1).normal(size=24) / np.arange(1, 25)
     readings = [model.C @ state]
     for length, held in zip(np.diff(times), amplitudes, strict=False):
         state = np.exp(-rates * length) * state - np.expm1(-rates * length) / rates * (
@@ -49,10 +49,13 @@ def test_the_field_is_found_from_noisy_readings_with_gaps(noise):
 
 
 def test_a_long_run_of_an_unstable_rod_under_feedback():
-    model, times = small_rod(potential=-5.0), np.linspace(0, 20, 1001)
+    model = small_rod(potential=-5.0)
+    times = np.linspace(0, 20, 1001)
     decay, gain = model.held(0.02)
     feedback = -0.3 * np.linalg.inv(gain[:2])
-    state, readings, amplitudes = model.start, [], []
+    state = model.start
+    readings = []
+    amplitudes = []
     for time in times:
         amplitudes.append(feedback @ state[:2] + 10 * np.sin(time))
         readings.append(model.C @ (last := state))
@@ -68,7 +71,8 @@ def test_a_long_run_of_an_unstable_rod_under_feedback():
     "kind", ["none", pytest.param("field", marks=pytest.mark.two_ranks), "walls", "trajectory"]
 )
 def test_any_control_and_target_of_a_simulation(kind):
-    mesh, time = fd.UnitIntervalMesh(20), fd.Constant(0.0)
+    mesh = fd.UnitIntervalMesh(20)
+    time = fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)
     ends = fdctrl.Actuators(1 - x, x, on=fdctrl.Boundary(1, 2))
     data, control = {
@@ -78,7 +82,8 @@ def test_any_control_and_target_of_a_simulation(kind):
         "trajectory": ({"target": fd.exp(-time) * x, "time": time}, None),
     }[kind]
     run = fdctrl.simulate(rod(mesh=mesh, initial=lambda x: 4 * x * x, **data), control, steps=200)
-    probes, later = [Probe(0.01), Probe(fdctrl.Box((0.5, 0.7)))], run.times > 0.1
+    probes = [Probe(0.01), Probe(fdctrl.Box((0.5, 0.7)))]
+    later = run.times > 0.1
     readings = run.read(*probes)[later]
     estimate = estimate_state(
         rod(mesh=mesh, **data), probes, run.times[later], readings, control=control

@@ -32,7 +32,8 @@ def values_of(solution, times):
 
 def exact_response(times):
     """The rod's final modes: without a control, and for each bump's amplitude on each interval."""
-    x, rates = (np.arange(4000) + 0.5) / 4000, 0.1 * WAVES**2 + 1
+    x = (np.arange(4000) + 0.5) / 4000
+    rates = 0.1 * WAVES**2 + 1
     shapes = np.exp(-100 * (x - np.array([[0.3], [0.55]])) ** 2)
     loads = np.sqrt(2) * np.sin(np.outer(WAVES, x)) @ shapes.T / len(x)
     kernels = np.diff(np.exp(-np.outer(rates, 1 - times)), axis=1) / rates[:, np.newaxis]
@@ -80,7 +81,8 @@ def test_the_error_says_how_near_any_control_can_come():
         fdctrl.find_control(rod(region=bumps, bounds=(-0.5, 0.5)), tolerance=1e-3)
     free, matrix, _ = exact_response(np.linspace(0, 1, 101))
     best = scipy.optimize.lsq_linear(matrix, -free, (-0.5, 0.5), "bvls", tol=1e-14)
-    least, error = np.linalg.norm(best.fun) / free[0], caught.value
+    least = np.linalg.norm(best.fun) / free[0]
+    error = caught.value
     assert float(re.search(r"about (\S+) or more", str(error))[1]) == pytest.approx(least, rel=0.02)
     assert sine_series(error.solution, 0.1, 1).miss == pytest.approx(least, rel=0.02)
     assert pickle.loads(pickle.dumps(error)).reached == pytest.approx(least, rel=0.02)
@@ -129,7 +131,8 @@ def test_the_rods_least_time_and_its_exact_table(shared_path):
         assert np.interp(t, times, left) == pytest.approx(solution.amplitudes(t)[0], abs=1e-9)
     # The table drives 300 sine modes, with exact integrals of its linear pieces.
     k = np.pi * np.arange(1, 301)[:, np.newaxis]
-    loads, decay = np.sqrt(2) * k * (left - 5 - np.cos(k) * (right - 5)), np.exp(k**2 * (times - T))
+    loads = np.sqrt(2) * k * (left - 5 - np.cos(k) * (right - 5))
+    decay = np.exp(k**2 * (times - T))
     slopes = np.diff(loads) / np.diff(times)
     forced = np.sum(np.diff(loads * decay) / k**2 - slopes * np.diff(decay) / k**4, axis=1)
     free = (-4 * np.sqrt(2) * (1 - np.cos(k)) / k * decay[:, :1]).ravel()
@@ -224,7 +227,8 @@ def test_the_river():
 
 @pytest.mark.slow
 def test_a_nonlinear_equation_whose_coefficients_change():
-    t, mesh = fd.Constant(0), fd.UnitIntervalMesh(20)
+    t = fd.Constant(0)
+    mesh = fd.UnitIntervalMesh(20)
     diffusivity = 0.1 + 0.08 * fd.sin(9 * t)
     equation = fdctrl.SemilinearHeat(lambda y: y**3, diffusivity)
     problem = rod(mesh=mesh, equation=equation, time=t, bounds=(-1.5, 1.5))
@@ -241,13 +245,15 @@ def test_a_nonlinear_equation_whose_coefficients_change():
 def test_a_radiating_plate_with_bounded_heaters():
     solution = fdctrl.find_control(bounded.radiating_plate(), tolerance=1e-2)
     assert solution.report.control_range.max() == pytest.approx(120, rel=1e-4)
-    capacity, heaters = 0.002 * 3.9e6, solution.problem.region.shapes
+    capacity = 0.002 * 3.9e6
+    heaters = solution.problem.region.shapes
 
     def form(y, w):
         return heat(0.06 / capacity)(y, w) + 9.072e-8 / capacity * (y**4 - 300.0**4) * w * fd.dx
 
     loop = TimeLoop(solution, form, walls=(), shapes=[b / capacity for b in heaters], degree=2)
-    final, held = loop.run(fd.Constant(300), 35, True), solution.problem.target_at(0)
+    final = loop.run(fd.Constant(300), 35, True)
+    held = solution.problem.target_at(0)
     assert fd.errornorm(held, final) <= 1e-2 * solution.report.uncontrolled
 
 

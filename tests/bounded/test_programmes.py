@@ -44,7 +44,8 @@ def test_the_response_and_its_derivative_are_exact(symmetric):
     steps = Stepwise([ExactSteps(a) for a in operators], (0, 0.25, 1))
     model = LinearModel(steps, Stepwise([inputs]), start, np.eye(4), Stepwise([drift]))
     times = 2 * graded_nodes(4, 2)
-    response, values = Response(model, times, parts=2), random.normal(size=(len(times), 2))
+    response = Response(model, times, parts=2)
+    values = random.normal(size=(len(times), 2))
 
     def rate(t, x):
         amplitudes = [np.interp(t, times, column) for column in values.T]
@@ -52,14 +53,16 @@ def test_the_response_and_its_derivative_are_exact(symmetric):
 
     expected = integrated(rate, start, response.samples)
     assert response.states(values) == pytest.approx(expected, rel=1e-6, abs=1e-7)
-    samples, readers = np.array([3, len(expected) - 1, 8]), random.normal(size=(3, 4))
+    samples = np.array([3, len(expected) - 1, 8])
+    readers = random.normal(size=(3, 4))
     changes = np.sum(readers * (expected - response.idle)[samples], axis=1)
     derivative = response.derivative(samples, readers)
     assert np.tensordot(derivative, values, 2) == pytest.approx(changes, rel=1e-6)
 
 
 def test_a_model_through_a_nonlinear_run_is_its_linearisation():
-    times, one = graded_nodes(40, 0), np.ones((1, 1))
+    times = graded_nodes(40, 0)
+    one = np.ones((1, 1))
 
     def run(amplitude):
         return integrated(lambda t, x: amplitude - x**3, [1.0], times)
@@ -92,7 +95,8 @@ def test_the_least_norm_agrees_with_a_general_optimiser(lower):
     plan = programme.least_norm(1.0)
 
     def square(a):
-        early, late = a.reshape(-1, 2)[:-1], a.reshape(-1, 2)[1:]
+        early = a.reshape(-1, 2)[:-1]
+        late = a.reshape(-1, 2)[1:]
         return np.sum(np.diff(times) @ (early**2 + early * late + late**2)) / 3
 
     within = {
@@ -108,7 +112,8 @@ def test_the_least_norm_agrees_with_a_general_optimiser(lower):
 
 
 def test_limits_at_a_few_watched_points_hold_at_all_of_them():
-    points, times = Points(modes(np.linspace(0, 1, 201))), graded_nodes(16, 1)
+    points = Points(modes(np.linspace(0, 1, 201)))
+    times = graded_nodes(16, 1)
     response, fine = (Response(rod([0.3, 0.55]), times, parts) for parts in (4, 16))
     lowest = StateWatch(1e-3, lambda t: (np.full(201, -0.02), np.full(201, np.inf)))
 
@@ -117,7 +122,8 @@ def test_limits_at_a_few_watched_points_hold_at_all_of_them():
         plan = AmplitudeProgramme(response, 0.03, limits, points).least_norm(1.0)
         return fine.states(plan.schedule.values) @ points.basis.T
 
-    free, limited = deviations(), deviations(state=lowest)
+    free = deviations()
+    limited = deviations(state=lowest)
     assert free.min() < -0.04 and limited.min() > -0.023 and len(lowest.watched) < 100
     assert abs(deviations(peak=PeakWatch(0.035))[-1]).max() == pytest.approx(0.035, rel=0.03)
     assert abs(free[-1]).max() > 0.04
@@ -134,8 +140,10 @@ def test_a_limit_that_no_control_keeps_is_exceeded_as_little_as_can_be():
 
 
 def test_the_dual_method_for_a_field_agrees_with_the_cone_programme():
-    places, times = np.linspace(0.2, 0.6, 6), graded_nodes(24, 1)
-    response, shape = Response(rod(places), times), (len(times), 6)
+    places = np.linspace(0.2, 0.6, 6)
+    times = graded_nodes(24, 1)
+    response = Response(rod(places), times)
+    shape = (len(times), 6)
 
     def programmes(bound):
         ends = np.full(shape, -bound), np.full(shape, bound)
@@ -148,7 +156,8 @@ def test_the_dual_method_for_a_field_agrees_with_the_cone_programme():
     assert abs(plan.schedule.values).max() == 0.25 and 0.9 < plan.miss <= 1
     field, cone = programmes(0.1)
     assert field.least_norm(1.0) is None and cone.least_norm(1.0) is None
-    plan, nearest = field.nearest(), cone.nearest().miss
+    plan = field.nearest()
+    nearest = cone.nearest().miss
     assert 1 < 0.96 * nearest < plan.floor <= nearest * (1 + 1e-5) and plan.miss < 1.04 * nearest
 
 

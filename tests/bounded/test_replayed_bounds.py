@@ -49,8 +49,10 @@ def test_the_replay_finds_the_extremes_and_fails_a_control_that_breaks_a_bound()
 
 
 def test_a_state_bound_protects_its_own_spot_and_time():
-    mesh, t = fd.UnitIntervalMesh(20), fd.Constant(0)
-    (x,), most = fd.SpatialCoordinate(mesh), fd.Constant(0)
+    mesh = fd.UnitIntervalMesh(20)
+    t = fd.Constant(0)
+    (x,) = fd.SpatialCoordinate(mesh)
+    most = fd.Constant(0)
     spot = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.25, 1, 0))
     upper = most + 10 * (1 - spot) + 10 * fd.max_value(0.5 - t, 0)
     control = exact_null_control(heated(mesh=mesh, time=t, state_bounds=(None, upper)))
@@ -72,7 +74,8 @@ def cooling(state_bounds, cells=5, **changes):
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("shape", ["box", "bell", "wide bell", "kink"])
 def test_a_state_bound_on_a_spot_between_the_sample_points_is_checked(shape):
-    mesh, level = fd.UnitIntervalMesh(5), fd.Constant(0)
+    mesh = fd.UnitIntervalMesh(5)
+    level = fd.Constant(0)
     (x,) = fd.SpatialCoordinate(mesh)
     spot = {
         "box": fd.conditional(abs(x - 0.3128) < 1e-5, 1, 0),
@@ -88,7 +91,8 @@ def test_a_state_bound_on_a_spot_between_the_sample_points_is_checked(shape):
 
 @pytest.mark.parametrize("length", [1e-5, 0.3])
 def test_a_state_bound_is_checked_at_the_moment_when_it_begins(length):
-    t, level = fd.Constant(0), fd.Constant(0)
+    t = fd.Constant(0)
+    level = fd.Constant(0)
     upper = fd.conditional(fd.And(t > 0.3128, t < 0.3128 + length), level, 10)
     control = cooling((None, upper), cells=10, time=t)
     for margin, verdict in (0.003, "passed"), (-0.003, "failed"):
@@ -98,7 +102,9 @@ def test_a_state_bound_is_checked_at_the_moment_when_it_begins(length):
 
 def test_the_peak_in_a_thin_heater_is_found_although_a_wall_lies_on_the_bound():
     """A wire of radius a on the axis settles at (ln(1/a) + ½)/2π, for a unit power."""
-    mesh, radius, level = fd.UnitIntervalMesh(10), 2e-3, fd.Constant(0)
+    mesh = fd.UnitIntervalMesh(10)
+    radius = 2e-3
+    level = fd.Constant(0)
     (r,) = fd.SpatialCoordinate(mesh)
     wire = fdctrl.Actuators(fd.conditional(r < radius, 1 / (np.pi * radius**2), 0))
     changes = {"axisymmetric": True, "state_bounds": (0, level), "final_time": 4, "initial": 0}
@@ -112,7 +118,8 @@ def test_the_peak_in_a_thin_heater_is_found_although_a_wall_lies_on_the_bound():
 
 def test_within_judges_the_largest_deviation_wherever_it_is():
     control = idle(rod(mesh=fd.IntervalMesh(21, 1.0), initial=lambda x: 100 * fd.sin(fd.pi * x)))
-    control.times, peak = np.linspace(0, 1, 11), 100 * np.exp(-DECAY)
+    control.times = np.linspace(0, 1, 11)
+    peak = 100 * np.exp(-DECAY)
     passed, failed = (fdctrl.verify(control, within=share * peak) for share in (1.001, 0.999))
     assert passed.passed and failed.verdict == "failed" and passed.tolerance is None
     assert passed.largest_deviation == pytest.approx(peak, rel=1e-5)
@@ -162,7 +169,8 @@ def test_a_law_that_cannot_keep_a_bound_says_which():
 
 def test_a_solver_that_cannot_keep_a_bound_refuses_it():
     problem = rod()
-    solver, problem.bounds = fdctrl.ControlSolver(problem), (0, 1)
+    solver = fdctrl.ControlSolver(problem)
+    problem.bounds = (0, 1)
     for refused in solver.solve, lambda: solve(rod(state_bounds=(0, 1))):
         with pytest.raises(ValueError, match="ControlSolver cannot keep bounds"):
             refused()

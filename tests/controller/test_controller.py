@@ -5,24 +5,13 @@ import json
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import rod
+from helpers import PROBES, heated_rod, rod
 from matplotlib import pyplot
 from sine_series import exact_run, small_rod
 from test_handover import compiled, run_c, run_json
 
 import fdctrl
 from fdctrl import Probe, find_controller
-
-PROBES = [Probe(0.2, name="=left"), Probe(0.6, name="$right")]
-
-
-def heated_rod(mesh=None, potential=-2.0, heaters=(0.3, 0.7), diffusivity=0.1, **changes):
-    """The problem of `small_rod`."""
-    mesh = mesh or fd.UnitIntervalMesh(20)
-    (x,) = fd.SpatialCoordinate(mesh)
-    bumps = [fd.max_value(1 - (x - fd.Constant(centre)) ** 2 / 0.01, 0) for centre in heaters]
-    data = {"initial": 1 + x, "region": fdctrl.Actuators(*bumps)}
-    return rod(mesh=mesh, **{"equation": fdctrl.Heat(diffusivity, potential)} | data | changes)
 
 
 def exact_distances(controller, periods, model=None):
@@ -61,7 +50,8 @@ def test_an_unstable_rod_is_held_until_ten_times_T(controller):
 
 
 def test_the_replay_is_of_the_sampled_loop_until_one_and_a_half_T(controller):
-    report, (distances, amplitudes) = controller.report, exact_distances(controller, 50)
+    report = controller.report
+    distances, amplitudes = exact_distances(controller, 50)
     replayed = np.interp(0.03 * np.arange(1, 51), report.times, report.controlled_curve)
     assert np.allclose(replayed, distances, rtol=0.01, atol=3e-4)
     assert report.times[-1] == 1.5 and 1.0 in report.times
@@ -75,7 +65,8 @@ def test_the_replay_is_of_the_sampled_loop_until_one_and_a_half_T(controller):
 
 @pytest.mark.slow
 def test_a_plant_that_leaves_the_target_after_T_fails(controller):
-    mesh, time = controller.problem.mesh, fd.Constant(0.0)
+    mesh = controller.problem.mesh
+    time = fd.Constant(0.0)
     later = fd.conditional(time > 1.2, -30, -2)
     plant = heated_rod(mesh, equation=fdctrl.Heat(0.1, later), time=time)
     report = fdctrl.verify(controller, plant=plant)

@@ -19,13 +19,15 @@ UNSTABLE = small_rod(potential=-5.0)
 
 
 def lqg(model):
-    sampled, n = model.sampled(0.02), len(model.A)
+    sampled = model.sampled(0.02)
+    n = len(model.A)
     observer = Observer(sampled, np.zeros((2, 0)), np.eye(n), 0.3 * np.eye(2), 1.0)
     return sampled, observer, regulator_gain(sampled.F, sampled.H, np.eye(n), 0.1 * np.eye(2))
 
 
 def test_the_sampling_and_the_gains_are_those_of_python_control():
-    (ours, _, gain), identity = lqg(UNSTABLE), np.eye(24)
+    ours, _, gain = lqg(UNSTABLE)
+    identity = np.eye(24)
     theirs = control.ss(-UNSTABLE.A, UNSTABLE.B, UNSTABLE.C, 0).sample(0.02)
     assert np.allclose(np.c_[ours.F, ours.H], np.c_[theirs.A, theirs.B], rtol=0, atol=1e-13)
     assert np.allclose(gain, control.dlqr(theirs, identity, 0.1 * np.eye(2))[0], rtol=1e-9)
@@ -35,7 +37,9 @@ def test_the_sampling_and_the_gains_are_those_of_python_control():
 
 
 def test_the_closed_loop_has_the_rate_of_decay_that_was_asked_for():
-    model, identity, shrink = UNSTABLE.sampled(0.02), np.eye(24), np.exp(-6 * 0.02)
+    model = UNSTABLE.sampled(0.02)
+    identity = np.eye(24)
+    shrink = np.exp(-6 * 0.02)
     radii = []
     for factor in 1.0, shrink:
         observer = Observer(model, np.zeros((2, 0)), identity, 1e3 * np.eye(2), factor)
@@ -48,7 +52,8 @@ def test_the_closed_loop_has_the_rate_of_decay_that_was_asked_for():
 
 def test_the_reduced_compensator_tends_to_the_whole_one():
     _, observer, gain = lqg(UNSTABLE)
-    balanced, whole = Balanced(observer, gain), observer.compensator(gain)
+    balanced = Balanced(observer, gain)
+    whole = observer.compensator(gain)
 
     def error(compensator, z):
         ours, exact = (control.ss(*each.unclipped(), True)(z) for each in (compensator, whole))
@@ -60,10 +65,14 @@ def test_the_reduced_compensator_tends_to_the_whole_one():
 
 
 def test_a_reading_sees_the_wall_values_of_the_period_before():
-    direct, gram = np.array([[2.0, 0.0], [1.0, 3.0]]), np.diag([*np.ones(24), 4.0, 9.0])
-    model, amplitudes = replace(UNSTABLE, D=direct, gram=gram), np.array([0.5, -1.0])
-    sampled, (F, H) = model.sampled(0.1), model.held(0.1)
-    state, expected = sampled.F @ sampled.start + sampled.H @ amplitudes, F @ model.start
+    direct = np.array([[2.0, 0.0], [1.0, 3.0]])
+    gram = np.diag([*np.ones(24), 4.0, 9.0])
+    model = replace(UNSTABLE, D=direct, gram=gram)
+    amplitudes = np.array([0.5, -1.0])
+    sampled = model.sampled(0.1)
+    F, H = model.held(0.1)
+    state = sampled.F @ sampled.start + sampled.H @ amplitudes
+    expected = F @ model.start
     expected += H @ amplitudes
     assert np.allclose(sampled.C @ state, model.C @ expected + direct @ amplitudes)
     assert np.isclose(np.sum((sampled.norm @ state) ** 2), expected @ expected + 1 + 9)
@@ -85,13 +94,15 @@ def test_the_order_is_the_least_that_passes():
     search = Search(model, goal_for(model, period=0.01))
     best = partial(search.best_with, search.trials.no_schedule)
     order = best().compensator.order
-    lower, higher = best(order - 1), best(order + 30)
+    lower = best(order - 1)
+    higher = best(order + 30)
     assert order > 1 and (lower is None or lower.excess > 1)
     assert higher.compensator.order == order + 30 and higher.excess < 1
 
 
 def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
-    model, load = small_rod(), coefficients(0.2 * POINTS)
+    model = small_rod()
+    load = coefficients(0.2 * POINTS)
     errors = []
     for integral in False, True:
         goal = goal_for(model, limit=20, integral=integral)
@@ -109,7 +120,8 @@ def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
         assert abs(amplitudes[steps - 1]).max() == 20
         return np.linalg.norm(states[steps:], axis=1)
 
-    brief, long = after_saturation(600), after_saturation(3000)
+    brief = after_saturation(600)
+    long = after_saturation(3000)
     assert np.allclose(brief, long, rtol=1e-2, atol=1e-4) and long[-1] < 1e-3 * long[0]
 
 

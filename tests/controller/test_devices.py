@@ -52,11 +52,13 @@ def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
         assert old in script
         script = script.replace(old, new)
     exec(script, example := {"__file__": str(ROOT / "verification/cases/data/jets.py")})
-    controller, run = example["controller"], example["run"]
+    controller = example["controller"]
+    run = example["run"]
     assert controller.order <= 12 and abs(controller.report.control_range).max() == 0.005
     assert controller.report.uncontrolled > 0.1  # Left alone, the shedding goes on.
     swing = run.read(fdctrl.Probe((0.6, 0.2), component=1))[:, 0]
-    early, late = run.times < 0.4, run.times > 2.6
+    early = run.times < 0.4
+    late = run.times > 2.6
     assert np.ptp(swing[late]) < 0.1 * np.ptp(swing[early])
     assert example["drag"][late].mean() < example["drag"][0] - 0.05  # The first is uncontrolled.
     assert Image.open("jets.gif").n_frames == 3

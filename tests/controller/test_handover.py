@@ -23,7 +23,8 @@ NAMES = '*/ "é" \\ ??/ $x\n#include <none>', "=1.5%s"
 def program():
     model = small_rod()
     goal = goal_for(model, limit=20, integral=True)
-    found, tables = program_of(Search(model, goal).best(5), goal), np.random.default_rng(1)
+    found = program_of(Search(model, goal).best(5), goal)
+    tables = np.random.default_rng(1)
     return replace(
         found,
         schedule=Schedule(tables.normal(size=(9, 2)), tables.normal(size=(9, 2)) / 10, stride=7),
@@ -47,7 +48,8 @@ def run_json(path, readings):
     file = json.loads(path.read_text("utf-8"))
     A, B, W, C, D = (np.array(file[name]) for name in "ABWCD")
     lower, upper = (np.array(file[name], dtype=float) for name in ("lower", "upper"))
-    table, state = file["schedule"], np.zeros(len(A))
+    table = file["schedule"]
+    state = np.zeros(len(A))
     steps = table["stride"] * np.arange(len(table["readings"]))
     for k, z in enumerate(readings):
         f, r = (
@@ -73,7 +75,8 @@ def run_c(step, readings, actuators):
 
 def test_json_reproduces_a_run_that_saturates(program, tmp_path):
     (path := tmp_path / "c.json").write_text(json_text(program))
-    expected, data = stepped(program), json.loads(path.read_text())
+    expected = stepped(program)
+    data = json.loads(path.read_text())
     assert expected[:, 0].max() == 2 and expected[:, 1].min() == -3
     assert abs(np.array([*run_json(path, READINGS)]) - expected).max() < 1e-12
     assert data["probes"] == list(NAMES) and data["lower"] == [None, -3]
@@ -96,7 +99,8 @@ def test_c_reproduces_a_run_that_saturates_and_keeps_the_names(program, tmp_path
 
 
 def test_the_state_space_is_the_program_without_its_schedule_and_bounds(program):
-    idle, free = Schedule(np.zeros((1, 2)), np.zeros((1, 2))), np.full(2, np.inf)
+    idle = Schedule(np.zeros((1, 2)), np.zeros((1, 2)))
+    free = np.full(2, np.inf)
     expected = stepped(replace(program, schedule=idle, lower=-free, upper=free))
     system = state_space(program)
     assert np.allclose(control.forced_response(system, U=READINGS.T).outputs.T, expected)

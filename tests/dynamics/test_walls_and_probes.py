@@ -71,21 +71,27 @@ def test_heat_has_no_force():
 
 def lid_jets(mesh):
     """One jet in the lid blows as the other sucks. A second actuator moves the lid."""
-    x, n = fd.SpatialCoordinate(mesh)[0], fd.FacetNormal(mesh)
+    x = fd.SpatialCoordinate(mesh)[0]
+    n = fd.FacetNormal(mesh)
     profile = fd.conditional(x < 0.5, x * (0.5 - x), (x - 0.5) * (x - 1))
     return 16 * profile, Actuators(16 * profile * n, (4 * x * (1 - x), 0), on=Boundary(4))
 
 
 @pytest.mark.two_ranks
 def test_jets_agree_with_a_plain_time_loop():
-    mesh, steps = fd.UnitSquareMesh(6, 6), 100
+    mesh = fd.UnitSquareMesh(6, 6)
+    steps = 100
     profile, jets = lid_jets(mesh)
     problem = cavity(mesh=mesh, equation=fdctrl.NavierStokes(0.05), initial=0, region=jets)
     run = fdctrl.simulate(problem, lambda t: [np.sin(t) ** 2, 0], steps=steps)
 
     space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
-    new, old, amplitude = fd.Function(space), fd.Function(space), fd.Constant(0.0)
-    (u, p), (w, q), u_old = fd.split(new), fd.TestFunctions(space), fd.split(old)[0]
+    new = fd.Function(space)
+    old = fd.Function(space)
+    amplitude = fd.Constant(0.0)
+    u, p = fd.split(new)
+    w, q = fd.TestFunctions(space)
+    u_old = fd.split(old)[0]
     middle = (u + u_old) / 2
     form = inner(steps * (u - u_old) + grad(middle) * middle, w) + 0.05 * inner(
         grad(middle), grad(w)

@@ -32,7 +32,8 @@ def test_a_reports_table_says_all_that_its_text_does():
 
 
 def test_a_studys_table_keeps_names_as_text():
-    name, measure = "<script>alert(1)</script>", "$a$ & |b|"
+    name = "<script>alert(1)</script>"
+    measure = "$a$ & |b|"
     study = fdctrl.ConvergenceStudy(name, (1, 2), {measure: np.array([1, 0.25])}, MPI.COMM_SELF)
     assert rows(study) == [[name, measure], ["1", "1.00e+00"], ["2", "2.50e-01"], ["rate", "2.00"]]
     assert page(study).find(".//script") is None

@@ -66,7 +66,8 @@ def test_a_report_that_overflows_is_still_json():
 def test_a_snapshot_of_a_flow_has_its_speed_its_arrows_and_the_region(flow, axes):
     tolerance = flow.problem.mesh.tolerance
     assert fdctrl.plot_snapshot(flow, 0.0, axes=axes) is axes
-    (image,), (arrows,) = drawn(axes, TriMesh), drawn(axes, Quiver)
+    (image,) = drawn(axes, TriMesh)
+    (arrows,) = drawn(axes, Quiver)
     assert image.get_clim() == pytest.approx((0, 1), abs=0.05)  # The swirl's greatest speed is 1.
     swirl = np.sin(np.pi * arrows.X) ** 2 * np.sin(2 * np.pi * arrows.Y)
     assert np.corrcoef(arrows.U, swirl)[0, 1] > 0.99

@@ -24,7 +24,8 @@ def two_heaters(size=1.0, **changes):
 @pytest.mark.two_ranks
 def test_a_sine_series_confirms_the_amplitudes():
     solution = fdctrl.find_control(two_heaters(), tolerance=1e-3)
-    x, k = (np.arange(20_000) + 0.5) / 20_000, np.pi * np.arange(1, 30)
+    x = (np.arange(20_000) + 0.5) / 20_000
+    k = np.pi * np.arange(1, 30)
     fields = 1 + x, np.maximum(0.01 - (x - 0.3) ** 2, 0), abs(x - 0.71) < 0.07
     start, *shapes = 2 * np.array(fields) @ np.sin(np.outer(x, k)) / len(x)
     points, weights = np.polynomial.legendre.leggauss(6)
@@ -41,7 +42,8 @@ def test_shapes_that_span_every_control_in_a_region_give_its_control():
     mesh = fd.UnitIntervalMesh(5)
     (x,) = fd.SpatialCoordinate(mesh)
     space = fd.FunctionSpace(mesh, "DG", 2)
-    centre, power = fd.Constant(0.0), fd.Constant(0.0)
+    centre = fd.Constant(0.0)
+    power = fd.Constant(0.0)
     shapes = []
     for values in np.ndindex(2, 3):
         centre.assign(0.3 + 0.2 * values[0])

@@ -167,7 +167,8 @@ def test_a_target_that_is_no_flow_is_reported(reason, equation, target):
 def test_a_computed_steady_state_is_accepted_as_a_target():
     mesh = fd.UnitSquareMesh(10, 10)
     space = fd.FunctionSpace(mesh, "CG", 1)
-    steady, w = fd.Function(space), fd.TestFunction(space)
+    steady = fd.Function(space)
+    w = fd.TestFunction(space)
     residual = (0.1 * fd.inner(fd.grad(steady), fd.grad(w)) + steady * w - 2 * w) * fd.dx
     fd.solve(residual == 0, steady, bcs=fd.DirichletBC(space, 1, "on_boundary"))
     region = Box((0.2, 0.6), (0.2, 0.6))

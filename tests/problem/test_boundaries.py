@@ -54,7 +54,8 @@ def test_the_replay_imposes_dirichlet_data():
 @pytest.mark.two_ranks
 def test_a_flows_boundary_control_lies_on_its_part_and_has_no_net_flux():
     solution = solve(cases.driven_walls(5))
-    mesh, control = solution.problem.mesh, solution.control(0.3)
+    mesh = solution.problem.mesh
+    control = solution.control(0.3)
     acting, others = (fd.assemble(fd.inner(control, control) * fd.ds(m)) for m in ((1, 4), (2, 3)))
     assert others < 1e-25 * acting
     assert abs(fd.assemble(fd.dot(control, fd.FacetNormal(mesh)) * fd.ds)) < 1e-9 * acting**0.5
@@ -64,7 +65,8 @@ def test_a_flows_boundary_control_lies_on_its_part_and_has_no_net_flux():
 def test_the_pressure_of_a_boundary_control_balances_the_acceleration():
     """Stokes flow has ∇q = ν Δy − y_t, where y_t includes the change of the boundary values."""
     solution = solve(cases.driven_walls(6), degree=3, stop=0.8)
-    middle, half = solution.times[-8:-6].mean(), 1e-5
+    middle = solution.times[-8:-6].mean()
+    half = 1e-5
     state, before, after = (solution.state(middle + dt) for dt in (0, -half, half))
     x, y = fd.SpatialCoordinate(solution.problem.mesh)
     w = fd.as_vector([1 + x, 1]) * (x * (1 - x) * y * (1 - y))

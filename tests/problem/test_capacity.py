@@ -11,7 +11,9 @@ from helpers import cavity, rod, solve
 import fdctrl
 
 # A wall of copper and steel, 0.1 m thick, in SI units. A heater lies in the copper.
-K, C, LENGTH = (400.0, 16.0), (3.4e6, 3.9e6 / 3), 0.1
+K = (400.0, 16.0)
+C = (3.4e6, 3.9e6 / 3)
+LENGTH = 0.1
 
 
 def heater(x, maximum=fd.max_value):
@@ -35,7 +37,9 @@ def finite_volumes(amplitude, final_time, volumes=400, steps=2000):
     matrix = np.diag(np.append(links, 2 * k[-1] / h**2) + np.append(0, links))
     matrix -= np.diag(links, 1) + np.diag(links, -1)
     rates, modes = scipy.linalg.eigh(matrix, np.diag(c))
-    state, load, dt = modes.T @ (100 * c), modes.T @ heater(x, np.maximum), final_time / steps
+    state = modes.T @ (100 * c)
+    load = modes.T @ heater(x, np.maximum)
+    dt = final_time / steps
     for n in range(steps):
         decay = np.exp(-rates * dt)
         state = decay * state + (1 - decay) / rates * load * amplitude((n + 0.5) * dt)
@@ -100,7 +104,8 @@ def test_a_wall_that_stores_heat_keeps_the_total():
 
 @pytest.mark.two_ranks
 def test_a_bad_mass_is_refused():
-    t, mesh = fd.Constant(0.0), fd.UnitIntervalMesh(20)
+    t = fd.Constant(0.0)
+    mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)
     for equation, words in [
         (fdctrl.Heat(capacity=x - 0.5), "capacity must be positive"),
@@ -129,14 +134,13 @@ def ring(r, maximum=fd.max_value):
 
 def bessel_series(amplitude, steps=2000):
     """The final coefficients, in J0(λr) sin(πz) of norm 1, and the value at the body's centre."""
-    roots, r = scipy.special.jn_zeros(0, 40), (np.arange(4000) + 0.5) / 4000
+    roots = scipy.special.jn_zeros(0, 40)
+    r = (np.arange(4000) + 0.5) / 4000
     norms = np.sqrt(np.pi / 2) * abs(scipy.special.j1(roots))
     moments = np.pi * r * scipy.special.j0(np.outer(roots, r)) / norms[:, None] / len(r)
-    state, load, rates = (
-        moments @ (1 - r**2),
-        moments @ ring(r, np.maximum),
-        0.1 * (roots**2 + np.pi**2),
-    )
+    state = moments @ (1 - r**2)
+    load = moments @ ring(r, np.maximum)
+    rates = 0.1 * (roots**2 + np.pi**2)
     for n in range(steps):
         decay = np.exp(-rates / steps)
         state = decay * state + (1 - decay) / rates * load * amplitude((n + 0.5) / steps)
@@ -174,7 +178,8 @@ def test_the_axis_is_no_wall_beside_a_wall_that_loses_heat():
         def operator(self, y, w):
             return inner(grad(y), grad(w)) * dx + (y - 1) * w * ds((2, 3, 4))
 
-    mesh, target = fd.UnitSquareMesh(3, 3), fdctrl.SteadyState()
+    mesh = fd.UnitSquareMesh(3, 3)
+    target = fdctrl.SteadyState()
     problem = rod(
         mesh=mesh, equation=Cooled(), region=fd.Constant(1.0), target=target, axisymmetric=True
     )

@@ -53,7 +53,9 @@ def test_enriched_data_survive_the_replay_and_saving(family, degree, tmp_path):
 
 @pytest.mark.two_ranks
 def test_a_lazy_interpolation_follows_its_data(shared_path):
-    mesh, size, t = fd.UnitIntervalMesh(20), fd.Constant(1.0), fd.Constant(0.0)
+    mesh = fd.UnitIntervalMesh(20)
+    size = fd.Constant(1.0)
+    t = fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)
     space = fd.FunctionSpace(mesh, "CG", 2)
     equation = fdctrl.Heat(fd.interpolate(0.1 + x / 10, space))
@@ -151,7 +153,8 @@ def diffusion(y, w):
 @pytest.mark.slow
 def test_data_may_be_differentiated_by_a_time_in_the_real_space():
     mesh = fd.UnitIntervalMesh(20)
-    (x,), t = fd.SpatialCoordinate(mesh), fd.Function(fd.FunctionSpace(mesh, "R", 0))
+    (x,) = fd.SpatialCoordinate(mesh)
+    t = fd.Function(fd.FunctionSpace(mesh, "R", 0))
     exact = fd.exp(-t) * fd.sin(fd.pi * x)
     source = fd.diff(exact, t) - 0.1 * fd.div(fd.grad(exact)) + 2 * t * exact
     equation = fdctrl.Heat(0.1, fd.diff(t**2, t))

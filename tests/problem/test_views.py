@@ -14,7 +14,8 @@ pytestmark = pytest.mark.two_ranks
 MESH = fd.UnitIntervalMesh(20)
 (X,) = fd.SpatialCoordinate(MESH)
 FORMULA = 0.1 + X * (1 - X)
-SCALARS, REALS = fd.FunctionSpace(MESH, "CG", 2), fd.FunctionSpace(MESH, "R", 0)
+SCALARS = fd.FunctionSpace(MESH, "CG", 2)
+REALS = fd.FunctionSpace(MESH, "R", 0)
 VECTORS = fd.VectorFunctionSpace(MESH, "CG", 2, dim=3)
 
 
@@ -131,7 +132,8 @@ def test_views_are_replayed_and_saved(shared_path):
 
 
 def test_the_parts_of_a_series_are_series():
-    mixed, t = sevens(VECTORS * SCALARS), fd.Constant(0.0)
+    mixed = sevens(VECTORS * SCALARS)
+    t = fd.Constant(0.0)
 
     def snapshots():
         for value in 1.0, 3.0:

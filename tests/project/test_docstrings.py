@@ -23,7 +23,8 @@ def test_the_example_prints_what_it_shows(docstring, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     docstring.globs = {"fdctrl": fdctrl, "np": np}
     exec("from firedrake import *", docstring.globs)
-    flags, failures = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE, []
+    flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+    failures = []
     doctest.DocTestRunner(verbose=False, optionflags=flags).run(docstring, out=failures.append)
     plt.close("all")
     assert not failures, "".join(failures)

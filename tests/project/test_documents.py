@@ -39,7 +39,8 @@ def test_example(path, capfd, tmp_path, monkeypatch):
 
 
 def test_the_readme_shows_the_first_example_and_what_it_prints(capfd):
-    readme, script = ROOT / "README.md", ROOT / "examples" / "null_control.py"
+    readme = ROOT / "README.md"
+    script = ROOT / "examples" / "null_control.py"
     block, _ = blocks(readme)
     assert block in script.read_text("utf-8")
     series = sine_series(runpy.run_path(script)["solution"], 0.1, 1)

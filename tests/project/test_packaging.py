@@ -24,7 +24,8 @@ def run(*command, **options):
 @pytest.mark.parametrize("kind", ["wheel", "git"])
 @pytest.mark.slow
 def test_it_installs_and_runs(kind, tmp_path):
-    source, site = tmp_path / "source", tmp_path / "site"
+    source = tmp_path / "source"
+    site = tmp_path / "site"
     shutil.copytree(
         ROOT / "fdctrl", source / "fdctrl", ignore=shutil.ignore_patterns("__pycache__")
     )

@@ -19,7 +19,8 @@ def errors(solution, reference):
 @pytest.mark.parametrize("name", [name for name in CASES if CASES[name].dimension == 1])
 @pytest.mark.slow
 def test_one_dimension(name):
-    solution, reference = CASES[name].solve(80), CASES[name].reference
+    solution = CASES[name].solve(80)
+    reference = CASES[name].reference
     assert max(errors(solution, reference).values()) <= 2e-5
     report = fdctrl.verify(solution)
     # The unstable case magnifies the error of any discrete control 500 million times.
@@ -69,7 +70,8 @@ def test_a_coarse_spectral_solve_is_near_the_reference(name, resolution, toleran
 
 
 def test_the_least_norm_is_approached_from_below():
-    coarse, fine = spectral.least_norm(16, 100), spectral.least_norm(28, 300)
+    coarse = spectral.least_norm(16, 100)
+    fine = spectral.least_norm(28, 300)
     assert coarse < fine == pytest.approx(HEAT2D_SLOW_LEAST_NORM, rel=5e-3)
 
 

@@ -37,7 +37,8 @@ def test_feedback_stops_vortex_shedding(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     changes = {"final_time=6.0": "final_time=3.0", "steps=600": "steps=300", "3, 76)": "3, 3)"}
     example = coarse_example("vortex_shedding", changes)
-    law, problem = example["law"], example["problem"]
+    law = example["law"]
+    problem = example["problem"]
     start = law.report.uncontrolled_curve[0]
     assert law.report.refine == 1
     assert start > 0.1 and law.report.uncontrolled > start / 2  # Left alone, the shedding goes on.

@@ -12,7 +12,8 @@ from independent import TimeLoop, heat, navier_stokes, penalised_optimum, sine_s
 import fdctrl
 from verification.cases.feedback import bump
 
-slow, two_ranks = pytest.mark.slow, pytest.mark.two_ranks
+slow = pytest.mark.slow
+two_ranks = pytest.mark.two_ranks
 EARLY = {"layers": 6, "stop": 0.8}
 LEFT_PART = fdctrl.Box((0, 0.75), (0, 1))
 
@@ -132,7 +133,8 @@ def test_these_meshes_are_large_enough_for_the_basis_to_grow(case):
 @two_ranks
 def test_the_baseline_finds_the_optimum_of_a_sine_series():
     """There are 2,401 free unknowns. The baseline promises a cost within 1% of the least."""
-    mesh, penalty = fd.UnitSquareMesh(25, 25), 1e-5
+    mesh = fd.UnitSquareMesh(25, 25)
+    penalty = 1e-5
     x, y = fd.SpatialCoordinate(mesh)
     problem = plate(mesh=mesh, initial=fd.sin(fd.pi * x) * fd.sin(fd.pi * y))
     result = fdctrl.minimum_norm_control(problem, penalty=penalty)

@@ -32,8 +32,10 @@ def held_rod(target, on=ENDS, **changes):
 
 def rod_series(amplitudes, final_time=0.2, steps=4000):
     """The L² distance from 5 of a rod that starts at 1, by the sine series of y − 5."""
-    k, dt = np.pi * np.arange(1, 200), final_time / steps
-    state, decay = -4 * np.sqrt(2) * (1 - np.cos(k)) / k, np.exp(-(k**2) * dt)
+    k = np.pi * np.arange(1, 200)
+    dt = final_time / steps
+    state = -4 * np.sqrt(2) * (1 - np.cos(k)) / k
+    decay = np.exp(-(k**2) * dt)
     for n in range(steps):
         left, right = amplitudes((n + 0.5) * dt) - 5
         state = decay * state + (1 - decay) * np.sqrt(2) * (left - np.cos(k) * right) / k
@@ -166,7 +168,8 @@ def test_a_radiating_plate_is_brought_to_a_set_point():
     )
     flux = 5.67e-8 * (900.0**4 - 300.0**4)
     assert problem.holding == pytest.approx([flux])
-    solution, h = fdctrl.find_control(problem, tolerance=1e-3), 5e-3 / 40
+    solution = fdctrl.find_control(problem, tolerance=1e-3)
+    h = 5e-3 / 40
 
     def rates(t, y):  # Finite differences, with half a cell at each face.
         fluxes = [
@@ -191,9 +194,13 @@ def test_the_hot_plate():
     assert solution.report.set_point_distance == pytest.approx(thermal.SET_POINT_DISTANCE, rel=2e-3)
 
     # A plain Crank–Nicolson loop, with the amplitudes alone.
-    mesh, plate = problem.mesh, thermal.Plate(problem.mesh)
-    space, dt = fd.FunctionSpace(mesh, "CG", 2), 0.5
-    old, new, w = fd.Function(space).assign(20), fd.TrialFunction(space), fd.TestFunction(space)
+    mesh = problem.mesh
+    plate = thermal.Plate(problem.mesh)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    dt = 0.5
+    old = fd.Function(space).assign(20)
+    new = fd.TrialFunction(space)
+    w = fd.TestFunction(space)
     power = fd.Constant(np.zeros(6))
     heat = fd.dot(power, fd.as_vector(thermal.heaters(mesh).shapes)) * w * dx(degree=12)
     form = plate.mass((new - old) / dt, w) * dx + plate.operator((new + old) / 2, w) - heat

@@ -23,7 +23,8 @@ def test_its_states_are_those_of_the_replay(region):
 
 @pytest.mark.two_ranks
 def test_a_long_run_keeps_checkpoints_and_gives_the_same_states(monkeypatch):
-    problem, times = rod(), np.random.default_rng(0).uniform(size=8)
+    problem = rod()
+    times = np.random.default_rng(0).uniform(size=8)
     whole = fdctrl.simulate(problem, lambda t: t, steps=100)
     monkeypatch.setattr(simulate, "_MOST_STORED_BYTES", 3000)
     sparse = fdctrl.simulate(problem, lambda t: t, steps=100)

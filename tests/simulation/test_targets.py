@@ -44,7 +44,8 @@ def test_the_replay_computes_its_own_steady_state(shared_path):
 
 
 def driven_rod(equation, **changes):
-    t, size = fd.Constant(0.0), fd.Constant(1.0)
+    t = fd.Constant(0.0)
+    size = fd.Constant(1.0)
     mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)
     target = fdctrl.Trajectory(size * fd.cos(x), boundary=size * fd.exp(-0.1 * t) * fd.cos(x))
@@ -79,14 +80,16 @@ def test_a_nonlinear_equation_is_steered_onto_a_trajectory(shared_path):
 
 
 def series_of(formula, mesh, count, end=1.0):
-    function, times = fd.Function(fd.FunctionSpace(mesh, "CG", 2)), np.linspace(0, end, count)
+    function = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
+    times = np.linspace(0, end, count)
     return fdctrl.TimeSeries(times, (function.interpolate(formula(fd.Constant(t))) for t in times))
 
 
 @pytest.mark.two_ranks
 def test_a_series_serves_as_a_formula_does(shared_path):
     """The data are linear in time, so the series is exact."""
-    mesh, t = fd.UnitIntervalMesh(20), fd.Constant(0.0)
+    mesh = fd.UnitIntervalMesh(20)
+    t = fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)
     formulas = (
         (lambda t: 0.1 + 0.2 * t * x),
@@ -120,7 +123,8 @@ def test_a_series_needs_no_time_constant_and_may_move_the_region():
 
 @pytest.mark.two_ranks
 def test_bad_series_and_targets_are_refused():
-    mesh, t = fd.UnitIntervalMesh(20), fd.Constant(0.0)
+    mesh = fd.UnitIntervalMesh(20)
+    t = fd.Constant(0.0)
     one = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).assign(1)
     for message, build in {
         "must increase": lambda: fdctrl.TimeSeries([0, 0], [one, one]),

@@ -22,7 +22,8 @@ def changing_rod():
 
 
 def changing_loop(result):
-    (x,), t = fd.SpatialCoordinate(result.problem.mesh), fd.Constant(0.0)
+    (x,) = fd.SpatialCoordinate(result.problem.mesh)
+    t = fd.Constant(0.0)
 
     def form(y, w):
         return ((0.1 + 0.2 * t) * y.dx(0) * w.dx(0) + 5 * x * t * y * w) * fd.dx
@@ -69,8 +70,10 @@ def test_taylor_remainders_away_from_the_taped_point(build):
 @pytest.mark.two_ranks
 def test_a_single_mode_has_the_known_optimum():
     """With ω = Ω, y(T) = ε b/(ε + g) and ‖v‖² = g b²/(ε + g)², for Gramian g and free decay b."""
-    rate, penalty = 0.1 * np.pi**2 + 1, 0.05
-    gramian, free = -np.expm1(-2 * rate) / (2 * rate), np.exp(-rate) / 2**0.5
+    rate = 0.1 * np.pi**2 + 1
+    penalty = 0.05
+    gramian = -np.expm1(-2 * rate) / (2 * rate)
+    free = np.exp(-rate) / 2**0.5
     result = fdctrl.minimum_norm_control(rod(region=fdctrl.Box((0, 1))), penalty=penalty)
     assert result.control_norm == pytest.approx(gramian**0.5 * free / (penalty + gramian), rel=1e-3)
     assert fdctrl.verify(result).ratio == pytest.approx(penalty / (penalty + gramian), rel=1e-3)

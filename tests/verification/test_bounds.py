@@ -26,7 +26,8 @@ def extremes(result):
 @pytest.mark.slow
 def test_bounds_hold_everywhere_and_loose_ones_change_nothing():
     problem = rod()
-    free, loose = baseline(problem, None), baseline(problem, (-50, 50))
+    free = baseline(problem, None)
+    loose = baseline(problem, (-50, 50))
     assert loose.control_norm == pytest.approx(free.control_norm, rel=1e-3)
     limit = 0.6 * max(np.abs(extremes(free)))
     tight = baseline(problem, (-limit, limit))

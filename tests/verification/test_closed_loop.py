@@ -38,8 +38,10 @@ def heated_rod():
 def modal_run(controller, noise, seed):
     """The greatest norm from T on. The state stays a multiple of sin πx, which the probe reads."""
     controller.reset()
-    random, rate = np.random.default_rng(seed), 0.3 * np.pi**2
-    state, greatest = 1.0, 0.0
+    random = np.random.default_rng(seed)
+    rate = 0.3 * np.pi**2
+    state = 1.0
+    greatest = 0.0
     for step in range(75):
         (amplitude,) = controller.step([state + noise * random.normal()])
         state = np.exp(-0.02 * rate) * state - np.expm1(-0.02 * rate) / rate * amplitude

@@ -83,7 +83,8 @@ def test_an_oscillation_that_the_damped_steps_wipe_out_is_counted():
         initial=lambda x: 1 + fd.sin(2 * fd.pi * x),
         region=fdctrl.Actuators(1),
     )
-    control, wave = given(problem, lambda t: [-1.0]), np.exp(-0.04 * np.pi**2)
+    control = given(problem, lambda t: [-1.0])
+    wave = np.exp(-0.04 * np.pi**2)
     few = fdctrl.verify(control, within=0.1, steps=100)
     assert few.largest_deviation < wave / 50 and few.verdict == "inconclusive"
     assert few.error_in_time > wave

@@ -109,7 +109,8 @@ def test_no_control_acts_in_a_small_gap_of_the_region(hole):
 @pytest.mark.parametrize("diagonal", ["left", "right"])
 @pytest.mark.slow
 def test_a_slit_is_found_wherever_it_crosses_a_cell(diagonal):
-    mesh, place = fd.UnitSquareMesh(10, 10, diagonal=diagonal), fd.Constant(0.45)
+    mesh = fd.UnitSquareMesh(10, 10, diagonal=diagonal)
+    place = fd.Constant(0.45)
     problem = rod(mesh=mesh, region=lambda x: fd.Not(abs(x - place) < 1e-3))
     for value in np.linspace(0.403, 0.497, 25):
         place.assign(value)
@@ -132,8 +133,10 @@ def test_a_short_pulse_is_resolved(shape):
 
 
 def test_no_control_acts_while_the_region_is_briefly_off():
-    mesh, t = fd.UnitIntervalMesh(4), fd.Constant(0.0)
-    region, equation = abs(t - 0.41234) > 1e-3, fdctrl.Heat(1)
+    mesh = fd.UnitIntervalMesh(4)
+    t = fd.Constant(0.0)
+    region = abs(t - 0.41234) > 1e-3
+    equation = fdctrl.Heat(1)
     problem = rod(mesh=mesh, equation=equation, region=region, initial=1, dirichlet=(), time=t)
     report = fdctrl.verify(Given(problem, lambda t: 1.0), steps=20)
     assert report.controlled == pytest.approx(1.998, abs=1e-9)

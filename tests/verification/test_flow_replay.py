@@ -24,7 +24,8 @@ def test_poiseuille_flow_is_kept_to_round_off():
 
 def carried_vortices(cells):
     """Taylor–Green vortices in a uniform stream, which only the convection term moves."""
-    mesh, t = fd.UnitSquareMesh(cells, cells), fd.Constant(0.0)
+    mesh = fd.UnitSquareMesh(cells, cells)
+    t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     x = x - 3 * t
     vortices = fd.as_vector([fd.sin(x) * fd.cos(y), -fd.cos(x) * fd.sin(y)])

@@ -10,13 +10,16 @@ import fdctrl
 from fdctrl.problem.control_problem import frozen
 from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
 
-PENALTY, STEPS = 1e-2, 4
+PENALTY = 1e-2
+STEPS = 4
 
 
 def plainly_taped(problem, controls):
     """‖y(T)‖²/(2ε), from `solve` on each step: two halved Euler steps, then Crank–Nicolson."""
-    mesh, on_boundary = problem.mesh, isinstance(problem.region, fdctrl.Boundary)
-    flow, dx = isinstance(problem.equation, fdctrl.Stokes), fd.dx(domain=mesh, degree=6)
+    mesh = problem.mesh
+    on_boundary = isinstance(problem.region, fdctrl.Boundary)
+    flow = isinstance(problem.equation, fdctrl.Stokes)
+    dx = fd.dx(domain=mesh, degree=6)
     V = fd.VectorFunctionSpace(mesh, "CG", 2) if flow else fd.FunctionSpace(mesh, "CG", 2)
     space = V * fd.FunctionSpace(mesh, "CG", 1) if flow else V
     walls = [fd.DirichletBC(space.sub(0) if flow else V, 0, "on_boundary")]
@@ -26,10 +29,12 @@ def plainly_taped(problem, controls):
 
     def solved(residual, bcs=walls):
         """The y, with its pressure, for which residual(y, w) vanishes."""
-        new, test = fd.Function(space), fd.TestFunction(space)
+        new = fd.Function(space)
+        test = fd.TestFunction(space)
         form = residual(velocity(new), velocity(test))
         if flow:  # The small last term fixes the pressure's constant.
-            (y, q), (w, r) = fd.split(new), fd.split(test)
+            y, q = fd.split(new)
+            w, r = fd.split(test)
             form -= (q * fd.div(w) + r * fd.div(y) + 1e-9 * q * r) * dx
         options = {"snes_rtol": 1e-12, "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         fd.solve(form == 0, new, bcs=bcs, solver_parameters=options)
@@ -37,12 +42,15 @@ def plainly_taped(problem, controls):
 
     state = solved(lambda y, w: fd.inner(y - problem.initial, w) * dx(degree=10))
     for n, v in enumerate(controls):
-        bcs, force = walls, frozen(problem).place.indicator * v
+        bcs = walls
+        force = frozen(problem).place.indicator * v
         if on_boundary:  # When the data jump, the state is projected onto the new ones.
-            bcs, force = [*walls, fd.DirichletBC(V, v, 1)], fd.Constant(0.0)
+            bcs = [*walls, fd.DirichletBC(V, v, 1)]
+            force = fd.Constant(0.0)
             state = solved(lambda y, w, old=state: fd.inner(y - old, w) * dx, bcs)
         for theta in (1.0, 1.0) if n < 2 else (0.5,):
-            dt, implicit = fd.Constant(0.5 / theta / STEPS), fd.Constant(theta)
+            dt = fd.Constant(0.5 / theta / STEPS)
+            implicit = fd.Constant(theta)
 
             def step(y, w, old=state, dt=dt, implicit=implicit, force=force):
                 middle = old + implicit * (y - old)
@@ -73,10 +81,8 @@ def test_the_value_and_the_gradient_are_those_of_a_plain_tape(case):
     problem = PROBLEMS[case]()
     controls = stepwise_controls(frozen(problem), 1.0, STEPS, degree=2)
     values = np.random.default_rng(0).normal(size=controls.active.shape)
-    ours, functions = (
-        taped_miss(frozen(problem), controls, PENALTY, values),
-        controls.functions(values),
-    )
+    ours = taped_miss(frozen(problem), controls, PENALTY, values)
+    functions = controls.functions(values)
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()
         try:

@@ -55,9 +55,11 @@ def test_extrapolation_brings_the_floor_below_1e_8():
 
 def test_second_order_with_moving_boundary_values_and_coefficients():
     """Both the target and the deviation from it, e^{−π²(t + t²)/10} sin πx, are exact."""
-    mesh, t = fd.UnitIntervalMesh(40), fd.Constant(0.0)
+    mesh = fd.UnitIntervalMesh(40)
+    t = fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)
-    nu, target = 0.1 + 0.2 * t, fd.cos(3 * t + x)
+    nu = 0.1 + 0.2 * t
+    target = fd.cos(3 * t + x)
     problem = rod(
         mesh=mesh,
         equation=fdctrl.Heat(nu),

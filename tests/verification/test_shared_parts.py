@@ -25,7 +25,8 @@ class Chain(fdctrl.Equation):
 
 def finite_volume_distance(force, left_value, cells=200):
     """‖y(1)‖ for `Chain` from y = (0, 1 + x). y₀ has Dirichlet data, and y₁ is insulated."""
-    h, x = 1 / cells, (np.arange(cells) + 0.5) / cells
+    h = 1 / cells
+    x = (np.arange(cells) + 0.5) / cells
     nu = 0.2 + 0.1 * np.sin(5 * h * np.arange(cells + 1))
 
     def rate(t, y, data=1):
@@ -36,7 +37,8 @@ def finite_volume_distance(force, left_value, cells=200):
         return np.concatenate([first_rate, second_rate + 2 * y[:cells]])
 
     # Crank–Nicolson, after two backward Euler half steps. The rate is affine in y.
-    y, dt = np.concatenate([0 * x, 1 + x]), 1 / 4000
+    y = np.concatenate([0 * x, 1 + x])
+    dt = 1 / 4000
     matrix = np.transpose([rate(1, unit, 0) for unit in np.eye(2 * cells)])
     inverse = np.linalg.inv(np.eye(2 * cells) - dt / 2 * matrix)
     for t in dt / 4, 3 * dt / 4:
@@ -70,7 +72,8 @@ def test_finite_volumes_confirm_a_computed_control(region):
     nodes = fd.Function(space).interpolate(
         fd.SpatialCoordinate(space.mesh())[0] * fd.Constant((1, 0))
     )
-    order, size = nodes.dat.data_ro[:, 0].argsort(), space.ufl_element().degree() + 1
+    order = nodes.dat.data_ro[:, 0].argsort()
+    size = space.ufl_element().degree() + 1
 
     def control(t, x):
         """The polynomial through the nodal values of each of the 20 cells, at ten points."""
@@ -91,11 +94,13 @@ def test_a_region_and_a_step_in_the_data_against_a_sine_series():
     """A constant force acts in a box. The walls x = 0 and 1 are cold, the others insulated."""
     mesh = fd.UnitSquareMesh(10, 10)
     x, _ = fd.SpatialCoordinate(mesh)
-    region, initial = fdctrl.Box((0.2, 0.6), (0.1, 0.4)), fd.conditional(x < 0.437, 1, 0)
+    region = fdctrl.Box((0.2, 0.6), (0.1, 0.4))
+    initial = fd.conditional(x < 0.437, 1, 0)
     problem = rod(mesh=mesh, initial=initial, region=region, dirichlet=(1, 2))
     report = fdctrl.verify(Given(problem, lambda t: -3.0), steps=200)
 
-    k, m = np.pi * np.arange(1, 200)[:, None], np.pi * np.arange(200)
+    k = np.pi * np.arange(1, 200)[:, None]
+    m = np.pi * np.arange(200)
     along = np.sqrt(2) * (np.cos(0.2 * k) - np.cos(0.6 * k)) / k
     across = np.where(m, np.sqrt(2), 1) * (
         0.4 * np.sinc(0.4 * m / np.pi) - 0.1 * np.sinc(0.1 * m / np.pi)
@@ -116,7 +121,8 @@ def test_a_flow_loses_its_gradient_and_decays_at_the_first_stokes_eigenvalue():
     with pytest.warns(UserWarning, match="projected"):
         problem = cavity(mesh=mesh, initial=vortex + fd.grad(x**2 * y))
     report = fdctrl.verify(idle(problem), steps=200)
-    curve, times = report.uncontrolled_curve, report.times
+    curve = report.uncontrolled_curve
+    times = report.times
     assert curve[0] == pytest.approx(np.pi * np.sqrt(3 / 8), rel=1e-3)
     rate = np.log(curve[-20] / curve[-1]) / (times[-1] - times[-20])
     assert rate == pytest.approx(0.05 * 52.3447, rel=2e-3)

@@ -46,7 +46,8 @@ def test_a_large_mesh_takes_two_grids_and_agrees_with_a_sine_series(tmp_path_fac
     x, y = fd.SpatialCoordinate(mesh)
     problem = plate(mesh=mesh, initial=fd.sin(fd.pi * x) * fd.sin(fd.pi * y))
     solution = fdctrl.find_control(problem, tolerance=1e-3)
-    report, series = solution.report, sine_series(solution, 0.1, 1)
+    report = solution.report
+    series = sine_series(solution, 0.1, 1)
     assert "own mesh, corrected by" in str(report)
     assert report.uncontrolled == pytest.approx(series.uncontrolled, rel=1e-3)
     assert report.controlled == pytest.approx(series.controlled, rel=0.03)
@@ -85,7 +86,8 @@ def test_a_free_decay_that_the_own_mesh_gets_wrong_is_not_used():
 
 
 def test_the_error_in_space_and_the_cause_of_a_miss_take_few_steps(monkeypatch):
-    counts, march = [], Runner.march
+    counts = []
+    march = Runner.march
 
     def counted(space, timeline, steps, starts, solves):
         if any(start.new_drive() for start in starts):
@@ -103,9 +105,11 @@ def test_a_flows_newton_factors_solve_its_system(perturbation, monkeypatch):
     """Without the perturbation a pivot is zero, and MUMPS must take over."""
     monkeypatch.setattr("fdctrl.numerics.algebra.saddle_point._PERTURBATION", perturbation)
     system = System(frozen(two_vortices(5)), 2)
-    states, start = system.states, system.initial(system.problem.initial)
+    states = system.states
+    start = system.initial(system.problem.initial)
     matrix = system.implicit(0.01, system.stiffness(0.0, start))
-    dense, free = own_rows(matrix).toarray(), np.delete(np.arange(states.size), states.fixed)
+    dense = own_rows(matrix).toarray()
+    free = np.delete(np.arange(states.size), states.fixed)
     load = states.free(np.random.default_rng(0).normal(size=states.size))
     solver = PerturbedSolver(matrix, states.fixed, states.is_pressure)
     exact = np.linalg.solve(dense[np.ix_(free, free)], load[free])
@@ -124,7 +128,8 @@ def test_a_flows_newton_factors_solve_its_system(perturbation, monkeypatch):
 @pytest.mark.two_ranks
 def test_the_predictor_follows_an_oscillation_beside_a_mode_that_flips():
     """Linear extrapolation would magnify that mode fourfold. The last entry is a pressure."""
-    comm, phases = fd.COMM_WORLD, np.arange(20.0) + fd.COMM_WORLD.rank
+    comm = fd.COMM_WORLD
+    phases = np.arange(20.0) + fd.COMM_WORLD.rank
     predictor = Predictor(comm, np.append(np.ones(20), 0.0))
 
     def rate(n):
@@ -142,7 +147,8 @@ def test_the_predictor_follows_an_oscillation_beside_a_mode_that_flips():
 @pytest.mark.two_ranks
 def test_a_flows_mass_matrix_drops_its_zeros_and_still_adds_to_its_stiffness():
     system = System(frozen(two_vortices(5)), 2)
-    trial, test = fd.TrialFunction(system.states.space), system.states.test
+    trial = fd.TrialFunction(system.states.space)
+    test = system.states.test
     full = fd.assemble(fd.inner(fd.split(trial)[0], test) * fd.dx, mat_type="aij").petscmat
     assert system.capacity.getInfo()["nz_used"] < 0.6 * full.getInfo()["nz_used"]
     stiffness = system.stiffness(0.0, system.initial(system.problem.initial))

@@ -69,9 +69,12 @@ def test_carleman_weights_on_a_domain_that_is_not_convex():
 
 @pytest.mark.two_ranks
 def test_a_target_with_a_source_and_coefficients_that_vary():
-    mesh, t = fd.UnitIntervalMesh(30), fd.Constant(0.3)
+    mesh = fd.UnitIntervalMesh(30)
+    t = fd.Constant(0.3)
     (x,) = fd.SpatialCoordinate(mesh)
-    nu, potential, target = 0.1 + 0.05 * fd.sin(8 * t + x), x * t, fd.sin(t + 2 * x)
+    nu = 0.1 + 0.05 * fd.sin(8 * t + x)
+    potential = x * t
+    target = fd.sin(t + 2 * x)
     source = fd.cos(t + 2 * x) - (nu * target.dx(0)).dx(0) + potential * target
     problem = rod(
         mesh=mesh,

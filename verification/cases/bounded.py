@@ -81,13 +81,15 @@ def river(diffusivity: float, **changes: Any) -> fdctrl.ControlProblem:
     mesh.coordinates.interpolate(fd.as_vector([x, y + 20 * fd.sin(2 * fd.pi * x / 500)]))
     space = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1)
     flow = fd.Function(space)
-    (u, p), (w, q) = fd.split(flow), fd.TestFunctions(space)
+    u, p = fd.split(flow)
+    w, q = fd.TestFunctions(space)
     walls = [
         fd.DirichletBC(space.sub(0), fd.as_vector([3 * y * (50 - y) / 2500, 0]), 1),
         fd.DirichletBC(space.sub(0), 0, (3, 4)),
     ]
     fd.solve((inner(grad(u), grad(w)) - p * fd.div(w) - q * fd.div(u)) * dx == 0, flow, walls)
-    velocity, spread = flow.subfunctions[0].copy(deepcopy=True), fd.Constant(diffusivity)
+    velocity = flow.subfunctions[0].copy(deepcopy=True)
+    spread = fd.Constant(diffusivity)
     stations = (_bell(mesh, centre, 12, 12) for centre in ((200, 37), (250, 25), (300, 13)))
     data = {
         "initial": 0.01 * _bell(mesh, (70, 40), 30, 12),

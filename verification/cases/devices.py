@@ -17,7 +17,9 @@ from ufl.classes import Expr
 import fdctrl
 
 VISCOSITY = 1e-3
-_CENTRE, _RADIUS, _HEIGHT = (0.2, 0.2), 0.05, 0.41
+_CENTRE = (0.2, 0.2)
+_RADIUS = 0.05
+_HEIGHT = 0.41
 
 
 class WeakForm(fdctrl.Equation):
@@ -70,7 +72,8 @@ def radiation(cells: int) -> fdctrl.ControlProblem:
 
 def flux_control(cells: int) -> fdctrl.ControlProblem:
     """Heat flows in or out through one side, and the opposite side is cold."""
-    mesh, region = fd.UnitSquareMesh(cells, cells), fdctrl.Boundary(1, flux=True)
+    mesh = fd.UnitSquareMesh(cells, cells)
+    region = fdctrl.Boundary(1, flux=True)
     return _square(fdctrl.Heat(0.3), mesh, region=region, dirichlet=2)
 
 

@@ -10,7 +10,8 @@ from ufl.classes import Expr
 import fdctrl
 from verification.cases.flows import swirl
 
-_INTERVAL, _SQUARE = fdctrl.Box((0.2, 0.6)), fdctrl.Box((0.2, 0.6), (0.2, 0.6))
+_INTERVAL = fdctrl.Box((0.2, 0.6))
+_SQUARE = fdctrl.Box((0.2, 0.6), (0.2, 0.6))
 
 
 def _problem(
@@ -70,14 +71,16 @@ def heated_cavity(cells: int, controlled: Any = None) -> fdctrl.ControlProblem:
 
 def moving_region(cells: int, swing: float = 0.35) -> fdctrl.ControlProblem:
     """Slow diffusion, with a region that swings about the middle, from side to side and back."""
-    (mesh, x), t = _interval(cells), fd.Constant(0.0)
+    mesh, x = _interval(cells)
+    t = fd.Constant(0.0)
     region = fdctrl.Ball(0.5 - fd.Constant(swing) * cos(2 * pi * t), 0.15)
     return _problem(fdctrl.Heat(0.02), mesh, initial=sin(pi * x), region=region, time=t)
 
 
 def interrupted_region(cells: int) -> fdctrl.ControlProblem:
     """It acts only for 0.1 < t < 0.3 and 0.5 < t < 0.7."""
-    (mesh, x), t = _interval(cells), fd.Constant(0.0)
+    mesh, x = _interval(cells)
+    t = fd.Constant(0.0)
     region = fd.And(abs(x - 0.4) < 0.2, abs(abs(t - 0.4) - 0.2) < 0.1)
     return _problem(fdctrl.Heat(0.1), mesh, initial=sin(pi * x), region=region, time=t)
 

@@ -26,7 +26,8 @@ def unstable_heat(
     initial = fd.sin(x) * fd.sin(y)
     if random:
         initial = fd.RandomGenerator(fd.PCG64(seed=1)).normal(fd.FunctionSpace(mesh, "CG", 2))
-    equation, region = fdctrl.Heat(diffusivity, potential), fdctrl.Box((0.2, 0.6), (0.2, 0.6))
+    equation = fdctrl.Heat(diffusivity, potential)
+    region = fdctrl.Box((0.2, 0.6), (0.2, 0.6))
     return fdctrl.ControlProblem(equation, mesh, initial=initial, region=region, final_time=1)
 
 

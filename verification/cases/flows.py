@@ -90,7 +90,8 @@ def poiseuille(
 
 def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
     """With this multiple of the paper's perturbation. The region needs `cells` divisible by 3."""
-    mesh, t = fd.SquareMesh(cells, cells, pi), fd.Constant(0.0)
+    mesh = fd.SquareMesh(cells, cells, pi)
+    t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     target = exp(-8 * t) * fd.as_vector([sin(2 * x) * cos(2 * y), -cos(2 * x) * sin(2 * y)])
     return fdctrl.ControlProblem(

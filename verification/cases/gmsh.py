@@ -23,7 +23,9 @@ import fdctrl
 
 _DATA = Path(__file__).with_name("data")
 COASTAL_MESHES = "FDCTRL_COASTAL_MESHES"
-_WEEK, _YEAR = 604_800, 31_536_000  # In seconds.
+# In seconds.
+_WEEK = 604_800
+_YEAR = 31_536_000
 
 
 def _warm_body(file: str) -> fdctrl.ControlProblem:

@@ -22,7 +22,8 @@ def _problem(mesh: fd.MeshGeometry, **changes: Any) -> fdctrl.ControlProblem:
 
 
 def _moving(mesh: fd.MeshGeometry) -> Any:
-    x, t = fd.SpatialCoordinate(mesh)[0], fd.Constant(0.0)
+    x = fd.SpatialCoordinate(mesh)[0]
+    t = fd.Constant(0.0)
     return _find(_problem(mesh, region=x < 0.51 + 0.3 * t, time=t))
 
 
@@ -33,7 +34,8 @@ def _onto_a_target(mesh: fd.MeshGeometry) -> Any:
 
 def _shaken(mesh: fd.MeshGeometry) -> Any:
     """A user's control: a good one, plus a square wave of which most steps see only the mean."""
-    solution, times = _find(_problem(mesh)), np.linspace(0, 1, 65)
+    solution = _find(_problem(mesh))
+    times = np.linspace(0, 1, 65)
 
     def control(time: float) -> fd.Function:
         function = solution.control(time)

@@ -12,7 +12,10 @@ from firedrake.petsc import PETSc
 import fdctrl
 from verification.cases.thermal import AIR, THERMOCOUPLES, Plate, heaters, hot_plate
 
-NOISE, PERIOD, LARGEST_POWER = 0.1, 1.0, 400.0  # In K, s and W.
+# In K, s and W.
+NOISE = 0.1
+PERIOD = 1.0
+LARGEST_POWER = 400.0
 WRONG = {"loss": 1.3, "conductivity": 0.9, "capacity": 1.1}
 PROBES = [fdctrl.Probe(point) for point in THERMOCOUPLES]
 
@@ -37,8 +40,11 @@ def as_sparse(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
 
 def matrices(mesh: fd.MeshGeometry, **factors: float) -> Matrices:
     """Assemble the plate with Firedrake alone. The `factors` are those of `Plate`."""
-    space, plate = fd.FunctionSpace(mesh, "CG", 2), Plate(mesh, **factors)
-    u, w, y = fd.TrialFunction(space), fd.TestFunction(space), fd.Function(space)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    plate = Plate(mesh, **factors)
+    u = fd.TrialFunction(space)
+    w = fd.TestFunction(space)
+    y = fd.Function(space)
 
     def sparse(form: object) -> scipy.sparse.csc_array:
         return as_sparse(fd.assemble(form).petscmat)
@@ -67,8 +73,11 @@ def run(
 ) -> Recording:
     """Call `step` with noisy readings once a second, and take two Crank–Nicolson steps for each."""
     solve = scipy.sparse.linalg.splu(plate.E + PERIOD / 4 * plate.A, "MMD_AT_PLUS_A").solve
-    state, random = fd.Function(plate.space).interpolate(start), np.random.default_rng(0)
-    u, readings, powers = state.dat.data_ro - AIR, [], []
+    state = fd.Function(plate.space).interpolate(start)
+    random = np.random.default_rng(0)
+    u = state.dat.data_ro - AIR
+    readings = []
+    powers = []
     for second in range(seconds + 1):
         readings.append(AIR + plate.C @ u + NOISE * random.normal(size=len(plate.C)))
         powers.append(step(readings[-1]))
@@ -93,7 +102,8 @@ def estimation_error(problem: fdctrl.ControlProblem, controller: fdctrl.Controll
     x, y = fd.SpatialCoordinate(problem.mesh)
     start = 60 + 40 * fd.cos(12 * x) * fd.sin(20 * y + 1)
     controller.reset()
-    record, times = run(matrices(problem.mesh), controller.step, 400, start), np.arange(401.0)
+    record = run(matrices(problem.mesh), controller.step, 400, start)
+    times = np.arange(401.0)
     lost = np.random.default_rng(1).random(record.readings.shape) < 0.2
     readings = np.where(lost, np.nan, record.readings)
     estimate = fdctrl.estimate_state(

@@ -18,7 +18,8 @@ class SolidPlate(fdctrl.Equation):
         x, y, _ = fd.SpatialCoordinate(mesh)
         inside = fd.conditional(fd.And(abs(x - 0.21) < 0.03, abs(y - 0.11) < 0.03), 1, 0)
         steel = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
-        self._k, self._c = 167 * (1 - steel) + 16 * steel, 2.43e6 * (1 - steel) + 3.9e6 * steel
+        self._k = 167 * (1 - steel) + 16 * steel
+        self._c = 2.43e6 * (1 - steel) + 3.9e6 * steel
 
     def mass(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand c y w."""

@@ -12,7 +12,10 @@ from ufl.classes import Expr
 
 import fdctrl
 
-AIR, SET_POINT, THICKNESS, HEATER_RADIUS = 20.0, 150.0, 0.01, 0.015
+AIR = 20.0
+SET_POINT = 150.0
+THICKNESS = 0.01
+HEATER_RADIUS = 0.015
 HEATERS = (0.05, 0.05), (0.15, 0.04), (0.25, 0.05), (0.05, 0.15), (0.14, 0.16), (0.26, 0.16)
 THERMOCOUPLES = (0.03, 0.1), (0.15, 0.1), (0.21, 0.12), (0.27, 0.03)
 HOLDING_POWERS = 28.69, 27.21, 30.15, 26.24, 29.97, 26.67  # In W.
@@ -38,13 +41,15 @@ class Plate(fdctrl.Equation):
 
     def operator(self, y: Expr, w: Expr) -> ufl.Form:
         """Return ∫ d k ∇y·∇w + 2 h (y − air) w + ∮ d h (y − air) w."""
-        loss, conduction = self._h * (y - AIR) * w, self._k * fd.inner(fd.grad(y), fd.grad(w))
+        loss = self._h * (y - AIR) * w
+        conduction = self._k * fd.inner(fd.grad(y), fd.grad(w))
         return (THICKNESS * conduction + 2 * loss) * fd.dx + THICKNESS * loss * fd.ds
 
 
 def heaters(mesh: fd.MeshGeometry) -> fdctrl.Actuators:
     """Return the six heaters, whose amplitudes are their powers in W."""
-    x, peak = fd.SpatialCoordinate(mesh), 3 / (fd.pi * HEATER_RADIUS**2)
+    x = fd.SpatialCoordinate(mesh)
+    peak = 3 / (fd.pi * HEATER_RADIUS**2)
     offsets = [(x - fd.Constant(centre)) / HEATER_RADIUS for centre in HEATERS]
     shapes = [peak * fd.max_value(1 - fd.dot(r, r), 0) ** 2 for r in offsets]
     return fdctrl.Actuators(*shapes, names=[f"heater {k + 1}" for k in range(len(shapes))])

@@ -21,7 +21,8 @@ def least_norm_for_ratio(modes: Modes, initial: Field, ratio: float) -> float:
     """Return the least norm that leaves this fraction of the uncontrolled state at T = 1."""
     sums = np.add.outer(modes.rates, modes.rates)
     eigenvalues, vectors = np.linalg.eigh(modes.region.gram() * -np.expm1(-sums) / sums)
-    eigenvalues, free = eigenvalues.clip(0), modes.free_decay(initial) @ vectors
+    eigenvalues = eigenvalues.clip(0)
+    free = modes.free_decay(initial) @ vectors
 
     def excess(log_penalty: float) -> float:
         left = free / (1 + eigenvalues / np.exp(log_penalty))

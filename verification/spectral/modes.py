@@ -47,7 +47,8 @@ def heat_modes(
     dimension: int, diffusivity: float, potential: float, count: int, kept: int
 ) -> Modes:
     """The `kept` slowest modes of −ν Δ + G, from `count` polynomials in each direction."""
-    basis, (domain, region) = Polynomials(dimension, count, order=1), _grids(dimension, count)
+    basis = Polynomials(dimension, count, order=1)
+    domain, region = _grids(dimension, count)
     in_domain, in_region = (basis.values(g, *[0] * dimension)[np.newaxis] for g in (domain, region))
     gradients = basis.gradients(domain)
     eigenvalues, vectors = _eigenpairs(domain, gradients, in_domain, kept)
@@ -62,7 +63,8 @@ def heat_modes(
 
 def stokes_modes(viscosity: float, count: int, kept: int) -> Modes:
     """Likewise with no-slip walls. The modes are curls of polynomials, so no pressure is needed."""
-    basis, (domain, region) = Polynomials(2, count, order=2), _grids(2, count)
+    basis = Polynomials(2, count, order=2)
+    domain, region = _grids(2, count)
     in_domain, in_region = (
         np.array([basis.values(grid, 0, 1), -basis.values(grid, 1, 0)]) for grid in (domain, region)
     )
@@ -85,7 +87,8 @@ def _eigenpairs(
     grid: Grid, derivatives: np.ndarray, values: np.ndarray, kept: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve K x = λ M x as M x = K x/λ, which keeps the small eigenvalues accurate."""
-    mass, stiffness = grid.gram(values, values), grid.gram(derivatives, derivatives)
+    mass = grid.gram(values, values)
+    stiffness = grid.gram(derivatives, derivatives)
     inverses, vectors = scipy.linalg.eigh(mass, stiffness)
     slowest = np.argsort(-inverses)[:kept]
     return 1 / inverses[slowest], vectors[:, slowest] / np.sqrt(inverses[slowest])

@@ -39,7 +39,8 @@ class _Layer:
         nodes = -np.cos(np.linspace(0, np.pi, _DEGREE + 1))
         series = np.linalg.inv(legendre.legvander(nodes, _DEGREE))
         half = (early - late) / 2
-        self.tau, self.weights = early - half * (1 + points), half * weights
+        self.tau = early - half * (1 + points)
+        self.weights = half * weights
         self.values = legendre.legval(points, series).T
         slopes = legendre.legval(points, legendre.legder(series)).T / half
         tau = self.tau[:, np.newaxis]
@@ -71,7 +72,9 @@ def weighted_optimum(modes: Modes, weights: Weights, initial: Field, layers: int
     points = modes.domain.grid.points
     load = modes.domain.coefficients(np.exp(weights.chi(points)) * initial(points))
     q = scipy.linalg.cho_solve(scipy.linalg.cho_factor(form), load)
-    cost, control, state = load @ q / 2, 0.0, 0.0
+    cost = load @ q / 2
+    control = 0.0
+    state = 0.0
     for layer, continuation in zip(in_time, continuations, strict=True):
         nodal = np.concatenate([q, continuation @ q]).reshape(_DEGREE + 1, -1)
         scaled_control = layer.values @ nodal / layer.tau[:, np.newaxis] ** 1.5
@@ -93,7 +96,8 @@ def _eliminate(
     """
     size = len(observed)
     products = np.array([[left.T @ right for right in terms] for left in terms])
-    form, continuations = np.eye(size), []
+    form = np.eye(size)
+    continuations = []
     for layer in reversed(layers):
         matrix = layer.matrix(products, observed)
         matrix[-size:, -size:] += form

@@ -40,7 +40,8 @@ class Polynomials:
         factors = [self._on_interval(grid.side, derivative) for derivative in derivatives]
         if self.dimension == 1:
             return factors[0]
-        first, second = factors[0][:, np.newaxis], factors[1][np.newaxis]
+        first = factors[0][:, np.newaxis]
+        second = factors[1][np.newaxis]
         i, j = np.triu_indices(self.count)
         products = first[..., i] * second[..., j] + first[..., j] * second[..., i]
         return products.reshape(-1, len(i))

@@ -32,7 +32,8 @@ class Weights:
             A₀ = Λ,   A₁ = ∫ 3/2 q w + ν ∇χ·(q ∇w − w ∇q),   A₂ = −∫ (χ + ν |∇χ|²) q w.
         """
         grid, values = modes.domain
-        first, decay = 1.5 * np.eye(len(modes.rates)), self.chi(grid.points)
+        first = 1.5 * np.eye(len(modes.rates))
+        decay = self.chi(grid.points)
         if self.carleman:
             if modes.gradients is None:
                 raise ValueError("the spectral solver has Carleman weights only for heat")

@@ -44,7 +44,8 @@ def _cpu_timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
 
 
 def _on_the_wrong_plant(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]:
-    plant, target = noisy_plate.matrices(problem.mesh, **WRONG), problem.target_at(0)
+    plant = noisy_plate.matrices(problem.mesh, **WRONG)
+    target = problem.target_at(0)
 
     def errors(step: Callable[[np.ndarray], np.ndarray]) -> dict[str, object]:
         rms, at_probes = noisy_plate.errors(plant, noisy_plate.run(plant, step, 1200).final, target)
@@ -80,7 +81,8 @@ def _our_design(projection: Projection, accuracy: float) -> SmallModel:
     """Reduce the assembled plate, and design an LQG controller of order 24 on the result."""
     projection.settle(accuracy)
     model = projection.model()
-    ranges, noise = np.full(6, LARGEST_POWER), np.full(4, NOISE)
+    ranges = np.full(6, LARGEST_POWER)
+    noise = np.full(4, NOISE)
     family = Family(model.sampled(PERIOD), _RATES[0], ranges, noise, integral=False)
     design = family.design(Level(10, 0), Level(10, 0))
     assert design is not None

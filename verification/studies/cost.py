@@ -15,7 +15,8 @@ import fdctrl
 from verification.spectral.least_norm import least_null_norms
 from verification.tools.tables import save_figure, say, write_table
 
-CELLS, TOLERANCE = 40, 1e-4
+CELLS = 40
+TOLERANCE = 1e-4
 DISTANCE = 0.4  # From the region to the furthest point of the domain.
 SPANS = 0.1, 0.05, 1 / 30, 0.025, 0.02, 1 / 60, 0.0125, 0.01  # The values of νT.
 _SINES = 40, 80, 120, 160
@@ -101,7 +102,8 @@ def _diffusivity_rows(
 def _fit_rows(curves: Mapping[str, np.ndarray]) -> Iterator[dict[str, object]]:
     spans = np.array(SPANS)
     for name, norms in curves.items():
-        law, plain = fit(spans, norms), fit(spans, norms, with_power=False)
+        law = fit(spans, norms)
+        plain = fit(spans, norms, with_power=False)
         yield {
             "control": name,
             "A": f"{law.factor:.2g}",
@@ -116,7 +118,8 @@ def _fit_rows(curves: Mapping[str, np.ndarray]) -> Iterator[dict[str, object]]:
 
 
 def _draw_times(axes: Axes, curves: Mapping[str, np.ndarray]) -> None:
-    spans, dense = np.array(SPANS), np.geomspace(SPANS[0], SPANS[-1])
+    spans = np.array(SPANS)
+    dense = np.geomspace(SPANS[0], SPANS[-1])
     for n, (name, norms) in reversed(list(enumerate(curves.items()))):
         law = fit(spans, norms)
         axes.semilogy(1 / dense, law(dense), color=f"C{n}", linewidth=1)
@@ -126,7 +129,8 @@ def _draw_times(axes: Axes, curves: Mapping[str, np.ndarray]) -> None:
 
 
 def _draw_diffusivities(axes: Axes, law: Law, norms: np.ndarray) -> None:
-    spans, dense = np.array(SPANS), np.geomspace(SPANS[0], SPANS[-1])
+    spans = np.array(SPANS)
+    dense = np.geomspace(SPANS[0], SPANS[-1])
     axes.semilogy(1 / spans, norms, "o", color="C1", label=_WEIGHTED)
     label = r"its fit on the left, times $\sqrt{\nu}$"
     axes.semilogy(1 / dense, np.sqrt(dense) * law(dense), color="C1", linewidth=1, label=label)

@@ -18,7 +18,8 @@ FLOW_TOLERANCE = 1e-3
 def _heat(panel: SubFigure) -> fdctrl.VerificationReport:
     title = "The paper's heat experiment: ν = 1, y0 = 1000, Carleman weights"
     say(title)
-    solution, reference = CASES["heat2d_paper"].solve(CELLS), CASES["heat2d_paper"].reference
+    solution = CASES["heat2d_paper"].solve(CELLS)
+    reference = CASES["heat2d_paper"].reference
     say(f"  cost          {solution.cost:<12.5g} (reference {reference.cost:.5g})")
     say(f"  control norm  {solution.control_norm:<12.5g} (reference {reference.control_norm})")
     return _show(solution, fdctrl.verify(solution), title, panel)

@@ -24,7 +24,8 @@ def _state_formula() -> Iterator[tuple[str, str]]:
 
 def _own_norm() -> Iterator[tuple[str, str]]:
     """On a mesh far too coarse, the method's own state still all but vanishes."""
-    solution, time = CASES["heat1d_slow"].solve(5), 0.85
+    solution = CASES["heat1d_slow"].solve(5)
+    time = 0.85
     report = fdctrl.verify(solution)
     replayed = np.interp(time, report.times, report.controlled_curve)
     own = fd.norm(solution.state(time))
@@ -50,15 +51,18 @@ def _inf_sup(cells: int, pressure_degree: int) -> np.ndarray:
     mesh = fd.UnitSquareMesh(cells, cells, comm=fd.COMM_SELF)
     velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
     pressures = fd.FunctionSpace(mesh, "CG", pressure_degree)
-    y, w = fd.TrialFunction(velocities), fd.TestFunction(velocities)
-    q, r = fd.TrialFunction(pressures), fd.TestFunction(pressures)
+    y = fd.TrialFunction(velocities)
+    w = fd.TestFunction(velocities)
+    q = fd.TrialFunction(pressures)
+    r = fd.TestFunction(pressures)
     stiffness, divergence, mass = (
         fd.assemble(integrand * fd.dx, mat_type="aij").petscmat[:, :]
         for integrand in (fd.inner(fd.grad(y), fd.grad(w)), fd.div(y) * r, q * r)
     )
     walls = fd.DirichletBC(velocities, 0, "on_boundary").nodes
     inside = ~np.isin(np.arange(velocities.dim()) // 2, walls)
-    stiffness, divergence = stiffness[inside][:, inside], divergence[:, inside]
+    stiffness = stiffness[inside][:, inside]
+    divergence = divergence[:, inside]
     schur = divergence @ np.linalg.solve(stiffness, divergence.T)
     return np.sqrt(abs(scipy.linalg.eigvalsh(schur, mass)))
 

@@ -15,7 +15,8 @@ import fdctrl
 from verification.cases.feedback import unstable_heat, vortex_in_a_wake
 from verification.tools.tables import say, write_table
 
-_CELLS, _STEPS = 20, 1000
+_CELLS = 20
+_STEPS = 1000
 _PLANTS: dict[str, dict[str, Any]] = {
     "ν 10% lower": {"diffusivity": 0.27},
     "ν 30% lower": {"diffusivity": 0.21},
@@ -37,15 +38,19 @@ def _model_rows(law: fdctrl.FeedbackLaw) -> Iterator[dict[str, object]]:
 def _noisy_reduction(law: fdctrl.FeedbackLaw, noise: float, relative: bool) -> float:
     """Step the model by backward Euler, and add fresh white noise to each measurement."""
     space = fd.FunctionSpace(law.problem.mesh, "CG", 2)
-    y, w = fd.Function(space).interpolate(law.problem.initial), fd.TestFunction(space)
-    trial, v, measured = fd.TrialFunction(space), law.control(0, y), fd.Function(space)
+    y = fd.Function(space).interpolate(law.problem.initial)
+    w = fd.TestFunction(space)
+    trial = fd.TrialFunction(space)
+    v = law.control(0, y)
+    measured = fd.Function(space)
     previous = fd.Function(space)
     left = (_STEPS - 25) * trial * w + 0.3 * fd.inner(fd.grad(trial), fd.grad(w))
     walls = fd.DirichletBC(space, 0, "on_boundary")
     step = fd.LinearVariationalProblem(
         left * fd.dx, (_STEPS * previous + v) * w * fd.dx, y, walls, constant_jacobian=True
     )
-    solver, start = fd.LinearVariationalSolver(step), fd.norm(y)
+    solver = fd.LinearVariationalSolver(step)
+    start = fd.norm(y)
     random = np.random.default_rng(space.comm.rank)
     for n in range(_STEPS):
         errors = random.standard_normal(y.dat.data_ro.shape)
@@ -93,7 +98,8 @@ def _boundary_rows() -> Iterator[dict[str, object]]:
 def _two_actuator_rows() -> Iterator[dict[str, object]]:
     """The short channel flushes the vortex out in time, and the whole one does not."""
     for mesh_file in "channel_coarse.msh", "channel_long_coarse.msh":
-        problem, start = vortex_in_a_wake(mesh_file), time.process_time()
+        problem = vortex_in_a_wake(mesh_file)
+        start = time.process_time()
         try:
             law = fdctrl.find_feedback(problem, tolerance=0.1)
         except fdctrl.ToleranceError as error:

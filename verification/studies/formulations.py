@@ -65,7 +65,8 @@ def _stokes(
     reference = fdctrl.ControlSolver(stokes_brief(16, final_time), layers=16).solve()
     for formulation in formulations:
         for level in levels:
-            cells, layers = STOKES_CELLS[formulation] >> level, 24 >> level
+            cells = STOKES_CELLS[formulation] >> level
+            layers = 24 >> level
             build = partial(_flow_solver, final_time=final_time, layers=layers)
             solution, size = _timed(partial(build, formulation=formulation), cells, 2)
             yield {

@@ -25,7 +25,8 @@ from fdctrl import plot_amplitudes, plot_cut, plot_norms, plot_snapshot
 from verification.tools.tables import say
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
-_WIDTH, _DPI = 11, 90
+_WIDTH = 11
+_DPI = 90
 # The variables of a script that has run, with its `solution`, its last `report` and any `study`.
 Example = SimpleNamespace
 

@@ -48,7 +48,9 @@ def inf_sup(
     discretisation = fdctrl.ControlSolver(problem, layers=nodes, **options)._solver
     assert isinstance(discretisation, PaperSolver)
     system = discretisation.system
-    form, trial, test = system.statement, system.assembler.trial, system.assembler.test
+    form = system.statement
+    trial = system.assembler.trial
+    test = system.assembler.test
     norms = [
         Integral(inner(u, w), 2 * rho, 2 * tau)
         for (u, rho, tau), (w, *_) in zip(*(_weighted(form, x) for x in (trial, test)), strict=True)
@@ -68,7 +70,8 @@ def inf_sup(
 
 
 def _heat() -> Iterator[dict[str, object]]:
-    case, weights = CASES["heat1d"], fdctrl.CarlemanWeights(0.5)
+    case = CASES["heat1d"]
+    weights = fdctrl.CarlemanWeights(0.5)
     broken = {"z": "DG", "lambda": "DG"}
     forms: dict[str, dict[str, Any]] = {
         "`mixed-c0`": {"formulation": "mixed-c0"},

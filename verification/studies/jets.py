@@ -32,7 +32,8 @@ def run(output: Path) -> None:
 
     with mock.patch.object(fdctrl, "find_controller", find_and_keep), chdir(output):
         example = runpy.run_path(str(gallery.EXAMPLES / "jets.py"))
-    controller, controlled = example["controller"], example["run"]
+    controller = example["controller"]
+    controlled = example["run"]
     report = controller.report
     free = _DRAG_COEFFICIENT * example["shedding"].force("cylinder")
     row = {

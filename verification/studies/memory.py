@@ -9,11 +9,14 @@ import fdctrl
 from verification.tools.isolated import isolated, peak_gigabytes
 from verification.tools.tables import write_table
 
-_ROUNDS, _CELLS = 8, 16
+_ROUNDS = 8
+_CELLS = 16
 
 
 def sweep(call: str) -> dict[str, Any]:
-    mesh, diffusivity, peaks = fd.UnitSquareMesh(_CELLS, _CELLS), fd.Constant(0.2), []
+    mesh = fd.UnitSquareMesh(_CELLS, _CELLS)
+    diffusivity = fd.Constant(0.2)
+    peaks = []
     x, y = fd.SpatialCoordinate(mesh)
     data = {"initial": fd.sin(fd.pi * x) * fd.sin(fd.pi * y), "region": x < 0.5, "final_time": 0.5}
     for n in range(_ROUNDS):
@@ -28,7 +31,8 @@ def sweep(call: str) -> dict[str, Any]:
                 fdctrl.ControlProblem(cubic, mesh, **data), penalty=1e-2, steps=40
             )
         peaks.append(peak_gigabytes())
-    half, whole = peaks[_ROUNDS // 2 - 1], peaks[-1]
+    half = peaks[_ROUNDS // 2 - 1]
+    whole = peaks[-1]
     return {
         f"peak after {_ROUNDS // 2} calls (GB)": f"{half:.2f}",
         f"after {_ROUNDS} (GB)": f"{whole:.2f}",

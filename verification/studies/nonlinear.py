@@ -42,7 +42,8 @@ def _reach(method: str) -> Iterator[dict[str, object]]:
             solution = solver.solve()
             history = solution.history
         except fd.ConvergenceError as error:
-            solution, history = None, error.history
+            solution = None
+            history = error.history
         report = None if solution is None else fdctrl.verify(solution, steps=400)
         yield {
             "method": method,

@@ -42,7 +42,8 @@ EXPERIMENTS = {
     ),
 }
 # As fractions of T. The paper reads its norms at 0.99 T.
-_SNAPSHOTS, _READING = (0.2, 0.4, 0.6, 0.8), 0.99
+_SNAPSHOTS = (0.2, 0.4, 0.6, 0.8)
+_READING = 0.99
 
 
 def run(output: Path) -> None:
@@ -90,7 +91,8 @@ def _figure(
     solution: fdctrl.ControlSolution, report: fdctrl.VerificationReport, lines: tuple[float, float]
 ) -> Figure:
     problem = solution.problem
-    T, (_, (width, height)) = problem.final_time, extent(problem.mesh)
+    T = problem.final_time
+    _, (width, height) = extent(problem.mesh)
     component = 0 if problem.initial.ufl_shape else None
     figure = Figure(figsize=(15, 9.5), layout="constrained")
     cuts, snapshots, bottom = figure.subfigures(3, squeeze=False)[:, 0]

@@ -127,7 +127,8 @@ def run(output: Path) -> None:
     write_table(output / "scaling_direct.md", _direct_rows())
     results: dict[tuple[str, int], Any] = {}
     write_table(output / "scaling_multigrid.md", _multigrid_rows(results))
-    small, large = results["heat2d_paper", 3], results["heat2d_paper", 5]
+    small = results["heat2d_paper", 3]
+    large = results["heat2d_paper", 5]
     size, time, memory = (np.log(large[k] / small[k]) for k in ("unknowns", "seconds", "peak"))
     say(
         f"From 40² to 160² cells time grows as unknowns^{time / size:.2f}"

@@ -23,7 +23,8 @@ _STEPS = 1600
 def _greatest_forces() -> list[float]:
     """The inflow rises from rest to Re = 100 and falls again, in 8 seconds."""
     t = fd.Constant(0.0)
-    peak, target = 1.5 * fd.sin(fd.pi * t / 8), partial(fdctrl.Trajectory, 0)
+    peak = 1.5 * fd.sin(fd.pi * t / 8)
+    target = partial(fdctrl.Trajectory, 0)
     problem = devices.channel(
         devices.channel_mesh(1), peak, target, initial=0, final_time=8, time=t
     )

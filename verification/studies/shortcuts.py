@@ -50,13 +50,15 @@ def comparisons(control: Any, seed: int, pairs: int) -> Iterator[Comparison]:
 
     The margins are random, from 2% to 50%. The pairs take turns in a `tolerance` and a `within`.
     """
-    random, tolerance = np.random.default_rng(seed), 1e-4
+    random = np.random.default_rng(seed)
+    tolerance = 1e-4
     for _ in range(2):  # A replay is accurate to a few per cent only if the verdict is close.
         first = verify(control, shortcuts=False, tolerance=1.05 * tolerance)
         tolerance *= 1.05 * excess(first)
     reached = {"tolerance": tolerance, "within": first.largest_deviation}
     for pair in range(pairs):
-        name, margin = list(reached)[(seed + pair) % 2], 1 + 0.02 * 25 ** random.random()
+        name = list(reached)[(seed + pair) % 2]
+        margin = 1 + 0.02 * 25 ** random.random()
         for factor in margin, 1 / margin:
             goal = {name: factor * reached[name]}
             yield Comparison(*(verify(control, shortcuts=each, **goal) for each in (True, False)))

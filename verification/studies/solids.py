@@ -60,7 +60,8 @@ def plate_rows() -> Iterator[_Row]:
     serial: dict[int, dict[str, Any]] = {}
     for layers, ranks in _LAYERS_AND_RANKS:
         figures = isolated(plate, layers, ranks=ranks)
-        alone, first = serial.setdefault(layers, figures), next(iter(serial.values()))
+        alone = serial.setdefault(layers, figures)
+        first = next(iter(serial.values()))
         growth = math.log(figures["unknowns"] / first["unknowns"])
         exponent = growth and ranks == 1 and math.log(figures["time"] / first["time"]) / growth
         yield _row(figures) | {
@@ -82,7 +83,8 @@ def block_rows() -> Iterator[_Row]:
 
 def plate(layers: int) -> dict[str, Any]:
     """The whole task: the mesh, the set-point, the control and its replay."""
-    sizes, start = _watch_messages(), _clocks()
+    sizes = _watch_messages()
+    start = _clocks()
     problem = solid_plate(layers)
     ratio = fdctrl.find_control(problem, tolerance=_TOLERANCE).report.ratio
     sent = MPI.COMM_WORLD.allreduce(max(sizes), MPI.MAX)
@@ -97,7 +99,8 @@ def small_model(layers: int) -> dict[str, Any]:
     planner = Planner(
         Chooser(frozen(problem), 2, Requirement(_TOLERANCE), _TOLERANCE, lambda _: 1.0, False)
     )
-    ratio, order = planner.plan().miss * _TOLERANCE, len(planner.chooser.reduction)
+    ratio = planner.plan().miss * _TOLERANCE
+    order = len(planner.chooser.reduction)
     return _figures(problem, ratio if planner.settled else math.nan, start) | {"order": order}
 
 
@@ -126,7 +129,8 @@ def _clocks() -> tuple[float, float]:
 def _figures(
     problem: fdctrl.ControlProblem, ratio: float, start: tuple[float, float]
 ) -> dict[str, Any]:
-    (wall, processor), mesh = _clocks(), problem.mesh
+    wall, processor = _clocks()
+    mesh = problem.mesh
     return {
         "cells": fd.FunctionSpace(mesh, "DG", 0).dim(),
         "unknowns": fd.FunctionSpace(mesh, "CG", 2).dim(),

@@ -42,7 +42,8 @@ def checkout(name: str) -> Iterator[Path]:
 def measured(case: str, root: Path) -> dict[str, Any]:
     """Return the figures of a case, from a new process that imports the checkout at `root`."""
     with tempfile.TemporaryDirectory() as folder:
-        result, environment = Path(folder, "result.json"), os.environ | {"PYTHONPATH": str(root)}
+        result = Path(folder, "result.json")
+        environment = os.environ | {"PYTHONPATH": str(root)}
         command = [sys.executable, timed_case.__file__, case, str(result)]
         subprocess.run(command, env=environment, check=True)
         figures: dict[str, Any] = json.loads(result.read_text())
@@ -53,7 +54,8 @@ def measured(case: str, root: Path) -> dict[str, Any]:
 
 def _rows(cases: list[str], earlier: Path) -> Iterator[dict[str, object]]:
     for case in cases:
-        old, new = measured(case, earlier), measured(case, _HERE)
+        old = measured(case, earlier)
+        new = measured(case, _HERE)
         pairs = {
             "processor (s)": ("processor seconds", ".0f"),
             "elapsed (s)": ("seconds", ".0f"),

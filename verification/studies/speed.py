@@ -58,7 +58,8 @@ _RACES: dict[tuple[str, float, str], dict[str, dict[str, Any]]] = {
 
 def measure(case: str, goal: float, method: str, settings: dict[str, Any]) -> dict[str, Any]:
     """The best of up to five runs, each on a new mesh. Stating the problem is not timed."""
-    (solve, warm_up), cells = _METHODS[method], settings.pop("cells")
+    solve, warm_up = _METHODS[method]
+    cells = settings.pop("cells")
     solve(_PROBLEMS[case](min(cells, 10)), **settings | warm_up)
     times: list[float] = []
     while len(times) < 5 and sum(times) < 10:

@@ -19,7 +19,8 @@ from fdctrl.verification.baseline.taped import taped_cost
 from verification.cases.heat import CASES
 from verification.tools.tables import write_table
 
-CHI, STOP = 0.5, 0.75
+CHI = 0.5
+STOP = 0.75
 
 
 class Stationarity(NamedTuple):

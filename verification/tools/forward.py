@@ -30,7 +30,8 @@ class CrankNicolson:
         problem = frozen(stated)
         self._states = states = StateSpace(problem.model, problem.mesh, degree)
         self._free = np.delete(np.arange(states.size), states.fixed)
-        self.steps, self.dt = steps, problem.final_time / steps
+        self.steps = steps
+        self.dt = problem.final_time / steps
         trial = fd.TrialFunction(states.space)
         product = ufl.inner(states.state(trial), states.test)
         self.mass = self._matrix(product * states.dx)
@@ -83,7 +84,8 @@ def _factorised(matrix: csr_array, indefinite: bool) -> Callable[[np.ndarray], n
     pc.setType("cholesky")
     pc.setFactorOrdering("nd")
     load, solution = stored.createVecs()
-    given, found = load.array, solution.array
+    given = load.array
+    found = solution.array
 
     def solve(values: np.ndarray) -> np.ndarray:
         given[:] = values

@@ -42,7 +42,8 @@ def isolated(
 def cold_seconds(*arguments: str) -> float:
     """How long Python takes with these arguments, from its start and with empty kernel caches."""
     with tempfile.TemporaryDirectory() as folder:
-        command, environment = [sys.executable, *arguments], os.environ | _empty_caches(folder)
+        command = [sys.executable, *arguments]
+        environment = os.environ | _empty_caches(folder)
         return timed(lambda: subprocess.check_output(command, env=environment))[1]
 
 

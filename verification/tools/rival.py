@@ -55,18 +55,24 @@ def _conjugate_residuals(stepper: CrankNicolson, envelope: np.ndarray) -> Iterat
 
     Each direction is kept orthogonal to all the earlier ones, or round-off would slow it.
     """
-    mass, miss = stepper.mass, stepper.uncontrolled()
-    final, direction = np.zeros_like(miss), miss
+    mass = stepper.mass
+    miss = stepper.uncontrolled()
+    final = np.zeros_like(miss)
+    direction = miss
     directions = responses = np.empty((0, len(miss)))
     while True:
         response = stepper.response(envelope * stepper.adjoint(direction))
         for _ in range(2):
             overlaps = responses @ (mass @ response)
-            direction, response = direction - overlaps @ directions, response - overlaps @ responses
+            direction = direction - overlaps @ directions
+            response = response - overlaps @ responses
         size = np.sqrt(response @ (mass @ response))
-        direction, response = direction / size, response / size
-        directions, responses = np.vstack([directions, direction]), np.vstack([responses, response])
+        direction = direction / size
+        response = response / size
+        directions = np.vstack([directions, direction])
+        responses = np.vstack([responses, response])
         length = response @ (mass @ miss)
-        final, miss = final - length * direction, miss - length * response
+        final = final - length * direction
+        miss = miss - length * response
         yield final
         direction = response

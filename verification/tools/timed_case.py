@@ -35,7 +35,8 @@ CASES = {
 
 def measure(case: Case) -> dict[str, Any]:
     problem = case.problem()
-    wall, processor = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    processor = time.process_time()
     result = case.find(problem, tolerance=case.tolerance)
     figures = {
         "seconds": time.perf_counter() - wall,

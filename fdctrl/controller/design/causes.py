@@ -9,7 +9,8 @@ from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.search import Search
 from fdctrl.reduction.small_model import SmallModel
 
-_SHORTER, _MANY_PERIODS = (2, 8, 32), 200
+_SHORTER = (2, 8, 32)
+_MANY_PERIODS = 200
 
 
 def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> str | None:

@@ -21,7 +21,8 @@ def regulator_gain(
     Raises:
         numpy.linalg.LinAlgError: if no gain does that.
     """
-    F, H = F / shrink, H / shrink
+    F = F / shrink
+    H = H / shrink
     cost = scipy.linalg.solve_discrete_are(F, H, Q, R)
     gain = np.linalg.solve(R + H.T @ cost @ H, H.T @ cost @ F)
     if not abs(np.linalg.eigvals(F - H @ gain)).max() < _STABLE:
@@ -59,12 +60,15 @@ class Observer:
         noise: np.ndarray, shrink: float,
     ) -> None:  # fmt: skip
         """`disturbances` is the covariance of the changes in (x, d), and `noise` that of z."""
-        (n, m), count = model.H.shape, offsets.shape[1]
+        n, m = model.H.shape
+        count = offsets.shape[1]
         F = np.block([[model.F, model.H @ offsets], [np.zeros((count, n)), np.eye(count)]])
         C = np.hstack([model.C, np.zeros((len(model.C), count))])
-        self._offsets, self._gain = offsets, filter_gain(F, C, disturbances, noise, shrink)
+        self._offsets = offsets
+        self._gain = filter_gain(F, C, disturbances, noise, shrink)
         self._kept = np.eye(len(F)) - self._gain @ C
-        self._A, self._B = F @ self._kept, F @ self._gain
+        self._A = F @ self._kept
+        self._B = F @ self._gain
         self._W = np.vstack([model.H, np.zeros((count, m))])
 
     def compensator(self, gain: np.ndarray) -> Compensator:

@@ -53,10 +53,13 @@ def best_on_equation(
 
     for rung in candidates:
         if passes(rung[-1]):
-            best, failing, passing = tried[-1], -1, len(rung) - 1
+            best = tried[-1]
+            failing = -1
+            passing = len(rung) - 1
             while (middle := (failing + passing) // 2) > failing:
                 if passes(rung[middle]):
-                    best, passing = tried[-1], middle
+                    best = tried[-1]
+                    passing = middle
                 else:
                     failing = middle
             return best

@@ -11,14 +11,16 @@ from fdctrl.reduction.small_model import SmallModel
 
 # The shares of the allowed distance to aim at. The first leaves the most room for errors.
 _AIMS = 0.1, 0.3, 0.6, 0.9
-_PIECES, _GRADING = 40, 2
+_PIECES = 40
+_GRADING = 2
 
 
 def planned_amplitudes(model: SmallModel, goal: Goal) -> np.ndarray | None:
     """Return the amplitudes of least norm for each period until T, or None if none come near."""
     if not (goal.steps and model.start.any()):
         return None
-    n, ends = len(model.A), np.unique(np.round(graded_nodes(_PIECES, _GRADING) * goal.steps))
+    n = len(model.A)
+    ends = np.unique(np.round(graded_nodes(_PIECES, _GRADING) * goal.steps))
     linear = LinearModel.steady(model.A, model.B, model.start, model.gram[:n, :n])
     response = Response(linear, ends * goal.period)
     # Without its ramp, a piece holds the amplitudes of its first node.

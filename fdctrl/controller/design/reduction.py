@@ -24,16 +24,23 @@ class Balanced:
         seen = scipy.linalg.solve_discrete_lyapunov(full.A.T, full.C.T @ full.C)
         # The readings and the amplitudes count equally, whatever their units.
         reached = sum(part / (np.sum(part * seen) or 1.0) for part in observer.gramians)
-        left, right = square_root(seen), square_root(np.asarray(reached))
+        left = square_root(seen)
+        right = square_root(np.asarray(reached))
         U, sizes, V = np.linalg.svd(left @ right.T)
-        self.sizes, self.order = sizes, int(np.sum(sizes > _NEGLIGIBLE * sizes[0]))
+        self.sizes = sizes
+        self.order = int(np.sum(sizes > _NEGLIGIBLE * sizes[0]))
         roots = np.sqrt(sizes[: self.order, np.newaxis])
-        to, back = U.T[: self.order] @ left / roots, (V[: self.order] @ right / roots).T
-        self._full, self._to, self._back = full, to, back
+        to = U.T[: self.order] @ left / roots
+        back = (V[: self.order] @ right / roots).T
+        self._full = full
+        self._to = to
+        self._back = back
 
     def truncated(self, order: int) -> Compensator:
         """Return the compensator without its later states."""
-        full, to, back = self._full, self._to[:order], self._back[:, :order]
+        full = self._full
+        to = self._to[:order]
+        back = self._back[:, :order]
         return Compensator(to @ full.A @ back, to @ full.B, to @ full.W, full.C @ back, full.D)
 
     def residualised(self, order: int) -> Compensator:
@@ -41,11 +48,15 @@ class Balanced:
 
         Integral action therefore survives, where truncation would spoil it.
         """
-        full, to, back = self._full, self._to[:order], self._back[:, :order]
-        inputs, probes = np.hstack([full.B, full.W]), full.B.shape[1]
+        full = self._full
+        to = self._to[:order]
+        back = self._back[:, :order]
+        inputs = np.hstack([full.B, full.W])
+        probes = full.B.shape[1]
         steady = np.linalg.solve(np.eye(full.order) - full.A, np.hstack([back, inputs]))
         gap = np.linalg.inv(to @ steady[:, :order])
-        B, C = gap @ to @ steady[:, order:], full.C @ steady[:, :order] @ gap
+        B = gap @ to @ steady[:, order:]
+        C = full.C @ steady[:, :order] @ gap
         direct = full.C @ steady[:, order:] - C @ to @ steady[:, order:]
         # The correction now depends on itself, so solve for it.
         loop = np.linalg.inv(np.eye(len(C)) - direct[:, probes:])

@@ -17,10 +17,13 @@ from fdctrl.reduction.small_model import SmallModel
 
 # A robust loop is stable with actuators of these strengths, and ends within this share of the
 # allowed distance.
-_WEAK, _STRONG, _SPARE = 0.8, 1.25, 0.7
+_WEAK = 0.8
+_STRONG = 1.25
+_SPARE = 0.7
 _SLOWEST = 0.25  # Every mode of it decays at this share of the needed rate, so other starts do too.
 # It also divides the error that weak actuators cause by this, or is nearly as good as any design.
-_REJECTION, _NEARLY = 20.0, 1.25
+_REJECTION = 20.0
+_NEARLY = 1.25
 
 
 class Choice(NamedTuple):
@@ -36,7 +39,9 @@ class Search:
     """Finds the compensator of least order that meets the goal, robustly if any does."""
 
     def __init__(self, model: SmallModel, goal: Goal) -> None:
-        self._model, self._goal, self.trials = model, goal, Trials(model, goal)
+        self._model = model
+        self._goal = goal
+        self.trials = Trials(model, goal)
         ranges = goal.upper - goal.lower
         self.family = Family(self.trials.model, goal.rate, ranges, goal.noise, goal.integral)
         self.least_order = len(model.C) if goal.integral else 1
@@ -58,17 +63,13 @@ class Search:
         """Return what `best` does, for this schedule alone."""
         if not self._whole_compensators:
             return None
-        least_excess, highest = (
-            self._whole(schedule).excess.min(),
-            self._whole_compensators[0].order,
-        )
+        least_excess = self._whole(schedule).excess.min()
+        highest = self._whole_compensators[0].order
         searches = order is None and least_excess <= 1
         orders = range(self.least_order, highest + 1) if searches else [order or highest]
-        wanted, fallback, fallback_rank = (
-            self._wanted_with_weak_actuators(schedule),
-            None,
-            (math.inf, 0.0),
-        )
+        wanted = self._wanted_with_weak_actuators(schedule)
+        fallback = None
+        fallback_rank = (math.inf, 0.0)
         for compensators in filter(None, map(self._of_order, orders)):
             for choice, weak in self._tried(compensators, schedule, math.isfinite(wanted)):
                 if choice.excess <= _SPARE and weak <= wanted and self._has_margins(choice):
@@ -76,14 +77,16 @@ class Search:
                 # Those that pass come first, and among them those that correct best.
                 rank = max(choice.excess, 1.0), max(weak, wanted)
                 if rank < fallback_rank and self.trials.decay_rate(choice.compensator) > 0:
-                    fallback, fallback_rank = choice, rank
+                    fallback = choice
+                    fallback_rank = rank
         return fallback
 
     def _tried(
         self, compensators: list[Compensator], schedule: Schedule, also_weak: bool
     ) -> Iterator[tuple[Choice, float]]:
         """Yield each as a choice, the gentlest first, with its excess if the actuators are weak."""
-        outcomes, weak = self.trials.run(compensators, schedule), np.zeros(len(compensators))
+        outcomes = self.trials.run(compensators, schedule)
+        weak = np.zeros(len(compensators))
         if also_weak and (outcomes.excess <= 1).any():
             weak = self.trials.run(compensators, schedule, _WEAK).excess
         for k in np.argsort(outcomes.effort):

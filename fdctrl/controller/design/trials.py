@@ -34,7 +34,8 @@ class Trials:
     """Runs the sampled, held and clipped loop from t = 0 until 1.5 T, with the goal's noise."""
 
     def __init__(self, model: SmallModel, goal: Goal) -> None:
-        self.goal, self.model = goal, model.sampled(goal.period)
+        self.goal = goal
+        self.model = model.sampled(goal.period)
         rest = goal.final_time - goal.steps * goal.period
         self._until_T = model.sampled(rest) if rest > 1e-9 * goal.period else None
         self._steps = math.ceil(HOLD * goal.final_time / goal.period - 1e-9)
@@ -43,7 +44,9 @@ class Trials:
 
     def following(self, amplitudes: np.ndarray) -> Schedule:
         """Return the schedule with a row of amplitudes for each period, and their readings."""
-        model, state, readings = self.model, self.model.start, []
+        model = self.model
+        state = self.model.start
+        readings = []
         for row in amplitudes:
             readings.append(model.C @ state)
             state = model.F @ state + model.H @ row
@@ -54,13 +57,17 @@ class Trials:
         self, compensators: Sequence[Compensator], schedule: Schedule, strength: float = 1.0
     ) -> Outcomes:
         """Run compensators of one order, with actuators of this `strength` times the model's."""
-        model, goal, count = self.model, self.goal, len(compensators)
+        model = self.model
+        goal = self.goal
+        count = len(compensators)
         outputs = np.array([np.hstack([each.C, each.D]) for each in compensators])
         updates = np.array([np.hstack([each.A, each.B, each.W]) for each in compensators])
-        order, known = updates.shape[1], outputs.shape[2]
+        order = updates.shape[1]
+        known = outputs.shape[2]
         signals = np.zeros((count, updates.shape[2]))  # (ξ, e, c) for each compensator.
         states = np.tile(model.start, (count, 1))
-        worst, squares = np.zeros(count), np.zeros((count, len(goal.lower)))
+        worst = np.zeros(count)
+        squares = np.zeros((count, len(goal.lower)))
         clipped = np.zeros_like(squares, dtype=bool)
         every = max(self._steps // _LOOKS, 1)
         for step in range(self._steps):

@@ -37,7 +37,9 @@ class Design:
     """One choice of the weights, which gives a compensator of any order."""
 
     def __init__(self, family: "Family", balanced: Balanced) -> None:
-        self._family, self._balanced, self.order = family, balanced, balanced.order
+        self._family = family
+        self._balanced = balanced
+        self.order = balanced.order
 
     @property
     def faithful_order(self) -> int:
@@ -46,10 +48,13 @@ class Design:
 
     def reduced(self, order: int) -> Compensator:
         """Return the compensator of exactly this order, in the user's units."""
-        family, kept = self._family, min(order, self.order)
+        family = self._family
+        kept = min(order, self.order)
         reduce = self._balanced.residualised if family.integral else self._balanced.truncated
-        scaled, idle = reduce(kept), (0, order - kept)
-        inputs, outputs = family.input_units, family.output_units
+        scaled = reduce(kept)
+        idle = (0, order - kept)
+        inputs = family.input_units
+        outputs = family.output_units
         return Compensator(
             np.pad(scaled.A, idle),
             np.pad(scaled.B / outputs, (idle, (0, 0))),
@@ -67,7 +72,8 @@ class Family:
         integral: bool,
     ) -> None:  # fmt: skip
         """`rate` is the needed rate of decay, and `ranges` are the widths of the bounds."""
-        self._rate, self.integral = rate, integral
+        self._rate = rate
+        self.integral = integral
         self.input_units = _input_units(model, rate, ranges)
         model = replace(model, H=model.H * self.input_units)
         # Three kinds of disturbance: of the amplitudes, of every coordinate, and of the start.
@@ -81,11 +87,13 @@ class Family:
         self._model = replace(
             model, C=model.C / self.output_units[:, np.newaxis], norm=model.norm / sizes[0]
         )
-        self._gain, self._observer = cache(self._new_gain), cache(self._new_observer)
+        self._gain = cache(self._new_gain)
+        self._observer = cache(self._new_observer)
 
     def design(self, regulator: Level, observer: Level) -> Design | None:
         """Return the design, or None if a Riccati equation has no solution."""
-        gain, estimator = self._gain(regulator), self._observer(observer)
+        gain = self._gain(regulator)
+        estimator = self._observer(observer)
         if gain is None or estimator is None:
             return None
         return Design(self, Balanced(estimator, gain))
@@ -101,13 +109,15 @@ class Family:
 
     def _new_gain(self, level: Level) -> np.ndarray | None:
         model = self._model
-        Q, R = level.strength**2 * model.norm.T @ model.norm, np.eye(model.H.shape[1])
+        Q = level.strength**2 * model.norm.T @ model.norm
+        R = np.eye(model.H.shape[1])
         with suppress(np.linalg.LinAlgError, ValueError):
             return regulator_gain(model.F, model.H, Q, R, self._shrink(level))
         return None
 
     def _new_observer(self, level: Level) -> Observer | None:
-        model, offsets = self._model, self._offsets()
+        model = self._model
+        offsets = self._offsets()
         drift = (self._rate * model.period) ** 2 * np.eye(offsets.shape[1])
         Q = level.strength**2 * scipy.linalg.block_diag(self._loads @ self._loads.T, drift)
         with suppress(np.linalg.LinAlgError, ValueError):

@@ -20,7 +20,8 @@ class LinearStep:
     blow_up = None
 
     def __init__(self, system: System, step: Step, point: np.ndarray | None = None) -> None:
-        self._system, self._step = system, step
+        self._system = system
+        self._step = step
         self._stiffness = system.stiffness(step.time, point)
         if not system.steady:
             self._stiffness = self._stiffness.copy()
@@ -64,7 +65,8 @@ class LinearStep:
             self._stiffness.destroy()
 
     def _follow(self, step: Step, *, keep_factors: bool = True) -> None:
-        system, last = self._system, self._step
+        system = self._system
+        last = self._step
         has_changed = not system.steady and step.time != last.time
         if has_changed:
             system.stiffness(step.time).copy(self._stiffness, PETSc.Mat.Structure.SAME)

@@ -72,11 +72,15 @@ class March:
         `trajectory` starts beside the runs, their deviations are from it. A march that comes
         `after` a finished one of the same system takes over its solvers.
         """
-        T, self.taken = system.problem.final_time, 0
+        T = system.problem.final_time
+        self.taken = 0
         nodes = steps if isinstance(steps, np.ndarray) else np.linspace(0, T, steps + 1)
         self.plan = steps_between(nodes, damped_end=damped_end, damped_after=damped_after)
         steps = self.plan[-1].interval + 1
-        self._system, self.drives, self._steps, self._runs = system, drives, steps, len(states)
+        self._system = system
+        self.drives = drives
+        self._steps = steps
+        self._runs = len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])
         self._cuts = _distinct(np.union1d(pulse_cuts(system.problem, steps), cuts), T)
         self.states = np.array([*states] if trajectory is None else [*states, trajectory])
@@ -114,7 +118,8 @@ class March:
 
     def advance_in_parts(self) -> Iterator[float]:
         """Take the next step, and yield the time after each of the parts into which it is cut."""
-        step, self.taken = self.plan[self.taken], self.taken + 1
+        step = self.plan[self.taken]
+        self.taken = self.taken + 1
         margin = 1e-9 * step.length
         cuts = self._cuts[(step.start + margin < self._cuts) & (self._cuts < step.end - margin)]
         for start, end in pairwise([step.start, *cuts.tolist(), step.end]):
@@ -138,7 +143,8 @@ class March:
     def _solver(
         self, newton: NewtonAccuracy, old: LinearStep | HalvingSteps | None
     ) -> LinearStep | HalvingSteps:
-        system, step = self._system, self.plan[0]
+        system = self._system
+        step = self.plan[0]
         if isinstance(old, LinearStep):
             return old.restart(step)
         if old:
@@ -151,7 +157,9 @@ class March:
 
     def _take(self, step: Step) -> None:
         """Advance all the runs over a step, or a part of one."""
-        states, lifts, (earlier, length) = self.states, self._lifts, self._earlier
+        states = self.states
+        lifts = self._lifts
+        earlier, length = self._earlier
         target = self._system.target(step.end)
         loads = np.tile(self._system.source(step.time), (len(states), 1))
         for n, drive in enumerate(self.drives):
@@ -162,7 +170,8 @@ class March:
         states += lifts
         for rows, solver in self._solvers:
             solver.advance(step, states[rows], loads[rows], target + lifts[rows])
-        self._earlier, self.deviations = (self.deviations, step.length), self._from_target(target)
+        self._earlier = (self.deviations, step.length)
+        self.deviations = self._from_target(target)
         states -= lifts
 
 

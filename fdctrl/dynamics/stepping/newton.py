@@ -18,7 +18,8 @@ from fdctrl.numerics.support.parallel import total
 
 # About the number of Newton corrections that a step takes with fresh factors.
 _FRESH_CORRECTIONS = 2
-_MOST_CORRECTIONS, _MOST_SETBACKS = 25, 3
+_MOST_CORRECTIONS = 25
+_MOST_SETBACKS = 3
 _ROUND_OFF = 1e-13
 _LINEAR_TOLERANCE = 1e-6  # The next correction removes the error of an iterative solve.
 _SMALLEST_PIECE = 2.0**-20
@@ -55,7 +56,8 @@ class NewtonSteps:
     """
 
     def __init__(self, system: System, accuracy: NewtonAccuracy) -> None:
-        self._system, self.accuracy = system, accuracy
+        self._system = system
+        self.accuracy = accuracy
         self._solver: SparseSolver | None = None
         self._is_stale = False
         self._predictor = Predictor(system.comm, system.norm.getDiagonal().array)
@@ -65,7 +67,8 @@ class NewtonSteps:
         self._price = _corrections_per_factorisation(system.states.space.dim(), dimension)
         self._extra_corrections = 0  # Those beyond `_FRESH_CORRECTIONS` a step, with these factors.
         # The last step's first correction, and a bound on the factor by which the next was smaller.
-        self._last_correction, self._contraction = 0.0, 1.0
+        self._last_correction = 0.0
+        self._contraction = 1.0
 
     def restart(self, accuracy: NewtonAccuracy) -> None:
         """Prepare for a new run. The ordering and the symbolic factorisation serve again."""
@@ -76,7 +79,8 @@ class NewtonSteps:
 
     def advance(self, step: Step, state: np.ndarray, load: np.ndarray, end: np.ndarray) -> None:
         """Advance `state` in place, imposing the boundary values of `end`."""
-        increment, fixed = np.zeros_like(state), self._system.states.fixed
+        increment = np.zeros_like(state)
+        fixed = self._system.states.fixed
         if not math.isclose(step.implicit_length, self._implicit_length, rel_tol=1e-6):
             self._implicit_length = step.implicit_length
             self._predictor.restart()
@@ -107,7 +111,9 @@ class NewtonSteps:
         is_predicted: bool,
     ) -> bool:
         """Correct `increment` in place, and return whether it has converged."""
-        system, previous, setbacks = self._system, math.inf, 0
+        system = self._system
+        previous = math.inf
+        setbacks = 0
         negligible_square = total(system.comm, (_ROUND_OFF * step.length * load) ** 2)
         negligible_error = _ROUND_OFF * system.size(state)
         if not math.isfinite(negligible_square + negligible_error):
@@ -148,7 +154,8 @@ class NewtonSteps:
 
     def _allowed_error(self, step: Step, increment: np.ndarray, is_predicted: bool) -> float:
         """Return the share of the local error that Newton's method may leave in this δ."""
-        system, share = self._system, self.accuracy.of_prediction_error
+        system = self._system
+        share = self.accuracy.of_prediction_error
         if not share:
             return 0.0
         if not is_predicted:  # δ itself is of a lower order than the local error.
@@ -188,14 +195,16 @@ class NewtonSteps:
         self, step: Step, state: np.ndarray, load: np.ndarray, increment: np.ndarray
     ) -> bool:
         """Whether δ is the spurious root that appears near a blow-up: large, and opposed to y_t."""
-        system, states = self._system, self._system.states
+        system = self._system
+        states = self._system.states
         if system.peak(increment) <= system.peak(state):
             return False
         drift = (load - system.value(step.time, state)) * increment
         return total(system.comm, drift[~(states.on_boundary | states.is_pressure)]) < 0
 
     def _discard_factors(self) -> None:
-        self._is_stale, self._extra_corrections = True, 0
+        self._is_stale = True
+        self._extra_corrections = 0
         self._anderson.restart()
 
 
@@ -208,7 +217,8 @@ class HalvingSteps:
     """Halves failed Newton steps. `blow_up` is the time at which y grew as Δt shrank to zero."""
 
     def __init__(self, system: System, accuracy: NewtonAccuracy) -> None:
-        self._system, self._newton = system, NewtonSteps(system, accuracy)
+        self._system = system
+        self._newton = NewtonSteps(system, accuracy)
         self.blow_up: float | None = None
         self.destroy = self._newton.destroy
 
@@ -219,9 +229,13 @@ class HalvingSteps:
 
     def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
         """Advance the one row of `states` in place, imposing the boundary values of `ends`."""
-        (state,), (load,), (end,) = states, loads, ends
-        start, size = state.copy(), self._system.peak(state)
-        done, piece = 0.0, 1.0
+        (state,) = states
+        (load,) = loads
+        (end,) = ends
+        start = state.copy()
+        size = self._system.peak(state)
+        done = 0.0
+        piece = 1.0
         for _ in range(_MOST_PIECES):
             if done == 1 or self.blow_up is not None:
                 return
@@ -230,7 +244,8 @@ class HalvingSteps:
             try:
                 part = replace(step, start=first, end=last)
                 self._newton.advance(part, state, load, start + (done + piece) * (end - start))
-                done, piece = done + piece, 2 * piece
+                done = done + piece
+                piece = 2 * piece
             except TimeStepError:
                 if not self._newton.accuracy.may_halve:
                     raise
@@ -248,7 +263,9 @@ class HalvingSteps:
         Without that, steps that shrink to nothing show only that Newton's method has failed, as
         it does at a jump or a singularity of the nonlinearity.
         """
-        system, states, rates = self._system, self._system.states, [0.0]
+        system = self._system
+        states = self._system.states
+        rates = [0.0]
         inner = ~(states.on_boundary | states.is_pressure)
         for factor in _MULTIPLES:
             products = system.value(time, factor * state) * state

@@ -22,7 +22,8 @@ class Predictor:
 
     def __init__(self, comm: MPI.Comm, weights: np.ndarray) -> None:
         """`weights` are those of each entry's square, in the norm of a prediction's error."""
-        self._comm, self._weights = comm, weights
+        self._comm = comm
+        self._weights = weights
         self.restart()
 
     def restart(self) -> None:

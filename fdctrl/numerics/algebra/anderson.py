@@ -28,7 +28,8 @@ class Anderson:
     """
 
     def __init__(self, mass: PETSc.Mat) -> None:
-        self._mass, self._comm = mass, mass.comm.tompi4py()
+        self._mass = mass
+        self._comm = mass.comm.tompi4py()
         self.restart()
 
     def restart(self) -> None:

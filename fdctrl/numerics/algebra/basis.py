@@ -79,7 +79,8 @@ class Basis:
         if matrix is self._products[False] and not self.is_lift.any():
             return np.eye(len(self))
         _, old = self._projections.get(matrix.handle, (matrix, np.empty((0, 0))))
-        done, small = len(old), np.pad(old, (0, len(self) - len(old)))
+        done = len(old)
+        small = np.pad(old, (0, len(self) - len(old)))
         for start in range(done, len(self), _ROWS_AT_ONCE):
             new = slice(start, start + _ROWS_AT_ONCE)
             small[:, new] = self.restrict(multiply(matrix, self._rows[new])).T

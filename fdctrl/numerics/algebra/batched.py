@@ -49,7 +49,8 @@ class BatchedLDL:
         """Overwrite each row of `values` with the solution of its system."""
         for batch, pivots, lower in self._batches:
             block = values[batch].T.copy()
-            x, steps = list(block), list(zip(self._entries, lower, strict=True))
+            x = list(block)
+            steps = list(zip(self._entries, lower, strict=True))
             for (i, j), multiplier in steps:
                 x[i] -= multiplier * x[j]
             block /= pivots

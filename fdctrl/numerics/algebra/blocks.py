@@ -16,7 +16,8 @@ class BlockVectors:
     """The layout of a block vector: each rank stores its parts of the named arrays end to end."""
 
     def __init__(self, comm: MPI.Comm, shapes: Mapping[str, tuple[int, int]]) -> None:
-        self._comm, self._shapes = comm, shapes
+        self._comm = comm
+        self._shapes = shapes
         self._sizes = np.array(comm.allgather([math.prod(shape) for shape in shapes.values()]))
         self._starts = (self._sizes.cumsum() - self._sizes.ravel()).reshape(self._sizes.shape)
         self._size = int(self._sizes[comm.rank].sum())
@@ -26,13 +27,15 @@ class BlockVectors:
 
     def part(self, values: np.ndarray, name: str) -> np.ndarray:
         """Return a view of the array `name` within `values`, this rank's part of a block vector."""
-        starts, shape = self._starts[self._comm.rank], self._shapes[name]
+        starts = self._starts[self._comm.rank]
+        shape = self._shapes[name]
         start = starts[list(self._shapes).index(name)] - starts[0]
         return values[start : start + math.prod(shape)].reshape(shape)
 
     def plus_transpose(self, blocks: Mapping[tuple[str, str], csr_array]) -> PETSc.Mat:
         """Return H + Hᵀ, given this rank's rows of each block of H. Diagonal zeros are stored."""
-        strips, total = [], int(self._sizes.sum())
+        strips = []
+        total = int(self._sizes.sum())
         for name, shape in self._shapes.items():
             strip = csr_array((math.prod(shape), total))
             for (row, column), block in blocks.items():
@@ -43,7 +46,8 @@ class BlockVectors:
         matrix = from_own_rows(scipy.sparse.vstack(strips, format="csr"), self._size, self._comm)
         pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         matrix.axpy(1.0, matrix.transpose(PETSc.Mat()), structure=pattern)
-        first, size = self._starts[self._comm.rank, 0], self._size
+        first = self._starts[self._comm.rank, 0]
+        size = self._size
         diagonal = np.zeros(size), first + np.arange(size), np.arange(size + 1)
         zeros = csr_array(diagonal, (size, total))
         matrix.axpy(1.0, from_own_rows(zeros, size, self._comm), structure=pattern)

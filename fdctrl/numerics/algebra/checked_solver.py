@@ -26,7 +26,8 @@ from fdctrl.numerics.support.parallel import anywhere, largest, total
 from fdctrl.numerics.support.warn import warn
 
 _ACCURACY = 1e-12
-_ROUND_OFF, _STALLED_ROUND_OFF = 2e-15, 1e-14
+_ROUND_OFF = 2e-15
+_STALLED_ROUND_OFF = 1e-14
 _MOST_SETBACKS = 3
 _WORST_GUESS = 1e3  # A good guess may still have a residual that is so much larger than the load.
 _STALE_CHANGE = 0.3  # Multigrid is kept until a diagonal entry has changed by this share.
@@ -52,8 +53,11 @@ class CheckedSolver(SparseSolver):
     """
 
     def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, strategy: Strategy) -> None:
-        self.matrix, self._fixed, self._strategy = matrix, fixed, strategy
-        self._comm, self._columns = matrix.comm.tompi4py(), None
+        self.matrix = matrix
+        self._fixed = fixed
+        self._strategy = strategy
+        self._comm = matrix.comm.tompi4py()
+        self._columns = None
         self._load, self._solution = matrix.createVecs()
         self._options = strategy.options and AppliedOptions(strategy.options)
         self._space = strategy.solutions or SolutionSpace(_SOLUTIONS_OF_A_CHANGING_MATRIX)
@@ -68,7 +72,8 @@ class CheckedSolver(SparseSolver):
         """Take in new entries of `matrix`. Multigrid is kept if those are near the old."""
         if self._transposed:
             self._transposed.destroy()
-        self._transposed, was_symmetric = None, self._symmetric
+        self._transposed = None
+        was_symmetric = self._symmetric
         self._read_the_matrix()
         if self._factors:
             self._factors.update(keep_factors=keep_factors)
@@ -80,7 +85,8 @@ class CheckedSolver(SparseSolver):
             self._start()
 
     def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
-        self._relative, self._negligible = max(relative, _ACCURACY), negligible
+        self._relative = max(relative, _ACCURACY)
+        self._negligible = negligible
 
     def destroy(self) -> None:
         for part in filter(None, (self._transposed, self._factors)):
@@ -119,19 +125,25 @@ class CheckedSolver(SparseSolver):
         return solution
 
     def _corrected(self, load: np.ndarray, scale: float) -> np.ndarray | None:
-        whole, coefficients = self._size(load), self._guesses.coefficients(load)
+        whole = self._size(load)
+        coefficients = self._guesses.coefficients(load)
         guess = coefficients @ self._space.vectors
         residual = load - self._times(guess)
         if not (size := self._size(residual)) <= _WORST_GUESS * whole:
-            coefficients, guess, residual, size = 0 * coefficients, 0 * load, load, whole
-        solution, setbacks = guess, 0
+            coefficients = 0 * coefficients
+            guess = 0 * load
+            residual = load
+            size = whole
+        solution = guess
+        setbacks = 0
         while size > (goal := self._goal(whole, solution)):
             if size <= (goal := max(goal, self._enough(residual, size, scale))):
                 break
             correction = self._correction(residual, min(0.3 * goal / size, 0.1) / 100**setbacks)
             if correction is None:
                 return None
-            solution, earlier = solution + correction, size
+            solution = solution + correction
+            earlier = size
             residual = load - self._times(solution)
             if not (size := self._size(residual)) <= max(earlier / 2, goal):
                 if self._is_round_off(size, solution):
@@ -158,7 +170,8 @@ class CheckedSolver(SparseSolver):
         return size / (scale * math.sqrt(square)) if square else 0.0
 
     def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray | None:
-        ksp, options = self.ksp, self._options
+        ksp = self.ksp
+        options = self._options
         if not (options and "ksp_rtol" in options.parameters):
             ksp.setTolerances(rtol=max(reduction, _ROUND_OFF))
         self._load.array_w[:] = residual
@@ -196,21 +209,24 @@ class CheckedSolver(SparseSolver):
 
     def _start(self) -> None:
         """Set up the first method that has not failed."""
-        strategy, self._prepared_diagonal = self._strategy, self._diagonal
+        strategy = self._strategy
+        self._prepared_diagonal = self._diagonal
         cycles = CYCLES[self._symmetric][self._failures :] if strategy.iterative else ()
         if self._options:
             self._start_with(self._options)
         elif cycles and not anywhere(self._comm, ~np.isfinite(self._diagonal)):
             self.ksp = self._multigrid(cycles[0])
         else:
-            none, method = np.empty(0, dtype=int), strategy.factorisation()
+            none = np.empty(0, dtype=int)
+            method = strategy.factorisation()
             # It shares the matrix, whose symmetry may end with an update.
             symmetric = self._symmetric and strategy.solutions is not None
             self._factors = SparseSolver(self.matrix, none, method, symmetric=symmetric)
             self.ksp = self._factors.ksp
 
     def _start_with(self, options: AppliedOptions) -> None:
-        chosen, first = options.parameters.get("pc_type"), CYCLES[self._symmetric][0]
+        chosen = options.parameters.get("pc_type")
+        first = CYCLES[self._symmetric][0]
         if chosen == "mg" or (chosen is None and self._strategy.iterative):
             self.ksp = self._multigrid(first)
         elif chosen in (None, "lu", "cholesky"):
@@ -227,7 +243,8 @@ class CheckedSolver(SparseSolver):
         return multigrid(self.matrix, self._fixed, self._strategy.interpolation(), cycle)
 
     def _give_way(self, cause: str) -> None:
-        had_options, self._options = self._options, None
+        had_options = self._options
+        self._options = None
         if not had_options:  # If CG is merely slow, as on flat cells, GMRES would be slower.
             is_slow = self.ksp.getType() == "cg" and self.ksp.its >= self.ksp.max_it
             self._failures += len(CYCLES[True]) if is_slow else 1

@@ -49,7 +49,8 @@ def with_pattern_of(larger: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
 def block_diagonal(block: csr_array, comm: MPI.Comm) -> PETSc.Mat:
     """The matrix that has each rank's `block` on its diagonal."""
     height, width = block.shape
-    columns, shape = first_number(comm, width) + block.indices, (height, comm.allreduce(width))
+    columns = first_number(comm, width) + block.indices
+    shape = (height, comm.allreduce(width))
     return from_own_rows(csr_array((block.data, columns, block.indptr), shape), width, comm)
 
 
@@ -62,7 +63,8 @@ class Overlap:
     """This rank's spatial unknowns, then its ghosts: the off-rank columns used by `matrices`."""
 
     def __init__(self, comm: MPI.Comm, owned: int, matrices: Iterable[csr_array]) -> None:
-        self._comm, self._owned = comm, owned
+        self._comm = comm
+        self._owned = owned
         self._first = first = first_number(comm, owned)
         columns = np.concatenate([np.empty(0, dtype=int), *(m.indices for m in matrices)])
         self._ghosts = np.unique(columns[(columns < first) | (columns >= first + owned)])
@@ -101,7 +103,9 @@ class Overlap:
         return values[: self._owned]
 
     def _exchange(self, values: np.ndarray, insert: int, direction: int) -> None:
-        width, own, others = values.shape[1], values[: self._owned], values[self._owned :]
+        width = values.shape[1]
+        own = values[: self._owned]
+        others = values[self._owned :]
         owned = PETSc.Vec().createWithArray(own, (own.size, None), comm=self._comm)
         ghosts = PETSc.Vec().createWithArray(others, comm=MPI.COMM_SELF)
         if width not in self._scatters:

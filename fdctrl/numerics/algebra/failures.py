@@ -12,7 +12,9 @@ _KSP_CAUSES = {
     _Reason.DIVERGED_NONSYMMETRIC: "the matrix is not symmetric, as this Krylov method needs",
 }
 # MUMPS's error codes, its INFOG(1).
-_TOO_LITTLE_WORKSPACE, _NO_MEMORY, _SINGULAR = (-8, -9, -14, -15, -17, -20), (-13, -19), (-6, -10)
+_TOO_LITTLE_WORKSPACE = (-8, -9, -14, -15, -17, -20)
+_NO_MEMORY = (-13, -19)
+_SINGULAR = (-6, -10)
 
 
 def _mumps_error(pc: PETSc.PC) -> int:
@@ -33,7 +35,8 @@ def ran_out_of_memory(pc: PETSc.PC) -> bool:
 
 def failure_cause(ksp: PETSc.KSP, otherwise: str = "the Krylov method broke down") -> str:
     """Return a clause for an error message: why the last solve or factorisation failed."""
-    pc, reasons = ksp.pc, PETSc.PC.FailedReason
+    pc = ksp.pc
+    reasons = PETSc.PC.FailedReason
     pivots = reasons.FACTOR_STRUCT_ZEROPIVOT, reasons.FACTOR_NUMERIC_ZEROPIVOT
     if ran_out_of_memory(pc):
         return "the factorisation ran out of memory"

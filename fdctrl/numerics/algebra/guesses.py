@@ -14,8 +14,11 @@ from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.support.parallel import on_root, total
 
 MOST_SOLUTIONS = 96
-_KEPT_SHARE, _REMEMBERED_PER_VECTOR = 2 / 3, 4
-_ROWS_AT_ONCE, _COLUMNS_AT_ONCE = 8, 50_000  # These limit the memory of temporary arrays.
+_KEPT_SHARE = 2 / 3
+_REMEMBERED_PER_VECTOR = 4
+# These limit the memory of temporary arrays.
+_ROWS_AT_ONCE = 8
+_COLUMNS_AT_ONCE = 50_000
 
 
 class SolutionSpace:
@@ -26,8 +29,11 @@ class SolutionSpace:
     """
 
     def __init__(self, most: int = MOST_SOLUTIONS) -> None:
-        self._most, self._count, self.generation = most, 0, 0
-        self._rows, self._weights = np.empty((0, 0)), np.empty(0)
+        self._most = most
+        self._count = 0
+        self.generation = 0
+        self._rows = np.empty((0, 0))
+        self._weights = np.empty(0)
         self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED_PER_VECTOR * most)
 
     @property
@@ -37,7 +43,8 @@ class SolutionSpace:
     def prepare(self, matrix: PETSc.Mat, weights: np.ndarray) -> None:
         """Take the inner product's `weights` from the first matrix. Unused rows take no memory."""
         if not len(self._rows):
-            self._comm, self._weights = matrix.comm.tompi4py(), weights
+            self._comm = matrix.comm.tompi4py()
+            self._weights = weights
             self._rows = np.empty((self._most, len(weights)))
 
     def add(self, coefficients: np.ndarray, correction: np.ndarray | None) -> None:
@@ -49,7 +56,8 @@ class SolutionSpace:
             coefficients[: self._count] += shares
             size = np.sqrt(total(self._comm, self._weights * rest**2))
             if size > 1e-6 * np.linalg.norm(shares):
-                self._rows[self._count], coefficients[self._count] = rest / size, size
+                self._rows[self._count] = rest / size
+                coefficients[self._count] = size
                 self._count += 1
         if length := np.linalg.norm(coefficients):
             self._recent.append(coefficients / length)
@@ -57,7 +65,8 @@ class SolutionSpace:
             self._compress()
 
     def _compress(self) -> None:
-        recent, kept = np.array(self._recent), int(_KEPT_SHARE * self._most)
+        recent = np.array(self._recent)
+        kept = int(_KEPT_SHARE * self._most)
         directions = on_root(self._comm, lambda: np.linalg.svd(recent, full_matrices=False)[2])
         directions = directions[:kept]
         for first in range(0, self._rows.shape[1], _COLUMNS_AT_ONCE):
@@ -65,15 +74,19 @@ class SolutionSpace:
             columns[:kept] = directions @ columns
         self._recent.clear()
         self._recent.extend(np.pad(recent @ directions.T, [(0, 0), (0, self._most - kept)]))
-        self._count, self.generation = kept, self.generation + 1
+        self._count = kept
+        self.generation = self.generation + 1
 
 
 class Guesses:
     """The projection of one matrix onto a `space`, which other matrices may enlarge too."""
 
     def __init__(self, space: SolutionSpace, matrix: PETSc.Mat, symmetric: bool) -> None:
-        self.space, self._matrix, self._symmetric = space, matrix, symmetric
-        self._comm, self._generation = matrix.comm.tompi4py(), space.generation
+        self.space = space
+        self._matrix = matrix
+        self._symmetric = symmetric
+        self._comm = matrix.comm.tompi4py()
+        self._generation = space.generation
         self._projected = np.empty((0, 0))
 
     def coefficients(self, load: np.ndarray) -> np.ndarray:
@@ -87,7 +100,8 @@ class Guesses:
     def _catch_up(self) -> None:
         vectors = self.space.vectors
         if self._generation != self.space.generation:
-            self._generation, self._projected = self.space.generation, np.empty((0, 0))
+            self._generation = self.space.generation
+            self._projected = np.empty((0, 0))
         done = len(self._projected)
         self._projected = small = np.pad(self._projected, (0, len(vectors) - done))
         for first in range(done, len(vectors), _ROWS_AT_ONCE):

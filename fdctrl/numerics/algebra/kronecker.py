@@ -45,7 +45,8 @@ class _Group:
     def __init__(self, read: slice, terms: Sequence[tuple[csr_array, csr_array]]) -> None:
         time = scipy.sparse.hstack([time[:, read] for _, time in terms], format="csr")
         written = time.nonzero()[0]
-        self._read, self._written = read, slice(written.min(), written.max() + 1)
+        self._read = read
+        self._written = slice(written.min(), written.max() + 1)
         self._time = time[self._written]
         space = scipy.sparse.vstack([space for space, _ in terms], format="csr")
         rows = np.arange(space.shape[0]).reshape(len(terms), -1).T
@@ -77,7 +78,8 @@ class KroneckerSum:
 
         `order` gives each unknown's index in this rank's part of the vector.
         """
-        (overlap, spaces), size = self._spaces(), fixed.size
+        overlap, spaces = self._spaces()
+        size = fixed.size
         order = np.arange(size).reshape(self.shape) if order is None else order
         first = first_number(self.comm, size)
         numbers = overlap.spread(np.where(fixed, -1.0, first + order)).astype(PETSc.IntType)
@@ -110,9 +112,11 @@ def kronecker_entries(
 
     `rows` and `columns` number each [unknown in space, unknown in time], with −1 to leave it out.
     """
-    (i, j, in_space), (a, b, in_time) = common_entries(spaces), common_entries(times)
+    i, j, in_space = common_entries(spaces)
+    a, b, in_time = common_entries(times)
     entries = csr_array(in_time.T) @ in_space
-    rows, columns = rows.T[a][:, i], columns.T[b][:, j]
+    rows = rows.T[a][:, i]
+    columns = columns.T[b][:, j]
     kept = (rows >= 0) & (columns >= 0) & (entries != 0)
     return entries[kept], rows[kept], columns[kept]
 
@@ -136,7 +140,8 @@ class Shell:
         action: Callable[[np.ndarray], np.ndarray],
         transpose: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
-        self._action, self._transpose = action, transpose or action
+        self._action = action
+        self._transpose = transpose or action
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._action(x.array_r).ravel()
@@ -156,7 +161,8 @@ class Layout:
     """Maps [space, time] arrays to vectors by the indices `order`. `fixed` masks Dirichlet data."""
 
     def __init__(self, order: np.ndarray, fixed: np.ndarray) -> None:
-        self.order, self.fixed = order, fixed
+        self.order = order
+        self.fixed = fixed
         self._fixed = np.flatnonzero(fixed)
         self._fixed_places = order.ravel()[self._fixed]
         self._inverse = np.empty(order.size, dtype=order.dtype)

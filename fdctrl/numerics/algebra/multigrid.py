@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-_MOST_ITERATIONS, _RESTART = 400, 40
+_MOST_ITERATIONS = 400
+_RESTART = 40
 
 
 class Cycle(NamedTuple):
@@ -52,7 +53,8 @@ def multigrid(
     pc.setType("mg")
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, interpolation)
-    coarse, smoother = pc.getMGCoarseSolve(), pc.getMGSmoother(1)
+    coarse = pc.getMGCoarseSolve()
+    smoother = pc.getMGSmoother(1)
     coarse.setOperators(coarse_matrix)
     coarse.setType("preonly")
     _set_coarse(coarse.pc, cycle)

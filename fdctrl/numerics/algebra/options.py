@@ -40,7 +40,8 @@ class AppliedOptions:
     @contextmanager
     def in_database(self) -> Iterator[None]:
         """Let PETSc read the options. Raises ValueError if it cannot apply them."""
-        database, prefix = PETSc.Options(), self._manager.options_prefix
+        database = PETSc.Options()
+        prefix = self._manager.options_prefix
         with self._manager.inserted_options():
             try:
                 yield

@@ -29,15 +29,19 @@ class PerturbedSolver(SparseSolver):
     """
 
     def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, is_pressure: np.ndarray) -> None:
-        self._is_pressure, self._needs_pivots = is_pressure, False
+        self._is_pressure = is_pressure
+        self._needs_pivots = False
         self._method: Method = "petsc"
         self._break_even = len(is_pressure) / _UNKNOWNS_PER_SOLVE
-        self._solves, self._mean_solves = 0, 3 * self._break_even  # For each factorisation.
+        # For each factorisation.
+        self._solves = 0
+        self._mean_solves = 3 * self._break_even
         super().__init__(matrix, fixed, "petsc")
 
     def _constrain(self) -> None:
         super()._constrain()
-        entries, diagonal = own_rows(self.matrix), self.matrix.getDiagonal()
+        entries = own_rows(self.matrix)
+        diagonal = self.matrix.getDiagonal()
         sizes = abs(diagonal.array_r)
         inverses = np.divide(~self._is_pressure, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         inverses[self._fixed] = 0.0  # Their diagonal is 1, whatever the units.
@@ -50,7 +54,8 @@ class PerturbedSolver(SparseSolver):
         return super()._solve_constrained(loads, flipped)
 
     def _set_up(self) -> None:
-        self._mean_solves, self._solves = (2 * self._mean_solves + self._solves) / 3, 0
+        self._mean_solves = (2 * self._mean_solves + self._solves) / 3
+        self._solves = 0
         # A change of method repeats the ordering, so the way back needs a margin.
         pays = self._mean_solves >= self._break_even * (2 if self._method == "mumps" else 1)
         self._use("petsc" if pays and not self._needs_pivots else "mumps")
@@ -62,7 +67,8 @@ class PerturbedSolver(SparseSolver):
     def _use(self, method: Method) -> None:
         if method != self._method:
             self.ksp.destroy()
-            self._method, self.ksp = method, new_ksp(self.matrix, method, symmetric=False)
+            self._method = method
+            self.ksp = new_ksp(self.matrix, method, symmetric=False)
             prepare_mumps(self.ksp.pc, MINIMUM_FILL)
 
     def _factors_are_good(self) -> bool:

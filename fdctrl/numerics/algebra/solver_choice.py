@@ -65,9 +65,12 @@ class SolverChoice:
         is_pressure: np.ndarray | None = None,
     ) -> None:
         """`interpolation` returns the matrix from the linear elements, if those are others."""
-        self._dimension, self._interpolation = dimension, cache(interpolation)
-        self._is_pressure, self._pivoting = is_pressure, is_pressure is not None
-        self._options, self._solutions = current_options(), SolutionSpace()
+        self._dimension = dimension
+        self._interpolation = cache(interpolation)
+        self._is_pressure = is_pressure
+        self._pivoting = is_pressure is not None
+        self._options = current_options()
+        self._solutions = SolutionSpace()
 
     def solver(
         self,
@@ -79,7 +82,8 @@ class SolverChoice:
         options: Options | None = None,
     ) -> SparseSolver:
         """Return the solver of `matrix`. Only one that is not `lasting` may be updated cheaply."""
-        options, size = options or self._options, matrix.getSize()[0]
+        options = options or self._options
+        size = matrix.getSize()[0]
         iterative = is_iterative(size, self._dimension, use, pivoting=self._pivoting)
         if options or iterative:
             factorisation = partial(self._affordable, matrix, use, iterative)
@@ -107,7 +111,8 @@ class SolverChoice:
 
     def _affordable(self, matrix: PETSc.Mat, use: Use, is_large: bool) -> Method:
         """Return the factorisation to fall back on. No estimate has allowed for a large one."""
-        size, available = matrix.getSize()[0], available_memory(matrix.comm.tompi4py())
+        size = matrix.getSize()[0]
+        available = available_memory(matrix.comm.tompi4py())
         needed = factor_memory(size, self._dimension, matrix.getBlockSize())
         if is_large and needed > available:
             raise MemoryError(

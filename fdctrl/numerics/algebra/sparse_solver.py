@@ -12,7 +12,9 @@ from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.numerics.support.parallel import anywhere
 
 # MUMPS's orderings, for its ICNTL(7).
-MINIMUM_FILL, SCOTCH, PORD = 2, 3, 4
+MINIMUM_FILL = 2
+SCOTCH = 3
+PORD = 4
 # PETSc's own LU solves several times faster than MUMPS, but takes longer to factorise.
 # For each mesh dimension, it is the better choice up to this many unknowns.
 _MOST_UNKNOWNS_WITHOUT_MUMPS = {1: np.inf, 2: 150_000, 3: 2_000}
@@ -47,7 +49,8 @@ def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
         matrix.mult(vector, product)
         plain = product.array_r.copy()
         matrix.multTranspose(vector, product)
-        differences, sizes = differences + abs(plain - product.array_r), sizes + abs(plain)
+        differences = differences + abs(plain - product.array_r)
+        sizes = sizes + abs(plain)
     asymmetric = ~(differences <= _LARGEST_ASYMMETRY * sizes) & entries
     return not anywhere(matrix.comm.tompi4py(), asymmetric)
 
@@ -58,8 +61,10 @@ def is_positive_definite(matrix: PETSc.Mat) -> bool:
     CG cannot reduce a residual's part along a mode that is not positive, without meeting negative
     curvature. So a random load decides it, and the pivots are counted only if CG is too slow.
     """
-    comm, (load, solution) = matrix.comm.tompi4py(), matrix.createVecs()
-    diagonal, reasons = matrix.getDiagonal().array, PETSc.KSP.ConvergedReason
+    comm = matrix.comm.tompi4py()
+    load, solution = matrix.createVecs()
+    diagonal = matrix.getDiagonal().array
+    reasons = PETSc.KSP.ConvergedReason
     reason = reasons.DIVERGED_INDEFINITE_MAT
     if not anywhere(comm, ~(diagonal > 0)):
         noise = np.random.default_rng(comm.rank).normal(size=len(diagonal))
@@ -102,8 +107,11 @@ class SparseSolver:
         symmetric: bool = False,
         ordering: int = SCOTCH,
     ) -> None:
-        self.matrix, self._fixed, self._symmetric = matrix, fixed, symmetric
-        self._comm, self._columns = matrix.comm.tompi4py(), None
+        self.matrix = matrix
+        self._fixed = fixed
+        self._symmetric = symmetric
+        self._comm = matrix.comm.tompi4py()
+        self._columns = None
         self._load, self._solution = matrix.createVecs()
         self._has_old_factors = False
         self._constrain()
@@ -144,7 +152,8 @@ class SparseSolver:
             part.destroy()
 
     def _solve_constrained(self, loads: np.ndarray, flipped: bool) -> np.ndarray:
-        solutions, ksp = np.zeros(loads.shape), self.ksp
+        solutions = np.zeros(loads.shape)
+        ksp = self.ksp
         if len(loads) > 1 and ksp.getType() == "preonly":
             loads = np.ascontiguousarray(loads)
             with as_matrix(loads, ksp.comm) as given, as_matrix(solutions, ksp.comm) as found:

@@ -51,4 +51,5 @@ class GivenMatrix(fd.MatrixBase):
 
     def __init__(self, space: Space, matrix: PETSc.Mat, mat_type: str) -> None:
         super().__init__((fd.TestFunction(space), fd.TrialFunction(space)))
-        self.petscmat, self.mat_type = matrix, mat_type
+        self.petscmat = matrix
+        self.mat_type = mat_type

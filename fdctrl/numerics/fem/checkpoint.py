@@ -45,7 +45,8 @@ class PlainCheckpointFile(fd.CheckpointFile):
         return json.loads(obj)
 
     def _save_ufl_element(self, path: str, name: str, elem: FiniteElementBase) -> None:
-        shape, scalar = elem.reference_value_shape, without_shape(elem)
+        shape = elem.reference_value_shape
+        scalar = without_shape(elem)
         parts = scalar.family(), scalar.cell.cellname, int(scalar.degree()), scalar.variant(), shape
         self.set_attr(path, name, json.dumps(parts))
 

@@ -64,7 +64,9 @@ class CutCells:
     """
 
     def __init__(self, mesh: fd.MeshGeometry, levels: list[Expr], degree: int) -> None:
-        self._mesh, cell, dimension = mesh, mesh.ufl_cell(), mesh.topological_dimension
+        self._mesh = mesh
+        cell = mesh.ufl_cell()
+        dimension = mesh.topological_dimension
         self._along = _rule(1, degree)
         self._across = _rule(dimension - 1, degree + _DEGREE_ACROSS_LINES.get(dimension, 0))
         corners = np.array(FIAT.ufc_cell(cell).get_vertices())
@@ -106,7 +108,8 @@ class CutCells:
 
         The lines are parallel to the edge from the simplex's first corner to its second.
         """
-        (across, line_weights), (along, weights) = self._across, self._along
+        across, line_weights = self._across
+        along, weights = self._along
         lengths = 1 - across.sum(axis=1)  # As fractions of that edge.
         origins = corners[0] + across @ (corners[2:] - corners[0])
         vectors = np.outer(lengths, corners[1] - corners[0])
@@ -142,12 +145,14 @@ def _pieces(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     Return the line, the start and the end of each piece.
     """
     line, level, tick = np.nonzero(np.diff(heights < 0))
-    before, after = heights[line, level, tick], heights[line, level, tick + 1]
+    before = heights[line, level, tick]
+    after = heights[line, level, tick + 1]
     zeros = _TICKS[tick] + _TICKS[1] * before / (before - after)
     lines = np.concatenate([line, np.arange(len(heights)).repeat(2)])
     places = np.concatenate([zeros, np.tile([0.0, 1.0], len(heights))])
     order = np.lexsort((places, lines))
-    lines, places = lines[order], places[order]
+    lines = lines[order]
+    places = places[order]
     first = np.flatnonzero(np.diff(places) > _SHORTEST_PIECE)  # The next line starts at 0 again.
     return lines[first], places[first], places[first + 1]
 
@@ -156,7 +161,8 @@ def _mapped(
     mesh: fd.MeshGeometry, cells: np.ndarray, points: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Map each reference point and its weight to its cell, which may be curved."""
-    space, dimension = mesh.coordinates.function_space(), points.shape[1]
+    space = mesh.coordinates.function_space()
+    dimension = points.shape[1]
     nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)[cell_nodes(space)[cells]]
     if not len(points):  # Not sooner, as every rank must take part in reading the halo.
         return points, weights

@@ -29,7 +29,9 @@ _NEWTON_STEPS = 25
 _OVERSHOOT = 1.001  # Each step lands just beyond the zero, so the steps see both of its sides.
 _SMALLEST_STEP = 1e-11  # In the reference cell.
 _REACH = 0.3  # How far a point may move there. The sample points are 0.25 apart.
-_NEIGHBOURHOOD, _MOST_NEIGHBOURS = 3.0, 40  # In cell diameters, and in cells.
+# In cell diameters, and in cells.
+_NEIGHBOURHOOD = 3.0
+_MOST_NEIGHBOURS = 40
 _NEGLIGIBLE_CONTRAST = 1e-3
 _SmoothSteps = classes.Tanh | classes.Erf | classes.Atan
 _HALF_WIDTH_OF_A_STEP = 4.0  # In the unit of its argument.
@@ -108,7 +110,9 @@ class Probe:
         levels = level_functions(expression) + (_kinks(expression) if extremes else [])
         levels = [level for level in levels if search and extract_domains(level)]
         values = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
-        self.levels, self._components, self._cell = len(levels), len(values), mesh.ufl_cell()
+        self.levels = len(levels)
+        self._components = len(values)
+        self._cell = mesh.ufl_cell()
         self._lattice = lattice(self._cell)
         self._offsets: fd.Function | None = None
         is_movable = bool(levels or (extremes and extract_domains(expression)))
@@ -120,7 +124,8 @@ class Probe:
             for level in (ufl.replace(level, mapping) for level in levels):
                 values += [level, *ufl.diff(level, offsets)]
         self._sampler = Sampler(mesh, ufl.as_vector(values) if is_movable else expression, time)
-        self._width, self.steady = len(values), self._sampler.steady
+        self._width = len(values)
+        self.steady = self._sampler.steady
 
     def samples(self, time: float, offsets: np.ndarray | None = None) -> np.ndarray:
         """Return the values on the lattice, moved by any `offsets`, by [cell, point, component]."""
@@ -201,17 +206,17 @@ class Probe:
         self, time: float, start: np.ndarray, level: int, cells: np.ndarray, found: CellRanges
     ) -> OffLattice:
         """Widen `found` by Newton's method, and return the zeros at which it has settled."""
-        dimension, values = self._lattice.shape[1], start
+        dimension = self._lattice.shape[1]
+        values = start
         column = self._components + level * (1 + dimension)
         negative = start[:, :1, column] < 0
         found.cut[:] |= ((start[..., column] < 0) != negative).any(axis=1)
         offsets = np.zeros((*start.shape[:2], dimension))
-        moving, settled = (
-            cells[:, np.newaxis].repeat(start.shape[1], 1),
-            np.zeros(start.shape[:2], bool),
-        )
+        moving = cells[:, np.newaxis].repeat(start.shape[1], 1)
+        settled = np.zeros(start.shape[:2], bool)
         for _ in range(_NEWTON_STEPS):
-            height, slope = values[..., column, None], values[..., column + 1 :][..., :dimension]
+            height = values[..., column, None]
+            slope = values[..., column + 1 :][..., :dimension]
             step = -_OVERSHOOT * height * slope / (slope**2).sum(axis=2, keepdims=True)
             # A step that would leave the cell follows the line to the cell's centre instead.
             inward = self._lattice.mean(axis=0) - self._lattice - offsets
@@ -230,14 +235,16 @@ class Probe:
 
     def _is_inside(self, offsets: np.ndarray) -> np.ndarray:
         """The margin grows as the error of `_displaced`, so that no point truly leaves its cell."""
-        points, distance = self._lattice + offsets, abs(offsets).max(axis=2)
+        points = self._lattice + offsets
+        distance = abs(offsets).max(axis=2)
         beyond = points.sum(axis=2) if self._cell.is_simplex else points.max(axis=2)
         margin = self._lattice.min() / 2 + distance**2 * (self._lattice.shape[1] > 1)
         return (distance <= _REACH) & (np.minimum(points.min(axis=2), 1 - beyond) >= margin)
 
     def _evaluate(self, time: float, offsets: np.ndarray | None = None) -> np.ndarray:
         if self._offsets is not None:
-            data, nodes = self._offsets.dat.data_wo, cell_nodes(self._offsets.function_space())
+            data = self._offsets.dat.data_wo
+            nodes = cell_nodes(self._offsets.function_space())
             data[nodes] = 0.0 if offsets is None else offsets.reshape(*nodes.shape, *data.shape[1:])
         return self._sampler(time).reshape(-1, len(self._lattice), self._width)
 

@@ -18,7 +18,8 @@ class LazyMatrix:
     """The first few products are actions of the form. That is all that a few actuators need."""
 
     def __init__(self, form: ufl.Form) -> None:
-        self._form, self._space = form, form.arguments()[1].function_space()
+        self._form = form
+        self._space = form.arguments()[1].function_space()
         self._actions_left = _PRODUCTS_PER_ASSEMBLY * (self._space.dim() >= _FEWEST_UNKNOWNS)
 
     @cached_property
@@ -31,7 +32,8 @@ class LazyMatrix:
         if not 0 < len(rows) <= self._actions_left:
             return multiply(self.matrix, rows)
         self._actions_left -= len(rows)
-        (field, action), products = self._action, []
+        field, action = self._action
+        products = []
         for row in rows:
             field.dat.data_wo.ravel()[:] = row
             products.append(action.vector())

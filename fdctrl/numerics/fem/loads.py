@@ -25,10 +25,12 @@ def data_load(data: Expr, space: Space, degree: int) -> fd.Cofunction:
     The cells in which the data jump get a rule that follows the jump. Otherwise each mesh would see
     different data, and a control computed on one mesh would miss the target on another.
     """
-    mesh, load = space.mesh(), fd.Cofunction(space.dual())
+    mesh = space.mesh()
+    load = fd.Cofunction(space.dual())
     if isinstance(data, Zero):
         return load
-    integrand, dx = ufl.inner(data, fd.TestFunction(space)), data_measure(mesh, degree, data)
+    integrand = ufl.inner(data, fd.TestFunction(space))
+    dx = data_measure(mesh, degree, data)
     if not (levels := comparisons(data)):
         return fd.assemble(integrand * dx, tensor=load)
     cut = CutCells(mesh, levels, data_degree(mesh, degree))

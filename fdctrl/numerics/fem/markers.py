@@ -79,7 +79,8 @@ def resolve(argument: str, markers: Markers, mesh: fd.MeshGeometry, kind: Kind) 
     """Return the sorted numbers of `markers`. Raises ValueError if the mesh lacks one of them."""
     if not are_markers(markers):
         raise TypeError(f"{argument} must be {kind} markers (integers or names), not {markers!r}")
-    names, known = marker_names(mesh, kind), _known(mesh, kind)
+    names = marker_names(mesh, kind)
+    known = _known(mesh, kind)
     numbers = set()
     for marker in as_list(markers):
         found = {number for name, number in names if name == _normal(str(marker))}
@@ -112,7 +113,8 @@ def _values(mesh: fd.MeshGeometry, label: str) -> list[int]:
 
 def _on_facets(mesh: fd.MeshGeometry, exterior: bool) -> set[int]:
     """Return the markers that lie on some exterior facet, or else on some interior facet."""
-    plex, found = mesh.topology_dm, set()
+    plex = mesh.topology_dm
+    found = set()
     first, end = plex.getHeightStratum(1)
     for number in _values(mesh, "Face Sets"):
         points = plex.getStratumIS("Face Sets", number).indices
@@ -164,7 +166,8 @@ def resolve_walls(
         return EVERYWHERE
     walls = resolve(argument, markers, mesh, "boundary")
     names = {number: name for name, number in reversed(marker_names(mesh, "boundary"))}
-    inside, trimmed = _on_facets(mesh, exterior=False), _trimmed(mesh)
+    inside = _on_facets(mesh, exterior=False)
+    trimmed = _trimmed(mesh)
     for number in walls:
         marker = names.get(number, number)
         fact = f"{argument} has the marker {marker!r}, which also marks interior facets"

@@ -64,7 +64,8 @@ def global_numbers(space: Space) -> list[np.ndarray]:
 
 def entity_leaders(space: Space) -> np.ndarray:
     """For each node, the lowest node number on the same vertex, edge, face or cell."""
-    nodes, leaders = cell_nodes(space, halo=True), np.empty(node_count(space, halo=True), dtype=int)
+    nodes = cell_nodes(space, halo=True)
+    leaders = np.empty(node_count(space, halo=True), dtype=int)
     for entities in space.finat_element.entity_dofs().values():
         for dofs in filter(None, entities.values()):
             leaders[nodes[:, dofs]] = nodes[:, dofs].min(axis=1, keepdims=True)
@@ -76,13 +77,15 @@ def column_nodes(space: Space, base_space: Space) -> np.ndarray:
 
     They are read from the cell maps, since reshaping the extruded vector would not give this order.
     """
-    base_nodes, cell_map = cell_nodes(base_space, halo=True), space.cell_node_map()
+    base_nodes = cell_nodes(base_space, halo=True)
+    cell_map = space.cell_node_map()
     in_layer = cell_map.arity // base_nodes.shape[1]
     first = np.empty((node_count(base_space, halo=True), in_layer), dtype=int)
     stride = np.empty_like(first)
     first[base_nodes] = cell_map.values_with_halo.reshape(*base_nodes.shape, in_layer)
     stride[base_nodes] = cell_map.offset.reshape(-1, in_layer)
-    owned, layers = slice(node_count(base_space)), np.arange(space.mesh().layers - 1)
+    owned = slice(node_count(base_space))
+    layers = np.arange(space.mesh().layers - 1)
     return first[owned, np.newaxis] + layers[:, np.newaxis] * stride[owned, np.newaxis]
 
 
@@ -140,7 +143,8 @@ def lagrange_space(fields: Sequence[fd.Function], shape: tuple[int, ...]) -> Spa
     mesh = fields[0].function_space().mesh().unique()
     degree = max(highest_degree(field.function_space()) for field in fields)
     if all(field.ufl_element() in ufl.H1 or is_real(field) for field in fields):
-        family, degree = "Lagrange", max(degree, 1)
+        family = "Lagrange"
+        degree = max(degree, 1)
     else:
         family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
     element = fd.FiniteElement(family, mesh.ufl_cell(), degree)

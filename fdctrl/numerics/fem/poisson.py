@@ -34,7 +34,8 @@ class InverseLaplacian:
         self.space = fd.FunctionSpace(mesh, with_shape(element, shape))
         self.test = fd.TestFunction(self.space)
         self.dx = operator_measure(mesh, degree)
-        z, w = fd.TrialFunction(self.space), self.test
+        z = fd.TrialFunction(self.space)
+        w = self.test
         product = fd.inner(fd.grad(z), fd.grad(w)) if has_boundary(mesh) else energy(mesh)(z, w)
         matrix = fd.assemble(product * self.dx, mat_type="aij").petscmat
         self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))

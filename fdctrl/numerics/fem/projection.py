@@ -25,7 +25,9 @@ def cellwise_projection(data: Expr, mesh: fd.MeshGeometry, degree: int) -> fd.Fu
 
 def cellwise_rows(data: Sequence[Expr], space: Space, weight: Expr | int = 1) -> np.ndarray:
     """Return the projections onto a discontinuous space as rows, with a weight in the integrals."""
-    mesh, degree, weight = space.mesh(), space.ufl_element().degree(), ufl.as_ufl(weight)
+    mesh = space.mesh()
+    degree = space.ufl_element().degree()
+    weight = ufl.as_ufl(weight)
     is_weighted = bool(extract_domains(weight))
     data = [weight * each for each in data] if is_weighted else data
     loads = np.array([data_load(each, space, degree).dat.data_ro.ravel() for each in data])
@@ -41,12 +43,15 @@ def cellwise_rows(data: Sequence[Expr], space: Space, weight: Expr | int = 1) ->
 
 def _divided_by_the_mass(loads: np.ndarray, space: Space) -> np.ndarray:
     """Solve in place. The mass matrix of a straight cell is a multiple of the reference cell's."""
-    mesh, element = space.mesh(), space.ufl_element()
+    mesh = space.mesh()
+    element = space.ufl_element()
     rule = create_quadrature(FIAT.ufc_cell(mesh.ufl_cell()), max(2 * element.degree(), 1))
-    points, weights = rule.get_points(), rule.get_weights()
+    points = rule.get_points()
+    weights = rule.get_weights()
     values = scalar_element(element).tabulate(0, points)[(0,) * mesh.topological_dimension]
     inverse = np.linalg.inv(values * weights @ values.T / weights.sum())
-    nodes, volumes = cell_nodes(space), cell_volumes(mesh)[:, np.newaxis, np.newaxis]
+    nodes = cell_nodes(space)
+    volumes = cell_volumes(mesh)[:, np.newaxis, np.newaxis]
     for load in loads:
         entries = load.reshape(-1, space.block_size)
         entries[nodes] = np.einsum("ij,cjk->cik", inverse, entries[nodes], optimize=True) / volumes

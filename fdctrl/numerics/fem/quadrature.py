@@ -65,7 +65,8 @@ def integrated(integrand: Expr, dx: ufl.Measure) -> ufl.Form:
     """Return the form of an integrand. Its terms that `OnWalls` marks go over the boundary."""
     if not (terms := boundary_terms(ufl.as_ufl(integrand))):
         return integrand * dx
-    mesh, form = dx.ufl_domain(), ufl.replace(integrand, dict.fromkeys(terms, ufl.zero())) * dx
+    mesh = dx.ufl_domain()
+    form = ufl.replace(integrand, dict.fromkeys(terms, ufl.zero())) * dx
     for mark, term in terms.items():
         part = "everywhere" if isinstance(mark.walls, str) else mark.walls
         ds = fd.ds_v if mesh.extruded else fd.ds

@@ -35,7 +35,8 @@ class Nesting:
     def __init__(self, coarse: fd.MeshGeometry, parents: np.ndarray, entities: np.ndarray) -> None:
         """Each fine vertex is the midpoint of one of its parent's `entities`, in closure order."""
         cell = FIAT.ufc_cell(coarse.ufl_cell())
-        vertices, topology = np.array(cell.get_vertices()), cell.get_topology()
+        vertices = np.array(cell.get_vertices())
+        topology = cell.get_topology()
         closure = [topology[d][entity] for d in sorted(topology) for entity in sorted(topology[d])]
         midpoints = np.array([vertices[list(corners)].mean(axis=0) for corners in closure])
         patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
@@ -48,7 +49,8 @@ class Nesting:
         """Return the nesting of `fine`, a mesh of a hierarchy, in its `parent_mesh`."""
         hierarchy, level = get_level(fine)
         coarse = hierarchy[level - 1]
-        cells, vertices = fine.cell_set.size, fine.ufl_cell().num_vertices
+        cells = fine.cell_set.size
+        vertices = fine.ufl_cell().num_vertices
         parents = hierarchy.fine_to_coarse_cells[level][:cells, 0]
         origins = hierarchy.fine_to_coarse_points[level][fine.cell_closure[:cells, :vertices]]
         closures = coarse.cell_closure[parents]
@@ -57,7 +59,8 @@ class Nesting:
     @classmethod
     def same(cls, mesh: fd.MeshGeometry) -> Self:
         """Return the trivial nesting of a mesh in itself, for a change of degree alone."""
-        cells, vertices = mesh.cell_set.size, mesh.ufl_cell().num_vertices
+        cells = mesh.cell_set.size
+        vertices = mesh.ufl_cell().num_vertices
         return cls(mesh, np.arange(cells), np.tile(np.arange(vertices), (cells, 1)))
 
     def rows(self, coarse: Space, fine: Space, numbers: np.ndarray, width: int) -> csr_array:
@@ -75,7 +78,8 @@ class Nesting:
         """Return the local interpolation matrix between nodes, halo included, of the two spaces."""
         element = scalar_element(coarse.ufl_element())
         nodes = node_points(scalar_element(fine.ufl_element()))
-        value, size = (0,) * len(nodes[0]), element.space_dimension()
+        value = (0,) * len(nodes[0])
+        size = element.space_dimension()
         places = self._linear.tabulate(0, nodes)[value].T @ self._corners
         tables = np.array([element.tabulate(0, p)[value].T for p in places])
         tables = np.where(abs(tables) > 1e-12, tables, 0).reshape(-1, len(nodes), size)
@@ -150,13 +154,15 @@ class Refinement:
         matrix = None
         for fine_space, nesting in steps:
             step = nesting.interpolation(space, fine_space)
-            matrix, space = step if matrix is None else step @ matrix, fine_space
+            matrix = step if matrix is None else step @ matrix
+            space = fine_space
         return matrix
 
     def function(self, function: fd.Function) -> fd.Function:
         space = function.function_space()
         if isinstance(function, TimeSeries):
-            old, fine_space = function.snapshots, space.reconstruct(mesh=self.fine)
+            old = function.snapshots
+            fine_space = space.reconstruct(mesh=self.fine)
             if old.numbers is not None:
                 return TimeSeries.of(Snapshots.uniform(fine_space, old.times, old.numbers))
             values = multiply(self.matrix(space), old.values)
@@ -186,7 +192,8 @@ class Refinement:
 
 def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:
     hierarchy = _borrowed_hierarchy(coarse)
-    nesting, space = Nesting.refined(hierarchy[1]), coarse.coordinates.function_space()
+    nesting = Nesting.refined(hierarchy[1])
+    space = coarse.coordinates.function_space()
     coordinates = fd.Function(fd.FunctionSpace(hierarchy[1], space.ufl_element()))
     matrix = nesting.matrix(space, coordinates.function_space())
     values = _apply(matrix, coarse.coordinates.dat.data_ro_with_halos)

@@ -95,7 +95,8 @@ def cell_volumes(mesh: fd.MeshGeometry) -> np.ndarray:
 
 def collapsed_cell(mesh: fd.MeshGeometry) -> list[float] | None:
     """Return the centre of a cell whose volume is zero to round-off, if there is such a cell."""
-    dimension, coordinates = mesh.geometric_dimension, mesh.coordinates
+    dimension = mesh.geometric_dimension
+    coordinates = mesh.coordinates
     points = coordinates.dat.data_ro_with_halos.reshape(-1, dimension)
     nodes = points[cell_nodes(coordinates.function_space())]
     has_volume = cell_volumes(mesh) > _FLATTEST * np.ptp(nodes, axis=1).max(axis=1) ** dimension

@@ -15,7 +15,9 @@ def series_pulses(series: Snapshots, final_time: float) -> np.ndarray:
 
     Dense samples of a smooth signal, or of noise, have none: equal time steps follow those.
     """
-    comm, times, lengths = series.space.comm, series.times, np.diff(series.times)
+    comm = series.space.comm
+    times = series.times
+    lengths = np.diff(series.times)
     short = (
         (lengths < 0.999 * _LONGEST_PULSE * final_time)
         & (times[1:] > 0)

@@ -132,7 +132,8 @@ class TimeSeries(fd.Function):
         instants = np.array([finite_number("each of times", time) for time in times])
         if len(instants) < 2 or np.any(np.diff(instants) <= 0):
             raise ValueError("a TimeSeries needs two or more times, which must increase")
-        kinds, rows = [], []
+        kinds = []
+        rows = []
         for function in functions:  # One at a time, as a generator may reuse its Function.
             space, values = _space_and_values(function)
             kinds.append((space, np.ndim(values)))
@@ -156,7 +157,8 @@ class TimeSeries(fd.Function):
 
     def _begin(self, snapshots: Snapshots, derivative: int) -> None:
         super().__init__(snapshots.space, name="time series")
-        self.snapshots, self.derivative = snapshots, derivative
+        self.snapshots = snapshots
+        self.derivative = derivative
         self.dat.data_wo.ravel()[:] = snapshots.at(snapshots.times[0], derivative)
 
     # Firedrake would build the next three with this class's constructor, which is unlike its own.

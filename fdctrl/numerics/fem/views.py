@@ -48,10 +48,12 @@ def is_view(value: object) -> bool:
 
 def _as_entry(component: fd.Function) -> Expr:
     """Return `v.sub(i)` as an entry of a `Function` that shares the array of v."""
-    space, dat = component.function_space(), component.dat
+    space = component.function_space()
+    dat = component.dat
     if not hasattr(dat, "_parent"):  # It has an array of its own, with no other components.
         return fd.Function(space.collapse(), val=dat)
-    whole, stored = space.parent, dat._parent.dim
+    whole = space.parent
+    stored = dat._parent.dim
     if whole.value_shape[: len(stored)] != stored:  # A symmetric tensor stores fewer entries.
         whole = fd.FunctionSpace(space.mesh(), with_shape(space.ufl_element(), stored))
     return fd.Function(whole, val=dat._parent)[(*dat.index, ...)]

@@ -36,7 +36,9 @@ class _Default(float):
     """The default value of a number, which can so be told from the same value passed by a user."""
 
 
-TIGHT, LOOSE = _Default(1e-4), _Default(1e-2)  # The default tolerances.
+# The default tolerances.
+TIGHT = _Default(1e-4)
+LOOSE = _Default(1e-2)
 
 
 def within_or_none(within: object, tolerance: object) -> float | None:

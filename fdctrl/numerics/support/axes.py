@@ -10,7 +10,8 @@ if TYPE_CHECKING:
 
 COORDINATES = "x₁", "x₂", "x₃"
 # In inches: the largest plot in a new figure, and the room for its labels and colour bar.
-_LARGEST_PLOT, _MARGINS = np.array([7.5, 4.0]), np.array([1.7, 0.9])
+_LARGEST_PLOT = np.array([7.5, 4.0])
+_MARGINS = np.array([1.7, 0.9])
 
 
 def axes_or_new(axes: "Axes | None", shape: float | None = None) -> "Axes":

@@ -9,7 +9,8 @@ def continuation(attempt: Callable[[float, float], bool], smallest_stride: float
     `attempt(value, reached)` starts from the solution at `reached`, and returns True on success.
     Each failure halves the stride, until the stride is below `smallest_stride`.
     """
-    reached, stride = 0.0, 1.0
+    reached = 0.0
+    stride = 1.0
     while reached < 1 and stride >= smallest_stride:
         value = min(reached + stride, 1.0)
         if attempt(value, reached):

@@ -48,7 +48,9 @@ class ToleranceError(ConvergenceError):
         self, message: str, solution: Any = None, reached: float | None = None, history: Any = ()
     ) -> None:
         super().__init__(message)
-        self.solution, self.reached, self.history = solution, reached, history
+        self.solution = solution
+        self.reached = reached
+        self.history = history
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self.args, vars(self) | {"solution": None}

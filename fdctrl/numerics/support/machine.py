@@ -25,7 +25,8 @@ def _cgroup_limits(root: Path) -> Iterator[int]:
 
     SLURM, systemd and containers each set one. Versions 1 and 2 of cgroups differ in their paths.
     """
-    membership, mount = root / "proc/self/cgroup", root / "sys/fs/cgroup"
+    membership = root / "proc/self/cgroup"
+    mount = root / "sys/fs/cgroup"
     lines = membership.read_text().splitlines() if os.access(membership, os.R_OK) else []
     groups = {
         name: path

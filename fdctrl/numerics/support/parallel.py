@@ -37,7 +37,8 @@ def on_root(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
     """Run `action` on the first rank alone. Every rank gets its result, or raises its error."""
     if comm.size == 1:
         return action()
-    result, failure = None, None
+    result = None
+    failure = None
     if comm.rank == 0:
         try:
             result = action()
@@ -52,7 +53,8 @@ def on_root(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
 
 def on_each_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
     """Run `action`, which uses files, on every rank. An OSError on one rank is raised on all."""
-    result, failure = None, None
+    result = None
+    failure = None
     try:
         result = action()
     except OSError as error:

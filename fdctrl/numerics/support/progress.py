@@ -19,7 +19,8 @@ _LAUNCHED_BY_MPI = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE"
 
 class _Line:
     def __init__(self, title: str) -> None:
-        self._title, self._shown = title, 0.0
+        self._title = title
+        self._shown = 0.0
 
     def show(self, detail: str, always: bool) -> None:
         if always or time.monotonic() > self._shown + _SECONDS_BETWEEN_UPDATES:

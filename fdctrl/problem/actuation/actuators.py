@@ -63,7 +63,9 @@ class Actuators:
         listed: tuple[Any, ...] = (
             tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
         )
-        self.shapes, self.on, self.names = shapes, on, None if names is None else listed
+        self.shapes = shapes
+        self.on = on
+        self.names = None if names is None else listed
         if names is not None and not all(isinstance(name, str) for name in listed):
             raise TypeError(f"names must be strings, not {names!r}")
         if names is not None and not len(listed) == len(set(listed)) == len(shapes):
@@ -213,8 +215,11 @@ class _Amplitudes(StepwiseControls):
     """The amplitudes form one block, which is copied on every rank."""
 
     def __init__(self, shapes: ShapeSpace, times: np.ndarray) -> None:
-        self.comm, self.times, self.space = MPI.COMM_SELF, times, shapes.space
-        self._fields, count = shapes.shapes, len(shapes.shapes)
+        self.comm = MPI.COMM_SELF
+        self.times = times
+        self.space = shapes.space
+        self._fields = shapes.shapes
+        count = len(shapes.shapes)
         self.mass = times[1] * shapes.gram[np.newaxis]
         self.active = np.ones((len(times) - 1, 1, count, 1), dtype=bool)
         self.component = np.arange(count)[:, np.newaxis]

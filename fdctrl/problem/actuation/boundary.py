@@ -72,13 +72,15 @@ class _OnBoundary(Place):
         return wall_measure(mesh, self.markers, degree)
 
     def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
-        w, ds = fd.TestFunction(space), self.measure(space.mesh(), _DEGREE_OF_SHAPES)
+        w = fd.TestFunction(space)
+        ds = self.measure(space.mesh(), _DEGREE_OF_SHAPES)
         acts = self.support(model, space, np.empty(0)).ravel()
         loads = np.zeros((len(shapes), len(acts)))
         for load, shape in zip(loads, shapes, strict=True):
             if not (form := model.product(shape, w) * ds).empty():
                 load[:] = fd.assemble(form).dat.data_ro.ravel() * acts
-        mass, idle = self.pairing(space, w), np.flatnonzero(~acts)
+        mass = self.pairing(space, w)
+        idle = np.flatnonzero(~acts)
         return SparseSolver(mass, idle, "cg", symmetric=True).solve(loads)
 
     def stepwise(
@@ -180,7 +182,9 @@ class _Lift(InputMap):
     traces: Traces
 
     def __init__(self, states: StateSpace, projection: Projection, traces: Traces) -> None:
-        self._projection, self.traces, self._states = projection, traces, states
+        self._projection = projection
+        self.traces = traces
+        self._states = states
 
     def __call__(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values = np.pad(fields, [(0, 0), (0, self._states.size - fields.shape[1])])
@@ -198,7 +202,9 @@ class _NodalControls(StepwiseControls):
 
     def __init__(self, place: Place, space: Space, support: np.ndarray, times: np.ndarray) -> None:
         ranks = space.mesh().comm
-        self.comm, self.times, self.space = MPI.COMM_SELF, times, space
+        self.comm = MPI.COMM_SELF
+        self.times = times
+        self.space = space
         acts = support.ravel()
         self._entries = np.flatnonzero(acts)
         self._start = first_number(ranks, len(self._entries))

@@ -50,8 +50,11 @@ class _CellControls(StepwiseControls):
     """Discontinuous controls, with one block for each cell that lies in ω during some step."""
 
     def __init__(self, place: Place, space: Space, times: np.ndarray, active: np.ndarray) -> None:
-        mesh, degree = space.mesh(), space.ufl_element().degree()
-        self.comm, self.times, self.space = mesh.comm, times, space
+        mesh = space.mesh()
+        degree = space.ufl_element().degree()
+        self.comm = mesh.comm
+        self.times = times
+        self.space = space
         controlled = np.array(place.components)
         if not anywhere(self.comm, active):
             raise ValueError(

@@ -67,7 +67,9 @@ class ControlSpace:
     shapes = gram = np.empty((0, 0))  # Those of a span of fixed shapes.
 
     def __init__(self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
-        self.place, self.model, self.degree = place, model, degree
+        self.place = place
+        self.model = model
+        self.degree = degree
         self.space = place.space(model, mesh, degree)
         self._support: tuple[np.ndarray | None, np.ndarray] = None, np.empty(0)
 
@@ -117,7 +119,8 @@ class ControlSpace:
 
         A polynomial lies within the range of its Bernstein coefficients, so those are clipped.
         """
-        basis, nodes = self._bernstein, cell_nodes(self.space, halo=True)
+        basis = self._bernstein
+        nodes = cell_nodes(self.space, halo=True)
         values = self.function(coefficients).dat.data_ro_with_halos
         values = values.reshape(-1, self.space.block_size).copy()
         values[nodes] = basis @ np.clip(np.linalg.inv(basis) @ values[nodes], *bounds)

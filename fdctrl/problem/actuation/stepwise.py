@@ -80,7 +80,8 @@ class StepwiseControls(ABC):
 
 def bernstein_basis(space: Space) -> np.ndarray:
     """Return a cell's Bernstein polynomials at its nodes, indexed by [node, polynomial]."""
-    element, cell = space.ufl_element(), space.mesh().ufl_cell()
+    element = space.ufl_element()
+    cell = space.mesh().ufl_cell()
     points = node_points(scalar_element(element))
     bernstein = scalar_element(FiniteElement("Bernstein", cell, element.degree()))
     return bernstein.tabulate(0, points)[(0,) * points.shape[1]].T

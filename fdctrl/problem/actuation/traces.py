@@ -15,7 +15,9 @@ class Traces:
     """
 
     def __init__(self, states: StateSpace, mass: PETSc.Mat) -> None:
-        self._acts, self._comm, self.mass = states.on_control, states.mesh.comm, mass
+        self._acts = states.on_control
+        self._comm = states.mesh.comm
+        self.mass = mass
         elsewhere = np.flatnonzero(~self._acts)
         method: Method = "cg" if states.mesh.topological_dimension == 3 else "petsc"
         self._solver = SparseSolver(mass.copy(), elsewhere, method, symmetric=True)

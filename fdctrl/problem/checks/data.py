@@ -127,7 +127,8 @@ def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.n
     """Refuse a region without a whole cell, and warn if its whole cells leave out much of it."""
     check_in_cells("region", indicator)
     _check_volumes(mesh)  # The mesh may have moved since the problem was built.
-    comm, volumes = mesh.comm, cell_volumes(mesh)
+    comm = mesh.comm
+    volumes = cell_volumes(mesh)
     asked = kept = 0.0
     cells = WholeCells(mesh, indicator, time)
     for moment in times[:1] if cells.probe.steady else times:

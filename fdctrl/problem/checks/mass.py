@@ -30,7 +30,9 @@ def check_mass(model: Model, mesh: fd.MeshGeometry, time: Expr) -> None:
         term: ufl.zero(*term.ufl_shape)
         for term in (*boundary_terms(mass.integrand), ufl.grad(mass.y), ufl.grad(mass.w))
     }
-    in_cells, y, w = ufl.replace(mass.integrand, others), ufl.variable(mass.y), ufl.variable(mass.w)
+    in_cells = ufl.replace(mass.integrand, others)
+    y = ufl.variable(mass.y)
+    w = ufl.variable(mass.w)
     matrix = expand_derivatives(
         ufl.diff(ufl.diff(ufl.replace(in_cells, {mass.y: y, mass.w: w}), y), w)
     )

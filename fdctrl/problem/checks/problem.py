@@ -48,7 +48,9 @@ def check_expressions(problem: FrozenProblem) -> None:
 
 def check_values(problem: FrozenProblem) -> None:
     """Refuse values that are not finite, or not positive where they must be, or an empty region."""
-    mesh, time, times = problem.mesh, problem.time, problem.sample_times
+    mesh = problem.mesh
+    time = problem.time
+    times = problem.sample_times
     positive = problem.equation.positive if isinstance(problem.equation, BuiltIn) else ()
     for name, value in problem.coefficients.items():
         check_data(name, value, mesh, time, times, positive=name in positive)
@@ -80,7 +82,9 @@ def check_values(problem: FrozenProblem) -> None:
 
 def check_dynamics(problem: FrozenProblem) -> None:
     """Check the target and the initial state against the equation, and the control's reach."""
-    model, mesh, time = problem.model, problem.mesh, problem.time
+    model = problem.model
+    mesh = problem.mesh
+    time = problem.time
     if problem.computed is None and (reason := target_fault(problem)):
         warn(
             f"the target does not solve the equation: {reason}, so the control will miss it. "

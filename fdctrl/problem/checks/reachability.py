@@ -25,7 +25,8 @@ def check_reachable(
     """Refuse a system in which no chain of couplings leads from the control to some component."""
     if all(controlled):
         return
-    count, clock = len(controlled), Parameter(0.0)
+    count = len(controlled)
+    clock = Parameter(0.0)
     space = fd.FunctionSpace(mesh, model.element(mesh, 1))
     fields = fd.TrialFunction(space), fd.TestFunction(space)
     tangent = on_clock(model.operator.tangent(*fields, as_field(target, mesh)), time, clock)

@@ -37,8 +37,12 @@ def target_fault(problem: FrozenProblem) -> str | None:
 
     Norms are taken after a Poisson solve, which smooths the kinks of a finite element target.
     """
-    model, mesh, target, source = problem.model, problem.mesh, problem.target, problem.source
-    time, final_time = problem.time, problem.final_time
+    model = problem.model
+    mesh = problem.mesh
+    target = problem.target
+    source = problem.source
+    time = problem.time
+    final_time = problem.final_time
     if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
         return None
     clock = Parameter(0.0)

@@ -120,7 +120,8 @@ class BuiltIn(Equation):
     def __init_subclass__(cls, **keywords: Any) -> None:
         """Register the subclass. Its operator may differ, so it inherits no name or `oseen`."""
         super().__init_subclass__(**keywords)
-        cls.builtin_name, cls.oseen = vars(cls).get("builtin_name"), vars(cls).get("oseen")
+        cls.builtin_name = vars(cls).get("builtin_name")
+        cls.oseen = vars(cls).get("oseen")
         if cls.builtin_name:
             cls.by_name[cls.builtin_name] = cls
 

@@ -60,7 +60,8 @@ class Operator:
     def traced(
         cls, weak_form: Callable[[Expr, Expr], Expr], mesh: fd.MeshGeometry, shape: tuple[int, ...]
     ) -> Self:
-        y, w = symbol(mesh, shape), symbol(mesh, shape)
+        y = symbol(mesh, shape)
+        w = symbol(mesh, shape)
         terms = _terms(_evaluated(weak_form, y, w), mesh)
         if any(holds_time_derivative(term) for _, term in terms):
             raise ValueError(
@@ -70,7 +71,8 @@ class Operator:
         terms = [(place, expand_derivatives(replaceable(term))) for place, term in terms]
         blank = [p for p, term in terms if isinstance(p, OnWalls) and isinstance(term, Zero)]
         if not shape:  # A Robin coefficient of 0 leaves its wall natural, and so insulated.
-            terms, blank = terms + [(place, Parameter(0.0) * y * w) for place in blank], []
+            terms = terms + [(place, Parameter(0.0) * y * w) for place in blank]
+            blank = []
         integrand = ufl.as_ufl(sum(place * term for place, term in terms))
         operator = cls(remove_complex_nodes(integrand), y, w, tuple(p.walls for p in blank))
         operator._check()
@@ -215,7 +217,9 @@ def _terms(weak_form: object, mesh: fd.MeshGeometry) -> list[tuple[Expr, Expr]]:
 
 def _restriction(integral: ufl.Integral, mesh: fd.MeshGeometry) -> Expr:
     """Return the factor that confines an integrand to the integral's cells or boundary."""
-    kind, marker, name = integral.integral_type(), integral.subdomain_id(), "the equation's measure"
+    kind = integral.integral_type()
+    marker = integral.subdomain_id()
+    name = "the equation's measure"
     if integral.ufl_domain() is not mesh:
         raise ValueError("the equation's operator integrates over another mesh than the problem's")
     if kind == "exterior_facet":

@@ -47,7 +47,8 @@ def write_archive(
 ) -> None:
     """Write a result. Its `entries` are plain data or UFL, and its `arrays` are on every rank."""
     problem.check_mesh_is_unmoved()
-    mesh, table = problem.mesh, TableWriter(stored_problem.symbols_of(problem))
+    mesh = problem.mesh
+    table = TableWriter(stored_problem.symbols_of(problem))
     header = {
         "mesh": mesh.name,
         "names": {kind: marker_names(mesh, kind) for kind in get_args(Kind)},

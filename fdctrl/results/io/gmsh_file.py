@@ -35,7 +35,9 @@ def parse(data: bytes) -> GmshFile:
         raise ValueError(LFS_POINTER)
     if not (header := _FORMAT.search(data[:4096])):
         raise ValueError("it is no Gmsh mesh, as it does not begin with $MeshFormat")
-    version, binary, size = header[1].decode(), header[2] == b"1", int(header[3])
+    version = header[1].decode()
+    binary = header[2] == b"1"
+    size = int(header[3])
     if version != "4.1" and not version.startswith("2"):
         raise ValueError(f"its format is {version}: save it as 4.1 or 2.2")
     data = data[header.start() :]
@@ -102,7 +104,8 @@ def _elements(
     from meshio.gmsh import _gmsh41, read
 
     with tempfile.TemporaryDirectory() as folder:  # meshio reads only real files.
-        path, groups = Path(folder, "mesh.msh"), None
+        path = Path(folder, "mesh.msh")
+        groups = None
         if entities:
             path.write_bytes(entities.partition(b"\n")[2])
             with path.open("rb") as file:

@@ -27,7 +27,9 @@ class StoredEquation(Equation):
     """A loaded user-defined equation. Only its weak form was saved, not the user's code."""
 
     def __init__(self, model: Model) -> None:
-        self._operator, self._mass, self._layout = model.weak_form, model.mass, model.layout
+        self._operator = model.weak_form
+        self._mass = model.mass
+        self._layout = model.layout
         self.components = model.layout.size if model.shape else None
 
     def operator(self, y: Expr, w: Expr) -> Expr:
@@ -50,7 +52,9 @@ def new_symbols(entries: dict[str, Any], mesh: fd.MeshGeometry) -> dict[str, Exp
 
 
 def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
-    equation, model, place = problem.equation, problem.model, problem.place
+    equation = problem.equation
+    model = problem.model
+    place = problem.place
     entries: dict[str, Any] = {
         "equation": None,
         "shape": model.shape,
@@ -85,7 +89,8 @@ def restore(
     entries: dict[str, Any], nodes: list[Expr], symbols: dict[str, Expr], mesh: fd.MeshGeometry
 ) -> FrozenProblem:
     if "actuation" not in entries:
-        entries, nodes = _from_format_1(entries, len(nodes)), [*nodes, ufl.as_ufl(1.0)]
+        entries = _from_format_1(entries, len(nodes))
+        nodes = [*nodes, ufl.as_ufl(1.0)]
     weight = nodes[entries["weight"]] if "weight" in entries else ufl.as_ufl(1)
     kind = entries["actuation"].replace("actuators", "interior")  # Format 2 has that name too.
     place = Place.by_kind[kind](

@@ -67,7 +67,8 @@ def _new_draft(path: Path) -> Path:
 
 def _publish(draft: Path, path: Path) -> None:
     """Replace the series `path` by `draft`, so that at every moment `path` lists a whole series."""
-    written, folder = draft.with_suffix(""), path.with_suffix("")
+    written = draft.with_suffix("")
+    folder = path.with_suffix("")
     _write_index(draft, written, path)
     for file in written.iterdir():
         (folder / file.name).unlink(missing_ok=True)
@@ -91,7 +92,8 @@ def _write_index(draft: Path, folder: Path, path: Path) -> None:
 
 def _parts(name: str, field: fd.Function, layout: StateLayout) -> Iterator[fd.Function]:
     """Yield the fields to write: a velocity as a vector, and other components as scalars."""
-    count, d = len(field) if field.ufl_shape else 0, layout.velocities
+    count = len(field) if field.ufl_shape else 0
+    d = layout.velocities
     if count in (0, d):
         field.rename(name)
         yield field

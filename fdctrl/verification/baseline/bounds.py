@@ -33,7 +33,8 @@ class Bounds:
         """The bounds are on the sum of a control and the coefficients `holding`."""
         self._controls = controls
         basis = controls.bounded_basis()
-        self._basis, self._inverse = basis, np.linalg.inv(basis)
+        self._basis = basis
+        self._inverse = np.linalg.inv(basis)
         steps, _, size, components = controls.active.shape
         # The projection decouples: each row is the problem of one time step, block and component.
         self._mass = np.tile((basis.T @ controls.mass @ basis).repeat(components, 0), (steps, 1, 1))
@@ -46,12 +47,17 @@ class Bounds:
 
     def project(self, values: np.ndarray) -> np.ndarray:
         """Return the nearest admissible control, by principal pivoting from the last active set."""
-        wanted, side = self._rows(self._inverse @ values), self._side
-        result, rows = wanted.copy(), np.arange(len(wanted))
+        wanted = self._rows(self._inverse @ values)
+        side = self._side
+        result = wanted.copy()
+        rows = np.arange(len(wanted))
         for turn in range(_MOST_ROUNDS):
-            mass, lower, upper = self._mass[rows], self._lower[rows], self._upper[rows]
+            mass = self._mass[rows]
+            lower = self._lower[rows]
+            upper = self._upper[rows]
             held = np.select([side[rows] < 0, side[rows] > 0], [lower, upper], wanted[rows])
-            free, shift = side[rows] == 0, (held - wanted[rows])[..., np.newaxis]
+            free = side[rows] == 0
+            shift = (held - wanted[rows])[..., np.newaxis]
             change = np.linalg.solve(_among(mass, free), -(mass @ shift) * free[..., np.newaxis])
             result[rows] = trial = held + change[..., 0]
             force = (mass @ (shift + change))[..., 0]
@@ -96,8 +102,10 @@ class BoundedModel:
     def __init__(
         self, controls: StepwiseControls, bounds: Bounds, start: np.ndarray, gradient: np.ndarray
     ) -> None:
-        self._controls, self._bounds = controls, bounds
-        self._start, self._gradient = start, gradient
+        self._controls = controls
+        self._bounds = bounds
+        self._start = start
+        self._gradient = gradient
         self._tried = self._products = np.empty((0, *start.shape))  # H tried[i] is products[i].
         self._amounts = np.empty(0)
         self.values = bounds.project(-gradient)
@@ -129,7 +137,8 @@ class BoundedModel:
 
     def _maximise_dual(self, tolerance: float) -> None:
         """Maximise the dual function by Newton's method, halving any step that overshoots."""
-        controls, slope = self._controls, self._slope(self._amounts)
+        controls = self._controls
+        slope = self._slope(self._amounts)
         for _ in range(_MOST_NEWTON_STEPS):
             lack = controls.norm(np.tensordot(slope, self._products, 1))
             if lack <= tolerance * controls.norm(self.values):
@@ -140,5 +149,6 @@ class BoundedModel:
                 slope = self._slope(self._amounts + step)
                 if slope @ step >= -rise / 2:
                     break
-                step, rise = step / 2, rise / 2
+                step = step / 2
+                rise = rise / 2
             self._amounts = self._amounts + step

@@ -21,7 +21,8 @@ from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.verification.baseline.gramian import ReducedGramian
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR
 
-_MOST_ITERATIONS, _PATIENCE = 100, 10
+_MOST_ITERATIONS = 100
+_PATIENCE = 10
 _SNAPSHOTS = 40  # From each end of a run, where the states change fastest.
 
 
@@ -47,12 +48,11 @@ class DualProblem:
     """Keeps its basis and its directions, so that another penalty costs little."""
 
     def __init__(self, system: DeviationSystem, controls: StepwiseControls) -> None:
-        self._system, self._controls = system, controls
+        self._system = system
+        self._controls = controls
         self._plan = plan = schedule(system.problem.final_time, len(controls.times) - 1)
-        self._step, self._gramian = (
-            LinearStep(system, plan[0]),
-            ReducedGramian(system, controls, plan),
-        )
+        self._step = LinearStep(system, plan[0])
+        self._gramian = ReducedGramian(system, controls, plan)
         counts = np.unique(np.geomspace(1, len(plan), _SNAPSHOTS).round().astype(int))
         self._kept = set(counts - 1) | set(len(plan) - counts)
         initial = system.initial(system.problem.initial_deviation)
@@ -76,7 +76,9 @@ class DualProblem:
 
     def solve(self, penalty: float) -> DualSolution:
         """Iterate until the duality gap bounds the control's relative error by `accuracy`."""
-        sizes, first, system = [], len(self._directions), self._system
+        sizes = []
+        first = len(self._directions)
+        system = self._system
         while True:
             multiplier, residual = self._least_residual(penalty)
             sizes.append(system.size(residual) / math.sqrt(penalty))
@@ -124,7 +126,8 @@ class DualProblem:
         self, state: np.ndarray, values: np.ndarray, with_source: bool = False
     ) -> np.ndarray:
         """Return some of the states of a controlled run, of which the last is u(T)."""
-        controls, kept = self._controls.to_vectors(values), []
+        controls = self._controls.to_vectors(values)
+        kept = []
         for n, step in enumerate(self._plan):
             source = self._system.source(step.time) if with_source else 0.0
             state = self._step.forward(step, state, controls[step.interval], source)
@@ -134,7 +137,8 @@ class DualProblem:
 
     def _backward(self, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the control L* final, and some of the adjoint states."""
-        (later,), kept = multiply(self._system.norm, final[np.newaxis]), []
+        (later,) = multiply(self._system.norm, final[np.newaxis])
+        kept = []
         rows = self._controls.to_vectors(self._controls.zero())
         for n, step in reversed(list(enumerate(self._plan))):
             later, by_control, adjoint = self._step.backward(step, later)

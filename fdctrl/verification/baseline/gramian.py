@@ -14,7 +14,8 @@ from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.reduction.reduced import ReducedModel
 
-_LARGEST_COMPLETE_BASIS, _MOST_VECTORS = 1800, 3000
+_LARGEST_COMPLETE_BASIS = 1800
+_MOST_VECTORS = 3000
 _ROUND_OFF = 1e-13
 
 
@@ -28,7 +29,8 @@ class ReducedGramian:
     def __init__(
         self, system: DeviationSystem, controls: StepwiseControls, plan: list[Step]
     ) -> None:
-        self._controls, self._plan = controls, plan
+        self._controls = controls
+        self._plan = plan
         self._model = ReducedModel(system, [1 / plan[0].implicit_length])
         self._symmetric = self._model.transpose is self._model.operator
         self._whitening = np.linalg.inv(np.linalg.cholesky(controls.mass))
@@ -62,22 +64,28 @@ class ReducedGramian:
 
     def _assembled(self) -> np.ndarray:
         """Sum the steps' contributions, in runs of equal steps with the same control region."""
-        controls, stiffness = self._controls, self._model.stiffness
-        gramian, theta_dt = np.zeros_like(stiffness), self._plan[0].implicit_length
+        controls = self._controls
+        stiffness = self._model.stiffness
+        gramian = np.zeros_like(stiffness)
+        theta_dt = self._plan[0].implicit_length
         product: Callable[[np.ndarray, np.ndarray], np.ndarray]
         identity: np.ndarray
         if self._symmetric:  # In its eigenvectors the matrices of a step are diagonal.
             stiffness, modes = scipy.linalg.eigh(stiffness, driver="evd")
-            identity, inverse, product = np.ones(1), 1 / (1 + theta_dt * stiffness), np.multiply
+            identity = np.ones(1)
+            inverse = 1 / (1 + theta_dt * stiffness)
+            product = np.multiply
         else:
             identity = modes = np.eye(len(stiffness))
-            inverse, product = np.linalg.inv(identity + theta_dt * stiffness), np.matmul
+            inverse = np.linalg.inv(identity + theta_dt * stiffness)
+            product = np.matmul
         all_inputs = np.tensordot(modes.T, self._inputs, 1) if self._symmetric else self._inputs
         parts = Counter(step.interval for step in self._plan)
         moved = [anywhere(controls.comm, m) for m in controls.active[1:] != controls.active[:-1]]
         kinds = zip(parts.values(), np.cumsum([0, *moved]), strict=True)
         for (count, _), run in groupby(enumerate(kinds), key=lambda item: item[1]):
-            intervals, response = [n for n, _ in run], controls.times[1] / count * inverse
+            intervals = [n for n, _ in run]
+            response = controls.times[1] / count * inverse
             step = identity - product(response, stiffness)
             if count == 2:  # Two half steps share the control.
                 step, response = product(step, step), product(step, response) + response

@@ -33,7 +33,8 @@ def minimise(
 
     `values` must satisfy the bounds. One step suffices if `miss` is quadratic.
     """
-    iterations, last = 0, (values, controls.zero())
+    iterations = 0
+    last = (values, controls.zero())
     ceiling = controls.norm(values) ** 2 / 2 + float(miss.functional)
     for _ in range(_MOST_STEPS):
         gradient = controls.gradient(miss)
@@ -46,7 +47,8 @@ def minimise(
             step, count = _bounded_step(controls, miss, values, gradient, bounds)
         else:
             step, count = _conjugate_gradients(controls, miss, values, residual)
-        steadied, last = _steadied(controls, values, step, *last), (values, step)
+        steadied = _steadied(controls, values, step, *last)
+        last = (values, step)
         values = _damped(controls, miss, values, steadied, ceiling)
         iterations += count
     raise IterationError(

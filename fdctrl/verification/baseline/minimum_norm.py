@@ -22,7 +22,8 @@ _DEGREE = 2
 _DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
 # As parts of the tolerance: the control's own final distances to try.
 _AIMS = 0.7, 0.35
-_MOST_PENALTIES, _LEAST_SLOPE = 10, 0.02
+_MOST_PENALTIES = 10
+_LEAST_SLOPE = 0.02
 _TOO_TIGHT = (
     "The bounds are the cause: within them, a smaller penalty does not bring the state nearer. "
     "Widen them, or lengthen final_time."
@@ -108,7 +109,8 @@ class _BaselineSearch(Search[MinimumNormControl]):
         ends: Ends | None,
     ) -> None:
         super().__init__(problem, requirement)
-        self._steps, self._ends = steps, ends
+        self._steps = steps
+        self._ends = ends
         # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
         effort = problem.place.effort(
             domain_length(problem.mesh), problem.final_time, problem.mean_capacity
@@ -116,7 +118,8 @@ class _BaselineSearch(Search[MinimumNormControl]):
         self._penalty = 5 * (self.allowed / self.start) ** 2 / effort if self.allowed else 1.0
 
     def attempt(self, plan: tuple[int, float]) -> Attempt[MinimumNormControl]:
-        (degree, factor), aim = _DISCRETISATIONS[plan[0]], plan[1]
+        degree, factor = _DISCRETISATIONS[plan[0]]
+        aim = plan[1]
         if aim == _AIMS[0]:
             steps = self._steps or factor * _DEFAULT_STEPS
             self._minimiser = Minimiser(self.problem, steps, degree, self._ends)
@@ -141,7 +144,8 @@ def _with_final_distance(
     minimiser: Minimiser, goal: float, penalty: float
 ) -> tuple[MinimumNormControl, float]:
     """Return the minimiser that ends just within `goal`, and its distance, by secants in log ε."""
-    slope, last = 0.5, None
+    slope = 0.5
+    last = None
     for _ in range(_MOST_PENALTIES):
         control, distance = minimiser(penalty)
         if not distance or 0.85 * goal <= distance <= goal:

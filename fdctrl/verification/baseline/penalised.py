@@ -29,7 +29,8 @@ class Minimiser:
     """Minimises ½ ∬_ω |v|² + ‖u(T)‖²/(2ε). Each penalty starts from the work on the last."""
 
     def __init__(self, problem: FrozenProblem, steps: int, degree: int, ends: Ends | None) -> None:
-        self._given, self._iterations = problem, 0
+        self._given = problem
+        self._iterations = 0
         self._problem = problem = problem.resolved(degree)
         self._controls = controls = stepwise_controls(problem, problem.final_time, steps, degree)
         self._bounds = ends and Bounds(controls, *ends, problem.holding(degree))
@@ -41,16 +42,21 @@ class Minimiser:
 
     def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
         """Return the minimiser, and its own ‖u(T)‖."""
-        problem, controls, distance = self._problem, self._controls, 0.0
-        dual, accuracy = None, self._dual.accuracy if self._dual else RELATIVE_ERROR
+        problem = self._problem
+        controls = self._controls
+        distance = 0.0
+        dual = None
+        accuracy = self._dual.accuracy if self._dual else RELATIVE_ERROR
         if self._dual and math.isfinite(self._dual.free_distance):
             dual = self._dual.solve(penalty)
-            self._values, self._iterations = dual.values, self._iterations + dual.iterations
+            self._values = dual.values
+            self._iterations = self._iterations + dual.iterations
 
         def attempt(fraction: float, reached: float) -> bool:
             """Control this fraction of y0 − ȳ(0), unless the first guess lets the state blow up."""
             nonlocal distance
-            part, guess = problem, fraction / (reached or 1) * self._values
+            part = problem
+            guess = fraction / (reached or 1) * self._values
             if fraction < 1:
                 rest = Parameter(1 - fraction) * problem.initial_deviation
                 part = replace(problem, initial=problem.initial - rest)
@@ -71,7 +77,8 @@ class Minimiser:
                 f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
                 "blows up: start nearer the target, widen the region or pass more `steps`"
             )
-        norm, fields = controls.norm(self._values), controls.functions(self._values)
+        norm = controls.norm(self._values)
+        fields = controls.functions(self._values)
         data = thawed(self._given), norm, self._iterations, controls.times, fields, penalty
         return MinimumNormControl(*data), distance
 
@@ -88,7 +95,8 @@ def taped_miss(
     problem: FrozenProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
 ) -> pyadjoint.ReducedFunctional:
     """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls, taped at these values."""
-    dx, epsilon = operator_measure(problem.mesh, highest_degree(controls.space)), Parameter(penalty)
+    dx = operator_measure(problem.mesh, highest_degree(controls.space))
+    epsilon = Parameter(penalty)
     return taped_cost(
         problem,
         controls.functions(values),

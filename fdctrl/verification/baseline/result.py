@@ -64,7 +64,8 @@ class MinimumNormControl(History, Storable):
 
     @cached_property
     def _applied(self) -> OpenLoop:
-        degree, times = self._space.ufl_element().degree(), self.times.copy()
+        degree = self._space.ufl_element().degree()
+        times = self.times.copy()
         rows = self._frozen.controls(degree).coefficients(self._fields)
         rows += self._frozen.holding(degree)
         step_at = partial(np.searchsorted, times[1:-1], side="right")
@@ -77,7 +78,9 @@ class MinimumNormControl(History, Storable):
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:
-        problem, header = archive.problem, archive.header
+        problem = archive.problem
+        header = archive.header
         space, fields = unpacked(archive.function("controls"), problem.model.shape)
-        times, controls = np.array(header["times"]), functions_from_rows(space, fields, "control")
+        times = np.array(header["times"])
+        controls = functions_from_rows(space, fields, "control")
         return cls(thawed(problem), times=times, _controls=controls, **header["baseline"])

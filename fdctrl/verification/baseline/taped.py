@@ -45,9 +45,11 @@ def taped_cost(
         system = DeviationSystem(problem, polynomial_degree(controls[0]))
         state = system.states.state
         u = _field(system.states.space, system.initial(system.problem.initial_deviation))
-        cost, plan = 0.0, schedule(end, len(controls))
+        cost = 0.0
+        plan = schedule(end, len(controls))
         for step, block in zip(plan, _blocks(system, plan), strict=True):
-            previous, v = u, controls[step.interval]
+            previous = u
+            v = controls[step.interval]
             u = block.record(tape, previous, v)
             if running_cost:
                 form = running_cost(Parameter(step.time), (state(u) + state(previous)) / 2, v)
@@ -77,7 +79,9 @@ class LinearStepBlock(pyadjoint.Block):
 
     def __init__(self, system: DeviationSystem, step: Step, linearisation: LinearStep) -> None:
         super().__init__()
-        self._system, self._step, self._linearisation = system, step, linearisation
+        self._system = system
+        self._step = step
+        self._linearisation = linearisation
 
     def record(self, tape: pyadjoint.Tape, u: fd.Function, v: fd.Function) -> fd.Function:
         self.add_dependency(u)
@@ -136,10 +140,13 @@ class NonlinearStepBlock(LinearStepBlock):
 
     def __init__(self, system: DeviationSystem, step: Step, solver: NewtonSteps) -> None:
         pyadjoint.Block.__init__(self)
-        self._system, self._step, self._solver = system, step, solver
+        self._system = system
+        self._step = step
+        self._solver = solver
 
     def recompute_component(self, inputs: list[fd.Function], *_: Any) -> fd.Function:
-        step, (u, v) = self._step, map(_entries, inputs)
+        step = self._step
+        u, v = map(_entries, inputs)
         (load,), (lift,) = self._system.inputs(v[np.newaxis])
         new = u + lift
         self._solver.advance(step, new, load + self._system.source(step.time), lift)

@@ -38,7 +38,9 @@ class StateFeedback(Control):
     """Measures y − ȳ, and responds by the `gains`, which minimise a cost with this χ."""
 
     def __init__(self, problem: FrozenProblem, gains: Gains, chi: float) -> None:
-        self.problem, self.gains, T = problem, gains, problem.final_time
+        self.problem = problem
+        self.gains = gains
+        T = problem.final_time
         self.degree = int(gains.space.ufl_element().degree())
         # The weight's rate of growth at the stop, which the closed loop must follow.
         self.rate = chi / (T - gains.times[-1]) ** 2
@@ -57,7 +59,8 @@ class StateFeedback(Control):
             responses = gains.matrices[n : n + 2] @ measurements
             field = np.array([1 - share, share]) @ responses @ gains.control_basis
         values = multiply(self._to_control, field[np.newaxis])
-        controls, bounds = self.problem.controls(self.degree), self.problem.bounds
+        controls = self.problem.controls(self.degree)
+        bounds = self.problem.bounds
         wanted = controls.coefficients(values)[0] + self.problem.holding(self.degree)
         return controls.clipped(wanted, bounds) if bounds else wanted
 
@@ -85,7 +88,9 @@ class _ClosedLoop(Loop):
     """
 
     def __init__(self, law: StateFeedback, wiring: Wiring, interpolation: PETSc.Mat) -> None:
-        self._law, self._system, self._interpolation = law, wiring.system, interpolation
+        self._law = law
+        self._system = wiring.system
+        self._interpolation = interpolation
         self._forcing = Forcing(wiring, self._coefficients)
         self._times: list[float] = []
         self._measurements: list[np.ndarray] = []
@@ -104,7 +109,8 @@ class _ClosedLoop(Loop):
 
     def _coefficients(self, time: float) -> np.ndarray:
         """Return the response to the measurements, which are taken as linear between the steps."""
-        times, values = self._times, self._measurements
+        times = self._times
+        values = self._measurements
         n = min(bisect.bisect_left(times, time), len(times) - 1)
         share = 0.0 if n == 0 or time >= times[n] else (times[n] - time) / (times[n] - times[n - 1])
         return self._law.respond(time, values[n] + share * (values[n - 1] - values[n]))

@@ -57,8 +57,11 @@ class FeedbackLaw(Storable):
     _kind = "feedback"
 
     def __init__(self, problem: FrozenProblem, gains: Gains, chi: float) -> None:
-        self._frozen, self._gains, self._space = problem, gains, gains.space
-        self.times, self.weights = gains.times.copy(), UniformWeights(chi, unit_free=True)
+        self._frozen = problem
+        self._gains = gains
+        self._space = gains.space
+        self.times = gains.times.copy()
+        self.weights = UniformWeights(chi, unit_free=True)
         self._steady_targets: dict[int, fd.Function] = {}
 
     def __repr__(self) -> str:
@@ -100,13 +103,15 @@ class FeedbackLaw(Storable):
         return self._frozen.controls(self._applied.degree)
 
     def _response(self, time: float, state: StateData) -> np.ndarray:
-        time, law = self._frozen.checked_instant(time), self._applied
+        time = self._frozen.checked_instant(time)
+        law = self._applied
         coefficients = law.respond(time, law.measure(self._moments(time, state)))
         return self._controls.confined(coefficients, self._cells.at(time))
 
     def _moments(self, time: float, state: StateData) -> np.ndarray:
         """Return this rank's entries of ∫ (y − ȳ)·w, for each basis function w of `_space`."""
-        problem, degree = self._frozen, self._applied.degree
+        problem = self._frozen
+        degree = self._applied.degree
         if isinstance(state, fd.Function):
             parts = state.subfunctions
             if problem.model.has_pressure and parts[0].ufl_shape == problem.model.shape:
@@ -125,7 +130,8 @@ class FeedbackLaw(Storable):
 
     def _target(self, time: float, degree: int) -> Expr:
         """Return ȳ in the degree of the user's state, so that a steady run gets no control."""
-        problem, computed = self._frozen, self._frozen.computed
+        problem = self._frozen
+        computed = self._frozen.computed
         if isinstance(problem.target, Zero) and not computed:
             return problem.target
         if depends_on(problem.target, problem.time) or (computed and not computed.is_steady):
@@ -144,7 +150,8 @@ class FeedbackLaw(Storable):
         return everywhere.pairing(self._space, fd.TestFunction(self._space))
 
     def _contents(self) -> Contents:
-        gains, space = self._gains, self._space
+        gains = self._gains
+        space = self._space
         functions = {"sensors": packed(space, gains.state_basis)}
         if has_outputs := gains.control_basis is not gains.state_basis:
             functions["outputs"] = packed(space, gains.control_basis)
@@ -156,7 +163,8 @@ class FeedbackLaw(Storable):
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:
-        problem, header = archive.problem, archive.header
+        problem = archive.problem
+        header = archive.header
         space, states = unpacked(archive.function("sensors"), problem.model.shape)
         controls = states
         if header["feedback"].get("outputs", any(problem.place.driven)):  # Format 2 does not say.

@@ -57,7 +57,8 @@ class Assembler:
     """
 
     def __init__(self, domain: WeightedCylinder, spaces: Mapping[str, ProductSpace]) -> None:
-        self._domain, self._spaces = domain, spaces
+        self._domain = domain
+        self._spaces = spaces
         self.vectors = BlockVectors(domain.base.comm, {n: s.shape for n, s in spaces.items()})
         # At one instant p_t is a field of its own.
         self._parts = [(name, order) for name, order in _SYMBOLS if name in spaces]
@@ -110,7 +111,8 @@ class Assembler:
 
     def _form(self, integral: Integral) -> ufl.Form:
         """Return the spatial form. Weight factors that are constant in space go in `_block`."""
-        domain, integrand = self._domain, integral.integrand
+        domain = self._domain
+        integrand = integral.integrand
         if integral.rho and not domain.uniform:
             tau = Parameter(domain.final_time) - self.clock
             integrand *= ufl.exp(Parameter(float(integral.rho)) * domain.base_chi / tau)
@@ -122,12 +124,15 @@ class Assembler:
         self, integral: Integral, form: ufl.Form, test: tuple[str, int], trial: tuple[str, int]
     ) -> csr_array:
         """Return this rank's rows of one block. In both indices, time varies fastest."""
-        domain, rule = self._domain, self._gauss
-        rows, columns = self._spaces[test[0]], self._spaces[trial[0]]
+        domain = self._domain
+        rule = self._gauss
+        rows = self._spaces[test[0]]
+        columns = self._spaces[trial[0]]
         if integral.over == "stop":
             last = domain.times[1:] == domain.times[-1]
             rule = _Rule(np.ones(1), last.astype(float))
-        times, weights = domain.times_at(rule.fractions), rule.weights.copy()
+        times = domain.times_at(rule.fractions)
+        weights = rule.weights.copy()
         used = np.flatnonzero(weights)
         tau = domain.final_time - times[used]
         weights[used] *= tau**integral.tau
@@ -137,7 +142,8 @@ class Assembler:
         left = rows.in_time(rule.fractions, test[1])
         right = columns.in_time(rule.fractions, trial[1])
         lumped = not integral.rho and _is_constraint(rows.choice, columns.choice)
-        spaces, in_time = [], []
+        spaces = []
+        in_time = []
         for points, space in self._in_space(form, rule, used, rows, columns):
             weighted = csr_array(left[points] * weights[points, np.newaxis])
             lump = scipy.sparse.diags_array(weighted.sum(axis=0), format="csr")
@@ -157,8 +163,10 @@ class Assembler:
         columns: ProductSpace,
     ) -> Iterator[tuple[np.ndarray, csr_array]]:
         """Yield (time points, their shared spatial matrix)."""
-        domain, integrand = self._domain, form.integrals()[0].integrand()
-        times, layers = domain.times_at(rule.fractions), used // len(rule.fractions)
+        domain = self._domain
+        integrand = form.integrals()[0].integrand()
+        times = domain.times_at(rule.fractions)
+        layers = used // len(rule.fractions)
         frozen = None
         if depends_on(integrand, self.frozen):
             frozen = self._state_space.in_time(rule.fractions) @ self._frozen_values.T
@@ -167,7 +175,9 @@ class Assembler:
         else:
             groups = domain.runs[layers] * depends_on(integrand, self._region)
 
-        assembly, half, whole = Assembly(form), None, None
+        assembly = Assembly(form)
+        half = None
+        whole = None
         transpose = rows.embedding.transpose(PETSc.Mat())
         for group in np.unique(groups):
             points = used[groups == group]

@@ -45,7 +45,9 @@ def find_statement(name: str, problem: FrozenProblem, mixed: bool) -> type[State
 
 def _obstacle(statement: type[Statement], problem: FrozenProblem) -> str:
     """Return why the formulation does not suit the problem, or "" if it does."""
-    space, mesh, model = statement.spaces["p"], problem.mesh, problem.model
+    space = statement.spaces["p"]
+    mesh = problem.mesh
+    model = problem.model
     assert isinstance(problem.equation, BuiltIn)
     if problem.device_features:
         return f"does not take {' or '.join(problem.device_features)}"

@@ -66,10 +66,14 @@ class HeatRescaled(Statement):
     alpha = Statement.cost
 
     def beta(self, x: Symbols, test: Symbols) -> list[Integral]:
-        p, lam, data = x.p, test.lam, self.data
-        grad_p, grad_lam = grad(p), grad(lam)
+        p = x.p
+        lam = test.lam
+        data = self.data
+        grad_p = grad(p)
+        grad_lam = grad(lam)
         if self.grad_phi is not None:
-            grad_p, grad_lam = grad_p + p * self.grad_phi, grad_lam - lam * self.grad_phi
+            grad_p = grad_p + p * self.grad_phi
+            grad_lam = grad_lam - lam * self.grad_phi
         diffusion = data["diffusivity"] * inner(grad_p, grad_lam)
         return [
             Integral(x.z * lam),

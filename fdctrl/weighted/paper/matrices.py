@@ -32,7 +32,8 @@ class PaperSystem:
         statement: type[Statement],
         choices: Mapping[str, FieldElement],
     ) -> None:
-        self.domain, self.spaces = domain, {}
+        self.domain = domain
+        self.spaces = {}
         to_the_end = domain.times[-1] == domain.final_time
         for name, choice in choices.items():
             shape = () if choice.space.zero == "mean" else problem.initial.ufl_shape
@@ -99,7 +100,8 @@ class PaperSystem:
         """Return the fields, with J = ½ α(x, x) and its dual value ½ ∫ u0·p(0)."""
         x = self.unknown.copy()
         x.array[self.is_multiplier] = 0.0
-        cost, dual_cost = x.dot(self.matrix @ x) / 2, self.load.dot(x) / 2
+        cost = x.dot(self.matrix @ x) / 2
+        dual_cost = self.load.dot(x) / 2
         adjoint = self.spaces["p"].function(self._member("p"), "adjoint")
         z, p = (CylinderField.of(self.domain, f) for f in (self._weighted_state(), adjoint))
         return Fields(z, p, cost, dual_cost, self.statement.scaled)
@@ -107,10 +109,12 @@ class PaperSystem:
     def _weighted_state(self) -> fd.Function:
         if "z" in self.spaces:
             return self.spaces["z"].function(self._member("z"), "weighted state")
-        domain, assembler = self.domain, self.assembler
+        domain = self.domain
+        assembler = self.assembler
         space = discontinuous_space(domain.base, domain.degree, assembler.frozen.ufl_shape)
         element = discontinuous_in_time(domain.time_degree)
-        basis, instant = TimeBasis(domain.times, element), fd.Function(assembler.instant)
+        basis = TimeBasis(domain.times, element)
+        instant = fd.Function(assembler.instant)
         state = self.statement.weighted_state(assembler.symbols(fd.split(instant)))
         interpolation = fd.interpolate(state, space)
         columns = [

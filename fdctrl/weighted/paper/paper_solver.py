@@ -21,7 +21,8 @@ class PaperSolver(Solver):
     def __init__(
         self, problem: FrozenProblem, statement: type[Statement], arguments: SolverArguments
     ) -> None:
-        self._linear, parameters = problem.model.linear, arguments.parameters
+        self._linear = problem.model.linear
+        parameters = arguments.parameters
         if parameters.preset not in (None, "direct", *ARROW_HURWICZ):
             raise ValueError(
                 f"{parameters.preset} is for the default formulation, not {statement.name!r}"
@@ -40,7 +41,8 @@ class PaperSolver(Solver):
         # C1 elements use the weights of the default quadratics, so both solve the same problem.
         lagrange = p.degree if p.space is C0 else 2
         exponent = arguments.weights.exponent(problem, lagrange)
-        layers, stop = arguments.layers, arguments.stop
+        layers = arguments.layers
+        stop = arguments.stop
         if statement.scaled and stop is None:
             times = nodes_to_the_end(problem, exponent, layers, lagrange, p.time_degree)
         else:
@@ -63,7 +65,8 @@ class PaperSolver(Solver):
         self.preset = None if parameters.replaces_preset else parameters.preset or "direct"
 
     def solve(self, deviation: Expr) -> Outcome:
-        system, solve = self.system, self._solve
+        system = self.system
+        solve = self._solve
         system.set_initial(deviation)
         if self._linear:
             solve.solve(system.matrix, system.load, system.unknown)

@@ -22,7 +22,8 @@ from fdctrl.weighted.spacetime.time_basis import TimeBasis
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
 # For a basis function of norm 1, smaller nodal values and squared trace norms count as zero.
-_ZERO_VALUE, _ZERO_TRACE = 1e-11, 1e-14
+_ZERO_VALUE = 1e-11
+_ZERO_TRACE = 1e-14
 
 
 class ProductSpace:
@@ -44,7 +45,10 @@ class ProductSpace:
         zero_at_end: bool = False,
     ) -> None:
         """`growth` says that the field's magnitude is about ρ^growth."""
-        self.choice, self._domain, self._growth, mesh = choice, domain, growth, domain.base
+        self.choice = choice
+        self._domain = domain
+        self._growth = growth
+        mesh = domain.base
         if choice.element == "DG":
             self.host = discontinuous_space(mesh, choice.degree, value_shape)
         else:
@@ -84,7 +88,8 @@ class ProductSpace:
 
     def sizes(self) -> np.ndarray:
         """Return the factors that scale each basis function to an L² norm of about ρ^growth."""
-        domain, host = self._domain, self.host
+        domain = self._domain
+        host = self.host
         dx = operator_measure(domain.base, host.ufl_element().degree())
         mass = fd.assemble(ufl.inner(fd.TrialFunction(host), fd.TestFunction(host)) * dx).petscmat
         in_space = mass.ptap(self.embedding).getDiagonal().array_r
@@ -108,7 +113,8 @@ def without(host: Space, dropped: np.ndarray) -> PETSc.Mat:
 
 def smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
     """Return the embedding in `host` of the element's fields, or curls, with zero trace."""
-    mesh, degree = host.mesh(), host.ufl_element().degree()
+    mesh = host.mesh()
+    degree = host.ufl_element().degree()
     smooth = fd.FunctionSpace(mesh, element, degree + curl)
     field = fd.TrialFunction(smooth)
     target = host if curl else fd.FunctionSpace(mesh, "Lagrange", degree)
@@ -117,12 +123,14 @@ def smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
     norms = matrix.transposeMatMult(matrix).getDiagonal()
     norms.array[:] = norms.array_r**-0.5
     matrix.diagonalScale(None, norms)
-    trace, mask = matrix.copy(), matrix.createVecLeft()
+    trace = matrix.copy()
+    mask = matrix.createVecLeft()
     mask.array_w[:] = walls = on_walls(target).repeat(target.block_size)
     trace.diagonalScale(mask)
     basis = matrix @ _kernel(trace.transposeMatMult(trace), smooth)
 
-    rows, copies = own_rows(basis), host.block_size // target.block_size
+    rows = own_rows(basis)
+    copies = host.block_size // target.block_size
     rows.data[(abs(rows.data) < _ZERO_VALUE) | walls.repeat(np.diff(rows.indptr))] = 0.0
     rows.eliminate_zeros()
     rows = scipy.sparse.kron(rows, scipy.sparse.eye_array(copies), format="csr")
@@ -135,7 +143,8 @@ def _kernel(gram: PETSc.Mat, space: Space) -> PETSc.Mat:
     Each combines the unknowns of one vertex or edge, so the boundary may have any direction.
     """
     local = own_rows(gram)[:, slice(*gram.getOwnershipRange())]
-    first, diagonal = entity_leaders(space)[: local.shape[0]], local.diagonal()
+    first = entity_leaders(space)[: local.shape[0]]
+    diagonal = local.diagonal()
     blocks = [csr_array((0, 0))]
     for start, size in zip(*np.unique(first, return_counts=True), strict=True):
         place = slice(start, start + size)

@@ -55,7 +55,8 @@ class DirectSolve(RetriedSolve):
 
     def __init__(self, given: SolverParameters, prefix: str | None, comm: object) -> None:
         super().__init__()
-        self._given, self._prefix = given, prefix
+        self._given = given
+        self._prefix = prefix
         self._factorised: PETSc.Mat | None = None
         self.ksp = PETSc.KSP().create(comm)
 
@@ -70,7 +71,8 @@ class DirectSolve(RetriedSolve):
     def solve(self, matrix: PETSc.Mat, load: PETSc.Vec, into: PETSc.Vec) -> None:
         def attempt() -> bool:
             if self._factorised is None:
-                parameters, prefix = self.parameters, self._prefix
+                parameters = self.parameters
+                prefix = self._prefix
                 self._options = OptionsManager(parameters, prefix, default_prefix="fdctrl_")
                 self.ksp.reset()
                 self.ksp.setOperators(matrix)
@@ -102,7 +104,8 @@ class ArrowHurwicz:
         options = ARROW_HURWICZ[parameters.preset] | parameters.options
         self._r, self._s = (positive_number(name, options.pop(name)) for name in "rs")
         whole_number("ksp_max_it", options["ksp_max_it"], least=1)
-        self._system, self.preconditioned = system, parameters.preset == PRECONDITIONED
+        self._system = system
+        self.preconditioned = parameters.preset == PRECONDITIONED
         self._options = OptionsManager(options, prefix, default_prefix="fdctrl_")
         self._inverse = DirectSolve(SolverParameters(None, _INNER), None, system.load.comm)
         self._source: PETSc.Mat | None = None
@@ -138,7 +141,8 @@ class ArrowHurwicz:
             )
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
-        self._source, self._matrix = matrix, matrix.copy()
+        self._source = matrix
+        self._matrix = matrix.copy()
         if self.preconditioned:  # Eliminating λ from the augmented matrix leaves A + γ BᵀB.
             shift = self._scale.copy()
             shift.array[:] = self._system.is_multiplier / -_AUGMENTATION
@@ -152,7 +156,8 @@ class ArrowHurwicz:
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
         """Write the Arrow–Hurwicz update for this residual into `step`."""
-        multipliers, r = self._system.is_multiplier, self._r
+        multipliers = self._system.is_multiplier
+        r = self._r
         if self.preconditioned:
             try:
                 self._inverse.solve(self._augmented, residual, step)

@@ -51,7 +51,9 @@ class Statement(ABC):
         """The forms hold at the time `problem.time`. A nonlinear term is frozen at `frozen`."""
         assert isinstance(problem.equation, BuiltIn)
         self.data = problem.equation.coefficients
-        self.problem, self.chi, self._frozen = problem, chi, frozen
+        self.problem = problem
+        self.chi = chi
+        self._frozen = frozen
         self.tau = Parameter(problem.final_time) - problem.time
 
     @abstractmethod

@@ -22,7 +22,9 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 CANDIDATES: tuple[type[Candidate], ...] = (FullCandidate, SubspaceCandidate)
 PRESETS = tuple(preset for solver in CANDIDATES for preset in solver.presets)
 FIND_CONTROL = "Call fdctrl.find_control(problem), whose earlier stop needs far less memory"
-_TYPICAL_LAYERS, _TYPICAL_VECTORS = 20, 300  # Typical sizes in a run of `find_control`.
+# Typical sizes in a run of `find_control`.
+_TYPICAL_LAYERS = 20
+_TYPICAL_VECTORS = 300
 
 
 def chosen_solver(
@@ -32,7 +34,8 @@ def chosen_solver(
     degree, time_degree = _degrees(arguments.elements)
     problem = problem.resolved(degree)
     solvers = [k(problem, arguments, degree) for k in CANDIDATES if without not in k.presets]
-    preset, available = arguments.parameters.preset, solvers[0].available
+    preset = arguments.parameters.preset
+    available = solvers[0].available
     solvers = [s for s in solvers if (preset in s.presets if preset else s.suits)]
 
     def quickest(offers: list[Offer], size: SystemSize, bound: str) -> Offer:

@@ -43,7 +43,8 @@ class PetrovGalerkin:
     """
 
     def __init__(self, problem: FrozenProblem, domain: WeightedCylinder) -> None:
-        self._problem, self._domain = problem, domain
+        self._problem = problem
+        self._domain = domain
         self._system = DeviationSystem(problem, domain.degree)
         self._states = states = self._system.states
         self._base_space = states.V
@@ -55,7 +56,8 @@ class PetrovGalerkin:
 
         self.load = fd.Cofunction(space.dual())
         self.unknown = fd.Function(space)
-        self._tests, self._couplings = fd.TestFunctions(space), Couplings(problem, domain)
+        self._tests = fd.TestFunctions(space)
+        self._couplings = Couplings(problem, domain)
         self._anchor: fd.Function | None = None
         self._anchored = Parameter(0.0)
         self.has_kinks = problem.model.operator.has_kinks
@@ -74,7 +76,9 @@ class PetrovGalerkin:
 
     @cached_property
     def bcs(self) -> list[fd.DirichletBC]:
-        space, model, conditions = self.unknown.function_space(), self._problem.model, []
+        space = self.unknown.function_space()
+        model = self._problem.model
+        conditions = []
         plain = model.enclosed and not any(model.driven) and has_boundary(self._domain.base)
         for i, held in enumerate(self._held):
             if i < 2 and plain:  # Firedrake can transfer these conditions to coarser meshes.
@@ -86,8 +90,11 @@ class PetrovGalerkin:
     @cached_property
     def layout(self) -> Layout:
         """The map from the Kronecker matrix's entries to `unknown`, with those that `bcs` fix."""
-        states, space = self._states, self.unknown.function_space()
-        order, fixed, start = [], [], 0
+        states = self._states
+        space = self.unknown.function_space()
+        order = []
+        fixed = []
+        start = 0
         for i, held in enumerate(self._held):
             order.append(start + self._domain.entries(space[i], states.space[i // 2]))
             fixed.append(np.broadcast_to(held[:, np.newaxis], order[i].shape))
@@ -112,21 +119,28 @@ class PetrovGalerkin:
     @cached_property
     def form(self) -> ufl.Form:
         """The bilinear form. A nonlinear term is frozen at `unknown`."""
-        trials, frozen = fd.TrialFunctions(self.unknown.function_space()), self._couplings.frozen
-        (u, p, *_), (u_test, p_test, *_), state = trials, self._tests, fd.split(self.unknown)[0]
+        trials = fd.TrialFunctions(self.unknown.function_space())
+        frozen = self._couplings.frozen
+        u, p, *_ = trials
+        u_test, p_test, *_ = self._tests
+        state = fd.split(self.unknown)[0]
         return self._form(trials, frozen(p, u_test, state) + frozen(p_test, u, state))
 
     def residual(self, exact: bool) -> ufl.Form:
         """Return the nonlinear left side. Unless `exact`, the adjoint equation is as in `form`."""
-        fields, couplings = fd.split(self.unknown), self._couplings
-        (u, p, *_), (u_test, p_test, *_) = fields, self._tests
+        fields = fd.split(self.unknown)
+        couplings = self._couplings
+        u, p, *_ = fields
+        u_test, p_test, *_ = self._tests
         linearised = couplings.tangent if exact else couplings.frozen
         adjoint = linearised(p, u_test, self._adjoints_state)
         return self._form(fields, adjoint + couplings.nonlinear(p_test, u))
 
     def jacobian(self) -> ufl.Form:
-        trials, tangent = fd.TrialFunctions(self.unknown.function_space()), self._couplings.tangent
-        (u, p, *_), (u_test, p_test, *_) = fd.split(self.unknown), self._tests
+        trials = fd.TrialFunctions(self.unknown.function_space())
+        tangent = self._couplings.tangent
+        u, p, *_ = fd.split(self.unknown)
+        u_test, p_test, *_ = self._tests
         adjoint = integrated(tangent(p, u_test, self._adjoints_state), self._domain.dQ)
         rest = self._form(trials, tangent(p_test, trials[0], u))
         return rest + fd.derivative(adjoint, self.unknown)
@@ -157,7 +171,8 @@ class PetrovGalerkin:
 
     def _costs(self, u: Expr, w: Expr, p: Expr, q: Expr) -> list[ufl.Form]:
         """∬ û ŵ and ∫ p̂(T*) q̂(T*). The control's cost joins that of the field that gives it."""
-        domain, optimality = self._domain, self._domain.optimality
+        domain = self._domain
+        optimality = self._domain.optimality
         at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
         costs = [inner(u, w) * domain.dQ, at_stop]
         n, field, test = optimality.pick((0, u, w), (1, p, q))
@@ -200,8 +215,10 @@ class Couplings:
     """
 
     def __init__(self, problem: FrozenProblem, domain: WeightedCylinder) -> None:
-        self._problem, self._domain = problem, domain
-        self._operator, self._target = problem.model.operator, problem.target_field
+        self._problem = problem
+        self._domain = domain
+        self._operator = problem.model.operator
+        self._target = problem.target_field
 
     def frozen(self, p: Expr, u: Expr, state: Expr) -> Expr:
         """Return the integrand with the operator linearised as in the fixed-point iteration."""
@@ -214,7 +231,8 @@ class Couplings:
 
     def nonlinear(self, p: Expr, state: Expr) -> Expr:
         """Return the integrand with the exact difference a(ȳ + u, p) − a(ȳ, p)."""
-        difference, target = self._operator.difference, self._target
+        difference = self._operator.difference
+        target = self._target
         return self._lifted(p, state, state, lambda y, w, z, rho: difference(y, w, target, z, rho))
 
     def constraints(self, u: Expr, p: Expr, sigma: Expr, q: Expr) -> Expr:
@@ -231,7 +249,10 @@ class Couplings:
     ) -> Expr:
         """Return the integrand on the extruded mesh, for a spatial a(û, p̂, unscaled state, ρ)."""
         domain = self._domain
-        y, w, z, rho = self._symbol(), self._symbol(), self._symbol(), symbol(domain.base, ())
+        y = self._symbol()
+        w = self._symbol()
+        z = self._symbol()
+        rho = symbol(domain.base, ())
         fields = self._scaled(y, u, -1) | self._scaled(w, p, +1) | {self._problem.time: domain.t}
         fields |= {z: domain.inverse_weight * state, rho: 1 / domain.inverse_weight}
         p_t = domain.d_dt(p) + (domain.chi / domain.tau**2 - 1.5 / domain.tau) * p

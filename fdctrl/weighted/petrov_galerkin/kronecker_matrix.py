@@ -57,7 +57,8 @@ class KroneckerMatrix:
                 fine.array[self.states.is_pressure] = source
                 prolongation.multTranspose(fine, coarse)
                 target[:] = coarse.array_r[states.is_pressure]
-        mass, stiffness = restricted(self.mass.handle), self.stiffness.ptap(prolongation)
+        mass = restricted(self.mass.handle)
+        stiffness = self.stiffness.ptap(prolongation)
         return type(self)(states, KroneckerSum(terms), mass, stiffness, constraint, free)
 
 
@@ -70,7 +71,8 @@ def kronecker_matrix(terms: SystemTerms, frozen: np.ndarray | None = None) -> Kr
     couplings = [(terms.coupling(each), each.space.transpose(PETSc.Mat())) for each in samples]
     products = kronecker_terms(terms, couplings)
     constraints = _constraint_terms(terms) if terms.states.has_pressure else []
-    kronecker, free = KroneckerSum(products + constraints), _free_pressures(terms)
+    kronecker = KroneckerSum(products + constraints)
+    free = _free_pressures(terms)
     constraint = constraints[0] if constraints else None
     return KroneckerMatrix(terms.states, kronecker, terms.mass, terms.stiffness, constraint, free)
 
@@ -80,8 +82,10 @@ def kronecker_terms(
 ) -> list[Term]:
     """Return all terms but a flow's constraint. `operator` yields (term, spatial transpose)."""
     rule = terms.rule
-    u, p = rule.state, rule.adjoint
-    (state_cost, *on_boundary), (at_stop, *in_region) = terms.state_costs, terms.adjoint_costs
+    u = rule.state
+    p = rule.adjoint
+    state_cost, *on_boundary = terms.state_costs
+    at_stop, *in_region = terms.adjoint_costs
     derivative = _placed(rule, terms.time_derivative.time, p, u)
     products = [
         Term(terms.mass, derivative - _placed(rule, state_cost.time, u, u)),
@@ -104,15 +108,19 @@ def _placed(rule: TimeRule, blocks: np.ndarray, test: TimeBasis, trial: TimeBasi
 
 def _constraint_terms(terms: SystemTerms) -> list[Term]:
     """Return the terms of −∬ τ^{3/2} [σ̂ ∇·û + q̂ ∇·p̂] and its transpose, in the scaled fields."""
-    states, rule = terms.states, terms.rule
+    states = terms.states
+    rule = terms.rule
     y = ufl.Coefficient(states.V)
     divergence = expand_derivatives(states.model.constraint(y))
-    (v, q), (w, r) = fd.TrialFunctions(states.space), fd.TestFunctions(states.space)
+    v, q = fd.TrialFunctions(states.space)
+    w, r = fd.TestFunctions(states.space)
     div_v, div_w = (ufl.replace(divergence, terms.scaled(y, field, +1)) for field in (v, w))
     form = (r * div_v + q * div_w) * states.dx
 
     def in_time(power: int, sign: int) -> csr_array:
-        factor, u, p = -terms.weight_ratio / rule.tau**power, rule.state, rule.adjoint
+        factor = -terms.weight_ratio / rule.tau**power
+        u = rule.state
+        p = rule.adjoint
         factor *= terms.domain.units.speed
         of_state = _placed(rule, rule.integral(u, u, sign * factor), u, u)
         return of_state + _placed(rule, rule.integral(p, p, factor), p, p)
@@ -129,7 +137,9 @@ def _constraint_terms(terms: SystemTerms) -> list[Term]:
 
 def _free_pressures(terms: SystemTerms) -> np.ndarray:
     """Return the scaled constant pressures, 1/ρ for σ̂ and ρ for q̂, with peak 1 at each time."""
-    states, domain, rule = terms.states, terms.domain, terms.rule
+    states = terms.states
+    domain = terms.domain
+    rule = terms.rule
     chi = nodal_values(states.Q, domain.base_chi) if states.has_pressure else np.empty(0)
     exponents = [
         np.outer(signed - largest(states.mesh.comm, signed), 1 / (domain.final_time - basis.nodes))

@@ -87,10 +87,13 @@ class SystemTerms:
     """
 
     def __init__(self, system: DeviationSystem, domain: WeightedCylinder) -> None:
-        self.system, self.problem = system, system.problem
-        self.domain, self.rule = domain, TimeRule(domain)
+        self.system = system
+        self.problem = system.problem
+        self.domain = domain
+        self.rule = TimeRule(domain)
         self.states = states = system.states
-        self._clock, self.inverse_tau = system.problem.time, Parameter(0.0)
+        self._clock = system.problem.time
+        self.inverse_tau = Parameter(0.0)
         self.trial = states.state(fd.TrialFunction(states.space))
         self.scaled_state = fd.Function(states.V)
         self.weight = ufl.exp(domain.base_chi * self.inverse_tau)
@@ -111,7 +114,9 @@ class SystemTerms:
     @cached_property
     def _costs(self) -> tuple[list[LayerTerm], list[LayerTerm]]:
         """The control's cost has one term for each sequence of layers with the same ω."""
-        rule, domain, optimality = self.rule, self.domain, self.domain.optimality
+        rule = self.rule
+        domain = self.domain
+        optimality = self.domain.optimality
         at_stop = rule.integral(rule.adjoint, rule.adjoint, 0.0)
         at_stop[-1, -1, -1] = domain.units.time
         costs = (
@@ -128,14 +133,16 @@ class SystemTerms:
     @cached_property
     def time_derivative(self) -> LayerTerm:
         """The part −∬ τ^{3/2} û (p̂_t − 3p̂/(2τ)) of B, with −∬ τ^{3/2} χ û p̂/τ² for uniform χ."""
-        rule, ratio = self.rule, self.weight_ratio
+        rule = self.rule
+        ratio = self.weight_ratio
         chi = float(self.domain.base_chi) if self.domain.uniform else 0.0
         time = rule.integral(rule.adjoint, rule.state, ratio * (1.5 - chi / rule.tau) / rule.tau)
         return LayerTerm(self.mass, time - rule.integral(rule.adjoint, rule.state, ratio, 1))
 
     def coupling(self, sample: Sample) -> LayerTerm:
         """Return the sample's term in B, which is ∬ τ^{3/2} factor p̂·(space û)."""
-        rule, factor = self.rule, sample.factor * self.weight_ratio
+        rule = self.rule
+        factor = sample.factor * self.weight_ratio
         return LayerTerm(sample.space, rule.integral(rule.adjoint, rule.state, factor))
 
     def operator(self, frozen: np.ndarray | None = None) -> Iterator[Sample]:
@@ -149,7 +156,8 @@ class SystemTerms:
         elif self.domain.uniform:
             yield Sample(self.stiffness, np.ones_like(self.rule.tau))
         else:  # The operator is quadratic in 1/τ, so interpolation at three values is exact.
-            nodes, inverse_tau = np.linspace(0, 1 / self.rule.tau.min(), 3), 1 / self.rule.tau
+            nodes = np.linspace(0, 1 / self.rule.tau.min(), 3)
+            inverse_tau = 1 / self.rule.tau
             for node in nodes:
                 self._set(0.0, node)
                 first, second = ((inverse_tau - x) / (node - x) for x in nodes[nodes != node])
@@ -185,7 +193,8 @@ class SystemTerms:
 
     def weighted(self, a: Callable[[Expr, Expr], Expr], u: Expr, p: Expr) -> Expr:
         """Return the integrand a(u/ρ, ρ p) of a bilinear `a`, in which ρ cancels but for ∇χ/τ."""
-        y, w = ufl.Coefficient(self.states.V), ufl.Coefficient(self.states.V)
+        y = ufl.Coefficient(self.states.V)
+        w = ufl.Coefficient(self.states.V)
         fields = self.scaled(y, u, -1) | self.scaled(w, p, +1)
         return ufl.replace(expand_derivatives(a(y, w)), fields)
 
@@ -219,7 +228,8 @@ class SystemTerms:
 
     @cached_property
     def _integrand(self) -> Expr:
-        frozen, test = self.problem.frozen_operator, self.states.test
+        frozen = self.problem.frozen_operator
+        test = self.states.test
         return self.with_weights(lambda y, w: frozen(y, w, self.deviation), self.trial, test)
 
     @cached_property

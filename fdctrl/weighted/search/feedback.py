@@ -26,7 +26,8 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 _LEAST_CHI = 2.0
 # The solver's error for the problem's own initial state, in the first attempt. With actuators it
 # is the error before the last enlargement of the basis, so it can be greater.
-_SOLVER_ERROR, _SOLVER_ERROR_WITH_ACTUATORS = 0.03, 0.1
+_SOLVER_ERROR = 0.03
+_SOLVER_ERROR_WITH_ACTUATORS = 0.1
 _LAYERS = 60  # The first attempt has at least this many layers, and a gain at each of their ends.
 
 
@@ -116,7 +117,8 @@ class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
     def improved(self, attempt: Attempt[FeedbackLaw]) -> Plan | str:
         if breach := broken_bound(attempt.report):
             return f"{breach} A law cannot steer clear of state_bounds: call find_control"
-        bounds, extremes = self.problem.bounds, attempt.report.control_range
+        bounds = self.problem.bounds
+        extremes = attempt.report.control_range
         is_clipped = bounds and np.isclose(np.asarray(extremes), np.array(bounds), 0.05, 0).any()
         if is_clipped and self.miss_on_own_space() > _FAR:
             return _CLIPPED

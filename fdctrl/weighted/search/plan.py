@@ -13,7 +13,8 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.weighted.spacetime.weights import UniformWeights
 
 FIRST_DEGREE = 2
-LEAST_GROWTH, MOST_GROWTH = 1e2, 1e24
+LEAST_GROWTH = 1e2
+MOST_GROWTH = 1e24
 # Candidates for χ/T. The first gives nearly the least control norm; the rest need a smaller basis.
 _CHIS = 0.5 * 2 ** np.arange(0, 4.5, 0.5)
 _MOST_MODES = {2: 700, 3: 400}  # By the degree in time.
@@ -25,7 +26,8 @@ _FINENESS = 0.55, 3.0
 # Each source of error may use this share of the tolerance.
 SHARE = 0.3
 HIGHEST_DEGREE = {1: 8, 2: 6, 3: 4}  # By dimension.
-_HIGHEST_TIME_DEGREE, _MOST_FINENESS = 4, 6.0
+_HIGHEST_TIME_DEGREE = 4
+_MOST_FINENESS = 6.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,8 @@ class Planner:
     def __init__(self, problem: FrozenProblem, free_e_folds: float) -> None:
         """`free_e_folds` is |log| of the factor by which the uncontrolled state grows or decays."""
         self._problem = problem
-        model, mesh = problem.model, problem.mesh
+        model = problem.model
+        mesh = problem.mesh
         self._rates = NodalRates(model, mesh, problem.target, problem.time, FIRST_DEGREE)
         diffusion = self._rates.slowest_diffusion()
         self._mode = FirstMode(max(free_e_folds / problem.final_time, diffusion), diffusion)
@@ -61,7 +64,8 @@ class Planner:
         return Plan(FIRST_DEGREE, k, float(np.clip(fineness, *_FINENESS)), float(chi), growth)
 
     def domain(self, plan: Plan) -> WeightedCylinder:
-        problem, T = self._problem, self._problem.final_time
+        problem = self._problem
+        T = self._problem.final_time
         exponent = UniformWeights(plan.chi * T, unit_free=True).exponent(problem, plan.degree)
         fastest = self._rates.greatest * (plan.degree / FIRST_DEGREE) ** 2
         scales = TimeScales(self._mode, fastest, self._changes)
@@ -104,7 +108,8 @@ def improved(plan: Plan, faults: Faults, dimension: int) -> Plan:
         # The error at T is of order 2k in the layers. If many more are needed, raise k instead.
         factor = max((2 * faults.time / SHARE) ** (1 / (2 * plan.time_degree)), 1.3)
         if factor > 2 and plan.time_degree < _HIGHEST_TIME_DEGREE:
-            plan, factor = replace(plan, time_degree=plan.time_degree + 1), math.sqrt(factor)
+            plan = replace(plan, time_degree=plan.time_degree + 1)
+            factor = math.sqrt(factor)
         plan = replace(plan, fineness=min(plan.fineness * min(factor, 2), _MOST_FINENESS))
     return plan
 

@@ -41,13 +41,18 @@ from fdctrl.weighted.search.plan import (
 )
 from fdctrl.weighted.solver_base.memory import system_size
 
-_MOST_ATTEMPTS, _MOST_STOPS, _MOST_VECTORS = 8, 3, 1500
+_MOST_ATTEMPTS = 8
+_MOST_STOPS = 3
+_MOST_VECTORS = 1500
 # The search ends after this many attempts in a row that do not cut the best miss by this factor.
-_PATIENCE, _PROGRESS = 2, 1.5
+_PATIENCE = 2
+_PROGRESS = 1.5
 _SMALLEST_BASIS = 100
 # If a move of the stop gains less than the factor `_ALIKE`, a stop with `_FAR_LATER` times the
 # growth is tried on the same basis. Later stops are futile unless that gains `_LITTLE_GAIN`.
-_ALIKE, _FAR_LATER, _LITTLE_GAIN = 2.0, 1e3, 3.0
+_ALIKE = 2.0
+_FAR_LATER = 1e3
+_LITTLE_GAIN = 3.0
 _Found = TypeVar("_Found", bound=Result)
 
 
@@ -64,7 +69,8 @@ class WeightedSearch(Search[_Found]):
         _most_vectors(problem, Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
         super().__init__(problem, requirement)
         self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(self.change)))
-        self._first, self._stop_fault = self._first_plan(max(self.change, 1)), 0.0
+        self._first = self._first_plan(max(self.change, 1))
+        self._stop_fault = 0.0
         self._stops_are_futile = False
 
     @abstractmethod
@@ -121,7 +127,8 @@ class WeightedSearch(Search[_Found]):
 
     def _moved_stop(self, plan: Plan, stops: int) -> _Stop[_Found]:
         """Solve with ever later stops, until the state that is left there is small enough."""
-        deviation, model = self._deviation(plan.degree), None
+        deviation = self._deviation(plan.degree)
+        model = None
         tried: list[_Stop[_Found]] = []
         for _ in range(stops):
             solver, left, result = self._solve(plan, deviation, model)
@@ -201,14 +208,16 @@ class WeightedSearch(Search[_Found]):
             return False
         if len(misses) >= _MOST_ATTEMPTS:
             return True
-        best, earlier = min(misses[-_PATIENCE:]), min(misses[:-_PATIENCE])
+        best = min(misses[-_PATIENCE:])
+        earlier = min(misses[:-_PATIENCE])
         # Even if each further attempt gained as much as the last few together, it might not do.
         needed = best ** (1 / (_MOST_ATTEMPTS - len(misses)))
         return not max(_PROGRESS, needed) * best < earlier
 
     def _after_a_failed_solve(self, error: Exception) -> _Found:
         """Return a control that has passed, or raise. If there is no attempt, try earlier stops."""
-        plan, history = self._first, error.history if isinstance(error, IterationError) else ()
+        plan = self._first
+        history = error.history if isinstance(error, IterationError) else ()
         while not (self.attempts or history) and plan.growth > LEAST_GROWTH:
             plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))
             with suppress(fd.ConvergenceError, MemoryError):

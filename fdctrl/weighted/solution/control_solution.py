@@ -79,7 +79,8 @@ class ControlSolution(History, Storable):
         self.history = tuple(history)
         self.times = domain.times.copy()
         self.arrow_hurwicz = arrow_hurwicz
-        self._domain, self._fields = domain, fields
+        self._domain = domain
+        self._fields = fields
 
     def __repr__(self) -> str:
         return f"ControlSolution(cost={self.cost:.6g}, layers={self._domain.layers})"
@@ -100,7 +101,8 @@ class ControlSolution(History, Storable):
         """The control v, as UFL on the extruded mesh. A boundary control is its trace on Γ."""
         self._frozen.check_mesh_is_unmoved()
         domain = self._domain
-        control, problem = self._control_fields.control(domain), self._frozen
+        control = self._control_fields.control(domain)
+        problem = self._frozen
         if problem.computed and problem.computed.control is not None:
             holding = problem.controls(domain.degree).function(problem.holding(domain.degree))
             control += domain.lift(holding)
@@ -133,7 +135,8 @@ class ControlSolution(History, Storable):
         This state reaches ȳ by construction, so it does not prove that the control works. Use
         `verify` for that, and `simulate` for the state that the control really produces.
         """
-        state, problem = self.deviation(time), self._frozen
+        state = self.deviation(time)
+        problem = self._frozen
         state.rename("state")
         degree = max(highest_degree(state.function_space()), 1)
         target = problem.target_in(degree, problem.checked_instant(time))

@@ -22,7 +22,8 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Function:
     """y − ȳ, which is zero after the stop."""
     function = fd.Function(fields.state.base_space, name="deviation")
-    tau, data = domain.final_time - time, function.dat.data_wo
+    tau = domain.final_time - time
+    data = function.dat.data_wo
     if time <= domain.times[-1] and tau > 0:
         chi = nodal_values(fields.state.base_space, domain.base_chi)
         data[:] = fields.state.at(time).reshape(data.shape) * np.exp(-fields.power * chi / tau)
@@ -49,10 +50,15 @@ class ControlSlices:
         self, controls: ControlSpace, domain: WeightedCylinder, fields: Fields, holding: np.ndarray
     ) -> None:
         self._holding = holding
-        place, model, mesh = controls.place, controls.model, domain.base
+        place = controls.place
+        model = controls.model
+        mesh = domain.base
         field = domain.optimality.pick(fields.state, fields.adjoint)
-        self._controls, self._space = controls, controls.space
-        self._domain, self._basis, self._power = domain, field.basis, fields.power
+        self._controls = controls
+        self._space = controls.space
+        self._domain = domain
+        self._basis = field.basis
+        self._power = fields.power
         supports = np.array([place.support(model, self._space, c) for c in domain.cells_by_run])
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
         self._supports = supports[:, self._nodes]
@@ -72,7 +78,9 @@ class ControlSlices:
         """Return a weighted mean of the coefficients, which is summed at the nodes in ω alone."""
         values = np.zeros(self._values.shape[1:])
         for time, weight in zip(times, weights, strict=True):
-            domain, power, tau = self._domain, self._power, self._domain.final_time - time
+            domain = self._domain
+            power = self._power
+            tau = self._domain.final_time - time
             if time <= domain.times[-1] and tau > 0:
                 factors = weight * np.exp(-power * self._chi / tau)
                 factors = factors * domain.optimality.control_factor(tau, power)
@@ -90,7 +98,8 @@ def unweighted_norm(
 
     If `lengths` gives a length h for each cell, return the norm of h times the spatial gradient.
     """
-    place, power = domain.place, fields.power
+    place = domain.place
+    power = fields.power
     field = domain.optimality.pick(fields.state, fields.adjoint) if of_control else fields.state
     cells = np.ones(domain.active.shape[1]) if lengths is None else lengths**2
     density = cells * (domain.active if of_control else np.ones((domain.layers, 1)))

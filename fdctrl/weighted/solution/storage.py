@@ -39,8 +39,10 @@ def solution_contents(
 
 
 def read_solution(archive: Archive) -> tuple[WeightedCylinder, Fields]:
-    problem, header = archive.problem, archive.header
-    times, (degree, time_degree) = np.array(header["times"]), header["degrees"]
+    problem = archive.problem
+    header = archive.header
+    times = np.array(header["times"])
+    degree, time_degree = header["degrees"]
     active = cell_values(archive.function("active")).reshape(-1, len(times) - 1).T > 0
     active |= bool(problem.place.markers)  # Format 1 marks no cells for a boundary control.
     units = Units(*header.get("units", ()))  # Format 1 has no units.

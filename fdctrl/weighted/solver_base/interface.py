@@ -88,7 +88,9 @@ class Candidate(ABC):
     presets: ClassVar[tuple[str, ...]]  # The names that select it in `solver_parameters`.
 
     def __init__(self, problem: FrozenProblem, arguments: SolverArguments, degree: int) -> None:
-        self.problem, self.arguments, self.degree = problem, arguments, degree
+        self.problem = problem
+        self.arguments = arguments
+        self.degree = degree
         self.available = available_memory(problem.mesh.comm)
 
     @property

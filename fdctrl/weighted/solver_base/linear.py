@@ -12,7 +12,9 @@ from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
 from fdctrl.weighted.solver_base.presets import CAREFUL_PIVOTING, FAST_PIVOTING, SAFE_PIVOTING
 
-_WORKSPACE, _MOST_EXTRA_WORKSPACE = "mat_mumps_icntl_14", 5000  # In percent.
+# In percent.
+_WORKSPACE = "mat_mumps_icntl_14"
+_MOST_EXTRA_WORKSPACE = 5000
 
 
 def report_residual(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
@@ -54,7 +56,8 @@ class RetriedSolve(ABC):
     def retried(self, attempt: Callable[[], bool]) -> None:
         """Call `attempt` until it succeeds. Raise `LinearSolveError` if nothing is left to try."""
         while not attempt():
-            pc, extra = self.ksp.pc, int(self.parameters.get(_WORKSPACE, 0))
+            pc = self.ksp.pc
+            extra = int(self.parameters.get(_WORKSPACE, 0))
             if self.has_old_factors:
                 self.refactorise()
                 continue
@@ -67,7 +70,8 @@ class RetriedSolve(ABC):
             self.rebuild()
 
     def _failure(self) -> LinearSolveError:
-        ksp, advice = self.ksp, self.advice
+        ksp = self.ksp
+        advice = self.advice
         if ran_out_of_memory(ksp.pc):
             advice = "Use a coarser mesh, fewer layers or more ranks"
         return LinearSolveError(

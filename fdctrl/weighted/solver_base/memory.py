@@ -37,7 +37,8 @@ def system_size(
     mesh: fd.MeshGeometry | None = None,
 ) -> SystemSize:
     """Return the size of the default system on `mesh`, which defaults to the problem's mesh."""
-    mesh, model = problem.mesh if mesh is None else mesh, problem.model
+    mesh = problem.mesh if mesh is None else mesh
+    model = problem.model
     dimension, components, in_space, is_flow = SpaceSize.of(model, mesh, degree)
     steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
     return SystemSize(dimension, components, in_space, layers, time_degree, steady, is_flow)

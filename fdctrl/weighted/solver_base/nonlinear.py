@@ -39,7 +39,9 @@ class Iteration:
 
     def __init__(self, method: Method, limit: int, has_kinks: bool) -> None:
         self.changes: list[float] = []
-        self._patience, self._limit, self._may_anchor = method.patience, limit, has_kinks
+        self._patience = method.patience
+        self._limit = limit
+        self._may_anchor = has_kinks
         self._first = 0  # The index in `changes` from which progress is judged.
 
     def record(self, change: float) -> float:

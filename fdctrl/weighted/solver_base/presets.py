@@ -7,7 +7,9 @@ from petsctools import flatten_parameters
 
 # A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
 # is only ever a preconditioner. Strong convection needs the largest threshold.
-FAST_PIVOTING, CAREFUL_PIVOTING, SAFE_PIVOTING = 1e-6, 1e-4, 1e-2
+FAST_PIVOTING = 1e-6
+CAREFUL_PIVOTING = 1e-4
+SAFE_PIVOTING = 1e-2
 FACTORISATION: dict[str, Any] = {
     "pc_type": "cholesky",
     "pc_factor_mat_solver_type": "mumps",

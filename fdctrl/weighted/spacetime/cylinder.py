@@ -80,7 +80,8 @@ class Cylinder:
         """The gradient in space alone."""
         index = ufl.indices(len(field.ufl_shape))
         entry = field[index] if index else field
-        rows, j = ufl.as_vector([entry.dx(i) for i in range(len(self.x))]), ufl.Index()
+        rows = ufl.as_vector([entry.dx(i) for i in range(len(self.x))])
+        j = ufl.Index()
         return ufl.as_tensor(rows[j], (*index, j))
 
     def d_dt(self, field: Expr) -> Expr:
@@ -145,7 +146,8 @@ class Cylinder:
     def _extend(self, function: fd.Function) -> fd.Function:
         """The field that equals `function` at all times."""
         if isinstance(function, TimeSeries):  # Its nodes are the quadrature points in time.
-            in_time, snapshots = discontinuous_in_time(self.time_degree + 1), function.snapshots
+            in_time = discontinuous_in_time(self.time_degree + 1)
+            snapshots = function.snapshots
             values = np.transpose([snapshots.at(t) for t in TimeBasis(self.times, in_time).nodes])
             return self.from_columns(values, snapshots.space, in_time, "time series")
         field = fd.Function(self.space(function.ufl_element(), discontinuous_in_time(0)))

@@ -30,8 +30,10 @@ class CylinderField:
         values: np.ndarray,
         name: str,
     ) -> None:
-        self._cylinder, self._name = cylinder, name
-        self.base_space, self.in_time = base_space, in_time
+        self._cylinder = cylinder
+        self._name = name
+        self.base_space = base_space
+        self.in_time = in_time
         self.basis = TimeBasis(cylinder.times, in_time)
         self.values = np.ascontiguousarray(values)
 

@@ -39,14 +39,16 @@ class Changes(NamedTuple):
 
 def changes_in_time(problem: FrozenProblem) -> Changes:
     times = problem.sample_times
-    swings, jumps = np.zeros(len(times) - 1), set()
+    swings = np.zeros(len(times) - 1)
+    jumps = set()
     for data in problem.operator_data:
         if not depends_on(data, problem.time):
             continue
         distance = partial(_distance, problem.mesh.comm, cell_volumes(problem.mesh))
         sampler = Sampler(problem.mesh, data, problem.time)
         first = previous = sampler(0.0)
-        steps, extent = [], 0.0
+        steps = []
+        extent = 0.0
         for values in sampler.over(times[1:]):
             steps.append(distance(values, previous))
             extent = max(extent, distance(values, first))
@@ -69,15 +71,18 @@ def _distance(comm: MPI.Comm, volumes: np.ndarray, a: np.ndarray, b: np.ndarray)
 
 def _jump_between(sampler: Sampler, distance: Callable, start: float, end: float) -> float | None:
     """Return the time of a jump that makes over half the change from `start` to `end`, or None."""
-    before, after = sampler(start), sampler(end)
+    before = sampler(start)
+    after = sampler(end)
     whole = distance(before, after)
     for _ in range(_BISECTIONS):
         middle = (start + end) / 2
         values = sampler(middle)
         if distance(before, values) > distance(values, after):
-            end, after = middle, values
+            end = middle
+            after = values
         else:
-            start, before = middle, values
+            start = middle
+            before = values
         if distance(before, after) <= whole / 2:
             return None
     return float(end)
@@ -113,7 +118,8 @@ def time_nodes(
     exponent.check_range(T, end)
     count = None if layers is None else whole_number("layers", layers, least=1)
     data = problem.model, problem.mesh, problem.target, problem.time
-    mode, fastest = first_mode(*data, T), NodalRates(*data, degree).greatest
+    mode = first_mode(*data, T)
+    fastest = NodalRates(*data, degree).greatest
     scales = TimeScales(mode, fastest, changes_in_time(problem))
     fineness = (4.0 if time_degree == 1 else 1.0) * _fineness_of_an_interval(problem)
     return graded_nodes(problem, exponent, end, scales, count=count, fineness=fineness)

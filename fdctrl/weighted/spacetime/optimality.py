@@ -18,7 +18,8 @@ class Optimality(ABC):
     """
 
     def __init__(self, place: Place, units: Units, capacity: float) -> None:
-        self._units, self._capacity = units, capacity
+        self._units = units
+        self._capacity = capacity
         self._gain = capacity * place.gain(units.length)
 
     @abstractmethod

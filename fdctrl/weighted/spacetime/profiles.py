@@ -20,7 +20,8 @@ def default_profile(
     problem: FrozenProblem, centre: np.ndarray | None, degree: int, width: float
 ) -> Expr:
     """Return χ0: the paper's bump of this width on a box, and a Poisson solution elsewhere."""
-    mesh, comm = problem.mesh, problem.mesh.comm
+    mesh = problem.mesh
+    comm = problem.mesh.comm
     dimension = mesh.geometric_dimension
     if centre is not None:
         if len(centre) != dimension:
@@ -35,7 +36,9 @@ def default_profile(
         centre = _middle(mesh, region)
     if not np.all((low < centre) & (centre < high)):
         raise ValueError(f"centre {tuple(centre.tolist())} must be inside the domain")
-    x, sides, peak = ufl.SpatialCoordinate(mesh), (high - low) / width, (centre - low) / width
+    x = ufl.SpatialCoordinate(mesh)
+    sides = (high - low) / width
+    peak = (centre - low) / width
     return math.prod(
         _bump((x[i] - Parameter(low[i])) / Parameter(width), sides[i], peak[i])
         for i in range(dimension)
@@ -44,7 +47,8 @@ def default_profile(
 
 def _bump(x: Expr, length: float, peak: float) -> Expr:
     """x (L − x) exp(−(x − c)²), with c such that it peaks at `peak`, scaled to 1 there."""
-    L, a = Parameter(length), Parameter(peak)
+    L = Parameter(length)
+    a = Parameter(peak)
     c = a - (L - 2 * a) / (2 * a * (L - a))
     return x * (L - x) / (a * (L - a)) * ufl.exp((a - x) * (a + x - 2 * c))
 
@@ -58,7 +62,8 @@ def _poisson_profile(
     """
     if centre is not None:
         distance = np.linalg.norm(cell_centroids(mesh) - centre, axis=1)
-        near, far = smallest(mesh.comm, distance[region]), largest(mesh.comm, distance[region])
+        near = smallest(mesh.comm, distance[region])
+        far = largest(mesh.comm, distance[region])
         region = region & (distance <= near + (far - near) / math.pi)
     poisson = InverseLaplacian(mesh, degree)
     z = poisson(cell_field(mesh, region) * poisson.test * poisson.dx)
@@ -73,7 +78,9 @@ def _check_inside(mesh: fd.MeshGeometry, point: np.ndarray) -> None:
 
 def _middle(mesh: fd.MeshGeometry, region: np.ndarray) -> np.ndarray:
     """Return the region's centroid or, if that lies outside, the nearest cell centroid inside."""
-    comm, centroids, volumes = mesh.comm, cell_centroids(mesh), cell_volumes(mesh) * region
+    comm = mesh.comm
+    centroids = cell_centroids(mesh)
+    volumes = cell_volumes(mesh) * region
     middle = np.array([total(comm, volumes * axis) for axis in centroids.T]) / total(comm, volumes)
     distance = np.linalg.norm(centroids - middle, axis=1)
     nearest = smallest(comm, distance[region])

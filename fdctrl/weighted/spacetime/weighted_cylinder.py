@@ -46,7 +46,8 @@ class WeightedCylinder(Cylinder):
         self.units = units or Units()
         self.optimality = optimality(problem.place, self.units, problem.mean_capacity)
         self._quadrature = operator_degree(problem.mesh, degree), 2 * time_degree + 3
-        self.place, self._model = problem.place, problem.model
+        self.place = problem.place
+        self._model = problem.model
 
         if active is None:
             active = problem.control_cells().between(times)

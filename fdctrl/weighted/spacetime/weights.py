@@ -174,7 +174,8 @@ class CarlemanWeights:
 
     def exponent(self, problem: FrozenProblem, degree: int) -> Exponent:
         """Return χ on the mesh. Raises ValueError if χ ≤ 0, or `centre` is outside the domain."""
-        mesh, units = problem.mesh, Units.natural(problem) if self.unit_free else Units()
+        mesh = problem.mesh
+        units = Units.natural(problem) if self.unit_free else Units()
         if self.profile is None:
             centre = None if self.centre is None else np.array(self.centre)
             profile = default_profile(problem, centre, degree + 2, units.length)

@@ -28,7 +28,9 @@ def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
     """Return a matrix on a cube, the entries on one wall, and the choice of its solvers."""
     mesh = fd.UnitCubeMesh(4, 4, 4)
     space = fd.VectorFunctionSpace(mesh, "CG", 2, dim=components)
-    y, w, x = fd.TrialFunction(space), fd.TestFunction(space), fd.SpatialCoordinate(mesh)
+    y = fd.TrialFunction(space)
+    w = fd.TestFunction(space)
+    x = fd.SpatialCoordinate(mesh)
     jump, wind, shift, unit = map(fd.Constant, (jump, wind, shift, unit))
     form = fd.conditional(x[0] > 0.5, jump, 1) * inner(grad(y), grad(w)) + shift * inner(y, w)
     form += wind * dot(y.dx(1), w) + y[0] * w[components - 1]
@@ -40,7 +42,8 @@ def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
 
 
 def scipy_solution(matrix, fixed, loads, transposed=False):
-    comm, (first, last) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
+    comm = matrix.comm.tompi4py()
+    first, last = matrix.getOwnershipRange()
     whole = scipy.sparse.vstack(comm.allgather(own_rows(matrix))).tolil()
     for row in np.concatenate(comm.allgather(first + fixed)):
         whole[row] = 0
@@ -75,7 +78,8 @@ def test_multigrid_agrees_with_scipy(always_multigrid, case, iterates):
 def test_earlier_solutions_spare_the_iterations_even_after_their_space_was_full(always_multigrid):
     matrix, fixed, choice = system()
     choice._solutions = SolutionSpace(6)
-    solver, random = choice.solver(matrix.copy(), fixed, "sequence"), np.random.default_rng(2)
+    solver = choice.solver(matrix.copy(), fixed, "sequence")
+    random = np.random.default_rng(2)
     usual, *others = random.normal(size=(12, 1, matrix.getLocalSize()[0]))
     iterations = []
     for other in others[1:]:
@@ -141,8 +145,10 @@ def test_options_that_do_not_solve_give_way_with_a_warning(useless):
 
 
 def test_options_reach_the_replay_and_leave_its_verdict_alone(monkeypatch):
-    problem, before = rod(), PETSc.Options().getAll()
-    sizes, make = set(), solver_choice.CheckedSolver
+    problem = rod()
+    before = PETSc.Options().getAll()
+    sizes = set()
+    make = solver_choice.CheckedSolver
     monkeypatch.setattr(
         solver_choice, "CheckedSolver", lambda m, *rest: sizes.add(m.size[0]) or make(m, *rest)
     )

@@ -31,7 +31,8 @@ def integral(data, weight, mesh):
 )
 def test_a_step_along_the_mesh_lines_is_integrated_exactly(make_mesh):
     """One step lies on the cells' edges, and one cuts only the cells at a wall."""
-    mesh, place = make_mesh(), fd.Constant(0.0)
+    mesh = make_mesh()
+    place = fd.Constant(0.0)
     x = fd.SpatialCoordinate(mesh)[0]
     for value in 0.437, 0.4, 0.001:
         step = fd.conditional(x < place.assign(value), x, 0)
@@ -61,7 +62,8 @@ def test_a_batch_is_bounded_over_all_ranks(monkeypatch):
 
 def test_a_jump_that_is_given_by_a_function_on_curved_cells():
     """The bent disc is the image of a polygon under a map that keeps y and the area."""
-    mesh, polygon = curved_disk(2), fd.UnitDiskMesh(2)
+    mesh = curved_disk(2)
+    polygon = fd.UnitDiskMesh(2)
     areas = []
     for domain in mesh, polygon:
         y = fd.SpatialCoordinate(domain)[1]

@@ -42,7 +42,8 @@ def noise(space):
 
 def test_lifting_and_slicing_are_exact(mesh):
     space = fd.FunctionSpace(mesh, "CG", 3)
-    function, x = noise(space), fd.SpatialCoordinate(mesh)
+    function = noise(space)
+    x = fd.SpatialCoordinate(mesh)
     cylinder = Cylinder(mesh, TIMES)
     field = fd.Function(cylinder.space(space.ufl_element(), continuous_in_time(3)))
     field.interpolate(cylinder.lift(function) * cylinder.t**3 + cylinder.lift(x[0]))
@@ -54,7 +55,8 @@ def test_lifting_and_slicing_are_exact(mesh):
 
 def test_lifted_gradients_are_in_space_alone():
     mesh = fd.UnitSquareMesh(3, 3)
-    velocity, t = noise(fd.VectorFunctionSpace(mesh, "CG", 2)), fd.Constant(1.0)
+    velocity = noise(fd.VectorFunctionSpace(mesh, "CG", 2))
+    t = fd.Constant(1.0)
     x = fd.SpatialCoordinate(mesh)
     integrand = fd.div(t * x[0] * velocity) ** 2 + t**2 * fd.grad(velocity)[0, 1]
     cylinder = Cylinder(mesh, TIMES)

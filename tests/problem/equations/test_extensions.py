@@ -108,7 +108,8 @@ def test_a_control_gains_nothing_on_a_component_that_is_not_controlled():
 
 
 def test_an_equation_of_ones_own_sees_assignments_and_time():
-    t, strength = fd.Constant(0.0), fd.Constant(1.0)
+    t = fd.Constant(0.0)
+    strength = fd.Constant(1.0)
     mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)
     field = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(x)

@@ -36,7 +36,8 @@ def test_a_robin_wall_against_its_exact_mode():
 @pytest.mark.two_ranks
 def test_two_materials_against_their_exact_mode():
     """The mode is sin(k x) on the left and c sin(√3 k (1 − x)) on the right, with equal fluxes."""
-    problem, root = devices.layered_materials(10), np.sqrt(3)
+    problem = devices.layered_materials(10)
+    root = np.sqrt(3)
     k = scipy.optimize.brentq(lambda k: root / np.tan(0.6 * k) + 1 / np.tan(0.4 * root * k), 1, 4)
     x, _ = fd.SpatialCoordinate(problem.mesh)
     right = np.sin(0.6 * k) / np.sin(0.4 * root * k) * fd.sin(root * k * (1 - x))

@@ -11,7 +11,8 @@ import fdctrl
 
 
 def test_a_pipe_takes_a_table_and_is_never_replaced(tmp_path):
-    solution, pipe = solve(rod(), layers=8), tmp_path / "pipe.pvd"
+    solution = solve(rod(), layers=8)
+    pipe = tmp_path / "pipe.pvd"
     os.mkfifo(pipe)
     reader = os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)
     fdctrl.verify(solution, steps=4).write_csv(pipe)

@@ -42,7 +42,8 @@ def contents(folder):
 
 
 def test_a_disk_that_is_full_at_any_point_of_saving(shared_path):
-    law, path = fdctrl.load(DATA / "format_2_law.h5"), shared_path / "law.h5"
+    law = fdctrl.load(DATA / "format_2_law.h5")
+    path = shared_path / "law.h5"
     law.save(path)
     before = contents(shared_path)
     size = len(before[path])
@@ -68,7 +69,8 @@ def test_a_disk_that_is_full_at_any_point_of_saving(shared_path):
     ],
 )
 def test_the_room_that_is_asked_for_is_enough_and_not_far_more(make_mesh, shared_path):
-    mesh, path = make_mesh(), shared_path / "checkpoint.h5"
+    mesh = make_mesh()
+    path = shared_path / "checkpoint.h5"
     functions = [fd.Function(fd.VectorFunctionSpace(mesh, "CG", k, dim=k)) for k in (1, 2, 2)]
     with PlainCheckpointFile(str(path), "w", comm=mesh.comm) as file:
         file.save_mesh(mesh)
@@ -80,7 +82,8 @@ def test_the_room_that_is_asked_for_is_enough_and_not_far_more(make_mesh, shared
 
 @pytest.mark.parametrize("zeros", [47, 3000, 40_000])
 def test_a_file_that_ends_in_zeros_is_refused(zeros, shared_path):
-    path, data = shared_path / "copy.h5", (DATA / "format_2_law.h5").read_bytes()
+    path = shared_path / "copy.h5"
+    data = (DATA / "format_2_law.h5").read_bytes()
     on_root(WORLD, lambda: path.write_bytes(data[:-zeros] + bytes(zeros)))
     with pytest.raises(ValueError, match="damaged"):
         fdctrl.load(path)

@@ -51,9 +51,12 @@ def test_an_open_loop_fails_on_a_plant_that_differs_a_little():
 def test_it_serves_a_time_loop_of_ones_own(unstable):
     """Backward Euler with cubics shares no code with the replay."""
     mesh = unstable.problem.mesh
-    space, steps = fd.FunctionSpace(mesh, "CG", 3), 500
-    y, w = fd.Function(space).assign(1), fd.TestFunction(space)
-    old, v = y.copy(deepcopy=True), unstable.control(0, y)
+    space = fd.FunctionSpace(mesh, "CG", 3)
+    steps = 500
+    y = fd.Function(space).assign(1)
+    w = fd.TestFunction(space)
+    old = y.copy(deepcopy=True)
+    v = unstable.control(0, y)
     form = ((y - old) * steps - 25 * y - v) * w * fd.dx + 0.3 * y.dx(0) * w.dx(0) * fd.dx
     step = fd.NonlinearVariationalProblem(form, y, fd.DirichletBC(space, 0, "on_boundary"))
     solver = fd.NonlinearVariationalSolver(step, solver_parameters={"snes_type": "ksponly"})
@@ -219,7 +222,8 @@ def test_with_actuators_it_keeps_one_row_for_each_and_is_saved_whole(shared_path
 
 def test_it_is_refused_after_one_replay_if_acting_harder_is_futile(monkeypatch):
     """The heat barely spreads as far as the actuator."""
-    replayed, judged = [], Search.judged
+    replayed = []
+    judged = Search.judged
     monkeypatch.setattr(Search, "judged", lambda *a: replayed.append(a) or judged(*a))
     mesh = fd.UnitIntervalMesh(40)
     problem = rod(

@@ -12,18 +12,23 @@ PRECONDITIONED = "preconditioned-arrow-hurwicz"
 
 
 def test_the_plain_iteration_is_the_papers():
-    r, s, steps = 0.5, 0.3, 20
+    r = 0.5
+    s = 0.3
+    steps = 20
     parameters = {"preset": "arrow-hurwicz", "r": r, "s": s, "ksp_max_it": steps}
     solver = fdctrl.ControlSolver(rod(5), formulation="rescaled", solver_parameters=parameters)
     with pytest.warns(UserWarning, match="has not converged"):
         history = solver.solve().arrow_hurwicz
 
     system = solver._solver.system
-    sizes, is_lambda = system.sizes.array, system.is_multiplier
+    sizes = system.sizes.array
+    is_lambda = system.is_multiplier
     matrix = own_rows(system.matrix).toarray() / np.outer(sizes, sizes)
-    A, B = matrix[~is_lambda][:, ~is_lambda], matrix[is_lambda][:, ~is_lambda]
+    A = matrix[~is_lambda][:, ~is_lambda]
+    B = matrix[is_lambda][:, ~is_lambda]
     load = (system.load.array / sizes)[~is_lambda]
-    x, lam = np.zeros(len(A)), np.zeros(len(B))
+    x = np.zeros(len(A))
+    lam = np.zeros(len(B))
     for _ in range(steps):
         x -= r * (A @ x - load + B.T @ lam)
         lam += r * s * B @ x

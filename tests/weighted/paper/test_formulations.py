@@ -20,7 +20,8 @@ HEAT = "primal", "mixed-c1", "mixed-c0", "rescaled"
 )
 @pytest.mark.slow
 def test_heat_on_an_interval(name):
-    case, costs = CASES[name], set()
+    case = CASES[name]
+    costs = set()
     for formulation in ("petrov-galerkin", *HEAT):
         solution = case.solve(20, formulation=formulation)
         assert solution.cost == pytest.approx(case.reference.cost, rel=1e-2)

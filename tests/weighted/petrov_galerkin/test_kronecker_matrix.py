@@ -40,7 +40,8 @@ def test_it_is_the_matrix_of_the_form(case):
     x.array_w[:] = random.normal(size=x.local_size)
     reference.mult(x, expected)
 
-    terms, found = system.kronecker_matrix().kronecker, expected.duplicate()
+    terms = system.kronecker_matrix().kronecker
+    found = expected.duplicate()
     for matrix in (system.layout.stored(terms), system.layout.unstored(terms)):
         matrix.mult(x, found)
         assert found.array_r == pytest.approx(expected.array_r, rel=1e-9, abs=1e-14)

@@ -20,7 +20,8 @@ def plate(mesh, equation=None, **changes):
 
 
 def varying():
-    mesh, t = refined(fd.UnitSquareMesh(5, 5, quadrilateral=True)), fd.Constant(0.0)
+    mesh = refined(fd.UnitSquareMesh(5, 5, quadrilateral=True))
+    t = fd.Constant(0.0)
     x, _ = fd.SpatialCoordinate(mesh)
     region = fdctrl.Box((0.1 + 0.3 * t, 0.6 + 0.3 * t), (0, 1))
     return plate(mesh, fdctrl.Heat(1 + x * t, 1), region=region, time=t)
@@ -66,7 +67,8 @@ def iterations(solver):
 @pytest.mark.slow
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]
-    problem, options = make(), {"layers": 10, "stop": 0.8} | options
+    problem = make()
+    options = {"layers": 10, "stop": 0.8} | options
     solver = fdctrl.ControlSolver(problem, solver_parameters="multigrid", **options)
     direct = solve(problem, solver_parameters="direct", **options)
     for _ in range(2):

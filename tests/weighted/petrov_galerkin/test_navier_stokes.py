@@ -50,7 +50,8 @@ def test_one_factorisation_serves_many_iterations_and_solves():
     problem = stirred(0.3)
     solver = fdctrl.ControlSolver(problem, layers=10)
     before = factorisations.getPerfInfo()["count"]
-    first, second = solver.solve(), solver.solve()
+    first = solver.solve()
+    second = solver.solve()
     assert factorisations.getPerfInfo()["count"] == before + 1
     assert first.iterations > 2
     assert second.cost == pytest.approx(first.cost)

@@ -25,7 +25,8 @@ class Random:
         free = ~np.isin(self.points.round(9), (0, 0.6, 1))
         self.points += free * random.uniform(-0.04, 0.04, free.shape)
         self.cells = Delaunay(self.points).simplices
-        self.diffusivity, self.potential = random.uniform(0.2, 0.6), random.uniform(-3, 3)
+        self.diffusivity = random.uniform(0.2, 0.6)
+        self.potential = random.uniform(-3, 3)
         self.modes = random.standard_normal(3)
 
     def problem(self, modes=None, shift=(0, 0), scale=1.0, order=None):
@@ -52,7 +53,8 @@ def probe(solution, shift=(0, 0), scale=1.0):
 @SEEDS
 def test_the_control_is_linear_in_the_initial_state(seed):
     case = Random(seed)
-    other, factor = case.random.standard_normal(3), case.random.uniform(-5, 5)
+    other = case.random.standard_normal(3)
+    factor = case.random.uniform(-5, 5)
     modes = case.modes, other, case.modes + factor * other
     first, second, both = (probe(solve(case.problem(m))) for m in modes)
     assert both == pytest.approx(first + factor * second, rel=1e-7)
@@ -61,8 +63,10 @@ def test_the_control_is_linear_in_the_initial_state(seed):
 @SEEDS
 def test_shifting_and_renumbering_the_mesh_change_nothing(seed):
     case = Random(seed)
-    shift, order = case.random.uniform(-50, 50, 2), case.random.permutation(len(case.points))
-    plain, moved = solve(case.problem()), solve(case.problem(shift=shift, order=order))
+    shift = case.random.uniform(-50, 50, 2)
+    order = case.random.permutation(len(case.points))
+    plain = solve(case.problem())
+    moved = solve(case.problem(shift=shift, order=order))
     assert moved.cost == pytest.approx(plain.cost, rel=1e-7)
     assert probe(moved, shift) == pytest.approx(probe(plain), rel=1e-6)
 
@@ -71,7 +75,8 @@ def test_shifting_and_renumbering_the_mesh_change_nothing(seed):
 def test_space_scales_with_the_root_of_the_diffusivity(seed):
     case = Random(seed)
     scale = 10 ** case.random.uniform(-3, 3)
-    plain, scaled = solve(case.problem()), solve(case.problem(scale=scale))
+    plain = solve(case.problem())
+    scaled = solve(case.problem(scale=scale))
     assert scaled.cost == pytest.approx(scale**2 * plain.cost, rel=1e-7)
     assert probe(scaled, scale=scale) == pytest.approx(probe(plain), rel=1e-6)
 

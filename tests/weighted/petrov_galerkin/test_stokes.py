@@ -43,7 +43,8 @@ def test_tetrahedra():
 @pytest.mark.slow
 def test_a_target_with_moving_walls_and_its_pressure():
     """ȳ = (x₂², x₁²) sin t, with the pressure (x₁ − x₂) cos t."""
-    mesh, t = fd.UnitSquareMesh(6, 6), fd.Constant(0.0)
+    mesh = fd.UnitSquareMesh(6, 6)
+    t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
     shape = fd.as_vector([y**2, x**2])
     source = fd.cos(t) * (shape + fd.as_vector([1, -1])) - 0.1 * fd.sin(t) * fd.as_vector([1, 1])
@@ -56,7 +57,9 @@ def test_a_target_with_moving_walls_and_its_pressure():
 def test_the_pressure_balances_the_momentum():
     """y_t − ν Δy + ∇q = v, against a test field that is a gradient."""
     solution = solve(cavity())
-    mesh, time, dt = solution.problem.mesh, 0.3, 1e-4
+    mesh = solution.problem.mesh
+    time = 0.3
+    dt = 1e-4
     x, y = fd.SpatialCoordinate(mesh)
     space = fd.VectorFunctionSpace(mesh, "CG", 2)
     w = fd.Function(space).interpolate(fd.grad((x * y * (1 - x) * (1 - y)) ** 2 * y))

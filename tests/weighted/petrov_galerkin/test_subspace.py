@@ -86,7 +86,8 @@ def test_a_nonlinear_solve_never_extrudes_the_mesh(monkeypatch):
 
 @pytest.mark.two_ranks
 def test_a_new_initial_state_reuses_the_basis_and_the_factors(monkeypatch):
-    mesh, shape = fd.UnitSquareMesh(10, 10), fd.Constant((1.0, 0.0))
+    mesh = fd.UnitSquareMesh(10, 10)
+    shape = fd.Constant((1.0, 0.0))
     x, _ = fd.SpatialCoordinate(mesh)
     problem = rod(mesh=mesh, initial=shape[0] + shape[1] * x, region=x < 0.5)
     solver = fdctrl.ControlSolver(problem, solver_parameters="subspace", **EARLY)
@@ -158,6 +159,7 @@ def test_unit_free_weights_are_the_papers_at_unit_time_and_follow_a_change_of_it
         weights = fdctrl.UniformWeights(2 * unit, **kind)
         return solve(problem, weights=weights, solver_parameters=preset, stop=0.8 * unit)
 
-    paper, in_hours = solution(1.0), solution(3600.0, unit_free=True)
+    paper = solution(1.0)
+    in_hours = solution(3600.0, unit_free=True)
     assert np.allclose(in_hours.times, 3600 * paper.times)
     assert 60 * in_hours.control_norm == pytest.approx(paper.control_norm, rel=1e-6)

@@ -120,7 +120,8 @@ def test_an_unstable_equation_must_also_end_nearer_than_it_began():
 def in_units(kind, length, time):
     mesh = fd.SquareMesh(6, 6, length)
     x, y = fd.SpatialCoordinate(mesh) / fd.Constant(length)
-    diffusivity, region = length**2 / time, fdctrl.Box((0, 2 / 3 * length), (0, length))
+    diffusivity = length**2 / time
+    region = fdctrl.Box((0, 2 / 3 * length), (0, length))
     data = {"equation": fdctrl.Heat(0.2 * diffusivity, 1 / time), "initial": 1 + x * y}
     if kind == "wall":
         region = fdctrl.Boundary(1, 4)

@@ -35,7 +35,8 @@ def figures(solution):
 
 
 def on_a_curved_mesh():
-    mesh, t = curved_disk(1), fd.Constant(0.0)
+    mesh = curved_disk(1)
+    t = fd.Constant(0.0)
     x, _ = fd.SpatialCoordinate(mesh)
     diffusivity = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).interpolate(0.4 + 0.1 * x)
     equation = fdctrl.Heat(diffusivity, t)
@@ -69,7 +70,8 @@ MARKS = {
 
 @pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in SOLUTIONS])
 def test_saving_loading_and_saving_again_lose_nothing(name, shared_path):
-    solution, path = SOLUTIONS[name](), shared_path / "résultat 1.h5"
+    solution = SOLUTIONS[name]()
+    path = shared_path / "résultat 1.h5"
     solution.save(path)
     fdctrl.load(path).save(str(path))
     loaded = fdctrl.load(path)
@@ -163,7 +165,8 @@ FORMAT_3 = {
 def test_each_kind_of_format_3_opens(kind):
     """A lamp takes a cylinder of two metals to 80 °C. Its wall then loses 500 × 60 W/m²."""
     result = fdctrl.load(DATA / f"format_3_{kind}.h5")
-    problem, report = result.problem, result.report
+    problem = result.problem
+    report = result.report
     readings = fdctrl.simulate(problem, result, steps=150).read(fdctrl.Probe(0.03))
     assert [report.controlled, *readings[[50, -1], 0]] == pytest.approx(FORMAT_3[kind], rel=1e-6)
     assert report.passed and problem.axisymmetric

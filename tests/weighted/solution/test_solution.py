@@ -77,7 +77,8 @@ def test_a_new_initial_state_reuses_the_factorisation_and_spares_old_solutions()
 
 
 def test_assigned_coefficients_and_regions_give_a_fresh_solvers_result():
-    nu, edge = fd.Constant(0.1), fd.Constant(0.6)
+    nu = fd.Constant(0.1)
+    edge = fd.Constant(0.6)
     solver = fdctrl.ControlSolver(rod(equation=fdctrl.Heat(nu), region=fdctrl.Box((0.2, edge))))
     first = solver.solve()
     nu.assign(0.3)

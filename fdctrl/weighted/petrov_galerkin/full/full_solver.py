@@ -45,7 +45,8 @@ class FullCandidate(Candidate):
         return self._offer(min(choices, key=lambda levels: levels.memory))
 
     def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:
-        deepest, asked = self._deepest(size), self.arguments.parameters.preset == "multigrid"
+        deepest = self._deepest(size)
+        asked = self.arguments.parameters.preset == "multigrid"
         levels = deepest.cut(1)
         small = levels.memory <= min(_MOST_DIRECT_MEMORY, self.available)
         if deepest.multigrid and (asked or not (small or size.dimension == 1)):
@@ -61,8 +62,10 @@ class FullCandidate(Candidate):
 
     @cached_property
     def _grids(self) -> list[Grid]:
-        problem, parameters = self.problem, self.arguments.parameters
-        grids, asked = [Grid(problem.mesh, self.degree)], parameters.preset == "multigrid"
+        problem = self.problem
+        parameters = self.arguments.parameters
+        grids = [Grid(problem.mesh, self.degree)]
+        asked = parameters.preset == "multigrid"
         if any(problem.place.driven):
             if asked:
                 raise ValueError("multigrid does not serve a control on the boundary")
@@ -105,7 +108,8 @@ class FullSolver(Solver):
         arguments: SolverArguments,
         domain: WeightedCylinder,
     ) -> None:
-        self.domain, self._linear = domain, problem.model.linear
+        self.domain = domain
+        self._linear = problem.model.linear
         self.system = PetrovGalerkin(problem, domain)
         self.unknowns = self.system.unknown.function_space().dim()
         kind = LinearSolve if self._linear else NonlinearSolve
@@ -124,5 +128,6 @@ class FullSolver(Solver):
         return Outcome(fields, history)
 
     def _note_the_solver(self) -> None:
-        self.solver, levels = self._solve.solver, self._solve.levels
+        self.solver = self._solve.solver
+        levels = self._solve.levels
         self.preset = None if levels.parameters.replaces_preset else levels.name

@@ -69,7 +69,8 @@ class Levels:
     @property
     def seconds(self) -> float:
         """A rough time on one core, fitted to the runs that docs/speed.md gives."""
-        fine, factorising = self.sizes[0], 10 * (self.factor_memory / 1e9) ** 1.4
+        fine = self.sizes[0]
+        factorising = 10 * (self.factor_memory / 1e9) ** 1.4
         cycling = self.multigrid * (factorising / 2 + 1e-5 * fine.components**0.5 * fine.unknowns)
         return (factorising + cycling) * (1 if fine.steady else 1.5)
 
@@ -89,16 +90,20 @@ def _direct_memory(size: SystemSize) -> float:
     side = (size.in_space / size.components) ** (1 / size.dimension)
     in_space = size.components * max(side - 2, 1) ** size.dimension  # Interior nodes only.
     layers = float(size.layers)
-    parts, rim, entries = 1, 0.0, 0.0
+    parts = 1
+    rim = 0.0
+    entries = 0.0
     while in_space > size.components or layers > 1:
         across = size.components * (in_space / size.components) ** (1 - 1 / size.dimension)
         cut = across * 2 * size.time_degree * layers
         if layers > 1 and in_space < cut:
-            cut, layers = in_space, layers / 2
+            cut = in_space
+            layers = layers / 2
         else:
             in_space /= 2
         entries += parts * cut * (cut / 2 + rim)
-        parts, rim = 2 * parts, 0.6 * rim + cut
+        parts = 2 * parts
+        rim = 0.6 * rim + cut
     return _BYTES_PER_FACTOR_ENTRY * entries + _BYTES_PER_STORED_UNKNOWN * size.unknowns
 
 

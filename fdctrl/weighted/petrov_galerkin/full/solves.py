@@ -39,7 +39,9 @@ class SystemSolve(RetriedSolve):
 
     def __init__(self, system: PetrovGalerkin, levels: Levels, arguments: SolverArguments) -> None:
         super().__init__()
-        self._system, self.levels, self._arguments = system, levels, arguments
+        self._system = system
+        self.levels = levels
+        self._arguments = arguments
         self._set_up()
 
     @abstractmethod
@@ -65,7 +67,8 @@ class SystemSolve(RetriedSolve):
 
     def _set_up(self) -> None:
         self.solver = self._build()
-        self.ksp, self.advice = self.solver.snes.ksp, ILL_CONDITIONED
+        self.ksp = self.solver.snes.ksp
+        self.advice = ILL_CONDITIONED
         self.ksp.setMonitor(report_residual)
         if self.levels.multigrid:
             self.ksp.pc.setPythonContext(Multigrid(self._system, self.levels.grids[1:]))
@@ -74,14 +77,18 @@ class SystemSolve(RetriedSolve):
 
 class LinearSolve(SystemSolve):
     def _build(self) -> fd.LinearVariationalSolver:
-        system, parameters = self._system, self.parameters
+        system = self._system
+        parameters = self.parameters
         if self._arguments.parameters.replaces_preset:  # Firedrake's preconditioners need the form.
-            operator, bcs = system.form, system.bcs
+            operator = system.form
+            bcs = system.bcs
         else:
-            kind, layout = parameters["mat_type"], system.layout
+            kind = parameters["mat_type"]
+            layout = system.layout
             make = layout.unstored if kind == "matfree" else layout.stored
             matrix = make(system.kronecker_matrix().kronecker)
-            operator, bcs = GivenMatrix(system.unknown.function_space(), matrix, kind), []
+            operator = GivenMatrix(system.unknown.function_space(), matrix, kind)
+            bcs = []
         problem = fd.LinearVariationalProblem(
             operator, system.load, system.unknown, bcs=bcs, constant_jacobian=True
         )
@@ -115,8 +122,10 @@ class NonlinearSolve(SystemSolve):
         super().__init__(system, levels, arguments)
 
     def _build(self) -> fd.NonlinearVariationalSolver:
-        system, exact = self._system, self._arguments.method.exact_jacobian
-        form, jacobian = system.residual(exact), system.jacobian() if exact else system.form
+        system = self._system
+        exact = self._arguments.method.exact_jacobian
+        form = system.residual(exact)
+        jacobian = system.jacobian() if exact else system.form
         problem = fd.NonlinearVariationalProblem(
             form - system.load, system.unknown, bcs=system.bcs, J=jacobian
         )
@@ -132,8 +141,11 @@ class NonlinearSolve(SystemSolve):
         self._needs_factors = True
 
     def solve(self) -> list[float]:
-        system, load, unknown = self._system, self._system.load, self._system.unknown
-        whole, solved = load.copy(deepcopy=True), fd.Function(unknown.function_space())
+        system = self._system
+        load = self._system.load
+        unknown = self._system.unknown
+        whole = load.copy(deepcopy=True)
+        solved = fd.Function(unknown.function_space())
 
         def stage(iteration: Iteration, fraction: float, reached: float) -> bool:
             load.assign(fraction * whole)
@@ -151,7 +163,8 @@ class NonlinearSolve(SystemSolve):
                 solved.assign(unknown)
             return converged
 
-        method, limit = self._arguments.method, self.solver.snes.max_it
+        method = self._arguments.method
+        limit = self.solver.snes.max_it
         return solve_nonlinear(stage, method, limit, system.has_kinks)
 
     def _iterate(self) -> bool:
@@ -172,7 +185,8 @@ class NonlinearSolve(SystemSolve):
 
     def _refresh(self, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
         """Before each linear solve, factorise anew if the last one failed."""
-        self.has_old_factors, self._needs_factors = not self._needs_factors, False
+        self.has_old_factors = not self._needs_factors
+        self._needs_factors = False
         if not self.has_old_factors:
             ksp.pc.setReusePreconditioner(False)
             ksp.pc.setUp()

@@ -19,7 +19,8 @@ class Multigrid:
     """The context of a Python preconditioner. Its `PCMG` has the prefix `multigrid_`."""
 
     def __init__(self, system: PetrovGalerkin, coarser: Sequence[Grid]) -> None:
-        self._system, self._coarser = system, coarser
+        self._system = system
+        self._coarser = coarser
         self._cycle: PETSc.PC | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -48,12 +49,15 @@ class Multigrid:
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         """Apply one cycle. It leaves the pressure unpinned, so convert from and to pinned form."""
         assert self._cycle is not None
-        layout, matrix = self._system.layout, self._matrix
+        layout = self._system.layout
+        matrix = self._matrix
         storage = self._residual.array_w.reshape(layout.order.shape)
         values = layout.separate(residual.array_r, storage)
         if matrix.constraint:
-            pressures, free = matrix.states.is_pressure, matrix.free_pressures
-            pins, total = layout.fixed[pressures], matrix.kronecker.comm.allreduce
+            pressures = matrix.states.is_pressure
+            free = matrix.free_pressures
+            pins = layout.fixed[pressures]
+            total = matrix.kronecker.comm.allreduce
             values[pressures] -= pins * total((free * values[pressures]).sum(axis=0))
         self._cycle.apply(self._residual, self._correction)
         values = self._correction.array.reshape(layout.order.shape)
@@ -83,7 +87,8 @@ def _set_smoother(ksp: PETSc.KSP, matrix: KroneckerMatrix) -> None:
 
 def _pins(matrix: KroneckerMatrix) -> np.ndarray:
     """Return a mask of the pressures to pin: at each time, where the scaled constant peaks."""
-    free, comm = matrix.free_pressures, matrix.kronecker.comm
+    free = matrix.free_pressures
+    comm = matrix.kronecker.comm
     pins = np.zeros(matrix.kronecker.shape, dtype=bool)
     peaks = comm.allgather(free.max(axis=0, initial=0.0))
     if matrix.states.pressure_is_free and len(free):
@@ -94,7 +99,8 @@ def _pins(matrix: KroneckerMatrix) -> np.ndarray:
 
 def _at_all_times(transfer: PETSc.Mat, times: int, pins: np.ndarray | None) -> PETSc.Mat:
     """Return `transfer` ⊗ I. Its transpose, the restriction, zeroes the coarse level's `pins`."""
-    (fine, coarse), rows = transfer.getLocalSize(), own_rows(transfer)
+    fine, coarse = transfer.getLocalSize()
+    rows = own_rows(transfer)
     overlap = Overlap(transfer.comm.tompi4py(), coarse, [rows])
     rows = overlap.renumbered(rows)
 

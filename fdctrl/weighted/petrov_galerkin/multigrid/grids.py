@@ -61,7 +61,8 @@ class Resolution:
     def __init__(
         self, problem: FrozenProblem, exponent: Exponent, stop: float, degree: int
     ) -> None:
-        mesh, self._flow = problem.mesh, problem.model.has_pressure
+        mesh = problem.mesh
+        self._flow = problem.model.has_pressure
         rate = NodalRates(problem.model, mesh, problem.target, problem.time, degree).least
         diffusive = math.sqrt(_NODAL_RATE * exponent.greatest / rate) if rate else math.inf
         rise = 2 / degree * largest(mesh.comm, np.ptp(Sampler(mesh, exponent.chi)(), axis=1))

@@ -26,17 +26,22 @@ class PatchSmoother:
     """
 
     def __init__(self, matrix: KroneckerMatrix) -> None:
-        states, constraint = matrix.states, matrix.constraint
+        states = matrix.states
+        constraint = matrix.constraint
         marks = vertex_patches(states)
         self._overlap = overlap = Overlap(states.mesh.comm, states.size, marks)
-        mass, stiffness = overlap.block(matrix.mass), overlap.block(matrix.stiffness)
+        mass = overlap.block(matrix.mass)
+        stiffness = overlap.block(matrix.stiffness)
         divergence = overlap.block(constraint.space) if constraint else mass
         groups = [
             patch_modes(state, pressure, mass, stiffness, divergence)
             for state, pressure in by_size(*map(overlap.renumbered, marks))
         ]
 
-        diagonals, to_modes, to_lifts, among_lifts = [], [], [], []
+        diagonals = []
+        to_modes = []
+        to_lifts = []
+        among_lifts = []
         for term in matrix.kronecker.terms:
             space = overlap.block(term.space)
             parts = [(g.modes, g.blocks(space), g.lifts) for g in groups]
@@ -48,7 +53,8 @@ class PatchSmoother:
         times = [term.time for term in matrix.kronecker.terms]
         self._factors = BatchedLDL(times, np.array(diagonals))
 
-        state, pressure = _joined([g.state for g in groups]), _joined([g.pressure for g in groups])
+        state = _joined([g.state for g in groups])
+        pressure = _joined([g.pressure for g in groups])
         counts = np.bincount(np.concatenate([state, pressure]), minlength=overlap.size)
         counts = overlap.collect(counts[:, np.newaxis].astype(float))
         self._weights = 1 / np.maximum(counts, 1)
@@ -88,7 +94,9 @@ def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 def _diagonal_of(stacks: Sequence[np.ndarray]) -> csr_array:
     """Return the block diagonal matrix made of all the blocks in `stacks`."""
-    columns, lengths, width = [], [], 0
+    columns = []
+    lengths = []
+    width = 0
     for stack in stacks:
         count, rows, size = stack.shape
         places = width + np.arange(count * size).reshape(count, 1, size)

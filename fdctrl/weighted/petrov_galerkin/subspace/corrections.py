@@ -33,9 +33,14 @@ class Corrections:
     """
 
     def __init__(self, terms: SystemTerms, model: ReducedModel) -> None:
-        self._terms, self._states, self.model, rule = terms, terms.states, model, terms.rule
-        self._traces, self._length = terms.system.traces, _boundary_length(terms)
-        rates, shifts = 2 / np.diff(terms.domain.times), model.shifts
+        self._terms = terms
+        self._states = terms.states
+        self.model = model
+        rule = terms.rule
+        self._traces = terms.system.traces
+        self._length = _boundary_length(terms)
+        rates = 2 / np.diff(terms.domain.times)
+        shifts = model.shifts
 
         # Assign each time basis function to the layer that contains its node, or starts there.
         layers = np.arange(len(rates)).repeat(rule.state.stride)
@@ -62,7 +67,8 @@ class Corrections:
 
         They are scaled so that their squared norms add up to an error in the cost.
         """
-        vectors, on_boundary = np.empty_like(residual), residual[~self._of_state]
+        vectors = np.empty_like(residual)
+        on_boundary = residual[~self._of_state]
         for n, shift in enumerate(self.model.shifts):
             for of_state in (False, True):
                 rows = np.flatnonzero((self._nearest == n) & (self._of_state == of_state))
@@ -75,9 +81,11 @@ class Corrections:
         vectors[:, self._states.is_pressure] = 0.0
         if not self._traces:
             return vectors, None
-        own, controls = ~self._of_state, self._terms.system.controls
+        own = ~self._of_state
+        controls = self._terms.system.controls
         costs = self._terms.domain.optimality.cost_factor(self._tau[own]) * self._lengths[own]
-        traces, is_state = self._traces.representing(on_boundary), ~self._states.is_pressure
+        traces = self._traces.representing(on_boundary)
+        is_state = ~self._states.is_pressure
         traces[:, is_state] = controls.fields(controls.coefficients(traces[:, is_state]))
         return vectors, traces / np.sqrt(self._length * costs)[:, np.newaxis]
 
@@ -92,11 +100,14 @@ class Corrections:
 
         Backward Euler steps of length 1/σ carry the residual to T. The weights must be uniform.
         """
-        terms, domain, shift = self._terms, self._terms.domain, self.model.shifts[0]
+        terms = self._terms
+        domain = self._terms.domain
+        shift = self.model.shifts[0]
         tau = self._tau[self._of_state]
         weights = np.exp(-float(domain.base_chi) / tau) / domain.units.weight_ratio(tau)
         steps_left = np.maximum(np.rint(tau * shift), 1)
-        state, impulses = np.zeros((1, residual.shape[1])), residual[terms.rule.state.size :]
+        state = np.zeros((1, residual.shape[1]))
+        impulses = residual[terms.rule.state.size :]
         for left in range(int(steps_left.max()), 0, -1):
             now = steps_left == left
             load = multiply(terms.mass, state) + weights[now] @ impulses[now]

@@ -49,7 +49,8 @@ class Elimination:
         p = np.zeros((len(is_lift), np.count_nonzero(~is_lift)))
         p[~is_lift] = eigh(stiffness[inner] + stiffness[inner].T, driver="evd")[1]
         u = np.hstack([p, np.eye(len(is_lift))[:, is_lift]])
-        self._to_state, self._to_adjoint = u, p
+        self._to_state = u
+        self._to_adjoint = p
         self._couplings = [DenseTerm(p.T @ space @ u, time) for space, time in couplings]
         self._state_costs = [DenseTerm(u.T @ space @ u, time) for space, time in state_costs]
         self._adjoint_costs = [DenseTerm(p.T @ space @ p, time) for space, time in adjoint_costs]
@@ -69,7 +70,8 @@ class Elimination:
         The response is `outputs` times p̂ at that node or, if there are lifts, times their part of
         û just after it.
         """
-        p, nodes = self._to_adjoint, self._count + 1
+        p = self._to_adjoint
+        nodes = self._count + 1
         inner = p[p.any(axis=1)]  # From the eigenbasis back to the basis vectors that are no lifts.
         lifts = len(p) - len(inner)
         gains = np.zeros((nodes, len(outputs), len(inner)))
@@ -175,7 +177,8 @@ class Elimination:
         return np.sum([time.mT @ (adjoint @ space)[nodes] for space, time in self._couplings], 0)
 
     def _solve_adjoint(self, loads: np.ndarray) -> np.ndarray:
-        k, values = self._degree, loads.copy()
+        k = self._degree
+        values = loads.copy()
         spans = [slice(k * n + 1, k * n + k + 1) for n in range(len(self._layers))]
         for (_, root, link), span in zip(self._layers[::-1], spans[::-1], strict=True):
             values[span] = _below(root.T, values[span])

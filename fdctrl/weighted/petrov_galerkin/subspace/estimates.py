@@ -5,7 +5,8 @@ import math
 from fdctrl.weighted.solver_base.memory import SystemSize, spatial_factor_memory
 
 # Fitted to the runs that docs/speed.md gives.
-_SPARE_VECTORS, _VECTORS_PER_MODE = 100, 1.1
+_SPARE_VECTORS = 100
+_VECTORS_PER_MODE = 1.1
 _DENSE_OPERATIONS_PER_SECOND = 25e9
 _SECONDS_PER_BASIS_ENTRY = 8e-7
 _SET_UP_SECONDS = 0.2

@@ -21,7 +21,8 @@ def feedback_gains(model: ReducedModel, domain: WeightedCylinder) -> Gains:
     Only the fields that differ where the control acts are kept as outputs. With m actuators there
     are m of them, so the law measures at most m vectors for each time.
     """
-    basis, states = model.basis, model.states
+    basis = model.basis
+    states = model.states
     system = ProjectedSystem(terms_for(model, domain), model)
     identity = np.eye(len(basis))
     measured = identity[~basis.is_lift]
@@ -33,9 +34,11 @@ def feedback_gains(model: ReducedModel, domain: WeightedCylinder) -> Gains:
         # The gains grow steeply towards the stop, and the early ones matter as much as the late.
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(np.finfo(float).tiny)
         directions = _main_directions(basis.comm, rows.T @ rows)
-        matrices, measured = matrices @ directions.T, directions @ measured
+        matrices = matrices @ directions.T
+        measured = directions @ measured
 
-    vectors, is_state = basis.expand(measured), ~states.is_pressure
+    vectors = basis.expand(measured)
+    is_state = ~states.is_pressure
     if states.model.mass:  # The gains take E u, but a law measures the moments M u.
         mass = SparseSolver(states.mass.copy(), np.flatnonzero(states.is_pressure), "cg")
         vectors = mass.solve(multiply(states.capacity, vectors))

@@ -15,7 +15,8 @@ from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
 from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
 
 # Each enlargement adds this many vectors, or this fraction of the basis if that is more.
-_FEWEST_NEW_VECTORS, _GROWTH = 110, 0.25
+_FEWEST_NEW_VECTORS = 110
+_GROWTH = 0.25
 _DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly how many vectors from one residual are worth adding.
 _SMOOTHINGS = 2  # Each of them comes with this many smoothed copies.
 _NEARLY_DONE = 4.0  # No copies are needed to cut the error in y(T) by this factor.
@@ -49,14 +50,20 @@ class Growth:
     """Grows `basis` from the `corrections`. `error` is the last error estimate from `enlarge`."""
 
     def __init__(self, terms: SystemTerms, model: ReducedModel, limits: Limits) -> None:
-        self._limits, self._enlargements, self.error = limits, 0, 1.0
-        self.corrections, self.model, self.basis = Corrections(terms, model), model, model.basis
+        self._limits = limits
+        self._enlargements = 0
+        self.error = 1.0
+        self.corrections = Corrections(terms, model)
+        self.model = model
+        self.basis = model.basis
         self._has_actuators = bool(terms.problem.span.shapes)
         self._last: np.ndarray | None = None  # The coefficients before the last enlargement.
 
     def begin(self, load: np.ndarray) -> None:
         """Start a solve. The first one seeds the basis, and later ones keep it."""
-        self._enlargements, self.error, self._last = 0, 1.0, None
+        self._enlargements = 0
+        self.error = 1.0
+        self._last = None
         if not len(self.basis) and 0 < self.model.states.freedoms <= _LARGEST_COMPLETE_BASIS:
             self.model.complete()
         elif not len(self.basis):
@@ -70,7 +77,9 @@ class Growth:
         accuracy: Accuracy,
     ) -> bool:
         """Add to the basis, unless it is accurate or complete. Return whether it has grown."""
-        basis, corrections, size = self.basis, self.corrections, len(self.basis)
+        basis = self.basis
+        corrections = self.corrections
+        size = len(self.basis)
         vectors, traces = corrections(residual)
         inner = basis.novelty(vectors)
         lifts = None if traces is None else basis.novelty(traces, lifts=True)
@@ -81,7 +90,8 @@ class Growth:
             error = min(error, math.sqrt(2 * system.cost(coefficients - basis.padded(self._last))))
         # On a grown basis, a few more vectors are enough to show whether a new answer has settled.
         is_trial = self._has_actuators and self._last is None and size >= _SMALL_BASIS
-        self.error, self._last = error / math.sqrt(2 * system.cost(coefficients)), coefficients
+        self.error = error / math.sqrt(2 * system.cost(coefficients))
+        self._last = coefficients
         progress.report(f"{size} vectors leave an error of {self.error:.0e}", always=True)
         allowed = min(
             accuracy.error, accuracy.small_basis_error if size < _SMALL_BASIS else math.inf
@@ -115,7 +125,8 @@ class Growth:
 
     def _allowance(self) -> int:
         """Count one enlargement and return how many vectors it may add. Raise at the `Limits`."""
-        size, self._enlargements = len(self.basis), self._enlargements + 1
+        size = len(self.basis)
+        self._enlargements = self._enlargements + 1
         if size >= self._limits.vectors:
             raise BasisTooLarge(
                 f"the basis has reached its limit of {size:,} vectors, and still leaves a relative "
@@ -149,7 +160,8 @@ def solve_linear(
     growth.begin(load)
     coefficients = np.zeros((system.terms.rule.size, len(basis)))
     residual = system.less_load(np.zeros((len(coefficients), len(load))), load)
-    growing, refinements = True, 0
+    growing = True
+    refinements = 0
     while refinements < _MOST_REFINEMENTS:
         step = system.solve(basis.restrict(residual))
         coefficients = basis.padded(coefficients) - step

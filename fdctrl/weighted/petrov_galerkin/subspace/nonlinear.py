@@ -39,10 +39,13 @@ class GaussNewtonSolve:
     def __init__(
         self, system: ProjectedSystem, growth: Growth, method: Method, most_iterations: int
     ) -> None:
-        self._system, self._growth, self._basis = system, growth, growth.basis
+        self._system = system
+        self._growth = growth
+        self._basis = growth.basis
         self._method = replace(method, patience=_PATIENCE)
         self._nonlinearity = Nonlinearity(system.terms, method.exact_jacobian)
-        self._most_iterations, self._rows = most_iterations, system.terms.rule.state.size
+        self._most_iterations = most_iterations
+        self._rows = system.terms.rule.state.size
         self._linearised_at: np.ndarray | None = None  # The coefficients at the last linearisation.
         self._anchor: np.ndarray | None = None  # If set, the adjoint is linearised about this û.
 
@@ -55,7 +58,8 @@ class GaussNewtonSolve:
 
         def stage(iteration: Iteration, fraction: float, reached: float) -> bool:
             nonlocal solved
-            self._iteration, self._anchor = iteration, None
+            self._iteration = iteration
+            self._anchor = None
             guess = fraction / (reached or 1) * self._basis.padded(solved)
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -71,9 +75,11 @@ class GaussNewtonSolve:
 
     def _stage(self, guess: np.ndarray, load: np.ndarray, accuracy: Accuracy) -> np.ndarray | None:
         """Solve for one load, enlarging the basis as needed. Return None on failure."""
-        growth, coefficients = self._growth, guess
+        growth = self._growth
+        coefficients = guess
         growth.begin(load)
-        residual, growing = self._residual(coefficients, load), True
+        residual = self._residual(coefficients, load)
+        growing = True
         while True:
             # While the basis grows, iterating far below the basis's own error would be wasted.
             loose = max(min(100 * growth.error, _STALE_DISTANCE), accuracy.change)
@@ -91,7 +97,8 @@ class GaussNewtonSolve:
         self, coefficients: np.ndarray, residual: np.ndarray, load: np.ndarray, tolerance: float
     ) -> np.ndarray | None:
         """Iterate on a fixed basis until y − ȳ changes by at most `tolerance`. None on failure."""
-        system, iteration = self._system, self._iteration
+        system = self._system
+        iteration = self._iteration
         iteration.restart()
         points: list[np.ndarray] = []
         loads: list[np.ndarray] = []
@@ -109,7 +116,8 @@ class GaussNewtonSolve:
                 coefficients = self._mixed(points, steps)
             elif iteration.restart_anchored():
                 self._anchor = self._basis.expand(coefficients[: self._rows])
-                points, loads = [], []
+                points = []
+                loads = []
             else:
                 return None
             residual = self._residual(coefficients, load)
@@ -141,9 +149,13 @@ class Nonlinearity:
     """
 
     def __init__(self, terms: SystemTerms, exact_jacobian: bool) -> None:
-        self._terms, self._other_terms = terms, kronecker_terms(terms, [])
-        states, problem, u = terms.states, terms.problem, terms.deviation
-        operator, target = problem.model.operator, problem.target_field
+        self._terms = terms
+        self._other_terms = kronecker_terms(terms, [])
+        states = terms.states
+        problem = terms.problem
+        u = terms.deviation
+        operator = problem.model.operator
+        target = problem.target_field
         self._adjoint = fd.Function(states.V)
         self._entries = np.count_nonzero(~states.is_pressure)
 
@@ -158,7 +170,8 @@ class Nonlinearity:
         def excess(y: Expr, w: Expr) -> Expr:
             return linearised(y, w) - operator.tangent(y, w, target)
 
-        test, dx = states.test, states.dx
+        test = states.test
+        dx = states.dx
         self._of_state = Assembly(
             integrated(terms.with_weights(difference, terms.scaled_state, test), dx)
         )
@@ -172,11 +185,13 @@ class Nonlinearity:
 
         The adjoint equation is linearised about the scaled state `anchor`, if there is one.
         """
-        terms, rule = self._terms, self._terms.rule
+        terms = self._terms
+        rule = self._terms.rule
         result = kronecker_product(self._other_terms, unknown)
         state, adjoint = np.split(unknown[:, : self._entries], [rule.state.size])
         adjoint_equation, state_equation = np.split(result, [rule.state.size])
-        weights, inside = rule.weights * terms.weight_ratio, terms.states.inside.array_r
+        weights = rule.weights * terms.weight_ratio
+        inside = terms.states.inside.array_r
         phi, psi = (basis.table(rule.fractions) for basis in (rule.state, rule.adjoint))
         for layer, n in terms.each_point(state):
             load = weights[layer, n] * inside * self._of_state.vector()

@@ -42,7 +42,9 @@ class ProjectedSystem:
     """
 
     def __init__(self, terms: SystemTerms, model: ReducedModel) -> None:
-        self.terms, self._model, self._basis = terms, model, model.basis
+        self.terms = terms
+        self._model = model
+        self._basis = model.basis
         samples: Iterable[Sample] = terms.operator()
         if terms.changes_in_time:
             samples = compressed(samples, _ROUND_OFF, graded=False)
@@ -78,11 +80,13 @@ class ProjectedSystem:
             self._basis.forget(space)
             for matrix in space, transpose:
                 matrix.destroy()
-        self._tangent, self._factorised_size = self._couplings(samples), None
+        self._tangent = self._couplings(samples)
+        self._factorised_size = None
 
     def cost(self, coefficients: np.ndarray) -> float:
         """Return J = ½ (û·C_u û + p̂·C_p p̂)."""
-        rule, twice = self.terms.rule, 0.0
+        rule = self.terms.rule
+        twice = 0.0
         for costs, basis, values in (
             (self.terms.state_costs, rule.state, coefficients[: rule.state.size]),
             (self.terms.adjoint_costs, rule.adjoint, coefficients[rule.state.size :]),
@@ -102,7 +106,8 @@ class ProjectedSystem:
 
         That state is t0 p̂/ρ0, where t0 is the unit of time. The weights must be uniform.
         """
-        domain, inner = self.terms.domain, ~self._basis.is_lift
+        domain = self.terms.domain
+        inner = ~self._basis.is_lift
         tau = domain.final_time - domain.times[-1]
         weight = domain.units.weight_ratio(tau) * math.exp(float(domain.base_chi) / tau)
         stiffness = self._model.stiffness[np.ix_(inner, inner)]
@@ -112,7 +117,8 @@ class ProjectedSystem:
 
     def _deviation_norm(self, coefficients: np.ndarray) -> float:
         """The L² norm over space and time of û/ρ, with ρ taken at the nodes."""
-        terms, rule = self.terms, self.terms.rule
+        terms = self.terms
+        rule = self.terms.rule
         values = self._basis.expand(coefficients[: rule.state.size])
         values *= np.exp(-self._chi / (terms.domain.final_time - rule.state.nodes[:, np.newaxis]))
         squares = np.einsum("ij,ij->i", values, multiply(terms.mass, values))
@@ -121,13 +127,15 @@ class ProjectedSystem:
     @cached_property
     def _chi(self) -> np.ndarray | float:
         """χ at each entry of a vector."""
-        domain, states = self.terms.domain, self.terms.states
+        domain = self.terms.domain
+        states = self.terms.states
         if domain.uniform:
             return float(domain.base_chi)
         return nodal_values(states.V, domain.base_chi).repeat(states.V.block_size)
 
     def release_factors(self) -> None:
-        self._elimination, self._factorised_size = None, None
+        self._elimination = None
+        self._factorised_size = None
 
     def control_cost(self) -> np.ndarray:
         """Return the control's inner product on the basis, summed over the region's positions."""
@@ -160,7 +168,8 @@ class ProjectedSystem:
 
     def _eliminated(self, action: Callable[[Elimination], _Result]) -> _Result:
         """Project the system, and return what `action` makes of it on the first rank."""
-        terms, basis = self.terms, self._basis
+        terms = self.terms
+        basis = self._basis
         couplings = self._projected([terms.time_derivative]) + [
             DenseTerm(basis.projected(space, transpose), time)
             for (space, time), transpose in self._operator + self._tangent
@@ -194,9 +203,11 @@ def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> 
     factors: list[np.ndarray] = []
     largest = 0.0
     for matrix, factor in samples:
-        comm, (size, _) = matrix.comm.tompi4py(), matrix.getLocalSize()
+        comm = matrix.comm.tompi4py()
+        size, _ = matrix.getLocalSize()
         pointers, columns, values = matrix.getValuesCSR()
-        norm, shape = matrix.norm(), (size, matrix.getSize()[1])
+        norm = matrix.norm()
+        shape = (size, matrix.getSize()[1])
         largest = max(largest * graded, norm)
         if not norm > tolerance * largest:
             continue

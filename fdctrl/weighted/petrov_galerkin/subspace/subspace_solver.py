@@ -36,7 +36,8 @@ from fdctrl.weighted.spacetime.weights import Exponent, UniformWeights
 SUBSPACE = "subspace"
 _OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
 # A feedback's basis must also serve this many other initial states, to this relative error.
-_OTHER_STATES, _ERROR_OF_OTHER_STATES = 2, 0.1
+_OTHER_STATES = 2
+_ERROR_OF_OTHER_STATES = 0.1
 # If one growing mode makes up most of the cost, a few vectors meet that error and serve no other
 # mode. So while the basis is small, and costs little, it must meet this error too.
 _ERROR_OF_A_SMALL_BASIS = 1e-4
@@ -52,7 +53,8 @@ class SubspaceCandidate(Candidate):
         if self.problem.device_features:
             return True  # No other solver serves it.
         # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
-        options, prefix = self.arguments.parameters.options, self.arguments.prefix
+        options = self.arguments.parameters.options
+        prefix = self.arguments.prefix
         has_options = prefix is not None or not set(options) <= set(LIMITS)
         return self._serves and not has_options and self.problem.mesh.topological_dimension > 1
 
@@ -81,7 +83,8 @@ class SubspaceCandidate(Candidate):
         return self._offer(size, 0)
 
     def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:
-        problem, asked = self.problem, self.arguments.parameters.preset == SUBSPACE
+        problem = self.problem
+        asked = self.arguments.parameters.preset == SUBSPACE
         if asked and size.in_space <= estimates.most_vectors(size, self.available):
             return self._offer(size, 0)  # An estimate would take as long as so small a solve.
         rates = NodalRates(problem.model, problem.mesh, problem.target, problem.time, self.degree)
@@ -89,10 +92,12 @@ class SubspaceCandidate(Candidate):
         return self._offer(size, estimates.vectors_needed(size, modes))
 
     def _offer(self, size: SystemSize, vectors: int) -> Offer:
-        arguments, seconds = self.arguments, estimates.subspace_seconds(size, vectors)
+        arguments = self.arguments
+        seconds = estimates.subspace_seconds(size, vectors)
         if arguments.nonlinear_solver and not self.problem.model.linear:
             seconds = math.inf  # Prefer a solver that runs the named iteration unaccelerated.
-        most, options = estimates.most_vectors(size, self.available), arguments.parameters.options
+        most = estimates.most_vectors(size, self.available)
+        options = arguments.parameters.options
         return Offer(
             SUBSPACE,
             estimates.subspace_memory(size, vectors),
@@ -132,11 +137,14 @@ class SubspaceSolver(Solver):
             model = reduced_model(terms, Options(options, prefix) if options or prefix else None)
         else:
             terms = terms_for(model, domain)
-        self.domain, self._states = domain, terms.states
+        self.domain = domain
+        self._states = terms.states
         self.unknowns = self._states.space.dim() * terms.rule.size
-        self.model, self._basis = model, model.basis
+        self.model = model
+        self._basis = model.basis
         self._growth = Growth(terms, model, Limits(enlargements, most_vectors))
-        self.preset, self.solver = SUBSPACE, self.model.solvers[0].ksp
+        self.preset = SUBSPACE
+        self.solver = self.model.solvers[0].ksp
         self._system = ProjectedSystem(terms, self.model)
         self._nonlinear = None
         if not problem.model.linear:
@@ -144,11 +152,15 @@ class SubspaceSolver(Solver):
         self._coefficients = np.empty(0)
 
     def solve(self, deviation: Expr) -> Outcome:
-        states, domain, comm = self._states, self.domain, self._states.mesh.comm
-        load, capacity = self._load(deviation), self.model.system.problem.mean_capacity
+        states = self._states
+        domain = self.domain
+        comm = self._states.mesh.comm
+        load = self._load(deviation)
+        capacity = self.model.system.problem.mean_capacity
         self._coefficients, history = self._solve(load)
 
-        k, entries = domain.time_degree, np.count_nonzero(~states.is_pressure)
+        k = domain.time_degree
+        entries = np.count_nonzero(~states.is_pressure)
         values = self._basis.expand(self._coefficients)[:, :entries]
         u, p = np.split(values, [k * domain.layers])
         fields = Fields(
@@ -202,7 +214,8 @@ class SubspaceSolver(Solver):
         The gain of an actuator is the adjoint state that follows from its own shape as the initial
         state, since the Riccati operator is symmetric. So mixtures of the shapes are enough.
         """
-        model, system = self.model, self.model.system
+        model = self.model
+        system = self.model.system
         if system.problem.span.shapes and not system.traces:
             loads = np.linalg.solve(np.linalg.cholesky(system.controls.gram), model.actuators[0])
             size = min(_OTHER_STATES, len(loads)), len(loads)
