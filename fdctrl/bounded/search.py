@@ -20,7 +20,7 @@ from fdctrl.results.assessment import (
     broken_bound,
     lasting_obstacle,
     space_error,
-    state_excess,
+    state_violation,
     target_drift,
 )
 from fdctrl.results.requirement import Requirement
@@ -105,7 +105,7 @@ class BoundedSearch(Search[BoundedControl]):
         if not self._planner.settled:
             return causes.UNSETTLED
         if limits and (outside := limits.outside(plan)) > limits.slack:
-            is_due_to_the_mesh = _AGREEMENT * state_excess(attempt.report) < outside
+            is_due_to_the_mesh = _AGREEMENT * state_violation(attempt.report) < outside
             unkept = causes.state_is_unkept(self._planner, outside)
             return (is_due_to_the_mesh and self._higher_degree()) or unkept
         if plan.miss > 1 and 1 / _AGREEMENT < attempt.miss / plan.miss < _AGREEMENT:
@@ -131,7 +131,7 @@ class BoundedSearch(Search[BoundedControl]):
         if self._corrections > _MOST_CORRECTIONS or len(self.attempts) >= _MOST_ATTEMPTS:
             return False
         if chooser.limits and broken_bound(attempt.report):
-            if not chooser.limits.tighten(state_excess(attempt.report)):
+            if not chooser.limits.tighten(state_violation(attempt.report)):
                 return False
             if attempt.miss + space_error(attempt.report) < (1 + chooser.aim) / 2:
                 return True

@@ -21,7 +21,7 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import LOOSE, positive_number, truth_value, whole_number
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.assessment import broken_bound, excess_with_noise
+from fdctrl.results.assessment import broken_bound, miss_with_noise
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.search import Attempt, Search
 
@@ -166,13 +166,13 @@ class _ControllerSearch(Search[Controller]):
         has_room_to_gain = (
             attempt.plan.share > _CAUTIOUS_SHARE and _CAUTIOUS_SHARE < self._expected <= 1
         )
-        misses_with_noise = excess_with_noise(attempt.report) > 1
+        misses_with_noise = miss_with_noise(attempt.report) > 1
         return attempt.report.passed and not (misses_with_noise and has_room_to_gain)
 
     def rank(self, attempt: Attempt[Controller]) -> tuple[bool, float]:
         """The best attempt is the nearest with the noise, of those that keep the bounds."""
         breaks_a_bound, miss = super().rank(attempt)
-        return breaks_a_bound, max(miss, excess_with_noise(attempt.report))
+        return breaks_a_bound, max(miss, miss_with_noise(attempt.report))
 
     def improved(self, attempt: Attempt[Controller]) -> _Plan | str:
         designer = self._designer(attempt.plan.degree)

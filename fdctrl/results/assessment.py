@@ -39,7 +39,7 @@ def lasting_obstacle(report: VerificationReport) -> str | None:
     )
 
 
-def excess(report: VerificationReport) -> float:
+def miss_of(report: VerificationReport) -> float:
     """Return the controlled distance as a multiple of the largest that passes, or infinity."""
     return report._arrival.in_limits(report._arrival.value)
 
@@ -73,8 +73,8 @@ def mesh_advice(report: VerificationReport) -> str | None:
     )
 
 
-def excess_with_noise(report: VerificationReport) -> float:
-    """Return a controller's `excess` under the stated noise, or 0 if none was stated."""
+def miss_with_noise(report: VerificationReport) -> float:
+    """Return a controller's miss under the stated noise, or 0 if none was stated."""
     return 0.0 if report.with_noise is None else report._arrival.in_limits(report.with_noise)
 
 
@@ -107,6 +107,6 @@ def broken_bound(report: VerificationReport) -> str | None:
     return report._extremes.breach if report._extremes else None
 
 
-def state_excess(report: VerificationReport) -> float:
+def state_violation(report: VerificationReport) -> float:
     """Return how far the run's state is outside its bounds, with the replay's errors."""
     return report._extremes.check.greatest if report._extremes else 0.0

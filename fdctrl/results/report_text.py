@@ -10,10 +10,10 @@ from fdctrl.numerics.support.html_table import html_paragraph, html_table
 from fdctrl.numerics.support.warn import warn
 from fdctrl.results.assessment import (
     broken_bound,
-    excess_with_noise,
     grows_by_itself,
     lasting_obstacle,
     mesh_advice,
+    miss_with_noise,
 )
 from fdctrl.results.checks import SAFETY
 
@@ -131,7 +131,7 @@ def _cautions(report: VerificationReport) -> list[str]:
             f"The closed loop may be unstable: its slowest decay rate is {report._loop.rate:.3g}, "
             f"but the mesh leaves an error of {report._loop.rate_error:.2g} in that. Refine it."
         )
-    if (multiple := excess_with_noise(report)) > 1:
+    if (multiple := miss_with_noise(report)) > 1:
         cautions.append(
             f"With the stated noise the controller misses: the state strays {multiple:.2g} times "
             "as far from the target as is allowed. Allow more, or use more or better probes."

@@ -10,9 +10,9 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import (
     STARTS_ON_TARGET,
     broken_bound,
-    excess,
     lasting_obstacle,
     mesh_advice,
+    miss_of,
     passing_goal,
 )
 from fdctrl.results.report import VerificationReport
@@ -47,7 +47,7 @@ class Attempt(NamedTuple, Generic[_Found]):
     @property
     def miss(self) -> float:
         """The final distance from the target, as a multiple of the allowed distance."""
-        return excess(self.report)
+        return miss_of(self.report)
 
 
 class Search(ABC, Generic[_Found]):

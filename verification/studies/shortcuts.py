@@ -9,7 +9,7 @@ import numpy as np
 
 import fdctrl
 from fdctrl.problem.control_problem import frozen
-from fdctrl.results.assessment import excess
+from fdctrl.results.assessment import miss_of
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import as_control
 from fdctrl.verification.replay.shortcuts import TWO_GRIDS, QuickReplay
@@ -54,7 +54,7 @@ def comparisons(control: Any, seed: int, pairs: int) -> Iterator[Comparison]:
     tolerance = 1e-4
     for _ in range(2):  # A replay is accurate to a few per cent only if the verdict is close.
         first = verify(control, shortcuts=False, tolerance=1.05 * tolerance)
-        tolerance *= 1.05 * excess(first)
+        tolerance *= 1.05 * miss_of(first)
     reached = {"tolerance": tolerance, "within": first.largest_deviation}
     for pair in range(pairs):
         name = list(reached)[(seed + pair) % 2]
