@@ -32,7 +32,7 @@ class Extremes:
         return "failed" if self.control_excess else self.check.verdict
 
     @property
-    def breach(self) -> str | None:
+    def broken_bound(self) -> str | None:
         """A sentence that says which bound is broken, unless both are kept."""
         if self.control_excess:
             return f"The control is outside its bounds by {self.control_excess:.3g}."

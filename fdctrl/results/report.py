@@ -1,19 +1,21 @@
-"""The report of a replay: its distances from the target, its error floor and its verdict."""
+"""`VerificationReport`: what users see of a replay's outcome, and the form in which it is saved."""
 
 import math
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import astuple, dataclass, fields
 from typing import Any, Literal
 
 import numpy as np
 from mpi4py import MPI
 
 from fdctrl.numerics.support.html_table import html_paragraph
+from fdctrl.numerics.support.warn import warn
 from fdctrl.results import report_text
-from fdctrl.results.checks import Check, ErrorFloor, Verdict, worst
+from fdctrl.results.checks import ErrorFloor
 from fdctrl.results.findings import ClosedLoop, Extremes, SetPointFit
 from fdctrl.results.io.files import FilePath, write_csv
-from fdctrl.results.requirement import Requirement
+from fdctrl.results.outcome import ReplayOutcome
 
+# The keys of `as_dict`.
 _FIGURES = (
     "verdict",
     "passed",
@@ -31,12 +33,27 @@ _FIGURES = (
 _SETTINGS = "blow_up", "tolerance", "refine", "added_degree", "steps", "extrapolated", "shortcuts"
 _POINTWISE = "within", "largest_deviation", "control_range", "state_range"
 _CURVES = "times", "controlled_curve", "uncontrolled_curve"
-_PARTS: dict[str, Any] = {
-    "_floor": ErrorFloor,
-    "_peak_floor": ErrorFloor,
-    "_extremes": Extremes,
-    "_set_point": SetPointFit,
-    "_loop": ClosedLoop,
+
+# The fields of `ReplayOutcome` whose key in a saved file is not their own name.
+_STORED_KEYS = {
+    "ratio_errors": "_floor",
+    "peak_errors": "_peak_floor",
+    "index_of_T": "_index_of_T",
+    "controlled_blow_up": "_controlled_blow_up",
+    "richer_steps": "_richer_steps",
+    "unresolved": "_unresolved",
+    "where_to_refine": "_where_to_refine",
+    "extremes": "_extremes",
+    "set_point": "_set_point",
+    "loop": "_loop",
+}
+# The fields that are dataclasses. Each is saved as a list, so the order of its own fields is fixed.
+_STORED_AS_LISTS: dict[str, Any] = {
+    "ratio_errors": ErrorFloor,
+    "peak_errors": ErrorFloor,
+    "extremes": Extremes,
+    "set_point": SetPointFit,
+    "loop": ClosedLoop,
 }
 
 
@@ -45,23 +62,6 @@ class VerificationReport:
     """The outcome of `verify`. It is true if the control passed.
 
     It prints as a table, and shows as one in Jupyter.
-
-    Attributes:
-        times: the times of the replay's steps.
-        controlled_curve: ‖y − ȳ‖ in L²(Ω) at those times, with the control.
-        uncontrolled_curve: ‖y − ȳ‖ at those times, without the control. It is NaN after T.
-        tolerance: the largest `ratio` and `reduction` that pass, or None if `within` is given.
-        within: the greatest `largest_deviation` that passes, or None.
-        largest_deviation: the largest `|y − ȳ|` at T with the control, anywhere in the domain.
-            It is NaN in a report that an earlier version saved.
-        refine: how many times the mesh was refined.
-        steps: the number of time steps.
-        blow_up: the time at which the uncontrolled run blows up, or None.
-        added_degree: by how much the replay raised the control's degree in space.
-        extrapolated: whether the runs were extrapolated from runs with half the steps.
-        set_point_distance: if the target is a `SetPoint`, the root mean square distance between the
-            state that is held and the desired one; otherwise None.
-        shortcuts: the names of the shortcuts that the replay took.
 
     Examples:
         >>> heat, mesh, region = fdctrl.Heat(0.1), UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))
@@ -72,43 +72,18 @@ class VerificationReport:
         >>> report.write_csv("distances.csv")
     """
 
-    times: np.ndarray
-    controlled_curve: np.ndarray
-    uncontrolled_curve: np.ndarray
-    tolerance: float | None
-    refine: int
-    steps: int
-    _floor: ErrorFloor  # In the unit of the ratio.
+    _outcome: ReplayOutcome
     _comm: MPI.Comm
-    blow_up: float | None = None
-    _controlled_blow_up: float | None = None
-    added_degree: int = 0
-    extrapolated: bool = False
-    set_point_distance: float | None = None
-    _unresolved: str | None = None  # A feature of the data that the replay cannot represent.
-    within: float | None = None
-    largest_deviation: float = math.nan
-    _peak_floor: ErrorFloor = ErrorFloor()  # In the state's units.
-    _extremes: Extremes | None = None
-    _index_of_T: int = -1  # In `times`, which for a controller go on beyond T.
-    _richer_steps: int | None = None  # If given, `steps` were taken on the control's own space.
-    shortcuts: list[str] = field(default_factory=list)
-    _set_point: SetPointFit | None = None
-    _loop: ClosedLoop | None = None
-    _where_to_refine: str | None = None  # A point, if the error in space hides the verdict.
 
     @property
-    def control_range(self) -> np.ndarray | None:
-        """The rows of the least and the greatest value of each amplitude or component.
-
-        It is None unless the problem has `bounds` or `state_bounds`.
-        """
-        return None if self._extremes is None else np.array(self._extremes.control)
+    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
+        """Either `"passed"` or `"failed"`, or `"inconclusive"` if the errors hide the answer."""
+        return self._outcome.verdict
 
     @property
-    def state_range(self) -> np.ndarray | None:
-        """Likewise for each component of the state, over the whole domain and all times."""
-        return None if self._extremes is None else np.array(self._extremes.state)
+    def passed(self) -> bool:
+        """Whether the state ends near enough and all bounds are kept, with the replay's error."""
+        return self._outcome.passed
 
     @property
     def controlled(self) -> float:
@@ -116,12 +91,12 @@ class VerificationReport:
 
         For a controller, this and `largest_deviation` are the greatest from T until 1.5 T.
         """
-        return float(self.controlled_curve[self._index_of_T :].max())
+        return self._outcome.controlled
 
     @property
     def uncontrolled(self) -> float:
         """The final distance from the target, ‖y(T) − ȳ(T)‖, without the control."""
-        return float(self.uncontrolled_curve[self._index_of_T])
+        return self._outcome.uncontrolled
 
     @property
     def ratio(self) -> float:
@@ -129,32 +104,91 @@ class VerificationReport:
 
         If the uncontrolled run blows up, the denominator is the distance at t = 0.
         """
-        is_defined = 0 < self._denominator < math.inf
-        return self.controlled / self._denominator if is_defined else math.nan
+        return self._outcome.ratio
 
     @property
     def reduction(self) -> float:
         """`controlled` divided by the distance at t = 0, or NaN if that is zero."""
-        start = float(self.uncontrolled_curve[0])
-        return self.controlled / start if start > 0 else math.nan
+        return self._outcome.reduction
+
+    @property
+    def tolerance(self) -> float | None:
+        """The largest `ratio` and `reduction` that pass, or None if `within` is given."""
+        return self._outcome.tolerance
+
+    @property
+    def largest_deviation(self) -> float:
+        """The largest `|y − ȳ|` at T with the control, anywhere in the domain.
+
+        It is NaN in a report that an earlier version saved.
+        """
+        return self._outcome.largest_deviation
+
+    @property
+    def within(self) -> float | None:
+        """The greatest `largest_deviation` that passes, or None."""
+        return self._outcome.within
 
     @property
     def floor(self) -> float:
         """An estimate of the replay's own error in the ratio, from all causes."""
-        return self._floor.total
+        return self._outcome.ratio_errors.total
 
     @property
     def error_in_time(self) -> float:
         """The time-stepping error of the `ratio` or, with `within`, of the `largest_deviation`."""
-        return self._arrival.errors.time_stepping
+        return self._outcome.arrival.errors.time_stepping
 
     @property
     def error_in_space(self) -> float:
-        """By how much that figure may be too small because of the replay's finite elements.
+        """By how much the same figure may be too small because of the replay's finite elements.
 
         It is 0 in a report that was saved in a format before version 5.
         """
-        return self._arrival.errors.space
+        return self._outcome.arrival.errors.space
+
+    @property
+    def times(self) -> np.ndarray:
+        """The times of the replay's steps."""
+        return self._outcome.times
+
+    @property
+    def controlled_curve(self) -> np.ndarray:
+        """‖y − ȳ‖ in L²(Ω) at the `times`, with the control."""
+        return self._outcome.controlled_curve
+
+    @property
+    def uncontrolled_curve(self) -> np.ndarray:
+        """‖y − ȳ‖ at the `times`, without the control. It is NaN after T."""
+        return self._outcome.uncontrolled_curve
+
+    @property
+    def blow_up(self) -> float | None:
+        """The time at which the uncontrolled run blows up, or None."""
+        return self._outcome.blow_up
+
+    @property
+    def control_range(self) -> np.ndarray | None:
+        """The rows of the least and the greatest value of each amplitude or component.
+
+        It is None unless the problem has `bounds` or `state_bounds`.
+        """
+        extremes = self._outcome.extremes
+        return None if extremes is None else np.array(extremes.control)
+
+    @property
+    def state_range(self) -> np.ndarray | None:
+        """The same rows for each component of the state, over the whole domain and all times."""
+        extremes = self._outcome.extremes
+        return None if extremes is None else np.array(extremes.state)
+
+    @property
+    def set_point_distance(self) -> float | None:
+        """The root mean square distance between the state that is held and the desired one.
+
+        It is None unless the target is a `SetPoint`.
+        """
+        return self._outcome.set_point_distance
 
     @property
     def slowest_rate(self) -> float | None:
@@ -162,7 +196,8 @@ class VerificationReport:
 
         It is negative if the loop is unstable.
         """
-        return None if self._loop is None else self._loop.rate
+        loop = self._outcome.loop
+        return None if loop is None else loop.rate
 
     @property
     def with_noise(self) -> float | None:
@@ -170,59 +205,38 @@ class VerificationReport:
 
         With `within` it is the `largest_deviation` instead.
         """
-        return None if self._loop is None else self._loop.with_noise
+        loop = self._outcome.loop
+        return None if loop is None else loop.with_noise
 
     @property
-    def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
-        """Either `"passed"` or `"failed"`, or `"inconclusive"` if the errors hide the answer."""
-        verdicts = [self._arrival_verdict]
-        if self._extremes:
-            verdicts.append(self._extremes.verdict)
-        if self._set_point:
-            verdicts.append(self._set_point.check.verdict)
-        return worst(verdicts)
+    def steps(self) -> int:
+        """The number of time steps."""
+        return self._outcome.steps
 
     @property
-    def _checks(self) -> list[Check]:
-        """The figures on which the verdict rests."""
-        return [self._arrival, *(part.check for part in (self._extremes, self._set_point) if part)]
+    def extrapolated(self) -> bool:
+        """Whether the runs were extrapolated from runs with half the steps."""
+        return self._outcome.extrapolated
 
     @property
-    def _arrival(self) -> Check:
-        """The check of the final state: of the `largest_deviation`, or else of the `ratio`."""
-        if self.tolerance is None:
-            return Check(self.largest_deviation, self.within or 0.0, self._peak_floor)
-        limit = self.tolerance
-        if 0 < self._denominator < math.inf:
-            start = float(self.uncontrolled_curve[0])
-            limit *= Requirement.reference(start, self._denominator) / self._denominator
-        return Check(self.ratio, limit, self._floor)
+    def refine(self) -> int:
+        """How many times the mesh was refined."""
+        return self._outcome.refine
 
     @property
-    def _arrival_verdict(self) -> Verdict:
-        if self._control_is_not_finite:
-            return "failed"
-        verdict = self._arrival.verdict
-        return "inconclusive" if self._unresolved and verdict == "passed" else verdict
+    def added_degree(self) -> int:
+        """By how much the replay raised the control's degree in space."""
+        return self._outcome.added_degree
 
     @property
-    def _denominator(self) -> float:
-        """That of the ratio: the uncontrolled distance at T, or at t = 0 after a blow-up."""
-        return self.uncontrolled if self.blow_up is None else float(self.uncontrolled_curve[0])
-
-    @property
-    def passed(self) -> bool:
-        """Whether the state ends near enough and all bounds are kept, with the replay's error."""
-        return self.verdict == "passed"
-
-    @property
-    def _control_is_not_finite(self) -> bool:
-        return math.isfinite(self._denominator) and not math.isfinite(self.controlled)
+    def shortcuts(self) -> list[str]:
+        """The names of the shortcuts that the replay took."""
+        return self._outcome.shortcuts
 
     def as_dict(self) -> dict[str, Any]:
         """Return the figures, settings and curves for JSON, with None for NaN and infinity."""
         names = (*_FIGURES, *_SETTINGS, *_POINTWISE, *_CURVES)
-        return {name: _plain(getattr(self, name)) for name in names}
+        return {name: _for_json(getattr(self, name)) for name in names}
 
     def write_csv(self, path: FilePath) -> None:
         """Write the times and both curves as CSV columns. Raises OSError if writing fails."""
@@ -236,33 +250,58 @@ class VerificationReport:
         return f"VerificationReport({self.verdict}, ratio={self.ratio:.1e}, floor={self.floor:.1e})"
 
     def __str__(self) -> str:
-        return report_text.as_text(self)
+        return report_text.as_text(self._outcome)
 
     def _repr_html_(self) -> str:
-        return report_text.as_html(self)
+        return report_text.as_html(self._outcome)
+
+
+def outcome_of(report: VerificationReport) -> ReplayOutcome:
+    """Return all the figures behind a report, including those that are not public."""
+    return report._outcome
+
+
+def warn_of_cautions(report: VerificationReport) -> None:
+    """Warn of whatever a user must act on, although the control has passed."""
+    if report.passed:
+        for caution in report_text.cautions(report._outcome):
+            warn(caution)
 
 
 def result_html(result: object, report: VerificationReport | None) -> str:
-    """Return what Jupyter shows of a result: its `repr`, and the table of any replay of it."""
-    return html_paragraph(repr(result)) + ("" if report is None else report._repr_html_())
+    """Return what Jupyter shows of a result: its `repr`, and the table of its report, if any."""
+    table = "" if report is None else report._repr_html_()
+    return html_paragraph(repr(result)) + table
 
 
 def stored_report(report: VerificationReport) -> dict[str, Any]:
-    """Return all of the report's fields except the communicator, as plain data for saving."""
-    entries = {f.name: getattr(report, f.name) for f in fields(report) if f.name != "_comm"}
-    curves = {name: entries[name].tolist() for name in _CURVES}
-    parts = {name: entries[name] and astuple(entries[name]) for name in _PARTS}
-    return entries | curves | parts
+    """Return the report as plain data for saving."""
+    entries = {}
+    for name in (field.name for field in fields(ReplayOutcome)):
+        value = getattr(report._outcome, name)
+        if name in _CURVES:
+            value = value.tolist()
+        elif name in _STORED_AS_LISTS and value is not None:
+            value = astuple(value)
+        entries[_STORED_KEYS.get(name, name)] = value
+    return entries
 
 
 def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
-    """The inverse of `stored_report`."""
-    curves: dict[str, Any] = {name: np.array(entries[name], dtype=float) for name in _CURVES}
-    parts = {name: kind(*entries[name]) for name, kind in _PARTS.items() if entries.get(name)}
-    return VerificationReport(**entries | curves | parts, _comm=comm)
+    """Return the report from which `stored_report` made these entries."""
+    names = {key: name for name, key in _STORED_KEYS.items()}
+    values = {names.get(key, key): value for key, value in entries.items()}
+    for name in _CURVES:
+        values[name] = np.array(values[name], dtype=float)
+    for name, kind in _STORED_AS_LISTS.items():
+        if values.get(name):
+            values[name] = kind(*values[name])
+    return VerificationReport(ReplayOutcome(**values), comm)
 
 
-def _plain(value: Any) -> Any:
+def _for_json(value: Any) -> Any:
+    """Return the value with lists in place of arrays, and None in place of NaN and infinity."""
     if isinstance(value, np.ndarray):
-        return [_plain(entry) for entry in (value if value.ndim > 1 else value.tolist())]
+        entries = value if value.ndim > 1 else value.tolist()
+        return [_for_json(entry) for entry in entries]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,24 +1,11 @@
 """The words of a replay's report, as plain text, as HTML and as warnings."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from fdctrl.numerics.support.html_table import html_paragraph, html_table
-from fdctrl.numerics.support.warn import warn
-from fdctrl.results.assessment import (
-    broken_bound,
-    grows_by_itself,
-    lasting_obstacle,
-    mesh_advice,
-    miss_with_noise,
-)
 from fdctrl.results.checks import SAFETY
-
-if TYPE_CHECKING:
-    from fdctrl.results.report import VerificationReport
+from fdctrl.results.obstacles import obstacle_to_a_verdict
+from fdctrl.results.outcome import ReplayOutcome
 
 _MISSES = (
     "The control misses the target. If fdctrl computed it, it is not resolved: use a finer mesh, "
@@ -30,156 +17,161 @@ _UNSTABLE = (
 )
 
 
-def as_text(report: VerificationReport) -> str:
-    rows = [f"{label:<35}{value}" for label, value in _rows(report)]
-    return "\n  ".join([_headline(report), *rows, *_blow_up_note(report), *_notes(report)])
+def as_text(outcome: ReplayOutcome) -> str:
+    rows = [f"{label:<35}{value}" for label, value in _rows(outcome)]
+    return "\n  ".join([_headline(outcome), *rows, *_notes(outcome)])
 
 
-def as_html(report: VerificationReport) -> str:
-    notes = "".join(map(html_paragraph, [*_blow_up_note(report), *_notes(report)]))
-    return html_paragraph(_headline(report)) + html_table(_rows(report)) + notes
+def as_html(outcome: ReplayOutcome) -> str:
+    notes = "".join(map(html_paragraph, _notes(outcome)))
+    return html_paragraph(_headline(outcome)) + html_table(_rows(outcome)) + notes
 
 
-def warn_of_cautions(report: VerificationReport) -> None:
-    """Warn of whatever a user must act on, although the control has passed."""
-    for caution in _cautions(report) if report.passed else ():
-        warn(caution)
+def advice_on_the_mesh(outcome: ReplayOutcome) -> str | None:
+    """Return a sentence that says where to refine, if the error in space hides the verdict."""
+    if outcome.where_to_refine is None:
+        return None
+    return (
+        "The error in space hides the answer. Pass a larger `refine` to `verify`, or refine the "
+        f"mesh, above all near {outcome.where_to_refine}."
+    )
 
 
-def _headline(report: VerificationReport) -> str:
-    meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
-    mesh = meshes.get(report.refine, f"the mesh refined {report.refine} times")
-    mesh += " with a higher degree" * bool(report.added_degree)
-    steps = f"{report.steps} Crank-Nicolson steps" + ", extrapolated," * report.extrapolated
-    if report._richer_steps:
-        mesh = f"the control's own mesh, corrected by {report._richer_steps} on {mesh}"
-    return f"Verification {report.verdict.upper()}: {steps} on {mesh}"
-
-
-def _rows(report: VerificationReport) -> list[tuple[str, str]]:
-    tolerance = f"  (tolerance {report.tolerance:.1e})" if report.tolerance else ""
-    within = f"  (within {report.within:g})" if report.within else ""
-    when = "at T" if report._index_of_T == -1 else "from T on"
-    peak = [(f"largest deviation {when}", f"{report.largest_deviation:.2e}{within}")]
-    return [
-        ("distance from the target at t = 0", f"{report.uncontrolled_curve[0]:.3e}"),
-        ("at T, uncontrolled", f"{report.uncontrolled:.3e}"),
-        (f"{when}, controlled", f"{report.controlled:.3e}"),
-        ("ratio to the uncontrolled run", f"{report.ratio:.1e}{tolerance}"),
-        ("reduction since t = 0", f"{report.reduction:.1e}"),
-        ("replay's error floor", f"{report.floor:.1e}"),
-        *([] if math.isnan(report.largest_deviation) else peak),
-        *_error_rows(report),
-        *(report._extremes.rows() if report._extremes else []),
-        *_set_point_rows(report),
-        *_loop_rows(report),
-    ]
-
-
-def _error_rows(report: VerificationReport) -> list[tuple[str, str]]:
-    if not report.error_in_space:
-        return []
-    figure = "largest deviation" if report.within else "ratio"
-    errors = f"{report.error_in_time:.1e} in time, {report.error_in_space:.1e} in space"
-    return [(f"error of the {figure}", errors)]
-
-
-def _loop_rows(report: VerificationReport) -> list[tuple[str, str]]:
-    rows = []
-    if report.slowest_rate is not None:
-        rows.append(("closed loop's slowest decay rate", f"{report.slowest_rate:.3g}"))
-    if report.with_noise is not None:
-        figure = "largest deviation" if report.within else "ratio"
-        rows.append((f"{figure} with the noise", f"{report.with_noise:.1e}"))
-    return rows
-
-
-def _set_point_rows(report: VerificationReport) -> list[tuple[str, str]]:
-    if report.set_point_distance is None:
-        return []
-    error = f" ± {report._set_point.error:.1g}" if report._set_point else ""
-    distance = f"{report.set_point_distance:.4g}{error}  (root mean square)"
-    return [("held state from the set-point", distance)]
-
-
-def _blow_up_note(report: VerificationReport) -> list[str]:
-    if report.blow_up is None:
-        return []
-    return [
-        f"The uncontrolled run blows up at t = {report.blow_up:.4g}, "
-        "so the ratio is to the distance at t = 0."
-    ]
-
-
-def _notes(report: VerificationReport) -> list[str]:
-    breach = broken_bound(report) if math.isfinite(report.controlled) else None
-    notes = [breach, *_notes_on_the_arrival(report), mesh_advice(report), *_cautions(report)]
-    return [note for note in notes if note]
-
-
-def _cautions(report: VerificationReport) -> list[str]:
-    cautions = []
-    if report._loop and report._loop.check.verdict == "failed":
-        cautions.append(
+def cautions(outcome: ReplayOutcome) -> list[str]:
+    """Return the findings on which a user must act, although they do not change the verdict."""
+    messages = []
+    loop = outcome.loop
+    if loop and loop.check.verdict == "failed":
+        messages.append(
             f"The closed loop is unstable: it has a mode that grows at the rate "
-            f"{-report._loop.rate:.3g}, so the state will leave the target after the replay ends. "
+            f"{-loop.rate:.3g}, so the state will leave the target after the replay ends. "
             "Refine the mesh so that the design sees this mode, and add or move an actuator or a "
             "probe if they miss it."
         )
-    elif report._loop and report._loop.check.verdict == "inconclusive":
-        cautions.append(
-            f"The closed loop may be unstable: its slowest decay rate is {report._loop.rate:.3g}, "
-            f"but the mesh leaves an error of {report._loop.rate_error:.2g} in that. Refine it."
+    elif loop and loop.check.verdict == "inconclusive":
+        messages.append(
+            f"The closed loop may be unstable: its slowest decay rate is {loop.rate:.3g}, "
+            f"but the mesh leaves an error of {loop.rate_error:.2g} in that. Refine it."
         )
-    if (multiple := miss_with_noise(report)) > 1:
-        cautions.append(
-            f"With the stated noise the controller misses: the state strays {multiple:.2g} times "
+    if (miss := outcome.miss_with_noise) > 1:
+        messages.append(
+            f"With the stated noise the controller misses: the state strays {miss:.2g} times "
             "as far from the target as is allowed. Allow more, or use more or better probes."
         )
-    fit = report._set_point
-    distance = report.set_point_distance or 0.0
+    fit = outcome.set_point
+    distance = outcome.set_point_distance or 0.0
     if fit and distance - fit.error > fit.on_own_mesh + fit.accuracy:
-        cautions.append(
+        messages.append(
             f"The mesh is too coarse for the set-point: the held state is {distance:.3g} from it, "
             f"although on this mesh it seems to be {fit.on_own_mesh:.3g}. Refine the mesh, so "
             "that better holding amplitudes are chosen."
         )
-    return cautions
+    return messages
 
 
-def _notes_on_the_arrival(report: VerificationReport) -> Sequence[str | None]:
-    if report._arrival_verdict == "inconclusive":
-        return [_obstacle(report)]
-    if report._controlled_blow_up is not None:
-        return [f"The controlled run blows up at t = {report._controlled_blow_up:.4g}."]
-    if report._control_is_not_finite:
-        return ["The controlled run has NaN or infinite values."]
-    if report._arrival_verdict == "failed":
-        unstable = report.tolerance and report.ratio <= report.tolerance and grows_by_itself(report)
-        misses = "The control misses the target." if report._extremes else _MISSES
-        return [report._unresolved or (_UNSTABLE if unstable else misses)]
-    remarks = {
-        "The ratio is near the floor, so the true one may be smaller: more steps would tell.": (
-            report.tolerance and report.ratio <= SAFETY * report._floor.time_stepping
-        ),
-        "On its own mesh a control can pass although it is not resolved in space.": (
-            report.refine == report.added_degree == 0
-        ),
-    }
-    return [remark for remark, applies in remarks.items() if applies]
+def _headline(outcome: ReplayOutcome) -> str:
+    meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
+    mesh = meshes.get(outcome.refine, f"the mesh refined {outcome.refine} times")
+    if outcome.added_degree:
+        mesh += " with a higher degree"
+    if outcome.richer_steps:
+        mesh = f"the control's own mesh, corrected by {outcome.richer_steps} on {mesh}"
+    steps = f"{outcome.steps} Crank-Nicolson steps"
+    if outcome.extrapolated:
+        steps += ", extrapolated,"
+    return f"Verification {outcome.verdict.upper()}: {steps} on {mesh}"
 
 
-def _obstacle(report: VerificationReport) -> str | None:
-    """Return why the final state cannot be judged, unless `mesh_advice` says so."""
-    floor = report._arrival.errors
-    if obstacle := lasting_obstacle(report):
+def _rows(outcome: ReplayOutcome) -> list[tuple[str, str]]:
+    """Return the label and the text of each row of the report's table."""
+    tolerance = f"  (tolerance {outcome.tolerance:.1e})" if outcome.tolerance else ""
+    within = f"  (within {outcome.within:g})" if outcome.within else ""
+    when = "at T" if outcome.index_of_T == -1 else "from T on"
+    judged = "largest deviation" if outcome.within else "ratio"
+    rows = [
+        ("distance from the target at t = 0", f"{outcome.start:.3e}"),
+        ("at T, uncontrolled", f"{outcome.uncontrolled:.3e}"),
+        (f"{when}, controlled", f"{outcome.controlled:.3e}"),
+        ("ratio to the uncontrolled run", f"{outcome.ratio:.1e}{tolerance}"),
+        ("reduction since t = 0", f"{outcome.reduction:.1e}"),
+        ("replay's error floor", f"{outcome.ratio_errors.total:.1e}"),
+    ]
+    if not math.isnan(outcome.largest_deviation):
+        rows.append((f"largest deviation {when}", f"{outcome.largest_deviation:.2e}{within}"))
+    errors = outcome.arrival.errors
+    if errors.space:
+        text = f"{errors.time_stepping:.1e} in time, {errors.space:.1e} in space"
+        rows.append((f"error of the {judged}", text))
+    if outcome.extremes:
+        rows += outcome.extremes.rows()
+    if outcome.set_point_distance is not None:
+        error = f" ± {outcome.set_point.error:.1g}" if outcome.set_point else ""
+        text = f"{outcome.set_point_distance:.4g}{error}  (root mean square)"
+        rows.append(("held state from the set-point", text))
+    if outcome.loop:
+        rows.append(("closed loop's slowest decay rate", f"{outcome.loop.rate:.3g}"))
+        if outcome.loop.with_noise is not None:
+            rows.append((f"{judged} with the noise", f"{outcome.loop.with_noise:.1e}"))
+    return rows
+
+
+def _notes(outcome: ReplayOutcome) -> list[str]:
+    """Return the sentences that follow the table."""
+    notes: list[str | None] = []
+    if outcome.blow_up is not None:
+        notes.append(
+            f"The uncontrolled run blows up at t = {outcome.blow_up:.4g}, "
+            "so the ratio is to the distance at t = 0."
+        )
+    if math.isfinite(outcome.controlled):
+        notes.append(outcome.broken_bound)
+    if outcome.arrival_verdict == "inconclusive":
+        notes.append(_why_inconclusive(outcome))
+    elif outcome.controlled_blow_up is not None:
+        notes.append(f"The controlled run blows up at t = {outcome.controlled_blow_up:.4g}.")
+    elif outcome.arrival_verdict == "failed":
+        notes.append(_why_failed(outcome))
+    else:
+        notes += _remarks_on_a_pass(outcome)
+    notes.append(advice_on_the_mesh(outcome))
+    notes += cautions(outcome)
+    return [note for note in notes if note]
+
+
+def _why_inconclusive(outcome: ReplayOutcome) -> str | None:
+    """Return why the final state cannot be judged, or None if `advice_on_the_mesh` says why."""
+    if obstacle := obstacle_to_a_verdict(outcome):
         return obstacle
-    if floor.target_drift > max(floor.time_stepping, report._arrival.space_error):
+    arrival = outcome.arrival
+    if arrival.errors.target_drift > max(arrival.errors.time_stepping, arrival.space_error):
         return (
             "A run that starts on the target drifts too far from it. Either the target does "
             "not solve the equation, or the mesh does not resolve it: raise `refine` or, "
             "if the target is a Function, compute it more accurately."
         )
-    if report._arrival.needs_finer_space:
+    if arrival.needs_finer_space:
         return None
     return "The error floor of the time stepping hides the answer: pass more `steps`."
+
+
+def _why_failed(outcome: ReplayOutcome) -> str:
+    if outcome.only_controlled_run_diverges:
+        return "The controlled run has NaN or infinite values."
+    if outcome.unresolved:
+        return outcome.unresolved
+    ratio_passes = outcome.tolerance is not None and outcome.ratio <= outcome.tolerance
+    if ratio_passes and outcome.grows_by_itself:
+        return _UNSTABLE
+    # With bounds, a miss need not be the fault of the discretisation.
+    return "The control misses the target." if outcome.extremes else _MISSES
+
+
+def _remarks_on_a_pass(outcome: ReplayOutcome) -> list[str]:
+    remarks = []
+    if outcome.tolerance and outcome.ratio <= SAFETY * outcome.ratio_errors.time_stepping:
+        remarks.append(
+            "The ratio is near the floor, so the true one may be smaller: more steps would tell."
+        )
+    if outcome.refine == 0 and outcome.added_degree == 0:
+        remarks.append("On its own mesh a control can pass although it is not resolved in space.")
+    return remarks

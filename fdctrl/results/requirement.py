@@ -80,6 +80,10 @@ class Requirement:
         """Return the largest norm in L² that a passing y − ȳ can have, in this volume."""
         return self.allowed(start, free_end) * (math.sqrt(volume) if self.within else 1.0)
 
+    def allowed_ratio(self, start: float, free_end: float) -> float:
+        """Return the largest final distance that passes the tolerance, divided by `free_end`."""
+        return self.goal * (self.reference(start, free_end) / free_end)
+
     @staticmethod
     def reference(start: float, free_end: float) -> float:
         """Return the smaller distance, so that neither free decay nor growth flatters a control."""

@@ -15,8 +15,7 @@ from fdctrl.results.assessment import (
     miss_of,
     passing_goal,
 )
-from fdctrl.results.report import VerificationReport
-from fdctrl.results.report_text import warn_of_cautions
+from fdctrl.results.report import VerificationReport, warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
 from fdctrl.verification.replay.evidence import Evidence

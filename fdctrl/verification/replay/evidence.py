@@ -13,7 +13,7 @@ from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.problem.bounds import control_excess
 from fdctrl.results.checks import SAFETY, ErrorFloor
 from fdctrl.results.findings import Extremes, SetPointFit
-from fdctrl.results.report import VerificationReport
+from fdctrl.results.outcome import ReplayOutcome
 from fdctrl.results.requirement import NO_ERROR, Requirement, Size
 from fdctrl.verification.replay.extremes import control_range
 from fdctrl.verification.replay.runs import Run, Solves, Start
@@ -80,7 +80,7 @@ class Evidence:
         return self.estimates[0].steps
 
     @cached_property
-    def report(self) -> VerificationReport:
+    def outcome(self) -> ReplayOutcome:
         """The report, but with no range of the control, which takes longer to find."""
         space = self.spaces[-1]
         free = self.free
@@ -89,61 +89,60 @@ class Evidence:
         uncontrolled = _resampled(free.distances, free.times, run.times[: run.arrival + 1])
         is_sampled = isinstance(self.runs.timeline, SampledTimeline)
         nodes = self.runs.timeline.nodes(self.steps)
-        return VerificationReport(
-            run.times,
-            run.distances,
-            np.append(uncontrolled, after_T),
-            self.requirement.tolerance,
-            space.refine,
-            int(np.searchsorted(nodes, self.runs.timeline.final_time)),
-            self._errors_of_the_ratio(),
-            space.system.comm,
-            free.blow_up,
-            run.blow_up,
+        return ReplayOutcome(
+            times=run.times,
+            controlled_curve=run.distances,
+            uncontrolled_curve=np.append(uncontrolled, after_T),
+            tolerance=self.requirement.tolerance,
+            refine=space.refine,
+            steps=int(np.searchsorted(nodes, self.runs.timeline.final_time)),
+            ratio_errors=self._errors_of_the_ratio(),
+            blow_up=free.blow_up,
+            controlled_blow_up=run.blow_up,
             added_degree=space.degree - self.spaces[0].degree,
             extrapolated=self.runs.timeline.is_extrapolated,
             set_point_distance=space.set_point_distance,
-            _unresolved=self._unresolved,
+            unresolved=self._unresolved,
             within=self.requirement.within,
             largest_deviation=self.estimates[0].size.peak,
-            _peak_floor=self._errors(lambda size: size.peak, 1 / math.sqrt(space.system.volume)),
-            _extremes=self._state_extremes(),
-            _index_of_T=run.arrival if is_sampled else -1,
-            _richer_steps=self.richer_steps,
+            peak_errors=self._errors(lambda size: size.peak, 1 / math.sqrt(space.system.volume)),
+            extremes=self._state_extremes(),
+            index_of_T=run.arrival if is_sampled else -1,
+            richer_steps=self.richer_steps,
             shortcuts=list(self.shortcuts),
-            _set_point=self._set_point(),
+            set_point=self._set_point(),
         )
 
     @cached_property
-    def report_for_the_steps(self) -> VerificationReport:
+    def outcome_for_the_steps(self) -> ReplayOutcome:
         """The report, whose error in time is only what more steps of the controlled run can cut."""
-        floor = self.report._floor
-        of_the_free_run = self.free.relative_errors[0] * self.report.ratio
+        floor = self.outcome.ratio_errors
+        of_the_free_run = self.free.relative_errors[0] * self.outcome.ratio
         if not 0 < of_the_free_run < math.inf:
-            return self.report
+            return self.outcome
         floor = replace(
             floor,
             time_stepping=floor.time_stepping - of_the_free_run,
             space=floor.space + of_the_free_run,
             space_excess=floor.space_excess + SAFETY * of_the_free_run,
         )
-        return replace(self.report, _floor=floor)
+        return replace(self.outcome, ratio_errors=floor)
 
-    def whole_report(self) -> VerificationReport:
+    def whole_outcome(self) -> ReplayOutcome:
         """Return the report with the range of the control, and with any advice on the mesh."""
-        report = self.report
+        report = self.outcome
         run = self.estimates[0].run
-        if report._extremes and isinstance(run.drive, Loop):
+        if report.extremes and isinstance(run.drive, Loop):
             times = np.union1d((run.times[1:] + run.times[:-1]) / 2, self.runs.control.corners())
             times = times[(times >= 0) & (times <= run.times[-1])]
             values = control_range(run.drive.recorded(), times)
             excess = control_excess(values, self.spaces[-1].plant.bounds)
-            extremes = replace(report._extremes, control=values.tolist(), control_excess=excess)
-            report = replace(report, _extremes=extremes)
-        is_hidden = any(check.needs_finer_space for check in report._checks)
-        if report.verdict == "inconclusive" and is_hidden and not report._unresolved:
+            extremes = replace(report.extremes, control=values.tolist(), control_excess=excess)
+            report = replace(report, extremes=extremes)
+        is_hidden = any(check.needs_finer_space for check in report.checks)
+        if report.verdict == "inconclusive" and is_hidden and not report.unresolved:
             point = self.convergence.roughest_point() if self.convergence else "any fine detail"
-            report = replace(report, _where_to_refine=point)
+            report = replace(report, where_to_refine=point)
         return report
 
     def miss_on_own_space(self) -> float:
@@ -251,13 +250,15 @@ class Evidence:
         )
 
 
-def confirmed_by(first: VerificationReport, finer: VerificationReport) -> VerificationReport:
+def confirmed_by(first: ReplayOutcome, finer: ReplayOutcome) -> ReplayOutcome:
     """Return the `first` report with the error in space that a `finer` one shows, if both pass."""
-    check = first._arrival
-    greatest = finer._arrival.in_limits(finer._arrival.greatest) * check.limit
+    check = first.arrival
+    greatest = finer.arrival.in_limits(finer.arrival.greatest) * check.limit
     errors = replace(check.errors, space=max(check.errors.space + greatest - check.greatest, 0.0))
-    report = replace(first, _peak_floor=errors) if first.within else replace(first, _floor=errors)
-    return replace(report, _where_to_refine=None) if report.passed and finer.passed else first
+    report = (
+        replace(first, peak_errors=errors) if first.within else replace(first, ratio_errors=errors)
+    )
+    return replace(report, where_to_refine=None) if report.passed and finer.passed else first
 
 
 def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:

@@ -86,12 +86,12 @@ class Replay:
                 if not self._goes_finer(tried[-1]):
                     break
             evidence = tried[-1]
-            report = evidence.whole_report()
+            report = evidence.whole_outcome()
             if self._is_chosen and len(tried) > 1:
-                report = confirmed_by(tried[0].whole_report(), report)
+                report = confirmed_by(tried[0].whole_outcome(), report)
             if isinstance(control, SampledControl) and np.isfinite(report.controlled):
-                report = replace(report, _loop=examine_loop(control, evidence, spaces))
-        return Judgement(report, evidence)
+                report = replace(report, loop=examine_loop(control, evidence, spaces))
+        return Judgement(VerificationReport(report, self.problem.mesh.comm), evidence)
 
     def uncontrolled(self) -> FreeRun:
         """Return the uncontrolled run with quadratics on the problem's own mesh."""
@@ -128,7 +128,7 @@ class Replay:
         space = evidence.spaces[-1]
         if space.thin_coefficient:
             return False  # The user has been warned, and must fit the mesh to the feature.
-        return bool(space.unsampled_feature) or needs_finer_space(evidence.report, self._purpose)
+        return bool(space.unsampled_feature) or needs_finer_space(evidence.outcome, self._purpose)
 
     def _evidence(
         self, runs: ControlledRuns, spaces: Sequence[ReplaySpace], estimates: Sequence[Estimate]
@@ -140,7 +140,7 @@ class Replay:
         counts = runs.timeline.counts(controlled.steps)[:-1]
         evidence = Evidence(self.requirement, runs, spaces, estimates, free, counts[-1])
         evidence = self._with_error_in_space(evidence, counts)
-        if evidence.convergence and needs_finer_space(evidence.report, self._purpose):
+        if evidence.convergence and needs_finer_space(evidence.outcome, self._purpose):
             # With fewer steps, the richer space may differ only because its stiff modes ring.
             return self._compared(evidence, controlled.steps)
         return evidence
@@ -164,7 +164,7 @@ class Replay:
         # Few steps could wipe out the very oscillation in which the spaces differ.
         for steps in counts[-1:] if evidence.spaces[-1].may_oscillate else counts:
             evidence = self._compared(evidence, steps)
-            if evidence.report.passed:
+            if evidence.outcome.passed:
                 break
         return evidence
 
@@ -190,7 +190,7 @@ class Replay:
         if not evidence.runs.timeline.is_extrapolated:
             # Such runs converge slowly, so they get only the steps that the verdict needs.
             purpose = purpose._replace(resolution=np.inf)
-        return next_steps(evidence.report_for_the_steps, evidence.steps, purpose)
+        return next_steps(evidence.outcome_for_the_steps, evidence.steps, purpose)
 
     def _free_run_for(self, spaces: Sequence[ReplaySpace], controlled: Estimate) -> FreeRun:
         """Return the uncontrolled run. The nearer the verdict is, the more accurate it must be."""

@@ -126,7 +126,7 @@ class QuickReplay(Replay):
             evidence = Evidence(self.requirement, grids.runs, spaces, estimates, free, richer_steps)
             evidence = replace(evidence, richer_steps=richer_steps)
             evidence = self._with_error_in_space(evidence, [richer_steps // 2, richer_steps])
-            report = evidence.report_for_the_steps
+            report = evidence.outcome_for_the_steps
             more = next_steps(report, steps, self._purpose, caution=SAFETY)
             if more == steps:
                 return evidence if is_clear(report, self._purpose, SAFETY) else None

@@ -6,8 +6,10 @@ from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from fdctrl.numerics.support.errors import TimeStepError
-from fdctrl.results.assessment import lasting_obstacle, time_stepping_error
+from fdctrl.results.assessment import time_stepping_error
 from fdctrl.results.checks import SAFETY, Check
+from fdctrl.results.obstacles import obstacle_in_the_arithmetic
+from fdctrl.results.outcome import ReplayOutcome
 from fdctrl.results.report import VerificationReport
 from fdctrl.verification.replay.timeline import CAUTIOUS_STEPS, MOST_STEPS
 
@@ -34,14 +36,14 @@ MEASURE = Purpose(FINEST, proves_failures=True)  # For `verify`, whose figures u
 SEARCH = Purpose(0.1, proves_failures=False)  # A search improves whatever does not pass.
 
 
-def next_steps(report: VerificationReport, steps: int, purpose: Purpose, caution: float = 1) -> int:
+def next_steps(report: ReplayOutcome, steps: int, purpose: Purpose, caution: float = 1) -> int:
     """Return the number of steps to try next, which is unchanged if `steps` are enough.
 
     The verdict must stand with `caution` times the time-stepping error.
     """
     if not math.isfinite(report.controlled):
         return max(steps, CAUTIOUS_STEPS)  # Too long a step may be the cause.
-    value, limit, errors = report._arrival
+    value, limit, errors = report.arrival
     is_in_round_off = errors.round_off >= limit and value < 10 * errors.round_off
     if not 0 < limit < math.inf or not math.isfinite(value) or is_in_round_off:
         return steps  # No number of steps would give a verdict.
@@ -58,7 +60,7 @@ def next_steps(report: VerificationReport, steps: int, purpose: Purpose, caution
     return steps
 
 
-def is_clear(report: VerificationReport, purpose: Purpose, caution: float) -> bool:
+def is_clear(report: ReplayOutcome, purpose: Purpose, caution: float) -> bool:
     """Whether no verdict hangs on `caution` times the time-stepping error."""
     return not any(
         _with_time_error(check, 0).verdict != "inconclusive"
@@ -66,9 +68,9 @@ def is_clear(report: VerificationReport, purpose: Purpose, caution: float) -> bo
     )
 
 
-def needs_finer_space(report: VerificationReport, purpose: Purpose) -> bool:
+def needs_finer_space(report: ReplayOutcome, purpose: Purpose) -> bool:
     """Whether the error in space hides a verdict that the caller needs."""
-    if _expected(report._arrival) > report._arrival.limit and not purpose.proves_failures:
+    if _expected(report.arrival) > report.arrival.limit and not purpose.proves_failures:
         return False
     return any(
         check.needs_finer_space and check.space_error > FINEST * check.limit
@@ -101,14 +103,14 @@ def is_beyond_the_replay(report: VerificationReport) -> bool:
     return _HOPELESS < least_error < math.inf
 
 
-def _open_checks(report: VerificationReport, purpose: Purpose, caution: float = 1) -> list[Check]:
+def _open_checks(report: ReplayOutcome, purpose: Purpose, caution: float = 1) -> list[Check]:
     """Return the inconclusive checks that more work could settle, if the verdict hangs on them."""
-    checks = [_with_time_error(check, caution) for check in report._checks]
+    checks = [_with_time_error(check, caution) for check in report.checks]
     has_failed = report.verdict == "failed" and any(check.verdict == "failed" for check in checks)
-    cannot_pass = any(c.value - SAFETY * c.errors.time_stepping > c.limit for c in report._checks)
+    cannot_pass = any(c.value - SAFETY * c.errors.time_stepping > c.limit for c in report.checks)
     if has_failed or (cannot_pass and not purpose.proves_failures):
         return []
-    if lasting_obstacle(replace(report, _unresolved=None)):
+    if obstacle_in_the_arithmetic(report):
         return []
     return [check for check in checks if check.verdict == "inconclusive"]
 

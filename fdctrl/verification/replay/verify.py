@@ -15,8 +15,7 @@ from fdctrl.numerics.support.arguments import (
     within_or_none,
 )
 from fdctrl.problem.control_problem import ControlProblem, frozen
-from fdctrl.results.report import VerificationReport
-from fdctrl.results.report_text import warn_of_cautions
+from fdctrl.results.report import VerificationReport, warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result, as_control
 from fdctrl.verification.replay.replay import Replay
