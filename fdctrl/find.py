@@ -18,7 +18,7 @@ from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.results.assessment import grows_by_itself
 from fdctrl.results.requirement import Requirement
 from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
-from fdctrl.weighted.search.plan import Plan
+from fdctrl.weighted.search.discretisation import Plan
 from fdctrl.weighted.search.weighted_search import WeightedSearch
 from fdctrl.weighted.solution.control_solution import ControlSolution
 

@@ -18,7 +18,7 @@ from fdctrl.results.requirement import Requirement
 from fdctrl.verification.search import Attempt
 from fdctrl.weighted.feedback.law import FeedbackLaw
 from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
-from fdctrl.weighted.search.plan import Plan
+from fdctrl.weighted.search.discretisation import Plan
 from fdctrl.weighted.search.weighted_search import WeightedSearch
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 

@@ -27,7 +27,7 @@ from fdctrl.verification.search import DRIFT, Attempt, Search
 from fdctrl.weighted.petrov_galerkin.subspace import estimates
 from fdctrl.weighted.petrov_galerkin.subspace.growth import BasisTooLarge
 from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
-from fdctrl.weighted.search.plan import (
+from fdctrl.weighted.search.discretisation import (
     FIRST_DEGREE,
     LEAST_GROWTH,
     MOST_GROWTH,
