@@ -1,12 +1,9 @@
 """`find_control` and `find_fastest_control`: open-loop controls that pass their replay."""
 
-import math
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 from pyadjoint import no_annotations
-from ufl.classes import Expr
 
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.search import BoundedSearch
@@ -14,22 +11,9 @@ from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import TIGHT
 from fdctrl.problem.control_problem import ControlProblem, frozen
-from fdctrl.reduction.reduced import ReducedModel
-from fdctrl.results.assessment import grows_by_itself
 from fdctrl.results.requirement import Requirement
-from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
-from fdctrl.weighted.search.discretisation import Plan
-from fdctrl.weighted.search.weighted_search import WeightedSearch
+from fdctrl.weighted.search.control import ControlSearch
 from fdctrl.weighted.solution.control_solution import ControlSolution
-
-_SOLVER_ERROR = 0.1  # The subspace solver's `ksp_rtol`, whose square is about the cost's error.
-# The shares of the tolerance that the errors of the basis and of the nonlinear iteration may use.
-_BASIS_SHARE = 0.1
-_ITERATION_SHARE = 0.05
-_UNSTABLE = (
-    "The equation is unstable, so it magnifies every error of a control that is fixed in advance. "
-    "Call find_feedback, whose law corrects its own errors; or shorten final_time."
-)
 
 
 @no_annotations
@@ -66,8 +50,8 @@ def find_control(
         passed replay at this tolerance.
 
     Raises:
-        ToleranceError: if the tolerance is out of reach. The message says why, and
-            what to change. The error's `solution` is the best attempt, with its `report`, or None
+        ToleranceError: if the tolerance is out of reach. The error's `cause` and its message say
+            why, and what to change. Its `solution` is the best attempt, with its `report`, or None
             if no solve succeeded.
         MemoryError: if even the first attempt would not fit in memory.
         TypeError, ValueError: if an argument is invalid, such as a tolerance outside (0, 1).
@@ -81,7 +65,7 @@ def find_control(
     """
     with solving_with(solver_parameters):
         data = frozen(problem)
-        search = BoundedSearch if data.is_bounded else _ControlSearch
+        search = BoundedSearch if data.is_bounded else ControlSearch
         return search(data, Requirement.of_search(tolerance, within)).find()
 
 
@@ -115,7 +99,8 @@ def find_fastest_control(
         >>> heat, mesh = fdctrl.Heat(0.1), UnitIntervalMesh(10)
         >>> lamp = fdctrl.Actuators(1, on=fdctrl.Boundary(1, flux=True), names=["lamp"])
         >>> problem = fdctrl.ControlProblem(heat, mesh, initial=1, region=lamp, final_time=1)
-        >>> problem.bounds, problem.final_time = (-1, 1), 4
+        >>> problem.bounds = -1, 1
+        >>> problem.final_time = 4
         >>> fastest = fdctrl.find_fastest_control(problem, within=0.1)
         >>> print(1 < fastest.problem.final_time < 1.5)
         True
@@ -128,27 +113,3 @@ def find_fastest_control(
         )
     with solving_with(solver_parameters):
         return BoundedSearch(data, Requirement.of_search(tolerance, within), fastest=True).find()
-
-
-class _ControlSearch(WeightedSearch[ControlSolution]):
-    sought = "control"
-
-    def _first_plan(self, growth: float) -> Plan:
-        return self._planner.first(self.tolerance / growth)
-
-    def _solve(
-        self, plan: Plan, deviation: Expr, model: ReducedModel | None
-    ) -> tuple[SubspaceSolver, float, Callable[[], ControlSolution]]:
-        options = {
-            "ksp_rtol": _SOLVER_ERROR,
-            "snes_stol": max(_ITERATION_SHARE * self.tolerance, 1e-12),
-        }
-        solver = self._solver(plan, options, model, _BASIS_SHARE * self.allowed)
-        result = partial(ControlSolution, self.problem, solver.domain, *solver.solve(deviation))
-        return solver, solver.state_after_the_stop(), result
-
-    def _hints(self) -> list[str]:
-        grows = self.change > 1 or not math.isfinite(self.free.distance)
-        return (
-            [_UNSTABLE] if grows and all(grows_by_itself(a.report) for a in self.attempts) else []
-        )

@@ -10,23 +10,20 @@ from fdctrl.bounded.full_run import ending_at
 from fdctrl.bounded.planner import Planner
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.bounded.schedule import Schedule
-from fdctrl.dynamics.memory import check_replay_fits
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.numerics.support import progress
-from fdctrl.numerics.support.errors import IterationError, TimeStepError
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import (
     broken_bound,
-    lasting_obstacle,
     space_error,
     state_violation,
     target_drift,
 )
 from fdctrl.results.requirement import Requirement
-from fdctrl.verification.search import DRIFT, Attempt, Search
+from fdctrl.verification.search import FIRST_DEGREE, TARGET_DRIFTS, Attempt, Search
 
-_HIGHEST_DEGREE = {1: 6, 2: 4, 3: 3}  # By dimension.
 _MOST_ATTEMPTS = 6
 _MOST_CORRECTIONS = 2
 _ROUND_OFF = 1e-13
@@ -52,7 +49,6 @@ class BoundedSearch(Search[BoundedControl]):
                 "state_bounds cannot be kept by a control that is a free field: pass "
                 "region=Actuators(...), with as many shapes as you need"
             )
-        check_replay_fits(problem, 2)
         super().__init__(problem, requirement)
         self._given = problem
         self._fastest = fastest
@@ -60,29 +56,24 @@ class BoundedSearch(Search[BoundedControl]):
         self._corrections = 0
 
     def find(self) -> BoundedControl:
-        is_judgeable = (
-            self.requirement.within or self.allowed > _ROUND_OFF * self.start or self._fastest
-        )
-        if self._obstacle or not (self.start and is_judgeable):
-            return self._without_a_plan()
-        try:
-            solution = self.run(2)
-        except IterationError as error:
-            return self.best(str(error))
-        except (TimeStepError, MemoryError) as error:
-            return self.best(f"The next attempt failed: {error}")
-        if not self._plan.is_least:
+        solution = super().find()
+        if self._degree and not self._plan.is_least:
             warn(
                 "the programme for the least norm could not be solved, so this control may be far "
                 "larger than it need be. Tighter bounds on the control make that programme easier"
             )
         return solution
 
+    def first_plan(self) -> int | Failure:
+        is_above_round_off = self.allowed > _ROUND_OFF * self.start
+        is_judgeable = self.requirement.within or is_above_round_off or self._fastest
+        has_distance = self.start and not self.has_no_initial_distance
+        return FIRST_DEGREE if has_distance and is_judgeable else self._without_a_plan()
+
     def attempt(self, plan: int) -> Attempt[BoundedControl]:
         title = f"attempt {len(self.attempts) + 1} with degree {plan}"
         with progress.task(f"{title}, planning"):
             if plan != self._degree:
-                check_replay_fits(self._given, plan)
                 self._degree = plan
                 self._corrections = 0
                 self._planner = self._new_planner(plan)
@@ -97,31 +88,29 @@ class BoundedSearch(Search[BoundedControl]):
         with progress.task(f"{title}, replaying"):
             return self.judged(plan, BoundedControl(self.problem, plan, whole))
 
-    def improved(self, attempt: Attempt[BoundedControl]) -> int | str:
+    def improved(self, attempt: Attempt[BoundedControl]) -> int | Failure:
         plan = self._plan
         limits = self._planner.chooser.limits
         if target_drift(attempt.report) > _LARGEST_DRIFT * max(plan.miss, 1):
-            return DRIFT
+            return TARGET_DRIFTS
         if not self._planner.settled:
             return causes.UNSETTLED
         if limits and (outside := limits.outside(plan)) > limits.slack:
             is_due_to_the_mesh = _AGREEMENT * state_violation(attempt.report) < outside
-            unkept = causes.state_is_unkept(self._planner, outside)
-            return (is_due_to_the_mesh and self._higher_degree()) or unkept
+            degree = self._next_degree() if is_due_to_the_mesh else None
+            return degree or causes.state_is_unkept(self._planner, outside)
         if plan.miss > 1 and 1 / _AGREEMENT < attempt.miss / plan.miss < _AGREEMENT:
             return self._out_of_reach(attempt)
         if plan.miss < 1 and self._corrected(attempt):
             return self._degree
-        if degree := self._higher_degree():
+        if degree := self._next_degree():
             return degree
         if plan.miss > 1 and attempt.miss > 1:
             return self._out_of_reach(attempt)
-        unresolved = causes.UNRESOLVED.format(self._degree) + causes.UNSTABLE * self._is_unstable
-        return " ".join(filter(None, [broken_bound(attempt.report), unresolved]))
+        return causes.unresolved(self._degree, broken_bound(attempt.report), self.grows_by_itself)
 
-    def _higher_degree(self) -> int | None:
-        can_rise = self._degree < _HIGHEST_DEGREE[self.problem.mesh.topological_dimension]
-        return self._degree + 1 if can_rise and len(self.attempts) < _MOST_ATTEMPTS else None
+    def _next_degree(self) -> int | None:
+        return self.higher_degree(self._degree) if len(self.attempts) < _MOST_ATTEMPTS else None
 
     def _corrected(self, attempt: Attempt[BoundedControl]) -> bool:
         """Make up for a small error that the replay has shown, if that can be done."""
@@ -174,23 +163,24 @@ class BoundedSearch(Search[BoundedControl]):
             distance = float(np.exp(np.interp(time, run.times, np.log(run.distances))))
         return distance if math.isfinite(distance) else self.start
 
-    def _without_a_plan(self) -> BoundedControl:
-        """Judge the holding control alone, where its report says all that there is to say."""
+    def _without_a_plan(self) -> Failure:
+        """Replay the control that holds the target, when there is no distance to plan for.
+
+        If that control passes, it is the result, and the failure that is returned goes unused.
+        """
         problem = self.problem
-        values = self.problem.holding(2)
+        values = problem.holding(FIRST_DEGREE)
         if problem.bounds:
-            values = problem.controls(2).clipped(values, problem.bounds)
+            values = problem.controls(FIRST_DEGREE).clipped(values, problem.bounds)
         schedule = Schedule(np.array([0.0, problem.final_time]), np.array([values, values]))
-        report = self.judged(2, BoundedControl(problem, 2, schedule)).report
-        reason = self._obstacle or lasting_obstacle(report) or broken_bound(report)
-        return self.best(reason or "The tolerance is too near to round-off: raise it")
+        report = self.judged(FIRST_DEGREE, BoundedControl(problem, FIRST_DEGREE, schedule)).report
+        if obstacle := self.obstacle(report):
+            return obstacle
+        breach = broken_bound(report)
+        return Failure("state_bounds", breach) if breach else causes.NEAR_ROUND_OFF
 
-    @property
-    def _is_unstable(self) -> bool:
-        return self.change > 1 or not math.isfinite(self.free.distance)
-
-    def _out_of_reach(self, attempt: Attempt[BoundedControl]) -> str:
+    def _out_of_reach(self, attempt: Attempt[BoundedControl]) -> Failure:
         plan = self._plan._replace(miss=min(self._plan.miss, attempt.miss))
-        measure = "a reduction of {}" if self._is_unstable else "a ratio of {}"
+        measure = "a reduction of {}" if self.grows_by_itself else "a ratio of {}"
         measure = "a largest deviation of {}" if self.requirement.within else measure
         return causes.out_of_reach(self._planner, plan, self.requirement.goal, measure)

@@ -20,6 +20,7 @@ from fdctrl.dynamics.program import Program, Schedule
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.reduction.modes import described
@@ -36,7 +37,7 @@ _LONG_PERIOD = 0.7  # Times the size of a slow mode's eigenvalue.
 _FAR = (
     "The controller is designed for the equation linearised about the target, and no design "
     "brought the equation itself near enough. The initial state may be too far from the target: "
-    "raise the final time, widen the bounds, or move a probe"
+    "raise the final time, widen the bounds, or move a probe."
 )
 
 
@@ -69,13 +70,18 @@ class Designer:
         self._eigenvalues = on_root(self._comm, lambda: np.linalg.eigvals(self.model.A))
         self.is_unstable = bool(self._eigenvalues.real.min() * goal.final_time < -_LEAST_GROWTH)
 
-    def missed_mode(self) -> str | None:
-        """Return a sentence on any slow mode that the actuators or the probes miss altogether."""
+    def missed_mode(self) -> Failure | None:
+        """Return the failure, if the actuators or the probes miss a slow mode altogether."""
         reached, seen = self._weakest_modes
         if reached.grip < LEAST_GRIP:
-            return f"The actuators cannot reach {described(reached)}: add or move an actuator"
+            return Failure(
+                "actuation",
+                f"The actuators cannot reach {described(reached)}: add or move an actuator.",
+            )
         if seen.grip < LEAST_GRIP:
-            return f"The probes cannot see {described(seen)}: add or move a probe"
+            return Failure(
+                "sensing", f"The probes cannot see {described(seen)}: add or move a probe."
+            )
         return None
 
     def choose(
@@ -134,38 +140,43 @@ class Designer:
         )
         return Controller(problem, self._degree, program, self._probes, self._goal.noise.tolist())
 
-    def cause(self, order: int | None) -> str:
+    def cause(self, order: int | None) -> Failure:
         """Return why no design passes, with a remedy."""
         progress.report("finding out why no controller passes", always=True)
         if not self._problem.model.linear:
-            fixed = f". The order {order} may also be too low: leave `order` out" * bool(order)
-            return self._long_period() or _FAR + fixed
+            fixed = f" The order {order} may also be too low: leave `order` out." if order else ""
+            return self._long_period() or Failure("nonlinearity", _FAR + fixed)
         if cause := on_root(self._comm, lambda: cause_of_failure(self.model, self._goal, order)):
             return cause
         reached, seen = self._weakest_modes
         if seen.grip < reached.grip:
-            return f"The probes hardly see {described(seen)}: add or move a probe"
+            return Failure(
+                "sensing", f"The probes hardly see {described(seen)}: add or move a probe."
+            )
         mode = described(reached) if math.isfinite(reached.eigenvalue.real) else "the state"
-        return (
-            f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time"
+        return Failure(
+            "actuation",
+            f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time.",
         )
 
-    def cause_of_fragility(self) -> str:
+    def cause_of_fragility(self) -> Failure:
         """Return why designs that pass on the model fail on a richer space."""
-        return self._long_period() or (
+        return self._long_period() or Failure(
+            "resolution",
             "The controllers pass on the problem's mesh, but not on a finer one: refine the mesh, "
-            "above all near the actuators and the probes"
+            "above all near the actuators and the probes.",
         )
 
-    def _long_period(self) -> str | None:
+    def _long_period(self) -> Failure | None:
         period = self._goal.period
         values = self._eigenvalues
         fastest = abs(values[values.real < self._goal.rate]).max(initial=0.0)
         if period * fastest <= _LONG_PERIOD:
             return None
-        return (
+        return Failure(
+            "sensing",
             f"The period {period:g} is too long for a mode that changes at the rate {fastest:.3g}: "
-            f"try a period of {_LONG_PERIOD / fastest / 3:.2g}"
+            f"try a period of {_LONG_PERIOD / fastest / 3:.2g}.",
         )
 
     @cached_property

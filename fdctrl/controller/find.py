@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -13,17 +13,17 @@ from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.designer import Designer
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.controller.trial_run import trial_excess
-from fdctrl.dynamics.memory import check_replay_fits
 from fdctrl.dynamics.probes import Probe
 from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import LOOSE, positive_number, truth_value, whole_number
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import broken_bound, miss_with_noise
 from fdctrl.results.requirement import Requirement
-from fdctrl.verification.search import Attempt, Search
+from fdctrl.verification.search import FIRST_DEGREE, Attempt, Search
 
 
 @no_annotations
@@ -129,35 +129,35 @@ class _Plan(NamedTuple):
 
 # A replay can miss only by what the model lacks. So leave more room, and then improve the model.
 _CAUTIOUS_SHARE = 0.4
-_HIGHEST_DEGREE = 4
+_NO_INITIAL_DISTANCE = Failure(
+    "target",
+    "The state starts on the target, so a tolerance has no meaning. To hold it there, "
+    "pass `within`.",
+)
 
 
 class _ControllerSearch(Search[Controller]):
     sought = "controller"
 
     def __init__(self, problem: FrozenProblem, requirement: Requirement, wishes: _Wishes) -> None:
-        check_replay_fits(problem, 2)
         super().__init__(problem, requirement)
         self._wishes = wishes
         self._designers = dict[int, Designer]()
         self._goal = self._stated_goal()
         self._expected = math.nan  # The last design's excess, as its own runs found it.
 
-    def find(self) -> Controller:
-        if self._obstacle:
-            return self.best(
-                "The state starts on the target, so a tolerance has no meaning. To hold it there, "
-                "pass `within`"
-            )
-        return self.run(self._designer(2).missed_mode() or _Plan(2, 1.0))
+    def first_plan(self) -> _Plan | Failure:
+        if self.has_no_initial_distance:
+            return _NO_INITIAL_DISTANCE
+        return self._designer(FIRST_DEGREE).missed_mode() or _Plan(FIRST_DEGREE, 1.0)
 
-    def attempt(self, plan: _Plan) -> Attempt[Controller]:
+    def attempt(self, plan: _Plan) -> Attempt[Controller] | Failure:
         designer = self._designer(plan.degree)
         choice = designer.choose(plan.share, self._wishes.order, self._rough_excess)
         self._expected = choice.excess * plan.share if choice else math.inf
         # A replay of a failure gives the error its `solution`, but a nonlinear one takes too long.
         if choice is None or (self._expected > 1 and not self.problem.model.linear):
-            self._give_up(designer.cause(self._wishes.order))
+            return designer.cause(self._wishes.order)
         with progress.task(f"replaying a controller of order {choice.compensator.order}"):
             return self.judged(plan, designer.controller(choice))
 
@@ -174,19 +174,17 @@ class _ControllerSearch(Search[Controller]):
         breaks_a_bound, miss = super().rank(attempt)
         return breaks_a_bound, max(miss, miss_with_noise(attempt.report))
 
-    def improved(self, attempt: Attempt[Controller]) -> _Plan | str:
+    def improved(self, attempt: Attempt[Controller]) -> _Plan | Failure:
         designer = self._designer(attempt.plan.degree)
         if self._expected > 1:
             return designer.cause(self._wishes.order)
         if attempt.plan.share > _CAUTIOUS_SHARE and self._expected > _CAUTIOUS_SHARE:
             return attempt.plan._replace(share=_CAUTIOUS_SHARE)
-        if attempt.plan.degree < _HIGHEST_DEGREE:
-            return _Plan(attempt.plan.degree + 1, _CAUTIOUS_SHARE)
-        return broken_bound(attempt.report) or designer.cause_of_fragility()
-
-    def _give_up(self, reason: str) -> NoReturn:
-        self.best(reason)
-        raise AssertionError("a search that has a pass does not go on")
+        if degree := self.higher_degree(attempt.plan.degree):
+            return _Plan(degree, _CAUTIOUS_SHARE)
+        if breach := broken_bound(attempt.report):
+            return Failure("state_bounds", f"{breach} Widen state_bounds, or refine the mesh.")
+        return designer.cause_of_fragility()
 
     def _rough_excess(self, controller: Controller) -> float:
         is_unstable = self._designer(controller._applied.degree).is_unstable
@@ -205,7 +203,7 @@ class _ControllerSearch(Search[Controller]):
         problem = self.problem
         wishes = self._wishes
         space = self.replay.spaces.coarsest
-        holding = problem.holding(2)
+        holding = problem.holding(FIRST_DEGREE)
         free = np.full(len(problem.span.shapes), math.inf)
         lower, upper = problem.bounds or (-free, free)
         reduction = self.allowed / self.start if self.allowed else LOOSE

@@ -2,8 +2,8 @@
 
 import math
 
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.results.checks import SAFETY
-from fdctrl.results.obstacles import STARTS_ON_TARGET as STARTS_ON_TARGET
 from fdctrl.results.obstacles import obstacle_to_a_verdict
 from fdctrl.results.report import VerificationReport, outcome_of
 from fdctrl.results.report_text import advice_on_the_mesh
@@ -11,7 +11,7 @@ from fdctrl.results.report_text import advice_on_the_mesh
 _MARGIN_OF_A_GOAL = 1.25  # A goal that is suggested to the user is this much looser than needed.
 
 
-def lasting_obstacle(report: VerificationReport) -> str | None:
+def lasting_obstacle(report: VerificationReport) -> Failure | None:
     """Return the reason why no replay can judge any control at this tolerance, or None."""
     return obstacle_to_a_verdict(outcome_of(report))
 

@@ -2,30 +2,46 @@
 
 import math
 
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.results.checks import SAFETY
 from fdctrl.results.outcome import ReplayOutcome
 
-STARTS_ON_TARGET = (
-    "There is nothing to control: the state starts on the target, and needs no control to stay."
+STARTS_ON_TARGET = Failure(
+    "target",
+    "There is nothing to control: the state starts on the target, and needs no control to stay.",
 )
+_WITHIN_IS_ROUND_OFF = Failure(
+    "tolerance", "`within` is so small that round-off hides the answer: raise it."
+)
+_TOLERANCE_IS_ROUND_OFF = Failure(
+    "tolerance", "The tolerance is within round-off, so no replay can judge the control: raise it."
+)
+_DECAYS_TO_ROUND_OFF = Failure(
+    "tolerance",
+    "Free decay alone brings the state within round-off of the target, so no replay can judge the "
+    "control: shorten the final time, or pass `within` in place of the tolerance.",
+)
+_OVERFLOWS = Failure("tolerance", "The uncontrolled run overflows: shorten the final time.")
 _ON_TARGET = 1e3  # A run that stays within this multiple of round-off is on the target.
 _SHARE_OF_THE_DRIFT = 0.01  # If round-off is below this share of the drift, the drift is at fault.
 
 
-def obstacle_to_a_verdict(outcome: ReplayOutcome) -> str | None:
+def obstacle_to_a_verdict(outcome: ReplayOutcome) -> Failure | None:
     """Return the reason why no replay can judge any control at this tolerance, or None."""
-    return obstacle_in_the_arithmetic(outcome) or outcome.unresolved
+    if obstacle := obstacle_in_the_arithmetic(outcome):
+        return obstacle
+    return Failure("resolution", outcome.unresolved) if outcome.unresolved else None
 
 
-def obstacle_in_the_arithmetic(outcome: ReplayOutcome) -> str | None:
-    """Return a message if round-off or overflow hides the verdict on any mesh, or else None."""
+def obstacle_in_the_arithmetic(outcome: ReplayOutcome) -> Failure | None:
+    """Return a failure if round-off or overflow hides the verdict on any mesh, or else None."""
     _, limit, errors = outcome.arrival
     if outcome.tolerance is None:
         if errors.round_off < limit / SAFETY:
             return None
-        return "`within` is so small that round-off hides the answer: raise it."
+        return _WITHIN_IS_ROUND_OFF
     if not math.isfinite(outcome.denominator):
-        return "The uncontrolled run overflows: shorten the final time."
+        return _OVERFLOWS
     distances = outcome.uncontrolled_curve
     stays_on_target = distances.max() <= _ON_TARGET * errors.round_off * outcome.denominator
     if stays_on_target or not distances.any():
@@ -33,8 +49,5 @@ def obstacle_in_the_arithmetic(outcome: ReplayOutcome) -> str | None:
     if errors.round_off < max(limit / SAFETY, _SHARE_OF_THE_DRIFT * errors.target_drift):
         return None
     if outcome.denominator > outcome.tolerance * outcome.start:
-        return "The tolerance is within round-off, so no replay can judge the control: raise it."
-    return (
-        "Free decay alone brings the state within round-off of the target, so no replay can "
-        "judge the control: shorten the final time, or pass `within` in place of the tolerance."
-    )
+        return _TOLERANCE_IS_ROUND_OFF
+    return _DECAYS_TO_ROUND_OFF

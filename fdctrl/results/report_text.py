@@ -141,7 +141,7 @@ def _notes(outcome: ReplayOutcome) -> list[str]:
 def _why_inconclusive(outcome: ReplayOutcome) -> str | None:
     """Return why the final state cannot be judged, or None if `advice_on_the_mesh` says why."""
     if obstacle := obstacle_to_a_verdict(outcome):
-        return obstacle
+        return obstacle.message
     arrival = outcome.arrival
     if arrival.errors.target_drift > max(arrival.errors.time_stepping, arrival.space_error):
         return (

@@ -7,13 +7,14 @@ import numpy as np
 
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.search import Search
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.reduction.small_model import SmallModel
 
 _SHORTER = (2, 8, 32)
 _MANY_PERIODS = 200
 
 
-def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> str | None:
+def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> Failure | None:
     """Return the demand without which a controller passes, with a remedy, or None."""
 
     def passing_order(**changes: object) -> int | None:
@@ -21,23 +22,36 @@ def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> str | 
         return choice.compensator.order if choice and choice.excess <= 1 else None
 
     if order is not None and (enough := passing_order()):
-        return f"The order {order} is the cause, as the order {enough} passes: leave `order` out"
+        return Failure(
+            "controller",
+            f"The order {order} is the cause, as the order {enough} passes: leave `order` out.",
+        )
     if goal.noise.any() and passing_order(noise=0 * goal.noise):
-        return "The noise is the cause: raise the tolerance, or use more or better probes"
+        return Failure(
+            "sensing", "The noise is the cause: raise the tolerance, or use more or better probes."
+        )
     for divisor in _SHORTER:
         period = min(goal.period, goal.final_time) / divisor
         if passing_order(period=period):
-            return f"The period {goal.period:g} is too long: a period of {period:.3g} passes"
+            return Failure(
+                "sensing",
+                f"The period {goal.period:g} is too long: a period of {period:.3g} passes.",
+            )
         if goal.final_time / period > _MANY_PERIODS:
             break
     if goal.slack and passing_order(slack=0.0):
-        return "The state's bounds are the cause: widen them, or raise the final time"
+        return Failure(
+            "state_bounds", "The state's bounds are the cause: widen them, or raise the final time."
+        )
     free = np.full_like(goal.lower, math.inf)
     if np.isfinite([goal.lower, goal.upper]).any() and passing_order(lower=-free, upper=free):
-        return "The amplitudes' bounds are the cause: widen them, or raise the final time"
+        return Failure(
+            "bounds", "The amplitudes' bounds are the cause: widen them, or raise the final time."
+        )
     if goal.integral and passing_order(integral=False):
-        return (
+        return Failure(
+            "controller",
             "Integral action is the cause, as the actuators can hardly set each probe by itself: "
-            "move the probes apart, or use fewer"
+            "move the probes apart, or use fewer.",
         )
     return None

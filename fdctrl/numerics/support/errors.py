@@ -1,8 +1,39 @@
 """The errors of a computation that fails. Bad input raises TypeError or ValueError instead."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 from firedrake import ConvergenceError
+
+# The docstring of `ToleranceError` explains each name.
+Cause = Literal[
+    "resolution",
+    "actuation",
+    "bounds",
+    "state_bounds",
+    "sensing",
+    "controller",
+    "nonlinearity",
+    "target",
+    "tolerance",
+    "memory",
+    "solver",
+]
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The reason why a search cannot go on. It becomes a `ToleranceError` if nothing has passed.
+
+    Attributes:
+        cause: the kind of failure, for programs.
+        message: whole sentences that give the cause and a remedy, for people.
+        history: the relative changes of a nonlinear iteration that diverged, if one did.
+    """
+
+    cause: Cause
+    message: str
+    history: tuple[float, ...] = ()
 
 
 class LinearSolveError(ConvergenceError):
@@ -37,7 +68,22 @@ class TimeStepError(ConvergenceError):
 class ToleranceError(ConvergenceError):
     """No control was found that passes its replay.
 
+    The message gives the cause and a remedy. For programs, `cause` is one of these names:
+
+    - `"resolution"`: the mesh, or the time grid, does not resolve the data or the control.
+    - `"actuation"`: the region or the actuators hardly reach some part of the state by T.
+    - `"bounds"`: the bounds on the control are too tight.
+    - `"state_bounds"`: the control cannot keep the state within its bounds.
+    - `"sensing"`: a controller's probes miss a mode, are too noisy, or are read too seldom.
+    - `"controller"`: the `order` or the integral action that was asked for stands in the way.
+    - `"nonlinearity"`: the initial state of a nonlinear equation is too far from the target.
+    - `"target"`: the state starts on the target, or the target does not solve the equation.
+    - `"tolerance"`: no replay could confirm the tolerance, because of round-off or free growth.
+    - `"memory"`: a further attempt would not fit in memory.
+    - `"solver"`: a linear solve or a time step failed.
+
     Attributes:
+        cause: one of the names above.
         solution: the best attempt, with its `report`, or None if there is none. A mesh cannot be
             pickled, so it is also None in a copy that comes from another process.
         reached: the best attempt's final distance, measured as the tolerance is, or None.
@@ -45,9 +91,16 @@ class ToleranceError(ConvergenceError):
     """
 
     def __init__(
-        self, message: str, solution: Any = None, reached: float | None = None, history: Any = ()
+        self,
+        message: str,
+        solution: Any = None,
+        reached: float | None = None,
+        history: Any = (),
+        *,
+        cause: Cause | None = None,
     ) -> None:
         super().__init__(message)
+        self.cause = cause
         self.solution = solution
         self.reached = reached
         self.history = history

@@ -8,6 +8,7 @@ from pyadjoint import no_annotations
 from fdctrl.numerics.fem.sampling import domain_length
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import positive_number, whole_number
+from fdctrl.numerics.support.errors import Failure, IterationError
 from fdctrl.problem.bounds import Bound, Ends, read_bounds
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
@@ -24,13 +25,15 @@ _DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
 _AIMS = 0.7, 0.35
 _MOST_PENALTIES = 10
 _LEAST_SLOPE = 0.02
-_TOO_TIGHT = (
+_TOO_TIGHT = Failure(
+    "bounds",
     "The bounds are the cause: within them, a smaller penalty does not bring the state nearer. "
-    "Widen them, or lengthen final_time."
+    "Widen them, or lengthen final_time.",
 )
-_TOO_ROUGH = (
+_TOO_ROUGH = Failure(
+    "resolution",
     "The least control is rough near T, so it needs a finer mesh or more `steps`; any bounds may "
-    "also be too tight. find_control gives a smooth control that is a little larger."
+    "also be too tight. find_control gives a smooth control that is a little larger.",
 )
 
 
@@ -93,7 +96,7 @@ def minimum_norm_control(
         penalty = positive_number("penalty", penalty)
         return Minimiser(data, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
     requirement = Requirement.of_search(tolerance, within)
-    return _BaselineSearch(data, requirement, steps, ends).run((0, _AIMS[0]))
+    return _BaselineSearch(data, requirement, steps, ends).find()
 
 
 class _BaselineSearch(Search[MinimumNormControl]):
@@ -117,6 +120,15 @@ class _BaselineSearch(Search[MinimumNormControl]):
         )
         self._penalty = 5 * (self.allowed / self.start) ** 2 / effort if self.allowed else 1.0
 
+    def first_plan(self) -> tuple[int, float]:
+        return 0, _AIMS[0]
+
+    def after_a_failed_solve(self, error: Exception) -> Failure:
+        # `minimum_norm_control` documents this error, whether it is given a penalty or a tolerance.
+        if isinstance(error, IterationError):
+            raise error
+        return super().after_a_failed_solve(error)
+
     def attempt(self, plan: tuple[int, float]) -> Attempt[MinimumNormControl]:
         degree, factor = _DISCRETISATIONS[plan[0]]
         aim = plan[1]
@@ -129,7 +141,7 @@ class _BaselineSearch(Search[MinimumNormControl]):
         )
         return self.judged(plan, control)
 
-    def improved(self, attempt: Attempt[MinimumNormControl]) -> tuple[int, float] | str:
+    def improved(self, attempt: Attempt[MinimumNormControl]) -> tuple[int, float] | Failure:
         level, aim = attempt.plan
         if self._ends and self._own_distance > self.allowed:
             return _TOO_TIGHT

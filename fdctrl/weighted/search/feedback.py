@@ -1,6 +1,6 @@
 """The search for a feedback law whose closed loop passes its replay."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ from ufl.classes import Expr
 from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import TIGHT
+from fdctrl.numerics.support.errors import Failure
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.results.assessment import broken_bound
@@ -18,17 +19,22 @@ from fdctrl.results.requirement import Requirement
 from fdctrl.verification.search import Attempt
 from fdctrl.weighted.feedback.law import FeedbackLaw
 from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
-from fdctrl.weighted.search.discretisation import Plan
-from fdctrl.weighted.search.weighted_search import WeightedSearch
+from fdctrl.weighted.search.discretisation import Discretisation
+from fdctrl.weighted.search.weighted_search import Solve, WeightedSearch
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
-# A greater χ/T than an open loop's acts earlier, and so leaves time to correct a model's errors.
+# With a greater χ/T than an open loop's, the law acts earlier, and so has time to correct errors.
 _LEAST_CHI = 2.0
-# The solver's error for the problem's own initial state, in the first attempt. With actuators it
-# is the error before the last enlargement of the basis, so it can be greater.
+# The first attempt's `ksp_rtol`, which applies to the problem's own initial state.
 _SOLVER_ERROR = 0.03
+# With actuators the solver tests its error before it last enlarges the basis, so more is allowed.
 _SOLVER_ERROR_WITH_ACTUATORS = 0.1
-_LAYERS = 60  # The first attempt has at least this many layers, and a gain at each of their ends.
+# The first attempt has at least this many time layers, with a gain at the end of each.
+_LAYERS = 60
+# A control counts as clipped if it comes within this fraction of a bound.
+_NEAR_A_BOUND = 0.05
+# A miss above this is too large to be due to the law's discretisation.
+_LARGEST_MISS_OF_DISCRETISATION = 5.0
 
 
 @no_annotations
@@ -85,44 +91,49 @@ def find_feedback(
 class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
     sought = "feedback law"
 
-    def _first_plan(self, growth: float) -> Plan:
-        """Feedback removes the free growth, which so does not make the tolerance any tighter."""
-        return self._planner.first(self.tolerance, _LEAST_CHI)
+    def _first_discretisation(self) -> Discretisation:
+        """Feedback removes an unstable equation's growth, so that asks for no more accuracy."""
+        return self._discretiser.first(self.tolerance, _LEAST_CHI)
 
-    def find(self) -> FeedbackLaw:
+    def first_plan(self) -> Discretisation | Failure:
         # A law must serve every initial state, so a missed mode fails it, whatever its replay says.
-        return self.best(self._missed_mode) if self._missed_mode else super().find()
+        return self._missed_mode or self._first
 
     def _solve(
-        self, plan: Plan, deviation: Expr, model: ReducedModel | None
-    ) -> tuple[SubspaceSolver, float, Callable[[], FeedbackLaw]]:
-        gain = plan.fineness / self._first.fineness
+        self, plan: Discretisation, deviation: Expr, model: ReducedModel | None
+    ) -> Solve[FeedbackLaw]:
+        refinement = plan.fineness / self._first.fineness
         error = _SOLVER_ERROR_WITH_ACTUATORS if self.problem.span.shapes else _SOLVER_ERROR
-        solver = self._solver(plan, {"ksp_rtol": error / gain**4}, model)
+        solver = self._solver(plan, {"ksp_rtol": error / refinement**4}, model)
         solver.solve_linearised(deviation)
-        return solver, solver.state_after_the_stop(), partial(self._law, solver, gain)
+        return Solve(solver, partial(self._law, solver, refinement))
 
-    def _law(self, solver: SubspaceSolver, gain: float) -> FeedbackLaw:
-        """Return the law on the solver's basis, from `gain` times the first number of layers."""
+    def _law(self, solver: SubspaceSolver, refinement: float) -> FeedbackLaw:
+        """Return the law on the solver's basis, with `refinement` times as many time layers."""
         coarse = solver.domain
-        times = _subdivided(coarse.times, coarse.times[-1] / (gain * _LAYERS))
+        times = _subdivided(coarse.times, coarse.times[-1] / (refinement * _LAYERS))
         fine = WeightedCylinder(
             self.problem, times, coarse.base_chi, coarse.degree, 2, coarse.units
         )
         return FeedbackLaw(self.problem, solver.gains(fine), float(coarse.base_chi))
 
-    def _hints(self) -> list[str]:
-        return [] if self.problem.model.linear else [_LOCAL]
+    def _hint(self) -> str | None:
+        return None if self.problem.model.linear else _LOCAL
 
-    def improved(self, attempt: Attempt[FeedbackLaw]) -> Plan | str:
+    def improved(self, attempt: Attempt[FeedbackLaw]) -> Discretisation | Failure:
         if breach := broken_bound(attempt.report):
-            return f"{breach} A law cannot steer clear of state_bounds: call find_control"
-        bounds = self.problem.bounds
-        extremes = attempt.report.control_range
-        is_clipped = bounds and np.isclose(np.asarray(extremes), np.array(bounds), 0.05, 0).any()
-        if is_clipped and self.miss_on_own_space() > _FAR:
+            remedy = "A law cannot steer clear of state_bounds: call find_control."
+            return Failure("state_bounds", f"{breach} {remedy}")
+        if self._is_clipped(attempt) and self.miss_on_own_space() > _LARGEST_MISS_OF_DISCRETISATION:
             return _CLIPPED
         return super().improved(attempt)
+
+    def _is_clipped(self, attempt: Attempt[FeedbackLaw]) -> bool:
+        if not self.problem.bounds:
+            return False
+        extremes = np.asarray(attempt.report.control_range)
+        bounds = np.array(self.problem.bounds)
+        return bool(np.isclose(extremes, bounds, rtol=_NEAR_A_BOUND, atol=0).any())
 
 
 def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:
@@ -136,10 +147,10 @@ def _subdivided(times: np.ndarray, longest: float) -> np.ndarray:
     return np.concatenate([*parts, times[-1:]])
 
 
-_FAR = 5.0  # A miss this many times the allowed one is not due to the law's discretisation.
-_CLIPPED = (
+_CLIPPED = Failure(
+    "bounds",
     "The bounds clip the law's control, and the law does not plan for that. Widen them, lengthen "
-    "final_time, or call find_control, which plans within them"
+    "final_time, or call find_control, which plans within them.",
 )
 _LOCAL = (
     "The law is designed for the equation linearised about the target, so the initial state may "

@@ -11,9 +11,9 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import firedrake as fd
 from ufl.classes import Expr
 
-from fdctrl.dynamics.memory import run_memory
+from fdctrl.dynamics.memory import check_fits
 from fdctrl.numerics.support import progress
-from fdctrl.numerics.support.errors import IterationError, LinearSolveError, ToleranceError
+from fdctrl.numerics.support.errors import Failure, LinearSolveError
 from fdctrl.numerics.support.machine import available_memory
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
@@ -23,153 +23,203 @@ from fdctrl.results.assessment import set_point_is_uncertain, space_error, targe
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
 from fdctrl.verification.replay.step_control import is_beyond_the_replay
-from fdctrl.verification.search import DRIFT, Attempt, Search
+from fdctrl.verification.search import FIRST_DEGREE, TARGET_DRIFTS, Attempt, Search
 from fdctrl.weighted.petrov_galerkin.subspace import estimates
 from fdctrl.weighted.petrov_galerkin.subspace.growth import BasisTooLarge
 from fdctrl.weighted.petrov_galerkin.subspace.subspace_solver import SubspaceSolver
 from fdctrl.weighted.search.discretisation import (
-    FIRST_DEGREE,
+    LATER_STOPS_DO_NOT_HELP,
     LEAST_GROWTH,
     MOST_GROWTH,
     SHARE,
-    Faults,
-    Plan,
-    Planner,
-    advice,
-    improved,
+    Discretisation,
+    Discretiser,
+    ErrorSources,
+    with_finer_layers,
     with_later_stop,
 )
 from fdctrl.weighted.solver_base.memory import system_size
 
 _MOST_ATTEMPTS = 8
+# The search has stalled if this many attempts in a row do not cut the best miss by this factor.
+_STALLED_ATTEMPTS = 2
+_LEAST_PROGRESS = 1.5
+
+# One attempt solves with at most this many stops before it is replayed.
 _MOST_STOPS = 3
-_MOST_VECTORS = 1500
-# The search ends after this many attempts in a row that do not cut the best miss by this factor.
-_PATIENCE = 2
-_PROGRESS = 1.5
-_SMALLEST_BASIS = 100
-# If a move of the stop gains less than the factor `_ALIKE`, a stop with `_FAR_LATER` times the
-# growth is tried on the same basis. Later stops are futile unless that gains `_LITTLE_GAIN`.
-_ALIKE = 2.0
+# Two stops do equally well if their errors differ by less than this factor.
+_SIMILAR_ERRORS = 2.0
+# If two stops do equally well, one with this many times the growth is tried on the same basis.
 _FAR_LATER = 1e3
-_LITTLE_GAIN = 3.0
+# Later stops are futile unless that one cuts the error by this factor.
+_LEAST_GAIN_OF_A_FAR_LATER_STOP = 3.0
+
+# A solve needs room for at least the smallest basis, and is given up at the largest.
+_SMALLEST_BASIS = 100
+_LARGEST_BASIS = 1500
+# Memory is first checked for this many layers, before the true number is known.
+_FEWEST_LAYERS = 10
+
 _Found = TypeVar("_Found", bound=Result)
 
 
+class Solve(NamedTuple, Generic[_Found]):
+    """One solve of the weighted problem.
+
+    Attributes:
+        solver: the solver, whose basis a later solve can take over.
+        result: builds the control or the law. That is put off until the stop has been accepted.
+    """
+
+    solver: SubspaceSolver
+    result: Callable[[], _Found]
+
+
 class _Stop(NamedTuple, Generic[_Found]):
-    plan: Plan
-    fault: float  # The final distance that is due to the stop, relative to the allowed one.
+    """A stop that has been tried. Its `error` is the miss that is due to stopping before T."""
+
+    plan: Discretisation
+    error: float
     result: Callable[[], _Found]
 
 
 class WeightedSearch(Search[_Found]):
-    """Improves a `Plan` in space, in time or at the stop, whichever made the replay miss."""
+    """Refines a `Discretisation` in space, in time or at the stop, wherever the error is large."""
 
     def __init__(self, problem: FrozenProblem, requirement: Requirement) -> None:
-        _most_vectors(problem, Plan(FIRST_DEGREE, 2, 1, 1, 1), layers=10)
+        _largest_basis(problem, FIRST_DEGREE, _FEWEST_LAYERS, time_degree=2)
         super().__init__(problem, requirement)
-        self._planner = Planner(problem.resolved(FIRST_DEGREE), abs(math.log(self.change)))
-        self._first = self._first_plan(max(self.change, 1))
-        self._stop_fault = 0.0
+        self._discretiser = Discretiser(problem.resolved(FIRST_DEGREE), abs(math.log(self.change)))
+        self._first = self._first_discretisation()
+        self._stop_error = 0.0
         self._stops_are_futile = False
 
     @abstractmethod
-    def _first_plan(self, growth: float) -> Plan:
-        """Return the first plan, for an uncontrolled state that grows by this factor."""
+    def _first_discretisation(self) -> Discretisation:
+        """Return the discretisation of the first attempt."""
 
     @abstractmethod
     def _solve(
-        self, plan: Plan, deviation: Expr, model: ReducedModel | None
-    ) -> tuple[SubspaceSolver, float, Callable[[], _Found]]:
-        """Return the solver, the final distance due to the stop, and what makes the result."""
+        self, plan: Discretisation, deviation: Expr, model: ReducedModel | None
+    ) -> Solve[_Found]:
+        """Solve for this initial deviation, starting from the basis of `model` if there is one."""
 
     @abstractmethod
-    def _hints(self) -> list[str]:
-        """Return further possible causes of a failure, as sentences."""
+    def _hint(self) -> str | None:
+        """Return a further possible cause of any failure, as sentences, or None."""
 
-    def find(self) -> _Found:
-        try:
-            return self.run(self._first)
-        except ToleranceError:
-            raise
-        except (fd.ConvergenceError, MemoryError) as error:
-            return self._after_a_failed_solve(error)
+    def first_plan(self) -> Discretisation | Failure:
+        return self._first
 
-    def improved(self, attempt: Attempt[_Found]) -> Plan | str:
-        if self._stops_are_futile:
-            return (
-                _FUTILE_ACTUATORS
-                if self.problem.span.shapes
-                else advice(Faults(0, 0, 1), self._first)
-            )
-        if is_beyond_the_replay(attempt.report):
-            return _BEYOND_THE_REPLAY
-        faults = self._faults(attempt)
-        plan = improved(attempt.plan, faults, self.problem.mesh.topological_dimension)
-        if plan != attempt.plan and not self._has_stalled():
-            return plan
-        return DRIFT if target_drift(attempt.report) > SHARE else advice(faults, attempt.plan)
-
-    def explanation(self, reason: str) -> list[str]:
-        if self._obstacle:
-            return [reason]
-        return [self._missed_mode] if self._missed_mode else [reason, *self._hints()]
-
-    def attempt(self, plan: Plan, stops: int = _MOST_STOPS) -> Attempt[_Found]:
-        """Solve and replay. Too early a stop shows without a replay, so it is moved first."""
+    def attempt(self, plan: Discretisation, stops: int = _MOST_STOPS) -> Attempt[_Found]:
+        """Solve and replay. A stop that is too early shows without a replay, and is moved first."""
         title = f"attempt {len(self.attempts) + 1} with degree {plan.degree}"
         with progress.task(f"{title}, solving"):
-            plan, self._stop_fault, result = self._moved_stop(plan, stops)
+            plan, self._stop_error, result = self._late_enough_stop(plan, stops)
             solution = result()
         del result  # Free the memory of the solver for the replay.
         with progress.task(f"{title}, replaying"):
             return self.judged(plan, solution)
 
-    def _moved_stop(self, plan: Plan, stops: int) -> _Stop[_Found]:
+    def improved(self, attempt: Attempt[_Found]) -> Discretisation | Failure:
+        if self._stops_are_futile:
+            return _FUTILE_ACTUATORS if self.problem.span.shapes else LATER_STOPS_DO_NOT_HELP
+        if is_beyond_the_replay(attempt.report):
+            return _BEYOND_THE_REPLAY
+        errors = self._error_sources(attempt)
+        plan = attempt.plan if self._has_stalled() else self._refined(attempt.plan, errors)
+        if plan != attempt.plan:
+            return plan
+        if target_drift(attempt.report) > SHARE:
+            return TARGET_DRIFTS
+        return errors.failure(plan.degree)
+
+    def after_a_failed_solve(self, error: Exception) -> Failure:
+        """If nothing has been replayed yet, try earlier stops, which are easier to solve for.
+
+        That gives the error a best attempt, and may even give a control that passes.
+        """
+        failure = super().after_a_failed_solve(error)
+        if failure.history:  # A nonlinear iteration has diverged, and would with any stop.
+            return failure
+        plan = self._first
+        while not self.attempts and plan.growth > LEAST_GROWTH:
+            plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))
+            with suppress(fd.ConvergenceError, MemoryError):
+                self.attempt(plan, stops=1)
+        return _TOO_COSTLY if isinstance(error, fd.ConvergenceError | BasisTooLarge) else failure
+
+    def explained(self, failure: Failure) -> Failure:
+        if self.has_no_initial_distance:
+            return failure
+        if self._missed_mode:
+            return replace(self._missed_mode, history=failure.history)
+        if hint := self._hint():
+            return replace(failure, message=f"{failure.message.rstrip('.')}.\n{hint}")
+        return failure
+
+    def _refined(self, plan: Discretisation, errors: ErrorSources) -> Discretisation:
+        """Return the plan refined, within the limits, for each error that exceeds its share."""
+        if errors.stop > SHARE:
+            plan = with_later_stop(plan, errors.stop)
+        if errors.space > SHARE:
+            plan = replace(plan, degree=self.higher_degree(plan.degree) or plan.degree)
+        if errors.time > SHARE:
+            plan = with_finer_layers(plan, errors.time)
+        return plan
+
+    def _late_enough_stop(self, plan: Discretisation, stops: int) -> _Stop[_Found]:
         """Solve with ever later stops, until the state that is left there is small enough."""
         deviation = self._deviation(plan.degree)
         model = None
-        tried: list[_Stop[_Found]] = []
+        similar: list[_Stop[_Found]] = []  # The stops that do about as well as the last one.
         for _ in range(stops):
-            solver, left, result = self._solve(plan, deviation, model)
-            last = _Stop(plan, left and left / self.allowed, result)
-            tried = [*(each for each in tried if each.fault <= _ALIKE * last.fault), last]
-            plan = with_later_stop(plan, last.fault) if last.fault > 2 * SHARE else plan
+            solver, result = self._solve(plan, deviation, model)
+            distance = solver.state_after_the_stop()
+            last = _Stop(plan, distance / self.allowed if distance else 0.0, result)
+            similar = [stop for stop in similar if stop.error <= _SIMILAR_ERRORS * last.error]
+            similar.append(last)
+            if last.error > 2 * SHARE:
+                plan = with_later_stop(plan, last.error)
             if plan == last.plan:
                 return last
             model = solver.release()
-            if len(tried) > 1 and self._is_futile(last, deviation, model):
+            if len(similar) > 1 and self._is_futile(last, deviation, model):
                 self._stops_are_futile = True
-                return tried[0]  # The gentlest is nearly as good as any.
+                return similar[0]  # The earliest stop needs the smallest control.
         return last
 
     def _is_futile(self, stop: _Stop[_Found], deviation: Expr, model: ReducedModel) -> bool:
-        """Whether a far later stop would still miss, and gain little. That needs no new vectors."""
-        if stop.fault <= 1:
+        """Whether a far later stop would still miss, and gain little. The basis is not enlarged."""
+        if stop.error <= 1:
             return False
         plan = replace(stop.plan, growth=min(stop.plan.growth * _FAR_LATER, MOST_GROWTH))
         try:
-            left = self._solver(plan, {}, model).foreseen_after_the_stop(deviation)
+            distance = self._solver(plan, {}, model).foreseen_after_the_stop(deviation)
         except LinearSolveError:  # A stop in between may yet serve.
             return False
-        return left / self.allowed > max(1, stop.fault / _LITTLE_GAIN)
+        return distance / self.allowed > max(1, stop.error / _LEAST_GAIN_OF_A_FAR_LATER_STOP)
 
     def _solver(
         self,
-        plan: Plan,
+        plan: Discretisation,
         options: dict[str, Any],
         model: ReducedModel | None,
-        miss: float = math.inf,
+        final_error: float = math.inf,
     ) -> SubspaceSolver:
-        """Return the solver for a plan. It takes over `model`, if there is one."""
-        domain = self._planner.domain(plan)
-        most = _most_vectors(self.problem, plan, domain.layers)
+        """Return the solver for a plan. It takes over the basis of `model`, if there is one.
+
+        The solver enlarges its basis until the error that the basis leaves in y(T) is below
+        `final_error`.
+        """
+        domain = self._discretiser.domain(plan)
+        most = _largest_basis(self.problem, plan.degree, domain.layers, plan.time_degree)
         problem = self.problem.resolved(plan.degree)
-        return SubspaceSolver(problem, domain, most, options, miss=miss, model=model)
+        return SubspaceSolver(problem, domain, most, options, miss=final_error, model=model)
 
     @cached_property
-    def _missed_mode(self) -> str | None:
-        """A message, if actuators miss a mode that free decay leaves above the tolerance."""
+    def _missed_mode(self) -> Failure | None:
+        """The failure, if actuators miss a mode that free decay leaves above the tolerance."""
         if not (self.problem.span.shapes and self.allowed):
             return None
         fastest = math.log(self.start / self.allowed) / self.problem.final_time
@@ -177,10 +227,11 @@ class WeightedSearch(Search[_Found]):
         if rate is None:
             return None
         change = f"decays at the rate {rate:.3g}" if rate > 0 else f"grows at the rate {-rate:.3g}"
-        return (
+        return Failure(
+            "actuation",
             f"The actuators cannot reach a slow mode of the equation, which {change}. That happens "
             "if they lie on a line of symmetry, or if several modes share a rate and there are "
-            "fewer actuators. Move them, or add more"
+            "fewer actuators. Move them, or add more.",
         )
 
     def _deviation(self, degree: int) -> Expr:
@@ -189,70 +240,58 @@ class WeightedSearch(Search[_Found]):
         states = StateSpace(problem.model, problem.mesh, degree)
         return Projection(states).of_deviation(problem.initial_deviation)
 
-    def _faults(self, attempt: Attempt[_Found]) -> Faults:
+    def _error_sources(self, attempt: Attempt[_Found]) -> ErrorSources:
         """Split the miss by source. A replay on the control's own space omits the spatial error."""
         with progress.task(f"attempt {len(self.attempts)} missed, finding out why"):
-            own = self.miss_on_own_space()
-        if not math.isfinite(own + attempt.miss):  # After a blow-up, blame both space and time.
-            return Faults(10.0, 10.0, self._stop_fault)
-        in_space = max(abs(attempt.miss - own), min(space_error(attempt.report), attempt.miss + 1))
-        in_space = max(in_space, float(set_point_is_uncertain(attempt.report)))
-        in_time = max(own - self._stop_fault, 0)
-        faults = Faults(in_space, in_time, self._stop_fault)
+            own_miss = self.miss_on_own_space()
+        if not math.isfinite(own_miss + attempt.miss):  # After a blow-up, blame space and time.
+            return ErrorSources(10.0, 10.0, self._stop_error)
+        in_space = max(
+            abs(attempt.miss - own_miss),
+            min(space_error(attempt.report), attempt.miss + 1),
+            1.0 if set_point_is_uncertain(attempt.report) else 0.0,
+        )
+        in_time = max(own_miss - self._stop_error, 0)
+        errors = in_space, in_time, self._stop_error
         # Errors within their shares can still sum to too much, so scale the largest past its share.
-        return Faults(*(part * max(1.1 * SHARE / max(faults), 1) for part in faults))
+        scale = max(1.1 * SHARE / max(errors), 1)
+        return ErrorSources(*(scale * error for error in errors))
 
     def _has_stalled(self) -> bool:
         misses = [attempt.miss for attempt in self.attempts]
-        if len(misses) <= _PATIENCE:
+        if len(misses) <= _STALLED_ATTEMPTS:
             return False
         if len(misses) >= _MOST_ATTEMPTS:
             return True
-        best = min(misses[-_PATIENCE:])
-        earlier = min(misses[:-_PATIENCE])
-        # Even if each further attempt gained as much as the last few together, it might not do.
-        needed = best ** (1 / (_MOST_ATTEMPTS - len(misses)))
-        return not max(_PROGRESS, needed) * best < earlier
-
-    def _after_a_failed_solve(self, error: Exception) -> _Found:
-        """Return a control that has passed, or raise. If there is no attempt, try earlier stops."""
-        plan = self._first
-        history = error.history if isinstance(error, IterationError) else ()
-        while not (self.attempts or history) and plan.growth > LEAST_GROWTH:
-            plan = replace(plan, growth=max(math.sqrt(plan.growth), LEAST_GROWTH))
-            with suppress(fd.ConvergenceError, MemoryError):
-                self.attempt(plan, stops=1)
-        if history or not isinstance(error, fd.ConvergenceError | BasisTooLarge):
-            return self.best(f"The next attempt failed: {error}", history)
-        return self.best(_TOO_COSTLY)
+        recent = min(misses[-_STALLED_ATTEMPTS:])
+        earlier = min(misses[:-_STALLED_ATTEMPTS])
+        # To pass, each of the attempts that remain must cut the miss by this factor.
+        needed = recent ** (1 / (_MOST_ATTEMPTS - len(misses)))
+        is_progressing = max(_LEAST_PROGRESS, needed) * recent < earlier
+        return not is_progressing
 
 
-def _most_vectors(problem: FrozenProblem, plan: Plan, layers: int) -> int:
-    """Return the largest basis size that fits. Raise MemoryError if no solve or replay does."""
-    available = available_memory(problem.mesh.comm)
-    size, richer = (system_size(problem, plan.degree + n, layers, plan.time_degree) for n in (0, 1))
-    needed = max(
-        estimates.subspace_memory(size, _SMALLEST_BASIS),
-        run_memory(richer.space),
-    )
-    if needed > available:
-        raise MemoryError(
-            f"with degree {plan.degree} there are {size.in_space:,} unknowns in space, whose "
-            f"solve and replay need at least {needed / 1e9:.1f} GB, and there are "
-            f"{available / 1e9:.1f} GB. Use a coarser mesh or more machines"
-        )
-    return min(estimates.most_vectors(size, available), _MOST_VECTORS)
+def _largest_basis(problem: FrozenProblem, degree: int, layers: int, time_degree: int) -> int:
+    """Return the size of the largest basis that fits in memory, or raise MemoryError."""
+    comm = problem.mesh.comm
+    size = system_size(problem, degree, layers, time_degree)
+    needed = estimates.subspace_memory(size, _SMALLEST_BASIS)
+    check_fits(f"the solve with degree {degree}", size.space, needed, comm)
+    return min(estimates.most_vectors(size, available_memory(comm)), _LARGEST_BASIS)
 
 
-_FUTILE_ACTUATORS = (
+_FUTILE_ACTUATORS = Failure(
+    "actuation",
     "Acting harder barely brings the state nearer, so these actuators hardly reach some part of it "
-    "within T. Add actuators or move them, lengthen final_time or loosen the tolerance"
+    "within T. Add actuators or move them, lengthen final_time or loosen the tolerance.",
 )
-_BEYOND_THE_REPLAY = (
+_BEYOND_THE_REPLAY = Failure(
+    "tolerance",
     "Errors are magnified so much by T that no replay could confirm this tolerance, even with the "
-    "most steps that it takes. Raise the tolerance, or widen the region"
+    "most steps that it takes. Raise the tolerance, or widen the region.",
 )
-_TOO_COSTLY = (
+_TOO_COSTLY = Failure(
+    "actuation",
     "The control that this needs is too costly to compute, as when diffusion barely links the "
-    "region to the rest of the domain within T. Lengthen final_time or widen the region"
+    "region to the rest of the domain within T. Lengthen final_time or widen the region.",
 )

@@ -8,8 +8,7 @@ from helpers import cavity, rod, solve
 from independent import TimeLoop, heat
 
 import fdctrl
-from fdctrl.verification.search import Search
-from fdctrl.weighted.search import discretisation
+from fdctrl.verification.search import HIGHEST_DEGREE, Search
 from verification.cases import feedback as cases
 
 
@@ -190,7 +189,7 @@ def test_bad_arguments_are_refused(unstable):
 
 
 def test_out_of_reach_it_raises_with_the_best_law(monkeypatch):
-    monkeypatch.setitem(discretisation.HIGHEST_DEGREE, 1, 2)
+    monkeypatch.setitem(HIGHEST_DEGREE, 1, 2)
     with pytest.raises(fd.ConvergenceError, match="no feedback law was found") as caught:
         fdctrl.find_feedback(
             rod(2, region=fdctrl.Box((0, 0.5)), equation=fdctrl.Heat(0.02)), tolerance=1e-3

@@ -144,7 +144,11 @@ def test_a_solve_that_is_cut_short_raises():
 
 @pytest.mark.two_ranks
 def test_a_memory_error_names_a_remedy_that_works(monkeypatch):
-    for module in fdctrl.weighted.solver_base.interface, fdctrl.weighted.search.weighted_search:
+    for module in (
+        fdctrl.weighted.solver_base.interface,
+        fdctrl.weighted.search.weighted_search,
+        fdctrl.dynamics.memory,
+    ):
         monkeypatch.setattr(module, "available_memory", lambda comm: 3e8)
     problem = CASES["heat2d_slow"].problem(20)
     with pytest.raises(MemoryError, match="find_control"):

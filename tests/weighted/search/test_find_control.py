@@ -9,7 +9,8 @@ from helpers import cavity, rod
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
-from fdctrl.weighted.search import discretisation
+from fdctrl.verification.search import HIGHEST_DEGREE
+from fdctrl.weighted.search.discretisation import Discretiser
 from verification.cases import extensions as cases
 from verification.cases.gmsh import MESH_CASES
 from verification.cases.heat import CASES
@@ -102,9 +103,9 @@ def test_a_coarse_mesh_gets_a_higher_degree():
 
 @pytest.mark.parametrize("flaw", [{"fineness": 0.2}, {"growth": 1e2}])
 def test_a_poor_first_plan_is_mended_where_it_is_at_fault(flaw, monkeypatch):
-    first = discretisation.Planner.first
+    first = Discretiser.first
     monkeypatch.setattr(
-        discretisation.Planner, "first", lambda *given: dataclasses.replace(first(*given), **flaw)
+        Discretiser, "first", lambda *given: dataclasses.replace(first(*given), **flaw)
     )
     solution = fdctrl.find_control(rod(40))
     assert degree(solution) == 2
@@ -150,9 +151,7 @@ def test_the_result_is_the_same_in_any_units(kind):
 
 @pytest.mark.two_ranks
 def test_a_tolerance_out_of_reach_raises_with_the_best_attempt(monkeypatch):
-    monkeypatch.setitem(
-        discretisation.HIGHEST_DEGREE, 1, 3
-    )  # The search up to degree 8 takes a minute.
+    monkeypatch.setitem(HIGHEST_DEGREE, 1, 3)  # The search up to degree 8 takes a minute.
     with pytest.raises(fd.ConvergenceError, match="mesh does not resolve.*Refine it") as error:
         fdctrl.find_control(rod(2, region=fdctrl.Box((0, 0.5))), tolerance=1e-5)
     report = error.value.solution.report
