@@ -9,7 +9,7 @@ import firedrake as fd
 from ufl.classes import Expr
 
 from fdctrl.numerics.fem.expressions import as_shaped
-from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.data_checks import check_data
 
 TARGET_DEGREE = 2  # That of a target which is asked for outside any solve.
 

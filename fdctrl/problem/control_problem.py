@@ -21,9 +21,9 @@ from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span
 from fdctrl.problem.bounds import Bound, any_bound, plain_bounds, read_bounds, read_state_bounds
-from fdctrl.problem.checks.data import check_domain, check_mesh, checked_time
 from fdctrl.problem.checks.mass import check_axisymmetric
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
+from fdctrl.problem.data_checks import check_domain, check_mesh, checked_time
 from fdctrl.problem.equations import BuiltIn, Equation
 from fdctrl.problem.freezing import Freezer
 from fdctrl.problem.frozen import DATA, FrozenProblem

@@ -18,7 +18,7 @@ from fdctrl.numerics.fem.lazy_matrix import LazyMatrix
 from fdctrl.numerics.fem.numbering import Space
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.actuation.traces import Traces
-from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.data_checks import check_data
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 

@@ -10,7 +10,7 @@ from fdctrl.numerics.algebra.sparse_solver import is_positive_definite, is_symme
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.geometry import extent
 from fdctrl.numerics.fem.quadrature import boundary_terms
-from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.data_checks import check_data
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace
 

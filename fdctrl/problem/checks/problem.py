@@ -12,18 +12,18 @@ from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.bounds import control_excess
-from fdctrl.problem.checks.data import (
+from fdctrl.problem.checks.incompressibility import check_initial_flow
+from fdctrl.problem.checks.mass import check_mass
+from fdctrl.problem.checks.reachability import check_reachable
+from fdctrl.problem.checks.target import target_fault
+from fdctrl.problem.computed_target import TARGET_DEGREE
+from fdctrl.problem.data_checks import (
     check_data,
     check_domain,
     check_elements,
     check_region,
     check_series,
 )
-from fdctrl.problem.checks.incompressibility import check_initial_flow
-from fdctrl.problem.checks.mass import check_mass
-from fdctrl.problem.checks.reachability import check_reachable
-from fdctrl.problem.checks.target import target_fault
-from fdctrl.problem.computed_target import TARGET_DEGREE
 from fdctrl.problem.equations import BuiltIn
 from fdctrl.problem.frozen import FrozenProblem
 
