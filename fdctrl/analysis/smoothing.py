@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.reduction.small_model import SmallModel, square_root
+from fdctrl.reduction.small_model import SmallModel
 
 _BITS = 30  # Times are rounded to this many binary digits of the record's length.
 # An unstable model magnifies its own errors, so the record is cut where it has grown this much.
@@ -51,11 +51,11 @@ def last_state(model: SmallModel, record: Record, noise: np.ndarray | None) -> F
     The prior is a smooth Gaussian field about the target. Its size and the noise are those under
     which the readings are most likely, but the noise is never taken to be less than `noise`.
     """
-    growth = max(-np.linalg.eigvals(model.A).real.min(), 0.0)
+    growth = max(-model.eigenvalues.real.min(), 0.0)
     record = _recent(record, growth)
     length = record.times[-1] - record.times[0]
-    n = len(model.A)
-    norm = square_root(model.gram[:n, :n])
+    n = model.order
+    norm = model.norm
     first = np.linalg.inv(norm @ (model.A + (2 * growth + 1 / length) * np.eye(n)))
     last = model.held(length)[0] @ first
     rows, forced_readings, forced = _responses(model, record)
@@ -94,12 +94,13 @@ def _responses(model: SmallModel, record: Record) -> tuple[np.ndarray, np.ndarra
     times = record.times
     tick = (times[-1] - times[0]) / 2**_BITS
     # Any interval is a sum of these, so uneven times need no exponentials of their own.
-    powers = [model.held(tick * 2**bit) for bit in range(_BITS + 1)]
+    steps = model.exact_steps(tick * 2.0 ** np.arange(_BITS + 1))
+    powers = [(step.decay, step.constant @ model.B) for step in steps]
     events = np.union1d(times, record.switches[record.switches < times[-1]])
     ticks = np.diff(np.round((events - times[0]) / tick).astype(int))
     held = record.amplitudes[np.searchsorted(record.switches, events[:-1], side="right") - 1]
     row = model.C
-    state = np.zeros(len(model.A))
+    state = np.zeros(model.order)
     rows = [row]
     readings = [model.C @ state]
     for count, amplitudes, is_read in zip(ticks, held, np.isin(events[1:], times), strict=True):

@@ -1,7 +1,6 @@
 """Plans for an equation that is nonlinear, or whose coefficients change in time."""
 
 import math
-from dataclasses import replace
 
 from fdctrl.bounded.chooser import MISS_ERROR, Chooser, confirms
 from fdctrl.bounded.full_run import FullRuns
@@ -46,7 +45,7 @@ class GaussNewton:
                 if reached:
                     self._linearise(solved[reached])
                 start = fraction * chooser.reduction.frozen.start
-                chooser.model = replace(chooser.model, start=start)
+                chooser.model = chooser.model.starting_from(start)
                 plan = chooser.best()
             self._fraction = fraction
             try:

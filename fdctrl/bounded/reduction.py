@@ -7,15 +7,15 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdctrl.bounded.points import Points
-from fdctrl.bounded.response import LinearModel, Response, Stepwise
+from fdctrl.bounded.response import PiecewiseModel, Response, Stepwise
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.bounded.unknowns import unknowns_of
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.solver_choice import Use
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.reduction.exponentials import ExactSteps
 from fdctrl.reduction.reduced import ReducedModel
+from fdctrl.reduction.small_model import SmallModel
 
 _SHIFTS = np.array([4.0, 25.0, 150.0])  # In units of one over the time scale.
 _WIDEST_RANGE = 4.0  # One set of shifts serves time scales that differ by up to this factor.
@@ -74,11 +74,11 @@ class Reduction:
     def grow(self, response: Response, values: np.ndarray) -> None:
         """Add a rational Krylov space of the residual of the `frozen` model under a schedule."""
         reduced = self._reduced
-        model = self.frozen
+        model = self._at_target
         block = self.unknowns.block
         states = response.states(values)[:: response.parts]
-        inputs = model.comm.allreduce(values @ model.inputs(0.0).T)
-        rates = inputs - states @ model.operator(0.0).operator.T
+        inputs = self.unknowns.comm.allreduce(values @ model.B.T)
+        rates = inputs - states @ model.A.T
         loads = self._loads(values)
         # The residual of a few inputs has low rank, so a few mixtures of the times hold all of it.
         mixtures = np.random.default_rng(0).standard_normal((2 * block, len(values)))
@@ -97,7 +97,7 @@ class Reduction:
 
     def linearised(
         self, schedule: Schedule, run: np.ndarray, parts: int, error: float
-    ) -> LinearModel:
+    ) -> PiecewiseModel:
         """Return the linearisation about a run of the full equation under `schedule`.
 
         `run` has the states, without lifts, at the samples of a response with these `parts`. The
@@ -112,25 +112,17 @@ class Reduction:
         self._update()
         middles = (run[parts // 2 : -1 : parts] + run[(parts + 1) // 2 :: parts]) / 2
         middles += self.unknowns.feed((schedule.values[1:] + schedule.values[:-1]) / 2)[1]
-        operators = []
-        inputs = []
-        is_lifted = any(self.problem.place.driven)
+        states = reduced.coefficients(run)
+        has_wall_inputs = any(self.problem.place.driven)
+        pieces = []
         for time, state in zip((times[1:] + times[:-1]) / 2, middles, strict=True):
             jacobian = system.stiffness(time, state)
-            operators.append(
-                ExactSteps(reduced.basis.restrict(multiply(jacobian, self._vectors)).T)
-            )
-            inputs.append(
-                self.unknowns.tested(self._vectors, jacobian)
-                if is_lifted
-                else self.frozen.inputs(0.0)
-            )
-        edges = times / times[-1]
-        model = replace(
-            self.frozen, operator=Stepwise(operators, edges), inputs=Stepwise(inputs, edges)
-        )
-        states = reduced.coefficients(run)
-        model = replace(model, start=states[0])
+            A = reduced.basis.restrict(multiply(jacobian, self._vectors)).T
+            piece = replace(self._at_target, A=A, start=states[0])
+            if has_wall_inputs:  # Wall values act through the operator.
+                piece = replace(piece, B=self.unknowns.tested(self._vectors, jacobian))
+            pieces.append(piece)
+        model = replace(self.frozen, pieces=Stepwise(pieces, times / times[-1]))
         return Response(model, times, parts).through(schedule.values, states)
 
     def _new_model(self, time_scale: float, operator: PETSc.Mat | None = None) -> ReducedModel:
@@ -145,9 +137,8 @@ class Reduction:
         self._vectors = reduced.basis.expand(np.eye(len(self)))
         inputs = self.unknowns.tested(self._vectors, reduced.operator)
         (start,) = reduced.coefficients(self.start[np.newaxis])
-        self.frozen = LinearModel.steady(
-            reduced.stiffness, inputs, start, reduced.norm, self.unknowns.comm
-        )
+        self._at_target = SmallModel.without_outputs(reduced.stiffness, inputs, reduced.norm, start)
+        self.frozen = PiecewiseModel.steady(self._at_target, self.unknowns.comm)
         basis = self._vectors[:, : np.sum(~states.is_pressure)].T
         self.points = Points(basis, self.unknowns.lifts, self.system.comm, states.V.block_size)
 

@@ -1,6 +1,6 @@
-"""A small linear model, and its exact response to a schedule."""
+"""The exact response of a small model, which may change in time, to a schedule."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import groupby
@@ -9,7 +9,8 @@ from typing import Generic, TypeVar
 import numpy as np
 from mpi4py import MPI
 
-from fdctrl.reduction.exponentials import ExactStep, ExactSteps
+from fdctrl.reduction.exponentials import ExactStep
+from fdctrl.reduction.small_model import SmallModel
 
 _Value = TypeVar("_Value")
 
@@ -26,58 +27,78 @@ class Stepwise(Generic[_Value]):
 
 
 @dataclass(frozen=True, eq=False)
-class LinearModel:
-    """x′ = −A x + B a + c,  x(0) = `start`,  whose distance from the target is ‖`norm` x‖.
+class PiecewiseModel:
+    """The model  x′ = −A x + B a + c,  whose A and B are those of one `SmallModel` at a time.
 
-    A, B and c are functions of t/T, so that a model can be tried with another final time. Each
-    rank of `comm` holds its own columns of B.
+    The coefficients are functions of t/T, so that a model can be tried with another final time.
+
+    Attributes:
+        pieces: the small models, which have no delays. The first gives the start and the norm.
+        drift: the load c, which is zero by default.
+        comm: the ranks over which the inputs are spread. Each holds its own columns of B.
     """
 
-    operator: Callable[[float], ExactSteps]
-    inputs: Callable[[float], np.ndarray]
-    start: np.ndarray
-    norm: np.ndarray
-    drift: Callable[[float], np.ndarray] | None = None
+    pieces: Stepwise[SmallModel]
+    drift: Stepwise[np.ndarray] | None = None
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
 
     @classmethod
-    def steady(
-        cls,
-        operator: np.ndarray,
-        inputs: np.ndarray,
-        start: np.ndarray,
-        gram: np.ndarray,
-        comm: MPI.Comm = MPI.COMM_SELF,
-    ) -> "LinearModel":
-        """Return the model with constant A and B, whose squared distance is xᵀ `gram` x."""
-        norm = np.linalg.cholesky(gram).T
-        return cls(Stepwise([ExactSteps(operator)]), Stepwise([inputs]), start, norm, None, comm)
+    def steady(cls, model: SmallModel, comm: MPI.Comm = MPI.COMM_SELF) -> "PiecewiseModel":
+        """Return the model that has only this piece."""
+        return cls(Stepwise([model]), comm=comm)
+
+    @property
+    def start(self) -> np.ndarray:
+        """The state x at t = 0."""
+        return self.pieces.values[0].start
+
+    @property
+    def norm(self) -> np.ndarray:
+        """The matrix R for which ‖R x‖ is the distance from the target."""
+        return self.pieces.values[0].norm
+
+    def starting_from(self, start: np.ndarray) -> "PiecewiseModel":
+        """Return the same model with another initial state."""
+        first, *later = self.pieces.values
+        pieces = Stepwise([replace(first, start=start), *later], self.pieces.edges)
+        return replace(self, pieces=pieces)
 
 
 class Response:
-    """The states of a model under any schedule on the nodes `times`.
+    """The states of a model under any schedule whose nodes are the `times`.
 
-    The states are sampled at the `samples`, which cut each piece into `parts` equal steps. A is
-    frozen at the middle of each piece, and the load B a is linear between the nodes.
+    A is frozen at the middle of each interval between two nodes, and the load B a is linear on it.
+
+    Attributes:
+        parts: the number of equal time steps in each interval.
+        samples: the ends of all those steps, which are the times at which the states are given.
+        steps: the exact time step for each interval.
+        inputs: the matrix B at each node.
     """
 
-    def __init__(self, model: LinearModel, times: np.ndarray, parts: int = 1) -> None:
+    def __init__(
+        self, model: PiecewiseModel, times: np.ndarray, parts: int = 1, *, held: bool = False
+    ) -> None:
+        """If the schedule is `held`, each interval keeps the load of its first node instead."""
+        assert parts == 1 or not held, "a held schedule has one step in each interval"
         self.model = model
         self.times = times
         self.parts = parts
+        self._held = held
         positions = np.arange((len(times) - 1) * parts + 1) / parts
         self.samples = np.interp(positions, np.arange(len(times)), times)
         fractions = times / times[-1]
         lengths = np.diff(times) / parts
-        operators = [model.operator(middle) for middle in (fractions[1:] + fractions[:-1]) / 2]
+        pieces = [model.pieces(middle) for middle in (fractions[1:] + fractions[:-1]) / 2]
         self.steps: list[ExactStep] = []
-        for operator, pieces in groupby(range(len(lengths)), key=operators.__getitem__):
-            self.steps += operator(lengths[list(pieces)])
-        self.inputs = [model.inputs(fraction) for fraction in fractions]
+        for piece, intervals in groupby(range(len(lengths)), key=pieces.__getitem__):
+            steps = piece.exact_steps(lengths[list(intervals)])
+            self.steps += [step.held() for step in steps] if held else steps
+        self.inputs = [model.pieces(fraction).B for fraction in fractions]
 
     @cached_property
     def idle(self) -> np.ndarray:
-        """The states at the samples, under the schedule that is zero."""
+        """The states at the samples, under the schedule whose values are all zero."""
         return self._march(np.zeros((len(self.times), len(self.model.start))))
 
     def states(self, values: np.ndarray) -> np.ndarray:
@@ -86,7 +107,7 @@ class Response:
         return self._march(self.model.comm.allreduce(loads))
 
     def distance(self, values: np.ndarray) -> float:
-        """Return the final distance from the target."""
+        """Return the final distance from the target, under the schedule with these values."""
         return float(np.linalg.norm(self.model.norm @ self.states(values)[-1]))
 
     def sampled(self, values: np.ndarray) -> np.ndarray:
@@ -96,13 +117,18 @@ class Response:
         return np.vstack([*within, values[-1:]])
 
     def derivative(self, samples: np.ndarray, readers: np.ndarray) -> np.ndarray:
-        """Return the derivative of readers[i] · x(samples[i]), indexed by [i, node, input]."""
+        """Return the derivative of readers[i] · x(samples[i]), indexed by [i, node, input].
+
+        The `samples` are indices into this response's own, and the derivative is with respect to
+        the schedule's values. One backward sweep of the adjoint equation serves all the readers.
+        """
         order = np.argsort(-samples, kind="stable")
         adjoints = readers[order]
         ends = samples[order]
         result = np.zeros((len(readers), len(self.times), self.inputs[0].shape[1]))
         for n, part in self._backwards():
-            count = int(np.sum(ends > n * self.parts + part))  # The readers of a later state.
+            # Only the readers of a later state depend on this step, and they come first.
+            count = int(np.sum(ends > n * self.parts + part))
             decay, constant, ramp = self.steps[n]
             later = adjoints[:count]
             rise = (part * constant + ramp) / self.parts
@@ -112,26 +138,27 @@ class Response:
             adjoints[:count] = later @ decay
         return result[np.argsort(order)]
 
-    def through(self, values: np.ndarray, states: np.ndarray) -> LinearModel:
-        """Return the model whose c makes it pass through these `states` under this schedule.
+    def through(self, values: np.ndarray, states: np.ndarray) -> PiecewiseModel:
+        """Return the model with the drift c that takes it through `states` under this schedule.
 
         If the states are a run of a nonlinear equation, and A is its Jacobian along that run,
         the result is the linearisation about the run.
         """
         plain = replace(self.model, drift=None)
-        lacking = states - Response(plain, self.times, self.parts).states(values)
+        lacking = states - Response(plain, self.times, self.parts, held=self._held).states(values)
         drifts = []
         for n, (decay, constant, _) in enumerate(self.steps):
-            piece = lacking[n * self.parts : (n + 1) * self.parts + 1].T
-            drifts += list(np.linalg.solve(constant, piece[:, 1:] - decay @ piece[:, :-1]).T)
+            gaps = lacking[n * self.parts : (n + 1) * self.parts + 1].T
+            drifts += list(np.linalg.solve(constant, gaps[:, 1:] - decay @ gaps[:, :-1]).T)
         return replace(plain, drift=Stepwise(drifts, self.samples / self.samples[-1]))
 
     def _backwards(self) -> Iterator[tuple[int, int]]:
-        """Yield the piece, and the part of it, of each step from the last to the first."""
+        """Yield the interval of each step and its number within that interval, the last first."""
         for step in reversed(range(len(self.samples) - 1)):
             yield divmod(step, self.parts)
 
     def _march(self, loads: np.ndarray) -> np.ndarray:
+        """Return the states at the samples, under these loads B a at the nodes."""
         loads = self.sampled(loads)
         drift = self.model.drift
         states = [self.model.start]

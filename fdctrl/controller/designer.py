@@ -23,9 +23,8 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.reduction.modes import described
+from fdctrl.reduction.modes import Mode
 from fdctrl.reduction.projection import Projection
-from fdctrl.reduction.reach import LEAST_GRIP, Mode
 from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import Requirement
 
@@ -67,20 +66,22 @@ class Designer:
         target = system.states.padded(problem.target_in(degree, 0.0))
         self._target_readings = dots(self._comm, projection.readers, target)
         self.model, self._goal = _with_nodes(projection, goal, target)
-        self._eigenvalues = on_root(self._comm, lambda: np.linalg.eigvals(self.model.A))
+        self._eigenvalues = on_root(self._comm, lambda: self.model.eigenvalues)
         self.is_unstable = bool(self._eigenvalues.real.min() * goal.final_time < -_LEAST_GROWTH)
 
     def missed_mode(self) -> Failure | None:
         """Return the failure, if the actuators or the probes miss a slow mode altogether."""
         reached, seen = self._weakest_modes
-        if reached.grip < LEAST_GRIP:
+        if reached.is_missed:
             return Failure(
                 "actuation",
-                f"The actuators cannot reach {described(reached)}: add or move an actuator.",
+                f"The actuators cannot reach a mode that {reached.behaviour}: add or move an "
+                "actuator.",
             )
-        if seen.grip < LEAST_GRIP:
+        if seen.is_missed:
             return Failure(
-                "sensing", f"The probes cannot see {described(seen)}: add or move a probe."
+                "sensing",
+                f"The probes cannot see a mode that {seen.behaviour}: add or move a probe.",
             )
         return None
 
@@ -149,11 +150,13 @@ class Designer:
         if cause := on_root(self._comm, lambda: cause_of_failure(self.model, self._goal, order)):
             return cause
         reached, seen = self._weakest_modes
-        if seen.grip < reached.grip:
+        if seen.coupling < reached.coupling:
             return Failure(
-                "sensing", f"The probes hardly see {described(seen)}: add or move a probe."
+                "sensing",
+                f"The probes hardly see a mode that {seen.behaviour}: add or move a probe.",
             )
-        mode = described(reached) if math.isfinite(reached.eigenvalue.real) else "the state"
+        has_slow_modes = math.isfinite(reached.coupling)
+        mode = f"a mode that {reached.behaviour}" if has_slow_modes else "the state"
         return Failure(
             "actuation",
             f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time.",

@@ -1,1 +1,10 @@
-"""Small models of a `System`: a basis that grows, and the dense model on that basis."""
+"""Model reduction: from a `System` on a mesh to a small dense model.
+
+- `small_model` has the one dense model, `SmallModel`, on which bounded controls, controllers,
+  estimates and the analysis of a closed loop all work. It needs no mesh. Its parts are
+  `exponentials` (exact time steps), `sampled_model` and `delay_lines` (its form in discrete time)
+  and `modes` (the Hautus test).
+- `reduced` has the basis, which grows by solves on the mesh.
+- `projection` grows such a basis for given inputs and probes, and returns the `SmallModel`.
+- `reach` finds a slow mode of the equation that the actuators miss.
+"""

@@ -6,31 +6,40 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-# These leave a remainder below round-off.
+# For ‖A Δt‖ up to the radius, so many terms of the Taylor series leave only round-off.
 _TAYLOR_TERMS = 10
 _TAYLOR_RADIUS = 0.125
-_LARGEST_ASYMMETRY = 1e-12
+_LARGEST_ASYMMETRY = 1e-12  # A matrix counts as symmetric up to this share of its largest entry.
+_LEAST_CLOSED_FORM = 1e-3  # For a smaller |λ Δt| the closed forms cancel, so a series is used.
 
 
 class ExactStep(NamedTuple):
-    """x⁺ = decay x + constant f + ramp (f⁺ − f), where the load goes from f to f⁺."""
+    """The step  x⁺ = decay x + constant f + ramp (f⁺ − f),  while the load goes from f to f⁺."""
 
     decay: np.ndarray
     constant: np.ndarray
     ramp: np.ndarray
 
     def doubled(self) -> "ExactStep":
+        """Return the step of twice the length."""
         decay, constant, ramp = self
         return ExactStep(
             decay @ decay, decay @ constant + constant, (decay @ ramp + constant + ramp) / 2
         )
 
+    def held(self) -> "ExactStep":
+        """Return the step for a load that keeps its first value f: a zero-order hold."""
+        return self._replace(ramp=np.zeros_like(self.ramp))
+
 
 class ExactSteps:
-    """Makes the steps of one operator A. Lengths that differ by powers of two share the work."""
+    """Computes the steps of one matrix A, by its modes or else by scaling and squaring.
+
+    This is fdctrl's one matrix exponential. Lengths that differ by powers of two share work.
+    """
 
     def __init__(self, operator: np.ndarray) -> None:
-        self.operator = operator
+        self._operator = operator
         self._steps: dict[str, ExactStep] = {}
         asymmetry = abs(operator - operator.T).max()
         size = abs(operator).max()
@@ -51,23 +60,24 @@ class ExactSteps:
             rates, modes = self._modes
             step = _diagonal_step(rates, length)
             return ExactStep(*((modes * part) @ modes.T for part in step))
-        if _key(length / 2) in self._steps:
-            return self._steps[_key(length / 2)].doubled()
-        size = length * np.linalg.norm(self.operator, 1)
+        size = length * np.linalg.norm(self._operator, 1)
         halvings = math.ceil(math.log2(max(size / _TAYLOR_RADIUS, 1)))
-        step = _short_step(self.operator, length / 2**halvings)
+        # Doubling a step that is far shorter than the Taylor series needs would lose digits.
+        if halvings and _key(length / 2) in self._steps:
+            return self._steps[_key(length / 2)].doubled()
+        step = _short_step(self._operator, length / 2**halvings)
         for _ in range(halvings):
             step = step.doubled()
         return step
 
 
 def _key(length: float) -> str:
-    """Lengths that differ only by round-off have the same key."""
+    """Return a key that is the same for lengths which differ only by round-off."""
     return f"{length:.9e}"
 
 
 def _short_step(operator: np.ndarray, length: float) -> ExactStep:
-    """Sum the Taylor series of (eᶻ − 1 − z)/z² at z = −A Δt, from which the rest follows."""
+    """Return the step from the Taylor series of (eᶻ − 1 − z)/z² at z = −A Δt."""
     identity = np.eye(len(operator))
     z = -length * operator
     ramp = identity / math.factorial(_TAYLOR_TERMS + 1)
@@ -78,8 +88,9 @@ def _short_step(operator: np.ndarray, length: float) -> ExactStep:
 
 
 def _diagonal_step(rates: np.ndarray, length: float) -> ExactStep:
+    """Return the diagonals of the step's matrices, for the diagonal A with these `rates`."""
     z = -length * rates
-    small = abs(z) < 1e-3  # There the closed form cancels.
+    small = abs(z) < _LEAST_CLOSED_FORM
     safe = np.where(small, 1.0, z)
     series = 1 / 2 + z / 6 + z**2 / 24 + z**3 / 120
     ramp = np.where(small, series, (np.expm1(safe) - safe) / safe**2)

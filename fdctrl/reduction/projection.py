@@ -12,8 +12,7 @@ from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
-from fdctrl.reduction.modes import least_reached
-from fdctrl.reduction.reach import Mode
+from fdctrl.reduction.modes import Mode
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.reduction.small_model import SmallModel
 
@@ -132,16 +131,16 @@ class Projection:
         model = self.model()
         comm = self.system.comm
         values, vectors = on_root(comm, lambda: scipy.linalg.eig(model.A))
-        slow = [
-            value
-            for value, vector in zip(values, vectors.T, strict=True)
-            if value.real < fastest and value.imag >= 0 and self.is_true_mode(value, vector)
-        ]
-        pairs = (model.A, model.B), (model.A.T, model.C.T)
-        reached, seen = on_root(
-            comm, lambda: [least_reached(*p, np.array(slow), time) for p in pairs]
+        slow = np.array(
+            [
+                value
+                for value, vector in zip(values, vectors.T, strict=True)
+                if value.real < fastest and value.imag >= 0 and self.is_true_mode(value, vector)
+            ]
         )
-        return reached, seen
+        return on_root(
+            comm, lambda: (model.least_reached(slow, time), model.least_seen(slow, time))
+        )
 
     def is_true_mode(self, value: complex, vector: np.ndarray) -> bool:
         """Whether a mode of the model is one of the equation. Projecting a flow can invent some."""

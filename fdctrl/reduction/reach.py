@@ -1,56 +1,42 @@
-"""The Hautus test, for a slow mode of the equation that no actuator reaches."""
-
-import math
-from typing import NamedTuple
+"""The search for a slow mode of the equation that no actuator reaches."""
 
 import numpy as np
-import scipy.linalg
 
+from fdctrl.numerics.support.parallel import on_root
+from fdctrl.reduction.modes import Mode
 from fdctrl.reduction.reduced import ReducedModel
+from fdctrl.reduction.small_model import SmallModel
 
+# The slow modes are sought in a block Krylov space of so many random states, and of this depth.
 _RANDOM_STATES = 24
-_SMOOTHINGS = 8
-LEAST_GRIP = 1e-3  # A mode with less than this counts as missed.
+_KRYLOV_DEPTH = 8
 
 
-class Mode(NamedTuple):
-    """A mode e^{−λt}, and how well the inputs reach it: 0 is not at all, and 1 is well."""
+def unreached_mode(reduced: ReducedModel, fastest: float) -> Mode | None:
+    """Return the slowest mode that the actuators miss, if it decays at a rate below `fastest`.
 
-    eigenvalue: complex
-    grip: float
-
-
-def weakest_mode(A: np.ndarray, B: np.ndarray, eigenvalues: np.ndarray, time: float) -> Mode:
-    """Return the slowest of these modes of x′ + A x = B a that is missed, or the least reached.
-
-    A mode is missed if the rows of [time (A − λ), B] are dependent, for a B of size 1. That also
-    finds two modes of nearly the same λ that the inputs cannot tell apart.
+    This adds a Krylov space of the adjoint operator to the basis of `reduced`.
     """
-    weakest = Mode(complex(math.inf), math.inf)
-    for value in np.sort_complex(eigenvalues[eigenvalues.imag >= 0]):
-        grip = scipy.linalg.svdvals(np.hstack([time * (A - value * np.eye(len(A))), B]))[-1]
-        weakest = min(weakest, Mode(complex(value), float(grip)), key=lambda mode: mode.grip)
-        if grip < LEAST_GRIP:
-            break
-    return weakest
-
-
-def unreached_rate(model: ReducedModel, fastest: float) -> float | None:
-    """Return the decay rate of the slowest mode that actuators miss, if it is below `fastest`.
-
-    The test adds a Krylov space of the adjoint operator to `model`.
-    """
-    T = model.system.problem.final_time
-    vectors = model.random_states(_RANDOM_STATES)
-    for _ in range(_SMOOTHINGS):
-        vectors = model.add(model.smoothed(vectors, adjoint=True), _RANDOM_STATES)
+    system = reduced.system
+    vectors = reduced.random_states(_RANDOM_STATES)
+    for _ in range(_KRYLOV_DEPTH):
+        vectors = reduced.add(reduced.smoothed(vectors, adjoint=True), _RANDOM_STATES)
         if not len(vectors):
             break
-    inputs = np.linalg.solve(np.linalg.cholesky(model.system.controls.gram), model.inputs.T).T
-    inputs /= max(np.linalg.norm(inputs, 2), np.finfo(float).tiny)
-    values = scipy.linalg.eigvals(model.stiffness)
-    mode = weakest_mode(model.stiffness, inputs, values[values.real < fastest], T)
-    rate: float | None = model.system.comm.bcast(
-        mode.eigenvalue.real if mode.grip < LEAST_GRIP else None
-    )
-    return rate
+    # With orthonormal shapes, the result depends only on the span of the actuators.
+    inputs = np.linalg.solve(np.linalg.cholesky(system.controls.gram), reduced.inputs.T).T
+    order = len(reduced)
+    model = SmallModel.without_outputs(reduced.stiffness, inputs, np.eye(order), np.zeros(order))
+
+    def least_reached() -> Mode:
+        slow = model.eigenvalues[model.eigenvalues.real < fastest]
+        return model.least_reached(slow, system.problem.final_time)
+
+    mode = on_root(system.comm, least_reached)
+    return mode if mode.is_missed else None
+
+
+def unreached_rate(reduced: ReducedModel, fastest: float) -> float | None:
+    """Return the rate of decay of the `unreached_mode`, if there is one."""
+    mode = unreached_mode(reduced, fastest)
+    return None if mode is None else mode.eigenvalue.real

@@ -9,9 +9,9 @@ from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
 from fdctrl.bounded.field import Field, FieldProgramme
 from fdctrl.bounded.points import PeakWatch, Points, StateWatch
 from fdctrl.bounded.programme import least_time
-from fdctrl.bounded.response import LinearModel, Response, Stepwise
-from fdctrl.bounded.schedule import Schedule, graded_nodes
-from fdctrl.reduction.exponentials import ExactSteps
+from fdctrl.bounded.response import PiecewiseModel, Response, Stepwise
+from fdctrl.bounded.schedule import graded_nodes
+from fdctrl.reduction.small_model import SmallModel
 
 WAVES = np.pi * np.arange(1, 9)
 
@@ -20,9 +20,17 @@ def modes(x):
     return np.sqrt(2) * np.sin(np.outer(x, WAVES))
 
 
+def piece(A, B, start):
+    return SmallModel.without_outputs(A, B, np.eye(len(A)), start)
+
+
+def steady(A, B, start):
+    return PiecewiseModel.steady(piece(A, B, start))
+
+
 def rod(places):
     """Eight modes of a rod that starts on the first, with a point source at each place."""
-    return LinearModel.steady(np.diag(0.1 * WAVES**2), modes(places).T, np.eye(8)[0], np.eye(8))
+    return steady(np.diag(0.1 * WAVES**2), modes(places).T, np.eye(8)[0])
 
 
 def integrated(rate, start, times):
@@ -40,9 +48,10 @@ def test_the_response_and_its_derivative_are_exact(symmetric):
     operators = [a + a.T if symmetric else 2 * a for a in random.normal(size=(2, 4, 4))]
     operators[1] *= [[0, 0, 0, 0], [0, 1, 1, 1], [0, 1, 1, 1], [0, 1, 1, 20]]  # Singular, stiff.
     operators[1][3, 3] = abs(operators[1][3, 3])
-    inputs, drift, start = random.normal(size=(4, 2)), *random.normal(size=(2, 4))
-    steps = Stepwise([ExactSteps(a) for a in operators], (0, 0.25, 1))
-    model = LinearModel(steps, Stepwise([inputs]), start, np.eye(4), Stepwise([drift]))
+    inputs = random.normal(size=(4, 2))
+    drift, start = random.normal(size=(2, 4))
+    pieces = Stepwise([piece(a, inputs, start) for a in operators], (0, 0.25, 1))
+    model = PiecewiseModel(pieces, Stepwise([drift]))
     times = 2 * graded_nodes(4, 2)
     response = Response(model, times, parts=2)
     values = random.normal(size=(len(times), 2))
@@ -60,6 +69,15 @@ def test_the_response_and_its_derivative_are_exact(symmetric):
     assert np.tensordot(derivative, values, 2) == pytest.approx(changes, rel=1e-6)
 
 
+def test_a_held_schedule_keeps_the_values_of_each_first_node():
+    one = np.ones((1, 1))
+    model = steady(one, one, np.ones(1)).starting_from(np.array([2.0]))
+    response = Response(model, np.log([1.0, 2.0, 8.0]), held=True)
+    values = np.array([[4.0], [-1.0], [100.0]])
+    assert response.states(values).ravel() == pytest.approx([2, 3, 0])
+    assert response.derivative(np.array([2]), one).ravel() == pytest.approx([1 / 8, 3 / 4, 0])
+
+
 def test_a_model_through_a_nonlinear_run_is_its_linearisation():
     times = graded_nodes(40, 0)
     one = np.ones((1, 1))
@@ -68,8 +86,8 @@ def test_a_model_through_a_nonlinear_run_is_its_linearisation():
         return integrated(lambda t, x: amplitude - x**3, [1.0], times)
 
     middles = (run(0.3)[1:] + run(0.3)[:-1]) / 2
-    jacobians = Stepwise([ExactSteps(3 * x**2 * one) for x in middles], times)
-    model = LinearModel(jacobians, Stepwise([one]), np.ones(1), one)
+    pieces = [piece(3 * x**2 * one, one, np.ones(1)) for x in middles]
+    model = PiecewiseModel(Stepwise(pieces, times))
     constant = np.ones((len(times), 1))
     response = Response(Response(model, times).through(0.3 * constant, run(0.3)), times)
     errors = [abs(response.states(a * constant) - run(a)).max() for a in (0.3, 0.4, 0.5)]
@@ -77,7 +95,7 @@ def test_a_model_through_a_nonlinear_run_is_its_linearisation():
 
 
 def test_the_least_time_of_a_double_integrator_is_twice_the_root_of_its_distance():
-    model = LinearModel.steady(-np.eye(2, k=1), np.eye(2)[:, 1:], np.array([9.0, 0]), np.eye(2))
+    model = steady(-np.eye(2, k=1), np.eye(2)[:, 1:], np.array([9.0, 0]))
 
     def miss(time):
         response = Response(model, time * graded_nodes(64, 0))
@@ -132,7 +150,7 @@ def test_limits_at_a_few_watched_points_hold_at_all_of_them():
 def test_a_limit_that_no_control_keeps_is_exceeded_as_little_as_can_be():
     """x′ = x + a from 1, with a ≥ −1/2, reaches at least (1 + e)/2."""
     one = np.ones((1, 1))
-    response = Response(LinearModel.steady(-one, one, np.ones(1), one), graded_nodes(8, 0), 2)
+    response = Response(steady(-one, one, np.ones(1)), graded_nodes(8, 0), 2)
     watch = StateWatch(1e-3, lambda t: (np.full(1, -np.inf), np.full(1, 1.5)))
     limits = actuated(1, -0.5, 0.5, state=watch)
     plan = AmplitudeProgramme(response, 0.1, limits, Points(one)).nearest()
@@ -159,9 +177,3 @@ def test_the_dual_method_for_a_field_agrees_with_the_cone_programme():
     plan = field.nearest()
     nearest = cone.nearest().miss
     assert 1 < 0.96 * nearest < plan.floor <= nearest * (1 + 1e-5) and plan.miss < 1.04 * nearest
-
-
-def test_a_schedule_keeps_its_shape_when_it_is_stretched():
-    schedule = Schedule(np.array([0.0, 1.0, 4.0]), np.array([[0.0], [3.0], [0.0]]))
-    stretched = schedule.stretched_to(np.array([0.0, 1.0, 2.0, 4.0, 8.0]))
-    assert stretched.values.ravel() == pytest.approx([0, 1.5, 3, 2, 0])

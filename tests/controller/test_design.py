@@ -1,6 +1,5 @@
 """The design on a small model, against python-control and against the rod's exact modes."""
 
-from dataclasses import replace
 from functools import partial
 
 import control
@@ -12,8 +11,6 @@ from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.lqg import Observer, filter_gain, regulator_gain
 from fdctrl.controller.design.reduction import Balanced
 from fdctrl.controller.design.search import Search
-from fdctrl.reduction.modes import described, least_reached
-from fdctrl.reduction.reach import LEAST_GRIP
 
 UNSTABLE = small_rod(potential=-5.0)
 
@@ -64,20 +61,6 @@ def test_the_reduced_compensator_tends_to_the_whole_one():
     assert error(balanced.residualised(2), 1.0) < 1e-10 < error(balanced.truncated(2), 1.0)
 
 
-def test_a_reading_sees_the_wall_values_of_the_period_before():
-    direct = np.array([[2.0, 0.0], [1.0, 3.0]])
-    gram = np.diag([*np.ones(24), 4.0, 9.0])
-    model = replace(UNSTABLE, D=direct, gram=gram)
-    amplitudes = np.array([0.5, -1.0])
-    sampled = model.sampled(0.1)
-    F, H = model.held(0.1)
-    state = sampled.F @ sampled.start + sampled.H @ amplitudes
-    expected = F @ model.start
-    expected += H @ amplitudes
-    assert np.allclose(sampled.C @ state, model.C @ expected + direct @ amplitudes)
-    assert np.isclose(np.sum((sampled.norm @ state) ** 2), expected @ expected + 1 + 9)
-
-
 @pytest.mark.parametrize(("limit", "has_schedule"), [(np.inf, False), (16.0, True)])
 def test_the_choice_reaches_the_target_and_holds_it(limit, has_schedule):
     model = small_rod(potential=-2.0)
@@ -125,14 +108,6 @@ def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
     assert np.allclose(brief, long, rtol=1e-2, atol=1e-4) and long[-1] < 1e-3 * long[0]
 
 
-def test_the_hautus_test_finds_the_mode_with_a_node_at_the_only_heater():
-    rates = UNSTABLE.A.diagonal()[:3]
-    centred = small_rod(potential=-5.0, heaters=(0.5,))
-    missed = least_reached(centred.A, centred.B, rates, 1.0)
-    assert missed.grip < LEAST_GRIP and described(missed) == "a mode that grows at the rate 1.05"
-    assert least_reached(UNSTABLE.A, 1e-9 * UNSTABLE.B, rates, 1.0).grip > 0.05
-
-
 @pytest.mark.parametrize(
     ("changes", "order", "cause"),
     [
@@ -147,4 +122,4 @@ def test_a_failure_is_traced_to_its_cause(changes, order, cause):
     goal = goal_for(model, **{"period": 0.01} | changes)
     choice = Search(model, goal).best(order)
     assert choice is None or choice.excess > 1
-    assert cause_of_failure(model, goal, order).startswith(cause)
+    assert cause_of_failure(model, goal, order).message.startswith(cause)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from fdctrl.dynamics.program import Compensator
-from fdctrl.reduction.small_model import SampledModel
+from fdctrl.reduction.sampled_model import SampledModel
 
 _STABLE = 1 - 1e-9  # A mode that no gain can move may seem to shrink by round-off.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
 from fdctrl.bounded.points import PeakWatch, Points, StateWatch
-from fdctrl.bounded.response import LinearModel, Response
+from fdctrl.bounded.response import PiecewiseModel, Response
 from fdctrl.bounded.schedule import graded_nodes
 from fdctrl.controller.design.goal import Goal
 from fdctrl.reduction.small_model import SmallModel
@@ -19,13 +19,10 @@ def planned_amplitudes(model: SmallModel, goal: Goal) -> np.ndarray | None:
     """Return the amplitudes of least norm for each period until T, or None if none come near."""
     if not (goal.steps and model.start.any()):
         return None
-    n = len(model.A)
+    n = model.order
     ends = np.unique(np.round(graded_nodes(_PIECES, _GRADING) * goal.steps))
-    linear = LinearModel.steady(model.A, model.B, model.start, model.gram[:n, :n])
-    response = Response(linear, ends * goal.period)
-    # Without its ramp, a piece holds the amplitudes of its first node.
-    response.steps = [step._replace(ramp=0 * step.ramp) for step in response.steps]
-    effects = np.linalg.norm(linear.norm @ model.held(goal.period)[1], axis=0)
+    response = Response(PiecewiseModel.steady(model), ends * goal.period, held=True)
+    effects = np.linalg.norm(model.norm @ model.held(goal.period)[1], axis=0)
     limits = Actuated(
         np.diag((effects / (effects.max() or 1.0)) ** 2 + 1e-12),
         goal.lower,
@@ -35,7 +32,7 @@ def planned_amplitudes(model: SmallModel, goal: Goal) -> np.ndarray | None:
     )
     # A state that is within a pointwise tolerance is also within this radius.
     radius = goal.allowed * (goal.unit_norm if goal.pointwise else 1.0)
-    lifts = model.nodes[:, n:] if model.gram[n:].any() else None
+    lifts = model.nodes[:, n:] if model.has_wall_inputs else None
     programme = AmplitudeProgramme(response, radius, limits, Points(model.nodes[:, :n], lifts))
     for plan in filter(None, map(programme.least_norm, _AIMS)):
         return np.repeat(plan.schedule.values[:-1], np.diff(ends).astype(int), axis=0)

@@ -12,7 +12,7 @@ import scipy.linalg
 from fdctrl.controller.design.lqg import Observer, regulator_gain
 from fdctrl.controller.design.reduction import Balanced
 from fdctrl.dynamics.program import Compensator
-from fdctrl.reduction.small_model import SampledModel
+from fdctrl.reduction.sampled_model import SampledModel
 
 
 class Level(NamedTuple):
