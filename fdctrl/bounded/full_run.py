@@ -1,6 +1,8 @@
 """A run of the full equation under a schedule, about which a model is linearised."""
 
 from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,10 +13,12 @@ from fdctrl.dynamics.stepping.march import Drive, March
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.verification.replay.halving import richardson_correction, with_enough_steps
 
 _MOST_STEPS = 4096
 # A run is accepted if the error that extrapolation removes is at most this multiple of `error`.
 _GAIN_OF_EXTRAPOLATION = 20
+_RELATIVE_ERROR = 0.01  # An error of this share of the final distance is always small enough.
 
 
 def ending_at(problem: FrozenProblem, final_time: float) -> FrozenProblem:
@@ -24,8 +28,20 @@ def ending_at(problem: FrozenProblem, final_time: float) -> FrozenProblem:
     return replace(problem, final_time=final_time, known=dict(problem.known))
 
 
+class _PairOfRuns(NamedTuple):
+    """The states of a `fine` run with so many `steps`, and of a `coarse` run with half as many."""
+
+    steps: int
+    fine: np.ndarray
+    coarse: np.ndarray
+
+
 class FullRuns:
-    """Crank–Nicolson runs, extrapolated in time. Each starts with the `steps` of the last."""
+    """Crank–Nicolson runs, extrapolated in time.
+
+    Attributes:
+        steps: the number of steps that the last run needed, with which the next run starts.
+    """
 
     def __init__(self, reduction: Reduction) -> None:
         self._reduction = reduction
@@ -35,9 +51,10 @@ class FullRuns:
     def __call__(
         self, start: np.ndarray, schedule: Schedule, samples: np.ndarray, error: float
     ) -> np.ndarray:
-        """Return y − ȳ at the samples, without lifts. Raises `TimeStepError` if it blows up.
+        """Return y − ȳ at the times `samples`, without the lifts of a control's wall values.
 
-        The error at T is about `error`, or else a hundredth of the final distance.
+        The error at T is about `error` or a hundredth of the final distance, whichever is greater.
+        Raises `TimeStepError` if the state blows up.
         """
         reduction = self._reduction
         degree = self._system.states.degree
@@ -46,20 +63,25 @@ class FullRuns:
             self._system = DeviationSystem(problem, degree)
         whole = Schedule(schedule.times, reduction.unknowns.coefficients(schedule.values))
         wiring = Wiring(problem, degree, Refinement(problem.mesh, 0), self._system)
-        control = OpenLoop(problem, degree, whole.at, schedule.times).connect(wiring, 2)
+        new_drive = OpenLoop(problem, degree, whole.at, schedule.times).connect(wiring, 2)
+
+        def paired_with(coarse: np.ndarray, steps: int) -> _PairOfRuns:
+            self.steps = steps
+            return _PairOfRuns(steps, self._run(steps, start, new_drive(), samples), coarse)
+
+        def next_steps(runs: _PairOfRuns) -> int:
+            correction = richardson_correction(runs.fine[-1], runs.coarse[-1])
+            removed, distance = self._system.norms(np.array([correction, runs.fine[-1]]))
+            is_accurate = removed <= _GAIN_OF_EXTRAPOLATION * max(error, _RELATIVE_ERROR * distance)
+            return runs.steps if is_accurate or runs.steps >= _MOST_STEPS else 2 * runs.steps
+
+        # The coarse run needs a step for each of the schedule's longest intervals.
         self.steps = max(self.steps, 2 * round(schedule.final_time / np.diff(schedule.times).max()))
-        coarse = self._run(self.steps // 2, start, control(), samples)
-        while True:
-            fine = self._run(self.steps, start, control(), samples)
-            correction = (fine - coarse) / 3
-            removed, distance = self._system.norms(np.array([correction[-1], fine[-1]]))
-            if (
-                removed <= _GAIN_OF_EXTRAPOLATION * max(error, distance / 100)
-                or self.steps >= _MOST_STEPS
-            ):
-                return fine + correction
-            coarse = fine
-            self.steps = 2 * self.steps
+        first = paired_with(self._run(self.steps // 2, start, new_drive(), samples), self.steps)
+        runs = with_enough_steps(
+            first, next_steps, lambda last, steps: paired_with(last.fine, steps)
+        )
+        return runs.fine + richardson_correction(runs.fine, runs.coarse)
 
     def _run(
         self, steps: int, initial: np.ndarray, drive: Drive, samples: np.ndarray
@@ -67,13 +89,14 @@ class FullRuns:
         """Return the states at the samples, by linear interpolation between the steps."""
         has_wall_values = any(self._system.problem.place.driven)
         march = March(self._system, steps, [initial], [drive], damped_end=has_wall_values)
-        states = [earlier := march.states[0].copy()]
-        for start, end in zip(march.times, march.times[1:], strict=False):
+        earlier = march.states[0].copy()
+        states = [earlier]
+        for start, end in pairwise(march.times):
             march.advance_finitely("the controlled state")
-            count = (
-                len(samples) if end == march.times[-1] else np.searchsorted(samples, end, "right")
-            )
-            shares = (samples[len(states) : count] - start) / (end - start)
+            # The last step takes all remaining samples, although round-off may put one after T.
+            is_last = end == march.times[-1]
+            reached = len(samples) if is_last else np.searchsorted(samples, end, "right")
+            shares = (samples[len(states) : reached] - start) / (end - start)
             states += [earlier + share * (march.states[0] - earlier) for share in shares]
             earlier = march.states[0].copy()
         march.destroy()

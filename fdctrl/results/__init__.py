@@ -1,1 +1,1 @@
-"""What all results share: the report of a replay, and their export and storage."""
+"""What all results share: the requirement, the report of a replay, export and storage."""

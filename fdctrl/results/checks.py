@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 Verdict = Literal["passed", "failed", "inconclusive"]
-SAFETY = 3  # Richardson's estimate of the time-stepping error can be low before it converges.
+# A failure must stand with this multiple of the error in time, because Richardson's estimate of
+# that error can be too low before the runs converge.
+SAFETY = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,18 +16,18 @@ class ErrorFloor:
     """The replay's own errors in one figure, in that figure's unit.
 
     Attributes:
-        time_stepping: the error of the steps, with that of any inexact solves within them.
+        time_stepping: the error of the time steps, including that of any inexact solves.
         round_off: the error of the arithmetic.
         target_drift: the final distance of an uncontrolled run that starts on the target.
         space: by how much the error in space may have made the figure too small.
-        space_excess: by how much that error may have made the figure too large.
+        space_overestimate: by how much the error in space may have made the figure too large.
     """
 
     time_stepping: float = 0.0
     round_off: float = 0.0
     target_drift: float = 0.0
     space: float = 0.0
-    space_excess: float = 0.0
+    space_overestimate: float = 0.0
 
     @property
     def total(self) -> float:
@@ -41,15 +43,15 @@ class Check(NamedTuple):
 
     @property
     def greatest(self) -> float:
-        """The greatest that the true value can be. The value already holds the target's drift."""
+        """An upper bound on the true value. The drift is not added, as the value includes it."""
         return self.value + self.errors.time_stepping + self.errors.round_off + self.errors.space
 
     @property
     def least(self) -> float:
-        """The least that the true value can be."""
+        """A lower bound on the true value."""
         errors = self.errors
         in_time = errors.time_stepping + errors.round_off + errors.target_drift
-        return self.value - SAFETY * in_time - errors.space_excess
+        return self.value - SAFETY * in_time - errors.space_overestimate
 
     @property
     def verdict(self) -> Verdict:
@@ -60,17 +62,17 @@ class Check(NamedTuple):
     @property
     def space_error(self) -> float:
         """The error in space, in the direction that would change the verdict."""
-        return self.errors.space if self.value <= self.limit else self.errors.space_excess
+        return self.errors.space if self.value <= self.limit else self.errors.space_overestimate
 
     @property
     def needs_finer_space(self) -> bool:
-        """Whether it is inconclusive, mainly because of the error in space."""
+        """Whether the check is inconclusive, mainly because of the error in space."""
         errors = self.errors
-        others = max(errors.time_stepping + errors.round_off, errors.target_drift / 2)
-        return self.verdict == "inconclusive" and self.space_error > others
+        other_errors = max(errors.time_stepping + errors.round_off, errors.target_drift / 2)
+        return self.verdict == "inconclusive" and self.space_error > other_errors
 
     def in_limits(self, amount: float) -> float:
-        """Return an amount as a multiple of the limit, or infinity if that is not a number."""
+        """Return `amount` / `limit`, or infinity if that quotient is not a finite number."""
         multiple = amount / self.limit if self.limit else math.inf
         return multiple if math.isfinite(multiple) else math.inf
 

@@ -1,95 +1,125 @@
-"""What a replay finds besides the final distance: of bounds, of a set-point and of a loop."""
+"""What a replay finds besides the final distance: about bounds, a set-point and a closed loop."""
 
 from dataclasses import dataclass
 
 from fdctrl.results.checks import Check, ErrorFloor, Verdict
 
-_MOST_LISTED = 3
+_MOST_LISTED_RANGES = 3  # With more amplitudes or components, a report prints one range for all.
 
 
 @dataclass(frozen=True, eq=False)
 class Extremes:
-    """The least and the greatest values in a run, for each amplitude or component."""
+    """The ranges of the control and of the state in a run, and how far they break their bounds.
+
+    Attributes:
+        control, state: a row of the least values and a row of the greatest, with a column for each
+            amplitude or component.
+        control_violation: how far the control is outside its bounds, or 0 within round-off.
+        state_violation: how far the state is outside its bounds. It is negative inside them.
+        time: when the state is furthest outside.
+        time_stepping_error: the error in time of `state_violation`.
+        slack: the largest `state_violation` that passes.
+        space, space_overestimate: the errors in space of `state_violation`, as in `ErrorFloor`.
+    """
 
     control: list[list[float]]
     state: list[list[float]]
-    control_excess: float  # How far the control is outside its bounds, or 0 within round-off.
-    state_excess: float  # How far the state is outside its bounds. It is negative inside them.
-    time: float  # When the state is furthest outside.
-    error: float  # The time-stepping error of `state_excess`.
-    slack: float  # The largest `state_excess` that passes.
-    space: float = 0.0  # These two are the errors in space of `state_excess`, as in `ErrorFloor`.
-    space_excess: float = 0.0
+    control_violation: float
+    state_violation: float
+    time: float
+    time_stepping_error: float
+    slack: float
+    space: float = 0.0
+    space_overestimate: float = 0.0
 
     @property
     def check(self) -> Check:
         """The check of the state's bounds."""
-        errors = ErrorFloor(self.error, space=self.space, space_excess=self.space_excess)
-        return Check(self.state_excess, self.slack, errors)
+        errors = ErrorFloor(
+            self.time_stepping_error, space=self.space, space_overestimate=self.space_overestimate
+        )
+        return Check(self.state_violation, self.slack, errors)
 
     @property
     def verdict(self) -> Verdict:
-        return "failed" if self.control_excess else self.check.verdict
+        return "failed" if self.control_violation else self.check.verdict
 
     @property
     def broken_bound(self) -> str | None:
-        """A sentence that says which bound is broken, unless both are kept."""
-        if self.control_excess:
-            return f"The control is outside its bounds by {self.control_excess:.3g}."
+        """A sentence that says which bound is or may be broken, or None if all are kept."""
+        if self.control_violation:
+            return f"The control is outside its bounds by {self.control_violation:.3g}."
         if self.verdict == "passed":
             return None
-        side = "outside" if self.state_excess >= 0 else "inside"
+        side = "outside" if self.state_violation >= 0 else "inside"
         sentence = (
-            f"The state is {side} its bounds by {abs(self.state_excess):.3g} at "
+            f"The state is {side} its bounds by {abs(self.state_violation):.3g} at "
             f"t = {self.time:.4g}, and {self.slack:.3g} is allowed."
         )
         if self.verdict == "failed":
             return sentence
         if self.check.needs_finer_space:
             return f"{sentence} The mesh leaves an error of {self.check.space_error:.2g} in that."
-        doubt = f"The time steps leave an error of {self.error:.2g} in that: pass more `steps`."
-        return f"{sentence} {doubt}"
+        return (
+            f"{sentence} The time steps leave an error of {self.time_stepping_error:.2g} in that: "
+            "pass more `steps`."
+        )
 
     def rows(self) -> list[tuple[str, str]]:
+        """Return the label and the text of the rows that these ranges add to a report's table."""
         return [
-            ("control, least and greatest", _ranges(*self.control)),
-            ("state, least and greatest", _ranges(*self.state)),
+            ("control, least and greatest", _ranges_as_text(*self.control)),
+            ("state, least and greatest", _ranges_as_text(*self.state)),
         ]
 
 
 @dataclass(frozen=True, eq=False)
 class SetPointFit:
-    """How well the replay knows the held state's distance from a set-point."""
+    """How well the replay knows the held state's distance from a set-point.
 
-    on_own_mesh: float  # That distance on the mesh on which the holding amplitudes were chosen.
-    error: float  # The error in space of the distance that the replay found.
-    accuracy: float  # The largest `error` that passes.
+    Attributes:
+        on_own_mesh: that distance on the mesh on which the holding amplitudes were chosen.
+        error: the error in space of the distance that the replay found.
+        accuracy: the largest `error` that passes.
+    """
+
+    on_own_mesh: float
+    error: float
+    accuracy: float
 
     @property
     def check(self) -> Check:
-        """A distance that is too uncertain does not fail, but leaves the verdict open."""
+        """The check of the error. Too large an error is inconclusive, and never a failure."""
         return Check(0.0, self.accuracy, ErrorFloor(space=self.error))
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
-    """What a controller's loop does in the long run, and with noise."""
+    """What a controller's loop does in the long run, and with noise.
 
-    rate: float  # The rate of decay of its slowest mode, which is negative if that mode grows.
-    rate_error: float  # The error in space of `rate`.
-    neutral_rate: float  # A mode that grows more slowly than this counts as constant.
-    with_noise: float | None  # The judged figure, if the readings have the stated noise.
+    Attributes:
+        rate: the rate of decay of the loop's slowest mode, which is negative if that mode grows.
+        rate_error: the error in space of `rate`.
+        neutral_rate: the rate of growth below which a mode counts as constant.
+        with_noise: the judged figure when the readings have the stated noise, if any was stated.
+    """
+
+    rate: float
+    rate_error: float
+    neutral_rate: float
+    with_noise: float | None
 
     @property
     def check(self) -> Check:
         """The check that no mode grows."""
-        errors = ErrorFloor(space=self.rate_error, space_excess=self.rate_error)
+        errors = ErrorFloor(space=self.rate_error, space_overestimate=self.rate_error)
         return Check(-self.rate, self.neutral_rate, errors)
 
 
-def _ranges(least: list[float], greatest: list[float]) -> str:
-    if len(least) > _MOST_LISTED:
+def _ranges_as_text(least: list[float], greatest: list[float]) -> str:
+    """Format each range. A component on which no control acts has the empty range (∞, −∞)."""
+    if len(least) > _MOST_LISTED_RANGES:
         least = [min(least)]
         greatest = [max(greatest)]
     pairs = zip(least, greatest, strict=True)
-    return ";  ".join("none" if a > b else f"{a:.6g} to {b:.6g}" for a, b in pairs)
+    return ";  ".join("none" if low > high else f"{low:.6g} to {high:.6g}" for low, high in pairs)

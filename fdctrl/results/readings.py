@@ -12,7 +12,7 @@ from fdctrl.results.io.files import FilePath, write_csv
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELS = 12
+_MOST_LABELS = 12  # With more quantities, a plot has no legend.
 
 
 class Readings(np.ndarray):
@@ -72,8 +72,7 @@ class Readings(np.ndarray):
         axes.set(xlabel="t", ylabel=self._label, xlim=(self.times[0], self.times[-1]))
         for line, name in zip(lines, self.names, strict=True):
             line.set_label(literal(name))
-        if (
-            len(lines) <= _MOST_LABELS
-        ):  # Given as arguments, even labels with a leading _ are shown.
+        if len(lines) <= _MOST_LABELS:
+            # The labels are passed again, or Matplotlib would hide those that begin with "_".
             axes.legend(lines, map(literal, self.names), loc="best", ncols=1 + len(lines) // 5)
         return axes

@@ -7,7 +7,9 @@ from typing import NamedTuple, Self
 from fdctrl.numerics.support.arguments import tolerance_below_one, within_or_none
 
 HOLD = 1.5  # A control that goes on after T must keep the state near until this multiple of T.
-_LEAST_SET_POINT_ERROR = 1e-2  # No tolerance asks for the set-point's distance more closely.
+# However tight the tolerance is, the distance from a set-point may have an error of this share of
+# the initial deviation.
+_LEAST_SET_POINT_ERROR = 1e-2
 
 
 class Size(NamedTuple):
@@ -24,6 +26,7 @@ class Size(NamedTuple):
 
 
 NO_ERROR = Size(0.0, 0.0)
+UNBOUNDED_ERROR = Size(math.inf, math.inf)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,9 @@ class Requirement:
         within: the largest |y − ȳ| at any point that passes, or None.
         hold: the state is judged from T until this multiple of T.
         noise: the standard deviation of each reading of a controller.
+
+    Every allowed distance is derived here. In the methods, `start` and `free_end` are the
+    uncontrolled run's distances from the target at t = 0 and at T.
     """
 
     tolerance: float | None
@@ -45,7 +51,7 @@ class Requirement:
 
     @classmethod
     def of_search(cls, tolerance: object, within: object) -> Self:
-        """Return the requirement that the arguments of a `find_` call state, after checking it."""
+        """Return the requirement that the arguments of a `find_` call state, if they are valid."""
         if distance := within_or_none(within, tolerance):
             return cls(None, distance)
         return cls(tolerance_below_one(tolerance))
@@ -66,19 +72,20 @@ class Requirement:
         return self.within or self.tolerance or 0.0
 
     def measure(self, size: Size) -> float:
-        """Return the one of the two measures that is judged."""
+        """Return the measure that is judged: the peak with `within`, and otherwise the norm."""
         return size.peak if self.within else size.norm
 
     def allowed(self, start: float, free_end: float) -> float:
-        """Return the largest `measure` of y − ȳ that passes.
-
-        The arguments are the uncontrolled run's distances from the target at t = 0 and at T.
-        """
+        """Return the allowed distance, which is the largest `measure` of y − ȳ that passes."""
         return self.within or self.goal * self.reference(start, free_end)
 
     def allowed_norm(self, start: float, free_end: float, volume: float) -> float:
         """Return the largest norm in L² that a passing y − ȳ can have, in this volume."""
-        return self.allowed(start, free_end) * (math.sqrt(volume) if self.within else 1.0)
+        return self.norm_of_within(volume) if self.within else self.allowed(start, free_end)
+
+    def norm_of_within(self, volume: float) -> float:
+        """Return the norm of a deviation that equals `within` everywhere, or 0 with a tolerance."""
+        return self.within * math.sqrt(volume) if self.within else 0.0
 
     def allowed_ratio(self, start: float, free_end: float) -> float:
         """Return the largest final distance that passes the tolerance, divided by `free_end`."""

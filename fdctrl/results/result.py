@@ -20,12 +20,13 @@ from fdctrl.results.io.vtk_series import write_series
 from fdctrl.results.readings import Readings
 from fdctrl.results.report import VerificationReport, restored_report, stored_report
 
+# The default numbers of equally spaced times at which amplitudes and fields are exported.
 _AMPLITUDE_TIMES = 501
 _VTK_TIMES = 51
 
 
 class Result(ABC):
-    """What can be replayed, simulated, exported and drawn."""
+    """A control with its problem, which can be replayed, simulated, exported and drawn."""
 
     report: VerificationReport | None = None
     _frozen: FrozenProblem
@@ -77,7 +78,7 @@ class Result(ABC):
         shown = self._shown
         fields = {name: getattr(shown, name) for name in shown._field_names}
         problem = shown._frozen
-        instants = _instants(shown._frozen, times, _VTK_TIMES)
+        instants = _instants(problem, times, _VTK_TIMES)
         write_series(path, problem.model.layout, problem.mesh, fields, instants)
 
 
@@ -94,8 +95,9 @@ class History(Result):
 
     @property
     def _field_names(self) -> list[str]:
-        """The methods that return a field at a given time."""
-        return ["state", "deviation", "control", *["pressure"] * self._frozen.model.has_pressure]
+        """The names of the methods that return a field at a given time."""
+        names = ["state", "deviation", "control"]
+        return [*names, "pressure"] if self._frozen.model.has_pressure else names
 
     @no_annotations
     def control(self, time: float) -> fd.Function:
@@ -137,11 +139,13 @@ class Storable(Result):
         cls._by_kind.setdefault(cls._kind, cls)
 
     @abstractmethod
-    def _contents(self) -> Contents: ...
+    def _contents(self) -> Contents:
+        """Return what `save` writes, apart from the problem and the report."""
 
     @classmethod
     @abstractmethod
-    def _restored(cls, archive: Archive) -> Self: ...
+    def _restored(cls, archive: Archive) -> Self:
+        """Return the result whose `_contents` this archive holds."""
 
     @no_annotations
     def save(self, path: FilePath) -> None:
@@ -155,29 +159,35 @@ class Storable(Result):
         """
         entries, functions, arrays = self._contents()
         report = None if self.report is None else stored_report(self.report)
-        write_archive(
-            path, self._frozen, entries | {"kind": self._kind, "report": report}, functions, arrays
-        )
+        header = entries | {"kind": self._kind, "report": report}
+        write_archive(path, self._frozen, header, functions, arrays)
 
 
 def restored_result(archive: Archive) -> Any:
+    """Return the result that `Storable.save` wrote to this archive, with its report."""
     header = archive.header
-    # Formats 1 and 2 name no kind, and keep a solution's report in its history.
-    kind = header.get(
-        "kind", next((k for k in ("baseline", "feedback") if k in header), "solution")
-    )
-    result = Storable._by_kind[kind]._restored(archive)
-    if report := header.get("report") or header.get("history", {}).get("report"):
+    result = Storable._by_kind[_kind_of(header)]._restored(archive)
+    # Formats 1 and 2 keep a solution's report in its history.
+    report = header.get("report") or header.get("history", {}).get("report")
+    if report:
         result.report = restored_report(report, archive.problem.mesh.comm)
     return result
 
 
+def _kind_of(header: dict[str, Any]) -> str:
+    if "kind" in header:
+        return header["kind"]
+    # Formats 1 and 2 name no kind, but a baseline and a feedback law each have their own entry.
+    return next((kind for kind in ("baseline", "feedback") if kind in header), "solution")
+
+
 def as_control(given: Any, problem: ControlProblem) -> Control:
-    """Return what applies a result, an object with a `control(t)`, or a function of the time."""
+    """Return the `Control` of a result, of an object with a `control(t)`, or of a function of t."""
     if isinstance(given, Result):
         given._frozen.check_mesh_is_unmoved()
         return given._applied
-    if not callable(function := getattr(given, "control", given)):
+    function = getattr(given, "control", given)
+    if not callable(function):
         raise TypeError(
             f"control must be a solution or a function of t, not {type(given).__name__}"
         )
@@ -185,6 +195,7 @@ def as_control(given: Any, problem: ControlProblem) -> Control:
 
 
 def sampled_amplitudes(result: Result, times: Iterable[float] | None) -> Readings:
+    """Return the actuators' amplitudes at these times, or else at equally spaced ones."""
     problem = result._frozen
     shown = result._shown
     instants = _instants(problem, times, _AMPLITUDE_TIMES)
@@ -193,7 +204,9 @@ def sampled_amplitudes(result: Result, times: Iterable[float] | None) -> Reading
 
 
 def _instants(problem: FrozenProblem, times: Iterable[float] | None, count: int) -> list[float]:
+    """Return the user's `times` after checking them, or else `count` times from 0 to T."""
     times = np.linspace(0, problem.final_time, count) if times is None else times
-    if not (instants := [problem.checked_instant(time) for time in times]):
+    instants = [problem.checked_instant(time) for time in times]
+    if not instants:
         raise ValueError("times is empty")
     return instants

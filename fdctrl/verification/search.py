@@ -179,7 +179,7 @@ class Search(ABC, Generic[_Found]):
         """Return the last attempt's miss without the error in space, or any drift of the target."""
         assert self._evidence is not None
         with self.replay.running():
-            return self._evidence.miss_on_own_space() / self.limit
+            return self._evidence.deviation_on_own_space() / self.limit
 
     def higher_degree(self, degree: int) -> int | None:
         """Return the degree in space to try after this one, or None if this one is the highest.

@@ -1,4 +1,4 @@
-"""Detail in the data that two spaces can both miss, so that comparing them would not show it."""
+"""Detail in the data that two spaces can both overlook, so that no comparison would show it."""
 
 import math
 from collections.abc import Sequence
@@ -17,9 +17,9 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay.runs import Runner
 
-_NEAR_THE_PEAK = 0.25  # A shape is near its peak where it has this share of it.
+_NEAR_THE_PEAK = 0.25  # A shape is near its peak where it has this share of the peak value.
 _RATE_SAMPLES = 5  # The number of times over which a rate of decay is averaged.
-_GONE = 40.0  # Detail that decays by so many factors of e is below round-off.
+_E_FOLDS_TO_ROUND_OFF = 40.0  # Detail that decays by so many factors of e is below round-off.
 
 
 def unsampled_feature(problem: FrozenProblem) -> str | None:
@@ -38,26 +38,31 @@ def unsampled_feature(problem: FrozenProblem) -> str | None:
 def has_thin_actuator(system: System) -> bool:
     """Whether an actuator is thinner than a cell, so that the state's peak there is not seen.
 
-    Its shape is then nowhere near its own peak throughout any cell.
+    That is so if there is no cell throughout which the actuator's shape is near its peak.
     """
     if system.problem.place.markers or not system.problem.span.shapes:
         return False
     space = system.controls.space
     for shape in system.controls.shapes:
         values = shape.reshape(-1, space.block_size)[cell_nodes(space)]
-        throughout = np.maximum(values.min(axis=1), -values.max(axis=1))
-        if largest(system.comm, throughout) < _NEAR_THE_PEAK * largest(system.comm, abs(values)):
+        # The least magnitude in each cell, which is negative where the shape changes its sign.
+        least = np.maximum(values.min(axis=1), -values.max(axis=1))
+        if largest(system.comm, least) < _NEAR_THE_PEAK * largest(system.comm, abs(values)):
             return True
     return False
 
 
-def has_thin_wall_layer(runner: Runner, pulses: Sequence[tuple[float, float]]) -> bool:
-    """Whether a control on a wall has a pulse that ends before it has diffused across a cell."""
-    system = runner.system
+def has_thin_wall_layer(
+    system: System, rates: np.ndarray, pulses: Sequence[tuple[float, float]]
+) -> bool:
+    """Whether a control on a wall has a pulse that ends before it has diffused across a cell.
+
+    `rates` are the system's `decay_rates`.
+    """
     if not (pulses and system.problem.place.markers):
         return False
-    slowest = smallest(system.comm, _nodal_rates(system, runner.free.state))
-    return slowest * min(end - start for start, end in pulses) < 1
+    shortest_pulse = min(end - start for start, end in pulses)
+    return smallest(system.comm, rates) * shortest_pulse < 1
 
 
 def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
@@ -69,31 +74,30 @@ def has_jump_inside_a_cell(problem: FrozenProblem) -> bool:
     )
 
 
-def lost_in_projection(runner: Runner, time: float) -> Size:
+def lost_in_projection(runner: Runner, rates: np.ndarray, time: float) -> Size:
     """Return what is left at this time of the part of y0 − ȳ(0) that the runner's space has lost.
 
     That part is finer than the cells. So in each cell it decays at least as quickly as the cell's
-    slowest basis function does.
+    slowest basis function does. `rates` are the space's `decay_rates`.
     """
     system = runner.system
     values = runner.values
     problem = system.problem
-    rates = _nodal_rates(system, runner.free.state)
     cell_rates = values.at_nodes(rates).min(axis=1)
     e_folds = time * cell_rates if time else np.zeros_like(cell_rates)
-    if not smallest(system.comm, e_folds) < _GONE:
+    if not smallest(system.comm, e_folds) < _E_FOLDS_TO_ROUND_OFF:
         return NO_ERROR
     data = problem.initial_deviation
     deviation = runner.initial_deviation
     if system.states.has_pressure:  # A flow's projection is meant to remove a gradient.
         deviation = system.states.padded(fd.Function(system.states.V).interpolate(data))
-    held = values.on_lattice(values.at_nodes(deviation))
-    given = Sampler(problem.mesh, data)().reshape(held.shape)
-    return size_from_samples(system, (given - held) * np.exp(-e_folds)[:, np.newaxis])
+    projected = values.on_lattice(values.at_nodes(deviation))
+    given = Sampler(problem.mesh, data)().reshape(projected.shape)
+    return size_from_samples(system, (given - projected) * np.exp(-e_folds)[:, np.newaxis])
 
 
 def size_from_samples(system: System, samples: np.ndarray) -> Size:
-    """Return about the size of a field, from its values by [cell, point, component]."""
+    """Estimate the size of a field from its values, indexed by [cell, point, component]."""
     lengths = np.linalg.norm(samples, axis=2)
     volumes = cell_volumes(system.problem.mesh)
     integral = total(system.comm, volumes * (lengths**2).mean(axis=1))
@@ -101,8 +105,12 @@ def size_from_samples(system: System, samples: np.ndarray) -> Size:
     return Size(math.sqrt(mean_square * system.volume), largest(system.comm, lengths))
 
 
-def _nodal_rates(system: System, initial: np.ndarray) -> np.ndarray:
-    """Return the rate of decay of each basis function, which is infinite on a wall."""
+def decay_rates(system: System, initial: np.ndarray) -> np.ndarray:
+    """Return the rate of decay a(φ, φ) / m(φ, φ) of each basis function φ, averaged over time.
+
+    The rate is infinite on a wall, and negative if φ grows. A nonlinear operator is linearised
+    along the straight path from the `initial` state to the target.
+    """
     states = system.states
     fractions = [0.0] if system.steady else (np.arange(_RATE_SAMPLES) + 0.5) / _RATE_SAMPLES
     diagonals = []

@@ -1,4 +1,4 @@
-"""The oscillations that a run's damped steps may have wiped out.
+"""The oscillations that a run's damped steps may have removed.
 
 Backward Euler steps remove every mode that changes much within a step. That is right for a stiff
 mode, which decays as quickly, but wrong for a fast oscillation, which lasts. Runs with a half and a
@@ -22,30 +22,32 @@ from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.sparse_solver import is_symmetric
 
-_FILTER_TIME = 4  # s, as a multiple of the damped step. It catches modes that the run only weakens.
-_FIRST_PASSES = 4
-_FURTHER_PASSES = 8
-_LOSS_IN_THE_FILTERS = 4  # They weaken a mode that is wiped out by at most about this factor.
-_SAMPLE_TIMES = 0.0, 0.382, 1.0  # As fractions of T.
+# The time s, as a multiple of the damped step. It exceeds 1, so that the filters also keep the
+# modes that the damping only weakens.
+_FILTER_TIME = 4
+_FIRST_PASSES = 4  # The first filter is applied so many times,
+_FURTHER_PASSES = 8  # and then either filter is applied so many times more.
+_LOSS_IN_THE_FILTERS = 4  # The filters weaken a lost oscillation by at most about this factor.
+_SAMPLE_TIMES = 0.0, 0.382, 1.0  # The fractions of T at which the operator's symmetry is tested.
 
 
 class DampedStep(NamedTuple):
-    """The first of some backward Euler steps. Its `increment` holds every mode that they remove."""
+    """The first of a group of backward Euler steps."""
 
     step: Step
-    state: np.ndarray
-    increment: np.ndarray
+    state: np.ndarray  # y after the step.
+    increment: np.ndarray  # The step's change of y − ȳ, which holds every mode that is removed.
 
 
 class Oscillation(NamedTuple):
-    """A bound on what some damped steps have wiped out: when they did so, and what is left at T."""
+    """A bound on the oscillation that a group of damped steps has removed."""
 
-    at_first: np.ndarray
-    at_the_end: np.ndarray
+    when_damped: np.ndarray
+    at_T: np.ndarray  # What would have been left of the oscillation at T.
 
 
 def may_oscillate(system: System, initial: np.ndarray) -> bool:
-    """Whether the linearised operator is not symmetric. Otherwise all its eigenvalues are real."""
+    """Whether the linearised operator is not symmetric, and so may have complex eigenvalues."""
     states = system.states
     inside = ~(states.on_boundary | states.is_pressure)
     if system.steady:
@@ -58,8 +60,8 @@ def may_oscillate(system: System, initial: np.ndarray) -> bool:
     )
 
 
-def wiped_out(system: System, damped: DampedStep, negligible: float) -> Oscillation:
-    """Return the fast oscillation in a damped step. The work ends once its norm is `negligible`."""
+def lost_oscillation(system: System, damped: DampedStep, negligible: float) -> Oscillation:
+    """Return the fast oscillation in a damped step. Filtering stops if its norm is `negligible`."""
     fast = _LOSS_IN_THE_FILTERS * system.states.free(damped.increment) * ~system.states.is_pressure
     if not negligible < system.size(fast) < np.inf:
         return Oscillation(fast, fast)
@@ -67,12 +69,12 @@ def wiped_out(system: System, damped: DampedStep, negligible: float) -> Oscillat
     length = _FILTER_TIME * damped.step.length
     start = 0.0 if is_first else damped.step.end - length
     filters = _Filters(system, Step(start, start + length, 1.0, 0), damped.state)
-    fast = _repeated(filters.unresolved, fast, _FIRST_PASSES, system, negligible)
-    oscillating = _repeated(filters.oscillating, fast, _FURTHER_PASSES, system, negligible)
+    fast = _repeated(filters.fast_part, fast, _FIRST_PASSES, system, negligible)
+    oscillating = _repeated(filters.oscillating_part, fast, _FURTHER_PASSES, system, negligible)
     if not system.size(oscillating) <= negligible:
         # If the equation's energy is not its L² norm, as for waves, the skew part says nothing.
-        unresolved = _repeated(filters.unresolved, fast, _FURTHER_PASSES, system, negligible)
-        oscillating = min(unresolved, oscillating, key=system.size)
+        faster = _repeated(filters.fast_part, fast, _FURTHER_PASSES, system, negligible)
+        oscillating = min(faster, oscillating, key=system.size)
     left = filters.until_T(oscillating, damped.step, negligible) if is_first else oscillating
     filters.destroy()
     return Oscillation(oscillating, left)
@@ -85,6 +87,7 @@ def _repeated(
     system: System,
     negligible: float,
 ) -> np.ndarray:
+    """Apply a filter `count` times, or until the state's norm is `negligible`."""
     for _ in range(count):
         if system.size(state) <= negligible:
             break
@@ -98,22 +101,25 @@ class _Filters:
     def __init__(self, system: System, step: Step, point: np.ndarray) -> None:
         self._system = system
         self._step = step
-        self._point = point
-        system.negligible = 0.0
+        system.negligible = 0.0  # The filters' linear solves may not stop early.
         self._solver = LinearStep(system, step, point)
         self._stiffness = system.stiffness(step.time, point)
-        self.destroy = self._solver.destroy
 
-    def unresolved(self, state: np.ndarray) -> np.ndarray:
+    def destroy(self) -> None:
+        self._solver.destroy()
+
+    def fast_part(self, state: np.ndarray) -> np.ndarray:
+        """Return (E + sK)⁻¹ sK times the state."""
         return state - self._advanced(self._step, state, 0 * state)
 
-    def oscillating(self, state: np.ndarray) -> np.ndarray:
+    def oscillating_part(self, state: np.ndarray) -> np.ndarray:
+        """Return (E + sK)⁻¹ sN times the state."""
         rows = state[np.newaxis]
         skew = multiply(self._stiffness, rows) - multiply(self._stiffness, rows, transposed=True)
         return self._advanced(self._step, 0 * state, skew[0] / 2)
 
     def until_T(self, state: np.ndarray, damped: Step, negligible: float) -> np.ndarray:
-        """Return what undamped steps leave of a state. They keep every mode that truly lasts."""
+        """Advance a state from 0 to T by Crank–Nicolson, which keeps every mode that lasts."""
         system = self._system
         step = Step(0.0, 2 * damped.length, 0.5, 0)
         smallest = state
@@ -122,7 +128,7 @@ class _Filters:
                 return smallest
             state = self._advanced(step, state, 0 * state)
             smallest = min(smallest, state, key=system.size)
-        # A nonlinear equation soon leaves the point, so its growth there does not count.
+        # A nonlinear equation soon leaves the point of linearisation, so growth does not count.
         return state if system.linear else smallest
 
     def _advanced(self, step: Step, state: np.ndarray, load: np.ndarray) -> np.ndarray:

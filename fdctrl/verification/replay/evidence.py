@@ -1,4 +1,4 @@
-"""All that the runs have shown of one control, and the report that states it."""
+"""All that the runs have shown of one control, and the outcome that follows from them."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,16 +14,16 @@ from fdctrl.problem.bounds import control_excess
 from fdctrl.results.checks import SAFETY, ErrorFloor
 from fdctrl.results.findings import Extremes, SetPointFit
 from fdctrl.results.outcome import ReplayOutcome
-from fdctrl.results.requirement import NO_ERROR, Requirement, Size
+from fdctrl.results.requirement import NO_ERROR, UNBOUNDED_ERROR, Requirement, Size
 from fdctrl.verification.replay.extremes import control_range
 from fdctrl.verification.replay.runs import Run, Solves, Start
-from fdctrl.verification.replay.space_error import Convergence, SpaceError, bounds_error
+from fdctrl.verification.replay.space_error import Convergence, SpaceError, violation_errors
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.time_error import Estimate, estimates, size_of
 from fdctrl.verification.replay.timeline import SampledTimeline, Timeline
 from fdctrl.verification.replay.uncontrolled import FreeRun
 
-_CLEAR_MISS = 2.0  # A run that ends this many times too far away has failed, whatever its phase.
+_CLEAR_MISS = 2.0  # A run on a limit cycle with a greater miss has failed, whatever its phase.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,15 +32,14 @@ class ControlledRuns:
 
     control: Control
     timeline: Timeline
-    solves: Callable[[int], Solves]  # How a run of so many steps is solved.
+    solves: Callable[[int], Solves]  # How exactly a run of so many steps is solved.
 
     def starts(self, space: ReplaySpace) -> list[Start]:
-        """Return the starts of the controlled run and, if the target may drift, of a run on it."""
-        # The midpoint rule has an irregular error at the jumps, which extrapolation would keep.
-        points = 2 if self.timeline.is_extrapolated else 1
-        return [space.controlled(self.control, points), *space.on_target]
+        """Return the start of the controlled run, and of a run on the target if that may drift."""
+        return [space.controlled(self.control, self.timeline.gauss_points), *space.on_target]
 
     def runs(self, space: ReplaySpace, steps: int) -> list[Run]:
+        """Return one run for each of the `starts`."""
         return space.runs(self.timeline, steps, self.starts(space), self.solves(steps))
 
     def controlled(self, space: ReplaySpace, steps: int) -> Run | None:
@@ -50,6 +49,7 @@ class ControlledRuns:
         return None
 
     def estimates(self, space: ReplaySpace, steps: int) -> list[Estimate]:
+        """Return one estimate for each of the `starts`, from runs with at most so many steps."""
         return estimates(space, self.timeline, steps, self.starts(space), self.solves)
 
 
@@ -58,11 +58,13 @@ class Evidence:
     """The runs on which one verdict rests.
 
     Attributes:
-        spaces: the control's own space, and each richer one up to that of the verdict.
+        spaces: the control's own space, and each richer one up to the space of the verdict.
         estimates: the controlled run and then, if the target may drift, a run that starts on it.
-        compared_steps: the steps of the runs by which two spaces are compared.
-        convergence: what those runs show, or None if they have not been made.
-        richer_steps: those on the last space, if the estimates' steps were taken on a coarser one.
+        free: the uncontrolled run.
+        compared_steps: the number of steps of the runs by which the spaces are compared.
+        convergence: what that comparison shows, or None if it has not been made.
+        richer_steps: if two grids were used, the number of steps on the last space.
+        shortcuts: the names of the shortcuts that were taken.
     """
 
     requirement: Requirement
@@ -81,94 +83,121 @@ class Evidence:
 
     @cached_property
     def outcome(self) -> ReplayOutcome:
-        """The report, but with no range of the control, which takes longer to find."""
+        """The outcome, without the two costly parts that `final_outcome` adds."""
         space = self.spaces[-1]
-        free = self.free
+        timeline = self.runs.timeline
         run = self.estimates[0].run
+        until_T = _resampled(self.free.distances, self.free.times, run.times[: run.arrival + 1])
         after_T = np.full(len(run.times) - run.arrival - 1, np.nan)
-        uncontrolled = _resampled(free.distances, free.times, run.times[: run.arrival + 1])
-        is_sampled = isinstance(self.runs.timeline, SampledTimeline)
-        nodes = self.runs.timeline.nodes(self.steps)
         return ReplayOutcome(
             times=run.times,
             controlled_curve=run.distances,
-            uncontrolled_curve=np.append(uncontrolled, after_T),
+            uncontrolled_curve=np.append(until_T, after_T),
+            index_of_T=run.arrival if isinstance(timeline, SampledTimeline) else -1,
             tolerance=self.requirement.tolerance,
-            refine=space.refine,
-            steps=int(np.searchsorted(nodes, self.runs.timeline.final_time)),
-            ratio_errors=self._errors_of_the_ratio(),
-            blow_up=free.blow_up,
-            controlled_blow_up=run.blow_up,
-            added_degree=space.degree - self.spaces[0].degree,
-            extrapolated=self.runs.timeline.is_extrapolated,
-            set_point_distance=space.set_point_distance,
-            unresolved=self._unresolved,
             within=self.requirement.within,
             largest_deviation=self.estimates[0].size.peak,
+            ratio_errors=self._errors_of_the_ratio(),
             peak_errors=self._errors(lambda size: size.peak, 1 / math.sqrt(space.system.volume)),
-            extremes=self._state_extremes(),
-            index_of_T=run.arrival if is_sampled else -1,
+            blow_up=self.free.blow_up,
+            controlled_blow_up=run.blow_up,
+            refine=space.refine,
+            added_degree=space.degree - self.spaces[0].degree,
+            steps=int(np.searchsorted(timeline.nodes(self.steps), timeline.final_time)),
+            extrapolated=timeline.is_extrapolated,
             richer_steps=self.richer_steps,
             shortcuts=list(self.shortcuts),
+            unresolved=self._unresolved,
+            extremes=self._state_extremes(),
+            set_point_distance=space.set_point_distance,
             set_point=self._set_point(),
         )
 
     @cached_property
-    def outcome_for_the_steps(self) -> ReplayOutcome:
-        """The report, whose error in time is only what more steps of the controlled run can cut."""
-        floor = self.outcome.ratio_errors
-        of_the_free_run = self.free.relative_errors[0] * self.outcome.ratio
-        if not 0 < of_the_free_run < math.inf:
+    def outcome_for_step_control(self) -> ReplayOutcome:
+        """The outcome, with only that error in time which more controlled steps can reduce.
+
+        The uncontrolled run's error in time is counted with the error in space instead. The upper
+        and lower bounds on the ratio, and hence the verdict, stay the same.
+        """
+        errors = self.outcome.ratio_errors
+        free_time_error, _ = self.free.relative_errors
+        moved = free_time_error * self.outcome.ratio
+        if not 0 < moved < math.inf:
             return self.outcome
-        floor = replace(
-            floor,
-            time_stepping=floor.time_stepping - of_the_free_run,
-            space=floor.space + of_the_free_run,
-            space_excess=floor.space_excess + SAFETY * of_the_free_run,
+        errors = replace(
+            errors,
+            time_stepping=errors.time_stepping - moved,
+            space=errors.space + moved,
+            space_overestimate=errors.space_overestimate + SAFETY * moved,
         )
-        return replace(self.outcome, ratio_errors=floor)
+        return replace(self.outcome, ratio_errors=errors)
 
-    def whole_outcome(self) -> ReplayOutcome:
-        """Return the report with the range of the control, and with any advice on the mesh."""
-        report = self.outcome
-        run = self.estimates[0].run
-        if report.extremes and isinstance(run.drive, Loop):
-            times = np.union1d((run.times[1:] + run.times[:-1]) / 2, self.runs.control.corners())
-            times = times[(times >= 0) & (times <= run.times[-1])]
-            values = control_range(run.drive.recorded(), times)
-            excess = control_excess(values, self.spaces[-1].plant.bounds)
-            extremes = replace(report.extremes, control=values.tolist(), control_excess=excess)
-            report = replace(report, extremes=extremes)
-        is_hidden = any(check.needs_finer_space for check in report.checks)
-        if report.verdict == "inconclusive" and is_hidden and not report.unresolved:
+    def final_outcome(self, confirmed_by: "Evidence | None" = None) -> ReplayOutcome:
+        """Return the outcome with the range of the control, and with any advice on the mesh.
+
+        If the control passes on the finer space of `confirmed_by`, that space's estimate of the
+        error in space is used, provided that the control then passes on this space too.
+        """
+        outcome = self._with_control_range()
+        if confirmed_by and confirmed_by.outcome.passed:
+            confirmed = _with_space_error_from(confirmed_by.outcome, outcome)
+            if confirmed.passed and confirmed_by._with_control_range().passed:
+                return confirmed
+        mesh_hides_verdict = outcome.verdict == "inconclusive" and any(
+            check.needs_finer_space for check in outcome.checks
+        )
+        if mesh_hides_verdict and not outcome.unresolved:
             point = self.convergence.roughest_point() if self.convergence else "any fine detail"
-            report = replace(report, where_to_refine=point)
-        return report
+            return replace(outcome, where_to_refine=point)
+        return outcome
 
-    def miss_on_own_space(self) -> float:
-        """Return what the control misses by, apart from any error in space.
+    def deviation_on_own_space(self) -> float:
+        """Return the final deviation that the control leaves on its own space.
 
-        That is its deviation at T from a run started on the target, in the requirement's measure.
+        The deviation is taken from a run that starts on the target, so it holds neither the error
+        in space nor the drift. Its size is in the requirement's measure.
         """
         own = self.spaces[0]
         richest = self.spaces[-1]
         try:
-            before, after = (self.runs.runs(each, self.compared_steps) for each in (own, richest))
+            own_runs = self.runs.runs(own, self.compared_steps)
+            richest_runs = self.runs.runs(richest, self.compared_steps)
         except TimeStepError:
             return math.inf
+        # Take the difference between the two spaces out of the best estimate of each run.
         controlled, *on_target = (
-            estimate.run.finals - richer.finals + richest.carried(coarser.finals, own)
-            for estimate, richer, coarser in zip(self.estimates, after, before, strict=True)
+            best.run.finals - richer.finals + richest.prolonged(coarser.finals, own)
+            for best, richer, coarser in zip(self.estimates, richest_runs, own_runs, strict=True)
         )
         return self.requirement.measure(richest.size(controlled - sum(on_target)))
 
+    def _with_control_range(self) -> ReplayOutcome:
+        """Return the outcome with the range of the control, if the problem has any bounds."""
+        outcome = self.outcome
+        run = self.estimates[0].run
+        if not (outcome.extremes and isinstance(run.drive, Loop)):
+            return outcome
+        midpoints = (run.times[1:] + run.times[:-1]) / 2
+        times = np.union1d(midpoints, self.runs.control.corners())
+        times = times[(times >= 0) & (times <= run.times[-1])]
+        values = control_range(run.drive.recorded(), times)
+        violation = control_excess(values, self.spaces[-1].plant.bounds)
+        extremes = replace(outcome.extremes, control=values.tolist(), control_violation=violation)
+        return replace(outcome, extremes=extremes)
+
     @property
     def _unresolved(self) -> str | None:
+        """A message, if the data have a feature that the last space cannot represent."""
         return self.spaces[-1].thin_coefficient or self.spaces[-1].unsampled_feature
 
     @cached_property
-    def _phase_counts(self) -> bool:
-        """On a limit cycle, runs agree on the distance long before they do on the phase."""
+    def _phase_matters(self) -> bool:
+        """Whether runs must agree on the final state, and not only on the size of that state.
+
+        On a limit cycle, runs agree on the distance long before they agree on the phase. The
+        distance is enough if it shows a clear failure.
+        """
         is_sampled = isinstance(self.runs.timeline, SampledTimeline)
         may_cycle = (is_sampled or self.free.oscillates) and not self.spaces[-1].system.linear
         allowed = self.requirement.allowed(self.free.start, self.free.denominator)
@@ -178,87 +207,101 @@ class Evidence:
     @cached_property
     def _time_error(self) -> Size:
         controlled = self.estimates[0]
-        if self._phase_counts or self.runs.timeline.is_extrapolated:
+        if self._phase_matters or self.runs.timeline.is_extrapolated:
             return controlled.error
-        half = size_of(self.spaces[-1], controlled.plain[-2])
-        return Size(*abs(np.subtract(controlled.size, half)).tolist()).plus(controlled.lost_at_T)
+        with_half_the_steps = size_of(self.spaces[-1], controlled.plain[-2])
+        change = abs(np.subtract(controlled.size, with_half_the_steps))
+        return Size(*change.tolist()).plus(controlled.lost_at_T)
 
     @cached_property
     def _space_error(self) -> SpaceError:
         error = SpaceError()
         if self.convergence:
-            controlled = self.estimates[0]
-            error = self.convergence.of_the_deviation(
-                controlled,
-                phase_counts=self._phase_counts,
-                has_damped_end=self.runs.timeline.is_extrapolated,
+            error = self.convergence.error_of_the_deviation(
+                self.estimates[0],
+                phase_matters=self._phase_matters,
+                has_damped_end=self.runs.timeline.has_damped_end,
             )
         lost = self.spaces[-1].lost_in_projection
-        if self._unresolved:  # Then no figure can show a failure, and none is allowed to pass.
-            return SpaceError(error.shortfall.plus(lost), Size(math.inf, math.inf))
-        return SpaceError(error.shortfall.plus(lost), error.excess.plus(lost))
+        # With unresolved data no figure can show a failure. The outcome also forbids a pass.
+        overestimate = UNBOUNDED_ERROR if self._unresolved else error.overestimate.plus(lost)
+        return SpaceError(error.underestimate.plus(lost), overestimate)
 
     def _errors(self, measure: Callable[[Size], float], per_norm: float) -> ErrorFloor:
-        """Return the errors of one `measure`, which is `per_norm` for a uniform state of norm 1."""
+        """Return the errors of the final deviation in one `measure`: its norm or its peak.
+
+        `per_norm` is that measure of a uniform state whose norm is 1.
+        """
         controlled, *on_target = self.estimates
         return ErrorFloor(
-            measure(self._time_error),
-            per_norm * controlled.run.round_off,
-            measure(on_target[0].size if on_target else NO_ERROR),
-            measure(self._space_error.shortfall),
-            measure(self._space_error.excess),
+            time_stepping=measure(self._time_error),
+            round_off=per_norm * controlled.run.round_off,
+            target_drift=measure(on_target[0].size if on_target else NO_ERROR),
+            space=measure(self._space_error.underestimate),
+            space_overestimate=measure(self._space_error.overestimate),
         )
 
     def _errors_of_the_ratio(self) -> ErrorFloor:
+        """Return the errors of the controlled distance and of the denominator, in the ratio."""
         denominator = self.free.denominator
         if not 0 < denominator < math.inf:
             return ErrorFloor(round_off=math.inf)
         errors = self._errors(lambda size: size.norm, 1.0)
         distance = self.estimates[0].size.norm
-        in_time, in_space = (
+        # An error of 0 must stay 0, even if the distance is infinite.
+        free_in_time, free_in_space = (
             distance * error if error else 0.0 for error in self.free.relative_errors
         )
         return ErrorFloor(
-            (errors.time_stepping + in_time) / denominator,
-            errors.round_off / denominator,
-            errors.target_drift / denominator,
-            (errors.space + in_space) / denominator,
-            (errors.space_excess + in_space) / denominator,
+            time_stepping=(errors.time_stepping + free_in_time) / denominator,
+            round_off=errors.round_off / denominator,
+            target_drift=errors.target_drift / denominator,
+            space=(errors.space + free_in_space) / denominator,
+            space_overestimate=(errors.space_overestimate + free_in_space) / denominator,
         )
 
     def _state_extremes(self) -> Extremes | None:
+        """Return the extremes of the state, if the problem has bounds. The control's are empty."""
         space = self.spaces[-1]
         controlled = self.estimates[0]
-        if (record := controlled.run.record) is None:
+        record = controlled.run.record
+        if record is None:
             return None
-        errors = bounds_error(space, controlled, self.convergence)
-        slack = self.requirement.slack(space.initial_peak) if space.plant.state_data else 0.0
-        excess = math.inf if self._unresolved else errors.space_excess
-        figures = record.excess, record.time, errors.time_stepping, slack, errors.space, excess
-        return Extremes([[], []], record.range, 0.0, *figures)
+        errors = violation_errors(space, controlled, self.convergence)
+        return Extremes(
+            control=[[], []],
+            state=record.range,
+            control_violation=0.0,
+            state_violation=record.violation,
+            time=record.time,
+            time_stepping_error=errors.time_stepping,
+            slack=self.requirement.slack(space.initial_peak) if space.plant.state_data else 0.0,
+            space=errors.space,
+            space_overestimate=math.inf if self._unresolved else errors.space_overestimate,
+        )
 
     def _set_point(self) -> SetPointFit | None:
+        """Return how well the last two spaces agree on the distance from a set-point, if any."""
         space = self.spaces[-1]
         if space.set_point_distance is None or len(self.spaces) == 1:
             return None
-        error = abs(space.set_point_distance - (self.spaces[-2].set_point_distance or 0.0))
-        mean = self.free.start / math.sqrt(space.system.volume)
+        on_coarser_space = self.spaces[-2].set_point_distance or 0.0
+        initial_mean = self.free.start / math.sqrt(space.system.volume)
         return SetPointFit(
-            float(space.plant.target_data["distance"]),
-            error,
-            self.requirement.set_point_accuracy(mean),
+            on_own_mesh=float(space.plant.target_data["distance"]),
+            error=abs(space.set_point_distance - on_coarser_space),
+            accuracy=self.requirement.set_point_accuracy(initial_mean),
         )
 
 
-def confirmed_by(first: ReplayOutcome, finer: ReplayOutcome) -> ReplayOutcome:
-    """Return the `first` report with the error in space that a `finer` one shows, if both pass."""
-    check = first.arrival
+def _with_space_error_from(finer: ReplayOutcome, outcome: ReplayOutcome) -> ReplayOutcome:
+    """Return `outcome` with the error in space that gives it the `finer` outcome's upper bound."""
+    check = outcome.arrival
     greatest = finer.arrival.in_limits(finer.arrival.greatest) * check.limit
     errors = replace(check.errors, space=max(check.errors.space + greatest - check.greatest, 0.0))
-    report = (
-        replace(first, peak_errors=errors) if first.within else replace(first, ratio_errors=errors)
-    )
-    return replace(report, where_to_refine=None) if report.passed and finer.passed else first
+    if outcome.within:
+        return replace(outcome, peak_errors=errors)
+    return replace(outcome, ratio_errors=errors)
 
 
 def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) -> np.ndarray:
@@ -268,4 +311,5 @@ def _resampled(distances: np.ndarray, times: np.ndarray, new_times: np.ndarray) 
     with np.errstate(divide="ignore"):
         curve = np.exp(np.interp(new_times, times, np.log(distances)))
     curve[[0, -1]] = distances[[0, -1]]
+    # The logarithm cannot be interpolated beside a distance of zero.
     return np.where(np.isnan(curve), np.interp(new_times, times, distances), curve)

@@ -8,18 +8,23 @@ import numpy as np
 from ufl.classes import Expr
 
 from fdctrl.dynamics.controls import Forcing
-from fdctrl.dynamics.pointwise import CellValues, StateBounds
+from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.features import OffLattice, Probe
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import switching_times
 from fdctrl.numerics.support.parallel import largest
 
-_BESIDE = 1e-8  # A bound that switches is evaluated this share of T earlier, and later.
+_SWITCH_MARGIN = 1e-8  # A bound that switches is evaluated this share of T earlier, and later.
+_ZIGZAG_POINTS = 4  # A zigzag shows in the second differences of so many successive values.
 
 
 class _Bound:
-    """A lower or an upper bound, at the sample points and at the edges of its spots and layers."""
+    """A lower or an upper bound on the state.
+
+    The bound is evaluated on a lattice of points in each cell. It is also evaluated at its own
+    jumps and extrema, since a thin spot or layer can lie between the lattice's points.
+    """
 
     def __init__(self, system: System, values: CellValues, bound: Expr, sign: int) -> None:
         """`sign` is 1 for an upper bound, and −1 for a lower one."""
@@ -29,31 +34,34 @@ class _Bound:
         self._final_time = problem.final_time
         self._switches = switching_times([bound], problem.time, problem.final_time)
         middles = (self._switches[1:] + self._switches[:-1]) / 2
+        times = middles[:1] if self._probe.steady else middles
         self._points: list[OffLattice] = []
-        for time in middles[:1] if self._probe.steady else middles:
+        for time in times:
             for points in self._probe.critical_points(time):
                 is_known = any(np.array_equal(points.offsets, p.offsets) for p in self._points)
                 if not all(system.comm.allgather(is_known)):
                     self._points.append(points)
+        # For each set of points: the cell of each point, and the basis functions' values there.
         self._cells = [points.chosen.nonzero()[0] for points in self._points]
         self._tables = [values.table((values.lattice + p.offsets)[p.chosen]) for p in self._points]
 
-    def excess(self, time: float, nodal: np.ndarray, sampled: np.ndarray) -> np.ndarray:
+    def violation(self, time: float, nodal: np.ndarray, sampled: np.ndarray) -> np.ndarray:
         """Return how far a state is outside the bound, by [cell, sample point, component].
 
-        A sample point also stands for the points of its cell at which the bound is tightest.
+        The state is given by its `nodal` values, and is also `sampled` on the lattice. Each point
+        off the lattice counts for the lattice point from which it was found.
         """
         on_lattice, *between = self._steady_limits if self._probe.steady else self._limits(time)
-        excess = sampled - on_lattice if self._sign > 0 else on_lattice - sampled
+        violation = sampled - on_lattice if self._sign > 0 else on_lattice - sampled
         for points, cells, table, limits in zip(
             self._points, self._cells, self._tables, between, strict=True
         ):
             values = np.einsum("pn,pnc->pc", table, nodal[cells])
             outside = self._sign * (values - limits)
-            excess[points.chosen] = np.maximum(excess[points.chosen], outside)
-        return excess
+            violation[points.chosen] = np.maximum(violation[points.chosen], outside)
+        return violation
 
-    def excess_on_lattice(self, time: float, sampled: np.ndarray) -> np.ndarray:
+    def violation_on_lattice(self, time: float, sampled: np.ndarray) -> np.ndarray:
         return self._sign * (sampled - self._limits(time)[0])
 
     @cached_property
@@ -61,10 +69,14 @@ class _Bound:
         return self._limits(0.0)
 
     def _limits(self, time: float) -> list[np.ndarray]:
-        """Return the bound at each set of points. When it switches, its tighter value holds."""
-        margin = _BESIDE * self._final_time
+        """Return the bound on the lattice, and then at each set of points off the lattice.
+
+        At a time when the bound switches, the tighter of its two values holds.
+        """
+        margin = _SWITCH_MARGIN * self._final_time
         times = [time]
-        if abs(self._switches - time).min() < margin and not self._probe.steady:
+        is_at_a_switch = abs(self._switches - time).min() < margin
+        if is_at_a_switch and not self._probe.steady:
             times += np.clip([time - margin, time + margin], 0, self._final_time).tolist()
         tightest = np.min if self._sign > 0 else np.max
         limits = [tightest([self._probe.samples(t) for t in times], axis=0)]
@@ -84,93 +96,100 @@ class BoundsAtPoints:
         ends = zip(system.problem.state_bounds, (-1, 1), strict=True)
         self._bounds = [_Bound(system, values, end, sign) for end, sign in ends if end is not None]
 
-    def excess(self, time: float, state: np.ndarray) -> list[np.ndarray]:
+    def violation(self, time: float, state: np.ndarray) -> list[np.ndarray]:
         """Return how far a state is outside each bound, by [cell, sample point, component]."""
         nodal = self._values.at_nodes(state)
         sampled = self._values.on_lattice(nodal)
-        return [bound.excess(time, nodal, sampled) for bound in self._bounds]
+        return [bound.violation(time, nodal, sampled) for bound in self._bounds]
 
     @cached_property
-    def initial_excess(self) -> float:
-        """That of y0 itself. Its projection may overshoot where y0 jumps, but y0 does not."""
+    def initial_violation(self) -> float:
+        """The violation of y0 itself, whose projection could overshoot where y0 jumps."""
         problem = self._system.problem
         sampled = Sampler(problem.mesh, problem.initial, problem.time)(0.0)
         sampled = sampled.reshape(-1, len(self._values.lattice), self._system.states.V.block_size)
-        excesses = [bound.excess_on_lattice(0.0, sampled) for bound in self._bounds]
-        return largest(self._system.comm, excesses)
+        violations = [bound.violation_on_lattice(0.0, sampled) for bound in self._bounds]
+        return largest(self._system.comm, violations)
 
 
 class StateRecord:
-    """The extremes so far of one run's state, after each step and each part of a step.
+    """The extremes so far of one run's state, which is added after each step or part of a step.
 
     Attributes:
-        excess: how far the state has been outside its bounds. It is negative while it is inside.
-        time: when it was furthest outside.
+        violation: how far the state has been outside its bounds. It is negative inside them.
+        time: when the state was furthest outside.
     """
 
-    def __init__(self, system: System, bounds: BoundsAtPoints | None) -> None:
+    def __init__(self, system: System, bounds: BoundsAtPoints | None, initial: np.ndarray) -> None:
+        """`initial` holds the values of y0 at the nodes, without a flow's pressure."""
         self._comm = system.comm
         self._bounds = bounds
-        self._width = system.states.V.block_size
-        self._least = np.full(self._width, np.inf)
-        self._greatest = np.full(self._width, -np.inf)
-        self._excesses: list[np.ndarray] = []
-        self._history: list[float] = []  # The greatest excess after each step.
-        initial = StateBounds(system).initial
+        self._components = system.states.V.block_size
+        self._least = np.full(self._components, np.inf)
+        self._greatest = np.full(self._components, -np.inf)
+        self._violations: list[np.ndarray] = []  # For each bound, the greatest at each point.
+        self._history: list[float] = []  # The greatest violation after each step.
         self._entries = len(initial)
         self._widen_range(initial)
-        self.excess = bounds.initial_excess if bounds else 0.0
+        self.violation = bounds.initial_violation if bounds else 0.0
         self.time = 0.0
 
     def add(self, time: float, state: np.ndarray) -> None:
         self._widen_range(state[: self._entries])
         if self._bounds is None:
             return
-        excesses = self._bounds.excess(time, state)
-        self._excesses = self._excesses or excesses
-        for so_far, new in zip(self._excesses, excesses, strict=True):
+        violations = self._bounds.violation(time, state)
+        if not self._violations:
+            self._violations = violations
+        for so_far, new in zip(self._violations, violations, strict=True):
             np.maximum(so_far, new, out=so_far)
-        greatest = np.array([each.max(initial=-np.inf) for each in excesses])
-        excess = largest(self._comm, np.where(np.isnan(greatest), np.inf, greatest))
-        self._history.append(excess)
-        if excess > self.excess:
-            self.excess = excess
+        greatest = np.array([each.max(initial=-np.inf) for each in violations])
+        violation = largest(self._comm, np.where(np.isnan(greatest), np.inf, greatest))
+        self._history.append(violation)
+        if violation > self.violation:
+            self.violation = violation
             self.time = time
 
     @property
-    def excess_by_cell(self) -> np.ndarray:
-        """The greatest excess after t = 0, with a column for each bound and component."""
-        return np.hstack([each.max(axis=1) for each in self._excesses])
+    def excess(self) -> float:
+        """The name by which controller/trial_run.py reads the `violation`."""
+        return self.violation
+
+    @property
+    def violation_by_cell(self) -> np.ndarray:
+        """Each cell's greatest violation after t = 0, in a column per bound and component."""
+        return np.hstack([each.max(axis=1) for each in self._violations])
 
     @property
     def ringing(self) -> float:
-        """The height of any zigzag beside the greatest excess.
+        """The height of any zigzag beside the greatest violation.
 
         After a jump in a load, Crank–Nicolson makes stiff modes overshoot on every second step.
         Halving the steps may remove only a little of that.
         """
         peak = int(np.argmax(self._history))
         heights = [0.0]
-        for side in self._history[peak:][:4], self._history[peak::-1][:4]:
-            if len(side) == 4:
-                first, second = np.diff(side, 2)
+        for from_the_peak in self._history[peak:], self._history[peak::-1]:
+            if len(from_the_peak) >= _ZIGZAG_POINTS:
+                first, second = np.diff(from_the_peak[:_ZIGZAG_POINTS], 2)
                 heights.append(min(first, -second) / 2)
         return max(heights)
 
     @property
     def range(self) -> list[list[float]]:
+        """The row of each component's least nodal value, and the row of its greatest."""
         least, greatest = map(self._comm.allgather, (self._least, self._greatest))
         return [np.min(least, axis=0).tolist(), np.max(greatest, axis=0).tolist()]
 
     def shifted(self, old: "StateRecord | None", new: "StateRecord | None") -> "StateRecord":
-        """Return a copy whose range has moved as that of another run did, from `old` to `new`."""
+        """Return a copy whose range is shifted by the change of range from `old` to `new`."""
         assert old and new
         record = copy(self)
         record._least, record._greatest = np.add(self.range, np.subtract(new.range, old.range))
         return record
 
     def _widen_range(self, state: np.ndarray) -> None:
-        for n, values in enumerate(state.reshape(-1, self._width).T):
+        for n, values in enumerate(state.reshape(-1, self._components).T):
             self._least[n] = values.min(initial=self._least[n])
             self._greatest[n] = values.max(initial=self._greatest[n])
 

@@ -10,7 +10,7 @@ import numpy as np
 from ufl.classes import Zero
 
 from fdctrl.dynamics.controls import Control, Wiring, refined_system
-from fdctrl.dynamics.pointwise import CellValues
+from fdctrl.dynamics.pointwise import CellValues, StateBounds
 from fdctrl.dynamics.stepping.march import Drive, March, trajectory_start
 from fdctrl.dynamics.stepping.newton import ACCURATE, NewtonAccuracy
 from fdctrl.dynamics.system import System
@@ -22,8 +22,9 @@ from fdctrl.verification.replay.damping import DampedStep, may_oscillate
 from fdctrl.verification.replay.extremes import BoundsAtPoints, StateRecord
 from fdctrl.verification.replay.timeline import Timeline
 
-ROUND_OFF = 10 * np.finfo(float).eps  # Relative to the largest state of a run.
-_MOST_SNAPSHOTS = 16  # No run that is extrapolated may have fewer steps.
+RUN_ROUND_OFF = 10 * np.finfo(float).eps  # A run's round-off, relative to its largest state.
+_MOST_SNAPSHOTS = 16  # A run that is extrapolated must have at least as many steps as snapshots.
+_STEPS_BETWEEN_NORMS = 16  # ‖y‖ only sets the size of round-off, so it is measured rarely.
 
 
 class Solves(NamedTuple):
@@ -32,36 +33,57 @@ class Solves(NamedTuple):
     newton: NewtonAccuracy = ACCURATE
     linear_error: float = 0.0  # The L² error that iterative solves may add, in all, to a run.
 
+    def without_halving(self) -> "Solves":
+        """Return settings with which a failure of Newton's method ends the run at once."""
+        return self._replace(newton=self.newton._replace(may_halve=False))
+
 
 class _Snapshots:
     """States in single precision, which is enough to correct a curve of distances."""
 
     def __init__(self) -> None:
-        self._parts: list[tuple[float, np.ndarray]] = []
+        # Each state is divided by its norm, so that single precision cannot overflow.
+        self._scaled: list[tuple[float, np.ndarray]] = []
 
     def add(self, state: np.ndarray, norm: float) -> None:
-        self._parts.append((norm, (state / (norm or 1.0)).astype(np.float32)))
+        self._scaled.append((norm, (state / (norm or 1.0)).astype(np.float32)))
 
     def __call__(self, index: int) -> np.ndarray:
-        return np.multiply(*self._parts[index], dtype=float)
+        return np.multiply(*self._scaled[index], dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """One run. Its snapshots of y − ȳ are at the same times if it has twice the steps."""
+    """What is kept of one run.
+
+    Attributes:
+        distances: ‖y − ȳ‖ at each of the `times`.
+        arrival: the index of T in `times`.
+        finals: this rank's entries of y − ȳ, with a row for each of the timeline's
+            `compared_times`. The first row is at T.
+        after_T: the greatest deviation on any step after T.
+        largest_state: about the greatest ‖y‖, which sets the size of round-off.
+        blow_up: the time at which the run blows up, or None.
+        drive: what applied the control, or None if the run had no control.
+        record: the extremes of the state, if the run is controlled and the problem has bounds.
+        damped: the first step of each group of damped steps, if y can oscillate.
+        snapshot_indices: the indices in `times` of the snapshots, which lie strictly between 0 and
+            T. A run with twice the steps has its snapshots at the same times.
+        snapshot: returns y − ȳ at the nth of those times.
+    """
 
     times: np.ndarray
-    distances: np.ndarray  # ‖y − ȳ‖ at those times.
-    arrival: int  # The index of T in those times.
-    finals: np.ndarray  # This rank's entries of y − ȳ, with a row for each of the compared times.
-    after_T: Size  # The greatest deviation on any step after T.
-    largest_state: float  # About the greatest ‖y‖, which sets the size of round-off.
+    distances: np.ndarray
+    arrival: int
+    finals: np.ndarray
+    after_T: Size
+    largest_state: float
     blow_up: float | None
     drive: Drive | None
     record: StateRecord | None
-    damped: Sequence[DampedStep]  # The first of each group of damped steps, if y can oscillate.
-    marks: Sequence[int]  # The indices in `times` of the snapshots, which are within (0, T).
-    snapshot: Callable[[int], np.ndarray]  # The nth y − ȳ.
+    damped: Sequence[DampedStep]
+    snapshot_indices: Sequence[int]
+    snapshot: Callable[[int], np.ndarray]
 
     @property
     def distance(self) -> float:
@@ -70,16 +92,22 @@ class Run:
 
     @property
     def round_off(self) -> float:
-        return float(ROUND_OFF * self.largest_state)
+        return float(RUN_ROUND_OFF * self.largest_state)
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """An initial state and a control, with the runs from them so far."""
+    """An initial state and a control, with the runs that have been made from them.
+
+    Attributes:
+        new_drive: returns what applies the control in a new run, or None if there is no control.
+        new_record: returns a record for a new run's extremes, or None if they are not needed.
+        runs: the finished runs, by their timeline, their steps and the accuracy of their solves.
+    """
 
     state: np.ndarray
-    new_drive: Callable[[], Drive | None] = lambda: None  # Starts the run's control, if it has one.
-    new_record: Callable[[], StateRecord | None] = lambda: None  # Likewise for its extremes.
+    new_drive: Callable[[], Drive | None] = lambda: None
+    new_record: Callable[[], StateRecord | None] = lambda: None
     runs: dict[tuple, Run] = field(default_factory=dict)
 
 
@@ -93,8 +121,8 @@ class Runner:
         self.plant = plant
         self.degree = degree
         self._refinement = refinement
-        self._controlled: tuple[Control, Start] | None = None
-        self._finished: March | None = None
+        self._controlled: tuple[Control, Start] | None = None  # Only the last control is kept.
+        self._finished: March | None = None  # The last march, whose factors the next one reuses.
         self._wirings: dict[int, Wiring] = {}
 
     @property
@@ -110,6 +138,14 @@ class Runner:
         return CellValues(self.system.states)
 
     @cached_property
+    def nodal_bounds(self) -> StateBounds:
+        return StateBounds(self.system)
+
+    @cached_property
+    def may_oscillate(self) -> bool:
+        return may_oscillate(self.system, self.free.state)
+
+    @cached_property
     def free(self) -> Start:
         """The start of the uncontrolled run."""
         return Start(self.system.initial(self.system.problem.initial))
@@ -122,20 +158,26 @@ class Runner:
 
     @cached_property
     def on_target(self) -> list[Start]:
-        """The start of a run that measures drift from the target; empty if drift is impossible."""
+        """The start of a run that measures the drift from the target, if drift is possible."""
         problem = self.system.problem
-        at_rest = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
-        if problem.computed or (at_rest and problem.model.operator.rests):
+        has_zero_data = isinstance(problem.target, Zero) and isinstance(problem.source, Zero)
+        stays_at_zero = has_zero_data and problem.model.operator.rests
+        if problem.computed or stays_at_zero:
             return []
         return [Start(self.system.initial(problem.target))]
 
     def controlled(self, control: Control, points: int) -> Start:
-        """Return the start of a control, whose mean over a step takes so many Gauss `points`."""
+        """Return the start of the controlled run.
+
+        Each step applies the control's mean, which is found with so many Gauss `points`.
+        """
         if self._controlled is None or self._controlled[0] is not control:
             new_drive = control.connect(self._wiring(control.degree), points)
             start = Start(self.free.state, new_drive)
             if self.plant.is_bounded:
-                new_record = partial(StateRecord, self.system, self._bounds)
+                new_record = partial(
+                    StateRecord, self.system, self._bounds, self.nodal_bounds.initial
+                )
                 start = Start(self.free.state, new_drive, new_record)
             self._controlled = control, start
         return self._controlled[1]
@@ -147,9 +189,11 @@ class Runner:
     def runs(
         self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
     ) -> list[Run]:
-        """Return one run for each start. Those that are new advance together."""
-        newton = solves.newton._replace(may_halve=True)  # A run that never failed is the same.
-        key = timeline, steps, solves.linear_error if self.system.linear else newton
+        """Return one run for each start. The runs that are not yet known advance together."""
+        # A run that finished without halving is the same as it would have been with halving.
+        newton = solves.newton._replace(may_halve=True)
+        accuracy = solves.linear_error if self.system.linear else newton
+        key = timeline, steps, accuracy
         if new := [start for start in starts if key not in start.runs]:
             for start, run in zip(new, self._new_runs(timeline, steps, new, solves), strict=True):
                 start.runs[key] = run
@@ -158,11 +202,7 @@ class Runner:
     def march(
         self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
     ) -> March:
-        """Return the time stepping of these starts, which takes over the last one's factors.
-
-        A control that changes quickly excites stiff modes, which Crank–Nicolson would keep until T.
-        So the last steps of runs that are to be extrapolated are damped like the first.
-        """
+        """Return a new march from these starts, which takes over the last march's factors."""
         system = self.system
         system.negligible = solves.linear_error
         last = self._finished
@@ -174,7 +214,7 @@ class Runner:
             [start.new_drive() for start in starts],
             self._trajectory,
             solves.newton,
-            damped_end=timeline.is_extrapolated,
+            damped_end=timeline.has_damped_end,
             damped_after=timeline.jumps,
             cuts=timeline.cuts(system.problem, steps),
             after=last,
@@ -190,7 +230,7 @@ class Runner:
         self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
     ) -> list[Run]:
         march = self.march(timeline, steps, starts, solves)
-        logs = [_Log(self, march, n, timeline, steps, start) for n, start in enumerate(starts)]
+        logs = [_RunLog(self, march, n, timeline, steps, start) for n, start in enumerate(starts)]
         for step in march.plan:
             progress.report(f"step {step.interval + 1} of {march.plan[-1].interval + 1}")
             for log in logs:
@@ -209,20 +249,17 @@ class Runner:
         return self._wirings[degree]
 
     @cached_property
-    def may_oscillate(self) -> bool:
-        return may_oscillate(self.system, self.free.state)
-
-    @cached_property
     def _bounds(self) -> BoundsAtPoints | None:
         return BoundsAtPoints(self.system, self.values) if self.plant.state_data else None
 
     @cached_property
     def _trajectory(self) -> np.ndarray | None:
+        """The initial state of a target that is itself a run, or None for any other target."""
         return trajectory_start(self.system)
 
 
-class _Log:
-    """What is kept of one `row` of a march while it advances."""
+class _RunLog:
+    """Collects the `Run` of one `row` of a march, while the march advances."""
 
     def __init__(
         self, runner: Runner, march: March, row: int, timeline: Timeline, steps: int, start: Start
@@ -230,10 +267,12 @@ class _Log:
         self._runner = runner
         self._march = march
         self._row = row
-        margin = 1e-6 * march.plan[0].length
-        self._compared = np.searchsorted(march.times, timeline.compared_times - margin).tolist()
-        self._arrival = self._compared[0]
-        self._marks = _snapshot_indices(march.times[: self._arrival + 1], steps)
+        margin = 1e-6 * march.plan[0].length  # This allows for round-off in the times.
+        self._compared_indices = np.searchsorted(
+            march.times, timeline.compared_times - margin
+        ).tolist()
+        self._arrival = self._compared_indices[0]
+        self._snapshot_indices = _snapshot_indices(march.times[: self._arrival + 1], steps)
         self._record = start.new_record()
         self._distances = [runner.system.size(march.deviations[row])]
         self._finals: list[np.ndarray] = []
@@ -246,11 +285,12 @@ class _Log:
 
     def before_a_step(self) -> None:
         march = self._march
-        n = self._march.taken
-        if n % 16 == 0:
+        n = march.taken
+        if n % _STEPS_BETWEEN_NORMS == 0:
             size = self._runner.system.size(march.states[self._row])
             self._largest_state = max(self._largest_state, size)
-        starts_damping = march.plan[n].theta == 1 and (n == 0 or march.plan[n - 1].theta < 1)
+        last_was_damped = n > 0 and march.plan[n - 1].theta == 1
+        starts_damping = march.plan[n].theta == 1 and not last_was_damped
         if starts_damping and self._runner.may_oscillate:
             self._before_damping = march.inner_deviations[self._row]
 
@@ -260,19 +300,18 @@ class _Log:
 
     def after_a_step(self, distance: float) -> None:
         march = self._march
-        n = self._march.taken
+        n = march.taken
         deviation = march.deviations[self._row]
         self._distances.append(distance)
-        if n in self._marks:
+        if n in self._snapshot_indices:
             self._snapshots.add(deviation, distance)
-        if n in self._compared:
+        if n in self._compared_indices:
             self._finals.append(deviation)
-        if (
-            n > self._arrival
-            and (value := self._runner.system.peak(deviation)) > self._highest_value
-        ):
-            self._highest = deviation
-            self._highest_value = value
+        if n > self._arrival:
+            value = self._runner.system.peak(deviation)
+            if value > self._highest_value:
+                self._highest = deviation
+                self._highest_value = value
         if self._before_damping is not None:
             increment = march.inner_deviations[self._row] - self._before_damping
             state = march.whole_states[self._row]
@@ -285,23 +324,23 @@ class _Log:
             peak = self._runner.size(self._highest[np.newaxis]).peak
             after_T = Size(float(max(self._distances[self._arrival :])), peak)
         return Run(
-            self._march.times,
-            np.array(self._distances),
-            self._arrival,
-            np.array(self._finals),
-            after_T,
-            self._largest_state,
-            self._march.blow_ups[self._row],
-            self._march.drives[self._row],
-            self._record,
-            self._damped,
-            self._marks,
-            self._snapshots,
+            times=self._march.times,
+            distances=np.array(self._distances),
+            arrival=self._arrival,
+            finals=np.array(self._finals),
+            after_T=after_T,
+            largest_state=self._largest_state,
+            blow_up=self._march.blow_ups[self._row],
+            drive=self._march.drives[self._row],
+            record=self._record,
+            damped=self._damped,
+            snapshot_indices=self._snapshot_indices,
+            snapshot=self._snapshots,
         )
 
 
 def _snapshot_indices(times: np.ndarray, steps: int) -> list[int]:
-    """Return the indices of the snapshots between 0 and T, which do not move if `steps` doubles."""
+    """Return the indices in `times` of snapshots whose times stay the same if `steps` doubles."""
     while steps > _MOST_SNAPSHOTS and steps % 2 == 0:
         steps //= 2
     fractions = np.arange(0, steps, math.ceil(steps / _MOST_SNAPSHOTS))[1:] / steps

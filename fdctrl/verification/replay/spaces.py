@@ -7,7 +7,6 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.problem.checks.problem import find_unresolved
@@ -19,7 +18,9 @@ from fdctrl.verification.replay.runs import Runner
 # By dimension, the most unknowns for which the mesh is refined once. Beyond that the degree is
 # raised instead, which is as strict a test and needs a third as many unknowns in three dimensions.
 _MOST_WHEN_REFINED = {1: np.inf, 2: 500_000, 3: 40_000}
-_MOST_WHEN_FINER = {1: 10_000, 2: 200_000, 3: 60_000}  # Likewise for any space after that.
+# By dimension, the most unknowns for which the mesh is refined any further.
+_MOST_WHEN_FINER = {1: 10_000, 2: 200_000, 3: 60_000}
+_LEAST_DEGREE = 2
 _CHEAP_UNKNOWNS = 1_000  # Up to about this size, a step costs no more than on the smallest space.
 
 
@@ -33,7 +34,7 @@ class _Meshes:
 
     @cached_property
     def unsampled_feature(self) -> str | None:
-        """That of the problem's own mesh. If it has none, then no finer mesh has."""
+        """A message, if the problem's own mesh samples no point of some feature of the data."""
         return blind_spots.unsampled_feature(self.problem)
 
     def refinement(self, levels: int) -> Refinement:
@@ -42,6 +43,7 @@ class _Meshes:
         return self._refinements[levels]
 
     def unknowns(self, degree: int, refine: int) -> int:
+        """Estimate the size of a space, without refining the mesh."""
         mesh = self.problem.mesh
         if degree not in self._unknowns:
             element = self.problem.model.element(mesh, degree)
@@ -50,7 +52,7 @@ class _Meshes:
 
 
 class ReplaySpace(Runner):
-    """One space, with what it can and cannot see of the problem's data."""
+    """One space, with its runs and with the detail of the problem's data that it overlooks."""
 
     def __init__(self, meshes: _Meshes, degree: int, refine: int) -> None:
         super().__init__(meshes.problem, degree, partial(meshes.refinement, refine))
@@ -66,35 +68,40 @@ class ReplaySpace(Runner):
     @cached_property
     def thin_coefficient(self) -> str | None:
         """A message, if a feature of which the user was warned is still thinner than a cell."""
-        return self.plant.unresolved and find_unresolved(self.system.problem)
+        return find_unresolved(self.system.problem) if self.plant.unresolved else None
 
     @cached_property
     def unsampled_feature(self) -> str | None:
-        if not self.refine:
-            return self._meshes.unsampled_feature
-        return self._meshes.unsampled_feature and blind_spots.unsampled_feature(self.system.problem)
+        """A message, if y0 or an actuator has a feature between all the sample points."""
+        on_own_mesh = self._meshes.unsampled_feature
+        if self.refine == 0 or on_own_mesh is None:  # A finer mesh overlooks nothing new.
+            return on_own_mesh
+        return blind_spots.unsampled_feature(self.system.problem)
 
     @cached_property
     def has_thin_actuator(self) -> bool:
         return blind_spots.has_thin_actuator(self.system)
 
-    def misses_a_peak(self, pulses: Sequence[tuple[float, float]]) -> bool:
-        """Whether an actuator is thinner than a cell, or the layer of a control's pulse is."""
-        return self.has_thin_actuator or blind_spots.has_thin_wall_layer(self, pulses)
+    def has_unresolved_peak(self, pulses: Sequence[tuple[float, float]]) -> bool:
+        """Whether an actuator, or the boundary layer of a pulse, is thinner than a cell."""
+        if self.has_thin_actuator:
+            return True
+        return blind_spots.has_thin_wall_layer(self.system, self._decay_rates, pulses)
 
     @cached_property
     def lost_in_projection(self) -> Size:
-        """What is left at T of the detail that this space has lost of the initial deviation."""
-        return blind_spots.lost_in_projection(self, self.plant.final_time)
+        """What is left at T of the part of the initial deviation that this space cannot hold."""
+        return blind_spots.lost_in_projection(self, self._decay_rates, self.plant.final_time)
 
     @cached_property
     def lost_at_the_start(self) -> Size:
-        return blind_spots.lost_in_projection(self, 0.0)
+        """The size at t = 0 of the part of the initial deviation that this space cannot hold."""
+        return blind_spots.lost_in_projection(self, self._decay_rates, 0.0)
 
     @cached_property
     def initial_peak(self) -> float:
-        """The largest |y0 − ȳ(0)|, if the state has bounds, whose slack it sets; otherwise 0."""
-        return StateBounds(self.system).initial_peak if self.plant.state_data else 0.0
+        """The largest |y0 − ȳ(0)|, which sets the slack of the state's bounds; 0 without them."""
+        return self.nodal_bounds.initial_peak if self.plant.state_data else 0.0
 
     @cached_property
     def set_point_distance(self) -> float | None:
@@ -106,18 +113,21 @@ class ReplaySpace(Runner):
         """Return the size of the part of a state that no lower degree can fit in each cell."""
         return blind_spots.size_from_samples(self.system, self.values.highest_degree(state))
 
-    def carried(self, states: np.ndarray, coarser: "ReplaySpace") -> np.ndarray:
-        """Return states of a `coarser` space in this one, without a flow's pressure."""
+    def prolonged(self, states: np.ndarray, coarser: "ReplaySpace") -> np.ndarray:
+        """Interpolate states of a `coarser` space into this space. A flow's pressure becomes 0."""
         key = coarser.degree, coarser.refine
         if key not in self._interpolations:
             self._interpolations[key] = self.refinement.matrix(coarser.system.states.V, self.degree)
         interpolation = self._interpolations[key]
-        values = multiply(
-            interpolation, np.atleast_2d(states)[:, : interpolation.getLocalSize()[1]]
-        )
+        _, columns = interpolation.getLocalSize()
+        values = multiply(interpolation, np.atleast_2d(states)[:, :columns])
         size = self.system.states.size
         values = np.pad(values, [(0, 0), (0, size - values.shape[1])])
         return values.reshape(*states.shape[:-1], size)
+
+    @cached_property
+    def _decay_rates(self) -> np.ndarray:
+        return blind_spots.decay_rates(self.system, self.free.state)
 
 
 class Spaces:
@@ -128,15 +138,15 @@ class Spaces:
         self.problem = problem
         self._refine = refine
         self._meshes = _Meshes(problem)
-        self.coarsest = ReplaySpace(self._meshes, 2, 0)
-        self._kept = {(2, 0): self.coarsest}
+        self.coarsest = ReplaySpace(self._meshes, _LEAST_DEGREE, 0)
+        self._kept = {(_LEAST_DEGREE, 0): self.coarsest}  # By degree and number of refinements.
 
     def for_degree(self, degree: int) -> list[ReplaySpace]:
         """Return a control's own space, and then each richer one that it may be replayed on."""
-        keys = self._sequence(max(degree, 2))
-        kept = {
-            key: self._kept.get(key) or ReplaySpace(self._meshes, *key) for key in [(2, 0), *keys]
-        }
+        keys = self._sequence(max(degree, _LEAST_DEGREE))
+        kept = {(_LEAST_DEGREE, 0): self.coarsest}
+        for key in keys:
+            kept[key] = self._kept.get(key) or ReplaySpace(self._meshes, *key)
         self.release()
         self._kept = kept
         return [kept[key] for key in keys]
@@ -146,14 +156,18 @@ class Spaces:
         if self._refine is not None:
             return self._refine
         cheap = sum(space.unknowns <= _CHEAP_UNKNOWNS for space in spaces)
-        # Two coarse meshes can misplace a jump in the same way, and so agree by chance.
-        return cheap - 1 if cheap > 2 and self.converge_irregularly else 1
+        if cheap > 2 and self.converge_irregularly:
+            # Two coarse meshes can misplace a jump in the same way, and so agree by chance.
+            return cheap - 1
+        return 1
 
     @cached_property
     def converge_irregularly(self) -> bool:
+        """Whether the error need not fall steadily from each space to the next."""
         return blind_spots.has_jump_inside_a_cell(self.problem)
 
     def release(self) -> None:
+        """Free the factors of every space."""
         for space in self._kept.values():
             space.release()
 

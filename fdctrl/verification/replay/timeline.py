@@ -1,4 +1,7 @@
-"""The time steps on which a control is replayed. The replay chooses them, from what it is told."""
+"""The time steps on which a control is replayed.
+
+The replay chooses them itself. A control only tells it when it switches, or how quickly it acts.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,7 +21,7 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
 
 FEWEST_STEPS = 100
-# The first count if an event could fall between two steps, so that all the runs miss it.
+# The first number of steps if an event could fall between two steps, unseen by all the runs.
 CAUTIOUS_STEPS = 1000
 MOST_STEPS = 16000
 _MOST_COMPARISONS = 24  # The most times after T at which two runs' states are compared.
@@ -26,21 +29,22 @@ _FEWEST_EQUAL_PIECES = 8  # With fewer, a control's longest piece may divide T b
 # A piece of a control is short if it is this much shorter than the mean piece, and than T.
 _SHORTER_THAN_THE_MEAN = 16
 _SHORTER_THAN_T = 100
-# It is a pulse if the control jumps at its edge by the first of these shares of its greatest size,
-# or changes by the second within it.
+_NO_LENGTH = 1e-10  # A piece that is shorter than this share of T is only round-off.
+# A short piece is a pulse if the control jumps at either of its ends, or changes within it, by
+# these shares of the control's greatest size.
 _LEAST_JUMP = 0.01
 _LEAST_CHANGE = 0.25
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Equal steps until T, whose last ones are damped, and whose runs are extrapolated.
+    """The layout of a run's equal steps until T, for any number of steps.
 
     Attributes:
         splits: times at which a step is split, so that the state is seen there.
         pulses: the (start, end) of the control's short pulses, around which steps are shortened.
         jumps: the times after which steps are damped, so that the state does not overshoot.
-        is_extrapolated: if false, the runs are plain, and only their first steps are damped.
+        is_extrapolated: whether runs are combined by Richardson extrapolation.
     """
 
     final_time: float
@@ -49,12 +53,29 @@ class Timeline:
     jumps: tuple[float, ...] = ()
     is_extrapolated: bool = True
 
+    @property
+    def has_damped_end(self) -> bool:
+        """Whether the last steps are backward Euler steps, as the first ones always are.
+
+        A control that changes quickly excites stiff modes. Crank–Nicolson would keep them until
+        T, where they would spoil an extrapolation.
+        """
+        return self.is_extrapolated
+
+    @property
+    def gauss_points(self) -> int:
+        """The number of Gauss points with which the control is averaged over a step.
+
+        The midpoint rule has an irregular error at a jump, which extrapolation would not remove.
+        """
+        return 2 if self.is_extrapolated else 1
+
     def nodes(self, steps: int) -> np.ndarray:
-        """Return the times between the steps."""
+        """Return the times at which the steps begin and end."""
         return np.linspace(0, self.final_time, steps + 1)
 
     def cuts(self, problem: FrozenProblem, steps: int) -> np.ndarray:
-        """Return the times at which those steps are split, besides the problem's own pulses."""
+        """Return the times at which the steps are split, apart from the problem's own pulses."""
         with_these_pulses = replace(problem, pulses=np.reshape(self.pulses, (-1, 2)))
         return np.union1d(self.splits, pulse_cuts(with_these_pulses, steps))
 
@@ -74,9 +95,10 @@ class Timeline:
 
 @dataclass(frozen=True, kw_only=True)
 class SampledTimeline(Timeline):
-    """Steps that divide a controller's `period`, and go on until `end`.
+    """Steps that divide a controller's `period`, and go on beyond T until `end`.
 
-    Steps are counted over the periods that begin before T, and are multiples of 2 `fewest`.
+    A number of steps counts those in the periods that begin before T. The coarsest possible run
+    has `fewest` steps. An estimate compares two runs, so its steps are a multiple of 2 `fewest`.
     """
 
     period: float
@@ -87,7 +109,8 @@ class SampledTimeline(Timeline):
     def nodes(self, steps: int) -> np.ndarray:
         length = self.period * _periods(self.final_time, self.period) / steps
         nodes = nodes_until(self.end, length)
-        return np.union1d(nodes[abs(nodes - self.final_time) > MARGIN * length], self.final_time)
+        is_apart_from_T = abs(nodes - self.final_time) > MARGIN * length
+        return np.union1d(nodes[is_apart_from_T], self.final_time)
 
     def at_least(self, steps: int) -> int:
         return 2 * self.fewest * math.ceil(steps / (2 * self.fewest))
@@ -99,16 +122,17 @@ class SampledTimeline(Timeline):
     def compared_times(self) -> np.ndarray:
         nodes = self.nodes(self.fewest)
         later = nodes[nodes > self.final_time]
-        return np.union1d(self.final_time, later[:: -math.ceil(len(later) / _MOST_COMPARISONS)])
+        stride = math.ceil(len(later) / _MOST_COMPARISONS)
+        return np.union1d(self.final_time, later[::-stride])  # Counting back includes the end.
 
 
 @dataclass(frozen=True)
-class Pace:
-    """How the replay of one control begins.
+class StepPlan:
+    """The timeline for one control, and the number of steps with which its replay begins.
 
     Attributes:
-        steps: the first number of steps.
-        pieces: the number of equal steps that follow the control's smooth pieces, or 0.
+        pieces: the fewest equal steps that follow the control's smooth pieces. It is 0 if those
+            pieces are unknown, or if the problem's data need more steps than they do.
     """
 
     timeline: Timeline
@@ -119,7 +143,7 @@ class Pace:
     def of(
         cls, control: Control, problem: FrozenProblem, requirement: Requirement, steps: int | None
     ) -> Self:
-        """`steps` is the user's own number of plain steps, or None."""
+        """Return the plan for a control. `steps` is the user's own number of steps, or None."""
         splits = _splits(control, problem)
         if isinstance(control, SampledControl):
             timeline = _sampled_timeline(control, problem, requirement, steps)
@@ -129,22 +153,27 @@ class Pace:
             return cls(Timeline(T, splits, is_extrapolated=False), steps)
         pulses: tuple[tuple[float, float], ...] = ()
         jumps: tuple[float, ...] = ()
-        pieces = coarsest = math.ceil(control.problem.final_time * control.rate)
         if isinstance(control, OpenLoop):
             pulses = _pulses(control)
             jumps = _jumps(control) if problem.state_data else ()
-            pieces, coarsest = _steps_for_the_pieces(control.stated_times)
-        # The coarsest of the three runs has a quarter of the steps.
-        steps = max(4 * coarsest or CAUTIOUS_STEPS, steps_for_the_data(problem))
-        pieces = pieces if steps == 4 * coarsest else 0
+            pieces, coarsest_steps = _steps_for_the_pieces(control.stated_times)
+        else:  # A feedback law needs a step for each of its time constants.
+            pieces = coarsest_steps = math.ceil(control.problem.final_time * control.rate)
+        for_the_control = 4 * coarsest_steps  # The coarsest run has a quarter of the steps.
+        steps = max(for_the_control or CAUTIOUS_STEPS, steps_for_the_data(problem))
+        if steps != for_the_control:
+            pieces = 0
         return cls(Timeline(T, splits, pulses, jumps), min(steps, MOST_STEPS), pieces)
 
 
+Pace = StepPlan  # The name that controller/trial_run.py imports.
+
+
 def steps_for_the_data(problem: FrozenProblem) -> int:
-    """Return the fewest steps that see the data change, or 0 if they do not depend on time."""
+    """Return the fewest steps that follow the problem's data, or 0 if those are steady."""
     if not any(depends_on(data, problem.time) for data in problem.expressions):
         return 0
-    # The finest run must see every snapshot of a series, for the error estimate to.
+    # The error estimate covers a snapshot of a time series only if the finest run sees it.
     return max(CAUTIOUS_STEPS, min(4 * math.ceil(problem.series_intervals / 4), MOST_STEPS))
 
 
@@ -164,25 +193,31 @@ def _sampled_timeline(
 
 
 def _periods(final_time: float, period: float) -> int:
+    """Return the number of periods that begin before T."""
     return max(math.ceil(final_time / period - MARGIN), 1)
 
 
 def _steps_for_the_pieces(times: np.ndarray) -> tuple[int, int]:
-    """Return the equal steps that follow the pieces between `times`, and those of a coarsest run.
+    """Return the fewest equal steps that follow a control's pieces, and the coarsest run's steps.
 
-    If most pieces are equal, the steps are chosen so that they end where those pieces do.
+    The pieces lie between the `times`. If they are equal, apart from a few that are subdivided,
+    the steps are chosen so that they end where the equal pieces do.
     """
     pieces = max(len(times) - 1, 0)
     longest = np.diff(times).max(initial=0.0)
     equal = (times[-1] - times[0]) / longest if longest else 0.0
-    is_whole = abs(equal - round(equal)) < MARGIN
-    if is_whole and _FEWEST_EQUAL_PIECES <= round(equal) < pieces <= 4 * equal:
+    longest_divides_all = abs(equal - round(equal)) < MARGIN
+    few_are_subdivided = round(equal) < pieces <= 4 * equal
+    if longest_divides_all and few_are_subdivided and round(equal) >= _FEWEST_EQUAL_PIECES:
         return round(equal), 2 * round(equal)
     return pieces, pieces
 
 
 def _splits(control: Control, problem: FrozenProblem) -> tuple[float, ...]:
-    """The state is often furthest out where its bounds switch, or where the control does."""
+    """Return the times at which the state's bounds switch, or the control does.
+
+    The state is often furthest outside its bounds at such a time.
+    """
     if not problem.state_data:
         return ()
     times = switching_times(problem.state_data.values(), problem.time, problem.final_time)
@@ -209,15 +244,18 @@ class _Pieces:
         return largest(self._comm, abs(jump)) > _LEAST_JUMP * self._size
 
     def is_abrupt(self, piece: int) -> bool:
+        """Whether the control changes much within a piece, or jumps at either of its ends."""
         first, *later = (self._at(piece, share) for share in (MARGIN, 0.5, 1 - MARGIN))
         changes = largest(self._comm, abs(np.array(later) - first)) > _LEAST_CHANGE * self._size
         return changes or self.jumps_before(piece) or self.jumps_before(piece + 1)
 
     @cached_property
     def _size(self) -> float:
+        """The greatest coefficient of the control at the middle of any piece."""
         return max(largest(self._comm, abs(self._at(n, 0.5))) for n in range(len(self.lengths)))
 
     def _at(self, piece: int, share: float) -> np.ndarray:
+        """Return the control's coefficients at this share of the way through a piece."""
         return self._control.coefficients(float(self.times[piece] + share * self.lengths[piece]))
 
 
@@ -234,5 +272,5 @@ def _pulses(control: OpenLoop) -> tuple[tuple[float, float], ...]:
     return tuple(
         (start, end)
         for n, (start, end) in enumerate(pairwise(pieces.times.tolist()))
-        if 1e-10 * T < end - start < longest and pieces.is_abrupt(n)
+        if _NO_LENGTH * T < end - start < longest and pieces.is_abrupt(n)
     )

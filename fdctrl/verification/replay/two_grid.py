@@ -1,4 +1,4 @@
-"""Runs on a richer space, for which a space on the control's own mesh takes most of the steps.
+"""The two-grid shortcut: most of the steps for a richer space are taken on the control's own mesh.
 
 The time-stepping error is nearly the same on both spaces. So the state on the richer space is
 
@@ -17,9 +17,11 @@ from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay.evidence import ControlledRuns
 from fdctrl.verification.replay.runs import Run
 from fdctrl.verification.replay.spaces import ReplaySpace
-from fdctrl.verification.replay.time_error import Estimate, improved, size_of
+from fdctrl.verification.replay.time_error import Estimate, size_of, with_better_states
 
-_STEEPEST_CONVERGENCE = 30  # Halving the step should cut a run's error by about 4.
+# Halving the step should divide a run's error by about 4. A factor beyond this one shows that the
+# longer steps were diverging.
+_STEEPEST_CONVERGENCE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +51,9 @@ class TwoGrid:
         This is tried on the coarser space, because a run that diverges is by far the slowest.
         """
         space = self.coarser
-        timeline = self.runs.timeline
-        solves = self.runs.solves(steps)
-        solves = solves._replace(newton=solves.newton._replace(may_halve=False))
+        solves = self.runs.solves(steps).without_halving()
         try:
-            runs = space.runs(timeline, steps, self.runs.starts(space)[:1], solves)
+            runs = space.runs(self.runs.timeline, steps, self.runs.starts(space)[:1], solves)
         except TimeStepError:
             return False
         runs += [self.runs.runs(space, factor * steps)[0] for factor in (2, 4)]
@@ -63,29 +63,37 @@ class TwoGrid:
     def _corrected(
         self, coarse: Estimate, coarse_half: Run, coarse_run: Run, half: Run, run: Run
     ) -> Estimate:
-        """The correction's error is taken as its whole change from N/2 to N steps.
+        """Return one corrected estimate.
 
-        That change shows how the spaces differ on the time error that N steps remove. If the
-        coarser space shows that more than that much remains, the estimate grows in proportion.
+        `coarse_half` and `coarse_run` are the runs of N/2 and N steps on the coarser space, and
+        `half` and `run` are those on the richer space.
+
+        The error of the correction is taken to be its whole change from N/2 to N steps. That
+        change shows how the spaces differ on the error in time that the doubling has removed. If
+        a greater error in time remains after N steps, the estimate is scaled up in proportion.
         """
         removed = coarse_run.finals - coarse_half.finals
         remaining = coarse.run.finals - coarse_run.finals
         removed_size, remaining_size = self.coarser.system.norms(np.vstack([removed, remaining]))
-        change = run.finals - half.finals - self._carried(removed)
-        change *= max(1.0, remaining_size / (removed_size + coarse.run.round_off or 1.0))
-        best = improved(
+        change = run.finals - half.finals - self._prolonged(removed)
+        removed_size += coarse.run.round_off
+        change *= max(1.0, remaining_size / (removed_size or 1.0))
+
+        def snapshot(n: int) -> np.ndarray:
+            remaining_error = coarse.run.snapshot(n) - coarse_run.snapshot(n)
+            return run.snapshot(n) + self._prolonged(remaining_error)
+
+        best = with_better_states(
             coarse.plain[-1],
             self.richer.system,
-            run.finals + self._carried(remaining),
-            lambda n: (
-                run.snapshot(n) + self._carried(coarse.run.snapshot(n) - coarse_run.snapshot(n))
-            ),
+            run.finals + self._prolonged(remaining),
+            snapshot,
             run.distances[0],
         )
-        record = run.record and run.record.shifted(coarse_run.record, best.record)
+        record = run.record.shifted(coarse_run.record, best.record) if run.record else None
         best = replace(best, largest_state=run.largest_state, record=record)
         error = coarse.step_error.plus(self.richer.size(change)).plus(self.solves_error)
         return replace(coarse, run=best, size=size_of(self.richer, best), step_error=error)
 
-    def _carried(self, states: np.ndarray) -> np.ndarray:
-        return self.richer.carried(states, self.coarser)
+    def _prolonged(self, states: np.ndarray) -> np.ndarray:
+        return self.richer.prolonged(states, self.coarser)

@@ -1,6 +1,7 @@
 """The uncontrolled run of a replay, of which only the distances from the target are needed."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 from weakref import WeakKeyDictionary
@@ -9,23 +10,31 @@ import numpy as np
 
 from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.requirement import Requirement
-from fdctrl.verification.replay.runs import ROUND_OFF, Run, Solves
+from fdctrl.verification.replay.halving import (
+    more_steps,
+    retried_with_more_steps,
+    with_enough_steps,
+)
+from fdctrl.verification.replay.runs import RUN_ROUND_OFF, Run, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
-from fdctrl.verification.replay.step_control import more_steps, with_more_steps_if_needed
 from fdctrl.verification.replay.time_error import Estimate, estimates, with_lost_oscillations
 from fdctrl.verification.replay.timeline import (
     CAUTIOUS_STEPS,
     MOST_STEPS,
-    Pace,
+    StepPlan,
     Timeline,
     steps_for_the_data,
 )
 
-SHORT_STEPS = 64  # The first count where no control has to be followed, or others check the runs.
+SHORT_STEPS = 64  # The first number of steps of an uncontrolled run, and of a run on two grids.
 OSCILLATING_ERROR = 0.1  # The relative error that is accepted in a run that keeps oscillating.
-_SMOOTH_ERROR = 2e-3  # A linear run with this relative error needs only half of the first steps.
-_MOST_WHOLE_STEPS = 512  # With fewer, more steps are cheaper than halving those that fail.
-_NEGLIGIBLE = 1e-4  # A lost oscillation of this share of the final distance.
+_SMOOTH_ERROR = 2e-3  # A linear run with this relative error needs only half of `SHORT_STEPS`.
+# Below this number of steps, it is cheaper to start again with more than to halve those on which
+# Newton's method fails.
+_MOST_STEPS_WITHOUT_HALVING = 512
+_NEGLIGIBLE_OSCILLATION = 1e-4  # As a share of the final distance.
+# A controlled run starts with this multiple of the steps of an uncontrolled run that oscillates.
+_STEPS_FOR_AN_OSCILLATION = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +42,13 @@ class FreeRun:
     """The distances of the uncontrolled run from the target, and their errors.
 
     Attributes:
-        counts: the steps of all the runs that were needed, the fewest first.
-        oscillates: whether it ends on a limit cycle, whose phase is not known.
-        time_error, space_error: the errors of its `distance` at T.
-        start_error: the error in space of its distance at the `start`.
-        is_scaled: whether its steps were taken on a coarser space.
+        blow_up: the time at which the run blows up, or None.
+        largest_state: about the greatest ‖y‖, which sets the size of round-off.
+        counts: the numbers of steps of all the runs that were needed, the fewest first.
+        time_error, space_error: the errors of the `distance` at T.
+        oscillates: whether the run ends on a limit cycle, whose phase is not known.
+        start_error: the error in space of the distance at the `start`.
+        is_scaled: whether the steps were taken on a coarser space, and the distances then scaled.
     """
 
     times: np.ndarray
@@ -52,9 +63,10 @@ class FreeRun:
     is_scaled: bool = False
 
     @classmethod
-    def of(cls, run: Run, counts: list[int], time_error: float) -> Self:
-        figures = run.times, run.distances, run.blow_up, run.largest_state
-        return cls(*figures, tuple(counts), time_error)
+    def of(cls, run: Run, counts: Sequence[int], time_error: float) -> Self:
+        return cls(
+            run.times, run.distances, run.blow_up, run.largest_state, tuple(counts), time_error
+        )
 
     @property
     def steps(self) -> int:
@@ -62,51 +74,66 @@ class FreeRun:
 
     @property
     def start(self) -> float:
+        """The distance from the target at t = 0."""
         return float(self.distances[0])
 
     @property
     def distance(self) -> float:
+        """The distance from the target at T."""
         return float(self.distances[-1])
 
     @property
     def denominator(self) -> float:
-        """That of the ratio: the distance at T, or at t = 0 after a blow-up."""
+        """The ratio's denominator: the distance at T, or at t = 0 after a blow-up."""
         return self.distance if self.blow_up is None else self.start
 
     @property
     def grows(self) -> bool:
-        """Whether it surely ends further away than it starts, so that the start sets the limit."""
+        """Whether the run surely ends further from the target than it starts."""
         least = self.distance - self.time_error - self.space_error
         return self.blow_up is not None or least > self.start
 
     @property
     def relative_errors(self) -> tuple[float, float]:
-        """The errors in time and in space of the distance on which the allowed one rests."""
+        """The relative errors, in time and in space, that this run gives the allowed distance.
+
+        That distance rests on the distance at T or, if the run `grows`, on the one at t = 0.
+        """
         if self.grows:
-            return 0.0, self.start_error / self.start if self.start else 0.0
+            return 0.0, (self.start_error / self.start if self.start else 0.0)
         if not 0 < self.distance < math.inf:
             return 0.0, 0.0
         return self.time_error / self.distance, self.space_error / self.distance
 
-    def with_errors(self, space: ReplaySpace, at_the_start: float, at_T: float) -> Self:
-        """Return it with two spaces' differences, and what the richer `space` lost, as errors."""
+    def with_space_errors(self, space: ReplaySpace, at_the_start: float, at_T: float) -> Self:
+        """Return this run with its errors in space.
+
+        They are the given differences between the distances on two spaces, together with the part
+        of the initial deviation that even the richer `space` cannot represent.
+        """
         error = abs(at_T) + space.lost_in_projection.norm
         free = replace(self, space_error=math.inf if math.isnan(error) else error)
         lost = space.lost_at_the_start.norm if free.grows else 0.0
-        lacking = math.hypot(self.start, lost) - self.start  # What is lost is orthogonal.
+        # The lost part is orthogonal to the part that the projection keeps.
+        lacking = math.hypot(self.start, lost) - self.start
         return replace(free, start_error=max(abs(at_the_start), lacking))
 
-    def compared(self, space: ReplaySpace, coarser: Run, richer: Run) -> Self:
-        """Return it `with_errors` from the same run on a coarser space and on this one."""
-        return self.with_errors(space, *(richer.distances - coarser.distances)[[0, -1]].tolist())
+    def with_errors_between(self, space: ReplaySpace, coarser: Run, richer: Run) -> Self:
+        """Return this run with the errors in space that one run on each of two spaces shows.
+
+        The `richer` run is on this `space`.
+        """
+        differences = richer.distances - coarser.distances
+        return self.with_space_errors(space, float(differences[0]), float(differences[-1]))
 
 
-def first_steps(pace: Pace, fewest: int, free: FreeRun) -> int:
+def first_steps(plan: StepPlan, fewest: int, free: FreeRun) -> int:
     """Return the first steps of a controlled run, given what the uncontrolled one has needed."""
-    steps = max(pace.steps, fewest)
-    if free.oscillates and pace.timeline.is_extrapolated:
-        # A control can make a run diverge, slowly, if its steps barely follow an oscillation.
-        return max(steps, min(3 * free.steps, MOST_STEPS))
+    steps = max(plan.steps, fewest)
+    if free.oscillates and plan.timeline.is_extrapolated:
+        # If the steps barely follow an oscillation, a control can make the run diverge, and such
+        # a run is slow to compute.
+        return max(steps, min(_STEPS_FOR_AN_OSCILLATION * free.steps, MOST_STEPS))
     return steps
 
 
@@ -117,111 +144,138 @@ class Uncontrolled:
         self.timeline = timeline
         self._requirement = requirement
         self._solves = solves
+        # Both caches are indexed by the space, and then by a number of steps.
         self._estimates = WeakKeyDictionary[ReplaySpace, dict[int, Estimate]]()
-        self._first_steps = WeakKeyDictionary[ReplaySpace, dict[int, int]]()
+        self._converging_steps = WeakKeyDictionary[ReplaySpace, dict[int, int]]()
 
     def accurate(self, space: ReplaySpace, accuracy: float, fewest_steps: int = 0) -> FreeRun:
         """Return the run, with its final distance to this relative `accuracy` in time.
 
-        If the run keeps oscillating, its error may be up to a tenth.
+        If the run keeps oscillating, its relative error may be up to `OSCILLATING_ERROR`.
         """
-        linear = space.system.linear
-        estimate = self._first(space, fewest_steps)
-        counts = self.timeline.counts(estimate.steps)
-        while linear or not (free := _if_oscillating(estimate, counts)):
-            free = FreeRun.of(estimate.run, counts, _error_of_the_distance(estimate))
-            steps = max(free.steps, CAUTIOUS_STEPS)  # Too long a step may cause a blow-up.
-            if math.isfinite(free.distance):
-                wanted = self.accepted_error(space, free, accuracy)
-                steps = more_steps(free.steps, free.time_error, wanted)
-                if not linear:
-                    steps = min(steps, 2 * free.steps)  # It may yet turn out to oscillate.
-            if steps == free.steps:
-                break
-            estimate = self._cautious(space, steps)
-            counts = sorted({*counts, *self.timeline.counts(estimate.steps)})
-        assert free is not None
-        return free
 
-    def plain(self, space: ReplaySpace, steps: int) -> FreeRun:
-        """Return the run with the user's own number of steps."""
+        def next_steps(free: FreeRun) -> int:
+            if free.oscillates:
+                return free.steps
+            if not math.isfinite(free.distance):
+                return max(free.steps, CAUTIOUS_STEPS)  # Too long a step may cause a blow-up.
+            wanted = self.accepted_error(space, free, accuracy)
+            steps = more_steps(free.steps, free.time_error, wanted)
+            # A nonlinear run may yet turn out to oscillate, and then needs far fewer steps.
+            return steps if space.system.linear else min(steps, 2 * free.steps)
+
+        def rerun(free: FreeRun, steps: int) -> FreeRun:
+            return self._as_free_run(space, self._retried_estimate(space, steps), free.counts)
+
+        first = self._as_free_run(space, self._first_estimate(space, fewest_steps), ())
+        return with_enough_steps(first, next_steps, rerun)
+
+    def with_steps(self, space: ReplaySpace, steps: int) -> FreeRun:
+        """Return the run with exactly this number of steps."""
         estimate = self._estimate(space, steps, self._solves)
         return FreeRun.of(estimate.run, self.timeline.counts(steps), estimate.error.norm)
 
-    def with_space_error(self, free: FreeRun, coarser: ReplaySpace, richer: ReplaySpace) -> FreeRun:
-        """Return the `richer` space's run with its errors in space, from one `coarser` run."""
-        if free.blow_up is not None:  # Then only the start counts.
+    def with_space_error(self, free: FreeRun, spaces: Sequence[ReplaySpace]) -> FreeRun:
+        """Add the errors in space to the run on the last of `spaces`, if a coarser one exists."""
+        if len(spaces) == 1:
+            return free
+        coarser, richer = spaces[-2:]
+        if free.blow_up is not None:  # Then only the distance at the start is used.
             start = coarser.system.size(coarser.initial_deviation)
-            return free.with_errors(richer, start - free.start, 0.0)
-        steps = free.counts[-2] if richer.may_oscillate else free.counts[-3:][0]
+            return free.with_space_errors(richer, start - free.start, 0.0)
+        # The coarsest of the last three runs will do, unless its steps could damp an oscillation.
+        last_counts = free.counts[-3:]
+        steps = last_counts[-2] if richer.may_oscillate else last_counts[0]
         try:
-            return free.compared(richer, self.run(coarser, steps), self.run(richer, steps))
+            runs = self.run(coarser, steps), self.run(richer, steps)
         except TimeStepError:
             return replace(free, space_error=math.inf)
+        return free.with_errors_between(richer, *runs)
 
     def run(self, space: ReplaySpace, steps: int) -> Run:
         """Return a single run, which is not extrapolated."""
         return space.runs(self.timeline, steps, [space.free], self._solves)[0]
 
     def accepted_error(self, space: ReplaySpace, free: FreeRun, accuracy: float) -> float:
-        """With `within` no ratio is judged, so an error that is small beside it is accepted too."""
-        within = (self._requirement.within or 0.0) * math.sqrt(space.system.volume)
-        return max(accuracy * max(free.distance, within), ROUND_OFF * free.largest_state)
+        """Return the absolute error in the final distance that this relative `accuracy` allows."""
+        round_off = RUN_ROUND_OFF * free.largest_state
+        return max(accuracy * self._error_scale(space, free.distance), round_off)
 
-    def _first(self, space: ReplaySpace, fewest_steps: int) -> Estimate:
+    def _error_scale(self, space: ReplaySpace, distance: float) -> float:
+        """Return the norm against which errors in this final distance are measured.
+
+        With `within` no ratio is judged, so an error need only be small beside `within`.
+        """
+        return max(distance, self._requirement.norm_of_within(space.system.volume))
+
+    def _as_free_run(
+        self, space: ReplaySpace, estimate: Estimate, earlier_counts: Sequence[int]
+    ) -> FreeRun:
+        counts = sorted({*earlier_counts, *self.timeline.counts(estimate.steps)})
+        on_a_cycle = None if space.system.linear else _run_on_a_limit_cycle(estimate, counts)
+        return on_a_cycle or FreeRun.of(estimate.run, counts, _error_of_the_distance(estimate))
+
+    def _first_estimate(self, space: ReplaySpace, fewest_steps: int) -> Estimate:
         steps = max(SHORT_STEPS, fewest_steps, steps_for_the_data(space.plant))
         if space.system.linear:
             if steps == SHORT_STEPS:
-                short = self._cautious(space, steps // 2)
-                if short.error.norm <= _SMOOTH_ERROR * short.size.norm < math.inf:
+                short = self._retried_estimate(space, steps // 2)
+                distance = short.size.norm
+                if math.isfinite(distance) and short.error.norm <= _SMOOTH_ERROR * distance:
                     return short
-            return self._cautious(space, steps)
-        known = self._first_steps.setdefault(space, {})
+            return self._retried_estimate(space, steps)
+        known = self._converging_steps.setdefault(space, {})
         if steps not in known:
             known[steps] = self._steps_that_converge(space, steps)
-        return self._cautious(space, known[steps])
+        return self._retried_estimate(space, known[steps])
 
     def _steps_that_converge(self, space: ReplaySpace, steps: int) -> int:
-        """Runs with too few steps are the slowest of all, so they end at their first failure."""
-        whole = self._solves._replace(newton=self._solves.newton._replace(may_halve=False))
-        while steps < _MOST_WHOLE_STEPS:
+        """Double the steps until Newton's method converges on each of them, up to a limit.
+
+        Runs with too few steps are the slowest of all, so each is given up at its first failure.
+        """
+        while steps < _MOST_STEPS_WITHOUT_HALVING:
             try:
-                return self._estimate(space, steps, whole).steps
+                return self._estimate(space, steps, self._solves.without_halving()).steps
             except TimeStepError:
                 steps *= 2
         return steps
 
-    def _cautious(self, space: ReplaySpace, steps: int) -> Estimate:
-        return with_more_steps_if_needed(
+    def _retried_estimate(self, space: ReplaySpace, steps: int) -> Estimate:
+        """Return the estimate with these steps, or with `CAUTIOUS_STEPS` if Newton fails."""
+        return retried_with_more_steps(
             lambda count: self._estimate(space, count, self._solves), steps, CAUTIOUS_STEPS
         )
 
     def _estimate(self, space: ReplaySpace, steps: int, solves: Solves) -> Estimate:
         known = self._estimates.setdefault(space, {})
-        if (estimate := known.get(steps)) is None:
+        if steps not in known:
             (estimate,) = estimates(space, self.timeline, steps, [space.free], lambda _: solves)
-            within = (self._requirement.within or 0.0) * math.sqrt(space.system.volume)
-            negligible = max(_NEGLIGIBLE * max(estimate.size.norm, within), estimate.run.round_off)
-            estimate = known[steps] = with_lost_oscillations(space, estimate, negligible)
-        return estimate
+            scale = self._error_scale(space, estimate.size.norm)
+            negligible = max(_NEGLIGIBLE_OSCILLATION * scale, estimate.run.round_off)
+            known[steps] = with_lost_oscillations(space, estimate, negligible)
+        return known[steps]
 
 
 def _error_of_the_distance(estimate: Estimate) -> float:
-    """Return the error of ‖y(T) − ȳ(T)‖ alone, which can be far less than that of y(T)."""
+    """Return the error of ‖y(T) − ȳ(T)‖ alone, which can be far less than the error of y(T)."""
     spread = float(np.ptp([run.distance for run in (*estimate.plain, estimate.run)]))
     return min(estimate.step_error.norm, spread) + estimate.lost_at_T.norm
 
 
-def _if_oscillating(estimate: Estimate, counts: list[int]) -> FreeRun | None:
+def _run_on_a_limit_cycle(estimate: Estimate, counts: Sequence[int]) -> FreeRun | None:
     """Return the finest plain run, if the runs agree on the final distance but not on the state.
 
-    That happens on a limit cycle, such as vortex shedding. Its phase needs far more steps than
-    its distance does, and extrapolating from runs that are out of phase inflates the distance.
+    That happens on a limit cycle, such as vortex shedding. The phase needs far more steps than
+    the distance does, and extrapolating from runs that are out of phase inflates the distance.
     """
     finest = estimate.plain[-1]
-    earlier, last = abs(np.diff([run.distance for run in estimate.plain]))
-    # The last two runs might agree by chance.
-    error = float(max(last, earlier / 2)) + estimate.lost_at_T.norm
-    if not error <= OSCILLATING_ERROR * finest.distance < estimate.step_error.norm:
-        return None
-    return replace(FreeRun.of(finest, counts, error), oscillates=True)
+    earlier_change, last_change = abs(np.diff([run.distance for run in estimate.plain]))
+    # The earlier change counts too, because the last two runs might agree by chance.
+    error = float(max(last_change, earlier_change / 2)) + estimate.lost_at_T.norm
+    accepted = OSCILLATING_ERROR * finest.distance
+    distances_agree = error <= accepted
+    states_differ = estimate.step_error.norm > accepted
+    if distances_agree and states_differ:
+        return replace(FreeRun.of(finest, counts, error), oscillates=True)
+    return None

@@ -18,8 +18,10 @@ from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.results.report import VerificationReport, warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result, as_control
+from fdctrl.verification.replay.fixed_steps import FixedStepReplay
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
+from fdctrl.verification.replay.step_control import AS_CHOSEN, MEASURE
 
 
 @no_annotations
@@ -47,11 +49,13 @@ def verify(
             a `FeedbackLaw` or a `Controller`, whose closed loop is replayed.
         refine: the number of uniform refinements of the mesh. By default it is one or, if that
             would be large, the degree is raised by one instead. The mesh is then refined further
-            while the error in space hides the verdict. With 0, there is no second space from which
-            to estimate that error.
+            while the error in space hides the verdict. If you give a number, the report has the
+            figures of that mesh, and finer ones serve only to confirm a likely pass. With 0, there
+            is no second space from which to estimate the error in space.
         steps: the number of plain Crank–Nicolson steps. By default the runs are extrapolated in
             time, and their steps doubled until the time error is a tenth of the ratio or a
-            thousandth of the tolerance, or there are 16,000 or more.
+            thousandth of the tolerance, or there are 16,000 or more. If you give a number, finer
+            meshes again only confirm a likely pass.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
         within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
@@ -79,7 +83,8 @@ def verify(
         'failed'
     """
     has_problem = isinstance(getattr(solution, "problem", None), ControlProblem)
-    if not (has_problem and (isinstance(solution, Result) or hasattr(solution, "control"))):
+    has_control = isinstance(solution, Result) or hasattr(solution, "control")
+    if not (has_problem and has_control):
         raise TypeError(
             "verify takes a solution, or another object with a `problem` and a `control(t)`, "
             f"not {type(solution).__name__}"
@@ -88,13 +93,18 @@ def verify(
     within = within_or_none(within, tolerance)
     requirement = Requirement(None if within else positive_number("tolerance", tolerance), within)
     steps = None if steps is None else whole_number("steps", steps, least=2)
-    is_quick = truth_value("shortcuts", shortcuts) and steps is None
+    shortcuts = truth_value("shortcuts", shortcuts)
     control = as_control(solution, solution.problem)
     replayed = frozen(solution.problem if plant is None else plant, "plant")
     check_plant(replayed, control.problem, endless=control.endless)
     if isinstance(control, SampledControl):
         requirement = requirement.held(control.stated_noise)
-    replay = QuickReplay if is_quick else Replay
-    report = replay(replayed, requirement, refine=refine, steps=steps).judge(control).report
+    replay: Replay
+    if steps is None:
+        kind = QuickReplay if shortcuts else Replay
+        replay = kind(replayed, requirement, AS_CHOSEN if refine else MEASURE, refine)
+    else:
+        replay = FixedStepReplay(replayed, requirement, steps, refine)
+    report = replay.judge(control).report
     warn_of_cautions(report)
     return report
