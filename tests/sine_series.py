@@ -18,6 +18,7 @@ def modes(points, count=24):
 
 
 def coefficients(values):
+    """Return the sine coefficients of the function with these values at the `POINTS`."""
     return np.trapezoid(modes(POINTS).T * values, POINTS)
 
 
@@ -39,6 +40,7 @@ def small_rod(diffusivity=0.1, potential=0.0, heaters=(0.3, 0.7), probes=(0.2, 0
 
 
 def goal_for(model, period=0.02, reduction=1e-2, limit=math.inf, noise=0.0, **others):
+    """Return the goal of reducing the distance by this factor until T = 1, with |a| ≤ `limit`."""
     m = model.B.shape[1]
     allowed = reduction * np.linalg.norm(model.start)
     limits = np.full(m, float(limit))
@@ -53,6 +55,7 @@ def program_of(choice, goal):
 
 
 def started(program):
+    """Return a fresh run of a program, with the `period` and the `step` of a `Controller`."""
     return SimpleNamespace(period=program.period, step=Execution(program).step)
 
 

@@ -21,29 +21,39 @@ from fdctrl.numerics.support.parallel import anywhere, on_root
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.reduction.projection import Projection
+from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.results.result import Result, as_control
 
-_ACCURACY = 1e-4  # Of the small model.
-_FASTEST = 300.0  # The greatest rate that the model follows closely, times the record's length.
-# A control is taken as constant on each of these.
+_ACCURACY = 1e-4  # The relative error of the small model's frequency response.
+_FASTEST = 300.0  # The model is accurate for rates up to this number over the record's length.
+# A control is taken to be constant on each of so many equal pieces of the record.
 _AMPLITUDE_PIECES = 2000
 _FIELD_PIECES = 250
-# For the shapes that stand for a control that is a field.
+# A control that is a field is replaced by its principal components. Those count whose singular
+# value is above this share of the largest, but no more than so many.
 _LEAST_SHAPE = 1e-5
 _MOST_SHAPES = 30
+# There is a warning if the `Fit` has a greater misfit, or a greater uncertainty.
 _LARGEST_MISFIT = 3.0
-_LARGEST_DOUBT = 0.1
+_LARGEST_UNCERTAINTY = 0.1
 
 
 class _Inputs(NamedTuple):
-    """The recorded control less the holding one, as amplitudes of some fields."""
+    """The recorded control less the holding one, as piecewise constant amplitudes of some shapes.
+
+    Attributes:
+        degree: the degree of the elements on which the shapes are given.
+        shapes: the shapes, as rows.
+        switches: the times at which the amplitudes change.
+        held: the amplitudes from each switch until the next.
+        when_read: the amplitudes at the time of each reading.
+    """
 
     degree: int
     shapes: np.ndarray
     switches: np.ndarray
-    held: np.ndarray  # From each switch until the next.
-    when_read: np.ndarray  # At the time of each reading.
+    held: np.ndarray
+    when_read: np.ndarray
 
 
 @no_annotations
@@ -98,7 +108,7 @@ def estimate_state(
     length = times[-1] - times[0]
     inputs = _inputs(problem, data, control, times)
     system = DeviationSystem(data, inputs.degree)
-    projection = Projection(system, probes, inputs.shapes, (1 / length, _FASTEST / length))
+    projection = KrylovProjection(system, probes, inputs.shapes, (1 / length, _FASTEST / length))
     projection.settle(_ACCURACY)
     projection.add_slow_modes()
     model = projection.model()
@@ -107,8 +117,9 @@ def estimate_state(
     def target(time: float) -> np.ndarray:
         return system.states.padded(data.target_in(inputs.degree, time))
 
-    moves = depends_on(data.target, data.time) or (data.computed and not data.computed.is_steady)
-    instants = [data.checked_instant(time) for time in times] if moves else [0.0]
+    is_trajectory = data.computed is not None and not data.computed.is_steady
+    target_moves = is_trajectory or depends_on(data.target, data.time)
+    instants = [data.checked_instant(time) for time in times] if target_moves else [0.0]
     expected = np.array([dots(comm, projection.readers, target(time)) for time in instants])
     errors = readings - expected - inputs.when_read @ model.D.T
     record = Record(times, errors, inputs.switches, inputs.held)
@@ -119,10 +130,11 @@ def estimate_state(
             "noise, so the estimate may be poor: check the equation, the control, and the order "
             "of the probes"
         )
-    if fit.doubt > _LARGEST_DOUBT:
+    if fit.uncertainty > _LARGEST_UNCERTAINTY:
         warn(
-            f"these readings leave about {fit.doubt:.0%} of a typical state undetermined, because "
-            "the probes see some slow mode too little: record for longer, or add or move a probe"
+            f"these readings leave about {fit.uncertainty:.0%} of a typical state undetermined, "
+            "because the probes see some slow mode too little: record for longer, or add or move "
+            "a probe"
         )
     state = target(instants[-1]) + projection.deviation(fit.state, inputs.when_read[-1])
     return system.states.function(state, "state")
@@ -136,6 +148,7 @@ def _check_equation(problem: FrozenProblem) -> None:
 
 
 def _numbers(name: str, values: Any) -> np.ndarray:
+    """Return the argument as an array of floats, with NaN for any masked entry."""
     try:
         return np.asarray(np.ma.array(values, dtype=float).filled(np.nan))
     except (TypeError, ValueError) as error:
@@ -143,8 +156,10 @@ def _numbers(name: str, values: Any) -> np.ndarray:
 
 
 def _table(name: str, values: Any, rows: int, columns: int, each: str) -> np.ndarray:
+    """Return the argument as a table, with a column for `each` probe or actuator."""
     table = _numbers(name, values)
-    table = table[:, np.newaxis] if table.ndim == 1 and columns == 1 else table
+    if table.ndim == 1 and columns == 1:
+        table = table[:, np.newaxis]
     if table.shape != (rows, columns):
         raise ValueError(
             f"{name} must have a row for each time and a column for each {each}, so the shape "
@@ -153,13 +168,16 @@ def _table(name: str, values: Any, rows: int, columns: int, each: str) -> np.nda
     return table
 
 
+def _is_increasing(times: np.ndarray) -> bool:
+    """Whether these are two or more finite times, each greater than the one before."""
+    if times.ndim != 1 or len(times) < 2:
+        return False
+    return bool(np.isfinite(times).all() and (np.diff(times) > 0).all())
+
+
 def _checked_record(times: Any, readings: Any, probes: int) -> tuple[np.ndarray, np.ndarray]:
     times = _numbers("times", times)
-    if (
-        times.ndim != 1
-        or len(times) < 2
-        or not (np.isfinite(times).all() and (np.diff(times) > 0).all())
-    ):
+    if not _is_increasing(times):
         raise ValueError("times must be two or more finite numbers, each greater than the last")
     readings = _table("readings", readings, len(times), probes, "probe")
     if np.isinf(readings).any():
@@ -170,6 +188,7 @@ def _checked_record(times: Any, readings: Any, probes: int) -> tuple[np.ndarray,
 
 
 def _inputs(problem: ControlProblem, data: FrozenProblem, given: Any, times: np.ndarray) -> _Inputs:
+    """Return the inputs for the user's argument `control`, which is `given`."""
     controls = data.controls(2)
     if given is None:
         idle = np.zeros((len(times), 1))
@@ -187,6 +206,7 @@ def _inputs(problem: ControlProblem, data: FrozenProblem, given: Any, times: np.
 def _open_loop(
     problem: ControlProblem, data: FrozenProblem, given: Any, times: np.ndarray
 ) -> OpenLoop:
+    """Return the `given` control in a form whose coefficients suit the problem's own controls."""
     control = as_control(given, problem)
     if not isinstance(control, OpenLoop):
         raise TypeError(
@@ -196,16 +216,19 @@ def _open_loop(
     if isinstance(given, Result):
         for time in times[[0, -1]]:
             control.problem.checked_instant(time)
-    is_ours = control.problem.mesh is data.mesh and control.problem.place.kind == data.place.kind
-    if data.span.shapes and len(control.problem.span.shapes) == len(data.span.shapes):
-        return control  # Amplitudes mean the same on any mesh.
-    if is_ours and control.degree >= 2 and not (data.span.shapes or control.problem.span.shapes):
-        return control
+    actuators = len(data.span.shapes)
+    if len(control.problem.span.shapes) == actuators:
+        if actuators:
+            return control  # Amplitudes mean the same on any mesh.
+        has_same_mesh = control.problem.mesh is data.mesh
+        has_same_place = has_same_mesh and control.problem.place.kind == data.place.kind
+        if has_same_place and control.degree >= 2:
+            return control
     return GivenControl(data, control.function, control.jumps, data.time)
 
 
 def _sampled(control: OpenLoop, problem: FrozenProblem, times: np.ndarray) -> _Inputs:
-    """Return the control at the middle of many short pieces."""
+    """Return inputs that hold, on each of many short pieces, the control's value at its middle."""
     degree = max(control.degree, 2)
     controls = problem.controls(degree)
     holding = problem.holding(degree)
@@ -223,12 +246,13 @@ def _sampled(control: OpenLoop, problem: FrozenProblem, times: np.ndarray) -> _I
     if problem.span.shapes:
         jumps = control.jumps[(times[0] < control.jumps) & (control.jumps < times[-1])]
         ends = np.union1d(np.linspace(times[0], times[-1], _AMPLITUDE_PIECES + 1), [*times, *jumps])
-        return _Inputs(
-            degree, controls.shapes, ends[:-1], rows((ends[1:] + ends[:-1]) / 2), rows(times)
-        )
+        held = rows((ends[1:] + ends[:-1]) / 2)
+        return _Inputs(degree, controls.shapes, ends[:-1], held, rows(times))
+    # The shapes of a field are the principal components of its values in time.
     ends = np.linspace(times[0], times[-1], _FIELD_PIECES + 1)
     middles = np.append((ends[1:] + ends[:-1]) / 2, times[-1])
-    gram = dots(comm, fields := rows(middles), fields)
+    fields = rows(middles)
+    gram = dots(comm, fields, fields)
     squares, directions = on_root(comm, lambda: np.linalg.eigh(gram))
     count = np.clip(np.sum(squares > _LEAST_SHAPE**2 * squares[-1]), 1, _MOST_SHAPES)
     amplitudes = directions[:, -count:]

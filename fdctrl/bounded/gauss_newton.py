@@ -11,10 +11,10 @@ from fdctrl.numerics.support.continuation import continuation
 from fdctrl.numerics.support.errors import IterationError, TimeStepError
 
 _MOST_STEPS = 20
-_MOST_HALVINGS = 3
-_SMALLEST_STRIDE = 1 / 16
-_RUN_ERROR = 0.05  # As a part of the allowed distance.
-_SAFE_EXCESS = 0.6  # As a part of the excess over the state's bounds that passes.
+_MOST_HALVINGS = 3  # A step that makes the plan worse is halved at most so many times.
+_SMALLEST_STRIDE = 1 / 16  # The continuation raises the initial deviation by at least this share.
+_RUN_ERROR = 0.05  # A run of the full equation may be wrong by this share of the allowed distance.
+_SAFE_VIOLATION = 0.6  # A violation of the state's bounds below this share of the slack is safe.
 
 
 class GaussNewton:
@@ -31,13 +31,15 @@ class GaussNewton:
     def solve(self, first: Plan) -> tuple[Plan, bool]:
         """Return the best plan, and whether the iteration has settled.
 
-        If it does not settle, or a run blows up, smaller initial deviations are controlled first.
+        If the iteration does not settle, or a run blows up, a continuation controls smaller
+        initial deviations first.
         """
         chooser = self._chooser
         whole: list[Plan] = []  # The plans for the whole initial deviation.
-        solved: dict[float, Schedule] = {}
+        solved: dict[float, Schedule] = {}  # The schedule for each fraction of that deviation.
 
         def attempt(fraction: float, reached: float) -> bool:
+            """Iterate for this fraction, from the schedule for the fraction `reached` before."""
             plan = first
             if fraction < 1 or reached:
                 chooser.model = chooser.reduction.frozen
@@ -53,10 +55,12 @@ class GaussNewton:
             except TimeStepError:
                 return False
             solved[fraction] = plan.schedule
-            whole.extend([plan] * (fraction == 1))
+            if fraction == 1:
+                whole.append(plan)
             return settled
 
-        if (reached := continuation(attempt, _SMALLEST_STRIDE)) == 1:
+        reached = continuation(attempt, _SMALLEST_STRIDE)
+        if reached == 1:
             return whole[-1], True
         if not whole:
             raise IterationError(
@@ -67,6 +71,10 @@ class GaussNewton:
         return min(whole, key=self._merit), False
 
     def _iterate(self, last: Plan) -> tuple[Plan, bool]:
+        """Take steps from the plan `last`, about whose run the model is linearised.
+
+        Return the best plan, and whether the iteration has settled.
+        """
         best = last
         for _ in range(_MOST_STEPS):
             plan = self._chooser.best()
@@ -74,9 +82,12 @@ class GaussNewton:
             progress.report(f"a run of the full equation misses by {judged.miss:.3g}", always=True)
             best = min(best, judged, key=lambda p: (self._merit(p), p.norm))
             has_stopped = judged.miss < 1 or judged.miss > (1 - MISS_ERROR) * last.miss
-            if is_whole and confirms(judged, plan) and has_stopped:
+            is_confirmed = is_whole and confirms(judged, plan)
+            if is_confirmed and has_stopped:
                 return judged._replace(is_least=plan.is_least), True
-            if self._merit(judged) >= self._merit(last) > 1 or self._chooser.reduction.is_full:
+            last_merit = self._merit(last)
+            has_stalled = last_merit > 1 and self._merit(judged) >= last_merit
+            if has_stalled or self._chooser.reduction.is_full:
                 # Near the least miss, a model may promise a small gain that no step delivers.
                 return best, plan.miss > max(1, (1 - 2 * MISS_ERROR) * last.miss)
             last = judged
@@ -85,7 +96,7 @@ class GaussNewton:
     def _step(self, last: Plan, plan: Plan) -> tuple[Plan, bool]:
         """Linearise about the run of `plan` or, if that is worse, about a point nearer to `last`.
 
-        Also return whether the whole step was taken.
+        Return the plan as that run judges it, and whether the whole step was taken.
         """
         old = last.schedule
         new = plan.schedule
@@ -94,16 +105,19 @@ class GaussNewton:
             try:
                 judged = self._linearise(new)
                 if self._merit(judged) <= self._merit(last) or self._merit(last) <= 1:
-                    return judged, not halvings
+                    return judged, halvings == 0
             except TimeStepError:
                 pass
             new = Schedule((old.times + new.times) / 2, (old.values + new.values) / 2)
         return judged, False
 
     def _linearise(self, schedule: Schedule) -> Plan:
-        """Run the full equation, and make its linearisation about that run the model."""
+        """Run the full equation, and make its linearisation about that run the chooser's model.
+
+        Return the schedule as a plan, judged by that model.
+        """
         chooser = self._chooser
-        reduction = self._chooser.reduction
+        reduction = chooser.reduction
         response = chooser.response(schedule.times)
         error = _RUN_ERROR * chooser.allowed(response)
         run = self.runs(self._fraction * reduction.start, schedule, response.samples, error)
@@ -113,5 +127,5 @@ class GaussNewton:
     def _merit(self, plan: Plan) -> float:
         """Return 1 if the plan should pass, and otherwise a larger figure the further off it is."""
         limits = self._chooser.limits
-        excess = limits.outside(plan) / limits.slack if limits else 0.0
-        return max(plan.miss, 1.0) + max(excess - _SAFE_EXCESS, 0.0)
+        violation = limits.outside(plan) / limits.slack if limits else 0.0
+        return max(plan.miss, 1.0) + max(violation - _SAFE_VIOLATION, 0.0)

@@ -17,25 +17,34 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.reduction.small_model import SmallModel
 
-_SHIFTS = np.array([4.0, 25.0, 150.0])  # In units of one over the time scale.
+_SHIFTS = np.array([4.0, 25.0, 150.0])  # The Krylov shifts, in units of one over the time scale.
 _WIDEST_RANGE = 4.0  # One set of shifts serves time scales that differ by up to this factor.
-_ROUND_OFF = 1e-11
-_SOLVE_SHARE = 1e-4  # Of the tolerance, for the error of an iterative solve.
-_MOST_SNAPSHOTS = 24
+_FIRST_DEPTH = 2  # The first basis takes so many solves for each shift.
+_GREATEST_DEPTH = 4  # Each enlargement takes at most so many solves for each shift.
+_LEAST_NEW_PART = 1e-11  # A smaller share of a vector that lies outside the basis is round-off.
+_SOLVE_SHARE = 1e-4  # An iterative solve may have an error of this share of the tolerance.
+_MOST_SNAPSHOTS = 24  # One run of the full equation adds at most so many vectors.
+_FINAL_STATE_SHARE = 0.1  # A run's final state is resolved to this share of the others' error.
 _MOST_VECTORS = 1500
 
 
 class Reduction:
-    """Holds the basis. Its `frozen` model is linearised about the target at t = 0.
+    """Holds the basis, and makes the models on it.
 
     Attributes:
-        exact: whether that model describes the equation, once the basis is large enough.
+        frozen: the model that is linearised about the target at t = 0.
+        exact: whether the `frozen` model describes the equation, once the basis is large enough.
+        start: the initial deviation on the mesh.
+        points: the map from a model's state to the deviation at the nodes of the mesh.
     """
 
     def __init__(
         self, problem: FrozenProblem, degree: int, time_scale: float, tolerance: float
     ) -> None:
-        """`tolerance` is about the part of the initial distance that a plan must resolve."""
+        """Make a first basis, for schedules that last about `time_scale`.
+
+        `tolerance` is roughly the share of the initial distance that a plan must resolve.
+        """
         self._solve_error = _SOLVE_SHARE * tolerance
         self.problem = problem
         self.system = DeviationSystem(problem, degree)
@@ -45,10 +54,8 @@ class Reduction:
         self._reduced = self._new_model(time_scale)
         self.start = self.system.initial(self.system.problem.initial_deviation)
         self._add(self.start[np.newaxis], 1)
-        self._reduced.add_krylov(
-            np.vstack([self._loads(self.unknowns.seeds()), self._weighted(self.start[np.newaxis])]),
-            2,
-        )
+        loads = [self._loads(self.unknowns.seeds()), self._weighted(self.start[np.newaxis])]
+        self._reduced.add_krylov(np.vstack(loads), _FIRST_DEPTH)
         self._update()
 
     def __len__(self) -> int:
@@ -63,7 +70,7 @@ class Reduction:
         self._reduced.release()
 
     def suit(self, time_scale: float) -> None:
-        """Make the basis grow for schedules that last about so long."""
+        """Choose the shifts of later enlargements for schedules that last about `time_scale`."""
         if abs(math.log(time_scale / self._time_scale)) > math.log(_WIDEST_RANGE):
             old = self._reduced
             self._time_scale = time_scale
@@ -84,15 +91,18 @@ class Reduction:
         mixtures = np.random.default_rng(0).standard_normal((2 * block, len(values)))
         states, rates, loads = (mixtures @ rows for rows in (states, rates, loads))
         size = len(self)
-        depth = int(np.clip(len(self) / (2 * block * len(_SHIFTS)), self.unknowns.depth, 4))
+        depth = int(
+            np.clip(len(self) / (2 * block * len(_SHIFTS)), self.unknowns.depth, _GREATEST_DEPTH)
+        )
         for n, shift in enumerate(reduced.shifts):
-            # With these loads, the part of the solution that is not in the basis is the residual's.
+            # The solution for these loads is the model's state, which is in the basis, plus the
+            # solution for the residual. So only the second adds anything.
             inertia = np.pad(shift * states - rates, [(0, 0), (0, len(self) - size)])
-            new = self._add(
-                reduced.solve(loads + self._weighted(reduced.basis.expand(inertia)), n), block
-            )
+            solutions = reduced.solve(loads + self._weighted(reduced.basis.expand(inertia)), n)
+            new = self._add(solutions, block)
             for _ in range(depth - 1):
-                new = self._add(reduced.smoothed(new, n), block) if len(new) else new
+                if len(new):
+                    new = self._add(reduced.smoothed(new, n), block)
         self._update()
 
     def linearised(
@@ -106,10 +116,13 @@ class Reduction:
         reduced = self._reduced
         system = self.system
         times = schedule.times
-        weight = system.size(run[-1]) and math.sqrt(self._square(run[-1:])) / system.size(run[-1])
-        self._add(run[-1:], 1, weight * error / 10)
+        # The error is in L², but the basis measures in the norm of the capacity matrix.
+        final_size = system.size(run[-1])
+        weight = math.sqrt(self._square(run[-1:])) / final_size if final_size else 0.0
+        self._add(run[-1:], 1, _FINAL_STATE_SHARE * weight * error)
         self._add(run, _MOST_SNAPSHOTS, weight * error)
         self._update()
+        # Each piece has the Jacobian at the state in its middle, with the wall values included.
         middles = (run[parts // 2 : -1 : parts] + run[(parts + 1) // 2 :: parts]) / 2
         middles += self.unknowns.feed((schedule.values[1:] + schedule.values[:-1]) / 2)[1]
         states = reduced.coefficients(run)
@@ -132,6 +145,7 @@ class Reduction:
         return model
 
     def _update(self) -> None:
+        """Make `frozen` and `points` for the present basis."""
         reduced = self._reduced
         states = self.system.states
         self._vectors = reduced.basis.expand(np.eye(len(self)))
@@ -143,17 +157,22 @@ class Reduction:
         self.points = Points(basis, self.unknowns.lifts, self.system.comm, states.V.block_size)
 
     def _add(self, vectors: np.ndarray, most: int, least: float = 0.0) -> np.ndarray:
-        """Add the main directions that the basis lacks, however small a part of `vectors`."""
+        """Add at most `most` directions of `vectors` that the basis lacks, and return them.
+
+        A direction is added if its size is above `least`, however small a part of `vectors` it is.
+        """
         vectors = vectors * ~self.system.states.is_pressure
-        least = max(least, _ROUND_OFF * math.sqrt(self._square(vectors)))
+        least = max(least, _LEAST_NEW_PART * math.sqrt(self._square(vectors)))
         return self._reduced.add(self._reduced.basis.remainder(vectors), most, least)
 
     def _square(self, vectors: np.ndarray) -> float:
+        """Return the sum of the vectors' squared norms, weighted by the capacity matrix."""
         return float(self.system.comm.allreduce(np.sum(vectors * self._weighted(vectors))))
 
     def _weighted(self, vectors: np.ndarray) -> np.ndarray:
         return multiply(self.system.inner_capacity, vectors)
 
     def _loads(self, values: np.ndarray) -> np.ndarray:
+        """Return the loads on the mesh for these values of a schedule, as rows."""
         loads, lifts = self.unknowns.feed(values)
         return loads - multiply(self._reduced.operator, lifts)

@@ -11,8 +11,8 @@ def checked_noise(noise: object, probes: int) -> np.ndarray:
     """Return the standard deviation of each probe, which is zero if `noise` is None."""
     if noise is None:
         return np.zeros(probes)
-    is_list = isinstance(noise, list | tuple) or np.ndim(noise) > 0  # type: ignore[arg-type]
-    given = list(noise) if is_list and isinstance(noise, Iterable) else [noise] * probes
+    has_entries = isinstance(noise, list | tuple) or np.ndim(noise) > 0  # type: ignore[arg-type]
+    given = list(noise) if has_entries and isinstance(noise, Iterable) else [noise] * probes
     if len(given) != probes:
         raise ValueError(f"noise must be one number, or one for each of the {probes} probes")
     values = np.array([finite_number("noise", value) for value in given])

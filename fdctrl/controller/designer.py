@@ -10,13 +10,13 @@ import numpy as np
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.nonlinear import best_on_equation, rungs
-from fdctrl.controller.design.search import Choice, Search
+from fdctrl.controller.design.nonlinear import best_on_equation, feedback_candidates
+from fdctrl.controller.design.search import Choice, DesignSearch
 from fdctrl.controller.design.trials import tabulated
 from fdctrl.controller.nonlinear_plan import planned_run
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe, probe_names
-from fdctrl.dynamics.program import Program, Schedule
+from fdctrl.dynamics.program import Feedforward, Program
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support import progress
@@ -24,16 +24,20 @@ from fdctrl.numerics.support.errors import Failure
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.reduction.modes import Mode
-from fdctrl.reduction.projection import Projection
+from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import Requirement
 
-_ROUGHEST_MODEL = 3e-3  # The relative error of the model's response that any tolerance allows.
-_FASTEST = 30.0, 1000.0  # The range of the model's greatest rate, relative to the needed one.
+# The relative error of the model's response is at most the first of these, and at most the second
+# times the factor by which the distance must fall.
+_LARGEST_MODEL_ERROR = 3e-3
+_MODEL_ERROR_SHARE = 0.1
+# The model is accurate up to the sampling rate, clipped to these multiples of the needed rate.
+_FASTEST_RATES = 30.0, 1000.0
 _MOST_NODES = 2000  # Pointwise demands are checked at about this many nodes during the design.
 _LEAST_GROWTH = 0.1  # A target counts as unstable if some mode grows by this share until T.
-_LONG_PERIOD = 0.7  # Times the size of a slow mode's eigenvalue.
-_FAR = (
+_LONG_PERIOD = 0.7  # A period is too long if its product with a slow mode's |λ| is above this.
+_TOO_FAR = (
     "The controller is designed for the equation linearised about the target, and no design "
     "brought the equation itself near enough. The initial state may be too far from the target: "
     "raise the final time, widen the bounds, or move a probe."
@@ -41,7 +45,13 @@ _FAR = (
 
 
 class Designer:
-    """Designs on one small model. The first rank does the dense work, so that all ranks agree."""
+    """Designs controllers on the small model from the elements of one degree.
+
+    The first rank does the dense work, so that all ranks agree.
+
+    Attributes:
+        is_unstable: whether some mode of the equation, linearised about the target, grows.
+    """
 
     def __init__(
         self,
@@ -57,12 +67,14 @@ class Designer:
         self._requirement = requirement
         system = DeviationSystem(problem, degree)
         self._comm = problem.mesh.comm
-        fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST)))
+        fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST_RATES)))
         start = system.initial(system.problem.initial_deviation)
         shapes = system.controls.shapes
         rates = (goal.rate, fastest)
-        self._projection = projection = Projection(system, probes, shapes, rates, start)
-        projection.settle(min(math.exp(-goal.rate * goal.final_time) / 10, _ROUGHEST_MODEL))
+        projection = KrylovProjection(system, probes, shapes, rates, start)
+        needed_fall = math.exp(-goal.rate * goal.final_time)
+        projection.settle(min(_MODEL_ERROR_SHARE * needed_fall, _LARGEST_MODEL_ERROR))
+        self._projection = projection
         target = system.states.padded(problem.target_in(degree, 0.0))
         self._target_readings = dots(self._comm, projection.readers, target)
         self.model, self._goal = _with_nodes(projection, goal, target)
@@ -90,52 +102,62 @@ class Designer:
     ) -> Choice | None:
         """Return the best design for this share of the allowed distance.
 
-        For a nonlinear equation, `run` gives a controller's excess over the whole of that distance.
+        For a nonlinear equation, `run` returns a controller's miss on the equation itself, as a
+        multiple of the whole allowed distance.
         """
         progress.report("choosing the weights and the order", always=True)
         goal = self._goal
         goal = replace(goal, allowed=share * goal.allowed, slack=share * goal.slack)
-        search = Search(self.model, goal)
+        search = DesignSearch(self.model, goal)
         if self._problem.model.linear:
             return on_root(self._comm, lambda: search.best(order))
         candidates = self._candidates(search, order)
         return best_on_equation(candidates, lambda choice: run(self.controller(choice)) / share)
 
-    def _candidates(self, search: Search, order: int | None) -> Iterator[list[Choice]]:
-        """Yield the linear design, then that with a truer schedule, and then feedback alone."""
+    def _candidates(self, search: DesignSearch, order: int | None) -> Iterator[list[Choice]]:
+        """Yield the candidates for a nonlinear equation, as `best_on_equation` takes them.
+
+        The best design for the linear model comes first. The same compensator follows, with a
+        feedforward that is planned on the equation itself, and then designs with feedback alone.
+        """
         linear = on_root(self._comm, lambda: search.best(order))
-        if linear and linear.excess <= 1:
+        if linear and linear.miss <= 1:
             yield [linear]
-        # Near an unstable target, a schedule that is planned in open loop is hardly ever right.
+        # Near an unstable target, a control that is planned in open loop is hardly ever right.
         is_plannable = self._problem.is_bounded and not self.is_unstable
-        if linear and is_plannable and self._nonlinear_schedule:
-            yield [linear._replace(schedule=self._nonlinear_schedule)]
-        ladder = rungs(search, order)
-        while rung := on_root(self._comm, lambda: next(ladder, None)):
-            yield rung
+        if linear and is_plannable:
+            feedforward = self._nonlinear_feedforward
+            if feedforward is not None:
+                yield [linear._replace(feedforward=feedforward)]
+        remaining = feedback_candidates(search, order)
+        while choices := on_root(self._comm, lambda: next(remaining, None)):
+            yield choices
 
     @cached_property
-    def _nonlinear_schedule(self) -> Schedule | None:
+    def _nonlinear_feedforward(self) -> Feedforward | None:
         goal = self._goal
-        starts = self._goal.period * np.arange(self._goal.steps)
-        plan = goal.steps and planned_run(
-            self._problem, self._probes, starts, goal.period, self._requirement
-        )
-        return tabulated(plan[0] - goal.holding, plan[1] - self._target_readings) if plan else None
+        if not goal.steps:
+            return None
+        starts = goal.period * np.arange(goal.steps)
+        plan = planned_run(self._problem, self._probes, starts, goal.period, self._requirement)
+        if plan is None:
+            return None
+        amplitudes, readings = plan
+        return tabulated(amplitudes - goal.holding, readings - self._target_readings)
 
     def controller(self, choice: Choice) -> Controller:
+        """Return the controller for a choice, in absolute values instead of deviations."""
         problem = self._problem
-        plan = choice.schedule
-        free = np.full(len(self._goal.holding), math.inf)
+        plan = choice.feedforward
         program = Program(
             self._goal.period,
             choice.compensator,
-            Schedule(
+            Feedforward(
                 plan.amplitudes + self._goal.holding,
                 plan.readings + self._target_readings,
                 plan.stride,
             ),
-            *(problem.bounds or (-free, free)),
+            *amplitude_bounds(problem),
             tuple(probe_names(self._probes)),
             tuple(problem.span.labels),
         )
@@ -146,7 +168,7 @@ class Designer:
         progress.report("finding out why no controller passes", always=True)
         if not self._problem.model.linear:
             fixed = f" The order {order} may also be too low: leave `order` out." if order else ""
-            return self._long_period() or Failure("nonlinearity", _FAR + fixed)
+            return self._long_period() or Failure("nonlinearity", _TOO_FAR + fixed)
         if cause := on_root(self._comm, lambda: cause_of_failure(self.model, self._goal, order)):
             return cause
         reached, seen = self._weakest_modes
@@ -171,6 +193,7 @@ class Designer:
         )
 
     def _long_period(self) -> Failure | None:
+        """Return the failure, if a mode that needs control changes much within one period."""
         period = self._goal.period
         values = self._eigenvalues
         fastest = abs(values[values.real < self._goal.rate]).max(initial=0.0)
@@ -187,7 +210,17 @@ class Designer:
         return self._projection.weakest_modes(self._goal.rate, self._goal.final_time)
 
 
-def _with_nodes(projection: Projection, goal: Goal, target: np.ndarray) -> tuple[SmallModel, Goal]:
+def amplitude_bounds(problem: FrozenProblem) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest amplitudes, which are infinite if there are no bounds."""
+    if problem.bounds is not None:
+        return problem.bounds
+    infinite = np.full(len(problem.span.shapes), math.inf)
+    return -infinite, infinite
+
+
+def _with_nodes(
+    projection: KrylovProjection, goal: Goal, target: np.ndarray
+) -> tuple[SmallModel, Goal]:
     """Return the model with the nodes that the goal needs, and the goal with the state's bounds."""
     if not (goal.pointwise or goal.slack):
         return projection.model(), goal
@@ -195,12 +228,13 @@ def _with_nodes(projection: Projection, goal: Goal, target: np.ndarray) -> tuple
     lower, upper = StateBounds(projection.system).at(0.0)
 
     def spread(entries: np.ndarray) -> np.ndarray:
+        """Return evenly spaced entries, about `_MOST_NODES` of them on all ranks together."""
         return entries[:: max(math.ceil(comm.allreduce(len(entries)) / _MOST_NODES), 1)]
 
     bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
     chosen = spread(np.arange(len(lower))), spread(bounded), projection.peak_entries()
     points = np.unique(np.concatenate(chosen))
-    floor, ceiling = (
+    state_lower, state_upper = (
         np.concatenate(comm.allgather(ends[points] - target[points])) for ends in (lower, upper)
     )
-    return projection.model(points), replace(goal, floor=floor, ceiling=ceiling)
+    return projection.model(points), replace(goal, state_lower=state_lower, state_upper=state_upper)

@@ -10,9 +10,9 @@ from pyadjoint import no_annotations
 from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.designer import Designer
+from fdctrl.controller.designer import Designer, amplitude_bounds
 from fdctrl.controller.probes import frozen_probes
-from fdctrl.controller.trial_run import trial_excess
+from fdctrl.controller.trial_run import trial_miss
 from fdctrl.dynamics.probes import Probe
 from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.fem.expressions import depends_on
@@ -97,7 +97,7 @@ def _check_problem(problem: FrozenProblem) -> None:
             "free field, call find_feedback"
         )
     data = problem.target, *problem.target_sources, *problem.state_data.values()
-    is_trajectory = problem.computed and not problem.computed.is_steady
+    is_trajectory = problem.computed is not None and not problem.computed.is_steady
     if is_trajectory or any(depends_on(each, problem.time) for each in data):
         raise ValueError(
             "find_controller needs a steady target, and an equation and bounds that are constant "
@@ -116,6 +116,8 @@ def _check_integral_action(probes: int, actuators: int, order: int | None) -> No
 
 
 class _Wishes(NamedTuple):
+    """The arguments of `find_controller` that say what kind of controller is wanted."""
+
     probes: tuple[Probe, ...]
     period: float
     order: int | None
@@ -123,11 +125,19 @@ class _Wishes(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    degree: int  # Of the space from which the small model is made.
-    share: float  # Of the allowed distance, at which the design aims.
+    """The parameters of one attempt.
+
+    Attributes:
+        degree: the degree of the elements from which the small model is made.
+        share: the share of the allowed distance at which the design aims.
+    """
+
+    degree: int
+    share: float
 
 
-# A replay can miss only by what the model lacks. So leave more room, and then improve the model.
+# If a design passes on the model but fails its replay, the model's error is the cause. So the next
+# design aims at this share of the allowed distance, and after that the model's degree is raised.
 _CAUTIOUS_SHARE = 0.4
 _NO_INITIAL_DISTANCE = Failure(
     "target",
@@ -144,7 +154,7 @@ class _ControllerSearch(Search[Controller]):
         self._wishes = wishes
         self._designers = dict[int, Designer]()
         self._goal = self._stated_goal()
-        self._expected = math.nan  # The last design's excess, as its own runs found it.
+        self._design_miss = math.nan  # The last design's miss, in the designer's own runs.
 
     def first_plan(self) -> _Plan | Failure:
         if self.has_no_initial_distance:
@@ -153,10 +163,11 @@ class _ControllerSearch(Search[Controller]):
 
     def attempt(self, plan: _Plan) -> Attempt[Controller] | Failure:
         designer = self._designer(plan.degree)
-        choice = designer.choose(plan.share, self._wishes.order, self._rough_excess)
-        self._expected = choice.excess * plan.share if choice else math.inf
-        # A replay of a failure gives the error its `solution`, but a nonlinear one takes too long.
-        if choice is None or (self._expected > 1 and not self.problem.model.linear):
+        choice = designer.choose(plan.share, self._wishes.order, self._trial_miss)
+        self._design_miss = choice.miss * plan.share if choice else math.inf
+        # A design that fails is still replayed, to give the error its `solution`, unless the
+        # equation is nonlinear. That replay would take too long.
+        if choice is None or (self._design_miss > 1 and not self.problem.model.linear):
             return designer.cause(self._wishes.order)
         with progress.task(f"replaying a controller of order {choice.compensator.order}"):
             return self.judged(plan, designer.controller(choice))
@@ -164,7 +175,7 @@ class _ControllerSearch(Search[Controller]):
     def is_final(self, attempt: Attempt[Controller]) -> bool:
         """A design that only just misses with the noise gets one more try, with more room."""
         has_room_to_gain = (
-            attempt.plan.share > _CAUTIOUS_SHARE and _CAUTIOUS_SHARE < self._expected <= 1
+            attempt.plan.share > _CAUTIOUS_SHARE and _CAUTIOUS_SHARE < self._design_miss <= 1
         )
         misses_with_noise = miss_with_noise(attempt.report) > 1
         return attempt.report.passed and not (misses_with_noise and has_room_to_gain)
@@ -176,9 +187,9 @@ class _ControllerSearch(Search[Controller]):
 
     def improved(self, attempt: Attempt[Controller]) -> _Plan | Failure:
         designer = self._designer(attempt.plan.degree)
-        if self._expected > 1:
+        if self._design_miss > 1:
             return designer.cause(self._wishes.order)
-        if attempt.plan.share > _CAUTIOUS_SHARE and self._expected > _CAUTIOUS_SHARE:
+        if attempt.plan.share > _CAUTIOUS_SHARE and self._design_miss > _CAUTIOUS_SHARE:
             return attempt.plan._replace(share=_CAUTIOUS_SHARE)
         if degree := self.higher_degree(attempt.plan.degree):
             return _Plan(degree, _CAUTIOUS_SHARE)
@@ -186,11 +197,13 @@ class _ControllerSearch(Search[Controller]):
             return Failure("state_bounds", f"{breach} Widen state_bounds, or refine the mesh.")
         return designer.cause_of_fragility()
 
-    def _rough_excess(self, controller: Controller) -> float:
+    def _trial_miss(self, controller: Controller) -> float:
+        """Return the controller's miss in one cheap run of the full equation."""
         is_unstable = self._designer(controller._applied.degree).is_unstable
-        return trial_excess(self.replay, controller._applied, self._goal, is_unstable)
+        return trial_miss(self.replay, controller._applied, self._goal, is_unstable)
 
     def _designer(self, degree: int) -> Designer:
+        """Return the designer for this degree. Only the last one is kept, to save memory."""
         if degree not in self._designers:
             self._designers = {
                 degree: Designer(
@@ -204,20 +217,19 @@ class _ControllerSearch(Search[Controller]):
         wishes = self._wishes
         space = self.replay.spaces.coarsest
         holding = problem.holding(FIRST_DEGREE)
-        free = np.full(len(problem.span.shapes), math.inf)
-        lower, upper = problem.bounds or (-free, free)
+        lower, upper = amplitude_bounds(problem)
         reduction = self.allowed / self.start if self.allowed else LOOSE
         return Goal(
-            problem.final_time,
-            wishes.period,
-            self.limit,
-            bool(self.requirement.within),
-            max(-math.log(reduction), 1.0) / problem.final_time,
-            lower - holding,
-            upper - holding,
-            holding,
-            np.array(self.requirement.noise),
-            wishes.integral,
+            final_time=problem.final_time,
+            period=wishes.period,
+            allowed=self.limit,
+            pointwise=bool(self.requirement.within),
+            rate=max(-math.log(reduction), 1.0) / problem.final_time,
+            lower=lower - holding,
+            upper=upper - holding,
+            holding=holding,
+            noise=np.array(self.requirement.noise),
+            integral=wishes.integral,
             slack=self.requirement.slack(space.initial_peak) if problem.state_data else 0.0,
             unit_norm=math.sqrt(space.system.volume),
         )

@@ -1,4 +1,4 @@
-"""A schedule that is planned on a nonlinear equation itself, and not on its linearisation."""
+"""A feedforward that is planned on a nonlinear equation itself, and not on its linearisation."""
 
 from collections.abc import Sequence
 
@@ -11,8 +11,10 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
 from fdctrl.simulation.simulate import Simulation
 
-_AIMS = 0.3, 1.0  # Shares of the tolerance. The first leaves room for holding the amplitudes.
-_STEPS = 400
+# The plan aims at these shares of the tolerance in turn. The first leaves room for the error of
+# holding the amplitudes constant over each period.
+_AIMS = 0.3, 1.0
+_STEPS = 400  # The run that gives the readings has so many time steps.
 
 
 def planned_run(
@@ -22,9 +24,9 @@ def planned_run(
     period: float,
     requirement: Requirement,
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the amplitudes and the readings for the periods with these `starts`, or None.
+    """Return the amplitudes and the readings for the periods with these `starts`.
 
-    The control is the one that `find_control` gives.
+    The control is the one that `find_control` gives. The result is None if that search fails.
     """
     at_T = Requirement(requirement.tolerance, requirement.within)
     for aim in _AIMS:

@@ -20,27 +20,32 @@ def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tu
     """Return named copies of the user's probes, which no later change to their data affects."""
     given: Any = list(probes) if isinstance(probes, Iterable) else [probes]
     names = probe_names(given)
-    mesh = problem.mesh
+    # Assembling the probes raises an error for any probe that cannot be read.
+    probe_rows(given, StateSpace(problem.model, problem.mesh, 2))
     copies = []
-    probe_rows(given, StateSpace(problem.model, mesh, 2))  # It refuses any that cannot be read.
     for probe, name in zip(given, names, strict=True):
         if problem.model.has_pressure and probe.component == "pressure":
             raise ValueError(
                 f"the probe {name!r} reads the pressure, which the small model does not have: "
                 "read a component of the velocity instead"
             )
-        point = [] if isinstance(probe.where, Expr) else components(probe.where)
-        where: Any = tuple(float(x) for x in point if isinstance(x, Real))
-        if not len(where) == len(point) == mesh.geometric_dimension:
-            where = as_extent(probe.where, mesh)
-            if any(depends_on(where, clock) for clock in problem.user_times):
-                raise ValueError(f"the probe {name!r} must not move, but its region holds the time")
-            where = ufl.replace(where, {value: copy_of(value) for value in assignables(where)})
-        component = (
-            probe.component if isinstance(probe.component, str | None) else int(probe.component)
-        )
-        copies.append(Probe(where, component, name))
+        component = probe.component
+        if not isinstance(component, str | None):
+            component = int(component)
+        copies.append(Probe(_frozen_place(probe.where, name, problem), component, name))
     return tuple(copies)
+
+
+def _frozen_place(where: Any, name: str, problem: FrozenProblem) -> Any:
+    """Return a probe's point as plain numbers, or its region with copies of all its data."""
+    point = [] if isinstance(where, Expr) else components(where)
+    coordinates = tuple(float(x) for x in point if isinstance(x, Real))
+    if len(coordinates) == len(point) == problem.mesh.geometric_dimension:
+        return coordinates
+    region = as_extent(where, problem.mesh)
+    if any(depends_on(region, clock) for clock in problem.user_times):
+        raise ValueError(f"the probe {name!r} must not move, but its region holds the time")
+    return ufl.replace(region, {value: copy_of(value) for value in assignables(region)})
 
 
 def stored_probes(probes: Sequence[Probe]) -> dict[str, Any]:
@@ -50,6 +55,8 @@ def stored_probes(probes: Sequence[Probe]) -> dict[str, Any]:
 
 
 def restored_probes(archive: Archive) -> tuple[Probe, ...]:
+    """Return the probes whose entries `stored_probes` gave."""
+
     def place(entry: int | list[float]) -> Any:
         return archive.expressions[entry] if isinstance(entry, int) else tuple(entry)
 

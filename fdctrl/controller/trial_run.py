@@ -14,16 +14,19 @@ from fdctrl.verification.replay.runs import Solves
 from fdctrl.verification.replay.timeline import FEWEST_STEPS, Pace
 
 _ROUGH_SOLVES = Solves(NewtonAccuracy(of_increment=1e-3))
-_STALLED = 0.75  # Feedback that leaves this share of the greatest distance at T/2 is given up.
+# A run has stalled if, after T/2, its distance is still above this share of its greatest so far.
+_STALLED = 0.75
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def trial_excess(replay: Replay, control: SampledControl, goal: Goal, is_unstable: bool) -> float:
-    """Return the greatest distance from T on, as a multiple of that allowed.
+def trial_miss(replay: Replay, control: SampledControl, goal: Goal, is_unstable: bool) -> float:
+    """Return the greatest distance from T on, as a multiple of the allowed distance.
 
-    The run is on the control's own space, and its readings have the goal's noise. It ends as soon
-    as it has failed, or has stalled on the way to a target that `is_unstable`. Its last distance
-    then counts.
+    If the violation of the state's bounds is a greater multiple of the slack, that is returned.
+
+    The run is on the control's own space, and its readings have the goal's noise. The run ends
+    as soon as it has failed, or feedback alone has stalled on the way to a target that
+    `is_unstable`. The last distance then counts.
     """
     space = replay.spaces.for_degree(control.degree)[0]
     pace = Pace.of(control, replay.problem, replay.requirement, 2 * FEWEST_STEPS)
@@ -31,9 +34,10 @@ def trial_excess(replay: Replay, control: SampledControl, goal: Goal, is_unstabl
     march = space.march(pace.timeline, pace.steps // 2, [start], _ROUGH_SOLVES)
     record = start.new_record()
     measure = space.system.peak if goal.pointwise else space.system.size
-    may_stall = is_unstable and not control.program.schedule.last_step
+    may_stall = is_unstable and not control.program.feedforward.last_step
     T = goal.final_time
-    worst = greatest = 0.0
+    miss = 0.0
+    greatest = 0.0
     try:
         for step in march.plan:
             progress.report(f"trying a design, t = {step.end:.3g}")
@@ -46,11 +50,13 @@ def trial_excess(replay: Replay, control: SampledControl, goal: Goal, is_unstabl
             is_far = distance > max(_STALLED * greatest, goal.allowed)
             is_stalled = may_stall and step.end > T / 2 and is_far
             if step.end > T - MARGIN * step.length or is_stalled:
-                worst = max(worst, distance / goal.allowed)
-            if worst > 1:
+                miss = max(miss, distance / goal.allowed)
+            if miss > 1:
                 break
     except TimeStepError:
         return math.inf
     finally:
         march.destroy()
-    return max(worst, record.excess / goal.slack if record and goal.slack else 0.0)
+    if record and goal.slack:
+        return max(miss, record.excess / goal.slack)
+    return miss

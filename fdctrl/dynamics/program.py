@@ -1,6 +1,9 @@
 """What a controller computes in each period. It needs no mesh, and can run on any device."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +13,9 @@ from numpy.typing import ArrayLike
 class Compensator:
     """The feedback  ξ⁺ = A ξ + B e + W c,  which asks for the correction  C ξ + D e.
 
-    Here e is the readings' error, and c is the correction that the bounds really allowed. A is
-    stable, so the state ξ stays bounded for however long the actuators saturate.
+    Here e is the readings less their planned values, and c is the correction that is left after
+    the amplitudes have been clipped to their bounds. A is stable, so the state ξ stays bounded for
+    however long the actuators saturate.
     """
 
     A: np.ndarray
@@ -20,18 +24,38 @@ class Compensator:
     C: np.ndarray
     D: np.ndarray
 
+    @classmethod
+    def stacked(cls, compensators: Sequence["Compensator"]) -> "Compensator":
+        """Return compensators of one order as a batch, with an extra first axis on each matrix."""
+        matrices = [each.matrices.values() for each in compensators]
+        return cls(*map(np.array, zip(*matrices, strict=True)))
+
     @property
     def order(self) -> int:
-        return len(self.A)
+        return self.A.shape[-1]
+
+    @property
+    def matrices(self) -> dict[str, np.ndarray]:
+        return {"A": self.A, "B": self.B, "W": self.W, "C": self.C, "D": self.D}
 
     def unclipped(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Return the matrices (A, B, C, D) of the map from e to c, while no bound is reached."""
         return self.A + self.W @ self.C, self.B + self.W @ self.D, self.C, self.D
 
+    @cached_property
+    def output_map(self) -> np.ndarray:
+        """The matrix that takes a row (ξ, e), from the right, to the correction C ξ + D e."""
+        return np.concatenate([self.C, self.D], axis=-1).mT
+
+    @cached_property
+    def update_map(self) -> np.ndarray:
+        """The matrix that takes a row (ξ, e, c), from the right, to the next state ξ⁺."""
+        return np.concatenate([self.A, self.B, self.W], axis=-1).mT
+
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    """The planned amplitudes, and the readings that they should give.
+class Feedforward:
+    """The planned amplitudes, and the readings that they should give. Users call it the schedule.
 
     Row i belongs to the step i × `stride`, and the steps in between are interpolated linearly.
     The last row holds for ever: it has the holding amplitudes, and the target's readings.
@@ -43,6 +67,7 @@ class Schedule:
 
     @property
     def last_step(self) -> int:
+        """The step from which the last row holds. It is 0 if nothing is planned."""
         return (len(self.amplitudes) - 1) * self.stride
 
     def at(self, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,32 +82,48 @@ class Schedule:
         return amplitudes, readings
 
 
+class Action(NamedTuple):
+    """What a controller does in one step.
+
+    Attributes:
+        amplitudes: the amplitudes to hold for the coming period, which are within the bounds.
+        wanted: the amplitudes before they were clipped.
+        memory: the compensator's state ξ for the next step.
+    """
+
+    amplitudes: np.ndarray
+    wanted: np.ndarray
+    memory: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
-    """All that a device needs to run a controller. A missing bound is infinite."""
+    """All that a device needs to run a controller.
+
+    Attributes:
+        lower, upper: the bounds on the amplitudes. A missing bound is infinite.
+    """
 
     period: float
     compensator: Compensator
-    schedule: Schedule
+    feedforward: Feedforward
     lower: np.ndarray
     upper: np.ndarray
-    probe_names: tuple[str, ...]
-    actuator_names: tuple[str, ...]
+    probe_names: tuple[str, ...] = ()
+    actuator_names: tuple[str, ...] = ()
 
-    def respond(
-        self, step: int, memory: np.ndarray, readings: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the amplitudes and the next memory. Each array may have a row for each run.
+    def respond(self, step: int, memory: np.ndarray, readings: np.ndarray) -> Action:
+        """Take the step with this number, given the compensator's state ξ as the `memory`.
 
-        The amplitudes are NaN where the feedback overflows.
+        The memory and the readings may have a row for each of several runs. For a
+        `Compensator.stacked`, they are indexed by [compensator, run, entry].
         """
-        feedback = self.compensator
-        planned, expected = self.schedule.at(step)
-        error = readings - expected
-        wanted = planned + (memory @ feedback.C.T + error @ feedback.D.T)
-        amplitudes = np.where(np.isfinite(wanted), np.clip(wanted, self.lower, self.upper), np.nan)
-        applied = amplitudes - planned
-        return amplitudes, memory @ feedback.A.T + error @ feedback.B.T + applied @ feedback.W.T
+        planned, expected = self.feedforward.at(step)
+        known = np.concatenate([memory, readings - expected], axis=-1)
+        wanted = planned + known @ self.compensator.output_map
+        amplitudes = np.minimum(np.maximum(wanted, self.lower), self.upper)
+        signals = np.concatenate([known, amplitudes - planned], axis=-1)
+        return Action(amplitudes, wanted, signals @ self.compensator.update_map)
 
 
 class Execution:
@@ -90,21 +131,21 @@ class Execution:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._state = np.zeros(program.compensator.order)
+        self._memory = np.zeros(program.compensator.order)
         self._step = 0
 
     def step(self, readings: ArrayLike) -> np.ndarray:
-        """Return the amplitudes for the coming period. If it raises an error, nothing changes."""
+        """Return the amplitudes for the coming period. A step that fails changes nothing."""
         values = self._checked(readings)
         with np.errstate(over="ignore", invalid="ignore"):
-            amplitudes, state = self._program.respond(self._step, self._state, values)
-        if not (np.isfinite(amplitudes).all() and np.isfinite(state).all()):
+            action = self._program.respond(self._step, self._memory, values)
+        if not (np.isfinite(action.wanted).all() and np.isfinite(action.memory).all()):
             raise ValueError(
                 f"the readings {readings!r} are so large that the controller overflows"
             )
-        self._state = state
-        self._step = self._step + 1
-        return amplitudes
+        self._memory = action.memory
+        self._step += 1
+        return action.amplitudes
 
     def _checked(self, readings: ArrayLike) -> np.ndarray:
         names = self._program.probe_names

@@ -1,4 +1,4 @@
-"""A controller in the time stepping: it reads its probes once in each period, and then holds."""
+"""A controller in the time stepping: in each period it reads its probes, and holds its output."""
 
 import copy
 import math
@@ -44,7 +44,7 @@ class SampledControl(Control):
         self._noise = np.zeros(len(probes))
 
     def with_noise(self, noise: np.ndarray) -> Self:
-        """Return a copy whose readings have errors of these sizes, the same in every run."""
+        """Return a copy with noise of these standard deviations, which is the same in every run."""
         other = copy.copy(self)
         other._noise = noise
         return other
@@ -54,11 +54,11 @@ class SampledControl(Control):
         return lambda: SampledLoop(self.program, wiring, readers, self._noise)
 
     def steps_per_period(self, final_time: float, steps: int) -> int:
-        """Return the fewest that give at least so many steps until this time."""
+        """Return the fewest time steps in a period that give `steps` or more by `final_time`."""
         return max(math.ceil(steps * self.program.period / final_time - MARGIN), 1)
 
     def nodes(self, final_time: float, steps: int) -> np.ndarray:
-        """Every period has the same steps, so the last step may be cut short."""
+        """Return the ends of the time steps, which are equal except that the last may be short."""
         return nodes_until(
             final_time, self.program.period / self.steps_per_period(final_time, steps)
         )
@@ -84,12 +84,13 @@ class SampledLoop(Loop):
         self._amplitudes: list[np.ndarray] = []
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
-        if self._number(step.start) == len(self._amplitudes):
+        starts_a_period = self._period_at(step.start) == len(self._amplitudes)
+        if starts_a_period:
             readings = dots(self._wiring.system.comm, self._readers, run.state)
             readings += self._noise * self._random.normal(size=len(readings))
             try:
                 self._amplitudes.append(self._execution.step(readings))
-            except ValueError:  # The run has overflowed, which its owner reports.
+            except ValueError:  # The run has overflowed, which the caller of the run reports.
                 self._amplitudes.append(self._amplitudes[-1])
         return self._wiring(self._amplitudes[-1])
 
@@ -97,7 +98,8 @@ class SampledLoop(Loop):
         return Forcing(self._wiring, self._at)
 
     def _at(self, time: float) -> np.ndarray:
-        return self._amplitudes[min(self._number(time), len(self._amplitudes) - 1)]
+        return self._amplitudes[min(self._period_at(time), len(self._amplitudes) - 1)]
 
-    def _number(self, time: float) -> int:
+    def _period_at(self, time: float) -> int:
+        """Return the number of the period that contains this time, counted from 0."""
         return math.floor(time / self._period + MARGIN)

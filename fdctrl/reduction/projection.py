@@ -1,4 +1,4 @@
-"""The small model of a problem, from its controls' shapes to its probes."""
+"""Reduces a problem to a `SmallModel`, whose inputs are its controls and outputs its probes."""
 
 from collections.abc import Iterator, Sequence
 from itertools import count, islice
@@ -16,22 +16,27 @@ from fdctrl.reduction.modes import Mode
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.reduction.small_model import SmallModel
 
-_SHIFTS = 3
-_FREQUENCIES = 10
-# A basis that has both grows no further.
-_LEAST_DEPTH = 3
+_SHIFTS = 3  # The Krylov spaces have so many shifts, spread over the rates that matter.
+_FREQUENCIES = 10  # Successive models are compared at so many frequencies.
+# The basis stops growing once it has both this many vectors and Krylov spaces of this depth.
 _MOST_VECTORS = 200
+_LEAST_DEPTH = 3
+# A model's error is estimated as no less than this share of its change from the model before.
+_LEAST_CONTRACTION = 0.1
+# The slow modes are sought in block Krylov spaces of so many random states, and of this depth.
 _RANDOM_STATES = 6
-_SMOOTHINGS = 6
-_TRUE_MODE = 1e-2  # The largest relative residual of a mode that is the equation's own.
+_SLOW_MODE_DEPTH = 6
+_TRUE_MODE = 1e-2  # A mode with a smaller relative residual on the mesh is the equation's own.
 
 
-class Projection:
-    """The equation, linearised about its target, on a basis that grows until its response settles.
+class KrylovProjection:
+    """The equation, linearised about its target, and projected onto a rational Krylov basis.
+
+    The basis grows from the inputs, the probes and the start, until the frequency response settles.
 
     Attributes:
         reduced: the basis, and the matrices on the mesh.
-        readers: this rank's entries of each probe's functional.
+        readers: this rank's entries of each probe's functional, as rows.
     """
 
     def __init__(
@@ -43,9 +48,15 @@ class Projection:
         start: np.ndarray | None = None,
         refinement: Refinement | None = None,
     ) -> None:
-        """`shapes` are the controls that count, and `rates` the least and greatest that matter.
+        """Prepare the projection, with an empty basis.
 
-        If the system is on the fine mesh of a `refinement`, the probes are on its coarse mesh.
+        Args:
+            system: the equation on the mesh.
+            probes: the probes whose readings are the model's outputs.
+            shapes: the controls whose amplitudes are the model's inputs, as rows.
+            rates: the least and the greatest rate of change at which the model must be accurate.
+            start: the initial deviation, which is zero by default.
+            refinement: needed if the system is on its fine mesh, and the probes on its coarse one.
         """
         self.system = system
         self._rates = rates
@@ -68,16 +79,17 @@ class Projection:
             for rows, adjoint in ((loads, False), (self.readers, True))
         ]
         for depth in count(1):
-            if not self._extend(chains) or (
-                depth >= _LEAST_DEPTH and len(reduced) >= _MOST_VECTORS
-            ):
+            has_grown = self._extend(chains)
+            is_full = depth >= _LEAST_DEPTH and len(reduced) >= _MOST_VECTORS
+            if is_full or not has_grown:
                 return
             progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
             now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
-            last = change
+            last_change = change
             change = 1.0 if earlier is None else _change(earlier, now)
             # The change is the error of the smaller model, and the errors fall geometrically.
-            if self.system.comm.bcast(change * np.clip(change / last, 0.1, 1) < accuracy):
+            contraction = np.clip(change / last_change, _LEAST_CONTRACTION, 1)
+            if self.system.comm.bcast(contraction * change < accuracy):
                 return
             earlier = now
 
@@ -85,7 +97,7 @@ class Projection:
         """Add the slowest modes to the basis, whether or not anything excites or sees them."""
         noise = self.reduced.random_states(_RANDOM_STATES)
         chains = [self.reduced.krylov_blocks(noise, 0, adjoint=each) for each in (False, True)]
-        for _ in range(_SMOOTHINGS):
+        for _ in range(_SLOW_MODE_DEPTH):
             self._extend(chains)
 
     def _extend(self, chains: list[Iterator[np.ndarray]]) -> bool:
@@ -96,7 +108,7 @@ class Projection:
         return bool(blocks)
 
     def model(self, points: np.ndarray | None = None) -> SmallModel:
-        """Return the model on the present basis. Its `nodes` are a state's entries `points`."""
+        """Return the model on the present basis. Its `nodes` are the state's entries `points`."""
         reduced = self.reduced
         comm = self.system.comm
         lifts = self._lifts
@@ -107,17 +119,17 @@ class Projection:
         if points is not None:
             nodes = np.vstack(comm.allgather(self._vectors()[:, points].T))
         return SmallModel(
-            reduced.stiffness,
-            reduced.basis.restrict(self._loads).T,
-            reduced.basis.restrict(self.readers),
-            dots(comm, self.readers, lifts),
-            np.block([[reduced.norm, mixed.T], [mixed, dots(comm, weighted, lifts)]]),
-            reduced.coefficients(self._start)[0],
-            nodes,
+            A=reduced.stiffness,
+            B=reduced.basis.restrict(self._loads).T,
+            C=reduced.basis.restrict(self.readers),
+            D=dots(comm, self.readers, lifts),
+            gram=np.block([[reduced.norm, mixed.T], [mixed, dots(comm, weighted, lifts)]]),
+            start=reduced.coefficients(self._start)[0],
+            nodes=nodes,
         )
 
     def deviation(self, state: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Return this rank's entries of y − ȳ."""
+        """Return this rank's entries of y − ȳ, for the model's state x and amplitudes a."""
         return self.reduced.basis.expand(state) + amplitudes @ self._lifts
 
     def peak_entries(self) -> np.ndarray:
@@ -126,7 +138,10 @@ class Projection:
         return abs(vectors).argmax(axis=1) if vectors.size else np.empty(0, dtype=int)
 
     def weakest_modes(self, fastest: float, time: float) -> tuple[Mode, Mode]:
-        """Return the least reached and the least seen of the modes that decay below this rate."""
+        """Return the least reached and the least seen of the modes that decay below `fastest`.
+
+        `time` is the time that the control has. This adds the slow modes to the basis.
+        """
         self.add_slow_modes()
         model = self.model()
         comm = self.system.comm
@@ -143,7 +158,11 @@ class Projection:
         )
 
     def is_true_mode(self, value: complex, vector: np.ndarray) -> bool:
-        """Whether a mode of the model is one of the equation. Projecting a flow can invent some."""
+        """Whether an eigenpair (λ, v) of the model is also one of the equation on the mesh.
+
+        Projecting an unsymmetric operator can create spurious modes. A true mode satisfies
+        (λ + σ) (A + σE)⁻¹ E v = v.
+        """
         reduced = self.reduced
         capacity = self.system.inner_capacity
         parts = reduced.basis.expand(np.array([vector.real, vector.imag]))
@@ -153,12 +172,17 @@ class Projection:
         return bool(np.hypot(*sizes[:2]) < _TRUE_MODE * np.hypot(*sizes[2:]))
 
     def _vectors(self) -> np.ndarray:
+        """Return the basis vectors and then the lifts of the wall values, as rows."""
         return np.vstack([self.reduced.basis.expand(np.eye(len(self.reduced))), self._lifts])
 
 
 def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:
-    """Return the readings and the norm, by [frequency, output, input]. The start is an input."""
-    n = len(model.A)
+    """Return the frequency response, indexed by [frequency, output, input].
+
+    The state's norm counts as a last output, and the start as a last input. The response is taken
+    a little to the right of the imaginary axis, on which the model may have a pole.
+    """
+    n = model.order
     inputs = np.column_stack([model.B, model.start])
     result = []
     for frequency in frequencies:
@@ -169,7 +193,7 @@ def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:
 
 
 def _change(earlier: np.ndarray, now: np.ndarray) -> float:
-    """Return the largest change of a response, in a way that is free of the units of each."""
+    """Return the largest change between two `_responses`, scaled free of every signal's unit."""
     sizes = abs(now).max(axis=0)
     tiny = np.finfo(float).tiny
     by_input = np.maximum(sizes[-1], tiny)

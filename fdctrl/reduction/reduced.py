@@ -15,18 +15,23 @@ from fdctrl.numerics.algebra.solver_choice import Use
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver, transpose_of
 from fdctrl.numerics.support.parallel import largest
 
-_LARGEST_DIVERGENCE = 1e-12  # Relative to the size of the terms that cancel in ∇·u.
+# A basis vector counts as divergence-free up to this share of the terms that cancel in ∇·u.
+_LARGEST_DIVERGENCE = 1e-12
 _ANY_PATTERN = PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN
 
 
 class ReducedModel:
-    """x′ + A x = B v,  for the coefficients x of y − ȳ in a `basis` that is orthonormal in E.
+    """The equation  x′ + A x = B v,  for the coefficients x of y − ȳ in a basis that can grow.
+
+    The `basis` is orthonormal in the inner product of the capacity matrix E. Vectors on the mesh
+    are passed as the rows of an array.
 
     New vectors come from solves with A + σE, for a few `shifts` σ. A flow's solves include its
     constraint, so its basis is divergence-free and needs no pressure.
 
     Attributes:
-        operator: A on the mesh.
+        operator: the matrix A on the mesh.
+        transpose: the transpose of that matrix.
         solve_error: the relative residual at which iterative solves may end.
     """
 
@@ -64,23 +69,26 @@ class ReducedModel:
 
     @property
     def stiffness(self) -> np.ndarray:
-        """The matrix A."""
+        """The matrix A, projected onto the basis."""
         return self.basis.projected(self.operator, self.transpose)
 
     @property
     def norm(self) -> np.ndarray:
-        """The matrix of the L² inner product."""
+        """The Gram matrix of the basis in the L² inner product."""
         return self.basis.projected(self.system.norm, self.system.norm)
 
     @cached_property
     def actuators(self) -> tuple[np.ndarray, np.ndarray]:
-        """For fixed shapes b, the loads P b − A Z b and the lifts Z b on the mesh, as rows."""
+        """The loads P b − A Z b and the lifts Z b of the actuators' shapes b on the mesh, as rows.
+
+        P takes a control to its load, and Z to the state that has its wall values.
+        """
         loads, lifts = self.system.inputs(self.system.controls.shapes)
         return self.states.free(loads - multiply(self.operator, lifts)), lifts
 
     @property
     def inputs(self) -> np.ndarray:
-        """The matrix B for fixed shapes, with a column for each amplitude."""
+        """The matrix B of a problem with actuators, with a column for each amplitude."""
         return self.basis.restrict(self.actuators[0]).T
 
     def tested_inputs(self, first: int) -> np.ndarray:
@@ -95,11 +103,15 @@ class ReducedModel:
     def add(
         self, vectors: np.ndarray, most: int | None = None, least_size: float = 0.0
     ) -> np.ndarray:
-        """Add the main directions of `vectors` that the basis lacks, and return them."""
+        """Add the main directions of `vectors` that the basis lacks, and return them.
+
+        At most `most` directions are added, and only those whose size is above `least_size`.
+        """
         novelty = self.basis.novelty(vectors)
         new = self.basis.leading(novelty, int(sum(novelty.sizes[:most] > least_size)))
         if len(new):
-            self.basis.append(new := self._divergence_free(new))
+            new = self._divergence_free(new)
+            self.basis.append(new)
         return new
 
     def add_krylov(self, loads: np.ndarray, depth: int, *, adjoint: bool = False) -> None:
@@ -114,8 +126,12 @@ class ReducedModel:
         """Yield the orthonormal blocks of one shift's Krylov space. Each takes one more solve."""
         own = Basis(self.system.inner_capacity)
         vectors = self.normalised(self.solve(loads, shift, adjoint=adjoint))
-        while len((novelty := own.novelty(vectors)).sizes):
-            own.append(vectors := own.leading(novelty, len(novelty.sizes)))
+        while True:
+            novelty = own.novelty(vectors)
+            if not len(novelty.sizes):
+                return
+            vectors = own.leading(novelty, len(novelty.sizes))
+            own.append(vectors)
             yield vectors
             vectors = self.smoothed(vectors, shift, adjoint=adjoint)
 
@@ -126,6 +142,7 @@ class ReducedModel:
 
     @cached_property
     def solvers(self) -> list[SparseSolver]:
+        """The solver of A + σE for each shift σ."""
         matrices = map(self.shifted, self.shifts)
         solvers = [self.states.solver(m, options=self._options, use=self._use) for m in matrices]
         for solver in solvers:
@@ -163,6 +180,7 @@ class ReducedModel:
         return self.normalised(self.states.free(random.standard_normal((count, self.states.size))))
 
     def normalised(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the vectors without any pressure, each scaled to length 1 in E unless it is 0."""
         vectors = vectors * ~self.states.is_pressure
         weighted = multiply(self.system.inner_capacity, vectors)
         squares = np.diag(dots(self.system.comm, vectors, weighted))
@@ -174,6 +192,7 @@ class ReducedModel:
             return vectors
         comm = self.system.comm
         divergence = multiply(self._constraint, vectors)
+        # With random signs the terms of ∇·u do not cancel, so the result shows their size.
         signs = np.random.default_rng(comm.rank).choice([-1.0, 1.0], vectors.shape[1])
         terms = multiply(self._constraint, vectors[-1:] * signs)
         if largest(comm, abs(divergence)) <= _LARGEST_DIVERGENCE * largest(comm, abs(terms)):

@@ -1,11 +1,14 @@
 """`SampledModel`: the form of a `SmallModel` in discrete time."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fdctrl.dynamics.program import Compensator
+
+_LEAST_FACTOR = 1e-300  # It gives a finite rate to a mode that vanishes in one period.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +53,8 @@ class SampledModel:
         """
         factor = max(self.spectral_radius, 1.0) ** 2 * np.exp(min(rate * self.period, 1.0))
         return np.linalg.solve(factor * np.eye(len(self.F)) - self.F, loads)
+
+
+def decay_rate_of(factor: complex, period: float) -> float:
+    """Return the rate of decay of a mode that is multiplied by `factor` in each period."""
+    return -math.log(max(abs(factor), _LEAST_FACTOR)) / period

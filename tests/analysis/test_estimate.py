@@ -19,9 +19,8 @@ def exact_record(model, times=TIMES, amplitudes=AMPLITUDES):
     state = np.random.default_rng(1).normal(size=24) / np.arange(1, 25)
     readings = [model.C @ state]
     for length, held in zip(np.diff(times), amplitudes, strict=False):
-        state = np.exp(-rates * length) * state - np.expm1(-rates * length) / rates * (
-            model.B @ held
-        )
+        forced = -np.expm1(-rates * length) / rates * (model.B @ held)
+        state = np.exp(-rates * length) * state + forced
         readings.append(model.C @ state)
     return np.array(readings), state
 
@@ -58,7 +57,8 @@ def test_a_long_run_of_an_unstable_rod_under_feedback():
     amplitudes = []
     for time in times:
         amplitudes.append(feedback @ state[:2] + 10 * np.sin(time))
-        readings.append(model.C @ (last := state))
+        last = state
+        readings.append(model.C @ state)
         state = decay @ state + gain @ amplitudes[-1]
     estimate = estimate_state(
         heated_rod(potential=-5.0), PROBES, times, readings, control=amplitudes

@@ -21,7 +21,10 @@ def exact_distances(controller, periods, model=None):
 
 
 def finite_volumes(controller, x, y, bumps, reaction, wall):
-    """Return y after each period until T, by explicit steps. A cold `wall` is −1, else 1."""
+    """Return y after each period until T, by explicit steps.
+
+    `wall` is −1 for ends that are held at zero, and 1 for insulated ends.
+    """
     history = []
     for _ in range(50):
         source = controller.step(np.interp([0.2, 0.6], x, y)) @ bumps
@@ -35,7 +38,7 @@ def finite_volumes(controller, x, y, bumps, reaction, wall):
 
 @pytest.fixture(scope="module")
 def controller():
-    """Its period does not divide T."""
+    """A controller whose period does not divide T."""
     return find_controller(heated_rod(bounds=(-16, 16)), PROBES, period=0.03)
 
 
@@ -176,13 +179,13 @@ def test_a_field_and_data_that_change_in_time_are_refused():
 def test_the_state_is_kept_within_its_bounds():
     options = {"probes": PROBES, "period": 0.02, "tolerance": 0.02}
     free = find_controller(heated_rod(bounds=(-16, 16)), **options)
-    floor = 0.5 * free.report.state_range[0, 0]
-    kept = find_controller(heated_rod(bounds=(-16, 16), state_bounds=(floor, None)), **options)
+    lowest = 0.5 * free.report.state_range[0, 0]
+    kept = find_controller(heated_rod(bounds=(-16, 16), state_bounds=(lowest, None)), **options)
     least = []
     for each in free, kept:
         model = small_rod(potential=-2.0)
         least.append((exact_run(model, each, 75)[0] @ model.nodes[:, :-2].T).min())
-    assert least[0] < floor - 0.1 and least[1] > floor - 0.02 * 2
+    assert least[0] < lowest - 0.1 and least[1] > lowest - 0.02 * 2
 
 
 @pytest.mark.two_ranks

@@ -1,5 +1,6 @@
 """The design on a small model, against python-control and against the rod's exact modes."""
 
+from dataclasses import replace
 from functools import partial
 
 import control
@@ -10,7 +11,8 @@ from sine_series import POINTS, coefficients, exact_run, goal_for, program_of, s
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.lqg import Observer, filter_gain, regulator_gain
 from fdctrl.controller.design.reduction import Balanced
-from fdctrl.controller.design.search import Search
+from fdctrl.controller.design.search import DesignSearch
+from fdctrl.controller.design.trials import Trials
 
 UNSTABLE = small_rod(potential=-5.0)
 
@@ -47,13 +49,13 @@ def test_the_closed_loop_has_the_rate_of_decay_that_was_asked_for():
     assert radii[1] < shrink < radii[0] < 1
 
 
-def test_the_reduced_compensator_tends_to_the_whole_one():
+def test_the_reduced_compensator_tends_to_the_full_one():
     _, observer, gain = lqg(UNSTABLE)
     balanced = Balanced(observer, gain)
-    whole = observer.compensator(gain)
+    full = observer.compensator(gain)
 
     def error(compensator, z):
-        ours, exact = (control.ss(*each.unclipped(), True)(z) for each in (compensator, whole))
+        ours, exact = (control.ss(*each.unclipped(), True)(z) for each in (compensator, full))
         return np.linalg.norm(ours - exact) / np.linalg.norm(exact)
 
     for reduce in balanced.truncated, balanced.residualised:
@@ -61,26 +63,40 @@ def test_the_reduced_compensator_tends_to_the_whole_one():
     assert error(balanced.residualised(2), 1.0) < 1e-10 < error(balanced.truncated(2), 1.0)
 
 
-@pytest.mark.parametrize(("limit", "has_schedule"), [(np.inf, False), (16.0, True)])
-def test_the_choice_reaches_the_target_and_holds_it(limit, has_schedule):
+@pytest.mark.parametrize(("limit", "has_feedforward"), [(np.inf, False), (16.0, True)])
+def test_the_choice_reaches_the_target_and_holds_it(limit, has_feedforward):
     model = small_rod(potential=-2.0)
     goal = goal_for(model, limit=limit)
-    choice = Search(model, goal).best()
+    choice = DesignSearch(model, goal).best()
     states, amplitudes = exact_run(model, started(program_of(choice, goal)), 500)
-    assert bool(choice.schedule.last_step) == has_schedule
+    assert bool(choice.feedforward.last_step) == has_feedforward
     assert np.linalg.norm(states[49:], axis=1).max() < goal.allowed
     assert abs(amplitudes).max() <= limit
 
 
+def test_a_batch_of_trials_gives_the_miss_of_each_controllers_own_run():
+    model = small_rod(potential=-2.0)
+    goal = goal_for(model, limit=16.0)
+    trials = Trials(model, goal)
+    found = DesignSearch(model, goal).best(3)._replace(feedforward=trials.no_feedforward)
+    stronger = replace(found.compensator, D=found.compensator.D - 30)
+    choices = found, found._replace(compensator=stronger)
+    outcomes = trials.run([found.compensator, stronger], trials.no_feedforward)
+    for choice, miss in zip(choices, outcomes.miss, strict=True):
+        states, _ = exact_run(model, started(program_of(choice, goal)), 75)
+        assert miss == pytest.approx(np.linalg.norm(states[49:], axis=1).max() / goal.allowed)
+    assert outcomes.saturates[1]
+
+
 def test_the_order_is_the_least_that_passes():
     model = small_rod(0.3, -25.0, heaters=(0.3,), probes=(0.8,))
-    search = Search(model, goal_for(model, period=0.01))
-    best = partial(search.best_with, search.trials.no_schedule)
+    search = DesignSearch(model, goal_for(model, period=0.01))
+    best = partial(search.best_with, search.trials.no_feedforward)
     order = best().compensator.order
     lower = best(order - 1)
     higher = best(order + 30)
-    assert order > 1 and (lower is None or lower.excess > 1)
-    assert higher.compensator.order == order + 30 and higher.excess < 1
+    assert order > 1 and (lower is None or lower.miss > 1)
+    assert higher.compensator.order == order + 30 and higher.miss < 1
 
 
 def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
@@ -89,7 +105,7 @@ def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
     errors = []
     for integral in False, True:
         goal = goal_for(model, limit=20, integral=integral)
-        program = program_of(Search(model, goal).best(), goal)
+        program = program_of(DesignSearch(model, goal).best(), goal)
         errors.append(
             abs(model.C @ exact_run(model, started(program), 1000, lambda n: load)[0][-1]).max()
         )
@@ -120,6 +136,6 @@ def test_integral_action_removes_a_steady_error_and_does_not_wind_up():
 def test_a_failure_is_traced_to_its_cause(changes, order, cause):
     model = small_rod(0.3, -25.0, heaters=(0.3,), probes=(0.8,))
     goal = goal_for(model, **{"period": 0.01} | changes)
-    choice = Search(model, goal).best(order)
-    assert choice is None or choice.excess > 1
+    choice = DesignSearch(model, goal).best(order)
+    assert choice is None or choice.miss > 1
     assert cause_of_failure(model, goal, order).message.startswith(cause)

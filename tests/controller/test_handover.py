@@ -10,11 +10,11 @@ import numpy as np
 import pytest
 from sine_series import goal_for, program_of, small_rod
 
-from fdctrl.controller.design.search import Search
+from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.handover.c_file import c_text
 from fdctrl.controller.handover.json_file import from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
-from fdctrl.dynamics.program import Execution, Schedule
+from fdctrl.dynamics.program import Execution, Feedforward
 
 NAMES = '*/ "é" \\ ??/ $x\n#include <none>', "=1.5%s"
 
@@ -23,11 +23,13 @@ NAMES = '*/ "é" \\ ??/ $x\n#include <none>', "=1.5%s"
 def program():
     model = small_rod()
     goal = goal_for(model, limit=20, integral=True)
-    found = program_of(Search(model, goal).best(5), goal)
+    found = program_of(DesignSearch(model, goal).best(5), goal)
     tables = np.random.default_rng(1)
     return replace(
         found,
-        schedule=Schedule(tables.normal(size=(9, 2)), tables.normal(size=(9, 2)) / 10, stride=7),
+        feedforward=Feedforward(
+            tables.normal(size=(9, 2)), tables.normal(size=(9, 2)) / 10, stride=7
+        ),
         lower=np.array([-np.inf, -3.0]),
         upper=np.array([2.0, np.inf]),
         probe_names=NAMES,
@@ -44,7 +46,7 @@ def stepped(program, readings=READINGS):
 
 
 def run_json(path, readings):
-    """The few lines of the manual, which read nothing but the file."""
+    """Run a controller from its JSON file alone, by the few lines that the manual gives."""
     file = json.loads(path.read_text("utf-8"))
     A, B, W, C, D = (np.array(file[name]) for name in "ABWCD")
     lower, upper = (np.array(file[name], dtype=float) for name in ("lower", "upper"))
@@ -68,9 +70,11 @@ def compiled(source, folder):
 
 
 def run_c(step, readings, actuators):
+    """Yield the amplitudes of each step of the C function, or its status if that is not 0."""
     for row in np.array(readings, dtype=float):
         amplitudes = np.full(actuators, np.nan)
-        yield step(*map(np.ctypeslib.as_ctypes, (row, amplitudes))) or amplitudes
+        status = step(*map(np.ctypeslib.as_ctypes, (row, amplitudes)))
+        yield amplitudes if status == 0 else status
 
 
 def test_json_reproduces_a_run_that_saturates(program, tmp_path):
@@ -98,10 +102,10 @@ def test_c_reproduces_a_run_that_saturates_and_keeps_the_names(program, tmp_path
         c_text(program, "a; b")
 
 
-def test_the_state_space_is_the_program_without_its_schedule_and_bounds(program):
-    idle = Schedule(np.zeros((1, 2)), np.zeros((1, 2)))
+def test_the_state_space_is_the_program_without_its_feedforward_and_bounds(program):
+    idle = Feedforward(np.zeros((1, 2)), np.zeros((1, 2)))
     free = np.full(2, np.inf)
-    expected = stepped(replace(program, schedule=idle, lower=-free, upper=free))
+    expected = stepped(replace(program, feedforward=idle, lower=-free, upper=free))
     system = state_space(program)
     assert np.allclose(control.forced_response(system, U=READINGS.T).outputs.T, expected)
     assert system.dt == program.period and system.input_labels[0] == NAMES[0]

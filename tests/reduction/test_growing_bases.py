@@ -19,7 +19,7 @@ LEFT_PART = fdctrl.Box((0, 0.75), (0, 1))
 
 
 def field():
-    """This plate, like the others, has at least 361 free unknowns."""
+    """This plate, like those of the other cases, has at least 361 free unknowns."""
     return plate(), heat(0.1, 1), {}
 
 
@@ -50,7 +50,7 @@ def unstable():
 
 
 def stokes(cells=8):
-    """This flow, like the others, has 450 free unknowns and 81 constraints."""
+    """This flow, like those of the other cases, has 450 free unknowns and 81 constraints."""
     return cavity(cells, region=LEFT_PART), heat(0.05), {}
 
 
@@ -147,7 +147,7 @@ def test_the_baseline_finds_the_optimum_of_a_sine_series():
 
 @slow
 def test_a_time_loop_confirms_the_baseline_of_a_flow():
-    """It has 1,854 more free unknowns than constraints."""
+    """The flow has 1,854 more free unknowns than constraints."""
     problem, form, options = stokes(17)
     result = fdctrl.minimum_norm_control(problem, tolerance=5e-2, steps=30)
     assert_confirmed(result, form, options, 5e-2, steps=60)

@@ -11,7 +11,7 @@ PROBES = [fdctrl.Probe(0.25), fdctrl.Probe(0.5), fdctrl.Probe(0.75)]
 
 
 def with_a_hidden_mode(rate, mesh):
-    """No actuator reaches sin 4πx, and no probe sees it. It decays at exactly this rate."""
+    """Return a rod whose mode sin 4πx decays at this rate, and is neither reached nor seen."""
     return rod(
         mesh=mesh,
         equation=fdctrl.Heat(0.05, rate - 0.05 * (4 * np.pi) ** 2),
@@ -36,7 +36,7 @@ def heated_rod():
 
 
 def modal_run(controller, noise, seed):
-    """The greatest norm from T on. The state stays a multiple of sin πx, which the probe reads."""
+    """Return the greatest norm from T on. The state is a multiple of sin πx, read at its peak."""
     controller.reset()
     random = np.random.default_rng(seed)
     rate = 0.3 * np.pi**2
@@ -45,7 +45,8 @@ def modal_run(controller, noise, seed):
     for step in range(75):
         (amplitude,) = controller.step([state + noise * random.normal()])
         state = np.exp(-0.02 * rate) * state - np.expm1(-0.02 * rate) / rate * amplitude
-        greatest = max(greatest, (step >= 49) * abs(state) / 2**0.5)
+        if step >= 49:
+            greatest = max(greatest, abs(state) / 2**0.5)
     return greatest
 
 

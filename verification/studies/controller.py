@@ -16,7 +16,7 @@ import fdctrl
 from fdctrl.controller.design.weights import Family, Level
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.problem.control_problem import frozen
-from fdctrl.reduction.projection import Projection
+from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.reduction.small_model import SmallModel
 from verification.cases import noisy_plate
 from verification.cases.noisy_plate import LARGEST_POWER, NOISE, PERIOD, PROBES, WRONG, Matrices
@@ -27,9 +27,11 @@ _Result = TypeVar("_Result")
 _CELLS = 30
 _COLUMNS = "order", "CPU time (s)", "rms error (K)", "at the probes (K)", "estimate (K)"
 _FREQUENCIES = np.array([0, *np.geomspace(1e-4, np.pi / PERIOD, 12)])
-_RATES = np.log(100) / 400, 1 / PERIOD  # As `find_controller` chooses them.
-_PYMOR_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10  # The last is its default.
-_ACCURACIES = 1e-2, 1e-3, 1e-5  # Of the model. The second suits the tolerance 1e-2.
+# The model is accurate between these rates, which are those that `find_controller` chooses.
+_RATES = np.log(100) / 400, 1 / PERIOD
+_PYMOR_TOLERANCES = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10  # The last is pyMOR's default.
+# These are relative errors of our model. `find_controller` takes the second at the tolerance 1e-2.
+_ACCURACIES = 1e-2, 1e-3, 1e-5
 
 
 def run(output: Path) -> None:
@@ -44,6 +46,7 @@ def _cpu_timed(work: Callable[[], _Result]) -> tuple[_Result, float]:
 
 
 def _on_the_wrong_plant(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]:
+    """Yield the errors on a plant that differs from the model, with and without feedback."""
     plant = noisy_plate.matrices(problem.mesh, **WRONG)
     target = problem.target_at(0)
 
@@ -72,12 +75,12 @@ def _row(name: str, figures: dict[str, object]) -> dict[str, object]:
 
 
 def _playing(powers: list[np.ndarray], holding: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a step that ignores its readings."""
+    """Return a controller's step that plays these powers back, and ignores its readings."""
     remaining = iter(powers)
     return lambda _: next(remaining, holding)
 
 
-def _our_design(projection: Projection, accuracy: float) -> SmallModel:
+def _our_design(projection: KrylovProjection, accuracy: float) -> SmallModel:
     """Reduce the assembled plate, and design an LQG controller of order 24 on the result."""
     projection.settle(accuracy)
     model = projection.model()
@@ -106,9 +109,12 @@ def _their_reductor(plate: Matrices, tolerance: float) -> Any:
 
 
 def _beside_pymor(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]:
-    """Both get the same assembled matrices. The error is that of the frequency response."""
+    """Yield the time and the error of fdctrl's reductions and of pyMOR's.
+
+    Both get the same assembled matrices. The error is the relative one of the frequency response.
+    """
     system = DeviationSystem(frozen(problem), 2)
-    assembled = partial(Projection, system, PROBES, system.controls.shapes, _RATES)
+    assembled = partial(KrylovProjection, system, PROBES, system.controls.shapes, _RATES)
     first = assembled()
     E, A = map(noisy_plate.as_sparse, (system.inner_capacity, first.reduced.operator))
     plate = Matrices(system.states.V, E, A, first.reduced.actuators[0].T, first.readers)
@@ -122,7 +128,7 @@ def _beside_pymor(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]
 
     for accuracy in _ACCURACIES:
         model, seconds = _cpu_timed(partial(_our_design, assembled(), accuracy))
-        yield row(f"fdctrl, {len(model.A)} vectors", seconds, partial(_response, model))
+        yield row(f"fdctrl, {model.order} vectors", seconds, partial(_response, model))
     for tolerance in _PYMOR_TOLERANCES:
         reductor, seconds = _cpu_timed(partial(_their_reductor, plate, tolerance))
         best = reductor.reduce(len(reductor.error_bounds()))
@@ -130,4 +136,4 @@ def _beside_pymor(problem: fdctrl.ControlProblem) -> Iterator[dict[str, object]]
 
 
 def _response(model: SmallModel, s: complex) -> np.ndarray:
-    return model.C @ np.linalg.solve(model.A + s * np.eye(len(model.A)), model.B)
+    return model.C @ np.linalg.solve(model.A + s * np.eye(model.order), model.B)

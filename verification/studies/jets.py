@@ -16,8 +16,10 @@ from verification.studies import gallery, shedding
 from verification.tools.isolated import peak_gigabytes
 from verification.tools.tables import write_table
 
-_DRAG_COEFFICIENT = 20.0  # Per unit of force, for the mean speed 1 and the diameter 0.1.
-_CYCLES = 1.0  # The drag is averaged over this last part of a run, which has three cycles.
+# This is the drag coefficient of a unit force, for the mean speed 1 and the diameter 0.1.
+_DRAG_COEFFICIENT = 20.0
+# The drag is averaged over this time at the end of a run, which holds three cycles of shedding.
+_AVERAGING_TIME = 1.0
 
 
 def run(output: Path) -> None:
@@ -52,7 +54,7 @@ def run(output: Path) -> None:
 
 
 def _last_mean(times: np.ndarray, values: np.ndarray) -> float:
-    return float(values[times > times[-1] - _CYCLES].mean())
+    return float(values[times > times[-1] - _AVERAGING_TIME].mean())
 
 
 def _picture(controlled: fdctrl.Simulation, report: fdctrl.VerificationReport) -> Figure:

@@ -1,4 +1,4 @@
-"""Why no controller meets a goal: found by relaxing one demand at a time."""
+"""Finds out why no controller meets a goal, by relaxing one demand at a time."""
 
 import math
 from dataclasses import replace
@@ -6,22 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.search import Search
+from fdctrl.controller.design.search import DesignSearch
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.reduction.small_model import SmallModel
 
-_SHORTER = (2, 8, 32)
+# The period is divided by each of these in turn, until more than so many periods fit into T.
+_PERIOD_DIVISORS = (2, 8, 32)
 _MANY_PERIODS = 200
 
 
 def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> Failure | None:
-    """Return the demand without which a controller passes, with a remedy, or None."""
+    """Return a failure that names a demand without which a controller passes, or else None."""
 
     def passing_order(**changes: object) -> int | None:
-        choice = Search(model, replace(goal, **changes)).best()  # type: ignore[arg-type]
-        return choice.compensator.order if choice and choice.excess <= 1 else None
+        """Return the order of a controller that meets the goal with these changes, or None."""
+        choice = DesignSearch(model, replace(goal, **changes)).best()  # type: ignore[arg-type]
+        return choice.compensator.order if choice and choice.miss <= 1 else None
 
-    if order is not None and (enough := passing_order()):
+    enough = None if order is None else passing_order()
+    if enough:
         return Failure(
             "controller",
             f"The order {order} is the cause, as the order {enough} passes: leave `order` out.",
@@ -30,7 +33,7 @@ def cause_of_failure(model: SmallModel, goal: Goal, order: int | None) -> Failur
         return Failure(
             "sensing", "The noise is the cause: raise the tolerance, or use more or better probes."
         )
-    for divisor in _SHORTER:
+    for divisor in _PERIOD_DIVISORS:
         period = min(goal.period, goal.final_time) / divisor
         if passing_order(period=period):
             return Failure(

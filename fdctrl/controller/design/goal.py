@@ -5,23 +5,29 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+_SAME_TIME = 1e-9  # Times that differ by less than this share of a period are the same.
+
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """Every amplitude and state here is a deviation from the target's. Missing bounds are infinite.
+    """The demands on a controller.
+
+    Every amplitude and state is a deviation from its value on the target. A missing bound is
+    infinite.
 
     Attributes:
         allowed: the greatest distance from the target that passes.
-        pointwise: whether that distance is the largest value at the model's `nodes`, and not the
+        pointwise: whether the distance is the largest value at the model's `nodes`, and not the
             norm in L².
-        rate: about the rate of decay that takes the initial state to that distance by T.
+        rate: about the rate of decay that takes the initial state to the allowed distance by T.
         lower: the least amplitudes.
         upper: the greatest amplitudes.
         holding: the amplitudes that hold the target, from which the others deviate.
         noise: the standard deviation of each probe.
-        floor: the least values at the model's `nodes`, at all times.
-        ceiling: the greatest values there.
-        slack: by how much the state may pass those two, or 0 if it has no bounds.
+        integral: whether the controller must have integral action.
+        state_lower: the lower bounds on the state at the model's `nodes`, at all times.
+        state_upper: the upper bounds on the state at those nodes.
+        slack: the largest violation of the state's bounds that passes, or 0 if there are none.
         unit_norm: the norm in L² of the constant 1.
     """
 
@@ -35,12 +41,22 @@ class Goal:
     holding: np.ndarray
     noise: np.ndarray
     integral: bool = False
-    floor: np.ndarray = field(default_factory=lambda: np.empty(0))
-    ceiling: np.ndarray = field(default_factory=lambda: np.empty(0))
+    state_lower: np.ndarray = field(default_factory=lambda: np.empty(0))
+    state_upper: np.ndarray = field(default_factory=lambda: np.empty(0))
     slack: float = 0.0
     unit_norm: float = 1.0
 
     @property
     def steps(self) -> int:
         """The number of whole periods that end by T."""
-        return math.floor(self.final_time / self.period + 1e-9)
+        return math.floor(self.final_time / self.period + _SAME_TIME)
+
+    @property
+    def remainder(self) -> float:
+        """The time from the end of the last whole period until T, which may be 0."""
+        rest = self.final_time - self.steps * self.period
+        return rest if rest > _SAME_TIME * self.period else 0.0
+
+    def steps_until(self, time: float) -> int:
+        """Return the number of periods that begin before this time."""
+        return math.ceil(time / self.period - _SAME_TIME)

@@ -8,7 +8,9 @@ import scipy.linalg
 from fdctrl.dynamics.program import Compensator
 from fdctrl.reduction.sampled_model import SampledModel
 
-_STABLE = 1 - 1e-9  # A mode that no gain can move may seem to shrink by round-off.
+# A stable loop has a spectral radius below this. It is less than 1, because a neutral mode that no
+# gain can move may seem to shrink by round-off.
+_STABLE = 1 - 1e-9
 
 
 def regulator_gain(
@@ -51,8 +53,8 @@ def filter_gain(
 class Observer:
     """Estimates the state, and constant errors d in the amplitudes:  x⁺ = F x + H (a + E d).
 
-    It is told the amplitudes a as they were clipped, so saturation cannot mislead it. The columns
-    of E are the `offsets`. With one for each probe, cancelling E d gives integral action.
+    The observer is given the amplitudes a after clipping, so saturation cannot mislead it. E is
+    the matrix `offsets`. If E has a column for each probe, cancelling E d gives integral action.
     """
 
     def __init__(
@@ -66,6 +68,7 @@ class Observer:
         C = np.hstack([model.C, np.zeros((len(model.C), count))])
         self._offsets = offsets
         self._gain = filter_gain(F, C, disturbances, noise, shrink)
+        # The corrected estimate is  kept (x, d) + gain z.
         self._kept = np.eye(len(F)) - self._gain @ C
         self._A = F @ self._kept
         self._B = F @ self._gain

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 
-from fdctrl.controller.design.search import Choice, Search, reduced_or_none
+from fdctrl.controller.design.search import Choice, DesignSearch, reduced_or_none
 from fdctrl.controller.design.weights import Level
 
 # Far from the target the model is wrong. The designs that cope best rely on it least: they have a
 # strong observer, which follows the readings, and a gentle regulator, which seldom saturates.
-_LADDER = (
+# Each pair has the regulator's level and then the observer's, and the pairs are tried in order.
+_LEVEL_PAIRS = (
     (Level(0.01, 0), Level(10, 0)),
     (Level(1, 0), Level(10, 0)),
     (Level(0.001, 0), Level(100, 0)),
@@ -19,22 +20,26 @@ _LADDER = (
     (Level(0.01, 0), Level(1, 0)),
     (Level(100, 0), Level(100, 0)),
 )
-_SPARE = 0.6  # The share of the allowed distance that leaves room for the replay's finer mesh.
+_SAFE_MISS = 0.6  # A design with at most this miss leaves room for the replay's finer mesh.
 
 
-def rungs(search: Search, order: int | None) -> Iterator[list[Choice]]:
-    """Yield each design's stable compensators, from the least order to a faithful one."""
-    for design in filter(None, (search.family.design(*levels) for levels in _LADDER)):
+def feedback_candidates(search: DesignSearch, order: int | None) -> Iterator[list[Choice]]:
+    """Yield a list for each design, with its stable compensators and no feedforward.
+
+    Each list goes from the least order up to one at which the compensator acts as the full one
+    does. If an `order` is given, it has only that order.
+    """
+    for design in filter(None, (search.family.design(*levels) for levels in _LEVEL_PAIRS)):
         orders = range(search.least_order, max(design.order, search.least_order) + 1)
-        rung = []
+        choices = []
         for each in [order] if order else orders:
             compensator = reduced_or_none(design, each)
             if compensator and search.trials.decay_rate(compensator) > 0:
-                rung.append(Choice(compensator, search.trials.no_schedule, math.nan))
+                choices.append(Choice(compensator, search.trials.no_feedforward, math.nan))
                 if each >= design.faithful_order:
                     break
-        if rung:
-            yield rung
+        if choices:
+            yield choices
 
 
 def best_on_equation(
@@ -42,25 +47,28 @@ def best_on_equation(
 ) -> Choice | None:
     """Return the first design that passes with room to spare, at its least order, or the nearest.
 
-    Each candidate lists one design at increasing orders. `run` returns the excess of a choice on
+    Each candidate lists one design at increasing orders. `run` returns the miss of a choice on
     the equation itself.
     """
     tried: list[Choice] = []
 
     def passes(choice: Choice) -> bool:
-        tried.append(choice._replace(excess=run(choice)))
-        return tried[-1].excess <= _SPARE
+        tried.append(choice._replace(miss=run(choice)))
+        return tried[-1].miss <= _SAFE_MISS
 
-    for rung in candidates:
-        if passes(rung[-1]):
-            best = tried[-1]
-            failing = -1
-            passing = len(rung) - 1
-            while (middle := (failing + passing) // 2) > failing:
-                if passes(rung[middle]):
-                    best = tried[-1]
-                    passing = middle
-                else:
-                    failing = middle
-            return best
-    return min(tried, key=lambda choice: choice.excess, default=None)
+    for choices in candidates:
+        if not passes(choices[-1]):
+            continue
+        # Bisect for the least order that passes.
+        best = tried[-1]
+        failing = -1
+        passing = len(choices) - 1
+        while passing - failing > 1:
+            middle = (failing + passing) // 2
+            if passes(choices[middle]):
+                best = tried[-1]
+                passing = middle
+            else:
+                failing = middle
+        return best
+    return min(tried, key=lambda choice: choice.miss, default=None)

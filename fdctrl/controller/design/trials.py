@@ -7,45 +7,52 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.goal import Goal
-from fdctrl.dynamics.program import Compensator, Schedule
+from fdctrl.dynamics.program import Compensator, Feedforward, Program
+from fdctrl.reduction.sampled_model import decay_rate_of
 from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import HOLD
 
-_LOOKS = 100  # About the number of times in a run at which the state is examined.
-_MOST_ROWS = 2000  # Of a schedule, beyond the last one.
+_CHECKS = 100  # The state is examined at about this many times in a run.
+_MOST_ROWS = 2000  # A feedforward has at most so many rows, before the one that holds for ever.
 
 
 class Outcomes(NamedTuple):
-    """Each array has an entry for each compensator.
+    """The results of a batch of runs. Each array has an entry for each compensator.
 
     Attributes:
-        excess: the greatest distance from T until 1.5 T, as a multiple of that allowed or, if
-            greater, the state's excess over its bounds as a multiple of the slack.
-        effort: the root mean square of the amplitudes, each in the unit of its effect.
+        miss: the greatest distance from T until 1.5 T, as a multiple of the allowed distance. If
+            the violation of the state's bounds is a greater multiple of the slack, it is that.
+        effort: the root mean square of the amplitudes, each weighted by its effect on the state.
         saturates: whether an amplitude was ever clipped.
     """
 
-    excess: np.ndarray
+    miss: np.ndarray
     effort: np.ndarray
     saturates: np.ndarray
 
 
 class Trials:
-    """Runs the sampled, held and clipped loop from t = 0 until 1.5 T, with the goal's noise."""
+    """Runs the sampled, held and clipped loop from t = 0 until 1.5 T, with the goal's noise.
+
+    Attributes:
+        model: the sampled model on which the loop runs.
+        no_feedforward: the feedforward that plans nothing, and so leaves all to the feedback.
+    """
 
     def __init__(self, model: SmallModel, goal: Goal) -> None:
         self.goal = goal
         self.model = model.sampled(goal.period)
-        rest = goal.final_time - goal.steps * goal.period
-        self._until_T = model.sampled(rest) if rest > 1e-9 * goal.period else None
-        self._steps = math.ceil(HOLD * goal.final_time / goal.period - 1e-9)
-        self._noise = goal.noise * np.random.default_rng(0).normal(size=(self._steps, len(model.C)))
-        self.no_schedule = Schedule(np.zeros((1, model.B.shape[1])), np.zeros((1, len(model.C))))
+        self._until_T = model.sampled(goal.remainder) if goal.remainder else None
+        self._steps = goal.steps_until(HOLD * goal.final_time)
+        actuators = model.B.shape[1]
+        probes = len(model.C)
+        self._noise = goal.noise * np.random.default_rng(0).normal(size=(self._steps, probes))
+        self.no_feedforward = Feedforward(np.zeros((1, actuators)), np.zeros((1, probes)))
 
-    def following(self, amplitudes: np.ndarray) -> Schedule:
-        """Return the schedule with a row of amplitudes for each period, and their readings."""
+    def following(self, amplitudes: np.ndarray) -> Feedforward:
+        """Return the feedforward that has these amplitudes, with a row for each period."""
         model = self.model
-        state = self.model.start
+        state = model.start
         readings = []
         for row in amplitudes:
             readings.append(model.C @ state)
@@ -54,61 +61,70 @@ class Trials:
 
     @np.errstate(over="ignore", invalid="ignore")
     def run(
-        self, compensators: Sequence[Compensator], schedule: Schedule, strength: float = 1.0
+        self, compensators: Sequence[Compensator], feedforward: Feedforward, strength: float = 1.0
     ) -> Outcomes:
-        """Run compensators of one order, with actuators of this `strength` times the model's."""
+        """Run compensators of one order, with actuators of this `strength` times the model's.
+
+        The state's bounds are checked only at the strength 1.
+        """
         model = self.model
         goal = self.goal
         count = len(compensators)
-        outputs = np.array([np.hstack([each.C, each.D]) for each in compensators])
-        updates = np.array([np.hstack([each.A, each.B, each.W]) for each in compensators])
-        order = updates.shape[1]
-        known = outputs.shape[2]
-        signals = np.zeros((count, updates.shape[2]))  # (ξ, e, c) for each compensator.
+        batch = Compensator.stacked(compensators)
+        program = Program(goal.period, batch, feedforward, goal.lower, goal.upper)
+        memory = np.zeros((count, 1, batch.order))
         states = np.tile(model.start, (count, 1))
-        worst = np.zeros(count)
-        squares = np.zeros((count, len(goal.lower)))
+        miss = np.zeros(count)
+        squares = np.zeros((count, 1, len(goal.lower)))
         clipped = np.zeros_like(squares, dtype=bool)
-        every = max(self._steps // _LOOKS, 1)
-        for step in range(self._steps):
-            planned, expected = schedule.at(step)
-            signals[:, order:known] = states @ model.C.T + (self._noise[step] - expected)
-            wanted = planned + (outputs @ signals[:, :known, np.newaxis])[..., 0]
-            amplitudes = np.minimum(np.maximum(wanted, goal.lower), goal.upper)
-            signals[:, known:] = amplitudes - planned
-            signals[:, :order] = (updates @ signals[..., np.newaxis])[..., 0]
+        arrival = goal.steps
+        stride = max(self._steps // _CHECKS, 1)
+        for step, noise in enumerate(self._noise):
+            readings = states @ model.C.T + noise
+            amplitudes, wanted, memory = program.respond(step, memory, readings[:, np.newaxis])
             squares += amplitudes**2
             clipped |= amplitudes != wanted
-            acting = strength * amplitudes + (strength - 1) * goal.holding
-            if step == goal.steps:
-                part = self._until_T
-                at_T = states if part is None else states @ part.F.T + acting @ part.H.T
-                worst = np.maximum(worst, self._distances(at_T))
+            acting = amplitudes[:, 0]
+            if strength != 1:  # The strength also scales the holding amplitudes.
+                acting = strength * acting + (strength - 1) * goal.holding
+            if step == arrival:
+                miss = np.maximum(miss, self._misses(self._at_T(states, acting)))
             states = states @ model.F.T + acting @ model.H.T
-            if (self._steps - 1 - step) % every == 0:
-                if step >= goal.steps:
-                    worst = np.maximum(worst, self._distances(states))
+            if (self._steps - 1 - step) % stride == 0:
+                if step >= arrival:
+                    miss = np.maximum(miss, self._misses(states))
                 if goal.slack and strength == 1:
-                    values = states @ model.nodes.T
-                    outside = np.maximum(goal.floor - values, values - goal.ceiling).max(axis=1)
-                    worst = np.maximum(worst, outside / goal.slack * goal.allowed)
-        effort = np.sqrt(squares @ np.sum((model.norm @ model.H) ** 2, axis=0) / self._steps)
-        excess = np.where(np.isnan(worst), np.inf, worst / goal.allowed)
-        return Outcomes(excess, effort, clipped.max(axis=1))
+                    miss = np.maximum(miss, self._violations(states) / goal.slack)
+        squared_effects = np.sum((model.norm @ model.H) ** 2, axis=0)
+        effort = np.sqrt(squares[:, 0] @ squared_effects / self._steps)
+        return Outcomes(np.where(np.isnan(miss), np.inf, miss), effort, clipped.max(axis=(1, 2)))
 
     def decay_rate(self, compensator: Compensator, strength: float = 1.0) -> float:
         """Return the rate of decay of the unclipped loop's slowest mode: negative if it grows."""
         loop = self.model.closed_by(compensator, strength)
-        return -math.log(max(abs(np.linalg.eigvals(loop)).max(), 1e-300)) / self.model.period
+        return decay_rate_of(abs(np.linalg.eigvals(loop)).max(), self.model.period)
 
-    def _distances(self, states: np.ndarray) -> np.ndarray:
+    def _at_T(self, states: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """Return the states at T, given those at the end of the last whole period before it."""
+        part = self._until_T
+        return states if part is None else states @ part.F.T + amplitudes @ part.H.T
+
+    def _misses(self, states: np.ndarray) -> np.ndarray:
         if self.goal.pointwise:
-            return abs(states @ self.model.nodes.T).max(axis=1)
-        return np.linalg.norm(states @ self.model.norm.T, axis=1)
+            return abs(states @ self.model.nodes.T).max(axis=1) / self.goal.allowed
+        return np.linalg.norm(states @ self.model.norm.T, axis=1) / self.goal.allowed
+
+    def _violations(self, states: np.ndarray) -> np.ndarray:
+        values = states @ self.model.nodes.T
+        outside = np.maximum(self.goal.state_lower - values, values - self.goal.state_upper)
+        return outside.max(axis=1)
 
 
-def tabulated(amplitudes: np.ndarray, readings: np.ndarray) -> Schedule:
-    """Return the schedule with these values in each period, and zero afterwards."""
+def tabulated(amplitudes: np.ndarray, readings: np.ndarray) -> Feedforward:
+    """Return the feedforward with these values in each period, and zero afterwards."""
     stride = math.ceil(len(amplitudes) / _MOST_ROWS)
-    kept = (np.pad(table[::stride], ((0, 1), (0, 0))) for table in (amplitudes, readings))
-    return Schedule(next(kept), next(kept), stride)
+
+    def kept(table: np.ndarray) -> np.ndarray:
+        return np.pad(table[::stride], ((0, 1), (0, 0)))
+
+    return Feedforward(kept(amplitudes), kept(readings), stride)

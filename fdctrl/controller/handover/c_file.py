@@ -8,7 +8,8 @@ import numpy as np
 
 from fdctrl.dynamics.program import Program
 
-# No quote, backslash or comment mark, and no question mark, which could start a trigraph.
+# These bytes may stand in a C string as they are. They include no quote, backslash or comment
+# mark, and no question mark, which could start a trigraph.
 _PLAIN = frozenset((string.ascii_letters + string.digits + " _-+.,:()[]=").encode())
 _TEMPLATE = string.Template("""\
 /* A controller written by fdctrl. It is C99, allocates nothing, and needs no library.
@@ -123,13 +124,13 @@ def c_text(program: Program, prefix: str) -> str:
         raise ValueError(
             f"prefix must be a letter followed by letters, digits and underscores, not {prefix!r}"
         )
-    schedule = program.schedule
+    feedforward = program.feedforward
     arrays = {
         "lower": program.lower,
         "upper": program.upper,
-        **vars(program.compensator),
-        "amplitudes": schedule.amplitudes,
-        "readings": schedule.readings,
+        **program.compensator.matrices,
+        "amplitudes": feedforward.amplitudes,
+        "readings": feedforward.readings,
     }
     data = "\n".join(f".{name} = {_initialiser(array)}," for name, array in arrays.items())
     return _TEMPLATE.substitute(
@@ -137,8 +138,8 @@ def c_text(program: Program, prefix: str) -> str:
         probes=len(program.probe_names),
         actuators=len(program.actuator_names),
         order=program.compensator.order,
-        rows=len(schedule.amplitudes),
-        stride=schedule.stride,
+        rows=len(feedforward.amplitudes),
+        stride=feedforward.stride,
         period=repr(float(program.period)),
         probe_names=", ".join(map(_string_literal, program.probe_names)),
         actuator_names=", ".join(map(_string_literal, program.actuator_names)),
@@ -147,6 +148,7 @@ def c_text(program: Program, prefix: str) -> str:
 
 
 def _initialiser(array: np.ndarray) -> str:
+    """Return the C initialiser of a vector or a matrix, with DBL_MAX for infinity."""
     if array.ndim == 2:
         rows = textwrap.indent(",\n".join(map(_initialiser, array)), "    ")
         return "{\n" + rows + "\n}"
@@ -155,6 +157,6 @@ def _initialiser(array: np.ndarray) -> str:
 
 
 def _string_literal(text: str) -> str:
-    """Return the text in UTF-8, with every byte that C could misread written in octal."""
+    """Return the text as a C string in UTF-8, with each byte that C could misread in octal."""
     encoded = text.encode("utf-8", "backslashreplace")
     return '"' + "".join(chr(b) if b in _PLAIN else f"\\{b:03o}" for b in encoded) + '"'

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from fdctrl.dynamics.program import Compensator, Program, Schedule
+from fdctrl.dynamics.program import Compensator, Feedforward, Program
 
 _VERSION = 1
 
 
 def as_plain_data(program: Program) -> dict:
     """Return the program as lists, numbers and text. A missing bound is None."""
-    schedule = program.schedule
+    feedforward = program.feedforward
     return {
         "format": "fdctrl controller",
         "version": _VERSION,
@@ -21,22 +21,22 @@ def as_plain_data(program: Program) -> dict:
         "actuators": list(program.actuator_names),
         "lower": _finite_or_none(program.lower),
         "upper": _finite_or_none(program.upper),
-        **{name: matrix.tolist() for name, matrix in vars(program.compensator).items()},
+        **{name: matrix.tolist() for name, matrix in program.compensator.matrices.items()},
         "schedule": {
-            "stride": schedule.stride,
-            "amplitudes": schedule.amplitudes.tolist(),
-            "readings": schedule.readings.tolist(),
+            "stride": feedforward.stride,
+            "amplitudes": feedforward.amplitudes.tolist(),
+            "readings": feedforward.readings.tolist(),
         },
     }
 
 
 def from_plain_data(data: dict) -> Program:
-    """The inverse of `as_plain_data`."""
+    """Return the program for which `as_plain_data` gave this data."""
     table = data["schedule"]
     return Program(
         data["period"],
         Compensator(*(np.array(data[name], dtype=float) for name in "ABWCD")),
-        Schedule(np.array(table["amplitudes"]), np.array(table["readings"]), table["stride"]),
+        Feedforward(np.array(table["amplitudes"]), np.array(table["readings"]), table["stride"]),
         np.array([-math.inf if bound is None else bound for bound in data["lower"]]),
         np.array([math.inf if bound is None else bound for bound in data["upper"]]),
         tuple(data["probes"]),

@@ -21,7 +21,10 @@ def state_space(program: Program) -> Any:
 
 
 def _signal_names(names: tuple[str, ...]) -> list[str]:
-    """python-control refuses a full stop in a name, and would merge two signals of one name."""
+    """Return distinct names without full stops.
+
+    python-control refuses a full stop in a name, and would merge two signals of one name.
+    """
     signals: list[str] = []
     for name in names:
         signal = name.replace(".", "_")
