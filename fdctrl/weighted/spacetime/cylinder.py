@@ -1,4 +1,8 @@
-"""Ω × (0, T*) as an extruded mesh. Only this module knows that the last coordinate is time."""
+"""The cylinder Ω × (0, T*), as an extruded mesh.
+
+Only this module knows that the last coordinate is time. An *entry* is an index into a function's
+flat array of values, so a vector field has an entry for each component at each node.
+"""
 
 from functools import cached_property
 
@@ -36,7 +40,11 @@ def discontinuous_in_time(degree: int) -> FiniteElement:
 
 
 class Cylinder:
-    """The mesh `base`, extruded through the time nodes `times`."""
+    """The user's mesh `base`, extruded through the time nodes `times`.
+
+    A *layer* is the slab between two consecutive time nodes. `time_degree` is the highest degree in
+    time of the fields that will be solved for.
+    """
 
     def __init__(self, base: fd.MeshGeometry, times: np.ndarray, time_degree: int = 2) -> None:
         self.time_degree = time_degree
@@ -47,7 +55,7 @@ class Cylinder:
     @cached_property
     @no_annotations
     def mesh(self) -> fd.MeshGeometry:
-        """The extruded mesh. It is large, so it is made only when something needs it."""
+        """The extruded mesh. It is large, so it is built only on first use."""
         # Extrude unit layers and move them: passing heights compiles a kernel per layer count.
         mesh = fd.ExtrudedMesh(self.base, self.layers, layer_height=1.0)
         heights = mesh.coordinates.dat.data_with_halos[:, -1]
@@ -56,14 +64,16 @@ class Cylinder:
 
     @cached_property
     def x(self) -> Expr:
+        """The vector of the coordinates in space."""
         return ufl.as_vector(list(ufl.SpatialCoordinate(self.mesh))[:-1])
 
     @cached_property
     def t(self) -> Expr:
+        """The coordinate in time."""
         return ufl.SpatialCoordinate(self.mesh)[self.base.geometric_dimension]
 
     def space(self, in_space: FiniteElementBase, in_time: FiniteElement) -> Space:
-        """The tensor product of an element on the base mesh and one in time."""
+        """Return the function space whose element is the tensor product of these two elements."""
         element = TensorProductElement(without_shape(in_space), in_time)
         return fd.FunctionSpace(self.mesh, with_shape(element, in_space.reference_value_shape))
 
@@ -72,12 +82,16 @@ class Cylinder:
         return (self.times[:-1, np.newaxis] + np.outer(np.diff(self.times), fractions)).ravel()
 
     def gauss_rule(self, points: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the Gauss points as fractions of a layer, and the weights for all the layers."""
+        """Return a Gauss rule in time, with this number of points in each layer.
+
+        The first array holds the points, as fractions of a layer. The second array holds one weight
+        for each time in `times_at(fractions)`.
+        """
         places, weights = np.polynomial.legendre.leggauss(points)
         return (places + 1) / 2, np.outer(np.diff(self.times), weights / 2).ravel()
 
     def grad(self, field: Expr) -> Expr:
-        """The gradient in space alone."""
+        """Return the gradient in space alone. UFL's own gradient would include ∂/∂t."""
         index = ufl.indices(len(field.ufl_shape))
         entry = field[index] if index else field
         rows = ufl.as_vector([entry.dx(i) for i in range(len(self.x))])
@@ -89,9 +103,10 @@ class Cylinder:
 
     @no_annotations
     def lift(self, expression: Expr, substitutions: dict[Expr, Expr] | None = None) -> Expr:
-        """Return an expression from the base mesh on the cylinder, with gradients in space only.
+        """Rewrite an expression on the base mesh as an expression on the cylinder.
 
-        `substitutions` maps terminals, and their gradients, to expressions on the cylinder.
+        Gradients remain gradients in space alone. `substitutions` maps terminals, and their
+        gradients, to the expressions on the cylinder that replace them.
         """
         expression = expand_derivatives(expression)  # Gradients then act only on terminals.
         mapping = dict(substitutions or {})
@@ -104,14 +119,17 @@ class Cylinder:
         return ufl.replace(expression, mapping)
 
     def by_layer(self, values: np.ndarray) -> fd.Function:
-        """The piecewise constant field with the value `values[cell, layer]`."""
+        """Return the piecewise constant field with the value `values[cell, layer]`."""
         base_space = fd.FunctionSpace(self.base, "DG", 0)
         by_node = np.empty(values.shape)
         by_node[cell_nodes(base_space)[:, 0]] = values
         return self.from_columns(by_node, base_space, discontinuous_in_time(0), "by layer")
 
     def entries(self, space: Space, base_space: Space) -> np.ndarray:
-        """Return indices into a vector of `space`, as [entry of `base_space`, time function]."""
+        """Return where each product of basis functions is stored in a function of `space`.
+
+        The array is indexed by [entry of `base_space`, basis function in time].
+        """
         basis = TimeBasis(self.times, factor_elements(space)[1])
         components = np.arange(space.block_size)[:, np.newaxis]
         nodes = np.empty((node_count(base_space), 1, basis.size), dtype=int)
@@ -121,20 +139,23 @@ class Cylinder:
     def from_columns(
         self, values: np.ndarray, base_space: Space, in_time: FiniteElement, name: str
     ) -> fd.Function:
-        """Return the field whose coefficients are `values[entry of base_space, time function]`."""
+        """Return the function on the extruded mesh that has the coefficients `values`.
+
+        `values` is indexed by [entry of `base_space`, basis function in time].
+        """
         field = fd.Function(self.space(base_space.ufl_element(), in_time), name=name)
         field.dat.data_wo.ravel()[self.entries(field.function_space(), base_space)] = values
         return field
 
     def place_at_start(self, load: fd.Cofunction, into: fd.Cofunction) -> None:
-        """Make `into` the functional p ↦ load(p(0)). Its space must be continuous in time."""
+        """Set `into` to the functional p ↦ load(p(0)), where p is continuous in time."""
         space = into.function_space()
         at_start = node_points(scalar_element(factor_elements(space)[1])).argmin()
         into.zero()
         into.dat.data[column_nodes(space, load.function_space())[:, 0, at_start]] = load.dat.data_ro
 
     def hold(self, space: Space, base_space: Space, entries: np.ndarray) -> list[fd.DirichletBC]:
-        """Return conditions that zero a field at all times, at these `entries` of `base_space`."""
+        """Return conditions that keep these `entries` of `base_space` zero at all times."""
         marks = fd.Function(space.collapse())
         marks.dat.data.ravel()[self.entries(space, base_space)[entries]] = 1.0
         columns = marks.dat.data_ro_with_halos.reshape(-1, space.block_size).T
@@ -144,8 +165,12 @@ class Cylinder:
         ]
 
     def _extend(self, function: fd.Function) -> fd.Function:
-        """The field that equals `function` at all times."""
-        if isinstance(function, TimeSeries):  # Its nodes are the quadrature points in time.
+        """Return a function of the base mesh as a function on the cylinder.
+
+        The result is constant in time, unless `function` is a `TimeSeries`.
+        """
+        if isinstance(function, TimeSeries):
+            # Sample the series at this element's nodes, which are the quadrature points in time.
             in_time = discontinuous_in_time(self.time_degree + 1)
             snapshots = function.snapshots
             values = np.transpose([snapshots.at(t) for t in TimeBasis(self.times, in_time).nodes])
@@ -157,5 +182,5 @@ class Cylinder:
 
 
 def factor_elements(space: Space) -> tuple[FiniteElement, FiniteElement]:
-    """The scalar elements in space and in time of a space on a cylinder."""
+    """Return the two scalar elements, in space and in time, of a space on a cylinder."""
     return without_shape(space.ufl_element()).factor_elements

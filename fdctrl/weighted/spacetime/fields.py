@@ -52,18 +52,26 @@ class CylinderField:
         return self._cylinder.from_columns(self.values.T, self.base_space, self.in_time, self._name)
 
     def at(self, time: float, derivative: int = 0) -> np.ndarray:
-        """This rank's entries of `base_space` at one time, or their derivative in time."""
+        """Return this rank's entries of the field, or of its derivative in time, at one time."""
         return self.basis.evaluate(self.values, time, derivative)
 
 
 @dataclass(frozen=True, eq=False)
 class Fields:
-    """The solved fields: ρ (y − ȳ) and p/ρ0 if `scaled`, and otherwise ρ² (y − ȳ) and p."""
+    """The two fields that a space-time solve finds, and their cost.
+
+    Attributes:
+        state: ρ (y − ȳ) if `scaled`, and otherwise ρ² (y − ȳ).
+        adjoint: p/ρ0 if `scaled`, and otherwise the adjoint state p.
+        cost: the weighted cost J.
+        dual_cost: the dual value ½ ∫ u0·p(0), which equals J if the equation is linear.
+        scaled: whether the formulation's unknowns are the scaled ones.
+    """
 
     state: CylinderField
     adjoint: CylinderField
     cost: float
-    dual_cost: float  # Equal to the cost, if the equation is linear.
+    dual_cost: float
     scaled: bool
 
     @property
@@ -72,10 +80,11 @@ class Fields:
         return 1 if self.scaled else 2
 
     def control(self, domain: WeightedCylinder) -> Expr:
-        """Return what equals v where the control acts."""
+        """Return UFL that equals v where the control acts. The caller must zero it elsewhere."""
         factor = domain.optimality.control_factor(domain.tau, self.power)
         field = domain.optimality.pick(self.state, self.adjoint)
         return factor * domain.inverse_weight**self.power * field.function
 
     def deviation(self, domain: WeightedCylinder) -> Expr:
+        """Return y − ȳ, as UFL on the extruded mesh."""
         return domain.inverse_weight**self.power * self.state.function

@@ -1,4 +1,4 @@
-"""How the optimal control follows from the fields of the space-time system, and what it costs."""
+"""The optimality condition, which gives the control and its cost in terms of the solved fields."""
 
 from abc import ABC, abstractmethod
 from typing import Any, TypeVar
@@ -11,10 +11,14 @@ _Either = TypeVar("_Either")
 
 
 class Optimality(ABC):
-    """Where it acts, the control is a multiple of the state or of the adjoint state.
+    """The formulas for one kind of control.
 
-    With a capacity, the solver's cost is the mean `capacity` times J.
-    A time τ = T − t may be a number, an array or UFL, and the factors are then of the same type.
+    Where the control acts, it is a multiple of one solved field, which is either the state or the
+    adjoint state. `capacity` is the mean heat capacity, and the solvers minimise `capacity` times
+    J.
+
+    The argument `tau` is τ = T − t. It may be a number, an array or a UFL expression, and the
+    returned factor can be combined with values of the same type.
     """
 
     def __init__(self, place: Place, units: Units, capacity: float) -> None:
@@ -24,19 +28,22 @@ class Optimality(ABC):
 
     @abstractmethod
     def pick(self, of_state: _Either, of_adjoint: _Either) -> _Either:
-        """Return whichever belongs to the field that gives the control."""
+        """Return `of_state` if the state gives the control, and otherwise `of_adjoint`."""
 
     @abstractmethod
     def cost_factor(self, tau: Any) -> Any:
-        """Return the factor of that scaled field's square, in the control's cost."""
+        """Return the factor c for which the control costs ½ ∬ c f², where f is the scaled field."""
 
     @abstractmethod
     def control_factor(self, tau: Any, power: int) -> Any:
-        """Return the factor c in  v = c · field/ρ^power."""
+        """Return the factor c in  v = c · field/ρ^power,  where `power` is `Fields.power`."""
 
 
 class FromAdjoint(Optimality):
-    """A load is v = −g p/ρ0², and costs g ∬ p̂²."""
+    """A source or a flux, which is v = −g p/ρ0² and costs ½ g ∬ p̂².
+
+    The constant g is the mean capacity times `Place.gain`.
+    """
 
     def pick(self, of_state: _Either, of_adjoint: _Either) -> _Either:
         return of_adjoint
@@ -49,7 +56,10 @@ class FromAdjoint(Optimality):
 
 
 class FromTrace(Optimality):
-    """Wall values are the trace of y − ȳ, and cost ∬_Γ τ³ û², in the units of the cost."""
+    """A Dirichlet control, which is the trace of y − ȳ on Γ and costs ½ c ∬_Γ τ³ û².
+
+    The constant c is the mean capacity times `Units.boundary_factor`.
+    """
 
     def pick(self, of_state: _Either, of_adjoint: _Either) -> _Either:
         return of_state
@@ -62,9 +72,15 @@ class FromTrace(Optimality):
 
 
 def optimality(place: Place, units: Units, capacity: float) -> Optimality:
-    return (FromTrace if any(place.driven) else FromAdjoint)(place, units, capacity)
+    """Return the formulas for a control that acts in this place."""
+    if any(place.driven):
+        return FromTrace(place, units, capacity)
+    return FromAdjoint(place, units, capacity)
 
 
 def _like(tau: Any, number: float) -> Any:
-    """In a form a number must be a `Parameter`, or each new value would compile a new kernel."""
+    """Return `number` as a `Parameter` if `tau` is UFL, and otherwise unchanged.
+
+    With a plain number in a form, each new value would compile a new kernel.
+    """
     return Parameter(number) if hasattr(tau, "ufl_shape") else number

@@ -19,9 +19,15 @@ from fdctrl.problem.frozen import FrozenProblem
 def default_profile(
     problem: FrozenProblem, centre: np.ndarray | None, degree: int, width: float
 ) -> Expr:
-    """Return χ0: the paper's bump of this width on a box, and a Poisson solution elsewhere."""
+    """Return χ0, which is the paper's bump on a box, and solves a Poisson problem elsewhere.
+
+    Args:
+        problem: the problem, which gives the domain and the control region.
+        centre: the point where χ0 should peak, or None for the middle of the region.
+        degree: the degree of the elements for the Poisson problem.
+        width: the unit of length in the bump's formula.
+    """
     mesh = problem.mesh
-    comm = problem.mesh.comm
     dimension = mesh.geometric_dimension
     if centre is not None:
         if len(centre) != dimension:
@@ -30,7 +36,9 @@ def default_profile(
     low, high = extent(mesh)
     cells = problem.control_cells()
     region = np.any([cells.at(t) for t in problem.sample_times], axis=0)
-    if not math.isclose(total(comm, cell_volumes(mesh)), np.prod(high - low), rel_tol=1e-9):
+    volume = total(mesh.comm, cell_volumes(mesh))
+    is_box = math.isclose(volume, np.prod(high - low), rel_tol=1e-9)
+    if not is_box:
         return _poisson_profile(mesh, region, centre, degree)
     if centre is None:
         centre = _middle(mesh, region)
@@ -46,7 +54,7 @@ def default_profile(
 
 
 def _bump(x: Expr, length: float, peak: float) -> Expr:
-    """x (L − x) exp(−(x − c)²), with c such that it peaks at `peak`, scaled to 1 there."""
+    """Return a multiple of x (L − x) exp(−(x − c)²) that has its maximum of 1 at x = `peak`."""
     L = Parameter(length)
     a = Parameter(peak)
     c = a - (L - 2 * a) / (2 * a * (L - a))
@@ -56,9 +64,10 @@ def _bump(x: Expr, length: float, peak: float) -> Expr:
 def _poisson_profile(
     mesh: fd.MeshGeometry, region: np.ndarray, centre: np.ndarray | None, degree: int
 ) -> Expr:
-    """The solution of −Δz = 1_ω, scaled to 1. By the maximum principle it peaks in ω.
+    """Return the solution of −Δz = 1_ω, scaled to a maximum of 1.
 
-    If a centre is given, the source is restricted to about the third of ω nearest to the centre.
+    By the maximum principle z peaks in ω, whose cells are given by the mask `region`. If a centre
+    is given, the source is restricted to about the third of ω that is nearest to the centre.
     """
     if centre is not None:
         distance = np.linalg.norm(cell_centroids(mesh) - centre, axis=1)
@@ -77,7 +86,10 @@ def _check_inside(mesh: fd.MeshGeometry, point: np.ndarray) -> None:
 
 
 def _middle(mesh: fd.MeshGeometry, region: np.ndarray) -> np.ndarray:
-    """Return the region's centroid or, if that lies outside, the nearest cell centroid inside."""
+    """Return the region's centroid, if that point lies in the region.
+
+    Otherwise return the nearest of the centroids of the region's cells.
+    """
     comm = mesh.comm
     centroids = cell_centroids(mesh)
     volumes = cell_volumes(mesh) * region

@@ -20,12 +20,20 @@ from fdctrl.weighted.spacetime.weights import Units
 
 
 class WeightedCylinder(Cylinder):
-    """A `Cylinder` that carries τ = T − t, χ and the indicator of ω, layer by layer.
+    """A `Cylinder` with the weights and the control region ω of one problem.
+
+    The region may move, but it is fixed within each layer. It is found from the problem, unless
+    `active` is given, as when a solution is loaded from a file.
 
     Attributes:
-        active: the mask of the cells in ω, indexed by [layer, cell].
+        degree: the highest degree in space of the fields that will be solved for.
+        base_chi: the numerator χ of the weights' exponent, on the base mesh.
         uniform: whether χ is a constant.
-        runs: the index of each layer's run, a stretch of consecutive layers that share one ω.
+        units: the units of time and length in the cost.
+        optimality: the formulas that give the control from the solved fields.
+        active: the mask of the cells in ω, indexed by [layer, cell].
+        runs: the index of each layer's run. A *run* is a stretch of consecutive layers in which
+            ω does not change.
     """
 
     def __init__(
@@ -67,46 +75,55 @@ class WeightedCylinder(Cylinder):
 
     @cached_property
     def chi(self) -> Expr:
+        """χ, on the extruded mesh."""
         return self.lift(self.base_chi)
 
     @cached_property
     def grad_chi(self) -> Expr | None:
+        """∇χ, or None if χ is a constant."""
         return None if self.uniform else self.grad(self.chi)
 
     @cached_property
     def tau(self) -> Expr:
+        """The remaining time τ = T − t."""
         return Parameter(self.final_time) - self.t
 
     @cached_property
     def region(self) -> fd.Function:
+        """The indicator function of ω, on the extruded mesh."""
         return self.by_layer(self.active.T)
 
     @property
     def dQ(self) -> ufl.Measure:
+        """The measure of the whole cylinder Q = Ω × (0, T*)."""
         return fd.dx(domain=self.mesh, degree=self._quadrature)
 
     @property
     def d_stop(self) -> ufl.Measure:
+        """The measure of the top of the cylinder, which is Ω at the stop T*."""
         return fd.ds_t(domain=self.mesh, degree=(self._quadrature[0], 0))
 
     @property
     def d_control(self) -> ufl.Measure:
-        """The measure of the control's norm, which may be on the boundary."""
+        """The measure of the control's norm: Γ × (0, T*) for a boundary control, or else `dQ`."""
         markers = "everywhere" if self.place.markers == EVERYWHERE else self.place.markers
         return fd.ds_v(markers, domain=self.mesh, degree=self._quadrature) if markers else self.dQ
 
     @property
     def inverse_weight(self) -> Expr:
-        """1/ρ"""
+        """The reciprocal of the state's weight, 1/ρ = exp(−χ/τ)."""
         return ufl.exp(-self.chi / self.tau)
 
     @cached_property
     def weight_ratio(self) -> Expr:
-        """ρ0/ρ = τ^{3/2}/√t0"""
+        """The ratio of the two weights, ρ0/ρ = τ^{3/2}/√t0."""
         return self.tau * ufl.sqrt(self.tau / Parameter(self.units.time))
 
     def initial_load(self, deviation: Expr, space: Space, scaled: bool) -> fd.Cofunction:
-        """Return the load ∫ u0 p'(0) on a space on the base mesh, or ∫ ρ0(0) u0 p̂'(0) if scaled."""
+        """Return the right-hand side ∫ u0 p'(0), or ∫ ρ0(0) u0 p̂'(0) if the unknowns are `scaled`.
+
+        `deviation` is u0, and `space` is the test function's space on the base mesh.
+        """
         T = self.final_time
         if isinstance(deviation, ufl.classes.Zero):
             return fd.Cofunction(space.dual())
@@ -121,7 +138,12 @@ class WeightedCylinder(Cylinder):
 
 
 def scaled(symbol: Expr, field: Expr, gradient: Expr, slope: Expr | None) -> dict[Expr, Expr]:
-    """Return the substitution `symbol` = exp(φ) `field`, with exp(φ) divided out. `slope` is ∇φ."""
+    """Return the substitutions for `Cylinder.lift` that put exp(φ) `field` in place of `symbol`.
+
+    The factor exp(φ) itself is left out, since it cancels between the trial and the test function.
+    So the gradient of `symbol` becomes ∇field + field ∇φ. `gradient` is ∇field, and `slope` is ∇φ,
+    or None if φ is constant in space.
+    """
     if slope is not None:
         gradient += ufl.outer(field, slope)
     return {symbol: field, ufl.grad(symbol): gradient}

@@ -21,14 +21,17 @@ from fdctrl.weighted.spacetime.profiles import default_profile
 
 # The default stop is where the smallest weight has grown by this factor.
 _GROWTH_AT_STOP = 1e16
-# The cost is proportional to ρ(0)², and double precision overflows at e^709.
+# The next three limits on the exponent χ/τ keep clear of e^709, where double precision overflows.
+# At t = 0 the limit is low because the cost is proportional to ρ(0)².
 _LARGEST_EXPONENT_AT_START = 250
+# At the stop, a formulation in the scaled unknowns needs only ρ itself.
 _LARGEST_EXPONENT_AT_STOP = 700
+# A formulation in the unscaled unknowns needs ρ² at the stop.
 _LARGEST_UNSCALED_EXPONENT = 300
 
 
 class Units(NamedTuple):
-    """A time t0 and a length L. The paper's cost takes the user's own units, so both are 1.
+    """The unit of time t0 and the unit of length L in the cost. In the paper's cost both are 1.
 
     With τ = T − t and ρ0 = τ^{3/2} ρ/√t0, every term of this cost has the same dimension:
 
@@ -42,11 +45,11 @@ class Units(NamedTuple):
 
     @classmethod
     def natural(cls, problem: FrozenProblem) -> Self:
-        """The final time, and the side of a cube that has the domain's volume."""
+        """Return the units of unit-free weights: T, and the side of a cube as large as Ω."""
         return cls(problem.final_time, domain_length(problem.mesh))
 
     def weight_ratio(self, tau: np.ndarray | float) -> np.ndarray:
-        """ρ0/ρ = τ^{3/2}/√t0"""
+        """Return the ratio of the two weights, ρ0/ρ = τ^{3/2}/√t0."""
         return tau * np.sqrt(tau / self.time)
 
     @property
@@ -62,7 +65,14 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Exponent:
-    """The numerator χ of the weights' exponent, with its range and the units of the cost."""
+    """The function χ in the weight ρ = exp(χ/τ), for one problem.
+
+    Attributes:
+        chi: χ, on the user's mesh.
+        least: the minimum of χ over the domain.
+        greatest: the maximum of χ over the domain.
+        units: the units of time and length in the cost.
+    """
 
     chi: Expr
     least: float
@@ -70,8 +80,10 @@ class Exponent:
     units: Units
 
     def stop(self, final_time: float, growth: float | None = None) -> float:
-        """The time at which the smallest weight has grown by this factor, by default 1e16."""
-        return final_time - 1 / (1 / final_time + math.log(growth or _GROWTH_AT_STOP) / self.least)
+        """Return the time at which the smallest weight has grown by `growth`, by default 1e16."""
+        e_folds = math.log(growth or _GROWTH_AT_STOP)
+        # This solves χ/(T − t) − χ/T = e_folds for t.
+        return final_time - 1 / (1 / final_time + e_folds / self.least)
 
     def check_range(self, final_time: float, stop: float, *, scaled: bool = True) -> None:
         """Raise ValueError if the cost or ρ (ρ², if not `scaled`) would overflow a double."""
