@@ -32,8 +32,10 @@ from fdctrl.weighted.solver_base.presets import read_solver_parameters
 from fdctrl.weighted.spacetime.layers import Layers
 from fdctrl.weighted.spacetime.weights import CarlemanWeights, UniformWeights
 
-_LARGEST_PLAIN_TIME = 100  # Beyond this, or its inverse, the unit of time may be at fault.
-_USUAL_ITERATIONS = 20
+# If T is above this number or below its reciprocal, the unit of time may be why a solve fails.
+_LARGEST_PLAIN_TIME = 100
+# Multigrid counts as slow if it needs more iterations than this.
+_USUAL_MULTIGRID_ITERATIONS = 20
 
 
 class ControlSolver:
@@ -122,8 +124,9 @@ class ControlSolver:
         self._arguments = SolverArguments(
             layers, stop, self.weights, elements, nonlinear_solver, parameters, options_prefix
         )
-        self._discretised: tuple = ()  # The fingerprint of what was discretised.
-        self._discretise(data, without=None)
+        # This is the `_operator_fingerprint` of the data for which `_solver` was set up.
+        self._discretised: tuple = ()
+        self._discretise(data, excluded=None)
 
     @property
     def solver(self) -> fd.NonlinearVariationalSolver | PETSc.KSP:
@@ -133,7 +136,7 @@ class ControlSolver:
         the subspace solver was chosen by default, reading this switches to the direct or multigrid
         solver, for the next `solve`. So read it before the solve that you want to inspect.
         """
-        self._give_up_the_subspace()
+        self._replace_the_subspace_solver()
         return self._solver.solver
 
     @property
@@ -159,17 +162,19 @@ class ControlSolver:
             MemoryError: if the solve does not fit in memory.
         """
         problem = frozen(self.problem)
-        preset = self.preset
+        first_preset = self.preset
         try:
-            outcome = self._solve_with_any(problem)
+            outcome = self._solve_with_fallback(problem)
         except fd.ConvergenceError as error:
             error.args = (f"{error}{self._unit_advice}",)
             raise
-        if self._arguments.parameters.preset == preset != self.preset:
-            warn(f"{preset} failed, so the solve is {self.preset} instead{self._unit_advice}")
-        count = self.solver.snes.ksp.getIterationNumber() if self.preset == "multigrid" else 0
-        if count > _USUAL_ITERATIONS and self._unit_advice:
-            warn(f"multigrid needed {count} iterations{self._unit_advice}")
+        was_asked_for = first_preset == self._arguments.parameters.preset
+        if was_asked_for and self.preset != first_preset:
+            warn(f"{first_preset} failed, so the solve is {self.preset} instead{self._unit_advice}")
+        if self.preset == "multigrid":
+            count = self.solver.snes.ksp.getIterationNumber()
+            if count > _USUAL_MULTIGRID_ITERATIONS and self._unit_advice:
+                warn(f"multigrid needed {count} iterations{self._unit_advice}")
         domain = self._solver.domain
         solution = ControlSolution(problem, domain, *outcome)
         check_resolution(solution, outcome.fields, domain)
@@ -177,7 +182,7 @@ class ControlSolver:
 
     @property
     def _unit_advice(self) -> str:
-        """A sentence to append to a failure that the unit of time may have caused."""
+        """Advice to append to a failure's message, or "" if the unit of time is not at fault."""
         T = self.problem.final_time
         if self.weights.unit_free or 1 / _LARGEST_PLAIN_TIME <= T <= _LARGEST_PLAIN_TIME:
             return ""
@@ -186,24 +191,26 @@ class ControlSolver:
             "find_control, or pass weights with unit_free=True, which work in any unit."
         )
 
-    def _solve_with_any(self, problem: FrozenProblem) -> Outcome:
+    def _solve_with_fallback(self, problem: FrozenProblem) -> Outcome:
         """Solve, and try the other solvers if the subspace solver fails and was not asked for."""
         try:
             return self._solve(problem)
         except (fd.ConvergenceError, BasisTooLarge) as error:
-            if self._give_up_the_subspace():
+            if self._replace_the_subspace_solver():
                 return self._solve(problem)
             if isinstance(error, BasisTooLarge):
                 raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
             raise
 
     def _solve(self, problem: FrozenProblem) -> Outcome:
+        """Solve with the present solver, which is first set up again if its data have changed."""
         if self._operator_fingerprint() != self._discretised:
-            self._discretise(problem, self._without)
+            self._discretise(problem, self._excluded)
         deviation = problem.resolved(self._solver.domain.degree).initial_deviation
         deviation = self._projection.of_deviation(deviation)
         progress.report(f"{self.unknowns:,} unknowns", always=True)
-        # If it is interrupted, start anew.
+        # An interrupted solve may leave the solver half updated. The fingerprint is cleared for
+        # the duration, so that the next call then sets up a new solver.
         discretised = self._discretised
         self._discretised = ()
         outcome = self._solver.solve(deviation)
@@ -211,40 +218,47 @@ class ControlSolver:
         return outcome
 
     @no_annotations
-    def _give_up_the_subspace(self) -> bool:
-        """Switch from a default subspace solver to Firedrake's, if that fits. Return True if so."""
+    def _replace_the_subspace_solver(self) -> bool:
+        """Switch from the subspace solver to the direct or multigrid solver, if possible.
+
+        Return whether the solver changed. It does not change if the user asked for the subspace
+        solver, if the problem has features that only the subspace solver handles, or if no other
+        solver fits in memory.
+        """
         if self.preset != SUBSPACE or self._arguments.parameters.preset == SUBSPACE:
             return False
         if frozen(self.problem).device_features:
             return False
         try:
-            self._discretise(frozen(self.problem), without=SUBSPACE)
+            self._discretise(frozen(self.problem), excluded=SUBSPACE)
         except MemoryError:
             return False
         return True
 
-    def _discretise(self, problem: FrozenProblem, without: str | None) -> None:
-        if problem.is_bounded:  # New bounds change the fingerprint, so a later solve comes here.
+    def _discretise(self, problem: FrozenProblem, excluded: str | None) -> None:
+        """Choose and set up the solver. `excluded` names a preset that must not be chosen."""
+        # Bounds that are added later change the fingerprint, so this check catches them too.
+        if problem.is_bounded:
             raise ValueError(
                 "ControlSolver cannot keep bounds or state_bounds, since its weighted problem has "
                 "no constraints: call find_control"
             )
         self.weights = self._given_weights or UniformWeights(2 * problem.final_time)
         self._arguments = self._arguments._replace(weights=self.weights)
-        mixed = self._arguments.parameters.preset in ARROW_HURWICZ
-        statement = find_statement(self._formulation, problem, mixed)
+        needs_multiplier = self._arguments.parameters.preset in ARROW_HURWICZ
+        statement = find_statement(self._formulation, problem, needs_multiplier)
         self._solver: Solver = (
             PaperSolver(problem.resolved(2), statement, self._arguments)
             if statement
-            else chosen_solver(problem, self._arguments, without)
+            else chosen_solver(problem, self._arguments, excluded)
         )
+        self._excluded = excluded
         states = StateSpace(problem.model, problem.mesh, self._solver.domain.degree)
-        self._without = without
         self._projection = Projection(states)
         self._discretised = self._operator_fingerprint()
 
     def _operator_fingerprint(self) -> tuple:
-        """A digest of all that the matrix depends on."""
+        """Return a digest of all the data on which the space-time matrix depends."""
         data = []
         if isinstance(self.weights, CarlemanWeights) and self.weights.profile is not None:
             data.append(self.weights.profile)

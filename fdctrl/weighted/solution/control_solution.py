@@ -1,4 +1,4 @@
-"""The result of a solve."""
+"""`ControlSolution`, which holds the solved fields and evaluates them for the user."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -100,9 +100,9 @@ class ControlSolution(History, Storable):
     def spacetime_control(self) -> Expr:
         """The control v, as UFL on the extruded mesh. A boundary control is its trace on Γ."""
         self._frozen.check_mesh_is_unmoved()
+        problem = self._frozen
         domain = self._domain
         control = self._control_fields.control(domain)
-        problem = self._frozen
         if problem.computed and problem.computed.control is not None:
             holding = problem.controls(domain.degree).function(problem.holding(domain.degree))
             control += domain.lift(holding)
@@ -135,8 +135,8 @@ class ControlSolution(History, Storable):
         This state reaches ȳ by construction, so it does not prove that the control works. Use
         `verify` for that, and `simulate` for the state that the control really produces.
         """
-        state = self.deviation(time)
         problem = self._frozen
+        state = self.deviation(time)
         state.rename("state")
         degree = max(highest_degree(state.function_space()), 1)
         target = problem.target_in(degree, problem.checked_instant(time))
@@ -159,6 +159,7 @@ class ControlSolution(History, Storable):
 
     @no_annotations
     def _scaled(self, field: CylinderField, factor: Expr, name: str) -> fd.Function:
+        """Return `field` on the extruded mesh, multiplied by `factor` unless already scaled."""
         self._frozen.check_mesh_is_unmoved()
         if self._fields.scaled:
             return field.function
@@ -167,6 +168,7 @@ class ControlSolution(History, Storable):
 
     @cached_property
     def _momentum(self) -> Momentum:
+        """The momentum equation of a flow, from which the pressure is computed."""
         system = System(self._frozen.for_stepping(self._domain.degree), self._domain.degree)
         return Momentum(system, self._applied, self.state)
 
@@ -179,17 +181,19 @@ class ControlSolution(History, Storable):
 
     @cached_property
     def _control_fields(self) -> Fields:
+        """The solved fields, adjusted so that they give a combination of the actuators, if any."""
         controls = self._frozen.controls(self._domain.degree)
         return with_admissible_control(controls, self._domain, self._fields)
 
     def _contents(self) -> Contents:
-        steps = self.arrow_hurwicz and asdict(self.arrow_hurwicz)
+        steps = None if self.arrow_hurwicz is None else asdict(self.arrow_hurwicz)
         history = {"changes": self.history, "arrow_hurwicz": steps}
         return solution_contents(self._domain, self._fields, history)
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:
         history = archive.header["history"]
-        if steps := history["arrow_hurwicz"]:
+        steps = history["arrow_hurwicz"]
+        if steps:
             steps = ArrowHurwiczHistory(**{name: tuple(values) for name, values in steps.items()})
         return cls(archive.problem, *read_solution(archive), history["changes"], steps)

@@ -20,7 +20,7 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
 
 def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Function:
-    """y − ȳ, which is zero after the stop."""
+    """Return y − ȳ at this time. It is zero after the stop."""
     function = fd.Function(fields.state.base_space, name="deviation")
     tau = domain.final_time - time
     data = function.dat.data_wo
@@ -33,7 +33,11 @@ def deviation_at(domain: WeightedCylinder, fields: Fields, time: float) -> fd.Fu
 def with_admissible_control(
     controls: ControlSpace, domain: WeightedCylinder, fields: Fields
 ) -> Fields:
-    """Return `fields`, in which the one that gives the control has been made admissible."""
+    """Return `fields`, adjusted so that the control is a combination of the actuators' shapes.
+
+    The field that gives the control is replaced by its projection onto the shapes. Without
+    actuators, `fields` is returned unchanged.
+    """
     if not len(controls.shapes):
         return fields
     field = domain.optimality.pick(fields.state, fields.adjoint)
@@ -44,26 +48,35 @@ def with_admissible_control(
 
 
 class ControlSlices:
-    """Evaluates the control at any time. Only the nodes in ω are stored, to speed up the replay."""
+    """The control as a function of time, which returns coefficients in the space `controls`.
+
+    The replay calls this function at every step. So the field that gives the control is
+    interpolated once, and is stored only at the nodes where the control ever acts. `holding` has
+    the coefficients of the control that holds the target, which are added to every result.
+    """
 
     def __init__(
         self, controls: ControlSpace, domain: WeightedCylinder, fields: Fields, holding: np.ndarray
     ) -> None:
-        self._holding = holding
-        place = controls.place
         model = controls.model
-        mesh = domain.base
         field = domain.optimality.pick(fields.state, fields.adjoint)
         self._controls = controls
         self._space = controls.space
         self._domain = domain
+        self._holding = holding
         self._basis = field.basis
         self._power = fields.power
-        supports = np.array([place.support(model, self._space, c) for c in domain.cells_by_run])
+
+        # The mask of where the control acts is indexed by [run of layers, node, component].
+        supports = np.array(
+            [controls.place.support(model, self._space, cells) for cells in domain.cells_by_run]
+        )
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
         self._supports = supports[:, self._nodes]
         self._chi = nodal_values(self._space, domain.base_chi)[self._nodes].reshape(-1, 1)
-        to_nodes = Nesting.same(mesh).matrix(field.base_space, self._space)[self._nodes]
+
+        # The field's values are indexed by [basis function in time, node, component].
+        to_nodes = Nesting.same(domain.base).matrix(field.base_space, self._space)[self._nodes]
         instant = fd.Function(field.base_space)
         self._values = np.empty((field.basis.size, *self._supports.shape[1:]))
         for row, at_nodes in zip(field.values, self._values, strict=True):
@@ -75,12 +88,12 @@ class ControlSlices:
         return self.mean([time], [1.0])
 
     def mean(self, times: Iterable[float], weights: Iterable[float]) -> np.ndarray:
-        """Return a weighted mean of the coefficients, which is summed at the nodes in ω alone."""
+        """Return the mean of the control's coefficients at `times`. The `weights` must sum to 1."""
+        domain = self._domain
+        power = self._power
         values = np.zeros(self._values.shape[1:])
         for time, weight in zip(times, weights, strict=True):
-            domain = self._domain
-            power = self._power
-            tau = self._domain.final_time - time
+            tau = domain.final_time - time
             if time <= domain.times[-1] and tau > 0:
                 factors = weight * np.exp(-power * self._chi / tau)
                 factors = factors * domain.optimality.control_factor(tau, power)
@@ -98,39 +111,76 @@ def unweighted_norm(
 
     If `lengths` gives a length h for each cell, return the norm of h times the spatial gradient.
     """
+    in_cells = np.ones(domain.active.shape[1]) if lengths is None else lengths**2
+    density = in_cells * (domain.active if of_control else np.ones((domain.layers, 1)))
+    integrate = _square_by_gram_matrices if domain.uniform else _square_on_the_cylinder
+    square = integrate(
+        domain, fields, density, of_control=of_control, of_gradient=lengths is not None
+    )
+    return math.sqrt(max(square, 0.0))
+
+
+def _square_on_the_cylinder(
+    domain: WeightedCylinder,
+    fields: Fields,
+    density: np.ndarray,
+    *,
+    of_control: bool,
+    of_gradient: bool,
+) -> float:
+    """Return ∬ density |f|², by assembly on the extruded mesh.
+
+    Here f is the control or y − ȳ, or the gradient of either. `density` is indexed by
+    [layer, cell].
+    """
+    place = domain.place
+    f = place.acting(fields.control(domain)) if of_control else fields.deviation(domain)
+    if of_gradient:
+        f = domain.grad(f)
+    measure = domain.d_control if of_control else domain.dQ
+    weight = domain.by_layer(density.T) * domain.lift(place.weight)
+    return fd.assemble(weight * ufl.inner(f, f) * measure)
+
+
+def _square_by_gram_matrices(
+    domain: WeightedCylinder,
+    fields: Fields,
+    density: np.ndarray,
+    *,
+    of_control: bool,
+    of_gradient: bool,
+) -> float:
+    """Return the integral of `_square_on_the_cylinder`, without building the extruded mesh.
+
+    The weights must be uniform. They then depend on time alone, so a Gauss rule in time and Gram
+    matrices on the user's mesh suffice.
+    """
     place = domain.place
     power = fields.power
     field = domain.optimality.pick(fields.state, fields.adjoint) if of_control else fields.state
-    cells = np.ones(domain.active.shape[1]) if lengths is None else lengths**2
-    density = cells * (domain.active if of_control else np.ones((domain.layers, 1)))
-    if not domain.uniform:
-        whole = place.acting(fields.control(domain)) if of_control else fields.deviation(domain)
-        whole = whole if lengths is None else domain.grad(whole)
-        measure = domain.d_control if of_control else domain.dQ
-        square = (
-            domain.by_layer(density.T)
-            * domain.lift(place.weight)
-            * ufl.inner(whole, whole)
-            * measure
-        )
-        return math.sqrt(fd.assemble(square))
 
-    # Uniform weights depend on time alone, so Gram matrices on the user's mesh suffice.
     fractions, weights = domain.gauss_rule(domain.time_degree + 2)
     tau = domain.final_time - domain.times_at(fractions)
     factors = np.sqrt(weights) * np.exp(-power * float(domain.base_chi) / tau)
-    factors *= domain.optimality.control_factor(tau, power) if of_control else 1.0
+    if of_control:
+        factors *= domain.optimality.control_factor(tau, power)
     factors = factors.reshape(domain.layers, -1, 1)
     table = field.basis.table(fractions)
-    entries = np.resize(place.components if of_control else True, field.values.shape[1])
-    pair = [fd.TrialFunction(field.base_space), fd.TestFunction(field.base_space)]
-    product = place.weight * ufl.inner(*(pair if lengths is None else map(ufl.grad, pair)))
-    measure = (place.measure if of_control else operator_measure)(domain.base, domain.degree)
+
+    is_counted = np.resize(place.components if of_control else True, field.values.shape[1])
+    trial = fd.TrialFunction(field.base_space)
+    test = fd.TestFunction(field.base_space)
+    product = ufl.inner(ufl.grad(trial), ufl.grad(test)) if of_gradient else ufl.inner(trial, test)
+    product = place.weight * product
+    make_measure = place.measure if of_control else operator_measure
+    measure = make_measure(domain.base, domain.degree)
+
     square = 0.0
     for layer in range(domain.layers):
-        if layer == 0 or (of_control and domain.runs[layer] > domain.runs[layer - 1]):
+        region_has_moved = layer > 0 and domain.runs[layer] > domain.runs[layer - 1]
+        if layer == 0 or (of_control and region_has_moved):
             form = cell_field(domain.base, density[layer]) * product * measure
             gram = fd.assemble(form, mat_type="aij").petscmat
-        values = factors[layer] * table @ field.values[field.basis.span(layer)] * entries
+        values = factors[layer] * table @ field.values[field.basis.span(layer)] * is_counted
         square += np.vdot(values, multiply(gram, values))
-    return math.sqrt(max(total(domain.base.comm, square), 0.0))
+    return total(domain.base.comm, square)

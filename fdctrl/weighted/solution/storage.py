@@ -22,6 +22,7 @@ from fdctrl.weighted.spacetime.weights import Units
 def solution_contents(
     domain: WeightedCylinder, fields: Fields, history: dict[str, Any]
 ) -> Contents:
+    """Return the header entries and the functions that a solution's file holds."""
     active = fd.Function(discontinuous_space(domain.base, 0, (domain.layers,)))
     functions = {"active": set_cell_values(active, domain.active.T)}
     entries = {
@@ -39,6 +40,7 @@ def solution_contents(
 
 
 def read_solution(archive: Archive) -> tuple[WeightedCylinder, Fields]:
+    """Return the cylinder and the fields that `solution_contents` stored."""
     problem = archive.problem
     header = archive.header
     times = np.array(header["times"])
