@@ -1,1 +1,7 @@
-"""A feedback law: the control as a function of the present state, and its storage."""
+"""Feedback laws, which compute the weighted problem's control from the present state.
+
+- `law.py` has `FeedbackLaw`, the public result of `find_feedback`.
+- `closed_loop.py` holds a law's gains, and applies them during time stepping.
+
+The subspace solver computes the gains, and `weighted/search/` finds a law that passes its replay.
+"""

@@ -1,4 +1,4 @@
-"""A feedback law in the time stepping: the state is measured, and the response is applied."""
+"""The gains of a feedback law, and their use at each step of a simulation or a replay."""
 
 import bisect
 import math
@@ -18,13 +18,24 @@ from fdctrl.numerics.fem.refinement import interpolation_matrix
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.frozen import FrozenProblem
 
+# By default a simulation takes at least this many steps per e-fold of the weight at the stop.
+_STEPS_PER_E_FOLD = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Gains:
-    """The matrices in  v(t) = control_basisᵀ K(t) state_basis M u,  with the mass matrix M.
+    """The matrices of the law  v(t) = control_basisᵀ K(t) state_basis M u,  where u = y − ȳ.
 
-    K is `matrices[n]` at `times[n]`, linear between those times, and zero after the last.
-    Each basis has a row of this rank's entries of `space` for each of its vectors.
+    M is the mass matrix. The *moments* of u are the entries of M u, and the *measurements* are the
+    entries of state_basis M u.
+
+    Attributes:
+        space: the finite element space of the vectors in both bases.
+        times: the time nodes, from 0 to the stop.
+        matrices: K at each of `times`. K is linear between the nodes, and zero after the last.
+        state_basis: the functions against which u is measured. Each row holds this rank's
+            entries of one function.
+        control_basis: the functions that the control combines, stored in the same way.
     """
 
     space: Space
@@ -35,29 +46,34 @@ class Gains:
 
 
 class StateFeedback(Control):
-    """Measures y − ȳ, and responds by the `gains`, which minimise a cost with this χ."""
+    """A control that measures y − ȳ and responds through `gains`.
+
+    `chi` is the χ of the weights for which the gains are optimal.
+    """
 
     def __init__(self, problem: FrozenProblem, gains: Gains, chi: float) -> None:
         self.problem = problem
         self.gains = gains
-        T = problem.final_time
         self.degree = int(gains.space.ufl_element().degree())
-        # The weight's rate of growth at the stop, which the closed loop must follow.
-        self.rate = chi / (T - gains.times[-1]) ** 2
+        # The weight ρ grows at the rate χ/τ² at the stop, and the time steps must resolve this.
+        self.rate = chi / (problem.final_time - gains.times[-1]) ** 2
 
     def measure(self, moments: np.ndarray) -> np.ndarray:
-        """Return the measurements, from this rank's ∫ (y − ȳ)·w for the gains' basis functions."""
+        """Return the measurements, given this rank's entries of the moments M (y − ȳ)."""
         return dots(self.gains.space.comm, moments[np.newaxis], self.gains.state_basis)[0]
 
     def respond(self, time: float, measurements: np.ndarray) -> np.ndarray:
-        """Return the coefficients of the control for these measurements."""
+        """Return the coefficients of the control for these measurements.
+
+        The control includes any holding control, and is clipped to the problem's bounds.
+        """
         gains = self.gains
         n = int(np.searchsorted(gains.times[1:-1], time, side="right"))
-        share = (time - gains.times[n]) / (gains.times[n + 1] - gains.times[n])
+        fraction = (time - gains.times[n]) / (gains.times[n + 1] - gains.times[n])
         field = np.zeros(gains.control_basis.shape[1])
-        if share <= 1:
+        if fraction <= 1:  # After the stop the gains are zero.
             responses = gains.matrices[n : n + 2] @ measurements
-            field = np.array([1 - share, share]) @ responses @ gains.control_basis
+            field = np.array([1 - fraction, fraction]) @ responses @ gains.control_basis
         values = multiply(self._to_control, field[np.newaxis])
         controls = self.problem.controls(self.degree)
         bounds = self.problem.bounds
@@ -69,22 +85,25 @@ class StateFeedback(Control):
         return lambda: _ClosedLoop(self, wiring, interpolation)
 
     def steps_for_simulation(self, asked: int | None, default: int) -> int:
-        least = math.ceil(self.problem.final_time * self.rate)
-        if asked and asked < least:
+        fewest = math.ceil(self.problem.final_time * self.rate)
+        if asked and asked < fewest:
             warn(
-                f"with fewer than {least} steps, sampling may make this law's closed loop unstable"
+                f"with fewer than {fewest} steps, sampling may make this law's closed loop unstable"
             )
-        return asked or max(default, 4 * least)
+        return asked or max(default, _STEPS_PER_E_FOLD * fewest)
 
     @cached_property
     def _to_control(self) -> PETSc.Mat:
+        """The matrix that interpolates from the gains' space to the control's space."""
         return interpolation_matrix(self.gains.space, self.problem.controls(self.degree).space)
 
 
 class _ClosedLoop(Loop):
-    """On each step the law responds to y − ȳ at the step's midpoint, as predicted from the past.
+    """A feedback law during one run of the time stepping.
 
-    That keeps the second order of Crank–Nicolson, and needs no solve with the law's dense gains.
+    At each step the law responds to y − ȳ at the step's midpoint, which is extrapolated from the
+    earlier steps. The extrapolation keeps the second order of Crank–Nicolson, and avoids an
+    implicit solve with the law's dense gains.
     """
 
     def __init__(self, law: StateFeedback, wiring: Wiring, interpolation: PETSc.Mat) -> None:
@@ -96,7 +115,8 @@ class _ClosedLoop(Loop):
         self._measurements: list[np.ndarray] = []
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
-        if not self._times or self._times[-1] <= self._law.gains.times[-1]:  # It has not stopped.
+        is_past_the_stop = bool(self._times) and self._times[-1] > self._law.gains.times[-1]
+        if not is_past_the_stop:
             loads = multiply(self._system.norm, run.midway(step)[np.newaxis])
             loads = loads[:, ~self._system.states.is_pressure]
             self._times.append(step.time)
@@ -108,9 +128,11 @@ class _ClosedLoop(Loop):
         return self._forcing
 
     def _coefficients(self, time: float) -> np.ndarray:
-        """Return the response to the measurements, which are taken as linear between the steps."""
+        """Return the control's coefficients, from measurements interpolated linearly in time."""
         times = self._times
         values = self._measurements
         n = min(bisect.bisect_left(times, time), len(times) - 1)
-        share = 0.0 if n == 0 or time >= times[n] else (times[n] - time) / (times[n] - times[n - 1])
-        return self._law.respond(time, values[n] + share * (values[n - 1] - values[n]))
+        if n == 0 or time >= times[n]:
+            return self._law.respond(time, values[n])
+        fraction = (times[n] - time) / (times[n] - times[n - 1])
+        return self._law.respond(time, values[n] + fraction * (values[n - 1] - values[n]))

@@ -1,4 +1,4 @@
-"""The result of `find_feedback`."""
+"""`FeedbackLaw`, the result of `find_feedback`."""
 
 from functools import cached_property
 from typing import Self
@@ -33,8 +33,9 @@ class FeedbackLaw(Storable):
 
     Attributes:
         report: the replay of the closed loop.
-        weights: the weights of the cost that it minimises, for the linearised equation.
-        times: the times of its gains. After the last, the stop, only a holding control acts.
+        weights: the weights of the cost that the law minimises for the linearised equation.
+        times: the time nodes of the gains. The last is the stop, after which only a holding
+            control acts.
 
     Examples:
         >>> problem = fdctrl.ControlProblem(
@@ -69,7 +70,7 @@ class FeedbackLaw(Storable):
 
     @no_annotations
     def control(self, time: float, state: StateData) -> fd.Function:
-        """Return v at this time, given the present y. It keeps nothing from call to call.
+        """Return v at this time, given the present y. The law keeps nothing between calls.
 
         `state` is data on the problem's mesh, and is quickest as a `Function`. A flow's may be a
         mixed `Function` of the velocity and the pressure. Under MPI every rank must call this.
@@ -103,13 +104,14 @@ class FeedbackLaw(Storable):
         return self._frozen.controls(self._applied.degree)
 
     def _response(self, time: float, state: StateData) -> np.ndarray:
+        """Return the control's coefficients, which are zero outside the region at this time."""
         time = self._frozen.checked_instant(time)
         law = self._applied
         coefficients = law.respond(time, law.measure(self._moments(time, state)))
         return self._controls.confined(coefficients, self._cells.at(time))
 
     def _moments(self, time: float, state: StateData) -> np.ndarray:
-        """Return this rank's entries of ∫ (y − ȳ)·w, for each basis function w of `_space`."""
+        """Return this rank's entries of ∫ (y − ȳ)·w, where w runs over the basis of `_space`."""
         problem = self._frozen
         degree = self._applied.degree
         if isinstance(state, fd.Function):
@@ -121,20 +123,25 @@ class FeedbackLaw(Storable):
         state = problem.at_user_time(state, time)
         target = self._target(time, degree)
         if isinstance(state, fd.Function) and state.function_space() == self._space:
+            # In the gains' own space, one product with the mass matrix replaces an assembly.
             values = state.dat.data_ro - (0 if isinstance(target, Zero) else target.dat.data_ro)
             return multiply(self._mass, values.reshape(1, -1))[0]
         check_domain("state", state, problem.mesh)
-        return data_load(
-            problem.model.weight * (state - target), self._space, self._applied.degree
-        ).dat.data_ro.ravel()
+        integrand = problem.model.weight * (state - target)
+        return data_load(integrand, self._space, self._applied.degree).dat.data_ro.ravel()
 
     def _target(self, time: float, degree: int) -> Expr:
-        """Return ȳ in the degree of the user's state, so that a steady run gets no control."""
+        """Return ȳ at this time, in elements of the same `degree` as the user's state.
+
+        With another degree, a state that rests on its discrete target would seem to deviate, and
+        would be controlled.
+        """
         problem = self._frozen
-        computed = self._frozen.computed
+        computed = problem.computed
         if isinstance(problem.target, Zero) and not computed:
             return problem.target
-        if depends_on(problem.target, problem.time) or (computed and not computed.is_steady):
+        is_trajectory = computed is not None and not computed.is_steady
+        if is_trajectory or depends_on(problem.target, problem.time):
             return problem.target_in(degree, time)
         if degree not in self._steady_targets:
             self._steady_targets[degree] = problem.target_in(degree, 0.0)
@@ -146,15 +153,16 @@ class FeedbackLaw(Storable):
 
     @cached_property
     def _mass(self) -> PETSc.Mat:
+        """The mass matrix of `_space`."""
         everywhere = Interior((True,), ufl.as_ufl(1.0), weight=self._frozen.model.weight)
         return everywhere.pairing(self._space, fd.TestFunction(self._space))
 
     def _contents(self) -> Contents:
         gains = self._gains
-        space = self._space
-        functions = {"sensors": packed(space, gains.state_basis)}
-        if has_outputs := gains.control_basis is not gains.state_basis:
-            functions["outputs"] = packed(space, gains.control_basis)
+        functions = {"sensors": packed(self._space, gains.state_basis)}
+        has_outputs = gains.control_basis is not gains.state_basis
+        if has_outputs:
+            functions["outputs"] = packed(self._space, gains.control_basis)
         entries = {
             "feedback": {"chi": self.weights.chi, "outputs": has_outputs},
             "times": gains.times.tolist(),
@@ -167,7 +175,8 @@ class FeedbackLaw(Storable):
         header = archive.header
         space, states = unpacked(archive.function("sensors"), problem.model.shape)
         controls = states
-        if header["feedback"].get("outputs", any(problem.place.driven)):  # Format 2 does not say.
+        # Format 2 lacks the key "outputs". It has a second basis only for a Dirichlet control.
+        if header["feedback"].get("outputs", any(problem.place.driven)):
             _, controls = unpacked(archive.function("outputs"), problem.model.shape)
         gains = Gains(space, np.array(header["times"]), archive.array("gains"), states, controls)
         return cls(problem, gains, header["feedback"]["chi"])
