@@ -1,4 +1,9 @@
-"""Assembly of a space-time matrix from integrands at one instant, by Kronecker products."""
+"""Assembly of a space-time matrix from integrands that are written at one instant.
+
+With a quadrature rule in time, each block of the matrix is a sum of Kronecker products, each of a
+matrix in space with a matrix in time. Quadrature points at which the integrand is the same share
+one matrix in space.
+"""
 
 import math
 from collections import defaultdict
@@ -27,8 +32,10 @@ from fdctrl.weighted.paper.product_space import ProductSpace
 from fdctrl.weighted.paper.statement import Integral, Symbols
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
-# Points beyond polynomial exactness, as ρ⁻² can fall by many powers of e within a layer.
+# The rule in time has this many more points than products of the polynomials need, because ρ⁻² can
+# fall by many powers of e within a layer.
 _EXTRA_GAUSS_POINTS = 4
+# Each member of `Symbols`, in order, is given as a field's name and the order of a time derivative.
 _SYMBOLS = ("z", 0), ("p", 0), ("p", 1), ("sigma", 0), ("lambda", 0), ("mu", 0)
 
 
@@ -39,10 +46,11 @@ class _Rule(NamedTuple):
     weights: np.ndarray
 
 
-def _is_constraint(first: FieldElement, second: FieldElement) -> bool:
-    """Whether to lump the time mass matrix: for a pressure and a field with the same time element.
+def _is_lumped_in_time(first: FieldElement, second: FieldElement) -> bool:
+    """Return whether the block that couples these two fields has a lumped mass matrix in time.
 
-    Lumping only changes the pressure's basis. Without it, huge late values swamp the early ones.
+    It does if one field is a pressure, and both have the same element in time. Lumping then only
+    changes the pressure's basis. Without lumping, the huge late values would swamp the early ones.
     """
     pressure = "mean" in (first.space.zero, second.space.zero)
     same = (first.time_element, first.time_degree) == (second.time_element, second.time_degree)
@@ -50,9 +58,14 @@ def _is_constraint(first: FieldElement, second: FieldElement) -> bool:
 
 
 class Assembler:
-    """Assembles matrices on `spaces`, from integrands written in `trial`, `test` and `clock`.
+    """Assembles space-time matrices for the fields in `spaces`.
 
     Attributes:
+        vectors: the layout of a space-time vector, which has one block for each field.
+        instant: the mixed space, on the user's mesh, of all the fields at one instant.
+        trial: the trial functions of `instant`, in which the integrands must be written.
+        test: the test functions of `instant`.
+        clock: the constant that stands for the time in the integrands.
         frozen: a field that, at each instant, takes the value of the state given to `freeze`.
     """
 
@@ -82,9 +95,10 @@ class Assembler:
         self._frozen_values = self._state_space.nodal(state)
 
     def sweep(self, vector: np.ndarray, fractions: np.ndarray, into: fd.Function) -> Iterator[int]:
-        """Yield n after setting `clock`, and `into` from `vector`, at the nth of the time points.
+        """Step through the times at these `fractions` of each layer, and yield each time's index.
 
-        The points lie at the given `fractions` of each layer.
+        Before each yield, `clock` is set to the time. The function `into`, in the space `instant`,
+        is set to the fields that the space-time `vector` has at that time.
         """
         columns = [
             self._spaces[name].in_time(fractions, order)
@@ -103,14 +117,21 @@ class Assembler:
         for integrals, is_symmetric in (symmetric, True), (coupling, False):
             for integral in integrals:
                 for (i, j), form in blocks_of(self._form(integral)):
-                    if not (is_symmetric and i < j):
-                        block = self._block(integral, form, self._parts[i], self._parts[j])
-                        key = self._parts[i][0], self._parts[j][0]
-                        blocks[key].append(block / 2 if is_symmetric and i == j else block)
+                    # The transpose is added below. So a symmetric form contributes only its lower
+                    # blocks, and half of each block on the diagonal.
+                    if is_symmetric and i < j:
+                        continue
+                    block = self._block(integral, form, self._parts[i], self._parts[j])
+                    key = self._parts[i][0], self._parts[j][0]
+                    blocks[key].append(block / 2 if is_symmetric and i == j else block)
         return self.vectors.plus_transpose({key: sum(b[1:], b[0]) for key, b in blocks.items()})
 
     def _form(self, integral: Integral) -> ufl.Form:
-        """Return the spatial form. Weight factors that are constant in space go in `_block`."""
+        """Return the integral over space at one instant.
+
+        The form includes ρ only if χ varies in space. `_block` applies the factors that depend on
+        time alone.
+        """
         domain = self._domain
         integrand = integral.integrand
         if integral.rho and not domain.uniform:
@@ -123,12 +144,16 @@ class Assembler:
     def _block(
         self, integral: Integral, form: ufl.Form, test: tuple[str, int], trial: tuple[str, int]
     ) -> csr_array:
-        """Return this rank's rows of one block. In both indices, time varies fastest."""
+        """Return this rank's rows of the block that couples two fields.
+
+        `test` and `trial` each give a field's name and the order of its time derivative. In the
+        numbering of both the rows and the columns, time varies fastest.
+        """
         domain = self._domain
         rule = self._gauss
         rows = self._spaces[test[0]]
         columns = self._spaces[trial[0]]
-        if integral.over == "stop":
+        if integral.over == "stop":  # The rule is then one point, at the end of the last layer.
             last = domain.times[1:] == domain.times[-1]
             rule = _Rule(np.ones(1), last.astype(float))
         times = domain.times_at(rule.fractions)
@@ -141,17 +166,19 @@ class Assembler:
 
         left = rows.in_time(rule.fractions, test[1])
         right = columns.in_time(rule.fractions, trial[1])
-        lumped = not integral.rho and _is_constraint(rows.choice, columns.choice)
-        spaces = []
+        is_lumped = not integral.rho and _is_lumped_in_time(rows.choice, columns.choice)
+        in_space = []
         in_time = []
-        for points, space in self._in_space(form, rule, used, rows, columns):
+        for points, matrix in self._in_space(form, rule, used, rows, columns):
+            in_space.append(matrix)
             weighted = csr_array(left[points] * weights[points, np.newaxis])
-            lump = scipy.sparse.diags_array(weighted.sum(axis=0), format="csr")
-            spaces.append(space)
-            in_time.append(lump if lumped else csr_array(weighted.T @ right[points]))
+            if is_lumped:
+                in_time.append(scipy.sparse.diags_array(weighted.sum(axis=0), format="csr"))
+            else:
+                in_time.append(csr_array(weighted.T @ right[points]))
         shapes = rows.shape, (columns.embedding.getSize()[1], columns.shape[1])
         numbers = [np.arange(math.prod(shape)).reshape(shape) for shape in shapes]
-        entries, i, j = kronecker_entries(spaces, in_time, *numbers)
+        entries, i, j = kronecker_entries(in_space, in_time, *numbers)
         return csr_array((entries, (i, j)), (numbers[0].size, numbers[1].size))
 
     def _in_space(
@@ -162,7 +189,11 @@ class Assembler:
         rows: ProductSpace,
         columns: ProductSpace,
     ) -> Iterator[tuple[np.ndarray, csr_array]]:
-        """Yield (time points, their shared spatial matrix)."""
+        """Yield each group of time points that share one matrix in space, with that matrix.
+
+        A time point is an index into the points of `rule` over all the layers. Only the points in
+        `used` are grouped.
+        """
         domain = self._domain
         integrand = form.integrals()[0].integrand()
         times = domain.times_at(rule.fractions)
@@ -171,10 +202,14 @@ class Assembler:
         if depends_on(integrand, self.frozen):
             frozen = self._state_space.in_time(rule.fractions) @ self._frozen_values.T
         if frozen is not None or depends_on(integrand, self.clock):
-            groups = used
+            groups = used  # Each point needs its own matrix.
+        elif depends_on(integrand, self._region):
+            groups = domain.runs[layers]
         else:
-            groups = domain.runs[layers] * depends_on(integrand, self._region)
+            groups = np.zeros_like(used)
 
+        # The form is assembled on the host spaces, and then multiplied by both embeddings. The two
+        # products reuse their storage from group to group.
         assembly = Assembly(form)
         half = None
         whole = None

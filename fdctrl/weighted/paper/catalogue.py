@@ -17,22 +17,37 @@ from fdctrl.weighted.paper.statement import Statement
 from fdctrl.weighted.solver_base.interface import DEFAULT_FORMULATION
 
 STATEMENTS = (*heat.STATEMENTS, *stokes.STATEMENTS)
+_NO_MULTIPLIER = "has no multiplier for Arrow–Hurwicz to iterate on"
 
 
-def find_statement(name: str, problem: FrozenProblem, mixed: bool) -> type[Statement] | None:
-    """Return the named formulation, or None for the default. `mixed` demands a multiplier."""
-    kind = type(problem.equation).__name__
-    obstacles = dict.fromkeys((s.name for s in STATEMENTS), f"is not for {kind}")
-    known_as = problem.equation.builtin_name if isinstance(problem.equation, BuiltIn) else None
-    statements = {s.name: s for s in STATEMENTS if known_as in s.equations}
-    unmixed = "has no multiplier for Arrow–Hurwicz to iterate on" if mixed else ""
-    if name == DEFAULT_FORMULATION and not mixed:
+def find_statement(
+    name: str, problem: FrozenProblem, needs_multiplier: bool
+) -> type[Statement] | None:
+    """Return the paper's formulation of this name, or None if `name` is the default formulation.
+
+    `needs_multiplier` says that the solver is Arrow–Hurwicz, which needs a mixed formulation.
+
+    Raises:
+        ValueError: if the formulation does not suit the problem. The message lists those that do.
+    """
+    if name == DEFAULT_FORMULATION and not needs_multiplier:
         return None
-    for other, statement in statements.items():
-        has_multiplier = any(field in statement.spaces for field in MULTIPLIERS)
-        obstacles[other] = _obstacle(statement, problem) or ("" if has_multiplier else unmixed)
-    obstacles[DEFAULT_FORMULATION] = unmixed
-    if obstacle := obstacles.get(name, "is unknown") if isinstance(name, str) else "is not a name":
+    equation = problem.equation
+    builtin_name = equation.builtin_name if isinstance(equation, BuiltIn) else None
+    statements = {s.name: s for s in STATEMENTS if builtin_name in s.equations}
+
+    # For each name, find why that formulation does not suit. The reason is "" if it does suit.
+    obstacles = {s.name: f"is not for {type(equation).__name__}" for s in STATEMENTS}
+    obstacles[DEFAULT_FORMULATION] = _NO_MULTIPLIER if needs_multiplier else ""
+    for statement in statements.values():
+        obstacle = _obstacle(statement, problem)
+        lacks_multiplier = statement.spaces.keys().isdisjoint(MULTIPLIERS)
+        if needs_multiplier and lacks_multiplier:
+            obstacle = obstacle or _NO_MULTIPLIER
+        obstacles[statement.name] = obstacle
+
+    obstacle = obstacles.get(name, "is unknown") if isinstance(name, str) else "is not a name"
+    if obstacle:
         suited = sorted(other for other in obstacles if not obstacles[other])
         raise ValueError(f"formulation {name!r} {obstacle}. Those that suit are {suited}")
     if statements[name].spaces["p"] is not C0 and has_reentrant_corner(problem.mesh):
@@ -47,11 +62,10 @@ def _obstacle(statement: type[Statement], problem: FrozenProblem) -> str:
     """Return why the formulation does not suit the problem, or "" if it does."""
     space = statement.spaces["p"]
     mesh = problem.mesh
-    model = problem.model
     assert isinstance(problem.equation, BuiltIn)
     if problem.device_features:
         return f"does not take {' or '.join(problem.device_features)}"
-    if not model.enclosed or is_periodic(mesh):
+    if not problem.model.enclosed or is_periodic(mesh):
         return "needs Dirichlet data all round the domain"
     if not problem.has_field_in_cells or not all(problem.place.components):
         return "needs a control inside the domain, on every component"
@@ -59,7 +73,8 @@ def _obstacle(statement: type[Statement], problem: FrozenProblem) -> str:
         return "needs scalar coefficients"
     if space is C0:
         return ""
-    if (cell := mesh.ufl_cell().cellname) not in space.elements:
+    cell = mesh.ufl_cell().cellname
+    if cell not in space.elements:
         return f"has no C1 element on a {cell}"
     if np.max(mesh.coordinates.ufl_element().degree()) > 1:
         return "has no C1 element on curved cells"
@@ -72,9 +87,10 @@ def _obstacle(statement: type[Statement], problem: FrozenProblem) -> str:
 
 
 def _may_jump(data: Expr) -> bool:
-    return any(
-        bool(extract_domains(node.ufl_operands[0]))
-        if isinstance(node, Conditional)
-        else isinstance(node, fd.Function) and node.ufl_element() not in ufl.H1
-        for node in unique_pre_traversal(data)
-    )
+    """Return whether `data` has a condition that varies in space, or a discontinuous field."""
+    for node in unique_pre_traversal(data):
+        if isinstance(node, Conditional) and extract_domains(node.ufl_operands[0]):
+            return True
+        if isinstance(node, fd.Function) and node.ufl_element() not in ufl.H1:
+            return True
+    return False

@@ -1,4 +1,4 @@
-"""The paper's four formulations for the heat equation."""
+"""The paper's four formulations for the heat equation. `statement.py` gives the notation."""
 
 from ufl import grad, inner
 
@@ -68,16 +68,15 @@ class HeatRescaled(Statement):
     def beta(self, x: Symbols, test: Symbols) -> list[Integral]:
         p = x.p
         lam = test.lam
-        data = self.data
         grad_p = grad(p)
         grad_lam = grad(lam)
         if self.grad_phi is not None:
             grad_p = grad_p + p * self.grad_phi
             grad_lam = grad_lam - lam * self.grad_phi
-        diffusion = data["diffusivity"] * inner(grad_p, grad_lam)
+        diffusion = self.data["diffusivity"] * inner(grad_p, grad_lam)
         return [
             Integral(x.z * lam),
-            Integral((x.p_t - data["potential"] * p) * lam - diffusion, tau=1.5),
+            Integral((x.p_t - self.data["potential"] * p) * lam - diffusion, tau=1.5),
             Integral(-1.5 * p * lam, tau=0.5),
             Integral(self.chi * p * lam, tau=-0.5),
         ]

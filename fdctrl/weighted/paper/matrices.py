@@ -22,8 +22,24 @@ from fdctrl.weighted.spacetime.time_basis import TimeBasis
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
 
+def _growth(statement: type[Statement], name: str) -> int:
+    """Return the power n for which the named field is about as large as ρⁿ."""
+    if statement.scaled:
+        return 0
+    return -1 if name in MULTIPLIERS else 1
+
+
 class PaperSystem:
-    """The equilibrated system `matrix` `unknown` = `load`. The fields are `sizes` * `unknown`."""
+    """The linear system  `matrix` `unknown` = `load`  of one formulation.
+
+    The fields vary over many orders of magnitude, so the system is equilibrated: each row and each
+    column is multiplied by the expected size of its coefficient.
+
+    Attributes:
+        spaces: the `ProductSpace` of each field, by name.
+        sizes: the expected sizes. The fields' coefficients are `sizes` * `unknown`.
+        is_multiplier: the mask of this rank's entries of `unknown` that belong to λ or μ.
+    """
 
     def __init__(
         self,
@@ -34,18 +50,21 @@ class PaperSystem:
     ) -> None:
         self.domain = domain
         self.spaces = {}
-        to_the_end = domain.times[-1] == domain.final_time
+        reaches_final_time = domain.times[-1] == domain.final_time
         for name, choice in choices.items():
-            shape = () if choice.space.zero == "mean" else problem.initial.ufl_shape
-            growth = 0 if statement.scaled else -1 if name in MULTIPLIERS else +1
-            zero_at_end = to_the_end and name == "lambda"
+            is_pressure = choice.space.zero == "mean"
+            shape = () if is_pressure else problem.initial.ufl_shape
+            growth = _growth(statement, name)
+            zero_at_end = reaches_final_time and name == "lambda"
             self.spaces[name] = ProductSpace(domain, choice, shape, growth, zero_at_end=zero_at_end)
-        self.assembler = assembler = Assembler(domain, self.spaces)
-        problem = problem.on_clock(assembler.clock)
-        self.statement = statement(problem, domain.base_chi, assembler.frozen)
+        self.assembler = Assembler(domain, self.spaces)
+        problem = problem.on_clock(self.assembler.clock)
+        self.statement = statement(problem, domain.base_chi, self.assembler.frozen)
 
-        vectors = assembler.vectors
-        self.sizes, self.load, self.unknown = (vectors.zero() for _ in range(3))
+        vectors = self.assembler.vectors
+        self.sizes = vectors.zero()
+        self.load = vectors.zero()
+        self.unknown = vectors.zero()
         self.is_multiplier = np.zeros(self.sizes.getLocalSize(), dtype=bool)
         for name, space in self.spaces.items():
             vectors.part(self.sizes.array, name)[:] = space.sizes()
@@ -53,21 +72,24 @@ class PaperSystem:
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
+        """The equilibrated saddle point matrix [[A, Bᵀ], [B, 0]] of the forms α and β."""
         fields = self.assembler.trial, self.assembler.test
         matrix = self.equilibrated(self.statement.alpha(*fields), self.statement.beta(*fields))
-        # With these zeros stored MUMPS eliminates a node's fields together, in half the time.
+        # Store zeros in the pattern of the mass matrix. MUMPS then eliminates all the fields at a
+        # node together, which halves its time.
         pattern = self._mass.duplicate(copy=False)
         matrix.axpy(1.0, pattern, structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
         return matrix
 
     def equilibrated(self, symmetric: list[Integral], coupling: list[Integral]) -> PETSc.Mat:
+        """Return the matrix of `Assembler.matrix`, with its rows and columns scaled by `sizes`."""
         matrix = self.assembler.matrix(symmetric, coupling)
         matrix.diagonalScale(self.sizes, self.sizes)
         return matrix
 
     def freeze(self) -> None:
         """Freeze the nonlinear term at the present y − ȳ, which is −λ."""
-        self.assembler.freeze(-self._member("lambda"))
+        self.assembler.freeze(-self._coefficients("lambda"))
         self.__dict__.pop("matrix", None)
 
     def set_initial(self, deviation: Expr) -> None:
@@ -86,12 +108,14 @@ class PaperSystem:
         return math.sqrt(abs(part.dot(self._mass @ part)))
 
     def deviation_norm(self, unknown: PETSc.Vec) -> float:
+        """Return the space-time L² norm of the deviation y − ȳ = −λ in `unknown`."""
         entries = np.zeros_like(self.is_multiplier)
         self.assembler.vectors.part(entries, "lambda")[:] = True
         return self.norm(unknown, entries)
 
     @cached_property
     def _mass(self) -> PETSc.Mat:
+        """The space-time mass matrix of all the fields, which is not equilibrated."""
         trial, test = (s._replace(p_t=None) for s in (self.assembler.trial, self.assembler.test))
         pairs = [(u, w) for u, w in zip(trial, test, strict=True) if u is not None]
         return self.assembler.matrix([Integral(ufl.inner(u, w)) for u, w in pairs])
@@ -102,13 +126,15 @@ class PaperSystem:
         x.array[self.is_multiplier] = 0.0
         cost = x.dot(self.matrix @ x) / 2
         dual_cost = self.load.dot(x) / 2
-        adjoint = self.spaces["p"].function(self._member("p"), "adjoint")
-        z, p = (CylinderField.of(self.domain, f) for f in (self._weighted_state(), adjoint))
+        adjoint = self.spaces["p"].function(self._coefficients("p"), "adjoint")
+        z = CylinderField.of(self.domain, self._weighted_state())
+        p = CylinderField.of(self.domain, adjoint)
         return Fields(z, p, cost, dual_cost, self.statement.scaled)
 
     def _weighted_state(self) -> fd.Function:
+        """Return z on the extruded mesh. If z is not an unknown, interpolate L*p + ∇σ."""
         if "z" in self.spaces:
-            return self.spaces["z"].function(self._member("z"), "weighted state")
+            return self.spaces["z"].function(self._coefficients("z"), "weighted state")
         domain = self.domain
         assembler = self.assembler
         space = discontinuous_space(domain.base, domain.degree, assembler.frozen.ufl_shape)
@@ -123,5 +149,6 @@ class PaperSystem:
         ]
         return domain.from_columns(np.transpose(columns), space, element, "weighted state")
 
-    def _member(self, name: str) -> np.ndarray:
+    def _coefficients(self, name: str) -> np.ndarray:
+        """Return the named field's coefficients in the present solution, by [space, time]."""
         return self.assembler.vectors.part(self.unknown.array_r * self.sizes.array_r, name)

@@ -1,7 +1,8 @@
-"""A field's function space: the tensor product of a spatial space and a space in time.
+"""A field's function space, which is the tensor product of a space on the mesh and one in time.
 
-Firedrake extrudes no C1 element, and has no strong conditions for Bell's or Argyris's. So each
-is represented by interpolating a basis that meets the boundary conditions into a Lagrange space.
+Firedrake cannot extrude a C1 element, and cannot impose strong boundary conditions on the Bell or
+Argyris element. So a smooth space is represented inside a Lagrange space, its *host*. A basis that
+meets the boundary conditions is interpolated into the host, and the forms are assembled there.
 """
 
 import firedrake as fd
@@ -21,18 +22,20 @@ from fdctrl.weighted.spacetime.cylinder import continuous_in_time, discontinuous
 from fdctrl.weighted.spacetime.time_basis import TimeBasis
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
-# For a basis function of norm 1, smaller nodal values and squared trace norms count as zero.
+# A nodal value of a basis function of norm 1 counts as zero below this size.
 _ZERO_VALUE = 1e-11
+# The trace of a function of norm 1 counts as zero if its squared norm is below this size.
 _ZERO_TRACE = 1e-14
 
 
 class ProductSpace:
-    """A *member* of this space is an array of coefficients, indexed by [space, time].
+    """The space of one field. A field's coefficients form an array, indexed by [space, time].
 
     Attributes:
+        choice: the field's elements.
         host: a Lagrange space, continuous or not, that holds the field at each time.
         embedding: the matrix that maps spatial coefficients to nodal values in `host`.
-        shape: the shape of this rank's part of a member.
+        shape: the shape of this rank's part of the array of coefficients.
     """
 
     def __init__(
@@ -44,7 +47,10 @@ class ProductSpace:
         *,
         zero_at_end: bool = False,
     ) -> None:
-        """`growth` says that the field's magnitude is about ρ^growth."""
+        """Build the space of a field whose magnitude is about ρ^growth.
+
+        If `zero_at_end` is set, a field that is continuous in time vanishes at the last node.
+        """
         self.choice = choice
         self._domain = domain
         self._growth = growth
@@ -58,8 +64,10 @@ class ProductSpace:
         in_time = continuous_in_time if choice.time_element == "CG" else discontinuous_in_time
         self._time_element = in_time(choice.time_degree)
         self._basis = TimeBasis(domain.times, self._time_element)
-        times = self._basis.size - (zero_at_end and choice.time_element == "CG")
-        self.shape = self.embedding.getLocalSize()[1], times
+        size_in_time = self._basis.size
+        if zero_at_end and choice.time_element == "CG":
+            size_in_time -= 1
+        self.shape = self.embedding.getLocalSize()[1], size_in_time
         rows = own_rows(self.embedding)
         self._overlap = Overlap(mesh.comm, self.shape[0], [rows])
         self._rows = self._overlap.renumbered(rows)
@@ -67,24 +75,28 @@ class ProductSpace:
     def _embedding(self, choice: FieldElement) -> PETSc.Mat:
         host = self.host
         if choice.element not in ("CG", "DG"):
-            return smooth_basis(host, choice.element, curl=choice.space.curl)
-        if choice.space.zero == "mean":  # Pin instead the node where a scaled constant peaks.
-            return without(host, peak_node(host, -self._growth * self._domain.base_chi))
+            return _smooth_basis(host, choice.element, curl=choice.space.curl)
+        if choice.space.zero == "mean":
+            # A zero mean only fixes the pressure's constant, and so does a zero at one node. Take
+            # the node where a constant is largest, relative to the field's magnitude ρ^growth.
+            return _identity_without(host, peak_node(host, -self._growth * self._domain.base_chi))
         if choice.space.zero == "boundary":
-            return without(host, on_walls(host).repeat(host.block_size))
-        return without(host, np.zeros(node_count(host) * host.block_size, dtype=bool))
+            return _identity_without(host, on_walls(host).repeat(host.block_size))
+        return _identity_without(host, np.zeros(node_count(host) * host.block_size, dtype=bool))
 
     def in_time(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
         """Return the time basis's values, with a row for each of these fractions of each layer."""
         return self._basis.at(fractions, derivative)[:, : self.shape[1]]
 
-    def nodal(self, member: np.ndarray) -> np.ndarray:
-        """Return the member's nodal values, indexed by [entry of `host`, time basis function]."""
-        return self._rows @ self._overlap.spread(member)
+    def nodal(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return a field's nodal values, indexed by [entry of `host`, basis function in time]."""
+        return self._rows @ self._overlap.spread(coefficients)
 
-    def function(self, member: np.ndarray, name: str) -> fd.Function:
-        """Return the member as a function on the extruded mesh."""
-        return self._domain.from_columns(self.nodal(member), self.host, self._time_element, name)
+    def function(self, coefficients: np.ndarray, name: str) -> fd.Function:
+        """Return the field with these coefficients, as a function on the extruded mesh."""
+        return self._domain.from_columns(
+            self.nodal(coefficients), self.host, self._time_element, name
+        )
 
     def sizes(self) -> np.ndarray:
         """Return the factors that scale each basis function to an L² norm of about ρ^growth."""
@@ -97,6 +109,7 @@ class ProductSpace:
         in_time = weights @ self.in_time(fractions).power(2)
         sizes = np.outer(in_space, in_time) ** -0.5
         if self._growth:
+            # Each basis function takes the mean of χ, weighted by its squared nodal values.
             chi = nodal_values(host, domain.base_chi).repeat(host.block_size)
             sums = self._rows.power(2).T @ np.column_stack([chi, np.ones_like(chi)])
             weighted, whole = self._overlap.collect(sums).T
@@ -105,30 +118,39 @@ class ProductSpace:
         return sizes
 
 
-def without(host: Space, dropped: np.ndarray) -> PETSc.Mat:
+def _identity_without(host: Space, dropped: np.ndarray) -> PETSc.Mat:
     """Return the identity on `host`, without the columns in this rank's mask `dropped`."""
     identity = scipy.sparse.eye_array(len(dropped), format="csr")
     return block_diagonal(identity[:, np.flatnonzero(~dropped)], host.comm)
 
 
-def smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
-    """Return the embedding in `host` of the element's fields, or curls, with zero trace."""
+def _smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
+    """Return the embedding in `host` of the smooth element's fields that vanish on the boundary.
+
+    If `curl` is set, the fields are the curls of the element's functions. Otherwise each component
+    of a vector field has its own copy of the scalar basis.
+    """
     mesh = host.mesh()
     degree = host.ufl_element().degree()
-    smooth = fd.FunctionSpace(mesh, element, degree + curl)
+    smooth = fd.FunctionSpace(mesh, element, degree + 1 if curl else degree)
     field = fd.TrialFunction(smooth)
     target = host if curl else fd.FunctionSpace(mesh, "Lagrange", degree)
     matrix = fd.assemble(fd.interpolate(fd.curl(field) if curl else field, target)).petscmat
 
-    norms = matrix.transposeMatMult(matrix).getDiagonal()
-    norms.array[:] = norms.array_r**-0.5
-    matrix.diagonalScale(None, norms)
-    trace = matrix.copy()
+    # Scale each basis function so that its vector of nodal values has the norm 1.
+    scales = matrix.transposeMatMult(matrix).getDiagonal()
+    scales.array[:] = scales.array_r**-0.5
+    matrix.diagonalScale(None, scales)
+
+    # Keep the combinations of basis functions whose nodal values vanish on the boundary.
+    walls = on_walls(target).repeat(target.block_size)
     mask = matrix.createVecLeft()
-    mask.array_w[:] = walls = on_walls(target).repeat(target.block_size)
+    mask.array_w[:] = walls
+    trace = matrix.copy()
     trace.diagonalScale(mask)
     basis = matrix @ _kernel(trace.transposeMatMult(trace), smooth)
 
+    # Remove the entries that are only round-off, to keep the matrix sparse.
     rows = own_rows(basis)
     copies = host.block_size // target.block_size
     rows.data[(abs(rows.data) < _ZERO_VALUE) | walls.repeat(np.diff(rows.indptr))] = 0.0
@@ -140,7 +162,8 @@ def smooth_basis(host: Space, element: str, *, curl: bool) -> PETSc.Mat:
 def _kernel(gram: PETSc.Mat, space: Space) -> PETSc.Mat:
     """Return the combinations of basis functions with zero trace, given the traces' Gram matrix.
 
-    Each combines the unknowns of one vertex or edge, so the boundary may have any direction.
+    Each combination involves the unknowns of a single vertex or edge. It is found numerically, so
+    the boundary need not be parallel to an axis.
     """
     local = own_rows(gram)[:, slice(*gram.getOwnershipRange())]
     first = entity_leaders(space)[: local.shape[0]]

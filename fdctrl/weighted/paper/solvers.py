@@ -22,11 +22,12 @@ from fdctrl.weighted.solver_base.presets import (
     SolverParameters,
 )
 
+# These options replace those of the default formulation's direct solver.
 _AMENDMENTS = {
     "ksp_rtol": 1e-9,  # The fourth-order forms cannot reach the default tolerance.
     "mat_mumps_cntl_1": CAREFUL_PIVOTING,
     "mat_mumps_icntl_7": SCOTCH,  # With discontinuous fields PORD takes up to four times as long.
-    "mat_mumps_icntl_14": 100,
+    "mat_mumps_icntl_14": 100,  # This is the extra workspace, in percent.
 }
 _RICHARDSON = {
     "ksp_type": "richardson",
@@ -36,17 +37,23 @@ _RICHARDSON = {
     "ksp_divtol": 1e100,
 }
 PRECONDITIONED = "preconditioned-arrow-hurwicz"
+# The default options of the two Arrow–Hurwicz presets are listed by the presets' names.
 ARROW_HURWICZ: dict[str, dict[str, Any]] = {
     "arrow-hurwicz": _RICHARDSON | {"r": 0.01, "s": 0.1, "ksp_max_it": 50},
     PRECONDITIONED: _RICHARDSON | {"r": 1.0, "s": 1.0, "ksp_max_it": 500},
 }
-_AUGMENTATION = 1e6  # γ
-# Later outer steps correct the error of an inexact inner solve.
-_INNER = {"ksp_max_it": 5, "ksp_converged_maxits": None, "mat_mumps_cntl_1": SAFE_PIVOTING}
+# This is γ in the augmented matrix A + γ BᵀB.
+_AUGMENTATION = 1e6
+# A solve with the augmented matrix may be inexact, since later outer steps correct its error.
+_INNER_SOLVE = {"ksp_max_it": 5, "ksp_converged_maxits": None, "mat_mumps_cntl_1": SAFE_PIVOTING}
 
 
 class DirectSolve(RetriedSolve):
-    """A direct solve that reuses old factors to precondition a new matrix until they fail."""
+    """A solve by factorisation.
+
+    When the matrix changes, the old factors serve as a preconditioner until a solve with them
+    fails.
+    """
 
     advice = (
         "If you chose the fields' elements or degrees, they may be unstable together. "
@@ -71,9 +78,9 @@ class DirectSolve(RetriedSolve):
     def solve(self, matrix: PETSc.Mat, load: PETSc.Vec, into: PETSc.Vec) -> None:
         def attempt() -> bool:
             if self._factorised is None:
-                parameters = self.parameters
-                prefix = self._prefix
-                self._options = OptionsManager(parameters, prefix, default_prefix="fdctrl_")
+                self._options = OptionsManager(
+                    self.parameters, self._prefix, default_prefix="fdctrl_"
+                )
                 self.ksp.reset()
                 self.ksp.setOperators(matrix)
                 self._options.set_from_options(self.ksp)
@@ -88,9 +95,14 @@ class DirectSolve(RetriedSolve):
 
 
 class ArrowHurwicz:
-    """The iteration  x ← x − r (A x − ℓ + Bᵀλ),  λ ← λ + r s B x,  from zero and unequilibrated.
+    """The Arrow–Hurwicz iteration for the system  A x + Bᵀλ = ℓ,  B x = 0.
 
-    The preconditioned version works on the equilibrated matrices. With Â = A + γ BᵀB,
+    The plain version is the paper's. It starts from zero, uses the matrices without equilibration,
+    and repeats
+
+        x ← x − r (A x − ℓ + Bᵀλ),    λ ← λ + r s B x.
+
+    The preconditioned version works on the equilibrated matrices. With Â = A + γ BᵀB, it repeats
 
         x̃ = Â⁻¹ (ℓ − Bᵀλ),    x ← x + r (x̃ − x),    λ ← λ + r s γ B x̃.
 
@@ -102,26 +114,29 @@ class ArrowHurwicz:
     ) -> None:
         assert parameters.preset is not None
         options = ARROW_HURWICZ[parameters.preset] | parameters.options
-        self._r, self._s = (positive_number(name, options.pop(name)) for name in "rs")
+        self._r = positive_number("r", options.pop("r"))
+        self._s = positive_number("s", options.pop("s"))
         whole_number("ksp_max_it", options["ksp_max_it"], least=1)
         self._system = system
         self.preconditioned = parameters.preset == PRECONDITIONED
         self._options = OptionsManager(options, prefix, default_prefix="fdctrl_")
-        self._inverse = DirectSolve(SolverParameters(None, _INNER), None, system.load.comm)
+        self._inverse = DirectSolve(SolverParameters(None, _INNER_SOLVE), None, system.load.comm)
         self._source: PETSc.Mat | None = None
         self.ksp = PETSc.KSP().create(system.load.comm)
         self.ksp.pc.setType("python")
         self.ksp.pc.setPythonContext(self)
         self.ksp.setMonitor(self._record)
         self._options.set_from_options(self.ksp)
-        # The factors that convert the system's equilibrated unknown to the iterate.
+        # The iterate is `_scale` times the system's equilibrated unknown.
         self._scale = system.sizes.copy()
         if self.preconditioned:
             self._scale.set(1.0)
 
     @property
     def history(self) -> ArrowHurwiczHistory:
-        return ArrowHurwiczHistory(*map(tuple, np.reshape(self._steps, (-1, 3)).T.tolist()))
+        """The relative changes and the residual at each step of the last solve."""
+        columns = np.reshape(self._steps, (-1, 3)).T.tolist()
+        return ArrowHurwiczHistory(*map(tuple, columns))
 
     def solve(self, matrix: PETSc.Mat, load: PETSc.Vec, into: PETSc.Vec) -> None:
         if matrix is not self._source:
@@ -131,19 +146,27 @@ class ArrowHurwicz:
         with self._options.inserted_options():
             self.ksp.solve(load / self._scale, into)
         into.pointwiseDivide(into, self._scale)
-        ended = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
-        if not self.ksp.is_converged and (self.preconditioned or not ended):
-            raise IterationError(
-                f"Arrow–Hurwicz did not converge: after {len(self._steps)} steps the relative "
-                f"residual is {self._steps[-1][-1] if self._steps else math.nan:.1e}. "
-                + ("Raise ksp_max_it, or bring r and s nearer 1" if ended else "Lower r or s"),
-                self.history,
-            )
+        if self.ksp.is_converged:
+            return
+        is_out_of_steps = self.ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT
+        if is_out_of_steps and not self.preconditioned:
+            return  # As in the paper, the last iterate is the result. `PaperSolver` warns of this.
+        residual = self._steps[-1][-1] if self._steps else math.nan
+        remedy = "Lower r or s"
+        if is_out_of_steps:
+            remedy = "Raise ksp_max_it, or bring r and s nearer 1"
+        raise IterationError(
+            f"Arrow–Hurwicz did not converge: after {len(self._steps)} steps the relative "
+            f"residual is {residual:.1e}. {remedy}",
+            self.history,
+        )
 
     def _set_up(self, matrix: PETSc.Mat) -> None:
+        """Prepare the matrices of the iteration, given the system's equilibrated `matrix`."""
         self._source = matrix
         self._matrix = matrix.copy()
-        if self.preconditioned:  # Eliminating λ from the augmented matrix leaves A + γ BᵀB.
+        if self.preconditioned:
+            # Form [[A, Bᵀ], [B, −I/γ]]. Eliminating λ from this matrix leaves A + γ BᵀB.
             shift = self._scale.copy()
             shift.array[:] = self._system.is_multiplier / -_AUGMENTATION
             self._augmented = matrix.copy()
@@ -155,31 +178,33 @@ class ArrowHurwicz:
         self.ksp.setOperators(self._matrix)
 
     def apply(self, _: PETSc.PC, residual: PETSc.Vec, step: PETSc.Vec) -> None:
-        """Write the Arrow–Hurwicz update for this residual into `step`."""
+        """Write the update for this residual into `step`. PETSc calls this at every iteration."""
         multipliers = self._system.is_multiplier
         r = self._r
         if self.preconditioned:
             try:
                 self._inverse.solve(self._augmented, residual, step)
-            except fd.ConvergenceError:  # PETSc would hide it, so `solve` reports the failure.
+            except fd.ConvergenceError:
+                # PETSc would hide the exception. A NaN ends the iteration, and `solve` then raises.
                 step.set(math.nan)
         else:
             step.array_w[:] = np.where(multipliers, 0.0, residual.array_r)
-            violation = r * (self._matrix @ step) - residual  # B x, for the new x.
-            step.array[multipliers] = violation.array_r[multipliers]
+            # In the multipliers' rows this vector is B x, for the updated x.
+            constraint = r * (self._matrix @ step) - residual
+            step.array[multipliers] = constraint.array_r[multipliers]
         step.array[:] *= np.where(multipliers, r * self._s, r)
 
     def _record(self, ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+        """Append this step's relative changes of x and λ, and its residual, to the history."""
         system = self._system
         if iteration == 0:
             self._load_norm = residual
             return
         report_residual(ksp, iteration, residual / self._load_norm)
         unknown = ksp.buildSolution() / self._scale
-        changes = [
-            (change := system.norm(unknown - self._previous, part))
-            and change / system.norm(unknown, part)
-            for part in (~system.is_multiplier, system.is_multiplier)
-        ]
+        changes = []
+        for part in (~system.is_multiplier, system.is_multiplier):
+            change = system.norm(unknown - self._previous, part)
+            changes.append(0.0 if change == 0 else change / system.norm(unknown, part))
         self._steps.append((*changes, residual / self._load_norm))
         self._previous = unknown

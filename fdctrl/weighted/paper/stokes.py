@@ -1,4 +1,7 @@
-"""The paper's six formulations for Stokes, of which the last also serves Navier–Stokes."""
+"""The paper's six formulations for Stokes flow. `statement.py` gives the notation.
+
+The last formulation also serves Navier–Stokes.
+"""
 
 from ufl import div, grad, inner
 
@@ -43,7 +46,8 @@ class StokesMultiplierC1(Statement):
 
     α = ∬ ρ⁻² (L*p + ∇σ)·(L*p' + ∇σ') + ∬_ω ρ0⁻² p·p' + ∬ ρ⁻² ∇·p ∇·p',   β = ∬ μ ∇·p
 
-    The paper's ∇·p ∇·p' has no weight, and so outweighs the rest by ρ², beyond double precision.
+    In the paper the term ∇·p ∇·p' has no weight. It would then exceed the other terms by the
+    factor ρ², which is beyond double precision.
     """
 
     name = "multiplier-c1"
