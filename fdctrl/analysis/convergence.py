@@ -1,4 +1,4 @@
-"""Convergence studies."""
+"""`convergence_study`, which measures the errors of a sequence of solutions, and their rates."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping
@@ -17,6 +17,7 @@ from fdctrl.weighted.solution.control_solution import ControlSolution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# By default a study measures the errors in these attributes of a solution.
 _QUANTITIES = ("cost", "control_norm", "state_norm")
 
 
@@ -47,7 +48,10 @@ class ConvergenceStudy:
 
     @property
     def rates(self) -> dict[str, float]:
-        """The least-squares order of each error, which is positive if it falls along `values`."""
+        """Each error's order of convergence, from a least-squares fit on logarithmic scales.
+
+        The order is positive if the error falls from the first of `values` to the last.
+        """
         return {quantity: self._rate(errors) for quantity, errors in self.errors.items()}
 
     def _rate(self, errors: np.ndarray) -> float:
@@ -70,7 +74,7 @@ class ConvergenceStudy:
         return html_table(rows, headings=headings)
 
     def __str__(self) -> str:
-        columns = [[_cell(entry) for entry in column] for column in self._columns()]
+        columns = [[_markdown_cell(entry) for entry in column] for column in self._columns()]
         for column in columns:
             width = max(3, *map(len, column))
             column[:] = [entry.rjust(width) for entry in (column[0], "-" * width, *column[1:])]
@@ -92,7 +96,10 @@ class ConvergenceStudy:
         for quantity, rate in self.rates.items():
             errors = self.errors[quantity]
             lines += axes.plot(self.values, np.where(errors > 0, errors, np.nan), "o-")
-            labels.append(literal(quantity) + ("" if math.isnan(rate) else f", rate {rate:.1f}"))
+            label = literal(quantity)
+            if not math.isnan(rate):
+                label += f", rate {rate:.1f}"
+            labels.append(label)
         axes.set(xscale="log", yscale="log", xlabel=literal(self.name), ylabel="error")
         axes.set_xticks(self.values, [f"{value:g}" for value in self.values])
         axes.set_xticks([], minor=True)
@@ -138,13 +145,15 @@ def convergence_study(
     values = tuple(values)
     measures = dict(measures or {})
     steps = np.diff([positive_number("each of values", value) for value in values])
-    if len(values) < 2 or not (np.all(steps > 0) or np.all(steps < 0)):
+    is_monotonic = np.all(steps > 0) or np.all(steps < 0)
+    if len(values) < 2 or not is_monotonic:
         raise ValueError(f"values must be two or more numbers that rise or fall, not {values}")
     truth = None if reference is None else _true_values(reference)
+    compared = _QUANTITIES if truth is None else tuple(truth)
     for key, measure in measures.items():
         if not isinstance(key, str) or not callable(measure):
             raise TypeError("measures must map names to functions of a solution")
-        if key in (_QUANTITIES if truth is None else truth):
+        if key in compared:
             raise ValueError(f"measures names {key!r}, which the study measures itself")
 
     rows = []
@@ -155,16 +164,21 @@ def convergence_study(
         row = {key: getattr(solution, key) for key in _QUANTITIES}
         rows.append(row | {key: float(measure(solution)) for key, measure in measures.items()})
     columns = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+
+    if truth is None:
+        truth = _true_values(solution)  # The last solution serves as the reference.
     errors = {}
-    for key, true in (_true_values(solution) if truth is None else truth).items():
-        errors[key] = abs(columns[key] - true) / (abs(true) or 1.0)
-        if truth is None:
+    for key, true in truth.items():
+        scale = abs(true) if true != 0 else 1.0
+        errors[key] = abs(columns[key] - true) / scale
+        if reference is None:
             errors[key][-1] = math.nan
     errors |= {key: abs(columns[key]) for key in measures}
     return ConvergenceStudy(str(name), values, errors, solution.problem.mesh.comm)
 
 
 def _true_values(reference: ControlSolution | Mapping[str, float]) -> dict[str, float]:
+    """Return the reference value of each quantity whose error is to be measured."""
     if isinstance(reference, ControlSolution):
         return {key: getattr(reference, key) for key in _QUANTITIES}
     if not isinstance(reference, Mapping):
@@ -174,5 +188,6 @@ def _true_values(reference: ControlSolution | Mapping[str, float]) -> dict[str, 
     return {key: finite_number(f"the reference {key}", reference[key]) for key in reference}
 
 
-def _cell(text: str) -> str:
+def _markdown_cell(text: str) -> str:
+    """Return the text on one line, with the bars escaped that would end a Markdown cell."""
     return " ".join(text.split()).replace("|", r"\|")

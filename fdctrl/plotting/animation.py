@@ -19,7 +19,8 @@ class PlayingAnimation(FuncAnimation):
             html = super()._repr_html_()
         else:
             with TemporaryDirectory() as folder:
-                self.save(path := Path(folder, "animation.gif"), writer="pillow")
+                path = Path(folder, "animation.gif")
+                self.save(path, writer="pillow")
                 encoded = b64encode(path.read_bytes()).decode("ascii")
             html = f'<img alt="An animation" src="data:image/gif;base64,{encoded}">'
         pyplot.close(self._fig)  # Jupyter would otherwise show the last frame again, as a still.

@@ -14,6 +14,7 @@ from fdctrl.plotting.fields import PlottedField, Result
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# The image has this many pixels along the segment, and as many in time.
 _PIXELS = 120
 
 
@@ -50,13 +51,14 @@ def plot_cut(
     if np.isnan(values).all():
         raise ValueError(f"the line from {start.tolist()} to {end.tolist()} misses the domain")
 
-    along = np.flatnonzero(start != end)
+    along = np.flatnonzero(start != end)  # These coordinates vary along the segment.
     title = plotted.label
     if len(along) == 1:
         label = COORDINATES[along[0]] if len(start) > 1 else "x"
         span = start[along[0]], end[along[0]]
         others = [f"{COORDINATES[i]} = {x:.3g}" for i, x in enumerate(start) if i not in along]
-        title += f" at {', '.join(others)}" if others else ""
+        if others:
+            title += f" at {', '.join(others)}"
     else:
         label = "distance along the line"
         span = (0, np.linalg.norm(end - start))
@@ -70,9 +72,11 @@ def plot_cut(
 
 
 def _ends(line: Sequence[Sequence[float]] | None, box: np.ndarray) -> np.ndarray:
+    """Return the segment's two ends, as rows. `box` has the domain's minima and maxima as rows."""
     if line is None:
         return np.column_stack([box[:, 0], np.tile(box[:, 1:].mean(axis=0), (2, 1))])
     ends = np.array(line, dtype=float)
-    if ends.size != box.size or len(ends) != 2 or np.all(ends[0] == ends[1]):
+    is_two_points = ends.size == box.size and len(ends) == 2
+    if not is_two_points or np.all(ends[0] == ends[1]):
         raise ValueError(f"line must be two different points with {box.shape[1]} coordinates each")
     return ends.reshape(box.shape)

@@ -1,4 +1,4 @@
-"""The scalar field that a plot shows, its colour scale, and its evaluation at points."""
+"""The scalar field that a plot shows, and its colour scale."""
 
 from numbers import Integral
 from typing import Any
@@ -12,7 +12,7 @@ _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "
 
 
 def drawable(result: Result) -> History:
-    """Return the result itself or, for a feedback law, its closed loop."""
+    """Return what to draw: the result itself, or the closed loop of a law or a controller."""
     if not isinstance(result, Result):
         raise TypeError(
             "only a solution, a baseline, a feedback law or a simulation is drawn, "
@@ -22,7 +22,15 @@ def drawable(result: Result) -> History:
 
 
 class PlottedField:
-    """One field of a result, reduced to a scalar for plotting: a component, or a flow's speed."""
+    """One field of a result, reduced to a scalar for plotting: a component, or a flow's speed.
+
+    Calling the object with a time returns the whole field at that time.
+
+    Attributes:
+        velocities: how many of the field's first components form a velocity, or 0 if none do.
+        is_speed: whether the scalar is the length of that velocity.
+        label: the scalar's name in titles and on axes.
+    """
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
         result = drawable(result)
@@ -30,24 +38,29 @@ class PlottedField:
         self.problem = result._frozen
         self._field = field
         model = self.problem.model
-        if field not in (known := result._field_names):
-            raise ValueError(f"field must here be one of {known}, not {field!r}")
+        if field not in result._field_names:
+            raise ValueError(f"field must here be one of {result._field_names}, not {field!r}")
         count = model.shape[0] if model.shape and field != "pressure" else 1
         self.velocities = 0 if field == "pressure" else model.velocities
+
+        # The components that follow the velocity have names, by which the user may choose them.
         names = dict(enumerate(model.layout.scalars if count > 1 else (), start=self.velocities))
         component = next((i for i in names if names[i] == component), component)
-        if component is None and count > 1 and not self.velocities:
+        is_system_of_scalars = count > 1 and not self.velocities
+        if component is None and is_system_of_scalars:
+            # Show the first component or, for the control, the first on which the control acts.
             component = self.problem.place.components.index(True) if field == "control" else 0
         in_range = isinstance(component, Integral) and 0 <= component < count
         if component is not None and not in_range:
             raise ValueError(f"component must be a number from 0 to {count - 1}, not {component!r}")
-        self._component = None if component is None else int(component)
+        self._component = 0 if component is None else int(component)
         self.is_speed = component is None and self.velocities > 0
-        self.label = symbol = _SYMBOLS[field]
+
+        self.label = _SYMBOLS[field]
         if self.is_speed:
-            self.label = f"|{symbol}|"
+            self.label = f"|{self.label}|"
         elif count > 1:
-            self.label += ", " + names.get(self._component or 0, f"component {component}")
+            self.label += ", " + names.get(self._component, f"component {component}")
 
     def __call__(self, time: float) -> fd.Function:
         return getattr(self._result, self._field)(time)
@@ -56,18 +69,21 @@ class PlottedField:
         """Return the plotted scalar, from values whose last index is the component."""
         if self.is_speed:
             return np.linalg.norm(values[..., : self.velocities], axis=-1)
-        return values[..., self._component or 0]
+        return values[..., self._component]
 
     def colours(self, values: np.ndarray) -> dict[str, Any]:
         """Return the colour map and its limits. Zero is white, unless no value is near zero."""
-        low, high = (float(extreme(values[np.isfinite(values)])) for extreme in (np.min, np.max))
+        finite = values[np.isfinite(values)]
+        low = float(finite.min())
+        high = float(finite.max())
         limit = max(-low, high) or 1.0
         if self.is_speed:
             from matplotlib import colormaps, colors
 
-            # Without its darkest reds, against which black arrows cannot be seen.
+            # Leave out the darkest reds, against which black arrows cannot be seen.
             shades = colors.ListedColormap(colormaps["YlOrRd"](np.linspace(0, 0.75, 256)))
             return {"cmap": shades, "vmin": 0, "vmax": limit}
-        if low * high > 0 and min(abs(low), abs(high)) > limit / 4:
+        is_far_from_zero = low * high > 0 and min(abs(low), abs(high)) > limit / 4
+        if is_far_from_zero:
             return {"cmap": "viridis", "vmin": low, "vmax": high}
         return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}

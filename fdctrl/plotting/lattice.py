@@ -1,4 +1,10 @@
-"""Sample points in every cell, dense enough for linear shading, gathered on every rank."""
+"""The points at which a field is sampled for a picture.
+
+Each cell has its own lattice of points, which is dense enough for linear shading between them. The
+samples are gathered on every rank, so that any one rank can draw the whole picture.
+"""
+
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
@@ -9,6 +15,9 @@ from ufl.classes import Expr
 from fdctrl.numerics.fem.geometry import extent, on_walls
 from fdctrl.numerics.fem.sampling import Sampler, lattice
 from fdctrl.problem.frozen import FrozenProblem
+
+# A point is on the controlled boundary if the boundary's indicator is this close to 1 there.
+_BOUNDARY_TOLERANCE = 1e-4
 
 
 class Lattice:
@@ -22,13 +31,14 @@ class Lattice:
     """
 
     def __init__(self, problem: FrozenProblem) -> None:
-        self._use(problem, problem.mesh.ufl_cell())
+        self._set_up(problem, problem.mesh.ufl_cell())
         self.points = self.sample(ufl.SpatialCoordinate(self._mesh))
         self.directions = list(range(self._mesh.geometric_dimension))
         self.extent = extent(self._mesh)
         self.caption = ""
 
-    def _use(self, problem: FrozenProblem, drawn_cell: ufl.Cell) -> None:
+    def _set_up(self, problem: FrozenProblem, drawn_cell: ufl.Cell) -> None:
+        """Store what is needed of the problem, and the sample points of the reference cell."""
         self._markers = problem.place.markers
         self._mesh = problem.mesh
         self._has_region = problem.has_field_in_cells
@@ -36,7 +46,7 @@ class Lattice:
         self._cells = problem.control_cells()
 
     def in_space(self, points: np.ndarray) -> np.ndarray:
-        """Return the mesh's coordinates of points of the picture, which are given as rows."""
+        """Convert points from the picture's coordinates to the mesh's. Each row is a point."""
         return points
 
     def sample(self, field: Expr) -> np.ndarray:
@@ -44,12 +54,12 @@ class Lattice:
         return self._gathered(self._in_own_cells(field))
 
     def active(self, time: float) -> np.ndarray:
-        """Return the mask of the cells in which the control acts; if it fills any."""
+        """Return the mask of the cells in ω. Actuators and boundary controls mark no cells."""
         return self._gathered(self._cells.at(time) & self._has_region)
 
     def on_control_boundary(self) -> np.ndarray:
         """Return the mask of the sample points that lie on the controlled boundary."""
-        return abs(self.sample(self._boundary_marks())[..., 0] - 1) < 1e-4
+        return self._is_on_control_boundary(self.sample)
 
     def triangles(self) -> np.ndarray:
         """Return the point indices of a triangulation, indexed by [cell, triangle, corner]."""
@@ -62,23 +72,25 @@ class Lattice:
         edges = (local + len(self._reference) * np.flatnonzero(cells)[:, None, None]).reshape(-1, 2)
         if not len(edges):
             return edges
+        # An inner edge appears once for each of its two cells. Keep the edges that have no twin.
         ends = self.points.reshape(-1, 2)[edges]
         middles = ends.mean(axis=1)
         lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
         to_nearest = scipy.spatial.KDTree(middles).query(middles, k=2)[0][:, 1]
-        return edges[to_nearest > self._same_point(lengths)]
+        return edges[to_nearest > self._twin_distance(lengths)]
 
-    def _same_point(self, lengths: np.ndarray) -> np.ndarray:
-        """Return the distance within which the middles of edges of these lengths coincide."""
+    def _twin_distance(self, lengths: np.ndarray) -> np.ndarray:
+        """Return the distance between midpoints below which two edges count as the same edge."""
         return 1e-3 * lengths
 
-    def _boundary_marks(self) -> fd.Function:
-        marks = fd.Function(fd.FunctionSpace(self._mesh, "Lagrange", 2))
-        marks.dat.data_wo[:] = on_walls(marks.function_space(), self._markers)
-        return marks
+    def _is_on_control_boundary(self, sample: Callable[[Expr], np.ndarray]) -> np.ndarray:
+        """Return the mask of the points of `sample` that lie on the controlled boundary."""
+        indicator = fd.Function(fd.FunctionSpace(self._mesh, "Lagrange", 2))
+        indicator.dat.data_wo[:] = on_walls(indicator.function_space(), self._markers)
+        return abs(sample(indicator)[..., 0] - 1) < _BOUNDARY_TOLERANCE
 
     def _in_own_cells(self, field: Expr) -> np.ndarray:
-        """Return the field's values in this rank's cells of the mesh, as `sample` indexes them."""
+        """Return the field's values in this rank's cells, indexed by [cell, point, component]."""
         values = Sampler(self._mesh, field)()
         count = len(lattice(self._mesh.ufl_cell()))
         return values.reshape(len(values), count, values.shape[1] // count)

@@ -13,11 +13,15 @@ from fdctrl.simulation.simulate import Simulation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# A simulation's distance from the target is computed at no more than this many times.
+_MOST_POINTS = 201
+
 
 def plot_norms(report: VerificationReport | Result, axes: "Axes | None" = None) -> "Axes":
     """Plot ‖y − ȳ‖ against time, with and without the control, on a log scale. Return the axes.
 
-    Raises TypeError if `report` is not a result of `verify`.
+    `report` may also be a feedback law or a controller, whose own report is then drawn, or a
+    simulation, which has only one curve. Anything else raises TypeError.
 
     Examples:
         >>> heat, mesh, region = fdctrl.Heat(0.1), UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))
@@ -27,7 +31,8 @@ def plot_norms(report: VerificationReport | Result, axes: "Axes | None" = None) 
         >>> [line.get_label() for line in axes.lines]
         ['no control', 'controlled']
     """
-    if isinstance(report, Result) and not isinstance(report, History):  # A law or a controller.
+    if isinstance(report, Result) and not isinstance(report, History):
+        # This is a feedback law or a controller. If it has no report, draw its closed loop.
         report = report._shown if report.report is None else report.report
     if isinstance(report, Simulation):
         return _plot_simulation(report, axes_or_new(axes))
@@ -53,7 +58,7 @@ def plot_norms(report: VerificationReport | Result, axes: "Axes | None" = None) 
 
 @no_annotations
 def _plot_simulation(run: Simulation, axes: "Axes") -> "Axes":
-    times = np.linspace(0, run.times[-1], min(len(run.times), 201))
+    times = np.linspace(0, run.times[-1], min(len(run.times), _MOST_POINTS))
     distances = np.array([run._distance(time) for time in times])
     axes.plot(times, distances)
     axes.set(xlabel="t", ylabel="‖y − ȳ‖", xlim=(0, times[-1]), title="Simulation")

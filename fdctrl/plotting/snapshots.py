@@ -18,11 +18,16 @@ if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
 
+# For each way to draw a flow, the velocity is sampled on a grid of about this many points.
 _GRID_POINTS = {"arrows": 300, "streamlines": 10_000}
 _REGION_COLOUR = "tab:green"
-_FRAMES = 41
+_DEFAULT_FRAMES = 41
 # A domain that is more slender than this is drawn stretched across its length.
 _MOST_SLENDER = 8
+# Streamlines are left out where the speed is below the frame's greatest by this factor.
+_STREAMLINE_SPEED_RANGE = 200
+# A speed is mere round-off if it is below this fraction of the greatest in all the frames.
+_NEGLIGIBLE_SPEED = 1e-9
 
 
 @no_annotations
@@ -94,8 +99,9 @@ def animate(
     from fdctrl.plotting.animation import PlayingAnimation
 
     plotted = PlottedField(solution, field, component)
-    everywhen = np.linspace(0, plotted.problem.final_time, _FRAMES).tolist()
-    frames = _Frames(plotted, everywhen if times is None else times, flow, plane)
+    if times is None:
+        times = np.linspace(0, plotted.problem.final_time, _DEFAULT_FRAMES).tolist()
+    frames = _Frames(plotted, times, flow, plane)
     axes = axes_or_new(axes, frames.shape)
     frames.draw(0, axes, first=True)
 
@@ -110,7 +116,13 @@ def animate(
 
 
 class _Frames:
-    """The frames to draw. Their values are gathered at the start, so one rank can draw alone."""
+    """The pictures of one field at the given times, on a common scale.
+
+    The constructor is collective, and gathers all the values. After that, one rank can draw alone.
+
+    Attributes:
+        shape: the picture's height as a fraction of its width, or None for a graph in 1D.
+    """
 
     def __init__(
         self, plotted: PlottedField, times: Sequence[float], flow: str | None, plane: Plane | None
@@ -125,22 +137,23 @@ class _Frames:
         if not self.times:
             raise ValueError("times is empty")
         self._plotted = plotted
-        self._flow = plotted.velocities and flow
+        self._flow = flow if plotted.velocities else None
         self._lattice = Slice(problem, plane, self.times) if dimension == 3 else Lattice(problem)
         self._extent = self._lattice.extent
         fields = [plotted(time) for time in self.times]
-        self.shape = None  # The picture's height as a fraction of its width, unless it is a graph.
+        self.shape = None
         if dimension > 1:
             width, height = np.ptp(self._extent, axis=0)
             self.shape = float(np.clip(height / width, 1 / _MOST_SLENDER, _MOST_SLENDER))
-            self._stretch = self.shape / (height / width)
+            self._stretch = self.shape / (height / width)  # The vertical axis is scaled by this.
         self._values = np.array([plotted.scalar(self._lattice.sample(field)) for field in fields])
         self._active = [self._lattice.active(time) for time in self.times]
         self._on_control = self._lattice.on_control_boundary().ravel()
-        if flow and self._flow:
-            self._sample_velocities(fields, _GRID_POINTS[flow])
+        if self._flow:
+            self._sample_velocities(fields, _GRID_POINTS[self._flow])
 
     def _sample_velocities(self, fields: list[fd.Function], count: int) -> None:
+        """Sample the velocities at about `count` points, which are evenly spaced as drawn."""
         low = self._extent[0]
         sides = np.ptp(self._extent, axis=0)
         drawn = sides * [1, self._stretch]
@@ -159,6 +172,7 @@ class _Frames:
         self._top_speed = np.nan_to_num(np.linalg.norm(values, axis=1)).max()
 
     def draw(self, frame: int, axes: "Axes", first: bool = False) -> None:
+        """Draw one frame. The `first` drawing on these axes also adds the colour bar."""
         time = self.times[frame]
         axes.set_title(f"{self._plotted.label} at t = {time:.4g}{self._lattice.caption}")
         if self.shape is None:
@@ -176,7 +190,10 @@ class _Frames:
             axes.axvline(end, color=_REGION_COLOUR, linewidth=6)
         low = self._values.min()
         high = self._values.max()
-        margin = 0.05 * (high - low or abs(high) or 1.0)
+        height = high - low
+        if height == 0:  # A constant field still needs an axis of some height.
+            height = abs(high) or 1.0
+        margin = 0.05 * height
         axes.set(xlabel="x", ylabel=self._plotted.label, xlim=self._extent[:, 0])
         axes.set_ylim(low - margin, high + margin)
 
@@ -185,7 +202,7 @@ class _Frames:
         from matplotlib.patheffects import Normal, Stroke
 
         lattice = self._lattice
-        points = self._lattice.points.reshape(-1, 2)
+        points = lattice.points.reshape(-1, 2)
         x, y = points.T
         triangles = lattice.triangles().reshape(-1, 3)
         style = self._plotted.colours(self._values)
@@ -193,6 +210,7 @@ class _Frames:
         image = axes.tripcolor(x, y, self._values[frame].ravel(), triangles=triangles, **style)
         if first:
             add_colour_bar(image, axes, aspect=20 * np.clip(shape, 0.4, 1), pad=0.03)
+        # Outline the domain, the controlled part of its boundary, and the control region.
         walls = lattice.outline(np.ones_like(self._active[frame]))
         for edges, colour, width in (
             (walls, "0.2", 0.8),
@@ -201,7 +219,7 @@ class _Frames:
         ):
             lines = LineCollection(points[edges], colors=colour, linewidths=width, clip_on=False)
             lines.set_capstyle("round")
-            if colour == _REGION_COLOUR:  # A white rim shows it against any colour, green included.
+            if colour == _REGION_COLOUR:  # A white rim shows the line against any background.
                 rim = Stroke(linewidth=width + 1.4, foreground="white")
                 lines.set(path_effects=[rim, Normal()], zorder=3)
             axes.add_collection(lines)
@@ -222,7 +240,8 @@ class _Frames:
         else:
             # Where the flow is all but still, its streamlines would draw only the numerical error.
             speed = np.ma.hypot(*arrows)
-            still = np.ma.filled(speed < max(speed.max() / 200, 1e-9 * self._spacing), True)
+            slowest = max(speed.max() / _STREAMLINE_SPEED_RANGE, _NEGLIGIBLE_SPEED * self._spacing)
+            still = np.ma.filled(speed < slowest, True)
             x, y = self._grid
             u, v = (np.ma.masked_where(still, part) for part in arrows)
             style = {"color": "0.15", "linewidth": 0.6, "arrowsize": 0.8}
