@@ -109,7 +109,8 @@ def test_a_cut_shows_the_field_along_its_line(axes):
     assert fdctrl.plot_cut(solution, "control", axes, line=(0, 2)) is axes
     values = axes.images[0].get_array()
     rows = np.flatnonzero(abs(values).sum(axis=1).filled(0))
-    assert (rows.min(), rows.max() + 1) == (12, 36)  # Of 120, over (0, 2).
+    # The 120 rows span 0 < x < 2, and the control acts in 0.2 < x < 0.6.
+    assert (rows.min(), rows.max() + 1) == (12, 36)
     assert values.mask[60:].all()
 
 

@@ -12,7 +12,7 @@ import fdctrl
 
 
 def showing(field, mesh, region, equation=None):
-    """A result whose control is `field` at all times. Nothing is solved."""
+    """Return a result whose control is `field` at all times, without solving anything."""
     space = fd.VectorFunctionSpace if field.ufl_shape else fd.FunctionSpace
     control = fd.Function(space(mesh, "DG", 2)).interpolate(field)
     zero = fd.Constant(np.zeros(field.ufl_shape))
@@ -27,7 +27,7 @@ def draw(result, **options):
 
 
 def colours(axes):
-    """The corners of the drawn triangles, by [coordinate, triangle, corner], and their values."""
+    """Return the drawn triangles' corners, by [coordinate, triangle, corner], and their values."""
     (image,) = (artist for artist in axes.collections if isinstance(artist, TriMesh))
     mesh = image._triangulation
     return np.array([mesh.x, mesh.y])[:, mesh.triangles], image.get_array()[mesh.triangles]
@@ -39,7 +39,7 @@ def area(corners):
 
 
 def outlines(axes):
-    """The lengths of the walls, of the controlled walls, and of the region's border."""
+    """Return the drawn lengths of the walls, the controlled walls, and the region's border."""
     lines = [artist for artist in axes.collections if isinstance(artist, LineCollection)]
     return [sum(np.linalg.norm(b - a) for a, b in each.get_segments()) for each in lines]
 
@@ -84,8 +84,9 @@ def test_slices_of_a_block_with_a_hole_in_any_units(unit, origin):
         (("x1", 0.3), "x₂x₃", lambda y, z: 0.3 * y + z**2, 1.5),
         ("x2", "x₁x₃", lambda x, z: 0.375 * x + z**2, 2),
         (("x3", 0), "x₁x₂", lambda x, y: x * y, 0),
-        (("x3", 0.75), "x₁x₂", lambda x, y: x * y + 0.75**2, 1.5),  # Along faces of the cells.
-        (("x3", 0.7501), "x₁x₂", lambda x, y: x * y + 0.7501**2, 1.5),  # Through slivers.
+        # The next plane runs along faces of the cells, and the one after it cuts off slivers.
+        (("x3", 0.75), "x₁x₂", lambda x, y: x * y + 0.75**2, 1.5),
+        (("x3", 0.7501), "x₁x₂", lambda x, y: x * y + 0.7501**2, 1.5),
         (("x3", 1), "x₁x₂", lambda x, y: x * y + 1, 1.5),
     ],
 )

@@ -1,4 +1,4 @@
-"""The solver on other domains, degrees and data. Only the replay says that a control works."""
+"""`ControlSolver` on various domains, degrees and data, with each control judged by its replay."""
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +11,7 @@ from verification.studies.defaults import step_problem
 
 
 def assert_converges(coarse, fine, tolerance, gain=3):
+    """Assert that the fine control passes, and reduces the coarse control's ratio by `gain`."""
     first, second = (fdctrl.verify(s, steps=500, tolerance=tolerance) for s in (coarse, fine))
     assert second.passed, second
     assert second.ratio < first.ratio / gain
@@ -23,7 +24,7 @@ def assert_converges(coarse, fine, tolerance, gain=3):
 def test_degrees(degree, time_degree):
     solution = solve(rod(40), degree=degree, time_degree=time_degree)
     assert fdctrl.verify(solution, tolerance=2e-3 if degree == 1 else 1e-4).passed
-    # The spectral reference of heat1d_uniform.
+    # This is the cost of the case heat1d_uniform, as computed by a spectral method.
     assert solution.cost == pytest.approx(58.44, rel=5e-2 if degree == 1 else 2e-3)
 
 
@@ -115,7 +116,7 @@ def test_the_defaults_suit_rough_data_at_any_final_time(final_time, diffusivity)
 
 @pytest.mark.parametrize("final_time, diffusivity", [(0.01, 10), (1, 0.05), (10, 0.1), (100, 1)])
 def test_the_fewest_default_layers_resolve_the_cost(final_time, diffusivity):
-    """Fifteen cells get no more layers than a mesh in two or three dimensions does."""
+    """An interval of 15 cells gets no extra layers, so it stands for meshes in 2D and 3D."""
     problem = step_problem(final_time, diffusivity, 15)
     assert solve(problem).cost == pytest.approx(solve(problem, layers=300).cost, rel=5e-3)
 

@@ -14,11 +14,12 @@ from verification.cases import feedback as cases
 
 @pytest.fixture(scope="module")
 def unstable():
-    """Without control its state grows 3e9 times."""
+    """A feedback law for a rod whose state, without control, grows by a factor of 3e9."""
     return fdctrl.find_feedback(rod(equation=fdctrl.Heat(0.3, -25), initial=1), tolerance=1e-6)
 
 
 def relative_difference(law, open_loop):
+    """Return the relative L² difference between the closed loop's control and the open loop's."""
     times = (np.arange(200) + 0.5) / 200 * law.problem.final_time
     pairs = [(open_loop.control(t), law.closed_loop.control(t)) for t in times]
     differences, sizes = np.array([(fd.errornorm(a, b), fd.norm(a)) for a, b in pairs]).T
@@ -26,7 +27,7 @@ def relative_difference(law, open_loop):
 
 
 @pytest.mark.two_ranks
-def test_it_stills_an_unstable_equation_and_other_plants(unstable):
+def test_a_law_stabilises_its_unstable_model_and_other_plants(unstable):
     assert unstable.report.refine == 1 and unstable.report.uncontrolled > 1e6
     mesh = unstable.problem.mesh
     noise = fd.RandomGenerator(fd.PCG64(seed=1)).normal(fd.FunctionSpace(mesh, "CG", 2))
@@ -48,7 +49,7 @@ def test_an_open_loop_fails_on_a_plant_that_differs_a_little():
 
 @pytest.mark.two_ranks
 def test_it_serves_a_time_loop_of_ones_own(unstable):
-    """Backward Euler with cubics shares no code with the replay."""
+    """This loop uses backward Euler and cubic elements, and shares no code with the replay."""
     mesh = unstable.problem.mesh
     space = fd.FunctionSpace(mesh, "CG", 3)
     steps = 500

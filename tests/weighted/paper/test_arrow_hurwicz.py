@@ -1,4 +1,4 @@
-"""The paper's iteration, and the preconditioned one."""
+"""The paper's Arrow–Hurwicz iteration, and its preconditioned version."""
 
 import firedrake as fd
 import numpy as np
@@ -42,7 +42,7 @@ def test_the_plain_iteration_is_the_papers():
 
 @pytest.mark.two_ranks
 def test_small_steps_are_no_small_residual():
-    """While the residual stays at the load, x grows as n and λ as n (n + 1)/2."""
+    """While the residual still equals the load, x grows like n, and λ like n (n + 1)/2."""
     with pytest.warns(UserWarning, match="after 50 steps"):
         solution = solve(rod(), formulation="mixed-c0", solver_parameters="arrow-hurwicz")
     history = solution.arrow_hurwicz

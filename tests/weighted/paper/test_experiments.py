@@ -24,7 +24,7 @@ def test_heat_against_the_reference():
 
 
 @pytest.mark.slow
-def test_stokes_dies_out_unaided():
+def test_stokes_dies_out_by_free_decay():
     solution, report = example("stokes")
     assert solution.control_norm > 0
     assert report.verdict == "inconclusive"
@@ -43,5 +43,5 @@ def test_taylor_green():
     assert solution.history[-1] <= 1e-7
     assert solution.iterations <= 10
     assert report.passed
-    # A separate prototype's Crank–Nicolson run gave this.
+    # This value comes from a Crank–Nicolson run in a separate prototype.
     assert report.uncontrolled == pytest.approx(0.0365, rel=1e-2)

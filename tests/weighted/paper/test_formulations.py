@@ -29,7 +29,7 @@ def test_heat_on_an_interval(name):
         assert fdctrl.verify(solution, steps=400, tolerance=1e-3).passed
         assert not solution.control(1.0).dat.data_ro.any()
         costs.add(f"{solution.cost:.9g}")
-    assert len(costs) == 5  # None is another under a new name.
+    assert len(costs) == 5  # Equal costs would mean that two names select the same system.
 
 
 @pytest.mark.parametrize("formulation", HEAT)

@@ -1,4 +1,4 @@
-"""Saved solutions."""
+"""Saving and loading results, including files in the older formats and damaged files."""
 
 import builtins
 import os
@@ -21,10 +21,12 @@ from verification.cases.heat import CASES
 
 DATA = ROOT / "tests" / "data"
 WORLD = fd.COMM_WORLD
+# These are the `figures` of the solution in format_1.h5.
+FORMAT_1 = [3928.92659, 4.87723095, 0.359702199, 0.0176543191, 179.491965, 0.99330575]
 
 
 def figures(solution):
-    """Moments tell a field from one whose values have been moved about."""
+    """Return numbers that identify a solution. The moments change if nodal values are permuted."""
     x = fd.SpatialCoordinate(solution.problem.mesh)
     moments = [
         fd.assemble((1 + x[0] + 3 * x[len(x) - 1] ** 2) * fd.inner(f, f) * fd.dx(degree=12))
@@ -98,7 +100,7 @@ def test_another_number_of_ranks(shared_path):
 
 @pytest.mark.two_ranks
 def test_a_file_of_format_1_opens_with_no_code_run(monkeypatch):
-    """It holds heat on square_4.1.msh, with a named region and wall, and Carleman weights."""
+    """The file holds heat on square_4.1.msh, with a named region and wall, and Carleman weights."""
     fdctrl.load(DATA / "format_1.h5")  # Firedrake's own caches do use pickle.
 
     def refuse(*_):
@@ -115,12 +117,9 @@ def test_a_file_of_format_1_opens_with_no_code_run(monkeypatch):
     assert solve(solution.problem, layers=6, weights=weights).cost == pytest.approx(solution.cost)
 
 
-FORMAT_1 = [3928.92659, 4.87723095, 0.359702199, 0.0176543191, 179.491965, 0.99330575]
-
-
 @pytest.mark.two_ranks
 def test_a_file_of_format_2_opens():
-    """It holds a report, Robin walls, a flux control, a `TimeSeries` and a `Trajectory`."""
+    """The file holds a report, Robin walls, a flux control, a `TimeSeries` and a `Trajectory`."""
     solution = fdctrl.load(DATA / "format_2.h5")
     saved = [7.02065652, 2.60252820, 0.745412849, 0.0170720953, 0.607136775, 3.11889261]
     assert figures(solution) == pytest.approx(saved, rel=1e-6)
@@ -130,7 +129,7 @@ def test_a_file_of_format_2_opens():
 
 @pytest.mark.two_ranks
 def test_a_baseline_of_format_2_opens():
-    """Its target is a `SteadyState`."""
+    """The baseline's target is a `SteadyState`."""
     baseline = fdctrl.load(DATA / "format_2_baseline.h5")
     x, _ = fd.SpatialCoordinate(baseline.problem.mesh)
     moment = fd.assemble((1 + x) * baseline.control(0.13) ** 2 * fd.dx)
@@ -140,7 +139,7 @@ def test_a_baseline_of_format_2_opens():
 
 @pytest.mark.two_ranks
 def test_a_feedback_law_of_format_2_opens():
-    """It has two actuators, whose shapes are a formula and a `Function`."""
+    """The law has two actuators, whose shapes are a formula and a `Function`."""
     law = fdctrl.load(DATA / "format_2_law.h5")
     (x,) = fd.SpatialCoordinate(law.problem.mesh)
     assert law.amplitudes(0.13, 1 + x) == pytest.approx([-626.459611, -38.1201641], rel=1e-6)
@@ -148,7 +147,7 @@ def test_a_feedback_law_of_format_2_opens():
     assert fdctrl.verify(law, tolerance=1e-4).passed
 
 
-# The report's final distance, and the simulated temperature at r = 0.03 after 100 s and 300 s.
+# Each list has the report's final distance, and the temperatures at r = 0.03 after 100 s and 300 s.
 FORMAT_3 = {
     "solution": [1.89396211e-4, 39.4237542, 79.9988586],
     "baseline": [3.41858386e-2, 36.0772141, 79.6559310],
@@ -163,7 +162,7 @@ FORMAT_3 = {
     [*list(FORMAT_3)[:-1], pytest.param("controller", marks=pytest.mark.two_ranks)],
 )
 def test_each_kind_of_format_3_opens(kind):
-    """A lamp takes a cylinder of two metals to 80 °C. Its wall then loses 500 × 60 W/m²."""
+    """A lamp heats a cylinder of two metals to 80 °C, at which the wall loses 500 × 60 W/m²."""
     result = fdctrl.load(DATA / f"format_3_{kind}.h5")
     problem = result.problem
     report = result.report
@@ -181,7 +180,7 @@ def test_each_kind_of_format_3_opens(kind):
 
 
 def test_a_feedback_law_of_format_4_opens():
-    """It has one actuator, and its report comes from two grids."""
+    """The law has one actuator, and its report comes from a replay on two grids."""
     law = fdctrl.load(DATA / "format_4_law.h5")
     assert law.amplitudes(0.3, 1) == pytest.approx([-87.9155682], rel=1e-6)
     assert law.report.controlled == pytest.approx(8.34967924e-5, rel=1e-6)
@@ -190,7 +189,7 @@ def test_a_feedback_law_of_format_4_opens():
 
 
 def test_a_controller_of_format_5_opens():
-    """It has a stated noise, and its report has a set-point, bounds and errors in space."""
+    """The controller has a stated noise. Its report has a set-point, bounds and errors in space."""
     controller = fdctrl.load(DATA / "format_5_controller.h5")
     report = controller.report
     figures = (

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.two_ranks
 
 
 def profile_of(problem, **options):
+    """Return χ0, recovered from χ = K1 (exp(K2) − exp(χ0)) with the default K1 = 1 and K2 = 2."""
     chi = fdctrl.CarlemanWeights(**options).exponent(frozen(problem), 2).chi
     return fd.Function(chi.function_space()).interpolate(fd.ln(np.e**2 - chi))
 
@@ -45,6 +46,7 @@ def test_a_users_profile_is_taken():
     (x,) = fd.SpatialCoordinate(problem.mesh)
     bump = 4 * x * (1 - x) * fd.exp(-((x - 0.5) ** 2))
     given, flat = (solve(problem, weights=fdctrl.CarlemanWeights(profile=p)) for p in (bump, 0))
-    assert given.cost == pytest.approx(75071.0, rel=1e-3)  # The reference of heat1d_slow.
+    # This is the reference cost of the case heat1d_slow.
+    assert given.cost == pytest.approx(75071.0, rel=1e-3)
     uniform = solve(problem, weights=fdctrl.UniformWeights(np.e**2 - 1))
     assert flat.cost == pytest.approx(uniform.cost, rel=1e-6)
