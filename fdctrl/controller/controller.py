@@ -26,7 +26,7 @@ from fdctrl.simulation.simulate import Simulation, simulate
 class Controller(Storable):
     """Turns the readings of a few probes into the actuators' amplitudes, once in each period.
 
-    `verify` and `simulate` run a fresh copy, and so neither use nor change this one's memory. A
+    `verify` and `simulate` run a fresh copy of it, and so neither use nor change its memory. A
     controller that is loaded from a file starts at its first step.
 
     Attributes:

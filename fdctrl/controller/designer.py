@@ -167,8 +167,8 @@ class Designer:
         """Return why no design passes, with a remedy."""
         progress.report("finding out why no controller passes", always=True)
         if not self._problem.model.linear:
-            fixed = f" The order {order} may also be too low: leave `order` out." if order else ""
-            return self._long_period() or Failure("nonlinearity", _TOO_FAR + fixed)
+            advice = f" The order {order} may also be too low: leave `order` out." if order else ""
+            return self._long_period() or Failure("nonlinearity", _TOO_FAR + advice)
         if cause := on_root(self._comm, lambda: cause_of_failure(self.model, self._goal, order)):
             return cause
         reached, seen = self._weakest_modes

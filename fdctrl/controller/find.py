@@ -174,9 +174,7 @@ class _ControllerSearch(Search[Controller]):
 
     def is_final(self, attempt: Attempt[Controller]) -> bool:
         """A design that only just misses with the noise gets one more try, with more room."""
-        has_room_to_gain = (
-            attempt.plan.share > _CAUTIOUS_SHARE and _CAUTIOUS_SHARE < self._design_miss <= 1
-        )
+        has_room_to_gain = self._design_miss <= 1 and self._may_aim_lower(attempt.plan)
         misses_with_noise = miss_with_noise(attempt.report) > 1
         return attempt.report.passed and not (misses_with_noise and has_room_to_gain)
 
@@ -189,13 +187,17 @@ class _ControllerSearch(Search[Controller]):
         designer = self._designer(attempt.plan.degree)
         if self._design_miss > 1:
             return designer.cause(self._wishes.order)
-        if attempt.plan.share > _CAUTIOUS_SHARE and self._design_miss > _CAUTIOUS_SHARE:
+        if self._may_aim_lower(attempt.plan):
             return attempt.plan._replace(share=_CAUTIOUS_SHARE)
         if degree := self.higher_degree(attempt.plan.degree):
             return _Plan(degree, _CAUTIOUS_SHARE)
         if breach := broken_bound(attempt.report):
             return Failure("state_bounds", f"{breach} Widen state_bounds, or refine the mesh.")
         return designer.cause_of_fragility()
+
+    def _may_aim_lower(self, plan: _Plan) -> bool:
+        """Whether the cautious share would ask for more than the last design has achieved."""
+        return plan.share > _CAUTIOUS_SHARE and self._design_miss > _CAUTIOUS_SHARE
 
     def _trial_miss(self, controller: Controller) -> float:
         """Return the controller's miss in one cheap run of the full equation."""

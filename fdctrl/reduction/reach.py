@@ -25,6 +25,7 @@ def unreached_mode(reduced: ReducedModel, fastest: float) -> Mode | None:
             break
     # With orthonormal shapes, the result depends only on the span of the actuators.
     inputs = np.linalg.solve(np.linalg.cholesky(system.controls.gram), reduced.inputs.T).T
+    # The test uses only A and B, so the norm and the start are arbitrary.
     order = len(reduced)
     model = SmallModel.without_outputs(reduced.stiffness, inputs, np.eye(order), np.zeros(order))
 
