@@ -182,7 +182,7 @@ class ControlSolver:
 
     @property
     def _unit_advice(self) -> str:
-        """Advice to append to a failure's message, or "" if the unit of time is not at fault."""
+        """Advice to append to a failure's message, or "" unless the unit of time is suspect."""
         T = self.problem.final_time
         if self.weights.unit_free or 1 / _LARGEST_PLAIN_TIME <= T <= _LARGEST_PLAIN_TIME:
             return ""

@@ -40,6 +40,7 @@ _TAIL_LAYERS = 3
 _FINENESS_OF_DEGREE_ONE = 4.0
 # On an interval with more cells than this, the number of layers grows in proportion to the cells.
 _CELLS_OF_A_COARSE_INTERVAL = 15
+# The number of layers on an interval grows by at most this factor.
 _GREATEST_FINENESS_OF_AN_INTERVAL = 6
 # Two times that differ by less than this relative amount count as one time.
 _SAME_TIME = 1e-9

@@ -13,9 +13,9 @@ _Either = TypeVar("_Either")
 class Optimality(ABC):
     """The formulas for one kind of control.
 
-    Where the control acts, it is a multiple of one solved field, which is either the state or the
-    adjoint state. `capacity` is the mean heat capacity, and the solvers minimise `capacity` times
-    J.
+    Where the control acts, it is a multiple of one solved field: the state or the adjoint state.
+    `capacity` is the mean heat capacity c̄. The solvers minimise c̄ J, so the costs here include
+    that factor.
 
     The argument `tau` is τ = T − t. It may be a number, an array or a UFL expression, and the
     returned factor can be combined with values of the same type.
