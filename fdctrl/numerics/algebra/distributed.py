@@ -16,29 +16,41 @@ def own_rows(matrix: PETSc.Mat) -> csr_array:
     return rows
 
 
-def from_own_rows(rows: csr_array, own_columns: int, comm: MPI.Comm) -> PETSc.Mat:
-    """Return the parallel PETSc matrix made of each rank's `rows`. This inverts `own_rows`."""
+def from_own_rows(
+    rows: csr_array, own_columns: int, comm: MPI.Comm, block_sizes: tuple[int, int] | None = None
+) -> PETSc.Mat:
+    """Return the parallel PETSc matrix made of each rank's `rows`. This inverts `own_rows`.
+
+    `own_columns` is the length of this rank's part of the vectors that the matrix multiplies.
+    `block_sizes` are the numbers of components at each node, for the rows and for the columns.
+    """
     rows.sum_duplicates()
     pointers, columns = (np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
     size = (rows.shape[0], None), (own_columns, None)
-    return PETSc.Mat().createAIJ(size, csr=(pointers, columns, rows.data), comm=comm)
+    return PETSc.Mat().createAIJ(size, block_sizes, csr=(pointers, columns, rows.data), comm=comm)
 
 
 def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return `matrix` without the zeros that it stores off its diagonal. It is destroyed."""
+    """Return a copy of `matrix` that stores no zeros off its diagonal, and destroy the original.
+
+    Zeros on the diagonal stay, because PETSc's factorisations need an entry in each such place.
+    """
     pointers, columns, values = matrix.getValuesCSR()
     rows = np.arange(*matrix.getOwnershipRange(), dtype=columns.dtype).repeat(np.diff(pointers))
     kept = np.flatnonzero((values != 0) | (rows == columns))
-    entries = np.searchsorted(kept, pointers).astype(pointers.dtype), columns[kept], values[kept]
-    sparser = PETSc.Mat().createAIJ(
-        matrix.getSizes(), matrix.getBlockSizes(), csr=entries, comm=matrix.comm
-    )
+    entries = values[kept], columns[kept], np.searchsorted(kept, pointers).astype(pointers.dtype)
+    height, own_columns = matrix.getLocalSize()
+    kept_rows = csr_array(entries, (height, matrix.getSize()[1]))
+    sparser = from_own_rows(kept_rows, own_columns, matrix.comm.tompi4py(), matrix.getBlockSizes())
     matrix.destroy()
     return sparser
 
 
 def with_pattern_of(larger: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
-    """Return `matrix`, padded with zeros if `larger` stores more entries. They then add quickly."""
+    """Return `matrix` with the sparsity pattern of `larger`, which must include its own pattern.
+
+    PETSc adds two matrices far more quickly if they have the same pattern.
+    """
     if matrix.getInfo()["nz_used"] == larger.getInfo()["nz_used"]:
         return matrix
     padded = larger.duplicate()
@@ -47,7 +59,7 @@ def with_pattern_of(larger: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
 
 
 def block_diagonal(block: csr_array, comm: MPI.Comm) -> PETSc.Mat:
-    """The matrix that has each rank's `block` on its diagonal."""
+    """Return the parallel matrix that has each rank's `block` on its diagonal."""
     height, width = block.shape
     columns = first_number(comm, width) + block.indices
     shape = (height, comm.allreduce(width))
@@ -55,12 +67,16 @@ def block_diagonal(block: csr_array, comm: MPI.Comm) -> PETSc.Mat:
 
 
 def first_number(comm: MPI.Comm, owned: int) -> int:
-    """The global number of the first of this rank's `owned` unknowns."""
+    """Return the global index of this rank's first unknown, if the rank has `owned` unknowns."""
     return sum(comm.allgather(owned)[: comm.rank])
 
 
 class Overlap:
-    """This rank's spatial unknowns, then its ghosts: the off-rank columns used by `matrices`."""
+    """A local numbering of this rank's `owned` unknowns in space, followed by its ghosts.
+
+    The ghosts are the unknowns of other ranks that occur as columns in `matrices`, each of which
+    holds this rank's rows with global column indices.
+    """
 
     def __init__(self, comm: MPI.Comm, owned: int, matrices: Iterable[csr_array]) -> None:
         self._comm = comm
@@ -97,7 +113,10 @@ class Overlap:
         return result
 
     def collect(self, values: np.ndarray) -> np.ndarray:
-        """Add ghost rows to their owners' rows in place, and return the owned rows: `spread`ᵀ."""
+        """Add the ghost rows to their owners' rows in place, and return this rank's own rows.
+
+        This is the transpose of `spread`.
+        """
         if self._comm.size > 1:
             self._exchange(values, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
         return values[: self._owned]
