@@ -8,7 +8,7 @@ each piece gets its own Gauss rule.
 
 import math
 from collections.abc import Iterator
-from itertools import combinations, product
+from itertools import combinations
 
 import FIAT
 import firedrake as fd
@@ -21,7 +21,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from fdctrl.numerics.fem.numbering import cell_nodes, scalar_element
-from fdctrl.numerics.fem.sampling import Sampler, lattice
+from fdctrl.numerics.fem.sampling import Sampler, lattice, monomials
 from fdctrl.numerics.support.parallel import total
 
 # The degree of the rule that places the lines, by the mesh's dimension. It is high because the
@@ -40,12 +40,6 @@ def comparisons(data: Expr) -> list[Expr]:
     kinds = classes.LT | classes.LE | classes.GT | classes.GE
     sides = (node.ufl_operands for node in unique_pre_traversal(data) if isinstance(node, kinds))
     return [level for level in dict.fromkeys(a - b for a, b in sides) if extract_domains(level)]
-
-
-def _monomials(points: np.ndarray, degree: int = _FIT_DEGREE) -> np.ndarray:
-    """Return the monomials up to `degree` at the points, along a new last axis."""
-    powers = [p for p in product(range(degree + 1), repeat=points.shape[-1]) if sum(p) <= degree]
-    return np.prod(points[..., np.newaxis, :] ** np.array(powers), axis=-1)
 
 
 def _rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -77,12 +71,12 @@ class CutCells:
         samples = samples.reshape(-1, len(points), len(levels)).swapaxes(1, 2)
         crosses = (samples.min(axis=2) < 0) & (samples.max(axis=2) > 0)
         samples = np.where(crosses[..., np.newaxis], samples, 0.0)
-        cubics = _monomials(points, 3)
+        cubics = monomials(points, 3)
         misfit = abs(samples - samples @ cubics @ np.linalg.pinv(cubics)).max(axis=2)
         is_smooth = misfit <= _ROUGHNESS * np.ptp(samples, axis=2)
         self.mask = crosses.any(axis=1) & is_smooth.all(axis=1)
         # The coefficients of the monomials, indexed by [cut cell, level function, monomial].
-        self._levels = samples[self.mask] @ np.linalg.pinv(_monomials(points)).T
+        self._levels = samples[self.mask] @ np.linalg.pinv(monomials(points, _FIT_DEGREE)).T
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield physical (points, weights), in as many batches on each rank, to bound memory.
@@ -114,7 +108,9 @@ class CutCells:
         origins = corners[0] + across @ (corners[2:] - corners[0])
         vectors = np.outer(lengths, corners[1] - corners[0])
         ticks = origins[:, np.newaxis] + _TICKS[:, np.newaxis] * vectors[:, np.newaxis]
-        heights = np.einsum("cfm,ltm->clft", levels[chosen], _monomials(ticks), optimize=True)
+        # The indices are: c for cell, f for level function, m for monomial, l for line, t for tick.
+        at_ticks = monomials(ticks, _FIT_DEGREE)
+        heights = np.einsum("cfm,ltm->clft", levels[chosen], at_ticks, optimize=True)
 
         pieces, starts, ends = _pieces(heights.reshape(-1, *heights.shape[2:]))
         cell, line = np.divmod(pieces, len(across))
@@ -129,7 +125,7 @@ def _by_steepest_edge(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each edge, yield the cells whose jumps it crosses best, and the corners with it first."""
     edges = list(combinations(range(len(simplex)), 2))
-    heights = levels @ _monomials(simplex).T
+    heights = levels @ monomials(simplex, _FIT_DEGREE).T
     rises = np.stack([abs(heights[..., i] - heights[..., j]) for i, j in edges], axis=2)
     steepest = rises.max(axis=2, keepdims=True)
     slopes = np.divide(rises, steepest, out=np.ones_like(rises), where=steepest > 0)

@@ -38,6 +38,12 @@ def lattice(cell: ufl.Cell) -> np.ndarray:
     return points + _INSET * (points.mean(axis=0) - points)
 
 
+def monomials(points: np.ndarray, degree: int) -> np.ndarray:
+    """Return the monomials of total degree up to `degree` at the points, along the last axis."""
+    powers = [p for p in product(range(degree + 1), repeat=points.shape[-1]) if sum(p) <= degree]
+    return np.prod(points[..., np.newaxis, :] ** np.array(powers), axis=-1)
+
+
 @cache
 def _lattice_element(cell: ufl.Cell) -> FiniteElement:
     points = lattice(cell)
