@@ -5,8 +5,9 @@ from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.rows import dots, multiply
 
-# Directions in which the scaled Gram matrix is smaller than this are lost to round-off.
-_CUTOFF = 1e-12
+# This multiple of the identity is added to the scaled Gram matrix, whose smaller eigenvalues are
+# lost to round-off.
+_REGULARISATION = 1e-12
 
 
 def anderson_mixture(images: np.ndarray, gram: np.ndarray) -> np.ndarray:
@@ -16,15 +17,16 @@ def anderson_mixture(images: np.ndarray, gram: np.ndarray) -> np.ndarray:
     """
     # Minimise cᵀ G c subject to Σ c = 1. The corrections differ widely in size, so scale them.
     scales = np.diag(gram) ** -0.5
-    scaled = gram * np.outer(scales, scales) + _CUTOFF * np.eye(len(gram))
+    scaled = gram * np.outer(scales, scales) + _REGULARISATION * np.eye(len(gram))
     weights = scales * np.linalg.solve(scaled, scales)
     return images[-1] + np.tensordot(weights / weights.sum(), images - images[-1], 1)
 
 
 class Anderson:
-    """Keeps the iterates so far, and mixes them in the norm of `mass`.
+    """Stores the iterates, and combines them so that the correction is least in the norm of `mass`.
 
-    On a linear problem that is GMRES. Arrays hold this rank's entries of a vector.
+    On a linear problem this method is equivalent to GMRES. Arrays hold this rank's entries of a
+    vector.
     """
 
     def __init__(self, mass: PETSc.Mat) -> None:
@@ -43,6 +45,7 @@ class Anderson:
         self._corrections.append(correction.copy())
         self._images.append(iterate + correction)
         weighted = multiply(self._mass, correction[np.newaxis])
-        self._gram = gram = np.pad(self._gram, (0, 1))
-        gram[-1] = gram[:, -1] = dots(self._comm, weighted, np.array(self._corrections))[0]
-        return anderson_mixture(np.array(self._images), gram)
+        products = dots(self._comm, weighted, np.array(self._corrections))[0]
+        self._gram = np.pad(self._gram, (0, 1))
+        self._gram[-1] = self._gram[:, -1] = products
+        return anderson_mixture(np.array(self._images), self._gram)

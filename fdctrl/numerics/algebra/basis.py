@@ -9,49 +9,62 @@ from firedrake.petsc import PETSc
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.support.parallel import on_root
 
-_ROWS_AT_ONCE = 64  # Limits the memory of a projection.
-# Components below this fraction of the candidates' squared norm may be round-off.
-_NOISE = 1e-13
+_ROWS_AT_ONCE = 64  # This limits the memory that a projection takes.
+# An eigenvalue of the candidates' Gram matrix below this fraction of its trace may be round-off.
+_SMALLEST_EIGENVALUE = 1e-13
 
 
 def orthogonalised(
-    values: np.ndarray, known: np.ndarray, shares_in: Callable[[np.ndarray], np.ndarray]
+    values: np.ndarray, known: np.ndarray, products_with_known: Callable[[np.ndarray], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gram–Schmidt: return `values` less their parts along the orthonormal `known`, and the shares.
+    """Orthogonalise `values` against the orthonormal vectors `known`, by two Gram–Schmidt passes.
 
-    `shares_in` gives the inner products of its argument with each of `known`.
+    `products_with_known` returns the inner products of its argument with each of `known`.
+
+    Returns:
+        The orthogonal remainder, and the coefficients of `known` that were subtracted.
     """
-    shares = shares_in(values)
-    values = values - np.tensordot(shares, known, 1)
-    round_off = shares_in(values)  # A second pass removes what the first one has left.
-    return values - np.tensordot(round_off, known, 1), shares + round_off
+    coefficients = products_with_known(values)
+    values = values - np.tensordot(coefficients, known, 1)
+    round_off = products_with_known(values)  # The second pass removes what the first has left.
+    return values - np.tensordot(round_off, known, 1), coefficients + round_off
 
 
 class Novelty(NamedTuple):
-    """The SVD of the components of `candidates` orthogonal to a basis, with the largest first."""
+    """The singular value decomposition of the parts of `candidates` that are orthogonal to a basis.
+
+    The largest singular value comes first.
+    """
 
     candidates: np.ndarray
-    directions: np.ndarray  # Each row combines those components into one singular vector.
+    directions: np.ndarray  # Each row combines the orthogonal parts into one singular vector.
     known: np.ndarray  # The inner products with the basis, indexed by [candidate, basis vector].
     sizes: np.ndarray  # The singular values.
 
     @property
     def norm(self) -> float:
+        """The Frobenius norm of the orthogonal parts."""
         return float(np.linalg.norm(self.sizes))
 
 
 class Basis:
-    """Finite element vectors of two kinds, distributed over the MPI ranks.
+    """A growing basis of finite element vectors, distributed over the MPI ranks.
 
-    Most are zero on the Dirichlet boundary and orthonormal in `mass`. A control of wall values may
-    add *lifts*, which have such values and are orthonormal in `boundary_mass`.
+    The *interior* vectors are zero on the Dirichlet boundary, and are orthonormal in `mass`. A
+    control of Dirichlet values may add *lifts*, which are nonzero on that boundary and are
+    orthonormal in `boundary_mass`.
+
+    Attributes:
+        is_lift: the mask of the basis vectors that are lifts.
     """
 
     def __init__(self, mass: PETSc.Mat, boundary_mass: PETSc.Mat | None = None) -> None:
         self.comm = mass.comm.tompi4py()
-        self._products = {False: mass, True: boundary_mass}
+        self._mass = mass
+        self._boundary_mass = boundary_mass
         self._rows = np.empty((0, mass.getLocalSize()[0]))
         self.is_lift = np.empty(0, dtype=bool)
+        # Each matrix that has been projected, with its projection, by the matrix's PETSc handle.
         self._projections: dict[int, tuple[PETSc.Mat, np.ndarray]] = {}
 
     def __len__(self) -> int:
@@ -75,12 +88,16 @@ class Basis:
         return np.pad(coefficients, [(0, 0), (0, len(self) - coefficients.shape[1])])
 
     def projected(self, matrix: PETSc.Mat, transpose: PETSc.Mat) -> np.ndarray:
-        """Return V matrix Vᵀ, where V's rows are the basis. Earlier calls' entries are reused."""
-        if matrix is self._products[False] and not self.is_lift.any():
+        """Return V A Vᵀ, where A is `matrix` and the rows of V are the basis vectors.
+
+        `transpose` is Aᵀ, and is the same object as `matrix` if A is symmetric. The entries from an
+        earlier call, with a smaller basis, are reused.
+        """
+        if matrix is self._mass and not self.is_lift.any():
             return np.eye(len(self))
         _, old = self._projections.get(matrix.handle, (matrix, np.empty((0, 0))))
         done = len(old)
-        small = np.pad(old, (0, len(self) - len(old)))
+        small = np.pad(old, (0, len(self) - done))
         for start in range(done, len(self), _ROWS_AT_ONCE):
             new = slice(start, start + _ROWS_AT_ONCE)
             small[:, new] = self.restrict(multiply(matrix, self._rows[new])).T
@@ -89,7 +106,8 @@ class Basis:
             elif done:
                 products = multiply(transpose, self._rows[new])
                 small[new, :done] = dots(self.comm, products, self._rows[:done])
-        self._projections[matrix.handle] = matrix, small  # Storing it stops reuse of its handle.
+        # Holding on to the matrix keeps PETSc from giving its handle to another matrix.
+        self._projections[matrix.handle] = matrix, small
         return small
 
     def forget(self, matrix: PETSc.Mat) -> None:
@@ -98,17 +116,20 @@ class Basis:
 
     def remainder(self, vectors: np.ndarray) -> np.ndarray:
         """Return the parts of `vectors` that are orthogonal to a basis without lifts."""
-        mass = self._products[False]
-        return orthogonalised(vectors, self._rows, lambda v: self.restrict(multiply(mass, v)))[0]
+
+        def products_with_basis(values: np.ndarray) -> np.ndarray:
+            return self.restrict(multiply(self._mass, values))
+
+        return orthogonalised(vectors, self._rows, products_with_basis)[0]
 
     def novelty(self, candidates: np.ndarray, *, lifts: bool = False) -> Novelty:
         """Return the part of `candidates` orthogonal to the interior vectors, or to the lifts."""
-        loads = multiply(self._products[lifts], candidates)
+        loads = multiply(self._boundary_mass if lifts else self._mass, candidates)
         known = self.restrict(loads) * (self.is_lift == lifts)
         gram = dots(self.comm, loads, candidates)
         # The ranks must agree on the signs of the eigenvectors.
         squares, vectors = on_root(self.comm, lambda: np.linalg.eigh(gram - known @ known.T))
-        kept = np.flatnonzero(squares > _NOISE * np.trace(gram))[::-1]
+        kept = np.flatnonzero(squares > _SMALLEST_EIGENVALUE * np.trace(gram))[::-1]
         sizes = np.sqrt(squares[kept])
         return Novelty(candidates, (vectors[:, kept] / sizes).T, known, sizes)
 
@@ -120,9 +141,12 @@ class Basis:
     def append(self, vectors: np.ndarray, *, lifts: bool = False) -> None:
         """Append vectors from `leading`, after a second orthogonalisation to remove round-off."""
         novelty = self.novelty(vectors, lifts=lifts)
+        # The vectors are nearly orthonormal. A direction that has lost half its length is
+        # round-off.
         vectors = self.leading(novelty, int(sum(novelty.sizes > 0.5)))
         size = len(self)
-        # In place, as a copy would double the peak memory. No view of the rows outlives a method.
+        # The array grows in place, as a copy would double the peak memory. This is safe because no
+        # view of the rows outlives a method.
         self._rows.resize((size + len(vectors), self._rows.shape[1]), refcheck=False)
         self._rows[size:] = vectors
         self.is_lift = np.append(self.is_lift, np.full(len(vectors), lifts))

@@ -13,13 +13,15 @@ _BATCH = 8192  # The number of systems solved together, chosen to fit in the CPU
 class BatchedLDL:
     """The LDLᵀ factors of Σ_k weights[k, m] matrices[k], for each m.
 
-    There is no pivoting. None is needed if the leading block is negative definite and its Schur
-    complement is positive definite.
+    There is no pivoting. Pivoting is not needed if the leading block is negative definite and its
+    Schur complement is positive definite.
     """
 
     def __init__(self, matrices: Sequence[csr_array], weights: np.ndarray) -> None:
         size = matrices[0].shape[0]
         rows, columns, values = common_entries([tril(matrix) for matrix in matrices])
+        # The symbolic factorisation: `below[j]` holds the rows of the nonzeros of L below pivot j.
+        # Eliminating a column fills in the column of the first of those rows.
         below: list[set[int]] = [set() for _ in range(size)]
         for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
             below[column] |= {row} - {column}
@@ -33,6 +35,8 @@ class BatchedLDL:
         place |= {entry: size + n for n, entry in enumerate(self._entries)}
         combination = np.zeros((len(place), len(matrices)))
         combination[[place[entry] for entry in zip(rows, columns, strict=True)]] = values.T
+
+        # The numeric factorisation works on all the systems of a batch at once.
         self._batches = []
         for start in range(0, weights.shape[1], _BATCH):
             factors = combination @ weights[:, start : start + _BATCH]

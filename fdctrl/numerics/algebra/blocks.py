@@ -18,6 +18,7 @@ class BlockVectors:
     def __init__(self, comm: MPI.Comm, shapes: Mapping[str, tuple[int, int]]) -> None:
         self._comm = comm
         self._shapes = shapes
+        # The length of each array, and its first global index, are indexed by [rank, array].
         self._sizes = np.array(comm.allgather([math.prod(shape) for shape in shapes.values()]))
         self._starts = (self._sizes.cumsum() - self._sizes.ravel()).reshape(self._sizes.shape)
         self._size = int(self._sizes[comm.rank].sum())
@@ -46,6 +47,7 @@ class BlockVectors:
         matrix = from_own_rows(scipy.sparse.vstack(strips, format="csr"), self._size, self._comm)
         pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
         matrix.axpy(1.0, matrix.transpose(PETSc.Mat()), structure=pattern)
+        # In parallel, MUMPS needs a stored entry in each place on the diagonal.
         first = self._starts[self._comm.rank, 0]
         size = self._size
         diagonal = np.zeros(size), first + np.arange(size), np.arange(size + 1)
@@ -55,5 +57,7 @@ class BlockVectors:
 
     def _numbers(self, name: str) -> np.ndarray:
         """Return the global indices, in a block vector, of the array `name` on all ranks."""
-        starts, sizes = (a[:, list(self._shapes).index(name)] for a in (self._starts, self._sizes))
+        column = list(self._shapes).index(name)
+        starts = self._starts[:, column]
+        sizes = self._sizes[:, column]
         return np.arange(sizes.sum()) + (starts - sizes.cumsum() + sizes).repeat(sizes)

@@ -1,4 +1,4 @@
-"""Solves by a Krylov method or by a user's options, which count only if their residual is small."""
+"""Solves by a Krylov method or by a user's options, each of which is checked by its residual."""
 
 import math
 from collections.abc import Callable
@@ -25,31 +25,36 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import anywhere, largest, total
 from fdctrl.numerics.support.warn import warn
 
-_ACCURACY = 1e-12
-_ROUND_OFF = 2e-15
-_STALLED_ROUND_OFF = 1e-14
-_MOST_SETBACKS = 3
-_WORST_GUESS = 1e3  # A good guess may still have a residual that is so much larger than the load.
-_STALE_CHANGE = 0.3  # Multigrid is kept until a diagonal entry has changed by this share.
-_SOLUTIONS_OF_A_CHANGING_MATRIX = 9
+_TIGHTEST_TOLERANCE = 1e-12  # The default tolerance on the residual, relative to the load.
+# Round-off alone leaves a residual of about this fraction of the diagonal's terms in A x.
+_ATTAINABLE_RESIDUAL = 2e-15
+# A residual that has stopped falling is accepted below this fraction of the terms that cancel in
+# it.
+_ATTAINABLE_STALLED_RESIDUAL = 1e-14
+_MOST_STALLS = 3  # A method has failed once more corrections than this do not halve the residual.
+_WORST_GUESS = 1e3  # The residual of a good guess may still be this many times the load.
+_STALE_CHANGE = 0.3  # Multigrid is set up again once a diagonal entry changes by this fraction.
+_SOLUTIONS_OF_A_CHANGING_MATRIX = 9  # Such a matrix takes its guesses from this many vectors.
 
 
 class Strategy(NamedTuple):
     """How a `CheckedSolver` solves."""
 
     iterative: bool  # Whether multigrid comes first, unless `options` say otherwise.
-    interpolation: Callable[[], PETSc.Mat | None]  # From the linear elements.
-    factorisation: Callable[[], Method]  # The last resort. It raises MemoryError if it is too big.
-    options: Options | None = None
-    solutions: SolutionSpace | None = None  # For guesses, if the matrix is lasting.
+    interpolation: Callable[[], PETSc.Mat | None]  # Returns the one from the linear elements.
+    # Returns the method of last resort, or raises MemoryError if its factors would not fit.
+    factorisation: Callable[[], Method]
+    options: Options | None = None  # The user's `solver_parameters`.
+    # The earlier solutions from which guesses are made. It is None if the matrix will be updated.
+    solutions: SolutionSpace | None = None
 
 
 class CheckedSolver(SparseSolver):
-    """Corrects each solution until its true residual is a negligible part of the load.
+    """Corrects each solution until its true residual is negligible compared with the load.
 
-    Both are scaled by the matrix's diagonal, so units and coefficients do not matter. No option can
-    loosen that test. A method that stalls gives way to a more robust one, and at last to a
-    factorisation.
+    The residual and the load are both scaled by the matrix's diagonal, so units and coefficients do
+    not matter. No option can loosen this test. A method that stalls is replaced by a more robust
+    one, and finally by a factorisation.
     """
 
     def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, strategy: Strategy) -> None:
@@ -59,33 +64,34 @@ class CheckedSolver(SparseSolver):
         self._comm = matrix.comm.tompi4py()
         self._columns = None
         self._load, self._solution = matrix.createVecs()
-        self._options = strategy.options and AppliedOptions(strategy.options)
+        self._options = AppliedOptions(strategy.options) if strategy.options else None
         self._space = strategy.solutions or SolutionSpace(_SOLUTIONS_OF_A_CHANGING_MATRIX)
         self._transposed: CheckedSolver | None = None
         self._factors: SparseSolver | None = None
         self._failures = 0
         self.tolerate()
-        self._read_the_matrix()
+        self._prepare_matrix()
         self._start()
 
     def update(self, *, keep_factors: bool = False) -> None:
-        """Take in new entries of `matrix`. Multigrid is kept if those are near the old."""
+        """Accept new entries in `matrix`. Multigrid is kept if the diagonal has changed little."""
         if self._transposed:
             self._transposed.destroy()
         self._transposed = None
         was_symmetric = self._symmetric
-        self._read_the_matrix()
+        self._prepare_matrix()
         if self._factors:
             self._factors.update(keep_factors=keep_factors)
             return
         change = largest(self._comm, abs(self._diagonal / self._prepared_diagonal - 1))
         is_near = change < _STALE_CHANGE and self._symmetric == was_symmetric
-        if not (is_near and self.ksp.getType() != "preonly"):
+        is_iterative = self.ksp.getType() != "preonly"
+        if not (is_near and is_iterative):
             self.ksp.destroy()
             self._start()
 
     def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
-        self._relative = max(relative, _ACCURACY)
+        self._relative = max(relative, _TIGHTEST_TOLERANCE)
         self._negligible = negligible
 
     def destroy(self) -> None:
@@ -93,8 +99,8 @@ class CheckedSolver(SparseSolver):
             part.destroy()
         super().destroy()
 
-    def _solve_constrained(self, loads: np.ndarray, flipped: bool) -> np.ndarray:
-        if flipped and not self._factors:
+    def _solve_constrained(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
+        if transposed and not self._factors:
             if self._transposed is None:
                 transpose = self.matrix.transpose(PETSc.Mat())
                 self._transposed = CheckedSolver(transpose, self._fixed, self._strategy)
@@ -102,13 +108,22 @@ class CheckedSolver(SparseSolver):
             return self._transposed._solve_constrained(loads, False)
         solutions = np.empty(loads.shape)
         for n, load in enumerate(loads):
-            while not self._factors and (solution := self._iterated(load)) is None:
-                self._give_way(failure_cause(self.ksp, "its residual did not fall"))
-            if self._factors:
-                solutions[n:] = self._factors.solve(loads[n:], transposed=flipped)
+            solution = self._iterated_with_fallbacks(load)
+            if solution is None:
+                assert self._factors is not None
+                solutions[n:] = self._factors.solve(loads[n:], transposed=transposed)
                 break
             solutions[n] = solution
         return solutions
+
+    def _iterated_with_fallbacks(self, load: np.ndarray) -> np.ndarray | None:
+        """Return the solution by the first method that works, or None if only factors are left."""
+        while not self._factors:
+            solution = self._iterated(load)
+            if solution is not None:
+                return solution
+            self._fall_back(failure_cause(self.ksp, "its residual did not fall"))
+        return None
 
     def _iterated(self, given: np.ndarray) -> np.ndarray | None:
         """Return the solution, or None if the present method cannot find it."""
@@ -117,7 +132,8 @@ class CheckedSolver(SparseSolver):
         # A load is scaled to order 1, so that no square of it underflows or overflows.
         scale = largest(self._comm, np.nan_to_num(abs(load), nan=np.inf, posinf=np.inf))
         if scale == math.inf:
-            return np.full_like(load, np.nan)  # As from a factorisation. The caller reports it.
+            # A factorisation would give NaN too, and the caller reports such a solution.
+            return np.full_like(load, np.nan)
         solution = self._corrected(load / scale, scale) if scale > 0 else load
         if solution is not None:
             solution *= scale
@@ -125,44 +141,58 @@ class CheckedSolver(SparseSolver):
         return solution
 
     def _corrected(self, load: np.ndarray, scale: float) -> np.ndarray | None:
-        whole = self._size(load)
+        """Improve a guess by iterative refinement. Return None if the present method fails.
+
+        `load` is the true load divided by `scale`, and the solution is in the same unit.
+        """
+        load_size = self._size(load)
         coefficients = self._guesses.coefficients(load)
         guess = coefficients @ self._space.vectors
         residual = load - self._times(guess)
-        if not (size := self._size(residual)) <= _WORST_GUESS * whole:
+        size = self._size(residual)
+        if not size <= _WORST_GUESS * load_size:  # A guess that is NaN is dropped too.
             coefficients = 0 * coefficients
             guess = 0 * load
             residual = load
-            size = whole
+            size = load_size
         solution = guess
-        setbacks = 0
-        while size > (goal := self._goal(whole, solution)):
-            if size <= (goal := max(goal, self._enough(residual, size, scale))):
+        stalls = 0
+        while size > (allowed := self._allowed_residual(load_size, solution)):
+            allowed = max(allowed, self._negligible_residual(residual, size, scale))
+            if size <= allowed:
                 break
-            correction = self._correction(residual, min(0.3 * goal / size, 0.1) / 100**setbacks)
+            # The Krylov method aims somewhat below the allowed size, and far lower after a stall.
+            reduction = min(0.3 * allowed / size, 0.1) / 100**stalls
+            correction = self._correction(residual, reduction)
             if correction is None:
                 return None
             solution = solution + correction
-            earlier = size
             residual = load - self._times(solution)
-            if not (size := self._size(residual)) <= max(earlier / 2, goal):
+            earlier_size = size
+            size = self._size(residual)
+            has_fallen = size <= max(earlier_size / 2, allowed)
+            if not has_fallen:
                 if self._is_round_off(size, solution):
                     break
-                if (setbacks := setbacks + 1) > _MOST_SETBACKS or not math.isfinite(size):
+                stalls += 1
+                if stalls > _MOST_STALLS or not math.isfinite(size):
                     return None
         if self.ksp.getType() != "preonly":
             self._space.add(coefficients, None if solution is guess else solution - guess)
         return solution
 
-    def _goal(self, load_size: float, solution: np.ndarray) -> float:
-        return self._relative * load_size + _ROUND_OFF * self._size(self._diagonal * solution)
+    def _allowed_residual(self, load_size: float, solution: np.ndarray) -> float:
+        """Return the size of residual that the relative tolerance and round-off allow."""
+        round_off = _ATTAINABLE_RESIDUAL * self._size(self._diagonal * solution)
+        return self._relative * load_size + round_off
 
-    def _enough(self, residual: np.ndarray, size: float, scale: float) -> float:
-        """Return the size at which a residual of this shape would be negligible."""
+    def _negligible_residual(self, residual: np.ndarray, size: float, scale: float) -> float:
+        """Return the size to which `residual` must be scaled down to be `Negligible`, or else 0."""
         if self._negligible is None or not size:
             return 0.0
         square = total(self._comm, residual @ (self._negligible.weights * residual))
-        if not self._options and self.ksp.getType() == "cg":  # Our multigrid is then near A⁻¹.
+        if not self._options and self.ksp.getType() == "cg":
+            # The preconditioner is fdctrl's own multigrid, which is near A⁻¹ and so gives r·A⁻¹r.
             self._load.array_w[:] = residual
             self.ksp.pc.apply(self._load, self._solution)
             if (energy := self._load.dot(self._solution)) > 0:
@@ -170,15 +200,17 @@ class CheckedSolver(SparseSolver):
         return size / (scale * math.sqrt(square)) if square else 0.0
 
     def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray | None:
+        """Solve for `residual` to the relative tolerance `reduction`, or return None on failure."""
         ksp = self.ksp
         options = self._options
         if not (options and "ksp_rtol" in options.parameters):
-            ksp.setTolerances(rtol=max(reduction, _ROUND_OFF))
+            ksp.setTolerances(rtol=max(reduction, _ATTAINABLE_RESIDUAL))
         self._load.array_w[:] = residual
         with options.in_database() if options else nullcontext():
             ksp.solve(self._load, self._solution)
-        # A user's low limit on the iterations does no harm, while the residual falls.
-        if ksp.is_diverged and not (options and ksp.its >= ksp.max_it):
+        # A user's low limit on the iterations does no harm, as long as the residual falls.
+        reached_users_limit = options is not None and ksp.its >= ksp.max_it
+        if ksp.is_diverged and not reached_users_limit:
             return None
         correction = self._solution.array_r.copy()
         correction[self._fixed] = 0.0
@@ -186,24 +218,27 @@ class CheckedSolver(SparseSolver):
 
     def _is_round_off(self, size: float, solution: np.ndarray) -> bool:
         """Whether a residual of this size is only the round-off of the terms that cancel in it."""
+        # Random signs prevent the cancellation, and so show how large the terms of A x are.
         signs = np.random.default_rng(self._comm.rank).choice([-1.0, 1.0], len(solution))
-        return size <= _STALLED_ROUND_OFF * self._size(self._times(signs * solution)) < math.inf
+        round_off = _ATTAINABLE_STALLED_RESIDUAL * self._size(self._times(signs * solution))
+        return math.isfinite(round_off) and size <= round_off
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
         return multiply(self.matrix, vector[np.newaxis])[0]
 
     def _size(self, residual: np.ndarray) -> float:
+        """Return the norm √(r·D⁻¹r), where D holds the magnitudes of the matrix's diagonal."""
         return math.sqrt(total(self._comm, residual @ (residual / self._diagonal)))
 
-    def _read_the_matrix(self) -> None:
+    def _prepare_matrix(self) -> None:
+        """Eliminate the fixed entries, and find the matrix's symmetry, scaling and guesses."""
         self._eliminate_fixed()
         self._symmetric = is_symmetric(self.matrix)
         diagonal = abs(self.matrix.getDiagonal().array_r)
         diagonal[self._fixed] = 0.0
-        # A pressure has no diagonal entry, but its rows are scaled like the others.
-        self._diagonal = np.where(
-            diagonal > 0, diagonal, max(largest(self._comm, diagonal), 1e-300)
-        )
+        # The rows of a pressure have no diagonal entry, so they are scaled by the largest one.
+        largest_entry = max(largest(self._comm, diagonal), 1e-300)
+        self._diagonal = np.where(diagonal > 0, diagonal, largest_entry)
         self._space.prepare(self.matrix, self._diagonal)
         self._guesses = Guesses(self._space, self.matrix, self._symmetric)
 
@@ -217,14 +252,16 @@ class CheckedSolver(SparseSolver):
         elif cycles and not anywhere(self._comm, ~np.isfinite(self._diagonal)):
             self.ksp = self._multigrid(cycles[0])
         else:
-            none = np.empty(0, dtype=int)
+            nothing_fixed = np.empty(0, dtype=int)  # The fixed entries are already eliminated.
             method = strategy.factorisation()
-            # It shares the matrix, whose symmetry may end with an update.
-            symmetric = self._symmetric and strategy.solutions is not None
-            self._factors = SparseSolver(self.matrix, none, method, symmetric=symmetric)
+            # Cholesky's method needs a matrix that no later update can make unsymmetric.
+            is_lasting = strategy.solutions is not None
+            symmetric = self._symmetric and is_lasting
+            self._factors = SparseSolver(self.matrix, nothing_fixed, method, symmetric=symmetric)
             self.ksp = self._factors.ksp
 
     def _start_with(self, options: AppliedOptions) -> None:
+        """Set up fdctrl's method of the kind that the user's `options` ask for, and apply them."""
         chosen = options.parameters.get("pc_type")
         first = CYCLES[self._symmetric][0]
         if chosen == "mg" or (chosen is None and self._strategy.iterative):
@@ -242,10 +279,12 @@ class CheckedSolver(SparseSolver):
     def _multigrid(self, cycle: Cycle) -> PETSc.KSP:
         return multigrid(self.matrix, self._fixed, self._strategy.interpolation(), cycle)
 
-    def _give_way(self, cause: str) -> None:
+    def _fall_back(self, cause: str) -> None:
+        """Replace the method that has failed by the next one, and warn if it was the user's."""
         had_options = self._options
         self._options = None
-        if not had_options:  # If CG is merely slow, as on flat cells, GMRES would be slower.
+        if not had_options:
+            # If CG is merely slow, as on flat cells, GMRES would be slower, and so is skipped.
             is_slow = self.ksp.getType() == "cg" and self.ksp.its >= self.ksp.max_it
             self._failures += len(CYCLES[True]) if is_slow else 1
         progress.report(f"changing the solver in space, because {cause}", always=True)

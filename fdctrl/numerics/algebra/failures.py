@@ -11,13 +11,14 @@ _KSP_CAUSES = {
     _Reason.DIVERGED_INDEFINITE_PC: "the preconditioner is indefinite",
     _Reason.DIVERGED_NONSYMMETRIC: "the matrix is not symmetric, as this Krylov method needs",
 }
-# MUMPS's error codes, its INFOG(1).
+# These are MUMPS's error codes, which it reports in INFOG(1).
 _TOO_LITTLE_WORKSPACE = (-8, -9, -14, -15, -17, -20)
 _NO_MEMORY = (-13, -19)
 _SINGULAR = (-6, -10)
 
 
 def _mumps_error(pc: PETSc.PC) -> int:
+    """Return MUMPS's error code, or 0 if there was no error or `pc` does not use MUMPS."""
     if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
         return min(int(pc.getFactorMatrix().getMumpsInfog(1)), 0)
     return 0

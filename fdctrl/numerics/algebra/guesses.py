@@ -1,8 +1,9 @@
 """First guesses for a Krylov method, by Galerkin projection onto its earlier solutions.
 
 PETSc's `KSPGuess` does the same for one matrix, but starts afresh whenever its space is full. Here
-the space keeps its main directions, and serves the matrices of all step lengths, whose solutions
-are alike. Most steps of a run with a few inputs then need few iterations, or none.
+a full space is compressed to its dominant directions. The matrices of all step lengths also share
+one space, because their solutions are alike. Most steps of a run with a few inputs then need few
+iterations, or none.
 """
 
 from collections import deque
@@ -13,16 +14,19 @@ from firedrake.petsc import PETSc
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.support.parallel import on_root, total
 
-MOST_SOLUTIONS = 96
-_KEPT_SHARE = 2 / 3
-_REMEMBERED_PER_VECTOR = 4
+MOST_SOLUTIONS = 96  # The default number of basis vectors at which a space is full.
+_KEPT_FRACTION = 2 / 3  # A full space is compressed to this fraction of its vectors.
+_REMEMBERED_PER_VECTOR = 4  # A compression fits this many recent solutions for each basis vector.
+# A correction gives a new basis vector only if its orthogonal part is at least this fraction of its
+# part within the space.
+_SMALLEST_NEW_PART = 1e-6
 # These limit the memory of temporary arrays.
 _ROWS_AT_ONCE = 8
 _COLUMNS_AT_ONCE = 50_000
 
 
 class SolutionSpace:
-    """An orthonormal basis of the main directions of recent solutions.
+    """An orthonormal basis of the dominant directions of recent solutions.
 
     Attributes:
         generation: how often the basis has been replaced by a smaller one.
@@ -34,6 +38,7 @@ class SolutionSpace:
         self.generation = 0
         self._rows = np.empty((0, 0))
         self._weights = np.empty(0)
+        # The coefficients of the recent solutions in the basis, each scaled to length 1.
         self._recent: deque[np.ndarray] = deque(maxlen=_REMEMBERED_PER_VECTOR * most)
 
     @property
@@ -41,21 +46,24 @@ class SolutionSpace:
         return self._rows[: self._count]
 
     def prepare(self, matrix: PETSc.Mat, weights: np.ndarray) -> None:
-        """Take the inner product's `weights` from the first matrix. Unused rows take no memory."""
+        """Allocate the basis, and fix the `weights` of its inner product. Later calls do nothing.
+
+        The rows that are not yet in use take no physical memory.
+        """
         if not len(self._rows):
             self._comm = matrix.comm.tompi4py()
             self._weights = weights
             self._rows = np.empty((self._most, len(weights)))
 
     def add(self, coefficients: np.ndarray, correction: np.ndarray | None) -> None:
-        """Take in the solution that is a combination of the `vectors` plus a `correction`."""
+        """Record the solution that has these `coefficients` in the basis, plus a `correction`."""
         coefficients = np.pad(coefficients, (0, self._most - len(coefficients)))
         if correction is not None:
-            shares = dots(self._comm, self.vectors, self._weights * correction)
-            rest = correction - shares @ self.vectors
-            coefficients[: self._count] += shares
+            components = dots(self._comm, self.vectors, self._weights * correction)
+            rest = correction - components @ self.vectors
+            coefficients[: self._count] += components
             size = np.sqrt(total(self._comm, self._weights * rest**2))
-            if size > 1e-6 * np.linalg.norm(shares):
+            if size > _SMALLEST_NEW_PART * np.linalg.norm(components):
                 self._rows[self._count] = rest / size
                 coefficients[self._count] = size
                 self._count += 1
@@ -65,8 +73,9 @@ class SolutionSpace:
             self._compress()
 
     def _compress(self) -> None:
+        """Replace the basis by the leading singular vectors of the recent solutions."""
         recent = np.array(self._recent)
-        kept = int(_KEPT_SHARE * self._most)
+        kept = int(_KEPT_FRACTION * self._most)
         directions = on_root(self._comm, lambda: np.linalg.svd(recent, full_matrices=False)[2])
         directions = directions[:kept]
         for first in range(0, self._rows.shape[1], _COLUMNS_AT_ONCE):
@@ -75,11 +84,11 @@ class SolutionSpace:
         self._recent.clear()
         self._recent.extend(np.pad(recent @ directions.T, [(0, 0), (0, self._most - kept)]))
         self._count = kept
-        self.generation = self.generation + 1
+        self.generation += 1
 
 
 class Guesses:
-    """The projection of one matrix onto a `space`, which other matrices may enlarge too."""
+    """The Galerkin projection of one matrix onto a `space`, which other matrices may share."""
 
     def __init__(self, space: SolutionSpace, matrix: PETSc.Mat, symmetric: bool) -> None:
         self.space = space
@@ -91,13 +100,14 @@ class Guesses:
 
     def coefficients(self, load: np.ndarray) -> np.ndarray:
         """Return the guess for this load, as a combination of the space's vectors."""
-        self._catch_up()
+        self._update_projection()
         try:
             return np.linalg.solve(self._projected, dots(self._comm, self.space.vectors, load))
         except np.linalg.LinAlgError:
             return np.zeros(len(self._projected))
 
-    def _catch_up(self) -> None:
+    def _update_projection(self) -> None:
+        """Extend the projected matrix to any new vectors, or rebuild it after a compression."""
         vectors = self.space.vectors
         if self._generation != self.space.generation:
             self._generation = self.space.generation

@@ -12,10 +12,12 @@ from scipy.sparse import csr_array
 
 from fdctrl.numerics.algebra.distributed import Overlap, first_number, from_own_rows, own_rows
 
-_ENTRIES_IN_CACHE = 40_000
+_ENTRIES_IN_CACHE = 40_000  # The size of a tile of intermediate products that fits the CPU cache.
 
 
 class Term(NamedTuple):
+    """The Kronecker product `space` ⊗ `time`."""
+
     space: PETSc.Mat
     time: csr_array
 
@@ -40,7 +42,10 @@ class LocalSum:
 
 
 class _Group:
-    """Terms with the same input time range, interleaved by row and applied in cache-sized tiles."""
+    """The terms that read the same range `read` of time indices, which are applied together.
+
+    Their matrices in space are interleaved by row, and cut into tiles whose products fit the cache.
+    """
 
     def __init__(self, read: slice, terms: Sequence[tuple[csr_array, csr_array]]) -> None:
         time = scipy.sparse.hstack([time[:, read] for _, time in terms], format="csr")
@@ -67,7 +72,8 @@ class KroneckerSum:
     def __init__(self, terms: Sequence[Term]) -> None:
         self.terms = terms
         self.comm = terms[0].space.comm.tompi4py()
-        self.shape = terms[0].space.getLocalSize()[0], terms[0].time.shape[0]  # Of its operand.
+        # The shape of this rank's part of the [space, time] arrays to which the matrix applies.
+        self.shape = terms[0].space.getLocalSize()[0], terms[0].time.shape[0]
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         overlap, local = self._local
@@ -82,15 +88,15 @@ class KroneckerSum:
         size = fixed.size
         order = np.arange(size).reshape(self.shape) if order is None else order
         first = first_number(self.comm, size)
+        # The global indices, with −1 where fixed. They are floats here, as PETSc sends only floats.
         numbers = overlap.spread(np.where(fixed, -1.0, first + order)).astype(PETSc.IntType)
         times = [term.time for term in self.terms]
         entries, rows, columns = kronecker_entries(spaces, times, numbers, numbers)
         # Store diagonal zeros too: in parallel, MUMPS is given each row from its diagonal onwards.
         diagonal = (first + order).astype(PETSc.IntType)
-        entries, rows, columns = (
-            np.concatenate([part, extra.ravel()])
-            for part, extra in ((entries, fixed), (rows, diagonal), (columns, diagonal))
-        )
+        entries = np.concatenate([entries, fixed.ravel()])
+        rows = np.concatenate([rows, diagonal.ravel()])
+        columns = np.concatenate([columns, diagonal.ravel()])
         matrix = csr_array((entries, (rows - first, columns)), (size, self.comm.allreduce(size)))
         return from_own_rows(matrix, size, self.comm)
 
@@ -100,6 +106,7 @@ class KroneckerSum:
         return overlap, LocalSum(spaces, [term.time for term in self.terms])
 
     def _spaces(self) -> tuple[Overlap, list[csr_array]]:
+        """Return the overlap, and this rank's rows of each S in the overlap's numbering."""
         spaces = [own_rows(term.space) for term in self.terms]
         overlap = Overlap(self.comm, self.shape[0], spaces)
         return overlap, [overlap.renumbered(space) for space in spaces]
@@ -127,8 +134,9 @@ def common_entries(matrices: Sequence[csr_array]) -> tuple[np.ndarray, np.ndarra
     union.sum_duplicates()
     rows, columns = union.nonzero()
     values = np.zeros((len(matrices), len(rows)))
-    for row, matrix in zip(values, matrices if len(rows) else (), strict=False):
-        row[:] = csr_array(matrix)[rows, columns]
+    if len(rows):
+        for row, matrix in zip(values, matrices, strict=True):
+            row[:] = csr_array(matrix)[rows, columns]
     return rows, columns, values
 
 
@@ -149,7 +157,7 @@ class Shell:
     def multTranspose(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array_w[:] = self._transpose(x.array_r).ravel()
 
-    apply = mult
+    apply = mult  # PETSc calls a preconditioner by this name.
 
     def matrix(self, rows: int, columns: int, comm: object) -> PETSc.Mat:
         """Return the matrix-free PETSc matrix with these local numbers of rows and columns."""
@@ -158,7 +166,12 @@ class Shell:
 
 
 class Layout:
-    """Maps [space, time] arrays to vectors by the indices `order`. `fixed` masks Dirichlet data."""
+    """Converts between this rank's [space, time] arrays and its part of a vector.
+
+    Attributes:
+        order: the index in the vector of each entry of an array.
+        fixed: the mask of the entries of an array that hold Dirichlet data.
+    """
 
     def __init__(self, order: np.ndarray, fixed: np.ndarray) -> None:
         self.order = order
@@ -170,7 +183,8 @@ class Layout:
 
     def separate(self, vector: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
         """Return `vector` as a [space, time] array, with zeros at the fixed entries."""
-        values = vector.take(self.order, out=into, mode="clip")  # "raise" would copy `into`.
+        # With its default mode, "raise", `take` would write to a copy of `into` first.
+        values = vector.take(self.order, out=into, mode="clip")
         values.ravel()[self._fixed] = 0.0
         return values
 

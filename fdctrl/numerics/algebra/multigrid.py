@@ -1,6 +1,8 @@
-"""Krylov methods with multigrid: from the given elements to linear ones, and then algebraically.
+"""Krylov methods with a multigrid preconditioner.
 
-On quadratics and cubics, GAMG alone takes four times as long to solve, and far longer to set up.
+The first coarse level is that of the linear elements on the same mesh. PETSc's algebraic multigrid,
+GAMG, makes the further levels. On quadratic or cubic elements, GAMG alone would take four times as
+long to solve, and far longer to set up.
 """
 
 from typing import NamedTuple
@@ -9,7 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 _MOST_ITERATIONS = 400
-_RESTART = 40
+_RESTART = 40  # GMRES restarts after this many iterations.
 
 
 class Cycle(NamedTuple):
@@ -20,9 +22,10 @@ class Cycle(NamedTuple):
     coarse: str
 
 
-# In the order in which they are tried. The last also suits a matrix that is mildly indefinite.
 _GENERAL = Cycle("gmres", "ilu", "gamg"), Cycle("gmres", "ilu", "lu")
-CYCLES = {True: (Cycle("cg", "icc", "gamg"), _GENERAL[-1]), False: _GENERAL}  # By symmetry.
+# The cycles in the order in which they are tried, for a symmetric matrix (True) and for any other
+# (False). The last cycle also suits a matrix that is mildly indefinite.
+CYCLES = {True: (Cycle("cg", "icc", "gamg"), _GENERAL[-1]), False: _GENERAL}
 
 
 def krylov_method(matrix: PETSc.Mat, name: str) -> PETSc.KSP:
@@ -39,12 +42,13 @@ def multigrid(
 ) -> PETSc.KSP:
     """Return the solver of a matrix that has no couplings to its `fixed` entries.
 
-    `interpolation` is from the linear elements, or None if the matrix is already on those.
+    `interpolation` maps the linear elements to the matrix's space. It is None if that space is
+    linear.
     """
     ksp = krylov_method(matrix, cycle.krylov)
     ksp.setTolerances(max_it=_MOST_ITERATIONS)
     if cycle.krylov == "cg":
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # It does not depend on the units.
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)  # This norm does not depend on the units.
     if interpolation is None:
         _set_coarse(ksp.pc, cycle)
         return ksp
@@ -59,11 +63,14 @@ def multigrid(
     coarse.setType("preonly")
     _set_coarse(coarse.pc, cycle)
     _set_smoother(smoother, matrix, cycle)
-    # An additive cycle is definite whatever the smoother's scale, and needs no further product.
-    pc.setMGType(
-        PETSc.PC.MGType.ADDITIVE if cycle.krylov == "cg" else PETSc.PC.MGType.MULTIPLICATIVE
-    )
-    smoother.setType("preonly" if cycle.krylov == "cg" else "richardson")
+    if cycle.krylov == "cg":
+        # An additive cycle is definite whatever the smoother's scale, as CG requires, and needs no
+        # further product with the matrix.
+        pc.setMGType(PETSc.PC.MGType.ADDITIVE)
+        smoother.setType("preonly")
+    else:
+        pc.setMGType(PETSc.PC.MGType.MULTIPLICATIVE)
+        smoother.setType("richardson")
     smoother.setTolerances(max_it=1)
     for part in interpolation, coarse_matrix:
         part.destroy()  # The preconditioner keeps its own references.
@@ -71,13 +78,17 @@ def multigrid(
 
 
 def _set_smoother(smoother: PETSc.KSP, matrix: PETSc.Mat, cycle: Cycle) -> None:
-    """An incomplete factorisation of each rank's block takes half the time of point Jacobi."""
+    """Smooth by an incomplete factorisation of each rank's block.
+
+    A solve then takes half as long as with point Jacobi.
+    """
     smoother.setOperators(matrix)
     smoother.pc.setType("bjacobi")
     smoother.pc.setUp()
     (block,) = smoother.pc.getBJacobiSubKSP()
     block.pc.setType(cycle.smoother)
-    block.pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so depends on the units.
+    # PETSc's default threshold for a zero pivot is absolute, and so would depend on the units.
+    block.pc.setFactorPivot(zeropivot=0.0)
     block.pc.setReusePreconditioner(True)
 
 
@@ -90,7 +101,11 @@ def _set_coarse(pc: PETSc.PC, cycle: Cycle) -> None:
 def _coarsened(
     matrix: PETSc.Mat, fixed: np.ndarray, interpolation: PETSc.Mat
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
-    """Return the interpolation from the functions that are zero where fixed, and their matrix."""
+    """Return the interpolation P and the Galerkin coarse matrix Pᵀ A P.
+
+    P omits each coarse basis function that is nonzero at a `fixed` entry. The coarse matrix has
+    only a diagonal entry for such a function.
+    """
     interpolation = interpolation.copy()
     is_kept, is_fixed = interpolation.createVecs()
     is_fixed.array[fixed] = 1.0
@@ -98,10 +113,12 @@ def _coarsened(
     is_kept.array[:] = is_kept.array_r == 0
     interpolation.diagonalScale(None, is_kept)
     product = matrix.ptap(interpolation)
-    coarse = product.copy()  # The product holds on to large arrays, with which it could be redone.
+    # A copy lacks the large work arrays that PETSc keeps in order to repeat the product.
+    coarse = product.copy()
     product.destroy()
     diagonal = coarse.getDiagonal()
-    diagonal.array[is_kept.array_r == 0] = diagonal.norm(PETSc.NormType.INFINITY) or 1.0
+    largest_entry = diagonal.norm(PETSc.NormType.INFINITY)
+    diagonal.array[is_kept.array_r == 0] = largest_entry if largest_entry else 1.0
     coarse.setDiagonal(diagonal)
     coarse.setBlockSize(matrix.getBlockSize())
     return interpolation, coarse

@@ -25,7 +25,11 @@ class Options:
 
 
 class AppliedOptions:
-    """The options of one KSP. Some of its parts read theirs only when they are first used."""
+    """Applies `Options` to one of PETSc's Krylov solvers (a KSP).
+
+    Some parts of a KSP read their options only when they are first used. So each setup and each
+    solve must run inside `in_database`.
+    """
 
     def __init__(self, options: Options) -> None:
         self._used = options.used
@@ -64,9 +68,10 @@ def current_options() -> Options | None:
 
 @contextmanager
 def solving_with(solver_parameters: Mapping[str, Any] | None) -> Iterator[None]:
-    """Check a user's `solver_parameters`, and apply them to the spaces that are built inside.
+    """Check a user's `solver_parameters`, and apply them to each `SolverChoice` made in the block.
 
-    They belong to a call, and not to a problem or a result, so they are never saved.
+    The parameters belong to a call, and not to a problem or a result, so they are never saved. A
+    warning at the end of the block names any that no solver has read.
     """
     options = _checked(solver_parameters)
     token = _current.set(options or _current.get())
@@ -74,7 +79,9 @@ def solving_with(solver_parameters: Mapping[str, Any] | None) -> Iterator[None]:
         yield
     finally:
         _current.reset(token)
-    if options and (unused := sorted(set(options.parameters) - options.used)):
+    if options is None:
+        return
+    if unused := sorted(set(options.parameters) - options.used):
         warn(
             f"no solve in space used these solver_parameters: {', '.join(unused)}. Check their "
             "spelling, and that they belong to the chosen ksp_type and pc_type"
@@ -82,6 +89,7 @@ def solving_with(solver_parameters: Mapping[str, Any] | None) -> Iterator[None]:
 
 
 def _checked(parameters: object) -> Options | None:
+    """Return the flattened options, or None if there are none. Bad options raise an error."""
     if not isinstance(parameters, Mapping | None):
         raise TypeError(
             f"solver_parameters must be a dict of PETSc options, {_EXAMPLE}, not {parameters!r}"
@@ -96,11 +104,14 @@ def _checked(parameters: object) -> Options | None:
             raise TypeError(
                 f"solver_parameters[{name!r}] must be a string, a number or None, not {value!r}"
             )
-        if name in ("preset", "mat_type") or name.startswith(("snes_", "-")) or " " in name:
+        is_for_another_solver = name in ("preset", "mat_type") or name.startswith("snes_")
+        is_malformed = name.startswith("-") or " " in name
+        if is_for_another_solver or is_malformed:
             raise ValueError(
                 f"solver_parameters cannot set {name!r}: here they are the options of a linear "
                 f"solve in space, {_EXAMPLE}"
             )
+    # A trial on an empty solver shows at once whether PETSc refuses the options.
     ksp = PETSc.KSP().create(PETSc.COMM_SELF)
     try:
         AppliedOptions(Options(flat)).configure(ksp)

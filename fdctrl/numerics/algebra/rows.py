@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 from fdctrl.numerics.algebra.kronecker import Term
 
-_MOST_ROWS_ONE_BY_ONE = 2  # For so few, setting up a dense product takes longer than it saves.
+# For this many vectors or fewer, setting up a product with a dense matrix costs more than it saves.
+_MOST_ROWS_ONE_BY_ONE = 2
 
 
 @contextmanager
@@ -28,12 +29,16 @@ def multiply(matrix: PETSc.Mat, rows: np.ndarray, *, transposed: bool = False) -
     result = np.zeros((len(rows), matrix.getLocalSize()[transposed]))
     rows = np.ascontiguousarray(rows, dtype=float)
     if len(rows) <= _MOST_ROWS_ONE_BY_ONE or transposed:
-        if (work := matrix.getAttr("work")) is None:  # Making vectors takes longer than using them.
-            matrix.setAttr("work", work := matrix.createVecs())
-        vector, product = work[:: -1 if transposed else 1]
+        # Making PETSc vectors takes longer than using them, so the matrix keeps a pair.
+        work = matrix.getAttr("work")
+        if work is None:
+            work = matrix.createVecs()
+            matrix.setAttr("work", work)
+        vector, product = reversed(work) if transposed else work
+        apply = matrix.multTranspose if transposed else matrix.mult
         for row, target in zip(rows, result, strict=True):
             vector.array_w[:] = row
-            (matrix.multTranspose if transposed else matrix.mult)(vector, product)
+            apply(vector, product)
             target[:] = product.array_r
     else:
         with as_matrix(rows, matrix.comm) as vectors, as_matrix(result, matrix.comm) as products:
@@ -45,7 +50,8 @@ def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
     """Return Σ S ⊗ T applied to `rows`, which has a row for each basis function in time."""
     result = np.zeros_like(rows)
     for space, time in terms:
-        if len(written := np.flatnonzero(np.diff(time.indptr))):
+        written = np.flatnonzero(np.diff(time.indptr))  # The rows of T that have entries.
+        if len(written):
             span = slice(written[0], written[-1] + 1)
             result[span] += multiply(space, time[span] @ rows)
     return result

@@ -12,30 +12,33 @@ from fdctrl.numerics.algebra.sparse_solver import (
     prepare_mumps,
 )
 
-# The perturbation causes an error of about this, and round-off one of about 1e-16 over this.
+# This is ε. The perturbation causes an error of about ε, and round-off one of about 1e-16 / ε.
 _PERTURBATION = 1e-8
-_LARGEST_ERROR = 1e-5
-# PETSc's slower factorisation pays if it serves at least one solve for every so many unknowns.
+_LARGEST_ERROR = 1e-5  # The error that a trial solve may have in a solution of order 1.
+# PETSc factorises more slowly than MUMPS. Its faster solves make up for that if the factors serve
+# at least one solve for each so many unknowns.
 _UNKNOWNS_PER_SOLVE = 1000
 
 
 class PerturbedSolver(SparseSolver):
-    """Solves with [A Bᵀ; B −εS] in place of [A Bᵀ; B 0], where S is the diagonal of B A⁻¹ Bᵀ.
+    """Solves with [A Bᵀ; B −εS] in place of [A Bᵀ; B 0], where S is the diagonal of B diag(A)⁻¹ Bᵀ.
 
     No pivot is then zero, so PETSc's own LU applies, whose solves take under half the time of
-    MUMPS's. That suits Newton's method, which corrects the error. It needs a single rank. MUMPS,
-    which factorises sooner, takes over while the factors are renewed often, and for good if a trial
-    solve shows that they are poor.
+    MUMPS's. The small error suits Newton's method, which corrects it. This solver needs a single
+    rank.
+
+    MUMPS factorises more quickly, and so takes over while the factors are renewed often. It takes
+    over permanently if a trial solve shows that PETSc's factors are inaccurate.
     """
 
     def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, is_pressure: np.ndarray) -> None:
         self._is_pressure = is_pressure
         self._needs_pivots = False
         self._method: Method = "petsc"
+        # PETSc's LU is the quicker choice if each factorisation serves this many solves.
         self._break_even = len(is_pressure) / _UNKNOWNS_PER_SOLVE
-        # For each factorisation.
-        self._solves = 0
-        self._mean_solves = 3 * self._break_even
+        self._solves = 0  # The number of solves with the present factors.
+        self._mean_solves = 3 * self._break_even  # A running mean over the earlier factorisations.
         super().__init__(matrix, fixed, "petsc")
 
     def _constrain(self) -> None:
@@ -49,16 +52,17 @@ class PerturbedSolver(SparseSolver):
         diagonal.array[self._is_pressure] -= _PERTURBATION * schur
         self.matrix.setDiagonal(diagonal)
 
-    def _solve_constrained(self, loads: np.ndarray, flipped: bool) -> np.ndarray:
+    def _solve_constrained(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
         self._solves += len(loads)
-        return super()._solve_constrained(loads, flipped)
+        return super()._solve_constrained(loads, transposed)
 
     def _set_up(self) -> None:
         self._mean_solves = (2 * self._mean_solves + self._solves) / 3
         self._solves = 0
-        # A change of method repeats the ordering, so the way back needs a margin.
-        pays = self._mean_solves >= self._break_even * (2 if self._method == "mumps" else 1)
-        self._use("petsc" if pays and not self._needs_pivots else "mumps")
+        # A change of method repeats the ordering, so a return from MUMPS must gain by a margin.
+        margin = 2 if self._method == "mumps" else 1
+        petsc_is_quicker = self._mean_solves >= margin * self._break_even
+        self._use("petsc" if petsc_is_quicker and not self._needs_pivots else "mumps")
         if self._method == "petsc" and not self._factors_are_good():
             self._needs_pivots = True
             self._use("mumps")
@@ -72,6 +76,7 @@ class PerturbedSolver(SparseSolver):
             prepare_mumps(self.ksp.pc, MINIMUM_FILL)
 
     def _factors_are_good(self) -> bool:
+        """Factorise, and return whether the factors recover a known random solution."""
         self.ksp.setUp()
         if self.ksp.pc.getFailedReason():
             return False

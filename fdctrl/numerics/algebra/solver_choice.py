@@ -22,11 +22,13 @@ from fdctrl.numerics.algebra.sparse_solver import (
 )
 from fdctrl.numerics.support.machine import available_memory
 
-# What a solver is for: a few loads; a sequence of similar ones, as in time stepping; Newton's
-# corrections, which need not be exact; or blocks of hundreds, which a factorisation solves together
-# at the speed of dense algebra.
+# What a solver is used for:
+#   "few": a few loads.
+#   "sequence": a sequence of similar loads, as in time stepping.
+#   "corrections": the corrections of Newton's method, which need not be exact.
+#   "blocks": hundreds of loads at once, which a factorisation solves at the speed of dense algebra.
 Use = Literal["few", "sequence", "corrections", "blocks"]
-# In three dimensions, a factorisation is the quicker up to about this many unknowns.
+# In three dimensions, a factorisation is quicker than multigrid up to about this many unknowns.
 _MOST_FACTORISED: dict[Use, int] = {
     "few": 8_000,
     "sequence": 20_000,
@@ -40,23 +42,37 @@ _BYTES_PER_FACTOR_ENTRY = 12
 def is_iterative(
     unknowns: int, dimension: int, use: Use, *, pivoting: bool, options: Options | None = None
 ) -> bool:
-    """Whether such a system gets a Krylov method. One that needs `pivoting` is a flow's."""
-    if options and (chosen := options.parameters.get("pc_type")):
+    """Return whether a system of this size, on a mesh of this dimension, gets a Krylov method.
+
+    A flow's saddle-point system needs `pivoting`, and is factorised unless `options` say otherwise.
+    """
+    chosen = options.parameters.get("pc_type") if options else None
+    if chosen:
         return chosen not in ("lu", "cholesky")
+    if pivoting:
+        return False
     if dimension == 2 and use == "few":
-        return not pivoting and unknowns > _MOST_FACTORISED_FOR_FEW_IN_2D
-    return dimension == 3 and not pivoting and unknowns > _MOST_FACTORISED[use]
+        return unknowns > _MOST_FACTORISED_FOR_FEW_IN_2D
+    return dimension == 3 and unknowns > _MOST_FACTORISED[use]
 
 
 def factor_memory(unknowns: int, dimension: int, components: int) -> float:
     """Estimate the bytes of a sparse factorisation, on a mesh that is thick in every direction."""
     nodes = unknowns / components
+    # The entries of the factors for each node follow the growth rates of nested dissection.
     per_node = {1: 10.0, 2: 3.5 * math.log2(nodes + 1), 3: 9 * nodes ** (1 / 3)}[dimension]
     return _BYTES_PER_FACTOR_ENTRY * per_node * nodes * components**2
 
 
 class SolverChoice:
-    """Makes the solvers of one space, with the user's options of the call that built it."""
+    """Makes the solvers of one space, with the user's options from the call that built the space.
+
+    Args:
+        dimension: the dimension of the mesh.
+        interpolation: returns the interpolation from the linear elements to the space, or None if
+            the space is itself linear.
+        is_pressure: for a flow, the mask of this rank's pressure unknowns.
+    """
 
     def __init__(
         self,
@@ -64,7 +80,6 @@ class SolverChoice:
         interpolation: Callable[[], PETSc.Mat | None],
         is_pressure: np.ndarray | None = None,
     ) -> None:
-        """`interpolation` returns the matrix from the linear elements, if those are others."""
         self._dimension = dimension
         self._interpolation = cache(interpolation)
         self._is_pressure = is_pressure
@@ -81,7 +96,10 @@ class SolverChoice:
         lasting: bool = True,
         options: Options | None = None,
     ) -> SparseSolver:
-        """Return the solver of `matrix`. Only one that is not `lasting` may be updated cheaply."""
+        """Return the solver of `matrix`, with prescribed values at the indices `fixed`.
+
+        Pass `lasting=False` if the matrix will be changed and the solver's `update` called.
+        """
         options = options or self._options
         size = matrix.getSize()[0]
         iterative = is_iterative(size, self._dimension, use, pivoting=self._pivoting)
@@ -92,16 +110,18 @@ class SolverChoice:
             return CheckedSolver(matrix, fixed, strategy)
         is_small = factorisation_for(matrix, self._dimension, pivoting=False) == "petsc"
         ordering = SCOTCH
-        if is_small and matrix.comm.size == 1 and self._is_pressure is not None:
+        is_small_and_serial = is_small and matrix.comm.size == 1
+        if is_small_and_serial and self._is_pressure is not None:
             if use == "corrections":
                 return PerturbedSolver(matrix, fixed, self._is_pressure)
-            ordering = MINIMUM_FILL  # It is found sooner, and serves a small flow as well.
+            ordering = MINIMUM_FILL  # This is quicker to compute, and as good for a small flow.
         entries = True if self._is_pressure is None else ~self._is_pressure
         symmetric = lasting and is_symmetric(matrix, entries)
         method = self._factorisation(matrix, use)
         return SparseSolver(matrix, fixed, method, symmetric=symmetric, ordering=ordering)
 
     def forget_solutions(self) -> None:
+        """Let the solvers that are made from here on start without any earlier solutions."""
         self._solutions = SolutionSpace()
 
     def _factorisation(self, matrix: PETSc.Mat, use: Use) -> Method:
@@ -110,7 +130,11 @@ class SolverChoice:
         return factorisation_for(matrix, self._dimension, pivoting=self._pivoting)
 
     def _affordable(self, matrix: PETSc.Mat, use: Use, is_large: bool) -> Method:
-        """Return the factorisation to fall back on. No estimate has allowed for a large one."""
+        """Return the factorisation to fall back on, or raise MemoryError if it would not fit.
+
+        Only a system that `is_large` enough for multigrid is checked. The estimate of memory that
+        precedes a run has already allowed for the factors of a smaller one.
+        """
         size = matrix.getSize()[0]
         available = available_memory(matrix.comm.tompi4py())
         needed = factor_memory(size, self._dimension, matrix.getBlockSize())

@@ -19,10 +19,10 @@ PORD = 4
 # For each mesh dimension, it is the better choice up to this many unknowns.
 _MOST_UNKNOWNS_WITHOUT_MUMPS = {1: np.inf, 2: 150_000, 3: 2_000}
 _WORKSPACE = 200  # Percentage added to MUMPS's estimate. Unused workspace is never touched.
-_LARGEST_ASYMMETRY = 1e-11
-# Old factors stay the preconditioner of a changing matrix until GMRES needs more iterations.
+_LARGEST_ASYMMETRY = 1e-11  # A matrix counts as symmetric up to this relative difference.
+# Old factors precondition a changing matrix until GMRES needs more iterations than this.
 _STALE_ITERATIONS = 5
-# A factorisation by PETSc or by MUMPS; or CG, which for a mass matrix is quicker than either.
+# The method is a factorisation by PETSc or by MUMPS, or CG, which is quickest for a mass matrix.
 Method = Literal["petsc", "mumps", "cg"]
 
 
@@ -40,7 +40,10 @@ def factorisation_for(matrix: PETSc.Mat, dimension: int, *, pivoting: bool) -> M
 
 
 def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
-    """Whether the submatrix on the mask `entries` is symmetric, relative to each row's size."""
+    """Return whether the submatrix on the mask `entries` is symmetric, relative to each row's size.
+
+    The test compares A v with Aᵀ v for a few random vectors v.
+    """
     random = np.random.default_rng(matrix.comm.rank)
     vector, product = matrix.createVecs()
     differences = sizes = np.zeros(vector.getLocalSize())
@@ -56,10 +59,11 @@ def is_symmetric(matrix: PETSc.Mat, entries: np.ndarray | bool = True) -> bool:
 
 
 def is_positive_definite(matrix: PETSc.Mat) -> bool:
-    """Whether a symmetric matrix is positive definite. The matrix is destroyed.
+    """Return whether a symmetric matrix is positive definite. The matrix is destroyed.
 
-    CG cannot reduce a residual's part along a mode that is not positive, without meeting negative
-    curvature. So a random load decides it, and the pivots are counted only if CG is too slow.
+    CG cannot reduce the residual along an eigenvector whose eigenvalue is not positive without
+    meeting a direction of negative curvature. So one solve with a random load decides the question.
+    Only if CG is too slow are the negative pivots of a factorisation counted.
     """
     comm = matrix.comm.tompi4py()
     load, solution = matrix.createVecs()
@@ -74,9 +78,10 @@ def is_positive_definite(matrix: PETSc.Mat) -> bool:
         ksp.solve(load, solution)
         reason = ksp.getConvergedReason()
         ksp.destroy()
-    if reason > 0 or reason == reasons.DIVERGED_INDEFINITE_MAT:
+    has_converged = bool(reason > 0)
+    if has_converged or reason == reasons.DIVERGED_INDEFINITE_MAT:
         matrix.destroy()
-        return bool(reason > 0)
+        return has_converged
     try:
         solver = SparseSolver(matrix, np.empty(0, dtype=int), "mumps", symmetric=True)
     except LinearSolveError:
@@ -94,8 +99,9 @@ def transpose_of(matrix: PETSc.Mat) -> PETSc.Mat:
 class SparseSolver:
     """Solves for several right-hand sides, with prescribed values at the `fixed` indices.
 
-    It takes over `matrix`, and overwrites its fixed rows. If the matrix is `symmetric`, its fixed
-    columns move to the right-hand side too, which halves the time and memory.
+    The solver owns `matrix`, and overwrites its fixed rows. If the matrix is `symmetric`, its fixed
+    columns move to the right-hand side too, so that Cholesky's method can halve the time and
+    memory.
     """
 
     def __init__(
@@ -111,7 +117,7 @@ class SparseSolver:
         self._fixed = fixed
         self._symmetric = symmetric
         self._comm = matrix.comm.tompi4py()
-        self._columns = None
+        self._columns = None  # The fixed columns of the matrix, if they have been eliminated.
         self._load, self._solution = matrix.createVecs()
         self._has_old_factors = False
         self._constrain()
@@ -120,7 +126,10 @@ class SparseSolver:
         self._set_up()
 
     def update(self, *, keep_factors: bool = False) -> None:
-        """Take in new entries of `matrix`. Old factors may be kept, to precondition GMRES."""
+        """Accept new entries in `matrix`. With `keep_factors`, old factors precondition GMRES.
+
+        The matrix is factorised again even so if the last solve needed many iterations.
+        """
         self._constrain()
         self._has_old_factors = keep_factors and self.ksp.getIterationNumber() <= _STALE_ITERATIONS
         self.ksp.pc.setReusePreconditioner(self._has_old_factors)
@@ -130,10 +139,12 @@ class SparseSolver:
     def solve(self, loads: np.ndarray, *, transposed: bool = False) -> np.ndarray:
         """Return a solution for each row of `loads`, whose fixed entries are the prescribed values.
 
-        A `transposed` solve applies the transpose of that map. So in the fixed entries it gives the
-        reactions: what is left of the load there, if the solution is held at zero.
+        A `transposed` solve applies the transpose of this map from loads to solutions. Its fixed
+        entries are therefore the reactions: the residual in the fixed rows when the solution is
+        held at zero there.
         """
-        if self._columns and not transposed and anywhere(self._comm, loads[:, self._fixed]):
+        must_lift = self._columns and not transposed
+        if must_lift and anywhere(self._comm, loads[:, self._fixed]):
             loads = loads - multiply(self._columns, loads)
         solutions = self._solve_constrained(loads, transposed and not self._symmetric)
         if transposed and self._columns:
@@ -141,9 +152,9 @@ class SparseSolver:
         return solutions
 
     def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
-        """Let an iteration end at a residual that is this part of the load, or is `negligible`.
+        """Let an iteration stop at a residual of `relative` times the load, or a `negligible` one.
 
-        A factorisation is exact anyway.
+        A factorisation is exact, and ignores these tolerances.
         """
 
     def destroy(self) -> None:
@@ -151,19 +162,21 @@ class SparseSolver:
         for part in filter(None, (self.matrix, self.ksp, self._columns)):
             part.destroy()
 
-    def _solve_constrained(self, loads: np.ndarray, flipped: bool) -> np.ndarray:
+    def _solve_constrained(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
+        """Solve with the stored matrix, whose fixed rows are those of the identity."""
         solutions = np.zeros(loads.shape)
         ksp = self.ksp
         if len(loads) > 1 and ksp.getType() == "preonly":
             loads = np.ascontiguousarray(loads)
             with as_matrix(loads, ksp.comm) as given, as_matrix(solutions, ksp.comm) as found:
-                (ksp.matSolveTranspose if flipped else ksp.matSolve)(given, found)
+                (ksp.matSolveTranspose if transposed else ksp.matSolve)(given, found)
         else:
             for load, solution in zip(loads, solutions, strict=True):
                 self._load.array_w[:] = load
-                solve = ksp.solveTranspose if flipped else ksp.solve
+                solve = ksp.solveTranspose if transposed else ksp.solve
                 solve(self._load, self._solution)
-                if self._has_old_factors and not ksp.is_converged:  # The matrix has jumped.
+                if self._has_old_factors and not ksp.is_converged:
+                    # The matrix has changed too much for the old factors.
                     self.update()
                     solve(self._load, self._solution)
                 if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
@@ -182,6 +195,7 @@ class SparseSolver:
 
     @property
     def _fixed_rows(self) -> np.ndarray:
+        """The global indices of this rank's fixed entries."""
         return (self._fixed + self.matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
 
     def _eliminate_fixed(self) -> None:
@@ -215,7 +229,7 @@ class SparseSolver:
 
 
 def prepare_mumps(pc: PETSc.PC, ordering: int = SCOTCH) -> None:
-    """If `pc` uses MUMPS, give that its settings, and the prefix of the options that amend them."""
+    """If `pc` uses MUMPS, set its ordering and workspace, and let a user's options amend them."""
     if pc.getType() in ("lu", "cholesky") and pc.getFactorSolverType() == "mumps":
         pc.setFactorSetUpSolverType()
         factors = pc.getFactorMatrix()
@@ -225,6 +239,7 @@ def prepare_mumps(pc: PETSc.PC, ordering: int = SCOTCH) -> None:
 
 
 def new_ksp(matrix: PETSc.Mat, method: Method, symmetric: bool) -> PETSc.KSP:
+    """Return a PETSc solver of `matrix` by this method, which has not yet been set up."""
     ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     if method == "cg":
@@ -233,11 +248,13 @@ def new_ksp(matrix: PETSc.Mat, method: Method, symmetric: bool) -> PETSc.KSP:
         ksp.pc.setType("jacobi")
         return ksp
     ksp.setType("preonly")
+    # These tolerances apply only once `SparseSolver.update` has changed the type to GMRES.
     ksp.setTolerances(rtol=1e-13, atol=0.0, max_it=30)
     ksp.pc.setType("cholesky" if symmetric else "lu")
     if method == "mumps" or matrix.comm.size > 1:
         ksp.pc.setFactorSolverType("mumps")
     else:
         ksp.pc.setFactorOrdering("nd")
-        ksp.pc.setFactorPivot(zeropivot=0.0)  # The default is absolute, so depends on the units.
+        # PETSc's default threshold for a zero pivot is absolute, and so would depend on the units.
+        ksp.pc.setFactorPivot(zeropivot=0.0)
     return ksp
