@@ -24,16 +24,17 @@ class Assembly:
     def __call__(self) -> fd.Function | fd.Cofunction | fd.Matrix:
         """Return the form assembled with the current data. The next call overwrites the result."""
         if self._tensor is not None and isinstance(self._assembler, OneFormAssembler):
-            # Its `assemble` would build the dual space anew, only to check the tensor against it.
+            # Firedrake's `assemble` would rebuild the dual space, only to check the tensor.
             self._tensor.dat.zero()
             self._assembler.execute_parloops(self._tensor)
             return self._tensor
         if self._tensor is None or not isinstance(self._form, fd.Interpolate):
             self._tensor = self._assembler.assemble(tensor=self._tensor)
             return self._tensor
-        # Firedrake would build an interpolation's loops anew, at twenty times their cost.
+        # Firedrake would rebuild an interpolation's loops, which costs twenty times running them.
         interpolator = fd.get_interpolator(self._form)
-        self._interpolate = self._interpolate or interpolator._get_callable(self._tensor)
+        if self._interpolate is None:
+            self._interpolate = interpolator._get_callable(self._tensor)
         return self._interpolate()
 
     def vector(self) -> np.ndarray:

@@ -19,6 +19,7 @@ from ufl.domain import extract_domains
 from fdctrl.numerics.fem.levels import kinks, level_functions
 from fdctrl.numerics.fem.numbering import cell_nodes, is_real
 from fdctrl.numerics.fem.sampling import Sampler, lattice, lattice_space
+from fdctrl.numerics.fem.views import scalar_entries
 from fdctrl.numerics.support.parallel import anywhere
 
 _MOST_NEWTON_STEPS = 25
@@ -79,7 +80,7 @@ class CellSearch:
             levels = [level for level in levels if extract_domains(level)]
         # The columns that are sampled at each point: first the components of the expression, and
         # then each level function followed by its gradient in the reference cell.
-        values = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+        values = scalar_entries(expression)
         self._level_count = len(levels)
         self._components = len(values)
         self._cell = mesh.ufl_cell()

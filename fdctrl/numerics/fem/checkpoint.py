@@ -16,8 +16,9 @@ from mpi4py import MPI
 
 from fdctrl.numerics.fem.numbering import Space, with_shape, without_shape
 
+# The methods of `CheckpointFile` that use pickle or `eval`, and which are therefore overridden.
 _HOOKS = "_pickle", "_unpickle", "_save_ufl_element", "_load_ufl_element"
-_SEAL = b"fdctrl SHA-256 "
+_SEAL = b"fdctrl SHA-256 "  # This text precedes the checksum at the end of a file.
 _BYTES_PER_DATASET = 4096  # HDF5's own records of a dataset and its group, rounded up.
 
 
@@ -28,10 +29,11 @@ class PlainCheckpointFile(fd.CheckpointFile):
     """
 
     def __init__(self, filename: str, mode: str, comm: MPI.Comm) -> None:
-        """Raise RuntimeError if Firedrake would bypass these methods, and run stored text."""
+        """Raise RuntimeError if Firedrake would bypass the overrides, and so run stored text."""
         parent = fd.CheckpointFile
         called = {name for method in vars(parent).values() for name in _names_in(method)}
-        if missing := [hook for hook in _HOOKS if not hasattr(parent, hook) or hook not in called]:
+        missing = [hook for hook in _HOOKS if not hasattr(parent, hook) or hook not in called]
+        if missing:
             raise RuntimeError(
                 f"this Firedrake's CheckpointFile does not use {missing[0]}, by which fdctrl keeps "
                 "it from running code that is stored in a file. Use a supported Firedrake"
@@ -73,8 +75,9 @@ def size_bound(mesh: fd.MeshGeometry, functions: Iterable[fd.Function]) -> int:
         for label in labels
         for value in plex.getLabelIdIS(label).indices.tolist()
     }
-    # Each point of the mesh has a cone with orientations, 4 numbers for its size and its place in
-    # the partition, 5 for each of PETSc's two layouts of coordinates, and 3 for each other layout.
+    # Each point of the DMPlex (a vertex, edge, face or cell) stores its cone (the points on its
+    # boundary) with orientations. It also stores 4 integers for its size and its place in the
+    # partition, 5 for each of PETSc's two layouts of coordinates, and 3 for each other layout.
     depths = (range(*plex.getDepthStratum(depth)) for depth in range(plex.getDimension() + 1))
     cones = sum(len(alike) * plex.getConeSize(alike[0]) for alike in depths if alike)
     points = plex.getChart()[1]
@@ -97,15 +100,18 @@ def seal(path: Path) -> None:
 
 
 def is_intact(path: Path, *, needs_seal: bool) -> bool:
-    """Whether the checksum matches. A file that has none passes unless it `needs_seal`."""
+    """Return whether the checksum matches. A file without one passes unless it `needs_seal`."""
     length = path.stat().st_size - len(_SEAL) - hashlib.sha256().digest_size
     with path.open("rb") as file:
         file.seek(length)
         tail = file.read()
-    return tail == _SEAL + _digest(path, length) if tail.startswith(_SEAL) else not needs_seal
+    if not tail.startswith(_SEAL):
+        return not needs_seal
+    return tail == _SEAL + _digest(path, length)
 
 
 def _digest(path: Path, length: int) -> bytes:
+    """Return the SHA-256 digest of the first `length` bytes of the file."""
     digest: Any = hashlib.sha256()
     with path.open("rb") as file:
         while block := file.read(min(length - file.tell(), 2**24)):
@@ -122,7 +128,7 @@ def packed(space: Space, rows: np.ndarray) -> fd.Function:
 
 
 def unpacked(function: fd.Function, shape: tuple[int, ...]) -> tuple[Space, np.ndarray]:
-    """The inverse of `packed`, for fields of this shape."""
+    """Undo `packed`: return the space of the fields of this shape, and their values as rows."""
     element = with_shape(without_shape(function.ufl_element()), shape)
     space = fd.FunctionSpace(function.function_space().mesh(), element)
     return space, function.dat.data_ro.reshape(-1, len(function) // space.block_size).T.copy()

@@ -28,10 +28,12 @@ from fdctrl.numerics.support.parallel import total
 # integral along a line has a kink, as a function of the line, where the jump leaves the cell.
 _DEGREE_ACROSS_LINES = {2: 53, 3: 8}
 _FIT_DEGREE = 4  # In each cell, a level function is replaced by a polynomial of this degree.
-_ROUGHNESS = 1e-2  # The part of its range by which a smooth level function may differ from a cubic.
-_TICKS = np.linspace(0, 1, 129)  # Along a line, a level function is linear between these.
-_SHORTEST_PIECE = 1e-9
+# A level function is smooth in a cell if a cubic fits it to within this fraction of its range.
+_ROUGHNESS = 1e-2
+_TICKS = np.linspace(0, 1, 129)  # A level function is taken as linear between these line points.
+_SHORTEST_PIECE = 1e-9  # A piece that is shorter than this fraction of its line is dropped.
 _LINES_PER_BATCH = 20_000
+# The corners of the two triangles that make up the reference quadrilateral.
 _SQUARE_HALVES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [0, 1], [1, 1]]], dtype=float)
 
 
@@ -51,7 +53,9 @@ def _rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 class CutCells:
-    """The cells in which smooth `levels` change sign, and a rule of this `degree` for them.
+    """The cells in which smooth level functions change sign, and a rule of this `degree` for them.
+
+    A cell in which one of the `levels` changes sign but is not smooth does not count as cut.
 
     Attributes:
         mask: which of this rank's cells are cut.
@@ -79,9 +83,10 @@ class CutCells:
         self._levels = samples[self.mask] @ np.linalg.pinv(monomials(points, _FIT_DEGREE)).T
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield physical (points, weights), in as many batches on each rank, to bound memory.
+        """Yield the rule's physical (points, weights) in batches, which limits the memory.
 
-        The bound is on the total, since a `VertexOnlyMesh` gathers all ranks' points on each rank.
+        Every rank yields the same number of batches. The limit applies to a batch's size over all
+        ranks, since a `VertexOnlyMesh` gathers the points of all ranks on each rank.
         """
         cells = np.flatnonzero(self.mask)
         lines = total(self._mesh.comm, len(cells)) * len(self._across[1])
@@ -123,7 +128,11 @@ class CutCells:
 def _by_steepest_edge(
     levels: np.ndarray, simplex: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each edge, yield the cells whose jumps it crosses best, and the corners with it first."""
+    """For each edge of `simplex`, yield the cells whose lines should be parallel to that edge.
+
+    These are the cells in which the level functions change most steeply along the edge, so that the
+    lines cross the jumps. With the cells come the simplex's corners, the edge's two first.
+    """
     edges = list(combinations(range(len(simplex)), 2))
     heights = levels @ monomials(simplex, _FIT_DEGREE).T
     rises = np.stack([abs(heights[..., i] - heights[..., j]) for i, j in edges], axis=2)
@@ -156,11 +165,12 @@ def _pieces(heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _mapped(
     mesh: fd.MeshGeometry, cells: np.ndarray, points: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Map each reference point and its weight to its cell, which may be curved."""
+    """Map each reference point and its weight to its physical cell, which may be curved."""
     space = mesh.coordinates.function_space()
     dimension = points.shape[1]
     nodes = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dimension)[cell_nodes(space)[cells]]
-    if not len(points):  # Not sooner, as every rank must take part in reading the halo.
+    # This return cannot come earlier, as every rank must take part in reading the halo.
+    if not len(points):
         return points, weights
     tables = scalar_element(space.ufl_element()).tabulate(1, points)
     orders = np.eye(dimension + 1, dimension, -1, dtype=int)  # The value, and each derivative.

@@ -12,14 +12,17 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from fdctrl.numerics.fem.checkpoint import packed, unpacked
-from fdctrl.numerics.fem.numbering import in_lagrange_space
+from fdctrl.numerics.fem.numbering import in_lagrange_space, is_real
 from fdctrl.numerics.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
 
 _CLASSES = {kind.__name__: kind for kind in classes.all_ufl_classes}
 
 
 class TableWriter:
-    """Builds the table `rows`. A row refers to a `Function` by its index in `functions`."""
+    """Builds the table `rows`. A row refers to a `Function` by its index in `functions`.
+
+    `symbols` are the terminals that are stored only by name, such as the time and the state.
+    """
 
     def __init__(self, symbols: Mapping[str, Expr]) -> None:
         self.rows: list[list[Any]] = [["symbol", name] for name in symbols]
@@ -36,6 +39,7 @@ class TableWriter:
         return self._places[expression]
 
     def _row(self, node: Expr) -> list[Any]:
+        """Return the row of one node: the name of its kind, followed by what defines the node."""
         kind = node._ufl_class_.__name__
         if isinstance(node, classes.Operator):
             return [kind, *(self._places[operand] for operand in node.ufl_operands)]
@@ -43,13 +47,9 @@ class TableWriter:
             return ["walls", node.walls]
         if isinstance(node, TimeSeries):
             self.functions.append(packed(node.snapshots.space, node.snapshots.values))
-            return [
-                "series",
-                len(self.functions) - 1,
-                node.snapshots.times.tolist(),
-                node.ufl_shape,
-            ]
-        if isinstance(node, fd.Function) and node.ufl_element().family() != "Real":
+            times = node.snapshots.times.tolist()
+            return ["series", len(self.functions) - 1, times, node.ufl_shape]
+        if isinstance(node, fd.Function) and not is_real(node):
             self.functions.append(in_lagrange_space(node))
             return ["function", len(self.functions) - 1]
         if isinstance(node, fd.Constant | fd.Function):
@@ -57,6 +57,7 @@ class TableWriter:
         if isinstance(node, classes.ScalarValue):
             return ["number", node.value()]
         if isinstance(node, classes.MultiIndex):
+            # A fixed index is stored as a number, and a free index as a list of one number.
             fixed = classes.FixedIndex
             return [kind, *(int(i) if isinstance(i, fixed) else [i.count()] for i in node)]
         if isinstance(node, classes.Zero):
@@ -74,7 +75,10 @@ def read_table(
     mesh: fd.MeshGeometry,
     function: Callable[[int], fd.Function],
 ) -> list[Expr]:
-    """Return the expression of each row. For safety, a row can name only UFL's own classes."""
+    """Return the expression of each row. For safety, a row can name only UFL's own classes.
+
+    `function(n)` loads the `Function` that had the index n in `TableWriter.functions`.
+    """
     nodes: list[Expr] = []
     indices: dict[int, ufl.Index] = {}
 

@@ -30,7 +30,7 @@ from fdctrl.numerics.fem.numbering import (
     without_shape,
 )
 from fdctrl.numerics.fem.terminals import OnWalls, Parameter, TimeSeries
-from fdctrl.numerics.fem.views import without_views
+from fdctrl.numerics.fem.views import scalar_entries, without_views
 from fdctrl.numerics.support.arguments import finite_number
 
 Data: TypeAlias = float | Expr
@@ -39,7 +39,7 @@ StateData: TypeAlias = Data | Sequence[Data] | np.ndarray
 
 def as_expression(name: str, value: object) -> Expr:
     """Return `value` as UFL. Numbers become `Constant`s, so a new value needs no recompilation."""
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if _is_number(value):
         return Parameter(finite_number(name, value))
     if isinstance(value, np.ndarray):
         return as_expression(name, value.tolist())
@@ -60,9 +60,14 @@ def as_expression(name: str, value: object) -> Expr:
     return replaceable(value)
 
 
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
 def replaceable(expression: Expr) -> Expr:
     """Return a user's expression in a form in which each `Function` can be copied and replaced."""
-    if contains(expression, VariableDerivative):  # diff(f, t) needs t itself, and not a stand-in.
+    # diff(f, t) must be evaluated while f still holds t itself, and not a replacement for t.
+    if contains(expression, VariableDerivative):
         expression = expand_derivatives(expression)
     return without_views(expression)
 
@@ -74,13 +79,14 @@ def holds_time_derivative(expression: Expr) -> bool:
 
 def as_shaped(name: str, value: object, shape: tuple[int, ...]) -> Expr:
     """Return `value` as UFL, and check that it has this shape. The number 0 fits any shape."""
-    if shape and isinstance(value, Real) and not isinstance(value, bool) and value == 0:
+    is_zero = _is_number(value) and value == 0
+    if shape and is_zero:
         return ufl.zero(*shape)
-    if len(shape) == 1 and isinstance(value, tuple | list) and value:  # As (velocity, temperature).
+    if len(shape) == 1 and isinstance(value, tuple | list):
+        # Parts such as (velocity, temperature) are joined into one vector.
         parts = [as_expression(name, part) for part in value]
-        value = [
-            part[index] if index else part for part in parts for index in np.ndindex(part.ufl_shape)
-        ]
+        if parts:
+            value = [entry for part in parts for entry in scalar_entries(part)]
     expression = as_expression(name, value)
     if expression.ufl_shape != shape:
         kind = f"a vector with {shape[0]} components" if shape else "a scalar"
@@ -101,6 +107,7 @@ def as_field(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
 
 
 def time_derivative(expression: Expr, time: Expr) -> Expr:
+    """Return the derivative of `expression`, including any time series, with respect to `time`."""
     t = ufl.variable(time)
     rate = ufl.diff(ufl.replace(expression, {time: t}), t)
     for series in series_in(expression):
@@ -114,16 +121,23 @@ def contains(expression: Expr, kind: type) -> bool:
 
 
 def depends_on(expression: Expr, variable: Expr) -> bool:
+    """Return whether `expression` holds the terminal `variable`.
+
+    A `Constant`, or a `Function` in the space R, is taken to be the time. Every `TimeSeries`
+    depends on the time.
+    """
     terminals = list(traverse_unique_terminals(expression))
-    if isinstance(variable, fd.Constant) or is_real(
-        variable
-    ):  # The time, which each series follows.
-        return any(t is variable or isinstance(t, TimeSeries) for t in terminals)
+    is_time = isinstance(variable, fd.Constant) or is_real(variable)
+    if is_time and any(isinstance(terminal, TimeSeries) for terminal in terminals):
+        return True
     return any(terminal is variable for terminal in terminals)
 
 
 def assignables(*expressions: Expr) -> list[Expr]:
-    """The `Constant`s and `Function`s in the expressions, in the same order on every rank."""
+    """Return the `Constant`s and `Function`s in the expressions, in the same order on every rank.
+
+    Those that only fdctrl sets are left out: marks of walls, and series that follow a clock.
+    """
     terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
     found = {t for t in terminals if isinstance(t, fd.Constant | fd.Function)}
     found -= {t for t in found if isinstance(t, TimeSeries) and t.follows_a_clock}
@@ -132,12 +146,13 @@ def assignables(*expressions: Expr) -> list[Expr]:
 
 
 def series_in(*expressions: Expr) -> list[TimeSeries]:
+    """Return each `TimeSeries` in the expressions, in the same order on every rank."""
     terminals = (t for expression in expressions for t in traverse_unique_terminals(expression))
     return sorted({t for t in terminals if isinstance(t, TimeSeries)}, key=lambda t: t.count())
 
 
 def on_clock(expression: Expr, time: Expr, clock: Parameter) -> Expr:
-    """Return `expression`, with `clock` in the place of `time`, also for any time series."""
+    """Return `expression` with `clock` in place of `time`. Any time series then follows `clock`."""
     mapping = {series: series.following(clock) for series in series_in(expression)}
     return ufl.replace(expression, mapping | {time: clock})
 
@@ -158,7 +173,7 @@ def lazy_fields(*expressions: Expr) -> list[Expr]:
 
 
 def copy_of(value: Expr) -> Expr:
-    """An independent copy of a `Constant` or a `Function`."""
+    """Return an independent copy of a `Constant` or a `Function`."""
     if isinstance(value, TimeSeries):
         return value.copy()
     if isinstance(value, fd.Constant):
@@ -167,7 +182,7 @@ def copy_of(value: Expr) -> Expr:
 
 
 def fingerprint(mesh: fd.MeshGeometry, values: Iterable[Expr]) -> tuple[bytes, ...]:
-    """A digest that changes on every rank when the mesh moves or one of `values` is assigned."""
+    """Return a digest that changes on every rank if the mesh moves or one of `values` changes."""
     digest = hashlib.sha256()
     for value in (mesh.coordinates, *values):
         for part in value.subfunctions:
@@ -190,7 +205,7 @@ def nodal_values(space: Space, scalar: Expr) -> np.ndarray:
 
 
 def polynomial_degree(function: fd.Function) -> int:
-    """The degree of the discontinuous space that holds `function`."""
+    """Return the degree of the discontinuous space that holds `function`."""
     return highest_degree(function.function_space())
 
 
@@ -202,8 +217,9 @@ def counterparts(
 ) -> dict[Expr, Expr]:
     """Return a map from each terminal that is tied to `mesh` to its replacement on another mesh.
 
-    x becomes `coordinates`. Every other field is interpolated into a discontinuous space, whatever
-    its element, and then transferred by `move`.
+    The spatial coordinate becomes `coordinates`, and the normal becomes that of the other mesh. A
+    time series is transferred by `move`. Every other field is first interpolated into a
+    discontinuous space, whatever its element, and then transferred by `move`.
     """
     mapping = {}
     for expression in expressions:
@@ -225,7 +241,7 @@ def counterparts(
 
 
 def cell_field(mesh: fd.MeshGeometry, values: np.ndarray | None = None) -> fd.Function:
-    """The piecewise constant field with these values on this rank's cells, or else zero."""
+    """Return the piecewise constant field with these values on this rank's cells, or with zeros."""
     field = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     return field if values is None else set_cell_values(field, values)
 

@@ -14,6 +14,7 @@ from fdctrl.numerics.fem.quadrature import operator_degree
 from fdctrl.numerics.support.parallel import anywhere, largest, smallest
 
 EVERYWHERE: Literal["on_boundary"] = "on_boundary"
+# A part of the boundary: either the whole of it, or the facets that have one of some markers.
 Walls: TypeAlias = Literal["on_boundary"] | tuple[int, ...]
 
 
@@ -29,15 +30,16 @@ def has_boundary(mesh: fd.MeshGeometry) -> bool:
 
 
 def is_periodic(mesh: fd.MeshGeometry) -> bool:
+    """Whether the mesh is periodic, which Firedrake represents by discontinuous coordinates."""
     return mesh.coordinates.ufl_element() not in ufl.H1
 
 
 def has_holes(mesh: fd.MeshGeometry) -> bool:
     """Whether a triangle mesh has holes, by Euler's formula V − E + F = 1 − holes."""
-    cells, vertices, vertices_and_edges = (
-        fd.FunctionSpace(mesh, *element).dim() for element in (("DG", 0), ("CG", 1), ("CG", 2))
-    )
-    return bool(2 * vertices - vertices_and_edges + cells < 1)
+    cells = fd.FunctionSpace(mesh, "DG", 0).dim()
+    vertices = fd.FunctionSpace(mesh, "CG", 1).dim()
+    edges = fd.FunctionSpace(mesh, "CG", 2).dim() - vertices
+    return bool(vertices - edges + cells < 1)
 
 
 def has_reentrant_corner(mesh: fd.MeshGeometry) -> bool:
@@ -45,6 +47,7 @@ def has_reentrant_corner(mesh: fd.MeshGeometry) -> bool:
     if mesh.ufl_cell() != ufl.triangle:
         return False
     nodes = mesh.coordinates.cell_node_map().values_with_halo
+    # With points as complex numbers, the angle between two sides is the argument of their ratio.
     corners = (mesh.coordinates.dat.data_ro_with_halos @ [1, 1j])[nodes]
     sides = [np.roll(corners, shift, axis=1) - corners for shift in (1, 2)]
     angles = np.bincount(nodes.ravel(), abs(np.angle(sides[0] / sides[1])).ravel())
@@ -72,18 +75,20 @@ def on_walls(space: Space, walls: Walls = EVERYWHERE) -> np.ndarray:
     """Return a mask of this rank's nodes that lie on the boundary parts `walls`."""
     marks = np.zeros(space.node_set.total_size, dtype=bool)
     if has_boundary(space.mesh()):
-        # One marker at a time: given several, Firedrake finds no nodes on a rank that lacks one.
+        # Given several markers at once, Firedrake finds no nodes on a rank that lacks one of them.
         for marker in [walls] if walls == EVERYWHERE else walls:
             marks[space.boundary_nodes(marker)] = True
     return marks[: space.node_set.size]
 
 
 def wall_measure(mesh: fd.MeshGeometry, walls: Walls, degree: int) -> ufl.Measure:
+    """Return the measure on `walls` for products of two fields of this degree."""
     part = "everywhere" if walls == EVERYWHERE else walls
     return fd.ds(part, domain=mesh, degree=operator_degree(mesh, degree))
 
 
 def boundary_mass(space: Space, walls: Walls, weight: Expr | float = 1) -> PETSc.Mat:
+    """Return the matrix of  ∫ weight y·w ds  over `walls`."""
     ds = wall_measure(space.mesh(), walls, space.ufl_element().degree())
     product = weight * ufl.inner(fd.TrialFunction(space), fd.TestFunction(space))
     return fd.assemble(product * ds, mat_type="aij").petscmat

@@ -1,4 +1,4 @@
-"""The matrix of a bilinear form, which is assembled only once that pays."""
+"""The matrix of a bilinear form, which is assembled only once that saves time."""
 
 from functools import cached_property
 
@@ -10,17 +10,21 @@ from firedrake.petsc import PETSc
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.assembly import Assembly
 
-_PRODUCTS_PER_ASSEMBLY = 30  # Assembling the matrix costs about as much as so many actions.
+_PRODUCTS_PER_ASSEMBLY = 30  # Assembling the matrix costs about as much as this many actions.
 _FEWEST_UNKNOWNS = 20_000  # On a smaller space, compiling the action would cost more than it saves.
 
 
 class LazyMatrix:
-    """The first few products are actions of the form. That is all that a few actuators need."""
+    """Computes its first few products as actions of the form, and assembles the matrix for more.
+
+    A problem with only a few actuators thus never needs the matrix.
+    """
 
     def __init__(self, form: ufl.Form) -> None:
         self._form = form
         self._space = form.arguments()[1].function_space()
-        self._actions_left = _PRODUCTS_PER_ASSEMBLY * (self._space.dim() >= _FEWEST_UNKNOWNS)
+        is_large = self._space.dim() >= _FEWEST_UNKNOWNS
+        self._actions_left = _PRODUCTS_PER_ASSEMBLY if is_large else 0
 
     @cached_property
     def matrix(self) -> PETSc.Mat:

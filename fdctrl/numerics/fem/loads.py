@@ -15,7 +15,8 @@ from fdctrl.numerics.fem.numbering import Space
 from fdctrl.numerics.fem.quadrature import data_degree, data_measure
 from fdctrl.numerics.support.parallel import total
 
-_MOST_POINTS_LEFT_UNCOLLECTED = 50_000  # Each takes about 500 bytes.
+# A larger batch of points is followed by a garbage collection. Each point takes about 500 bytes.
+_MOST_POINTS_LEFT_UNCOLLECTED = 50_000
 
 
 @no_annotations
@@ -31,7 +32,8 @@ def data_load(data: Expr, space: Space, degree: int) -> fd.Cofunction:
         return load
     integrand = ufl.inner(data, fd.TestFunction(space))
     dx = data_measure(mesh, degree, data)
-    if not (levels := comparisons(data)):
+    levels = comparisons(data)
+    if not levels:
         return fd.assemble(integrand * dx, tensor=load)
     cut = CutCells(mesh, levels, data_degree(mesh, degree))
     fd.assemble(cell_field(mesh, ~cut.mask) * integrand * dx, tensor=load)

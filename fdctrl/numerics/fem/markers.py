@@ -18,7 +18,8 @@ Kind: TypeAlias = Literal["cell", "boundary"]
 Markers: TypeAlias = int | str | Iterable[int | str]
 # A marker's name is stored in the name of an empty DMPlex label, which survives refinement.
 _PREFIX = "fdctrl_name"
-_TRIMMED = "fdctrl_trimmed"  # Likewise, this notes a marker whose interior facets were left out.
+# A label with this prefix records a boundary marker whose interior facets were left out.
+_TRIMMED = "fdctrl_trimmed"
 
 
 def marked_mesh(
@@ -28,7 +29,11 @@ def marked_mesh(
     facet_markers: dict[int, np.ndarray],
     comm: MPI.Comm,
 ) -> fd.MeshGeometry:
-    """Return a mesh with markers. Each maps to cell numbers, or to facets as rows of vertices."""
+    """Return a mesh with marked cells and marked boundary facets.
+
+    `cell_markers` maps each marker to the numbers of its cells. `facet_markers` maps each marker to
+    its facets, as rows of vertex numbers. Marked facets that are interior are left out.
+    """
     plex = plex_from_cell_list(vertices.shape[1], cells, vertices, comm)
     for label in "Cell Sets", "Face Sets":
         plex.createLabel(label)
@@ -52,15 +57,16 @@ def marked_mesh(
 
 
 def name_marker(mesh: fd.MeshGeometry, kind: Kind, number: int, name: str) -> None:
-    mesh.topology_dm.createLabel(f"{_PREFIX}:{kind}:{number}:{quote(_normal(name), safe='')}")
+    mesh.topology_dm.createLabel(f"{_PREFIX}:{kind}:{number}:{quote(_normalised(name), safe='')}")
 
 
 def marker_names(mesh: fd.MeshGeometry, kind: Kind) -> list[tuple[str, int]]:
-    notes = _notes(mesh, _PREFIX)
-    return [(unquote(name), int(number)) for own_kind, number, name in notes if own_kind == kind]
+    """Return the (name, number) of each marker of this kind that has a name."""
+    stored = _stored_fields(mesh, _PREFIX)
+    return [(unquote(name), int(number)) for own_kind, number, name in stored if own_kind == kind]
 
 
-def _notes(mesh: fd.MeshGeometry, prefix: str) -> list[list[str]]:
+def _stored_fields(mesh: fd.MeshGeometry, prefix: str) -> list[list[str]]:
     """Return the fields that follow `prefix` in the names of the mesh's labels."""
     plex = mesh.topology_dm
     labels = (plex.getLabelName(i).split(":") for i in range(plex.getNumLabels()))
@@ -76,47 +82,50 @@ def are_markers(markers: object) -> bool:
 
 
 def resolve(argument: str, markers: Markers, mesh: fd.MeshGeometry, kind: Kind) -> tuple[int, ...]:
-    """Return the sorted numbers of `markers`. Raises ValueError if the mesh lacks one of them."""
+    """Return the sorted numbers of `markers`. Raises ValueError if the mesh lacks one of them.
+
+    `argument` is the name by which an error message refers to `markers`.
+    """
     if not are_markers(markers):
         raise TypeError(f"{argument} must be {kind} markers (integers or names), not {markers!r}")
     names = marker_names(mesh, kind)
-    known = _known(mesh, kind)
+    known = _markers_of(mesh, kind)
     numbers = set()
     for marker in as_list(markers):
-        found = {number for name, number in names if name == _normal(str(marker))}
+        found = {number for name, number in names if name == _normalised(str(marker))}
         # `read_mesh` keeps the negative number of a group as one of its names.
-        if not isinstance(marker, str) and not (marker < 0 and found):
+        is_name = isinstance(marker, str) or (marker < 0 and bool(found))
+        if not is_name:
             found = {int(marker)}
         if not found & set(known):
+            message = f"{argument} is empty at the {kind} marker {marker!r}"
+            if kind == "boundary" and found & (_on_facets(mesh, exterior=False) | _trimmed(mesh)):
+                message += ", which marks only interior facets"
             listed = [*known, *(name for name, number in names if number in known)]
-            is_inside = kind == "boundary" and found & (_on_facets(mesh, False) | _trimmed(mesh))
-            raise ValueError(
-                f"{argument} is empty at the {kind} marker {marker!r}"
-                + (", which marks only interior facets" if is_inside else "")
-                + ": the mesh has "
-                + (f"the {kind} markers {listed}" if listed else f"no {kind} markers")
-            )
+            available = f"the {kind} markers {listed}" if listed else f"no {kind} markers"
+            raise ValueError(f"{message}: the mesh has {available}")
         numbers |= found & set(known)
     return tuple(sorted(numbers))
 
 
-def _known(mesh: fd.MeshGeometry, kind: Kind) -> list[int]:
+def _markers_of(mesh: fd.MeshGeometry, kind: Kind) -> list[int]:
+    """Return the numbers of the markers of this kind that occur on any rank."""
     if kind == "boundary":
         return sorted(_on_facets(mesh, exterior=True))
-    return sorted(set().union(*mesh.comm.allgather(_values(mesh, "Cell Sets"))))
+    return sorted(set().union(*mesh.comm.allgather(_label_values(mesh, "Cell Sets"))))
 
 
-def _values(mesh: fd.MeshGeometry, label: str) -> list[int]:
+def _label_values(mesh: fd.MeshGeometry, label: str) -> list[int]:
     plex = mesh.topology_dm
     return plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
 
 
 def _on_facets(mesh: fd.MeshGeometry, exterior: bool) -> set[int]:
-    """Return the markers that lie on some exterior facet, or else on some interior facet."""
+    """Return the markers that lie on an exterior facet, or on an interior one if not `exterior`."""
     plex = mesh.topology_dm
     found = set()
     first, end = plex.getHeightStratum(1)
-    for number in _values(mesh, "Face Sets"):
+    for number in _label_values(mesh, "Face Sets"):
         points = plex.getStratumIS("Face Sets", number).indices
         facets = points[(first <= points) & (points < end)]  # Their vertices are marked too.
         if exterior:
@@ -129,16 +138,17 @@ def _on_facets(mesh: fd.MeshGeometry, exterior: bool) -> set[int]:
 
 
 def _trimmed(mesh: fd.MeshGeometry) -> set[int]:
-    return {int(number) for (number,) in _notes(mesh, _TRIMMED)}
+    """Return the boundary markers whose interior facets `marked_mesh` has left out."""
+    return {int(number) for (number,) in _stored_fields(mesh, _TRIMMED)}
 
 
-def _normal(name: str) -> str:
+def _normalised(name: str) -> str:
     """Normalise `name`, since an accented letter may be typed as one character or as two."""
     return unicodedata.normalize("NFC", name)
 
 
 def marked_cells(markers: tuple[int, ...], mesh: fd.MeshGeometry) -> fd.Function:
-    """The field that is 1 in the cells with any of these markers, and 0 elsewhere."""
+    """Return the field that is 1 in the cells with any of these markers, and 0 elsewhere."""
     indicator = fd.Function(fd.FunctionSpace(mesh, "DG", 0), name="region")
     nodes = indicator.cell_node_map().values_with_halo[:, 0]
     values = indicator.dat.data_with_halos
@@ -154,15 +164,16 @@ def resolve_walls(
     *,
     inner_part: Literal["refused", "ignored", "used"] = "refused",
 ) -> Walls:
-    """Return a part of the boundary. None and "on_boundary" stand for the whole of it.
+    """Return the part of the boundary that `markers` name. None and "on_boundary" mean all of it.
 
-    `inner_part` says what the caller does with a marker's interior facets, if it also has exterior
-    ones. In Firedrake, `ds` ignores them and a `DirichletBC` uses them.
+    `inner_part` says what the caller does with the interior facets of a marker that also has
+    exterior ones. In Firedrake, `ds` ignores such facets and a `DirichletBC` uses them.
     """
     if markers is None or (isinstance(markers, str) and markers == EVERYWHERE):
         return EVERYWHERE
-    is_a_group = EVERYWHERE in dict(marker_names(mesh, "boundary"))
-    if are_markers(markers) and EVERYWHERE in as_list(markers) and not is_a_group:
+    # In a list, too, "on_boundary" means the whole boundary, unless a marker has that name.
+    lists_everywhere = are_markers(markers) and EVERYWHERE in as_list(markers)
+    if lists_everywhere and EVERYWHERE not in dict(marker_names(mesh, "boundary")):
         return EVERYWHERE
     walls = resolve(argument, markers, mesh, "boundary")
     names = {number: name for name, number in reversed(marker_names(mesh, "boundary"))}
@@ -173,6 +184,7 @@ def resolve_walls(
         fact = f"{argument} has the marker {marker!r}, which also marks interior facets"
         if number in inside and inner_part == "refused":
             raise ValueError(f"{fact}. Give its part on the boundary a marker of its own")
-        if number in trimmed or (number in inside and inner_part == "ignored"):
+        is_ignored = number in inside and inner_part == "ignored"
+        if is_ignored or number in trimmed:
             warn(f"{fact}. Only its part on the boundary is used")
     return walls

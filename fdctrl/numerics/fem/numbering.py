@@ -63,7 +63,7 @@ def global_numbers(space: Space) -> list[np.ndarray]:
 
 
 def entity_leaders(space: Space) -> np.ndarray:
-    """For each node, the lowest node number on the same vertex, edge, face or cell."""
+    """Return, for each node, the lowest node number on the same vertex, edge, face or cell."""
     nodes = cell_nodes(space, halo=True)
     leaders = np.empty(node_count(space, halo=True), dtype=int)
     for entities in space.finat_element.entity_dofs().values():
@@ -73,9 +73,10 @@ def entity_leaders(space: Space) -> np.ndarray:
 
 
 def column_nodes(space: Space, base_space: Space) -> np.ndarray:
-    """The nodes of an extruded space, indexed by [owned base node, layer, node in the layer].
+    """Return the nodes of an extruded space, by [owned base node, layer, node in the layer].
 
-    They are read from the cell maps, since reshaping the extruded vector would not give this order.
+    The nodes are read from the cell maps, since reshaping the extruded vector would not give this
+    order.
     """
     base_nodes = cell_nodes(base_space, halo=True)
     cell_map = space.cell_node_map()
@@ -98,7 +99,7 @@ def zero_at_nodes(space: Space, nodes: np.ndarray) -> fd.DirichletBC:
 
 
 def scalar_element(element: FiniteElementBase) -> FIAT.FiniteElement:
-    """FIAT's element for one component of a Lagrange element, continuous or not."""
+    """Return FIAT's element for one component of a Lagrange element, continuous or not."""
     return create_element(without_shape(element)).fiat_equivalent
 
 
@@ -121,7 +122,7 @@ def is_polynomial(space: Space) -> bool:
 
 
 def highest_degree(space: Space) -> int:
-    """Return the degree of the polynomials that hold the space, with any bubble functions."""
+    """Return the highest degree of the space's polynomials, including any bubble functions."""
     parts = [part for part in space if part.ufl_element().family() != "Real"]
     return int(max((np.max(part.finat_element.degree) for part in parts), default=0))
 
@@ -139,7 +140,10 @@ def is_real(field: object) -> bool:
 
 
 def lagrange_space(fields: Sequence[fd.Function], shape: tuple[int, ...]) -> Space:
-    """Return the Lagrange space, continuous or not, that holds any components of `fields`."""
+    """Return a Lagrange space of this shape that can hold any components of `fields` exactly.
+
+    The space is continuous if all the fields are, and discontinuous otherwise.
+    """
     mesh = fields[0].function_space().mesh().unique()
     degree = max(highest_degree(field.function_space()) for field in fields)
     if all(field.ufl_element() in ufl.H1 or is_real(field) for field in fields):
@@ -154,6 +158,7 @@ def lagrange_space(fields: Sequence[fd.Function], shape: tuple[int, ...]) -> Spa
 def in_lagrange_space(function: fd.Function) -> fd.Function:
     """Return `function` in a Lagrange space, continuous or not, which a checkpoint can store."""
     space = lagrange_space([function], function.ufl_shape)
-    if function.function_space() == space:  # Its own space may be a part of a mixed one.
+    if function.function_space() == space:
+        # A new Function is still needed, as the given one may be a part of a mixed Function.
         return fd.Function(space, val=function.dat)
     return fd.Function(space).interpolate(function)

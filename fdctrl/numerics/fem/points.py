@@ -8,12 +8,16 @@ import numpy as np
 
 from fdctrl.numerics.fem.numbering import Space, total_cells
 
-_TOLERANCE = 1e-6  # Firedrake's default would accept points half a cell outside the domain.
+# A point may lie this far outside a reference cell. Firedrake's default would allow half a cell.
+_TOLERANCE = 1e-6
 
 
 @contextmanager
 def _tight_tolerance(mesh: fd.MeshGeometry) -> Iterator[float]:
-    """Yield the tolerance with which to locate points. Using it changes the mesh's own."""
+    """Yield the tolerance with which to locate points, and restore the mesh's own afterwards.
+
+    Firedrake overwrites the mesh's tolerance with any that is passed to it.
+    """
     tolerance = mesh.tolerance
     try:
         yield _TOLERANCE
@@ -31,7 +35,10 @@ def evaluator(mesh: fd.MeshGeometry, points: np.ndarray) -> Iterator[fd.PointEva
 
 
 def point_load(space: Space, point: Sequence[float]) -> np.ndarray | None:
-    """Return this rank's scalar basis functions at `point`, or None if it is outside the mesh."""
+    """Return the values of this rank's basis functions of a scalar space at `point`.
+
+    The result is None if the point is outside the mesh.
+    """
     with _tight_tolerance(space.mesh()) as tolerance:
         cloud = fd.VertexOnlyMesh(
             space.mesh(), [point], tolerance=tolerance, missing_points_behaviour="ignore"

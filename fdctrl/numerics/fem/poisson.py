@@ -18,7 +18,7 @@ from fdctrl.numerics.fem.terminals import Parameter
 
 
 def energy(mesh: fd.MeshGeometry) -> Callable[[Expr, Expr], Expr]:
-    """Return the H¹ integrand ∇z·∇w + z w/L², with L the domain's size. It is always definite."""
+    """Return the positive definite H¹ integrand ∇z·∇w + z w/L², where L is the domain's size."""
     shift = Parameter(domain_length(mesh) ** -2)
     return lambda z, w: fd.inner(fd.grad(z), fd.grad(w)) + shift * fd.inner(z, w)
 

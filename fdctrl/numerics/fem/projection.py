@@ -24,7 +24,10 @@ def cellwise_projection(data: Expr, mesh: fd.MeshGeometry, degree: int) -> fd.Fu
 
 
 def cellwise_rows(data: Sequence[Expr], space: Space, weight: Expr | int = 1) -> np.ndarray:
-    """Return the projections onto a discontinuous space as rows, with a weight in the integrals."""
+    """Return the projections of `data` onto a discontinuous space, as rows of nodal values.
+
+    The inner product is ∫ weight y·w dx. A weight that does not depend on position has no effect.
+    """
     mesh = space.mesh()
     degree = space.ufl_element().degree()
     weight = ufl.as_ufl(weight)
@@ -42,7 +45,11 @@ def cellwise_rows(data: Sequence[Expr], space: Space, weight: Expr | int = 1) ->
 
 
 def _divided_by_the_mass(loads: np.ndarray, space: Space) -> np.ndarray:
-    """Solve in place. The mass matrix of a straight cell is a multiple of the reference cell's."""
+    """Overwrite each row of `loads` with its product with the inverse of the mass matrix.
+
+    The mass matrix of a straight cell is a multiple of the reference cell's, so no solver is
+    needed.
+    """
     mesh = space.mesh()
     element = space.ufl_element()
     rule = create_quadrature(FIAT.ufc_cell(mesh.ufl_cell()), max(2 * element.degree(), 1))

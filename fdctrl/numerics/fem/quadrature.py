@@ -16,7 +16,10 @@ _DEGREE_ACROSS_JUMPS = {1: 3995, 2: 59, 3: 15}
 
 
 def operator_degree(mesh: fd.MeshGeometry, degree: int) -> int:
-    """A quadrature degree exact for two fields times a quadratic, and higher on curved cells."""
+    """Return a quadrature degree that is exact for two fields of this degree times a quadratic.
+
+    The result is higher on a mesh with curved cells.
+    """
     curvature = mesh.coordinates.ufl_element().degree() - 1
     return int(2 * degree + 2 + 2 * curvature)
 
@@ -26,15 +29,15 @@ def operator_measure(mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
 
 
 def data_degree(mesh: fd.MeshGeometry, degree: int) -> int:
-    """A quadrature degree for smooth data times a field of this degree."""
+    """Return a quadrature degree for smooth data times a field of this degree."""
     return operator_degree(mesh, degree) + 4
 
 
 def data_measure(mesh: fd.MeshGeometry, degree: int, *data: Expr) -> ufl.Measure:
-    """A measure for `data` times a field of this degree.
+    """Return a measure for `data` times a field of this degree.
 
-    A jump inside a cell needs very many points. They change with the degree, so that a replay of a
-    higher degree on the same mesh does not repeat the solver's quadrature error.
+    A jump inside a cell needs very many quadrature points. The points change with the degree, so
+    that a replay of a higher degree on the same mesh does not repeat the solver's quadrature error.
     """
     if any(contains(item, Conditional) for item in data):
         jump_degree = _DEGREE_ACROSS_JUMPS[mesh.topological_dimension] + 2 * degree
@@ -53,6 +56,7 @@ def boundary_terms(integrand: Expr) -> dict[OnWalls, Expr]:
     """Return the terms of an integrand that belong to each marked part of the boundary."""
     marks = {t for t in traverse_unique_terminals(integrand) if isinstance(t, OnWalls)}
     terms = {}
+    # The integrand is linear in each mark, so its derivative is the term that the mark multiplies.
     for mark in sorted(marks, key=lambda mark: str(mark.walls)):
         variable = ufl.variable(mark)
         terms[mark] = expand_derivatives(
@@ -62,8 +66,9 @@ def boundary_terms(integrand: Expr) -> dict[OnWalls, Expr]:
 
 
 def integrated(integrand: Expr, dx: ufl.Measure) -> ufl.Form:
-    """Return the form of an integrand. Its terms that `OnWalls` marks go over the boundary."""
-    if not (terms := boundary_terms(ufl.as_ufl(integrand))):
+    """Return the form of an integrand over `dx`, but over the boundary where `OnWalls` marks it."""
+    terms = boundary_terms(ufl.as_ufl(integrand))
+    if not terms:
         return integrand * dx
     mesh = dx.ufl_domain()
     form = ufl.replace(integrand, dict.fromkeys(terms, ufl.zero())) * dx

@@ -1,7 +1,7 @@
 """Nested meshes: uniform refinement, and interpolation from a mesh to its refinement.
 
-`MeshHierarchy` alone will not do: it refines the mesh as it was first built, so moved or curved
-coordinates are lost, and it takes the user's mesh out of any hierarchy that it was in.
+Firedrake's `MeshHierarchy` is not enough. It refines the mesh as the mesh was first built, so that
+moved or curved coordinates are lost. It also takes the user's mesh out of any earlier hierarchy.
 """
 
 import copy
@@ -25,20 +25,29 @@ from fdctrl.numerics.fem.expressions import counterparts
 from fdctrl.numerics.fem.numbering import Space, global_numbers, node_points, scalar_element
 from fdctrl.numerics.fem.terminals import Snapshots, TimeSeries
 
+_NEGLIGIBLE_WEIGHT = 1e-12  # An interpolation weight of at most this size is round-off of a zero.
+
 
 class Nesting:
-    """The parent of each of this rank's fine cells, and its place in the parent's reference cell.
+    """The parent of each of this rank's fine cells, and the cell's place within its parent.
 
     Only the topology is used, so the coordinates may have been moved or curved.
+
+    Args:
+        coarse: the mesh of the parents.
+        parents: the number of each fine cell's parent.
+        entities: indexed by [fine cell, vertex]. Each fine vertex is the midpoint of a vertex, an
+            edge, a face or the interior of the parent. This is that entity's index in the parent's
+            closure.
     """
 
     def __init__(self, coarse: fd.MeshGeometry, parents: np.ndarray, entities: np.ndarray) -> None:
-        """Each fine vertex is the midpoint of one of its parent's `entities`, in closure order."""
         cell = FIAT.ufc_cell(coarse.ufl_cell())
         vertices = np.array(cell.get_vertices())
         topology = cell.get_topology()
         closure = [topology[d][entity] for d in sorted(topology) for entity in sorted(topology[d])]
         midpoints = np.array([vertices[list(corners)].mean(axis=0) for corners in closure])
+        # A fine cell can lie in its parent in only a few ways, which are called patterns here.
         patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
         self.parents = parents
         self._corners = midpoints[patterns]
@@ -64,13 +73,17 @@ class Nesting:
         return cls(mesh, np.arange(cells), np.tile(np.arange(vertices), (cells, 1)))
 
     def rows(self, coarse: Space, fine: Space, numbers: np.ndarray, width: int) -> csr_array:
-        """Return this rank's rows of the interpolation. Coarse unknowns get columns `numbers`."""
+        """Return this rank's rows of the interpolation, as a matrix with `width` columns.
+
+        `numbers` gives the column of each of this rank's coarse unknowns, including the halo's.
+        """
         nodes = self.matrix(coarse, fine)[: fine.node_set.size]
         block = scipy.sparse.kron(nodes, scipy.sparse.eye_array(fine.block_size), format="csr")
         columns = numbers.ravel()[block.indices]
         return csr_array((block.data, columns, block.indptr), (block.shape[0], width))
 
     def interpolation(self, coarse: Space, fine: Space) -> PETSc.Mat:
+        """Return the parallel matrix that interpolates from the space `coarse` to `fine`."""
         rows = self.rows(coarse, fine, global_numbers(coarse)[0], coarse.dim())
         return from_own_rows(rows, coarse.node_set.size * coarse.block_size, coarse.comm)
 
@@ -82,9 +95,9 @@ class Nesting:
         size = element.space_dimension()
         places = self._linear.tabulate(0, nodes)[value].T @ self._corners
         tables = np.array([element.tabulate(0, p)[value].T for p in places])
-        tables = np.where(abs(tables) > 1e-12, tables, 0).reshape(-1, len(nodes), size)
+        tables = np.where(abs(tables) > _NEGLIGIBLE_WEIGHT, tables, 0).reshape(-1, len(nodes), size)
 
-        # A node that cells share takes its value from the first of them.
+        # A node that several cells share takes its value from the first of those cells.
         rows, first = np.unique(fine.cell_node_map().values, return_index=True)
         cell, node = np.divmod(first, len(nodes))
         columns = coarse.cell_node_map().values_with_halo[self.parents[cell]]
@@ -103,7 +116,10 @@ def interpolation_matrix(source: Space, target: Space) -> PETSc.Mat:
 
 
 def from_linear_elements(space: Space) -> PETSc.Mat | None:
-    """Return the interpolation to a Lagrange space, or None if that is itself linear, or mixed."""
+    """Return the interpolation from the linear elements to a Lagrange space.
+
+    The result is None if the space is itself linear, or is mixed.
+    """
     if len(space) > 1 or space.ufl_element().degree() == 1:
         return None
     return interpolation_matrix(space.reconstruct(degree=1), space)
@@ -112,7 +128,9 @@ def from_linear_elements(space: Space) -> PETSc.Mat | None:
 def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
     """Return the mesh in the hierarchy of which `mesh` is one uniform refinement, or None."""
     hierarchy, level = get_level(mesh)
-    if not level or not hierarchy.nested or hierarchy.refinements_per_level != 1:
+    if not level:  # The mesh is in no hierarchy, or is the coarsest in its hierarchy.
+        return None
+    if not hierarchy.nested or hierarchy.refinements_per_level != 1:
         return None
     parent = hierarchy[level - 1]
     uniform = mesh.cell_set.size == parent.cell_set.size * 2**mesh.topological_dimension
@@ -120,7 +138,7 @@ def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:
 
 
 class Refinement:
-    """The mesh `coarse`, refined `levels` times."""
+    """The mesh `coarse`, and the mesh `fine` that results from `levels` uniform refinements."""
 
     def __init__(self, coarse: fd.MeshGeometry, levels: int) -> None:
         self.coarse = self.fine = coarse
@@ -129,13 +147,13 @@ class Refinement:
             self._refine()
 
     def finer(self) -> Self:
-        """Return the refinement with one more level. It shares all of this one's meshes."""
+        """Return a refinement with one more level, which shares the existing levels' meshes."""
         other = copy.copy(self)
         other._refine()
         return other
 
     def ancestors(self, mesh: fd.MeshGeometry) -> np.ndarray:
-        """For each of this rank's fine cells, return the cell of a coarser level that holds it."""
+        """Return, for each of this rank's fine cells, its ancestor in the coarser `mesh`."""
         cells = np.arange(self.fine.cell_set.size)
         for _, nesting in reversed(self._levels_after(mesh)):
             cells = nesting.parents[cells]
@@ -144,11 +162,12 @@ class Refinement:
     def matrix(self, space: Space, degree: int | None = None) -> PETSc.Mat:
         """Return the interpolation from a CG or DG `space`, on any level, to the fine mesh.
 
-        The result has this `degree`, or else that of `space`.
+        The space on the fine mesh has this `degree`, which by default is the degree of `space`.
         """
         levels = self._levels_after(space.mesh())
         steps = [(space.reconstruct(mesh=mesh), nesting) for mesh, nesting in levels]
-        if not steps or degree not in (None, space.ufl_element().degree()):
+        changes_degree = degree not in (None, space.ufl_element().degree())
+        if changes_degree or not steps:
             final_space = space.reconstruct(mesh=self.fine, degree=degree)
             steps.append((final_space, Nesting.same(self.fine)))
         matrix = None
@@ -159,6 +178,7 @@ class Refinement:
         return matrix
 
     def function(self, function: fd.Function) -> fd.Function:
+        """Return a `Function` or a `TimeSeries`, interpolated to the fine mesh."""
         space = function.function_space()
         if isinstance(function, TimeSeries):
             old = function.snapshots
@@ -186,11 +206,13 @@ class Refinement:
         self._levels = [*self._levels, (self.fine, nesting)]
 
     def _levels_after(self, mesh: fd.MeshGeometry) -> list[tuple[fd.MeshGeometry, Nesting]]:
+        """Return the mesh and the nesting of each level that is finer than `mesh`."""
         first = next((n + 1 for n, (fine, _) in enumerate(self._levels) if fine is mesh), 0)
         return self._levels[first:]
 
 
 def _refined(coarse: fd.MeshGeometry) -> tuple[fd.MeshGeometry, Nesting]:
+    """Return one uniform refinement of `coarse` that keeps its coordinates, and the nesting."""
     hierarchy = _borrowed_hierarchy(coarse)
     nesting = Nesting.refined(hierarchy[1])
     space = coarse.coordinates.function_space()

@@ -21,11 +21,12 @@ from fdctrl.numerics.fem.numbering import Space, cell_nodes, cell_values, with_s
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.parallel import total
 
-_DIVISIONS = 4
+_DIVISIONS = 4  # The lattice divides each edge of a cell into this many parts.
 # The lattice is shrunk away from the cell's edges, so that a region's border or a jump along
 # an edge is seen from one side only, despite round-off.
 _INSET = 1e-6
-_FLATTEST = 1e-14  # The least volume of a cell, as a part of that of the cube around it.
+# A cell has collapsed if its volume is at most this fraction of the volume of its bounding cube.
+_FLATTEST = 1e-14
 
 
 def lattice(cell: ufl.Cell) -> np.ndarray:
@@ -85,7 +86,7 @@ class Sampler:
         self._interpolation = Assembly(fd.interpolate(expression, space))
 
     def __call__(self, time: float = 0.0) -> np.ndarray:
-        """The values at this time: a row for each of this rank's cells."""
+        """Return the values at this time, with a row for each of this rank's cells."""
         self._clock.assign(time)
         values = self._interpolation().dat.data_ro[self._nodes]
         return values.reshape(len(values), math.prod(values.shape[1:]))

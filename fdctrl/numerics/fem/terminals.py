@@ -39,7 +39,10 @@ class Parameter(fd.Constant):
 
     @cached_property
     def followers(self) -> dict[tuple["Snapshots", int], fd.Function]:
-        """If this stands for the time, the fields that `assign` keeps at that time."""
+        """The time series that `assign` updates, if this parameter is a clock.
+
+        Each key holds a series' snapshots and the order of its derivative in time.
+        """
         return {}
 
     def assign(self, value: Any) -> Self:
@@ -52,8 +55,8 @@ class Parameter(fd.Constant):
 class OnWalls(Parameter):
     """A factor that marks a term of an integrand as belonging to a part of the boundary.
 
-    So a weak form over several measures is one expression, which UFL can differentiate and
-    substitute in. `integrated` separates the terms again.
+    A weak form over several measures thus becomes one expression, which UFL can differentiate and
+    substitute into. `quadrature.integrated` separates the terms again.
     """
 
     walls: Any
@@ -61,7 +64,8 @@ class OnWalls(Parameter):
     @classmethod
     @cache
     def of(cls, walls: Any) -> Self:
-        mark = cls(math.nan)  # A form that still holds it shows that at once.
+        """Return the mark of these walls, which is the same object in every call."""
+        mark = cls(math.nan)  # The NaN exposes any form that is assembled with the mark left in.
         mark.walls = walls
         return mark
 
@@ -73,11 +77,11 @@ class Snapshots:
     space: Space
     times: np.ndarray
     values: np.ndarray  # This rank's entries, with a row for each time.
-    numbers: np.ndarray | None = None  # If it is `uniform`, its value at each time.
+    numbers: np.ndarray | None = None  # The value at each time, if the field is `uniform`.
 
     @classmethod
     def uniform(cls, space: Space, times: np.ndarray, numbers: np.ndarray) -> Self:
-        """Return a scalar that is the same everywhere. It stores one number for each time."""
+        """Return a scalar field that is the same everywhere, given its value at each time."""
         shape = len(times), local_size(space)
         return cls(space, times, np.broadcast_to(numbers[:, np.newaxis], shape), numbers)
 
@@ -89,6 +93,7 @@ class Snapshots:
         return replace(self, space=fd.FunctionSpace(self.space.mesh(), element), values=values)
 
     def at(self, time: float, derivative: int = 0) -> np.ndarray:
+        """Return this rank's entries at `time`, or their rate of change if `derivative` is 1."""
         n = int(np.searchsorted(self.times[1:-1], time, side="right"))
         rate = (self.values[n + 1] - self.values[n]) / (self.times[n + 1] - self.times[n])
         return rate if derivative else self.values[n] + (time - self.times[n]) * rate
@@ -121,8 +126,9 @@ class TimeSeries(fd.Function):
 
     snapshots: Snapshots
     derivative = 0  # The order of the derivative in time that this field stands for.
-    follows_a_clock = False  # Whether `following` made it, so that its array changes in time.
-    _mixed_shapes: tuple[tuple[int, ...], ...] = ()  # Of the parts, if the `functions` were mixed.
+    follows_a_clock = False  # Whether `following` made this series, whose array then changes.
+    # The shapes of the parts, if the given functions were mixed.
+    _mixed_shapes: tuple[tuple[int, ...], ...] = ()
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         return object.__new__(cls)
@@ -142,7 +148,8 @@ class TimeSeries(fd.Function):
             rows.append(values)
         if len(rows) != len(instants):
             raise ValueError(f"a TimeSeries has {len(instants)} times, but {len(rows)} functions")
-        if anywhere(space.comm, ~np.isfinite(table := np.array(rows))):
+        table = np.array(rows)
+        if anywhere(space.comm, ~np.isfinite(table)):
             raise ValueError("a TimeSeries must be finite, but has NaN or infinite values")
         kind = Snapshots if np.ndim(values) else Snapshots.uniform
         self._begin(kind(space, instants, table), 0)
@@ -151,6 +158,7 @@ class TimeSeries(fd.Function):
 
     @classmethod
     def of(cls, snapshots: Snapshots, derivative: int = 0) -> Self:
+        """Return the series of these snapshots, or its derivative, without checks or a copy."""
         series = cls.__new__(cls)
         series._begin(snapshots, derivative)
         return series
@@ -161,7 +169,8 @@ class TimeSeries(fd.Function):
         self.derivative = derivative
         self.dat.data_wo.ravel()[:] = snapshots.at(snapshots.times[0], derivative)
 
-    # Firedrake would build the next three with this class's constructor, which is unlike its own.
+    # Firedrake's versions of the next three members would call this class's constructor with the
+    # arguments of `Function`'s.
     @property
     def subfunctions(self) -> tuple[Self]:
         return (self,)
@@ -174,7 +183,7 @@ class TimeSeries(fd.Function):
         return self.of(self.snapshots.part(start, shapes[i]), self.derivative)
 
     def copy(self, deepcopy: bool = False) -> Self:
-        return self  # It never changes.
+        return self  # A series never changes, so it can stand for its own copy.
 
     def _refuse_change(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(f"a TimeSeries cannot be changed in place. {_INSTEAD_OF_A_CHANGE}")
@@ -183,7 +192,7 @@ class TimeSeries(fd.Function):
     __iadd__ = __isub__ = __imul__ = __itruediv__ = _refuse_change
 
     def check_unchanged(self) -> None:
-        """Raise ValueError if its array was written to, as by `dat.data`, `solve` or `assemble`."""
+        """Raise ValueError if `dat.data`, `solve`, `assemble` or the like has changed the array."""
         first = self.snapshots.at(self.snapshots.times[0], self.derivative)
         if not self.follows_a_clock and anywhere(self.comm, self.dat.data_ro.ravel() != first):
             raise ValueError(

@@ -1,8 +1,9 @@
 """Views of a `Function`, such as `v.sub(0)` or `split(w)[1]`, in terms of plain `Function`s.
 
-A component `v.sub(i)` has the array of all of v, which Firedrake's kernels and copies index as if
-it held one component. A mixed `Function` has an array for each part. The rest of fdctrl sees
-neither: it gets expressions in `Function`s that have one array each, shared with the user's.
+A component `v.sub(i)` shares the array of the whole of v, but Firedrake's kernels and copies index
+that array as if it held one component. A mixed `Function` has an array for each part. The rest of
+fdctrl sees neither kind. It gets expressions in plain `Function`s, each of which has one array and
+shares it with the user's `Function`.
 """
 
 import firedrake as fd
@@ -16,26 +17,33 @@ from fdctrl.numerics.fem.numbering import with_shape
 
 
 def without_views(expression: Expr) -> Expr:
-    """Return `expression` with no component views and no mixed `Function`s. It shares the data."""
+    """Return `expression` without component views or mixed `Function`s, but sharing their data."""
     mapping = {}
     for field in functions_in(expression):
         if is_mixed(field):
-            parts = field.subfunctions
-            entries = [p[i] if i else p for p in parts for i in np.ndindex(p.ufl_shape)]
+            entries = [entry for part in field.subfunctions for entry in scalar_entries(part)]
             mapping[field] = ufl.as_vector(entries)
         elif field.function_space().component is not None:
             mapping[field] = _as_entry(field)
     return ufl.replace(expression, mapping) if mapping else expression
 
 
+def scalar_entries(expression: Expr) -> list[Expr]:
+    """Return the entries of a vector or a tensor in row-major order, or a scalar as a list."""
+    if not expression.ufl_shape:
+        return [expression]
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)]
+
+
 def functions_in(expression: Expr) -> list[fd.Function]:
-    """The `Function`s in `expression`, in the same order on every rank."""
+    """Return the `Function`s in `expression`, in the same order on every rank."""
     found = (t for t in traverse_unique_terminals(expression) if isinstance(t, fd.Function))
     return sorted(found, key=lambda field: field.count())
 
 
 def is_mixed(field: fd.Function) -> bool:
-    return type(field.ufl_element()) is MixedElement  # Vector elements are subclasses of it.
+    # `isinstance` would accept vector elements too, since they are subclasses of MixedElement.
+    return type(field.ufl_element()) is MixedElement
 
 
 def is_view(value: object) -> bool:
@@ -50,7 +58,7 @@ def _as_entry(component: fd.Function) -> Expr:
     """Return `v.sub(i)` as an entry of a `Function` that shares the array of v."""
     space = component.function_space()
     dat = component.dat
-    if not hasattr(dat, "_parent"):  # It has an array of its own, with no other components.
+    if not hasattr(dat, "_parent"):  # The component has an array of its own.
         return fd.Function(space.collapse(), val=dat)
     whole = space.parent
     stored = dat._parent.dim

@@ -1,4 +1,4 @@
-"""Checks on scalar arguments. Each returns the value, or raises an error that names it."""
+"""Checks on scalar arguments. Each returns the value, or raises an error naming the argument."""
 
 import math
 from numbers import Integral, Real
@@ -25,7 +25,8 @@ def positive_number(name: str, value: object) -> float:
 
 
 def tolerance_below_one(value: object) -> float:
-    if (tolerance := positive_number("tolerance", value)) >= 1:
+    tolerance = positive_number("tolerance", value)
+    if tolerance >= 1:
         raise ValueError(
             f"tolerance must be below 1, which no control at all meets, not {tolerance:g}"
         )
@@ -33,7 +34,7 @@ def tolerance_below_one(value: object) -> float:
 
 
 class _Default(float):
-    """The default value of a number, which can so be told from the same value passed by a user."""
+    """A default value, whose type distinguishes it from the same number passed by a user."""
 
 
 # The default tolerances.

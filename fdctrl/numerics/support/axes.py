@@ -9,7 +9,8 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
 
 COORDINATES = "x₁", "x₂", "x₃"
-# In inches: the largest plot in a new figure, and the room for its labels and colour bar.
+# These are the width and height, in inches, of the largest plot in a new figure, and of the room
+# for its labels and colour bar.
 _LARGEST_PLOT = np.array([7.5, 4.0])
 _MARGINS = np.array([1.7, 0.9])
 
@@ -34,7 +35,7 @@ def add_colour_bar(image: "ScalarMappable", axes: "Axes", **options: Any) -> Non
     largest = max(map(abs, image.get_clim()))
 
     def label(value: float, _: int) -> str:
-        if abs(value) < 1e-9 * largest:
+        if abs(value) < 1e-9 * largest:  # The tick at zero may be off by round-off.
             return "0"
         if 1e-2 <= largest < 1e5:
             return f"{value:.8g}".replace("-", "−")

@@ -11,7 +11,8 @@ def html_table(rows: Iterable[Sequence[str]], *, headings: Sequence[str] = ()) -
         f"<tr>{_cell('th', label)}{''.join(_cell('td', entry) for entry in entries)}</tr>"
         for label, *entries in rows
     )
-    return f"<table>{head and f'<thead><tr>{head}</tr></thead>'}<tbody>{body}</tbody></table>"
+    header = f"<thead><tr>{head}</tr></thead>" if head else ""
+    return f"<table>{header}<tbody>{body}</tbody></table>"
 
 
 def html_paragraph(text: str) -> str:

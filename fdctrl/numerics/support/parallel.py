@@ -1,4 +1,4 @@
-"""MPI reductions and calls that give all ranks the same result, so all raise an error or none."""
+"""Collective calls that give all ranks the same result, or make all of them raise an error."""
 
 from collections.abc import Callable
 from typing import TypeVar, cast
@@ -12,24 +12,28 @@ _Result = TypeVar("_Result")
 
 
 def anywhere(comm: MPI.Comm, flags: ArrayLike) -> bool:
+    """Return whether any of the `flags` is true on any rank."""
     return bool(_reduced(comm, bool(np.any(flags)), MPI.LOR))
 
 
 def total(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Return the sum of the `values` of all ranks."""
     return float(_reduced(comm, float(np.asarray(values).sum()), MPI.SUM))
 
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Return the largest of the `values` of all ranks, or −∞ if there are none."""
     own = float(np.asarray(values, dtype=float).max(initial=-np.inf))
     return float(_reduced(comm, own, MPI.MAX))
 
 
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Return the smallest of the `values` of all ranks, or ∞ if there are none."""
     return -largest(comm, -np.asarray(values, dtype=float))
 
 
 def _reduced(comm: MPI.Comm, value: float, operation: MPI.Op) -> float:
-    """Even on one rank, `allreduce` would pickle the value, several times in each time step."""
+    # Even on one rank `allreduce` would pickle the value, and each time step has several calls.
     return value if comm.size == 1 else comm.allreduce(value, operation)
 
 
@@ -47,7 +51,7 @@ def on_root(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
     # The plain `bcast` would copy each array into a pickle, and fail above 2 GiB.
     result, copied = pkl5.Intracomm(comm).bcast((result, failure))
     if copied is not None:
-        raise failure or copied
+        raise copied if failure is None else failure  # The original still has its traceback.
     return cast(_Result, result)
 
 
@@ -59,6 +63,7 @@ def on_each_rank(comm: MPI.Comm, action: Callable[[], _Result]) -> _Result:
         result = action()
     except OSError as error:
         failure = error
-    if failures := [error for error in comm.allgather(failure) if error]:
-        raise failure or failures[0]
+    failures = [error for error in comm.allgather(failure) if error]
+    if failures:
+        raise failures[0] if failure is None else failure
     return cast(_Result, result)

@@ -14,13 +14,16 @@ from typing import Any
 from mpi4py import MPI
 
 _SECONDS_BETWEEN_UPDATES = 0.1
+# Open MPI's launcher sets the first of these environment variables, and MPICH's sets the second.
 _LAUNCHED_BY_MPI = "OMPI_COMM_WORLD_SIZE", "PMI_SIZE"
 
 
 class _Line:
+    """The status line of one task."""
+
     def __init__(self, title: str) -> None:
         self._title = title
-        self._shown = 0.0
+        self._shown = 0.0  # The time of the last update.
 
     def show(self, detail: str, always: bool) -> None:
         if always or time.monotonic() > self._shown + _SECONDS_BETWEEN_UPDATES:
@@ -44,7 +47,10 @@ def _jupyter_shell() -> Any:
 
 @lru_cache(maxsize=1)
 def _status_display(cell: int) -> Any:
-    """Return the output that all of a cell's tasks share, since an erased one still takes room."""
+    """Return the Jupyter output that all the tasks of the notebook's cell number `cell` share.
+
+    The tasks share one output because an erased output still takes up room.
+    """
     return import_module("IPython.display").display({"text/plain": ""}, raw=True, display_id=True)
 
 
@@ -53,7 +59,11 @@ _line: ContextVar[_Line | None] = ContextVar("line", default=None)
 
 @contextmanager
 def task(title: str) -> Iterator[None]:
-    """Show `report` calls under `title`, and re-raise a KeyboardInterrupt that PETSc wrapped."""
+    """Show the block's `report` calls under `title`, and erase the line at the end.
+
+    If PETSc has wrapped a KeyboardInterrupt in an error of its own, the interrupt is raised
+    instead.
+    """
     line = _Line(title) if _is_wanted() else None
     token = _line.set(line)
     try:
@@ -76,12 +86,14 @@ def report(detail: str, *, always: bool = False) -> None:
 
 
 def _was_interrupted(error: BaseException | None) -> bool:
+    """Return whether a KeyboardInterrupt is among the causes of `error`."""
     while error is not None and not isinstance(error, KeyboardInterrupt):
         error = error.__cause__ or error.__context__
     return error is not None
 
 
 def _is_wanted() -> bool:
+    """Return whether this process should show progress. FDCTRL_PROGRESS overrides the default."""
     if MPI.COMM_WORLD.rank != 0:
         return False
     if setting := os.environ.get("FDCTRL_PROGRESS"):

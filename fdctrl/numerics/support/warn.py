@@ -9,5 +9,5 @@ def warn(message: str) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("fdctrl", "contextlib"):
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, stacklevel=level)
