@@ -1,1 +1,1 @@
-"""Reading meshes, and writing tables and VTK series."""
+"""Reading meshes, saving and loading results, and writing tables and VTK series."""

@@ -23,9 +23,10 @@ from fdctrl.results.io import stored_problem
 from fdctrl.results.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing, reserve
 
 FORMAT_VERSION = 5
-_FIRST_SEALED_VERSION = 2
-_GROUP = "/fdctrl"
-_GROUP_RECORDS = 2**15  # More bytes than HDF5's own records of that group take.
+_FIRST_SEALED_VERSION = 2  # From this version on, each file ends with a checksum.
+_GROUP = "/fdctrl"  # The HDF5 group that holds the header and the arrays.
+_GROUP_RECORDS = 2**15  # An upper bound on the bytes of HDF5's own records of that group.
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class Archive(NamedTuple):
@@ -34,8 +35,8 @@ class Archive(NamedTuple):
     problem: FrozenProblem
     header: dict[str, Any]
     expressions: list[Expr]  # Indexed by the numbers that stand for them in the header.
-    function: Callable[[str], fd.Function]
-    array: Callable[[str], np.ndarray]
+    function: Callable[[str], fd.Function]  # Loads the stored function of this name.
+    array: Callable[[str], np.ndarray]  # Returns the stored array of this name.
 
 
 def write_archive(
@@ -45,7 +46,11 @@ def write_archive(
     functions: dict[str, fd.Function],
     arrays: dict[str, np.ndarray] | None = None,
 ) -> None:
-    """Write a result. Its `entries` are plain data or UFL, and its `arrays` are on every rank."""
+    """Write a problem and a result to `path`, replacing any earlier file only on success.
+
+    `entries` go into the header, and are plain data or UFL expressions. `functions` are fields on
+    the problem's mesh. `arrays` are the same on every rank.
+    """
     problem.check_mesh_is_unmoved()
     mesh = problem.mesh
     table = TableWriter(stored_problem.symbols_of(problem))
@@ -58,13 +63,15 @@ def write_archive(
     }
     functions = functions | {f"data_{n}": function for n, function in enumerate(table.functions)}
     with replacing(path, mesh.comm) as draft:
-        reserve(draft, size := size_bound(mesh, functions.values()), mesh.comm)
+        size = size_bound(mesh, functions.values())
+        reserve(draft, size, mesh.comm)
         try:
             with PlainCheckpointFile(str(draft), "w", comm=mesh.comm) as file:
                 file.save_mesh(mesh)
                 for name, function in functions.items():
                     file.save_function(function, name=name)
-        except RuntimeError:  # HDF5 gives no cause. Another program may have filled the disk.
+        except RuntimeError:
+            # HDF5 gives no cause. If another program has filled the disk, this raises OSError.
             reserve(draft, size, MPI.COMM_SELF)
             raise
         mesh.comm.barrier()
@@ -72,10 +79,11 @@ def write_archive(
 
 
 def _finish(draft: Path, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    """Add the header, the arrays and the checksum to a checkpoint. Only one rank calls this."""
     text = json.dumps(header)
     added = _GROUP_RECORDS + len(text) + sum(array.nbytes for array in arrays.values())
     reserve(draft, draft.stat().st_size + added, MPI.COMM_SELF)
-    with h5py.File(draft, "r+") as file:  # Closing it drops the zeros that are left over.
+    with h5py.File(draft, "r+") as file:  # Closing the file drops the unused reserved bytes.
         group = file.create_group(_GROUP)
         group.attrs["format_version"] = FORMAT_VERSION
         group["header"] = text
@@ -119,6 +127,8 @@ def _arrays(path: Path) -> dict[str, np.ndarray]:
 
 
 def _checked_header(path: Path) -> dict[str, Any]:
+    """Return the file's header, or raise a ValueError that says why the file cannot be loaded."""
+
     def refusal(reason: str) -> ValueError:
         return ValueError(f"cannot load {path}: {reason}")
 
@@ -126,13 +136,15 @@ def _checked_header(path: Path) -> dict[str, Any]:
         start = file.read(64)
     if is_lfs_pointer(start):
         raise refusal(LFS_POINTER)
-    if not start or not b"\x89HDF\r\n\x1a\n".startswith(start[:8]):
-        raise refusal("it is no solution that fdctrl saved" if start else "it is empty")
+    if not start:
+        raise refusal("it is empty")
+    if not _HDF5_SIGNATURE.startswith(start[: len(_HDF5_SIGNATURE)]):
+        raise refusal("it is no solution that fdctrl saved")
     try:
         with _without_lock(path) as file:
-            ours = _GROUP in file
-            version = int(file[_GROUP].attrs["format_version"]) if ours else 0
-            header = json.loads(file[_GROUP]["header"][()]) if 0 < version <= FORMAT_VERSION else {}
+            version = int(file[_GROUP].attrs["format_version"]) if _GROUP in file else 0
+            is_known = 0 < version <= FORMAT_VERSION
+            header = json.loads(file[_GROUP]["header"][()]) if is_known else {}
     except (OSError, KeyError, OverflowError, RuntimeError, TypeError, ValueError) as error:
         raise refusal("it is truncated or damaged") from error
     if version > FORMAT_VERSION:

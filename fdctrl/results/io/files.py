@@ -15,7 +15,8 @@ from mpi4py import MPI
 from fdctrl.numerics.support.parallel import on_each_rank, on_root
 
 FilePath: TypeAlias = str | os.PathLike[str]
-_FORMULA_STARTS = ("=", "+", "-", "@")
+_FORMULA_STARTS = ("=", "+", "-", "@")  # A spreadsheet runs a cell that begins with one of these.
+# The reason that an error message gives for a file that `is_lfs_pointer`.
 LFS_POINTER = "it is only a Git LFS pointer: run `git lfs pull` to download the file itself"
 
 
@@ -36,10 +37,10 @@ def replacing(path: FilePath, comm: MPI.Comm) -> Iterator[Path]:
 
 def _is_special(path: FilePath) -> bool:
     """Whether the path is a pipe, a device or an open stream, which must never be replaced."""
-    is_stream = re.match(r"/dev/(std|fd/)|/proc/\w+/fd/", os.path.abspath(path))
-    return bool(is_stream) or (
-        os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
-    )
+    if re.match(r"/dev/(std|fd/)|/proc/\w+/fd/", os.path.abspath(path)):
+        return True
+    is_ordinary = os.path.isfile(path) or os.path.isdir(path)
+    return os.path.exists(path) and not is_ordinary
 
 
 def check_replaceable(path: FilePath) -> None:
@@ -51,6 +52,7 @@ def check_replaceable(path: FilePath) -> None:
 
 
 def _new_draft(target: Path) -> Path:
+    """Create an empty hidden file beside `target`, and return its path."""
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {target}: there is no folder {target.parent}")
     draft = target.with_name(f".{target.name[:40]}.{uuid.uuid4().hex[:8]}.part")
@@ -59,6 +61,7 @@ def _new_draft(target: Path) -> Path:
 
 
 def _publish(draft: Path, target: Path) -> None:
+    """Flush `draft` to the disk, and rename it to `target`, whose permissions it takes over."""
     with draft.open("rb") as file:
         os.fsync(file.fileno())
     if target.exists():
@@ -72,7 +75,8 @@ def reserve(draft: Path, size: int, comm: MPI.Comm) -> None:
     HDF5 does not survive a failed write: it crashes the process, or leaves other ranks waiting.
     """
 
-    def write_last_byte() -> None:  # Each rank has its own limit on the size of a file.
+    # Every rank tries this, because each has its own limit on the size of a file.
+    def write_last_byte() -> None:
         with draft.open("r+b") as file:
             file.seek(size - 1)
             file.write(bytes(1))
@@ -90,7 +94,8 @@ def _allocate(path: Path, size: int) -> None:
         file.seek(0, os.SEEK_END)
         try:
             os.posix_fallocate(file.fileno(), 0, size)
-        except (AttributeError, OSError):  # Not every system has it. A full disk fails below too.
+        except (AttributeError, OSError):
+            # Not every system has posix_fallocate. If the disk is full, these writes fail too.
             while (missing := size - file.tell()) > 0:
                 file.write(bytes(min(missing, 2**24)))
 
@@ -119,5 +124,5 @@ def _as_text(heading: str) -> str:
 
 
 def is_lfs_pointer(start: bytes) -> bool:
-    """Whether a file that begins so is a placeholder, for one that Git LFS has not downloaded."""
+    """Whether `start` begins a placeholder for a file that Git LFS has not downloaded."""
     return start.removeprefix(b"\xef\xbb\xbf").startswith(b"version https://git-lfs")

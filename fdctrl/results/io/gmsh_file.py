@@ -10,7 +10,9 @@ import numpy as np
 
 from fdctrl.results.io.files import LFS_POINTER, is_lfs_pointer
 
+# The header gives the format's version, whether the file is binary, and the bytes of a `size_t`.
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\d+(?:\.\d+)?) ([01]) (\d+)")
+# A line of $PhysicalNames gives a group's dimension, number and name.
 _NAME = re.compile(rb'^\s*(\d)\s+(-?\d+)\s+"(.*)"\s*$', re.MULTILINE)
 
 
@@ -19,8 +21,8 @@ class Block(NamedTuple):
 
     kind: str  # meshio's name, such as "triangle6".
     dimension: int
-    nodes: np.ndarray
-    groups: tuple[int, ...]
+    nodes: np.ndarray  # A row of indices into the file's points for each element.
+    groups: tuple[int, ...]  # The numbers of the physical groups.
 
 
 class GmshFile(NamedTuple):
@@ -31,9 +33,11 @@ class GmshFile(NamedTuple):
 
 
 def parse(data: bytes) -> GmshFile:
+    """Return the contents of a Gmsh file, or raise a ValueError that says what is wrong with it."""
     if is_lfs_pointer(data):
         raise ValueError(LFS_POINTER)
-    if not (header := _FORMAT.search(data[:4096])):
+    header = _FORMAT.search(data[:4096])
+    if not header:
         raise ValueError("it is no Gmsh mesh, as it does not begin with $MeshFormat")
     version = header[1].decode()
     binary = header[2] == b"1"
@@ -50,7 +54,8 @@ def parse(data: bytes) -> GmshFile:
     if b"$EndElements" not in data:
         raise ValueError("its $Elements are missing or unfinished: it is cut short, or not meshed")
 
-    # meshio would lose a name that two dimensions share, and all but an entity's first group.
+    # The names and the entities are read separately. meshio would lose a name that two dimensions
+    # share, and would keep only the first group of each entity.
     listed = _NAME.findall(_section(data, b"PhysicalNames"))
     names = [(int(dimension), int(number), _decoded(name)) for dimension, number, name in listed]
     elements = data[: data.index(b"$EndElements")] + b"$EndElements\n"
@@ -62,31 +67,36 @@ def parse(data: bytes) -> GmshFile:
         reason = str(error) or type(error).__name__
         raise ValueError(f"meshio cannot parse it, and it may be damaged ({reason})") from error
     blocks, names = _with_unsigned_groups(blocks, names, signs_orient=version == "4.1")
-    return GmshFile(points, blocks, names, bool(re.search(rb"\$Periodic\s+(?!0\s)", data)))
+    has_periodic_links = bool(re.search(rb"\$Periodic\s+(?!0\s)", data))
+    return GmshFile(points, blocks, names, has_periodic_links)
 
 
 def _with_unsigned_groups(
     blocks: list[Block], names: list[tuple[int, int, str]], *, signs_orient: bool
 ) -> tuple[list[Block], list[tuple[int, int, str]]]:
-    """Give each group −k the number k, as Firedrake's markers are not negative, and the name "−k".
+    """Renumber the groups that have negative numbers, which Firedrake's markers cannot have.
 
-    If k is another group, −k gets an unused number. A group −k that has no name is only the group
-    k with its orientation reversed.
+    A group −k gets the number k, and "-k" as a further name. If −k has a name and k is another
+    group, −k gets an unused number instead. A group −k without a name is merged with the group k.
+    With `signs_orient`, as in format 4.1, the sign of such a group only reverses its orientation,
+    so the group gets no further name.
     """
     named = {(dimension, number) for dimension, number, _ in names}
     used = {(block.dimension, number) for block in blocks for number in block.groups}
-    own = named if signs_orient else named | used
+    distinct = named if signs_orient else named | used
     unused = itertools.count(1 + max((abs(number) for _, number in named | used), default=0))
-    new = {
-        (d, k): next(unused) if k < 0 and (d, k) in named and (d, -k) in own else abs(k)
-        for d, k in sorted(named | used)
-    }
-    names = [*names, *((d, k, str(k)) for d, k in sorted(own) if k < 0)]
+    new = {}
+    for dimension, number in sorted(named | used):
+        is_named_negative = number < 0 and (dimension, number) in named
+        clashes = is_named_negative and (dimension, -number) in distinct
+        new[dimension, number] = next(unused) if clashes else abs(number)
+    names = [*names, *((d, k, str(k)) for d, k in sorted(distinct) if k < 0)]
     blocks = [b._replace(groups=tuple(new[b.dimension, k] for k in b.groups)) for b in blocks]
     return blocks, [(d, new[d, k], name) for d, k, name in names]
 
 
 def _section(data: bytes, name: bytes) -> bytes:
+    """Return the section from $name to $Endname, or no bytes if the file has no such section."""
     found = re.search(rb"\$%b\b.*?\$End%b\s*" % (name, name), data, re.DOTALL)
     return found[0] if found else b""
 
@@ -101,6 +111,11 @@ def _decoded(name: bytes) -> str:
 def _elements(
     data: bytes, entities: bytes, binary: bool, size: int
 ) -> tuple[np.ndarray, list[Block]]:
+    """Return the points and the blocks of elements, as meshio reads them from `data`.
+
+    In format 4.1 the section `entities` gives the groups of each geometrical entity. Format 2.2 has
+    no such section, and each element gives its own group.
+    """
     from meshio.gmsh import _gmsh41, read
 
     with tempfile.TemporaryDirectory() as folder:  # meshio reads only real files.
@@ -117,7 +132,11 @@ def _elements(
     for n, cells in enumerate(mesh.cells):
         label = labels[n] if labels else np.zeros(len(cells), dtype=int)
         for value in np.unique(label).tolist():
-            numbers = groups[cells.dim].get(value, []) if groups else [value] * bool(labels)
+            numbers = []
+            if groups:
+                numbers = groups[cells.dim].get(value, [])
+            elif labels:
+                numbers = [value]
             own = tuple(map(int, numbers))
             blocks.append(Block(cells.type, cells.dim, cells.data[label == value], own))
     return mesh.points, blocks

@@ -15,12 +15,16 @@ from fdctrl.numerics.support.warn import warn
 from fdctrl.results.io.files import FilePath
 from fdctrl.results.io.gmsh_file import Block, GmshFile, parse
 
+# The number of corners of each supported shape of element, by meshio's name for the shape.
 _CORNERS = {"vertex": 1, "line": 2, "triangle": 3, "quad": 4, "tetra": 4}
-_GROUPS = {2: "Physical Surface", 3: "Physical Volume"}
+_NEGLIGIBLE_EXTENT = 1e-9  # The mesh is flat along an axis below this fraction of its size.
+_NEGLIGIBLE_VOLUME = 1e-12  # A cell is flat below this fraction of the volume of a cube its size.
+# Gmsh's term for a physical group of each dimension.
+_GROUP_KINDS = {2: "Physical Surface", 3: "Physical Volume"}
 
 
 class _Mesh(NamedTuple):
-    """Cells are rows of vertices. Markers map to cell numbers, or to facets as rows of vertices."""
+    """A mesh as plain arrays: the arguments of `marked_mesh`, and the file's names of groups."""
 
     vertices: np.ndarray
     cells: np.ndarray
@@ -95,6 +99,7 @@ def _read(path: Path) -> _Mesh:
 
 
 def _cleaned(file: GmshFile) -> _Mesh:
+    """Return the file's distinct cells of the highest dimension, and their vertices and markers."""
     dimension = max((block.dimension for block in file.blocks), default=0)
     if dimension == 0:
         raise ValueError("it has no cells")
@@ -115,17 +120,19 @@ def _cleaned(file: GmshFile) -> _Mesh:
     cells = cells.reshape(len(first), -1)
     _check_volumes(vertices, cells)
 
-    numbers = np.full(len(file.points), -1)
+    numbers = np.full(len(file.points), -1)  # The vertex number of each point that a cell uses.
     numbers[used] = np.arange(len(used))
     in_blocks = np.split(places.ravel(), np.cumsum([len(b.nodes) for b in cell_blocks])[:-1])
     sides = {1: "vertex", 2: "line", 3: "triangle"}[dimension]
     facet_blocks = [block for block in file.blocks if _shape(block) == sides]
     facets = [numbers[_corners(block)] for block in facet_blocks]
-    markers = _by_group(cell_blocks, in_blocks), _by_group(facet_blocks, facets)
-    return _Mesh(vertices, cells, *markers, file.names, file.periodic)
+    cell_markers = _by_group(cell_blocks, in_blocks)
+    facet_markers = _by_group(facet_blocks, facets)
+    return _Mesh(vertices, cells, cell_markers, facet_markers, file.names, file.periodic)
 
 
 def _shape(block: Block) -> str:
+    """Return the kind of element without its count of nodes: "triangle" for "triangle6"."""
     return block.kind.rstrip("0123456789")
 
 
@@ -134,6 +141,7 @@ def _corners(block: Block) -> np.ndarray:
 
 
 def _by_group(blocks: list[Block], parts: list[np.ndarray]) -> dict[int, np.ndarray]:
+    """Return, for each physical group, the joined `parts` of the blocks that are in the group."""
     return {
         group: np.concatenate([p for b, p in zip(blocks, parts, strict=True) if group in b.groups])
         for group in sorted({group for block in blocks for group in block.groups})
@@ -145,11 +153,12 @@ def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
     if not np.isfinite(points).all():
         raise ValueError("a node has a coordinate that is not finite")
     extents = np.ptp(points, axis=0)
-    if np.any(extents[dimension:] > 1e-9 * extents.max()):
+    if np.any(extents[dimension:] > _NEGLIGIBLE_EXTENT * extents.max()):
+        group = _GROUP_KINDS[dimension + 1]
         shape = "on a line along x" if dimension == 1 else "in a plane of constant z"
         raise ValueError(
             f"its cells are {dimension}-dimensional, but do not lie {shape}. If the domain itself "
-            f"is missing, mesh it and give it a {_GROUPS[dimension + 1]}: Gmsh saves only groups"
+            f"is missing, mesh it and give it a {group}: Gmsh saves only groups"
         )
     return np.ascontiguousarray(points[:, :dimension])
 
@@ -157,6 +166,7 @@ def _flattened(points: np.ndarray, dimension: int) -> np.ndarray:
 def _check_volumes(vertices: np.ndarray, cells: np.ndarray) -> None:
     dimension = vertices.shape[1]
     sides = vertices[cells[:, 1 : dimension + 1]] - vertices[cells[:, :1]]
-    flat = abs(np.linalg.det(sides)) <= 1e-12 * abs(sides).max(axis=(1, 2)) ** dimension
+    cube_volumes = abs(sides).max(axis=(1, 2)) ** dimension
+    flat = abs(np.linalg.det(sides)) <= _NEGLIGIBLE_VOLUME * cube_volumes
     if flat.any():
         raise ValueError(f"the cell at {vertices[cells[flat][0, 0]].tolist()} has no volume")

@@ -36,22 +36,25 @@ class StoredEquation(Equation):
         return self._operator(y, w)
 
     def mass(self, y: Expr, w: Expr) -> Expr:
-        return (self._mass or super().mass)(y, w)
+        return self._mass(y, w) if self._mass else super().mass(y, w)
 
     def state_layout(self, dimension: int) -> StateLayout:
         return self._layout
 
 
 def symbols_of(problem: FrozenProblem) -> dict[str, Expr]:
+    """Return the terminals that are stored only by name: the time, state and test function."""
     return {"time": problem.time, "y": problem.model.operator.y, "w": problem.model.operator.w}
 
 
 def new_symbols(entries: dict[str, Any], mesh: fd.MeshGeometry) -> dict[str, Expr]:
+    """Return new terminals on a loaded mesh, to stand for those of `symbols_of`."""
     y, w = (symbol(mesh, tuple(entries["shape"])) for _ in range(2))
     return {"time": Parameter(0.0), "y": y, "w": w}
 
 
 def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
+    """Return the problem as plain data, in which each expression is a row number of `table`."""
     equation = problem.equation
     model = problem.model
     place = problem.place
@@ -59,7 +62,7 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
         "equation": None,
         "shape": model.shape,
         "operator": table.add(model.weak_form.integrand),
-        "mass": model.mass and table.add(model.mass(model.operator.y, model.operator.w)),
+        "mass": table.add(model.mass(model.operator.y, model.operator.w)) if model.mass else None,
         "weight": table.add(model.weight),
         "actuator_names": problem.span.names,
         "velocities": model.velocities,
@@ -73,7 +76,7 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
         "natural": model.natural,
         "final_time": problem.final_time,
         "bounds": plain_bounds(problem.bounds),
-        "state_bounds": [end if end is None else table.add(end) for end in problem.state_bounds],
+        "state_bounds": [None if end is None else table.add(end) for end in problem.state_bounds],
         **{name: table.add(getattr(problem, name)) for name in DATA},
     }
     if target := problem.computed:
@@ -88,11 +91,16 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
 def restore(
     entries: dict[str, Any], nodes: list[Expr], symbols: dict[str, Expr], mesh: fd.MeshGeometry
 ) -> FrozenProblem:
+    """Return the problem that `describe` gave as `entries`. `nodes` holds each row's expression.
+
+    Entries that older formats lack get their defaults.
+    """
     if "actuation" not in entries:
         entries = _from_format_1(entries, len(nodes))
         nodes = [*nodes, ufl.as_ufl(1.0)]
     weight = nodes[entries["weight"]] if "weight" in entries else ufl.as_ufl(1)
-    kind = entries["actuation"].replace("actuators", "interior")  # Format 2 has that name too.
+    # Format 2 calls an interior control "actuators" if the control has fixed shapes.
+    kind = entries["actuation"].replace("actuators", "interior")
     place = Place.by_kind[kind](
         tuple(entries["controlled"]),
         nodes[entries["indicator"]],
@@ -101,13 +109,16 @@ def restore(
     )
     shapes = tuple(nodes[row] for row in entries.get("shapes", ()))
     layout = StateLayout(tuple(entries["shape"]), entries["velocities"], tuple(entries["scalars"]))
+    mass = None
+    if entries.get("mass"):
+        mass = Operator(nodes[entries["mass"]], symbols["y"], symbols["w"])
     model = Model(
         Operator(nodes[entries["operator"]], symbols["y"], symbols["w"]),
         layout,
         tuple(map(_walls, entries["walls"])),
         place.driven,
         tuple(map(_walls, entries["natural"])),
-        entries.get("mass") and Operator(nodes[entries["mass"]], symbols["y"], symbols["w"]),
+        mass,
         weight,
     )
     equation: Equation = StoredEquation(model)
@@ -118,27 +129,27 @@ def restore(
     if "computed_target" in entries:
         kind, rows = entries["computed_target"]
         target = ComputedTarget.restored(kind, {name: nodes[row] for name, row in rows.items()})
-    parts = (
-        equation,
-        mesh,
-        model,
-        place,
-        FixedShapes(shapes, tuple(entries.get("actuator_names", ()))) if shapes else Span(),
-    )
+    span = FixedShapes(shapes, tuple(entries.get("actuator_names", ()))) if shapes else Span()
     data: dict[str, Any] = {name: nodes[entries[name]] for name in DATA} | {"computed": target}
-    problem = FrozenProblem(*parts, entries["final_time"], symbols["time"], **data)
+    problem = FrozenProblem(
+        equation, mesh, model, place, span, entries["final_time"], symbols["time"], **data
+    )
     if bounds := entries.get("bounds"):
         problem = replace(problem, bounds=read_bounds(bounds, len(bounds[0])))
-    lower, upper = (r if r is None else nodes[r] for r in entries.get("state_bounds", [None] * 2))
+    bound_rows = entries.get("state_bounds", [None, None])
+    lower, upper = (None if row is None else nodes[row] for row in bound_rows)
     return with_features(replace(problem, state_bounds=(lower, upper))).copied()
 
 
 def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:
-    """Upgrade format 1, which omits the kind of control and a flow's scalar (the temperature)."""
+    """Upgrade format 1, which omits the kind of control and a flow's scalar (the temperature).
+
+    `row_of_one` is the row of the expression 1, which is the indicator of a boundary control.
+    """
     markers = entries["control_boundary"]
     has_scalar = 0 < entries["velocities"] < sum(entries["shape"])
     return entries | {
-        "scalars": Boussinesq.scalars * has_scalar,
+        "scalars": Boussinesq.scalars if has_scalar else (),
         "actuation": "dirichlet" if markers else "interior",
         "indicator": row_of_one if markers else entries["indicator"],
         "markers": markers,

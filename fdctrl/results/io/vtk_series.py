@@ -11,7 +11,6 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import firedrake as fd
-import numpy as np
 from mpi4py import MPI
 
 from fdctrl.numerics.fem.numbering import with_shape
@@ -32,6 +31,11 @@ def write_series(
     fields: Mapping[str, Callable[[float], fd.Function]],
     times: Iterable[float],
 ) -> None:
+    """Write the `fields` at these `times` as a series, whose index is the .pvd file `path`.
+
+    `fields` maps each name to a function of the time. An earlier series at `path` is replaced only
+    when the new one is complete.
+    """
     path = Path(os.fspath(path))
     if path.suffix != ".pvd":
         raise ValueError(f"the name of a VTK series must end in .pvd, unlike {path}")
@@ -56,7 +60,7 @@ def write_series(
 
 
 def _new_draft(path: Path) -> Path:
-    """Return the index of a new series, in a hidden folder among the data files of `path`."""
+    """Return the path of a draft's index, in a new hidden folder among the data files of `path`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     check_replaceable(path)
     folder = path.with_suffix("") / f".{uuid.uuid4().hex[:8]}.part"
@@ -69,6 +73,7 @@ def _publish(draft: Path, path: Path) -> None:
     """Replace the series `path` by `draft`, so that at every moment `path` lists a whole series."""
     written = draft.with_suffix("")
     folder = path.with_suffix("")
+    # The index points to the draft's files while the earlier series' files are overwritten.
     _write_index(draft, written, path)
     for file in written.iterdir():
         (folder / file.name).unlink(missing_ok=True)
@@ -93,13 +98,14 @@ def _write_index(draft: Path, folder: Path, path: Path) -> None:
 def _parts(name: str, field: fd.Function, layout: StateLayout) -> Iterator[fd.Function]:
     """Yield the fields to write: a velocity as a vector, and other components as scalars."""
     count = len(field) if field.ufl_shape else 0
-    d = layout.velocities
-    if count in (0, d):
+    velocities = layout.velocities
+    if count in (0, velocities):
         field.rename(name)
         yield field
         return
-    columns: dict[str, slice | int] = {"velocity": np.s_[:d]} if d else {}
-    columns |= dict(zip(layout.scalars or map(str, range(count)), range(d, count), strict=True))
+    columns: dict[str, slice | int] = {"velocity": slice(velocities)} if velocities else {}
+    scalar_names = layout.scalars if layout.scalars else map(str, range(count))
+    columns |= dict(zip(scalar_names, range(velocities, count), strict=True))
     for suffix, column in columns.items():
         values = field.dat.data_ro.reshape(-1, count)[:, column]
         element = with_shape(field.ufl_element().sub_elements[0], values.shape[1:])
