@@ -1,4 +1,4 @@
-"""Multigrid and users' options must give what a factorisation gives, or say that they cannot."""
+"""Multigrid and users' options must give a factorisation's result, or report that they cannot."""
 
 import firedrake as fd
 import numpy as np
@@ -25,7 +25,7 @@ def always_multigrid(monkeypatch):
 
 
 def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
-    """Return a matrix on a cube, the entries on one wall, and the choice of its solvers."""
+    """Return a matrix on a cube, the indices of one wall's unknowns, and a `SolverChoice`."""
     mesh = fd.UnitCubeMesh(4, 4, 4)
     space = fd.VectorFunctionSpace(mesh, "CG", 2, dim=components)
     y = fd.TrialFunction(space)
@@ -42,6 +42,7 @@ def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
 
 
 def scipy_solution(matrix, fixed, loads, transposed=False):
+    """Return this rank's part of the solutions that SciPy's LU gives for the whole matrix."""
     comm = matrix.comm.tompi4py()
     first, last = matrix.getOwnershipRange()
     whole = scipy.sparse.vstack(comm.allgather(own_rows(matrix))).tolil()
@@ -49,7 +50,8 @@ def scipy_solution(matrix, fixed, loads, transposed=False):
         whole[row] = 0
         whole[row, row] = 1
     factors = scipy.sparse.linalg.splu(whole.tocsc())
-    return factors.solve(np.hstack(comm.allgather(loads)).T, "NT"[transposed]).T[:, first:last]
+    whole_loads = np.hstack(comm.allgather(loads))
+    return factors.solve(whole_loads.T, "T" if transposed else "N").T[:, first:last]
 
 
 @pytest.mark.parametrize(
@@ -88,9 +90,10 @@ def test_earlier_solutions_spare_the_iterations_even_after_their_space_was_full(
     found = solver.solve(3 * usual)
     assert choice._solutions.generation > 0
     assert found == pytest.approx(scipy_solution(matrix, fixed, 3 * usual), abs=1e-7)
-    spared = len(iterations)
+    with_a_guess = len(iterations)
     solver.solve(others[0])
-    assert spared < (len(iterations) - spared) / 2
+    without_a_guess = len(iterations) - with_a_guess
+    assert with_a_guess < without_a_guess / 2
 
 
 def test_multigrid_follows_a_matrix_that_changes(always_multigrid):
@@ -117,6 +120,7 @@ def rod(**changes):
 
 
 def difference(problem, parameters):
+    """Return the relative change that these `solver_parameters` make to a run's final state."""
     plain, other = (
         fdctrl.simulate(problem, steps=20, solver_parameters=each).final
         for each in (None, parameters)
@@ -148,10 +152,13 @@ def test_options_reach_the_replay_and_leave_its_verdict_alone(monkeypatch):
     problem = rod()
     before = PETSc.Options().getAll()
     sizes = set()
-    make = solver_choice.CheckedSolver
-    monkeypatch.setattr(
-        solver_choice, "CheckedSolver", lambda m, *rest: sizes.add(m.size[0]) or make(m, *rest)
-    )
+    checked_solver = solver_choice.CheckedSolver
+
+    def recording_solver(matrix, *arguments):
+        sizes.add(matrix.size[0])
+        return checked_solver(matrix, *arguments)
+
+    monkeypatch.setattr(solver_choice, "CheckedSolver", recording_solver)
     loose = {"pc_type": "jacobi", "ksp_rtol": 0.01}
     solution = fdctrl.find_control(problem, tolerance=1e-2, solver_parameters=loose)
     assert {21, 41} <= sizes
@@ -188,7 +195,7 @@ def test_the_estimate_of_memory_follows_the_choice():
 
 
 def warm_cube(**changes):
-    """A body of 2,197 unknowns, whose set-point is a million times its distance from it."""
+    """Return a cube of 2,197 unknowns, whose set-point is a million times its initial deviation."""
     mesh = fd.UnitCubeMesh(6, 6, 6)
     x = fd.SpatialCoordinate(mesh)
     data = {"initial": 1e6 + x[0], "target": fdctrl.SteadyState(1e6 + 0.5), "dirichlet": ()}

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.two_ranks
 
 
 def integral(data, weight, mesh):
-    """∫ data·weight by the load, for a `weight` that is a quadratic."""
+    """Return ∫ data·weight as `data_load` computes it, for a `weight` that is a quadratic."""
     space = fd.FunctionSpace(mesh, "CG", 2)
     values = fd.Function(space).interpolate(weight).dat.data_ro
     return mesh.comm.allreduce(data_load(data, space, 2).dat.data_ro @ values)
@@ -83,7 +83,7 @@ def test_a_kinked_level_function_falls_back_on_the_fixed_rule():
 
 
 def test_the_fixed_rule_has_other_points_for_a_higher_degree():
-    """So a replay that only raises the degree does not share the solver's error."""
+    """A replay that only raises the degree must not share the solver's quadrature error."""
     mesh = fd.UnitSquareMesh(5, 5)
     step = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.437, 1, 0)
     areas = [fd.assemble(step * data_measure(mesh, degree, step)) for degree in (2, 3)]

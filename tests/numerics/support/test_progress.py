@@ -47,7 +47,7 @@ def test_two_ranks_on_a_terminal_show_it_once():
     with subprocess.Popen(command, stdin=subprocess.DEVNULL, stderr=terminal, **options) as process:
         os.close(terminal)
         shown = b""
-        with pytest.raises(OSError):  # The end of a terminal's output.
+        with pytest.raises(OSError):  # A terminal signals the end of its output by this error.
             while True:
                 shown += os.read(screen, 4096)
     os.close(screen)

@@ -1,4 +1,4 @@
-"""Paths that are no plain files, files that are placeholders, and what loading relies on."""
+"""Writing to pipes and open streams, reading unusual files, and the guard against stored code."""
 
 import os
 import stat

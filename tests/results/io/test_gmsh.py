@@ -13,6 +13,7 @@ DATA = ROOT / "tests" / "data"
 
 
 def figures(path):
+    """Return the sizes of the mesh's marked parts, and the cost of a control on the mesh."""
     mesh = fdctrl.read_mesh(path)
     problem = rod(mesh=mesh, initial=1, region="zone de contrôle", dirichlet="côté gauche")
     measures = fd.dx(2), fd.dx(11), fd.dx(12), fd.ds(1), fd.ds(2)
@@ -21,6 +22,7 @@ def figures(path):
 
 @pytest.fixture(scope="module")
 def clean():
+    """The figures of the plain text file in format 4.1, with which all other forms must agree."""
     return figures(DATA / "square_4.1.msh")
 
 
@@ -40,6 +42,7 @@ def test_files_from_windows(version, clean, shared_path):
 
 
 def rewrite(path, data):
+    """Write the file on the first rank, which is the only one that `read_mesh` reads it on."""
     if fd.COMM_WORLD.rank == 0:
         path.write_bytes(data)
 
@@ -47,14 +50,14 @@ def rewrite(path, data):
 @pytest.mark.two_ranks
 def test_names_and_numbers_survive_refinement_and_are_listed():
     mesh = fd.MeshHierarchy(fdctrl.read_mesh(DATA / "square_2.2_stray.msh"), 1)[-1]
+
+    def area(region):
+        return fd.assemble(frozen(rod(mesh=mesh, region=region)).place.indicator * fd.dx)
+
     decomposed = unicodedata.normalize("NFD", "zone de contrôle")
     for region in decomposed, 11, 12:
-        assert fd.assemble(
-            frozen(rod(mesh=mesh, region=region)).place.indicator * fd.dx
-        ) == pytest.approx(0.5)
-    assert fd.assemble(
-        frozen(rod(mesh=mesh, region="all")).place.indicator * fd.dx
-    ) == pytest.approx(1)
+        assert area(region) == pytest.approx(0.5)
+    assert area("all") == pytest.approx(1)
     with pytest.raises(ValueError, match=r"'wake'.*\[2, 11, 12, 'all', 'zone de contrôle'\]"):
         rod(mesh=mesh, region="wake")
     with pytest.raises(ValueError, match=r"'stray'.*\[1, 2, 'côté gauche', 'all'\]"):
@@ -93,7 +96,8 @@ def test_other_cells(name, cell, part, size):
 )
 def test_what_cannot_be_read_is_explained(name, change, message, shared_path):
     path = shared_path / "mesh.msh"
-    rewrite(path, (change or bytes)((DATA / f"{name}.msh").read_bytes()))
+    data = (DATA / f"{name}.msh").read_bytes()
+    rewrite(path, change(data) if change else data)
     with pytest.raises(ValueError, match=f"mesh.msh.*{message}"):
         fdctrl.read_mesh(path)
 
@@ -105,7 +109,11 @@ def test_a_missing_file():
 
 
 def two_triangles(path, names, lines, triangles):
-    """Write a mesh whose triangles have the areas 1.5 and 0.5. A second line lies between them."""
+    """Write and read a mesh of two triangles, which have the areas 1.5 and 0.5.
+
+    `names` are the lines of $PhysicalNames, and `triangles` are the triangles' groups. `lines`
+    holds the group of the bottom edge, and optionally that of the edge between the triangles.
+    """
     elements = [f"1 2 {k} 1 {nodes}" for k, nodes in zip(lines, ("1 2", "1 3"), strict=False)]
     elements += [
         f"2 2 {k} 1 {nodes}" for k, nodes in zip(triangles, ("1 2 3", "1 3 4"), strict=True)

@@ -37,8 +37,13 @@ def room_for(size, rank):
 
 
 def contents(folder):
+    """Return the bytes of each file under `folder`, and None for each folder, by path."""
+
+    def read():
+        return {path: path.read_bytes() if path.is_file() else None for path in folder.rglob("*")}
+
     WORLD.barrier()
-    return on_root(WORLD, lambda: {p: p.is_file() and p.read_bytes() for p in folder.rglob("*")})
+    return on_root(WORLD, read)
 
 
 def test_a_disk_that_is_full_at_any_point_of_saving(shared_path):
@@ -103,7 +108,8 @@ def test_the_first_ranks_arrays_are_shared_without_a_copy():
     received = on_root(WORLD, lambda: {"gains": array})["gains"]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert np.array_equal(received, array) and received.flags.writeable
+    assert np.array_equal(received, array)
+    assert received.flags.writeable
     assert peak < (1.1 if WORLD.rank else 0.1) * array.nbytes
 
 
