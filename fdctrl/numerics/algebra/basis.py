@@ -141,8 +141,7 @@ class Basis:
     def append(self, vectors: np.ndarray, *, lifts: bool = False) -> None:
         """Append vectors from `leading`, after a second orthogonalisation to remove round-off."""
         novelty = self.novelty(vectors, lifts=lifts)
-        # The vectors are nearly orthonormal. A direction that has lost half its length is
-        # round-off.
+        # The vectors should be nearly orthonormal, so one that loses half its length is round-off.
         vectors = self.leading(novelty, int(sum(novelty.sizes > 0.5)))
         size = len(self)
         # The array grows in place, as a copy would double the peak memory. This is safe because no

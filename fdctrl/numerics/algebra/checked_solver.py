@@ -28,24 +28,25 @@ from fdctrl.numerics.support.warn import warn
 _TIGHTEST_TOLERANCE = 1e-12  # The default tolerance on the residual, relative to the load.
 # Round-off alone leaves a residual of about this fraction of the diagonal's terms in A x.
 _ATTAINABLE_RESIDUAL = 2e-15
-# A residual that has stopped falling is accepted below this fraction of the terms that cancel in
-# it.
+# A stalled residual is accepted if it is below this fraction of the terms that cancel in A x.
 _ATTAINABLE_STALLED_RESIDUAL = 1e-14
-_MOST_STALLS = 3  # A method has failed once more corrections than this do not halve the residual.
+_MOST_STALLS = 3  # In one solve, at most this many corrections may fail to halve the residual.
 _WORST_GUESS = 1e3  # The residual of a good guess may still be this many times the load.
 _STALE_CHANGE = 0.3  # Multigrid is set up again once a diagonal entry changes by this fraction.
-_SOLUTIONS_OF_A_CHANGING_MATRIX = 9  # Such a matrix takes its guesses from this many vectors.
+# A matrix that will be updated takes its guesses from a space of only this many vectors.
+_SOLUTIONS_OF_A_CHANGING_MATRIX = 9
 
 
 class Strategy(NamedTuple):
     """How a `CheckedSolver` solves."""
 
     iterative: bool  # Whether multigrid comes first, unless `options` say otherwise.
-    interpolation: Callable[[], PETSc.Mat | None]  # Returns the one from the linear elements.
+    # Returns the interpolation from the linear elements, or None if the space is itself linear.
+    interpolation: Callable[[], PETSc.Mat | None]
     # Returns the method of last resort, or raises MemoryError if its factors would not fit.
     factorisation: Callable[[], Method]
     options: Options | None = None  # The user's `solver_parameters`.
-    # The earlier solutions from which guesses are made. It is None if the matrix will be updated.
+    # The earlier solutions from which guesses are made, or None if the matrix will be updated.
     solutions: SolutionSpace | None = None
 
 
@@ -150,7 +151,7 @@ class CheckedSolver(SparseSolver):
         guess = coefficients @ self._space.vectors
         residual = load - self._times(guess)
         size = self._size(residual)
-        if not size <= _WORST_GUESS * load_size:  # A guess that is NaN is dropped too.
+        if not size <= _WORST_GUESS * load_size:
             coefficients = 0 * coefficients
             guess = 0 * load
             residual = load
