@@ -162,7 +162,7 @@ def _why_failed(outcome: ReplayOutcome) -> str:
     ratio_passes = outcome.tolerance is not None and outcome.ratio <= outcome.tolerance
     if ratio_passes and outcome.grows_by_itself:
         return _UNSTABLE
-    # With bounds, a miss need not be the fault of the discretisation.
+    # With bounds, a failure need not be the fault of the discretisation.
     return "The control misses the target." if outcome.extremes else _MISSES
 
 

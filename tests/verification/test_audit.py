@@ -1,4 +1,4 @@
-"""A quick part of the study `audit`, and checks of its own truth."""
+"""A quick part of the study `audit`, and checks of the reference solver that gives it the truth."""
 
 import re
 from dataclasses import replace

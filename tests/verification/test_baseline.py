@@ -1,4 +1,4 @@
-"""The pyadjoint baseline, and what it says of the space-time control."""
+"""The pyadjoint baseline, and its comparison with the weighted control."""
 
 import firedrake as fd
 import numpy as np
@@ -9,7 +9,7 @@ from independent import TimeLoop, heat, sine_series
 
 import fdctrl
 from fdctrl.problem.control_problem import frozen
-from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
+from fdctrl.verification.baseline.penalised import stepwise_controls, taped_terminal_penalty
 from verification.cases.extensions import driven_walls, moving_region
 from verification.cases.flows import swirl
 from verification.cases.heat import CASES
@@ -22,6 +22,7 @@ def changing_rod():
 
 
 def changing_loop(result):
+    """Return the distances that an independent time loop finds for `changing_rod`."""
     (x,) = fd.SpatialCoordinate(result.problem.mesh)
     t = fd.Constant(0.0)
 
@@ -54,17 +55,20 @@ def semilinear_rod():
 def test_taylor_remainders_away_from_the_taped_point(build):
     problem = build()
     controls = stepwise_controls(frozen(problem), 1.0, 12, degree=2)
-    miss = taped_miss(frozen(problem), controls, 1e-2, controls.zero())
+    terminal_penalty = taped_terminal_penalty(frozen(problem), controls, 1e-2, controls.zero())
     random = np.random.default_rng(1)
     point, direction = (1 + random.standard_normal(controls.zero().shape) for _ in range(2))
-    value = float(miss(controls.functions(point)))
-    slope = controls.inner(controls.gradient(miss), direction)
+    value = float(terminal_penalty(controls.functions(point)))
+    slope = controls.inner(controls.gradient(terminal_penalty), direction)
     steps = 0.01 / 2 ** np.arange(4)
     remainders = [
-        miss(controls.functions(point + h * direction)) - value - h * slope for h in steps
+        terminal_penalty(controls.functions(point + h * direction)) - value - h * slope
+        for h in steps
     ]
     assert orders(remainders).min() >= 1.9
-    assert pyadjoint.taylor_test(miss, *map(controls.functions, (point, direction))) >= 1.9
+    assert (
+        pyadjoint.taylor_test(terminal_penalty, *map(controls.functions, (point, direction))) >= 1.9
+    )
 
 
 @pytest.mark.two_ranks
@@ -128,9 +132,9 @@ def test_the_weighted_norm_falls_toward_the_baselines():
     solutions = [solve(problem, weights=fdctrl.UniformWeights(chi)) for chi in (4, 2, 1, 0.5)]
     ratio = fdctrl.verify(baseline).ratio
     assert all(fdctrl.verify(solution).ratio < ratio for solution in solutions)
-    excess = np.array([solution.control_norm - baseline.control_norm for solution in solutions])
-    assert np.all(np.diff(excess) < 0)
-    assert 0 < excess[-1] < excess[0] / 4
+    gaps = np.array([solution.control_norm - baseline.control_norm for solution in solutions])
+    assert np.all(np.diff(gaps) < 0)
+    assert 0 < gaps[-1] < gaps[0] / 4
 
 
 @pytest.mark.slow
@@ -168,7 +172,9 @@ def test_the_small_basis_leaves_pyadjoint_little_to_do(build):
     result = fdctrl.minimum_norm_control(problem, penalty=1e-7, steps=30)
     controls = stepwise_controls(frozen(problem), problem.final_time, 30, degree=2)
     values = controls.values([result.control(t) for t in result.times[:-1]])
-    gradient = values + controls.gradient(taped_miss(frozen(problem), controls, 1e-7, values))
+    gradient = values + controls.gradient(
+        taped_terminal_penalty(frozen(problem), controls, 1e-7, values)
+    )
     assert controls.norm(gradient) <= 1e-2 * result.control_norm
     assert result.iterations <= 12
 
@@ -197,7 +203,7 @@ def test_a_tolerance_finds_the_penalty_and_the_result_is_saved(build, judge, sha
 
 @pytest.mark.slow
 def test_it_reaches_1e_4_with_nearly_the_least_norm():
-    """That is 0.442, by a spectral solver."""
+    """A spectral solver gives 0.442 for the least norm."""
     result = fdctrl.minimum_norm_control(CASES["heat2d_slow"].problem(20), tolerance=1e-4)
     assert sine_series(result, 0.1, 1, sines=30).miss <= 1e-4
     assert 0.442 < result.control_norm < 1.1 * 0.442

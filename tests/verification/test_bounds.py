@@ -15,7 +15,7 @@ def baseline(problem, bounds, penalty=1e-6):
 
 
 def extremes(result):
-    """At many points of each cell, and not only at its nodes."""
+    """Return the control's least and greatest values, at many points besides the nodes."""
     mesh = result.problem.mesh
     values = np.array([Sampler(mesh, result.control(t))() for t in result.times])
     ends = np.array(mesh.comm.allgather([values.min(initial=0), values.max(initial=0)]))

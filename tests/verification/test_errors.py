@@ -15,13 +15,14 @@ from fdctrl.verification.replay.shortcuts import QuickReplay
 
 
 def given(problem, control=lambda t: [0.0], times=(0, 1)):
+    """Return a control that states the `times` at which it may jump."""
     result = Given(problem, control)
     result.times = times
     return result
 
 
 def ripple(cells):
-    """No control acts on sin 7πx, of which exactly exp(−0.49 π²) is left at T."""
+    """Return a zero control for y0 = sin 7πx, and the exact peak exp(−0.49 π²) of y(T)."""
     problem = rod(
         cells,
         equation=fdctrl.Heat(0.01),
@@ -58,7 +59,7 @@ def test_a_report_that_cannot_go_finer_says_where_to_refine(monkeypatch):
 
 
 def test_a_jump_that_two_coarse_meshes_misplace_alike_is_not_trusted():
-    """Both put the jump at 0.5. A steady flux of 1 raises the wall by the rod's resistance."""
+    """Both meshes put the jump at 0.5. A flux of 1 raises the wall by the rod's resistance."""
     mesh = fd.UnitIntervalMesh(4)
     (x,) = fd.SpatialCoordinate(mesh)
     equation = fdctrl.Heat(fd.conditional(x < 0.505, 10, 100))
@@ -70,12 +71,14 @@ def test_a_jump_that_two_coarse_meshes_misplace_alike_is_not_trusted():
 
 
 class Loop(fdctrl.Equation):
+    """Fast advection with weak diffusion."""
+
     def operator(self, y, w):
         return 0.01 * fd.inner(fd.grad(y), fd.grad(w)) + 100 * y.dx(0) * w
 
 
 @pytest.mark.two_ranks
-def test_an_oscillation_that_the_damped_steps_wipe_out_is_counted():
+def test_an_oscillation_that_the_damped_steps_remove_is_counted():
     """The heater removes the mean, but cannot touch the wave, which circles the loop 100 times."""
     problem = rod(
         mesh=fd.PeriodicUnitIntervalMesh(16),
@@ -111,7 +114,7 @@ def test_a_hot_spot_in_an_insulator_is_not_lost_in_the_projection(width):
 
 
 def test_a_hot_spot_that_spreads_still_passes():
-    """Its mass of 0.004 lies at x = 0.3128, and only the slowest sine is left of it at T."""
+    """The spot has the integral 0.004, at x = 0.3128. Only the slowest sine remains at T."""
     problem = rod(
         10,
         equation=fdctrl.Heat(0.5),
@@ -146,7 +149,7 @@ def test_a_small_jump_of_a_walls_value_just_before_T_is_seen():
 
 
 def fin(cells):
-    """Its decay length is a third of a cell of ten. A flux q holds its tip at q/√1000."""
+    """Return a fin whose tip a flux q holds at q/√1000. Its decay length is about 0.03."""
     return fdctrl.ControlProblem(
         fdctrl.Heat(1, 1000),
         fd.UnitIntervalMesh(cells),

@@ -10,7 +10,7 @@ from verification.cases.flows import poiseuille, taylor_green
 
 
 def drift(problem, steps, refine=0):
-    """How far from the target a run that starts on it ever gets."""
+    """Return the greatest distance from the target of a run that starts on the target."""
     report = fdctrl.verify(idle(problem), steps=steps, refine=refine)
     return report.uncontrolled_curve.max()
 

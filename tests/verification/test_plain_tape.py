@@ -8,14 +8,17 @@ from helpers import cavity, rod
 
 import fdctrl
 from fdctrl.problem.control_problem import frozen
-from fdctrl.verification.baseline.penalised import stepwise_controls, taped_miss
+from fdctrl.verification.baseline.penalised import stepwise_controls, taped_terminal_penalty
 
 PENALTY = 1e-2
 STEPS = 4
 
 
 def plainly_taped(problem, controls):
-    """‖y(T)‖²/(2ε), from `solve` on each step: two halved Euler steps, then Crank–Nicolson."""
+    """Return ‖y(T)‖²/(2ε), with one call of `solve` for each step.
+
+    The first two steps are each two backward Euler half steps, and the rest are Crank–Nicolson.
+    """
     mesh = problem.mesh
     on_boundary = isinstance(problem.region, fdctrl.Boundary)
     flow = isinstance(problem.equation, fdctrl.Stokes)
@@ -28,7 +31,7 @@ def plainly_taped(problem, controls):
         return fd.split(field)[0] if flow else field
 
     def solved(residual, bcs=walls):
-        """The y, with its pressure, for which residual(y, w) vanishes."""
+        """Return the y for which residual(y, w) vanishes. A flow is also kept divergence-free."""
         new = fd.Function(space)
         test = fd.TestFunction(space)
         form = residual(velocity(new), velocity(test))
@@ -81,7 +84,7 @@ def test_the_value_and_the_gradient_are_those_of_a_plain_tape(case):
     problem = PROBLEMS[case]()
     controls = stepwise_controls(frozen(problem), 1.0, STEPS, degree=2)
     values = np.random.default_rng(0).normal(size=controls.active.shape)
-    ours = taped_miss(frozen(problem), controls, PENALTY, values)
+    ours = taped_terminal_penalty(frozen(problem), controls, PENALTY, values)
     functions = controls.functions(values)
     with pyadjoint.set_working_tape():
         pyadjoint.continue_annotation()

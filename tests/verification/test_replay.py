@@ -37,7 +37,7 @@ def test_second_order_for_a_controlled_mode():
 
 @pytest.mark.slow
 def test_extrapolation_brings_the_floor_below_1e_8():
-    """The same control brings a discrete eigenmode to rest, so any distance left is time error."""
+    """This control brings the constant mode exactly to rest, so what is left is time error."""
     problem = rod(20, region=fdctrl.Box((0, 1)), initial=1, dirichlet=())
     function = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2))
 
@@ -152,7 +152,7 @@ def test_only_a_finer_mesh_exposes_a_coarse_control():
 
 
 class Oscillator(fdctrl.Equation):
-    """Between insulated walls, a uniform state of length 1 turns for ever at the rate 60."""
+    """Between insulated walls, a uniform state with |y| = 1 rotates for ever at the rate 60."""
 
     components = 2
 
@@ -165,5 +165,5 @@ class Oscillator(fdctrl.Equation):
 def test_a_limit_cycle_has_its_distance_measured_before_its_phase():
     problem = rod(5, equation=Oscillator(), initial=(1, 0), dirichlet=())
     free = QuickReplay(frozen(problem), Requirement(1e-2)).uncontrolled()
-    assert free.steps <= 8 * SHORT_STEPS  # Three doublings. The phase would need thousands.
+    assert free.steps <= 8 * SHORT_STEPS  # Resolving the phase would take thousands of steps.
     assert abs(free.distance - 1) <= free.time_error <= 0.1

@@ -24,22 +24,28 @@ class Chain(fdctrl.Equation):
 
 
 def finite_volume_distance(force, left_value, cells=200):
-    """‖y(1)‖ for `Chain` from y = (0, 1 + x). y₀ has Dirichlet data, and y₁ is insulated."""
+    """Return ‖y(1)‖ for `Chain` from y = (0, 1 + x), by finite volumes.
+
+    The component y₀ has Dirichlet data and receives the `force`, and y₁ is insulated.
+    """
     h = 1 / cells
     x = (np.arange(cells) + 0.5) / cells
     nu = 0.2 + 0.1 * np.sin(5 * h * np.arange(cells + 1))
 
-    def rate(t, y, data=1):
-        first = np.concatenate([[2 * (data and left_value(t)) - y[0]], y[:cells], [-y[cells - 1]]])
+    def rate(t, y, with_data=True):
+        wall = left_value(t) if with_data else 0
+        source = force(t, x) if with_data else 0
+        # Each component gets a ghost cell at either end.
+        first = np.concatenate([[2 * wall - y[0]], y[:cells], [-y[cells - 1]]])
         second = np.concatenate([[y[cells]], y[cells:], [y[-1]]])
         first_rate, second_rate = (np.diff(nu * np.diff(u)) / h**2 for u in (first, second))
-        first_rate += (data and force(t, x)) - (first[2:] - first[:-2]) / (4 * h)
+        first_rate += source - (first[2:] - first[:-2]) / (4 * h)
         return np.concatenate([first_rate, second_rate + 2 * y[:cells]])
 
     # Crank–Nicolson, after two backward Euler half steps. The rate is affine in y.
     y = np.concatenate([0 * x, 1 + x])
     dt = 1 / 4000
-    matrix = np.transpose([rate(1, unit, 0) for unit in np.eye(2 * cells)])
+    matrix = np.transpose([rate(1, unit, with_data=False) for unit in np.eye(2 * cells)])
     inverse = np.linalg.inv(np.eye(2 * cells) - dt / 2 * matrix)
     for t in dt / 4, 3 * dt / 4:
         y = y + dt / 2 * inverse @ rate(t, y)
@@ -114,7 +120,7 @@ def test_a_region_and_a_step_in_the_data_against_a_sine_series():
 
 @pytest.mark.two_ranks
 def test_a_flow_loses_its_gradient_and_decays_at_the_first_stokes_eigenvalue():
-    """That eigenvalue is 52.3447 on the unit square, as for the buckling of a clamped plate."""
+    """On the unit square the eigenvalue is 52.3447, as for the buckling of a clamped plate."""
     mesh = fd.UnitSquareMesh(6, 6)
     x, y = fd.SpatialCoordinate(mesh)
     vortex = fd.curl((fd.sin(fd.pi * x) * fd.sin(fd.pi * y)) ** 2)
@@ -130,7 +136,7 @@ def test_a_flow_loses_its_gradient_and_decays_at_the_first_stokes_eigenvalue():
 
 @pytest.mark.slow
 def test_a_term_that_is_piecewise_constant_in_the_state_is_kept():
-    """While y > 0.3 it is y' = −y − ½, and afterwards y' = −y."""
+    """The equation is y' = −y − ½ while y > 0.3, and y' = −y afterwards."""
     equation = fdctrl.SemilinearHeat(lambda y: y + fd.conditional(y > 0.3, 0.5, 0.0))
     problem = rod(4, equation=equation, initial=1, dirichlet=(), region=fdctrl.Box((0, 1)))
     expected = 0.3 * np.exp(np.log(1.5 / 0.8) - 1)

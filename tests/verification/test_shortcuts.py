@@ -32,11 +32,11 @@ LONG = "nonlinear", "law", "shaken", "drifting target"
 )
 def test_controls_that_only_just_pass_or_fail_keep_their_verdicts(kind):
     control = SCALAR_KINDS[kind](fd.UnitIntervalMesh(8))
-    meets, misses = comparisons(control, list(SCALAR_KINDS).index(kind), pairs=1)
-    assert meets.quick.passed and meets.plain.passed
-    assert misses.quick.verdict == misses.plain.verdict != "passed"
+    passing, failing = comparisons(control, list(SCALAR_KINDS).index(kind), pairs=1)
+    assert passing.quick.passed and passing.plain.passed
+    assert failing.quick.verdict == failing.plain.verdict != "passed"
     assert "corrected by" in str(verify(control, shortcuts=True, tolerance=0.5))
-    for each in meets, misses:
+    for each in passing, failing:
         assert abs(each.quick.ratio - each.plain.ratio) <= each.quick.floor + each.plain.floor
 
 
@@ -78,10 +78,10 @@ def test_two_grids_expose_a_control_that_works_only_on_its_own_mesh():
 
 def test_a_free_decay_that_the_own_mesh_gets_wrong_is_not_used():
     problem = rod(5, equation=fdctrl.Heat(0.01), initial=lambda x: fd.sin(7 * fd.pi * x))
-    problem = Given(problem, idle(problem).control)
-    problem.times = 0, 1
-    quick, plain = (verify(problem, shortcuts=each, tolerance=1e-2) for each in (True, False))
-    assert abs(fdctrl.verify(problem, refine=0).uncontrolled / plain.uncontrolled - 1) > 0.2
+    control = Given(problem, idle(problem).control)
+    control.times = 0, 1
+    quick, plain = (verify(control, shortcuts=each, tolerance=1e-2) for each in (True, False))
+    assert abs(fdctrl.verify(control, refine=0).uncontrolled / plain.uncontrolled - 1) > 0.2
     assert quick.uncontrolled == pytest.approx(plain.uncontrolled, rel=1e-2)
 
 
@@ -127,7 +127,7 @@ def test_a_flows_newton_factors_solve_its_system(perturbation, monkeypatch):
 
 @pytest.mark.two_ranks
 def test_the_predictor_follows_an_oscillation_beside_a_mode_that_flips():
-    """Linear extrapolation would magnify that mode fourfold. The last entry is a pressure."""
+    """Linear extrapolation would magnify the flipping mode. The last entry is a pressure."""
     comm = fd.COMM_WORLD
     phases = np.arange(20.0) + fd.COMM_WORLD.rank
     predictor = Predictor(comm, np.append(np.ones(20), 0.0))

@@ -1,4 +1,4 @@
-"""Weighted controls beside pyadjoint's minimum-norm ones, and what the latter cost."""
+"""Weighted controls beside pyadjoint's minimum-norm ones, and the time that the latter take."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -47,11 +47,11 @@ def _rows() -> Iterator[dict[str, object]]:
 
 
 def measure(case: str, cells: int, preconditioned: bool, options: dict[str, Any]) -> dict[str, Any]:
+    """Time one baseline control, with or without the dual problem and its preconditioner."""
     make = plate if case == "plate" else partial(CASES[case].problem, cells)
-    fdctrl.minimum_norm_control(make(), penalty=1, steps=2)  # It compiles the kernels.
-    with mock.patch.object(
-        penalised, "DualProblem", DualProblem if preconditioned else lambda *_: None
-    ):
+    fdctrl.minimum_norm_control(make(), penalty=1, steps=2)  # This compiles the kernels.
+    dual_problem = DualProblem if preconditioned else lambda *_: None
+    with mock.patch.object(penalised, "DualProblem", dual_problem):
         control, seconds = timed(partial(fdctrl.minimum_norm_control, make(), **options))
     return {
         "time (s)": f"{seconds:.1f}",

@@ -20,6 +20,8 @@ _CELLS = 8  # On a coarse mesh the two spaces differ most.
 
 
 class Comparison(NamedTuple):
+    """The reports of one control at one goal, with the shortcuts and without them."""
+
     quick: fdctrl.VerificationReport
     plain: fdctrl.VerificationReport
 
@@ -48,14 +50,17 @@ def verify(
 def comparisons(control: Any, seed: int, pairs: int) -> Iterator[Comparison]:
     """Yield the replays at goals that the control only just meets and only just misses.
 
-    The margins are random, from 2% to 50%. The pairs take turns in a `tolerance` and a `within`.
+    Each of the `pairs` has a random margin, from 2% to 50%, on either side of what the control
+    reaches. The pairs alternate between a `tolerance` and a `within`.
     """
     random = np.random.default_rng(seed)
     tolerance = 1e-4
-    for _ in range(2):  # A replay is accurate to a few per cent only if the verdict is close.
-        first = verify(control, shortcuts=False, tolerance=1.05 * tolerance)
-        tolerance *= 1.05 * miss_of(first)
-    reached = {"tolerance": tolerance, "within": first.largest_deviation}
+    # Find the tolerance that the control just meets. That takes two replays, since a replay is
+    # accurate to a few per cent only if its verdict is close.
+    for _ in range(2):
+        report = verify(control, shortcuts=False, tolerance=1.05 * tolerance)
+        tolerance *= 1.05 * miss_of(report)
+    reached = {"tolerance": tolerance, "within": report.largest_deviation}
     for pair in range(pairs):
         name = list(reached)[(seed + pair) % 2]
         margin = 1 + 0.02 * 25 ** random.random()

@@ -1,8 +1,9 @@
 """The baseline's control for a linear equation with a steady operator, from its dual problem.
 
-The minimiser is v = −L*φ, where L maps a control to u(T), and  (ε + L L*) φ = u_free(T).  That is
-solved by a minimal residual method. Its preconditioner is the same problem on a small basis, which
-grows from the states and adjoint states of each iteration.
+Write u = y − ȳ, and let L map a control to the u(T) that it produces from rest. The minimiser is
+v = −L*φ, where  (ε + L L*) φ = u_free(T).  This equation is solved by a minimal residual method.
+The preconditioner is the same equation on a small basis, which grows from the states and adjoint
+states of each iteration.
 """
 
 import math
@@ -22,17 +23,22 @@ from fdctrl.verification.baseline.gramian import ReducedGramian
 from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR
 
 _MOST_ITERATIONS = 100
-_PATIENCE = 10
-_SNAPSHOTS = 40  # From each end of a run, where the states change fastest.
+# The iteration has stalled if so many iterations leave more than this share of the residual.
+_STALL_ITERATIONS = 10
+_STALL_SHARE = 0.9
+_GAP_MARGIN = 0.8  # The iteration aims at this share of the duality gap that would be accepted.
+# The basis learns from up to so many steps counted from each end of a run. They are spaced
+# geometrically, because the states change fastest at the ends.
+_SNAPSHOTS = 40
 
 
 class DualSolution(NamedTuple):
-    """A control v = −L*φ, where r is the residual of φ."""
+    """A control v = −L*φ, where φ solves the dual equation up to a residual r."""
 
     values: np.ndarray
-    iterations: int  # Each is an adjoint and a forward run.
+    iterations: int  # Each iteration takes an adjoint run and a forward run.
     gradient: np.ndarray  # L* r/ε, which the gradient of the cost should equal.
-    gap: float  # ‖r‖/√ε, the root of twice the duality gap.
+    gap: float  # ‖r‖/√ε, the square root of twice the duality gap.
 
     def error(self, controls: StepwiseControls, gradient: np.ndarray) -> float:
         """Return a bound on the distance from the minimiser, given the cost's true gradient g.
@@ -45,57 +51,54 @@ class DualSolution(NamedTuple):
 
 
 class DualProblem:
-    """Keeps its basis and its directions, so that another penalty costs little."""
+    """The dual equation. Its basis and directions are kept, so a second penalty costs little."""
 
     def __init__(self, system: DeviationSystem, controls: StepwiseControls) -> None:
         self._system = system
         self._controls = controls
-        self._plan = plan = schedule(system.problem.final_time, len(controls.times) - 1)
+        plan = schedule(system.problem.final_time, len(controls.times) - 1)
+        self._plan = plan
         self._step = LinearStep(system, plan[0])
         self._gramian = ReducedGramian(system, controls, plan)
         counts = np.unique(np.geomspace(1, len(plan), _SNAPSHOTS).round().astype(int))
-        self._kept = set(counts - 1) | set(len(plan) - counts)
+        self._snapshot_steps = set(counts - 1) | set(len(plan) - counts)
         initial = system.initial(system.problem.initial_deviation)
-        self._free = self._forward(initial, controls.zero(), with_source=True)[-1]
-        self._directions: list[np.ndarray] = []  # Each is a φ.
-        self._responses: list[np.ndarray] = []  # L L* φ, for each direction.
-        self._snapshots: list[np.ndarray] = []
+        self._free_end = self._forward(initial, controls.zero(), with_source=True)[-1]
+        self._directions: list[np.ndarray] = []  # The search directions for φ.
+        self._responses: list[np.ndarray] = []  # L L* times each direction.
+        self._snapshots: list[np.ndarray] = []  # The last iteration's adjoint states and states.
 
     @property
     def free_distance(self) -> float:
-        return self._system.size(self._free)
+        return self._system.size(self._free_end)
 
     @property
     def accuracy(self) -> float:
         """The bound on the control's relative error at which a solve is accepted.
 
-        A growing basis is taken only until the cost is within 1% of the least. The rest of the
-        bound comes from many rough modes, which hardly change the control.
+        With an incomplete basis, a solve is accepted once the cost is within 1% of its minimum.
+        The rest of the bound then comes from many rough modes, which hardly change the control.
         """
         return RELATIVE_ERROR if self._gramian.complete else math.sqrt(RELATIVE_ERROR)
 
     def solve(self, penalty: float) -> DualSolution:
         """Iterate until the duality gap bounds the control's relative error by `accuracy`."""
-        sizes = []
+        gaps = []
         first = len(self._directions)
         system = self._system
         while True:
             multiplier, residual = self._least_residual(penalty)
-            sizes.append(system.size(residual) / math.sqrt(penalty))
-            progress.report(f"iteration {len(sizes)}, residual {sizes[-1]:.1e}")
+            gaps.append(system.size(residual) / math.sqrt(penalty))
+            progress.report(f"iteration {len(gaps)}, residual {gaps[-1]:.1e}")
             # ‖v‖² = ⟨φ, L L* φ⟩, which needs no run.
-            response = multiply(
-                system.norm, (self._free - residual - penalty * multiplier)[np.newaxis]
-            )
-            square = total(system.comm, response * multiplier)
-            stalled = len(sizes) > _PATIENCE and sizes[-1] > 0.9 * sizes[-_PATIENCE]
-            if (
-                not sizes[-1] ** 2 > 0.8 * self.accuracy**2 * square
-                or stalled
-                or len(sizes) > _MOST_ITERATIONS
-            ):
-                values, gradient = (self._backward(x)[0] for x in (-multiplier, residual / penalty))
-                return DualSolution(values, len(self._directions) - first, gradient, sizes[-1])
+            response = self._free_end - residual - penalty * multiplier
+            weighted = multiply(system.norm, response[np.newaxis])
+            squared_norm = total(system.comm, weighted * multiplier)
+            needs_more = gaps[-1] ** 2 > _GAP_MARGIN * self.accuracy**2 * squared_norm
+            if not needs_more or _has_stalled(gaps) or len(gaps) > _MOST_ITERATIONS:
+                values, _ = self._backward(-multiplier)
+                gradient, _ = self._backward(residual / penalty)
+                return DualSolution(values, len(self._directions) - first, gradient, gaps[-1])
             self._gramian.learn(residual[np.newaxis], *self._snapshots)
             direction = self._gramian.solve(penalty, residual)
             control, adjoints = self._backward(direction)
@@ -108,7 +111,7 @@ class DualProblem:
         """Return the combination φ of the directions whose residual is least, and that residual."""
         system = self._system
         # A row holds a φ and its image under ε + L L*. Gram–Schmidt makes the images orthonormal.
-        pairs = np.empty((0, 2, len(self._free)))
+        pairs = np.empty((0, 2, len(self._free_end)))
 
         def shares_in(pair: np.ndarray) -> np.ndarray:
             return dots(system.comm, multiply(system.norm, pair[1:]), pairs[:, 1])[0]
@@ -119,30 +122,35 @@ class DualProblem:
         for direction, response in zip(self._directions, self._responses, strict=True):
             pair = remainder(direction, response + penalty * direction)
             pairs = np.concatenate([pairs, [pair / (system.size(pair[1]) or 1.0)]])
-        less_multiplier, residual = remainder(0 * self._free, self._free)
-        return -less_multiplier, residual
+        # Subtracting the image of φ from u_free(T) also subtracts φ from zero.
+        minus_multiplier, residual = remainder(0 * self._free_end, self._free_end)
+        return -minus_multiplier, residual
 
     def _forward(
         self, state: np.ndarray, values: np.ndarray, with_source: bool = False
     ) -> np.ndarray:
-        """Return some of the states of a controlled run, of which the last is u(T)."""
+        """Return the snapshots of a controlled run from `state`, of which the last is u(T)."""
         controls = self._controls.to_vectors(values)
         kept = []
         for n, step in enumerate(self._plan):
             source = self._system.source(step.time) if with_source else 0.0
             state = self._step.forward(step, state, controls[step.interval], source)
-            if n in self._kept:
+            if n in self._snapshot_steps:
                 kept.append(state * ~self._system.states.is_pressure)
         return np.array(kept)
 
     def _backward(self, final: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the control L* final, and some of the adjoint states."""
+        """Return L* times the state `final`, and the snapshots of that adjoint run."""
         (later,) = multiply(self._system.norm, final[np.newaxis])
         kept = []
         rows = self._controls.to_vectors(self._controls.zero())
         for n, step in reversed(list(enumerate(self._plan))):
             later, by_control, adjoint = self._step.backward(step, later)
             rows[step.interval] += by_control
-            if n in self._kept:
+            if n in self._snapshot_steps:
                 kept.append(adjoint)
         return self._controls.riesz(self._controls.from_vectors(rows)), np.array(kept)
+
+
+def _has_stalled(gaps: list[float]) -> bool:
+    return len(gaps) > _STALL_ITERATIONS and gaps[-1] > _STALL_SHARE * gaps[-_STALL_ITERATIONS]

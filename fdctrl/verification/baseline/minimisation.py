@@ -1,4 +1,7 @@
-"""Minimisation of ½‖v‖² + miss(v) in L²(ω × (0, T)), where miss is the terminal penalty."""
+"""Minimisation of the cost ½‖v‖² + J(v) in L²(ω × (0, T)), where J is the terminal penalty.
+
+J(v) = ‖y(T) − ȳ(T)‖²/(2ε) is recorded on a pyadjoint tape. Messages to users call ε the penalty.
+"""
 
 import math
 from functools import partial
@@ -13,11 +16,13 @@ from fdctrl.numerics.support.errors import IterationError
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.verification.baseline.bounds import BoundedModel, Bounds
 
-# The Hessian is at least the identity, so the gradient bounds the error in the control.
+# The relative error that is accepted in the control. The cost's Hessian is at least the identity,
+# so the gradient bounds that error.
 RELATIVE_ERROR = 1e-2
+_INNER_ERROR = 0.9 * RELATIVE_ERROR  # The aim of each Gauss–Newton step leaves a small margin.
 _MOST_KRYLOV_ITERATIONS = 500
-_MOST_STEPS = 50
-_HALVINGS = 12
+_MOST_GAUSS_NEWTON_STEPS = 50
+_MOST_HALVINGS = 12
 _TOO_SLOW = (
     f"the baseline did not converge in {_MOST_KRYLOV_ITERATIONS} iterations: raise the penalty"
 )
@@ -25,58 +30,62 @@ _TOO_SLOW = (
 
 def minimise(
     controls: StepwiseControls,
-    miss: pyadjoint.ReducedFunctional,
+    terminal_penalty: pyadjoint.ReducedFunctional,
     values: np.ndarray,
     bounds: Bounds | None,
 ) -> tuple[np.ndarray, int]:
     """Return the minimiser and the Krylov iteration count, by Gauss–Newton from `values`.
 
-    `values` must satisfy the bounds. One step suffices if `miss` is quadratic.
+    `values` must satisfy the bounds, and J must have been taped at `values`. One step suffices if
+    J is quadratic.
     """
     iterations = 0
-    last = (values, controls.zero())
-    ceiling = controls.norm(values) ** 2 / 2 + float(miss.functional)
-    for _ in range(_MOST_STEPS):
-        gradient = controls.gradient(miss)
+    last_values = values
+    last_step = controls.zero()
+    first_cost = controls.norm(values) ** 2 / 2 + float(terminal_penalty.functional)
+    for _ in range(_MOST_GAUSS_NEWTON_STEPS):
+        gradient = controls.gradient(terminal_penalty)
         if not math.isfinite(controls.norm(gradient)):
             raise IterationError("the uncontrolled run overflows: shorten the final time")
         residual = (bounds.project(-gradient) if bounds else -gradient) - values
         if controls.norm(residual) <= RELATIVE_ERROR * controls.norm(values):
             return values, iterations
         if bounds:
-            step, count = _bounded_step(controls, miss, values, gradient, bounds)
+            step, count = _bounded_step(controls, terminal_penalty, values, gradient, bounds)
         else:
-            step, count = _conjugate_gradients(controls, miss, values, residual)
-        steadied = _steadied(controls, values, step, *last)
-        last = (values, step)
-        values = _damped(controls, miss, values, steadied, ceiling)
+            step, count = _conjugate_gradients(controls, terminal_penalty, values, residual)
+        mixed = _mixed_if_oscillating(controls, values, step, last_values, last_step)
+        last_values = values
+        last_step = step
+        values = _backtracked(controls, terminal_penalty, values, mixed, first_cost)
         iterations += count
     raise IterationError(
-        f"the baseline did not converge in {_MOST_STEPS} Gauss–Newton steps: raise the penalty"
+        f"the baseline did not converge in {_MOST_GAUSS_NEWTON_STEPS} Gauss–Newton steps: "
+        "raise the penalty"
     )
 
 
 def _conjugate_gradients(
     controls: StepwiseControls,
-    miss: pyadjoint.ReducedFunctional,
+    terminal_penalty: pyadjoint.ReducedFunctional,
     values: np.ndarray,
     residual: np.ndarray,
 ) -> tuple[np.ndarray, int]:
-    """Solve (I + H) step = residual, for the Hessian H of `miss`. Return (step, iterations).
+    """Solve (I + H) step = residual, where H is the Hessian of J. Return (step, iterations).
 
     Each direction is made conjugate to all the earlier directions. Otherwise round-off would make
     the iteration find the Hessian's few huge eigenvalues again and again.
     """
     step = controls.zero()
     history: list[tuple[np.ndarray, np.ndarray]] = []
-    while controls.norm(residual) > 0.9 * RELATIVE_ERROR * controls.norm(values + step):
+    while controls.norm(residual) > _INNER_ERROR * controls.norm(values + step):
         if len(history) == _MOST_KRYLOV_ITERATIONS:
             raise IterationError(_TOO_SLOW)
         progress.report(f"iteration {len(history) + 1}, gradient {controls.norm(residual):.1e}")
         direction = residual.copy()
         for earlier, product in history:
             direction -= controls.inner(direction, product) * earlier
-        product = direction + controls.hessian(miss, direction)
+        product = direction + controls.hessian(terminal_penalty, direction)
         curvature = controls.inner(direction, product)
         if not curvature > 0:
             raise IterationError("round-off stopped the baseline: raise the penalty")
@@ -89,20 +98,21 @@ def _conjugate_gradients(
 
 def _bounded_step(
     controls: StepwiseControls,
-    miss: pyadjoint.ReducedFunctional,
+    terminal_penalty: pyadjoint.ReducedFunctional,
     values: np.ndarray,
     gradient: np.ndarray,
     bounds: Bounds,
 ) -> tuple[np.ndarray, int]:
+    """Return the Gauss–Newton step within the bounds, and the number of Hessian products."""
     model = BoundedModel(controls, bounds, values, gradient)
     for count in range(1, _MOST_KRYLOV_ITERATIONS):
         progress.report(f"iteration {count}")
-        if not model.improve(partial(controls.hessian, miss), 0.9 * RELATIVE_ERROR):
+        if not model.improve(partial(controls.hessian, terminal_penalty), _INNER_ERROR):
             return model.values - values, count
     raise IterationError(_TOO_SLOW)
 
 
-def _steadied(
+def _mixed_if_oscillating(
     controls: StepwiseControls,
     values: np.ndarray,
     step: np.ndarray,
@@ -110,28 +120,31 @@ def _steadied(
     last_step: np.ndarray,
 ) -> np.ndarray:
     """Return the step, or an Anderson mixture of it and the last step if the two oscillate."""
+    # The steps oscillate if this step undoes more than a quarter of the last one.
     if controls.inner(step, last_step) >= -(controls.norm(last_step) ** 2) / 4:
         return step
     gram = np.array([[controls.inner(a, b) for a in (last_step, step)] for b in (last_step, step)])
     return anderson_mixture(np.array([last_values + last_step, values + step]), gram) - values
 
 
-def _damped(
+def _backtracked(
     controls: StepwiseControls,
-    miss: pyadjoint.ReducedFunctional,
+    terminal_penalty: pyadjoint.ReducedFunctional,
     values: np.ndarray,
     step: np.ndarray,
-    ceiling: float,
+    greatest_cost: float,
 ) -> np.ndarray:
-    """Halve `step` until the cost is at most `ceiling`. Return that iterate, with the tape at it.
+    """Halve `step` until the cost is at most `greatest_cost`, and return that iterate.
 
-    Requiring descent would reject good steps, as the penalty magnifies small errors in y(T).
+    The tape is left at the iterate. To require descent instead would reject good steps, because
+    the factor 1/ε magnifies small errors in y(T).
     """
-    for halvings in range(_HALVINGS):
+    for halvings in range(_MOST_HALVINGS):
         trial = values + step / 2**halvings
         try:
-            if controls.norm(trial) ** 2 / 2 + miss(controls.functions(trial)) <= ceiling:
-                return trial
+            cost = controls.norm(trial) ** 2 / 2 + terminal_penalty(controls.functions(trial))
         except fd.ConvergenceError:
             continue
+        if cost <= greatest_cost:
+            return trial
     raise IterationError("the baseline found no way to lower its cost: raise the penalty")

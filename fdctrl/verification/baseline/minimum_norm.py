@@ -1,6 +1,7 @@
 """The minimum-norm control, computed with pyadjoint as a baseline for the weighted control."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from pyadjoint import no_annotations
@@ -18,13 +19,25 @@ from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.search import Attempt, Search
 
 _DEFAULT_STEPS = 200
-_DEGREE = 2
-# With a tolerance: the degree and the multiple of the default steps of each attempt.
+_DEGREE = 2  # The degree in space if the user gives the penalty.
+# The discretisations that a search tries in turn, as a degree and a multiple of the default steps.
 _DISCRETISATIONS = (2, 1), (3, 2), (4, 4)
-# As parts of the tolerance: the control's own final distances to try.
-_AIMS = 0.7, 0.35
+# On each discretisation, the control's own final distance aims at the first of these shares of the
+# allowed distance, and then perhaps at the second.
+_FIRST_AIM = 0.7
+_SECOND_AIM = 0.35
+
+# The rest govern the secant method, which models the final distance as a power ε^slope.
 _MOST_PENALTIES = 10
-_LEAST_SLOPE = 0.02
+_LEAST_SHARE_OF_GOAL = 0.85  # A final distance from this share of the goal up to the goal will do.
+_AIMED_SHARE_OF_GOAL = 0.93
+_FIRST_SLOPE = 0.5
+_LEAST_ASSUMED_SLOPE = 0.2
+_GREATEST_PENALTY_FACTOR = 1e3  # One secant step changes ε by at most this factor.
+# The method gives up if the slope is below this one, over a change of log ε that is so long.
+_FLAT_SLOPE = 0.02
+_LONG_CHANGE_OF_LOG = 4
+
 _TOO_TIGHT = Failure(
     "bounds",
     "The bounds are the cause: within them, a smaller penalty does not bring the state nearer. "
@@ -81,17 +94,13 @@ def minimum_norm_control(
         True
     """
     data = frozen(problem)
-    if (penalty is None) == (tolerance is None and within is None):
+    has_goal = tolerance is not None or within is not None
+    if (penalty is not None) == has_goal:
         raise TypeError("minimum_norm_control takes either a penalty or a tolerance, or `within`")
     if data.state_data:
         raise ValueError("minimum_norm_control cannot keep state_bounds: call find_control")
     steps = None if steps is None else whole_number("steps", steps, least=1)
-    ends = data.bounds
-    if bounds is not None:
-        lower, upper = read_bounds(bounds, data.span.bound_count(data.place, data.model))
-        ends = (np.maximum(lower, ends[0]), np.minimum(upper, ends[1])) if ends else (lower, upper)
-        if np.any(ends[0] > ends[1]):
-            raise ValueError("no control is within both these bounds and the problem's own")
+    ends = data.bounds if bounds is None else _with_own_bounds(data, bounds)
     if penalty is not None:
         penalty = positive_number("penalty", penalty)
         return Minimiser(data, steps or _DEFAULT_STEPS, _DEGREE, ends)(penalty)[0]
@@ -99,8 +108,29 @@ def minimum_norm_control(
     return _BaselineSearch(data, requirement, steps, ends).find()
 
 
+def _with_own_bounds(problem: FrozenProblem, bounds: tuple[Bound, Bound]) -> Ends:
+    """Return the intersection of the user's `bounds` with the problem's own."""
+    lower, upper = read_bounds(bounds, problem.span.bound_count(problem.place, problem.model))
+    if problem.bounds:
+        lower = np.maximum(lower, problem.bounds[0])
+        upper = np.minimum(upper, problem.bounds[1])
+    if np.any(lower > upper):
+        raise ValueError("no control is within both these bounds and the problem's own")
+    return lower, upper
+
+
+class _BaselinePlan(NamedTuple):
+    level: int  # The index of one of the `_DISCRETISATIONS`.
+    aim: float  # Either `_FIRST_AIM` or `_SECOND_AIM`.
+
+    @property
+    def penalty_factor(self) -> float:
+        """The penalty for this aim, divided by that for the first. The distance goes as √ε."""
+        return (self.aim / _FIRST_AIM) ** 2
+
+
 class _BaselineSearch(Search[MinimumNormControl]):
-    """A plan is the index of one of `_DISCRETISATIONS`, and one of `_AIMS`."""
+    """Finds a penalty and a discretisation with which the least control passes its replay."""
 
     sought = "baseline control"
 
@@ -114,14 +144,14 @@ class _BaselineSearch(Search[MinimumNormControl]):
         super().__init__(problem, requirement)
         self._steps = steps
         self._ends = ends
-        # The optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
+        # The first guess of the penalty assumes that the optimum has ‖u(T)‖²/ε ≈ ‖v‖²/10.
         effort = problem.place.effort(
             domain_length(problem.mesh), problem.final_time, problem.mean_capacity
         )
         self._penalty = 5 * (self.allowed / self.start) ** 2 / effort if self.allowed else 1.0
 
-    def first_plan(self) -> tuple[int, float]:
-        return 0, _AIMS[0]
+    def first_plan(self) -> _BaselinePlan:
+        return _BaselinePlan(0, _FIRST_AIM)
 
     def after_a_failed_solve(self, error: Exception) -> Failure:
         # `minimum_norm_control` documents this error, whether it is given a penalty or a tolerance.
@@ -129,43 +159,53 @@ class _BaselineSearch(Search[MinimumNormControl]):
             raise error
         return super().after_a_failed_solve(error)
 
-    def attempt(self, plan: tuple[int, float]) -> Attempt[MinimumNormControl]:
-        degree, factor = _DISCRETISATIONS[plan[0]]
-        aim = plan[1]
-        if aim == _AIMS[0]:
+    def attempt(self, plan: _BaselinePlan) -> Attempt[MinimumNormControl]:
+        degree, factor = _DISCRETISATIONS[plan.level]
+        if plan.aim == _FIRST_AIM:
             steps = self._steps or factor * _DEFAULT_STEPS
             self._minimiser = Minimiser(self.problem, steps, degree, self._ends)
-        penalty = self._penalty * (aim / _AIMS[0]) ** 2
+        penalty = self._penalty * plan.penalty_factor
         control, self._own_distance = _with_final_distance(
-            self._minimiser, aim * self.allowed, penalty
+            self._minimiser, plan.aim * self.allowed, penalty
         )
         return self.judged(plan, control)
 
-    def improved(self, attempt: Attempt[MinimumNormControl]) -> tuple[int, float] | Failure:
-        level, aim = attempt.plan
+    def improved(self, attempt: Attempt[MinimumNormControl]) -> _BaselinePlan | Failure:
+        plan = attempt.plan
         if self._ends and self._own_distance > self.allowed:
             return _TOO_TIGHT
-        if attempt.miss <= 1 + aim:  # No smaller penalty could make up for a larger error.
-            self._penalty = attempt.solution.penalty / (aim / _AIMS[0]) ** 2
-            if aim == _AIMS[0]:
-                return level, _AIMS[1]
-        return (level + 1, _AIMS[0]) if level + 1 < len(_DISCRETISATIONS) else _TOO_ROUGH
+        # With a greater miss, the discretisation's error alone exceeds the allowed distance, and no
+        # smaller penalty could make up for it.
+        if attempt.miss <= 1 + plan.aim:
+            self._penalty = attempt.solution.penalty / plan.penalty_factor
+            if plan.aim == _FIRST_AIM:
+                return _BaselinePlan(plan.level, _SECOND_AIM)
+        if plan.level + 1 < len(_DISCRETISATIONS):
+            return _BaselinePlan(plan.level + 1, _FIRST_AIM)
+        return _TOO_ROUGH
 
 
 def _with_final_distance(
     minimiser: Minimiser, goal: float, penalty: float
 ) -> tuple[MinimumNormControl, float]:
-    """Return the minimiser that ends just within `goal`, and its distance, by secants in log ε."""
-    slope = 0.5
+    """Return the minimiser that ends just within `goal`, and its final distance.
+
+    The secant method in log ε starts at `penalty`. If it fails, its last control is returned.
+    """
+    slope = _FIRST_SLOPE
     last = None
     for _ in range(_MOST_PENALTIES):
         control, distance = minimiser(penalty)
-        if not distance or 0.85 * goal <= distance <= goal:
+        if not distance or _LEAST_SHARE_OF_GOAL * goal <= distance <= goal:
             break
         if last:
-            slope = math.log(distance / last[1]) / math.log(penalty / last[0])
-            if slope < _LEAST_SLOPE and distance > goal and abs(math.log(penalty / last[0])) > 4:
+            last_penalty, last_distance = last
+            change_of_log = math.log(penalty / last_penalty)
+            slope = math.log(distance / last_distance) / change_of_log
+            is_flat = slope < _FLAT_SLOPE and abs(change_of_log) > _LONG_CHANGE_OF_LOG
+            if is_flat and distance > goal:
                 break  # A far smaller penalty has not helped, as when bounds are too tight.
         last = penalty, distance
-        penalty *= float(np.clip((0.93 * goal / distance) ** (1 / max(slope, 0.2)), 1e-3, 1e3))
+        factor = (_AIMED_SHARE_OF_GOAL * goal / distance) ** (1 / max(slope, _LEAST_ASSUMED_SLOPE))
+        penalty *= float(np.clip(factor, 1 / _GREATEST_PENALTY_FACTOR, _GREATEST_PENALTY_FACTOR))
     return control, distance

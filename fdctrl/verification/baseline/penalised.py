@@ -22,26 +22,32 @@ from fdctrl.verification.baseline.minimisation import RELATIVE_ERROR, minimise
 from fdctrl.verification.baseline.result import MinimumNormControl
 from fdctrl.verification.baseline.taped import taped_cost
 
-_SMALLEST_STRIDE = 1 / 64
+_SMALLEST_STRIDE = 1 / 64  # The least fraction of y0 − ȳ(0) that continuation adds at once.
 
 
 class Minimiser:
-    """Minimises ½ ∬_ω |v|² + ‖u(T)‖²/(2ε). Each penalty starts from the work on the last."""
+    """Minimises ½ ∬_ω |v|² + ‖u(T)‖²/(2ε), where u = y − ȳ, for one penalty ε after another.
+
+    Each minimisation starts from the result of the one before.
+    """
 
     def __init__(self, problem: FrozenProblem, steps: int, degree: int, ends: Ends | None) -> None:
+        """`ends` are the lower and upper bounds on the control, if it has any."""
         self._given = problem
-        self._iterations = 0
-        self._problem = problem = problem.resolved(degree)
-        self._controls = controls = stepwise_controls(problem, problem.final_time, steps, degree)
-        self._bounds = ends and Bounds(controls, *ends, problem.holding(degree))
+        problem = problem.resolved(degree)
+        controls = stepwise_controls(problem, problem.final_time, steps, degree)
+        self._problem = problem
+        self._controls = controls
+        self._bounds = Bounds(controls, *ends, problem.holding(degree)) if ends else None
         self._values = controls.zero()
+        self._iterations = 0
         self._dual = None
         if problem.model.linear and not ends:
             system = DeviationSystem(problem, degree)
             self._dual = DualProblem(system, controls) if system.steady else None
 
     def __call__(self, penalty: float) -> tuple[MinimumNormControl, float]:
-        """Return the minimiser, and its own ‖u(T)‖."""
+        """Return the minimiser, and the ‖u(T)‖ that it leaves on this discretisation."""
         problem = self._problem
         controls = self._controls
         distance = 0.0
@@ -50,10 +56,13 @@ class Minimiser:
         if self._dual and math.isfinite(self._dual.free_distance):
             dual = self._dual.solve(penalty)
             self._values = dual.values
-            self._iterations = self._iterations + dual.iterations
+            self._iterations += dual.iterations
 
         def attempt(fraction: float, reached: float) -> bool:
-            """Control this fraction of y0 − ȳ(0), unless the first guess lets the state blow up."""
+            """Control this fraction of y0 − ȳ(0), from the control for the fraction `reached`.
+
+            Return False if the state blows up under that first guess.
+            """
             nonlocal distance
             part = problem
             guess = fraction / (reached or 1) * self._values
@@ -62,14 +71,20 @@ class Minimiser:
                 part = replace(problem, initial=problem.initial - rest)
             guess = self._bounds.project(guess) if self._bounds else guess
             try:
-                miss = taped_miss(part, controls, penalty, guess)
+                terminal_penalty = taped_terminal_penalty(part, controls, penalty, guess)
             except TimeStepError:
                 return False
-            error = dual.error(controls, guess + controls.gradient(miss)) if dual else math.inf
+            # The dual problem's solution is accepted only if the tape's gradient confirms it.
+            error = (
+                dual.error(controls, guess + controls.gradient(terminal_penalty))
+                if dual
+                else math.inf
+            )
             if not error <= accuracy * controls.norm(guess):
-                self._values, count = minimise(controls, miss, guess, self._bounds)
+                self._values, count = minimise(controls, terminal_penalty, guess, self._bounds)
                 self._iterations += count
-            distance = math.sqrt(2 * penalty * max(miss.functional.block_variable.saved_output, 0))
+            last_value = terminal_penalty.functional.block_variable.saved_output
+            distance = math.sqrt(2 * penalty * max(last_value, 0))
             return True
 
         if (reached := continuation(attempt, _SMALLEST_STRIDE)) < 1:
@@ -77,10 +92,15 @@ class Minimiser:
                 f"the baseline controls only {reached:.0%} of y0 − ȳ(0), and with more the run "
                 "blows up: start nearer the target, widen the region or pass more `steps`"
             )
-        norm = controls.norm(self._values)
-        fields = controls.functions(self._values)
-        data = thawed(self._given), norm, self._iterations, controls.times, fields, penalty
-        return MinimumNormControl(*data), distance
+        control = MinimumNormControl(
+            thawed(self._given),
+            control_norm=controls.norm(self._values),
+            iterations=self._iterations,
+            times=controls.times,
+            _controls=controls.functions(self._values),
+            penalty=penalty,
+        )
+        return control, distance
 
 
 def stepwise_controls(
@@ -91,10 +111,10 @@ def stepwise_controls(
     return problem.controls(degree).stepwise(times, problem.control_cells().between(times))
 
 
-def taped_miss(
+def taped_terminal_penalty(
     problem: FrozenProblem, controls: StepwiseControls, penalty: float, values: np.ndarray
 ) -> pyadjoint.ReducedFunctional:
-    """‖y(T) − ȳ(T)‖²/(2ε), as a function of the controls, taped at these values."""
+    """Return ‖y(T) − ȳ(T)‖²/(2ε) as a function of the controls, taped at these `values`."""
     dx = operator_measure(problem.mesh, highest_degree(controls.space))
     epsilon = Parameter(penalty)
     return taped_cost(

@@ -16,7 +16,7 @@ from fdctrl.results.io.archive import Archive
 from fdctrl.results.report import VerificationReport, result_html
 from fdctrl.results.result import Contents, History, Storable
 
-_FIGURES = "control_norm", "iterations", "penalty"
+_STORED_FIGURES = "control_norm", "iterations", "penalty"
 
 
 @dataclass(eq=False)
@@ -57,6 +57,7 @@ class MinimumNormControl(History, Storable):
 
     @property
     def _fields(self) -> np.ndarray:
+        """This rank's nodal values of the control, with a row for each step."""
         return np.array([nodal_vector(control, self._space) for control in self._controls])
 
     def _repr_html_(self) -> str:
@@ -72,7 +73,7 @@ class MinimumNormControl(History, Storable):
         return OpenLoop(self._frozen, degree, lambda time: rows[step_at(time)], times)
 
     def _contents(self) -> Contents:
-        figures = {name: getattr(self, name) for name in _FIGURES}
+        figures = {name: getattr(self, name) for name in _STORED_FIGURES}
         entries = {"baseline": figures, "times": self.times.tolist()}
         return Contents(entries, {"controls": packed(self._space, self._fields)})
 

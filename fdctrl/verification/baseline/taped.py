@@ -23,7 +23,7 @@ from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.frozen import FrozenProblem
 
 # The taped derivatives assume that each step is solved exactly.
-_NEWTON = NewtonAccuracy(of_increment=1e-12)
+_EXACT_NEWTON = NewtonAccuracy(of_increment=1e-12)
 
 
 def taped_cost(
@@ -33,7 +33,7 @@ def taped_cost(
     final_cost: Callable[[Expr], ufl.Form],
     running_cost: Callable[[Expr, Expr, Expr], ufl.Form] | None = None,
 ) -> pyadjoint.ReducedFunctional:
-    """final_cost(u(end)) + ∫ running_cost(t, u, v) dt, as a function of the controls.
+    """Return final_cost(u(end)) + ∫ running_cost(t, u, v) dt, as a function of the controls.
 
     Here u = y − ȳ, and v is `controls[n]` on the nth of `len(controls)` equal steps of (0, end).
     The run is recorded on a new tape, so the caller's tape and annotation state are unchanged.
@@ -59,14 +59,16 @@ def taped_cost(
 
 
 def _blocks(system: DeviationSystem, plan: list[Step]) -> Iterator["LinearStepBlock"]:
+    """Return one block for each step. A steady linear equation's blocks share their factors."""
     if not system.linear:
-        solver = NewtonSteps(system, _NEWTON)
+        solver = NewtonSteps(system, _EXACT_NEWTON)
         return (NonlinearStepBlock(system, step, solver) for step in plan)
     shared = LinearStep(system, plan[0]) if system.steady else None
     return (LinearStepBlock(system, step, shared or LinearStep(system, step)) for step in plan)
 
 
 def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
+    """Return the cost plus the form's value, and record both operations on the tape."""
     pyadjoint.continue_annotation()
     try:
         return cost + fd.assemble(form)
@@ -75,7 +77,7 @@ def _add_on_tape(cost: float, form: ufl.Form) -> pyadjoint.AdjFloat:
 
 
 class LinearStepBlock(pyadjoint.Block):
-    """A `LinearStep` on the tape."""
+    """A `LinearStep` on the tape. Its inputs are the state u and the control v, in that order."""
 
     def __init__(self, system: DeviationSystem, step: Step, linearisation: LinearStep) -> None:
         super().__init__()
@@ -84,6 +86,7 @@ class LinearStepBlock(pyadjoint.Block):
         self._linearisation = linearisation
 
     def record(self, tape: pyadjoint.Tape, u: fd.Function, v: fd.Function) -> fd.Function:
+        """Add this block to the tape, and return the state after the step."""
         self.add_dependency(u)
         self.add_dependency(v)
         tape.add_block(self)
@@ -97,6 +100,7 @@ class LinearStepBlock(pyadjoint.Block):
     def evaluate_tlm_component(
         self, inputs: list[fd.Function], tlm_inputs: list[fd.Function | None], *_: Any
     ) -> fd.Function:
+        """Take the tangent step. An input that does not vary has None, which stands for zero."""
         u, v = (
             fd.Function(value.function_space()) if change is None else change
             for value, change in zip(inputs, tlm_inputs, strict=True)
@@ -119,6 +123,7 @@ class LinearStepBlock(pyadjoint.Block):
     def prepare_evaluate_hessian(
         self, inputs: list[fd.Function], hessian_inputs: list[fd.Cofunction], *_: Any
     ) -> tuple[fd.Cofunction, fd.Cofunction]:
+        """Take the adjoint step again, since a linear step has no second derivative."""
         return self.prepare_evaluate_adj(inputs, hessian_inputs)
 
     def evaluate_hessian_component(self, *arguments: Any) -> fd.Cofunction:
@@ -133,8 +138,10 @@ class LinearStepBlock(pyadjoint.Block):
 
 
 class NonlinearStepBlock(LinearStepBlock):
-    """E (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u + Z v) = Δt P v, whose derivative is a linear step.
+    """The step  E (u⁺ − u) + Δt A(θ u⁺ + (1 − θ) u + Z v) = Δt P v  of a nonlinear equation.
 
+    E is the capacity matrix and A is the operator. P v is the control's load, and Z v lifts its
+    wall values. The derivative is a linear step, which is rebuilt whenever the step is computed.
     The Hessian is the Gauss–Newton approximation, which omits A″ and is positive semidefinite.
     """
 

@@ -234,14 +234,14 @@ def violation_errors(
     def greatest(values: np.ndarray) -> float:
         return largest(comm, np.nan_to_num(values, nan=-np.inf))
 
-    # Each cell's upper and lower bounds allow for the error in time alone.
+    # `upper` and `lower` enclose each cell's violation, allowing for the error in time alone.
     upper = violation + _further_rise(change_in_time) + estimate.lost_peak
     time_error = beyond_the_figure(upper)
     space_error = beyond_the_figure(upper + too_small) - time_error
     if run.time == 0:  # The figure is then the violation of y0 itself, and cannot be too large.
         return ViolationErrors(time_error, space_error)
     lower = violation - _MARGIN_OTHERWISE * abs(change_in_time) - run.ringing
-    # A failure must stand with SAFETY times the error in time, which then reaches the lower bound.
+    # A failure must stand with SAFETY times the error in time, which must then reach `lower`.
     time_error = max(time_error, (run.violation - greatest(lower)) / SAFETY)
     space_overestimate = greatest(lower) - greatest(lower - too_large)
     return ViolationErrors(time_error, space_error, space_overestimate)
