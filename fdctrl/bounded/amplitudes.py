@@ -1,4 +1,8 @@
-"""The best schedule for a few actuators, within bounds on their amplitudes and on the state."""
+"""The best schedule for a few actuators, within bounds on their amplitudes and on the state.
+
+Limits at points are imposed by a cutting-plane method: solve the cone programme, add rows for the
+limits that its solution violates, and solve again, until no limit is violated.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,12 +18,17 @@ from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import Schedule, mass_in_time
 from fdctrl.numerics.support.parallel import anywhere, on_root
 
-_MOST_ROUNDS = 40
-_NEAR_ENOUGH = 0.05  # `nearest` does not look for a smaller part of the allowed distance.
-_PEAK_ERROR = 0.02  # The relative excess of the final peak, over the rows', that adds no row.
-# A limit that an answer leaves this far away, in its watch's unit, is no longer watched.
-_FAR = 2.0
-_INTERIOR = 0.2  # Clarabel needs values that meet the rows with something to spare.
+_MOST_ROUNDS = 40  # The cutting-plane method adds rows at most this many times.
+_NEAR_ENOUGH = 0.05  # `nearest` does not try for a smaller miss than this.
+# No row is added for a final deviation that is above the predicted peak by less than this fraction.
+_PEAK_ERROR = 0.02
+# A limit on the state is dropped once a solution is this far inside it, in the watch's unit.
+_FAR_INSIDE = 2.0
+# A limit on the final deviation is dropped once that deviation is below this fraction of the peak.
+_NEAR_THE_PEAK = 0.8
+# Clarabel needs a strictly feasible point, so the state's rows are relaxed by this many units more.
+_INTERIOR = 0.2
+_LEAST_EFFECT = 1e-6  # In scaling, no actuator counts as weaker than this fraction of the best.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +38,10 @@ class Actuated:
     Attributes:
         gram: the matrix of the inner products of the actuators' shapes.
         lower, upper: the bounds on the amplitudes.
-        state: the watch on the state's bounds, whose `unit` is the excess that is negligible.
-        peak: the watch on the final deviation, whose `unit` is the largest that is allowed.
-        calm: whether the holding control alone must act on the last piece.
+        state: the watch on the state's bounds, or None. Its `unit` is a negligible violation.
+        peak: the watch on the final deviation, or None. Its `unit` is the largest that passes.
+        ends_at_rest: whether the schedule must be zero on its last piece, so that only the holding
+            control acts there.
     """
 
     gram: np.ndarray
@@ -39,16 +49,16 @@ class Actuated:
     upper: np.ndarray
     state: StateWatch | None = None
     peak: PeakWatch | None = None
-    calm: bool = False
+    ends_at_rest: bool = False
 
 
 class AmplitudeProgramme(Programme):
-    """Adds the limits that its answer breaks as rows, and solves again, until none is broken."""
+    """The programme whose values are the amplitudes of actuators, indexed by [node, actuator]."""
 
     def __init__(
         self, response: Response, radius: float, actuated: Actuated, points: Points | None = None
     ) -> None:
-        """`radius` is the allowed final distance. The `points` are needed only by the watches."""
+        """`radius` is the allowed final distance in L². Only the watches need the `points`."""
         self._response = response
         self._radius = radius
         self._actuated = actuated
@@ -59,7 +69,7 @@ class AmplitudeProgramme(Programme):
 
     def nearest(self, enough: float = np.inf) -> Plan:
         found = self._solved(lambda rows: self._cone.nearest(rows, _NEAR_ENOUGH), enough)
-        return found or self._safest
+        return found or self._least_violating
 
     def least_norm(self, aim: float) -> Plan | None:
         return self._solved(lambda rows: self._cone.least_norm(rows, aim))
@@ -72,103 +82,133 @@ class AmplitudeProgramme(Programme):
         miss = float(np.linalg.norm(response.model.norm @ final)) / self._radius
         if actuated.peak:
             miss = max(miss, points.peak(final) / actuated.peak.unit)
-        excess = actuated.state.check(response, points, values, np.inf)[0] if actuated.state else 0
+        violation = 0.0
+        if actuated.state:
+            violation, _ = actuated.state.check(response, points, values, np.inf)
         norm = float(np.sqrt(values.ravel() @ self._mass @ values.ravel()))
-        return Plan(Schedule(response.times, values), miss, norm, max(excess, 0.0))
+        return Plan(Schedule(response.times, values), miss, norm, max(violation, 0.0))
 
     @cached_property
     def _cone(self) -> ConeProgramme:
         response = self._response
-        actuated = self._actuated
-        norm = self._response.model.norm
-        last = np.full(len(norm), len(response.samples) - 1)
-        end_map = response.derivative(last, norm)
-        lower, upper = (
-            np.tile(end, (self._shape[0], 1)) for end in (actuated.lower, actuated.upper)
-        )
-        if actuated.calm or self._points.lifts is not None:  # Wall values end on the target's.
-            held = slice(-2 if actuated.calm else -1, None)
-            lower[held] = upper[held] = np.clip(0.0, lower[held], upper[held])
-        # An amplitude of the natural size can change the state by as much as its deviation.
-        effects = np.linalg.norm(end_map, axis=0).sum(axis=0)
-        effects = np.maximum(effects, 1e-6 * effects.max()) + np.finfo(float).tiny ** 0.5
-        deviations = np.linalg.norm(response.idle @ norm.T, axis=1)
-        deviation = max(deviations.max() if actuated.state else deviations[-1], self._radius)
+        norm = response.model.norm
+        last_sample = np.full(len(norm), len(response.samples) - 1)
+        end_map = response.derivative(last_sample, norm)
         return ConeProgramme(
             end_map.reshape(len(norm), -1) / self._radius,
             norm @ response.idle[-1] / self._radius,
             self._mass,
-            (lower.ravel(), upper.ravel()),
-            np.tile(deviation / effects, self._shape[0]),
+            self._value_bounds(),
+            np.tile(self._natural_sizes(end_map), len(response.times)),
         )
 
+    def _value_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lower and the upper bounds on the flattened values of a schedule."""
+        actuated = self._actuated
+        nodes = len(self._response.times)
+        lower = np.tile(actuated.lower, (nodes, 1))
+        upper = np.tile(actuated.upper, (nodes, 1))
+        # Actuators that set wall values must end on those of the target.
+        sets_wall_values = self._points.lifts is not None
+        if actuated.ends_at_rest or sets_wall_values:
+            held = slice(-2 if actuated.ends_at_rest else -1, None)
+            lower[held] = upper[held] = np.clip(0.0, lower[held], upper[held])
+        return lower.ravel(), upper.ravel()
+
+    def _natural_sizes(self, end_map: np.ndarray) -> np.ndarray:
+        """Return the amplitude at which each actuator could cancel the uncontrolled deviation.
+
+        `end_map` is the derivative of the final state, indexed by [entry, node, actuator].
+        """
+        response = self._response
+        effects = np.linalg.norm(end_map, axis=0).sum(axis=0)
+        effects = np.maximum(effects, _LEAST_EFFECT * effects.max()) + np.finfo(float).tiny ** 0.5
+        deviations = np.linalg.norm(response.idle @ response.model.norm.T, axis=1)
+        deviation = deviations.max() if self._actuated.state else deviations[-1]
+        return max(deviation, self._radius) / effects
+
     @cached_property
-    def _safest(self) -> Plan:
-        """The schedule that exceeds the state's bounds the least, wherever it ends."""
+    def _least_violating(self) -> Plan:
+        """The plan that violates the state's bounds the least, whatever its miss."""
         actuated = self._actuated
         plan = self.judged(np.clip(np.zeros(self._shape), actuated.lower, actuated.upper))
-        if plan.excess <= 1 or not actuated.state:
+        is_negligible = plan.excess <= 1
+        if is_negligible or not actuated.state:
             return plan
         response = self._response
         points = self._points
         watch = actuated.state
-        new = watch.check(response, points, plan.schedule.values, 0.0)[1]
+        _, new = watch.check(response, points, plan.schedule.values, 0.0)
         rows = watch.rows(response, points, watch.watched)
         for _ in range(_MOST_ROUNDS):
             rows = rows.joined(self._added(watch, new))
-            found = on_root(points.comm, partial(self._cone.least_excess, rows))
+            found = on_root(points.comm, partial(self._cone.least_violation, rows))
             if found is None:
                 return plan
-            known = np.max(rows.matrix @ found - rows.limits)
+            violation_of_rows = np.max(rows.matrix @ found - rows.limits)
             values = found.reshape(self._shape)
-            new = watch.check(response, points, values, max(known, 0.0) + 1)[1]
+            _, new = watch.check(response, points, values, max(violation_of_rows, 0.0) + 1)
             if not anywhere(points.comm, len(new)):
                 break
         return min(plan, self.judged(values), key=lambda p: p.excess)
 
     @property
     def _margin(self) -> float:
-        """The excess over the state's bounds that the rows permit, so that they can be met."""
-        return self._safest.excess + _INTERIOR if self._actuated.state else 0.0
+        """The violation of the state's bounds that the rows permit, so that they are feasible."""
+        return self._least_violating.excess + _INTERIOR if self._actuated.state else 0.0
 
     def _rows(self) -> Rows:
+        """Return the rows of all the limits that are being watched."""
         rows = Rows(np.empty((0, self._mass.shape[0])), np.empty(0), np.empty(0))
         for watch in self._watches:
             rows = rows.joined(watch.rows(self._response, self._points, watch.watched))
         return rows
 
     def _added(self, watch: Watch, new: list[Watched]) -> Rows:
+        """Start to watch the `new` limits, and return their rows."""
         watch.watched += new
         return watch.rows(self._response, self._points, new)
 
     def _solved(
         self, solve: Callable[[Rows], np.ndarray | None], enough: float = np.inf
     ) -> Plan | None:
-        """Stop early if the miss is over `enough`, since more rows could only raise it."""
+        """Run the cutting-plane method, in which `solve` returns the best values for given rows.
+
+        It stops early if the miss is above `enough`, since more rows could only raise the miss.
+        Returns None if `solve` finds no values.
+        """
         response = self._response
         points = self._points
         margin = self._margin
-        _ = self._cone
+        _ = self._cone  # All ranks build the cone programme, although only the root solves it.
         rows = self._rows()
         for _ in range(_MOST_ROUNDS):
-            relaxed = rows._replace(limits=rows.limits + margin * (rows.weights == 0))
+            is_on_the_state = rows.weights == StateWatch.weight
+            relaxed = rows._replace(limits=rows.limits + margin * is_on_the_state)
             found = on_root(points.comm, partial(solve, relaxed))
             if found is None:
                 return None
             values = found.reshape(self._shape)
-            count = len(rows.limits)
-            overs = rows.matrix @ found - rows.limits
-            miss = max([response.distance(values) / self._radius, *overs[rows.weights == 1]])
+            final_deviations = (rows.matrix @ found - rows.limits)[rows.weights == PeakWatch.weight]
+            miss = max([response.distance(values) / self._radius, *final_deviations])
             if miss > enough:
                 return Plan(Schedule(response.times, values), miss, np.inf, 0.0)
+            rows_before = len(rows.limits)
             for watch in self._watches:
                 allowed = margin + 1 if watch is self._actuated.state else (1 + _PEAK_ERROR) * miss
-                new = watch.check(response, points, values, allowed)[1]
+                _, new = watch.check(response, points, values, allowed)
                 rows = rows.joined(self._added(watch, new))
-            if len(rows.limits) == count:
+            if len(rows.limits) == rows_before:
                 break
-        for watch in self._watches:
-            own = watch.rows(response, points, watch.watched)
-            level = margin - _FAR if watch is self._actuated.state else 0.8 * miss
-            watch.keep(own.matrix @ found - own.limits > level, points.comm)
+        self._drop_inactive_limits(values.ravel(), miss)
         return self.judged(values)
+
+    def _drop_inactive_limits(self, solution: np.ndarray, miss: float) -> None:
+        """Stop watching the limits that `solution` is far from, to keep later programmes small."""
+        for watch in self._watches:
+            rows = watch.rows(self._response, self._points, watch.watched)
+            if watch is self._actuated.state:
+                threshold = self._margin - _FAR_INSIDE
+            else:
+                threshold = _NEAR_THE_PEAK * miss
+            watch.keep(rows.matrix @ solution - rows.limits > threshold, self._points.comm)

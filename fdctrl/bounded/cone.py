@@ -1,10 +1,11 @@
-"""The cone programmes for the values a of a schedule, which Clarabel solves.
+"""The second-order cone programmes for the values a of a schedule, which Clarabel solves.
 
     nearest:      minimise t      subject to   ‖G a + g‖ ≤ t,   rows,   lower ≤ a ≤ upper
     least norm:   minimise aᵀMa   subject to   the same, with t given
 
-G a + g is the final state, in units of the allowed distance. Each row reads  r·a ≤ limit + w·t,
-where w = 1 bounds the final deviation at a point, and w = 0 the state at some time.
+G a + g is the final state in units of the allowed distance, so t is the miss. Each row is a linear
+constraint  r·a ≤ limit + w·t.  A row with w = 1 bounds the final deviation at a point, and a row
+with w = 0 bounds the state at some point and time.
 """
 
 from functools import cached_property
@@ -15,20 +16,23 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sparse
 
-_NEGLIGIBLE = 1e-3  # The part of the allowed distance that a dropped direction of G can change.
+# A singular direction of G is dropped if no admissible values change the miss along it by more.
+_NEGLIGIBLE_MISS = 1e-3
+# Clarabel's tolerances for the duality gap, in each of the two programmes.
 _ACCURACY_OF_THE_NORM = 1e-6
 _ACCURACY_OF_THE_MISS = 1e-4
+# These changes to Clarabel's default settings are tried in turn, for as long as it stalls.
 _SETTINGS: tuple[dict[str, object], ...] = (
     {},
     {"max_step_fraction": 0.8},
     {"equilibrate_enable": False},
 )
 _SOLVED = clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved
-_LARGEST = 1e5  # `nearest` keeps a value within this multiple of its natural size.
+_LARGEST_CHANGE = 1e5  # `nearest` keeps a value within this multiple of its natural size.
 
 
 class Rows(NamedTuple):
-    """The conditions  matrix a ≤ limits + weights t."""
+    """The linear constraints  `matrix` a ≤ `limits` + `weights` t."""
 
     matrix: np.ndarray
     limits: np.ndarray
@@ -39,7 +43,11 @@ class Rows(NamedTuple):
 
 
 class ConeProgramme:
-    """Holds what does not change as rows are added. `sizes` are the values' natural sizes."""
+    """Holds the parts of the programmes that stay the same as rows are added.
+
+    The solver's unknowns are the scaled changes z in  a = centre + units · z,  where the centre is
+    the admissible a that is nearest to zero. A value whose two bounds coincide is not an unknown.
+    """
 
     def __init__(
         self,
@@ -49,14 +57,26 @@ class ConeProgramme:
         ends: tuple[np.ndarray, np.ndarray],
         sizes: np.ndarray,
     ) -> None:
-        self._lower, self._upper = lower, upper = ends
-        # The unknowns are the scaled changes z from the admissible values nearest to zero.
+        """Scale the programme.
+
+        Args:
+            end_map: the matrix G, which maps the values to their effect on the final state.
+            free_end: the vector g, which is the final state if all the values are zero.
+            mass: the matrix M of the squared norm.
+            ends: the lower and the upper bounds of the values.
+            sizes: the natural size of each value, which is its unit unless its bounds are closer.
+        """
+        lower, upper = ends
+        self._lower = lower
+        self._upper = upper
         self._centre = np.clip(0.0, lower, upper)
         self._moves = lower < upper
         self._units = units = np.minimum(upper - lower, sizes)[self._moves]
         self._bounds = [
-            np.clip((end - self._centre)[self._moves] / units, -_LARGEST, _LARGEST) for end in ends
+            np.clip((end - self._centre)[self._moves] / units, -_LARGEST_CHANGE, _LARGEST_CHANGE)
+            for end in ends
         ]
+        # In terms of z, half the squared norm is  ½ zᵀ `_mass` z + `_slope`·z  plus a constant.
         scaling = sparse.diags_array(units)
         self._mass = scaling @ sparse.csr_array(mass)[self._moves][:, self._moves] @ scaling
         self._slope = units * (mass @ self._centre)[self._moves]
@@ -64,11 +84,12 @@ class ConeProgramme:
         self._free_end = free_end + end_map @ self._centre
 
     def nearest(self, rows: Rows, least: float) -> np.ndarray | None:
-        """Return the values with the least t, which need not go below `least`.
+        """Return the values with the least t, or None if no values satisfy the rows.
 
-        Returns None if no values satisfy the rows.
+        The solver does not try to bring t below `least`.
         """
-        if not len(rows.limits) and np.isinf([self._lower, self._upper])[:, self._moves].all():
+        is_unbounded = np.isinf([self._lower, self._upper])[:, self._moves].all()
+        if is_unbounded and not len(rows.limits):
             return self._least_squares()
         size = len(self._units)
         return self._solve(sparse.csc_array((size, size)), np.zeros(size), rows, least, np.inf)
@@ -77,12 +98,15 @@ class ConeProgramme:
         """Return the values of least norm with t = `distance`, or None if there are none."""
         if not len(self._units):
             return None
-        # Clarabel's tolerances suit a cost near 1, and the cost without bounds is a guide to it.
+        # Clarabel's tolerances suit a cost near 1, so scale by the cost without bounds.
         cost = self._unbounded_cost(distance) or self._mass.diagonal().mean()
         return self._solve(self._mass / cost, self._slope / cost, rows, distance, distance)
 
-    def least_excess(self, rows: Rows) -> np.ndarray | None:
-        """Return the values that need the least t in  matrix a ≤ limits + t,  wherever they end."""
+    def least_violation(self, rows: Rows) -> np.ndarray | None:
+        """Return the values that violate the rows the least, whatever the final state.
+
+        This linear programme minimises s ≥ 0 subject to  matrix a ≤ limits + s  and the bounds.
+        """
         matrix, limits = self._in_changes(rows)
         found = scipy.optimize.linprog(
             np.append(np.zeros(len(self._units)), 1.0),
@@ -93,15 +117,24 @@ class ConeProgramme:
         return self._values(found.x[:-1]) if found.success else None
 
     def _least_squares(self) -> np.ndarray:
-        """Return the nearest values without bounds, from the singular vectors that stay modest."""
+        """Return the values with the least t if there are no constraints, by a truncated SVD.
+
+        Singular vectors are included, largest gain first, until a value would become too large.
+        """
         left, gains, right = self._singular
         shares = -(left.T @ self._free_end) / np.maximum(gains, np.finfo(float).tiny ** 0.5)
         changes = np.cumsum([np.zeros(len(self._units)), *shares[:, np.newaxis] * right], axis=0)
-        is_modest = np.logical_and.accumulate(abs(changes).max(axis=1, initial=0) <= _LARGEST)
+        is_modest = np.logical_and.accumulate(
+            abs(changes).max(axis=1, initial=0) <= _LARGEST_CHANGE
+        )
         return self._values(changes[is_modest][-1])
 
     def _unbounded_cost(self, distance: float) -> float:
-        """Estimate the least cost without bounds or rows, by Tikhonov's filter."""
+        """Estimate the least squared norm that reaches `distance` without bounds or rows.
+
+        Tikhonov's penalty is lowered until the regularised solution comes that near. The estimate
+        is at most the squared norm of the largest values that the bounds admit.
+        """
         left, gains, _ = np.linalg.svd(self._end_map / np.sqrt(self._mass.diagonal()), False)
         parts = left.T @ self._free_end
         if np.linalg.norm(self._free_end) <= distance or not gains.any():
@@ -118,9 +151,11 @@ class ConeProgramme:
         return np.linalg.svd(self._end_map, full_matrices=False)
 
     def _in_changes(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """Return the matrix and the limits of the rows, in terms of the scaled changes z."""
         return rows.matrix[:, self._moves] * self._units, rows.limits - rows.matrix @ self._centre
 
     def _values(self, changes: np.ndarray) -> np.ndarray:
+        """Return the values a for the scaled changes z, clipped to remove the solver's error."""
         values = self._centre.copy()
         values[self._moves] += self._units * changes
         return np.clip(values, self._lower, self._upper)
@@ -128,18 +163,23 @@ class ConeProgramme:
     def _solve(
         self, mass: sparse.sparray, slope: np.ndarray, rows: Rows, least: float, most: float
     ) -> np.ndarray | None:
-        """The unknowns are z, t and the final state y, in the singular vectors of G.
+        """Return the optimal values, or None if the solver finds none.
 
-        The equations for y are scaled one by one, since G's singular values span many decades.
+        If `least` equals `most`, t has that value and the cost is  ½ zᵀ `mass` z + `slope`·z.
+        Otherwise t ≥ `least` is added to the cost.
+
+        The unknowns are z, t and the coordinates y of the final state in the left singular vectors
+        of G. The equations for y are scaled one by one, since the singular values span many
+        decades.
         """
         lower, upper = self._bounds
         left, gains, right = self._singular
-        kept = gains * np.linalg.norm(np.maximum(-lower, upper)) > _NEGLIGIBLE
+        kept = gains * np.linalg.norm(np.maximum(-lower, upper)) > _NEGLIGIBLE_MISS
         left = left[:, kept]
         gains = gains[kept]
         right = right[kept]
         parts = left.T @ self._free_end
-        rest = np.linalg.norm(self._free_end - left @ parts)
+        unreachable = np.linalg.norm(self._free_end - left @ parts)
         scales = 1 / np.maximum(gains, 1)
         matrix, limits = self._in_changes(rows)
         size = len(lower)
@@ -147,28 +187,36 @@ class ConeProgramme:
         one = np.ones((1, 1))
         changes = sparse.eye_array(size, format="csr")
         states = sparse.eye_array(count)
-        # A cost keeps the values modest by itself, and distant bounds would only hinder Clarabel.
         is_given = bool(least == most)
-        above, below = ((abs(end) < _LARGEST) | (not is_given) for end in (upper, lower))
+        # The norm in the cost keeps z modest, and distant bounds would then only hinder Clarabel.
+        above, below = ((abs(end) < _LARGEST_CHANGE) | (not is_given) for end in (upper, lower))
+        # Each entry is a block row of A, by the columns (z, t, y), with its part of b. Clarabel
+        # requires that b − A (z, t, y) lies in the `cones`.
         blocks = [
+            # These equations define y.
             ([(scales * gains)[:, np.newaxis] * right, None, -states * scales], -scales * parts),
-            ([None, -one, None], [-least]),  # This is an equation if t is given.
+            # t = least if t is given, and otherwise t ≥ least.
+            ([None, -one, None], [-least]),
+            # These inequalities are the bounds and the rows.
             ([changes[above], None, None], upper[above]),
             ([-changes[below], None, None], -lower[below]),
             ([matrix, -rows.weights[:, np.newaxis], None], limits),
+            # The second-order cone is  t ≥ ‖(y, unreachable)‖.
             ([None, -one, None], [0.0]),
             ([None, None, -states], np.zeros(count)),
-            ([None, 0 * one, None], [rest]),
+            ([None, 0 * one, None], [unreachable]),
         ]
+        equations = count + int(is_given)
+        inequalities = int(not is_given) + int(above.sum() + below.sum()) + len(limits)
         cones = [
-            clarabel.ZeroConeT(count + is_given),
-            clarabel.NonnegativeConeT(int(above.sum() + below.sum()) + len(limits) + 1 - is_given),
+            clarabel.ZeroConeT(equations),
+            clarabel.NonnegativeConeT(inequalities),
             clarabel.SecondOrderConeT(count + 2),
         ]
         accuracy = _ACCURACY_OF_THE_NORM if is_given else _ACCURACY_OF_THE_MISS
         unknowns = _minimiser(
             sparse.csc_matrix(sparse.block_diag([sparse.triu(mass), 0 * one, 0 * states])),
-            np.concatenate([slope, [not is_given], np.zeros(count)]),
+            np.concatenate([slope, [0.0 if is_given else 1.0], np.zeros(count)]),
             sparse.csc_matrix(sparse.block_array([block for block, _ in blocks])),
             np.concatenate([values for _, values in blocks]),
             cones,
@@ -178,7 +226,7 @@ class ConeProgramme:
 
 
 def _minimiser(*programme: object, accuracy: float) -> np.ndarray | None:
-    """Return Clarabel's solution, or None. If it stalls, it tries again with other settings."""
+    """Return Clarabel's solution, or None if the programme is infeasible or every try stalls."""
     for changes in _SETTINGS:
         settings = clarabel.DefaultSettings()
         settings.verbose = False

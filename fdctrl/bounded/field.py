@@ -1,8 +1,12 @@
-"""The least bounded control with very many values, by semismooth Newton steps on the dual.
+"""The bounded field of least norm, by a semismooth Newton method on the dual problem.
 
-With the final state  f(v) = g + G v,  the control that minimises ½‖v‖² + ‖f(v)‖²/(2ε) within the
-bounds is  v = clip(−G*φ),  where the few multipliers φ solve  ε φ = f(v).  The penalty ε is lowered
-until f(v) is small enough. Any φ also proves how near a bounded control can come:
+A field has too many values for a cone programme, but the model's final state  f(v) = g + G v  has
+few entries. The control that minimises  ½‖v‖² + ‖f(v)‖²/(2ε)  within the bounds is
+
+    v = clip(−G*φ),   where the few multipliers φ solve   ε φ = f(v).
+
+The penalty ε is lowered until f(v) is small enough. Any φ also gives a lower bound on the final
+distance of every control within the bounds, which is called a dual certificate:
 
     ‖f(v)‖ ≥ (φ·g + min over the bounded v of φ·G v) / ‖φ‖.
 """
@@ -20,28 +24,41 @@ from fdctrl.bounded.response import Response
 from fdctrl.bounded.schedule import Schedule, mass_in_time
 from fdctrl.numerics.support.parallel import on_root, total
 
-_NEGLIGIBLE = 1e-10  # Directions of the response that are smaller by this factor are dropped.
-_RESIDUAL = 0.05  # Newton's method ends when ‖ε φ − f‖ is this part of ‖f‖.
+# A direction of the response is dropped if it has decayed by this factor by the final time.
+_NEGLIGIBLE_DECAY = 1e-10
+
+# Newton's method, for one penalty.
+_RESIDUAL = 0.05  # It ends when ‖ε φ − f‖ is at most this fraction of ‖f‖.
 _MOST_STEPS = 40
 _MOST_HALVINGS = 25
+_ARMIJO = 1e-4  # A step must gain this fraction of the decrease that the gradient predicts.
+
+# The search for the penalty. The next three are multiples of ‖G‖².
+_LEAST_PENALTY = 1e-17
+_SMALL_PENALTY = 1e-6  # Only below this can the search be said to stall.
+_LARGEST_PENALTY = 1e3  # Above this the control is all but zero.
 _MOST_PENALTIES = 60
-_LEAST_PENALTY = 1e-17  # Relative to ‖G‖².
-_LARGEST_FALL = 1.6  # Of the penalty's logarithm, from one solve to the next.
-# The search ends after the penalty has fallen so many times with hardly any effect.
-_MOST_STALLS = 4
-_LEAST_SLOPE = 0.01
-_SHARP = 0.97  # `nearest` ends once it has proved this part of its miss.
-_NEAR_ENOUGH = 0.5
+_LARGEST_LOG_STEP = 1.6  # The largest change of log ε from one solve to the next.
+_NARROWEST_WINDOW = 0.002
+# The slope is that of log(miss) against log ε. Its value is assumed until two solves measure it.
+_FIRST_SLOPE = 0.5
+_LEAST_SECANT_SLOPE = 0.1  # The next penalty is chosen as if the slope were at least this.
+_STALLED_SLOPE = 0.01
+_MOST_STALLS = 4  # The search ends after this many solves in a row with a stalled slope.
+_SHARP = 0.97  # The search ends if the lower bound is this fraction of a miss that is too large.
+_NEAR_ENOUGH = 0.5  # `nearest` does not try for a smaller miss than this.
 
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """This rank's values of a control, whose squared norm at one time is Σ `masses` v².
+    """The weights and the bounds of this rank's values v of a field.
 
     Attributes:
+        masses: the lumped mass of each value, so that the squared norm at one time is Σ masses v².
         lower, upper: the bounds, indexed by [node in time, value].
-        tapers: the factor by which the cost is divided at each node in time. One that falls to
-            zero at T spares the model the fast modes, which a late control would excite.
+        tapers: the factor by which the cost is divided at each node in time. Factors that fall to
+            zero at T switch the control off smoothly. The model then does not need the fast modes
+            that a late control would excite.
     """
 
     masses: np.ndarray
@@ -51,15 +68,20 @@ class Field:
 
 
 class _Iterate(NamedTuple):
+    """An iterate φ of Newton's method, with what follows from it."""
+
     multipliers: np.ndarray
-    values: np.ndarray
+    values: np.ndarray  # The control v = clip(−G*φ).
     free: np.ndarray  # The mask of the values that are not at a bound.
-    final: np.ndarray
-    cost: float  # The dual cost, without the penalty's term.
+    final: np.ndarray  # The final state f(v).
+    cost: float  # The dual cost, without its term ε‖φ‖²/2.
 
 
 class FieldProgramme(Programme):
-    """Each solve starts from the multipliers and the penalty of the last."""
+    """The programme whose values are those of a field, indexed by [node in time, value].
+
+    Each solve starts from the multipliers and the penalty of the solve before it.
+    """
 
     def __init__(
         self,
@@ -68,7 +90,11 @@ class FieldProgramme(Programme):
         field: Field,
         earlier: "FieldProgramme | None" = None,
     ) -> None:
-        """It starts from the last success of an `earlier` programme, whose basis may be smaller."""
+        """`radius` is the allowed final distance in L².
+
+        If an `earlier` programme is given, the first solve starts from the multipliers and the
+        penalty with which that programme last reached its aim. Its basis may be smaller.
+        """
         self._response = response
         self._radius = radius
         self._field = field
@@ -77,27 +103,29 @@ class FieldProgramme(Programme):
         self._success: tuple[np.ndarray, float] | None = earlier._success if earlier else None
 
     def _prepare(self) -> None:
+        """Factorise G, which is left until the first solve because `judged` does not need it."""
         response = self._response
         field = self._field
         durations = mass_in_time(response.times).sum(axis=1)
+        # The gains are the inverse weights of the values in the cost, so that G* = gains · Gᵀ.
         self._gains = np.outer(field.tapers / durations, 1 / field.masses)
         self._factors = _kernels(response)
         self._free_end = response.model.norm @ response.idle[-1]
         self._grams = [np.zeros((len(right),) * 2) for _, right in self._factors]
-        self._counted = np.zeros(field.lower.shape, dtype=bool)  # The values in the `_grams`.
+        self._in_grams = np.zeros(field.lower.shape, dtype=bool)  # The values that `_grams` sum.
         # Newton's matrix is formed only in the directions that the control can change.
         gramian = self._curvature(field.lower < field.upper, [left for left, _ in self._factors])
         squares, directions = on_root(self._comm, lambda: np.linalg.eigh(gramian))
-        self._size = max(float(squares[-1]), np.finfo(float).tiny ** 0.5)
-        self._reach = directions[:, squares > 10 * _LEAST_PENALTY * self._size]
-        self._lefts = [self._reach.T @ left for left, _ in self._factors]
-        multipliers, self._penalty = self._success or (np.zeros(0), self._size)
+        self._gramian_norm = max(float(squares[-1]), np.finfo(float).tiny ** 0.5)
+        self._reachable = directions[:, squares > 10 * _LEAST_PENALTY * self._gramian_norm]
+        self._lefts = [self._reachable.T @ left for left, _ in self._factors]
+        multipliers, self._penalty = self._success or (np.zeros(0), self._gramian_norm)
         self._multipliers = np.pad(multipliers, (0, len(self._free_end) - len(multipliers)))
 
     def nearest(self, enough: float = math.inf) -> Plan:
         return self.descend(_NEAR_ENOUGH, enough)
 
-    def gauge(self, aim: float) -> float:
+    def rough_miss(self, aim: float) -> float:
         return self.descend(aim, aim, closely=False).miss
 
     def least_norm(self, aim: float) -> Plan | None:
@@ -114,62 +142,94 @@ class FieldProgramme(Programme):
     def descend(
         self, aim: float, enough: float, *, closely: bool = True, window: float = 0.0
     ) -> Plan:
-        """Adjust the penalty until the miss is just within `aim`, or cannot fall much further."""
+        """Adjust the penalty until the miss is just below `aim`, or cannot fall much further.
+
+        The penalty follows the secant method for log(miss) as a function of log ε.
+
+        Args:
+            aim: the miss to reach.
+            enough: the search gives up once the least miss is known to be above this.
+            closely: if False, any miss below `aim` ends the search.
+            window: a miss is just below `aim` if it is lower by at most this fraction. The
+                default is a third of the margin between `aim` and 1.
+        """
         if not self._factors:
             self._prepare()
         field = self._field
-        window = window or max((1 - aim) / 3, 0.002)
+        window = window or max((1 - aim) / 3, _NARROWEST_WINDOW)
+        # Where the taper is zero, the values are held at the admissible ones nearest to zero.
         idle = np.clip(0.0, field.lower, field.upper)
         tapered = [
             np.where(field.tapers[:, np.newaxis], end, idle) for end in (field.lower, field.upper)
         ]
-        floor = 0.0
-        proved = 0.0
-        slope = 0.5
+        tapered_bound = 0.0  # A lower bound on the miss of the controls that this search can find.
+        proved_bound = 0.0  # A lower bound on the miss of all the controls within the bounds.
+        slope = _FIRST_SLOPE
         stalls = 0
-        last = None
-        best = None
+        last_penalty = self._penalty
+        last_miss = 0.0
+        best_miss = math.inf
+        best_values = None
         for _ in range(_MOST_PENALTIES):
             point = self._newton(min(_RESIDUAL, window))
+            penalty = self._penalty
             miss = float(np.linalg.norm(point.final)) / self._radius
-            floor = max(floor, self._floor(point.multipliers, *tapered))
-            proved = max(proved, self._floor(point.multipliers, field.lower, field.upper))
-            if best is None or (miss < best[0] if best[0] > aim else best[0] < miss <= aim):
-                best = miss, point.values
-                self._success = (point.multipliers, self._penalty) if miss <= aim else self._success
-            if last and last[0] != self._penalty and miss and last[1]:
-                slope = math.log(miss / last[1]) / math.log(self._penalty / last[0])
-            stalls = stalls + 1 if slope < _LEAST_SLOPE and self._penalty < 1e-6 * self._size else 0
-            exhausted = self._penalty <= _LEAST_PENALTY * self._size or stalls >= _MOST_STALLS
-            if miss > aim and (floor > min(enough, _SHARP * miss) or exhausted):
+            tapered_bound = max(tapered_bound, self._lower_bound(point.multipliers, *tapered))
+            proved_bound = max(
+                proved_bound, self._lower_bound(point.multipliers, field.lower, field.upper)
+            )
+            if best_values is None or _is_better(miss, best_miss, aim):
+                best_miss = miss
+                best_values = point.values
+                if miss <= aim:
+                    self._success = point.multipliers, penalty
+
+            has_two_misses = miss != 0 and last_miss != 0
+            if has_two_misses and penalty != last_penalty:
+                slope = math.log(miss / last_miss) / math.log(penalty / last_penalty)
+            is_stalled = slope < _STALLED_SLOPE and penalty < _SMALL_PENALTY * self._gramian_norm
+            stalls = stalls + 1 if is_stalled else 0
+
+            is_exhausted = penalty <= _LEAST_PENALTY * self._gramian_norm or stalls >= _MOST_STALLS
+            is_bound_decisive = tapered_bound > min(enough, _SHARP * miss)
+            if miss > aim and (is_bound_decisive or is_exhausted):
                 break
-            is_idle = self._penalty > 1e3 * self._size or not miss
-            if miss <= aim and (miss >= (1 - window) * aim or is_idle or not closely):
+            needs_no_control = penalty > _LARGEST_PENALTY * self._gramian_norm or miss == 0
+            is_close_enough = miss >= (1 - window) * aim or not closely
+            if miss <= aim and (is_close_enough or needs_no_control):
                 break
-            last = self._penalty, miss
-            rise = math.log((1 - window / 2) * aim / miss) / max(slope, 0.1)
-            self._penalty *= math.exp(np.clip(rise, -_LARGEST_FALL, _LARGEST_FALL))
-        assert best is not None
-        return self.judged(best[1])._replace(floor=proved)
+
+            last_penalty = penalty
+            last_miss = miss
+            wanted_miss = (1 - window / 2) * aim
+            log_step = math.log(wanted_miss / miss) / max(slope, _LEAST_SECANT_SLOPE)
+            self._penalty *= math.exp(np.clip(log_step, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP))
+        assert best_values is not None
+        return self.judged(best_values)._replace(floor=proved_bound)
 
     def _newton(self, residual: float) -> _Iterate:
-        """Minimise the dual cost at the present penalty."""
+        """Minimise the dual cost at the present penalty, by Newton's method with backtracking.
+
+        The gradient is  ε φ − f,  and the Hessian is  ε I + G D G*.  The iteration ends when the
+        gradient's norm is at most `residual` times ‖f‖.
+        """
         point = self._iterate(self._multipliers)
         penalty = self._penalty
-        reach = self._reach
+        reachable = self._reachable
         for _ in range(_MOST_STEPS):
             phi = point.multipliers
             gradient = penalty * phi - point.final
             if np.linalg.norm(gradient) <= residual * np.linalg.norm(point.final):
                 break
             curvature = self._curvature(point.free, self._lefts)
-            along = reach.T @ gradient
+            along = reachable.T @ gradient
             solved = on_root(self._comm, partial(_shifted_solve, curvature, penalty, along))
-            step = -reach @ solved - (gradient - reach @ along) / penalty
+            # In the directions that the control cannot change, the Hessian is just ε I.
+            step = -reachable @ solved - (gradient - reachable @ along) / penalty
             for _ in range(_MOST_HALVINGS):
                 trial = self._iterate(phi + step)
                 rise = trial.cost - point.cost + penalty * step @ (phi + step / 2)
-                if rise <= 1e-4 * gradient @ step:
+                if rise <= _ARMIJO * gradient @ step:
                     break
                 step = step / 2
             else:
@@ -178,14 +238,15 @@ class FieldProgramme(Programme):
         self._multipliers = point.multipliers
         return point
 
-    def _slopes(self, multipliers: np.ndarray) -> np.ndarray:
-        """Return Gᵀφ, indexed by [node, value]."""
+    def _adjoint(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return Gᵀφ, which is the derivative of φ·f by the values, indexed by [node, value]."""
         pairs = zip(self._factors, self._response.inputs, strict=True)
         return np.array([multipliers @ left @ right @ inputs for (left, right), inputs in pairs])
 
     def _iterate(self, multipliers: np.ndarray) -> _Iterate:
+        """Return the control, the final state and the dual cost for these multipliers."""
         field = self._field
-        slopes = self._slopes(multipliers)
+        slopes = self._adjoint(multipliers)
         wanted = -self._gains * slopes
         values = np.clip(wanted, field.lower, field.upper)
         parts = zip(self._factors, self._response.inputs, values, strict=True)
@@ -193,15 +254,19 @@ class FieldProgramme(Programme):
         free = (field.lower <= wanted) & (wanted <= field.upper) & (field.lower < field.upper)
         costs = np.divide(values**2 / 2, self._gains, np.zeros_like(values), where=self._gains > 0)
         cost = -total(self._comm, costs + slopes * values) - multipliers @ self._free_end
-        return _Iterate(
-            multipliers, values, free, self._free_end + self._comm.allreduce(moved), cost
-        )
+        final = self._free_end + self._comm.allreduce(moved)
+        return _Iterate(multipliers, values, free, final, cost)
 
     def _curvature(self, free: np.ndarray, lefts: list[np.ndarray]) -> np.ndarray:
-        """Return G D G*, where D keeps the `free` values. Only those that changed cost time."""
+        """Return G D G*, where the diagonal matrix D selects the `free` values.
+
+        `lefts` are the left factors of G, in the basis in which the result is wanted. Each node
+        keeps its Gram matrix from the last call, and updates it for the values that have become
+        free or bound since then, unless starting again is cheaper.
+        """
         result = np.zeros((len(lefts[0]),) * 2)
         for n in np.flatnonzero(self._field.tapers):
-            changed = free[n] != self._counted[n]
+            changed = free[n] != self._in_grams[n]
             if changed.sum() >= free[n].sum():
                 self._grams[n][:] = 0.0
                 changed = free[n]
@@ -209,19 +274,30 @@ class FieldProgramme(Programme):
             weights = np.where(free[n], self._gains[n], -self._gains[n])[changed]
             self._grams[n] += (columns * weights) @ columns.T
             result += lefts[n] @ self._grams[n] @ lefts[n].T
-        self._counted = free
+        self._in_grams = free
         return self._comm.allreduce(result)
 
-    def _floor(self, multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
-        """Return the miss that φ proves no control within these bounds to beat."""
-        slopes = self._slopes(multipliers)
+    def _lower_bound(self, multipliers: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+        """Return the lower bound that φ proves for the miss of any control within these bounds."""
+        slopes = self._adjoint(multipliers)
         best = np.select([slopes > 0, slopes < 0], [lower, upper], 0.0)
         least = multipliers @ self._free_end + total(self._comm, slopes * best)
         return float(least / np.linalg.norm(multipliers)) / self._radius if least > 0 else 0.0
 
 
+def _is_better(miss: float, best: float, aim: float) -> bool:
+    """Return whether a solution with this `miss` is better than the one with the miss `best`.
+
+    Until `aim` is reached, a smaller miss is better. After that, a larger miss that still reaches
+    `aim` is better, because its control has a smaller norm.
+    """
+    if best > aim:
+        return miss < best
+    return best < miss <= aim
+
+
 def _shifted_solve(matrix: np.ndarray, shift: float, load: np.ndarray) -> np.ndarray:
-    """Solve with matrix + shift I. If round-off makes that indefinite, raise the shift."""
+    """Solve  (matrix + shift I) x = load,  with a larger shift if round-off makes it indefinite."""
     while True:
         try:
             factors = scipy.linalg.cho_factor(matrix + shift * np.eye(len(load)))
@@ -231,15 +307,16 @@ def _shifted_solve(matrix: np.ndarray, shift: float, load: np.ndarray) -> np.nda
 
 
 def _kernels(response: Response) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return factors L and R for each node, so that the load f there adds L R f to the final state.
+    """Return factors L and R for each node, such that a load b there adds L R b to the final state.
 
-    Few modes survive a long time, so the factors of the early nodes are thin.
+    Few modes survive for long, so the factors of the early nodes have a low rank. They are found
+    backwards from T, and a pivoted QR factorisation truncates the rank after each piece.
     """
     assert response.parts == 1
     steps = response.steps
     right = response.model.norm
     left = np.eye(len(right))
-    least = _NEGLIGIBLE * np.linalg.norm(right, 1)
+    least = _NEGLIGIBLE_DECAY * np.linalg.norm(right, 1)
     factors = [(left, right @ steps[-1].ramp)]
     for n, (decay, constant, ramp) in reversed(list(enumerate(steps))):
         earlier = right @ decay

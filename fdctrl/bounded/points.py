@@ -1,4 +1,10 @@
-"""Limits on the deviation at the mesh's nodes, of which a programme sees only those that matter."""
+"""Limits on the deviation u = y − ȳ at the mesh's nodes, as linear constraints on a schedule.
+
+There is a limit for every node and time, which is far too many for a cone programme. So a `Watch`
+finds the limits that a schedule violates, and only those become rows of the programme.
+
+A *reader* is the row vector that maps the model's state x to the limited value at one point.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -12,15 +18,23 @@ from fdctrl.bounded.cone import Rows
 from fdctrl.bounded.response import Response
 from fdctrl.numerics.support.parallel import largest
 
-# Points whose readers have a greater cosine than this rise and fall together.
+# Two points rise and fall together if the cosine between their readers is greater than this.
 _ALIKE = 0.9
+# One check adds at most this many lower, and upper, limits on the state for each piece in time.
 _MOST_IN_A_PIECE = 8
-_MOST_AT_THE_END = 40
+_MOST_AT_THE_END = 40  # One check adds at most this many limits on the final deviation.
 
 
 @dataclass(frozen=True, eq=False)
 class Points:
-    """The deviation  u = `basis` x + `lifts` a.  Each of this rank's points has `width` rows."""
+    """Evaluates the deviation  u = `basis` x + `lifts` a  at this rank's nodes of the mesh.
+
+    Attributes:
+        basis: the matrix that maps the model's state x to nodal values.
+        lifts: the matrix that maps the amplitudes a to the wall values that they set, or None.
+        comm: the ranks over which the points are distributed.
+        width: the number of components of u. Each point has this many consecutive rows.
+    """
 
     basis: np.ndarray
     lifts: np.ndarray | None = None
@@ -33,13 +47,19 @@ class Points:
         return values if self.lifts is None else values + amplitudes @ self.lifts.T
 
     def peak(self, state: np.ndarray) -> float:
-        """Return the largest |u| at any point, without the lifts."""
+        """Return the largest |u| at any point for the model's `state`, without the lifts."""
         lengths = np.linalg.norm((self.basis @ state).reshape(-1, self.width), axis=1)
         return largest(self.comm, lengths)
 
 
 class Watched(NamedTuple):
-    """One limit: on the component of u along `direction`, at a point of this rank, at time t/T."""
+    """One limit, on the component of u along `direction` at one point and one time.
+
+    Attributes:
+        fraction: the time, as a fraction of T.
+        point: the index of the point among those of this rank.
+        direction: a unit vector, with an entry for each component of u.
+    """
 
     fraction: float
     point: int
@@ -47,16 +67,16 @@ class Watched(NamedTuple):
 
 
 class Watch(ABC):
-    """Limits at every point. A programme has a row only for those that are `watched`.
-
-    Those are the limits that an earlier answer broke, and that were still close at the last one.
-    They are kept for other nodes in time, other models and other final times.
+    """A family of limits, one at every point, of which only the `watched` ones become rows.
 
     Attributes:
-        unit: the excess over a limit that counts as 1 in the rows.
+        unit: the violation of a limit that counts as 1 in the rows.
+        watched: this rank's limits that some earlier solution violated, and that were still nearly
+            active in the last solution. The list stays valid if the nodes in time, the model or the
+            final time change.
     """
 
-    weight: float  # The weight of t in its rows.
+    weight: float  # The weight w of the miss t in the rows  r·a ≤ limit + w·t.
 
     def __init__(self, unit: float) -> None:
         self.unit = unit
@@ -66,29 +86,33 @@ class Watch(ABC):
     def check(
         self, response: Response, points: Points, values: np.ndarray, margin: float
     ) -> tuple[float, list[Watched]]:
-        """Return the largest excess over a limit, and some limits that it exceeds by `margin`.
+        """Return a schedule's largest violation, and some limits that it violates by over `margin`.
 
-        Excesses are in `unit`. Of the points that rise together, only the worst is returned.
+        Violations and `margin` are multiples of `unit`. The largest violation is over all ranks,
+        but the limits are this rank's. Of points that rise together, only the worst is returned.
         """
 
     def rows(self, response: Response, points: Points, watched: list[Watched]) -> Rows:
-        """Return the rows of every rank's `watched` limits, with a margin of zero."""
+        """Return the rows for the limits `watched`, gathered from all the ranks in order."""
         count = response.inputs[0].shape[1]
         width = points.width
-        samples = _nearest(response, np.array([w.fraction for w in watched]))
+        samples = _nearest_samples(response, np.array([w.fraction for w in watched]))
         entries = width * np.array([w.point for w in watched], dtype=int)[:, np.newaxis]
         entries = entries + np.arange(width)
         directions = np.reshape([w.direction for w in watched], (-1, width))
         readers = np.einsum("ic,icr->ir", directions, points.basis[entries])
-        lifts = None
-        if points.lifts is not None:
+        if points.lifts is None:
+            lifts = np.zeros((len(watched), count))
+        else:
             lifts = np.einsum("ic,ick->ik", directions, points.lifts[entries])
         limits = np.zeros(len(watched))
+        # Evaluating the bounds is collective, so each rank visits the samples of all the ranks.
         for sample in sorted(set().union(*points.comm.allgather(set(samples.tolist())))):
             now = samples == sample
             limits[now] = self._limits(response.samples[sample], entries[now], directions[now])
-        own = samples, limits, readers, np.zeros((len(watched), count)) if lifts is None else lifts
+        own = samples, limits, readers, lifts
         samples, limits, readers, lifts = (np.concatenate(points.comm.allgather(x)) for x in own)
+        # A value acts through the model's state, and through the lifts by its hat function in time.
         hats = response.sampled(np.eye(len(response.times)))[samples]
         matrix = response.derivative(samples, readers) + np.einsum("in,ik->ink", hats, lifts)
         limits = limits - np.sum(readers * response.idle[samples], axis=1)
@@ -96,16 +120,20 @@ class Watch(ABC):
         return Rows(matrix / self.unit, limits / self.unit, np.full(len(limits), self.weight))
 
     def keep(self, close: np.ndarray, comm: MPI.Comm) -> None:
-        """Stop watching the limits that are not `close`, which is a mask of every rank's rows."""
+        """Stop watching the limits that are not `close`, a mask of the `rows` of all ranks."""
         first = sum(comm.allgather(len(self.watched))[: comm.rank])
         self.watched = [w for w, kept in zip(self.watched, close[first:], strict=False) if kept]
 
     def _limits(self, time: float, entries: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Return the upper limit on the component of u along each direction, at this time."""
         return np.zeros(len(entries))
 
 
 class PeakWatch(Watch):
-    """|u| ≤ t `unit` at T, where t is the programme's miss."""
+    """The limits  |u(T)| ≤ t · `unit`  at every point, where t is the programme's miss.
+
+    A row limits u along the direction in which u pointed when the limit was found to be violated.
+    """
 
     weight = 1.0
 
@@ -117,15 +145,18 @@ class PeakWatch(Watch):
         over = np.flatnonzero(lengths > margin)
         directions = final[over] / (self.unit * lengths[over, np.newaxis])
         basis = points.basis.reshape(len(final), points.width, points.basis.shape[1])
-        chosen = _distinct(
-            np.einsum("ic,icr->ir", directions, basis[over]), lengths[over], _MOST_AT_THE_END
-        )
+        readers = np.einsum("ic,icr->ir", directions, basis[over])
+        chosen = _distinct(readers, lengths[over], _MOST_AT_THE_END)
         new = [Watched(1.0, int(over[n]), tuple(directions[n])) for n in chosen]
         return largest(points.comm, lengths), new
 
 
 class StateWatch(Watch):
-    """lower ≤ u ≤ upper at all times, where `ends(t)` gives those for each of this rank's rows."""
+    """The limits  lower ≤ u ≤ upper  at every point and at all times.
+
+    The function `ends(t)` returns lower and upper, with an entry for each row of this rank's
+    `Points`.
+    """
 
     weight = 0.0
 
@@ -140,16 +171,16 @@ class StateWatch(Watch):
         amplitudes = response.sampled(values)
         worst = -np.inf
         new = []
-        # The first sample is left out, since no control changes the initial state.
+        # Take one piece at a time. The first sample is left out, since no control changes it.
         for samples in np.arange(1, len(states)).reshape(-1, response.parts):
             deviations = points.deviations(states[samples], amplitudes[samples])
             lower, upper = np.swapaxes([self._ends(t) for t in response.samples[samples]], 0, 1)
-            for sign, excess in (1, deviations - upper), (-1, lower - deviations):
-                peaks = excess.max(axis=0) / self.unit
+            for sign, violations in (1, deviations - upper), (-1, lower - deviations):
+                peaks = violations.max(axis=0) / self.unit
                 worst = peaks.max(initial=worst)
                 over = np.flatnonzero(peaks > margin)
                 for row in over[_distinct(points.basis[over], peaks[over], _MOST_IN_A_PIECE)]:
-                    time = response.samples[samples[excess[:, row].argmax()]]
+                    time = response.samples[samples[violations[:, row].argmax()]]
                     point, component = divmod(int(row), points.width)
                     direction = tuple(sign * np.eye(points.width)[component])
                     new.append(Watched(time / response.samples[-1], point, direction))
@@ -160,18 +191,23 @@ class StateWatch(Watch):
         return np.select([directions > 0, directions < 0], [upper[entries], -lower[entries]]).sum(1)
 
 
-def _nearest(response: Response, fractions: np.ndarray) -> np.ndarray:
-    """Return the sample nearest to each time t/T, other than the first sample."""
+def _nearest_samples(response: Response, fractions: np.ndarray) -> np.ndarray:
+    """Return the index of the sample nearest to each time t/T, but never the first sample."""
     middles = (response.samples[2:] + response.samples[1:-1]) / (2 * response.samples[-1])
     return 1 + np.searchsorted(middles, fractions)
 
 
-def _distinct(readers: np.ndarray, excess: np.ndarray, most: int) -> list[int]:
-    """Return the reader with the largest excess, then the largest that is unlike it, and so on."""
+def _distinct(readers: np.ndarray, violations: np.ndarray, most: int) -> list[int]:
+    """Return the indices of up to `most` readers that are violated badly, and are not alike.
+
+    The choice is greedy: take the worst, discard the readers that are like it, and repeat.
+    """
     readers = readers / np.maximum(np.linalg.norm(readers, axis=1, keepdims=True), 1e-300)
-    remaining = excess.copy()
+    remaining = violations.copy()
     chosen: list[int] = []
     while len(chosen) < most and np.any(remaining > -np.inf):
-        chosen.append(worst := int(remaining.argmax()))
-        remaining[readers @ readers[worst] > _ALIKE] = remaining[worst] = -np.inf
+        worst = int(remaining.argmax())
+        chosen.append(worst)
+        remaining[worst] = -np.inf
+        remaining[readers @ readers[worst] > _ALIKE] = -np.inf
     return chosen

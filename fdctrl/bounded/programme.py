@@ -1,4 +1,4 @@
-"""What the searches ask of a convex programme: the nearest approach, and the least norm."""
+"""The interface of a convex programme for a schedule, and the search for the least time."""
 
 import math
 from abc import ABC, abstractmethod
@@ -11,31 +11,46 @@ import scipy.optimize
 from fdctrl.bounded.schedule import Schedule
 
 _TIME_ERROR = 2e-3  # The relative error of the least time.
-_SHORTEST = 1e-6  # The least time is sought down to this part of the longest.
-_STRIDE = 2.0
+_SHORTEST = 1e-6  # The least time is sought down to this fraction of the longest.
+_STRIDE = 2.0  # The search for the least time lengthens the time by at most this factor at once.
+_FAR_ABOVE_THE_AIM = 4  # `rough_miss` need not be accurate beyond this multiple of the aim.
 
 
 class Plan(NamedTuple):
-    """A schedule, and what the model predicts of it."""
+    """A schedule, with what the model predicts for it.
+
+    Attributes:
+        miss: the final distance from the target, as a multiple of the allowed distance.
+        norm: the schedule's L² norm over space and time.
+        excess: the largest violation of the state's bounds, in the `unit` of their `StateWatch`.
+        floor: a proved lower bound on the miss of every control within the bounds, or else 0.
+        is_least: False if the least norm was sought, but the solver could not find it.
+    """
 
     schedule: Schedule
-    miss: float  # The final distance from the target, as a multiple of the allowed distance.
+    miss: float
     norm: float
-    excess: float = 0.0  # Over the state's bounds, as a multiple of the negligible excess.
-    floor: float = 0.0  # A miss that no bounded control can beat, if one has been proved.
-    is_least: bool = True  # It is false if the least norm was sought, but could not be found.
+    excess: float = 0.0
+    floor: float = 0.0
+    is_least: bool = True
 
 
 class Programme(ABC):
-    """The choice of a schedule within bounds, for one model and one set of nodes."""
+    """Chooses the values of a schedule within bounds, for one model and one set of nodes."""
 
     @abstractmethod
     def nearest(self, enough: float = math.inf) -> Plan:
-        """Return the plan with the least miss, which may be rough if it is over `enough`."""
+        """Return the plan with the least miss.
 
-    def gauge(self, aim: float) -> float:
-        """Return a miss that is at most `aim` just if the least miss is."""
-        return self.nearest(enough=4 * aim).miss
+        Once the least miss is known to be above `enough`, the plan may be only approximate.
+        """
+
+    def rough_miss(self, aim: float) -> float:
+        """Estimate the least miss cheaply, but on the correct side of `aim`.
+
+        The estimate is at most `aim` if and only if some schedule reaches `aim`.
+        """
+        return self.nearest(enough=_FAR_ABOVE_THE_AIM * aim).miss
 
     @abstractmethod
     def least_norm(self, aim: float) -> Plan | None:
@@ -43,7 +58,7 @@ class Programme(ABC):
 
     @abstractmethod
     def judged(self, values: np.ndarray) -> Plan:
-        """Return what the model predicts of the schedule with these values."""
+        """Return the plan that has these values, with the model's predictions for them."""
 
 
 def least_time(
@@ -55,7 +70,8 @@ def least_time(
 ) -> float | None:
     """Return about the least final time whose `miss` is at most `aim`, or None if `longest` fails.
 
-    The search starts from the `guess`, with steps that begin as the factor `stride`.
+    The search brackets that time, starting from `guess` with steps by the factor `stride`, which
+    then grow. Brent's method narrows the bracket, in the logarithm of the time.
     """
     gaps: dict[float, float] = {}
 
@@ -65,18 +81,22 @@ def least_time(
             gaps[log_time] = math.asinh(miss(math.exp(log_time)) / aim - 1)
         return gaps[log_time]
 
-    top = math.log(longest)
+    log_longest = math.log(longest)
     step = math.log(stride)
-    early = late = min(math.log(guess), top)
+    early = late = min(math.log(guess), log_longest)
     while gap(late) > 0:
-        if late == top:
+        if late == log_longest:
             return None
         early = late
-        late = min(late + step, top)
+        late = min(late + step, log_longest)
         step = min(2 * step, math.log(_STRIDE))
     while gap(early) <= 0:
-        if early < top + math.log(_SHORTEST):
+        if early < log_longest + math.log(_SHORTEST):
             return math.exp(early)
-        early, late, step = early - step, early, 2 * step
+        late = early
+        early -= step
+        step *= 2
     scipy.optimize.brentq(gap, early, late, xtol=_TIME_ERROR)
-    return min(math.exp(min(time for time, value in gaps.items() if value <= 0)), longest)
+    # The root itself may fall just short of the aim, so take the earliest time seen to reach it.
+    earliest = min(log_time for log_time, value in gaps.items() if value <= 0)
+    return min(math.exp(earliest), longest)

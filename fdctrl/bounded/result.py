@@ -18,7 +18,7 @@ from fdctrl.results.report import result_html
 from fdctrl.results.result import Contents, History, Storable
 from fdctrl.simulation.simulate import Simulation
 
-_STEPS_PER_PIECE = 16
+_STEPS_PER_PIECE = 16  # The run that gives the states has at least this many steps for each piece.
 
 
 class BoundedControl(History, Storable):
@@ -46,7 +46,7 @@ class BoundedControl(History, Storable):
     _kind = "bounded"
 
     def __init__(self, problem: FrozenProblem, degree: int, schedule: Schedule) -> None:
-        """The schedule's values are the coefficients of the whole control."""
+        """The schedule's values are the control's coefficients, including the holding control."""
         self._frozen = problem
         self._degree = degree
         self._schedule = schedule
@@ -65,7 +65,7 @@ class BoundedControl(History, Storable):
     def control_norm(self) -> float:
         """The L² norm of v over space and time, without any holding control."""
         problem = self._frozen
-        controls = self._frozen.controls(self._degree)
+        controls = problem.controls(self._degree)
         problem.check_mesh_is_unmoved()
         fields = controls.fields(self._schedule.values - problem.holding(self._degree))
         mass = problem.place.pairing(controls.space, fd.TestFunction(controls.space))
@@ -87,9 +87,9 @@ class BoundedControl(History, Storable):
     @cached_property
     @no_annotations
     def _run(self) -> Simulation:
-        steps = max(
-            _STEPS_PER_PIECE * (len(self.times) - 1), self.report.steps if self.report else 0
-        )
+        steps = _STEPS_PER_PIECE * (len(self.times) - 1)
+        if self.report:
+            steps = max(steps, self.report.steps)
         return Simulation(self._frozen, self._applied, steps, 0)
 
     @cached_property
@@ -108,9 +108,8 @@ class BoundedControl(History, Storable):
         entries = {"degree": self._degree, "times": self._schedule.times.tolist()}
         if self._frozen.span.shapes:
             return Contents(entries, {}, {"amplitudes": values})
-        return Contents(
-            entries, {"controls": packed(self._frozen.controls(self._degree).space, values)}
-        )
+        space = self._frozen.controls(self._degree).space
+        return Contents(entries, {"controls": packed(space, values)})
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:

@@ -19,6 +19,7 @@ class Schedule:
         return float(self.times[-1])
 
     def at(self, time: float) -> np.ndarray:
+        """Return the values at this time, by linear interpolation between the nodes."""
         n = int(np.searchsorted(self.times[1:-1], time, side="right"))
         share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
         return self.values[n] + share * (self.values[n + 1] - self.values[n])
@@ -30,9 +31,10 @@ class Schedule:
 
 
 def graded_nodes(pieces: int, levels: int) -> np.ndarray:
-    """Return equal pieces of [0, 1], of which the last few are halved `levels` times over.
+    """Return the nodes of equal pieces of [0, 1], whose last few are halved `levels` times over.
 
-    Near its least time, a bounded control switches ever faster towards T.
+    The grading is needed because a bounded control whose final time is near the least possible
+    switches ever faster towards T.
     """
     lengths = [1.0] * pieces
     for _ in range(levels):
@@ -41,7 +43,8 @@ def graded_nodes(pieces: int, levels: int) -> np.ndarray:
 
 
 def mass_in_time(times: np.ndarray) -> np.ndarray:
-    """Return the matrix of ∫ a b dt, for functions that are linear between the `times`."""
+    """Return the mass matrix M in time: aᵀM b = ∫ a b dt, if a and b are linear between `times`."""
     lengths = np.diff(times)
-    beside = np.diag(lengths / 6, 1)
-    return np.diag(np.pad(lengths, (0, 1)) + np.pad(lengths, (1, 0))) / 3 + beside + beside.T
+    off_diagonal = np.diag(lengths / 6, 1)
+    diagonal = np.diag(np.pad(lengths, (0, 1)) + np.pad(lengths, (1, 0))) / 3
+    return diagonal + off_diagonal + off_diagonal.T

@@ -140,7 +140,7 @@ class BoundedSearch(Search[BoundedControl]):
         chooser = Chooser(
             self._given, degree, self.requirement, self.tolerance, self._unaided, self._fastest
         )
-        if chooser.limits and (outside := chooser.limits.initial_excess) > chooser.limits.slack:
+        if chooser.limits and (outside := chooser.limits.initial_violation) > chooser.limits.slack:
             raise ValueError(
                 f"the initial state is outside state_bounds, by {outside:.3g}, so no control can "
                 "keep them"

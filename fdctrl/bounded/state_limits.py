@@ -10,18 +10,29 @@ from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Requirement
 
-# The excess that a plan may have: this share of what passes, and of the largest initial deviation.
+# A violation is negligible if it is below both of these fractions: of the violation that a replay
+# permits, and of the largest initial deviation.
 _OF_THE_SLACK = 0.2
 _OF_THE_DEVIATION = 1e-3
-_MOST_KEPT_TIMES = 600
+# A replay's finer space and steps find slightly greater extremes than a plan predicts. So plans
+# start with the bounds tightened by the first of these multiples of the negligible violation for
+# which there is room.
+_FIRST_TIGHTENINGS = 7, 2
+_ROOM_OVER_TIGHTENING = 5  # The room must stay more than this multiple of the tightening.
+_MOST_CACHED_TIMES = 600
 
 
 class StateLimits:
-    """Plans keep to the bounds themselves. The slack that passes is left for the model's errors.
+    """The limits that a plan must keep, which are the problem's bounds or slightly tighter ones.
+
+    A replay permits a small violation. Plans do not use that slack, but leave it for the errors of
+    the model.
 
     Attributes:
-        slack: the excess over the bounds that a replay permits.
-        room: how far the initial state and the final target are inside the bounds.
+        slack: the largest violation of the bounds that a replay permits.
+        watch: the limits, in the form that a programme takes.
+        initial_violation: how far the initial state is outside the bounds; negative if inside.
+        room: the least distance of the initial state and the final target from the bounds.
         tightening: how far inside the bounds a plan must stay.
     """
 
@@ -30,42 +41,45 @@ class StateLimits:
         self._degree = system.states.degree
         self._bounds = StateBounds(system)
         peak = self._bounds.initial_peak
-        computed = problem.computed
         self.slack = requirement.slack(peak)
-        self.watch = StateWatch(
-            min(_OF_THE_SLACK * self.slack, _OF_THE_DEVIATION * peak or np.inf), self._ends
-        )
-        moves = depends_on(problem.target, problem.time) or (computed and not computed.is_steady)
-        self._steady = self._bounds.steady and not moves
-        self._known: dict[float, tuple[np.ndarray, np.ndarray]] = {}
-        self.initial_excess = self._bounds.excess(0.0, self._bounds.initial)
+        negligible = _OF_THE_SLACK * self.slack
+        if peak:
+            negligible = min(negligible, _OF_THE_DEVIATION * peak)
+        self.watch = StateWatch(negligible, self._ends)
+        target_is_a_run = problem.computed is not None and not problem.computed.is_steady
+        target_moves = target_is_a_run or depends_on(problem.target, problem.time)
+        self._steady = self._bounds.steady and not target_moves
+        self._cache: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+        self.initial_violation = self._bounds.violation(0.0, self._bounds.initial)
         T = problem.final_time
-        self.room = -max(self.initial_excess, self._bounds.excess(T, self._target(T)))
+        self.room = -max(self.initial_violation, self._bounds.violation(T, self._target(T)))
         self.tightening = 0.0
-        # A finer space and finer steps find slightly greater extremes than a plan has.
-        if not self.tighten(7 * self.watch.unit):
-            self.tighten(2 * self.watch.unit)
+        for multiple in _FIRST_TIGHTENINGS:
+            if self.tighten(multiple * negligible):
+                break
 
     def tighten(self, amount: float) -> bool:
-        """Keep plans further inside the bounds, if there is ample room for that."""
-        if has_room := self.tightening + amount < self.room / 5:
-            self.tightening = self.tightening + amount
-            self._known = {}
+        """Keep plans further inside the bounds by `amount`. Return False if there is no room."""
+        has_room = self.tightening + amount < self.room / _ROOM_OVER_TIGHTENING
+        if has_room:
+            self.tightening += amount
+            self._cache = {}
         return has_room
 
     def outside(self, plan: Plan) -> float:
-        """Return how far a plan's state is outside the problem's own bounds, at most."""
+        """Return a plan's largest violation of the problem's own bounds, in the state's units."""
         return plan.excess * self.watch.unit - self.tightening
 
     def _target(self, time: float) -> np.ndarray:
         return self._problem.target_in(self._degree, time).dat.data_ro.ravel()
 
     def _ends(self, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the tightened lower and upper limits on y − ȳ at this time."""
         time = 0.0 if self._steady else time
-        if time not in self._known:
-            if len(self._known) > _MOST_KEPT_TIMES:
-                self._known.clear()
+        if time not in self._cache:
+            if len(self._cache) > _MOST_CACHED_TIMES:
+                self._cache.clear()
             lower, upper = self._bounds.at(time)
             target = self._target(time)
-            self._known[time] = lower - target + self.tightening, upper - target - self.tightening
-        return self._known[time]
+            self._cache[time] = lower - target + self.tightening, upper - target - self.tightening
+        return self._cache[time]

@@ -1,6 +1,6 @@
-"""What a bounded schedule chooses: the amplitudes of actuators, or the values of a field.
+"""The unknowns of a bounded schedule: the amplitudes of actuators, or the values of a field.
 
-Both are changes from the control that holds the target.
+Either kind of unknown is a change from the control that holds the target.
 """
 
 import math
@@ -24,42 +24,63 @@ from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.numbering import cell_nodes, node_count, with_shape, without_shape
 from fdctrl.numerics.fem.refinement import interpolation_matrix
 
-_LEAST_TAPER = 1e-8
-_CALM_PIECES = 16
+# The numbers of equal pieces in time, before grading, at level 0 of a `TimeGrid`.
+_PIECES_OF_AMPLITUDES = 32
+_PIECES_TO_END_AT_REST = 16
+_PIECES_OF_A_FIELD = 24
+_PIECES_OF_A_MOVING_FIELD = 48
+_MORE_PIECES_PER_LEVEL = 8  # This is for a field in a fixed region. The others double instead.
+# At level 0, a field is tapered off over about this fraction of the grid's horizon.
+_TAPERED_SHARE = 0.1
+_LEAST_TAPER = 1e-8  # A smaller taper is taken to be zero.
 
 
-class Resolution(NamedTuple):
-    """How finely a schedule is resolved in time."""
+class TimeGrid(NamedTuple):
+    """The parameters from which `Unknowns.nodes` chooses a schedule's nodes in time.
+
+    Attributes:
+        level: the level of refinement. The first plan has level 0.
+        horizon: the length, as a fraction of T, of the final interval in which a control has a
+            lasting effect. The effect of an earlier control has decayed by T.
+        ends_at_rest: whether amplitudes have fewer pieces, and are zero on the last piece.
+    """
 
     level: int
-    horizon: float  # The part of (0, T), at its end, in which the control has a lasting effect.
-    calm: bool = False  # Whether amplitudes have few pieces, and rest on the last of them.
+    horizon: float
+    ends_at_rest: bool = False
 
     @property
     def gradings(self) -> int:
+        """The number of times that the last pieces must be halved to resolve the horizon."""
         return round(-math.log2(self.horizon))
 
 
-class Goal(NamedTuple):
+class Constraints(NamedTuple):
+    """The constraints of one programme."""
+
     radius: float  # The allowed final distance in L².
-    peak: PeakWatch | None
-    state: StateWatch | None
+    peak: PeakWatch | None  # The limit on the final deviation at each point, if there is one.
+    state: StateWatch | None  # The bounds on the state, if they apply.
     bounded: bool  # Whether the control's own bounds apply.
 
 
 class Unknowns(ABC):
-    """A schedule's values at one node in time are a row, of which each rank holds its own part.
+    """Relates the values of a schedule to controls and loads on the mesh.
+
+    The values at one node in time form a row, of which each rank holds its own part.
 
     Attributes:
         comm: the ranks over which a row is distributed.
-        block: how many directions of the state one step of a schedule may excite.
-        exact: whether a model with constant inputs describes how the values act.
+        block: the most vectors that the basis gains from one solve of its block Krylov method.
+        depth: the fewest solves with each shift, each time that the basis grows.
+        finest: the highest `level` of a `TimeGrid`.
+        exact: whether a model with a constant input matrix describes how the values act.
     """
 
     comm: MPI.Comm
     block: int
-    depth: int  # The fewest solves with each shift by which a basis grows.
-    finest: int  # The greatest level of resolution.
+    depth: int
+    finest: int
     exact = True
 
     def __init__(self, system: System) -> None:
@@ -69,7 +90,7 @@ class Unknowns(ABC):
         self._holding = system.problem.holding(system.states.degree)
 
     @abstractmethod
-    def nodes(self, resolution: Resolution) -> np.ndarray:
+    def nodes(self, grid: TimeGrid) -> np.ndarray:
         """Return the nodes in time, as fractions of T."""
 
     @abstractmethod
@@ -78,33 +99,38 @@ class Unknowns(ABC):
 
     @abstractmethod
     def feed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the loads and the lifts on the mesh."""
+        """Return the loads P v and the lifts Z v on the mesh, for each row v of values."""
 
     @abstractmethod
     def tested(self, vectors: np.ndarray, operator: PETSc.Mat) -> np.ndarray:
-        """Return B: the loads P v − A Z v of each value, tested by each of the `vectors`."""
+        """Return the model's input matrix B = Vᵀ(P − A Z), for the basis V and the `operator` A.
+
+        The rows of `vectors` are the vectors of V.
+        """
 
     @abstractmethod
     def coefficients(self, values: np.ndarray) -> np.ndarray:
-        """Return the coefficients of the whole control, for each row of values."""
+        """Return the coefficients of the control, with its holding part, for each row of values."""
 
     @abstractmethod
     def programme(
         self,
         response: Response,
-        resolution: Resolution,
-        goal: Goal,
+        grid: TimeGrid,
+        constraints: Constraints,
         points: Points,
     ) -> Programme:
-        """Return the programme for this response."""
+        """Return the programme for a schedule on the nodes of `response`, which `grid` gave."""
 
     @property
     def lifts(self) -> np.ndarray | None:
-        """The lifts for `Points`."""
+        """The `lifts` of `Points`: the map from the values to the wall values, or None."""
         return None
 
 
 class Amplitudes(Unknowns):
+    """The amplitudes of a few actuators. Every rank holds all of them."""
+
     depth = 1
     finest = 2
 
@@ -112,17 +138,17 @@ class Amplitudes(Unknowns):
         super().__init__(system)
         self.comm = MPI.COMM_SELF
         count = len(self._holding)
-        self.block, self._loads, self._lifts = count + 1, *system.inputs(self._controls.shapes)
+        self.block = count + 1
+        self._loads, self._lifts = system.inputs(self._controls.shapes)
         self._unbounded = np.full(count, -np.inf), np.full(count, np.inf)
         self._bounds = self._problem.bounds or self._unbounded
         self._ends = np.array(self._bounds) - self._holding
 
-    def nodes(self, resolution: Resolution) -> np.ndarray:
-        if resolution.calm:
-            return graded_nodes(_CALM_PIECES, resolution.gradings)
-        return graded_nodes(
-            round(32 * 2**resolution.level), 1 + 2 * resolution.level + resolution.gradings
-        )
+    def nodes(self, grid: TimeGrid) -> np.ndarray:
+        if grid.ends_at_rest:
+            return graded_nodes(_PIECES_TO_END_AT_REST, grid.gradings)
+        pieces = round(_PIECES_OF_AMPLITUDES * 2**grid.level)
+        return graded_nodes(pieces, 1 + 2 * grid.level + grid.gradings)
 
     def seeds(self) -> np.ndarray:
         return np.eye(len(self._holding))
@@ -139,15 +165,20 @@ class Amplitudes(Unknowns):
     def programme(
         self,
         response: Response,
-        resolution: Resolution,
-        goal: Goal,
+        grid: TimeGrid,
+        constraints: Constraints,
         points: Points,
     ) -> Programme:
-        lower, upper = self._ends if goal.bounded else self._unbounded
+        lower, upper = self._ends if constraints.bounded else self._unbounded
         actuated = Actuated(
-            self._controls.gram, lower, upper, goal.state, goal.peak, resolution.calm
+            self._controls.gram,
+            lower,
+            upper,
+            constraints.state,
+            constraints.peak,
+            grid.ends_at_rest,
         )
-        return AmplitudeProgramme(response, goal.radius, actuated, points)
+        return AmplitudeProgramme(response, constraints.radius, actuated, points)
 
     @property
     def lifts(self) -> np.ndarray | None:
@@ -156,7 +187,10 @@ class Amplitudes(Unknowns):
 
 
 class FieldValues(Unknowns):
-    """A field that is linear in each cell, so that bounds at the vertices hold everywhere."""
+    """The values of a field at the vertices of the cells in which it ever_active acts.
+
+    The field is linear in each cell, so bounds at the vertices hold everywhere.
+    """
 
     block = 12
     depth = 3
@@ -165,7 +199,7 @@ class FieldValues(Unknowns):
     def __init__(self, system: System) -> None:
         super().__init__(system)
         problem = self._problem
-        place = self._problem.place
+        place = problem.place
         self.comm = system.comm
         element = without_shape(place.space(problem.model, problem.mesh, 1).ufl_element())
         # By default the nodes of a discontinuous element lie inside its cell.
@@ -173,30 +207,33 @@ class FieldValues(Unknowns):
         self._linear = fd.FunctionSpace(problem.mesh, element)
         self._cells = problem.control_cells()
         self._moves = not self._cells.probe.steady
-        ever = np.any([self._cells.at(time) for time in problem.sample_times], axis=0)
-        self._entries = np.flatnonzero(place.support(problem.model, self._linear, ever))
-        self._support = place.support(problem.model, self._controls.space, ever).ravel()
+        ever_active = np.any([self._cells.at(time) for time in problem.sample_times], axis=0)
+        self._entries = np.flatnonzero(place.support(problem.model, self._linear, ever_active))
+        self._support = place.support(problem.model, self._controls.space, ever_active).ravel()
         self._embedding = interpolation_matrix(self._linear, self._controls.space)
         mass = place.pairing(self._linear, fd.TestFunction(self._linear))
         self._masses = mass.getRowSum().array_r[self._entries]
-        self._ends = self._room()
-        # Where a region has moved away, the values that keep such bounds do not act.
+        self._ends = self._value_bounds()
         assert problem.bounds is not None
-        self.exact = not (self._moves and np.clip(0.0, *problem.bounds).any())
+        # If the bounds exclude zero, the values are nonzero even where a moving region is absent.
+        # They do not act there, but a model with a constant input matrix would let them act.
+        excludes_zero = np.clip(0.0, *problem.bounds).any()
+        self.exact = not (self._moves and excludes_zero)
         self._last: FieldProgramme | None = None
 
-    def nodes(self, resolution: Resolution) -> np.ndarray:
-        level = resolution.level
-        return graded_nodes(
-            round(48 * 2**level) if self._moves else 24 + 8 * level, 1 + level + resolution.gradings
-        )
+    def nodes(self, grid: TimeGrid) -> np.ndarray:
+        if self._moves:
+            pieces = round(_PIECES_OF_A_MOVING_FIELD * 2**grid.level)
+        else:
+            pieces = _PIECES_OF_A_FIELD + _MORE_PIECES_PER_LEVEL * grid.level
+        return graded_nodes(pieces, 1 + grid.level + grid.gradings)
 
     def seeds(self) -> np.ndarray:
-        noise = np.random.default_rng(self.comm.rank).standard_normal(
-            (self.block, len(self._entries))
-        )
-        noise[0] = 1.0
-        return noise
+        """Return one uniform field, and random fields for the other rows."""
+        random = np.random.default_rng(self.comm.rank)
+        fields = random.standard_normal((self.block, len(self._entries)))
+        fields[0] = 1.0
+        return fields
 
     def feed(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._system.inputs(self._fields(values))
@@ -208,42 +245,48 @@ class FieldValues(Unknowns):
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         assert self._problem.bounds is not None
-        whole = (self._fields(values) + self._holding).reshape(
-            len(values), -1, self._linear.block_size
-        )
-        return np.clip(whole, *self._problem.bounds).reshape(len(values), -1) * self._support
+        whole = self._fields(values) + self._holding
+        by_component = whole.reshape(len(values), -1, self._linear.block_size)
+        return np.clip(by_component, *self._problem.bounds).reshape(len(values), -1) * self._support
 
     def programme(
         self,
         response: Response,
-        resolution: Resolution,
-        goal: Goal,
+        grid: TimeGrid,
+        constraints: Constraints,
         points: Points,
     ) -> Programme:
         times = response.times
-        quiet = 0.1 * resolution.horizon / 2**resolution.level
+        taper_width = _TAPERED_SHARE * grid.horizon / 2**grid.level
         with np.errstate(divide="ignore"):
-            tapers = np.exp(-((quiet / (1 - times / times[-1])) ** 2))
-        ends = self._ends if goal.bounded else np.array([[-np.inf], [np.inf]])
+            tapers = np.exp(-((taper_width / (1 - times / times[-1])) ** 2))
+        tapers[tapers <= _LEAST_TAPER] = 0.0
+        ends = self._ends if constraints.bounded else np.array([[-np.inf], [np.inf]])
         acts = self._acts(times)
         idle = np.tile(np.clip(0.0, *self._ends), (len(times), 1))
         lower, upper = (np.where(acts, end, idle) for end in ends)
-        field = Field(self._masses, lower, upper, tapers * (tapers > _LEAST_TAPER))
-        programme = FieldProgramme(response, goal.radius, field, self._last)
-        self._last = programme if goal.bounded else self._last
-        if not (peak := goal.peak):
+        field = Field(self._masses, lower, upper, tapers)
+        programme = FieldProgramme(response, constraints.radius, field, self._last)
+        if constraints.bounded:
+            self._last = programme  # The next programme starts from this one's solution.
+        peak = constraints.peak
+        if peak is None:
             return programme
         return PeakedFieldProgramme(
             programme, lambda values: points.peak(response.states(values)[-1]) / peak.unit
         )
 
     def _fields(self, values: np.ndarray) -> np.ndarray:
+        """Return each row of values as a vector of the control's finite element space."""
         rows = np.zeros((len(values), self._embedding.getLocalSize()[1]))
         rows[:, self._entries] = values
         return multiply(self._embedding, rows) * self._support
 
     def _acts(self, times: np.ndarray) -> np.ndarray | bool:
-        """Return the mask, by [node, value], of what is in the region on both sides of a node."""
+        """Return the mask of the values that may act, indexed by [node in time, value].
+
+        A value may act at a node if it is in the region during both of the adjacent pieces.
+        """
         if not self._moves:
             return True
         inside = np.pad(self._cells.between(times), [(1, 1), (0, 0)], "edge")
@@ -252,8 +295,12 @@ class FieldValues(Unknowns):
         masks = (place.support(model, self._linear, cells) for cells in inside[1:] & inside[:-1])
         return np.array([mask.ravel()[self._entries] for mask in masks])
 
-    def _room(self) -> np.ndarray:
-        """Return the values' bounds: those of the control, less the holding in their cells."""
+    def _value_bounds(self) -> np.ndarray:
+        """Return the lower and the upper bounds of the values.
+
+        They are the control's bounds less the holding control, where that leaves the least room in
+        the cells around each vertex.
+        """
         space = self._controls.space
         width = self._linear.block_size
         holding, acts = (
@@ -273,4 +320,5 @@ class FieldValues(Unknowns):
 
 
 def unknowns_of(system: System) -> Unknowns:
+    """Return the unknowns that suit the control of the system's problem."""
     return (Amplitudes if system.problem.span.shapes else FieldValues)(system)

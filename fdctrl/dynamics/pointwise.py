@@ -101,7 +101,7 @@ class StateBounds:
         values = self._values(self._problem.initial_deviation).reshape(-1, self._space.block_size)
         return largest(self._space.comm, np.linalg.norm(values, axis=1))
 
-    def excess(self, time: float, state: np.ndarray) -> float:
+    def violation(self, time: float, state: np.ndarray) -> float:
         """Return by how much a state is outside the bounds, which is negative if it is inside."""
         lower, upper = self.at(time)
         outside = np.maximum(lower - state[: len(lower)], state[: len(upper)] - upper)
