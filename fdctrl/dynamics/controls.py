@@ -1,4 +1,10 @@
-"""The protocol by which the replay and `simulate` apply any control to a `System`."""
+"""The protocol by which the replay and `simulate` apply any control to a `System`.
+
+A `Control` belongs to the problem and the mesh that it was computed for. A `Wiring` carries its
+values into the system that is stepped, which may have a finer mesh and a higher degree.
+`Control.connect` joins the two, and gives each run a fresh `Loop`, which supplies the control's
+load and lift on every step.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -28,12 +34,16 @@ from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.problem.checks.data import check_data, check_series
 from fdctrl.problem.frozen import FrozenProblem
 
-# A quicker way to the weighted mean of a control's coefficients, from the times and their weights.
+# Maps times and weights to the weighted sum of a control's coefficients at those times. A control
+# may offer such a function if that is quicker than to evaluate the control at each time.
 Mean = Callable[[list[float], np.ndarray], np.ndarray]
 
 
 def refined_system(problem: FrozenProblem, refinement: Refinement, degree: int) -> System:
-    """Return the system to step on the fine mesh: at least quadratic, with its own target."""
+    """Return the system to step on the fine mesh. Its degree is at least 2.
+
+    A target that fdctrl computes is computed again on this system's space.
+    """
     degree = max(degree, 2)
     problem = problem.substituted(refinement.counterparts(problem.expressions), refinement.fine)
     return System(problem.for_stepping(degree), degree)
@@ -54,14 +64,18 @@ class Wiring:
         self._controls = plant.controls(degree)
         self._cells = plant.control_cells()
         self.region_is_fixed = self._cells.probe.steady
-        maps = system.controls.transfer(self._controls, refinement, system.inputs)
-        self.to_fine, self._feed = maps
-        self._holding = plant.holding(degree)  # The system has that part already.
+        self.to_fine, self._feed = system.controls.transfer(
+            self._controls, refinement, system.inputs
+        )
+        # The holding control is subtracted, because the system's source includes it already.
+        self._holding = plant.holding(degree)
 
     def confined(self, time: float, coefficients: np.ndarray) -> np.ndarray:
+        """Return the coefficients, with zeros outside the control region at this time."""
         return self._controls.confined(coefficients, self._cells.at(time))
 
     def extremes(self, time: float, coefficients: np.ndarray) -> np.ndarray:
+        """Return the control's least and greatest values within its region at this time."""
         return self._controls.extremes(coefficients, self._cells.at(time))
 
     def __call__(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -74,9 +88,10 @@ class Control(ABC):
     """An open-loop control, a feedback law, or a controller with memory.
 
     Attributes:
-        problem: the problem that it was made for, whose `controls(degree)` hold its values.
-        rate: the greatest rate at which it changes, if it is a feedback law; otherwise 0.
-        endless: whether it goes on acting after the final time of `problem`.
+        problem: the problem that the control was made for.
+        degree: the degree in space. The control's values lie in `problem.controls(degree)`.
+        rate: for a feedback law, the greatest rate at which the control changes; otherwise 0.
+        endless: whether the control goes on acting after the final time of `problem`.
     """
 
     problem: FrozenProblem
@@ -86,13 +101,14 @@ class Control(ABC):
 
     @abstractmethod
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "Loop"]:
-        """Return what starts this control afresh for each run.
+        """Return a function that makes a fresh `Loop` of this control for each run.
 
-        A control that is known in advance is averaged over a step by so many Gauss `points`.
+        A control that is known in advance is averaged over each step by Gauss quadrature, with this
+        number of `points`.
         """
 
     def corners(self) -> np.ndarray:
-        """Return the times, apart from the steps of a run, at which it may have an extreme."""
+        """Return the times at which the control may have an extreme that a run's steps miss."""
         return np.empty(0)
 
     def for_plant(self, plant: FrozenProblem) -> "Control":
@@ -105,7 +121,7 @@ class Control(ABC):
         return asked or default
 
     def nodes(self, final_time: float, steps: int) -> np.ndarray:
-        """Return the times between at least so many steps, on which this control can act."""
+        """Return the ends of at least this many time steps, chosen to suit the control."""
         return np.linspace(0, final_time, steps + 1)
 
 
@@ -121,8 +137,9 @@ class OpenLoop(Control):
     """A control whose `coefficients` are a function of the time.
 
     Attributes:
-        stated_times: the times between which it is said to be smooth, if any were given.
-        jumps: all the times at which it is known that it may jump or bend.
+        stated_times: the `jumps` that were passed in. The control is smooth between these times.
+        jumps: all the times at which the control is known to have a jump or a kink. A subclass may
+            add to the stated times.
     """
 
     def __init__(
@@ -133,10 +150,10 @@ class OpenLoop(Control):
         jumps: ArrayLike = (),
         mean: Mean | None = None,
     ) -> None:
-        self._mean = mean
         self.problem = problem
         self.degree = degree
         self.coefficients = coefficients
+        self._mean = mean
         self.jumps = self.stated_times = np.asarray(jumps, dtype=float)
 
     @classmethod
@@ -146,6 +163,7 @@ class OpenLoop(Control):
         return cls(problem, 2, lambda _: coefficients)
 
     def function(self, time: float) -> fd.Function:
+        """Return the control at this time, as a field on the mesh."""
         return self.problem.controls(self.degree).function(self.coefficients(time))
 
     def corners(self) -> np.ndarray:
@@ -156,7 +174,11 @@ class OpenLoop(Control):
         return lambda: Forcing(wiring, self.coefficients, self.jumps, points, self._mean)
 
     def for_plant(self, plant: FrozenProblem) -> Control:
-        """Amplitudes carry over to as many other actuators. Otherwise the field itself acts."""
+        """Return the control to apply to `plant`. Raises ValueError if it cannot act there.
+
+        If the plant has the same kind and number of actuators, they get the same amplitudes.
+        Otherwise the control is applied as a field on the mesh.
+        """
         if plant.mesh is self.problem.mesh and _kind(plant) != _kind(self.problem):
             return GivenControl(plant, self.function, self.jumps, plant.time)
         return super().for_plant(plant)
@@ -172,10 +194,12 @@ class GivenControl(OpenLoop):
         self, problem: FrozenProblem, control: Callable[[float], Any], jumps: ArrayLike, time: Expr
     ) -> None:
         self._control = control
+        self._stated = replace(problem, time=time)
         degree = 2
         inner_times = []
-        self._stated = replace(problem, time=time)
-        if problem.controls(2).as_amplitudes(start := control(0.0)) is None:
+        start = control(0.0)
+        is_field = problem.controls(2).as_amplitudes(start) is None
+        if is_field:
             start = as_shaped("the control", start, problem.model.shape)
             check_series("the control", start, problem.final_time)
             check_data("the control", start, problem.mesh, time, np.zeros(1))
@@ -203,7 +227,7 @@ class GivenControl(OpenLoop):
 
 
 class Forcing(Loop):
-    """Applies the mean over each step of a control that is a function of the time alone."""
+    """Applies a control that is a function of the time alone, by its mean over each step."""
 
     def __init__(
         self,
@@ -213,8 +237,9 @@ class Forcing(Loop):
         points: int = 1,
         mean: Mean | None = None,
     ) -> None:
-        self._mean = mean if wiring.region_is_fixed else None
         self.wiring = wiring
+        # In a moving region, the control must be confined at each time before it is averaged.
+        self._mean = mean if wiring.region_is_fixed else None
         self._coefficients = coefficients
         self._jumps = np.asarray(jumps)
         self._rule = np.polynomial.legendre.leggauss(points)
@@ -223,10 +248,10 @@ class Forcing(Loop):
         # Gauss quadrature keeps its order only if it is applied piecewise, between the jumps.
         jumps = self._jumps[(step.start < self._jumps) & (self._jumps < step.end)]
         ends = np.concatenate([[step.start], jumps, [step.end]])
-        places, shares = self._rule
+        gauss_points, gauss_weights = self._rule
         halves = np.diff(ends) / 2
-        times = (ends[:-1, np.newaxis] + np.outer(halves, 1 + places)).ravel().tolist()
-        weights = np.outer(halves / step.length, shares).ravel()
+        times = (ends[:-1, np.newaxis] + np.outer(halves, 1 + gauss_points)).ravel().tolist()
+        weights = np.outer(halves / step.length, gauss_weights).ravel()
         if self._mean:
             return self.wiring(self.wiring.confined(step.time, self._mean(times, weights)))
         parts = (weight * self.at(time) for time, weight in zip(times, weights, strict=True))
@@ -237,6 +262,7 @@ class Forcing(Loop):
         return self.wiring.confined(time, self._coefficients(time))
 
     def on_fine_mesh(self, time: float) -> np.ndarray:
+        """Return the result of `at`, as coefficients of the stepped system's control space."""
         return self.wiring.to_fine(self.at(time)[np.newaxis])[0]
 
     def recorded(self) -> "Forcing":
@@ -259,4 +285,5 @@ def check_plant(plant: FrozenProblem, model: FrozenProblem, *, endless: bool = F
 
 
 def _kind(problem: FrozenProblem) -> tuple[str, int]:
+    """Return the kind of place in which the control acts, and the number of actuators."""
     return problem.place.kind, len(problem.span.shapes)

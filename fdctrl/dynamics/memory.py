@@ -1,4 +1,4 @@
-"""Estimates of the memory of solves in space and of runs, in bytes over all ranks."""
+"""Estimates of the memory that solves in space and runs need, in bytes over all ranks."""
 
 from typing import NamedTuple, Self
 
@@ -14,16 +14,19 @@ from fdctrl.problem.model import Model
 
 # The bytes of one row of a scalar matrix on cubics, by dimension.
 _BYTES_PER_ROW = {1: 70, 2: 220, 3: 560}
-# A run has a mass, a capacity and a stiffness, and the mesh with its maps takes as much as three.
+# A run has mass, capacity and stiffness matrices. The mesh and its maps take as much as three more.
 _MATRICES_OF_A_RUN = 6
 _SOLVERS_OF_A_RUN = 2
-_VECTORS_OF_MULTIGRID = 40  # With the coarse levels, counted as vectors.
+_VECTORS_OF_MULTIGRID = 40  # Its work vectors and coarse levels take as much as this many vectors.
+_BYTES_PER_NUMBER = 8
 
 
 class SpaceSize(NamedTuple):
+    """The figures of a finite element space that determine how much memory it needs."""
+
     dimension: int
     components: int
-    unknowns: int  # With a flow's pressure.
+    unknowns: int  # The count is over all ranks, and includes a flow's pressure.
     has_pressure: bool
 
     @classmethod
@@ -35,6 +38,7 @@ class SpaceSize(NamedTuple):
         return cls(mesh.topological_dimension, states.block_size, unknowns, model.has_pressure)
 
     def refined(self, levels: int) -> Self:
+        """Estimate the size after this many uniform refinements of the mesh."""
         return self._replace(unknowns=self.unknowns * 2 ** (self.dimension * levels))
 
     @property
@@ -53,13 +57,10 @@ def solver_memory(size: SpaceSize, use: Use) -> float:
     """Estimate the memory of one solver, with the method that it would choose."""
     if not is_solved_iteratively(size, use):
         return factor_memory(size.unknowns, size.dimension, size.components)
-    # The solvers of one space, of which there are at least two, share their earlier solutions.
     smoother = size.matrix_memory / 2
-    return (
-        size.matrix_memory
-        + smoother
-        + 8 * (_VECTORS_OF_MULTIGRID + MOST_SOLUTIONS / 2) * size.unknowns
-    )
+    # A space has at least two solvers, which share the earlier solutions that they start from.
+    vectors = _VECTORS_OF_MULTIGRID + MOST_SOLUTIONS / 2
+    return size.matrix_memory + smoother + _BYTES_PER_NUMBER * vectors * size.unknowns
 
 
 def run_memory(size: SpaceSize) -> float:
@@ -69,7 +70,9 @@ def run_memory(size: SpaceSize) -> float:
 
 
 def check_fits(subject: str, size: SpaceSize, needed: float, comm: MPI.Comm) -> None:
-    if needed > (available := available_memory(comm)):
+    """Raise MemoryError, naming the `subject`, if the `needed` bytes are not available."""
+    available = available_memory(comm)
+    if needed > available:
         raise MemoryError(
             f"{subject} has about {size.unknowns:,} unknowns in space, which need about "
             f"{needed / 1e9:.1f} GB, and there are {available / 1e9:.1f} GB. Use a coarser mesh or "
@@ -78,6 +81,10 @@ def check_fits(subject: str, size: SpaceSize, needed: float, comm: MPI.Comm) -> 
 
 
 def check_replay_fits(problem: FrozenProblem, degree: int) -> None:
-    """Raise MemoryError if a control of this degree cannot be replayed. A large mesh is kept."""
+    """Raise MemoryError if a control of this degree cannot be replayed.
+
+    The estimate is for one degree more on the same mesh, since a replay does not refine a large
+    mesh.
+    """
     size = SpaceSize.of(problem.model, problem.mesh, degree + 1)
     check_fits("the replay", size, run_memory(size), problem.mesh.comm)

@@ -15,14 +15,17 @@ from fdctrl.numerics.fem.expressions import time_derivative
 from fdctrl.numerics.fem.quadrature import boundary_terms, data_measure, integrated
 from fdctrl.numerics.support.parallel import total
 
-_TIME_INCREMENT = 1e-7  # As a fraction of T.
+_TIME_INCREMENT = 1e-7  # The step of the control's difference quotient, as a fraction of T.
 
 
 class Momentum:
-    """Finds y_t and q from  ∫ y_t·w − q ∇·w = ∫ (f + v)·w − a(y, w)  and  ∇·y_t = 0.
+    """Finds a flow's acceleration y_t and pressure q from its state y and its control v.
 
-    So the forces on the flow split into its acceleration and a gradient. Without an outlet, q has
-    zero mean. The space-time system's multiplier cannot serve: it lacks the target's pressure.
+    They solve  ∫ y_t·w − q ∇·w = ∫ (f + v)·w − a(y, w)  and  ∇·y_t = 0,  which splits the forces on
+    the flow into an acceleration and a gradient. If there is no outlet, q has zero mean.
+
+    The Lagrange multiplier of the space-time system cannot serve as q, because it lacks the
+    pressure of the target.
     """
 
     def __init__(
@@ -44,7 +47,7 @@ class Momentum:
         target_rate = time_derivative(problem.target_field, problem.time)
         self._target_rate = Assembly(fd.interpolate(target_rate, states.V))
         volumes = fd.assemble(fd.TestFunction(states.Q) * states.dx).dat.data_ro
-        self._mean = states.pressure_is_free * volumes / total(system.comm, volumes)
+        self._mean_weights = volumes / total(system.comm, volumes)
 
     def pressure(self, time: float) -> fd.Function:
         result = fd.Function(self._states.Q, name="pressure")
@@ -54,13 +57,14 @@ class Momentum:
     def reactions(self, time: float) -> np.ndarray:
         """Return  ∫ (f + v − y_t)·w − a(y, w) + q ∇·w  over the cells, for each basis function w.
 
-        Summed over the nodes of a wall, that is the force of the fluid on it. This volume form
+        The sum over a wall's nodes is the force of the fluid on that wall. This volume form
         converges faster than the integral of the stress over the wall.
         """
         system = self._system
         values, load = self._solve(time)
         forces = self._states.padded(self._forces_in_cells())
-        if not system.problem.place.markers:  # A traction on the boundary is no force in the cells.
+        acts_in_the_cells = not system.problem.place.markers
+        if acts_in_the_cells:
             forces += load
         for matrix in system.capacity, self._states.constraint:
             forces -= multiply(matrix, values[np.newaxis])[0]
@@ -79,11 +83,16 @@ class Momentum:
         system.problem.time.assign(time)
         wall_rate += states.padded(self._target_rate())
         values = system.projection.represent(states.padded(self._forces()) + load, wall_rate)
-        values[states.is_pressure] -= total(system.comm, self._mean * values[states.is_pressure])
+        if states.pressure_is_free:
+            mean = total(system.comm, self._mean_weights * values[states.is_pressure])
+            values[states.is_pressure] -= mean
         return values, load
 
     def _control_with_rate(self, time: float) -> np.ndarray:
-        """Return the control, and its rate of change on the side of `time` that has no jump."""
+        """Return two rows: the control at this time, and its rate of change.
+
+        The rate is the smaller of the two one-sided differences, so that a jump does not affect it.
+        """
         T = self._system.problem.final_time
         control = self._control.coefficients
         now = control(time)
@@ -94,9 +103,8 @@ class Momentum:
 
     @cached_property
     def _forces_in_cells(self) -> Assembly:
+        """The load  ∫ f·w − a(y, w),  without the equation's integrals over the boundary."""
         on_walls = dict.fromkeys(boundary_terms(self._integrand), ufl.zero())
-        return (
-            Assembly(ufl.replace(self._integrand, on_walls) * self._dx)
-            if on_walls
-            else self._forces
-        )
+        if not on_walls:
+            return self._forces
+        return Assembly(ufl.replace(self._integrand, on_walls) * self._dx)

@@ -1,4 +1,4 @@
-"""The values of states at points: their largest size, and their bounds."""
+"""The values of states at points: their largest size, and their violation of the bounds."""
 
 from functools import cached_property
 from itertools import product
@@ -15,11 +15,15 @@ from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.state_space import StateSpace
 
-_CELLS_AT_ONCE = 10_000  # Limits the memory of the values between the nodes.
+_CELLS_AT_ONCE = 10_000  # This limits the memory of the values between the nodes.
 
 
 class CellValues:
-    """Evaluates states between their nodes, cell by cell."""
+    """Evaluates states between their nodes, cell by cell.
+
+    Attributes:
+        lattice: the points of the reference cell at which each cell is sampled.
+    """
 
     def __init__(self, states: StateSpace) -> None:
         self._function = fd.Function(states.V)
@@ -42,22 +46,25 @@ class CellValues:
         return self._function.dat.data_ro_with_halos.reshape(-1, self._width)[self._nodes]
 
     def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
-        """Turn values `at_nodes` into those at the sample points, by [cell, point, component]."""
+        """Interpolate values `at_nodes` to the `lattice`, indexed by [cell, point, component]."""
         return np.tensordot(nodal, self._lattice_table, axes=(1, 1)).swapaxes(1, 2)
 
     def highest_degree(self, state: np.ndarray) -> np.ndarray:
-        """Return the part of a state that no lower degree can fit, by [cell, node, component]."""
+        """Return a state less its best fit of lower degree, indexed by [cell, node, component].
+
+        The fit is by least squares at the nodes of each cell.
+        """
         points = node_points(self._element)
         degree = self._function.ufl_element().degree()
         powers = product(range(degree), repeat=points.shape[1])
         lower = np.transpose([np.prod(points**p, axis=1) for p in powers if sum(p) < degree])
-        rest = np.eye(len(points)) - lower @ np.linalg.pinv(lower)
-        return np.einsum("mn,cnk->cmk", rest, self.at_nodes(state), optimize=True)
+        projector = np.eye(len(points)) - lower @ np.linalg.pinv(lower)
+        return np.einsum("mn,cnk->cmk", projector, self.at_nodes(state), optimize=True)
 
     def peaks(self, rows: np.ndarray) -> np.ndarray:
         """Return the largest |y| of each row of states, or infinity if the row is not finite.
 
-        It is sought at the nodes, and on a lattice of points between them in each cell.
+        The maximum is sought at the nodes, and on a lattice of points between them in each cell.
         """
         result = []
         for row in rows:
@@ -91,7 +98,7 @@ class StateBounds:
 
     @cached_property
     def initial(self) -> np.ndarray:
-        """The values of y0. Its projection may overshoot where y0 jumps, but these do not."""
+        """The nodal values of y0. Unlike its projection, they do not overshoot where y0 jumps."""
         problem = self._problem
         return self._values(at_time(problem.initial, problem.time, 0.0))
 
@@ -102,7 +109,7 @@ class StateBounds:
         return largest(self._space.comm, np.linalg.norm(values, axis=1))
 
     def violation(self, time: float, state: np.ndarray) -> float:
-        """Return by how much a state is outside the bounds, which is negative if it is inside."""
+        """Return how far a state is outside the bounds. The result is negative if it is inside."""
         lower, upper = self.at(time)
         outside = np.maximum(lower - state[: len(lower)], state[: len(upper)] - upper)
         return largest(self._space.comm, np.where(np.isnan(outside), np.inf, outside))
@@ -111,6 +118,10 @@ class StateBounds:
         return fd.Function(self._space).interpolate(data).dat.data_ro.ravel().copy()
 
     def _nodal(self, end: Expr | None, sign: int) -> np.ndarray:
+        """Return the nodal values of a lower (`sign` −1) or an upper (`sign` 1) bound.
+
+        They are infinite wherever there is no bound.
+        """
         function = fd.Function(self._space)
         function.dat.data_wo[:] = sign * NO_BOUND
         if end is not None:

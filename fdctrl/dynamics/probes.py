@@ -1,6 +1,6 @@
 """`Probe`: one number that is read from the state, as z = C y."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from numbers import Real
 
 import firedrake as fd
@@ -85,13 +85,13 @@ def probe_rows(
         if states.has_pressure and probe.component == "pressure":
             row[states.is_pressure] = _functional(subject, probe, states.Q, states, refinement)
             continue
-        chosen = (
-            range(layout.size)
-            if probe.component is None
-            else layout.indices(subject, probe.component)
-        )
+        chosen: Collection[int] = range(layout.size)
+        if probe.component is not None:
+            chosen = layout.indices(subject, probe.component)
         if len(chosen) > 1:
-            known = [*range(layout.size), *layout.scalars, *["pressure"] * states.has_pressure]
+            known = [*range(layout.size), *layout.scalars]
+            if states.has_pressure:
+                known.append("pressure")
             raise ValueError(f"{subject} reads one number, so its component must be one of {known}")
         entries = np.flatnonzero(~states.is_pressure)[min(chosen) :: layout.size]
         row[entries] = _functional(subject, probe, scalars, states, refinement)
@@ -101,6 +101,10 @@ def probe_rows(
 def _functional(
     subject: str, probe: Probe, space: Space, states: StateSpace, refinement: Refinement
 ) -> np.ndarray:
+    """Return the probe's reading of each of this rank's basis functions of the scalar `space`.
+
+    `subject` names the probe in the messages of errors.
+    """
     mesh = refinement.coarse
     coordinates = components(probe.where)
     is_numeric = not isinstance(probe.where, ufl.classes.Expr) and all(

@@ -26,15 +26,16 @@ from fdctrl.problem.state_space import Projection, StateSpace
 
 
 class System:
-    """E y′ + A(t, y + Z v) = P v + f  on one finite element space. Each part is built when needed.
+    """The equation  E y′ + A(t, y + Z v) = P v + f  on one finite element space.
 
-    A state is an array of this rank's entries. For a flow it includes the pressure, and A includes
-    the constraint. The control v, less any holding control, enters as a load P v or as a lift Z v,
-    by the map `inputs`.
+    A state is an array of this rank's entries. For a flow the state includes the pressure, and A
+    includes the constraint of incompressibility. The control v, less any holding control, enters by
+    the map `inputs`: as a load P v, or as a lift Z v, which is a state that carries the wall values
+    that the control sets. Each matrix is assembled when it is first needed.
 
     Attributes:
         problem: a copy of the problem, whose time this system sets.
-        negligible: the L² error that iterative solves may add, in all, to a run of a linear A.
+        negligible: the total L² error that iterative solves may add to one run, if A is linear.
     """
 
     def __init__(self, problem: FrozenProblem, degree: int) -> None:
@@ -47,13 +48,17 @@ class System:
         self.comm = problem.mesh.comm
         self._point = fd.Function(self.states.space)
         self.negligible = 0.0
-        self._inherited_stiffness: PETSc.Mat | None = None
+        self._cached_stiffness: PETSc.Mat | None = None
         self._padded_capacity: PETSc.Mat | None = None
+        # An earlier system may have left its matrices here, by `cache_matrices`.
         if matrices := problem.known.pop(("matrices", degree), None):
-            self.states.mass, self.states.capacity, self._inherited_stiffness = matrices
+            self.states.mass, self.states.capacity, self._cached_stiffness = matrices
 
-    def bequeath_matrices(self) -> None:
-        """Spare the problem's next system of this degree their assembly. This one must then end."""
+    def cache_matrices(self) -> None:
+        """Leave the assembled matrices for the problem's next system of this degree to take over.
+
+        This system must not be used afterwards.
+        """
         stiffness = self.stiffness(0.0) if self.steady and not self.states.has_pressure else None
         self.problem.known["matrices", self.states.degree] = self.norm, self.capacity, stiffness
 
@@ -68,7 +73,7 @@ class System:
 
     @cached_property
     def inner_capacity(self) -> PETSc.Mat:
-        """E, without the rows and columns of the walls on which y − ȳ = 0."""
+        """The matrix E, with zero rows and columns for the walls on which y − ȳ = 0."""
         return self.states.restricted(self.capacity)
 
     @property
@@ -82,6 +87,7 @@ class System:
 
     @cached_property
     def inputs(self) -> InputMap:
+        """The map from a control v to its load P v and its lift Z v."""
         return self.problem.place.input_map(self.states, self.projection)
 
     @cached_property
@@ -92,12 +98,12 @@ class System:
     @cached_property
     def steady(self) -> bool:
         """Whether A is linear, and constant in time."""
-        return self.linear and (self._inherited_stiffness is not None or self._jacobian.steady)
+        return self.linear and (self._cached_stiffness is not None or self._jacobian.steady)
 
     def stiffness(self, time: float, point: np.ndarray | None = None) -> PETSc.Mat:
         """Return the Jacobian K of A, at `point` if A is nonlinear. Later calls overwrite K."""
-        if self._inherited_stiffness is not None:
-            return self._inherited_stiffness
+        if self._cached_stiffness is not None:
+            return self._cached_stiffness
         if point is not None:
             self._move_to(point)
         return self._jacobian.at(time).petscmat
@@ -113,7 +119,10 @@ class System:
     def implicit(
         self, factor: float, stiffness: PETSc.Mat, into: PETSc.Mat | None = None
     ) -> PETSc.Mat:
-        """Return E + `factor` K, in the matrix `into` if an earlier call has returned one."""
+        """Return the matrix E + `factor` K of an implicit step, where K is `stiffness`.
+
+        If `into` is given, it must be the result of an earlier call, and it is overwritten.
+        """
         if self._padded_capacity is None:
             self._padded_capacity = with_pattern_of(stiffness, self.capacity)
         matrix = stiffness.copy(into, PETSc.Mat.Structure.SAME)
@@ -122,10 +131,12 @@ class System:
         return matrix
 
     def negligible_residual(self, length: float) -> Negligible | None:
-        """Return the test of whether a step's residual r keeps within its share of `negligible`.
+        """Return the test that ends an iterative solve in a step of this length, or None.
 
-        It moves the state by (E + θ Δt K)⁻¹ r, whose norm in E is at most that of E⁻¹ r, and at
-        most its energy norm. The diagonals of the mass matrices serve to within a small factor.
+        Each step may use a share of the error `negligible` in proportion to its length. A residual
+        r moves the state by (E + θ Δt K)⁻¹ r. The norm of that change in E is at most the norm of
+        E⁻¹ r, and at most the change's energy norm. The test replaces the mass matrices by their
+        diagonals, which is accurate to within a small factor.
         """
         if not self.negligible or self.states.has_pressure:
             return None
@@ -135,11 +146,11 @@ class System:
         return Negligible(weights, largest(self.comm, weights * capacity))
 
     def target(self, time: float) -> np.ndarray:
-        """Return ȳ, which gives the state its boundary values."""
+        """Return the target ȳ at this time. The state takes its boundary values from ȳ."""
         return self._data(self._target, time)
 
     def source(self, time: float) -> np.ndarray:
-        """Return the load f, with that of the holding control."""
+        """Return the load f at this time, including the load of the holding control."""
         return self._data(self._source, time) + self.holding[0]
 
     @cached_property
@@ -170,7 +181,7 @@ class System:
 
     @cached_property
     def volume(self) -> float:
-        """The measure of the domain, in the L² norm's own sense."""
+        """The measure of the domain, with the weight that the L² norm has, as on an axis."""
         return self.size(1.0 * ~self.states.is_pressure) ** 2 / self.states.V.block_size
 
     def peak(self, state: np.ndarray) -> float:
@@ -217,6 +228,7 @@ class System:
         return self.states.padded(assembly.at(time)) if assembly else np.zeros(self.states.size)
 
     def _move_to(self, point: np.ndarray) -> None:
+        """Set the state at which the nonlinear forms are evaluated."""
         with self._point.dat.vec_wo as vector:
             vector.array_w[:] = point
 
@@ -237,10 +249,13 @@ class DeviationSystem(System):
     def _source(self) -> "_TimedAssembly | None":
         """The load f − m(ȳ_t, w) − a(ȳ, w), which is zero if the target solves the equation."""
         problem = self.problem
-        model = self.problem.model
+        model = problem.model
         w = fd.TestFunction(self.states.V)
-        # For a true flow it is a pressure gradient, which would leave a spurious load on this mesh.
-        if problem.computed or (model.has_pressure and not target_fault(problem)):
+        if problem.computed:
+            return None
+        # If a flow's target solves the equation, the load is the gradient of its pressure. That
+        # moves no fluid, but it would on a mesh, because of the discretisation error.
+        if model.has_pressure and not target_fault(problem):
             return None
         load = model.product(problem.source, w)
         if isinstance(problem.target, Zero):
@@ -248,7 +263,8 @@ class DeviationSystem(System):
         else:
             rate = as_field(time_derivative(problem.target_field, problem.time), problem.mesh)
             load -= model.capacity(rate, w) + model.operator(problem.target_field, w)
-        if isinstance(load := expand_derivatives(load), Zero):
+        load = expand_derivatives(load)
+        if isinstance(load, Zero):
             return None
         return self._timed(integrated(load, data_measure(problem.mesh, self.states.degree)), load)
 

@@ -1,4 +1,4 @@
-"""A record of a user's control, by which a finished simulation stays as it was."""
+"""A record of a user's control, so that later changes to the control do not alter a simulation."""
 
 import bisect
 from collections.abc import Callable
@@ -9,21 +9,28 @@ from fdctrl.dynamics.controls import Forcing, GivenControl, Loop, OpenLoop, Wiri
 from fdctrl.numerics.algebra.basis import orthogonalised
 from fdctrl.numerics.support.parallel import anywhere
 
-_MOST_DIRECTIONS = 32  # Most controls combine a few fields, so their samples take little memory.
-_ROUND_OFF = 1e-13
+# The samples are stored in an orthonormal basis of at most this many vectors. Most controls combine
+# only a few fields, so their samples then take little memory.
+_MOST_DIRECTIONS = 32
+_NEGLIGIBLE_REMAINDER = 1e-13  # A smaller fraction of a sample outside that basis is dropped.
+# The function has changed if it differs from a sample by more than this fraction of the sample.
+_LEAST_CHANGE = 10 * _NEGLIGIBLE_REMAINDER
 
 
 class RecordedControl(OpenLoop):
-    """A user's function, which may later give other values, as when a `Constant` is assigned.
+    """Records a user's function of the time, which may later return other values.
 
-    The run samples it at two times in each step. Afterwards it is still called for its exact
-    values, unless it no longer agrees with the nearest sample. Then the samples are interpolated.
+    That happens, for example, if the function holds a `Constant` that is assigned after the run.
+    The run samples the function at two times in each step. Afterwards the function is still called
+    for its exact values, for as long as it agrees with the nearest sample. If it does not, the
+    samples are interpolated.
     """
 
     def __init__(self, control: GivenControl) -> None:
         super().__init__(control.problem, control.degree, control.coefficients, control.jumps)
         self._times: list[float] = []
-        self._samples: list[tuple[np.ndarray, np.ndarray | float]] = []  # (shares, what is left)
+        # Each sample is a pair: its coordinates in `_directions`, and its part outside their span.
+        self._samples: list[tuple[np.ndarray, np.ndarray | float]] = []
         self._directions = np.empty((0, len(control.problem.controls(control.degree).zero())))
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], Loop]:
@@ -32,37 +39,43 @@ class RecordedControl(OpenLoop):
         return lambda: _Recording(wiring, self._sample, self.jumps, later)
 
     def _sample(self, time: float) -> np.ndarray:
+        """Return the control's coefficients at this time, and record them."""
         values = self.coefficients(time)
-        rest, shares = orthogonalised(values, self._directions, self._directions.__matmul__)
+        rest, coordinates = orthogonalised(values, self._directions, self._directions.__matmul__)
         size = np.linalg.norm(rest)
-        is_new = not size <= _ROUND_OFF * np.linalg.norm(values)
-        if is_new and len(shares) < _MOST_DIRECTIONS:
+        is_new = not size <= _NEGLIGIBLE_REMAINDER * np.linalg.norm(values)
+        if is_new and len(coordinates) < _MOST_DIRECTIONS:
             self._directions = np.vstack([self._directions, rest / size])
-            shares = np.append(shares, size)
+            coordinates = np.append(coordinates, size)
             is_new = False
         self._times.append(time)
-        self._samples.append((shares, rest if is_new else 0.0))
+        self._samples.append((coordinates, rest if is_new else 0.0))
         return values
 
     def _stored(self, n: int) -> np.ndarray:
-        shares, rest = self._samples[n]
-        return shares @ self._directions[: len(shares)] + rest
+        coordinates, rest = self._samples[n]
+        return coordinates @ self._directions[: len(coordinates)] + rest
 
     def _as_it_was(self, time: float) -> np.ndarray:
+        """Return the coefficients that the control had at this time during the run."""
         times = self._times
         n = min(bisect.bisect_left(times, time), len(times) - 1)
-        n -= n > 0 and time - times[n - 1] < times[n] - time
+        if n > 0 and time - times[n - 1] < times[n] - time:
+            n -= 1  # The earlier sample is the nearer one.
         stored = self._stored(n)
         change = np.linalg.norm(self.coefficients(times[n]) - stored)
-        if not anywhere(self.problem.mesh.comm, change > 10 * _ROUND_OFF * np.linalg.norm(stored)):
+        if not anywhere(self.problem.mesh.comm, change > _LEAST_CHANGE * np.linalg.norm(stored)):
             return self.coefficients(time)
-        other = n ^ 1  # The other sample of the same step.
-        return stored + (time - times[n]) / (times[other] - times[n] or 1) * (
-            self._stored(other) - stored
-        )
+        other = n + 1 if n % 2 == 0 else n - 1  # The other sample of the same step.
+        if times[other] == times[n]:
+            return stored
+        share = (time - times[n]) / (times[other] - times[n])
+        return stored + share * (self._stored(other) - stored)
 
 
 class _Recording(Forcing):
+    """Applies a control while it is being sampled. `later` applies the record afterwards."""
+
     def __init__(
         self,
         wiring: Wiring,

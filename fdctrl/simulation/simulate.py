@@ -37,7 +37,9 @@ from fdctrl.results.result import History, Result, as_control
 from fdctrl.simulation.record import RecordedControl
 
 _DEFAULT_STEPS = 1000
-_MOST_STORED_BYTES = 5e8  # Over all ranks. A longer run keeps checkpoints, and repeats steps.
+# The memory for states, over all ranks. A run that needs more keeps checkpoints, and repeats steps.
+_MOST_STORED_BYTES = 5e8
+_BYTES_PER_NUMBER = 8
 
 
 @no_annotations
@@ -82,15 +84,16 @@ def simulate(
         >>> print(f"{norm(run.final):.2f}")
         0.16
     """
-    data = frozen(problem if plant is None else plant, "problem" if plant is None else "plant")
-    check_plant(
-        data, frozen(problem), endless=isinstance(control, Result) and control._applied.endless
-    )
+    data = frozen(problem) if plant is None else frozen(plant, "plant")
+    is_endless = isinstance(control, Result) and control._applied.endless
+    check_plant(data, frozen(problem), endless=is_endless)
     refine = whole_number("refine", refine, least=0)
     steps = None if steps is None else whole_number("steps", steps, least=1)
-    applied = (
-        OpenLoop.holding(data) if control is None else as_control(control, problem).for_plant(data)
-    )
+    applied: Control
+    if control is None:
+        applied = OpenLoop.holding(data)
+    else:
+        applied = as_control(control, problem).for_plant(data)
     if isinstance(applied, GivenControl):
         applied = RecordedControl(applied)
     steps = applied.steps_for_simulation(steps, max(_DEFAULT_STEPS, data.series_intervals))
@@ -120,20 +123,21 @@ class Simulation(History):
 
     def __init__(self, problem: FrozenProblem, control: Control, steps: int, refine: int) -> None:
         size = SpaceSize.of(problem.model, problem.mesh, max(control.degree, 2)).refined(refine)
-        stored = min(8 * size.unknowns * steps, _MOST_STORED_BYTES)
+        stored = min(_BYTES_PER_NUMBER * size.unknowns * steps, _MOST_STORED_BYTES)
         check_fits("the simulation", size, run_memory(size) + stored, problem.mesh.comm)
         self._refinement = refinement = Refinement(problem.mesh, refine)
         self._nodes = nodes = control.nodes(problem.final_time, steps)
         self._system = system = refined_system(problem, refinement, control.degree)
         self._frozen = system.problem
-        loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
+        wiring = Wiring(problem, control.degree, refinement, system)
+        new_loop = control.connect(wiring, points=2)
+        loop = new_loop()
         # A law measures the deviation, so a target that is itself a run must be stepped too.
-        beside = None if isinstance(control, OpenLoop) else trajectory_start(system)
-        march = March(system, nodes, [system.initial(system.problem.initial)], [loop], beside)
+        trajectory = None if isinstance(control, OpenLoop) else trajectory_start(system)
+        march = March(system, nodes, [system.initial(system.problem.initial)], [loop], trajectory)
         self.times = march.times
-        self._stride = math.ceil(
-            8 * system.states.space.dim() * len(self.times) / _MOST_STORED_BYTES
-        )
+        all_bytes = _BYTES_PER_NUMBER * system.states.space.dim() * len(self.times)
+        self._stride = math.ceil(all_bytes / _MOST_STORED_BYTES)  # The steps between checkpoints.
         self._stored = {0: march.states[0].copy()}
         for n in range(1, len(self.times)):
             march.advance_finitely("the state")
@@ -141,7 +145,7 @@ class Simulation(History):
                 self._stored[n] = march.states[0].copy()
         march.destroy()
         self._forcing = loop.recorded()
-        self._recent: dict[int, np.ndarray] = {}
+        self._recent: dict[int, np.ndarray] = {}  # The last one or two states that were recomputed.
 
     def __repr__(self) -> str:
         return f"Simulation(steps={len(self._nodes) - 1}, final_time={self.times[-1]:g})"
@@ -159,7 +163,8 @@ class Simulation(History):
     @no_annotations
     def deviation(self, time: float) -> fd.Function:
         """Return the deviation y − ȳ from the target at this time."""
-        time, deviation = self._frozen.checked_instant(time), self.state(time)
+        time = self._frozen.checked_instant(time)
+        deviation = self.state(time)
         deviation -= self._frozen.target_in(self._system.states.degree, time)
         deviation.rename("deviation")
         return deviation
@@ -210,10 +215,9 @@ class Simulation(History):
         count = states.model.velocities
 
         def force(time: float) -> np.ndarray:
-            reactions = momentum.reactions(time)[~states.is_pressure].reshape(
-                -1, states.V.block_size
-            )
-            return comm.allreduce(reactions[nodes, :count].sum(axis=0))
+            reactions = momentum.reactions(time)[~states.is_pressure]
+            by_node = reactions.reshape(-1, states.V.block_size)
+            return comm.allreduce(by_node[nodes, :count].sum(axis=0))
 
         names = ("drag", "lift", "side force")[:count]
         return Readings([force(time) for time in self.times], self.times, names, "force", comm)
@@ -226,14 +230,15 @@ class Simulation(History):
         return Momentum(self._system, self._applied, self.state)
 
     def _vector(self, time: float) -> np.ndarray:
-        """Return the state as a vector, which after the start has the control's wall values."""
+        """Return the state as a vector. After t = 0 it includes the control's wall values."""
         time = self._frozen.checked_instant(time)
         n = int(np.searchsorted(self.times[1:-1], time, side="right"))
         share = (time - self.times[n]) / (self.times[n + 1] - self.times[n])
         parts = enumerate((1 - share, share))
         values = np.sum([part * self._values(n + k) for k, part in parts if part], axis=0)
         if time > 0 and self._system.traces:
-            values += self._forcing.wiring(self._forcing.at(time))[1]
+            _, lift = self._forcing.wiring(self._forcing.at(time))
+            values += lift
         return values
 
     @cached_property
@@ -244,12 +249,15 @@ class Simulation(History):
 
     @cached_property
     def _march(self) -> March:
+        """The march that repeats the steps after a checkpoint."""
         return March(self._system, self._nodes, [self._stored[0]], [self._forcing])
 
     def _values(self, n: int) -> np.ndarray:
         """Return the state after n steps, by stepping on from a checkpoint if it was not kept."""
-        if n in (known := self._stored | self._recent if self._stride > 1 else self._stored):
-            return known[n]
+        if n in self._stored:
+            return self._stored[n]
+        if n in self._recent:
+            return self._recent[n]
         checkpoint = n - n % self._stride
         march = self._march
         if not checkpoint <= march.taken <= n:
@@ -257,7 +265,7 @@ class Simulation(History):
             march.states[0] = self._stored[checkpoint]
         while march.taken < n:
             march.advance()
-        self._recent = {k: v for k, v in self._recent.items() if k == n - 1} | {
-            n: march.states[0].copy()
-        }
+        # Keep the state before too, since a time between two steps needs both.
+        self._recent = {k: state for k, state in self._recent.items() if k == n - 1}
+        self._recent[n] = march.states[0].copy()
         return self._recent[n]

@@ -24,22 +24,27 @@ from fdctrl.problem.extents import Extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import NodalRates
 
-_NEWTON_TOLERANCE = 1e-9
-_SMALLEST_STRIDE = 1 / 64
-# The Jacobian is singular if a mode is slower than this part of the fastest rate at a node.
+_NEWTON_TOLERANCE = 1e-9  # Newton's method ends when its step is this fraction of the state.
+_SMALLEST_STRIDE = 1 / 64  # The continuation gives up if it needs a smaller step than this.
+# The Jacobian counts as singular if a mode's rate is below this fraction of the fastest nodal rate.
 _SINGULAR = 1e-14
-_SHIFT = 1e-3  # It is then shifted by this part of the slowest rate of diffusion.
+_SHIFT = 1e-3  # A singular Jacobian is shifted by this fraction of the slowest rate of diffusion.
+# A combination of actuators counts as having no effect if its response is relatively this small.
 _NEGLIGIBLE_RESPONSE = 1e-9
-# The errors of iterative solves: of one that looks for a singularity, and of a Newton step.
-_TRIAL_ERROR = 1e-4
-_STEP_ERROR = 1e-6
+_TRIAL_ERROR = 1e-4  # The relative error of the iterative solve that looks for a singularity.
+_STEP_ERROR = 1e-6  # The relative error of the iterative solve for a Newton step.
 
 
 class SteadySolve:
-    """Solves  F(y) = A(y) − f = 0  by continuation in s, along  F(y) = (1 − s) F(y₀).
+    """Solves  F(y) = A(y) − f = 0  by continuation in s from 0 to 1, along  F(y) = (1 − s) F(y₀).
 
-    The boundary values move from those of y₀ to their own. First y₀ is the guess. If that path
-    fails, y₀ is zero: the data then grow from nothing, which for a flow raises the Reynolds number.
+    Along the path, the boundary values move from those of the origin y₀ to the given ones. The
+    first origin is the guess. If that path fails, the origin is zero. The data then grow from
+    nothing, which for a flow raises the Reynolds number gradually.
+
+    Attributes:
+        most_steps: the most Newton steps for one value of s.
+        failure: the message of the error, with a place for the largest s that was reached.
     """
 
     most_steps = 12
@@ -52,28 +57,30 @@ class SteadySolve:
     def __init__(self, problem: FrozenProblem, degree: int, guess: Expr, boundary: Expr) -> None:
         self._system = system = System(problem, degree)
         self._states = states = system.states
-        self._guess, given = (
-            states.padded(fd.Function(states.V).interpolate(data)) for data in (guess, boundary)
-        )
-        self._guess[states.on_boundary] = (given + system.holding[1])[states.on_boundary]
-        self._lasting: SparseSolver | None = None  # A linear equation has only one Jacobian.
+        self._guess = states.padded(fd.Function(states.V).interpolate(guess))
+        given = states.padded(fd.Function(states.V).interpolate(boundary))
+        _, holding_lift = system.holding
+        self._guess[states.on_boundary] = (given + holding_lift)[states.on_boundary]
+        self._linear_solver: SparseSolver | None = None  # A linear equation has only one Jacobian.
 
     @np.errstate(over="ignore", invalid="ignore")
     def solution(self) -> fd.Function:
+        """Return the steady state. Raises `IterationError` if neither path reaches it."""
         furthest = 0.0
         for origin in self._guess, 0 * self._guess:
             self._reached = origin
             self._offset = self._residual(origin)
             reached = continuation(partial(self._attempt, origin), _SMALLEST_STRIDE)
             if reached == 1:
-                if self._lasting:
-                    self._lasting.destroy()
-                self._system.bequeath_matrices()
+                if self._linear_solver:
+                    self._linear_solver.destroy()
+                self._system.cache_matrices()
                 return self._states.function(self._reached, "steady state")
             furthest = max(furthest, reached)
         raise IterationError(self.failure.format(furthest))
 
     def _attempt(self, origin: np.ndarray, fraction: float, _: float) -> bool:
+        """Solve for s = `fraction`, starting from the last solution. Return True on success."""
         system = self._system
         fixed = self._states.fixed
         values = self._reached.copy()
@@ -82,23 +89,24 @@ class SteadySolve:
         progress.report(f"{fraction:.0%} of the way", always=True)
         for count in range(self.most_steps):
             load = -self._residual(values)
-            if fraction < 1:  # The offset may be infinite, where the origin is a poor one.
+            if fraction < 1:  # F(y₀) is infinite for some origins, and 0 · ∞ would be NaN.
                 load += (1 - fraction) * self._offset
             load[fixed] = walls[fixed] - values[fixed]
             if anywhere(system.comm, ~np.isfinite(load)):
                 return False
             try:
-                solver = self._lasting or self._jacobian(values)
+                solver = self._linear_solver or self._jacobian(values)
             except LinearSolveError:
                 return False
             step = self._step(solver, load, values, origin, fraction)
             if system.linear:
-                self._lasting = solver
+                self._linear_solver = solver
             else:
                 solver.destroy()
             values += step
             size, whole, scale = system.norms(np.array([step, values, self._guess]))
-            if size <= _NEWTON_TOLERANCE * max(whole, scale) < math.inf:
+            negligible = _NEWTON_TOLERANCE * max(whole, scale)
+            if math.isfinite(negligible) and size <= negligible:
                 self._reached = values
                 return True
             if count > 1 and not size < last:
@@ -114,14 +122,15 @@ class SteadySolve:
         origin: np.ndarray,
         fraction: float,
     ) -> np.ndarray:
+        """Return Newton's step for this `load`. The later arguments are for `SetPointSolve`."""
         solver.tolerate(_STEP_ERROR)
         return solver.solve(load[np.newaxis])[0]
 
     def _jacobian(self, values: np.ndarray) -> SparseSolver:
-        """Return the solver of the Jacobian K or, if that is singular, of K + σE.
+        """Return the solver of the Jacobian K or, if K is singular, that of K + σE.
 
-        Steady states then form a family, as on an insulated body. With the shift, Newton's method
-        finds the one that the equation itself would reach from the guess.
+        If K is singular the steady states form a family, as on an insulated body. With the shift,
+        Newton's method finds the member that the equation itself would reach from the guess.
         """
         system = self._system
         states = self._states
@@ -130,7 +139,7 @@ class SteadySolve:
         with suppress(LinearSolveError):
             if not self._conserves_a_total(stiffness, least_rate):
                 solver = states.solver(stiffness.copy(), use="few")
-                if not self._has_a_still_mode(solver, least_rate):
+                if not self._has_a_null_mode(solver, least_rate):
                     return solver
                 solver.destroy()
         problem = system.problem
@@ -148,7 +157,10 @@ class SteadySolve:
         return states.solver(shifted, use="few")
 
     def _conserves_a_total(self, stiffness: PETSc.Mat, least_rate: float) -> bool:
-        """Whether a uniform state is a still mode. Multigrid would stall on that common case."""
+        """Return whether some uniform state is a null vector of K, as on an insulated body.
+
+        This common case is tested without a solve, because multigrid would stall on it.
+        """
         system = self._system
         states = self._states
         width = self._states.V.block_size
@@ -161,21 +173,22 @@ class SteadySolve:
         if not sizes.all() or anywhere(system.comm, ~np.isfinite(rates)):
             return False
         rates /= sizes[:, np.newaxis]
+        # Find the combination of the components whose uniform state changes most slowly.
         mixture = np.linalg.eigh(dots(system.comm, rates, rates))[1][:, 0]
         return total(system.comm, (mixture @ rates) ** 2) <= least_rate**2
 
-    def _has_a_still_mode(self, solver: SparseSolver, least_rate: float) -> bool:
-        """Whether a random load has a response that only a rate below `least_rate` explains."""
+    def _has_a_null_mode(self, solver: SparseSolver, least_rate: float) -> bool:
+        """Return whether K has a mode with a rate below `least_rate`, by one inverse iteration."""
         system = self._system
         states = self._states
-        trial = (
-            states.free(np.random.default_rng(0).uniform(size=states.size)) * ~states.is_pressure
-        )
+        noise = np.random.default_rng(0).uniform(size=states.size)
+        trial = states.free(noise) * ~states.is_pressure
         solver.tolerate(_TRIAL_ERROR)
         (response,) = solver.solve(states.free(multiply(system.capacity, trial[np.newaxis])))
         return not least_rate * system.size(response) <= system.size(trial)
 
     def _fastest_rate(self, stiffness: PETSc.Mat) -> float:
+        """Estimate the fastest rate of the equation, as the largest ratio |Kᵢᵢ / Eᵢᵢ|."""
         is_state = ~self._states.is_pressure
         diagonals = (
             matrix.getDiagonal().array[is_state] for matrix in (stiffness, self._system.capacity)
@@ -187,10 +200,12 @@ class SteadySolve:
 
 
 class SetPointSolve(SteadySolve):
-    """Gauss–Newton: each step takes the amplitudes that bring it nearest to the `desired` state.
+    """Finds the amplitudes whose steady state is nearest to a desired state, by Gauss–Newton.
+
+    Each step takes the amplitudes that bring the linearised steady state nearest to `desired`.
 
     Attributes:
-        amplitudes: those of the last step.
+        amplitudes: the amplitudes of the last step.
     """
 
     most_steps = 60  # The convergence is only linear.
@@ -200,19 +215,16 @@ class SetPointSolve(SteadySolve):
     )
 
     def __init__(
-        self, problem: FrozenProblem, degree: int, desired: Expr, where: Expr, boundary: Expr
+        self, problem: FrozenProblem, degree: int, desired: Expr, extent: Extent, boundary: Expr
     ) -> None:
-        """`problem` must have no holding control."""
+        """The distance is measured on `extent`. The `problem` must have no holding control."""
         super().__init__(problem, degree, desired, boundary)
         states = self._states
-        self._desired = as_field(desired, problem.mesh)
-        self._extent = Extent("the SetPoint's where", where, problem.model, problem.mesh, degree)
-        self._product = self._extent.mean(
-            ufl.inner(states.state(fd.TrialFunction(states.space)), states.test)
-        ).petscmat
-        self._moments = states.padded(
-            self._extent.mean(ufl.inner(self._desired, fd.TestFunction(states.V)))
-        )
+        trial = states.state(fd.TrialFunction(states.space))
+        # These are the matrix of the inner product on the extent, and its products with `desired`.
+        self._product = extent.mean(ufl.inner(trial, states.test)).petscmat
+        field = as_field(desired, problem.mesh)
+        self._moments = states.padded(extent.mean(ufl.inner(field, fd.TestFunction(states.V))))
         self.amplitudes = np.zeros(len(problem.span.shapes))
 
     def _step(
@@ -223,7 +235,11 @@ class SetPointSolve(SteadySolve):
         origin: np.ndarray,
         fraction: float,
     ) -> np.ndarray:
-        solver.tolerate()  # The responses are no small corrections, so they must be exact.
+        """Return Newton's step without a control, plus the response to the best amplitudes.
+
+        Along the continuation, the state to approach moves from the `origin` to the desired one.
+        """
+        solver.tolerate()  # The responses are not small corrections, so they must be exact.
         step, responses = np.split(solver.solve(np.vstack([load, self._inputs])), [1])
         basis, triangle = self._factorised(responses)
         (weighted,) = multiply(self._product, values + step - (1 - fraction) * origin)
@@ -232,9 +248,9 @@ class SetPointSolve(SteadySolve):
         return step[0] + self.amplitudes @ responses
 
     def _nearest(self, matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """Return the amplitudes a that minimise |matrix a − wanted|, and of those the least.
+        """Return the amplitudes a within the bounds that minimise ‖matrix a − wanted‖.
 
-        They are within the problem's bounds.
+        If there are several, the result is the one whose control has the least norm.
         """
         whitening = np.linalg.inv(np.linalg.cholesky(self._system.controls.gram)).T
         best = whitening @ np.linalg.lstsq(matrix @ whitening, wanted, _NEGLIGIBLE_RESPONSE)[0]
@@ -256,7 +272,11 @@ class SetPointSolve(SteadySolve):
         return np.clip(best, lower, upper)
 
     def _factorised(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the QR factors of the responses. Their Gram matrix would lose half the digits."""
+        """Return the QR factors of the responses, in the inner product on the extent.
+
+        The normal equations would lose half the digits. Q has a zero row for each response that
+        depends on the earlier ones.
+        """
         comm = self._system.comm
         basis = np.zeros_like(responses)
         triangle = np.zeros((len(responses), len(responses)))

@@ -1,5 +1,6 @@
 """Targets that have no formula: a steady state, a set-point, and the run from another state."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -91,22 +92,13 @@ class SteadyState(ComputedTarget):
         self.control = control
 
     def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
-        def read(name: str, value: Any) -> Expr:
-            if name != "control" or not actuators:
-                return as_shaped(
-                    "target" if name == "boundary" else f"the target's {name}", value, shape
-                )
-            is_one = actuators == 1 and (
-                isinstance(value, Real) or getattr(value, "ufl_shape", None) == ()
-            )
-            amplitudes = as_shaped(
-                "the target's control", [value] if is_one else value, (actuators,)
-            )
-            if extract_domains(amplitudes):
-                raise ValueError("with Actuators the target's control must be numbers or Constants")
-            return amplitudes
+        def as_ufl(name: str, value: Any) -> Expr:
+            if name == "control" and actuators:
+                return _as_amplitudes(value, actuators)
+            subject = "target" if name == "boundary" else f"the target's {name}"
+            return as_shaped(subject, value, shape)
 
-        return self.mapped(read)
+        return self.mapped(as_ufl)
 
     def check(self, problem: FrozenProblem) -> None:
         region = [] if self.control is None else [problem.place.indicator]
@@ -122,7 +114,10 @@ class SteadyState(ComputedTarget):
                 check_data(f"the target's {name}", value, problem.mesh, problem.time, np.zeros(1))
 
     def settled(self, problem: FrozenProblem) -> tuple[Self, Expr]:
-        """A field is confined to the whole cells of the user's mesh, as every control is."""
+        """Return the target and its steady state, once a holding field is confined to its region.
+
+        Like every control, that field acts on whole cells of the user's mesh.
+        """
         target = self
         if self.control is not None and not problem.span.shapes:
             controls = problem.controls(TARGET_DEGREE)
@@ -173,25 +168,43 @@ class SetPoint(SteadyState):
                 "a SetPoint needs region=Actuators(...), whose amplitudes it chooses. For a "
                 "control that is a free field, pass SteadyState(guess, control=...)"
             )
-        return self.mapped(
-            lambda name, value: (
-                as_extent(value, mesh)
-                if name == "where"
-                else as_shaped(f"the target's {name}", value, shape)
-            )
-        )
+
+        def as_ufl(name: str, value: Any) -> Expr:
+            if name == "where":
+                return as_extent(value, mesh)
+            return as_shaped(f"the target's {name}", value, shape)
+
+        return self.mapped(as_ufl)
 
     def settled(self, problem: FrozenProblem) -> tuple[Self, Expr]:
         with progress.task("finding the set-point"):
-            data = self.desired, self.where, self.boundary
-            solve = SetPointSolve(replace(problem, computed=None), TARGET_DEGREE, *data)
+            extent = self._extent(problem, TARGET_DEGREE)
+            unheld = replace(problem, computed=None)
+            solve = SetPointSolve(unheld, TARGET_DEGREE, self.desired, extent, self.boundary)
             state = solve.solution()
-        target = self.mapped(lambda _, value: value)
+        target = copy.copy(self)
         target.control = Parameter(solve.amplitudes)
-        target.distance = Parameter(self.distance_on(replace(problem, target=state), TARGET_DEGREE))
+        target.distance = Parameter(self._distance(state, extent, problem.mesh))
         return target, state
 
     def distance_on(self, problem: FrozenProblem, degree: int) -> float:
-        gap = problem.target - as_field(self.desired, problem.mesh)
-        extent = Extent("the SetPoint's where", self.where, problem.model, problem.mesh, degree)
+        return self._distance(problem.target, self._extent(problem, degree), problem.mesh)
+
+    def _extent(self, problem: FrozenProblem, degree: int) -> Extent:
+        return Extent("the SetPoint's where", self.where, problem.model, problem.mesh, degree)
+
+    def _distance(self, state: Expr, extent: Extent, mesh: fd.MeshGeometry) -> float:
+        """Return the root mean square of `state` − `desired` on the extent."""
+        gap = state - as_field(self.desired, mesh)
         return math.sqrt(extent.mean(ufl.inner(gap, gap)))
+
+
+def _as_amplitudes(value: Any, actuators: int) -> Expr:
+    """Return a holding control as a vector of amplitudes. One actuator may be given a scalar."""
+    is_scalar = isinstance(value, Real) or getattr(value, "ufl_shape", None) == ()
+    if actuators == 1 and is_scalar:
+        value = [value]
+    amplitudes = as_shaped("the target's control", value, (actuators,))
+    if extract_domains(amplitudes):
+        raise ValueError("with Actuators the target's control must be numbers or Constants")
+    return amplitudes

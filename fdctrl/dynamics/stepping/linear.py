@@ -14,10 +14,11 @@ from fdctrl.numerics.algebra.rows import multiply
 class LinearStep:
     """Solves  (E + θ Δt K) δ = Δt (load − K y)  for δ = y⁺ − y, with a row for each run.
 
-    K is linearised about `point`. The factors are those of `step`, and are kept while they serve.
+    K is the Jacobian of A at `point`. The matrix is factorised for the first `step`, and again only
+    when θ Δt or K changes.
     """
 
-    blow_up = None
+    blow_up = None  # Unlike `HalvingSteps`, a linear equation cannot blow up in a finite time.
 
     def __init__(self, system: System, step: Step, point: np.ndarray | None = None) -> None:
         self._system = system
@@ -30,14 +31,14 @@ class LinearStep:
         self._solver.tolerate(negligible=system.negligible_residual(step.length))
 
     def restart(self, step: Step) -> Self:
-        """Prepare for a new run. The ordering and the symbolic factorisation serve again."""
-        self._follow(step, keep_factors=False)
+        """Prepare for a new run, keeping the ordering and the symbolic factorisation."""
+        self._update_matrix(step, keep_factors=False)
         self._solver.tolerate(negligible=self._system.negligible_residual(step.length))
         return self
 
     def advance(self, step: Step, states: np.ndarray, loads: np.ndarray, ends: np.ndarray) -> None:
         """Advance each row of `states` in place, imposing the boundary values of `ends`."""
-        self._follow(step)
+        self._update_matrix(step)
         fixed = self._system.states.fixed
         values = step.length * (loads - multiply(self._stiffness, states))
         values[:, fixed] = ends[:, fixed] - states[:, fixed]
@@ -53,7 +54,11 @@ class LinearStep:
         return (states - lifts)[0]
 
     def backward(self, step: Step, later: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Turn a derivative by u⁺ into those by u and by the control. Also return Δt times p."""
+        """Apply the transpose of `forward`, which is one step of the adjoint equation.
+
+        `later` is the derivative of some function by u⁺. The results are that function's
+        derivatives by u and by the control, and Δt times the adjoint state p.
+        """
         adjoint = step.length * self._solver.solve(later[np.newaxis], transposed=True)
         adjoint[:, self._system.states.fixed] = 0.0
         by_lift = -multiply(self._stiffness, adjoint, transposed=True)
@@ -64,7 +69,8 @@ class LinearStep:
         if not self._system.steady:
             self._stiffness.destroy()
 
-    def _follow(self, step: Step, *, keep_factors: bool = True) -> None:
+    def _update_matrix(self, step: Step, *, keep_factors: bool = True) -> None:
+        """Make the solver's matrix that of `step`, if θ Δt or K differs from the last step's."""
         system = self._system
         last = self._step
         has_changed = not system.steady and step.time != last.time

@@ -18,17 +18,22 @@ from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.problem.frozen import FrozenProblem
 
-# A pulse is cut into more parts as the steps grow, so that the error estimate covers it too.
+# A pulse is cut into more parts if there are more steps, so that the error estimate covers it too.
 _STEPS_PER_PULSE_PART = 50
+# Each group of this many pulses multiplies the steps per part, by at most the second number.
+_PULSES_PER_GROUP = 8
+_MOST_GROUPS = 5
+_NEAREST_CUT = 1e-9  # A cut that is nearer to the end of a step, relative to its length, is moot.
+_SAME_CUT = 1e-11  # Two cuts count as one if they differ by less than this fraction of T.
 
 
 class Observation(NamedTuple):
     """What a control may know of its run at the start of a step."""
 
-    state: np.ndarray  # y, with the wall values of the control on the last step.
-    deviation: np.ndarray  # y − ȳ, likewise.
-    earlier: np.ndarray  # y − ȳ a step ago.
-    last_length: float  # The length of that step.
+    state: np.ndarray  # The state y, with the wall values that the control set on the last step.
+    deviation: np.ndarray  # The deviation y − ȳ, with the same wall values.
+    earlier: np.ndarray  # The deviation at the start of the last step.
+    last_length: float  # The length of the last step.
 
     def midway(self, step: Step) -> np.ndarray:
         """Extrapolate y − ȳ to the step's midpoint, except in the damped start from rough data."""
@@ -37,7 +42,7 @@ class Observation(NamedTuple):
 
 
 class Drive(ABC):
-    """What a run asks of its control. It serves that run alone, so it may have a memory."""
+    """The source of one run's control. Each run has its own, so a drive may have a memory."""
 
     @abstractmethod
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
@@ -45,11 +50,16 @@ class Drive(ABC):
 
 
 class March:
-    """Crank–Nicolson for y, with the target's boundary values. Each array has a row for each run.
+    """Advances runs of a system by Crank–Nicolson, with the target's boundary values.
+
+    Each array has a row for each run.
 
     Attributes:
-        states: the states after `taken` steps of `plan`, without the lifts of a control.
-        deviations: y − ȳ at that time, with the wall values of the control on the last step.
+        plan: the time steps.
+        times: the ends of those steps, from 0 to T.
+        taken: the number of steps that have been taken.
+        states: the present states y, without the lifts of a control.
+        deviations: the present y − ȳ, with the wall values that the control set on the last step.
     """
 
     def __init__(
@@ -66,31 +76,43 @@ class March:
         cuts: Sequence[float] | np.ndarray = (),
         after: "March | None" = None,
     ) -> None:
-        """`steps` is the number of equal steps until T, or else the times between the steps.
+        """Lay out the steps, and prepare the solvers.
 
-        Steps are split at the times `cuts`, and around the problem's short pulses. If a
-        `trajectory` starts beside the runs, their deviations are from it. A march that comes
-        `after` a finished one of the same system takes over its solvers.
+        Args:
+            system: the equation.
+            steps: the number of equal steps until T, or else the times at which the steps end,
+                starting with 0.
+            states: the initial state of each run.
+            drives: the control of each run, or None for a run without one.
+            trajectory: the initial state of a target that is itself a run. It is stepped beside the
+                other runs, and their deviations are measured from it.
+            newton: the accuracy of the steps of a nonlinear equation.
+            damped_end, damped_after: where to take more damped steps, as in `steps_between`.
+            cuts: times at which to split the steps. Steps are also split around the problem's short
+                pulses.
+            after: a finished march of the same system, whose solvers this march takes over.
         """
         T = system.problem.final_time
         self.taken = 0
         nodes = steps if isinstance(steps, np.ndarray) else np.linspace(0, T, steps + 1)
         self.plan = steps_between(nodes, damped_end=damped_end, damped_after=damped_after)
-        steps = self.plan[-1].interval + 1
+        self._steps = self.plan[-1].interval + 1
         self._system = system
         self.drives = drives
-        self._steps = steps
         self._runs = len(states)
         self.times = np.array([0.0, *(step.end for step in self.plan)])
-        self._cuts = _distinct(np.union1d(pulse_cuts(system.problem, steps), cuts), T)
+        self._cuts = _distinct(np.union1d(pulse_cuts(system.problem, self._steps), cuts), T)
         self.states = np.array([*states] if trajectory is None else [*states, trajectory])
         self._lifts = np.zeros_like(self.states)
         self.deviations = self._from_target(system.target(0.0))
-        self._earlier = self.deviations, math.inf
+        self._earlier = self.deviations
+        self._last_length = math.inf
         self._solvers: list[tuple[slice, LinearStep | HalvingSteps]] = []
-        # The runs of a linear equation share one solver.
-        each = [slice(n, n + 1) for n in range(len(self.states))]
-        for rows in [slice(None)] if system.linear else each:
+        if system.linear:
+            groups = [slice(None)]  # All the runs share one solver.
+        else:
+            groups = [slice(n, n + 1) for n in range(len(self.states))]
+        for rows in groups:
             old = after._solvers.pop()[1] if after and after._solvers else None
             self._solvers.append((rows, self._solver(newton, old)))
         if after:
@@ -98,16 +120,19 @@ class March:
 
     @property
     def blow_ups(self) -> list[float | None]:
-        return ([solver.blow_up for _, solver in self._solvers] * self._runs)[: self._runs]
+        """The time at which each run blew up, or None if it has not."""
+        if self._system.linear:
+            return [None] * self._runs
+        return [solver.blow_up for _, solver in self._solvers[: self._runs]]
 
     @property
     def whole_states(self) -> np.ndarray:
-        """y, with the wall values of the control on the last step."""
+        """The states y, with the wall values that the control set on the last step."""
         return (self.states + self._lifts)[: self._runs]
 
     @property
     def inner_deviations(self) -> np.ndarray:
-        """y − ȳ without the lifts of a control, so that it is zero on the walls."""
+        """The deviations y − ȳ without the lifts of a control, which are zero on the walls."""
         return self.deviations - self._lifts[: self._runs]
 
     def advance(self) -> np.ndarray:
@@ -119,15 +144,18 @@ class March:
     def advance_in_parts(self) -> Iterator[float]:
         """Take the next step, and yield the time after each of the parts into which it is cut."""
         step = self.plan[self.taken]
-        self.taken = self.taken + 1
-        margin = 1e-9 * step.length
+        self.taken += 1
+        margin = _NEAREST_CUT * step.length
         cuts = self._cuts[(step.start + margin < self._cuts) & (self._cuts < step.end - margin)]
         for start, end in pairwise([step.start, *cuts.tolist(), step.end]):
             self._take(replace(step, start=start, end=end))
             yield end
 
     def advance_finitely(self, subject: str, remedy: str = "") -> None:
-        """Take the next step, and raise `TimeStepError` if a state is then not finite."""
+        """Take the next step, and raise `TimeStepError` if a state is then not finite.
+
+        The error's message begins with `subject`, and ends with `remedy`.
+        """
         progress.report(f"step {self.plan[self.taken].interval + 1} of {self._steps}")
         with np.errstate(over="ignore", invalid="ignore"):
             self.advance()
@@ -143,6 +171,7 @@ class March:
     def _solver(
         self, newton: NewtonAccuracy, old: LinearStep | HalvingSteps | None
     ) -> LinearStep | HalvingSteps:
+        """Return a solver of the steps, which is the `old` one restarted if there is one."""
         system = self._system
         step = self.plan[0]
         if isinstance(old, LinearStep):
@@ -152,41 +181,46 @@ class March:
         return LinearStep(system, step) if system.linear else HalvingSteps(system, newton)
 
     def _from_target(self, target: np.ndarray) -> np.ndarray:
-        beside = len(self.states) > self._runs
-        return self.states[: self._runs] - (self.states[-1] if beside else target)
+        """Return the runs' deviations from `target`, or from the trajectory if one is stepped."""
+        has_trajectory = len(self.states) > self._runs
+        return self.states[: self._runs] - (self.states[-1] if has_trajectory else target)
 
     def _take(self, step: Step) -> None:
         """Advance all the runs over a step, or a part of one."""
         states = self.states
         lifts = self._lifts
-        earlier, length = self._earlier
         target = self._system.target(step.end)
         loads = np.tile(self._system.source(step.time), (len(states), 1))
         for n, drive in enumerate(self.drives):
             if drive:
-                seen = Observation(states[n] + lifts[n], self.deviations[n], earlier[n], length)
+                seen = Observation(
+                    states[n] + lifts[n], self.deviations[n], self._earlier[n], self._last_length
+                )
                 load, lifts[n] = drive(step, seen)
                 loads[n] += load
         states += lifts
         for rows, solver in self._solvers:
             solver.advance(step, states[rows], loads[rows], target + lifts[rows])
-        self._earlier = (self.deviations, step.length)
+        self._earlier = self.deviations
+        self._last_length = step.length
         self.deviations = self._from_target(target)
         states -= lifts
 
 
 def pulse_cuts(problem: FrozenProblem, steps: int) -> np.ndarray:
-    """Return the times that split so many steps around the problem's short pulses."""
-    sparing = min(math.ceil(len(problem.pulses) / 8) or 1, 5)  # Many pulses get fewer parts each.
-    return problem.around_pulses(2 * max(steps // (sparing * _STEPS_PER_PULSE_PART), 1))
+    """Return the times at which a run with this many steps is cut, around short pulses of data."""
+    # If there are many pulses, each gets fewer parts.
+    groups = math.ceil(len(problem.pulses) / _PULSES_PER_GROUP)
+    steps_per_part = min(max(groups, 1), _MOST_GROUPS) * _STEPS_PER_PULSE_PART
+    return problem.around_pulses(2 * max(steps // steps_per_part, 1))
 
 
 def _distinct(times: np.ndarray, final_time: float) -> np.ndarray:
     """Return the increasing times, without those that repeat an earlier one to round-off."""
-    return times[np.diff(times, prepend=-np.inf) > 1e-11 * final_time]
+    return times[np.diff(times, prepend=-np.inf) > _SAME_CUT * final_time]
 
 
 def trajectory_start(system: System) -> np.ndarray | None:
-    """Return the start of a target that is itself a run, and so is stepped beside the others."""
+    """Return the initial state of a target that is itself a run, or None for any other target."""
     computed = system.problem.computed
     return system.initial(computed.start) if computed and not computed.is_steady else None

@@ -19,22 +19,32 @@ from fdctrl.numerics.support.parallel import total
 # About the number of Newton corrections that a step takes with fresh factors.
 _FRESH_CORRECTIONS = 2
 _MOST_CORRECTIONS = 25
-_MOST_SETBACKS = 3
-_ROUND_OFF = 1e-13
+_MOST_SETBACKS = 3  # A step fails if more corrections than this are larger than the one before.
+# A residual or an error is round-off if it is this small, relative to the load or to the state.
+_RELATIVE_ROUND_OFF = 1e-13
 _LINEAR_TOLERANCE = 1e-6  # The next correction removes the error of an iterative solve.
-_SMALLEST_PIECE = 2.0**-20
+_SAME_LENGTH = 1e-6  # Steps whose θ Δt agree to this relative error share their factors.
+_SMALLEST_PIECE = 2.0**-20  # A step that fails is halved down to this fraction of its length.
 _MOST_PIECES = 1000
+# The test for a blow-up evaluates the equation at these multiples of the state.
 _MULTIPLES = 1.2, 1.5, 3.0, 1e1, 1e2, 1e4, 1e8, 1e16
 
 
 class NewtonAccuracy(NamedTuple):
-    """The error that Newton's method may leave in a step's increment δ: the sum of two parts."""
+    """The error that Newton's method may leave in a step's increment δ, as the sum of two parts.
 
-    of_increment: float = 1e-8  # By default far below the scheme's own error.
-    # Linear extrapolation from the last two steps misses δ by about 12 times the scheme's local
-    # error. A share of that shrinks with the steps, so the estimate of the time error includes it.
+    Attributes:
+        of_increment: the part that is a fraction of δ. The default is far below the error of the
+            time stepping scheme.
+        of_prediction_error: the part that is a fraction of the error of δ's linear extrapolation
+            from the last two steps, which is about 12 times the scheme's local error. This part
+            shrinks with the steps, so an estimate of the error in time includes it.
+        may_halve: whether a step that fails is halved. Otherwise the failure ends the run.
+    """
+
+    of_increment: float = 1e-8
     of_prediction_error: float = 0.0
-    may_halve: bool = True  # Whether a step that fails is halved, or ends the run.
+    may_halve: bool = True
 
 
 ACCURATE = NewtonAccuracy()
@@ -64,14 +74,16 @@ class NewtonSteps:
         self._implicit_length = math.nan  # The θ Δt for which `_predictor` and `_solver` are valid.
         self._anderson = Anderson(system.norm)
         dimension = system.problem.mesh.topological_dimension
-        self._price = _corrections_per_factorisation(system.states.space.dim(), dimension)
-        self._extra_corrections = 0  # Those beyond `_FRESH_CORRECTIONS` a step, with these factors.
-        # The last step's first correction, and a bound on the factor by which the next was smaller.
-        self._last_correction = 0.0
-        self._contraction = 1.0
+        self._factorisation_cost = _corrections_per_factorisation(
+            system.states.space.dim(), dimension
+        )
+        # The corrections that the present factors have needed beyond `_FRESH_CORRECTIONS` a step.
+        self._extra_corrections = 0
+        self._last_correction = 0.0  # The size of the last step's first correction.
+        self._contraction = 1.0  # A bound on the ratio of a step's second correction to its first.
 
     def restart(self, accuracy: NewtonAccuracy) -> None:
-        """Prepare for a new run. The ordering and the symbolic factorisation serve again."""
+        """Prepare for a new run, keeping the ordering and the symbolic factorisation."""
         self.accuracy = accuracy
         self._implicit_length = math.nan
         self._last_correction = 0.0
@@ -81,11 +93,12 @@ class NewtonSteps:
         """Advance `state` in place, imposing the boundary values of `end`."""
         increment = np.zeros_like(state)
         fixed = self._system.states.fixed
-        if not math.isclose(step.implicit_length, self._implicit_length, rel_tol=1e-6):
+        if not math.isclose(step.implicit_length, self._implicit_length, rel_tol=_SAME_LENGTH):
             self._implicit_length = step.implicit_length
             self._predictor.restart()
             self._discard_factors()
-        if is_predicted := self._predictor.is_ready and step.theta < 1:
+        is_predicted = self._predictor.is_ready and step.theta < 1
+        if is_predicted:
             increment = step.length * self._predictor.best()
         increment[fixed] = end[fixed] - state[fixed]
         with suppress(LinearSolveError):
@@ -110,18 +123,23 @@ class NewtonSteps:
         increment: np.ndarray,
         is_predicted: bool,
     ) -> bool:
-        """Correct `increment` in place, and return whether it has converged."""
+        """Correct `increment` in place, and return whether the iteration has converged.
+
+        The error that remains after a correction is estimated as that correction's size times the
+        contraction, which is the ratio of its size to that of the correction before.
+        """
         system = self._system
         previous = math.inf
         setbacks = 0
-        negligible_square = total(system.comm, (_ROUND_OFF * step.length * load) ** 2)
-        negligible_error = _ROUND_OFF * system.size(state)
+        negligible_square = total(system.comm, (_RELATIVE_ROUND_OFF * step.length * load) ** 2)
+        negligible_error = _RELATIVE_ROUND_OFF * system.size(state)
         if not math.isfinite(negligible_square + negligible_error):
             increment[:] = math.nan  # The report says that the run is not finite.
             return True
         self._anderson.restart()
-        share = self.accuracy.of_prediction_error
-        for count in range(_MOST_CORRECTIONS + self._price):
+        # An inexact step may stop after one correction, if earlier steps have contracted fast.
+        may_trust_earlier_steps = is_predicted and self.accuracy.of_prediction_error != 0
+        for count in range(_MOST_CORRECTIONS + self._factorisation_cost):
             point = state + step.theta * increment
             residual = step.length * (load - system.value(step.time, point))
             residual -= multiply(system.capacity, increment[np.newaxis])[0]
@@ -129,8 +147,10 @@ class NewtonSteps:
             if total(system.comm, residual**2) <= negligible_square:
                 return True
             (correction,) = self._factors(step, point).solve(residual[np.newaxis])
-            contraction = (size := system.size(correction)) / previous
-            setbacks += contraction > 1
+            size = system.size(correction)
+            contraction = size / previous  # This is 0 for the first correction.
+            if contraction > 1:
+                setbacks += 1
             if size == math.inf or setbacks > _MOST_SETBACKS:
                 return False
             if size and contraction < 1:
@@ -140,31 +160,38 @@ class NewtonSteps:
             error = size * (contraction if 0 < contraction < 1 else 1)
             if count == 0:
                 negligible_error += self._allowed_error(step, increment, is_predicted)
-                error *= self._expected_contraction(size) if is_predicted and share else 1
+                if may_trust_earlier_steps:
+                    error *= self._expected_contraction(size)
             if count == 1:
                 self._contraction = contraction
             allowed = self.accuracy.of_increment * system.size(increment) + negligible_error
             if error <= allowed:
-                return not self._leaps_a_pole(step, state, load, increment)
-            self._extra_corrections += count + 1 >= _FRESH_CORRECTIONS
+                return not self._is_spurious_root(step, state, load, increment)
+            if count + 1 >= _FRESH_CORRECTIONS:
+                self._extra_corrections += 1
             if contraction and self._are_factors_stale(contraction, allowed / error):
                 self._discard_factors()
             previous = size
         return False
 
     def _allowed_error(self, step: Step, increment: np.ndarray, is_predicted: bool) -> float:
-        """Return the share of the local error that Newton's method may leave in this δ."""
+        """Return the part of the allowed error in δ that `of_prediction_error` gives."""
         system = self._system
         share = self.accuracy.of_prediction_error
         if not share:
             return 0.0
-        if not is_predicted:  # δ itself is of a lower order than the local error.
+        if not is_predicted:
+            # δ is of a lower order in Δt than the local error, so it is scaled by Δt/T.
             return share * step.length / system.problem.final_time * system.size(increment)
         error = increment - step.length * self._predictor.linear()
         return share * system.size(system.states.free(error))
 
     def _expected_contraction(self, correction: float) -> float:
-        """Return the contraction of earlier steps, which is trusted less on each further one."""
+        """Return the contraction to assume for a step whose first correction has this size.
+
+        It is the contraction that was last measured, doubled for each step since then. It is 1 if
+        the first correction has doubled since the last step.
+        """
         is_smooth = correction < 2 * self._last_correction
         self._last_correction = correction
         self._contraction = min(2 * self._contraction, 1.0) if is_smooth else 1.0
@@ -185,22 +212,24 @@ class NewtonSteps:
         return self._solver
 
     def _are_factors_stale(self, contraction: float, reduction: float) -> bool:
-        """Whether new factors would be the cheaper way to cut the error by `reduction`."""
+        """Return whether new factors are the cheaper way to multiply the error by `reduction`."""
         if contraction >= 1 or not reduction:
             return True
         remaining = math.log(reduction) / math.log(contraction)
-        return self._extra_corrections + remaining > self._price + _FRESH_CORRECTIONS
+        return self._extra_corrections + remaining > self._factorisation_cost + _FRESH_CORRECTIONS
 
-    def _leaps_a_pole(
+    def _is_spurious_root(
         self, step: Step, state: np.ndarray, load: np.ndarray, increment: np.ndarray
     ) -> bool:
-        """Whether δ is the spurious root that appears near a blow-up: large, and opposed to y_t."""
+        """Return whether δ is the spurious root that the step's equation has near a blow-up.
+
+        That root is larger than the state, and points against the time derivative y_t.
+        """
         system = self._system
-        states = self._system.states
         if system.peak(increment) <= system.peak(state):
             return False
         drift = (load - system.value(step.time, state)) * increment
-        return total(system.comm, drift[~(states.on_boundary | states.is_pressure)]) < 0
+        return total(system.comm, drift[_free_entries(system)]) < 0
 
     def _discard_factors(self) -> None:
         self._is_stale = True
@@ -208,13 +237,25 @@ class NewtonSteps:
         self._anderson.restart()
 
 
+def _free_entries(system: System) -> np.ndarray:
+    """Return the mask of the state's entries that are neither Dirichlet data nor a pressure."""
+    return ~(system.states.on_boundary | system.states.is_pressure)
+
+
 def _corrections_per_factorisation(unknowns: int, dimension: int) -> int:
-    """Estimate the ratio of the costs. It grows as the size of nested dissection's separator."""
+    """Estimate how many Newton corrections cost as much as one factorisation.
+
+    The ratio grows like the size of the largest separator in a nested dissection of the mesh.
+    """
     return min(3 + int(unknowns ** (1 - 1 / dimension) / 10), 60)
 
 
 class HalvingSteps:
-    """Halves failed Newton steps. `blow_up` is the time at which y grew as Δt shrank to zero."""
+    """Takes the steps of one nonlinear run, and halves any step on which Newton's method fails.
+
+    Attributes:
+        blow_up: the time at which the state grew without bound as Δt shrank to zero, or None.
+    """
 
     def __init__(self, system: System, accuracy: NewtonAccuracy) -> None:
         self._system = system
@@ -233,9 +274,9 @@ class HalvingSteps:
         (load,) = loads
         (end,) = ends
         start = state.copy()
-        size = self._system.peak(state)
-        done = 0.0
-        piece = 1.0
+        initial_peak = self._system.peak(state)
+        done = 0.0  # The fraction of the step that has been taken.
+        piece = 1.0  # The fraction to try next.
         for _ in range(_MOST_PIECES):
             if done == 1 or self.blow_up is not None:
                 return
@@ -244,33 +285,35 @@ class HalvingSteps:
             try:
                 part = replace(step, start=first, end=last)
                 self._newton.advance(part, state, load, start + (done + piece) * (end - start))
-                done = done + piece
-                piece = 2 * piece
+                done += piece
+                piece *= 2
             except TimeStepError:
                 if not self._newton.accuracy.may_halve:
                     raise
                 piece /= 2
             if piece < _SMALLEST_PIECE:
-                if not (self._system.peak(state) > size and self._runs_away(first, state)):
+                has_grown = self._system.peak(state) > initial_peak
+                if not (has_grown and self._runs_away(first, state)):
                     break
                 self.blow_up = float(first)
                 state[:] = math.nan
         raise _failure(step)
 
     def _runs_away(self, time: float, state: np.ndarray) -> bool:
-        """Whether the equation makes ever larger multiples of this state grow ever faster.
+        """Return whether the equation makes ever larger multiples of this state grow ever faster.
 
-        Without that, steps that shrink to nothing show only that Newton's method has failed, as
-        it does at a jump or a singularity of the nonlinearity.
+        Without such growth, steps that shrink to nothing show only that Newton's method has failed,
+        as it does at a jump or a singularity of the nonlinearity.
         """
         system = self._system
-        states = self._system.states
         rates = [0.0]
-        inner = ~(states.on_boundary | states.is_pressure)
+        free = _free_entries(system)
         for factor in _MULTIPLES:
             products = system.value(time, factor * state) * state
-            if not math.isfinite(rate := -total(system.comm, products[inner]) / factor):
-                return len(rates) > 2  # It has overflowed, after it was seen to accelerate.
+            rate = -total(system.comm, products[free]) / factor
+            if not math.isfinite(rate):
+                # An overflow counts only if at least two rates before it were seen to increase.
+                return len(rates) > 2
             if not rate > rates[-1]:
                 return False
             rates.append(rate)

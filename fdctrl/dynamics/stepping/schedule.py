@@ -8,16 +8,21 @@ import numpy as np
 
 # Crank–Nicolson does not damp stiff modes, so rough data would oscillate without a damped start.
 _DAMPED_STEPS = 2
+_SAME_TIME = 1e-9  # Two times count as equal if they differ by this fraction of a step.
 
 
 @dataclass(frozen=True)
 class Step:
-    """(y⁺ − y)/Δt + a(θ y⁺ + (1 − θ) y) = f + v over (start, end), with the data at `time`."""
+    """One step of the θ-method,  (y⁺ − y)/Δt + a(θ y⁺ + (1 − θ) y) = f + v,  over (start, end).
+
+    The data are evaluated at the midpoint `time`. Crank–Nicolson has θ = 1/2, and backward Euler
+    has θ = 1.
+    """
 
     start: float
     end: float
     theta: float
-    interval: int  # The index of the uniform step that this step is, or is half of.
+    interval: int  # The index of the interval between nodes, of which this step is all or half.
 
     @property
     def length(self) -> float:
@@ -25,6 +30,7 @@ class Step:
 
     @property
     def implicit_length(self) -> float:
+        """θ Δt, which is the factor of the stiffness in the step's matrix."""
         return self.theta * self.length
 
     @property
@@ -43,13 +49,15 @@ def schedule(final_time: float, steps: int) -> list[Step]:
 def steps_between(
     nodes: np.ndarray, *, damped_end: bool = False, damped_after: Sequence[float] = ()
 ) -> list[Step]:
-    """Return the steps of `schedule` between any increasing times.
+    """Return Crank–Nicolson steps between the increasing times `nodes`.
 
-    The last steps may be split like the first, and so may those from each time `damped_after`.
+    The first two steps are damped: each is split into two backward Euler half steps. So are the
+    last two if `damped_end` is true, and the two that follow each time in `damped_after`.
     """
-    margin = 1e-9 * np.diff(nodes).max()
+    margin = _SAME_TIME * np.diff(nodes).max()
     firsts = [0, *(np.searchsorted(nodes, np.add(damped_after, margin)) - 1).tolist()]
-    firsts += [len(nodes) - 1 - _DAMPED_STEPS] * damped_end
+    if damped_end:
+        firsts.append(len(nodes) - 1 - _DAMPED_STEPS)
     damped = {first + n for first in firsts for n in range(_DAMPED_STEPS)}
     result = []
     for n, (start, end) in enumerate(pairwise(nodes.tolist())):
