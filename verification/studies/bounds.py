@@ -15,7 +15,7 @@ from verification.cases import bounded
 from verification.tools.forward import CrankNicolson
 from verification.tools.tables import save_figure, say, write_table
 
-_UPPER_BOUNDS = 6, 7, 10, 15, 25, 50, 100, 200
+_UPPER_BOUNDS = 6, 7, 10, 15, 25, 50, 100, 200  # The figure has the rod's least time for each.
 _Row = dict[str, object]
 
 
@@ -29,7 +29,10 @@ def run(output: Path) -> None:
 
 
 def _seconds(work: Callable[[], Any], runs: int = 2) -> tuple[Any, float]:
-    """Return the result, and the least processor time. The first run also compiles kernels."""
+    """Return the result of `work`, and its least processor time over several runs.
+
+    The first run is slower if it has to compile kernels.
+    """
     times = []
     for _ in range(runs):
         start = time.process_time()
@@ -39,16 +42,24 @@ def _seconds(work: Callable[[], Any], runs: int = 2) -> tuple[Any, float]:
 
 
 def _forward_run(problem: fdctrl.ControlProblem) -> float:
+    """Return the seconds of one uncontrolled run, which is the tables' unit of time."""
     return _seconds(lambda: CrankNicolson(problem, 2, 200).uncontrolled(), runs=5)[1]
 
 
 def _found_or_nearest(problem: fdctrl.ControlProblem, tolerance: float) -> tuple[Any, str]:
-    """Return the control, and "passed" or else what the error says of any control's ratio."""
+    """Return the control that was found, or else the nearest attempt, and the outcome.
+
+    The outcome is "passed", or the error's claim about the ratio that any control leaves, or
+    "failed" if the error makes no such claim.
+    """
     try:
         return fdctrl.find_control(problem, tolerance=tolerance), "passed"
     except fdctrl.ToleranceError as error:
         claim = re.search(r"(proves)?(?: that)? every control.* ratio of (.*?)[,.] ", str(error))
-        return error.solution, f"{'proved ' * bool(claim[1])}{claim[2]}" if claim else "failed"
+        if claim is None:
+            return error.solution, "failed"
+        is_proved, ratio = claim.groups()
+        return error.solution, f"proved {ratio}" if is_proved else ratio
 
 
 def _span(extremes: np.ndarray | None) -> str:
@@ -56,11 +67,12 @@ def _span(extremes: np.ndarray | None) -> str:
 
 
 def plate_rows() -> Iterator[_Row]:
+    """Yield the hot plate's least time, without and with a limit on its temperature."""
     fastest = partial(fdctrl.find_fastest_control, tolerance=1e-3)
     fastest(bounded.bounded_plate(10, state_bounds=(None, 300)))  # This compiles the kernels.
     for limit in None, 160:
         problem = bounded.bounded_plate(state_bounds=(None, limit))
-        # The unit's stepper takes no constant term, so it runs conduction alone on this mesh.
+        # The reference stepper cannot take the plate's constant term, so time conduction alone.
         data = {"initial": 1, "region": problem.region, "final_time": 200, "dirichlet": ()}
         unit = _forward_run(fdctrl.ControlProblem(fdctrl.Heat(7e-5), problem.mesh, **data))
         solution, seconds = _seconds(partial(fastest, problem), runs=1)
@@ -79,6 +91,7 @@ def _least_time(start: float, end: float, tolerance: float, most: float = 50) ->
 
 
 def rod_rows() -> Iterator[_Row]:
+    """Yield the rod's least times, beside the reference values."""
     for (start, end, tolerance), reference in bounded.ROD_LEAST_TIMES.items():
         least = _least_time(start, end, tolerance).problem.final_time
         yield {
@@ -91,6 +104,7 @@ def rod_rows() -> Iterator[_Row]:
 
 
 def rod_figure() -> Figure:
+    """Draw the rod's fastest control, and its least time against the control's upper bound."""
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     switching, against_the_bound = figure.subplots(1, 2)
     solutions = {most: _least_time(1, 5, 1e-3, most) for most in _UPPER_BOUNDS}
@@ -106,23 +120,25 @@ def rod_figure() -> Figure:
 
 
 def field_rows() -> Iterator[_Row]:
-    unit = None
+    """Yield the outcome and the cost of a free field under ever tighter bounds."""
     for bounds in None, (-4, 4), (-2, 2), (None, 0), (-1, 1), (-0.3, 0.3):
         (solution, outcome), seconds = _seconds(
             partial(_found_or_nearest, bounded.slow_heat(bounds), 1e-4)
         )
-        unit = unit or seconds
+        if bounds is None:
+            unbounded_seconds = seconds
         yield {
             "bounds": bounds or "none",
             "outcome": outcome,
             "ratio": f"{solution.report.ratio:.1e}",
             "norm": f"{solution.control_norm:.3f}",
             "time (s)": f"{seconds:.1f}",
-            "÷ no bounds": f"{seconds / unit:.1f}",
+            "÷ no bounds": f"{seconds / unbounded_seconds:.1f}",
         }
 
 
 def river_rows() -> Iterator[_Row]:
+    """Yield the river's outcomes: at a low diffusivity, and at a high one with a state bound."""
     for diffusivity, least, tolerance in (0.05, None, 0.1), (1, 0, 0.5):
         problem = bounded.river(diffusivity, state_bounds=(least, None))
         (solution, outcome), seconds = _seconds(
@@ -140,6 +156,7 @@ def river_rows() -> Iterator[_Row]:
 
 
 def nonlinear_rows() -> Iterator[_Row]:
+    """Yield the outcome and the cost of bounded controls for two nonlinear equations."""
     cases = {"radiating plate": bounded.radiating_plate(), "cavity": bounded.stirred_cavity(9)}
     for name, problem in cases.items():
         (solution, outcome), seconds = _seconds(partial(_found_or_nearest, problem, 1e-2), runs=1)
