@@ -4,9 +4,10 @@ from fdctrl.bounded.planner import Planner
 from fdctrl.bounded.programme import Plan
 from fdctrl.numerics.support.errors import Failure
 
-# A certificate holds for the model's controls. With this much to spare it holds for all others.
+# A dual certificate covers only the model's controls, which are piecewise linear. It is reported as
+# a proof for all controls if its lower bound on the miss is above this.
 _CERTAIN = 1.5
-_CLEARLY_NEARER = 1.1
+_CLEARLY_NEARER = 1.1  # The bounds share the blame if they raise the miss by more than this factor.
 
 UNSETTLED = Failure(
     "bounds",
@@ -32,6 +33,7 @@ def unresolved(degree: int, breach: str | None, is_unstable: bool) -> Failure:
 
 
 def state_is_unkept(planner: Planner, outside: float) -> Failure:
+    """Blame the state's bounds, which even the best plan violates by `outside`."""
     return Failure(
         "state_bounds",
         f"The state_bounds are the cause: {_every_control(planner)} lets the state leave them by "
@@ -43,7 +45,8 @@ def state_is_unkept(planner: Planner, outside: float) -> Failure:
 def out_of_reach(planner: Planner, plan: Plan, unit: float, measure: str) -> Failure:
     """Say whether the bounds or the actuators are the cause, and how near a control can come.
 
-    A miss of 1 is `unit` in the `measure`, which is a phrase with a place for the figure.
+    `measure` is a phrase with a place for a figure, such as "a ratio of {}", and `unit` is the
+    figure that corresponds to a miss of 1.
     """
     chooser = planner.chooser
     every = _every_control(planner)
@@ -52,7 +55,8 @@ def out_of_reach(planner: Planner, plan: Plan, unit: float, measure: str) -> Fai
         proved = measure.format(f"at least {plan.floor * unit:.3g}")
         nearest = f"a dual certificate proves that {every} leaves {proved}"
     remedy = "Widen them, or lengthen final_time."
-    if chooser.limits and planner.unlimited_miss < 1 and chooser.reduction.exact:
+    passes_without_limits = planner.unlimited_miss < 1 and chooser.reduction.exact
+    if chooser.limits and passes_without_limits:
         return Failure(
             "state_bounds", f"The state_bounds are the cause: within them, {nearest}. {remedy}"
         )
@@ -69,5 +73,6 @@ def out_of_reach(planner: Planner, plan: Plan, unit: float, measure: str) -> Fai
 
 
 def _every_control(planner: Planner) -> str:
+    """Return the controls that a claim covers. For a nonlinear equation, it is only local."""
     is_linear = planner.chooser.reduction.system.linear
     return "every control" if is_linear else "every control near those tried"

@@ -15,15 +15,16 @@ import fdctrl
 from verification.cases import bounded
 from verification.cases.thermal import AIR
 
-WAVES = np.pi * np.arange(1, 41)
+WAVES = np.pi * np.arange(1, 41)  # The wavenumbers of the rod's first sine modes.
 
 
 def bumps(x):
+    """Return two actuators with Gaussian shapes."""
     return fdctrl.Actuators(*(fd.exp(-100 * (x - fd.Constant(c)) ** 2) for c in (0.3, 0.55)))
 
 
 def values_of(solution, times):
-    """The least and the greatest value of a control, between its nodes in space too."""
+    """Return a control's least and greatest values at these times, also between its nodes."""
     mesh = solution.problem.mesh
     samples = fd.Function(fd.FunctionSpace(mesh, "DG", 5, variant="equispaced"))
     values = np.array([samples.interpolate(solution.control(t)).dat.data_ro.copy() for t in times])
@@ -31,7 +32,11 @@ def values_of(solution, times):
 
 
 def exact_response(times):
-    """The rod's final modes: without a control, and for each bump's amplitude on each interval."""
+    """Return the rod's exact response to `bumps` whose amplitudes are constant between `times`.
+
+    The results are the final sine coefficients without a control, the matrix that maps the
+    amplitudes to their change of those coefficients, and the Gram matrix of the two shapes.
+    """
     x = (np.arange(4000) + 0.5) / 4000
     rates = 0.1 * WAVES**2 + 1
     shapes = np.exp(-100 * (x - np.array([[0.3], [0.55]])) ** 2)
@@ -43,7 +48,7 @@ def exact_response(times):
 
 
 def least_norm(bound, tolerance, count=100):
-    """The least norm of bounded amplitudes that are constant on each of `count` intervals."""
+    """Return the least norm of bounded amplitudes that are constant on `count` equal intervals."""
     free, matrix, gram = exact_response(np.linspace(0, 1, count + 1))
     root = np.kron(np.eye(count), np.linalg.cholesky(gram / count).T)
 
@@ -184,7 +189,8 @@ def test_a_final_time_below_the_least_time_is_out_of_reach():
 @pytest.mark.slow
 @pytest.mark.parametrize("field", [False, True])
 def test_the_baseline_agrees_on_a_bounded_case_with_a_holding_control(field):
-    region, holding = (fdctrl.Box((0.2, 0.6)), 0.3) if field else (bumps, [0.3, 0.2])
+    region = fdctrl.Box((0.2, 0.6)) if field else bumps
+    holding = 0.3 if field else [0.3, 0.2]
     problem = rod(region=region, target=fdctrl.SteadyState(control=holding), bounds=(-0.8, 0.8))
     ours = fdctrl.find_control(problem, tolerance=2e-2)
     theirs = fdctrl.minimum_norm_control(problem, tolerance=2e-2, steps=50)
@@ -259,7 +265,7 @@ def test_a_radiating_plate_with_bounded_heaters():
 
 @pytest.mark.slow
 def test_a_navier_stokes_flow_with_a_bounded_force():
-    """The study has a finer mesh and the tolerance 1e-2."""
+    """This is a cheap version of the cavity in the `bounds` study, which asks for 1e-2."""
     solution = fdctrl.find_control(bounded.stirred_cavity(6, bounds=(-0.2, 0.2)), tolerance=0.2)
     assert abs(solution.report.control_range).max() == pytest.approx(0.2)
     assert TimeLoop(solution, navier_stokes(0.05)).distances(steps=24).miss <= 0.2

@@ -9,16 +9,16 @@ from helpers import Given, cavity, idle, rod, solve
 
 import fdctrl
 
-DECAY = 0.1 * np.pi**2 + 1  # Of the rod's first mode.
+DECAY = 0.1 * np.pi**2 + 1  # The rate at which the rod's first mode decays.
 
 
 def heated(**changes):
-    """The rod, with one actuator in the shape of its first mode."""
+    """Return the rod, with one actuator in the shape of its first mode."""
     return rod(region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)), **changes)
 
 
 def exact_null_control(problem):
-    """The mode's amplitude under this control is (1 + 2t − 3t²) exp(−DECAY t)."""
+    """Return the control under which the first mode is (1 + 2t − 3t²) exp(−DECAY t)."""
     (x,) = fd.SpatialCoordinate(problem.mesh)
     shape = fd.Function(fd.FunctionSpace(problem.mesh, "DG", 2)).project(fd.sin(fd.pi * x))
 
@@ -56,7 +56,7 @@ def test_a_state_bound_protects_its_own_spot_and_time():
     spot = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.conditional(x < 0.25, 1, 0))
     upper = most + 10 * (1 - spot) + 10 * fd.max_value(0.5 - t, 0)
     control = exact_null_control(heated(mesh=mesh, time=t, state_bounds=(None, upper)))
-    reached = 1.25 * np.exp(-DECAY / 2) * np.sin(np.pi / 4)  # At x = 1/4 and t = 1/2.
+    reached = 1.25 * np.exp(-DECAY / 2) * np.sin(np.pi / 4)  # The state at x = 1/4 and t = 1/2.
     for margin, verdict in (-0.005, "passed"), (-0.015, "failed"):
         most.assign(reached + margin)
         report = fdctrl.verify(control, steps=100)
@@ -65,7 +65,7 @@ def test_a_state_bound_protects_its_own_spot_and_time():
 
 
 def cooling(state_bounds, cells=5, **changes):
-    """No control acts, so the state is exp(−DECAY t) sin πx."""
+    """Return the zero control of a rod with these bounds. Its state is exp(−DECAY t) sin πx."""
     control = Given(heated(cells=cells, state_bounds=state_bounds, **changes), lambda t: [0.0])
     control.times = 0, 1
     return control

@@ -70,7 +70,10 @@ def test_heat_has_no_force():
 
 
 def lid_jets(mesh):
-    """One jet in the lid blows as the other sucks. A second actuator moves the lid."""
+    """Return the profile of a pair of jets in the lid, and two actuators.
+
+    The first actuator makes one jet blow as the other sucks. The second slides the lid.
+    """
     x = fd.SpatialCoordinate(mesh)[0]
     n = fd.FacetNormal(mesh)
     profile = fd.conditional(x < 0.5, x * (0.5 - x), (x - 0.5) * (x - 1))
@@ -93,10 +96,10 @@ def test_jets_agree_with_a_plain_time_loop():
     w, q = fd.TestFunctions(space)
     u_old = fd.split(old)[0]
     middle = (u + u_old) / 2
-    form = inner(steps * (u - u_old) + grad(middle) * middle, w) + 0.05 * inner(
-        grad(middle), grad(w)
-    )
-    form = (form - p * div(w) - q * div(u) - 1e-10 * p * q) * dx
+    acceleration = steps * (u - u_old) + grad(middle) * middle
+    momentum = inner(acceleration, w) + 0.05 * inner(grad(middle), grad(w)) - p * div(w)
+    # The tiny last term fixes the constant in the pressure.
+    form = (momentum - q * div(u) - 1e-10 * p * q) * dx
     walls = [fd.DirichletBC(space.sub(0), 0, side) for side in (1, 2, 3)]
     walls.append(fd.DirichletBC(space.sub(0), fd.as_vector([0, amplitude * profile]), 4))
     stepper = fd.NonlinearVariationalSolver(fd.NonlinearVariationalProblem(form, new, walls))

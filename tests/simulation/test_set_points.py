@@ -15,6 +15,7 @@ ENDS = fdctrl.Boundary(1, 2)
 
 
 def two_ends(mesh, on=ENDS):
+    """Return an actuator for each end of the rod. The second name tests the quoting in CSV."""
     (x,) = fd.SpatialCoordinate(mesh)
     return fdctrl.Actuators(1 - x, x, on=on, names=["left", "=right $"])
 
@@ -31,7 +32,10 @@ def held_rod(target, on=ENDS, **changes):
 
 
 def rod_series(amplitudes, final_time=0.2, steps=4000):
-    """The L² distance from 5 of a rod that starts at 1, by the sine series of y − 5."""
+    """Return the final L² distance from 5 of a rod that starts at 1, by a sine series of y − 5.
+
+    The function `amplitudes` gives the values at the rod's two ends.
+    """
     k = np.pi * np.arange(1, 200)
     dt = final_time / steps
     state = -4 * np.sqrt(2) * (1 - np.cos(k)) / k
@@ -56,8 +60,11 @@ def test_a_rod_is_brought_to_a_set_point_by_its_two_ends(shared_path):
     solution.write_amplitudes(shared_path / "rod.csv")
     assert (shared_path / "rod.csv").read_text().startswith("time,left,'=right $")
     times, *columns = np.loadtxt(shared_path / "rod.csv", delimiter=",", skiprows=1).T
-    read = lambda t: np.array([np.interp(t, times, column) for column in columns])  # noqa: E731
-    assert rod_series(read, steps=40_000) < 1e-4 * free
+
+    def interpolated(t):
+        return np.array([np.interp(t, times, column) for column in columns])
+
+    assert rod_series(interpolated, steps=40_000) < 1e-4 * free
 
 
 def test_a_law_and_the_baseline_include_the_holding_control():
@@ -179,9 +186,8 @@ def test_a_radiating_plate_is_brought_to_a_set_point():
         ]
         return -np.diff(fluxes) / (3.9e6 * h * np.array([0.5, *[1] * 39, 0.5]))
 
-    final = scipy.integrate.solve_ivp(rates, (0, 60), np.full(41, 300.0), "LSODA", rtol=1e-8).y[
-        :, -1
-    ]
+    run = scipy.integrate.solve_ivp(rates, (0, 60), np.full(41, 300.0), "LSODA", rtol=1e-8)
+    final = run.y[:, -1]
     assert final == pytest.approx(900 + flux / 16 * np.linspace(5e-3, 0, 41), abs=0.5)
 
 
@@ -193,9 +199,9 @@ def test_the_hot_plate():
     solution = fdctrl.find_control(problem, tolerance=1e-3)
     assert solution.report.set_point_distance == pytest.approx(thermal.SET_POINT_DISTANCE, rel=2e-3)
 
-    # A plain Crank–Nicolson loop, with the amplitudes alone.
+    # Check the result by a plain Crank–Nicolson loop, which is given only the amplitudes.
     mesh = problem.mesh
-    plate = thermal.Plate(problem.mesh)
+    plate = thermal.Plate(mesh)
     space = fd.FunctionSpace(mesh, "CG", 2)
     dt = 0.5
     old = fd.Function(space).assign(20)

@@ -10,6 +10,7 @@ from verification.cases import devices
 
 
 def bratu(strength, guess=0):
+    """Return Bratu's problem, whose target is the steady state found from `guess` · sin πx."""
     equation = fdctrl.SemilinearHeat(lambda y: -fd.Constant(strength) * fd.exp(y))
     mesh = fd.UnitIntervalMesh(20)
     guess = fd.Constant(guess) * fd.sin(fd.pi * fd.SpatialCoordinate(mesh)[0])
@@ -44,14 +45,14 @@ def test_the_replay_computes_its_own_steady_state(shared_path):
 
 
 def driven_rod(equation, **changes):
+    """Return a rod whose target is a `Trajectory`, and the Constant that scales the target."""
     t = fd.Constant(0.0)
     size = fd.Constant(1.0)
     mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)
     target = fdctrl.Trajectory(size * fd.cos(x), boundary=size * fd.exp(-0.1 * t) * fd.cos(x))
-    return rod(
-        mesh=mesh, equation=equation, initial=fd.cos(x) + x - x**2, target=target, time=t
-    ), size
+    initial = fd.cos(x) + x - x**2
+    return rod(mesh=mesh, equation=equation, initial=initial, target=target, time=t), size
 
 
 @pytest.mark.two_ranks
@@ -80,6 +81,7 @@ def test_a_nonlinear_equation_is_steered_onto_a_trajectory(shared_path):
 
 
 def series_of(formula, mesh, count, end=1.0):
+    """Return the `TimeSeries` that samples `formula` at `count` equally spaced times."""
     function = fd.Function(fd.FunctionSpace(mesh, "CG", 2))
     times = np.linspace(0, end, count)
     return fdctrl.TimeSeries(times, (function.interpolate(formula(fd.Constant(t))) for t in times))
@@ -91,18 +93,20 @@ def test_a_series_serves_as_a_formula_does(shared_path):
     mesh = fd.UnitIntervalMesh(20)
     t = fd.Constant(0.0)
     (x,) = fd.SpatialCoordinate(mesh)
-    formulas = (
-        (lambda t: 0.1 + 0.2 * t * x),
-        (lambda t: (1 + t) * x),
-        (lambda t: x - 0.2 * t * (1 + t)),
-    )
 
-    def problem(nu, target, **time):
-        source = formulas[2](time.get("time", t))
+    def diffusivity(t):
+        return 0.1 + 0.2 * t * x
+
+    def target(t):
+        return (1 + t) * x
+
+    def problem(nu, target):
+        source = x - 0.2 * t * (1 + t)
         return rod(mesh=mesh, equation=fdctrl.Heat(nu), target=target, source=source, time=t)
 
-    exact = solve(problem(formulas[0](t), formulas[1](t)))
-    solve(problem(*(series_of(f, mesh, 7) for f in formulas[:2]))).save(shared_path / "series.h5")
+    exact = solve(problem(diffusivity(t), target(t)))
+    sampled = problem(series_of(diffusivity, mesh, 7), series_of(target, mesh, 7))
+    solve(sampled).save(shared_path / "series.h5")
     found = fdctrl.load(shared_path / "series.h5")
     assert found.cost == pytest.approx(exact.cost, rel=1e-8)
     assert fd.norm(found.state(0.4)) == pytest.approx(fd.norm(exact.state(0.4)), rel=1e-8)
