@@ -16,7 +16,8 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sparse
 
-# A singular direction of G is dropped if no admissible values change the miss along it by more.
+# A singular vector of G is dropped if admissible values can change the miss by at most this much
+# along that vector.
 _NEGLIGIBLE_MISS = 1e-3
 # Clarabel's tolerances for the duality gap, in each of the two programmes.
 _ACCURACY_OF_THE_NORM = 1e-6

@@ -27,19 +27,19 @@ from fdctrl.numerics.support.parallel import on_root, total
 # A direction of the response is dropped if it has decayed by this factor by the final time.
 _NEGLIGIBLE_DECAY = 1e-10
 
-# Newton's method, for one penalty.
-_RESIDUAL = 0.05  # It ends when ‖ε φ − f‖ is at most this fraction of ‖f‖.
+# These settings are for Newton's method at one penalty.
+_RESIDUAL = 0.05  # The iteration ends when ‖ε φ − f‖ is at most this fraction of ‖f‖.
 _MOST_STEPS = 40
 _MOST_HALVINGS = 25
 _ARMIJO = 1e-4  # A step must gain this fraction of the decrease that the gradient predicts.
 
-# The search for the penalty. The next three are multiples of ‖G‖².
+# The rest are for the search for the penalty. The first three are multiples of ‖G‖².
 _LEAST_PENALTY = 1e-17
-_SMALL_PENALTY = 1e-6  # Only below this can the search be said to stall.
-_LARGEST_PENALTY = 1e3  # Above this the control is all but zero.
+_SMALL_PENALTY = 1e-6  # The search counts as stalled only at a penalty below this.
+_LARGEST_PENALTY = 1e3  # At a larger penalty, the control is all but zero.
 _MOST_PENALTIES = 60
 _LARGEST_LOG_STEP = 1.6  # The largest change of log ε from one solve to the next.
-_NARROWEST_WINDOW = 0.002
+_NARROWEST_WINDOW = 0.002  # The default `window` of `descend` is at least this.
 # The slope is that of log(miss) against log ε. Its value is assumed until two solves measure it.
 _FIRST_SLOPE = 0.5
 _LEAST_SECANT_SLOPE = 0.1  # The next penalty is chosen as if the slope were at least this.

@@ -17,14 +17,15 @@ _GAIN_IN_NORM = 1.07
 _GAIN_IN_MISS = 1.08
 _GAIN_IN_TIME = 1.01
 _COST_OF_THE_MARGIN = 1.08  # Aiming at a miss below 1 may raise the norm by this factor.
-_SHARE_OF_THAT_COST = 0.8  # A new aim is chosen to incur only this share of the permitted rise.
+_SAFETY_FACTOR = 0.8  # A new aim is chosen to use only this share of the permitted rise in norm.
 _HIGHEST_AIM = 0.995
 _FAR_BELOW_THE_AIM = 0.5  # A plan with a smaller miss is not held back by its aim.
-# The basis is large enough once growing it moves the final state by at most this fraction of the
-# allowed distance or, if that is more, by the second fraction of the plan's final distance.
+# The basis is large enough once its growth moves the final state by at most this fraction of the
+# allowed distance.
 _SETTLED_CHANGE = 0.5
-_SETTLED_RELATIVE_CHANGE = 0.05
-# With bounds on the state, it must also move no value by more than so many negligible violations.
+_SETTLED_RELATIVE_CHANGE = 0.05  # A move by this fraction of the final distance is accepted too.
+# If the state has bounds, the growth must change no value by more than this many negligible
+# violations.
 _SETTLED_POINTWISE_CHANGE = 3
 _SAMPLES_AT_ONCE = 16  # This limits the memory of the states that are expanded on the mesh.
 
@@ -216,5 +217,5 @@ class Planner:
             return False
         # The extra norm is about proportional to the margin 1 − aim, so this share is affordable.
         share = (_COST_OF_THE_MARGIN - 1) * least.norm / (plan.norm - least.norm)
-        chooser.aim = min(1 - _SHARE_OF_THAT_COST * share * (1 - chooser.aim), _HIGHEST_AIM)
+        chooser.aim = min(1 - _SAFETY_FACTOR * share * (1 - chooser.aim), _HIGHEST_AIM)
         return True

@@ -187,7 +187,7 @@ class Amplitudes(Unknowns):
 
 
 class FieldValues(Unknowns):
-    """The values of a field at the vertices of the cells in which it ever_active acts.
+    """The values of a field at the vertices of the cells in which it ever acts.
 
     The field is linear in each cell, so bounds at the vertices hold everywhere.
     """
@@ -303,12 +303,13 @@ class FieldValues(Unknowns):
         """
         space = self._controls.space
         width = self._linear.block_size
-        holding, acts = (
-            self._controls.function(row).dat.data_ro_with_halos.reshape(-1, width)[
-                cell_nodes(space, halo=True)
-            ]
-            for row in (self._holding, 1.0 * self._support)
-        )
+
+        def by_cell(row: np.ndarray) -> np.ndarray:
+            values = self._controls.function(row).dat.data_ro_with_halos
+            return values.reshape(-1, width)[cell_nodes(space, halo=True)]
+
+        holding = by_cell(self._holding)
+        acts = by_cell(1.0 * self._support)
         vertices = cell_nodes(self._linear, halo=True)
         ends = []
         for sign, bound in zip((-1, 1), self._problem.bounds or (), strict=True):
@@ -321,4 +322,4 @@ class FieldValues(Unknowns):
 
 def unknowns_of(system: System) -> Unknowns:
     """Return the unknowns that suit the control of the system's problem."""
-    return (Amplitudes if system.problem.span.shapes else FieldValues)(system)
+    return Amplitudes(system) if system.problem.span.shapes else FieldValues(system)

@@ -18,7 +18,7 @@ class LinearStep:
     when θ Δt or K changes.
     """
 
-    blow_up = None  # Unlike `HalvingSteps`, a linear equation cannot blow up in a finite time.
+    blow_up = None  # A linear equation cannot blow up in a finite time.
 
     def __init__(self, system: System, step: Step, point: np.ndarray | None = None) -> None:
         self._system = system

@@ -20,10 +20,10 @@ from fdctrl.problem.frozen import FrozenProblem
 
 # A pulse is cut into more parts if there are more steps, so that the error estimate covers it too.
 _STEPS_PER_PULSE_PART = 50
-# Each group of this many pulses multiplies the steps per part, by at most the second number.
+# That number of steps is multiplied by the number of groups of pulses, up to `_MOST_GROUPS`.
 _PULSES_PER_GROUP = 8
 _MOST_GROUPS = 5
-_NEAREST_CUT = 1e-9  # A cut that is nearer to the end of a step, relative to its length, is moot.
+_NEAREST_CUT = 1e-9  # A cut is ignored if it is within this fraction of a step from the step's end.
 _SAME_CUT = 1e-11  # Two cuts count as one if they differ by less than this fraction of T.
 
 
