@@ -75,6 +75,8 @@ class Feedforward:
         if step >= self.last_step:
             return self.amplitudes[-1], self.readings[-1]
         row, rest = divmod(step, self.stride)
+        if not rest:
+            return self.amplitudes[row], self.readings[row]
         amplitudes, readings = (
             table[row] + rest / self.stride * (table[row + 1] - table[row])
             for table in (self.amplitudes, self.readings)
