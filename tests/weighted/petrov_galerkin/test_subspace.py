@@ -77,6 +77,24 @@ def test_its_fields_are_those_of_the_extruded_mesh():
         )
 
 
+def test_the_error_estimate_is_near_the_true_error_for_a_flux_control():
+    """Eight layers leave stiff modes undamped, so most of the error lies in p̂ at the stop."""
+    problem = plate(equation=fdctrl.Heat(0.3, 1), region=fdctrl.Boundary(1, flux=True))
+    direct = solve(problem, solver_parameters="direct", **EARLY)
+    for tolerance in 1e-2, 1e-3, 1e-4:
+        options = {"preset": "subspace", "ksp_rtol": tolerance}
+        solver = fdctrl.ControlSolver(problem, solver_parameters=options, **EARLY)
+        found = solver.solve()
+        u = direct.scaled_state.copy(deepcopy=True)
+        p = direct.scaled_adjoint.copy(deepcopy=True)
+        u.dat.data[:] -= found.scaled_state.dat.data_ro
+        p.dat.data[:] -= found.scaled_adjoint.dat.data_ro
+        squared_error = fd.assemble(u**2 * fd.dx + p**2 * fd.ds_v(1) + p**2 * fd.ds_t)
+        error = np.sqrt(squared_error / (2 * direct.cost))
+        estimate = solver._solver._growth.error
+        assert error / 2 < estimate <= tolerance
+
+
 def test_a_nonlinear_solve_never_extrudes_the_mesh(monkeypatch):
     monkeypatch.setattr(fd, "ExtrudedMesh", None)
     solution = solve(cases.allen_cahn(20), solver_parameters="subspace", stop=0.85)

@@ -53,13 +53,17 @@ class Corrections:
         self._tau = tau
 
     def seeds(self, load: np.ndarray) -> np.ndarray:
-        """Return the first basis vectors: the initial state and its responses, smoothed."""
+        """Return the first basis vectors: the initial state, and smoothed responses to its load."""
         model = self.model
         vectors = [model.solve(load, n) for n in range(len(model.shifts))]
         for _ in range(_SEEDING_ROUNDS):
             last = model.normalised(vectors[-1])
             in_region = multiply(self._terms.adjoint_costs[-1].space, last)
             vectors += [model.smoothed(last), model.solve(in_region, adjoint=True)]
+        if not self._states.has_pressure:  # A flow's projection would need another factorisation.
+            # Modes that are too stiff for the first layer keep their initial size until the stop.
+            # Smoothed vectors approximate them slowly, so the unsmoothed state is included too.
+            vectors.append(model.system.projection.represent(load[0])[np.newaxis])
         return model.normalised(np.vstack(vectors))
 
     def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
@@ -95,7 +99,7 @@ class Corrections:
         values = self._traces.admissible(traces)
         return self.model.solvers[0].solve(values) * ~self._states.is_pressure
 
-    def final_miss(self, residual: np.ndarray) -> float:
+    def final_error(self, residual: np.ndarray) -> float:
         """Estimate the error in y(T) that the state equation's residual causes.
 
         Backward Euler steps of length 1/σ carry the residual to T. The weights must be uniform.

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdctrl.numerics.algebra.basis import Novelty
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.reduction.reduced import ReducedModel
@@ -31,7 +30,7 @@ class Accuracy(NamedTuple):
 
     error: float  # The estimated error of û and p̂, relative to √(2J).
     change: float  # The last relative change of y − ȳ.
-    miss: float = math.inf  # The estimated error in y(T).
+    final_error: float = math.inf  # The estimated error that the basis causes in y(T).
     small_basis_error: float = math.inf  # A tighter `error`, for as long as the basis is small.
 
 
@@ -79,28 +78,39 @@ class Growth:
         """Add to the basis, unless it is accurate or complete. Return whether it has grown."""
         basis = self.basis
         corrections = self.corrections
-        size = len(self.basis)
+        size = len(basis)
         vectors, traces = corrections(residual)
         inner = basis.novelty(vectors)
         lifts = None if traces is None else basis.novelty(traces, lifts=True)
-        error = math.hypot(inner.norm, lifts.norm if lifts else 0.0)
+        directions = basis.leading(inner, _DIRECTIONS_IN_A_RESIDUAL)
+        norm = math.sqrt(2 * system.cost(coefficients))
+
+        # The corrections assume a control that can act on every mode. With a few actuators and a
+        # late stop they overstate the error a hundredfold, so the last change also bounds it.
+        last_change = math.inf
         if self._has_actuators and self._last is not None:
-            # The corrections are those of a control that can act on every mode. With a few shapes
-            # and a late stop they overstate the error a hundredfold, so see if the answer settles.
-            error = min(error, math.sqrt(2 * system.cost(coefficients - basis.padded(self._last))))
+            last_change = math.sqrt(2 * system.cost(coefficients - basis.padded(self._last)))
         # On a grown basis, a few more vectors are enough to show whether a new answer has settled.
         is_trial = self._has_actuators and self._last is None and size >= _SMALL_BASIS
-        self.error = error / math.sqrt(2 * system.cost(coefficients))
         self._last = coefficients
-        progress.report(f"{size} vectors leave an error of {self.error:.0e}", always=True)
-        allowed = min(
-            accuracy.error, accuracy.small_basis_error if size < _SMALL_BASIS else math.inf
-        )
-        excess = math.inf
+
+        error = math.hypot(inner.norm, lifts.norm if lifts else 0.0)
+        self.error = min(error, last_change) / norm
+        allowed = accuracy.error
+        if size < _SMALL_BASIS:
+            allowed = min(allowed, accuracy.small_basis_error)
+        miss = math.inf
         if self.error <= allowed:
-            excess = self._final_excess(system, coefficients, residual, accuracy.miss)
-        if excess <= 1:
+            miss = self._final_miss(system, coefficients, residual, accuracy.final_error)
+        if miss <= 1:
+            # The corrections treat each layer alone. They overlook the stiff modes that the scheme
+            # carries undamped to the stop, so confirm the estimate with the exact scheme in time.
+            error = max(error, system.error_along(directions, residual))
+            self.error = min(error, last_change) / norm
+        progress.report(f"{size} vectors leave an error of {self.error:.0e}", always=True)
+        if miss <= 1 and self.error <= accuracy.error:
             return False
+
         count = self._allowance()
         if is_trial:
             count = min(count, _DIRECTIONS_IN_A_RESIDUAL)
@@ -109,19 +119,32 @@ class Growth:
             most = min(count, _DIRECTIONS_IN_A_RESIDUAL)
             least = inner.sizes[most - 1] if len(inner.sizes) >= most else 0.0
             traces = basis.leading(lifts, int(sum(lifts.sizes[1:most] > least)) + 1)
-        self.model.add(self._with_smoothed(inner, _SMOOTHINGS * (excess > _NEARLY_DONE)), count)
+        is_nearly_done = 1 < miss <= _NEARLY_DONE
+        copies = 0 if is_nearly_done else _SMOOTHINGS
+        self.model.add(self._with_smoothed(directions, inner.sizes, copies), count)
         if traces is not None and len(traces):
             basis.append(corrections.lifted(traces), lifts=True)
         return len(basis) > size
 
-    def _final_excess(
-        self, system: ProjectedSystem, coefficients: np.ndarray, residual: np.ndarray, most: float
+    def _final_miss(
+        self,
+        system: ProjectedSystem,
+        coefficients: np.ndarray,
+        residual: np.ndarray,
+        allowed: float,
     ) -> float:
-        """Return the basis's error in y(T), over `most` or over a share of the stop's error."""
-        if most == math.inf or (miss := self.corrections.final_miss(residual)) <= most:
+        """Return the error that the basis causes in y(T), as a multiple of the error allowed.
+
+        Any error below `allowed` counts as 0. If the early stop causes a far larger error in y(T),
+        a more accurate basis would be wasted, so a share of the stop's error is allowed instead.
+        """
+        if allowed == math.inf:
             return 0.0
-        most = max(most, _SHARE_OF_THE_STOP * system.state_after_the_stop(coefficients))
-        return miss / most if most > 0 and not math.isnan(miss) else math.inf
+        error = self.corrections.final_error(residual)
+        if error <= allowed:
+            return 0.0
+        allowed = max(allowed, _SHARE_OF_THE_STOP * system.state_after_the_stop(coefficients))
+        return error / allowed if allowed > 0 and not math.isnan(error) else math.inf
 
     def _allowance(self) -> int:
         """Count one enlargement and return how many vectors it may add. Raise at the `Limits`."""
@@ -139,13 +162,12 @@ class Growth:
             )
         return min(max(_FEWEST_NEW_VECTORS, int(_GROWTH * size)), self._limits.vectors - size)
 
-    def _with_smoothed(self, novelty: Novelty, copies: int) -> np.ndarray:
-        """Add smoothed copies of the directions, so that the basis needs fewer enlargements."""
-        blocks = [self.basis.leading(novelty, _DIRECTIONS_IN_A_RESIDUAL)]
+    def _with_smoothed(self, directions: np.ndarray, sizes: np.ndarray, copies: int) -> np.ndarray:
+        """Return the directions and smoothed copies of them, each times its singular value."""
+        blocks = [directions]
         for _ in range(copies):
             blocks.append(self.model.smoothed(blocks[-1]))
-        sizes = novelty.sizes[: len(blocks[0]), np.newaxis]
-        return np.vstack([sizes * block for block in blocks])
+        return np.vstack([sizes[: len(directions), np.newaxis] * block for block in blocks])
 
 
 def solve_linear(

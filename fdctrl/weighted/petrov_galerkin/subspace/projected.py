@@ -10,7 +10,7 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 
-from fdctrl.numerics.algebra.basis import orthogonalised
+from fdctrl.numerics.algebra.basis import Basis, orthogonalised
 from fdctrl.numerics.algebra.distributed import from_own_rows
 from fdctrl.numerics.algebra.rows import dots, kronecker_product, multiply
 from fdctrl.numerics.algebra.sparse_solver import transpose_of
@@ -85,16 +85,38 @@ class ProjectedSystem:
 
     def cost(self, coefficients: np.ndarray) -> float:
         """Return J = ½ (û·C_u û + p̂·C_p p̂)."""
+        return self._cost(self._basis, coefficients)
+
+    def error_along(self, directions: np.ndarray, residual: np.ndarray) -> float:
+        """Estimate the part of the error that lies in the span of `directions`, in the norm √(2J).
+
+        The error solves the system with `residual` as its load. This method solves the Galerkin
+        projection of that equation onto the `directions`, which must be orthonormal and vanish on
+        the Dirichlet boundary.
+        """
+        if not len(directions):
+            return 0.0
+        basis = Basis(self.terms.mass)
+        basis.append(directions)
+        loads = basis.restrict(residual)
+
+        def solved(elimination: Elimination) -> np.ndarray:
+            elimination.factorise()
+            return elimination.solve(loads)
+
+        return math.sqrt(2 * self._cost(basis, self._eliminated(basis, solved)))
+
+    def _cost(self, basis: Basis, coefficients: np.ndarray) -> float:
         rule = self.terms.rule
         twice = 0.0
-        for costs, basis, values in (
+        for costs, in_time, values in (
             (self.terms.state_costs, rule.state, coefficients[: rule.state.size]),
             (self.terms.adjoint_costs, rule.adjoint, coefficients[rule.state.size :]),
         ):
-            by_layer = np.array([values[basis.span(n)] for n in range(len(rule.times))])
-            for space, time in self._projected(costs):
+            by_layer = np.array([values[in_time.span(n)] for n in range(len(rule.times))])
+            for space, time in _projected(basis, costs):
                 twice += np.vdot(time @ by_layer, by_layer @ space)
-        return float(self._basis.comm.bcast(twice / 2))
+        return float(basis.comm.bcast(twice / 2))
 
     def relative_change(self, change: np.ndarray, whole: np.ndarray) -> float:
         """Return the ratio of the L² norms of y − ȳ for the coefficients `change` and `whole`."""
@@ -141,7 +163,7 @@ class ProjectedSystem:
         """Return the control's inner product on the basis, summed over the region's positions."""
         terms = self.terms
         _, *costs = terms.domain.optimality.pick(terms.state_costs, terms.adjoint_costs)
-        return np.sum([space for space, _ in self._projected(costs)], axis=0)
+        return np.sum([space for space, _ in _projected(self._basis, costs)], axis=0)
 
     def gains(self, outputs: np.ndarray) -> np.ndarray:
         """Return the matrices from the state's coefficients to `outputs` times the control's.
@@ -149,7 +171,7 @@ class ProjectedSystem:
         There is one for each time node. The weights must be uniform.
         """
         domain = self.terms.domain
-        matrices = self._eliminated(lambda system: system.gains(outputs))
+        matrices = self._eliminated(self._basis, lambda system: system.gains(outputs))
         # The load at a node is ρ0 u. So the weights cancel in v = −p̂/ρ0, but not quite in v = û/ρ.
         tau = domain.final_time - domain.times
         factors = domain.units.weight_ratio(tau) * domain.optimality.control_factor(tau, 1)
@@ -163,19 +185,18 @@ class ProjectedSystem:
             system.factorise()
             self._elimination = system
 
-        self._eliminated(factorise)
+        self._eliminated(self._basis, factorise)
         self._factorised_size = len(self._basis)
 
-    def _eliminated(self, action: Callable[[Elimination], _Result]) -> _Result:
+    def _eliminated(self, basis: Basis, action: Callable[[Elimination], _Result]) -> _Result:
         """Project the system, and return what `action` makes of it on the first rank."""
         terms = self.terms
-        basis = self._basis
-        couplings = self._projected([terms.time_derivative]) + [
+        couplings = _projected(basis, [terms.time_derivative]) + [
             DenseTerm(basis.projected(space, transpose), time)
             for (space, time), transpose in self._operator + self._tangent
         ]
-        costs = self._projected(terms.state_costs), self._projected(terms.adjoint_costs)
-        stiffness = self._model.stiffness
+        costs = _projected(basis, terms.state_costs), _projected(basis, terms.adjoint_costs)
+        stiffness = basis.projected(self._model.operator, self._model.transpose)
         try:
             return on_root(
                 basis.comm, lambda: action(Elimination(couplings, *costs, stiffness, basis.is_lift))
@@ -186,11 +207,12 @@ class ProjectedSystem:
                 f"singular to round-off. {ILL_CONDITIONED}"
             ) from error
 
-    def _projected(self, symmetric: Iterable[LayerTerm]) -> list[DenseTerm]:
-        return [DenseTerm(self._basis.projected(space, space), time) for space, time in symmetric]
-
     def _couplings(self, samples: Iterable[Sample]) -> list[tuple[LayerTerm, PETSc.Mat]]:
         return [(self.terms.coupling(sample), transpose_of(sample.space)) for sample in samples]
+
+
+def _projected(basis: Basis, symmetric: Iterable[LayerTerm]) -> list[DenseTerm]:
+    return [DenseTerm(basis.projected(space, space), time) for space, time in symmetric]
 
 
 def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> list[Sample]:

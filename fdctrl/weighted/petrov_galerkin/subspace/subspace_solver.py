@@ -41,8 +41,6 @@ _ERROR_OF_OTHER_STATES = 0.1
 # If one growing mode makes up most of the cost, a few vectors meet that error and serve no other
 # mode. So while the basis is small, and costs little, it must meet this error too.
 _ERROR_OF_A_SMALL_BASIS = 1e-4
-# On a small basis the error's estimate can be too low by this factor, as for a flux control.
-_CAUTION = 10
 
 
 class SubspaceCandidate(Candidate):
@@ -129,8 +127,7 @@ class SubspaceSolver(Solver):
         error, change = (positive_number(k, options.pop(k)) for k in ("ksp_rtol", "snes_stol"))
         enlargements = whole_number("ksp_max_it", options.pop("ksp_max_it"), least=1)
         iterations = whole_number("snes_max_it", options.pop("snes_max_it"), least=1)
-        is_precise = error <= _OPTIONS["ksp_rtol"]
-        self._accuracy = Accuracy(error, change, miss, error / _CAUTION if is_precise else math.inf)
+        self._accuracy = Accuracy(error, change, miss)
 
         if model is None:
             terms = SystemTerms(DeviationSystem(problem, domain.degree), domain)
