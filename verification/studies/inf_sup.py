@@ -1,6 +1,6 @@
 """The discrete inf-sup constant of the C0 forms, in the paper's weighted norms.
 
-With ρ_i = τ^{3/2−i} ρ, they are  ‖z‖² = ∬ ρ⁻²|z|²,  ‖λ‖² = ∬ ρ₂²|λ|² + ρ₁²|∇λ|²  and
+With ρ_i = τ^{3/2−i} ρ, these are  ‖z‖² = ∬ ρ⁻²|z|²,  ‖λ‖² = ∬ ρ₂²|λ|² + ρ₁²|∇λ|²  and
 ‖p‖² = ∬ ρ₂⁻²|p_t|² + ρ₁⁻²|∇p|² + ρ₀⁻²|p|².  The pressures have no norm: they act as the
 constraints that p and λ be discretely divergence-free.
 """
@@ -23,12 +23,16 @@ from verification.cases.flows import stokes_brief
 from verification.cases.heat import CASES
 from verification.tools.tables import write_table
 
-# The layers are equal, so that they have one Δt. With this stop few of them resolve the weights.
+# The study uses equal layers, so that there is one Δt. With this early stop, which is a fraction
+# of T, a few such layers are enough to resolve the weights.
 STOP = 0.5
 
 
-def _weighted(form: Statement, x: Symbols) -> list[tuple[Expr, int, float]]:
-    """What the norms square, each with the powers of ρ and τ that weight it: last, those of λ."""
+def _norm_terms(form: Statement, x: Symbols) -> list[tuple[Expr, int, float]]:
+    """Return the terms (f, i, j) of the norms, each of which stands for ∬ |ρ^i τ^j f|².
+
+    The last two terms make up the norm of λ, and the others that of z and p.
+    """
     if not form.scaled:
         primal = [(x.z, -1, 0), (x.p_t, -1, 0.5), (grad(x.p), -1, -0.5), (x.p, -1, -1.5)]
         return [*primal, (x.lam, 1, -0.5), (grad(x.lam), 1, 0.5)]
@@ -41,7 +45,10 @@ def _weighted(form: Statement, x: Symbols) -> list[tuple[Expr, int, float]]:
 def inf_sup(
     problem: fdctrl.ControlProblem, layers: int, end: float = STOP, **options: Any
 ) -> float:
-    """The least β with  B X⁻¹ Bᵀ λ = β² Λ λ,  where X and Λ are the matrices of the norms."""
+    """Return the least β with  B X⁻¹ Bᵀ λ = β² Λ λ,  where X and Λ are the norms' matrices.
+
+    `end` is the stop as a fraction of T, and the `options` go to `ControlSolver`.
+    """
     if problem.mesh.comm.size > 1:
         raise ValueError("the inf-sup study runs on one rank")
     nodes = np.linspace(0, end * problem.final_time, layers + 1)
@@ -53,7 +60,9 @@ def inf_sup(
     test = system.assembler.test
     norms = [
         Integral(inner(u, w), 2 * rho, 2 * tau)
-        for (u, rho, tau), (w, *_) in zip(*(_weighted(form, x) for x in (trial, test)), strict=True)
+        for (u, rho, tau), (w, *_) in zip(
+            *(_norm_terms(form, x) for x in (trial, test)), strict=True
+        )
     ]
     matrix = system.equilibrated(norms[:-2], form.beta(trial, test))
     saddle = SparseSolver(matrix, np.empty(0, dtype=int), "mumps")
@@ -72,10 +81,13 @@ def inf_sup(
 def _heat() -> Iterator[dict[str, object]]:
     case = CASES["heat1d"]
     weights = fdctrl.CarlemanWeights(0.5)
-    broken = {"z": "DG", "lambda": "DG"}
+    discontinuous = {"z": "DG", "lambda": "DG"}
     forms: dict[str, dict[str, Any]] = {
         "`mixed-c0`": {"formulation": "mixed-c0"},
-        "the same, z and λ `DG` in time": {"formulation": "mixed-c0", "time_element": broken},
+        "the same, z and λ `DG` in time": {
+            "formulation": "mixed-c0",
+            "time_element": discontinuous,
+        },
         "`rescaled`": {"formulation": "rescaled"},
         "the same, up to T": {"formulation": "rescaled", "end": 1.0},
     }

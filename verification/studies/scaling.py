@@ -18,7 +18,7 @@ _EQUATIONS = {
     "heat2d_slow": fdctrl.Heat(0.1, 1),
     "Stokes, ν = 1": fdctrl.Stokes(1),
 }
-# The case, and the refinements of 5² cells.
+# Each run is a case, and the number of times that a mesh of 5² cells is refined.
 _MULTIGRID_RUNS = [
     *(("heat2d_paper", refinements) for refinements in (2, 3, 4, 5)),
     *(("heat2d_slow", refinements) for refinements in (3, 4)),
@@ -27,6 +27,7 @@ _MULTIGRID_RUNS = [
 
 
 def _problem(case: str, refinements: int, size: fd.Constant) -> fdctrl.ControlProblem:
+    """Return the case on a refined mesh. `size` multiplies its initial state."""
     mesh = fd.MeshHierarchy(fd.UnitSquareMesh(5, 5), refinements)[-1]
     x, y = fd.pi * fd.SpatialCoordinate(mesh)
     initial = {"heat2d_paper": 1000, "heat2d_slow": fd.sin(x) * fd.sin(y)}.get(case, swirl(mesh))
@@ -44,7 +45,8 @@ def _solver(case: str, problem: fdctrl.ControlProblem, **options: Any) -> fdctrl
 def _first_solve(
     case: str, refinements: int, preset: str, size: fd.Constant
 ) -> tuple[fdctrl.ControlSolver, fdctrl.ControlSolution, dict[str, Any]]:
-    small = _problem(case, 1, size)  # It compiles the kernels.
+    """Return a new solver, its first solution, and the figures of its set-up and solve."""
+    small = _problem(case, 1, size)  # Solving this problem compiles the kernels.
     _solver(case, small, stop=0.5, solver_parameters=preset).solve()
     problem = _problem(case, refinements, size)
     solver, set_up = timed(lambda: _solver(case, problem, solver_parameters=preset))
@@ -61,6 +63,7 @@ def _first_solve(
 
 
 def measure_direct(case: str, refinements: int) -> dict[str, Any]:
+    """Time a first direct solve, and a second one that reuses the factors."""
     size = fd.Constant(1.0)
     solver, _, figures = _first_solve(case, refinements, "direct", size)
     size.assign(2.0)
@@ -74,6 +77,7 @@ def measure_multigrid(case: str, refinements: int) -> dict[str, Any]:
 
 
 def measure_against_forward(case: str, refinements: int) -> dict[str, Any]:
+    """Time a multigrid solve, and an uncontrolled run of 200 time steps on the same mesh."""
     _, solution, figures = _first_solve(case, refinements, "multigrid", fd.Constant(1.0))
     runs = (timed(lambda: CrankNicolson(solution.problem, 2, 200).uncontrolled()) for _ in range(2))
     return figures | {"forward": min(seconds for _, seconds in runs)}
@@ -108,7 +112,7 @@ def _direct_rows() -> Iterator[dict[str, object]]:
 
 
 def _rank_rows() -> Iterator[dict[str, object]]:
-    """The runs alternate, as a shared machine's speed drifts within minutes."""
+    """Compare one rank with two. The runs alternate, since a shared machine's speed drifts."""
     for refinements in (4, 4, 4, 5, 5, 5):
         one, two = (
             isolated(measure_multigrid, "heat2d_paper", refinements, ranks=ranks)

@@ -16,7 +16,10 @@ from verification.cases.heat import CASES
 from verification.tools.isolated import isolated, peak_gigabytes, timed
 from verification.tools.tables import say, write_table
 
-_GROWTH = 1e5
+_GROWTH = 1e5  # The weight grows by this factor up to the stop.
+# A timing is repeated until it has had this many runs, or has taken this long.
+_MOST_RUNS = 5
+_MOST_SECONDS = 15
 _PROBLEMS: dict[str, Callable[[int], fdctrl.ControlProblem]] = {
     "heat2d_slow": CASES["heat2d_slow"].problem,
     "two vortices": two_vortices,
@@ -26,7 +29,7 @@ _CELLS = {"heat2d_slow": (125, 250, 500), "stokes_slow": (40, 75, 150)}
 
 
 def early_stop(problem: fdctrl.ControlProblem, chi: float, growth: float) -> dict[str, Any]:
-    """`ControlSolver`'s arguments for χ = chi T, and a stop where ρ has grown by `growth`."""
+    """Return the solver's arguments for χ = `chi` T, and a stop where ρ has grown by `growth`."""
     T = problem.final_time
     return {
         "weights": fdctrl.UniformWeights(chi * T, unit_free=True),
@@ -35,23 +38,27 @@ def early_stop(problem: fdctrl.ControlProblem, chi: float, growth: float) -> dic
 
 
 def solve(problem: fdctrl.ControlProblem, preset: str, **options: Any) -> fdctrl.ControlSolution:
-    """With the default χ, and a growth of 1e5."""
+    """Solve with the default χ = 2T, and an early stop."""
     options |= early_stop(problem, 2, _GROWTH)
     return fdctrl.ControlSolver(problem, solver_parameters=preset, **options).solve()
 
 
 def measure(case: str, cells: int, preset: str, layers: int | None) -> dict[str, Any]:
-    """The best of up to five solves, each on a new mesh and with the solver's set-up."""
-    solve(_PROBLEMS[case](10), preset, layers=6)  # It compiles the kernels.
-    times: list[float] = []
-    while len(times) < 5 and sum(times) < 15:
+    """Return the figures of the quickest of several solves, with set-up, each on a new mesh."""
+    solve(_PROBLEMS[case](10), preset, layers=6)  # This small solve compiles the kernels.
+    durations: list[float] = []
+    while len(durations) < _MOST_RUNS and sum(durations) < _MOST_SECONDS:
         problem = _PROBLEMS[case](cells)
         solution, seconds = timed(partial(solve, problem, preset, layers=layers))
-        times.append(seconds)
-    figures = {"seconds": min(times), "peak": peak_gigabytes(), "times": solution.times.tolist()}
+        durations.append(seconds)
+    figures = {
+        "seconds": min(durations),
+        "peak": peak_gigabytes(),
+        "times": solution.times.tolist(),
+    }
     unknowns = solution.deviation(0).function_space().dim()
     if frozen(problem).model.has_pressure:
-        unknowns += (cells + 1) ** 2
+        unknowns += (cells + 1) ** 2  # The pressure has an unknown at each vertex.
     return figures | {"cost": solution.cost, "norm": solution.control_norm, "unknowns": unknowns}
 
 
@@ -71,6 +78,7 @@ def _agreement_rows() -> Iterator[dict[str, object]]:
 
 
 def _size_rows(case: str, results: list[dict[str, Any]]) -> Iterator[dict[str, object]]:
+    """Yield a row for each mesh, and append its figures on one rank to `results`."""
     for cells in _CELLS[case]:
         one = isolated(measure, case, cells, "subspace", None)
         is_middle = cells == _CELLS[case][1]

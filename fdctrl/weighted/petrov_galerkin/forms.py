@@ -25,21 +25,28 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder, scaled
 
 
 class PetrovGalerkin:
-    """For û = ρ u and p̂ = p/ρ0, with u = y − ȳ, the symmetric system
+    """The default formulation's UFL forms, boundary conditions and unknown on the extruded mesh.
+
+    With u = y − ȳ, the scaled fields û = ρ u and p̂ = p/ρ0 solve the symmetric system
 
         −∬ û û' + B(p̂, û')                      = 0
         B(p̂', û) + ∬_ω p̂ p̂' + ∫ p̂(T*) p̂'(T*)    = ∫ ρ0(0) u0 p̂'(0).
 
-    In time p̂ is continuous of degree k, and û is discontinuous of degree k − 1: with degree k
-    the state equation would not determine it.
+    In time p̂ is continuous of degree k, and û is discontinuous of degree k − 1. If û had the
+    degree k too, the state equation would not determine û.
 
-    A flow adds σ̂ = σ/ρ0 and q̂ = ρ q, the multipliers of ∇·u = 0 and of ∇·p = 0. Each has the
-    time element of the field that it constrains.
+    A flow adds σ̂ = σ/ρ0 and q̂ = ρ q, the multipliers of ∇·u = 0 and of ∇·p = 0. Each multiplier
+    has the same element in time as the field that it constrains.
 
-    A control on a part Γ of the boundary is the trace of u. Then û is free on Γ, and the term
-    over ω gives way to −∬_Γ τ³ û û' in the first equation.
+    A Dirichlet control on a part Γ of the boundary is the trace of u. Then û is free on Γ, the
+    integral over ω is dropped, and the first equation gains the term −∬_Γ τ³ û û'.
 
     These formulas take the cost's units of time and length as 1. See `Units` for the general case.
+
+    Attributes:
+        unknown: the mixed function (û, p̂), or (û, p̂, σ̂, q̂) for a flow.
+        load: the right-hand side, which `set_initial` fills.
+        has_kinks: whether the equation's operator fails to be differentiable somewhere.
     """
 
     def __init__(self, problem: FrozenProblem, domain: WeightedCylinder) -> None:
@@ -47,7 +54,6 @@ class PetrovGalerkin:
         self._domain = domain
         self._system = DeviationSystem(problem, domain.degree)
         self._states = states = self._system.states
-        self._base_space = states.V
         self._on_boundary = states.on_boundary[~states.is_pressure]
         elements = [part.ufl_element() for part in states.space]
         k = domain.time_degree
@@ -58,20 +64,21 @@ class PetrovGalerkin:
         self.unknown = fd.Function(space)
         self._tests = fd.TestFunctions(space)
         self._couplings = Couplings(problem, domain)
-        self._anchor: fd.Function | None = None
-        self._anchored = Parameter(0.0)
         self.has_kinks = problem.model.operator.has_kinks
+        self._anchor: fd.Function | None = None
+        self._anchored = Parameter(0.0)  # Switching between 0 and 1 compiles no new kernel.
         if self.has_kinks:
             self._anchor = fd.Function(space[0].collapse())
-        # Masks of the spatial entries fixed at zero, for û, p̂, and a flow's σ̂ and q̂.
+        # These masks mark the spatial entries that are fixed at zero, for each part of `unknown`.
         self._held = [
             self._on_boundary & ~states.on_control[~states.is_pressure],
             self._on_boundary,
         ]
         if states.has_pressure:
-            # A pressure that is free up to a constant is pinned where the scaled constant peaks.
-            free = states.pressure_is_free and not states.control_has_flux, states.pressure_is_free
-            for sign, is_free in zip((-1, +1), free, strict=True):
+            # A multiplier is determined only up to a constant, unless fluid can leave the domain.
+            # After scaling, that constant is 1/ρ for σ̂ and ρ for q̂. It is pinned at its peak.
+            sigma_is_free = states.pressure_is_free and not states.control_has_flux
+            for sign, is_free in (-1, sigma_is_free), (+1, states.pressure_is_free):
                 self._held.append(peak_node(states.Q, sign * domain.base_chi) & is_free)
 
     @cached_property
@@ -79,9 +86,12 @@ class PetrovGalerkin:
         space = self.unknown.function_space()
         model = self._problem.model
         conditions = []
-        plain = model.enclosed and not any(model.driven) and has_boundary(self._domain.base)
+        has_only_walls = model.enclosed and not any(model.driven)
+        vanishes_on_boundary = has_only_walls and has_boundary(self._domain.base)
         for i, held in enumerate(self._held):
-            if i < 2 and plain:  # Firedrake can transfer these conditions to coarser meshes.
+            is_multiplier = i >= 2
+            if vanishes_on_boundary and not is_multiplier:
+                # Firedrake can transfer this kind of condition to coarser meshes.
                 conditions.append(fd.DirichletBC(space[i], 0, "on_boundary"))
             else:
                 conditions += self._domain.hold(space[i], self._states.space[i // 2], held)
@@ -89,7 +99,7 @@ class PetrovGalerkin:
 
     @cached_property
     def layout(self) -> Layout:
-        """The map from the Kronecker matrix's entries to `unknown`, with those that `bcs` fix."""
+        """The position in `unknown` of each row of the Kronecker matrix, and the rows `bcs` fix."""
         states = self._states
         space = self.unknown.function_space()
         order = []
@@ -103,6 +113,7 @@ class PetrovGalerkin:
         return Layout(*blocks)
 
     def kronecker_matrix(self) -> KroneckerMatrix:
+        """Return the matrix of `form`, as a sum of Kronecker products."""
         if self._problem.model.linear:
             return self._constant_matrix
         state = CylinderField.of(self._domain, _copy(self.unknown.subfunctions[0]))
@@ -127,26 +138,31 @@ class PetrovGalerkin:
         return self._form(trials, frozen(p, u_test, state) + frozen(p_test, u, state))
 
     def residual(self, exact: bool) -> ufl.Form:
-        """Return the nonlinear left side. Unless `exact`, the adjoint equation is as in `form`."""
+        """Return the left-hand side of the nonlinear system, at `unknown`.
+
+        The adjoint equation uses the operator's derivative if `exact`, as Newton's method needs.
+        Otherwise it uses the frozen operator of the fixed-point iteration.
+        """
         fields = fd.split(self.unknown)
         couplings = self._couplings
         u, p, *_ = fields
         u_test, p_test, *_ = self._tests
         linearised = couplings.tangent if exact else couplings.frozen
-        adjoint = linearised(p, u_test, self._adjoints_state)
+        adjoint = linearised(p, u_test, self._linearisation_point)
         return self._form(fields, adjoint + couplings.nonlinear(p_test, u))
 
     def jacobian(self) -> ufl.Form:
+        """Return the derivative of the exact `residual` with respect to `unknown`."""
         trials = fd.TrialFunctions(self.unknown.function_space())
         tangent = self._couplings.tangent
         u, p, *_ = fd.split(self.unknown)
         u_test, p_test, *_ = self._tests
-        adjoint = integrated(tangent(p, u_test, self._adjoints_state), self._domain.dQ)
+        adjoint = integrated(tangent(p, u_test, self._linearisation_point), self._domain.dQ)
         rest = self._form(trials, tangent(p_test, trials[0], u))
         return rest + fd.derivative(adjoint, self.unknown)
 
     @property
-    def _adjoints_state(self) -> Expr:
+    def _linearisation_point(self) -> Expr:
         """The scaled state about which the adjoint equation is linearised."""
         state = fd.split(self.unknown)[0]
         if self._anchor is None:
@@ -170,9 +186,12 @@ class PetrovGalerkin:
         return integrated(couplings, self._domain.dQ) + adjoint_cost - state_cost
 
     def _costs(self, u: Expr, w: Expr, p: Expr, q: Expr) -> list[ufl.Form]:
-        """∬ û ŵ and ∫ p̂(T*) q̂(T*). The control's cost joins that of the field that gives it."""
+        """Return the two cost forms: ∬ u·w for the state, and ∫ p(T*)·q(T*) for the adjoint.
+
+        The control's cost is added to the first for a Dirichlet control, and else to the second.
+        """
         domain = self._domain
-        optimality = self._domain.optimality
+        optimality = domain.optimality
         at_stop = Parameter(domain.units.time) * inner(p, q) * domain.d_stop
         costs = [inner(u, w) * domain.dQ, at_stop]
         n, field, test = optimality.pick((0, u, w), (1, p, q))
@@ -182,11 +201,12 @@ class PetrovGalerkin:
 
     def set_initial(self, deviation: Expr) -> None:
         """Assemble the right-hand side ∫ ρ0(0) u0 p̂'(0) into `load`, for u0 = `deviation`."""
-        load = self._domain.initial_load(deviation, self._base_space, scaled=True)
+        load = self._domain.initial_load(deviation, self._states.V, scaled=True)
         load.dat.data.ravel()[self._on_boundary] = 0.0
         self._domain.place_at_start(load, into=self.load.subfunctions[1])
 
     def deviation_norm(self, unknown: fd.Function) -> float:
+        """Return the L² norm over space and time of y − ȳ = û/ρ."""
         u = self._domain.inverse_weight * _copy(unknown.subfunctions[0])
         return math.sqrt(fd.assemble(inner(u, u) * self._domain.dQ))
 
@@ -209,7 +229,8 @@ def _copy(part: fd.Function, name: str | None = None) -> fd.Function:
 class Couplings:
     """The integrand of B(p̂, û) = ∬ −u p_t + a(u, p), where u = û/ρ and p = ρ0 p̂.
 
-    For a fixed scaled `state`, each version of a is linear in u. So the exponentials cancel:
+    For a fixed scaled `state`, each version of the form a is linear in u. So the exponentials
+    cancel, and the integrand becomes
 
         τ^{3/2} [ −û (p̂_t + (χ/τ² − 3/(2τ)) p̂) + a(û, p̂) ].
     """
@@ -222,21 +243,25 @@ class Couplings:
 
     def frozen(self, p: Expr, u: Expr, state: Expr) -> Expr:
         """Return the integrand with the operator linearised as in the fixed-point iteration."""
-        return self._lifted(p, u, state, lambda y, w, z, _: self._problem.frozen_operator(y, w, z))
+        return self._extruded(
+            p, u, state, lambda y, w, z, _: self._problem.frozen_operator(y, w, z)
+        )
 
     def tangent(self, p: Expr, u: Expr, state: Expr) -> Expr:
         """Return the integrand with the operator's derivative at `state`."""
         tangent = self._operator.tangent
-        return self._lifted(p, u, state, lambda y, w, z, _: tangent(y, w, self._target + z))
+        return self._extruded(p, u, state, lambda y, w, z, _: tangent(y, w, self._target + z))
 
     def nonlinear(self, p: Expr, state: Expr) -> Expr:
         """Return the integrand with the exact difference a(ȳ + u, p) − a(ȳ, p)."""
         difference = self._operator.difference
         target = self._target
-        return self._lifted(p, state, state, lambda y, w, z, rho: difference(y, w, target, z, rho))
+        return self._extruded(
+            p, state, state, lambda y, w, z, rho: difference(y, w, target, z, rho)
+        )
 
     def constraints(self, u: Expr, p: Expr, sigma: Expr, q: Expr) -> Expr:
-        """The integrand of −∬ σ ∇·u + q ∇·p, in the scaled fields."""
+        """Return the integrand of −∬ σ ∇·u + q ∇·p, in the scaled fields."""
         y = self._symbol()
         constraint = self._problem.model.constraint(y)
         div_u = self._domain.lift(constraint, self._scaled(y, u, -1))
@@ -244,10 +269,14 @@ class Couplings:
         scale = Parameter(self._domain.units.speed)
         return -scale * self._domain.weight_ratio * (sigma * div_u + q * div_p)
 
-    def _lifted(
+    def _extruded(
         self, p: Expr, u: Expr, state: Expr, a: Callable[[Expr, Expr, Expr, Expr], Expr]
     ) -> Expr:
-        """Return the integrand on the extruded mesh, for a spatial a(û, p̂, unscaled state, ρ)."""
+        """Return the integrand of B on the extruded mesh.
+
+        `a(y, w, z, rho)` returns the spatial form's integrand on the user's mesh. Its arguments
+        are symbols for û, for p̂, for the unscaled deviation `state`/ρ, and for the weight ρ.
+        """
         domain = self._domain
         y = self._symbol()
         w = self._symbol()

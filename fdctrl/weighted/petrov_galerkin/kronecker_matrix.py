@@ -24,12 +24,14 @@ from fdctrl.weighted.spacetime.time_basis import TimeBasis
 class KroneckerMatrix:
     """The system matrix. It acts on arrays indexed by [unknown of `states`, time basis function].
 
-    Its terms are zero on the boundary, and leave the pressure unpinned.
+    The terms are zero on the Dirichlet boundary. They do not pin a flow's pressure, so the matrix
+    is singular if the pressure is determined only up to a constant.
 
     Attributes:
         mass, stiffness: the spatial mass matrix, and the time average of the unweighted operator.
         constraint: a flow's symmetric divergence term, without the weights' spatial gradient.
-        free_pressures: the scaled constant pressure, indexed by [pressure unknown, time].
+        free_pressures: the null vectors, which are constant pressures times the weights' scaling.
+            They are indexed by [pressure unknown, time basis function].
     """
 
     states: StateSpace
@@ -42,7 +44,7 @@ class KroneckerMatrix:
     def coarsened(self, states: StateSpace, prolongation: PETSc.Mat) -> Self:
         """Return the Galerkin coarse matrix PᵀAP, which needs no data on the coarse mesh."""
 
-        @cache  # Terms share their matrices.
+        @cache  # Several terms share a spatial matrix, which is then coarsened only once.
         def restricted(handle: int) -> PETSc.Mat:
             return spaces[handle].ptap(prolongation)
 
@@ -80,7 +82,10 @@ def kronecker_matrix(terms: SystemTerms, frozen: np.ndarray | None = None) -> Kr
 def kronecker_terms(
     terms: SystemTerms, operator: Iterable[tuple[LayerTerm, PETSc.Mat]]
 ) -> list[Term]:
-    """Return all terms but a flow's constraint. `operator` yields (term, spatial transpose)."""
+    """Return all terms of the system's matrix, apart from a flow's constraint.
+
+    `operator` yields the operator's terms in B, each with the transpose of its spatial matrix.
+    """
     rule = terms.rule
     u = rule.state
     p = rule.adjoint
@@ -101,8 +106,10 @@ def kronecker_terms(
 def _placed(rule: TimeRule, blocks: np.ndarray, test: TimeBasis, trial: TimeBasis) -> csr_array:
     """Assemble per-layer `blocks` into a matrix over the combined time bases of û and p̂."""
     layers, rows, columns = entries = np.nonzero(blocks)
-    rows = rows + test.stride * layers + rule.state.size * (test is rule.adjoint)
-    columns = columns + trial.stride * layers + rule.state.size * (trial is rule.adjoint)
+    first_row = rule.state.size if test is rule.adjoint else 0
+    first_column = rule.state.size if trial is rule.adjoint else 0
+    rows = first_row + test.stride * layers + rows
+    columns = first_column + trial.stride * layers + columns
     return csr_array((blocks[entries], (rows, columns)), shape=(rule.size, rule.size))
 
 
@@ -118,16 +125,17 @@ def _constraint_terms(terms: SystemTerms) -> list[Term]:
     form = (r * div_v + q * div_w) * states.dx
 
     def in_time(power: int, sign: int) -> csr_array:
-        factor = -terms.weight_ratio / rule.tau**power
+        """Return the matrix in time with the factor 1/τ^power. `sign` multiplies û's block."""
         u = rule.state
         p = rule.adjoint
-        factor *= terms.domain.units.speed
+        factor = -terms.weight_ratio / rule.tau**power * terms.domain.units.speed
         of_state = _placed(rule, rule.integral(u, u, sign * factor), u, u)
         return of_state + _placed(rule, rule.integral(p, p, factor), p, p)
 
     terms.inverse_tau.assign(0.0)
     products = [Term(terms.assembled(form), in_time(0, +1))]
-    if not terms.domain.uniform:  # The rest is linear in 1/τ, with opposite signs for û and p̂.
+    if not terms.domain.uniform:
+        # The part with ∇χ is linear in 1/τ, and has opposite signs for û and p̂.
         terms.inverse_tau.assign(1 / rule.tau.max())
         rest = terms.assembled(form)
         rest.axpy(-1.0, products[0].space)

@@ -1,7 +1,7 @@
 """The default formulation's terms, each the Kronecker product of a spatial and a temporal matrix.
 
-They equal what Firedrake assembles on the extruded mesh. But they are made from a few matrices on
-the user's mesh, which compile and assemble far sooner.
+Their sum equals the matrix that Firedrake would assemble on the extruded mesh. But the terms need
+only a few matrices on the user's mesh, which compile and assemble far sooner.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,13 +24,14 @@ from fdctrl.weighted.spacetime.cylinder import continuous_in_time, discontinuous
 from fdctrl.weighted.spacetime.time_basis import TimeBasis
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder, scaled
 
-_TIMES_IN_A_MEAN = 8
+_TIMES_IN_A_MEAN = 8  # An operator that changes in time is averaged over this many times.
 
 
 class TimeRule:
     """The extruded mesh's quadrature rule in time, with the default formulation's time bases.
 
     Attributes:
+        fractions: the positions of the quadrature points in a layer, between 0 and 1.
         times, tau, weights: t, T − t and the quadrature weight, indexed by [layer, point].
         state, adjoint: the bases of û and of p̂.
         size: the total number of functions in both bases. The basis of û is numbered first.
@@ -64,6 +65,8 @@ class TimeRule:
 
 
 class LayerTerm(NamedTuple):
+    """The Kronecker product of a spatial matrix with a matrix in time that is given by layers."""
+
     space: PETSc.Mat
     time: np.ndarray  # Indexed by [layer, test function, trial function].
 
@@ -83,7 +86,11 @@ class SystemTerms:
 
     Attributes:
         scaled_state: û at the time that was last set.
+        inverse_tau: 1/τ at that time.
+        weight: ρ at that time.
         deviation: u = û/ρ at that time.
+        weight_ratio: ρ0/ρ, indexed by [layer, quadrature point].
+        mass: the matrix E, which multiplies the time derivative.
     """
 
     def __init__(self, system: DeviationSystem, domain: WeightedCylinder) -> None:
@@ -113,10 +120,10 @@ class SystemTerms:
 
     @cached_property
     def _costs(self) -> tuple[list[LayerTerm], list[LayerTerm]]:
-        """The control's cost has one term for each sequence of layers with the same ω."""
+        """The terms of C_u and C_p. The control has a term for each run of layers with one ω."""
         rule = self.rule
         domain = self.domain
-        optimality = self.domain.optimality
+        optimality = domain.optimality
         at_stop = rule.integral(rule.adjoint, rule.adjoint, 0.0)
         at_stop[-1, -1, -1] = domain.units.time
         costs = (
@@ -140,7 +147,7 @@ class SystemTerms:
         return LayerTerm(self.mass, time - rule.integral(rule.adjoint, rule.state, ratio, 1))
 
     def coupling(self, sample: Sample) -> LayerTerm:
-        """Return the sample's term in B, which is ∬ τ^{3/2} factor p̂·(space û)."""
+        """Return the sample's term ∬ τ^{3/2} f p̂·(S û) in B, where (S, f) is the sample."""
         rule = self.rule
         factor = sample.factor * self.weight_ratio
         return LayerTerm(sample.space, rule.integral(rule.adjoint, rule.state, factor))
@@ -199,13 +206,12 @@ class SystemTerms:
         return ufl.replace(expand_derivatives(a(y, w)), fields)
 
     def with_weights(self, a: Callable[[Expr, Expr], Expr], u: Expr, p: Expr) -> Expr:
-        """The integrand of `operator`: a(u/ρ, ρ p), and −χ u·p/τ² unless χ is uniform."""
+        """Return the integrand of `operator`: a(u/ρ, ρ p), and −χ u·p/τ² unless χ is uniform."""
         integrand = self.weighted(a, u, p)
         if self.domain.uniform:
             return integrand
-        return integrand - self.domain.base_chi * self.inverse_tau**2 * self.problem.model.capacity(
-            u, p
-        )
+        weight_rate = self.domain.base_chi * self.inverse_tau**2
+        return integrand - weight_rate * self.problem.model.capacity(u, p)
 
     def scaled(self, symbol: Expr, field: Expr, power: int) -> dict[Expr, Expr]:
         """Return the UFL substitutions for `symbol` = ρ^power `field` and its gradient."""
@@ -214,9 +220,11 @@ class SystemTerms:
         return scaled(symbol, field, ufl.grad(field), slope)
 
     def assembled(self, form: ufl.Form) -> PETSc.Mat:
+        """Return the form's matrix, with zero rows and columns on the Dirichlet walls."""
         return self.states.restricted(fd.assemble(form, mat_type="aij").petscmat)
 
     def _set(self, time: float, inverse_tau: float, state: np.ndarray | float = 0.0) -> None:
+        """Set the values at which the forms are assembled. `inverse_tau` = 0 makes ρ = 1."""
         self._clock.assign(time)
         self.inverse_tau.assign(inverse_tau)
         self.scaled_state.dat.data_wo.ravel()[:] = state

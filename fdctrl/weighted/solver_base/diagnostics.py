@@ -15,14 +15,16 @@ ILL_CONDITIONED = (
     "precision, as when diffusion barely links the region to the rest of the domain within T: "
     "lengthen final_time, widen the region, refine the mesh or pass an earlier stop"
 )
-_LARGEST_DUALITY_GAP = 1e-3
-# The roughness is up to about 0.6 if resolved, and 1.7 or more if diffusion is too slow.
+_LARGEST_DUALITY_GAP = 1e-3  # Relative to the cost.
+# A control that the mesh resolves has a roughness of up to about 0.6. If diffusion is too slow
+# for the mesh, the roughness is 1.7 or more.
 _LARGEST_ROUGHNESS = 1.25
 
 
 def check_duality(fields: Fields) -> None:
     """Raise unless the cost equals its dual value, as it does after an accurate linear solve."""
-    if not abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost < math.inf:
+    is_close = abs(fields.cost - fields.dual_cost) <= _LARGEST_DUALITY_GAP * fields.cost
+    if not (is_close and math.isfinite(fields.cost)):
         raise LinearSolveError(
             f"the space-time solve is inaccurate: the cost {fields.cost:.6g} should equal its "
             f"dual value {fields.dual_cost:.6g}. {ILL_CONDITIONED}"
@@ -36,7 +38,7 @@ def check_resolution(solution: ControlSolution, fields: Fields, domain: Weighted
     spacing = cell_volumes(domain.base) ** (1 / domain.base.geometric_dimension) / domain.degree
     roughness = unweighted_norm(domain, fields, of_control=True, lengths=spacing)
     is_rough = roughness > _LARGEST_ROUGHNESS * solution.control_norm
-    # If free decay does the work, the control is so small that it may be mere noise.
+    # If free decay alone nearly reaches the target, the control is tiny and its roughness harmless.
     if is_rough and solution.control_norm * domain.final_time > solution.state_norm:
         warn(
             "the mesh does not resolve this control, which varies within single cells, so it will "

@@ -24,7 +24,10 @@ DEFAULT_FORMULATION = "petrov-galerkin"
 
 
 class ElementArguments(NamedTuple):
-    """The user's choice of elements. Each value applies to p, or is a mapping from field names."""
+    """The user's choice of elements.
+
+    A mapping gives a value for each field that it names. A single value is that of the adjoint p.
+    """
 
     element: str | Mapping[str, str] | None
     degree: int | Mapping[str, int]
@@ -45,10 +48,13 @@ class SolverArguments(NamedTuple):
 
     @property
     def method(self) -> Method:
+        """The nonlinear iteration that the user named, or else the default one."""
         return METHODS[self.nonlinear_solver or DEFAULT_METHOD]
 
 
 class Outcome(NamedTuple):
+    """The fields that one solve found, with the history of its iterations."""
+
     fields: Fields
     history: list[float]  # The relative change of y − ȳ at each nonlinear iteration.
     arrow_hurwicz: ArrowHurwiczHistory | None = None
@@ -58,6 +64,8 @@ class Solver(ABC):
     """A formulation together with its solver, ready to solve.
 
     Attributes:
+        domain: the space-time domain, with its time layers and weights.
+        unknowns: the size of the space-time system.
         preset: the solver's name in `solver_parameters`, or None for the user's own options.
         solver: the Firedrake or PETSc solver, for the user to inspect.
     """
@@ -91,7 +99,7 @@ class Candidate(ABC):
         self.problem = problem
         self.arguments = arguments
         self.degree = degree
-        self.available = available_memory(problem.mesh.comm)
+        self.available = available_memory(problem.mesh.comm)  # In bytes, over all ranks.
 
     @property
     def suits(self) -> bool:
@@ -100,7 +108,7 @@ class Candidate(ABC):
 
     @abstractmethod
     def least_offer(self, size: SystemSize) -> Offer:
-        """Return a cheap offer whose memory is a lower bound for a system of this size."""
+        """Return an offer that is quick to compute, and whose memory is a lower bound."""
 
     @abstractmethod
     def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:

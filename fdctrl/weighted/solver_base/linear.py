@@ -12,12 +12,13 @@ from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
 from fdctrl.weighted.solver_base.presets import CAREFUL_PIVOTING, FAST_PIVOTING, SAFE_PIVOTING
 
-# In percent.
-_WORKSPACE = "mat_mumps_icntl_14"
-_MOST_EXTRA_WORKSPACE = 5000
+_WORKSPACE = "mat_mumps_icntl_14"  # MUMPS's option for extra workspace, in percent.
+_MOST_EXTRA_WORKSPACE = 5000  # Beyond this percentage the workspace is not raised again.
+_PIVOTING = "mat_mumps_cntl_1"  # MUMPS's option for the pivot threshold.
 
 
 def report_residual(ksp: PETSc.KSP, iteration: int, residual: float) -> None:
+    """Report progress. This function is a monitor for a PETSc KSP."""
     if iteration > 1:  # Reports of shorter solves would hide those of the nonlinear iteration.
         progress.report(f"linear iteration {iteration}, residual {residual:.1e}")
 
@@ -26,6 +27,8 @@ class RetriedSolve(ABC):
     """A solve that is tried again: with new factors, more workspace, or safer pivoting.
 
     Attributes:
+        ksp: the linear solver whose failures are examined.
+        advice: the remedy that the error message gives, if every attempt fails.
         remedies: the PETSc options that earlier failures have added.
         has_old_factors: whether the last attempt was preconditioned by an earlier matrix's factors.
     """
@@ -47,6 +50,7 @@ class RetriedSolve(ABC):
         """Make the next attempt use the current `parameters` and a new factorisation."""
 
     def refactorise(self) -> None:
+        """Make the next attempt factorise its own matrix, with the same `parameters`."""
         self.rebuild()
 
     def fall_back(self) -> bool:
@@ -64,9 +68,9 @@ class RetriedSolve(ABC):
             if lacked_workspace(pc) and extra <= _MOST_EXTRA_WORKSPACE:
                 self.remedies[_WORKSPACE] = 100 + 3 * max(extra, 0)
             elif not self.fall_back():
-                if self.parameters.get("mat_mumps_cntl_1") not in (FAST_PIVOTING, CAREFUL_PIVOTING):
+                if self.parameters.get(_PIVOTING) not in (FAST_PIVOTING, CAREFUL_PIVOTING):
                     raise self._failure()
-                self.remedies["mat_mumps_cntl_1"] = SAFE_PIVOTING
+                self.remedies[_PIVOTING] = SAFE_PIVOTING
             self.rebuild()
 
     def _failure(self) -> LinearSolveError:

@@ -22,6 +22,7 @@ class SystemSize(NamedTuple):
 
     @property
     def unknowns(self) -> int:
+        """The total for û and p̂. Each has `time_degree` values in a layer, and p̂ one more."""
         return self.in_space * (2 * self.time_degree * self.layers + 1)
 
     @property
@@ -39,11 +40,11 @@ def system_size(
     """Return the size of the default system on `mesh`, which defaults to the problem's mesh."""
     mesh = problem.mesh if mesh is None else mesh
     model = problem.model
-    dimension, components, in_space, is_flow = SpaceSize.of(model, mesh, degree)
+    dimension, components, in_space, has_pressure = SpaceSize.of(model, mesh, degree)
     steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
-    return SystemSize(dimension, components, in_space, layers, time_degree, steady, is_flow)
+    return SystemSize(dimension, components, in_space, layers, time_degree, steady, has_pressure)
 
 
 def spatial_factor_memory(size: SystemSize) -> float:
-    """Estimate the memory of one of the subspace solver's solves in space, by either method."""
+    """Estimate the memory of one sparse solver in space, as the subspace solver uses it."""
     return solver_memory(size.space, "blocks")

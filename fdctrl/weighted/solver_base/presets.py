@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 from petsctools import flatten_parameters
 
-# A small pivot threshold makes the LDLᵀ factorisation several times faster but inexact, so it
-# is only ever a preconditioner. Strong convection needs the largest threshold.
+# These are pivot thresholds for MUMPS. A small one makes the LDLᵀ factorisation several times
+# faster but inexact, so the factors only precondition FGMRES. Strong convection needs the largest.
 FAST_PIVOTING = 1e-6
 CAREFUL_PIVOTING = 1e-4
 SAFE_PIVOTING = 1e-2
@@ -29,12 +29,14 @@ class SolverParameters(NamedTuple):
 
     @property
     def replaces_preset(self) -> bool:
+        """Whether the user has chosen a preconditioner, so that no preset's options apply."""
         return "pc_type" in self.options
 
 
 def read_solver_parameters(
     parameters: Mapping[str, Any] | str | None, presets: Collection[str]
 ) -> SolverParameters:
+    """Check and split the user's `solver_parameters`. `presets` holds the names allowed."""
     if isinstance(parameters, str):
         parameters = {"preset": parameters}
     if not isinstance(parameters, Mapping | None):

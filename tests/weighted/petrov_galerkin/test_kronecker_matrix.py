@@ -1,4 +1,4 @@
-"""The sum of Kronecker products, against what Firedrake assembles on the extruded mesh."""
+"""The sum of Kronecker products equals the matrix that Firedrake assembles on the extruded mesh."""
 
 import firedrake as fd
 import numpy as np

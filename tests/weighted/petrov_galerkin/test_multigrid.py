@@ -84,7 +84,7 @@ def test_it_gives_the_direct_solution(case):
 def test_the_papers_case_takes_few_iterations_and_passes(refinements):
     case = CASES["heat2d_paper"]
     problem = plate(refined(fd.UnitSquareMesh(5, 5), refinements), initial=1000)
-    preset = "multigrid" if refinements == 2 else None  # The larger is too large to factorise.
+    preset = "multigrid" if refinements == 2 else None  # The finer mesh defaults to multigrid.
     weights = fdctrl.CarlemanWeights((0.5, 0.5))
     solver = fdctrl.ControlSolver(problem, weights=weights, solver_parameters=preset)
     solution = solver.solve()
@@ -139,7 +139,7 @@ def test_with_nothing_to_coarsen_it_says_what_to_pass():
 )
 def test_what_does_not_fit_is_refused(monkeypatch, refinements, diffusivity, options, advice):
     monkeypatch.setattr(fdctrl.weighted.solver_base.interface, "available_memory", lambda comm: 2e9)
-    monkeypatch.setattr(fd, "ExtrudedMesh", None)  # It is refused before that.
+    monkeypatch.setattr(fd, "ExtrudedMesh", None)  # The refusal must precede the extrusion.
     mesh = refined(fd.UnitSquareMesh(5, 5), 3) if refinements else fd.UnitSquareMesh(60, 60)
     with pytest.raises(MemoryError, match=advice) as error:
         fdctrl.ControlSolver(plate(mesh, fdctrl.Heat(diffusivity)), **options)

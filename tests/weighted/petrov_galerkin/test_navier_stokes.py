@@ -9,7 +9,7 @@ from helpers import Given, cavity, solve
 import fdctrl
 from verification.cases.flows import unequal_vortices
 
-pytestmark = pytest.mark.slow  # Each bilinear form on the extruded mesh compiles for long.
+pytestmark = pytest.mark.slow  # Bilinear forms on the extruded mesh are slow to compile.
 
 
 def stirred(amplitude, **changes):

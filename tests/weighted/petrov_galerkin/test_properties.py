@@ -1,4 +1,4 @@
-"""What must hold for any data, on seeded random problems."""
+"""Properties that must hold for any data, tested on seeded random problems."""
 
 import os
 import subprocess
@@ -83,7 +83,7 @@ def test_space_scales_with_the_root_of_the_diffusivity(seed):
 
 @SEEDS
 def test_the_cost_equals_its_dual_value(seed):
-    """½ ∫ y0 p(0), where p(0) = T^{3/2} exp(χ/T) p̂(0)."""
+    """The dual value is ½ ∫ y0 p(0), where p(0) = T^{3/2} exp(χ/T) p̂(0)."""
     case = Random(seed)
     chi = case.random.uniform(0.5, 4)
     solution = solve(case.problem(), weights=fdctrl.UniformWeights(chi))
@@ -110,7 +110,7 @@ for n in range(50):
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux")
 @pytest.mark.slow
 def test_fifty_solves_leave_memory_flat():
-    """Each holds about 15 MB while it lives. A new process has no freed memory to hide a leak."""
+    """A live solver holds about 15 MB. A new process has no freed memory that could hide a leak."""
     tests = ROOT / "tests"
     environment = os.environ | {"PYTHONPATH": f"{tests}{os.pathsep}{tests.parent}"}
     output = subprocess.check_output([sys.executable, "-c", FIFTY_SOLVES], env=environment)

@@ -1,4 +1,4 @@
-"""Stokes controls, their pressure, and initial data that are no flows."""
+"""Stokes controls, their pressure, and initial data that are not divergence-free."""
 
 import firedrake as fd
 import pytest
@@ -32,7 +32,7 @@ def test_carleman_weights():
 
 @pytest.mark.slow
 def test_tetrahedra():
-    """Quadratics on 3³ cells leave 7% on a finer mesh. The study `stokes` has cubics that pass."""
+    """On a finer mesh this control leaves 7% of the distance. The study `stokes` uses cubics."""
     solution = solve(stokes_cube(3), layers=8)
     same, finer = (fdctrl.verify(solution, steps=50, refine=n) for n in (0, 1))
     assert same.passed
@@ -42,7 +42,7 @@ def test_tetrahedra():
 @pytest.mark.two_ranks
 @pytest.mark.slow
 def test_a_target_with_moving_walls_and_its_pressure():
-    """ȳ = (x₂², x₁²) sin t, with the pressure (x₁ − x₂) cos t."""
+    """The target is ȳ = (x₂², x₁²) sin t, with the pressure (x₁ − x₂) cos t."""
     mesh = fd.UnitSquareMesh(6, 6)
     t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
@@ -55,7 +55,7 @@ def test_a_target_with_moving_walls_and_its_pressure():
 
 
 def test_the_pressure_balances_the_momentum():
-    """y_t − ν Δy + ∇q = v, against a test field that is a gradient."""
+    """The equation y_t − ν Δy + ∇q = v holds against a test field that is a gradient."""
     solution = solve(cavity())
     mesh = solution.problem.mesh
     time = 0.3

@@ -1,4 +1,4 @@
-"""The subspace solver solves the direct solver's system, for everything that system can state."""
+"""The subspace solver gives the direct solver's solution, for every kind of problem."""
 
 import firedrake as fd
 import numpy as np
@@ -57,7 +57,7 @@ def assert_same(solution, direct):
         assert fd.errornorm(expected, found) < 1e-3 * fd.norm(expected)
 
 
-@pytest.mark.filterwarnings("ignore:the mesh does not resolve")  # Both have the same coarse mesh.
+@pytest.mark.filterwarnings("ignore:the mesh does not resolve")  # Both solvers use this mesh.
 @pytest.mark.parametrize("case", [pytest.param(c, marks=MARKS.get(c, ())) for c in PROBLEMS])
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]
@@ -110,7 +110,7 @@ def test_a_new_initial_state_reuses_the_basis_and_the_factors(monkeypatch):
     problem = rod(mesh=mesh, initial=shape[0] + shape[1] * x, region=x < 0.5)
     solver = fdctrl.ControlSolver(problem, solver_parameters="subspace", **EARLY)
     first = solver.solve()
-    monkeypatch.setattr(corrections.Corrections, "__init__", None)  # It factorises in space.
+    monkeypatch.setattr(corrections.Corrections, "__init__", None)  # No new set-up is allowed.
     with monkeypatch.context() as patch:
         patch.setattr(projected, "Elimination", None)
         shape.assign((3.0, 0.0))

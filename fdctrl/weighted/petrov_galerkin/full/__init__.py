@@ -1,1 +1,1 @@
-"""The system on the whole mesh, solved by Firedrake: by a factorisation, or by multigrid."""
+"""The direct and multigrid solvers, which solve for every unknown of the extruded mesh."""

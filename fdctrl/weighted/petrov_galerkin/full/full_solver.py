@@ -10,23 +10,29 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.weighted.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.weighted.petrov_galerkin.full.levels import Levels
 from fdctrl.weighted.petrov_galerkin.full.solves import LinearSolve, NonlinearSolve, SystemSolve
-from fdctrl.weighted.petrov_galerkin.multigrid.grids import Grid, Resolution, coarser_grids
+from fdctrl.weighted.petrov_galerkin.multigrid.grids import (
+    CoarseningLimit,
+    SpatialGrid,
+    coarser_grids,
+)
 from fdctrl.weighted.solver_base.diagnostics import check_duality
 from fdctrl.weighted.solver_base.interface import Candidate, Offer, Outcome, Solver, SolverArguments
 from fdctrl.weighted.solver_base.memory import SystemSize, system_size
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.weighted.spacetime.weights import Exponent
 
-# Up to this memory the direct solver is preferred to multigrid: it is the more robust, and its
-# later solves are nearly free.
+# If the direct solver needs at most this many bytes, it is preferred to multigrid, because it is
+# more robust and its later solves are nearly free.
 _MOST_DIRECT_MEMORY = 2.5e9
-# A level that can be factorised in this memory needs no coarser one.
+# A level that can be factorised in this many bytes needs no coarser level.
 _CHEAP_MEMORY = 1e8
 _UNRESOLVED = "a coarser grid would not resolve the weights at the stop. Pass an earlier stop"
 _HIERARCHY = "MeshHierarchy(coarse_mesh, refinements)[-1]"
 
 
 class FullCandidate(Candidate):
+    """Offers the direct solver, or multigrid with as many levels as are useful."""
+
     presets = "direct", "multigrid"
 
     @property
@@ -48,23 +54,27 @@ class FullCandidate(Candidate):
         deepest = self._deepest(size)
         asked = self.arguments.parameters.preset == "multigrid"
         levels = deepest.cut(1)
-        small = levels.memory <= min(_MOST_DIRECT_MEMORY, self.available)
-        if deepest.multigrid and (asked or not (small or size.dimension == 1)):
-            resolution = Resolution(self.problem, exponent, times[-1], self.degree)
+        has_small_factors = levels.memory <= min(_MOST_DIRECT_MEMORY, self.available)
+        prefers_direct = has_small_factors or size.dimension == 1
+        wants_multigrid = asked or not prefers_direct
+        if deepest.multigrid and wants_multigrid:
+            limit = CoarseningLimit(self.problem, exponent, times[-1], self.degree)
             for depth, grid in enumerate(self._grids[1:], start=2):
-                cheap = levels.multigrid and levels.factor_memory < _CHEAP_MEMORY
-                if cheap or not resolution.suffices(grid):
+                is_coarse_enough = levels.multigrid and levels.factor_memory < _CHEAP_MEMORY
+                if is_coarse_enough or not limit.allows(grid):
                     break
                 levels = deepest.cut(depth)
-        if asked and not levels.multigrid and levels.memory <= self.available:
+        runs_direct_solver = not levels.multigrid and levels.memory <= self.available
+        if asked and runs_direct_solver:
             warn(f"the solve is direct, not multigrid: {_UNRESOLVED}")
         return self._offer(levels)
 
     @cached_property
-    def _grids(self) -> list[Grid]:
+    def _grids(self) -> list[SpatialGrid]:
+        """All the grids that the solve may use, from the finest to the coarsest."""
         problem = self.problem
         parameters = self.arguments.parameters
-        grids = [Grid(problem.mesh, self.degree)]
+        grids = [SpatialGrid(problem.mesh, self.degree)]
         asked = parameters.preset == "multigrid"
         if any(problem.place.driven):
             if asked:
@@ -79,6 +89,7 @@ class FullCandidate(Candidate):
         return grids
 
     def _deepest(self, size: SystemSize) -> Levels:
+        """Return the levels that use every grid, for a system with the layers of `size`."""
         in_time = size.layers, size.time_degree
         sizes = [system_size(self.problem, degree, *in_time, mesh) for mesh, degree in self._grids]
         return Levels(self.arguments.parameters, self._grids, sizes)
@@ -101,6 +112,8 @@ class FullCandidate(Candidate):
 
 
 class FullSolver(Solver):
+    """The direct or multigrid solver. `system` holds the forms and the unknown."""
+
     def __init__(
         self,
         problem: FrozenProblem,
@@ -114,20 +127,21 @@ class FullSolver(Solver):
         self.unknowns = self.system.unknown.function_space().dim()
         kind = LinearSolve if self._linear else NonlinearSolve
         self._solve: SystemSolve = kind(self.system, levels, arguments)
-        self._note_the_solver()
+        self._update_attributes()
 
     def solve(self, deviation: Expr) -> Outcome:
         self.system.set_initial(deviation)
         try:
             history = self._solve.solve()
         finally:
-            self._note_the_solver()  # A retry may have replaced the solver.
+            self._update_attributes()  # A retry may have replaced the solver.
         fields = self.system.fields()
         if self._linear:
             check_duality(fields)
         return Outcome(fields, history)
 
-    def _note_the_solver(self) -> None:
+    def _update_attributes(self) -> None:
+        """Make `solver` and `preset` describe the solver that is in use."""
         self.solver = self._solve.solver
         levels = self._solve.levels
         self.preset = None if levels.parameters.replaces_preset else levels.name

@@ -7,15 +7,15 @@ from petsctools import flatten_parameters
 
 from fdctrl.numerics.algebra.sparse_solver import PORD, SCOTCH
 from fdctrl.numerics.support.machine import available_memory
-from fdctrl.weighted.petrov_galerkin.multigrid.grids import Grid
+from fdctrl.weighted.petrov_galerkin.multigrid.grids import SpatialGrid
 from fdctrl.weighted.solver_base.memory import SystemSize
 from fdctrl.weighted.solver_base.presets import DIRECT, FACTORISATION, SolverParameters
 
-# Fitted to the peaks that docs/speed.md gives.
+# These four constants are fitted to the peak memory that docs/speed.md gives.
 _BYTES_PER_FACTOR_ENTRY = 7.5
-_BYTES_PER_STORED_UNKNOWN = 2000
+_BYTES_PER_STORED_UNKNOWN = 2000  # The assembled matrix and the vectors of a direct solve.
 _BYTES_PER_MULTIGRID_UNKNOWN = 700
-_BYTES_PER_CHANGING_UNKNOWN = 1000
+_BYTES_PER_CHANGING_UNKNOWN = 1000  # Multigrid needs this much more if the operator changes.
 # MUMPS's PORD ordering is best for large systems, but aborts on a tiny, nearly dense one.
 _FEWEST_UNKNOWNS_FOR_PORD = 20_000
 _MULTIGRID = {
@@ -34,10 +34,10 @@ _MULTIGRID = {
 
 @dataclass(frozen=True)
 class Levels:
-    """The grids from finest to coarsest. With only one grid, the solve is direct."""
+    """The grids from finest to coarsest, and their systems' sizes. One grid is a direct solve."""
 
     parameters: SolverParameters
-    grids: list[Grid]
+    grids: list[SpatialGrid]
     sizes: list[SystemSize]
 
     @property
@@ -56,11 +56,15 @@ class Levels:
 
     @property
     def factor_memory(self) -> float:
+        """The bytes that the direct solve on the coarsest grid needs."""
         return _direct_memory(self.sizes[-1])
 
     @property
     def memory(self) -> float:
-        return self.factor_memory + self.multigrid * _multigrid_memory(self.sizes[0])
+        """The bytes that the whole solve needs."""
+        if not self.multigrid:
+            return self.factor_memory
+        return self.factor_memory + _multigrid_memory(self.sizes[0])
 
     @property
     def name(self) -> str:
@@ -71,14 +75,17 @@ class Levels:
         """A rough time on one core, fitted to the runs that docs/speed.md gives."""
         fine = self.sizes[0]
         factorising = 10 * (self.factor_memory / 1e9) ** 1.4
-        cycling = self.multigrid * (factorising / 2 + 1e-5 * fine.components**0.5 * fine.unknowns)
+        cycling = 0.0
+        if self.multigrid:
+            cycling = factorising / 2 + 1e-5 * fine.components**0.5 * fine.unknowns
         return (factorising + cycling) * (1 if fine.steady else 1.5)
 
     def cut(self, depth: int) -> Self:
+        """Return the finest `depth` levels."""
         return replace(self, grids=self.grids[:depth], sizes=self.sizes[:depth])
 
     def shallower(self) -> Self | None:
-        """Return the levels without the coarsest, or None if direct already or short of memory."""
+        """Return the levels without the coarsest, or None if none remain or they would not fit."""
         if not self.multigrid:
             return None
         other = self.cut(len(self.grids) - 1)
@@ -86,24 +93,28 @@ class Levels:
 
 
 def _direct_memory(size: SystemSize) -> float:
-    """Estimate a direct solve's memory from nested dissection's fill on a roughly cubic domain."""
+    """Estimate a direct solve's memory from the fill of nested dissection on a cubic domain.
+
+    Each pass of the loop halves every part, in time or in space, whichever needs the smaller
+    separator. A separator's factor is dense, and couples it to the part's earlier separators.
+    """
     side = (size.in_space / size.components) ** (1 / size.dimension)
     in_space = size.components * max(side - 2, 1) ** size.dimension  # Interior nodes only.
     layers = float(size.layers)
     parts = 1
-    rim = 0.0
+    border = 0.0  # The unknowns of the earlier separators that touch one part.
     entries = 0.0
     while in_space > size.components or layers > 1:
         across = size.components * (in_space / size.components) ** (1 - 1 / size.dimension)
-        cut = across * 2 * size.time_degree * layers
-        if layers > 1 and in_space < cut:
-            cut = in_space
-            layers = layers / 2
+        separator = across * 2 * size.time_degree * layers
+        if layers > 1 and in_space < separator:
+            separator = in_space
+            layers /= 2
         else:
             in_space /= 2
-        entries += parts * cut * (cut / 2 + rim)
-        parts = 2 * parts
-        rim = 0.6 * rim + cut
+        entries += parts * separator * (separator / 2 + border)
+        parts *= 2
+        border = 0.6 * border + separator
     return _BYTES_PER_FACTOR_ENTRY * entries + _BYTES_PER_STORED_UNKNOWN * size.unknowns
 
 

@@ -18,24 +18,26 @@ from fdctrl.weighted.solver_base.nonlinear import (
     LIMITS,
     STAGE_TOLERANCE,
     Iteration,
+    guess_factor,
     solve_nonlinear,
 )
 
-_OPTIONS = {
+_NEWTON_OPTIONS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "none",
-    "snes_lag_preconditioner": -2,  # Never rebuilt, except by `_refresh`.
+    "snes_lag_preconditioner": -2,  # Only `_refresh` rebuilds the preconditioner.
     "ksp_rtol": 1e-6,
 }
-# A small change shows convergence only if the residual has fallen too.
+# A small change shows convergence only if the residual is below this fraction of the load too.
 _LARGEST_RESIDUAL = 1e-5
 _Reason = PETSc.SNES.ConvergedReason
 
 
 class SystemSolve(RetriedSolve):
-    """Solves the system for its present load, and keeps the preconditioner for the next one."""
+    """Solves the system for its present load, and keeps the preconditioner for later loads."""
 
-    options: ClassVar[dict[str, Any]] = {}  # They override the preset, but not the user's options.
+    # A subclass's PETSc options override those of the preset, but not those of the user.
+    options: ClassVar[dict[str, Any]] = {}
 
     def __init__(self, system: PetrovGalerkin, levels: Levels, arguments: SolverArguments) -> None:
         super().__init__()
@@ -76,6 +78,8 @@ class SystemSolve(RetriedSolve):
 
 
 class LinearSolve(SystemSolve):
+    """Solves the linear system, whose matrix is built from Kronecker products where possible."""
+
     def _build(self) -> fd.LinearVariationalSolver:
         system = self._system
         parameters = self.parameters
@@ -114,7 +118,7 @@ class LinearSolve(SystemSolve):
 class NonlinearSolve(SystemSolve):
     """Solves the nonlinear system, reusing old factors as the preconditioner until they fail."""
 
-    options = _OPTIONS | LIMITS
+    options = _NEWTON_OPTIONS | LIMITS
 
     def __init__(self, system: PetrovGalerkin, levels: Levels, arguments: SolverArguments) -> None:
         self._previous = fd.Function(system.unknown.function_space())
@@ -141,7 +145,6 @@ class NonlinearSolve(SystemSolve):
         self._needs_factors = True
 
     def solve(self) -> list[float]:
-        system = self._system
         load = self._system.load
         unknown = self._system.unknown
         whole = load.copy(deepcopy=True)
@@ -149,14 +152,15 @@ class NonlinearSolve(SystemSolve):
 
         def stage(iteration: Iteration, fraction: float, reached: float) -> bool:
             load.assign(fraction * whole)
-            unknown.assign(fraction / (reached or 1) * solved)
+            unknown.assign(guess_factor(fraction, reached) * solved)
             self._tolerance = self.solver.snes.stol if fraction == 1 else STAGE_TOLERANCE
             self._iteration = iteration
             try:
                 converged = self._iterate()
             except fd.ConvergenceError:
-                if (fraction, reached) == (1, 0) and not iteration.changes:
-                    raise  # The linearised problem is at fault.
+                is_first_stage = fraction == 1 and reached == 0
+                if is_first_stage and not iteration.changes:
+                    raise  # Even the linearised problem failed, so a smaller load would not help.
                 self.refactorise()
                 return False
             if converged:
@@ -165,7 +169,7 @@ class NonlinearSolve(SystemSolve):
 
         method = self._arguments.method
         limit = self.solver.snes.max_it
-        return solve_nonlinear(stage, method, limit, system.has_kinks)
+        return solve_nonlinear(stage, method, limit, self._system.has_kinks)
 
     def _iterate(self) -> bool:
         """Iterate from the current unknown, and return whether the iteration converged."""
@@ -184,7 +188,7 @@ class NonlinearSolve(SystemSolve):
         return self.solver.snes.getConvergedReason() != _Reason.DIVERGED_LINEAR_SOLVE
 
     def _refresh(self, ksp: PETSc.KSP, *_: PETSc.Vec) -> None:
-        """Before each linear solve, factorise anew if the last one failed."""
+        """Rebuild the preconditioner before a linear solve, if `refactorise` has asked for it."""
         self.has_old_factors = not self._needs_factors
         self._needs_factors = False
         if not self.has_old_factors:
@@ -192,6 +196,7 @@ class NonlinearSolve(SystemSolve):
             ksp.pc.setUp()
 
     def _test(self, snes: PETSc.SNES, step: int, norms: tuple[float, float, float]) -> int:
+        """Judge convergence for SNES. `norms` are those of the iterate, step and residual."""
         if step == 0:
             return _Reason.ITERATING
         system = self._system
@@ -199,11 +204,13 @@ class NonlinearSolve(SystemSolve):
             snes.getSolution().copy(unknown)
         self._previous -= system.unknown
         change = system.deviation_norm(self._previous)
-        change = self._iteration.record(change and change / system.deviation_norm(system.unknown))
+        if change:  # A zero solution has a zero change too.
+            change /= system.deviation_norm(system.unknown)
+        change = self._iteration.record(change)
         self._previous.assign(system.unknown)
 
         with system.load.dat.vec_ro as load:
-            balanced = norms[2] <= max(_LARGEST_RESIDUAL, self._tolerance) * load.norm()
-        if change <= self._tolerance and balanced:
+            has_small_residual = norms[2] <= max(_LARGEST_RESIDUAL, self._tolerance) * load.norm()
+        if change <= self._tolerance and has_small_residual:
             return _Reason.CONVERGED_SNORM_RELATIVE
         return _Reason.DIVERGED_MAX_IT if self._iteration.has_failed else _Reason.ITERATING

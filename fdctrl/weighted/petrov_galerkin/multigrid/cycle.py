@@ -11,14 +11,18 @@ from fdctrl.numerics.algebra.kronecker import Shell
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.weighted.petrov_galerkin.forms import PetrovGalerkin
 from fdctrl.weighted.petrov_galerkin.kronecker_matrix import KroneckerMatrix
-from fdctrl.weighted.petrov_galerkin.multigrid.grids import Grid, prolongation
+from fdctrl.weighted.petrov_galerkin.multigrid.grids import SpatialGrid, prolongation
 from fdctrl.weighted.petrov_galerkin.multigrid.smoother import PatchSmoother
 
 
 class Multigrid:
-    """The context of a Python preconditioner. Its `PCMG` has the prefix `multigrid_`."""
+    """A preconditioner that applies one cycle of PETSc's `PCMG`, with the prefix `multigrid_`.
 
-    def __init__(self, system: PetrovGalerkin, coarser: Sequence[Grid]) -> None:
+    This is the context of a PETSc preconditioner of the type "python", so PETSc calls its methods.
+    `coarser` holds the grids below the system's own, from fine to coarse.
+    """
+
+    def __init__(self, system: PetrovGalerkin, coarser: Sequence[SpatialGrid]) -> None:
         self._system = system
         self._coarser = coarser
         self._cycle: PETSc.PC | None = None
@@ -47,7 +51,12 @@ class Multigrid:
         self._residual, self._correction = operator.createVecs()
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
-        """Apply one cycle. It leaves the pressure unpinned, so convert from and to pinned form."""
+        """Apply one cycle to `residual`.
+
+        The outer system pins a flow's pressure at one node, but the cycle's matrix does not. So
+        the residual is first made orthogonal to that matrix's null vectors, by changing its pinned
+        entries. Afterwards null vectors are subtracted, to make the correction zero at the pins.
+        """
         assert self._cycle is not None
         layout = self._system.layout
         matrix = self._matrix
@@ -76,6 +85,8 @@ class Multigrid:
 
 
 def _set_smoother(ksp: PETSc.KSP, matrix: KroneckerMatrix) -> None:
+    """Give a level's `ksp` the action of `matrix`, with the patch smoother as preconditioner."""
+
     def shell(action: Callable[[np.ndarray], np.ndarray]) -> Shell:
         return Shell(lambda vector: action(vector.reshape(matrix.kronecker.shape)))
 
@@ -86,7 +97,7 @@ def _set_smoother(ksp: PETSc.KSP, matrix: KroneckerMatrix) -> None:
 
 
 def _pins(matrix: KroneckerMatrix) -> np.ndarray:
-    """Return a mask of the pressures to pin: at each time, where the scaled constant peaks."""
+    """Return a mask of the pressures to pin: for each time, where its null vector peaks."""
     free = matrix.free_pressures
     comm = matrix.kronecker.comm
     pins = np.zeros(matrix.kronecker.shape, dtype=bool)
@@ -98,7 +109,10 @@ def _pins(matrix: KroneckerMatrix) -> np.ndarray:
 
 
 def _at_all_times(transfer: PETSc.Mat, times: int, pins: np.ndarray | None) -> PETSc.Mat:
-    """Return `transfer` ⊗ I. Its transpose, the restriction, zeroes the coarse level's `pins`."""
+    """Return the prolongation `transfer` ⊗ I, where I acts on `times` time basis functions.
+
+    Its transpose is the restriction, which also zeroes the `pins` of the coarse level.
+    """
     fine, coarse = transfer.getLocalSize()
     rows = own_rows(transfer)
     overlap = Overlap(transfer.comm.tompi4py(), coarse, [rows])

@@ -23,26 +23,29 @@ from fdctrl.problem.rates import NodalRates
 from fdctrl.problem.state_space import StateSpace
 from fdctrl.weighted.spacetime.weights import Exponent
 
-_NODAL_RATE = 30  # The least nodal rate of quadratics is this multiple of ν/h².
-# The largest κh at which multigrid converged well: with κ due to χ/ν alone, and to ∇χ alone.
+_NODAL_RATE = 30  # For quadratic elements, `NodalRates.least` is this multiple of ν/h².
+# Multigrid converged well up to these values of κh. The first of each pair holds if κ is due to
+# χ/ν alone, and the second if κ is due to ∇χ alone.
 _LIMITS = 4.6, 6.3
 _LIMITS_FOR_FLOWS_AND_LINEARS = 4.1, 4.0
 
 
-class Grid(NamedTuple):
+class SpatialGrid(NamedTuple):
+    """A level of multigrid: a mesh in space, and the degree of the elements on it."""
+
     mesh: fd.MeshGeometry
     degree: int
 
 
-def coarser_grids(fine: Grid, least_degree: int) -> Iterator[Grid]:
+def coarser_grids(fine: SpatialGrid, least_degree: int) -> Iterator[SpatialGrid]:
     """Yield the coarser meshes of the hierarchy, and then lower degrees on the coarsest mesh."""
     mesh, degree = fine
     while (parent := parent_mesh(mesh)) is not None:
         mesh = parent
-        yield Grid(mesh, degree)
+        yield SpatialGrid(mesh, degree)
     while degree > least_degree:
         degree = max((degree + 1) // 2, least_degree)
-        yield Grid(mesh, degree)
+        yield SpatialGrid(mesh, degree)
 
 
 def prolongation(coarse: StateSpace, fine: StateSpace) -> PETSc.Mat:
@@ -55,25 +58,32 @@ def prolongation(coarse: StateSpace, fine: StateSpace) -> PETSc.Mat:
     return matrix
 
 
-class Resolution:
-    """Measures κh on the problem's own grid, where the data are, and scales it to others."""
+class CoarseningLimit:
+    """Decides which grids are fine enough to resolve the scaled fields at the stop.
+
+    κh is measured on the problem's own grid, where the data are given. On another grid it is taken
+    to be larger by the ratio of the node spacings.
+    """
 
     def __init__(
         self, problem: FrozenProblem, exponent: Exponent, stop: float, degree: int
     ) -> None:
         mesh = problem.mesh
-        self._flow = problem.model.has_pressure
+        self._is_flow = problem.model.has_pressure
         rate = NodalRates(problem.model, mesh, problem.target, problem.time, degree).least
         diffusive = math.sqrt(_NODAL_RATE * exponent.greatest / rate) if rate else math.inf
+        # This is |∇χ| h, from the largest variation of χ within a cell.
         rise = 2 / degree * largest(mesh.comm, np.ptp(Sampler(mesh, exponent.chi)(), axis=1))
-        self._waves = np.array([diffusive, rise]) / (problem.final_time - stop)
-        self._nodes = _nodes_across(Grid(mesh, degree))
+        self._kappa_h = np.array([diffusive, rise]) / (problem.final_time - stop)
+        self._nodes = _nodes_across(SpatialGrid(mesh, degree))
 
-    def suffices(self, grid: Grid) -> bool:
-        limits = _LIMITS_FOR_FLOWS_AND_LINEARS if self._flow or grid.degree == 1 else _LIMITS
-        return math.hypot(*self._waves / limits) * self._nodes <= _nodes_across(grid)
+    def allows(self, grid: SpatialGrid) -> bool:
+        """Return whether κh is small enough on `grid` for a useful coarse-grid correction."""
+        limits = _LIMITS_FOR_FLOWS_AND_LINEARS if self._is_flow or grid.degree == 1 else _LIMITS
+        return math.hypot(*self._kappa_h / limits) * self._nodes <= _nodes_across(grid)
 
 
-def _nodes_across(grid: Grid) -> float:
+def _nodes_across(grid: SpatialGrid) -> float:
+    """Return roughly how many nodes lie along one side of the domain."""
     mesh = grid.mesh
     return grid.degree * total_cells(mesh) ** (1 / mesh.topological_dimension)

@@ -13,8 +13,9 @@ from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
 from fdctrl.numerics.fem.numbering import Space, cell_nodes, global_numbers, local_size
 from fdctrl.problem.state_space import StateSpace
 
-# A relative singular value of ∇· below this belongs to an undetermined pressure mode.
-_NEGLIGIBLE = 1e-8
+# A singular value of ∇· below this fraction of the largest belongs to an undetermined pressure.
+_NEGLIGIBLE_SINGULAR_VALUE = 1e-8
+_ALL_CELLS = 1 - 1e-9  # A fraction of an unknown's cells above this is 1, apart from round-off.
 
 
 def vertex_patches(states: StateSpace) -> tuple[csr_array, csr_array]:
@@ -32,14 +33,17 @@ def vertex_patches(states: StateSpace) -> tuple[csr_array, csr_array]:
     in_cell.multTranspose(ones, shares)
     counts = shares.array_r.copy()
 
-    def marked(entries: np.ndarray, *, rim: bool) -> csr_array:
+    def marked(entries: np.ndarray, *, with_boundary: bool) -> csr_array:
+        """Mark the `entries` that are inside each patch, or inside it or on its boundary."""
         shares.array_w[:] = entries / counts
         fractions = touching.copy()
         fractions.diagonalScale(None, shares)
-        return own_rows(fractions) > (0 if rim else 1 - 1e-9)
+        return own_rows(fractions) > (0 if with_boundary else _ALL_CELLS)
 
     state = ~states.is_pressure & ~states.on_boundary
-    return marked(state, rim=states.has_pressure), marked(states.is_pressure, rim=False)
+    return marked(state, with_boundary=states.has_pressure), marked(
+        states.is_pressure, with_boundary=False
+    )
 
 
 def by_size(state: csr_array, pressure: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -90,17 +94,19 @@ def patch_modes(
     stiffness: csr_array,
     constraint: csr_array,
 ) -> PatchModes:
-    # The work is done in a basis that the mass matrix makes orthonormal.
+    """Return the patches' local bases. `state` and `pressure` are a pair from `by_size`."""
+    # The columns of `basis` are orthonormal in each patch's mass matrix.
     basis = np.linalg.inv(np.linalg.cholesky(_blocks(mass, state, state))).mT
     energy = basis.mT @ _blocks(stiffness, state, state) @ basis
     energy = (energy + energy.mT) / 2
     divergence = _blocks(constraint, pressure, state) @ basis
     kernel = np.linalg.svd(divergence).Vh[:, pressure.shape[1] :].mT
     modes = kernel @ np.linalg.eigh(kernel.mT @ energy @ kernel).eigenvectors
-    lifts = np.linalg.pinv(divergence, rtol=_NEGLIGIBLE)
+    lifts = np.linalg.pinv(divergence, rtol=_NEGLIGIBLE_SINGULAR_VALUE)
     return PatchModes(state, pressure, basis @ modes, basis @ lifts)
 
 
 def _blocks(matrix: csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return a dense block of `matrix` for each patch. The indices have a row for each patch."""
     i, j = np.broadcast_arrays(rows[:, :, np.newaxis], columns[:, np.newaxis])
     return matrix[i.ravel(), j.ravel()].reshape(i.shape) if i.size else np.zeros(i.shape)

@@ -16,11 +16,13 @@ from fdctrl.weighted.petrov_galerkin.multigrid.patches import by_size, patch_mod
 class PatchSmoother:
     """An additive Schwarz smoother, which averages the patches' corrections to a residual.
 
-    In a patch's modes Z, each S ⊗ T is replaced by diag(ZᵀS Z) ⊗ T, which leaves one banded
-    system in time for each mode. That is exact for steady data and uniform weights, away from
-    the edge of ω. It needs far less time and memory than an exact factorisation of each patch.
+    The system's matrix A is a sum of terms S ⊗ T, with S in space and T in time. In a patch's
+    modes Z, each term is replaced by diag(ZᵀS Z) ⊗ T, which leaves one banded system in time for
+    each mode. This approximation is exact for steady data and uniform weights, away from the edge
+    of ω. It needs far less time and memory than an exact factorisation of each patch.
 
-    For a flow, with the constraint D ⊗ C and its lifts Y, the velocity is Z a + Y g, where
+    A flow has the constraint D ⊗ C, and lifts Y with D Y = I. For the residuals r_y and r_q of
+    the momentum and the constraint, the velocity Z a + Y g and the pressure q solve
 
         g = C⁻¹ r_q,    Zᵀ A (Z a + Y g) = Zᵀ r_y,    C q = Yᵀ (r_y − A (Z a + Y g)).
     """
@@ -38,10 +40,11 @@ class PatchSmoother:
             for state, pressure in by_size(*map(overlap.renumbered, marks))
         ]
 
-        diagonals = []
-        to_modes = []
-        to_lifts = []
-        among_lifts = []
+        # Each list has one entry for each term's spatial matrix S.
+        diagonals = []  # diag(ZᵀS Z)
+        to_modes = []  # ZᵀS Y
+        to_lifts = []  # YᵀS Z
+        among_lifts = []  # YᵀS Y
         for term in matrix.kronecker.terms:
             space = overlap.block(term.space)
             parts = [(g.modes, g.blocks(space), g.lifts) for g in groups]
@@ -57,14 +60,14 @@ class PatchSmoother:
         pressure = _joined([g.pressure for g in groups])
         counts = np.bincount(np.concatenate([state, pressure]), minlength=overlap.size)
         counts = overlap.collect(counts[:, np.newaxis].astype(float))
-        self._weights = 1 / np.maximum(counts, 1)
+        self._weights = 1 / np.maximum(counts, 1)  # They average over an unknown's patches.
         gather = scipy.sparse.eye_array(overlap.size, format="csr")
         self._modes = _diagonal_of([g.modes.mT for g in groups]) @ gather[state]
         self._lifts = _diagonal_of([g.lifts.mT for g in groups]) @ gather[state]
         self._pressures = gather[pressure]
-        self._inverse = None
+        self._inverse_constraint = None
         if constraint:
-            self._inverse = np.linalg.inv(constraint.time.toarray()).T
+            self._inverse_constraint = np.linalg.inv(constraint.time.toarray()).T
             self._to_modes, self._to_lifts, self._among_lifts = (
                 LocalSum(spaces, times) for spaces in (to_modes, to_lifts, among_lifts)
             )
@@ -72,23 +75,24 @@ class PatchSmoother:
     def __call__(self, residual: np.ndarray) -> np.ndarray:
         residual = self._overlap.spread(residual)
         amplitudes = self._modes @ residual
-        if self._inverse is None:
+        if self._inverse_constraint is None:
             self._factors.solve(amplitudes)
             correction = self._modes.T @ amplitudes
         else:
-            lifted = self._pressures @ residual @ self._inverse
+            lifted = self._pressures @ residual @ self._inverse_constraint
             amplitudes -= self._to_modes(lifted)
             self._factors.solve(amplitudes)
             forces = self._lifts @ residual - self._to_lifts(amplitudes) - self._among_lifts(lifted)
             correction = self._modes.T @ amplitudes
             correction += self._lifts.T @ lifted
-            correction += self._pressures.T @ (forces @ self._inverse)
+            correction += self._pressures.T @ (forces @ self._inverse_constraint)
         correction = self._overlap.collect(correction)
         correction *= self._weights
         return correction
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Flatten and concatenate the arrays, of which a rank without patches has none."""
     return np.concatenate([np.empty(0, dtype=int), *(array.ravel() for array in arrays)])
 
 

@@ -8,21 +8,21 @@ from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
 from fdctrl.weighted.spacetime.weights import Units
 
-_SHIFTS = 3
-_SEEDING_ROUNDS = 3
+_SHIFTS = 3  # The number of shifts σ, each of which needs a sparse solver.
+_SEEDING_ROUNDS = 3  # The first basis vectors are smoothed this many times.
 
 
 def reduced_model(terms: SystemTerms, options: Options | None) -> ReducedModel:
-    """Return a model with an empty basis, whose few shifts span the rates of the time layers."""
+    """Return a model with an empty basis, whose shifts span the rates 2/Δt of the layers."""
     rates = 2 / np.diff(terms.domain.times)
     shifts = np.unique(np.geomspace(rates.min(), max(rates.max() / 4, rates.min()), _SHIFTS))
     traces = terms.system.traces
-    boundary_mass = traces and _boundary_length(terms) * traces.mass
+    boundary_mass = None if traces is None else _boundary_length(terms) * traces.mass
     return ReducedModel(terms.system, shifts, terms.stiffness, boundary_mass, options)
 
 
 def _boundary_length(terms: SystemTerms) -> float:
-    """Return the factor that gives norms on the boundary the same units as those in E."""
+    """Return the factor that gives the boundary's mass matrix the units of the matrix E."""
     return Units.natural(terms.problem).length * terms.problem.mean_capacity
 
 
@@ -38,19 +38,19 @@ class Corrections:
         self.model = model
         rule = terms.rule
         self._traces = terms.system.traces
-        self._length = _boundary_length(terms)
+        self._boundary_length = _boundary_length(terms)
         rates = 2 / np.diff(terms.domain.times)
-        shifts = model.shifts
 
         # Assign each time basis function to the layer that contains its node, or starts there.
         layers = np.arange(len(rates)).repeat(rule.state.stride)
         layers = np.concatenate([layers, layers, layers[-1:]])
-        self._nearest = abs(np.log(rates[layers, np.newaxis] / shifts)).argmin(axis=1)
-        self._of_state = np.arange(rule.size) >= rule.state.size  # p̂ tests the state equation.
-        tau = terms.domain.final_time - np.concatenate([rule.state.nodes, rule.adjoint.nodes])
-        self._lengths = 2 / rates[layers] / rule.state.stride
-        self._scales = 1 / (np.sqrt(self._lengths) * terms.domain.units.weight_ratio(tau))
-        self._tau = tau
+        # Each array below has an entry for each time basis function, and so for each row.
+        self._nearest_shift = abs(np.log(rates[layers, np.newaxis] / model.shifts)).argmin(axis=1)
+        self._is_state_equation = np.arange(rule.size) >= rule.state.size  # p̂ tests that equation.
+        nodes = np.concatenate([rule.state.nodes, rule.adjoint.nodes])
+        self._tau = terms.domain.final_time - nodes
+        self._durations = 2 / rates[layers] / rule.state.stride
+        self._scales = 1 / (np.sqrt(self._durations) * terms.domain.units.weight_ratio(self._tau))
 
     def seeds(self, load: np.ndarray) -> np.ndarray:
         """Return the first basis vectors: the initial state, and smoothed responses to its load."""
@@ -69,15 +69,18 @@ class Corrections:
     def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the estimated errors in p̂ and û, and in a boundary control's trace (or None).
 
-        They are scaled so that their squared norms add up to an error in the cost.
+        A row of the adjoint equation's residual gives an error in p̂, and a row of the state
+        equation's gives one in û. The rows are scaled so that the sum of their squared norms in
+        space approximates the squared norm over space and time.
         """
         vectors = np.empty_like(residual)
-        on_boundary = residual[~self._of_state]
+        on_boundary = residual[~self._is_state_equation]
         for n, shift in enumerate(self.model.shifts):
-            for of_state in (False, True):
-                rows = np.flatnonzero((self._nearest == n) & (self._of_state == of_state))
-                vectors[rows] = self.model.solve(residual[rows], n, adjoint=not of_state)
-                if self._traces and not of_state:
+            for is_state_equation in (False, True):
+                of_equation = self._is_state_equation == is_state_equation
+                rows = np.flatnonzero(of_equation & (self._nearest_shift == n))
+                vectors[rows] = self.model.solve(residual[rows], n, adjoint=not is_state_equation)
+                if self._traces and not is_state_equation:
                     # A flow's residual lacks the pressure, which the solve has just supplied.
                     transpose = self.model.shifted(shift).transpose()
                     on_boundary[rows] -= multiply(transpose, vectors[rows])
@@ -85,13 +88,14 @@ class Corrections:
         vectors[:, self._states.is_pressure] = 0.0
         if not self._traces:
             return vectors, None
-        own = ~self._of_state
+        of_adjoint = ~self._is_state_equation
         controls = self._terms.system.controls
-        costs = self._terms.domain.optimality.cost_factor(self._tau[own]) * self._lengths[own]
+        optimality = self._terms.domain.optimality
+        costs = optimality.cost_factor(self._tau[of_adjoint]) * self._durations[of_adjoint]
         traces = self._traces.representing(on_boundary)
         is_state = ~self._states.is_pressure
         traces[:, is_state] = controls.fields(controls.coefficients(traces[:, is_state]))
-        return vectors, traces / np.sqrt(self._length * costs)[:, np.newaxis]
+        return vectors, traces / np.sqrt(self._boundary_length * costs)[:, np.newaxis]
 
     def lifted(self, traces: np.ndarray) -> np.ndarray:
         """Extend the boundary values `traces` smoothly into the domain."""
@@ -105,9 +109,9 @@ class Corrections:
         Backward Euler steps of length 1/σ carry the residual to T. The weights must be uniform.
         """
         terms = self._terms
-        domain = self._terms.domain
+        domain = terms.domain
         shift = self.model.shifts[0]
-        tau = self._tau[self._of_state]
+        tau = self._tau[self._is_state_equation]
         weights = np.exp(-float(domain.base_chi) / tau) / domain.units.weight_ratio(tau)
         steps_left = np.maximum(np.rint(tau * shift), 1)
         state = np.zeros((1, residual.shape[1]))

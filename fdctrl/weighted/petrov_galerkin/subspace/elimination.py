@@ -23,18 +23,27 @@ _MOST_TERMS_TO_PAIR = 4
 
 
 class DenseTerm(NamedTuple):
+    """A `LayerTerm` whose spatial matrix has been projected onto the basis."""
+
     space: np.ndarray
     time: np.ndarray  # Indexed by [layer, test function, trial function].
 
 
-class _Layer(NamedTuple):
+class _LayerFactors(NamedTuple):
+    """The dense factors that the elimination of one time layer leaves."""
+
     state_root: np.ndarray  # The lower Cholesky factor of C_u, or of its matrix in time.
     root: np.ndarray  # The upper Cholesky factor of the block for p̂ without the first time node.
     link: np.ndarray  # root⁻ᵀ times the block that couples those nodes to the layer's first node.
 
 
 class Elimination:
-    """The projected system. Its methods raise `LinAlgError` if round-off makes it indefinite."""
+    """The projected system. Its methods raise `LinAlgError` if round-off makes it indefinite.
+
+    `couplings`, `state_costs` and `adjoint_costs` are the terms of B, C_u and C_p. `stiffness` is
+    the projected operator. `is_lift` marks the basis vectors that û may use but p̂ may not, because
+    they do not vanish on the controlled boundary.
+    """
 
     def __init__(
         self,
@@ -55,24 +64,26 @@ class Elimination:
         self._state_costs = [DenseTerm(u.T @ space @ u, time) for space, time in state_costs]
         self._adjoint_costs = [DenseTerm(p.T @ space @ p, time) for space, time in adjoint_costs]
         self._pairs: dict[tuple[tuple[int, ...], ...], np.ndarray] = {}
-        self._count, _, self._degree = couplings[0].time.shape
-        self._layers: list[_Layer] = []
+        self._count, _, self._degree = couplings[0].time.shape  # The layers, and the time degree.
+        self._layers: list[_LayerFactors] = []
 
     def factorise(self) -> None:
+        """Compute and store the factors that `solve` needs."""
         for layer, schur in self._backwards():
             self._layers.insert(0, layer)
             if len(self._layers) == self._count:
                 self._first_root = cholesky(schur, check_finite=False)
 
     def gains(self, outputs: np.ndarray) -> np.ndarray:
-        """Return, for each node, the response to unit loads in a system begun there.
+        """Return a matrix for each time node, which maps a load at that node to its response.
 
-        The response is `outputs` times p̂ at that node or, if there are lifts, times their part of
-        û just after it.
+        The load is the initial load of the system that starts at that node. The response is
+        `outputs` times p̂ at the node. If there are lifts, it is instead `outputs` times the lifts'
+        coefficients in û just after the node.
         """
         p = self._to_adjoint
         nodes = self._count + 1
-        inner = p[p.any(axis=1)]  # From the eigenbasis back to the basis vectors that are no lifts.
+        inner = p[p.any(axis=1)]  # This maps the eigenbasis to the interior basis vectors.
         lifts = len(p) - len(inner)
         gains = np.zeros((nodes, len(outputs), len(inner)))
         # Without lifts the response is symmetric, so one solve for each output is enough.
@@ -89,8 +100,8 @@ class Elimination:
                 gains[n] = (inner @ adjoint).T
         return gains
 
-    def _first_state(self, n: int, layer: _Layer, adjoint: np.ndarray) -> np.ndarray:
-        """Return û at the start of layer n, for each column of values of p̂ there."""
+    def _first_state(self, n: int, layer: _LayerFactors, adjoint: np.ndarray) -> np.ndarray:
+        """Return û at the start of layer n, for each column of values of p̂ at that time."""
         rest = -solve_triangular(layer.root, layer.link @ adjoint)
         nodes = np.vstack([adjoint, rest]).reshape(self._degree + 1, *adjoint.shape)
         loads = np.sum([np.tensordot(t[n].T, s.T @ nodes, 1) for s, t in self._couplings], 0)
@@ -98,8 +109,8 @@ class Elimination:
         basis = TimeBasis(np.array([0.0, 1.0]), discontinuous_in_time(self._degree - 1))
         return np.tensordot(basis.table(np.zeros(1))[0], state.reshape(loads.shape), 1)
 
-    def _backwards(self) -> Iterator[tuple[_Layer, np.ndarray]]:
-        """Yield each layer's factors, from the last, with the Schur complement at its start."""
+    def _backwards(self) -> Iterator[tuple[_LayerFactors, np.ndarray]]:
+        """Yield each layer's factors and the Schur complement at its start, last layer first."""
         size = self._to_adjoint.shape[1]
         schur = np.zeros((size, size))
         for layer in reversed(range(self._count)):
@@ -109,7 +120,7 @@ class Elimination:
             root = cholesky(matrix[size:, size:].T, check_finite=False)
             link = dtrsm(1.0, root, matrix[:size, size:].T, trans_a=True)
             schur = matrix[:size, :size] - link.T @ link
-            yield _Layer(state_root, root, link), schur
+            yield _LayerFactors(state_root, root, link), schur
         self._pairs.clear()
 
     def solve(self, loads: np.ndarray) -> np.ndarray:
@@ -122,16 +133,15 @@ class Elimination:
         return np.vstack([state @ self._to_state.T, adjoint @ self._to_adjoint.T])
 
     def _state_root(self, layer: int) -> np.ndarray:
+        """Return the lower Cholesky factor of C_u on one layer."""
         if len(self._state_costs) == 1:  # The spatial matrix of C_u is then the identity.
             return np.linalg.cholesky(self._state_costs[0].time[layer])
         return np.linalg.cholesky(sum(np.kron(t[layer], space) for space, t in self._state_costs))
 
     def _adjoint_matrix(self, layer: int, state_root: np.ndarray) -> np.ndarray:
         """Return B C_u⁻¹ Bᵀ + C_p on one layer."""
-        acting, costs = (
-            tuple(i for i, term in enumerate(terms) if term.time[layer].any())
-            for terms in (self._couplings, self._adjoint_costs)
-        )
+        acting = _nonzero_on(layer, self._couplings)
+        costs = _nonzero_on(layer, self._adjoint_costs)
         times = np.array([self._couplings[i].time[layer] for i in acting])
         cost_times = [self._adjoint_costs[i].time[layer] for i in costs]
         if len(self._state_costs) == 1 and len(acting) <= _MOST_TERMS_TO_PAIR:
@@ -139,14 +149,14 @@ class Elimination:
             pairs = [a @ b.T for a in times for b in times]
             return _kronecker_sum(pairs + cost_times, self._paired(acting, costs))
         transposed = _kronecker_sum(times.mT, [self._couplings[i].space.T for i in acting])
-        scaled = _below(state_root, transposed)
+        scaled = _solve_lower(state_root, transposed)
         matrix = scaled.T @ scaled
         if costs:
             matrix += _kronecker_sum(cost_times, [self._adjoint_costs[i].space for i in costs])
         return matrix
 
     def _paired(self, acting: tuple[int, ...], costs: tuple[int, ...]) -> np.ndarray:
-        """Stack the couplings' spatial products S_i S_jᵀ and the cost matrices, with caching."""
+        """Stack the couplings' products S_i S_jᵀ and the cost matrices. The last stack is kept."""
         if (acting, costs) not in self._pairs:
             spaces = [self._couplings[i].space for i in acting]
             pairs = [a @ b.T for a in spaces for b in spaces]
@@ -159,7 +169,10 @@ class Elimination:
         loads = loads.reshape(len(self._layers), self._degree, -1)
         roots = [layer.state_root for layer in self._layers]
         return np.array(
-            [_below(r, _below(r, g), transposed=True) for r, g in zip(roots, loads, strict=True)]
+            [
+                _solve_lower(r, _solve_lower(r, g), transposed=True)
+                for r, g in zip(roots, loads, strict=True)
+            ]
         )
 
     def _coupled(self, state: np.ndarray) -> np.ndarray:
@@ -177,17 +190,25 @@ class Elimination:
         return np.sum([time.mT @ (adjoint @ space)[nodes] for space, time in self._couplings], 0)
 
     def _solve_adjoint(self, loads: np.ndarray) -> np.ndarray:
+        """Return (B C_u⁻¹ Bᵀ + C_p)⁻¹ `loads`, by a sweep backwards in time and one forwards."""
         k = self._degree
         values = loads.copy()
         spans = [slice(k * n + 1, k * n + k + 1) for n in range(len(self._layers))]
         for (_, root, link), span in zip(self._layers[::-1], spans[::-1], strict=True):
-            values[span] = _below(root.T, values[span])
+            values[span] = _solve_lower(root.T, values[span])
             values[span.start - 1] -= values[span].ravel() @ link
-        values[0] = _below(self._first_root.T, _below(self._first_root.T, values[0]), True)
+        values[0] = _solve_lower(
+            self._first_root.T, _solve_lower(self._first_root.T, values[0]), True
+        )
         for (_, root, link), span in zip(self._layers, spans, strict=True):
             rest = values[span] - (link @ values[span.start - 1]).reshape(k, -1)
-            values[span] = _below(root.T, rest, transposed=True)
+            values[span] = _solve_lower(root.T, rest, transposed=True)
         return values
+
+
+def _nonzero_on(layer: int, terms: Sequence[DenseTerm]) -> tuple[int, ...]:
+    """Return the indices of the terms that do not vanish on this layer."""
+    return tuple(i for i, term in enumerate(terms) if term.time[layer].any())
 
 
 def _kronecker_sum(times: ArrayLike, spaces: ArrayLike) -> np.ndarray:
@@ -198,7 +219,7 @@ def _kronecker_sum(times: ArrayLike, spaces: ArrayLike) -> np.ndarray:
     return blocks.reshape(rows * height, columns * width)
 
 
-def _below(root: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:
-    """Return (root ⊗ I)⁻¹ values, for a lower triangular `root` and an I of matching size."""
+def _solve_lower(root: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Return (root ⊗ I)⁻¹ values, or the same with rootᵀ. `root` is lower triangular."""
     flat = values.reshape(len(root), -1).T  # Transposing gives both arrays BLAS's column order.
     return dtrsm(1.0, root.T, flat, side=1, trans_a=transposed).T.reshape(values.shape)

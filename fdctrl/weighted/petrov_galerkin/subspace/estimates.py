@@ -4,14 +4,14 @@ import math
 
 from fdctrl.weighted.solver_base.memory import SystemSize, spatial_factor_memory
 
-# Fitted to the runs that docs/speed.md gives.
-_SPARE_VECTORS = 100
+# All these constants are fitted to the runs that docs/speed.md gives.
+_SPARE_VECTORS = 100  # The basis needs this many vectors besides those for the slow modes.
 _VECTORS_PER_MODE = 1.1
 _DENSE_OPERATIONS_PER_SECOND = 25e9
-_SECONDS_PER_BASIS_ENTRY = 8e-7
+_SECONDS_PER_BASIS_ENTRY = 8e-7  # The time of the sparse solves, for each entry of each vector.
 _SET_UP_SECONDS = 0.2
-_BYTES_PER_UNKNOWN_IN_SPACE = 2500  # The mesh, and the sparse matrices.
-_COPIES_OF_THE_UNKNOWN = 7
+_BYTES_PER_UNKNOWN_IN_SPACE = 2500  # This covers the mesh and the sparse matrices.
+_COPIES_OF_THE_UNKNOWN = 7  # A solve holds this many arrays of the size of the whole system.
 
 
 def vectors_needed(size: SystemSize, modes: float) -> int:
@@ -22,7 +22,8 @@ def vectors_needed(size: SystemSize, modes: float) -> int:
 def subspace_memory(size: SystemSize, vectors: int) -> float:
     """Estimate the memory of a solve with this many basis vectors, in bytes over all ranks."""
     k = size.time_degree
-    dense = (size.layers * (k * k + k + (not size.steady)) + 5 * (k + 1) ** 2) * vectors**2
+    blocks_per_layer = k * k + k + (0 if size.steady else 1)
+    dense = (size.layers * blocks_per_layer + 5 * (k + 1) ** 2) * vectors**2
     arrays = _COPIES_OF_THE_UNKNOWN * size.unknowns + size.in_space * vectors
     sparse = 3 * spatial_factor_memory(size) + _BYTES_PER_UNKNOWN_IN_SPACE * size.in_space
     return 8 * (dense + arrays) + sparse
@@ -30,6 +31,7 @@ def subspace_memory(size: SystemSize, vectors: int) -> float:
 
 def most_vectors(size: SystemSize, memory: float) -> int:
     """Return the size of the largest basis that fits in `memory` bytes."""
+    # The memory is a quadratic in the number of vectors, so three values give its coefficients.
     fixed, one, two = (subspace_memory(size, vectors) for vectors in range(3))
     square = (two - 2 * one + fixed) / 2
     linear = one - fixed - square

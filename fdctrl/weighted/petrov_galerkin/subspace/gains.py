@@ -1,4 +1,4 @@
-"""The gains of a feedback law, in as few vectors as hold them."""
+"""The gains of a feedback law, compressed to as few finite element vectors as possible."""
 
 import numpy as np
 from mpi4py import MPI
@@ -11,15 +11,16 @@ from fdctrl.weighted.feedback.closed_loop import Gains
 from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
-# A direction is left out if its eigenvalue in a Gram matrix is below this part of the largest.
-_NEGLIGIBLE = 1e-14
+# A direction is left out if its eigenvalue in a Gram matrix is below this fraction of the largest.
+_NEGLIGIBLE_EIGENVALUE = 1e-14
 
 
 def feedback_gains(model: ReducedModel, domain: WeightedCylinder) -> Gains:
     """Return the gains on the basis of `model`, at each time node of `domain`.
 
-    Only the fields that differ where the control acts are kept as outputs. With m actuators there
-    are m of them, so the law measures at most m vectors for each time.
+    Fields that agree where the control acts give the same control, so the gains' outputs span only
+    the range of the control's cost matrix. With m actuators that range has the dimension m, and
+    the law measures at most m vectors for each time.
     """
     basis = model.basis
     states = model.states
@@ -31,7 +32,7 @@ def feedback_gains(model: ReducedModel, domain: WeightedCylinder) -> Gains:
     matrices = system.gains(outputs)
     if model.system.problem.span.shapes:
         rows = matrices.reshape(-1, len(measured))
-        # The gains grow steeply towards the stop, and the early ones matter as much as the late.
+        # The gains grow steeply towards the stop. Normalising them keeps the early ones accurate.
         rows = rows / np.linalg.norm(rows, axis=1, keepdims=True).clip(np.finfo(float).tiny)
         directions = _main_directions(basis.comm, rows.T @ rows)
         matrices = matrices @ directions.T
@@ -39,7 +40,7 @@ def feedback_gains(model: ReducedModel, domain: WeightedCylinder) -> Gains:
 
     vectors = basis.expand(measured)
     is_state = ~states.is_pressure
-    if states.model.mass:  # The gains take E u, but a law measures the moments M u.
+    if states.model.mass:  # The gains act on E u, but a law measures M u, with the L² mass M.
         mass = SparseSolver(states.mass.copy(), np.flatnonzero(states.is_pressure), "cg")
         vectors = mass.solve(multiply(states.capacity, vectors))
     controls = basis.expand(outputs @ acting)[:, is_state]
@@ -51,6 +52,6 @@ def _main_directions(comm: MPI.Comm, gram: np.ndarray) -> np.ndarray:
 
     def directions() -> np.ndarray:
         values, vectors = np.linalg.eigh(gram)
-        return vectors.T[values >= _NEGLIGIBLE * values[-1]]
+        return vectors.T[values >= _NEGLIGIBLE_EIGENVALUE * values[-1]]
 
     return on_root(comm, directions)

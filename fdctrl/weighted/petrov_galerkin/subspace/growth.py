@@ -13,22 +13,23 @@ from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
 from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
 
-# Each enlargement adds this many vectors, or this fraction of the basis if that is more.
-_FEWEST_NEW_VECTORS = 110
-_GROWTH = 0.25
-_DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly how many vectors from one residual are worth adding.
-_SMOOTHINGS = 2  # Each of them comes with this many smoothed copies.
-_NEARLY_DONE = 4.0  # No copies are needed to cut the error in y(T) by this factor.
-_MOST_REFINEMENTS = 10
-_SMALL_BASIS = 150
-_SHARE_OF_THE_STOP = 0.15
-_LARGEST_COMPLETE_BASIS = 300  # One factorisation of this size is quicker than growing a basis.
+# An enlargement may add this many vectors, or the following fraction of the basis if that is more.
+_NEW_VECTORS = 110
+_NEW_FRACTION = 0.25
+_DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly this many vectors from one residual are worth adding.
+_SMOOTHINGS = 2  # Each of those vectors comes with this many smoothed copies.
+_NEARLY_DONE = 4.0  # If the miss in y(T) is at most this, an enlargement needs no smoothed copies.
+_MOST_REFINEMENTS = 10  # This limits the steps of iterative refinement on the final basis.
+_SMALL_BASIS = 150  # A basis with fewer vectors is cheap to enlarge.
+_SHARE_OF_THE_STOP = 0.15  # The basis may always cause this fraction of the stop's error in y(T).
+# Up to this many unknowns in space, one solve on the whole space is quicker than growing a basis.
+_LARGEST_COMPLETE_BASIS = 300
 
 
 class Accuracy(NamedTuple):
     """The tolerances at which a solve has converged."""
 
-    error: float  # The estimated error of û and p̂, relative to √(2J).
+    error: float  # The estimated relative error of û and p̂, in the norm √(2J) of the cost.
     change: float  # The last relative change of y − ȳ.
     final_error: float = math.inf  # The estimated error that the basis causes in y(T).
     small_basis_error: float = math.inf  # A tighter `error`, for as long as the basis is small.
@@ -45,8 +46,12 @@ class BasisTooLarge(MemoryError):
     """The basis has reached `Limits.vectors`, and is still not accurate."""
 
 
-class Growth:
-    """Grows `basis` from the `corrections`. `error` is the last error estimate from `enlarge`."""
+class BasisGrowth:
+    """Estimates the error of a solution on the basis, and enlarges the basis if that is needed.
+
+    Attributes:
+        error: the last estimate of the relative error, as `Accuracy.error` defines it.
+    """
 
     def __init__(self, terms: SystemTerms, model: ReducedModel, limits: Limits) -> None:
         self._limits = limits
@@ -59,13 +64,15 @@ class Growth:
         self._last: np.ndarray | None = None  # The coefficients before the last enlargement.
 
     def begin(self, load: np.ndarray) -> None:
-        """Start a solve. The first one seeds the basis, and later ones keep it."""
+        """Start a solve. The first solve fills the empty basis, and later solves keep the basis."""
         self._enlargements = 0
         self.error = 1.0
         self._last = None
-        if not len(self.basis) and 0 < self.model.states.freedoms <= _LARGEST_COMPLETE_BASIS:
+        if len(self.basis):
+            return
+        if 0 < self.model.states.freedoms <= _LARGEST_COMPLETE_BASIS:
             self.model.complete()
-        elif not len(self.basis):
+        else:
             self.model.add(self.corrections.seeds(load[np.newaxis]))
 
     def enlarge(
@@ -75,7 +82,10 @@ class Growth:
         residual: np.ndarray,
         accuracy: Accuracy,
     ) -> bool:
-        """Add to the basis, unless it is accurate or complete. Return whether it has grown."""
+        """Add to the basis, unless it is accurate or complete. Return whether it has grown.
+
+        `coefficients` solve the system on the present basis, and leave `residual` on the mesh.
+        """
         basis = self.basis
         corrections = self.corrections
         size = len(basis)
@@ -86,11 +96,11 @@ class Growth:
         norm = math.sqrt(2 * system.cost(coefficients))
 
         # The corrections assume a control that can act on every mode. With a few actuators and a
-        # late stop they overstate the error a hundredfold, so the last change also bounds it.
+        # late stop they overstate the error a hundredfold, so the last change caps the estimate.
         last_change = math.inf
         if self._has_actuators and self._last is not None:
             last_change = math.sqrt(2 * system.cost(coefficients - basis.padded(self._last)))
-        # On a grown basis, a few more vectors are enough to show whether a new answer has settled.
+        # A new solve has no last change yet. On a large basis, a few more vectors suffice for one.
         is_trial = self._has_actuators and self._last is None and size >= _SMALL_BASIS
         self._last = coefficients
 
@@ -115,7 +125,7 @@ class Growth:
         if is_trial:
             count = min(count, _DIRECTIONS_IN_A_RESIDUAL)
         if lifts:
-            # Add each lift whose singular value exceeds the least interior one, and at least one.
+            # Add the first lift, and each lift that is larger than the last interior direction.
             most = min(count, _DIRECTIONS_IN_A_RESIDUAL)
             least = inner.sizes[most - 1] if len(inner.sizes) >= most else 0.0
             traces = basis.leading(lifts, int(sum(lifts.sizes[1:most] > least)) + 1)
@@ -149,7 +159,7 @@ class Growth:
     def _allowance(self) -> int:
         """Count one enlargement and return how many vectors it may add. Raise at the `Limits`."""
         size = len(self.basis)
-        self._enlargements = self._enlargements + 1
+        self._enlargements += 1
         if size >= self._limits.vectors:
             raise BasisTooLarge(
                 f"the basis has reached its limit of {size:,} vectors, and still leaves a relative "
@@ -160,7 +170,7 @@ class Growth:
                 f"the space-time solve failed: after {self._limits.enlargements} enlargements of "
                 f"its basis the relative error is still {self.error:.1e}. {ILL_CONDITIONED}"
             )
-        return min(max(_FEWEST_NEW_VECTORS, int(_GROWTH * size)), self._limits.vectors - size)
+        return min(max(_NEW_VECTORS, int(_NEW_FRACTION * size)), self._limits.vectors - size)
 
     def _with_smoothed(self, directions: np.ndarray, sizes: np.ndarray, copies: int) -> np.ndarray:
         """Return the directions and smoothed copies of them, each times its singular value."""
@@ -171,7 +181,7 @@ class Growth:
 
 
 def solve_linear(
-    system: ProjectedSystem, growth: Growth, load: np.ndarray, accuracy: Accuracy
+    system: ProjectedSystem, growth: BasisGrowth, load: np.ndarray, accuracy: Accuracy
 ) -> np.ndarray:
     """Return the coefficients of û and p̂ for this load at t = 0, growing the basis as needed.
 

@@ -15,21 +15,25 @@ from fdctrl.numerics.algebra.rows import kronecker_product
 from fdctrl.numerics.fem.assembly import Assembly
 from fdctrl.numerics.fem.quadrature import integrated
 from fdctrl.weighted.petrov_galerkin.kronecker_matrix import kronecker_terms
-from fdctrl.weighted.petrov_galerkin.subspace.growth import Accuracy, Growth, solve_linear
+from fdctrl.weighted.petrov_galerkin.subspace.growth import Accuracy, BasisGrowth, solve_linear
 from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, compressed
 from fdctrl.weighted.petrov_galerkin.terms import Sample, SystemTerms
 from fdctrl.weighted.solver_base.nonlinear import (
     STAGE_TOLERANCE,
     Iteration,
     Method,
+    guess_factor,
     solve_nonlinear,
 )
 
 # Refactorise once y − ȳ has changed by this relative amount since the last linearisation.
 _STALE_DISTANCE = 0.1
-_ANDERSON_DEPTH = 10
-_PATIENCE = 6  # An accelerated iteration need not improve at every step.
-# The tangent serves only as a preconditioner, so this accuracy is enough.
+_ANDERSON_DEPTH = 10  # Anderson's acceleration mixes this many earlier iterates with the last one.
+# An accelerated iteration need not improve at every step, so it may stall for this many steps.
+_PATIENCE = 6
+# While the basis grows, iterating further than this multiple of its estimated error is wasted.
+_CHANGE_PER_BASIS_ERROR = 100
+# The tangent serves only as a preconditioner, so it is compressed to this relative accuracy.
 _TANGENT_ACCURACY = 1e-2
 
 
@@ -37,7 +41,7 @@ class GaussNewtonSolve:
     """Gauss–Newton from the linearised equation's solution, with continuation in the load."""
 
     def __init__(
-        self, system: ProjectedSystem, growth: Growth, method: Method, most_iterations: int
+        self, system: ProjectedSystem, growth: BasisGrowth, method: Method, most_iterations: int
     ) -> None:
         self._system = system
         self._growth = growth
@@ -45,7 +49,7 @@ class GaussNewtonSolve:
         self._method = replace(method, patience=_PATIENCE)
         self._nonlinearity = Nonlinearity(system.terms, method.exact_jacobian)
         self._most_iterations = most_iterations
-        self._rows = system.terms.rule.state.size
+        self._state_rows = system.terms.rule.state.size
         self._linearised_at: np.ndarray | None = None  # The coefficients at the last linearisation.
         self._anchor: np.ndarray | None = None  # If set, the adjoint is linearised about this û.
 
@@ -60,14 +64,16 @@ class GaussNewtonSolve:
             nonlocal solved
             self._iteration = iteration
             self._anchor = None
-            guess = fraction / (reached or 1) * self._basis.padded(solved)
+            guess = guess_factor(fraction, reached) * self._basis.padded(solved)
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
                     found = self._stage(guess, fraction * load, rough if fraction < 1 else accuracy)
             except fd.ConvergenceError:  # The linearisation about a wild iterate can be singular.
-                found = None
-            solved = solved if found is None else found
-            return found is not None
+                return False
+            if found is None:
+                return False
+            solved = found
+            return True
 
         has_kinks = self._system.terms.problem.model.operator.has_kinks
         history = solve_nonlinear(stage, self._method, self._most_iterations, has_kinks)
@@ -81,9 +87,10 @@ class GaussNewtonSolve:
         residual = self._residual(coefficients, load)
         growing = True
         while True:
-            # While the basis grows, iterating far below the basis's own error would be wasted.
-            loose = max(min(100 * growth.error, _STALE_DISTANCE), accuracy.change)
-            tolerance = loose if growing else accuracy.change
+            tolerance = accuracy.change
+            if growing:
+                loose = min(_CHANGE_PER_BASIS_ERROR * growth.error, _STALE_DISTANCE)
+                tolerance = max(loose, tolerance)
             settled = self._settle(coefficients, residual, load, tolerance)
             if settled is None or not growing:
                 return settled
@@ -96,7 +103,10 @@ class GaussNewtonSolve:
     def _settle(
         self, coefficients: np.ndarray, residual: np.ndarray, load: np.ndarray, tolerance: float
     ) -> np.ndarray | None:
-        """Iterate on a fixed basis until y − ȳ changes by at most `tolerance`. None on failure."""
+        """Iterate on a fixed basis until the relative change of y − ȳ is at most `tolerance`.
+
+        Return the last coefficients, or None if the iteration fails.
+        """
         system = self._system
         iteration = self._iteration
         iteration.restart()
@@ -108,14 +118,15 @@ class GaussNewtonSolve:
             if not np.isfinite(loads[-1]).all():
                 return None
             self._renew_factors(coefficients)
-            steps = [-system.solve(each) for each in loads]  # Recomputed, as the factors change.
+            # The earlier steps are computed again, because the factors may have changed.
+            steps = [-system.solve(each) for each in loads]
             change = iteration.record(system.relative_change(steps[-1], coefficients + steps[-1]))
             if change <= tolerance:
                 return coefficients + steps[-1]
             if not iteration.has_failed:
                 coefficients = self._mixed(points, steps)
             elif iteration.restart_anchored():
-                self._anchor = self._basis.expand(coefficients[: self._rows])
+                self._anchor = self._basis.expand(coefficients[: self._state_rows])
                 points = []
                 loads = []
             else:
@@ -125,15 +136,16 @@ class GaussNewtonSolve:
     def _mixed(self, points: list[np.ndarray], steps: list[np.ndarray]) -> np.ndarray:
         """Return Anderson's iterate: the mix of points + steps whose mixed step has least norm."""
         weights = np.sqrt(self._system.terms.rule.state_lengths)[:, np.newaxis]
-        sizes = np.array([(weights * step[: self._rows]).ravel() for step in steps])
+        sizes = np.array([(weights * step[: self._state_rows]).ravel() for step in steps])
         return self._basis.comm.bcast(anderson_mixture(np.add(points, steps), sizes @ sizes.T))
 
     def _renew_factors(self, coefficients: np.ndarray) -> None:
+        """Linearise about `coefficients`, unless the last linearisation is still close enough."""
         if self._linearised_at is not None:
             moved = coefficients - self._basis.padded(self._linearised_at)
             if self._system.relative_change(moved, coefficients) <= _STALE_DISTANCE:
                 return
-        state = self._basis.expand(coefficients[: self._rows])
+        state = self._basis.expand(coefficients[: self._state_rows])
         self._system.set_tangent(self._nonlinearity.tangent(state))
         self._linearised_at = coefficients
 
@@ -145,7 +157,8 @@ class GaussNewtonSolve:
 class Nonlinearity:
     """The nonlinear terms: a(ȳ + u, p) − a(ȳ, p), and its linearisation in the adjoint equation.
 
-    That linearisation is the derivative if `exact_jacobian`, and otherwise the fixed-point one.
+    If `exact_jacobian`, the adjoint equation uses the derivative of a. Otherwise it uses the frozen
+    operator of the fixed-point iteration.
     """
 
     def __init__(self, terms: SystemTerms, exact_jacobian: bool) -> None:
@@ -167,7 +180,7 @@ class Nonlinearity:
                 return operator.tangent(y, w, target + u)
             return problem.frozen_operator(y, w, u)
 
-        def excess(y: Expr, w: Expr) -> Expr:
+        def tangent_change(y: Expr, w: Expr) -> Expr:
             return linearised(y, w) - operator.tangent(y, w, target)
 
         test = states.test
@@ -178,7 +191,9 @@ class Nonlinearity:
         self._of_adjoint = Assembly(
             integrated(terms.with_weights(linearised, test, self._adjoint), dx)
         )
-        self._excess = Assembly(integrated(terms.weighted(excess, terms.trial, test), dx))
+        self._tangent_change = Assembly(
+            integrated(terms.weighted(tangent_change, terms.trial, test), dx)
+        )
 
     def apply(self, unknown: np.ndarray, anchor: np.ndarray | None) -> np.ndarray:
         """Return the system's left-hand side, for an unknown on the mesh.
@@ -186,7 +201,7 @@ class Nonlinearity:
         The adjoint equation is linearised about the scaled state `anchor`, if there is one.
         """
         terms = self._terms
-        rule = self._terms.rule
+        rule = terms.rule
         result = kronecker_product(self._other_terms, unknown)
         state, adjoint = np.split(unknown[:, : self._entries], [rule.state.size])
         adjoint_equation, state_equation = np.split(result, [rule.state.size])
@@ -206,7 +221,9 @@ class Nonlinearity:
         """Return the operator linearised about the scaled `state`, minus that about the target."""
         terms = self._terms
         samples = (
-            Sample(terms.states.restricted(self._excess().petscmat), terms.indicator_of(point))
+            Sample(
+                terms.states.restricted(self._tangent_change().petscmat), terms.indicator_of(point)
+            )
             for point in terms.each_point(state[:, : self._entries])
         )
         return compressed(samples, _TANGENT_ACCURACY, graded=True)

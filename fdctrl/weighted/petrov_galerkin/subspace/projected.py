@@ -24,12 +24,13 @@ from fdctrl.weighted.petrov_galerkin.terms import LayerTerm, Sample, SystemTerms
 from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 
-_ROUND_OFF = 1e-13
+# A sample of the operator that earlier samples give to this relative accuracy needs no new matrix.
+_COMPRESSION_TOLERANCE = 1e-13
 _Result = TypeVar("_Result")
 
 
 def terms_for(model: ReducedModel, domain: WeightedCylinder) -> SystemTerms:
-    """Return the terms on other time layers, with the operator that `model` has projected."""
+    """Return the terms on the layers of `domain`, reusing the mean operator of `model`."""
     terms = SystemTerms(model.system, domain)
     terms.stiffness = model.operator
     return terms
@@ -47,7 +48,7 @@ class ProjectedSystem:
         self._basis = model.basis
         samples: Iterable[Sample] = terms.operator()
         if terms.changes_in_time:
-            samples = compressed(samples, _ROUND_OFF, graded=False)
+            samples = compressed(samples, _COMPRESSION_TOLERANCE, graded=False)
         self._operator = self._couplings(samples)
         self._products = kronecker_terms(terms, self._operator)
         self._tangent: list[tuple[LayerTerm, PETSc.Mat]] = []
@@ -120,8 +121,10 @@ class ProjectedSystem:
 
     def relative_change(self, change: np.ndarray, whole: np.ndarray) -> float:
         """Return the ratio of the L² norms of y − ȳ for the coefficients `change` and `whole`."""
-        sizes = self._deviation_norm(change), self._deviation_norm(whole)
-        return sizes[0] / sizes[1] if 0 < sizes[1] < math.inf > sizes[0] else math.inf
+        of_change = self._deviation_norm(change)
+        of_whole = self._deviation_norm(whole)
+        is_finite = math.isfinite(of_change) and math.isfinite(of_whole)
+        return of_change / of_whole if is_finite and of_whole > 0 else math.inf
 
     def state_after_the_stop(self, coefficients: np.ndarray) -> float:
         """Estimate ‖y(T) − ȳ(T)‖ from the free decay of the state that is left at the stop.
@@ -138,9 +141,9 @@ class ProjectedSystem:
         return self.terms.system.size(self._basis.expand(final)[0]) * domain.units.time / weight
 
     def _deviation_norm(self, coefficients: np.ndarray) -> float:
-        """The L² norm over space and time of û/ρ, with ρ taken at the nodes."""
+        """Return the L² norm over space and time of û/ρ, with ρ taken at the nodes."""
         terms = self.terms
-        rule = self.terms.rule
+        rule = terms.rule
         values = self._basis.expand(coefficients[: rule.state.size])
         values *= np.exp(-self._chi / (terms.domain.final_time - rule.state.nodes[:, np.newaxis]))
         squares = np.einsum("ij,ij->i", values, multiply(terms.mass, values))
@@ -156,6 +159,7 @@ class ProjectedSystem:
         return nodal_values(states.V, domain.base_chi).repeat(states.V.block_size)
 
     def release_factors(self) -> None:
+        """Free the dense factors. The next `solve` computes them again."""
         self._elimination = None
         self._factorised_size = None
 
@@ -168,7 +172,7 @@ class ProjectedSystem:
     def gains(self, outputs: np.ndarray) -> np.ndarray:
         """Return the matrices from the state's coefficients to `outputs` times the control's.
 
-        There is one for each time node. The weights must be uniform.
+        There is a matrix for each time node. The weights must be uniform.
         """
         domain = self.terms.domain
         matrices = self._eliminated(self._basis, lambda system: system.gains(outputs))
@@ -189,7 +193,7 @@ class ProjectedSystem:
         self._factorised_size = len(self._basis)
 
     def _eliminated(self, basis: Basis, action: Callable[[Elimination], _Result]) -> _Result:
-        """Project the system, and return what `action` makes of it on the first rank."""
+        """Project the system onto `basis`, run `action` on the first rank, and share its result."""
         terms = self.terms
         couplings = _projected(basis, [terms.time_derivative]) + [
             DenseTerm(basis.projected(space, transpose), time)
@@ -208,37 +212,40 @@ class ProjectedSystem:
             ) from error
 
     def _couplings(self, samples: Iterable[Sample]) -> list[tuple[LayerTerm, PETSc.Mat]]:
+        """Return each sample's term in B, with the transpose of its spatial matrix."""
         return [(self.terms.coupling(sample), transpose_of(sample.space)) for sample in samples]
 
 
 def _projected(basis: Basis, symmetric: Iterable[LayerTerm]) -> list[DenseTerm]:
+    """Return the projections onto `basis` of terms whose spatial matrices are symmetric."""
     return [DenseTerm(basis.projected(space, space), time) for space, time in symmetric]
 
 
 def compressed(samples: Iterable[Sample], tolerance: float, *, graded: bool) -> list[Sample]:
     """Return the fewest samples with the same sum, by Gram–Schmidt on the matrices' entries.
 
-    The matrices must share a sparsity pattern. Each is kept to within `tolerance` times its norm
-    or, if `graded`, the largest norm so far. So ν(t) K + G(t) M needs two samples, for any ν, G.
+    The matrices must share a sparsity pattern. Each matrix is reproduced to within `tolerance`
+    times its own norm or, if `graded`, times the largest norm so far. For example, the operator
+    ν(t) K + G(t) M needs only two samples, whatever the functions ν and G are.
     """
     entries: list[np.ndarray] = []
     factors: list[np.ndarray] = []
-    largest = 0.0
+    reference = 0.0
     for matrix, factor in samples:
         comm = matrix.comm.tompi4py()
         size, _ = matrix.getLocalSize()
         pointers, columns, values = matrix.getValuesCSR()
         norm = matrix.norm()
         shape = (size, matrix.getSize()[1])
-        largest = max(largest * graded, norm)
-        if not norm > tolerance * largest:
+        reference = max(reference, norm) if graded else norm
+        if not norm > tolerance * reference:
             continue
         known = np.reshape(entries, (len(entries), len(values)))
         values, shares = orthogonalised(values, known, partial(dots, comm, known))
         for share, known_factor in zip(shares, factors, strict=True):
             known_factor += share * factor
         rest = math.sqrt(total(comm, values**2))
-        if rest > tolerance * largest:
+        if rest > tolerance * reference:
             entries.append(values / rest)
             factors.append(rest * factor)
 

@@ -20,7 +20,12 @@ from fdctrl.weighted.feedback.closed_loop import Gains
 from fdctrl.weighted.petrov_galerkin.subspace import estimates
 from fdctrl.weighted.petrov_galerkin.subspace.corrections import reduced_model
 from fdctrl.weighted.petrov_galerkin.subspace.gains import feedback_gains
-from fdctrl.weighted.petrov_galerkin.subspace.growth import Accuracy, Growth, Limits, solve_linear
+from fdctrl.weighted.petrov_galerkin.subspace.growth import (
+    Accuracy,
+    BasisGrowth,
+    Limits,
+    solve_linear,
+)
 from fdctrl.weighted.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
 from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
@@ -34,30 +39,33 @@ from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.weighted.spacetime.weights import Exponent, UniformWeights
 
 SUBSPACE = "subspace"
-_OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
-# A feedback's basis must also serve this many other initial states, to this relative error.
-_OTHER_STATES = 2
-_ERROR_OF_OTHER_STATES = 0.1
-# If one growing mode makes up most of the cost, a few vectors meet that error and serve no other
-# mode. So while the basis is small, and costs little, it must meet this error too.
+_DEFAULT_OPTIONS = {"ksp_rtol": 1e-4, "ksp_max_it": 100} | LIMITS
+_OTHER_STATES = 2  # A feedback law's basis must also serve this many random initial states.
+_ERROR_OF_OTHER_STATES = 0.1  # The relative error allowed in the solutions for those states.
+# If one growing mode makes up most of the cost, a few vectors reach that error and serve no other
+# mode. So while the basis is small, and cheap to enlarge, this tighter tolerance applies.
 _ERROR_OF_A_SMALL_BASIS = 1e-4
 
 
 class SubspaceCandidate(Candidate):
+    """Offers the subspace solver, with the resources that its estimated basis would need."""
+
     presets = (SUBSPACE,)
 
     @property
     def suits(self) -> bool:
         if self.problem.device_features:
-            return True  # No other solver serves it.
+            return True  # No other solver supports these features.
         # PETSc's options, and a prefix for them, are meant for Firedrake's solver.
         options = self.arguments.parameters.options
         prefix = self.arguments.prefix
         has_options = prefix is not None or not set(options) <= set(LIMITS)
-        return self._serves and not has_options and self.problem.mesh.topological_dimension > 1
+        is_interval = self.problem.mesh.topological_dimension == 1
+        return self._supports_weights and not (has_options or is_interval)
 
     @property
-    def _serves(self) -> bool:
+    def _supports_weights(self) -> bool:
+        """Whether a fixed basis can serve. A flow's scaled constraint must not change in time."""
         return self._is_uniform or not self.problem.model.has_pressure
 
     @property
@@ -67,13 +75,10 @@ class SubspaceCandidate(Candidate):
     def least_offer(self, size: SystemSize) -> Offer:
         if self.problem.span.shapes and not self._is_uniform:
             raise ValueError("Actuators need weights that are uniform in space: UniformWeights")
-        if (
-            (mass := self.problem.model.mass)
-            and not self._is_uniform
-            and contains(mass.integrand, Grad)
-        ):
+        mass = self.problem.model.mass
+        if not self._is_uniform and mass is not None and contains(mass.integrand, Grad):
             raise ValueError("a mass with derivatives needs weights that are uniform in space")
-        if not self._serves:
+        if not self._supports_weights:
             raise ValueError(
                 "the subspace solver does not serve a flow with Carleman weights, whose constraint "
                 'changes in time: pass UniformWeights, or solver_parameters="direct" or "multigrid"'
@@ -86,10 +91,12 @@ class SubspaceCandidate(Candidate):
         if asked and size.in_space <= estimates.most_vectors(size, self.available):
             return self._offer(size, 0)  # An estimate would take as long as so small a solve.
         rates = NodalRates(problem.model, problem.mesh, problem.target, problem.time, self.degree)
-        modes = rates.modes_slower_than(exponent.greatest / (problem.final_time - times[-1]) ** 2)
+        weight_rate_at_stop = exponent.greatest / (problem.final_time - times[-1]) ** 2
+        modes = rates.modes_slower_than(weight_rate_at_stop)
         return self._offer(size, estimates.vectors_needed(size, modes))
 
     def _offer(self, size: SystemSize, vectors: int) -> Offer:
+        """Return the offer for a basis of this many `vectors`. With 0 it is a lower bound."""
         arguments = self.arguments
         seconds = estimates.subspace_seconds(size, vectors)
         if arguments.nonlinear_solver and not self.problem.model.linear:
@@ -108,6 +115,12 @@ class SubspaceCandidate(Candidate):
 
 
 class SubspaceSolver(Solver):
+    """Solves the system on a basis in space, which it keeps and enlarges from solve to solve.
+
+    Attributes:
+        model: the basis, with the sparse solvers that supply its new vectors.
+    """
+
     def __init__(
         self,
         problem: FrozenProblem,
@@ -119,39 +132,42 @@ class SubspaceSolver(Solver):
         miss: float = math.inf,
         model: ReducedModel | None = None,
     ) -> None:
-        """`miss` is an extra tolerance, on the estimated error that the basis causes in y(T).
+        """Set the solver up. A solve that needs more than `most_vectors` raises `BasisTooLarge`.
 
-        Given the `model` of a solver for another stop, this one keeps its basis and its factors.
+        `miss` is a further tolerance: the largest error that the basis may cause in y(T), in L².
+        If `model` is that of a solver for other time layers, its basis and sparse solvers are kept.
         """
-        options = _OPTIONS | dict(options)
-        error, change = (positive_number(k, options.pop(k)) for k in ("ksp_rtol", "snes_stol"))
+        options = _DEFAULT_OPTIONS | dict(options)
+        error = positive_number("ksp_rtol", options.pop("ksp_rtol"))
+        change = positive_number("snes_stol", options.pop("snes_stol"))
         enlargements = whole_number("ksp_max_it", options.pop("ksp_max_it"), least=1)
         iterations = whole_number("snes_max_it", options.pop("snes_max_it"), least=1)
-        self._accuracy = Accuracy(error, change, miss)
+        self._accuracy = Accuracy(error, change, final_error=miss)
 
         if model is None:
             terms = SystemTerms(DeviationSystem(problem, domain.degree), domain)
-            model = reduced_model(terms, Options(options, prefix) if options or prefix else None)
+            # The options that remain are meant for the sparse solvers in space.
+            in_space = Options(options, prefix) if options or prefix else None
+            model = reduced_model(terms, in_space)
         else:
             terms = terms_for(model, domain)
         self.domain = domain
-        self._states = terms.states
-        self.unknowns = self._states.space.dim() * terms.rule.size
         self.model = model
-        self._basis = model.basis
-        self._growth = Growth(terms, model, Limits(enlargements, most_vectors))
         self.preset = SUBSPACE
-        self.solver = self.model.solvers[0].ksp
-        self._system = ProjectedSystem(terms, self.model)
+        self.solver = model.solvers[0].ksp
+        self.unknowns = terms.states.space.dim() * terms.rule.size
+        self._states = terms.states
+        self._basis = model.basis
+        self._growth = BasisGrowth(terms, model, Limits(enlargements, most_vectors))
+        self._system = ProjectedSystem(terms, model)
         self._nonlinear = None
         if not problem.model.linear:
             self._nonlinear = GaussNewtonSolve(self._system, self._growth, method, iterations)
-        self._coefficients = np.empty(0)
+        self._coefficients = np.empty(0)  # The last solution, on the basis.
 
     def solve(self, deviation: Expr) -> Outcome:
         states = self._states
         domain = self.domain
-        comm = self._states.mesh.comm
         load = self._load(deviation)
         capacity = self.model.system.problem.mean_capacity
         self._coefficients, history = self._solve(load)
@@ -164,7 +180,7 @@ class SubspaceSolver(Solver):
             CylinderField(domain, states.V, discontinuous_in_time(k - 1), u, "scaled state"),
             CylinderField(domain, states.V, continuous_in_time(k), p, "scaled adjoint"),
             cost=self._system.cost(self._coefficients) / capacity,
-            dual_cost=total(comm, load[:entries] @ p[0]) / (2 * capacity),
+            dual_cost=total(states.mesh.comm, load[:entries] @ p[0]) / (2 * capacity),
             scaled=True,
         )
         if not self._nonlinear:
@@ -177,21 +193,21 @@ class SubspaceSolver(Solver):
 
     def foreseen_after_the_stop(self, deviation: Expr) -> float:
         """Estimate `state_after_the_stop` for the linearised equation, on the basis as it is."""
-        loads = np.zeros((self._system.terms.rule.size, len(self._basis)))
         load = self._basis.restrict(self._load(deviation)[np.newaxis])[0]
-        coefficients = -self._system.solve(self._system.less_load(loads, load))
+        coefficients = -self._system.solve(self._system.less_load(self._zeros(), load))
         return self._system.state_after_the_stop(coefficients)
 
     def solve_linearised(self, deviation: Expr) -> None:
         """Grow the basis for the equation linearised about the target, from this `deviation`."""
-        self._coefficients = np.zeros((self._system.terms.rule.size, len(self._basis)))
-        if anywhere(self._states.mesh.comm, load := self._load(deviation)):
+        self._coefficients = self._zeros()
+        load = self._load(deviation)
+        if anywhere(self._states.mesh.comm, load):
             self._coefficients = solve_linear(self._system, self._growth, load, self._accuracy)
 
     def gains(self, domain: WeightedCylinder) -> Gains:
-        """Grow the basis until it serves other states too, and return the feedback's gains on it.
+        """Grow the basis to serve other initial states too, and return the feedback law's gains.
 
-        There is a matrix for each time node of `domain`, which may have other layers.
+        There is a matrix for each time node of `domain`, whose layers may differ from the solver's.
         """
         error = max(self._accuracy.error, _ERROR_OF_OTHER_STATES)
         rough = self._accuracy._replace(error=error, small_basis_error=_ERROR_OF_A_SMALL_BASIS)
@@ -212,7 +228,7 @@ class SubspaceSolver(Solver):
         state, since the Riccati operator is symmetric. So mixtures of the shapes are enough.
         """
         model = self.model
-        system = self.model.system
+        system = model.system
         if system.problem.span.shapes and not system.traces:
             loads = np.linalg.solve(np.linalg.cholesky(system.controls.gram), model.actuators[0])
             size = min(_OTHER_STATES, len(loads)), len(loads)
@@ -220,15 +236,21 @@ class SubspaceSolver(Solver):
         states = model.smoothed(model.random_states(_OTHER_STATES))
         return multiply(system.inner_capacity, states) * ~self._states.on_boundary
 
+    def _zeros(self) -> np.ndarray:
+        """Return the coefficients of û = p̂ = 0 on the present basis."""
+        return np.zeros((self._system.terms.rule.size, len(self._basis)))
+
     def _load(self, deviation: Expr) -> np.ndarray:
+        """Return the right-hand side ∫ ρ0(0) u0 p̂'(0) on the mesh, for u0 = `deviation`."""
         states = self._states
         load = states.padded(self.domain.initial_load(deviation, states.V, scaled=True))
         load[states.on_boundary] = 0.0
         return load
 
     def _solve(self, load: np.ndarray) -> tuple[np.ndarray, list[float]]:
+        """Return the coefficients of û and p̂, and each iteration's relative change of y − ȳ."""
         if not anywhere(self._states.mesh.comm, load):
-            return np.zeros((self._system.terms.rule.size, len(self._basis))), [1.0]
+            return self._zeros(), [1.0]
         if self._nonlinear:
             return self._nonlinear(load, self._accuracy)
         return solve_linear(self._system, self._growth, load, self._accuracy), [1.0]
