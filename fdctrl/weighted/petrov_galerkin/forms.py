@@ -243,22 +243,21 @@ class Couplings:
 
     def frozen(self, p: Expr, u: Expr, state: Expr) -> Expr:
         """Return the integrand with the operator linearised as in the fixed-point iteration."""
-        return self._extruded(
-            p, u, state, lambda y, w, z, _: self._problem.frozen_operator(y, w, z)
-        )
+        frozen = self._problem.frozen_operator
+        return self._integrand(p, u, state, lambda y, w, z, _: frozen(y, w, z))
 
     def tangent(self, p: Expr, u: Expr, state: Expr) -> Expr:
         """Return the integrand with the operator's derivative at `state`."""
         tangent = self._operator.tangent
-        return self._extruded(p, u, state, lambda y, w, z, _: tangent(y, w, self._target + z))
+        return self._integrand(p, u, state, lambda y, w, z, _: tangent(y, w, self._target + z))
 
     def nonlinear(self, p: Expr, state: Expr) -> Expr:
         """Return the integrand with the exact difference a(ȳ + u, p) − a(ȳ, p)."""
-        difference = self._operator.difference
-        target = self._target
-        return self._extruded(
-            p, state, state, lambda y, w, z, rho: difference(y, w, target, z, rho)
-        )
+
+        def difference(y: Expr, w: Expr, z: Expr, rho: Expr) -> Expr:
+            return self._operator.difference(y, w, self._target, z, rho)
+
+        return self._integrand(p, state, state, difference)
 
     def constraints(self, u: Expr, p: Expr, sigma: Expr, q: Expr) -> Expr:
         """Return the integrand of −∬ σ ∇·u + q ∇·p, in the scaled fields."""
@@ -269,7 +268,7 @@ class Couplings:
         scale = Parameter(self._domain.units.speed)
         return -scale * self._domain.weight_ratio * (sigma * div_u + q * div_p)
 
-    def _extruded(
+    def _integrand(
         self, p: Expr, u: Expr, state: Expr, a: Callable[[Expr, Expr, Expr, Expr], Expr]
     ) -> Expr:
         """Return the integrand of B on the extruded mesh.

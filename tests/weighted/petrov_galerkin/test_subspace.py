@@ -112,7 +112,7 @@ def test_a_new_initial_state_reuses_the_basis_and_the_factors(monkeypatch):
     first = solver.solve()
     monkeypatch.setattr(corrections.Corrections, "__init__", None)  # No new set-up is allowed.
     with monkeypatch.context() as patch:
-        patch.setattr(projected, "Elimination", None)
+        patch.setattr(projected.ProjectedSystem, "_factorise", None)
         shape.assign((3.0, 0.0))
         assert solver.solve().cost == pytest.approx(9 * first.cost, rel=1e-7)
     shape.assign((1.0, -4.0))  # The basis grows by what this shape needs.

@@ -85,7 +85,7 @@ class Levels:
         return replace(self, grids=self.grids[:depth], sizes=self.sizes[:depth])
 
     def shallower(self) -> Self | None:
-        """Return the levels without the coarsest, or None if none remain or they would not fit."""
+        """Drop the coarsest level. Return None for a direct solve, or if memory would run out."""
         if not self.multigrid:
             return None
         other = self.cut(len(self.grids) - 1)

@@ -97,7 +97,7 @@ def _set_smoother(ksp: PETSc.KSP, matrix: KroneckerMatrix) -> None:
 
 
 def _pins(matrix: KroneckerMatrix) -> np.ndarray:
-    """Return a mask of the pressures to pin: for each time, where its null vector peaks."""
+    """Return a mask of the pressures to pin: the peak of each time's null vector."""
     free = matrix.free_pressures
     comm = matrix.kronecker.comm
     pins = np.zeros(matrix.kronecker.shape, dtype=bool)

@@ -41,9 +41,9 @@ def vertex_patches(states: StateSpace) -> tuple[csr_array, csr_array]:
         return own_rows(fractions) > (0 if with_boundary else _ALL_CELLS)
 
     state = ~states.is_pressure & ~states.on_boundary
-    return marked(state, with_boundary=states.has_pressure), marked(
-        states.is_pressure, with_boundary=False
-    )
+    state_masks = marked(state, with_boundary=states.has_pressure)
+    pressure_masks = marked(states.is_pressure, with_boundary=False)
+    return state_masks, pressure_masks
 
 
 def by_size(state: csr_array, pressure: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -92,7 +92,7 @@ class PatchSmoother:
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    """Flatten and concatenate the arrays, of which a rank without patches has none."""
+    """Flatten and concatenate the arrays. A rank without patches passes an empty list."""
     return np.concatenate([np.empty(0, dtype=int), *(array.ravel() for array in arrays)])
 
 

@@ -1,5 +1,7 @@
 """Candidates for new basis vectors, from spatial solves with the residuals as right-hand sides."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fdctrl.numerics.algebra.options import Options
@@ -24,6 +26,19 @@ def reduced_model(terms: SystemTerms, options: Options | None) -> ReducedModel:
 def _boundary_length(terms: SystemTerms) -> float:
     """Return the factor that gives the boundary's mass matrix the units of the matrix E."""
     return Units.natural(terms.problem).length * terms.problem.mean_capacity
+
+
+class Correction(NamedTuple):
+    """The errors that one residual suggests, with a row for each row of that residual.
+
+    A row of the adjoint equation gives an error in p̂, and a row of the state equation gives one in
+    û. The rows of `vectors` and `traces` are scaled so that the sum of their squared norms in space
+    approximates the squared norm over space and time.
+    """
+
+    vectors: np.ndarray
+    traces: np.ndarray | None  # The errors in the boundary values of a Dirichlet control.
+    pressures: np.ndarray  # The values of a flow's pressure that balance the residual.
 
 
 class Corrections:
@@ -66,13 +81,8 @@ class Corrections:
             vectors.append(model.system.projection.represent(load[0])[np.newaxis])
         return model.normalised(np.vstack(vectors))
 
-    def __call__(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the estimated errors in p̂ and û, and in a boundary control's trace (or None).
-
-        A row of the adjoint equation's residual gives an error in p̂, and a row of the state
-        equation's gives one in û. The rows are scaled so that the sum of their squared norms in
-        space approximates the squared norm over space and time.
-        """
+    def __call__(self, residual: np.ndarray) -> Correction:
+        """Return the correction for a residual on the mesh, from one sparse solve for each row."""
         vectors = np.empty_like(residual)
         on_boundary = residual[~self._is_state_equation]
         for n, shift in enumerate(self.model.shifts):
@@ -84,10 +94,11 @@ class Corrections:
                     # A flow's residual lacks the pressure, which the solve has just supplied.
                     transpose = self.model.shifted(shift).transpose()
                     on_boundary[rows] -= multiply(transpose, vectors[rows])
+        pressures = vectors[:, self._states.is_pressure]
         vectors *= self._scales[:, np.newaxis]
         vectors[:, self._states.is_pressure] = 0.0
         if not self._traces:
-            return vectors, None
+            return Correction(vectors, None, pressures)
         of_adjoint = ~self._is_state_equation
         controls = self._terms.system.controls
         optimality = self._terms.domain.optimality
@@ -95,7 +106,22 @@ class Corrections:
         traces = self._traces.representing(on_boundary)
         is_state = ~self._states.is_pressure
         traces[:, is_state] = controls.fields(controls.coefficients(traces[:, is_state]))
-        return vectors, traces / np.sqrt(self._boundary_length * costs)[:, np.newaxis]
+        traces = traces / np.sqrt(self._boundary_length * costs)[:, np.newaxis]
+        return Correction(vectors, traces, pressures)
+
+    def less_pressure(self, residual: np.ndarray, pressures: np.ndarray) -> np.ndarray:
+        """Return a flow's residual without the gradient of the `pressures` that balance it.
+
+        That gradient stays large as the solve converges. So it would swamp the rest of the residual
+        in a product with any vector that is not divergence-free to round-off.
+        """
+        if not self._states.has_pressure:
+            return residual
+        fields = np.zeros_like(residual)
+        fields[:, self._states.is_pressure] = -pressures
+        balanced = multiply(self.model.shifted(0.0), fields)
+        balanced += residual
+        return balanced
 
     def lifted(self, traces: np.ndarray) -> np.ndarray:
         """Extend the boundary values `traces` smoothly into the domain."""

@@ -167,13 +167,8 @@ class Elimination:
     def _inverse_state_cost(self, loads: np.ndarray) -> np.ndarray:
         """Return C_u⁻¹ `loads`, indexed by [layer, time basis function, coefficient]."""
         loads = loads.reshape(len(self._layers), self._degree, -1)
-        roots = [layer.state_root for layer in self._layers]
-        return np.array(
-            [
-                _solve_lower(r, _solve_lower(r, g), transposed=True)
-                for r, g in zip(roots, loads, strict=True)
-            ]
-        )
+        pairs = zip(self._layers, loads, strict=True)
+        return np.array([_solve_factorised(layer.state_root, load) for layer, load in pairs])
 
     def _coupled(self, state: np.ndarray) -> np.ndarray:
         """Return B û."""
@@ -197,9 +192,7 @@ class Elimination:
         for (_, root, link), span in zip(self._layers[::-1], spans[::-1], strict=True):
             values[span] = _solve_lower(root.T, values[span])
             values[span.start - 1] -= values[span].ravel() @ link
-        values[0] = _solve_lower(
-            self._first_root.T, _solve_lower(self._first_root.T, values[0]), True
-        )
+        values[0] = _solve_factorised(self._first_root.T, values[0])
         for (_, root, link), span in zip(self._layers, spans, strict=True):
             rest = values[span] - (link @ values[span.start - 1]).reshape(k, -1)
             values[span] = _solve_lower(root.T, rest, transposed=True)
@@ -217,6 +210,11 @@ def _kronecker_sum(times: ArrayLike, spaces: ArrayLike) -> np.ndarray:
     blocks = by_entry @ np.asarray(spaces).swapaxes(0, 1)
     rows, height, columns, width = blocks.shape
     return blocks.reshape(rows * height, columns * width)
+
+
+def _solve_factorised(root: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return (root rootᵀ ⊗ I)⁻¹ values, for a lower triangular `root`."""
+    return _solve_lower(root, _solve_lower(root, values), transposed=True)
 
 
 def _solve_lower(root: np.ndarray, values: np.ndarray, transposed: bool = False) -> np.ndarray:

@@ -13,9 +13,8 @@ from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
 from fdctrl.weighted.solver_base.diagnostics import ILL_CONDITIONED
 
-# An enlargement may add this many vectors, or the following fraction of the basis if that is more.
-_NEW_VECTORS = 110
-_NEW_FRACTION = 0.25
+_NEW_VECTORS = 110  # An enlargement may add this many vectors.
+_NEW_FRACTION = 0.25  # It may instead add this fraction of the basis, if that is more.
 _DIRECTIONS_IN_A_RESIDUAL = 40  # Roughly this many vectors from one residual are worth adding.
 _SMOOTHINGS = 2  # Each of those vectors comes with this many smoothed copies.
 _NEARLY_DONE = 4.0  # If the miss in y(T) is at most this, an enlargement needs no smoothed copies.
@@ -89,7 +88,7 @@ class BasisGrowth:
         basis = self.basis
         corrections = self.corrections
         size = len(basis)
-        vectors, traces = corrections(residual)
+        vectors, traces, pressures = corrections(residual)
         inner = basis.novelty(vectors)
         lifts = None if traces is None else basis.novelty(traces, lifts=True)
         directions = basis.leading(inner, _DIRECTIONS_IN_A_RESIDUAL)
@@ -115,7 +114,8 @@ class BasisGrowth:
         if miss <= 1:
             # The corrections treat each layer alone. They overlook the stiff modes that the scheme
             # carries undamped to the stop, so confirm the estimate with the exact scheme in time.
-            error = max(error, system.error_along(directions, residual))
+            balanced = corrections.less_pressure(residual, pressures)
+            error = max(error, system.error_along(directions, balanced))
             self.error = min(error, last_change) / norm
         progress.report(f"{size} vectors leave an error of {self.error:.0e}", always=True)
         if miss <= 1 and self.error <= accuracy.error:
@@ -125,7 +125,7 @@ class BasisGrowth:
         if is_trial:
             count = min(count, _DIRECTIONS_IN_A_RESIDUAL)
         if lifts:
-            # Add the first lift, and each lift that is larger than the last interior direction.
+            # Add the first lift, and each lift that outweighs the last interior direction.
             most = min(count, _DIRECTIONS_IN_A_RESIDUAL)
             least = inner.sizes[most - 1] if len(inner.sizes) >= most else 0.0
             traces = basis.leading(lifts, int(sum(lifts.sizes[1:most] > least)) + 1)

@@ -95,17 +95,21 @@ class ProjectedSystem:
         projection of that equation onto the `directions`, which must be orthonormal and vanish on
         the Dirichlet boundary.
         """
-        if not len(directions):
-            return 0.0
         basis = Basis(self.terms.mass)
-        basis.append(directions)
+        if len(directions):
+            basis.append(directions)
+        if not len(basis):  # There were no directions, or they were only round-off.
+            return 0.0
         loads = basis.restrict(residual)
 
         def solved(elimination: Elimination) -> np.ndarray:
             elimination.factorise()
             return elimination.solve(loads)
 
-        return math.sqrt(2 * self._cost(basis, self._eliminated(basis, solved)))
+        try:
+            return math.sqrt(2 * self._cost(basis, self._eliminated(basis, solved)))
+        except LinearSolveError:  # A projection that is singular to round-off gives no estimate.
+            return 0.0
 
     def _cost(self, basis: Basis, coefficients: np.ndarray) -> float:
         rule = self.terms.rule
