@@ -11,11 +11,16 @@ from fdctrl.numerics.fem.expressions import as_shaped
 
 Bound: TypeAlias = Any  # A number, None, or a sequence of those.
 Ends: TypeAlias = tuple[np.ndarray, np.ndarray]  # Each component's lower and upper bound.
-StateEnds: TypeAlias = tuple[Expr | None, Expr | None]
-# It stands for a component without a bound, since data must be finite.
+StateEnds: TypeAlias = tuple[Expr | None, Expr | None]  # The state's lower and upper bound.
+
+# Data must be finite, so this number stands in for ∞ in a component of the state that has no bound.
 NO_BOUND = 1e300
+# What messages call the two bounds on the state.
 STATE_NAMES = "the lower of state_bounds", "the upper of state_bounds"
-_ROUND_OFF = 1e-9  # Relative to a control's largest size.
+# A violation below this fraction of a component's size is round-off.
+_NEGLIGIBLE_VIOLATION = 1e-9
+# In that test, no component's size is taken as less than this fraction of the largest size.
+_LEAST_RELATIVE_SIZE = 1e-3
 
 
 def read_bounds(bounds: object, components: int) -> Ends:
@@ -23,8 +28,8 @@ def read_bounds(bounds: object, components: int) -> Ends:
     ends = []
     for end, absent in zip(_pair("bounds", bounds), (-math.inf, math.inf), strict=True):
         values = list(end) if isinstance(end, tuple | list | np.ndarray) else [end] * components
-        numbers = all(isinstance(v, Real | None) and not isinstance(v, bool) for v in values)
-        if len(values) != components or not numbers:
+        are_numbers = all(isinstance(v, Real | None) and not isinstance(v, bool) for v in values)
+        if len(values) != components or not are_numbers:
             raise TypeError(
                 f"each of bounds must be a number or None, or {components} of those, not {end!r}"
             )
@@ -42,11 +47,6 @@ def plain_bounds(ends: Ends | None) -> tuple[list[float | None], ...] | None:
     return tuple(
         [value if math.isfinite(value) else None for value in end.tolist()] for end in ends
     )
-
-
-def any_bound(ends: Ends) -> Ends | None:
-    """Return `ends`, or None if they bound nothing."""
-    return ends if np.isfinite(ends).any() else None
 
 
 def read_state_bounds(bounds: object, shape: tuple[int, ...]) -> StateEnds:
@@ -67,18 +67,24 @@ def read_state_bounds(bounds: object, shape: tuple[int, ...]) -> StateEnds:
 
 
 def control_excess(extremes: np.ndarray, bounds: Ends | None) -> float:
-    """Return how far a control with this range is outside the bounds, beyond round-off."""
+    """Return the largest violation of the bounds by a control, or 0 if that is only round-off.
+
+    The two rows of `extremes` hold each component's least and greatest value.
+    """
     if bounds is None:
         return 0.0
     acts = ~(extremes[0] > extremes[1])  # A component that the control leaves alone has no values.
     least, greatest = extremes[:, acts]
     lower, upper = np.array(bounds)[:, acts]
-    excess = np.maximum(lower - least, greatest - upper)
-    sizes = np.maximum(abs(extremes[:, acts]).max(axis=0), 1e-3 * abs(extremes[:, acts]).max())
-    return float(excess[~(excess <= _ROUND_OFF * sizes)].max(initial=0.0))
+    violations = np.maximum(lower - least, greatest - upper)
+    sizes = np.maximum(abs(least), abs(greatest))
+    sizes = np.maximum(sizes, _LEAST_RELATIVE_SIZE * sizes.max())
+    is_negligible = violations <= _NEGLIGIBLE_VIOLATION * sizes  # A NaN is never negligible.
+    return float(violations[~is_negligible].max(initial=0.0))
 
 
 def _is_absent(end: object, sign: int) -> bool:
+    """Return whether a lower bound (`sign` −1) or an upper bound (`sign` 1) is None or infinite."""
     return end is None or (isinstance(end, Real) and end == sign * math.inf)
 
 

@@ -1,4 +1,4 @@
-"""What the problem knows of a target that fdctrl computes. `fdctrl.simulation` has the kinds."""
+"""The base class of the targets that fdctrl computes. The subclasses are in `fdctrl.simulation`."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -11,17 +11,19 @@ from ufl.classes import Expr
 from fdctrl.numerics.fem.expressions import as_shaped
 from fdctrl.problem.data_checks import check_data
 
-TARGET_DEGREE = 2  # That of a target which is asked for outside any solve.
+TARGET_DEGREE = 2  # The degree in which a target is computed when no solver has chosen one.
 
 
 class ComputedTarget(ABC):
     """A target that is defined by the equation, and is computed anew on each space.
 
+    The methods' argument `problem` is a `FrozenProblem`.
+
     Attributes:
-        boundary: data that give its Dirichlet values.
-        start: its state at t = 0, if it is found by time stepping; or None.
-        control: the control that holds it, as amplitudes or as a field; or None.
-        distance: its root mean square distance from a desired state, if it has one.
+        boundary: data that give the target's Dirichlet values.
+        start: the target's state at t = 0 if it is found by time stepping, and otherwise None.
+        control: the control that holds the target, as amplitudes or as a field, or None.
+        distance: the target's root mean square distance from a desired state, or None.
     """
 
     boundary: Expr
@@ -41,32 +43,35 @@ class ComputedTarget(ABC):
         return target
 
     def read(self, mesh: fd.MeshGeometry, shape: tuple[int, ...], actuators: int) -> Self:
-        """Return a copy whose data are UFL, for a state of this shape and so many actuators."""
+        """Return a copy whose data are UFL, given the state's shape and the number of actuators."""
         return self.mapped(lambda _, value: as_shaped("target", value, shape))
 
     def check(self, problem: Any) -> None:
-        """Raise ValueError if the data are invalid for a `FrozenProblem`."""
+        """Raise ValueError if the target's data are invalid for this problem."""
         for name, value in self.data.items():
             check_data(
                 f"the target's {name}", value, problem.mesh, problem.time, problem.sample_times
             )
 
     def settled(self, problem: Any) -> tuple[Self, Expr]:
-        """Return a steady target with the `control` that all spaces share, and its first state."""
+        """Fix the holding control of a steady target, so that every space uses the same control.
+
+        Return the target with that `control`, and its state in the space of `TARGET_DEGREE`.
+        """
         return self, self.solve(problem, TARGET_DEGREE)
 
     def distance_on(self, problem: Any, degree: int) -> float | None:
-        """Return `distance` anew, for a `FrozenProblem` that is `resolved` with this degree."""
+        """Compute `distance` again, for a problem whose target was `resolved` with this degree."""
         return None
 
     @property
     def kind(self) -> str:
-        """Its name in saved files: that of its nearest class in fdctrl."""
+        """The name in saved files. A user's subclass has the name of its base class in fdctrl."""
         return next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith("fdctrl."))
 
     @abstractmethod
     def solve(self, problem: Any, degree: int) -> Expr:
-        """Return the target of a `FrozenProblem`, in the Lagrange space of this degree."""
+        """Return the problem's target, in the Lagrange space of this degree."""
 
     @property
     def is_steady(self) -> bool:
@@ -74,6 +79,7 @@ class ComputedTarget(ABC):
 
     @property
     def data(self) -> dict[str, Expr]:
+        """The attributes that are set, by name."""
         return {name: value for name, value in vars(self).items() if value is not None}
 
     def mapped(self, change: Callable[[str, Any], Expr]) -> Self:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import firedrake as fd
 import numpy as np
@@ -20,7 +20,7 @@ from fdctrl.problem.actuation.boundary import Boundary, boundary_place
 from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span
-from fdctrl.problem.bounds import Bound, any_bound, plain_bounds, read_bounds, read_state_bounds
+from fdctrl.problem.bounds import Bound, Ends, plain_bounds, read_bounds, read_state_bounds
 from fdctrl.problem.checks.mass import check_axisymmetric
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
 from fdctrl.problem.data_checks import check_domain, check_mesh, checked_time
@@ -108,8 +108,9 @@ class ControlProblem:
         if not isinstance(equation, Equation):
             raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
         check_mesh(mesh)
-        for name, value in equation.coefficients.items() if isinstance(equation, BuiltIn) else ():
-            check_domain(name, value, mesh)
+        if isinstance(equation, BuiltIn):
+            for name, value in equation.coefficients.items():
+                check_domain(name, value, mesh)
         self.final_time = final_time
         time = Parameter(0.0) if time is None else checked_time(time)
         place, span = _actuation(region, controlled, equation, mesh)
@@ -120,7 +121,7 @@ class ControlProblem:
             check_axisymmetric(model, mesh)
         shape = model.shape
         computed = None
-        if target is None and callable(initial) and not isinstance(initial, Expr):
+        if target is None and _is_python_function(initial):
             warn(
                 "initial is a Python function, so it is called with the target, which is zero. "
                 "For a function of the position, pass a UFL expression in SpatialCoordinate(mesh). "
@@ -128,27 +129,41 @@ class ControlProblem:
             )
         if isinstance(target, ComputedTarget):
             computed = target.read(mesh, shape, len(span.shapes))
+            # The `Freezer` writes a steady state into this function, once it has been computed.
             steady = fd.Function(fd.FunctionSpace(mesh, model.element(mesh, TARGET_DEGREE)))
             target = steady if computed.is_steady else computed.boundary
         target, source = (
             ufl.zero(*shape) if value is None else as_shaped(name, value, shape)
             for name, value in (("target", target), ("source", source))
         )
-        data = self.final_time, time, ufl.zero(*shape), target, source, computed
-        self._state(FrozenProblem(equation, mesh, model, place, span, *data), region)
+        stated = FrozenProblem(
+            equation,
+            mesh,
+            model,
+            place,
+            span,
+            final_time=self.final_time,
+            time=time,
+            initial=ufl.zero(*shape),  # The true one is set below, as it may need the target.
+            target=target,
+            source=source,
+            computed=computed,
+        )
+        self._set_attributes(stated, region)
         self.bounds: Any = bounds
         self.state_bounds = state_bounds
-        if callable(initial) and not isinstance(initial, Expr):
+        if _is_python_function(initial):
             initial = self._from_the_target(initial)
         self.initial = as_shaped("initial", initial, shape)
-        frozen(self)
+        frozen(self)  # This checks the data.
 
     def _from_the_target(self, initial: Callable[[Expr], StateData]) -> StateData:
+        """Return the initial state that the user gave as a function of the target at t = 0."""
         if self._stated.computed:  # The function may evaluate a steady state, so find that first.
             self._freezer.with_target(self._live)
         return initial(self._stated.target_start)
 
-    def _state(self, stated: FrozenProblem, region: object) -> None:
+    def _set_attributes(self, stated: FrozenProblem, region: object) -> None:
         self._stated = stated
         self._freezer = Freezer()
         self.region = region
@@ -164,19 +179,26 @@ class ControlProblem:
 
     @property
     def _live(self) -> FrozenProblem:
+        """The problem as a `FrozenProblem` that still holds the user's own data, unchecked."""
         data = {
             name: as_shaped(name, getattr(self, name), self._stated.model.shape) for name in DATA
         }
-        return replace(self._stated, final_time=self.final_time, **data, **self._bounds)
+        return replace(
+            self._stated,
+            final_time=self.final_time,
+            bounds=self._control_ends(),
+            state_bounds=self._state_ends,
+            **data,
+        )
 
-    @property
-    def _bounds(self) -> dict[str, Any]:
+    def _control_ends(self) -> Ends | None:
+        """Return the user's present `bounds` as arrays, or None if they bound nothing."""
+        if self.bounds is None:
+            return None
         stated = self._stated
-        ends = None
-        if self.bounds is not None:
-            count = stated.span.bound_count(stated.place, stated.model)
-            ends = any_bound(read_bounds(self.bounds, count))
-        return {"bounds": ends, "state_bounds": self._state_ends}
+        count = stated.span.bound_count(stated.place, stated.model)
+        ends = read_bounds(self.bounds, count)
+        return ends if np.isfinite(ends).any() else None
 
     @property
     def state_bounds(self) -> Any:
@@ -190,7 +212,7 @@ class ControlProblem:
 
     @property
     def final_time(self) -> float:
-        """T. If a `Constant` was given, this is its present value."""
+        """The time T. If a `Constant` was given, this is its present value."""
         return positive_number("final_time", self._final_time)
 
     @final_time.setter
@@ -217,7 +239,7 @@ class ControlProblem:
 
 @no_annotations
 def frozen(problem: object, name: str = "problem") -> FrozenProblem:
-    """Return a `ControlProblem` with the values that its data have now, after checking them."""
+    """Return a checked copy of a `ControlProblem`, with the present values of its data."""
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"{name} must be a ControlProblem, not {type(problem).__name__}")
     return problem._freezer.frozen(problem._live)
@@ -229,14 +251,18 @@ def thawed(problem: FrozenProblem) -> ControlProblem:
     result = ControlProblem.__new__(ControlProblem)
     live = problem.copied()
     result.final_time = live.final_time
-    result._state(live, live.span.region(live.place))
+    result._set_attributes(live, live.span.region(live.place))
     result._freezer.adopt(live, problem)
     return result
 
 
 def operator_digest(problem: ControlProblem, extra: list[Expr]) -> tuple:
-    """Return what changes whenever `extra` does, or the equation for y − ȳ."""
+    """Return a value that changes whenever the equation for y − ȳ, or one of `extra`, changes."""
     return problem._freezer.operator_digest(problem._live, extra)
+
+
+def _is_python_function(value: object) -> TypeGuard[Callable[[Expr], StateData]]:
+    return callable(value) and not isinstance(value, Expr)  # UFL expressions are callable too.
 
 
 def _actuation(
@@ -245,6 +271,7 @@ def _actuation(
     equation: Equation,
     mesh: fd.MeshGeometry,
 ) -> tuple[Place, Span]:
+    """Return where the control acts, and which functions it may be, from the user's arguments."""
     layout = equation.state_layout(mesh.geometric_dimension)
     numbers = range(layout.size)
     acts = numbers if controlled is None else layout.indices("controlled", controlled)
@@ -254,7 +281,7 @@ def _actuation(
         names = region.names or ()
         shapes = Span(region.shapes, names).data.items()
         span = FixedShapes(tuple(as_shaped(name, b, layout.shape) for name, b in shapes), names)
-        region = region.on or ufl.as_ufl(1.0)
+        region = ufl.as_ufl(1.0) if region.on is None else region.on
     if isinstance(region, Boundary):
         return boundary_place(region, mesh, components), span
     return Interior(components, as_indicator(region, mesh)), span

@@ -1,4 +1,7 @@
-"""Checks on a problem's mesh and data."""
+"""Checks on a mesh, or on a single expression. All are collective: every rank raises, or none does.
+
+The argument `name` is what a message calls the expression.
+"""
 
 from collections.abc import Iterable
 
@@ -15,8 +18,13 @@ from fdctrl.numerics.support.parallel import anywhere, smallest, total
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.regions import WholeCells
 
-_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron")
+_SUPPORTED_CELLS = ("interval", "triangle", "quadrilateral", "tetrahedron")
+# The user is warned if the cells wholly inside a region leave out more than this fraction of it.
 _TOLERATED_LOSS = 0.2
+# A `TimeSeries` may start after 0, or end before T, by this fraction of T.
+_TIME_TOLERANCE = 1e-9
+# The values of an indicator may differ from 0 or 1 by this much.
+_INDICATOR_TOLERANCE = 1e-10
 
 
 def check_mesh(mesh: object) -> None:
@@ -27,8 +35,10 @@ def check_mesh(mesh: object) -> None:
             "the mesh is already extruded, and fdctrl must itself extrude it in time. Mesh the "
             "same domain without extrusion, as RectangleMesh, BoxMesh and Gmsh do"
         )
-    if mesh.ufl_cell().cellname not in _CELLS:
-        raise ValueError(f"the mesh's cells must be one of {_CELLS}, not {mesh.ufl_cell()}")
+    if mesh.ufl_cell().cellname not in _SUPPORTED_CELLS:
+        raise ValueError(
+            f"the mesh's cells must be one of {_SUPPORTED_CELLS}, not {mesh.ufl_cell()}"
+        )
     if mesh.geometric_dimension != mesh.topological_dimension:
         raise ValueError(
             f"the mesh is {mesh.topological_dimension}-dimensional but has "
@@ -46,8 +56,10 @@ def _check_volumes(mesh: fd.MeshGeometry) -> None:
 
 
 def checked_time(time: Expr) -> Expr:
+    """Return the user's `time`, which must be a scalar `Constant` or `Function` in the space R."""
     time = without_views(time) if isinstance(time, Expr) else time
-    if not (isinstance(time, fd.Constant) or is_real(time)) or time.ufl_shape != ():
+    is_constant = isinstance(time, fd.Constant) or is_real(time)
+    if not is_constant or time.ufl_shape != ():
         raise TypeError(f"time must be the scalar Constant that stands for t, not {time!r}")
     return time
 
@@ -74,10 +86,11 @@ def check_elements(name: str, expression: Expr, time: Expr) -> None:
 
 
 def check_series(name: str, expression: Expr, final_time: float) -> None:
+    """Refuse a `TimeSeries` that was changed in place, or does not cover [0, T]."""
     for series in series_in(expression):
         series.check_unchanged()
         first, last = series.snapshots.times[[0, -1]]
-        if first > 1e-9 * final_time or last < (1 - 1e-9) * final_time:
+        if first > _TIME_TOLERANCE * final_time or last < (1 - _TIME_TOLERANCE) * final_time:
             raise ValueError(
                 f"{name} holds a TimeSeries from t = {first:g} to {last:g}, which does not cover "
                 f"[0, T] = [0, {final_time:g}]"
@@ -97,27 +110,40 @@ def check_data(
     check_domain(name, expression, mesh)
     check_in_cells(name, expression)
     check_elements(name, expression, time)
-    for values in _values(expression, mesh, time, times, signed=positive):
+    for values in _values(expression, mesh, time, times, needs_sign=positive):
         if anywhere(mesh.comm, ~np.isfinite(values)):
             raise ValueError(f"{name} must be finite, but has NaN or infinite values")
-        if positive and expression.ufl_shape:
-            matrices = values.reshape(-1, *expression.ufl_shape)
-            if (least := smallest(mesh.comm, np.linalg.eigvalsh(matrices + matrices.mT) / 2)) <= 0:
-                raise ValueError(
-                    f"{name} must be positive definite, but has the eigenvalue {least:g}"
-                )
-        elif positive and (least := smallest(mesh.comm, values)) <= 0:
+        if positive:
+            _check_positive(name, values, expression.ufl_shape, mesh)
+
+
+def _check_positive(
+    name: str, values: np.ndarray, shape: tuple[int, ...], mesh: fd.MeshGeometry
+) -> None:
+    """Refuse scalars that are not positive, or matrices whose symmetric part is not."""
+    if shape:
+        matrices = values.reshape(-1, *shape)
+        least = smallest(mesh.comm, np.linalg.eigvalsh(matrices + matrices.mT) / 2)
+        if least <= 0:
+            raise ValueError(f"{name} must be positive definite, but has the eigenvalue {least:g}")
+    else:
+        least = smallest(mesh.comm, values)
+        if least <= 0:
             raise ValueError(f"{name} must be positive, but reaches {least:g}")
 
 
 def _values(
-    expression: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray, signed: bool
+    expression: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.ndarray, needs_sign: bool
 ) -> Iterable[np.ndarray]:
-    """Return the values to check at each time. Stored values, if enough, avoid compilation."""
+    """Return arrays of values of the expression, from which to judge it at these times.
+
+    Sampling compiles a kernel, so the values that a `Constant` or a `Function` stores are returned
+    instead wherever they suffice.
+    """
     if isinstance(expression, Zero):
         return [np.zeros(1)]
     # A Function's coefficients show whether it is finite, but not its sign.
-    stored = fd.Constant if signed else fd.Constant | fd.Function
+    stored = fd.Constant if needs_sign else fd.Constant | fd.Function
     if isinstance(expression, stored) and not depends_on(expression, time):
         return [part.dat.data_ro for part in expression.subfunctions]
     return Sampler(mesh, expression, time).over(times)
@@ -129,11 +155,13 @@ def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.n
     _check_volumes(mesh)  # The mesh may have moved since the problem was built.
     comm = mesh.comm
     volumes = cell_volumes(mesh)
-    asked = kept = 0.0
+    asked = 0.0  # The volume of the region, summed over the times.
+    kept = 0.0  # The volume of the cells wholly inside the region, summed likewise.
     cells = WholeCells(mesh, indicator, time)
     for moment in times[:1] if cells.probe.steady else times:
         values = cells.probe.samples(moment)[..., 0]
-        if anywhere(comm, ~(np.minimum(abs(values), abs(values - 1)) < 1e-10)):
+        is_zero_or_one = np.minimum(abs(values), abs(values - 1)) < _INDICATOR_TOLERANCE
+        if anywhere(comm, ~is_zero_or_one):
             raise ValueError("a region's indicator must be 0 or 1 everywhere: or pass a condition")
         asked += total(comm, volumes * values.mean(axis=1))
         kept += total(comm, volumes[cells.at(moment)])

@@ -21,7 +21,10 @@ def as_extent(where: Region | Boundary, mesh: fd.MeshGeometry) -> Expr:
 
 
 class Extent:
-    """Integrates over an extent. Unlike a control region, it need not consist of whole cells."""
+    """Averages over the part of the domain or boundary that a `factor` from `as_extent` selects.
+
+    Unlike a control region, that part need not consist of whole cells.
+    """
 
     def __init__(
         self, name: str, factor: Expr, model: Model, mesh: fd.MeshGeometry, degree: int

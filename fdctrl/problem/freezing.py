@@ -1,4 +1,4 @@
-"""From a user's data, which may be assigned new values, to a checked `FrozenProblem`."""
+"""Turns a user's data, which may be assigned new values, into a checked `FrozenProblem`."""
 
 from dataclasses import replace
 
@@ -20,17 +20,20 @@ from fdctrl.problem.frozen import FrozenProblem
 class Freezer:
     """Copies and checks the data of one `ControlProblem`, whenever they have changed.
 
-    Its methods take that problem as `live`: in the form of a `FrozenProblem`, but with the user's
-    own `Constant`s and `Function`s.
+    The methods take that problem as `live`, which is a `FrozenProblem` that still holds the user's
+    own `Constant`s and `Function`s. Changes are detected by comparing *digests*, which are tuples
+    of hashes of the data.
     """
 
     def __init__(self) -> None:
         self._frozen: FrozenProblem | None = None
-        self._digest = self._setting_digest = ()  # Of all its data, and of all but y0.
-        self._known: dict = {}
+        self._digest: tuple = ()  # The digest of all the data, when `_frozen` was made.
+        self._known: dict = {}  # The cache of computed targets and control spaces.
+        self._known_digest: tuple = ()  # The digest of the data on which that cache depends.
         self._evaluated: dict[Expr, fd.Function] = {}  # The value of each `interpolate(...)`.
 
     def frozen(self, live: FrozenProblem) -> FrozenProblem:
+        """Return the checked copy of `live`. The last copy is reused if no data have changed."""
         if self._frozen is None or _digest(live, live.expressions) != self._digest:
             problem = self.with_target(live)
             check_dynamics(problem)
@@ -41,8 +44,9 @@ class Freezer:
     def with_target(self, live: FrozenProblem) -> FrozenProblem:
         """Return a copy with checked values. A steady target is computed, and written to `live`."""
         check_expressions(live)
-        if (setting := self._setting(live)) != self._setting_digest:
-            self._setting_digest = setting
+        digest = _cache_digest(live)
+        if digest != self._known_digest:
+            self._known_digest = digest
             self._known = {}
         lazy = lazy_fields(live.model.operator.integrand, *live.expressions)
         for field in lazy:
@@ -52,25 +56,24 @@ class Freezer:
         check_values(problem)
         if not (problem.computed and problem.computed.is_steady):
             return problem
-        if not (was_known := "settled" in self._known):
+        was_known = "settled" in self._known
+        if not was_known:
             from_the_guess = replace(problem, target=problem.computed.boundary)
             self._known["settled"], state = problem.computed.settled(from_the_guess)
-            self._known["target", TARGET_DEGREE] = state  # It is the guess on other spaces.
+            self._known["target", TARGET_DEGREE] = state  # Newton starts from it on other spaces.
         problem = replace(problem, computed=self._known["settled"]).resolved(TARGET_DEGREE)
         live.target.interpolate(problem.target)
-        # The initial state may interpolate the steady state, which has only now been found.
-        return self.with_target(live) if lazy_fields(live.initial) and not was_known else problem
+        if lazy_fields(live.initial) and not was_known:
+            # The initial state may interpolate the steady state, which was unknown on this pass.
+            return self.with_target(live)
+        return problem
 
     def adopt(self, live: FrozenProblem, problem: FrozenProblem) -> None:
         """Take `problem` as the checked copy of the values that `live` has now."""
         self._frozen = problem
         self._digest = _digest(live, live.expressions)
         self._known = problem.known
-        self._setting_digest = self._setting(live)
-
-    def _setting(self, live: FrozenProblem) -> tuple:
-        """Return the digest of the data on which computed targets and control spaces depend."""
-        return _digest(live, [*live.target_sources, *live.span.shapes, live.place.indicator])
+        self._known_digest = _cache_digest(live)
 
     def operator_digest(self, live: FrozenProblem, extra: list[Expr]) -> tuple:
         """Return the digest of `extra`, and of all the data in the equation for y − ȳ."""
@@ -80,8 +83,17 @@ class Freezer:
         return _digest(live, data)
 
 
+def _cache_digest(live: FrozenProblem) -> tuple:
+    """Return the digest of the data on which computed targets and control spaces depend."""
+    return _digest(live, [*live.target_sources, *live.span.shapes, live.place.indicator])
+
+
 def _digest(live: FrozenProblem, expressions: list[Expr]) -> tuple:
-    """Return what changes with the mesh, T, the bounds, the `expressions` or a value except t."""
+    """Return a tuple that changes with the mesh, T, the bounds or the `expressions`.
+
+    Assigning to a `Constant` or a `Function` in the expressions changes the tuple too, except for
+    the `Constant` that stands for t.
+    """
     values = [value for value in assignables(*expressions) if value is not live.time]
     bounds = plain_bounds(live.bounds), *live.state_data
     return fingerprint(live.mesh, values), live.final_time, bounds, *map(hash, expressions)

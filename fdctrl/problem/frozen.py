@@ -30,14 +30,24 @@ from fdctrl.problem.equations import BuiltIn, Equation
 from fdctrl.problem.model import Model
 from fdctrl.problem.regions import WholeCells
 
-DATA = ("initial", "target", "source")
+DATA = ("initial", "target", "source")  # The attributes that have the shape of the state.
 
 
 @dataclass(frozen=True, eq=False)
 class FrozenProblem:
     """A problem with its own copies of the data. It never changes, and its methods return copies.
 
-    Whoever assigns to `time` first takes a copy with a time of its own, by `on_clock`.
+    Code that assigns to `time` must first call `on_clock`, for a copy with a time of its own.
+
+    Attributes:
+        place, span: where the control acts, and which functions it may be.
+        computed: the definition of the target, if fdctrl computes the target.
+        pulses: the short intervals of time in which the data change, as rows of (start, end).
+        unresolved: a message, if the data have a feature that is thinner than a cell.
+        coordinates: the mesh's coordinates at the time when the data were copied.
+        user_times: the `time` of each problem from which this problem was copied.
+        known: a cache of computed targets and control spaces, which all the copies with the same
+            data and mesh share.
     """
 
     equation: Equation
@@ -53,32 +63,33 @@ class FrozenProblem:
     computed: ComputedTarget | None = None
     bounds: Ends | None = None
     state_bounds: StateEnds = (None, None)
-    pulses: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))  # Rows of (start, end).
-    unresolved: str | None = None  # A message, if the mesh misses a feature of the data.
-    coordinates: np.ndarray | None = None  # Those of the mesh when the data were copied.
-    user_times: tuple[Expr, ...] = ()  # The `time` of the problems that this one is a copy of.
-    # Computed targets and control spaces, which all copies with the same data and mesh share.
+    pulses: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
+    unresolved: str | None = None
+    coordinates: np.ndarray | None = None
+    user_times: tuple[Expr, ...] = ()
     known: dict[Hashable, Any] = field(default_factory=dict)
 
     def substituted(self, mapping: dict[Expr, Expr], mesh: fd.MeshGeometry | None = None) -> Self:
         """Return a copy on `mesh`, with `mapping` applied to the data and the time."""
         time = mapping.get(self.time, self.time)
-        equation = self.equation
         if isinstance(time, Parameter) and time is not self.time:
+            # Each `TimeSeries` must follow the new time too.
             moved = {series: mapping.get(series, series) for series in series_in(*self.expressions)}
             mapping = mapping | {old: new.following(time) for old, new in moved.items()}
         changes: dict[str, Any] = {name: ufl.replace(getattr(self, name), mapping) for name in DATA}
         shapes = tuple(ufl.replace(shape, mapping) for shape in self.span.shapes)
         lower, upper = (e if e is None else ufl.replace(e, mapping) for e in self.state_bounds)
+        if isinstance(self.equation, BuiltIn):
+            changes["equation"] = self.equation.substituted(mapping)
+        if self.computed is not None:
+            changes["computed"] = self.computed.mapped(lambda _, data: ufl.replace(data, mapping))
         if mesh not in (None, self.mesh):
             changes |= {"mesh": mesh, "coordinates": _coordinates(mesh), "known": {}}
         return replace(
             self,
-            equation=equation.substituted(mapping) if isinstance(equation, BuiltIn) else equation,
             model=self.model.substituted(mapping),
             place=self.place.substituted(mapping),
             span=replace(self.span, shapes=shapes),
-            computed=self.computed and self.computed.mapped(lambda _, e: ufl.replace(e, mapping)),
             state_bounds=(lower, upper),
             time=time,
             **changes,
@@ -102,8 +113,13 @@ class FrozenProblem:
         return data
 
     def resolved(self, degree: int) -> Self:
-        """Return the problem with a computed target of this degree, for the equation of y − ȳ."""
-        if self.computed is None or (not self.computed.is_steady and self.model.linear):
+        """Return the problem with its target computed in this degree, for the equation of y − ȳ.
+
+        A problem whose target is given as data is returned as it is.
+        """
+        if self.computed is None:
+            return self
+        if not self.computed.is_steady and self.model.linear:
             return self  # A linear equation for y − ȳ needs only the trajectory's start.
         target = self._computed_target(degree)
         if not self.computed.is_steady:
@@ -113,7 +129,11 @@ class FrozenProblem:
         return replace(self, target=target, initial=initial)
 
     def for_stepping(self, degree: int) -> Self:
-        """Return the problem to step. A computed trajectory gives way to its boundary data."""
+        """Return the problem for time stepping of the state y itself.
+
+        The steps need only the target's boundary values, so a computed trajectory is replaced by
+        its boundary data, and need not be computed.
+        """
         if self.computed is None or self.computed.is_steady:
             return self.resolved(degree)
         return replace(self, target=self.computed.boundary)
@@ -140,7 +160,7 @@ class FrozenProblem:
     def holding(self, degree: int) -> np.ndarray:
         """Return the coefficients of the control that holds the target, which may be zero."""
         controls = self.controls(degree)
-        control = self.computed and self.computed.control
+        control = self.computed.control if self.computed else None
         if control is None:
             return controls.zero()
         if ("holding", degree) not in self.known:
@@ -160,7 +180,7 @@ class FrozenProblem:
 
     @property
     def device_features(self) -> list[str]:
-        """The names of its features that only the subspace solver takes."""
+        """The names of the problem's features that only the subspace solver supports."""
         features = {
             "Actuators": self.span.shapes,
             "a capacity": self.model.mass,
@@ -202,7 +222,10 @@ class FrozenProblem:
         return max((int(np.sum((t > 0) & (t <= self.final_time))) for t in times), default=0)
 
     def around_pulses(self, parts: int, offset: float = 0.0) -> np.ndarray:
-        """Return times that cut each short pulse, and 3 times its length on each side, in parts."""
+        """Return equally spaced times within each short pulse, and for 3 lengths on each side.
+
+        The spacing is the pulse's length over `parts`. The times are shifted by `offset` spacings.
+        """
         fractions = (np.arange(-3 * parts, 4 * parts + 1) + offset) / parts
         times = (self.pulses[:, :1] + np.diff(self.pulses) * fractions).ravel()
         return np.unique(times[(times > 0) & (times < self.final_time)])
@@ -246,21 +269,26 @@ class FrozenProblem:
 
     @property
     def target_start(self) -> Expr:
-        start = self.computed and self.computed.start
+        """The expression that gives the target at t = 0."""
+        start = self.computed.start if self.computed else None
         return self.target if start is None else start
 
     @property
     def initial_deviation(self) -> Expr:
-        """y0 − ȳ(0)"""
+        """The initial deviation from the target, y0 − ȳ(0)."""
         return at_time(self.initial - self.target_start, self.time, 0.0)
 
     @property
     def target_field(self) -> Expr:
-        """ȳ, in a form whose gradient can be taken."""
+        """The target ȳ, in a form whose gradient can be taken."""
         return as_field(self.target, self.mesh)
 
     def frozen_operator(self, u: Expr, w: Expr, frozen: Expr) -> Expr:
-        """Return an integrand linear in u: at `frozen` = u, a(ȳ + u, w) − a(ȳ, w) + O(u³)."""
+        """Return the fixed-point iteration's linearisation of a(ȳ + u, w) − a(ȳ, w).
+
+        The integrand is linear in u, and `frozen` is the previous iterate. If `frozen` equals u,
+        the error is O(u³).
+        """
         if isinstance(self.equation, BuiltIn) and self.equation.oseen:
             return self.equation.oseen(u, w, self.target_field, frozen)
         return self.model.operator.tangent(u, w, self.target_field + frozen / 2)

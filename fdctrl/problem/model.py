@@ -24,18 +24,35 @@ from fdctrl.problem.equations.operator import Operator
 
 Dirichlet: TypeAlias = Markers | Mapping[int | str, Markers] | None
 
+# In an axisymmetric problem, a radius below this fraction of the largest one lies on the axis.
+AXIS_TOLERANCE = 1e-12
+# A node lies only on one part of the boundary if the other parts have less than this share of it.
+_NEGLIGIBLE_SHARE = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The weak form and boundary conditions: all that a discretisation needs of the equation."""
+    """The weak form and boundary conditions: all that a discretisation needs of the equation.
 
-    weak_form: Operator  # a(y, w) as the equation states it, without `weight`.
+    `walls`, `driven` and `natural` have an entry for each component of the state.
+
+    Attributes:
+        weak_form: a(y, w) as the equation states it, without `weight`.
+        layout: the shape of the state, and the meaning of its components.
+        walls: the Dirichlet boundary. Elsewhere the natural boundary condition holds.
+        driven: the part of the Dirichlet boundary whose values the control sets.
+        natural: the parts that have the natural condition although they may lie within `walls`.
+        mass: m(y, w) without `weight`, or None if m is the plain L² product.
+        weight: the factor in every integral: 1, or 2πr in an axisymmetric problem.
+    """
+
+    weak_form: Operator
     layout: StateLayout
-    walls: tuple[Walls, ...]  # Each component's Dirichlet boundary. Elsewhere its flux is zero.
-    driven: tuple[Walls, ...]  # Each component's markers of Dirichlet boundary control.
-    natural: tuple[Walls, ...]  # What is left out of `walls`, where that is the whole boundary.
-    mass: Operator | None = None  # Likewise m(y, w), unless that is the plain product.
-    weight: Expr = field(default_factory=lambda: ufl.as_ufl(1))  # In every integral: 1, or 2πr.
+    walls: tuple[Walls, ...]
+    driven: tuple[Walls, ...]
+    natural: tuple[Walls, ...]
+    mass: Operator | None = None
+    weight: Expr = field(default_factory=lambda: ufl.as_ufl(1))
 
     @classmethod
     def of(
@@ -47,7 +64,12 @@ class Model:
         loaded: tuple[Walls, ...],
         weight: Expr,
     ) -> Self:
-        """By default the walls are the whole boundary, except where a flux is given or `loaded`."""
+        """Return the model of an equation, with the user's argument `dirichlet`.
+
+        For each component, `driven` and `loaded` say where the control is its Dirichlet data and
+        its flux. If `dirichlet` lists no walls for a component, its walls are the whole boundary,
+        less `loaded` and any part on which the weak form has a term.
+        """
         layout = equation.state_layout(mesh.geometric_dimension)
         operator = Operator.traced(equation.operator, mesh, layout.shape)
         mass = _traced_mass(equation, mesh, layout.shape)
@@ -57,7 +79,9 @@ class Model:
         if not isinstance(dirichlet, Mapping):
             dirichlet = dict.fromkeys(range(layout.size), dirichlet)
         for key, markers in dirichlet.items():
-            for i in layout.indices("dirichlet", key) if markers is not None else ():
+            if markers is None:
+                continue
+            for i in layout.indices("dirichlet", key):
                 listed = resolve_walls("dirichlet", markers, mesh, inner_part="used")
                 walls[i] = _joined(listed, driven[i])
                 natural[i] = loaded[i]  # A patch with a flux may lie within a listed wall.
@@ -93,8 +117,10 @@ class Model:
         """Return m(state, w), for each basis function w of a `space` of this degree."""
         if self.mass is None:
             return data_load(self.weight * state, space, degree)
-        # A jump in the state gets its own quadrature, but one in the capacity that of the matrix.
-        field = cellwise_projection(state, space.mesh(), degree + self.axisymmetric)
+        # The projection integrates any jump in the state accurately. The capacity is then
+        # integrated by the same rule as in its matrix, so that the load agrees with the matrix.
+        field_degree = degree + 1 if self.axisymmetric else degree
+        field = cellwise_projection(state, space.mesh(), field_degree)
         dx = operator_measure(space.mesh(), degree)
         return fd.assemble(integrated(self.capacity(field, fd.TestFunction(space)), dx))
 
@@ -105,11 +131,12 @@ class Model:
     @property
     def data(self) -> list[Expr]:
         """All the data of the two forms."""
-        return [
-            *self.weak_form.data,
-            *(self.mass.data if self.mass else ()),
-            *[self.weight] * self.axisymmetric,
-        ]
+        data = list(self.weak_form.data)
+        if self.mass:
+            data += self.mass.data
+        if self.axisymmetric:
+            data.append(self.weight)
+        return data
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -134,8 +161,10 @@ class Model:
         return set(self.walls) == {EVERYWHERE} and not any(self.natural)
 
     def velocity(self, y: Expr) -> Expr:
-        whole = len(y) == self.velocities
-        return y if whole else ufl.as_vector([y[i] for i in range(self.velocities)])
+        """Return the components of a flow's state y that form its velocity."""
+        if len(y) == self.velocities:
+            return y
+        return ufl.as_vector([y[i] for i in range(self.velocities)])
 
     def constraint(self, y: Expr) -> Expr:
         """Return the divergence of the velocity in y, which the pressure constrains to zero."""
@@ -151,60 +180,70 @@ class Model:
         return FiniteElement("Lagrange", mesh.ufl_cell(), degree - 1)
 
     def wall_entries(self, space: Space) -> np.ndarray:
-        """Mask of this rank's entries of a state that have Dirichlet data."""
-        nodes = cache(
-            lambda walls, natural: self._on(space, walls) & ~self._only_on(space, natural)
-        )
-        return np.column_stack(
-            list(map(nodes, self.walls, self.natural))
-        ).ravel() | self.driven_entries(space)
+        """Return the mask of this rank's entries of a state that have Dirichlet data."""
+
+        @cache  # The components often have the same walls.
+        def nodes(walls: Walls, natural: Walls) -> np.ndarray:
+            return self._on(space, walls) & ~self._only_on(space, natural)
+
+        by_component = list(map(nodes, self.walls, self.natural))
+        return np.column_stack(by_component).ravel() | self.driven_entries(space)
 
     def driven_entries(self, space: Space) -> np.ndarray:
-        """Mask of the entries that the control sets, without nodes shared with other walls."""
+        """Return the mask of the entries whose Dirichlet data the control sets.
+
+        A node that the controlled part of the boundary shares with another wall is left out.
+        """
 
         @cache
         def nodes(walls: Walls, part: Walls, natural: Walls) -> np.ndarray:
             if part and walls == EVERYWHERE:  # The other walls may have no markers.
                 return self._on(space, part) & self._only_on(space, _joined(part, natural))
-            others = tuple(w for w in walls if part and isinstance(w, int) and w not in tuple(part))
+            markers = [marker for marker in walls if isinstance(marker, int)] if part else []
+            others = tuple(marker for marker in markers if marker not in tuple(part))
             shared = self._on(space, others)
-            if anywhere(space.comm, shared & on_walls(space, part)):  # It may lie within another.
+            if anywhere(space.comm, shared & on_walls(space, part)):
+                # The controlled part may lie within another wall, and then keeps its inner nodes.
                 shared &= ~self._only_on(space, part)
             return self._on(space, part) & ~shared
 
         return np.column_stack(list(map(nodes, self.walls, self.driven, self.natural))).ravel()
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
-        mass = self.mass and self.mass.substituted(mapping)
+        """Return a copy with `mapping` applied to the data of both forms, and to the weight."""
+        mass = self.mass.substituted(mapping) if self.mass else None
         weight = ufl.replace(self.weight, mapping)
         return replace(
             self, weak_form=self.weak_form.substituted(mapping), mass=mass, weight=weight
         )
 
     def _on(self, space: Space, part: Walls) -> np.ndarray:
-        """Mask of the nodes on this part of the boundary, of which the axis is no part."""
+        """Return the mask of the nodes on this part of the boundary. The axis does not count."""
         nodes = on_walls(space, part)
         if part and self.axisymmetric:
             plain = boundary_mass(space, part).getDiagonal().array_r[:: space.block_size]
-            nodes &= self._areas(space, part) > 1e-12 * extent(space.mesh())[1, 0] * plain
+            largest_radius = extent(space.mesh())[1, 0]
+            nodes &= self._areas(space, part) > AXIS_TOLERANCE * largest_radius * plain
         return nodes
 
     def _only_on(self, space: Space, part: Walls) -> np.ndarray:
-        """Mask of the nodes on this part of the boundary that touch no other part."""
+        """Return the mask of the nodes on this part of the boundary that touch no other part."""
         nodes = on_walls(space, part)
         if part:
-            nodes &= self._areas(space, part) >= (1 - 1e-9) * self._areas(space, EVERYWHERE)
+            on_part = self._areas(space, part)
+            nodes &= on_part >= (1 - _NEGLIGIBLE_SHARE) * self._areas(space, EVERYWHERE)
         return nodes
 
     def _areas(self, space: Space, part: Walls) -> np.ndarray:
-        return (
-            boundary_mass(space, part, self.weight).getDiagonal().array[:: space.block_size].copy()
-        )
+        """Return ∫ φ² over this part of the boundary, with the weight, for each node's φ."""
+        diagonal = boundary_mass(space, part, self.weight).getDiagonal()
+        return diagonal.array[:: space.block_size].copy()
 
 
 def _traced_mass(
     equation: Equation, mesh: fd.MeshGeometry, shape: tuple[int, ...]
 ) -> Operator | None:
+    """Return the equation's m(y, w), or None if that form is the plain L² product."""
     if isinstance(equation.mass, Expr) or not callable(equation.mass):
         return None  # A user's equation may keep a coefficient under that name.
     try:
@@ -222,13 +261,14 @@ def _signature(operator: Operator) -> str:
 
 
 def _joined(first: Walls, second: Walls) -> Walls:
+    """Return the union of two parts of the boundary."""
     if first == EVERYWHERE or second == EVERYWHERE:
         return EVERYWHERE
     return tuple(sorted({*first, *second}))
 
 
 def _covers(flux: Walls, walls: Walls) -> bool:
-    """Whether the flux control takes up one of the `walls` whole."""
+    """Return whether a flux control on `flux` takes up the whole of one of the `walls`."""
     if flux == EVERYWHERE or walls == EVERYWHERE:
         return flux == EVERYWHERE and bool(walls)
     return bool({*flux} & {*walls})

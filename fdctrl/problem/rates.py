@@ -17,15 +17,18 @@ from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.parallel import largest, smallest, total
 from fdctrl.problem.model import Model
 
-# For each dimension: the constant in Weyl's law per node, and the number of modes that the law
-# predicts at the first eigenvalue of a cube.
-_WEYL = {1: 0.55, 2: 0.64, 3: 1.0}
+# Each table has an entry for each dimension d.
+# The constant C in Weyl's law: a node of rate r adds C (λ/r)^(d/2) modes that are slower than λ.
+_WEYL_CONSTANT = {1: 0.55, 2: 0.64, 3: 1.0}
+# The number of modes that Weyl's law predicts at the first eigenvalue of a cube.
 _MODES_AT_THE_FIRST = {1: 1.0, 2: 1.6, 3: 2.7}
-# For each dimension, the most cells on which the first mode is cubic, and quadratic.
+# The most cells on which the first mode is approximated by cubics, and by quadratics.
 _MOST_CELLS = {1: (np.inf, np.inf), 2: (2_000, 60_000), 3: (5_000, 5_000)}
 
 
 class FirstMode(NamedTuple):
+    """Estimates of how fast the equation's first, smoothest mode evolves."""
+
     rate: float  # The absolute rate of growth or decay, at its maximum over time.
     diffusion: float  # The part of that rate that is due to gradients, averaged over time.
 
@@ -33,7 +36,10 @@ class FirstMode(NamedTuple):
 def first_mode(
     model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, final_time: float
 ) -> FirstMode:
-    """Estimate the first mode's rates by a(z, z) / m(z, z), where −Δz = 1 resembles that mode."""
+    """Estimate the first mode's rates by the Rayleigh quotient a(z, z) / m(z, z).
+
+    The trial function z solves −Δz = 1, and so resembles the first mode.
+    """
     # Cubics have a node inside even the coarsest mesh of triangles. On a fine mesh lower degrees
     # suffice, and cubics would take more memory than the solve itself.
     degree = 1 + sum(total_cells(mesh) <= most for most in _MOST_CELLS[mesh.topological_dimension])
@@ -60,7 +66,13 @@ def first_mode(
 
 
 class NodalRates:
-    """|a(φ, φ)| / m(φ, φ) at t = 0, for each basis function φ of this degree. It is about ν/h²."""
+    """The rates |a(φ, φ)| / m(φ, φ) at t = 0, for the basis functions φ of one degree.
+
+    For a diffusivity ν and cells of size h, such a rate is about ν/h².
+
+    Attributes:
+        least, greatest: the extremes of the rates over the whole mesh.
+    """
 
     def __init__(
         self, model: Model, mesh: fd.MeshGeometry, target: Expr, time: Expr, degree: int
@@ -78,13 +90,15 @@ class NodalRates:
         self._comm = mesh.comm
         self._dimension = mesh.topological_dimension
         self._components = space.block_size
-        self._free_components = space.block_size - model.has_pressure
-        self.least, self.greatest = (end(mesh.comm, self._rates) for end in (smallest, largest))
+        # In a flow, incompressibility takes away the freedom of one component.
+        self._free_components = space.block_size - (1 if model.has_pressure else 0)
+        self.least = smallest(mesh.comm, self._rates)
+        self.greatest = largest(mesh.comm, self._rates)
 
     def modes_slower_than(self, rate: float) -> float:
         """Estimate how many modes decay more slowly than `rate`, by Weyl's law around each node."""
         with np.errstate(divide="ignore"):
-            shares = _WEYL[self._dimension] * (rate / self._rates) ** (self._dimension / 2)
+            shares = _WEYL_CONSTANT[self._dimension] * (rate / self._rates) ** (self._dimension / 2)
         return total(self._comm, np.minimum(shares, 1)) * self._free_components / self._components
 
     def slowest_diffusion(self) -> float:
@@ -97,6 +111,9 @@ class NodalRates:
 
 
 def _linearised(model: Model, mesh: fd.MeshGeometry, target: Expr, u: Expr, w: Expr) -> Expr:
-    """Linearise about the target or, for a flow, about zero: convection hardly damps a mode."""
+    """Return the integrand of a(u, w), linearised about the target.
+
+    A flow is linearised about zero instead, since convection hardly damps a mode.
+    """
     about = ufl.zero(*u.ufl_shape) if model.has_pressure else target
     return model.operator.tangent(u, w, as_field(about, mesh))

@@ -39,7 +39,8 @@ class Box:
         if not intervals or not all(_is_pair(interval) for interval in intervals):
             raise TypeError("Box takes one (low, high) pair for each coordinate")
         for low, high in intervals:
-            if isinstance(low, int | float) and isinstance(high, int | float) and low >= high:
+            are_numbers = isinstance(low, int | float) and isinstance(high, int | float)
+            if are_numbers and low >= high:
                 raise ValueError(f"the region is empty: ({low}, {high}) must have low < high")
         self.intervals = intervals
         self._ends = [[as_scalar("an end of a Box", end) for end in pair] for pair in intervals]
@@ -48,6 +49,7 @@ class Box:
         return f"Box({', '.join(map(repr, self.intervals))})"
 
     def _condition(self, x: Expr, below: Callable[[Expr, Expr], Condition] = ufl.lt) -> Condition:
+        """Return the condition that x is in the box. With `ufl.le` as `below`, it is closed."""
         _check_dimension(self, len(self._ends), x)
         sides = (ufl.And(below(a, x[i]), below(x[i], b)) for i, (a, b) in enumerate(self._ends))
         return reduce(ufl.And, sides)
@@ -83,6 +85,7 @@ class Ball:
         return f"Ball({self.centre!r}, {self.radius!r})"
 
     def _condition(self, x: Expr, below: Callable[[Expr, Expr], Condition] = ufl.lt) -> Condition:
+        """Return the condition that x is in the ball. With `ufl.le` as `below`, it is closed."""
         _check_dimension(self, len(self._centre), x)
         offset = x - ufl.as_vector(self._centre)
         return below(ufl.sqrt(ufl.dot(offset, offset)), self._radius)
@@ -92,7 +95,7 @@ Region: TypeAlias = Box | Ball | Markers | Expr | Sequence["Region"]
 
 
 def components(point: Data | Sequence[Data]) -> list[Data]:
-    """The coordinates of a point, which in one dimension may be a bare scalar."""
+    """Return the coordinates of a point, which in one dimension may be a bare scalar."""
     if isinstance(point, Expr):
         return [point[i] for i in range(len(point))] if point.ufl_shape else [point]
     return list(point) if isinstance(point, tuple | list | np.ndarray) else [point]
@@ -110,7 +113,7 @@ def _check_dimension(region: Box | Ball, dimension: int, x: Expr) -> None:
 
 
 def as_indicator(region: Region, mesh: fd.MeshGeometry) -> Expr:
-    """The indicator of a region of cells, however it is given."""
+    """Return the 0/1 indicator of a region of cells, in whichever way the region is given."""
     if isinstance(region, Box | Ball):
         region = region._condition(ufl.SpatialCoordinate(mesh))
     if isinstance(region, Condition):
@@ -139,7 +142,10 @@ def _union(regions: Sequence[Region], mesh: fd.MeshGeometry) -> Expr:
 
 
 def _is_convex(region: Expr) -> bool:
-    """Whether it is plainly an intersection of half-spaces and balls, and so can hide no gap."""
+    """Return whether the region is visibly an intersection of half-spaces and balls.
+
+    A convex region has no gap that could hide between the points at which a cell is sampled.
+    """
     operands = region.ufl_operands
     if isinstance(region, Conditional):
         return operands[1:] == (ufl.as_ufl(1.0), ufl.zero()) and _is_convex(operands[0])
@@ -165,7 +171,7 @@ class WholeCells:
     def __init__(
         self, mesh: fd.MeshGeometry, indicator: Expr, time: Expr, pulses: ArrayLike = ()
     ) -> None:
-        """`between` also looks at the times in `pulses`, when the region may briefly differ."""
+        """`pulses` are times at which the region may briefly differ, which `between` tests too."""
         self.probe = Probe(mesh, indicator, time, search=not _is_convex(indicator))
         self._pulses = np.asarray(pulses)
         self._fixed = self._inside(0.0) if self.probe.steady else None
@@ -174,6 +180,7 @@ class WholeCells:
         return self.probe.ranges(time, only_above=0.5).low[:, 0] > 0.5
 
     def at(self, time: float) -> np.ndarray:
+        """Return the mask of the cells that are inside the region at this time."""
         return self._inside(time) if self._fixed is None else self._fixed
 
     def between(self, times: np.ndarray) -> np.ndarray:
@@ -182,7 +189,6 @@ class WholeCells:
         masks = []
         for start, end in zip(times[:-1], times[1:], strict=True):
             pulses = self._pulses[(start < self._pulses) & (self._pulses < end)]
-            masks.append(
-                np.all([self.at(t) for t in (*start + (end - start) * fractions, *pulses)], axis=0)
-            )
+            samples = start + (end - start) * fractions
+            masks.append(np.all([self.at(t) for t in (*samples, *pulses)], axis=0))
         return np.array(masks)

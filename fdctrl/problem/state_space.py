@@ -24,7 +24,11 @@ from fdctrl.numerics.support.errors import LinearSolveError
 from fdctrl.numerics.support.parallel import anywhere, largest
 from fdctrl.problem.model import Model
 
-_ROUND_OFF = 1e-11
+# If a flow's projection is below this fraction of the flow, then the flow was a gradient, and the
+# projection is round-off.
+_NEGLIGIBLE_PROJECTION = 1e-11
+# A basis function's net flux is round-off if it is below this fraction of the largest such flux.
+_NEGLIGIBLE_FLUX = 1e-9
 
 
 class StateSpace:
@@ -33,6 +37,9 @@ class StateSpace:
     In this rank's part of a vector, the state's entries come before the pressure's.
 
     Attributes:
+        space: V × Q for a flow, and otherwise V.
+        size: the length of this rank's part of a vector in `space`.
+        test: the state's part of the test function of `space`.
         on_boundary: mask of the local entries that have Dirichlet data.
         on_control: mask of the Dirichlet entries that a boundary control sets.
         is_pressure: mask of the pressure entries.
@@ -43,7 +50,8 @@ class StateSpace:
         self.degree = degree
         self.model = model
         self.dx = operator_measure(mesh, degree)
-        self.space = self.V = fd.FunctionSpace(mesh, model.element(mesh, degree))
+        self.V = fd.FunctionSpace(mesh, model.element(mesh, degree))
+        self.space = self.V
         self.has_pressure = model.has_pressure
         if self.has_pressure:
             self.Q = fd.FunctionSpace(mesh, model.pressure_element(mesh, degree))
@@ -84,7 +92,7 @@ class StateSpace:
     def _matrix(self, product: Callable[[Expr, Expr], Expr]) -> PETSc.Mat:
         integrand = product(self.state(fd.TrialFunction(self.space)), self.test)
         matrix = fd.assemble(integrated(integrand, self.dx), mat_type="aij").petscmat
-        # Firedrake stores the couplings between all components. Most are zero, and slow products.
+        # Firedrake stores couplings between all components. Most are zero, and only cost time.
         return without_zeros(matrix) if self.space.value_size > 1 else matrix
 
     @cached_property
@@ -99,8 +107,10 @@ class StateSpace:
         return self.padded(fd.assemble(self.model.constraint(fd.TestFunction(self.V)) * self.dx))
 
     def _has_flux(self, entries: np.ndarray) -> bool:
+        """Return whether the basis function of any entry in this mask has a net flux."""
+        comm = self.mesh.comm
         sizes = abs(self.flux)
-        return anywhere(self.mesh.comm, sizes[entries] > 1e-9 * largest(self.mesh.comm, sizes))
+        return anywhere(comm, sizes[entries] > _NEGLIGIBLE_FLUX * largest(comm, sizes))
 
     @cached_property
     def pressure_is_free(self) -> bool:
@@ -111,11 +121,12 @@ class StateSpace:
 
     @cached_property
     def control_has_flux(self) -> bool:
+        """Whether a flow's boundary control can push fluid through the boundary."""
         return self.has_pressure and self._has_flux(self.on_control)
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """Indices of the Dirichlet entries, and of one pinned pressure node if a pin is needed."""
+        """The indices of the Dirichlet entries, and of one node of a pressure that is free."""
         fixed = self.on_boundary.copy()
         if self.pressure_is_free:
             fixed[self.is_pressure] = peak_node(self.Q, ufl.zero())
@@ -128,13 +139,13 @@ class StateSpace:
         return PETSc.Vec().createWithArray(values, (self.size, None), comm=self.mesh.comm)
 
     def state(self, field: Expr) -> Expr:
-        """The state's part of a function, or a trial function, in `space`."""
+        """Return the state's part of a function, or of a trial function, in `space`."""
         return fd.split(field)[0] if self.has_pressure else field
 
     def weak_form(
         self, operator: Callable[[Expr, Expr], Expr], field: Expr, scale: float = 1.0
     ) -> ufl.Form:
-        """∫ operator(y, w) − s (q ∇·w + r ∇·y),  for the field (y, q) and the test field (w, r).
+        """Return ∫ operator(y, w) − s (q ∇·w + r ∇·y),  for the field (y, q) and the test (w, r).
 
         The pressure is s q. A `scale` s that gives both terms the same dimension keeps the matrix
         equally well conditioned in any units.
@@ -162,7 +173,7 @@ class StateSpace:
         return np.zeros(self.size) if form.empty() else self.padded(fd.assemble(form))
 
     def unit_vectors(self) -> np.ndarray:
-        """Return a row of norm 1 for each entry of the state that has no Dirichlet data."""
+        """Return the basis functions without Dirichlet data, as rows of norm 1 in the capacity."""
         free = np.flatnonzero(~self.on_boundary & ~self.is_pressure)
         comm = self.mesh.comm
         rows = np.zeros((comm.allreduce(len(free)), self.size))
@@ -172,7 +183,7 @@ class StateSpace:
 
     @property
     def freedoms(self) -> int:
-        """The number of free entries of the state, less that of a flow's constraints."""
+        """The number of degrees of freedom: the state's free entries, less a flow's constraints."""
         free = self.mesh.comm.allreduce(int(np.sum(~self.on_boundary & ~self.is_pressure)))
         return free - (self.Q.dim() if self.has_pressure else 0)
 
@@ -196,7 +207,11 @@ class StateSpace:
         options: Options | None = None,
         use: Use = "sequence",
     ) -> SparseSolver:
-        """Return the solver of `matrix`. It pays to use symmetry only if the matrix is lasting."""
+        """Return a solver for `matrix`, in which the `fixed` entries are prescribed.
+
+        `lasting` says whether the matrix serves for many solves. Only then does it pay to exploit
+        its symmetry.
+        """
         return self._choice.solver(matrix, self.fixed, use, lasting=lasting, options=options)
 
     def forget_solutions(self) -> None:
@@ -217,11 +232,13 @@ class Projection:
         """`product` is the integrand of the inner product, by default that of the capacity."""
         self._states = states
         self._product = product
+        # The scale gives the constraint the product's dimension. A given `product` is taken to be
+        # one of gradients, so it differs from the default by the square of a length.
         self._scale = states.constraint_scale(1.0) ** (-1 if product else 1)
 
     @cached_property
     def factors(self) -> SparseSolver:
-        """The solver for many projections."""
+        """The solver of the projection's linear system, set up for many right-hand sides."""
         states = self._states
         if not (self._product or states.has_pressure):
             return states.solver(states.capacity.copy())
@@ -238,10 +255,12 @@ class Projection:
 
     @cached_property
     def _solver(self) -> SparseSolver:
+        """The solver for a few projections. A plain mass matrix needs no factorisation."""
         states = self._states
         if self._product or states.has_pressure:
             return self.factors
-        has_walls = anywhere(states.mesh.comm, states.on_boundary)  # Their rows are overwritten.
+        # The solver overwrites the rows of the walls, and so needs a copy if there are any.
+        has_walls = anywhere(states.mesh.comm, states.on_boundary)
         matrix = states.capacity.copy() if has_walls else states.capacity
         return SparseSolver(matrix, states.fixed, "cg", symmetric=True)
 
@@ -252,7 +271,9 @@ class Projection:
         values = self.represent(load, boundary) * ~states.is_pressure
         if states.has_pressure:
             size = fd.norm(states.function(values, "state"))
-            values *= size > _ROUND_OFF * data_norm(states.mesh, state)  # Or it was a gradient.
+            is_significant = size > _NEGLIGIBLE_PROJECTION * data_norm(states.mesh, state)
+            if not is_significant:
+                values *= 0.0
         return values
 
     def represent(self, load: np.ndarray, boundary: np.ndarray | None = None) -> np.ndarray:

@@ -1,1 +1,6 @@
-"""The control: a *place* where it acts, times a *span* that is a free field or fixed shapes."""
+"""How the control acts on the equation.
+
+A `Place` says where the control acts: in cells (interior.py) or on the boundary (boundary.py). A
+`Span` says which functions are admitted there: any field (span.py), or the combinations of a few
+fixed shapes (actuators.py).
+"""

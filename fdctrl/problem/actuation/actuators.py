@@ -1,7 +1,7 @@
 """A control made of a few fixed shapes with free amplitudes:  v = Σ aₖ(t) bₖ(x).
 
-Its cost is that of any other source term, so the optimal control is the L² projection of −p/ρ0²
-onto the span of the shapes. A shape's own size therefore changes its amplitude, and nothing else.
+Such a control has the same cost as any other source term, so the optimal one is the L² projection
+of −p/ρ0² onto the span of the shapes. Scaling a shape therefore changes only its amplitude.
 """
 
 from collections.abc import Callable, Iterable
@@ -29,7 +29,8 @@ from fdctrl.problem.bounds import Ends
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import StateSpace
 
-# A shape is refused if less than this part of its squared norm is independent of those before it.
+# The shapes count as linearly dependent if their Gram matrix, scaled to a unit diagonal, has an
+# eigenvalue below this number.
 _LEAST_INDEPENDENCE = 1e-10
 
 
@@ -60,28 +61,36 @@ class Actuators:
             raise TypeError("Actuators takes one or more shapes")
         if not isinstance(on, Boundary | None):
             raise TypeError(f"on must be a Boundary, such as Boundary(1), not {on!r}")
-        listed: tuple[Any, ...] = (
-            tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
-        )
         self.shapes = shapes
         self.on = on
-        self.names = None if names is None else listed
-        if names is not None and not all(isinstance(name, str) for name in listed):
-            raise TypeError(f"names must be strings, not {names!r}")
-        if names is not None and not len(listed) == len(set(listed)) == len(shapes):
-            raise ValueError(f"names must hold {len(shapes)} different names, one for each shape")
+        self.names = None if names is None else _checked_names(names, len(shapes))
 
     def __repr__(self) -> str:
         on = "" if self.on is None else f", on={self.on!r}"
         return f"Actuators(<{len(self.shapes)} shapes>{on})"
 
 
+def _checked_names(names: Any, count: int) -> tuple[str, ...]:
+    """Return the user's `names` as a tuple of `count` different strings."""
+    is_collection = isinstance(names, Iterable) and not isinstance(names, str)
+    listed = tuple(names) if is_collection else (names,)
+    if not all(isinstance(name, str) for name in listed):
+        raise TypeError(f"names must be strings, not {names!r}")
+    if len(listed) != count or len(set(listed)) != count:
+        raise ValueError(f"names must hold {count} different names, one for each shape")
+    return listed
+
+
 class FixedShapes(Span):
-    """The combinations of `shapes`."""
+    """The span of `Actuators`: the linear combinations of `shapes`."""
 
     @property
     def growth_at_stop(self) -> float:
-        """In 2D and 3D a few shapes give no exact control, so a late stop is singular."""
+        """The growth of the weight at the default stop, which is less than for a free field.
+
+        In two and three dimensions a few shapes cannot bring the state exactly to rest, so a late
+        stop would make the linear system singular.
+        """
         return 1e7
 
     def region(self, place: Place) -> Actuators:
@@ -100,11 +109,13 @@ class FixedShapes(Span):
 
 
 class ShapeSpace(ControlSpace):
-    """The shapes, projected in L² onto the place's space. The coefficients are the amplitudes.
+    """The span of the shapes, each projected in L² onto the place's finite element space.
+
+    The coefficients of a control are its amplitudes.
 
     Attributes:
-        shapes: this rank's entries of each shape, as rows.
-        gram: the matrix of their inner products.
+        shapes: this rank's nodal values of the shapes, with a row for each shape.
+        gram: the matrix of the shapes' inner products.
     """
 
     def __init__(
@@ -116,11 +127,13 @@ class ShapeSpace(ControlSpace):
         _check_independence(self.gram, list(span.data))
 
     def _loads(self) -> np.ndarray:
+        """Return ∫ bₖ·w for each basis function w of `space`, with a row for each shape bₖ."""
         pairing = self.place.lazy_pairing(self.space, fd.TestFunction(self.space))
         return pairing.multiply(self.shapes)
 
     @cached_property
     def _duals(self) -> np.ndarray:
+        """The dual basis: row k, dotted with a field, gives amplitude k of its projection."""
         return np.linalg.solve(self.gram, self._loads())
 
     def fields(self, coefficients: np.ndarray) -> np.ndarray:
@@ -133,23 +146,28 @@ class ShapeSpace(ControlSpace):
         return np.zeros(len(self.shapes))
 
     def of_holding(self, control: Expr) -> np.ndarray:
-        return uniform_values(control)
+        return _constant_components(control)
 
     def as_amplitudes(self, value: Any) -> np.ndarray | None:
-        """In the cells, a number or a tuple that has the state's shape is a uniform field."""
+        """Return the amplitudes that a user's control lists, or None if it is data on the mesh.
+
+        A number or a tuple that has the state's shape is ambiguous. In the cells it is read as a
+        uniform field. On a boundary it is read as amplitudes, if it has an entry for each actuator.
+        """
         entries = as_list(value)
         if not all(isinstance(entry, Real) for entry in entries):
             return None
-        is_uniform = np.shape(value) == self.model.shape and not isinstance(
-            value, list | np.ndarray
-        )
-        if is_uniform and (not self.place.markers or len(entries) != len(self.shapes)):
+        fits_state = np.shape(value) == self.model.shape
+        fits_actuators = len(entries) == len(self.shapes)
+        may_be_uniform_field = fits_state and not isinstance(value, list | np.ndarray)
+        prefers_amplitudes = bool(self.place.markers) and fits_actuators
+        if may_be_uniform_field and not prefers_amplitudes:
             return None
         if isinstance(value, Real) and value == 0:
             return self.zero()
-        if len(entries) == len(self.shapes):
+        if fits_actuators:
             return np.array([finite_number("each amplitude", entry) for entry in entries])
-        if np.shape(value) == self.model.shape:
+        if fits_state:
             return None
         raise ValueError(
             f"the control gives {len(entries)} amplitudes, for {len(self.shapes)} actuators"
@@ -176,7 +194,7 @@ class ShapeSpace(ControlSpace):
     def transfer(
         self, coarse: ControlSpace, refinement: Refinement, input_map: InputMap
     ) -> tuple[Callable[[np.ndarray], np.ndarray], Feed]:
-        """Carry over the amplitudes alone, so that a finer space has its own, truer shapes."""
+        """Carry over only the amplitudes, since this space represents the shapes more exactly."""
         loads, lifts = input_map(self.shapes)
         return np.copy, lambda amplitudes: (amplitudes @ loads, amplitudes @ lifts)
 
@@ -184,7 +202,7 @@ class ShapeSpace(ControlSpace):
         return _Amplitudes(self, times)
 
 
-def uniform_values(vector: Expr) -> np.ndarray:
+def _constant_components(vector: Expr) -> np.ndarray:
     """Return the components of a vector that is made of `Constant`s."""
     values = {
         c: ufl.as_tensor(c.values().reshape(c.ufl_shape).tolist())
@@ -196,6 +214,7 @@ def uniform_values(vector: Expr) -> np.ndarray:
 
 
 def _check_independence(gram: np.ndarray, names: list[str]) -> None:
+    """Raise ValueError for the first shape that is zero, or depends on the earlier shapes."""
     norms = np.sqrt(abs(gram.diagonal()))
     for k, norm in enumerate(norms):
         if not norm:
@@ -212,7 +231,7 @@ def _check_independence(gram: np.ndarray, names: list[str]) -> None:
 
 
 class _Amplitudes(StepwiseControls):
-    """The amplitudes form one block, which is copied on every rank."""
+    """Stepwise constant amplitudes. They form a single block, which every rank holds whole."""
 
     def __init__(self, shapes: ShapeSpace, times: np.ndarray) -> None:
         self.comm = MPI.COMM_SELF

@@ -20,11 +20,14 @@ from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.actuation.place import InputMap, Place
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.actuation.traces import Traces
-from fdctrl.problem.model import Model
+from fdctrl.problem.model import AXIS_TOLERANCE, Model
 from fdctrl.problem.state_space import Projection, StateSpace
 
-_LARGEST_NET_FLUX = 1e-2  # Of a shape, relative to its size. Less is taken for mesh error.
-_DEGREE_OF_SHAPES = 30  # A shape may be far narrower than a facet, or have a kink inside one.
+# A shape's net flux is put down to discretisation error if it is below this fraction of its size.
+_LARGEST_NET_FLUX = 1e-2
+# The degree that sets the quadrature for shapes. It is high because a shape may be far narrower
+# than a facet, or have a kink inside one.
+_DEGREE_OF_SHAPES = 30
 
 
 class Boundary:
@@ -51,7 +54,8 @@ class Boundary:
             raise TypeError(f"Boundary takes boundary markers (integers or names), not {markers!r}")
 
     def __repr__(self) -> str:
-        return f"Boundary({', '.join([*map(repr, self.markers), *['flux=True'] * self.flux])})"
+        markers = ", ".join(map(repr, self.markers))
+        return f"Boundary({markers}, flux=True)" if self.flux else f"Boundary({markers})"
 
 
 def boundary_place(
@@ -63,7 +67,7 @@ def boundary_place(
 
 
 class _OnBoundary(Place):
-    """What both kinds share: a continuous control, with values at the nodes of Γ."""
+    """The base of `Flux` and `WallValues`: a continuous control with values at the nodes of Γ."""
 
     def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
         return fd.FunctionSpace(mesh, model.element(mesh, degree))
@@ -77,7 +81,8 @@ class _OnBoundary(Place):
         acts = self.support(model, space, np.empty(0)).ravel()
         loads = np.zeros((len(shapes), len(acts)))
         for load, shape in zip(loads, shapes, strict=True):
-            if not (form := model.product(shape, w) * ds).empty():
+            form = model.product(shape, w) * ds
+            if not form.empty():
                 load[:] = fd.assemble(form).dat.data_ro.ravel() * acts
         mass = self.pairing(space, w)
         idle = np.flatnonzero(~acts)
@@ -89,7 +94,7 @@ class _OnBoundary(Place):
         return _NodalControls(self, space, self.support(model, space, cells[0]), times)
 
     def check_data(self, name: str, data: Expr, mesh: fd.MeshGeometry, time: Expr) -> None:
-        """Only the values on Γ matter, and there the data may use the normal."""
+        """Raise ValueError unless `data` are finite on Γ, where they may use the normal."""
         form = ufl.inner(data, data) * self.measure(mesh, _DEGREE_OF_SHAPES)
         if not (form.empty() or math.isfinite(fd.assemble(form))):
             raise ValueError(
@@ -100,8 +105,11 @@ class _OnBoundary(Place):
         self, model: Model, mesh: fd.MeshGeometry, fields: np.ndarray, names: list[str]
     ) -> None:
         if model.axisymmetric:
-            area, length = (fd.assemble(f * self.measure(mesh, 2)) for f in (self.weight, 1))
-            if area <= 1e-12 * length * extent(mesh)[1, 0]:
+            ds = self.measure(mesh, 2)
+            area = fd.assemble(self.weight * ds)
+            length = fd.assemble(1 * ds)
+            largest_radius = extent(mesh)[1, 0]
+            if area <= AXIS_TOLERANCE * length * largest_radius:
                 raise ValueError("the control acts on the axis, which is no wall: choose another")
 
     @property
@@ -110,6 +118,8 @@ class _OnBoundary(Place):
 
 
 class Flux(_OnBoundary):
+    """A control that is added to the natural boundary condition on Γ."""
+
     kind = "flux"
 
     @property
@@ -128,6 +138,8 @@ class Flux(_OnBoundary):
 
 
 class WallValues(_OnBoundary):
+    """A control that is the Dirichlet data of y − ȳ on Γ."""
+
     kind = "dirichlet"
 
     @property
@@ -144,10 +156,12 @@ class WallValues(_OnBoundary):
     def check(
         self, model: Model, mesh: fd.MeshGeometry, fields: np.ndarray, names: list[str]
     ) -> None:
+        """Also refuse a shape with a net flux, if the flow has no outlet to balance that flux."""
         super().check(model, mesh, fields, names)
-        if not (
-            names and model.has_pressure and (states := StateSpace(model, mesh, 2)).pressure_is_free
-        ):
+        if not names or not model.has_pressure:
+            return
+        states = StateSpace(model, mesh, 2)
+        if not states.pressure_is_free:
             return
         flux = states.flux[~states.is_pressure].reshape(-1, len(self.components))
         for name, field in zip(names, fields.reshape(len(names), *flux.shape), strict=True):
@@ -174,9 +188,11 @@ class WallValues(_OnBoundary):
 
 
 class _Lift(InputMap):
-    """The lift Z v has the wall values v, and is orthogonal in E to all states with zero values.
+    """The map from wall values v to their lift Z v, which is a state with those wall values.
 
-    So y + Z v is the true state, and y stays continuous when the wall values jump in time.
+    The lift is orthogonal, in the inner product of the capacity E, to all states that are zero on
+    the walls. The true state is y + Z v, and y stays continuous in time even when the wall values
+    jump.
     """
 
     traces: Traces
@@ -198,7 +214,10 @@ class _Lift(InputMap):
 
 
 class _NodalControls(StepwiseControls):
-    """Values at the nodes of Γ. They are few, so they form one block, copied on every rank."""
+    """Stepwise constant values at the nodes of Γ.
+
+    The nodes are few, so they form a single block, which every rank holds whole.
+    """
 
     def __init__(self, place: Place, space: Space, support: np.ndarray, times: np.ndarray) -> None:
         ranks = space.mesh().comm
@@ -208,7 +227,8 @@ class _NodalControls(StepwiseControls):
         acts = support.ravel()
         self._entries = np.flatnonzero(acts)
         self._start = first_number(ranks, len(self._entries))
-        numbers = np.concatenate(ranks.allgather(first_number(ranks, len(acts)) + self._entries))
+        own_numbers = first_number(ranks, len(acts)) + self._entries
+        numbers = np.concatenate(ranks.allgather(own_numbers))  # They index the global vector.
         rows = own_rows(place.pairing(space, fd.TestFunction(space)))[self._entries]
         mass = scipy.sparse.vstack(ranks.allgather(rows[:, numbers])).toarray()
         self.mass = times[1] * mass[np.newaxis]

@@ -20,6 +20,8 @@ from fdctrl.problem.model import Model
 
 
 class Interior(Place):
+    """The place of a control that acts in the cells of ω, and may jump between cells."""
+
     kind = "interior"
 
     @property
@@ -66,6 +68,7 @@ class _CellControls(StepwiseControls):
         self.active = active[:, cells, np.newaxis, np.newaxis] & np.tile(controlled, (size, 1))
         self.component = np.tile(np.arange(len(controlled)), (size, 1))
 
+        # All the components share a cell's block of the scalar mass matrix.
         scalars = discontinuous_space(mesh, degree)
         matrix = replace(place, components=(True,)).pairing(scalars, fd.TestFunction(scalars))
         mass = own_rows(matrix.getDiagonalBlock())
@@ -83,6 +86,5 @@ class _CellControls(StepwiseControls):
         return rows.reshape(len(values), rows[0].size)
 
     def from_vectors(self, rows: np.ndarray) -> np.ndarray:
-        return rows.reshape(len(rows), node_count(self.space), self.space.block_size)[
-            :, self._nodes
-        ]
+        by_node = rows.reshape(len(rows), node_count(self.space), self.space.block_size)
+        return by_node[:, self._nodes]

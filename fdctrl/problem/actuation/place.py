@@ -24,12 +24,13 @@ from fdctrl.problem.state_space import Projection, StateSpace
 
 
 class InputMap(ABC):
-    """How a field v enters  E y′ + A(y + Z v) = f + P v:  as a load P v, or as a lift Z v.
+    """How a control field v enters the equation  E y′ + A(y + Z v) = f + P v.
 
-    Each argument and result has a row for each field.
+    A source or a flux enters as the load P v. Dirichlet data enter as the lift Z v, which is a
+    state with those wall values. Each argument and each result has a row for each field.
     """
 
-    traces: Traces | None = None  # The wall values that a lift can have.
+    traces: Traces | None = None  # The admissible wall values, if the control has a lift.
 
     @abstractmethod
     def __call__(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,11 +45,12 @@ class InputMap(ABC):
         return lambda fields: self(multiply(transfer, fields))
 
 
+# A map from rows of controls to their loads and their lifts.
 Feed = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Load(InputMap):
-    """P v = ∫ v·w over the place, with the matrix `pairing`."""
+    """The input map of a source or a flux: P v = ∫ v·w over the place, and Z = 0."""
 
     def __init__(self, pairing: LazyMatrix) -> None:
         self._pairing = pairing
@@ -63,21 +65,33 @@ class Load(InputMap):
     def after(self, transfer: PETSc.Mat) -> Feed:
         # The product is far sparser than its factors, once its zeros outside the place are gone.
         product = without_zeros(self._pairing.matrix @ transfer)
-        return lambda fields: (loads := multiply(product, fields), np.zeros_like(loads))
+
+        def feed(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            loads = multiply(product, fields)
+            return loads, np.zeros_like(loads)
+
+        return feed
 
 
 @dataclass(frozen=True, eq=False)
 class Place(ABC):
-    """The cells or the part of the boundary, and the components, on which the control acts."""
+    """The cells or the part of the boundary, and the components, on which the control acts.
 
-    components: tuple[bool, ...]  # For each component of the state, whether the control acts on it.
-    indicator: Expr  # 1 in the cells in which, or on whose boundary, the control acts; 0 elsewhere.
-    markers: Walls = ()  # The controlled boundary parts; empty for an interior control.
-    weight: Expr = field(
-        default_factory=lambda: ufl.as_ufl(1)
-    )  # That of every integral, as in `Model`.
+    Attributes:
+        components: for each component of the state, whether the control acts on it.
+        indicator: 1 in the cells in which, or on whose boundary, the control acts, and 0 elsewhere.
+        markers: the controlled parts of the boundary. An interior control has none.
+        weight: the factor in every integral: 1, or 2πr in an axisymmetric problem.
+        kind: the subclass's name in saved files.
+        by_kind: the subclass for each such name.
+    """
 
-    kind: ClassVar[str]  # Its name in saved files.
+    components: tuple[bool, ...]
+    indicator: Expr
+    markers: Walls = ()
+    weight: Expr = field(default_factory=lambda: ufl.as_ufl(1))
+
+    kind: ClassVar[str]
     by_kind: ClassVar[dict[str, type["Place"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -91,7 +105,7 @@ class Place(ABC):
 
     @abstractmethod
     def space(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> Space:
-        """The space that holds the control at each time."""
+        """Return the finite element space that holds the control at each time."""
 
     @abstractmethod
     def measure(self, mesh: fd.MeshGeometry, degree: int) -> ufl.Measure:
@@ -99,11 +113,14 @@ class Place(ABC):
 
     @abstractmethod
     def support(self, model: Model, space: Space, cells: np.ndarray) -> np.ndarray:
-        """Return the mask, by [node, component], of where the control acts if ω is `cells`."""
+        """Return the mask, indexed by [node, component], of where the control acts.
+
+        `cells` is the mask of the cells in ω. A place on the boundary ignores it.
+        """
 
     @abstractmethod
     def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
-        """Return the L² projections of data onto the controls in `space`, as rows."""
+        """Return the L² projection of each of `shapes` onto the controls in `space`, as rows."""
 
     @abstractmethod
     def stepwise(
@@ -122,11 +139,17 @@ class Place(ABC):
         return ((),) * len(self.components)
 
     def gain(self, length: float) -> float:
-        """The factor g in v = −g p/ρ0², which gives a load's cost the right dimension."""
+        """Return the factor g in v = −g p/ρ0², which gives a load's cost the right dimension.
+
+        `length` is the size of the domain.
+        """
         return 1.0
 
     def effort(self, length: float, time: float, capacity: float) -> float:
-        """The typical ratio of a control's squared norm to that of the state that it removes."""
+        """Return the typical ratio ‖v‖²/‖y0‖² for a control v that removes a state y0.
+
+        The estimate is dimensional, from the domain's size, the final time and the mean capacity.
+        """
         return capacity**2 * self.gain(length) / time
 
     def check_data(self, name: str, data: Expr, mesh: fd.MeshGeometry, time: Expr) -> None:
@@ -136,10 +159,15 @@ class Place(ABC):
     def check(
         self, model: Model, mesh: fd.MeshGeometry, fields: np.ndarray, names: list[str]
     ) -> None:
-        """Raise ValueError if no control can act here, or one of the quadratic `fields` cannot."""
+        """Raise ValueError if no control can act here, or if an actuator's shape is unsuitable.
+
+        `fields` holds the shapes in the quadratic space, as rows, and `names` their names in
+        messages. A free field has no shapes.
+        """
         return None
 
     def substituted(self, mapping: dict[Expr, Expr]) -> Self:
+        """Return a copy with `mapping` applied to its expressions."""
         indicator, weight = (ufl.replace(data, mapping) for data in (self.indicator, self.weight))
         return replace(self, indicator=indicator, weight=weight)
 
@@ -158,6 +186,7 @@ class Place(ABC):
         return self.lazy_pairing(space, test).matrix
 
     def lazy_pairing(self, space: Space, test: Expr) -> LazyMatrix:
+        """Return the matrix of `pairing`, in a form that is assembled only if that is needed."""
         product = self.weight * ufl.inner(self.acting(fd.TrialFunction(space)), test)
         measure = self.measure(space.mesh(), space.ufl_element().degree())
         return LazyMatrix(product * measure)

@@ -1,4 +1,4 @@
-"""Which controls a place admits. Here is the free field, which every other span restricts."""
+"""Which controls a place admits. The classes here admit any field, and subclasses admit fewer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,14 +22,14 @@ from fdctrl.problem.state_space import StateSpace
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """A field that is free at every point of its place."""
+    """The set of admissible controls, before any discretisation. This class admits any field."""
 
-    shapes: tuple[Expr, ...] = ()  # The fields that a subclass combines.
-    names: tuple[str, ...] = ()  # The user's names for them, if any.
+    shapes: tuple[Expr, ...] = ()  # The actuators' shapes. A free field has none.
+    names: tuple[str, ...] = ()  # The user's names for the actuators, if any.
 
     @property
     def data(self) -> dict[str, Expr]:
-        """The expressions that define it, by their names in messages."""
+        """The shapes, by their names in messages."""
         labels = map(repr, self.names) if self.names else range(len(self.shapes))
         return {f"the shape of actuator {k}": b for k, b in zip(labels, self.shapes, strict=True)}
 
@@ -40,7 +40,7 @@ class Span:
 
     @property
     def growth_at_stop(self) -> float | None:
-        """The growth of the weight at the default stop, if the usual one does not suit."""
+        """The growth of the weight at the default stop, or None if the usual growth suits."""
         return None
 
     def region(self, place: Place) -> object:
@@ -48,13 +48,17 @@ class Span:
         return place.region
 
     def bound_count(self, place: Place, model: Model) -> int:
-        """Return the number of separate bounds, or raise ValueError if there can be none."""
+        """Return how many quantities have bounds of their own: components, or else amplitudes.
+
+        Raises ValueError if a control in this place cannot be bounded.
+        """
         place.check_bounds(model)
         return len(place.components)
 
     def discretised(
         self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int
     ) -> "ControlSpace":
+        """Return the admissible controls in the finite elements of this degree."""
         return ControlSpace(place, model, mesh, degree)
 
 
@@ -64,14 +68,18 @@ class ControlSpace:
     A free field's coefficients are this rank's nodal values in `space`.
     """
 
-    shapes = gram = np.empty((0, 0))  # Those of a span of fixed shapes.
+    # A free field has no shapes, and so no Gram matrix. `ShapeSpace` sets both.
+    shapes = np.empty((0, 0))
+    gram = np.empty((0, 0))
 
     def __init__(self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
         self.place = place
         self.model = model
         self.degree = degree
         self.space = place.space(model, mesh, degree)
-        self._support: tuple[np.ndarray | None, np.ndarray] = None, np.empty(0)
+        # The last argument and result of `_acts`, which is called at every time step.
+        self._last_cells: np.ndarray | None = None
+        self._last_support = np.empty(0)
 
     def fields(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the nodal values of the controls with these coefficients."""
@@ -103,13 +111,18 @@ class ControlSpace:
         return np.where(self._acts(cells), coefficients, 0.0)
 
     def _acts(self, cells: np.ndarray) -> np.ndarray:
-        known = self._support[0]
-        if known is None or not (known is cells or np.array_equal(known, cells)):
-            self._support = cells, self.place.support(self.model, self.space, cells).ravel()
-        return self._support[1]
+        """Return the mask of the coefficients on which the control acts, if ω is `cells`."""
+        last = self._last_cells
+        if cells is last:
+            return self._last_support
+        if last is None or not np.array_equal(last, cells):
+            self._last_support = self.place.support(self.model, self.space, cells).ravel()
+            self._last_cells = cells
+        return self._last_support
 
     def extremes(self, coefficients: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """Return each component's least and greatest value, at the nodes where the control acts."""
+        # The greatest value is −min(−v), so one reduction over the ranks finds both extremes.
         signed = np.where(self._acts(cells), [coefficients, -coefficients], np.inf)
         own = signed.reshape(2, -1, self.space.block_size).min(axis=1, initial=np.inf)
         return np.min(self.space.comm.allgather(own), axis=0) * [[1], [-1]]
@@ -117,7 +130,8 @@ class ControlSpace:
     def clipped(self, coefficients: np.ndarray, bounds: Ends) -> np.ndarray:
         """Return a control that is within the bounds at every point, and not only at the nodes.
 
-        A polynomial lies within the range of its Bernstein coefficients, so those are clipped.
+        A polynomial lies within the range of its Bernstein coefficients, so these coefficients are
+        clipped in each cell.
         """
         basis = self._bernstein
         nodes = cell_nodes(self.space, halo=True)
@@ -140,7 +154,11 @@ class ControlSpace:
     def transfer(
         self, coarse: "ControlSpace", refinement: Refinement, input_map: InputMap
     ) -> tuple[Callable[[np.ndarray], np.ndarray], Feed]:
-        """Return the maps from coefficients in `coarse` to those here, and to (loads, lifts)."""
+        """Return two maps of the coefficients of a control in `coarse`.
+
+        The first gives the control's coefficients in this space, which lies on the refined mesh.
+        The second gives its loads and lifts under `input_map`.
+        """
         matrix = refinement.matrix(coarse.space, self.degree)
         return partial(multiply, matrix), input_map.after(matrix)
 

@@ -32,6 +32,7 @@ class StepwiseControls(ABC):
         return np.zeros(self.active.shape)
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        """Return the L² inner product of two controls, over space and time."""
         return total(self.comm, (self.mass @ a) * b)
 
     def norm(self, values: np.ndarray) -> float:
@@ -47,13 +48,14 @@ class StepwiseControls(ABC):
 
     @abstractmethod
     def from_vectors(self, rows: np.ndarray) -> np.ndarray:
-        """The transpose of `to_vectors`, for any number of rows."""
+        """Apply the transpose of `to_vectors` to any number of rows."""
 
     def of_coefficients(self, coefficients: np.ndarray) -> np.ndarray:
-        """Return the values, on one step, of a control in the problem's `controls`."""
+        """Return the values on one step of the control with these `ControlSpace` coefficients."""
         return self.from_vectors(coefficients[np.newaxis])
 
     def functions(self, values: np.ndarray) -> list[fd.Function]:
+        """Return a control as one `Function` for each step."""
         return functions_from_rows(self.space, self.to_vectors(values), "control")
 
     def values(self, functions: list[fd.Function]) -> np.ndarray:
@@ -62,11 +64,14 @@ class StepwiseControls(ABC):
         return self.from_vectors(rows) * self.active
 
     def riesz(self, derivative: np.ndarray) -> np.ndarray:
-        """Return the control that represents a functional in L²."""
+        """Return the Riesz representative in L² of a linear functional on the controls."""
         return self._inverse_mass @ (derivative * self.active)
 
     def gradient(self, functional: pyadjoint.ReducedFunctional) -> np.ndarray:
-        """Return the L² gradient at the last evaluation. L² makes iterations mesh-independent."""
+        """Return the L² gradient at the point where `functional` was last evaluated.
+
+        With this gradient, the number of an optimiser's iterations does not depend on the mesh.
+        """
         return self.riesz(self.values(functional.derivative()))
 
     def hessian(self, functional: pyadjoint.ReducedFunctional, direction: np.ndarray) -> np.ndarray:

@@ -1,1 +1,4 @@
-"""Checks on a problem's data. All are collective: every rank raises, or none does."""
+"""Checks on a whole problem. All are collective: every rank raises, or none does.
+
+problem.py runs them in order. The checks on a single expression are in `problem.data_checks`.
+"""

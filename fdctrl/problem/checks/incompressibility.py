@@ -12,14 +12,19 @@ from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.model import Model
 from fdctrl.problem.state_space import Projection, StateSpace
 
-# A formula has only quadrature error, but a Function also has discretisation error.
+# The divergence and the boundary values that are tolerated, relative to the flow's norm. A formula
+# has only quadrature error, but a Function also has discretisation error.
 _FORMULA_TOLERANCE = 1e-3
 _FUNCTION_TOLERANCE = 1e-2
-_ROUND_OFF = 1e-11
+# If y0 − ȳ(0) is below this fraction of y0, it is round-off, and is not checked.
+_NEGLIGIBLE_DEVIATION = 1e-11
 
 
 def has_divergence(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
-    """Whether ∇·velocity is significant beside `size`, in H⁻¹, which suits Taylor–Hood flows."""
+    """Return whether the H⁻¹ norm of ∇·velocity is significant, compared with the L² norm `size`.
+
+    The weak norm is needed because a Taylor–Hood flow is only weakly divergence-free.
+    """
     poisson = InverseLaplacian(mesh, 1)
     dx = data_measure(mesh, 2, velocity)
     potential = poisson(ufl.inner(velocity, ufl.grad(poisson.test)) * dx)
@@ -29,12 +34,12 @@ def has_divergence(mesh: fd.MeshGeometry, velocity: Expr, size: float) -> bool:
 def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, initial: Expr) -> None:
     """Warn if y0 − ȳ(0) has a divergence or boundary values beyond discretisation error."""
     size = data_norm(mesh, deviation)
-    if size <= _ROUND_OFF * data_norm(mesh, initial):
+    if size <= _NEGLIGIBLE_DEVIATION * data_norm(mesh, initial):
         return
     deviation = as_field(deviation, mesh)
     faults = {
         "is not divergence-free": has_divergence(mesh, model.velocity(deviation), size),
-        "breaks the boundary condition": _has_trace(model, mesh, deviation, size),
+        "breaks the boundary condition": _has_wall_values(model, mesh, deviation, size),
     }
     if any(faults.values()):
         kept = Projection(StateSpace(model, mesh, 2)).of_deviation(deviation)
@@ -45,16 +50,22 @@ def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, ini
         )
 
 
-def _has_trace(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) -> bool:
-    """Whether the velocity's mean square on the walls is significant beside its mean inside."""
+def _has_wall_values(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) -> bool:
+    """Return whether the velocity is significant on the Dirichlet walls.
+
+    Its mean square on the boundary is compared with the mean square inside, which follows from the
+    L² norm `size`.
+    """
     walls = [(i, part) for i, part in enumerate(model.walls[: model.velocities]) if part]
     if not walls or not has_boundary(mesh):
         return False
     square = fd.assemble(sum(state[i] ** 2 * wall_measure(mesh, part, 2) for i, part in walls))
     for i, part in enumerate(model.natural[: model.velocities]):
-        square -= fd.assemble(state[i] ** 2 * wall_measure(mesh, part, 2)) if part else 0.0
+        if part:
+            square -= fd.assemble(state[i] ** 2 * wall_measure(mesh, part, 2))
     mean = square / fd.assemble(1 * wall_measure(mesh, EVERYWHERE, 2))
-    return mean * fd.assemble(1 * fd.dx(domain=mesh)) > (_tolerance(state) * size) ** 2
+    volume = fd.assemble(1 * fd.dx(domain=mesh))
+    return mean * volume > (_tolerance(state) * size) ** 2
 
 
 def _tolerance(velocity: Expr) -> float:

@@ -11,10 +11,10 @@ from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.geometry import extent
 from fdctrl.numerics.fem.quadrature import boundary_terms
 from fdctrl.problem.data_checks import check_data
-from fdctrl.problem.model import Model
+from fdctrl.problem.model import AXIS_TOLERANCE, Model
 from fdctrl.problem.state_space import StateSpace
 
-_NAME = "the capacity, or the equation's mass,"
+_NAME = "the capacity, or the equation's mass,"  # What messages call the form m(y, w).
 
 
 def check_mass(model: Model, mesh: fd.MeshGeometry, time: Expr) -> None:
@@ -37,6 +37,7 @@ def check_mass(model: Model, mesh: fd.MeshGeometry, time: Expr) -> None:
         ufl.diff(ufl.diff(ufl.replace(in_cells, {mass.y: y, mass.w: w}), y), w)
     )
     check_data(_NAME, matrix, mesh, time, np.zeros(1), positive=True)
+    # For a scalar state without those terms, the check at each point is enough.
     if model.shape or in_cells != mass.integrand:
         capacity = StateSpace(model, mesh, 2).state_capacity()
         if not (is_symmetric(capacity) and is_positive_definite(capacity)):
@@ -51,7 +52,7 @@ def check_axisymmetric(model: Model, mesh: fd.MeshGeometry) -> None:
             "an axisymmetric problem needs a mesh of r, or of (r, z), and not a 3D one"
         )
     least, greatest = extent(mesh)[:, 0]
-    if least < -1e-12 * abs(greatest):
+    if least < -AXIS_TOLERANCE * abs(greatest):
         raise ValueError(
             f"in an axisymmetric problem the first coordinate is the radius, but it reaches "
             f"{least:g}: mesh only the half with r ≥ 0"

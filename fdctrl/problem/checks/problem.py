@@ -64,9 +64,8 @@ def check_values(problem: FrozenProblem) -> None:
         check_data(name, value, mesh, time, times)
     if len(problem.state_data) == 2:
         lower, upper = problem.state_data.values()
-        if any(
-            anywhere(mesh.comm, gaps < 0) for gaps in Sampler(mesh, upper - lower, time).over(times)
-        ):
+        gaps_by_time = Sampler(mesh, upper - lower, time).over(times)
+        if any(anywhere(mesh.comm, gaps < 0) for gaps in gaps_by_time):
             raise ValueError("state_bounds must have lower ≤ upper, everywhere and at all times")
     check_region(problem.place.indicator, mesh, time, times)
     check_mass(problem.model, mesh, time)
@@ -74,41 +73,50 @@ def check_values(problem: FrozenProblem) -> None:
         if depends_on(value, time):
             raise ValueError(f"{name} must not depend on time: its amplitude does")
         problem.place.check_data(name, value, mesh, time)
-    # This refuses shapes that are zero, or not independent.
-    problem.place.check(problem.model, mesh, problem.controls(2).shapes, list(problem.span.data))
+    # Building the control space refuses shapes that are zero, or linearly dependent.
+    shapes = problem.controls(2).shapes
+    problem.place.check(problem.model, mesh, shapes, list(problem.span.data))
     if problem.computed:
         problem.computed.check(problem)
 
 
 def check_dynamics(problem: FrozenProblem) -> None:
-    """Check the target and the initial state against the equation, and the control's reach."""
+    """Check that the target, the initial state and the controlled components suit the equation."""
     model = problem.model
     mesh = problem.mesh
-    time = problem.time
-    if problem.computed is None and (reason := target_fault(problem)):
+    reason = target_fault(problem) if problem.computed is None else None
+    if reason:
         warn(
             f"the target does not solve the equation: {reason}, so the control will miss it. "
             "Check `target` (zero by default), `source`, `dirichlet` and `time`"
         )
-    if not all(components := problem.place.components):
+    components = problem.place.components
+    if not all(components):
         target = problem.resolved(TARGET_DEGREE).target
-        check_reachable(model, components, mesh, target, time, problem.sample_times)
+        check_reachable(model, components, mesh, target, problem.time, problem.sample_times)
     if model.has_pressure:
         check_initial_flow(model, mesh, problem.initial_deviation, problem.initial)
-    if problem.bounds and problem.computed and problem.computed.control is not None:
-        cells = problem.control_cells().at(0.0)
-        holding = problem.controls(TARGET_DEGREE).extremes(problem.holding(TARGET_DEGREE), cells)
-        if excess := control_excess(holding, problem.bounds):
-            raise ValueError(
-                f"the control that holds the target is outside the bounds, by {excess:.3g}: the "
-                "bounds are on the whole control, with the holding part included"
-            )
+    if problem.bounds:
+        _check_holding_control(problem)
     if problem.unresolved:
         warn(problem.unresolved)
 
 
+def _check_holding_control(problem: FrozenProblem) -> None:
+    """Refuse a target that is held by a control outside the problem's bounds."""
+    if problem.computed is None or problem.computed.control is None:
+        return
+    cells = problem.control_cells().at(0.0)
+    extremes = problem.controls(TARGET_DEGREE).extremes(problem.holding(TARGET_DEGREE), cells)
+    if violation := control_excess(extremes, problem.bounds):
+        raise ValueError(
+            f"the control that holds the target is outside the bounds, by {violation:.3g}: the "
+            "bounds are on the whole control, with the holding part included"
+        )
+
+
 def with_features(problem: FrozenProblem) -> FrozenProblem:
-    """Return the problem with its short pulses, and with any feature that the mesh misses."""
+    """Return a copy of the problem whose `pulses` and `unresolved` are found from its data."""
     pulses = short_pulses(problem.expressions, problem.time, problem.final_time)
     series = (
         series_pulses(s.snapshots, problem.final_time) for s in series_in(*problem.expressions)
@@ -129,6 +137,7 @@ def find_unresolved(problem: FrozenProblem) -> str | None:
 
 
 def unresolved_message(name: str, point: np.ndarray) -> str:
+    """Return the message that the data `name` have a feature thinner than a cell near `point`."""
     place = ", ".join(f"{x:.3g}" for x in point)
     return (
         f"The mesh does not resolve {name}, which has a feature thinner than a cell "

@@ -11,7 +11,8 @@ from fdctrl.numerics.fem.quadrature import integrated, operator_measure
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.problem.model import Model
 
-_ROUND_OFF = 1e-13
+# A coupling between two components is round-off if it is below this fraction of the strongest.
+_NEGLIGIBLE_COUPLING = 1e-13
 
 
 def check_reachable(
@@ -33,13 +34,11 @@ def check_reachable(
     strength = np.zeros((count, count))  # [i, j] is the effect of component i on component j.
     for moment in times if depends_on(tangent, clock) else times[:1]:
         clock.assign(moment)
-        matrix = fd.assemble(
-            integrated(tangent, operator_measure(mesh, 2)), mat_type="aij"
-        ).petscmat
-        entries = own_rows(matrix).tocoo()
+        form = integrated(tangent, operator_measure(mesh, 2))
+        entries = own_rows(fd.assemble(form, mat_type="aij").petscmat).tocoo()
         np.add.at(strength, (entries.col % count, entries.row % count), abs(entries.data))
     strength = mesh.comm.allreduce(strength)
-    links = strength > _ROUND_OFF * strength.max()
+    links = strength > _NEGLIGIBLE_COUPLING * strength.max()
     links[: model.velocities, : model.velocities] = True  # The pressure couples the velocities.
     reached = np.isfinite(shortest_path(links.astype(float))[list(controlled)]).any(axis=0)
     if not reached.all():

@@ -23,7 +23,8 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.rates import first_mode
 from fdctrl.problem.state_space import Projection, StateSpace
 
-# A formula has only quadrature error, but a Function also has discretisation error.
+# The relative residuals that are tolerated. A formula has only quadrature error, but a Function
+# also has discretisation error.
 _FORMULA_TOLERANCE = 1e-4
 _FUNCTION_TOLERANCE = 1e-2
 # A flow's residual is its pressure gradient, which a coarse mesh does not project out exactly.
@@ -33,9 +34,11 @@ _FRACTIONS = np.linspace(1e-4 * np.e, 1 - 1e-4 * np.pi, 12)
 
 
 def target_fault(problem: FrozenProblem) -> str | None:
-    """Say why, if ȳ_t + a(ȳ, ·) − f, less a pressure gradient, is not small beside its terms.
+    """Return the reason why the target does not solve the equation, or None if it does.
 
-    Norms are taken after a Poisson solve, which smooths the kinks of a finite element target.
+    The residual ȳ_t + a(ȳ, ·) − f, less any pressure gradient, must be small compared with its
+    terms. Norms are taken after a Poisson solve, which smooths the kinks of a finite element
+    target.
     """
     model = problem.model
     mesh = problem.mesh
@@ -43,7 +46,8 @@ def target_fault(problem: FrozenProblem) -> str | None:
     source = problem.source
     time = problem.time
     final_time = problem.final_time
-    if isinstance(target, Zero) and isinstance(source, Zero) and model.operator.rests:
+    has_zero_data = isinstance(target, Zero) and isinstance(source, Zero)
+    if has_zero_data and model.operator.rests:
         return None
     clock = Parameter(0.0)
     target, source = (on_clock(data, time, clock) for data in (target, source))
@@ -51,16 +55,13 @@ def target_fault(problem: FrozenProblem) -> str | None:
         {time: clock} | {s: s.following(clock) for s in series_in(model.operator.integrand)}
     )
     data = [target, source, *model.data]
-    discrete = any(contains(item, fd.Function) for item in data)
     # A target that is pieced together in time is as inexact as one in a finite element space.
-    pieces = (Condition, MinValue, MaxValue, Abs)
-    nodes = unique_pre_traversal(target)
-    discrete |= any(isinstance(node, pieces) and depends_on(node, clock) for node in nodes)
-    steady = not any(depends_on(item, clock) for item in data)
+    is_discrete = any(contains(item, fd.Function) for item in data) or _is_piecewise(target, clock)
+    is_steady = not any(depends_on(item, clock) for item in data)
     rate = 1 / final_time + first_mode(model, mesh, target, clock, final_time).rate
 
-    flow = model.has_pressure
-    degree = 3 if flow else 2
+    is_flow = model.has_pressure
+    degree = 3 if is_flow else 2
     states = StateSpace(model, mesh, degree)
     smoothing = Projection(states, energy(mesh))
     poisson = InverseLaplacian(mesh, degree, target.ufl_shape)
@@ -73,19 +74,34 @@ def target_fault(problem: FrozenProblem) -> str | None:
         return [expand_derivatives(integrated(integrand, dx)) for integrand in integrands]
 
     equation_form = sum(terms(fd.TestFunction(states.V)))
+    # The last form gives the equation a size even where each of its own terms vanishes.
     scales = [
         *terms(poisson.test),
         integrated(Parameter(rate) * model.capacity(field, poisson.test), dx),
     ]
-    residual = size = 0.0
-    for moment in final_time * _FRACTIONS[: 1 if steady else None]:
+    residual = 0.0
+    size = 0.0
+    fractions = _FRACTIONS[:1] if is_steady else _FRACTIONS
+    for moment in final_time * fractions:
         clock.assign(moment)
-        if flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
+        if is_flow and has_divergence(mesh, model.velocity(field), data_norm(mesh, target)):
             return f"it is not divergence-free at t = {moment:.3g}"
         smoothed = smoothing.represent(states.assembled(equation_form))
         residual = max(residual, fd.norm(states.function(smoothed, "residual")))
         size = max(size, sum(fd.norm(poisson(form)) for form in scales))
-    tolerance = _PRESSURE_TOLERANCE if flow else _FORMULA_TOLERANCE
-    if residual > (_FUNCTION_TOLERANCE if discrete else tolerance) * size:
+    if residual > _tolerance(is_discrete, is_flow) * size:
         return f"its relative residual is {residual / size:.1e}"
     return None
+
+
+def _is_piecewise(expression: Expr, time: Expr) -> bool:
+    """Return whether the expression switches from one formula to another as time passes."""
+    switches = (Condition, MinValue, MaxValue, Abs)
+    nodes = unique_pre_traversal(expression)
+    return any(isinstance(node, switches) and depends_on(node, time) for node in nodes)
+
+
+def _tolerance(is_discrete: bool, is_flow: bool) -> float:
+    if is_discrete:
+        return _FUNCTION_TOLERANCE
+    return _PRESSURE_TOLERANCE if is_flow else _FORMULA_TOLERANCE

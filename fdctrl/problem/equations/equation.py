@@ -37,7 +37,8 @@ class StateLayout(NamedTuple):
         indices: set[int] = set()
         numbers = range(self.size)
         for key in as_list(keys):
-            if isinstance(key, Integral) and not isinstance(key, bool) and key in numbers:
+            is_number = isinstance(key, Integral) and not isinstance(key, bool)
+            if is_number and key in numbers:
                 indices.add(int(key))
             elif isinstance(key, str) and key in self.names:
                 indices.update(self.names[key])
@@ -118,7 +119,10 @@ class BuiltIn(Equation):
     oseen: ClassVar[Callable[..., Expr] | None] = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
-        """Register the subclass. Its operator may differ, so it inherits no name or `oseen`."""
+        """Register the subclass by its name.
+
+        A subclass may change the operator, so it inherits neither `builtin_name` nor `oseen`.
+        """
         super().__init_subclass__(**keywords)
         cls.builtin_name = vars(cls).get("builtin_name")
         cls.oseen = vars(cls).get("oseen")
@@ -152,9 +156,11 @@ class Conduction(BuiltIn):
 
     @property
     def coefficients(self) -> dict[str, Any]:
-        """The number 1 as a capacity is no coefficient, so that every solver can take it."""
-        is_plain = isinstance(self.capacity, Real) and self.capacity == 1
-        return {k: v for k, v in super().coefficients.items() if not (is_plain and k == "capacity")}
+        """The coefficients by name. A capacity of 1 is left out, as some solvers take no other."""
+        coefficients = super().coefficients
+        if isinstance(self.capacity, Real) and self.capacity == 1:
+            del coefficients["capacity"]
+        return coefficients
 
     def mass(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand c y w"""

@@ -46,7 +46,8 @@ class Heat(Conduction):
         self._check_shape(*self.coefficients["diffusivity"].ufl_shape[:1])
 
     def _check_shape(self, size: int = 0) -> None:
-        if (shape := self.coefficients["diffusivity"].ufl_shape) not in ((), (size, size)):
+        shape = self.coefficients["diffusivity"].ufl_shape
+        if shape not in ((), (size, size)):
             raise ValueError(
                 f"diffusivity must be a scalar or a {size} × {size} matrix, but has shape {shape}"
             )

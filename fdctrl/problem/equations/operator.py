@@ -34,8 +34,8 @@ from fdctrl.numerics.fem.numbering import with_shape
 from fdctrl.numerics.fem.quadrature import boundary_terms
 from fdctrl.numerics.fem.terminals import OnWalls, Parameter
 
-# Below this size relative to ȳ, or to 1, u is lost to round-off in a(ȳ + u) − a(ȳ), while the
-# linearisation is accurate.
+# If u is smaller than this, relative to ȳ or to 1, then a(ȳ + u) − a(ȳ) suffers from cancellation,
+# and the linearisation is more accurate.
 _SMALL_DEVIATION = 1e-7
 _USE_A_CONSTANT = "If one of its factors is the number 0, write Constant(0) in its place"
 
@@ -48,18 +48,26 @@ def symbol(mesh: fd.MeshGeometry, shape: tuple[int, ...]) -> ufl.Coefficient:
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """The `integrand` of a(y, w), with placeholders y and w. It holds all the equation's data."""
+    """A weak form a(y, w), stored as one integrand that holds all the equation's data.
+
+    Attributes:
+        integrand: the sum of the form's terms. Each has a factor that confines it to its cells or
+            walls.
+        y, w: the placeholders for the state and the test function in `integrand`.
+        blank_walls: the walls on which a system has an integral that UFL simplified to 0. Such an
+            integral does not show which components it was meant for.
+    """
 
     integrand: Expr
     y: ufl.Coefficient
     w: ufl.Coefficient
-    # Where a system has an integral that UFL reduced to 0, which no longer shows its components.
     blank_walls: tuple[Walls, ...] = ()
 
     @classmethod
     def traced(
         cls, weak_form: Callable[[Expr, Expr], Expr], mesh: fd.MeshGeometry, shape: tuple[int, ...]
     ) -> Self:
+        """Return the operator that results from calling the user's `weak_form` on placeholders."""
         y = symbol(mesh, shape)
         w = symbol(mesh, shape)
         terms = _terms(_evaluated(weak_form, y, w), mesh)
@@ -79,6 +87,7 @@ class Operator:
         return operator
 
     def _check(self) -> None:
+        """Raise ValueError if the weak form is of a kind that fdctrl cannot discretise."""
         if not (depends_on(self.integrand, self.y) and depends_on(self.integrand, self.w)):
             raise ValueError("the equation's operator must depend on both y and w")
         test = ufl.TestFunction(self.w.ufl_function_space())
@@ -96,8 +105,8 @@ class Operator:
                         f"the equation's operator holds {type(node).__name__}. Of the quantities "
                         "on facets it may use only FacetNormal, in an integral over ds"
                     )
-        seconds = {Grad(Grad(self.y)), Grad(Grad(self.w))}
-        if any(node in seconds for node in unique_pre_traversal(self.integrand)):
+        second_derivatives = {Grad(Grad(self.y)), Grad(Grad(self.w))}
+        if any(node in second_derivatives for node in unique_pre_traversal(self.integrand)):
             raise ValueError("the equation's operator has second derivatives: integrate by parts")
 
     def __call__(self, y: Expr, w: Expr) -> Expr:
@@ -127,16 +136,19 @@ class Operator:
 
     @cached_property
     def data(self) -> list[Expr]:
-        """The largest subexpressions of the integrand that contain neither y nor w."""
+        """The largest subexpressions of the integrand that contain neither y nor w.
+
+        Plain numbers are left out, as is anything that can be evaluated only on a facet.
+        """
 
         def parts(node: Expr) -> Iterator[Expr]:
-            literal = isinstance(node, ConstantValue) and not isinstance(node, fd.Constant)
-            if literal or isinstance(node, MultiIndex | Label):
+            is_literal = isinstance(node, ConstantValue) and not isinstance(node, fd.Constant)
+            if is_literal or isinstance(node, MultiIndex | Label):
                 return
-            plain = not node.ufl_free_indices
             terminals = set(traverse_unique_terminals(node))
             on_facets = any(isinstance(t, OnWalls | ufl.FacetNormal) for t in terminals)
-            if plain and not on_facets and {self.y, self.w}.isdisjoint(terminals):
+            can_be_sampled = not node.ufl_free_indices and not on_facets
+            if can_be_sampled and {self.y, self.w}.isdisjoint(terminals):
                 if isinstance(node, Condition):  # Its operands are checked for NaN as well.
                     yield from (part for operand in node.ufl_operands for part in parts(operand))
                     node = ufl.conditional(node, 1.0, 0.0)
@@ -150,12 +162,9 @@ class Operator:
     def boundary_parts(self, component: int) -> list[Walls]:
         """Return the parts of the boundary on which this component's equation has a term."""
         w = self.w
-        only = (
-            ufl.as_vector([w[i] if i == component else 0 for i in range(len(w))])
-            if w.ufl_shape
-            else w
-        )
-        terms = boundary_terms(self(self.y, only))
+        if w.ufl_shape:
+            w = ufl.as_vector([w[i] if i == component else 0 for i in range(len(w))])
+        terms = boundary_terms(self(self.y, w))
         parts = [mark.walls for mark, term in terms.items() if not isinstance(term, Zero)]
         if EVERYWHERE not in parts and not set(self.blank_walls) <= set(parts):
             raise ValueError(
@@ -165,7 +174,7 @@ class Operator:
         return parts
 
     def tangent(self, u: Expr, w: Expr, about: Expr) -> Expr:
-        """The derivative of a(y, w) at y = `about`, in the direction u."""
+        """Return the derivative of a(y, w) at y = `about`, in the direction u."""
         if self.linear and self.rests:
             return self(u, w)
         return ufl.replace(self._tangent, {self._direction: u, self.w: w, self.y: about})
@@ -173,7 +182,8 @@ class Operator:
     def difference(self, scaled: Expr, w: Expr, target: Expr, u: Expr, gain: Expr = 1) -> Expr:
         """Return gain·(a(ȳ + u, w) − a(ȳ, w)), accurate even for tiny u. `scaled` is gain·u."""
         midway = self.tangent(scaled, w, target + u / 2)  # Exact, if a is quadratic.
-        if not (self.has_kinks or depends_on(self._derivative(self._tangent), self.y)):
+        is_quadratic = not (self.has_kinks or depends_on(self._derivative(self._tangent), self.y))
+        if is_quadratic:
             return midway
         small = ufl.inner(u, u) < _SMALL_DEVIATION**2 * (1 + ufl.inner(target, target))
         plain = self(target + u, w) - self(target, w)
@@ -188,6 +198,7 @@ class Operator:
         return self._derivative(self.integrand)
 
     def _derivative(self, expression: Expr) -> Expr:
+        """Return the derivative of the expression by y, in the placeholder direction."""
         # UFL cannot differentiate past an unevaluated `interpolate(...)` in the data.
         hidden = {f: ufl.Coefficient(f.ufl_function_space()) for f in lazy_fields(expression)}
         rate = ufl.derivative(ufl.replace(expression, hidden), self.y, self._direction)
@@ -195,6 +206,7 @@ class Operator:
 
 
 def _evaluated(weak_form: Callable[[Expr, Expr], Expr], y: Expr, w: Expr) -> object:
+    """Return `weak_form(y, w)`, and explain UFL's error about an integral that has no mesh."""
     try:
         return weak_form(y, w)
     except ValueError as error:
@@ -207,7 +219,7 @@ def _evaluated(weak_form: Callable[[Expr, Expr], Expr], y: Expr, w: Expr) -> obj
 
 
 def _terms(weak_form: object, mesh: fd.MeshGeometry) -> list[tuple[Expr, Expr]]:
-    """Return each integrand, after the factor that confines it to its cells or boundary."""
+    """Return a pair for each integral: the factor that confines it, and its integrand."""
     if isinstance(weak_form, ufl.Form):
         return [(_restriction(each, mesh), each.integrand()) for each in weak_form.integrals()]
     if not isinstance(weak_form, Expr) or weak_form.ufl_shape or weak_form.ufl_free_indices:
