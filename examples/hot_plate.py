@@ -8,7 +8,10 @@ import fdctrl
 
 mesh = fdctrl.read_mesh(Path(__file__).with_name("hot_plate.msh"))  # The plate in plan view.
 x1, x2 = SpatialCoordinate(mesh)
-d, h, air, radius = 0.01, 10, 20, 0.015  # d is the thickness.
+d = 0.01  # The plate's thickness.
+h = 10  # The coefficient of heat transfer to the air.
+air = 20  # The air's temperature.
+radius = 0.015  # The radius of a heater.
 
 
 class Plate(fdctrl.Equation):
@@ -16,7 +19,8 @@ class Plate(fdctrl.Equation):
         return d * 2.43e6 * y * w * dx("aluminium") + d * 3.9e6 * y * w * dx("steel")
 
     def operator(self, y, w):
-        conduction, loss = d * inner(grad(y), grad(w)), h * (y - air) * w
+        conduction = d * inner(grad(y), grad(w))
+        loss = h * (y - air) * w
         inside = 167 * conduction * dx("aluminium") + 16 * conduction * dx("steel")
         return inside + 2 * loss * dx + d * loss * ds("edge")
 
@@ -28,7 +32,7 @@ problem = fdctrl.ControlProblem(
     mesh,
     initial=air,
     target=fdctrl.SetPoint(150),
-    region=fdctrl.Actuators(*(3 / (pi * radius**2) * bump for bump in bumps)),  # Of one watt each.
+    region=fdctrl.Actuators(*(3 / (pi * radius**2) * bump for bump in bumps)),  # Each shape is 1 W.
     bounds=(0, 400),
     final_time=400,
 )

@@ -16,7 +16,9 @@ inflow = as_vector([conditional(x < 1e-9, 6 * y * (0.41 - y) / 0.41**2, 0), 0])
 kick = 0.01 * curl(max_value(1 - ((x - 0.4) ** 2 + (y - 0.2) ** 2) / 0.1**2, 0) ** 4)
 
 # One jet of 10° blows as the other sucks. The amplitude is their flow rate Q.
-r, width, angle = 0.05, pi / 18, atan2(x - 0.2, abs(y - 0.2))
+r = 0.05  # The cylinder's radius.
+width = pi / 18
+angle = atan2(x - 0.2, abs(y - 0.2))  # It is measured from the nearer pole.
 speed = conditional(abs(angle) < width / 2, pi / (2 * width * r) * cos(pi * angle / width), 0)
 shape = sign(y - 0.2) * speed * as_vector([x - 0.2, y - 0.2]) / r
 wake = partial(
@@ -30,11 +32,13 @@ wake = partial(
     final_time=6.0,
 )
 shedding = fdctrl.simulate(wake(initial=lambda steady: steady + kick), steps=600)
-problem, probe = wake(initial=shedding.final), fdctrl.Probe((0.45, 0.2), component=1)
+problem = wake(initial=shedding.final)
+probe = fdctrl.Probe((0.45, 0.2), component=1)
 controller = fdctrl.find_controller(problem, [probe], period=0.02, tolerance=2e-2)
 PETSc.Sys.Print(f"{controller}\n{controller.report}")
 
-run, times = fdctrl.simulate(problem, controller, steps=600), np.linspace(0, 6, 101)
+run = fdctrl.simulate(problem, controller, steps=600)
+times = np.linspace(0, 6, 101)
 drag = 20 * run.force("cylinder")[:, 0]  # The coefficient, for the mean speed 1.
 figure = plt.figure(figsize=(12, 2.4), layout="constrained")
 flow, curve = figure.subplots(1, 2, width_ratios=[3, 1])

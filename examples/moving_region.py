@@ -4,8 +4,10 @@ from firedrake import *
 
 import fdctrl
 
-mesh, t, swing = UnitIntervalMesh(40), Constant(0.0), Constant(0.0)
+mesh = UnitIntervalMesh(40)
 (x,) = SpatialCoordinate(mesh)
+t = Constant(0.0)
+swing = Constant(0.0)  # How far the region moves to each side.
 problem = fdctrl.ControlProblem(
     fdctrl.Heat(diffusivity=0.02),
     mesh,

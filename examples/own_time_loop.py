@@ -13,9 +13,12 @@ law = fdctrl.find_feedback(problem, tolerance=1e-4)
 PETSc.Sys.Print(law.report)
 
 # Backward Euler, with a lower diffusivity and another initial state. Any stepper would serve.
-space, steps = FunctionSpace(mesh, "CG", 2), 400
-y, w = Function(space).interpolate(x**2), TestFunction(space)
-previous, control = y.copy(deepcopy=True), law.control(0, y)
+steps = 400
+space = FunctionSpace(mesh, "CG", 2)
+y = Function(space).interpolate(x**2)
+w = TestFunction(space)
+previous = y.copy(deepcopy=True)
+control = law.control(0, y)
 rate = (y - previous) * steps
 residual = ((rate - 10 * y - control) * w + 0.27 * inner(grad(y), grad(w))) * dx
 step = NonlinearVariationalProblem(residual, y, DirichletBC(space, 0, "on_boundary"))
