@@ -12,7 +12,7 @@ from verification.cases.feedback import actuated_heat, bump
 
 
 def two_heaters(size=1.0, **changes):
-    """The second one's ends lie inside cells."""
+    """A rod with two heaters. The ends of the second heater lie inside cells."""
 
     def region(x):
         strip = fd.conditional(abs(x - 0.71) < 0.07, 1, 0)

@@ -29,7 +29,10 @@ def two_metals(**changes):
 
 
 def finite_volumes(amplitude, final_time, volumes=400, steps=2000):
-    """The centres and final temperatures. The left face is insulated, and the right one at 0."""
+    """Return the volumes' centres and final temperatures.
+
+    The left face is insulated, and the right face is held at 0.
+    """
     h = LENGTH / volumes
     x = h * (np.arange(volumes) + 0.5)
     k, c = (np.where(x < 0.05, *pair) for pair in (K, C))
@@ -96,7 +99,10 @@ def with_mass(mass, components=None):
 
 
 def test_a_wall_that_stores_heat_keeps_the_total():
-    """Both ends store heat, so they are no Dirichlet walls, and 1 + 2·½ shares the heat 1/3 + ½."""
+    """Both ends store heat, so neither is a Dirichlet wall.
+
+    The total heat is 1/3 + ½, and the total capacity is 1 + 2·½, so the rod ends at 5/12.
+    """
     equation = with_mass(lambda y, w: y * w * dx + 0.5 * y * w * ds)
     run = fdctrl.simulate(rod(equation=equation, initial=lambda x: x**2, final_time=60), steps=100)
     assert run.final.dat.data_ro == pytest.approx(5 / 12, rel=1e-6)
@@ -133,7 +139,10 @@ def ring(r, maximum=fd.max_value):
 
 
 def bessel_series(amplitude, steps=2000):
-    """The final coefficients, in J0(λr) sin(πz) of norm 1, and the value at the body's centre."""
+    """Return the final coefficients of the normalised modes J0(λr) sin(πz).
+
+    Also return the final value at the body's centre.
+    """
     roots = scipy.special.jn_zeros(0, 40)
     r = (np.arange(4000) + 0.5) / 4000
     norms = np.sqrt(np.pi / 2) * abs(scipy.special.j1(roots))

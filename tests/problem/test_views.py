@@ -106,7 +106,7 @@ def test_each_view_is_read_and_follows_an_assignment(name):
 
 
 @pytest.mark.parametrize(
-    "place", [pytest.param(p, marks=[pytest.mark.slow] * (p != "operator")) for p in PLACES]
+    "place", [p if p == "operator" else pytest.param(p, marks=pytest.mark.slow) for p in PLACES]
 )
 def test_each_place_takes_a_view(place):
     expected = PLACES[place](FORMULA)

@@ -1,4 +1,4 @@
-"""Each extension's control passes the replay, and the better on a finer mesh."""
+"""Each extension's control passes the replay, and does better on a finer mesh."""
 
 import firedrake as fd
 import pytest
