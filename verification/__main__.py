@@ -1,4 +1,4 @@
-"""python -m verification [STUDY ...] [--output FOLDER]"""
+"""The command line of the studies:  python -m verification [STUDY ...] [--output FOLDER]"""
 
 import argparse
 from importlib import import_module

@@ -12,8 +12,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-# A function of a library and of the coordinates. The library has sin, exp and where, either for
-# arrays or for UFL.
+# A function f(m, *x) of the coordinates x. The namespace m supplies sin, exp and where, so that one
+# formula serves both for NumPy arrays and for UFL.
 Formula = Callable[..., Any]
 Interval = tuple[float, float]
 Random = np.random.Generator
@@ -24,6 +24,9 @@ class Case:
     """One problem, and what is asked of fdctrl.
 
     Attributes:
+        cells: the number of cells along a side.
+        shapes: the actuators' shapes.
+        potential, velocity, rotation, cubic: G, b, ω and c in the equation above.
         left: the condition at x = 0. With "flux" or "value", the one actuator acts there. At x = 1
             the state is zero, unless the domain is periodic.
         edges: the points at which the data jump or are steep.
@@ -31,7 +34,12 @@ class Case:
         heating: an interval of time, and the source f in it. The target is then a `Trajectory`.
         pulse: an interval of time, and what is added to a given control's first amplitude in it.
         zone, window: where and when the state's upper bound holds, if `measure` is "bound".
-        find: the `find_` call whose result is judged, or else a given control is.
+        has_target: whether the target is the steady state cos 2x, and not zero.
+        measure: what is judged: the argument `tolerance` or `within`, or a bound on the state.
+        find: what fdctrl must find: amplitudes ("control"), a free "field", or a "controller".
+            With None, fdctrl only verifies a given control.
+        options: further arguments of the `find_` call.
+        probes: the points that a controller reads.
         is_resolved: whether the mesh resolves the data.
     """
 
@@ -54,7 +62,7 @@ class Case:
     has_target: bool = False
     measure: Literal["tolerance", "within", "bound"] = "tolerance"
     find: Literal["control", "field", "controller"] | None = None
-    options: dict[str, Any] = field(default_factory=dict)  # Further arguments of that call.
+    options: dict[str, Any] = field(default_factory=dict)
     probes: tuple[float, ...] = ()
     is_resolved: bool = True
 
@@ -84,7 +92,7 @@ def _product(along: Formula, across: Formula) -> Formula:
 
 
 def _waves(random: Random, highest: int, turns: int = 1) -> Formula:
-    """The slowest sine, with some of a faster one."""
+    """Return the slowest sine, plus a random share of a sine up to `highest` times as fast."""
     number = int(random.integers(2, highest + 1))
     share = random.uniform(-0.8, 0.8)
     return lambda m, x: m.sin(turns * pi * x) + share * m.sin(turns * number * pi * x)
@@ -97,7 +105,10 @@ def _short_interval(random: Random, *, may_end_at_T: bool = False) -> Interval:
 
 
 def _rod(random: Random, share_found: float = 0.0) -> Case:
-    """A rod with smooth data on a coarse mesh, which each family then changes."""
+    """Return a rod with smooth data on a coarse mesh, which each family then changes.
+
+    `share_found` is the probability that fdctrl must find the control, and not only verify one.
+    """
     centres = random.uniform(0.15, 0.4), random.uniform(0.55, 0.85)
     return Case(
         cells=int(random.integers(6, 21)),
@@ -161,14 +172,13 @@ def thin_layer(random: Random) -> Case:
     if kind == 0:  # An insulating layer.
         return replace(case, diffusivity=_box(centre, width, usual * width / mass / 2, usual))
     if kind == 1:  # A jump in the diffusivity, which may lie very near to a node.
-        place = (
-            round(centre * case.cells) / case.cells - log_uniform(random, 0.01, 0.9) / case.cells
-        )
+        node = round(centre * case.cells) / case.cells
+        place = node - log_uniform(random, 0.01, 0.9) / case.cells
         other = usual * log_uniform(random, 0.1, 10)
         return replace(
             case, diffusivity=lambda m, x: m.where(x < place, usual, other), edges=(place,)
         )
-    if kind == 2:
+    if kind == 2:  # A spike in the initial state.
         return replace(case, initial=_sum(case.initial, thin(centre, width, mass / width)))
     if kind == 3:  # A spot in an insulator, which lasts until T.
         slow = _uniform(width**2 * log_uniform(random, 0.01, 10))
@@ -181,6 +191,7 @@ def thin_layer(random: Random) -> Case:
         initial = _sum(case.initial, lambda m, x: height * m.sin(number * pi * x))
         edges = tuple(np.linspace(0, 1, 31)[1:-1])
         return replace(case, diffusivity=slow, initial=initial, edges=edges, find=None)
+    # A narrow actuator.
     return replace(case, shapes=(case.shapes[0], thin(centre, width, 0.3 / width)))
 
 
@@ -226,7 +237,9 @@ def state_bound(random: Random) -> Case:
         pulse = (0.2, 0.4), random.uniform(2, 4)
         changes: dict[str, Any] = {"left": "axis", "edges": (radius,), "is_resolved": False}
         return replace(case, shapes=(wire, case.shapes[1]), pulse=pulse, **changes)
-    return replace(case, find="control") if kind == 4 and random.random() < 0.5 else case
+    if kind == 4 and random.random() < 0.5:
+        return replace(case, find="control")
+    return case
 
 
 def nonlinear(random: Random) -> Case:
@@ -262,13 +275,16 @@ def square(random: Random) -> Case:
     across = _waves(random, 2)
     centres = np.array([(0.3, 0.3), (0.3, 0.7), (0.7, 0.5)]) + random.uniform(-0.1, 0.1, (3, 2))
     is_large = random.random() < 0.4
+    cells = 23 if is_large else int(random.integers(5, 11))
+    speed = random.uniform(2, 10) * case.diffusivity(None)
+    has_advection = random.random() < 0.4
     return replace(
         case,
         dimension=2,
-        cells=23 if is_large else int(random.integers(5, 11)),
+        cells=cells,
         initial=_product(along, across),
         shapes=tuple(_product(_bell(x, 0.25), _bell(y, 0.25)) for x, y in centres),
-        velocity=random.uniform(2, 10) * case.diffusivity(None) * (random.random() < 0.4),
+        velocity=speed if has_advection else 0.0,
         find="control" if is_large and random.random() < 0.5 else case.find,
         options={"solver_parameters": {"pc_type": "mg"}} if is_large else {},
     )
@@ -287,11 +303,11 @@ FAMILIES: dict[Callable[[Random], Case], int] = {
     controller: 2,
     square: 1,
 }
-_TURNS = [family for family, count in FAMILIES.items() for _ in range(count)]
+_FAMILY_CYCLE = [family for family, count in FAMILIES.items() for _ in range(count)]
 
 
 def draw(seed: int) -> tuple[str, Case, Random]:
     """Return the name of the seed's family, its problem, and the generator for its goal."""
-    family = _TURNS[seed % len(_TURNS)]
+    family = _FAMILY_CYCLE[seed % len(_FAMILY_CYCLE)]
     random = np.random.default_rng(seed)
     return family.__name__.replace("_", " "), family(random), random

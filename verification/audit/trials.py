@@ -22,20 +22,28 @@ from verification.audit.truth import Plant, Signal
 from verification.studies import shortcuts
 
 _UFL = SimpleNamespace(sin=fd.sin, exp=fd.exp, where=fd.conditional)
-_DEGREES = 6, 8  # The truth is found with both, and their difference is its uncertainty.
+# The truth is computed in both degrees, and the difference between the two is its uncertainty.
+_DEGREES = 6, 8
+# The state's upper bound outside a case's zone and window. No state comes near it.
 _NO_BOUND = 1e3
-_NEAREST_GOAL = 0.015  # A goal differs from the truth by a factor from 2 to this power, up to 2.
-_CLEAR_NOISE = (
-    1.5  # The factor on the goal beyond which a noisy run must, or must not, be warned of.
-)
+# A goal differs from the truth by a factor 2^s, where s lies between this number and 1.
+_NEAREST_GOAL = 0.015
+# A warning about noise is required if a noisy run ends above the goal by this factor, and is
+# forbidden if the run ends below the goal by this factor. In between, either is right.
+_NOISE_MARGIN = 1.5
+# A closed loop counts as unstable if its slowest mode grows faster than this rate.
+_LARGEST_GROWTH_RATE = 2e-3
 
 
-class Outcome(NamedTuple):
-    """One verdict of fdctrl.
+class AuditedVerdict(NamedTuple):
+    """One verdict of fdctrl, beside the truth.
 
     Attributes:
-        truth: the true figure, as a multiple of the goal; or NaN if no control was returned.
-        uncertainty: that of `truth`.
+        call: the name of the function that gave the verdict.
+        truth: the true miss, which is the distance as a multiple of the goal, so that 1 just
+            passes. It is NaN if no control was returned.
+        uncertainty: the uncertainty of `truth`.
+        shortcuts, refine: the report's attributes of these names.
         is_unwarned: whether a warning that was due is missing.
         is_warned: whether there was a warning that was not due.
     """
@@ -62,7 +70,10 @@ class Outcome(NamedTuple):
 
     @property
     def is_open(self) -> bool:
-        """Whether the user is left without a plain answer. A search may refuse a true miss."""
+        """Whether the user is left without a plain answer.
+
+        A search that refuses a control does give a plain answer, unless that control truly passes.
+        """
         is_right_refusal = self.call != "verify" and not self.truth <= 1
         return (self.verdict == "inconclusive" and not is_right_refusal) or self.is_warned
 
@@ -107,7 +118,7 @@ def _inside(variable: Any, interval: Interval) -> Any:
 
 
 def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
-    """Return the case as a user would state it. `level` is that of its upper bound."""
+    """Return the case as a user would state it. `level` is the state's upper bound, if any."""
     interval = fd.PeriodicUnitIntervalMesh if case.left == "periodic" else fd.UnitIntervalMesh
     mesh = interval(case.cells) if case.dimension == 1 else fd.UnitSquareMesh(*[case.cells] * 2)
     x = fd.SpatialCoordinate(mesh)
@@ -120,9 +131,8 @@ def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
     diffusivity = _with_constants(case.diffusivity(_UFL, x[0]))
     potential = fd.Constant(case.potential)
     if case.kick:
-        potential = potential + fd.conditional(
-            _inside(time, case.kick[0]), fd.Constant(case.kick[1]), 0
-        )
+        when, height = case.kick
+        potential = potential + fd.conditional(_inside(time, when), fd.Constant(height), 0)
     equation: fdctrl.Equation = fdctrl.Heat(diffusivity, potential)
     if case.velocity or case.rotation or case.cubic:
         equation = _Transport(case, fd.Constant(diffusivity), potential)
@@ -140,17 +150,14 @@ def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
         arguments["source"] = fd.Constant(4 * diffusivity + case.potential) * target
         arguments["initial"] += target
     if case.heating:
-        arguments["source"] = fd.conditional(
-            _inside(time, case.heating[0]), data(case.heating[1]), 0
-        )
+        when, source = case.heating
+        arguments["source"] = fd.conditional(_inside(time, when), data(source), 0)
         arguments["target"] = fdctrl.Trajectory(0)
     if level is not None:
         holds = _inside(time, case.window) if case.window else _inside(x[0], case.zone)
         is_partial = case.window or case.zone != (0.0, 1.0)
-        arguments["state_bounds"] = (
-            None,
-            fd.conditional(holds, fd.Constant(level), _NO_BOUND) if is_partial else level,
-        )
+        upper = fd.conditional(holds, fd.Constant(level), _NO_BOUND) if is_partial else level
+        arguments["state_bounds"] = None, upper
     return fdctrl.ControlProblem(equation, mesh, final_time=1, time=time, **arguments)
 
 
@@ -163,7 +170,7 @@ class Trial:
         self._plants = [Plant(self._case, degree) for degree in _DEGREES]
         self._warnings: list[warnings.WarningMessage] = []
 
-    def outcomes(self) -> Iterator[Outcome]:
+    def outcomes(self) -> Iterator[AuditedVerdict]:
         with warnings.catch_warnings(record=True) as self._warnings:
             warnings.simplefilter("always", UserWarning)
             if self._case.find == "controller":
@@ -173,10 +180,13 @@ class Trial:
             else:
                 yield from self._of_the_final_state()
 
-    def _of_the_final_state(self) -> Iterator[Outcome]:
-        """Verify a given control, or else find one for a goal near it and verify that too."""
+    def _of_the_final_state(self) -> Iterator[AuditedVerdict]:
+        """Verify a control against a goal that is near its true final distance.
+
+        If the case asks for it, `find_control` first finds that control, and is judged too.
+        """
         case = self._case
-        problem = stated(self._case)
+        problem = stated(case)
         signal = self._good_control()
         figures = [truth.final_figure(plant, signal, 1) for plant in self._plants]
         control: Any = SimpleNamespace(problem=problem, control=signal.at, times=signal.times)
@@ -186,43 +196,36 @@ class Trial:
             if control is not None:
                 plants, signal = self._as_applied(control)
                 figures = [truth.final_figure(plant, signal, 12) for plant in plants]
-            yield self._outcome(
-                "find_control", control and control.report, np.divide(figures, goal)
-            )
+            report = None if control is None else control.report
+            yield self._outcome("find_control", report, np.divide(figures, goal))
         if control is not None:
             goal = _near(figures[-1], self._random)
             yield self._outcome("verify", self._verified(control, goal), np.divide(figures, goal))
 
-    def _of_a_bound(self) -> Iterator[Outcome]:
-        """The control arrives with room to spare, and exceeds the bound by about the slack."""
+    def _of_a_bound(self) -> Iterator[AuditedVerdict]:
+        """Verify a control that arrives easily, but violates the bound by about `within`."""
         signal = self._good_control()
         within = max(2.5 * truth.final_figure(self._plants[-1], signal, 1), 0.02)
         highest = np.array([truth.highest_value(plant, signal) for plant in self._plants])
         level = highest[-1] - _near(within, self._random)
         problem = stated(self._case, level)
         control = SimpleNamespace(problem=problem, control=signal.at, times=signal.times)
-        multiples = np.maximum((highest - level) / within, 0.4)
-        yield self._outcome("verify", fdctrl.verify(control, within=within), multiples)
-        if self._case.find:  # The least control would overshoot, and may now do so only a little.
+        # The final distance is at most `within` / 2.5, which is the miss 0.4.
+        misses = np.maximum((highest - level) / within, 0.4)
+        yield self._outcome("verify", fdctrl.verify(control, within=within), misses)
+        if self._case.find:  # The least control would overshoot, but this bound allows it little.
             level = within = log_uniform(self._random, 0.003, 0.03)
             found = self._found(fdctrl.find_control, stated(self._case, level), within=within)
             if found is not None:
                 _, signal = self._as_applied(found)
-                multiples = (
-                    np.array(
-                        [
-                            max(
-                                truth.highest_value(plant, signal) - level,
-                                truth.final_figure(plant, signal, 1),
-                            )
-                            for plant in self._plants
-                        ]
-                    )
-                    / within
-                )
-            yield self._outcome("find_control", found and found.report, multiples)
+                violations = [truth.highest_value(plant, signal) - level for plant in self._plants]
+                distances = [truth.final_figure(plant, signal, 1) for plant in self._plants]
+                misses = np.maximum(violations, distances) / within
+            report = None if found is None else found.report
+            yield self._outcome("find_control", report, misses)
 
-    def _of_a_controller(self) -> Iterator[Outcome]:
+    def _of_a_controller(self) -> Iterator[AuditedVerdict]:
+        """Find a controller and verify it. Judge its warnings of noise and instability too."""
         case = self._case
         goal = log_uniform(self._random, 0.01, 0.1)
         probes = [fdctrl.Probe(place) for place in case.probes]
@@ -233,15 +236,16 @@ class Trial:
         figures = np.array([self._closed_loop(plant, found, 0.0) for plant in self._plants])
         plant = self._plants[-1]
         noise = case.options.get("noise")
-        noisy = (
-            np.median([self._closed_loop(plant, found, noise) for _ in range(9)]) if noise else 0
-        )
-        is_unstable = truth.closed_loop_rate(plant, _matrices(found), found.period) < -2e-3
+        noisy = 0.0
+        if noise:
+            noisy = float(np.median([self._closed_loop(plant, found, noise) for _ in range(9)]))
+        decay_rate = truth.closed_loop_rate(plant, _matrices(found), found.period)
+        is_unstable = decay_rate < -_LARGEST_GROWTH_RATE
 
-        def judged(call: str, report: fdctrl.VerificationReport, goal: float) -> Outcome:
+        def judged(call: str, report: fdctrl.VerificationReport, goal: float) -> AuditedVerdict:
             outcome = self._outcome(call, report, figures / goal)
-            must_warn = is_unstable or noisy > _CLEAR_NOISE * goal
-            may_warn = is_unstable or noisy > goal / _CLEAR_NOISE
+            must_warn = is_unstable or noisy > _NOISE_MARGIN * goal
+            may_warn = is_unstable or noisy > goal / _NOISE_MARGIN
             is_warned = outcome.is_warned
             return outcome._replace(
                 is_unwarned=bool(must_warn and not is_warned),
@@ -279,7 +283,10 @@ class Trial:
         return fdctrl.verify(control, **asked)
 
     def _as_applied(self, found: Any) -> tuple[list[Plant], Signal]:
-        """Return a found control as amplitudes. Those of a field are its values at its nodes."""
+        """Return a found control as amplitudes, with the plants whose actuators take them.
+
+        For a free field, each basis function is an actuator, and its amplitude is a nodal value.
+        """
         times = np.union1d(found.times, [0, 1]).tolist()
         if self._case.find != "field":
             return self._plants, Signal(found.amplitudes, times)
@@ -296,16 +303,17 @@ class Trial:
         return plants, Signal(lambda time: found.control(time).dat.data_ro[order], times)
 
     def _outcome(
-        self, call: str, report: fdctrl.VerificationReport | None, multiples: np.ndarray
-    ) -> Outcome:
-        return Outcome(
+        self, call: str, report: fdctrl.VerificationReport | None, misses: np.ndarray
+    ) -> AuditedVerdict:
+        """Return the record of a verdict. `misses` holds the true miss in each of `_DEGREES`."""
+        return AuditedVerdict(
             self._seed,
             self._family,
             call,
             self._case.is_resolved,
             "inconclusive" if report is None else report.verdict,
-            np.nan if report is None else float(multiples[-1]),
-            float(np.ptp(multiples)),
+            np.nan if report is None else float(misses[-1]),
+            float(np.ptp(misses)),
             [] if report is None else report.shortcuts,
             0 if report is None else report.refine,
             is_unwarned=False,

@@ -14,12 +14,12 @@ import scipy.integrate
 import scipy.linalg
 from numpy.polynomial import legendre
 
-from verification.audit.cases import Case, Formula
+from verification.audit.cases import Case, Formula, Interval
 
-ARRAYS = SimpleNamespace(sin=np.sin, exp=np.exp, where=np.where)
+ARRAYS = SimpleNamespace(sin=np.sin, exp=np.exp, where=np.where)  # The namespace for a `Formula`.
 _LONGEST_ELEMENT = 0.125
 _GRADING = 5.0 ** -np.arange(2, 9)  # The distances from an edge at which elements end.
-_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5
+_GAUSS = 0.5 + np.array([-1, 1]) / 12**0.5  # The two Gauss points of the unit interval.
 
 
 class Signal(NamedTuple):
@@ -30,12 +30,19 @@ class Signal(NamedTuple):
 
 
 class Axis:
-    """The modes of  −(ν y′)′ + b y′  on the unit interval, by spectral elements of one degree."""
+    """The modes of  −(ν y′)′ + b y′  on the unit interval, by spectral elements of one degree.
+
+    Attributes:
+        points, weights: the quadrature rule.
+        rates: the modes' eigenvalues.
+        project: the matrix from values at the `points` to the modes' coefficients.
+        wall_value, wall_flux: the load on each mode from a unit value, or a unit flux, at x = 0.
+    """
 
     def __init__(self, case: Case, degree: int, velocity: float) -> None:
         self._degree = degree
         self._ends = _element_ends(case)
-        self._size = (len(self._ends) - 1) * degree + (case.left != "periodic")
+        self._size = (len(self._ends) - 1) * degree + (0 if case.left == "periodic" else 1)
         places, weights = legendre.leggauss(degree + 6)
         lengths = np.diff(self._ends)[:, np.newaxis]
         self.points = (self._ends[:-1, np.newaxis] + lengths * (1 + places) / 2).ravel()
@@ -56,12 +63,11 @@ class Axis:
         # The inverse problem finds the slow modes accurately, however small some elements are.
         solve = scipy.linalg.eig if velocity else scipy.linalg.eigh
         inverses, self._vectors = solve(inner_mass, inner_stiffness + inner_mass)
-        self._vectors /= np.sqrt(
-            abs(np.sum(self._vectors.conj() * (inner_mass @ self._vectors), 0))
-        )
+        squared_norms = np.sum(self._vectors.conj() * (inner_mass @ self._vectors), axis=0)
+        self._vectors /= np.sqrt(abs(squared_norms))
         self.rates = 1 / np.where(inverses.real > 1e-15, inverses, inverses + 2e-15) - 1
         from_loads = np.linalg.inv(inner_mass @ self._vectors)
-        self.project = from_loads @ tests[free]  # From values at the points to modes.
+        self.project = from_loads @ tests[free]
         self._lift = np.eye(self._size)[0]
         self._lift[free] -= np.linalg.solve(inner_mass, mass[free, 0])
         self.wall_value = -from_loads @ (stiffness @ self._lift)[free]
@@ -89,12 +95,12 @@ class Axis:
 
 
 def _element_ends(case: Case) -> np.ndarray:
-    """Elements shrink towards each edge in the data, and towards any thin layer at a wall."""
+    """Return the elements' ends, graded towards the data's edges and the walls' thin layers."""
     ends = [*np.arange(0, 1.01, _LONGEST_ELEMENT), *case.edges]
     diffusivity = np.min(case.diffusivity(ARRAYS, np.array([0.0, 1.0])))
     intervals = [event[0] for event in (case.pulse, case.heating) if event]
     shortest = min([1.0, *(end - start for start, end in intervals)])
-    layer = np.sqrt(diffusivity * shortest)  # The thinnest that diffusion makes.
+    layer = np.sqrt(diffusivity * shortest)  # The thinnest layer that diffusion makes.
     for wall, side in (0, 1), (1, -1):
         ends += list(wall + side * _GRADING[layer / 5 < _GRADING])
     if len(case.edges) <= 2:
@@ -108,11 +114,12 @@ def _element_ends(case: Case) -> np.ndarray:
 
 
 class Plant:
-    """A case's equation for y − ȳ, as  x′ + `rates` x = `inputs` a,  with any cubic term."""
+    """A case's equation for y − ȳ in modes:  x′ + `rates` x = `inputs` a,  with any cubic term."""
 
     def __init__(self, case: Case, degree: int) -> None:
         self.case = case
-        self.axes = [Axis(case, degree, case.velocity * (n == 0)) for n in range(case.dimension)]
+        velocities = (case.velocity, 0.0)[: case.dimension]
+        self.axes = [Axis(case, degree, velocity) for velocity in velocities]
         rates = reduce(np.add.outer, [axis.rates for axis in self.axes]).ravel()
         self.rates = rates + case.potential + 1j * case.rotation
         self._weights = reduce(np.multiply.outer, [axis.weights for axis in self.axes]).ravel()
@@ -143,9 +150,10 @@ class Plant:
     def run(
         self, signal: Signal, parts: int, *, heated: bool = False, linear: bool = False
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return times until T, with the states and the amplitudes just before each of them.
+        """Return times until T, with the states and the amplitudes just before each of those times.
 
-        Each smooth piece is cut into `parts`. If it is `heated`, the state is y, and not y − ȳ.
+        Each smooth piece of the signal is cut into `parts`. With `heated`, the case's source acts,
+        so the state is y, and not y − ȳ. With `linear`, the cubic term is left out.
         """
         case = self.case
         events = [*(case.kick[0] if case.kick else ()), *(case.heating[0] if case.heating else ())]
@@ -164,9 +172,8 @@ class Plant:
             early, late = (signal.at(start + (end - start) * share) for share in _GAUSS)
             slope = (late - early) / (_GAUSS[1] - _GAUSS[0])
             first = early - _GAUSS[0] * slope
-            is_heating = case.heating and case.heating[0][0] <= start < case.heating[0][1]
-            load = self.inputs @ first + (source if is_heating else 0)
-            kick = case.kick[1] if case.kick and case.kick[0][0] <= start < case.kick[0][1] else 0
+            load = self.inputs @ first + (source if _is_during(start, case.heating) else 0)
+            kick = case.kick[1] if case.kick and _is_during(start, case.kick) else 0
             advance = self._nonlinear if case.cubic and not linear else self.advanced
             states.append(advance(states[-1], end - start, load, self.inputs @ slope, kick))
             amplitudes.append(first + slope)
@@ -175,7 +182,10 @@ class Plant:
     def advanced(
         self, state: np.ndarray, length: float, load: np.ndarray, rise: np.ndarray, kick: float = 0
     ) -> np.ndarray:
-        """Return the exact state after this time, under a load that gains `rise` within it."""
+        """Return the exact state after a time `length`, while the load goes linearly up by `rise`.
+
+        `kick` is added to every rate.
+        """
         z = -(self.rates + kick) * length
         is_small = abs(z) < 1e-3
         safe = np.where(is_small, 1, z)
@@ -216,6 +226,14 @@ class Plant:
         return float(np.sqrt(self._weights @ abs(values) ** 2))
 
 
+def _is_during(time: float, event: tuple[Interval, object] | None) -> bool:
+    """Return whether a case's kick or heating acts just after this time."""
+    if event is None:
+        return False
+    (start, end), _ = event
+    return start <= time < end
+
+
 def _applied(matrices: list[np.ndarray], vector: np.ndarray) -> np.ndarray:
     """Return the Kronecker product of one or two matrices, times the vector."""
     if len(matrices) == 1:
@@ -232,13 +250,14 @@ def reference_distance(plant: Plant) -> float:
 
 
 def figure(plant: Plant, states: np.ndarray, amplitudes: np.ndarray) -> float:
-    """Return the least `tolerance` that these states meet, or else the least `within`."""
+    """Return the least `tolerance` that these states meet or, by the case, the least `within`."""
     if plant.case.measure != "tolerance":
         return plant.peak(states, amplitudes)
     return max(map(plant.norm, states, amplitudes)) / reference_distance(plant)
 
 
 def final_figure(plant: Plant, signal: Signal, parts: int) -> float:
+    """Return the `figure` of the state at T under this signal."""
     _, states, amplitudes = plant.run(signal, parts)
     return figure(plant, states[-1:], amplitudes[-1:])
 
@@ -286,7 +305,10 @@ def good_control(plant: Plant, pieces: int, ridge: float, *, is_constant: bool) 
 def closed_loop_figure(
     plant: Plant, step: Callable[[np.ndarray], np.ndarray], period: float, noise: np.ndarray
 ) -> float:
-    """Return the `figure` of a sampled loop from T until 1.5 T. Each period has its `noise`."""
+    """Return the `figure` of a sampled closed loop from T until 1.5 T.
+
+    `step` maps readings to amplitudes. `noise` has a row of reading errors for each period.
+    """
     readers = plant.axes[0].modes_at(np.array(plant.case.probes))
     state = plant.start + 0j
     held = []
@@ -295,9 +317,10 @@ def closed_loop_figure(
         amplitudes = step((readers @ state).real + noise[n])
         load = plant.inputs @ amplitudes
         times = np.union1d(period * (n + np.linspace(0, 1, 7)), [1.0, 1.5]) - period * n
-        for time in times[
-            (times >= max(1 - period * n, 0)) & (times <= min(period, 1.5 - period * n))
-        ]:
+        # The times count from the start of this period. Only those from T to 1.5 T are judged.
+        earliest = max(1 - period * n, 0)
+        latest = min(period, 1.5 - period * n)
+        for time in times[(times >= earliest) & (times <= latest)]:
             held.append(plant.advanced(state, time, load, 0 * load))
         state = plant.advanced(state, period, load, 0 * load)
     return figure(plant, np.array(held), np.tile(amplitudes, (len(held), 1)))

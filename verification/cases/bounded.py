@@ -11,9 +11,9 @@ from verification.cases.devices import WeakForm
 from verification.cases.heat import CASES
 from verification.cases.thermal import hot_plate, plate_mesh
 
-# The least times, in s. The plate's come from plain sparse algebra on 21,901 unknowns, with 120
-# pieces in time. The rod's, by its two states and the tolerance, come from 300 exact modes.
+# The plate's least time, in s, from plain sparse algebra on 21,901 unknowns and 120 pieces in time.
 PLATE_LEAST_TIME = 213.3
+# The rod's least times, by (initial state, final state, tolerance), from 300 exact modes.
 ROD_LEAST_TIMES = {
     (1, 5, 1e-2): 0.04252,
     (1, 5, 1e-3): 0.04580,

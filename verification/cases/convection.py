@@ -6,11 +6,12 @@ import numpy as np
 import fdctrl
 
 PRANDTL = 0.71
-NUSSELT = {1e3: 1.118, 1e4: 2.243, 1e5: 4.519}  # His mean Nusselt numbers, by Rayleigh number.
+# The benchmark's mean Nusselt numbers, by Rayleigh number.
+NUSSELT = {1e3: 1.118, 1e4: 2.243, 1e5: 4.519}
 
 
 def nusselt_number(rayleigh: float, cells: int) -> float:
-    """Return the steady flow's mean heat flux across the cavity, over that of conduction alone."""
+    """Return the steady flow's mean heat flux across the cavity, relative to pure conduction."""
     mesh = fd.UnitSquareMesh(cells, cells)
     vertices = mesh.coordinates.dat.data
     vertices[:] = (1 - np.cos(np.pi * vertices)) / 2  # Graded towards the boundary layers.

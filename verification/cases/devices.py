@@ -17,9 +17,9 @@ from ufl.classes import Expr
 import fdctrl
 
 VISCOSITY = 1e-3
-_CENTRE = (0.2, 0.2)
-_RADIUS = 0.05
-_HEIGHT = 0.41
+_CYLINDER_CENTRE = (0.2, 0.2)
+_CYLINDER_RADIUS = 0.05
+_CHANNEL_HEIGHT = 0.41
 
 
 class WeakForm(fdctrl.Equation):
@@ -78,7 +78,7 @@ def flux_control(cells: int) -> fdctrl.ControlProblem:
 
 
 def lid_driven_cavity(cells: int) -> fdctrl.ControlProblem:
-    """At Re = 100, from rest onto the flow that starts from a vortex."""
+    """A cavity at Re = 100 is steered from rest onto the flow that starts from a vortex."""
     mesh = fd.UnitSquareMesh(cells, cells)
     x, y = fd.SpatialCoordinate(mesh)
     lid = fd.as_vector([fd.conditional(fd.And(y > 1 - 1e-9, abs(x - 0.5) < 0.5 - 1e-9), 1, 0), 0])
@@ -95,21 +95,22 @@ def channel_mesh(refinements: int) -> fd.MeshGeometry:
     mesh = fd.MeshHierarchy(mesh, refinements)[-1]
     space = fd.VectorFunctionSpace(mesh, "CG", 2)
     coordinates = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
-    offset = fd.SpatialCoordinate(mesh) - fd.Constant(_CENTRE)
-    fd.DirichletBC(
-        space, fd.Constant(_CENTRE) + _RADIUS * offset / fd.sqrt(inner(offset, offset)), 4
-    ).apply(coordinates)
+    offset = fd.SpatialCoordinate(mesh) - fd.Constant(_CYLINDER_CENTRE)
+    to_circle = _CYLINDER_RADIUS * offset / fd.sqrt(inner(offset, offset))
+    fd.DirichletBC(space, fd.Constant(_CYLINDER_CENTRE) + to_circle, 4).apply(coordinates)
     return fd.Mesh(coordinates)
 
 
 def channel(
     mesh: fd.MeshGeometry, peak: Expr, target: Callable[[Expr], Any], **data: Any
 ) -> fdctrl.ControlProblem:
-    """`target` takes the boundary values: a parabolic inflow with this peak."""
+    """The flow through the channel, with a parabolic inflow whose greatest speed is `peak`.
+
+    `target` makes the problem's target from these boundary values.
+    """
     x, y = fd.SpatialCoordinate(mesh)
-    inflow = fd.as_vector(
-        [fd.conditional(x < 1e-9, 4 * peak * y * (_HEIGHT - y) / _HEIGHT**2, 0), 0]
-    )
+    parabola = 4 * peak * y * (_CHANNEL_HEIGHT - y) / _CHANNEL_HEIGHT**2
+    inflow = fd.as_vector([fd.conditional(x < 1e-9, parabola, 0), 0])
     walls = "inlet", "walls", "cylinder"
     equation = fdctrl.NavierStokes(VISCOSITY)
     return fdctrl.ControlProblem(
@@ -119,7 +120,7 @@ def channel(
 
 def force_coefficients(run: fdctrl.Simulation, mean_speed: float) -> np.ndarray:
     """Return the coefficients of drag and lift on the cylinder, with a row for each time."""
-    return run.force("cylinder") / (mean_speed**2 * _RADIUS)
+    return run.force("cylinder") / (mean_speed**2 * _CYLINDER_RADIUS)
 
 
 def steady_benchmark(refinements: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Problems beyond the paper's, each for a number of cells along a side."""
+"""Problems beyond the paper's. Each function takes the number of cells along a side."""
 
 from collections.abc import Callable
 from typing import Any
@@ -39,7 +39,7 @@ def lipschitz(cells: int) -> fdctrl.ControlProblem:
 
 
 def allen_cahn(cells: int) -> fdctrl.ControlProblem:
-    """Onto a steady state with two lobes. It is unstable: left alone, one lobe takes over."""
+    """The target is a steady state with two lobes. It is unstable: one lobe would take over."""
     mesh, x = _interval(cells)
     equation = fdctrl.SemilinearHeat(lambda y: 6 * (y**3 - y), diffusivity=0.1)
     space = fd.FunctionSpace(mesh, "CG", 5)
@@ -56,7 +56,7 @@ def blow_up(cells: int) -> fdctrl.ControlProblem:
 
 
 def heated_cavity(cells: int, controlled: Any = None) -> fdctrl.ControlProblem:
-    """Heated from below, between insulated sides, at Rayleigh number 4,000."""
+    """A cavity with insulated sides is heated from below, at Rayleigh number 4,000."""
     mesh, x, y = _square(cells)
     return _problem(
         fdctrl.Boussinesq(viscosity=0.1, diffusivity=0.1, buoyancy=40.0),
@@ -78,7 +78,7 @@ def moving_region(cells: int, swing: float = 0.35) -> fdctrl.ControlProblem:
 
 
 def interrupted_region(cells: int) -> fdctrl.ControlProblem:
-    """It acts only for 0.1 < t < 0.3 and 0.5 < t < 0.7."""
+    """The control acts only for 0.1 < t < 0.3 and 0.5 < t < 0.7."""
     mesh, x = _interval(cells)
     t = fd.Constant(0.0)
     region = fd.And(abs(x - 0.4) < 0.2, abs(abs(t - 0.4) - 0.2) < 0.1)
@@ -107,7 +107,7 @@ def advection(cells: int) -> fdctrl.ControlProblem:
 
 
 class TwoSpecies(fdctrl.Equation):
-    """The first feeds the second, at the rate `coupling`."""
+    """Two diffusing species, of which the first feeds the second at the rate `coupling`."""
 
     components = 2
 
@@ -125,7 +125,7 @@ def two_species(cells: int, coupling: float | Expr = 2.0) -> fdctrl.ControlProbl
 
 
 def insulated(cells: int) -> fdctrl.ControlProblem:
-    """Cold on the left, and insulated on the other three sides."""
+    """A square that is cold on the left, and insulated on the other three sides."""
     mesh, x, y = _square(cells)
     return _problem(fdctrl.Heat(0.3), mesh, initial=x * (1 + y), dirichlet=1)
 
@@ -136,7 +136,7 @@ def periodic(cells: int) -> fdctrl.ControlProblem:
     return _problem(fdctrl.Heat(0.1), mesh, initial=1 + sin(2 * pi * x) * cos(2 * pi * y))
 
 
-# With the cells of the coarser of two meshes.
+# Each problem, with the cells along a side of the coarser of the two meshes on which it is solved.
 EXTENSIONS: dict[str, tuple[Callable[[int], fdctrl.ControlProblem], int]] = {
     "f = −3 sin y": (lipschitz, 5),
     "Allen–Cahn": (allen_cahn, 10),

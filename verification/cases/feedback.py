@@ -13,7 +13,7 @@ _BEHIND_THE_CYLINDER = (0.32, 0.15), (0.32, 0.26), (0.45, 0.14), (0.45, 0.27)
 
 
 def bump(mesh: fd.MeshGeometry, centre: tuple[float, ...], radius: float) -> Expr:
-    """(1 − |x − centre|²/radius²)², and zero beyond that radius."""
+    """Return (1 − |x − centre|²/radius²)² within the radius, and zero beyond it."""
     offset = (fd.SpatialCoordinate(mesh) - fd.Constant(centre)) / fd.Constant(radius)
     return fd.max_value(1 - fd.inner(offset, offset), 0) ** 2
 

@@ -1,4 +1,4 @@
-"""The flow problems: the paper's three, and slow ones that free decay does not flatter."""
+"""The flow problems: the paper's three, and slow flows, which do not come to rest on their own."""
 
 from typing import Literal
 
@@ -10,7 +10,7 @@ import fdctrl
 from verification.cases.heat import Reference
 
 STOKES_SLOW_VISCOSITY = 0.05
-# From verification/spectral, as for the heat cases.
+# The reference values come from verification/spectral, as do those of the heat cases.
 STOKES_SLOW = Reference(59.25, 1.0864, 0.19891, 0.0446666, 2e-4)
 
 STOKES_WEIGHTS = fdctrl.CarlemanWeights((0.5, 0.5))
@@ -19,7 +19,7 @@ TAYLOR_GREEN_WEIGHTS = fdctrl.CarlemanWeights((pi / 2, pi / 2))
 
 
 def vortex(mesh: fd.MeshGeometry, side: float = 1.0) -> Expr:
-    """curl ψ = (∂₂ψ, −∂₁ψ),  ψ = (x₁ x₂ (side − x₁)(side − x₂))²"""
+    """Return curl ψ = (∂₂ψ, −∂₁ψ), for ψ = (x₁ x₂ (side − x₁)(side − x₂))²."""
     x, y, *_ = fd.SpatialCoordinate(mesh)
     psi = (x * y * (side - x) * (side - y)) ** 2
     return fd.as_vector([psi.dx(1), -psi.dx(0)])
@@ -44,7 +44,10 @@ def stokes_slow(cells: int, *, quadrilateral: bool = False) -> fdctrl.ControlPro
 
 
 def unequal_vortices(mesh: fd.MeshGeometry, equation: fdctrl.Stokes) -> fdctrl.ControlProblem:
-    """These move each other. A single round vortex would not do: its convection is a gradient."""
+    """Two vortices that move each other.
+
+    A single round vortex would not test the nonlinearity, since its convection is a gradient.
+    """
     x, y = fd.SpatialCoordinate(mesh)
     psi = (16 * x * y * (1 - x) * (1 - y)) ** 2 * (1.2 * x - 0.3)
     return _in_unit_square(equation, mesh, fd.as_vector([psi.dx(1), -psi.dx(0)]))
@@ -64,7 +67,7 @@ def stokes_cube(cells: int) -> fdctrl.ControlProblem:
 
 
 def stokes(cells: int, data: Literal["printed", "corrected"]) -> fdctrl.ControlProblem:
-    """As printed the initial state is a gradient."""
+    """The paper's Stokes experiment. As printed, its initial state is a gradient."""
     mesh = fd.UnitSquareMesh(cells, cells)
     initial = (1000, 0) if data == "printed" else 0.1 * vortex(mesh)
     return _in_unit_square(fdctrl.Stokes(1.0), mesh, initial)
@@ -73,7 +76,10 @@ def stokes(cells: int, data: Literal["printed", "corrected"]) -> fdctrl.ControlP
 def poiseuille(
     cells: int, data: Literal["printed", "corrected"], viscosity: float = 1.0
 ) -> fdctrl.ControlProblem:
-    """With `cells` across the channel. As printed the perturbation is huge at the outlet."""
+    """The paper's Poiseuille experiment, with `cells` across the channel.
+
+    As printed, its perturbation is huge at the outlet.
+    """
     mesh = fd.RectangleMesh(5 * cells, cells, 5, 1)
     x, y = fd.SpatialCoordinate(mesh)
     target = fd.as_vector([4 * y * (1 - y), 0])
@@ -89,7 +95,10 @@ def poiseuille(
 
 
 def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
-    """With this multiple of the paper's perturbation. The region needs `cells` divisible by 3."""
+    """The paper's Taylor–Green experiment, with this multiple of its perturbation.
+
+    The mesh fits the control region if `cells` is divisible by 3.
+    """
     mesh = fd.SquareMesh(cells, cells, pi)
     t = fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(mesh)
@@ -106,7 +115,10 @@ def taylor_green(cells: int, multiple: float = 1.0) -> fdctrl.ControlProblem:
 
 
 def stokes_brief(cells: int, final_time: float = 0.1) -> fdctrl.ControlProblem:
-    """With ν = 1, and so short a time that a replay can judge. `cells` must be even."""
+    """A Stokes flow with ν = 1. `cells` must be even.
+
+    The time is so short that the uncontrolled flow stays large enough for a replay to judge.
+    """
     mesh = fd.UnitSquareMesh(cells, cells)
     region = fdctrl.Box((0, 0.5), (0, 1))
     return fdctrl.ControlProblem(

@@ -23,9 +23,8 @@ import fdctrl
 
 _DATA = Path(__file__).with_name("data")
 COASTAL_MESHES = "FDCTRL_COASTAL_MESHES"
-# In seconds.
-_WEEK = 604_800
-_YEAR = 31_536_000
+_SECONDS_IN_A_WEEK = 604_800
+_SECONDS_IN_A_YEAR = 31_536_000
 
 
 def _warm_body(file: str) -> fdctrl.ControlProblem:
@@ -74,7 +73,12 @@ def headland() -> fdctrl.ControlProblem:
     x, y = fd.SpatialCoordinate(mesh)
     tracer = exp(-((x - 8e3) ** 2 + (y - 3e3) ** 2) / 4e6)
     return fdctrl.ControlProblem(
-        fdctrl.Heat(100), mesh, initial=tracer, region=2, dirichlet=(1, 2), final_time=_WEEK
+        fdctrl.Heat(100),
+        mesh,
+        initial=tracer,
+        region=2,
+        dirichlet=(1, 2),
+        final_time=_SECONDS_IN_A_WEEK,
     )
 
 
@@ -83,11 +87,16 @@ def north_sea() -> fdctrl.ControlProblem:
     mesh = fdctrl.read_mesh(Path(os.environ[COASTAL_MESHES], "north_sea.msh"))
     _, y = fd.SpatialCoordinate(mesh)
     return fdctrl.ControlProblem(
-        fdctrl.Heat(1e4), mesh, initial=1, region=y > 6.2e6, dirichlet=100, final_time=_YEAR
+        fdctrl.Heat(1e4),
+        mesh,
+        initial=1,
+        region=y > 6.2e6,
+        dirichlet=100,
+        final_time=_SECONDS_IN_A_YEAR,
     )
 
 
-# With the tolerance that each is to meet.
+# Each problem, with the tolerance that its control must meet.
 MESH_CASES: dict[str, tuple[Callable[[], fdctrl.ControlProblem], float]] = {
     "plate": (plate, 1e-3),
     "Stokes plate": (stokes_plate, 1e-3),

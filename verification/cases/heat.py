@@ -16,6 +16,8 @@ import fdctrl
 
 @dataclass(frozen=True)
 class Reference:
+    """The values of a benchmark's optimal control, from the spectral solver."""
+
     cost: float
     control_norm: float
     state_norm: float
@@ -23,7 +25,7 @@ class Reference:
     uncertainty: float  # Two spectral resolutions give all four values to within this fraction.
 
     def differences(self, solution: fdctrl.ControlSolution) -> dict[str, str]:
-        """A table's columns for the solution's relative differences from these values."""
+        """Return a table's columns for the solution's relative differences from these values."""
         return {
             key.replace("_", " "): f"{getattr(solution, key) / getattr(self, key) - 1:+.1e}"
             for key in ("cost", "control_norm", "state_norm")
@@ -31,14 +33,14 @@ class Reference:
 
 
 @dataclass(frozen=True)
-class Case:
-    """Heat on (0, 1)^d up to T = 1, controlled in (0.2, 0.6)^d."""
+class HeatCase:
+    """The heat equation on (0, 1)^d up to T = 1, controlled in (0.2, 0.6)^d."""
 
     dimension: int
     diffusivity: float
     potential: float
     initial: float | None  # A constant, or None for the product of sin(π x_i).
-    carleman: bool  # The paper's weights, or else the default.
+    carleman: bool  # Whether it takes the paper's weights, in place of the default ones.
     reference: Reference
 
     def problem(self, cells: int) -> fdctrl.ControlProblem:
@@ -63,25 +65,25 @@ class Case:
 
 
 CASES = {
-    "heat1d": Case(
+    "heat1d": HeatCase(
         1, 1, 1, None, True, Reference(1326.416, 0.09248121, 0.1491431, 1.345475e-5, 1e-6)
     ),
-    "heat1d_slow": Case(
+    "heat1d_slow": HeatCase(
         1, 0.1, 1, None, True, Reference(75071.03, 2.427538, 0.1639880, 0.09695251, 1e-6)
     ),
-    "heat1d_unstable": Case(
+    "heat1d_unstable": HeatCase(
         1, 1, -30, None, True, Reference(286100.7, 6.026753, 0.1172742, 3.908452e8, 1e-6)
     ),
-    "heat1d_rough": Case(
+    "heat1d_rough": HeatCase(
         1, 1, 1, 1, True, Reference(2296.265, 0.1177750, 0.1914687, 1.713113e-5, 1e-6)
     ),
-    "heat1d_uniform": Case(
+    "heat1d_uniform": HeatCase(
         1, 0.1, 1, None, False, Reference(58.44015, 1.145212, 0.2193630, 0.09695251, 1e-6)
     ),
-    "heat2d_paper": Case(
+    "heat2d_paper": HeatCase(
         2, 1, 1, 1000, True, Reference(8.63809e8, 7.78351, 129.362, 7.97749e-7, 1e-5)
     ),
-    "heat2d_slow": Case(
+    "heat2d_slow": HeatCase(
         2, 0.1, 1, None, False, Reference(58.8465, 1.15878, 0.144535, 0.0255513, 2e-5)
     ),
 }

@@ -33,7 +33,7 @@ def _onto_a_target(mesh: fd.MeshGeometry) -> Any:
 
 
 def _shaken(mesh: fd.MeshGeometry) -> Any:
-    """A user's control: a good one, plus a square wave of which most steps see only the mean."""
+    """Return a user's control: a good control plus a square wave, which most steps average out."""
     solution = _find(_problem(mesh))
     times = np.linspace(0, 1, 65)
 

@@ -12,10 +12,10 @@ from firedrake.petsc import PETSc
 import fdctrl
 from verification.cases.thermal import AIR, THERMOCOUPLES, Plate, heaters, hot_plate
 
-# In K, s and W.
-NOISE = 0.1
-PERIOD = 1.0
-LARGEST_POWER = 400.0
+NOISE = 0.1  # The standard deviation of a reading, in K.
+PERIOD = 1.0  # The time between readings, in s.
+LARGEST_POWER = 400.0  # The most that a heater gives, in W.
+# The factors by which a plate differs from its model, when a controller's robustness is measured.
 WRONG = {"loss": 1.3, "conductivity": 0.9, "capacity": 1.1}
 PROBES = [fdctrl.Probe(point) for point in THERMOCOUPLES]
 
@@ -25,7 +25,10 @@ def bounded_plate(mesh: fd.MeshGeometry) -> fdctrl.ControlProblem:
 
 
 class Matrices(NamedTuple):
-    """E u′ + A u = B a  and  z = C u,  for u = y − air in a quadratic `space`. On one rank only."""
+    """The plate as  E u′ + A u = B a,  with the readings z = C u.
+
+    Here u = y − air, in a quadratic `space`. The matrices are valid on one rank only.
+    """
 
     space: fd.FunctionSpace
     E: scipy.sparse.csc_array
@@ -81,13 +84,16 @@ def run(
     for second in range(seconds + 1):
         readings.append(AIR + plate.C @ u + NOISE * random.normal(size=len(plate.C)))
         powers.append(step(readings[-1]))
-        for _ in range(2 * (second < seconds)):
+        if second == seconds:
+            break
+        for _ in range(2):
             u = 2 * solve(plate.E @ u + PERIOD / 4 * plate.B @ powers[-1]) - u
     state.dat.data_wo[:] = AIR + u
     return Recording(state, np.array(readings), np.array(powers))
 
 
 def rms(field: fd.Function, other: fd.Function) -> float:
+    """Return the root mean square of the difference of two fields, over the plate's area."""
     return float(fd.errornorm(field, other) / np.sqrt(0.3 * 0.2))
 
 

@@ -23,7 +23,7 @@ SET_POINT_DISTANCE = 1.294  # In K, as a root mean square.
 
 
 class Plate(fdctrl.Equation):
-    """The arguments are factors on the nominal loss to the air, conductivity and capacity."""
+    """The plate's equation. The arguments scale its heat loss, conductivity and capacity."""
 
     def __init__(
         self, mesh: fd.MeshGeometry, loss: float = 1, conductivity: float = 1, capacity: float = 1
@@ -56,7 +56,7 @@ def heaters(mesh: fd.MeshGeometry) -> fdctrl.Actuators:
 
 
 def plate_mesh(cells: int) -> fd.MeshGeometry:
-    """Return a mesh with `cells` in each 0.1 m. It fits the insert if that is a multiple of 10."""
+    """Return a mesh with `cells` in each 0.1 m. A multiple of 10 makes it fit the insert."""
     return fd.RectangleMesh(3 * cells, 2 * cells, 0.3, 0.2)
 
 

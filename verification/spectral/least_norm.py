@@ -24,12 +24,12 @@ def least_norm_for_ratio(modes: Modes, initial: Field, ratio: float) -> float:
     eigenvalues = eigenvalues.clip(0)
     free = modes.free_decay(initial) @ vectors
 
-    def excess(log_penalty: float) -> float:
+    def above_ratio(log_penalty: float) -> float:
         left = free / (1 + eigenvalues / np.exp(log_penalty))
         return float(np.linalg.norm(left) / np.linalg.norm(free)) - ratio
 
     # A penalty below exp(−35) would be lost in the Gramian's round-off.
-    penalty = np.exp(scipy.optimize.brentq(excess, -35, 10))
+    penalty = np.exp(scipy.optimize.brentq(above_ratio, -35, 10))
     return float(np.sqrt(eigenvalues @ (free / (eigenvalues + penalty)) ** 2))
 
 
@@ -58,6 +58,6 @@ def least_null_norms(final_time: float, sines: int) -> tuple[float, float]:
 
 
 def _integral_of_cosine(n: int) -> Decimal:
-    """∫_ω cos nπx, at mpmath's current precision."""
+    """Return ∫_ω cos nπx, at mpmath's current precision."""
     low, high = (mpmath.mpf(str(end)) for end in REGION)
     return Decimal(str(high * mpmath.sincpi(n * high) - low * mpmath.sincpi(n * low)))

@@ -12,11 +12,14 @@ from verification.spectral.polynomials import Grid, Polynomials
 # Maps points, with a row for each coordinate, to values, with a row for each component.
 Field = Callable[[np.ndarray], np.ndarray]
 
-REGION = 0.2, 0.6  # In each direction.
-_EXTRA_POINTS = 16  # Beyond those that integrate the polynomials, for the data and the weights.
+REGION = 0.2, 0.6  # The ends of the control region, in each direction.
+# The Gauss rules have this many more points than the polynomials need, for the data and weights.
+_EXTRA_POINTS = 16
 
 
 class Samples(NamedTuple):
+    """The values of the modes at the points of a Gauss rule."""
+
     grid: Grid
     values: np.ndarray  # Indexed by (component, point, mode).
 
@@ -24,7 +27,7 @@ class Samples(NamedTuple):
         return self.grid.gram(self.values, self.values)
 
     def coefficients(self, field: np.ndarray) -> np.ndarray:
-        """∫ field · mode, for a field indexed by (component, point)."""
+        """Return ∫ field · mode for each mode, given a field indexed by (component, point)."""
         return self.grid.gram(self.values, field[..., np.newaxis])[:, 0]
 
 
@@ -36,7 +39,7 @@ class Modes:
     domain: Samples
     region: Samples
     diffusivity: float
-    gradients: np.ndarray | None  # On the domain's grid. Flows have none.
+    gradients: np.ndarray | None  # The modes' gradients on the domain's grid; None for a flow.
 
     def free_decay(self, initial: Field) -> np.ndarray:
         """Return the coefficients of the uncontrolled state at T = 1."""
@@ -46,7 +49,7 @@ class Modes:
 def heat_modes(
     dimension: int, diffusivity: float, potential: float, count: int, kept: int
 ) -> Modes:
-    """The `kept` slowest modes of −ν Δ + G, from `count` polynomials in each direction."""
+    """Return the `kept` slowest modes of −ν Δ + G, from `count` polynomials in each direction."""
     basis = Polynomials(dimension, count, order=1)
     domain, region = _grids(dimension, count)
     in_domain, in_region = (basis.values(g, *[0] * dimension)[np.newaxis] for g in (domain, region))
@@ -62,7 +65,10 @@ def heat_modes(
 
 
 def stokes_modes(viscosity: float, count: int, kept: int) -> Modes:
-    """Likewise with no-slip walls. The modes are curls of polynomials, so no pressure is needed."""
+    """Return the `kept` slowest Stokes modes in the unit square, with no-slip walls.
+
+    The modes are curls of polynomials, so no pressure is needed.
+    """
     basis = Polynomials(2, count, order=2)
     domain, region = _grids(2, count)
     in_domain, in_region = (

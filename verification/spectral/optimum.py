@@ -34,7 +34,7 @@ class _Layer:
     """A Lagrange basis in time, at the Gauss points of a layer. The earliest node comes first."""
 
     def __init__(self, early: float, late: float) -> None:
-        """The ends are values of τ."""
+        """`early` and `late` are the values of τ = T − t at the layer's two ends."""
         points, weights = legendre.leggauss(2 * _DEGREE)
         nodes = -np.cos(np.linspace(0, np.pi, _DEGREE + 1))
         series = np.linalg.inv(legendre.legvander(nodes, _DEGREE))
@@ -48,14 +48,18 @@ class _Layer:
         self.terms = tau**1.5 * np.array([-slopes, *(self.values / tau**k for k in range(3))])
 
     def matrix(self, products: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        """The layer's part of the quadratic form, given the products of the terms in space."""
+        """Return the layer's part of the quadratic form.
+
+        `products` holds the products in space of each pair of terms, and `observed` is the modes'
+        Gram matrix on the control region.
+        """
         in_time = np.einsum("aqi,q,bqj->ijab", self.terms, self.weights, self.terms)
         mass = (self.values.T * self.weights) @ self.values
         blocks = np.tensordot(in_time, products) + np.multiply.outer(mass, observed)
         return blocks.swapaxes(1, 2).reshape(len(mass) * len(observed), -1)
 
     def squared_norm(self, samples: Samples, weights: Weights, scaled: np.ndarray) -> float:
-        """∬ |f/ρ|² over the layer, where f has the coefficients `scaled`, by (point, mode)."""
+        """Return ∬ |f/ρ|² over the layer. `scaled` holds f's coefficients, by (point, mode)."""
         grid, values = samples
         decay = np.exp(-2 * np.outer(weights.chi(grid.points), 1 / self.tau))
         return grid.weights @ (decay * np.sum((values @ scaled.T) ** 2, axis=0)) @ self.weights

@@ -18,7 +18,7 @@ class Grid:
         self.weights = np.prod(np.meshgrid(*[half * weights] * dimension), axis=0).ravel()
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        """∫ left_i · right_j, for arrays indexed by (component, point, function)."""
+        """Return the matrix ∫ left_i · right_j. The arrays are by (component, point, function)."""
         weighted = self.weights[:, np.newaxis] * right
         return np.tensordot(left, weighted, axes=([0, 1], [0, 1]))
 
@@ -32,11 +32,14 @@ class Polynomials:
     """
 
     dimension: int
-    count: int  # In each direction.
+    count: int  # The number of polynomials in each direction.
     order: int
 
     def values(self, grid: Grid, *derivatives: int) -> np.ndarray:
-        """Return the matrix (point, function), differentiated so often along each axis."""
+        """Return the basis at the grid's points, indexed by (point, function).
+
+        `derivatives` gives the order of differentiation along each axis.
+        """
         factors = [self._on_interval(grid.side, derivative) for derivative in derivatives]
         if self.dimension == 1:
             return factors[0]
@@ -47,7 +50,7 @@ class Polynomials:
         return products.reshape(-1, len(i))
 
     def gradients(self, grid: Grid) -> np.ndarray:
-        """Return the array (direction, point, function)."""
+        """Return the basis's gradients, indexed by (direction, point, function)."""
         return np.array([self.values(grid, *axis) for axis in np.eye(self.dimension, dtype=int)])
 
     def _on_interval(self, x: np.ndarray, derivative: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The paper's Arrow–Hurwicz iteration at step 50, and the preconditioned one at its end."""
+"""The paper's Arrow–Hurwicz iteration after 50 steps, against the preconditioned iteration."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,7 +12,8 @@ from verification.tools.distance import control_distance
 from verification.tools.tables import write_table
 
 CELLS = 10
-PAPERS = {"Heat": ("1.17e-4", "1.357e-3"), "Stokes": ("2.06e-4", "7.62e-4")}
+# The changes of x and of λ that the paper reports at step 50.
+PAPER_FIGURES = {"Heat": ("1.17e-4", "1.357e-3"), "Stokes": ("2.06e-4", "7.62e-4")}
 SOLVERS: dict[str, dict[str, object]] = {
     "plain": {"preset": "arrow-hurwicz"},
     "plain, 5,000 steps": {"preset": "arrow-hurwicz", "ksp_max_it": 5000},
@@ -31,9 +32,9 @@ def _rows() -> Iterator[dict[str, object]]:
     names = {"Heat": list(SOLVERS), "Stokes": ["plain", "preconditioned"]}
     for experiment, build in experiments.items():
         reference = build().solve()
-        yield _row(experiment, "the paper's figures", 50, *PAPERS[experiment], "", "")
+        yield _row(experiment, "the paper's figures", 50, *PAPER_FIGURES[experiment], "", "")
         for name in names[experiment]:
-            with warnings.catch_warnings(action="ignore"):  # That it has not converged.
+            with warnings.catch_warnings(action="ignore"):  # It warns that it has not converged.
                 solution = build(solver_parameters=SOLVERS[name]).solve()
             history = solution.arrow_hurwicz
             assert history is not None

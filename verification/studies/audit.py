@@ -1,6 +1,7 @@
 """Whether the replay's verdicts are true, on seeded problems whose answers are known.
 
-FDCTRL_AUDIT may give other seeds, such as 1000:1200. The default 1,000 take about 20 minutes.
+The default 1,000 seeds take about 20 minutes. The environment variable FDCTRL_AUDIT may give
+another range of seeds, such as 1000:1200.
 """
 
 import os
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fdctrl.verification.replay import shortcuts
-from verification.audit.trials import Outcome, Trial
+from verification.audit.trials import AuditedVerdict, Trial
 from verification.tools.isolated import isolated
 from verification.tools.tables import write_table
 
@@ -28,8 +29,8 @@ def measure(seeds: Sequence[int]) -> dict[str, Any]:
     return {"outcomes": [outcome for seed in seeds for outcome in Trial(seed).outcomes()]}
 
 
-def summary(outcomes: Sequence[Outcome]) -> dict[str, object]:
-    """Count the verdicts. A problem is open if any of its verdicts is."""
+def summary(outcomes: Sequence[AuditedVerdict]) -> dict[str, object]:
+    """Count the verdicts. A problem is *open* if any of its verdicts gives no plain answer."""
     resolved = {each.seed for each in outcomes if each.is_resolved}
     open_problems = {each.seed for each in outcomes if each.is_open}
     return {
@@ -46,13 +47,13 @@ def summary(outcomes: Sequence[Outcome]) -> dict[str, object]:
     }
 
 
-def _family_rows(outcomes: Sequence[Outcome]) -> Iterator[dict[str, object]]:
+def _family_rows(outcomes: Sequence[AuditedVerdict]) -> Iterator[dict[str, object]]:
     for family in dict.fromkeys(each.family for each in outcomes):
         yield {"family": family} | summary([each for each in outcomes if each.family == family])
     yield {"family": "all"} | summary(outcomes)
 
 
-def _path_rows(outcomes: Sequence[Outcome]) -> Iterator[dict[str, object]]:
+def _path_rows(outcomes: Sequence[AuditedVerdict]) -> Iterator[dict[str, object]]:
     for name in _SHORTCUTS:
         yield {"path": name, "verdicts": sum(name in each.shortcuts for each in outcomes)}
     yield {"path": "refined more than once", "verdicts": sum(each.refine > 1 for each in outcomes)}
@@ -65,7 +66,7 @@ def run(output: Path) -> None:
     ]
     with ThreadPoolExecutor(_PROCESSES) as pool:
         results = pool.map(lambda batch: isolated(measure, batch)["outcomes"], batches)
-        outcomes = [Outcome(*row) for rows in results for row in rows]
+        outcomes = [AuditedVerdict(*row) for rows in results for row in rows]
     write_table(output / "audit.md", _family_rows(outcomes))
     write_table(output / "audit_paths.md", _path_rows(outcomes))
     doubtful = (

@@ -21,7 +21,10 @@ _EXAMPLE = str(Path(__file__).parents[2] / "examples" / "null_control.py")
 
 
 def measure(case: str) -> dict[str, Any]:
-    """Each time is the better of two, on a new mesh. The first call compiles the kernels."""
+    """Time the case twice, each time on a new mesh, and keep the better times.
+
+    The first call also compiles the kernels.
+    """
     make, tolerance = _CASES[case]
     times: dict[str, list[float]] = {"find_control": [], "solve": [], "forward": []}
     peaks = []
@@ -68,7 +71,7 @@ def _mesh_rows() -> Iterator[dict[str, object]]:
 
 
 def _tolerance_rows() -> Iterator[dict[str, object]]:
-    fdctrl.find_control(CASES["heat2d_slow"].problem(10), tolerance=1e-2)  # It compiles.
+    fdctrl.find_control(CASES["heat2d_slow"].problem(10), tolerance=1e-2)  # This compiles kernels.
     for tolerance in 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7:
         problem = CASES["heat2d_slow"].problem(20)
         solution, seconds = timed(partial(fdctrl.find_control, problem, tolerance=tolerance))
@@ -85,7 +88,10 @@ def _tolerance_rows() -> Iterator[dict[str, object]]:
 
 
 def _cold_rows() -> Iterator[dict[str, object]]:
-    """Each is a new process with empty kernel caches. They alternate, as the machine drifts."""
+    """Time a bare import and the first example, each in a new process with empty kernel caches.
+
+    The two alternate, because the machine's speed drifts.
+    """
     for _ in range(3):
         importing, example = (
             cold_seconds(*script) for script in (["-c", "import firedrake"], [_EXAMPLE])

@@ -15,6 +15,7 @@ REPLAY = {"ratio": lambda solution: fdctrl.verify(solution, steps=4000).ratio}
 
 
 def together() -> fdctrl.ConvergenceStudy:
+    """Refine the cells and the time layers together."""
     return fdctrl.convergence_study(
         lambda n: CASE.solve(n, layers=n),
         (10, 20, 40, 80),
@@ -45,7 +46,7 @@ def _studies() -> Iterator[tuple[str, fdctrl.ConvergenceStudy]]:
 
 
 def _with_uniform_weights(chi: float) -> fdctrl.ConvergenceStudy:
-    """Each χ poses another problem, whose reference is a far finer run."""
+    """Refine the cells and the layers. Each χ has its own optimum, which a far finer run gives."""
 
     def solve(n: int) -> fdctrl.ControlSolution:
         return CASE.solve(n, layers=n, weights=fdctrl.UniformWeights(chi))

@@ -17,14 +17,14 @@ from verification.tools.tables import save_figure, say, write_table
 
 CELLS = 40
 TOLERANCE = 1e-4
-DISTANCE = 0.4  # From the region to the furthest point of the domain.
+DISTANCE = 0.4  # The distance d from the region to the furthest point of the domain.
 SPANS = 0.1, 0.05, 1 / 30, 0.025, 0.02, 1 / 60, 0.0125, 0.01  # The values of νT.
-_SINES = 40, 80, 120, 160
-_WEIGHTED = "ControlSolver"
+_SINES = 40, 80, 120, 160  # The numbers of modes from which the exact norms are extrapolated.
+_WEIGHTED = "ControlSolver"  # The label of the weighted control in the tables and plots.
 
 
 class Law(NamedTuple):
-    """‖v‖/√ν = factor (νT)^power exp(rate/(νT))"""
+    """The fitted law  ‖v‖/√ν = factor (νT)^power exp(rate/(νT))."""
 
     factor: float
     power: float
@@ -37,7 +37,8 @@ class Law(NamedTuple):
 def fit(spans: ArrayLike, norms: ArrayLike, *, with_power: bool = True) -> Law:
     """Fit the logarithm of the law by least squares, to norms for ν = 1."""
     spans = np.asarray(spans)
-    terms = np.column_stack([np.ones_like(spans), with_power * np.log(spans), 1 / spans])
+    logarithms = np.log(spans) if with_power else np.zeros_like(spans)
+    terms = np.column_stack([np.ones_like(spans), logarithms, 1 / spans])
     constant, power, rate = np.linalg.lstsq(terms, np.log(norms))[0]
     return Law(math.exp(constant), power, rate)
 
@@ -56,7 +57,7 @@ def problem(final_time: float, diffusivity: float, cells: int = CELLS) -> fdctrl
 
 
 def weighted_control(heat: fdctrl.ControlProblem, layers: int = 60) -> fdctrl.ControlSolution:
-    """Unit-free weights with χ = T keep the equation's scaling in ν and T."""
+    """Solve with unit-free weights and χ = T, which keep the equation's scaling in ν and T."""
     weights = fdctrl.UniformWeights(heat.final_time, unit_free=True)
     return fdctrl.ControlSolver(heat, weights=weights, degree=3, layers=layers).solve()
 
@@ -71,13 +72,16 @@ def verified_norm(final_time: float, diffusivity: float) -> tuple[float, float]:
 
 
 def exact_norms(final_time: float, sines: Sequence[int] = _SINES) -> np.ndarray:
-    """The least norms for the first mode and for the worst state, extrapolated to all sines."""
+    """Return the least norms for the first mode and for the worst initial state.
+
+    They are computed with each number of `sines`, and extrapolated to infinitely many.
+    """
     logarithms = np.log([least_null_norms(final_time, count) for count in sines])
     return np.exp(np.polyfit(1 / np.array(sines), logarithms, len(sines) - 1)[-1])
 
 
 def _rounded(norm: float) -> str:
-    """To three significant digits, with no exponent."""
+    """Return the norm to three significant digits, with no exponent."""
     return f"{float(f'{norm:.3g}'):,g}"
 
 

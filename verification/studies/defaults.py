@@ -20,7 +20,7 @@ TIMES_AND_DIFFUSIVITIES = (
 
 
 def step_problem(final_time: float, diffusivity: float, cells: int) -> fdctrl.ControlProblem:
-    """Data that jump inside a cell, and break the boundary condition."""
+    """A rod whose initial state jumps inside a cell, and breaks the boundary condition."""
     mesh = fd.UnitIntervalMesh(cells)
     (x,) = fd.SpatialCoordinate(mesh)
     return fdctrl.ControlProblem(

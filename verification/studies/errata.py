@@ -23,7 +23,7 @@ def _state_formula() -> Iterator[tuple[str, str]]:
 
 
 def _own_norm() -> Iterator[tuple[str, str]]:
-    """On a mesh far too coarse, the method's own state still all but vanishes."""
+    """Show that the method's own state all but vanishes even on a mesh that is far too coarse."""
     solution = CASES["heat1d_slow"].solve(5)
     time = 0.85
     report = fdctrl.verify(solution)
@@ -34,6 +34,7 @@ def _own_norm() -> Iterator[tuple[str, str]]:
 
 
 def _outlet() -> Iterator[tuple[str, str]]:
+    """Measure the Poiseuille flow's printed perturbation, at the outlet and near the inlet."""
     mesh = fd.RectangleMesh(50, 10, 5, 1)
     square = fd.inner(0.1 * vortex(mesh), 0.1 * vortex(mesh))
     x = fd.SpatialCoordinate(mesh)[0]
@@ -47,7 +48,7 @@ def _outlet() -> Iterator[tuple[str, str]]:
 
 
 def _inf_sup(cells: int, pressure_degree: int) -> np.ndarray:
-    """The singular values of the divergence, from H¹₀ to L², in increasing order."""
+    """Return the singular values of the divergence, from H¹₀ to L², in increasing order."""
     mesh = fd.UnitSquareMesh(cells, cells, comm=fd.COMM_SELF)
     velocities = fd.VectorFunctionSpace(mesh, "CG", 2)
     pressures = fd.FunctionSpace(mesh, "CG", pressure_degree)

@@ -1,4 +1,4 @@
-"""The problems beyond the paper's, each on two meshes; a region that moves; bounded controls."""
+"""The problems beyond the paper's, each on two meshes. Also a moving region, and bounds."""
 
 from collections.abc import Iterator
 from pathlib import Path

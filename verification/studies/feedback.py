@@ -1,6 +1,6 @@
 """How much error in the model, and how much noise in the measured state, a law survives.
 
-Also what a law costs: on the boundary, and with two actuators that may or may not be enough.
+The study also times laws that act on the boundary, and laws with only two actuators.
 """
 
 import time
@@ -54,9 +54,8 @@ def _noisy_reduction(law: fdctrl.FeedbackLaw, noise: float, relative: bool) -> f
     random = np.random.default_rng(space.comm.rank)
     for n in range(_STEPS):
         errors = random.standard_normal(y.dat.data_ro.shape)
-        measured.dat.data_wo[:] = y.dat.data_ro + noise * errors * (
-            fd.norm(y) if relative else start
-        )
+        size = fd.norm(y) if relative else start
+        measured.dat.data_wo[:] = y.dat.data_ro + noise * errors * size
         v.assign(law.control(n / _STEPS, measured))
         previous.assign(y)
         solver.solve()
@@ -96,7 +95,7 @@ def _boundary_rows() -> Iterator[dict[str, object]]:
 
 
 def _two_actuator_rows() -> Iterator[dict[str, object]]:
-    """The short channel flushes the vortex out in time, and the whole one does not."""
+    """Seek a law on two channels. Only the short channel flushes the vortex out in time."""
     for mesh_file in "channel_coarse.msh", "channel_long_coarse.msh":
         problem = vortex_in_a_wake(mesh_file)
         start = time.process_time()

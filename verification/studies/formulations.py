@@ -15,7 +15,7 @@ from verification.tools.tables import write_table
 
 HEAT = "petrov-galerkin", "primal", "mixed-c1", "mixed-c0", "rescaled"
 HEAT_CELLS = {"heat1d": 40, "heat1d_slow": 40, "heat2d_paper": 10, "heat2d_slow": 10}
-# The cells of the finer mesh. Elements of degree 8 need fewer.
+# The cells along a side of the finer mesh. The formulations with elements of degree 8 need fewer.
 STOKES_CELLS = {
     "petrov-galerkin": 8,
     "primal": 4,
@@ -30,6 +30,7 @@ STOKES_CELLS = {
 def _timed(
     build: Callable[[int], fdctrl.ControlSolver], cells: int, fewest: int
 ) -> tuple[fdctrl.ControlSolution, dict[str, object]]:
+    """Return the solution on `cells`, and a table's columns for its size and time."""
     with warnings.catch_warnings(action="ignore"):
         build(fewest).solve()  # Only to compile the kernels.
     start = time.perf_counter()
@@ -61,7 +62,7 @@ def _heat() -> Iterator[dict[str, object]]:
 def _stokes(
     final_time: float, formulations: Iterable[str], levels: tuple[int, ...]
 ) -> Iterator[dict[str, object]]:
-    """Each level halves the cells and the layers of the one before."""
+    """Yield a row for each formulation and level. Each level halves the cells and the layers."""
     reference = fdctrl.ControlSolver(stokes_brief(16, final_time), layers=16).solve()
     for formulation in formulations:
         for level in levels:

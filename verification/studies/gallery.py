@@ -74,7 +74,7 @@ def _panels(mosaic: str = "abc", height: float = 3.0, **options: Any) -> tuple[F
 
 
 def _plane(example: Example, time: float, field: str = "state", **options: Any) -> Figure:
-    """A field and the control at one time, and the replay."""
+    """Draw a field and the control at one time, and the replay."""
     figure, (state, control, replay) = _panels()
     plot_snapshot(example.solution, time, field, state, **options)
     plot_snapshot(example.solution, time, "control", control, **options)
@@ -83,7 +83,7 @@ def _plane(example: Example, time: float, field: str = "state", **options: Any) 
 
 
 def _rod(example: Example) -> Figure:
-    """The state and the control over space and time, and the replay."""
+    """Draw the state and the control over space and time, and the replay."""
     figure, (state, control, replay) = _panels()
     plot_cut(example.solution, "state", state)
     plot_cut(example.solution, "control", control)
@@ -92,7 +92,7 @@ def _rod(example: Example) -> Figure:
 
 
 def _wall(example: Example) -> Figure:
-    """The state, the control along the wall x₁ = 0 against time, and the replay."""
+    """Draw the state, the control along the wall x₁ = 0 against time, and the replay."""
     figure, (state, control, replay) = _panels()
     plot_snapshot(example.solution, 0.2, "state", state)
     plot_cut(example.solution, "control", control, line=((0, 0), (0, 1)))
@@ -101,7 +101,7 @@ def _wall(example: Example) -> Figure:
 
 
 def _channel(example: Example, panels: list[tuple[str, float, str]], height: float = 4.4) -> Figure:
-    """Snapshots one above another, each given by its field, time and flow, and the replay."""
+    """Draw snapshots one above another, and the replay. Each panel is (field, time, flow)."""
     mosaic = ";".join(f"{row}z" for row in "abc"[: len(panels)])
     figure, (*rows, replay) = _panels(mosaic, height, width_ratios=(2.4, 1))
     for axes, (field, time, flow) in zip(rows, panels, strict=True):
@@ -192,7 +192,7 @@ def _two_species(example: Example) -> Figure:
 
 
 def vortex_shedding(law: fdctrl.FeedbackLaw) -> Figure:
-    """The study `shedding` draws this picture, from the run that it measures."""
+    """Draw the gallery's picture of this law. The study `shedding` calls it with its own law."""
     panels = [("state", 0, "streamlines"), ("control", 0.2, "arrows"), ("state", 6, "streamlines")]
     return _channel(Example(solution=law, report=law.report), panels, height=5.4)
 

@@ -14,6 +14,7 @@ _CELLS = 16
 
 
 def sweep(call: str) -> dict[str, Any]:
+    """Repeat the call for several diffusivities. Return the peak memory midway and at the end."""
     mesh = fd.UnitSquareMesh(_CELLS, _CELLS)
     diffusivity = fd.Constant(0.2)
     peaks = []

@@ -15,7 +15,7 @@ MULTIPLES = {"newton": (10, 15, 20), "fixed-point": (5, 7, 10)}
 
 
 def _linearised() -> Iterator[dict[str, object]]:
-    """About rest, the linearised equation is Stokes. Both controls are replayed on the full one."""
+    """Replay on Navier–Stokes its own control, and that of Stokes, its linearisation about rest."""
     mesh = fd.UnitSquareMesh(10, 10)
     problem = unequal_vortices(mesh, fdctrl.NavierStokes(0.05))
     for equation in (fdctrl.NavierStokes(0.05), fdctrl.Stokes(0.05)):
@@ -32,7 +32,7 @@ def _linearised() -> Iterator[dict[str, object]]:
 
 
 def _reach(method: str) -> Iterator[dict[str, object]]:
-    """Growing multiples of the paper's perturbation, up to the first that is not controlled."""
+    """Try growing multiples of the paper's perturbation, until one is not controlled."""
     for multiple in MULTIPLES[method]:
         problem = taylor_green(CELLS, multiple)
         solver = fdctrl.ControlSolver(

@@ -41,9 +41,8 @@ EXPERIMENTS = {
         "Taylor–Green", partial(taylor_green, 9), flows.TAYLOR_GREEN_WEIGHTS, cuts=(1.2, 1.6)
     ),
 }
-# As fractions of T. The paper reads its norms at 0.99 T.
-_SNAPSHOTS = (0.2, 0.4, 0.6, 0.8)
-_READING = 0.99
+_SNAPSHOTS = (0.2, 0.4, 0.6, 0.8)  # The times of the snapshots, as fractions of T.
+_READING = 0.99  # The fraction of T at which the paper reads its norms.
 
 
 def run(output: Path) -> None:
@@ -81,7 +80,10 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
 
 
 def _decay_rate(report: fdctrl.VerificationReport) -> str:
-    """Of the uncontrolled run, from 0.1 T to 0.2 T: past the fast modes, and above round-off."""
+    """Return the uncontrolled run's rate of decay from 0.1 T to 0.2 T.
+
+    By then the fast modes have died, but the state is still above round-off.
+    """
     times = report.times[-1] * np.array([0.1, 0.2])
     before, after = np.interp(times, report.times, report.uncontrolled_curve)
     return f"{np.log(before / after) / (times[1] - times[0]):.3g}" if after else ""

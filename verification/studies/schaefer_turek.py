@@ -21,7 +21,10 @@ _STEPS = 1600
 
 
 def _greatest_forces() -> list[float]:
-    """The inflow rises from rest to Re = 100 and falls again, in 8 seconds."""
+    """Return the greatest drag and lift of the benchmark 2D-3.
+
+    Its inflow rises from rest to Re = 100 and falls again, in 8 seconds.
+    """
     t = fd.Constant(0.0)
     peak = 1.5 * fd.sin(fd.pi * t / 8)
     target = partial(fdctrl.Trajectory, 0)

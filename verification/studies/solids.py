@@ -44,7 +44,7 @@ def plan_rows() -> Iterator[_Row]:
         problems = [bounded_plate(final_time=final_time) for _ in range(3)]
         found = [timed(partial(fdctrl.find_control, p, tolerance=_TOLERANCE)) for p in problems]
         solution, seconds = min(found, key=lambda pair: pair[1])
-        # The unit's stepper takes no constant term, so it runs conduction alone on this mesh.
+        # The forward run's stepper takes no constant term, so it times plain conduction instead.
         data = {"initial": 1, "region": problems[0].region, "final_time": 200, "dirichlet": ()}
         unit = forward_seconds(fdctrl.ControlProblem(fdctrl.Heat(7e-5), problems[0].mesh, **data))
         yield {
@@ -63,10 +63,12 @@ def plate_rows() -> Iterator[_Row]:
         alone = serial.setdefault(layers, figures)
         first = next(iter(serial.values()))
         growth = math.log(figures["unknowns"] / first["unknowns"])
-        exponent = growth and ranks == 1 and math.log(figures["time"] / first["time"]) / growth
+        exponent = ""  # The power of the unknowns with which the time grows, on one rank.
+        if growth > 0 and ranks == 1:
+            exponent = f"{math.log(figures['time'] / first['time']) / growth:.2f}"
         yield _row(figures) | {
             "ranks": ranks,
-            "exponent": f"{exponent:.2f}" if exponent else "",
+            "exponent": exponent,
             "speed-up": f"{alone['time'] / figures['time']:.2f}" if ranks > 1 else "",
             "largest object sent (kB)": f"{figures['sent'] / 1e3:.0f}" if ranks > 1 else "",
         }
@@ -82,7 +84,7 @@ def block_rows() -> Iterator[_Row]:
 
 
 def plate(layers: int) -> dict[str, Any]:
-    """The whole task: the mesh, the set-point, the control and its replay."""
+    """Time the whole task: the mesh, the set-point, the control and its replay."""
     sizes = _watch_messages()
     start = _clocks()
     problem = solid_plate(layers)
@@ -92,7 +94,10 @@ def plate(layers: int) -> dict[str, Any]:
 
 
 def small_model(layers: int) -> dict[str, Any]:
-    """The set-point, and a basis that grows until it confirms a plan. The ratio is the plan's."""
+    """Time the set-point and the reduced model, whose basis grows until it confirms a plan.
+
+    Nothing is replayed, so the ratio is the one that the plan predicts.
+    """
     start = _clocks()
     problem = solid_plate(layers)
     # With a linear equation, the model gives the uncontrolled distances itself.

@@ -1,4 +1,4 @@
-"""How much sooner this checkout is than an earlier one, when each case is run in both in turn.
+"""How much faster this checkout is than an earlier one, when each case is run in both in turn.
 
 FDCTRL_EARLIER names the earlier checkout, as a folder or as a commit of this repository. By default
 it is aea11e9, which takes about 40 minutes for the three cases. FDCTRL_CASES chooses some of them,

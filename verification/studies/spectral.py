@@ -16,7 +16,7 @@ from verification.tools.tables import say, write_table
 
 
 class Resolution(NamedTuple):
-    polynomials: int  # In each direction.
+    polynomials: int  # Their number in each direction.
     modes: int
     layers: int
 
@@ -58,23 +58,23 @@ def solve(name: str, resolution: Resolution, growth: float = Weights.growth) -> 
 
 
 def least_norm(polynomials: int, modes: int) -> float:
-    """The least norm of a control of `heat2d_slow` that reaches the ratio 1e-4."""
+    """Return the least norm of a control of `heat2d_slow` that reaches the ratio 1e-4."""
     return least_norm_for_ratio(*_problem("heat2d_slow", polynomials, modes), ratio=1e-4)
 
 
 def difference(optimum: Optimum, reference: Reference) -> float:
-    """The largest relative difference among the four values. It is NaN if any of them is."""
+    """Return the largest relative difference among the four values, or NaN if any is NaN."""
     expected = [getattr(reference, key) for key in optimum._fields]
     return float(np.max(np.abs(np.divide(optimum, expected) - 1)))
 
 
-def _rows(missed: list[str]) -> Iterator[dict[str, object]]:
+def _rows(unreproduced: list[str]) -> Iterator[dict[str, object]]:
     for name, reference in REFERENCES.items():
         for resolution in RESOLUTIONS[name]:
             optimum = solve(name, resolution)
             reproduced = difference(optimum, reference) <= reference.uncertainty
             if not reproduced:
-                missed.append(name)
+                unreproduced.append(name)
             yield {
                 "case": f"`{name}`",
                 **resolution._asdict(),
@@ -87,10 +87,12 @@ def _rows(missed: list[str]) -> Iterator[dict[str, object]]:
 
 def check_references(output: Path) -> None:
     """Write the table, and then exit with an error if any reference was not reproduced."""
-    missed: list[str] = []
-    write_table(output / "spectral.md", _rows(missed))
-    if missed:
-        raise SystemExit(f"These references were not reproduced: {', '.join(sorted(set(missed)))}")
+    unreproduced: list[str] = []
+    write_table(output / "spectral.md", _rows(unreproduced))
+    if unreproduced:
+        raise SystemExit(
+            f"These references were not reproduced: {', '.join(sorted(set(unreproduced)))}"
+        )
 
 
 def run(output: Path) -> None:

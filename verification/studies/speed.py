@@ -30,7 +30,7 @@ _METHODS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
 }
 
 # The quickest settings that a search found to reach the ratio, or else those that came closest.
-# fdctrl's also keep its norm within 1.1 times that of tapered HUM.
+# fdctrl's settings also keep its control's norm within 1.1 times that of tapered HUM.
 _TUNED = {"chi": 0.7, "rtol": 0.1}
 _RACES: dict[tuple[str, float, str], dict[str, dict[str, Any]]] = {
     ("heat2d_slow", 1e-4, "any mesh"): {
@@ -57,7 +57,7 @@ _RACES: dict[tuple[str, float, str], dict[str, dict[str, Any]]] = {
 
 
 def measure(case: str, goal: float, method: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """The best of up to five runs, each on a new mesh. Stating the problem is not timed."""
+    """Time the best of up to five runs, each on a new mesh. Stating the problem is not timed."""
     solve, warm_up = _METHODS[method]
     cells = settings.pop("cells")
     solve(_PROBLEMS[case](min(cells, 10)), **settings | warm_up)

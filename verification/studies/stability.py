@@ -35,6 +35,7 @@ def _outcome(
     statement: type[Statement] | None = None,
     **options: Any,
 ) -> str:
+    """Return a table's entry for one solve. A `statement` replaces the catalogue's formulations."""
     statements = (statement,) if statement else catalogue.STATEMENTS
     with (
         mock.patch.object(catalogue, "STATEMENTS", statements),

@@ -25,7 +25,7 @@ STOP = 0.75
 
 class Stationarity(NamedTuple):
     cost: float
-    gradient: float  # Its L² norm, relative to that of its control term ρ0² v.
+    gradient: float  # The gradient's L² norm, relative to the norm of its term ρ0² v.
 
 
 def mild_solution() -> fdctrl.ControlSolution:
@@ -35,7 +35,10 @@ def mild_solution() -> fdctrl.ControlSolution:
 
 
 def stationarity(solution: fdctrl.ControlSolution, steps: int, scale: float = 1) -> Stationarity:
-    """J = ½ ∬ ρ²u² + ½ ∬ ρ0²v² + ½ ∫ ρ0²u(T*)² and its gradient, at `scale` times the control."""
+    """Return the cost J and the size of its gradient, at `scale` times the solution's control.
+
+    The cost is  J = ½ ∬ ρ²u² + ½ ∬ ρ0²v² + ½ ∫ ρ0²u(T*)².
+    """
     problem = frozen(solution.problem)
     controls = stepwise_controls(problem, STOP, steps, degree=2)
     midpoints = (controls.times[:-1] + controls.times[1:]) / 2

@@ -1,1 +1,1 @@
-"""What the studies share: timing, tables, a forward run and the rival method."""
+"""What the studies share: timing, tables, a forward run, and the HUM method for comparison."""

@@ -5,11 +5,12 @@ import numpy as np
 
 import fdctrl
 
-_CELLS = 80  # Of the midpoint rule. The ends of the regions lie on its grid.
+# The cells along a side for the midpoint rule. The ends of the control regions lie on this grid.
+_CELLS = 80
 
 
 def control_distance(solution: fdctrl.ControlSolution, reference: fdctrl.ControlSolution) -> float:
-    """‖v − v_ref‖/‖v_ref‖ in L² over space and time, on the unit interval or square."""
+    """Return ‖v − v_ref‖/‖v_ref‖ in L² over space and time, on the unit interval or square."""
     dimension = reference.problem.mesh.geometric_dimension
     # The offsets keep the points off the cells' edges, where the controls may jump.
     ticks = [(np.arange(_CELLS) + 0.5 + 0.01 * axis) / _CELLS for axis in range(dimension)]

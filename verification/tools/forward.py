@@ -1,4 +1,7 @@
-"""Crank–Nicolson at its fastest, on one process: the benchmarks' unit, and the rival's engine."""
+"""A fast Crank–Nicolson stepper on one process.
+
+One run of it is the benchmarks' unit of time, and the HUM method in rival.py steps with it.
+"""
 
 from collections.abc import Callable
 
@@ -19,7 +22,7 @@ from verification.tools.isolated import timed
 
 
 def forward_seconds(problem: fdctrl.ControlProblem) -> float:
-    """The benchmarks' unit: the quickest of three runs of 200 steps with quadratics."""
+    """Return the time of a forward run: the quickest of three, with 200 steps and quadratics."""
     return min(timed(lambda: CrankNicolson(problem, 2, 200).uncontrolled())[1] for _ in range(3))
 
 
@@ -41,14 +44,17 @@ class CrankNicolson:
         self._initial_load = states.padded(data_load(problem.initial, states.V, degree))[self._free]
 
     def uncontrolled(self) -> np.ndarray:
-        """y(T). The first step is two of backward Euler, which need no projection of y0."""
+        """Return y(T) without control.
+
+        The first step is two half steps of backward Euler, which need no projection of y0.
+        """
         y = self._solve(self.mass @ self._solve(self._initial_load))
         for _ in range(self.steps - 1):
             y = 2 * self._solve(self.mass @ y) - y
         return y
 
     def adjoint(self, final: np.ndarray) -> np.ndarray:
-        """The adjoint in the middle of each step, from its value at T."""
+        """Return the adjoint in the middle of each step, given its value at T."""
         middles = np.empty((self.steps, len(final)))
         for n in reversed(range(self.steps)):
             middles[n] = z = self._solve(self.mass @ final)
@@ -56,7 +62,7 @@ class CrankNicolson:
         return middles
 
     def response(self, controls: np.ndarray) -> np.ndarray:
-        """y(T), from rest."""
+        """Return y(T) from a zero initial state. `controls` has a row for each step."""
         y = np.zeros(controls.shape[1])
         for load in self.dt / 2 * controls @ self.region:
             y = 2 * self._solve(self.mass @ y + load) - y
@@ -74,7 +80,11 @@ class CrankNicolson:
 
 
 def _factorised(matrix: csr_array, indefinite: bool) -> Callable[[np.ndarray], np.ndarray]:
-    """PETSc's own Cholesky solves soonest, but cannot pivot."""
+    """Return a function that solves with the symmetric `matrix`.
+
+    PETSc's own Cholesky factors give the quickest solves. They cannot pivot, so an indefinite
+    matrix goes to SuperLU.
+    """
     if indefinite:
         options = {"SymmetricMode": True}
         return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-6, options=options).solve

@@ -1,4 +1,4 @@
-"""Runs one measurement in a process of its own, so that its peak memory is its own too."""
+"""Runs a measurement in a process of its own, so that nothing else adds to its peak memory."""
 
 import json
 import os
@@ -25,7 +25,11 @@ _OVERSUBSCRIBE = {
 def isolated(
     measure: Callable[..., dict[str, Any]], *arguments: object, ranks: int = 1, cold: bool = False
 ) -> dict[str, Any]:
-    """`measure(*arguments)`, on so many ranks, and with empty kernel caches if `cold`."""
+    """Return `measure(*arguments)`, from a new process with this many ranks.
+
+    With `cold`, the process starts with empty kernel caches. The arguments and the result pass
+    through JSON.
+    """
     with tempfile.TemporaryDirectory() as folder:
         result = Path(folder, "result.json")
         call = [measure.__module__, measure.__name__, json.dumps(arguments), str(result)]
@@ -40,7 +44,7 @@ def isolated(
 
 
 def cold_seconds(*arguments: str) -> float:
-    """How long Python takes with these arguments, from its start and with empty kernel caches."""
+    """Return how long a new Python process takes with these arguments and empty kernel caches."""
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, *arguments]
         environment = os.environ | _empty_caches(folder)
@@ -52,12 +56,13 @@ def _empty_caches(folder: str) -> dict[str, str]:
 
 
 def timed(work: Callable[[], Result]) -> tuple[Result, float]:
+    """Return the result of `work`, and the seconds that it took."""
     start = time.perf_counter()
     return work(), time.perf_counter() - start
 
 
 def peak_gigabytes() -> float:
-    """The most that the ranks have held so far, with Firedrake itself."""
+    """Return the peak memory so far, summed over the ranks. It includes Firedrake's own."""
     # `getrusage` would start from the peak of the parent process.
     status = dict(line.split(":", 1) for line in Path("/proc/self/status").read_text().splitlines())
     kilobytes = int(status["VmHWM"].split()[0])

@@ -1,6 +1,7 @@
-"""The rival: a Krylov method on the dual (HUM) problem, over Crank–Nicolson.
+"""The method that fdctrl is timed against: a Krylov method on the dual (HUM) problem.
 
-It is written for speed alone: one process, a steady symmetric operator, one factorisation.
+It is written for speed alone. It needs one process and a steady symmetric operator, and takes
+Crank–Nicolson steps with a single factorisation.
 """
 
 from collections.abc import Iterator
@@ -38,10 +39,11 @@ class DualControl:
 def dual_control(
     problem: fdctrl.ControlProblem, *, degree: int, steps: int, iterations: int, tapered: bool
 ) -> DualControl:
-    """The plain problem has η = 1, and its solution is the least control in L².
+    """Return the control v = η φ after this many iterations, where φ is the adjoint.
 
-    That one is rough near T, and so tied to its own mesh and steps. The tapered problem has
-    η = cos²(π t/2T), which is a weight like fdctrl's own.
+    The plain problem has η = 1, and its solution is the least control in L². That control is rough
+    near T, and so works well only on its own mesh and steps. The tapered problem has η = cos²(π
+    t/2T), which is a weight like fdctrl's own.
     """
     stepper = CrankNicolson(problem, degree, steps)
     middles = (np.arange(steps)[:, np.newaxis] + 0.5) / steps
@@ -51,15 +53,16 @@ def dual_control(
 
 
 def _conjugate_residuals(stepper: CrankNicolson, envelope: np.ndarray) -> Iterator[np.ndarray]:
-    """The iterates for φ(T), each of which minimises ‖y(T)‖ over its Krylov space.
+    """Yield the iterates for φ(T), each of which minimises ‖y(T)‖ over its Krylov space.
 
-    Each direction is kept orthogonal to all the earlier ones, or round-off would slow it.
+    The response of each direction is orthogonalised, twice, against all the earlier responses.
+    Round-off would otherwise slow the convergence.
     """
     mass = stepper.mass
-    miss = stepper.uncontrolled()
-    final = np.zeros_like(miss)
-    direction = miss
-    directions = responses = np.empty((0, len(miss)))
+    residual = stepper.uncontrolled()
+    final = np.zeros_like(residual)
+    direction = residual
+    directions = responses = np.empty((0, len(residual)))
     while True:
         response = stepper.response(envelope * stepper.adjoint(direction))
         for _ in range(2):
@@ -71,8 +74,8 @@ def _conjugate_residuals(stepper: CrankNicolson, envelope: np.ndarray) -> Iterat
         response = response / size
         directions = np.vstack([directions, direction])
         responses = np.vstack([responses, response])
-        length = response @ (mass @ miss)
+        length = response @ (mass @ residual)
         final = final - length * direction
-        miss = miss - length * response
+        residual = residual - length * response
         yield final
         direction = response

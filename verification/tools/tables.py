@@ -1,4 +1,4 @@
-"""Markdown tables, printed as their rows arrive and kept in a file, and figures."""
+"""The studies' output: Markdown tables, which are printed as their rows arrive, and figures."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path

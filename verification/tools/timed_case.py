@@ -19,7 +19,7 @@ from verification.cases.gmsh import two_vortices
 from verification.tools.isolated import peak_gigabytes
 
 
-class Case(NamedTuple):
+class TimedCase(NamedTuple):
     find: Callable[..., Any]
     problem: Callable[[], fdctrl.ControlProblem]
     tolerance: float
@@ -27,13 +27,13 @@ class Case(NamedTuple):
 
 _WAKE = partial(shedding_wake, "channel.msh", 6)
 CASES = {
-    "two vortices": Case(fdctrl.find_control, two_vortices, 1e-3),
-    "wake, patch": Case(fdctrl.find_feedback, _WAKE, 2e-3),
-    "wake, eight actuators": Case(fdctrl.find_feedback, partial(_WAKE, actuators=True), 5e-3),
+    "two vortices": TimedCase(fdctrl.find_control, two_vortices, 1e-3),
+    "wake, patch": TimedCase(fdctrl.find_feedback, _WAKE, 2e-3),
+    "wake, eight actuators": TimedCase(fdctrl.find_feedback, partial(_WAKE, actuators=True), 5e-3),
 }
 
 
-def measure(case: Case) -> dict[str, Any]:
+def measure(case: TimedCase) -> dict[str, Any]:
     problem = case.problem()
     wall = time.perf_counter()
     processor = time.process_time()
