@@ -10,7 +10,7 @@ from ufl.classes import Expr
 from fdctrl.dynamics.controls import Forcing
 from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
-from fdctrl.numerics.fem.features import OffLattice, Probe
+from fdctrl.numerics.fem.features import CellSearch, OffLattice
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import switching_times
 from fdctrl.numerics.support.parallel import largest
@@ -30,14 +30,14 @@ class _Bound:
         """`sign` is 1 for an upper bound, and −1 for a lower one."""
         problem = system.problem
         self._sign = sign
-        self._probe = Probe(problem.mesh, bound, problem.time, extremes=True)
+        self._search = CellSearch(problem.mesh, bound, problem.time, extremes=True)
         self._final_time = problem.final_time
         self._switches = switching_times([bound], problem.time, problem.final_time)
         middles = (self._switches[1:] + self._switches[:-1]) / 2
-        times = middles[:1] if self._probe.steady else middles
+        times = middles[:1] if self._search.steady else middles
         self._points: list[OffLattice] = []
         for time in times:
-            for points in self._probe.critical_points(time):
+            for points in self._search.critical_points(time):
                 is_known = any(np.array_equal(points.offsets, p.offsets) for p in self._points)
                 if not all(system.comm.allgather(is_known)):
                     self._points.append(points)
@@ -51,7 +51,7 @@ class _Bound:
         The state is given by its `nodal` values, and is also `sampled` on the lattice. Each point
         off the lattice counts for the lattice point from which it was found.
         """
-        on_lattice, *between = self._steady_limits if self._probe.steady else self._limits(time)
+        on_lattice, *between = self._steady_limits if self._search.steady else self._limits(time)
         violation = sampled - on_lattice if self._sign > 0 else on_lattice - sampled
         for points, cells, table, limits in zip(
             self._points, self._cells, self._tables, between, strict=True
@@ -76,13 +76,13 @@ class _Bound:
         margin = _SWITCH_MARGIN * self._final_time
         times = [time]
         is_at_a_switch = abs(self._switches - time).min() < margin
-        if is_at_a_switch and not self._probe.steady:
+        if is_at_a_switch and not self._search.steady:
             times += np.clip([time - margin, time + margin], 0, self._final_time).tolist()
         tightest = np.min if self._sign > 0 else np.max
-        limits = [tightest([self._probe.samples(t) for t in times], axis=0)]
+        limits = [tightest([self._search.samples(t) for t in times], axis=0)]
         for chosen, offsets in self._points:
             limits.append(
-                tightest([self._probe.samples(t, offsets)[chosen] for t in times], axis=0)
+                tightest([self._search.samples(t, offsets)[chosen] for t in times], axis=0)
             )
         return limits
 
