@@ -201,8 +201,9 @@ class BoundedSearch(Search[BoundedControl]):
         report = self.judged(FIRST_DEGREE, BoundedControl(problem, FIRST_DEGREE, schedule)).report
         if obstacle := self.obstacle(report):
             return obstacle
-        breach = broken_bound(report)
-        return Failure("state_bounds", breach) if breach else causes.NEAR_ROUND_OFF
+        if breach := broken_bound(report):
+            return Failure("state_bounds", f"{breach} Widen state_bounds.")
+        return causes.NEAR_ROUND_OFF
 
     def _out_of_reach(self, attempt: Attempt[BoundedControl]) -> Failure:
         plan = self._plan._replace(miss=min(self._plan.miss, attempt.miss))

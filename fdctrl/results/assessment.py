@@ -4,7 +4,7 @@ import math
 
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.results.checks import SAFETY
-from fdctrl.results.obstacles import obstacle_to_a_verdict
+from fdctrl.results.obstacles import least_round_off, obstacle_to_a_verdict
 from fdctrl.results.report import VerificationReport, outcome_of
 from fdctrl.results.report_text import advice_on_the_mesh
 
@@ -13,7 +13,8 @@ _MARGIN_OF_A_GOAL = 1.25  # A goal that is suggested to the user is this much lo
 
 def lasting_obstacle(report: VerificationReport) -> Failure | None:
     """Return the reason why no replay can judge any control at this tolerance, or None."""
-    return obstacle_to_a_verdict(outcome_of(report))
+    outcome = outcome_of(report)
+    return obstacle_to_a_verdict(outcome, least_round_off(outcome))
 
 
 def miss_of(report: VerificationReport) -> float:

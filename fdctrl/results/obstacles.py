@@ -26,27 +26,38 @@ _ON_TARGET = 1e3  # A run that stays within this multiple of round-off is on the
 _SHARE_OF_THE_DRIFT = 0.01  # If round-off is below this share of the drift, the drift is at fault.
 
 
-def obstacle_to_a_verdict(outcome: ReplayOutcome) -> Failure | None:
-    """Return the reason why no replay can judge any control at this tolerance, or None."""
-    if obstacle := obstacle_in_the_arithmetic(outcome):
+def obstacle_to_a_verdict(outcome: ReplayOutcome, round_off: float) -> Failure | None:
+    """Return the reason why no replay with this round-off can pass a control, or None."""
+    if obstacle := obstacle_in_the_arithmetic(outcome, round_off):
         return obstacle
     return Failure("resolution", outcome.unresolved) if outcome.unresolved else None
 
 
-def obstacle_in_the_arithmetic(outcome: ReplayOutcome) -> Failure | None:
+def least_round_off(outcome: ReplayOutcome) -> float:
+    """Return the round-off that the replay of any other control would have too.
+
+    Round-off is proportional to a run's largest state. A control that drives the state far away,
+    as an unstable closed loop does, therefore has more of it than a good control would.
+    """
+    round_off = outcome.arrival.errors.round_off
+    furthest = outcome.controlled_curve.max()
+    if not math.isfinite(furthest):
+        return 0.0
+    return round_off * outcome.start / furthest if 0 < outcome.start < furthest else round_off
+
+
+def obstacle_in_the_arithmetic(outcome: ReplayOutcome, round_off: float) -> Failure | None:
     """Return a failure if round-off or overflow hides the verdict on any mesh, or else None."""
     _, limit, errors = outcome.arrival
     if outcome.tolerance is None:
-        if errors.round_off < limit / SAFETY:
-            return None
-        return _WITHIN_IS_ROUND_OFF
+        return None if round_off < limit / SAFETY else _WITHIN_IS_ROUND_OFF
     if not math.isfinite(outcome.denominator):
         return _OVERFLOWS
     distances = outcome.uncontrolled_curve
-    stays_on_target = distances.max() <= _ON_TARGET * errors.round_off * outcome.denominator
+    stays_on_target = distances.max() <= _ON_TARGET * round_off * outcome.denominator
     if stays_on_target or not distances.any():
         return STARTS_ON_TARGET
-    if errors.round_off < max(limit / SAFETY, _SHARE_OF_THE_DRIFT * errors.target_drift):
+    if round_off < max(limit / SAFETY, _SHARE_OF_THE_DRIFT * errors.target_drift):
         return None
     if outcome.denominator > outcome.tolerance * outcome.start:
         return _TOLERANCE_IS_ROUND_OFF

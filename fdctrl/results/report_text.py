@@ -140,7 +140,7 @@ def _notes(outcome: ReplayOutcome) -> list[str]:
 
 def _why_inconclusive(outcome: ReplayOutcome) -> str | None:
     """Return why the final state cannot be judged, or None if `advice_on_the_mesh` says why."""
-    if obstacle := obstacle_to_a_verdict(outcome):
+    if obstacle := obstacle_to_a_verdict(outcome, outcome.arrival.errors.round_off):
         return obstacle.message
     arrival = outcome.arrival
     if arrival.errors.target_drift > max(arrival.errors.time_stepping, arrival.space_error):

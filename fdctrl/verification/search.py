@@ -33,8 +33,6 @@ from fdctrl.verification.replay.step_control import SEARCH
 
 # Every search starts with elements of this degree in space.
 FIRST_DEGREE = 2
-# The highest degree, by the mesh's dimension. Beyond it, a finer mesh is the cheaper remedy.
-HIGHEST_DEGREE = {1: 8, 2: 6, 3: 4}
 # The peak of a final deviation is usually about this multiple of its root mean square.
 _PEAK_OVER_MEAN = 3.0
 _LOOSEST_TOLERANCE = 0.5
@@ -83,6 +81,8 @@ class Search(ABC, Generic[_Found]):
     """
 
     sought: ClassVar[str]  # The error says "no {sought} was found".
+    # The highest degree in space, by the mesh's dimension. Beyond it a finer mesh gains more.
+    highest_degrees: ClassVar = {1: 6, 2: 4, 3: 4}
 
     def __init__(self, problem: FrozenProblem, requirement: Requirement) -> None:
         check_replay_fits(problem, FIRST_DEGREE)
@@ -154,7 +154,7 @@ class Search(ABC, Generic[_Found]):
 
     def after_a_failed_solve(self, error: Exception) -> Failure:
         """Return the failure that an error within an attempt stands for."""
-        message = f"The next attempt failed: {error}"
+        message = f"An attempt failed: {error}"
         if isinstance(error, IterationError):
             return Failure("nonlinearity", message, error.history)
         return Failure("memory" if isinstance(error, MemoryError) else "solver", message)
@@ -186,7 +186,7 @@ class Search(ABC, Generic[_Found]):
 
         Raise MemoryError, which ends the search, if a control of that degree could not be replayed.
         """
-        if degree >= HIGHEST_DEGREE[self.problem.mesh.topological_dimension]:
+        if degree >= self.highest_degrees[self.problem.mesh.topological_dimension]:
             return None
         check_replay_fits(self.problem, degree + 1)
         return degree + 1

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import firedrake as fd
 from ufl.classes import Expr
@@ -85,6 +85,9 @@ class _Stop(NamedTuple, Generic[_Found]):
 
 class WeightedSearch(Search[_Found]):
     """Refines a `Discretisation` in space, in time or at the stop, wherever the error is large."""
+
+    # Only this method reaches tolerances of 1e-6 and less, at which higher degrees still pay.
+    highest_degrees: ClassVar = {1: 8, 2: 6, 3: 4}
 
     def __init__(self, problem: FrozenProblem, requirement: Requirement) -> None:
         _largest_basis(problem, FIRST_DEGREE, _FEWEST_LAYERS, time_degree=2)

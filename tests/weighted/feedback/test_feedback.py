@@ -8,7 +8,8 @@ from helpers import cavity, rod, solve
 from independent import TimeLoop, heat
 
 import fdctrl
-from fdctrl.verification.search import HIGHEST_DEGREE, Search
+from fdctrl.verification.search import Search
+from fdctrl.weighted.search.weighted_search import WeightedSearch
 from verification.cases import feedback as cases
 
 
@@ -190,7 +191,7 @@ def test_bad_arguments_are_refused(unstable):
 
 
 def test_out_of_reach_it_raises_with_the_best_law(monkeypatch):
-    monkeypatch.setitem(HIGHEST_DEGREE, 1, 2)
+    monkeypatch.setitem(WeightedSearch.highest_degrees, 1, 2)
     with pytest.raises(fd.ConvergenceError, match="no feedback law was found") as caught:
         fdctrl.find_feedback(
             rod(2, region=fdctrl.Box((0, 0.5)), equation=fdctrl.Heat(0.02)), tolerance=1e-3

@@ -9,8 +9,8 @@ from helpers import cavity, rod
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
-from fdctrl.verification.search import HIGHEST_DEGREE
 from fdctrl.weighted.search.discretisation import Discretiser
+from fdctrl.weighted.search.weighted_search import WeightedSearch
 from verification.cases import extensions as cases
 from verification.cases.gmsh import MESH_CASES
 from verification.cases.heat import CASES
@@ -151,7 +151,9 @@ def test_the_result_is_the_same_in_any_units(kind):
 
 @pytest.mark.two_ranks
 def test_a_tolerance_out_of_reach_raises_with_the_best_attempt(monkeypatch):
-    monkeypatch.setitem(HIGHEST_DEGREE, 1, 3)  # The search up to degree 8 takes a minute.
+    monkeypatch.setitem(
+        WeightedSearch.highest_degrees, 1, 3
+    )  # The search up to degree 8 takes a minute.
     with pytest.raises(fd.ConvergenceError, match="mesh does not resolve.*Refine it") as error:
         fdctrl.find_control(rod(2, region=fdctrl.Box((0, 0.5))), tolerance=1e-5)
     report = error.value.solution.report
