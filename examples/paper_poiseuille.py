@@ -1,6 +1,6 @@
 """The paper's Poiseuille experiment: a channel flow is rid of a vortex at its inlet.
 
-The vortex is cut off at x = 1. The viscosity is 0.05: at the paper's 1, it would die out unaided.
+The vortex is cut off at x = 1. The viscosity is 0.05: at the paper's 1, it would die out by itself.
 """
 
 from firedrake import *

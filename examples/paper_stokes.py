@@ -1,6 +1,6 @@
 """The paper's Stokes experiment, from a vortex: its own y0 = (1000, 0) is a mere gradient.
 
-At this viscosity the flow dies out unaided, and the replay says that it cannot judge the control.
+At this viscosity the flow dies out by itself, and the replay says that it cannot judge the control.
 Try 0.05, with the default weights.
 """
 

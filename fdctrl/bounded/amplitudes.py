@@ -132,7 +132,7 @@ class AmplitudeProgramme(Programme):
         """The plan that violates the state's bounds the least, whatever its miss."""
         actuated = self._actuated
         plan = self.judged(np.clip(np.zeros(self._shape), actuated.lower, actuated.upper))
-        is_negligible = plan.excess <= 1
+        is_negligible = plan.violation <= 1
         if is_negligible or not actuated.state:
             return plan
         response = self._response
@@ -150,12 +150,12 @@ class AmplitudeProgramme(Programme):
             _, new = watch.check(response, points, values, max(violation_of_rows, 0.0) + 1)
             if not anywhere(points.comm, len(new)):
                 break
-        return min(plan, self.judged(values), key=lambda p: p.excess)
+        return min(plan, self.judged(values), key=lambda p: p.violation)
 
     @property
     def _margin(self) -> float:
         """The violation of the state's bounds that the rows permit, so that they are feasible."""
-        return self._least_violating.excess + _INTERIOR if self._actuated.state else 0.0
+        return self._least_violating.violation + _INTERIOR if self._actuated.state else 0.0
 
     def _rows(self) -> Rows:
         """Return the rows of all the limits that are being watched."""

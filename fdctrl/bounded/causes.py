@@ -51,8 +51,8 @@ def out_of_reach(planner: Planner, plan: Plan, unit: float, measure: str) -> Fai
     chooser = planner.chooser
     every = _every_control(planner)
     nearest = f"{every} leaves {measure.format(f'about {plan.miss * unit:.3g} or more')}"
-    if plan.floor > _CERTAIN:
-        proved = measure.format(f"at least {plan.floor * unit:.3g}")
+    if plan.lower_bound > _CERTAIN:
+        proved = measure.format(f"at least {plan.lower_bound * unit:.3g}")
         nearest = f"a dual certificate proves that {every} leaves {proved}"
     remedy = "Widen them, or lengthen final_time."
     passes_without_limits = planner.unlimited_miss < 1 and chooser.reduction.exact

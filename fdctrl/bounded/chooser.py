@@ -150,7 +150,7 @@ class Chooser:
         """Return the plan with the present model's predictions for its schedule."""
         programme = self.programme(plan.schedule.final_time)
         judged = programme.judged(plan.schedule.values)
-        return judged._replace(floor=plan.floor, is_least=plan.is_least)
+        return judged._replace(lower_bound=plan.lower_bound, is_least=plan.is_least)
 
 
 def _horizon(start: float, end: float) -> float:
@@ -169,4 +169,4 @@ def confirms(judged: Plan, plan: Plan) -> bool:
         is_near = judged.miss <= plan.miss + (1 - plan.miss) / 4
     else:
         is_near = abs(judged.miss - plan.miss) <= MISS_ERROR * plan.miss
-    return is_near and judged.excess <= plan.excess + 1
+    return is_near and judged.violation <= plan.violation + 1

@@ -205,7 +205,7 @@ class FieldProgramme(Programme):
             log_step = math.log(wanted_miss / miss) / max(slope, _LEAST_SECANT_SLOPE)
             self._penalty *= math.exp(np.clip(log_step, -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP))
         assert best_values is not None
-        return self.judged(best_values)._replace(floor=proved_bound)
+        return self.judged(best_values)._replace(lower_bound=proved_bound)
 
     def _newton(self, residual: float) -> _Iterate:
         """Minimise the dual cost at the present penalty, by Newton's method with backtracking.

@@ -170,7 +170,7 @@ class Planner:
         if coarse.level == self._reduction.unknowns.finest or plan.norm == 0:
             return False
         # A lower bound above 1 that is close to the miss proves that no grid can gain much.
-        is_proved_nearest = _GAIN_IN_MISS * plan.floor > max(plan.miss, _GAIN_IN_MISS)
+        is_proved_nearest = _GAIN_IN_MISS * plan.lower_bound > max(plan.miss, _GAIN_IN_MISS)
         if is_proved_nearest:
             return False
         is_far = plan.miss > _GAIN_IN_MISS**2

@@ -22,16 +22,16 @@ class Plan(NamedTuple):
     Attributes:
         miss: the final distance from the target, as a multiple of the allowed distance.
         norm: the schedule's L² norm over space and time.
-        excess: the largest violation of the state's bounds, in the `unit` of their `StateWatch`.
-        floor: a proved lower bound on the miss of every control within the bounds, or else 0.
+        violation: the largest violation of the state's bounds, in the `unit` of their `StateWatch`.
+        lower_bound: a proved lower bound on the miss of every control within the bounds, or else 0.
         is_least: False if the least norm was sought, but the solver could not find it.
     """
 
     schedule: Schedule
     miss: float
     norm: float
-    excess: float = 0.0
-    floor: float = 0.0
+    violation: float = 0.0
+    lower_bound: float = 0.0
     is_least: bool = True
 
 

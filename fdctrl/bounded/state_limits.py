@@ -68,7 +68,7 @@ class StateLimits:
 
     def outside(self, plan: Plan) -> float:
         """Return a plan's largest violation of the problem's own bounds, in the state's units."""
-        return plan.excess * self.watch.unit - self.tightening
+        return plan.violation * self.watch.unit - self.tightening
 
     def _target(self, time: float) -> np.ndarray:
         return self._problem.target_in(self._degree, time).dat.data_ro.ravel()

@@ -206,7 +206,7 @@ class FieldValues(Unknowns):
         element = with_shape(element.reconstruct(variant="equispaced"), problem.model.shape)
         self._linear = fd.FunctionSpace(problem.mesh, element)
         self._cells = problem.control_cells()
-        self._moves = not self._cells.probe.steady
+        self._moves = not self._cells.search.steady
         ever_active = np.any([self._cells.at(time) for time in problem.sample_times], axis=0)
         self._entries = np.flatnonzero(place.support(problem.model, self._linear, ever_active))
         self._support = place.support(problem.model, self._controls.space, ever_active).ravel()

@@ -11,7 +11,7 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Solves
-from fdctrl.verification.replay.timeline import FEWEST_STEPS, Pace
+from fdctrl.verification.replay.timeline import FEWEST_STEPS, StepPlan
 
 _ROUGH_SOLVES = Solves(NewtonAccuracy(of_increment=1e-3))
 # A run has stalled if, after T/2, its distance is still above this share of its greatest so far.
@@ -29,9 +29,9 @@ def trial_miss(replay: Replay, control: SampledControl, goal: Goal, is_unstable:
     `is_unstable`. The last distance then counts.
     """
     space = replay.spaces.for_degree(control.degree)[0]
-    pace = Pace.of(control, replay.problem, replay.requirement, 2 * FEWEST_STEPS)
+    step_plan = StepPlan.of(control, replay.problem, replay.requirement, 2 * FEWEST_STEPS)
     start = space.controlled(control.with_noise(goal.noise), points=1)
-    march = space.march(pace.timeline, pace.steps // 2, [start], _ROUGH_SOLVES)
+    march = space.march(step_plan.timeline, step_plan.steps // 2, [start], _ROUGH_SOLVES)
     record = start.new_record()
     measure = space.system.peak if goal.pointwise else space.system.size
     may_stall = is_unstable and not control.program.feedforward.last_step
@@ -58,5 +58,5 @@ def trial_miss(replay: Replay, control: SampledControl, goal: Goal, is_unstable:
     finally:
         march.destroy()
     if record and goal.slack:
-        return max(miss, record.excess / goal.slack)
+        return max(miss, record.violation / goal.slack)
     return miss

@@ -31,7 +31,7 @@ from fdctrl.numerics.fem.nodal import nodal_vector
 from fdctrl.numerics.fem.numbering import local_size
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.fem.switches import short_pulses
-from fdctrl.problem.checks.data import check_data, check_series
+from fdctrl.problem.data_checks import check_data, check_series
 from fdctrl.problem.frozen import FrozenProblem
 
 # Maps times and weights to the weighted sum of a control's coefficients at those times. A control
@@ -63,7 +63,7 @@ class Wiring:
         self.system = system
         self._controls = plant.controls(degree)
         self._cells = plant.control_cells()
-        self.region_is_fixed = self._cells.probe.steady
+        self.region_is_fixed = self._cells.search.steady
         self.to_fine, self._feed = system.controls.transfer(
             self._controls, refinement, system.inputs
         )

@@ -1,7 +1,6 @@
 """The values of states at points: their largest size, and their violation of the bounds."""
 
 from functools import cached_property
-from itertools import product
 
 import firedrake as fd
 import numpy as np
@@ -10,7 +9,7 @@ from ufl.classes import Expr
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.expressions import at_time, depends_on
 from fdctrl.numerics.fem.numbering import cell_nodes, node_points, scalar_element
-from fdctrl.numerics.fem.sampling import lattice
+from fdctrl.numerics.fem.sampling import lattice, monomials
 from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.state_space import StateSpace
@@ -56,8 +55,7 @@ class CellValues:
         """
         points = node_points(self._element)
         degree = self._function.ufl_element().degree()
-        powers = product(range(degree), repeat=points.shape[1])
-        lower = np.transpose([np.prod(points**p, axis=1) for p in powers if sum(p) < degree])
+        lower = monomials(points, degree - 1)
         projector = np.eye(len(points)) - lower @ np.linalg.pinv(lower)
         return np.einsum("mn,cnk->cmk", projector, self.at_nodes(state), optimize=True)
 

@@ -14,7 +14,7 @@ from fdctrl.numerics.fem.points import point_load
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.support.arguments import finite_number
 from fdctrl.problem.actuation.boundary import Boundary
-from fdctrl.problem.checks.data import check_domain
+from fdctrl.problem.data_checks import check_domain
 from fdctrl.problem.extents import Extent, as_extent
 from fdctrl.problem.regions import Region, components
 from fdctrl.problem.state_space import StateSpace

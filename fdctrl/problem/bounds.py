@@ -66,7 +66,7 @@ def read_state_bounds(bounds: object, shape: tuple[int, ...]) -> StateEnds:
     return ends[0], ends[1]
 
 
-def control_excess(extremes: np.ndarray, bounds: Ends | None) -> float:
+def control_violation(extremes: np.ndarray, bounds: Ends | None) -> float:
     """Return the largest violation of the bounds by a control, or 0 if that is only round-off.
 
     The two rows of `extremes` hold each component's least and greatest value.

@@ -158,8 +158,8 @@ def check_region(indicator: Expr, mesh: fd.MeshGeometry, time: Expr, times: np.n
     asked = 0.0  # The volume of the region, summed over the times.
     kept = 0.0  # The volume of the cells wholly inside the region, summed likewise.
     cells = WholeCells(mesh, indicator, time)
-    for moment in times[:1] if cells.probe.steady else times:
-        values = cells.probe.samples(moment)[..., 0]
+    for moment in times[:1] if cells.search.steady else times:
+        values = cells.search.samples(moment)[..., 0]
         is_zero_or_one = np.minimum(abs(values), abs(values - 1)) < _INDICATOR_TOLERANCE
         if anywhere(comm, ~is_zero_or_one):
             raise ValueError("a region's indicator must be 0 or 1 everywhere: or pass a condition")

@@ -13,8 +13,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import GE, GT, LE, LT, AndCondition, Condition, Conditional, Dot, Expr, Sqrt
 from ufl.domain import extract_domains
 
+from fdctrl.numerics.fem.cell_search import CellSearch
 from fdctrl.numerics.fem.expressions import Data, as_scalar
-from fdctrl.numerics.fem.features import Probe, level_functions
+from fdctrl.numerics.fem.levels import level_functions
 from fdctrl.numerics.fem.markers import Markers, are_markers, marked_cells, resolve
 from fdctrl.numerics.support.arguments import positive_number
 
@@ -172,12 +173,12 @@ class WholeCells:
         self, mesh: fd.MeshGeometry, indicator: Expr, time: Expr, pulses: ArrayLike = ()
     ) -> None:
         """`pulses` are times at which the region may briefly differ, which `between` tests too."""
-        self.probe = Probe(mesh, indicator, time, search=not _is_convex(indicator))
+        self.search = CellSearch(mesh, indicator, time, search=not _is_convex(indicator))
         self._pulses = np.asarray(pulses)
-        self._fixed = self._inside(0.0) if self.probe.steady else None
+        self._fixed = self._inside(0.0) if self.search.steady else None
 
     def _inside(self, time: float) -> np.ndarray:
-        return self.probe.ranges(time, only_above=0.5).low[:, 0] > 0.5
+        return self.search.ranges(time, only_above=0.5).low[:, 0] > 0.5
 
     def at(self, time: float) -> np.ndarray:
         """Return the mask of the cells that are inside the region at this time."""

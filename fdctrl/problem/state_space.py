@@ -43,6 +43,7 @@ class StateSpace:
         on_boundary: mask of the local entries that have Dirichlet data.
         on_control: mask of the Dirichlet entries that a boundary control sets.
         is_pressure: mask of the pressure entries.
+        is_free: mask of the entries that are neither Dirichlet data nor a pressure.
     """
 
     def __init__(self, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
@@ -63,6 +64,7 @@ class StateSpace:
         padding = [(0, 0), (0, self.size - len(walls))]
         self.on_boundary, self.on_control = np.pad([walls, control], padding)
         self.is_pressure = np.arange(self.size) >= len(walls)
+        self.is_free = ~(self.on_boundary | self.is_pressure)
         self._choice = SolverChoice(
             mesh.topological_dimension,
             partial(from_linear_elements, self.space),
@@ -174,7 +176,7 @@ class StateSpace:
 
     def unit_vectors(self) -> np.ndarray:
         """Return the basis functions without Dirichlet data, as rows of norm 1 in the capacity."""
-        free = np.flatnonzero(~self.on_boundary & ~self.is_pressure)
+        free = np.flatnonzero(self.is_free)
         comm = self.mesh.comm
         rows = np.zeros((comm.allreduce(len(free)), self.size))
         sizes = np.sqrt(self.capacity.getDiagonal().array_r[free])
@@ -184,7 +186,7 @@ class StateSpace:
     @property
     def freedoms(self) -> int:
         """The number of degrees of freedom: the state's free entries, less a flow's constraints."""
-        free = self.mesh.comm.allreduce(int(np.sum(~self.on_boundary & ~self.is_pressure)))
+        free = self.mesh.comm.allreduce(int(np.sum(self.is_free)))
         return free - (self.Q.dim() if self.has_pressure else 0)
 
     def restricted(self, matrix: PETSc.Mat) -> PETSc.Mat:

@@ -35,9 +35,3 @@ def unreached_mode(reduced: ReducedModel, fastest: float) -> Mode | None:
 
     mode = on_root(system.comm, least_reached)
     return mode if mode.is_missed else None
-
-
-def unreached_rate(reduced: ReducedModel, fastest: float) -> float | None:
-    """Return the rate of decay of the `unreached_mode`, if there is one."""
-    mode = unreached_mode(reduced, fastest)
-    return None if mode is None else mode.eigenvalue.real

@@ -19,8 +19,8 @@ from fdctrl.numerics.fem.expressions import StateData, as_field, as_shaped, depe
 from fdctrl.numerics.fem.terminals import OnWalls, Parameter, Snapshots, TimeSeries
 from fdctrl.numerics.support import progress
 from fdctrl.problem.actuation.boundary import Boundary
-from fdctrl.problem.checks.data import check_data
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
+from fdctrl.problem.data_checks import check_data
 from fdctrl.problem.extents import Extent, as_extent
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import Region

@@ -23,9 +23,9 @@ from fdctrl.weighted.solver_base.diagnostics import check_resolution
 from fdctrl.weighted.solver_base.interface import (
     DEFAULT_FORMULATION,
     ElementArguments,
-    Outcome,
     Solver,
     SolverArguments,
+    SolveResult,
 )
 from fdctrl.weighted.solver_base.nonlinear import METHODS
 from fdctrl.weighted.solver_base.presets import read_solver_parameters
@@ -191,7 +191,7 @@ class ControlSolver:
             "find_control, or pass weights with unit_free=True, which work in any unit."
         )
 
-    def _solve_with_fallback(self, problem: FrozenProblem) -> Outcome:
+    def _solve_with_fallback(self, problem: FrozenProblem) -> SolveResult:
         """Solve, and try the other solvers if the subspace solver fails and was not asked for."""
         try:
             return self._solve(problem)
@@ -202,7 +202,7 @@ class ControlSolver:
                 raise MemoryError(f"{error}. {FIND_CONTROL}, or pass an earlier stop") from error
             raise
 
-    def _solve(self, problem: FrozenProblem) -> Outcome:
+    def _solve(self, problem: FrozenProblem) -> SolveResult:
         """Solve with the present solver, which is first set up again if its data have changed."""
         if self._operator_fingerprint() != self._discretised:
             self._discretise(problem, self._excluded)

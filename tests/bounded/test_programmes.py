@@ -154,7 +154,7 @@ def test_a_limit_that_no_control_keeps_is_exceeded_as_little_as_can_be():
     watch = StateWatch(1e-3, lambda t: (np.full(1, -np.inf), np.full(1, 1.5)))
     limits = actuated(1, -0.5, 0.5, state=watch)
     plan = AmplitudeProgramme(response, 0.1, limits, Points(one)).nearest()
-    assert 1e-3 * plan.excess == pytest.approx((1 + np.e) / 2 - 1.5, abs=2e-3)
+    assert 1e-3 * plan.violation == pytest.approx((1 + np.e) / 2 - 1.5, abs=2e-3)
 
 
 def test_the_dual_method_for_a_field_agrees_with_the_cone_programme():
@@ -176,4 +176,6 @@ def test_the_dual_method_for_a_field_agrees_with_the_cone_programme():
     assert field.least_norm(1.0) is None and cone.least_norm(1.0) is None
     plan = field.nearest()
     nearest = cone.nearest().miss
-    assert 1 < 0.96 * nearest < plan.floor <= nearest * (1 + 1e-5) and plan.miss < 1.04 * nearest
+    assert (
+        1 < 0.96 * nearest < plan.lower_bound <= nearest * (1 + 1e-5) and plan.miss < 1.04 * nearest
+    )

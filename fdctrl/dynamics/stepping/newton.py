@@ -229,17 +229,12 @@ class NewtonSteps:
         if system.peak(increment) <= system.peak(state):
             return False
         drift = (load - system.value(step.time, state)) * increment
-        return total(system.comm, drift[_free_entries(system)]) < 0
+        return total(system.comm, drift[system.states.is_free]) < 0
 
     def _discard_factors(self) -> None:
         self._is_stale = True
         self._extra_corrections = 0
         self._anderson.restart()
-
-
-def _free_entries(system: System) -> np.ndarray:
-    """Return the mask of the state's entries that are neither Dirichlet data nor a pressure."""
-    return ~(system.states.on_boundary | system.states.is_pressure)
 
 
 def _corrections_per_factorisation(unknowns: int, dimension: int) -> int:
@@ -307,7 +302,7 @@ class HalvingSteps:
         """
         system = self._system
         rates = [0.0]
-        free = _free_entries(system)
+        free = system.states.is_free
         for factor in _MULTIPLES:
             products = system.value(time, factor * state) * state
             rate = -total(system.comm, products[free]) / factor

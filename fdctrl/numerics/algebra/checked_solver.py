@@ -152,7 +152,7 @@ class CheckedSolver(SparseSolver):
         residual = load - self._times(guess)
         size = self._size(residual)
         if not size <= _WORST_GUESS * load_size:
-            coefficients = 0 * coefficients
+            coefficients = np.zeros_like(coefficients)
             guess = 0 * load
             residual = load
             size = load_size

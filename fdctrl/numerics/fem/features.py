@@ -18,13 +18,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from fdctrl.numerics.fem.cell_search import CellRanges, CellSearch
-from fdctrl.numerics.fem.cell_search import OffLattice as OffLattice
 from fdctrl.numerics.fem.expressions import contains
 from fdctrl.numerics.fem.levels import SmoothStep, level_functions, level_of_condition
 from fdctrl.numerics.fem.sampling import Sampler, lattice
 from fdctrl.numerics.support.parallel import anywhere
-
-Probe = CellSearch  # The name by which problem/regions.py and replay/extremes.py import the class.
 
 _NEIGHBOURHOOD = 3.0  # Cells are near a given cell if they lie within this many of its diameters.
 _MOST_NEIGHBOURS = 40  # A cell is compared with at most this many of the cells near it.

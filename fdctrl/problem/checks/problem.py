@@ -11,7 +11,7 @@ from fdctrl.numerics.fem.series_pulses import series_pulses
 from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.numerics.support.warn import warn
-from fdctrl.problem.bounds import control_excess
+from fdctrl.problem.bounds import control_violation
 from fdctrl.problem.checks.incompressibility import check_initial_flow
 from fdctrl.problem.checks.mass import check_mass
 from fdctrl.problem.checks.reachability import check_reachable
@@ -108,7 +108,7 @@ def _check_holding_control(problem: FrozenProblem) -> None:
         return
     cells = problem.control_cells().at(0.0)
     extremes = problem.controls(TARGET_DEGREE).extremes(problem.holding(TARGET_DEGREE), cells)
-    if violation := control_excess(extremes, problem.bounds):
+    if violation := control_violation(extremes, problem.bounds):
         raise ValueError(
             f"the control that holds the target is outside the bounds, by {violation:.3g}: the "
             "bounds are on the whole control, with the holding part included"

@@ -118,8 +118,7 @@ def decay_rates(system: System, initial: np.ndarray) -> np.ndarray:
         time = fraction * system.problem.final_time
         point = initial + fraction * (system.target(time) - initial)
         diagonals.append(system.stiffness(time, point).getDiagonal().array.copy())
-    is_free = ~(states.on_boundary | states.is_pressure)
     rates = np.full(states.size, np.inf)
     capacities = system.capacity.getDiagonal().array
-    np.divide(np.mean(diagonals, axis=0), capacities, out=rates, where=is_free)
+    np.divide(np.mean(diagonals, axis=0), capacities, out=rates, where=states.is_free)
     return rates

@@ -49,13 +49,12 @@ class Oscillation(NamedTuple):
 def may_oscillate(system: System, initial: np.ndarray) -> bool:
     """Whether the linearised operator is not symmetric, and so may have complex eigenvalues."""
     states = system.states
-    inside = ~(states.on_boundary | states.is_pressure)
     if system.steady:
-        return not is_symmetric(system.stiffness(0.0), inside)
+        return not is_symmetric(system.stiffness(0.0), states.is_free)
     times = [fraction * system.problem.final_time for fraction in _SAMPLE_TIMES]
     points = [initial, *(system.target(time) for time in times[1:])]
     return not all(
-        is_symmetric(system.stiffness(time, point), inside)
+        is_symmetric(system.stiffness(time, point), states.is_free)
         for time, point in zip(times, points, strict=True)
     )
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdctrl.dynamics.controls import Control, Loop
 from fdctrl.numerics.support.errors import TimeStepError
-from fdctrl.problem.bounds import control_excess
+from fdctrl.problem.bounds import control_violation
 from fdctrl.results.checks import SAFETY, ErrorFloor
 from fdctrl.results.findings import Extremes, SetPointFit
 from fdctrl.results.outcome import ReplayOutcome
@@ -182,7 +182,7 @@ class Evidence:
         times = np.union1d(midpoints, self.runs.control.corners())
         times = times[(times >= 0) & (times <= run.times[-1])]
         values = control_range(run.drive.recorded(), times)
-        violation = control_excess(values, self.spaces[-1].plant.bounds)
+        violation = control_violation(values, self.spaces[-1].plant.bounds)
         extremes = replace(outcome.extremes, control=values.tolist(), control_violation=violation)
         return replace(outcome, extremes=extremes)
 

@@ -10,7 +10,7 @@ from ufl.classes import Expr
 from fdctrl.dynamics.controls import Forcing
 from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
-from fdctrl.numerics.fem.features import CellSearch, OffLattice
+from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import switching_times
 from fdctrl.numerics.support.parallel import largest
@@ -149,11 +149,6 @@ class StateRecord:
         if violation > self.violation:
             self.violation = violation
             self.time = time
-
-    @property
-    def excess(self) -> float:
-        """The name by which controller/trial_run.py reads the `violation`."""
-        return self.violation
 
     @property
     def violation_by_cell(self) -> np.ndarray:

@@ -166,9 +166,6 @@ class StepPlan:
         return cls(Timeline(T, splits, pulses, jumps), min(steps, MOST_STEPS), pieces)
 
 
-Pace = StepPlan  # The name that controller/trial_run.py imports.
-
-
 def steps_for_the_data(problem: FrozenProblem) -> int:
     """Return the fewest steps that follow the problem's data, or 0 if those are steady."""
     if not any(depends_on(data, problem.time) for data in problem.expressions):

@@ -16,7 +16,7 @@ from fdctrl.numerics.fem.expressions import StateData, as_shaped, depends_on, po
 from fdctrl.numerics.fem.loads import data_load
 from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.span import ControlSpace
-from fdctrl.problem.checks.data import check_domain
+from fdctrl.problem.data_checks import check_domain
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import WholeCells
 from fdctrl.results.io.archive import Archive

@@ -204,7 +204,7 @@ class Assembler:
         if frozen is not None or depends_on(integrand, self.clock):
             groups = used  # Each point needs its own matrix.
         elif depends_on(integrand, self._region):
-            groups = domain.runs[layers]
+            groups = domain.stages[layers]
         else:
             groups = np.zeros_like(used)
 

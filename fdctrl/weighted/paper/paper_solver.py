@@ -9,7 +9,7 @@ from fdctrl.weighted.paper.matrices import PaperSystem
 from fdctrl.weighted.paper.solvers import ARROW_HURWICZ, PRECONDITIONED, ArrowHurwicz, DirectSolve
 from fdctrl.weighted.paper.statement import Statement
 from fdctrl.weighted.solver_base.diagnostics import check_duality
-from fdctrl.weighted.solver_base.interface import Outcome, Solver, SolverArguments
+from fdctrl.weighted.solver_base.interface import Solver, SolverArguments, SolveResult
 from fdctrl.weighted.solver_base.nonlinear import LIMITS, METHODS, Iteration, solve_nonlinear
 from fdctrl.weighted.spacetime.layers import nodes_to_the_end, time_nodes
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
@@ -68,7 +68,7 @@ class PaperSolver(Solver):
         preset = parameters.preset or "direct"
         self.preset = None if parameters.replaces_preset else preset
 
-    def solve(self, deviation: Expr) -> Outcome:
+    def solve(self, deviation: Expr) -> SolveResult:
         system = self.system
         linear_solver = self._linear_solver
         system.set_initial(deviation)
@@ -89,7 +89,7 @@ class PaperSolver(Solver):
             )
         else:
             check_duality(fields)
-        return Outcome(fields, history, steps)
+        return SolveResult(fields, history, steps)
 
     def _fixed_point(self, iteration: Iteration, *_: float) -> bool:
         """Run the paper's fixed-point iteration from zero, and return whether it converged.

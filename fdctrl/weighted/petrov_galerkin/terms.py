@@ -120,7 +120,7 @@ class SystemTerms:
 
     @cached_property
     def _costs(self) -> tuple[list[LayerTerm], list[LayerTerm]]:
-        """The terms of C_u and C_p. The control has a term for each run of layers with one ω."""
+        """The terms of C_u and C_p. The control has a term for each stage with a fixed ω."""
         rule = self.rule
         domain = self.domain
         optimality = domain.optimality
@@ -131,9 +131,9 @@ class SystemTerms:
             [LayerTerm(self.mass, at_stop)],
         )
         basis = optimality.pick(rule.state, rule.adjoint)
-        for run, cells in enumerate(domain.cells_by_run):
+        for stage, cells in enumerate(domain.cells_by_stage):
             space = self.system.controls.product(self.states, cells)
-            during = optimality.cost_factor(rule.tau) * (domain.runs == run)[:, np.newaxis]
+            during = optimality.cost_factor(rule.tau) * (domain.stages == stage)[:, np.newaxis]
             optimality.pick(*costs).append(LayerTerm(space, rule.integral(basis, basis, during)))
         return costs
 

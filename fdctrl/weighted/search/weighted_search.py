@@ -17,7 +17,7 @@ from fdctrl.numerics.support.errors import Failure, LinearSolveError
 from fdctrl.numerics.support.machine import available_memory
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import Projection, StateSpace
-from fdctrl.reduction.reach import unreached_rate
+from fdctrl.reduction.reach import unreached_mode
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.results.assessment import set_point_is_uncertain, space_error, target_drift
 from fdctrl.results.requirement import Requirement
@@ -178,7 +178,7 @@ class WeightedSearch(Search[_Found]):
         similar: list[_Stop[_Found]] = []  # The stops that do about as well as the last one.
         for _ in range(stops):
             solver, result = self._solve(plan, deviation, model)
-            distance = solver.state_after_the_stop()
+            distance = solver.stop_error()
             last = _Stop(plan, distance / self.allowed if distance else 0.0, result)
             similar = [stop for stop in similar if stop.error <= _SIMILAR_ERRORS * last.error]
             similar.append(last)
@@ -198,7 +198,7 @@ class WeightedSearch(Search[_Found]):
             return False
         plan = replace(stop.plan, growth=min(stop.plan.growth * _FAR_LATER, MOST_GROWTH))
         try:
-            distance = self._solver(plan, {}, model).foreseen_after_the_stop(deviation)
+            distance = self._solver(plan, {}, model).predicted_stop_error(deviation)
         except LinearSolveError:  # A stop in between may yet serve.
             return False
         return distance / self.allowed > max(1, stop.error / _LEAST_GAIN_OF_A_FAR_LATER_STOP)
@@ -218,7 +218,7 @@ class WeightedSearch(Search[_Found]):
         domain = self._discretiser.domain(plan)
         most = _largest_basis(self.problem, plan.degree, domain.layers, plan.time_degree)
         problem = self.problem.resolved(plan.degree)
-        return SubspaceSolver(problem, domain, most, options, miss=final_error, model=model)
+        return SubspaceSolver(problem, domain, most, options, final_error=final_error, model=model)
 
     @cached_property
     def _missed_mode(self) -> Failure | None:
@@ -226,15 +226,14 @@ class WeightedSearch(Search[_Found]):
         if not (self.problem.span.shapes and self.allowed):
             return None
         fastest = math.log(self.start / self.allowed) / self.problem.final_time
-        rate = unreached_rate(self._solver(self._first, {}, None).model, fastest)
-        if rate is None:
+        mode = unreached_mode(self._solver(self._first, {}, None).model, fastest)
+        if mode is None:
             return None
-        change = f"decays at the rate {rate:.3g}" if rate > 0 else f"grows at the rate {-rate:.3g}"
         return Failure(
             "actuation",
-            f"The actuators cannot reach a slow mode of the equation, which {change}. That happens "
-            "if they lie on a line of symmetry, or if several modes share a rate and there are "
-            "fewer actuators. Move them, or add more.",
+            f"The actuators cannot reach a slow mode of the equation, which {mode.behaviour}. "
+            "That happens if they lie on a line of symmetry, or if several modes share a rate and "
+            "there are fewer actuators. Move them, or add more.",
         )
 
     def _deviation(self, degree: int) -> Expr:

@@ -67,9 +67,9 @@ class ControlSlices:
         self._basis = field.basis
         self._power = fields.power
 
-        # The mask of where the control acts is indexed by [run of layers, node, component].
+        # The mask of where the control acts is indexed by [stage, node, component].
         supports = np.array(
-            [controls.place.support(model, self._space, cells) for cells in domain.cells_by_run]
+            [controls.place.support(model, self._space, cells) for cells in domain.cells_by_stage]
         )
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
         self._supports = supports[:, self._nodes]
@@ -97,7 +97,7 @@ class ControlSlices:
             if time <= domain.times[-1] and tau > 0:
                 factors = weight * np.exp(-power * self._chi / tau)
                 factors = factors * domain.optimality.control_factor(tau, power)
-                support = self._supports[domain.runs[self._basis.layer_of(time)]]
+                support = self._supports[domain.stages[self._basis.layer_of(time)]]
                 values += np.where(support, self._basis.evaluate(self._values, time) * factors, 0.0)
         field = np.zeros((1, local_size(self._space)))
         field.reshape(-1, values.shape[1])[self._nodes] = values
@@ -177,7 +177,7 @@ def _square_by_gram_matrices(
 
     square = 0.0
     for layer in range(domain.layers):
-        region_has_moved = layer > 0 and domain.runs[layer] > domain.runs[layer - 1]
+        region_has_moved = layer > 0 and domain.stages[layer] > domain.stages[layer - 1]
         if layer == 0 or (of_control and region_has_moved):
             form = cell_field(domain.base, density[layer]) * product * measure
             gram = fd.assemble(form, mat_type="aij").petscmat

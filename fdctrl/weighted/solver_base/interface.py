@@ -52,7 +52,7 @@ class SolverArguments(NamedTuple):
         return METHODS[self.nonlinear_solver or DEFAULT_METHOD]
 
 
-class Outcome(NamedTuple):
+class SolveResult(NamedTuple):
     """The fields that one solve found, with the history of its iterations."""
 
     fields: Fields
@@ -76,7 +76,7 @@ class Solver(ABC):
     solver: fd.NonlinearVariationalSolver | PETSc.KSP
 
     @abstractmethod
-    def solve(self, deviation: Expr) -> Outcome:
+    def solve(self, deviation: Expr) -> SolveResult:
         """Return the solution for the initial deviation y0 − ȳ(0)."""
 
 

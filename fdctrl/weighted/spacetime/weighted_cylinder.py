@@ -32,8 +32,8 @@ class WeightedCylinder(Cylinder):
         units: the units of time and length in the cost.
         optimality: the formulas that give the control from the solved fields.
         active: the mask of the cells in ω, indexed by [layer, cell].
-        runs: the index of each layer's run. A *run* is a stretch of consecutive layers in which
-            ω does not change.
+        stages: the index of each layer's stage. A *stage* is a stretch of consecutive layers in
+            which ω does not change.
     """
 
     def __init__(
@@ -66,12 +66,12 @@ class WeightedCylinder(Cylinder):
                 f"before the stop at t = {times[-1]:.6g}. Pass more layers, or a later stop"
             )
         moves = [anywhere(problem.mesh.comm, c) for c in self.active[1:] != self.active[:-1]]
-        self.runs = np.cumsum([0, *moves])
+        self.stages = np.cumsum([0, *moves])
 
     @property
-    def cells_by_run(self) -> np.ndarray:
-        """The mask of the cells in ω, indexed by [run, cell]."""
-        return self.active[np.searchsorted(self.runs, range(self.runs[-1] + 1))]
+    def cells_by_stage(self) -> np.ndarray:
+        """The mask of the cells in ω, indexed by [stage, cell]."""
+        return self.active[np.searchsorted(self.stages, range(self.stages[-1] + 1))]
 
     @cached_property
     def chi(self) -> Expr:

@@ -14,7 +14,7 @@ from fdctrl.numerics.fem.sampling import domain_length
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.arguments import finite_number, positive_number, truth_value
 from fdctrl.numerics.support.parallel import largest, smallest
-from fdctrl.problem.checks.data import check_data
+from fdctrl.problem.data_checks import check_data
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.regions import components
 from fdctrl.weighted.spacetime.profiles import default_profile

@@ -16,7 +16,13 @@ from fdctrl.weighted.petrov_galerkin.multigrid.grids import (
     coarser_grids,
 )
 from fdctrl.weighted.solver_base.diagnostics import check_duality
-from fdctrl.weighted.solver_base.interface import Candidate, Offer, Outcome, Solver, SolverArguments
+from fdctrl.weighted.solver_base.interface import (
+    Candidate,
+    Offer,
+    Solver,
+    SolverArguments,
+    SolveResult,
+)
 from fdctrl.weighted.solver_base.memory import SystemSize, system_size
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
 from fdctrl.weighted.spacetime.weights import Exponent
@@ -129,7 +135,7 @@ class FullSolver(Solver):
         self._solve: SystemSolve = kind(self.system, levels, arguments)
         self._update_attributes()
 
-    def solve(self, deviation: Expr) -> Outcome:
+    def solve(self, deviation: Expr) -> SolveResult:
         self.system.set_initial(deviation)
         try:
             history = self._solve.solve()
@@ -138,7 +144,7 @@ class FullSolver(Solver):
         fields = self.system.fields()
         if self._linear:
             check_duality(fields)
-        return Outcome(fields, history)
+        return SolveResult(fields, history)
 
     def _update_attributes(self) -> None:
         """Make `solver` and `preset` describe the solver that is in use."""

@@ -40,7 +40,7 @@ def vertex_patches(states: StateSpace) -> tuple[csr_array, csr_array]:
         fractions.diagonalScale(None, shares)
         return own_rows(fractions) > (0 if with_boundary else _ALL_CELLS)
 
-    state = ~states.is_pressure & ~states.on_boundary
+    state = states.is_free
     state_masks = marked(state, with_boundary=states.has_pressure)
     pressure_masks = marked(states.is_pressure, with_boundary=False)
     return state_masks, pressure_masks

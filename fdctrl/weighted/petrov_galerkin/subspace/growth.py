@@ -153,7 +153,7 @@ class BasisGrowth:
         error = self.corrections.final_error(residual)
         if error <= allowed:
             return 0.0
-        allowed = max(allowed, _SHARE_OF_THE_STOP * system.state_after_the_stop(coefficients))
+        allowed = max(allowed, _SHARE_OF_THE_STOP * system.stop_error(coefficients))
         return error / allowed if allowed > 0 and not math.isnan(error) else math.inf
 
     def _allowance(self) -> int:

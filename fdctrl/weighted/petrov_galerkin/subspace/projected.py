@@ -130,7 +130,7 @@ class ProjectedSystem:
         is_finite = math.isfinite(of_change) and math.isfinite(of_whole)
         return of_change / of_whole if is_finite and of_whole > 0 else math.inf
 
-    def state_after_the_stop(self, coefficients: np.ndarray) -> float:
+    def stop_error(self, coefficients: np.ndarray) -> float:
         """Estimate ‖y(T) − ȳ(T)‖ from the free decay of the state that is left at the stop.
 
         That state is t0 p̂/ρ0, where t0 is the unit of time. The weights must be uniform.

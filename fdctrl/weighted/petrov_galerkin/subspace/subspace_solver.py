@@ -30,7 +30,7 @@ from fdctrl.weighted.petrov_galerkin.subspace.nonlinear import GaussNewtonSolve
 from fdctrl.weighted.petrov_galerkin.subspace.projected import ProjectedSystem, terms_for
 from fdctrl.weighted.petrov_galerkin.terms import SystemTerms
 from fdctrl.weighted.solver_base.diagnostics import check_duality
-from fdctrl.weighted.solver_base.interface import Candidate, Offer, Outcome, Solver
+from fdctrl.weighted.solver_base.interface import Candidate, Offer, Solver, SolveResult
 from fdctrl.weighted.solver_base.memory import SystemSize
 from fdctrl.weighted.solver_base.nonlinear import DEFAULT_METHOD, LIMITS, METHODS, Method
 from fdctrl.weighted.spacetime.cylinder import continuous_in_time, discontinuous_in_time
@@ -129,12 +129,12 @@ class SubspaceSolver(Solver):
         options: Mapping[str, Any],
         method: Method = METHODS[DEFAULT_METHOD],
         prefix: str | None = None,
-        miss: float = math.inf,
+        final_error: float = math.inf,
         model: ReducedModel | None = None,
     ) -> None:
         """Set the solver up. A solve that needs more than `most_vectors` raises `BasisTooLarge`.
 
-        `miss` is a further tolerance: the largest error that the basis may cause in y(T), in L².
+        `final_error` is a further tolerance: the largest error in y(T) from the basis, in L².
         If `model` is that of a solver for other time layers, its basis and sparse solvers are kept.
         """
         options = _DEFAULT_OPTIONS | dict(options)
@@ -142,7 +142,7 @@ class SubspaceSolver(Solver):
         change = positive_number("snes_stol", options.pop("snes_stol"))
         enlargements = whole_number("ksp_max_it", options.pop("ksp_max_it"), least=1)
         iterations = whole_number("snes_max_it", options.pop("snes_max_it"), least=1)
-        self._accuracy = Accuracy(error, change, final_error=miss)
+        self._accuracy = Accuracy(error, change, final_error=final_error)
 
         if model is None:
             terms = SystemTerms(DeviationSystem(problem, domain.degree), domain)
@@ -165,7 +165,7 @@ class SubspaceSolver(Solver):
             self._nonlinear = GaussNewtonSolve(self._system, self._growth, method, iterations)
         self._coefficients = np.empty(0)  # The last solution, on the basis.
 
-    def solve(self, deviation: Expr) -> Outcome:
+    def solve(self, deviation: Expr) -> SolveResult:
         states = self._states
         domain = self.domain
         load = self._load(deviation)
@@ -185,17 +185,17 @@ class SubspaceSolver(Solver):
         )
         if not self._nonlinear:
             check_duality(fields)
-        return Outcome(fields, history)
+        return SolveResult(fields, history)
 
-    def state_after_the_stop(self) -> float:
+    def stop_error(self) -> float:
         """Estimate the part of ‖y(T) − ȳ(T)‖ that the early stop causes, for the last solve."""
-        return self._system.state_after_the_stop(self._coefficients) if len(self._basis) else 0.0
+        return self._system.stop_error(self._coefficients) if len(self._basis) else 0.0
 
-    def foreseen_after_the_stop(self, deviation: Expr) -> float:
-        """Estimate `state_after_the_stop` for the linearised equation, on the basis as it is."""
+    def predicted_stop_error(self, deviation: Expr) -> float:
+        """Estimate `stop_error` for the linearised equation, on the basis as it is."""
         load = self._basis.restrict(self._load(deviation)[np.newaxis])[0]
         coefficients = -self._system.solve(self._system.less_load(self._zeros(), load))
-        return self._system.state_after_the_stop(coefficients)
+        return self._system.stop_error(coefficients)
 
     def solve_linearised(self, deviation: Expr) -> None:
         """Grow the basis for the equation linearised about the target, from this `deviation`."""
