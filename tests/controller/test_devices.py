@@ -6,9 +6,6 @@ from helpers import ROOT
 from PIL import Image
 
 import fdctrl
-from fdctrl.verification.replay.shortcuts import QuickReplay
-from fdctrl.verification.replay.step_control import SEARCH
-from fdctrl.verification.search import Search
 from verification.cases import noisy_plate
 from verification.cases.noisy_plate import NOISE, PROBES, WRONG
 from verification.cases.thermal import plate_mesh
@@ -30,20 +27,14 @@ def test_the_hot_plate_is_held_although_the_model_is_wrong(integral):
 
 
 def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
-    """The example, with wider jets on a coarse mesh, and half the time.
-
-    That mesh sheds far more weakly than its refinement, so here the replay stays on it. The study
-    `jets` has the replay on a refined mesh.
-    """
-    monkeypatch.setattr(
-        Search,
-        "new_replay",
-        lambda search, problem: QuickReplay(problem, search.requirement, SEARCH, refine=0),
-    )
+    """The example, with wider jets and half the time, at Re = 71, which a small mesh resolves."""
     monkeypatch.chdir(tmp_path)
     script = (ROOT / "examples" / "jets.py").read_text("utf-8")
-    changes = {"jets.msh": "channel_coarse.msh", "pi / 18": "pi / 4", "6, 101)": "3, 3)"}
-    changes |= {
+    changes = {
+        "jets.msh": "channel_wake.msh",
+        "viscosity=1e-3": "viscosity=1.4e-3",
+        "pi / 18": "pi / 4",
+        "6, 101)": "3, 3)",
         "time=6.0": "time=3.0",
         "steps=600": "steps=120",
         "0.02, tolerance=2e-2": "0.025, tolerance=5e-2",
@@ -54,6 +45,7 @@ def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
     exec(script, example := {"__file__": str(ROOT / "verification/cases/data/jets.py")})
     controller = example["controller"]
     run = example["run"]
+    assert controller.report.passed and controller.report.refine == 1
     assert controller.order <= 12 and abs(controller.report.control_range).max() == 0.005
     assert controller.report.uncontrolled > 0.1  # Left alone, the shedding goes on.
     swing = run.read(fdctrl.Probe((0.6, 0.2), component=1))[:, 0]
