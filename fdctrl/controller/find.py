@@ -21,9 +21,9 @@ from fdctrl.numerics.support.arguments import LOOSE, positive_number, truth_valu
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.results.assessment import broken_bound, miss_with_noise
+from fdctrl.results.assessment import broken_bound, miss_with_noise, target_drift
 from fdctrl.results.requirement import Requirement
-from fdctrl.verification.search import FIRST_DEGREE, Attempt, Search
+from fdctrl.verification.search import FIRST_DEGREE, TARGET_DRIFTS, Attempt, Search
 
 
 @no_annotations
@@ -191,6 +191,8 @@ class _ControllerSearch(Search[Controller]):
             return attempt.plan._replace(share=_CAUTIOUS_SHARE)
         if degree := self.higher_degree(attempt.plan.degree):
             return _Plan(degree, _CAUTIOUS_SHARE)
+        if target_drift(attempt.report) > 1:
+            return TARGET_DRIFTS
         if breach := broken_bound(attempt.report):
             return Failure("state_bounds", f"{breach} Widen state_bounds, or refine the mesh.")
         return designer.cause_of_fragility()

@@ -198,9 +198,8 @@ class Convergence:
         stiffness = system.stiffness(0.0, last.richer.free.state)
         forces = multiply(stiffness, np.nan_to_num(changes) * ~states.is_pressure)
         scales = abs(stiffness.getDiagonal().array) + np.finfo(float).tiny
-        roughness = np.where(states.is_free, abs(forces).sum(axis=0) / scales, 0.0)[
-            ~states.is_pressure
-        ]
+        roughness = np.where(states.is_free, abs(forces).sum(axis=0) / scales, 0.0)
+        roughness = roughness[~states.is_pressure]
         space = fd.VectorFunctionSpace(states.mesh, "Lagrange", states.degree)
         places = fd.Function(space).interpolate(fd.SpatialCoordinate(states.mesh)).dat.data_ro
         own = []  # This rank's greatest roughness and its place, if the rank has any node.
