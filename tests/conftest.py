@@ -26,6 +26,15 @@ def rare_collections():
     gc.set_threshold(50_000, 10, 10)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def unchecked_kernels():
+    """Loopy checks each generated kernel, which is slow and tests nothing of ours."""
+    import loopy.check
+
+    loopy.check.pre_schedule_checks = lambda kernels: None
+    loopy.check.pre_codegen_checks = lambda kernels: None
+
+
 @pytest.fixture
 def shared_path(tmp_path):
     """A folder that is the same on every rank."""

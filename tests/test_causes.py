@@ -439,6 +439,12 @@ class TestController:
         assert passes(search, 40)
 
     @slow
+    def test_a_loop_that_diverges_is_not_blamed_on_round_off(self):
+        problem = lamp(1, equation=Heat(0.1, -5.0), initial=lambda x: 1 + x, final_time=1)
+        message = "but not on a finer one"
+        refusal("resolution", message, find_controller, problem, Probe(0.2), period=0.05)
+
+    @slow
     def test_the_initial_state_is_too_far(self):
         def search(height, **options):
             mesh = fd.UnitIntervalMesh(10)

@@ -23,7 +23,7 @@ def unreached_mode(reduced: ReducedModel, fastest: float) -> Mode | None:
         vectors = reduced.add(reduced.smoothed(vectors, adjoint=True), _RANDOM_STATES)
         if not len(vectors):
             break
-    # With orthonormal shapes, the result depends only on the span of the actuators.
+    # Orthonormal shapes keep actuators that overlap from seeming dependent.
     inputs = np.linalg.solve(np.linalg.cholesky(system.controls.gram), reduced.inputs.T).T
     # The test uses only A and B, so the norm and the start are arbitrary.
     order = len(reduced)

@@ -23,6 +23,7 @@ _DECAYS_TO_ROUND_OFF = Failure(
 )
 _OVERFLOWS = Failure("tolerance", "The uncontrolled run overflows: shorten the final time.")
 _ON_TARGET = 1e3  # A run that stays within this multiple of round-off is on the target.
+_DIVERGENCE = 1e3  # A run has diverged if its distance grows by more than this factor.
 _SHARE_OF_THE_DRIFT = 0.01  # If round-off is below this share of the drift, the drift is at fault.
 
 
@@ -43,7 +44,8 @@ def least_round_off(outcome: ReplayOutcome) -> float:
     furthest = outcome.controlled_curve.max()
     if not math.isfinite(furthest):
         return 0.0
-    return round_off * outcome.start / furthest if 0 < outcome.start < furthest else round_off
+    diverges = 0 < _DIVERGENCE * outcome.start < furthest
+    return round_off * outcome.start / furthest if diverges else round_off
 
 
 def obstacle_in_the_arithmetic(outcome: ReplayOutcome, round_off: float) -> Failure | None:

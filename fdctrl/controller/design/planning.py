@@ -11,9 +11,8 @@ from fdctrl.reduction.small_model import SmallModel
 
 # The plan aims at the first of these misses that it can reach. A small one leaves room for errors.
 _AIMS = 0.1, 0.3, 0.6, 0.9
-# The amplitudes are constant on at most so many intervals, which shrink towards T by this grading.
-_PIECES = 40
-_GRADING = 2
+_PIECES = 40  # The amplitudes are constant on this many intervals, rounded to whole periods.
+_GRADING = 2  # The last few intervals are halved this many times.
 _LEAST_COST = 1e-12  # An actuator that has no effect still has this cost, to make the plan unique.
 _NEGLIGIBLE_VIOLATION = 0.25  # The plan ignores a violation below this share of the slack.
 

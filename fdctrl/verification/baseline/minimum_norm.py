@@ -84,7 +84,8 @@ def minimum_norm_control(
     Raises:
         TypeError, ValueError: if an argument is invalid, or the problem has `state_bounds`.
         IterationError: if the minimisation does not converge, or the state blows up.
-        ToleranceError: if `tolerance` is out of reach.
+        ToleranceError: if `tolerance` or `within` is out of reach, or a solve of the search fails.
+        MemoryError: if even the first replay would not fit in memory.
 
     Examples:
         >>> heat, mesh, region = fdctrl.Heat(0.1), UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))

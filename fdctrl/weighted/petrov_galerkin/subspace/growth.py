@@ -31,7 +31,8 @@ class Accuracy(NamedTuple):
     error: float  # The estimated relative error of û and p̂, in the norm √(2J) of the cost.
     change: float  # The last relative change of y − ȳ.
     final_error: float = math.inf  # The estimated error that the basis causes in y(T).
-    small_basis_error: float = math.inf  # A tighter `error`, for as long as the basis is small.
+    # While the basis is small, the estimate from the corrections alone must also be below this.
+    small_basis_error: float = math.inf
 
 
 class Limits(NamedTuple):
