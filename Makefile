@@ -6,11 +6,11 @@ demo:
 	@.setup/run python -m verification demo
 
 test:
-	@.setup/run --extra test python -m pytest -n 2 --dist loadfile -m "not slow"
+	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m "not slow"
 
 # The two MPI ranks need the cores to themselves, so they run last and alone.
 test-slow:
-	@.setup/run --extra test python -m pytest -n 2 --dist loadfile -m slow --ignore $(PARALLEL)
+	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m slow --ignore $(PARALLEL)
 	@.setup/run --extra test python -m pytest $(PARALLEL)
 
 lint:

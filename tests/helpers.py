@@ -6,6 +6,7 @@ from pathlib import Path
 
 import firedrake as fd
 import numpy as np
+import pytest
 
 import fdctrl
 from fdctrl.numerics.fem.expressions import discontinuous_space
@@ -21,6 +22,16 @@ PERMISSIONS = {
     "OMPI_MCA_mpi_yield_when_idle": "1",  # The other tests share the cores.
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+
+
+def marked(cases, slow=(), two_ranks=()):
+    """Return the cases as parameters of a test, with a marker on those that are named for it."""
+    markers = (pytest.mark.slow, slow), (pytest.mark.two_ranks, two_ranks)
+    assert {*slow, *two_ranks} <= set(cases)
+    return [
+        pytest.param(case, marks=[marker for marker, chosen in markers if case in chosen])
+        for case in cases
+    ]
 
 
 def rod(cells=20, *, mesh=None, equation=None, **changes):

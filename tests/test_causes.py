@@ -337,7 +337,6 @@ class TestController:
         refusal("target", "pass `within`", find_controller, problem, PROBES, period=0.02)
         assert passes(find_controller, problem, PROBES, period=0.02, within=0.1)
 
-    @pytest.mark.two_ranks
     def test_a_mode_is_missed(self):
         def search(heater, probe):
             problem = heated_rod(potential=-5.0, heaters=(heater,))
@@ -387,6 +386,7 @@ class TestController:
         refusal("controller", message, find_controller, problem, Probe(0.2), period=0.02, order=1)
         assert passes(find_controller, problem, Probe(0.2), period=0.02)
 
+    @pytest.mark.two_ranks
     def test_integral_action_cannot_tell_the_probes_apart(self):
         def search(*places):
             probes = [Probe(x) for x in places]

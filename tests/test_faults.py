@@ -56,6 +56,7 @@ def series(mesh, times, values):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_spike_in_a_series_is_controlled():
     mesh = fd.UnitIntervalMesh(20)
     middle = 0.3001
@@ -66,6 +67,7 @@ def test_a_spike_in_a_series_is_controlled():
 
 
 @pytest.mark.parametrize("kind", ["dense", "smooth spike", "train", "noise"])
+@pytest.mark.slow
 def test_a_simulation_takes_in_the_whole_of_a_series(kind):
     """A potential that is uniform in space multiplies the state by exp(−∫ G dt)."""
     mesh = fd.UnitIntervalMesh(20)
@@ -163,6 +165,7 @@ def test_simulate_and_verify_give_weaker_actuators_the_same_amplitudes(solution)
     )
 
 
+@pytest.mark.slow
 def test_an_exported_control_passes_when_it_is_read_back(solution, tmp_path):
     baseline = fdctrl.minimum_norm_control(solution.problem, tolerance=1e-4)
     for result in solution, baseline:
@@ -186,6 +189,7 @@ def test_a_finished_simulation_keeps_its_wall_value():
 
 
 @pytest.mark.parametrize("equation", [Heat(0.1), fdctrl.SemilinearHeat(lambda y: y**3, 0.1)])
+@pytest.mark.slow
 def test_the_baseline_works_against_a_source_that_the_target_does_not_satisfy(equation):
     with pytest.warns(UserWarning, match="target does not solve"):
         problem = rod(equation=equation, initial=0.0, source=1.0, region=fdctrl.Box((0, 1)))

@@ -35,6 +35,7 @@ def test_a_sine_series_confirms_the_control_of_a_cube():
     assert solution.report.uncontrolled == pytest.approx(series.uncontrolled, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_replay_of_a_higher_degree_agrees_with_a_sine_series():
     solution = fdctrl.find_control(bar(), tolerance=1e-3)
     assert_degree_was_raised(report := solution.report)

@@ -14,7 +14,7 @@ UNITS = [*CORNERS, *10 ** np.random.default_rng(0).uniform((-9, -9), (7, 14), (2
 KINDS = [
     "heat",
     "wall",
-    "stokes",
+    pytest.param("stokes", marks=pytest.mark.slow),
     pytest.param("semilinear", marks=pytest.mark.slow),
     pytest.param("navier-stokes", marks=pytest.mark.slow),
 ]

@@ -63,6 +63,7 @@ def least_norm(bound, tolerance, count=100):
 
 
 @pytest.mark.parametrize(("bound", "tolerance"), [(1.0, 1e-2), (0.08, 0.9)])
+@pytest.mark.two_ranks
 def test_bounded_amplitudes_arrive_with_nearly_the_least_norm(bound, tolerance):
     solution = fdctrl.find_control(rod(region=bumps, bounds=(-bound, bound)), tolerance=tolerance)
     peak = max(abs(solution.amplitudes(t)).max() for t in solution.times)
@@ -81,6 +82,7 @@ def test_a_bounded_field_arrives_and_keeps_its_bounds_between_the_nodes(shared_p
     assert values_of(loaded, np.linspace(0, 1, 25)) == pytest.approx((-1.5, 0.5), abs=1e-12)
 
 
+@pytest.mark.two_ranks
 def test_the_error_says_how_near_any_control_can_come():
     with pytest.raises(fdctrl.ToleranceError, match="The bounds are the cause") as caught:
         fdctrl.find_control(rod(region=bumps, bounds=(-0.5, 0.5)), tolerance=1e-3)
@@ -93,6 +95,7 @@ def test_the_error_says_how_near_any_control_can_come():
     assert pickle.loads(pickle.dumps(error)).reached == pytest.approx(least, rel=0.02)
 
 
+@pytest.mark.two_ranks
 def test_an_actuator_on_a_line_of_symmetry_is_blamed_and_not_its_bounds():
     problem = rod(
         initial=lambda x: fd.sin(2 * fd.pi * x),
@@ -118,12 +121,14 @@ def test_state_bounds_protect_a_spot_and_within_holds_everywhere():
     assert -0.006 < coldest(problem) < -0.003
 
 
+@pytest.mark.two_ranks
 def test_a_state_that_must_stay_positive_costs_a_modest_control_without_bounds():
     solution = fdctrl.find_control(rod(region=bumps, state_bounds=(0, None)), tolerance=1e-2)
     assert sine_series(solution, 0.1, 1).miss <= 1e-2 and solution.report.state_range[0, 0] > -2e-3
     assert 1.3 < solution.control_norm / least_norm(np.inf, 1e-2, count=30) < 2
 
 
+@pytest.mark.two_ranks
 def test_the_rods_least_time_and_its_exact_table(shared_path):
     solution = fdctrl.find_fastest_control(bounded.rod_between(1, 5), tolerance=1e-2)
     T = solution.problem.final_time
@@ -144,6 +149,7 @@ def test_the_rods_least_time_and_its_exact_table(shared_path):
     assert np.linalg.norm(free + forced) <= 1e-2 * np.linalg.norm(free)
 
 
+@pytest.mark.two_ranks
 def test_a_set_point_is_the_nearest_that_the_bounds_can_hold():
     """With the left end at 4, ‖y − 5 + 4x‖ is least if the right end is at 3/2."""
     mesh = fd.UnitIntervalMesh(40)

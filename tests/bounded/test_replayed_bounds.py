@@ -73,6 +73,7 @@ def cooling(state_bounds, cells=5, **changes):
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("shape", ["box", "bell", "wide bell", "kink"])
+@pytest.mark.slow
 def test_a_state_bound_on_a_spot_between_the_sample_points_is_checked(shape):
     mesh = fd.UnitIntervalMesh(5)
     level = fd.Constant(0)
@@ -90,6 +91,7 @@ def test_a_state_bound_on_a_spot_between_the_sample_points_is_checked(shape):
 
 
 @pytest.mark.parametrize("length", [1e-5, 0.3])
+@pytest.mark.slow
 def test_a_state_bound_is_checked_at_the_moment_when_it_begins(length):
     t = fd.Constant(0)
     level = fd.Constant(0)
@@ -100,6 +102,7 @@ def test_a_state_bound_is_checked_at_the_moment_when_it_begins(length):
         assert fdctrl.verify(control, within=0.2, steps=50).verdict == verdict
 
 
+@pytest.mark.slow
 def test_the_peak_in_a_thin_heater_is_found_although_a_wall_lies_on_the_bound():
     """A wire of radius a on the axis settles at (ln(1/a) + ½)/2π, for a unit power."""
     mesh = fd.UnitIntervalMesh(10)

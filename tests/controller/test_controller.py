@@ -188,7 +188,6 @@ def test_the_state_is_kept_within_its_bounds():
     assert least[0] < lowest - 0.1 and least[1] > lowest - 0.02 * 2
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_wall_values_bring_a_rod_to_a_set_point_despite_a_wrong_model():
     mesh = fd.UnitIntervalMesh(20)

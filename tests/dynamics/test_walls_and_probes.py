@@ -81,6 +81,7 @@ def lid_jets(mesh):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_jets_agree_with_a_plain_time_loop():
     mesh = fd.UnitSquareMesh(6, 6)
     steps = 100

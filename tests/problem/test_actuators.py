@@ -21,7 +21,6 @@ def two_heaters(size=1.0, **changes):
     return rod(40, region=region, initial=lambda x: 1 + x, **changes)
 
 
-@pytest.mark.two_ranks
 def test_a_sine_series_confirms_the_amplitudes():
     solution = fdctrl.find_control(two_heaters(), tolerance=1e-3)
     x = (np.arange(20_000) + 0.5) / 20_000
@@ -98,6 +97,7 @@ def test_amplitudes_are_saved_written_and_drawn(shared_path):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_they_serve_a_feedback_law():
     law = fdctrl.find_feedback(two_heaters(equation=fdctrl.Heat(0.1, -10)))
     assert TimeLoop(law, heat(0.1, -10)).distances(steps=200).miss <= 1e-4

@@ -157,6 +157,7 @@ def test_a_target_that_does_not_solve_the_equation_is_reported(data):
         ("relative residual", fdctrl.NavierStokes(0.1), lambda x, y: (y**2, x**2)),
     ],
 )
+@pytest.mark.slow
 def test_a_target_that_is_no_flow_is_reported(reason, equation, target):
     mesh = fd.UnitSquareMesh(6, 6)
     flow = target(*fd.SpatialCoordinate(mesh))
@@ -164,6 +165,7 @@ def test_a_target_that_is_no_flow_is_reported(reason, equation, target):
         cavity(mesh=mesh, equation=equation, initial=flow, target=flow)
 
 
+@pytest.mark.slow
 def test_a_computed_steady_state_is_accepted_as_a_target():
     mesh = fd.UnitSquareMesh(10, 10)
     space = fd.FunctionSpace(mesh, "CG", 1)

@@ -26,6 +26,7 @@ def test_a_cosine_decays_at_its_own_rate_and_is_controlled(mesh, dirichlet, wave
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_flow_with_an_outlet_keeps_its_pressure():
     mesh = fd.UnitSquareMesh(6, 6)
     x, y = fd.SpatialCoordinate(mesh)
@@ -38,7 +39,6 @@ def test_a_flow_with_an_outlet_keeps_its_pressure():
     assert fd.errornorm(0.4 * (1 - x), solution.pressure(1.0)) < 1e-8
 
 
-@pytest.mark.two_ranks
 def test_the_replay_imposes_dirichlet_data():
     """y = e^{−νt} (cos x − cot 1 sin x) is zero at x = 1."""
     problem = rod(
@@ -62,6 +62,7 @@ def test_a_flows_boundary_control_lies_on_its_part_and_has_no_net_flux():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_the_pressure_of_a_boundary_control_balances_the_acceleration():
     """Stokes flow has ∇q = ν Δy − y_t, where y_t includes the change of the boundary values."""
     solution = solve(cases.driven_walls(6), degree=3, stop=0.8)
@@ -76,7 +77,6 @@ def test_the_pressure_of_a_boundary_control_balances_the_acceleration():
     assert push == pytest.approx(acceleration + friction, rel=0.02)
 
 
-@pytest.mark.two_ranks
 def test_the_baseline_controls_from_the_boundary():
     problem = rod(equation=fdctrl.Heat(0.2), region=fdctrl.Boundary(1))
     baseline = fdctrl.minimum_norm_control(problem, penalty=1e-6, steps=100)

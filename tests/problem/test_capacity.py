@@ -53,7 +53,6 @@ def values_at(field, points):
     return fd.PointEvaluator(field.function_space().mesh(), points[:, None]).evaluate(field)
 
 
-@pytest.mark.two_ranks
 def test_a_wall_of_two_metals_agrees_with_finite_volumes():
     def power(t):
         return 300 * np.sin(t / 40)
@@ -72,6 +71,7 @@ def test_a_control_brings_the_finite_volumes_to_rest():
     assert solution.report.uncontrolled == pytest.approx(np.sqrt(LENGTH * np.mean(free**2)), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_law_and_the_baseline_take_a_capacity(shared_path):
     problem = two_metals()
     _, free = finite_volumes(lambda t: 0, 200.0)
@@ -167,6 +167,7 @@ def cylinder():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_an_axisymmetric_cylinder_agrees_with_its_bessel_series(shared_path):
     fdctrl.find_control(cylinder(), tolerance=1e-2).save(shared_path / "cylinder.h5")
     solution = fdctrl.load(shared_path / "cylinder.h5")

@@ -37,6 +37,7 @@ def test_data_that_are_no_polynomial_on_each_cell_are_refused(family, degree, op
 
 
 @pytest.mark.parametrize("family, degree", [("KMV", 2), ("Bernardi-Raugel", 1)])
+@pytest.mark.slow
 def test_enriched_data_survive_the_replay_and_saving(family, degree, tmp_path):
     mesh = fd.UnitSquareMesh(4, 4)
     field = fd.Function(fd.FunctionSpace(mesh, family, degree))
@@ -128,6 +129,7 @@ def test_a_target_that_is_piecewise_linear_in_time_is_a_trajectory():
         rod(equation=fdctrl.Heat(0.02), target=target(1.0), time=t)
 
 
+@pytest.mark.slow
 def test_a_loaded_flow_of_ones_own_keeps_its_pressure(tmp_path):
     class Brinkman(fdctrl.Stokes):
         def operator(self, y, w):

@@ -19,6 +19,7 @@ def area(problem):
     return total(problem.mesh.comm, cell_volumes(problem.mesh)[cells])
 
 
+@pytest.mark.slow
 def test_every_kind_of_region_gives_the_same_control():
     plain = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(plain)

@@ -13,6 +13,7 @@ def test_the_fit_recovers_a_law():
     assert cost.fit(spans, norms, with_power=False).power == pytest.approx(0)
 
 
+@pytest.mark.slow
 def test_the_verified_norm_scales_with_the_diffusivity_and_is_near_the_least():
     fast, _ = cost.verified_norm(final_time=0.1, diffusivity=1)
     slow = cost.weighted_control(cost.problem(final_time=1, diffusivity=0.1)).control_norm

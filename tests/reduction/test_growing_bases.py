@@ -78,7 +78,7 @@ def assert_confirmed(result, form, options, tolerance, steps=50):
         (flux, 1e-3),
         (wall_values, 1e-2),
         pytest.param(semilinear, 1e-3, marks=slow),
-        pytest.param(stokes, 1e-2, marks=two_ranks),
+        pytest.param(stokes, 1e-2, marks=[slow, two_ranks]),
         pytest.param(convection, 1e-2, marks=slow),
     ],
 )

@@ -67,6 +67,7 @@ def test_a_rod_is_brought_to_a_set_point_by_its_two_ends(shared_path):
     assert rod_series(interpolated, steps=40_000) < 1e-4 * free
 
 
+@pytest.mark.slow
 def test_a_law_and_the_baseline_include_the_holding_control():
     problem = held_rod(fdctrl.SetPoint(5))
     law = fdctrl.find_feedback(problem, tolerance=1e-2)

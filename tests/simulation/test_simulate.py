@@ -9,7 +9,6 @@ import fdctrl
 from fdctrl.simulation import simulate
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize("region", [fdctrl.Box((0.2, 0.6)), fdctrl.Boundary(1)])
 def test_its_states_are_those_of_the_replay(region):
     solution = solve(rod(equation=fdctrl.Heat(0.2), region=region))

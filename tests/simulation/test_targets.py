@@ -32,7 +32,6 @@ def test_a_steady_state_that_does_not_exist_says_how_far_the_continuation_came()
         bratu(5)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_the_replay_computes_its_own_steady_state(shared_path):
     solution = fdctrl.find_control(bratu(2, 3), tolerance=1e-4)
@@ -87,7 +86,7 @@ def series_of(formula, mesh, count, end=1.0):
     return fdctrl.TimeSeries(times, (function.interpolate(formula(fd.Constant(t))) for t in times))
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_series_serves_as_a_formula_does(shared_path):
     """The data are linear in time, so the series is exact."""
     mesh = fd.UnitIntervalMesh(20)
@@ -114,6 +113,7 @@ def test_a_series_serves_as_a_formula_does(shared_path):
     assert reports[0].controlled_curve == pytest.approx(reports[1].controlled_curve, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_series_needs_no_time_constant_and_may_move_the_region():
     mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)

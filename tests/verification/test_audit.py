@@ -28,6 +28,7 @@ def test_no_verdict_is_false_on_one_turn_of_the_families():
     assert any("two grids" in each.shortcuts for each in outcomes)
 
 
+@pytest.mark.slow
 def test_the_audit_notices_a_false_verdict():
     (outcome,) = Trial(7).outcomes()
     assert outcome.verdict == ("passed" if outcome.truth <= 1 else "failed")

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from helpers import cavity, orders, rod, solve
+from helpers import cavity, marked, orders, rod, solve
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
@@ -50,7 +50,11 @@ def semilinear_rod():
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize(
-    "build", [rod, changing_rod, cavity, stirred_channel, driven_cavity, semilinear_rod]
+    "build",
+    marked(
+        [rod, changing_rod, cavity, stirred_channel, driven_cavity, semilinear_rod],
+        slow=[stirred_channel],
+    ),
 )
 def test_taylor_remainders_away_from_the_taped_point(build):
     problem = build()
@@ -71,7 +75,6 @@ def test_taylor_remainders_away_from_the_taped_point(build):
     )
 
 
-@pytest.mark.two_ranks
 def test_a_single_mode_has_the_known_optimum():
     """With ω = Ω, y(T) = ε b/(ε + g) and ‖v‖² = g b²/(ε + g)², for Gramian g and free decay b."""
     rate = 0.1 * np.pi**2 + 1
@@ -154,6 +157,7 @@ class Cascade(fdctrl.Equation):
         return fd.inner(fd.grad(y), fd.grad(w)) / (4 * np.pi**2) - y[0] * w[1] - y[1] * w[2]
 
 
+@pytest.mark.slow
 def test_a_cascade_agrees_with_an_outside_finite_difference_code():
     """The figures are from M. Duprez's code for partial null control, extrapolated from 3 grids."""
     data = {"region": fdctrl.Box((0.5, 1)), "final_time": 2, "controlled": 0}

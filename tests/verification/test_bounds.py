@@ -44,6 +44,7 @@ def test_a_constant_state_has_the_known_bounded_optimum():
     assert fdctrl.verify(result, steps=30).ratio == pytest.approx(0.25, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_by_component_on_a_boundary_and_on_quadrilaterals():
     system = baseline(cases.two_species(10), ((0.1, 5), (2, None)))
     values = np.array([system.control(t).dat.data_ro for t in system.times])

@@ -32,7 +32,6 @@ def ripple(cells):
     return given(problem), np.exp(-0.49 * np.pi**2)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize(("factor", "verdict"), [(1.02, "passed"), (0.98, "failed")])
 def test_the_replay_goes_finer_until_a_close_verdict_is_true(factor, verdict):
     control, left = ripple(6)
@@ -77,7 +76,7 @@ class Loop(fdctrl.Equation):
         return 0.01 * fd.inner(fd.grad(y), fd.grad(w)) + 100 * y.dx(0) * w
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_an_oscillation_that_the_damped_steps_remove_is_counted():
     """The heater removes the mean, but cannot touch the wave, which circles the loop 100 times."""
     problem = rod(
@@ -102,6 +101,7 @@ def test_advection_that_the_steps_follow_costs_no_more_steps():
 
 
 @pytest.mark.parametrize("width", [3e-3, 2e-4], ids=["sampled", "between the samples"])
+@pytest.mark.slow
 def test_a_hot_spot_in_an_insulator_is_not_lost_in_the_projection(width):
     problem = rod(
         10,
@@ -113,6 +113,7 @@ def test_a_hot_spot_in_an_insulator_is_not_lost_in_the_projection(width):
     assert not fdctrl.verify(given(problem), within=9).passed
 
 
+@pytest.mark.slow
 def test_a_hot_spot_that_spreads_still_passes():
     """The spot has the integral 0.004, at x = 0.3128. Only the slowest sine remains at T."""
     problem = rod(

@@ -36,6 +36,7 @@ def test_a_control_that_only_slows_the_growth_fails():
         lambda y: -1 / fd.sqrt(1 - y),  # It is singular at y = 1, but y stays bounded.
     ],
 )
+@pytest.mark.slow
 def test_a_failure_of_newtons_method_is_no_blow_up(reaction):
     with pytest.warns(UserWarning, match="target does not solve"):
         problem = rod(5, equation=fdctrl.SemilinearHeat(reaction), initial=0.9, dirichlet=())
@@ -69,6 +70,7 @@ def test_a_thin_layer_is_found(shape):
         rod(mesh=mesh, equation=layered(mesh, shape), region=fdctrl.Box((0, 0.5), (0, 1)))
 
 
+@pytest.mark.slow
 def test_a_thin_layer_never_passes_until_the_mesh_fits_it():
     mesh = fd.UnitIntervalMesh(20)
     with pytest.warns(UserWarning, match="thinner than a cell"):
@@ -118,6 +120,7 @@ def test_a_slit_is_found_wherever_it_crosses_a_cell(diagonal):
 
 
 @pytest.mark.parametrize("shape", ["step", "gaussian"])
+@pytest.mark.slow
 def test_a_short_pulse_is_resolved(shape):
     """The potential multiplies the state by e within a ten-thousandth of T."""
     t = fd.Constant(0.0)

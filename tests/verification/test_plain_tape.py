@@ -75,9 +75,8 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, marks=[pytest.mark.slow] * ("stokes" in c)) for c in PROBLEMS]
-)
+@pytest.mark.parametrize("case", PROBLEMS)
+@pytest.mark.slow
 def test_the_value_and_the_gradient_are_those_of_a_plain_tape(case):
     import firedrake.adjoint  # noqa: F401
 

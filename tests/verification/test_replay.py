@@ -17,7 +17,6 @@ def solution():
     return solve(rod())
 
 
-@pytest.mark.two_ranks
 def test_second_order_for_a_controlled_mode():
     """y' + λ y = v with v = −e^{−λt} (π/2) sin πt, and so y = e^{−λt} (1 + cos πt)/2."""
     problem = rod(80, region=fdctrl.Box((0, 1)))
@@ -53,6 +52,7 @@ def test_extrapolation_brings_the_floor_below_1e_8():
     assert fdctrl.verify(exact, steps=report.steps).ratio > 20 * report.ratio
 
 
+@pytest.mark.slow
 def test_second_order_with_moving_boundary_values_and_coefficients():
     """Both the target and the deviation from it, e^{−π²(t + t²)/10} sin πx, are exact."""
     mesh = fd.UnitIntervalMesh(40)
@@ -93,7 +93,6 @@ def test_rough_data_do_not_ring():
     assert orders(errors) == pytest.approx(2, abs=0.2)
 
 
-@pytest.mark.two_ranks
 @pytest.mark.parametrize("factor", [0, 0.9, -1])
 def test_a_wrong_control_fails(solution, factor):
     report = fdctrl.verify(scaled(solution, factor), steps=200)

@@ -59,7 +59,7 @@ def chain(region):
     return rod(equation=Chain(), region=region, controlled=0, **data)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_boundary_control_leaves_the_other_components_insulated():
     report = fdctrl.verify(
         Given(chain(fdctrl.Boundary(1)), lambda t: (-np.sin(np.pi * t), 7.0)), steps=400
@@ -72,6 +72,7 @@ def test_a_boundary_control_leaves_the_other_components_insulated():
 
 
 @pytest.mark.parametrize("region", [fdctrl.Boundary(1), fdctrl.Box((0.2, 0.6))])
+@pytest.mark.slow
 def test_finite_volumes_confirm_a_computed_control(region):
     solution = fdctrl.find_control(chain(region), tolerance=1e-3)
     space = solution.control(0).function_space()
@@ -95,7 +96,6 @@ def test_finite_volumes_confirm_a_computed_control(region):
     assert finite_volume_distance(*data) < 3e-3 * solution.report.uncontrolled
 
 
-@pytest.mark.two_ranks
 def test_a_region_and_a_step_in_the_data_against_a_sine_series():
     """A constant force acts in a box. The walls x = 0 and 1 are cold, the others insulated."""
     mesh = fd.UnitSquareMesh(10, 10)
@@ -118,7 +118,7 @@ def test_a_region_and_a_step_in_the_data_against_a_sine_series():
     assert report.controlled == pytest.approx(np.linalg.norm(free + forced), rel=2e-4)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_flow_loses_its_gradient_and_decays_at_the_first_stokes_eigenvalue():
     """On the unit square the eigenvalue is 52.3447, as for the buckling of a clamped plate."""
     mesh = fd.UnitSquareMesh(6, 6)

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import Given, idle, plate, rod, solve
+from helpers import Given, idle, marked, plate, rod, solve
 from independent import sine_series
 
 import fdctrl
@@ -23,13 +23,10 @@ from verification.studies.shortcuts import comparisons, verify
 
 # The study `shortcuts` adds a moving region, flows, and two dimensions.
 KINDS = [kind for kind in SCALAR_KINDS if kind != "moving region"]
-LONG = "nonlinear", "law", "shaken", "drifting target"
 
 
 @pytest.mark.filterwarnings("ignore:about .* of the control region is lost")
-@pytest.mark.parametrize(
-    "kind", [pytest.param(k, marks=[pytest.mark.slow] * (k in LONG)) for k in KINDS]
-)
+@pytest.mark.parametrize("kind", marked(KINDS, slow=set(KINDS) - {"field", "actuator"}))
 def test_controls_that_only_just_pass_or_fail_keep_their_verdicts(kind):
     control = SCALAR_KINDS[kind](fd.UnitIntervalMesh(8))
     passing, failing = comparisons(control, list(SCALAR_KINDS).index(kind), pairs=1)
@@ -62,6 +59,7 @@ def test_a_large_mesh_takes_two_grids_and_agrees_with_a_sine_series(tmp_path_fac
 @pytest.mark.parametrize(
     "region", [fdctrl.Box((0.2, 0.6)), fdctrl.Boundary(1)], ids=["field", "wall"]
 )
+@pytest.mark.slow
 def test_quadratics_may_take_the_steps_for_a_control_of_a_higher_degree(region):
     problem = rod(10, equation=fdctrl.Heat(0.2), region=region, dirichlet=2)
     for each in comparisons(solve(problem, degree=4, layers=15), seed=2, pairs=1):

@@ -68,7 +68,7 @@ def test_carleman_weights_on_a_domain_that_is_not_convex():
     assert_converges(solution(12), solution(24), 1e-3, gain=2)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_target_with_a_source_and_coefficients_that_vary():
     mesh = fd.UnitIntervalMesh(30)
     t = fd.Constant(0.3)
@@ -109,6 +109,7 @@ def test_a_moving_region():
 @pytest.mark.parametrize(
     "final_time, diffusivity", [(0.01, 10), (0.1, 0.3), (1, 1), (10, 0.1), (100, 0.001)]
 )
+@pytest.mark.slow
 def test_the_defaults_suit_rough_data_at_any_final_time(final_time, diffusivity):
     solution = solve(step_problem(final_time, diffusivity, 40))
     assert fdctrl.verify(solution, steps=2000, tolerance=2e-4).passed
@@ -121,6 +122,7 @@ def test_the_fewest_default_layers_resolve_the_cost(final_time, diffusivity):
     assert solve(problem).cost == pytest.approx(solve(problem, layers=300).cost, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_layers_follow_a_coefficient_that_oscillates_and_jumps():
     t = fd.Constant(0.0)
     equation = fdctrl.Heat(fd.conditional(t < 0.374, 0.1, 0.5), 8 * fd.sin(40 * t))

@@ -60,6 +60,7 @@ def test_a_batch_is_bounded_over_all_ranks(monkeypatch):
     assert len(list(cells.batches())) == 80 / 8
 
 
+@pytest.mark.slow
 def test_a_jump_that_is_given_by_a_function_on_curved_cells():
     """The bent disc is the image of a polygon under a map that keeps y and the area."""
     mesh = curved_disk(2)

@@ -107,6 +107,7 @@ def test_a_control_gains_nothing_on_a_component_that_is_not_controlled():
     assert report.ratio == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_an_equation_of_ones_own_sees_assignments_and_time():
     t = fd.Constant(0.0)
     strength = fd.Constant(1.0)

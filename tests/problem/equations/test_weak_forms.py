@@ -18,7 +18,6 @@ def diffusion(y, w):
     return 0.1 * inner(grad(y), grad(w))
 
 
-@pytest.mark.two_ranks
 def test_a_robin_wall_against_its_exact_mode():
     """With 0.1 y' = −0.3 (y − 2) at x = 1, y = 1.5 x + exp(−0.1 k² t) sin kx, if tan k = −k/3."""
     k = scipy.optimize.brentq(lambda k: np.tan(k) + k / 3, 1.6, 3.1)
@@ -33,7 +32,6 @@ def test_a_robin_wall_against_its_exact_mode():
     assert solve(problem).iterations == 1  # A constant term leaves the equation linear.
 
 
-@pytest.mark.two_ranks
 def test_two_materials_against_their_exact_mode():
     """The mode is sin(k x) on the left and c sin(√3 k (1 − x)) on the right, with equal fluxes."""
     problem = devices.layered_materials(10)

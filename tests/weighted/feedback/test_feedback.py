@@ -27,7 +27,6 @@ def relative_difference(law, open_loop):
     return np.linalg.norm(differences) / np.linalg.norm(sizes)
 
 
-@pytest.mark.two_ranks
 def test_a_law_stabilises_its_unstable_model_and_other_plants(unstable):
     assert unstable.report.refine == 1 and unstable.report.uncontrolled > 1e6
     mesh = unstable.problem.mesh

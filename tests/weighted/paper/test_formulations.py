@@ -79,6 +79,7 @@ def test_data_that_change_in_time(formulation):
     assert fdctrl.verify(solution, steps=300, tolerance=1e-3).passed
 
 
+@pytest.mark.slow
 def test_a_degree_for_each_field():
     case = CASES["heat1d_slow"]
     options = {
@@ -137,6 +138,7 @@ def test_navier_stokes_by_the_papers_fixed_point():
     assert fdctrl.verify(solution, steps=100).passed
 
 
+@pytest.mark.slow
 def test_the_inf_sup_constant_falls_with_the_square_root_of_the_step():
     problem = CASES["heat1d"].problem(20)
     coarse, fine = (inf_sup(problem, layers, formulation="rescaled") for layers in (10, 40))
@@ -190,6 +192,7 @@ def test_what_does_not_suit_is_refused(build, options, message):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_holes_are_refused_and_corners_reported():
     square = fd.UnitSquareMesh(3, 3)
     x = fd.SpatialCoordinate(square) - fd.as_vector([0.5, 0.5])

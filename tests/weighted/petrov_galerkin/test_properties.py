@@ -51,6 +51,7 @@ def probe(solution, shift=(0, 0), scale=1.0):
 
 
 @SEEDS
+@pytest.mark.slow
 def test_the_control_is_linear_in_the_initial_state(seed):
     case = Random(seed)
     other = case.random.standard_normal(3)
@@ -61,6 +62,7 @@ def test_the_control_is_linear_in_the_initial_state(seed):
 
 
 @SEEDS
+@pytest.mark.slow
 def test_shifting_and_renumbering_the_mesh_change_nothing(seed):
     case = Random(seed)
     shift = case.random.uniform(-50, 50, 2)
@@ -72,6 +74,7 @@ def test_shifting_and_renumbering_the_mesh_change_nothing(seed):
 
 
 @SEEDS
+@pytest.mark.slow
 def test_space_scales_with_the_root_of_the_diffusivity(seed):
     case = Random(seed)
     scale = 10 ** case.random.uniform(-3, 3)

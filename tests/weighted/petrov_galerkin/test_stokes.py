@@ -39,7 +39,6 @@ def test_tetrahedra():
     assert finer.ratio < 0.1
 
 
-@pytest.mark.two_ranks
 @pytest.mark.slow
 def test_a_target_with_moving_walls_and_its_pressure():
     """The target is ȳ = (x₂², x₁²) sin t, with the pressure (x₁ − x₂) cos t."""
@@ -88,6 +87,7 @@ def test_the_warning_says_how_much_was_removed():
         cavity(mesh=mesh, initial=swirl(mesh) + gradient)
 
 
+@pytest.mark.slow
 def test_the_control_is_that_of_the_projected_state():
     clean = cavity()
     x, y = fd.SpatialCoordinate(clean.mesh)
@@ -96,6 +96,7 @@ def test_the_control_is_that_of_the_projected_state():
     assert solve(dirty, layers=4).cost == pytest.approx(solve(clean, layers=4).cost)
 
 
+@pytest.mark.slow
 def test_a_flow_given_as_a_function_is_taken_without_a_warning():
     mesh = fd.UnitSquareMesh(6, 6)
     initial = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 2)).interpolate(swirl(mesh))

@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import cavity, plate, rod, solve
+from helpers import cavity, marked, plate, rod, solve
 from independent import sine_series
 
 import fdctrl
@@ -41,12 +41,16 @@ PROBLEMS = {
     "navier-stokes": (lambda: cavity(equation=fdctrl.NavierStokes(0.05)), {}),
     "boussinesq": (lambda: cases.heated_cavity(3), {}),
 }
-MARKS = dict.fromkeys(
-    ("heat", "changing coefficients", "heated wall", "stokes", "driven walls", "allen-cahn"),
-    pytest.mark.two_ranks,
-) | dict.fromkeys(
-    ("fixed point", "semilinear, carleman weights", "navier-stokes", "boussinesq"), pytest.mark.slow
+SLOW = (
+    "carleman weights",
+    "driven walls",
+    "allen-cahn",
+    "fixed point",
+    "semilinear, carleman weights",
+    "navier-stokes",
+    "boussinesq",
 )
+TWO_RANKS = "heat", "changing coefficients", "heated wall", "stokes", "driven walls", "allen-cahn"
 
 
 def assert_same(solution, direct):
@@ -58,7 +62,7 @@ def assert_same(solution, direct):
 
 
 @pytest.mark.filterwarnings("ignore:the mesh does not resolve")  # Both solvers use this mesh.
-@pytest.mark.parametrize("case", [pytest.param(c, marks=MARKS.get(c, ())) for c in PROBLEMS])
+@pytest.mark.parametrize("case", marked(PROBLEMS, slow=SLOW, two_ranks=TWO_RANKS))
 def test_it_gives_the_direct_solution(case):
     make, options = PROBLEMS[case]
     problem = make()
@@ -95,6 +99,7 @@ def test_the_error_estimate_is_near_the_true_error_for_a_flux_control():
         assert error / 2 < estimate <= tolerance
 
 
+@pytest.mark.slow
 def test_a_nonlinear_solve_never_extrudes_the_mesh(monkeypatch):
     monkeypatch.setattr(fd, "ExtrudedMesh", None)
     solution = solve(cases.allen_cahn(20), solver_parameters="subspace", stop=0.85)
@@ -120,6 +125,7 @@ def test_a_new_initial_state_reuses_the_basis_and_the_factors(monkeypatch):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_rank_without_cells_and_a_start_at_rest():
     options = {"degree": 4, **EARLY}
     problem = rod(1, region=fdctrl.Box((0, 1)))

@@ -5,7 +5,7 @@ import dataclasses
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import cavity, rod
+from helpers import cavity, marked, rod
 from independent import TimeLoop, heat, sine_series
 
 import fdctrl
@@ -51,20 +51,12 @@ PROBLEMS = {
     "driven walls": (lambda: cases.driven_walls(8), 1e-2),
     "boussinesq": (lambda: cases.heated_cavity(6), 1e-2),
 }
-MARKS = dict.fromkeys(("heat", "stokes", "allen-cahn"), pytest.mark.two_ranks) | dict.fromkeys(
-    (
-        "navier-stokes",
-        "driven walls",
-        "boussinesq",
-        "blow-up",
-        "moving region",
-        "interrupted region",
-    ),
-    pytest.mark.slow,
+QUICK = "heat", "stokes", "heated wall"
+
+
+@pytest.mark.parametrize(
+    "case", marked(PROBLEMS, slow=PROBLEMS.keys() - QUICK, two_ranks=["heat", "stokes"])
 )
-
-
-@pytest.mark.parametrize("case", [pytest.param(c, marks=MARKS.get(c, ())) for c in PROBLEMS])
 def test_it_passes(case):
     make, tolerance = PROBLEMS[case]
     problem = make()
@@ -112,6 +104,7 @@ def test_a_poor_first_plan_is_mended_where_it_is_at_fault(flaw, monkeypatch):
     assert_verified(solution, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_unstable_equation_must_also_end_nearer_than_it_began():
     solution = fdctrl.find_control(rod(40, equation=fdctrl.Heat(0.3, -8)), tolerance=1e-3)
     assert solution.report.uncontrolled > 100 * solution.report.uncontrolled_curve[0]
@@ -133,7 +126,7 @@ def in_units(kind, length, time):
     return rod(mesh=mesh, region=region, final_time=time, **data)
 
 
-@pytest.mark.parametrize("kind", ["heat", "wall", "flow"])
+@pytest.mark.parametrize("kind", marked(["heat", "wall", "flow"], slow=["flow"]))
 def test_the_result_is_the_same_in_any_units(kind):
     def figures(length, time):
         solution = fdctrl.find_control(in_units(kind, length, time), tolerance=1e-2)

@@ -11,7 +11,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, cavity, curved_disk, rod, solve
+from helpers import ROOT, cavity, curved_disk, marked, rod, solve
 
 import fdctrl
 from fdctrl.numerics.support.parallel import on_root
@@ -64,13 +64,11 @@ SOLUTIONS = {
     ),
 }
 
-MARKS = {
-    **dict.fromkeys(("curved", "boundary", "periodic"), pytest.mark.two_ranks),
-    **dict.fromkeys(("semilinear", "quadrilaterals"), pytest.mark.slow),
-}
+SLOW = "curved", "periodic", "flow", "system", "paper", "semilinear", "quadrilaterals"
+TWO_RANKS = "curved", "boundary", "periodic"
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=MARKS.get(n, ())) for n in SOLUTIONS])
+@pytest.mark.parametrize("name", marked(SOLUTIONS, slow=SLOW, two_ranks=TWO_RANKS))
 def test_saving_loading_and_saving_again_lose_nothing(name, shared_path):
     solution = SOLUTIONS[name]()
     path = shared_path / "résultat 1.h5"
@@ -84,6 +82,7 @@ def test_saving_loading_and_saving_again_lose_nothing(name, shared_path):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_another_number_of_ranks(shared_path):
     solution = solve(cavity(), layers=8)
     expected = figures(solution)
@@ -203,6 +202,7 @@ def test_a_controller_of_format_5_opens():
     assert fdctrl.verify(controller, within=2).with_noise == pytest.approx(0.9, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
     path = tmp_path / "old.h5"
     solve(rod()).save(path)
