@@ -29,6 +29,7 @@ from fdctrl import (
     minimum_norm_control,
 )
 from fdctrl.bounded import gauss_newton
+from fdctrl.bounded.search import BoundedSearch
 from fdctrl.dynamics import memory
 from fdctrl.numerics.support.errors import Cause
 from fdctrl.weighted.search import discretisation
@@ -304,6 +305,14 @@ class TestBoundedControl:
         message = "bounds seem wide enough, but the mesh does not resolve.*Refine it"
         refusal("resolution", message, find_control, on(2), tolerance=1e-6)
         assert passes(find_control, on(20), tolerance=1e-6)
+
+    @slow
+    def test_the_mesh_is_too_coarse_for_an_unstable_equation(self, monkeypatch):
+        monkeypatch.setitem(BoundedSearch.highest_degrees, 1, 2)
+        problem = rod(10, equation=Heat(0.1, -8), bounds=(-1e3, 1e3))
+        message = "mesh does not resolve.*also unstable.*A feedback law corrects"
+        refusal("resolution", message, find_control, problem, tolerance=1e-2)
+        assert passes(find_feedback, problem, tolerance=1e-2)
 
     @slow
     def test_the_state_blows_up_under_every_control(self):

@@ -97,13 +97,14 @@ class Search(ABC, Generic[_Found]):
         self.start = self.free.start
         end = self.free.denominator
         self.change = end / self.start if self.start and 0 < end < math.inf else 1.0
-        reference = requirement.reference(self.start, self.change * self.start)
+        distances = self.start, self.change * self.start
+        reference = requirement.reference(*distances)
         self.tolerance = requirement.tolerance or TIGHT
         if requirement.within and reference:
-            norm = requirement.allowed_norm(self.start, end, coarsest.system.volume)
+            norm = requirement.norm_of_within(coarsest.system.volume)
             self.tolerance = min(norm / _PEAK_OVER_MEAN / reference, _LOOSEST_TOLERANCE)
-        self.allowed = self.tolerance * reference
-        self.limit = requirement.allowed(self.start, reference)
+        self.allowed = Requirement(self.tolerance).allowed(*distances)
+        self.limit = requirement.allowed(*distances)
 
     def find(self) -> _Found:
         """Return the best control that passes its replay, or raise `ToleranceError`."""

@@ -16,6 +16,7 @@ def solve(n):
     return CASE.solve(n, layers=n)
 
 
+@pytest.mark.slow
 def test_mesh_sizes_and_cell_counts_give_the_same_rate():
     reference = {"cost": CASE.reference.cost}
     by_count = fdctrl.convergence_study(solve, (10, 20, 40), reference=reference)

@@ -26,6 +26,7 @@ def test_nafems_t3():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_probes_read_points_means_and_the_pressure(shared_path):
     mesh = fd.UnitSquareMesh(4, 4)
     x, y = fd.SpatialCoordinate(mesh)

@@ -52,6 +52,7 @@ def test_the_replay_imposes_dirichlet_data():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_flows_boundary_control_lies_on_its_part_and_has_no_net_flux():
     solution = solve(cases.driven_walls(5))
     mesh = solution.problem.mesh

@@ -44,6 +44,7 @@ def test_the_heated_cavity_of_de_vahl_davis():
     assert nusselt_number(1e4, cells=10) == pytest.approx(2.243, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_the_cost_converges_at_fourth_order():
     assert convergence.together().rates["cost"] >= 3.5
 

@@ -75,8 +75,8 @@ def assert_confirmed(result, form, options, tolerance, steps=50):
     [
         pytest.param(field, 1e-3, marks=two_ranks),
         (actuators, 1e-3),
-        (flux, 1e-3),
-        (wall_values, 1e-2),
+        pytest.param(flux, 1e-3, marks=slow),
+        pytest.param(wall_values, 1e-2, marks=slow),
         pytest.param(semilinear, 1e-3, marks=slow),
         pytest.param(stokes, 1e-2, marks=[slow, two_ranks]),
         pytest.param(convection, 1e-2, marks=slow),
@@ -96,6 +96,7 @@ def test_a_time_loop_confirms_the_control(case, tolerance):
         pytest.param(stokes, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_a_time_loop_confirms_the_law(case):
     problem, form, options = case()
     assert_confirmed(fdctrl.find_feedback(problem, tolerance=1e-2), form, options, 1e-2, steps=100)
@@ -124,6 +125,7 @@ def test_the_grown_basis_gives_the_direct_solution(case):
 
 
 @pytest.mark.parametrize("case", [field, stokes])
+@pytest.mark.slow
 def test_these_meshes_are_large_enough_for_the_basis_to_grow(case):
     problem, *_ = case()
     with pytest.raises(fd.ConvergenceError, match="after 1 enlargements"):
@@ -131,6 +133,7 @@ def test_these_meshes_are_large_enough_for_the_basis_to_grow(case):
 
 
 @two_ranks
+@pytest.mark.slow
 def test_the_baseline_finds_the_optimum_of_a_sine_series():
     """There are 2,401 free unknowns. The baseline promises a cost within 1% of the least."""
     mesh = fd.UnitSquareMesh(25, 25)

@@ -81,6 +81,7 @@ def test_a_law_and_the_baseline_include_the_holding_control():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_set_point_is_the_nearest_state_where_it_is_measured():
     mesh = fd.UnitIntervalMesh(20)
     (x,) = fd.SpatialCoordinate(mesh)

@@ -33,6 +33,7 @@ def test_a_long_run_keeps_checkpoints_and_gives_the_same_states(monkeypatch):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_flow_has_its_pressure_and_is_drawn_and_exported(shared_path):
     mesh = fd.UnitSquareMesh(6, 6)
     x, y = fd.SpatialCoordinate(mesh)

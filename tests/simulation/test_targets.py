@@ -55,6 +55,7 @@ def driven_rod(equation, **changes):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_trajectory_is_the_uncontrolled_run_and_follows_its_data():
     problem, size = driven_rod(fdctrl.Heat(0.1))
     (x,) = fd.SpatialCoordinate(problem.mesh)

@@ -16,6 +16,7 @@ def drift(problem, steps, refine=0):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_poiseuille_flow_is_kept_to_round_off():
     problem = poiseuille(3, "corrected", viscosity=0.05)
     problem.initial = problem.target

@@ -116,6 +116,7 @@ def test_the_defaults_suit_rough_data_at_any_final_time(final_time, diffusivity)
 
 
 @pytest.mark.parametrize("final_time, diffusivity", [(0.01, 10), (1, 0.05), (10, 0.1), (100, 1)])
+@pytest.mark.slow
 def test_the_fewest_default_layers_resolve_the_cost(final_time, diffusivity):
     """An interval of 15 cells gets no extra layers, so it stands for meshes in 2D and 3D."""
     problem = step_problem(final_time, diffusivity, 15)

@@ -31,6 +31,7 @@ def test_the_ratio_falls_under_refinement(build, cells, tolerance):
     assert fine.uncontrolled > 0.01 * fine.uncontrolled_curve[0]
 
 
+@pytest.mark.slow
 def test_fewer_components_cost_more():
     both, first = (
         solve(rod(equation=cases.TwoSpecies(), initial=(1, 1), controlled=c)) for c in (None, 0)

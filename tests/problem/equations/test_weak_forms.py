@@ -32,6 +32,7 @@ def test_a_robin_wall_against_its_exact_mode():
     assert solve(problem).iterations == 1  # A constant term leaves the equation linear.
 
 
+@pytest.mark.slow
 def test_two_materials_against_their_exact_mode():
     """The mode is sin(k x) on the left and c sin(√3 k (1 − x)) on the right, with equal fluxes."""
     problem = devices.layered_materials(10)
@@ -130,6 +131,7 @@ def test_a_traction_stills_a_flow():
     assert not fdctrl.verify(Given(problem, lambda t: solution.control(t / 2)), steps=50).passed
 
 
+@pytest.mark.slow
 def test_markers_are_taken_by_name():
     mesh = fdctrl.read_mesh(ROOT / "examples" / "cylinder.msh")
     equation = WeakForm(lambda y, w: diffusion(y, w) * dx - w * dx("wake") - 2 * w * ds("inlet"))

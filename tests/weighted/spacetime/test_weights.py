@@ -27,6 +27,7 @@ def profile_of(problem, **options):
         (lambda: curved_disk(2), (0.5, 0.25)),
     ],
 )
+@pytest.mark.slow
 def test_the_carleman_profile_vanishes_on_the_boundary_and_peaks_in_the_region(build, centre):
     mesh = build()
     x, _ = fd.SpatialCoordinate(mesh)
