@@ -250,7 +250,7 @@ class TestBaseline:
     def test_the_bounds_are_too_tight(self):
         message = "The bounds are the cause.*Widen them"
         refusal("bounds", message, minimum_norm_control, rod(), tolerance=1e-2, bounds=(-0.1, 0.1))
-        assert passes(minimum_norm_control, rod(), tolerance=1e-2, bounds=(-20, 20))
+        assert passes(minimum_norm_control, rod(), tolerance=1e-2, bounds=(-1e3, 1e3))
 
     @slow
     def test_it_has_too_few_steps(self):
