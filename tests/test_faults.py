@@ -270,6 +270,7 @@ def test_every_failure_can_be_pickled():
         assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))
 
 
+@pytest.mark.slow
 def test_options_for_mumps_reach_the_subspace_solver():
     options = {"preset": "subspace", "mat_mumps_icntl_14": 77}
     solver = fdctrl.ControlSolver(cavity(), stop=0.7, solver_parameters=options)

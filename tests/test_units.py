@@ -11,13 +11,7 @@ import fdctrl
 
 CORNERS = [(1e-9, 1e14), (1e7, 1e-9), (1e-9, 1e-9), (1e7, 1e14)]
 UNITS = [*CORNERS, *10 ** np.random.default_rng(0).uniform((-9, -9), (7, 14), (2, 2))]
-KINDS = [
-    "heat",
-    "wall",
-    pytest.param("stokes", marks=pytest.mark.slow),
-    pytest.param("semilinear", marks=pytest.mark.slow),
-    pytest.param("navier-stokes", marks=pytest.mark.slow),
-]
+KINDS = ["heat", "wall", "stokes", "semilinear", "navier-stokes"]
 
 
 def problem_in(kind, length, time):
@@ -58,6 +52,7 @@ def figures(method, kind, length, time):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("method", ["subspace", "direct", "baseline"])
+@pytest.mark.slow
 def test_the_control_and_its_replay_are_the_same_in_any_units(method, kind):
     for units in UNITS:
         assert figures(method, kind, *units) == pytest.approx(

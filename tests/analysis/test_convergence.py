@@ -28,6 +28,7 @@ def test_mesh_sizes_and_cell_counts_give_the_same_rate():
     assert by_count.rates["cost"] == pytest.approx(4, abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_table_the_file_and_the_plot_keep_names_as_text(tmp_path):
     name = '=1+1, "n" | $\\bad{$'
     study = fdctrl.convergence_study(

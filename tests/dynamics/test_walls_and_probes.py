@@ -145,6 +145,7 @@ def test_a_patch_may_lie_within_a_listed_wall(flux):
     assert fd.errornorm(listed.final, default.final) < 1e-12
 
 
+@pytest.mark.slow
 def test_bad_actuators_are_refused():
     mesh = fd.UnitSquareMesh(4, 4)
     x = fd.SpatialCoordinate(mesh)[0]

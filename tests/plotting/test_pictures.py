@@ -62,6 +62,7 @@ def test_a_report_that_overflows_is_still_json():
     )
 
 
+@pytest.mark.slow
 def test_a_snapshot_of_a_flow_has_its_speed_its_arrows_and_the_region(flow, axes):
     tolerance = flow.problem.mesh.tolerance
     assert fdctrl.plot_snapshot(flow, 0.0, axes=axes) is axes

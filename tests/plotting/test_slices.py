@@ -53,6 +53,7 @@ def cube():
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("unit, origin", [(1e-6, 0), (1e3, 6e6)])
+@pytest.mark.slow
 def test_slices_of_a_block_with_a_hole_in_any_units(unit, origin):
     mesh = fdctrl.read_mesh(ROOT / "verification/cases/data/block.msh")
     mesh.coordinates.dat.data[:] = origin + unit * mesh.coordinates.dat.data_ro

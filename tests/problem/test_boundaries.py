@@ -18,6 +18,7 @@ from verification.cases import extensions as cases
         (lambda: fd.PeriodicUnitIntervalMesh(20), None, 2 * np.pi),
     ],
 )
+@pytest.mark.slow
 def test_a_cosine_decays_at_its_own_rate_and_is_controlled(mesh, dirichlet, wavenumber):
     problem = rod(mesh=mesh(), initial=lambda x: fd.cos(wavenumber * x), dirichlet=dirichlet)
     report = fdctrl.verify(solve(problem), steps=500, tolerance=1e-3)

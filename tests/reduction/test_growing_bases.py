@@ -114,6 +114,7 @@ def test_a_time_loop_confirms_the_law(case):
         pytest.param(convection, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_the_grown_basis_gives_the_direct_solution(case):
     """A control that reaches the target need not be the one of least cost."""
     problem, *_ = case()

@@ -20,6 +20,7 @@ def with_a_hidden_mode(rate, mesh):
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_mode_that_grows_only_on_finer_meshes_gets_a_warning():
     problem = with_a_hidden_mode(-0.05, fd.UnitIntervalMesh(3))
     with pytest.warns(UserWarning, match="closed loop is unstable"):

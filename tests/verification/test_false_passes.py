@@ -64,6 +64,7 @@ def layered(mesh, shape):
 
 @pytest.mark.two_ranks
 @pytest.mark.parametrize("shape", ["abs", "square", "product", "hat", "gaussian", "level set"])
+@pytest.mark.slow
 def test_a_thin_layer_is_found(shape):
     mesh = fd.UnitSquareMesh(10, 10)
     with pytest.warns(UserWarning, match=r"not resolve the diffusivity.*near \(0\.[78]"):

@@ -29,6 +29,7 @@ def integral(data, weight, mesh):
     ],
     ids=["intervals", "triangles", "quadrilaterals", "tetrahedra"],
 )
+@pytest.mark.slow
 def test_a_step_along_the_mesh_lines_is_integrated_exactly(make_mesh):
     """One step lies on the cells' edges, and one cuts only the cells at a wall."""
     mesh = make_mesh()

@@ -91,6 +91,7 @@ def test_the_fixed_point_controls_a_semilinear_equation():
 
 
 @pytest.mark.two_ranks
+@pytest.mark.slow
 def test_a_system_that_cannot_be_controlled_never_passes():
     for coupling in 0.0, fd.Constant(0.0):
         with pytest.raises(ValueError, match=r"cannot be controlled.*components \[1\]"):

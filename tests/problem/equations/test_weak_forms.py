@@ -18,6 +18,7 @@ def diffusion(y, w):
     return 0.1 * inner(grad(y), grad(w))
 
 
+@pytest.mark.slow
 def test_a_robin_wall_against_its_exact_mode():
     """With 0.1 y' = −0.3 (y − 2) at x = 1, y = 1.5 x + exp(−0.1 k² t) sin kx, if tan k = −k/3."""
     k = scipy.optimize.brentq(lambda k: np.tan(k) + k / 3, 1.6, 3.1)
