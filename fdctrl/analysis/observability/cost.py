@@ -15,11 +15,11 @@ from fdctrl.analysis.observability.dense import WholeModel
 from fdctrl.analysis.observability.limit import Limit, limit_of, lower_bound
 from fdctrl.analysis.observability.missed_modes import MissedMode, missed_mode
 from fdctrl.analysis.observability.result import ControlCost
-from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.numerics.taping.untaped import untaped
 from fdctrl.problem.balance import balanced
+from fdctrl.problem.checks.steady import what_changes_in_time
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 
@@ -75,7 +75,11 @@ def control_cost(problem: ControlProblem) -> ControlCost:
         4.4
     """
     data = frozen(problem)
-    _check_is_steady(data)
+    if cause := what_changes_in_time(data):
+        raise ValueError(
+            f"control_cost needs a problem that is constant in time, but {cause}. For the cost "
+            "from one initial state, call minimum_norm_control"
+        )
     if data.is_bounded:
         raise ValueError(
             "control_cost cannot keep bounds or state_bounds, since the constant is that of a "
@@ -101,26 +105,6 @@ def control_cost(problem: ControlProblem) -> ControlCost:
         limit, explanation = _from_curve(data, scaled_curve, degrees, missed)
     state = richest.function(worst, "worst_initial")
     return ControlCost(*limit, curve.penalties, curve.costs[-1], state, explanation)
-
-
-def _check_is_steady(problem: FrozenProblem) -> None:
-    """Raise ValueError, with its name, for anything that makes the linearisation change in time."""
-    model = problem.model
-    form = model.operator
-    is_trajectory = problem.computed is not None and not problem.computed.is_steady
-    has_moving_target = is_trajectory or depends_on(problem.target, problem.time)
-    if depends_on(form.tangent(form.y, form.w, form.y), problem.time):
-        cause = "the equation's coefficients depend on time"
-    elif depends_on(problem.place.indicator, problem.time):
-        cause = "the region moves in time"
-    elif has_moving_target and not model.linear:
-        cause = "the nonlinear equation's target is not steady"
-    else:
-        return
-    raise ValueError(
-        f"control_cost needs a problem that is constant in time, but {cause}. For the cost from "
-        "one initial state, call minimum_norm_control"
-    )
 
 
 def _from_curve(
