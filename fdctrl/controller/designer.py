@@ -179,7 +179,7 @@ class Designer:
         if plan is None:
             return None
         amplitudes, readings = plan
-        return tabulated(amplitudes - goal.holding, readings - self._target_readings)
+        return tabulated(amplitudes - goal.holding, readings - self._target_readings, goal)
 
     def controller(self, choice: Choice) -> Controller:
         """Return the controller for a choice, in absolute values instead of deviations."""

@@ -10,12 +10,15 @@ import numpy as np
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.margins import DiskMargins
 from fdctrl.dynamics.program import Compensator, Feedforward, Program
+from fdctrl.numerics.algebra.thinning import straightened
 from fdctrl.reduction.sampled_model import decay_rate_of
 from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import HOLD
 
 _CHECKS = 100  # The state is examined at about this many times in a run.
 _MOST_ROWS = 2000  # A feedforward has at most so many rows, before the one that holds for ever.
+# Thinning a feedforward may cause a relative error of this share of the goal's reduction.
+_THINNING_SHARE = 0.02
 
 
 class Scenario(NamedTuple):
@@ -74,7 +77,7 @@ class Trials:
         for row in amplitudes:
             readings.append(model.C @ state)
             state = model.F @ state + model.H @ row
-        return tabulated(amplitudes, np.array(readings))
+        return tabulated(amplitudes, np.array(readings), self.goal)
 
     @np.errstate(over="ignore", invalid="ignore")
     def run(
@@ -141,11 +144,16 @@ class Trials:
         return outside.max(axis=1)
 
 
-def tabulated(amplitudes: np.ndarray, readings: np.ndarray) -> Feedforward:
-    """Return the feedforward with these values in each period, and zero afterwards."""
+def tabulated(amplitudes: np.ndarray, readings: np.ndarray, goal: Goal) -> Feedforward:
+    """Return the feedforward with nearly these values in each period, and zero afterwards.
+
+    Its tables are linear between a few corners, so that a device need store only those.
+    """
     stride = math.ceil(len(amplitudes) / _MOST_ROWS)
+    accuracy = _THINNING_SHARE * math.exp(-goal.rate * goal.final_time)
 
     def kept(table: np.ndarray) -> np.ndarray:
-        return np.pad(table[::stride], ((0, 1), (0, 0)))
+        rows = np.pad(table[::stride], ((0, 1), (0, 0)))
+        return straightened(rows, accuracy * abs(rows).max(axis=0))
 
     return Feedforward(kept(amplitudes), kept(readings), stride)
