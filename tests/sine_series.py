@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from fdctrl.controller.design.goal import Goal
+from fdctrl.dynamics.linear_law import LinearLaw
 from fdctrl.dynamics.program import Execution, Program
 from fdctrl.reduction.small_model import SmallModel
 
@@ -51,7 +52,7 @@ def goal_for(model, period=0.02, reduction=1e-2, limit=math.inf, noise=0.0, **ot
 
 def program_of(choice, goal):
     probes, heaters = (tuple(map(str, range(len(each)))) for each in (goal.noise, goal.lower))
-    return Program(goal.period, *choice[:2], goal.lower, goal.upper, probes, heaters)
+    return Program(goal.period, LinearLaw(*choice[:2], goal.lower, goal.upper), probes, heaters)
 
 
 def started(program):

@@ -76,19 +76,24 @@ class Controller(Storable):
     @property
     def order(self) -> int:
         """The number of values that its feedback remembers from one step to the next."""
-        return self._program.compensator.order
+        return self._program.law.order
 
-    def step(self, readings: ArrayLike) -> np.ndarray:
+    def step(self, readings: ArrayLike, *, applied: ArrayLike | None = None) -> np.ndarray:
         """Return the amplitudes to hold for the coming period, given the probes' present readings.
 
         The first call is for t = 0. The amplitudes are within the problem's bounds, and include
         the holding control. A step touches no mesh, and under MPI any rank may take it alone.
 
+        Args:
+            readings: one number for each probe.
+            applied: the amplitudes that really acted in the period that has just ended, if they
+                may differ from those that the last step returned, as under manual control.
+
         Raises:
             TypeError, ValueError: unless there is one finite number for each probe. The
                 controller's memory is then left as it was.
         """
-        return self._execution.step(readings)
+        return self._execution.step(readings, applied=applied)
 
     def reset(self) -> None:
         """Start again at t = 0, with an empty memory."""

@@ -17,9 +17,10 @@ from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.design.trials import tabulated
 from fdctrl.controller.design.weights import padded
 from fdctrl.controller.nonlinear_plan import planned_run
+from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe, probe_names
-from fdctrl.dynamics.program import Feedforward, Program
+from fdctrl.dynamics.program import Program
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support import progress
@@ -185,8 +186,7 @@ class Designer:
         """Return the controller for a choice, in absolute values instead of deviations."""
         problem = self._problem
         plan = choice.feedforward
-        program = Program(
-            self._goal.period,
+        law = LinearLaw(
             choice.compensator,
             Feedforward(
                 plan.amplitudes + self._goal.holding,
@@ -194,9 +194,9 @@ class Designer:
                 plan.stride,
             ),
             *amplitude_bounds(problem),
-            tuple(probe_names(self._probes)),
-            tuple(problem.span.labels),
         )
+        names = tuple(probe_names(self._probes)), tuple(problem.span.labels)
+        program = Program(self._goal.period, law, *names)
         return Controller(problem, self._degree, program, self._probes, self._goal.noise.tolist())
 
     def cause(self, order: int | None) -> Failure:

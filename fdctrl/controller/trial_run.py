@@ -38,7 +38,7 @@ def trial_miss(
     march = space.march(step_plan.timeline, step_plan.steps // 2, [start], _ROUGH_SOLVES)
     record = start.new_record()
     measure = space.system.peak if goal.pointwise else space.system.size
-    may_stall = is_unstable and not control.program.feedforward.last_step
+    may_stall = is_unstable and not control.program.law.last_step
     T = goal.final_time
     miss = 0.0
     greatest = 0.0

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.law import Compensator
 
 _LEAST_FACTOR = 1e-300  # It gives a finite rate to a mode that vanishes in one period.
 

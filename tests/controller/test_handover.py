@@ -14,7 +14,8 @@ from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.handover.c_file import c_text
 from fdctrl.controller.handover.json_file import from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
-from fdctrl.dynamics.program import Execution, Feedforward
+from fdctrl.dynamics.linear_law import Feedforward
+from fdctrl.dynamics.program import Execution
 
 NAMES = '*/ "é" \\ ??/ $x\n#include <none>', "=1.5%s"
 
@@ -25,16 +26,15 @@ def program():
     goal = goal_for(model, limit=20, integral=True)
     found = program_of(DesignSearch(model, goal).best(5), goal)
     tables = np.random.default_rng(1)
-    return replace(
-        found,
+    law = replace(
+        found.law,
         feedforward=Feedforward(
             tables.normal(size=(9, 2)), tables.normal(size=(9, 2)) / 10, stride=7
         ),
         lower=np.array([-np.inf, -3.0]),
         upper=np.array([2.0, np.inf]),
-        probe_names=NAMES,
-        actuator_names=("a.b", "a_b"),
     )
+    return replace(found, law=law, probe_names=NAMES, actuator_names=("a.b", "a_b"))
 
 
 READINGS = np.random.default_rng(2).normal(size=(200, 2))
@@ -105,7 +105,8 @@ def test_c_reproduces_a_run_that_saturates_and_keeps_the_names(program, tmp_path
 def test_the_state_space_is_the_program_without_its_feedforward_and_bounds(program):
     idle = Feedforward(np.zeros((1, 2)), np.zeros((1, 2)))
     free = np.full(2, np.inf)
-    expected = stepped(replace(program, feedforward=idle, lower=-free, upper=free))
+    law = replace(program.law, feedforward=idle, lower=-free, upper=free)
+    expected = stepped(replace(program, law=law))
     system = state_space(program)
     assert np.allclose(control.forced_response(system, U=READINGS.T).outputs.T, expected)
     assert system.dt == program.period and system.input_labels[0] == NAMES[0]

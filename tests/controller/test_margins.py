@@ -11,7 +11,7 @@ from sine_series import goal_for, small_rod
 from fdctrl.controller.design.margins import DiskMargins
 from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.design.weights import Level
-from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.law import Compensator
 from fdctrl.reduction.small_model import SmallModel
 
 PERIOD = 0.02

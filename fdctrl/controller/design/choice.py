@@ -3,7 +3,8 @@
 import math
 from typing import NamedTuple
 
-from fdctrl.dynamics.program import Compensator, Feedforward
+from fdctrl.dynamics.law import Compensator
+from fdctrl.dynamics.linear_law import Feedforward
 
 _LEAST_MARGIN = 0.5  # A loop with a smaller disk margin is *thin*, and gets a warning.
 # These limits on the miss and on the disk margin leave room for the errors of the model.

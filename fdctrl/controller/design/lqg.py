@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.law import Compensator
 from fdctrl.reduction.sampled_model import SampledModel
 
 # A stable loop has a spectral radius below this. It is less than 1, because a neutral mode that no

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.law import Compensator
 from fdctrl.reduction.sampled_model import SampledModel
 
 _POINTS_PER_DECADE = 24

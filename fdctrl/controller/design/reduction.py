@@ -7,7 +7,7 @@ clipped corrections.
 import numpy as np
 
 from fdctrl.controller.design.lqg import Observer, gramian
-from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.law import Compensator
 from fdctrl.reduction.small_model import square_root
 
 # A state is dropped at once if its Hankel singular value is below this share of the greatest.

@@ -14,7 +14,8 @@ from fdctrl.controller.design.selection import Selection
 from fdctrl.controller.design.starts import other_starts
 from fdctrl.controller.design.trials import Trials
 from fdctrl.controller.design.weights import Design, Family
-from fdctrl.dynamics.program import Compensator, Feedforward
+from fdctrl.dynamics.law import Compensator
+from fdctrl.dynamics.linear_law import Feedforward
 from fdctrl.reduction.small_model import SmallModel
 
 # If the nearest design has a greater miss than this, no similar design is expected to pass.

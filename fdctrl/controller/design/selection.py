@@ -8,7 +8,8 @@ import numpy as np
 
 from fdctrl.controller.design.choice import Choice, Rank
 from fdctrl.controller.design.trials import Scenario, Trials
-from fdctrl.dynamics.program import Compensator, Feedforward
+from fdctrl.dynamics.law import Compensator
+from fdctrl.dynamics.linear_law import Feedforward
 
 # A loop is *sluggish* unless it meets both of the following demands.
 # Each of its modes decays at this share of the needed rate or faster.

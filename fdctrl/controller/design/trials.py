@@ -9,7 +9,8 @@ import numpy as np
 
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.margins import DiskMargins
-from fdctrl.dynamics.program import Compensator, Feedforward, Program
+from fdctrl.dynamics.law import Compensator
+from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
 from fdctrl.numerics.algebra.thinning import straightened
 from fdctrl.reduction.sampled_model import decay_rate_of
 from fdctrl.reduction.small_model import SmallModel
@@ -95,7 +96,7 @@ class Trials:
         starts, strengths = np.transpose(scenarios)[..., np.newaxis]
         shape = len(compensators), len(scenarios)
         batch = Compensator.stacked(compensators)
-        program = Program(goal.period, batch, feedforward, goal.lower, goal.upper)
+        law = LinearLaw(batch, feedforward, goal.lower, goal.upper)
         memory = np.zeros((*shape, batch.order))
         # The states of all runs are the rows of one matrix, so that one product advances them.
         states = np.tile(starts * model.start, (len(compensators), 1))
@@ -107,7 +108,7 @@ class Trials:
         stride = max(self._steps // _CHECKS, 1)
         for step, noise in enumerate(self._noise):
             readings = (states @ model.C.T + noise).reshape(*shape, -1)
-            amplitudes, _, memory = program.respond(step, memory, readings)
+            amplitudes, _, memory = law.respond(step, memory, readings)
             squares += amplitudes**2
             acting = (strengths * amplitudes + holding_errors).reshape(len(states), -1)
             if step == arrival:

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from fdctrl.controller.design.lqg import Observer, regulator_gain
 from fdctrl.controller.design.reduction import Balanced
-from fdctrl.dynamics.program import Compensator
+from fdctrl.dynamics.law import Compensator
 from fdctrl.reduction.sampled_model import SampledModel
 
 

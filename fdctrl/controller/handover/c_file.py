@@ -3,9 +3,11 @@
 import re
 import string
 import textwrap
+from typing import cast
 
 import numpy as np
 
+from fdctrl.dynamics.linear_law import LinearLaw
 from fdctrl.dynamics.program import Program
 
 # These bytes may stand in a C string as they are. They include no quote, backslash or comment
@@ -124,11 +126,12 @@ def c_text(program: Program, prefix: str) -> str:
         raise ValueError(
             f"prefix must be a letter followed by letters, digits and underscores, not {prefix!r}"
         )
-    feedforward = program.feedforward
+    law = cast(LinearLaw, program.law)
+    feedforward = law.feedforward
     arrays = {
-        "lower": program.lower,
-        "upper": program.upper,
-        **program.compensator.matrices,
+        "lower": law.lower,
+        "upper": law.upper,
+        **law.compensator.matrices,
         "amplitudes": feedforward.amplitudes,
         "readings": feedforward.readings,
     }
@@ -137,7 +140,7 @@ def c_text(program: Program, prefix: str) -> str:
         prefix=prefix,
         probes=len(program.probe_names),
         actuators=len(program.actuator_names),
-        order=program.compensator.order,
+        order=law.compensator.order,
         rows=len(feedforward.amplitudes),
         stride=feedforward.stride,
         period=repr(float(program.period)),

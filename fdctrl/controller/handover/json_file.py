@@ -2,26 +2,30 @@
 
 import json
 import math
+from typing import cast
 
 import numpy as np
 
-from fdctrl.dynamics.program import Compensator, Feedforward, Program
+from fdctrl.dynamics.law import Compensator
+from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
+from fdctrl.dynamics.program import Program
 
 _VERSION = 1
 
 
 def as_plain_data(program: Program) -> dict:
     """Return the program as lists, numbers and text. A missing bound is None."""
-    feedforward = program.feedforward
+    law = cast(LinearLaw, program.law)
+    feedforward = law.feedforward
     return {
         "format": "fdctrl controller",
         "version": _VERSION,
         "period": program.period,
         "probes": list(program.probe_names),
         "actuators": list(program.actuator_names),
-        "lower": _finite_or_none(program.lower),
-        "upper": _finite_or_none(program.upper),
-        **{name: matrix.tolist() for name, matrix in program.compensator.matrices.items()},
+        "lower": _finite_or_none(law.lower),
+        "upper": _finite_or_none(law.upper),
+        **{name: matrix.tolist() for name, matrix in law.compensator.matrices.items()},
         "schedule": {
             "stride": feedforward.stride,
             "amplitudes": feedforward.amplitudes.tolist(),
@@ -33,15 +37,13 @@ def as_plain_data(program: Program) -> dict:
 def from_plain_data(data: dict) -> Program:
     """Return the program for which `as_plain_data` gave this data."""
     table = data["schedule"]
-    return Program(
-        data["period"],
+    law = LinearLaw(
         Compensator(*(np.array(data[name], dtype=float) for name in "ABWCD")),
         Feedforward(np.array(table["amplitudes"]), np.array(table["readings"]), table["stride"]),
         np.array([-math.inf if bound is None else bound for bound in data["lower"]]),
         np.array([math.inf if bound is None else bound for bound in data["upper"]]),
-        tuple(data["probes"]),
-        tuple(data["actuators"]),
     )
+    return Program(data["period"], law, tuple(data["probes"]), tuple(data["actuators"]))
 
 
 def json_text(program: Program) -> str:

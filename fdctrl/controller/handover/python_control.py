@@ -12,7 +12,7 @@ def state_space(program: Program) -> Any:
     except ImportError as error:
         raise ImportError("state_space needs python-control: run `pip install control`") from error
     return control.ss(
-        *program.compensator.unclipped(),
+        *program.law.linearised().unclipped(),
         dt=program.period,
         inputs=_signal_names(program.probe_names),
         outputs=_signal_names(program.actuator_names),

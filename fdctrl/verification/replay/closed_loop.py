@@ -98,7 +98,7 @@ class _LinearLoop:
     def slowest_rate(self) -> float:
         """The rate of decay of the unclipped loop's slowest mode, which is negative if it grows."""
         comm = self._system.comm
-        loop = self._sampled.closed_by(self._program.compensator)
+        loop = self._sampled.closed_by(self._program.law.linearised())
         factors = on_root(comm, lambda: scipy.linalg.eigvals(loop))
         plant_modes = on_root(comm, lambda: scipy.linalg.eig(self._model.A))
         factors = factors[np.argsort(-abs(factors))]
@@ -137,20 +137,20 @@ class _LinearLoop:
         model = self._sampled
         program = self._program
         problem = self._system.problem
-        first_step = 0 if self._system.linear else program.feedforward.last_step
+        first_step = 0 if self._system.linear else program.law.last_step
         arrival = math.floor(problem.final_time / program.period + MARGIN)
         steps = math.ceil(requirement.hold * problem.final_time / program.period - MARGIN)
         noise = np.outer(np.arange(1 + _NOISY_RUNS) > 0, requirement.noise)
         random = np.random.default_rng(1)  # The design was chosen with another seed.
         states = np.tile(model.start, (len(noise), 1))
-        memory = np.zeros((len(noise), program.compensator.order))
-        target_readings = program.feedforward.readings[-1]
+        memory = np.zeros((len(noise), program.law.order))
+        target_readings = program.law.target_readings
         history = []
         for step in range(steps):
             readings = (
                 target_readings + states @ model.C.T + noise * random.normal(size=noise.shape)
             )
-            action = program.respond(first_step + step, memory, readings)
+            action = program.law.respond(first_step + step, memory, readings)
             memory = action.memory
             amplitudes = action.amplitudes - self._holding
             states = states @ model.F.T + amplitudes @ model.H.T
