@@ -78,6 +78,14 @@ class Controller(Storable):
         """The number of values that its feedback remembers from one step to the next."""
         return self._program.law.order
 
+    @property
+    def fault(self) -> str | None:
+        """None, or a sentence that says which probe has failed, when, and why.
+
+        From that step until `reset`, a controller with `safe` amplitudes returns only those.
+        """
+        return self._execution.fault
+
     def step(self, readings: ArrayLike, *, applied: ArrayLike | None = None) -> np.ndarray:
         """Return the amplitudes to hold for the coming period, given the probes' present readings.
 
@@ -90,13 +98,14 @@ class Controller(Storable):
                 may differ from those that the last step returned, as under manual control.
 
         Raises:
-            TypeError, ValueError: unless there is one finite number for each probe. The
+            TypeError, ValueError: unless there is one number for each probe. Without `safe`
+                amplitudes, each must also be finite, and in its probe's `valid` range. The
                 controller's memory is then left as it was.
         """
         return self._execution.step(readings, applied=applied)
 
     def reset(self) -> None:
-        """Start again at t = 0, with an empty memory."""
+        """Start again at t = 0, with an empty memory and no fault."""
         self._execution = Execution(self._program)
 
     @cached_property

@@ -7,16 +7,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fdctrl.dynamics.law import Law, SetPointAhead
+from fdctrl.dynamics.monitor import Inspection, Monitor
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """All that a device needs to run a controller: its law, and what every law has around it."""
+    """All that a device needs to run a controller: its law, and what every law has around it.
+
+    Attributes:
+        valid: a row with the least and the greatest valid reading of each probe, if any has them.
+        monitor: the watch for failed probes, if there are safe amplitudes to switch to.
+    """
 
     period: float
     law: Law
     probe_names: tuple[str, ...]
     actuator_names: tuple[str, ...]
+    valid: np.ndarray | None = None
+    monitor: Monitor | None = None
 
 
 class Execution:
@@ -24,16 +32,19 @@ class Execution:
 
     Attributes:
         memory: the law's memory, or None before the first step.
-        fault: a sentence that names the probe that has failed, or None.
+        fault: a sentence that names the probe that has failed, or None. With a monitor it lasts.
+            Without one, it tells of an invalid reading only until a step succeeds.
     """
 
     def __init__(self, program: Program) -> None:
         self._program = program
         self._step = 0
-        self._returned = np.empty(0)
+        self._returned = np.zeros_like(program.law.lower)
+        self._watched = program.monitor.first_memory() if program.monitor else None
         self.memory: Any = None
         self.fault: str | None = None
 
+    @np.errstate(over="ignore", invalid="ignore")
     def step(
         self,
         readings: ArrayLike,
@@ -41,42 +52,99 @@ class Execution:
         *,
         applied: ArrayLike | None = None,
     ) -> np.ndarray:
-        """Return the amplitudes for the coming period. A step that fails changes nothing.
+        """Return the amplitudes for the coming period. A step that raises changes no memory.
 
         `applied` has the amplitudes of the period that has just ended, if they were not the law's.
         """
-        with np.errstate(over="ignore", invalid="ignore"):
-            values = self._checked_readings(readings)
-            acted = None if applied is None else self._checked_amplitudes(applied)
-            memory = self._present_memory(values, acted)
-            action = self._program.law.respond(self._step, memory, values, set_point)
-        if not (_is_finite(action.wanted) and _is_finite(action.memory)):
+        values = self._numbers("readings", readings, "probe", len(self._program.probe_names))
+        acted = None if applied is None else self._checked_amplitudes(applied)
+        if self._program.monitor:
+            return self._watched_step(self._program.monitor, values, set_point, acted)
+        self._refuse_bad_readings(values)
+        if not self._advance(values, set_point, acted):
             raise ValueError(
                 f"the readings {readings!r} are so large that the controller overflows"
             )
+        self.fault = None
+        return self._returned.astype(float)
+
+    def _watched_step(
+        self,
+        monitor: Monitor,
+        readings: np.ndarray,
+        set_point: SetPointAhead,
+        applied: np.ndarray | None,
+    ) -> np.ndarray:
+        """Return the law's amplitudes, or the safe ones from the first fault on."""
+        self.fault = self.fault or self._invalid_reading(readings)
+        if not self.fault:
+            assert self._watched is not None
+            acted = self._returned if applied is None else applied
+            found = monitor.inspect(self._watched, readings, acted)
+            self.fault = self._lasting_suspicion(monitor, found, readings)
+            if not self.fault and not self._advance(found.readings, set_point, applied):
+                probe = int(np.argmax(abs(found.readings)))
+                self.fault = self._sentence(probe, readings, "which overflows the controller")
+            self._watched = found.memory
+        return (monitor.safe if self.fault else self._returned).astype(float)
+
+    def _advance(
+        self, readings: np.ndarray, set_point: SetPointAhead, applied: np.ndarray | None
+    ) -> bool:
+        """Take the law's step and return True, or change nothing if it overflows."""
+        law = self._program.law
+        memory = self.memory
+        if memory is None:
+            memory = law.first_memory(readings, applied)
+        elif applied is not None:
+            memory = law.told(memory, self._returned, applied)
+        action = law.respond(self._step, memory, readings, set_point)
+        if not (_is_finite(action.wanted) and _is_finite(action.memory)):
+            return False
         self.memory = action.memory
         self._returned = action.amplitudes
         self._step += 1
-        return action.amplitudes.astype(float)
+        return True
 
-    def _present_memory(self, readings: np.ndarray, applied: np.ndarray | None) -> Any:
-        law = self._program.law
-        if self.memory is None:
-            return law.first_memory(readings, applied)
-        if applied is None:
-            return self.memory
-        return law.told(self.memory, self._returned, applied)
+    def _invalid_reading(self, readings: np.ndarray) -> str | None:
+        """Return the fault, if a finite reading is outside its valid range."""
+        if self._program.valid is None:
+            return None
+        least, greatest = self._program.valid.T
+        are_outside = np.isfinite(readings) & ((readings < least) | (readings > greatest))
+        if not are_outside.any():
+            return None
+        probe = int(are_outside.argmax())
+        reason = f"which is outside its valid range from {least[probe]:g} to {greatest[probe]:g}"
+        return self._sentence(probe, readings, reason)
 
-    def _checked_readings(self, readings: ArrayLike) -> np.ndarray:
-        names = self._program.probe_names
-        values = self._numbers("readings", readings, "probe", len(names))
-        for name, value in zip(names, values, strict=True):
+    def _lasting_suspicion(
+        self, monitor: Monitor, found: Inspection, readings: np.ndarray
+    ) -> str | None:
+        """Return the fault, if some probe has been suspect for too long."""
+        probe = int(found.memory.counts.argmax())
+        if found.memory.counts[probe] < monitor.patience:
+            return None
+        if found.are_frozen[probe]:
+            return self._sentence(probe, readings, "and has not changed although it should have")
+        reason = f"and the model has not explained it for {monitor.patience} steps"
+        return self._sentence(probe, readings, reason)
+
+    def _sentence(self, probe: int, readings: np.ndarray, reason: str) -> str:
+        name = self._program.probe_names[probe]
+        time = self._step * self._program.period
+        return f"At t = {time:.6g} the probe {name!r} reads {readings[probe]:.6g}, {reason}."
+
+    def _refuse_bad_readings(self, readings: np.ndarray) -> None:
+        remedy = "The controller's state is unchanged, so call `step` again with a valid reading"
+        for name, value in zip(self._program.probe_names, readings, strict=True):
             if not np.isfinite(value):
                 raise ValueError(
-                    f"the reading of the probe {name!r} is {value}, which is not finite. The "
-                    "controller's state is unchanged, so call `step` again with a valid reading"
+                    f"the reading of the probe {name!r} is {value}, which is not finite. {remedy}"
                 )
-        return values
+        if fault := self._invalid_reading(readings):
+            self.fault = fault
+            raise ValueError(f"{fault} {remedy}, or design the controller with `safe` amplitudes")
 
     def _checked_amplitudes(self, applied: ArrayLike) -> np.ndarray:
         values = self._numbers("applied", applied, "actuator", len(self._program.actuator_names))
