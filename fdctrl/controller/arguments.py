@@ -1,10 +1,12 @@
-"""Checks on the arguments that `find_controller` and `estimate_state` share."""
+"""Checks on the arguments that the searches for controllers and the estimates share."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
 
 from fdctrl.numerics.support.arguments import finite_number
+from fdctrl.problem.frozen import FrozenProblem
 
 
 def checked_noise(noise: object, probes: int) -> np.ndarray:
@@ -19,3 +21,20 @@ def checked_noise(noise: object, probes: int) -> np.ndarray:
     if (values < 0).any():
         raise ValueError(f"noise is a standard deviation, and so cannot be {values.min():g}")
     return values
+
+
+def check_actuators(problem: FrozenProblem, caller: str) -> None:
+    """Raise TypeError unless the problem has actuators, which the function `caller` needs."""
+    if not problem.span.shapes:
+        raise TypeError(
+            f"{caller} needs a problem with region=Actuators(...). For a control that is a free "
+            "field, call find_feedback"
+        )
+
+
+def amplitude_bounds(problem: FrozenProblem) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest amplitudes, which are infinite if there are no bounds."""
+    if problem.bounds is not None:
+        return problem.bounds
+    infinite = np.full(len(problem.span.shapes), math.inf)
+    return -infinite, infinite

@@ -1,12 +1,12 @@
 """Takes a problem to its small model, and a design on that model to a `Controller`."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from fdctrl.controller.arguments import amplitude_bounds
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.choice import Choice
@@ -16,29 +16,19 @@ from fdctrl.controller.design.nonlinear import best_on_equation, feedback_candid
 from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.design.trials import tabulated
 from fdctrl.controller.design.weights import padded
+from fdctrl.controller.linearisation import Linearisation
 from fdctrl.controller.nonlinear_plan import planned_run
 from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
-from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe, probe_names
 from fdctrl.dynamics.program import Program
-from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.balance import balanced
 from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import Requirement
 
-# The relative error of the model's response is at most the first of these, and at most the second
-# times the factor by which the distance must fall.
-_LARGEST_MODEL_ERROR = 3e-3
-_MODEL_ERROR_SHARE = 0.1
-# The model is accurate up to the sampling rate, clipped to these multiples of the needed rate.
-_FASTEST_RATES = 30.0, 1000.0
-_MOST_NODES = 2000  # Pointwise demands are checked at about this many nodes during the design.
 _LEAST_GROWTH = 0.1  # A target counts as unstable if some mode grows by this share until T.
 _LONG_PERIOD = 0.7  # A period is too long if its product with a slow mode's |λ| is above this.
 # If a mode grows by more than e to this power in one period, the Riccati equations drown in
@@ -75,34 +65,23 @@ class Designer:
         self._requirement = requirement
         self._comm = problem.mesh.comm
         weighed = balanced(problem)
-        projection = self._projection_of(weighed, goal)
-        system = projection.system
-        target = system.states.padded(problem.target_in(degree, 0.0))
-        self._target_readings = dots(self._comm, projection.readers, target)
-        self.model, self._goal = _with_nodes(projection, goal, target)
+        linearised = Linearisation(weighed, degree, probes, rate=goal.rate, period=goal.period)
+        projection = linearised.projection
+        self._target_readings = linearised.target_readings
+        self.model, self._goal = _with_nodes(linearised, goal)
         self.hidden = HiddenModes(projection, goal)
         if self.hidden:
             # A component that the start moves far more than the actuators may only seem hidden.
             driven = balanced(problem, with_start=False)
             if driven.model.scaling != weighed.model.scaling:
-                self.hidden = HiddenModes(self._projection_of(driven, goal), goal)
+                other = Linearisation(driven, degree, probes, rate=goal.rate, period=goal.period)
+                self.hidden = HiddenModes(other.projection, goal)
         if self.hidden.reached.missed:
             # Only the basis with the slow modes tells the unreached ones from the others.
-            model, self._goal = _with_nodes(projection, goal, target)
+            model, self._goal = _with_nodes(linearised, goal)
             self.model = on_root(self._comm, lambda: self.hidden.without_unreached(model))
         self._eigenvalues = on_root(self._comm, lambda: self.model.eigenvalues)
         self.is_unstable = bool(self._eigenvalues.real.min() * goal.final_time < -_LEAST_GROWTH)
-
-    def _projection_of(self, problem: FrozenProblem, goal: Goal) -> KrylovProjection:
-        """Return the problem's projection onto a basis that is large enough for the goal."""
-        system = DeviationSystem(problem, self._degree)
-        fastest = np.clip(1 / goal.period, *(goal.rate * np.array(_FASTEST_RATES)))
-        start = system.initial(system.problem.initial_deviation)
-        rates = (goal.rate, fastest)
-        projection = KrylovProjection(system, self._probes, system.controls.shapes, rates, start)
-        needed_fall = math.exp(-goal.rate * goal.final_time)
-        projection.settle(min(_MODEL_ERROR_SHARE * needed_fall, _LARGEST_MODEL_ERROR))
-        return projection
 
     def hopeless_period(self) -> Failure | None:
         """Return the failure, if a mode grows too much in one period for any design."""
@@ -233,31 +212,9 @@ class Designer:
         )
 
 
-def amplitude_bounds(problem: FrozenProblem) -> tuple[np.ndarray, np.ndarray]:
-    """Return the least and the greatest amplitudes, which are infinite if there are no bounds."""
-    if problem.bounds is not None:
-        return problem.bounds
-    infinite = np.full(len(problem.span.shapes), math.inf)
-    return -infinite, infinite
-
-
-def _with_nodes(
-    projection: KrylovProjection, goal: Goal, target: np.ndarray
-) -> tuple[SmallModel, Goal]:
+def _with_nodes(linearised: Linearisation, goal: Goal) -> tuple[SmallModel, Goal]:
     """Return the model with the nodes that the goal needs, and the goal with the state's bounds."""
     if not (goal.pointwise or goal.slack):
-        return projection.model(), goal
-    comm = projection.system.comm
-    lower, upper = StateBounds(projection.system).at(0.0)
-
-    def spread(entries: np.ndarray) -> np.ndarray:
-        """Return evenly spaced entries, about `_MOST_NODES` of them on all ranks together."""
-        return entries[:: max(math.ceil(comm.allreduce(len(entries)) / _MOST_NODES), 1)]
-
-    bounded = np.flatnonzero(np.isfinite(lower) | np.isfinite(upper))
-    chosen = spread(np.arange(len(lower))), spread(bounded), projection.peak_entries()
-    points = np.unique(np.concatenate(chosen))
-    state_lower, state_upper = (
-        np.concatenate(comm.allgather(ends[points] - target[points])) for ends in (lower, upper)
-    )
-    return projection.model(points), replace(goal, state_lower=state_lower, state_upper=state_upper)
+        return linearised.projection.model(), goal
+    points, lower, upper = linearised.watched_nodes()
+    return linearised.projection.model(points), replace(goal, state_lower=lower, state_upper=upper)

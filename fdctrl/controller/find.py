@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdctrl.controller.arguments import checked_noise
+from fdctrl.controller.arguments import amplitude_bounds, check_actuators, checked_noise
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.choice import Choice
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.designer import Designer, amplitude_bounds
+from fdctrl.controller.designer import Designer
 from fdctrl.controller.limits import checked_order, checked_period
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.controller.trial_run import trial_miss
@@ -101,11 +101,7 @@ def find_controller(
 
 
 def _check_problem(problem: FrozenProblem) -> None:
-    if not problem.span.shapes:
-        raise TypeError(
-            "find_controller needs a problem with region=Actuators(...). For a control that is a "
-            "free field, call find_feedback"
-        )
+    check_actuators(problem, "find_controller")
     data = problem.target, *problem.target_sources, *problem.state_data.values()
     is_trajectory = problem.computed is not None and not problem.computed.is_steady
     if is_trajectory or any(depends_on(each, problem.time) for each in data):

@@ -1,4 +1,6 @@
-"""The limits on a controller's period and order, which lie far beyond real use."""
+"""The limits on a controller's period, delays and order, which lie far beyond real use."""
+
+import numpy as np
 
 from fdctrl.dynamics.sampled import MARGIN
 from fdctrl.numerics.support.arguments import positive_number, whole_number
@@ -8,6 +10,8 @@ from fdctrl.numerics.support.arguments import positive_number, whole_number
 _MOST_PERIODS = 200_000
 _LONGEST_PERIOD = 100  # This is a multiple of T.
 _HIGHEST_ORDER = 1000
+# Each reading that is still on its way is a state of the model, whose cube sets a design's time.
+MOST_PENDING_READINGS = 250
 
 
 def checked_period(given: object, final_time: float) -> float:
@@ -25,6 +29,18 @@ def checked_period(given: object, final_time: float) -> float:
             f"final time {final_time:g}, and feedback needs several periods within that time"
         )
     return period
+
+
+def check_delays(delays: np.ndarray, period: float) -> None:
+    """Raise ValueError if the probes' delays hold more periods than a design can remember."""
+    pending = np.sum(delays) / period
+    if pending > (1 + MARGIN) * MOST_PENDING_READINGS:
+        raise ValueError(
+            f"the probes' delays are too long for the period {period:g}: together they hold "
+            f"{pending:.4g} periods, and may hold at most {MOST_PENDING_READINGS}. Shorten the "
+            "delays, leave out the slowest probe, or use a period of at least "
+            f"{np.sum(delays) / MOST_PENDING_READINGS:.7g}"
+        )
 
 
 def checked_order(given: object) -> int:

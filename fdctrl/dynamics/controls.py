@@ -284,8 +284,11 @@ class Forcing(Loop):
 
 
 def check_plant(plant: FrozenProblem, model: FrozenProblem, *, endless: bool = False) -> None:
-    """Raise ValueError unless a control that was computed for `model` can act on `plant`."""
-    if plant.mesh is not model.mesh:
+    """Raise ValueError unless a control that was computed for `model` can act on `plant`.
+
+    A control that is `endless` consists of amplitudes, which need no particular mesh.
+    """
+    if plant.mesh is not model.mesh and not endless:
         raise ValueError(
             "the plant is on another mesh, but must be on the same mesh as the control: build it "
             "on `.problem.mesh`"

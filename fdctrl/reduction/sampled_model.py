@@ -36,6 +36,14 @@ class SampledModel:
         """The factor by which the least stable mode grows in one period."""
         return float(abs(np.linalg.eigvals(self.F)).max())
 
+    @cached_property
+    def is_sensor(self) -> np.ndarray:
+        """The mask of the entries of x that only hold the sensors' lags and pending readings.
+
+        They are those that add nothing to the distance. The other entries do not depend on them.
+        """
+        return ~self.norm.any(axis=0)
+
     def closed_by(self, compensator: Compensator, strength: float = 1.0) -> np.ndarray:
         """Return the matrix that advances x and the compensator's state by one period.
 

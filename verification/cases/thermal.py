@@ -20,6 +20,10 @@ HEATERS = (0.05, 0.05), (0.15, 0.04), (0.25, 0.05), (0.05, 0.15), (0.14, 0.16), 
 THERMOCOUPLES = (0.03, 0.1), (0.15, 0.1), (0.21, 0.12), (0.27, 0.03)
 HOLDING_POWERS = 28.69, 27.21, 30.15, 26.24, 29.97, 26.67  # In W.
 SET_POINT_DISTANCE = 1.294  # In K, as a root mean square.
+LAG = 3.0  # The time constant of a slow thermocouple, in s.
+DELAY = 2.0  # The time that its readings take to arrive, in s.
+# Each plant's coefficient of heat loss, and the conductivity and the capacity of its aluminium.
+PLANTS = {"right": (10, 167, 2.43e6), "wrong": (13, 150, 2.67e6), "light": (8, 184, 2.19e6)}
 
 
 class Plate(fdctrl.Equation):
@@ -28,9 +32,7 @@ class Plate(fdctrl.Equation):
     def __init__(
         self, mesh: fd.MeshGeometry, loss: float = 1, conductivity: float = 1, capacity: float = 1
     ) -> None:
-        x, y = fd.SpatialCoordinate(mesh)
-        inside = fd.conditional(fd.And(abs(x - 0.21) < 0.03, abs(y - 0.11) < 0.03), 1, 0)
-        steel = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
+        steel = _insert(mesh)
         self._h = fd.Constant(10 * loss)
         factors = {"conductivity": fd.Constant(conductivity), "capacity": fd.Constant(capacity)}
         self.constants = {"loss": self._h} | factors
@@ -46,6 +48,23 @@ class Plate(fdctrl.Equation):
         loss = self._h * (y - AIR) * w
         conduction = self._k * fd.inner(fd.grad(y), fd.grad(w))
         return (THICKNESS * conduction + 2 * loss) * fd.dx + THICKNESS * loss * fd.ds
+
+
+class OtherPlate(Plate):
+    """A plate with the coefficient of heat loss h, whose aluminium has another k and another c."""
+
+    def __init__(self, mesh: fd.MeshGeometry, h: float, k: float, c: float) -> None:
+        steel = _insert(mesh)
+        self._h = fd.Constant(h)
+        self._k = fd.Constant(k) * (1 - steel) + 16 * steel
+        self._c = fd.Constant(c) * (1 - steel) + 3.9e6 * steel
+
+
+def _insert(mesh: fd.MeshGeometry) -> fd.Function:
+    """Return the field that is 1 in the steel, and 0 in the aluminium."""
+    x, y = fd.SpatialCoordinate(mesh)
+    inside = fd.conditional(fd.And(abs(x - 0.21) < 0.03, abs(y - 0.11) < 0.03), 1, 0)
+    return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(inside)
 
 
 def heaters(mesh: fd.MeshGeometry) -> fdctrl.Actuators:
@@ -68,3 +87,15 @@ def hot_plate(
     data = {"initial": AIR, "target": fdctrl.SetPoint(SET_POINT), "final_time": 400.0}
     data |= {"region": heaters(mesh)} | changes
     return fdctrl.ControlProblem(equation or Plate(mesh), mesh, **data)
+
+
+def three_plants(mesh: fd.MeshGeometry, **changes: Any) -> dict[str, fdctrl.ControlProblem]:
+    """Return the right, the wrong and the light plate, whose heaters each give at most 400 W."""
+    data = {"bounds": (0, 400)} | changes
+    plates = {name: OtherPlate(mesh, *values) for name, values in PLANTS.items()}
+    return {name: hot_plate(mesh, plate, **data) for name, plate in plates.items()}
+
+
+def slow_probes(**options: Any) -> list[fdctrl.Probe]:
+    """Return the thermocouples as sensors that lag by 3 s, and whose readings are 2 s late."""
+    return [fdctrl.Probe(point, lag=LAG, delay=DELAY, **options) for point in THERMOCOUPLES]

@@ -13,6 +13,8 @@ from fdctrl.reduction.sampled_model import SampledModel
 # gain can move may seem to shrink by round-off.
 _STABLE = 1 - 1e-9
 _MOST_DOUBLINGS = 50  # A Gramian's series is summed over at most 2 to this power terms.
+# The steady gain is taken at this share of the needed rate, as it may be infinite at the rate 0.
+_NEARLY_STEADY = 1e-3
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -87,11 +89,29 @@ def filter_gain(
     return gain
 
 
+def integral_directions(model: SampledModel, rate: float, count: int) -> np.ndarray:
+    """Return as columns the `count` combinations of the amplitudes that move the readings most.
+
+    Integral action adjusts those. Together they cause readings of size 1 in the time 1/`rate`.
+    """
+    if not count:
+        return np.zeros((model.H.shape[1], 0))
+    slow = (1 + _NEARLY_STEADY * rate * model.period) * np.eye(len(model.F)) - model.F
+    steady_gain = model.C @ np.linalg.solve(slow, model.H)
+    directions = np.linalg.svd(steady_gain).Vh[:count].T
+    readings = model.C @ model.response(model.H @ directions, rate)
+    return directions / np.linalg.norm(readings)
+
+
 class Observer:
     """Estimates the state, and constant errors d in the amplitudes:  x⁺ = F x + H (a + E d).
 
     The observer is given the amplitudes a after clipping, so saturation cannot mislead it. E is
     the matrix `offsets`. If E has a column for each probe, cancelling E d gives integral action.
+
+    Attributes:
+        F, H, C: the model's matrices, for the extended state s = (x, d).
+        gain: the matrix L, which corrects a prediction s to  s + L (z − C s).
     """
 
     def __init__(
@@ -101,22 +121,22 @@ class Observer:
         """`disturbances` is the covariance of the changes in (x, d), and `noise` that of z."""
         n, m = model.H.shape
         count = offsets.shape[1]
-        F = np.block([[model.F, model.H @ offsets], [np.zeros((count, n)), np.eye(count)]])
-        C = np.hstack([model.C, np.zeros((len(model.C), count))])
+        self.F = np.block([[model.F, model.H @ offsets], [np.zeros((count, n)), np.eye(count)]])
+        self.H = np.vstack([model.H, np.zeros((count, m))])
+        self.C = np.hstack([model.C, np.zeros((len(model.C), count))])
+        self.gain = filter_gain(self.F, self.C, disturbances, noise, shrink)
         self._offsets = offsets
-        self._gain = filter_gain(F, C, disturbances, noise, shrink)
-        # The corrected estimate is  kept (x, d) + gain z.
-        self._kept = np.eye(len(F)) - self._gain @ C
-        self._A = F @ self._kept
-        self._B = F @ self._gain
-        self._W = np.vstack([model.H, np.zeros((count, m))])
+        # The corrected estimate is  kept s + gain z.
+        self._kept = np.eye(len(self.F)) - self.gain @ self.C
+        self._A = self.F @ self._kept
+        self._B = self.F @ self.gain
 
     def compensator(self, gain: np.ndarray) -> Compensator:
         """Return the feedback  a = −`gain` x − E d  on the corrected estimate."""
         output = -np.hstack([gain, self._offsets])
-        return Compensator(self._A, self._B, self._W, output @ self._kept, output @ self._gain)
+        return Compensator(self._A, self._B, self.H, output @ self._kept, output @ self.gain)
 
     @cached_property
     def gramians(self) -> tuple[np.ndarray, np.ndarray]:
         """The controllability Gramians of the estimate, from the readings and the amplitudes."""
-        return gramian(self._A, self._B), gramian(self._A, self._W)
+        return gramian(self._A, self._B), gramian(self._A, self.H)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fdctrl.controller.design.lqg import Observer, regulator_gain
+from fdctrl.controller.design.lqg import Observer, integral_directions, regulator_gain
 from fdctrl.controller.design.reduction import Balanced
 from fdctrl.dynamics.law import Compensator
 from fdctrl.reduction.sampled_model import SampledModel
@@ -42,8 +42,6 @@ _FURTHER_LEVELS = (
 _FAITHFUL = 0.02
 # A guarantee that modes shrink by a smaller factor in one period makes the equations singular.
 _LEAST_SHRINK = 0.05
-# The steady gain is taken at this share of the needed rate, as it may be infinite at the rate 0.
-_NEARLY_STEADY = 1e-3
 _ZERO_SIZE = 1e-9  # A size of zero is replaced by this share of the largest, to serve as a unit.
 
 
@@ -160,23 +158,12 @@ class Family:
 
     def _new_observer(self, level: Level) -> Observer | None:
         model = self._model
-        offsets = self._offsets()
+        offsets = integral_directions(model, self._rate, len(model.C) if self.integral else 0)
         drift = (self._rate * model.period) ** 2 * np.eye(offsets.shape[1])
         Q = level.strength**2 * scipy.linalg.block_diag(self._loads @ self._loads.T, drift)
         with suppress(np.linalg.LinAlgError):
             return Observer(model, offsets, Q, np.eye(len(model.C)), self._shrink(level))
         return None
-
-    def _offsets(self) -> np.ndarray:
-        """Return the combinations of the amplitudes that integral action adjusts, as columns."""
-        model = self._model
-        if not self.integral:
-            return np.zeros((model.H.shape[1], 0))
-        slow = (1 + _NEARLY_STEADY * self._rate * model.period) * np.eye(len(model.F)) - model.F
-        steady_gain = model.C @ np.linalg.solve(slow, model.H)
-        directions = np.linalg.svd(steady_gain).Vh[: len(model.C)].T
-        readings = model.C @ model.response(model.H @ directions, self._rate)
-        return directions / np.linalg.norm(readings)
 
 
 def _input_units(model: SampledModel, rate: float, ranges: np.ndarray) -> np.ndarray:
