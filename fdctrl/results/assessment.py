@@ -1,11 +1,15 @@
-"""What a search needs to know from a replay's report, beyond its verdict."""
+"""What a search needs to know from a replay's report, beyond its verdict.
+
+If the report has several cases, the answer is that of the case which is furthest from a pass.
+"""
 
 import math
 
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.results.checks import SAFETY
 from fdctrl.results.obstacles import least_round_off, obstacle_to_a_verdict
-from fdctrl.results.report import VerificationReport, outcome_of
+from fdctrl.results.outcome import ReplayOutcome
+from fdctrl.results.report import VerificationReport, case_outcomes, outcome_of
 from fdctrl.results.report_text import advice_on_the_mesh
 
 _MARGIN_OF_A_GOAL = 1.25  # A goal that is suggested to the user is this much looser than needed.
@@ -51,8 +55,14 @@ def mesh_advice(report: VerificationReport) -> str | None:
 
 
 def miss_with_noise(report: VerificationReport) -> float:
-    """Return a controller's miss under the stated noise, or 0 if none was stated."""
-    return outcome_of(report).miss_with_noise
+    """Return a controller's greatest miss under the stated noise, or 0 if none was stated."""
+    return max(outcome.miss_with_noise for outcome in case_outcomes(report).values())
+
+
+def defeating_case(report: VerificationReport) -> str | None:
+    """Return the label of the case that is furthest from a pass, or None if all pass."""
+    outcomes = case_outcomes(report)
+    return None if report.passed else max(outcomes, key=lambda label: outcomes[label].gravity)
 
 
 def grows_by_itself(report: VerificationReport) -> bool:
@@ -74,11 +84,15 @@ def has_room_for(report: VerificationReport, norm: float, peak: float) -> bool:
 
 def passing_goal(report: VerificationReport) -> float | None:
     """Return a tolerance, or a `within`, at which this control passes with a margin, if any."""
-    outcome = outcome_of(report)
+    goals = [_passing_goal(outcome) for outcome in case_outcomes(report).values()]
+    return None if None in goals else max(filter(None, goals), default=None)
+
+
+def _passing_goal(outcome: ReplayOutcome) -> float | None:
     value, limit, errors = outcome.arrival
     others_pass = all(check.verdict == "passed" for check in outcome.other_checks)
-    fails_at_any_goal = outcome.unresolved or outcome.broken_bound or not others_pass
-    if fails_at_any_goal or not limit:
+    fails_at_any_goal = outcome.unresolved or outcome.broken_bound or outcome.fault
+    if fails_at_any_goal or not (others_pass and limit):
         return None
     greatest = value + SAFETY * (errors.time_stepping + errors.round_off) + errors.space
     asked = outcome.tolerance or limit

@@ -49,6 +49,8 @@ class ReplayOutcome:
         set_point: the accuracy of `set_point_distance`, if the target is a set-point.
         shortfall: a message, if the bounds keep the held state far from that set-point.
         loop: the findings on the closed loop, if the control is a controller.
+        fault: what the controller's fault monitor has reported, although no sensor has failed.
+        has_borrowed_limit: whether the uncontrolled run is that of another case.
     """
 
     times: np.ndarray
@@ -78,6 +80,8 @@ class ReplayOutcome:
     set_point: SetPointFit | None = None
     shortfall: str | None = None
     loop: ClosedLoop | None = None
+    fault: str | None = None
+    has_borrowed_limit: bool = False
 
     @property
     def start(self) -> float:
@@ -144,11 +148,19 @@ class ReplayOutcome:
             verdicts.append(self.extremes.verdict)
         if self.set_point:
             verdicts.append(self.set_point.check.verdict)
+        if self.fault:
+            verdicts.append("failed")
         return worst(verdicts)
 
     @property
     def passed(self) -> bool:
         return self.verdict == "passed"
+
+    @property
+    def gravity(self) -> tuple[int, float]:
+        """A key that is greatest for the outcome that is furthest from a pass."""
+        rank = ["passed", "inconclusive", "failed"].index(self.verdict)
+        return rank, self.arrival.in_limits(self.arrival.value)
 
     @property
     def only_controlled_run_diverges(self) -> bool:

@@ -1,7 +1,8 @@
 """`VerificationReport`: what users see of a replay's outcome, and the form in which it is saved."""
 
 import math
-from dataclasses import astuple, dataclass, fields
+from collections.abc import Mapping
+from dataclasses import astuple, dataclass, field, fields
 from typing import Any, Literal
 
 import numpy as np
@@ -11,11 +12,12 @@ from fdctrl.numerics.support.html_table import html_paragraph
 from fdctrl.numerics.support.warn import warn
 from fdctrl.numerics.taping.untaped import Derived
 from fdctrl.results import report_text
-from fdctrl.results.checks import ErrorFloor
+from fdctrl.results.checks import ErrorFloor, worst
 from fdctrl.results.findings import ClosedLoop, Extremes, SetPointFit
 from fdctrl.results.io.files import FilePath, write_csv
 from fdctrl.results.outcome import ReplayOutcome, UnfinishedRun
 
+THE_PROBLEM = "the problem"  # The label of the first case.
 # The keys of `as_dict`.
 _FIGURES = (
     "verdict",
@@ -50,6 +52,7 @@ _STORED_KEYS = {
     "set_point": "_set_point",
     "loop": "_loop",
 }
+_STORED_CASES = "_cases"
 # The fields that are dataclasses. Each is saved as a list, so the order of its own fields is fixed.
 _STORED_AS_LISTS: dict[str, Any] = {
     "ratio_errors": ErrorFloor,
@@ -65,7 +68,9 @@ _STORED_AS_LISTS: dict[str, Any] = {
 class VerificationReport(Derived):
     """The outcome of `verify`. It is true if the control passed.
 
-    It prints as a table, and shows as one in Jupyter.
+    It prints as a table, and shows as one in Jupyter. A controller that was tried in several cases,
+    such as other plants, has a row for each, and passes only if all do. The attributes then have
+    the figures of the problem itself, and `as_dict()["cases"]` has those of each case.
 
     Examples:
         >>> heat, mesh, region = fdctrl.Heat(0.1), UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))
@@ -78,16 +83,18 @@ class VerificationReport(Derived):
 
     _outcome: ReplayOutcome
     _comm: MPI.Comm
+    # If there are several cases, the outcome of each by its label. The first is `_outcome`.
+    _cases: Mapping[str, ReplayOutcome] = field(default_factory=dict)
 
     @property
     def verdict(self) -> Literal["passed", "failed", "inconclusive"]:
         """Either `"passed"` or `"failed"`, or `"inconclusive"` if the errors hide the answer."""
-        return self._outcome.verdict
+        return worst(each.verdict for each in (self._outcome, *self._cases.values()))
 
     @property
     def passed(self) -> bool:
         """Whether the state ends near enough and all bounds are kept, with the replay's error."""
-        return self._outcome.passed
+        return self.verdict == "passed"
 
     @property
     def controlled(self) -> float:
@@ -249,7 +256,10 @@ class VerificationReport(Derived):
     def as_dict(self) -> dict[str, Any]:
         """Return the figures, settings and curves for JSON, with None for NaN and infinity."""
         names = (*_FIGURES, *_SETTINGS, *_POINTWISE, *_CURVES)
-        return {name: _for_json(getattr(self, name)) for name in names}
+        figures = {name: _for_json(getattr(self, name)) for name in names}
+        if self._cases:
+            figures["cases"] = {label: each.as_dict() for label, each in case_reports(self).items()}
+        return figures
 
     def write_csv(self, path: FilePath) -> None:
         """Write the times and both curves as CSV columns. Raises OSError if writing fails."""
@@ -263,22 +273,38 @@ class VerificationReport(Derived):
         return f"VerificationReport({self.verdict}, ratio={self.ratio:.1e}, floor={self.floor:.1e})"
 
     def __str__(self) -> str:
-        return report_text.as_text(self._outcome)
+        return report_text.as_text(self._outcome, self._cases)
 
     def _repr_html_(self) -> str:
-        return report_text.as_html(self._outcome)
+        return report_text.as_html(self._outcome, self._cases)
 
 
 def outcome_of(report: VerificationReport) -> ReplayOutcome:
-    """Return all the figures behind a report, including those that are not public."""
-    return report._outcome
+    """Return all the figures behind a report, including those that are not public.
+
+    Of several cases, they are those of the one that is furthest from a pass.
+    """
+    return max(report._cases.values(), key=lambda each: each.gravity, default=report._outcome)
+
+
+def case_outcomes(report: VerificationReport) -> Mapping[str, ReplayOutcome]:
+    """Return the outcome of each case by its label. A report without rows has the problem's."""
+    return report._cases or {THE_PROBLEM: report._outcome}
+
+
+def case_reports(report: VerificationReport) -> dict[str, VerificationReport]:
+    """Return a report of each case alone, by its label."""
+    outcomes = case_outcomes(report)
+    return {label: VerificationReport(each, report._comm) for label, each in outcomes.items()}
 
 
 def warn_of_cautions(report: VerificationReport) -> None:
     """Warn of whatever a user must act on, although the control has passed."""
-    if report.passed:
-        for caution in report_text.cautions(report._outcome):
-            warn(caution)
+    if not report.passed:
+        return
+    cases = report._cases
+    for text in report_text.cautions_on_cases(cases) or report_text.cautions(report._outcome):
+        warn(text)
 
 
 def result_html(result: object, report: VerificationReport | None) -> str:
@@ -289,9 +315,26 @@ def result_html(result: object, report: VerificationReport | None) -> str:
 
 def stored_report(report: VerificationReport) -> dict[str, Any]:
     """Return the report as plain data for saving."""
+    if not report._cases:
+        return _stored_outcome(report._outcome)
+    (first, _), *further = report._cases.items()
+    cases = [[first, None], *([label, _stored_outcome(outcome)] for label, outcome in further)]
+    return _stored_outcome(report._outcome) | {_STORED_CASES: cases}
+
+
+def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
+    """Return the report from which `stored_report` made these entries."""
+    entries = dict(entries)
+    stored = entries.pop(_STORED_CASES, ())
+    outcome = _restored_outcome(entries)
+    cases = {label: _restored_outcome(each) if each else outcome for label, each in stored}
+    return VerificationReport(outcome, comm, cases)
+
+
+def _stored_outcome(outcome: ReplayOutcome) -> dict[str, Any]:
     entries = {}
-    for name in (field.name for field in fields(ReplayOutcome)):
-        value = getattr(report._outcome, name)
+    for name in (each.name for each in fields(ReplayOutcome)):
+        value = getattr(outcome, name)
         if name in _CURVES:
             value = value.tolist()
         elif name in _STORED_AS_LISTS and value is not None:
@@ -300,8 +343,7 @@ def stored_report(report: VerificationReport) -> dict[str, Any]:
     return entries
 
 
-def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationReport:
-    """Return the report from which `stored_report` made these entries."""
+def _restored_outcome(entries: dict[str, Any]) -> ReplayOutcome:
     names = {key: name for name, key in _STORED_KEYS.items()}
     values = {names.get(key, key): value for key, value in entries.items()}
     for name in _CURVES:
@@ -309,7 +351,7 @@ def restored_report(entries: dict[str, Any], comm: MPI.Comm) -> VerificationRepo
     for name, kind in _STORED_AS_LISTS.items():
         if values.get(name):
             values[name] = kind(*values[name])
-    return VerificationReport(ReplayOutcome(**values), comm)
+    return ReplayOutcome(**values)
 
 
 def _for_json(value: Any) -> Any:

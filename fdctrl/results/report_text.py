@@ -1,9 +1,11 @@
 """The words of a replay's report, as plain text, as HTML and as warnings."""
 
 import math
+from collections.abc import Mapping
 
 from fdctrl.numerics.support.html_table import html_paragraph, html_table
-from fdctrl.results.checks import SAFETY
+from fdctrl.results.case_text import aligned, case_table, labelled, table_notes
+from fdctrl.results.checks import SAFETY, worst
 from fdctrl.results.obstacles import note_on_an_unfinished_run, obstacle_to_a_verdict
 from fdctrl.results.outcome import ReplayOutcome
 
@@ -15,16 +17,31 @@ _UNSTABLE = (
     "The equation is unstable, so the ratio is small only because the uncontrolled run grows. "
     "The control must also bring the state within the tolerance of its initial distance."
 )
+_WORDS_OF_A_KIND = 5  # Two cautions are of one kind if they begin with so many equal words.
 
 
-def as_text(outcome: ReplayOutcome) -> str:
+def as_text(outcome: ReplayOutcome, cases: Mapping[str, ReplayOutcome]) -> str:
+    """Return the report of an outcome, which is the first of the `cases` if there are any."""
     rows = [f"{label:<35}{value}" for label, value in _rows(outcome)]
-    return "\n  ".join([_headline(outcome), *rows, *_notes(outcome)])
+    if not cases:
+        return "\n  ".join([_headline(outcome), *rows, *_notes(outcome)])
+    table = [*aligned(case_table(cases)), *table_notes(cases)]
+    details = [_heading_of_details(cases), *rows, *_notes_on_cases(cases)]
+    return "\n  ".join([_headline_of_cases(cases), *table, *details])
 
 
-def as_html(outcome: ReplayOutcome) -> str:
-    notes = "".join(map(html_paragraph, _notes(outcome)))
-    return html_paragraph(_headline(outcome)) + html_table(_rows(outcome)) + notes
+def as_html(outcome: ReplayOutcome, cases: Mapping[str, ReplayOutcome]) -> str:
+    details = html_table(_rows(outcome))
+    if not cases:
+        return _paragraphs(_headline(outcome)) + details + _paragraphs(*_notes(outcome))
+    headings, *rows = case_table(cases)
+    return (
+        _paragraphs(_headline_of_cases(cases))
+        + html_table(rows, headings=headings)
+        + _paragraphs(*table_notes(cases), _heading_of_details(cases))
+        + details
+        + _paragraphs(*_notes_on_cases(cases))
+    )
 
 
 def advice_on_the_mesh(outcome: ReplayOutcome) -> str | None:
@@ -45,8 +62,8 @@ def cautions(outcome: ReplayOutcome) -> list[str]:
         messages.append(
             f"The closed loop is unstable: it has a mode that grows at the rate "
             f"{-loop.rate:.3g}, so the state will leave the target after the replay ends. "
-            "Refine the mesh so that the design sees this mode, and add or move an actuator or a "
-            "probe if they miss it."
+            "Refine the mesh so that the design sees this mode. If the actuators or the probes "
+            "miss it, add or move one: find_placement chooses where."
         )
     elif loop and loop.check.verdict == "inconclusive":
         messages.append(
@@ -56,7 +73,8 @@ def cautions(outcome: ReplayOutcome) -> list[str]:
     if (miss := outcome.miss_with_noise) > 1:
         messages.append(
             f"With the stated noise the controller misses: the state strays {miss:.2g} times "
-            "as far from the target as is allowed. Allow more, or use more or better probes."
+            "as far from the target as is allowed. Allow more, or use more or better probes: "
+            "find_placement chooses where."
         )
     if outcome.shortfall:
         messages.append(outcome.shortfall)
@@ -71,7 +89,48 @@ def cautions(outcome: ReplayOutcome) -> list[str]:
     return messages
 
 
+def cautions_on_cases(cases: Mapping[str, ReplayOutcome]) -> list[str]:
+    """Return each kind of caution once, on the first case that has it."""
+    found: dict[tuple[str, ...], str] = {}
+    for label, outcome in cases.items():
+        for caution in cautions(outcome):
+            found.setdefault(tuple(caution.split()[:_WORDS_OF_A_KIND]), labelled(label, caution))
+    return list(found.values())
+
+
+def _paragraphs(*texts: str) -> str:
+    return "".join(map(html_paragraph, texts))
+
+
 def _headline(outcome: ReplayOutcome) -> str:
+    return f"Verification {outcome.verdict.upper()}: {_method(outcome)}"
+
+
+def _headline_of_cases(cases: Mapping[str, ReplayOutcome]) -> str:
+    verdict = worst(outcome.verdict for outcome in cases.values())
+    passes = sum(outcome.passed for outcome in cases.values())
+    return (
+        f"Verification {verdict.upper()}: {passes} of the {len(cases)} cases that were tried pass"
+    )
+
+
+def _heading_of_details(cases: Mapping[str, ReplayOutcome]) -> str:
+    label, outcome = next(iter(cases.items()))
+    return labelled(label, _method(outcome))
+
+
+def _notes_on_cases(cases: Mapping[str, ReplayOutcome]) -> list[str]:
+    """Return why each case that does not pass does not, and then the cautions."""
+    notes = [
+        labelled(label, note)
+        for label, outcome in cases.items()
+        if not outcome.passed
+        for note in _explanations(outcome)
+    ]
+    return notes + cautions_on_cases(cases)
+
+
+def _method(outcome: ReplayOutcome) -> str:
     meshes = {0: "the control's own mesh", 1: "the mesh refined once"}
     mesh = meshes.get(outcome.refine, f"the mesh refined {outcome.refine} times")
     if outcome.added_degree:
@@ -81,7 +140,7 @@ def _headline(outcome: ReplayOutcome) -> str:
     steps = f"{outcome.steps} Crank-Nicolson steps"
     if outcome.extrapolated:
         steps += ", extrapolated,"
-    return f"Verification {outcome.verdict.upper()}: {steps} on {mesh}"
+    return f"{steps} on {mesh}"
 
 
 def _rows(outcome: ReplayOutcome) -> list[tuple[str, str]]:
@@ -121,6 +180,11 @@ def _rows(outcome: ReplayOutcome) -> list[tuple[str, str]]:
 
 def _notes(outcome: ReplayOutcome) -> list[str]:
     """Return the sentences that follow the table."""
+    return _explanations(outcome) + cautions(outcome)
+
+
+def _explanations(outcome: ReplayOutcome) -> list[str]:
+    """Return the sentences that explain the verdict."""
     notes: list[str | None] = []
     if outcome.blow_up is not None:
         notes.append(
@@ -130,7 +194,9 @@ def _notes(outcome: ReplayOutcome) -> list[str]:
     notes.append(note_on_an_unfinished_run(outcome))
     if math.isfinite(outcome.controlled):
         notes.append(outcome.broken_bound)
-    if outcome.arrival_verdict == "inconclusive":
+    if outcome.fault:
+        notes.append(f"The fault monitor trips although no sensor has failed: {outcome.fault}")
+    elif outcome.arrival_verdict == "inconclusive":
         notes.append(_why_inconclusive(outcome))
     elif outcome.controlled_blow_up is not None:
         notes.append(f"The controlled run blows up at t = {outcome.controlled_blow_up:.4g}.")
@@ -139,7 +205,6 @@ def _notes(outcome: ReplayOutcome) -> list[str]:
     else:
         notes += _remarks_on_a_pass(outcome)
     notes.append(advice_on_the_mesh(outcome))
-    notes += cautions(outcome)
     return [note for note in notes if note]
 
 
@@ -167,8 +232,9 @@ def _why_failed(outcome: ReplayOutcome) -> str:
     ratio_passes = outcome.tolerance is not None and outcome.ratio <= outcome.tolerance
     if ratio_passes and outcome.grows_by_itself:
         return _UNSTABLE
-    # With bounds, a failure need not be the fault of the discretisation.
-    return "The control misses the target." if outcome.extremes else _MISSES
+    # With bounds or a controller, a failure need not be the fault of the discretisation.
+    is_a_controller = outcome.index_of_T != -1
+    return "The control misses the target." if outcome.extremes or is_a_controller else _MISSES
 
 
 def _remarks_on_a_pass(outcome: ReplayOutcome) -> list[str]:

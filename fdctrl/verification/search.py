@@ -7,6 +7,7 @@ loop, the limit on the degree, the check of memory, failed solves, and the `Tole
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -19,15 +20,17 @@ from fdctrl.problem.checks.target import warn_unless_a_trajectory
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.assessment import (
     broken_bound,
+    defeating_case,
     lasting_obstacle,
     mesh_advice,
     miss_of,
     passing_goal,
 )
 from fdctrl.results.obstacles import STARTS_ON_TARGET
-from fdctrl.results.report import VerificationReport, warn_of_cautions
+from fdctrl.results.report import VerificationReport, case_outcomes, warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
+from fdctrl.verification.replay.cases import Case, CaseReplay
 from fdctrl.verification.replay.evidence import Evidence
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
@@ -73,6 +76,7 @@ class Search(ABC, Generic[_Found]):
     """Computes controls and replays them, and improves the plan each time, until one passes.
 
     Attributes:
+        cases: for a controller that must pass in several cases, their replays; otherwise None.
         free: the uncontrolled run, on the problem's own mesh.
         start: the distance from the target at t = 0, in L².
         change: the uncontrolled run's distance at T, divided by `start`.
@@ -88,7 +92,10 @@ class Search(ABC, Generic[_Found]):
     # The highest degree in space, by the mesh's dimension. Beyond it a finer mesh gains more.
     highest_degrees: ClassVar = {1: 6, 2: 4, 3: 4}
 
-    def __init__(self, problem: FrozenProblem, requirement: Requirement) -> None:
+    def __init__(
+        self, problem: FrozenProblem, requirement: Requirement, cases: Sequence[Case] = ()
+    ) -> None:
+        """If there are `cases`, the first must be that of the problem itself."""
         check_replay_fits(problem, FIRST_DEGREE)
         warn_unless_a_trajectory(problem)
         self.problem = problem
@@ -96,6 +103,7 @@ class Search(ABC, Generic[_Found]):
         self.attempts: list[Attempt[_Found]] = []
         self.replay = self.new_replay(problem)
         self.free = self.replay.uncontrolled()
+        self.cases = CaseReplay(cases, requirement, SEARCH, self.replay) if cases else None
         self._evidence: Evidence | None = None
         coarsest = self.replay.spaces.coarsest
         self._initial_size = coarsest.system.size(coarsest.free.state)
@@ -189,7 +197,13 @@ class Search(ABC, Generic[_Found]):
     def judged(self, plan: Any, solution: _Found) -> Attempt[_Found]:
         """Replay `solution` on a richer space, give it its report, and record the attempt."""
         self._evidence = None  # Free the runs of the last replay before the next one starts.
-        solution.report, self._evidence = self.replay.judge(solution._applied)
+        if self.cases:
+            # On a nonlinear equation each case takes long, and one that fails settles the attempt.
+            stops_early = not self.problem.model.linear
+            judgement = self.cases.judge(solution._applied, stops_early=stops_early)
+        else:
+            judgement = self.replay.judge(solution._applied)
+        solution.report, self._evidence = judgement
         self.attempts.append(Attempt(plan, solution, solution.report))
         return self.attempts[-1]
 
@@ -249,6 +263,8 @@ class Search(ABC, Generic[_Found]):
     def _sentences_on(self, best: Attempt[_Found]) -> list[str]:
         """Say how near the best attempt came, and what would let it pass."""
         sentences = []
+        if len(case_outcomes(best.report)) > 1:
+            sentences.append(f"The best attempt is defeated by {defeating_case(best.report)}.")
         advice = mesh_advice(best.report)
         if advice and best.miss <= 1:
             sentences.append(advice)

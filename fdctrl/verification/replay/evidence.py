@@ -65,6 +65,7 @@ class Evidence:
         convergence: what that comparison shows, or None if it has not been made.
         richer_steps: if two grids were used, the number of steps on the last space.
         shortcuts: the names of the shortcuts that were taken.
+        reference: the space from whose start the `free` run begins, which is by default the last.
     """
 
     requirement: Requirement
@@ -76,6 +77,7 @@ class Evidence:
     convergence: Convergence | None = None
     richer_steps: int | None = None
     shortcuts: Sequence[str] = ()
+    reference: ReplaySpace | None = None
 
     @property
     def steps(self) -> int:
@@ -115,6 +117,7 @@ class Evidence:
             largest_set_point_gap=gap.largest if gap else None,
             set_point=self._set_point(),
             shortfall=self._shortfall(),
+            has_borrowed_limit=self.reference not in (None, space),
         )
 
     @cached_property
@@ -272,6 +275,7 @@ class Evidence:
         if record is None:
             return None
         errors = violation_errors(space, controlled, self.convergence)
+        initial_peak = (self.reference or space).initial_peak or space.initial_peak
         return Extremes(
             control=[[], []],
             state=record.range,
@@ -279,7 +283,7 @@ class Evidence:
             state_violation=record.violation,
             time=record.time,
             time_stepping_error=errors.time_stepping,
-            slack=self.requirement.slack(space.initial_peak) if space.plant.state_data else 0.0,
+            slack=self.requirement.slack(initial_peak) if space.plant.state_data else 0.0,
             space=errors.space,
             space_overestimate=math.inf if self._unresolved else errors.space_overestimate,
         )

@@ -17,6 +17,7 @@ from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.problem.checks.magnitude import check_deviation, check_magnitude
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.checks import SAFETY
+from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.closed_loop import examine_loop
@@ -90,8 +91,8 @@ class Replay:
                 outcome = first.final_outcome(confirmed_by=evidence)
             else:
                 outcome = evidence.final_outcome()
-            if isinstance(control, SampledControl) and np.isfinite(outcome.controlled):
-                outcome = replace(outcome, loop=examine_loop(control, evidence, spaces))
+            if np.isfinite(outcome.controlled):
+                outcome = replace(outcome, loop=self._closed_loop(control, evidence, spaces))
         return Judgement(VerificationReport(outcome, self.problem.mesh.comm), evidence)
 
     def uncontrolled(self) -> FreeRun:
@@ -117,6 +118,17 @@ class Replay:
         # With `within` no ratio is judged, so a far smaller deviation may underflow.
         size = max(space.system.size(space.initial_deviation), self.requirement.within or 0.0)
         check_deviation(problem.initial_deviation, problem.mesh, size)
+
+    def _closed_loop(
+        self, control: Control, evidence: Evidence, spaces: Sequence[ReplaySpace]
+    ) -> ClosedLoop | None:
+        if not isinstance(control, SampledControl):
+            return None
+        return examine_loop(control, evidence, spaces)
+
+    def _reference_space(self, space: ReplaySpace) -> ReplaySpace:
+        """Return the space whose start sets the limits: this one, unless they are borrowed."""
+        return space
 
     def _step_plan(self, control: Control) -> StepPlan:
         return StepPlan.of(control, self.problem, self.requirement, steps=None)
@@ -158,6 +170,7 @@ class Replay:
         estimates = [controlled, *estimates[1:]]
         fewer_steps = runs.timeline.counts(controlled.steps)[:-1]
         evidence = Evidence(self.requirement, runs, spaces, estimates, free, fewer_steps[-1])
+        evidence = replace(evidence, reference=self._reference_space(spaces[-1]))
         evidence = self._with_error_in_space(evidence, fewer_steps)
         if evidence.convergence and needs_finer_space(evidence.outcome, self._purpose):
             # With fewer steps, the richer space may differ only because its stiff modes ring.

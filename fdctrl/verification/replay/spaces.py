@@ -30,7 +30,7 @@ class _Meshes:
 
     def __init__(self, problem: FrozenProblem) -> None:
         self.problem = problem
-        self._refinements = [Refinement(problem.mesh, 0)]
+        self.refinements = [Refinement(problem.mesh, 0)]
         self._unknowns: dict[int, int] = {}
 
     @cached_property
@@ -39,9 +39,9 @@ class _Meshes:
         return blind_spots.unsampled_feature(self.problem)
 
     def refinement(self, levels: int) -> Refinement:
-        while len(self._refinements) <= levels:
-            self._refinements.append(self._refinements[-1].finer())
-        return self._refinements[levels]
+        while len(self.refinements) <= levels:
+            self.refinements.append(self.refinements[-1].finer())
+        return self.refinements[levels]
 
     def unknowns(self, degree: int, refine: int) -> int:
         """Estimate the size of a space, without refining the mesh."""
@@ -151,6 +151,18 @@ class Spaces:
         self.release()
         self._kept = kept
         return [kept[key] for key in keys]
+
+    def like(self, space: ReplaySpace) -> ReplaySpace:
+        """Return the space with the degree and the refinements of another problem's `space`."""
+        key = space.degree, space.refine
+        if key not in self._kept:
+            self._kept[key] = ReplaySpace(self._meshes, *key)
+        return self._kept[key]
+
+    def share(self, other: "Spaces", *, has_same_operator: bool) -> None:
+        """Use the refined meshes of another problem, if that is on the same mesh."""
+        if other.problem.mesh is self.problem.mesh:
+            self._meshes.refinements = other._meshes.refinements
 
     def first_replayed(self, spaces: list[ReplaySpace]) -> int:
         """Return the index of the first of these spaces on which a control is judged."""

@@ -95,9 +95,11 @@ def verify(
     shortcuts = truth_value("shortcuts", shortcuts)
     control = as_control(solution, solution.problem)
     replayed = frozen(solution.problem if plant is None else plant, "plant")
-    check_plant(replayed, control.problem, endless=control.endless)
     if isinstance(control, SampledControl):
         requirement = requirement.held(control.stated_noise)
+        control = control.for_plant(replayed)
+    else:
+        check_plant(replayed, control.problem, endless=control.endless)
     replay: Replay
     if steps is None:
         kind = QuickReplay if shortcuts else Replay
