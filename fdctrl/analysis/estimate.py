@@ -114,7 +114,7 @@ def _estimate(
     when_read: np.ndarray,
 ) -> SmoothedState:
     """Return the estimate of the projection's state. `when_read` has the control at each time."""
-    model = projection.model()
+    model = projection.instant_model()
     if projection.system.problem.model.scaling.sizes:
         # The components differ in size. The basis weighs them alike, and so should the prior.
         gram = model.gram.copy()

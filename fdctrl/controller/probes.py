@@ -4,8 +4,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import ufl
+from ufl.classes import Expr
 
-from fdctrl.dynamics.probes import Probe, probe_names, probe_place, probe_rows
+from fdctrl.dynamics.probes import (
+    Probe,
+    probe_names,
+    probe_place,
+    probe_rows,
+    probe_sensors,
+    probe_weight,
+)
 from fdctrl.numerics.fem.expressions import assignables, copy_of, depends_on
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.state_space import StateSpace
@@ -17,42 +25,66 @@ def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tu
     given: Any = list(probes) if isinstance(probes, Iterable) else [probes]
     names = probe_names(given)
     # Assembling the probes raises an error for any probe that cannot be read.
-    probe_rows(given, StateSpace(problem.model, problem.mesh, 2))
+    states = StateSpace(problem.model, problem.mesh, 2)
+    probe_rows(given, states)
+    lags, delays = (times.tolist() for times in probe_sensors(given))
     copies = []
-    for probe, name in zip(given, names, strict=True):
+    for probe, name, lag, delay in zip(given, names, lags, delays, strict=True):
+        subject = f"the probe {name!r}"
         if problem.model.has_pressure and probe.component == "pressure":
             raise ValueError(
-                f"the probe {name!r} reads the pressure, which the small model does not have: "
+                f"{subject} reads the pressure, which the small model does not have: "
                 "read a component of the velocity instead"
             )
         component = probe.component
         if not isinstance(component, str | None):
             component = int(component)
-        copies.append(Probe(_frozen_place(probe, name, problem), component, name))
+        where = weight = None
+        if probe.where is not None:
+            where = probe_place(probe, subject, problem.mesh)
+        if isinstance(where, Expr):
+            where = _frozen_data(where, f"{subject} must not move, but its region", problem)
+        if probe.weight is not None:
+            weight = probe_weight(probe, subject, states, problem.mesh)
+            weight = _frozen_data(weight, f"{subject} must not change, but its weight", problem)
+        copies.append(
+            Probe(where, component, name, lag=lag, delay=delay, valid=probe.valid, weight=weight)
+        )
     return tuple(copies)
 
 
-def _frozen_place(probe: Probe, name: str, problem: FrozenProblem) -> Any:
-    """Return a probe's point as plain numbers, or its region with copies of all its data."""
-    region = probe_place(probe, f"the probe {name!r}", problem.mesh)
-    if isinstance(region, tuple):
-        return region
-    if any(depends_on(region, clock) for clock in problem.user_times):
-        raise ValueError(f"the probe {name!r} must not move, but its region holds the time")
-    return ufl.replace(region, {value: copy_of(value) for value in assignables(region)})
+def _frozen_data(data: Expr, complaint: str, problem: FrozenProblem) -> Expr:
+    """Return a region or a weight with copies of all its data. `complaint` starts the error."""
+    if any(depends_on(data, clock) for clock in problem.user_times):
+        raise ValueError(f"{complaint} holds the time")
+    return ufl.replace(data, {value: copy_of(value) for value in assignables(data)})
 
 
 def stored_probes(probes: Sequence[Probe]) -> dict[str, Any]:
     """Return the entries for `write_archive`, which takes an expression only at the top level."""
-    places = {f"probe_{k}": probe.where for k, probe in enumerate(probes)}
-    return places | {"probes": [(probe.component, probe.name) for probe in probes]}
+    entries: dict[str, Any] = {
+        "probes": [(probe.component, probe.name) for probe in probes],
+        "sensors": [{"lag": each.lag, "delay": each.delay, "valid": each.valid} for each in probes],
+    }
+    for k, probe in enumerate(probes):
+        entries[f"probe_{k}"] = probe.where
+        if probe.weight is not None:
+            entries[f"probe_weight_{k}"] = probe.weight
+    return entries
 
 
 def restored_probes(archive: Archive) -> tuple[Probe, ...]:
     """Return the probes whose entries `stored_probes` gave."""
+    header = archive.header
 
-    def place(entry: int | list[float]) -> Any:
-        return archive.expressions[entry] if isinstance(entry, int) else tuple(entry)
+    def data(key: str) -> Any:
+        entry = header.get(key)
+        if isinstance(entry, int):
+            return archive.expressions[entry]
+        return None if entry is None else tuple(entry)
 
-    listed = enumerate(archive.header["probes"])
-    return tuple(Probe(place(archive.header[f"probe_{k}"]), *rest) for k, rest in listed)
+    sensors = header.get("sensors", [{}] * len(header["probes"]))
+    return tuple(
+        Probe(data(f"probe_{k}"), *labels, weight=data(f"probe_weight_{k}"), **sensor)
+        for k, (labels, sensor) in enumerate(zip(header["probes"], sensors, strict=True))
+    )

@@ -1,18 +1,37 @@
 """`Probe`: one number that is read from the state, as z = C y."""
 
+import math
 from collections.abc import Collection, Sequence
 from numbers import Real
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl.classes import Expr, FloatValue, GeometricQuantity, IntValue, Sum, Zero
+from ufl.corealg.traversal import unique_pre_traversal
 
-from fdctrl.numerics.fem.expressions import series_in
+from fdctrl.dynamics.sensors import Sensors
+from fdctrl.numerics.fem.expressions import (
+    Data,
+    StateData,
+    as_expression,
+    as_scalar,
+    as_shaped,
+    assignables,
+    contains,
+    series_in,
+    uniform_value,
+    with_terminals,
+)
 from fdctrl.numerics.fem.markers import are_markers
-from fdctrl.numerics.fem.numbering import Space
-from fdctrl.numerics.fem.points import point_load
+from fdctrl.numerics.fem.numbering import Space, is_real
+from fdctrl.numerics.fem.points import point_loads
+from fdctrl.numerics.fem.quadrature import data_measure, integrated
 from fdctrl.numerics.fem.refinement import Refinement
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.arguments import finite_number
+from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.numerics.taping.inputs import Input, inputs_in
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.data_checks import check_domain
@@ -23,18 +42,29 @@ from fdctrl.problem.state_space import StateSpace
 
 
 class Probe:
-    """A sensor, which reads the state at a point, or its mean over a region or a `Boundary`.
+    """A sensor, which reads the state at a point, its mean over a region, or a weighted integral.
+
+    With a lag or a delay, that signal z gives the reading w(t − delay), where  lag w′ = z − w.
+    Before t = 0 the sensor rests on the initial state's signal.
 
     Args:
         where: a point, as one number for each coordinate; a region, as for `ControlProblem`; or
             a `Boundary`. Cell markers that could be taken for a point must be given as a set.
+            With a `weight`, the default is the whole domain.
         component: the number or the name of the component to read, or `"pressure"`. It is needed
-            if the state has more than one.
+            if the state has more than one, unless the `weight` has an entry for each.
         name: its label in plots and CSV files.
+        lag: the sensor's time constant. It may be a `Constant`, which `fit_parameters` can fit.
+        delay: the time that a reading takes to arrive. It may be a `Constant` too.
+        valid: the least and the greatest reading of a sound sensor. Either may be None. A
+            controller with `safe` amplitudes takes any other reading for a fault.
+        weight: data on the mesh. The signal is then the integral of weight × state over `where`,
+            and is not divided by any measure.
 
     Raises:
-        TypeError: if the name is not a string. The other arguments are checked when the probe is
-            used, and a point outside the mesh then raises ValueError.
+        TypeError, ValueError: if the name, the lag, the delay or the valid range is invalid. The
+            other arguments are checked when the probe is used, and a point outside the mesh then
+            raises ValueError.
 
     Examples:
         >>> mesh, region = UnitIntervalMesh(10), fdctrl.Box((0.2, 0.6))
@@ -48,24 +78,80 @@ class Probe:
 
     def __init__(
         self,
-        where: float | Sequence[float] | Region | Boundary,
+        where: float | Sequence[float] | Region | Boundary | None = None,
         component: int | str | None = None,
         name: str | None = None,
+        *,
+        lag: Data = 0,
+        delay: Data = 0,
+        valid: tuple[float | None, float | None] | None = None,
+        weight: StateData | None = None,
     ) -> None:
         if not isinstance(name, str | None):
             raise TypeError(f"the name of a Probe must be a string, not {type(name).__name__}")
+        if where is None and weight is None:
+            raise TypeError("a Probe needs a point, a region or a Boundary as `where`, or a weight")
+        _duration("the lag of a Probe", lag)
+        _duration("the delay of a Probe", delay)
         self.where = where
         self.component = component
         self.name = name
+        self.lag = lag
+        self.delay = delay
+        self.valid = None if valid is None else _checked_range(valid)
+        self.weight = weight
 
     def __repr__(self) -> str:
-        options = {"component": self.component, "name": self.name}
-        given = (f", {key}={value!r}" for key, value in options.items() if value is not None)
-        return f"Probe({self.where!r}{''.join(given)})"
+        options: dict[str, Any] = {"component": self.component, "name": self.name}
+        for key, time in ("lag", self.lag), ("delay", self.delay):
+            options[key] = _duration(f"the {key} of a Probe", time) or None
+        options["valid"] = self.valid
+        given = [] if self.where is None else [repr(self.where)]
+        given += [f"{key}={value!r}" for key, value in options.items() if value is not None]
+        given += [] if self.weight is None else [f"weight={self.weight}"]
+        return f"Probe({', '.join(given)})"
 
     def _tape_inputs(self) -> list[Input]:
         is_shape = isinstance(self.where, Box | Ball)
-        return inputs_in(vars(self.where) if is_shape else self.where)
+        place = vars(self.where) if is_shape else self.where
+        return inputs_in(place, self.weight, self.lag, self.delay)
+
+
+def _duration(name: str, value: Data) -> float:
+    """Return the present value of a lag or a delay."""
+    if isinstance(value, Expr):
+        fields = [each for each in assignables(value) if isinstance(each, fd.Function)]
+        varies = contains(value, GeometricQuantity) or not all(map(is_real, fields))
+        if varies or series_in(value):
+            raise ValueError(f"{name} must be one number or Constant, but it varies")
+        value = uniform_value(as_scalar(name, value))
+    duration = finite_number(name, value)
+    if duration < 0:
+        raise ValueError(f"{name} must not be negative, but it is {duration:g}")
+    return duration
+
+
+def _checked_range(valid: Any) -> tuple[float | None, float | None]:
+    """Return the ends of a valid range as numbers, with None for an end that is open."""
+    is_sequence = isinstance(valid, tuple | list) or np.ndim(valid) == 1
+    if not (is_sequence and len(valid) == 2):
+        raise TypeError(
+            "the valid range of a Probe must be a pair (least, greatest), in which either may be "
+            f"None, not {valid!r}"
+        )
+
+    def end(name: str, value: Any, infinity: float) -> float | None:
+        is_open = value is None or (isinstance(value, Real) and value == infinity)
+        return None if is_open else finite_number(f"the {name} valid reading of a Probe", value)
+
+    least = end("least", valid[0], -math.inf)
+    greatest = end("greatest", valid[1], math.inf)
+    if least is not None and greatest is not None and least >= greatest:
+        raise ValueError(
+            f"the valid range of a Probe is empty: its least reading, {least:g}, must be below its "
+            f"greatest, {greatest:g}"
+        )
+    return least, greatest
 
 
 def probe_names(probes: Sequence[Probe]) -> list[str]:
@@ -75,18 +161,36 @@ def probe_names(probes: Sequence[Probe]) -> list[str]:
     return [f"z{k}" if probe.name is None else probe.name for k, probe in enumerate(probes)]
 
 
-def probe_place(
-    probe: Probe, subject: str, mesh: fd.MeshGeometry
-) -> tuple[float, ...] | ufl.classes.Expr:
+def probe_sensors(probes: Sequence[Probe]) -> Sensors:
+    """Return the present values of the probes' lags and delays."""
+    named = list(zip(probes, probe_names(probes), strict=True))
+    lags = [_duration(f"the lag of the probe {name!r}", probe.lag) for probe, name in named]
+    delays = [_duration(f"the delay of the probe {name!r}", probe.delay) for probe, name in named]
+    return Sensors(np.array(lags), np.array(delays))
+
+
+def valid_ranges(probes: Sequence[Probe]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each probe's least and greatest valid reading. An open end is infinite."""
+    ends = np.array([probe.valid or (None, None) for probe in probes], dtype=float)
+    least, greatest = np.where(np.isnan(ends), [-np.inf, np.inf], ends).T
+    return least, greatest
+
+
+def probe_place(probe: Probe, subject: str, mesh: fd.MeshGeometry) -> tuple[float, ...] | Expr:
     """Return the probe's point, or the factor that confines an integrand to its extent.
 
     `subject` names the probe in the messages of errors.
     """
+    if probe.where is None:
+        return ufl.as_ufl(1.0)
     coordinates = components(probe.where)
-    is_numeric = not isinstance(probe.where, ufl.classes.Expr) and all(
-        isinstance(x, Real) for x in coordinates
-    )
+    is_numeric = not isinstance(probe.where, Expr) and all(isinstance(x, Real) for x in coordinates)
     if is_numeric and len(coordinates) == mesh.geometric_dimension:
+        if probe.weight is not None:
+            raise ValueError(
+                f"{subject} is at a point, but a weight needs a region or a Boundary to integrate "
+                "over: leave `where` out for the whole domain"
+            )
         return tuple(finite_number(f"the position of {subject}", x) for x in coordinates)
     if is_numeric and not are_markers(probe.where):
         raise ValueError(
@@ -98,6 +202,20 @@ def probe_place(
     if series_in(factor):
         raise ValueError(f"{subject} must not move, but its region holds a TimeSeries")
     return factor
+
+
+def probe_weight(probe: Probe, subject: str, states: StateSpace, mesh: fd.MeshGeometry) -> Expr:
+    """Return the probe's weight on its `mesh`: a scalar, or else a factor for each component."""
+    name = f"the weight of {subject}"
+    is_scalar = not isinstance(probe.weight, tuple | list) and not (
+        as_expression(name, probe.weight).ufl_shape
+    )
+    shape = () if is_scalar or probe.component is not None else states.model.shape
+    weight = as_shaped(name, probe.weight, shape)
+    check_domain(name, weight, mesh)
+    if series_in(weight):
+        raise ValueError(f"{name} must not change, but it holds a TimeSeries")
+    return weight
 
 
 def probe_component(probe: Probe, subject: str, layout: StateLayout) -> int:
@@ -121,29 +239,87 @@ def probe_rows(
     If `states` is on the fine mesh of a `refinement`, the probes are given on its coarse mesh.
     """
     rows = np.zeros((len(probes), states.size))
-    layout = states.model.layout
     refinement = refinement or Refinement(states.mesh, 0)
     scalars = fd.FunctionSpace(states.mesh, "Lagrange", states.degree)
+    at_points: dict[Space, list[_PointProbe]] = {}
     for row, probe, name in zip(rows, probes, probe_names(probes), strict=True):
         subject = f"the probe {name!r}"
-        if states.has_pressure and probe.component == "pressure":
-            row[states.is_pressure] = _functional(subject, probe, states.Q, states, refinement)
-            continue
-        component = probe_component(probe, subject, layout)
-        entries = np.flatnonzero(~states.is_pressure)[component :: layout.size]
-        row[entries] = _functional(subject, probe, scalars, states, refinement)
+        place = probe_place(probe, subject, refinement.coarse)
+        weight = None
+        if probe.weight is not None:
+            weight = probe_weight(probe, subject, states, refinement.coarse)
+        if weight is not None and weight.ufl_shape:
+            space = states.V
+            entries = np.flatnonzero(~states.is_pressure)
+        elif states.has_pressure and probe.component == "pressure":
+            space = states.Q
+            entries = np.flatnonzero(states.is_pressure)
+        else:
+            layout = states.model.layout
+            component = probe_component(probe, subject, layout)
+            space = scalars
+            entries = np.flatnonzero(~states.is_pressure)[component :: layout.size]
+        if isinstance(place, tuple):
+            at_points.setdefault(space, []).append(_PointProbe(subject, place, row, entries))
+        elif weight is None:
+            factor = ufl.replace(place, refinement.counterparts([place]))
+            extent = Extent(subject, factor, states.model, states.mesh, states.degree)
+            row[entries] = extent.mean(fd.TestFunction(space)).dat.data_ro
+        else:
+            row[entries] = _integral(subject, place * weight, space, states, refinement)
+    for space, group in at_points.items():
+        _fill_at_points(space, group)
     return rows
 
 
-def _functional(
-    subject: str, probe: Probe, space: Space, states: StateSpace, refinement: Refinement
+class _PointProbe(NamedTuple):
+    """A probe at a point, with its `row` of C and the `entries` of the row that it reads."""
+
+    subject: str
+    point: tuple[float, ...]
+    row: np.ndarray
+    entries: np.ndarray
+
+
+def _fill_at_points(space: Space, probes: list[_PointProbe]) -> None:
+    """Fill the rows of the probes that read one scalar space. Their points are located together."""
+    loads, is_inside = point_loads(space, np.array([probe.point for probe in probes]))
+    for probe, load, is_found in zip(probes, loads, is_inside, strict=True):
+        if not is_found:
+            raise ValueError(f"{probe.subject} is at {probe.point}, which is outside the mesh")
+        probe.row[probe.entries] = load
+
+
+def _integral(
+    subject: str, weight: Expr, space: Space, states: StateSpace, refinement: Refinement
 ) -> np.ndarray:
-    """Return the probe's reading of each of this rank's basis functions of the scalar `space`."""
-    place = probe_place(probe, subject, refinement.coarse)
-    if isinstance(place, tuple):
-        if (load := point_load(space, place)) is None:
-            raise ValueError(f"{subject} is at {place}, which is outside the mesh")
-        return load
-    factor = ufl.replace(place, refinement.counterparts([place]))
-    extent = Extent(subject, factor, states.model, states.mesh, states.degree)
-    return extent.mean(fd.TestFunction(space)).dat.data_ro
+    """Return  ∫ weight·w,  for each of this rank's basis functions w of `space`."""
+    load = np.zeros(1)
+    if not isinstance(weight, Zero):
+        weight = _with_parameters(with_terminals(weight, refinement.counterparts([weight])))
+        integrand = states.model.weight * ufl.inner(weight, fd.TestFunction(space))
+        dx = data_measure(states.mesh, states.degree, weight)
+        load = fd.assemble(integrated(integrand, dx)).dat.data_ro.ravel()
+    if anywhere(states.mesh.comm, ~np.isfinite(load)):
+        raise ValueError(f"the weight of {subject} must be finite, not NaN or infinite")
+    if not anywhere(states.mesh.comm, load != 0):
+        raise ValueError(
+            f"{subject} reads nothing: its weight is zero on its part of the mesh, or is far "
+            "narrower than a cell"
+        )
+    return load
+
+
+def _with_parameters(weight: Expr) -> Expr:
+    """Return the weight with parameters for its numbers, so that shifted copies share a kernel.
+
+    An integer is replaced only if it is added to something, since some functions need a literal.
+    """
+    nodes = list(unique_pre_traversal(weight))
+    terms = {term for node in nodes if isinstance(node, Sum) for term in node.ufl_operands}
+    numbers = [
+        node
+        for node in nodes
+        if isinstance(node, FloatValue) or (isinstance(node, IntValue) and node in terms)
+    ]
+    return with_terminals(weight, {number: Parameter(float(number)) for number in numbers})

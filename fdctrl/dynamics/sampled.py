@@ -3,13 +3,15 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from fdctrl.dynamics.controls import Control, Forcing, Loop, Wiring
-from fdctrl.dynamics.probes import Probe, probe_rows
+from fdctrl.dynamics.probes import Probe, probe_rows, probe_sensors
 from fdctrl.dynamics.program import Execution, Program
+from fdctrl.dynamics.sensors import SensorHistory, Sensors
 from fdctrl.dynamics.stepping.march import Observation
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.numerics.algebra.rows import dots
@@ -52,7 +54,8 @@ class SampledControl(Control):
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "SampledLoop"]:
         readers = probe_rows(self.probes, wiring.system.states, wiring.refinement)
-        return lambda: SampledLoop(self.program, wiring, readers, self._noise)
+        sensors = probe_sensors(self.probes)
+        return lambda: SampledLoop(self.program, wiring, readers, sensors, self._noise)
 
     def steps_per_period(self, final_time: float, steps: int) -> int:
         """Return the fewest time steps in a period that give `steps` or more by `final_time`."""
@@ -78,29 +81,72 @@ def nodes_until(end: float, length: float) -> np.ndarray:
 
 
 class SampledLoop(Loop):
-    """One run of a controller, which keeps the amplitudes of each period so far."""
+    """One run of a controller, which keeps the amplitudes of each period so far.
+
+    Attributes:
+        readers: this rank's entries of each probe's functional, as rows.
+    """
 
     def __init__(
-        self, program: Program, wiring: Wiring, readers: np.ndarray, noise: np.ndarray
+        self,
+        program: Program,
+        wiring: Wiring,
+        readers: np.ndarray,
+        sensors: Sensors,
+        noise: np.ndarray,
     ) -> None:
         self._period = program.period
         self._wiring = wiring
-        self._readers = readers
+        self.readers = readers
+        self._history = None if sensors.are_instant else SensorHistory(sensors)
+        self._from_walls = np.zeros(len(readers))  # What the control's wall values add to C y.
         self._execution = Execution(program)
         self._noise = noise
         self._random = np.random.default_rng(0)
         self._amplitudes: list[np.ndarray] = []
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
-        starts_a_period = self._period_at(step.start) == len(self._amplitudes)
-        if starts_a_period:
-            readings = dots(self._wiring.system.comm, self._readers, run.state)
-            readings += self._noise * self._random.normal(size=len(readings))
-            try:
-                self._amplitudes.append(self._execution.step(readings))
-            except ValueError:  # The run has overflowed, which the caller of the run reports.
-                self._amplitudes.append(self._amplitudes[-1])
+        if self._history or self._starts_a_period(step):
+            self.amplitudes(step, dots(self._wiring.system.comm, self.readers, run.state))
         return self._wiring(self._amplitudes[-1])
+
+    def amplitudes(self, step: Step, signals: np.ndarray) -> np.ndarray:
+        """Return the amplitudes for a step. It must be called for each step in turn.
+
+        `signals` are the values C y at the step's start, without any lag, delay or noise. The state
+        y has the wall values that the control set on the step before.
+        """
+        history = self._history
+        now = np.array([step.start])
+        if history:
+            history.extend(now, signals)
+        if self._starts_a_period(step):
+            self._respond(history.readings(now)[0] if history else signals)
+            if history and self._wiring.system.traces:
+                # The signals jump with the wall values that the control sets.
+                from_walls = self._wall_gains @ np.append(self._amplitudes[-1], 1.0)
+                history.extend(now, signals + from_walls - self._from_walls)
+                self._from_walls = from_walls
+        return self._amplitudes[-1]
+
+    def _starts_a_period(self, step: Step) -> bool:
+        return self._period_at(step.start) == len(self._amplitudes)
+
+    def _respond(self, readings: np.ndarray) -> None:
+        """Add noise to the readings, and keep the amplitudes that the controller gives for them."""
+        readings = readings + self._noise * self._random.normal(size=len(readings))
+        try:
+            self._amplitudes.append(self._execution.step(readings))
+        except ValueError:  # The run has overflowed, which the caller of the run reports.
+            self._amplitudes.append(self._amplitudes[-1])
+
+    @cached_property
+    def _wall_gains(self) -> np.ndarray:
+        """The matrix that takes (a, 1) to the signals of the wall values that amplitudes a set."""
+        count = len(self._amplitudes[-1])
+        lifts = np.array([self._wiring(row)[1] for row in np.eye(count + 1, count)])
+        lifts[:-1] -= lifts[-1]
+        return dots(self._wiring.system.comm, self.readers, lifts)
 
     def recorded(self) -> Forcing:
         return Forcing(self._wiring, self._at)

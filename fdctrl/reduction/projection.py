@@ -6,7 +6,7 @@ from itertools import count, islice
 import numpy as np
 import scipy.linalg
 
-from fdctrl.dynamics.probes import Probe, probe_rows
+from fdctrl.dynamics.probes import Probe, probe_rows, probe_sensors
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.refinement import Refinement
@@ -27,6 +27,9 @@ _LEAST_CONTRACTION = 0.1
 _RANDOM_STATES = 6
 _SLOW_MODE_DEPTH = 6
 _TRUE_MODE = 1e-2  # A mode with a smaller relative residual on the mesh is the equation's own.
+# A lag is left out if it changes the response at the greatest rate by less than this share. Its
+# state would only make the model stiff.
+_NEGLIGIBLE_LAG = 1e-6
 
 
 class KrylovProjection:
@@ -37,6 +40,7 @@ class KrylovProjection:
     Attributes:
         reduced: the basis, and the matrices on the mesh.
         readers: this rank's entries of each probe's functional, as rows.
+        sensors: the probes' lags and delays.
     """
 
     def __init__(
@@ -64,6 +68,9 @@ class KrylovProjection:
         self._rates = rates
         self.reduced = ReducedModel(system, np.geomspace(*rates, _SHIFTS), use="sequence")
         self.readers = probe_rows(probes, system.states, refinement)
+        sensors = probe_sensors(probes)
+        is_notable = sensors.lags * rates[1] > _NEGLIGIBLE_LAG
+        self.sensors = sensors._replace(lags=sensors.lags * is_notable)
         applied, self._lifts = system.inputs(shapes)
         self._loads = system.states.free(applied - multiply(self.reduced.operator, self._lifts))
         if loads is not None:
@@ -92,7 +99,7 @@ class KrylovProjection:
             if not has_grown:
                 return 0.0
             progress.report(f"reducing the equation, with {len(reduced)} vectors so far")
-            now = _responses(self.model(), np.geomspace(*self._rates, _FREQUENCIES))
+            now = _responses(self.instant_model(), np.geomspace(*self._rates, _FREQUENCIES))
             last_change = change
             change = 1.0 if earlier is None else _change(earlier, now)
             # The change is the error of the smaller model, and the errors fall geometrically.
@@ -118,7 +125,15 @@ class KrylovProjection:
         return bool(blocks)
 
     def model(self, points: np.ndarray | None = None) -> SmallModel:
-        """Return the model on the present basis. Its `nodes` are the state's entries `points`."""
+        """Return the model on the present basis. Its `nodes` are the state's entries `points`.
+
+        Its outputs have the probes' lags and delays. Its state has the coefficients in the basis,
+        and then an entry for each probe that lags.
+        """
+        return self.instant_model(points).sensed(self.sensors)
+
+    def instant_model(self, points: np.ndarray | None = None) -> SmallModel:
+        """Return the `model` without the probes' lags and delays."""
         reduced = self.reduced
         comm = self.system.comm
         lifts = self._lifts
@@ -140,7 +155,8 @@ class KrylovProjection:
 
     def deviation(self, state: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """Return this rank's entries of y − ȳ, for the model's state x and amplitudes a."""
-        return self.reduced.basis.expand(state) + amplitudes @ self._lifts
+        coefficients = state[..., : len(self.reduced)]
+        return self.reduced.basis.expand(coefficients) + amplitudes @ self._lifts
 
     def peak_entries(self) -> np.ndarray:
         """Return this rank's entries at which some basis vector or lift is largest."""
@@ -153,7 +169,7 @@ class KrylovProjection:
         `time` is the time that the control has. This adds the slow modes to the basis.
         """
         self.add_slow_modes()
-        model = self.model()
+        model = self.instant_model()
         comm = self.system.comm
         values, vectors = on_root(comm, lambda: scipy.linalg.eig(model.A))
         slow = np.array(
@@ -169,9 +185,12 @@ class KrylovProjection:
         """Whether an eigenpair (λ, v) of the model is also one of the equation on the mesh.
 
         Projecting an unsymmetric operator can create spurious modes. A true mode satisfies
-        (λ + σ) (A + σE)⁻¹ E v = v.
+        (λ + σ) (A + σE)⁻¹ E v = v.  The mode of a probe's lag is true too.
         """
+        if np.isclose(value * self.sensors.lags, 1).any():
+            return True
         reduced = self.reduced
+        vector = vector[: len(reduced)]
         capacity = self.system.inner_capacity
         parts = reduced.basis.expand(np.array([vector.real, vector.imag]))
         real, imaginary = reduced.solve(multiply(capacity, parts))

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from fdctrl.dynamics.sensors import Sensors
 from fdctrl.reduction.delay_lines import DelayLines, in_periods
 from fdctrl.reduction.exponentials import ExactSteps
 from fdctrl.reduction.modes import HautusTest, Mode
@@ -116,6 +117,12 @@ class SmallModel:
             input_delays=self.input_delays + _times("input delays", inputs, self.B.shape[1]),
             output_delays=self.output_delays + _times("output delays", outputs, len(self.C)),
         )
+
+    def sensed(self, sensors: Sensors) -> "SmallModel":
+        """Return the model whose outputs pass through these sensors."""
+        if sensors.are_instant:
+            return self
+        return self.lagged(outputs=sensors.lags).delayed(outputs=sensors.delays)
 
     def sampled(self, period: float) -> SampledModel:
         """Return the exact model in discrete time, for amplitudes that are held over each period.
@@ -265,7 +272,8 @@ class _Sampling:
 def square_root(gram: np.ndarray) -> np.ndarray:
     """Return R with  Rᵀ R = gram,  for a matrix that may be only semidefinite."""
     squares, directions = np.linalg.eigh((gram + gram.T) / 2)
-    return (directions * np.sqrt(np.maximum(squares, 0))).T
+    # An entry that adds nothing to the form gets a column that is exactly zero.
+    return (directions * np.sqrt(np.maximum(squares, 0))).T * (gram.diagonal() > 0)
 
 
 def _sizes(rows: np.ndarray) -> np.ndarray:

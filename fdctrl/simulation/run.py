@@ -16,7 +16,8 @@ from fdctrl.dynamics.controls import (
 )
 from fdctrl.dynamics.memory import SpaceSize, check_fits, run_memory
 from fdctrl.dynamics.momentum import Momentum
-from fdctrl.dynamics.probes import Probe, probe_names, probe_rows
+from fdctrl.dynamics.probes import Probe, probe_names, probe_rows, probe_sensors
+from fdctrl.dynamics.sensors import Sensors
 from fdctrl.dynamics.stepping.march import March, Part, trajectory_start
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.fem.geometry import on_walls
@@ -32,6 +33,7 @@ from fdctrl.simulation.record import RecordedControl
 # The memory for states, over all ranks. A run that needs more keeps checkpoints, and repeats steps.
 _MOST_STORED_BYTES = 5e8
 _BYTES_PER_NUMBER = 8
+_BESIDE_A_JUMP = 1e-3  # A jump is sampled on both sides, at this share of a step from it.
 
 
 class Simulation(History):
@@ -123,22 +125,39 @@ class Simulation(History):
     def read(self, *probes: Probe) -> Readings:
         """Return the readings of these probes, with a row for each of `times`.
 
+        They have each probe's lag and delay, but are not confined to its valid range.
+
         Raises:
             TypeError, ValueError: if a probe is invalid, such as one outside the mesh.
         """
+        names = probe_names(probes)
+        return self._readings(names, self._probe_rows(probes), probe_sensors(probes))
+
+    def _readings(self, names: Sequence[str], rows: np.ndarray, sensors: Sensors) -> Readings:
+        """Return the readings of the probes that have these functionals and these sensors."""
         states = self._system.states
         comm = self._system.comm
-        names = probe_names(probes)
-        rows = self._probe_rows(probes)
         needs_pressure = anywhere(comm, rows[:, states.is_pressure])
 
-        def reading(time: float) -> np.ndarray:
+        def signal(time: float) -> np.ndarray:
             vector = self._vector(time)
             if needs_pressure:
                 vector[states.is_pressure] = self.pressure(time).dat.data_ro
             return dots(comm, rows, vector)
 
-        return Readings([reading(time) for time in self.times], self.times, names, "reading", comm)
+        samples = self._sample_times(sensors)
+        readings = np.array([signal(time) for time in samples])
+        if not sensors.are_instant:
+            readings = sensors.readings(samples, readings, self.times)
+        return Readings(readings, self.times, names, "reading", comm)
+
+    def _sample_times(self, sensors: Sensors) -> np.ndarray:
+        """Return the times between which these sensors may take their signals to be linear."""
+        if sensors.are_instant or not self._system.traces:
+            return self.times
+        # The wall values that a control sets may jump at the end of any step.
+        margins = _BESIDE_A_JUMP * np.diff(self.times)
+        return np.sort(np.r_[self.times, self.times[:-1] + margins, self.times[1:] - margins])
 
     @progress.task("computing the force")
     def force(self, marker: Markers) -> Readings:

@@ -1,12 +1,12 @@
 """Values of fields at points."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
 import numpy as np
 
-from fdctrl.numerics.fem.numbering import Space, total_cells
+from fdctrl.numerics.fem.numbering import Space, local_size
 
 # A point may lie this far outside a reference cell. Firedrake's default would allow half a cell.
 _TOLERANCE = 1e-6
@@ -34,17 +34,29 @@ def evaluator(mesh: fd.MeshGeometry, points: np.ndarray) -> Iterator[fd.PointEva
         )
 
 
-def point_load(space: Space, point: Sequence[float]) -> np.ndarray | None:
-    """Return the values of this rank's basis functions of a scalar space at `point`.
+def point_loads(space: Space, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values of this rank's basis functions of a scalar space, in a row for each point.
 
-    The result is None if the point is outside the mesh.
+    The second result is the mask of the points that are inside the mesh. The other rows are zero.
     """
-    with _tight_tolerance(space.mesh()) as tolerance:
+    mesh = space.mesh()
+    loads = np.zeros((len(points), local_size(space)))
+    with _tight_tolerance(mesh) as tolerance:
         cloud = fd.VertexOnlyMesh(
-            space.mesh(), [point], tolerance=tolerance, missing_points_behaviour="ignore"
+            mesh, points, tolerance=tolerance, missing_points_behaviour="ignore"
         )
-        if not total_cells(cloud):
-            return None
-        one = fd.Cofunction(fd.FunctionSpace(cloud, "DG", 0).dual())
-        one.dat.data_wo[:] = 1.0
-        return fd.assemble(fd.interpolate(fd.TestFunction(space), one)).dat.data_ro
+        values = fd.FunctionSpace(cloud, "DG", 0)
+        # The cloud has its own order of the points, which the first rank gave to it.
+        given = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+        given.dat.data_wo[:] = np.arange(len(given.dat.data_ro))
+        own = fd.assemble(fd.interpolate(given, values)).dat.data_ro.round().astype(int)
+        is_inside = np.isin(np.arange(len(points)), np.concatenate(mesh.comm.allgather(own)))
+        if not is_inside.any():
+            return loads, is_inside
+        matrix = fd.assemble(fd.interpolate(fd.TrialFunction(space), values)).petscmat
+    load, unit = matrix.createVecs()
+    for k, row in enumerate(loads):
+        unit.array_w[:] = own == k
+        matrix.multTranspose(unit, load)
+        row[:] = load.array_r
+    return loads, is_inside

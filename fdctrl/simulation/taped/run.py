@@ -6,11 +6,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import annotate_tape
+from pyadjoint import annotate_tape, stop_annotating
 
 from fdctrl.dynamics.adjoint.run import RunAdjoint, Trace
-from fdctrl.dynamics.probes import Probe
+from fdctrl.dynamics.probes import Probe, probe_names, probe_sensors
+from fdctrl.dynamics.sensors import Sensors
 from fdctrl.numerics.fem.markers import Markers
+from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.numerics.taping.block import refusal
 from fdctrl.numerics.taping.inputs import Input, inputs_in
@@ -18,6 +20,11 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.readings import Readings
 from fdctrl.simulation.run import Simulation
 from fdctrl.simulation.taped.recorder import Recorder
+
+_BY_A_SENSOR = (
+    "fdctrl cannot differentiate readings by a probe's lag, delay or weight, or evaluate them on "
+    "the tape for another one. To fit a lag or a delay to a log, use fit_parameters"
+)
 
 
 class TapedSimulation(Simulation, taped=True):
@@ -51,11 +58,20 @@ class TapedSimulation(Simulation, taped=True):
     def pressure(self, time: float) -> fd.Function:
         return self._result(Simulation.pressure, TapedSimulation._by_pressure, time)
 
+    @progress.task("reading the probes")
     def read(self, *probes: Probe) -> Readings:
-        def read(run: Simulation, probes: tuple[Probe, ...]) -> Readings:
-            return Simulation.read(run, *probes)
-
-        return self._result(read, TapedSimulation._by_readings, probes)
+        # The tape keeps the probes as they are now, whatever is later assigned to their data.
+        names = probe_names(probes)
+        with stop_annotating():
+            rows = self._probe_rows(probes)
+            sensors = probe_sensors(probes)
+        data = [(probe.lag, probe.delay, probe.weight) for probe in probes]
+        return self._result(
+            lambda run, _: run._readings(names, rows, sensors),
+            lambda run, _, *derivatives: run._by_readings(rows, sensors, *derivatives),
+            probes,
+            dict.fromkeys(inputs_in(data), _BY_A_SENSOR),
+        )
 
     def force(self, marker: Markers) -> Readings:
         return self._result(Simulation.force, TapedSimulation._by_force, marker)
@@ -75,7 +91,7 @@ class TapedSimulation(Simulation, taped=True):
             self,
             lambda run: read(run, where),
             lambda run, adjoint, derivative: transpose(run, where, adjoint, derivative),
-            dict.fromkeys(inputs_in(where), message) | (refused or {}),
+            (refused or {}) | dict.fromkeys(inputs_in(where), message),
         )
 
     def _by_state(self, time: float, adjoint: RunAdjoint, derivative: fd.Cofunction) -> None:
@@ -95,15 +111,17 @@ class TapedSimulation(Simulation, taped=True):
         adjoint.add_flow(self._frozen.checked_instant(time), by_pressure, np.zeros(states.size))
 
     def _by_readings(
-        self, probes: tuple[Probe, ...], adjoint: RunAdjoint, derivative: np.ndarray
+        self, rows: np.ndarray, sensors: Sensors, adjoint: RunAdjoint, derivative: np.ndarray
     ) -> None:
         states = self._system.states
-        rows = self._probe_rows(probes)
+        samples = self._sample_times(sensors)
+        if not sensors.are_instant:
+            derivative = sensors.transposed(samples, self.times, derivative)
         of_state = rows * ~states.is_pressure
         of_pressure = rows - of_state
         reads_pressure = [anywhere(self._system.comm, row) for row in of_pressure]
         for n in np.flatnonzero(derivative.any(axis=1)):
-            time = self.times[n]
+            time = samples[n]
             adjoint.add_state(time, partial(np.dot, derivative[n], of_state))
             if derivative[n, reads_pressure].any():
                 adjoint.add_flow(time, derivative[n] @ of_pressure, np.zeros(states.size))
