@@ -85,6 +85,7 @@ class SampledLoop(Loop):
 
     Attributes:
         readers: this rank's entries of each probe's functional, as rows.
+        fault: the controller's first fault in this run, in words that name the probe, or None.
     """
 
     def __init__(
@@ -101,6 +102,8 @@ class SampledLoop(Loop):
         self._history = None if sensors.are_instant else SensorHistory(sensors)
         self._from_walls = np.zeros(len(readers))  # What the control's wall values add to C y.
         self._execution = Execution(program)
+        self.fault: str | None = None
+        self._idle = np.clip(0.0, program.law.lower, program.law.upper)
         self._noise = noise
         self._random = np.random.default_rng(0)
         self._amplitudes: list[np.ndarray] = []
@@ -137,8 +140,10 @@ class SampledLoop(Loop):
         readings = readings + self._noise * self._random.normal(size=len(readings))
         try:
             self._amplitudes.append(self._execution.step(readings))
-        except ValueError:  # The run has overflowed, which the caller of the run reports.
-            self._amplitudes.append(self._amplitudes[-1])
+        except ValueError:
+            # A reading is invalid, or else the run has overflowed, which its caller reports.
+            self._amplitudes.append(self._amplitudes[-1] if self._amplitudes else self._idle)
+        self.fault = self.fault or self._execution.fault
 
     @cached_property
     def _wall_gains(self) -> np.ndarray:

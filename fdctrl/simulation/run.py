@@ -17,6 +17,7 @@ from fdctrl.dynamics.controls import (
 from fdctrl.dynamics.memory import SpaceSize, check_fits, run_memory
 from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.probes import Probe, probe_names, probe_rows, probe_sensors
+from fdctrl.dynamics.sampled import SampledLoop
 from fdctrl.dynamics.sensors import Sensors
 from fdctrl.dynamics.stepping.march import March, Part, trajectory_start
 from fdctrl.numerics.algebra.rows import dots
@@ -95,10 +96,12 @@ class Simulation(History):
                 self._stored[n] = march.states[0].copy()
         march.destroy()
         self._forcing = loop.recorded()
+        self._fault = loop.fault if isinstance(loop, SampledLoop) else None
         self._recent: dict[int, np.ndarray] = {}  # The last one or two states that were recomputed.
 
     def __repr__(self) -> str:
-        return f"Simulation(steps={len(self._nodes) - 1}, final_time={self.times[-1]:g})"
+        fault = f", fault={self._fault!r}" if self._fault else ""
+        return f"Simulation(steps={len(self._nodes) - 1}, final_time={self.times[-1]:g}{fault})"
 
     @property
     def final(self) -> fd.Function:

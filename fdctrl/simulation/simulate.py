@@ -14,6 +14,7 @@ from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import whole_number
 from fdctrl.numerics.support.columns import is_table
+from fdctrl.numerics.support.warn import warn
 from fdctrl.numerics.taping.block import refusal
 from fdctrl.numerics.taping.inputs import inputs_in
 from fdctrl.numerics.taping.untaped import watched, without_derivative
@@ -47,6 +48,8 @@ def simulate(
     While pyadjoint's annotation is on, the run is on the tape. Its states, pressures, readings and
     forces can then be differentiated by any `Function` in the problem or in the control, unless
     the control is a feedback. See docs/gradients.md.
+
+    If a controller has a fault, the run goes on, and a warning gives the time and the probe.
 
     Args:
         problem: the equation and its data. It may differ from the control's, on the same mesh.
@@ -113,6 +116,11 @@ def simulate(
         return _taped(problem, problem if plant is None else plant, given, run)
     with stop_annotating():
         result = run(Simulation, data, _applied(given, problem, data))
+    if result._fault:
+        warn(
+            f"the controller has a fault in this run. {result._fault} It then gives its safe "
+            "amplitudes. If it has none, its last ones are held while a reading is invalid"
+        )
     inputs = inputs_in(problem, plant, control) if annotate_tape() else []
     return without_derivative("a simulation under feedback", result, inputs)
 
