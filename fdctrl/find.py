@@ -64,6 +64,8 @@ def find_control(
     """
     with solving_with(solver_parameters):
         data = frozen(problem)
+        data.refuse_profile("find_control")
+        data.limits.refuse("find_control", "set it to None")
         search = BoundedSearch if data.is_bounded else ControlSearch
         return search(data, Requirement.of_search(tolerance, within)).find()
 
@@ -105,6 +107,8 @@ def find_fastest_control(
         True
     """
     data = frozen(problem)
+    data.refuse_profile("find_fastest_control")
+    data.limits.refuse("find_fastest_control", "set it to None")
     if not data.bounds:
         raise ValueError(
             "without bounds there is no least time, since a larger control always arrives sooner: "

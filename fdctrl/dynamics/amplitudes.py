@@ -25,7 +25,8 @@ def given_amplitudes(
     if not _lists_expressions(value, controls):
         return controls.as_amplitudes(value)
     numbers = (
-        _value_at(entry, problem, time) if isinstance(entry, Expr) else entry for entry in value
+        uniform_value_at(entry, problem, time) if isinstance(entry, Expr) else entry
+        for entry in value
     )
     return np.array([finite_number("each amplitude", number) for number in numbers])
 
@@ -38,7 +39,8 @@ def amplitude_entries(value: Any, controls: ControlSpace) -> list | None:
     return entries if len(entries) == len(controls.shapes) else [0.0] * len(controls.shapes)
 
 
-def _value_at(entry: Expr, problem: FrozenProblem, time: float) -> float:
+def uniform_value_at(entry: Expr, problem: FrozenProblem, time: float) -> float:
+    """Return the value at this time of an expression that `is_uniform_scalar`."""
     if is_real(entry) and entry is not problem.time:
         return float(entry)
     numbers = {series: series.snapshots.number_at(time) for series in series_in(entry)}
@@ -59,14 +61,14 @@ def _lists_expressions(value: Any, controls: ControlSpace) -> bool:
     expressions = [entry for entry in value if not isinstance(entry, Real)]
     if not expressions or len(value) != len(controls.shapes):
         return False
-    if not all(map(_is_uniform_scalar, expressions)):
+    if not all(map(is_uniform_scalar, expressions)):
         return False
     fits_state = controls.model.shape == (len(value),)
     holds_functions = any(map(functions_in, expressions))
     return not fits_state or (holds_functions and not isinstance(value, tuple))
 
 
-def _is_uniform_scalar(entry: object) -> bool:
+def is_uniform_scalar(entry: object) -> bool:
     """Return whether this is a scalar expression that is the same everywhere."""
 
     def is_uniform(terminal: Expr) -> bool:

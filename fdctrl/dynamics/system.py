@@ -14,7 +14,7 @@ from fdctrl.numerics.algebra.distributed import with_pattern_of
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.sparse_solver import Negligible
 from fdctrl.numerics.fem.assembly import Assembly
-from fdctrl.numerics.fem.expressions import as_field, depends_on, time_derivative
+from fdctrl.numerics.fem.expressions import as_field, at_time, depends_on, time_derivative
 from fdctrl.numerics.fem.quadrature import data_measure, integrated, operator_measure
 from fdctrl.numerics.support.parallel import largest, total
 from fdctrl.problem.actuation.place import InputMap
@@ -263,7 +263,7 @@ class DeviationSystem(System):
         problem = self.problem
         model = problem.model
         if problem.computed:
-            return ufl.zero()
+            return self._passing_load(test) if problem.has_passing_load else ufl.zero()
         load = model.load(problem.source, test)
         if isinstance(problem.target, Zero):
             load -= model.operator(problem.target, test)
@@ -271,6 +271,15 @@ class DeviationSystem(System):
             rate = as_field(time_derivative(problem.target_field, problem.time), problem.mesh)
             load -= model.capacity(rate, test) + model.operator(problem.target_field, test)
         return expand_derivatives(load)
+
+    def _passing_load(self, test: Expr) -> Expr:
+        """Return  f·w − a(ȳ, w),  less its value at the instant for whose data ȳ is steady."""
+        problem = self.problem
+        model = problem.model
+        assert problem.computed is not None
+        terms = model.load(problem.source, test), -model.operator(problem.target_field, test)
+        load = expand_derivatives(sum(term for term in terms if depends_on(term, problem.time)))
+        return load - at_time(load, problem.time, float(problem.computed.instant))
 
     @property
     def source_measure(self) -> ufl.Measure:
@@ -281,7 +290,8 @@ class DeviationSystem(System):
         problem = self.problem
         # If a flow's target solves the equation, the load is the gradient of its pressure. That
         # moves no fluid, but it would on a mesh, because of the discretisation error.
-        if problem.model.has_pressure and (problem.computed or not target_fault(problem)):
+        may_be_a_gradient = problem.model.has_pressure and not problem.has_passing_load
+        if may_be_a_gradient and (problem.computed or not target_fault(problem)):
             return None
         return super()._source
 

@@ -10,7 +10,7 @@ from ufl.classes import Expr
 
 from fdctrl.numerics.fem.expressions import as_shaped
 from fdctrl.problem.data_checks import check_data
-from fdctrl.problem.gaps import Gap, Shortfall
+from fdctrl.problem.gaps import Gap, Gauge, Shortfall
 from fdctrl.problem.model import Model
 
 TARGET_DEGREE = 2  # The degree in which a target is computed when no solver has chosen one.
@@ -23,13 +23,17 @@ class ComputedTarget(ABC):
 
     Attributes:
         boundary: data that give the target's Dirichlet values.
+        desired: the state that a set-point asks for, or None for any other target.
         start: the target's state at t = 0 if it is found by time stepping, and otherwise None.
         control: the control that holds the target, as amplitudes or as a field, or None.
+        instant: the time whose data a steady target is steady for, if the data depend on time.
     """
 
     boundary: Expr
+    desired: Expr | None = None
     start: Expr | None = None
     control: Expr | None = None
+    instant: Expr | None = None
     by_kind: ClassVar[dict[str, type["ComputedTarget"]]] = {}
 
     def __init_subclass__(cls) -> None:
@@ -53,10 +57,11 @@ class ComputedTarget(ABC):
                 f"the target's {name}", value, problem.mesh, problem.time, problem.sample_times
             )
 
-    def settled(self, problem: Any) -> tuple[Self, Expr]:
+    def settled(self, problem: Any, *, warns: bool = True) -> tuple[Self, Expr]:
         """Fix the holding control of a steady target, so that every space uses the same control.
 
         Return the target with that `control`, and its state in the space of `TARGET_DEGREE`.
+        If it `warns`, the user is told of bounds that keep that state far from a set-point.
         """
         return self, self.solve(problem, TARGET_DEGREE)
 
@@ -66,6 +71,18 @@ class ComputedTarget(ABC):
         The problem's target must have been `resolved` with this degree.
         """
         return None
+
+    def gauge(self, problem: Any, states: Any) -> Gauge:
+        """Return what compares states in this `StateSpace` with the desired state, at any time."""
+        raise TypeError("only a SetPoint has a desired state")
+
+    def number_at(self, problem: Any, time: float) -> float | None:
+        """Return the desired state at this time if that is one number, and otherwise None."""
+        return None
+
+    def asking_for(self, desired: Any) -> Self:
+        """Return a copy with another desired state, which has yet to be `settled`."""
+        raise TypeError("only a SetPoint has a desired state")
 
     @property
     def shortfall(self) -> Shortfall | None:

@@ -1,6 +1,6 @@
 """`ControlProblem`: the user's statement of an equation, its data, a control region and a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeGuard
@@ -11,33 +11,28 @@ import ufl
 from pyadjoint import annotate_tape, no_annotations, stop_annotating
 from ufl.classes import Expr
 
-from fdctrl.numerics.fem.expressions import StateData, as_shaped, assignables
+from fdctrl.numerics.fem.expressions import StateData, as_shaped
 from fdctrl.numerics.fem.markers import Markers
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.arguments import positive_number, time_within, truth_value
-from fdctrl.numerics.support.attributes import GuardedAttributes
 from fdctrl.numerics.support.warn import warn
-from fdctrl.numerics.taping.inputs import Input, inputs_in
-from fdctrl.numerics.taping.untaped import Derived, without_derivative
+from fdctrl.numerics.taping.untaped import without_derivative
 from fdctrl.problem.actuation.actuators import Actuators
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.actuation.region import read_region
-from fdctrl.problem.bounds import Bound, Ends, plain_bounds, read_bounds, read_state_bounds
+from fdctrl.problem.bounds import Bound, read_state_bounds
 from fdctrl.problem.changes import ArgumentWatch, Given
 from fdctrl.problem.checks.mass import check_axisymmetric
 from fdctrl.problem.computed_target import TARGET_DEGREE, ComputedTarget
 from fdctrl.problem.data_checks import check_domain, check_mesh, checked_time
 from fdctrl.problem.equations import BuiltIn, Equation
-from fdctrl.problem.freezing import Freezer
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region
-
-# The arguments that cannot be assigned later.
-_READ_ONCE = "equation", "mesh", "region", "time", "dirichlet", "controlled", "axisymmetric"
+from fdctrl.problem.stated import StatedProblem
 
 
-class ControlProblem(GuardedAttributes, Derived, taped=True):
+class ControlProblem(StatedProblem, taped=True):
     """The problem of finding a control that takes the state from `initial` to `target` at time T.
 
     *Data* are numbers, UFL expressions, or `Constant`, `Function` or `TimeSeries` objects on
@@ -46,8 +41,8 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
     were last assigned to them, and evaluates any `interpolate(...)` in them again. Functions in
     macro or quadrature elements are refused.
 
-    You may also assign the attributes `initial`, `target`, `source`, `final_time`, `bounds` and
-    `state_bounds`. To change any other argument, build another problem.
+    You may also assign the attributes `initial`, `target`, `source`, `final_time`, `bounds`,
+    `state_bounds`, `rate_limit` and `total_limit`. To change any other, build another problem.
 
     Args:
         equation: the PDE: a built-in one such as `Heat`, or your own subclass of `Equation`.
@@ -83,6 +78,13 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
         state_bounds: the least and the greatest value of the state, at every time. Each is data or
             None. For a flow or a system, a scalar bounds every component, and a sequence has
             data or None for each component.
+        rate_limit: how fast each amplitude of `Actuators` may rise or fall, per unit of time. It is
+            a number, or a sequence with a number or None for each actuator. Before t = 0 the
+            actuators are off: the amplitudes are zero, or as near to zero as `bounds` allow. So a
+            schedule starts from there, and it ends on `holding` unless it follows a profile. A
+            controller may change an amplitude by this rate times its period, at each step.
+        total_limit: the greatest sum of the amplitudes at any time, with their signs, such as the
+            power of a supply that heaters share.
 
     Raises:
         TypeError: if an argument has the wrong type.
@@ -98,7 +100,7 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
         1.0
     """
 
-    _assignable = (*DATA, "final_time", "bounds", "state_bounds")
+    _assignable = (*DATA, "final_time", "bounds", "state_bounds", "rate_limit", "total_limit")
 
     @no_annotations
     def __init__(
@@ -117,6 +119,8 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
         axisymmetric: bool = False,
         bounds: tuple[Bound, Bound] | None = None,
         state_bounds: tuple[StateData | None, StateData | None] | None = None,
+        rate_limit: float | Sequence[float | None] | None = None,
+        total_limit: float | None = None,
     ) -> None:
         if not isinstance(equation, Equation):
             raise TypeError(f"equation must be an equation such as Heat(), not {equation!r}")
@@ -139,7 +143,9 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
         self._set_attributes(stated, region)
         self._fixed |= {"dirichlet": dirichlet, "controlled": controlled}
         self._watches["equation"] = ArgumentWatch.after_reading(equation)
-        self.bounds: Any = bounds
+        self.bounds = bounds
+        self.rate_limit = rate_limit
+        self.total_limit = total_limit
         self.state_bounds = state_bounds
         self.source = None if source is None else as_shaped("source", source, model.shape)
         if not isinstance(target, ComputedTarget | None):
@@ -155,63 +161,6 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
                 "If a function of the target is meant, pass target=0"
             )
         frozen(self)  # This checks the data.
-
-    def _set_attributes(self, stated: FrozenProblem, region: object) -> None:
-        self._stated = stated
-        self._freezer = Freezer()
-        self._watches = {"region": ArgumentWatch.after_reading(region)}
-        self._data: dict[str, Given[Expr]] = {}
-        for name in DATA:
-            self._set_data(name, getattr(stated, name))
-        self._initial_of_target: Callable[[Expr], StateData] | None = None
-        self.region = region
-        self.axisymmetric = stated.model.axisymmetric
-        self.equation = stated.equation
-        self.mesh = stated.mesh
-        self.time = stated.time
-        self.bounds = plain_bounds(stated.bounds)
-        self.state_bounds = stated.state_bounds if stated.state_data else None
-        # A result's problem does not know `dirichlet` or `controlled`, so no value equals theirs.
-        self._fixed = {name: getattr(self, name, NotImplemented) for name in _READ_ONCE}
-
-    def _set_data(self, name: str, value: object) -> None:
-        given = Given(value, partial(as_shaped, name, shape=self._stated.model.shape))
-        self._data = self._data | {name: given}  # A shallow copy of the problem keeps its own.
-
-    @property
-    def _live(self) -> FrozenProblem:
-        """The problem as a `FrozenProblem` that still holds the user's own data, unchecked."""
-        self._check_arguments_are_unchanged()
-        data: dict[str, Any] = {name: given.current() for name, given in self._data.items()}
-        return replace(
-            self._stated,
-            final_time=self.final_time,
-            bounds=self._control_ends(),
-            state_bounds=self._state_bounds.current(),
-            **data,
-        )
-
-    def _check_arguments_are_unchanged(self) -> None:
-        """Raise ValueError if the user has changed an object that is read only once."""
-        changed = [name for name, watch in self._watches.items() if watch.has_changed]
-        # A user's equation may have attributes that are no part of its forms.
-        if "equation" in changed and self._stated.model.is_form_of(self.equation, self.mesh):
-            changed.remove("equation")
-        if changed:
-            raise ValueError(
-                f"the {changed[0]} has been changed since the problem was built, which has no "
-                "effect on the problem. Build another ControlProblem, or state the value as a "
-                "Constant and assign to that"
-            )
-
-    def _control_ends(self) -> Ends | None:
-        """Return the user's present `bounds` as arrays, or None if they bound nothing."""
-        if self.bounds is None:
-            return None
-        stated = self._stated
-        count = stated.span.bound_count(stated.place, stated.model)
-        ends = read_bounds(self.bounds, count)
-        return ends if np.isfinite(ends).any() else None
 
     @property
     def initial(self) -> Any:
@@ -317,30 +266,6 @@ class ControlProblem(GuardedAttributes, Derived, taped=True):
         with stop_annotating():
             target = frozen(self).target_in(TARGET_DEGREE, time_within(time, self.final_time))
         return self._without_derivative(target)
-
-    def _without_derivative(self, result: Any) -> Any:
-        """Return a result that follows from the target, and so has no derivative by its data."""
-        if not annotate_tape():
-            return result
-        with stop_annotating():
-            live = self._live
-        data = [*live.target_sources, *live.span.shapes] if live.computed else [live.target]
-        return without_derivative("the problem's target", result, self._inputs_in(live, data))
-
-    @no_annotations
-    def _tape_inputs(self) -> list[Input]:
-        live = self._live
-        return [*self._inputs_in(live, live.expressions), *inputs_in(self._final_time, self.bounds)]
-
-    def _inputs_in(self, live: FrozenProblem, expressions: list[Expr]) -> list[Input]:
-        """Return the inputs on the tape of a result that follows from these data."""
-        is_steady = live.computed and live.computed.is_steady
-        own = {live.time, live.target} if is_steady else {live.time}  # fdctrl sets these itself.
-        data = [each for each in assignables(*expressions) if each not in own]
-        return [*self._origin, *inputs_in(data, self.mesh)]
-
-    def _attributes_on_tape(self) -> dict[str, Any]:
-        return {}  # Its `Function`s are found in its data, and its numbers are no results.
 
 
 def as_stated(problem: object, name: str = "problem") -> FrozenProblem:

@@ -1,5 +1,7 @@
 """A region or a part of the boundary over which the state is averaged or compared."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -45,8 +47,12 @@ class Extent:
 
     def mean(self, integrand: Expr) -> Any:
         """Assemble the mean of `integrand` over the extent."""
+        return self.averager(integrand)()
+
+    def averager(self, integrand: Expr) -> Callable[[], Any]:
+        """Return a function that assembles the mean of `integrand`, with its present data."""
         form = integrated(Parameter(1 / self._size) * self._factor * integrand, self._dx)
-        return fd.assemble(form, mat_type="aij")
+        return partial(fd.assemble, form, mat_type="aij")
 
     def greatest(self, size: Expr, space: Space) -> float:
         """Return the greatest value on the extent of a `size` that is nowhere negative.

@@ -3,9 +3,16 @@
 from dataclasses import replace
 
 import firedrake as fd
+from pyadjoint import no_annotations
 from ufl.classes import Expr
 
-from fdctrl.numerics.fem.expressions import assignables, fingerprint, lazy_fields
+from fdctrl.numerics.fem.expressions import (
+    StateData,
+    assignables,
+    depends_on,
+    fingerprint,
+    lazy_fields,
+)
 from fdctrl.problem.bounds import plain_bounds
 from fdctrl.problem.capacities import with_equal_capacities
 from fdctrl.problem.checks.problem import (
@@ -63,7 +70,12 @@ class Freezer:
             from_the_guess = replace(problem, target=problem.computed.boundary)
             self._known["settled"], state = problem.computed.settled(from_the_guess)
             self._known["target", TARGET_DEGREE] = state  # Newton starts from it on other spaces.
-        problem = replace(problem, computed=self._known["settled"]).resolved(TARGET_DEGREE)
+        # The cached target's profile is on the clock of an earlier copy of the problem.
+        timed = {
+            n: data for n, data in problem.target_data.items() if depends_on(data, problem.time)
+        }
+        settled = self._known["settled"].mapped(timed.get)
+        problem = replace(problem, computed=settled).resolved(TARGET_DEGREE)
         live.target.interpolate(problem.target)
         if lazy_fields(live.initial) and not was_known:
             # The initial state may interpolate the steady state, which was unknown on this pass.
@@ -85,6 +97,21 @@ class Freezer:
         return _digest(live, data)
 
 
+@no_annotations
+def with_set_point(problem: FrozenProblem, desired: StateData) -> FrozenProblem:
+    """Return a checked problem whose `SetPoint` has another desired value, and the same start.
+
+    That value may be an expression in `problem.time`. A scalar serves every component or probe.
+    """
+    assert problem.computed is not None
+    computed = problem.computed.asking_for(desired)
+    known = {key: value for key, value in problem.known.items() if key[0] == "controls"}
+    other = replace(problem, computed=computed, target=computed.boundary, known=known)
+    other = with_features(other)
+    known["settled"], known["target", TARGET_DEGREE] = computed.settled(other, warns=False)
+    return replace(other, computed=known["settled"], target=known["target", TARGET_DEGREE])
+
+
 def _cache_digest(live: FrozenProblem) -> tuple:
     """Return the digest of the data on which computed targets and control spaces depend."""
     return _digest(live, [*live.target_sources, *live.span.shapes, live.place.indicator])
@@ -97,5 +124,5 @@ def _digest(live: FrozenProblem, expressions: list[Expr]) -> tuple:
     the `Constant` that stands for t.
     """
     values = [value for value in assignables(*expressions) if value is not live.time]
-    bounds = plain_bounds(live.bounds), *live.state_data
+    bounds = plain_bounds(live.bounds), live.limits.plain(), *live.state_data
     return fingerprint(live.mesh, values), live.final_time, bounds, *map(hash, expressions)

@@ -27,6 +27,7 @@ from fdctrl.problem.actuation.span import ControlSpace, Span
 from fdctrl.problem.bounds import STATE_NAMES, Ends, StateEnds
 from fdctrl.problem.computed_target import ComputedTarget
 from fdctrl.problem.equations import BuiltIn, Equation
+from fdctrl.problem.limits import AmplitudeLimits, amplitudes_when_off
 from fdctrl.problem.model import Model
 from fdctrl.problem.regions import WholeCells
 
@@ -42,6 +43,7 @@ class FrozenProblem:
     Attributes:
         place, span: where the control acts, and which functions it may be.
         computed: the definition of the target, if fdctrl computes the target.
+        limits: the limits on the rates of the amplitudes, and on their sum.
         pulses: the short intervals of time in which the data change, as rows of (start, end).
         unresolved: a message, if the data have a feature that is thinner than a cell.
         coordinates: the mesh's coordinates at the time when the data were copied.
@@ -64,6 +66,7 @@ class FrozenProblem:
     computed: ComputedTarget | None = None
     bounds: Ends | None = None
     state_bounds: StateEnds = (None, None)
+    limits: AmplitudeLimits = field(default_factory=AmplitudeLimits)
     pulses: np.ndarray = field(default_factory=lambda: np.empty((0, 2)))
     unresolved: str | None = None
     coordinates: np.ndarray | None = None
@@ -266,7 +269,45 @@ class FrozenProblem:
 
     @property
     def is_bounded(self) -> bool:
-        return bool(self.bounds or self.state_data)
+        """Whether the control or the state has any bound or limit."""
+        return bool(self.bounds or self.state_data or self.limits)
+
+    @property
+    def amplitudes_before(self) -> np.ndarray:
+        """The amplitudes before t = 0, from which a `rate_limit` counts: the actuators are off."""
+        return amplitudes_when_off(self.bounds, len(self.span.shapes))
+
+    @property
+    def has_profile(self) -> bool:
+        """Whether the target is a set-point whose desired value depends on time."""
+        desired = self.computed.desired if self.computed else None
+        return desired is not None and depends_on(desired, self.time)
+
+    @property
+    def has_passing_load(self) -> bool:
+        """Whether the target is steady although the source or the equation depends on time."""
+        return bool(self.computed and self.computed.is_steady and self.changing_data)
+
+    def set_point_at(self, time: float) -> float | None:
+        """Return the set-point's desired value at this time, or None unless that is one number.
+
+        After T, a profile keeps the value that it has at T. This method is not collective.
+        """
+        return self.computed.number_at(self, min(time, self.final_time)) if self.computed else None
+
+    def refuse_profile(self, call: str) -> None:
+        """Raise ValueError if the set-point is a profile, which this `call` cannot follow."""
+        if self.has_profile:
+            raise ValueError(
+                f"{call} cannot follow a SetPoint that depends on time. For a schedule, call "
+                "find_control with `within`, the distance that the state may have from the "
+                "profile. For feedback, call find_predictive_controller"
+            )
+
+    @property
+    def changing_data(self) -> list[Expr]:
+        """The data of the equation, and the source, that depend on time."""
+        return [data for data in (*self.model.data, self.source) if depends_on(data, self.time)]
 
     @property
     def operator_data(self) -> list[Expr]:

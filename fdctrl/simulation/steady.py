@@ -47,7 +47,11 @@ class SteadySolve:
         "better guess, or refine the mesh"
     )
 
-    def __init__(self, problem: FrozenProblem, degree: int, guess: Expr, boundary: Expr) -> None:
+    def __init__(
+        self, problem: FrozenProblem, degree: int, guess: Expr, boundary: Expr, instant: float = 0.0
+    ) -> None:
+        """Data that depend on time keep the values that they have at the `instant`."""
+        self._instant = instant
         self._system = system = System(problem, degree)
         self._states = states = system.states
         self._guess = states.padded(fd.Function(states.V).interpolate(guess))
@@ -127,7 +131,7 @@ class SteadySolve:
         """
         system = self._system
         states = self._states
-        stiffness = system.stiffness(0.0, values)
+        stiffness = system.stiffness(self._instant, values)
         least_rate = _SINGULAR * self._fastest_rate(stiffness)
         with suppress(LinearSolveError):
             if not self._conserves_a_total(stiffness, least_rate):
@@ -189,4 +193,4 @@ class SteadySolve:
         return largest(self._system.comm, abs(np.divide(*diagonals)))
 
     def _residual(self, values: np.ndarray) -> np.ndarray:
-        return self._system.value(0.0, values) - self._system.source(0.0)
+        return self._system.value(self._instant, values) - self._system.source(self._instant)

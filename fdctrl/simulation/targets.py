@@ -96,20 +96,24 @@ class SteadyState(ComputedTarget):
         return self.mapped(as_ufl)
 
     def check(self, problem: FrozenProblem) -> None:
-        region = [] if self.control is None else [problem.place.indicator]
-        if any(depends_on(data, problem.time) for data in (*problem.target_sources, *region)):
-            raise ValueError(
-                "a SteadyState or a SetPoint needs an equation, a source and data of its own that "
-                "do not depend on time, and a region that does not move if a control holds it: use "
-                "a Trajectory"
-            )
+        self._check_dependence_on_time(problem)
         for name, value in self.data.items():
             if name == "control" and not problem.span.shapes:
                 problem.place.check_data("the target's control", value, problem.mesh, problem.time)
             elif not isinstance(value, OnWalls):
-                check_data(f"the target's {name}", value, problem.mesh, problem.time, np.zeros(1))
+                times = problem.sample_times
+                check_data(f"the target's {name}", value, problem.mesh, problem.time, times)
 
-    def settled(self, problem: FrozenProblem) -> tuple[Self, Expr]:
+    def _check_dependence_on_time(self, problem: FrozenProblem) -> None:
+        region = [] if self.control is None else [problem.place.indicator]
+        if any(depends_on(data, problem.time) for data in (*problem.target_sources, *region)):
+            raise ValueError(
+                "a SteadyState needs an equation, a source and data of its own that do not depend "
+                "on time, and a region that does not move if a control holds it: use a Trajectory. "
+                "With Actuators, a SetPoint may follow a profile in time, or have a passing load"
+            )
+
+    def settled(self, problem: FrozenProblem, *, warns: bool = True) -> tuple[Self, Expr]:
         """Return the target and its steady state, once a holding field is confined to its region.
 
         Like every control, that field acts on whole cells of the user's mesh.
@@ -124,7 +128,8 @@ class SteadyState(ComputedTarget):
 
     def solve(self, problem: FrozenProblem, degree: int) -> Expr:
         with progress.task("finding the steady state"):
-            return SteadySolve(problem, degree, problem.target, self.boundary).solution()
+            instant = 0.0 if self.instant is None else float(self.instant)
+            return SteadySolve(problem, degree, problem.target, self.boundary, instant).solution()
 
 
 def _as_amplitudes(value: Any, actuators: int) -> Expr:
@@ -132,12 +137,8 @@ def _as_amplitudes(value: Any, actuators: int) -> Expr:
     is_scalar = isinstance(value, Real) or getattr(value, "ufl_shape", None) == ()
     if actuators == 1 and is_scalar:
         value = [value]
-    return as_numbers("the target's control", value, actuators)
-
-
-def as_numbers(name: str, value: Any, count: int) -> Expr:
-    """Return the user's `value` as a vector of `count` entries that do not vary in space."""
-    vector = as_shaped(name, value, (count,))
+    name = "the target's control"
+    vector = as_shaped(name, value, (actuators,))
     if extract_domains(vector):
         raise ValueError(f"{name} must be numbers or Constants, and not data on the mesh")
     return vector

@@ -297,6 +297,13 @@ class ControlSolver(GuardedAttributes):
     def _discretise(self, problem: FrozenProblem, excluded: str | None) -> None:
         """Choose and set up the solver. `excluded` names a preset that must not be chosen."""
         # Bounds that are added later change the fingerprint, so this check catches them too.
+        problem.refuse_profile("ControlSolver")
+        problem.limits.refuse("ControlSolver", "call find_control")
+        if problem.has_passing_load:
+            raise ValueError(
+                "ControlSolver needs a target that solves the equation, which a SetPoint does not "
+                "while the source or a coefficient changes in time: call find_control"
+            )
         if problem.is_bounded:
             raise ValueError(
                 "ControlSolver cannot keep bounds or state_bounds, since its weighted problem has "

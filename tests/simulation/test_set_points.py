@@ -9,7 +9,7 @@ from firedrake import ds, dx, grad, inner
 from helpers import rod
 
 import fdctrl
-from fdctrl.simulation.set_points.holding import _bounded_least_squares
+from fdctrl.simulation.set_points.least_squares import _bounded_least_squares
 from verification.cases import thermal
 
 ENDS = fdctrl.Boundary(1, 2)

@@ -80,6 +80,7 @@ def control_cost(problem: ControlProblem) -> ControlCost:
             f"control_cost needs a problem that is constant in time, but {cause}. For the cost "
             "from one initial state, call minimum_norm_control"
         )
+    data.limits.refuse("control_cost", "its constant is that of a linear problem. Set it to None")
     if data.is_bounded:
         raise ValueError(
             "control_cost cannot keep bounds or state_bounds, since the constant is that of a "

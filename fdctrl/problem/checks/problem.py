@@ -75,6 +75,12 @@ def check_values(problem: FrozenProblem) -> None:
     # Building the control space refuses shapes that are zero, or linearly dependent.
     shapes = problem.controls(2).shapes
     problem.place.check(problem.model, mesh, shapes, list(problem.span.data))
+    total = problem.limits.total
+    if total is not None and (when_off := problem.amplitudes_before.sum()) > total:
+        raise ValueError(
+            f"the bounds keep the amplitudes' sum at {when_off:g} when the actuators are off, "
+            f"which is above the total_limit of {total:g}: raise that, or lower the lower bounds"
+        )
     if problem.computed:
         problem.computed.check(problem)
 
@@ -92,6 +98,8 @@ def check_dynamics(problem: FrozenProblem) -> None:
         check_initial_flow(model, mesh, problem.initial_deviation, problem.initial)
     if problem.bounds:
         _check_holding_control(problem)
+    if problem.limits.total is not None:
+        _check_holding_total(problem, problem.limits.total)
     if problem.unresolved:
         warn(problem.unresolved)
 
@@ -106,6 +114,16 @@ def _check_holding_control(problem: FrozenProblem) -> None:
         raise ValueError(
             f"the control that holds the target is outside the bounds, by {violation:.3g}: the "
             "bounds are on the whole control, with the holding part included"
+        )
+
+
+def _check_holding_total(problem: FrozenProblem, total: float) -> None:
+    """Refuse a target whose holding amplitudes have a greater sum than `total`."""
+    needed = problem.holding(TARGET_DEGREE).sum()
+    if control_violation(np.full((2, 1), needed), (np.array([-np.inf]), np.array([total]))):
+        raise ValueError(
+            f"the amplitudes that hold the target add up to {needed:g}, which is above the "
+            f"total_limit of {total:g}. Raise that limit, or pass a SetPoint, which keeps it"
         )
 
 

@@ -20,6 +20,7 @@ from fdctrl.problem.equations import Boussinesq, BuiltIn, Equation
 from fdctrl.problem.equations.equation import StateLayout
 from fdctrl.problem.equations.operator import Operator, symbol
 from fdctrl.problem.frozen import DATA, FrozenProblem
+from fdctrl.problem.limits import AmplitudeLimits
 from fdctrl.problem.model import Model
 from fdctrl.problem.scaling import Scaling
 
@@ -81,6 +82,8 @@ def describe(problem: FrozenProblem, table: TableWriter) -> dict[str, Any]:
         "state_bounds": [None if end is None else table.add(end) for end in problem.state_bounds],
         **{name: table.add(getattr(problem, name)) for name in DATA},
     }
+    if problem.limits:
+        entries |= problem.limits.plain()
     if target := problem.computed:
         rows = {name: table.add(value) for name, value in target.data.items()}
         entries["computed_target"] = target.kind, rows
@@ -141,7 +144,10 @@ def restore(
         problem = replace(problem, bounds=read_bounds(bounds, len(bounds[0])))
     bound_rows = entries.get("state_bounds", [None, None])
     lower, upper = (None if row is None else nodes[row] for row in bound_rows)
-    return with_features(replace(problem, state_bounds=(lower, upper))).copied()
+    limits = AmplitudeLimits.read(
+        entries.get("rate_limit"), entries.get("total_limit"), len(shapes)
+    )
+    return with_features(replace(problem, state_bounds=(lower, upper), limits=limits)).copied()
 
 
 def _from_format_1(entries: dict[str, Any], row_of_one: int) -> dict[str, Any]:

@@ -5,24 +5,19 @@ from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-import scipy.optimize
 from ufl.classes import Expr
 
 from fdctrl.numerics.algebra.basis import orthogonalised
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
-from fdctrl.numerics.support.errors import IterationError
 from fdctrl.numerics.support.parallel import anywhere, total
-from fdctrl.problem.bounds import Ends
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.simulation.set_points.least_squares import limited_least_squares
 from fdctrl.simulation.set_points.objectives import Objective
 from fdctrl.simulation.steady import SteadySolve
 
 # A combination of actuators counts as having no effect if its response is relatively this small.
 _NEGLIGIBLE_RESPONSE = 1e-9
-# The most iterations of bounded least squares, for each amplitude. Each iteration frees one
-# amplitude from its bound. SciPy allows only one, but an amplitude may be freed many times.
-_ITERATIONS_PER_AMPLITUDE = 100
 
 
 class SetPointSolve(SteadySolve):
@@ -40,9 +35,11 @@ class SetPointSolve(SteadySolve):
         "Ask for a state that is nearer to one that the actuators can hold, or refine the mesh"
     )
 
-    def __init__(self, problem: FrozenProblem, objective: Objective, boundary: Expr) -> None:
+    def __init__(
+        self, problem: FrozenProblem, objective: Objective, boundary: Expr, instant: float
+    ) -> None:
         """The `problem` must have no holding control."""
-        super().__init__(problem, objective.states.degree, objective.guess, boundary)
+        super().__init__(problem, objective.states.degree, objective.guess, boundary, instant)
         self._objective = objective
         self.amplitudes = np.zeros(len(problem.span.shapes))
         self._change_without_bounds = np.zeros(self._states.size)
@@ -81,21 +78,25 @@ class SetPointSolve(SteadySolve):
     def _nearest(self, matrix: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the amplitudes a that minimise ‖matrix a − wanted‖, without and within the bounds.
 
-        If there are several, the result is the one whose control has the least norm.
+        The bounds include the limit on their sum. If there are several, the result is the one
+        whose control has the least norm.
         """
         # ‖root a‖ is the control's norm, free of the factors of a system's equations.
         root = np.linalg.cholesky(self._system.controls.scaled_gram).T
         whitening = np.linalg.inv(root)
         best = whitening @ np.linalg.lstsq(matrix @ whitening, wanted, _NEGLIGIBLE_RESPONSE)[0]
-        bounds = self._system.problem.bounds
-        if bounds is None or np.array_equal(best, np.clip(best, *bounds)):
+        problem = self._system.problem
+        bounds = problem.bounds or (np.full(len(best), -np.inf), np.full(len(best), np.inf))
+        most = problem.limits.total
+        keeps_the_total = most is None or best.sum() <= most
+        if keeps_the_total and np.array_equal(best, np.clip(best, *bounds)):
             return best, best
         largest_response = np.linalg.norm(matrix @ whitening)
         if not largest_response:
             return best, np.clip(best, *bounds)
         # A tiny cost of the amplitudes makes them unique.
         matrix = np.vstack([matrix, _NEGLIGIBLE_RESPONSE * largest_response * root])
-        return best, _bounded_least_squares(matrix, np.pad(wanted, (0, len(root))), bounds)
+        return best, limited_least_squares(matrix, np.pad(wanted, (0, len(root))), bounds, most)
 
     def _factorised(self, responses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the QR factors of the responses, in the objective's inner product.
@@ -123,31 +124,3 @@ class SetPointSolve(SteadySolve):
         loads, lifts = self._system.inputs(self._system.controls.shapes)
         loads[:, self._states.fixed] = lifts[:, self._states.fixed]
         return loads
-
-
-def _bounded_least_squares(matrix: np.ndarray, wanted: np.ndarray, bounds: Ends) -> np.ndarray:
-    """Return the x within `bounds` that minimises ‖matrix x − wanted‖."""
-    lower, upper = bounds
-    best = np.clip(0.0, lower, upper)
-    moves = lower < upper
-    rest = wanted - matrix @ best
-    if not (moves.any() and rest.any()):
-        return best
-    # SciPy's tolerance is absolute, so each column and the right-hand side get unit length.
-    lengths = np.linalg.norm(matrix[:, moves], axis=0)
-    units = np.linalg.norm(rest) / lengths
-    result = scipy.optimize.lsq_linear(
-        matrix[:, moves] / lengths,
-        rest / np.linalg.norm(rest),
-        [(end - best)[moves] / units for end in bounds],
-        method="bvls",
-        tol=1e-14,
-        max_iter=_ITERATIONS_PER_AMPLITUDE * len(best),
-    )
-    if not result.success:
-        raise IterationError(
-            f"the SetPoint's amplitudes within the bounds were not found in {result.nit} "
-            "iterations. Leave out actuators that have nearly the same effect as others"
-        )
-    best[moves] += units * result.x
-    return np.clip(best, lower, upper)

@@ -148,6 +148,8 @@ def _minimum_norm_control(
     has_goal = tolerance is not None or within is not None
     if (penalty is not None) == has_goal:
         raise TypeError("minimum_norm_control takes either a penalty or a tolerance, or `within`")
+    data.refuse_profile("minimum_norm_control")
+    data.limits.refuse("minimum_norm_control", "call find_control")
     if data.state_data:
         raise ValueError("minimum_norm_control cannot keep state_bounds: call find_control")
     steps = None if steps is None else whole_number("steps", steps, least=1)

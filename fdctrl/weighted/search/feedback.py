@@ -56,7 +56,8 @@ def find_feedback(
     The law is the optimal one for the equation linearised about the target. Unlike the control
     from `find_control`, it also serves an unstable equation, other initial states, and a plant
     that differs a little from the model. It clips its control to the problem's `bounds`. It cannot
-    steer clear of `state_bounds`, so it fails unless its closed loop happens to keep them.
+    steer clear of `state_bounds`, so it fails unless its closed loop happens to keep them. It
+    refuses a `rate_limit`, a `total_limit` and a `SetPoint` that depends on time.
 
     Args:
         problem: the control problem.
@@ -91,7 +92,10 @@ def find_feedback(
         (True, True)
     """
     with solving_with(solver_parameters):
-        return _FeedbackSearch(frozen(problem), Requirement.of_search(tolerance, within)).find()
+        data = frozen(problem)
+        data.refuse_profile("find_feedback")
+        data.limits.refuse("find_feedback", "call find_predictive_controller, or find_control")
+        return _FeedbackSearch(data, Requirement.of_search(tolerance, within)).find()
 
 
 class _FeedbackSearch(WeightedSearch[FeedbackLaw]):
