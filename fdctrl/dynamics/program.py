@@ -36,9 +36,9 @@ class Execution:
             Without one, it tells of an invalid reading only until a step succeeds.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, first_step: int = 0) -> None:
         self._program = program
-        self._step = 0
+        self._step = first_step
         self._returned = np.zeros_like(program.law.lower)
         self._watched = program.monitor.first_memory() if program.monitor else None
         self.memory: Any = None

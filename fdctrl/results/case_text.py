@@ -39,12 +39,16 @@ def _cells(outcome: ReplayOutcome) -> dict[str, str]:
     judged = "largest deviation" if outcome.within else "ratio"
     mark = _BORROWED if _has_borrowed_ratio(outcome) else ""
     cells = {"verdict": outcome.verdict, judged: f"{value:.1e}{mark}", "allowed": f"{limit:.1e}"}
+    if outcome.has_borrowed_limit:  # This shows how far a start on the target strays before T.
+        cells["greatest distance"] = f"{outcome.controlled_curve.max():.1e}"
     if outcome.extremes:
         least, greatest = outcome.extremes.state
         if len(least) == 1:  # The components of a system have no common range.
             cells["state"] = f"{least[0]:.4g} to {greatest[0]:.4g}"
     if outcome.loop:
         cells["slowest rate"] = f"{outcome.loop.rate:.3g}"
+        if outcome.loop.margins:
+            cells["disk margin"] = f"{outcome.loop.margins.disk:.2g}"
         if outcome.loop.with_noise is not None:
             cells["with noise"] = f"{outcome.loop.with_noise:.1e}"
     return cells

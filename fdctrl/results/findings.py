@@ -1,7 +1,9 @@
 """What a replay finds besides the final distance: about bounds, a set-point and a closed loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
+from fdctrl.reduction.margins import Margins
 from fdctrl.results.checks import Check, ErrorFloor, Verdict
 
 _MOST_LISTED_RANGES = 3  # With more amplitudes or components, a report prints one range for all.
@@ -102,12 +104,23 @@ class ClosedLoop:
         rate_error: the error in space of `rate`.
         neutral_rate: the rate of growth below which a mode counts as constant.
         with_noise: the judged figure when the readings have the stated noise, if any was stated.
+        margins: how wrong the plant may be. They are None in files before format 7.
+        fault_with_noise: what the fault monitor has reported in a run with the stated noise.
     """
 
     rate: float
     rate_error: float
     neutral_rate: float
     with_noise: float | None
+    margins: Margins | None = None
+    fault_with_noise: str | None = None
+
+    @classmethod
+    def restored(cls, *values: Any) -> Self:
+        """Return the findings that `dataclasses.astuple` has turned into these values."""
+        loop = cls(*values)
+        stored: Any = loop.margins
+        return replace(loop, margins=Margins(*stored)) if stored else loop
 
     @property
     def check(self) -> Check:

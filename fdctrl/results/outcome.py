@@ -1,7 +1,8 @@
 """Everything that a replay has found, and the verdict that follows from it."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -82,6 +83,12 @@ class ReplayOutcome:
     loop: ClosedLoop | None = None
     fault: str | None = None
     has_borrowed_limit: bool = False
+
+    def with_loop(self, loop: ClosedLoop | None) -> Self:
+        """Return the outcome with these findings. A fault that mere noise causes fails it too."""
+        if loop and loop.fault_with_noise and not self.fault:
+            return replace(self, loop=loop, fault=f"{loop.fault_with_noise} That run had noise.")
+        return replace(self, loop=loop)
 
     @property
     def start(self) -> float:

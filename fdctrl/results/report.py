@@ -60,7 +60,7 @@ _STORED_AS_LISTS: dict[str, Any] = {
     "unfinished": UnfinishedRun,
     "extremes": Extremes,
     "set_point": SetPointFit,
-    "loop": ClosedLoop,
+    "loop": ClosedLoop.restored,
 }
 
 

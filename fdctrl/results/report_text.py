@@ -175,6 +175,8 @@ def _rows(outcome: ReplayOutcome) -> list[tuple[str, str]]:
         rows.append(("closed loop's slowest decay rate", f"{outcome.loop.rate:.3g}"))
         if outcome.loop.with_noise is not None:
             rows.append((f"{judged} with the noise", f"{outcome.loop.with_noise:.1e}"))
+        if outcome.loop.margins:
+            rows += outcome.loop.margins.rows()
     return rows
 
 
@@ -195,7 +197,9 @@ def _explanations(outcome: ReplayOutcome) -> list[str]:
     if math.isfinite(outcome.controlled):
         notes.append(outcome.broken_bound)
     if outcome.fault:
-        notes.append(f"The fault monitor trips although no sensor has failed: {outcome.fault}")
+        notes.append(
+            f"The controller reports a fault although no probe has failed. {outcome.fault}"
+        )
     elif outcome.arrival_verdict == "inconclusive":
         notes.append(_why_inconclusive(outcome))
     elif outcome.controlled_blow_up is not None:

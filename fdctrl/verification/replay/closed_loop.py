@@ -1,27 +1,35 @@
-"""Finds whether a controller's loop is stable, and what noise does to it.
+"""Finds whether a controller's loop is stable, with what margins, and what noise does to it.
 
-No single run shows either. Both come from a `SmallModel` of the equation on the replay's richer
-space, linearised about the target. That model is sampled exactly, so it has no error in time.
+No single run shows these. They come from a `SmallModel` of the equation on the replay's richer
+space, linearised about the target. That model has the probes' lags and delays, and is sampled
+exactly, so it has no error in time.
 """
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from fdctrl.dynamics.probes import Probe
+from fdctrl.dynamics.program import Execution
 from fdctrl.dynamics.sampled import MARGIN, SampledControl
 from fdctrl.dynamics.system import DeviationSystem
+from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.balance import balanced
+from fdctrl.reduction.margins import UNSTABLE, Margins, loop_margins
 from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.reduction.sampled_model import decay_rate_of
 from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.evidence import Evidence
-from fdctrl.verification.replay.spaces import ReplaySpace
+from fdctrl.verification.replay.spaces import ReplaySpace, Spaces
 
 _MODEL_ERROR = 1e-2  # The relative error of the model's response.
 _NEUTRAL_GROWTH = 1e-3  # A mode that grows by less than this share until T counts as constant.
@@ -42,122 +50,178 @@ def examine_loop(
     """
     progress.report("examining the closed loop", always=True)
     first = len(evidence.spaces) - 1
-    neutral_rate = _NEUTRAL_GROWTH / evidence.spaces[0].plant.final_time
     loop = _LinearLoop(control, spaces[first])
-    with_noise = _figure_with_noise(loop, evidence) if any(evidence.requirement.noise) else None
+    with_noise = None
+    fault = None
+    if any(evidence.requirement.noise):
+        with_noise, fault = _with_noise(loop, evidence)
     rate = _LinearLoop(control, spaces[first - 1]).slowest_rate if first else loop.slowest_rate
     for space in spaces[first:]:
         if space is not spaces[first]:
             loop = _LinearLoop(control, space)
         error = abs(loop.slowest_rate - rate)
         rate = loop.slowest_rate
-        findings = ClosedLoop(rate, error, neutral_rate, with_noise)
+        findings = ClosedLoop(rate, error, loop.neutral_rate, with_noise, fault_with_noise=fault)
         if findings.check.verdict != "inconclusive":
             break
-    return findings
+    return replace(findings, margins=loop.margins)
 
 
-def _figure_with_noise(loop: "_LinearLoop", evidence: Evidence) -> float:
-    """Return the figure that the replay would give with the stated noise.
+def measured_margins(control: SampledControl) -> Margins:
+    """Return the margins on the first space of a replay, without making any run."""
+    spaces = Spaces(control.problem, refine=None)
+    sequence = spaces.for_degree(control.degree)
+    return _LinearLoop(control, sequence[spaces.first_replayed(sequence)]).margins
+
+
+def _with_noise(loop: "_LinearLoop", evidence: Evidence) -> tuple[float, str | None]:
+    """Return the figure that the replay would give with the stated noise, and any fault.
 
     Noise adds to the square of the greatest deviation. The addition is measured on the model.
     """
     requirement = evidence.requirement
-    quiet, *noisy = loop.greatest_deviations(requirement)
-    added = max(float(np.median(noisy)) ** 2 - quiet**2, 0.0)
-    deviation = math.sqrt(requirement.measure(evidence.estimates[0].size) ** 2 + added)
+    (quiet, *noisy), fault = loop.greatest_deviations(requirement)
+    typical = float(np.median(noisy))
+    added = max(typical * typical - quiet * quiet, 0.0) if math.isfinite(typical) else math.inf
+    deviation = math.hypot(requirement.measure(evidence.estimates[0].size), math.sqrt(added))
     if requirement.within:
-        return deviation
+        return deviation, fault
     uncontrolled = evidence.free.denominator
-    return deviation / uncontrolled if uncontrolled else math.nan
+    return (deviation / uncontrolled if uncontrolled else math.nan), fault
+
+
+class _SmallPlant:
+    """The small model of a plant on one space, which serves all controllers of one period."""
+
+    def __init__(self, space: ReplaySpace, probes: Sequence[Probe], period: float) -> None:
+        system = DeviationSystem(balanced(space.system.problem), space.degree)
+        self.problem = system.problem
+        self.comm = system.comm
+        self.holding = system.problem.holding(space.degree)
+        T = system.problem.final_time
+        # The least rate is a shift in the solves, which fail if a mode grows at just that rate. So
+        # it is irrational, as a user's rates are often round numbers.
+        rates = math.e / T, max(1 / period, 10 / T)
+        start = system.initial(system.problem.initial_deviation) if system.linear else None
+        self.projection = KrylovProjection(
+            system, probes, system.controls.shapes, rates, start, space.refinement
+        )
+        self.projection.settle(_MODEL_ERROR)
+        self.projection.add_slow_modes()
+        self.model = self.projection.model()
+        self.sampled = on_root(self.comm, lambda: self.model.sampled(period))
+        self.modes = on_root(self.comm, lambda: scipy.linalg.eig(self.model.A))
+        self.target_readings = dots(self.comm, self.projection.readers, space.system.target(0.0))
+
+
+class _NoisyRun(NamedTuple):
+    """The sampled states and the amplitudes of a run, at the times from T on that are furthest."""
+
+    states: np.ndarray
+    amplitudes: np.ndarray
+    fault: str | None
 
 
 class _LinearLoop:
     """A controller, with the small model of its plant on one space."""
 
     def __init__(self, control: SampledControl, space: ReplaySpace) -> None:
-        self._program = control.program
+        self._control = control
+        self._period = control.program.period
         self._space = space
-        system = DeviationSystem(balanced(space.system.problem), space.degree)
-        self._system = system
-        self._holding = system.problem.holding(space.degree)
-        T = system.problem.final_time
-        # The least rate is a shift in the solves, which fail if a mode grows at just that rate. So
-        # it is irrational, as a user's rates are often round numbers.
-        rates = math.e / T, max(1 / self._program.period, 10 / T)
-        start = system.initial(system.problem.initial_deviation) if system.linear else None
-        self._projection = KrylovProjection(
-            system, control.probes, system.controls.shapes, rates, start, space.refinement
-        )
-        self._projection.settle(_MODEL_ERROR)
-        self._projection.add_slow_modes()
-        self._model = self._projection.model()
-        self._sampled = on_root(system.comm, lambda: self._model.sampled(self._program.period))
+        key = tuple(control.probes), self._period
+        if key not in space.small_plants:
+            space.small_plants = {key: _SmallPlant(space, *key)}
+        self._plant: _SmallPlant = space.small_plants[key]
+        self.neutral_rate = _NEUTRAL_GROWTH / space.plant.final_time
 
     @cached_property
     def slowest_rate(self) -> float:
         """The rate of decay of the unclipped loop's slowest mode, which is negative if it grows."""
-        comm = self._system.comm
-        loop = self._sampled.closed_by(self._program.law.linearised())
-        factors = on_root(comm, lambda: scipy.linalg.eigvals(loop))
-        plant_modes = on_root(comm, lambda: scipy.linalg.eig(self._model.A))
+        plant = self._plant
+        loop = plant.sampled.closed_by(self._control.program.law.linearised())
+        factors = on_root(plant.comm, lambda: scipy.linalg.eigvals(loop))
         factors = factors[np.argsort(-abs(factors))]
-        slowest = next((f for f in factors if not self._is_spurious(f, *plant_modes)), factors[0])
-        self._projection.reduced.release()
-        return decay_rate_of(slowest, self._program.period)
+        slowest = next((f for f in factors if not self._is_spurious(f)), factors[0])
+        plant.projection.reduced.release()
+        return decay_rate_of(slowest, self._period)
 
-    def _is_spurious(self, factor: complex, values: np.ndarray, vectors: np.ndarray) -> bool:
+    @property
+    def margins(self) -> Margins:
+        if self.slowest_rate <= -self.neutral_rate:
+            return UNSTABLE
+        plant = self._plant
+        compensator = self._control.program.law.linearised()
+        return on_root(plant.comm, lambda: loop_margins(plant.model, self._period, compensator))
+
+    def _is_spurious(self, factor: complex) -> bool:
         """Whether the loop's mode with this factor for each period is only an artefact.
 
-        Projecting an unsymmetric plant can create modes that the equation does not have. The
-        `values` and `vectors` are the eigenpairs of the projected plant.
+        Projecting an unsymmetric plant can create modes that the equation does not have.
         """
-        period = self._program.period
-        gaps = abs(np.exp(-period * values) - factor)
+        values, vectors = self._plant.modes
+        gaps = abs(np.exp(-self._period * values) - factor)
         nearest = int(gaps.argmin())
-        is_the_plants = gaps[nearest] < _SAME_MODE * abs(period * values[nearest] * factor)
+        is_the_plants = gaps[nearest] < _SAME_MODE * abs(self._period * values[nearest] * factor)
         if not (is_the_plants and self._space.may_oscillate):
             return False
-        return not self._projection.is_true_mode(values[nearest], vectors[:, nearest])
+        return not self._plant.projection.is_true_mode(values[nearest], vectors[:, nearest])
 
-    def greatest_deviations(self, requirement: Requirement) -> list[float]:
-        """Return the greatest deviation from T on: first without noise, then in some noisy runs."""
-        states, amplitudes = on_root(self._system.comm, lambda: self._furthest_states(requirement))
-        if not requirement.within:
-            return np.linalg.norm(states @ self._sampled.norm.T, axis=2).max(axis=1).tolist()
-        deviations = map(self._projection.deviation, states[..., : self._model.order], amplitudes)
-        return [float(self._space.values.peaks(rows).max()) for rows in deviations]
+    def greatest_deviations(self, requirement: Requirement) -> tuple[list[float], str | None]:
+        """Return the greatest deviation from T on: first without noise, then in some noisy runs.
 
-    def _furthest_states(self, requirement: Requirement) -> tuple[np.ndarray, np.ndarray]:
-        """Return the states and the amplitudes at the times from T on with the largest norms.
-
-        Both are indexed by [run, time, entry], and the first run has no noise. The model follows a
-        nonlinear equation only near its target, so then the runs start on the target.
+        The second result is the first fault that the controller reports in any of those runs.
         """
-        model = self._sampled
-        program = self._program
-        problem = self._system.problem
-        first_step = 0 if self._system.linear else program.law.last_step
-        arrival = math.floor(problem.final_time / program.period + MARGIN)
-        steps = math.ceil(requirement.hold * problem.final_time / program.period - MARGIN)
-        noise = np.outer(np.arange(1 + _NOISY_RUNS) > 0, requirement.noise)
+        plant = self._plant
+        runs = on_root(plant.comm, lambda: self._noisy_runs(requirement))
+        deviations = []
+        for run in runs:
+            if requirement.within:
+                rows = plant.projection.deviation(run.states, run.amplitudes)
+                deviations.append(float(self._space.values.peaks(rows).max()))
+            else:
+                norms = np.linalg.norm(run.states @ plant.sampled.norm.T, axis=1)
+                deviations.append(float(norms.max()))
+        return deviations, next((run.fault for run in runs if run.fault), None)
+
+    def _noisy_runs(self, requirement: Requirement) -> list[_NoisyRun]:
+        """Return a run without noise, and then the noisy ones."""
+        end = requirement.hold * self._plant.problem.final_time
+        steps = math.ceil(end / self._period - MARGIN)
         random = np.random.default_rng(1)  # The design was chosen with another seed.
-        states = np.tile(model.start, (len(noise), 1))
-        memory = np.zeros((len(noise), program.law.order))
-        target_readings = program.law.target_readings
+        noises = random.normal(size=(steps, 1 + _NOISY_RUNS, len(requirement.noise)))
+        noises[:, 0] = 0.0
+        return [self._run(noise * requirement.noise) for noise in noises.swapaxes(0, 1)]
+
+    def _run(self, noise: np.ndarray) -> _NoisyRun:
+        """Run the loop on the model, with a row of `noise` for each period."""
+        plant = self._plant
+        model = plant.sampled
+        execution = self._new_execution()
+        state = model.start
+        amplitudes = np.zeros_like(plant.holding)
+        fault = None
         history = []
-        for step in range(steps):
-            readings = (
-                target_readings + states @ model.C.T + noise * random.normal(size=noise.shape)
-            )
-            action = program.law.respond(first_step + step, memory, readings)
-            memory = action.memory
-            amplitudes = action.amplitudes - self._holding
-            states = states @ model.F.T + amplitudes @ model.H.T
-            if step + 1 >= arrival:
-                history.append(np.hstack([states, amplitudes]))
-        both = np.stack(history, axis=1)
-        size = len(model.F)
-        order = np.argsort(-np.linalg.norm(both[..., :size] @ model.norm.T, axis=2), axis=1)
-        furthest = np.take_along_axis(both, order[:, :_EXAMINED_TIMES, np.newaxis], axis=1)
-        return furthest[..., :size], furthest[..., size:]
+        for errors in noise:
+            # A step raises this for an invalid reading, which is a fault, or after an overflow.
+            with suppress(ValueError):
+                readings = plant.target_readings + model.C @ state + errors
+                amplitudes = execution.step(readings) - plant.holding
+            fault = fault or execution.fault
+            state = model.F @ state + model.H @ amplitudes
+            history.append(np.concatenate([state, amplitudes]))
+        arrival = math.floor(plant.problem.final_time / self._period + MARGIN)
+        judged = np.array(history[max(arrival - 1, 0) :])
+        norms = np.linalg.norm(judged[:, : len(state)] @ model.norm.T, axis=1)
+        furthest = judged[np.argsort(-norms)[:_EXAMINED_TIMES]]
+        return _NoisyRun(furthest[:, : len(state)], furthest[:, len(state) :], fault)
+
+    def _new_execution(self) -> Execution:
+        """The model follows a nonlinear equation only near its target, so those runs start there.
+
+        They begin where any schedule ends, and are not watched for faults.
+        """
+        program = self._control.program
+        if self._plant.problem.model.linear:
+            return Execution(program)
+        return Execution(replace(program, valid=None, monitor=None), program.law.last_step)

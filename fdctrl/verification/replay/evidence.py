@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from fdctrl.dynamics.controls import Control, Loop
+from fdctrl.dynamics.sampled import SampledLoop
 from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.problem.bounds import control_violation
 from fdctrl.results.checks import SAFETY, ErrorFloor
@@ -117,6 +118,7 @@ class Evidence:
             largest_set_point_gap=gap.largest if gap else None,
             set_point=self._set_point(),
             shortfall=self._shortfall(),
+            fault=run.drive.fault if isinstance(run.drive, SampledLoop) else None,
             has_borrowed_limit=self.reference not in (None, space),
         )
 

@@ -92,7 +92,7 @@ class Replay:
             else:
                 outcome = evidence.final_outcome()
             if np.isfinite(outcome.controlled):
-                outcome = replace(outcome, loop=self._closed_loop(control, evidence, spaces))
+                outcome = outcome.with_loop(self._closed_loop(control, evidence, spaces))
         return Judgement(VerificationReport(outcome, self.problem.mesh.comm), evidence)
 
     def uncontrolled(self) -> FreeRun:

@@ -1,7 +1,8 @@
 """The ever richer finite element spaces on which a problem's controls are replayed."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -53,12 +54,18 @@ class _Meshes:
 
 
 class ReplaySpace(Runner):
-    """One space, with its runs and with the detail of the problem's data that it overlooks."""
+    """One space, with its runs and with the detail of the problem's data that it overlooks.
+
+    Attributes:
+        small_plants: the small model on which the last controller's loop was examined, by its
+            probes and its period.
+    """
 
     def __init__(self, meshes: _Meshes, degree: int, refine: int) -> None:
         super().__init__(meshes.problem, degree, partial(meshes.refinement, refine))
         self.refine = refine
         self._meshes = meshes
+        self.small_plants: dict[Hashable, Any] = {}
         self._interpolations: dict[tuple[int, int], PETSc.Mat] = {}
 
     @property

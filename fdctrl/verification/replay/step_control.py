@@ -105,7 +105,7 @@ def _open_checks(outcome: ReplayOutcome, purpose: Purpose, caution: float = 1) -
     cannot_pass = any(
         check.value - SAFETY * check.errors.time_stepping > check.limit for check in outcome.checks
     )
-    is_decided = has_failed or (cannot_pass and not purpose.proves_failures)
+    is_decided = has_failed or outcome.fault or (cannot_pass and not purpose.proves_failures)
     if is_decided or obstacle_in_the_arithmetic(outcome, outcome.arrival.errors.round_off):
         return []
     return [check for check in checks if check.verdict == "inconclusive"]
