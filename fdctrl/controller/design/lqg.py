@@ -39,7 +39,7 @@ def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
     raise np.linalg.LinAlgError("the series for the Lyapunov equation does not converge")
 
 
-def _riccati(F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
+def riccati(F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
     """Return SciPy's solution of the Riccati equation. The caller checks that it stabilises.
 
     SciPy's warnings are silenced. They are about one trial design, on which a user cannot act.
@@ -64,7 +64,7 @@ def regulator_gain(
     """
     F = F / shrink
     H = H / shrink
-    cost = _riccati(F, H, Q, R)
+    cost = riccati(F, H, Q, R)
     gain = np.linalg.solve(R + H.T @ cost @ H, H.T @ cost @ F)
     if not abs(np.linalg.eigvals(F - H @ gain)).max() < _STABLE:
         raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")
@@ -82,7 +82,7 @@ def filter_gain(
     Raises:
         numpy.linalg.LinAlgError: if no gain does that.
     """
-    covariance = _riccati(F.T / shrink, C.T, Q, R)
+    covariance = riccati(F.T / shrink, C.T, Q, R)
     gain = np.linalg.solve(R + C @ covariance @ C.T, C @ covariance).T
     if not abs(np.linalg.eigvals(F - F @ gain @ C)).max() < _STABLE * shrink:
         raise np.linalg.LinAlgError("the Riccati equation has no stabilising solution")

@@ -10,9 +10,10 @@ import numpy as np
 from fdctrl.dynamics.law import Law
 from fdctrl.dynamics.linear_law import LinearLaw
 from fdctrl.dynamics.monitor import Monitor
+from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.dynamics.program import Program
 
-_LAWS: dict[str, type[Law]] = {law.kind: law for law in [LinearLaw]}
+_LAWS: dict[str, type[Law]] = {law.kind: law for law in [LinearLaw, PredictiveLaw]}
 
 
 def json_text(program: Program) -> str:

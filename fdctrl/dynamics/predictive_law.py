@@ -1,0 +1,257 @@
+"""What a predictive controller computes in each period: a filter, a programme and the limits.
+
+Every table is computed beforehand, and the arithmetic keeps the tables' precision. Each array that
+a step takes or returns may have leading axes, with an entry for each of several runs.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from fdctrl.dynamics.law import Action, Compensator, Law, SetPointAhead
+from fdctrl.numerics.support.arguments import finite_number
+
+RELAXATION = 1.6  # ADMM moves this much further than its plain step, which is the usual choice.
+_SET_POINT_ROUND_OFF = 1e-6  # A set-point may be outside its range by this share of its size.
+
+
+@dataclass(frozen=True, eq=False)
+class StateFilter:
+    """A steady Kalman filter for  ξ⁺ = F ξ + H a,  z = C ξ,  in deviations from the target.
+
+    Attributes:
+        gain: the matrix L that corrects a prediction ξ to  ξ + L (z − C ξ).
+        first_gain: the matrix that takes the place of L in the first step, in which ξ is zero.
+    """
+
+    F: np.ndarray
+    H: np.ndarray
+    C: np.ndarray
+    gain: np.ndarray
+    first_gain: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class QuadraticProgramme:
+    """Minimise  ½ vᵀ P v  subject to  lower ≤ G (U σ + v) + S σ ≤ upper,  for given signals σ.
+
+    The plan U σ + v lists the amplitudes at each of some times ahead. Without limits, U σ is best.
+
+    Attributes:
+        optimum, rows, shifts: the matrices U, G and S.
+        inverse: the matrix (P + Gᵀ G)⁻¹.
+        prices: the cost of breaking each row by 1. It is infinite for a limit on the amplitudes.
+        slacks: how far each row may be broken before the controller says so.
+        iterations: the number of steps of ADMM.
+    """
+
+    optimum: np.ndarray
+    rows: np.ndarray
+    shifts: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    inverse: np.ndarray
+    prices: np.ndarray
+    slacks: np.ndarray
+    iterations: int
+
+    def solve(self, signals: np.ndarray, iterate: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the plan, the iterate for the next warm start, and whether a row is broken.
+
+        This is ADMM in the form of Douglas and Rachford, whose iterate is the sum of the rows'
+        values and their multipliers.
+        """
+        optimum = signals @ self.optimum.T
+        values = optimum @ self.rows.T + signals @ self.shifts.T
+        lower = self.lower - values
+        upper = self.upper - values
+        is_limited = ((lower > 0) | (upper < 0)).any(axis=-1, keepdims=True)
+        iterate = iterate * is_limited
+        if not is_limited.any():  # The iterations would change nothing.
+            return optimum, iterate, is_limited[..., 0]
+        for _ in range(self.iterations):
+            outside = iterate - _clipped(iterate, lower, upper)
+            multipliers = _clipped(outside, -self.prices, self.prices)
+            allowed = iterate - multipliers
+            change = (allowed - multipliers) @ self.rows @ self.inverse
+            moved = change @ self.rows.T
+            iterate = iterate + RELAXATION * (moved - allowed)
+        is_broken = (np.maximum(lower - moved, moved - upper) > self.slacks).any(axis=-1)
+        return optimum + change, iterate, is_broken
+
+
+class PredictiveMemory(NamedTuple):
+    """What the law keeps from one step to the next.
+
+    Attributes:
+        estimate: the filter's state ξ, as the last readings have corrected it.
+        amplitudes: the amplitudes of the period since then.
+        iterate: ADMM's iterate, from which the next step starts.
+        set_point: the last set-point, which holds until another is given.
+        exceeds_limits: whether the last step could not keep some limit.
+    """
+
+    estimate: np.ndarray
+    amplitudes: np.ndarray
+    iterate: np.ndarray
+    set_point: np.ndarray
+    exceeds_limits: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class PredictiveLaw(Law):
+    """Estimates the state, plans the amplitudes over a horizon, and applies the first of them.
+
+    Attributes:
+        step_limit: the most by which each amplitude may change from one period to the next.
+        total_limit: the greatest sum of the amplitudes.
+        readings, holding, set_point: the values from which the deviations are measured.
+        rest: the amplitudes before the first step.
+        units: the amplitudes that a unit in the plan stands for.
+        knots: the set-points between which the held state is linear, in increasing order.
+        times_ahead: the times from now at which a step needs the set-point. The first is 0.
+    """
+
+    kind: ClassVar[str] = "predictive"
+
+    filter: StateFilter
+    programme: QuadraticProgramme
+    lower: np.ndarray
+    upper: np.ndarray
+    step_limit: np.ndarray
+    total_limit: np.ndarray
+    readings: np.ndarray
+    holding: np.ndarray
+    set_point: np.ndarray
+    rest: np.ndarray
+    units: np.ndarray
+    knots: np.ndarray
+    times_ahead: np.ndarray
+
+    @property
+    def order(self) -> int:
+        return len(self.filter.F)
+
+    @property
+    def target_readings(self) -> np.ndarray:
+        return self.readings
+
+    @property
+    def accepted_set_points(self) -> tuple[float, float]:
+        """The least and the greatest set-point that a step accepts, with room for round-off."""
+        least = float(self.knots[0])
+        greatest = float(self.knots[-1])
+        round_off = _SET_POINT_ROUND_OFF * max(abs(least), abs(greatest))
+        return least - round_off, greatest + round_off
+
+    def first_memory(self, readings: np.ndarray, applied: np.ndarray | None) -> PredictiveMemory:
+        runs = readings.shape[:-1]
+        return PredictiveMemory(
+            estimate=np.zeros((*runs, self.order), self.lower.dtype),
+            amplitudes=np.tile(self.rest, (*runs, 1)) if applied is None else applied,
+            iterate=np.zeros((*runs, len(self.programme.rows)), self.lower.dtype),
+            set_point=self.set_point,
+            exceeds_limits=np.zeros(runs, bool),
+        )
+
+    def told(
+        self, memory: PredictiveMemory, returned: np.ndarray, applied: np.ndarray
+    ) -> PredictiveMemory:
+        return memory._replace(amplitudes=applied)
+
+    def respond(
+        self,
+        step: int,
+        memory: PredictiveMemory,
+        readings: np.ndarray,
+        set_point: SetPointAhead = None,
+    ) -> Action:
+        if set_point is None:
+            set_points = np.full_like(self.times_ahead, memory.set_point)
+        else:
+            set_points = self.set_points_ahead(set_point)
+        return self.planned(step, memory, readings, set_points)
+
+    def planned(
+        self, step: int, memory: PredictiveMemory, readings: np.ndarray, set_points: np.ndarray
+    ) -> Action:
+        """Take a step, given the set-point at each of the `times_ahead`."""
+        last = memory.amplitudes - self.holding
+        estimate = memory.estimate
+        gain = self.filter.first_gain
+        if step:
+            estimate = estimate @ self.filter.F.T + last @ self.filter.H.T
+            gain = self.filter.gain
+        estimate = estimate + (readings - self.readings - estimate @ self.filter.C.T) @ gain.T
+        signals = np.concatenate([estimate, last, self.ramps(set_points)], axis=-1)
+        plan, iterate, is_broken = self.programme.solve(signals, memory.iterate)
+        wanted = self.holding + self.units * plan[..., : len(self.units)]
+        amplitudes, in_conflict = self._within_limits(wanted, memory.amplitudes)
+        exceeds_limits = is_broken | in_conflict
+        memory = PredictiveMemory(estimate, amplitudes, iterate, set_points[..., 0], exceeds_limits)
+        return Action(amplitudes, wanted, memory)
+
+    def linearised(self) -> Compensator:
+        kalman = self.filter
+        kept = np.eye(self.order) - kalman.gain @ kalman.C
+        output = self.units[:, np.newaxis] * self.programme.optimum[: len(self.units), : self.order]
+        return Compensator(
+            kalman.F @ kept, kalman.F @ kalman.gain, kalman.H, output @ kept, output @ kalman.gain
+        )
+
+    def set_points_ahead(self, set_point: SetPointAhead) -> np.ndarray:
+        """Return a user's set-point at each of the `times_ahead`, or raise an error if it is bad."""
+        if callable(set_point):
+            values = [
+                self.checked_set_point(f"set_point({time:g})", set_point(time))
+                for time in self.times_ahead.tolist()
+            ]
+            return np.array(values, self.lower.dtype)
+        return np.full_like(self.times_ahead, self.checked_set_point("set_point", set_point))
+
+    def checked_set_point(self, name: str, given: object) -> float:
+        """Return one set-point as a number, or raise an error unless the law can serve it."""
+        value = finite_number(name, given)
+        least, greatest = self.accepted_set_points
+        if least <= value <= greatest:
+            return value
+        served = "the target of its problem"
+        if len(self.knots) > 1:
+            served = f"set-points from {self.knots[0]:g} to {self.knots[-1]:g}"
+        raise ValueError(
+            f"{name} is {value:g}, but the controller was designed only for {served}. To serve "
+            "others, pass a range that holds them as `set_points` to find_predictive_controller"
+        )
+
+    def ramps(self, set_points: np.ndarray) -> np.ndarray:
+        """Return the part of each set-point's deviation that lies between each pair of knots."""
+        ends = self.knots[:-1], self.knots[1:]
+        parts = _clipped(set_points[..., np.newaxis], *ends) - _clipped(self.set_point, *ends)
+        return parts.reshape(*set_points.shape[:-1], -1)
+
+    def _within_limits(self, wanted: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return amplitudes near the `wanted` ones that keep the limits, and whether none do.
+
+        Only `last` amplitudes that broke the limits can bring these into conflict. The bounds then
+        come first, the step second, and the total last.
+        """
+        # The step and the sum are kept within their limits by more than their own round-off.
+        eps = np.finfo(self.lower.dtype).eps
+        step = self.step_limit * (1 - eps) - eps * abs(last)
+        least = _clipped(last - step, self.lower, self.upper)
+        most = _clipped(last + step, self.lower, self.upper)
+        jumps = (least > last + step) | (most < last - step)
+        amplitudes = _clipped(wanted, least, most)
+        margin = len(self.lower) * eps * abs(amplitudes).sum(axis=-1, keepdims=True)
+        excess = np.maximum(amplitudes.sum(axis=-1, keepdims=True) - self.total_limit + margin, 0)
+        rooms = np.minimum(amplitudes - least, excess)
+        room = rooms.sum(axis=-1, keepdims=True)
+        share = np.minimum(excess, room) / np.where(room > 0, room, 1)
+        in_conflict = jumps | (excess > room + 2 * margin)
+        return np.maximum(amplitudes - share * rooms, least), in_conflict.any(axis=-1)
+
+
+def _clipped(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Return what `numpy.clip` does, which takes three times as long for short arrays."""
+    return np.minimum(np.maximum(values, lower), upper)
