@@ -201,7 +201,7 @@ class PredictiveLaw(Law):
         )
 
     def set_points_ahead(self, set_point: SetPointAhead) -> np.ndarray:
-        """Return a user's set-point at each of the `times_ahead`, or raise an error if it is bad."""
+        """Return a user's set-point at each of the `times_ahead`, or raise an error."""
         if callable(set_point):
             values = [
                 self.checked_set_point(f"set_point({time:g})", set_point(time))
