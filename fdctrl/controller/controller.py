@@ -1,11 +1,13 @@
 """The result of `find_controller`."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pyadjoint import no_annotations
 
 from fdctrl.controller.handover.c_file import c_text
 from fdctrl.controller.handover.json_file import as_plain_data, from_plain_data, json_text
@@ -16,11 +18,14 @@ from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.reduction.margins import Margins
+from fdctrl.results.assessment import case_outcomes
 from fdctrl.results.io.archive import Archive
 from fdctrl.results.io.files import FilePath, replacing
-from fdctrl.results.report import result_html
+from fdctrl.results.report import THE_PROBLEM, result_html
 from fdctrl.results.result import Contents, Storable
 from fdctrl.simulation.simulate import Simulation, simulate
+from fdctrl.verification.replay.closed_loop import measured_margins
 
 
 class Controller(Storable):
@@ -78,6 +83,22 @@ class Controller(Storable):
         """The number of values that its feedback remembers from one step to the next."""
         return self._program.law.order
 
+    @cached_property
+    @no_annotations
+    def margins(self) -> Margins:
+        """The `gain`, `lower_gain`, `phase`, `delay` and `disk` margins on its own problem.
+
+        They are those of the loop about the target, with the probes' lags and delays, while no
+        limit is reached. The loop goes unstable if all actuators together are stronger by the
+        factor `gain`, or weaker by the factor `lower_gain`. It does so too if the phase of all
+        loops changes by `phase` degrees, or all readings are later by `delay`. The disk margin
+        allows each actuator, or else each probe, its own change of gain and phase.
+
+        A controller from an old file has to compute them, which all MPI ranks must do together.
+        """
+        loop = None if self.report is None else case_outcomes(self.report)[THE_PROBLEM].loop
+        return loop.margins if loop and loop.margins else measured_margins(self._applied)
+
     @property
     def fault(self) -> str | None:
         """None, or a sentence that says which probe has failed, when, and why.
@@ -96,6 +117,8 @@ class Controller(Storable):
             readings: one number for each probe.
             applied: the amplitudes that really acted in the period that has just ended, if they
                 may differ from those that the last step returned, as under manual control.
+                While they are held at other values, a step returns amplitudes a tenth of the way
+                from them to its own. Once those are applied, it reaches its own in ten steps.
 
         Raises:
             TypeError, ValueError: unless there is one number for each probe. Without `safe`
@@ -153,6 +176,15 @@ class Controller(Storable):
     @property
     def _shown(self) -> Simulation:
         return self.closed_loop
+
+    def _with_program(self, program: Program) -> Self:
+        """Return a copy that runs another program, and has not been replayed."""
+        other = copy.copy(self)
+        for derived in "_applied", "closed_loop", "margins", "report":
+            vars(other).pop(derived, None)
+        other._program = program
+        other.reset()
+        return other
 
     def _write(self, path: FilePath, text: str) -> None:
         comm = self._frozen.mesh.comm

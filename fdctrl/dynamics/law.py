@@ -100,6 +100,10 @@ class Law(ABC):
     def target_readings(self) -> np.ndarray:
         """The readings on the target of the problem for which the law was designed."""
 
+    def allows(self, amplitudes: np.ndarray) -> bool:
+        """Return whether these amplitudes keep the limits, if they are held."""
+        return bool(((amplitudes >= self.lower) & (amplitudes <= self.upper)).all())
+
     @abstractmethod
     def first_memory(self, readings: np.ndarray, applied: np.ndarray | None) -> Any:
         """Return the memory for step 0, given its readings and any amplitudes that acted before."""

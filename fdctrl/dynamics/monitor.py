@@ -5,6 +5,9 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+# A reading may stand still while its prediction moves by so many of its sensor's finest steps.
+STEPS_OF_ROOM = 8
+
 
 class MonitorMemory(NamedTuple):
     """What the monitor keeps from one step to the next. Readings are deviations here.
@@ -12,7 +15,7 @@ class MonitorMemory(NamedTuple):
     Attributes:
         estimate: the filter's state, without the effect of the coming period's amplitudes.
         residuals: each probe's last residual that was accepted.
-        readings: the last readings.
+        readings, changes: the last readings, and how they differed from those before.
         anchors: the prediction of each reading when it last changed.
         rooms: how far each prediction may move from its anchor while the reading stays the same.
         counts: for how many steps in a row each probe has been suspect.
@@ -25,6 +28,7 @@ class MonitorMemory(NamedTuple):
     estimate: np.ndarray
     residuals: np.ndarray
     readings: np.ndarray
+    changes: np.ndarray
     anchors: np.ndarray
     rooms: np.ndarray
     counts: np.ndarray
@@ -60,7 +64,8 @@ class Monitor:
         limits: a greater residual is unexplained. Its reading is skipped, and is suspect.
         jumps: a reading whose residual changes by more is skipped, but not twice in a row.
         still_rooms: a reading is suspect if it stays exactly the same while its prediction moves
-            by more.
+            by more. The room shrinks for as long as the sensor shows that it resolves finer steps.
+        round_off: a step of a reading that is no greater says nothing about its sensor.
         start_room: what is at first added to those three limits, since the start is not known.
         fade: the factor by which that addition falls in each step.
         patience: a probe has failed once it is suspect in so many steps in a row.
@@ -78,6 +83,7 @@ class Monitor:
     limits: np.ndarray
     jumps: np.ndarray
     still_rooms: np.ndarray
+    round_off: np.ndarray
     start_room: np.ndarray
     fade: np.ndarray
     patience: int
@@ -88,6 +94,7 @@ class Monitor:
             estimate=np.zeros(len(self.F), zeros.dtype),
             residuals=zeros,
             readings=zeros,
+            changes=zeros,
             anchors=zeros,
             rooms=zeros,
             counts=zeros.astype(int),
@@ -129,9 +136,10 @@ class Monitor:
             residuals = memory.residuals
             newness = memory.newness
 
-        are_repeated = (deviations == memory.readings) & memory.has_begun
+        changes = deviations - memory.readings
+        are_repeated = (changes == 0) & memory.has_begun
         anchors = np.where(are_repeated, memory.anchors, predicted)
-        rooms = np.where(are_repeated, memory.rooms, self.still_rooms + extra)
+        rooms = np.where(are_repeated, memory.rooms, self._new_rooms(memory, changes, extra))
         are_frozen = abs(predicted - anchors) > rooms
         are_suspect = (are_frozen | ~are_explained) & memory.has_begun
         substitutes = self.reference_readings + (predicted + residuals)
@@ -142,6 +150,7 @@ class Monitor:
                 estimate=self.F @ estimate + self.L @ residuals,
                 residuals=residuals,
                 readings=deviations,
+                changes=changes,
                 anchors=anchors,
                 rooms=rooms,
                 counts=np.where(are_suspect, memory.counts + 1, 0),
@@ -151,3 +160,18 @@ class Monitor:
                 has_settled=has_settled,
             ),
         )
+
+    def _new_rooms(
+        self, memory: MonitorMemory, changes: np.ndarray, extra: np.ndarray
+    ) -> np.ndarray:
+        """Return the room of each reading that has changed.
+
+        A healthy sensor repeats itself only if its steps are coarse. The second difference of its
+        readings is a multiple of its step, even on a ramp, so a small one proves fine steps. The
+        room is at most halved at a time, and is restored when the sensor has repeated itself.
+        """
+        steps = abs(changes - memory.changes)
+        are_lively = (memory.changes != 0) & (steps > self.round_off)
+        narrower = np.minimum(memory.rooms, np.maximum(memory.rooms / 2, STEPS_OF_ROOM * steps))
+        widest = self.still_rooms + extra
+        return np.where(are_lively, np.minimum(narrower, widest), widest)

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from fdctrl.dynamics.law import Law, SetPointAhead
 from fdctrl.dynamics.monitor import Inspection, Monitor
 
+HANDOVER_STEPS = 10  # After manual control, the amplitudes reach the law's in so many steps.
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -39,7 +41,12 @@ class Execution:
     def __init__(self, program: Program, first_step: int = 0) -> None:
         self._program = program
         self._step = first_step
-        self._returned = np.zeros_like(program.law.lower)
+        law = program.law
+        idle = np.clip(np.zeros_like(law.lower), law.lower, law.upper)
+        self._asked = idle  # The law's last amplitudes, before any handover from manual control.
+        self._returned = idle
+        self._acted = idle  # The amplitudes of the period before that of `_returned`.
+        self._handover = 0  # The number of steps of the handover that are left.
         self._watched = program.monitor.first_memory() if program.monitor else None
         self.memory: Any = None
         self.fault: str | None = None
@@ -93,18 +100,38 @@ class Execution:
     ) -> bool:
         """Take the law's step and return True, or change nothing if it overflows."""
         law = self._program.law
+        acted = self._returned if applied is None else applied
         memory = self.memory
         if memory is None:
             memory = law.first_memory(readings, applied)
-        elif applied is not None:
-            memory = law.told(memory, self._returned, applied)
+        elif acted is not self._asked:
+            memory = law.told(memory, self._asked, acted)
         action = law.respond(self._step, memory, readings, set_point)
         if not (_is_finite(action.wanted) and _is_finite(action.memory)):
             return False
+        left = 0 if applied is not None and not law.allows(applied) else self._handover
+        if applied is not None and self._is_manual(applied):
+            left = HANDOVER_STEPS
         self.memory = action.memory
-        self._returned = action.amplitudes
+        self._asked = action.amplitudes
+        # A step from one allowed set of amplitudes towards another keeps all the limits.
+        self._returned = acted + (self._asked - acted) / left if left > 1 else self._asked
+        self._acted = acted
+        self._handover = max(left - 1, 0)
         self._step += 1
         return True
+
+    def _is_manual(self, applied: np.ndarray) -> bool:
+        """Return whether the amplitudes are being held, whatever the controller returns.
+
+        Those of a weak or a slow actuator change, and need no handover. Nor do amplitudes that are
+        all on their bounds, as a relay's are: small steps would never switch it.
+        """
+        law = self._program.law
+        are_held = self.memory is None or (applied == self._acted).all()
+        are_overridden = (applied != self._returned).any()
+        are_between = ((applied > law.lower) & (applied < law.upper)).any()
+        return bool(are_held and are_overridden and are_between) and law.allows(applied)
 
     def _invalid_reading(self, readings: np.ndarray) -> str | None:
         """Return the fault, if a finite reading is outside its valid range."""

@@ -1,0 +1,1 @@
+"""Designs the monitor that switches a controller to its safe amplitudes if a probe fails."""
