@@ -30,23 +30,28 @@ def find_control(
     fails, the discretisation is improved in space, in time or at the stop, whichever is at fault.
     The result is the same in any units of time and length.
 
-    If the problem has `bounds` or `state_bounds`, the control keeps them, and its norm is at most
-    1.25 times the least that can. For a nonlinear equation that least norm is a local one.
+    If the problem has `bounds`, `state_bounds`, a `rate_limit` or a `total_limit`, the control
+    keeps them, and its norm is at most 1.25 times the least that can. For a nonlinear equation that
+    least norm is a local one.
+
+    If the target is a `SetPoint` that depends on time, the control follows that profile, and
+    `within` must be given.
 
     Args:
         problem: the control problem.
         tolerance: the largest final distance from the target that passes, as a fraction both of
             the uncontrolled run's final distance and of the initial distance.
         within: in place of `tolerance`, the largest `|y − ȳ|` at T that passes, anywhere in the
-            domain and in the state's own units.
+            domain and in the state's own units. For a profile it is the largest distance from that,
+            at any time and anywhere in the set-point's `where`.
         solver_parameters: PETSc options for the linear solves in space, the replay's included. By
             default they use a factorisation or, on a large 3D mesh, multigrid. `{"pc_type": "lu"}`
             and `{"pc_type": "mg"}` choose between those. Every solve is corrected until its true
             residual is negligible, so the options change the time and memory, but not the result.
 
     Returns:
-        A `ControlSolution` or, for a problem with bounds, a `BoundedControl`. Its `report` is a
-        passed replay at this tolerance.
+        A `ControlSolution` or, for a problem with bounds, limits, a profile or a passing load, a
+        `BoundedControl`. Its `report` is a passed replay at this tolerance.
 
     Raises:
         ToleranceError: if the tolerance is out of reach. The error's `cause` and its message say
@@ -64,10 +69,14 @@ def find_control(
     """
     with solving_with(solver_parameters):
         data = frozen(problem)
-        data.refuse_profile("find_control")
-        data.limits.refuse("find_control", "set it to None")
-        search = BoundedSearch if data.is_bounded else ControlSearch
-        return search(data, Requirement.of_search(tolerance, within)).find()
+        requirement = Requirement.of_search(tolerance, within)
+        if data.has_profile and not requirement.within:
+            raise ValueError(
+                "the SetPoint depends on time, so a tolerance at T does not say what is wanted: "
+                "pass `within`, the distance that the state may have from that profile at any time"
+            )
+        needs_a_programme = data.is_bounded or data.has_profile or data.has_passing_load
+        return (BoundedSearch if needs_a_programme else ControlSearch)(data, requirement).find()
 
 
 @untaped
@@ -82,7 +91,8 @@ def find_fastest_control(
     """Compute the control within the problem's bounds that reaches the target soonest.
 
     Args:
-        problem: a problem with `bounds`. Its `final_time` is the longest time that is tried.
+        problem: a problem with `bounds` or a limit on the amplitudes, and without a profile. Its
+            `final_time` is the longest time that is tried.
         tolerance: as in `find_control`, with the uncontrolled run ending at the least time.
         within: in place of `tolerance`, the largest `|y − ȳ|` that passes at the least time.
         solver_parameters: PETSc options for the solves in space, as in `find_control`.
@@ -108,8 +118,7 @@ def find_fastest_control(
     """
     data = frozen(problem)
     data.refuse_profile("find_fastest_control")
-    data.limits.refuse("find_fastest_control", "set it to None")
-    if not data.bounds:
+    if not (data.bounds or data.limits):
         raise ValueError(
             "without bounds there is no least time, since a larger control always arrives sooner: "
             "give the problem bounds=(lower, upper)"

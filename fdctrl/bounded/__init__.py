@@ -9,6 +9,7 @@ These words are used throughout:
 
     schedule: a control that is linear in time between nodes, less the target's holding control.
     miss: the final distance from the target over the allowed distance, so that 1 just passes.
+        For a profile, the distance is the largest from that at any time.
     aim: the miss that a plan is made for. It is below 1, to leave room for the model's errors.
     violation: how far a value is outside its bounds.
     plan: a schedule, with the miss, the norm and the violation that the model predicts for it.
@@ -21,7 +22,8 @@ Read the modules in this order.
     `programme`: `Plan`, the two questions that a programme answers, and the least time.
 2. The programme for a few actuators:
     `cone`, `interior_point`: the second-order cone programmes, and Clarabel's answer to them.
-    `points`, `state_limits`: limits on the state at points, as rows of those programmes.
+    `amplitude_limits`: the limits on the amplitudes' rates and sum, as rows of those programmes.
+    `points`, `state_limits`, `profile`: limits on the state at points, as further rows.
     `critical_times`: the nodes in time that abrupt changes of those limits need.
     `amplitudes`: the cutting-plane method, which adds only the rows that are violated.
 3. The programme for a control that is a free field:

@@ -11,6 +11,7 @@ from functools import cached_property, partial
 import numpy as np
 import scipy.sparse
 
+from fdctrl.bounded.amplitude_limits import LimitRows
 from fdctrl.bounded.cone import ConeProgramme, Rows, Values
 from fdctrl.bounded.points import PeakWatch, Points, StateWatch, Watch, Watched
 from fdctrl.bounded.programme import Plan, Programme, miss_error
@@ -38,17 +39,22 @@ class Actuated:
         gram: the matrix of the inner products of the actuators' shapes.
         lower, upper: the bounds on the amplitudes.
         state: the watch on the state's bounds, or None. Its `unit` is a negligible violation.
-        peak: the watch on the final deviation, or None. Its `unit` is the largest that passes.
+        peak: the watch on the final deviation or on the gap from a profile, or None. Its `unit` is
+            the largest that passes.
         ends_at_rest: whether the schedule must be zero on its last piece, so that only the holding
             control acts there.
+        limits: the limits on the amplitudes' rates and on their sum, or None.
+        judges_the_end: whether the final distance in L² counts, which it does not for a profile.
     """
 
     gram: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     state: StateWatch | None = None
-    peak: PeakWatch | None = None
+    peak: Watch | None = None
     ends_at_rest: bool = False
+    limits: LimitRows | None = None
+    judges_the_end: bool = True
 
 
 class AmplitudeProgramme(Programme):
@@ -60,6 +66,7 @@ class AmplitudeProgramme(Programme):
         """`radius` is the allowed final distance in L². Only the watches need the `points`."""
         self._response = response
         self._radius = radius
+        self._allowed_at_the_end = radius if actuated.judges_the_end else np.inf
         self._actuated = actuated
         self._points = points or Points(np.empty((0, len(response.model.start))))
         self._watches = [watch for watch in (actuated.state, actuated.peak) if watch]
@@ -93,13 +100,12 @@ class AmplitudeProgramme(Programme):
         response = self._response
         points = self._points
         actuated = self._actuated
-        final = response.states(values)[-1]
-        miss = float(np.linalg.norm(response.model.norm @ final)) / self._radius
+        miss = response.distance(values) / self._allowed_at_the_end
         if actuated.peak:
-            miss = max(miss, points.peak(final) / actuated.peak.unit)
+            miss = max(miss, actuated.peak.miss(response, points, values))
         violation = 0.0
         if actuated.state:
-            violation, _ = actuated.state.check(response, points, values, np.inf)
+            violation = actuated.state.miss(response, points, values)
         norm = float(np.sqrt(values.ravel() @ self._mass @ values.ravel()))
         return Plan(Schedule(response.times, values), miss, norm, max(violation, 0.0))
 
@@ -110,11 +116,12 @@ class AmplitudeProgramme(Programme):
         last_sample = np.full(len(norm), len(response.samples) - 1)
         end_map = response.derivative(last_sample, norm)
         return ConeProgramme(
-            end_map.reshape(len(norm), -1) / self._radius,
-            norm @ response.idle[-1] / self._radius,
+            end_map.reshape(len(norm), -1) / self._allowed_at_the_end,
+            norm @ response.idle[-1] / self._allowed_at_the_end,
             self._mass,
             self._value_bounds(),
             np.tile(self._natural_sizes(end_map), len(response.times)),
+            self._actuated.limits,
         )
 
     def _value_bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -124,11 +131,14 @@ class AmplitudeProgramme(Programme):
         lower = np.tile(actuated.lower, (nodes, 1))
         upper = np.tile(actuated.upper, (nodes, 1))
         # Actuators that set wall values must end on those of the target.
-        sets_wall_values = self._points.lifts is not None
+        sets_wall_values = self._points.lifts is not None and actuated.judges_the_end
         if actuated.ends_at_rest or sets_wall_values:
             held = slice(-2 if actuated.ends_at_rest else -1, None)
             lower[held] = upper[held] = np.clip(0.0, lower[held], upper[held])
-        return lower.ravel(), upper.ravel()
+        ends = np.array([lower.ravel(), upper.ravel()])
+        if limits := actuated.limits:
+            ends[:, limits.pinned] = limits.inner[limits.pinned]
+        return ends[0], ends[1]
 
     def _natural_sizes(self, end_map: np.ndarray) -> np.ndarray:
         """Return the amplitude at which each actuator could cancel the uncontrolled deviation.
@@ -139,14 +149,19 @@ class AmplitudeProgramme(Programme):
         effects = np.linalg.norm(end_map, axis=0).sum(axis=0)
         effects = np.maximum(effects, _LEAST_EFFECT * effects.max()) + np.finfo(float).tiny ** 0.5
         deviations = np.linalg.norm(response.idle @ response.model.norm.T, axis=1)
-        deviation = deviations.max() if self._actuated.state else deviations[-1]
+        actuated = self._actuated
+        is_watched_throughout = actuated.state or not actuated.judges_the_end
+        deviation = deviations.max() if is_watched_throughout else deviations[-1]
         return max(deviation, self._radius) / effects
 
     @cached_property
     def _least_violating(self) -> Plan:
         """The plan that violates the state's bounds the least, whatever its miss."""
         actuated = self._actuated
-        plan = self.judged(np.clip(np.zeros(self._shape), actuated.lower, actuated.upper))
+        idle = np.clip(np.zeros(self._shape), actuated.lower, actuated.upper)
+        if actuated.limits:
+            idle = actuated.limits.kept(idle.ravel()).reshape(self._shape)
+        plan = self.judged(idle)
         is_negligible = plan.violation <= 1
         if is_negligible or not actuated.state:
             return plan
@@ -209,7 +224,7 @@ class AmplitudeProgramme(Programme):
             values = found.values.reshape(self._shape)
             violations = rows.matrix @ found.values - rows.limits
             final_deviations = violations[rows.weights == PeakWatch.weight]
-            miss = max([response.distance(values) / self._radius, *final_deviations])
+            miss = max([response.distance(values) / self._allowed_at_the_end, *final_deviations])
             # More rows could only raise the miss.
             if compared and miss > _FAR_ABOVE_THE_AIM * compared:
                 return Plan(Schedule(response.times, values), miss, np.inf, is_least=False), found

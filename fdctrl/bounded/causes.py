@@ -1,10 +1,12 @@
 """The reasons why no bounded control passes, or why one is not the least, with their remedies."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from fdctrl.bounded.planner import Planner
 from fdctrl.bounded.programme import Plan
 from fdctrl.numerics.support.errors import Failure
+from fdctrl.problem.limits import AmplitudeLimits
 
 # A dual certificate covers only the model's controls, which are piecewise linear. It is reported as
 # a proof for all controls if its lower bound on the miss is above this.
@@ -23,6 +25,11 @@ STALLED = Failure(
     "solver",
     "The convex programme for the control could not be solved, so it is unknown whether any "
     "control can pass. Raise the tolerance, lengthen final_time, or narrow any very wide bounds.",
+)
+NEEDS_WITHIN = Failure(
+    "target",
+    "The state starts on the target, so there is no initial distance for a tolerance to be a part "
+    "of. But a passing load, or actuators that start from off, take it away: pass `within`.",
 )
 
 # These two are warnings about a control that passes.
@@ -66,6 +73,15 @@ def costly_margin(cost: float, *, fastest: bool) -> str:
     )
 
 
+def cannot_join(needed: float) -> Failure:
+    """Blame the rate_limit, at which the amplitudes need this time to reach the holding control."""
+    return Failure(
+        "bounds",
+        f"The rate_limit is the cause: the actuators are off before t = 0, and need {needed:.4g} "
+        "to reach the amplitudes that hold the target. Raise it, or lengthen final_time.",
+    )
+
+
 def unresolved(degree: int, breach: str | None, is_unstable: bool) -> Failure:
     """Blame the mesh. `breach` says which bound the last replay broke, if it broke one."""
     sentences = [breach] if breach else []
@@ -92,7 +108,8 @@ def state_is_unkept(planner: Planner, plan: Plan, outside: float, replayed: floa
     return Failure(
         "state_bounds",
         f"The state_bounds are the cause: {finding}. Widen them or the control's bounds, or move "
-        "the actuators. If the data jump, a coarse mesh may also make the state overshoot.",
+        "the actuators: find_placement chooses where. If the data jump, a coarse mesh may also "
+        "make the state overshoot.",
     )
 
 
@@ -102,22 +119,41 @@ def out_of_reach(planner: Planner, plan: Plan, approach: Approach) -> Failure:
         return STALLED
     chooser = planner.chooser
     nearest = _nearest(planner, plan, approach)
-    remedy = "Widen them, or lengthen final_time."
+    problem = chooser.reduction.problem
+    more_time = "slow the profile down" if chooser.profile else "lengthen final_time"
+    remedy = f"Widen them, or {more_time}."
+    if chooser.profile and _CLEARLY_NEARER * chooser.profile.initial_miss >= max(
+        plan.miss, _CLEARLY_NEARER
+    ):
+        gap = approach.phrase(chooser.profile.initial_miss, "{}")
+        return Failure(
+            "target",
+            f"The start is the cause: the initial state has {gap}, and no control changes that. "
+            "Begin the profile at the initial state, or raise `within`.",
+        )
     passes_without_limits = planner.unlimited_miss < 1 and chooser.reduction.exact
     if chooser.limits and passes_without_limits:
         return Failure(
             "state_bounds", f"The state_bounds are the cause: within them, {nearest}. {remedy}"
         )
-    if chooser.reduction.problem.span.shapes:
+    if problem.span.shapes:
+        if names := _limits_to_blame(planner, plan):
+            are, them = ("is", "it") if len(names) == 1 else ("are", "them")
+            return Failure(
+                "bounds",
+                f"The {' and the '.join(names)} {are} the cause: within {them}, {nearest}. Raise "
+                f"{them}, or {more_time}.",
+            )
         unbounded = chooser.programme(chooser.time, bounded=False).nearest()
         miss = min(unbounded.miss, plan.miss, approach.miss)
         if miss > 1 and (unbounded.is_least or not approach.reaches_a_bound):
             both = "bounds and the " if _CLEARLY_NEARER * miss < plan.miss else ""
+            narrower = " Or narrow the SetPoint's `where`." if chooser.profile else ""
             return Failure(
                 "actuation",
                 f"The {both}actuators are the cause: {nearest}, and the nearest plan without "
                 f"bounds about {miss * approach.unit:.2g}. Move the actuators, add more, or "
-                "lengthen final_time.",
+                f"{more_time}: find_placement chooses where they act best.{narrower}",
             )
     elif plan.lower_bound <= 1 and not approach.reaches_a_bound:
         return Failure(
@@ -126,7 +162,19 @@ def out_of_reach(planner: Planner, plan: Plan, approach: Approach) -> Failure:
             "hides any control that comes nearer. Widen the region, or lengthen final_time.",
         )
     cause = "cause" if plan.lower_bound > 1 else "likely cause"
-    return Failure("bounds", f"The bounds are the {cause}: within them, {nearest}. {remedy}")
+    culprits = " and the ".join(["bounds", *problem.limits.names])
+    return Failure("bounds", f"The {culprits} are the {cause}: within them, {nearest}. {remedy}")
+
+
+def _limits_to_blame(planner: Planner, plan: Plan) -> list[str]:
+    """Return the names of the fewest limits on the amplitudes without which a plan would pass."""
+    chooser = planner.chooser
+    limits = chooser.reduction.problem.limits
+    trials = [replace(limits, rate=None), replace(limits, total=None)] * (len(limits.names) == 2)
+    for kept in [*trials, AmplitudeLimits()] if limits else []:
+        if chooser.programme(plan.schedule.final_time, limits=kept).nearest().miss < 1:
+            return [name for name in limits.names if name not in kept.names]
+    return []
 
 
 def _nearest(planner: Planner, plan: Plan, approach: Approach) -> str:

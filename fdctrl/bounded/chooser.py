@@ -6,16 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from fdctrl.bounded.points import PeakWatch
-from fdctrl.bounded.programme import MISS_ERROR, Plan, Programme, least_time
+from fdctrl.bounded.amplitude_limits import joining_time
+from fdctrl.bounded.critical_times import CriticalTimes
+from fdctrl.bounded.points import PeakWatch, Watch
+from fdctrl.bounded.profile import ProfileWatch
+from fdctrl.bounded.programme import MISS_ERROR, Plan, Programme, least_time, miss_error
 from fdctrl.bounded.reduction import Reduction
 from fdctrl.bounded.response import Response
 from fdctrl.bounded.state_limits import StateLimits
 from fdctrl.bounded.unknowns import Constraints, TimeGrid
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.limits import AmplitudeLimits
 from fdctrl.results.requirement import Requirement
 
 _SAMPLES_PER_PIECE = 4  # The state's bounds are imposed at this many times on each piece.
+_MOST_SAMPLES_PER_PIECE = 64  # A profile that changes quickly may need up to this many.
 # A control has little effect at T if the state then decays freely by more than this many e-folds.
 _LASTING_E_FOLDS = 3.0
 _MOST_E_FOLDS = 40.0  # A greater decay makes the nodes in time no finer.
@@ -43,6 +48,8 @@ class Chooser:
         grid: the choice of the nodes in time.
         aim: the miss that a plan aims at. It is below 1, to leave a margin for the model's errors.
         limits: the bounds on the state, or None if the problem has none.
+        profile: the limits along the set-point's profile, or None if the problem has none.
+        critical: the times that must be nodes, or None if the state is judged only at T.
         watching: whether the `limits` are imposed. The first plans ignore them.
         fastest: whether the least final time is sought.
         time: the final time of the last plan.
@@ -90,9 +97,21 @@ class Chooser:
         self.reduction = Reduction(problem, degree, self.time * horizon, accuracy)
         self.model = self.reduction.frozen
         system = self.reduction.system
-        self.limits = StateLimits(problem, system, requirement) if problem.state_data else None
+        self.critical = None
+        self.limits = None
+        self.profile = None
+        if problem.watched_data or problem.has_passing_load:
+            self.critical = CriticalTimes(problem)
+            if problem.state_data:
+                self.limits = StateLimits(problem, system, requirement, self.critical)
+            if gauge := self.reduction.gauge:
+                self.profile = ProfileWatch(requirement.goal, gauge, system, self.critical)
         self.watching = False
-        self._peak = PeakWatch(requirement.within) if requirement.within else None
+        self._peak: Watch | None = self.profile
+        if requirement.within and not self.profile:
+            self._peak = PeakWatch(requirement.within)
+        self._samples_per_piece = _SAMPLES_PER_PIECE
+        self._joining_time = joining_time(problem, degree)
         self._has_failed = False
 
     @property
@@ -157,6 +176,8 @@ class Chooser:
         The estimate is at most `aim` if and only if some plan reaches `aim` at that time. If the
         limits on the state change, the plan must also keep them to within a share of their slack.
         """
+        if time < self._joining_time:
+            return 1 + self._joining_time / time
         programme = self.programme(time)
         if self.limits and self.has_changing_limits:
             outside = self.limits.outside(programme.least_violation)
@@ -167,17 +188,26 @@ class Chooser:
     def nodes(self, time: float) -> np.ndarray:
         """Return the nodes of a schedule that has this final time."""
         nodes = time * self.reduction.unknowns.nodes(self.grid)
-        return self.limits.critical.refined(nodes) if self.limits else nodes
+        return self.critical.refined(nodes) if self.critical else nodes
 
-    def programme(self, time: float, *, bounded: bool = True) -> Programme:
-        """Return the programme for this final time. Unless `bounded`, it ignores all bounds."""
-        return self._programme(self.nodes(time), bounded)
+    def programme(
+        self, time: float, *, bounded: bool = True, limits: AmplitudeLimits | None = None
+    ) -> Programme:
+        """Return the programme for this final time. Unless `bounded`, it ignores all bounds.
 
-    def _programme(self, times: np.ndarray, bounded: bool) -> Programme:
+        If `limits` are given, they replace the problem's own limits on the amplitudes.
+        """
+        return self._programme(self.nodes(time), bounded, limits)
+
+    def _programme(
+        self, times: np.ndarray, bounded: bool, limits: AmplitudeLimits | None = None
+    ) -> Programme:
+        if limits is None:
+            limits = self.reduction.problem.limits if bounded else AmplitudeLimits()
         response = self.response(times)
         imposes_limits = self.watching and bounded
         state = self.limits.watch if self.limits and imposes_limits else None
-        constraints = Constraints(self.allowed(response), self._peak, state, bounded)
+        constraints = Constraints(self.allowed(response), self._peak, state, bounded, limits)
         reduction = self.reduction
         return reduction.unknowns.programme(response, self.grid, constraints, reduction.points)
 
@@ -191,7 +221,19 @@ class Chooser:
 
     def response(self, times: np.ndarray) -> Response:
         """Return the present model's response to schedules that have these nodes."""
-        return Response(self.model, times, _SAMPLES_PER_PIECE if self.watching else 1)
+        is_watched = self.watching or self.profile
+        return Response(self.model, times, self._samples_per_piece if is_watched else 1)
+
+    def sample_more_closely(self, plan: Plan) -> bool:
+        """Take more samples if a plan leaves the profile between them. Return True if so."""
+        present = self._samples_per_piece
+        if not self.profile or present >= _MOST_SAMPLES_PER_PIECE:
+            return False
+        self._samples_per_piece = _MOST_SAMPLES_PER_PIECE
+        miss = self.judged(plan).miss
+        is_overlooked = miss > (1 + miss_error(plan.miss)) * plan.miss
+        self._samples_per_piece = 4 * present if is_overlooked else present
+        return is_overlooked
 
     def allowed(self, response: Response) -> float:
         """Return the largest distance in L² that can pass, at the final time of `response`."""

@@ -5,7 +5,7 @@
 
 G a + g is the final state in units of the allowed distance, so t is the miss. Each row is a linear
 constraint  r·a ≤ limit + w·t.  A row with w = 1 bounds the final deviation at a point, and a row
-with w = 0 bounds the state at some point and time.
+with w = 0 bounds the state at some point and time. Any `LimitRows` apply in every programme.
 """
 
 from functools import cached_property
@@ -15,6 +15,7 @@ import clarabel
 import numpy as np
 import scipy.sparse as sparse
 
+from fdctrl.bounded.amplitude_limits import LimitRows
 from fdctrl.bounded.interior_point import Answer, minimise
 
 # A singular vector of G is dropped if admissible values can change the miss by at most this much
@@ -60,7 +61,8 @@ class ConeProgramme:
     """Holds the parts of the programmes that stay the same as rows are added.
 
     The solver's unknowns are the scaled changes z in  a = centre + units · z,  where the centre is
-    the admissible a that is nearest to zero. A value whose two bounds coincide is not an unknown.
+    the a within the bounds that is nearest to zero. A value whose two bounds coincide is not an
+    unknown.
     """
 
     def __init__(
@@ -70,6 +72,7 @@ class ConeProgramme:
         mass: sparse.sparray,
         ends: tuple[np.ndarray, np.ndarray],
         sizes: np.ndarray,
+        limits: LimitRows | None = None,
     ) -> None:
         """Scale the programme.
 
@@ -79,6 +82,7 @@ class ConeProgramme:
             mass: the matrix M of the squared norm.
             ends: the lower and the upper bounds of the values.
             sizes: the natural size of each value, which is its unit unless its bounds are closer.
+            limits: the limits on the rates and on the sum of the amplitudes, if there are any.
         """
         lower, upper = ends
         self._lower = lower
@@ -96,6 +100,17 @@ class ConeProgramme:
         self._slope = units * (mass @ self._centre)[self._moves]
         self._end_map = end_map[:, self._moves] * units
         self._free_end = free_end + end_map @ self._centre
+        self._limits = limits
+        # In terms of z the limits are  `_coupling` z ≤ `_room`,  with rows of length 1.
+        self._coupling = sparse.csr_array((0, len(units)))
+        self._room = np.empty(0)
+        if limits:
+            coupling = limits.matrix[:, self._moves] @ scaling
+            lengths = np.sqrt(coupling.power(2).sum(axis=1))
+            room = limits.tightened - limits.matrix @ self._centre
+            matters = (lengths > 0) & (room < abs(coupling) @ self._widths)
+            self._coupling = sparse.diags_array(1 / lengths[matters]) @ coupling[matters]
+            self._room = room[matters] / lengths[matters]
 
     def nearest(self, rows: Rows, least: float) -> Values | None:
         """Return the values with the least t, or None if none were found that satisfy the rows.
@@ -104,7 +119,7 @@ class ConeProgramme:
         the miss of the centre, which can be 1e10. So its unit is corrected until the two agree.
         """
         is_unbounded = np.isinf([self._lower, self._upper])[:, self._moves].all()
-        if is_unbounded and not len(rows.limits):
+        if is_unbounded and not len(rows.limits) + len(self._room):
             return Values(self._least_squares(), is_optimal=True, is_held_back=True)
         rows = self._in_changes(rows)
         size = len(self._units)
@@ -137,7 +152,7 @@ class ConeProgramme:
         is_centre_enough = np.linalg.norm(self._free_end) <= distance and np.all(
             rows.limits + distance * rows.weights >= 0
         )
-        if is_centre_enough and not self._slope.any():
+        if is_centre_enough and not self._slope.any() and np.all(self._room >= 0):
             return Values(self._centre, is_optimal=True)
         if not len(self._units):
             return None
@@ -170,9 +185,10 @@ class ConeProgramme:
             [sparse.csr_array(matrix), -np.ones((len(limits), 1))],
             [changes, None],
             [-changes, None],
+            [self._coupling, None],
             [None, -np.ones((1, 1))],
         ]
-        ends = np.concatenate([limits, upper, -lower, [0.0]])
+        ends = np.concatenate([limits, upper, -lower, self._room, [0.0]])
         answer = minimise(
             sparse.diags_array(np.append(np.full(size, _COST_OF_A_CHANGE), 0.0) / (size + 1)),
             np.append(np.zeros(size), 1.0),
@@ -249,7 +265,8 @@ class ConeProgramme:
         """Return the values a for the scaled changes z, clipped to remove the solver's error."""
         values = self._centre.copy()
         values[self._moves] += self._units * changes
-        return np.clip(values, self._lower, self._upper)
+        values = np.clip(values, self._lower, self._upper)
+        return self._limits.kept(values) if self._limits else values
 
     def _solve(
         self,
@@ -298,9 +315,10 @@ class ConeProgramme:
             ([(scales * gains)[:, np.newaxis] * right, None, -states * scales], -scales * parts),
             # t = miss if t is given, and otherwise t ≥ miss.
             ([None, -one, None], [-miss / unit]),
-            # These inequalities are the bounds and the rows.
+            # These inequalities are the bounds, the limits and the rows.
             ([changes[above], None, None], upper[above]),
             ([-changes[below], None, None], -lower[below]),
+            ([self._coupling, None, None], self._room),
             ([matrix, -rows.weights[:, np.newaxis], None], limits),
             # The second-order cone is  t ≥ ‖(y, unreachable)‖.
             ([None, -one, None], [0.0]),
@@ -309,6 +327,7 @@ class ConeProgramme:
         ]
         equations = count + int(is_given)
         inequalities = int(not is_given) + int(above.sum() + below.sum()) + len(limits)
+        inequalities += len(self._room)
         cones = [
             clarabel.ZeroConeT(equations),
             clarabel.NonnegativeConeT(inequalities),

@@ -1,4 +1,4 @@
-"""The times at which the state's bounds change abruptly, and the nodes in time that they need.
+"""The times at which the state's bounds or a profile change abruptly, and their nodes in time.
 
 A plan keeps the bounds only at a few samples on each piece of its schedule. A bound that holds for
 a short time could fall between two samples, so each such time becomes a node.
@@ -6,11 +6,10 @@ a short time could fall between two samples, so each such time becomes a node.
 
 import numpy as np
 
-from fdctrl.numerics.fem.switches import switching_times
+from fdctrl.numerics.fem.expressions import series_in
+from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
 from fdctrl.problem.frozen import FrozenProblem
 
-# A bound that switches is evaluated this share of T earlier and later, as in the replay.
-_SWITCH_MARGIN = 1e-8
 # A short window has further nodes at these shares of a piece from its ends, so that the control can
 # change quickly there. With more times than `_MOST_GRADED`, that would cost too much.
 _OFFSETS = 1 / 32, 1 / 8, 1 / 2
@@ -27,9 +26,13 @@ class CriticalTimes:
 
     def __init__(self, problem: FrozenProblem) -> None:
         T = problem.final_time
-        self._margin = _SWITCH_MARGIN * T
-        switches = switching_times(problem.state_data.values(), problem.time, T)
+        self._margin = SWITCH_MARGIN * T
+        loads = problem.changing_data if problem.has_passing_load else []
+        switches = switching_times([*problem.watched_data, *loads], problem.time, T)
         times = np.union1d(switches, problem.pulses)
+        for series in series_in(problem.target_data["desired"]) if problem.has_profile else ():
+            if len(series.snapshots.times) <= _MOST_GRADED:  # Its corners are those of a ramp.
+                times = np.union1d(times, series.snapshots.times[series.snapshots.times > 0])
         is_distinct = np.diff(times, prepend=0.0) > self._margin
         self.times = times[is_distinct & (times < T - self._margin)]
         gaps = np.diff(self.times, prepend=-np.inf, append=np.inf)

@@ -71,6 +71,11 @@ class FullRuns:
             return _PairOfRuns(steps, self._run(steps, start, new_drive(), samples), coarse)
 
         def next_steps(runs: _PairOfRuns) -> int:
+            if problem.has_profile:  # Every time counts, and the distance from ȳ is no guide.
+                removed = self._system.norms(richardson_correction(runs.fine, runs.coarse)).max()
+                return (
+                    runs.steps if removed <= error or runs.steps >= _MOST_STEPS else 2 * runs.steps
+                )
             correction = richardson_correction(runs.fine[-1], runs.coarse[-1])
             removed, distance = self._system.norms(np.array([correction, runs.fine[-1]]))
             is_accurate = removed <= _GAIN_OF_EXTRAPOLATION * max(error, share * distance)

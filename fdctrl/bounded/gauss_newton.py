@@ -26,7 +26,9 @@ class GaussNewton:
 
     def __init__(self, chooser: Chooser) -> None:
         self._chooser = chooser
-        self.runs = FullRuns(chooser.reduction, steps_follow_samples=chooser.has_changing_limits)
+        has_passing_load = chooser.reduction.problem.has_passing_load
+        follows_samples = bool(chooser.has_changing_limits or chooser.profile or has_passing_load)
+        self.runs = FullRuns(chooser.reduction, steps_follow_samples=follows_samples)
         self._fraction = 1.0  # The part of the initial deviation that is being controlled.
 
     def solve(self, first: Plan) -> tuple[Plan, bool]:

@@ -7,6 +7,7 @@ import numpy as np
 from fdctrl.bounded.chooser import Chooser, confirms
 from fdctrl.bounded.gauss_newton import GaussNewton
 from fdctrl.bounded.margin import Margin
+from fdctrl.bounded.points import Points
 from fdctrl.bounded.programme import Plan
 from fdctrl.bounded.schedule import Schedule
 from fdctrl.numerics.support import progress
@@ -68,7 +69,7 @@ class Planner:
         if self._last is not None:
             return self._final_plan()
         plan = self._on_the_frozen_model()
-        while self._refine_nodes_if_it_pays(plan):
+        while self._refine_nodes_if_it_pays(plan) or self.chooser.sample_more_closely(plan):
             plan = self._on_the_frozen_model()
         self.unlimited_miss = plan.miss
         self._last = plan
@@ -123,8 +124,9 @@ class Planner:
         """
         chooser = self.chooser
         present = chooser.grid
-        complications = chooser.fastest, chooser.limits, self.iteration, present.level > 0
-        if any(complications) or not self._has_actuators:
+        has_rate_limit = self._reduction.problem.limits.rate is not None
+        complications = chooser.fastest, chooser.critical, self.iteration, has_rate_limit
+        if any(complications) or present.level > 0 or not self._has_actuators:
             return None
         if not (self.settled and plan.miss < 1):
             return None
@@ -171,7 +173,8 @@ class Planner:
         """Grow the basis to suit a schedule, and return how much that changes the predicted run.
 
         The results are the change of the final state, as a multiple of the allowed distance, and
-        the changes of the model's states at all the samples.
+        the changes of the model's states at all the samples. For a profile, the first result is the
+        largest change of the gap from it, at any time.
         """
         chooser = self.chooser
         values = schedule.values
@@ -182,6 +185,10 @@ class Planner:
         response = chooser.response(schedule.times)
         changes = response.states(values)
         changes[:, : before.shape[1]] -= before
+        if profile := chooser.profile:
+            return _largest_value(
+                profile.own(self._reduction.points), changes
+            ) / profile.unit, changes
         change = float(np.linalg.norm(chooser.model.norm @ changes[-1]))
         return change / chooser.allowed(response), changes
 
@@ -190,9 +197,7 @@ class Planner:
         assert self.chooser.limits is not None
         for _ in range(_MOST_ROUNDS):
             _, changes = self._grow(schedule)
-            points = self._reduction.points
-            parts = np.array_split(changes, len(changes) // _SAMPLES_AT_ONCE)
-            error = largest(points.comm, [abs(points.basis @ x.T).max(initial=0) for x in parts])
+            error = _largest_value(self._reduction.points, changes)
             is_resolved = error <= _SETTLED_POINTWISE_CHANGE * self.chooser.limits.watch.unit
             if is_resolved or self._reduction.is_full:
                 return
@@ -246,3 +251,9 @@ class Planner:
         miss = chooser.programme(plan.schedule.final_time).nearest().miss
         chooser.grid = present
         return miss < _GAIN_IN_MISS**2 * plan.miss
+
+
+def _largest_value(points: Points, states: np.ndarray) -> float:
+    """Return the largest absolute value that any of a model's `states` has at the points."""
+    parts = np.array_split(states, len(states) // _SAMPLES_AT_ONCE)
+    return largest(points.comm, [abs(points.basis @ x.T).max(initial=0) for x in parts])

@@ -34,12 +34,14 @@ class Points:
         lifts: the matrix that maps the amplitudes a to the wall values that they set, or None.
         comm: the ranks over which the points are distributed.
         width: the number of components of u. Each point has this many consecutive rows.
+        gauged: the same for the points at which the state is compared with a profile, if any.
     """
 
     basis: np.ndarray
     lifts: np.ndarray | None = None
     comm: MPI.Comm = field(default_factory=lambda: MPI.COMM_SELF)
     width: int = 1
+    gauged: "Points | None" = None
 
     def deviations(self, states: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """Return u, indexed by [sample, row]."""
@@ -95,8 +97,17 @@ class Watch(ABC):
         but the limits are this rank's. Of points that rise together, only the worst is returned.
         """
 
+    def miss(self, response: Response, points: Points, values: np.ndarray) -> float:
+        """Return a schedule's largest violation, over all ranks."""
+        return self.check(response, points, values, np.inf)[0]
+
+    def own(self, points: Points) -> Points:
+        """Return the points to which this watch's limits refer."""
+        return points
+
     def rows(self, response: Response, points: Points, watched: list[Watched]) -> Rows:
         """Return the rows for the limits `watched`, gathered from all the ranks in order."""
+        points = self.own(points)
         count = response.inputs[0].shape[1]
         width = points.width
         samples = _nearest_samples(response, np.array([w.fraction for w in watched]))
@@ -149,7 +160,7 @@ class PeakWatch(Watch):
         directions = final[over] / (self.unit * lengths[over, np.newaxis])
         basis = points.basis.reshape(len(final), points.width, points.basis.shape[1])
         readers = np.einsum("ic,icr->ir", directions, basis[over])
-        chosen = _distinct(readers, lengths[over], _MOST_AT_THE_END)
+        chosen = distinct(readers, lengths[over], _MOST_AT_THE_END)
         new = [Watched(1.0, int(over[n]), tuple(directions[n])) for n in chosen]
         return largest(points.comm, lengths), new
 
@@ -182,7 +193,7 @@ class StateWatch(Watch):
                 peaks = violations.max(axis=0) / self.unit
                 worst = peaks.max(initial=worst)
                 over = np.flatnonzero(peaks > margin)
-                for row in over[_distinct(points.basis[over], peaks[over], _MOST_IN_A_PIECE)]:
+                for row in over[distinct(points.basis[over], peaks[over], _MOST_IN_A_PIECE)]:
                     time = response.samples[samples[violations[:, row].argmax()]]
                     point, component = divmod(int(row), points.width)
                     direction = tuple(sign * np.eye(points.width)[component])
@@ -200,7 +211,7 @@ def _nearest_samples(response: Response, fractions: np.ndarray) -> np.ndarray:
     return 1 + np.searchsorted(middles, fractions)
 
 
-def _distinct(readers: np.ndarray, violations: np.ndarray, most: int) -> list[int]:
+def distinct(readers: np.ndarray, violations: np.ndarray, most: int) -> list[int]:
     """Return the indices of up to `most` readers that are violated badly, and are not alike.
 
     The choice is greedy: take the worst, discard the readers that are like it, and repeat.

@@ -15,6 +15,7 @@ from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.solver_choice import Use
 from fdctrl.problem.balance import balanced
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.gaps import Gauge
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.reduction.small_model import SmallModel
 
@@ -37,6 +38,7 @@ class Reduction:
         exact: whether the `frozen` model describes the equation, once the basis is large enough.
         start: the initial deviation on the mesh.
         points: the map from a model's state to the deviation at the nodes of the mesh.
+        gauge: what compares states with the problem's profile, or None if it has none.
     """
 
     def __init__(
@@ -50,7 +52,11 @@ class Reduction:
         self.problem = problem
         self.system = DeviationSystem(balanced(problem), degree)
         self.unknowns = unknowns_of(self.system)
-        self.exact = self.system.steady and self.unknowns.exact
+        self.exact = self.system.steady and self.unknowns.exact and not problem.has_passing_load
+        computed = self.system.problem.computed
+        self.gauge = None
+        if computed and problem.has_profile:
+            self.gauge = computed.gauge(self.system.problem, self.system.states)
         self._time_scale = time_scale
         self._reduced = self._new_model(time_scale)
         self.start = self.system.initial(self.system.problem.initial_deviation)
@@ -155,7 +161,19 @@ class Reduction:
         self._at_target = SmallModel.without_outputs(reduced.stiffness, inputs, reduced.norm, start)
         self.frozen = PiecewiseModel.steady(self._at_target, self.unknowns.comm)
         basis = self._vectors[:, : np.sum(~states.is_pressure)].T
-        self.points = Points(basis, self.unknowns.lifts, self.system.comm, states.V.block_size)
+        gauged = self._gauged(self.gauge) if self.gauge else None
+        lifts = self.unknowns.lifts
+        self.points = Points(basis, lifts, self.system.comm, states.V.block_size, gauged)
+
+    def _gauged(self, gauge: Gauge) -> Points:
+        """Return the map from a model's state to the deviation at the points of a gauge."""
+        values = np.array([gauge.values(vector) for vector in self._vectors])
+        lifts = None
+        if self.unknowns.lifts is not None:
+            _, walls = self.unknowns.feed(self.unknowns.seeds())
+            lifts = np.array([gauge.values(lift).ravel() for lift in walls]).T
+        basis = values.reshape(len(values), values[0].size).T
+        return Points(basis, lifts, self.system.comm, values.shape[2])
 
     def _add(self, vectors: np.ndarray, most: int, least: float = 0.0) -> np.ndarray:
         """Add at most `most` directions of `vectors` that the basis lacks, and return them.

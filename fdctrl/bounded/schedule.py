@@ -42,6 +42,11 @@ def graded_nodes(pieces: int, levels: int) -> np.ndarray:
     return np.cumsum([0.0, *lengths]) / pieces
 
 
+def with_graded_start(nodes: np.ndarray, levels: int) -> np.ndarray:
+    """Return the nodes with their first piece halved `levels` times over."""
+    return np.union1d(nodes, nodes[1] / 2.0 ** np.arange(1, levels + 1))
+
+
 def mass_in_time(times: np.ndarray) -> np.ndarray:
     """Return the mass matrix M in time: aᵀM b = ∫ a b dt, if a and b are linear between `times`."""
     lengths = np.diff(times)

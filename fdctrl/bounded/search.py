@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.bounded import causes, wide_bounds
+from fdctrl.bounded.amplitude_limits import joining_time
 from fdctrl.bounded.chooser import Chooser
 from fdctrl.bounded.full_run import ending_at
 from fdctrl.bounded.planner import Planner
@@ -78,6 +79,10 @@ class BoundedSearch(Search[BoundedControl]):
                 "state_bounds cannot be kept by a control that is a free field: pass "
                 "region=Actuators(...), with as many shapes as you need"
             )
+        if problem.has_profile:
+            self.sought = "control that follows the profile"
+        elif not problem.is_bounded:
+            self.sought = "control"
         super().__init__(problem, requirement)
         self._runaway = None if self.start <= self.limit else runaway_time(problem, self.free)
         self._given = ending_at(problem, self._runaway) if self._runaway else problem
@@ -99,9 +104,15 @@ class BoundedSearch(Search[BoundedControl]):
     def first_plan(self) -> int | Failure:
         if self._runaway and not self._fastest:
             return too_unstable(self._runaway)
+        problem = self._given
+        if (needed := joining_time(problem, FIRST_DEGREE)) > problem.final_time:
+            return causes.cannot_join(needed)
+        leaves_the_target = needed > 0 or problem.has_profile or problem.has_passing_load
+        if leaves_the_target and self.has_no_initial_distance:
+            return causes.NEEDS_WITHIN
         is_above_round_off = self.allowed > _LEAST_RESOLVED_FRACTION * self.start
         is_judgeable = bool(self.requirement.within) or is_above_round_off or self._fastest
-        has_distance = self.start != 0 and not self.has_no_initial_distance
+        has_distance = leaves_the_target or (self.start != 0 and not self.has_no_initial_distance)
         return FIRST_DEGREE if has_distance and is_judgeable else self._without_a_plan()
 
     def attempt(self, plan: int) -> Attempt[BoundedControl]:
@@ -326,7 +337,9 @@ class BoundedSearch(Search[BoundedControl]):
     def _out_of_reach(self, attempt: Attempt[BoundedControl]) -> Failure:
         if self._is_narrowed:  # The plan says nothing about the problem's own bounds.
             return causes.unresolved(self._degree, None, self.grows_by_itself)
-        if self.requirement.within:
+        if self.problem.has_profile:
+            measure = "a largest deviation from the profile of {}"
+        elif self.requirement.within:
             measure = "a largest deviation of {}"
         elif self.grows_by_itself:
             measure = "a reduction of {}"

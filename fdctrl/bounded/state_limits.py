@@ -38,7 +38,13 @@ class StateLimits:
         tightening: how far inside the bounds a plan must stay.
     """
 
-    def __init__(self, problem: FrozenProblem, system: System, requirement: Requirement) -> None:
+    def __init__(
+        self,
+        problem: FrozenProblem,
+        system: System,
+        requirement: Requirement,
+        critical: CriticalTimes,
+    ) -> None:
         self._problem = problem
         self._degree = system.states.degree
         self._bounds = StateBounds(system)
@@ -54,7 +60,7 @@ class StateLimits:
         if not target_moves:
             self._steady_target = self._target(0.0)
         self.steady = self._bounds.steady and not target_moves
-        self.critical = CriticalTimes(problem)
+        self.critical = critical
         self._cache: dict[float, tuple[np.ndarray, np.ndarray]] = {}
         self.initial_violation = self._bounds.violation(0.0, self._bounds.initial)
         T = problem.final_time

@@ -12,25 +12,30 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from fdctrl.bounded.amplitude_limits import LimitRows
 from fdctrl.bounded.amplitudes import Actuated, AmplitudeProgramme
 from fdctrl.bounded.field import FieldProgramme
 from fdctrl.bounded.field_dual import Field
 from fdctrl.bounded.field_peak import PeakedFieldProgramme, PeakWeights
-from fdctrl.bounded.points import PeakWatch, Points, StateWatch
+from fdctrl.bounded.points import Points, StateWatch, Watch
 from fdctrl.bounded.programme import Programme
 from fdctrl.bounded.response import Response
-from fdctrl.bounded.schedule import graded_nodes
+from fdctrl.bounded.schedule import graded_nodes, with_graded_start
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.numbering import cell_nodes, node_count, with_shape, without_shape
 from fdctrl.numerics.fem.refinement import interpolation_matrix
+from fdctrl.problem.limits import AmplitudeLimits
 
 # The numbers of equal pieces in time, before grading, at level 0 of a `TimeGrid`.
 _PIECES_OF_AMPLITUDES = 32
 _PIECES_TO_END_AT_REST = 16
+_PIECES_ALONG_A_PROFILE = 25
 _PIECES_OF_A_FIELD = 24
 _PIECES_OF_A_MOVING_FIELD = 48
 _MORE_PIECES_PER_LEVEL = 8  # This is for a field in a fixed region. The others double instead.
+# With a rate_limit the first piece is halved so often, since the amplitudes must start from off.
+_GRADINGS_OF_THE_START = 3
 # At level 0, a field is tapered off over about this fraction of the grid's horizon.
 _TAPERED_SHARE = 0.1
 _LEAST_TAPER = 1e-8  # A smaller taper is taken to be zero.
@@ -60,9 +65,10 @@ class Constraints(NamedTuple):
     """The constraints of one programme."""
 
     radius: float  # The allowed final distance in L².
-    peak: PeakWatch | None  # The limit on the final deviation at each point, if there is one.
+    peak: Watch | None  # The limit at each point on the final deviation, or along a profile.
     state: StateWatch | None  # The bounds on the state, if they apply.
     bounded: bool  # Whether the control's own bounds apply.
+    limits: AmplitudeLimits  # The limits on the amplitudes that apply.
 
 
 class Unknowns(ABC):
@@ -148,8 +154,13 @@ class Amplitudes(Unknowns):
     def nodes(self, grid: TimeGrid) -> np.ndarray:
         if grid.ends_at_rest:
             return graded_nodes(_PIECES_TO_END_AT_REST, grid.gradings)
-        pieces = round(_PIECES_OF_AMPLITUDES * 2**grid.level)
-        return graded_nodes(pieces, 1 + 2 * grid.level + grid.gradings)
+        if self._problem.has_profile:  # Then the end is no more important than any other time.
+            nodes = graded_nodes(round(_PIECES_ALONG_A_PROFILE * 2**grid.level), 0)
+        else:
+            pieces = round(_PIECES_OF_AMPLITUDES * 2**grid.level)
+            nodes = graded_nodes(pieces, 1 + 2 * grid.level + grid.gradings)
+        starts_from_off = self._problem.limits.rate is not None
+        return with_graded_start(nodes, _GRADINGS_OF_THE_START) if starts_from_off else nodes
 
     def seeds(self) -> np.ndarray:
         return np.eye(len(self._holding))
@@ -171,6 +182,9 @@ class Amplitudes(Unknowns):
         points: Points,
     ) -> Programme:
         lower, upper = self._ends if constraints.bounded else self._unbounded
+        limits = None
+        if constraints.limits:
+            limits = LimitRows.of(constraints.limits, self._problem, self._holding, response.times)
         actuated = Actuated(
             self._controls.gram,
             lower,
@@ -178,6 +192,8 @@ class Amplitudes(Unknowns):
             constraints.state,
             constraints.peak,
             grid.ends_at_rest,
+            limits,
+            judges_the_end=not self._problem.has_profile,
         )
         return AmplitudeProgramme(response, constraints.radius, actuated, points)
 

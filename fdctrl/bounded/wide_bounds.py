@@ -26,7 +26,12 @@ def is_excessive(report: VerificationReport) -> bool:
 
 
 def reaches_a_bound(report: VerificationReport, problem: FrozenProblem) -> bool:
-    """Return whether the strongest actuator, or component of a field, is ever at a bound."""
+    """Return whether the strongest actuator, or component of a field, is ever at a bound.
+
+    A limit on the amplitudes' rates or on their sum is taken to be reached.
+    """
+    if problem.limits:
+        return True
     if problem.bounds is None:
         return False
     peaks = _peaks(report)
@@ -42,7 +47,6 @@ def narrowed(problem: FrozenProblem, report: VerificationReport, error: float) -
     smaller control is also slower, which lowers its errors further. So the bounds narrow only by
     the square root of `error`.
     """
-    assert problem.bounds is not None
     factor = max(min(math.sqrt(error), _excursion(report)), _LEAST_NARROWING)
     strengths = _strengths(problem)
     limits = np.max(_peaks(report) * strengths) / (factor * strengths)
@@ -50,7 +54,7 @@ def narrowed(problem: FrozenProblem, report: VerificationReport, error: float) -
     if not problem.span.shapes:
         holding = np.array(largest(problem.mesh.comm, holding))
     limits = np.maximum(limits, 2 * holding)
-    lower, upper = problem.bounds
+    lower, upper = problem.bounds or (-np.inf, np.inf)
     return replace(problem, bounds=(np.clip(-limits, lower, upper), np.clip(limits, lower, upper)))
 
 

@@ -284,6 +284,12 @@ class FrozenProblem:
         return desired is not None and depends_on(desired, self.time)
 
     @property
+    def watched_data(self) -> list[Expr]:
+        """The data that the state is compared with at all times: its bounds, and a profile."""
+        profile = [self.target_data["desired"]] if self.has_profile else []
+        return [*self.state_data.values(), *profile]
+
+    @property
     def has_passing_load(self) -> bool:
         """Whether the target is steady although the source or the equation depends on time."""
         return bool(self.computed and self.computed.is_steady and self.changing_data)

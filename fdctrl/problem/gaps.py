@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
+from fdctrl.numerics.fem.numbering import cell_nodes
 from fdctrl.numerics.support.parallel import largest
+from fdctrl.problem.state_space import StateSpace
 
 # The bounds are not blamed for a gap if they widen it by less than this fraction.
 _NOTABLE_WIDENING = 0.1
@@ -28,10 +29,12 @@ class Gauge(ABC):
 
     Attributes:
         comm: the ranks over which the points are distributed.
+        cells: the number of this rank's cells.
     """
 
-    def __init__(self, comm: MPI.Comm, final_time: float) -> None:
-        self.comm = comm
+    def __init__(self, states: StateSpace, final_time: float) -> None:
+        self.comm = states.mesh.comm
+        self.cells = len(cell_nodes(states.V))
         self._final_time = final_time
 
     @abstractmethod
@@ -50,6 +53,13 @@ class Gauge(ABC):
     def largest_gap(self, time: float, state: np.ndarray) -> float:
         """Return the largest of the `gaps` on any rank."""
         return largest(self.comm, self.gaps(time, state))
+
+    @abstractmethod
+    def by_cell(self, gaps: np.ndarray) -> np.ndarray:
+        """Return the `gaps` by [cell, point, column], with −`NO_BOUND` outside of `where`.
+
+        Each probe has a column of its own, which is the same in every cell.
+        """
 
     @abstractmethod
     def mean_gap(self, time: float, state: np.ndarray) -> float:

@@ -22,6 +22,7 @@ class Extremes:
         time_stepping_error: the error in time of `state_violation`.
         slack: the largest `state_violation` that passes.
         space, space_overestimate: the errors in space of `state_violation`, as in `ErrorFloor`.
+        broken_limit: a sentence, if the amplitudes break their `rate_limit` or `total_limit`.
     """
 
     control: list[list[float]]
@@ -33,6 +34,7 @@ class Extremes:
     slack: float
     space: float = 0.0
     space_overestimate: float = 0.0
+    broken_limit: str | None = None
 
     @property
     def check(self) -> Check:
@@ -44,15 +46,15 @@ class Extremes:
 
     @property
     def verdict(self) -> Verdict:
-        return "failed" if self.control_violation else self.check.verdict
+        return "failed" if self.control_violation or self.broken_limit else self.check.verdict
 
     @property
     def broken_bound(self) -> str | None:
         """A sentence that says which bound is or may be broken, or None if all are kept."""
         if self.control_violation:
             return f"The control is outside its bounds by {self.control_violation:.3g}."
-        if self.verdict == "passed":
-            return None
+        if self.broken_limit or self.verdict == "passed":
+            return self.broken_limit
         side = "outside" if self.state_violation >= 0 else "inside"
         sentence = (
             f"The state is {side} its bounds by {abs(self.state_violation):.3g} at "
@@ -73,6 +75,22 @@ class Extremes:
             ("control, least and greatest", _ranges_as_text(*self.control)),
             ("state, least and greatest", _ranges_as_text(*self.state)),
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileFit:
+    """How near a run stays to a set-point that depends on time, besides its largest deviation.
+
+    Attributes:
+        time_of_largest: when the state is furthest from the profile at some point.
+        mean, time_of_mean: the greatest root mean square of |y − desired|, and its time.
+        excursion: the greatest root mean square distance of the profile from the initial state.
+    """
+
+    time_of_largest: float
+    mean: float
+    time_of_mean: float
+    excursion: float
 
 
 @dataclass(frozen=True, eq=False)

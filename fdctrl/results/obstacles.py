@@ -78,6 +78,8 @@ def obstacle_in_the_arithmetic(outcome: ReplayOutcome, round_off: float) -> Fail
     _, limit, errors = outcome.arrival
     if outcome.tolerance is None:
         return None if round_off < limit / SAFETY else _WITHIN_IS_ROUND_OFF
+    if outcome.profile:
+        return None if round_off < limit / SAFETY else _TOLERANCE_IS_ROUND_OFF
     if outcome.overflows:
         return _OVERFLOWS
     distances = outcome.uncontrolled_curve

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from fdctrl.results.checks import Check, ErrorFloor, Verdict, worst
-from fdctrl.results.findings import ClosedLoop, Extremes, SetPointFit
+from fdctrl.results.findings import ClosedLoop, Extremes, ProfileFit, SetPointFit
 from fdctrl.results.requirement import Requirement
 
 
@@ -49,6 +49,8 @@ class ReplayOutcome:
         extremes: the ranges of the control and the state, if the problem has bounds.
         set_point: the accuracy of `set_point_distance`, if the target is a set-point.
         shortfall: a message, if the bounds keep the held state far from that set-point.
+        profile: the further figures of a set-point that depends on time. The `largest_deviation`
+            and the `ratio` are then those from that profile, over the whole run.
         loop: the findings on the closed loop, if the control is a controller.
         fault: what the controller's fault monitor has reported, although no sensor has failed.
         has_borrowed_limit: whether the uncontrolled run is that of another case.
@@ -80,6 +82,7 @@ class ReplayOutcome:
     largest_set_point_gap: float | None = None
     set_point: SetPointFit | None = None
     shortfall: str | None = None
+    profile: ProfileFit | None = None
     loop: ClosedLoop | None = None
     fault: str | None = None
     has_borrowed_limit: bool = False
@@ -114,6 +117,8 @@ class ReplayOutcome:
 
     @property
     def ratio(self) -> float:
+        if self.profile:
+            return self.profile.mean / (self.profile.excursion or math.nan)
         return self.controlled / self.denominator if self._has_ratio else math.nan
 
     @property
@@ -127,7 +132,7 @@ class ReplayOutcome:
         if self.tolerance is None:
             return Check(self.largest_deviation, requirement.goal, self.peak_errors)
         limit = self.tolerance
-        if self._has_ratio:
+        if self._has_ratio and not self.profile:
             limit = requirement.allowed_ratio(self.start, self.denominator)
         return Check(self.ratio, limit, self.ratio_errors)
 

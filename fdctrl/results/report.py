@@ -13,7 +13,7 @@ from fdctrl.numerics.support.warn import warn
 from fdctrl.numerics.taping.untaped import Derived
 from fdctrl.results import report_text
 from fdctrl.results.checks import ErrorFloor, worst
-from fdctrl.results.findings import ClosedLoop, Extremes, SetPointFit
+from fdctrl.results.findings import ClosedLoop, Extremes, ProfileFit, SetPointFit
 from fdctrl.results.io.files import FilePath, write_csv
 from fdctrl.results.outcome import ReplayOutcome, UnfinishedRun
 
@@ -60,6 +60,7 @@ _STORED_AS_LISTS: dict[str, Any] = {
     "unfinished": UnfinishedRun,
     "extremes": Extremes,
     "set_point": SetPointFit,
+    "profile": ProfileFit,
     "loop": ClosedLoop.restored,
 }
 
@@ -115,6 +116,9 @@ class VerificationReport(Derived):
 
         If the uncontrolled run blows up, the denominator is the distance at t = 0. If it overflows
         or fails, the denominator is at most that distance, and the report's text gives it.
+
+        For a profile it is the greatest root mean square distance of the state from the profile,
+        divided by the greatest such distance of the initial state from the profile.
         """
         return self._outcome.ratio
 
@@ -132,7 +136,8 @@ class VerificationReport(Derived):
     def largest_deviation(self) -> float:
         """The largest `|y − ȳ|` at T with the control, anywhere in the domain.
 
-        It is NaN in a report that an earlier version saved.
+        For a profile it is the largest distance from that, at any time and anywhere in the
+        set-point's `where`. It is NaN in a report that an earlier version saved.
         """
         return self._outcome.largest_deviation
 
@@ -183,7 +188,7 @@ class VerificationReport(Derived):
     def control_range(self) -> np.ndarray | None:
         """The rows of the least and the greatest value of each amplitude or component.
 
-        It is None unless the problem has `bounds` or `state_bounds`.
+        It is None unless the problem has some bound or limit, or a profile.
         """
         extremes = self._outcome.extremes
         return None if extremes is None else np.array(extremes.control)

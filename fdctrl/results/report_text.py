@@ -159,13 +159,20 @@ def _rows(outcome: ReplayOutcome) -> list[tuple[str, str]]:
     ]
     if not math.isnan(outcome.largest_deviation):
         rows.append((f"largest deviation {when}", f"{outcome.largest_deviation:.2e}{within}"))
+    if fit := outcome.profile:
+        largest = f"{outcome.largest_deviation:.4g} at t = {fit.time_of_largest:.4g}"
+        rows = [
+            ("largest deviation from the profile", f"{largest}{within}"),
+            ("its greatest root mean square", f"{fit.mean:.4g} at t = {fit.time_of_mean:.4g}"),
+            ("ratio to the profile's excursion", f"{outcome.ratio:.1e}{tolerance}"),
+        ]
     errors = outcome.arrival.errors
     if errors.space:
         text = f"{errors.time_stepping:.1e} in time, {errors.space:.1e} in space"
         rows.append((f"error of the {judged}", text))
     if outcome.extremes:
         rows += outcome.extremes.rows()
-    if outcome.set_point_distance is not None:
+    if outcome.set_point_distance is not None and not outcome.profile:
         error = f" ± {outcome.set_point.error:.1g}" if outcome.set_point else ""
         text = f"{outcome.set_point_distance:.4g}{error}  (root mean square)"
         if outcome.largest_set_point_gap is not None:
@@ -188,7 +195,7 @@ def _notes(outcome: ReplayOutcome) -> list[str]:
 def _explanations(outcome: ReplayOutcome) -> list[str]:
     """Return the sentences that explain the verdict."""
     notes: list[str | None] = []
-    if outcome.blow_up is not None:
+    if outcome.blow_up is not None and not outcome.profile:
         notes.append(
             f"The uncontrolled run blows up at t = {outcome.blow_up:.4g}, "
             "so the ratio is to the distance at t = 0."
@@ -233,6 +240,8 @@ def _why_failed(outcome: ReplayOutcome) -> str:
         return "The controlled run has NaN or infinite values."
     if outcome.unresolved:
         return outcome.unresolved
+    if outcome.profile:
+        return "The state does not stay near enough to the profile."
     ratio_passes = outcome.tolerance is not None and outcome.ratio <= outcome.tolerance
     if ratio_passes and outcome.grows_by_itself:
         return _UNSTABLE

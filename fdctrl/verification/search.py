@@ -88,7 +88,7 @@ class Search(ABC, Generic[_Found]):
         limit_in_norm: the final distance in L² above which no control passes.
     """
 
-    sought: ClassVar[str]  # The error says "no {sought} was found".
+    sought: str  # The error says "no {sought} was found".
     # The highest degree in space, by the mesh's dimension. Beyond it a finer mesh gains more.
     highest_degrees: ClassVar = {1: 6, 2: 4, 3: 4}
 
@@ -237,7 +237,8 @@ class Search(ABC, Generic[_Found]):
     @property
     def has_no_initial_distance(self) -> bool:
         """Whether the state starts on the target, and a tolerance is therefore meaningless."""
-        return not self.requirement.within and self.start <= _ON_TARGET * self._initial_size
+        has_other_scale = self.requirement.within or self.problem.has_profile
+        return not has_other_scale and self.start <= _ON_TARGET * self._initial_size
 
     def obstacle(self, report: VerificationReport) -> Failure | None:
         """Return the reason why no control at all can pass, if this report shows one."""

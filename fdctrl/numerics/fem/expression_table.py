@@ -48,7 +48,8 @@ class TableWriter:
         if isinstance(node, TimeSeries):
             self.functions.append(packed(node.snapshots.space, node.snapshots.values))
             times = node.snapshots.times.tolist()
-            return ["series", len(self.functions) - 1, times, node.ufl_shape]
+            numbers = [] if node.snapshots.numbers is None else [node.snapshots.numbers.tolist()]
+            return ["series", len(self.functions) - 1, times, node.ufl_shape, *numbers]
         if isinstance(node, fd.Function) and not is_real(node):
             self.functions.append(in_lagrange_space(node))
             return ["function", len(self.functions) - 1]
@@ -89,8 +90,12 @@ def read_table(
         pairs = sorted((index(i).count(), size) for i, size in zip(free, sizes, strict=True))
         return classes.Zero(tuple(shape), *zip(*pairs, strict=True))
 
-    def series(number: int, times: list[float], shape: list[int]) -> Expr:
+    def series(
+        number: int, times: list[float], shape: list[int], numbers: list[float] | None = None
+    ) -> Expr:
         space, values = unpacked(function(number), tuple(shape))
+        if numbers is not None:
+            return TimeSeries.of(Snapshots.uniform(space, np.array(times), np.array(numbers)))
         return TimeSeries.of(Snapshots(space, np.array(times), values))
 
     terminals: dict[str, Callable[..., Expr]] = {

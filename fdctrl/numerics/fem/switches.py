@@ -24,6 +24,7 @@ _TIME_CELLS = 100  # The interval [0, T] is searched in cells of length T divide
 # round-off. Its length is given as a fraction of T.
 _LONGEST_PULSE = 0.999 / _TIME_CELLS
 _SHORTEST_PULSE = 1e-10  # Two switches that are closer than this fraction of T are the same one.
+SWITCH_MARGIN = 1e-8  # Data that switch are evaluated this share of T earlier, and later.
 
 
 def short_pulses(expressions: Iterable[Expr], time: Expr, final_time: float) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Gauges: how far states are from a set-point or a profile, at any time of a run."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
@@ -17,10 +18,12 @@ from fdctrl.numerics.fem.expressions import as_field, on_clock
 from fdctrl.numerics.fem.geometry import on_walls
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.terminals import OnWalls, Parameter
-from fdctrl.problem.extents import Extent
+from fdctrl.numerics.support.parallel import total
+from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.gaps import Gauge
 from fdctrl.problem.state_space import StateSpace
+from fdctrl.simulation.set_points.objectives import FieldObjective
 
 
 def field_gauge(problem: FrozenProblem, states: StateSpace, desired: Expr, where: Expr) -> Gauge:
@@ -30,74 +33,107 @@ def field_gauge(problem: FrozenProblem, states: StateSpace, desired: Expr, where
 
 
 class _FieldGauge(Gauge):
-    """Compares the state with a desired field. The subclasses choose the points."""
+    """Compares the state with a desired field, at those points of each cell that lie in `where`."""
 
     def __init__(
         self, problem: FrozenProblem, states: StateSpace, desired: Expr, where: Expr
     ) -> None:
-        super().__init__(states.mesh.comm, problem.final_time)
+        super().__init__(states, problem.final_time)
         self._problem = problem
         self._states = states
         self._stated = desired
+        self._is_uniform = is_uniform_scalar(desired)
         self._where = where
         self._clock = Parameter(0.0)
         self._field = as_field(on_clock(desired, problem.time, self._clock), states.mesh)
         self._state = fd.Function(states.V)
-        self._width = states.V.block_size
+        self._cell_values = CellValues(states)
+
+    def values(self, state: np.ndarray) -> np.ndarray:
+        return self._at_points(state)[self._is_inside]
+
+    def by_cell(self, gaps: np.ndarray) -> np.ndarray:
+        spread = np.full(self._is_inside.shape, -NO_BOUND)
+        spread[self._is_inside] = gaps
+        return spread[..., np.newaxis]
 
     def mean_gap(self, time: float, state: np.ndarray) -> float:
+        if self._is_uniform:  # A product with a matrix is far quicker than an assembly.
+            gap = state - self.desired(time).item()
+            return math.sqrt(abs(total(self.comm, gap * self._objective.weighted(gap))))
         own = self._state.dat.data_wo
         own[:] = state[: own.size].reshape(own.shape)
         self._clock.assign(min(time, self._final_time))
         return math.sqrt(abs(self._mean_square()))
 
+    def _desired(self, time: float) -> np.ndarray:
+        if self._is_uniform:
+            return np.array([[uniform_value_at(self._stated, self._problem, time)]])
+        return self._desired_at_points(time)[self._is_inside]
+
+    @cached_property
+    def _objective(self) -> FieldObjective:
+        return FieldObjective(self._states, self._field, self._where)
+
     @cached_property
     def _mean_square(self) -> Callable[[], float]:
-        """Assembles the mean of |y − desired|² over the extent."""
-        states = self._states
-        extent = Extent("where", self._where, states.model, states.mesh, states.degree)
+        """Assembles the mean of |y − desired|² over `where`."""
         gap = self._state - self._field
-        return extent.averager(ufl.inner(gap, gap))
+        return self._objective.extent.averager(ufl.inner(gap, gap))
+
+    @property
+    @abstractmethod
+    def _is_inside(self) -> np.ndarray:
+        """Whether each point lies in `where`, indexed by [cell, point]."""
+
+    @abstractmethod
+    def _at_points(self, state: np.ndarray) -> np.ndarray:
+        """Return a state's values, indexed by [cell, point, component]."""
+
+    @abstractmethod
+    def _desired_at_points(self, time: float) -> np.ndarray:
+        """Return the desired values, indexed likewise."""
 
 
 class _RegionGauge(_FieldGauge):
-    """Its points are those of each cell's lattice that lie in the region."""
-
-    def values(self, state: np.ndarray) -> np.ndarray:
-        cells = self._cell_values
-        return cells.on_lattice(cells.at_nodes(state))[self._is_inside]
-
-    def _desired(self, time: float) -> np.ndarray:
-        if is_uniform_scalar(self._stated):
-            return np.array([[uniform_value_at(self._stated, self._problem, time)]])
-        return self._sampler(time).reshape(*self._is_inside.shape, self._width)[self._is_inside]
+    """A cell's points are those of its lattice."""
 
     @cached_property
-    def _cell_values(self) -> CellValues:
-        return CellValues(self._states)
+    def _is_inside(self) -> np.ndarray:
+        is_inside = Sampler(self._states.mesh, self._where)() > 0
+        if not total(self.comm, is_inside):
+            raise ValueError(
+                "the SetPoint's where is far smaller than a cell, so a profile cannot be checked "
+                "in it: refine the mesh there, or pass a Probe as `where`"
+            )
+        return is_inside
+
+    def _at_points(self, state: np.ndarray) -> np.ndarray:
+        return self._cell_values.on_lattice(self._cell_values.at_nodes(state))
+
+    def _desired_at_points(self, time: float) -> np.ndarray:
+        return self._sampler(time).reshape(*self._is_inside.shape, self._states.V.block_size)
 
     @cached_property
     def _sampler(self) -> Sampler:
         return Sampler(self._states.mesh, self._stated, self._problem.time)
 
-    @cached_property
-    def _is_inside(self) -> np.ndarray:
-        return Sampler(self._states.mesh, self._where)() > 0
-
 
 class _WallGauge(_FieldGauge):
-    """Its points are the nodes on the walls."""
-
-    def values(self, state: np.ndarray) -> np.ndarray:
-        return state[: self._state.dat.data_ro.size].reshape(-1, self._width)[self._nodes]
-
-    def _desired(self, time: float) -> np.ndarray:
-        self._clock.assign(time)
-        return self._interpolation().dat.data_ro.reshape(-1, self._width)[self._nodes]
+    """A cell's points are its nodes."""
 
     @cached_property
-    def _nodes(self) -> np.ndarray:
-        return on_walls(self._states.V, self._where.walls)
+    def _is_inside(self) -> np.ndarray:
+        space = self._states.V
+        marks = np.repeat(on_walls(space, self._where.walls), space.block_size)
+        return self._at_points(marks)[..., 0] > 0
+
+    def _at_points(self, state: np.ndarray) -> np.ndarray:
+        return self._cell_values.at_nodes(state)
+
+    def _desired_at_points(self, time: float) -> np.ndarray:
+        self._clock.assign(time)
+        return self._at_points(self._interpolation().dat.data_ro.ravel())
 
     @cached_property
     def _interpolation(self) -> Assembly:
@@ -105,22 +141,29 @@ class _WallGauge(_FieldGauge):
 
 
 class ProbeGauge(Gauge):
-    """Its points are the probes, which the first rank holds."""
+    """Its points are the probes. The first rank holds them all."""
 
     def __init__(
-        self, problem: FrozenProblem, rows: np.ndarray, desired: Callable[[float], np.ndarray]
+        self,
+        states: StateSpace,
+        final_time: float,
+        rows: np.ndarray,
+        readings: Callable[[float], np.ndarray],
     ) -> None:
-        """`rows` is the probes' matrix, and `desired` gives their readings at a time."""
-        super().__init__(problem.mesh.comm, problem.final_time)
+        """`rows` is the probes' matrix, and `readings` gives the desired ones at a time."""
+        super().__init__(states, final_time)
         self._rows = rows
-        self._readings = desired
+        self._readings = readings
         self._own = slice(len(rows) if self.comm.rank == 0 else 0)
 
     def values(self, state: np.ndarray) -> np.ndarray:
         return dots(self.comm, self._rows, state)[self._own, np.newaxis]
 
-    def _desired(self, time: float) -> np.ndarray:
-        return self._readings(time)[self._own, np.newaxis]
+    def by_cell(self, gaps: np.ndarray) -> np.ndarray:
+        return np.tile(self.comm.bcast(gaps), (self.cells, 1, 1))
 
     def mean_gap(self, time: float, state: np.ndarray) -> float:
-        return math.sqrt(self.comm.allreduce(np.sum(self.gaps(time, state) ** 2)) / len(self._rows))
+        return math.sqrt(total(self.comm, self.gaps(time, state) ** 2) / len(self._rows))
+
+    def _desired(self, time: float) -> np.ndarray:
+        return self._readings(time)[self._own, np.newaxis]

@@ -53,7 +53,7 @@ class FieldObjective(Objective):
         self.guess = desired
         self._desired = as_field(desired, states.mesh)
         name = "the SetPoint's where"
-        self._extent = Extent(name, where, states.model, states.mesh, states.degree)
+        self.extent = Extent(name, where, states.model, states.mesh, states.degree)
 
     def weighted(self, vector: np.ndarray) -> np.ndarray:
         return multiply(self._product, vector[np.newaxis])[0]
@@ -61,20 +61,20 @@ class FieldObjective(Objective):
     @cached_property
     def moments(self) -> np.ndarray:
         test = fd.TestFunction(self.states.V)
-        return self.states.padded(self._extent.mean(ufl.inner(self._desired, test)))
+        return self.states.padded(self.extent.mean(ufl.inner(self._desired, test)))
 
     def gap(self, state: fd.Function) -> Gap:
         square = ufl.inner(state - self._desired, state - self._desired)
-        mean = self._extent.mean(square)
+        mean = self.extent.mean(square)
         # An extent that is far smaller than a cell may hold none of the sampled points.
-        greatest = max(self._extent.greatest(square, self.states.V), mean)
+        greatest = max(self.extent.greatest(square, self.states.V), mean)
         return Gap(math.sqrt(mean), math.sqrt(greatest))
 
     @cached_property
     def _product(self) -> PETSc.Mat:
         states = self.states
         trial = states.state(fd.TrialFunction(states.space))
-        return self._extent.mean(ufl.inner(trial, states.test)).petscmat
+        return self.extent.mean(ufl.inner(trial, states.test)).petscmat
 
 
 class ProbeObjective(Objective):
@@ -86,10 +86,12 @@ class ProbeObjective(Objective):
         self._desired = desired
         self._rows = probe_rows(probes, states)
         # The guess is uniform. Each component has the mean of the values that are desired of it.
-        components = [probe.component for probe in probes]
+        # A weighted probe's reading is no value of the state, and so is left out.
+        is_plain = np.array([probe.weight is None for probe in probes])
+        components = np.array([probe.component or 0 for probe in probes])
         size = states.model.layout.size
-        counts = np.bincount(np.array(components), minlength=size)
-        means = np.bincount(np.array(components), desired, size) / np.maximum(counts, 1)
+        counts = np.bincount(components, is_plain, size)
+        means = np.bincount(components, is_plain * desired, size) / np.maximum(counts, 1)
         self.guess = as_expression("the guess", means.reshape(states.model.shape))
 
     def weighted(self, vector: np.ndarray) -> np.ndarray:

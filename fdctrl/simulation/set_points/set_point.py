@@ -12,7 +12,14 @@ from ufl.classes import Expr
 from ufl.domain import extract_domains
 
 from fdctrl.dynamics.amplitudes import is_uniform_scalar, uniform_value_at
-from fdctrl.dynamics.probes import Probe, probe_component, probe_names, probe_place, probe_rows
+from fdctrl.dynamics.probes import (
+    Probe,
+    probe_component,
+    probe_names,
+    probe_place,
+    probe_rows,
+    probe_weight,
+)
 from fdctrl.numerics.fem.expressions import StateData, as_shaped, at_time, depends_on
 from fdctrl.numerics.fem.markers import as_list
 from fdctrl.numerics.fem.sampling import Sampler
@@ -60,7 +67,8 @@ class SetPoint(SteadyState):
             vary in space for each probe, or one for all.
         where: the region or the `Boundary` on which the distance from `desired` is measured, in
             L². The default is the whole domain. It may instead be a `Probe` or several, and the
-            distance is then the root mean square over their readings.
+            distance is then the root mean square over their readings, without any lag or
+            delay.
         guess: data that give the values on the Dirichlet walls, as in `SteadyState`.
 
     Examples:
@@ -190,6 +198,7 @@ class SetPointAtProbes(SetPoint):
         desired: the vector of the desired readings.
         components: the vector of the numbers of the components that the probes read.
         probe_0, probe_1, …: each probe's point as a vector, or its extent as a scalar factor.
+        weight_0, weight_1, …: the weight of each probe that has one.
     """
 
     components: Expr
@@ -200,7 +209,8 @@ class SetPointAtProbes(SetPoint):
     ) -> ComputedTarget:
         """Return the user's set-point, whose `where` lists these probes."""
         # Assembling the probes raises an error for any probe that cannot be read.
-        probe_rows(probes, StateSpace(model, mesh, TARGET_DEGREE))
+        states = StateSpace(model, mesh, TARGET_DEGREE)
+        probe_rows(probes, states)
         data = {
             "boundary": as_shaped("the target's guess", given.boundary, model.shape),
             "desired": _desired_readings(given.desired, len(probes)),
@@ -213,13 +223,20 @@ class SetPointAtProbes(SetPoint):
                     f"{subject} reads the pressure, but a SetPoint is a desired state: read a "
                     "component of the velocity instead"
                 )
-            components.append(probe_component(probe, subject, model.layout))
+            reads_all_components = False
+            if probe.weight is not None:
+                data[f"weight_{k}"] = probe_weight(probe, subject, states, mesh)
+                reads_all_components = bool(data[f"weight_{k}"].ufl_shape)
+            components.append(
+                0 if reads_all_components else probe_component(probe, subject, model.layout)
+            )
             place = probe_place(probe, subject, mesh)
             data[f"probe_{k}"] = Parameter(place) if isinstance(place, tuple) else place
         return cls.restored(cls.__name__, data | {"components": Parameter(components)})
 
     def gauge(self, problem: FrozenProblem, states: StateSpace) -> Gauge:
-        return ProbeGauge(problem, probe_rows(self._probes(), states), self._readings(problem))
+        rows = probe_rows(self._probes(), states)
+        return ProbeGauge(states, problem.final_time, rows, self._readings(problem))
 
     def objective(self, problem: FrozenProblem, degree: int) -> Objective:
         states = StateSpace(problem.model, problem.mesh, degree)
@@ -243,7 +260,11 @@ class SetPointAtProbes(SetPoint):
         for k, component in enumerate(self.components.values()):
             place = getattr(self, f"probe_{k}")
             where = place.values().tolist() if place.ufl_shape else place
-            probes.append(Probe(where, int(component)))
+            weight = getattr(self, f"weight_{k}", None)
+            reads_all_components = weight is not None and weight.ufl_shape
+            probes.append(
+                Probe(where, None if reads_all_components else int(component), weight=weight)
+            )
         return probes
 
 

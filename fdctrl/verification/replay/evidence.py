@@ -13,12 +13,18 @@ from fdctrl.dynamics.sampled import SampledLoop
 from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.problem.bounds import control_violation
 from fdctrl.results.checks import SAFETY, ErrorFloor
-from fdctrl.results.findings import Extremes, SetPointFit
+from fdctrl.results.findings import Extremes, ProfileFit, SetPointFit
 from fdctrl.results.outcome import ReplayOutcome
 from fdctrl.results.requirement import NO_ERROR, UNBOUNDED_ERROR, Requirement, Size
+from fdctrl.verification.replay.amplitude_limits import broken_limit
 from fdctrl.verification.replay.extremes import control_range
 from fdctrl.verification.replay.runs import Run, Solves, Start
-from fdctrl.verification.replay.space_error import Convergence, SpaceError, violation_errors
+from fdctrl.verification.replay.space_error import (
+    Convergence,
+    SpaceError,
+    ViolationErrors,
+    violation_errors,
+)
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.time_error import Estimate, estimates, size_of
 from fdctrl.verification.replay.timeline import SampledTimeline, Timeline
@@ -93,7 +99,7 @@ class Evidence:
         until_T = _resampled(self.free.distances, self.free.times, run.times[: run.arrival + 1])
         after_T = np.full(len(run.times) - run.arrival - 1, np.nan)
         gap = space.set_point_gap
-        return ReplayOutcome(
+        outcome = ReplayOutcome(
             times=run.times,
             controlled_curve=run.distances,
             uncontrolled_curve=np.append(until_T, after_T),
@@ -121,6 +127,35 @@ class Evidence:
             fault=run.drive.fault if isinstance(run.drive, SampledLoop) else None,
             has_borrowed_limit=self.reference not in (None, space),
         )
+        return self._along_the_profile(outcome) if space.profile else outcome
+
+    def _along_the_profile(self, outcome: ReplayOutcome) -> ReplayOutcome:
+        """Return the outcome with the greatest gaps from the profile in place of those at T."""
+        space = self.spaces[-1]
+        record = self.estimates[0].run.record
+        assert record and space.profile
+        largest, mean = record.gaps
+        excursion = space.profile.excursion
+        return replace(
+            outcome,
+            largest_deviation=largest.violation,
+            peak_errors=self._errors_of_a_gap(0, 1.0),
+            ratio_errors=self._errors_of_a_gap(1, excursion or math.nan),
+            set_point=None,
+            profile=ProfileFit(largest.time, mean.violation, mean.time, excursion),
+        )
+
+    def _errors_of_a_gap(self, index: int, unit: float) -> ErrorFloor:
+        """Return the errors of one of a record's `gaps`, as multiples of `unit`."""
+        space = self.spaces[-1]
+        controlled = self.estimates[0]
+        errors = violation_errors(space, controlled, self.convergence, lambda r: r.gaps[index])
+        return ErrorFloor(
+            time_stepping=errors.time_stepping / unit,
+            round_off=controlled.run.round_off / math.sqrt(space.system.volume) / unit,
+            space=errors.space / unit,
+            space_overestimate=math.inf if self._unresolved else errors.space_overestimate / unit,
+        )
 
     @cached_property
     def outcome_for_step_control(self) -> ReplayOutcome:
@@ -132,7 +167,7 @@ class Evidence:
         errors = self.outcome.ratio_errors
         free_time_error, _ = self.free.relative_errors
         moved = free_time_error * self.outcome.ratio
-        if not 0 < moved < math.inf:
+        if self.outcome.profile or not 0 < moved < math.inf:
             return self.outcome
         errors = replace(
             errors,
@@ -190,9 +225,15 @@ class Evidence:
         midpoints = (run.times[1:] + run.times[:-1]) / 2
         times = np.union1d(midpoints, self.runs.control.corners())
         times = times[(times >= 0) & (times <= run.times[-1])]
-        values = control_range(run.drive.recorded(), times)
-        violation = control_violation(values, self.spaces[-1].plant.bounds)
-        extremes = replace(outcome.extremes, control=values.tolist(), control_violation=violation)
+        plant = self.spaces[-1].plant
+        applied = run.drive.recorded()
+        values = control_range(applied, times)
+        extremes = replace(
+            outcome.extremes,
+            control=values.tolist(),
+            control_violation=control_violation(values, plant.bounds),
+            broken_limit=broken_limit(plant, self.runs.control, applied, times),
+        )
         return replace(outcome, extremes=extremes)
 
     @property
@@ -276,7 +317,9 @@ class Evidence:
         record = controlled.run.record
         if record is None:
             return None
-        errors = violation_errors(space, controlled, self.convergence)
+        errors = ViolationErrors()
+        if space.plant.state_data:
+            errors = violation_errors(space, controlled, self.convergence, lambda whole: whole)
         initial_peak = (self.reference or space).initial_peak or space.initial_peak
         return Extremes(
             control=[[], []],

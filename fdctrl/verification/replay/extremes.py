@@ -12,11 +12,10 @@ from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
 from fdctrl.numerics.fem.sampling import Sampler
-from fdctrl.numerics.fem.switches import switching_times
+from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
 from fdctrl.numerics.support.parallel import largest
-
-_SWITCH_MARGIN = 1e-8  # A bound that switches is evaluated this share of T earlier, and later.
-_ZIGZAG_POINTS = 4  # A zigzag shows in the second differences of so many successive values.
+from fdctrl.verification.replay.profile import ProfileAtPoints
+from fdctrl.verification.replay.violations import Limits, ViolationRecord
 
 
 class _Bound:
@@ -73,7 +72,7 @@ class _Bound:
 
         At a time when the bound switches, the tighter of its two values holds.
         """
-        margin = _SWITCH_MARGIN * self._final_time
+        margin = SWITCH_MARGIN * self._final_time
         times = [time]
         is_at_a_switch = abs(self._switches - time).min() < margin
         if is_at_a_switch and not self._search.steady:
@@ -87,7 +86,7 @@ class _Bound:
         return limits
 
 
-class BoundsAtPoints:
+class BoundsAtPoints(Limits):
     """A problem's `state_bounds`, at the points where the replay compares them with the state."""
 
     def __init__(self, system: System, values: CellValues) -> None:
@@ -97,14 +96,12 @@ class BoundsAtPoints:
         self._bounds = [_Bound(system, values, end, sign) for end, sign in ends if end is not None]
 
     def violation(self, time: float, state: np.ndarray) -> list[np.ndarray]:
-        """Return how far a state is outside each bound, by [cell, sample point, component]."""
         nodal = self._values.at_nodes(state)
         sampled = self._values.on_lattice(nodal)
         return [bound.violation(time, nodal, sampled) for bound in self._bounds]
 
     @cached_property
     def initial_violation(self) -> float:
-        """The violation of y0 itself, whose projection could overshoot where y0 jumps."""
         problem = self._system.problem
         sampled = Sampler(problem.mesh, problem.initial, problem.time)(0.0)
         sampled = sampled.reshape(-1, len(self._values.lattice), self._system.states.V.block_size)
@@ -112,63 +109,34 @@ class BoundsAtPoints:
         return largest(self._system.comm, violations)
 
 
-class StateRecord:
-    """The extremes so far of one run's state, which is added after each step or part of a step.
+class StateRecord(ViolationRecord):
+    """The extremes so far of one run's state, with its violation of the `state_bounds`.
 
     Attributes:
-        violation: how far the state has been outside its bounds. It is negative inside them.
-        time: when the state was furthest outside.
+        gaps: the records of the largest and of the root mean square gap from a profile, if any.
     """
 
-    def __init__(self, system: System, bounds: BoundsAtPoints | None, initial: np.ndarray) -> None:
+    def __init__(
+        self,
+        system: System,
+        bounds: BoundsAtPoints | None,
+        initial: np.ndarray,
+        profile: ProfileAtPoints | None = None,
+    ) -> None:
         """`initial` holds the values of y0 at the nodes, without a flow's pressure."""
-        self._comm = system.comm
-        self._bounds = bounds
+        super().__init__(system.comm, bounds)
         self._components = system.states.V.block_size
         self._least = np.full(self._components, np.inf)
         self._greatest = np.full(self._components, -np.inf)
-        self._violations: list[np.ndarray] = []  # For each bound, the greatest at each point.
-        self._history: list[float] = []  # The greatest violation after each step.
         self._entries = len(initial)
         self._widen_range(initial)
-        self.violation = bounds.initial_violation if bounds else 0.0
-        self.time = 0.0
+        self.gaps = profile.new_records() if profile else ()
 
     def add(self, time: float, state: np.ndarray) -> None:
         self._widen_range(state[: self._entries])
-        if self._bounds is None:
-            return
-        violations = self._bounds.violation(time, state)
-        if not self._violations:
-            self._violations = violations
-        for so_far, new in zip(self._violations, violations, strict=True):
-            np.maximum(so_far, new, out=so_far)
-        greatest = np.array([each.max(initial=-np.inf) for each in violations])
-        violation = largest(self._comm, np.where(np.isnan(greatest), np.inf, greatest))
-        self._history.append(violation)
-        if violation > self.violation:
-            self.violation = violation
-            self.time = time
-
-    @property
-    def violation_by_cell(self) -> np.ndarray:
-        """Each cell's greatest violation after t = 0, in a column per bound and component."""
-        return np.hstack([each.max(axis=1) for each in self._violations])
-
-    @property
-    def ringing(self) -> float:
-        """The height of any zigzag beside the greatest violation.
-
-        After a jump in a load, Crank–Nicolson makes stiff modes overshoot on every second step.
-        Halving the steps may remove only a little of that.
-        """
-        peak = int(np.argmax(self._history))
-        heights = [0.0]
-        for from_the_peak in self._history[peak:], self._history[peak::-1]:
-            if len(from_the_peak) >= _ZIGZAG_POINTS:
-                first, second = np.diff(from_the_peak[:_ZIGZAG_POINTS], 2)
-                heights.append(min(first, -second) / 2)
-        return max(heights)
+        super().add(time, state)
+        for record in self.gaps:
+            record.add(time, state)
 
     @property
     def range(self) -> list[list[float]]:

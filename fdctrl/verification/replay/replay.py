@@ -209,7 +209,7 @@ class Replay:
             Enrichment(*pair_of_spaces, *pair_of_runs)
             for pair_of_spaces, pair_of_runs in zip(pairwise(spaces), pairwise(runs), strict=True)
         ]
-        judges_peaks = bool(self.requirement.within or self.problem.state_data)
+        judges_peaks = bool(self.requirement.within or self.problem.watched_data)
         pulses = evidence.runs.timeline.pulses
         convergence = Convergence(
             enrichments,

@@ -20,6 +20,7 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay.damping import DampedStep, may_oscillate
 from fdctrl.verification.replay.extremes import BoundsAtPoints, StateRecord
+from fdctrl.verification.replay.profile import ProfileAtPoints
 from fdctrl.verification.replay.timeline import Timeline
 
 RUN_ROUND_OFF = 10 * np.finfo(float).eps  # A run's round-off, relative to its largest state.
@@ -142,6 +143,11 @@ class Runner:
         return StateBounds(self.system)
 
     @cached_property
+    def profile(self) -> ProfileAtPoints | None:
+        has_profile = self.plant.has_profile
+        return ProfileAtPoints(self.system, self.nodal_bounds.initial) if has_profile else None
+
+    @cached_property
     def may_oscillate(self) -> bool:
         return may_oscillate(self.system, self.free.state)
 
@@ -174,9 +180,9 @@ class Runner:
         if self._controlled is None or self._controlled[0] is not control:
             new_drive = control.connect(self._wiring(control.degree), points)
             start = Start(self.free.state, new_drive)
-            if self.plant.is_bounded:
+            if self.plant.is_bounded or self.plant.has_profile:
                 new_record = partial(
-                    StateRecord, self.system, self._bounds, self.nodal_bounds.initial
+                    StateRecord, self.system, self._bounds, self.nodal_bounds.initial, self.profile
                 )
                 start = Start(self.free.state, new_drive, new_record)
             self._controlled = control, start

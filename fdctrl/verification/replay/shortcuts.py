@@ -81,7 +81,7 @@ class QuickReplay(Replay):
     def _suits_two_grids(self, spaces: Sequence[ReplaySpace], plan: StepPlan) -> bool:
         # The few steps on the richer grid would overlook a brief violation of the state's bounds,
         # or the boundary layer that a pulse makes.
-        if self.problem.state_data or plan.timeline.pulses:
+        if self.problem.watched_data or plan.timeline.pulses:
             return False
         return self._is_large(spaces) and plan.timeline.is_extrapolated
 

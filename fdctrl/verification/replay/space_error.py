@@ -5,7 +5,7 @@ space's state y and  y + d,  where d is the change that the last enrichment made
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -15,11 +15,17 @@ import numpy as np
 
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.support.parallel import largest
+from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.results.checks import SAFETY
 from fdctrl.results.requirement import NO_ERROR, UNBOUNDED_ERROR, Size
+from fdctrl.verification.replay.extremes import StateRecord
 from fdctrl.verification.replay.runs import Run
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.time_error import Estimate, size_of
+from fdctrl.verification.replay.violations import ViolationRecord
+
+# Selects one record of a run: that of the state's bounds, or of a gap from a profile.
+Part = Callable[[StateRecord], ViolationRecord]
 
 _OTHER_DIRECTIONS = 0.25  # The share of d by which the error may also point in any other direction.
 # However slowly the spaces converge, the error is taken to be at most this multiple of d. The full
@@ -95,15 +101,17 @@ class Enrichment:
         """For each cell of the richer space, the cell of the coarser one that holds it."""
         return self.richer.refinement.ancestors(self.coarser.system.problem.mesh)
 
-    def change_of_the_violation(self) -> np.ndarray:
+    def change_of_the_violation(self, part: Part) -> np.ndarray:
         """Return, for each richer cell, how much the greatest violation in its parent has risen."""
         if self.before is None or self.after is None:
             return np.full((len(self.parents), 1), math.inf)
         assert self.before.record and self.after.record
-        before = self.before.record.violation_by_cell
+        before = part(self.before.record).violation_by_cell
         after = np.full_like(before, -np.inf)
-        np.maximum.at(after, self.parents, self.after.record.violation_by_cell)
-        return (after - before)[self.parents]
+        np.maximum.at(after, self.parents, part(self.after.record).violation_by_cell)
+        # A cell that barely meets a profile's `where` may have points in it on only one space.
+        is_compared = ~(np.minimum(before, after) <= -NO_BOUND)
+        return np.where(is_compared, after - before, 0.0)[self.parents]
 
     @property
     def rise(self) -> np.ndarray:
@@ -169,15 +177,15 @@ class Convergence:
             underestimate = underestimate + last.unresolved_layer(estimate.error)
         return SpaceError(Size(*underestimate.tolist()), Size(*overestimate.tolist()))
 
-    def error_of_the_violation(self) -> tuple[np.ndarray, np.ndarray]:
+    def error_of_the_violation(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Return by how much each cell's violation may be too small, and too large."""
-        change = self._factors[1] * self._last.change_of_the_violation()
+        change = self._factors[1] * self._last.change_of_the_violation(part)
         if self._is_monotone:
             margins = np.where(change > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE)
             return _further_rise(change), margins * abs(change)
         size = abs(change)
         if self._earlier:  # The last change may be small by chance.
-            earlier = abs(self._earlier.change_of_the_violation())[self._last.parents]
+            earlier = abs(self._earlier.change_of_the_violation(part))[self._last.parents]
             size = np.maximum(size, earlier / 2)
         return size, _MARGIN_OTHERWISE * size
 
@@ -211,21 +219,20 @@ class Convergence:
 
 
 def violation_errors(
-    space: ReplaySpace, estimate: Estimate, convergence: Convergence | None
+    space: ReplaySpace, estimate: Estimate, convergence: Convergence | None, part: Part
 ) -> ViolationErrors:
-    """Return the errors of the state's violation of its bounds.
+    """Return the errors of the state's violation of its bounds, or of its gap from a profile.
 
     They are found cell by cell. Otherwise a wall whose value lies on a bound, and has no error,
     would hide the error of a hot spot that only seems to stay inside the bounds.
     """
-    if not space.plant.state_data:
-        return ViolationErrors()
-    *_, half, run = (each.record for each in estimate.plain)
-    assert half and run
+    half, run = (part(each.record) for each in estimate.plain[-2:] if each.record)
     comm = space.system.comm
     violation = run.violation_by_cell
     change_in_time = violation - half.violation_by_cell
-    too_small, too_large = convergence.error_of_the_violation() if convergence else np.zeros((2, 1))
+    too_small, too_large = (
+        convergence.error_of_the_violation(part) if convergence else np.zeros((2, 1))
+    )
 
     def beyond_the_figure(values: np.ndarray) -> float:
         """Return by how much the greatest of these values exceeds the run's own violation."""

@@ -155,7 +155,7 @@ class StepPlan:
         jumps: tuple[float, ...] = ()
         if isinstance(control, OpenLoop):
             pulses = _pulses(control)
-            jumps = _jumps(control) if problem.state_data else ()
+            jumps = _jumps(control) if problem.watched_data else ()
             pieces, coarsest_steps = _steps_for_the_pieces(control.stated_times)
         else:  # A feedback law needs a step for each of its time constants.
             pieces = coarsest_steps = math.ceil(control.problem.final_time * control.rate)
@@ -211,15 +211,16 @@ def _steps_for_the_pieces(times: np.ndarray) -> tuple[int, int]:
 
 
 def _splits(control: Control, problem: FrozenProblem) -> tuple[float, ...]:
-    """Return the times at which the state's bounds switch, or the control does.
+    """Return the times at which the state's bounds or a profile switch, or the control does.
 
     The state is often furthest outside its bounds at such a time.
     """
-    if not problem.state_data:
+    if not problem.watched_data:
         return ()
-    times = switching_times(problem.state_data.values(), problem.time, problem.final_time)
+    times = switching_times(problem.watched_data, problem.time, problem.final_time)
     if isinstance(control, OpenLoop):
-        times = np.union1d(times, control.jumps)
+        # A profile's replay has so many steps that only a true jump needs a split.
+        times = np.union1d(times, control.jumps if problem.state_data else _jumps(control))
     return tuple(times[(times > 0) & (times < problem.final_time)].tolist())
 
 

@@ -38,7 +38,12 @@ def verify(
     """Replay a control by Crank–Nicolson, and compare it with the uncontrolled run.
 
     To pass, the control must also keep any `bounds` to round-off. The state must keep any
-    `state_bounds` to the tolerance times the largest initial deviation, or to `within`.
+    `state_bounds` to the tolerance times the largest initial deviation, or to `within`. The
+    amplitudes must keep any `rate_limit` and `total_limit`, starting from actuators that are off.
+
+    If the `SetPoint` is a profile, the whole run is judged against it, in its `where`. `within`
+    limits the distance at every point and time. A `tolerance` limits the root mean square distance
+    at every time, as a fraction of the furthest that the profile goes from the initial state.
 
     It warns if a controller passes, but its loop is unstable or misses with the stated noise.
 
