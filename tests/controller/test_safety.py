@@ -125,7 +125,7 @@ def test_a_switch_from_manual_control_makes_no_bump(controller, plant, watts):
     record = run(controller, plant, start=start, manual=lambda t: powers if t < 200 else None)
     changes = abs(np.diff(record.amplitudes[99:110], axis=0))
     assert changes[0].max() <= (5 if start == 150 else 0.1 * 400) and changes.max() < 45
-    assert 147 < record.means[-1] and record.means.max() < 152
+    assert record.means[-1] > 147 and record.means.max() < 152
 
 
 @pytest.mark.parametrize("actuator", [lambda a: 0.9 * a, lambda a: 400.0 * (a > 200)])
@@ -139,4 +139,4 @@ def test_a_weak_actuator_or_a_relay_is_not_taken_for_manual_control(controller, 
             return self.applied
 
     means = run(Device()).means
-    assert controller.fault is None and 135 < means[-1] and means.max() < 160
+    assert controller.fault is None and means[-1] > 135 and means.max() < 160
