@@ -72,3 +72,29 @@ def exact_run(model, controller, steps, loads=lambda step: 0.0):
         state = decay * state + (1 - decay) / rates * (model.B @ amplitudes[-1] + loads(step))
         states.append(state)
     return np.array(states), np.array(amplitudes)
+
+
+def slow_run(model, controller, end, step, lags=0.0, delays=0.0):
+    """Return the `times`, `distances` and `readings` of a run whose probes lag and are late.
+
+    The `step` must divide the period and the delays. The readings are those of each period.
+    """
+    rates = model.A.diagonal()
+    decay = np.exp(-rates * step)
+    kept = np.exp(-step / np.maximum(lags, 1e-300))
+    late = np.broadcast_to(np.round(np.divide(delays, step)).astype(int), len(model.C))
+    state = model.start
+    sensed = [model.C @ state]
+    distances = []
+    readings = []
+    for n in range(round(end / step)):
+        if n % round(controller.period / step) == 0:
+            readings.append([sensed[max(n - age, 0)][k] for k, age in enumerate(late)])
+            load = model.B @ controller.step(np.array(readings[-1]))
+        before = state
+        state = decay * state + (1 - decay) / rates * load
+        signal = np.where(kept > 0, model.C @ (before + state) / 2, model.C @ state)
+        sensed.append(kept * sensed[-1] + (1 - kept) * signal)
+        distances.append(np.linalg.norm(state))
+    times = step * np.arange(1, len(distances) + 1)
+    return SimpleNamespace(times=times, distances=np.array(distances), readings=np.array(readings))

@@ -1,22 +1,20 @@
-"""Takes a problem to its small model, and a design on that model to a `Controller`."""
+"""Takes a problem and its plants to small models, and a design on those to a `Controller`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-
-import numpy as np
 
 from fdctrl.controller.arguments import amplitude_bounds
 from fdctrl.controller.controller import Controller
-from fdctrl.controller.design.causes import cause_of_failure
+from fdctrl.controller.design.advice import PLACEMENT
+from fdctrl.controller.design.causes import cause_in_probes, cause_of_failure, defeat_by
 from fdctrl.controller.design.choice import Choice
+from fdctrl.controller.design.ensemble import PlantModel
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.hidden_modes import HiddenModes
 from fdctrl.controller.design.nonlinear import best_on_equation, feedback_candidates
 from fdctrl.controller.design.search import DesignSearch
-from fdctrl.controller.design.trials import tabulated
+from fdctrl.controller.design.trials import Mismatch, tabulated
 from fdctrl.controller.design.weights import padded
-from fdctrl.controller.linearisation import Linearisation
+from fdctrl.controller.examination import Examination
 from fdctrl.controller.nonlinear_plan import planned_run
 from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
 from fdctrl.dynamics.probes import Probe, probe_names
@@ -24,69 +22,84 @@ from fdctrl.dynamics.program import Program
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.numerics.support.parallel import on_root
-from fdctrl.problem.balance import balanced
-from fdctrl.problem.frozen import FrozenProblem
-from fdctrl.reduction.small_model import SmallModel
+from fdctrl.problem.checks.steady import what_changes_in_time
+from fdctrl.results.report import THE_PROBLEM
 from fdctrl.results.requirement import Requirement
+from fdctrl.verification.replay.cases import Case
 
-_LEAST_GROWTH = 0.1  # A target counts as unstable if some mode grows by this share until T.
-_LONG_PERIOD = 0.7  # A period is too long if its product with a slow mode's |λ| is above this.
-# If a mode grows by more than e to this power in one period, the Riccati equations drown in
-# round-off, since they hold the square of that factor.
-_MOST_GROWTH_IN_A_PERIOD = 18.0
 _TOO_FAR = (
     "The controller is designed for the equation linearised about the target, and no design "
     "brought the equation itself near enough. The initial state may be too far from the target: "
-    "raise the final time, widen the bounds, or move a probe."
+    f"raise the final time, widen the bounds, or move a probe. {PLACEMENT}"
+)
+_TOO_COARSE = Failure(
+    "resolution",
+    "The controllers pass on the problem's mesh, but not on a finer one: refine the mesh, above "
+    "all near the actuators and the probes.",
 )
 
 
 class Designer:
-    """Designs controllers on the small model from the elements of one degree.
+    """Designs controllers on the small models from the elements of one degree.
 
     The first rank does the dense work, so that all ranks agree.
 
     Attributes:
-        hidden: the slow modes that the actuators or the probes miss.
-        is_unstable: whether some mode of the equation, linearised about the target, grows.
+        examined: the small model of each case, by its label.
+        own: the small model of the problem.
+        models_suffice: whether the small models judge a design well. They do not if an equation is
+            nonlinear, or a plant's coefficients change in time.
     """
 
     def __init__(
         self,
-        problem: FrozenProblem,
+        goals: Mapping[Case, Goal],
         degree: int,
         probes: Sequence[Probe],
-        goal: Goal,
         requirement: Requirement,
     ) -> None:
-        self._problem = problem
+        """`goals` has the case of the problem first, and then that of each plant."""
+        self._problem = next(iter(goals)).plant
         self._degree = degree
         self._probes = probes
         self._requirement = requirement
-        self._comm = problem.mesh.comm
-        weighed = balanced(problem)
-        linearised = Linearisation(weighed, degree, probes, rate=goal.rate, period=goal.period)
-        projection = linearised.projection
-        self._target_readings = linearised.target_readings
-        self.model, self._goal = _with_nodes(linearised, goal)
-        self.hidden = HiddenModes(projection, goal)
-        if self.hidden:
-            # A component that the start moves far more than the actuators may only seem hidden.
-            driven = balanced(problem, with_start=False)
-            if driven.model.scaling != weighed.model.scaling:
-                other = Linearisation(driven, degree, probes, rate=goal.rate, period=goal.period)
-                self.hidden = HiddenModes(other.projection, goal)
-        if self.hidden.reached.missed:
-            # Only the basis with the slow modes tells the unreached ones from the others.
-            model, self._goal = _with_nodes(linearised, goal)
-            self.model = on_root(self._comm, lambda: self.hidden.without_unreached(model))
-        self._eigenvalues = on_root(self._comm, lambda: self.model.eigenvalues)
-        self.is_unstable = bool(self._eigenvalues.real.min() * goal.final_time < -_LEAST_GROWTH)
+        self._comm = self._problem.mesh.comm
+        self.examined = {
+            case.label: Examination(
+                case.plant, degree, probes, goal, is_loaded=case.label != THE_PROBLEM
+            )
+            for case, goal in goals.items()
+        }
+        self.own = self.examined[THE_PROBLEM]
+        self._goal = self.own.goal
+        self._plants = [self._plant_model(label) for label in self.examined if label != THE_PROBLEM]
+        self.models_suffice = all(
+            case.plant.model.linear and not what_changes_in_time(case.plant) for case in goals
+        )
 
-    def hopeless_period(self) -> Failure | None:
-        """Return the failure, if a mode grows too much in one period for any design."""
-        growth = -self._eigenvalues.real.min() * self._goal.period
-        return self._long_period() if growth > _MOST_GROWTH_IN_A_PERIOD else None
+    def _plant_model(self, label: str) -> PlantModel:
+        plant = self.examined[label]
+        mismatch = Mismatch(
+            amplitudes=self._goal.holding - plant.goal.holding,
+            readings=plant.target_readings - self.own.target_readings,
+            load=plant.load,
+        )
+        return PlantModel(label, plant.model, plant.goal, mismatch)
+
+    def obstacle(self) -> Failure | None:
+        """Return the reason why no design can pass, if that is clear before any is tried."""
+        if failure := self.own.obstacle():
+            return failure
+        failures = {plant.label: self.examined[plant.label].obstacle() for plant in self._plants}
+        if reasons := {label: each.message for label, each in failures.items() if each}:
+            return defeat_by(reasons)
+        if not self._goal.is_blind_until_T:
+            return None
+        return self.cause_in_probes() or Failure(
+            "sensing",
+            f"The probes' delay is too long: no reading arrives by T = {self._goal.final_time:g}. "
+            "Shorten the delay, or raise the final time.",
+        )
 
     def choose(
         self,
@@ -98,12 +111,12 @@ class Designer:
     ) -> Choice | None:
         """Return the best design for this share of the allowed distance.
 
-        For a nonlinear equation, `run` returns a controller's miss on the equation itself, from a
-        multiple of the initial deviation.
+        Unless the `models_suffice`, `run` returns a controller's greatest miss on the equations
+        themselves, from a multiple of the initial deviation.
         """
         progress.report("choosing the weights and the order", always=True)
-        search = DesignSearch(self.model, self._goal, share)
-        if self._problem.model.linear:
+        search = DesignSearch(self.own.model, self._goal, share, self._plants)
+        if self.models_suffice:
             best = search.best_scheduled if needs_schedule else search.best
             choice = on_root(self._comm, lambda: best(order))
         else:
@@ -144,22 +157,21 @@ class Designer:
             yield [linear]
         linear = linear or alone
         # Near an unstable target, a control that is planned in open loop is hardly ever right.
-        is_plannable = self._problem.is_bounded and not self.is_unstable
+        is_plannable = self._problem.is_bounded and not self.own.is_unstable
         if linear and is_plannable and (feedforward := self._nonlinear_feedforward):
-            margin = on_root(self._comm, lambda: search.trials.margins.of(linear.compensator))
-            yield [linear._replace(feedforward=feedforward, margin=margin)]
+            planned = linear._replace(feedforward=feedforward)
+            yield [on_root(self._comm, lambda: search.ensemble.assessed(planned))]
 
     @cached_property
     def _nonlinear_feedforward(self) -> Feedforward | None:
         goal = self._goal
         if not goal.steps:
             return None
-        starts = goal.period * np.arange(goal.steps)
-        plan = planned_run(self._problem, self._probes, starts, goal.period, self._requirement)
+        plan = planned_run(self._problem, self._probes, goal, self._requirement)
         if plan is None:
             return None
         amplitudes, readings = plan
-        return tabulated(amplitudes - goal.holding, readings - self._target_readings, goal)
+        return tabulated(amplitudes - goal.holding, readings - self.own.target_readings, goal)
 
     def controller(self, choice: Choice) -> Controller:
         """Return the controller for a choice, in absolute values instead of deviations."""
@@ -169,7 +181,7 @@ class Designer:
             choice.compensator,
             Feedforward(
                 plan.amplitudes + self._goal.holding,
-                plan.readings + self._target_readings,
+                plan.readings + self.own.target_readings,
                 plan.stride,
             ),
             *amplitude_bounds(problem),
@@ -181,40 +193,26 @@ class Designer:
     def cause(self, order: int | None) -> Failure:
         """Return why no design passes, with a remedy."""
         progress.report("finding out why no controller passes", always=True)
+        own = self.own
         if not self._problem.model.linear:
             advice = f" The order {order} may also be too low: leave `order` out." if order else ""
-            return self._long_period() or Failure("nonlinearity", _TOO_FAR + advice)
-        if cause := on_root(self._comm, lambda: cause_of_failure(self.model, self._goal, order)):
-            return cause
-        return self.hidden.weakest_link()
-
-    def cause_of_fragility(self) -> Failure:
-        """Return why designs that pass on the model fail on a richer space."""
-        if self.hidden.reached.weakest.is_missed:  # The design's model leaves that mode out.
-            return self.hidden.weakest_link()
-        return self._long_period() or Failure(
-            "resolution",
-            "The controllers pass on the problem's mesh, but not on a finer one: refine the mesh, "
-            "above all near the actuators and the probes.",
+            if self._goal.has_slow_probes:
+                advice += " The probes' lag or delay may also be too long."
+            too_far = Failure("nonlinearity", _TOO_FAR + advice)
+            return own.long_period() or self.cause_in_probes() or too_far
+        arguments = own.model, self._goal, order, self._plants
+        return (
+            on_root(self._comm, lambda: cause_of_failure(*arguments)) or own.hidden.weakest_link()
         )
 
-    def _long_period(self) -> Failure | None:
-        """Return the failure, if a mode that needs control changes much within one period."""
-        period = self._goal.period
-        values = self._eigenvalues
-        fastest = abs(values[values.real < self._goal.rate]).max(initial=0.0)
-        if period * fastest <= _LONG_PERIOD:
-            return None
-        return Failure(
-            "sensing",
-            f"The period {period:g} is too long for a mode that changes at the rate {fastest:.3g}: "
-            f"try a period of {_LONG_PERIOD / fastest / 3:.2g}.",
-        )
+    def cause_in_probes(self) -> Failure | None:
+        """Return the failure, if a shorter lag or delay allows a far better controller."""
+        arguments = self.own.model, self._goal, self._plants
+        return on_root(self._comm, lambda: cause_in_probes(*arguments))
 
-
-def _with_nodes(linearised: Linearisation, goal: Goal) -> tuple[SmallModel, Goal]:
-    """Return the model with the nodes that the goal needs, and the goal with the state's bounds."""
-    if not (goal.pointwise or goal.slack):
-        return linearised.projection.model(), goal
-    points, lower, upper = linearised.watched_nodes()
-    return linearised.projection.model(points), replace(goal, state_lower=lower, state_upper=upper)
+    def cause_of_fragility(self, label: str) -> Failure:
+        """Return why designs that pass on the model of this case fail on a richer space."""
+        examined = self.examined[label]
+        if examined.hidden.reached.weakest.is_missed:  # The design's model leaves that mode out.
+            return examined.hidden.weakest_link()
+        return examined.long_period() or self.cause_in_probes() or _TOO_COARSE

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fdctrl.controller.design.goal import MOST_PENDING_READINGS
 from fdctrl.dynamics.sampled import MARGIN
 from fdctrl.numerics.support.arguments import positive_number, whole_number
 
@@ -10,8 +11,6 @@ from fdctrl.numerics.support.arguments import positive_number, whole_number
 _MOST_PERIODS = 200_000
 _LONGEST_PERIOD = 100  # This is a multiple of T.
 _HIGHEST_ORDER = 1000
-# Each reading that is still on its way is a state of the model, whose cube sets a design's time.
-MOST_PENDING_READINGS = 250
 
 
 def checked_period(given: object, final_time: float) -> float:

@@ -19,9 +19,8 @@ AIR = 25.0
 SET_POINT = 210.0
 
 
-@pytest.fixture(scope="module", params=[False, True], ids=["plain", "integral"])
-def hot_end(request):
-    problem = fdctrl.ControlProblem(
+def block():
+    return fdctrl.ControlProblem(
         fdctrl.Heat(CONDUCTIVITY, LOSS, capacity=CAPACITY),
         fd.IntervalMesh(8, LENGTH),
         initial=AIR,
@@ -32,8 +31,12 @@ def hot_end(request):
         bounds=(0, 40),
         final_time=120,
     )
+
+
+@pytest.fixture(scope="module", params=[False, True], ids=["plain", "integral"])
+def hot_end(request):
     options = {"period": 0.4, "within": 1, "noise": 0.1, "integral": request.param}
-    return find_controller(problem, Probe(LENGTH), **options)
+    return find_controller(block(), Probe(LENGTH), **options)
 
 
 def temperatures(controller, start, lag=1e-9):

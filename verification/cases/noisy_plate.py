@@ -41,10 +41,10 @@ def as_sparse(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
     return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).tocsc()
 
 
-def matrices(mesh: fd.MeshGeometry, **factors: float) -> Matrices:
-    """Assemble the plate with Firedrake alone. The `factors` are those of `Plate`."""
+def matrices(mesh: fd.MeshGeometry, plate: Plate | None = None, **factors: float) -> Matrices:
+    """Assemble the plate with Firedrake alone. By default it is the `Plate` of these factors."""
     space = fd.FunctionSpace(mesh, "CG", 2)
-    plate = Plate(mesh, **factors)
+    plate = plate or Plate(mesh, **factors)
     u = fd.TrialFunction(space)
     w = fd.TestFunction(space)
     y = fd.Function(space)

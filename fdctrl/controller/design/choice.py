@@ -3,26 +3,37 @@
 import math
 from typing import NamedTuple
 
+from fdctrl.controller.design.advice import PLACEMENT
 from fdctrl.dynamics.law import Compensator
 from fdctrl.dynamics.linear_law import Feedforward
 
-_LEAST_MARGIN = 0.5  # A loop with a smaller disk margin is *thin*, and gets a warning.
+LEAST_MARGIN = 0.5  # A loop with a smaller disk margin is *thin*, and gets a warning.
+# The errors of the small model alone may exceed a disk margin below this. That the loop passes on
+# the model is then no sign that it can pass.
+_FRAGILE = 0.02
 # These limits on the miss and on the disk margin leave room for the errors of the model.
 _SAFE_MISS = 0.7
 _SAFE_MARGIN = 0.55
 _SAME_MARGIN = 1.15  # Thin margins that differ by less than about this factor rank equally.
+_SAME_MISS = 1.15  # With too much noise, a thin margin must bring the state this much nearer.
+# A listed plant has used up a part of the margin already, and needs only this share of it.
+_PLANTS_SHARE = 0.5
 
 
 class Rank(NamedTuple):
     """The faults of a choice, the gravest first. The defaults are those of a faultless choice.
 
     Attributes:
+        fails_anyway: whether it fails even without the noise.
         miss: the miss as a multiple of the aim, if it is above that.
+        drifts: whether the loop comes to rest too far from some plant's target.
         thinness: the number of small factors by which the disk margin is too small.
         close_calls: how many of the miss and the disk margin leave no room for errors.
     """
 
+    fails_anyway: bool = False
     miss: float = 1.0
+    drifts: bool = False
     thinness: float = 0
     is_tied_to_start: bool = False
     close_calls: int = 0
@@ -33,12 +44,16 @@ class Choice(NamedTuple):
     """A compensator and a feedforward, with what their trials have shown.
 
     Attributes:
-        miss: as in `Outcomes`, so that at most 1 passes.
+        miss: as in `Outcomes`, so that at most 1 passes. It is the greatest on any plant.
         aim: the miss, of at most 1, within which the search tries to stay.
         margin: the loop's disk margin. It may be left at 0 if the choice does not pass.
         settles: whether the loop also passes from the `other_starts`. They are tried only if the
             choice passes.
         is_sluggish: whether the loop decays slowly, or hardly corrects weak actuators.
+        fails_by_noise: whether it does not pass, but would without the noise.
+        plant_margin: the least disk margin on any of the listed plants.
+        frailest_plant: the label of the plant that has that margin.
+        drifting_plant: the label of a plant on which the loop comes to rest too far away, if any.
     """
 
     compensator: Compensator
@@ -48,6 +63,10 @@ class Choice(NamedTuple):
     margin: float = 0.0
     settles: bool = False
     is_sluggish: bool = False
+    fails_by_noise: bool = False
+    plant_margin: float = math.inf
+    frailest_plant: str = ""
+    drifting_plant: str = ""
 
     @property
     def passes(self) -> bool:
@@ -62,52 +81,89 @@ class Choice(NamedTuple):
         return bool(self.feedforward.last_step)
 
     @property
+    def robustness(self) -> float:
+        """The disk margin, or a lower figure if the loop has too little margin on some plant."""
+        return min(self.margin, self.plant_margin / _PLANTS_SHARE)
+
+    @property
     def is_thin(self) -> bool:
-        return self.margin < _LEAST_MARGIN
+        return self.robustness < LEAST_MARGIN
+
+    @property
+    def is_fragile(self) -> bool:
+        return self.robustness < _FRAGILE
+
+    @property
+    def holds(self) -> bool:
+        """Whether it meets its aim, and then stays near the target of every plant for ever."""
+        return self.meets_aim and not self.drifting_plant
 
     @property
     def has_sound_feedback(self) -> bool:
         """Whether it meets its aim, and no other compensator could spare its user a warning."""
-        return self.meets_aim and not self.is_thin and (self.settles or self.is_scheduled)
+        return self.holds and not self.is_thin and (self.settles or self.is_scheduled)
 
     @property
     def rank(self) -> Rank:
         """A key that is least for the best of several choices."""
         if not self.meets_aim:
-            return Rank(self.miss / self.aim)
+            handicap = _SAME_MISS if self.fails_by_noise and self.is_thin else 1.0
+            return Rank(not (self.passes or self.fails_by_noise), handicap * self.miss / self.aim)
         thinness = math.inf
-        if self.margin:
-            thinness = max(math.ceil(math.log(_LEAST_MARGIN / self.margin, _SAME_MARGIN)), 0)
+        if self.robustness:
+            thinness = max(math.ceil(math.log(LEAST_MARGIN / self.robustness, _SAME_MARGIN)), 0)
         return Rank(
+            drifts=bool(self.drifting_plant),
             thinness=thinness,
             is_tied_to_start=not self.settles,
-            close_calls=(self.miss > _SAFE_MISS * self.aim) + (self.margin < _SAFE_MARGIN),
+            close_calls=(self.miss > _SAFE_MISS * self.aim) + (self.robustness < _SAFE_MARGIN),
             is_sluggish=self.is_sluggish,
         )
 
-    def cautions(self) -> list[str]:
+    def cautions(self, *, has_slow_probes: bool = False) -> list[str]:
         """Return the faults on which a user must act, although the controller passes."""
+        faster = "use probes with less lag or delay, " if has_slow_probes else ""
         messages = []
         if self.is_scheduled:
             messages.append(
                 "The controller is tied to its start: no feedback was found that passes alone, so "
                 "it follows a schedule that is planned for the problem's initial state. It replays "
                 "that schedule from any other start too, even from the target. To avoid that, "
-                "raise the final time, widen the bounds, or add a probe."
+                f"raise the final time, widen the bounds, {faster}or add a probe. {PLACEMENT}"
             )
         elif self.passes and not self.settles:
             messages.append(
                 "The controller is tied to its start: it does not pass from every start that is "
                 "nearer the target, or a little beyond it. Verify it from the starts that you "
-                "expect, or raise the final time, widen the bounds, or add a probe."
+                f"expect, or raise the final time, widen the bounds, {faster}or add a probe. "
+                f"{PLACEMENT}"
+            )
+        if self.drifting_plant:
+            messages.append(
+                f"On {self.drifting_plant} the controller passes until 1.5 T, but later comes to "
+                "rest further from the target than is allowed. Raise the tolerance, or add or move "
+                f"a probe or an actuator. {PLACEMENT}"
             )
         if self.is_thin:
-            margin = min(self.margin, _LEAST_MARGIN - 0.01)  # It must not round up to the limit.
-            phase = math.degrees(2 * math.atan(margin / 2))
             messages.append(
-                f"The loop's disk margin is only {margin:.2g}, so an error of more than "
-                f"{phase:.2g}° in the phase, as from a sensor's lag, may make it unstable. No "
-                f"design was found that passes with a margin of {_LEAST_MARGIN}. Raise the final "
-                "time, shorten the period, or add or move a probe or an actuator."
+                f"{self._thinness()} Raise the final time, shorten the period, {faster}or add or "
+                f"move a probe or an actuator. {PLACEMENT}"
             )
         return messages
+
+    def _thinness(self) -> str:
+        """Return the sentences that say how thin the margin is, and on which plant."""
+        margin = self.margin
+        least = LEAST_MARGIN
+        where = ""
+        if self.robustness < self.margin:
+            margin = self.plant_margin
+            least *= _PLANTS_SHARE
+            where = f" on {self.frailest_plant}"
+        margin = min(margin, least - 0.01)  # It must not round up to the limit.
+        phase = math.degrees(2 * math.atan(margin / 2))
+        return (
+            f"The loop's disk margin is only {margin:.2g}{where}, so an error of more than "
+            f"{phase:.2g}° in the phase, as from a sensor's lag, may make it unstable. No design "
+            f"was found that passes with a margin of {least}."
+        )

@@ -5,7 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fdctrl.dynamics.sensors import Sensors
+
 _SAME_TIME = 1e-9  # Times that differ by less than this share of a period are the same.
+# Each reading that is still on its way is a state of the model, whose cube sets a design's time.
+MOST_PENDING_READINGS = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,8 @@ class Goal:
         state_upper: the upper bounds on the state at those nodes.
         slack: the largest violation of the state's bounds that passes, or 0 if there are none.
         unit_norm: the norm in L² of the constant 1.
+        lags: the time constant of each probe.
+        delays: the time that each probe's readings take to arrive.
     """
 
     final_time: float
@@ -45,6 +51,23 @@ class Goal:
     state_upper: np.ndarray = field(default_factory=lambda: np.empty(0))
     slack: float = 0.0
     unit_norm: float = 1.0
+    lags: np.ndarray | float = 0.0
+    delays: np.ndarray | float = 0.0
+
+    @property
+    def sensors(self) -> Sensors:
+        """The lag and the delay of each probe."""
+        lags, delays, _ = np.broadcast_arrays(self.lags, self.delays, self.noise)
+        return Sensors(lags, delays)
+
+    @property
+    def has_slow_probes(self) -> bool:
+        return not self.sensors.are_instant
+
+    @property
+    def is_blind_until_T(self) -> bool:
+        """Whether no reading that is taken after the start arrives by T."""
+        return bool(np.min(self.delays) >= self.final_time)
 
     @property
     def steps(self) -> int:

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from fdctrl.controller.design.advice import PLACEMENT
 from fdctrl.controller.design.goal import Goal
 from fdctrl.numerics.support.errors import Failure
 from fdctrl.reduction.modes import SlowModes
@@ -36,12 +37,13 @@ class HiddenModes:
             return Failure(
                 "actuation",
                 f"The actuators cannot reach a mode that {mode.behaviour}: add or move an "
-                "actuator.",
+                f"actuator. {PLACEMENT}",
             )
         if mode := self.seen.fatal:
             return Failure(
                 "sensing",
-                f"The probes cannot see a mode that {mode.behaviour}: add or move a probe.",
+                f"The probes cannot see a mode that {mode.behaviour}: add or move a probe. "
+                f"{PLACEMENT}",
             )
         return None
 
@@ -60,13 +62,15 @@ class HiddenModes:
         if seen.coupling < reached.coupling:
             return Failure(
                 "sensing",
-                f"The probes hardly see a mode that {seen.behaviour}: add or move a probe.",
+                f"The probes hardly see a mode that {seen.behaviour}: add or move a probe. "
+                f"{PLACEMENT}",
             )
         has_slow_modes = math.isfinite(reached.coupling)
         mode = f"a mode that {reached.behaviour}" if has_slow_modes else "the state"
         return Failure(
             "actuation",
-            f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time.",
+            f"The actuators hardly reach {mode}: add or move an actuator, or raise the final time. "
+            f"{PLACEMENT}",
         )
 
     def without_unreached(self, model: SmallModel) -> SmallModel:

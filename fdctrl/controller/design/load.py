@@ -35,18 +35,17 @@ class Load(NamedTuple):
         return np.diff(np.reshape(columns, (-1, steps + 1))).T / period
 
     def added_to(self, model: SmallModel) -> SmallModel:
-        """Return the model whose inputs are (a, w). Any states beyond x are those of sensors."""
-        states, count = self.inputs.shape
+        """Return the model whose inputs are (a, w). Its probes must be instant."""
+        count = self.inputs.shape[1]
         if not count:
             return model
         columns = (0, 0), (0, count)
         return replace(
             model,
-            B=np.hstack([model.B, np.pad(self.inputs, ((0, model.order - states), (0, 0)))]),
+            B=np.hstack([model.B, self.inputs]),
             D=np.pad(model.D, columns),
             gram=np.pad(model.gram, (0, count)),
             nodes=np.pad(model.nodes, columns),
-            input_delays=0.0,
         )
 
 

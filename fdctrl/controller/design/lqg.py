@@ -100,7 +100,7 @@ def integral_directions(model: SampledModel, rate: float, count: int) -> np.ndar
     steady_gain = model.C @ np.linalg.solve(slow, model.H)
     directions = np.linalg.svd(steady_gain).Vh[:count].T
     readings = model.C @ model.response(model.H @ directions, rate)
-    return directions / np.linalg.norm(readings)
+    return directions / (np.linalg.norm(readings) or 1.0)
 
 
 class Observer:

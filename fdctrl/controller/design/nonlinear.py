@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import product
 
 from fdctrl.controller.design.choice import Choice
 from fdctrl.controller.design.search import DesignSearch, reduced_or_none
-from fdctrl.controller.design.weights import Level
+from fdctrl.controller.design.weights import Family, Level
 
 # Far from the target the model is wrong. The designs that cope best rely on it least: they have a
 # strong observer, which follows the readings, and a gentle regulator, which seldom saturates.
@@ -33,26 +34,30 @@ def feedback_candidates(
     """
     if linear and linear.meets_aim and linear.is_thin == thin:
         yield [linear]
-    for levels in _LEVEL_PAIRS:
-        if choices := [each for each in _stable(search, levels, order) if each.is_thin == thin]:
+    for levels, family in product(_LEVEL_PAIRS, search.families):
+        stable = _stable(search, family, levels, order)
+        if choices := [each for each in stable if each.is_thin == thin]:
             yield choices
 
 
 def _stable(
-    search: DesignSearch, levels: tuple[Level, Level], order: int | None
+    search: DesignSearch, family: Family, levels: tuple[Level, Level], order: int | None
 ) -> Iterator[Choice]:
     """Yield the stable choices of one design, at increasing orders or else only at this `order`.
 
     The last of the increasing orders is one at which the compensator acts as the full one does.
     """
-    design = search.family.design(*levels)
-    if design is None:
+    design = family.design(*levels)
+    if design is None or (order and order < family.least_order):
         return
-    highest = max(design.order, search.least_order)
-    for each in [min(order, highest)] if order else range(search.least_order, highest + 1):
+    highest = max(design.order, family.least_order)
+    for each in [min(order, highest)] if order else range(family.least_order, highest + 1):
         compensator = reduced_or_none(design, each)
-        if compensator and (margin := search.trials.margins.of(compensator)):
-            yield Choice(compensator, search.trials.no_feedforward, math.nan, search.aim, margin)
+        if compensator is None:
+            continue
+        untried = Choice(compensator, search.trials.no_feedforward, math.nan, search.aim)
+        if (choice := search.ensemble.assessed(untried)).robustness:
+            yield choice
             if each >= design.faithful_order:
                 return
 
@@ -77,11 +82,11 @@ def best_on_equation(
                 # On the target only the noise acts, for which the first run has accounted.
                 settles = all(run(choice, start) <= 1 for start in starts if start)
                 choice = choice._replace(settles=settles)
-            if _has_room(choice) and (choice.settles or choice.is_scheduled):
+            if _has_room(choice) and choice.holds and (choice.settles or choice.is_scheduled):
                 return choice
             tried.append(choice)
         if near := [choice for choice in tried if choice.meets_aim]:
-            return min(near, key=lambda choice: (not choice.settles, choice.miss))
+            return min(near, key=lambda choice: (not choice.holds, not choice.settles, choice.miss))
     # A schedule that does not meet the aim either is not worth its drawback.
     alone = [choice for choice in tried if choice.passes and not choice.is_scheduled]
     return min(alone or tried, key=lambda choice: choice.miss, default=None)

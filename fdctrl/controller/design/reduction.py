@@ -8,7 +8,7 @@ import numpy as np
 
 from fdctrl.controller.design.lqg import Observer, gramian
 from fdctrl.dynamics.law import Compensator
-from fdctrl.reduction.small_model import square_root
+from fdctrl.reduction.balancing import Balancing
 
 # A state is dropped at once if its Hankel singular value is below this share of the greatest.
 _NEGLIGIBLE = 1e-6
@@ -30,16 +30,9 @@ class Balanced:
         for part in observer.gramians:
             weight = np.sum(part * observability)
             controllability += part / weight if weight else part
-        left = square_root(observability)
-        right = square_root(controllability)
-        U, sizes, V = np.linalg.svd(left @ right.T)
-        self.sizes = sizes
-        self.order = int(np.sum(sizes > _NEGLIGIBLE * sizes[0]))
-        roots = np.sqrt(sizes[: self.order, np.newaxis])
+        self.sizes, self._to, self._back = Balancing.of(controllability, observability, _NEGLIGIBLE)
+        self.order = len(self.sizes)
         self._full = full
-        # These take the state to the balanced coordinates, and back.
-        self._to = U.T[: self.order] @ left / roots
-        self._back = (V[: self.order] @ right / roots).T
 
     def truncated(self, order: int) -> Compensator:
         """Return the compensator with only its first `order` coordinates."""

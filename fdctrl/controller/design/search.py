@@ -1,6 +1,6 @@
 """The search over the weights and the order, by runs of the closed loop on the small model."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -8,21 +8,19 @@ from functools import cached_property
 import numpy as np
 
 from fdctrl.controller.design.choice import Choice, Rank
+from fdctrl.controller.design.ensemble import Ensemble, PlantModel
 from fdctrl.controller.design.goal import Goal
 from fdctrl.controller.design.planning import planned_amplitudes
 from fdctrl.controller.design.selection import Selection
 from fdctrl.controller.design.starts import other_starts
-from fdctrl.controller.design.trials import Trials
 from fdctrl.controller.design.weights import Design, Family
 from fdctrl.dynamics.law import Compensator
 from fdctrl.dynamics.linear_law import Feedforward
+from fdctrl.reduction.sampled_model import SampledModel
 from fdctrl.reduction.small_model import SmallModel
 
 # If the nearest design has a greater miss than this, no similar design is expected to pass.
 _HOPELESS = 10.0
-# The errors of the small model alone may exceed a disk margin below this. That the loop passes on
-# the model is then no sign that it can pass.
-_FRAGILE = 0.02
 
 
 class DesignSearch:
@@ -31,17 +29,33 @@ class DesignSearch:
     Attributes:
         aim: the miss, of at most 1, within which the search tries to stay.
         starts: the multiples of the initial deviation from which a controller should also pass.
+        trials: the runs on the problem's own model.
+        family: the designs that are tried first, and the only ones if there are no plants.
     """
 
-    def __init__(self, model: SmallModel, goal: Goal, aim: float = 1.0) -> None:
+    def __init__(
+        self, model: SmallModel, goal: Goal, aim: float = 1.0, plants: Sequence[PlantModel] = ()
+    ) -> None:
         self._model = model
         self._goal = goal
         self.aim = aim
-        self.trials = Trials(model, goal)
-        ranges = goal.upper - goal.lower
-        self.family = Family(self.trials.model, goal.rate, ranges, goal.noise, goal.integral)
-        self.least_order = len(model.C) if goal.integral else 1
+        self.ensemble = Ensemble(model, goal, plants)
+        self.trials = self.ensemble.nominal
+        # The plants may need integral action, although none was asked for.
+        kinds = [False, True] if plants and not goal.integral else [goal.integral]
+        self._own = [_Designs(self.trials.model, goal, integral) for integral in kinds]
+        self._for_plants = [
+            _Designs(plant.model, goal, integral)
+            for integral in kinds
+            for plant in self.ensemble.plants.values()
+        ]
+        self.family = self._own[0].family
         self.starts = other_starts(self.trials.model, goal, self.family.input_units)
+
+    @property
+    def families(self) -> Iterator[Family]:
+        """The families of designs on the problem's own model."""
+        return (designs.family for designs in self._own)
 
     def best(self, order: int | None = None) -> Choice | None:
         """Return the best choice that meets the aim, or else the nearest stable one, if any.
@@ -50,17 +64,18 @@ class DesignSearch:
         chosen. The compensator has a lower order than that if it needs no more states.
         """
         alone = self.best_alone(order)
-        if alone and alone.meets_aim and alone.margin >= _FRAGILE:
+        if alone and alone.meets_aim and not alone.is_fragile:
             return alone
         scheduled = self.best_scheduled(order)
         # A schedule that does not meet the aim either is not worth its drawback.
         if alone and alone.passes and not (scheduled and scheduled.meets_aim):
             return alone
         best = _best_of([alone, scheduled])
-        if best and not best.passes:
-            # It may still pass its replay, which has no noise. Its user then needs the true margin.
-            return best._replace(margin=self.trials.margins.of(best.compensator))
-        return best
+        if best is None or best.passes:
+            return best
+        # A choice that fails may still pass its replay, which has no noise. If feedback alone does,
+        # a schedule is not worth its drawback either. The user then needs the true margin.
+        return alone if alone and alone.fails_by_noise else self.ensemble.assessed(best)
 
     def best_alone(self, order: int | None = None) -> Choice | None:
         """Return the choice that `best` describes, among those that have no schedule."""
@@ -70,26 +85,62 @@ class DesignSearch:
         """Return the choice that `best` describes, among those that have a schedule."""
         goal = self._goal
         aimed = replace(goal, allowed=self.aim * goal.allowed, slack=self.aim * goal.slack)
-        amplitudes = planned_amplitudes(self._model, aimed) if self._usual.full else None
+        amplitudes = planned_amplitudes(self._model, aimed) if self._references else None
         if amplitudes is None:
             return None
         return self._best_with(self.trials.following(amplitudes), order)
 
     def _best_with(self, feedforward: Feedforward, order: int | None) -> Choice | None:
-        """Try the usual designs, and then the further ones if those could do notably better."""
-        selection = Selection(self.trials, feedforward, self.aim, self.starts, self._usual.full)
-        usual = self._usual.best(selection, order)
-        if usual is None or usual.has_sound_feedback or usual.miss > _HOPELESS:
-            return usual
-        return _best_of([usual, self._further.best(selection, order)])
+        """Try the designs on the problem's model, and those on the plants' if they are needed."""
+        selection = Selection(self.ensemble, feedforward, self.aim, self.starts, self._references)
+        best = _best_among(self._own, selection, order)
+        if best and best.holds and not best.is_thin:
+            return best
+        return _best_of([best, _best_among(self._for_plants, selection, order)])
+
+    @property
+    def _references(self) -> list[Compensator]:
+        return self._own[0].usual.full
+
+
+class _Designs:
+    """The designs of one `Family`, which are computed when they are first needed."""
+
+    def __init__(self, model: SampledModel, goal: Goal, integral: bool) -> None:
+        self._model = model
+        self._goal = goal
+        self._integral = integral
 
     @cached_property
-    def _usual(self) -> "_Pool":
-        return _Pool(self.family.usual_designs(), self.least_order)
+    def family(self) -> Family:
+        goal = self._goal
+        return Family(self._model, goal.rate, goal.upper - goal.lower, goal.noise, self._integral)
 
     @cached_property
-    def _further(self) -> "_Pool":
-        return _Pool(self.family.further_designs(), self.least_order)
+    def usual(self) -> "_Pool":
+        return _Pool(self.family.usual_designs(), self.family.least_order)
+
+    @cached_property
+    def further(self) -> "_Pool":
+        return _Pool(self.family.further_designs(), self.family.least_order)
+
+
+def _best_among(
+    groups: Sequence[_Designs], selection: Selection, order: int | None
+) -> Choice | None:
+    """Try each group's usual designs, and then the best group's further ones if need be."""
+    found = []
+    for group in groups:
+        if usual := group.usual.best(selection, order):
+            if usual.has_sound_feedback:
+                return usual
+            found.append((usual, group))
+    if not found:
+        return None
+    usual, group = min(found, key=lambda pair: pair[0].rank)
+    if usual.miss > _HOPELESS:
+        return usual
+    return _best_of([usual, group.further.best(selection, order)])
 
 
 class _Pool:
@@ -107,7 +158,7 @@ class _Pool:
 
     def best(self, selection: Selection, order: int | None) -> Choice | None:
         """Return the best choice of this order, or else at the least order that loses nothing."""
-        if not self.full:
+        if not self.full or (order is not None and order < self._least_order):
             return None
         if order is not None:
             return selection.best(self._of_order(min(order, self._highest_order)))

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
 from fdctrl.controller.design.choice import Choice, Rank
-from fdctrl.controller.design.trials import Scenario, Trials
+from fdctrl.controller.design.ensemble import Ensemble
+from fdctrl.controller.design.trials import Scenario
 from fdctrl.dynamics.law import Compensator
 from fdctrl.dynamics.linear_law import Feedforward
 
@@ -19,6 +21,7 @@ _LEAST_RATE = 0.25
 _WEAK = Scenario(strength=0.8)
 _REJECTION = 20.0
 _NEARLY_BEST = 1.25
+_NEAREST_FAILURES = 3  # If the noise makes them fail, so many designs are compared by margin too.
 
 
 class Selection:
@@ -26,14 +29,15 @@ class Selection:
 
     def __init__(
         self,
-        trials: Trials,
+        ensemble: Ensemble,
         feedforward: Feedforward,
         aim: float,
         starts: Sequence[float],
         references: Sequence[Compensator],
     ) -> None:
         """`starts` are the `other_starts`. The `references` show what feedback can achieve."""
-        self._trials = trials
+        self._ensemble = ensemble
+        self._trials = ensemble.nominal
         self._feedforward = feedforward
         self._aim = aim
         self._scenarios = [_WEAK, *map(Scenario, starts)]
@@ -45,38 +49,58 @@ class Selection:
         for choice in self._stable_choices(compensators):
             if best is None or choice.rank < best.rank:
                 best = choice
-            if best.rank == Rank() or not choice.meets_aim:
+            if best.rank == Rank() or (choice.passes and not choice.meets_aim):
                 break
         return best
 
     def _stable_choices(self, compensators: Sequence[Compensator]) -> Iterator[Choice]:
-        """Yield those that meet the aim in order of effort, and then the others by their miss."""
+        """Yield those that meet the aim in order of effort, and then the nearest of the others."""
         if not compensators:
             return
-        trials = self._trials
-        misses, efforts = (each[:, 0] for each in trials.run(compensators, self._feedforward))
-        order = np.lexsort((efforts, np.maximum(misses, self._aim)))
+        runs = self._ensemble.typical_runs(compensators, self._feedforward)
+        fails = runs.miss > 1
+        only_by_noise = fails & (runs.quiet_miss <= 1)
+        order = np.lexsort((runs.effort, np.maximum(runs.miss, self._aim), fails & ~only_by_noise))
         choices = [
-            Choice(compensators[k], self._feedforward, float(misses[k]), self._aim) for k in order
+            Choice(
+                compensators[k],
+                self._feedforward,
+                float(runs.miss[k]),
+                self._aim,
+                fails_by_noise=bool(only_by_noise[k]),
+            )
+            for k in order
         ]
-        yield from self._assessed([choice for choice in choices if choice.passes])
-        for choice in choices:
-            if not choice.passes and trials.decay_rate(choice.compensator) > 0:
+        passing = [choice for choice in choices if choice.passes]
+        yield from self._assessed(passing, runs.samples[order[: len(passing)]])
+        ensemble = self._ensemble
+        failing = (each for each in choices[len(passing) :] if ensemble.is_stable(each.compensator))
+        for choice in islice(failing, _NEAREST_FAILURES):
+            if not choice.fails_by_noise:
                 yield choice
+                return
+            # It may pass its replay, which has no noise, and so its margin matters.
+            yield ensemble.assessed(choice)
 
-    def _assessed(self, choices: list[Choice]) -> Iterator[Choice]:
-        """Yield those of these passing choices that are stable, with all their figures."""
+    def _assessed(self, choices: list[Choice], samples: np.ndarray) -> Iterator[Choice]:
+        """Yield those of these passing choices that are stable, with all their figures.
+
+        `samples` has the sample of noise that is typical for each choice.
+        """
         if not choices:
             return
         trials = self._trials
-        compensators = [choice.compensator for choice in choices]
-        misses = trials.run(compensators, self._feedforward, self._scenarios).miss
-        for choice, (weak_miss, *other_misses) in zip(choices, misses.tolist(), strict=True):
+        ensemble = self._ensemble
+        batch = [choice.compensator for choice in choices]
+        samples = samples[:, np.newaxis]
+        misses = trials.run(batch, self._feedforward, self._scenarios, samples).miss
+        on_plants = ensemble.misses_from_nearer(batch, self._feedforward, samples)
+        rows = np.column_stack([misses, on_plants]).tolist()
+        for choice, (weak_miss, *other_misses) in zip(choices, rows, strict=True):
             rate = trials.decay_rate(choice.compensator)
-            if rate > 0:
+            if rate > 0 and (assessed := ensemble.assessed(choice)).plant_margin:
                 is_slow = rate < _LEAST_RATE * trials.goal.rate
-                yield choice._replace(
-                    margin=trials.margins.of(choice.compensator),
+                yield assessed._replace(
                     settles=max(other_misses) <= 1,
                     is_sluggish=is_slow or weak_miss > self._allowed_weak_miss,
                 )

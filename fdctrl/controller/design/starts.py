@@ -5,6 +5,11 @@ import numpy as np
 from fdctrl.controller.design.goal import Goal
 from fdctrl.reduction.sampled_model import SampledModel
 
+NEARER_STARTS = (
+    0.5,
+    0.0,
+)  # These multiples of the initial deviation are half way, and on the target.
+
 
 def other_starts(model: SampledModel, goal: Goal, units: np.ndarray) -> tuple[float, ...]:
     """Return multiples of the initial deviation: half way, on the target, and beyond it.
@@ -16,7 +21,7 @@ def other_starts(model: SampledModel, goal: Goal, units: np.ndarray) -> tuple[fl
     upward = np.clip(goal.upper / units, 0, 1).sum()
     downward = np.clip(-goal.lower / units, 0, 1).sum()
     mirrored = min(upward, downward) / max(upward, downward) if upward or downward else 0.0
-    return 0.5, 0.0, -float(min(mirrored, _reach_within_bounds(model, goal))) / 2
+    return *NEARER_STARTS, -float(min(mirrored, _reach_within_bounds(model, goal))) / 2
 
 
 def _reach_within_bounds(model: SampledModel, goal: Goal) -> float:

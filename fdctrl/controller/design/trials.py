@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from fdctrl.controller.design.equilibrium import equilibrium
 from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.design.load import NO_LOAD, Load
 from fdctrl.controller.design.margins import DiskMargins
 from fdctrl.dynamics.law import Compensator
 from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
 from fdctrl.numerics.algebra.thinning import straightened
-from fdctrl.reduction.sampled_model import decay_rate_of
+from fdctrl.reduction.sampled_model import SampledModel, decay_rate_of
 from fdctrl.reduction.small_model import SmallModel
 from fdctrl.results.requirement import HOLD
 
@@ -20,6 +23,27 @@ _CHECKS = 100  # The state is examined at about this many times in a run.
 _MOST_ROWS = 2000  # A feedforward has at most so many rows, before the one that holds for ever.
 # Thinning a feedforward may cause a relative error of this share of the goal's reduction.
 _THINNING_SHARE = 0.02
+_NOISE_SAMPLES = 5  # A design is judged by the median of its runs with so many samples of noise.
+_FADED = 1e-4  # A feedforward ends once the sensors have forgotten all but this share of the run.
+
+
+class Mismatch(NamedTuple):
+    """What acts on a plant's model, although the controller asks for nothing.
+
+    The controller keeps the problem's holding amplitudes and target readings, but the plant's model
+    is one of the deviations from the plant's own target.
+
+    Attributes:
+        amplitudes: the problem's holding amplitudes, less the plant's.
+        readings: the readings of the plant's target, less those of the problem's.
+    """
+
+    amplitudes: np.ndarray | float = 0.0
+    readings: np.ndarray | float = 0.0
+    load: Load = NO_LOAD
+
+
+NO_MISMATCH = Mismatch()
 
 
 class Scenario(NamedTuple):
@@ -51,18 +75,28 @@ class Trials:
     """Runs the sampled, held and clipped loop from t = 0 until 1.5 T, with the goal's noise.
 
     Attributes:
-        model: the sampled model on which the loop runs.
+        model: the sampled model on which the loop runs, with the probes' lags and delays.
         no_feedforward: the feedforward that plans nothing, and so leaves all to the feedback.
+        samples: the number of the samples of noise. The last is zero, and may be the only one.
     """
 
-    def __init__(self, model: SmallModel, goal: Goal) -> None:
+    def __init__(self, model: SmallModel, goal: Goal, mismatch: Mismatch = NO_MISMATCH) -> None:
+        """The `model` has instant probes."""
         self.goal = goal
-        self.model = model.sampled(goal.period)
-        self._until_T = model.sampled(goal.remainder) if goal.remainder else None
-        self._steps = goal.steps_until(HOLD * goal.final_time)
+        self._mismatch = mismatch
         actuators = model.B.shape[1]
         probes = len(model.C)
-        self._noise = goal.noise * np.random.default_rng(0).normal(size=(self._steps, probes))
+        sensed = mismatch.load.added_to(model).sensed(goal.sensors)
+        self._loaded = sensed.sampled(goal.period)
+        self.model = replace(self._loaded, H=self._loaded.H[:, :actuators])
+        undelayed = replace(sensed, output_delays=0.0)
+        self._until_T = undelayed.sampled(goal.remainder) if goal.remainder else None
+        self._steps = goal.steps_until(HOLD * goal.final_time)
+        self._loads = mismatch.load.means(goal.period, self._steps)
+        self.samples = 1 + _NOISE_SAMPLES * bool(goal.noise.any())
+        noise = np.random.default_rng(0).normal(size=(self.samples, self._steps, probes))
+        noise[-1] = 0.0
+        self._reading_errors = mismatch.readings + goal.noise * noise.swapaxes(0, 1)
         self.no_feedforward = Feedforward(np.zeros((1, actuators)), np.zeros((1, probes)))
 
     @cached_property
@@ -71,14 +105,23 @@ class Trials:
         return DiskMargins(self.model, self.goal.rate)
 
     def following(self, amplitudes: np.ndarray) -> Feedforward:
-        """Return the feedforward that has these amplitudes, with a row for each period."""
+        """Return the feedforward that has these amplitudes, with a row for each period.
+
+        After them the state is on the target, but slow probes still have readings to deliver.
+        """
         model = self.model
         state = model.start
         readings = []
         for row in amplitudes:
             readings.append(model.C @ state)
             state = model.F @ state + model.H @ row
-        return tabulated(amplitudes, np.array(readings), self.goal)
+        state = state * model.is_sensor
+        faded = _FADED * np.linalg.norm(model.start)
+        while np.linalg.norm(state) > faded and len(readings) < self._steps:
+            readings.append(model.C @ state)
+            state = model.is_sensor * (model.F @ state)
+        padding = (0, len(readings) - len(amplitudes)), (0, 0)
+        return tabulated(np.pad(amplitudes, padding), np.array(readings), self.goal)
 
     @np.errstate(over="ignore", invalid="ignore")
     def run(
@@ -86,10 +129,12 @@ class Trials:
         compensators: Sequence[Compensator],
         feedforward: Feedforward,
         scenarios: Sequence[Scenario] = (Scenario(),),
+        samples: np.ndarray | int = 0,
     ) -> Outcomes:
         """Run compensators of one order in each scenario.
 
-        The state's bounds are checked only at the strength 1.
+        The state's bounds are checked only at the strength 1. Each run has the sample of noise that
+        `samples` gives, if it is broadcast to [compensator, scenario].
         """
         model = self.model
         goal = self.goal
@@ -101,19 +146,19 @@ class Trials:
         # The states of all runs are the rows of one matrix, so that one product advances them.
         states = np.tile(starts * model.start, (len(compensators), 1))
         keeps_bounds = np.tile(strengths[:, 0] == 1, len(compensators))
-        holding_errors = (strengths - 1) * goal.holding
+        holding_errors = (strengths - 1) * goal.holding + self._mismatch.amplitudes
         miss = np.zeros(len(states))
         squares = np.zeros((*shape, len(goal.lower)))
         arrival = goal.steps
         stride = max(self._steps // _CHECKS, 1)
-        for step, noise in enumerate(self._noise):
-            readings = (states @ model.C.T + noise).reshape(*shape, -1)
+        for step, (errors, load) in enumerate(zip(self._reading_errors, self._loads, strict=True)):
+            readings = (states @ model.C.T).reshape(*shape, -1) + errors[samples]
             amplitudes, _, memory = law.respond(step, memory, readings)
             squares += amplitudes**2
             acting = (strengths * amplitudes + holding_errors).reshape(len(states), -1)
             if step == arrival:
-                miss = np.maximum(miss, self._misses(self._at_T(states, acting)))
-            states = states @ model.F.T + acting @ model.H.T
+                miss = np.maximum(miss, self._misses(self._at_T(states, acting, load)))
+            states = _advanced(self._loaded, states, acting, load)
             if (self._steps - 1 - step) % stride == 0:
                 if step >= arrival:
                     miss = np.maximum(miss, self._misses(states))
@@ -129,10 +174,27 @@ class Trials:
         loop = self.model.closed_by(compensator)
         return decay_rate_of(abs(np.linalg.eigvals(loop)).max(), self.model.period)
 
-    def _at_T(self, states: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+    def lasting_miss(self, compensator: Compensator) -> float:
+        """Return the distance at which a stable loop comes to rest, over the allowed distance."""
+        mismatch = self._mismatch
+        actuators = self.model.H.shape[1]
+        forcing = (
+            self._loaded.H
+            @ np.r_[np.broadcast_to(mismatch.amplitudes, actuators), mismatch.load.lasting]
+        )
+        offsets = np.broadcast_to(mismatch.readings, len(self.model.C))
+        law = LinearLaw(compensator, self.no_feedforward, self.goal.lower, self.goal.upper)
+        state = equilibrium(self.model, law, forcing, offsets)
+        return math.inf if state is None else float(self._misses(state[np.newaxis])[0])
+
+    def _at_T(self, states: np.ndarray, amplitudes: np.ndarray, load: np.ndarray) -> np.ndarray:
         """Return the states at T, given those at the end of the last whole period before it."""
         part = self._until_T
-        return states if part is None else states @ part.F.T + amplitudes @ part.H.T
+        if part is None:
+            return states
+        # The pending readings come last. They add nothing to the distance, and so can stay.
+        moving, pending = np.hsplit(states, [len(part.F)])
+        return np.hstack([_advanced(part, moving, amplitudes, load), pending])
 
     def _misses(self, states: np.ndarray) -> np.ndarray:
         if self.goal.pointwise:
@@ -143,6 +205,15 @@ class Trials:
         values = states @ self.model.nodes.T
         outside = np.maximum(self.goal.state_lower - values, values - self.goal.state_upper)
         return outside.max(axis=1)
+
+
+def _advanced(
+    model: SampledModel, states: np.ndarray, amplitudes: np.ndarray, load: np.ndarray
+) -> np.ndarray:
+    """Return the rows of `states` one period later. The model's inputs are (amplitudes, load)."""
+    actuators = amplitudes.shape[1]
+    states = states @ model.F.T + amplitudes @ model.H[:, :actuators].T
+    return states + model.H[:, actuators:] @ load if len(load) else states
 
 
 def tabulated(amplitudes: np.ndarray, readings: np.ndarray, goal: Goal) -> Feedforward:

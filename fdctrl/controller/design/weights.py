@@ -56,7 +56,8 @@ class Design:
     @property
     def faithful_order(self) -> int:
         """About the least order at which the compensator acts as the full one does."""
-        return int(np.sum(self._balanced.sizes > _FAITHFUL * self._balanced.sizes[0]))
+        sizes = self._balanced.sizes
+        return int(np.sum(sizes > _FAITHFUL * sizes.max(initial=0.0)))
 
     def reduced(self, order: int) -> Compensator:
         """Return the compensator of exactly this order, in the user's units.
@@ -65,7 +66,7 @@ class Design:
         """
         family = self._family
         kept = min(order, self.order)
-        reduce = self._balanced.residualised if family.integral else self._balanced.truncated
+        reduce = self._balanced.residualised if family.integrators else self._balanced.truncated
         scaled = reduce(kept)
         inputs = family.input_units
         outputs = family.output_units
@@ -95,6 +96,8 @@ class Family:
     """The designs for one model, each from a level of the regulator and a level of the observer.
 
     Attributes:
+        integrators: the number of constant errors in the amplitudes that the observer estimates.
+        least_order: the least order to which a design can be reduced.
         input_units, output_units: the units in which the Riccati equations measure each amplitude
             and each reading. They give the scaled model a gain of about 1 at the needed rate.
     """
@@ -105,12 +108,14 @@ class Family:
     ) -> None:  # fmt: skip
         """`rate` is the needed rate of decay, and `ranges` are the widths of the bounds."""
         self._rate = rate
-        self.integral = integral
+        self.integrators = min(len(model.C), model.H.shape[1]) if integral else 0
+        self.least_order = max(self.integrators, 1)
         self.input_units = _input_units(model, rate, ranges)
         model = _of_unit_size(replace(model, H=model.H * self.input_units), rate)
         # The observer expects three kinds of disturbance, with equal effects on the distance: of
         # the amplitudes, of every coordinate of the state, and in the direction of the start.
-        kinds = [model.H, model.F, model.F @ model.start[:, np.newaxis]]
+        # A sensor's own states are left out, as disturbing them would only add to the noise.
+        kinds = [model.H, model.F[:, ~model.is_sensor], model.F @ model.start[:, np.newaxis]]
         states = [model.response(kind, rate) for kind in kinds]
         sizes = np.array([np.linalg.norm(model.norm @ state) for state in states])
         sizes[sizes == 0] = 1.0
@@ -149,16 +154,21 @@ class Family:
         return max(np.exp(-level.decay * self._rate * self._model.period), _LEAST_SHRINK)
 
     def _new_gain(self, level: Level) -> np.ndarray | None:
+        """Return the regulator's gain. It ignores the sensors' states, which need no control."""
         model = self._model
-        Q = level.strength**2 * model.norm.T @ model.norm
+        own = ~model.is_sensor
+        Q = level.strength**2 * model.norm[:, own].T @ model.norm[:, own]
         R = np.eye(model.H.shape[1])
+        gain = np.zeros(model.H.T.shape)
         with suppress(np.linalg.LinAlgError):
-            return regulator_gain(model.F, model.H, Q, R, self._shrink(level))
+            F = model.F[np.ix_(own, own)]
+            gain[:, own] = regulator_gain(F, model.H[own], Q, R, self._shrink(level))
+            return gain
         return None
 
     def _new_observer(self, level: Level) -> Observer | None:
         model = self._model
-        offsets = integral_directions(model, self._rate, len(model.C) if self.integral else 0)
+        offsets = integral_directions(model, self._rate, self.integrators)
         drift = (self._rate * model.period) ** 2 * np.eye(offsets.shape[1])
         Q = level.strength**2 * scipy.linalg.block_diag(self._loads @ self._loads.T, drift)
         with suppress(np.linalg.LinAlgError):

@@ -13,6 +13,7 @@ Cause = Literal[
     "state_bounds",
     "sensing",
     "controller",
+    "plants",
     "nonlinearity",
     "target",
     "tolerance",
@@ -74,8 +75,10 @@ class ToleranceError(ConvergenceError):
     - `"actuation"`: the region or the actuators hardly reach some part of the state by T.
     - `"bounds"`: the bounds on the control are too tight.
     - `"state_bounds"`: the control cannot keep the state within its bounds.
-    - `"sensing"`: a controller's probes miss a mode, are too noisy, or are read too seldom.
+    - `"sensing"`: a controller's probes miss a mode, are too noisy or too slow, or are read too
+      seldom.
     - `"controller"`: the `order` or the integral action that was asked for stands in the way.
+    - `"plants"`: one of a controller's listed plants defeats every design.
     - `"nonlinearity"`: the initial state of a nonlinear equation is too far from the target.
     - `"target"`: the state starts on the target, or the target does not solve the equation.
     - `"tolerance"`: no replay could confirm the tolerance, because of round-off or free growth.
