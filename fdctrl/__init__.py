@@ -3,6 +3,7 @@
 from fdctrl.analysis.convergence import ConvergenceStudy, convergence_study
 from fdctrl.analysis.estimate import estimate_state
 from fdctrl.analysis.fit.fitting import fit_parameters
+from fdctrl.analysis.linear_model import linear_model
 from fdctrl.analysis.observability.cost import control_cost
 from fdctrl.analysis.observability.result import ControlCost
 from fdctrl.bounded.result import BoundedControl
@@ -95,6 +96,7 @@ __all__ = [
     "find_fastest_control",
     "find_feedback",
     "fit_parameters",
+    "linear_model",
     "load",
     "minimum_norm_control",
     "plot_amplitudes",
