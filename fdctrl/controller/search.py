@@ -10,6 +10,7 @@ from fdctrl.controller.controller import Controller
 from fdctrl.controller.design.advice import TOO_DIFFERENT
 from fdctrl.controller.design.causes import defeat_by
 from fdctrl.controller.design.choice import Choice
+from fdctrl.controller.design.search import is_fragile
 from fdctrl.controller.designer import Designer
 from fdctrl.controller.goals import plant_goal, stated_goal
 from fdctrl.controller.safety.guard import guarded
@@ -112,7 +113,7 @@ class ControllerSearch(Search[Controller]):
         if choice is None or (self._design_miss > 1 and not designer.models_suffice):
             return self._cause(designer)
         # Slow probes may leave only a loop that passes on a perfect model, and on nothing else.
-        if choice.passes and choice.is_fragile and (cause := designer.cause_in_probes()):
+        if choice.passes and is_fragile(choice) and (cause := designer.cause_in_probes()):
             return cause
         self._choices[plan] = choice
         with progress.task(f"replaying a controller of order {choice.compensator.order}"):

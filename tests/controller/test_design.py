@@ -124,9 +124,9 @@ def test_a_choice_that_passes_but_misses_a_cautious_aim_gets_no_warning():
 
 def test_a_choice_that_misses_with_the_noise_is_neither_thin_nor_scheduled():
     model = small_rod(potential=-2.0)
-    goal = goal_for(model, limit=16.0, noise=0.3)
-    choice = DesignSearch(model, goal).best()
-    assert distances_from(1, model, choice, goal)[0][49:].max() < goal.allowed
+    search = DesignSearch(model, goal_for(model, limit=16.0, noise=0.3))
+    choice = search.best()
+    assert search.best_scheduled().miss < choice.miss
     assert not choice.passes and choice.margin > 0.5 and not choice.cautions()
 
 

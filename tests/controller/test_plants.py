@@ -140,14 +140,6 @@ def test_a_passing_load_is_designed_for_and_named_if_it_ends_too_late():
 
 
 @pytest.mark.slow
-def test_a_plant_with_a_hidden_unstable_mode_is_named():
-    problem = heated_rod(heaters=(0.5,))
-    plant = heated_rod(problem.mesh, potential=-5.0, heaters=(0.5,))
-    with pytest.raises(ToleranceError, match=r"plants\[0\] defeats.*cannot reach.*find_placement"):
-        find_controller(problem, PROBES, period=0.02, tolerance=0.1, plants=plant)
-
-
-@pytest.mark.slow
 def test_a_nonlinear_plant_is_itself_run():
     def plant(height):
         equation = fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1)

@@ -8,14 +8,11 @@ from fdctrl.dynamics.law import Compensator
 from fdctrl.dynamics.linear_law import Feedforward
 
 LEAST_MARGIN = 0.5  # A loop with a smaller disk margin is *thin*, and gets a warning.
-# The errors of the small model alone may exceed a disk margin below this. That the loop passes on
-# the model is then no sign that it can pass.
-_FRAGILE = 0.02
 # These limits on the miss and on the disk margin leave room for the errors of the model.
 _SAFE_MISS = 0.7
 _SAFE_MARGIN = 0.55
 _SAME_MARGIN = 1.15  # Thin margins that differ by less than about this factor rank equally.
-_SAME_MISS = 1.15  # With too much noise, a thin margin must bring the state this much nearer.
+_SAME_MISS = 1.15  # A design that fails must be nearer by this factor to be worth a thin margin.
 # A listed plant has used up a part of the margin already, and needs only this share of it.
 _PLANTS_SHARE = 0.5
 
@@ -24,14 +21,12 @@ class Rank(NamedTuple):
     """The faults of a choice, the gravest first. The defaults are those of a faultless choice.
 
     Attributes:
-        fails_anyway: whether it fails even without the noise.
         miss: the miss as a multiple of the aim, if it is above that.
         drifts: whether the loop comes to rest too far from some plant's target.
         thinness: the number of small factors by which the disk margin is too small.
         close_calls: how many of the miss and the disk margin leave no room for errors.
     """
 
-    fails_anyway: bool = False
     miss: float = 1.0
     drifts: bool = False
     thinness: float = 0
@@ -50,7 +45,6 @@ class Choice(NamedTuple):
         settles: whether the loop also passes from the `other_starts`. They are tried only if the
             choice passes.
         is_sluggish: whether the loop decays slowly, or hardly corrects weak actuators.
-        fails_by_noise: whether it does not pass, but would without the noise.
         plant_margin: the least disk margin on any of the listed plants.
         frailest_plant: the label of the plant that has that margin.
         drifting_plant: the label of a plant on which the loop comes to rest too far away, if any.
@@ -63,7 +57,6 @@ class Choice(NamedTuple):
     margin: float = 0.0
     settles: bool = False
     is_sluggish: bool = False
-    fails_by_noise: bool = False
     plant_margin: float = math.inf
     frailest_plant: str = ""
     drifting_plant: str = ""
@@ -90,10 +83,6 @@ class Choice(NamedTuple):
         return self.robustness < LEAST_MARGIN
 
     @property
-    def is_fragile(self) -> bool:
-        return self.robustness < _FRAGILE
-
-    @property
     def holds(self) -> bool:
         """Whether it meets its aim, and then stays near the target of every plant for ever."""
         return self.meets_aim and not self.drifting_plant
@@ -107,8 +96,8 @@ class Choice(NamedTuple):
     def rank(self) -> Rank:
         """A key that is least for the best of several choices."""
         if not self.meets_aim:
-            handicap = _SAME_MISS if self.fails_by_noise and self.is_thin else 1.0
-            return Rank(not (self.passes or self.fails_by_noise), handicap * self.miss / self.aim)
+            handicap = _SAME_MISS if self.is_thin and not self.passes else 1.0
+            return Rank(handicap * self.miss / self.aim)
         thinness = math.inf
         if self.robustness:
             thinness = max(math.ceil(math.log(LEAST_MARGIN / self.robustness, _SAME_MARGIN)), 0)

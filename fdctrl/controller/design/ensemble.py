@@ -49,13 +49,11 @@ class TypicalRuns(NamedTuple):
         miss: the greatest miss on the problem and the plants.
         effort: the effort on the problem.
         samples: the number of the sample.
-        quiet_miss: the miss without any noise.
     """
 
     miss: np.ndarray
     effort: np.ndarray
     samples: np.ndarray
-    quiet_miss: np.ndarray
 
 
 class Ensemble:
@@ -80,10 +78,9 @@ class Ensemble:
             for trials in (self.nominal, *self.plants.values())
         ]
         misses = np.max([each.miss for each in runs], axis=0)
-        noisy = max(count - 1, 1)
-        samples = np.argsort(misses[:, :noisy], axis=1)[:, noisy // 2]
+        samples = np.argsort(misses, axis=1)[:, count // 2]
         typical = np.arange(len(compensators)), samples
-        return TypicalRuns(misses[typical], runs[0].effort[typical], samples, misses[:, -1])
+        return TypicalRuns(misses[typical], runs[0].effort[typical], samples)
 
     def misses_from_nearer(
         self, compensators: Sequence[Compensator], feedforward: Feedforward, samples: np.ndarray

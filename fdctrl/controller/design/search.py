@@ -21,6 +21,9 @@ from fdctrl.reduction.small_model import SmallModel
 
 # If the nearest design has a greater miss than this, no similar design is expected to pass.
 _HOPELESS = 10.0
+# The errors of the small model alone may exceed a disk margin below this. That the loop passes on
+# the model is then no sign that it can pass.
+_FRAGILE = 0.02
 
 
 class DesignSearch:
@@ -38,6 +41,7 @@ class DesignSearch:
     ) -> None:
         self._model = model
         self._goal = goal
+        self._plants = plants
         self.aim = aim
         self.ensemble = Ensemble(model, goal, plants)
         self.trials = self.ensemble.nominal
@@ -64,7 +68,7 @@ class DesignSearch:
         chosen. The compensator has a lower order than that if it needs no more states.
         """
         alone = self.best_alone(order)
-        if alone and alone.meets_aim and not alone.is_fragile:
+        if alone and alone.meets_aim and not is_fragile(alone):
             return alone
         scheduled = self.best_scheduled(order)
         # A schedule that does not meet the aim either is not worth its drawback.
@@ -73,9 +77,11 @@ class DesignSearch:
         best = _best_of([alone, scheduled])
         if best is None or best.passes:
             return best
-        # A choice that fails may still pass its replay, which has no noise. If feedback alone does,
-        # a schedule is not worth its drawback either. The user then needs the true margin.
-        return alone if alone and alone.fails_by_noise else self.ensemble.assessed(best)
+        # A choice that fails may still pass its replay, which has no noise. If only the noise
+        # defeats feedback alone, a schedule is no remedy. The user then needs the true margin.
+        if alone and best is not alone and self._passes_alone_without_noise(order):
+            best = alone
+        return self.ensemble.assessed(best)
 
     def best_alone(self, order: int | None = None) -> Choice | None:
         """Return the choice that `best` describes, among those that have no schedule."""
@@ -101,6 +107,14 @@ class DesignSearch:
     @property
     def _references(self) -> list[Compensator]:
         return self._own[0].usual.full
+
+    def _passes_alone_without_noise(self, order: int | None) -> bool:
+        noise = self._goal.noise
+        if not noise.any():
+            return False
+        quiet = DesignSearch(self._model, replace(self._goal, noise=0 * noise), plants=self._plants)
+        choice = quiet.best_alone(order)
+        return choice is not None and choice.passes
 
 
 class _Designs:
@@ -186,6 +200,11 @@ class _Pool:
     def _of_order(self, order: int) -> list[Compensator]:
         compensators = (reduced_or_none(design, order) for design in self._designs)
         return [each for each in compensators if each is not None]
+
+
+def is_fragile(choice: Choice) -> bool:
+    """Return whether the loop has so little margin that its pass on a model means nothing."""
+    return choice.robustness < _FRAGILE
 
 
 def _best_of(choices: Iterable[Choice | None]) -> Choice | None:

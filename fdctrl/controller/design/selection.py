@@ -58,29 +58,18 @@ class Selection:
         if not compensators:
             return
         runs = self._ensemble.typical_runs(compensators, self._feedforward)
-        fails = runs.miss > 1
-        only_by_noise = fails & (runs.quiet_miss <= 1)
-        order = np.lexsort((runs.effort, np.maximum(runs.miss, self._aim), fails & ~only_by_noise))
-        choices = [
-            Choice(
-                compensators[k],
-                self._feedforward,
-                float(runs.miss[k]),
-                self._aim,
-                fails_by_noise=bool(only_by_noise[k]),
-            )
-            for k in order
-        ]
+        order = np.lexsort((runs.effort, np.maximum(runs.miss, self._aim)))
+        misses = runs.miss.tolist()
+        choices = [Choice(compensators[k], self._feedforward, misses[k], self._aim) for k in order]
         passing = [choice for choice in choices if choice.passes]
         yield from self._assessed(passing, runs.samples[order[: len(passing)]])
         ensemble = self._ensemble
         failing = (each for each in choices[len(passing) :] if ensemble.is_stable(each.compensator))
-        for choice in islice(failing, _NEAREST_FAILURES):
-            if not choice.fails_by_noise:
-                yield choice
-                return
-            # It may pass its replay, which has no noise, and so its margin matters.
-            yield ensemble.assessed(choice)
+        if self._trials.goal.noise.any():
+            # One of these may pass its replay, which has no noise, and its margin then matters.
+            yield from map(ensemble.assessed, islice(failing, _NEAREST_FAILURES))
+        else:
+            yield from islice(failing, 1)
 
     def _assessed(self, choices: list[Choice], samples: np.ndarray) -> Iterator[Choice]:
         """Yield those of these passing choices that are stable, with all their figures.

@@ -77,7 +77,7 @@ class Trials:
     Attributes:
         model: the sampled model on which the loop runs, with the probes' lags and delays.
         no_feedforward: the feedforward that plans nothing, and so leaves all to the feedback.
-        samples: the number of the samples of noise. The last is zero, and may be the only one.
+        samples: the number of the samples of noise, which is 1 if there is no noise.
     """
 
     def __init__(self, model: SmallModel, goal: Goal, mismatch: Mismatch = NO_MISMATCH) -> None:
@@ -93,9 +93,8 @@ class Trials:
         self._until_T = undelayed.sampled(goal.remainder) if goal.remainder else None
         self._steps = goal.steps_until(HOLD * goal.final_time)
         self._loads = mismatch.load.means(goal.period, self._steps)
-        self.samples = 1 + _NOISE_SAMPLES * bool(goal.noise.any())
+        self.samples = _NOISE_SAMPLES if goal.noise.any() else 1
         noise = np.random.default_rng(0).normal(size=(self.samples, self._steps, probes))
-        noise[-1] = 0.0
         self._reading_errors = mismatch.readings + goal.noise * noise.swapaxes(0, 1)
         self.no_feedforward = Feedforward(np.zeros((1, actuators)), np.zeros((1, probes)))
 
