@@ -34,7 +34,7 @@ def _goal(replay: Replay, period: float, rate: float, integral: bool) -> Goal:
     free = replay.uncontrolled()
     holding = problem.holding(FIRST_DEGREE)
     lower, upper = amplitude_bounds(problem)
-    initial_peak = replay._reference_space(space).initial_peak or space.initial_peak
+    initial_peak = replay.reference_space(space).initial_peak or space.initial_peak
     return Goal(
         final_time=problem.final_time,
         period=period,

@@ -6,8 +6,8 @@ from fdctrl.results.outcome import ReplayOutcome
 
 _BORROWED = "*"  # This marks the figure of a case that has the allowed distance of another.
 _ON_BORROWED_LIMITS = (
-    f"{_BORROWED} This case is held to the allowed distance of one that starts further from its "
-    "target, and its ratio is to that one's uncontrolled run."
+    f"{_BORROWED} The ratio is to the uncontrolled run from the problem's start, scaled up if this "
+    "case starts further from its target."
 )
 _NO_FIGURE = "-"
 
@@ -39,7 +39,8 @@ def _cells(outcome: ReplayOutcome) -> dict[str, str]:
     judged = "largest deviation" if outcome.within else "ratio"
     mark = _BORROWED if _has_borrowed_ratio(outcome) else ""
     cells = {"verdict": outcome.verdict, judged: f"{value:.1e}{mark}", "allowed": f"{limit:.1e}"}
-    if outcome.has_borrowed_limit:  # This shows how far a start on the target strays before T.
+    if outcome.has_borrowed_limit and not outcome.profile:
+        # This shows how far a start on the target strays before T.
         cells["greatest distance"] = f"{outcome.controlled_curve.max():.1e}"
     if outcome.extremes:
         least, greatest = outcome.extremes.state
@@ -55,4 +56,4 @@ def _cells(outcome: ReplayOutcome) -> dict[str, str]:
 
 
 def _has_borrowed_ratio(outcome: ReplayOutcome) -> bool:
-    return outcome.has_borrowed_limit and not outcome.within
+    return outcome.has_borrowed_limit and not (outcome.within or outcome.profile)

@@ -10,6 +10,8 @@ from fdctrl.results.checks import Check, ErrorFloor, Verdict, worst
 from fdctrl.results.findings import ClosedLoop, Extremes, ProfileFit, SetPointFit
 from fdctrl.results.requirement import Requirement
 
+KRYLOV_BASIS = "Krylov basis"  # The name of the shortcut whose time steps are exact.
+
 
 @dataclass(frozen=True, eq=False)
 class UnfinishedRun:

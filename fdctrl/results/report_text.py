@@ -7,7 +7,7 @@ from fdctrl.numerics.support.html_table import html_paragraph, html_table
 from fdctrl.results.case_text import aligned, case_table, labelled, table_notes
 from fdctrl.results.checks import SAFETY, worst
 from fdctrl.results.obstacles import note_on_an_unfinished_run, obstacle_to_a_verdict
-from fdctrl.results.outcome import ReplayOutcome
+from fdctrl.results.outcome import KRYLOV_BASIS, ReplayOutcome
 
 _MISSES = (
     "The control misses the target. If fdctrl computed it, it is not resolved: use a finer mesh, "
@@ -137,6 +137,8 @@ def _method(outcome: ReplayOutcome) -> str:
         mesh += " with a higher degree"
     if outcome.richer_steps:
         mesh = f"the control's own mesh, corrected by {outcome.richer_steps} on {mesh}"
+    if KRYLOV_BASIS in outcome.shortcuts:
+        return f"{outcome.steps} exact steps in a Krylov basis, on {mesh}"
     steps = f"{outcome.steps} Crank-Nicolson steps"
     if outcome.extrapolated:
         steps += ", extrapolated,"

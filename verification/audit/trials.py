@@ -278,9 +278,9 @@ class Trial:
             return error.solution
 
     def _verified(self, control: Any, goal: float) -> fdctrl.VerificationReport:
-        """Every third problem takes all the shortcuts, although its mesh may be coarse."""
+        """Each controller, and every third problem, takes all the shortcuts on any mesh."""
         asked: dict[str, Any] = {self._case.measure: goal}
-        if self._seed % 3 == 0 and self._case.find != "controller":
+        if self._seed % 3 == 0 or self._case.find == "controller":
             return shortcuts.verify(control, shortcuts=True, **asked)
         return fdctrl.verify(control, **asked)
 

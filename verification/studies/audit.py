@@ -22,6 +22,7 @@ _SHORTCUTS = (
     shortcuts.SCALED_FREE_RUN,
     shortcuts.INEXACT_NEWTON,
     shortcuts.INEXACT_SOLVES,
+    shortcuts.KRYLOV_BASIS,
 )
 
 

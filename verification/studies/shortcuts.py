@@ -8,8 +8,10 @@ import firedrake as fd
 import numpy as np
 
 import fdctrl
+from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.problem.control_problem import frozen
 from fdctrl.results.assessment import miss_of
+from fdctrl.results.report import warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import as_control
 from fdctrl.verification.replay.shortcuts import TWO_GRIDS, QuickReplay
@@ -34,6 +36,7 @@ class EagerReplay(QuickReplay):
     """Takes every shortcut, however small the mesh."""
 
     fewest_unknowns = 0
+    fewest_projected = 0
 
 
 def verify(
@@ -43,8 +46,13 @@ def verify(
     if not shortcuts:
         goal: dict[str, Any] = {"within": within} if within else {"tolerance": tolerance}
         return fdctrl.verify(control, shortcuts=False, **goal)
-    replay = EagerReplay(frozen(control.problem), Requirement(tolerance, within))
-    return replay.judge(as_control(control, control.problem)).report
+    requirement = Requirement(tolerance, within)
+    applied = as_control(control, control.problem)
+    if isinstance(applied, SampledControl):
+        requirement = requirement.held(applied.stated_noise)
+    report = EagerReplay(frozen(control.problem), requirement).judge(applied).report
+    warn_of_cautions(report)
+    return report
 
 
 def comparisons(control: Any, seed: int, pairs: int) -> Iterator[Comparison]:

@@ -2,6 +2,7 @@
 
 A tolerance is a share of a distance that the uncontrolled run sets. A case that starts on or near
 its target has no such distance, so it takes the allowed distance of the case that it is `like`.
+If it starts further away than that case does, it is allowed more in proportion.
 """
 
 from collections.abc import Callable, Sequence
@@ -122,6 +123,8 @@ class CaseReplay:
             outcomes[case.label] = outcome_of(judgement.report)
             if stops_early and not judgement.report.passed:
                 break
+        for replay in self.replays.values():  # A case may have used another's factors.
+            replay.spaces.release()
         assert first
         if len(self.replays) == 1:
             return first
@@ -130,14 +133,13 @@ class CaseReplay:
         return Judgement(report, first.evidence)
 
     def _new_replay(self, case: Case) -> Replay:
-        like = self.replays.get(case.like) if case.like else None
-        replay = _FurtherReplay(case, self._requirement, self._purpose, like or self._own)
-        reference = like or self._own
-        least_distance = _initial_distance(reference) * (1 if like else _NEAR_THE_TARGET)
-        # With `within` no ratio is judged, so only a listed plant needs a run of its own.
-        needs_no_ratio = like is not None and bool(self._requirement.within)
-        if needs_no_ratio or _initial_distance(replay) < least_distance:
+        reference = self.replays[case.like] if case.like else self._own
+        replay = _FurtherReplay(case, self._requirement, self._purpose, reference)
+        distance = _initial_distance(replay)
+        reference_distance = _initial_distance(reference)
+        if case.like or distance < _NEAR_THE_TARGET * reference_distance:
             replay.reference = reference
+            replay.scale = max(distance / reference_distance, 1.0) if reference_distance else 1.0
         return replay
 
 
@@ -146,9 +148,11 @@ class _FurtherReplay(QuickReplay):
 
     Attributes:
         reference: the replay whose uncontrolled run stands in for this one's, or None.
+        scale: the factor by which the distances of that run are multiplied.
     """
 
     reference: Replay | None = None
+    scale = 1.0
 
     def __init__(
         self, case: Case, requirement: Requirement, purpose: Purpose, beside: Replay
@@ -165,14 +169,13 @@ class _FurtherReplay(QuickReplay):
     ) -> FreeRun:
         if self.reference is None:
             return super()._free_run(spaces, accuracy, fewest_steps)
-        with self.reference.running():
-            same = [self.reference.spaces.like(space) for space in spaces]
-            return self.reference._free_run(same, accuracy, fewest_steps)
+        same = [self.reference.spaces.like(space) for space in spaces]
+        return self.reference._free_run(same, accuracy, fewest_steps).scaled(self.scale)
 
-    def _reference_space(self, space: ReplaySpace) -> ReplaySpace:
+    def reference_space(self, space: ReplaySpace) -> ReplaySpace:
         if self.reference is None:
             return space
-        return self.reference._reference_space(self.reference.spaces.like(space))
+        return self.reference.reference_space(self.reference.spaces.like(space))
 
     def _closed_loop(
         self, control: Control, evidence: Evidence, spaces: Sequence[ReplaySpace]
@@ -182,5 +185,5 @@ class _FurtherReplay(QuickReplay):
 
 def _initial_distance(replay: Replay) -> float:
     """Return the distance at t = 0 of the uncontrolled run that sets the allowed distance."""
-    space = replay._reference_space(replay.spaces.coarsest)
+    space = replay.reference_space(replay.spaces.coarsest)
     return space.system.size(space.initial_deviation)

@@ -83,11 +83,11 @@ def _with_noise(loop: "_LinearLoop", evidence: Evidence) -> tuple[float, str | N
     (quiet, *noisy), fault = loop.greatest_deviations(requirement)
     typical = float(np.median(noisy))
     added = max(typical * typical - quiet * quiet, 0.0) if math.isfinite(typical) else math.inf
-    deviation = math.hypot(requirement.measure(evidence.estimates[0].size), math.sqrt(added))
-    if requirement.within:
-        return deviation, fault
-    uncontrolled = evidence.free.denominator
-    return (deviation / uncontrolled if uncontrolled else math.nan), fault
+    outcome = evidence.outcome
+    unit = 1.0 if requirement.within else outcome.denominator
+    if outcome.profile and not requirement.within:
+        unit = outcome.profile.excursion * math.sqrt(evidence.spaces[-1].system.volume)
+    return math.hypot(outcome.arrival.value, math.sqrt(added) / (unit or math.nan)), fault
 
 
 class _SmallPlant:

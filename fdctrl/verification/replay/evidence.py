@@ -320,7 +320,7 @@ class Evidence:
         errors = ViolationErrors()
         if space.plant.state_data:
             errors = violation_errors(space, controlled, self.convergence, lambda whole: whole)
-        initial_peak = (self.reference or space).initial_peak or space.initial_peak
+        initial_peak = max((self.reference or space).initial_peak, space.initial_peak)
         return Extremes(
             control=[[], []],
             state=record.range,

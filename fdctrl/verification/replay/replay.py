@@ -126,7 +126,7 @@ class Replay:
             return None
         return examine_loop(control, evidence, spaces)
 
-    def _reference_space(self, space: ReplaySpace) -> ReplaySpace:
+    def reference_space(self, space: ReplaySpace) -> ReplaySpace:
         """Return the space whose start sets the limits: this one, unless they are borrowed."""
         return space
 
@@ -138,7 +138,7 @@ class Replay:
     ) -> Evidence:
         """Replay on the last of `spaces`, with more steps until their error is small enough."""
         timeline = plan.timeline
-        runs = ControlledRuns(control, timeline, self._solves)
+        runs = self._controlled_runs(control, timeline, spaces[-1])
         if plan.steps == steps_for_the_data(self.problem):  # The uncontrolled run has these too.
             self._run_beside_the_uncontrolled(runs, spaces[-1], plan.steps)
 
@@ -153,6 +153,12 @@ class Replay:
             next_steps=lambda evidence: timeline.at_least(self._next_steps(evidence)),
             rerun=lambda _, steps: evidence_from(steps),
         )
+
+    def _controlled_runs(
+        self, control: Control, timeline: Timeline, space: ReplaySpace
+    ) -> ControlledRuns:
+        """Return the runs from which the control is judged on this space."""
+        return ControlledRuns(control, timeline, self._solves)
 
     def _goes_finer(self, evidence: Evidence) -> bool:
         """Whether the next space could settle what this evidence leaves open."""
@@ -170,7 +176,7 @@ class Replay:
         estimates = [controlled, *estimates[1:]]
         fewer_steps = runs.timeline.counts(controlled.steps)[:-1]
         evidence = Evidence(self.requirement, runs, spaces, estimates, free, fewer_steps[-1])
-        evidence = replace(evidence, reference=self._reference_space(spaces[-1]))
+        evidence = replace(evidence, reference=self.reference_space(spaces[-1]))
         evidence = self._with_error_in_space(evidence, fewer_steps)
         if evidence.convergence and needs_finer_space(evidence.outcome, self._purpose):
             # With fewer steps, the richer space may differ only because its stiff modes ring.

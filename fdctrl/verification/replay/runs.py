@@ -28,11 +28,28 @@ _MOST_SNAPSHOTS = 16  # A run that is extrapolated must have at least as many st
 _STEPS_BETWEEN_NORMS = 16  # ‖y‖ only sets the size of round-off, so it is measured rarely.
 
 
+class Allowed(NamedTuple):
+    """What a requirement allows a controller's run. A figure that is not judged is infinite."""
+
+    norm: float  # The distance from T on.
+    peak: float  # The largest deviation from T on.
+    ever: float  # The violation of the state's bounds, or the gap from a profile, at any time.
+
+
+class ProjectionError(NamedTuple):
+    """The error that a run on a Krylov basis has, beside that of its time steps."""
+
+    from_T_on: Size
+    ever: float  # The error in the largest value of the state, at any time.
+
+
 class Solves(NamedTuple):
     """How exactly the equations of each step are solved. By default that is to round-off."""
 
     newton: NewtonAccuracy = ACCURATE
     linear_error: float = 0.0  # The L² error that iterative solves may add, in all, to a run.
+    # If this is given, a run may be projected onto a basis, with errors that are small beside it.
+    projected: Allowed | None = None
 
     def without_halving(self) -> "Solves":
         """Return settings with which a failure of Newton's method ends the run at once."""
@@ -71,6 +88,7 @@ class Run:
         snapshot_indices: the indices in `times` of the snapshots, which lie strictly between 0 and
             T. A run with twice the steps has its snapshots at the same times.
         snapshot: returns y − ȳ at the nth of those times.
+        projection: the error of the basis, if the run was made on one.
     """
 
     times: np.ndarray
@@ -85,6 +103,7 @@ class Run:
     damped: Sequence[DampedStep]
     snapshot_indices: Sequence[int]
     snapshot: Callable[[int], np.ndarray]
+    projection: ProjectionError | None = None
 
     @property
     def distance(self) -> float:
@@ -199,7 +218,7 @@ class Runner:
         # A run that finished without halving is the same as it would have been with halving.
         newton = solves.newton._replace(may_halve=True)
         accuracy = solves.linear_error if self.system.linear else newton
-        key = timeline, steps, accuracy
+        key = timeline, steps, accuracy, solves.projected
         if new := [start for start in starts if key not in start.runs]:
             for start, run in zip(new, self._new_runs(timeline, steps, new, solves), strict=True):
                 start.runs[key] = run
@@ -278,7 +297,7 @@ class _RunLog:
             march.times, timeline.compared_times - margin
         ).tolist()
         self._arrival = self._compared_indices[0]
-        self._snapshot_indices = _snapshot_indices(march.times[: self._arrival + 1], steps)
+        self._snapshot_indices = snapshot_indices(march.times[: self._arrival + 1], steps)
         self._record = start.new_record()
         self._distances = [runner.system.size(march.deviations[row])]
         self._finals: list[np.ndarray] = []
@@ -345,7 +364,7 @@ class _RunLog:
         )
 
 
-def _snapshot_indices(times: np.ndarray, steps: int) -> list[int]:
+def snapshot_indices(times: np.ndarray, steps: int) -> list[int]:
     """Return the indices in `times` of snapshots whose times stay the same if `steps` doubles."""
     while steps > _MOST_SNAPSHOTS and steps % 2 == 0:
         steps //= 2

@@ -1,4 +1,4 @@
-"""The quick replay, which adds four shortcuts to the plain one, and counts the error of each."""
+"""The quick replay, which adds five shortcuts to the plain one, and counts the error of each."""
 
 import math
 from collections.abc import Sequence
@@ -14,13 +14,20 @@ from fdctrl.dynamics.memory import SpaceSize, is_solved_iteratively
 from fdctrl.dynamics.stepping.newton import NewtonAccuracy
 from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.checks import SAFETY
+from fdctrl.results.outcome import KRYLOV_BASIS
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
 from fdctrl.verification.replay.replay import Replay
-from fdctrl.verification.replay.runs import Solves
+from fdctrl.verification.replay.runs import Allowed, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
 from fdctrl.verification.replay.step_control import is_clear, next_steps
-from fdctrl.verification.replay.timeline import FEWEST_STEPS, MOST_STEPS, StepPlan
+from fdctrl.verification.replay.timeline import (
+    FEWEST_STEPS,
+    MOST_STEPS,
+    SampledTimeline,
+    StepPlan,
+    Timeline,
+)
 from fdctrl.verification.replay.two_grid import TwoGrid
 from fdctrl.verification.replay.uncontrolled import (
     OSCILLATING_ERROR,
@@ -54,9 +61,12 @@ class QuickReplay(Replay):
     Attributes:
         fewest_unknowns: if the control's own space has fewer unknowns, a step on a richer space
             costs little more, and so the only shortcut is to stop Newton's method early.
+        fewest_projected: on a space with fewer unknowns, a controller's full steps cost no more
+            than a Krylov basis does.
     """
 
     fewest_unknowns = 2_000
+    fewest_projected = 1_500
 
     def _on_space(
         self, control: Control, spaces: Sequence[ReplaySpace], plan: StepPlan
@@ -68,11 +78,44 @@ class QuickReplay(Replay):
         if evidence is None:
             evidence = super()._on_space(control, spaces, plan)
         shortcuts = list(evidence.shortcuts)
+        if evidence.estimates[0].run.projection:
+            shortcuts.append(KRYLOV_BASIS)
         if evidence.free.is_scaled:
             shortcuts.append(SCALED_FREE_RUN)
         if not self.problem.model.linear:
             shortcuts.append(INEXACT_NEWTON)
         return replace(evidence, shortcuts=shortcuts)
+
+    def _controlled_runs(
+        self, control: Control, timeline: Timeline, space: ReplaySpace
+    ) -> ControlledRuns:
+        is_a_linear_loop = self.problem.model.linear and isinstance(timeline, SampledTimeline)
+        allowed = None
+        if is_a_linear_loop and space.unknowns >= self.fewest_projected:
+            allowed = self._allowed
+        return ControlledRuns(
+            control, timeline, lambda steps: self._solves(steps)._replace(projected=allowed)
+        )
+
+    @cached_property
+    def _allowed(self) -> Allowed | None:
+        """Roughly what the requirement allows, from the coarsest space, or None if that is 0."""
+        requirement = self.requirement
+        space = self.spaces.coarsest
+        volume = space.system.volume
+        ever = math.inf
+        if self.problem.state_data:
+            peaks = space.initial_peak, self.reference_space(space).initial_peak
+            ever = requirement.slack(max(peaks))
+        if space.profile:
+            ever = min(ever, requirement.slack(space.profile.excursion))
+            allowed = Allowed(ever * math.sqrt(volume), math.inf, ever)
+        elif requirement.within:
+            allowed = Allowed(requirement.norm_of_within(volume), requirement.within, ever)
+        else:
+            free = self._coarsest_free_run
+            allowed = Allowed(requirement.allowed(free.start, free.denominator), math.inf, ever)
+        return allowed if min(allowed) > 0 and math.isfinite(allowed.norm) else None
 
     def _is_large(self, spaces: Sequence[ReplaySpace]) -> bool:
         """Whether it pays to take most of the steps on a coarser space than the last."""

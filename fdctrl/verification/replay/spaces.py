@@ -15,7 +15,10 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.gaps import Gap
 from fdctrl.results.requirement import Size
 from fdctrl.verification.replay import blind_spots
-from fdctrl.verification.replay.runs import Runner
+from fdctrl.verification.replay.krylov_basis import KrylovBasis
+from fdctrl.verification.replay.projected_runs import projected_run
+from fdctrl.verification.replay.runs import Run, Runner, Solves, Start
+from fdctrl.verification.replay.timeline import SampledTimeline, Timeline
 
 # By dimension, the most unknowns for which the mesh is refined once. Beyond that the degree is
 # raised instead, which is as strict a test and needs a third as many unknowns in three dimensions.
@@ -27,11 +30,16 @@ _CHEAP_UNKNOWNS = 1_000  # Up to about this size, a step costs no more than on t
 
 
 class _Meshes:
-    """A problem's mesh and its refinements, which the spaces of all degrees share."""
+    """A problem's mesh and its refinements, which the spaces of all degrees share.
+
+    Attributes:
+        bases: the Krylov bases, by their space's degree and refinements, and by the period.
+    """
 
     def __init__(self, problem: FrozenProblem) -> None:
         self.problem = problem
         self.refinements = [Refinement(problem.mesh, 0)]
+        self.bases: dict[tuple[int, int, float], KrylovBasis] = {}
         self._unknowns: dict[int, int] = {}
 
     @cached_property
@@ -133,6 +141,22 @@ class ReplaySpace(Runner):
         values = np.pad(values, [(0, 0), (0, size - values.shape[1])])
         return values.reshape(*states.shape[:-1], size)
 
+    def _new_runs(
+        self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
+    ) -> list[Run]:
+        if solves.projected and isinstance(timeline, SampledTimeline):
+            key = self.degree, self.refine, timeline.period
+            if key not in self._meshes.bases:
+                self._meshes.bases[key] = KrylovBasis(self.system, timeline.period)
+            basis = self._meshes.bases[key]
+            runs = []
+            for start in starts:
+                if run := projected_run(self, basis, timeline, steps, start, solves.projected):
+                    runs.append(run)
+            if len(runs) == len(starts):
+                return runs
+        return super()._new_runs(timeline, steps, starts, solves)
+
     @cached_property
     def _decay_rates(self) -> np.ndarray:
         return blind_spots.decay_rates(self.system, self.free.state)
@@ -145,6 +169,7 @@ class Spaces:
         """`refine` is the user's number of refinements, or None if the replay may choose."""
         self.problem = problem
         self._refine = refine
+        self._owns_the_bases = True
         self._meshes = _Meshes(problem)
         self.coarsest = ReplaySpace(self._meshes, _LEAST_DEGREE, 0)
         self._kept = {(_LEAST_DEGREE, 0): self.coarsest}  # By degree and number of refinements.
@@ -157,6 +182,8 @@ class Spaces:
             kept[key] = self._kept.get(key) or ReplaySpace(self._meshes, *key)
         self.release()
         self._kept = kept
+        for unused in [key for key in self._meshes.bases if key[:2] not in keys]:
+            self._meshes.bases.pop(unused).reduced.release()
         return [kept[key] for key in keys]
 
     def like(self, space: ReplaySpace) -> ReplaySpace:
@@ -167,9 +194,16 @@ class Spaces:
         return self._kept[key]
 
     def share(self, other: "Spaces", *, has_same_operator: bool) -> None:
-        """Use the refined meshes of another problem, if that is on the same mesh."""
-        if other.problem.mesh is self.problem.mesh:
-            self._meshes.refinements = other._meshes.refinements
+        """Use the refined meshes of another problem, if that is on the same mesh.
+
+        If it `has_same_operator`, use its Krylov bases too, whose factors it must then free.
+        """
+        if other.problem.mesh is not self.problem.mesh:
+            return
+        self._meshes.refinements = other._meshes.refinements
+        if has_same_operator:
+            self._meshes.bases = other._meshes.bases
+            self._owns_the_bases = False
 
     def first_replayed(self, spaces: list[ReplaySpace]) -> int:
         """Return the index of the first of these spaces on which a control is judged."""
@@ -190,6 +224,9 @@ class Spaces:
         """Free the factors of every space."""
         for space in self._kept.values():
             space.release()
+        if self._owns_the_bases:
+            for basis in self._meshes.bases.values():
+                basis.reduced.release()
 
     def _sequence(self, degree: int) -> list[tuple[int, int]]:
         """Return each space's (degree, number of refinements)."""

@@ -26,7 +26,8 @@ class Estimate:
         size: the greatest deviation from the target from T on.
         step_error: the error of `size` that the differences between the plain runs show.
         lost_at_T: the size at T of any oscillation that damping has removed from all those runs.
-        lost_peak: the greatest value of that oscillation, at any point and time.
+        lost_peak: the greatest value at any point and time of that oscillation, and of what a
+            projection onto a basis has lost.
     """
 
     run: Run
@@ -71,7 +72,7 @@ def with_lost_oscillations(runner: Runner, estimate: Estimate, negligible: float
     if not math.isfinite(estimate.size.norm):
         return estimate
     at_T = NO_ERROR
-    peak = 0.0
+    peak = estimate.lost_peak
     for damped in estimate.plain[-1].damped:
         oscillation = lost_oscillation(runner.system, damped, negligible)
         at_T = at_T.plus(runner.size(oscillation.at_T[np.newaxis]))
@@ -119,7 +120,8 @@ def _plain_estimate(runner: Runner, steps: int, runs: Sequence[Run]) -> Estimate
             observed = np.divide(runner.size(half.finals - coarser[0].finals), change)
         gain = np.clip(np.nan_to_num(observed, nan=2, posinf=2), 2, 4)
     error = Size(*(change / (gain - 1)).tolist())
-    return Estimate(run, steps, runs, size_of(runner, run), error)
+    from_T_on, ever = run.projection or (NO_ERROR, 0.0)
+    return Estimate(run, steps, runs, size_of(runner, run), error.plus(from_T_on), lost_peak=ever)
 
 
 def _extrapolated_estimate(runner: Runner, steps: int, runs: Sequence[Run]) -> Estimate:

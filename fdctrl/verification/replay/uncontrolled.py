@@ -140,6 +140,19 @@ class FreeRun:
             return 0.0, 0.0
         return self.time_error / self.distance, self.space_error / self.distance
 
+    def scaled(self, factor: float) -> Self:
+        """Return the run whose distances and errors are this multiple of this one's."""
+        run = self.unfinished
+        return replace(
+            self,
+            distances=factor * self.distances,
+            time_error=factor * self.time_error,
+            space_error=factor * self.space_error,
+            start_error=factor * self.start_error,
+            unfinished=run
+            and UnfinishedRun(run.time, factor * run.distance, factor * run.denominator),
+        )
+
     def with_space_errors(self, space: ReplaySpace, at_the_start: float, at_T: float) -> Self:
         """Return this run with its errors in space.
 

@@ -1,0 +1,109 @@
+"""The replay's own rational Krylov basis of one space, which grows with the loads that it meets."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fdctrl.dynamics.system import System
+from fdctrl.numerics.algebra.basis import Basis
+from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.parallel import on_root
+from fdctrl.reduction.reduced import ReducedModel
+
+_SHIFTS = 3
+_FIRST_DEPTH = 3
+_MOST_DEPTH = 16
+_MOST_VECTORS = 600
+_MOST_ENTRIES = 1.5e8  # The basis may take about a gigabyte.
+_SHALLOWER = 0.75  # A run is compared with one on at most this share of the depth.
+# Random loads bring in any mode that grows, however weakly the real loads excite it.
+_RANDOM_LOADS = 2
+_DEPTH_FOR_GROWTH = 4
+_ROUND_OFF = 1e-7  # A response is known if no more than this share of it is new.
+
+
+class KrylovBasis:
+    """Block Krylov spaces of  (K + σE)⁻¹ E  for a few shifts σ, all of one depth.
+
+    Attributes:
+        reduced: the vectors, and the equation's projection onto them.
+    """
+
+    def __init__(self, system: System, period: float) -> None:
+        """The shifts suit the time scales from the final time down to a part of the `period`."""
+        T = system.problem.final_time
+        # A solve fails if a mode grows at just the rate of its shift, so none is a round number.
+        shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
+        self.reduced = ReducedModel(system, shifts, use="sequence")
+        self._system = system
+        self._covered = Basis(system.inner_capacity)  # The responses to the loads so far.
+        self._chains: list[Iterator[np.ndarray]] = []
+        self._depth = _FIRST_DEPTH
+        self._depths = np.empty(0, dtype=int)  # The depth at which each vector was added.
+
+    def responses(self, loads: np.ndarray) -> np.ndarray:
+        """Return (K + σE)⁻¹ `loads` for the least shift: about the states that they would hold."""
+        return self.reduced.solve(loads) * ~self._system.states.is_pressure
+
+    def cover(self, loads: np.ndarray, negligible: np.ndarray) -> None:
+        """Add each load's Krylov space, unless the new part of its response is `negligible`."""
+        if not self._chains:
+            self._start_chains(self.reduced.random_states(_RANDOM_LOADS))
+        responses = self.responses(loads)
+        sizes = self._system.norms(responses)
+        is_new = np.zeros(len(loads), dtype=bool)
+        for n, response in enumerate(responses):
+            new_part = self._covered.remainder(response[np.newaxis])
+            is_new[n] = self._system.size(new_part[0]) > max(negligible[n], _ROUND_OFF * sizes[n])
+            if is_new[n]:
+                self._covered.append(self.reduced.normalised(new_part))
+        if is_new.any():
+            self._start_chains(loads[is_new])
+
+    def deepen(self) -> bool:
+        """Add one more block to each Krylov space, or return False if the basis is too large."""
+        most = min(_MOST_VECTORS, _MOST_ENTRIES / self._system.states.space.dim())
+        if self._depth >= _MOST_DEPTH or len(self.reduced) >= most:
+            return False
+        self._depth += 1
+        self._extend(self._chains, self._depth)
+        return True
+
+    @property
+    def is_shallow(self) -> np.ndarray:
+        """The mask of the vectors that make up the smaller basis, with which runs are compared."""
+        return self._depths <= _SHALLOWER * self._depth
+
+    @cached_property
+    def is_dissipative(self) -> bool:
+        """Whether no state grows faster than at the rate 1/T, not even for a short while.
+
+        That rate is the least eigenvalue of the symmetric part of K, with its sign reversed.
+        """
+        reduced = self.reduced
+        symmetric = reduced.operator.copy()
+        symmetric.axpy(1.0, reduced.transpose, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
+        symmetric.scale(0.5)
+        model = ReducedModel(self._system, reduced.shifts, symmetric, use="sequence")
+        model.add_krylov(model.random_states(_RANDOM_LOADS), _DEPTH_FOR_GROWTH)
+        model.release()
+        matrix = model.stiffness
+        least = on_root(self._system.comm, lambda: np.linalg.eigvalsh(matrix).min(initial=0.0))
+        return bool(least * self._system.problem.final_time > -1)
+
+    def _start_chains(self, loads: np.ndarray) -> None:
+        chains = [self.reduced.krylov_blocks(loads, shift) for shift in range(_SHIFTS)]
+        for depth in range(1, self._depth + 1):
+            self._extend(chains, depth)
+        self._chains += chains
+
+    def _extend(self, chains: list[Iterator[np.ndarray]], depth: int) -> None:
+        if blocks := [block for chain in chains for block in islice(chain, 1)]:
+            self.reduced.add(np.vstack(blocks))
+        added = len(self.reduced) - len(self._depths)
+        self._depths = np.append(self._depths, np.full(added, depth))
+        progress.report(f"reducing the equation, with {len(self.reduced)} vectors so far")
