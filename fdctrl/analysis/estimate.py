@@ -52,7 +52,7 @@ def estimate_state(
 
     Args:
         problem: a problem whose equation is linear, with coefficients that are constant in time.
-        probes: the `Probe` objects that were read.
+        probes: the `Probe` objects that were read. The estimate allows for their lags and delays.
         times: the increasing times of the readings, which need not be evenly spaced. Durations
             count in seconds, and dates in seconds from the first, which is t = 0.
         readings: an array or a table with a row for each time and a column for each probe, or a
@@ -85,7 +85,7 @@ def estimate_state(
     data = frozen(problem)
     if not data.model.linear:
         raise ValueError("estimate_state needs a linear equation, and this one is nonlinear")
-    log = Log.checked(problem, probes, times, readings, control, noise)
+    log = Log.checked(problem, probes, times, readings, control, noise).without_delays()
     data = balanced(data, with_start=False)
     degree = max(log.control.degree, 2)
     system = DeviationSystem(data, degree)
@@ -120,13 +120,29 @@ def _estimate(
         gram = model.gram.copy()
         gram[: model.order, : model.order] = np.eye(model.order)
         model = replace(model, gram=gram)
-    direct = when_read @ model.D[:, : len(control.shapes)].T
-    readings = log.readings - background.readings(projection.readers) - direct
+    lags = projection.sensors.lags
+    inputs = [control, *background.loads]
+    events = _events(log, inputs)
+
+    def known(times: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """Return the signals of the reference, and of the wall values that the control sets."""
+        direct = amplitudes @ model.D[:, : len(control.shapes)].T
+        return background.signals(projection.readers, times) + direct
+
+    explained = known(log.times, when_read)
+    if lags.any():
+        # The known signals are linear from each event until just before the next.
+        ends = np.column_stack([events[:-1], np.nextafter(events[1:], -np.inf)]).ravel()
+        signals = known(ends, control.amplitudes(ends))
+        lagged = projection.sensors.readings(ends, signals, log.times)
+        explained = np.where(lags > 0, lagged, explained)
     constant_load = projection.reduced.basis.restrict(background.constant).sum(axis=0)
 
     def smoothed() -> SmoothedState:
-        record = _record(log, readings, [control, *background.loads])
-        return Smoother(model, record, log.noise, log.are_alike).estimate(constant_load)
+        middles = (events[1:] + events[:-1]) / 2
+        amplitudes = np.hstack([each.amplitudes(middles) for each in inputs])
+        record = Record(log.times, log.readings - explained, log.readings, events, amplitudes)
+        return Smoother(model, lags, record, log.noise, log.are_alike).estimate(constant_load)
 
     return on_root(projection.system.comm, smoothed)
 
@@ -148,14 +164,11 @@ def _projection(
     return projection
 
 
-def _record(log: Log, readings: np.ndarray, inputs: list[Inputs]) -> Record:
-    """Return the record in which each amplitude holds its mean from one event to the next."""
+def _events(log: Log, inputs: list[Inputs]) -> np.ndarray:
+    """Return the log's times and the inputs' switches, between which each input holds its mean."""
     times = log.times
     events = np.unique(np.concatenate([times, *(each.switches for each in inputs)]))
-    events = events[(times[0] <= events) & (events <= times[-1])]
-    middles = (events[1:] + events[:-1]) / 2
-    amplitudes = np.hstack([each.amplitudes(middles) for each in inputs])
-    return Record(times, readings, log.readings, events, amplitudes)
+    return events[(times[0] <= events) & (events <= times[-1])]
 
 
 def _check(estimate: SmoothedState, log: Log) -> None:

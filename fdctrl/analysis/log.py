@@ -1,6 +1,6 @@
 """`Log`: a measured run of a device, from which a state is estimated or a model is fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.dynamics.controls import GivenControl, OpenLoop
 from fdctrl.dynamics.logged import LoggedControl
-from fdctrl.dynamics.probes import Probe, probe_names
+from fdctrl.dynamics.probes import Probe, probe_names, probe_sensors, with_sensors
 from fdctrl.numerics.support.columns import checked_table, checked_times, is_table
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
@@ -68,14 +68,39 @@ class Log:
 
     @property
     def are_alike(self) -> np.ndarray:
-        """The matrix that says which probes read the same component, and so have the same unit."""
-        components = [probe.component for probe in self.probes]
-        return np.array([[one == other for other in components] for one in components])
+        """The matrix that says which probes have the same unit.
+
+        Those read the same component, and have no weight, since that brings a unit of its own.
+        """
+        units = [each if each.weight is not None else each.component for each in self.probes]
+        return np.array([[one == other for other in units] for one in units])
 
     @property
     def length(self) -> float:
         """The time from the first row to the last."""
         return float(self.times[-1] - self.times[0])
+
+    def without_delays(self) -> Self:
+        """Return the log that probes without delays would have taken, over the same time.
+
+        Each reading moves to an earlier row. Those from before the first time are dropped.
+        """
+        sensors = probe_sensors(self.probes)
+        if not sensors.delays.any():
+            return self
+        taken = sensors.signal_times(self.times, self.times)
+        rows, columns = np.nonzero((taken >= self.times[0]) & np.isfinite(self.readings))
+        if not len(rows):
+            raise ValueError(
+                f"the record lasts for {self.length:g}, so the probes' delays leave no reading of "
+                "that time: record for longer than the delays"
+            )
+        moved = taken[rows, columns]
+        times = np.union1d(self.times, moved)
+        readings = np.full((len(times), len(self.probes)), np.nan)
+        readings[np.searchsorted(times, moved), columns] = self.readings[rows, columns]
+        probes = with_sensors(self.probes, sensors._replace(delays=0 * sensors.delays))
+        return replace(self, probes=probes, times=times, readings=readings)
 
 
 def _acting(

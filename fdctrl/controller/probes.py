@@ -8,6 +8,7 @@ from ufl.classes import Expr
 
 from fdctrl.dynamics.probes import (
     Probe,
+    probe_list,
     probe_names,
     probe_place,
     probe_rows,
@@ -22,7 +23,7 @@ from fdctrl.results.io.archive import Archive
 
 def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tuple[Probe, ...]:
     """Return named copies of the user's probes, which no later change to their data affects."""
-    given: Any = list(probes) if isinstance(probes, Iterable) else [probes]
+    given = probe_list(probes)
     names = probe_names(given)
     # Assembling the probes raises an error for any probe that cannot be read.
     states = StateSpace(problem.model, problem.mesh, 2)

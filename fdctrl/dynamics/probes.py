@@ -1,7 +1,8 @@
 """`Probe`: one number that is read from the state, as z = C y."""
 
+import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -161,12 +162,28 @@ def probe_names(probes: Sequence[Probe]) -> list[str]:
     return [f"z{k}" if probe.name is None else probe.name for k, probe in enumerate(probes)]
 
 
+def probe_list(probes: Probe | Iterable[Probe]) -> list[Probe]:
+    """Return the user's probe or probes as a list. Raises TypeError unless all are probes."""
+    given = list(probes) if isinstance(probes, Iterable) else [probes]
+    probe_names(given)
+    return given
+
+
 def probe_sensors(probes: Sequence[Probe]) -> Sensors:
     """Return the present values of the probes' lags and delays."""
     named = list(zip(probes, probe_names(probes), strict=True))
     lags = [_duration(f"the lag of the probe {name!r}", probe.lag) for probe, name in named]
     delays = [_duration(f"the delay of the probe {name!r}", probe.delay) for probe, name in named]
     return Sensors(np.array(lags), np.array(delays))
+
+
+def with_sensors(probes: Sequence[Probe], sensors: Sensors) -> tuple[Probe, ...]:
+    """Return copies of the probes that have these lags and delays instead of their own."""
+    copies = tuple(map(copy.copy, probes))
+    for probe, lag, delay in zip(copies, *sensors, strict=True):
+        probe.lag = float(lag)
+        probe.delay = float(delay)
+    return copies
 
 
 def valid_ranges(probes: Sequence[Probe]) -> tuple[np.ndarray, np.ndarray]:

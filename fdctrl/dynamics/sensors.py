@@ -48,6 +48,25 @@ class Sensors(NamedTuple):
         by_signals[0] += by_lagged[0]
         return by_signals
 
+    def signal_times(self, times: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Return the time at which each reading left its lag, indexed by [time, sensor].
+
+        If that is one of the increasing times `known` but for round-off, it is exactly that time.
+        """
+        taken, later = self._located(known, times)
+        is_known = abs(known[later] - taken) <= self._round_off(times)
+        return np.where(is_known, known[later], taken)
+
+    def _round_off(self, times: np.ndarray) -> np.ndarray:
+        return _SAME_TIME * np.maximum(abs(times[:, np.newaxis]), self.delays)
+
+    def _located(self, samples: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each time less each delay, and the index of the first sample from then on."""
+        taken = times[:, np.newaxis] - self.delays
+        # Round-off must not move a reading past a jump, or past the last sample.
+        later = np.searchsorted(samples, taken - self._round_off(times))
+        return taken, np.minimum(later, len(samples) - 1)
+
     def _shares(
         self, samples: np.ndarray, times: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, "_LagStep"]:
@@ -55,11 +74,7 @@ class Sensors(NamedTuple):
 
         Each array is indexed by [time, sensor].
         """
-        times = times[:, np.newaxis]
-        taken = times - self.delays
-        # Round-off must not move a reading past a jump, or past the last sample.
-        margin = _SAME_TIME * np.maximum(abs(times), self.delays)
-        later = np.minimum(np.searchsorted(samples, taken - margin), len(samples) - 1)
+        taken, later = self._located(samples, times)
         earlier = np.maximum(later - 1, 0)
         length = samples[later] - samples[earlier]
         elapsed = np.clip(taken - samples[earlier], 0, length)

@@ -78,10 +78,15 @@ class Bins:
 class Disturbance:
     """An unknown load on the small model, which is a random walk in the span of a few shapes."""
 
-    def __init__(self, model: SmallModel, shifted: np.ndarray, sizes: np.ndarray) -> None:
-        """`shifted` and `sizes` are as for `_shapes`."""
-        spread, local = _shapes(model, shifted, sizes)
-        self._model = replace(model, B=np.hstack([spread, local]))
+    def __init__(
+        self, model: SmallModel, instant: SmallModel, shifted: np.ndarray, sizes: np.ndarray
+    ) -> None:
+        """`instant` is the model without its sensors' lags. The rest is as for `_shapes`."""
+        # The load acts on the equation, and never on a sensor, where it would hide a wrong state.
+        n = instant.order
+        spread, local = _shapes(instant, shifted[:n, :n], sizes)
+        loads = np.pad(np.hstack([spread, local]), [(0, model.order - n), (0, 0)])
+        self._model = replace(model, B=loads)
         self._is_local = np.arange(self._model.B.shape[1]) >= spread.shape[1]
 
     def change(

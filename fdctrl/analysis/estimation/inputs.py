@@ -101,7 +101,7 @@ class Background:
         # A computed target exists only until T. Any other state would serve as well.
         instant = float(np.clip(first, 0, problem.final_time)) if problem.computed else first
         self._start = states.padded(problem.target_in(states.degree, instant))
-        if problem.computed and problem.computed.is_steady:
+        if problem.computed and problem.computed.is_steady and not problem.has_passing_load:
             return
         self._system = system = System(problem.for_stepping(states.degree), states.degree)
         self._stiffness = linearised.stiffness(0.0)
@@ -118,11 +118,11 @@ class Background:
         """This rank's entries of r at the last time."""
         return self._start + self._motion.amplitudes(self._times[-1:])[0] @ self._motion.shapes
 
-    def readings(self, readers: np.ndarray) -> np.ndarray:
-        """Return the readings of r, indexed by [time, probe], given the probes' functionals."""
+    def signals(self, readers: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return C r, indexed by [time, probe], given the probes' functionals."""
         first = dots(self._comm, self._start[np.newaxis], readers)
         by_shape = dots(self._comm, self._motion.shapes, readers)
-        return first + self._motion.amplitudes(self._times) @ by_shape
+        return first + self._motion.amplitudes(times) @ by_shape
 
     def _add_constant(self, source: np.ndarray) -> None:
         system = self._system

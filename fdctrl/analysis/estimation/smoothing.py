@@ -1,9 +1,11 @@
 """The most probable last state of the small model, given a record of readings."""
 
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from fdctrl.analysis.estimation.disturbance import Bins, Disturbance
 from fdctrl.analysis.estimation.reading_errors import ReadingErrors
@@ -55,17 +57,30 @@ class Smoother:
     """
 
     def __init__(
-        self, model: SmallModel, record: Record, noise: np.ndarray, are_alike: np.ndarray
+        self,
+        model: SmallModel,
+        lags: np.ndarray,
+        record: Record,
+        noise: np.ndarray,
+        are_alike: np.ndarray,
     ) -> None:
-        """`noise` and `are_alike` are those of the `Log`."""
+        """The probes follow C x with these `lags`. `noise` and `are_alike` are the `Log`'s."""
         growth = max(-model.eigenvalues.real.min(), 0.0)
+        self._instant = model
+        norm = model.norm
+        if lags.any():
+            model = replace(model, D=np.zeros_like(model.D)).lagged(outputs=lags)
+            # With this weight, a sensor starts behind its signal by about what a typical first
+            # state changes within the lag.
+            weight = np.linalg.norm(norm) / np.sqrt(len(norm))
+            norm = scipy.linalg.block_diag(norm, weight * np.eye(model.order - len(norm)))
         self._model = model
         self._record = record = record.recent(growth)
         self._errors = ReadingErrors(record, noise, are_alike)
         self._transitions = Transitions(model, record.length)
         self._shifted = model.A + (2 * growth + 1 / record.length) * np.eye(model.order)
         # This takes coefficients c, which are white noise under the prior, to the first state.
-        self._prior = np.linalg.inv(model.norm @ self._shifted)
+        self._prior = np.linalg.inv(norm @ self._shifted)
 
     def estimate(self, constant_load: np.ndarray) -> SmoothedState:
         """Return the estimate. The prior is centred on 0, or on the steady state of this load."""
@@ -73,7 +88,8 @@ class Smoother:
         errors = self._errors
         centres = [np.zeros(self._model.order)]
         if constant_load.any():
-            centres.append(np.linalg.lstsq(self._model.A, constant_load)[0])
+            load = np.pad(constant_load, (0, self._model.order - len(constant_load)))
+            centres.append(np.linalg.lstsq(self._model.A, load)[0])
         forced, _ = self._transitions.readings(record, np.zeros(self._model.order))
         unforced = record.readings - forced
         at_first = errors.screened(unforced)
@@ -84,7 +100,7 @@ class Smoother:
             run = self._best_run(unforced, is_good, centres)
         is_after_good = ~np.logical_or.accumulate(is_good[::-1])[::-1]
         return SmoothedState(
-            self._last_state(run, is_good),
+            self._last_state(run, is_good)[: self._instant.order],
             errors.misfits(run.residuals, is_good),
             self._uncertainty(run),
             np.sum(errors.is_read & is_after_good, axis=0),
@@ -126,7 +142,7 @@ class Smoother:
         if bins.are_noise(run.residuals):
             return run.last
         sizes = np.diff(record.events) @ abs(record.amplitudes)
-        disturbance = Disturbance(self._model, self._shifted, sizes)
+        disturbance = Disturbance(self._model, self._instant, self._shifted, sizes)
         offset = run.start - run.centre
         return run.last + disturbance.change(bins, run.residuals, self._prior, offset)
 

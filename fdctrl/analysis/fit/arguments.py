@@ -1,18 +1,22 @@
 """Checks on the arguments that `fit_parameters` has beside those of a log."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
 from ufl.classes import Expr
 
 from fdctrl.analysis.log import Log
+from fdctrl.dynamics.probes import Probe
 from fdctrl.numerics.fem.expressions import assignables
+from fdctrl.numerics.fem.markers import as_list
 from fdctrl.numerics.fem.numbering import is_real
 from fdctrl.problem.frozen import FrozenProblem
 
 
-def checked_parameters(parameters: object, problem: FrozenProblem) -> dict[str, Expr]:
+def checked_parameters(
+    parameters: object, problem: FrozenProblem, probes: Sequence[Probe]
+) -> dict[str, Expr]:
     """Return the user's `parameters`, each of which must be a different scalar in the data."""
     example = 'such as {"conductivity": k}'
     if not isinstance(parameters, Mapping):
@@ -27,6 +31,7 @@ def checked_parameters(parameters: object, problem: FrozenProblem) -> dict[str, 
         if not isinstance(name, str):
             raise TypeError(f"the keys of parameters must be names, {example}, not {name!r}")
         _check_parameter(f"the parameter {name!r}", value, problem)
+        _check_use(f"the parameter {name!r}", value, problem, probes)
         if value in names:
             raise ValueError(
                 f"the parameters {names[value]!r} and {name!r} are the same Constant: leave one out"
@@ -48,10 +53,30 @@ def _check_parameter(subject: str, value: Expr, problem: FrozenProblem) -> None:
         )
     if value is problem.time:
         raise ValueError(f"{subject} is the problem's time, which cannot be fitted")
-    if not any(value is each for each in assignables(*problem.expressions)):
+
+
+def _check_use(subject: str, value: Expr, problem: FrozenProblem, probes: Sequence[Probe]) -> None:
+    """Refuse a parameter that is nowhere in the data, or that is where it cannot be fitted."""
+
+    def is_in(data: list) -> bool:
+        expressions = (each for each in data if isinstance(each, Expr))
+        return any(value is each for each in assignables(*expressions))
+
+    if is_in([part for probe in probes for part in as_list(probe.weight)]):
         raise ValueError(
-            f"{subject} is not in the problem's equation or data. State the problem with this very "
-            "Constant, and not with its float() or with a Function that was interpolated from it"
+            f"{subject} is in a probe's weight, which must be known: write the weight with numbers"
+        )
+    if is_in([time for probe in probes for time in (probe.lag, probe.delay)]):
+        if float(value) == 0:
+            raise ValueError(
+                f"{subject} is in a probe's lag or delay, which cannot be negative: give it a "
+                "positive first guess, such as the time between two readings"
+            )
+    elif not is_in([*problem.expressions]):
+        raise ValueError(
+            f"{subject} is not in the problem's equation or data, or in a probe's lag or delay. "
+            "State the problem with this very Constant, and not with its float() or with a "
+            "Function that was interpolated from it"
         )
 
 

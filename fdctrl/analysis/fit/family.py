@@ -1,12 +1,22 @@
-"""`ProblemFamily`: the user's problem, for any values of its parameters."""
+"""`ProblemFamily`: the user's problem and sensors, for any values of its parameters."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from ufl.classes import Expr
 
-from fdctrl.numerics.fem.expressions import assignables, copy_of, depends_on, lazy_fields
+from fdctrl.dynamics.probes import Probe
+from fdctrl.dynamics.sensors import Sensors
+from fdctrl.numerics.fem.expressions import (
+    as_scalar,
+    assignables,
+    copy_of,
+    depends_on,
+    lazy_fields,
+    uniform_value,
+    with_terminals,
+)
 from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.problem.control_problem import ControlProblem, restated
 from fdctrl.problem.freezing import Freezer
@@ -21,11 +31,22 @@ class ProblemFamily:
         first: the problem of the log's run for those values.
     """
 
-    def __init__(self, live: FrozenProblem, parameters: Iterable[Expr], duration: float) -> None:
-        """`live` holds the user's own data, and the log's run lasts for this `duration`."""
+    def __init__(
+        self,
+        live: FrozenProblem,
+        probes: Sequence[Probe],
+        parameters: Iterable[Expr],
+        duration: float,
+    ) -> None:
+        """`live` and `probes` hold the user's own data. The log's run lasts for this `duration`."""
+        times = [
+            as_scalar("a lag or a delay", t) for each in probes for t in (each.lag, each.delay)
+        ]
         data = [value for value in assignables(*live.expressions) if value is not live.time]
         copies = {value: copy_of(value) for value in data}
-        self._parameters = [copies[parameter] for parameter in parameters]
+        of_sensors = {value: copy_of(value) for value in assignables(*times)} | copies
+        self._sensor_times = [with_terminals(time, of_sensors) for time in times]
+        self._parameters = [of_sensors[parameter] for parameter in parameters]
         self.guess = np.array([float(parameter) for parameter in self._parameters])
         self._whole = live.substituted(copies)
         self._run = run = _without_idle_target(replace(self._whole, final_time=duration))
@@ -49,6 +70,14 @@ class ProblemFamily:
         # The first problem's factors on the equations of a system serve for any values.
         model = replace(problem.model, scaling=self.first.model.scaling)
         return replace(problem, model=model, known=dict(self._control_spaces))
+
+    def sensors_at(self, values: np.ndarray) -> Sensors:
+        """Return the probes' lags and delays for these values."""
+        self._assign(values)
+        times = np.array([uniform_value(time) for time in self._sensor_times])
+        if not (times >= 0).all():
+            raise ValueError("a probe's lag or delay is negative for these parameters")
+        return Sensors(times[::2], times[1::2])
 
     def problem_at(self, values: np.ndarray) -> ControlProblem:
         """Return the user's whole problem for these values, with data of its own."""

@@ -17,7 +17,7 @@ from fdctrl.analysis.fit.sampled import with_sampled_amplitudes
 from fdctrl.analysis.fit.uncertainty import Uncertainty
 from fdctrl.analysis.log import Log
 from fdctrl.dynamics.memory import check_replay_fits
-from fdctrl.dynamics.probes import Probe
+from fdctrl.dynamics.probes import Probe, probe_list
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.numerics.support.warn import warn
@@ -56,9 +56,9 @@ def fit_parameters(
     Args:
         problem: a problem with any equation, linear or not.
         parameters: a dict with a scalar `Constant` for each name. It may be in the equation,
-            the initial state, the wall values, the source or the actuators' shapes. The values
-            are the first guess, and are left as they are. A positive guess stays positive, so
-            guess zero for a parameter whose sign is unknown.
+            the initial state, the wall values, the source, the actuators' shapes, or a probe's
+            `lag` or `delay`. The values are the first guess, and are left as they are. A positive
+            guess stays positive, so guess zero for a parameter whose sign is unknown.
         probes: the `Probe` objects that were read. None may read a pressure.
         times: the increasing times of the readings, as for `estimate_state`. Dates count from the
             first, which is then t = 0.
@@ -70,9 +70,9 @@ def fit_parameters(
 
     Returns:
         The fit, which prints as a table. It has `values` and standard `errors` by name, the matrix
-        of `correlations`, the `rms` misfit of each probe, and the fitted `problem`. Its `plot()`
-        draws the log, the fit and the residuals. Its `plants()` returns two problems for each
-        parameter, in which that parameter is two standard errors lower and higher.
+        of `correlations`, the `rms` misfit of each probe, and the fitted `problem` and `probes`.
+        Its `plot()` draws the log, the fit and the residuals. Its `plants()` returns two problems
+        for each parameter, in which that parameter is two standard errors lower and higher.
 
     Raises:
         TypeError, ValueError: if an argument is invalid, or the log has too few readings.
@@ -92,13 +92,14 @@ def fit_parameters(
         0.100
     """
     live = as_stated(problem)
-    parameters = checked_parameters(parameters, live)
+    given = probe_list(probes)
+    parameters = checked_parameters(parameters, live, given)
     if control is None:
         check_holding_is_known(parameters, live)
-    log = Log.checked(problem, probes, times, readings, control, noise)
+    log = Log.checked(problem, given, times, readings, control, noise)
     check_log(log, len(parameters), live)
     log = with_sampled_amplitudes(log)
-    family = ProblemFamily(live, parameters.values(), log.times[-1])
+    family = ProblemFamily(live, given, parameters.values(), log.times[-1])
     check_replay_fits(family.first, log.control.degree)
     comm = problem.mesh.comm
 

@@ -69,12 +69,13 @@ class ProjectedModel(ForwardModel):
         self._sizes = balanced(family.run_at(values)).model.scaling.sizes
         system = self._system(values)
         self._readers = probe_rows(log.probes, system.states)
-        self._basis, self._readings = self._grown(system, self._readers, _WORST_CONDITION)
+        run = self._run(values, system, self._readers)
+        self._basis, self._readings = self._grown(run, _WORST_CONDITION)
 
     def readings(self, values: np.ndarray) -> np.ndarray:
         if np.array_equal(values, self._values):
             return self._readings
-        run = LinearRun(self._system(values), self._readers, self._control)
+        run = self._run(values, self._system(values), self._readers)
         try:
             return run.readings(self._basis)
         finally:
@@ -109,7 +110,7 @@ class ProjectedModel(ForwardModel):
     def on_richer_space(self, fit: LinearisedFit, space: ReplaySpace) -> np.ndarray:
         system = refined_system(self._problem(fit.values), space.refinement, space.degree)
         readers = probe_rows(self._log.probes, system.states, space.refinement)
-        return self._grown(system, readers, np.inf)[1]
+        return self._grown(self._run(fit.values, system, readers), np.inf)[1]
 
     def _problem(self, values: np.ndarray) -> FrozenProblem:
         """Return the problem for these values, with its components weighed as in the basis."""
@@ -118,18 +119,18 @@ class ProjectedModel(ForwardModel):
     def _system(self, values: np.ndarray) -> System:
         return System(self._problem(values).for_stepping(2), 2)
 
-    def _grown(
-        self, system: System, readers: np.ndarray, worst_condition: float
-    ) -> tuple[Basis, np.ndarray]:
-        """Return a basis on which the system's readings have settled, and those readings."""
+    def _run(self, values: np.ndarray, system: System, readers: np.ndarray) -> LinearRun:
+        return LinearRun(system, readers, self._family.sensors_at(values), self._control)
+
+    def _grown(self, run: LinearRun, worst_condition: float) -> tuple[Basis, np.ndarray]:
+        """Return a basis on which the run's readings have settled, and those readings."""
         times = self._log.times
-        run = LinearRun(system, readers, self._control)
         shifts = np.geomspace(1 / times[-1], 1 / np.median(np.diff(times)), 5)[1::2]
-        reduced = ReducedModel(system, shifts, use="sequence")
+        reduced = ReducedModel(run.system, shifts, use="sequence")
         chains = [
             reduced.krylov_blocks(rows, shift, adjoint=adjoint)
             for shift in range(len(shifts))
-            for rows, adjoint in ((run.loads, False), (readers, True))
+            for rows, adjoint in ((run.loads, False), (run.readers, True))
         ]
         sizes = signal_sizes(self._log)
         readings = np.full(self._log.readings.shape, np.inf)

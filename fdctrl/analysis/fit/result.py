@@ -11,6 +11,7 @@ from fdctrl.analysis.fit.family import ProblemFamily
 from fdctrl.analysis.fit.linearised import LinearisedFit
 from fdctrl.analysis.fit.picture import plot_fit
 from fdctrl.analysis.fit.uncertainty import Uncertainty
+from fdctrl.dynamics.probes import Probe, with_sensors
 from fdctrl.numerics.support.html_table import html_table
 from fdctrl.numerics.taping.untaped import Derived
 from fdctrl.problem.control_problem import ControlProblem
@@ -57,12 +58,18 @@ class ParameterFit(Derived):
         """A copy of the problem with the fitted values. A computed target is computed again."""
         return self._family.problem_at(self._uncertainty.values)
 
+    @cached_property
+    def probes(self) -> tuple[Probe, ...]:
+        """Copies of the probes, with the fitted values in their lags and delays."""
+        return with_sensors(self._log.probes, self._family.sensors_at(self._uncertainty.values))
+
     def plants(self) -> list[ControlProblem]:
         """Return problems at the edge of what the log allows, to pass as a `plant`.
 
         There are two for each parameter, in which it is two standard errors lower and higher. The
         other parameters then take the values that fit the log best. A parameter that the log does
-        not bound changes by about a factor of two.
+        not bound changes by about a factor of two. A problem has no probes, so for a lag or a
+        delay only those other parameters change.
         """
         return [self._family.problem_at(values) for values in self._uncertainty.edges()]
 

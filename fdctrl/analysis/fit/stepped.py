@@ -4,7 +4,6 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from fdctrl.analysis.fit.family import ProblemFamily
 from fdctrl.analysis.fit.forward import ForwardModel
@@ -26,7 +25,7 @@ _MOST_REMEMBERED = 2e7  # At most this many numbers of a user's control are kept
 
 
 class SteppedModel(ForwardModel):
-    """Runs any equation by Crank–Nicolson, and interpolates its readings to the log's times.
+    """Runs any equation by Crank–Nicolson, and lets the sensors read it at the log's times.
 
     The steps are equal, whatever those times are, so that they can share a factorisation. Each
     applies the mean of the control.
@@ -74,14 +73,24 @@ class SteppedModel(ForwardModel):
         loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
         readers = probe_rows(self._log.probes, system.states, refinement)
         march = March(system, self._nodes, [system.initial(system.problem.initial)], [loop])
-        readings = [dots(system.comm, readers, march.whole_states[0])]
+        sensors = self._family.sensors_at(values)
+        # The wall values that a control sets are constant on each step, and jump between steps.
+        follows_jumps = bool(system.traces) and not sensors.are_instant
+        samples = [0.0]
+        signals = [dots(system.comm, readers, march.whole_states[0])]
         try:
-            for _ in march.plan:
+            for step in march.plan:
+                before = march.states[0].copy()
                 march.advance_finitely("the state", ": give a first guess that is nearer the truth")
-                readings.append(dots(system.comm, readers, march.whole_states[0]))
+                state = march.whole_states[0]
+                if follows_jumps:
+                    samples.append(step.start)
+                    signals.append(dots(system.comm, readers, before + state - march.states[0]))
+                samples.append(step.end)
+                signals.append(dots(system.comm, readers, state))
         finally:
             march.destroy()
-        return make_interp_spline(march.times, readings, k=1)(self._log.times)
+        return sensors.readings(np.array(samples), np.array(signals), self._log.times)
 
 
 def _remembered(control: OpenLoop, steps: int) -> OpenLoop:
