@@ -1,30 +1,38 @@
 """The result of `find_controller`."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyadjoint import no_annotations
 
-from fdctrl.controller.handover.c_file import c_text
+from fdctrl.controller.handover.c.comment import described
+from fdctrl.controller.handover.c.source import FileOptions, c_texts, checked_prefix
+from fdctrl.controller.handover.files import header_beside, write_texts
 from fdctrl.controller.handover.json_file import as_plain_data, from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
+from fdctrl.controller.handover.single import confirming_report, in_single_precision
+from fdctrl.controller.plants import checked_plants
 from fdctrl.controller.probes import restored_probes, stored_probes
 from fdctrl.dynamics.probes import Probe
 from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.sampled import SampledControl
-from fdctrl.numerics.support.parallel import on_root
+from fdctrl.numerics.support.arguments import truth_value
+from fdctrl.numerics.taping.untaped import untaped
+from fdctrl.problem.control_problem import ControlProblem
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.reduction.margins import Margins
 from fdctrl.results.assessment import case_outcomes
 from fdctrl.results.io.archive import Archive
-from fdctrl.results.io.files import FilePath, replacing
+from fdctrl.results.io.files import FilePath
 from fdctrl.results.report import THE_PROBLEM, result_html
 from fdctrl.results.result import Contents, Storable
 from fdctrl.simulation.simulate import Simulation, simulate
+from fdctrl.verification.replay.cases import Case, plant_cases
 from fdctrl.verification.replay.closed_loop import measured_margins
 
 
@@ -50,6 +58,7 @@ class Controller(Storable):
     """
 
     _kind = "controller"
+    _plants: Sequence[FrozenProblem] = ()  # Those of the search. A saved file does not hold them.
 
     def __init__(
         self,
@@ -142,20 +151,51 @@ class Controller(Storable):
         Raises:
             OSError: if writing fails.
         """
-        self._write(path, json_text(self._program))
+        write_texts([path], [json_text(self._program)], self._frozen.mesh.comm)
 
-    def write_c(self, path: FilePath, *, prefix: str = "controller") -> None:
-        """Write one C99 file, which allocates nothing and needs no library.
+    @untaped
+    def write_c(
+        self,
+        path: FilePath,
+        *,
+        prefix: str = "controller",
+        header: bool = False,
+        single: bool = False,
+        self_test: bool = False,
+        plants: Iterable[ControlProblem] | None = None,
+    ) -> None:
+        """Write a C99 file, which allocates nothing and needs no library.
 
-        It defines `void controller_reset(void)` and
+        By default it keeps a static state, and defines `void controller_reset(void)` and
         `int controller_step(const double *readings, double *amplitudes)`. The second returns 0,
-        or else 1 if a reading is not finite. Another `prefix` replaces the word controller.
+        or else 1 if a reading is invalid. Valid ranges and fault handling are always included, if
+        the controller has them. The file's comments describe its interface and its replay.
+
+        Args:
+            path: the C file. Existing files are replaced only once the new ones are complete.
+            prefix: the first word of every name, in place of the word controller.
+            header: whether also to write a header for C and C++, with the suffix ``.h``. The
+                functions then take a state that the caller owns, and the applied amplitudes.
+            single: whether to use `float` in place of `double`. The loop is then replayed in that
+                precision, in every case of the `report`.
+            self_test: whether to add `controller_self_test`, which firmware can run at start-up.
+            plants: the plants that the search was given. Only a loaded controller needs them, and
+                only for `single`.
 
         Raises:
-            TypeError, ValueError: if the prefix is not a name in C.
+            ToleranceError: if the loop does not pass in single precision.
+            TypeError, ValueError: if an argument is invalid, such as a prefix that C cannot take.
             OSError: if writing fails.
         """
-        self._write(path, c_text(self._program, prefix))
+        paths = [path, header_beside(path)] if truth_value("header", header) else [path]
+        header_name = Path(paths[-1]).name if header else None
+        options = FileOptions(
+            checked_prefix(prefix), header_name, truth_value("self_test", self_test)
+        )
+        written = self._in_single_precision(plants) if truth_value("single", single) else self
+        description = described(written._applied, written.report)
+        texts = c_texts(written._program, self._program, options, description)
+        write_texts(paths, texts, self._frozen.mesh.comm)
 
     def state_space(self) -> Any:
         """Return the linear part, as a `StateSpace` of python-control in discrete time.
@@ -186,10 +226,18 @@ class Controller(Storable):
         other.reset()
         return other
 
-    def _write(self, path: FilePath, text: str) -> None:
-        comm = self._frozen.mesh.comm
-        with replacing(path, comm) as draft:
-            on_root(comm, lambda: draft.write_text(text, encoding="ascii"))
+    def _cases(self, plants: Sequence[FrozenProblem]) -> list[Case]:
+        """Return the cases in which the search replays such a controller, given these plants."""
+        return plant_cases(self._frozen, plants)
+
+    def _in_single_precision(self, plants: Iterable[ControlProblem] | None) -> Self:
+        """Return a copy that computes in single precision, with the report that confirms it."""
+        self._frozen.check_mesh_is_unmoved()
+        single = self._with_program(in_single_precision(self._program))
+        given = None if plants is None else checked_plants(plants, self._frozen, self.probes)
+        cases = self._cases(self._plants if given is None else given)
+        single.report = confirming_report(single._applied, cases, self.report)
+        return single
 
     def _contents(self) -> Contents:
         entries = {"controller": as_plain_data(self._program), "degree": self._degree}

@@ -11,7 +11,7 @@ import pytest
 from sine_series import goal_for, program_of, small_rod
 
 from fdctrl.controller.design.search import DesignSearch
-from fdctrl.controller.handover.c_file import c_text
+from fdctrl.controller.handover.c.source import FileOptions, c_texts, checked_prefix
 from fdctrl.controller.handover.json_file import from_plain_data, json_text
 from fdctrl.controller.handover.python_control import state_space
 from fdctrl.dynamics.linear_law import Feedforward
@@ -88,7 +88,7 @@ def test_json_reproduces_a_run_that_saturates(program, tmp_path):
 
 
 def test_c_reproduces_a_run_that_saturates_and_keeps_the_names(program, tmp_path):
-    (path := tmp_path / "c.c").write_text(c_text(program, "oven"))
+    (path := tmp_path / "c.c").write_text(c_texts(program, program, FileOptions("oven"))[0])
     library = compiled(path, tmp_path)
     with_faults = np.insert(READINGS, [3, 3, 90], [[np.nan, 0], [0, -np.inf], [1e308, 1e308]], 0)
     for _ in range(2):
@@ -99,7 +99,7 @@ def test_c_reproduces_a_run_that_saturates_and_keeps_the_names(program, tmp_path
     names = (ctypes.c_char_p * 2).in_dll(library, "oven_probes")
     assert tuple(name.decode() for name in names) == NAMES
     with pytest.raises(ValueError, match="prefix must be a letter"):
-        c_text(program, "a; b")
+        checked_prefix("a; b")
 
 
 def test_the_state_space_is_the_program_without_its_feedforward_and_bounds(program):
