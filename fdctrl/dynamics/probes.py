@@ -1,7 +1,6 @@
 """`Probe`: one number that is read from the state, as z = C y."""
 
 import copy
-import math
 from collections.abc import Collection, Iterable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -9,24 +8,21 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.classes import Expr, FloatValue, GeometricQuantity, IntValue, Sum, Zero
+from ufl.classes import Expr, FloatValue, IntValue, Sum, Zero
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fdctrl.dynamics.sensor_checks import checked_duration, checked_range
 from fdctrl.dynamics.sensors import Sensors
 from fdctrl.numerics.fem.expressions import (
     Data,
     StateData,
     as_expression,
-    as_scalar,
     as_shaped,
-    assignables,
-    contains,
     series_in,
-    uniform_value,
     with_terminals,
 )
 from fdctrl.numerics.fem.markers import are_markers
-from fdctrl.numerics.fem.numbering import Space, is_real
+from fdctrl.numerics.fem.numbering import Space
 from fdctrl.numerics.fem.points import point_loads
 from fdctrl.numerics.fem.quadrature import data_measure, integrated
 from fdctrl.numerics.fem.refinement import Refinement
@@ -92,20 +88,20 @@ class Probe:
             raise TypeError(f"the name of a Probe must be a string, not {type(name).__name__}")
         if where is None and weight is None:
             raise TypeError("a Probe needs a point, a region or a Boundary as `where`, or a weight")
-        _duration("the lag of a Probe", lag)
-        _duration("the delay of a Probe", delay)
+        checked_duration("the lag of a Probe", lag)
+        checked_duration("the delay of a Probe", delay)
         self.where = where
         self.component = component
         self.name = name
         self.lag = lag
         self.delay = delay
-        self.valid = None if valid is None else _checked_range(valid)
+        self.valid = None if valid is None else checked_range(valid)
         self.weight = weight
 
     def __repr__(self) -> str:
         options: dict[str, Any] = {"component": self.component, "name": self.name}
         for key, time in ("lag", self.lag), ("delay", self.delay):
-            options[key] = _duration(f"the {key} of a Probe", time) or None
+            options[key] = checked_duration(f"the {key} of a Probe", time) or None
         options["valid"] = self.valid
         given = [] if self.where is None else [repr(self.where)]
         given += [f"{key}={value!r}" for key, value in options.items() if value is not None]
@@ -116,43 +112,6 @@ class Probe:
         is_shape = isinstance(self.where, Box | Ball)
         place = vars(self.where) if is_shape else self.where
         return inputs_in(place, self.weight, self.lag, self.delay)
-
-
-def _duration(name: str, value: Data) -> float:
-    """Return the present value of a lag or a delay."""
-    if isinstance(value, Expr):
-        fields = [each for each in assignables(value) if isinstance(each, fd.Function)]
-        varies = contains(value, GeometricQuantity) or not all(map(is_real, fields))
-        if varies or series_in(value):
-            raise ValueError(f"{name} must be one number or Constant, but it varies")
-        value = uniform_value(as_scalar(name, value))
-    duration = finite_number(name, value)
-    if duration < 0:
-        raise ValueError(f"{name} must not be negative, but it is {duration:g}")
-    return duration
-
-
-def _checked_range(valid: Any) -> tuple[float | None, float | None]:
-    """Return the ends of a valid range as numbers, with None for an end that is open."""
-    is_sequence = isinstance(valid, tuple | list) or np.ndim(valid) == 1
-    if not (is_sequence and len(valid) == 2):
-        raise TypeError(
-            "the valid range of a Probe must be a pair (least, greatest), in which either may be "
-            f"None, not {valid!r}"
-        )
-
-    def end(name: str, value: Any, infinity: float) -> float | None:
-        is_open = value is None or (isinstance(value, Real) and value == infinity)
-        return None if is_open else finite_number(f"the {name} valid reading of a Probe", value)
-
-    least = end("least", valid[0], -math.inf)
-    greatest = end("greatest", valid[1], math.inf)
-    if least is not None and greatest is not None and least >= greatest:
-        raise ValueError(
-            f"the valid range of a Probe is empty: its least reading, {least:g}, must be below its "
-            f"greatest, {greatest:g}"
-        )
-    return least, greatest
 
 
 def probe_names(probes: Sequence[Probe]) -> list[str]:
@@ -172,8 +131,10 @@ def probe_list(probes: Probe | Iterable[Probe]) -> list[Probe]:
 def probe_sensors(probes: Sequence[Probe]) -> Sensors:
     """Return the present values of the probes' lags and delays."""
     named = list(zip(probes, probe_names(probes), strict=True))
-    lags = [_duration(f"the lag of the probe {name!r}", probe.lag) for probe, name in named]
-    delays = [_duration(f"the delay of the probe {name!r}", probe.delay) for probe, name in named]
+    lags = [checked_duration(f"the lag of the probe {name!r}", probe.lag) for probe, name in named]
+    delays = [
+        checked_duration(f"the delay of the probe {name!r}", probe.delay) for probe, name in named
+    ]
     return Sensors(np.array(lags), np.array(delays))
 
 

@@ -4,6 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
+from helpers import marked
 
 import fdctrl
 from fdctrl import Probe
@@ -105,8 +106,7 @@ def test_a_record_must_be_longer_than_the_delays():
         fdctrl.estimate_state(logs.rod().problem, Probe(0.5, delay=3), [0, 1, 2], [1, 1, 1])
 
 
-@pytest.mark.two_ranks
-@pytest.mark.parametrize("is_stepped", [False, True])
+@pytest.mark.parametrize("is_stepped", marked([False, True], two_ranks=[False]))
 def test_a_lag_and_a_delay_are_fitted(is_stepped, monkeypatch):
     if is_stepped:
         monkeypatch.setattr(fitting, "first_model", lambda *given, **_: SteppedModel(*given))
