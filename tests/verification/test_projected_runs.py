@@ -192,7 +192,7 @@ def test_the_cases_of_one_plant_share_one_basis_on_each_space():
     further = case.with_goal("at 3", with_set_point(case.plant, 3.0))
     replay = CaseReplay([case, case.on_target(), further], Requirement(0.5).held(()))
     own, on_target, at_3 = case_reports(replay.judge(control).report).values()
-    first, *others = (each.spaces._meshes.bases for each in replay.replays.values())
+    first, *others = (each.spaces._meshes.family.bases for each in replay.replays.values())
     assert len(first) == 2 and all(bases is first for bases in others)
     assert at_3.uncontrolled == pytest.approx(3 * on_target.uncontrolled) == 3 * own.uncontrolled
     moved = SampledControl(further.plant, 2, control.program, control.probes)

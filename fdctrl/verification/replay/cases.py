@@ -158,7 +158,7 @@ class _FurtherReplay(QuickReplay):
         self, case: Case, requirement: Requirement, purpose: Purpose, beside: Replay
     ) -> None:
         super().__init__(case.plant, requirement, purpose)
-        self.spaces.share(beside.spaces, has_same_operator=case.like is not None)
+        self.spaces.share(beside.spaces, is_same_plant=case.like is not None)
         like = case.like
         self._has_known_loop = like is not None and (
             case.plant.model.linear or case.plant.target is like.plant.target

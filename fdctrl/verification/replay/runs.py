@@ -1,8 +1,9 @@
 """Crank–Nicolson runs on one finite element space, and their distances from the target."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -131,7 +132,7 @@ class Start:
     runs: dict[tuple, Run] = field(default_factory=dict)
 
 
-class Runner:
+class Runner(ABC):
     """Makes the runs on one space, each of them only once. Its parts are built when needed."""
 
     def __init__(
@@ -151,7 +152,13 @@ class Runner:
 
     @cached_property
     def system(self) -> System:
-        return refined_system(self.plant, self.refinement, self.degree)
+        mesh = self.refinement.fine
+        plant = self.plant.substituted(self.refinement.counterparts(self.plant.expressions), mesh)
+        return refined_system(replace(plant, known=self._known()), Refinement(mesh, 0), self.degree)
+
+    @abstractmethod
+    def _known(self) -> dict:
+        """Return the cache of the plant's targets and control spaces on the fine mesh."""
 
     @cached_property
     def values(self) -> CellValues:

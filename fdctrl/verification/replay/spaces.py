@@ -29,23 +29,49 @@ _LEAST_DEGREE = 2
 _CHEAP_UNKNOWNS = 1_000  # Up to about this size, a step costs no more than on the smallest space.
 
 
-class _Meshes:
-    """A problem's mesh and its refinements, which the spaces of all degrees share.
+class _Family:
+    """What problems share if they differ from the `first` only in their start and their target.
 
     Attributes:
         bases: the Krylov bases, by their space's degree and refinements, and by the period.
     """
 
-    def __init__(self, problem: FrozenProblem) -> None:
-        self.problem = problem
-        self.refinements = [Refinement(problem.mesh, 0)]
+    def __init__(self, first: FrozenProblem) -> None:
+        self.first = first
         self.bases: dict[tuple[int, int, float], KrylovBasis] = {}
-        self._unknowns: dict[int, int] = {}
+        # Each holds a problem's own cache, a number of refinements, and its cache on that mesh.
+        self._caches: list[tuple[dict, int, dict]] = []
 
     @cached_property
     def unsampled_feature(self) -> str | None:
-        """A message, if the problem's own mesh samples no point of some feature of the data."""
-        return blind_spots.unsampled_feature(self.problem)
+        """A message, if the own mesh samples no point of some feature of the data.
+
+        Each problem starts as the first does, or on a target, which the mesh resolves.
+        """
+        return blind_spots.unsampled_feature(self.first)
+
+    def known(self, problem: FrozenProblem, refine: int) -> dict:
+        """Return the cache of a problem's targets and control spaces on a refined mesh."""
+        if refine == 0:
+            return problem.known
+        on_this_mesh = [(own, cache) for own, level, cache in self._caches if level == refine]
+        controls = {}
+        for own, cache in on_this_mesh:
+            if own is problem.known:
+                return cache
+            controls |= {key: value for key, value in cache.items() if key[0] == "controls"}
+        self._caches.append((problem.known, refine, controls))
+        return controls
+
+
+class _Meshes:
+    """A problem's mesh and its refinements, which the spaces of all degrees share."""
+
+    def __init__(self, problem: FrozenProblem) -> None:
+        self.problem = problem
+        self.refinements = [Refinement(problem.mesh, 0)]
+        self.family = _Family(problem)
+        self._unknowns: dict[int, int] = {}
 
     def refinement(self, levels: int) -> Refinement:
         while len(self.refinements) <= levels:
@@ -76,6 +102,9 @@ class ReplaySpace(Runner):
         self.small_plants: dict[Hashable, Any] = {}
         self._interpolations: dict[tuple[int, int], PETSc.Mat] = {}
 
+    def _known(self) -> dict:
+        return self._meshes.family.known(self.plant, self.refine)
+
     @property
     def unknowns(self) -> int:
         """About the number of the state's unknowns, which is known before the space is built."""
@@ -89,7 +118,7 @@ class ReplaySpace(Runner):
     @cached_property
     def unsampled_feature(self) -> str | None:
         """A message, if y0 or an actuator has a feature between all the sample points."""
-        on_own_mesh = self._meshes.unsampled_feature
+        on_own_mesh = self._meshes.family.unsampled_feature
         if self.refine == 0 or on_own_mesh is None:  # A finer mesh overlooks nothing new.
             return on_own_mesh
         return blind_spots.unsampled_feature(self.system.problem)
@@ -146,9 +175,10 @@ class ReplaySpace(Runner):
     ) -> list[Run]:
         if solves.projected and isinstance(timeline, SampledTimeline):
             key = self.degree, self.refine, timeline.period
-            if key not in self._meshes.bases:
-                self._meshes.bases[key] = KrylovBasis(self.system, timeline.period)
-            basis = self._meshes.bases[key]
+            bases = self._meshes.family.bases
+            if key not in bases:
+                bases[key] = KrylovBasis(self.system, timeline.period)
+            basis = bases[key]
             runs = []
             for start in starts:
                 if run := projected_run(self, basis, timeline, steps, start, solves.projected):
@@ -169,7 +199,6 @@ class Spaces:
         """`refine` is the user's number of refinements, or None if the replay may choose."""
         self.problem = problem
         self._refine = refine
-        self._owns_the_bases = True
         self._meshes = _Meshes(problem)
         self.coarsest = ReplaySpace(self._meshes, _LEAST_DEGREE, 0)
         self._kept = {(_LEAST_DEGREE, 0): self.coarsest}  # By degree and number of refinements.
@@ -182,8 +211,9 @@ class Spaces:
             kept[key] = self._kept.get(key) or ReplaySpace(self._meshes, *key)
         self.release()
         self._kept = kept
-        for unused in [key for key in self._meshes.bases if key[:2] not in keys]:
-            self._meshes.bases.pop(unused).reduced.release()
+        bases = self._meshes.family.bases
+        for unused in [key for key in bases if key[:2] not in keys]:
+            bases.pop(unused).reduced.release()
         return [kept[key] for key in keys]
 
     def like(self, space: ReplaySpace) -> ReplaySpace:
@@ -193,17 +223,17 @@ class Spaces:
             self._kept[key] = ReplaySpace(self._meshes, *key)
         return self._kept[key]
 
-    def share(self, other: "Spaces", *, has_same_operator: bool) -> None:
+    def share(self, other: "Spaces", *, is_same_plant: bool) -> None:
         """Use the refined meshes of another problem, if that is on the same mesh.
 
-        If it `has_same_operator`, use its Krylov bases too, whose factors it must then free.
+        If that differs only in its start and its target, use its Krylov bases and its caches too.
+        It must then free their factors.
         """
         if other.problem.mesh is not self.problem.mesh:
             return
         self._meshes.refinements = other._meshes.refinements
-        if has_same_operator:
-            self._meshes.bases = other._meshes.bases
-            self._owns_the_bases = False
+        if is_same_plant:
+            self._meshes.family = other._meshes.family
 
     def first_replayed(self, spaces: list[ReplaySpace]) -> int:
         """Return the index of the first of these spaces on which a control is judged."""
@@ -224,8 +254,9 @@ class Spaces:
         """Free the factors of every space."""
         for space in self._kept.values():
             space.release()
-        if self._owns_the_bases:
-            for basis in self._meshes.bases.values():
+        family = self._meshes.family
+        if family.first is self.problem:
+            for basis in family.bases.values():
                 basis.reduced.release()
 
     def _sequence(self, degree: int) -> list[tuple[int, int]]:
