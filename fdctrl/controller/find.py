@@ -55,7 +55,7 @@ def find_controller(
             the domain and in the state's own units.
         noise: the standard deviation of the readings, or one for each probe.
         order: the number of the controller's states, which is at most 1,000. By default it is the
-            least at which the design is as good as at any.
+            least at which the design is as good as at any, or above 12 within a quarter of that.
         integral: whether the probes must settle on their target values even if the model is
             wrong. That needs at least as many actuators as probes. The controller may have
             such integral action anyway, if the plants need it.

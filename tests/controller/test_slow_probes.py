@@ -97,7 +97,7 @@ def test_too_slow_a_probe_is_refused_by_name_with_a_remedy_that_works(name, valu
     with pytest.raises(ToleranceError, match=f"{name} of {value:g} is too long") as caught:
         find_controller(problem, probes(**{name: value}), period=0.04)
     assert caught.value.cause == "sensing"
-    enough = float(re.search(rf"a {name} of at most ([\d.]+\d)", str(caught.value))[1])
+    enough = float(re.search(rf"with a {name} of ([\d.]+\d)", str(caught.value))[1])
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # It may be thin.
         assert find_controller(problem, probes(**{name: enough}), period=0.04).report.passed
 

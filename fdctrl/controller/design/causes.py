@@ -1,6 +1,7 @@
 """Finds out why no controller meets a goal, by relaxing one demand at a time."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,6 +24,7 @@ _MANY_PERIODS = 200
 # allow, or else leaves a margin that is not thin.
 _KEPT_MARGIN = 0.5
 _FIRST_SLOWNESS = 0.25  # The search for such a lag or delay begins at this share of the period.
+_UNREDUCED = sys.maxsize  # Asking for this order saves the search for the least one.
 
 
 def cause_of_failure(
@@ -53,7 +55,7 @@ def cause_in_probes(
     """Return the failure, if a shorter lag or delay allows a far better controller."""
     if not goal.has_slow_probes:
         return None
-    instant = _passing(model, goal, plants, lags=0.0, delays=0.0)
+    instant = _passing(model, goal, plants, order=_UNREDUCED, lags=0.0, delays=0.0)
     if instant is None:
         return None
     least_margin = min(LEAST_MARGIN, _KEPT_MARGIN * instant.robustness)
@@ -61,7 +63,7 @@ def cause_in_probes(
     def serves(names: Sequence[str], most: float) -> bool:
         """Return whether a sound controller exists if these times are cut down to `most`."""
         shorter = {f"{name}s": np.minimum(getattr(goal, f"{name}s"), most) for name in names}
-        choice = _passing(model, goal, plants, **shorter)
+        choice = _passing(model, goal, plants, order=_UNREDUCED, **shorter)
         if choice is None or choice.is_scheduled > instant.is_scheduled:
             return False
         return choice.robustness >= least_margin
@@ -78,7 +80,7 @@ def cause_in_probes(
         enough = tried
         tried *= 2
     stated = " and ".join(f"{name} of {longest[name]:g}" for name in names)
-    remedy = " and ".join(f"a {name} of at most {enough:g}" for name in names)
+    remedy = " and ".join(f"a {name} of {enough:g}" for name in names)
     verb = "are" if len(names) > 1 else "is"
     return Failure(
         "sensing", f"The probes' {stated} {verb} too long: a controller passes with {remedy}."
@@ -86,14 +88,18 @@ def cause_in_probes(
 
 
 def _passing(
-    model: SmallModel, goal: Goal, plants: Sequence[PlantModel] = (), **changes: Any
+    model: SmallModel,
+    goal: Goal,
+    plants: Sequence[PlantModel] = (),
+    order: int | None = None,
+    **changes: Any,
 ) -> Choice | None:
     """Return a choice that meets the goal with these changes, or None."""
     goal = replace(goal, **changes)
     pending = goal.sensors.delays.sum() / goal.period
     if goal.is_blind_until_T or round(pending) > MOST_PENDING_READINGS:
         return None
-    choice = DesignSearch(model, goal, plants=plants).best()
+    choice = DesignSearch(model, goal, plants=plants).best(order)
     return choice if choice and choice.passes else None
 
 

@@ -21,6 +21,9 @@ from fdctrl.reduction.small_model import SmallModel
 
 # If the nearest design has a greater miss than this, no similar design is expected to pass.
 _HOPELESS = 10.0
+# A long delay needs many states. From this order on, each that is tried is greater by this share.
+_HIGH_ORDER = 12
+_ORDER_STEP = 0.25
 # The errors of the small model alone may exceed a disk margin below this. That the loop passes on
 # the model is then no sign that it can pass.
 _FRAGILE = 0.02
@@ -186,16 +189,20 @@ class _Pool:
             best = _best_of([best, selection.best(self._of_order(higher))])
         return _best_of([best, unreduced])
 
-    def _higher_orders(self, unreduced: Choice | None) -> range:
-        """Return the orders between the least and the highest that are worth a trial.
+    def _higher_orders(self, unreduced: Choice | None) -> Iterator[int]:
+        """Yield the orders between the least and the highest that are worth a trial.
 
         If no full compensator meets the aim, only one that differs much from them could.
         """
         if unreduced is None or unreduced.miss > _HOPELESS:
-            return range(0)
-        if unreduced.meets_aim:
-            return range(self._least_order + 1, self._highest_order)
-        return range(self._least_order + 1, max(each.faithful_order for each in self._designs))
+            return
+        end = self._highest_order
+        if not unreduced.meets_aim:
+            end = max(each.faithful_order for each in self._designs)
+        order = self._least_order + 1
+        while order < end:
+            yield order
+            order += 1 if order < _HIGH_ORDER else round(_ORDER_STEP * order)
 
     def _of_order(self, order: int) -> list[Compensator]:
         compensators = (reduced_or_none(design, order) for design in self._designs)
