@@ -458,13 +458,13 @@ class TestController:
         assert passes(find_controller, heated_rod(), PROBES, period=0.02, noise=0.005)
 
     def test_a_plant_has_a_mode_that_is_missed(self):
-        def search(*heaters):
-            problem = heated_rod(potential=-5.0)
-            plants = [problem, heated_rod(problem.mesh, -5.0, heaters)]
-            return find_controller(problem, PROBES, period=0.02, plants=plants)
+        def search(potential, heater):
+            problem = heated_rod(heaters=(0.3,))
+            plants = [problem, heated_rod(problem.mesh, potential, (heater,))]
+            return find_controller(problem, PROBES, period=0.02, tolerance=0.1, plants=plants)
 
-        refusal("plants", r"plants\[1\] defeats.*cannot reach.*find_placement", search, 0.5, 0.5)
-        assert passes(search, 0.31, 0.69)
+        refusal("plants", r"plants\[1\] defeats.*cannot reach.*find_placement", search, -5.0, 0.5)
+        assert passes(search, -2.2, 0.31)
 
     def test_the_order_is_too_low(self):
         problem = heated_rod(potential=-5.0, heaters=(0.3,))
