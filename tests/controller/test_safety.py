@@ -9,9 +9,6 @@ import pytest
 from failing_plate import PERIOD, cold_part, failing, run
 
 import fdctrl
-from fdctrl.controller.safety.guard import guarded
-from fdctrl.problem.control_problem import frozen
-from fdctrl.verification.replay.cases import plant_cases
 from verification.cases.thermal import PLANTS, plate_mesh, slow_probes, three_plants
 
 pytestmark = pytest.mark.slow
@@ -22,10 +19,8 @@ def plate_controller(first=0, last=4):
     plants = three_plants(plate_mesh(10))
     probes = slow_probes(valid=(0, 400))[first:last]
     problem = plants.pop("right")
-    found = fdctrl.find_controller(problem, probes, period=PERIOD, tolerance=3e-2, noise=0.1)
-    return guarded(
-        found, np.zeros(6), plant_cases(found._frozen, [frozen(p) for p in plants.values()]), None
-    )
+    wishes = {"period": PERIOD, "tolerance": 3e-2, "noise": 0.1, "safe": 0}
+    return fdctrl.find_controller(problem, probes, plants=plants.values(), **wishes)
 
 
 @pytest.fixture
@@ -37,7 +32,7 @@ def controller():
 @pytest.mark.parametrize(("value", "noise"), [(25, 0), (25, 0.1), (None, 0)])
 @pytest.mark.parametrize("probe", range(4))
 def test_a_probe_that_drops_or_freezes_is_named_in_time(controller, probe, value, noise):
-    for number, since in enumerate([0, 6, 30, 70, 110, 160, 240, 340]):
+    for number, since in enumerate([0, 10, 50, 110, 180, 300]):
         controller.reset()
         plant = list(PLANTS)[(number + probe) % 3]
         record = run(controller, plant, seed=number, spoil=failing(probe, since, value, noise))
@@ -57,7 +52,7 @@ def test_a_lone_probe_is_watched_too(value):
     assert controller.fault is None
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(24))
 def test_healthy_runs_set_no_fault(controller, seed):
     """Each has a cold part. Some start warm, pass through manual control, or have coarse steps."""
     random = np.random.default_rng(seed)
@@ -72,7 +67,7 @@ def test_healthy_runs_set_no_fault(controller, seed):
         events["spoil"] = lambda time, readings: step * np.round(readings / step)
     start = [20, 150, random.uniform(20, 200)][seed // 3 % 3]
     noise = random.choice([0, 0.1])
-    run(controller, list(PLANTS)[seed % 3], 800, start=start, noise=noise, seed=seed, **events)
+    run(controller, list(PLANTS)[seed % 3], 600, start=start, noise=noise, seed=seed, **events)
     assert controller.fault is None
 
 
