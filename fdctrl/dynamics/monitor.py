@@ -139,7 +139,9 @@ class Monitor:
         changes = deviations - memory.readings
         are_repeated = (changes == 0) & memory.has_begun
         anchors = np.where(are_repeated, memory.anchors, predicted)
-        rooms = np.where(are_repeated, memory.rooms, self._new_rooms(memory, changes, extra))
+        # Even if the plant rests, the prediction moves by as much as the residual, as that decays.
+        widest = self.still_rooms + extra + abs(residuals)
+        rooms = np.where(are_repeated, memory.rooms, self._new_rooms(memory, changes, widest))
         are_frozen = abs(predicted - anchors) > rooms
         are_suspect = (are_frozen | ~are_explained) & memory.has_begun
         substitutes = self.reference_readings + (predicted + residuals)
@@ -162,7 +164,7 @@ class Monitor:
         )
 
     def _new_rooms(
-        self, memory: MonitorMemory, changes: np.ndarray, extra: np.ndarray
+        self, memory: MonitorMemory, changes: np.ndarray, widest: np.ndarray
     ) -> np.ndarray:
         """Return the room of each reading that has changed.
 
@@ -173,5 +175,4 @@ class Monitor:
         steps = abs(changes - memory.changes)
         are_lively = (memory.changes != 0) & (steps > self.round_off)
         narrower = np.minimum(memory.rooms, np.maximum(memory.rooms / 2, STEPS_OF_ROOM * steps))
-        widest = self.still_rooms + extra
         return np.where(are_lively, np.minimum(narrower, widest), widest)

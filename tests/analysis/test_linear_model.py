@@ -78,7 +78,6 @@ def test_an_insulated_rod_has_an_exact_integrator():
     assert abs(plant.poles().real.max()) < 1e-9
 
 
-@pytest.mark.slow
 def test_a_tolerance_that_cannot_be_confirmed_is_refused():
     with pytest.raises(fdctrl.ToleranceError, match=r"[Rr]aise the tolerance"):
         fdctrl.linear_model(walled_rod(), fdctrl.Probe(0.3), tolerance=1e-11, bandwidth=1)

@@ -1,6 +1,7 @@
 """Safe amplitudes and margins as users meet them, on an unstable rod and a nonlinear one."""
 
 from functools import cache
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -82,10 +83,11 @@ def test_a_fault_fails_the_replay():
 
 def test_a_nonlinear_plant_may_rest_far_from_its_target():
     equation = fdctrl.SemilinearHeat(lambda y: y**3, diffusivity=0.1)
-    data = {"equation": equation, "initial": 0, "target": fdctrl.SetPoint(2), "bounds": (0, 60)}
-    controller = fdctrl.find_controller(unstable_rod(**data), probes(0), period=PERIOD, safe=0)
+    data = {"equation": equation, "initial": 0, "target": fdctrl.SetPoint(2), "bounds": (0, 20)}
+    problem = unstable_rod(region=fdctrl.Actuators(1), dirichlet=(), **data)
+    controller = fdctrl.find_controller(problem, probes(0), period=PERIOD, safe=0)
     for _ in range(300):
-        controller.step([0, 0], applied=[0, 0])
+        controller.step([0, 0], applied=[0])
     assert controller.fault is None
     assert steps_until_fault(controller, np.zeros((50, 2)))[0]  # The heaters are dead.
 
@@ -122,3 +124,14 @@ def test_the_equation_goes_unstable_at_the_margins():
     assert growth(margins.gain / 1.02) < 1 < growth(margins.gain * 1.02)
     assert growth(margins.lower_gain * 1.02) < 1 < growth(margins.lower_gain / 1.02)
     assert growth(delay=margins.delay / 1.02) < 1 < growth(delay=margins.delay * 1.02)
+
+
+def test_a_controller_from_an_old_file_computes_its_margins():
+    controller = fdctrl.load(Path(__file__).parents[1] / "data" / "format_3_controller.h5")
+    plant = fdctrl.linear_model(
+        controller.problem, controller.probes, period=controller.period, tolerance=1e-3
+    )
+    gain = controller.margins.gain
+    for factor in 1 / 1.02, 1.02:
+        loop = plant.feedback(factor * gain * controller.state_space(), sign=1)
+        assert (abs(loop.poles()).max() > 1) == (factor > 1)
