@@ -82,7 +82,7 @@ def test_a_fault_fails_the_replay():
 
 
 def test_a_nonlinear_plant_may_rest_far_from_its_target():
-    equation = fdctrl.SemilinearHeat(lambda y: y**3, diffusivity=0.1)
+    equation = fdctrl.SemilinearHeat(lambda y: y**3, diffusivity=1)
     data = {"equation": equation, "initial": 0, "target": fdctrl.SetPoint(2), "bounds": (0, 20)}
     problem = unstable_rod(region=fdctrl.Actuators(1), dirichlet=(), **data)
     controller = fdctrl.find_controller(problem, probes(0), period=PERIOD, safe=0)
