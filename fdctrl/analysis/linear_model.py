@@ -26,7 +26,7 @@ from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.reduction.small_model import SmallModel
-from fdctrl.reduction.truncation import Comparison
+from fdctrl.reduction.truncation import ResponseComparison
 from fdctrl.verification.replay.spaces import ReplaySpace, Spaces
 
 # The lowest frequency and the default bandwidth, in units of 1/T.
@@ -147,7 +147,7 @@ def _confirmed_model(
         rates = stretch * rate, max(band[1], rate) / stretch
         model, growing = _projected(space, probes, rates, _BASIS_SHARE * tolerance)
         if earlier is not None:
-            comparison = on_root(comm, partial(Comparison, model, band, rate, period))
+            comparison = on_root(comm, partial(ResponseComparison, model, band, rate, period))
             gap = on_root(comm, partial(comparison.error, earlier))
             # The gap is the poorer space's error, and so an overestimate of the richer one's.
             if gap < tolerance:

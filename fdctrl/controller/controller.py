@@ -113,6 +113,7 @@ class Controller(Storable):
         """None, or a sentence that says which probe has failed, when, and why.
 
         From that step until `reset`, a controller with `safe` amplitudes returns only those.
+        Any other controller has a fault only from an invalid reading until a step succeeds.
         """
         return self._execution.fault
 

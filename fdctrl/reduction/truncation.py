@@ -20,7 +20,7 @@ _SAME_MODE = 0.05  # Two eigenvalues belong to one mode if they differ by less t
 _MOST_DELAY_STATES = 60
 
 
-class Comparison:
+class ResponseComparison:
     """Measures the error of other models against a reference, in a band of frequencies.
 
     Each input is measured by the state that it causes. At each frequency, each output's error is
