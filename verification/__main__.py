@@ -29,6 +29,7 @@ STUDIES = (
     "feedback",
     "shedding",
     "controller",
+    "firmware",
     "jets",
     "fitting",
     "fit_errors",

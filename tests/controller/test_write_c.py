@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from compiled_c import OK, Firmware, check_style
+from compiled_c import FAULT, OK, Firmware, check_style
 from helpers import ROOT, heated_rod
 from test_handover import NAMES, compiled, run_c
 
@@ -113,3 +113,27 @@ def test_a_bad_argument_is_refused(controller, name, options, error, message, tm
     with pytest.raises(error, match=message):
         controller.write_c(tmp_path / name, **options)
     assert not [*tmp_path.iterdir()]
+
+
+@pytest.mark.slow
+def test_single_precision_is_replayed_on_the_plants_which_a_loaded_controller_needs(tmp_path):
+    problem = heated_rod(bounds=(-16, 16))
+    plants = [heated_rod(problem.mesh, potential=-2.1, bounds=(-16, 16))]
+    probes = [Probe(0.2, lag=0.01, valid=(-5, None)), Probe(0.6, delay=0.03)]
+    found = find_controller(problem, probes, period=0.03, tolerance=0.05, plants=plants, safe=0)
+    found.write_c(tmp_path / "c.c", **EVERYTHING)
+    text = (tmp_path / "c.c").read_text()
+    assert "plants[0]" in text and "lag 0.01, delay 0, valid from -5\n" in text
+    firmware = Firmware(tmp_path / "c.c")
+    assert firmware.self_test() == 0 and firmware.step([1.2, 1.6])[0] == OK
+    assert firmware.step([-6, 1.6])[0] == FAULT and firmware.faulty_probe == 0
+
+    found.save(tmp_path / "c.h5")
+    loaded = fdctrl.load(tmp_path / "c.h5")
+    with pytest.raises(ValueError, match="Pass the list that the search was given as `plants`"):
+        loaded.write_c(tmp_path / "c.c", **EVERYTHING)
+    harder = heated_rod(problem.mesh, potential=-20.0, bounds=(-16, 16))
+    with pytest.raises(fdctrl.ToleranceError, match=r"does not pass on plants\[0\]"):
+        loaded.write_c(tmp_path / "c.c", plants=[harder], **EVERYTHING)
+    loaded.write_c(tmp_path / "c.c", plants=plants, **EVERYTHING)
+    assert (tmp_path / "c.c").read_text().split("*/", 1)[1] == text.split("*/", 1)[1]

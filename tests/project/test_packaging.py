@@ -49,6 +49,7 @@ def test_it_installs_and_runs(kind, tmp_path):
     assert str(site) in result.stdout
     assert result.stderr == ""  # No warning of any kind.
     assert (site / "fdctrl" / "py.typed").exists()
+    assert (site / "fdctrl" / "controller" / "handover" / "c" / "templates" / "source.c").exists()
     assert (site / f"fdctrl-{fdctrl.__version__}.dist-info").exists()
 
 

@@ -112,7 +112,8 @@ static REAL controller_new_room(const controller_history *history, int32_t probe
 {
     const REAL widest = controller_monitor_still_rooms[probe] + extra_room;
     const REAL step = controller_abs(change - history->change);
-    const bool is_lively = (history->change != 0.0f) && (step > controller_monitor_round_off[probe]);
+    const bool is_telling = step > controller_monitor_round_off[probe];
+    const bool is_lively = is_telling && (history->change != 0.0f);
     if (!is_lively) {
         return widest;
     }

@@ -1,4 +1,4 @@
-/* ---- The interface, for one static state. It starts as zeros, which is what a reset leaves. ---- */
+/* ---- The interface, for one static state. As zeros, that is ready without a reset. ---- */
 
 static controller_state controller_own_state;
 
