@@ -1,5 +1,6 @@
 """The C of a linear law and of the fault monitor, compiled and compared with the Python step."""
 
+import itertools
 import re
 import subprocess
 from dataclasses import replace
@@ -106,16 +107,28 @@ def test_c_follows_the_step_through_saturation_manual_control_and_faults(
         assert run[-1] == pytest.approx([FAULT, 0.1, -12.1])
 
 
-def test_a_reading_that_freezes_on_a_plausible_value_is_a_fault(program, tmp_path):
-    lenient = replace(program, monitor=replace(program.monitor, limits=np.full(2, 100.0)))
+def test_c_finds_a_frozen_reading_in_the_same_step_as_python(program, tmp_path):
+    """Only freezing can set this fault. Its step depends on the sensor's offset and resolution."""
+    wide = np.full(2, 100.0)
+    lenient = replace(program, monitor=replace(program.monitor, limits=wide, jumps=wide))
     firmware = Firmware(exported(lenient, tmp_path)[0])
-    run = compare(firmware, lenient, 1e-10, spoiled(1, range(260), 1.6))
-    assert run[-1, 0] == FAULT and firmware.faulty_probe == 1
-    # The room shrinks for a sensor that has shown fine steps.
-    stuck = spoiled(0, range(120, 260), 0.1)
-    lenient = replace(lenient, monitor=replace(lenient.monitor, still_rooms=np.full(2, 100.0)))
-    firmware = Firmware(exported(lenient, tmp_path)[0])
-    assert compare(firmware, lenient, 1e-10, stuck)[-1, 0] == FAULT
+    fault_steps = set()
+    for offset, digits, since in itertools.product((0, 0.2), (1, 2, 6), (0, 40, 80, 120)):
+        spoil = sensor_that_freezes(offset, digits, since)
+        fault_steps.add(compare(firmware, lenient, 1e-10, spoil)[:, 0].argmax())
+    assert len(fault_steps) > 10
+
+
+def sensor_that_freezes(offset, digits, since):
+    last = np.ones(1)
+
+    def spoil(step, readings):
+        readings = np.round(readings + offset * (step > 10), digits)
+        if step < since:
+            last[0] = readings[1]
+        return np.array([readings[0], last[0]])
+
+    return spoil
 
 
 def test_without_a_monitor_an_invalid_input_changes_nothing(program, tmp_path):

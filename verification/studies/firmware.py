@@ -6,6 +6,7 @@ It needs Debian's packages gcc-arm-none-eabi and qemu-system-arm, and runs on on
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -36,7 +37,7 @@ def run(output: Path) -> None:
 def _rows(output: Path) -> Iterator[dict[str, object]]:
     mesh = plate_mesh(_CELLS)
     probes = slow_probes(valid=(0, 400))
-    options = {"period": _PERIOD, "noise": NOISE, "safe": 0}
+    options: dict[str, Any] = {"period": _PERIOD, "noise": NOISE, "safe": 0}
     right, wrong, light = three_plants(mesh).values()
     linear = fdctrl.find_controller(right, probes, tolerance=3e-2, plants=[wrong, light], **options)
     yield measured(linear, wrong, output / "linear.c")

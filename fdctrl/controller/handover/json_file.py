@@ -13,7 +13,7 @@ from fdctrl.dynamics.monitor import Monitor
 from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.dynamics.program import Program
 
-_LAWS: dict[str, type[Law]] = {law.kind: law for law in [LinearLaw, PredictiveLaw]}
+_LAWS: dict[str, type[Law]] = {LinearLaw.kind: LinearLaw, PredictiveLaw.kind: PredictiveLaw}
 
 
 def json_text(program: Program) -> str:
@@ -66,7 +66,7 @@ def _plain(value: Any) -> Any:
     if is_dataclass(value):
         return {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
     array = np.asarray(value)
-    return np.where(np.isinf(array), None, array).tolist()
+    return np.where(np.isinf(array), np.array(None), array).tolist()
 
 
 def _restored(kind: Any, data: dict[str, Any]) -> Any:

@@ -61,9 +61,9 @@ class _LinearInC(LawInC):
             "READING_ROWS": len(reading_rows),
         }
         tables = {
-            "f_steps": np.uint32(schedule.stride * amplitude_rows),
+            "f_steps": np.array(schedule.stride * amplitude_rows, np.uint32),
             "f": schedule.amplitudes[amplitude_rows],
-            "r_steps": np.uint32(schedule.stride * reading_rows),
+            "r_steps": np.array(schedule.stride * reading_rows, np.uint32),
             "r": schedule.readings[reading_rows],
         }
         return Filling(sizes=sizes, tables=law.compensator.matrices | tables)
@@ -153,5 +153,5 @@ def _spans(name: str, matrix: np.ndarray) -> Filling:
     ends = matrix.shape[1] - is_nonzero[:, ::-1].argmax(axis=1)
     spans = zip(matrix, firsts, ends, strict=True)
     entries = np.concatenate([row[first:end] for row, first, end in spans])
-    tables = {name: entries, f"{name}_spans": np.uint16(np.transpose([firsts, ends - firsts]))}
+    tables = {name: entries, f"{name}_spans": np.array([firsts, ends - firsts], np.uint16).T}
     return Filling(sizes={f"{name}_ENTRIES": len(entries)}, tables=tables)

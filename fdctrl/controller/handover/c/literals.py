@@ -3,7 +3,7 @@
 import string
 import textwrap
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,8 @@ def _lines(vector: np.ndarray) -> list[str]:
     return textwrap.wrap(", ".join(map(_number, vector)), _WIDTH, break_on_hyphens=False)
 
 
-def _number(value: np.generic) -> str:
+def _number(value: Any) -> str:
+    """Return the literal of one of NumPy's scalars."""
     if value.dtype.kind == "u":
         return f"{value}u"
     if value.dtype.kind == "i":

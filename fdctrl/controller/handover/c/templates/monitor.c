@@ -110,7 +110,8 @@ static void controller_accept(controller_state *state, const controller_finding 
 static REAL controller_new_room(const controller_history *history, int32_t probe, REAL change,
                                 REAL extra_room)
 {
-    const REAL widest = controller_monitor_still_rooms[probe] + extra_room;
+    const REAL widest =
+        controller_monitor_still_rooms[probe] + extra_room + controller_abs(history->residual);
     const REAL step = controller_abs(change - history->change);
     const bool is_telling = step > controller_monitor_round_off[probe];
     const bool is_lively = is_telling && (history->change != 0.0f);
