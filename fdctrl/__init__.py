@@ -9,6 +9,7 @@ from fdctrl.analysis.observability.result import ControlCost
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.find import find_controller
+from fdctrl.controller.predictive.find import find_predictive_controller
 from fdctrl.dynamics.probes import Probe
 from fdctrl.find import find_control, find_fastest_control
 from fdctrl.loading import load
@@ -95,6 +96,7 @@ __all__ = [
     "find_controller",
     "find_fastest_control",
     "find_feedback",
+    "find_predictive_controller",
     "fit_parameters",
     "linear_model",
     "load",

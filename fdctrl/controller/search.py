@@ -55,7 +55,7 @@ class _Plan(NamedTuple):
 # If a design passes on the model but fails its replay, the model's error is the cause. So the next
 # design aims at this share of the allowed distance, and after that the model's degree is raised.
 _CAUTIOUS_SHARE = 0.4
-_NO_INITIAL_DISTANCE = Failure(
+NO_INITIAL_DISTANCE = Failure(
     "target",
     "The state starts on the target, so a tolerance has no meaning. To hold it there, "
     "pass `within`.",
@@ -97,7 +97,7 @@ class ControllerSearch(Search[Controller]):
 
     def first_plan(self) -> _Plan | Failure:
         if self.has_no_initial_distance:
-            return _NO_INITIAL_DISTANCE
+            return NO_INITIAL_DISTANCE
         return self._designer(FIRST_DEGREE).obstacle() or _Plan(FIRST_DEGREE, 1.0)
 
     def attempt(self, plan: _Plan) -> Attempt[Controller] | Failure:
@@ -140,7 +140,7 @@ class ControllerSearch(Search[Controller]):
             return plan.failure
         if self._design_miss > 1:
             return self._cause(self._designer(plan.degree))
-        if fault := _fault_in(attempt):
+        if fault := fault_in(attempt):
             return fault
         if self._may_aim_lower(plan):
             return plan._replace(share=_CAUTIOUS_SHARE)
@@ -192,7 +192,7 @@ class ControllerSearch(Search[Controller]):
         return self._designers[degree]
 
 
-def _fault_in(attempt: Attempt[Controller]) -> Failure | None:
+def fault_in(attempt: Attempt[Controller]) -> Failure | None:
     """Return the failure, if the controller has declared a fault in a run with sound probes."""
     for label, outcome in case_outcomes(attempt.report).items():
         if outcome.fault:

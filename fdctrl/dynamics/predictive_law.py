@@ -145,6 +145,9 @@ class PredictiveLaw(Law):
         round_off = _SET_POINT_ROUND_OFF * max(abs(least), abs(greatest))
         return least - round_off, greatest + round_off
 
+    def allows(self, amplitudes: np.ndarray) -> bool:
+        return super().allows(amplitudes) and bool(amplitudes.sum() <= self.total_limit)
+
     def first_memory(self, readings: np.ndarray, applied: np.ndarray | None) -> PredictiveMemory:
         runs = readings.shape[:-1]
         return PredictiveMemory(

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from fdctrl.dynamics.controls import Control, Forcing, Loop, Wiring
+from fdctrl.dynamics.law import SetPointAhead
 from fdctrl.dynamics.probes import Probe, probe_rows, probe_sensors
 from fdctrl.dynamics.program import Execution, Program
 from fdctrl.dynamics.sensors import SensorHistory, Sensors
@@ -52,10 +53,16 @@ class SampledControl(Control):
         other._noise = noise
         return other
 
+    def set_point_at(self, time: float) -> SetPointAhead:
+        """Return the set-point that the controller is given at this time, if it takes one."""
+        return None
+
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "SampledLoop"]:
         readers = probe_rows(self.probes, wiring.system.states, wiring.refinement)
         sensors = probe_sensors(self.probes)
-        return lambda: SampledLoop(self.program, wiring, readers, sensors, self._noise)
+        return lambda: SampledLoop(
+            self.program, wiring, readers, sensors, self._noise, self.set_point_at
+        )
 
     def steps_per_period(self, final_time: float, steps: int) -> int:
         """Return the fewest time steps in a period that give `steps` or more by `final_time`."""
@@ -95,8 +102,10 @@ class SampledLoop(Loop):
         readers: np.ndarray,
         sensors: Sensors,
         noise: np.ndarray,
+        set_point_at: Callable[[float], SetPointAhead],
     ) -> None:
         self._period = program.period
+        self._set_point_at = set_point_at
         self._wiring = wiring
         self.readers = readers
         self._history = None if sensors.are_instant else SensorHistory(sensors)
@@ -138,8 +147,9 @@ class SampledLoop(Loop):
     def _respond(self, readings: np.ndarray) -> None:
         """Add noise to the readings, and keep the amplitudes that the controller gives for them."""
         readings = readings + self._noise * self._random.normal(size=len(readings))
+        set_point = self._set_point_at(self._period * len(self._amplitudes))
         try:
-            self._amplitudes.append(self._execution.step(readings))
+            self._amplitudes.append(self._execution.step(readings, set_point))
         except ValueError:
             # A reading is invalid, or else the run has overflowed, which its caller reports.
             self._amplitudes.append(self._amplitudes[-1] if self._amplitudes else self._idle)

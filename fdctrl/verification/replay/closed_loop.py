@@ -202,11 +202,14 @@ class _LinearLoop:
         amplitudes = np.zeros_like(plant.holding)
         fault = None
         history = []
-        for errors in noise:
+        for step, errors in enumerate(noise):
+            # The runs of a nonlinear equation start on the target, and so are told its set-point.
+            time = step * self._period if plant.problem.model.linear else math.inf
+            set_point = self._control.set_point_at(time)
             # A step raises this for an invalid reading, which is a fault, or after an overflow.
             with suppress(ValueError):
                 readings = plant.target_readings + model.C @ state + errors
-                amplitudes = execution.step(readings) - plant.holding
+                amplitudes = execution.step(readings, set_point) - plant.holding
             fault = fault or execution.fault
             state = model.F @ state + model.H @ amplitudes
             history.append(np.concatenate([state, amplitudes]))
