@@ -3,6 +3,7 @@
 FDCTRL_EARLIER names the earlier checkout, as a folder or as a commit of this repository. By default
 it is aea11e9, which takes about 40 minutes for the three cases. FDCTRL_CASES chooses some of them,
 separated by semicolons. The times include any kernels that are not yet in Firedrake's cache.
+The case "hot plate's controller" is run only by name, against cccf9ea or a later commit.
 """
 
 import json
@@ -75,7 +76,8 @@ def _rows(cases: list[str], earlier: Path) -> Iterator[dict[str, object]]:
 
 def run(output: Path) -> None:
     cases = os.environ.get("FDCTRL_CASES", ";".join(timed_case.CASES)).split(";")
-    if unknown := [case for case in cases if case not in timed_case.CASES]:
-        raise ValueError(f"no case is called {unknown[0]!r}: choose from {list(timed_case.CASES)}")
+    names = [*timed_case.CASES, *timed_case.CONTROLLERS]
+    if unknown := [case for case in cases if case not in names]:
+        raise ValueError(f"no case is called {unknown[0]!r}: choose from {names}")
     with checkout(os.environ.get("FDCTRL_EARLIER", _EARLIER_COMMIT)) as earlier:
         write_table(output / "sooner.md", _rows(cases, earlier))

@@ -1,7 +1,7 @@
 """python timed_case.py CASE RESULT.json
 
 Times one case with whichever checkout is on Python's path. So that this may be an earlier one, the
-script imports only names that commit aea11e9 has too.
+script imports at its top only names that commit aea11e9 has too.
 """
 
 import json
@@ -33,6 +33,24 @@ CASES = {
 }
 
 
+def _hot_plate() -> fdctrl.ControlProblem:
+    from verification.cases import thermal
+
+    return thermal.hot_plate(thermal.plate_mesh(10), bounds=(0, 400))
+
+
+def _plain_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
+    from verification.cases import thermal
+
+    probes = [fdctrl.Probe(point) for point in thermal.THERMOCOUPLES]
+    options = {"period": 1, "noise": 0.1, "integral": True, "tolerance": tolerance}
+    return fdctrl.find_controller(problem, probes, **options)
+
+
+# These are run only by name, as they need an earlier checkout with controllers, such as cccf9ea.
+CONTROLLERS = {"hot plate's controller": TimedCase(_plain_controller, _hot_plate, 1e-2)}
+
+
 def measure(case: TimedCase) -> dict[str, Any]:
     problem = case.problem()
     wall = time.perf_counter()
@@ -52,4 +70,4 @@ def measure(case: TimedCase) -> dict[str, Any]:
 
 if __name__ == "__main__":
     name, output = sys.argv[1:]
-    Path(output).write_text(json.dumps(measure(CASES[name])))
+    Path(output).write_text(json.dumps(measure((CASES | CONTROLLERS)[name])))
