@@ -32,6 +32,16 @@ def test_a_mode_that_grows_only_on_finer_meshes_gets_a_warning():
     assert stable.with_noise is None
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The (actuators|probes) cannot")
+def test_two_spaces_that_agree_by_chance_do_not_hide_a_growing_mode():
+    """On 4 cells and on 8, the mode seems to decay at the rates 0.095 and 0.05."""
+    problem = with_a_hidden_mode(-0.01, fd.UnitIntervalMesh(4))
+    with pytest.warns(UserWarning, match="closed loop is unstable"):
+        controller = fdctrl.find_controller(problem, PROBES, period=0.02, tolerance=0.1)
+    assert controller.report.slowest_rate == pytest.approx(-0.01, abs=1e-3)
+
+
 def heated_rod():
     return rod(10, region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)), equation=fdctrl.Heat(0.3))
 

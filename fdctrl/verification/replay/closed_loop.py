@@ -26,6 +26,7 @@ from fdctrl.problem.balance import balanced
 from fdctrl.reduction.margins import UNSTABLE, Margins, loop_margins
 from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.reduction.sampled_model import decay_rate_of
+from fdctrl.results.checks import SAFETY
 from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.evidence import Evidence
@@ -45,8 +46,8 @@ def examine_loop(
 ) -> ClosedLoop:
     """Return the findings on the finest space that the evidence has used.
 
-    The error of the slowest rate is its change from the space before. While that error leaves the
-    loop's stability in doubt, the next finer of the `spaces` is examined.
+    The error of the slowest rate is its change from the space before. While a few times that error
+    leaves the loop's stability in doubt, the next finer of the `spaces` is examined.
     """
     progress.report("examining the closed loop", always=True)
     first = len(evidence.spaces) - 1
@@ -62,7 +63,8 @@ def examine_loop(
         error = abs(loop.slowest_rate - rate)
         rate = loop.slowest_rate
         findings = ClosedLoop(rate, error, loop.neutral_rate, with_noise, fault_with_noise=fault)
-        if findings.check.verdict != "inconclusive":
+        # Two spaces that barely resolve a mode can agree on its rate by chance.
+        if replace(findings, rate_error=SAFETY * error).check.verdict != "inconclusive":
             break
     return replace(findings, margins=loop.margins)
 
