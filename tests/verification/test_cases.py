@@ -1,6 +1,8 @@
 """The replay of a controller in several cases, and the report that has a row for each."""
 
+import copy
 import json
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -75,6 +77,19 @@ def test_each_plant_has_a_row_and_one_that_fails_defeats_the_controller(controll
     controller.report = own_report
     loaded = fdctrl.load(shared_path / "controller.h5").report
     assert str(loaded) == str(report) and loaded.as_dict() == report.as_dict()
+
+
+def test_a_reading_that_a_healthy_plant_makes_invalid_fails_that_case(controller):
+    problem = controller.problem
+    (x,) = fd.SpatialCoordinate(problem.mesh)
+    hotter = heated_rod(problem.mesh, initial=fd.Constant(1.2) * fd.sin(fd.pi * x))
+    control = copy.copy(controller._applied)
+    control.program = replace(control.program, valid=np.array([[-1.0, 1.19]]))
+    replay = CaseReplay(plant_cases(frozen(problem), [frozen(hotter)]), Requirement(0.5).held(()))
+    report = replay.judge(control).report
+    own, plant = case_reports(report).values()
+    assert own.passed and plant.ratio < 0.5 and report.verdict == "failed"
+    assert "On plants[0]: The controller reports a fault" in str(report)
 
 
 def test_a_start_on_or_near_the_target_is_held_to_the_problems_distance(controller):

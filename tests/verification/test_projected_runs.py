@@ -23,6 +23,7 @@ from fdctrl.verification.replay.cases import CaseReplay, plant_cases
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
 from fdctrl.verification.replay.step_control import SEARCH
+from fdctrl.verification.replay.timeline import StepPlan
 from verification.cases.extensions import TwoSpecies
 
 PERIOD = 0.02
@@ -114,10 +115,6 @@ def rotation(rate=30.0):
     return proportional(problem, [fdctrl.Probe(0.5, component=0)], 10.0)
 
 
-def fast_rotation():
-    return rotation(3000.0)
-
-
 def hidden_growth():
     """The mode sin 2πx grows from 1e-7 by a factor of e^18, and is neither reached nor seen."""
     problem = rod(
@@ -155,9 +152,14 @@ def test_the_figures_are_those_of_the_full_steps(loop):
 @pytest.mark.slow
 def test_an_oscillation_far_faster_than_the_steps_is_kept():
     """Feedback has no hold on it, so it decays as if it were free: sin πx at the rate 0.2 π²."""
-    found = outcome(QuickReplay, fast_rotation(), Requirement(0.1))
+    control = rotation(3000.0)
+    replay = QuickReplay(control.problem, Requirement(None, 0.01).held(()))
+    space = replay.spaces.coarsest
+    plan = StepPlan.of(control, control.problem, replay.requirement, None)
+    runs = replay._controlled_runs(control, plan.timeline, space)
+    (found,) = runs.estimates(space, plan.steps)
     free = np.hypot(1, 2 / np.pi) / 2**0.5 * np.exp(-0.2 * np.pi**2)
-    assert found.controlled == pytest.approx(free, rel=0.02) and not found.passed
+    assert found.run.projection and found.size.norm == pytest.approx(free, rel=0.02)
 
 
 def test_a_peak_between_two_readings_is_seen():

@@ -1,4 +1,4 @@
-"""The quick replay, which adds five shortcuts to the plain one, and counts the error of each."""
+"""The quick replay, which adds six shortcuts to the plain one, and counts the error of each."""
 
 import math
 from collections.abc import Sequence
@@ -17,10 +17,12 @@ from fdctrl.results.checks import SAFETY
 from fdctrl.results.outcome import KRYLOV_BASIS
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
+from fdctrl.verification.replay.limit_cycle import rough_free_run
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Allowed, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
-from fdctrl.verification.replay.step_control import is_clear, next_steps
+from fdctrl.verification.replay.step_control import SEARCH, is_clear, next_steps
+from fdctrl.verification.replay.time_error import Estimate
 from fdctrl.verification.replay.timeline import (
     FEWEST_STEPS,
     MOST_STEPS,
@@ -39,6 +41,7 @@ from fdctrl.verification.replay.uncontrolled import (
 # The names by which a report lists the shortcuts.
 TWO_GRIDS = "two grids"
 SCALED_FREE_RUN = "scaled uncontrolled run"
+ROUGH_FREE_RUN = "rough uncontrolled run"
 INEXACT_NEWTON = "inexact Newton"
 INEXACT_SOLVES = "inexact linear solves"
 
@@ -51,6 +54,7 @@ _PEAK_OVER_MEAN = 100  # That error is bounded in L², and could be this much la
 # their distances to this share.
 _ROUGH_AGREEMENT = 0.2
 _SCALING_ERROR = 0.01  # This relative error is accepted in a scaled run, if the verdict allows it.
+_MEASURED = 0.5  # An uncontrolled run that is asked for this accuracy is not merely rough.
 _NEGLIGIBLE_LOSS = 0.01  # The share of the allowed distance that a coarser grid may lose of y0.
 _FEWEST_PIECES = 16  # With fewer pieces of a control, one step for each is too few.
 
@@ -82,9 +86,21 @@ class QuickReplay(Replay):
             shortcuts.append(KRYLOV_BASIS)
         if evidence.free.is_scaled:
             shortcuts.append(SCALED_FREE_RUN)
+        if evidence.free.is_rough:
+            shortcuts.append(ROUGH_FREE_RUN)
         if not self.problem.model.linear:
             shortcuts.append(INEXACT_NEWTON)
         return replace(evidence, shortcuts=shortcuts)
+
+    def _evidence(
+        self, runs: ControlledRuns, spaces: Sequence[ReplaySpace], estimates: Sequence[Estimate]
+    ) -> Evidence:
+        """A rough uncontrolled run serves only a control that passes in spite of its error."""
+        evidence = super()._evidence(runs, spaces, estimates)
+        if not evidence.free.is_rough or evidence.outcome.passed:
+            return evidence
+        evidence = replace(evidence, free=self._free_run(spaces, _MEASURED))
+        return self._with_error_in_space(evidence, [evidence.compared_steps])
 
     def _controlled_runs(
         self, control: Control, timeline: Timeline, space: ReplaySpace
@@ -244,6 +260,12 @@ class QuickReplay(Replay):
                 fewest_steps = self._coarsest_free_run.steps
             # The run does not depend on the control, so any space beyond the coarsest may scale it.
             cheapest = next(space for space in spaces if space is not self.spaces.coarsest)
+            # Users quote the figures of `verify`, but a design needs only a verdict.
+            is_for_a_design = self.requirement.hold > 1 and self._purpose == SEARCH
+            if is_for_a_design and accuracy > _MEASURED:
+                free = self._coarsest_free_run
+                if rough := rough_free_run(free, self.spaces.coarsest, cheapest, self._free_solves):
+                    return rough
             for space in cheapest, spaces[-1]:
                 if scaled := self._scaled_free_run(space, accuracy):
                     return scaled

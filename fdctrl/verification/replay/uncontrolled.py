@@ -56,6 +56,7 @@ class FreeRun:
         oscillates: whether the run ends on a limit cycle, whose phase is not known.
         start_error: the error in space of the distance at the `start`.
         is_scaled: whether the steps were taken on a coarser space, and the distances then scaled.
+        is_rough: whether the error in space is a generous allowance, and was not measured at T.
         unfinished: what stands in for the distance at T, if the run overflows or fails.
     """
 
@@ -69,6 +70,7 @@ class FreeRun:
     space_error: float = 0.0
     start_error: float = 0.0
     is_scaled: bool = False
+    is_rough: bool = False
     unfinished: UnfinishedRun | None = None
 
     @classmethod
