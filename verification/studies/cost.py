@@ -40,7 +40,7 @@ class Transport(fdctrl.Equation):
         return self.diffusivity * y.dx(0) * w.dx(0) + self.speed * y.dx(0) * w
 
 
-class Law(NamedTuple):
+class FittedLaw(NamedTuple):
     """The fitted law  ‖v‖/√ν = factor (νT)^power exp(rate/(νT))."""
 
     factor: float
@@ -51,13 +51,13 @@ class Law(NamedTuple):
         return self.factor * spans**self.power * np.exp(self.rate / spans)
 
 
-def fit(spans: ArrayLike, norms: ArrayLike, *, with_power: bool = True) -> Law:
+def fit(spans: ArrayLike, norms: ArrayLike, *, with_power: bool = True) -> FittedLaw:
     """Fit the logarithm of the law by least squares, to norms for ν = 1."""
     spans = np.asarray(spans)
     logarithms = np.log(spans) if with_power else np.zeros_like(spans)
     terms = np.column_stack([np.ones_like(spans), logarithms, 1 / spans])
     constant, power, rate = np.linalg.lstsq(terms, np.log(norms))[0]
-    return Law(math.exp(constant), power, rate)
+    return FittedLaw(math.exp(constant), power, rate)
 
 
 def problem(final_time: float, diffusivity: float, cells: int = CELLS) -> fdctrl.ControlProblem:
