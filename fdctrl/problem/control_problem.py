@@ -17,7 +17,7 @@ from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.arguments import positive_number, time_within, truth_value
 from fdctrl.numerics.support.warn import warn
 from fdctrl.numerics.taping.untaped import without_derivative
-from fdctrl.problem.actuation.actuators import Actuators
+from fdctrl.problem.actuation.actuators import Actuators, DependentShapesError
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.actuation.region import read_region
 from fdctrl.problem.bounds import Bound, read_state_bounds
@@ -30,6 +30,12 @@ from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Dirichlet, Model
 from fdctrl.problem.regions import Region
 from fdctrl.problem.stated import StatedProblem
+from fdctrl.problem.subsets import only_actuators
+
+# More shapes than the first number may be candidates for `find_placement`, which need not be
+# independent. With more than the second, a `SetPoint` is solved for only once that is needed.
+_MOST_SHAPES_THAT_ARE_NO_CANDIDATES = 3
+_MOST_SHAPES_SETTLED_AT_ONCE = 16
 
 
 class ControlProblem(StatedProblem, taped=True):
@@ -152,6 +158,7 @@ class ControlProblem(StatedProblem, taped=True):
             target = as_shaped("target", target, model.shape)
         if not _is_python_function(initial):
             initial = as_shaped("initial", initial, model.shape)
+        self._is_unsettled = len(span.shapes) > _MOST_SHAPES_THAT_ARE_NO_CANDIDATES
         self.target = target
         self.initial = initial
         if target is None and _is_python_function(initial):
@@ -160,11 +167,37 @@ class ControlProblem(StatedProblem, taped=True):
                 "For a function of the position, pass a UFL expression in SpatialCoordinate(mesh). "
                 "If a function of the target is meant, pass target=0"
             )
-        frozen(self)  # This checks the data.
+        self._check_data()
+
+    def _check_data(self) -> None:
+        """Check the data. If the shapes look like candidates, the rest waits for a solver."""
+        if len(self._stated.span.shapes) <= _MOST_SHAPES_SETTLED_AT_ONCE:
+            try:
+                frozen(self)
+            except DependentShapesError:
+                if not self._is_unsettled:
+                    raise
+        candidates_of(self)
+
+    @no_annotations
+    def _settle(self) -> None:
+        """Take all the shapes as actuators, and compute what has waited for that decision."""
+        if not self._is_unsettled:
+            return
+        self._is_unsettled = False
+        try:
+            if self._initial_of_target is not None:
+                self.initial = self._initial_of_target
+            frozen(self)
+        except BaseException:
+            self._is_unsettled = True
+            raise
 
     @property
     def initial(self) -> Any:
         """The initial state y0."""
+        if self._initial_of_target is not None:
+            self._settle()
         return self._data["initial"].value
 
     @initial.setter
@@ -177,6 +210,8 @@ class ControlProblem(StatedProblem, taped=True):
     def _from_the_target(self, initial: Callable[[Expr], StateData]) -> StateData:
         """Return the initial state that the user gave as a function of the target at t = 0."""
         live = self._live
+        if self._is_unsettled:
+            return live.target_start  # This stands in until `_settle` calls the function.
         if live.computed:  # The function may evaluate a steady state, so find that first.
             self._freezer.with_target(live)
         try:
@@ -193,12 +228,14 @@ class ControlProblem(StatedProblem, taped=True):
         """The target ȳ. A computed target is represented by its steady state or its wall values."""
         target = self._data["target"].value
         computed = self._stated.computed
+        if computed and computed.is_steady:
+            self._settle()
         return self._without_derivative(target) if computed and computed.is_steady else target
 
     @target.setter
     @no_annotations
     def target(self, value: Any) -> None:
-        if value is self.target:
+        if value is self._data["target"].value:
             return  # It may stand for a computed target, which must then stay.
         stated = self._stated
         computed = None
@@ -272,6 +309,7 @@ def as_stated(problem: object, name: str = "problem") -> FrozenProblem:
     """Return a `ControlProblem` in a form that still holds the user's own data, unchecked."""
     if not isinstance(problem, ControlProblem):
         raise TypeError(f"{name} must be a ControlProblem, not {type(problem).__name__}")
+    problem._settle()
     return problem._live
 
 
@@ -280,6 +318,24 @@ def frozen(problem: Any, name: str = "problem") -> FrozenProblem:
     """Return a checked copy of a `ControlProblem`, with the present values of its data."""
     live = as_stated(problem, name)
     return problem._freezer.frozen(live)
+
+
+@no_annotations
+def candidates_of(problem: Any) -> FrozenProblem:
+    """Return a checked copy whose shapes may be dependent, and whose `SetPoint` may be unsolved."""
+    if isinstance(problem, ControlProblem) and problem._is_unsettled:
+        return problem._freezer.candidates(problem._live)
+    return frozen(problem)
+
+
+@no_annotations
+def with_actuators(problem: ControlProblem, indices: Sequence[int]) -> ControlProblem:
+    """Return a problem with copies of the data, and with only the actuators of these indices."""
+    result = _problem_of(only_actuators(problem._live, indices).copied())
+    if problem._initial_of_target is not None:
+        result.initial = problem._initial_of_target
+    frozen(result)
+    return result
 
 
 @no_annotations

@@ -13,6 +13,7 @@ from fdctrl.numerics.fem.expressions import (
     fingerprint,
     lazy_fields,
 )
+from fdctrl.problem.actuation.actuators import CandidateShapes
 from fdctrl.problem.bounds import plain_bounds
 from fdctrl.problem.capacities import with_equal_capacities
 from fdctrl.problem.checks.problem import (
@@ -37,6 +38,7 @@ class Freezer:
     def __init__(self) -> None:
         self._frozen: FrozenProblem | None = None
         self._digest: tuple = ()  # The digest of all the data, when `_frozen` was made.
+        self._candidates: tuple[tuple, FrozenProblem] | None = None  # With their digest.
         self._known: dict = {}  # The cache of computed targets and control spaces.
         self._known_digest: tuple = ()  # The digest of the data on which that cache depends.
         self._evaluated: dict[Expr, fd.Function] = {}  # The value of each `interpolate(...)`.
@@ -49,6 +51,18 @@ class Freezer:
             self.adopt(live, problem)
         assert self._frozen is not None
         return self._frozen
+
+    def candidates(self, live: FrozenProblem) -> FrozenProblem:
+        """Return a checked copy whose shapes are only candidates, and so need not be independent.
+
+        A `SetPoint` is not solved for, and the initial state is not compared with the target.
+        """
+        digest = _digest(live, live.expressions)
+        if self._candidates is None or digest != self._candidates[0]:
+            span = CandidateShapes.of(live.span)
+            problem = without_huge_bounds(self.with_target(replace(live, span=span)))
+            self._candidates = _digest(live, live.expressions), problem
+        return self._candidates[1]
 
     def with_target(self, live: FrozenProblem) -> FrozenProblem:
         """Return a copy with checked values. A steady target is computed, and written to `live`."""
@@ -65,6 +79,8 @@ class Freezer:
         check_values(problem)
         if not (problem.computed and problem.computed.is_steady):
             return problem
+        if problem.computed.desired is not None and isinstance(problem.span, CandidateShapes):
+            return problem  # The state that is held depends on which of them are chosen.
         was_known = "settled" in self._known
         if not was_known:
             from_the_guess = replace(problem, target=problem.computed.boundary)
@@ -114,7 +130,7 @@ def with_set_point(problem: FrozenProblem, desired: StateData) -> FrozenProblem:
 
 def _cache_digest(live: FrozenProblem) -> tuple:
     """Return the digest of the data on which computed targets and control spaces depend."""
-    return _digest(live, [*live.target_sources, *live.span.shapes, live.place.indicator])
+    return _digest(live, [*live.target_sources, *live.span.leaves, live.place.indicator])
 
 
 def _digest(live: FrozenProblem, expressions: list[Expr]) -> tuple:

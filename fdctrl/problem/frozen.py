@@ -82,7 +82,6 @@ class FrozenProblem:
             moved = {series: mapping.get(series, series) for series in series_in(*self.expressions)}
             mapping = mapping | {old: new.following(time) for old, new in moved.items()}
         changes: dict[str, Any] = {name: ufl.replace(getattr(self, name), mapping) for name in DATA}
-        shapes = tuple(ufl.replace(shape, mapping) for shape in self.span.shapes)
         lower, upper = (e if e is None else ufl.replace(e, mapping) for e in self.state_bounds)
         if isinstance(self.equation, BuiltIn):
             changes["equation"] = self.equation.substituted(mapping)
@@ -94,7 +93,7 @@ class FrozenProblem:
             self,
             model=self.model.substituted(mapping),
             place=self.place.substituted(mapping),
-            span=replace(self.span, shapes=shapes),
+            span=self.span.substituted(mapping),
             state_bounds=(lower, upper),
             time=time,
             copies={given: mapping.get(copy, copy) for given, copy in self.copies.items()},
@@ -169,6 +168,7 @@ class FrozenProblem:
         key = "controls", degree, self.model.scaling
         if key not in self.known:
             self.known[key] = self.span.discretised(self.place, self.model, self.mesh, degree)
+        self.span.check(self.known[key])
         return self.known[key]
 
     def holding(self, degree: int) -> np.ndarray:
@@ -257,9 +257,9 @@ class FrozenProblem:
 
     @property
     def expressions(self) -> list[Expr]:
-        """Every UFL expression in the problem."""
+        """Every UFL expression in the problem. The shapes are represented by their leaves."""
         data = *self.coefficients.values(), self.initial, self.target, *self.state_data.values()
-        return [*data, *self.target_sources, *self.span.shapes, self.place.indicator]
+        return [*data, *self.target_sources, *self.span.leaves, self.place.indicator]
 
     @property
     def state_data(self) -> dict[str, Expr]:

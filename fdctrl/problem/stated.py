@@ -30,6 +30,8 @@ class StatedProblem(GuardedAttributes, Derived, taped=True):
     state_bounds: Any
     _final_time: Any
     _state_bounds: Given
+    # Whether the shapes may be candidates, so that nothing has been computed with all of them.
+    _is_unsettled = False
 
     def _set_attributes(self, stated: FrozenProblem, region: object) -> None:
         self._stated = stated

@@ -86,7 +86,7 @@ class TapedProblem:
         self.refused |= dict.fromkeys(problem._origin, refusal("the problem of a result"))
         self.refuse([live.place.indicator], _BY_THE_REGION)
         forms = [each.integrand for each in (live.model.operator, live.model.mass) if each]
-        self.refuse(jump_movers(*forms, *live.expressions), BY_A_JUMP)
+        self.refuse(jump_movers(*forms, *live.expressions, *live.span.shapes), BY_A_JUMP)
         if any(depends_on(live.initial, target) for target in steady):
             self.refuse_target()
             self.refuse(lazy_fields(live.initial), _BY_THE_TARGET)

@@ -8,6 +8,7 @@ each piece gets its own Gauss rule.
 
 import math
 from collections.abc import Iterator
+from functools import cache
 from itertools import combinations
 
 import FIAT
@@ -44,6 +45,7 @@ def comparisons(data: Expr) -> list[Expr]:
     return [level for level in dict.fromkeys(a - b for a, b in sides) if extract_domains(level)]
 
 
+@cache
 def _rule(dimension: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """Return (points, weights) on the reference simplex, which may be a single point."""
     if dimension == 0:
@@ -61,26 +63,31 @@ class CutCells:
         mask: which of this rank's cells are cut.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, levels: list[Expr], degree: int) -> None:
+    def __init__(self, mesh: fd.MeshGeometry, levels: list[Expr] | np.ndarray, degree: int) -> None:
+        """`levels` may instead be their values on the `lattice`, by [cell, level, point]."""
         self._mesh = mesh
         cell = mesh.ufl_cell()
         dimension = mesh.topological_dimension
         self._along = _rule(1, degree)
-        self._across = _rule(dimension - 1, degree + _DEGREE_ACROSS_LINES.get(dimension, 0))
+        self._degree_across = degree + _DEGREE_ACROSS_LINES.get(dimension, 0)
+        self._across = _rule(dimension - 1, self._degree_across)
         corners = np.array(FIAT.ufc_cell(cell).get_vertices())
         self._simplices = corners[np.newaxis] if cell.is_simplex else _SQUARE_HALVES
 
-        points = lattice(cell)
-        samples = Sampler(mesh, ufl.as_vector(levels))()
-        samples = samples.reshape(-1, len(points), len(levels)).swapaxes(1, 2)
+        if isinstance(levels, np.ndarray):
+            samples = levels
+        else:
+            samples = Sampler(mesh, ufl.as_vector(levels))()
+            samples = samples.reshape(-1, len(lattice(cell)), len(levels)).swapaxes(1, 2)
         crosses = (samples.min(axis=2) < 0) & (samples.max(axis=2) > 0)
-        samples = np.where(crosses[..., np.newaxis], samples, 0.0)
-        cubics = monomials(points, 3)
-        misfit = abs(samples - samples @ cubics @ np.linalg.pinv(cubics)).max(axis=2)
-        is_smooth = misfit <= _ROUGHNESS * np.ptp(samples, axis=2)
-        self.mask = crosses.any(axis=1) & is_smooth.all(axis=1)
+        self.mask = crosses.any(axis=1)
+        samples = np.where(crosses[self.mask, :, np.newaxis], samples[self.mask], 0.0)
+        onto_cubics, to_coefficients = _fits(cell)
+        misfit = abs(samples - samples @ onto_cubics).max(axis=2)
+        is_smooth = (misfit <= _ROUGHNESS * np.ptp(samples, axis=2)).all(axis=1)
+        self.mask[np.flatnonzero(self.mask)] = is_smooth
         # The coefficients of the monomials, indexed by [cut cell, level function, monomial].
-        self._levels = samples[self.mask] @ np.linalg.pinv(monomials(points, _FIT_DEGREE)).T
+        self._levels = samples[is_smooth] @ to_coefficients
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rule's physical (points, weights) in batches, which limits the memory.
@@ -88,6 +95,11 @@ class CutCells:
         Every rank yields the same number of batches. The limit applies to a batch's size over all
         ranks, since a `VertexOnlyMesh` gathers the points of all ranks on each rank.
         """
+        for batch in self.reference_batches():
+            yield _mapped(self._mesh, *batch)
+
+    def reference_batches(self) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Yield the same batches as the cell, the reference point and the weight of each point."""
         cells = np.flatnonzero(self.mask)
         lines = total(self._mesh.comm, len(cells)) * len(self._across[1])
         count = math.ceil(lines / _LINES_PER_BATCH)
@@ -98,7 +110,7 @@ class CutCells:
                 for chosen, corners in _by_steepest_edge(self._levels[batch], simplex)
             ]
             owners, points, weights = map(np.concatenate, zip(*parts, strict=True))
-            yield _mapped(self._mesh, cells[batch][owners], points, weights)
+            yield cells[batch][owners], points, weights
 
     def _along_edge(
         self, levels: np.ndarray, chosen: np.ndarray, corners: np.ndarray
@@ -109,12 +121,10 @@ class CutCells:
         """
         across, line_weights = self._across
         along, weights = self._along
-        lengths = 1 - across.sum(axis=1)  # As fractions of that edge.
-        origins = corners[0] + across @ (corners[2:] - corners[0])
-        vectors = np.outer(lengths, corners[1] - corners[0])
-        ticks = origins[:, np.newaxis] + _TICKS[:, np.newaxis] * vectors[:, np.newaxis]
+        lengths, origins, vectors, at_ticks = _lines(
+            tuple(map(tuple, corners)), self._degree_across
+        )
         # The indices are: c for cell, f for level function, m for monomial, l for line, t for tick.
-        at_ticks = monomials(ticks, _FIT_DEGREE)
         heights = np.einsum("cfm,ltm->clft", levels[chosen], at_ticks, optimize=True)
 
         pieces, starts, ends = _pieces(heights.reshape(-1, *heights.shape[2:]))
@@ -123,6 +133,29 @@ class CutCells:
         points = origins[line, np.newaxis] + places[..., np.newaxis] * vectors[line, np.newaxis]
         weights = np.outer((line_weights * lengths)[line] * (ends - starts), weights)
         return chosen[cell].repeat(len(along)), points.reshape(-1, len(corners[0])), weights.ravel()
+
+
+@cache
+def _fits(cell: ufl.Cell) -> tuple[np.ndarray, np.ndarray]:
+    """Return the maps from values on the lattice to the nearest cubic's, and to a fit's terms."""
+    cubics = monomials(lattice(cell), 3)
+    return cubics @ np.linalg.pinv(cubics), np.linalg.pinv(monomials(lattice(cell), _FIT_DEGREE)).T
+
+
+@cache
+def _lines(simplex: tuple[tuple[float, ...], ...], degree: int) -> tuple[np.ndarray, ...]:
+    """Return the lines that are parallel to the first edge, and are placed by a rule of `degree`.
+
+    The result has their lengths as fractions of that edge, their origins, their vectors, and the
+    monomials at their ticks.
+    """
+    corners = np.array(simplex)
+    across, _ = _rule(len(corners) - 2, degree)
+    lengths = 1 - across.sum(axis=1)
+    origins = corners[0] + across @ (corners[2:] - corners[0])
+    vectors = np.outer(lengths, corners[1] - corners[0])
+    ticks = origins[:, np.newaxis] + _TICKS[:, np.newaxis] * vectors[:, np.newaxis]
+    return lengths, origins, vectors, monomials(ticks, _FIT_DEGREE)
 
 
 def _by_steepest_edge(

@@ -12,7 +12,7 @@ from ufl.domain import extract_domains
 
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
 from fdctrl.numerics.fem.expressions import discontinuous_space, functions_from_rows
-from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.many_loads import data_loads
 from fdctrl.numerics.fem.numbering import Space, cell_nodes, scalar_element
 from fdctrl.numerics.fem.quadrature import operator_measure
 from fdctrl.numerics.fem.sampling import cell_volumes
@@ -31,8 +31,7 @@ def cellwise_rows(data: Sequence[Expr], space: Space, weight: Expr | int = 1) ->
     degree = space.ufl_element().degree()
     if extract_domains(ufl.as_ufl(weight)):
         data = [weight * each for each in data]
-    loads = np.array([data_load(each, space, degree).dat.data_ro.ravel() for each in data])
-    return cellwise_representatives(loads, space, weight)
+    return cellwise_representatives(data_loads(data, space, degree), space, weight)
 
 
 def cellwise_representatives(loads: np.ndarray, space: Space, weight: Expr | int = 1) -> np.ndarray:
@@ -67,8 +66,8 @@ def _divided_by_the_mass(loads: np.ndarray, space: Space) -> np.ndarray:
     values = scalar_element(element).tabulate(0, points)[(0,) * mesh.topological_dimension]
     inverse = np.linalg.inv(values * weights @ values.T / weights.sum())
     nodes = cell_nodes(space)
-    volumes = cell_volumes(mesh)[:, np.newaxis, np.newaxis]
+    volumes = cell_volumes(mesh)[:, np.newaxis]
     for load in loads:
-        entries = load.reshape(-1, space.block_size)
-        entries[nodes] = np.einsum("ij,cjk->cik", inverse, entries[nodes], optimize=True) / volumes
+        for component in load.reshape(-1, space.block_size).T:
+            component[nodes] = component[nodes] @ inverse.T / volumes
     return loads

@@ -33,6 +33,11 @@ def data_degree(mesh: fd.MeshGeometry, degree: int) -> int:
     return operator_degree(mesh, degree) + 4
 
 
+def jump_degree(mesh: fd.MeshGeometry, degree: int) -> int:
+    """Return a quadrature degree for data that jump inside a cell, times a field of this degree."""
+    return int(_DEGREE_ACROSS_JUMPS[mesh.topological_dimension] + 2 * degree)
+
+
 def data_measure(mesh: fd.MeshGeometry, degree: int, *data: Expr) -> ufl.Measure:
     """Return a measure for `data` times a field of this degree.
 
@@ -40,8 +45,7 @@ def data_measure(mesh: fd.MeshGeometry, degree: int, *data: Expr) -> ufl.Measure
     that a replay of a higher degree on the same mesh does not repeat the solver's quadrature error.
     """
     if any(contains(item, Conditional) for item in data):
-        jump_degree = _DEGREE_ACROSS_JUMPS[mesh.topological_dimension] + 2 * degree
-        return fd.dx(domain=mesh, degree=jump_degree, scheme="canonical")
+        return fd.dx(domain=mesh, degree=jump_degree(mesh, degree), scheme="canonical")
     return fd.dx(domain=mesh, degree=data_degree(mesh, degree))
 
 

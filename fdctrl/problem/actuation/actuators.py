@@ -4,6 +4,7 @@ Such a control has the same cost as any other source term, so the optimal one is
 of −p/ρ0² onto the span of the shapes. Scaling a shape therefore changes only its amplitude.
 """
 
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
@@ -21,13 +22,13 @@ from fdctrl.numerics.fem.expressions import StateData, assignables
 from fdctrl.numerics.fem.markers import as_list
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.support.arguments import finite_number
-from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.actuation.boundary import Boundary
 from fdctrl.problem.actuation.place import Feed, InputMap, Place
 from fdctrl.problem.actuation.span import ControlSpace, Span
 from fdctrl.problem.actuation.stepwise import StepwiseControls
 from fdctrl.problem.bounds import Ends
 from fdctrl.problem.model import Model
+from fdctrl.problem.regions import Ball, Box
 from fdctrl.problem.state_space import StateSpace
 
 # The shapes count as linearly dependent if their Gram matrix, scaled to a unit diagonal, has an
@@ -35,12 +36,20 @@ from fdctrl.problem.state_space import StateSpace
 _LEAST_INDEPENDENCE = 1e-10
 
 
+class DependentShapesError(ValueError):
+    """A shape is a combination of the others."""
+
+
 class Actuators:
     """A control v = Σ aₖ(t) bₖ(x) made of fixed shapes bₖ, so that only the amplitudes aₖ are free.
 
+    The shapes must be linearly independent, unless they are candidates for `find_placement`. So
+    a problem with many shapes checks that, and finds its `SetPoint`, only when a call needs them.
+
     Args:
         shapes: the shapes bₖ. Each is data like the state, such as a bump, or for a flow a bump
-            times a direction. A shape may not depend on time. Its support need not fit the mesh.
+            times a direction. A `Box` or a `Ball` stands for 1 inside it, and 0 outside. A shape
+            may not depend on time. Its support need not fit the mesh.
         on: a `Boundary`, if the shapes are wall values or fluxes there, and not sources in the
             cells. They may then use `FacetNormal`.
         names: a name for each actuator, which labels the plots and the columns of CSV files.
@@ -56,7 +65,10 @@ class Actuators:
     """
 
     def __init__(
-        self, *shapes: StateData, on: Boundary | None = None, names: Iterable[str] | None = None
+        self,
+        *shapes: StateData | Box | Ball,
+        on: Boundary | None = None,
+        names: Iterable[str] | None = None,
     ) -> None:
         if not shapes:
             raise TypeError("Actuators takes one or more shapes")
@@ -108,6 +120,27 @@ class FixedShapes(Span):
     ) -> ControlSpace:
         return ShapeSpace(self, place, model, mesh, degree)
 
+    def check(self, controls: ControlSpace) -> None:
+        assert isinstance(controls, ShapeSpace)
+        if (k := controls.first_dependent) is not None:
+            raise DependentShapesError(
+                f"{list(self.data)[k]} is a combination of those before it, on this mesh, so the "
+                "amplitudes would be undetermined: leave it out, or let find_placement choose"
+            )
+
+
+class CandidateShapes(FixedShapes):
+    """Shapes from which only a few will be chosen, and which therefore need not be independent."""
+
+    @classmethod
+    def of(cls, span: Span) -> "CandidateShapes":
+        candidates = cls()
+        vars(candidates).update(vars(span))  # This keeps the leaves that have been found.
+        return candidates
+
+    def check(self, controls: ControlSpace) -> None:
+        return None
+
 
 class ShapeSpace(ControlSpace):
     """The span of the shapes, each projected in L² onto the place's finite element space.
@@ -116,10 +149,6 @@ class ShapeSpace(ControlSpace):
 
     Attributes:
         shapes: this rank's nodal values of the shapes, with a row for each shape.
-        gram: the matrix of the shapes' inner products.
-        scaled_gram: the same, after each component is divided by its capacity and its size in the
-            `Scaling`. It does not depend on the factors of a system's equations, so the weighted
-            cost and the projection onto the shapes use it.
     """
 
     def __init__(
@@ -127,13 +156,45 @@ class ShapeSpace(ControlSpace):
     ) -> None:
         super().__init__(place, model, mesh, degree)
         self.shapes = place.projected(model, self.space, span.shapes)
+        own_peaks = abs(self.shapes).max(axis=1, initial=0.0)
+        peaks = np.max(mesh.comm.allgather(own_peaks), axis=0)
+        squares = mesh.comm.allreduce(np.einsum("ij,ij->i", self.shapes, self.loads(self.shapes)))
+        for name, peak, square in zip(span.data, peaks, squares, strict=True):
+            _check_size(name, peak, square)
+
+    @cached_property
+    def _grams(self) -> tuple[np.ndarray, np.ndarray]:
         loads = self.loads(self.shapes)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.gram = dots(mesh.comm, self.shapes, loads)
-            self.scaled_gram = dots(mesh.comm, self.shapes, self._scaled(loads))
-        for name, shape, square in zip(span.data, self.shapes, self.gram.diagonal(), strict=True):
-            _check_size(name, largest(mesh.comm, abs(shape)), square)
-        _check_independence(self.scaled_gram, list(span.data))
+            gram = dots(self.space.comm, self.shapes, loads)
+            return gram, dots(self.space.comm, self.shapes, self._scaled(loads))
+
+    @property
+    def gram(self) -> np.ndarray:
+        """The matrix of the shapes' inner products."""
+        return self._grams[0]
+
+    @property
+    def scaled_gram(self) -> np.ndarray:
+        """The same, after each component is divided by its capacity and its size in the `Scaling`.
+
+        It does not depend on the factors of a system's equations, so the weighted cost and the
+        projection onto the shapes use it.
+        """
+        return self._grams[1]
+
+    @cached_property
+    def first_dependent(self) -> int | None:
+        """The index of the first shape that depends on the earlier ones, or None."""
+        norms = np.sqrt(abs(self.scaled_gram.diagonal()))
+        cosines = self.scaled_gram / np.outer(norms, norms)
+
+        def is_dependent(last: int) -> bool:
+            least = np.linalg.eigvalsh(cosines[: last + 1, : last + 1])[0]
+            return bool(least < _LEAST_INDEPENDENCE)
+
+        first = bisect_left(range(len(norms)), True, key=is_dependent)
+        return first if first < len(norms) else None
 
     def _scaled(self, loads: np.ndarray) -> np.ndarray:
         """Return the shapes' loads in the inner product of `scaled_gram`."""
@@ -228,8 +289,15 @@ def constant_components(vector: Expr) -> np.ndarray:
 
 
 def _check_size(name: str, peak: float, square: float) -> None:
-    """Raise ValueError if a shape is not zero, but its squared norm has under- or overflowed."""
-    if not peak or np.finfo(float).tiny < square < np.inf:
+    """Raise ValueError if a shape is zero or not finite, or its square has under- or overflowed."""
+    if not np.isfinite(peak):
+        raise ValueError(f"{name} must be finite, but has NaN or infinite values")
+    if not peak:
+        raise ValueError(
+            f"{name} is zero: it lies outside the mesh or the boundary `on`, is far narrower than "
+            "a cell, or acts on no component that is `controlled`"
+        )
+    if np.finfo(float).tiny < square < np.inf:
         return
     remedy = "choose units in which it is nearer to 1"
     if peak < 1:
@@ -238,23 +306,6 @@ def _check_size(name: str, peak: float, square: float) -> None:
         f"{name} has the size {peak:.1e}, which is too {'small' if peak < 1 else 'large'} to be "
         f"squared in double precision: {remedy}"
     )
-
-
-def _check_independence(gram: np.ndarray, names: list[str]) -> None:
-    """Raise ValueError for the first shape that is zero, or depends on the earlier shapes."""
-    norms = np.sqrt(abs(gram.diagonal()))
-    for k, norm in enumerate(norms):
-        if not norm:
-            raise ValueError(
-                f"{names[k]} is zero: it lies outside the mesh or the boundary `on`, is far "
-                "narrower than a cell, or acts on no component that is `controlled`"
-            )
-        cosines = gram[: k + 1, : k + 1] / np.outer(norms[: k + 1], norms[: k + 1])
-        if np.linalg.eigvalsh(cosines)[0] < _LEAST_INDEPENDENCE:
-            raise ValueError(
-                f"{names[k]} is a combination of those before it, on this mesh, so the amplitudes "
-                "would be undetermined: leave it out"
-            )
 
 
 class _Amplitudes(StepwiseControls):

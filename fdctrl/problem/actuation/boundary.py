@@ -15,8 +15,10 @@ from fdctrl.numerics.algebra.sparse_solver import SparseSolver
 from fdctrl.numerics.fem.expressions import functions_from_rows
 from fdctrl.numerics.fem.geometry import Walls, extent, on_walls, wall_measure
 from fdctrl.numerics.fem.gradients import Gradient
+from fdctrl.numerics.fem.many_loads import wall_loads
 from fdctrl.numerics.fem.markers import Markers, are_markers, as_list, resolve_walls
 from fdctrl.numerics.fem.numbering import Space, local_size
+from fdctrl.numerics.fem.quadrature import operator_degree
 from fdctrl.numerics.support.arguments import truth_value
 from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.actuation.place import InputMap, Place
@@ -79,13 +81,9 @@ class _OnBoundary(Place):
         return wall_measure(mesh, self.markers, degree)
 
     def projected(self, model: Model, space: Space, shapes: Sequence[Expr]) -> np.ndarray:
-        w = fd.TestFunction(space)
-        ds = self.measure(space.mesh(), _DEGREE_OF_SHAPES)
-        loads = np.zeros((len(shapes), local_size(space)))
-        for load, shape in zip(loads, shapes, strict=True):
-            form = model.product(shape, w) * ds
-            if not form.empty():
-                load[:] = fd.assemble(form).dat.data_ro.ravel()
+        degree = operator_degree(space.mesh(), _DEGREE_OF_SHAPES)
+        weighted = [model.weight * shape for shape in shapes] if model.axisymmetric else shapes
+        loads = wall_loads(weighted, space, self.markers, degree)
         return self._representatives(model, space, loads)
 
     def pull_back(

@@ -10,7 +10,7 @@ from fdctrl.problem.actuation.interior import Interior
 from fdctrl.problem.actuation.place import Place
 from fdctrl.problem.actuation.span import Span
 from fdctrl.problem.equations import Equation
-from fdctrl.problem.regions import Region, as_indicator
+from fdctrl.problem.regions import Ball, Box, Region, as_indicator
 
 
 def read_region(
@@ -27,7 +27,8 @@ def read_region(
     span = Span()
     if isinstance(region, Actuators):
         names = region.names or ()
-        shapes = Span(region.shapes, names).data.items()
+        given = (as_indicator(b, mesh) if isinstance(b, Box | Ball) else b for b in region.shapes)
+        shapes = Span(tuple(given), names).data.items()
         span = FixedShapes(tuple(as_shaped(name, b, layout.shape) for name, b in shapes), names)
         region = ufl.as_ufl(1.0) if region.on is None else region.on
     if isinstance(region, Boundary):

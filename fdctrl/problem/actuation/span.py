@@ -1,13 +1,25 @@
 """Which controls a place admits. The classes here admit any field, and subclasses admit fewer."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import chain
+from typing import Self
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
-from ufl.classes import Expr
+from ufl.classes import (
+    BaseFormOperator,
+    ConstantValue,
+    Expr,
+    Label,
+    MultiIndex,
+    Operator,
+    Restricted,
+)
+from ufl.corealg.traversal import unique_pre_traversal
 
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.expressions import cell_field, functions_from_rows
@@ -32,6 +44,46 @@ class Span:
         """The shapes, by their names in messages."""
         labels = map(repr, self.names) if self.names else range(len(self.shapes))
         return {f"the shape of actuator {k}": b for k, b in zip(labels, self.shapes, strict=True)}
+
+    @cached_property
+    def leaves(self) -> list[Expr]:
+        """The position, `Constant`s, `Function`s and unevaluated fields that the shapes hold.
+
+        Looking through these is far quicker than looking through hundreds of shapes.
+        """
+        return list(dict.fromkeys(chain(*self._leaves_by_shape)))
+
+    @cached_property
+    def data_by_leaf(self) -> dict[str, Expr]:
+        """The part of `data` in which some leaf first occurs. It serves to check the leaves."""
+        seen: set[Expr] = set()
+        data = {}
+        for (name, shape), leaves in zip(self.data.items(), self._leaves_by_shape, strict=True):
+            if not seen.issuperset(leaves):
+                data[name] = shape
+                seen.update(leaves)
+        return data
+
+    @cached_property
+    def _leaves_by_shape(self) -> list[list[Expr]]:
+        def is_leaf(node: Expr) -> bool:
+            is_formula = isinstance(node, Operator | ConstantValue | MultiIndex | Label)
+            return isinstance(node, fd.Constant | BaseFormOperator | Restricted) or not is_formula
+
+        return [list(filter(is_leaf, unique_pre_traversal(shape))) for shape in self.shapes]
+
+    def substituted(self, mapping: dict[Expr, Expr]) -> Self:
+        """Return the span with `mapping` applied to the `leaves` of its shapes."""
+        if not any(leaf in mapping for leaf in self.leaves):
+            return self
+        shapes = (
+            ufl.replace(shape, {leaf: mapping[leaf] for leaf in leaves if leaf in mapping})
+            for shape, leaves in zip(self.shapes, self._leaves_by_shape, strict=True)
+        )
+        return replace(self, shapes=tuple(shapes))
+
+    def check(self, controls: "ControlSpace") -> None:
+        """Raise ValueError if a control in this space does not determine its coefficients."""
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -68,10 +120,7 @@ class ControlSpace:
     A free field's coefficients are this rank's nodal values in `space`.
     """
 
-    # A free field has no shapes, and so no Gram matrices. `ShapeSpace` sets them.
-    shapes = np.empty((0, 0))
-    gram = np.empty((0, 0))
-    scaled_gram = np.empty((0, 0))
+    shapes = np.empty((0, 0))  # A free field has no shapes. `ShapeSpace` sets them.
 
     def __init__(self, place: Place, model: Model, mesh: fd.MeshGeometry, degree: int) -> None:
         self.place = place
@@ -82,6 +131,16 @@ class ControlSpace:
         # The last argument and result of `_acts`, which is called at every time step.
         self._last_cells: np.ndarray | None = None
         self._last_support = np.empty(0)
+
+    @property
+    def gram(self) -> np.ndarray:
+        """The matrix of the shapes' inner products."""
+        return np.empty((0, 0))
+
+    @property
+    def scaled_gram(self) -> np.ndarray:
+        """The same matrix in the problem's `Scaling`."""
+        return np.empty((0, 0))
 
     def fields(self, coefficients: np.ndarray) -> np.ndarray:
         """Return the nodal values of the controls with these coefficients."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from fdctrl.numerics.fem.expressions import depends_on, series_in
 from fdctrl.numerics.fem.features import thin_feature
-from fdctrl.numerics.fem.sampling import Sampler
+from fdctrl.numerics.fem.sampling import Sampler, check_in_cells
 from fdctrl.numerics.fem.series_pulses import series_pulses
 from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.numerics.support.parallel import anywhere
@@ -37,7 +37,7 @@ def check_expressions(problem: FrozenProblem) -> None:
         "the equation's mass": (problem.model.mass or problem.model.operator).integrand,
         "region": problem.place.indicator,
     }
-    data |= problem.span.data | problem.state_data
+    data |= problem.span.data_by_leaf | problem.state_data
     data |= {f"the target's {name}": value for name, value in problem.target_data.items()}
     for name, value in data.items():
         check_domain(name, value, problem.mesh)
@@ -68,11 +68,12 @@ def check_values(problem: FrozenProblem) -> None:
             raise ValueError("state_bounds must have lower ≤ upper, everywhere and at all times")
     check_region(problem.place.indicator, mesh, time, times)
     check_mass(problem.model, mesh, time)
-    for name, value in problem.span.data.items():
+    for name, value in problem.span.data_by_leaf.items():
         if depends_on(value, time):
             raise ValueError(f"{name} must not depend on time: its amplitude does")
-        problem.place.check_data(name, value, mesh, time)
-    # Building the control space refuses shapes that are zero, or linearly dependent.
+        if not problem.place.markers:
+            check_in_cells(name, value)
+    # The control space refuses shapes that are not finite, zero, or linearly dependent.
     shapes = problem.controls(2).shapes
     problem.place.check(problem.model, mesh, shapes, list(problem.span.data))
     total = problem.limits.total

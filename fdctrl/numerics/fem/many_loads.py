@@ -1,0 +1,156 @@
+"""The load vectors of many data at once, with the rules that Firedrake's kernels would use.
+
+Formulas are integrated with NumPy, so that none needs a kernel of its own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, cached_property
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
+from ufl.classes import Conditional, Expr
+
+from fdctrl.numerics.fem.cut_cells import CutCells, comparisons
+from fdctrl.numerics.fem.expressions import assignables, contains
+from fdctrl.numerics.fem.formulas import as_formula
+from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls
+from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.numbering import (
+    Space,
+    global_numbers,
+    is_real,
+    local_size,
+    node_count,
+    owned_cells,
+)
+from fdctrl.numerics.fem.point_rules import (
+    MeshPoints,
+    NodalValues,
+    ReferenceRule,
+    cell_rule,
+    facet_rule,
+)
+from fdctrl.numerics.fem.quadrature import data_degree, jump_degree
+from fdctrl.numerics.fem.sampling import lattice
+from fdctrl.numerics.support.parallel import anywhere
+
+
+@no_annotations
+def data_loads(data: Sequence[Expr], space: Space, degree: int) -> np.ndarray:
+    """Return this rank's entries of the `data_load` of each of `data`, as rows."""
+    mesh = space.mesh()
+    loads = _Loads(data, space)
+    jumping = [k for k, formula in loads.formulas.items() if contains(formula, Conditional)]
+    smooth = sorted(loads.formulas.keys() - jumping)
+    rule = cell_rule(mesh.ufl_cell(), data_degree(mesh, degree))
+    loads.add(smooth, MeshPoints.in_batches(loads.nodal, np.arange(owned_cells(mesh)), rule))
+    jumps = _JumpRules(loads.nodal, degree)
+    for k in jumping:
+        loads.add([k], jumps.points(loads.formulas[k]))
+    return loads.rows(lambda each: data_load(each, space, degree))
+
+
+@no_annotations
+def wall_loads(data: Sequence[Expr], space: Space, walls: Walls, degree: int) -> np.ndarray:
+    """Return this rank's entries of  ∫ data·w ds  over `walls`, by a rule of this `degree`."""
+    mesh = space.mesh()
+    loads = _Loads(data, space)
+    part = "everywhere" if walls == EVERYWHERE else walls
+    facets = mesh.exterior_facets
+    chosen = np.arange(facets.set.size)
+    if walls != EVERYWHERE:
+        chosen = np.intersect1d(chosen, facets.subset(walls).indices)
+    cells = facets.facet_cell[chosen].ravel()
+    sides = facets.local_facet_dat.data_ro[chosen].ravel()
+    for side in np.unique(sides):
+        rule = facet_rule(mesh.ufl_cell(), int(side), degree)
+        points = MeshPoints.in_batches(loads.nodal, cells[sides == side], rule)
+        loads.add(list(loads.formulas), points)
+    ds = fd.ds(part, domain=mesh, degree=degree)
+    return loads.rows(lambda each: fd.assemble(ufl.inner(each, fd.TestFunction(space)) * ds))
+
+
+class _Loads:
+    """The loads of some data on a space, while they are being summed.
+
+    Attributes:
+        formulas: those of the data that NumPy can evaluate, by their index.
+    """
+
+    def __init__(self, data: Sequence[Expr], space: Space) -> None:
+        self._data = data
+        self._space = space
+        formulas = enumerate(map(as_formula, data))
+        self.formulas = {k: formula for k, formula in formulas if formula is not None}
+        fields = (each for each in assignables(*self.formulas.values()) if not is_real(each))
+        self.nodal = NodalValues(space.mesh(), [f for f in fields if isinstance(f, fd.Function)])
+        self._sums = np.zeros((len(data), node_count(space, halo=True), space.block_size))
+
+    def add(self, indices: list[int], batches: Iterator[MeshPoints]) -> None:
+        """Add the integrals over these points, for the formulas with these indices."""
+        for points in batches if indices else ():
+            for k in indices:
+                points.add_load(self.formulas[k], self._space, self._sums[k])
+
+    def rows(self, assemble: Callable[[Expr], fd.Cofunction]) -> np.ndarray:
+        """Return the loads. Those of the data that are no formulas come from `assemble`."""
+        space = self._space
+        sums = self._sums.reshape(len(self._data), -1)
+        rows, halos = np.hsplit(sums, [local_size(space)])
+        if anywhere(space.comm, halos):
+            # A cell also adds to the nodes that it shares with other ranks, and that they own.
+            numbers = global_numbers(space)[0].ravel()[local_size(space) :]
+            vector = PETSc.Vec().createMPI((local_size(space), None), comm=space.comm)
+            for row, halo in zip(rows, halos, strict=True):
+                vector.array_w[:] = row
+                vector.setValues(numbers, halo, PETSc.InsertMode.ADD_VALUES)
+                vector.assemble()
+                row[:] = vector.array_r
+            vector.destroy()
+        for k, data in enumerate(self._data):
+            if k not in self.formulas:
+                rows[k] = assemble(data).dat.data_ro.ravel()
+        return np.ascontiguousarray(rows)
+
+
+class _JumpRules:
+    """The points at which formulas that may jump inside a cell are integrated."""
+
+    def __init__(self, nodal: NodalValues, degree: int) -> None:
+        self._nodal = nodal
+        self._degree = degree
+        self._mesh = nodal.mesh
+
+    def points(self, formula: Expr) -> Iterator[MeshPoints]:
+        """Yield points that follow the jump in the cells that it cuts, and dense ones elsewhere.
+
+        A cell is left out if the formula is zero on its lattice, and no jump is near.
+        """
+        mesh = self._mesh
+        is_needed = self._lattice.values(formula).any(axis=(0, 2))
+        if levels := comparisons(formula):
+            samples = np.concatenate([self._lattice.values(level) for level in levels])
+            with np.errstate(invalid="ignore"):
+                is_needed |= (abs(samples).min(axis=2) <= np.ptp(samples, axis=2)).any(axis=0)
+                cut = CutCells(mesh, samples.swapaxes(0, 1), data_degree(mesh, self._degree))
+            is_needed &= ~cut.mask
+            for cells, points, weights in cut.reference_batches():
+                if len(cells):
+                    rule = ReferenceRule(points, weights, is_shared=False)
+                    yield MeshPoints(self._nodal, cells, rule)
+        dense = cell_rule(mesh.ufl_cell(), jump_degree(mesh, self._degree), "canonical")
+        yield from MeshPoints.in_batches(self._nodal, np.flatnonzero(is_needed), dense)
+
+    @cached_property
+    def _lattice(self) -> MeshPoints:
+        cells = np.arange(owned_cells(self._mesh))
+        return MeshPoints(self._nodal, cells, _lattice_rule(self._mesh.ufl_cell()))
+
+
+@cache
+def _lattice_rule(cell: ufl.Cell) -> ReferenceRule:
+    points = lattice(cell)
+    return ReferenceRule(points, np.ones(len(points)))

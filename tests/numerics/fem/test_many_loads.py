@@ -1,0 +1,49 @@
+"""Loads that are integrated with NumPy agree with those of Firedrake's kernels."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from helpers import curved_disk, marked
+
+from fdctrl.numerics.fem.formulas import as_formula
+from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.many_loads import data_loads, wall_loads
+
+MESHES = {
+    "intervals": lambda: fd.UnitIntervalMesh(7),
+    "curved triangles": lambda: curved_disk(1),
+    "quadrilaterals": lambda: fd.UnitSquareMesh(3, 2, quadrilateral=True),
+    "tetrahedra": lambda: fd.UnitCubeMesh(2, 1, 1),
+}
+
+
+@pytest.mark.parametrize("name", marked(MESHES, list(MESHES)[1:], ["curved triangles"]))
+def test_they_agree_with_the_kernels_in_the_cells_and_on_the_walls(name):
+    mesh = MESHES[name]()
+    x = fd.SpatialCoordinate(mesh)
+    space = fd.VectorFunctionSpace(mesh, "CG", 2)
+    field = fd.Function(space).interpolate(x * x[0])
+    offset = x - fd.Constant([0.4] * len(x))
+    bump = fd.max_value(1 - fd.dot(offset, offset) / 0.3, 0) ** 2
+    smooth = fd.grad(bump) + fd.exp(-fd.inner(x, field)) * fd.atan2(x[0], 2) * offset
+    jumping = fd.conditional(fd.dot(offset, offset) < 0.2, field, 0 * field)
+    found = data_loads([smooth, jumping], space, 2)
+    for row, data in zip(found, (smooth, jumping), strict=True):
+        assert as_formula(data) is not None
+        expected = data_load(as_formula(data), space, 2).dat.data_ro.ravel()
+        assert row == pytest.approx(expected, abs=1e-11)
+
+    pressure = fd.cos(x[0]) * fd.FacetNormal(mesh) + field
+    form = fd.inner(pressure, fd.TestFunction(space)) * fd.ds(1, degree=6)
+    expected = fd.assemble(form).dat.data_ro.ravel()
+    assert wall_loads([pressure], space, (1,), 6)[0] == pytest.approx(expected, abs=1e-12)
+
+
+def test_data_that_are_no_formula_go_to_a_kernel():
+    mesh = fd.UnitIntervalMesh(5)
+    (x,) = fd.SpatialCoordinate(mesh)
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    slope = fd.Function(space).interpolate(x**2).dx(0)
+    assert as_formula(slope) is None
+    assert np.subtract(*data_loads([slope, 2 * x], space, 2)) == pytest.approx(0, abs=1e-14)
+    assert wall_loads([slope], space, (2,), 2).sum() == pytest.approx(2)
