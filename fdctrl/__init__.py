@@ -6,6 +6,7 @@ from fdctrl.analysis.fit.fitting import fit_parameters
 from fdctrl.analysis.linear_model import linear_model
 from fdctrl.analysis.observability.cost import control_cost
 from fdctrl.analysis.observability.result import ControlCost
+from fdctrl.analysis.placement.find import find_placement
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.find import find_controller
@@ -96,6 +97,7 @@ __all__ = [
     "find_controller",
     "find_fastest_control",
     "find_feedback",
+    "find_placement",
     "find_predictive_controller",
     "fit_parameters",
     "linear_model",

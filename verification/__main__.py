@@ -35,6 +35,7 @@ STUDIES = (
     "fit_errors",
     "fit_speed",
     "cost",
+    "placement",
     "gallery",
     "subspace",
     "automatic",

@@ -191,5 +191,5 @@ def _check(estimate: SmoothedState, log: Log) -> None:
         warn(
             f"these readings leave about {estimate.uncertainty:.0%} of a typical state "
             "undetermined, because the probes see some slow mode too little: record for longer, or "
-            "add or move a probe"
+            "add or move a probe, whose place find_placement chooses"
         )

@@ -128,5 +128,5 @@ class SlowModes:
         return (
             f"{subject} a mode that {self.missed[0].behaviour}. This initial state hardly excites "
             "it, but another start or a disturbance would die out only at that rate. If that "
-            f"matters, add or move {device}."
+            f"matters, add or move {device}: find_placement chooses where."
         )

@@ -246,6 +246,7 @@ PICTURES: dict[str, Callable[[Example], Figure]] = {
     "materials": partial(_plane, time=0.1),
     "robin_walls": _onto_steady_state,
     "hot_plate": _hot_plate,
+    "placement": lambda example: example.placement.plot()[0].figure,
     "two_species": _two_species,
     "boundary_control": _wall,
     "flux_control": _wall,

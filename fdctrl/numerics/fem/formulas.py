@@ -5,7 +5,7 @@ a second, so a list of hundreds of shapes is evaluated here instead.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -75,20 +75,30 @@ _OTHER_NODES = (
 _NODAL_FAMILIES = "Lagrange", "Discontinuous Lagrange", "Q", "DQ"
 
 
-def as_formula(expression: Expr) -> Expr | None:
-    """Return the expression in a form that `Evaluation` takes, or None if it needs a kernel."""
-    if _is_formula(expression):
-        return expression
-    expanded = expand_derivatives(expression)
-    return expanded if _is_formula(expanded) else None
+class Formula(NamedTuple):
+    """An `expression` that `Evaluation` takes, with its `functions` that vary in space."""
+
+    expression: Expr
+    functions: list[fd.Function]
+    may_jump: bool
 
 
-def _is_formula(expression: Expr) -> bool:
-    return all(map(_is_known, unique_pre_traversal(expression)))
+def as_formula(expression: Expr) -> Formula | None:
+    """Return the expression as a formula, or None if it needs a kernel."""
+    return _as_it_is(expression) or _as_it_is(expand_derivatives(expression))
+
+
+def _as_it_is(expression: Expr) -> Formula | None:
+    # Most nodes act entry by entry, and need no further look.
+    nodes = [node for node in unique_pre_traversal(expression) if type(node) not in _ENTRYWISE]
+    if not all(map(_is_known, nodes)):
+        return None
+    functions = [node for node in nodes if isinstance(node, fd.Function) and not is_real(node)]
+    return Formula(expression, functions, any(type(node) is classes.Conditional for node in nodes))
 
 
 def _is_known(node: Expr) -> bool:
-    if type(node) in _ENTRYWISE or isinstance(node, _OTHER_NODES):
+    if isinstance(node, _OTHER_NODES):
         return True
     if isinstance(node, classes.Dot):
         return all(len(operand.ufl_shape) == 1 for operand in node.ufl_operands)

@@ -11,17 +11,16 @@ import numpy as np
 import ufl
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
-from ufl.classes import Conditional, Expr
+from ufl.classes import Expr
 
 from fdctrl.numerics.fem.cut_cells import CutCells, comparisons
-from fdctrl.numerics.fem.expressions import assignables, contains
+from fdctrl.numerics.fem.expressions import assignables
 from fdctrl.numerics.fem.formulas import as_formula
 from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls
 from fdctrl.numerics.fem.loads import data_load
 from fdctrl.numerics.fem.numbering import (
     Space,
     global_numbers,
-    is_real,
     local_size,
     node_count,
     owned_cells,
@@ -43,13 +42,13 @@ def data_loads(data: Sequence[Expr], space: Space, degree: int) -> np.ndarray:
     """Return this rank's entries of the `data_load` of each of `data`, as rows."""
     mesh = space.mesh()
     loads = _Loads(data, space)
-    jumping = [k for k, formula in loads.formulas.items() if contains(formula, Conditional)]
+    jumping = [k for k, formula in loads.formulas.items() if formula.may_jump]
     smooth = sorted(loads.formulas.keys() - jumping)
     rule = cell_rule(mesh.ufl_cell(), data_degree(mesh, degree))
     loads.add(smooth, MeshPoints.in_batches(loads.nodal, np.arange(owned_cells(mesh)), rule))
     jumps = _JumpRules(loads.nodal, degree)
     for k in jumping:
-        loads.add([k], jumps.points(loads.formulas[k]))
+        loads.add([k], jumps.points(loads.formulas[k].expression))
     return loads.rows(lambda each: data_load(each, space, degree))
 
 
@@ -85,15 +84,15 @@ class _Loads:
         self._space = space
         formulas = enumerate(map(as_formula, data))
         self.formulas = {k: formula for k, formula in formulas if formula is not None}
-        fields = (each for each in assignables(*self.formulas.values()) if not is_real(each))
-        self.nodal = NodalValues(space.mesh(), [f for f in fields if isinstance(f, fd.Function)])
+        fields = assignables(*(f for each in self.formulas.values() for f in each.functions))
+        self.nodal = NodalValues(space.mesh(), fields)
         self._sums = np.zeros((len(data), node_count(space, halo=True), space.block_size))
 
     def add(self, indices: list[int], batches: Iterator[MeshPoints]) -> None:
         """Add the integrals over these points, for the formulas with these indices."""
         for points in batches if indices else ():
             for k in indices:
-                points.add_load(self.formulas[k], self._space, self._sums[k])
+                points.add_load(self.formulas[k].expression, self._space, self._sums[k])
 
     def rows(self, assemble: Callable[[Expr], fd.Cofunction]) -> np.ndarray:
         """Return the loads. Those of the data that are no formulas come from `assemble`."""

@@ -253,7 +253,7 @@ class WeightedSearch(Search[_Found]):
             "actuation",
             f"The actuators cannot reach a slow mode of the equation, which {mode.behaviour}. "
             "That happens if they lie on a line of symmetry, or if several modes share a rate and "
-            "there are fewer actuators. Move them, or add more.",
+            "there are fewer actuators. Move them, or add more: find_placement chooses where.",
         )
 
     def _deviation(self, degree: int) -> Expr:
@@ -305,7 +305,8 @@ def _largest_basis(problem: FrozenProblem, degree: int, layers: int, time_degree
 _FUTILE_ACTUATORS = Failure(
     "actuation",
     "Acting harder barely brings the state nearer, so these actuators hardly reach some part of it "
-    "within T. Add actuators or move them, lengthen final_time or loosen the tolerance.",
+    "within T. Add actuators or move them, lengthen final_time or loosen the tolerance. To choose "
+    "their places, call find_placement.",
 )
 _BEYOND_THE_REPLAY = Failure(
     "tolerance",

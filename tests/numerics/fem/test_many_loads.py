@@ -29,8 +29,7 @@ def test_they_agree_with_the_kernels_in_the_cells_and_on_the_walls(name):
     jumping = fd.conditional(fd.dot(offset, offset) < 0.2, field, 0 * field)
     found = data_loads([smooth, jumping], space, 2)
     for row, data in zip(found, (smooth, jumping), strict=True):
-        assert as_formula(data) is not None
-        expected = data_load(as_formula(data), space, 2).dat.data_ro.ravel()
+        expected = data_load(as_formula(data).expression, space, 2).dat.data_ro.ravel()
         assert row == pytest.approx(expected, abs=1e-11)
 
     pressure = fd.cos(x[0]) * fd.FacetNormal(mesh) + field

@@ -1,0 +1,137 @@
+"""Chooses the actuators whose held state is nearest to a set-point."""
+
+import math
+from dataclasses import replace
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+
+from fdctrl.analysis.placement.programmes import least_values
+from fdctrl.analysis.placement.search import Devices, Kind, Ranking, Rating, Subset, SubsetSearch
+from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.support.parallel import on_root
+from fdctrl.problem.computed_target import TARGET_DEGREE
+from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.passing_loads import instant_of_rest
+from fdctrl.problem.subsets import only_actuators
+from fdctrl.simulation.set_points.holding import SetPointSolve
+from fdctrl.simulation.set_points.set_point import SetPoint
+
+# This cost of each response makes the amplitudes unique. Of subsets that all meet the set-point
+# exactly, it prefers the one whose actuators work least against each other.
+_RIDGE = 1e-12
+_MOST_AMPLITUDES = 300_000  # All subsets are tried if they have at most so many members together.
+_MOST_LINEARISATIONS = 8
+
+
+def best_holders(problem: FrozenProblem, count: int) -> Ranking:
+    """Return the ranking of the candidates for holding the problem's set-point.
+
+    A nonlinear equation is linearised about the state that the last choice holds, until a choice
+    repeats. The result is the choice whose true distance is least.
+    """
+    target = problem.computed
+    assert isinstance(target, SetPoint)
+    problem = replace(problem, target=target.boundary)
+    responses = _Responses(problem, target)
+    ranking = responses.ranking(count, None)
+    if problem.model.linear:
+        return ranking
+    found: dict[Subset, Ranking] = {}
+    while ranking.chosen not in found and len(found) < _MOST_LINEARISATIONS:
+        settled, state = target.settled(only_actuators(problem, ranking.chosen), warns=False)
+        assert settled.distance is not None
+        scores = np.append(ranking.scores[:-1], float(settled.distance))
+        found[ranking.chosen] = replace(ranking, scores=scores)
+        ranking = responses.ranking(count, state)
+        if ranking.chosen == list(found)[-1]:
+            found[ranking.chosen] = ranking  # This linearisation is about its own held state.
+    return min(found.values(), key=lambda each: each.scores[-1])
+
+
+class _Responses(SetPointSolve):
+    """The steady responses to all the candidates, from one factorisation."""
+
+    def __init__(self, problem: FrozenProblem, target: SetPoint) -> None:
+        objective = target.objective(problem, TARGET_DEGREE)
+        instant = instant_of_rest(problem)
+        super().__init__(replace(problem, computed=None), objective, target.boundary, instant)
+
+    def ranking(self, count: int, state: object) -> Ranking:
+        """Return the ranking for the linearisation about a held `state`, or about the guess."""
+        rating = self._rating(self._guess if state is None else self._states.padded(state))
+
+        def search() -> Ranking:
+            subsets = SubsetSearch({"actuators": count}, Devices())
+            subsets.begin(rating)
+            return subsets.finish(rating)[0]
+
+        return on_root(self._system.comm, search)
+
+    def _rating(self, values: np.ndarray) -> "HeldDistance":
+        states = self._states
+        objective = self._objective
+        comm = self._system.comm
+        load = -self._residual(values)
+        load[states.fixed] = (self._guess - values)[states.fixed]
+        solver = self._jacobian(values)
+        solver.tolerate()
+        step, responses = np.split(solver.solve(np.vstack([load, self._inputs])), [1])
+        solver.destroy()
+        idle = values + step[0]  # This is the state while all amplitudes are zero.
+        weighted = np.array([objective.weighted(response) for response in responses])
+        return HeldDistance(
+            dots(comm, responses, weighted),
+            dots(comm, responses, objective.weighted(idle) - objective.moments),
+            objective.gap(states.function(idle, "steady state")).mean ** 2,
+            self._system.problem,
+        )
+
+
+class HeldDistance(Rating):
+    """The least mean square gap  aᵀG a + 2 gᵀa + c,  over amplitudes a that keep their limits."""
+
+    def __init__(
+        self, gram: np.ndarray, slope: np.ndarray, constant: float, problem: FrozenProblem
+    ) -> None:
+        super().__init__()
+        # Each amplitude is measured by the size of its response, which removes its unit.
+        sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+        self._gram = (gram + gram.T) / np.outer(2 * sizes, sizes) + _RIDGE * np.eye(len(gram))
+        self._slope = slope / sizes
+        self._constant = constant
+        self._ends = sizes * np.array(problem.bounds or ([-np.inf], [np.inf]))
+        self._weights = 1 / sizes
+        self._total = math.inf if problem.limits.total is None else problem.limits.total
+        self._cost_of = cache(lambda subset: float(self._costs(np.array([subset]))[0]))
+
+    def cost(self, selection: Devices) -> float:
+        return self._cost_of(selection.actuators)
+
+    def _additions(self, selection: Devices, kind: Kind) -> np.ndarray:
+        kept = np.array(selection.of(kind), dtype=int)
+        others = np.setdiff1d(np.arange(len(self._gram)), kept)
+        subsets = np.column_stack([np.tile(kept, (len(others), 1)), others])
+        costs = np.full(len(self._gram), np.inf)
+        # A subset that cannot keep the total still ranks before one that repeats a candidate.
+        costs[others] = np.minimum(self._costs(subsets), np.finfo(float).max)
+        return costs
+
+    def best_of_all(self, selection: Devices, kinds: list[Kind]) -> Devices | None:
+        count = len(selection.of("actuators"))
+        if count * math.comb(len(self._gram), count) > _MOST_AMPLITUDES:
+            return None
+        subsets = np.array(list(combinations(range(len(self._gram)), count)))
+        return Devices(tuple(subsets[self._costs(subsets).argmin()].tolist()))
+
+    def _costs(self, subsets: np.ndarray) -> np.ndarray:
+        """Return the cost of the subset in each row."""
+        values = least_values(
+            self._gram[subsets[:, :, np.newaxis], subsets[:, np.newaxis]],
+            self._slope[subsets],
+            self._ends[:, subsets].swapaxes(0, 1),
+            self._weights[subsets],
+            self._total,
+        )
+        return np.maximum(self._constant + values, 0.0)
