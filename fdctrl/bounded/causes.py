@@ -13,6 +13,8 @@ from fdctrl.problem.limits import AmplitudeLimits
 _CERTAIN = 1.5
 # One figure is clearly below another if they differ by more than this factor.
 _CLEARLY_NEARER = 1.1
+# The nodes are blamed if straight lines between them miss a profile by this share of a plan's miss.
+_UNFOLLOWED = 0.5
 _ROUNDING = 1.005  # A figure that is printed to three digits can grow by this factor.
 
 UNSETTLED = Failure(
@@ -122,14 +124,15 @@ def out_of_reach(planner: Planner, plan: Plan, approach: Approach) -> Failure:
     problem = chooser.reduction.problem
     more_time = "slow the profile down" if chooser.profile else "lengthen final_time"
     remedy = f"Widen them, or {more_time}."
-    if chooser.profile and _CLEARLY_NEARER * chooser.profile.initial_miss >= max(
-        plan.miss, _CLEARLY_NEARER
-    ):
-        gap = approach.phrase(chooser.profile.initial_miss, "{}")
+    initial_miss = chooser.profile.initial_miss if chooser.profile else 0.0
+    if initial_miss >= max(plan.miss / _CLEARLY_NEARER, 1.0):
+        return _starts_off_the_profile(approach.phrase(initial_miss, "{}"))
+    times = plan.schedule.times
+    if chooser.profile and chooser.profile.interpolation_error(times) > _UNFOLLOWED * plan.miss:
         return Failure(
-            "target",
-            f"The start is the cause: the initial state has {gap}, and no control changes that. "
-            "Begin the profile at the initial state, or raise `within`.",
+            "resolution",
+            f"The profile changes faster than a schedule of {len(times) - 1} pieces can follow. "
+            "Smooth it, or solve for a shorter part of it at a time.",
         )
     passes_without_limits = planner.unlimited_miss < 1 and chooser.reduction.exact
     if chooser.limits and passes_without_limits:
@@ -166,15 +169,29 @@ def out_of_reach(planner: Planner, plan: Plan, approach: Approach) -> Failure:
     return Failure("bounds", f"The {culprits} are the {cause}: within them, {nearest}. {remedy}")
 
 
+def _starts_off_the_profile(gap: str) -> Failure:
+    return Failure(
+        "target",
+        f"The start is the cause: the initial state has {gap}, and no control changes that. "
+        "Begin the profile at the initial state, or raise `within`.",
+    )
+
+
 def _limits_to_blame(planner: Planner, plan: Plan) -> list[str]:
     """Return the names of the fewest limits on the amplitudes without which a plan would pass."""
     chooser = planner.chooser
     limits = chooser.reduction.problem.limits
-    trials = [replace(limits, rate=None), replace(limits, total=None)] * (len(limits.names) == 2)
-    for kept in [*trials, AmplitudeLimits()] if limits else []:
-        if chooser.programme(plan.schedule.final_time, limits=kept).nearest().miss < 1:
-            return [name for name in limits.names if name not in kept.names]
-    return []
+
+    def passes_with(kept: AmplitudeLimits) -> bool:
+        return chooser.programme(plan.schedule.final_time, limits=kept).rough_miss(1.0) < 1
+
+    if not (limits and passes_with(AmplitudeLimits())):
+        return []
+    if len(limits.names) == 1:
+        return limits.names
+    if passes_with(replace(limits, rate=None)):
+        return ["rate_limit"]
+    return ["total_limit"] if passes_with(replace(limits, total=None)) else limits.names
 
 
 def _nearest(planner: Planner, plan: Plan, approach: Approach) -> str:

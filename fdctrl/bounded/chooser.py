@@ -21,6 +21,9 @@ from fdctrl.results.requirement import Requirement
 
 _SAMPLES_PER_PIECE = 4  # The state's bounds are imposed at this many times on each piece.
 _MOST_SAMPLES_PER_PIECE = 64  # A profile that changes quickly may need up to this many.
+# The first nodes follow a profile to this share of its range, unless that needs a higher level.
+_RESOLVED_SHARE = 0.05
+_FINEST_FOR_A_PROFILE = 3
 # A control has little effect at T if the state then decays freely by more than this many e-folds.
 _LASTING_E_FOLDS = 3.0
 _MOST_E_FOLDS = 40.0  # A greater decay makes the nodes in time no finer.
@@ -113,6 +116,16 @@ class Chooser:
         self._samples_per_piece = _SAMPLES_PER_PIECE
         self._joining_time = joining_time(problem, degree)
         self._has_failed = False
+        if self.profile:
+            self._resolve_the_profile(self.profile, problem.sample_times)
+
+    def _resolve_the_profile(self, profile: ProfileWatch, times: np.ndarray) -> None:
+        """Refine the grid until it follows the profile. A coarser one could mislead every plan."""
+        accepted = max(1.0, _RESOLVED_SHARE * profile.span(times))
+        while self.grid.level < _FINEST_FOR_A_PROFILE:
+            if profile.interpolation_error(self.nodes(self.time)) <= accepted:
+                return
+            self.grid = self.grid._replace(level=self.grid.level + 1)
 
     @property
     def precision(self) -> float:

@@ -71,14 +71,7 @@ class FullRuns:
             return _PairOfRuns(steps, self._run(steps, start, new_drive(), samples), coarse)
 
         def next_steps(runs: _PairOfRuns) -> int:
-            if problem.has_profile:  # Every time counts, and the distance from ȳ is no guide.
-                removed = self._system.norms(richardson_correction(runs.fine, runs.coarse)).max()
-                return (
-                    runs.steps if removed <= error or runs.steps >= _MOST_STEPS else 2 * runs.steps
-                )
-            correction = richardson_correction(runs.fine[-1], runs.coarse[-1])
-            removed, distance = self._system.norms(np.array([correction, runs.fine[-1]]))
-            is_accurate = removed <= _GAIN_OF_EXTRAPOLATION * max(error, share * distance)
+            is_accurate = self._is_accurate(runs, error, share)
             return runs.steps if is_accurate or runs.steps >= _MOST_STEPS else 2 * runs.steps
 
         # The coarse run needs a step for each of the schedule's longest intervals.
@@ -89,6 +82,14 @@ class FullRuns:
             first, next_steps, lambda last, steps: paired_with(last.fine, steps)
         )
         return runs.fine + richardson_correction(runs.fine, runs.coarse)
+
+    def _is_accurate(self, runs: _PairOfRuns, error: float, share: float) -> bool:
+        norms = self._system.norms
+        if self._system.problem.has_profile:  # All times count, and the distance from ȳ does not.
+            return bool(norms(richardson_correction(runs.fine, runs.coarse)).max() <= error)
+        correction = richardson_correction(runs.fine[-1], runs.coarse[-1])
+        removed, distance = norms(np.array([correction, runs.fine[-1]]))
+        return bool(removed <= _GAIN_OF_EXTRAPOLATION * max(error, share * distance))
 
     def _run(
         self, steps: int, initial: np.ndarray, drive: Drive, samples: np.ndarray

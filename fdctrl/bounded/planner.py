@@ -208,7 +208,7 @@ class Planner:
         coarse = chooser.grid
         time = plan.schedule.final_time
         breaks_the_limits = self._breaks_the_limits(plan)
-        if coarse.level == self._reduction.unknowns.finest:
+        if coarse.level >= self._reduction.unknowns.finest:
             self.nodes_suffice = plan.miss <= 1 or self._coarser_nodes_do_as_well(plan)
             return False
         if plan.norm == 0 and not breaks_the_limits:

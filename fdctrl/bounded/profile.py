@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from fdctrl.problem.gaps import Gauge
 
 _MOST_IN_A_PIECE = 8  # One check adds at most this many limits for each piece in time.
 _MOST_CACHED_TIMES = 600
+_SHARES_OF_A_PIECE = 0.13, 0.5, 0.71  # A profile's curvature is measured at these, unevenly.
+_INSIDE_A_PIECE = 1e-4  # A piece's ends are read this share inside it, as the profile may jump.
 
 
 class ProfileWatch(Watch):
@@ -33,6 +36,7 @@ class ProfileWatch(Watch):
         super().__init__(unit)
         problem = system.problem
         self._critical = critical
+        self._comm = system.comm
         self._target = gauge.values(
             system.states.padded(problem.target_in(system.states.degree, 0.0))
         )
@@ -70,6 +74,20 @@ class ProfileWatch(Watch):
                 fraction = times[rows[when[n]]] / response.samples[-1]
                 new.append(Watched(fraction, int(over[n]), tuple(directions[n])))
         return largest(points.comm, worst), new
+
+    def interpolation_error(self, nodes: np.ndarray) -> float:
+        """Return how far the profile is from straight lines between the nodes, in the `unit`."""
+        errors = []
+        for start, end in pairwise(nodes.tolist()):
+            shares = _INSIDE_A_PIECE, 1 - _INSIDE_A_PIECE, *_SHARES_OF_A_PIECE
+            first, last, *inner = (self._desired(start + s * (end - start)) for s in shares)
+            for share, value in zip(_SHARES_OF_A_PIECE, inner, strict=True):
+                errors.append(abs(first + share * (last - first) - value).max(initial=0.0))
+        return largest(self._comm, errors) / self.unit
+
+    def span(self, times: np.ndarray) -> float:
+        """Return by how much the profile changes over these times, at most, in the `unit`."""
+        return largest(self._comm, np.ptp([self._desired(t) for t in times], axis=0)) / self.unit
 
     def own(self, points: Points) -> Points:
         assert points.gauged is not None

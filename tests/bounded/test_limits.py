@@ -229,6 +229,12 @@ class TestProfiles:
         problem = along(lambda t: 1 + t, PROBES[0])
         refusal("start is the cause.* of 1,", find_control, problem, within=0.5, cause="target")
 
+    @slow
+    def test_the_nodes_follow_many_cycles(self):
+        problem = along(lambda t: 0.1 * fd.sin(2 * fd.pi * 12.5 * t), PROBES[0])
+        times, values = states(find_control(problem, within=0.02), [0.3], steps=1000)
+        assert abs(values[:, 0] - 0.1 * np.sin(25 * np.pi * times)).max() <= 0.02
+
     def test_the_other_calls_name_the_call_that_follows_one(self):
         problem = along(ramp_and_soak, bounds=(0, 12))
         with pytest.raises(ValueError, match="pass `within`"):

@@ -73,7 +73,7 @@ class ToleranceError(ConvergenceError):
 
     - `"resolution"`: the mesh, or the time grid, does not resolve the data or the control.
     - `"actuation"`: the region or the actuators hardly reach some part of the state by T.
-    - `"bounds"`: the bounds on the control are too tight.
+    - `"bounds"`: the control's bounds, its `rate_limit` or its `total_limit` are too tight.
     - `"state_bounds"`: the control cannot keep the state within its bounds.
     - `"sensing"`: a controller's probes miss a mode, are too noisy or too slow, or are read too
       seldom.

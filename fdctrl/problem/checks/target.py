@@ -39,10 +39,13 @@ _FRACTIONS = np.linspace(1e-4 * np.e, 1 - 1e-4 * np.pi, 12)
 def warn_unless_a_trajectory(problem: FrozenProblem) -> None:
     """Warn if the target does not solve the equation, as an exact control needs it to."""
     if problem.computed is None and (reason := target_fault(problem)):
+        remedy = "call minimum_norm_control with a penalty"
+        if problem.span.shapes and depends_on(problem.target, problem.time):
+            remedy = "pass it as a SetPoint, and give find_control the distance `within`"
         warn(
             f"the target does not solve the equation: {reason}, so the control will miss it. "
             "Check `target` (zero by default), `source`, `dirichlet` and `time`. To come near such "
-            "a target, call minimum_norm_control with a penalty"
+            f"a target, {remedy}"
         )
 
 

@@ -50,7 +50,7 @@ class _FieldGauge(Gauge):
         self._cell_values = CellValues(states)
 
     def values(self, state: np.ndarray) -> np.ndarray:
-        return self._at_points(state)[self._is_inside]
+        return self._inside(self._at_points(state))
 
     def by_cell(self, gaps: np.ndarray) -> np.ndarray:
         spread = np.full(self._is_inside.shape, -NO_BOUND)
@@ -69,7 +69,15 @@ class _FieldGauge(Gauge):
     def _desired(self, time: float) -> np.ndarray:
         if self._is_uniform:
             return np.array([[uniform_value_at(self._stated, self._problem, time)]])
-        return self._desired_at_points(time)[self._is_inside]
+        return self._inside(self._desired_at_points(time))
+
+    def _inside(self, values: np.ndarray) -> np.ndarray:
+        """Return those of the values at all the cells' points that lie in `where`."""
+        return values.reshape(-1, values.shape[-1]).take(self._indices, axis=0)
+
+    @cached_property
+    def _indices(self) -> np.ndarray:
+        return np.flatnonzero(self._is_inside)  # A mask itself selects far more slowly.
 
     @cached_property
     def _objective(self) -> FieldObjective:
