@@ -51,24 +51,39 @@ def states(solution, places, steps=500):
     return times[1:], np.tensordot(response(places, T, steps), amplitudes)
 
 
-def least_deviation(rows, wanted, final_time, ends_on=None, bounds=(0, 12), rate=40, total=20):
-    """Return the least max |rows a − wanted| of amplitudes that keep the limits from off."""
+def constraints(rows, wanted, final_time, ends_on=None):
+    """Return G, w and h of  G a ≤ h + w d,  for the `LIMITS` and  |rows a − wanted| ≤ d."""
     steps = rows.shape[-2]
     rows = rows.reshape(-1, 2 * steps)
     changes = np.kron(np.eye(steps + 1, steps) - np.eye(steps + 1, steps, -1), np.eye(2))
-    greatest = np.repeat([0.5, *[1.0] * (steps - 1), 0.5], 2) * rate * final_time / steps
+    greatest = np.repeat([0.5, *[1.0] * (steps - 1), 0.5], 2) * 40 * final_time / steps
     joins = np.append(np.zeros(2 * steps), [0, 0] if ends_on is None else ends_on)
-    greatest[-2:] += 1e9 * (ends_on is None)
+    greatest[-2:] += 100 * (ends_on is None)
     matrix = np.vstack([rows, -rows, changes, -changes, np.kron(np.eye(steps), [1, 1])])
-    slack = -1.0 * (np.arange(len(matrix)) < 2 * len(rows))
-    ends = wanted.ravel(), -wanted.ravel(), greatest - joins, greatest + joins, [total] * steps
-    found = scipy.optimize.linprog(
-        np.eye(2 * steps + 1)[-1],
-        np.column_stack([matrix, slack]),
-        np.concatenate(ends),
-        bounds=[bounds] * (2 * steps) + [(0, None)],
+    ends = wanted.ravel(), -wanted.ravel(), greatest - joins, greatest + joins, [20] * steps
+    return matrix, 1.0 * (np.arange(len(matrix)) < 2 * len(rows)), np.concatenate(ends)
+
+
+def least_deviation(matrix, weights, ends):
+    size = matrix.shape[1]
+    bounds = [(0, 12)] * size + [(0, None)]
+    rows = np.column_stack([matrix, -weights])
+    return scipy.optimize.linprog(np.eye(size + 1)[-1], rows, ends, bounds=bounds).fun
+
+
+def least_norm(matrix, weights, ends, deviation, holding):
+    """Return the least norm of a − holding, over a time of 1."""
+    steps = matrix.shape[1] // 2
+    centre = np.tile(holding, steps)
+    found = scipy.optimize.minimize(
+        lambda a: (np.sum((a - centre) ** 2) / 2, a - centre),
+        centre,
+        jac=True,
+        method="SLSQP",
+        bounds=[(0, 12)] * len(centre),
+        constraints=scipy.optimize.LinearConstraint(matrix, ub=ends + deviation * weights),
     )
-    return found.fun
+    return np.sqrt(2 * found.fun / steps * np.trapezoid(BUMPS[0] ** 2, X))
 
 
 def assert_keeps_the_limits(solution, rate=40, total=20):
@@ -109,7 +124,8 @@ class TestLimits:
         held = response(places, 100.0, 1)[0, :, 0] @ problem.holding
 
         def nearest(T):
-            return least_deviation(response(places, T, 100)[-1], held, T, problem.holding)
+            rows = response(places, T, 100)[-1]
+            return least_deviation(*constraints(rows, held, T, problem.holding))
 
         T = fastest.problem.final_time
         assert nearest(1.001 * T) < 0.03 < nearest(T / 1.04)
@@ -195,7 +211,8 @@ class TestProfiles:
     def test_a_schedule_follows_one_as_nearly_as_a_linear_programme(self, shared_path):
         problem = along(ramp_and_soak, **LIMITS)
         wanted = np.tile(np.minimum(2 * np.linspace(0.01, 1, 100), 1), (3, 1)).T
-        least = least_deviation(response(PLACES, 1.0, 100), wanted, 1.0)
+        programme = constraints(response(PLACES, 1.0, 100), wanted, 1.0)
+        least = least_deviation(*programme)
         message = "rate_limit is the cause: within it, every control leaves.*slow the profile down"
         error = refusal(message, find_control, problem, within=0.7 * least)
         assert error.reached == pytest.approx(least, rel=0.03)
@@ -206,6 +223,8 @@ class TestProfiles:
         deviation = abs(values.T - np.minimum(2 * times, 1)).max()
         assert solution.report.largest_deviation == pytest.approx(deviation, rel=2e-3)
         assert deviation <= 1.1 * least and "from the profile" in str(solution.report)
+        norm = least_norm(*programme, 1.1 * least, problem.holding)
+        assert 0.99 * norm < solution.control_norm < 1.25 * norm
 
     @pytest.mark.parametrize("where", [PROBES[1], fdctrl.Box((0.4, 0.6))], ids=["probe", "box"])
     def test_the_replay_sees_a_brief_departure(self, where):

@@ -34,7 +34,7 @@ _UNSEEN = (
 )
 _PERHAPS_UNSEEN = (
     "To round-off, the control misses a fast mode that {}. If the miss is exact, the constant is "
-    "infinite. To avoid it, move an actuator a little."
+    "infinite. To avoid it, move an actuator a little: find_placement chooses among places."
 )
 _FEW_ACTUATORS = (
     "In more than one dimension, a few actuators cannot in general bring every state exactly to "
