@@ -16,6 +16,7 @@ from fdctrl.numerics.algebra.distributed import first_number, own_rows
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.reduction.gramian_root import triangular_root
 from fdctrl.reduction.reduced import ReducedModel
 
 # A mode that grows by more than this exponent until T gets a coordinate of its own.
@@ -116,11 +117,6 @@ class WholeModel:
         loads = controls.from_vectors(system.inputs.transpose(tests, -multiply(transpose, tests)))
         whitening = np.linalg.inv(np.linalg.cholesky(controls.mass))
         return np.hstack(controls.comm.allgather((whitening @ loads)[:, controls.active[0]]))
-
-
-def triangular_root(rows: np.ndarray) -> np.ndarray:
-    """Return an upper triangular R with  RᵀR = rowsᵀ rows."""
-    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _gathered(matrix: PETSc.Mat) -> scipy.sparse.csr_array:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from fdctrl.analysis.observability.dense import WholeModel, triangular_root
+from fdctrl.analysis.observability.dense import WholeModel
+from fdctrl.reduction.gramian_root import triangular_root
 from fdctrl.reduction.modes import Mode
 
 _MODES = 40  # This many of the slowest modes are tested.
