@@ -7,6 +7,8 @@ from fdctrl.analysis.linear_model import linear_model
 from fdctrl.analysis.observability.cost import control_cost
 from fdctrl.analysis.observability.result import ControlCost
 from fdctrl.analysis.placement.find import find_placement
+from fdctrl.analysis.region.find import find_region
+from fdctrl.analysis.region.result import BestRegion
 from fdctrl.bounded.result import BoundedControl
 from fdctrl.controller.controller import Controller
 from fdctrl.controller.find import find_controller
@@ -58,6 +60,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Actuators",
     "Ball",
+    "BestRegion",
     "Boundary",
     "BoundedControl",
     "Boussinesq",
@@ -99,6 +102,7 @@ __all__ = [
     "find_feedback",
     "find_placement",
     "find_predictive_controller",
+    "find_region",
     "fit_parameters",
     "linear_model",
     "load",

@@ -36,6 +36,7 @@ STUDIES = (
     "fit_speed",
     "cost",
     "placement",
+    "region",
     "gallery",
     "subspace",
     "automatic",

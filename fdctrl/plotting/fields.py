@@ -1,11 +1,12 @@
 """The scalar field that a plot shows, and its colour scale."""
 
 from numbers import Integral
-from typing import Any
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
 
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.result import History, Result
 
 _SYMBOLS = {"state": "y", "deviation": "y − ȳ", "control": "v", "pressure": "q"}
@@ -21,15 +22,58 @@ def drawable(result: Result) -> History:
     return result._shown
 
 
-class PlottedField:
-    """One field of a result, reduced to a scalar for plotting: a component, or a flow's speed.
-
-    Calling the object with a time returns the whole field at that time.
+class Plotted(Protocol):
+    """A field on a problem's mesh, reduced to a scalar for plotting.
 
     Attributes:
         velocities: how many of the field's first components form a velocity, or 0 if none do.
-        is_speed: whether the scalar is the length of that velocity.
-        label: the scalar's name in titles and on axes.
+        label: the scalar's name on axes.
+    """
+
+    problem: FrozenProblem
+    velocities: int
+    label: str
+
+    def __call__(self, time: float) -> fd.Function:
+        """Return the whole field at this time."""
+
+    def title(self, time: float) -> str: ...
+
+    def scalar(self, values: np.ndarray) -> np.ndarray:
+        """Return the plotted scalar, from values whose last index is the component."""
+
+    def colours(self, values: np.ndarray) -> dict[str, Any]:
+        """Return the colour map and its limits."""
+
+
+class PlottedDensity:
+    """The density of a control region, which lies between 0 and 1 and is constant in time."""
+
+    velocities = 0
+    label = "density"
+
+    def __init__(self, problem: FrozenProblem, density: fd.Function) -> None:
+        self.problem = problem
+        self._density = density
+
+    def __call__(self, time: float) -> fd.Function:
+        return self._density
+
+    def title(self, time: float) -> str:
+        return "the best density, and the region in green"
+
+    def scalar(self, values: np.ndarray) -> np.ndarray:
+        return values[..., 0]
+
+    def colours(self, values: np.ndarray) -> dict[str, Any]:
+        return {"cmap": "Greys", "vmin": 0, "vmax": values.max() or 1.0}
+
+
+class PlottedField:
+    """One field of a result, as a `Plotted` scalar: a component, or a flow's speed.
+
+    Attributes:
+        is_speed: whether the scalar is the length of a velocity.
     """
 
     def __init__(self, result: Result, field: str, component: int | str | None) -> None:
@@ -65,8 +109,10 @@ class PlottedField:
     def __call__(self, time: float) -> fd.Function:
         return getattr(self._result, self._field)(time)
 
+    def title(self, time: float) -> str:
+        return f"{self.label} at t = {time:.4g}"
+
     def scalar(self, values: np.ndarray) -> np.ndarray:
-        """Return the plotted scalar, from values whose last index is the component."""
         if self.is_speed:
             return np.linalg.norm(values[..., : self.velocities], axis=-1)
         return values[..., self._component]

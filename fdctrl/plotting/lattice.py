@@ -66,6 +66,10 @@ class Lattice:
         local = scipy.spatial.Delaunay(self._reference).simplices
         return local + len(self._reference) * np.arange(len(self.points))[:, np.newaxis, np.newaxis]
 
+    def polygons(self) -> np.ndarray:
+        """Return each cell's corners in the picture, indexed by [cell, corner, coordinate]."""
+        return self.points[:, scipy.spatial.ConvexHull(self._reference).vertices]
+
     def outline(self, cells: np.ndarray) -> np.ndarray:
         """Return the boundary edges of the cells in the mask `cells`, as pairs of point indices."""
         local = scipy.spatial.Delaunay(self._reference).convex_hull

@@ -10,9 +10,10 @@ from pyadjoint import no_annotations
 from fdctrl.numerics.fem.points import evaluator
 from fdctrl.numerics.support.arguments import time_within
 from fdctrl.numerics.support.axes import COORDINATES, add_colour_bar, axes_or_new
-from fdctrl.plotting.fields import PlottedField, Result
+from fdctrl.plotting.fields import Plotted, PlottedDensity, PlottedField, Result
 from fdctrl.plotting.lattice import Lattice
 from fdctrl.plotting.slices import Plane, Slice
+from fdctrl.problem.frozen import FrozenProblem
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -115,6 +116,16 @@ def animate(
     return PlayingAnimation(figure, redraw, len(frames.times), interval=100)
 
 
+def plot_density(
+    problem: FrozenProblem, density: fd.Function, axes: "Axes | None", plane: Plane | None
+) -> "Axes":
+    """Plot a density, with the problem's control region in green, and return the axes."""
+    frames = _DensityFrame(PlottedDensity(problem, density), [0.0], None, plane)
+    axes = axes_or_new(axes, frames.shape)
+    frames.draw(0, axes, first=True)
+    return axes
+
+
 class _Frames:
     """The pictures of one field at the given times, on a common scale.
 
@@ -125,7 +136,7 @@ class _Frames:
     """
 
     def __init__(
-        self, plotted: PlottedField, times: Sequence[float], flow: str | None, plane: Plane | None
+        self, plotted: Plotted, times: Sequence[float], flow: str | None, plane: Plane | None
     ) -> None:
         problem = plotted.problem
         if flow is not None and flow not in _GRID_POINTS:
@@ -174,7 +185,7 @@ class _Frames:
     def draw(self, frame: int, axes: "Axes", first: bool = False) -> None:
         """Draw one frame. The `first` drawing on these axes also adds the colour bar."""
         time = self.times[frame]
-        axes.set_title(f"{self._plotted.label} at t = {time:.4g}{self._lattice.caption}")
+        axes.set_title(self._plotted.title(time) + self._lattice.caption)
         if self.shape is None:
             self._draw_line(frame, axes)
         else:
@@ -198,9 +209,6 @@ class _Frames:
         axes.set_ylim(low - margin, high + margin)
 
     def _draw_plane(self, frame: int, axes: "Axes", shape: float, first: bool) -> None:
-        from matplotlib.collections import LineCollection
-        from matplotlib.patheffects import Normal, Stroke
-
         lattice = self._lattice
         points = lattice.points.reshape(-1, 2)
         x, y = points.T
@@ -210,25 +218,20 @@ class _Frames:
         image = axes.tripcolor(x, y, self._values[frame].ravel(), triangles=triangles, **style)
         if first:
             add_colour_bar(image, axes, aspect=20 * np.clip(shape, 0.4, 1), pad=0.03)
-        # Outline the domain, the controlled part of its boundary, and the control region.
         walls = lattice.outline(np.ones_like(self._active[frame]))
-        for edges, colour, width in (
-            (walls, "0.2", 0.8),
-            (walls[self._on_control[walls].all(axis=1)], _REGION_COLOUR, 4),
-            (lattice.outline(self._active[frame]), _REGION_COLOUR, 1.8),
-        ):
-            lines = LineCollection(points[edges], colors=colour, linewidths=width, clip_on=False)
-            lines.set_capstyle("round")
-            if colour == _REGION_COLOUR:  # A white rim shows the line against any background.
-                rim = Stroke(linewidth=width + 1.4, foreground="white")
-                lines.set(path_effects=[rim, Normal()], zorder=3)
-            axes.add_collection(lines)
+        _draw_edges(axes, points[walls], "0.2", 0.8)
+        _draw_edges(axes, points[walls[self._on_control[walls].all(axis=1)]], _REGION_COLOUR, 4)
+        self._draw_region(self._active[frame], axes)
         if self._flow and self._velocities[frame].any():
             self._draw_flow(self._velocities[frame], axes, shape)
         (left, bottom), (right, top) = self._extent
         across, up = (COORDINATES[axis] for axis in lattice.directions)
         axes.set(xlabel=across, ylabel=up, xlim=(left, right), ylim=(bottom, top))
         axes.set_aspect(self._stretch)
+
+    def _draw_region(self, cells: np.ndarray, axes: "Axes") -> None:
+        points = self._lattice.points.reshape(-1, 2)
+        _draw_edges(axes, points[self._lattice.outline(cells)], _REGION_COLOUR, 1.8)
 
     def _draw_flow(self, velocity: np.ndarray, axes: "Axes", shape: float) -> None:
         # The longest arrow over all the frames is one grid spacing long.
@@ -246,3 +249,25 @@ class _Frames:
             u, v = (np.ma.masked_where(still, part) for part in arrows)
             style = {"color": "0.15", "linewidth": 0.6, "arrowsize": 0.8}
             axes.streamplot(x, y, u, v, density=(shape**-0.5, shape**0.5), **style)
+
+
+class _DensityFrame(_Frames):
+    """The picture of a density. Its region may be scattered, so it is shaded and not outlined."""
+
+    def _draw_region(self, cells: np.ndarray, axes: "Axes") -> None:
+        from matplotlib.collections import PolyCollection
+
+        polygons = self._lattice.polygons()[cells]
+        axes.add_collection(PolyCollection(polygons, facecolors="limegreen", alpha=0.5))
+
+
+def _draw_edges(axes: "Axes", edges: np.ndarray, colour: str, width: float) -> None:
+    from matplotlib.collections import LineCollection
+    from matplotlib.patheffects import Normal, Stroke
+
+    lines = LineCollection(edges, colors=colour, linewidths=width, clip_on=False)
+    lines.set_capstyle("round")
+    if colour == _REGION_COLOUR:  # A white rim shows the line against any background.
+        rim = Stroke(linewidth=width + 1.4, foreground="white")
+        lines.set(path_effects=[rim, Normal()], zorder=3)
+    axes.add_collection(lines)
