@@ -170,6 +170,13 @@ def _minimum_norm(example: Example) -> Figure:
     return figure
 
 
+def _best_region(example: Example) -> Figure:
+    figure, (region, replay) = _panels("ab", height=3.6)
+    example.best.plot(region)
+    plot_norms(example.best.report, replay)
+    return figure
+
+
 def _moving_actuator(example: Example) -> Figure:
     figure, (*cuts, replay) = _panels()
     _control_cuts({"v, first positions": example.before, "v, best positions": example.after}, cuts)
@@ -252,6 +259,7 @@ PICTURES: dict[str, Callable[[Example], Figure]] = {
     "flux_control": _wall,
     "moving_region": _moving_region,
     "minimum_norm": _minimum_norm,
+    "best_region": _best_region,
     "moving_actuator": _moving_actuator,
     "bounded_control": _bounded_control,
     "blow_up": _rod,
