@@ -1,15 +1,21 @@
 """Takes a problem and its plants to small models, and a design on those to a `Controller`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 
 from fdctrl.controller.arguments import amplitude_bounds
 from fdctrl.controller.controller import Controller
-from fdctrl.controller.design.advice import PLACEMENT
-from fdctrl.controller.design.causes import cause_in_probes, cause_of_failure, defeat_by
+from fdctrl.controller.design.advice import LATE_LOAD, PLACEMENT, TOO_DIFFERENT
+from fdctrl.controller.design.causes import (
+    cause_in_plants,
+    cause_in_probes,
+    cause_of_failure,
+    defeat_by,
+)
 from fdctrl.controller.design.choice import Choice
 from fdctrl.controller.design.ensemble import PlantModel
 from fdctrl.controller.design.goal import Goal
+from fdctrl.controller.design.load import NO_LOAD
 from fdctrl.controller.design.nonlinear import best_on_equation, feedback_candidates
 from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.design.trials import Mismatch, tabulated
@@ -190,19 +196,28 @@ class Designer:
         program = Program(self._goal.period, law, *names)
         return Controller(problem, self._degree, program, self._probes, self._goal.noise.tolist())
 
-    def cause(self, order: int | None) -> Failure:
-        """Return why no design passes, with a remedy."""
+    def cause(self, order: int | None, defeats: Collection[str]) -> Failure:
+        """Return why no design passes, with a remedy.
+
+        `defeats` has the label of each plant on whose own equation a design has failed, after it
+        had passed on the problem's.
+        """
         progress.report("finding out why no controller passes", always=True)
-        own = self.own
-        if not self._problem.model.linear:
-            advice = f" The order {order} may also be too low: leave `order` out." if order else ""
-            if self._goal.has_slow_probes:
-                advice += " The probes' lag or delay may also be too long."
-            too_far = Failure("nonlinearity", _TOO_FAR + advice)
-            return own.long_period() or self.cause_in_probes() or too_far
-        arguments = own.model, self._goal, order, self._plants
+        advice = f" The order {order} may also be too low: leave `order` out." if order else ""
+        if self._goal.has_slow_probes:
+            advice += " The probes' lag or delay may also be too long."
+        if plants := [plant for plant in self._plants if plant.label in defeats]:
+            return defeat_by({plant.label: _why_its_run_fails(plant) + advice for plant in plants})
+        model = self.own.model
+        goal = self._goal
+        if self._problem.model.linear:
+            cause = on_root(self._comm, lambda: cause_of_failure(model, goal, order, self._plants))
+            return cause or self.own.hidden.weakest_link()
         return (
-            on_root(self._comm, lambda: cause_of_failure(*arguments)) or own.hidden.weakest_link()
+            self.own.long_period()
+            or on_root(self._comm, lambda: cause_in_plants(model, goal, self._plants))
+            or self.cause_in_probes()
+            or Failure("nonlinearity", _TOO_FAR + advice)
         )
 
     def cause_in_probes(self) -> Failure | None:
@@ -216,3 +231,10 @@ class Designer:
         if examined.hidden.reached.weakest.is_missed:  # The design's model leaves that mode out.
             return examined.hidden.weakest_link()
         return examined.long_period() or self.cause_in_probes() or _TOO_COARSE
+
+
+def _why_its_run_fails(plant: PlantModel) -> str:
+    """Return the likely reasons why designs fail on a plant's own equation, with remedies."""
+    if plant.mismatch.load is NO_LOAD:
+        return TOO_DIFFERENT
+    return f"{TOO_DIFFERENT} Its load may also be the cause. {LATE_LOAD}"

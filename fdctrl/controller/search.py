@@ -7,8 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.controller import Controller
-from fdctrl.controller.design.advice import TOO_DIFFERENT
-from fdctrl.controller.design.causes import defeat_by
 from fdctrl.controller.design.choice import Choice
 from fdctrl.controller.design.search import is_fragile
 from fdctrl.controller.designer import Designer
@@ -111,7 +109,7 @@ class ControllerSearch(Search[Controller]):
         # A design that fails is still replayed, to give the error its `solution`, unless an
         # equation is nonlinear. That replay would take too long.
         if choice is None or (self._design_miss > 1 and not designer.models_suffice):
-            return self._cause(designer)
+            return designer.cause(self._wishes.order, self._defeats)
         # Slow probes may leave only a loop that passes on a perfect model, and on nothing else.
         if choice.passes and is_fragile(choice) and (cause := designer.cause_in_probes()):
             return cause
@@ -139,7 +137,7 @@ class ControllerSearch(Search[Controller]):
         if plan.failure:
             return plan.failure
         if self._design_miss > 1:
-            return self._cause(self._designer(plan.degree))
+            return self._designer(plan.degree).cause(self._wishes.order, self._defeats)
         if fault := fault_in(attempt):
             return fault
         if self._may_aim_lower(plan):
@@ -150,12 +148,6 @@ class ControllerSearch(Search[Controller]):
             return TARGET_DRIFTS
         failure = self._cause_of_failed_replay(attempt)
         return failure if self._choices[plan].is_scheduled else plan._replace(failure=failure)
-
-    def _cause(self, designer: Designer) -> Failure:
-        """Return why no design passes in the designer's own runs."""
-        if self._defeats:
-            return defeat_by(dict.fromkeys(sorted(self._defeats), TOO_DIFFERENT))
-        return designer.cause(self._wishes.order)
 
     def _cause_of_failed_replay(self, attempt: Attempt[Controller]) -> Failure:
         if breach := broken_bound(attempt.report):

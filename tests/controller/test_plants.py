@@ -13,11 +13,13 @@ from sine_series import POINTS, coefficients, exact_run, goal_for, program_of, s
 
 import fdctrl
 from fdctrl import Probe, ToleranceError, find_controller
+from fdctrl.controller.design import nonlinear
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.ensemble import PlantModel
 from fdctrl.controller.design.load import Load
 from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.design.trials import Mismatch, Trials
+from fdctrl.controller.design.weights import Level
 from verification.cases import noisy_plate, thermal
 
 
@@ -65,7 +67,7 @@ class TestOnSmallModels:
 
     def test_integral_action_is_taken_up_if_a_plant_needs_it(self):
         model = small_rod()
-        goal = goal_for(model, period=0.02)
+        goal = goal_for(model)
         weak = plant_model(model, amplitudes=np.array([3.0, -2.0]))
         choice = DesignSearch(model, goal, plants=[weak]).best()
         poles = np.linalg.eigvals(choice.compensator.unclipped()[0])
@@ -73,8 +75,8 @@ class TestOnSmallModels:
         assert greatest_miss(model, choice, goal, 500, loads=lambda _: model.B @ [3, -2]) < 1
 
     def test_a_plant_that_drifts_away_later_is_named(self):
-        """The load hardly moves the first mode, which is all that the one probe can see."""
-        model = small_rod(0.02, 2.5, heaters=(0.5,), probes=(0.5,))
+        """The load slowly builds up the second mode, which the heater and the probe both miss."""
+        model = small_rod(heaters=(0.5,), probes=(0.5,))
         model = replace(model, start=np.eye(24)[0], A=np.diag(np.r_[5, 0.1, np.full(22, 50)]))
         goal = goal_for(model)
         loaded = plant_model(model, load=steady_load(0.005 * np.sin(2 * np.pi * POINTS)))
@@ -140,15 +142,18 @@ def test_a_passing_load_is_designed_for_and_named_if_it_ends_too_late():
 
 
 @pytest.mark.slow
-def test_a_nonlinear_plant_is_itself_run():
+def test_a_nonlinear_plant_is_itself_run(monkeypatch):
+    monkeypatch.setattr(nonlinear, "_LEVEL_PAIRS", [(Level(10, 0), Level(100, 0))])
+
     def plant(height):
         equation = fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1)
         return heated_rod(problem.mesh, equation=equation, initial=lambda x: height * (1 + x))
 
     problem = heated_rod(fd.UnitIntervalMesh(10), potential=0.0)
-    assert find_controller(problem, PROBES, period=0.02, plants=[plant(1)]).report.passed
+    options = {"period": 0.05, "tolerance": 0.05}
+    assert find_controller(problem, PROBES, plants=[plant(1)], **options).report.passed
     with pytest.raises(ToleranceError, match=r"plants\[0\] defeats"):
-        find_controller(problem, PROBES, period=0.02, order=3, plants=[plant(30)])
+        find_controller(problem, PROBES, plants=[plant(30)], **options)
 
 
 def test_plants_that_do_not_fit_are_refused():

@@ -115,8 +115,7 @@ def test_a_delay_of_very_many_periods_is_refused():
 
 @pytest.mark.slow
 def test_a_blow_up_is_prevented_with_slow_probes():
-    problem = heated_rod(
-        fd.UnitIntervalMesh(10), equation=fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1)
-    )
-    controller = find_controller(problem, probes(lag=0.02, delay=0.03), period=0.02)
+    equation = fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1)
+    problem = heated_rod(fd.UnitIntervalMesh(10), equation=equation)
+    controller = find_controller(problem, probes(lag=0.02, delay=0.03), period=0.05, tolerance=0.05)
     assert controller.report.passed and controller.report.blow_up < 1

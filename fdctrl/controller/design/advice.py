@@ -5,3 +5,7 @@ TOO_DIFFERENT = (
     "It differs too much from the problem. Raise the tolerance or the final time, leave that plant "
     f"out, or add or move a probe or an actuator. {PLACEMENT}"
 )
+LATE_LOAD = (
+    "The state must be near the target from T until 1.5 T, so let the load end sooner, or raise "
+    "the final time or the tolerance."
+)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fdctrl.controller.design.advice import PLACEMENT, TOO_DIFFERENT
+from fdctrl.controller.design.advice import LATE_LOAD, PLACEMENT, TOO_DIFFERENT
 from fdctrl.controller.design.choice import LEAST_MARGIN, Choice
 from fdctrl.controller.design.ensemble import PlantModel
 from fdctrl.controller.design.goal import MOST_PENDING_READINGS, Goal
@@ -37,8 +37,8 @@ def cause_of_failure(
             f"The order {order} is the cause, as the order {choice.compensator.order} passes: "
             "leave `order` out.",
         )
-    if plants and _passing(model, goal):
-        return _cause_in_plants(model, goal, plants)
+    if cause := cause_in_plants(model, goal, plants):
+        return cause
     if not goal.has_slow_probes:
         return _cause_in_goal(model, goal)
     if cause := cause_in_probes(model, goal, plants) or (plants and cause_in_probes(model, goal)):
@@ -107,7 +107,7 @@ def _cause_in_goal(model: SmallModel, goal: Goal) -> Failure | None:
     if goal.noise.any() and _passing(model, goal, noise=0 * goal.noise):
         return Failure(
             "sensing",
-            f"The noise is the cause: raise the tolerance, or use more or better probes. "
+            "The noise is the cause: raise the tolerance, or use more or better probes. "
             f"{PLACEMENT}",
         )
     for divisor in _PERIOD_DIVISORS:
@@ -138,8 +138,10 @@ def _cause_in_goal(model: SmallModel, goal: Goal) -> Failure | None:
     return None
 
 
-def _cause_in_plants(model: SmallModel, goal: Goal, plants: Sequence[PlantModel]) -> Failure:
-    """Return the failure of a problem that has a controller, but not one for all these plants."""
+def cause_in_plants(model: SmallModel, goal: Goal, plants: Sequence[PlantModel]) -> Failure | None:
+    """Return the failure, if the problem has a controller, but none for all these plants."""
+    if not (plants and _passing(model, goal)) or _passing(model, goal, plants):
+        return None
     culprits = [plant for plant in plants if len(plants) == 1 or not _passing(model, goal, [plant])]
     if not culprits:
         labels = " and ".join(plant.label for plant in plants)
@@ -153,8 +155,8 @@ def _cause_in_plants(model: SmallModel, goal: Goal, plants: Sequence[PlantModel]
 
 def defeat_by(reasons: dict[str, str]) -> Failure:
     """Return the failure that blames the plants with these labels, each for its reason."""
-    lines = [f"{label} defeats every design. {reason}" for label, reason in reasons.items()]
-    return Failure("plants", "\n".join(f"The plant {line}" for line in lines))
+    lines = (f"The plant {label} defeats every design. {why}" for label, why in reasons.items())
+    return Failure("plants", "\n".join(lines))
 
 
 def _why_it_defeats(plant: PlantModel, model: SmallModel, goal: Goal) -> str:
@@ -165,10 +167,7 @@ def _why_it_defeats(plant: PlantModel, model: SmallModel, goal: Goal) -> str:
         return _passing(model, goal, [other]) is not None
 
     if plant.mismatch.load is not NO_LOAD and passes_with(load=NO_LOAD):
-        return (
-            "Its load is the cause, as the state must be near the target from T until 1.5 T. Let "
-            "the load end sooner, or raise the final time or the tolerance."
-        )
+        return f"Its load is the cause. {LATE_LOAD}"
     if not _passing(plant.model, plant.goal):
         cause = cause_of_failure(plant.model, plant.goal, None)
         remedy = cause.message if cause else "Raise the final time or the tolerance."

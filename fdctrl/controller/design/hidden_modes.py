@@ -53,7 +53,7 @@ class HiddenModes:
             self.reached.caution("The actuators cannot reach", "an actuator"),
             self.seen.caution("The probes cannot see", "a probe"),
         )
-        return [caution for caution in cautions if caution]
+        return [f"{caution} {PLACEMENT}" for caution in cautions if caution]
 
     def weakest_link(self) -> Failure:
         """Blame the actuators or the probes, whichever are less coupled to a mode that matters."""
