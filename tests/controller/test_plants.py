@@ -150,8 +150,9 @@ def test_a_nonlinear_plant_is_itself_run(monkeypatch):
         return heated_rod(problem.mesh, equation=equation, initial=lambda x: height * (1 + x))
 
     problem = heated_rod(fd.UnitIntervalMesh(10), potential=0.0)
+    slow = [Probe(x, lag=0.02, delay=0.03) for x in (0.2, 0.6)]
     options = {"period": 0.05, "tolerance": 0.05}
-    assert find_controller(problem, PROBES, plants=[plant(1)], **options).report.passed
+    assert find_controller(problem, slow, plants=[plant(1)], **options).report.passed
     with pytest.raises(ToleranceError, match=r"plants\[0\] defeats"):
         find_controller(problem, PROBES, plants=[plant(30)], **options)
 

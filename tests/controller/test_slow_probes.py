@@ -4,14 +4,12 @@ import re
 import warnings
 from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 import pytest
 from helpers import heated_rod
 from sine_series import goal_for, program_of, slow_run, small_rod, started
 from test_robustness import SET_POINT, block, temperatures
 
-import fdctrl
 from fdctrl import Probe, ToleranceError, find_controller
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.search import DesignSearch
@@ -111,11 +109,3 @@ def test_a_short_delay_is_not_blamed_for_a_long_period():
 def test_a_delay_of_very_many_periods_is_refused():
     with pytest.raises(ValueError, match="delays are too long.*1000 periods.*at least 0.004"):
         find_controller(heated_rod(), probes(delay=0.5), period=1e-3)
-
-
-@pytest.mark.slow
-def test_a_blow_up_is_prevented_with_slow_probes():
-    equation = fdctrl.SemilinearHeat(lambda y: -(y**2), 0.1)
-    problem = heated_rod(fd.UnitIntervalMesh(10), equation=equation)
-    controller = find_controller(problem, probes(lag=0.02, delay=0.03), period=0.05, tolerance=0.05)
-    assert controller.report.passed and controller.report.blow_up < 1
