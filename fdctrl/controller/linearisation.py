@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from fdctrl.controller.design.load import NO_LOAD, Load
+from fdctrl.controller.design.load import NO_LOAD, PlantLoad
 from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe
 from fdctrl.dynamics.system import DeviationSystem
@@ -73,7 +73,7 @@ class Linearisation:
         if self._load:
             projection.reduced.add_krylov(self._load.inputs.T, depth=1)
 
-    def load(self) -> Load:
+    def load(self) -> PlantLoad:
         """Return the load on the small model, which is `NO_LOAD` unless the problem `is_loaded`."""
         if self._load is None:
             return NO_LOAD
@@ -103,7 +103,7 @@ class Linearisation:
         return points, gathered(lower), gathered(upper)
 
 
-def _load_on_mesh(system: DeviationSystem) -> Load | None:
+def _load_on_mesh(system: DeviationSystem) -> PlantLoad | None:
     """Return the system's source until 1.5 T as a sum of a few shapes, or None if it is zero."""
     problem = system.problem
     times = np.array([0.0, HOLD * problem.final_time])
@@ -119,4 +119,4 @@ def _load_on_mesh(system: DeviationSystem) -> Load | None:
         if size > _LOAD_ERROR * abs(values).max() and count < _MOST_LOAD_SHAPES:
             shapes = np.vstack([shapes, rest / size])
             row[count] = size
-    return Load(shapes.T, times, values[:, : len(shapes)]) if len(shapes) else None
+    return PlantLoad(shapes.T, times, values[:, : len(shapes)]) if len(shapes) else None

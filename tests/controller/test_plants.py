@@ -16,7 +16,7 @@ from fdctrl import Probe, ToleranceError, find_controller
 from fdctrl.controller.design import nonlinear
 from fdctrl.controller.design.causes import cause_of_failure
 from fdctrl.controller.design.ensemble import PlantModel
-from fdctrl.controller.design.load import Load
+from fdctrl.controller.design.load import PlantLoad
 from fdctrl.controller.design.search import DesignSearch
 from fdctrl.controller.design.trials import Mismatch, Trials
 from fdctrl.controller.design.weights import Level
@@ -28,7 +28,7 @@ def plant_model(model, label="plants[0]", **mismatch):
 
 
 def steady_load(values):
-    return Load(coefficients(values)[:, np.newaxis], np.array([0, 1.5]), np.ones((1, 1)))
+    return PlantLoad(coefficients(values)[:, np.newaxis], np.array([0, 1.5]), np.ones((1, 1)))
 
 
 def greatest_miss(model, choice, goal, steps=75, **options):
@@ -51,7 +51,7 @@ class TestOnSmallModels:
         goal = goal_for(model, limit=0.05)
         choice = DesignSearch(model, goal_for(model)).best()
         shape = coefficients(POINTS)
-        load = Load(shape[:, np.newaxis], np.array([0, 0.81, 0.9, 1.5]), np.c_[[0, 3.0, 0.0]])
+        load = PlantLoad(shape[:, np.newaxis], np.array([0, 0.81, 0.9, 1.5]), np.c_[[0, 3.0, 0.0]])
         offsets = np.array([0.02, -0.03])
         errors = np.array([0.5, 0.1])
         trials = Trials(model, goal, Mismatch(errors, offsets, load))

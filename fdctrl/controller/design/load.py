@@ -8,7 +8,7 @@ import numpy as np
 from fdctrl.reduction.small_model import SmallModel
 
 
-class Load(NamedTuple):
+class PlantLoad(NamedTuple):
     """The term  G w(t)  in  x′ = −A x + B a + G w(t).
 
     Attributes:
@@ -49,4 +49,4 @@ class Load(NamedTuple):
         )
 
 
-NO_LOAD = Load(np.empty((0, 0)), np.arange(2.0), np.empty((1, 0)))
+NO_LOAD = PlantLoad(np.empty((0, 0)), np.arange(2.0), np.empty((1, 0)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdctrl.controller.design.equilibrium import equilibrium
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.load import NO_LOAD, Load
+from fdctrl.controller.design.load import NO_LOAD, PlantLoad
 from fdctrl.controller.design.margins import DiskMargins
 from fdctrl.dynamics.law import Compensator
 from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
@@ -40,7 +40,7 @@ class Mismatch(NamedTuple):
 
     amplitudes: np.ndarray | float = 0.0
     readings: np.ndarray | float = 0.0
-    load: Load = NO_LOAD
+    load: PlantLoad = NO_LOAD
 
 
 NO_MISMATCH = Mismatch()

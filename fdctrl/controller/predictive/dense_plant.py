@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.goal import Goal
-from fdctrl.controller.design.load import Load
+from fdctrl.controller.design.load import PlantLoad
 from fdctrl.controller.examination import Examination
 from fdctrl.controller.linearisation import Linearisation
 from fdctrl.dynamics.probes import Probe
@@ -46,7 +46,7 @@ class DensePlant:
 
     model: SmallModel
     sensors: Sensors
-    load: Load
+    load: PlantLoad
     held: Held
     holding: np.ndarray
     readings: np.ndarray
