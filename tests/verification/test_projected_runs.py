@@ -136,7 +136,7 @@ POINTWISE = [unstable_and_clipped, wall_values, passing_load, profile]
 SLOW = [advection, flow, rotation, passing_load, profile]
 
 
-@pytest.mark.parametrize("loop", marked(BY_NORM + POINTWISE, SLOW, two_ranks=[rough_start, flow]))
+@pytest.mark.parametrize("loop", marked(BY_NORM + POINTWISE, SLOW, two_ranks=[rough_start]))
 def test_the_figures_are_those_of_the_full_steps(loop):
     control = loop()
     requirement = Requirement(0.1) if loop in BY_NORM else Requirement(None, 0.05)

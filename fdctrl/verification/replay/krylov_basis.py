@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.basis import Basis
 from fdctrl.numerics.support import progress
+from fdctrl.numerics.support.machine import available_memory
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.reduction.reduced import ReducedModel
 
@@ -18,7 +19,9 @@ _SHIFTS = 3
 _FIRST_DEPTH = 3
 _MOST_DEPTH = 16
 _MOST_VECTORS = 600
-_MOST_ENTRIES = 1.5e8  # The basis may take about a gigabyte.
+# Each entry is kept in the basis and in its own Krylov space, and these may take a quarter of the
+# memory that is available.
+_BYTES_FOR_AN_ENTRY = 4 * 2 * 8
 _SHALLOWER = 0.75  # A run is compared with one on at most this share of the depth.
 # Random loads bring in any mode that grows, however weakly the real loads excite it.
 _RANDOM_LOADS = 2
@@ -40,6 +43,8 @@ class KrylovBasis:
         shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
         self.reduced = ReducedModel(system, shifts, use="sequence")
         self._system = system
+        entries = available_memory(system.comm) / _BYTES_FOR_AN_ENTRY
+        self._most_vectors = min(_MOST_VECTORS, entries / system.states.space.dim())
         self._covered = Basis(system.inner_capacity)  # The responses to the loads so far.
         self._chains: list[Iterator[np.ndarray]] = []
         self._depth = _FIRST_DEPTH
@@ -49,8 +54,13 @@ class KrylovBasis:
         """Return (K + σE)⁻¹ `loads` for the least shift: about the states that they would hold."""
         return self.reduced.solve(loads) * ~self._system.states.is_pressure
 
-    def cover(self, loads: np.ndarray, negligible: np.ndarray) -> None:
-        """Add each load's Krylov space, unless the new part of its response is `negligible`."""
+    def cover(self, loads: np.ndarray, negligible: np.ndarray) -> bool:
+        """Add each load's Krylov space, unless the new part of its response is `negligible`.
+
+        Return False, and add nothing, if there are too many loads for a basis.
+        """
+        if (len(loads) + _RANDOM_LOADS) * _SHIFTS * _FIRST_DEPTH > self._most_vectors:
+            return False
         if not self._chains:
             self._start_chains(self.reduced.random_states(_RANDOM_LOADS))
         responses = self.responses(loads)
@@ -63,11 +73,11 @@ class KrylovBasis:
                 self._covered.append(self.reduced.normalised(new_part))
         if is_new.any():
             self._start_chains(loads[is_new])
+        return True
 
     def deepen(self) -> bool:
         """Add one more block to each Krylov space, or return False if the basis is too large."""
-        most = min(_MOST_VECTORS, _MOST_ENTRIES / self._system.states.space.dim())
-        if self._depth >= _MOST_DEPTH or len(self.reduced) >= most:
+        if self._depth >= _MOST_DEPTH or len(self.reduced) >= self._most_vectors:
             return False
         self._depth += 1
         self._extend(self._chains, self._depth)

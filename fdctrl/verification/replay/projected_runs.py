@@ -133,7 +133,8 @@ class _Projection:
         loop = self._loop
         negligible = np.full(len(loop.loads), _NEGLIGIBLE_LOAD * self._allowed.norm)
         negligible[: loop.actuators] = 0.0  # How much an actuator matters depends on its amplitude.
-        basis.cover(loop.loads, negligible)
+        if not basis.cover(loop.loads, negligible):
+            return None
         excesses: list[float] = []
         while True:
             trace = loop.trace(basis, np.ones(len(basis.reduced), dtype=bool))
