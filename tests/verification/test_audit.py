@@ -8,11 +8,11 @@ import pytest
 from helpers import ROOT
 
 from verification.audit import truth
-from verification.audit.cases import FAMILIES, Case
+from verification.audit.cases import FAMILIES, AuditCase
 from verification.audit.trials import Trial
 from verification.studies.audit import summary
 
-SINE = Case(5, lambda m, x: 0.1, lambda m, x: m.sin(np.pi * x), (lambda m, x: 1.0,))
+SINE = AuditCase(5, lambda m, x: 0.1, lambda m, x: m.sin(np.pi * x), (lambda m, x: 1.0,))
 IDLE = truth.Signal(lambda t: np.zeros(1), ())
 
 

@@ -20,7 +20,7 @@ Random = np.random.Generator
 
 
 @dataclass(frozen=True)
-class Case:
+class AuditCase:
     """One problem, and what is asked of fdctrl.
 
     Attributes:
@@ -104,13 +104,13 @@ def _short_interval(random: Random, *, may_end_at_T: bool = False) -> Interval:
     return start, min(start + length, 1.0)
 
 
-def _rod(random: Random, share_found: float = 0.0) -> Case:
+def _rod(random: Random, share_found: float = 0.0) -> AuditCase:
     """Return a rod with smooth data on a coarse mesh, which each family then changes.
 
     `share_found` is the probability that fdctrl must find the control, and not only verify one.
     """
     centres = random.uniform(0.15, 0.4), random.uniform(0.55, 0.85)
-    return Case(
+    return AuditCase(
         cells=int(random.integers(6, 21)),
         diffusivity=_uniform(log_uniform(random, 0.03, 0.4)),
         initial=_waves(random, 4),
@@ -121,7 +121,7 @@ def _rod(random: Random, share_found: float = 0.0) -> Case:
     )
 
 
-def diffusion(random: Random) -> Case:
+def diffusion(random: Random) -> AuditCase:
     case = _rod(random, share_found=0.2)
     kind = random.integers(5)
     if kind == 0:  # The start jumps inside a cell.
@@ -138,7 +138,7 @@ def diffusion(random: Random) -> Case:
     return case
 
 
-def advection(random: Random) -> Case:
+def advection(random: Random) -> AuditCase:
     case = _rod(random, share_found=0.08)
     if random.random() < 0.4:
         return replace(case, velocity=log_uniform(random, 2, 15) * case.diffusivity(None))
@@ -156,11 +156,11 @@ def advection(random: Random) -> Case:
     )
 
 
-def oscillation(random: Random) -> Case:
+def oscillation(random: Random) -> AuditCase:
     return replace(_rod(random), rotation=log_uniform(random, 3, 300))
 
 
-def thin_layer(random: Random) -> Case:
+def thin_layer(random: Random) -> AuditCase:
     case = replace(_rod(random, share_found=0.1), is_resolved=False)
     centre = random.uniform(0.3, 0.9)
     width = log_uniform(random, 5e-4, 2e-2)
@@ -195,7 +195,7 @@ def thin_layer(random: Random) -> Case:
     return replace(case, shapes=(case.shapes[0], thin(centre, width, 0.3 / width)))
 
 
-def short_pulse(random: Random) -> Case:
+def short_pulse(random: Random) -> AuditCase:
     case = _rod(random)
     if random.random() < 0.4:
         start, end = _short_interval(random)
@@ -204,7 +204,7 @@ def short_pulse(random: Random) -> Case:
     return replace(case, pulse=((start, end), random.uniform(-1, 1) / (end - start)))
 
 
-def wall(random: Random) -> Case:
+def wall(random: Random) -> AuditCase:
     case = replace(_rod(random, share_found=0.2), shapes=(_uniform(1.0),), edges=(0.0,))
     case = replace(case, diffusivity=_uniform(log_uniform(random, 0.15, 0.6)))
     case = replace(case, left="value" if random.random() < 0.6 else "flux")
@@ -213,7 +213,7 @@ def wall(random: Random) -> Case:
     return replace(case, pulse=(_short_interval(random, may_end_at_T=True), random.uniform(-2, 2)))
 
 
-def state_bound(random: Random) -> Case:
+def state_bound(random: Random) -> AuditCase:
     """The state starts below zero, and a pulse of the control or of the source drives it above."""
     case = _rod(random)
     case = replace(case, measure="bound", initial=lambda m, x: -m.sin(pi * x) / 2, potential=0.0)
@@ -242,12 +242,12 @@ def state_bound(random: Random) -> Case:
     return case
 
 
-def nonlinear(random: Random) -> Case:
+def nonlinear(random: Random) -> AuditCase:
     case = _rod(random, share_found=0.1)
     return replace(case, cubic=log_uniform(random, 0.2, 5), potential=random.uniform(-4, 0))
 
 
-def controller(random: Random) -> Case:
+def controller(random: Random) -> AuditCase:
     case = replace(_rod(random), find="controller")
     period = float(random.choice([0.02, 0.03, 0.05]))
     if random.random() < 0.2:  # No actuator reaches the fourth sine, which barely decays or grows.
@@ -269,7 +269,7 @@ def controller(random: Random) -> Case:
     return replace(case, probes=probes, options={"period": period, "noise": noise})
 
 
-def square(random: Random) -> Case:
+def square(random: Random) -> AuditCase:
     case = _rod(random, share_found=0.2)
     along = _waves(random, 3)
     across = _waves(random, 2)
@@ -291,7 +291,7 @@ def square(random: Random) -> Case:
 
 
 # Each family, with how many of every 25 problems it has.
-FAMILIES: dict[Callable[[Random], Case], int] = {
+FAMILIES: dict[Callable[[Random], AuditCase], int] = {
     diffusion: 4,
     advection: 3,
     oscillation: 2,
@@ -306,7 +306,7 @@ FAMILIES: dict[Callable[[Random], Case], int] = {
 _FAMILY_CYCLE = [family for family, count in FAMILIES.items() for _ in range(count)]
 
 
-def draw(seed: int) -> tuple[str, Case, Random]:
+def draw(seed: int) -> tuple[str, AuditCase, Random]:
     """Return the name of the seed's family, its problem, and the generator for its goal."""
     family = _FAMILY_CYCLE[seed % len(_FAMILY_CYCLE)]
     random = np.random.default_rng(seed)

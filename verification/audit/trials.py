@@ -17,7 +17,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 import fdctrl
 from verification.audit import truth
-from verification.audit.cases import Case, Formula, Interval, Random, draw, log_uniform
+from verification.audit.cases import AuditCase, Formula, Interval, Random, draw, log_uniform
 from verification.audit.truth import Plant, Signal
 from verification.studies import shortcuts
 
@@ -86,7 +86,7 @@ class AuditedVerdict(NamedTuple):
 class _Transport(fdctrl.Equation):
     """The linear part of a case's equation. With a rotation it is a system of two components."""
 
-    case: Case
+    case: AuditCase
     diffusivity: Any
     potential: Any
 
@@ -117,7 +117,7 @@ def _inside(variable: Any, interval: Interval) -> Any:
     return fd.And(variable >= fd.Constant(interval[0]), variable <= fd.Constant(interval[1]))
 
 
-def stated(case: Case, level: float | None = None) -> fdctrl.ControlProblem:
+def stated(case: AuditCase, level: float | None = None) -> fdctrl.ControlProblem:
     """Return the case as a user would state it. `level` is the state's upper bound, if any."""
     interval = fd.PeriodicUnitIntervalMesh if case.left == "periodic" else fd.UnitIntervalMesh
     mesh = interval(case.cells) if case.dimension == 1 else fd.UnitSquareMesh(*[case.cells] * 2)

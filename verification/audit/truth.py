@@ -14,7 +14,7 @@ import scipy.integrate
 import scipy.linalg
 from numpy.polynomial import legendre
 
-from verification.audit.cases import Case, Formula, Interval
+from verification.audit.cases import AuditCase, Formula, Interval
 
 ARRAYS = SimpleNamespace(sin=np.sin, exp=np.exp, where=np.where)  # The namespace for a `Formula`.
 _LONGEST_ELEMENT = 0.125
@@ -39,7 +39,7 @@ class Axis:
         wall_value, wall_flux: the load on each mode from a unit value, or a unit flux, at x = 0.
     """
 
-    def __init__(self, case: Case, degree: int, velocity: float) -> None:
+    def __init__(self, case: AuditCase, degree: int, velocity: float) -> None:
         self._degree = degree
         self._ends = _element_ends(case)
         self._size = (len(self._ends) - 1) * degree + (0 if case.left == "periodic" else 1)
@@ -94,7 +94,7 @@ class Axis:
         return table
 
 
-def _element_ends(case: Case) -> np.ndarray:
+def _element_ends(case: AuditCase) -> np.ndarray:
     """Return the elements' ends, graded towards the data's edges and the walls' thin layers."""
     ends = [*np.arange(0, 1.01, _LONGEST_ELEMENT), *case.edges]
     diffusivity = np.min(case.diffusivity(ARRAYS, np.array([0.0, 1.0])))
@@ -116,7 +116,7 @@ def _element_ends(case: Case) -> np.ndarray:
 class Plant:
     """A case's equation for y − ȳ in modes:  x′ + `rates` x = `inputs` a,  with any cubic term."""
 
-    def __init__(self, case: Case, degree: int) -> None:
+    def __init__(self, case: AuditCase, degree: int) -> None:
         self.case = case
         velocities = (case.velocity, 0.0)[: case.dimension]
         self.axes = [Axis(case, degree, velocity) for velocity in velocities]

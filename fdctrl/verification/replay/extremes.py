@@ -15,7 +15,7 @@ from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
 from fdctrl.numerics.support.parallel import largest
 from fdctrl.verification.replay.profile import ProfileAtPoints
-from fdctrl.verification.replay.violations import Limits, ViolationRecord
+from fdctrl.verification.replay.violations import LimitsAtPoints, ViolationRecord
 
 
 class _Bound:
@@ -86,7 +86,7 @@ class _Bound:
         return limits
 
 
-class BoundsAtPoints(Limits):
+class BoundsAtPoints(LimitsAtPoints):
     """A problem's `state_bounds`, at the points where the replay compares them with the state."""
 
     def __init__(self, system: System, values: CellValues) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
 from fdctrl.numerics.support.parallel import largest
-from fdctrl.verification.replay.violations import Limits, ViolationRecord
+from fdctrl.verification.replay.violations import LimitsAtPoints, ViolationRecord
 
 
 class ProfileAtPoints:
@@ -45,7 +45,7 @@ class ProfileAtPoints:
         return max(self.gauge.mean_gap(time, self.initial) for time in times)
 
 
-class _LargestGap(Limits):
+class _LargestGap(LimitsAtPoints):
     def __init__(self, profile: ProfileAtPoints) -> None:
         self._profile = profile
 

@@ -26,7 +26,7 @@ _SAME_LENGTH = 9  # Steps are equally long if their lengths agree to so many dig
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
+class BasisRun:
     """One run on a basis.
 
     Attributes:
@@ -78,7 +78,7 @@ class ProjectedLoop:
         loads = np.vstack([np.vstack([self._applied, source.first]) - forces, source.changes])
         self.loads = system.states.free(loads) * ~system.states.is_pressure
 
-    def trace(self, basis: KrylovBasis, chosen: np.ndarray) -> Trace:
+    def trace(self, basis: KrylovBasis, chosen: np.ndarray) -> BasisRun:
         """Return the run on those vectors of the basis that the mask has `chosen`."""
         reduced = basis.reduced
         A = reduced.stiffness[np.ix_(chosen, chosen)]
@@ -105,9 +105,9 @@ class ProjectedLoop:
         rates[0, chosen] = B @ inputs[0]
         rates[1:, chosen] = inputs @ B.T - rows[:, : len(A)] @ A.T
         deviations, gram = self._deviations(basis, states, inputs[:, : self.actuators])
-        return Trace(loop, deviations, gram, inputs, rates)
+        return BasisRun(loop, deviations, gram, inputs, rates)
 
-    def defects(self, trace: Trace, basis: KrylovBasis, nodes: np.ndarray) -> np.ndarray:
+    def defects(self, trace: BasisRun, basis: KrylovBasis, nodes: np.ndarray) -> np.ndarray:
         """Return the states that the full equation's residuals would hold, at these of the `times`.
 
         The residual r drives the error e by  E e′ + K e = r.  So a mode of the error is at most

@@ -22,7 +22,7 @@ from fdctrl.verification.replay.extremes import StateRecord
 from fdctrl.verification.replay.krylov_basis import KrylovBasis
 from fdctrl.verification.replay.loads import source_terms
 from fdctrl.verification.replay.paths import Path
-from fdctrl.verification.replay.projected_loop import ProjectedLoop, Trace
+from fdctrl.verification.replay.projected_loop import BasisRun, ProjectedLoop
 from fdctrl.verification.replay.runs import (
     Allowed,
     ProjectionError,
@@ -151,7 +151,7 @@ class _Projection:
             if has_stalled or not basis.deepen():
                 return None
 
-    def _errors(self, trace: Trace, other: Trace) -> _Errors:
+    def _errors(self, trace: BasisRun, other: BasisRun) -> _Errors:
         """Add the change from the `other` run, on a shallower basis, to the defects of a run."""
         runner = self._runner
         coordinates = trace.deviations.coordinates - other.deviations.coordinates
@@ -173,7 +173,7 @@ class _Projection:
         (first_defect,) = self._loop.defects(trace, self._basis, np.zeros(1, dtype=int))
         return _Errors(from_T_on.plus(any_defect), ever, first_defect)
 
-    def _defect(self, trace: Trace, nodes: np.ndarray) -> Size:
+    def _defect(self, trace: BasisRun, nodes: np.ndarray) -> Size:
         nodes = np.unique(nodes.round().astype(int))
         return self._runner.size(self._loop.defects(trace, self._basis, nodes))
 
@@ -187,7 +187,7 @@ class _Projection:
             )
         return self._runner.system.comm.bcast(float(excess))
 
-    def _as_run(self, trace: Trace, norms: np.ndarray, errors: _Errors, start: Start) -> Run:
+    def _as_run(self, trace: BasisRun, norms: np.ndarray, errors: _Errors, start: Start) -> Run:
         runner = self._runner
         times = self._loop.times
         parts = self._loop.parts

@@ -10,7 +10,7 @@ from fdctrl.numerics.support.parallel import largest
 _ZIGZAG_POINTS = 4  # A zigzag shows in the second differences of so many successive values.
 
 
-class Limits(ABC):
+class LimitsAtPoints(ABC):
     """Limits on the state, at some points in each cell."""
 
     @abstractmethod
@@ -31,7 +31,7 @@ class ViolationRecord:
         time: when the state was furthest outside.
     """
 
-    def __init__(self, comm: MPI.Comm, limits: Limits | None) -> None:
+    def __init__(self, comm: MPI.Comm, limits: LimitsAtPoints | None) -> None:
         self._comm = comm
         self._limits = limits
         self._violations: list[np.ndarray] = []  # For each limit, the greatest at each point.
