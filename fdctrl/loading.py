@@ -29,7 +29,9 @@ def load(
 
     Raises:
         OSError: if the file cannot be opened.
-        ValueError: if the file is not an intact result.
+        ValueError: if the file is truncated, damaged, not fdctrl's or of a newer format, or if the
+            path is a pipe or a device. A file that another program has changed counts as damaged,
+            but one that it has only locked loads as usual.
 
     Examples:
         >>> problem = fdctrl.ControlProblem(

@@ -169,6 +169,10 @@ class Simulation(History):
         The columns are its components along the coordinates: the drag, the lift, and in 3D the
         side force. As in the equation, the density is 1.
 
+        The momentum equation is tested with a field that is 1 on the wall, which converges faster
+        than integrating the stress. Where the wall touches another, the force includes that on the
+        other's nearest half cell.
+
         Raises:
             TypeError: if the equation is not a flow.
             ValueError: if the mesh has no such boundary marker.

@@ -3,6 +3,10 @@
 With ρ_i = τ^{3/2−i} ρ, these are  ‖z‖² = ∬ ρ⁻²|z|²,  ‖λ‖² = ∬ ρ₂²|λ|² + ρ₁²|∇λ|²  and
 ‖p‖² = ∬ ρ₂⁻²|p_t|² + ρ₁⁻²|∇p|² + ρ₀⁻²|p|².  The pressures have no norm: they act as the
 constraints that p and λ be discretely divergence-free.
+
+The constant falls because of a λ with the frequency 1/Δt in time and the wavenumber 1/√Δt in space.
+Its gradient makes ‖λ‖ large, but for a p of norm 1, the form β is only as large as the L² norm of
+λ.
 """
 
 from collections.abc import Iterator

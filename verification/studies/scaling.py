@@ -1,4 +1,8 @@
-"""How the solvers' time and memory grow with the mesh, and what a second solve or rank saves."""
+"""How the solvers' time and memory grow with the mesh, and what a second solve or rank saves.
+
+A smaller mesh gains less from a second rank, because the set-up and the coarsest level's
+factorisation hardly speed up.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path

@@ -2,6 +2,21 @@
 
 It takes about half an hour, and 12 GB. The environment variable FDCTRL_SOLIDS may list some of its
 parts: plan, plate, model and block.
+
+No run has had more than two ranks. This count, for n unknowns in space on P ranks, says what would
+limit hundreds:
+
+- An iteration of multigrid in space does about 200 n/P operations on cubics. It needs one exchange
+  with neighbours on the fine level, several on each coarser level, and two global sums. A time step
+  adds about fifteen short sums. Latency should dominate below some 20,000 unknowns on each rank.
+  The steps themselves are sequential.
+- The smoother ignores couplings between ranks, so the iterations rise as the parts shrink.
+- The first rank alone solves the cone programme, and factorises the subspace solver's dense blocks.
+  For a basis of N vectors, that costs of the order of N³ for each layer, whatever P is. Each
+  enlargement of the basis also sums up to N² numbers.
+- MUMPS gathers the matrix's graph and each load on one rank, which limits every system that is
+  factorised.
+- Firedrake builds or reads a mesh on one rank, and then distributes it.
 """
 
 import math

@@ -1,4 +1,14 @@
-"""Where a formulation is unstable as printed, or in its most obvious spaces, and what cures it."""
+"""Where a formulation is unstable as printed, or in its most obvious spaces, and what cures it.
+
+Among the spaces that the paper leaves open, these choices fail:
+
+- For `mixed-c0` on `heat1d_rough`, z and λ that are DG of degree 1 in time give a ratio of 50.
+- With only 8 layers, the default spaces give that case the cost 5.2e+08 instead of 2296. A
+  multiplier that is continuous in time hardly damps the high frequencies of rough data in an
+  unscaled formulation. They survive until the weights are large, and then inflate the cost.
+- For Stokes, `mixed-c1` with quartic σ and μ has the ratio 2e-02 instead of 3e-03, and
+  `solenoidal-c0` cannot be solved if z, λ and σ are CG in time.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

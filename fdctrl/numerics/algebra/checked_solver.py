@@ -1,4 +1,9 @@
-"""Solves by a Krylov method or by a user's options, each of which is checked by its residual."""
+"""Solves by a Krylov method or by a user's options, each of which is checked by its residual.
+
+Time steps solve for increments, so that a set-point's offset does not hide their error. Newton's
+corrections and the small models ask for less accuracy, since later steps check them. So does a
+replay on two grids, which counts the error of its solves.
+"""
 
 import math
 from collections.abc import Callable

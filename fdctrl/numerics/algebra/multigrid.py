@@ -3,6 +3,9 @@
 The first coarse level is that of the linear elements on the same mesh. PETSc's algebraic multigrid,
 GAMG, makes the further levels. On quadratic or cubic elements, GAMG alone would take four times as
 long to solve, and far longer to set up.
+
+The smoother is an incomplete factorisation. The cycle preconditions conjugate gradients or, if the
+matrix is not symmetric and positive definite, GMRES.
 """
 
 import sys

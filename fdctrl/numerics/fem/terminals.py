@@ -136,6 +136,9 @@ class TimeSeries(fd.Function):
     are copied, so later changes to the `functions` have no effect. A series cannot be changed in
     place: write `3 * series`, and not `series *= 3`. UFL's `diff` takes it as constant in time.
 
+    Forms that contain a series compile once, however many snapshots it has. The replay takes at
+    least as many steps as there are snapshots, up to 16,000, and shortens them at a spike.
+
     Args:
         times: two or more increasing times, which must cover the problem's [0, T].
         functions: a `Function` for each time, all in one space, or a part of one such as

@@ -1,4 +1,10 @@
-"""The file that holds a problem, its mesh and a result. docs/format.md describes the format."""
+"""The file that holds a problem, its mesh and a result. docs/format.md describes the format.
+
+Saving writes a hidden `.part` file, and then renames it. Before each stage it checks that the disk
+has somewhat more room than it will take, and otherwise raises OSError on every rank. If another
+program fills the disk during the writing itself, the old file stays whole, but HDF5 may then crash
+the process when it exits, or hang under MPI.
+"""
 
 import os
 from collections.abc import Callable, Iterator

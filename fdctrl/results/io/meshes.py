@@ -38,8 +38,15 @@ class _Mesh(NamedTuple):
 def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeometry:
     """Read a Gmsh file of format 2.2 or 4.1, text or binary, and return the Firedrake mesh.
 
-    Physical groups become markers, which fdctrl takes by name or by number. Higher-order cells are
-    made straight. Tagged elements that are neither cells nor boundary facets are left out.
+    Physical groups become markers, which fdctrl takes by name or by number. The group 0, which
+    format 2.2 gives to untagged elements, becomes the marker 0. A group with a negative number −k,
+    as in files converted from MED, is taken by its name or as −k. Its marker in Firedrake is k, or
+    an unused number if k is another group.
+
+    A constant z is dropped, and so is a constant y in a mesh of a line. Higher-order cells are made
+    straight. Periodic links are ignored, with a warning. Unused nodes are left out, and so are
+    tagged elements that are neither cells nor boundary facets. If you use a group that has lost
+    interior facets, you get a warning, or a ValueError if it has no others.
 
     Args:
         path: the Gmsh file.
@@ -47,7 +54,8 @@ def read_mesh(path: FilePath, *, comm: MPI.Comm = MPI.COMM_WORLD) -> fd.MeshGeom
 
     Raises:
         OSError: if the file cannot be read.
-        ValueError: if the file is damaged, or its format or its cells are not supported.
+        ValueError: if the file is damaged or of another format, or if it has mixed cell types,
+            hexahedra, a curved surface, partitions, or no cells of the domain itself.
 
     Examples:
         Gmsh would write this file for a square of two triangles, in a group named "plate".

@@ -1,4 +1,10 @@
-"""Linear solvers for the paper's systems: a factorisation, and the Arrow–Hurwicz iteration."""
+"""Linear solvers for the paper's systems: a factorisation, and the Arrow–Hurwicz iteration.
+
+The preconditioned iteration is an augmented Lagrangian method, on the equilibrated matrices. With
+γ = 1e6, and by default r = s = 1, it repeats
+
+    X̃ = (A + γ BᵀB)⁻¹ (b − BᵀΛ),   X ← X + r (X̃ − X),   Λ ← Λ + r s γ B X̃.
+"""
 
 import math
 from typing import Any

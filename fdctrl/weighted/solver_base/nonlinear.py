@@ -1,4 +1,14 @@
-"""Stopping rules, and continuation in the initial state, for every nonlinear solver."""
+"""Stopping rules, and continuation in the initial state, for every nonlinear solver.
+
+Two precautions make the iteration reliable:
+
+- Where u is tiny beside ȳ, the difference a(ȳ + u, p′) − a(ȳ, p′) would be lost to round-off. It is
+  replaced there by the derivative of a at ȳ + u/2, applied to u. If a is quadratic, as for
+  Navier–Stokes, this formula is exact and is used everywhere.
+- If a is not smooth, as with a term |y|, Newton's method can cycle near the solution. The
+  linearisation in the adjoint equation is then frozen. The state equation still converges, so the
+  control still reaches the target.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,11 @@
-"""Growing the basis from residuals, until the solution on it is accurate."""
+"""Growing the basis from residuals, until the solution on it is accurate.
+
+The part of the corrections that lies outside the basis estimates the error. That estimate overlooks
+stiff modes that long layers leave undamped, so a solve on the part's leading singular vectors
+checks it. Unless both estimates are small, those vectors join the basis, with smoothed copies. With
+a few actuators the estimates can be far too large, so the loop also stops if an enlargement barely
+changes the solution.
+"""
 
 import math
 from typing import NamedTuple
