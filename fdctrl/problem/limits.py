@@ -25,7 +25,7 @@ class AmplitudeLimits:
     total: float | None = None
 
     @classmethod
-    def read(cls, rate_limit: object, total_limit: object, actuators: int) -> Self:
+    def read(cls, rate_limit: Any, total_limit: object, actuators: int) -> Self:
         """Validate the user's arguments, for a problem with this number of actuators."""
         for name, value in ("rate_limit", rate_limit), ("total_limit", total_limit):
             if value is not None and not actuators:
@@ -34,7 +34,7 @@ class AmplitudeLimits:
                     "pass region=Actuators(...), with as many shapes as you need"
                 )
         is_sequence = isinstance(rate_limit, tuple | list) or np.ndim(rate_limit) > 0
-        given: Any = rate_limit if is_sequence else [rate_limit] * actuators
+        given = rate_limit if is_sequence else [rate_limit] * actuators
         if len(given) != actuators:
             raise ValueError(
                 f"rate_limit must be one number, or one for each of the {actuators} actuators, "
