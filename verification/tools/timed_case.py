@@ -36,7 +36,7 @@ CASES = {
 def _hot_plate() -> fdctrl.ControlProblem:
     from verification.cases import thermal
 
-    return thermal.hot_plate(thermal.plate_mesh(10), bounds=(0, 400))
+    return thermal.hot_plate(thermal.plate_mesh(30), bounds=(0, 400))
 
 
 def _plain_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
