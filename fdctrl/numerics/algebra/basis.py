@@ -70,6 +70,14 @@ class Basis:
     def __len__(self) -> int:
         return len(self._rows)
 
+    def __copy__(self) -> "Basis":
+        """Return a basis with the same vectors, which grows apart from this one."""
+        other = Basis(self._mass, self._boundary_mass)
+        other._rows = self._rows.copy()
+        other.is_lift = self.is_lift
+        other._projections = dict(self._projections)
+        return other
+
     def take_over(self, other: "Basis") -> None:
         """Move the vectors of `other`, a basis in the same space, into this empty basis."""
         self._rows, other._rows = other._rows, self._rows

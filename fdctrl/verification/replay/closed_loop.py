@@ -108,7 +108,15 @@ class _SmallPlant:
         self.projection = KrylovProjection(
             system, probes, system.controls.shapes, rates, start, space.refinement
         )
-        self.projection.settle(_MODEL_ERROR)
+        basis = space.krylov_basis(period)
+        # For a symmetric operator the runs' basis is as accurate, and its factors are at hand.
+        is_alike = system.problem.model.scaling == space.system.problem.model.scaling
+        if basis and is_alike and not space.may_oscillate and (reduced := basis.handed_over()):
+            self.projection.reduced = reduced
+        else:
+            if basis:
+                basis.reduced.release()
+            self.projection.settle(_MODEL_ERROR)
         self.projection.add_slow_modes()
         self.model = self.projection.model()
         self.sampled = on_root(self.comm, lambda: self.model.sampled(period))

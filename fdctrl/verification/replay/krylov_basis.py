@@ -1,5 +1,6 @@
 """The replay's own rational Krylov basis of one space, which grows with the loads that it meets."""
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -82,6 +83,18 @@ class KrylovBasis:
         self._depth += 1
         self._extend(self._chains, self._depth)
         return True
+
+    def handed_over(self) -> ReducedModel | None:
+        """Return a model with a copy of the vectors, or None if there are none.
+
+        It takes over the factors, and may grow without changing this basis.
+        """
+        if not len(self.reduced):
+            return None
+        other = copy.copy(self.reduced)
+        other.basis = copy.copy(self.reduced.basis)
+        vars(self.reduced).pop("solvers", None)
+        return other
 
     @property
     def is_shallow(self) -> np.ndarray:

@@ -124,7 +124,6 @@ class Replay:
     ) -> ClosedLoop | None:
         if not isinstance(control, SampledControl):
             return None
-        self.spaces.release()  # The small model needs factors of its own.
         return examine_loop(control, evidence, spaces)
 
     def reference_space(self, space: ReplaySpace) -> ReplaySpace:

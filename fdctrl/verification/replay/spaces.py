@@ -102,6 +102,10 @@ class ReplaySpace(Runner):
         self.small_plants: dict[Hashable, Any] = {}
         self._interpolations: dict[tuple[int, int], PETSc.Mat] = {}
 
+    def krylov_basis(self, period: float) -> KrylovBasis | None:
+        """Return the basis of the runs with this period, if there have been any."""
+        return self._meshes.family.bases.get((self.degree, self.refine, period))
+
     def _known(self) -> dict:
         return self._meshes.family.known(self.plant, self.refine)
 
