@@ -43,8 +43,9 @@ def _plain_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
     from verification.cases import thermal
 
     probes = [fdctrl.Probe(point) for point in thermal.THERMOCOUPLES]
-    options = {"period": 1, "noise": 0.1, "integral": True, "tolerance": tolerance}
-    return fdctrl.find_controller(problem, probes, **options)
+    return fdctrl.find_controller(
+        problem, probes, period=1, tolerance=tolerance, noise=0.1, integral=True
+    )
 
 
 # These are run only by name, as they need an earlier checkout with controllers, such as cccf9ea.

@@ -130,7 +130,7 @@ class StateRecord(ViolationRecord):
         self._greatest = np.full(self._components, -np.inf)
         self._entries = len(initial)
         self._widen_range(initial)
-        self.gaps = profile.new_records() if profile else ()
+        self.gaps: tuple[ViolationRecord, ...] = profile.new_records() if profile else ()
 
     def add(self, time: float, state: np.ndarray) -> None:
         self._widen_range(state[: self._entries])

@@ -55,7 +55,7 @@ class _Family:
         if refine == 0:
             return problem.known
         on_this_mesh = [(own, cache) for own, level, cache in self._caches if level == refine]
-        controls = {}
+        controls: dict = {}
         for own, cache in on_this_mesh:
             if own is problem.known:
                 return cache
