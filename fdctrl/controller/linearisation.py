@@ -108,7 +108,7 @@ def _load_on_mesh(system: DeviationSystem) -> PlantLoad | None:
     problem = system.problem
     times = np.array([0.0, HOLD * problem.final_time])
     if any(depends_on(data, problem.time) for data in problem.target_sources):
-        times = np.union1d(np.linspace(*times, _LOAD_INTERVALS + 1), problem.around_pulses(2))
+        times = np.union1d(np.linspace(0, times[-1], _LOAD_INTERVALS + 1), problem.around_pulses(2))
     shapes = np.empty((0, system.states.size))
     values = np.zeros((len(times) - 1, _MOST_LOAD_SHAPES))
     for row, time in zip(values, (times[:-1] + times[1:]) / 2, strict=True):

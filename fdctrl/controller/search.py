@@ -184,7 +184,7 @@ class ControllerSearch(Search[Controller]):
         return self._designers[degree]
 
 
-def fault_in(attempt: Attempt[Controller]) -> Failure | None:
+def fault_in(attempt: Attempt) -> Failure | None:
     """Return the failure, if the controller has declared a fault in a run with sound probes."""
     for label, outcome in case_outcomes(attempt.report).items():
         if outcome.fault:

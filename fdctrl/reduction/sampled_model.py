@@ -42,7 +42,7 @@ class SampledModel:
 
         They are those that add nothing to the distance. The other entries do not depend on them.
         """
-        return ~self.norm.any(axis=0)
+        return np.count_nonzero(self.norm, axis=0) == 0
 
     def closed_by(self, compensator: Compensator, strength: float = 1.0) -> np.ndarray:
         """Return the matrix that advances x and the compensator's state by one period.

@@ -41,7 +41,7 @@ def as_sparse(matrix: PETSc.Mat) -> scipy.sparse.csc_array:
     return scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).tocsc()
 
 
-def matrices(mesh: fd.MeshGeometry, plate: Plate | None = None, **factors: float) -> Matrices:
+def matrices(mesh: fd.MeshGeometry, plate: Plate | None = None, /, **factors: float) -> Matrices:
     """Assemble the plate with Firedrake alone. By default it is the `Plate` of these factors."""
     space = fd.FunctionSpace(mesh, "CG", 2)
     plate = plate or Plate(mesh, **factors)

@@ -41,7 +41,9 @@ def cause_of_failure(
         return cause
     if not goal.has_slow_probes:
         return _cause_in_goal(model, goal)
-    if cause := cause_in_probes(model, goal, plants) or (plants and cause_in_probes(model, goal)):
+    if cause := cause_in_probes(model, goal, plants):
+        return cause
+    if plants and (cause := cause_in_probes(model, goal)):
         return cause
     if cause := _cause_in_goal(model, replace(goal, lags=0.0, delays=0.0)):
         rider = "That was found for instant probes, so their lag or delay may be too long as well."
