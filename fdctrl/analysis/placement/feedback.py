@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from functools import cache, partial
-from itertools import combinations
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +45,7 @@ class LoopChoice(NamedTuple):
 
     rankings: list[Ranking]
     order: int
-    error: float
+    error: float | None  # It is None if the model has every state.
 
 
 def best_loop(
@@ -57,11 +57,11 @@ def best_loop(
         ToleranceError: if the best selection leaves a mode that does not decay.
     """
     search = _GrowingSearch(counts, start)
-    for order in _ORDERS:
+    for smaller, order in pairwise((0, *_ORDERS)):
         model.grow(order)
         progress.report(f"choosing on a model of order {len(model)}", always=True)
         order_used = len(model)
-        agrees = on_root(comm, partial(search.advance, model.scaled()))
+        agrees = on_root(comm, partial(search.advance, model.scaled(), order > smaller))
         if model.is_whole or (agrees and model.resolves(on_root(comm, search.chosen))):
             break
         contenders = on_root(comm, search.contenders)
@@ -70,7 +70,7 @@ def best_loop(
             break
     model.release()
     rankings, error = on_root(comm, search.finish)
-    return LoopChoice(rankings, order_used, 0.0 if model.is_whole else error)
+    return LoopChoice(rankings, order_used, None if model.is_whole else error)
 
 
 class _GrowingSearch:
@@ -82,8 +82,11 @@ class _GrowingSearch:
         self._rating: LoopCost | None = None
         self._error = math.inf
 
-    def advance(self, model: ScaledModel) -> bool:
-        """Search on the next model, and return whether the last one agrees with it."""
+    def advance(self, model: ScaledModel, has_grown: bool) -> bool:
+        """Search on the next model, and return whether the last one agrees with it.
+
+        Unless the common part of the basis `has_grown`, the estimate of the error cannot fall.
+        """
         earlier = self._rating
         self._rating = rating = LoopCost(model)
         if earlier is None:
@@ -91,7 +94,8 @@ class _GrowingSearch:
             return False
         self._search.improve(rating)
         selection = self._search.selection
-        self._error = abs(math.sqrt(earlier.cost(selection) / rating.cost(selection)) - 1)
+        change = abs(math.sqrt(earlier.cost(selection) / rating.cost(selection)) - 1)
+        self._error = change if has_grown else max(change, self._error)
         return self._error < _SCORE_TOLERANCE and all(
             _rank_alike(earlier, rating, selection, kind) for kind in self._kinds
         )

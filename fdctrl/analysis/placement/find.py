@@ -12,7 +12,7 @@ from fdctrl.analysis.placement.feedback import LoopChoice, best_loop
 from fdctrl.analysis.placement.footprints import Footprints
 from fdctrl.analysis.placement.holding import best_holders
 from fdctrl.analysis.placement.model import CandidateModel
-from fdctrl.analysis.placement.result import Placement, ShownRanking
+from fdctrl.analysis.placement.result import Placement, PlacementStage
 from fdctrl.analysis.placement.search import Devices, Kind, Ranking
 from fdctrl.dynamics.probes import Probe, probe_names
 from fdctrl.numerics.fem.expressions import depends_on
@@ -135,12 +135,12 @@ def find_placement(
             if ranking.kind == "actuators":
                 kept = ranking.chosen
                 stages.append(
-                    ShownRanking(ranking, "H₂ norm", data.span.labels, partial(_centres, data))
+                    PlacementStage(ranking, "H₂ norm", data.span.labels, partial(_centres, data))
                 )
             else:
                 used = ranking.chosen
                 stages.append(
-                    ShownRanking(ranking, "H₂ norm", probe_names(among), model.probes.centres)
+                    PlacementStage(ranking, "H₂ norm", probe_names(among), model.probes.centres)
                 )
     chosen = chosen or with_actuators(problem, kept)
     return Placement(chosen, kept, among, used, stages, remarks)
@@ -210,12 +210,12 @@ def _one_for_each(name: str, value: Any, count: int, kind: Kind) -> np.ndarray |
 
 def _holding_stage(
     ranking: Ranking, candidates: FrozenProblem, chosen: FrozenProblem
-) -> ShownRanking:
+) -> PlacementStage:
     """Return the stage whose last score is the distance of the chosen problem's own held state."""
     assert isinstance(chosen.computed, SetPoint) and chosen.computed.distance is not None
     scores = np.append(ranking.scores[:-1], float(chosen.computed.distance))
     centres = partial(_centres, candidates)
-    return ShownRanking(
+    return PlacementStage(
         replace(ranking, scores=scores), "rms distance", candidates.span.labels, centres
     )
 
@@ -227,11 +227,11 @@ def _centres(problem: FrozenProblem) -> np.ndarray:
 
 def _accuracy(found: LoopChoice) -> str:
     """Return the sentence on the model's accuracy, and warn if that is doubtful."""
-    if not found.error:
+    if found.error is None:
         return f"The model has all {found.order} states of the mesh."
     sentence = (
         f"The model has the order {found.order}, and a smaller one differs in the H₂ norm by "
-        f"{100 * found.error:.1g}%."
+        f"{100 * found.error:.2g}%."
     )
     if found.error > _DOUBTFUL_ERROR:
         warn(

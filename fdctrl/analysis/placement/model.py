@@ -54,7 +54,7 @@ class CandidateModel:
     counts as noise in its readings, until the probe is *resolved* by vectors of its own.
 
     Attributes:
-        is_whole: whether the basis spans every state that its Krylov spaces can reach.
+        is_whole: whether the basis spans every state on the mesh.
         probes: the probes' footprints, if there are any.
     """
 
@@ -77,7 +77,8 @@ class CandidateModel:
             self._prepare_actuators(effort)
         if probes:
             self._prepare_probes(probes, noise)
-        self.is_whole = system.states.freedoms <= _MOST_FREEDOMS_KEPT_WHOLE
+        self._freedoms = system.states.freedoms
+        self.is_whole = self._freedoms <= _MOST_FREEDOMS_KEPT_WHOLE
         if self.is_whole:
             self._reduced.complete()
         else:
@@ -98,9 +99,10 @@ class CandidateModel:
         """Add blocks of the Krylov spaces, until so many vectors serve all the candidates."""
         while self._common < order and not self.is_whole:
             blocks = [block for chain in self._chains for block in islice(chain, 1)]
-            self.is_whole = not blocks
-            if blocks:
-                self._common += len(self._reduced.add(np.vstack(blocks)))
+            if not blocks:
+                break
+            self._common += len(self._reduced.add(np.vstack(blocks)))
+            self.is_whole = len(self) >= self._freedoms
 
     def resolve(self, kind: Kind, candidates: Subset) -> bool:
         """Add the responses of these candidates to the basis, and return whether any was new."""

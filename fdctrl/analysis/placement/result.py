@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class ShownRanking(NamedTuple):
+class PlacementStage(NamedTuple):
     """The choice of one kind of candidate, with what is needed to show it.
 
     Attributes:
@@ -51,7 +51,7 @@ class Placement(Derived):
         actuator_indices: Sequence[int],
         among: Sequence[Probe],
         probe_indices: Sequence[int],
-        stages: list[ShownRanking],
+        stages: list[PlacementStage],
         remarks: list[str],
     ) -> None:
         self.problem = problem
@@ -102,7 +102,7 @@ class Placement(Derived):
         return "".join([*parts, *map(html_paragraph, self._remarks)])
 
 
-def _summary(stage: ShownRanking) -> str:
+def _summary(stage: PlacementStage) -> str:
     ranking = stage.ranking
     names = ", ".join(stage.labels[k] for k in ranking.chosen)
     claim = "This is a local optimum: no single swap improves it."
@@ -111,7 +111,7 @@ def _summary(stage: ShownRanking) -> str:
     return f"Chosen from {len(ranking.worth)} {ranking.kind}: {names}. {claim}"
 
 
-def _table(stage: ShownRanking) -> list[list[str]]:
+def _table(stage: PlacementStage) -> list[list[str]]:
     """Return the row of the counts, and the row of their scores. Each starts with its label."""
     scores = stage.ranking.scores
     return [

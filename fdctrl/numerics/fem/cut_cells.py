@@ -124,8 +124,8 @@ class CutCells:
         lengths, origins, vectors, at_ticks = _lines(
             tuple(map(tuple, corners)), self._degree_across
         )
-        # The indices are: c for cell, f for level function, m for monomial, l for line, t for tick.
-        heights = np.einsum("cfm,ltm->clft", levels[chosen], at_ticks, optimize=True)
+        # The heights are indexed by [cell, line, level function, tick].
+        heights = np.tensordot(levels[chosen], at_ticks, (2, 2)).swapaxes(1, 2)
 
         pieces, starts, ends = _pieces(heights.reshape(-1, *heights.shape[2:]))
         cell, line = np.divmod(pieces, len(across))

@@ -11,6 +11,7 @@ from fdctrl.numerics.fem.series_pulses import series_pulses
 from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.numerics.support.warn import warn
+from fdctrl.problem.actuation.actuators import CandidateShapes
 from fdctrl.problem.bounds import control_violation
 from fdctrl.problem.checks.incompressibility import check_initial_flow
 from fdctrl.problem.checks.mass import check_mass
@@ -76,7 +77,7 @@ def check_values(problem: FrozenProblem) -> None:
     # The control space refuses shapes that are not finite, zero, or linearly dependent.
     shapes = problem.controls(2).shapes
     problem.place.check(problem.model, mesh, shapes, list(problem.span.data))
-    total = problem.limits.total
+    total = None if isinstance(problem.span, CandidateShapes) else problem.limits.total
     if total is not None and (when_off := problem.amplitudes_before.sum()) > total:
         raise ValueError(
             f"the bounds keep the amplitudes' sum at {when_off:g} when the actuators are off, "

@@ -108,6 +108,14 @@ def test_dependent_candidates_are_refused_only_as_actuators():
         fdctrl.simulate(problem, steps=2)
 
 
+@pytest.mark.filterwarnings("ignore:The bounds")
+def test_only_the_chosen_must_keep_the_total_when_they_are_off():
+    problem = warm_rod(heaters=np.linspace(0.1, 0.9, 17), bounds=(1, 50), total_limit=3)
+    assert fdctrl.find_placement(problem, actuators=2).problem.holding.sum() == pytest.approx(3)
+    with pytest.raises(ValueError, match="sum at 4.*total_limit of 3"):
+        fdctrl.find_placement(problem, actuators=4)
+
+
 def test_a_long_list_finds_its_own_set_point_once_that_is_asked_for():
     problem = warm_rod(heaters=np.linspace(0.1, 0.9, 17))
     problem.initial = lambda steady: fd.Function(steady.function_space()).assign(2 * steady)
