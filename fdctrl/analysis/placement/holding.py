@@ -22,6 +22,7 @@ from fdctrl.simulation.set_points.set_point import SetPoint
 # exactly, it prefers the one whose actuators work least against each other.
 _RIDGE = 1e-12
 _MOST_AMPLITUDES = 300_000  # All subsets are tried if they have at most so many members together.
+_RESTARTS = 8  # The swaps also begin from so many random subsets.
 _MOST_LINEARISATIONS = 8
 
 
@@ -65,6 +66,11 @@ class _Responses(SetPointSolve):
         def search() -> Ranking:
             subsets = SubsetSearch({"actuators": count}, Devices())
             subsets.begin(rating)
+            random = np.random.default_rng(0)
+            starts = (
+                random.choice(len(self._inputs), count, replace=False) for _ in range(_RESTARTS)
+            )
+            subsets.restart(rating, (Devices(tuple(sorted(each.tolist()))) for each in starts))
             return subsets.finish(rating)[0]
 
         return on_root(self._system.comm, search)
@@ -108,6 +114,19 @@ class HeldDistance(Rating):
 
     def cost(self, selection: Devices) -> float:
         return self._cost_of(selection.actuators)
+
+    def best_addition(self, selection: Devices, kind: Kind) -> Devices:
+        """Limits only raise a cost, so the best without them is best if they do not hinder it."""
+        kept = list(selection.of(kind))
+        rows = self._gram[kept]
+        solved = np.linalg.solve(rows[:, kept], np.column_stack([rows, self._slope[kept]]))
+        rest = self._constant - self._slope[kept] @ solved[:, -1]
+        curvatures = self._gram.diagonal() - np.vecdot(rows, solved[:, :-1], axis=0)
+        gains = (self._slope - solved[:, -1] @ rows) ** 2 / np.maximum(curvatures, _RIDGE)
+        gains[kept] = -np.inf
+        best = selection.plus(kind, int(gains.argmax()))
+        is_unhindered = self.cost(best) <= rest - gains.max() + _RIDGE * self._constant
+        return best if is_unhindered else super().best_addition(selection, kind)
 
     def _additions(self, selection: Devices, kind: Kind) -> np.ndarray:
         kept = np.array(selection.of(kind), dtype=int)

@@ -1,7 +1,7 @@
 """Chooses subsets of the candidates: by greedy additions and swaps, or by trying all."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -52,6 +52,9 @@ class Rating(ABC):
         if (selection, kind) not in self._known_additions:
             self._known_additions[selection, kind] = self._additions(selection, kind)
         return self._known_additions[selection, kind]
+
+    def best_addition(self, selection: Devices, kind: Kind) -> Devices:
+        return selection.plus(kind, int(self.additions(selection, kind).argmin()))
 
     @abstractmethod
     def _additions(self, selection: Devices, kind: Kind) -> np.ndarray: ...
@@ -108,11 +111,15 @@ class SubsetSearch:
                 selection = selection.having(kind, ())
                 for count in range(1, self._counts[kind] + 1):
                     progress.report(f"choosing {count} of the {kind}")
-                    best = int(rating.additions(selection, kind).argmin())
-                    selection = _swapped(rating, selection.plus(kind, best), [kind])
+                    selection = _swapped(rating, rating.best_addition(selection, kind), [kind])
                     self._smaller[kind].append(selection.of(kind))
             found.append(_swapped(rating, selection, self._kinds))
         self.selection = min(found, key=rating.cost)
+
+    def restart(self, rating: Rating, starts: Iterable[Devices]) -> None:
+        """Swap from other starts too, which may lead to a better local optimum."""
+        found = (_swapped(rating, start, self._kinds) for start in starts)
+        self.selection = min([self.selection, *found], key=rating.cost)
 
     def improve(self, rating: Rating) -> None:
         self.selection = _swapped(rating, self.selection, self._kinds)
@@ -159,8 +166,7 @@ def _swapped(rating: Rating, selection: Devices, kinds: list[Kind]) -> Devices:
         before = selection
         for kind in kinds:
             for index in selection.of(kind):
-                rest = selection.minus(kind, index)
-                rival = rest.plus(kind, int(rating.additions(rest, kind).argmin()))
+                rival = rating.best_addition(selection.minus(kind, index), kind)
                 is_new = rival != selection
                 if is_new and rating.cost(rival) < (1 - _LEAST_GAIN) * rating.cost(selection):
                     selection = rival
