@@ -79,7 +79,7 @@ def _draw_mesh(mesh: fd.MeshGeometry, dimension: int, axes: Any) -> None:
     if mesh.ufl_cell().is_simplex:
         pairs = [(i, j) for i in range(corners.shape[1]) for j in range(i)]
     stride = 1 + len(corners) // _MOST_CELLS_DRAWN
-    edges = corners[::stride, pairs].reshape(-1, 2, dimension)
+    edges: Any = corners[::stride, pairs].reshape(-1, 2, dimension)
     style: dict[str, Any] = {"colors": "0.75", "linewidths": 0.3, "rasterized": True}
     if dimension == 3:
         axes.add_collection3d(Line3DCollection(edges, alpha=0.3, **style))

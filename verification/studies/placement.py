@@ -95,8 +95,8 @@ def _thermocouples() -> _Rows:
 
 def _ginzburg_landau() -> _Rows:
     problem, among = placement.ginzburg_landau()
-    options = {"actuators": 1, "probes": 1, "among": among} | placement.GINZBURG_LANDAU_WEIGHTS
-    chosen, seconds = _cpu_timed(partial(fdctrl.find_placement, problem, **options))
+    choose = partial(fdctrl.find_placement, problem, actuators=1, probes=1, among=among)
+    chosen, seconds = _cpu_timed(partial(choose, **placement.GINZBURG_LANDAU_WEIGHTS))
     yield {
         "actuator": placement.GINZBURG_LANDAU_PLACES[chosen.actuator_indices[0]],
         "probe": placement.GINZBURG_LANDAU_PLACES[chosen.probe_indices[0]],
@@ -114,10 +114,12 @@ def _jets(output: Path) -> _Rows:
     problem, own = call.call_args.args
     among = [fdctrl.Probe(place, component=1) for place in _WAKE_PLACES]
     best, seconds = _cpu_timed(partial(fdctrl.find_placement, problem, probes=1, among=among))
-    gallery.save(best.plot()[0].figure, output, "placement_jets")
+    figure: Any = best.plot()[0].figure
+    gallery.save(figure, output, "placement_jets")
     say(f"{best}\nThat took {seconds:.0f} s.")
     try:
         report = fdctrl.find_controller(problem, best.probes, **call.call_args.kwargs).report
+        assert report is not None
         outcome = f"passes, with the distance {report.controlled:.4f}"
     except fdctrl.ToleranceError as error:
         outcome = f"fails, with the cause {error.cause}"

@@ -121,7 +121,7 @@ class HeldDistance(Rating):
         rows = self._gram[kept]
         solved = np.linalg.solve(rows[:, kept], np.column_stack([rows, self._slope[kept]]))
         rest = self._constant - self._slope[kept] @ solved[:, -1]
-        curvatures = self._gram.diagonal() - np.vecdot(rows, solved[:, :-1], axis=0)
+        curvatures = self._gram.diagonal() - (rows * solved[:, :-1]).sum(axis=0)
         gains = (self._slope - solved[:, -1] @ rows) ** 2 / np.maximum(curvatures, _RIDGE)
         gains[kept] = -np.inf
         best = selection.plus(kind, int(gains.argmax()))

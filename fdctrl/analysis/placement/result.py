@@ -70,7 +70,7 @@ class Placement(Derived):
         the probes. Under MPI, call this on all ranks.
         """
         mesh = self.problem.mesh
-        panels = new_panels(mesh, len(self._stages)) if axes is None else list(np.ravel(axes))
+        panels = new_panels(mesh, len(self._stages)) if axes is None else [*np.array(axes).flat]
         if len(panels) != 2 * len(self._stages):
             raise TypeError(
                 f"axes must hold {2 * len(self._stages)} Axes: for each kind that was chosen, one "
