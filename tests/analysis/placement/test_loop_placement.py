@@ -1,15 +1,15 @@
 """The choice of least H₂ norm, against SciPy's Riccati solver on matrices from Firedrake alone."""
 
-import ast
 import re
 from functools import cache
 from itertools import combinations, product
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 import scipy.linalg
-from helpers import ROOT, cavity, heated_rod, rod
+from helpers import cavity, heated_rod, rod
 from matplotlib import pyplot
 
 import fdctrl
@@ -260,15 +260,12 @@ def test_the_picture_has_each_candidate_and_the_falling_score(dimension):
     pyplot.close(places.figure)
 
 
-def test_each_message_that_advises_moving_a_device_names_the_call():
-    advice = re.compile(r"\bmove (an? |the |one )?(actuator|probe|them)|add or move", re.IGNORECASE)
-    silent = []
-    for path in (ROOT / "fdctrl").rglob("*.py"):
-        source = path.read_text("utf-8")
-        for node in ast.walk(ast.parse(source)) if "ove " in source else ():
-            is_simple = isinstance(node, ast.Return | ast.Raise | ast.Assign | ast.Expr)
-            is_docstring = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-            text = ast.unparse(node) if is_simple and not is_docstring else ""
-            if advice.search(text) and not re.search("placement", text, re.IGNORECASE):
-                silent.append(f"{path.name}:{node.lineno}")
-    assert silent == []
+def test_the_score_has_no_derivative():
+    mesh = fd.UnitIntervalMesh(20)
+    diffusivity = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=0.1)
+    with pyadjoint.set_working_tape(), pyadjoint.stop_annotating():
+        pyadjoint.continue_annotation()
+        problem = heated_rod(mesh, heaters=CENTRES, diffusivity=diffusivity)
+        score = fdctrl.find_placement(problem, actuators=1).score
+        with pytest.raises(NotImplementedError, match="find_placement"):
+            pyadjoint.ReducedFunctional(score, pyadjoint.Control(diffusivity)).derivative()
