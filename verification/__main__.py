@@ -29,6 +29,7 @@ STUDIES = (
     "feedback",
     "shedding",
     "controller",
+    "predictive",
     "firmware",
     "jets",
     "fitting",

@@ -109,7 +109,9 @@ class PredictiveLaw(Law):
         readings, holding, set_point: the values from which the deviations are measured.
         rest: the amplitudes before the first step.
         units: the amplitudes that a unit in the plan stands for.
-        knots: the set-points between which the held state is linear, in increasing order.
+        set_points: the least and the greatest set-point that may be given as a number.
+        knots: the set-points between which the held state is linear, in increasing order. A profile
+            may lie anywhere between them, so that it can lead from the start into the range.
         times_ahead: the times from now at which a step needs the set-point. The first is 0.
     """
 
@@ -126,6 +128,7 @@ class PredictiveLaw(Law):
     set_point: np.ndarray
     rest: np.ndarray
     units: np.ndarray
+    set_points: np.ndarray
     knots: np.ndarray
     times_ahead: np.ndarray
 
@@ -137,11 +140,9 @@ class PredictiveLaw(Law):
     def target_readings(self) -> np.ndarray:
         return self.readings
 
-    @property
-    def accepted_set_points(self) -> tuple[float, float]:
-        """The least and the greatest set-point that a step accepts, with room for round-off."""
-        least = float(self.knots[0])
-        greatest = float(self.knots[-1])
+    def accepted_set_points(self, *, in_a_profile: bool) -> tuple[float, float]:
+        """Return the least and the greatest set-point that a step takes, round-off included."""
+        least, greatest = (self.knots if in_a_profile else self.set_points)[[0, -1]].tolist()
         round_off = _SET_POINT_ROUND_OFF * max(abs(least), abs(greatest))
         return least - round_off, greatest + round_off
 
@@ -207,21 +208,21 @@ class PredictiveLaw(Law):
         """Return a user's set-point at each of the `times_ahead`, or raise an error."""
         if callable(set_point):
             values = [
-                self.checked_set_point(f"set_point({time:g})", set_point(time))
+                self.checked_set_point(f"set_point({time:g})", set_point(time), in_a_profile=True)
                 for time in self.times_ahead.tolist()
             ]
             return np.array(values, self.lower.dtype)
         return np.full_like(self.times_ahead, self.checked_set_point("set_point", set_point))
 
-    def checked_set_point(self, name: str, given: object) -> float:
+    def checked_set_point(self, name: str, given: object, *, in_a_profile: bool = False) -> float:
         """Return one set-point as a number, or raise an error unless the law can serve it."""
         value = finite_number(name, given)
-        least, greatest = self.accepted_set_points
+        least, greatest = self.accepted_set_points(in_a_profile=in_a_profile)
         if least <= value <= greatest:
             return value
         served = "the target of its problem"
         if len(self.knots) > 1:
-            served = f"set-points from {self.knots[0]:g} to {self.knots[-1]:g}"
+            served = f"set-points from {self.set_points[0]:g} to {self.set_points[1]:g}"
         raise ValueError(
             f"{name} is {value:g}, but the controller was designed only for {served}. To serve "
             "others, pass a range that holds them as `set_points` to find_predictive_controller"

@@ -56,6 +56,7 @@ def rod_law(knots):
         set_point=np.array(0.0),
         rest=np.array([16.0, 14.0]),
         units=ones,
+        set_points=np.array(knots)[[0, -1]],
         knots=np.array(knots),
         times_ahead=np.array([0, 0.1, 0.2]),
     )

@@ -22,6 +22,7 @@ from PIL import Image
 
 import fdctrl
 from fdctrl import plot_amplitudes, plot_cut, plot_norms, plot_snapshot
+from fdctrl.problem.control_problem import frozen
 from verification.tools.tables import say
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -222,6 +223,18 @@ def _conductivity_field(example: Example) -> Figure:
     return figure
 
 
+def _oven_profile(example: Example) -> Figure:
+    figure, (readings, amplitudes) = _panels("ab")
+    example.controller.closed_loop.read(*example.probes).plot(readings)
+    times = np.linspace(0, example.problem.final_time, 151)
+    profile = np.vectorize(frozen(example.problem).set_point_at)(times)
+    readings.plot(times, profile, "k:", label="profile")
+    readings.set_title("Readings")
+    readings.legend()
+    plot_amplitudes(example.controller, amplitudes)
+    return figure
+
+
 def _two_species(example: Example) -> Figure:
     figure, (first, second, control) = _panels()
     plot_cut(example.solution, "state", first, component=0)
@@ -254,6 +267,7 @@ PICTURES: dict[str, Callable[[Example], Figure]] = {
     "robin_walls": _onto_steady_state,
     "hot_plate": _hot_plate,
     "placement": lambda example: example.placement.plot()[0].figure,
+    "oven_profile": _oven_profile,
     "two_species": _two_species,
     "boundary_control": _wall,
     "flux_control": _wall,

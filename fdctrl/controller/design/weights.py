@@ -120,7 +120,7 @@ class Family:
         sizes = np.array([np.linalg.norm(model.norm @ state) for state in states])
         sizes[sizes == 0] = 1.0
         self._loads = np.hstack([kind / size for kind, size in zip(kinds, sizes, strict=True)])
-        signals = _positive(np.linalg.norm(model.C @ model.response(self._loads, rate), axis=1))
+        signals = positive(np.linalg.norm(model.C @ model.response(self._loads, rate), axis=1))
         # The probes are weighted by their noise or, if that is not stated, by their signals.
         relative = noise if noise.all() else signals
         self.output_units = relative * np.linalg.norm(signals / relative)
@@ -182,9 +182,9 @@ def _input_units(model: SampledModel, rate: float, ranges: np.ndarray) -> np.nda
     The natural amplitude has an effect as large as the initial deviation. A wider bound hardly
     matters, so it must not make its actuator seem cheaper than the others.
     """
-    effects = _positive(np.linalg.norm(model.norm @ model.response(model.H, rate), axis=0))
+    effects = positive(np.linalg.norm(model.norm @ model.response(model.H, rate), axis=0))
     deviation = np.linalg.norm(model.norm @ model.start)
-    return _positive(np.minimum(ranges, deviation / effects)) if deviation else 1 / effects
+    return positive(np.minimum(ranges, deviation / effects)) if deviation else 1 / effects
 
 
 def _of_unit_size(model: SampledModel, rate: float) -> SampledModel:
@@ -204,7 +204,7 @@ def _of_unit_size(model: SampledModel, rate: float) -> SampledModel:
     )
 
 
-def _positive(sizes: np.ndarray) -> np.ndarray:
+def positive(sizes: np.ndarray) -> np.ndarray:
     """Return the sizes with each zero replaced by a small positive size, or by 1 if all are 0."""
     substitute = _ZERO_SIZE * sizes.max()
     return np.where(sizes > 0, sizes, substitute if substitute else 1.0)

@@ -1,7 +1,7 @@
 """`find_predictive_controller`: a controller that plans ahead, within all the limits.
 
-`find` has the search, and `duties` the cases in which a controller must pass. `dense_plant` takes a
-problem to small matrices, and the other modules work on those alone. `predictor` lowers their
-order, `estimator` and `horizon` make the law's filter and programme, `rehearsal` tries a law, and
-`tuning` chooses among laws. The law itself is in `fdctrl.dynamics.predictive_law`.
+`search` makes the attempts, and `specifications` lists the cases in which they must pass.
+`dense_plant` takes a plant to small matrices, and `design` works on those alone. `truncation` and
+`predictor` give the law's model, `estimator` its filter, and `horizon` its programme. `tuning`
+chooses among laws, by the `scores` of their `trials`. The law is in `dynamics.predictive_law`.
 """

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fdctrl.controller.controller import Controller
-from fdctrl.controller.predictive.duties import duties_of, profile_of
-from fdctrl.controller.predictive.errands import Errand
+from fdctrl.controller.predictive.episodes import Episode
+from fdctrl.controller.predictive.specifications import profile_of, specifications_of
 from fdctrl.dynamics.law import SetPointAhead
 from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.dynamics.sampled import MARGIN, SampledControl
@@ -19,7 +19,7 @@ from fdctrl.results.io.archive import Archive
 from fdctrl.results.result import Contents
 from fdctrl.verification.replay.cases import Case
 
-_SAVED_FIELDS = Errand._fields[: Errand._fields.index("is_stated") + 1]
+_SAVED_FIELDS = Episode._fields[: Episode._fields.index("is_stated") + 1]
 
 
 class PredictiveControl(SampledControl):
@@ -58,11 +58,11 @@ class PredictiveControl(SampledControl):
         if profile is None:
             return lambda time: None
         for extreme in profile[1].min(), profile[1].max():
-            law.checked_set_point("the plant's set-point", extreme)
+            law.checked_set_point("the plant's set-point", extreme, in_a_profile=plant.has_profile)
         if not plant.has_profile:
             return lambda time: float(profile[1][0])
         period = self.program.period
-        least, greatest = law.accepted_set_points
+        least, greatest = law.accepted_set_points(in_a_profile=True)
 
         @cache
         def in_period(number: int) -> float:
@@ -95,7 +95,7 @@ class PredictiveController(Controller):
     """
 
     _kind = "predictive controller"
-    _errands: Sequence[Errand] = ()
+    _episodes: Sequence[Episode] = ()
 
     def __repr__(self) -> str:
         return f"Predictive{super().__repr__()}"
@@ -126,8 +126,9 @@ class PredictiveController(Controller):
         Args:
             readings: one number for each probe.
             set_point: a number in the range `set_points`. It may instead be a function that takes
-                a time from now, which is never negative, and returns such a number. By default the
-                last set-point holds. Until one is given, the problem's set-point or profile does.
+                a time from now, which is never negative, and returns such a number. That profile
+                may also lie between the problem's start and the range. By default the last
+                set-point holds. Until one is given, the problem's set-point or profile does.
             applied: the amplitudes that really acted in the last period, as for any `Controller`.
 
         Raises:
@@ -155,17 +156,21 @@ class PredictiveController(Controller):
     def _cases(self, plants: Sequence[FrozenProblem]) -> list[Case]:
         law = self._program.law
         assert isinstance(law, PredictiveLaw)
-        ends = (law.knots[0], law.knots[-1]) if len(law.knots) > 1 else None
-        duties = duties_of(self._frozen, plants, ends)
-        return [case for duty in duties for case in duty.cases(self._errands) or [duty.case]]
+        ends = law.set_points if len(law.knots) > 1 else None
+        specifications = specifications_of(self._frozen, plants, ends)
+        return [
+            case
+            for specification in specifications
+            for case in specification.cases(self._episodes) or [specification.case]
+        ]
 
     def _contents(self) -> Contents:
         contents = super()._contents()
-        cases = [dict(zip(_SAVED_FIELDS, errand, strict=False)) for errand in self._errands]
+        cases = [dict(zip(_SAVED_FIELDS, episode, strict=False)) for episode in self._episodes]
         return contents._replace(entries=contents.entries | {"cases": cases})
 
     @classmethod
     def _restored(cls, archive: Archive) -> Self:
         controller = super()._restored(archive)
-        controller._errands = [Errand(**case) for case in archive.header["cases"]]
+        controller._episodes = [Episode(**case) for case in archive.header["cases"]]
         return controller

@@ -68,6 +68,12 @@ class DensePlant:
         return bool(np.allclose(self.focus.T @ self.focus, gram, atol=1e-6 * abs(gram).max()))
 
     @property
+    def main_change(self) -> np.ndarray:
+        """The change in x over the set-points, or else from the start, or else a uniform one."""
+        changes = self.held.states[-1] - self.held.states[0], self.model.start
+        return next((change for change in changes if change.any()), self.uniform)
+
+    @property
     def widest_distance(self) -> float:
         """The greatest distance in L² from the start or a held state to a held state."""
         goals = self.held.set_points[[0, -1]].tolist()
@@ -100,7 +106,7 @@ class DensePlant:
         return self.load.added_to(model.sensed(self.sensors)).sampled(period)
 
 
-class Survey(Examination):
+class HeldExamination(Examination):
     """The examination of a plant, whose basis also holds its steady states at some set-points."""
 
     def __init__(

@@ -1,64 +1,75 @@
-"""The whole design on the small models: the law, and the time that each errand is given."""
+"""The whole design on the small models: the law, and the time that each episode is given."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from fdctrl.controller.predictive.dense_plant import DensePlant
-from fdctrl.controller.predictive.errands import Errand
+from fdctrl.controller.predictive.episodes import Episode
 from fdctrl.controller.predictive.laws import Laws
+from fdctrl.controller.predictive.scores import AIM
 from fdctrl.controller.predictive.terms import Terms
-from fdctrl.controller.predictive.tuning import AIM, Candidate, Tuner
+from fdctrl.controller.predictive.tuning import RatedLaw, Tuner
 from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.results.requirement import HOLD
 
-LONGEST = 8  # An errand may take up to this multiple of T.
+LONGEST = 8  # An episode may take up to this multiple of T.
+_NEARLY_AT_REST = 1.1  # This multiple of its last distance counts as a run's end.
+_GREATEST_MISS = 0.95
 _MOST_PERIODS = 400  # If T holds more periods, the settings are chosen with a longer period.
 
 
 class PredictiveDesign(NamedTuple):
-    """A law, the errands on which it is to be replayed, and what its rehearsal has shown."""
+    """A law, the episodes on which it is to be replayed, and what its trial has shown."""
 
     law: PredictiveLaw
-    errands: list[Errand]
-    candidate: Candidate
+    episodes: list[Episode]
+    candidate: RatedLaw
 
 
 def designed(
-    plants: Sequence[DensePlant], terms: Terms, errands: Sequence[Errand], clearance: float = 0.0
+    plants: Sequence[DensePlant], terms: Terms, episodes: Sequence[Episode], clearance: float = 0.0
 ) -> PredictiveDesign | None:
     """Return the best design, or None if no law is stable on all the plants.
 
     The state is to stay inside its bounds by the `clearance`, besides the usual distance.
     """
-    tuner = Tuner(plants, _coarsened(terms), _quick(errands, terms), clearance)
+    tuner = Tuner(plants, _coarsened(terms), _with_fixed_times(episodes), clearance)
     candidate = tuner.first()
-    if candidate.margin and len(tuner.errands) < len(errands):
-        tuner.errands = _quick(_timed(tuner, candidate, errands), terms, are_timed=True)
+    further = [episode for episode in episodes if episode.may_take_longer]
+    if candidate.margin and further:
+        # Laws are compared on the episodes that this first one does within T.
+        multiples = _multiples(tuner, candidate, further, 1)
+        tuner.episodes += [e for e, each in zip(further, multiples, strict=True) if each == 1]
         candidate = tuner.with_rooms(tuner.tried(candidate.settings))
-    candidate = tuner.best(tuner.with_spots(candidate))
+    candidate = tuner.best(tuner.with_nodes(candidate))
     if not candidate.margin:
         return None
-    candidate = tuner.with_solver(tuner.with_rooms(tuner.with_spots(candidate)))
-    timed = _timed(tuner, candidate, errands)
-    if timed != tuner.errands and plants[0].has_state_bounds:
-        tuner.errands = timed
-        candidate = tuner.with_rooms(tuner.tried(candidate.settings))
+    candidate = tuner.with_solver(tuner.with_nodes(candidate))
+    timed = _timed(tuner, candidate, episodes)
+    unseen = [episode for episode in timed if episode not in tuner.episodes]
+    if unseen and plants[0].has_state_bounds:
+        runs = tuner.trial(candidate.settings, unseen).performances
+        if max(run.violations.max() for run in runs) > 0:
+            tuner.episodes += unseen
+            candidate = tuner.with_rooms(tuner.tried(candidate.settings))
     laws = tuner.laws
     if tuner.terms is not terms:
-        laws = Laws(plants[0], terms, laws.truncation.spots, errands[0].slack)
+        laws = Laws(plants[0], terms, laws.truncation.constrained, episodes[0].slack)
     return PredictiveDesign(laws.law(candidate.settings), timed, candidate)
 
 
-def has_design(plants: Sequence[DensePlant], terms: Terms, errands: Sequence[Errand]) -> bool:
-    """Return whether some law passes the errands whose time the user has set."""
-    tuner = Tuner(plants, _coarsened(terms), _quick(errands, terms))
-    return tuner.best(tuner.with_spots(tuner.first()), until_a_pass=True).passes
+def has_design(plants: Sequence[DensePlant], terms: Terms, episodes: Sequence[Episode]) -> bool:
+    """Return whether some law passes the episodes whose time the user has set."""
+    tuner = Tuner(plants, _coarsened(terms), _with_fixed_times(episodes))
+    return tuner.best(tuner.with_nodes(tuner.first()), until_a_pass=True).passes
 
 
 def _coarsened(terms: Terms) -> Terms:
-    """Return the terms with a period that keeps the rehearsals short. The weights suit either."""
+    """Return the terms with a period that keeps the trials short. The weights suit either."""
     factor = math.floor(terms.final_time / terms.period / _MOST_PERIODS * 2)
     if factor < 2:
         return terms
@@ -70,48 +81,46 @@ def _coarsened(terms: Terms) -> Terms:
     )
 
 
-def _quick(errands: Sequence[Errand], terms: Terms, *, are_timed: bool = False) -> list[Errand]:
-    """Return the errands that are known to be done within T, on which laws are compared."""
-    stated = {errand.plant: errand.arrival for errand in errands if errand.is_stated}
-
-    def is_quick(errand: Errand) -> bool:
-        return are_timed and errand.arrival <= errand.switch + stated[errand.plant]
-
-    return [errand for errand in errands if not errand.may_take_longer or is_quick(errand)]
+def _with_fixed_times(episodes: Sequence[Episode]) -> list[Episode]:
+    return [episode for episode in episodes if not episode.may_take_longer]
 
 
-def _timed(tuner: Tuner, candidate: Candidate, errands: Sequence[Errand]) -> list[Errand]:
-    """Return the errands with the least multiples of T in which this law does them.
+def _multiples(
+    tuner: Tuner, candidate: RatedLaw, episodes: Sequence[Episode], most: int
+) -> list[float]:
+    """Return the least multiple of T that each episode needs, or infinity if over `most`."""
+    if not episodes:
+        return []
+    duration = HOLD * max(each.prolonged(most).arrival for each in episodes)
+    runs = tuner.trial(candidate.settings, episodes, duration).performances
+    multiples = []
+    for episode, run in zip(episodes, runs, strict=True):
+        misses = run.distances / episode.allowed
+        # A run that comes to rest beyond the aim has arrived once it is nearly at rest.
+        resting = misses[-len(misses) // 10 :].max()
+        level = np.clip(_NEARLY_AT_REST * resting, AIM, _GREATEST_MISS)
+        arrival = run.times[misses > level].max(initial=0.0) + run.times[1]
+        needed = (arrival - episode.switch) / (episode.arrival - episode.switch)
+        multiples.append(max(math.ceil(needed), 1) if needed <= most else math.inf)
+    return multiples
 
-    A heater cannot cool, so a step may be far slower in one direction. It is left out if it takes
-    too long, and the other direction does not.
+
+def _timed(tuner: Tuner, candidate: RatedLaw, episodes: Sequence[Episode]) -> list[Episode]:
+    """Return the episodes with the least multiples of T in which this law does them.
+
+    A heater cannot cool, so a step may be far slower in one direction. That direction is left out
+    if it takes too long. On a nonlinear equation, whose replay is slow, it must be done within T.
     """
-    stated = {errand.plant: errand.arrival for errand in errands if errand.is_stated}
-    multiples = {k: math.inf for k, errand in enumerate(errands) if errand.may_take_longer}
-    for longest in 1, LONGEST:
-        if not (waiting := [k for k, multiple in multiples.items() if multiple == math.inf]):
-            break
-        chosen = [errands[k] for k in waiting]
-        duration = HOLD * max(each.switch + longest * stated[each.plant] for each in chosen)
-        runs = tuner.rehearsal(candidate.settings, chosen, duration).performances
-        for k, errand, run in zip(waiting, chosen, runs, strict=True):
-            level = max(
-                AIM, min(1.1 * run.distances[-len(run.times) // 10 :].max() / errand.allowed, 0.95)
-            )
-            far_until = run.times[run.distances > level * errand.allowed].max(initial=0.0)
-            needed = (far_until + run.times[1] - errand.switch) / stated[errand.plant]
-            if needed <= longest:
-                multiples[k] = max(math.ceil(needed), 1)
+    multiples = {k: math.inf for k, episode in enumerate(episodes) if episode.may_take_longer}
+    for most in 1, LONGEST:
+        waiting = [k for k, multiple in multiples.items() if multiple == math.inf]
+        found = _multiples(tuner, candidate, [episodes[k] for k in waiting], most)
+        multiples.update(zip(waiting, found, strict=True))
     timed = []
-    for k, errand in enumerate(errands):
-        if k not in multiples:
-            timed.append(errand)
-            continue
-        steps = [j for j in multiples if errands[j].switch and errands[j].plant == errand.plant]
-        fastest = min(steps, key=multiples.__getitem__, default=None)
-        longest = LONGEST if tuner.stages[errand.plant].plant.is_linear else 1
-        if errand.switch and k != fastest and multiples[k] > longest:
-            continue
-        time = min(multiples[k], LONGEST) * stated[errand.plant]
-        timed.append(errand._replace(arrival=errand.switch + time))
+    for k, episode in enumerate(episodes):
+        steps = [j for j in multiples if episodes[j].switch and episodes[j].plant == episode.plant]
+        is_slower_step = k in steps and k != min(steps, key=multiples.__getitem__)
+        most = LONGEST if tuner.trial_plants[episode.plant].plant.is_linear else 1
+        if not (is_slower_step and multiples[k] > most):
+            timed.append(episode.prolonged(min(multiples.get(k, 1), LONGEST)))
     return timed

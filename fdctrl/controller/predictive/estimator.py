@@ -3,7 +3,7 @@
 import numpy as np
 
 from fdctrl.controller.design.lqg import filter_gain
-from fdctrl.controller.predictive.predictor import Predictor
+from fdctrl.controller.predictive.predictor import PlanningModel
 from fdctrl.dynamics.predictive_law import StateFilter
 
 # A start may differ from all the likely ones by about this share of their size. The first readings
@@ -12,7 +12,7 @@ _OTHER_STARTS = 3e-3
 _LEAST_NOISE = 1e-4
 
 
-def state_filter(predictor: Predictor, strength: float, drift: float) -> StateFilter:
+def state_filter(predictor: PlanningModel, strength: float, drift: float) -> StateFilter:
     """Return the Kalman filter whose disturbances are `strength` times the readings' noise.
 
     The constant loads are then learnt at about `drift` times the needed rate.
@@ -37,10 +37,12 @@ def state_filter(predictor: Predictor, strength: float, drift: float) -> StateFi
     units = relative * np.linalg.norm(signals / relative) / np.sqrt(len(signals))
     covariance = strength**2 * disturbances @ disturbances.T
     gain = filter_gain(model.F, model.C / units[:, np.newaxis], covariance, np.eye(len(units)))
-    return StateFilter(model.F, model.H, model.C, gain / units, _first_gain(predictor))
+    tables = model.F, model.H, model.C, gain / units, _first_gain(predictor)
+    # A loaded law has this layout in memory, and so rounds in just the same way.
+    return StateFilter(*map(np.ascontiguousarray, tables))
 
 
-def _first_gain(predictor: Predictor) -> np.ndarray:
+def _first_gain(predictor: PlanningModel) -> np.ndarray:
     """Return the matrix that takes the first readings to the likeliest state.
 
     That state is mostly a combination of the problem's start, the held states and a uniform one.

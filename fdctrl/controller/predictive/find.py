@@ -9,8 +9,8 @@ from fdctrl.controller.arguments import check_actuators, checked_noise
 from fdctrl.controller.limits import check_delays, checked_period
 from fdctrl.controller.plants import checked_plants, has_moving_target
 from fdctrl.controller.predictive.controller import PredictiveController
-from fdctrl.controller.predictive.duties import duties_of
 from fdctrl.controller.predictive.search import PredictiveSearch
+from fdctrl.controller.predictive.specifications import specifications_of
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.controller.safety.guard import checked_safe
 from fdctrl.dynamics.probes import Probe, probe_sensors
@@ -102,9 +102,9 @@ def find_predictive_controller(
         _check_limits(plant, f"plants[{k}]", data)
         checked_period(period, plant.final_time)
     with solving_with(solver_parameters):
-        duties = duties_of(data, others, set_points)
+        specifications = specifications_of(data, others, set_points)
         held = requirement.held(tuple(noises.tolist()))
-        return PredictiveSearch(duties, held, probes, period, amplitudes).find()
+        return PredictiveSearch(specifications, held, probes, period, amplitudes).find()
 
 
 def _check_problem(problem: FrozenProblem) -> None:

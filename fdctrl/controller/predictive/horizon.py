@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.lqg import riccati
-from fdctrl.controller.predictive.predictor import Predictor
+from fdctrl.controller.predictive.predictor import PlanningModel
 from fdctrl.dynamics.predictive_law import QuadraticProgramme
 from fdctrl.reduction.small_model import square_root
 
@@ -24,8 +24,8 @@ _SAMPLES = 3  # The sum is approximated from so many periods between two corners
 _PRICE = 30.0  # The cost of breaking a bound on the state by a typical deviation.
 
 
-class SpotBounds(NamedTuple):
-    """The bounds on y − ȳ at the spots.
+class NodeBounds(NamedTuple):
+    """The bounds on y − ȳ at the constraint nodes.
 
     Attributes:
         lower, upper: the bounds within which the law plans.
@@ -55,7 +55,7 @@ class Horizon:
         steps: the numbers of those periods, from 0 on.
     """
 
-    def __init__(self, predictor: Predictor, periods: int, corners: int) -> None:
+    def __init__(self, predictor: PlanningModel, periods: int, corners: int) -> None:
         self._predictor = predictor
         self._terms = predictor.truncation.terms
         self._units = predictor.truncation.units
@@ -74,7 +74,7 @@ class Horizon:
         strength: float,
         breadth: float,
         keeps_readings: bool,
-        bounds: SpotBounds,
+        bounds: NodeBounds,
         penalty: float,
         iterations: int,
     ) -> QuadraticProgramme:
@@ -100,7 +100,7 @@ class Horizon:
         scaled = rows.of_plan / lengths[:, np.newaxis]
         inverse = np.linalg.inv(hessian + scaled.T @ scaled)
         return QuadraticProgramme(
-            optimum=optimum,
+            optimum=np.ascontiguousarray(optimum),
             rows=scaled,
             shifts=rows.of_signals / lengths[:, np.newaxis],
             lower=rows.lower / lengths,
@@ -218,18 +218,25 @@ class Horizon:
             before = now
         return groups
 
-    def _state_rows(self, bounds: SpotBounds, signals: int) -> list[_Rows]:
+    def _state_rows(self, bounds: NodeBounds, signals: int) -> list[_Rows]:
         """Return the bounds on the state after one period, and at each later corner."""
-        spots = self._predictor.spots
+        constrained = self._predictor.constrained
         typical = self._terms.distance / math.sqrt(self._predictor.truncation.plant.volume)
-        prices = np.full(len(spots), _PRICE / typical)
+        prices = np.full(len(constrained), _PRICE / typical)
         groups = []
         for k in np.flatnonzero(np.isin(self.steps, [1, *self._corners[1:]])):
-            of_signals = np.pad(spots @ self._by_state[k], ((0, 0), (0, signals - spots.shape[1])))
-            slacks = bounds.slacks if not groups else np.full(len(spots), np.inf)
+            of_signals = np.pad(
+                constrained @ self._by_state[k], ((0, 0), (0, signals - constrained.shape[1]))
+            )
+            slacks = bounds.slacks if not groups else np.full(len(constrained), np.inf)
             groups.append(
                 _Rows(
-                    spots @ self._by_plan[k], of_signals, bounds.lower, bounds.upper, prices, slacks
+                    constrained @ self._by_plan[k],
+                    of_signals,
+                    bounds.lower,
+                    bounds.upper,
+                    prices,
+                    slacks,
                 )
             )
         return groups

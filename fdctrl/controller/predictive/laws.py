@@ -8,9 +8,10 @@ import numpy as np
 
 from fdctrl.controller.predictive.dense_plant import DensePlant
 from fdctrl.controller.predictive.estimator import state_filter
-from fdctrl.controller.predictive.horizon import Horizon, SpotBounds
-from fdctrl.controller.predictive.predictor import Predictor, Truncation
+from fdctrl.controller.predictive.horizon import Horizon, NodeBounds
+from fdctrl.controller.predictive.predictor import PlanningModel
 from fdctrl.controller.predictive.terms import Terms
+from fdctrl.controller.predictive.truncation import Truncation
 from fdctrl.dynamics.predictive_law import PredictiveLaw
 
 _MOST_GROWTH = 2.0  # No mode may grow by more than e to this power within the horizon.
@@ -43,17 +44,19 @@ class Settings(NamedTuple):
     keeps_readings: bool = False
     rooms: tuple[float, float] = (0.0, 0.0)
     penalty: float = 3.0
-    iterations: int = 25
+    iterations: int = 12
 
 
 class Laws:
-    """The laws for one problem, which bound the state at the nodes with the numbers `spots`."""
+    """The laws for one problem, which bound the state at the `constrained` nodes."""
 
-    def __init__(self, plant: DensePlant, terms: Terms, spots: np.ndarray, slack: float) -> None:
+    def __init__(
+        self, plant: DensePlant, terms: Terms, constrained: np.ndarray, slack: float
+    ) -> None:
         """A law says so if it expects to break the state's bounds by more than the `slack`."""
-        self.truncation = Truncation(plant, terms, spots)
+        self.truncation = Truncation(plant, terms, constrained)
         self._slack = slack
-        self._predictor = cache(lambda order: Predictor(self.truncation, order))
+        self._predictor = cache(lambda order: PlanningModel(self.truncation, order))
         self._horizon = cache(self._new_horizon)
         self._filter = cache(lambda order, *weights: state_filter(self._predictor(order), *weights))
 
@@ -82,6 +85,7 @@ class Laws:
             set_point=np.array(terms.set_point),
             rest=terms.rest,
             units=self.truncation.units,
+            set_points=np.array(terms.set_points),
             knots=plant.held.set_points,
             times_ahead=terms.period * horizon.steps,
         )
@@ -96,20 +100,22 @@ class Laws:
         corners = 1 + max(math.ceil(math.log(periods, _CORNER_RATIO)), 2)
         return Horizon(self._predictor(order), periods, corners)
 
-    def _bounds(self, settings: Settings) -> SpotBounds:
+    def _bounds(self, settings: Settings) -> NodeBounds:
         """Return the state's bounds less the rooms, but never so tight as to cut a held state."""
         plant = self.truncation.plant
-        spots = self.truncation.spots
+        constrained = self.truncation.constrained
         predictor = self._predictor(settings.order)
-        modelled = predictor.held @ predictor.spots.T
-        true = np.hstack([plant.held.states, plant.held.amplitudes]) @ plant.model.nodes[spots].T
+        modelled = predictor.held @ predictor.constrained.T
+        true = (
+            np.hstack([plant.held.states, plant.held.amplitudes]) @ plant.model.nodes[constrained].T
+        )
         ends = []
         rooms = []
-        bounds = plant.state_lower[spots], plant.state_upper[spots]
+        bounds = plant.state_lower[constrained], plant.state_upper[constrained]
         for sign, bound, room in zip((-1, 1), bounds, settings.rooms, strict=True):
             gaps = (sign * (bound - true)).min(axis=0)
             least_gaps = (sign * (bound - modelled)).min(axis=0)
             rooms.append(np.minimum(room, least_gaps - (1 - _ROOM_SHARE) * np.clip(gaps, 0, room)))
             ends.append(bound - sign * rooms[-1])
         largest_rooms = np.where(np.isfinite(bounds), rooms, 0.0).max(axis=0, initial=0.0)
-        return SpotBounds(*ends, largest_rooms + self._slack)
+        return NodeBounds(*ends, largest_rooms + self._slack)

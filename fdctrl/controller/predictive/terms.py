@@ -17,6 +17,7 @@ class Terms:
         pointwise: whether distances are the largest values at the nodes, and not norms in L².
         noise: the standard deviation of each probe.
         set_point: the problem's own set-point, or 0 if it has none that is a number.
+        set_points: the least and the greatest set-point that the user may give as a number.
         step_limit: the most by which each amplitude may change from one period to the next.
         rest: the amplitudes before t = 0.
     """
@@ -28,6 +29,7 @@ class Terms:
     pointwise: bool
     noise: np.ndarray
     set_point: float
+    set_points: tuple[float, ...]
     lower: np.ndarray
     upper: np.ndarray
     step_limit: np.ndarray

@@ -1,4 +1,4 @@
-"""Chooses the settings of a predictive law, by rehearsals on the small models of all the plants.
+"""Chooses the settings of a predictive law, by trials on the small models of all the plants.
 
 One setting is changed at a time, for as long as that lowers a score. The score counts a miss most,
 then a thin disk margin, and then how long the state stays away from its target.
@@ -14,12 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.choice import LEAST_MARGIN
+from fdctrl.controller.predictive.constraint_nodes import first_nodes, missed_node
 from fdctrl.controller.predictive.dense_plant import DensePlant
-from fdctrl.controller.predictive.errands import Errand
+from fdctrl.controller.predictive.episodes import Episode
 from fdctrl.controller.predictive.laws import Laws, Settings
-from fdctrl.controller.predictive.rehearsal import Performance, Rehearsal, Stage
-from fdctrl.controller.predictive.spots import first_spots, missed_spot
+from fdctrl.controller.predictive.scores import (
+    jitter,
+    miss_in,
+    price_of,
+    price_of_a_miss,
+    slowness,
+    work_of,
+)
 from fdctrl.controller.predictive.terms import Terms
+from fdctrl.controller.predictive.trials import Performance, TrialPlant, TrialRuns
 from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.numerics.support import progress
 from fdctrl.results.requirement import HOLD
@@ -36,27 +44,25 @@ _STEPS = {
     "breadth": (10.0, 0.001, 1.0),
 }
 _LEAST_GAIN = 0.01  # A change must lower the score by this much.
-_MOST_SWEEPS = 4
-AIM = 0.7  # The design tries to stay within this share of the allowed distance.
-_NEAR_ENOUGH = 3e-3  # Coming nearer than this share of a typical deviation earns nothing more.
+_MOST_SWEEPS = 3
 _UPSET = 0.05  # The error of the holding amplitudes in the further run, as a share of their units.
-_UPSET_WEIGHT = 0.5
+_EXTRA_WEIGHT = 0.4  # The weight of such a run, beside the mean of the episodes.
 _CLEARANCE = 0.01  # The state is to stay inside its bounds by this share of a typical deviation.
 _ROOM_TRIALS = 5
-_MOST_FURTHER_SPOTS = 6
-# So many numbers fit into 32 kB in single precision, beside the code and a fault monitor.
-_SMALL_TABLES = 5200
-_SOLVERS = (3.0, 25), (1.0, 25), (10.0, 25), (3.0, 50), (10.0, 50), (3.0, 100), (10.0, 100)
+_MOST_FURTHER_NODES = 4
+_SOLVERS = (3.0, 25), (3.0, 45), (10.0, 45), (1.0, 45), (3.0, 90)
 # The solver may be off by the first share of an amplitude's range in the second share of the steps.
 _SOLVER_ERROR = 5e-3
-_SOLVER_LAPSES = 0.02
+_SOLVER_LAPSES = 0.004
+_MOST_WORK = 110_000  # So many multiplications and additions take about a million instructions.
 
 
-class Candidate(NamedTuple):
-    """A law's settings, and what its rehearsal has shown.
+class RatedLaw(NamedTuple):
+    """A law's settings, and what its trial has shown.
 
     Attributes:
-        misses: the greatest distance of each errand once it is due, as a multiple of the allowed.
+        misses: the greatest distance of each episode once it is due, as a multiple of the allowed.
+        lasting: the greatest such multiple once the loop has come to rest, which may be later.
         violation: the greatest violation of the state's bounds, as a multiple of the slack.
         margin: the least disk margin on any plant.
         excess: how much further the state should stay above its lower and below its upper bounds.
@@ -65,6 +71,7 @@ class Candidate(NamedTuple):
 
     settings: Settings
     misses: tuple[float, ...] = (math.inf,)
+    lasting: float = 0.0
     violation: float = 0.0
     margin: float = 0.0
     excess: tuple[float, float] = (0.0, 0.0)
@@ -77,10 +84,10 @@ class Candidate(NamedTuple):
 
 
 class Tuner:
-    """Searches for the best settings on some errands.
+    """Searches for the best settings on some episodes.
 
     Attributes:
-        errands: the errands on which laws are compared. The first is the problem as stated.
+        episodes: the episodes on which laws are compared. The first is the problem as stated.
         clearance: how far the state is to stay inside its bounds, where it can.
     """
 
@@ -88,25 +95,29 @@ class Tuner:
         self,
         plants: Sequence[DensePlant],
         terms: Terms,
-        errands: Sequence[Errand],
+        episodes: Sequence[Episode],
         clearance: float = 0.0,
     ) -> None:
         """`clearance` is added to the usual one."""
         self.terms = terms
-        self.errands = list(errands)
-        self.stages = [Stage(plant, terms) for plant in plants]
+        self.episodes = list(episodes)
+        self.trial_plants = [TrialPlant(plant, terms) for plant in plants]
         own = plants[0]
         self.clearance = clearance + _CLEARANCE * terms.distance / math.sqrt(own.volume)
-        self.laws = Laws(own, terms, first_spots(own, terms), errands[0].slack)
+        self.laws = Laws(own, terms, first_nodes(own, terms), episodes[0].slack)
         # A law must also correct what no plant shows, so one more run has wrong holding amplitudes.
         inwards = np.where(terms.upper - own.holding >= own.holding - terms.lower, 1, -1)
         holding = own.holding + _UPSET * inwards * self.laws.truncation.units
-        self._upset_stage = Stage(replace(own, holding=holding), terms)
-        self._upset = Errand(len(plants), terms.set_point, terms.set_point, 0.0, terms.final_time)
+        self._upset_plant = TrialPlant(replace(own, holding=holding), terms)
+        self._extra_episodes = [
+            Episode(len(plants), terms.set_point, terms.set_point, 0.0, terms.final_time)
+        ]
+        if len(own.held.set_points) > 1:  # It must also follow profiles that no plant has.
+            self._extra_episodes.append(_ramp(terms, own))
 
-    def first(self) -> Candidate:
+    def first(self) -> RatedLaw:
         """Return a reasonable candidate, from which the search can start."""
-        own = self.stages[0].plant
+        own = self.trial_plants[0].plant
         settings = Settings(
             self.laws.truncation.order_for(_FIRST_ACCURACY),
             keeps_readings=len(own.holding) >= len(own.readings),
@@ -119,7 +130,7 @@ class Tuner:
                 break
         return self.with_rooms(self.tried(max(margins, key=margins.__getitem__)))
 
-    def best(self, start: Candidate, *, until_a_pass: bool = False) -> Candidate:
+    def best(self, start: RatedLaw, *, until_a_pass: bool = False) -> RatedLaw:
         """Return the best candidate that single changes lead to from this one."""
         best = start
         seen = {start.settings._replace(rooms=(0.0, 0.0))}
@@ -140,26 +151,28 @@ class Tuner:
                 break
         return best
 
-    def with_spots(self, candidate: Candidate) -> Candidate:
-        """Add the nodes that the problem's runs take nearer to a bound than any of the spots."""
-        own = self.stages[0].plant
-        errands = [errand for errand in self.errands if not errand.plant]
-        for _ in range(_MOST_FURTHER_SPOTS if own.has_state_bounds else 0):
+    def with_nodes(self, candidate: RatedLaw) -> RatedLaw:
+        """Constrain the nodes that the problem's runs take nearer to a bound than the others."""
+        own = self.trial_plants[0].plant
+        episodes = [episode for episode in self.episodes if not episode.plant]
+        for _ in range(_MOST_FURTHER_NODES if own.has_state_bounds else 0):
             if candidate.score == math.inf:
                 break
-            spots = self.laws.truncation.spots
-            runs = self.rehearsal(candidate.settings, errands).performances
+            constrained = self.laws.truncation.constrained
+            runs = self.trial(candidate.settings, episodes).performances
             rooms = candidate.settings.rooms
-            missed = (missed_spot(own, spots, run.nodes, rooms, self.clearance) for run in runs)
-            if (spot := next((each for each in missed if each is not None), None)) is None:
+            missed = (
+                missed_node(own, constrained, run.nodes, rooms, self.clearance) for run in runs
+            )
+            if (node := next((each for each in missed if each is not None), None)) is None:
                 break
-            self.laws = Laws(own, self.terms, np.append(spots, spot), errands[0].slack)
+            self.laws = Laws(own, self.terms, np.append(constrained, node), episodes[0].slack)
             order = max(candidate.settings.order, self.laws.truncation.order_for(_FIRST_ACCURACY))
             settings = candidate.settings._replace(order=order, rooms=(0.0, 0.0))
             candidate = self.with_rooms(self.tried(settings))
         return candidate
 
-    def with_rooms(self, candidate: Candidate) -> Candidate:
+    def with_rooms(self, candidate: RatedLaw) -> RatedLaw:
         """Return the candidate with about the least rooms that keep every plant clear of bounds."""
         best = candidate
         for _ in range(_ROOM_TRIALS):
@@ -176,7 +189,7 @@ class Tuner:
                 break
         return best
 
-    def with_solver(self, candidate: Candidate) -> Candidate:
+    def with_solver(self, candidate: RatedLaw) -> RatedLaw:
         """Return the candidate with the fewest iterations that solve its programme well."""
         if candidate.score == math.inf:
             return candidate
@@ -185,51 +198,55 @@ class Tuner:
         lapses = {}
         for penalty, iterations in _SOLVERS:
             settings = candidate.settings._replace(penalty=penalty, iterations=iterations)
-            errors = self.rehearsal(settings, self.errands).solver_errors() / ranges
+            is_costly = work_of(self.laws.law(settings)) > _MOST_WORK
+            if is_costly and min(lapses.values(), default=1.0) <= 5 * _SOLVER_LAPSES:
+                break
+            errors = self.trial(settings, self.episodes).solver_errors() / ranges
             lapses[settings] = np.mean(errors.max(axis=1) > _SOLVER_ERROR)
             if lapses[settings] <= _SOLVER_LAPSES:
                 break
         settings = min(lapses, key=lapses.__getitem__)
-        if settings == candidate.settings:
-            return candidate
-        other = self.with_rooms(self.tried(settings))
-        return other if other.passes or not candidate.passes else candidate
+        return self.with_rooms(self.tried(settings))
 
-    def rehearsal(
-        self, settings: Settings, errands: Sequence[Errand], duration: float | None = None
-    ) -> Rehearsal:
-        """Run the law on these errands, by default until the last of them has been judged."""
-        duration = duration or HOLD * max(errand.arrival for errand in errands)
-        stages = *self.stages, self._upset_stage
-        return Rehearsal(self.laws.law(settings), stages, errands, self.terms, duration)
+    def trial(
+        self, settings: Settings, episodes: Sequence[Episode], duration: float | None = None
+    ) -> TrialRuns:
+        """Run the law on these episodes, by default until the last of them has been judged."""
+        duration = duration or HOLD * max(episode.arrival for episode in episodes)
+        trial_plants = *self.trial_plants, self._upset_plant
+        return TrialRuns(self.laws.law(settings), trial_plants, episodes, self.terms, duration)
 
-    def tried(self, settings: Settings, rival: float = math.inf) -> Candidate:
-        """Return the candidate, unrehearsed if it loses to the `rival` score in any case."""
+    def tried(self, settings: Settings, rival: float = math.inf) -> RatedLaw:
+        """Return the candidate, untried if it loses to the `rival` score in any case."""
         progress.report("choosing the weights, the order and the horizon")
         margin = self._margin(settings)
         if not margin:
-            return Candidate(settings)
+            return RatedLaw(settings)
         law = self.laws.law(settings)
-        merit = _price_of(settings, law, margin)
+        merit = price_of(settings, law, margin)
         if merit >= rival:
-            return Candidate(settings)
-        *runs, upset = self.rehearsal(settings, [*self.errands, self._upset]).performances
-        pairs = list(zip(self.errands, runs, strict=True))
-        misses = tuple(max(miss_in(e, run), self._lasting_miss(law, e)) for e, run in pairs)
-        merit += _UPSET_WEIGHT * self._slowness(self._upset._replace(plant=0), upset)
-        merit += _price_of_a_miss(max(misses)) + np.mean([self._slowness(*pair) for pair in pairs])
-        merit += 3 * np.max(_jitter(runs[0]) / law.units)
+            return RatedLaw(settings)
+        performances = self.trial(settings, self._extra_episodes + self.episodes).performances
+        runs = performances[len(self._extra_episodes) :]
+        pairs = list(zip(self.episodes, runs, strict=True))
+        misses = tuple(miss_in(*pair) for pair in pairs)
+        lasting = max(self._lasting_miss(law, episode) for episode in self.episodes)
+        merit += _EXTRA_WEIGHT * sum(map(self._slowness, self._extra_episodes, performances))
+        merit += price_of_a_miss(max(*misses, lasting)) + np.mean(
+            [self._slowness(*pair) for pair in pairs]
+        )
+        merit += 3 * np.max(jitter(runs[0]) / law.units)
         violation = max(
             run.violations.max() / e.slack if e.slack else -math.inf for e, run in pairs
         )
         excess = np.max([run.violations - self._aims(e, run) for e, run in pairs], axis=0)
-        score = merit + _price_of_a_miss(violation) + 0.3 * max(excess.max(), 0) / self.clearance
+        score = merit + price_of_a_miss(violation) + 0.3 * max(excess.max(), 0) / self.clearance
         if not math.isfinite(score):
-            return Candidate(settings)
+            return RatedLaw(settings)
         excess = tuple(np.maximum(excess, -1e3 * self.clearance).tolist())
-        return Candidate(settings, misses, violation, margin, excess, merit, score)
+        return RatedLaw(settings, misses, lasting, violation, margin, excess, merit, score)
 
-    def _better(self, settings: Settings, best: Candidate) -> Candidate | None:
+    def _better(self, settings: Settings, best: RatedLaw) -> RatedLaw | None:
         """Return the candidate with these settings and rooms that suit it, if it beats the best."""
         needed = best.score - _LEAST_GAIN
         candidate = self.tried(settings, needed)
@@ -239,7 +256,7 @@ class Tuner:
 
     def _changes(self, settings: Settings, name: str, sign: int) -> Iterator[Settings]:
         """Yield the settings with one of them changed ever further in one direction."""
-        own = self.stages[0].plant
+        own = self.trial_plants[0].plant
         if name == "keeps_readings":
             if len(own.holding) >= len(own.readings):
                 yield settings._replace(keeps_readings=not settings.keeps_readings)
@@ -263,61 +280,34 @@ class Tuner:
         """Return the least disk margin on any plant, or 0 if there is no stable loop."""
         with suppress(np.linalg.LinAlgError):
             compensator = self.laws.law(settings).linearised()
-            return min(stage.margins.of(compensator) for stage in self.stages)
+            return min(trial_plant.margins.of(compensator) for trial_plant in self.trial_plants)
         return 0.0
 
-    def _lasting_miss(self, law: PredictiveLaw, errand: Errand) -> float:
+    def _lasting_miss(self, law: PredictiveLaw, episode: Episode) -> float:
         """Return the miss once the loop has come to rest, which may be long after it is judged."""
-        if not errand.is_stated or errand.profile:
+        if not episode.is_stated or episode.profile:
             return 0.0
-        return self.stages[errand.plant].lasting_distance(law, errand) / errand.allowed
+        return self.trial_plants[episode.plant].lasting_distance(law, episode) / episode.allowed
 
-    def _slowness(self, errand: Errand, run: Performance) -> float:
-        """Return the mean logarithm of the distance, in units of one that is near enough."""
-        typical = self.terms.distance
-        if self.terms.pointwise or errand.profile:
-            typical /= math.sqrt(self.stages[errand.plant].plant.volume)
-        near_enough = min(_NEAR_ENOUGH * typical, errand.allowed / 3)
-        distances = run.distances[run.times <= HOLD * errand.arrival]
-        logarithms = np.log(np.hypot(distances / near_enough, 1.0))
-        return float(logarithms.mean() + bool(errand.profile) * logarithms.max())
+    def _slowness(self, episode: Episode, run: Performance) -> float:
+        return slowness(episode, run, self.terms, self.trial_plants[0].plant.volume)
 
-    def _aims(self, errand: Errand, run: Performance) -> np.ndarray:
+    def _aims(self, episode: Episode, run: Performance) -> np.ndarray:
         """Return the violations to aim at. A start or a target near a bound leaves no clearance."""
-        unavoidable = self.stages[errand.plant].unavoidable_violations(errand)
+        unavoidable = self.trial_plants[episode.plant].unavoidable_violations(episode)
         return np.maximum(
-            np.maximum(unavoidable / 2, unavoidable + errand.slack / 4), -self.clearance
+            np.maximum(unavoidable / 2, unavoidable + episode.slack / 4), -self.clearance
         )
 
 
-def miss_in(errand: Errand, run: Performance) -> float:
-    """Return the run's greatest distance while it is judged, as a multiple of the allowed one."""
-    since = 0.0 if errand.profile else errand.arrival
-    first, last = np.searchsorted(run.times, [since * (1 + 1e-9), HOLD * errand.arrival])
-    return float(run.distances[max(first - 1, 0) : last + 1].max() / errand.allowed)
+def _ramp(terms: Terms, plant: DensePlant) -> Episode:
+    """Return the episode that follows a ramp over the middle of the range, away from the start."""
+    least, greatest = terms.set_points
+    ends = [least + share * (greatest - least) for share in (0.3, 0.7)]
+    ends.sort(key=lambda end: plant.distance_between(None, end))
+    times = terms.final_time * np.array([0.2, 1.1])
+    return Episode(0, ends[1], ends[0], 0.0, terms.final_time, profile=(times, np.array(ends)))
 
 
 def _unusualness(strengths: tuple[float, float]) -> int:
     return sum(map(_STRENGTHS.index, strengths))
-
-
-def _price_of_a_miss(miss: float) -> float:
-    """Return the part of the score that rises from the aim on, and steeply near the limit."""
-    return 2 * math.log(max(miss / AIM, 1.0)) + 30 * math.log(max(miss / 0.9, 1.0))
-
-
-def _price_of(settings: Settings, law: PredictiveLaw, margin: float) -> float:
-    """Return the part of the score that needs no run. It prefers small and gentle laws."""
-    thinness = math.log(max(LEAST_MARGIN / margin, 1.0))
-    programme = law.programme
-    tables = *vars(law.filter).values(), programme.optimum, programme.inverse
-    size = sum(map(np.size, tables)) + 4 * len(programme.rows)
-    size += np.count_nonzero(programme.rows) + np.count_nonzero(programme.shifts)
-    bulk = 0.03 * math.log(settings.order) + 3 * math.log(max(size / _SMALL_TABLES, 1.0))
-    vigour = 0.02 * math.log(settings.regulator * settings.estimator * settings.drift / 3e-5)
-    return 3 * thinness + bulk + vigour + 0.1 * (not settings.keeps_readings)
-
-
-def _jitter(run: Performance) -> np.ndarray:
-    """Return the typical change of each amplitude from one record to the next, late in a run."""
-    return np.median(abs(np.diff(run.amplitudes[-len(run.times) // 3 - 2 :], axis=0)), axis=0)

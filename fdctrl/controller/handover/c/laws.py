@@ -110,7 +110,8 @@ class _PredictiveInC(LawInC):
         law: PredictiveLaw = self._law
         sentences = []
         if len(law.knots) > 1:
-            sentences.append(f"The set-point may be from {law.knots[0]:g} to {law.knots[-1]:g}.")
+            least, greatest = law.set_points
+            sentences.append(f"The set-point may be from {least:g} to {greatest:g}.")
         if np.isfinite(law.step_limit).any():
             steps = ", ".join(f"{step:g}" for step in law.step_limit)
             sentences.append(f"In a period the amplitudes change by at most {steps}.")
@@ -119,7 +120,7 @@ class _PredictiveInC(LawInC):
         return sentences
 
     def test_set_points(self) -> list[float | None]:
-        least, greatest = self._law.knots[[0, -1]].tolist()
+        least, greatest = self._law.set_points.tolist()
         if least == greatest:
             return [None]
         return [min(max(float(self._law.set_point), least), greatest), least, greatest]
@@ -133,13 +134,14 @@ def _corners(table: np.ndarray) -> np.ndarray:
 
 
 def _set_points(law: PredictiveLaw) -> Filling:
-    least, greatest = np.array(law.accepted_set_points, law.lower.dtype)
+    ranges = [law.accepted_set_points(in_a_profile=each) for each in (False, True)]
+    lone, profile = np.array(ranges, law.lower.dtype)
     sizes = {"KNOTS": len(law.knots), "PREVIEW": len(law.times_ahead) - 1}
     tables = {
         "preview_times": law.times_ahead[1:],
         "target_set_point": law.set_point,
-        "least_set_point": least,
-        "greatest_set_point": greatest,
+        "set_point_range": lone,
+        "profile_range": profile,
         "knots": law.knots,
     }
     return Filling({"set_point"}, sizes, tables)

@@ -19,8 +19,9 @@ static const REAL controller_first_gain[CONTROLLER_ORDER][CONTROLLER_PROBES] = $
 
 const REAL controller_preview_times[CONTROLLER_PREVIEW] = $preview_times;
 static const REAL controller_target_set_point = $target_set_point;
-static const REAL controller_least_set_point = $least_set_point;
-static const REAL controller_greatest_set_point = $greatest_set_point;
+/* The range of a lone set-point, and that of a profile, which may lead from the start into it. */
+static const REAL controller_set_point_range[2] = $set_point_range;
+static const REAL controller_profile_range[2] = $profile_range;
 /* The held state is linear in the set-point between these. */
 static const REAL controller_knots[CONTROLLER_KNOTS] = $knots;
 
@@ -36,11 +37,16 @@ static REAL controller_set_point_ahead(const controller_inputs *inputs, int32_t 
 /* Return whether every set-point is in the range for which the controller was designed. */
 static bool controller_serves(const controller_inputs *inputs)
 {
+    const REAL *range = controller_profile_range;
     bool serves = true;
+
+    if (inputs->preview == NULL) {
+        range = controller_set_point_range;
+    }
     for (int32_t i = 0; i <= CONTROLLER_PREVIEW; i++) {
         const REAL set_point = controller_set_point_ahead(inputs, i);
-        serves = serves && (set_point >= controller_least_set_point);
-        serves = serves && (set_point <= controller_greatest_set_point);
+        serves = serves && (set_point >= range[0]);
+        serves = serves && (set_point <= range[1]);
     }
     return serves;
 }

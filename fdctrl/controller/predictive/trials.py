@@ -10,21 +10,22 @@ import numpy as np
 
 from fdctrl.controller.design.margins import DiskMargins
 from fdctrl.controller.predictive.dense_plant import DensePlant, interpolated, rested
-from fdctrl.controller.predictive.errands import Errand
+from fdctrl.controller.predictive.episodes import Episode
 from fdctrl.controller.predictive.terms import Terms
 from fdctrl.dynamics.predictive_law import PredictiveLaw, PredictiveMemory
 
 _MOST_RECORDS = 600  # A run's state is examined at no more than about so many times.
+_SETTLING_STEPS = 5
 _CHECKED_STEPS = 60  # The solver is checked in about so many steps of each run.
-_MANY_ITERATIONS = 400
+_MANY_ITERATIONS = 300
 
 
 class Performance(NamedTuple):
-    """What a law has done on one errand.
+    """What a law has done on one episode.
 
     Attributes:
         times: the times at which the run was examined.
-        distances: the distance from the errand's target at those times.
+        distances: the distance from the episode's target at those times.
         nodes: y − ȳ at the plant's nodes at those times, as rows. It is empty without state bounds.
         violations: how far the state has been below its bounds, and how far above them.
         amplitudes: the amplitudes of the period before each of those times, as rows.
@@ -37,7 +38,7 @@ class Performance(NamedTuple):
     amplitudes: np.ndarray
 
 
-class Stage:
+class TrialPlant:
     """One plant's sampled model, on which several runs advance together as the rows of an array."""
 
     def __init__(self, plant: DensePlant, terms: Terms) -> None:
@@ -52,8 +53,8 @@ class Stage:
         """Return the sampled state that is held at each of these set-points."""
         return interpolated(set_points, self.plant.held.set_points, self._held)
 
-    def start(self, errand: Errand) -> np.ndarray:
-        return self.model.start if errand.start is None else self.held(np.array(errand.start))
+    def start(self, episode: Episode) -> np.ndarray:
+        return self.model.start if episode.start is None else self.held(np.array(episode.start))
 
     def loads(self, steps: int) -> np.ndarray:
         """Return what the plant's passing load adds to the state in each period, as rows."""
@@ -74,7 +75,7 @@ class Stage:
         return later + interpolated(states @ direction, self._held @ direction, corrections)
 
     def performance(
-        self, errand: Errand, times: np.ndarray, states: np.ndarray, amplitudes: np.ndarray
+        self, episode: Episode, times: np.ndarray, states: np.ndarray, amplitudes: np.ndarray
     ) -> Performance:
         """Measure a run whose states at these `times` are the rows of `states`."""
         values = (
@@ -82,16 +83,16 @@ class Stage:
             if self.plant.has_state_bounds
             else np.empty((0, len(self._nodes)))
         )
-        distances = self._distances(errand, times, states)
+        distances = self._distances(episode, times, states)
         return Performance(times, distances, values, self._violations(values), amplitudes)
 
-    def lasting_distance(self, law: PredictiveLaw, errand: Errand) -> float:
+    def lasting_distance(self, law: PredictiveLaw, episode: Episode) -> float:
         """Return the distance at which the loop comes to rest, or 0 if it then meets a limit."""
         plant = self.plant
         A, B, C, D = law.linearised().unclipped()
         n = len(self.model.F)
         # The set-point adds constant amplitudes to those of the feedback.
-        ramps = law.ramps(np.full_like(law.times_ahead, errand.goal))
+        ramps = law.ramps(np.full_like(law.times_ahead, episode.goal))
         by_ramps = law.programme.optimum[: len(law.units), law.order + len(law.units) :]
         extra = law.units * (by_ramps @ ramps)
         errors = plant.readings - law.readings
@@ -105,21 +106,21 @@ class Stage:
         amplitudes = planned + D @ self.model.C @ state + C @ memory
         if not law.allows(amplitudes):
             return 0.0
-        return float(self._distances(errand, np.zeros(1), state[np.newaxis])[0])
+        return float(self._distances(episode, np.zeros(1), state[np.newaxis])[0])
 
-    def unavoidable_violations(self, errand: Errand) -> np.ndarray:
-        """Return the violations of the errand's start and of its target."""
-        states = np.array([self.start(errand), self.held(np.array(errand.goal))])
+    def unavoidable_violations(self, episode: Episode) -> np.ndarray:
+        """Return the violations of the episode's start and of its target."""
+        states = np.array([self.start(episode), self.held(np.array(episode.goal))])
         return self._violations(states @ self._nodes.T)
 
-    def _distances(self, errand: Errand, times: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Return the distance of each row of `states` from the errand's target or profile."""
-        if errand.profile:
-            gaps = (states - self.held(errand.set_points(times))) @ self._focus.T
+    def _distances(self, episode: Episode, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Return the distance of each row of `states` from the episode's target or profile."""
+        if episode.profile:
+            gaps = (states - self.held(episode.set_points(times))) @ self._focus.T
         else:
             measure = self._nodes if self._terms.pointwise else self.model.norm
-            gaps = (states - self.held(np.array(errand.goal))) @ measure.T
-        is_pointwise = self._terms.pointwise and not errand.profile
+            gaps = (states - self.held(np.array(episode.goal))) @ measure.T
+        is_pointwise = self._terms.pointwise and not episode.profile
         distances = np.linalg.norm(gaps, np.inf if is_pointwise else 2, axis=1)
         return np.where(np.isnan(distances), np.inf, distances)
 
@@ -143,19 +144,19 @@ class Stage:
         return direction, held - held @ self.model.F.T - self.plant.held.amplitudes @ self._inputs.T
 
 
-class Rehearsal:
-    """The runs of one law on some errands, with noise. They advance together, as rows of arrays.
+class TrialRuns:
+    """The runs of one law on some episodes, with noise. They advance together, as rows of arrays.
 
     Attributes:
-        performances: what the law has done on each errand.
+        performances: what the law has done on each episode.
     """
 
     @np.errstate(over="ignore", invalid="ignore")
     def __init__(
         self,
         law: PredictiveLaw,
-        stages: Sequence[Stage],
-        errands: Sequence[Errand],
+        trial_plants: Sequence[TrialPlant],
+        episodes: Sequence[Episode],
         terms: Terms,
         duration: float,
     ) -> None:
@@ -163,37 +164,51 @@ class Rehearsal:
         steps = max(math.ceil(duration / terms.period), 2)
         stride = math.ceil(steps / _MOST_RECORDS)
         times = terms.period * np.arange(steps + 1)
-        plants = np.array([errand.plant for errand in errands])
-        runs = {stages[k]: np.flatnonzero(plants == k) for k in np.unique(plants)}
-        states = {stage: np.array([stage.start(errands[k]) for k in runs[stage]]) for stage in runs}
-        loads = {stage: stage.loads(steps) for stage in runs}
-        set_points = np.stack([errand.told(times, law.times_ahead) for errand in errands], axis=1)
+        plants = np.array([episode.plant for episode in episodes])
+        runs = {trial_plants[k]: np.flatnonzero(plants == k) for k in np.unique(plants)}
+        states = {
+            trial_plant: np.array([trial_plant.start(episodes[k]) for k in runs[trial_plant]])
+            for trial_plant in runs
+        }
+        loads = {trial_plant: trial_plant.loads(steps) for trial_plant in runs}
+        set_points = np.stack(
+            [episode.told(times, law.times_ahead) for episode in episodes], axis=1
+        )
         noises = terms.noise * np.random.default_rng(0).normal(size=(steps, len(terms.noise)))
-        readings = np.zeros((len(errands), len(terms.noise)))
+        readings = np.zeros((len(episodes), len(terms.noise)))
         memory = law.first_memory(readings, None)
         records = [states]
         amplitudes = [memory.amplitudes]
         self._inputs = []
+        # The solver is not checked just after the start, or just after a set-point has switched.
+        since_a_switch = times[:, np.newaxis] - [episode.switch for episode in episodes]
+        is_fresh = (since_a_switch >= 0) & (since_a_switch < _SETTLING_STEPS * terms.period)
+        is_checked = ~is_fresh.any(axis=1)
         for step in range(steps):
-            for stage, rows in runs.items():
-                readings[rows] = stage.plant.readings + states[stage] @ stage.model.C.T
+            for trial_plant, rows in runs.items():
+                readings[rows] = (
+                    trial_plant.plant.readings + states[trial_plant] @ trial_plant.model.C.T
+                )
             inputs = memory, readings + noises[step], set_points[step]
             memory = law.planned(step, *inputs).memory
             states = {
-                stage: stage.advanced(states[stage], memory.amplitudes[rows]) + loads[stage][step]
-                for stage, rows in runs.items()
+                trial_plant: trial_plant.advanced(states[trial_plant], memory.amplitudes[rows])
+                + loads[trial_plant][step]
+                for trial_plant, rows in runs.items()
             }
             if (step + 1) % stride == 0:
                 records.append(states)
                 amplitudes.append(memory.amplitudes)
-                self._inputs += [inputs] if step else []
+                self._inputs += [inputs] if is_checked[step] else []
         found = {}
-        for stage, rows in runs.items():
-            history = np.stack([record[stage] for record in records])
+        for trial_plant, rows in runs.items():
+            history = np.stack([record[trial_plant] for record in records])
             for column, k in enumerate(rows):
                 own = np.array(amplitudes)[:, k]
-                found[k] = stage.performance(errands[k], times[::stride], history[:, column], own)
-        self.performances = [found[k] for k in range(len(errands))]
+                found[k] = trial_plant.performance(
+                    episodes[k], times[::stride], history[:, column], own
+                )
+        self.performances = [found[k] for k in range(len(episodes))]
 
     def solver_errors(self) -> np.ndarray:
         """Return how far the amplitudes of some steps were from the programme's true solution.
@@ -201,6 +216,8 @@ class Rehearsal:
         The result has a row for each step. That solution comes from many more iterations.
         """
         law = self._law
+        if not self._inputs:
+            return np.zeros((1, len(law.units)))
         chosen = self._inputs[:: math.ceil(len(self._inputs) / _CHECKED_STEPS)]
         memories, readings, set_points = zip(*chosen, strict=True)
         memory = PredictiveMemory(*map(np.array, zip(*memories, strict=True)))

@@ -8,7 +8,7 @@ import numpy as np
 _BEFORE_A_STEP = 0.25  # A set-point steps after this share of T.
 
 
-class Errand(NamedTuple):
+class Episode(NamedTuple):
     """One run of a controller on one plant. Each becomes a row of the report.
 
     Attributes:
@@ -38,6 +38,10 @@ class Errand(NamedTuple):
         """Whether the user has given no time for this run, so that it may take what it needs."""
         return not self.is_stated and self.start != self.goal
 
+    def prolonged(self, factor: float) -> "Episode":
+        """Return the episode with this multiple of its time to arrive."""
+        return self._replace(arrival=self.arrival + (factor - 1) * (self.arrival - self.switch))
+
     def set_points(self, times: np.ndarray) -> np.ndarray:
         """Return the set-point at each of these times."""
         if self.profile:
@@ -49,7 +53,7 @@ class Errand(NamedTuple):
         return self.set_points(times[:, np.newaxis] + bool(self.profile) * ahead)
 
 
-def further_errands(stated: Errand, base: float, ends: tuple[float, ...]) -> list[Errand]:
+def further_episodes(stated: Episode, base: float, ends: tuple[float, ...]) -> list[Episode]:
     """Return the runs that a plant gets besides the `stated` one.
 
     They start on the held state of the set-point `base`, go from the plant's start to each of the
@@ -58,10 +62,10 @@ def further_errands(stated: Errand, base: float, ends: tuple[float, ...]) -> lis
     T = stated.arrival
     plain = stated._replace(goal=base, is_stated=False, profile=None)
     goals = [end for end in ends if end != base]
-    errands = [plain] if stated.profile else []
-    errands.append(plain._replace(start=base))
-    errands += [plain._replace(goal=goal) for goal in goals]
+    episodes = [plain] if stated.profile else []
+    episodes.append(plain._replace(start=base))
+    episodes += [plain._replace(goal=goal) for goal in goals]
     switch = _BEFORE_A_STEP * T
     for start, goal in zip(ends, reversed(ends), strict=True):
-        errands.append(plain._replace(start=start, goal=goal, switch=switch, arrival=switch + T))
-    return errands
+        episodes.append(plain._replace(start=start, goal=goal, switch=switch, arrival=switch + T))
+    return episodes

@@ -1,19 +1,28 @@
 """The range of set-points that a controller serves, and the cases in which it is replayed."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
+from typing import Any
 
+import firedrake as fd
 import numpy as np
 import scipy.optimize
+from firedrake import ConvergenceError
 
-from fdctrl.controller.predictive.errands import Errand, further_errands
+from fdctrl.controller.predictive.episodes import Episode, further_episodes
+from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.fem.expressions import at_time
 from fdctrl.numerics.support.arguments import finite_number
+from fdctrl.problem.computed_target import TARGET_DEGREE
 from fdctrl.problem.freezing import with_set_point
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.gaps import Shortfall
 from fdctrl.verification.replay.cases import Case, plant_cases
 
 _PROFILE_INTERVALS = 400
+_SAME_SET_POINT = 1e-7  # Set-points that differ by less than this share of the range are the same.
 _KNOTS = 5  # So many held states are computed, unless they are linear in the set-point.
 
 
@@ -71,8 +80,10 @@ def checked_range(given: object, cases: Sequence[Case]) -> tuple[float, ...]:
         least, greatest = _checked_pair(given)
     round_off = 1e-9 * max(abs(least), abs(greatest))
     for label, values in used.items():
+        # A profile may lead from its first value into the range.
+        first = values[0] if len(values) > 1 and least < greatest else least
         for value in values.min(), values.max():
-            if not least - round_off <= value <= greatest + round_off:
+            if not min(least, first) - round_off <= value <= max(greatest, first) + round_off:
                 raise ValueError(
                     f"{label} has the set-point {value:g}, but set_points is from {least:g} to "
                     f"{greatest:g}: widen that range"
@@ -95,14 +106,15 @@ def _checked_pair(given: object) -> tuple[float, float]:
     return least, greatest
 
 
-class Duty:
+class Specification:
     """All that one plant asks of a controller.
 
     Attributes:
         case: the plant as the user has stated it.
-        stated: the errand of that case.
+        stated: the episode of that case.
         base: the set-point about which the plant is linearised. For a profile, it is the value that
             is furthest from the first. Without a set-point that is a number, it is the problem's.
+        first: its set-point at t = 0.
         ends: the ends of the range of set-points, or none if the plant has only its own.
         further_ends: those of them that the plant's own set-point or profile never takes.
     """
@@ -113,42 +125,94 @@ class Duty:
         profile = profile_of(plant)
         values = np.array([default]) if profile is None else profile[1]
         self.ends = ends if profile else ()
-        values = values.clip(*self.ends) if self.ends else values
         self.base = float(values[abs(values - values[0]).argmax()])
+        self.base = float(np.clip(self.base, *self.ends)) if self.ends else self.base
+        self.first = float(values[0])
         for end in self.ends:
-            if np.isclose(self.base, end, rtol=0, atol=1e-6 * (ends[1] - ends[0])):
+            if abs(self.base - end) <= self._round_off:
                 self.base = end
         goal = float(values[-1]) if plant.has_profile else self.base
-        self.stated = Errand(number, goal, None, 0.0, plant.final_time, is_stated=True)
+        self.stated = Episode(number, goal, None, 0.0, plant.final_time, is_stated=True)
         if plant.has_profile:
             self.stated = self.stated._replace(profile=profile)
         self.further_ends = [end for end in self.ends if not np.isclose(values, end).any()]
         self.holder = cache(self._new_holder)
 
     @property
-    def errands(self) -> list[Errand]:
-        return [self.stated, *further_errands(self.stated, self.base, self.ends)]
+    def episodes(self) -> list[Episode]:
+        return [self.stated, *further_episodes(self.stated, self.base, self.ends)]
 
     @property
-    def holders(self) -> dict[float, FrozenProblem]:
-        """The plant with each of the set-points between which its held state is nearly linear."""
+    def held_gap(self) -> float:
+        """The root mean square distance of the plant's held state from its last set-point."""
+        return float(self.case.plant.target_data["distance"])
+
+    def holders(self, further: Iterable[float]) -> dict[float, FrozenProblem]:
+        """Return the plant with each set-point between which its held state is nearly linear.
+
+        They span the range, and the `further` set-points too.
+        """
+        if not self.ends:
+            return {self.base: self.holder(self.base)}
+        spanned = *self.ends, *further
+        extremes = min(spanned), max(spanned)
         knots = [self.base, *self.ends]
-        is_limited = any(self.holder(end).computed.shortfall for end in self.ends)
-        if self.ends and (is_limited or not self.case.plant.model.linear):
-            even = np.linspace(*self.ends, _KNOTS)
-            knots += even[abs(even - self.base) > (even[1] - even[0]) / 2].tolist()
+        candidates = list(extremes)
+        if any(map(self.is_limited_at, extremes)) or not self.case.plant.model.linear:
+            even = np.linspace(*extremes, _KNOTS)[1:-1]
+            spacing = even[1] - even[0]
+            candidates += [
+                x for x in even.tolist() if abs(np.subtract(knots, x)).min() > spacing / 2
+            ]
+        knots += [x for x in candidates if abs(np.subtract(knots, x)).min() > self._round_off]
         return {knot: self.holder(knot) for knot in knots}
 
-    def cases(self, errands: Sequence[Errand]) -> list[Case]:
-        """Return the case of each of those errands that are this plant's.
+    def is_limited_at(self, set_point: float) -> bool:
+        """Return whether the limits on the amplitudes change the state that is held there."""
+        shortfall = self.shortfall_at(set_point)
+        return bool(
+            shortfall and shortfall.bounded.mean > shortfall.unbounded.mean + self._round_off
+        )
+
+    def shortfall_at(self, set_point: float) -> Shortfall | None:
+        target = self.holder(set_point).computed
+        return target.shortfall if target else None
+
+    @cached_property
+    def starting_set_points(self) -> list[float]:
+        """The set-points from which a profile may begin.
+
+        One is the plant's own first value. The other is the mean of its initial state in the
+        set-point's `where`, if the actuators can hold that.
+        """
+        if not self.ends:
+            return []
+        plant: Any = self.holder(max(self.ends, key=abs))
+        objective = plant.computed.objective(plant, TARGET_DEGREE)
+        start = fd.Function(objective.states.V).interpolate(at_time(plant.initial, plant.time, 0.0))
+        rows = np.array([objective.states.padded(start), np.ones(objective.states.size)])
+        weighted, weight = dots(plant.mesh.comm, rows, objective.moments)
+        mean = float(f"{weighted / weight:.7g}")
+        is_inside = self.ends[0] <= mean <= self.ends[1]
+        with suppress(ConvergenceError):
+            if not (is_inside or self.is_limited_at(mean)):
+                return [self.first, mean]
+        return [self.first]
+
+    @property
+    def _round_off(self) -> float:
+        return _SAME_SET_POINT * (self.ends[1] - self.ends[0])
+
+    def cases(self, episodes: Sequence[Episode]) -> list[Case]:
+        """Return the case of each of those episodes that are this plant's.
 
         The first with a constant set-point sets the allowed distance of the later ones.
         """
         cases = []
         like = None
-        for errand in errands:
-            if errand.plant == self.stated.plant:
-                cases.append(self.case if errand.is_stated else self._case(errand, like))
+        for episode in episodes:
+            if episode.plant == self.stated.plant:
+                cases.append(self.case if episode.is_stated else self._case(episode, like))
                 like = like or (None if cases[-1].plant.has_profile else cases[-1])
         return cases
 
@@ -158,8 +222,8 @@ class Duty:
         is_own = set_point == self.base and not plant.has_profile
         return plant if is_own else with_set_point(plant, set_point)
 
-    def _case(self, errand: Errand, like: Case | None) -> Case:
-        _, goal, start, switch, arrival, *_ = errand
+    def _case(self, episode: Episode, like: Case | None) -> Case:
+        _, goal, start, switch, arrival, *_ = episode
         plant = replace(self.holder(goal), final_time=arrival)
         label = f"{self.case.label}, to {goal:g}"
         if start is not None:
@@ -174,11 +238,11 @@ class Duty:
         return Case(label, plant, like, lambda control: control.stepping(start, goal, switch))
 
 
-def duties_of(
+def specifications_of(
     problem: FrozenProblem, plants: Sequence[FrozenProblem], set_points: object
-) -> list[Duty]:
-    """Return the duty of the problem, and then that of each plant."""
+) -> list[Specification]:
+    """Return the specification of the problem, and then that of each plant."""
     cases = plant_cases(problem, plants)
     ends = checked_range(set_points, cases)
-    own = Duty(0, cases[0], ends, 0.0)
-    return [own, *(Duty(k, case, ends, own.base) for k, case in enumerate(cases) if k)]
+    own = Specification(0, cases[0], ends, 0.0)
+    return [own, *(Specification(k, case, ends, own.base) for k, case in enumerate(cases) if k)]
