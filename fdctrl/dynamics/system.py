@@ -276,7 +276,7 @@ class DeviationSystem(System):
         """Return  f·w − a(ȳ, w),  less its value at the instant for whose data ȳ is steady."""
         problem = self.problem
         model = problem.model
-        assert problem.computed is not None
+        assert problem.computed is not None and problem.computed.instant is not None
         terms = model.load(problem.source, test), -model.operator(problem.target_field, test)
         load = expand_derivatives(sum(term for term in terms if depends_on(term, problem.time)))
         return load - at_time(load, problem.time, float(problem.computed.instant))

@@ -265,7 +265,7 @@ def _draw_edges(axes: "Axes", edges: np.ndarray, colour: str, width: float) -> N
     from matplotlib.collections import LineCollection
     from matplotlib.patheffects import Normal, Stroke
 
-    lines = LineCollection(edges, colors=colour, linewidths=width, clip_on=False)
+    lines = LineCollection(list(edges), colors=colour, linewidths=width, clip_on=False)
     lines.set_capstyle("round")
     if colour == _REGION_COLOUR:  # A white rim shows the line against any background.
         rim = Stroke(linewidth=width + 1.4, foreground="white")

@@ -121,7 +121,7 @@ def with_set_point(problem: FrozenProblem, desired: StateData) -> FrozenProblem:
     """
     assert problem.computed is not None
     computed = problem.computed.asking_for(desired)
-    known = {key: value for key, value in problem.known.items() if key[0] == "controls"}
+    known = problem.known_of("controls")
     other = replace(problem, computed=computed, target=computed.boundary, known=known)
     other = with_features(other)
     known["settled"], known["target", TARGET_DEGREE] = computed.settled(other, warns=False)

@@ -100,6 +100,11 @@ class FrozenProblem:
             **changes,
         )
 
+    def known_of(self, kind: str) -> dict[Hashable, Any]:
+        """Return the entries of `known` of one kind, such as "target", for a changed problem."""
+        entries = self.known.items()
+        return {key: value for key, value in entries if isinstance(key, tuple) and key[0] == kind}
+
     def on_clock(self, clock: Parameter | None = None) -> Self:
         """Return a copy whose time is `clock`, or else a new parameter."""
         return self.substituted({self.time: Parameter(0.0) if clock is None else clock})

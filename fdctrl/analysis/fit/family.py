@@ -17,7 +17,6 @@ from fdctrl.numerics.fem.expressions import (
     uniform_value,
     with_terminals,
 )
-from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.problem.control_problem import ControlProblem, restated
 from fdctrl.problem.freezing import Freezer
 from fdctrl.problem.frozen import FrozenProblem
@@ -58,8 +57,7 @@ class ProblemFamily:
         actuation = assignables(*run.span.shapes, run.place.indicator)
         self._control_spaces = {}
         if set(actuation).isdisjoint(self._parameters):
-            known = self.first.known.items()
-            self._control_spaces = {k: each for k, each in known if isinstance(each, ControlSpace)}
+            self._control_spaces = self.first.known_of("controls")
 
     def run_at(self, values: np.ndarray) -> FrozenProblem:
         """Return the problem of the log's run for these values. It may be left unchecked."""

@@ -170,8 +170,8 @@ def _confirmed(
 
 def _acting_in(problem: FrozenProblem, region: fd.Function) -> FrozenProblem:
     """Return the problem with another region. It keeps any target that has been computed."""
-    targets = {key: value for key, value in problem.known.items() if key[0] == "target"}
-    return replace(problem, place=replace(problem.place, indicator=region), known=targets)
+    place = replace(problem.place, indicator=region)
+    return replace(problem, place=place, known=problem.known_of("target"))
 
 
 class _LeastControlSearch(BoundedSearch):

@@ -188,10 +188,11 @@ def test_a_linear_fit_steps_the_full_equation_only_to_confirm(device, monkeypatc
     runs = []
     run = stepped.SteppedModel._run
     monkeypatch.setattr(stepped.SteppedModel, "_run", lambda *a: runs.append(a[1]) or run(*a))
-    spaces = mock.Mock(side_effect=actuators.ShapeSpace)
-    monkeypatch.setattr(actuators, "ShapeSpace", spaces)
+    build_space = actuators.ShapeSpace.__init__
+    spaces = mock.create_autospec(actuators.ShapeSpace.__init__, side_effect=build_space)
+    monkeypatch.setattr(actuators.ShapeSpace, "__init__", spaces)
     fit = fitted(device)
-    assert 1 <= len(runs) <= 4 and spaces.call_count <= 3
+    assert 1 <= len(runs) <= 4 and 1 <= spaces.call_count <= 3
     assert all(values.tolist() == list(fit.values.values()) for values in runs)
 
 
