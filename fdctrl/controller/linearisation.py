@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +15,7 @@ from fdctrl.numerics.algebra.basis import orthogonalised
 from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.pulses import pulses_until
 from fdctrl.reduction.projection import KrylovProjection
 from fdctrl.results.requirement import HOLD
 
@@ -106,9 +108,11 @@ class Linearisation:
 def _load_on_mesh(system: DeviationSystem) -> PlantLoad | None:
     """Return the system's source until 1.5 T as a sum of a few shapes, or None if it is zero."""
     problem = system.problem
-    times = np.array([0.0, HOLD * problem.final_time])
+    end = HOLD * problem.final_time
+    times = np.array([0.0, end])
     if any(depends_on(data, problem.time) for data in problem.target_sources):
-        times = np.union1d(np.linspace(0, times[-1], _LOAD_INTERVALS + 1), problem.around_pulses(2))
+        held = replace(problem, final_time=end, pulses=pulses_until(problem, end))
+        times = np.union1d(np.linspace(0, end, _LOAD_INTERVALS + 1), held.around_pulses(2))
     shapes = np.empty((0, system.states.size))
     values = np.zeros((len(times) - 1, _MOST_LOAD_SHAPES))
     for row, time in zip(values, (times[:-1] + times[1:]) / 2, strict=True):

@@ -4,11 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fdctrl.numerics.fem.expressions import depends_on, series_in
+from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.features import thin_feature
 from fdctrl.numerics.fem.sampling import Sampler, check_in_cells
-from fdctrl.numerics.fem.series_pulses import series_pulses
-from fdctrl.numerics.fem.switches import short_pulses
 from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.numerics.support.warn import warn
 from fdctrl.problem.actuation.actuators import CandidateShapes
@@ -26,6 +24,7 @@ from fdctrl.problem.data_checks import (
 )
 from fdctrl.problem.equations import BuiltIn
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.pulses import pulses_until
 
 
 def check_expressions(problem: FrozenProblem) -> None:
@@ -131,11 +130,7 @@ def _check_holding_total(problem: FrozenProblem, total: float) -> None:
 
 def with_features(problem: FrozenProblem) -> FrozenProblem:
     """Return a copy of the problem whose `pulses` and `unresolved` are found from its data."""
-    pulses = short_pulses(problem.expressions, problem.time, problem.final_time)
-    series = (
-        series_pulses(s.snapshots, problem.final_time) for s in series_in(*problem.expressions)
-    )
-    problem = replace(problem, pulses=np.unique(np.vstack([pulses, *series]), axis=0))
+    problem = replace(problem, pulses=pulses_until(problem, problem.final_time))
     return replace(problem, unresolved=find_unresolved(problem))
 
 

@@ -18,6 +18,7 @@ from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.switches import switching_times
 from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.pulses import pulses_until
 from fdctrl.results.requirement import Requirement
 
 FEWEST_STEPS = 100
@@ -99,11 +100,13 @@ class SampledTimeline(Timeline):
 
     A number of steps counts those in the periods that begin before T. The coarsest possible run
     has `fewest` steps. An estimate compares two runs, so its steps are a multiple of 2 `fewest`.
+    The problem knows its data's pulses only until T, and `late_pulses` has those that end later.
     """
 
     period: float
     end: float
     fewest: int
+    late_pulses: tuple[tuple[float, float], ...] = ()
     is_extrapolated: bool = False  # The amplitudes jump, so the runs may be of the first order.
 
     def nodes(self, steps: int) -> np.ndarray:
@@ -111,6 +114,10 @@ class SampledTimeline(Timeline):
         nodes = nodes_until(self.end, length)
         is_apart_from_T = abs(nodes - self.final_time) > MARGIN * length
         return np.union1d(nodes[is_apart_from_T], self.final_time)
+
+    def cuts(self, problem: FrozenProblem, steps: int) -> np.ndarray:
+        held = replace(problem, final_time=self.end, pulses=np.reshape(self.late_pulses, (-1, 2)))
+        return np.union1d(super().cuts(problem, steps), pulse_cuts(held, steps))
 
     def at_least(self, steps: int) -> int:
         return 2 * self.fewest * math.ceil(steps / (2 * self.fewest))
@@ -186,7 +193,9 @@ def _sampled_timeline(
     else:
         coarse_steps = FEWEST_STEPS
     fewest = _periods(T, period) * control.steps_per_period(T, coarse_steps)
-    return SampledTimeline(T, period=period, end=requirement.hold * T, fewest=fewest)
+    end = requirement.hold * T
+    late = tuple((start, stop) for start, stop in pulses_until(problem, end).tolist() if stop > T)
+    return SampledTimeline(T, period=period, end=end, fewest=fewest, late_pulses=late)
 
 
 def _periods(final_time: float, period: float) -> int:
