@@ -9,9 +9,11 @@ import scipy.linalg
 from fdctrl.dynamics.probes import Probe, probe_rows, probe_sensors
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.refinement import Refinement
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.parallel import on_root
+from fdctrl.problem.passing_loads import instant_of_rest
 from fdctrl.reduction.modes import Mode
 from fdctrl.reduction.reduced import ReducedModel
 from fdctrl.reduction.small_model import SmallModel
@@ -36,6 +38,7 @@ class KrylovProjection:
     """The equation, linearised about its target, and projected onto a rational Krylov basis.
 
     The basis grows from the inputs, the probes and the start, until the frequency response settles.
+    Coefficients that change in time have the values on which they come to rest, or else those at T.
 
     Attributes:
         reduced: the basis, and the matrices on the mesh.
@@ -66,7 +69,11 @@ class KrylovProjection:
         """
         self.system = system
         self._rates = rates
-        self.reduced = ReducedModel(system, np.geomspace(*rates, _SHIFTS), use="sequence")
+        problem = system.problem
+        changes = any(depends_on(data, problem.time) for data in problem.model.data)
+        instant = instant_of_rest(problem) if changes else 0.0
+        shifts = np.geomspace(*rates, _SHIFTS)
+        self.reduced = ReducedModel(system, shifts, use="sequence", instant=instant)
         self.readers = probe_rows(probes, system.states, refinement)
         sensors = probe_sensors(probes)
         is_notable = sensors.lags * rates[1] > _NEGLIGIBLE_LAG

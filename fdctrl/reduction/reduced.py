@@ -45,8 +45,9 @@ class ReducedModel(Generic[_System]):
         boundary_mass: PETSc.Mat | None = None,
         options: Options | None = None,
         use: Use = "blocks",
+        instant: float = 0.0,
     ) -> None:
-        """By default the operator is linearised about the target at t = 0."""
+        """By default the operator is linearised about the target, at the time `instant`."""
         self.system = system
         self.states = system.states
         self.shifts = np.asarray(shifts)
@@ -59,7 +60,7 @@ class ReducedModel(Generic[_System]):
             self._constraint = self.states.restricted(self.states.constraint)
             self._constraint.scale(self.states.constraint_scale(system.problem.final_time))
         if operator is None:
-            operator = system.stiffness(0.0, np.zeros(self.states.size)).copy()
+            operator = system.stiffness(instant, np.zeros(self.states.size)).copy()
             is_state = operator.createVecRight()
             is_state.array_w[:] = self.states.inside.array_r * ~self.states.is_pressure
             operator.diagonalScale(is_state, is_state)
