@@ -104,7 +104,7 @@ def test_applied_amplitudes_are_brought_back_within_the_limits(single, tmp_path)
     firmware = Firmware(source)
     execution = Execution(program)
     sums = []
-    for applied in None, [20, 10.5], [20, 20], [-9, 0], [15.5, 15]:
+    for applied in [15, 15], [20, 10.5], [20, 20], [-9, 0], [15.5, 15]:
         expected = execution.step([0, 0], 1.4, applied=applied)
         result, amplitudes = firmware.step([0, 0], 1.4, applied=applied)
         assert np.allclose(amplitudes, expected, atol=1e-4)

@@ -2,6 +2,7 @@
 
 import firedrake as fd
 import numpy as np
+import pyadjoint
 import pytest
 from compiled_c import FAULT, OK, Firmware, check_style
 from helpers import ROOT, heated_rod
@@ -137,3 +138,30 @@ def test_single_precision_is_replayed_on_the_plants_which_a_loaded_controller_ne
         loaded.write_c(tmp_path / "c.c", plants=[harder], **EVERYTHING)
     loaded.write_c(tmp_path / "c.c", plants=plants, **EVERYTHING)
     assert (tmp_path / "c.c").read_text().split("*/", 1)[1] == text.split("*/", 1)[1]
+
+
+@pytest.mark.slow
+def test_a_loaded_predictive_controller_is_replayed_and_exported_off_the_tape(tmp_path):
+    heater = fdctrl.Actuators(1, on=fdctrl.Boundary(1, flux=True))
+    warm = {"initial": 0, "target": fdctrl.SetPoint(1), "bounds": (0, 2), "final_time": 4}
+    mesh = fd.UnitIntervalMesh(10)
+    problem = fdctrl.ControlProblem(fdctrl.Heat(0.5), mesh, region=heater, rate_limit=4, **warm)
+    found = fdctrl.find_predictive_controller(
+        problem, Probe(0.3), period=0.1, set_points=(0.5, 1.2), safe=0
+    )
+    found.save(tmp_path / "c.h5")
+    loaded = fdctrl.load(tmp_path / "c.h5")
+    with pyadjoint.set_working_tape() as tape:
+        pyadjoint.continue_annotation()
+        try:
+            loaded.write_c(tmp_path / "c.c", **EVERYTHING)
+        finally:
+            pyadjoint.pause_annotation()
+    assert not tape.get_blocks()
+    text = (tmp_path / "c.h").read_text()
+    assert "set-point may be from 0.5 to 1.2" in text and "change by at most 0.4" in text
+    firmware = Firmware(tmp_path / "c.c")
+    assert firmware.self_test() == 0
+    for reading, set_point in (0.0, 1.0), (0.002, 1.2), (0.02, 0.5):
+        result, amplitudes = firmware.step([reading], set_point)
+        assert result == OK and np.allclose(amplitudes, found.step([reading], set_point), atol=1e-4)

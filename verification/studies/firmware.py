@@ -6,7 +6,7 @@ It needs Debian's packages gcc-arm-none-eabi and qemu-system-arm, and runs on on
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 import fdctrl
 from fdctrl.dynamics.law import Action, SetPointAhead
 from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
+from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.dynamics.program import Program
 from verification.cases.noisy_plate import NOISE, rms
 from verification.cases.thermal import SET_POINT, plate_mesh, slow_probes, three_plants
@@ -41,6 +42,14 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
     right, wrong, light = three_plants(mesh).values()
     linear = fdctrl.find_controller(right, probes, tolerance=3e-2, plants=[wrong, light], **options)
     yield measured(linear, wrong, output / "linear.c")
+
+    limits = {"rate_limit": 25, "total_limit": 1500, "state_bounds": (None, 175)}
+    right, wrong, light = three_plants(mesh, **limits).values()
+    predictive = fdctrl.find_predictive_controller(
+        right, probes, set_points=(50, SET_POINT), plants=[wrong, light], **options
+    )
+    times_ahead = cast(PredictiveLaw, predictive._program.law).times_ahead
+    yield measured(predictive, wrong, output / "predictive.c", [SET_POINT] * len(times_ahead))
 
 
 def measured(
