@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from fdctrl.numerics.support.arguments import one_for_each
 from fdctrl.problem.bounds import Ends
 
 
@@ -33,13 +34,7 @@ class AmplitudeLimits:
                     f"{name} limits the amplitudes of actuators, but this control is a free field: "
                     "pass region=Actuators(...), with as many shapes as you need"
                 )
-        is_sequence = isinstance(rate_limit, tuple | list) or np.ndim(rate_limit) > 0
-        given = rate_limit if is_sequence else [rate_limit] * actuators
-        if len(given) != actuators:
-            raise ValueError(
-                f"rate_limit must be one number, or one for each of the {actuators} actuators, "
-                f"but has {len(given)}"
-            )
+        given = one_for_each("rate_limit", rate_limit, actuators, "actuators")
         rate = np.array([_positive_or_infinite("rate_limit", each) for each in given])
         total = _positive_or_infinite("total_limit", total_limit)
         return cls(rate if np.isfinite(rate).any() else None, total if total < math.inf else None)

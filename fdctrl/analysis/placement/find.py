@@ -17,7 +17,7 @@ from fdctrl.analysis.placement.search import Devices, Kind, Ranking
 from fdctrl.dynamics.probes import Probe, probe_names
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.support import progress
-from fdctrl.numerics.support.arguments import positive_number, whole_number
+from fdctrl.numerics.support.arguments import one_for_each, positive_number, whole_number
 from fdctrl.numerics.support.warn import warn
 from fdctrl.numerics.taping.untaped import untaped
 from fdctrl.problem.checks.steady import what_changes_in_time
@@ -98,8 +98,8 @@ def find_placement(
     data = candidates_of(problem)
     among = _checked_probes(among, data)
     counts = _checked_counts(actuators, probes, data, len(among))
-    noises = _one_for_each("noise", noise, len(among), "probes")
-    efforts = _one_for_each("effort", effort, len(data.span.shapes), "actuators")
+    noises = _positive_numbers("noise", noise, len(among), "probes")
+    efforts = _positive_numbers("effort", effort, len(data.span.shapes), "actuators")
     holds_a_set_point = isinstance(data.computed, SetPoint)
     needs_a_loop = "probes" in counts or not holds_a_set_point
     if needs_a_loop and (cause := what_changes_in_time(data)):
@@ -197,15 +197,12 @@ def _check_actuators(problem: FrozenProblem, count: int) -> None:
         )
 
 
-def _one_for_each(name: str, value: Any, count: int, kind: Kind) -> np.ndarray | None:
+def _positive_numbers(name: str, value: Any, count: int, kind: Kind) -> np.ndarray | None:
     """Return a positive number for each candidate, or None if the user has given none."""
     if value is None:
         return None
-    if not (isinstance(value, list | tuple) or np.ndim(value)):
-        return np.full(count, positive_number(name, value))
-    if len(value) != count:
-        raise ValueError(f"{name} must be one number, or one for each of the {count} {kind}")
-    return np.array([positive_number(name, entry) for entry in value])
+    entries = one_for_each(name, value, count, kind)
+    return np.array([positive_number(name, entry) for entry in entries])
 
 
 def _holding_stage(

@@ -1,6 +1,6 @@
 """Gives a controller of any kind its probes' valid ranges, and its monitor."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -15,7 +15,7 @@ from fdctrl.dynamics.monitor import Monitor
 from fdctrl.dynamics.probes import valid_ranges
 from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.numerics.support import progress
-from fdctrl.numerics.support.arguments import finite_number
+from fdctrl.numerics.support.arguments import finite_number, one_for_each
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.problem.balance import balanced
 from fdctrl.problem.frozen import FrozenProblem
@@ -32,10 +32,7 @@ def checked_safe(safe: object, problem: FrozenProblem) -> np.ndarray | None:
     if safe is None:
         return None
     names = problem.span.labels
-    has_entries = isinstance(safe, list | tuple) or np.ndim(safe) > 0  # type: ignore[arg-type]
-    given = list(safe) if has_entries and isinstance(safe, Iterable) else [safe] * len(names)
-    if len(given) != len(names):
-        raise ValueError(f"safe must be one number, or one for each of the {len(names)} actuators")
+    given = one_for_each("safe", safe, len(names), "actuators")
     amplitudes = np.array([finite_number("safe", value) for value in given])
     for name, value, lower, upper in zip(
         names, amplitudes, *amplitude_bounds(problem), strict=True

@@ -1,7 +1,8 @@
-"""Checks on scalar arguments. Each returns the value, or raises an error naming the argument."""
+"""Checks on plain arguments. Each returns the value, or raises an error naming the argument."""
 
 import math
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 from firedrake import Constant
@@ -22,6 +23,18 @@ def positive_number(name: str, value: object) -> float:
     if number <= 0:
         raise ValueError(f"{name} must be positive, not {number:g}")
     return number
+
+
+def one_for_each(name: str, value: Any, count: int, things: str) -> list[Any]:
+    """Return `count` entries, from one value for all the `things` or from one for each."""
+    has_entries = isinstance(value, list | tuple) or np.ndim(value) > 0
+    entries = list(value) if has_entries else [value] * count
+    if len(entries) != count:
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {count} {things}, but has "
+            f"{len(entries)}"
+        )
+    return entries
 
 
 def tolerance_below_one(value: object) -> float:
