@@ -27,7 +27,8 @@ from fdctrl.numerics.support.parallel import on_root
 # The part of the basis that all candidates share grows through these sizes. The last rounds only
 # resolve further candidates.
 _ORDERS = 40, 70, 110, 160, 230, 320, 320, 320
-_RIVALS = 3  # In each round the chosen are resolved, and so many of the next best of each kind.
+# Each round resolves the chosen candidates, and so many of the next best of each kind.
+_RUNNERS_UP = 3
 # A model is accurate once a larger one changes the score by less than the first of these shares,
 # and the typical difference between two candidates by less than the second.
 _SCORE_TOLERANCE = 1e-2
@@ -110,7 +111,7 @@ class _GrowingSearch:
         contenders = {}
         for kind, chosen in self.chosen().items():
             order = swap_costs(self._rating, selection, kind).argsort()
-            contenders[kind] = (*chosen, *order[: len(chosen) + _RIVALS].tolist())
+            contenders[kind] = (*chosen, *order[: len(chosen) + _RUNNERS_UP].tolist())
         return contenders
 
     def finish(self) -> tuple[list[Ranking], float]:

@@ -121,15 +121,19 @@ def find_placement(
         chosen = with_actuators(problem, kept)
         stages.append(_holding_stage(ranking, data, frozen(chosen)))
         if not data.model.linear:
-            remarks.append("The rivals were compared on the equation's linearisation.")
+            remarks.append("The candidates were compared on the equation's linearisation.")
         data = frozen(chosen)
         efforts = None if efforts is None else efforts[list(kept)]
 
     used = tuple(range(len(among)))
     if needs_a_loop:
         model = CandidateModel(data, among, noises, efforts)
-        fixed = Devices(tuple(range(len(data.span.shapes))) or None, used or None)
-        found = best_loop(model, counts, fixed._replace(**dict.fromkeys(counts)), data.mesh.comm)
+        # A kind that has no count keeps all its candidates, or is ideal if it has none.
+        fixed = Devices(
+            None if "actuators" in counts else tuple(range(len(data.span.shapes))) or None,
+            None if "probes" in counts else used or None,
+        )
+        found = best_loop(model, counts, fixed, data.mesh.comm)
         remarks.append(_accuracy(found))
         for ranking in found.rankings:
             if ranking.kind == "actuators":

@@ -67,7 +67,7 @@ def end_out_of_reach(
     return None
 
 
-def defeating_number(report: VerificationReport) -> int:
+def worst_row(report: VerificationReport) -> int:
     """Return the number of the report's worst row."""
     return list(case_outcomes(report)).index(defeating_case(report) or THE_PROBLEM)
 
@@ -80,7 +80,7 @@ def cause_in_replay(
         return TARGET_DRIFTS
     if breach := broken_bound(report):
         return Failure("state_bounds", f"{breach} Widen state_bounds, or refine the mesh.")
-    number = defeating_number(report)
+    number = worst_row(report)
     outcome = list(case_outcomes(report).values())[number]
     if outcome.verdict != "failed":
         return _TOO_COARSE

@@ -37,9 +37,11 @@ def missed_node(
     rooms: tuple[float, float],
     least: float,
 ) -> int | None:
-    """Return the node that goes deepest into the `rooms`, if over `least` beyond the others.
+    """Return a node that should join the `constrained` ones, or None if those suffice.
 
-    `nodes` has y − ȳ at all the plant's nodes, with a row for each time of some runs.
+    A node's depth is how far it passes its bounds, once they are tightened by the `rooms`. The
+    result is the node that most exceeds the constrained nodes' depth, if by more than `least`.
+    `nodes` has y − ȳ at all the plant's nodes, with a row for each time of a run.
     """
     depths = np.maximum(plant.state_lower + rooms[0] - nodes, nodes - plant.state_upper + rooms[1])
     # A node that starts within a room, or on a wall, matters only if it goes deeper.

@@ -135,11 +135,11 @@ class PredictiveController(Controller):
             TypeError, ValueError: for a bad set-point, or for readings that any `Controller`
                 refuses. The controller's memory is then left as it was.
         """
-        follows_problem = set_point is None and self._periods_followed is not None
-        if follows_problem:
-            set_point = self._applied.set_point_at(self.period * (self._periods_followed or 0))
+        followed = self._periods_followed if set_point is None else None
+        if followed is not None:
+            set_point = self._applied.set_point_at(self.period * followed)
         amplitudes = self._execution.step(readings, set_point, applied=applied)
-        self._periods_followed = (self._periods_followed or 0) + 1 if follows_problem else None
+        self._periods_followed = None if followed is None else followed + 1
         return amplitudes
 
     def reset(self) -> None:

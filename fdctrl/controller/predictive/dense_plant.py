@@ -111,7 +111,7 @@ class HeldExamination(Examination):
 
     def __init__(
         self,
-        holders: Mapping[float, FrozenProblem],
+        plants: Mapping[float, FrozenProblem],
         base: float,
         probes: Sequence[Probe],
         goal: Goal,
@@ -119,9 +119,9 @@ class HeldExamination(Examination):
         *,
         is_loaded: bool,
     ) -> None:
-        """`holders` has the plant with each set-point. It is linearised at the set-point `base`."""
-        self._holders = dict(sorted(holders.items()))
-        super().__init__(holders[base], degree, probes, goal, is_loaded=is_loaded)
+        """`plants` has the plant at each set-point. It is linearised at the set-point `base`."""
+        self._plants = dict(sorted(plants.items()))
+        super().__init__(plants[base], degree, probes, goal, is_loaded=is_loaded)
 
     @property
     def plant(self) -> DensePlant:
@@ -145,17 +145,17 @@ class HeldExamination(Examination):
         reduced = projection.reduced
         system = projection.system
         degree = system.states.degree
-        holders = self._holders.values()
-        fields = np.array([system.states.padded(each.target_in(degree, 0.0)) for each in holders])
+        plants = self._plants.values()
+        fields = np.array([system.states.padded(each.target_in(degree, 0.0)) for each in plants])
         fields -= system.states.padded(system.problem.target_in(degree, 0.0))
-        amplitudes = np.array([each.holding(degree) for each in holders]) - linearised.holding
+        amplitudes = np.array([each.holding(degree) for each in plants]) - linearised.holding
         inside = system.states.free(fields - amplitudes @ reduced.actuators[1])
-        if len(holders) > 1:
+        if len(plants) > 1:
             reduced.add(inside)
         super()._take_model(linearised, goal)
         readings = dots(system.comm, fields, projection.readers)
         states = reduced.coefficients(inside)
-        self._held = Held(np.array(list(self._holders)), states, amplitudes, readings)
+        self._held = Held(np.array(list(self._plants)), states, amplitudes, readings)
         self._focus = square_root(_focus_gram(linearised, self.model))
         self._uniform = reduced.coefficients(np.ones((1, system.states.size)))[0]
         self._is_linear = system.linear
@@ -174,8 +174,10 @@ def _focus_gram(linearisation: Linearisation, model: SmallModel) -> np.ndarray:
     return dots(system.comm, vectors, np.array([objective.weighted(each) for each in vectors]))
 
 
-def rested(model: SampledModel, states: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-    """Return the sampled states whose first entries are the rows of `states`.
+def with_settled_sensors(
+    model: SampledModel, states: np.ndarray, amplitudes: np.ndarray
+) -> np.ndarray:
+    """Return the whole sampled states whose first entries are the rows of `states`.
 
     The other entries belong to the sensors and to the earlier amplitudes. They get the values that
     they have if those states and `amplitudes` have lasted for ever.

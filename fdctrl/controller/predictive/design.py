@@ -18,7 +18,7 @@ from fdctrl.results.requirement import HOLD
 
 LONGEST = 8  # An episode may take up to this multiple of T.
 _NEARLY_AT_REST = 1.1  # This multiple of its last distance counts as a run's end.
-_GREATEST_MISS = 0.95
+_GREATEST_MISS = 0.95  # A run arrives only within this share of the allowed distance.
 _MOST_PERIODS = 400  # If T holds more periods, the settings are chosen with a longer period.
 
 
@@ -46,9 +46,10 @@ def designed(
         tuner.episodes += [e for e, each in zip(further, multiples, strict=True) if each == 1]
         candidate = tuner.with_rooms(tuner.tried(candidate.settings))
     candidate = tuner.best(tuner.with_nodes(candidate))
+    candidate = tuner.with_nodes(candidate)
     if not candidate.margin:
         return None
-    candidate = tuner.with_solver(tuner.with_nodes(candidate))
+    candidate = tuner.with_solver(candidate)
     timed = _timed(tuner, candidate, episodes)
     unseen = [episode for episode in timed if episode not in tuner.episodes]
     if unseen and plants[0].has_state_bounds:
@@ -69,7 +70,7 @@ def has_design(plants: Sequence[DensePlant], terms: Terms, episodes: Sequence[Ep
 
 
 def _coarsened(terms: Terms) -> Terms:
-    """Return the terms with a period that keeps the trials short. The weights suit either."""
+    """Return the terms with a period that keeps the trials short. The weights suit both."""
     factor = math.floor(terms.final_time / terms.period / _MOST_PERIODS * 2)
     if factor < 2:
         return terms

@@ -26,19 +26,18 @@ def state_filter(predictor: PlanningModel, strength: float, drift: float) -> Sta
     signals = truncation.signals
     order, count = predictor.errors.shape
     loads = predictor.loads
-    disturbances = np.zeros((len(model.F), count + loads.stop - loads.start))
+    load_count = loads.stop - loads.start
+    disturbances = np.zeros((len(model.F), count + load_count))
     # An error acts for one period, or for as long as a mode lasts if that is less.
     disturbances[:order, :count] = predictor.effect_in_a_period(predictor.errors)
-    disturbances[loads, count:] = min(drift * terms.rate * terms.period, 1.0) * np.eye(
-        loads.stop - loads.start
-    )
+    disturbances[loads, count:] = min(drift * terms.rate * terms.period, 1.0) * np.eye(load_count)
     # The probes are weighted by their noise or, if that is not stated, by their signals.
     relative = terms.noise if terms.noise.all() else signals
     units = relative * np.linalg.norm(signals / relative) / np.sqrt(len(signals))
     covariance = strength**2 * disturbances @ disturbances.T
     gain = filter_gain(model.F, model.C / units[:, np.newaxis], covariance, np.eye(len(units)))
     tables = model.F, model.H, model.C, gain / units, _first_gain(predictor)
-    # A loaded law has this layout in memory, and so rounds in just the same way.
+    # A law that is read from a file has this layout in memory, so the two round alike.
     return StateFilter(*map(np.ascontiguousarray, tables))
 
 

@@ -53,7 +53,7 @@ class Laws:
     def __init__(
         self, plant: DensePlant, terms: Terms, constrained: np.ndarray, slack: float
     ) -> None:
-        """A law says so if it expects to break the state's bounds by more than the `slack`."""
+        """A law sets `exceeds_limits` if it expects the state to pass a bound by the `slack`."""
         self.truncation = Truncation(plant, terms, constrained)
         self._slack = slack
         self._predictor = cache(lambda order: PlanningModel(self.truncation, order))
@@ -106,9 +106,8 @@ class Laws:
         constrained = self.truncation.constrained
         predictor = self._predictor(settings.order)
         modelled = predictor.held @ predictor.constrained.T
-        true = (
-            np.hstack([plant.held.states, plant.held.amplitudes]) @ plant.model.nodes[constrained].T
-        )
+        held = np.hstack([plant.held.states, plant.held.amplitudes])
+        true = held @ plant.model.nodes[constrained].T
         ends = []
         rooms = []
         bounds = plant.state_lower[constrained], plant.state_upper[constrained]

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from fdctrl.controller.predictive.dense_plant import rested
+from fdctrl.controller.predictive.dense_plant import with_settled_sensors
 from fdctrl.controller.predictive.truncation import Truncation
 from fdctrl.reduction.small_model import SmallModel
 
@@ -34,6 +34,7 @@ class PlanningModel:
         errors: the loads on x that the model's errors are expected to cause, as columns.
         held: the steady ξ that explains the readings at each set-point, as rows.
         starts: further values of ξ from which a run is likely to start, as rows.
+        other_starts: the ξ of each unit vector x, as rows. They span the less likely starts.
     """
 
     def __init__(self, truncation: Truncation, order: int) -> None:
@@ -45,22 +46,12 @@ class PlanningModel:
         self._inputs = self._seen_loads()
         self.loads = slice(order, order + self._inputs.shape[1])
         self.sampled = self._extended().sensed(plant.sensors).sampled(truncation.terms.period)
-        self.held = rested(self.sampled, self._held_states(), plant.held.amplitudes)
+        self.held = with_settled_sensors(self.sampled, self._held_states(), plant.held.amplitudes)
         uniform = to @ plant.uniform
-        uniform *= (
-            _UNIFORM_START
-            * truncation.terms.distance
-            / (np.linalg.norm(model.norm @ uniform) or np.inf)
-        )
-        # A nonlinear equation needs the loads of the held state that the start most resembles.
-        gaps = (plant.held.readings - model.C @ model.start) / truncation.signals
-        start = self.sampled.start.copy()
-        start[self.loads] = self.held[np.linalg.norm(gaps, axis=1).argmin(), self.loads]
-        uniform = np.pad(uniform, (0, self._inputs.shape[1]))[np.newaxis]
-        resting = rested(self.sampled, uniform, np.zeros((1, len(truncation.units))))
-        self.starts = np.vstack([start, resting])
-        others = np.eye(order, self.loads.stop)
-        self.other_starts = rested(self.sampled, others, np.zeros((order, len(truncation.units))))
+        size = np.linalg.norm(model.norm @ uniform) or np.inf
+        uniform *= _UNIFORM_START * truncation.terms.distance / size
+        self.starts = np.vstack([self._stated_start(), self._unforced(uniform[np.newaxis])])
+        self.other_starts = self._unforced(np.eye(order))
 
     def effect_in_a_period(self, loads: np.ndarray) -> np.ndarray:
         """Return the change in x that each of these loads causes in one period, as columns."""
@@ -81,8 +72,8 @@ class PlanningModel:
     def cancellation(self, *, keeps_readings: bool) -> tuple[np.ndarray, np.ndarray]:
         """Return the changes in the steady ξ and amplitudes that best cancel each load, as rows.
 
-        They keep the state in the focus as near as they can. If they `keeps_readings`, they first
-        keep the readings as they were.
+        They keep the state in the focus as near as they can. With `keeps_readings`, keeping the
+        readings as they were comes first.
         """
         truncation = self.truncation
         model = self._model
@@ -103,9 +94,28 @@ class PlanningModel:
         best = particular - steady @ np.linalg.lstsq(weights @ steady, weights @ particular)[0]
         states, amplitudes = np.hsplit(best.T * scales, [n])
         states = np.hstack([states, np.eye(len(states))])
-        return rested(self.sampled, states, amplitudes), amplitudes
+        return with_settled_sensors(self.sampled, states, amplitudes), amplitudes
+
+    def _stated_start(self) -> np.ndarray:
+        """Return the ξ of the problem's own start.
+
+        A nonlinear equation needs the loads of the held state whose readings are most like it.
+        """
+        model = self._model
+        truncation = self.truncation
+        gaps = (truncation.plant.held.readings - model.C @ model.start) / truncation.signals
+        start = self.sampled.start.copy()
+        start[self.loads] = self.held[np.linalg.norm(gaps, axis=1).argmin(), self.loads]
+        return start
+
+    def _unforced(self, states: np.ndarray) -> np.ndarray:
+        """Return the ξ of each row x, with no loads, and with the holding amplitudes."""
+        states = np.pad(states, ((0, 0), (0, self._inputs.shape[1])))
+        amplitudes = np.zeros((len(states), len(self.truncation.units)))
+        return with_settled_sensors(self.sampled, states, amplitudes)
 
     def _expected_errors(self, shapes: np.ndarray) -> np.ndarray:
+        """Return as columns the loads of these `shapes`, of wrong amplitudes, and of any kind."""
         model = self._model
         truncation = self.truncation
         identity = np.eye(model.order)
@@ -157,6 +167,5 @@ class PlanningModel:
         readers = np.pad(model.C / signals, ((0, 0), (0, self._inputs.shape[1])))
         matrix = np.vstack([np.hstack([model.A, -self._inputs]) / rate, readers])
         readings = (held.readings.T - model.D @ held.amplitudes.T) / signals
-        return np.linalg.lstsq(matrix, np.vstack([model.B @ held.amplitudes.T / rate, readings]))[
-            0
-        ].T
+        right_sides = np.vstack([model.B @ held.amplitudes.T / rate, readings])
+        return np.linalg.lstsq(matrix, right_sides)[0].T

@@ -44,16 +44,19 @@ def price_of_a_miss(miss: float) -> float:
     return 2 * math.log(max(miss / AIM, 1.0)) + 30 * math.log(max(miss / 0.9, 1.0))
 
 
-def price_of(settings: Settings, law: PredictiveLaw, margin: float) -> float:
-    """Return the part of the score that needs no run. It prefers small and gentle laws."""
-    thinness = math.log(max(LEAST_MARGIN / margin, 1.0))
+def price_of_a_law(settings: Settings, law: PredictiveLaw, margin: float) -> float:
+    """Return the part of the score that needs no run.
+
+    It grows with a thin disk margin, with the size of the tables, and with the loop's gains.
+    """
+    for_margin = 3 * math.log(max(LEAST_MARGIN / margin, 1.0))
     programme = law.programme
     tables = *vars(law.filter).values(), programme.optimum, programme.inverse
     size = sum(map(np.size, tables)) + 4 * len(programme.rows)
     size += np.count_nonzero(programme.rows) + np.count_nonzero(programme.shifts)
-    bulk = 0.03 * math.log(settings.order) + 3 * math.log(max(size / _SMALL_TABLES, 1.0))
-    vigour = 0.02 * math.log(settings.regulator * settings.estimator * settings.drift / 3e-5)
-    return 3 * thinness + bulk + vigour + 0.1 * (not settings.keeps_readings)
+    for_size = 0.03 * math.log(settings.order) + 3 * math.log(max(size / _SMALL_TABLES, 1.0))
+    for_gains = 0.02 * math.log(settings.regulator * settings.estimator * settings.drift / 3e-5)
+    return for_margin + for_size + for_gains + 0.1 * (not settings.keeps_readings)
 
 
 def jitter(run: Performance) -> np.ndarray:
@@ -61,8 +64,8 @@ def jitter(run: Performance) -> np.ndarray:
     return np.median(abs(np.diff(run.amplitudes[-len(run.times) // 3 - 2 :], axis=0)), axis=0)
 
 
-def work_of(law: PredictiveLaw) -> int:
-    """Return about the number of multiplications in a step's iterations."""
+def operations_per_step(law: PredictiveLaw) -> int:
+    """Return about the number of multiplications and additions in a step's iterations."""
     programme = law.programme
     products = 2 * np.count_nonzero(programme.rows) + programme.inverse.size
     return programme.iterations * int(products + 15 * len(programme.rows))

@@ -16,8 +16,8 @@ from fdctrl.controller.predictive.causes import (
     FAR_FROM_PROFILE,
     cause_in_replay,
     cause_in_trials,
-    defeating_number,
     end_out_of_reach,
+    worst_row,
 )
 from fdctrl.controller.predictive.controller import PredictiveController
 from fdctrl.controller.predictive.dense_plant import HeldExamination
@@ -169,7 +169,7 @@ class PredictiveSearch(Search[PredictiveController]):
             return self.judged(plan, controller)
 
     def is_final(self, attempt: Attempt[PredictiveController]) -> bool:
-        """A pass gets another try if it uses the bounds' slack, or misses with the noise."""
+        """A pass is not final if the state is just outside a bound, or noise makes it miss."""
         is_too_noisy = miss_with_noise(attempt.report) > 1 and self._may_aim_lower(attempt.plan)
         return attempt.report.passed and not (is_too_noisy or self._further_clearance(attempt))
 
@@ -189,7 +189,7 @@ class PredictiveSearch(Search[PredictiveController]):
         if clearance := self._further_clearance(attempt):
             return plan._replace(clearances=(*plan.clearances, clearance))
         if not attempt.report.passed:
-            number = defeating_number(attempt.report)
+            number = worst_row(attempt.report)
             episode = attempt.solution._episodes[number]
             longest = LONGEST * self._specifications[episode.plant].stated.arrival
             if episode.may_take_longer and not self._is_linear and 2 * episode.arrival <= longest:
@@ -208,11 +208,11 @@ class PredictiveSearch(Search[PredictiveController]):
             self._degree = degree
             further = [
                 *self._specifications[0].starting_set_points,
-                *(d.first for d in self._specifications if d.ends),
+                *(each.first for each in self._specifications if each.ends),
             ]
             self._examined = [
                 HeldExamination(
-                    specification.holders(further),
+                    specification.plants_at_knots(further),
                     specification.base,
                     self._probes,
                     goal,

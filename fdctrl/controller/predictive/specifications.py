@@ -117,6 +117,7 @@ class Specification:
         first: its set-point at t = 0.
         ends: the ends of the range of set-points, or none if the plant has only its own.
         further_ends: those of them that the plant's own set-point or profile never takes.
+        plant_at: the function that returns the plant with a given constant set-point.
     """
 
     def __init__(self, number: int, case: Case, ends: tuple[float, ...], default: float) -> None:
@@ -125,18 +126,14 @@ class Specification:
         profile = profile_of(plant)
         values = np.array([default]) if profile is None else profile[1]
         self.ends = ends if profile else ()
-        self.base = float(values[abs(values - values[0]).argmax()])
-        self.base = float(np.clip(self.base, *self.ends)) if self.ends else self.base
         self.first = float(values[0])
-        for end in self.ends:
-            if abs(self.base - end) <= self._round_off:
-                self.base = end
+        self.base = self._in_range(float(values[abs(values - self.first).argmax()]))
         goal = float(values[-1]) if plant.has_profile else self.base
         self.stated = Episode(number, goal, None, 0.0, plant.final_time, is_stated=True)
         if plant.has_profile:
             self.stated = self.stated._replace(profile=profile)
         self.further_ends = [end for end in self.ends if not np.isclose(values, end).any()]
-        self.holder = cache(self._new_holder)
+        self.plant_at = cache(self._new_plant_at)
 
     @property
     def episodes(self) -> list[Episode]:
@@ -147,13 +144,13 @@ class Specification:
         """The root mean square distance of the plant's held state from its last set-point."""
         return float(self.case.plant.target_data["distance"])
 
-    def holders(self, further: Iterable[float]) -> dict[float, FrozenProblem]:
-        """Return the plant with each set-point between which its held state is nearly linear.
+    def plants_at_knots(self, further: Iterable[float]) -> dict[float, FrozenProblem]:
+        """Return the plant at each knot. Between knots, the held state is nearly linear.
 
-        They span the range, and the `further` set-points too.
+        The knots are set-points that span the range, and the `further` set-points too.
         """
         if not self.ends:
-            return {self.base: self.holder(self.base)}
+            return {self.base: self.plant_at(self.base)}
         spanned = *self.ends, *further
         extremes = min(spanned), max(spanned)
         knots = [self.base, *self.ends]
@@ -165,7 +162,7 @@ class Specification:
                 x for x in even.tolist() if abs(np.subtract(knots, x)).min() > spacing / 2
             ]
         knots += [x for x in candidates if abs(np.subtract(knots, x)).min() > self._round_off]
-        return {knot: self.holder(knot) for knot in knots}
+        return {knot: self.plant_at(knot) for knot in knots}
 
     def is_limited_at(self, set_point: float) -> bool:
         """Return whether the limits on the amplitudes change the state that is held there."""
@@ -175,7 +172,7 @@ class Specification:
         )
 
     def shortfall_at(self, set_point: float) -> Shortfall | None:
-        target = self.holder(set_point).computed
+        target = self.plant_at(set_point).computed
         return target.shortfall if target else None
 
     @cached_property
@@ -187,7 +184,7 @@ class Specification:
         """
         if not self.ends:
             return []
-        plant: Any = self.holder(max(self.ends, key=abs))
+        plant: Any = self.plant_at(max(self.ends, key=abs))
         objective = plant.computed.objective(plant, TARGET_DEGREE)
         start = fd.Function(objective.states.V).interpolate(at_time(plant.initial, plant.time, 0.0))
         rows = np.array([objective.states.padded(start), np.ones(objective.states.size)])
@@ -216,18 +213,30 @@ class Specification:
                 like = like or (None if cases[-1].plant.has_profile else cases[-1])
         return cases
 
-    def _new_holder(self, set_point: float) -> FrozenProblem:
+    def _in_range(self, set_point: float) -> float:
+        """Return the nearest set-point in the range. One within round-off of an end becomes it."""
+        if not self.ends:
+            return set_point
+        least, greatest = self.ends
+        if set_point <= least + self._round_off:
+            return least
+        return greatest if set_point >= greatest - self._round_off else set_point
+
+    def _new_plant_at(self, set_point: float) -> FrozenProblem:
         """Return the plant with this constant set-point."""
         plant = self.case.plant
         is_own = set_point == self.base and not plant.has_profile
         return plant if is_own else with_set_point(plant, set_point)
 
     def _case(self, episode: Episode, like: Case | None) -> Case:
-        _, goal, start, switch, arrival, *_ = episode
-        plant = replace(self.holder(goal), final_time=arrival)
+        goal = episode.goal
+        start = episode.start
+        switch = episode.switch
+        arrival = episode.arrival
+        plant = replace(self.plant_at(goal), final_time=arrival)
         label = f"{self.case.label}, to {goal:g}"
         if start is not None:
-            plant = replace(plant, initial=self.holder(start).target)
+            plant = replace(plant, initial=self.plant_at(start).target)
             label = f"{self.case.label}, from the target"
         if switch:
             label = f"{self.case.label}, from {start:g} to {goal:g} at t = {switch:g}"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdctrl.controller.design.margins import DiskMargins
-from fdctrl.controller.predictive.dense_plant import DensePlant, interpolated, rested
+from fdctrl.controller.predictive.dense_plant import DensePlant, interpolated, with_settled_sensors
 from fdctrl.controller.predictive.episodes import Episode
 from fdctrl.controller.predictive.terms import Terms
 from fdctrl.dynamics.predictive_law import PredictiveLaw, PredictiveMemory
@@ -47,7 +47,7 @@ class TrialPlant:
         self.model = plant.sampled(terms.period)
         self._inputs, self._loads = np.hsplit(self.model.H, [len(plant.holding)])
         self._nodes, self._focus = np.vsplit(self.model.nodes, [len(plant.model.nodes)])
-        self._held = rested(self.model, plant.held.states, plant.held.amplitudes)
+        self._held = with_settled_sensors(self.model, plant.held.states, plant.held.amplitudes)
 
     def held(self, set_points: np.ndarray) -> np.ndarray:
         """Return the sampled state that is held at each of these set-points."""
@@ -78,11 +78,9 @@ class TrialPlant:
         self, episode: Episode, times: np.ndarray, states: np.ndarray, amplitudes: np.ndarray
     ) -> Performance:
         """Measure a run whose states at these `times` are the rows of `states`."""
-        values = (
-            states @ self._nodes.T
-            if self.plant.has_state_bounds
-            else np.empty((0, len(self._nodes)))
-        )
+        values = np.empty((0, len(self._nodes)))
+        if self.plant.has_state_bounds:
+            values = states @ self._nodes.T
         distances = self._distances(episode, times, states)
         return Performance(times, distances, values, self._violations(values), amplitudes)
 
@@ -199,7 +197,8 @@ class TrialRuns:
             if (step + 1) % stride == 0:
                 records.append(states)
                 amplitudes.append(memory.amplitudes)
-                self._inputs += [inputs] if is_checked[step] else []
+                if is_checked[step]:
+                    self._inputs.append(inputs)
         found = {}
         for trial_plant, rows in runs.items():
             history = np.stack([record[trial_plant] for record in records])

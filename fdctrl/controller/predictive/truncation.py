@@ -23,6 +23,7 @@ class Truncation:
     Attributes:
         units, signals: the unit of each amplitude, and that of each reading.
         growth: the rate at which the least stable mode grows, or 0.
+        shapes: the loads that a wrong capacity and a wrong loss cause, as columns.
     """
 
     def __init__(self, plant: DensePlant, terms: Terms, constrained: np.ndarray) -> None:
@@ -55,7 +56,7 @@ class Truncation:
         back = self._back[:, :order]
         both = scipy.linalg.block_diag(back, np.eye(len(self.units)))
         focus = np.linalg.qr(self.plant.focus @ both, mode="r")
-        return replace(
+        truncated = replace(
             model,
             A=to @ model.A @ back,
             B=to @ model.B,
@@ -63,7 +64,8 @@ class Truncation:
             gram=both.T @ model.gram @ both,
             start=to @ model.start,
             nodes=np.vstack([model.nodes[self.constrained] @ both, focus]),
-        ), to
+        )
+        return truncated, to
 
     def _response(self, loads: np.ndarray) -> np.ndarray:
         """Return the states that these loads cause in about the time 1/rate."""

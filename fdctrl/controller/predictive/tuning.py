@@ -21,10 +21,10 @@ from fdctrl.controller.predictive.laws import Laws, Settings
 from fdctrl.controller.predictive.scores import (
     jitter,
     miss_in,
-    price_of,
+    operations_per_step,
+    price_of_a_law,
     price_of_a_miss,
     slowness,
-    work_of,
 )
 from fdctrl.controller.predictive.terms import Terms
 from fdctrl.controller.predictive.trials import Performance, TrialPlant, TrialRuns
@@ -33,7 +33,8 @@ from fdctrl.numerics.support import progress
 from fdctrl.results.requirement import HOLD
 
 _FIRST_ACCURACY = 4e-3  # The first order drops the Hankel singular values below this share.
-_STRENGTHS = 10.0, 3.0, 30.0, 1.0, 0.3, 0.1  # The first weights are the first that serve.
+# The search starts from the first pair of these weights that gives a wide enough margin.
+_STRENGTHS = 10.0, 3.0, 30.0, 1.0, 0.3, 0.1
 # Each setting is multiplied or divided by a factor, and stays between two values.
 _STEPS = {
     "estimator": (3.0, 0.01, 1000.0),
@@ -45,15 +46,16 @@ _STEPS = {
 }
 _LEAST_GAIN = 0.01  # A change must lower the score by this much.
 _MOST_SWEEPS = 3
-_UPSET = 0.05  # The error of the holding amplitudes in the further run, as a share of their units.
-_EXTRA_WEIGHT = 0.4  # The weight of such a run, beside the mean of the episodes.
+_HOLDING_ERROR = 0.05  # In one extra run, the holding amplitudes are off by this share of a unit.
+_EXTRA_WEIGHT = 0.4  # The weight of each extra run, beside the mean of the episodes.
 _CLEARANCE = 0.01  # The state is to stay inside its bounds by this share of a typical deviation.
 _ROOM_TRIALS = 5
 _MOST_FURTHER_NODES = 4
+# These pairs of ADMM's penalty and iterations are tried in turn.
 _SOLVERS = (3.0, 25), (3.0, 45), (10.0, 45), (1.0, 45), (3.0, 90)
 # The solver may be off by the first share of an amplitude's range in the second share of the steps.
 _SOLVER_ERROR = 5e-3
-_SOLVER_LAPSES = 0.004
+_INEXACT_SHARE = 0.004
 _MOST_WORK = 110_000  # So many multiplications and additions take about a million instructions.
 
 
@@ -66,7 +68,8 @@ class RatedLaw(NamedTuple):
         violation: the greatest violation of the state's bounds, as a multiple of the slack.
         margin: the least disk margin on any plant.
         excess: how much further the state should stay above its lower and below its upper bounds.
-        merit: the score without the state's bounds.
+        base_score: the part of the score that does not depend on the state's bounds.
+        score: the figure by which laws are compared. Lower is better.
     """
 
     settings: Settings
@@ -75,7 +78,7 @@ class RatedLaw(NamedTuple):
     violation: float = 0.0
     margin: float = 0.0
     excess: tuple[float, float] = (0.0, 0.0)
-    merit: float = math.inf
+    base_score: float = math.inf
     score: float = math.inf
 
     @property
@@ -107,8 +110,8 @@ class Tuner:
         self.laws = Laws(own, terms, first_nodes(own, terms), episodes[0].slack)
         # A law must also correct what no plant shows, so one more run has wrong holding amplitudes.
         inwards = np.where(terms.upper - own.holding >= own.holding - terms.lower, 1, -1)
-        holding = own.holding + _UPSET * inwards * self.laws.truncation.units
-        self._upset_plant = TrialPlant(replace(own, holding=holding), terms)
+        holding = own.holding + _HOLDING_ERROR * inwards * self.laws.truncation.units
+        self._biased_plant = TrialPlant(replace(own, holding=holding), terms)
         self._extra_episodes = [
             Episode(len(plants), terms.set_point, terms.set_point, 0.0, terms.final_time)
         ]
@@ -142,9 +145,8 @@ class Tuner:
                     if key in seen or (until_a_pass and best.passes):
                         break
                     seen.add(key)
-                    if not (
-                        better := self._better(other._replace(rooms=best.settings.rooms), best)
-                    ):
+                    better = self._better(other._replace(rooms=best.settings.rooms), best)
+                    if better is None:
                         break
                     best = better
             if best is before:
@@ -195,17 +197,17 @@ class Tuner:
             return candidate
         ranges = self.terms.upper - self.terms.lower
         ranges = np.where((ranges > 0) & (ranges < math.inf), ranges, self.laws.truncation.units)
-        lapses = {}
+        inexact_shares = {}
         for penalty, iterations in _SOLVERS:
             settings = candidate.settings._replace(penalty=penalty, iterations=iterations)
-            is_costly = work_of(self.laws.law(settings)) > _MOST_WORK
-            if is_costly and min(lapses.values(), default=1.0) <= 5 * _SOLVER_LAPSES:
+            is_costly = operations_per_step(self.laws.law(settings)) > _MOST_WORK
+            if is_costly and min(inexact_shares.values(), default=1.0) <= 5 * _INEXACT_SHARE:
                 break
             errors = self.trial(settings, self.episodes).solver_errors() / ranges
-            lapses[settings] = np.mean(errors.max(axis=1) > _SOLVER_ERROR)
-            if lapses[settings] <= _SOLVER_LAPSES:
+            inexact_shares[settings] = np.mean(errors.max(axis=1) > _SOLVER_ERROR)
+            if inexact_shares[settings] <= _INEXACT_SHARE:
                 break
-        settings = min(lapses, key=lapses.__getitem__)
+        settings = min(inexact_shares, key=inexact_shares.__getitem__)
         return self.with_rooms(self.tried(settings))
 
     def trial(
@@ -213,44 +215,48 @@ class Tuner:
     ) -> TrialRuns:
         """Run the law on these episodes, by default until the last of them has been judged."""
         duration = duration or HOLD * max(episode.arrival for episode in episodes)
-        trial_plants = *self.trial_plants, self._upset_plant
+        trial_plants = *self.trial_plants, self._biased_plant
         return TrialRuns(self.laws.law(settings), trial_plants, episodes, self.terms, duration)
 
-    def tried(self, settings: Settings, rival: float = math.inf) -> RatedLaw:
-        """Return the candidate, untried if it loses to the `rival` score in any case."""
+    def tried(self, settings: Settings, to_beat: float = math.inf) -> RatedLaw:
+        """Rate a law by a trial. Its score is infinite if it is unstable, or cannot win.
+
+        The trial is skipped if the law's price alone is above the score `to_beat`.
+        """
         progress.report("choosing the weights, the order and the horizon")
         margin = self._margin(settings)
         if not margin:
             return RatedLaw(settings)
         law = self.laws.law(settings)
-        merit = price_of(settings, law, margin)
-        if merit >= rival:
+        base_score = price_of_a_law(settings, law, margin)
+        if base_score >= to_beat:
             return RatedLaw(settings)
         performances = self.trial(settings, self._extra_episodes + self.episodes).performances
         runs = performances[len(self._extra_episodes) :]
         pairs = list(zip(self.episodes, runs, strict=True))
         misses = tuple(miss_in(*pair) for pair in pairs)
         lasting = max(self._lasting_miss(law, episode) for episode in self.episodes)
-        merit += _EXTRA_WEIGHT * sum(map(self._slowness, self._extra_episodes, performances))
-        merit += price_of_a_miss(max(*misses, lasting)) + np.mean(
-            [self._slowness(*pair) for pair in pairs]
-        )
-        merit += 3 * np.max(jitter(runs[0]) / law.units)
+        base_score += _EXTRA_WEIGHT * sum(map(self._slowness, self._extra_episodes, performances))
+        mean_slowness = np.mean([self._slowness(*pair) for pair in pairs])
+        base_score += price_of_a_miss(max(*misses, lasting)) + mean_slowness
+        base_score += 3 * np.max(jitter(runs[0]) / law.units)
         violation = max(
             run.violations.max() / e.slack if e.slack else -math.inf for e, run in pairs
         )
-        excess = np.max([run.violations - self._aims(e, run) for e, run in pairs], axis=0)
-        score = merit + price_of_a_miss(violation) + 0.3 * max(excess.max(), 0) / self.clearance
+        excess = np.max([run.violations - self._aims(e) for e, run in pairs], axis=0)
+        score = (
+            base_score + price_of_a_miss(violation) + 0.3 * max(excess.max(), 0) / self.clearance
+        )
         if not math.isfinite(score):
             return RatedLaw(settings)
         excess = tuple(np.maximum(excess, -1e3 * self.clearance).tolist())
-        return RatedLaw(settings, misses, lasting, violation, margin, excess, merit, score)
+        return RatedLaw(settings, misses, lasting, violation, margin, excess, base_score, score)
 
     def _better(self, settings: Settings, best: RatedLaw) -> RatedLaw | None:
         """Return the candidate with these settings and rooms that suit it, if it beats the best."""
         needed = best.score - _LEAST_GAIN
         candidate = self.tried(settings, needed)
-        if candidate.merit < needed <= candidate.score:
+        if candidate.base_score < needed <= candidate.score:
             candidate = self.with_rooms(candidate)
         return candidate if candidate.score < needed else None
 
@@ -264,12 +270,15 @@ class Tuner:
         if name == "breadth" and own.is_focused_everywhere:
             return
         factor, least, most = _STEPS[name]
+        if name == "order":
+            most = self.laws.truncation.order_for(0.0)
         while True:
             value = getattr(settings, name) * factor**sign
             if name == "order":
                 value = math.ceil(value) if sign > 0 else math.floor(value)
-                most = self.laws.truncation.order_for(0.0)
-            other = settings._replace(**{name: float(f"{value:.6g}") if name != "order" else value})
+                other = settings._replace(order=value)
+            else:  # With rounding, a step forth and back returns to settings that were seen.
+                other = settings._replace(**{name: float(f"{value:.6g}")})
             is_same = name == "horizon" and self.laws.periods(other) == self.laws.periods(settings)
             if is_same or not least <= value <= most:
                 return
@@ -292,7 +301,7 @@ class Tuner:
     def _slowness(self, episode: Episode, run: Performance) -> float:
         return slowness(episode, run, self.terms, self.trial_plants[0].plant.volume)
 
-    def _aims(self, episode: Episode, run: Performance) -> np.ndarray:
+    def _aims(self, episode: Episode) -> np.ndarray:
         """Return the violations to aim at. A start or a target near a bound leaves no clearance."""
         unavoidable = self.trial_plants[episode.plant].unavoidable_violations(episode)
         return np.maximum(
@@ -310,4 +319,5 @@ def _ramp(terms: Terms, plant: DensePlant) -> Episode:
 
 
 def _unusualness(strengths: tuple[float, float]) -> int:
+    """Return how far down the list of `_STRENGTHS` a pair of weights lies."""
     return sum(map(_STRENGTHS.index, strengths))

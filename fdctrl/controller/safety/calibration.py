@@ -65,11 +65,10 @@ def calibrated_monitor(
 
     recorded = [filter_.residuals(*run) for run in deviations]
     wrong = [filter_.residuals(0 * run.readings, _WRONG_GAIN * run.amplitudes) for run in runs]
-    healthy = [np.zeros((1, len(noise))), *recorded, *wrong]
+    zeros = np.zeros((1, len(noise)))  # This row gives the tables their width if there is no run.
+    healthy = [zeros, *recorded, *wrong]
     changes = [np.diff(each, axis=0) for each in healthy]
-    at_starts = _greatest(
-        [*healthy[:1], *_after_restarts(filter_, deviations, rate * model.period)]
-    )
+    at_starts = _greatest([zeros, *_after_restarts(filter_, deviations, rate * model.period)])
     noise_room = _NOISE_ROOM * _residual_noise(filter_, noise)
     return Monitor(
         safe,
@@ -99,10 +98,10 @@ def _spans(moves: np.ndarray, reach: np.ndarray) -> np.ndarray:
 
 
 def _after_restarts(
-    filter_: SlowFilter, runs: Sequence[HealthyRun], fall: float
+    filter_: SlowFilter, runs: Sequence[HealthyRun], rate_per_step: float
 ) -> list[np.ndarray]:
-    """Return the residuals after starts within the runs, until the room has fallen by e."""
-    steps = math.ceil(1 / fall) + 1
+    """Return the residuals of filters that start partway into the runs, for one time constant."""
+    steps = math.ceil(1 / rate_per_step) + 1
     return [
         filter_.residuals(*(table[first : first + steps] for table in run))
         for run in runs
