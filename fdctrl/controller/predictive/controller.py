@@ -96,6 +96,7 @@ class PredictiveController(Controller):
 
     _kind = "predictive controller"
     _episodes: Sequence[Episode] = ()
+    _periods_followed: int | None  # This counts the steps until the user gives a set-point.
 
     def __repr__(self) -> str:
         return f"Predictive{super().__repr__()}"
@@ -145,8 +146,7 @@ class PredictiveController(Controller):
     def reset(self) -> None:
         """Start again at t = 0, with an empty memory, no fault, and the problem's set-point."""
         super().reset()
-        # This counts the steps until the user gives a set-point.
-        self._periods_followed: int | None = 0
+        self._periods_followed = 0
 
     @cached_property
     def _applied(self) -> PredictiveControl:

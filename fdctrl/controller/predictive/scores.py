@@ -53,7 +53,7 @@ def price_of_a_law(settings: Settings, law: PredictiveLaw, margin: float) -> flo
     programme = law.programme
     tables = *vars(law.filter).values(), programme.optimum, programme.inverse
     size = sum(map(np.size, tables)) + 4 * len(programme.rows)
-    size += np.count_nonzero(programme.rows) + np.count_nonzero(programme.shifts)
+    size += int(np.count_nonzero(programme.rows) + np.count_nonzero(programme.shifts))
     for_size = 0.03 * math.log(settings.order) + 3 * math.log(max(size / _SMALL_TABLES, 1.0))
     for_gains = 0.02 * math.log(settings.regulator * settings.estimator * settings.drift / 3e-5)
     return for_margin + for_size + for_gains + 0.1 * (not settings.keeps_readings)

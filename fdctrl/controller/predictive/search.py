@@ -196,8 +196,9 @@ class PredictiveSearch(Search[PredictiveController]):
                 return plan._replace(prolonged=(*plan.prolonged, number))
         if self._may_aim_lower(plan):
             return plan._replace(share=_CAUTIOUS_SHARE, prolonged=())
-        if self._is_linear and plan.degree == FIRST_DEGREE and not attempt.report.passed:
-            return plan._replace(degree=self.higher_degree(plan.degree), share=1.0)
+        may_refine = self._is_linear and plan.degree == FIRST_DEGREE and not attempt.report.passed
+        if may_refine and (degree := self.higher_degree(plan.degree)):
+            return plan._replace(degree=degree, share=1.0)
         return cause_in_replay(
             attempt.report, attempt.solution._episodes, is_linear=self._is_linear
         )
