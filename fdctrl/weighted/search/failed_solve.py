@@ -16,10 +16,16 @@ _TOO_COSTLY = Failure(
     "The control that this needs is too costly to compute, as when diffusion barely links the "
     "region to the rest of the domain within T. Lengthen final_time or widen the region.",
 )
+_TOO_COSTLY_FOR_ACTUATORS = Failure(
+    "actuation",
+    "The control that this needs is too costly to compute, as when the actuators hardly reach some "
+    "part of the state within T. Lengthen final_time, or add actuators or move them: "
+    "find_placement chooses where.",
+)
 
 
 def failure_of_a_solve(
-    error: Exception, resistance: float, stiffness: float, growth: float
+    error: Exception, resistance: float, stiffness: float, growth: float, has_actuators: bool
 ) -> Failure | None:
     """Return the failure that an error of the subspace solver stands for, or None for any other.
 
@@ -30,7 +36,9 @@ def failure_of_a_solve(
             the state under a heavy weight only if removing it would cost even more.
         stiffness: the number of e-folds by which the mesh's fastest mode decays within T.
         growth: the number of e-folds by which the uncontrolled state grows within T, or else 0.
+        has_actuators: whether the control is made of `Actuators`, and is not a field in a region.
     """
+    too_costly = _TOO_COSTLY_FOR_ACTUATORS if has_actuators else _TOO_COSTLY
     is_costly = resistance > _RESISTANCE_OF_A_COSTLY_CONTROL
     if isinstance(error, BasisTooLarge):
         remedy = (
@@ -38,7 +46,7 @@ def failure_of_a_solve(
             "or use a coarser mesh."
         )
         too_large = Failure("memory", f"An attempt failed: {error}. {remedy}")
-        return _TOO_COSTLY if is_costly else too_large
+        return too_costly if is_costly else too_large
     if not isinstance(error, IllConditioned):
         return None
     if stiffness > _MOST_STIFFNESS:
@@ -54,7 +62,7 @@ def failure_of_a_solve(
             "that the control acts wherever the state grows.",
         )
     elif is_costly:
-        return _TOO_COSTLY
+        return too_costly
     else:
         advice = (
             "Nothing shows that the control is costly. Remove any tiny or flat cells, choose units "

@@ -161,7 +161,9 @@ class WeightedSearch(Search[_Found]):
                 self.attempt(plan, stops=1)
         stiffness = self._discretiser.stiffness
         growth = self.free.e_folds if self.grows_by_itself else 0.0
-        return failure_of_a_solve(error, self._resistance, stiffness, growth) or failure
+        has_actuators = bool(self.problem.span.shapes)
+        cause = failure_of_a_solve(error, self._resistance, stiffness, growth, has_actuators)
+        return cause or failure
 
     def explained(self, failure: Failure) -> Failure:
         if self.has_no_initial_distance:
