@@ -28,7 +28,7 @@ from fdctrl.results.io import stored_problem
 from fdctrl.results.io.files import LFS_POINTER, FilePath, is_lfs_pointer, replacing, reserve
 from fdctrl.results.io.header import header_text, read_header
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 _FIRST_SEALED_VERSION = 2  # From this version on, each file ends with a checksum.
 _GROUP = "/fdctrl"  # The HDF5 group that holds the header and the arrays.
 _GROUP_RECORDS = 2**15  # An upper bound on the bytes of HDF5's own records of that group.

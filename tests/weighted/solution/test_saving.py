@@ -218,6 +218,38 @@ def test_a_set_point_of_format_6_opens():
         assert fdctrl.verify(control, within=0.1).passed
 
 
+def test_a_linear_controller_of_format_7_opens():
+    """Its probe is slow and has a valid range. It has safe amplitudes, and one further plant."""
+    controller = fdctrl.load(DATA / "format_7_controller.h5")
+    (probe,) = controller.probes
+    assert (float(probe.lag), float(probe.delay), tuple(probe.valid)) == (0.1, 0.1, (-1, 3))
+    assert controller.report.passed and "plants[0]" in str(controller.report)
+    assert controller.margins.delay == pytest.approx(0.502120745)
+    amplitudes = [controller.step([0.01 * k])[0] for k in range(3)]
+    assert amplitudes == pytest.approx([3, 3, 2.47060675])
+    assert controller.step([4.0]) == [0] and "middle" in controller.fault
+
+
+def test_a_predictive_controller_of_format_7_opens():
+    """Its heater may change by 0.5 in a period, and its set-point is from 0.5 to 1."""
+    controller = fdctrl.load(DATA / "format_7_predictive.h5")
+    assert "10 of the 10 cases" in str(controller.report)
+    assert (controller.problem.rate_limit, controller.problem.total_limit) == ([5], 2.5)
+    amplitudes = [controller.step([0.7], 0.8)[0] for _ in range(3)]
+    assert amplitudes == pytest.approx([0.491453181, 0.991453181, 1.34945264])
+    with pytest.raises(ValueError, match=r"set-points from 0\.5 to 1"):
+        controller.step([0.7], 1.1)
+
+
+def test_a_profile_of_format_7_opens():
+    """The middle of a rod follows a ramp, which reaches 1 at t = 3."""
+    control = fdctrl.load(DATA / "format_7_bounded.h5")
+    assert control.control_norm == pytest.approx(0.500117437)
+    assert "from the profile 0.04027" in str(control.report)
+    report = fdctrl.verify(control, within=0.05, steps=100)
+    assert report.passed and report.largest_deviation == pytest.approx(0.04, rel=0.05)
+
+
 @pytest.mark.slow
 def test_a_save_that_is_killed_leaves_the_old_file(tmp_path):
     path = tmp_path / "old.h5"
