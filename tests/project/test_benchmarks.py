@@ -6,7 +6,7 @@ import pytest
 
 import fdctrl
 from verification.cases.heat import CASES
-from verification.studies import speed
+from verification.studies import adjoint_loop, speed
 from verification.tools.forward import CrankNicolson
 from verification.tools.isolated import isolated
 from verification.tools.rival import dual_control
@@ -35,3 +35,17 @@ def test_a_measurement_comes_back_from_its_own_process():
     settings = {"cells": 5, "degree": 3, "chi": 0.7, "growth": 1e6, "layers": 12, "rtol": 0.1}
     result = isolated(speed.measure, "heat2d_slow", 1e-3, "fdctrl", settings)
     assert result["ratio"] < 1e-3
+
+
+@pytest.mark.slow
+def test_the_control_of_the_adjoint_loop_for_heat_passes_the_replay():
+    loop, _ = adjoint_loop.run_script(adjoint_loop.SCRIPTS / "heat_adjoint.py")
+    problem = CASES["heat2d_slow"].problem(20)
+    control = adjoint_loop.SteppedControl.on_mesh_of(problem, loop["controls"])
+    assert fdctrl.verify(control, tolerance=adjoint_loop.GOAL).passed
+
+
+def test_a_scripts_lines_are_counted_without_its_prose(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text('"""One."""\n\n# Two.\ndef f():\n    """Three."""\n    return 1  # Four.\n')
+    assert adjoint_loop.code_lines(script) == 2
