@@ -16,7 +16,7 @@ import fdctrl
 from verification import __main__ as studies
 from verification.studies import demo
 
-# test_experiments.py runs the paper's examples, test_wakes.py the wakes, and the demo the plate.
+# test_experiments.py runs the paper's examples, test_wakes.py the wakes, and the rest are below.
 RUN_ELSEWHERE = re.compile("hot_plate|jets|paper|wake|vortex_shedding|null_control")
 EXAMPLES = sorted(
     path for path in (ROOT / "examples").glob("*.py") if not RUN_ELSEWHERE.match(path.stem)
@@ -27,7 +27,8 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)
 
 
-PAGES = [page for page in sorted((ROOT / "docs").glob("*.md")) if blocks(page)]
+HOT_PLATE = ROOT / "docs" / "hot_plate.md"
+PAGES = [page for page in sorted({*(ROOT / "docs").glob("*.md")} - {HOT_PLATE}) if blocks(page)]
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
@@ -74,6 +75,29 @@ def test_the_manuals_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with pyadjoint.set_working_tape():
         assert "mesh" in runpy.run_path(script)
+
+
+def test_the_hot_plates_page_is_its_script():
+    script = (ROOT / "examples" / "hot_plate.py").read_text("utf-8")
+    assert len(script.splitlines()) < 80
+    code = script[script.index("import numpy") :]
+    code = code.replace('Path(__file__).with_name("hot_plate.msh")', '"examples/hot_plate.msh"')
+    assert code.split() == "".join(blocks(HOT_PLATE)).split()
+
+
+@pytest.mark.slow
+def test_the_hot_plates_job_prints_what_its_page_shows(tmp_path, monkeypatch, capfd):
+    """To save time, the controller serves only one of the fit's six plants."""
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(blocks(HOT_PLATE)).replace("fit.plants()", "fit.plants()[:1]"), {})
+    printed = capfd.readouterr().out
+    assert "Verification PASSED: 10 of the 10 cases" in printed
+    for label in "rms distance", "h ", "k ", "c ", "At 300 s, the mean is", "At 800 s, the mean is":
+        figure = re.compile(rf"^{label}\s+(\S+)", re.M)
+        shown = float(figure.search(HOT_PLATE.read_text("utf-8"))[1])
+        assert float(figure.search(printed)[1]) == pytest.approx(shown, rel=3e-3)
+    subprocess.run(["cc", "-std=c99", "-c", "oven.c"], check=True)
 
 
 def words(pages):

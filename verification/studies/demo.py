@@ -1,6 +1,5 @@
 """The paper's heat experiment, a hot plate and a flow: solved, replayed and drawn."""
 
-import runpy
 from pathlib import Path
 
 from matplotlib.figure import Figure, SubFigure
@@ -8,11 +7,12 @@ from matplotlib.figure import Figure, SubFigure
 import fdctrl
 from verification.cases.gmsh import stokes_plate
 from verification.cases.heat import CASES
+from verification.cases.thermal import hot_plate
 from verification.studies.gallery import EXAMPLES
 from verification.tools.tables import save_figure, say
 
 CELLS = 20
-FLOW_TOLERANCE = 1e-3
+TOLERANCE = 1e-3
 
 
 def _heat(panel: SubFigure) -> fdctrl.VerificationReport:
@@ -28,8 +28,10 @@ def _heat(panel: SubFigure) -> fdctrl.VerificationReport:
 def _hot_plate(panel: SubFigure) -> fdctrl.VerificationReport:
     title = "Six heaters of 0 to 400 W take a plate from 20 °C to a set-point of 150 °C"
     say(title)
-    solution = runpy.run_path(str(EXAMPLES / "hot_plate.py"))["solution"]  # It prints its report.
-    say()
+    problem = hot_plate(fdctrl.read_mesh(EXAMPLES / "hot_plate.msh"), bounds=(0, 400))
+    solution = fdctrl.find_control(problem, tolerance=TOLERANCE)
+    assert solution.report is not None
+    say(f"  holding powers  {problem.holding.round(2)} W\n{solution.report}\n")
     panel.suptitle(title, fontweight="bold")
     curves, powers, state = panel.subplots(1, 3)
     fdctrl.plot_norms(solution.report, curves)
@@ -42,7 +44,7 @@ def _flow(panel: SubFigure) -> fdctrl.VerificationReport:
     problem = stokes_plate()
     title = "A Stokes vortex brought to rest by find_control, on 2,226 triangles from Gmsh"
     say(title)
-    solution = fdctrl.find_control(problem, tolerance=FLOW_TOLERANCE)
+    solution = fdctrl.find_control(problem, tolerance=TOLERANCE)
     say(f"  control norm  {solution.control_norm:.5g}")
     assert solution.report is not None
     return _show(solution, solution.report, title, panel)

@@ -118,6 +118,14 @@ def _control_cuts(results: dict[str, Any], panels: list[Axes]) -> None:
         plot_cut(result, "control", axes).set_title(title)
 
 
+def _readings_and_set_point(run: fdctrl.Simulation, probes: list[fdctrl.Probe], axes: Axes) -> None:
+    run.read(*probes).plot(axes)
+    set_points = np.vectorize(frozen(run.problem).set_point_at)(run.times)
+    axes.plot(run.times, set_points, "k:", label="set-point")
+    axes.set_title("Readings")
+    axes.legend()
+
+
 def _onto_steady_state(example: Example) -> Figure:
     figure, (start, end, replay) = _panels()
     plot_snapshot(example.solution, 0, "state", start)
@@ -127,10 +135,11 @@ def _onto_steady_state(example: Example) -> Figure:
 
 
 def _hot_plate(example: Example) -> Figure:
-    figure, (state, powers, replay) = _panels()
-    plot_snapshot(example.solution, example.problem.final_time, "state", state)
-    plot_amplitudes(example.solution, powers)
-    plot_norms(example.report, replay)
+    figure, (state, readings, powers) = _panels()
+    plot_snapshot(example.run, example.dial.final_time, "state", state)
+    state.plot(*np.transpose([probe.where for probe in example.probes]), "k+")
+    _readings_and_set_point(example.run, example.probes, readings)
+    plot_amplitudes(example.run, powers).set_ylim(top=450)  # This leaves room for the legend.
     return figure
 
 
@@ -225,12 +234,7 @@ def _conductivity_field(example: Example) -> Figure:
 
 def _oven_profile(example: Example) -> Figure:
     figure, (readings, amplitudes) = _panels("ab")
-    example.controller.closed_loop.read(*example.probes).plot(readings)
-    times = np.linspace(0, example.problem.final_time, 151)
-    profile = np.vectorize(frozen(example.problem).set_point_at)(times)
-    readings.plot(times, profile, "k:", label="profile")
-    readings.set_title("Readings")
-    readings.legend()
+    _readings_and_set_point(example.controller.closed_loop, example.probes, readings)
     plot_amplitudes(example.controller, amplitudes)
     return figure
 

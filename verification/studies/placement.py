@@ -69,7 +69,7 @@ def _heaters() -> _Rows:
 
 
 def _thermocouples() -> _Rows:
-    """Yield the errors on the wrong plant after 1,200 s, with the tutorial's heaters."""
+    """Yield the errors on the wrong plant after 1,200 s, with the case's own heaters."""
     problem = noisy_plate.bounded_plate(thermal.plate_mesh(10))
     plant = thermal.hot_plate(problem.mesh, thermal.Plate(problem.mesh, **noisy_plate.WRONG))
     plant.bounds = problem.bounds
@@ -77,7 +77,7 @@ def _thermocouples() -> _Rows:
     among = [fdctrl.Probe(place) for place in placement.PLATE_PLACES]
     chosen, seconds = _cpu_timed(partial(fdctrl.find_placement, problem, probes=4, among=among))
     say(f"{chosen}\nThat took {seconds:.0f} s.")
-    for name, probes in ("the tutorial's", noisy_plate.PROBES), ("chosen", chosen.probes):
+    for name, probes in ("its own", noisy_plate.PROBES), ("chosen", chosen.probes):
         row: dict[str, object] = {
             "probes": name,
             "places": ", ".join(str(probe.where) for probe in probes),

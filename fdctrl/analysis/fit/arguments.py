@@ -76,7 +76,8 @@ def _check_use(subject: str, value: Expr, problem: FrozenProblem, probes: Sequen
         raise ValueError(
             f"{subject} is not in the problem's equation or data, or in a probe's lag or delay. "
             "State the problem with this very Constant, and not with its float() or with a "
-            "Function that was interpolated from it"
+            "Function that was interpolated from it. The `problem` of a placement or of any other "
+            "result holds only a copy of it"
         )
 
 

@@ -28,7 +28,7 @@ class BestRegion(Derived):
             switched off smoothly before T and keeps a margin. It is therefore a little above the
             exact least norm: by about 3% in one dimension, and 10% in more.
         density: the best density θ between 0 and 1, as a piecewise constant `Function`. Among all
-            whose integral is the given measure, it lets a control v have the least ∬ |v|²/θ.
+            whose integral is the given measure, it lets a control v have the least ∬ v·v/θ.
         lower_bound: no region of the given measure has a control of a smaller norm. That is proved
             by duality, for the discretised equation and regions of whole cells. For a nonlinear
             equation it is the bound of the linearisation, which the `norm` may be below.
