@@ -13,7 +13,6 @@ from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
-from fdctrl.numerics.support.parallel import largest
 from fdctrl.verification.replay.profile import ProfileAtPoints
 from fdctrl.verification.replay.violations import LimitsAtPoints, ViolationRecord
 
@@ -101,12 +100,11 @@ class BoundsAtPoints(LimitsAtPoints):
         return [bound.violation(time, nodal, sampled) for bound in self._bounds]
 
     @cached_property
-    def initial_violation(self) -> float:
+    def initial_violation(self) -> list[np.ndarray]:
         problem = self._system.problem
         sampled = Sampler(problem.mesh, problem.initial, problem.time)(0.0)
         sampled = sampled.reshape(-1, len(self._values.lattice), self._system.states.V.block_size)
-        violations = [bound.violation_on_lattice(0.0, sampled) for bound in self._bounds]
-        return largest(self._system.comm, violations)
+        return [bound.violation_on_lattice(0.0, sampled) for bound in self._bounds]
 
 
 class StateRecord(ViolationRecord):

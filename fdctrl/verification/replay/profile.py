@@ -6,7 +6,6 @@ import numpy as np
 
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
-from fdctrl.numerics.support.parallel import largest
 from fdctrl.verification.replay.violations import LimitsAtPoints, ViolationRecord
 
 
@@ -55,8 +54,8 @@ class _LargestGap(LimitsAtPoints):
         return [gauge.by_cell(np.max(gaps, axis=0))]
 
     @property
-    def initial_violation(self) -> float:
-        return largest(self._profile.gauge.comm, self.violation(0.0, self._profile.initial))
+    def initial_violation(self) -> list[np.ndarray]:
+        return self.violation(0.0, self._profile.initial)
 
 
 class _MeanGap(_LargestGap):

@@ -229,7 +229,7 @@ def violation_errors(
     half, run = (part(each.record) for each in estimate.plain[-2:] if each.record)
     comm = space.system.comm
     violation = run.violation_by_cell
-    change_in_time = violation - half.violation_by_cell
+    change_in_time = run.rise_from(half)
     too_small, too_large = (
         convergence.error_of_the_violation(part) if convergence else np.zeros((2, 1))
     )

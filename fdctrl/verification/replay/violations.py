@@ -19,8 +19,8 @@ class LimitsAtPoints(ABC):
 
     @property
     @abstractmethod
-    def initial_violation(self) -> float:
-        """The violation of y0 itself, whose projection could overshoot where y0 jumps."""
+    def initial_violation(self) -> list[np.ndarray]:
+        """The `violation` of y0 itself, whose projection could overshoot where y0 jumps."""
 
 
 class ViolationRecord:
@@ -34,19 +34,23 @@ class ViolationRecord:
     def __init__(self, comm: MPI.Comm, limits: LimitsAtPoints | None) -> None:
         self._comm = comm
         self._limits = limits
-        self._violations: list[np.ndarray] = []  # For each limit, the greatest at each point.
+        # For each limit, the violation at each point after the first step, and the greatest later.
+        self._first: list[np.ndarray] = []
+        self._later: list[np.ndarray] = []
         self._history: list[float] = []  # The greatest violation after each step.
-        self.violation = limits.initial_violation if limits else 0.0
+        self.violation = largest(comm, limits.initial_violation) if limits else 0.0
         self.time = 0.0
 
     def add(self, time: float, state: np.ndarray) -> None:
         if self._limits is None:
             return
         violations = self._limits.violation(time, state)
-        if not self._violations:
-            self._violations = violations
-        for so_far, new in zip(self._violations, violations, strict=True):
-            np.maximum(so_far, new, out=so_far)
+        if not self._first:
+            self._first = violations
+            self._later = [np.full_like(each, -np.inf) for each in violations]
+        else:
+            for so_far, new in zip(self._later, violations, strict=True):
+                np.maximum(so_far, new, out=so_far)
         greatest = np.array([each.max(initial=-np.inf) for each in violations])
         violation = largest(self._comm, np.where(np.isnan(greatest), np.inf, greatest))
         self._history.append(violation)
@@ -57,7 +61,18 @@ class ViolationRecord:
     @property
     def violation_by_cell(self) -> np.ndarray:
         """Each cell's greatest violation after t = 0, in a column per bound and component."""
-        return np.hstack([each.max(axis=1) for each in self._violations])
+        return np.maximum(_by_cell(self._first), _by_cell(self._later))
+
+    def rise_from(self, half: "ViolationRecord") -> np.ndarray:
+        """Return how much each cell's violation exceeds that in a run of `half` as many steps.
+
+        That run has no value as early as this one's first. Where the state has moved inwards
+        from y0, the first value is greater merely for being earlier, and so is left out.
+        """
+        assert self._limits
+        pairs = zip(self._first, self._limits.initial_violation, strict=True)
+        outwards = [np.where(first <= initial, -np.inf, first) for first, initial in pairs]
+        return np.maximum(_by_cell(outwards), _by_cell(self._later)) - half.violation_by_cell
 
     @property
     def ringing(self) -> float:
@@ -73,3 +88,8 @@ class ViolationRecord:
                 first, second = np.diff(from_the_peak[:_ZIGZAG_POINTS], 2)
                 heights.append(min(first, -second) / 2)
         return max(heights)
+
+
+def _by_cell(violations: list[np.ndarray]) -> np.ndarray:
+    """Return the greatest over each cell's points, in a column for each limit and component."""
+    return np.hstack([each.max(axis=1) for each in violations])
