@@ -3,11 +3,11 @@
 The planned amplitudes are linear in time between a few corners, which lie ever further apart. So
 limits that hold at the corners hold at all times. The programme minimises
 
-    Σ ‖W (ξ − ξ̄)‖² + ‖(a − ā)/units‖² / strength²
+    Σ (‖W (ξ − ξ̄)‖² + ‖(a − ā)/units‖² / strength²) / shrink²ᵏ
 
-over the periods of the horizon, plus the least such sum for all later periods, which a Riccati
+over the periods k of the horizon, plus the least such sum for all later periods, which a Riccati
 equation gives. Here (ξ̄, ā) is the steady state for the set-point of that period and for the
-estimated loads.
+estimated loads. If no limit is reached, the loop falls by about `shrink` or more in each period.
 """
 
 import math
@@ -73,6 +73,7 @@ class Horizon:
         self,
         strength: float,
         breadth: float,
+        shrink: float,
         keeps_readings: bool,
         bounds: NodeBounds,
         penalty: float,
@@ -83,7 +84,7 @@ class Horizon:
         Raises:
             numpy.linalg.LinAlgError: if the Riccati equation has no solution.
         """
-        of_plan, of_signals = self._residuals(strength, breadth, keeps_readings)
+        of_plan, of_signals = self._residuals(strength, breadth, shrink, keeps_readings)
         optimum = -np.linalg.lstsq(of_plan, of_signals)[0]
         hessian = of_plan.T @ of_plan
         groups = [
@@ -145,7 +146,7 @@ class Horizon:
         return both[:, :n], both[:, n:] / self._units[:, np.newaxis]
 
     def _residuals(
-        self, strength: float, breadth: float, keeps_readings: bool
+        self, strength: float, breadth: float, shrink: float, keeps_readings: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the matrices M and N for which the cost is  ½ ‖M u + N σ‖²."""
         states, amplitudes = self._references(keeps_readings)
@@ -159,24 +160,25 @@ class Horizon:
         last = first[::-1]
         of_states = np.sqrt(around - first - last)[:, np.newaxis, np.newaxis] * weights
         of_amplitudes = np.sqrt(around + first - last)[:, np.newaxis, np.newaxis] / strength
-        terminal = self._terminal_root(weights, strength)
+        terminal = self._terminal_root(weights, strength, shrink)
+        growths = shrink ** -self.steps[:, np.newaxis, np.newaxis]
         unit = math.sqrt(min(self._terms.rate * self._terms.period, 1.0))
 
         def stacked(of_state: np.ndarray, of_amplitude: np.ndarray) -> np.ndarray:
-            parts = *(of_states @ of_state), *(of_amplitudes * of_amplitude)
-            return unit * np.vstack([*parts, terminal @ of_state[-1]])
+            parts = *(growths * of_states @ of_state), *(growths * of_amplitudes * of_amplitude)
+            return unit * np.vstack([*parts, growths[-1] * terminal @ of_state[-1]])
 
         of_plan = stacked(self._by_plan, self._amplitudes)
         return of_plan, stacked(gaps, -amplitudes)
 
-    def _terminal_root(self, weights: np.ndarray, strength: float) -> np.ndarray:
+    def _terminal_root(self, weights: np.ndarray, strength: float, shrink: float) -> np.ndarray:
         """Return R such that ‖R (ξ − ξ̄)‖² is the least cost from ξ on, if there are no limits."""
         model = self._predictor.sampled
         kept = np.delete(np.eye(len(model.F)), self._predictor.loads, axis=0)
         weights = strength * weights @ kept.T
         F = kept @ model.F @ kept.T
         H = kept @ model.H * self._units
-        cost = riccati(F, H, weights.T @ weights, np.eye(H.shape[1]))
+        cost = riccati(F / shrink, H / shrink, weights.T @ weights, np.eye(H.shape[1]))
         return square_root(cost) @ kept / strength
 
     def _amplitude_rows(self, signals: int) -> list[_Rows]:
@@ -192,7 +194,7 @@ class Horizon:
             groups.append(_Rows(*(each[is_needed] for each in (*parts, hard, hard))))
 
         unshifted = np.zeros((m, signals))
-        before = 0.0
+        before = np.zeros((m, m * len(self._corners)))
         for k, length in enumerate(np.diff(self._corners, prepend=-1)):
             now = np.kron(np.eye(len(self._corners))[k], np.diag(self._units))
             is_bounded = np.isfinite(terms.lower) | np.isfinite(terms.upper)
@@ -223,7 +225,7 @@ class Horizon:
         constrained = self._predictor.constrained
         typical = self._terms.distance / math.sqrt(self._predictor.truncation.plant.volume)
         prices = np.full(len(constrained), _PRICE / typical)
-        groups = []
+        groups: list[_Rows] = []
         for k in np.flatnonzero(np.isin(self.steps, [1, *self._corners[1:]])):
             of_signals = np.pad(
                 constrained @ self._by_state[k], ((0, 0), (0, signals - constrained.shape[1]))

@@ -30,6 +30,7 @@ class Settings(NamedTuple):
         drift: the rate at which constant loads are learnt, as a multiple of the needed rate.
         horizon: the time for which the law plans, as a share of T.
         breadth: the weight of the whole domain, beside that of the set-point's `where`.
+        haste: the rate of decay that the cost prescribes, as a share of the needed rate.
         keeps_readings: whether the probes must settle on their readings in the held state.
         rooms: how far the plan stays above the state's lower bounds, and below its upper ones.
         penalty, iterations: the parameters of ADMM.
@@ -41,6 +42,7 @@ class Settings(NamedTuple):
     drift: float = 1.0
     horizon: float = 0.5
     breadth: float = 0.1
+    haste: float = 0.0
     keeps_readings: bool = False
     rooms: tuple[float, float] = (0.0, 0.0)
     penalty: float = 3.0
@@ -68,6 +70,7 @@ class Laws:
         programme = horizon.programme(
             settings.regulator,
             settings.breadth,
+            math.exp(-settings.haste * min(terms.rate * terms.period, 1.0)),
             settings.keeps_readings,
             self._bounds(settings),
             settings.penalty,
@@ -117,4 +120,5 @@ class Laws:
             rooms.append(np.minimum(room, least_gaps - (1 - _ROOM_SHARE) * np.clip(gaps, 0, room)))
             ends.append(bound - sign * rooms[-1])
         largest_rooms = np.where(np.isfinite(bounds), rooms, 0.0).max(axis=0, initial=0.0)
-        return NodeBounds(*ends, largest_rooms + self._slack)
+        lower, upper = ends
+        return NodeBounds(lower, upper, largest_rooms + self._slack)

@@ -12,9 +12,9 @@ import scipy.optimize
 from firedrake import ConvergenceError
 
 from fdctrl.controller.predictive.episodes import Episode, further_episodes
-from fdctrl.numerics.algebra.rows import dots
 from fdctrl.numerics.fem.expressions import at_time
 from fdctrl.numerics.support.arguments import finite_number
+from fdctrl.numerics.support.parallel import total
 from fdctrl.problem.computed_target import TARGET_DEGREE
 from fdctrl.problem.freezing import with_set_point
 from fdctrl.problem.frozen import FrozenProblem
@@ -180,16 +180,18 @@ class Specification:
         """The set-points from which a profile may begin.
 
         One is the plant's own first value. The other is the mean of its initial state in the
-        set-point's `where`, if the actuators can hold that.
+        set-point's `where`, or of its first readings there, if the actuators can hold that.
         """
         if not self.ends:
             return []
-        plant: Any = self.plant_at(max(self.ends, key=abs))
+        end = max(self.ends, key=abs)
+        plant: Any = self.plant_at(end)
         objective = plant.computed.objective(plant, TARGET_DEGREE)
         start = fd.Function(objective.states.V).interpolate(at_time(plant.initial, plant.time, 0.0))
-        rows = np.array([objective.states.padded(start), np.ones(objective.states.size)])
-        weighted, weight = dots(plant.mesh.comm, rows, objective.moments)
-        mean = float(f"{weighted / weight:.7g}")
+        # This is the multiple of the desired value that is nearest to the start.
+        product = total(plant.mesh.comm, objective.states.padded(start) @ objective.moments)
+        square = objective.gap(fd.Function(objective.states.V)).mean ** 2
+        mean = float(f"{end * product / square:.7g}")
         is_inside = self.ends[0] <= mean <= self.ends[1]
         with suppress(ConvergenceError):
             if not (is_inside or self.is_limited_at(mean)):

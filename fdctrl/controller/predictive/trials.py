@@ -80,7 +80,7 @@ class TrialPlant:
         """Measure a run whose states at these `times` are the rows of `states`."""
         values = np.empty((0, len(self._nodes)))
         if self.plant.has_state_bounds:
-            values = states @ self._nodes.T
+            values = self._nodal_values(states)
         distances = self._distances(episode, times, states)
         return Performance(times, distances, values, self._violations(values), amplitudes)
 
@@ -109,7 +109,17 @@ class TrialPlant:
     def unavoidable_violations(self, episode: Episode) -> np.ndarray:
         """Return the violations of the episode's start and of its target."""
         states = np.array([self.start(episode), self.held(np.array(episode.goal))])
-        return self._violations(states @ self._nodes.T)
+        return self._violations(self._nodal_values(states))
+
+    def _nodal_values(self, states: np.ndarray) -> np.ndarray:
+        """Return y − ȳ at the nodes for each row of `states`, of which the first is a start.
+
+        A start's projection overshoots at a jump, such as the one to a wall's held value. So it is
+        clipped to the bounds, which the replay checks on the start itself.
+        """
+        values = states @ self._nodes.T
+        values[0] = np.clip(values[0], self.plant.state_lower, self.plant.state_upper)
+        return values
 
     def _distances(self, episode: Episode, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the distance of each row of `states` from the episode's target or profile."""
@@ -163,7 +173,7 @@ class TrialRuns:
         stride = math.ceil(steps / _MOST_RECORDS)
         times = terms.period * np.arange(steps + 1)
         plants = np.array([episode.plant for episode in episodes])
-        runs = {trial_plants[k]: np.flatnonzero(plants == k) for k in np.unique(plants)}
+        runs = {trial_plants[k]: np.flatnonzero(plants == k) for k in np.unique(plants).tolist()}
         states = {
             trial_plant: np.array([trial_plant.start(episodes[k]) for k in runs[trial_plant]])
             for trial_plant in runs
@@ -202,7 +212,7 @@ class TrialRuns:
         found = {}
         for trial_plant, rows in runs.items():
             history = np.stack([record[trial_plant] for record in records])
-            for column, k in enumerate(rows):
+            for column, k in enumerate(rows.tolist()):
                 own = np.array(amplitudes)[:, k]
                 found[k] = trial_plant.performance(
                     episodes[k], times[::stride], history[:, column], own

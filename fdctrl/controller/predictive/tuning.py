@@ -44,6 +44,9 @@ _STEPS = {
     "horizon": (3.0, 0.05, 1.5),
     "breadth": (10.0, 0.001, 1.0),
 }
+# However cheap the amplitudes are, a boundary layer limits how fast the best loop decays. So if no
+# law passes, the cost prescribes these shares of the needed rate in turn.
+_HASTES = 0.5, 1.0
 _LEAST_GAIN = 0.01  # A change must lower the score by this much.
 _MOST_SWEEPS = 3
 _HOLDING_ERROR = 0.05  # In one extra run, the holding amplitudes are off by this share of a unit.
@@ -134,6 +137,16 @@ class Tuner:
         return self.with_rooms(self.tried(max(margins, key=margins.__getitem__)))
 
     def best(self, start: RatedLaw, *, until_a_pass: bool = False) -> RatedLaw:
+        """Return the best candidate that is found from this one. Haste is a last resort."""
+        best = self._descended(start, until_a_pass)
+        for haste in _HASTES:
+            if best.passes:
+                break
+            if hastened := self._better(best.settings._replace(haste=haste), best):
+                best = self._descended(hastened, until_a_pass)
+        return best
+
+    def _descended(self, start: RatedLaw, until_a_pass: bool) -> RatedLaw:
         """Return the best candidate that single changes lead to from this one."""
         best = start
         seen = {start.settings._replace(rooms=(0.0, 0.0))}
@@ -197,14 +210,14 @@ class Tuner:
             return candidate
         ranges = self.terms.upper - self.terms.lower
         ranges = np.where((ranges > 0) & (ranges < math.inf), ranges, self.laws.truncation.units)
-        inexact_shares = {}
+        inexact_shares: dict[Settings, float] = {}
         for penalty, iterations in _SOLVERS:
             settings = candidate.settings._replace(penalty=penalty, iterations=iterations)
             is_costly = operations_per_step(self.laws.law(settings)) > _MOST_WORK
             if is_costly and min(inexact_shares.values(), default=1.0) <= 5 * _INEXACT_SHARE:
                 break
             errors = self.trial(settings, self.episodes).solver_errors() / ranges
-            inexact_shares[settings] = np.mean(errors.max(axis=1) > _SOLVER_ERROR)
+            inexact_shares[settings] = float(np.mean(errors.max(axis=1) > _SOLVER_ERROR))
             if inexact_shares[settings] <= _INEXACT_SHARE:
                 break
         settings = min(inexact_shares, key=inexact_shares.__getitem__)
@@ -276,9 +289,9 @@ class Tuner:
             value = getattr(settings, name) * factor**sign
             if name == "order":
                 value = math.ceil(value) if sign > 0 else math.floor(value)
-                other = settings._replace(order=value)
             else:  # With rounding, a step forth and back returns to settings that were seen.
-                other = settings._replace(**{name: float(f"{value:.6g}")})
+                value = float(f"{value:.6g}")
+            other = settings._replace(**{name: value})
             is_same = name == "horizon" and self.laws.periods(other) == self.laws.periods(settings)
             if is_same or not least <= value <= most:
                 return
@@ -318,6 +331,6 @@ def _ramp(terms: Terms, plant: DensePlant) -> Episode:
     return Episode(0, ends[1], ends[0], 0.0, terms.final_time, profile=(times, np.array(ends)))
 
 
-def _unusualness(strengths: tuple[float, float]) -> int:
+def _unusualness(strengths: tuple[float, ...]) -> int:
     """Return how far down the list of `_STRENGTHS` a pair of weights lies."""
     return sum(map(_STRENGTHS.index, strengths))

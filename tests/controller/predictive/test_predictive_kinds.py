@@ -3,11 +3,14 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from helpers import heated_rod
+import scipy.linalg
+from helpers import heated_rod, rod
 from sine_series import exact_run, small_rod
 
 import fdctrl
 from fdctrl import Probe, SetPoint, find_predictive_controller
+from fdctrl.controller.predictive.specifications import specifications_of
+from fdctrl.problem.control_problem import frozen
 from verification.cases import oven, thermal
 
 PROBES = Probe(0.2), Probe(0.6)
@@ -39,6 +42,44 @@ def test_more_probes_than_actuators_and_no_bounds():
     model = small_rod(potential=-2.0, probes=places)
     states, _ = exact_run(model, controller, 75)
     assert np.linalg.norm(states[50:], axis=1).max() < 1e-2 * np.linalg.norm(model.start)
+
+
+@pytest.mark.slow
+@pytest.mark.two_ranks
+def test_a_wall_cools_a_rod_that_starts_on_its_bound():
+    """The best loop without a prescribed rate of decay would miss by a factor of five."""
+    problem = rod(
+        10,
+        equation=fdctrl.Heat(0.5),
+        initial=1,
+        target=SetPoint(0.5, guess=1),
+        region=fdctrl.Actuators(1, on=fdctrl.Boundary(2)),
+        dirichlet=2,
+        state_bounds=(0, 1),
+        final_time=2,
+    )
+    controller = find_predictive_controller(problem, Probe(0.5), period=0.05)
+    # Finite volumes, in which the wall's value is one more state.
+    n = 400
+    rates = np.diag(np.r_[-1, [-2] * (n - 2), -3, 0]) + np.eye(n + 1, k=1) + np.eye(n + 1, k=-1)
+    rates[n - 1, n] = 2
+    rates[n] = 0
+    step = scipy.linalg.expm(0.05 * 0.5 * n**2 * rates)
+    states = [np.ones(n + 1)]
+    for _ in range(60):
+        (amplitude,) = controller.step([states[-1][n // 2 - 1 : n // 2 + 1].mean()])
+        states.append(step @ np.append(states[-1][:n], 1 + amplitude))
+    gaps = np.array(states)[:, :n] - 0.5
+    free = np.linalg.matrix_power(step, 40)[:n, :n] @ gaps[0]
+    assert np.linalg.norm(gaps[40:], axis=1).max() < 1e-2 * np.linalg.norm(free)
+    assert -0.005 < np.min(states) < 0.1 and np.max(states) < 1.005
+
+
+def test_a_profile_may_begin_at_the_first_reading_of_a_weighted_probe():
+    target = SetPoint(3, where=Probe(weight=4))
+    problem = frozen(warmed(initial=0.25, target=target))
+    (specification,) = specifications_of(problem, [], (2, 3))
+    assert specification.starting_set_points == [3, 1]
 
 
 @pytest.mark.slow
