@@ -49,8 +49,10 @@ def find_placement(
     """Choose so many of the problem's `Actuators`, and so many of the probes `among`.
 
     With a `SetPoint`, the actuators are those whose held state is nearest, within the `bounds`
-    and the `total_limit`. Otherwise, and for the probes, the choice has the least H₂ norm: the
-    root of the mean of  ‖y − ȳ‖² + effort Σ a²,  in the loop with the best linear controller.
+    and the `total_limit`. That state keeps the `state_bounds`, or else there is a warning.
+
+    Other actuators, and the probes, are those with the least H₂ norm. That is the root of the mean
+    of  ‖y − ȳ‖² + effort Σ a²,  in the loop with the best linear controller.
     That loop has no bounds, and is linearised about the steady target. The probes' lags and delays
     count. White noise of unit intensity is added to ∂y/∂t everywhere. Where the capacity varies,
     its intensity is the mean capacity over the local one. If a system's components differ greatly
@@ -216,9 +218,8 @@ def _holding_stage(
     assert isinstance(chosen.computed, SetPoint) and chosen.computed.distance is not None
     scores = np.append(ranking.scores[:-1], float(chosen.computed.distance))
     centres = partial(_centres, candidates)
-    return PlacementStage(
-        replace(ranking, scores=scores), "rms distance", candidates.span.labels, centres
-    )
+    ranking = replace(ranking, scores=scores)
+    return PlacementStage(ranking, "rms distance", candidates.span.labels, centres, "infeasible")
 
 
 def _centres(problem: FrozenProblem) -> np.ndarray:

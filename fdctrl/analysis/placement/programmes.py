@@ -10,11 +10,12 @@ _ROUND_OFF_SHARE = 1e-11  # A step or a multiplier below this share of its scale
 _STEPS_PER_UNKNOWN = 10
 
 
-def least_values(
+def minima(
     hessians: np.ndarray, slopes: np.ndarray, ends: np.ndarray, weights: np.ndarray, most: float
-) -> np.ndarray:
-    """Return the least  xᵀH x + 2 gᵀx  with  lower ≤ x ≤ upper  and  wᵀx ≤ `most`,  or infinity.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the x with the least  xᵀH x + 2 gᵀx,  and that value, which is infinite if no x fits.
 
+    The limits are  lower ≤ x ≤ upper  and  wᵀx ≤ `most`.
     The first index of each array is the programme's. `ends` has the lower and the upper bounds
     along its second. Each H must be positive definite, with a diagonal of about 1, and w > 0.
     """
@@ -24,11 +25,11 @@ def least_values(
     is_limited = ((x < lower) | (x > upper)).any(axis=1) | (np.vecdot(weights, x) > most)
     if is_limited.any():
         data = (each[is_limited] for each in (x, hessians, slopes, lower, upper, weights))
-        values[is_limited] = _limited_values(most, *data)
-    return values
+        x[is_limited], values[is_limited] = _limited_minima(most, *data)
+    return x, values
 
 
-def _limited_values(
+def _limited_minima(
     most: float,
     x: np.ndarray,
     hessians: np.ndarray,
@@ -36,8 +37,8 @@ def _limited_values(
     lower: np.ndarray,
     upper: np.ndarray,
     weights: np.ndarray,
-) -> np.ndarray:
-    """Return the least values of programmes whose minima `x` without limits break some limit."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the `minima` of programmes whose best `x` without limits breaks some limit."""
     lengths = np.linalg.norm(weights, axis=1, keepdims=True)
     normals = weights / lengths
     limits = most / lengths[:, 0]
@@ -52,7 +53,7 @@ def _limited_values(
         data = (each[unsolved] for each in (x, is_active, hessians, slopes, lower, upper, normals))
         x[unsolved], is_active[unsolved], is_solved = _step(limits[unsolved], *data)
         unsolved = unsolved[~is_solved]
-    return np.where(is_feasible, np.vecdot(x, _product(hessians, x) + 2 * slopes), np.inf)
+    return x, np.where(is_feasible, np.vecdot(x, _product(hessians, x) + 2 * slopes), np.inf)
 
 
 def _feasible_start(

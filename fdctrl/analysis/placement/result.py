@@ -25,12 +25,14 @@ class PlacementStage(NamedTuple):
         measure: what the scores are.
         labels: each candidate's name.
         centres: the collective function that returns each candidate's position, as rows.
+        failure: what an infinite score means.
     """
 
     ranking: Ranking
     measure: str
     labels: Sequence[str]
     centres: Callable[[], np.ndarray]
+    failure: str = "unstable"
 
 
 class Placement(Derived):
@@ -114,7 +116,6 @@ def _summary(stage: PlacementStage) -> str:
 def _table(stage: PlacementStage) -> list[list[str]]:
     """Return the row of the counts, and the row of their scores. Each starts with its label."""
     scores = stage.ranking.scores
-    return [
-        [stage.ranking.kind, *(str(k + 1) for k in range(len(scores)))],
-        [stage.measure, *(f"{score:.4g}" if score < math.inf else "unstable" for score in scores)],
-    ]
+    counts = [str(k + 1) for k in range(len(scores))]
+    figures = [f"{score:.4g}" if score < math.inf else stage.failure for score in scores]
+    return [[stage.ranking.kind, *counts], [stage.measure, *figures]]

@@ -11,12 +11,13 @@ from helpers import heated_rod, rod
 
 import fdctrl
 from fdctrl.analysis.placement import holding
-from fdctrl.analysis.placement.programmes import least_values
+from fdctrl.analysis.placement.programmes import minima
 from fdctrl.numerics.fem import many_loads
 from fdctrl.simulation.set_points.set_point import SetPoint
 from verification.cases import placement, thermal
 
 CENTRES = 0.15, 0.2, 0.3, 0.45, 0.5, 0.6, 0.75, 0.85
+HOT = 2.12
 X = (np.arange(2000) + 0.5) / 2000
 
 
@@ -26,7 +27,7 @@ def warm_rod(**changes):
     return heated_rod(potential=1.0, **data | changes)
 
 
-def distance_by_sines(subset, upper, total):
+def distance_by_sines(subset, upper, total, hottest=np.inf):
     k = np.pi * np.arange(1, 200)
     sines = np.sin(np.outer(k, X))
     shapes = np.maximum(1 - (X - np.take(CENTRES, subset)[:, np.newaxis]) ** 2 / 0.01, 0)
@@ -39,7 +40,7 @@ def distance_by_sines(subset, upper, total):
         constraints={"type": "ineq", "fun": lambda a: total - a.sum()},
         tol=1e-12,
     )
-    return np.sqrt(least.fun)
+    return np.sqrt(least.fun) if max(least.x @ responses) <= hottest else np.inf
 
 
 @pytest.mark.two_ranks
@@ -59,6 +60,23 @@ def test_the_choice_is_that_of_trying_every_subset(upper, total, monkeypatch):
     assert swapped.actuator_indices == list(best) and "local optimum" in str(swapped)
 
 
+@pytest.mark.two_ranks
+@pytest.mark.slow
+def test_the_held_state_keeps_its_bounds_if_any_choice_does():
+    subsets = list(combinations(range(8), 3))
+    nearest, best = (
+        min(subsets, key=lambda subset: distance_by_sines(subset, [99] * 8, 999, hottest))
+        for hottest in (np.inf, HOT)
+    )
+    assert best != nearest
+    problem = warm_rod(bounds=(0, 99), state_bounds=(0, HOT))
+    found = fdctrl.find_placement(problem, actuators=3)
+    assert found.actuator_indices == list(best)
+    problem.state_bounds = 0, 1.5
+    with pytest.warns(UserWarning, match="outside the state_bounds by 0.6"):
+        assert fdctrl.find_placement(problem, actuators=3).actuator_indices == list(nearest)
+
+
 def test_the_programmes_agree_with_scipy():
     random = np.random.default_rng(0)
     factors = random.normal(size=(40, 6, 4)) / np.sqrt(6)
@@ -67,7 +85,7 @@ def test_the_programmes_agree_with_scipy():
     lower = random.choice([-np.inf, -1.0, 0.0, 0.3], (40, 4))
     upper = random.choice([0.3, 1.0, np.inf], (40, 4))
     weights = random.uniform(0.2, 2, (40, 4))
-    found = least_values(hessians, slopes, np.stack([lower, upper], axis=1), weights, 0.5)
+    _, found = minima(hessians, slopes, np.stack([lower, upper], axis=1), weights, 0.5)
     assert 0 < np.isinf(found).sum() < 10
     for value, H, g, low, high, w in zip(found, hessians, slopes, lower, upper, weights):  # noqa: B905
         least = scipy.optimize.minimize(
