@@ -9,7 +9,7 @@ from fdctrl.controller.arguments import checked_noise
 from fdctrl.controller.probes import frozen_probes
 from fdctrl.dynamics.controls import GivenControl, OpenLoop
 from fdctrl.dynamics.logged import LoggedControl
-from fdctrl.dynamics.probes import Probe, probe_names, probe_sensors, with_sensors
+from fdctrl.dynamics.probes import Probe, probe_names, probe_sensors, valid_ranges, with_sensors
 from fdctrl.numerics.support.columns import checked_table, checked_times, is_table
 from fdctrl.problem.control_problem import ControlProblem, frozen
 from fdctrl.problem.frozen import FrozenProblem
@@ -24,7 +24,8 @@ class Log:
         probes: named copies of the probes.
         times: the increasing times of the rows, as values of the problem's time t. Durations are
             in seconds, and dates in seconds since the first.
-        readings: the readings, indexed by [time, probe], with NaN in the gaps.
+        readings: the readings, indexed by [time, probe], with NaN in the gaps. A reading outside
+            its probe's valid range is a gap too.
         control: the control that acted, including any holding control. It is a `LoggedControl` if
             the problem has actuators, and the user gave a table of amplitudes or no control.
         noise: the stated standard deviation of each probe, which is zero if none was stated.
@@ -53,10 +54,15 @@ class Log:
         probes = frozen_probes(probes, data)
         times = checked_times(times)
         readings = checked_table("readings", readings, len(times), probe_names(probes), "probe")
+        least, greatest = valid_ranges(probes)
+        readings = np.where((readings < least) | (readings > greatest), np.nan, readings)
         if np.isinf(readings).any():
             raise ValueError("a reading is infinite: give a missing reading as NaN")
         if np.isnan(readings).all():
-            raise ValueError("every reading is missing, so there is nothing to estimate from")
+            raise ValueError(
+                "every reading is missing, or outside its probe's valid range, so there is nothing "
+                "to estimate from"
+            )
         noise = checked_noise(noise, len(probes))
         acting = _acting(problem, data, control, times)
         return cls(probes, times, readings, acting, noise, control is not None)

@@ -54,7 +54,8 @@ class Probe:
         lag: the sensor's time constant. It may be a `Constant`, which `fit_parameters` can fit.
         delay: the time that a reading takes to arrive. It may be a `Constant` too.
         valid: the least and the greatest reading of a sound sensor. Either may be None. A
-            controller with `safe` amplitudes takes any other reading for a fault.
+            controller with `safe` amplitudes takes any other reading for a fault. Estimates and
+            fits take it for a gap.
         weight: data on the mesh. The signal is then the integral of weight × state over `where`,
             and is not divided by any measure.
 

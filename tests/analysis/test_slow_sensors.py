@@ -101,6 +101,17 @@ def test_an_estimate_allows_for_wall_values_that_change():
     assert fd.errornorm(run.final, state) < 3e-3
 
 
+def test_readings_outside_the_valid_range_are_gaps():
+    times, fluxes, readings, modes = rod_log(50)
+    readings[20:40, 0] = -127
+    probes = slow_probes()
+    probes[0].valid = -1, 50
+    state = fdctrl.estimate_state(
+        logs.rod(20).problem, probes, times, readings, control=fluxes, noise=1e-3
+    )
+    assert fd.assemble(state * fd.dx) == pytest.approx(modes[0], abs=1e-3)
+
+
 def test_a_record_must_be_longer_than_the_delays():
     with pytest.raises(ValueError, match="record for longer than the delays"):
         fdctrl.estimate_state(logs.rod().problem, Probe(0.5, delay=3), [0, 1, 2], [1, 1, 1])
