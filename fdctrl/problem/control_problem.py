@@ -28,6 +28,7 @@ from fdctrl.problem.data_checks import check_domain, check_mesh, checked_time
 from fdctrl.problem.equations import BuiltIn, Equation
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.model import Dirichlet, Model
+from fdctrl.problem.model_equation import ModelEquation
 from fdctrl.problem.regions import Region
 from fdctrl.problem.stated import StatedProblem
 from fdctrl.problem.subsets import only_actuators
@@ -352,6 +353,8 @@ def thawed(problem: FrozenProblem) -> ControlProblem:
 def restated(stated: FrozenProblem) -> ControlProblem:
     """Return a problem with copies of the data of `as_stated`. It is checked when it is used."""
     live = stated.copied()
+    if not live.model.is_form_of(live.equation, live.mesh):  # It holds the user's own data.
+        live = replace(live, equation=ModelEquation(live.model))
     result = _problem_of(live)
     if live.computed:
         result._freezer.with_target(live)

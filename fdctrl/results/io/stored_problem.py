@@ -22,26 +22,8 @@ from fdctrl.problem.equations.operator import Operator, symbol
 from fdctrl.problem.frozen import DATA, FrozenProblem
 from fdctrl.problem.limits import AmplitudeLimits
 from fdctrl.problem.model import Model
+from fdctrl.problem.model_equation import ModelEquation
 from fdctrl.problem.scaling import Scaling
-
-
-class StoredEquation(Equation):
-    """A loaded user-defined equation. Only its weak form was saved, not the user's code."""
-
-    def __init__(self, model: Model) -> None:
-        self._operator = model.weak_form
-        self._mass = model.mass
-        self._layout = model.layout
-        self.components = model.layout.size if model.shape else None
-
-    def operator(self, y: Expr, w: Expr) -> Expr:
-        return self._operator(y, w)
-
-    def mass(self, y: Expr, w: Expr) -> Expr:
-        return self._mass(y, w) if self._mass else super().mass(y, w)
-
-    def state_layout(self, dimension: int) -> StateLayout:
-        return self._layout
 
 
 def symbols_of(problem: FrozenProblem) -> dict[str, Expr]:
@@ -127,7 +109,7 @@ def restore(
         weight,
         Scaling(*map(tuple, entries.get("scaling", ()))),
     )
-    equation: Equation = StoredEquation(model)
+    equation: Equation = ModelEquation(model)
     if entries["equation"]:
         coefficients = {name: nodes[row] for name, row in entries["coefficients"].items()}
         equation = BuiltIn.by_name[entries["equation"]](**coefficients)

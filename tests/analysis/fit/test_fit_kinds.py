@@ -80,7 +80,10 @@ def test_every_kind_of_datum_of_a_steel_bar_in_si_units():
     guesses = {c: 2e6, k: 30, h: 100, wall: 300, start: 300, source: 0, centre: 0.025}
     probes = [fdctrl.Probe(nodes[n]) for n in (120, 240, 400)]
     readings = np.array(states)[:, [119, 239, 399]]
-    check(problem, guesses, readings, probes=probes, times=times, control=powers, share=0.3)
+    fit = check(problem, guesses, readings, probes=probes, times=times, control=powers, share=0.3)
+    # The fitted problem's equation has the fitted capacity, while `Bar` keeps the guess.
+    one = fd.Function(fd.FunctionSpace(mesh, "CG", 1)).assign(1)
+    assert fd.assemble(fit.problem.equation.mass(one, one) * dx) == pytest.approx(195e3, rel=0.01)
 
 
 @pytest.mark.two_ranks
