@@ -47,7 +47,8 @@ def confirming_report(
     if [case.label for case in cases] != list(case_outcomes(report)):
         raise ValueError(
             "single=True must replay the loop on the same plants as the controller's `report`, "
-            "which a saved file does not hold. Pass the list that the search was given as `plants`"
+            "which a saved file does not hold. Pass the list that the search was given as "
+            "`plants`, built on the mesh of the loaded controller's `problem`"
         )
     requirement = Requirement(report.tolerance, report.within).held(single.stated_noise)
     confirmation = CaseReplay(cases, requirement).judge(single, stops_early=True).report

@@ -59,7 +59,8 @@ def failure_of_a_solve(
             "actuation",
             "The control that this needs is too costly to compute, since the state grows by "
             f"{growth:.0f} e-folds within T without one. Widen the region, or add actuators, so "
-            "that the control acts wherever the state grows.",
+            "that the control acts wherever the state grows. To choose their places, call "
+            "find_placement.",
         )
     elif is_costly:
         return too_costly
