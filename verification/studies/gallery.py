@@ -121,7 +121,7 @@ def _control_cuts(results: dict[str, Any], panels: list[Axes]) -> None:
 def _readings_and_set_point(run: fdctrl.Simulation, probes: list[fdctrl.Probe], axes: Axes) -> None:
     run.read(*probes).plot(axes)
     set_points = np.vectorize(frozen(run.problem).set_point_at)(run.times)
-    axes.plot(run.times, set_points, "k:", label="set-point")
+    axes.plot(run.times, set_points, "k:", label="profile")
     axes.set_title("Readings")
     axes.legend()
 
@@ -139,7 +139,7 @@ def _hot_plate(example: Example) -> Figure:
     plot_snapshot(example.run, example.dial.final_time, "state", state)
     state.plot(*np.transpose([probe.where for probe in example.probes]), "k+")
     _readings_and_set_point(example.run, example.probes, readings)
-    plot_amplitudes(example.run, powers).set_ylim(top=450)  # This leaves room for the legend.
+    plot_amplitudes(example.run, powers).set_ylim(top=500)  # This leaves room for the legend.
     return figure
 
 
