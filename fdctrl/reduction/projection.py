@@ -73,7 +73,7 @@ class KrylovProjection:
         changes = any(depends_on(data, problem.time) for data in problem.model.data)
         instant = instant_of_rest(problem) if changes else 0.0
         shifts = np.geomspace(*rates, _SHIFTS)
-        self.reduced = ReducedModel(system, shifts, use="sequence", instant=instant)
+        self.reduced = ReducedModel(system, shifts, use="krylov", instant=instant)
         self.readers = probe_rows(probes, system.states, refinement)
         sensors = probe_sensors(probes)
         is_notable = sensors.lags * rates[1] > _NEGLIGIBLE_LAG
@@ -119,8 +119,11 @@ class KrylovProjection:
 
     def add_slow_modes(self) -> None:
         """Add the slowest modes to the basis, whether or not anything excites or sees them."""
-        noise = self.reduced.random_states(_RANDOM_STATES)
-        chains = [self.reduced.krylov_blocks(noise, 0, adjoint=each) for each in (False, True)]
+        reduced = self.reduced
+        noise = reduced.random_states(_RANDOM_STATES)
+        chains = [reduced.krylov_blocks(noise, 0)]
+        if reduced.transpose is not reduced.operator:  # Otherwise the adjoint has the same modes.
+            chains.append(reduced.krylov_blocks(noise, 0, adjoint=True))
         for _ in range(_SLOW_MODE_DEPTH):
             self._extend(chains)
 

@@ -17,7 +17,10 @@ _PERTURBATION = 1e-8
 _LARGEST_ERROR = 1e-5  # The error that a trial solve may have in a solution of order 1.
 # PETSc factorises more slowly than MUMPS. Its faster solves make up for that if the factors serve
 # at least one solve for each so many unknowns.
-_UNKNOWNS_PER_SOLVE = 1000
+_UNKNOWNS_PER_SOLVE = 2000
+# METIS takes longer to find an ordering than PETSc does, but each factorisation then takes little
+# more than half the time, and Newton's method needs many.
+_ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 class PerturbedSolver(SparseSolver):
@@ -77,6 +80,7 @@ class PerturbedSolver(SparseSolver):
 
     def _factors_are_good(self) -> bool:
         """Factorise, and return whether the factors recover a known random solution."""
+        self.ksp.pc.setFactorOrdering(_ORDERING)
         self.ksp.setUp()
         if self.ksp.pc.getFailedReason():
             return False

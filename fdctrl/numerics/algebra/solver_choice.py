@@ -27,14 +27,19 @@ from fdctrl.numerics.support.machine import available_memory
 #   "sequence": a sequence of similar loads, as in time stepping.
 #   "corrections": the corrections of Newton's method, which need not be exact.
 #   "blocks": hundreds of loads at once, which a factorisation solves at the speed of dense algebra.
-Use = Literal["few", "sequence", "corrections", "blocks"]
+#   "krylov": the blocks of a small Krylov basis, which are a few dozen of about ten loads each.
+Use = Literal["few", "sequence", "corrections", "blocks", "krylov"]
 # In three dimensions, a factorisation is quicker than multigrid up to about this many unknowns.
 _MOST_FACTORISED: dict[Use, int] = {
     "few": 8_000,
     "sequence": 20_000,
     "corrections": 20_000,
     "blocks": 250_000,
+    "krylov": 20_000,
 }
+# In two dimensions, MUMPS factorises in a quarter of PETSc's time, but each of its solves has a
+# fixed cost of five loads. For a Krylov basis it is the quicker from about this many unknowns.
+_FEWEST_FOR_MUMPS_IN_A_BASIS = 30_000
 _MOST_FACTORISED_FOR_FEW_IN_2D = 50_000
 _BYTES_PER_FACTOR_ENTRY = 12
 
@@ -118,11 +123,17 @@ class SolverChoice:
         entries = True if self._is_pressure is None else ~self._is_pressure
         symmetric = lasting and is_symmetric(matrix, entries)
         method = self._factorisation(matrix, use)
+        if is_small_and_serial and use == "krylov" and self._suits_mumps_in_a_basis(size):
+            method = "mumps"
+            ordering = MINIMUM_FILL
         return SparseSolver(matrix, fixed, method, symmetric=symmetric, ordering=ordering)
 
     def forget_solutions(self) -> None:
         """Let the solvers that are made from here on start without any earlier solutions."""
         self._solutions = SolutionSpace()
+
+    def _suits_mumps_in_a_basis(self, size: int) -> bool:
+        return self._dimension == 2 and size >= _FEWEST_FOR_MUMPS_IN_A_BASIS
 
     def _factorisation(self, matrix: PETSc.Mat, use: Use) -> Method:
         if use == "few":  # Then MUMPS's faster factorisation matters most.

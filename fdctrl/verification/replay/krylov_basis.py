@@ -42,7 +42,7 @@ class KrylovBasis:
         T = system.problem.final_time
         # A solve fails if a mode grows at just the rate of its shift, so none is a round number.
         shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
-        self.reduced = ReducedModel(system, shifts, use="sequence")
+        self.reduced = ReducedModel(system, shifts, use="krylov")
         self._system = system
         entries = available_memory(system.comm) / _BYTES_FOR_AN_ENTRY
         self._most_vectors = min(_MOST_VECTORS, entries / system.states.space.dim())
@@ -62,8 +62,6 @@ class KrylovBasis:
         """
         if (len(loads) + _RANDOM_LOADS) * _SHIFTS * _FIRST_DEPTH > self._most_vectors:
             return False
-        if not self._chains:
-            self._start_chains(self.reduced.random_states(_RANDOM_LOADS))
         responses = self.responses(loads)
         sizes = self._system.norms(responses)
         is_new = np.zeros(len(loads), dtype=bool)
@@ -72,8 +70,11 @@ class KrylovBasis:
             is_new[n] = self._system.size(new_part[0]) > max(negligible[n], _ROUND_OFF * sizes[n])
             if is_new[n]:
                 self._covered.append(self.reduced.normalised(new_part))
-        if is_new.any():
-            self._start_chains(loads[is_new])
+        new_loads = loads[is_new]
+        if not self._chains:
+            new_loads = np.vstack([new_loads, self.reduced.random_states(_RANDOM_LOADS)])
+        if len(new_loads):
+            self._start_chains(new_loads)
         return True
 
     def deepen(self) -> bool:
@@ -111,7 +112,7 @@ class KrylovBasis:
         symmetric = reduced.operator.copy()
         symmetric.axpy(1.0, reduced.transpose, PETSc.Mat.Structure.UNKNOWN_NONZERO_PATTERN)
         symmetric.scale(0.5)
-        model = ReducedModel(self._system, reduced.shifts, symmetric, use="sequence")
+        model = ReducedModel(self._system, reduced.shifts, symmetric, use="krylov")
         model.add_krylov(model.random_states(_RANDOM_LOADS), _DEPTH_FOR_GROWTH)
         model.release()
         matrix = model.stiffness
