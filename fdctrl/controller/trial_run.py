@@ -14,7 +14,7 @@ from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Solves
 from fdctrl.verification.replay.timeline import FEWEST_STEPS, StepPlan
 
-_ROUGH_SOLVES = Solves(NewtonAccuracy(of_increment=1e-3))
+_ROUGH_SOLVES = Solves(NewtonAccuracy(of_increment=1e-3, of_prediction_error=0.02))
 # A run has stalled if, after T/2, its distance is still above this share of its greatest so far.
 _STALLED = 0.75
 

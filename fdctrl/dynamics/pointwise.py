@@ -15,7 +15,7 @@ from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.state_space import StateSpace
 
-_CELLS_AT_ONCE = 10_000  # This limits the memory of the values between the nodes.
+_CELLS_AT_ONCE = 4_000  # The values between the nodes of so many cells stay in the cache.
 
 
 class CellValues:
@@ -43,7 +43,8 @@ class CellValues:
         """Return a state's values, without any pressure, indexed by [cell, node, component]."""
         own = self._function.dat.data_wo
         own[:] = state[: own.size].reshape(own.shape)
-        return self._function.dat.data_ro_with_halos.reshape(-1, self._width)[self._nodes]
+        values = self._function.dat.data_ro_with_halos.reshape(-1, self._width)
+        return values.take(self._nodes, axis=0)
 
     def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
         """Interpolate values `at_nodes` to the `lattice`, indexed by [cell, point, component]."""
@@ -68,13 +69,13 @@ class CellValues:
         result = []
         for row in rows:
             nodal = self.at_nodes(row)
-            lengths = []
+            squares = []
             for batch in np.array_split(nodal, 1 + len(nodal) // _CELLS_AT_ONCE):
                 for values in batch, self.on_lattice(batch):
-                    lengths.append(np.linalg.norm(values, axis=2).max(initial=-np.inf))
+                    squares.append(np.einsum("cpk,cpk->cp", values, values).max(initial=0.0))
             comm = self._function.comm
-            result.append(largest(comm, np.where(np.isnan(lengths), np.inf, lengths)))
-        return np.array(result)
+            result.append(largest(comm, np.where(np.isnan(squares), np.inf, squares)))
+        return np.sqrt(result)
 
 
 class _NodalBound:

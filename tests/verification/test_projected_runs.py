@@ -202,6 +202,24 @@ def test_the_cases_of_one_plant_share_one_basis_on_each_space():
     assert at_3.controlled == pytest.approx(alone.controlled, rel=1e-3)
 
 
+class Burgers(fdctrl.Equation):
+    def operator(self, y, w):
+        return 0.02 * y.dx(0) * w.dx(0) + 3 * y * y.dx(0) * w
+
+
+@pytest.mark.slow
+def test_newton_adds_little_to_the_time_error_of_a_nonlinear_loop():
+    """The wall values jump in every period, which spoils the prediction of each step."""
+    problem = rod(
+        equation=Burgers(), region=lambda x: fdctrl.Actuators(1 - x, x, on=fdctrl.Boundary(1, 2))
+    )
+    control = proportional(problem, two_probes(), 0.5, period=0.01)
+    quick, full = (outcome(kind, control, Requirement(0.9)) for kind in (QuickReplay, Replay))
+    assert quick.steps == full.steps
+    time_error = full.ratio_errors.time_stepping * full.denominator
+    assert 0 < abs(quick.controlled - full.controlled) < 0.01 * time_error
+
+
 def test_a_source_separates_unless_it_moves():
     (x,) = fd.SpatialCoordinate(fd.UnitIntervalMesh(2))
     time = fd.Constant(0.0)

@@ -69,6 +69,9 @@ class ProjectedLoop:
         self._system = system
         self._start = start
         self._source = source
+        # The controller's steps take most of the time. A basis that has grown is compared with
+        # a part on which they have already been taken, so they are kept for each part.
+        self._closed_loops: dict[bytes, tuple[SampledLoop | None, np.ndarray]] = {}
         self._holding = system.problem.holding(system.states.degree)
         self._applied = self._lifts = np.empty((0, system.states.size))
         if isinstance(loop := start.new_drive(), SampledLoop):
@@ -90,10 +93,11 @@ class ProjectedLoop:
             np.block([[step.decay, step.constant @ B], [0 * B.T, np.eye(B.shape[1])]]).T
             for step in steps
         ]
-        whole = [np.linalg.matrix_power(each, self.parts)[:, : len(A)].copy() for each in one_part]
-        loop = self._start.new_drive()
-        assert loop is None or isinstance(loop, SampledLoop)
-        rows = self._closed_by(loop, basis, chosen, [whole[kind] for kind in kinds])
+        key = np.flatnonzero(chosen).tobytes()
+        if key not in self._closed_loops:
+            self._closed_loops[key] = self._closed_loop(basis, chosen, one_part)
+        loop, rows = self._closed_loops[key]
+        rows = rows.copy()
         inputs = rows[:, len(A) :].copy()
 
         states = np.zeros((len(rows), self.parts, len(reduced)))
@@ -132,15 +136,17 @@ class ProjectedLoop:
         loads, lifts = np.array([wiring(control) for control in controls]).swapaxes(0, 1) / size
         return loads, lifts
 
-    def _closed_by(
-        self,
-        loop: SampledLoop | None,
-        basis: KrylovBasis,
-        chosen: np.ndarray,
-        matrices: list[np.ndarray],
-    ) -> np.ndarray:
-        """Return each step's row (x, inputs), which that step's matrix takes to the next x."""
+    def _closed_loop(
+        self, basis: KrylovBasis, chosen: np.ndarray, one_part: list[np.ndarray]
+    ) -> tuple[SampledLoop | None, np.ndarray]:
+        """Run a new loop, and return it with the row (x, inputs) at the start of each step.
+
+        `one_part` has a matrix for each of the `lengths`, which takes a row through one part.
+        """
+        loop = self._start.new_drive()
+        assert loop is None or isinstance(loop, SampledLoop)
         order = np.count_nonzero(chosen)
+        whole = [np.linalg.matrix_power(each, self.parts)[:, :order].copy() for each in one_part]
         amplitudes = slice(order, order + self.actuators)
         rows = np.zeros((len(self.times), order + len(self.loads)))
         rows[:, amplitudes.stop] = 1.0
@@ -156,8 +162,8 @@ class ProjectedLoop:
                 signals = readers @ row[: amplitudes.stop + 1]
                 applied = loop.amplitudes(Step(start, end, 0.5, n), signals) - self._holding
                 rows[n : n + 2, amplitudes] = applied
-            rows[n + 1, :order] = row @ matrices[n]
-        return rows[:-1]
+            rows[n + 1, :order] = row @ whole[self._kinds[n]]
+        return loop, rows[:-1]
 
     def _deviations(
         self, basis: KrylovBasis, states: np.ndarray, amplitudes: np.ndarray

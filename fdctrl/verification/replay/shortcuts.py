@@ -48,6 +48,9 @@ INEXACT_SOLVES = "inexact linear solves"
 # Newton's method stops at a share of the error of each step's prediction. That share is this number
 # divided by the number of steps, since Newton's error must fall faster than the extrapolated run's.
 _NEWTON_SHARE = 0.1
+# A controller's runs are not extrapolated, so Newton's error need only be small beside a plain
+# step's. With this share it is about an eighth of that in the coarsest run, and less in finer ones.
+_NEWTON_SHARE_IN_A_LOOP = 0.01
 _SOLVES_SHARE = 0.1  # The error of iterative solves, as a share of a negligible error.
 _PEAK_OVER_MEAN = 100  # That error is bounded in L², and could be this much larger at a point.
 # The scaled uncontrolled run needs its two spaces, and its short and accurate runs, to agree on
@@ -105,13 +108,16 @@ class QuickReplay(Replay):
     def _controlled_runs(
         self, control: Control, timeline: Timeline, space: ReplaySpace
     ) -> ControlledRuns:
-        is_a_linear_loop = self.problem.model.linear and isinstance(timeline, SampledTimeline)
-        allowed = None
-        if is_a_linear_loop and space.unknowns >= self.fewest_projected:
-            allowed = self._allowed
-        return ControlledRuns(
-            control, timeline, lambda steps: self._solves(steps)._replace(projected=allowed)
-        )
+        if not isinstance(timeline, SampledTimeline):
+            return super()._controlled_runs(control, timeline, space)
+        is_projected = self.problem.model.linear and space.unknowns >= self.fewest_projected
+        allowed = self._allowed if is_projected else None
+
+        def solves(steps: int) -> Solves:
+            share = _NEWTON_SHARE_IN_A_LOOP * timeline.fewest / steps
+            return Solves(NewtonAccuracy(of_prediction_error=share), projected=allowed)
+
+        return ControlledRuns(control, timeline, solves)
 
     @cached_property
     def _allowed(self) -> Allowed | None:
