@@ -42,5 +42,5 @@ Read the package in this order, each part beside the named section of the manual
 14. `paper/` has the paper's own ten formulations, which are alternatives to the default system.
     See docs/formulations.md, "The systems".
 15. `taped_cost.py` and `petrov_galerkin/sensitivity.py` give pyadjoint the derivative of the cost.
-    See docs/gradients.md, "The cost of control".
+    See docs/gradients.md, "The optimal cost".
 """
