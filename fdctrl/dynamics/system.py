@@ -14,8 +14,10 @@ from fdctrl.numerics.algebra.distributed import with_pattern_of
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.sparse_solver import Negligible
 from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.component_assembly import is_assembled_by_components, matrix_assembly
 from fdctrl.numerics.fem.expressions import as_field, at_time, depends_on, time_derivative
 from fdctrl.numerics.fem.quadrature import data_measure, integrated, operator_measure
+from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.parallel import largest, total
 from fdctrl.problem.actuation.place import InputMap
 from fdctrl.problem.actuation.span import ControlSpace
@@ -107,7 +109,7 @@ class System:
             return self._cached_stiffness
         if point is not None:
             self._move_to(point)
-        return self._jacobian.at(time).petscmat
+        return self._jacobian.at(time)
 
     def value(self, time: float, point: np.ndarray) -> np.ndarray:
         """Return A(time, point). The constant term of a linear A is part of `source` instead."""
@@ -139,10 +141,11 @@ class System:
         E⁻¹ r, and at most the change's energy norm. The test replaces the mass matrices by their
         diagonals, which is accurate to within a small factor.
         """
-        if not self.negligible or self.states.has_pressure:
+        if not self.negligible:
             return None
         share = self.negligible * length / self.problem.final_time
         mass, capacity = (matrix.getDiagonal().array for matrix in (self.norm, self.capacity))
+        capacity[self.states.is_pressure] = 1.0  # The mass is zero there, and so is the weight.
         weights = mass / (share * capacity) ** 2
         return Negligible(weights, largest(self.comm, weights * capacity))
 
@@ -212,6 +215,10 @@ class System:
     @cached_property
     def _jacobian(self) -> "_TimedAssembly":
         form = expand_derivatives(fd.derivative(self._form, self._point))
+        if is_assembled_by_components(self.states.space):  # `implicit` needs each block of E in K.
+            trial = self.states.state(fd.TrialFunction(self.states.space))
+            capacity = self.problem.model.capacity(trial, self.states.test)
+            form += integrated(Parameter(0.0) * capacity, self.states.dx)
         time = self.problem.time
         changes = any(depends_on(each.integrand(), time) for each in form.integrals())
         return _TimedAssembly(form, time, steady=self.linear and not changes)
@@ -302,10 +309,14 @@ class _TimedAssembly:
     def __init__(self, form: ufl.BaseForm, time: fd.Constant, *, steady: bool) -> None:
         self.steady = steady
         self._time = time
-        self._assembly = Assembly(form)
-        self._tensor = self._assembly() if steady else None
+        is_bilinear = isinstance(form, ufl.Form) and len(form.arguments()) == 2
+        self._assembly = matrix_assembly(form) if is_bilinear else Assembly(form)
+        self._tensor = None
+        if steady:
+            self._tensor = self._assembly()
+            del self._assembly  # It may hold the matrix's blocks.
 
-    def at(self, time: float) -> fd.Function | fd.Cofunction | fd.Matrix:
+    def at(self, time: float) -> fd.Function | fd.Cofunction | PETSc.Mat:
         if self.steady:
             return self._tensor
         self._time.assign(time)

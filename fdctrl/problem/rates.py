@@ -8,6 +8,7 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
+from fdctrl.numerics.fem.component_assembly import assembled_matrix
 from fdctrl.numerics.fem.expressions import as_field, at_time, depends_on, on_clock
 from fdctrl.numerics.fem.geometry import extent, has_boundary
 from fdctrl.numerics.fem.numbering import total_cells
@@ -83,7 +84,7 @@ class NodalRates:
         dx = operator_measure(mesh, degree)
         operator = at_time(_linearised(model, mesh, target, y, w), time, 0.0)
         stiffness, mass = (
-            fd.assemble(integrated(integrand, dx), mat_type="aij").petscmat.getDiagonal().array
+            assembled_matrix(integrated(integrand, dx)).getDiagonal().array
             for integrand in (operator, model.capacity(y, w))
         )
         self._rates = abs(stiffness) / mass

@@ -10,10 +10,13 @@ from firedrake.petsc import PETSc
 from ufl.classes import Expr
 
 from fdctrl.numerics.algebra.distributed import first_number, without_zeros
+from fdctrl.numerics.algebra.flow_preconditioner import FlowSpace
 from fdctrl.numerics.algebra.options import Options
 from fdctrl.numerics.algebra.solver_choice import SolverChoice, Use
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.fem.component_assembly import assembled_matrix, is_assembled_by_components
 from fdctrl.numerics.fem.expressions import functions_from_rows
+from fdctrl.numerics.fem.flow_operators import flow_operators
 from fdctrl.numerics.fem.geometry import has_boundary, peak_node
 from fdctrl.numerics.fem.numbering import local_size
 from fdctrl.numerics.fem.quadrature import data_norm, integrated, operator_measure
@@ -65,11 +68,12 @@ class StateSpace:
         self.on_boundary, self.on_control = np.pad([walls, control], padding)
         self.is_pressure = np.arange(self.size) >= len(walls)
         self.is_free = ~(self.on_boundary | self.is_pressure)
-        self._choice = SolverChoice(
-            mesh.topological_dimension,
-            partial(from_linear_elements, self.space),
-            self.is_pressure if self.has_pressure else None,
-        )
+        flow = None
+        if self.has_pressure:
+            operators = partial(flow_operators, self.V, self.Q, self.on_boundary[~self.is_pressure])
+            flow = FlowSpace(self.is_pressure, self.V.block_size, operators)
+        interpolation = partial(from_linear_elements, self.space)
+        self._choice = SolverChoice(mesh.topological_dimension, interpolation, flow)
         if any(model.driven) and not anywhere(mesh.comm, control):
             raise ValueError(
                 "the control region is empty: it has no node apart from the other walls, or the "
@@ -89,19 +93,21 @@ class StateSpace:
     def state_capacity(self) -> PETSc.Mat:
         """Return a new matrix of the capacity on V alone."""
         integrand = self.model.capacity(fd.TrialFunction(self.V), fd.TestFunction(self.V))
-        return fd.assemble(integrated(integrand, self.dx), mat_type="aij").petscmat
+        return assembled_matrix(integrated(integrand, self.dx))
 
     def _matrix(self, product: Callable[[Expr, Expr], Expr]) -> PETSc.Mat:
         integrand = product(self.state(fd.TrialFunction(self.space)), self.test)
-        matrix = fd.assemble(integrated(integrand, self.dx), mat_type="aij").petscmat
+        matrix = assembled_matrix(integrated(integrand, self.dx))
+        if self.space.value_size == 1 or is_assembled_by_components(self.space):
+            return matrix
         # Firedrake stores couplings between all components. Most are zero, and only cost time.
-        return without_zeros(matrix) if self.space.value_size > 1 else matrix
+        return without_zeros(matrix)
 
     @cached_property
     def constraint(self) -> PETSc.Mat:
         """For a flow, the matrix of −∫ q ∇·w + r ∇·y."""
         form = self.weak_form(lambda y, w: 0, fd.TrialFunction(self.space))
-        return fd.assemble(form, mat_type="aij").petscmat
+        return assembled_matrix(form)
 
     @cached_property
     def flux(self) -> np.ndarray:
@@ -247,7 +253,7 @@ class Projection:
         trial = fd.TrialFunction(states.space)
         form = states.weak_form(self._product or states.model.capacity, trial, self._scale)
         try:
-            return states.solver(fd.assemble(form, mat_type="aij").petscmat, lasting=False)
+            return states.solver(assembled_matrix(form), lasting=False)
         except LinearSolveError:
             if not states.has_pressure:
                 raise

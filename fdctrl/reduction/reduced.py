@@ -150,6 +150,8 @@ class ReducedModel(Generic[_System]):
         solvers = [self.states.solver(m, options=self._options, use=self._use) for m in matrices]
         for solver in solvers:
             solver.tolerate(self.solve_error)
+            if self.solve_error:
+                solver.keep_constraint()
         return solvers
 
     def release(self) -> None:
@@ -200,4 +202,5 @@ class ReducedModel(Generic[_System]):
         terms = multiply(self._constraint, vectors[-1:] * signs)
         if largest(comm, abs(divergence)) <= _LARGEST_DIVERGENCE * largest(comm, abs(terms)):
             return vectors
-        return vectors - self.solve(divergence, -1) * ~self.states.is_pressure
+        excess = self.solvers[-1].solve_constraint(self.states.free(divergence))
+        return vectors - excess * self.states.is_free

@@ -1,6 +1,6 @@
 """The flow problems: the paper's three, and slow flows, which do not come to rest on their own."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import firedrake as fd
 from firedrake import cos, exp, pi, sin
@@ -64,6 +64,26 @@ def stokes_cube(cells: int) -> fdctrl.ControlProblem:
         region=z < 2 / 3,
         final_time=1.0,
     )
+
+
+def duct(cells: int, reynolds: float = 25.0, **changes: Any) -> fdctrl.ControlProblem:
+    """A vortex in the steady flow through a square duct, with `cells` across it and an outlet.
+
+    The Reynolds number is that of the mean speed and the width, which are both 1.
+    """
+    mesh = fd.BoxMesh(3 * cells, cells, cells, 3, 1, 1)
+    x, y, z = fd.SpatialCoordinate(mesh)
+    inflow = fd.as_vector([36 * y * (1 - y) * z * (1 - z), 0, 0])
+    stream_function = fd.conditional(x < 1, 0.1, 0) * (sin(pi * x) * sin(pi * y)) ** 2 * sin(pi * z)
+    eddy = fd.as_vector([stream_function.dx(1), -stream_function.dx(0), 0])
+    data = {
+        "initial": lambda steady: steady + eddy,
+        "target": fdctrl.SteadyState(inflow),
+        "dirichlet": (1, 3, 4, 5, 6),
+        "region": fdctrl.Box((0, 2), (0, 1), (0, 1)),
+        "final_time": 1.0,
+    }
+    return fdctrl.ControlProblem(fdctrl.NavierStokes(1 / reynolds), mesh, **data | changes)
 
 
 def stokes(cells: int, data: Literal["printed", "corrected"]) -> fdctrl.ControlProblem:

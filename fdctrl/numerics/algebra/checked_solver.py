@@ -17,7 +17,7 @@ from fdctrl.numerics.algebra.failures import failure_cause
 from fdctrl.numerics.algebra.guesses import Guesses, SolutionSpace
 from fdctrl.numerics.algebra.multigrid import CYCLES, Cycle, krylov_defaults, multigrid
 from fdctrl.numerics.algebra.options import AppliedOptions, Options
-from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.rows import times
 from fdctrl.numerics.algebra.sparse_solver import (
     Method,
     Negligible,
@@ -64,6 +64,8 @@ class CheckedSolver(SparseSolver):
     one, and finally by a factorisation.
     """
 
+    _uses_guesses = True
+
     def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, strategy: Strategy) -> None:
         self.matrix = matrix
         self._fixed = fixed
@@ -109,8 +111,7 @@ class CheckedSolver(SparseSolver):
     def _solve_constrained(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
         if transposed and not self._factors:
             if self._transposed is None:
-                transpose = self.matrix.transpose(PETSc.Mat())
-                self._transposed = CheckedSolver(transpose, self._fixed, self._strategy)
+                self._transposed = self._solver_of(self.matrix.transpose(PETSc.Mat()))
             self._transposed.tolerate(self._relative)
             return self._transposed._solve_constrained(loads, False)
         solutions = np.empty(loads.shape)
@@ -122,6 +123,10 @@ class CheckedSolver(SparseSolver):
                 break
             solutions[n] = solution
         return solutions
+
+    def _solver_of(self, matrix: PETSc.Mat) -> "CheckedSolver":
+        """Return a solver of the same kind for another matrix."""
+        return CheckedSolver(matrix, self._fixed, self._strategy)
 
     def _iterated_with_fallbacks(self, load: np.ndarray) -> np.ndarray | None:
         """Return the solution by the first method that works, or None if only factors are left."""
@@ -151,15 +156,8 @@ class CheckedSolver(SparseSolver):
         `load` is the true load divided by `scale`, and the solution is in the same unit.
         """
         load_size = self._size(load)
-        coefficients = self._guesses.coefficients(load)
-        guess = coefficients @ self._space.vectors
-        residual = load - self._times(guess)
+        coefficients, guess, residual = self._guess(load, load_size)
         size = self._size(residual)
-        if not size <= _WORST_GUESS * load_size:
-            coefficients = np.zeros_like(coefficients)
-            guess = 0 * load
-            residual = load
-            size = load_size
         solution = guess
         stalls = 0
         while size > (allowed := self._allowed_residual(load_size, solution)):
@@ -183,9 +181,21 @@ class CheckedSolver(SparseSolver):
                 stalls += 1
                 if stalls > _MOST_STALLS or not math.isfinite(size):
                     return None
-        if self.ksp.getType() != "preonly":
+        if self._uses_guesses and self.ksp.getType() != "preonly":
             self._space.add(coefficients, None if solution is guess else solution - guess)
         return solution
+
+    def _guess(
+        self, load: np.ndarray, load_size: float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return a first guess's coefficients in the earlier solutions, itself and its residual."""
+        if self._uses_guesses:
+            coefficients = self._guesses.coefficients(load)
+            guess = coefficients @ self._space.vectors
+            residual = load - self._times(guess)
+            if self._size(residual) <= _WORST_GUESS * load_size:
+                return coefficients, guess, residual
+        return np.zeros(len(self._space.vectors)), 0 * load, load
 
     def _allowed_residual(self, load_size: float, solution: np.ndarray) -> float:
         """Return the size of residual that the relative tolerance and round-off allow."""
@@ -196,14 +206,19 @@ class CheckedSolver(SparseSolver):
         """Return the size to which `residual` must be scaled down to be `Negligible`, or else 0."""
         if self._negligible is None or not size:
             return 0.0
-        square = total(self._comm, residual @ (self._negligible.weights * residual))
+        square = self._error_square(residual, self._negligible)
+        return size / (scale * math.sqrt(square)) if square else 0.0
+
+    def _error_square(self, residual: np.ndarray, negligible: Negligible) -> float:
+        """Return the square of the error that `residual` causes, over that of a negligible one."""
+        square = total(self._comm, residual @ (negligible.weights * residual))
         if not self._options and self.ksp.getType() == "cg":
             # The preconditioner is fdctrl's own multigrid, which is near A⁻¹ and so gives r·A⁻¹r.
             self._load.array_w[:] = residual
             self.ksp.pc.apply(self._load, self._solution)
             if (energy := self._load.dot(self._solution)) > 0:
-                square = min(square, self._negligible.energy * energy)
-        return size / (scale * math.sqrt(square)) if square else 0.0
+                square = min(square, negligible.energy * energy)
+        return square
 
     def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray | None:
         """Solve for `residual` to the relative tolerance `reduction`, or return None on failure."""
@@ -230,7 +245,7 @@ class CheckedSolver(SparseSolver):
         return math.isfinite(round_off) and size <= round_off
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
-        return multiply(self.matrix, vector[np.newaxis])[0]
+        return times(self.matrix, vector)
 
     def _size(self, residual: np.ndarray) -> float:
         """Return the norm √(r·D⁻¹r), where D holds the magnitudes of the matrix's diagonal."""
@@ -240,13 +255,16 @@ class CheckedSolver(SparseSolver):
         """Eliminate the fixed entries, and find the matrix's symmetry, scaling and guesses."""
         self._eliminate_fixed()
         self._symmetric = is_symmetric(self.matrix)
+        self._diagonal = self._magnitudes_of_the_diagonal()
+        self._space.prepare(self.matrix, self._diagonal)
+        self._guesses = Guesses(self._space, self.matrix, self._symmetric)
+
+    def _magnitudes_of_the_diagonal(self) -> np.ndarray:
         diagonal = abs(self.matrix.getDiagonal().array_r)
         diagonal[self._fixed] = 0.0
         # The rows of a pressure have no diagonal entry, so they are scaled by the largest one.
         largest_entry = max(largest(self._comm, diagonal), 1e-300)
-        self._diagonal = np.where(diagonal > 0, diagonal, largest_entry)
-        self._space.prepare(self.matrix, self._diagonal)
-        self._guesses = Guesses(self._space, self.matrix, self._symmetric)
+        return np.where(diagonal > 0, diagonal, largest_entry)
 
     def _start(self) -> None:
         """Set up the first method that has not failed."""
@@ -258,13 +276,16 @@ class CheckedSolver(SparseSolver):
         elif cycles and not anywhere(self._comm, ~np.isfinite(self._diagonal)):
             self.ksp = self._multigrid(cycles[0], AppliedOptions())
         else:
-            nothing_fixed = np.empty(0, dtype=int)  # The fixed entries are already eliminated.
-            method = strategy.factorisation()
-            # Cholesky's method needs a matrix that no later update can make unsymmetric.
-            is_lasting = strategy.solutions is not None
-            symmetric = self._symmetric and is_lasting
-            self._factors = SparseSolver(self.matrix, nothing_fixed, method, symmetric=symmetric)
-            self.ksp = self._factors.ksp
+            self._start_factors()
+
+    def _start_factors(self) -> None:
+        nothing_fixed = np.empty(0, dtype=int)  # The fixed entries are already eliminated.
+        method = self._strategy.factorisation()
+        # Cholesky's method needs a matrix that no later update can make unsymmetric.
+        is_lasting = self._strategy.solutions is not None
+        symmetric = self._symmetric and is_lasting
+        self._factors = SparseSolver(self.matrix, nothing_fixed, method, symmetric=symmetric)
+        self.ksp = self._factors.ksp
 
     def _start_with(self, options: AppliedOptions) -> None:
         """Set up fdctrl's method of the kind that the user's `options` ask for, and apply them."""

@@ -7,6 +7,7 @@ iterations, or none.
 """
 
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -116,9 +117,42 @@ class Guesses:
         self._projected = small = np.pad(self._projected, (0, len(vectors) - done))
         for first in range(done, len(vectors), _ROWS_AT_ONCE):
             new = slice(first, first + _ROWS_AT_ONCE)
-            small[:, new] = dots(self._comm, vectors, multiply(self._matrix, vectors[new]))
+            small[:, new] = dots(self._comm, vectors, self._products(vectors[new]))
             if self._symmetric:
                 small[new, :done] = small[:done, new].T
             elif done:
                 products = multiply(self._matrix, vectors[new], transposed=True)
                 small[new, :done] = dots(self._comm, products, vectors[:done])
+
+    def _products(self, vectors: np.ndarray) -> np.ndarray:
+        return multiply(self._matrix, vectors)
+
+
+class LeastSquaresGuesses(Guesses):
+    """The guesses with the least Σ `weights` r² for their residual r, from the normal equations.
+
+    These suit a flow, whose Galerkin projection would not see the pressure.
+    """
+
+    def __init__(
+        self,
+        space: SolutionSpace,
+        matrix: PETSc.Mat,
+        times: Callable[[np.ndarray], np.ndarray],
+        transpose_times: Callable[[np.ndarray], np.ndarray],
+        weights: np.ndarray,
+    ) -> None:
+        """`times` and `transpose_times` multiply a vector by the matrix and by its transpose."""
+        super().__init__(space, matrix, symmetric=True)
+        self._times = times
+        self._transpose_times = transpose_times
+        self._weights = weights
+
+    def coefficients(self, load: np.ndarray) -> np.ndarray:
+        return super().coefficients(self._tested(load))
+
+    def _products(self, vectors: np.ndarray) -> np.ndarray:
+        return np.array([self._tested(self._times(vector)) for vector in vectors])
+
+    def _tested(self, load: np.ndarray) -> np.ndarray:
+        return self._transpose_times(self._weights * load)

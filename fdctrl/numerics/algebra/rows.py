@@ -46,6 +46,11 @@ def multiply(matrix: PETSc.Mat, rows: np.ndarray, *, transposed: bool = False) -
     return result
 
 
+def times(matrix: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
+    """Return the product of `matrix` with one vector."""
+    return multiply(matrix, vector[np.newaxis])[0]
+
+
 def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
     """Return Σ S ⊗ T applied to `rows`, which has a row for each basis function in time."""
     result = np.zeros_like(rows)

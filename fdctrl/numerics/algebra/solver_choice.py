@@ -1,4 +1,4 @@
-"""The choice between a factorisation and multigrid, for the systems of one finite element space."""
+"""The choice between a factorisation and an iteration, for the systems of one space."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.checked_solver import CheckedSolver, Strategy
+from fdctrl.numerics.algebra.flow_preconditioner import FlowSpace
+from fdctrl.numerics.algebra.flow_solver import FlowSolver
 from fdctrl.numerics.algebra.guesses import SolutionSpace
 from fdctrl.numerics.algebra.options import Options, current_options
 from fdctrl.numerics.algebra.saddle_point import PerturbedSolver
@@ -41,6 +43,7 @@ _MOST_FACTORISED: dict[Use, int] = {
 # fixed cost of five loads. For a Krylov basis it is the quicker from about this many unknowns.
 _FEWEST_FOR_MUMPS_IN_A_BASIS = 30_000
 _MOST_FACTORISED_FOR_FEW_IN_2D = 50_000
+_MOST_FACTORISED_FOR_A_FLOW = 30_000  # This holds in three dimensions, for every use.
 _BYTES_PER_FACTOR_ENTRY = 12
 
 
@@ -49,13 +52,13 @@ def is_iterative(
 ) -> bool:
     """Return whether a system of this size, on a mesh of this dimension, gets a Krylov method.
 
-    A flow's saddle-point system needs `pivoting`, and is factorised unless `options` say otherwise.
+    A flow's saddle-point system is one whose factorisation needs `pivoting`.
     """
     chosen = options.parameters.get("pc_type") if options else None
     if chosen:
         return chosen not in ("lu", "cholesky")
     if pivoting:
-        return False
+        return dimension == 3 and unknowns > _MOST_FACTORISED_FOR_A_FLOW
     if dimension == 2 and use == "few":
         return unknowns > _MOST_FACTORISED_FOR_FEW_IN_2D
     return dimension == 3 and unknowns > _MOST_FACTORISED[use]
@@ -76,19 +79,19 @@ class SolverChoice:
         dimension: the dimension of the mesh.
         interpolation: returns the interpolation from the linear elements to the space, or None if
             the space is itself linear.
-        is_pressure: for a flow, the mask of this rank's pressure unknowns.
+        flow: the description of a flow's space, or None if there is no pressure.
     """
 
     def __init__(
         self,
         dimension: int,
         interpolation: Callable[[], PETSc.Mat | None],
-        is_pressure: np.ndarray | None = None,
+        flow: FlowSpace | None = None,
     ) -> None:
         self._dimension = dimension
         self._interpolation = cache(interpolation)
-        self._is_pressure = is_pressure
-        self._pivoting = is_pressure is not None
+        self._flow = flow
+        self._pivoting = flow is not None
         self._options = current_options()
         self._solutions = SolutionSpace()
 
@@ -112,15 +115,17 @@ class SolverChoice:
             factorisation = partial(self._affordable, matrix, use, iterative)
             solutions = self._solutions if lasting else None
             strategy = Strategy(iterative, self._interpolation, factorisation, options, solutions)
+            if iterative and self._flow:
+                return FlowSolver(matrix, fixed, strategy, self._flow)
             return CheckedSolver(matrix, fixed, strategy)
         is_small = factorisation_for(matrix, self._dimension, pivoting=False) == "petsc"
         ordering = SCOTCH
         is_small_and_serial = is_small and matrix.comm.size == 1
-        if is_small_and_serial and self._is_pressure is not None:
+        if is_small_and_serial and self._flow:
             if use == "corrections":
-                return PerturbedSolver(matrix, fixed, self._is_pressure)
+                return PerturbedSolver(matrix, fixed, self._flow.is_pressure)
             ordering = MINIMUM_FILL  # This is quicker to compute, and as good for a small flow.
-        entries = True if self._is_pressure is None else ~self._is_pressure
+        entries = ~self._flow.is_pressure if self._flow else True
         symmetric = lasting and is_symmetric(matrix, entries)
         method = self._factorisation(matrix, use)
         if is_small_and_serial and use == "krylov" and self._suits_mumps_in_a_basis(size):
@@ -143,17 +148,18 @@ class SolverChoice:
     def _affordable(self, matrix: PETSc.Mat, use: Use, is_large: bool) -> Method:
         """Return the factorisation to fall back on, or raise MemoryError if it would not fit.
 
-        Only a system that `is_large` enough for multigrid is checked. The estimate of memory that
+        Only a system that `is_large` enough to iterate on is checked. The estimate of memory that
         precedes a run has already allowed for the factors of a smaller one.
         """
         size = matrix.getSize()[0]
         available = available_memory(matrix.comm.tompi4py())
-        needed = factor_memory(size, self._dimension, matrix.getBlockSize())
+        components = self._flow.components if self._flow else matrix.getBlockSize()
+        needed = factor_memory(size, self._dimension, components)
         if is_large and needed > available:
             raise MemoryError(
-                f"a system of {size:,} unknowns in space needs a factorisation, since multigrid "
-                "does not converge on it or solver_parameters ask for one. That would take "
-                f"{needed / 1e9:.1f} GB, and there are {available / 1e9:.1f} GB. Use a coarser "
-                "mesh, more machines, or solver_parameters that suit the equation"
+                f"a system of {size:,} unknowns in space needs a factorisation, since an "
+                "iteration does not converge on it or solver_parameters ask for one. That would "
+                f"take {needed / 1e9:.1f} GB, and there are {available / 1e9:.1f} GB. Use a "
+                "coarser mesh, more machines, or solver_parameters that suit the equation"
             )
         return self._factorisation(matrix, use)

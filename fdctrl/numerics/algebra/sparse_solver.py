@@ -28,7 +28,10 @@ Method = Literal["petsc", "mumps", "cg"]
 
 
 class Negligible(NamedTuple):
-    """A residual r of the matrix A is negligible if Σ `weights` r² ≤ 1, or `energy` r·A⁻¹r ≤ 1."""
+    """A residual r of the matrix A is negligible if Σ `weights` r² ≤ 1, or `energy` r·A⁻¹r ≤ 1.
+
+    The weights of a flow's constraint are zero, so its residual always counts by its energy.
+    """
 
     weights: np.ndarray
     energy: float
@@ -175,6 +178,13 @@ class SparseSolver:
 
         A factorisation is exact, and ignores these tolerances.
         """
+
+    def keep_constraint(self) -> None:
+        """Make a flow's solutions meet its constraint to round-off, whatever the tolerances are."""
+
+    def solve_constraint(self, loads: np.ndarray) -> np.ndarray:
+        """Return some small solutions of a flow's constraint, for loads only in its rows."""
+        return self.solve(loads)
 
     def destroy(self) -> None:
         """Free the memory at once. In parallel, garbage collection would do so much later."""

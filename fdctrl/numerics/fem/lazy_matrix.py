@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.component_assembly import assembled_matrix
 
 _PRODUCTS_PER_ASSEMBLY = 30  # Assembling the matrix costs about as much as this many actions.
 _FEWEST_UNKNOWNS = 20_000  # On a smaller space, compiling the action would cost more than it saves.
@@ -29,7 +30,7 @@ class LazyMatrix:
     @cached_property
     def matrix(self) -> PETSc.Mat:
         self._actions_left = 0
-        return fd.assemble(self._form, mat_type="aij").petscmat
+        return assembled_matrix(self._form)
 
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         """Return the product with each vector in `rows`, as rows."""

@@ -9,6 +9,7 @@ import ufl
 from ufl.classes import Expr
 
 from fdctrl.numerics.algebra.solver_choice import SolverChoice
+from fdctrl.numerics.fem.component_assembly import assembled_matrix
 from fdctrl.numerics.fem.geometry import has_boundary, on_walls
 from fdctrl.numerics.fem.numbering import with_shape
 from fdctrl.numerics.fem.quadrature import operator_measure
@@ -37,7 +38,7 @@ class InverseLaplacian:
         z = fd.TrialFunction(self.space)
         w = self.test
         product = fd.inner(fd.grad(z), fd.grad(w)) if has_boundary(mesh) else energy(mesh)(z, w)
-        matrix = fd.assemble(product * self.dx, mat_type="aij").petscmat
+        matrix = assembled_matrix(product * self.dx)
         self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))
         choice = SolverChoice(mesh.topological_dimension, partial(from_linear_elements, self.space))
         self._solver = choice.solver(matrix, self._walls, "few")

@@ -12,6 +12,7 @@ from ufl.classes import Expr
 
 from fdctrl.numerics.algebra.distributed import first_number, own_rows
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
+from fdctrl.numerics.fem.component_assembly import assembled_matrix
 from fdctrl.numerics.fem.expressions import functions_from_rows
 from fdctrl.numerics.fem.geometry import Walls, extent, on_walls, wall_measure
 from fdctrl.numerics.fem.gradients import Gradient
@@ -201,8 +202,8 @@ class WallValues(_OnBoundary):
 
     def input_map(self, states: StateSpace, projection: Projection) -> InputMap:
         product = states.model.product(states.state(fd.TrialFunction(states.space)), states.test)
-        mass = fd.assemble(product * self.measure(states.mesh, states.degree), mat_type="aij")
-        return _Lift(states, projection, Traces(states, mass.petscmat))
+        mass = assembled_matrix(product * self.measure(states.mesh, states.degree))
+        return _Lift(states, projection, Traces(states, mass))
 
 
 class _Lift(InputMap):

@@ -22,6 +22,7 @@ from ufl.classes import (
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.fem.component_assembly import assembled_matrix
 from fdctrl.numerics.fem.expressions import cell_field, functions_from_rows
 from fdctrl.numerics.fem.numbering import cell_nodes, local_size
 from fdctrl.numerics.fem.refinement import Refinement
@@ -231,7 +232,7 @@ class ControlSpace:
         test = self.scaling.of_sizes(states.test)
         integrand = cell_field(states.mesh, cells) * self.model.product(trial, test)
         form = integrand * self.place.measure(states.mesh, states.degree)
-        return states.restricted(fd.assemble(form, mat_type="aij").petscmat)
+        return states.restricted(assembled_matrix(form))
 
     def transfer(
         self, coarse: "ControlSpace", refinement: Refinement, input_map: InputMap

@@ -52,6 +52,7 @@ _NEWTON_SHARE = 0.1
 # step's. With this share it is about an eighth of that in the coarsest run, and less in finer ones.
 _NEWTON_SHARE_IN_A_LOOP = 0.01
 _SOLVES_SHARE = 0.1  # The error of iterative solves, as a share of a negligible error.
+_SOLVES_SHARE_OF_A_FREE_RUN = 1e-5  # The same, as a share of the uncontrolled distance.
 _PEAK_OVER_MEAN = 100  # That error is bounded in L², and could be this much larger at a point.
 # The scaled uncontrolled run needs its two spaces, and its short and accurate runs, to agree on
 # their distances to this share.
@@ -239,13 +240,9 @@ class QuickReplay(Replay):
 
         Both are zero unless the equation is linear and this space is solved iteratively.
         """
-        model = self.problem.model
         free = self._coarsest_free_run
-        size = SpaceSize.of(model, self.problem.mesh, space.degree).refined(space.refine)
-        growth = free.distances.max() / free.start if free.start else math.inf
-        is_iterative = is_solved_iteratively(size, "sequence") and not model.has_pressure
-        can_bound_the_error = model.linear and math.isfinite(growth)
-        if not (is_iterative and can_bound_the_error):
+        growth = self._growth_of_solve_errors(space)
+        if growth == math.inf:
             return 0.0, NO_ERROR
         peak_over_norm = _PEAK_OVER_MEAN / math.sqrt(self.spaces.coarsest.system.volume)
         error_of_unit_norm = Size(1.0, peak_over_norm)
@@ -253,6 +250,16 @@ class QuickReplay(Replay):
         norm_at_the_limit = allowed / self.requirement.measure(error_of_unit_norm)
         error = _SOLVES_SHARE * self._purpose.resolution * norm_at_the_limit
         return float(error / growth), error_of_unit_norm.times(error)
+
+    def _growth_of_solve_errors(self, space: ReplaySpace) -> float:
+        """Return the factor by which a solve's error may grow, or ∞ if solves must be exact."""
+        model = self.problem.model
+        free = self._coarsest_free_run
+        size = SpaceSize.of(model, self.problem.mesh, space.degree).refined(space.refine)
+        if not (model.linear and free.start and is_solved_iteratively(size, "sequence")):
+            return math.inf
+        growth = float(free.distances.max() / free.start)
+        return growth if math.isfinite(growth) else math.inf
 
     @cached_property
     def _coarsest_free_run(self) -> FreeRun:
@@ -297,11 +304,15 @@ class QuickReplay(Replay):
                 break
         else:
             return None
+        solves_error = _SOLVES_SHARE_OF_A_FREE_RUN * free.distance
+        linear_error = solves_error / self._growth_of_solve_errors(space)
         try:
-            richer = uncontrolled.run(space, steps)
+            richer = uncontrolled.run(space, steps, linear_error)
         except ConvergenceError:
             return None
         scaled = free.with_errors_between(space, coarser, richer)
+        if linear_error:
+            scaled = replace(scaled, space_error=scaled.space_error + solves_error)
         usual_error = OSCILLATING_ERROR if free.oscillates else _SCALING_ERROR
         accepted = min(accuracy, max(resolution, usual_error))
         ends_agree = scaled.space_error <= uncontrolled.accepted_error(space, free, accepted)

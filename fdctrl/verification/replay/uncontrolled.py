@@ -253,9 +253,10 @@ class Uncontrolled:
             return replace(free, space_error=math.inf)
         return free.with_errors_between(richer, *runs)
 
-    def run(self, space: ReplaySpace, steps: int) -> Run:
-        """Return a single run, which is not extrapolated."""
-        return space.runs(self.timeline, steps, [space.free], self._solves)[0]
+    def run(self, space: ReplaySpace, steps: int, linear_error: float = 0.0) -> Run:
+        """Return a single run, which is not extrapolated. `linear_error` is as in `Solves`."""
+        solves = self._solves._replace(linear_error=linear_error)
+        return space.runs(self.timeline, steps, [space.free], solves)[0]
 
     def accepted_error(self, space: ReplaySpace, free: FreeRun, accuracy: float) -> float:
         """Return the absolute error in the final distance that this relative `accuracy` allows."""

@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Expr
 
 from fdctrl.dynamics.system import System
-from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.component_assembly import assembled_matrix, matrix_assembly
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.quadrature import integrated
 from fdctrl.numerics.fem.terminals import Parameter
@@ -221,7 +221,7 @@ class SystemTerms:
 
     def assembled(self, form: ufl.Form) -> PETSc.Mat:
         """Return the form's matrix, with zero rows and columns on the Dirichlet walls."""
-        return self.states.restricted(fd.assemble(form, mat_type="aij").petscmat)
+        return self.states.restricted(assembled_matrix(form))
 
     def _set(self, time: float, inverse_tau: float, state: np.ndarray | float = 0.0) -> None:
         """Set the values at which the forms are assembled. `inverse_tau` = 0 makes ρ = 1."""
@@ -241,8 +241,8 @@ class SystemTerms:
         return self.with_weights(lambda y, w: frozen(y, w, self.deviation), self.trial, test)
 
     @cached_property
-    def _assembly(self) -> Assembly:
-        return Assembly(integrated(self._integrand, self.states.dx))
+    def _assembly(self) -> Callable[[], PETSc.Mat]:
+        return matrix_assembly(integrated(self._integrand, self.states.dx))
 
     def _operator_now(self) -> PETSc.Mat:
-        return self.states.restricted(self._assembly().petscmat)
+        return self.states.restricted(self._assembly())

@@ -13,6 +13,7 @@ from ufl.classes import Expr
 from fdctrl.numerics.algebra.anderson import anderson_mixture
 from fdctrl.numerics.algebra.rows import kronecker_product
 from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.component_assembly import matrix_assembly
 from fdctrl.numerics.fem.quadrature import integrated
 from fdctrl.weighted.petrov_galerkin.kronecker_matrix import kronecker_terms
 from fdctrl.weighted.petrov_galerkin.subspace.growth import Accuracy, BasisGrowth, solve_linear
@@ -191,7 +192,7 @@ class Nonlinearity:
         self._of_adjoint = Assembly(
             integrated(terms.with_weights(linearised, test, self._adjoint), dx)
         )
-        self._tangent_change = Assembly(
+        self._tangent_change = matrix_assembly(
             integrated(terms.weighted(tangent_change, terms.trial, test), dx)
         )
 
@@ -221,9 +222,7 @@ class Nonlinearity:
         """Return the operator linearised about the scaled `state`, minus that about the target."""
         terms = self._terms
         samples = (
-            Sample(
-                terms.states.restricted(self._tangent_change().petscmat), terms.indicator_of(point)
-            )
+            Sample(terms.states.restricted(self._tangent_change()), terms.indicator_of(point))
             for point in terms.each_point(state[:, : self._entries])
         )
         return compressed(samples, _TANGENT_ACCURACY, graded=True)

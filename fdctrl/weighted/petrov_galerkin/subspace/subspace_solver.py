@@ -8,7 +8,7 @@ import numpy as np
 from ufl.classes import Expr, Grad
 
 from fdctrl.dynamics.system import DeviationSystem
-from fdctrl.numerics.algebra.options import Options
+from fdctrl.numerics.algebra.options import Options, current_options
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.expressions import contains
 from fdctrl.numerics.support.arguments import positive_number, whole_number
@@ -45,6 +45,8 @@ _ERROR_OF_OTHER_STATES = 0.1  # The relative error allowed in the solutions for 
 # If one growing mode makes up most of the cost, a few vectors reach that error and serve no other
 # mode. So while the basis is small, and cheap to enlarge, this tighter tolerance applies.
 _ERROR_OF_A_SMALL_BASIS = 1e-4
+# The sparse solves only propose basis vectors, so a flow's costly iterations may end at this error.
+_ERROR_OF_A_FLOWS_SOLVES = 1e-3
 
 
 class SubspaceCandidate(Candidate):
@@ -149,6 +151,8 @@ class SubspaceSolver(Solver):
             # The options that remain are meant for the sparse solvers in space.
             in_space = Options(options, prefix) if options or prefix else None
             model = reduced_model(terms, in_space)
+            if problem.model.has_pressure and not (in_space or current_options()):
+                model.solve_error = _ERROR_OF_A_FLOWS_SOLVES
         else:
             terms = terms_for(model, domain)
         self.domain = domain
