@@ -59,7 +59,7 @@ class FlowSolver(CheckedSolver):
     @cached_property
     def _projector(self) -> "_Projector":
         blocks = self._blocks
-        return _Projector(blocks.gradient, self._diagonal[blocks.velocity], blocks.pinned)
+        return _Projector(blocks.gradient, self._diagonal[blocks.velocity])
 
     def _solve_constrained(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
         """If the constraint must be kept, project the loads before and the solutions after.
@@ -177,7 +177,7 @@ class _ScaledProduct:
 class _Projector:
     """Solves exactly with [D Bᵀ; B 0] for a diagonal D, by factorising the smaller B D⁻¹ Bᵀ."""
 
-    def __init__(self, gradient: PETSc.Mat, diagonal: np.ndarray, pinned: np.ndarray) -> None:
+    def __init__(self, gradient: PETSc.Mat, diagonal: np.ndarray) -> None:
         self.gradient = gradient
         self.divergence = gradient.transpose(PETSc.Mat())
         self._diagonal = diagonal
@@ -186,7 +186,12 @@ class _Projector:
         inverses.array_w[:] = 1 / diagonal
         scaled.diagonalScale(inverses)
         product = self.divergence.matMult(scaled)
-        self._solver = SparseSolver(product.copy(), pinned, "mumps", symmetric=True)
+        schur = product.copy()  # A copy lacks the product's work arrays.
+        entries = schur.getDiagonal()
+        entries.array[entries.array_r == 0] = 1.0  # The row of a pinned pressure is empty.
+        schur.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        schur.setDiagonal(entries)
+        self._solver = SparseSolver(schur, np.empty(0, dtype=int), "mumps", symmetric=True)
         for matrix in scaled, product:
             matrix.destroy()
 

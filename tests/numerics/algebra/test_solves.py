@@ -299,8 +299,11 @@ def test_a_simulation_that_cannot_fit_is_refused_at_once():
 
 
 def test_the_estimate_of_memory_follows_the_choice():
-    heat = memory.SpaceSize(3, 1, 2_000_000, has_pressure=False)
-    assert 3 * memory.run_memory(heat) < memory.run_memory(heat._replace(has_pressure=True))
+    flow = memory.SpaceSize(3, 3, 2_000_000, has_pressure=True)
+    factorised = {"pc_type": "lu"}
+    with pytest.warns(UserWarning, match="no solve in space used"), solving_with(factorised):
+        with_factors = memory.run_memory(flow)
+    assert 3 * memory.run_memory(flow) < with_factors
 
 
 def warm_cube(**changes):
