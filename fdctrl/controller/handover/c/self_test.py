@@ -16,7 +16,7 @@ _SHARE_OF_RANGE = 0.05  # The quiet errors move the amplitudes by about this sha
 _SHARE_OF_LIMITS = 0.2  # They are also at most this share of the monitor's limits.
 _LARGE_FACTOR = 100  # The last record's errors are so much larger, to saturate or to set a fault.
 # An amplitude may differ by this share of its greatest size, in each precision.
-_TOLERANCES = {np.dtype(np.float64): 1e-7, np.dtype(np.float32): 1e-4}
+_TOLERANCES = {np.dtype(np.float64): 1e-7, np.dtype(np.float32): 1e-5}
 _ROUND_OFF_FACTOR = 30  # It may also differ by this multiple of what rounding has changed here.
 _OK, _REFUSED, _FAULT, _EXCEEDS_LIMITS = range(4)  # The results of a step, as in interface.h.
 
