@@ -43,7 +43,7 @@ _TOO_COARSE = Failure(
 def end_out_of_reach(
     specifications: Sequence[Specification], examinations: Sequence[HeldExamination]
 ) -> Failure | None:
-    """Return the failure, if a plant cannot be held at an end of `set_points`."""
+    """Return the failure, if a plant cannot be held at an end of `set_points`, or its target."""
     for specification, examination in zip(specifications, examinations, strict=True):
         label = specification.case.label
         goal = examination.goal
@@ -64,6 +64,12 @@ def end_out_of_reach(
                     f"At the set-point {end:g}, the held state of {label} is outside its bounds "
                     f"by {violation:.3g}: narrow `set_points`, or widen state_bounds.",
                 )
+        if (violation := examination.plant.violation_at(specification.base)) > goal.slack:
+            return Failure(
+                "state_bounds",
+                f"The target of {label} is outside its bounds by {violation:.3g}: widen "
+                "state_bounds, or choose a target within them.",
+            )
     return None
 
 

@@ -125,7 +125,8 @@ class FixedShapes(Span):
         if (k := controls.first_dependent) is not None:
             raise DependentShapesError(
                 f"{list(self.data)[k]} is a combination of those before it, on this mesh, so the "
-                "amplitudes would be undetermined: leave it out, or let find_placement choose"
+                "amplitudes would be undetermined: leave it out. If there are four or more, "
+                "find_placement can choose among them"
             )
 
 

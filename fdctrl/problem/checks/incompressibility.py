@@ -52,7 +52,7 @@ def check_initial_flow(model: Model, mesh: fd.MeshGeometry, deviation: Expr, ini
 
 
 def _has_wall_values(model: Model, mesh: fd.MeshGeometry, state: Expr, size: float) -> bool:
-    """Return whether the velocity is significant on the Dirichlet walls.
+    """Return whether the velocity is significant on those Dirichlet walls that no control sets.
 
     Its mean square on the boundary is compared with the mean square inside, which follows from the
     L² norm `size`.
@@ -62,9 +62,10 @@ def _has_wall_values(model: Model, mesh: fd.MeshGeometry, state: Expr, size: flo
         return False
     entries = [as_field(state[i], mesh) for i in range(model.velocities)]
     square = fd.assemble(sum(entries[i] ** 2 * wall_measure(mesh, part, 2) for i, part in walls))
-    for i, part in enumerate(model.natural[: model.velocities]):
-        if part:
-            square -= fd.assemble(entries[i] ** 2 * wall_measure(mesh, part, 2))
+    for parts in model.natural, model.driven:
+        for entry, part in zip(entries, parts, strict=False):
+            if part:
+                square -= fd.assemble(entry**2 * wall_measure(mesh, part, 2))
     mean = square / fd.assemble(1 * wall_measure(mesh, EVERYWHERE, 2))
     volume = fd.assemble(1 * fd.dx(domain=mesh))
     return mean * volume > (_tolerance(state) * size) ** 2

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.linalg
-from helpers import heated_rod, rod
+from helpers import cavity, heated_rod, rod
 from sine_series import exact_run, small_rod
 
 import fdctrl
@@ -75,6 +75,27 @@ def test_a_wall_cools_a_rod_that_starts_on_its_bound():
     assert -0.005 < np.min(states) < 0.1 and np.max(states) < 1.005
 
 
+@pytest.mark.slow
+def test_a_lid_takes_a_flow_from_rest_to_its_set_point():
+    """The start differs from the target on the lid, which is no cause for a warning."""
+    mesh = fd.UnitSquareMesh(4, 4)
+    x, _ = fd.SpatialCoordinate(mesh)
+    probe = Probe((0.5, 0.4), 0, delay=0.05)
+    problem = cavity(
+        mesh=mesh,
+        initial=(0, 0),
+        target=SetPoint(-0.15, where=probe),
+        region=fdctrl.Actuators(fd.as_vector([4 * x * (1 - x), 0]), on=fdctrl.Boundary(4)),
+        bounds=(-3, 3),
+        rate_limit=10,
+        final_time=2,
+    )
+    controller = find_predictive_controller(problem, probe, period=0.05, within=0.05)
+    run = controller.closed_loop
+    assert run.read(probe)[-1, 0] == pytest.approx(-0.15, abs=1e-3)
+    assert run.amplitudes(0.02) == pytest.approx(0.5)
+
+
 def test_a_profile_may_begin_at_the_first_reading_of_a_weighted_probe():
     target = SetPoint(3, where=Probe(weight=4))
     problem = frozen(warmed(initial=0.25, target=target))
@@ -133,6 +154,7 @@ def test_the_hot_plate_does_its_four_jobs_on_three_plants():
     [
         ({}, {"set_points": (-1, 1)}, "bounds", "cannot hold the problem at the set-point -1"),
         ({"state_bounds": (None, 2)}, {"set_points": (1, 2)}, "state_bounds", "At the set-point 2"),
+        ({"state_bounds": (None, 0.9)}, {}, "state_bounds", "The target of the problem is outside"),
         ({"rate_limit": 0.5}, {}, "bounds", "amplitudes' rate_limit"),
     ],
 )
