@@ -70,7 +70,7 @@ class Examination:
         if goal.pointwise or goal.slack:
             points, lower, upper = linearised.watched_nodes()
             goal = replace(goal, state_lower=lower, state_upper=upper)
-        self.model = projection.instant_model(points)
+        self.model = replace(projection.instant_model(points), start_walls=linearised.start_walls())
         self.goal = replace(goal, lags=projection.sensors.lags, delays=projection.sensors.delays)
         self.load = linearised.load()
 

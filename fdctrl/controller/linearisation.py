@@ -12,7 +12,7 @@ from fdctrl.dynamics.pointwise import StateBounds
 from fdctrl.dynamics.probes import Probe
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.basis import orthogonalised
-from fdctrl.numerics.algebra.rows import dots
+from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.pulses import pulses_until
@@ -81,6 +81,17 @@ class Linearisation:
             return NO_LOAD
         inputs = self.projection.reduced.basis.restrict(self._load.inputs.T).T
         return self._load._replace(inputs=inputs)
+
+    def start_walls(self) -> tuple[float, ...]:
+        """Return the amplitudes that come nearest to the start's values on the walls they set."""
+        system = self.projection.system
+        if system.traces is None:
+            return ()
+        _, lifts = system.inputs(system.controls.shapes)
+        weighted = multiply(system.norm, lifts)
+        start = system.initial_lift(system.problem.initial_deviation)
+        gram = dots(system.comm, weighted, lifts)
+        return tuple(np.linalg.solve(gram, dots(system.comm, weighted, start)).tolist())
 
     def watched_nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return this rank's entries at which a design should check pointwise demands.

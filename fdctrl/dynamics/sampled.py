@@ -60,8 +60,10 @@ class SampledControl(Control):
     def connect(self, wiring: Wiring, points: int) -> Callable[[], "SampledLoop"]:
         readers = probe_rows(self.probes, wiring.system.states, wiring.refinement)
         sensors = probe_sensors(self.probes)
+        system = wiring.system
+        from_walls = dots(system.comm, readers, system.initial_lift(system.problem.initial))
         return lambda: SampledLoop(
-            self.program, wiring, readers, sensors, self._noise, self.set_point_at
+            self.program, wiring, readers, sensors, from_walls, self._noise, self.set_point_at
         )
 
     def steps_per_period(self, final_time: float, steps: int) -> int:
@@ -101,15 +103,17 @@ class SampledLoop(Loop):
         wiring: Wiring,
         readers: np.ndarray,
         sensors: Sensors,
+        from_walls: np.ndarray,
         noise: np.ndarray,
         set_point_at: Callable[[float], SetPointAhead],
     ) -> None:
+        """`from_walls` is what the initial state's values on the controlled walls add to C y."""
         self._period = program.period
         self._set_point_at = set_point_at
         self._wiring = wiring
         self.readers = readers
         self._history = None if sensors.are_instant else SensorHistory(sensors)
-        self._from_walls = np.zeros(len(readers))  # What the control's wall values add to C y.
+        self._from_walls = from_walls  # Later on, the control sets those values.
         self._execution = Execution(program)
         self.fault: str | None = None
         self._idle = np.clip(0.0, program.law.lower, program.law.upper)
@@ -130,6 +134,8 @@ class SampledLoop(Loop):
         """
         history = self._history
         now = np.array([step.start])
+        if not self._amplitudes:
+            signals = signals + self._from_walls
         if history:
             history.extend(now, signals)
         if self._starts_a_period(step):

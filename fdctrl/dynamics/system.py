@@ -171,6 +171,18 @@ class System:
         self.problem.time.assign(0.0)
         return self.projection(state, self.target(0.0))
 
+    def initial_lift(self, state: Expr) -> np.ndarray:
+        """Return what gives the `initial` projection the state's own values on controlled walls.
+
+        Those walls have these values until the control acts, and a sensor rests on them.
+        """
+        if self.traces is None:
+            return np.zeros(self.states.size)
+        target = self.target(0.0)
+        values = fd.Function(self.states.V).interpolate(at_time(state, self.problem.time, 0.0))
+        gaps = np.nan_to_num(self.states.padded(values) - target, posinf=0.0, neginf=0.0)
+        return self.inputs(gaps[np.newaxis])[1][0]
+
     def norms(self, rows: np.ndarray) -> np.ndarray:
         """Return the L² norm of each row of states, or infinity if the row is not finite."""
         squares = np.einsum("ij,ij->i", rows, multiply(self.norm, rows))

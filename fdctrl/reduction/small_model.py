@@ -18,8 +18,8 @@ from fdctrl.reduction.sampled_model import SampledModel
 class SmallModel:
     """The model  x′ = −A x + B a,  z = C x + D a,  from the amplitudes a to the readings z.
 
-    Each variable is a deviation from its value on the target. Before t = 0 the amplitudes are
-    zero, and the state is taken to have rested at its start.
+    Each variable is a deviation from its value on the target. Before t = 0 the state is taken to
+    have rested at its start.
 
     Attributes:
         gram: the matrix of the squared distance from the target, as a quadratic form in (x, a).
@@ -30,6 +30,8 @@ class SmallModel:
         input_delays: the time that each amplitude takes to arrive in the equations above.
         output_delays: the time that each reading takes to arrive from them. Delays have no finite
             form in continuous time, so they act only in the `sampled` model.
+        start_walls: the amplitudes before t = 0, which stand for the start's values on the walls
+            that they set. Those that it has no entry for are zero.
     """
 
     A: np.ndarray
@@ -41,6 +43,7 @@ class SmallModel:
     nodes: np.ndarray
     input_delays: np.ndarray | float = 0.0
     output_delays: np.ndarray | float = 0.0
+    start_walls: tuple[float, ...] = ()
 
     @classmethod
     def without_outputs(
@@ -59,6 +62,12 @@ class SmallModel:
     def has_wall_inputs(self) -> bool:
         """Whether the amplitudes are wall values, and so are a part of the deviation themselves."""
         return bool(self.gram[self.order :].any())
+
+    @property
+    def first_variables(self) -> np.ndarray:
+        """The (x, a) before t = 0."""
+        others = self.B.shape[1] - len(self.start_walls)
+        return np.r_[self.start, self.start_walls, np.zeros(others)]
 
     @cached_property
     def norm(self) -> np.ndarray:
@@ -143,7 +152,7 @@ class SmallModel:
         arriving = np.hstack([chosen.T, np.diag(~is_lagged)])
         old_variables = scipy.linalg.block_diag(np.eye(n), arriving)
         lag_rows = np.hstack([np.zeros((len(rates), n)), -rates, rates @ chosen])
-        return self._extended(old_variables, lag_rows, np.zeros(len(rates)))
+        return self._extended(old_variables, lag_rows, chosen @ self.first_variables[n:])
 
     def _with_output_lags(self, lags: np.ndarray) -> "SmallModel":
         """Return the model whose state is (x, w), where w has the readings after their lags."""
@@ -156,7 +165,7 @@ class SmallModel:
         sizes = _sizes(self.C[is_lagged])[:, np.newaxis]
         readers = np.hstack([self.C, self.D])[is_lagged] / sizes
         lag_rows = (readers @ old_variables - own_states) / lags[is_lagged, np.newaxis]
-        model = self._extended(old_variables, lag_rows, readers[:, :n] @ self.start)
+        model = self._extended(old_variables, lag_rows, readers @ self.first_variables)
         outputs = np.hstack([model.C, model.D])
         outputs[is_lagged] = sizes * own_states
         return replace(model, C=outputs[:, : n + count], D=outputs[:, n + count :])
@@ -231,13 +240,15 @@ class _Sampling:
             norm = square_root(variables.T @ model.gram @ variables)
         else:
             norm = model.norm @ variables[:n]
+        first = model.first_variables
+        first_readings = np.hstack([model.C, model.D]) @ first
         return SampledModel(
             self._period,
             F=np.hstack([step[:, :size], shift]),
             H=step[:, size:],
             C=np.hstack([from_taken @ taken[:, :size], from_pending]),
             norm=norm,
-            start=np.r_[model.start, np.zeros(earlier.size), pending.filled(model.C @ model.start)],
+            start=np.r_[model.start, earlier.filled(first[n:]), pending.filled(first_readings)],
             nodes=model.nodes @ variables,
         )
 

@@ -144,6 +144,8 @@ class Simulation(History):
 
         def signal(time: float) -> np.ndarray:
             vector = self._vector(time)
+            if time == 0:
+                vector += self._system.initial_lift(self._system.problem.initial)
             if needs_pressure:
                 vector[states.is_pressure] = self.pressure(time).dat.data_ro
             return dots(comm, rows, vector)

@@ -1,12 +1,15 @@
 """Actuators on walls, probes and forces."""
 
 import pickle
+import warnings
 
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.linalg
 from firedrake import div, dx, grad, inner
 from helpers import cavity, rod
+from taping import annotating, real, reduced, taylor_order
 
 import fdctrl
 from fdctrl import Actuators, Boundary, Probe
@@ -63,6 +66,63 @@ def test_probes_read_points_means_and_the_pressure(shared_path):
     ]:
         with pytest.raises(ValueError, match=words):
             run.read(probe)
+
+
+def rod_with_a_heated_wall(**changes):
+    data = {"region": Actuators(1, on=Boundary(2)), "dirichlet": 2, "final_time": 2, "initial": 0.2}
+    return rod(10, **{"equation": fdctrl.Heat(0.5), "target": fdctrl.SetPoint(1)} | data | changes)
+
+
+def test_a_sensor_on_a_controlled_wall_rests_on_the_initial_state():
+    problem = rod_with_a_heated_wall()
+    run = fdctrl.simulate(problem, lambda t: [2.0], steps=50)
+    readings = run.read(Probe(1.0, lag=0.3), Probe(0.98))
+    expected = 2 - 1.8 * np.exp(-run.times / 0.3)
+    assert readings[:, 0] == pytest.approx(expected, abs=1e-4)  # A jump takes 0.1% of a step.
+    assert readings[0, 1] == pytest.approx(0.2)
+    lag = fd.Constant(1)
+    log = Probe(1.0, lag=lag), run.times, expected
+    fit = fdctrl.fit_parameters(problem, {"lag": lag}, *log, control=run, noise=1e-3)
+    assert fit.values["lag"] == pytest.approx(0.3, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_first_reading_of_a_controlled_wall_is_differentiated():
+    with annotating():
+        mesh = fd.UnitIntervalMesh(10)
+        (x,) = fd.SpatialCoordinate(mesh)
+        start, wall, capacity = variables = [real(mesh, value) for value in (0.5, 2, 9)]
+        equation = fdctrl.Heat(0.5, capacity=1 + capacity * x**8)
+        problem = rod_with_a_heated_wall(
+            mesh=mesh, equation=equation, initial=start * (1 + x), target=wall
+        )
+        readings = fdctrl.simulate(problem, steps=4).read(Probe(0.98, lag=1))
+        functional = reduced(readings[2, 0] ** 2, *variables)
+    assert taylor_order(functional) > 1.9
+
+
+@pytest.mark.slow
+@pytest.mark.two_ranks
+def test_a_controller_that_reads_its_own_wall_keeps_the_bound_that_its_report_says():
+    problem = rod_with_a_heated_wall(state_bounds=(None, 1.5))
+    probes = Probe(1.0, lag=0.3), Probe(0.5)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # It has a schedule.
+        controller = fdctrl.find_controller(problem, probes, period=0.05, within=0.01, safe=0)
+    # Finite volumes, followed by the sensor's state and the wall's value.
+    n = 200
+    rates = np.zeros((n + 2, n + 2))
+    rates[:n, :n] = np.diag(np.r_[-1, [-2] * (n - 2), -3]) + np.eye(n, k=1) + np.eye(n, k=-1)
+    rates[n - 1, -1] = 2
+    rates *= 0.5 * n**2
+    rates[n, n:] = -1 / 0.3, 1 / 0.3
+    step = scipy.linalg.expm(0.05 * rates)
+    states = [np.full(n + 2, 0.2)]
+    for _ in range(60):
+        last = states[-1]
+        amplitudes = controller.step([last[n], last[n // 2 - 1 : n // 2 + 1].mean()])
+        states.append(step @ np.r_[last[:-1], amplitudes])
+    assert np.max(states) == pytest.approx(controller.report.state_range[1, 0], abs=0.01)
+    assert np.max(states) < 1.51 and abs(np.array(states)[40:, :n] - 1).max() < 0.01
 
 
 def test_heat_has_no_force():

@@ -89,8 +89,9 @@ class LinearRun:
         self._inputs = np.column_stack([np.ones(len(amplitudes)), amplitudes])
         signals = dots(self._comm, readers, states)
         # A sensor rests on the initial state's signal, so that passes through its lag unchanged.
-        self._initial = signals[:, 0]
-        self._direct = signals * (np.arange(len(states)) > 0)
+        from_walls = dots(self._comm, readers, system.initial_lift(system.problem.initial))
+        self._initial = signals[:, 0] + from_walls
+        self._direct = np.column_stack([-from_walls, signals[:, 1:]])
 
     def readings(self, basis: Basis, worst_condition: float = np.inf) -> np.ndarray:
         """Return the readings of Galerkin's projection onto the basis, which is exact in time.

@@ -77,7 +77,8 @@ class SteppedModel(ForwardModel):
         # The wall values that a control sets are constant on each step, and jump between steps.
         follows_jumps = bool(system.traces) and not sensors.are_instant
         samples = [0.0]
-        signals = [dots(system.comm, readers, march.whole_states[0])]
+        first = march.states[0] + system.initial_lift(system.problem.initial)
+        signals = [dots(system.comm, readers, first)]
         try:
             for step in march.plan:
                 before = march.states[0].copy()

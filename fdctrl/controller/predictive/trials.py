@@ -114,8 +114,8 @@ class TrialPlant:
     def _nodal_values(self, states: np.ndarray) -> np.ndarray:
         """Return y − ȳ at the nodes for each row of `states`, of which the first is a start.
 
-        A start's projection overshoots at a jump, such as the one to a wall's held value. So it is
-        clipped to the bounds, which the replay checks on the start itself.
+        A start's projection overshoots at a jump, such as one to a wall's value. So it is clipped
+        to the bounds, which the replay checks on the start itself.
         """
         values = states @ self._nodes.T
         values[0] = np.clip(values[0], self.plant.state_lower, self.plant.state_upper)

@@ -80,6 +80,20 @@ class DataAdjoint:
         test = states.function(by_load, "adjoint")
         problem.model.pull_back_capacity_load(gradient, problem.initial, test, states.degree)
 
+    def add_initial_lift(self, by_lift: np.ndarray) -> None:
+        """Add the derivative through `System.initial_lift` of the problem's initial state."""
+        system = self._system
+        if system.traces is None:
+            return
+        initial = system.problem.initial
+        by_load, by_walls = self.through_projection(by_lift)
+        self.capacity.add(0.0, system.initial_lift(initial), by_load)
+        (by_gaps,) = system.traces.admissible(by_walls[np.newaxis], transposed=True)
+        self.walls.add(0.0, -by_gaps)
+        nodal_values = self.interpolant(initial)
+        nodal_values.add(0.0, by_gaps)
+        nodal_values.finish()
+
     def finish(self) -> None:
         """Add the terms that were only summed so far."""
         for term in self.operator, self.capacity, self.source, self.walls:

@@ -85,6 +85,10 @@ class RunAdjoint:
         if time > 0 and self._system.traces:
             self._add_control([time], [1.0], self._zero, by_state())
 
+    def add_initial_lift(self, by_lift: np.ndarray) -> None:
+        """Add the derivative by `System.initial_lift` of the problem's initial state."""
+        self._data.add_initial_lift(by_lift)
+
     def add_target(self, time: float, by_target: np.ndarray) -> None:
         """Add the derivative by the nodal values of a target that is given as data."""
         self._target.add(time, by_target)

@@ -123,6 +123,8 @@ class TapedSimulation(Simulation, taped=True):
         for n in np.flatnonzero(derivative.any(axis=1)):
             time = samples[n]
             adjoint.add_state(time, partial(np.dot, derivative[n], of_state))
+            if time == 0:
+                adjoint.add_initial_lift(derivative[n] @ of_state)
             if derivative[n, reads_pressure].any():
                 adjoint.add_flow(time, derivative[n] @ of_pressure, np.zeros(states.size))
 
