@@ -175,8 +175,8 @@ class TrialRuns:
         plants = np.array([episode.plant for episode in episodes])
         runs = {trial_plants[k]: np.flatnonzero(plants == k) for k in np.unique(plants).tolist()}
         states = {
-            trial_plant: np.array([trial_plant.start(episodes[k]) for k in runs[trial_plant]])
-            for trial_plant in runs
+            trial_plant: np.array([trial_plant.start(episodes[k]) for k in rows.tolist()])
+            for trial_plant, rows in runs.items()
         }
         loads = {trial_plant: trial_plant.loads(steps) for trial_plant in runs}
         set_points = np.stack(
