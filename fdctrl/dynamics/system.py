@@ -126,10 +126,13 @@ class System:
 
         If `into` is given, it must be the result of an earlier call, and it is overwritten.
         """
-        if self._padded_capacity is None:
-            self._padded_capacity = with_pattern_of(stiffness, self.capacity)
         matrix = stiffness.copy(into, PETSc.Mat.Structure.SAME)
         matrix.scale(factor)
+        if self.states.is_large_flow:  # A padded copy of E would cost much memory and save little.
+            matrix.axpy(1.0, self.capacity, PETSc.Mat.Structure.SUBSET)
+            return matrix
+        if self._padded_capacity is None:
+            self._padded_capacity = with_pattern_of(stiffness, self.capacity)
         matrix.axpy(1.0, self._padded_capacity, PETSc.Mat.Structure.SAME)
         return matrix
 

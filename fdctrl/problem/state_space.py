@@ -12,7 +12,7 @@ from ufl.classes import Expr
 from fdctrl.numerics.algebra.distributed import first_number, without_zeros
 from fdctrl.numerics.algebra.flow_preconditioner import FlowSpace
 from fdctrl.numerics.algebra.options import Options
-from fdctrl.numerics.algebra.solver_choice import SolverChoice, Use
+from fdctrl.numerics.algebra.solver_choice import SolverChoice, Use, is_iterative
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver
 from fdctrl.numerics.fem.component_assembly import assembled_matrix, is_assembled_by_components
 from fdctrl.numerics.fem.expressions import functions_from_rows
@@ -79,6 +79,13 @@ class StateSpace:
                 "the control region is empty: it has no node apart from the other walls, or the "
                 "axis. Refine the mesh, or raise the degree"
             )
+
+    @cached_property
+    def is_large_flow(self) -> bool:
+        """Whether this is a flow that is solved iteratively, and whose memory so is in matrices."""
+        dimension = self.mesh.topological_dimension
+        size = self.space.dim()
+        return self.has_pressure and is_iterative(size, dimension, "sequence", pivoting=True)
 
     @cached_property
     def mass(self) -> PETSc.Mat:
@@ -271,6 +278,12 @@ class Projection:
         has_walls = anywhere(states.mesh.comm, states.on_boundary)
         matrix = states.capacity.copy() if has_walls else states.capacity
         return SparseSolver(matrix, states.fixed, "cg", symmetric=True)
+
+    def release(self) -> None:
+        """Free the solver of a large flow, which is soon made again if it is needed."""
+        if self._states.is_large_flow and "factors" in vars(self):
+            vars(self).pop("_solver", None)
+            vars(self).pop("factors").destroy()
 
     def __call__(self, state: Expr, boundary: np.ndarray | None = None) -> np.ndarray:
         """Return the projection of `state`, with the Dirichlet values of `boundary`, or zero."""

@@ -121,6 +121,8 @@ class March:
         self._earlier = self.deviations
         self._last_length = math.inf
         self._solvers: list[tuple[slice, LinearStep | HalvingSteps]] = []
+        if not any(system.problem.place.driven):  # Only a control's wall values need projections.
+            system.projection.release()
         if system.linear:
             groups = [slice(None)]  # All the runs share one solver.
         else:

@@ -39,8 +39,10 @@ class FlowBlocks:
         if not self._repeats_its_operator(matrix):
             self.operator.destroy()
             self.copies = 1
-            self.operator = _block(matrix, self.velocity, self.velocity)
-            self.operator.setBlockSize(components)
+            whole = _block(matrix, self.velocity, self.velocity)
+            whole.setBlockSize(components)
+            self.operator = whole.convert("baij", PETSc.Mat())  # It stores one index for a node.
+            whole.destroy()
 
     @property
     def walls(self) -> np.ndarray:

@@ -169,7 +169,10 @@ class BlockPreconditioner:
             return inverse
         interpolation = blocks.for_one_copy(self._space.operators.velocity_interpolation)
         cycle = CYCLES[symmetric][0]
-        other = _ApproximateInverse(blocks.operator, blocks.walls, interpolation, cycle)
+        operator = blocks.operator.convert("aij", PETSc.Mat())  # GAMG takes no other format.
+        other = _ApproximateInverse(operator, blocks.walls, interpolation, cycle)
+        for matrix in operator, interpolation:
+            matrix.destroy()  # The preconditioner keeps what it needs.
         break_even = int(iterations / _COST_OF_A_CYCLE[symmetric])
         if other.iterations(load, break_even) < break_even:
             inverse, other = other, inverse

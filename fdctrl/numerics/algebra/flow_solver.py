@@ -12,12 +12,14 @@ from fdctrl.numerics.algebra.flow_preconditioner import BlockPreconditioner, Flo
 from fdctrl.numerics.algebra.guesses import LeastSquaresGuesses
 from fdctrl.numerics.algebra.multigrid import krylov_defaults
 from fdctrl.numerics.algebra.options import AppliedOptions
+from fdctrl.numerics.algebra.python_preconditioners import origin_of
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.algebra.sparse_solver import Negligible, SparseSolver, is_symmetric
 from fdctrl.numerics.support.parallel import anywhere, total
 
 # A steady flow with convection needs a long memory. PETSc allocates only the vectors that it uses.
 _GMRES = krylov_defaults("gmres") | {"ksp_gmres_restart": 150, "ksp_max_it": 600}
+_ROUGH = 1e-3  # A solve to this tolerance takes too few iterations for a first guess to pay.
 
 
 class FlowSolver(CheckedSolver):
@@ -34,9 +36,12 @@ class FlowSolver(CheckedSolver):
         self._keeps_constraint = False
         super().__init__(matrix, fixed, strategy)
 
+    def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
+        super().tolerate(relative, negligible)
+        self._uses_guesses = relative < _ROUGH
+
     def keep_constraint(self) -> None:
         self._keeps_constraint = True
-        self._uses_guesses = False  # A rough solve takes too few iterations for a guess to pay.
 
     def solve_constraint(self, loads: np.ndarray) -> np.ndarray:
         if not self._is_projected:
@@ -81,9 +86,7 @@ class FlowSolver(CheckedSolver):
         return solutions
 
     def _solver_of(self, matrix: PETSc.Mat) -> "FlowSolver":
-        solver = FlowSolver(matrix, self._fixed, self._strategy, self._flow)
-        solver._uses_guesses = self._uses_guesses
-        return solver
+        return FlowSolver(matrix, self._fixed, self._strategy, self._flow)
 
     def _prepare_matrix(self) -> None:
         flow = self._flow
@@ -141,7 +144,10 @@ class FlowSolver(CheckedSolver):
     def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray | None:
         if self._preconditioner is None:
             return super()._correction(residual, reduction)
-        solution = super()._correction(residual / self._roots, reduction)
+        try:
+            solution = super()._correction(residual / self._roots, reduction)
+        except PETSc.Error as error:  # PETSc wraps even an interrupt that arrives in a product.
+            raise origin_of(error) from None
         return None if solution is None else self._preconditioner.solve(self._roots * solution)
 
     def _error_square(self, residual: np.ndarray, negligible: Negligible) -> float:

@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.sparse import csr_array, diags_array
 
-from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
+from fdctrl.numerics.algebra.distributed import block_diagonal, from_own_rows, own_rows
 from fdctrl.numerics.algebra.failures import failure_cause, ran_out_of_memory
 from fdctrl.numerics.algebra.rows import as_matrix, multiply
 from fdctrl.numerics.support.errors import LinearSolveError
@@ -247,13 +248,16 @@ class SparseSolver:
         matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
         if self._columns:
             self._columns.destroy()
-        is_fixed, is_free = matrix.createVecs()
-        is_fixed.array[self._fixed] = 1.0
-        is_free.array_w[:] = 1.0 - is_fixed.array_r
-        columns = matrix.copy()
-        columns.diagonalScale(is_free, is_fixed)
-        self._columns = from_own_rows(own_rows(columns), is_fixed.getLocalSize(), self._comm)
-        columns.destroy()
+        is_free = matrix.createVecLeft()
+        is_free.set(1.0)
+        is_free.array[self._fixed] = 0.0
+        # A product picks out the columns without a copy of the whole matrix.
+        selection = block_diagonal(csr_array(diags_array(1.0 - is_free.array_r)), self._comm)
+        columns = matrix.matMult(selection)
+        columns.diagonalScale(is_free)
+        self._columns = from_own_rows(own_rows(columns), is_free.getLocalSize(), self._comm)
+        for part in columns, selection:
+            part.destroy()
         matrix.zeroRowsColumns(self._fixed_rows)
 
     def _set_up(self) -> None:

@@ -28,6 +28,7 @@ _FILTER_TIME = 4
 _FIRST_PASSES = 4  # The first filter is applied so many times,
 _FURTHER_PASSES = 8  # and then either filter is applied so many times more.
 _LOSS_IN_THE_FILTERS = 4  # The filters weaken a lost oscillation by at most about this factor.
+_SOLVES_SHARE = 1e-2  # Iterative solves may add this share of a negligible oscillation.
 _SAMPLE_TIMES = 0.0, 0.382, 1.0  # The fractions of T at which the operator's symmetry is tested.
 
 
@@ -67,6 +68,7 @@ def lost_oscillation(system: System, damped: DampedStep, negligible: float) -> O
     is_first = damped.step.start == 0
     length = _FILTER_TIME * damped.step.length
     start = 0.0 if is_first else damped.step.end - length
+    system.negligible = _SOLVES_SHARE * negligible
     filters = _Filters(system, Step(start, start + length, 1.0, 0), damped.state)
     fast = _repeated(filters.fast_part, fast, _FIRST_PASSES, system, negligible)
     oscillating = _repeated(filters.oscillating_part, fast, _FURTHER_PASSES, system, negligible)
@@ -100,7 +102,6 @@ class _Filters:
     def __init__(self, system: System, step: Step, point: np.ndarray) -> None:
         self._system = system
         self._step = step
-        system.negligible = 0.0  # The filters' linear solves may not stop early.
         self._solver = LinearStep(system, step, point)
         self._stiffness = system.stiffness(step.time, point)
 
