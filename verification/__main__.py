@@ -50,6 +50,7 @@ STUDIES = (
     "gradients",
     "scaling",
     "solids",
+    "flows",
     "memory",
 )
 

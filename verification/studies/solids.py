@@ -81,7 +81,7 @@ def plate_rows() -> Iterator[_Row]:
         exponent = ""  # The power of the unknowns with which the time grows, on one rank.
         if growth > 0 and ranks == 1:
             exponent = f"{math.log(figures['time'] / first['time']) / growth:.2f}"
-        yield _row(figures) | {
+        yield table_row(figures) | {
             "ranks": ranks,
             "exponent": exponent,
             "speed-up": f"{alone['time'] / figures['time']:.2f}" if ranks > 1 else "",
@@ -91,11 +91,11 @@ def plate_rows() -> Iterator[_Row]:
 
 def model_rows() -> Iterator[_Row]:
     figures = isolated(small_model, 6)
-    yield _row(figures) | {"order": figures["order"]}
+    yield table_row(figures) | {"order": figures["order"]}
 
 
 def block_rows() -> Iterator[_Row]:
-    yield _row(isolated(block))
+    yield table_row(isolated(block))
 
 
 def plate(layers: int) -> dict[str, Any]:
@@ -166,7 +166,7 @@ def _figures(
     }
 
 
-def _row(figures: dict[str, Any]) -> _Row:
+def table_row(figures: dict[str, Any]) -> _Row:
     return {
         "tetrahedra": f"{figures['cells']:,}",
         "unknowns": f"{figures['unknowns']:,}",

@@ -53,7 +53,7 @@ def measured(case: str, root: Path) -> dict[str, Any]:
     return figures
 
 
-def _rows(cases: list[str], earlier: Path) -> Iterator[dict[str, object]]:
+def compared(cases: list[str], earlier: Path) -> Iterator[dict[str, object]]:
     for case in cases:
         old = measured(case, earlier)
         new = measured(case, _HERE)
@@ -80,4 +80,4 @@ def run(output: Path) -> None:
     if unknown := [case for case in cases if case not in names]:
         raise ValueError(f"no case is called {unknown[0]!r}: choose from {names}")
     with checkout(os.environ.get("FDCTRL_EARLIER", _EARLIER_COMMIT)) as earlier:
-        write_table(output / "sooner.md", _rows(cases, earlier))
+        write_table(output / "sooner.md", compared(cases, earlier))

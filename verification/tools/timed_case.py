@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import fdctrl
 from verification.cases.feedback import shedding_wake
+from verification.cases.flows import stokes_cube
 from verification.cases.gmsh import two_vortices
 from verification.tools.isolated import peak_gigabytes
 
@@ -50,6 +51,8 @@ def _plain_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
 
 # These are run only by name, as they need an earlier checkout with controllers, such as cccf9ea.
 CONTROLLERS = {"hot plate's controller": TimedCase(_plain_controller, _hot_plate, 1e-2)}
+# The study `flows` runs this one.
+FLOWS = {"stokes_cube": TimedCase(fdctrl.find_control, partial(stokes_cube, 12), 1e-2)}
 
 
 def measure(case: TimedCase) -> dict[str, Any]:
@@ -71,4 +74,4 @@ def measure(case: TimedCase) -> dict[str, Any]:
 
 if __name__ == "__main__":
     name, output = sys.argv[1:]
-    Path(output).write_text(json.dumps(measure((CASES | CONTROLLERS)[name])))
+    Path(output).write_text(json.dumps(measure((CASES | CONTROLLERS | FLOWS)[name])))

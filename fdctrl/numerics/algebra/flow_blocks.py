@@ -36,6 +36,10 @@ class FlowBlocks:
         self.copies = components
         first_component = slice(0, split, components)
         self.operator = _block(matrix, first_component, first_component)
+        size = (split // components, None), (None, components)
+        vectors = PETSc.Mat().createDense(size, comm=self.comm).setUp()
+        vectors.assemble()
+        self._work = vectors, self.operator.matMult(vectors)
         if not self._repeats_its_operator(matrix):
             self.operator.destroy()
             self.copies = 1
@@ -67,9 +71,14 @@ class FlowBlocks:
         self, velocity: np.ndarray, force: np.ndarray, *, transposed: bool = False
     ) -> np.ndarray:
         """Return the product with a velocity and a pressure p, given the `force` Bᵀ p."""
-        rows = multiply(self.operator, self.by_copy(velocity), transposed=transposed)
-        (divergence,) = multiply(self.gradient, velocity[np.newaxis], transposed=True)
-        return np.concatenate([rows.T.ravel() + force, divergence])
+        result = np.empty(self.pressure.stop)
+        np.add(
+            self._operator_times(self.by_copy(velocity), transposed),
+            self.by_copy(force),
+            out=self.by_copy(result[self.velocity]),
+        )
+        (result[self.pressure],) = multiply(self.gradient, velocity[np.newaxis], transposed=True)
+        return result
 
     def schur_diagonal(self, diagonal: np.ndarray) -> np.ndarray:
         """Return the diagonal of B D⁻¹ Bᵀ, given that of a diagonal matrix D."""
@@ -80,8 +89,18 @@ class FlowBlocks:
         return result
 
     def destroy(self) -> None:
-        self.operator.destroy()
-        self.gradient.destroy()
+        for matrix in self.operator, self.gradient, *self._work:
+            matrix.destroy()
+
+    def _operator_times(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
+        """Return the products as rows, which the next call may overwrite."""
+        if transposed or self.copies == 1:
+            return multiply(self.operator, rows, transposed=transposed)
+        # One pass over the operator serves every copy, and PETSc prepares it only once.
+        vectors, products = self._work
+        vectors.getDenseArray()[:] = rows.T
+        self.operator.matMult(vectors, result=products)
+        return products.getDenseArray(readonly=True).T
 
     def _repeats_its_operator(self, matrix: PETSc.Mat) -> bool:
         """Return whether `times` agrees with the matrix itself, on a random velocity."""

@@ -46,10 +46,9 @@ class FlowSolver(CheckedSolver):
     def solve_constraint(self, loads: np.ndarray) -> np.ndarray:
         if not self._is_projected:
             return super().solve_constraint(loads)
+        blocks = self._blocks
         solutions = np.zeros_like(loads)
-        solutions[:, self._blocks.velocity] = self._projector.velocities(
-            loads[:, self._blocks.pressure]
-        )
+        solutions[:, blocks.velocity] = self._projector.velocities(loads[:, blocks.pressure])
         return solutions
 
     def destroy(self) -> None:
@@ -93,9 +92,8 @@ class FlowSolver(CheckedSolver):
         self._forget_matrix()
         self._eliminate_fixed()
         self._symmetric = is_symmetric(self.matrix, ~flow.is_pressure)
-        self._blocks = blocks = FlowBlocks(
-            self.matrix, self._fixed, flow.is_pressure, flow.components
-        )
+        blocks = FlowBlocks(self.matrix, self._fixed, flow.is_pressure, flow.components)
+        self._blocks = blocks
         if self._preconditioner:
             self._preconditioner.blocks = blocks
         self._diagonal = self._magnitudes_of_the_diagonal()

@@ -6,7 +6,7 @@ import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 
 import fdctrl
-from fdctrl.numerics.algebra import flow_solver, solver_choice
+from fdctrl.numerics.algebra import flow_preconditioner, flow_solver, solver_choice
 from fdctrl.numerics.algebra.distributed import own_rows
 from fdctrl.numerics.algebra.flow_solver import FlowSolver
 from fdctrl.numerics.algebra.options import solving_with
@@ -18,8 +18,6 @@ from fdctrl.problem.state_space import StateSpace
 from fdctrl.weighted.petrov_galerkin.subspace import growth
 from tests.numerics.algebra.test_solves import scipy_solution
 from verification.cases.flows import duct, stokes_cube
-
-pytestmark = pytest.mark.two_ranks
 
 
 def iterate(monkeypatch):
@@ -72,6 +70,7 @@ def random_loads(states, matrix):
 
 
 OUTLET = (1, 3, 4, 5, 6)
+SLIP = {0: (1, 2), 1: (3, 4), 2: (5, 6)}
 
 
 @pytest.mark.parametrize(
@@ -81,10 +80,11 @@ OUTLET = (1, 3, 4, 5, 6)
         {"shift": 0.0, "walls": OUTLET},
         {"viscosity": 0.0, "length": 1e-3},
         {"shift": 1.0, "viscosity": 0.02, "wind": 1.0, "walls": OUTLET},
-        {"walls": {0: (1, 2), 1: (3, 4), 2: (5, 6)}},
+        {"walls": SLIP},
     ],
     ids=["closed", "steady with an outlet", "projection in mm", "convection", "slip"],
 )
+@pytest.mark.two_ranks
 def test_the_iteration_agrees_with_scipy(monkeypatch, case):
     factorised = iterate(monkeypatch)
     states, matrix = system(**case)
@@ -100,6 +100,21 @@ def test_the_iteration_agrees_with_scipy(monkeypatch, case):
     assert not factorised
 
 
+@pytest.mark.parametrize("walls", [OUTLET, SLIP], ids=["one block", "slip"])
+@pytest.mark.parametrize("wind", [0.0, 0.5])
+@pytest.mark.two_ranks
+def test_the_iteration_with_multigrid_agrees_with_scipy(monkeypatch, walls, wind):
+    factorised = iterate(monkeypatch)
+    monkeypatch.setattr(flow_preconditioner, "_FEW_ITERATIONS", 0)
+    monkeypatch.setattr(flow_preconditioner, "_COST_OF_A_CYCLE", {True: 0.01, False: 0.01})
+    states, matrix = system(shift=0.0, wind=wind, walls=walls)
+    loads = random_loads(states, matrix)
+    solver = states.solver(matrix.copy())
+    assert_agree(states, solver.solve(loads), scipy_solution(matrix, states.fixed, loads), 1e-7)
+    assert solver._preconditioner._inverse._ksp.pc.getType() == "mg"
+    assert not factorised
+
+
 def test_the_iterations_are_few_in_any_units(monkeypatch):
     iterate(monkeypatch)
     counts = []
@@ -112,6 +127,7 @@ def test_the_iterations_are_few_in_any_units(monkeypatch):
     assert 0 < max(counts) <= min(min(counts) + 5, 45)
 
 
+@pytest.mark.two_ranks
 def test_a_rough_solve_can_keep_the_constraint_and_ignore_a_gradient(monkeypatch):
     iterate(monkeypatch)
     states, matrix = system()
@@ -140,10 +156,11 @@ def test_the_iteration_follows_a_matrix_that_changes(monkeypatch):
     assert not factorised
 
 
+@pytest.mark.two_ranks
 def test_a_stalled_iteration_falls_back_or_says_why_it_cannot(monkeypatch):
     factorised = iterate(monkeypatch)
-    monkeypatch.setitem(flow_solver._GMRES, "ksp_max_it", 3)
-    states, matrix = system()
+    monkeypatch.setitem(flow_solver._GMRES, "ksp_max_it", 50)
+    states, matrix = system(shift=0.0, viscosity=1e-4, wind=1.0)
     loads = random_loads(states, matrix)
     solver = states.solver(matrix.copy())
     solver.keep_constraint()
@@ -165,6 +182,7 @@ def test_a_users_options_apply_to_a_large_flow(monkeypatch, options):
     assert solver.ksp.getType() == options.get("ksp_type", "preonly")
 
 
+@pytest.mark.two_ranks
 def test_only_the_blocks_that_are_not_zero_are_stored(monkeypatch):
     iterate(monkeypatch)
     mesh = fd.UnitCubeMesh(2, 2, 2)
