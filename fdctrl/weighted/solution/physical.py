@@ -87,6 +87,8 @@ class ControlSlices:
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
         self._supports = supports[:, self._nodes]
         self._chi = nodal_values(self._space, domain.base_chi)[self._nodes].reshape(-1, 1)
+        if domain.uniform:  # One exponential then serves all the nodes.
+            self._chi = self._chi[:1]
 
         # The field's values are indexed by [basis function in time, node, component].
         to_nodes = Nesting.same(domain.base).matrix(field.base_space, self._space)[self._nodes]
@@ -111,7 +113,9 @@ class ControlSlices:
                 factors = weight * np.exp(-power * self._chi / tau)
                 factors = factors * domain.optimality.control_factor(tau, power)
                 support = self._supports[domain.stages[self._basis.layer_of(time)]]
-                values += np.where(support, self._basis.evaluate(self._values, time) * factors, 0.0)
+                at_time = self._basis.evaluate(self._values, time)
+                at_time *= factors
+                np.add(values, at_time, out=values, where=support)
         field = np.zeros((1, local_size(self._space)))
         field.reshape(-1, values.shape[1])[self._nodes] = values
         return self._controls.coefficients(field)[0] + self._holding
