@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,6 +16,7 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.machine import available_memory
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.reduction.reduced import ReducedModel
+from fdctrl.verification.replay.runs import ProjectionError, Start
 
 _SHIFTS = 3
 _FIRST_DEPTH = 3
@@ -35,6 +37,8 @@ class KrylovBasis:
 
     Attributes:
         reduced: the vectors, and the equation's projection onto them.
+        changes: how much the run from each start changes on the shallower basis. It is emptied
+            whenever the basis grows.
     """
 
     def __init__(self, system: System, period: float) -> None:
@@ -43,6 +47,7 @@ class KrylovBasis:
         # A solve fails if a mode grows at just the rate of its shift, so none is a round number.
         shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
         self.reduced = ReducedModel(system, shifts, use="krylov")
+        self.changes = WeakKeyDictionary[Start, ProjectionError]()
         self._system = system
         entries = available_memory(system.comm) / _BYTES_FOR_AN_ENTRY
         self._most_vectors = min(_MOST_VECTORS, entries / system.states.space.dim())
@@ -126,6 +131,7 @@ class KrylovBasis:
         self._chains += chains
 
     def _extend(self, chains: list[Iterator[np.ndarray]], depth: int) -> None:
+        self.changes.clear()
         if blocks := [block for chain in chains for block in islice(chain, 1)]:
             self.reduced.add(np.vstack(blocks))
         added = len(self.reduced) - len(self._depths)

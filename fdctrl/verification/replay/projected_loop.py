@@ -81,6 +81,10 @@ class ProjectedLoop:
         loads = np.vstack([np.vstack([self._applied, source.first]) - forces, source.changes])
         self.loads = system.states.free(loads) * ~system.states.is_pressure
 
+    @property
+    def has_steady_source(self) -> bool:
+        return not len(self._source.changes)
+
     def trace(self, basis: KrylovBasis, chosen: np.ndarray) -> BasisRun:
         """Return the run on those vectors of the basis that the mask has `chosen`."""
         reduced = basis.reduced

@@ -1,6 +1,6 @@
 """A controller's runs on a linear equation, on a Krylov basis in place of the whole space.
 
-Each run is made twice, the second time on a shallower basis. The whole difference counts as an
+Each loop is run twice, the second time on a shallower basis. The whole difference counts as an
 error, and so do the defects that the full equation's residual shows. The basis grows until their
 sum is negligible. If it does not become so, the caller takes the full time steps instead.
 """
@@ -138,12 +138,16 @@ class _Projection:
         excesses: list[float] = []
         while True:
             trace = loop.trace(basis, np.ones(len(basis.reduced), dtype=bool))
-            other = loop.trace(basis, basis.is_shallow)
             norms = trace.norms(trace.deviations.coordinates)
-            has_overflowed = ~np.isfinite(norms + other.norms(other.deviations.coordinates))
-            if anywhere(self._runner.system.comm, has_overflowed):
+            if self._has_overflowed(norms):
                 return None
-            errors = self._errors(trace, other)
+            # With a steady source the steps are exact, so their number does not affect the change.
+            known = basis.changes.get(start) if loop.has_steady_source else None
+            change = known or self._change_on_shallower_basis(trace)
+            if change is None:
+                return None
+            basis.changes[start] = change
+            errors = self._errors(trace, change)
             excesses.append(self._excess(errors, norms[self._from_T_on].max()))
             if excesses[-1] <= 1:
                 return self._as_run(trace, norms, errors, start)
@@ -151,22 +155,37 @@ class _Projection:
             if has_stalled or not basis.deepen():
                 return None
 
-    def _errors(self, trace: BasisRun, other: BasisRun) -> _Errors:
-        """Add the change from the `other` run, on a shallower basis, to the defects of a run."""
-        runner = self._runner
+    def _has_overflowed(self, norms: np.ndarray) -> bool:
+        return anywhere(self._runner.system.comm, ~np.isfinite(norms))
+
+    def _change_on_shallower_basis(self, trace: BasisRun) -> ProjectionError | None:
+        """Return how much a run changes on the shallower basis, or None if it overflows there."""
+        other = self._loop.trace(self._basis, self._basis.is_shallow)
+        if self._has_overflowed(other.norms(other.deviations.coordinates)):
+            return None
         coordinates = trace.deviations.coordinates - other.deviations.coordinates
         change = replace(trace.deviations, coordinates=coordinates)
         late_change = change[self._from_T_on]
         from_T_on = Size(trace.norms(late_change.coordinates).max(), late_change.peak_bounds.max())
+        ever = float(change.peak_bounds.max()) if self._needs_early_errors else 0.0
+        return ProjectionError(from_T_on, ever)
+
+    @property
+    def _needs_early_errors(self) -> bool:
+        return math.isfinite(self._allowed.ever) or self._runner.may_oscillate
+
+    def _errors(self, trace: BasisRun, change: ProjectionError) -> _Errors:
+        """Add the defects of a run to its `change` on the shallower basis."""
+        runner = self._runner
+        from_T_on = change.from_T_on
         last = len(self._loop.times) - 1
         late = np.linspace(math.ceil(self._arrival / 2), last, _DEFECTS)
         late_defect = self._defect(trace, late)
-        is_watched = math.isfinite(self._allowed.ever)
-        if not (is_watched or runner.may_oscillate):
+        if not self._needs_early_errors:
             return _Errors(from_T_on.plus(late_defect), 0.0, None)
         early_defect = self._defect(trace, np.geomspace(1, late[0], _DEFECTS))
         any_defect = Size(*np.maximum(early_defect, late_defect).tolist())
-        ever = float(change.peak_bounds.max()) + any_defect.peak
+        ever = change.ever + any_defect.peak
         if not runner.may_oscillate:
             return _Errors(from_T_on.plus(late_defect), ever, None)
         # An oscillation that the basis has lost early on would have lasted.
