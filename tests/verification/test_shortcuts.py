@@ -121,6 +121,9 @@ def test_a_flows_newton_factors_solve_its_system(perturbation, monkeypatch):
     assert solver.ksp.pc.getFactorSolverType() == "mumps"
     again = solver.solve(load[np.newaxis])[0, free]
     assert again == pytest.approx(exact, abs=1e-4 * abs(exact).max())
+    later = solver.solve(load[np.newaxis])[0, free]  # On so small a mesh, these factors are old.
+    assert solver.ksp.pc.getFactorSolverType() == ("petsc" if perturbation else "mumps")
+    assert later == pytest.approx(exact, abs=1e-4 * abs(exact).max())
 
 
 @pytest.mark.two_ranks

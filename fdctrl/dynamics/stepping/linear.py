@@ -10,6 +10,7 @@ from firedrake.petsc import PETSc
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.rows import multiply
+from fdctrl.numerics.algebra.solver_choice import Use
 
 
 class LinearStep:
@@ -22,14 +23,16 @@ class LinearStep:
     blow_up = None  # A linear equation cannot blow up in a finite time.
     halves: Sequence[tuple[float, np.ndarray]] = ()  # Nor is one of its steps ever halved.
 
-    def __init__(self, system: System, step: Step, point: np.ndarray | None = None) -> None:
+    def __init__(
+        self, system: System, step: Step, point: np.ndarray | None = None, use: Use = "sequence"
+    ) -> None:
         self._system = system
         self._step = step
         self._stiffness = system.stiffness(step.time, point)
         if not system.steady:
             self._stiffness = self._stiffness.copy()
         matrix = system.implicit(step.implicit_length, self._stiffness)
-        self._solver = system.states.solver(matrix, lasting=system.steady)
+        self._solver = system.states.solver(matrix, lasting=system.steady, use=use)
         self._solver.tolerate(negligible=system.negligible_residual(step.length))
 
     def restart(self, step: Step) -> Self:

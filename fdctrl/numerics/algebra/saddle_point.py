@@ -18,6 +18,9 @@ _LARGEST_ERROR = 1e-5  # The error that a trial solve may have in a solution of 
 # PETSc factorises more slowly than MUMPS. Its faster solves make up for that if the factors serve
 # at least one solve for each so many unknowns.
 _UNKNOWNS_PER_SOLVE = 2000
+# To replace factors of MUMPS that are still good, with a new ordering, takes this multiple of the
+# solves to pay.
+_COST_OF_A_RETURN = 3
 # METIS takes longer to find an ordering than PETSc does, but each factorisation then takes little
 # more than half the time, and Newton's method needs many.
 _ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
@@ -30,8 +33,9 @@ class PerturbedSolver(SparseSolver):
     MUMPS's. The small error suits Newton's method, which corrects it. This solver needs a single
     rank.
 
-    MUMPS factorises more quickly, and so takes over while the factors are renewed often. It takes
-    over permanently if a trial solve shows that PETSc's factors are inaccurate.
+    MUMPS factorises more quickly, and so takes over while the factors are renewed often, until
+    one set of them has lasted long. It takes over permanently if a trial solve shows that PETSc's
+    factors are inaccurate.
     """
 
     def __init__(self, matrix: PETSc.Mat, fixed: np.ndarray, is_pressure: np.ndarray) -> None:
@@ -56,6 +60,10 @@ class PerturbedSolver(SparseSolver):
         self.matrix.setDiagonal(diagonal)
 
     def _solve_constrained(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
+        have_lasted = self._solves > _COST_OF_A_RETURN * self._break_even
+        if have_lasted and self._method == "mumps" and not self._needs_pivots:
+            self._mean_solves = self._solves
+            self._set_up()
         self._solves += len(loads)
         return super()._solve_constrained(loads, transposed)
 

@@ -102,7 +102,10 @@ class _Filters:
     def __init__(self, system: System, step: Step, point: np.ndarray) -> None:
         self._system = system
         self._step = step
-        self._solver = LinearStep(system, step, point)
+        # A linearisation is only approximate, so the quicker solver of Newton's method will do.
+        self._solver = LinearStep(
+            system, step, point, "sequence" if system.linear else "corrections"
+        )
         self._stiffness = system.stiffness(step.time, point)
 
     def destroy(self) -> None:
@@ -121,7 +124,10 @@ class _Filters:
     def until_T(self, state: np.ndarray, damped: Step, negligible: float) -> np.ndarray:
         """Advance a state from 0 to T by Crank–Nicolson, which keeps every mode that lasts."""
         system = self._system
+        if system.size(state) <= negligible:
+            return state
         step = Step(0.0, 2 * damped.length, 0.5, 0)
+        self._solver.restart(step)  # The filters' factors would precondition these steps badly.
         smallest = state
         for _ in range(round(system.problem.final_time / step.length)):
             if system.size(smallest) <= negligible:
