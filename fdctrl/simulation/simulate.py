@@ -55,7 +55,7 @@ def simulate(
         problem: the equation and its data. It may differ from the control's, on the same mesh.
         control: a solution, a baseline, a law, a controller, a function of the time, or None. The
             function returns data on the mesh or, with `Actuators`, a list of their amplitudes:
-            numbers, or expressions in `Function`s in the space R. Data on the mesh may also be
+            numbers, or expressions in functions of the space R. Data on the mesh may also be
             passed as they are. With None only the control that holds the target acts, if there is
             one. It may also be logged amplitudes, as for `estimate_state`: a row for each of
             `times`, which is held until the next.
