@@ -14,6 +14,8 @@ from fdctrl.problem.model import Model
 
 # The bytes of one row of a scalar matrix on cubics, by dimension.
 _BYTES_PER_ROW = {1: 70, 2: 220, 3: 560}
+# A large Stokes matrix has one block for each component. The pressure's add three quarters to that.
+_BLOCKS_OF_STOKES = 1.75
 # A run has mass, capacity and stiffness matrices. The mesh and its maps take as much as three more.
 _MATRICES_OF_A_RUN = 6
 _SOLVERS_OF_A_RUN = 2
@@ -28,6 +30,7 @@ class SpaceSize(NamedTuple):
     components: int
     unknowns: int  # The count is over all ranks, and includes a flow's pressure.
     has_pressure: bool
+    is_linear: bool = False
 
     @classmethod
     def of(cls, model: Model, mesh: fd.MeshGeometry, degree: int) -> Self:
@@ -35,7 +38,8 @@ class SpaceSize(NamedTuple):
         unknowns = states.dim()
         if model.has_pressure:
             unknowns += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
-        return cls(mesh.topological_dimension, states.block_size, unknowns, model.has_pressure)
+        dimension = mesh.topological_dimension
+        return cls(dimension, states.block_size, unknowns, model.has_pressure, model.linear)
 
     def refined(self, levels: int) -> Self:
         """Estimate the size after this many uniform refinements of the mesh."""
@@ -43,7 +47,9 @@ class SpaceSize(NamedTuple):
 
     @property
     def matrix_memory(self) -> float:
-        return _BYTES_PER_ROW[self.dimension] * self.components * self.unknowns
+        omits_zeros = self.has_pressure and self.is_linear and self.dimension == 3
+        blocks = _BLOCKS_OF_STOKES if omits_zeros else self.components
+        return _BYTES_PER_ROW[self.dimension] * blocks * self.unknowns
 
 
 def is_solved_iteratively(size: SpaceSize, use: Use) -> bool:

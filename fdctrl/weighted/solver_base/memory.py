@@ -40,7 +40,7 @@ def system_size(
     """Return the size of the default system on `mesh`, which defaults to the problem's mesh."""
     mesh = problem.mesh if mesh is None else mesh
     model = problem.model
-    dimension, components, in_space, has_pressure = SpaceSize.of(model, mesh, degree)
+    dimension, components, in_space, has_pressure, _ = SpaceSize.of(model, mesh, degree)
     steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
     return SystemSize(dimension, components, in_space, layers, time_degree, steady, has_pressure)
 
