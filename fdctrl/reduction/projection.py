@@ -32,6 +32,7 @@ _TRUE_MODE = 1e-2  # A mode with a smaller relative residual on the mesh is the 
 # A lag is left out if it changes the response at the greatest rate by less than this share. Its
 # state would only make the model stiff.
 _NEGLIGIBLE_LAG = 1e-6
+_ENTRIES_AROUND_A_PEAK = 12  # So many nodes are watched where an input's response is greatest.
 
 
 class KrylovProjection:
@@ -169,9 +170,23 @@ class KrylovProjection:
         return self.reduced.basis.expand(coefficients) + amplitudes @ self._lifts
 
     def peak_entries(self) -> np.ndarray:
-        """Return this rank's entries at which some basis vector or lift is largest."""
+        """Return this rank's entries at which the state is most likely to be greatest.
+
+        They are the peak of each basis vector and lift, and the entries around the peak of each
+        input's response, since a hot spot lies there and moves only a little during a run.
+        """
+        reduced = self.reduced
+        stiffness = reduced.stiffness
+        inputs = reduced.basis.restrict(self._loads).T
         vectors = self._vectors()
-        return abs(vectors).argmax(axis=1) if vectors.size else np.empty(0, dtype=int)
+        if not vectors.size:
+            return np.empty(0, dtype=int)
+        entries = [abs(vectors).argmax(axis=1)]
+        for shift in reduced.shifts:
+            states = np.linalg.solve(stiffness + shift * np.eye(len(reduced)), inputs)
+            responses = states.T @ vectors[: len(reduced)]
+            entries.append(abs(responses).argsort(axis=1)[:, -_ENTRIES_AROUND_A_PEAK:].ravel())
+        return np.unique(np.concatenate(entries))
 
     def slow_modes(self, fastest: float, time: float) -> tuple[list[Mode], list[Mode]]:
         """Return how well the modes that decay below `fastest` are reached, and how well seen.
