@@ -16,6 +16,7 @@ from fdctrl.numerics.fem.formulas import Component, Evaluation
 from fdctrl.numerics.fem.numbering import Space, cell_nodes, scalar_element
 
 _POINTS_AT_ONCE = 30_000  # The arrays of so many points stay in the processor's cache.
+_TABULATION_ERROR = 1e-14
 
 
 class ReferenceRule:
@@ -48,7 +49,9 @@ class ReferenceRule:
             dimension = self.points.shape[1]
             tables = scalar_element(space.ufl_element()).tabulate(order, self.points)
             orders = np.eye(1 + order * dimension, dimension, -1, dtype=int)
-            self._tables[key] = np.array([tables[tuple(each)] for each in orders])
+            table = np.array([tables[tuple(each)] for each in orders])
+            # As in Firedrake's kernels, what vanishes on a facet must be exactly zero there.
+            self._tables[key] = np.where(abs(table) < _TABULATION_ERROR, 0.0, table)
         return self._tables[key]
 
     def combined(self, coefficients: np.ndarray, table: np.ndarray) -> np.ndarray:
