@@ -64,14 +64,13 @@ def test_the_choice_is_that_of_trying_every_subset(upper, total, monkeypatch):
 @pytest.mark.slow
 def test_the_held_state_keeps_its_bounds_if_any_choice_does():
     subsets = list(combinations(range(8), 3))
-    nearest, best = (
-        min(subsets, key=lambda subset: distance_by_sines(subset, [99] * 8, 999, hottest))
-        for hottest in (np.inf, HOT)
-    )
-    assert best != nearest
+    nearest = min(subsets, key=lambda subset: distance_by_sines(subset, [99] * 8, 999))
+    bounded = {subset: distance_by_sines(subset, [99] * 8, 999, HOT) for subset in subsets}
+    assert bounded[nearest] == np.inf
     problem = warm_rod(bounds=(0, 99), state_bounds=(0, HOT))
     found = fdctrl.find_placement(problem, actuators=3)
-    assert found.actuator_indices == list(best)
+    # The best subsets leave one heater off, so several of them are equally near.
+    assert bounded[tuple(found.actuator_indices)] == pytest.approx(min(bounded.values()))
     problem.state_bounds = 0, 1.5
     with pytest.warns(UserWarning, match="outside the state_bounds by 0.6"):
         assert fdctrl.find_placement(problem, actuators=3).actuator_indices == list(nearest)
