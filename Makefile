@@ -1,5 +1,5 @@
 # Each target first sets up what it needs: see .setup/run.
-.PHONY: demo test test-slow test-oldest test-newest lint docs
+.PHONY: demo test test-slow test-long test-oldest test-newest lint docs
 PARALLEL = tests/project/test_parallel.py
 
 demo:
@@ -10,8 +10,12 @@ test:
 
 # The two MPI ranks need the cores to themselves, so they run last and alone.
 test-slow:
-	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m slow --ignore $(PARALLEL)
+	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m "slow and not long" --ignore $(PARALLEL)
 	@.setup/run --extra test python -m pytest $(PARALLEL)
+
+# These tests repeat whole experiments of the studies, and are too long for CI.
+test-long:
+	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m long
 
 # These two need no Firedrake. They run the tests that need no mesh, on other libraries' versions.
 test-oldest test-newest: test-%:

@@ -29,9 +29,15 @@ def blocks(page):
 
 HOT_PLATE = ROOT / "docs" / "hot_plate.md"
 PAGES = [page for page in sorted({*(ROOT / "docs").glob("*.md")} - {HOT_PLATE}) if blocks(page)]
+LONG_EXAMPLES = "heated_cavity", "oven_profile"
 
 
-@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def marked_example(path):
+    marks = [pytest.mark.long] if path.stem in LONG_EXAMPLES else []
+    return pytest.param(path, id=path.stem, marks=marks)
+
+
+@pytest.mark.parametrize("path", [*map(marked_example, EXAMPLES)])
 @pytest.mark.slow
 def test_example(path, capfd, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -6,7 +6,7 @@ from helpers import ROOT
 from independent import TimeLoop, navier_stokes
 from PIL import Image
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long]
 
 
 def coarse_example(name, changes):

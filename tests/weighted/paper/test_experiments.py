@@ -32,12 +32,14 @@ def test_stokes_dies_out_by_free_decay():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_poiseuille_at_low_viscosity():
     _, report = example("poiseuille")
     assert report.passed
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_taylor_green():
     solution, report = example("taylor_green")
     assert solution.history[-1] <= 1e-7
