@@ -41,10 +41,15 @@ JOBS = {
 }
 
 
+def limited_plants(mesh: fd.MeshGeometry) -> dict[str, fdctrl.ControlProblem]:
+    """Return the three plants, each with all the oven's limits."""
+    limits = {"rate_limit": RATE_LIMIT, "total_limit": TOTAL_LIMIT, "state_bounds": (None, HOTTEST)}
+    return thermal.three_plants(mesh, **limits)
+
+
 def controller(mesh: fd.MeshGeometry, **options: Any) -> fdctrl.Controller:
     """Return one controller for the three plants, and for set-points from 50 to 150 °C."""
-    limits = {"rate_limit": RATE_LIMIT, "total_limit": TOTAL_LIMIT, "state_bounds": (None, HOTTEST)}
-    right, *others = thermal.three_plants(mesh, **limits).values()
+    right, *others = limited_plants(mesh).values()
     defaults: dict[str, Any] = {"period": PERIOD, "noise": NOISE, "set_points": (50, 150)}
     options = defaults | options
     return fdctrl.find_predictive_controller(right, thermal.slow_probes(), plants=others, **options)

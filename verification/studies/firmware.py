@@ -17,6 +17,7 @@ from fdctrl.dynamics.linear_law import Feedforward, LinearLaw
 from fdctrl.dynamics.predictive_law import PredictiveLaw
 from fdctrl.dynamics.program import Program
 from verification.cases.noisy_plate import NOISE, rms
+from verification.cases.oven import limited_plants
 from verification.cases.thermal import SET_POINT, plate_mesh, slow_probes, three_plants
 from verification.tools.emulator import emulated, missing_tools
 from verification.tools.tables import say, write_table
@@ -43,8 +44,7 @@ def _rows(output: Path) -> Iterator[dict[str, object]]:
     linear = fdctrl.find_controller(right, probes, tolerance=3e-2, plants=[wrong, light], **options)
     yield measured(linear, wrong, output / "linear.c")
 
-    limits = {"rate_limit": 25, "total_limit": 1500, "state_bounds": (None, 175)}
-    right, wrong, light = three_plants(mesh, **limits).values()
+    right, wrong, light = limited_plants(mesh).values()
     predictive = fdctrl.find_predictive_controller(
         right, probes, set_points=(50, SET_POINT), plants=[wrong, light], **options
     )
