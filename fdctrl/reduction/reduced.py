@@ -35,6 +35,7 @@ class ReducedModel(Generic[_System]):
         operator: the matrix A on the mesh.
         transpose: the transpose of that matrix.
         solve_error: the relative residual at which iterative solves may end.
+        allows_rough_solves: whether costly iterations may end sooner than that.
     """
 
     def __init__(
@@ -56,6 +57,7 @@ class ReducedModel(Generic[_System]):
         self._constraint = None
         self._use = use
         self.solve_error = 0.0
+        self.allows_rough_solves = False
         if self.states.has_pressure:
             self._constraint = self.states.restricted(self.states.constraint)
             self._constraint.scale(self.states.constraint_scale(system.problem.final_time))
@@ -150,7 +152,9 @@ class ReducedModel(Generic[_System]):
         solvers = [self.states.solver(m, options=self._options, use=self._use) for m in matrices]
         for solver in solvers:
             solver.tolerate(self.solve_error)
-            if self.solve_error:
+            if self.allows_rough_solves:
+                solver.allow_rough_solves()
+            if self.solve_error or self.allows_rough_solves:
                 solver.keep_constraint()
         return solvers
 

@@ -23,7 +23,6 @@ _MOST_SETBACKS = 3  # A step fails if more corrections than this are larger than
 # A residual or an error is round-off if it is this small, relative to the load or to the state.
 _RELATIVE_ROUND_OFF = 1e-13
 _LINEAR_TOLERANCE = 1e-6  # The next correction removes the error of an iterative solve.
-_FLOWS_LINEAR_TOLERANCE = 1e-3  # A flow's iterations cost more than that correction does.
 _SAME_LENGTH = 1e-6  # Steps whose θ Δt agree to this relative error share their factors.
 _SMALLEST_PIECE = 2.0**-20  # A step that fails is halved down to this fraction of its length.
 _MOST_PIECES = 1000
@@ -204,8 +203,8 @@ class NewtonSteps:
         if self._solver is None:
             matrix = system.implicit(step.implicit_length, system.stiffness(step.time, point))
             self._solver = system.states.solver(matrix, lasting=False, use="corrections")
-            is_flow = system.states.has_pressure
-            self._solver.tolerate(_FLOWS_LINEAR_TOLERANCE if is_flow else _LINEAR_TOLERANCE)
+            self._solver.tolerate(_LINEAR_TOLERANCE)
+            self._solver.allow_rough_solves()
         elif self._is_stale:  # Overwriting the matrix keeps its symbolic factorisation.
             stiffness = system.stiffness(step.time, point)
             system.implicit(step.implicit_length, stiffness, into=self._solver.matrix)

@@ -19,7 +19,9 @@ from fdctrl.numerics.support.parallel import anywhere, total
 
 # A steady flow with convection needs a long memory. PETSc allocates only the vectors that it uses.
 _GMRES = krylov_defaults("gmres") | {"ksp_gmres_restart": 150, "ksp_max_it": 600}
-_ROUGH = 1e-3  # A solve to this tolerance takes too few iterations for a first guess to pay.
+# Below this relative residual, further iterations cost more than a caller's next correction does.
+# A solve to this tolerance also takes too few iterations for a first guess to pay.
+_ROUGH = 1e-3
 
 
 class FlowSolver(CheckedSolver):
@@ -39,6 +41,9 @@ class FlowSolver(CheckedSolver):
     def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
         super().tolerate(relative, negligible)
         self._uses_guesses = relative < _ROUGH
+
+    def allow_rough_solves(self) -> None:
+        self.tolerate(max(self._relative, _ROUGH), self._negligible)
 
     def keep_constraint(self) -> None:
         self._keeps_constraint = True

@@ -180,6 +180,12 @@ class SparseSolver:
         A factorisation is exact, and ignores these tolerances.
         """
 
+    def allow_rough_solves(self) -> None:
+        """Let costly iterations stop early, until `tolerate` is next called.
+
+        This suits a caller that corrects each solution's error anyway.
+        """
+
     def keep_constraint(self) -> None:
         """Make a flow's solutions meet its constraint to round-off, whatever the tolerances are."""
 

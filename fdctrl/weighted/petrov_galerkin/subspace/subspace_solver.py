@@ -45,8 +45,6 @@ _ERROR_OF_OTHER_STATES = 0.1  # The relative error allowed in the solutions for 
 # If one growing mode makes up most of the cost, a few vectors reach that error and serve no other
 # mode. So while the basis is small, and cheap to enlarge, this tighter tolerance applies.
 _ERROR_OF_A_SMALL_BASIS = 1e-4
-# The sparse solves only propose basis vectors, so a flow's costly iterations may end at this error.
-_ERROR_OF_A_FLOWS_SOLVES = 1e-3
 
 
 class SubspaceCandidate(Candidate):
@@ -151,8 +149,8 @@ class SubspaceSolver(Solver):
             # The options that remain are meant for the sparse solvers in space.
             in_space = Options(options, prefix) if options or prefix else None
             model = reduced_model(terms, in_space)
-            if problem.model.has_pressure and not (in_space or current_options()):
-                model.solve_error = _ERROR_OF_A_FLOWS_SOLVES
+            # The solves only propose basis vectors. But a user's options set their own accuracy.
+            model.allows_rough_solves = not (in_space or current_options())
         else:
             terms = terms_for(model, domain)
         self.domain = domain
