@@ -3,7 +3,7 @@
 FDCTRL_EARLIER names the earlier checkout, as a folder or as a commit of this repository. By default
 it is aea11e9, which takes about 40 minutes for the three cases. FDCTRL_CASES chooses some of them,
 separated by semicolons. The times include any kernels that are not yet in Firedrake's cache.
-The case "hot plate's controller" is run only by name, against cccf9ea or a later commit.
+The cases in `timed_case.CONTROLLERS` are run only by name, against cccf9ea or a later commit.
 """
 
 import json

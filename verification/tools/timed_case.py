@@ -5,6 +5,7 @@ script imports at its top only names that commit aea11e9 has too.
 """
 
 import json
+import runpy
 import sys
 import tempfile
 import time
@@ -12,6 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import fdctrl
 from verification.cases.feedback import shedding_wake
@@ -49,8 +51,33 @@ def _plain_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
     )
 
 
+class _JetsAreStated(Exception):
+    """Ends examples/jets.py at its call of `find_controller`, and holds that call's problem."""
+
+
+def _jets() -> fdctrl.ControlProblem:
+    def stop(problem: fdctrl.ControlProblem, *_: Any, **__: Any) -> None:
+        raise _JetsAreStated(problem)
+
+    try:
+        with mock.patch.object(fdctrl, "find_controller", stop):
+            runpy.run_path(str(Path(fdctrl.__file__).parents[1] / "examples" / "jets.py"))
+    except _JetsAreStated as stated:
+        problem: fdctrl.ControlProblem = stated.args[0]
+        return problem
+    raise RuntimeError("examples/jets.py no longer calls find_controller")
+
+
+def _jets_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
+    probe = fdctrl.Probe((0.45, 0.2), component=1)
+    return fdctrl.find_controller(problem, [probe], period=0.02, tolerance=tolerance)
+
+
 # These are run only by name, as they need an earlier checkout with controllers, such as cccf9ea.
-CONTROLLERS = {"hot plate's controller": TimedCase(_plain_controller, _hot_plate, 1e-2)}
+CONTROLLERS = {
+    "hot plate's controller": TimedCase(_plain_controller, _hot_plate, 1e-2),
+    "jets' controller": TimedCase(_jets_controller, _jets, 2e-2),
+}
 # The study `flows` runs this one.
 FLOWS = {"stokes_cube": TimedCase(fdctrl.find_control, partial(stokes_cube, 12), 1e-2)}
 
