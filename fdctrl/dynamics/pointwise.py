@@ -1,5 +1,6 @@
 """The values of states at points: their largest size, and their violation of the bounds."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import firedrake as fd
@@ -15,40 +16,48 @@ from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.bounds import NO_BOUND
 from fdctrl.problem.state_space import StateSpace
 
-_CELLS_AT_ONCE = 4_000  # The values between the nodes of so many cells stay in the cache.
+_CELLS_AT_ONCE = 3_000  # The values between the nodes of so many cells stay in the cache.
 
 
 class CellValues:
     """Evaluates states between their nodes, cell by cell.
 
+    Its arrays are in Fortran order, in which a maximum over each cell's few points is quickest.
+
     Attributes:
         lattice: the points of the reference cell at which each cell is sampled.
+        batches: this rank's cells, in at least one slice.
     """
 
     def __init__(self, states: StateSpace) -> None:
         self._function = fd.Function(states.V)
         self._element = scalar_element(states.V.ufl_element())
         self._width = states.V.block_size
-        self._nodes = cell_nodes(states.V)
+        self._nodes = np.ascontiguousarray(cell_nodes(states.V).T, dtype=np.intp)
+        starts = range(0, max(self._nodes.shape[1], 1), _CELLS_AT_ONCE)
+        self.batches = [slice(start, start + _CELLS_AT_ONCE) for start in starts]
         self.lattice = lattice(states.mesh.ufl_cell())
         self._lattice_table = self.table(self.lattice)
 
     def table(self, points: np.ndarray) -> np.ndarray:
         """Return the basis functions at points of the reference cell, by [point, node]."""
         if not len(points):
-            return np.empty((0, self._nodes.shape[1]))
+            return np.empty((0, len(self._nodes)))
         return self._element.tabulate(0, points)[(0,) * points.shape[1]].T
 
     def at_nodes(self, state: np.ndarray) -> np.ndarray:
         """Return a state's values, without any pressure, indexed by [cell, node, component]."""
-        own = self._function.dat.data_wo
-        own[:] = state[: own.size].reshape(own.shape)
-        values = self._function.dat.data_ro_with_halos.reshape(-1, self._width)
-        return values.take(self._nodes, axis=0)
+        return self._with_halos(state).take(self._nodes, axis=1).T
+
+    def in_batches(self, state: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the values `at_nodes` for each of the `batches` of cells."""
+        values = self._with_halos(state)
+        for cells in self.batches:
+            yield values.take(self._nodes[:, cells], axis=1).T
 
     def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
         """Interpolate values `at_nodes` to the `lattice`, indexed by [cell, point, component]."""
-        return np.tensordot(nodal, self._lattice_table, axes=(1, 1)).swapaxes(1, 2)
+        return (self._lattice_table @ nodal.T).T
 
     def highest_degree(self, state: np.ndarray) -> np.ndarray:
         """Return a state less its best fit of lower degree, indexed by [cell, node, component].
@@ -68,14 +77,19 @@ class CellValues:
         """
         result = []
         for row in rows:
-            nodal = self.at_nodes(row)
             squares = []
-            for batch in np.array_split(nodal, 1 + len(nodal) // _CELLS_AT_ONCE):
-                for values in batch, self.on_lattice(batch):
+            for nodal in self.in_batches(row):
+                for values in nodal, self.on_lattice(nodal):
                     squares.append(np.einsum("cpk,cpk->cp", values, values).max(initial=0.0))
             comm = self._function.comm
             result.append(largest(comm, np.where(np.isnan(squares), np.inf, squares)))
         return np.sqrt(result)
+
+    def _with_halos(self, state: np.ndarray) -> np.ndarray:
+        """Return a state's values at all nodes of this rank's cells, by [component, node]."""
+        own = self._function.dat.data_wo
+        own[:] = state[: own.size].reshape(own.shape)
+        return self._function.dat.data_ro_with_halos.reshape(-1, self._width).T.copy()
 
 
 class _NodalBound:

@@ -1,6 +1,6 @@
 """The extremes of the control and of the state in one run, between its nodes too."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from copy import copy
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
 from fdctrl.verification.replay.profile import ProfileAtPoints
-from fdctrl.verification.replay.violations import LimitsAtPoints, ViolationRecord
+from fdctrl.verification.replay.violations import Batch, LimitsAtPoints, ViolationRecord
 
 
 class _Bound:
@@ -43,34 +43,39 @@ class _Bound:
         self._cells = [points.chosen.nonzero()[0] for points in self._points]
         self._tables = [values.table((values.lattice + p.offsets)[p.chosen]) for p in self._points]
 
-    def violation(self, time: float, nodal: np.ndarray, sampled: np.ndarray) -> np.ndarray:
-        """Return how far a state is outside the bound, by [cell, sample point, component].
+    def limits(self, time: float) -> list[np.ndarray]:
+        """Return the bound on the lattice, and then at each set of points off the lattice."""
+        return self._steady_limits if self._search.steady else self._limits(time)
 
-        The state is given by its `nodal` values, and is also `sampled` on the lattice. Each point
-        off the lattice counts for the lattice point from which it was found.
+    def violation(
+        self, limits: list[np.ndarray], cells: slice, nodal: np.ndarray, sampled: np.ndarray
+    ) -> np.ndarray:
+        """Return how far a state is outside the `limits` in these cells.
+
+        The state is given by its `nodal` values, and is also `sampled` on the lattice. The result
+        is indexed as those samples are. Each point off the lattice counts for the lattice point
+        from which it was found.
         """
-        on_lattice, *between = self._steady_limits if self._search.steady else self._limits(time)
-        violation = sampled - on_lattice if self._sign > 0 else on_lattice - sampled
-        for points, cells, table, limits in zip(
+        on_lattice, *between = limits
+        violation = self.outside(sampled, on_lattice[cells])
+        for points, owners, table, limit in zip(
             self._points, self._cells, self._tables, between, strict=True
         ):
-            values = np.einsum("pn,pnc->pc", table, nodal[cells])
-            outside = self._sign * (values - limits)
-            violation[points.chosen] = np.maximum(violation[points.chosen], outside)
+            rows = slice(*np.searchsorted(owners, [cells.start, cells.stop]))
+            values = np.einsum("pn,pnc->pc", table[rows], nodal[owners[rows] - cells.start])
+            chosen = points.chosen[cells]
+            violation[chosen] = np.maximum(violation[chosen], self.outside(values, limit[rows]))
         return violation
 
-    def violation_on_lattice(self, time: float, sampled: np.ndarray) -> np.ndarray:
-        return self._sign * (sampled - self._limits(time)[0])
+    def outside(self, values: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        return values - limits if self._sign > 0 else limits - values
 
     @cached_property
     def _steady_limits(self) -> list[np.ndarray]:
-        return self._limits(0.0)
+        return [np.asfortranarray(each) for each in self._limits(0.0)]
 
     def _limits(self, time: float) -> list[np.ndarray]:
-        """Return the bound on the lattice, and then at each set of points off the lattice.
-
-        At a time when the bound switches, the tighter of its two values holds.
-        """
+        """Evaluate the `limits`. When the bound switches, the tighter of its two values holds."""
         margin = SWITCH_MARGIN * self._final_time
         times = [time]
         is_at_a_switch = abs(self._switches - time).min() < margin
@@ -94,17 +99,21 @@ class BoundsAtPoints(LimitsAtPoints):
         ends = zip(system.problem.state_bounds, (-1, 1), strict=True)
         self._bounds = [_Bound(system, values, end, sign) for end, sign in ends if end is not None]
 
-    def violation(self, time: float, state: np.ndarray) -> list[np.ndarray]:
-        nodal = self._values.at_nodes(state)
-        sampled = self._values.on_lattice(nodal)
-        return [bound.violation(time, nodal, sampled) for bound in self._bounds]
+    def violation(self, time: float, state: np.ndarray) -> Iterator[Batch]:
+        values = self._values
+        limits = {bound: bound.limits(time) for bound in self._bounds}
+        for cells, nodal in zip(values.batches, values.in_batches(state), strict=True):
+            sampled = values.on_lattice(nodal)
+            yield [bound.violation(limits[bound], cells, nodal, sampled) for bound in self._bounds]
 
     @cached_property
-    def initial_violation(self) -> list[np.ndarray]:
+    def initial_violation(self) -> list[Batch]:
         problem = self._system.problem
         sampled = Sampler(problem.mesh, problem.initial, problem.time)(0.0)
         sampled = sampled.reshape(-1, len(self._values.lattice), self._system.states.V.block_size)
-        return [bound.violation_on_lattice(0.0, sampled) for bound in self._bounds]
+        sampled = np.asfortranarray(sampled)
+        whole = [bound.outside(sampled, bound.limits(0.0)[0]) for bound in self._bounds]
+        return [[each[cells] for each in whole] for cells in self._values.batches]
 
 
 class StateRecord(ViolationRecord):

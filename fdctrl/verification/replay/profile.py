@@ -6,7 +6,7 @@ import numpy as np
 
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
-from fdctrl.verification.replay.violations import LimitsAtPoints, ViolationRecord
+from fdctrl.verification.replay.violations import Batch, LimitsAtPoints, ViolationRecord
 
 
 class ProfileAtPoints:
@@ -48,20 +48,20 @@ class _LargestGap(LimitsAtPoints):
     def __init__(self, profile: ProfileAtPoints) -> None:
         self._profile = profile
 
-    def violation(self, time: float, state: np.ndarray) -> list[np.ndarray]:
+    def violation(self, time: float, state: np.ndarray) -> list[Batch]:
         gauge = self._profile.gauge
         gaps = [gauge.gaps(side, state) for side in self._profile.sides(time)]
-        return [gauge.by_cell(np.max(gaps, axis=0))]
+        return [[gauge.by_cell(np.max(gaps, axis=0))]]
 
     @property
-    def initial_violation(self) -> list[np.ndarray]:
+    def initial_violation(self) -> list[Batch]:
         return self.violation(0.0, self._profile.initial)
 
 
 class _MeanGap(_LargestGap):
     """The one figure for all of `where` stands in every cell."""
 
-    def violation(self, time: float, state: np.ndarray) -> list[np.ndarray]:
+    def violation(self, time: float, state: np.ndarray) -> list[Batch]:
         gauge = self._profile.gauge
         gap = max(gauge.mean_gap(side, state) for side in self._profile.sides(time))
-        return [np.full((gauge.cells, 1, 1), gap)]
+        return [[np.full((gauge.cells, 1, 1), gap)]]

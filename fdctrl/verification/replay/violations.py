@@ -1,6 +1,7 @@
 """The greatest violation of some limits on the state in one run, in each cell and in all."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 from mpi4py import MPI
@@ -9,17 +10,20 @@ from fdctrl.numerics.support.parallel import largest
 
 _ZIGZAG_POINTS = 4  # A zigzag shows in the second differences of so many successive values.
 
+# How far a state is outside each limit in a batch of cells, by [cell, sample point, component].
+Batch = list[np.ndarray]
+
 
 class LimitsAtPoints(ABC):
     """Limits on the state, at some points in each cell."""
 
     @abstractmethod
-    def violation(self, time: float, state: np.ndarray) -> list[np.ndarray]:
-        """Return how far a state is outside each limit, by [cell, sample point, component]."""
+    def violation(self, time: float, state: np.ndarray) -> Iterable[Batch]:
+        """Return how far a state is outside the limits, in the same batches for every state."""
 
     @property
     @abstractmethod
-    def initial_violation(self) -> list[np.ndarray]:
+    def initial_violation(self) -> Iterable[Batch]:
         """The `violation` of y0 itself, whose projection could overshoot where y0 jumps."""
 
 
@@ -34,25 +38,26 @@ class ViolationRecord:
     def __init__(self, comm: MPI.Comm, limits: LimitsAtPoints | None) -> None:
         self._comm = comm
         self._limits = limits
-        # For each limit, the violation at each point after the first step, and the greatest later.
-        self._first: list[np.ndarray] = []
-        self._later: list[np.ndarray] = []
+        # These hold each cell's violation: after the first step, the same where it exceeds y0's,
+        # and the greatest after any later step.
+        self._first = self._first_outwards = self._later = np.array(-np.inf)
         self._history: list[float] = []  # The greatest violation after each step.
-        self.violation = largest(comm, limits.initial_violation) if limits else 0.0
+        self.violation = largest(comm, _by_cell(limits.initial_violation)) if limits else 0.0
         self.time = 0.0
 
     def add(self, time: float, state: np.ndarray) -> None:
         if self._limits is None:
             return
-        violations = self._limits.violation(time, state)
-        if not self._first:
-            self._first = violations
-            self._later = [np.full_like(each, -np.inf) for each in violations]
+        batches = self._limits.violation(time, state)
+        if self._history:
+            by_cell = _by_cell(batches)
+            self._later = np.maximum(self._later, by_cell)
         else:
-            for so_far, new in zip(self._later, violations, strict=True):
-                np.maximum(so_far, new, out=so_far)
-        greatest = np.array([each.max(initial=-np.inf) for each in violations])
-        violation = largest(self._comm, np.where(np.isnan(greatest), np.inf, greatest))
+            batches = list(batches)
+            by_cell = self._first = _by_cell(batches)
+            self._first_outwards = _by_cell(map(_beyond, batches, self._limits.initial_violation))
+        greatest = by_cell.max(initial=-np.inf)
+        violation = largest(self._comm, np.inf if np.isnan(greatest) else greatest)
         self._history.append(violation)
         if violation > self.violation:
             self.violation = violation
@@ -61,7 +66,7 @@ class ViolationRecord:
     @property
     def violation_by_cell(self) -> np.ndarray:
         """Each cell's greatest violation after t = 0, in a column per bound and component."""
-        return np.maximum(_by_cell(self._first), _by_cell(self._later))
+        return np.maximum(self._first, self._later)
 
     def rise_from(self, half: "ViolationRecord") -> np.ndarray:
         """Return how much each cell's violation exceeds that in a run of `half` as many steps.
@@ -69,10 +74,7 @@ class ViolationRecord:
         That run has no value as early as this one's first. Where the state has moved inwards
         from y0, the first value is greater merely for being earlier, and so is left out.
         """
-        assert self._limits
-        pairs = zip(self._first, self._limits.initial_violation, strict=True)
-        outwards = [np.where(first <= initial, -np.inf, first) for first, initial in pairs]
-        return np.maximum(_by_cell(outwards), _by_cell(self._later)) - half.violation_by_cell
+        return np.maximum(self._first_outwards, self._later) - half.violation_by_cell
 
     @property
     def ringing(self) -> float:
@@ -90,6 +92,11 @@ class ViolationRecord:
         return max(heights)
 
 
-def _by_cell(violations: list[np.ndarray]) -> np.ndarray:
+def _by_cell(batches: Iterable[Batch]) -> np.ndarray:
     """Return the greatest over each cell's points, in a column for each limit and component."""
-    return np.hstack([each.max(axis=1) for each in violations])
+    return np.vstack([np.hstack([each.max(axis=1) for each in batch]) for batch in batches])
+
+
+def _beyond(batch: Batch, other: Batch) -> Batch:
+    """Return the violations that exceed the `other` ones, and −∞ in place of the rest."""
+    return [np.where(new <= old, -np.inf, new) for new, old in zip(batch, other, strict=True)]
