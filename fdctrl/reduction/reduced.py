@@ -1,9 +1,10 @@
 """`ReducedModel`: a system's linearisation, projected onto a small basis that can grow."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import islice
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -56,6 +57,7 @@ class ReducedModel(Generic[_System]):
         self._options = options
         self._constraint = None
         self._use = use
+        self._solvers: dict[int, SparseSolver] = {}
         self.solve_error = 0.0
         self.allows_rough_solves = False
         if self.states.has_pressure:
@@ -71,6 +73,12 @@ class ReducedModel(Generic[_System]):
 
     def __len__(self) -> int:
         return len(self.basis)
+
+    def __copy__(self) -> Self:
+        """Return a model with the same vectors and solvers, whose basis grows apart from this."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), basis=copy(self.basis))
+        return other
 
     @property
     def stiffness(self) -> np.ndarray:
@@ -145,23 +153,22 @@ class ReducedModel(Generic[_System]):
         units = self.states.unit_vectors()
         self.add(self.smoothed(units, shift=-1) if self.states.has_pressure else units)
 
-    @cached_property
-    def solvers(self) -> list[SparseSolver]:
-        """The solver of A + σE for each shift σ."""
-        matrices = map(self.shifted, self.shifts)
-        solvers = [self.states.solver(m, options=self._options, use=self._use) for m in matrices]
-        for solver in solvers:
+    def solver(self, shift: int = 0) -> SparseSolver:
+        """Return the solver of A + σE, where σ is `shifts[shift]`."""
+        shift %= len(self.shifts)
+        if shift not in self._solvers:
+            matrix = self.shifted(self.shifts[shift])
+            solver = self.states.solver(matrix, options=self._options, use=self._use)
             solver.tolerate(self.solve_error)
-            if self.allows_rough_solves:
-                solver.allow_rough_solves()
-            if self.solve_error or self.allows_rough_solves:
+            if self.solve_error:
                 solver.keep_constraint()
-        return solvers
+            self._solvers[shift] = solver
+        return self._solvers[shift]
 
     def release(self) -> None:
         """Free the memory of the solvers. They are made again if they are needed."""
-        for solver in vars(self).pop("solvers", ()):
-            solver.destroy()
+        while self._solvers:
+            self._solvers.popitem()[1].destroy()
         self.states.forget_solutions()
 
     def shifted(self, shift: float) -> PETSc.Mat:
@@ -174,7 +181,7 @@ class ReducedModel(Generic[_System]):
 
     def solve(self, loads: np.ndarray, shift: int = 0, *, adjoint: bool = False) -> np.ndarray:
         """Return (A + σE)⁻¹ loads with zero wall values, where σ is `shifts[shift]`."""
-        solutions = self.solvers[shift].solve(self.states.free(loads), transposed=adjoint)
+        solutions = self.solver(shift).solve(self.states.free(loads), transposed=adjoint)
         solutions[:, self.states.fixed] = 0.0
         return solutions
 
@@ -206,5 +213,5 @@ class ReducedModel(Generic[_System]):
         terms = multiply(self._constraint, vectors[-1:] * signs)
         if largest(comm, abs(divergence)) <= _LARGEST_DIVERGENCE * largest(comm, abs(terms)):
             return vectors
-        excess = self.solvers[-1].solve_constraint(self.states.free(divergence))
+        excess = self.solver(-1).solve_constraint(self.states.free(divergence))
         return vectors - excess * self.states.is_free

@@ -23,6 +23,7 @@ _SHORTCUTS = (
     shortcuts.INEXACT_NEWTON,
     shortcuts.INEXACT_SOLVES,
     shortcuts.KRYLOV_BASIS,
+    shortcuts.RAISED_DEGREE,
 )
 
 

@@ -37,6 +37,7 @@ class EagerReplay(QuickReplay):
 
     fewest_unknowns = 0
     fewest_projected = 0
+    fewest_raised = 0
 
 
 def verify(

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.rows import dots, multiply
-from fdctrl.numerics.support.parallel import on_root
+from fdctrl.numerics.support.parallel import largest_entries, on_root
 
 _ROWS_AT_ONCE = 64  # This limits the memory that a projection takes.
 # An eigenvalue of the candidates' Gram matrix below this fraction of its trace may be round-off.
@@ -90,6 +90,10 @@ class Basis:
     def restrict(self, loads: np.ndarray) -> np.ndarray:
         """Return the dot products of `loads` with the basis. This is the transpose of `expand`."""
         return dots(self.comm, loads, self._rows)
+
+    def peaks(self, first: int = 0) -> np.ndarray:
+        """Return the largest magnitude in each of the vectors from the `first` on."""
+        return largest_entries(self.comm, self._rows[first:])
 
     def padded(self, coefficients: np.ndarray) -> np.ndarray:
         """Pad coefficients from a smaller basis with zeros, up to the current size."""

@@ -27,6 +27,13 @@ def largest(comm: MPI.Comm, values: ArrayLike) -> float:
     return float(_reduced(comm, own, MPI.MAX))
 
 
+def largest_entries(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:
+    """Return the largest magnitude in each of some rows, of which each rank holds a part."""
+    result = np.maximum(rows.max(axis=1, initial=0.0), -rows.min(axis=1, initial=0.0))
+    comm.Allreduce(MPI.IN_PLACE, result, MPI.MAX)
+    return result
+
+
 def smallest(comm: MPI.Comm, values: ArrayLike) -> float:
     """Return the smallest of the `values` of all ranks, or ∞ if there are none."""
     return -largest(comm, -np.asarray(values, dtype=float))

@@ -8,6 +8,7 @@ exactly, so it has no error in time.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -111,13 +112,15 @@ class _SmallPlant:
         basis = space.krylov_basis(period)
         # For a symmetric operator the runs' basis is as accurate, and its factors are at hand.
         is_alike = system.problem.model.scaling == space.system.problem.model.scaling
-        if basis and is_alike and not space.may_oscillate and (reduced := basis.handed_over()):
-            self.projection.reduced = reduced
+        if basis and len(basis.reduced) and is_alike and not space.may_oscillate:
+            self.projection.reduced = copy(basis.reduced)
+            if not basis.has_slow_modes:
+                self.projection.add_slow_modes()
         else:
             if basis:
                 basis.reduced.release()
             self.projection.settle(_MODEL_ERROR)
-        self.projection.add_slow_modes()
+            self.projection.add_slow_modes()
         self.model = self.projection.model()
         self.sampled = on_root(self.comm, lambda: self.model.sampled(period))
         self.modes = on_root(self.comm, lambda: scipy.linalg.eig(self.model.A))

@@ -1,10 +1,10 @@
 """The replay's own rational Krylov basis of one space, which grows with the loads that it meets."""
 
-import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,7 +16,8 @@ from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.machine import available_memory
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.reduction.reduced import ReducedModel
-from fdctrl.verification.replay.runs import ProjectionError, Start
+from fdctrl.results.requirement import Size
+from fdctrl.verification.replay.runs import Start
 
 _SHIFTS = 3
 _FIRST_DEPTH = 3
@@ -29,7 +30,18 @@ _SHALLOWER = 0.75  # A run is compared with one on at most this share of the dep
 # Random loads bring in any mode that grows, however weakly the real loads excite it.
 _RANDOM_LOADS = 2
 _DEPTH_FOR_GROWTH = 4
+# The slow modes have converged if so many of their rates change by at most this share.
+_SLOW_MODES = 6
+_SAME_RATE = 1e-3
 _ROUND_OFF = 1e-7  # A response is known if no more than this share of it is new.
+
+
+class BasisErrors(NamedTuple):
+    """The errors of a run, and the defect at t = 0 if the equation may oscillate."""
+
+    from_T_on: Size
+    ever: float
+    first_defect: np.ndarray | None
 
 
 class KrylovBasis:
@@ -37,8 +49,8 @@ class KrylovBasis:
 
     Attributes:
         reduced: the vectors, and the equation's projection onto them.
-        changes: how much the run from each start changes on the shallower basis. It is emptied
-            whenever the basis grows.
+        peaks: the largest magnitude in each vector.
+        errors: the errors of the run from each start. It is emptied whenever the basis grows.
     """
 
     def __init__(self, system: System, period: float) -> None:
@@ -47,7 +59,8 @@ class KrylovBasis:
         # A solve fails if a mode grows at just the rate of its shift, so none is a round number.
         shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
         self.reduced = ReducedModel(system, shifts, use="krylov")
-        self.changes = WeakKeyDictionary[Start, ProjectionError]()
+        self.peaks = np.empty(0)
+        self.errors = WeakKeyDictionary[Start, BasisErrors]()
         self._system = system
         entries = available_memory(system.comm) / _BYTES_FOR_AN_ENTRY
         self._most_vectors = min(_MOST_VECTORS, entries / system.states.space.dim())
@@ -90,22 +103,22 @@ class KrylovBasis:
         self._extend(self._chains, self._depth)
         return True
 
-    def handed_over(self) -> ReducedModel | None:
-        """Return a model with a copy of the vectors, or None if there are none.
-
-        It takes over the factors, and may grow without changing this basis.
-        """
-        if not len(self.reduced):
-            return None
-        other = copy.copy(self.reduced)
-        other.basis = copy.copy(self.reduced.basis)
-        vars(self.reduced).pop("solvers", None)
-        return other
-
     @property
     def is_shallow(self) -> np.ndarray:
         """The mask of the vectors that make up the smaller basis, with which runs are compared."""
         return self._depths <= _SHALLOWER * self._depth
+
+    @property
+    def has_slow_modes(self) -> bool:
+        """Whether the slowest modes of a symmetric operator have converged in this basis.
+
+        The random loads excite every mode, so no slower one can then be missing.
+        """
+        matrix = self.reduced.stiffness
+        shallow = np.linalg.eigvalsh(matrix[np.ix_(self.is_shallow, self.is_shallow)])[:_SLOW_MODES]
+        rates = np.linalg.eigvalsh(matrix)[: len(shallow)]
+        changes = (shallow - rates) / (abs(rates) + self.reduced.shifts[0])
+        return bool(self._system.comm.bcast(changes.max(initial=0.0) <= _SAME_RATE))
 
     @cached_property
     def is_dissipative(self) -> bool:
@@ -131,9 +144,10 @@ class KrylovBasis:
         self._chains += chains
 
     def _extend(self, chains: list[Iterator[np.ndarray]], depth: int) -> None:
-        self.changes.clear()
+        self.errors.clear()
         if blocks := [block for chain in chains for block in islice(chain, 1)]:
             self.reduced.add(np.vstack(blocks))
-        added = len(self.reduced) - len(self._depths)
-        self._depths = np.append(self._depths, np.full(added, depth))
+        added = self.reduced.basis.peaks(first=len(self.peaks))
+        self.peaks = np.append(self.peaks, added)
+        self._depths = np.append(self._depths, np.full(len(added), depth))
         progress.report(f"reducing the equation, with {len(self.reduced)} vectors so far")

@@ -15,7 +15,9 @@ import numpy as np
 
 from fdctrl.dynamics.sampled import SampledLoop
 from fdctrl.dynamics.stepping.schedule import Step
+from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.rows import dots, multiply
+from fdctrl.numerics.support.parallel import largest_entries
 from fdctrl.reduction.exponentials import ExactSteps
 from fdctrl.verification.replay.krylov_basis import KrylovBasis
 from fdctrl.verification.replay.loads import SourceTerms
@@ -72,6 +74,7 @@ class ProjectedLoop:
         # The controller's steps take most of the time. A basis that has grown is compared with
         # a part on which they have already been taken, so they are kept for each part.
         self._closed_loops: dict[bytes, tuple[SampledLoop | None, np.ndarray]] = {}
+        self._frame: _Frame | None = None
         self._holding = system.problem.holding(system.states.degree)
         self._applied = self._lifts = np.empty((0, system.states.size))
         if isinstance(loop := start.new_drive(), SampledLoop):
@@ -173,33 +176,54 @@ class ProjectedLoop:
         self, basis: KrylovBasis, states: np.ndarray, amplitudes: np.ndarray
     ) -> tuple[Path, np.ndarray]:
         """Return the path of y − ȳ and its Gram matrix, given x by [step, part, entry]."""
-        system = self._system
-        vectors = basis.reduced.basis
-        order = len(vectors)
-        # Most of the initial deviation is moved into x, so that a small distance does not come
-        # from large terms that cancel.
-        initial = (self._start.state - system.target(0.0)) * ~system.states.is_pressure
-        (first,) = basis.reduced.coefficients(initial[np.newaxis])
-        others = np.vstack([self._lifts, initial - vectors.expand(first)])
-        others *= ~system.states.is_pressure
-        coordinates = np.zeros((1 + len(states) * self.parts, order + len(others)))
+        if self._frame is None or self._frame.order != len(basis.reduced):
+            self._frame = _Frame(self._system, basis, self._start, self._lifts)
+        frame = self._frame
+        order = frame.order
+        coordinates = np.zeros((1 + len(states) * self.parts, len(frame.gram)))
         coordinates[1:, :order] = states.reshape(-1, order)
-        coordinates[:, :order] += first
+        coordinates[:, :order] += frame.first
         coordinates[1:, order:-1] = amplitudes.repeat(self.parts, axis=0)
         coordinates[:, -1] = 1.0
+        shares = np.arange(len(coordinates)) / self.parts
+        times = np.interp(shares, np.arange(len(self.times)), self.times)
+        return Path(times, coordinates, frame.expand, frame.peaks, self._system.comm), frame.gram
+
+
+class _Frame:
+    """The vectors that span y − ȳ: the basis as it is now, the lifts, and the rest of the start.
+
+    Most of the initial deviation is moved into the basis, so that a small distance does not come
+    from large terms that cancel.
+
+    Attributes:
+        order: the number of the basis's vectors.
+        first: the initial deviation's coefficients in the basis.
+        gram, peaks: the Gram matrix of all the vectors, and the largest magnitude in each.
+    """
+
+    def __init__(self, system: System, basis: KrylovBasis, start: Start, lifts: np.ndarray) -> None:
+        self._vectors = vectors = basis.reduced.basis
+        self.order = len(vectors)
+        initial = (start.state - system.target(0.0)) * ~system.states.is_pressure
+        (self.first,) = basis.reduced.coefficients(initial[np.newaxis])
+        others = np.vstack([lifts, initial - vectors.expand(self.first)])
+        others *= ~system.states.is_pressure
         weighted = multiply(system.norm, others)
         mixed = vectors.restrict(weighted)
         own = dots(system.comm, weighted, others)
-        gram = np.block([[basis.reduced.norm, mixed.T], [mixed, own]])
+        self.gram = np.block([[basis.reduced.norm, mixed.T], [mixed, own]])
+        self.peaks = np.append(basis.peaks, largest_entries(system.comm, others))
+        self._is_nonzero = others.any(axis=1)  # An actuator inside the domain has no lift.
+        self._others = others[self._is_nonzero]
 
-        def expand(rows: np.ndarray) -> np.ndarray:
-            table = np.atleast_2d(rows)  # The basis may have grown since this run.
-            expanded = vectors.expand(vectors.padded(table[:, :order])) + table[:, order:] @ others
-            return expanded.reshape(*rows.shape[:-1], others.shape[1])
-
-        shares = np.arange(len(coordinates)) / self.parts
-        times = np.interp(shares, np.arange(len(self.times)), self.times)
-        return Path(times, coordinates, expand, np.sqrt(gram.diagonal()), system.comm), gram
+    def expand(self, rows: np.ndarray) -> np.ndarray:
+        """Return this rank's entries of the states that have these coordinates."""
+        in_the_basis, others = np.hsplit(np.atleast_2d(rows), [self.order])
+        states = self._vectors.expand(self._vectors.padded(in_the_basis))  # It may have grown.
+        for state, weights in zip(states, others[:, self._is_nonzero], strict=True):
+            state += weights @ self._others
+        return states.reshape(*rows.shape[:-1], states.shape[1])
 
 
 def _distinct_lengths(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

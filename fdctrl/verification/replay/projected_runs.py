@@ -7,7 +7,6 @@ sum is negligible. If it does not become so, the caller takes the full time step
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from fdctrl.numerics.support.parallel import anywhere
 from fdctrl.results.requirement import Size
 from fdctrl.verification.replay.damping import DampedStep
 from fdctrl.verification.replay.extremes import StateRecord
-from fdctrl.verification.replay.krylov_basis import KrylovBasis
+from fdctrl.verification.replay.krylov_basis import BasisErrors, KrylovBasis
 from fdctrl.verification.replay.loads import source_terms
 from fdctrl.verification.replay.paths import Path
 from fdctrl.verification.replay.projected_loop import BasisRun, ProjectedLoop
@@ -37,6 +36,10 @@ from fdctrl.verification.replay.timeline import SampledTimeline
 _SHARE_FROM_T_ON = 2e-3
 _SHARE_AT_ANY_TIME = 1e-2
 _SHARE_OF_A_MISS = 0.02  # If a run misses, the error may also be this share of its excess.
+# If the state stays inside its bounds, the error at any time may be this share of its distance from
+# them. That distance is estimated with the second number times the error of a rough value.
+_SHARE_OF_A_DISTANCE = 0.1
+_ROUGHER = 20
 _NEGLIGIBLE_LOAD = 1e-5  # A load needs no vectors if it holds only this share of what is allowed.
 _ROUGH_SHARE = 1e-3  # A largest value that is not judged has this error, relative to the path's.
 _PATIENCE = 4  # The error must halve within so many extensions of the basis.
@@ -46,14 +49,6 @@ _MOST_STEPS = 100_000  # A run keeps its coordinates at every step.
 _MOST_LENGTHS = 200  # Each length of a step needs its own exponential.
 _DEFECTS = 8  # The residual is examined at so many late times, and at so many early ones.
 _SAME_TIME = 1e-9  # Two times are the same if they differ by less than this share of a step.
-
-
-class _Errors(NamedTuple):
-    """The errors of a run, and the defect at t = 0 if the equation may oscillate."""
-
-    from_T_on: Size
-    ever: float
-    first_defect: np.ndarray | None
 
 
 def projected_run(
@@ -120,9 +115,9 @@ class _Projection:
         self._steps = steps
         self._allowed = allowed
         # A replay adds steps while its errors hide the verdict, so these errors must then shrink.
-        strictness = min(2 * timeline.fewest / steps, 1.0)
+        self._strictness = min(2 * timeline.fewest / steps, 1.0)
         shares = _SHARE_FROM_T_ON, _SHARE_FROM_T_ON, _SHARE_AT_ANY_TIME
-        self._negligible = Allowed(*(strictness * np.multiply(shares, allowed)).tolist())
+        self._negligible = Allowed(*(self._strictness * np.multiply(shares, allowed)).tolist())
         margin = _SAME_TIME * timeline.period
         self._compared = np.searchsorted(loop.times, timeline.compared_times - margin)
         self._arrival = int(self._compared[0])
@@ -133,7 +128,7 @@ class _Projection:
         loop = self._loop
         negligible = np.full(len(loop.loads), _NEGLIGIBLE_LOAD * self._allowed.norm)
         negligible[: loop.actuators] = 0.0  # How much an actuator matters depends on its amplitude.
-        if not basis.cover(loop.loads, negligible):
+        if self._known_errors(start) is None and not basis.cover(loop.loads, negligible):
             return None
         excesses: list[float] = []
         while True:
@@ -141,19 +136,37 @@ class _Projection:
             norms = trace.norms(trace.deviations.coordinates)
             if self._has_overflowed(norms):
                 return None
-            # With a steady source the steps are exact, so their number does not affect the change.
-            known = basis.changes.get(start) if loop.has_steady_source else None
-            change = known or self._change_on_shallower_basis(trace)
-            if change is None:
+            errors = self._known_errors(start) or self._errors(trace)
+            if errors is None:
                 return None
-            basis.changes[start] = change
-            errors = self._errors(trace, change)
+            basis.errors[start] = errors
+            self._relax_inside_the_bounds(trace.deviations)
             excesses.append(self._excess(errors, norms[self._from_T_on].max()))
             if excesses[-1] <= 1:
                 return self._as_run(trace, norms, errors, start)
             has_stalled = len(excesses) > _PATIENCE and excesses[-1] > excesses[-1 - _PATIENCE] / 2
             if has_stalled or not basis.deepen():
                 return None
+
+    def _known_errors(self, start: Start) -> BasisErrors | None:
+        """With a steady source the steps are exact, so their number does not affect the errors."""
+        return self._basis.errors.get(start) if self._loop.has_steady_source else None
+
+    def _relax_inside_the_bounds(self, path: Path) -> None:
+        """Let the error at any time be a share of the state's least distance from its bounds.
+
+        That distance is only estimated here. The verdict counts the whole error in any case.
+        """
+        runner = self._runner
+        bounds = runner.nodal_bounds
+        if not (runner.plant.state_data and bounds.steady) or runner.plant.has_profile:
+            return
+        rough = _ROUGH_SHARE * path.peak_bound
+        target = runner.system.target(0.0)
+        states = path.states(path.corners(_ROUGHER * rough))
+        distance = -max(bounds.violation(0.0, target + deviation) for deviation in states)
+        relaxed = min(self._strictness * _SHARE_OF_A_DISTANCE * distance, rough)
+        self._negligible = self._negligible._replace(ever=max(self._negligible.ever, relaxed))
 
     def _has_overflowed(self, norms: np.ndarray) -> bool:
         return anywhere(self._runner.system.comm, ~np.isfinite(norms))
@@ -166,37 +179,40 @@ class _Projection:
         coordinates = trace.deviations.coordinates - other.deviations.coordinates
         change = replace(trace.deviations, coordinates=coordinates)
         late_change = change[self._from_T_on]
-        from_T_on = Size(trace.norms(late_change.coordinates).max(), late_change.peak_bounds.max())
-        ever = float(change.peak_bounds.max()) if self._needs_early_errors else 0.0
+        from_T_on = Size(trace.norms(late_change.coordinates).max(), late_change.peak_bound)
+        ever = change.peak_bound if self._needs_early_errors else 0.0
         return ProjectionError(from_T_on, ever)
 
     @property
     def _needs_early_errors(self) -> bool:
         return math.isfinite(self._allowed.ever) or self._runner.may_oscillate
 
-    def _errors(self, trace: BasisRun, change: ProjectionError) -> _Errors:
-        """Add the defects of a run to its `change` on the shallower basis."""
+    def _errors(self, trace: BasisRun) -> BasisErrors | None:
+        """Add the defects of a run to its change on the shallower basis, unless that overflows."""
         runner = self._runner
+        change = self._change_on_shallower_basis(trace)
+        if change is None:
+            return None
         from_T_on = change.from_T_on
         last = len(self._loop.times) - 1
         late = np.linspace(math.ceil(self._arrival / 2), last, _DEFECTS)
         late_defect = self._defect(trace, late)
         if not self._needs_early_errors:
-            return _Errors(from_T_on.plus(late_defect), 0.0, None)
+            return BasisErrors(from_T_on.plus(late_defect), 0.0, None)
         early_defect = self._defect(trace, np.geomspace(1, late[0], _DEFECTS))
         any_defect = Size(*np.maximum(early_defect, late_defect).tolist())
         ever = change.ever + any_defect.peak
         if not runner.may_oscillate:
-            return _Errors(from_T_on.plus(late_defect), ever, None)
+            return BasisErrors(from_T_on.plus(late_defect), ever, None)
         # An oscillation that the basis has lost early on would have lasted.
         (first_defect,) = self._loop.defects(trace, self._basis, np.zeros(1, dtype=int))
-        return _Errors(from_T_on.plus(any_defect), ever, first_defect)
+        return BasisErrors(from_T_on.plus(any_defect), ever, first_defect)
 
     def _defect(self, trace: BasisRun, nodes: np.ndarray) -> Size:
         nodes = np.unique(nodes.round().astype(int))
         return self._runner.size(self._loop.defects(trace, self._basis, nodes))
 
-    def _excess(self, errors: _Errors, distance: float) -> float:
+    def _excess(self, errors: BasisErrors, distance: float) -> float:
         """Return the greatest error over the negligible one, for a run this far away."""
         allowed = self._allowed
         excess = np.max(np.divide([*errors.from_T_on, errors.ever], self._negligible))
@@ -206,7 +222,7 @@ class _Projection:
             )
         return self._runner.system.comm.bcast(float(excess))
 
-    def _as_run(self, trace: BasisRun, norms: np.ndarray, errors: _Errors, start: Start) -> Run:
+    def _as_run(self, trace: BasisRun, norms: np.ndarray, errors: BasisErrors, start: Start) -> Run:
         runner = self._runner
         times = self._loop.times
         parts = self._loop.parts
@@ -261,7 +277,7 @@ class _Projection:
                     [runner.plant.set_point_at(time) for time in path.times.tolist()]
                 )
                 one = 1.0 * ~system.states.is_pressure
-                rows.append(path.less(desired, one, system.size(one)).corners(tolerance))
+                rows.append(path.less(desired, one).corners(tolerance))
         target = system.target(0.0)
         chosen = np.unique(np.concatenate([*rows, [1]]))[1:]  # The record has the start itself.
         for time, deviation in zip(path.times[chosen], path.states(chosen), strict=True):
@@ -271,4 +287,4 @@ class _Projection:
     @staticmethod
     def _tolerance(path: Path, negligible: float) -> float:
         """Return how far the chords between a path's corners may be from it."""
-        return negligible if math.isfinite(negligible) else _ROUGH_SHARE * path.peak_bounds.max()
+        return negligible if math.isfinite(negligible) else _ROUGH_SHARE * path.peak_bound

@@ -18,6 +18,7 @@ from fdctrl.problem.checks.magnitude import check_deviation, check_magnitude
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.checks import SAFETY
 from fdctrl.results.findings import ClosedLoop
+from fdctrl.results.outcome import ReplayOutcome
 from fdctrl.results.report import VerificationReport
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.closed_loop import examine_loop
@@ -79,21 +80,27 @@ class Replay:
     def judge(self, control: Control) -> Judgement:
         """Replay a control on a richer space, and on finer ones while the verdict needs them."""
         with self.running():
-            spaces = self.spaces.for_degree(control.degree)
-            self._check_magnitude(spaces[self.spaces.first_replayed(spaces)])
-            plan = self._step_plan(control)
-            last = self.spaces.first_replayed(spaces)
-            first = evidence = self._on_space(control, spaces[: last + 1], plan)
-            while last + 1 < len(spaces) and self._goes_finer(evidence):
-                last += 1
-                evidence = self._on_space(control, spaces[: last + 1], plan)
-            if self._purpose.keeps_first_figures and evidence is not first:
-                outcome = first.final_outcome(confirmed_by=evidence)
-            else:
-                outcome = evidence.final_outcome()
-            if np.isfinite(outcome.controlled):
-                outcome = outcome.with_loop(self._closed_loop(control, evidence, spaces))
+            outcome, evidence = self._judged_on(control, self.spaces.for_degree(control.degree))
         return Judgement(VerificationReport(outcome, self.problem.mesh.comm), evidence)
+
+    def _judged_on(
+        self, control: Control, spaces: Sequence[ReplaySpace]
+    ) -> tuple[ReplayOutcome, Evidence]:
+        """Return the outcome, and the evidence from as many of these spaces as it has needed."""
+        last = self.spaces.first_replayed(spaces)
+        self._check_magnitude(spaces[last])
+        plan = self._step_plan(control)
+        first = evidence = self._on_space(control, spaces[: last + 1], plan)
+        while last + 1 < len(spaces) and self._goes_finer(evidence):
+            last += 1
+            evidence = self._on_space(control, spaces[: last + 1], plan)
+        if self._purpose.keeps_first_figures and evidence is not first:
+            outcome = first.final_outcome(confirmed_by=evidence)
+        else:
+            outcome = evidence.final_outcome()
+        if np.isfinite(outcome.controlled):
+            outcome = outcome.with_loop(self._closed_loop(control, evidence, spaces))
+        return outcome, evidence
 
     def uncontrolled(self) -> FreeRun:
         """Return the uncontrolled run with quadratics on the problem's own mesh."""

@@ -1,4 +1,4 @@
-"""The quick replay, which adds six shortcuts to the plain one, and counts the error of each."""
+"""The quick replay, which adds shortcuts to the plain one, and counts the error of each."""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +11,13 @@ from firedrake import ConvergenceError
 
 from fdctrl.dynamics.controls import Control
 from fdctrl.dynamics.memory import SpaceSize, is_solved_iteratively
+from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.dynamics.stepping.newton import NewtonAccuracy
 from fdctrl.numerics.support.errors import TimeStepError
 from fdctrl.results.checks import SAFETY
-from fdctrl.results.outcome import KRYLOV_BASIS
+from fdctrl.results.outcome import KRYLOV_BASIS, ReplayOutcome
 from fdctrl.results.requirement import NO_ERROR, Size
+from fdctrl.verification.replay import raised_degree
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
 from fdctrl.verification.replay.limit_cycle import rough_free_run
 from fdctrl.verification.replay.replay import Replay
@@ -42,6 +44,7 @@ from fdctrl.verification.replay.uncontrolled import (
 TWO_GRIDS = "two grids"
 SCALED_FREE_RUN = "scaled uncontrolled run"
 ROUGH_FREE_RUN = "rough uncontrolled run"
+RAISED_DEGREE = "raised degree"
 INEXACT_NEWTON = "inexact Newton"
 INEXACT_SOLVES = "inexact linear solves"
 
@@ -71,10 +74,29 @@ class QuickReplay(Replay):
             costs little more, and so the only shortcut is to stop Newton's method early.
         fewest_projected: on a space with fewer unknowns, a controller's full steps cost no more
             than a Krylov basis does.
+        fewest_raised: if the control's own space has fewer unknowns, raising the degree saves less
+            than its kernels take to compile.
     """
 
     fewest_unknowns = 2_000
     fewest_projected = 1_500
+    fewest_raised = 5_000
+
+    def _judged_on(
+        self, control: Control, spaces: Sequence[ReplaySpace]
+    ) -> tuple[ReplayOutcome, Evidence]:
+        own = spaces[0]
+        if self._suits_cubics(control, own) and (cubics := self.spaces.with_raised_degree(spaces)):
+            outcome, evidence = super()._judged_on(control, [own, cubics])
+            if raised_degree.is_clear(outcome, evidence):
+                return replace(outcome, shortcuts=[*outcome.shortcuts, RAISED_DEGREE]), evidence
+        return super()._judged_on(control, spaces)
+
+    def _suits_cubics(self, control: Control, own: ReplaySpace) -> bool:
+        """Whether the verdict is likely to be clear without a finer mesh, which would cost much."""
+        is_linear_loop = self.problem.model.linear and isinstance(control, SampledControl)
+        is_large = own.unknowns >= self.fewest_raised
+        return is_linear_loop and is_large and not self.problem.has_profile
 
     def _on_space(
         self, control: Control, spaces: Sequence[ReplaySpace], plan: StepPlan

@@ -26,6 +26,7 @@ _MOST_WHEN_REFINED = {1: np.inf, 2: 500_000, 3: 40_000}
 # By dimension, the most unknowns for which the mesh is refined any further.
 _MOST_WHEN_FINER = {1: 10_000, 2: 200_000, 3: 60_000}
 _LEAST_DEGREE = 2
+_RAISED = _LEAST_DEGREE + 1, 0  # The degree and the refinements of the cheapest richer space.
 _CHEAP_UNKNOWNS = 1_000  # Up to about this size, a step costs no more than on the smallest space.
 
 
@@ -210,15 +211,27 @@ class Spaces:
     def for_degree(self, degree: int) -> list[ReplaySpace]:
         """Return a control's own space, and then each richer one that it may be replayed on."""
         keys = self._sequence(max(degree, _LEAST_DEGREE))
+        needed = {*keys, _RAISED} if (_LEAST_DEGREE, 0) in keys else set(keys)
         kept = {(_LEAST_DEGREE, 0): self.coarsest}
-        for key in keys:
+        for key in sorted(needed):
             kept[key] = self._kept.get(key) or ReplaySpace(self._meshes, *key)
         self.release()
         self._kept = kept
         bases = self._meshes.family.bases
-        for unused in [key for key in bases if key[:2] not in keys]:
+        for unused in [key for key in bases if key[:2] not in needed]:
             bases.pop(unused).reduced.release()
         return [kept[key] for key in keys]
+
+    def with_raised_degree(self, spaces: Sequence[ReplaySpace]) -> ReplaySpace | None:
+        """Return the space of cubics, if it could stand in for the refined mesh of these spaces.
+
+        It cannot where the data are finer than the cells, or if the user has chosen the mesh.
+        """
+        own = spaces[0]
+        if self._refine is not None or own is not self.coarsest or not spaces[1].refine:
+            return None
+        is_rough = self.problem.unresolved or own.unsampled_feature or self.converge_irregularly
+        return None if is_rough else self._kept[_RAISED]
 
     def like(self, space: ReplaySpace) -> ReplaySpace:
         """Return the space with the degree and the refinements of another problem's `space`."""
@@ -239,7 +252,7 @@ class Spaces:
         if is_same_plant:
             self._meshes.family = other._meshes.family
 
-    def first_replayed(self, spaces: list[ReplaySpace]) -> int:
+    def first_replayed(self, spaces: Sequence[ReplaySpace]) -> int:
         """Return the index of the first of these spaces on which a control is judged."""
         if self._refine is not None:
             return self._refine

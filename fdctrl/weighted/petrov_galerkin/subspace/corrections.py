@@ -127,7 +127,7 @@ class Corrections:
         """Extend the boundary values `traces` smoothly into the domain."""
         assert self._traces is not None
         values = self._traces.admissible(traces)
-        return self.model.solvers[0].solve(values) * ~self._states.is_pressure
+        return self.model.solver().solve(values) * ~self._states.is_pressure
 
     def final_error(self, residual: np.ndarray) -> float:
         """Estimate the error in y(T) that the state equation's residual causes.

@@ -156,7 +156,7 @@ class SubspaceSolver(Solver):
         self.domain = domain
         self.model = model
         self.preset = SUBSPACE
-        self.solver = model.solvers[0].ksp
+        self.solver = model.solver().ksp
         self.unknowns = terms.states.space.dim() * terms.rule.size
         self._states = terms.states
         self._basis = model.basis
