@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows, without_zeros
-from fdctrl.numerics.algebra.rows import multiply, times
+from fdctrl.numerics.algebra.rows import RepeatedProduct, multiply, times
 from fdctrl.numerics.support.parallel import anywhere
 
 _SAME_PRODUCT = (
@@ -17,7 +17,6 @@ class FlowBlocks:
 
     Attributes:
         velocity, pressure: the parts of this rank's vectors. "Velocity" includes any scalar field.
-        operator: the block A or, if A acts alike on each component, its block for one component.
         copies: the number of times that `operator` occurs in A.
         gradient: the block Bᵀ.
         pinned: the indices, within `pressure`, of the fixed entries.
@@ -35,18 +34,21 @@ class FlowBlocks:
         self.gradient = _block(matrix, self.velocity, self.pressure)
         self.copies = components
         first_component = slice(0, split, components)
-        self.operator = _block(matrix, first_component, first_component)
-        size = (split // components, None), (None, components)
-        vectors = PETSc.Mat().createDense(size, comm=self.comm).setUp()
-        vectors.assemble()
-        self._work = vectors, self.operator.matMult(vectors)
+        scalar = _block(matrix, first_component, first_component)
+        self._product = RepeatedProduct(scalar, components)
         if not self._repeats_its_operator(matrix):
-            self.operator.destroy()
+            self._product.destroy()
             self.copies = 1
             whole = _block(matrix, self.velocity, self.velocity)
             whole.setBlockSize(components)
-            self.operator = whole.convert("baij", PETSc.Mat())  # It stores one index for a node.
+            by_nodes = whole.convert("baij", PETSc.Mat())  # It stores one index for a node.
+            self._product = RepeatedProduct(by_nodes, 1)
             whole.destroy()
+
+    @property
+    def operator(self) -> PETSc.Mat:
+        """The block A or, if A acts alike on each component, its block for one component."""
+        return self._product.matrix
 
     @property
     def walls(self) -> np.ndarray:
@@ -89,18 +91,12 @@ class FlowBlocks:
         return result
 
     def destroy(self) -> None:
-        for matrix in self.operator, self.gradient, *self._work:
-            matrix.destroy()
+        self._product.destroy()
+        self.gradient.destroy()
 
     def _operator_times(self, rows: np.ndarray, transposed: bool) -> np.ndarray:
         """Return the products as rows, which the next call may overwrite."""
-        if transposed or self.copies == 1:
-            return multiply(self.operator, rows, transposed=transposed)
-        # One pass over the operator serves every copy, and PETSc prepares it only once.
-        vectors, products = self._work
-        vectors.getDenseArray()[:] = rows.T
-        self.operator.matMult(vectors, result=products)
-        return products.getDenseArray(readonly=True).T
+        return multiply(self.operator, rows, transposed=True) if transposed else self._product(rows)
 
     def _repeats_its_operator(self, matrix: PETSc.Mat) -> bool:
         """Return whether `times` agrees with the matrix itself, on a random velocity."""

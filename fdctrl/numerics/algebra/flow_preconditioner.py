@@ -1,7 +1,6 @@
 """The block triangular preconditioner of a flow's system [A Bᵀ; B 0].
 
-An incomplete factorisation stands for A⁻¹, or else a cycle of multigrid, if a trial shows that to
-be quicker. It is quicker where viscosity dominates both inertia and convection over many cells.
+A solve on the linear elements, followed by an incomplete factorisation, stands for A⁻¹.
 
 The Schur complement S = B A⁻¹ Bᵀ is approximated as Cahouet and Chabard do. For A = σ − νΔ, they
 take S⁻¹ ≈ σ L⁻¹ + ν M⁻¹, where L and M are the pressure's Laplacian and mass matrix. Here both
@@ -16,20 +15,16 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fdctrl.numerics.algebra.approximate_inverses import (
+    NOTHING_FIXED,
+    ApproximateInverse,
+    TwoLevelInverse,
+)
 from fdctrl.numerics.algebra.flow_blocks import FlowBlocks
-from fdctrl.numerics.algebra.multigrid import CYCLES, Cycle, multigrid
-from fdctrl.numerics.algebra.options import AppliedOptions
+from fdctrl.numerics.algebra.multigrid import CYCLES
 from fdctrl.numerics.algebra.rows import times
 from fdctrl.numerics.support.parallel import anywhere, total
 
-_NOTHING_FIXED = np.empty(0, dtype=int)
-_INCOMPLETE = Cycle("gmres", "ilu", "bjacobi")  # Without an interpolation, only this smoother acts.
-_TRIAL_REDUCTION = 1e-2  # A trial solve with A reduces the residual of a smooth load by this.
-_FEW_ITERATIONS = 10  # If the incomplete factors need no more than this, multigrid is not tried.
-_MOST_TRIAL_ITERATIONS = 100
-# The cost of an iteration with multigrid, over that with the incomplete factors. The cycle of a
-# symmetric matrix (True) is additive, and so is cheaper.
-_COST_OF_A_CYCLE = {True: 1.3, False: 2.0}
 _SMOOTHINGS = 3  # So many inverse iterations turn noise into one of the pressure's smoothest modes.
 
 
@@ -40,34 +35,6 @@ class FlowOperators(NamedTuple):
     pressure_mass: PETSc.Mat
     pressure_laplacian: PETSc.Mat
     pressure_interpolation: PETSc.Mat | None
-
-
-class _ApproximateInverse:
-    """Applies the preconditioner of `multigrid` to arrays."""
-
-    def __init__(
-        self, matrix: PETSc.Mat, fixed: np.ndarray, interpolation: PETSc.Mat | None, cycle: Cycle
-    ) -> None:
-        self._ksp = multigrid(matrix, fixed, interpolation, cycle, AppliedOptions())
-        self._load, self._solution = matrix.createVecs()
-        self.destroy = self._ksp.destroy
-
-    def __call__(self, load: np.ndarray) -> np.ndarray:
-        self._load.array_w[:] = load
-        self._ksp.pc.apply(self._load, self._solution)
-        return self._solution.array_r.copy()
-
-    def iterations(self, load: np.ndarray, most: int) -> int:
-        """Return the iterations of a trial solve, or `most` if it fails within so many."""
-        ksp = self._ksp
-        ksp.setType("gmres")
-        ksp.setPCSide(PETSc.PC.Side.RIGHT)
-        ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        ksp.setTolerances(rtol=_TRIAL_REDUCTION, max_it=most)
-        self._load.array_w[:] = load
-        self._load.normalize()
-        ksp.solve(self._load, self._solution)
-        return ksp.its if ksp.is_converged else most
 
 
 class FlowSpace:
@@ -90,13 +57,15 @@ class FlowSpace:
         return self._operators()
 
     @cached_property
-    def inverse_mass(self) -> _ApproximateInverse:
-        return _ApproximateInverse(self.operators.pressure_mass, _NOTHING_FIXED, None, _INCOMPLETE)
+    def inverse_mass(self) -> ApproximateInverse:
+        return ApproximateInverse(self.operators.pressure_mass)
 
     @cached_property
-    def inverse_laplacian(self) -> _ApproximateInverse:
+    def inverse_laplacian(self) -> ApproximateInverse | TwoLevelInverse:
         *_, laplacian, interpolation = self.operators
-        return _ApproximateInverse(laplacian, _NOTHING_FIXED, interpolation, CYCLES[True][0])
+        if interpolation is None:
+            return ApproximateInverse(laplacian, CYCLES[True][0])
+        return TwoLevelInverse(laplacian, NOTHING_FIXED, interpolation, symmetric=True)
 
 
 class BlockPreconditioner:
@@ -109,15 +78,18 @@ class BlockPreconditioner:
     def __init__(
         self, space: FlowSpace, blocks: FlowBlocks, diagonal: np.ndarray, *, symmetric: bool
     ) -> None:
-        """`diagonal` is that of A, followed by that of B diag(A)⁻¹ Bᵀ."""
+        """`diagonal` is that of B diag(A)⁻¹ Bᵀ."""
         self._comm = blocks.comm
         self._space = space
         self.blocks = blocks
-        self._copies = blocks.copies
         self._pinned = blocks.pinned
         self._has_pinned = anywhere(self._comm, len(blocks.pinned))
-        self._inverse = self._quickest_inverse(diagonal[blocks.velocity], symmetric)
-        self._calibrate(diagonal[blocks.pressure])
+        interpolation = blocks.for_one_copy(space.operators.velocity_interpolation)
+        self._inverse = TwoLevelInverse(
+            blocks.operator, blocks.walls, interpolation, blocks.copies, symmetric=symmetric
+        )
+        interpolation.destroy()
+        self._calibrate(diagonal)
 
     def solve(self, load: np.ndarray) -> np.ndarray:
         """Return P⁻¹ `load`."""
@@ -151,33 +123,7 @@ class BlockPreconditioner:
         blocks = self.blocks
         pressure = -self.inverse_schur(load[blocks.pressure])
         force = times(blocks.gradient, pressure)
-        return self._velocity(load[blocks.velocity] - force), pressure, force
-
-    def _velocity(self, load: np.ndarray) -> np.ndarray:
-        """Return Â⁻¹ `load`."""
-        columns = load.reshape(-1, self._copies).T
-        return np.column_stack([self._inverse(column) for column in columns]).ravel()
-
-    def _quickest_inverse(self, diagonal: np.ndarray, symmetric: bool) -> _ApproximateInverse:
-        """Return the incomplete factors or the multigrid of the blocks' `operator`."""
-        blocks = self.blocks
-        load = blocks.by_copy(diagonal)[0].copy()
-        load[blocks.walls] = 0.0
-        inverse = _ApproximateInverse(blocks.operator, blocks.walls, None, _INCOMPLETE)
-        iterations = inverse.iterations(load, _MOST_TRIAL_ITERATIONS)
-        if iterations <= _FEW_ITERATIONS:
-            return inverse
-        interpolation = blocks.for_one_copy(self._space.operators.velocity_interpolation)
-        cycle = CYCLES[symmetric][0]
-        operator = blocks.operator.convert("aij", PETSc.Mat())  # GAMG takes no other format.
-        other = _ApproximateInverse(operator, blocks.walls, interpolation, cycle)
-        for matrix in operator, interpolation:
-            matrix.destroy()  # The preconditioner keeps what it needs.
-        break_even = int(iterations / _COST_OF_A_CYCLE[symmetric])
-        if other.iterations(load, break_even) < break_even:
-            inverse, other = other, inverse
-        other.destroy()
-        return inverse
+        return self._inverse(load[blocks.velocity] - force), pressure, force
 
     def _calibrate(self, diagonal: np.ndarray) -> None:
         """Choose ν and σ so that Ŝ agrees with B Â⁻¹ Bᵀ on a rough and on a smooth pressure.
@@ -206,7 +152,7 @@ class BlockPreconditioner:
     def _schur_square(self, pressure: np.ndarray) -> float:
         """Return |p·B Â⁻¹ Bᵀ p|, or NaN if that is zero."""
         force = times(self.blocks.gradient, self._shifted(pressure))
-        return abs(total(self._comm, force * self._velocity(force))) or np.nan
+        return abs(total(self._comm, force * self._inverse(force))) or np.nan
 
     def _shifted(self, pressure: np.ndarray) -> np.ndarray:
         """Return the pressure less its value at the pinned node, if there is one."""

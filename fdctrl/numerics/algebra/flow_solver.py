@@ -131,7 +131,10 @@ class FlowSolver(CheckedSolver):
         matrix = self.matrix
         self._prepared_diagonal = self._diagonal
         self._preconditioner = preconditioner = BlockPreconditioner(
-            self._flow, self._blocks, self._diagonal, symmetric=self._symmetric
+            self._flow,
+            self._blocks,
+            self._diagonal[self._blocks.pressure],
+            symmetric=self._symmetric,
         )
         self._roots = np.sqrt(self._diagonal)
         product = _ScaledProduct(preconditioner.product, self._roots)

@@ -46,6 +46,11 @@ class SolutionSpace:
     def vectors(self) -> np.ndarray:
         return self._rows[: self._count]
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the space must be compressed before the next solution is added."""
+        return self._count == self._most
+
     def prepare(self, matrix: PETSc.Mat, weights: np.ndarray) -> None:
         """Allocate the basis, and fix the `weights` of its inner product. Later calls do nothing.
 
@@ -70,11 +75,12 @@ class SolutionSpace:
                 self._count += 1
         if length := np.linalg.norm(coefficients):
             self._recent.append(coefficients / length)
-        if self._count == self._most:
-            self._compress()
 
-    def _compress(self) -> None:
-        """Replace the basis by the leading singular vectors of the recent solutions."""
+    def compress(self) -> np.ndarray:
+        """Replace the basis by the leading singular vectors of the recent solutions.
+
+        Return their coefficients in the old basis, as rows.
+        """
         recent = np.array(self._recent)
         kept = int(_KEPT_FRACTION * self._most)
         directions = on_root(self._comm, lambda: np.linalg.svd(recent, full_matrices=False)[2])
@@ -86,6 +92,7 @@ class SolutionSpace:
         self._recent.extend(np.pad(recent @ directions.T, [(0, 0), (0, self._most - kept)]))
         self._count = kept
         self.generation += 1
+        return directions
 
 
 class Guesses:
@@ -102,13 +109,17 @@ class Guesses:
     def coefficients(self, load: np.ndarray) -> np.ndarray:
         """Return the guess for this load, as a combination of the space's vectors."""
         self._update_projection()
+        if self.space.is_full:
+            directions = self.space.compress()
+            self._projected = directions @ self._projected @ directions.T
+            self._generation = self.space.generation
         try:
             return np.linalg.solve(self._projected, dots(self._comm, self.space.vectors, load))
         except np.linalg.LinAlgError:
             return np.zeros(len(self._projected))
 
     def _update_projection(self) -> None:
-        """Extend the projected matrix to any new vectors, or rebuild it after a compression."""
+        """Extend the projected matrix to any new vectors, or rebuild it if the basis is another."""
         vectors = self.space.vectors
         if self._generation != self.space.generation:
             self._generation = self.space.generation

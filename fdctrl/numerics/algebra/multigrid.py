@@ -76,7 +76,7 @@ def multigrid(
             ksp.setFromOptions()
             ksp.pc.setType(cycle.coarse)  # PETSc's own "mg" would have only one level here.
         else:
-            _set_levels(ksp.pc, *_coarsened(matrix, fixed, interpolation))
+            _set_levels(ksp.pc, *coarsened(matrix, fixed, interpolation))
             ksp.setFromOptions()
         ksp.setUp()
     return ksp
@@ -113,7 +113,7 @@ def _set_levels(pc: PETSc.PC, interpolation: PETSc.Mat, coarse_matrix: PETSc.Mat
         part.destroy()  # The preconditioner keeps its own references.
 
 
-def _coarsened(
+def coarsened(
     matrix: PETSc.Mat, fixed: np.ndarray, interpolation: PETSc.Mat
 ) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Return the interpolation P and the Galerkin coarse matrix Pᵀ A P.

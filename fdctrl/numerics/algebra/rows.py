@@ -51,6 +51,35 @@ def times(matrix: PETSc.Mat, vector: np.ndarray) -> np.ndarray:
     return multiply(matrix, vector[np.newaxis])[0]
 
 
+class RepeatedProduct:
+    """Multiplies `count` rows at a time by a `matrix`, which it owns.
+
+    One pass over the matrix serves all the rows, and PETSc prepares that product only once.
+    """
+
+    def __init__(self, matrix: PETSc.Mat, count: int) -> None:
+        self.matrix = matrix
+        self._work: tuple[PETSc.Mat, ...] = ()
+        if count > 1:
+            size = (matrix.getLocalSize()[1], None), (None, count)
+            vectors = PETSc.Mat().createDense(size, comm=matrix.comm).setUp()
+            vectors.assemble()
+            self._work = vectors, matrix.matMult(vectors)
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Return the products as rows, which the next call may overwrite."""
+        if not self._work:
+            return multiply(self.matrix, rows)
+        vectors, products = self._work
+        vectors.getDenseArray()[:] = rows.T
+        self.matrix.matMult(vectors, result=products)
+        return products.getDenseArray(readonly=True).T
+
+    def destroy(self) -> None:
+        for matrix in self.matrix, *self._work:
+            matrix.destroy()
+
+
 def kronecker_product(terms: Iterable[Term], rows: np.ndarray) -> np.ndarray:
     """Return Σ S ⊗ T applied to `rows`, which has a row for each basis function in time."""
     result = np.zeros_like(rows)

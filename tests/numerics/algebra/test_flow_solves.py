@@ -6,7 +6,8 @@ import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 
 import fdctrl
-from fdctrl.numerics.algebra import flow_preconditioner, flow_solver, solver_choice
+from fdctrl.numerics.algebra import approximate_inverses, flow_solver, solver_choice
+from fdctrl.numerics.algebra.approximate_inverses import ApproximateInverse
 from fdctrl.numerics.algebra.distributed import own_rows
 from fdctrl.numerics.algebra.flow_solver import FlowSolver
 from fdctrl.numerics.algebra.options import solving_with
@@ -105,13 +106,14 @@ def test_the_iteration_agrees_with_scipy(monkeypatch, case):
 @pytest.mark.two_ranks
 def test_the_iteration_with_multigrid_agrees_with_scipy(monkeypatch, walls, wind):
     factorised = iterate(monkeypatch)
-    monkeypatch.setattr(flow_preconditioner, "_FEW_ITERATIONS", 0)
-    monkeypatch.setattr(flow_preconditioner, "_COST_OF_A_CYCLE", {True: 0.01, False: 0.01})
+    monkeypatch.setattr(approximate_inverses, "_FEW_ITERATIONS", 0)
+    trials = iter([2, 1])  # The incomplete factors lose against multigrid.
+    monkeypatch.setattr(ApproximateInverse, "iterations", lambda *_: next(trials))
     states, matrix = system(shift=0.0, wind=wind, walls=walls)
     loads = random_loads(states, matrix)
     solver = states.solver(matrix.copy())
     assert_agree(states, solver.solve(loads), scipy_solution(matrix, states.fixed, loads), 1e-7)
-    assert solver._preconditioner._inverse._ksp.pc.getType() == "mg"
+    assert solver._preconditioner._inverse._coarse._ksp.pc.getType() == "gamg"
     assert not factorised
 
 
