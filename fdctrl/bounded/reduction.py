@@ -59,7 +59,7 @@ class Reduction:
             self.gauge = computed.gauge(self.system.problem, self.system.states)
         self._time_scale = time_scale
         self._reduced = self._new_model(time_scale)
-        self.start = self.system.initial(self.system.problem.initial_deviation)
+        self.start = self.system.initial()
         self._add(self.start[np.newaxis], 1)
         loads = [self._loads(self.unknowns.seeds()), self._weighted(self.start[np.newaxis])]
         self._reduced.add_krylov(np.vstack(loads), _FIRST_DEPTH)

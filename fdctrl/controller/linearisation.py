@@ -61,7 +61,7 @@ class Linearisation:
         """
         system = DeviationSystem(problem, degree)
         fastest = np.clip(1 / period, *(rate * np.array(_FASTEST_RATES)))
-        start = system.initial(system.problem.initial_deviation)
+        start = system.initial()
         projection = KrylovProjection(
             system, probes, system.controls.shapes, (rate, fastest), start
         )
@@ -89,7 +89,7 @@ class Linearisation:
             return ()
         _, lifts = system.inputs(system.controls.shapes)
         weighted = multiply(system.norm, lifts)
-        start = system.initial_lift(system.problem.initial_deviation)
+        start = system.initial_lift()
         gram = dots(system.comm, weighted, lifts)
         return tuple(np.linalg.solve(gram, dots(system.comm, weighted, start)).tolist())
 

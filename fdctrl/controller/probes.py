@@ -24,10 +24,16 @@ from fdctrl.results.io.archive import Archive
 def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tuple[Probe, ...]:
     """Return named copies of the user's probes, which no later change to their data affects."""
     given = probe_list(probes)
-    names = probe_names(given)
-    # Assembling the probes raises an error for any probe that cannot be read.
     states = StateSpace(problem.model, problem.mesh, 2)
-    probe_rows(given, states)
+    probe_rows(given, states)  # This raises an error for any probe that cannot be read.
+    return frozen_copies(given, problem, states)
+
+
+def frozen_copies(
+    given: Sequence[Probe], problem: FrozenProblem, states: StateSpace
+) -> tuple[Probe, ...]:
+    """Return the copies, or raise an error if a probe is of a kind that no controller can use."""
+    names = probe_names(given)
     lags, delays = (times.tolist() for times in probe_sensors(given))
     copies = []
     for probe, name, lag, delay in zip(given, names, lags, delays, strict=True):

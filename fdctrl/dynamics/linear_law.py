@@ -65,7 +65,7 @@ class LinearLaw(Law):
         return self.feedforward.readings[-1]
 
     def first_memory(self, readings: np.ndarray, applied: np.ndarray | None) -> np.ndarray:
-        return np.zeros(self.order, self.lower.dtype)
+        return np.zeros((*readings.shape[:-1], self.order), self.lower.dtype)
 
     def respond(
         self, step: int, memory: np.ndarray, readings: np.ndarray, set_point: SetPointAhead = None

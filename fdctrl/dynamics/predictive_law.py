@@ -5,6 +5,7 @@ a step takes or returns may have leading axes, with an entry for each of several
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -70,15 +71,28 @@ class QuadraticProgramme:
         iterate = iterate * is_limited
         if not is_limited.any():  # The iterations would change nothing.
             return optimum, iterate, is_limited[..., 0]
+        from_the_iterate, from_the_multipliers = self._iteration
+        least_multipliers = -self.prices
         for _ in range(self.iterations):
-            outside = iterate - _clipped(iterate, lower, upper)
-            multipliers = _clipped(outside, -self.prices, self.prices)
-            allowed = iterate - multipliers
-            change = (allowed - multipliers) @ self.rows @ self.inverse
-            moved = change @ self.rows.T
-            iterate = iterate + RELAXATION * (moved - allowed)
+            last = iterate
+            outside = last - np.minimum(np.maximum(last, lower), upper)
+            multipliers = np.minimum(np.maximum(outside, least_multipliers), self.prices)
+            iterate = last.dot(from_the_iterate) + multipliers.dot(from_the_multipliers)
+        change = (last - 2 * multipliers) @ self.rows @ self.inverse
+        moved = change @ self.rows.T
         is_broken = (np.maximum(lower - moved, moved - upper) > self.slacks).any(axis=-1)
         return optimum + change, iterate, is_broken
+
+    @cached_property
+    def _iteration(self) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices that take the iterate z and its multipliers m to the next iterate.
+
+        That is  z + r (Π (z − 2m) − (z − m)),  for  Π = G (P + Gᵀ G)⁻¹ Gᵀ  and the `RELAXATION` r.
+        """
+        projection = self.rows @ self.inverse @ self.rows.T
+        identity = np.eye(len(projection), dtype=projection.dtype)
+        from_the_iterate = identity + RELAXATION * (projection - identity)
+        return from_the_iterate, RELAXATION * (identity - 2 * projection)
 
 
 class PredictiveMemory(NamedTuple):
@@ -172,10 +186,12 @@ class PredictiveLaw(Law):
         set_point: SetPointAhead = None,
     ) -> Action:
         if set_point is None:
-            set_points = np.full_like(self.times_ahead, memory.set_point)
+            set_points = memory.set_point[..., np.newaxis]
         else:
             set_points = self.set_points_ahead(set_point)
-        return self.planned(step, memory, readings, set_points)
+        for_each_run = np.empty((*readings.shape[:-1], len(self.times_ahead)), self.lower.dtype)
+        for_each_run[:] = set_points
+        return self.planned(step, memory, readings, for_each_run)
 
     def planned(
         self, step: int, memory: PredictiveMemory, readings: np.ndarray, set_points: np.ndarray

@@ -1,5 +1,7 @@
 """What a controller computes in each period. It needs no mesh, and can run on any device."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -164,8 +166,8 @@ class Execution:
 
     def _refuse_bad_readings(self, readings: np.ndarray) -> None:
         remedy = "The controller's state is unchanged, so call `step` again with a valid reading"
-        for name, value in zip(self._program.probe_names, readings, strict=True):
-            if not np.isfinite(value):
+        for name, value in zip(self._program.probe_names, readings.tolist(), strict=True):
+            if not math.isfinite(value):
                 raise ValueError(
                     f"the reading of the probe {name!r} is {value}, which is not finite. {remedy}"
                 )
@@ -190,6 +192,47 @@ class Execution:
                 f"not {values.shape}"
             )
         return np.ma.filled(values.astype(self._program.law.lower.dtype), np.nan)
+
+
+class Executions:
+    """Several runs of a program side by side, each with a row of readings and of amplitudes.
+
+    Attributes:
+        fault: the first fault of any run, or None.
+    """
+
+    def __init__(self, program: Program, idle: np.ndarray, first_step: int = 0) -> None:
+        """`idle` has each run's amplitudes until its first valid reading."""
+        self._law = program.law
+        self._step = first_step
+        self._amplitudes = idle
+        self._memory: Any = None
+        # Unless its readings are checked, a program is only its law, which takes all rows at once.
+        is_checked = program.monitor or program.valid is not None
+        self._checked = [Execution(program, first_step) for _ in idle] if is_checked else []
+        self.fault: str | None = None
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def step(self, readings: np.ndarray, set_point: SetPointAhead = None) -> np.ndarray:
+        """Return the amplitudes for the coming period. A run that overflows may give NaN."""
+        if self._checked:
+            return self._checked_step(readings, set_point)
+        law = self._law
+        readings = readings.astype(law.lower.dtype)
+        if self._memory is None:
+            self._memory = law.first_memory(readings, None)
+        amplitudes, _, self._memory = law.respond(self._step, self._memory, readings, set_point)
+        self._step += 1
+        return amplitudes
+
+    def _checked_step(self, readings: np.ndarray, set_point: SetPointAhead) -> np.ndarray:
+        self._amplitudes = self._amplitudes.copy()
+        for row, execution in enumerate(self._checked):
+            # A step raises this for an invalid reading, which is a fault, or after an overflow.
+            with suppress(ValueError):
+                self._amplitudes[row] = execution.step(readings[row], set_point)
+            self.fault = self.fault or execution.fault
+        return self._amplitudes
 
 
 def _is_finite(values: np.ndarray | tuple) -> bool:

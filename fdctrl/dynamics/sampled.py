@@ -61,7 +61,7 @@ class SampledControl(Control):
         readers = probe_rows(self.probes, wiring.system.states, wiring.refinement)
         sensors = probe_sensors(self.probes)
         system = wiring.system
-        from_walls = dots(system.comm, readers, system.initial_lift(system.problem.initial))
+        from_walls = dots(system.comm, readers, system.initial_lift())
         return lambda: SampledLoop(
             self.program, wiring, readers, sensors, from_walls, self._noise, self.set_point_at
         )

@@ -169,20 +169,24 @@ class System:
         loads, lifts = self.inputs(self.controls.fields(coefficients))
         return loads[0], lifts[0]
 
-    def initial(self, state: Expr) -> np.ndarray:
-        """Return the projection of a state at t = 0, with the target's boundary values."""
-        self.problem.time.assign(0.0)
-        return self.projection(state, self.target(0.0))
+    def initial(self, state: Expr | None = None) -> np.ndarray:
+        """Return the projection of a state at t = 0, with the target's boundary values.
 
-    def initial_lift(self, state: Expr) -> np.ndarray:
-        """Return what gives the `initial` projection the state's own values on controlled walls.
+        By default it is the state from which this system starts.
+        """
+        self.problem.time.assign(0.0)
+        return self.projection(self._start if state is None else state, self.target(0.0))
+
+    def initial_lift(self) -> np.ndarray:
+        """Return what gives the `initial` projection the start's own values on controlled walls.
 
         Those walls have these values until the control acts, and a sensor rests on them.
         """
         if self.traces is None:
             return np.zeros(self.states.size)
         target = self.target(0.0)
-        values = fd.Function(self.states.V).interpolate(at_time(state, self.problem.time, 0.0))
+        start = at_time(self._start, self.problem.time, 0.0)
+        values = fd.Function(self.states.V).interpolate(start)
         gaps = np.nan_to_num(self.states.padded(values) - target, posinf=0.0, neginf=0.0)
         return self.inputs(gaps[np.newaxis])[1][0]
 
@@ -222,6 +226,10 @@ class System:
     @property
     def source_measure(self) -> ufl.Measure:
         return operator_measure(self.problem.mesh, self.states.degree + 1)
+
+    @property
+    def _start(self) -> Expr:
+        return self.problem.initial
 
     @cached_property
     def _form(self) -> ufl.Form:
@@ -306,6 +314,10 @@ class DeviationSystem(System):
     @property
     def source_measure(self) -> ufl.Measure:
         return data_measure(self.problem.mesh, self.states.degree)
+
+    @property
+    def _start(self) -> Expr:
+        return self.problem.initial_deviation
 
     @cached_property
     def _source(self) -> "_TimedAssembly | None":

@@ -56,8 +56,9 @@ class KrylovProjection:
         start: np.ndarray | None = None,
         refinement: Refinement | None = None,
         loads: np.ndarray | None = None,
+        reduced: ReducedModel | None = None,
     ) -> None:
-        """Prepare the projection, with an empty basis.
+        """Prepare the projection.
 
         Args:
             system: the equation on the mesh.
@@ -67,6 +68,7 @@ class KrylovProjection:
             start: the initial deviation, which is zero by default.
             refinement: needed if the system is on its fine mesh, and the probes on its coarse one.
             loads: further loads on the mesh, as rows, whose amplitudes are the model's last inputs.
+            reduced: a model of the same equation to go on from. By default the basis starts empty.
         """
         self.system = system
         self._rates = rates
@@ -74,7 +76,9 @@ class KrylovProjection:
         changes = any(depends_on(data, problem.time) for data in problem.model.data)
         instant = instant_of_rest(problem) if changes else 0.0
         shifts = np.geomspace(*rates, _SHIFTS)
-        self.reduced = ReducedModel(system, shifts, use="krylov", instant=instant)
+        if reduced is None:
+            reduced = ReducedModel(system, shifts, use="krylov", instant=instant)
+        self.reduced = reduced
         self.readers = probe_rows(probes, system.states, refinement)
         sensors = probe_sensors(probes)
         is_notable = sensors.lags * rates[1] > _NEGLIGIBLE_LAG

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.support.parallel import on_root
 from fdctrl.reduction.modes import Mode
 from fdctrl.reduction.reduced import ReducedModel
@@ -22,7 +23,7 @@ def add_slow_modes(reduced: ReducedModel) -> None:
     reduced.release()
 
 
-def slow_modes(reduced: ReducedModel, fastest: float) -> list[Mode]:
+def slow_modes(reduced: ReducedModel[DeviationSystem], fastest: float) -> list[Mode]:
     """Return the modes that decay at a rate below `fastest`, and how well actuators reach them.
 
     This adds a Krylov space of the adjoint operator to the basis of `reduced`.
@@ -31,7 +32,7 @@ def slow_modes(reduced: ReducedModel, fastest: float) -> list[Mode]:
     add_slow_modes(reduced)
     # Orthonormal shapes keep actuators that overlap from seeming dependent.
     inputs = np.linalg.solve(np.linalg.cholesky(system.controls.scaled_gram), reduced.inputs.T).T
-    deviation = system.initial(system.problem.initial_deviation)
+    deviation = system.initial()
     (start,) = reduced.coefficients(deviation[np.newaxis])
     model = SmallModel.without_outputs(reduced.stiffness, inputs, reduced.norm, start)
 

@@ -82,7 +82,7 @@ class Simulation(History):
         loop = new_loop()
         # A law measures the deviation, so a target that is itself a run must be stepped too.
         trajectory = None if isinstance(control, OpenLoop) else trajectory_start(system)
-        march = March(system, nodes, [system.initial(system.problem.initial)], [loop], trajectory)
+        march = March(system, nodes, [system.initial()], [loop], trajectory)
         self._parts: dict[int, list[Part]] = {}
         march.parts = self._parts if self._keeps_parts else None
         self._plan = march.plan
@@ -145,7 +145,7 @@ class Simulation(History):
         def signal(time: float) -> np.ndarray:
             vector = self._vector(time)
             if time == 0:
-                vector += self._system.initial_lift(self._system.problem.initial)
+                vector += self._system.initial_lift()
             if needs_pressure:
                 vector[states.is_pressure] = self.pressure(time).dat.data_ro
             return dots(comm, rows, vector)

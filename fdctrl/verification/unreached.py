@@ -44,7 +44,7 @@ def unreached_by_the_field(problem: FrozenProblem, allowed: float) -> Failure | 
         return None
     inputs = system.controls.confined(reduced.tested_inputs(0), problem.control_cells().at(0.0))
     gram = dots(system.comm, inputs, inputs)
-    deviation = system.initial(system.problem.initial_deviation)
+    deviation = system.initial()
     (start,) = reduced.coefficients(deviation[np.newaxis] / allowed)
     stiffness = reduced.stiffness
     norm = reduced.norm

@@ -21,7 +21,7 @@ from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay import krylov_basis
 from fdctrl.verification.replay.cases import CaseReplay, plant_cases
 from fdctrl.verification.replay.replay import Replay
-from fdctrl.verification.replay.shortcuts import QuickReplay
+from fdctrl.verification.replay.shortcuts import RAISED_DEGREE, QuickReplay
 from fdctrl.verification.replay.step_control import SEARCH
 from fdctrl.verification.replay.timeline import StepPlan
 from verification.cases.extensions import TwoSpecies
@@ -200,6 +200,69 @@ def test_the_cases_of_one_plant_share_one_basis_on_each_space():
     moved = SampledControl(further.plant, 2, control.program, control.probes)
     alone = outcome(Replay, moved, Requirement(0.5))
     assert at_3.controlled == pytest.approx(alone.controlled, rel=1e-3)
+
+
+def on_a_strip():
+    """A loop on a strip of few cells, whose state stays sin(πx) g(t), so that g is known."""
+    mesh = fd.RectangleMesh(5, 1, 1.0, 0.2)
+    x, _ = fd.SpatialCoordinate(mesh)
+    mode = fd.sin(fd.pi * x)
+    data = {"initial": mode, "region": fdctrl.Actuators(mode), "dirichlet": (1, 2), "final_time": 1}
+    problem = fdctrl.ControlProblem(fdctrl.Heat(0.1), mesh, **data)
+    return proportional(problem, [fdctrl.Probe((0.5, 0.1))], 3.0)
+
+
+def judged_with_cubics(control, requirement, monkeypatch):
+    monkeypatch.setattr(QuickReplay, "fewest_raised", 0)
+    replay = QuickReplay(control.problem, requirement.held(()), SEARCH)
+    return outcome_of(replay.judge(control).report)
+
+
+@pytest.mark.slow
+@pytest.mark.two_ranks
+def test_cubics_settle_only_a_clear_verdict(monkeypatch):
+    rate = 0.1 * np.pi**2
+    in_a_period = np.exp(-rate * PERIOD) + 3.0 * np.expm1(-rate * PERIOD) / rate
+    ratio = in_a_period ** (1 / PERIOD) / np.exp(-rate)
+    control = on_a_strip()
+    for share, verdict in (2, "passed"), (0.5, "failed"):
+        clear = judged_with_cubics(control, Requirement(share * ratio), monkeypatch)
+        assert RAISED_DEGREE in clear.shortcuts and clear.verdict == verdict
+        assert clear.refine == 0 and clear.ratio == pytest.approx(ratio, rel=1e-3)
+    tolerance = clear.ratio + 2 * clear.ratio_errors.space
+    close = judged_with_cubics(control, Requirement(tolerance), monkeypatch)
+    assert RAISED_DEGREE not in close.shortcuts and close.refine and close.passed
+
+
+@pytest.mark.slow
+def test_cubics_do_not_pass_a_peak_between_their_sample_points(monkeypatch):
+    """Quadratics hold the parabola, whose peak is 1 and lies midway between two sample points."""
+    mesh = fd.RectangleMesh(1, 1, 1.0, 0.2)
+    x, _ = fd.SpatialCoordinate(mesh)
+    parabola = 1 - 2 * (x - 0.125) ** 2
+    problem = fdctrl.ControlProblem(
+        fdctrl.Heat(1e-8),
+        mesh,
+        initial=parabola,
+        region=fdctrl.Actuators(1),
+        dirichlet=(),
+        final_time=1,
+    )
+    control = proportional(problem, [fdctrl.Probe((0.5, 0.1))], 0.0)
+    assert judged_with_cubics(control, Requirement(None, 0.985), monkeypatch).verdict == "failed"
+
+
+def test_a_slow_mode_that_nothing_excites_is_found_in_the_runs_basis():
+    """sin 2πx grows at the rate 4.5 − 0.4 π², and the loop does not touch it."""
+    problem = rod(
+        equation=fdctrl.Heat(0.1, -4.5),
+        initial=lambda x: fd.sin(fd.pi * x),
+        region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)),
+    )
+    control = proportional(problem, [fdctrl.Probe(0.5)], 20.0)
+    found = outcome(QuickReplay, control, Requirement(0.1))
+    assert KRYLOV_BASIS in found.shortcuts
+    assert found.loop.rate == pytest.approx(0.4 * np.pi**2 - 4.5, rel=1e-3)
 
 
 class Burgers(fdctrl.Equation):

@@ -77,7 +77,7 @@ class LinearRun:
         stiffness = system.stiffness(0.0)
         self._matrices = (system.capacity, system.capacity), (stiffness, transpose_of(stiffness))
         loads = system.source(0.0)[np.newaxis]
-        states = system.initial(system.problem.initial)[np.newaxis]
+        states = system.initial()[np.newaxis]
         amplitudes = control.amplitudes
         if system.problem.span.shapes:
             actuators, lifts = system.inputs(system.controls.shapes)
@@ -89,7 +89,7 @@ class LinearRun:
         self._inputs = np.column_stack([np.ones(len(amplitudes)), amplitudes])
         signals = dots(self._comm, readers, states)
         # A sensor rests on the initial state's signal, so that passes through its lag unchanged.
-        from_walls = dots(self._comm, readers, system.initial_lift(system.problem.initial))
+        from_walls = dots(self._comm, readers, system.initial_lift())
         self._initial = signals[:, 0] + from_walls
         self._direct = np.column_stack([-from_walls, signals[:, 1:]])
 

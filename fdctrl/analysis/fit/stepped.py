@@ -72,12 +72,12 @@ class SteppedModel(ForwardModel):
         system = refined_system(problem, refinement, degree)
         loop = control.connect(Wiring(problem, control.degree, refinement, system), points=2)()
         readers = probe_rows(self._log.probes, system.states, refinement)
-        march = March(system, self._nodes, [system.initial(system.problem.initial)], [loop])
+        march = March(system, self._nodes, [system.initial()], [loop])
         sensors = self._family.sensors_at(values)
         # The wall values that a control sets are constant on each step, and jump between steps.
         follows_jumps = bool(system.traces) and not sensors.are_instant
         samples = [0.0]
-        first = march.states[0] + system.initial_lift(system.problem.initial)
+        first = march.states[0] + system.initial_lift()
         signals = [dots(system.comm, readers, first)]
         try:
             for step in march.plan:

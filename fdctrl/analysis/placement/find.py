@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from ufl.classes import Expr
 
 from fdctrl.analysis.placement.feedback import LoopChoice, best_loop
 from fdctrl.analysis.placement.footprints import Footprints
@@ -14,8 +13,8 @@ from fdctrl.analysis.placement.holding import best_holders
 from fdctrl.analysis.placement.model import CandidateModel
 from fdctrl.analysis.placement.result import Placement, PlacementStage
 from fdctrl.analysis.placement.search import Devices, Kind, Ranking
+from fdctrl.controller.probes import frozen_copies
 from fdctrl.dynamics.probes import Probe, probe_names
-from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import one_for_each, positive_number, whole_number
 from fdctrl.numerics.support.warn import warn
@@ -30,6 +29,7 @@ from fdctrl.problem.control_problem import (
     with_actuators,
 )
 from fdctrl.problem.frozen import FrozenProblem
+from fdctrl.problem.state_space import StateSpace
 from fdctrl.simulation.set_points.set_point import SetPoint
 
 _DOUBTFUL_ERROR = 0.05  # The user is warned if the last model changed the score by this share.
@@ -154,15 +154,8 @@ def find_placement(
 
 def _checked_probes(among: Any, problem: FrozenProblem) -> list[Probe]:
     probes = list(among) if isinstance(among, Iterable) else [among]
-    for probe, name in zip(probes, probe_names(probes) if probes else (), strict=True):
-        if problem.model.has_pressure and probe.component == "pressure":
-            raise ValueError(
-                f"the probe {name!r} reads the pressure, which a controller cannot use: read a "
-                "component of the velocity instead"
-            )
-        data = (each for each in (probe.where, probe.weight) if isinstance(each, Expr))
-        if any(depends_on(each, clock) for each in data for clock in problem.user_times):
-            raise ValueError(f"the probe {name!r} must not change, but it holds the time")
+    if probes:  # The copies are not needed, but making them refuses what no controller can use.
+        frozen_copies(probes, problem, StateSpace(problem.model, problem.mesh, TARGET_DEGREE))
     return probes
 
 

@@ -64,7 +64,7 @@ class CellModel:
         # The matrix B, indexed by [basis vector, cell, node, component]. It acts on the
         # coefficients of a control in a basis that is orthonormal in L².
         self._inputs = np.empty((0, *self._controls.active.shape[1:]))
-        self._start = system.initial(system.problem.initial_deviation)[np.newaxis]
+        self._start = system.initial()[np.newaxis]
         loads = self._weighted(self._start)
         self._free_states = [self._reduced.krylov_blocks(loads, n) for n in range(len(_SHIFTS))]
         self._add(self._start, 1)

@@ -81,16 +81,15 @@ class DataAdjoint:
         problem.model.pull_back_capacity_load(gradient, problem.initial, test, states.degree)
 
     def add_initial_lift(self, by_lift: np.ndarray) -> None:
-        """Add the derivative through `System.initial_lift` of the problem's initial state."""
+        """Add the derivative through `System.initial_lift`."""
         system = self._system
         if system.traces is None:
             return
-        initial = system.problem.initial
         by_load, by_walls = self.through_projection(by_lift)
-        self.capacity.add(0.0, system.initial_lift(initial), by_load)
+        self.capacity.add(0.0, system.initial_lift(), by_load)
         (by_gaps,) = system.traces.admissible(by_walls[np.newaxis], transposed=True)
         self.walls.add(0.0, -by_gaps)
-        nodal_values = self.interpolant(initial)
+        nodal_values = self.interpolant(system.problem.initial)
         nodal_values.add(0.0, by_gaps)
         nodal_values.finish()
 

@@ -86,7 +86,7 @@ class RunAdjoint:
             self._add_control([time], [1.0], self._zero, by_state())
 
     def add_initial_lift(self, by_lift: np.ndarray) -> None:
-        """Add the derivative by `System.initial_lift` of the problem's initial state."""
+        """Add the derivative by `System.initial_lift`."""
         self._data.add_initial_lift(by_lift)
 
     def add_target(self, time: float, by_target: np.ndarray) -> None:

@@ -69,7 +69,7 @@ class DualProblem:
         self._gramian = ReducedGramian(system, controls, plan)
         counts = np.unique(np.geomspace(1, len(plan), _SNAPSHOTS).round().astype(int))
         self._snapshot_steps = set(counts - 1) | set(len(plan) - counts)
-        self._initial = system.initial(system.problem.initial_deviation)
+        self._initial = system.initial()
         self._free_end = self._final_state(controls.zero())
         self._directions: list[np.ndarray] = []  # The search directions for φ.
         self._responses: list[np.ndarray] = []  # L L* times each direction.

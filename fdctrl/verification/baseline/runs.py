@@ -35,7 +35,7 @@ class OptimalRuns:
         self.system = system
         self._plan = schedule(system.problem.final_time, len(controls))
         self._blocks = list(step_blocks(system, self._plan))
-        self.states = [system.initial(system.problem.initial_deviation)]
+        self.states = [system.initial()]
         for step, block in zip(self._plan, self._blocks, strict=True):
             self.states.append(block.advance(self.states[-1], controls[step.interval]))
 

@@ -44,7 +44,7 @@ def taped_cost(
     with pyadjoint.stop_annotating(), pyadjoint.set_working_tape() as tape:
         system = DeviationSystem(problem, polynomial_degree(controls[0]))
         state = system.states.state
-        u = _field(system.states.space, system.initial(system.problem.initial_deviation))
+        u = _field(system.states.space, system.initial())
         cost = 0.0
         plan = schedule(end, len(controls))
         for step, block in zip(plan, step_blocks(system, plan), strict=True):

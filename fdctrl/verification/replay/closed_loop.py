@@ -7,17 +7,15 @@ exactly, so it has no error in time.
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from fdctrl.dynamics.probes import Probe
-from fdctrl.dynamics.program import Execution
+from fdctrl.dynamics.program import Executions
 from fdctrl.dynamics.sampled import MARGIN, SampledControl
 from fdctrl.dynamics.system import DeviationSystem
 from fdctrl.numerics.algebra.rows import dots
@@ -105,34 +103,30 @@ class _SmallPlant:
         # The least rate is a shift in the solves, which fail if a mode grows at just that rate. So
         # it is irrational, as a user's rates are often round numbers.
         rates = math.e / T, max(1 / period, 10 / T)
-        start = system.initial(system.problem.initial_deviation) if system.linear else None
-        self.projection = KrylovProjection(
-            system, probes, system.controls.shapes, rates, start, space.refinement
-        )
+        start = system.initial() if system.linear else None
         basis = space.krylov_basis(period)
         # For a symmetric operator the runs' basis is as accurate, and its factors are at hand.
         is_alike = system.problem.model.scaling == space.system.problem.model.scaling
-        if basis and len(basis.reduced) and is_alike and not space.may_oscillate:
-            self.projection.reduced = copy(basis.reduced)
-            if not basis.has_slow_modes:
-                self.projection.add_slow_modes()
-        else:
-            if basis:
-                basis.reduced.release()
+        if basis and not (len(basis.reduced) and is_alike and not space.may_oscillate):
+            basis.reduced.release()
+            basis = None
+        self.projection = KrylovProjection(
+            system,
+            probes,
+            system.controls.shapes,
+            rates,
+            start,
+            space.refinement,
+            reduced=copy(basis.reduced) if basis else None,
+        )
+        if not basis:
             self.projection.settle(_MODEL_ERROR)
+        if not (basis and basis.has_slow_modes):
             self.projection.add_slow_modes()
         self.model = self.projection.model()
         self.sampled = on_root(self.comm, lambda: self.model.sampled(period))
         self.modes = on_root(self.comm, lambda: scipy.linalg.eig(self.model.A))
         self.target_readings = dots(self.comm, self.projection.readers, space.system.target(0.0))
-
-
-class _NoisyRun(NamedTuple):
-    """The sampled states and the amplitudes of a run, at the times from T on that are furthest."""
-
-    states: np.ndarray
-    amplitudes: np.ndarray
-    fault: str | None
 
 
 class _LinearLoop:
@@ -186,58 +180,55 @@ class _LinearLoop:
         The second result is the first fault that the controller reports in any of those runs.
         """
         plant = self._plant
-        runs = on_root(plant.comm, lambda: self._noisy_runs(requirement))
+        runs, fault = on_root(plant.comm, lambda: self._noisy_runs(requirement))
         deviations = []
         for run in runs:
+            states, amplitudes = np.hsplit(run, [len(plant.sampled.F)])
             if requirement.within:
-                rows = plant.projection.deviation(run.states, run.amplitudes)
+                rows = plant.projection.deviation(states, amplitudes)
                 deviations.append(float(self._space.values.peaks(rows).max()))
             else:
-                norms = np.linalg.norm(run.states @ plant.sampled.norm.T, axis=1)
-                deviations.append(float(norms.max()))
-        return deviations, next((run.fault for run in runs if run.fault), None)
+                norms = np.linalg.norm(states @ plant.sampled.norm.T, axis=1)
+                deviations.append(float(np.where(np.isnan(norms), np.inf, norms).max()))
+        return deviations, fault
 
-    def _noisy_runs(self, requirement: Requirement) -> list[_NoisyRun]:
-        """Return a run without noise, and then the noisy ones."""
-        end = requirement.hold * self._plant.problem.final_time
-        steps = math.ceil(end / self._period - MARGIN)
+    def _noisy_runs(self, requirement: Requirement) -> tuple[np.ndarray, str | None]:
+        """Return a run without noise and then the noisy ones, and the first fault in any of them.
+
+        Each run has a row with the sampled state and the amplitudes, for each of the few times from
+        T on at which it is furthest from the target.
+        """
+        plant = self._plant
+        model = plant.sampled
+        final_time = plant.problem.final_time
+        steps = math.ceil(requirement.hold * final_time / self._period - MARGIN)
+        arrival = math.floor(final_time / self._period + MARGIN)
         random = np.random.default_rng(1)  # The design was chosen with another seed.
         noises = random.normal(size=(steps, 1 + _NOISY_RUNS, len(requirement.noise)))
         noises[:, 0] = 0.0
-        return [self._run(noise * requirement.noise) for noise in noises.swapaxes(0, 1)]
-
-    def _run(self, noise: np.ndarray) -> _NoisyRun:
-        """Run the loop on the model, with a row of `noise` for each period."""
-        plant = self._plant
-        model = plant.sampled
-        execution = self._new_execution()
-        state = model.start
-        amplitudes = np.zeros_like(plant.holding)
-        fault = None
+        executions = self._new_executions(1 + _NOISY_RUNS)
+        states = np.tile(model.start, (1 + _NOISY_RUNS, 1))
         history = []
-        for step, errors in enumerate(noise):
+        for step, errors in enumerate(noises * requirement.noise):
             # The runs of a nonlinear equation start on the target, and so are told its set-point.
             time = step * self._period if plant.problem.model.linear else math.inf
-            set_point = self._control.set_point_at(time)
-            # A step raises this for an invalid reading, which is a fault, or after an overflow.
-            with suppress(ValueError):
-                readings = plant.target_readings + model.C @ state + errors
-                amplitudes = execution.step(readings, set_point) - plant.holding
-            fault = fault or execution.fault
-            state = model.F @ state + model.H @ amplitudes
-            history.append(np.concatenate([state, amplitudes]))
-        arrival = math.floor(plant.problem.final_time / self._period + MARGIN)
-        judged = np.array(history[max(arrival - 1, 0) :])
-        norms = np.linalg.norm(judged[:, : len(state)] @ model.norm.T, axis=1)
-        furthest = judged[np.argsort(-norms)[:_EXAMINED_TIMES]]
-        return _NoisyRun(furthest[:, : len(state)], furthest[:, len(state) :], fault)
+            readings = plant.target_readings + states @ model.C.T + errors
+            amplitudes = executions.step(readings, self._control.set_point_at(time)) - plant.holding
+            states = states @ model.F.T + amplitudes @ model.H.T
+            if step >= arrival - 1:
+                history.append(np.hstack([states, amplitudes]))
+        runs = np.stack(history, axis=1)
+        norms = np.linalg.norm(runs[..., : len(model.F)] @ model.norm.T, axis=2)
+        furthest = np.argsort(norms)[:, -_EXAMINED_TIMES:, np.newaxis]
+        return np.take_along_axis(runs, furthest, axis=1), executions.fault
 
-    def _new_execution(self) -> Execution:
+    def _new_executions(self, count: int) -> Executions:
         """The model follows a nonlinear equation only near its target, so those runs start there.
 
         They begin where any schedule ends, and are not watched for faults.
         """
         program = self._control.program
+        idle = np.tile(self._plant.holding, (count, 1))
         if self._plant.problem.model.linear:
-            return Execution(program)
-        return Execution(replace(program, valid=None, monitor=None), program.law.last_step)
+            return Executions(program, idle)
+        return Executions(replace(program, valid=None, monitor=None), idle, program.law.last_step)

@@ -8,6 +8,9 @@ refining the mesh would. So the verdict must stand with `SAFETY` times its error
 import math
 from dataclasses import replace
 
+import numpy as np
+
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.results.checks import SAFETY, Check
 from fdctrl.results.outcome import ReplayOutcome
 from fdctrl.verification.replay.evidence import Evidence
@@ -49,6 +52,9 @@ def _rise_between_samples(evidence: Evidence) -> float:
     if run is None:
         return math.inf
     deviations = [*map(run.snapshot, range(len(run.snapshot_indices))), *run.finals]
-    of_the_deviation = max(own.highest_degree(each).peak for each in deviations)
-    of_the_target = own.highest_degree(own.system.target(own.plant.final_time)).peak
-    return _SHARE_BETWEEN_SAMPLES * (of_the_deviation + of_the_target)
+    target = own.system.target(own.plant.final_time)
+    *peaks, of_the_target = (
+        largest(own.system.comm, np.linalg.norm(own.values.highest_degree(state), axis=2))
+        for state in (*deviations, target)
+    )
+    return _SHARE_BETWEEN_SAMPLES * (max(peaks) + of_the_target)

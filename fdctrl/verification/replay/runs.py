@@ -180,7 +180,7 @@ class Runner(ABC):
     @cached_property
     def free(self) -> Start:
         """The start of the uncontrolled run."""
-        return Start(self.system.initial(self.system.problem.initial))
+        return Start(self.system.initial())
 
     @property
     def initial_deviation(self) -> np.ndarray:
