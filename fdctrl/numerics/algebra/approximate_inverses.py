@@ -7,22 +7,30 @@ number of ranks. A solve on the linear elements removes those errors first.
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fdctrl.numerics.algebra.multigrid import CYCLES, Cycle, coarsened, multigrid
+from fdctrl.numerics.algebra.multigrid import coarsened, krylov_defaults
 from fdctrl.numerics.algebra.options import AppliedOptions
 from fdctrl.numerics.algebra.rows import RepeatedProduct, times
 
-NOTHING_FIXED = np.empty(0, dtype=int)
-_INCOMPLETE = Cycle("gmres", "ilu", "bjacobi")  # Without an interpolation, only this smoother acts.
+MULTIGRID = {"pc_type": "gamg"}
+# Each rank factorises its own block. A symmetric matrix (True) needs only one triangle.
+INCOMPLETE_FACTORS = {
+    True: {"pc_type": "bjacobi", "sub_pc_type": "icc"},
+    False: {"pc_type": "bjacobi", "sub_pc_type": "ilu"},
+}
 _TRIAL_REDUCTION = 1e-2  # A trial solve reduces the residual of a smooth load by this.
 _FEW_ITERATIONS = 5  # If the incomplete factors need no more than this, multigrid is not tried.
 _MOST_TRIAL_ITERATIONS = 50
 
 
 class ApproximateInverse:
-    """Applies a matrix's incomplete factors, or the `coarse` preconditioner of another `cycle`."""
+    """Applies one of PETSc's preconditioners, which the `options` name, to arrays."""
 
-    def __init__(self, matrix: PETSc.Mat, cycle: Cycle = _INCOMPLETE) -> None:
-        self._ksp = multigrid(matrix, NOTHING_FIXED, None, cycle, AppliedOptions())
+    def __init__(self, matrix: PETSc.Mat, options: dict[str, str]) -> None:
+        self._ksp = PETSc.KSP().create(matrix.comm)
+        self._ksp.setOperators(matrix)
+        with AppliedOptions().setting_up(self._ksp, krylov_defaults("gmres") | options):
+            self._ksp.setFromOptions()
+            self._ksp.setUp()
         self._load, self._solution = matrix.createVecs()
         self.destroy = self._ksp.destroy
 
@@ -40,7 +48,6 @@ class ApproximateInverse:
     def iterations(self, load: np.ndarray, most: int) -> int:
         """Return the iterations of a trial solve, or `most` if it fails within so many."""
         ksp = self._ksp
-        ksp.setType("gmres")
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         ksp.setTolerances(rtol=_TRIAL_REDUCTION, max_it=most)
@@ -69,7 +76,9 @@ class TwoLevelInverse:
     ) -> None:
         """The `matrix` A has no couplings to its `fixed` entries."""
         self._components = components
-        self._smoother = ApproximateInverse(matrix)
+        # PETSc's incomplete Cholesky factorisation takes no matrix that is stored by blocks.
+        is_halved = symmetric and matrix.getBlockSize() == 1
+        self._smoother = ApproximateInverse(matrix, INCOMPLETE_FACTORS[is_halved])
         by_entries = matrix.convert("aij", PETSc.Mat())  # Products and GAMG take no other format.
         interpolation, coarse_matrix = coarsened(by_entries, fixed, interpolation)
         restriction = interpolation.transpose(PETSc.Mat())
@@ -102,11 +111,11 @@ def _quickest_inverse(matrix: PETSc.Mat, load: np.ndarray, symmetric: bool) -> A
 
     Multigrid pays where diffusion dominates both inertia and convection over many cells.
     """
-    inverse = ApproximateInverse(matrix)
+    inverse = ApproximateInverse(matrix, INCOMPLETE_FACTORS[symmetric])
     iterations = inverse.iterations(load, _MOST_TRIAL_ITERATIONS)
     if iterations <= _FEW_ITERATIONS:
         return inverse
-    other = ApproximateInverse(matrix, CYCLES[symmetric][0])
+    other = ApproximateInverse(matrix, MULTIGRID)
     if other.iterations(load, iterations) < iterations:
         inverse, other = other, inverse
     other.destroy()

@@ -16,15 +16,16 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.approximate_inverses import (
-    NOTHING_FIXED,
+    INCOMPLETE_FACTORS,
+    MULTIGRID,
     ApproximateInverse,
     TwoLevelInverse,
 )
 from fdctrl.numerics.algebra.flow_blocks import FlowBlocks
-from fdctrl.numerics.algebra.multigrid import CYCLES
 from fdctrl.numerics.algebra.rows import times
 from fdctrl.numerics.support.parallel import anywhere, total
 
+_NOTHING_FIXED = np.empty(0, dtype=int)
 _SMOOTHINGS = 3  # So many inverse iterations turn noise into one of the pressure's smoothest modes.
 
 
@@ -58,14 +59,14 @@ class FlowSpace:
 
     @cached_property
     def inverse_mass(self) -> ApproximateInverse:
-        return ApproximateInverse(self.operators.pressure_mass)
+        return ApproximateInverse(self.operators.pressure_mass, INCOMPLETE_FACTORS[True])
 
     @cached_property
     def inverse_laplacian(self) -> ApproximateInverse | TwoLevelInverse:
         *_, laplacian, interpolation = self.operators
         if interpolation is None:
-            return ApproximateInverse(laplacian, CYCLES[True][0])
-        return TwoLevelInverse(laplacian, NOTHING_FIXED, interpolation, symmetric=True)
+            return ApproximateInverse(laplacian, MULTIGRID)
+        return TwoLevelInverse(laplacian, _NOTHING_FIXED, interpolation, symmetric=True)
 
 
 class BlockPreconditioner:
