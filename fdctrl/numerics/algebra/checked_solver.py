@@ -78,6 +78,7 @@ class CheckedSolver(SparseSolver):
         self._transposed: CheckedSolver | None = None
         self._factors: SparseSolver | None = None
         self._failures = 0
+        self._triangle: PETSc.Mat | None = None  # A symmetric matrix, of which half is stored.
         self.tolerate()
         self._prepare_matrix()
         self._start()
@@ -88,6 +89,7 @@ class CheckedSolver(SparseSolver):
             self._transposed.destroy()
         self._transposed = None
         was_symmetric = self._symmetric
+        self._forget_triangle()
         self._prepare_matrix()
         if self._factors:
             self._factors.update(keep_factors=keep_factors)
@@ -98,13 +100,15 @@ class CheckedSolver(SparseSolver):
         if not (is_near and is_iterative):
             self.ksp.destroy()
             self._start()
+        elif not self._options:
+            self._multiply_by_triangle()
 
     def tolerate(self, relative: float = 0.0, negligible: Negligible | None = None) -> None:
         self._relative = max(relative, _TIGHTEST_TOLERANCE)
         self._negligible = negligible
 
     def destroy(self) -> None:
-        for part in filter(None, (self._transposed, self._factors)):
+        for part in filter(None, (self._transposed, self._factors, self._triangle)):
             part.destroy()
         super().destroy()
 
@@ -245,7 +249,7 @@ class CheckedSolver(SparseSolver):
         return math.isfinite(round_off) and size <= round_off
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
-        return times(self.matrix, vector)
+        return times(self._triangle or self.matrix, vector)
 
     def _size(self, residual: np.ndarray) -> float:
         """Return the norm √(r·D⁻¹r), where D holds the magnitudes of the matrix's diagonal."""
@@ -275,8 +279,23 @@ class CheckedSolver(SparseSolver):
             self._start_with(self._options)
         elif cycles and not anywhere(self._comm, ~np.isfinite(self._diagonal)):
             self.ksp = self._multigrid(cycles[0], AppliedOptions())
+            self._multiply_by_triangle()
         else:
             self._start_factors()
+
+    def _multiply_by_triangle(self) -> None:
+        """Let CG's products read only half of a lasting scalar matrix, which halves their time."""
+        matrix = self.matrix
+        is_lasting = self._strategy.solutions is not None
+        if self.ksp.getType() == "cg" and is_lasting and matrix.getBlockSize() == 1:
+            matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+            self._triangle = matrix.convert("sbaij", PETSc.Mat())
+            self.ksp.setOperators(self._triangle, matrix)
+
+    def _forget_triangle(self) -> None:
+        if self._triangle:
+            self._triangle.destroy()
+        self._triangle = None
 
     def _start_factors(self) -> None:
         nothing_fixed = np.empty(0, dtype=int)  # The fixed entries are already eliminated.
@@ -320,6 +339,7 @@ class CheckedSolver(SparseSolver):
             self._failures += len(CYCLES[True]) if is_slow else 1
         progress.report(f"changing the solver in space, because {cause}", always=True)
         self.ksp.destroy()
+        self._forget_triangle()
         self._start()
         if had_options:
             warn(

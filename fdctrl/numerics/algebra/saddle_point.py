@@ -5,6 +5,7 @@ from firedrake.petsc import PETSc
 
 from fdctrl.numerics.algebra.distributed import own_rows
 from fdctrl.numerics.algebra.sparse_solver import (
+    DISSECTION,
     MINIMUM_FILL,
     Method,
     SparseSolver,
@@ -21,9 +22,6 @@ _UNKNOWNS_PER_SOLVE = 2000
 # To replace factors of MUMPS that are still good, with a new ordering, takes this multiple of the
 # solves to pay.
 _COST_OF_A_RETURN = 3
-# METIS takes longer to find an ordering than PETSc does, but each factorisation then takes little
-# more than half the time, and Newton's method needs many.
-_ORDERING = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 class PerturbedSolver(SparseSolver):
@@ -88,7 +86,7 @@ class PerturbedSolver(SparseSolver):
 
     def _factors_are_good(self) -> bool:
         """Factorise, and return whether the factors recover a known random solution."""
-        self.ksp.pc.setFactorOrdering(_ORDERING)
+        self.ksp.pc.setFactorOrdering(DISSECTION)
         self.ksp.setUp()
         if self.ksp.pc.getFailedReason():
             return False

@@ -13,9 +13,11 @@ from fdctrl.numerics.algebra.flow_preconditioner import FlowSpace
 from fdctrl.numerics.algebra.flow_solver import FlowSolver
 from fdctrl.numerics.algebra.guesses import SolutionSpace
 from fdctrl.numerics.algebra.options import Options, current_options
+from fdctrl.numerics.algebra.reordered import ReorderedSolver, order_by_vertices
 from fdctrl.numerics.algebra.saddle_point import PerturbedSolver
 from fdctrl.numerics.algebra.sparse_solver import (
     MINIMUM_FILL,
+    PORD,
     SCOTCH,
     Method,
     SparseSolver,
@@ -42,6 +44,9 @@ _MOST_FACTORISED: dict[Use, int] = {
 # In two dimensions, MUMPS factorises in a quarter of PETSc's time, but each of its solves has a
 # fixed cost of five loads. For a Krylov basis it is the quicker from about this many unknowns.
 _FEWEST_FOR_MUMPS_IN_A_BASIS = 30_000
+_FEWEST_REORDERED = 10_000  # With fewer unknowns, a better order saves less than it costs to find.
+# For these sizes a dissection takes longer than the factorisation, and PORD's takes half as long.
+_SIZES_FOR_PORD = range(10_000, 100_000)
 _MOST_FACTORISED_FOR_FEW_IN_2D = 50_000
 _MOST_FACTORISED_FOR_A_FLOW = 30_000  # This holds in three dimensions, for every use.
 _BYTES_PER_FACTOR_ENTRY = 12
@@ -94,6 +99,7 @@ class SolverChoice:
         self._pivoting = flow is not None
         self._options = current_options()
         self._solutions = SolutionSpace()
+        self._known_order: np.ndarray | None = None
 
     def solver(
         self,
@@ -118,24 +124,35 @@ class SolverChoice:
             if iterative and self._flow:
                 return FlowSolver(matrix, fixed, strategy, self._flow)
             return CheckedSolver(matrix, fixed, strategy)
+        is_serial = matrix.comm.size == 1
         is_small = factorisation_for(matrix, self._dimension, pivoting=False) == "petsc"
-        ordering = SCOTCH
-        is_small_and_serial = is_small and matrix.comm.size == 1
-        if is_small_and_serial and self._flow:
-            if use == "corrections":
-                return PerturbedSolver(matrix, fixed, self._flow.is_pressure)
-            ordering = MINIMUM_FILL  # This is quicker to compute, and as good for a small flow.
+        is_small_and_serial = is_small and is_serial
+        if is_small_and_serial and self._flow and use == "corrections":
+            return PerturbedSolver(matrix, fixed, self._flow.is_pressure)
         entries = ~self._flow.is_pressure if self._flow else True
         symmetric = lasting and is_symmetric(matrix, entries)
         method = self._factorisation(matrix, use)
         if is_small_and_serial and use == "krylov" and self._suits_mumps_in_a_basis(size):
             method = "mumps"
-            ordering = MINIMUM_FILL
+        if is_serial and method == "petsc" and (order := self._order(matrix)) is not None:
+            return ReorderedSolver(matrix, fixed, order, symmetric=symmetric)
+        ordering = SCOTCH
+        if is_small_and_serial:
+            ordering = MINIMUM_FILL  # This is quicker to compute, and as good for a small system.
+        elif is_serial and size in _SIZES_FOR_PORD and not self._flow:
+            ordering = PORD
         return SparseSolver(matrix, fixed, method, symmetric=symmetric, ordering=ordering)
 
     def forget_solutions(self) -> None:
         """Let the solvers that are made from here on start without any earlier solutions."""
         self._solutions = SolutionSpace()
+
+    def _order(self, matrix: PETSc.Mat) -> np.ndarray | None:
+        """Return an order of elimination, or None if PETSc's own choice is as quick."""
+        is_large = self._dimension > 1 and matrix.getSize()[0] >= _FEWEST_REORDERED
+        if self._known_order is None and is_large and (interpolation := self._interpolation()):
+            self._known_order = order_by_vertices(interpolation, matrix.getBlockSize())
+        return self._known_order
 
     def _suits_mumps_in_a_basis(self, size: int) -> bool:
         return self._dimension == 2 and size >= _FEWEST_FOR_MUMPS_IN_A_BASIS

@@ -17,6 +17,9 @@ from fdctrl.numerics.support.parallel import anywhere, largest
 MINIMUM_FILL = 2
 SCOTCH = 3
 PORD = 4
+# The best nested dissection for PETSc's own factorisations. METIS takes longer to find one than
+# PETSc does, but each factorisation then takes little more than half the time.
+DISSECTION = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 # PETSc's own LU solves several times faster than MUMPS, but takes longer to factorise.
 # For each mesh dimension, it is the better choice up to this many unknowns.
 _MOST_UNKNOWNS_WITHOUT_MUMPS = {1: np.inf, 2: 150_000, 3: 2_000}
@@ -144,8 +147,7 @@ class SparseSolver:
         self._load, self._solution = matrix.createVecs()
         self._has_old_factors = False
         self._constrain()
-        self.ksp = new_ksp(matrix, method, symmetric)
-        prepare_mumps(self.ksp.pc, ordering)
+        self.ksp = self._new_ksp(method, ordering)
         self._set_up()
 
     def update(self, *, keep_factors: bool = False) -> None:
@@ -265,6 +267,11 @@ class SparseSolver:
         for part in columns, selection:
             part.destroy()
         matrix.zeroRowsColumns(self._fixed_rows)
+
+    def _new_ksp(self, method: Method, ordering: int) -> PETSc.KSP:
+        ksp = new_ksp(self.matrix, method, self._symmetric)
+        prepare_mumps(ksp.pc, ordering)
+        return ksp
 
     def _set_up(self) -> None:
         _factorise(self.ksp)

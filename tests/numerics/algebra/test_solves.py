@@ -13,6 +13,7 @@ from fdctrl.numerics.algebra import solver_choice, sparse_solver
 from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
 from fdctrl.numerics.algebra.guesses import SolutionSpace
 from fdctrl.numerics.algebra.options import solving_with
+from fdctrl.numerics.algebra.reordered import ReorderedSolver
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver, is_positive_definite
 from fdctrl.numerics.fem.refinement import from_linear_elements
 from fdctrl.numerics.support.errors import LinearSolveError
@@ -99,10 +100,27 @@ def test_earlier_solutions_spare_the_iterations_even_after_their_space_was_full(
     assert with_a_guess < without_a_guess / 2
 
 
-def test_multigrid_follows_a_matrix_that_changes(always_multigrid):
+@pytest.mark.parametrize("case", [{}, {"wind": 20.0, "components": 2}], ids=str)
+def test_factors_in_the_order_of_the_vertices_agree_with_scipy(case, monkeypatch):
+    monkeypatch.setattr(solver_choice, "_FEWEST_REORDERED", 0)
+    matrix, fixed, choice = system(**case)
+    loads = np.random.default_rng(1).normal(size=(3, matrix.getLocalSize()[0]))
+    solver = choice.solver(matrix.copy(), fixed, "sequence")
+    assert isinstance(solver, ReorderedSolver) == (matrix.comm.size == 1)
+    for transposed, keep_factors in (False, True), (True, False), (False, False):
+        expected = scipy_solution(matrix, fixed, loads, transposed)
+        found = solver.solve(loads, transposed=transposed)
+        assert found == pytest.approx(expected, abs=1e-8 * abs(expected).max())
+        matrix.shift(0.01)
+        matrix.copy(solver.matrix)
+        solver.update(keep_factors=keep_factors)
+
+
+@pytest.mark.parametrize("lasting", [False, True])
+def test_multigrid_follows_a_matrix_that_changes(always_multigrid, lasting):
     matrix, fixed, choice = system()
     loads = np.random.default_rng(1).normal(size=(1, matrix.getLocalSize()[0]))
-    solver = choice.solver(matrix.copy(), fixed, "sequence", lasting=False)
+    solver = choice.solver(matrix.copy(), fixed, "sequence", lasting=lasting)
     for factor in 1.0, 1.1, 1.1, 50.0:
         matrix.scale(factor)
         matrix.copy(solver.matrix)
