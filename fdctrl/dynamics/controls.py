@@ -7,10 +7,12 @@ load and lift on every step.
 """
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import cache
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import firedrake as fd
 import numpy as np
@@ -38,6 +40,14 @@ from fdctrl.problem.frozen import FrozenProblem
 # Maps times and weights to the weighted sum of a control's coefficients at those times. A control
 # may offer such a function if that is quicker than to evaluate the control at each time.
 Mean = Callable[[list[float], np.ndarray], np.ndarray]
+
+
+class Expansion(NamedTuple):
+    """A control whose coefficients are  offset + Σₖ wₖ(t) term(k),  with few terms at each time."""
+
+    offset: np.ndarray
+    term: Callable[[int], np.ndarray]
+    weights: Callable[[float], dict[int, float]]  # Returns the wₖ(t) that are not zero, by k.
 
 
 def refined_system(problem: FrozenProblem, refinement: Refinement, degree: int) -> System:
@@ -81,7 +91,11 @@ class Wiring:
 
     def __call__(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the load and the lift of a control that is already `confined`."""
-        loads, lifts = self._feed((coefficients - self._holding)[np.newaxis])
+        return self.change(coefficients - self._holding)
+
+    def change(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what adding these coefficients to a control adds to its load and its lift."""
+        loads, lifts = self._feed(coefficients[np.newaxis])
         return loads[0], lifts[0]
 
 
@@ -150,11 +164,14 @@ class OpenLoop(Control):
         coefficients: Callable[[float], np.ndarray],
         jumps: ArrayLike = (),
         mean: Mean | None = None,
+        expansion: Expansion | None = None,
     ) -> None:
+        """An `expansion` gives the same control, in a form that is quicker to apply."""
         self.problem = problem
         self.degree = degree
         self.coefficients = coefficients
         self._mean = mean
+        self._expansion = expansion
         self.jumps = self.stated_times = np.asarray(jumps, dtype=float)
 
     @classmethod
@@ -172,7 +189,11 @@ class OpenLoop(Control):
         return np.concatenate([[0.0, self.problem.final_time], self.jumps, middles])
 
     def connect(self, wiring: Wiring, points: int) -> Callable[[], Loop]:
-        return lambda: Forcing(wiring, self.coefficients, self.jumps, points, self._mean)
+        if self._expansion is None or not wiring.region_is_fixed:
+            return lambda: Forcing(wiring, self.coefficients, self.jumps, points, self._mean)
+        # A forcing has no memory, so all the runs can share one, with the loads of its terms.
+        forcing = _ExpandedForcing(wiring, self.coefficients, self.jumps, points, self._expansion)
+        return lambda: forcing
 
     def for_plant(self, plant: FrozenProblem) -> Control:
         """Return the control to apply to `plant`. Raises ValueError if it cannot act there.
@@ -281,6 +302,42 @@ class Forcing(Loop):
 
     def recorded(self) -> "Forcing":
         return self
+
+
+class _ExpandedForcing(Forcing):
+    """Applies an `Expansion` in a fixed region. Each term's load and lift are found only once."""
+
+    def __init__(
+        self,
+        wiring: Wiring,
+        coefficients: Callable[[float], np.ndarray],
+        jumps: ArrayLike,
+        points: int,
+        expansion: Expansion,
+    ) -> None:
+        super().__init__(wiring, coefficients, jumps, points)
+        self._weights = expansion.weights
+        self._offset = np.array(wiring(wiring.confined(0.0, expansion.offset)))
+
+        @cache
+        def term(k: int) -> tuple[np.ndarray, np.ndarray]:
+            inputs = np.ravel(wiring.change(wiring.confined(0.0, expansion.term(k))))
+            entries = np.flatnonzero(inputs)  # Most entries lie outside the control region.
+            return entries, inputs[entries]
+
+        self._term = term
+
+    def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
+        means: dict[int, float] = defaultdict(float)
+        for time, share in zip(*self.quadrature(step), strict=True):
+            for k, weight in self._weights(time).items():
+                means[k] += share * weight
+        inputs = self._offset.flatten()
+        for k, mean in means.items():
+            entries, values = self._term(k)
+            inputs[entries] += mean * values
+        load, lift = np.split(inputs, 2)
+        return load, lift
 
 
 def check_plant(plant: FrozenProblem, model: FrozenProblem, *, endless: bool = False) -> None:

@@ -11,7 +11,7 @@ from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.assembly import Assembly
 from fdctrl.numerics.fem.component_assembly import assembled_matrix
 
-_PRODUCTS_PER_ASSEMBLY = 30  # Assembling the matrix costs about as much as this many actions.
+_PRODUCTS_PER_ASSEMBLY = 80  # Assembling the matrix costs about as much as this many actions.
 _FEWEST_UNKNOWNS = 20_000  # On a smaller space, compiling the action would cost more than it saves.
 
 
@@ -32,9 +32,13 @@ class LazyMatrix:
         self._actions_left = 0
         return assembled_matrix(self._form)
 
+    def stays_lazy(self, products: int) -> bool:
+        """Whether so many more products would be computed without the matrix."""
+        return 0 < products <= self._actions_left
+
     def multiply(self, rows: np.ndarray) -> np.ndarray:
         """Return the product with each vector in `rows`, as rows."""
-        if not 0 < len(rows) <= self._actions_left:
+        if not self.stays_lazy(len(rows)):
             return multiply(self.matrix, rows)
         self._actions_left -= len(rows)
         field, action = self._action

@@ -48,9 +48,10 @@ class Nesting:
         closure = [topology[d][entity] for d in sorted(topology) for entity in sorted(topology[d])]
         midpoints = np.array([vertices[list(corners)].mean(axis=0) for corners in closure])
         # A fine cell can lie in its parent in only a few ways, which are called patterns here.
-        patterns, self._pattern_of = np.unique(entities, axis=0, return_inverse=True)
+        codes = entities @ len(closure) ** np.arange(entities.shape[1])
+        _, firsts, self._pattern_of = np.unique(codes, return_index=True, return_inverse=True)
         self.parents = parents
-        self._corners = midpoints[patterns]
+        self._corners = midpoints[entities[firsts]]
         self._linear = scalar_element(FiniteElement("Lagrange", coarse.ufl_cell(), 1))
 
     @classmethod
@@ -101,7 +102,7 @@ class Nesting:
         rows, first = np.unique(fine.cell_node_map().values, return_index=True)
         cell, node = np.divmod(first, len(nodes))
         columns = coarse.cell_node_map().values_with_halo[self.parents[cell]]
-        entries = tables[self._pattern_of.ravel()[cell], node]
+        entries = tables[self._pattern_of[cell], node]
         matrix = csr_array(
             (entries.ravel(), (rows.repeat(size), columns.ravel())),
             shape=(fine.node_set.total_size, coarse.node_set.total_size),

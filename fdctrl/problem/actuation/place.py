@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import ClassVar, Self
 
 import firedrake as fd
@@ -66,10 +67,12 @@ class Load(InputMap):
 
     def after(self, transfer: PETSc.Mat) -> Feed:
         # The product is far sparser than its factors, once its zeros outside the place are gone.
-        product = without_zeros(self._pairing.matrix @ transfer)
+        product = cache(lambda: without_zeros(self._pairing.matrix @ transfer))
 
         def feed(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            loads = multiply(product, fields)
+            if self._pairing.stays_lazy(len(fields)):
+                return self(multiply(transfer, fields))
+            loads = multiply(product(), fields)
             return loads, np.zeros_like(loads)
 
         return feed

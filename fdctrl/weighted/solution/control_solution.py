@@ -197,7 +197,8 @@ class ControlSolution(History, Storable):
         domain = self._domain
         holding = self._frozen.holding(domain.degree)
         slices = ControlSlices(self._frozen.controls(domain.degree), domain, self._fields, holding)
-        return OpenLoop(self._frozen, domain.degree, slices, domain.times, slices.mean)
+        expansion = slices.expansion
+        return OpenLoop(self._frozen, domain.degree, slices, domain.times, expansion=expansion)
 
     @cached_property
     def _control_fields(self) -> Fields:

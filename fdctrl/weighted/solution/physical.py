@@ -1,13 +1,13 @@
 """The control and the deviation of a solved system, with their weights divided out."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from fdctrl.dynamics.controls import Expansion
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.expressions import cell_field, nodal_values
 from fdctrl.numerics.fem.numbering import local_size
@@ -100,25 +100,43 @@ class ControlSlices:
 
     def __call__(self, time: float) -> np.ndarray:
         """Return the control's coefficients at this time."""
-        return self.mean([time], [1.0])
+        if not self._acts_at(time):
+            return self._holding.copy()
+        support = self._supports[self._domain.stages[self._basis.layer_of(time)]]
+        values = self._factors(time) * self._basis.evaluate(self._values, time)
+        return self._coefficients(values, support) + self._holding
 
-    def mean(self, times: Iterable[float], weights: Iterable[float]) -> np.ndarray:
-        """Return the mean of the control's coefficients at `times`. The `weights` must sum to 1."""
+    @property
+    def expansion(self) -> Expansion | None:
+        """The control by its basis in time, if its weights are uniform and its region is fixed."""
+        if not (self._domain.uniform and len(self._supports) == 1):
+            return None
+        return Expansion(self._holding, self._term, self._weights)
+
+    def _term(self, k: int) -> np.ndarray:
+        return self._coefficients(self._values[k], self._supports[0])
+
+    def _weights(self, time: float) -> dict[int, float]:
+        if not self._acts_at(time):
+            return {}
+        span, values = self._basis.nonzero_at(time)
+        return dict(enumerate(self._factors(time).item() * values, span.start))
+
+    def _acts_at(self, time: float) -> bool:
+        return time <= self._domain.times[-1] and time < self._domain.final_time
+
+    def _factors(self, time: float) -> np.ndarray:
+        """Return the control over the field that gives it, at each node or else at all of them."""
         domain = self._domain
-        power = self._power
-        values = np.zeros(self._values.shape[1:])
-        for time, weight in zip(times, weights, strict=True):
-            tau = domain.final_time - time
-            if time <= domain.times[-1] and tau > 0:
-                factors = weight * np.exp(-power * self._chi / tau)
-                factors = factors * domain.optimality.control_factor(tau, power)
-                support = self._supports[domain.stages[self._basis.layer_of(time)]]
-                at_time = self._basis.evaluate(self._values, time)
-                at_time *= factors
-                np.add(values, at_time, out=values, where=support)
+        tau = domain.final_time - time
+        inverse_weights = np.exp(-self._power * self._chi / tau)
+        return inverse_weights * domain.optimality.control_factor(tau, self._power)
+
+    def _coefficients(self, values: np.ndarray, support: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the control that has these `values` within its `support`."""
         field = np.zeros((1, local_size(self._space)))
-        field.reshape(-1, values.shape[1])[self._nodes] = values
-        return self._controls.coefficients(field)[0] + self._holding
+        field.reshape(-1, values.shape[1])[self._nodes] = np.where(support, values, 0.0)
+        return self._controls.coefficients(field)[0]
 
 
 def unweighted_norm(

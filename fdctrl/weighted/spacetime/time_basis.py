@@ -49,10 +49,15 @@ class TimeBasis:
 
     def evaluate(self, coefficients: np.ndarray, time: float, derivative: int = 0) -> np.ndarray:
         """Return a field's value at one time. `coefficients` has a row for each basis function."""
+        span, values = self.nonzero_at(time, derivative)
+        return np.tensordot(values, coefficients[span], 1)
+
+    def nonzero_at(self, time: float, derivative: int = 0) -> tuple[slice, np.ndarray]:
+        """Return the `span` of the layer that contains `time`, and its functions' values then."""
         layer = self.layer_of(time)
         start, end = self._times[layer : layer + 2]
         (values,) = self.table(np.array([(time - start) / (end - start)]), derivative)
-        return np.tensordot(values / (end - start) ** derivative, coefficients[self.span(layer)], 1)
+        return self.span(layer), values / (end - start) ** derivative
 
     def at(self, fractions: np.ndarray, derivative: int = 0) -> csr_array:
         """Return the matrix of the basis functions' values at these fractions of every layer.
