@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from firedrake.petsc import PETSc
 
 from fdctrl.dynamics.stepping.prediction import Predictor
 from fdctrl.dynamics.stepping.schedule import Step
@@ -70,9 +71,11 @@ class NewtonSteps:
         self.accuracy = accuracy
         self._solver: SparseSolver | None = None
         self._is_stale = False
-        self._predictor = Predictor(system.comm, system.norm.getDiagonal().array)
+        diagonal = system.norm.getDiagonal()
+        self._weights = diagonal.array
+        self._predictor = Predictor(system.comm, self._weights)
         self._implicit_length = math.nan  # The θ Δt for which `_predictor` and `_solver` are valid.
-        self._anderson = Anderson(system.norm)
+        self._anderson = Anderson(PETSc.Mat().createDiagonal(diagonal))
         dimension = system.problem.mesh.topological_dimension
         self._factorisation_cost = _corrections_per_factorisation(
             system.states.space.dim(), dimension
@@ -132,7 +135,7 @@ class NewtonSteps:
         previous = math.inf
         setbacks = 0
         negligible_square = total(system.comm, (_RELATIVE_ROUND_OFF * step.length * load) ** 2)
-        negligible_error = _RELATIVE_ROUND_OFF * system.size(state)
+        negligible_error = _RELATIVE_ROUND_OFF * self._size(state)
         if not math.isfinite(negligible_square + negligible_error):
             increment[:] = math.nan  # The report says that the run is not finite.
             return True
@@ -147,7 +150,7 @@ class NewtonSteps:
             if total(system.comm, residual**2) <= negligible_square:
                 return True
             (correction,) = self._factors(step, point).solve(residual[np.newaxis])
-            size = system.size(correction)
+            size = self._size(correction)
             contraction = size / previous  # This is 0 for the first correction.
             if contraction > 1:
                 setbacks += 1
@@ -164,7 +167,7 @@ class NewtonSteps:
                     error *= self._expected_contraction(size)
             if count == 1:
                 self._contraction = contraction
-            allowed = self.accuracy.of_increment * system.size(increment) + negligible_error
+            allowed = self.accuracy.of_increment * self._size(increment) + negligible_error
             if error <= allowed:
                 return not self._is_spurious_root(step, state, load, increment)
             if count + 1 >= _FRESH_CORRECTIONS:
@@ -174,6 +177,14 @@ class NewtonSteps:
             previous = size
         return False
 
+    def _size(self, state: np.ndarray) -> float:
+        """Return the norm by the mass matrix's diagonal, or infinity if the state is not finite.
+
+        Only ratios of sizes are used, and for those this norm serves as well as the dearer L² norm.
+        """
+        square = total(self._system.comm, state @ (self._weights * state))
+        return math.sqrt(square) if square >= 0 else math.inf
+
     def _allowed_error(self, step: Step, increment: np.ndarray, is_predicted: bool) -> float:
         """Return the part of the allowed error in δ that `of_prediction_error` gives."""
         system = self._system
@@ -182,9 +193,9 @@ class NewtonSteps:
             return 0.0
         if not is_predicted:
             # δ is of a lower order in Δt than the local error, so it is scaled by Δt/T.
-            return share * step.length / system.problem.final_time * system.size(increment)
+            return share * step.length / system.problem.final_time * self._size(increment)
         error = increment - step.length * self._predictor.linear()
-        return share * system.size(system.states.free(error))
+        return share * self._size(system.states.free(error))
 
     def _expected_contraction(self, correction: float) -> float:
         """Return the contraction to assume for a step whose first correction has this size.
