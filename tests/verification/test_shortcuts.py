@@ -7,11 +7,13 @@ from helpers import Given, idle, marked, plate, rod, solve
 from independent import sine_series
 
 import fdctrl
+from fdctrl.dynamics.controls import OpenLoop
 from fdctrl.dynamics.stepping.prediction import Predictor
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.distributed import own_rows
 from fdctrl.numerics.algebra.saddle_point import PerturbedSolver
 from fdctrl.problem.control_problem import frozen
+from fdctrl.results.requirement import NO_ERROR
 from fdctrl.verification.replay.evidence import ControlledRuns
 from fdctrl.verification.replay.runs import Runner, Solves
 from fdctrl.verification.replay.spaces import Spaces
@@ -65,6 +67,35 @@ def test_quadratics_may_take_the_steps_for_a_control_of_a_higher_degree(region):
     for each in comparisons(solve(problem, degree=4, layers=15), seed=2, pairs=1):
         assert each.quick.verdict == each.plain.verdict
         assert abs(each.quick.ratio - each.plain.ratio) <= each.quick.floor + each.plain.floor
+
+
+@pytest.mark.slow
+def test_three_grids_agree_with_many_steps_on_the_richest():
+    control = solve(rod(10), degree=3, layers=8)._applied
+    spaces = Spaces(control.problem, refine=None)
+    own, richer, *_ = spaces.for_degree(3)
+    runs = ControlledRuns(control, Timeline(1.0), lambda _: Solves())
+    direct, nested, _ = TwoGrid.candidates(runs, spaces.coarsest, [own, richer], NO_ERROR)
+    on_quadratics = runs.estimates(spaces.coarsest, 256)
+    (found,) = nested.corrected(nested.below.corrected(on_quadratics, 128), 32)
+    (truth,) = runs.estimates(richer, 1024)
+    assert richer.system.size(found.run.finals[0] - truth.run.finals[0]) <= found.error.norm
+    assert found.error.norm < direct.corrected(on_quadratics, 32)[0].error.norm / 2
+
+
+@pytest.mark.parametrize(
+    "region", [fdctrl.Box((0.2, 0.6)), fdctrl.Boundary(1)], ids=["field", "wall"]
+)
+def test_an_expanded_control_acts_as_its_values_do(region):
+    expanded = solve(rod(10, region=region), layers=6)._applied
+    plain = OpenLoop(expanded.problem, 2, expanded.coefficients, expanded.jumps)
+    _, richer, *_ = Spaces(expanded.problem, refine=None).for_degree(2)
+    found, expected = (
+        ControlledRuns(control, Timeline(1.0), lambda _: Solves()).controlled(richer, 20)
+        for control in (expanded, plain)
+    )
+    assert type(found.drive) is not type(expected.drive)
+    assert found.distances == pytest.approx(expected.distances, rel=1e-8)
 
 
 def test_two_grids_expose_a_control_that_works_only_on_its_own_mesh():

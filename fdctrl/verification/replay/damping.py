@@ -28,6 +28,9 @@ _FILTER_TIME = 4
 _FIRST_PASSES = 4  # The first filter is applied so many times,
 _FURTHER_PASSES = 8  # and then either filter is applied so many times more.
 _LOSS_IN_THE_FILTERS = 4  # The filters weaken a lost oscillation by at most about this factor.
+# A nonlinear equation's oscillation counts with its least size, which is sought only until it has
+# grown again by this factor.
+_REGROWTH = 10
 _SOLVES_SHARE = 1e-2  # Iterative solves may add this share of a negligible oscillation.
 _SAMPLE_TIMES = 0.0, 0.382, 1.0  # The fractions of T at which the operator's symmetry is tested.
 
@@ -129,11 +132,17 @@ class _Filters:
         step = Step(0.0, 2 * damped.length, 0.5, 0)
         self._solver.restart(step)  # The filters' factors would precondition these steps badly.
         smallest = state
+        least = system.size(state)
         for _ in range(round(system.problem.final_time / step.length)):
-            if system.size(smallest) <= negligible:
+            if least <= negligible:
                 return smallest
             state = self._advanced(step, state, 0 * state)
-            smallest = min(smallest, state, key=system.size)
+            size = system.size(state)
+            if size < least:
+                smallest = state
+                least = size
+            if size > _REGROWTH * least and not system.linear:
+                break
         # A nonlinear equation soon leaves the point of linearisation, so growth does not count.
         return state if system.linear else smallest
 

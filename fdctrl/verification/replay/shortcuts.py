@@ -19,7 +19,7 @@ from fdctrl.results.outcome import KRYLOV_BASIS, ReplayOutcome
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay import raised_degree
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
-from fdctrl.verification.replay.limit_cycle import rough_free_run
+from fdctrl.verification.replay.limit_cycle import lasting_oscillation, rough_free_run
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Allowed, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
@@ -55,7 +55,7 @@ _NEWTON_SHARE = 0.1
 # step's. With this share it is about an eighth of that in the coarsest run, and less in finer ones.
 _NEWTON_SHARE_IN_A_LOOP = 0.01
 _SOLVES_SHARE = 0.1  # The error of iterative solves, as a share of a negligible error.
-_SOLVES_SHARE_OF_A_FREE_RUN = 1e-5  # The same, as a share of the uncontrolled distance.
+_SOLVES_SHARE_OF_A_FREE_RUN = 0.01  # The same, as a share of the error accepted in that run.
 _PEAK_OVER_MEAN = 100  # That error is bounded in L², and could be this much larger at a point.
 # The scaled uncontrolled run needs its two spaces, and its short and accurate runs, to agree on
 # their distances to this share.
@@ -94,9 +94,12 @@ class QuickReplay(Replay):
 
     def _suits_cubics(self, control: Control, own: ReplaySpace) -> bool:
         """Whether the verdict is likely to be clear without a finer mesh, which would cost much."""
-        is_linear_loop = self.problem.model.linear and isinstance(control, SampledControl)
-        is_large = own.unknowns >= self.fewest_raised
-        return is_linear_loop and is_large and not self.problem.has_profile
+        problem = self.problem
+        if not problem.model.linear or own.unknowns < self.fewest_raised or problem.has_profile:
+            return False
+        # A search aims well within its limit, unless it presses against the state's bounds.
+        has_room = self._purpose == SEARCH and not problem.watched_data
+        return has_room or isinstance(control, SampledControl)
 
     def _on_space(
         self, control: Control, spaces: Sequence[ReplaySpace], plan: StepPlan
@@ -187,12 +190,10 @@ class QuickReplay(Replay):
         free = self._coarsest_free_run
         allowed = self.requirement.allowed(free.start, free.denominator)
         shortcuts = [TWO_GRIDS, INEXACT_SOLVES] if linear_error else [TWO_GRIDS]
-        # Quadratics are the cheapest, but may follow a control of a higher degree too poorly. The
-        # control's own space is tried next, unless it is the same.
-        for coarser in dict.fromkeys([self.spaces.coarsest, spaces[0]]):
-            if self.requirement.measure(coarser.lost_in_projection) > _NEGLIGIBLE_LOSS * allowed:
+        for grids in TwoGrid.candidates(runs, self.spaces.coarsest, spaces, solves_error):
+            lost = self.requirement.measure(grids.lowest.lost_in_projection)
+            if lost > _NEGLIGIBLE_LOSS * allowed or (grids.below and steps <= 2 * richer_steps):
                 continue
-            grids = TwoGrid(runs, coarser, spaces[-1], solves_error)
             if evidence := self._clear_evidence(grids, spaces, steps, richer_steps):
                 return replace(evidence, shortcuts=shortcuts)
         return None
@@ -224,10 +225,12 @@ class QuickReplay(Replay):
         coarse = None
         while richer_steps < steps < MOST_STEPS:
             if coarse is None or coarse[0].steps != steps:
-                coarse = grids.runs.estimates(grids.coarser, steps)
+                coarse = grids.runs.estimates(grids.lowest, steps)
                 coarse[0] = self._with_lost_oscillations(
-                    grids.coarser, coarse[0], self._coarsest_free_run
+                    grids.lowest, coarse[0], self._coarsest_free_run
                 )
+                if grids.below:
+                    coarse = grids.below.corrected(coarse, steps // 2)
             estimates = grids.corrected(coarse, richer_steps)
             controlled = estimates[0]
             if not math.isfinite(measure(controlled.size.plus(controlled.error))):
@@ -290,21 +293,30 @@ class QuickReplay(Replay):
     def _free_run(
         self, spaces: Sequence[ReplaySpace], accuracy: float = 1.0, fewest_steps: int = 0
     ) -> FreeRun:
+        if accuracy > _MEASURED and (rough := self._rough_free_run(spaces)):
+            return rough
         if self._is_large(spaces):
             if not self.problem.model.linear:  # A run with too few steps is the slowest of all.
                 fewest_steps = self._coarsest_free_run.steps
             # The run does not depend on the control, so any space beyond the coarsest may scale it.
             cheapest = next(space for space in spaces if space is not self.spaces.coarsest)
-            # Users quote the figures of `verify`, but a design needs only a verdict.
-            is_for_a_design = self.requirement.hold > 1 and self._purpose == SEARCH
-            if is_for_a_design and accuracy > _MEASURED:
-                free = self._coarsest_free_run
-                if rough := rough_free_run(free, self.spaces.coarsest, cheapest, self._free_solves):
-                    return rough
             for space in cheapest, spaces[-1]:
                 if scaled := self._scaled_free_run(space, accuracy):
                     return scaled
         return super()._free_run(spaces, accuracy, fewest_steps)
+
+    def _rough_free_run(self, spaces: Sequence[ReplaySpace]) -> FreeRun | None:
+        """Return the rough run on the last of these spaces, if a design stops an oscillation."""
+        coarsest = self.spaces.coarsest
+        # Users quote the figures of `verify`, but a design needs only a verdict.
+        is_for_a_design = self.requirement.hold > 1 and self._purpose == SEARCH
+        if not is_for_a_design or spaces[0].unknowns < self.fewest_unknowns:
+            return None
+        free = lasting_oscillation(self._uncontrolled, coarsest, self._purpose.resolution)
+        cheapest = next((space for space in spaces if space is not coarsest), None)
+        if free is None or cheapest is None:
+            return free
+        return rough_free_run(free, coarsest, cheapest, self._free_solves)
 
     def _scaled_free_run(self, space: ReplaySpace, accuracy: float) -> FreeRun | None:
         """Return the coarsest space's run, scaled by the ratio of one short run on each space.
@@ -326,7 +338,7 @@ class QuickReplay(Replay):
                 break
         else:
             return None
-        solves_error = _SOLVES_SHARE_OF_A_FREE_RUN * free.distance
+        solves_error = _SOLVES_SHARE_OF_A_FREE_RUN * resolution * free.distance
         linear_error = solves_error / self._growth_of_solve_errors(space)
         try:
             richer = uncontrolled.run(space, steps, linear_error)

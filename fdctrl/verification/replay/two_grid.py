@@ -5,10 +5,12 @@ The time-stepping error is nearly the same on both spaces. So the state on the r
     y = y_coarser + (y_richer,N − y_coarser,N),
 
 where y_coarser is extrapolated from many steps, and the two plain runs in brackets have only N.
+For a control of a higher degree, y_coarser may itself be found in this way, from quadratics.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -28,13 +30,40 @@ _STEEPEST_CONVERGENCE = 30
 class TwoGrid:
     """Corrects runs on a `coarser` space by their difference from runs on a `richer` one.
 
-    `solves_error` is what inexact linear solves may have added to the result.
+    Attributes:
+        solves_error: what inexact linear solves may have added to the result.
+        below: the two grids that give the estimates on the `coarser` space, if any do.
     """
 
     runs: ControlledRuns
     coarser: ReplaySpace
     richer: ReplaySpace
     solves_error: Size = NO_ERROR
+    below: Self | None = None
+
+    @classmethod
+    def candidates(
+        cls,
+        runs: ControlledRuns,
+        coarsest: ReplaySpace,
+        spaces: Sequence[ReplaySpace],
+        solves_error: Size,
+    ) -> Iterator[Self]:
+        """Yield the ways to reach the last of `spaces`, the cheapest first.
+
+        Quadratics may follow a control of a higher degree too poorly. Its own space then corrects
+        their runs, and at last replaces them.
+        """
+        own = spaces[0]
+        yield cls(runs, coarsest, spaces[-1], solves_error)
+        if own is not coarsest:
+            yield cls(runs, own, spaces[-1], solves_error, cls(runs, coarsest, own, solves_error))
+            yield cls(runs, own, spaces[-1], solves_error)
+
+    @property
+    def lowest(self) -> ReplaySpace:
+        """The space that takes the most steps."""
+        return (self.below or self).coarser
 
     def corrected(self, estimates: Sequence[Estimate], steps: int) -> list[Estimate]:
         """Return estimates on the richer space, from those on the coarser one, for N = `steps`."""
@@ -90,7 +119,7 @@ class TwoGrid:
             snapshot,
             run.distances[0],
         )
-        record = run.record.shifted(coarse_run.record, best.record) if run.record else None
+        record = run.record.shifted(coarse_run.record, coarse.run.record) if run.record else None
         best = replace(best, largest_state=run.largest_state, record=record)
         error = coarse.step_error.plus(self.richer.size(change)).plus(self.solves_error)
         return replace(coarse, run=best, size=size_of(self.richer, best), step_error=error)
