@@ -160,7 +160,9 @@ class ReducedModel(Generic[_System]):
             matrix = self.shifted(self.shifts[shift])
             solver = self.states.solver(matrix, options=self._options, use=self._use)
             solver.tolerate(self.solve_error)
-            if self.solve_error:
+            if self.allows_rough_solves:
+                solver.allow_rough_solves()
+            if self.solve_error or self.allows_rough_solves:
                 solver.keep_constraint()
             self._solvers[shift] = solver
         return self._solvers[shift]

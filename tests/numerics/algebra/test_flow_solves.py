@@ -220,7 +220,13 @@ def test_the_subspace_solver_finds_the_same_control(monkeypatch, region):
     monkeypatch.setattr(growth, "_LARGEST_COMPLETE_BASIS", 0)
     expected = cost()
     factorised = iterate(monkeypatch)
+    rough = []
+    allow = FlowSolver.allow_rough_solves
+    monkeypatch.setattr(
+        FlowSolver, "allow_rough_solves", lambda solver: rough.append(allow(solver))
+    )
     assert cost() == pytest.approx(expected, rel=1e-6)
+    assert rough
     assert not factorised
 
 
