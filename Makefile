@@ -11,11 +11,12 @@ test:
 # The two MPI ranks need the cores to themselves, so they run last and alone.
 test-slow:
 	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m "slow and not long" --ignore $(PARALLEL)
-	@.setup/run --extra test python -m pytest $(PARALLEL)
+	@.setup/run --extra test python -m pytest -m "not long" $(PARALLEL)
 
 # These tests repeat whole experiments of the studies, and are too long for CI.
 test-long:
-	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m long
+	@.setup/run --extra test python -m pytest -n 2 --dist worksteal -m long --ignore $(PARALLEL)
+	@.setup/run --extra test python -m pytest -m long $(PARALLEL)
 
 # These two need no Firedrake. They run the tests that need no mesh, on other libraries' versions.
 test-oldest test-newest: test-%:

@@ -35,6 +35,23 @@ def unchecked_kernels():
     loopy.check.pre_codegen_checks = lambda kernels: None
 
 
+@pytest.fixture(scope="session", autouse=True)
+def shared_point_locators():
+    """Firedrake writes the same C code for every new mesh on which it locates a point."""
+    from firedrake import pointquery_utils
+
+    write = pointquery_utils.src_locate_cell
+    sources = {}
+
+    def source(mesh, tolerance=None):
+        key = mesh.ufl_coordinate_element(), mesh.extruded, tolerance
+        if key not in sources:
+            sources[key] = write(mesh, tolerance)
+        return sources[key]
+
+    pointquery_utils.src_locate_cell = source
+
+
 @pytest.fixture
 def shared_path(tmp_path):
     """A folder that is the same on every rank."""

@@ -55,7 +55,7 @@ def series(mesh, times, values):
     return TimeSeries(times, (field.assign(value) for value in values))
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(long=True)
 @pytest.mark.slow
 def test_a_spike_in_a_series_is_controlled():
     mesh = fd.UnitIntervalMesh(20)

@@ -67,7 +67,7 @@ def test_the_table_the_file_and_the_plot_keep_names_as_text(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(long=True)
 def test_the_distances_between_meshes_are_those_from_the_spectral_solution():
     """The meshes are not nested, and the layers differ."""
     exact = SpectralSolution("heat1d_slow", Resolution(48, 48, 30))

@@ -123,7 +123,7 @@ def test_the_units_do_not_matter(best):
 
 
 @pytest.mark.slow
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(long=True)
 def test_a_flow_gets_a_region_whose_norm_is_near_the_bound():
     best = fdctrl.find_region(cavity(4, region=fdctrl.Box((0, 1), (0, 1))), 0.5, tolerance=0.05)
     assert fd.assemble(best.region * fd.dx) == pytest.approx(0.5)

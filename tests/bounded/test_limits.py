@@ -207,7 +207,7 @@ def ramp_and_soak(t):
 
 class TestProfiles:
     @slow
-    @pytest.mark.two_ranks
+    @pytest.mark.two_ranks(long=True)
     def test_a_schedule_follows_one_as_nearly_as_a_linear_programme(self, shared_path):
         problem = along(ramp_and_soak, **LIMITS)
         wanted = np.tile(np.minimum(2 * np.linspace(0.01, 1, 100), 1), (3, 1)).T

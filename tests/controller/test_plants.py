@@ -121,7 +121,7 @@ def warm_rod(mesh, **changes):
     return heated_rod(mesh, **{"potential": 1.0, "diffusivity": 0.5} | data | changes)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(long=True)
 @pytest.mark.slow
 def test_a_passing_load_is_designed_for_and_named_if_it_ends_too_late():
     mesh = fd.UnitIntervalMesh(20)

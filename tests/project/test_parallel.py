@@ -11,7 +11,7 @@ from helpers import PERMISSIONS, ROOT
 ON_EACH_RANK = """
 import sys, pytest
 from mpi4py import MPI
-if status := pytest.main(["-m", "two_ranks", "-qx", "-p", "no:cacheprovider", "--color=no"]):
+if status := pytest.main(["-m", sys.argv[1], "-qx", "-p", "no:cacheprovider", "--color=no"]):
     sys.stdout.flush()
     MPI.COMM_WORLD.Abort(status)
 """
@@ -21,9 +21,17 @@ SAME_PARTITIONS = {"SCOTCH_PTHREAD_NUMBER": "1"}
 
 
 @pytest.mark.slow
-def test_on_two_ranks():
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        "two_ranks and not two_ranks(long=True)",
+        pytest.param("two_ranks(long=True)", marks=pytest.mark.long),
+    ],
+    ids=["usual", "long"],
+)
+def test_on_two_ranks(chosen):
     result = subprocess.run(
-        ["mpiexec", "--timeout", "2400", "-n", "2", sys.executable, "-c", ON_EACH_RANK],
+        ["mpiexec", "--timeout", "2400", "-n", "2", sys.executable, "-c", ON_EACH_RANK, chosen],
         cwd=ROOT,
         env=SAME_PARTITIONS | os.environ | PERMISSIONS,
         capture_output=True,

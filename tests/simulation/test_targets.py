@@ -67,7 +67,7 @@ def test_a_trajectory_is_the_uncontrolled_run_and_follows_its_data():
     assert fdctrl.verify(solution, steps=300, tolerance=1e-3).passed
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(long=True)
 @pytest.mark.slow
 def test_a_nonlinear_equation_is_steered_onto_a_trajectory(shared_path):
     problem, _ = driven_rod(fdctrl.SemilinearHeat(lambda y: y**3, 0.1))

@@ -1,6 +1,6 @@
 """The hot plate as an oven: limits on its heaters, four jobs, and a plain time loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -49,7 +49,12 @@ def limited_plants(mesh: fd.MeshGeometry) -> dict[str, fdctrl.ControlProblem]:
 
 def controller(mesh: fd.MeshGeometry, **options: Any) -> fdctrl.Controller:
     """Return one controller for the three plants, and for set-points from 50 to 150 °C."""
-    right, *others = limited_plants(mesh).values()
+    return controller_for(list(limited_plants(mesh).values()), **options)
+
+
+def controller_for(plants: Sequence[fdctrl.ControlProblem], **options: Any) -> fdctrl.Controller:
+    """Return the `controller` for the `limited_plants`, which have already been stated."""
+    right, *others = plants
     defaults: dict[str, Any] = {"period": PERIOD, "noise": NOISE, "set_points": (50, 150)}
     options = defaults | options
     return fdctrl.find_predictive_controller(right, thermal.slow_probes(), plants=others, **options)

@@ -55,7 +55,7 @@ def measured(case: str, root: Path) -> dict[str, Any]:
 
 def compared(cases: list[str], earlier: Path) -> Iterator[dict[str, object]]:
     for case in cases:
-        old = measured(case, earlier)
+        old = measured(timed_case.STAND_INS.get(case, case), earlier)
         new = measured(case, _HERE)
         pairs = {
             "processor (s)": ("processor seconds", ".0f"),

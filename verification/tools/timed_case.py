@@ -24,7 +24,7 @@ from verification.tools.isolated import peak_gigabytes
 
 class TimedCase(NamedTuple):
     find: Callable[..., Any]
-    problem: Callable[[], fdctrl.ControlProblem]
+    problem: Callable[[], Any]  # This returns the first argument of `find`.
     tolerance: float
 
 
@@ -49,6 +49,18 @@ def _plain_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
     return fdctrl.find_controller(
         problem, probes, period=1, tolerance=tolerance, noise=0.1, integral=True
     )
+
+
+def _hot_plates() -> list[fdctrl.ControlProblem]:
+    from verification.cases import oven, thermal
+
+    return list(oven.limited_plants(thermal.plate_mesh(30)).values())
+
+
+def _predictive_controller(plants: list[fdctrl.ControlProblem], tolerance: float) -> Any:
+    from verification.cases import oven
+
+    return oven.controller_for(plants, tolerance=tolerance)
 
 
 class _JetsAreStated(Exception):
@@ -77,7 +89,10 @@ def _jets_controller(problem: fdctrl.ControlProblem, tolerance: float) -> Any:
 CONTROLLERS = {
     "hot plate's controller": TimedCase(_plain_controller, _hot_plate, 1e-2),
     "jets' controller": TimedCase(_jets_controller, _jets, 2e-2),
+    "predictive controller": TimedCase(_predictive_controller, _hot_plates, 1e-2),
 }
+# The earlier checkout may lack these cases, and so runs another in their place.
+STAND_INS = {"predictive controller": "hot plate's controller"}
 # The study `flows` runs this one.
 FLOWS = {"stokes_cube": TimedCase(fdctrl.find_control, partial(stokes_cube, 12), 1e-2)}
 

@@ -107,7 +107,7 @@ def cooled_rod(**changes):
     return rod(mesh=mesh, equation=equation, initial=1, **changes)
 
 
-@pytest.mark.two_ranks
+@pytest.mark.two_ranks(long=True)
 @pytest.mark.slow
 def test_every_method_serves_boundary_terms_and_a_flux_control(shared_path):
     problem = cooled_rod(region=fdctrl.Boundary(1, flux=True))
