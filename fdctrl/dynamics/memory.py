@@ -20,6 +20,10 @@ _BLOCKS_OF_STOKES = 1.75
 _MATRICES_OF_A_RUN = 6
 _SOLVERS_OF_A_RUN = 2
 _VECTORS_OF_MULTIGRID = 40  # Its work vectors and coarse levels take as much as this many vectors.
+_SOLVERS_OF_A_BASIS = 3  # A basis has a solver for each of about this many shifts.
+# The matrix B D⁻¹ Bᵀ reaches twice as far as a Laplacian, so its factors have four times the
+# entries. It is symmetric, so half of them are stored.
+_FACTORS_OF_A_PROJECTION = 2
 _BYTES_PER_NUMBER = 8
 
 
@@ -31,19 +35,24 @@ class SpaceSize(NamedTuple):
     unknowns: int  # The count is over all ranks, and includes a flow's pressure.
     has_pressure: bool
     is_linear: bool = False
+    pressures: int = 0  # The number of those unknowns that belong to the pressure.
 
     @classmethod
     def of(cls, model: Model, mesh: fd.MeshGeometry, degree: int) -> Self:
         states = fd.FunctionSpace(mesh, model.element(mesh, degree))
-        unknowns = states.dim()
+        pressures = 0
         if model.has_pressure:
-            unknowns += fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
+            pressures = fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
+        unknowns = states.dim() + pressures
         dimension = mesh.topological_dimension
-        return cls(dimension, states.block_size, unknowns, model.has_pressure, model.linear)
+        return cls(
+            dimension, states.block_size, unknowns, model.has_pressure, model.linear, pressures
+        )
 
     def refined(self, levels: int) -> Self:
         """Estimate the size after this many uniform refinements of the mesh."""
-        return self._replace(unknowns=self.unknowns * 2 ** (self.dimension * levels))
+        growth = 2 ** (self.dimension * levels)
+        return self._replace(unknowns=growth * self.unknowns, pressures=growth * self.pressures)
 
     @property
     def matrix_memory(self) -> float:
@@ -69,10 +78,33 @@ def solver_memory(size: SpaceSize, use: Use) -> float:
     return size.matrix_memory + smoother + _BYTES_PER_NUMBER * vectors * size.unknowns
 
 
+def basis_solvers_memory(size: SpaceSize) -> float:
+    """Estimate the memory of the solvers that supply the vectors of a basis."""
+    each = solver_memory(size, "blocks")
+    if _is_iterated_flow(size):
+        if not size.is_linear:  # Convection is not symmetric, so the adjoint has its own solver.
+            each *= 2
+        # The factors of the pressure's matrix make each solution divergence-free.
+        each += _FACTORS_OF_A_PROJECTION * factor_memory(size.pressures, size.dimension, 1)
+    return _SOLVERS_OF_A_BASIS * each
+
+
 def run_memory(size: SpaceSize) -> float:
     """Estimate the memory of time stepping, apart from the states that are kept."""
     solvers = _SOLVERS_OF_A_RUN * solver_memory(size, "sequence")
     return _MATRICES_OF_A_RUN * size.matrix_memory + solvers
+
+
+def replay_memory(richer: SpaceSize, own: SpaceSize) -> float:
+    """Estimate the memory of a search while it replays a control of its `own` space.
+
+    The search keeps its runs on that space, and its basis. `run_memory` has enough to spare for
+    them, except for a large nonlinear flow.
+    """
+    needed = run_memory(richer)
+    if _is_iterated_flow(own) and not own.is_linear:
+        needed += run_memory(own) + basis_solvers_memory(own)
+    return needed
 
 
 def check_fits(subject: str, size: SpaceSize, needed: float, comm: MPI.Comm) -> None:
@@ -92,5 +124,10 @@ def check_replay_fits(problem: FrozenProblem, degree: int) -> None:
     The estimate is for one degree more on the same mesh, since a replay does not refine a large
     mesh.
     """
+    own = SpaceSize.of(problem.model, problem.mesh, degree)
     size = SpaceSize.of(problem.model, problem.mesh, degree + 1)
-    check_fits("the replay", size, run_memory(size), problem.mesh.comm)
+    check_fits("the replay", size, replay_memory(size, own), problem.mesh.comm)
+
+
+def _is_iterated_flow(size: SpaceSize) -> bool:
+    return size.has_pressure and is_solved_iteratively(size, "blocks")

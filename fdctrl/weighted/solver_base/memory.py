@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import firedrake as fd
 
-from fdctrl.dynamics.memory import SpaceSize, solver_memory
+from fdctrl.dynamics.memory import SpaceSize
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.problem.frozen import FrozenProblem
 
@@ -18,7 +18,7 @@ class SystemSize(NamedTuple):
     layers: int
     time_degree: int
     steady: bool  # If False, the operator has one spatial matrix per time quadrature point.
-    has_pressure: bool = False
+    pressures: int = 0  # The number of unknowns at one time that belong to a flow's pressure.
 
     @property
     def unknowns(self) -> int:
@@ -27,7 +27,16 @@ class SystemSize(NamedTuple):
 
     @property
     def space(self) -> SpaceSize:
-        return SpaceSize(self.dimension, self.components, self.in_space, self.has_pressure)
+        """An operator that changes in time counts as nonlinear, as it needs as many matrices."""
+        has_pressure = self.pressures > 0
+        return SpaceSize(
+            self.dimension,
+            self.components,
+            self.in_space,
+            has_pressure,
+            self.steady,
+            self.pressures,
+        )
 
 
 def system_size(
@@ -40,11 +49,6 @@ def system_size(
     """Return the size of the default system on `mesh`, which defaults to the problem's mesh."""
     mesh = problem.mesh if mesh is None else mesh
     model = problem.model
-    dimension, components, in_space, has_pressure, _ = SpaceSize.of(model, mesh, degree)
+    dimension, components, in_space, _, _, pressures = SpaceSize.of(model, mesh, degree)
     steady = model.linear and not any(depends_on(d, problem.time) for d in model.operator.data)
-    return SystemSize(dimension, components, in_space, layers, time_degree, steady, has_pressure)
-
-
-def spatial_factor_memory(size: SystemSize) -> float:
-    """Estimate the memory of one sparse solver in space, as the subspace solver uses it."""
-    return solver_memory(size.space, "blocks")
+    return SystemSize(dimension, components, in_space, layers, time_degree, steady, pressures)

@@ -6,6 +6,7 @@ import pytest
 from firedrake import div, dot, ds, dx, grad, inner
 
 import fdctrl
+from fdctrl.dynamics import memory
 from fdctrl.numerics.algebra import approximate_inverses, flow_solver, solver_choice
 from fdctrl.numerics.algebra.approximate_inverses import ApproximateInverse
 from fdctrl.numerics.algebra.distributed import own_rows
@@ -171,6 +172,16 @@ def test_a_stalled_iteration_falls_back_or_says_why_it_cannot(monkeypatch):
     monkeypatch.setattr(solver_choice, "available_memory", lambda _: 1e3)
     with pytest.raises(MemoryError, match="iteration does not converge"):
         states.solver(matrix.copy()).solve(loads)
+
+
+def test_the_estimates_of_memory_are_near_the_peaks_in_the_docs():
+    """The cases are the duct, and the cube with 20 cells along each side."""
+    for is_linear, sizes, peak in [
+        (False, [(382_243, 35_443), (111_225, 4_896)], 9.6e9),
+        (True, [(749_864, 68_921), (216_024, 9_261)], 7.9e9),
+    ]:
+        richer, own = (memory.SpaceSize(3, 3, n, True, is_linear, part) for n, part in sizes)
+        assert memory.replay_memory(richer, own) == pytest.approx(peak, rel=0.15)
 
 
 @pytest.mark.parametrize("options", [{"ksp_type": "bcgs"}, {"pc_type": "lu"}], ids=str)

@@ -2,7 +2,8 @@
 
 import math
 
-from fdctrl.weighted.solver_base.memory import SystemSize, spatial_factor_memory
+from fdctrl.dynamics.memory import basis_solvers_memory
+from fdctrl.weighted.solver_base.memory import SystemSize
 
 # All these constants are fitted to the runs that docs/speed.md gives.
 _SPARE_VECTORS = 100  # The basis needs this many vectors besides those for the slow modes.
@@ -25,7 +26,7 @@ def subspace_memory(size: SystemSize, vectors: int) -> float:
     blocks_per_layer = k * k + k + (0 if size.steady else 1)
     dense = (size.layers * blocks_per_layer + 5 * (k + 1) ** 2) * vectors**2
     arrays = _COPIES_OF_THE_UNKNOWN * size.unknowns + size.in_space * vectors
-    sparse = 3 * spatial_factor_memory(size) + _BYTES_PER_UNKNOWN_IN_SPACE * size.in_space
+    sparse = basis_solvers_memory(size.space) + _BYTES_PER_UNKNOWN_IN_SPACE * size.in_space
     return 8 * (dense + arrays) + sparse
 
 
