@@ -18,7 +18,7 @@ _PERTURBATION = 1e-8
 _LARGEST_ERROR = 1e-5  # The error that a trial solve may have in a solution of order 1.
 # PETSc factorises more slowly than MUMPS. Its faster solves make up for that if the factors serve
 # at least one solve for each so many unknowns.
-_UNKNOWNS_PER_SOLVE = 2000
+_UNKNOWNS_PER_SOLVE = 4000
 # To replace factors of MUMPS that are still good, with a new ordering, takes this multiple of the
 # solves to pay.
 _COST_OF_A_RETURN = 3
