@@ -19,7 +19,7 @@ def anderson_mixture(images: np.ndarray, gram: np.ndarray) -> np.ndarray:
     scales = np.diag(gram) ** -0.5
     scaled = gram * np.outer(scales, scales) + _REGULARISATION * np.eye(len(gram))
     weights = scales * np.linalg.solve(scaled, scales)
-    return images[-1] + np.tensordot(weights / weights.sum(), images - images[-1], 1)
+    return images[-1] + np.tensordot(weights[:-1] / weights.sum(), images[:-1] - images[-1], 1)
 
 
 class Anderson:
@@ -46,6 +46,10 @@ class Anderson:
         self._images.append(iterate + correction)
         weighted = multiply(self._mass, correction[np.newaxis])
         products = dots(self._comm, weighted, np.array(self._corrections))[0]
-        self._gram = np.pad(self._gram, (0, 1))
+        earlier = self._gram
+        self._gram = np.empty((len(products), len(products)))
+        self._gram[:-1, :-1] = earlier
         self._gram[-1] = self._gram[:, -1] = products
+        if not len(earlier):
+            return self._images[0].copy()
         return anderson_mixture(np.array(self._images), self._gram)

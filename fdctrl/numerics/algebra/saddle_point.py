@@ -48,12 +48,15 @@ class PerturbedSolver(SparseSolver):
 
     def _constrain(self) -> None:
         super()._constrain()
-        entries = own_rows(self.matrix)
+        pressures = np.flatnonzero(self._is_pressure).astype(PETSc.IntType)
+        rows = PETSc.IS().createGeneral(pressures, self.matrix.comm)
+        constraint = self.matrix.createSubMatrix(rows)
         diagonal = self.matrix.getDiagonal()
         sizes = abs(diagonal.array_r)
         inverses = np.divide(~self._is_pressure, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         inverses[self._fixed] = 0.0  # Their diagonal is 1, whatever the units.
-        schur = entries[self._is_pressure].power(2) @ inverses
+        schur = own_rows(constraint).power(2) @ inverses
+        constraint.destroy()
         diagonal.array[self._is_pressure] -= _PERTURBATION * schur
         self.matrix.setDiagonal(diagonal)
 
