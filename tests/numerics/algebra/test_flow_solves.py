@@ -4,6 +4,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import div, dot, ds, dx, grad, inner
+from firedrake.adjoint import (
+    Control,
+    ReducedFunctional,
+    continue_annotation,
+    pause_annotation,
+    set_working_tape,
+)
 
 import fdctrl
 from fdctrl.dynamics import memory
@@ -254,4 +261,26 @@ def test_a_steady_state_and_a_run_with_blowing_and_convection_are_the_same(monke
     expected = fields()
     factorised = iterate(monkeypatch)
     assert fields() == pytest.approx(expected, rel=1e-7)
+    assert not factorised
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_run_is_the_same(monkeypatch):
+    def gradient():
+        cube = stokes_cube(3)
+        viscosity = fd.Function(fd.FunctionSpace(cube.mesh, "R", 0), val=0.05)
+        data = {"initial": 100 * cube.initial, "region": cube.region, "final_time": 0.5}
+        problem = fdctrl.ControlProblem(fdctrl.NavierStokes(viscosity), cube.mesh, **data)
+        with set_working_tape():
+            continue_annotation()
+            try:
+                energy = fd.assemble(fdctrl.simulate(problem, steps=2).final ** 2 * dx)
+            finally:
+                pause_annotation()
+            return float(ReducedFunctional(energy, Control(viscosity)).derivative().dat.data_ro[0])
+
+    expected = gradient()
+    factorised = iterate(monkeypatch)
+    assert expected < 0
+    assert gradient() == pytest.approx(expected, rel=1e-6)
     assert not factorised
