@@ -73,7 +73,8 @@ class StateSpace:
             operators = partial(flow_operators, self.V, self.Q, self.on_boundary[~self.is_pressure])
             flow = FlowSpace(self.is_pressure, self.V.block_size, operators)
         interpolation = partial(from_linear_elements, self.space)
-        self._choice = SolverChoice(mesh.topological_dimension, interpolation, flow)
+        dimension = mesh.topological_dimension
+        self._choice = SolverChoice(dimension, interpolation, flow, self.V.block_size)
         if any(model.driven) and not anywhere(mesh.comm, control):
             raise ValueError(
                 "the control region is empty: it has no node apart from the other walls, or the "

@@ -16,8 +16,8 @@ from fdctrl.numerics.algebra.sparse_solver import DISSECTION, Method, SparseSolv
 def order_by_vertices(interpolation: PETSc.Mat, components: int) -> np.ndarray:
     """Return an order of elimination, given the `interpolation` from the linear elements.
 
-    Each node lies between a few vertices, and comes just before the earliest of them. A node then
-    belongs to a separator only if all of those vertices do.
+    Each node has so many `components`. It lies between a few vertices, and comes just before the
+    earliest of them. A node then belongs to a separator only if all of those vertices do.
     """
     vertices_of = own_rows(interpolation)[::components, ::components]
     neighbours = (vertices_of.T @ vertices_of).tocsr()

@@ -85,6 +85,7 @@ class SolverChoice:
         interpolation: returns the interpolation from the linear elements to the space, or None if
             the space is itself linear.
         flow: the description of a flow's space, or None if there is no pressure.
+        components: the number of unknowns at each node of the state.
     """
 
     def __init__(
@@ -92,10 +93,12 @@ class SolverChoice:
         dimension: int,
         interpolation: Callable[[], PETSc.Mat | None],
         flow: FlowSpace | None = None,
+        components: int = 1,
     ) -> None:
         self._dimension = dimension
         self._interpolation = cache(interpolation)
         self._flow = flow
+        self._components = components
         self._pivoting = flow is not None
         self._options = current_options()
         self._solutions = SolutionSpace()
@@ -151,7 +154,7 @@ class SolverChoice:
         """Return an order of elimination, or None if PETSc's own choice is as quick."""
         is_large = self._dimension > 1 and matrix.getSize()[0] >= _FEWEST_REORDERED
         if self._known_order is None and is_large and (interpolation := self._interpolation()):
-            self._known_order = order_by_vertices(interpolation, matrix.getBlockSize())
+            self._known_order = order_by_vertices(interpolation, self._components)
         return self._known_order
 
     def _suits_mumps_in_a_basis(self, size: int) -> bool:

@@ -41,7 +41,7 @@ def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
     matrix = fd.assemble(unit * form * dx, mat_type="aij").petscmat
     on_wall = fd.Function(space)
     fd.DirichletBC(space, [1] * components, 1).apply(on_wall)
-    choice = solver_choice.SolverChoice(3, lambda: from_linear_elements(space))
+    choice = solver_choice.SolverChoice(3, lambda: from_linear_elements(space), None, components)
     return matrix, np.flatnonzero(on_wall.dat.data_ro.ravel()), choice
 
 
