@@ -143,3 +143,14 @@ def test_no_control_acts_while_the_region_is_briefly_off():
     problem = rod(mesh=mesh, equation=equation, region=region, initial=1, dirichlet=(), time=t)
     report = fdctrl.verify(Given(problem, lambda t: 1.0), steps=20)
     assert report.controlled == pytest.approx(1.998, abs=1e-9)
+
+
+@pytest.mark.slow
+def test_a_low_spot_between_the_sample_points_is_seen():
+    """In an insulator the spot lasts, so the state ends where it starts: at most 0.94 + 0.3."""
+
+    def initial(x):
+        return fd.sin(3 * fd.pi * x) + fd.conditional(abs(x - 0.13) < 1e-3, 0.3, 0)
+
+    problem = rod(8, equation=fdctrl.Heat(1e-10), initial=initial, region=fdctrl.Box((0, 1)))
+    assert not fdctrl.verify(idle(problem), within=1.15).passed

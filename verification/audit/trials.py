@@ -278,8 +278,10 @@ class Trial:
             return error.solution
 
     def _verified(self, control: Any, goal: float) -> fdctrl.VerificationReport:
-        """Each controller, and every third problem, takes all the shortcuts on any mesh."""
+        """Each controller, and two problems in three, take the shortcuts on any mesh."""
         asked: dict[str, Any] = {self._case.measure: goal}
+        if self._seed % 3 == 1:
+            return shortcuts.verify(control, shortcuts=True, replay=shortcuts.CubicReplay, **asked)
         if self._seed % 3 == 0 or self._case.find == "controller":
             return shortcuts.verify(control, shortcuts=True, **asked)
         return fdctrl.verify(control, **asked)

@@ -8,6 +8,7 @@ import firedrake as fd
 import numpy as np
 
 import fdctrl
+from fdctrl.dynamics.controls import Control
 from fdctrl.dynamics.sampled import SampledControl
 from fdctrl.problem.control_problem import frozen
 from fdctrl.results.assessment import miss_of
@@ -15,6 +16,7 @@ from fdctrl.results.report import warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import as_control
 from fdctrl.verification.replay.shortcuts import TWO_GRIDS, QuickReplay
+from fdctrl.verification.replay.spaces import ReplaySpace
 from verification.cases.kinds import FLOW_KINDS, SCALAR_KINDS
 from verification.tools.tables import write_table
 
@@ -40,10 +42,22 @@ class EagerReplay(QuickReplay):
     fewest_raised = 0
 
 
+class CubicReplay(EagerReplay):
+    """Also tries the raised degree first on any linear equation, as a search does."""
+
+    def _suits_cubics(self, control: Control, own: ReplaySpace) -> bool:
+        return self.problem.model.linear and not self.problem.has_profile
+
+
 def verify(
-    control: Any, *, shortcuts: bool, tolerance: float | None = None, within: float | None = None
+    control: Any,
+    *,
+    shortcuts: bool,
+    tolerance: float | None = None,
+    within: float | None = None,
+    replay: type[EagerReplay] = EagerReplay,
 ) -> fdctrl.VerificationReport:
-    """Replay with every shortcut, or with none."""
+    """Replay with every shortcut that this `replay` has, or with none."""
     if not shortcuts:
         goal: dict[str, Any] = {"within": within} if within else {"tolerance": tolerance}
         return fdctrl.verify(control, shortcuts=False, **goal)
@@ -51,7 +65,7 @@ def verify(
     applied = as_control(control, control.problem)
     if isinstance(applied, SampledControl):
         requirement = requirement.held(applied.stated_noise)
-    report = EagerReplay(frozen(control.problem), requirement).judge(applied).report
+    report = replay(frozen(control.problem), requirement).judge(applied).report
     warn_of_cautions(report)
     return report
 

@@ -1,6 +1,7 @@
 """The steady linear-quadratic-Gaussian (LQG) controller of a sampled model."""
 
 import warnings
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +13,9 @@ from fdctrl.reduction.sampled_model import SampledModel
 # A stable loop has a spectral radius below this. It is less than 1, because a neutral mode that no
 # gain can move may seem to shrink by round-off.
 _STABLE = 1 - 1e-9
-_MOST_DOUBLINGS = 50  # A Gramian's series is summed over at most 2 to this power terms.
+_MOST_DOUBLINGS = 50  # A series is summed over at most 2 to this power terms.
+_VANISHED = 1e-10  # Once a loop has fallen to this share, the rest of its cost is round-off.
+_RICCATI_RESIDUAL = 1e-10  # The largest residual that is accepted, relative to X's diagonal.
 # The steady gain is taken at this share of the needed rate, as it may be infinite at the rate 0.
 _NEARLY_STEADY = 1e-3
 
@@ -40,16 +43,49 @@ def gramian(A: np.ndarray, B: np.ndarray) -> np.ndarray:
 
 
 def riccati(F: np.ndarray, H: np.ndarray, Q: np.ndarray, R: np.ndarray) -> np.ndarray:
-    """Return SciPy's solution of the Riccati equation. The caller checks that it stabilises.
+    """Solve  X = Q + Fᵀ X (I + H R⁻¹ Hᵀ X)⁻¹ F.  The caller checks that X stabilises.
 
+    Doubling takes a tenth of the time of SciPy's method, which is more robust and so is tried next.
     SciPy's warnings are silenced. They are about one trial design, on which a user cannot act.
     """
+    with suppress(np.linalg.LinAlgError):
+        return _riccati_by_doubling(F, H @ np.linalg.solve(R, H.T), Q)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # This includes SciPy's LinAlgWarning.
         try:
             return scipy.linalg.solve_discrete_are(F, H, Q, R)
         except ValueError as error:  # SciPy raises this for overflow, or if QZ cannot reorder.
             raise np.linalg.LinAlgError(str(error)) from error
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _riccati_by_doubling(F: np.ndarray, reach: np.ndarray, Q: np.ndarray) -> np.ndarray:
+    """Solve  X = Q + Fᵀ X (I + `reach` X)⁻¹ F,  by the structure-preserving doubling algorithm.
+
+    Each step doubles the horizon whose cost is X. The matrix A then falls as the closed loop does
+    over that horizon, so it vanishes only if the loop is stable.
+
+    Raises:
+        numpy.linalg.LinAlgError: if A does not vanish, or if round-off has spoiled X.
+    """
+    identity = np.eye(len(F))
+    A = F
+    G = reach
+    X = Q
+    for _ in range(_MOST_DOUBLINGS):
+        from_A, from_G = np.hsplit(np.linalg.solve(identity + G @ X, np.hstack([A, G])), 2)
+        X = X + A.T @ X @ from_A
+        G = G + A @ from_G @ A.T
+        A = A @ from_A
+        if not abs(A).max() > _VANISHED:
+            break
+    X = (X + X.T) / 2
+    residual = Q + F.T @ X @ np.linalg.solve(identity + reach @ X, F) - X
+    sizes = np.sqrt(abs(X.diagonal()))
+    is_accurate = (abs(residual) <= _RICCATI_RESIDUAL * np.outer(sizes, sizes)).all()
+    if not (abs(A).max() <= _VANISHED and is_accurate):
+        raise np.linalg.LinAlgError("doubling has not solved the Riccati equation")
+    return X
 
 
 def regulator_gain(

@@ -7,7 +7,9 @@ from itertools import compress
 import firedrake as fd
 import numpy as np
 
+from fdctrl.dynamics.pointwise import CellValues
 from fdctrl.dynamics.system import System
+from fdctrl.numerics.fem.cell_search import CellSearch
 from fdctrl.numerics.fem.features import jumps_inside_a_cell, may_hide_a_feature, thin_feature
 from fdctrl.numerics.fem.numbering import cell_nodes
 from fdctrl.numerics.fem.sampling import Sampler, cell_volumes
@@ -91,9 +93,24 @@ def lost_in_projection(runner: Runner, rates: np.ndarray, time: float) -> Size:
     deviation = runner.initial_deviation
     if system.states.has_pressure:  # A flow's projection is meant to remove a gradient.
         deviation = system.states.padded(fd.Function(system.states.V).interpolate(data))
-    projected = values.on_lattice(values.at_nodes(deviation))
-    given = Sampler(problem.mesh, data)().reshape(projected.shape)
-    return size_from_samples(system, (given - projected) * np.exp(-e_folds)[:, np.newaxis])
+    nodal = values.at_nodes(deviation)
+    projected = values.on_lattice(nodal)
+    lost = Sampler(problem.mesh, data)().reshape(projected.shape) - projected
+    if time and any(may_hide_a_feature(problem.mesh, [data], problem.time)):
+        _add_spots(lost, CellSearch(problem.mesh, data, extremes=True), values, nodal)
+    return size_from_samples(system, lost * np.exp(-e_folds)[:, np.newaxis])
+
+
+def _add_spots(lost: np.ndarray, data: CellSearch, values: CellValues, nodal: np.ndarray) -> None:
+    """Raise what is `lost` at each sample point to what is lost at any extreme of the data nearby.
+
+    A spot may lie between the sample points, and yet be too low to be an `unsampled_feature`.
+    """
+    for chosen, offsets in data.critical_points(0.0):
+        table = values.table((values.lattice + offsets)[chosen])
+        projected = np.einsum("pn,pnc->pc", table, nodal[chosen.nonzero()[0]])
+        between = data.samples(0.0, offsets)[chosen] - projected
+        lost[chosen] = np.fmax(abs(lost[chosen]), abs(between))
 
 
 def size_from_samples(system: System, samples: np.ndarray) -> Size:

@@ -1,7 +1,7 @@
 """The replay's own rational Krylov basis of one space, which grows with the loads that it meets."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -53,8 +53,11 @@ class KrylovBasis:
         errors: the errors of the run from each start. It is emptied whenever the basis grows.
     """
 
-    def __init__(self, system: System, period: float) -> None:
-        """The shifts suit the time scales from the final time down to a part of the `period`."""
+    def __init__(self, system: System, period: float, others: Iterable["KrylovBasis"] = ()) -> None:
+        """The shifts suit the time scales from the final time down to a part of the `period`.
+
+        The basis starts as deep as the `others` of this equation, on other spaces, have become.
+        """
         T = system.problem.final_time
         # A solve fails if a mode grows at just the rate of its shift, so none is a round number.
         shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
@@ -66,7 +69,7 @@ class KrylovBasis:
         self._most_vectors = min(_MOST_VECTORS, entries / system.states.space.dim())
         self._covered = Basis(system.inner_capacity)  # The responses to the loads so far.
         self._chains: list[Iterator[np.ndarray]] = []
-        self._depth = _FIRST_DEPTH
+        self._depth: int = min((other._depth for other in others), default=_FIRST_DEPTH)
         self._depths = np.empty(0, dtype=int)  # The depth at which each vector was added.
 
     def responses(self, loads: np.ndarray) -> np.ndarray:

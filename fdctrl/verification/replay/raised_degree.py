@@ -6,6 +6,7 @@ refining the mesh would. So the verdict must stand with `SAFETY` times its error
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from fdctrl.numerics.support.parallel import largest
 from fdctrl.results.checks import SAFETY, Check
 from fdctrl.results.outcome import ReplayOutcome
 from fdctrl.verification.replay.evidence import Evidence
+from fdctrl.verification.replay.spaces import ReplaySpace
 
 # Between the lattice's points, a quadratic rises by about a tenth of its distance from the nearest
 # linear function. A greater share is allowed, since that distance is measured at only a few times.
@@ -22,11 +24,9 @@ _SHARE_BETWEEN_SAMPLES = 0.25
 
 def is_clear(outcome: ReplayOutcome, evidence: Evidence) -> bool:
     """Whether the verdict from the raised degree needs no finer mesh."""
-    judges_peaks = outcome.within or evidence.spaces[0].plant.state_data
-    unseen = _rise_between_samples(evidence) if judges_peaks else 0.0
-    checks = [_with_caution(outcome.arrival, unseen if outcome.within else 0.0)]
+    checks = [_with_caution(outcome.arrival, _unseen_deviation(evidence) if outcome.within else 0)]
     if outcome.extremes and outcome.extremes.slack:
-        checks.append(_with_caution(outcome.extremes.check, unseen))
+        checks.append(_with_caution(outcome.extremes.check, _unseen_violation(evidence)))
     checks += [_with_caution(part.check) for part in (outcome.set_point, outcome.loop) if part]
     verdicts = {check.verdict for check in checks}
     return outcome.verdict != "inconclusive" and "inconclusive" not in verdicts
@@ -42,19 +42,28 @@ def _with_caution(check: Check, unseen: float = 0.0) -> Check:
     return check._replace(errors=cautious)
 
 
-def _rise_between_samples(evidence: Evidence) -> float:
-    """Return by how much y, or y − ȳ, may exceed its values on the lattice of the cells.
+def _unseen_deviation(evidence: Evidence) -> float:
+    """Return by how much |y − ȳ| from T on may exceed its values on the lattice."""
+    own = evidence.spaces[0]
+    run = evidence.runs.controlled(own, evidence.compared_steps)
+    return _rise_between_samples(own, run.finals) if run else math.inf
 
-    Both degrees have the same lattice, so their difference does not show this error.
-    """
+
+def _unseen_violation(evidence: Evidence) -> float:
+    """Return by how much y at any time may exceed its values on the lattice."""
     own = evidence.spaces[0]
     run = evidence.runs.controlled(own, evidence.compared_steps)
     if run is None:
         return math.inf
     deviations = [*map(run.snapshot, range(len(run.snapshot_indices))), *run.finals]
     target = own.system.target(own.plant.final_time)
-    *peaks, of_the_target = (
-        largest(own.system.comm, np.linalg.norm(own.values.highest_degree(state), axis=2))
-        for state in (*deviations, target)
-    )
-    return _SHARE_BETWEEN_SAMPLES * (max(peaks) + of_the_target)
+    return _rise_between_samples(own, deviations) + _rise_between_samples(own, [target])
+
+
+def _rise_between_samples(space: ReplaySpace, states: Iterable[np.ndarray]) -> float:
+    """Return by how much these quadratic states may exceed their values on the lattice.
+
+    Both degrees have the same lattice, so the difference between them does not show this error.
+    """
+    gaps = [np.linalg.norm(space.values.highest_degree(state), axis=2) for state in states]
+    return _SHARE_BETWEEN_SAMPLES * largest(space.system.comm, gaps)

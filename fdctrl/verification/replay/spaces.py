@@ -182,7 +182,7 @@ class ReplaySpace(Runner):
             key = self.degree, self.refine, timeline.period
             bases = self._meshes.family.bases
             if key not in bases:
-                bases[key] = KrylovBasis(self.system, timeline.period)
+                bases[key] = KrylovBasis(self.system, timeline.period, bases.values())
             basis = bases[key]
             runs = []
             for start in starts:
