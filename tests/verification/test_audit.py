@@ -29,6 +29,15 @@ def test_no_verdict_is_false_on_one_turn_of_the_families():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", [3060, 3609], ids=["a jump that three meshes misplace alike", "a spot on one node"]
+)
+def test_spaces_that_agree_by_chance_give_no_false_verdict(seed):
+    (outcome,) = Trial(seed).outcomes()
+    assert not (outcome.is_false_pass or outcome.is_false_failure)
+
+
+@pytest.mark.slow
 def test_the_audit_notices_a_false_verdict():
     (outcome,) = Trial(7).outcomes()
     assert outcome.verdict == ("passed" if outcome.truth <= 1 else "failed")

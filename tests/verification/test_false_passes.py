@@ -153,4 +153,4 @@ def test_a_low_spot_between_the_sample_points_is_seen():
         return fd.sin(3 * fd.pi * x) + fd.conditional(abs(x - 0.13) < 1e-3, 0.3, 0)
 
     problem = rod(8, equation=fdctrl.Heat(1e-10), initial=initial, region=fdctrl.Box((0, 1)))
-    assert not fdctrl.verify(idle(problem), within=1.15).passed
+    assert not fdctrl.verify(idle(problem), within=1.15, refine=1).passed

@@ -26,6 +26,10 @@ from fdctrl.numerics.support.parallel import anywhere
 _NEIGHBOURHOOD = 3.0  # Cells are near a given cell if they lie within this many of its diameters.
 _MOST_NEIGHBOURS = 40  # A cell is compared with at most this many of the cells near it.
 _NEGLIGIBLE_CONTRAST = 1e-3  # A feature must differ from its surroundings by this relative amount.
+# Each sample point is also moved by the first share of its way to a point that is no sample point:
+# the cell's centre, with its reference coordinates multiplied by the second number.
+_SHIFT = 0.1
+_OFF_CENTRE = 0.75
 _HALF_WIDTH_OF_A_STEP = 4.0  # A smooth step such as tanh(s) is complete where |s| exceeds this.
 
 
@@ -53,9 +57,7 @@ def thin_feature(
         high = found.high[found.cut]
         negligible = _NEGLIGIBLE_CONTRAST * np.maximum(abs(low), abs(high))
         if unsampled:
-            samples = search.samples(moment)
-            sampled = CellRanges(samples.min(axis=1), samples.max(axis=1), np.zeros_like(found.cut))
-            near = _Surroundings.of(mesh.comm, cells, found.cut, sampled)
+            near = _Surroundings.of(mesh.comm, cells, found.cut, _sampled(mesh, search, moment))
             slack = near.high - near.low + negligible
         else:
             near = _Surroundings.of(mesh.comm, cells, found.cut, found)
@@ -72,12 +74,26 @@ def thin_feature(
     return None
 
 
+def _sampled(mesh: fd.MeshGeometry, search: CellSearch, time: float) -> CellRanges:
+    """Return the range of values that each cell's sample points see, even if they move a little.
+
+    A feature that only just covers one sample point may lie between all the quadrature points.
+    """
+    points = lattice(mesh.ufl_cell())
+    samples = search.samples(time)
+    shifts = _SHIFT * (_OFF_CENTRE * points.mean(axis=0) - points)
+    shifted = search.samples(time, np.broadcast_to(shifts, (len(samples), *shifts.shape)))
+    low = np.maximum(samples.min(axis=1), shifted.min(axis=1))
+    high = np.minimum(samples.max(axis=1), shifted.max(axis=1))
+    return CellRanges(low, high, np.zeros(len(samples), dtype=bool))
+
+
 def may_hide_a_feature(mesh: fd.MeshGeometry, expressions: list[Expr], time: Expr) -> list[bool]:
     """Return, for each expression, whether `thin_feature` could find an unsampled feature at t = 0.
 
-    Such a feature needs a level function that comes near zero but has the same sign at every sample
-    point, or two level functions that divide the sample points in the same way. This test is far
-    quicker than the search.
+    Such a feature needs a level function that comes near zero but has no whole cell on one of its
+    sides, or two level functions with no whole cell between them. This test is far quicker than the
+    search.
     """
     levels = [[g for g in level_functions(each) if extract_domains(g)] for each in expressions]
     if not any(levels):
@@ -87,7 +103,7 @@ def may_hide_a_feature(mesh: fd.MeshGeometry, expressions: list[Expr], time: Exp
     columns = iter(np.moveaxis(values, 2, 0))
 
     def divides_nothing(signs: np.ndarray) -> bool:
-        return not (anywhere(mesh.comm, signs) and anywhere(mesh.comm, ~signs))
+        return not all(anywhere(mesh.comm, side.all(axis=1)) for side in (signs, ~signs))
 
     result = []
     for own in levels:

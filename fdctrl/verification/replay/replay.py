@@ -215,8 +215,9 @@ class Replay:
         return evidence
 
     def _with_spaces_compared(self, evidence: Evidence, steps: int) -> Evidence:
-        """Add the error in space that runs of so many steps show on the last three spaces."""
-        spaces = evidence.spaces[-3:]
+        """Add the error in space that runs of so many steps show on the last spaces."""
+        is_irregular = self.spaces.converge_irregularly
+        spaces = evidence.spaces if is_irregular else evidence.spaces[-3:]
         runs = [evidence.runs.controlled(space, steps) for space in spaces]
         enrichments = [
             Enrichment(*pair_of_spaces, *pair_of_runs)
@@ -226,7 +227,7 @@ class Replay:
         pulses = evidence.runs.timeline.pulses
         convergence = Convergence(
             enrichments,
-            is_irregular=self.spaces.converge_irregularly,
+            is_irregular=is_irregular,
             has_unresolved_peak=judges_peaks and spaces[-1].has_unresolved_peak(pulses),
         )
         return replace(evidence, convergence=convergence, compared_steps=steps)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import firedrake as fd
@@ -122,7 +123,7 @@ class Enrichment:
 
 
 class Convergence:
-    """What the last one or two enrichments show of the error on the richest space."""
+    """What the enrichments so far show of the error on the richest space."""
 
     def __init__(
         self, enrichments: Sequence[Enrichment], *, is_irregular: bool, has_unresolved_peak: bool
@@ -133,17 +134,21 @@ class Convergence:
         direction, and may be small by chance. The same holds if the richest space
         `has_unresolved_peak`, and then values at points also converge slowly.
         """
+        self._enrichments = enrichments
         self._last = enrichments[-1]
-        self._earlier = enrichments[-2] if len(enrichments) > 1 else None
         self._is_monotone = not (is_irregular or has_unresolved_peak)
         self._factors = np.ones(2)  # The errors of the norm and of the peak, as multiples of d.
-        if self._earlier:
+        self._least = np.zeros(2)  # What the earlier changes show those errors to be at least.
+        if is_irregular:
+            # The error is of first order, with a constant that may be tiny on several successive
+            # meshes. So each earlier change counts, halved for each enrichment since.
+            for since, earlier in enumerate(reversed(enrichments[:-1]), start=1):
+                self._least = np.fmax(self._least, earlier.size / 2**since)
+        elif len(enrichments) > 1:
             with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = np.nan_to_num(self._last.size / self._earlier.size, nan=0.5)
-                if is_irregular:  # The error is at least half of the earlier change.
-                    factors = 1 / (2 * ratios)
-                else:  # The changes to come form a geometric series with these ratios.
-                    factors = np.where(ratios < 1, ratios / (1 - ratios), _GREATEST_FACTOR)
+                ratios = np.nan_to_num(self._last.size / enrichments[-2].size, nan=0.5)
+                # The changes to come form a geometric series with these ratios.
+                factors = np.where(ratios < 1, ratios / (1 - ratios), _GREATEST_FACTOR)
             self._factors = np.clip(factors, 1, _GREATEST_FACTOR)
         if has_unresolved_peak:
             self._factors[1] = _GREATEST_FACTOR
@@ -157,7 +162,7 @@ class Convergence:
         the `phase_matters`, a failure rests on the sizes alone.
         """
         last = self._last
-        whole = self._factors * last.size
+        whole = np.maximum(self._factors * last.size, self._least)
         if not np.isfinite(whole).all():
             return SpaceError(UNBOUNDED_ERROR, UNBOUNDED_ERROR)
         underestimate = whole
@@ -184,9 +189,11 @@ class Convergence:
             margins = np.where(change > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE)
             return _further_rise(change), margins * abs(change)
         size = abs(change)
-        if self._earlier:  # The last change may be small by chance.
-            earlier = abs(self._earlier.change_of_the_violation(part))[self._last.parents]
-            size = np.maximum(size, earlier / 2)
+        cells = np.arange(len(size))
+        # The last changes may be small by chance.
+        for since, (later, earlier) in enumerate(pairwise(reversed(self._enrichments)), start=1):
+            cells = later.parents[cells]
+            size = np.maximum(size, abs(earlier.change_of_the_violation(part))[cells] / 2**since)
         return size, _MARGIN_OTHERWISE * size
 
     def roughest_point(self) -> str:
