@@ -19,7 +19,7 @@ from fdctrl.results.outcome import KRYLOV_BASIS, ReplayOutcome
 from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay import raised_degree
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
-from fdctrl.verification.replay.limit_cycle import lasting_oscillation, rough_free_run
+from fdctrl.verification.replay.limit_cycle import rough_free_run
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Allowed, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
@@ -293,30 +293,21 @@ class QuickReplay(Replay):
     def _free_run(
         self, spaces: Sequence[ReplaySpace], accuracy: float = 1.0, fewest_steps: int = 0
     ) -> FreeRun:
-        if accuracy > _MEASURED and (rough := self._rough_free_run(spaces)):
-            return rough
         if self._is_large(spaces):
             if not self.problem.model.linear:  # A run with too few steps is the slowest of all.
                 fewest_steps = self._coarsest_free_run.steps
             # The run does not depend on the control, so any space beyond the coarsest may scale it.
             cheapest = next(space for space in spaces if space is not self.spaces.coarsest)
+            # Users quote the figures of `verify`, but a design needs only a verdict.
+            is_for_a_design = self.requirement.hold > 1 and self._purpose == SEARCH
+            if is_for_a_design and accuracy > _MEASURED:
+                free = self._coarsest_free_run
+                if rough := rough_free_run(free, self.spaces.coarsest, cheapest, self._free_solves):
+                    return rough
             for space in cheapest, spaces[-1]:
                 if scaled := self._scaled_free_run(space, accuracy):
                     return scaled
         return super()._free_run(spaces, accuracy, fewest_steps)
-
-    def _rough_free_run(self, spaces: Sequence[ReplaySpace]) -> FreeRun | None:
-        """Return the rough run on the last of these spaces, if a design stops an oscillation."""
-        coarsest = self.spaces.coarsest
-        # Users quote the figures of `verify`, but a design needs only a verdict.
-        is_for_a_design = self.requirement.hold > 1 and self._purpose == SEARCH
-        if not is_for_a_design or spaces[0].unknowns < self.fewest_unknowns:
-            return None
-        free = lasting_oscillation(self._uncontrolled, coarsest, self._purpose.resolution)
-        cheapest = next((space for space in spaces if space is not coarsest), None)
-        if free is None or cheapest is None:
-            return free
-        return rough_free_run(free, coarsest, cheapest, self._free_solves)
 
     def _scaled_free_run(self, space: ReplaySpace, accuracy: float) -> FreeRun | None:
         """Return the coarsest space's run, scaled by the ratio of one short run on each space.

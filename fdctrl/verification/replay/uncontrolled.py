@@ -202,21 +202,14 @@ class Uncontrolled:
         self._failures = WeakKeyDictionary[ReplaySpace, dict[int, str]]()
         self._unfinished = WeakKeyDictionary[ReplaySpace, dict[int, FreeRun]]()
 
-    def accurate(
-        self,
-        space: ReplaySpace,
-        accuracy: float,
-        fewest_steps: int = 0,
-        are_enough: Callable[[int], object] = lambda steps: False,
-    ) -> FreeRun:
+    def accurate(self, space: ReplaySpace, accuracy: float, fewest_steps: int = 0) -> FreeRun:
         """Return the run, with its final distance to this relative `accuracy` in time.
 
-        If the run keeps oscillating, its relative error may be up to `OSCILLATING_ERROR`. The
-        steps also stop growing once they `are_enough`.
+        If the run keeps oscillating, its relative error may be up to `OSCILLATING_ERROR`.
         """
 
         def next_steps(free: FreeRun) -> int:
-            if free.oscillates or are_enough(free.steps):
+            if free.oscillates:
                 return free.steps
             if not math.isfinite(free.distance):
                 return max(free.steps, CAUTIOUS_STEPS)  # Too long a step may cause a blow-up.
