@@ -88,7 +88,7 @@ def comparisons(control: Any, seed: int, pairs: int) -> Iterator[Comparison]:
         name = list(reached)[(seed + pair) % 2]
         margin = 1 + 0.02 * 25 ** random.random()
         for factor in margin, 1 / margin:
-            goal = {name: factor * reached[name]}
+            goal: dict[str, Any] = {name: factor * reached[name]}
             yield Comparison(*(verify(control, shortcuts=each, **goal) for each in (True, False)))
 
 
