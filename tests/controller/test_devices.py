@@ -26,6 +26,7 @@ def test_the_hot_plate_is_held_although_the_model_is_wrong(integral):
     assert integral or noisy_plate.estimation_error(problem, controller) < 1
 
 
+@pytest.mark.long
 def test_jets_stop_the_shedding_from_one_probe(tmp_path, monkeypatch):
     """The example, with wider jets and half the time, at Re = 71, which a small mesh resolves."""
     monkeypatch.chdir(tmp_path)

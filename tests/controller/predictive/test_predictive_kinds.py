@@ -133,6 +133,7 @@ def test_a_radiating_rod_follows_its_own_profile():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_hot_plate_does_its_four_jobs_on_three_plants():
     mesh = thermal.plate_mesh(10)
     controller = oven.controller(mesh)
