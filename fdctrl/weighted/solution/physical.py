@@ -13,7 +13,7 @@ from fdctrl.numerics.fem.expressions import cell_field, nodal_values
 from fdctrl.numerics.fem.numbering import local_size
 from fdctrl.numerics.fem.quadrature import operator_measure
 from fdctrl.numerics.fem.refinement import Nesting, interpolation_matrix
-from fdctrl.numerics.support.parallel import total
+from fdctrl.numerics.support.parallel import largest, total
 from fdctrl.problem.actuation.span import ControlSpace
 from fdctrl.weighted.spacetime.fields import CylinderField, Fields
 from fdctrl.weighted.spacetime.weighted_cylinder import WeightedCylinder
@@ -87,8 +87,8 @@ class ControlSlices:
         self._nodes = np.flatnonzero(supports.any(axis=(0, 2)))
         self._supports = supports[:, self._nodes]
         self._chi = nodal_values(self._space, domain.base_chi)[self._nodes].reshape(-1, 1)
-        if domain.uniform:  # One exponential then serves all the nodes.
-            self._chi = self._chi[:1]
+        if domain.uniform:  # One exponential then serves all nodes. A rank may have none.
+            self._chi = np.full((1, 1), largest(domain.base.comm, self._chi))
 
         # The field's values are indexed by [basis function in time, node, component].
         to_nodes = Nesting.same(domain.base).matrix(field.base_space, self._space)[self._nodes]
