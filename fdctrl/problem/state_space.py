@@ -20,7 +20,7 @@ from fdctrl.numerics.fem.flow_operators import flow_operators
 from fdctrl.numerics.fem.geometry import has_boundary, peak_node
 from fdctrl.numerics.fem.numbering import local_size
 from fdctrl.numerics.fem.quadrature import data_norm, integrated, operator_measure
-from fdctrl.numerics.fem.refinement import from_linear_elements
+from fdctrl.numerics.fem.refinement import from_linear_elements, vertices_of_unknowns
 from fdctrl.numerics.fem.sampling import domain_length
 from fdctrl.numerics.fem.terminals import Parameter
 from fdctrl.numerics.support.errors import LinearSolveError
@@ -74,7 +74,8 @@ class StateSpace:
             flow = FlowSpace(self.is_pressure, self.V.block_size, operators)
         interpolation = partial(from_linear_elements, self.space)
         dimension = mesh.topological_dimension
-        self._choice = SolverChoice(dimension, interpolation, flow, self.V.block_size)
+        vertices = partial(vertices_of_unknowns, self.space)
+        self._choice = SolverChoice(dimension, interpolation, vertices, flow)
         if any(model.driven) and not anywhere(mesh.comm, control):
             raise ValueError(
                 "the control region is empty: it has no node apart from the other walls, or the "

@@ -8,26 +8,29 @@ take about half as long to compute.
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from scipy.sparse import csr_array
 
-from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
+from fdctrl.numerics.algebra.distributed import from_own_rows
 from fdctrl.numerics.algebra.sparse_solver import DISSECTION, Method, SparseSolver, new_ksp
 
 
-def order_by_vertices(interpolation: PETSc.Mat, components: int) -> np.ndarray:
-    """Return an order of elimination, given the `interpolation` from the linear elements.
+def elimination_stages(vertices_of: csr_array) -> np.ndarray:
+    """Return the stage at which to eliminate each unknown, given the vertices that it lies between.
 
-    Each node has so many `components`. It lies between a few vertices, and comes just before the
-    earliest of them. A node then belongs to a separator only if all of those vertices do.
+    An unknown goes with the earliest of those vertices in their nested dissection. It then belongs
+    to a separator only if all of them do.
     """
-    vertices_of = own_rows(interpolation)[::components, ::components]
     neighbours = (vertices_of.T @ vertices_of).tocsr()
     graph = from_own_rows(neighbours, neighbours.shape[1], MPI.COMM_SELF)
     vertex_order, _ = graph.getOrdering(DISSECTION)
     places = np.argsort(vertex_order.indices)
-    earliest = np.minimum.reduceat(places[vertices_of.indices], vertices_of.indptr[:-1])
+    return np.minimum.reduceat(places[vertices_of.indices], vertices_of.indptr[:-1])
+
+
+def order_by_vertices(vertices_of: csr_array) -> np.ndarray:
+    """Return an order of elimination, in which each stage ends with the unknowns of its vertex."""
     counts = np.diff(vertices_of.indptr)
-    nodes = np.lexsort((-counts, earliest))
-    return (components * nodes[:, np.newaxis] + np.arange(components)).ravel()
+    return np.lexsort((-counts, elimination_stages(vertices_of)))
 
 
 class ReorderedSolver(SparseSolver):

@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Literal
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.sparse import csr_array
 
 from fdctrl.numerics.algebra.checked_solver import CheckedSolver, Strategy
 from fdctrl.numerics.algebra.flow_preconditioner import FlowSpace
 from fdctrl.numerics.algebra.flow_solver import FlowSolver
+from fdctrl.numerics.algebra.frontal_solver import Dissection, FrontalSolver
 from fdctrl.numerics.algebra.guesses import SolutionSpace
 from fdctrl.numerics.algebra.options import Options, current_options
-from fdctrl.numerics.algebra.reordered import ReorderedSolver, order_by_vertices
+from fdctrl.numerics.algebra.reordered import ReorderedSolver, elimination_stages, order_by_vertices
 from fdctrl.numerics.algebra.saddle_point import PerturbedSolver
 from fdctrl.numerics.algebra.sparse_solver import (
     MINIMUM_FILL,
@@ -45,6 +47,8 @@ _MOST_FACTORISED: dict[Use, int] = {
 # fixed cost of five loads. For a Krylov basis it is the quicker from about this many unknowns.
 _FEWEST_FOR_MUMPS_IN_A_BASIS = 30_000
 _FEWEST_REORDERED = 10_000  # With fewer unknowns, a better order saves less than it costs to find.
+# In 2D, batches of fronts beat PETSc's LU from this many unknowns on, for a flow (True) or not.
+_FEWEST_IN_FRONTS = {True: 5_000, False: 20_000}
 # For these sizes a dissection takes longer than the factorisation, and PORD's takes half as long.
 _SIZES_FOR_PORD = range(10_000, 100_000)
 _MOST_FACTORISED_FOR_FEW_IN_2D = 50_000
@@ -84,25 +88,24 @@ class SolverChoice:
         dimension: the dimension of the mesh.
         interpolation: returns the interpolation from the linear elements to the space, or None if
             the space is itself linear.
+        vertices: returns the vertices that each unknown lies between. Only serial solvers call it.
         flow: the description of a flow's space, or None if there is no pressure.
-        components: the number of unknowns at each node of the state.
     """
 
     def __init__(
         self,
         dimension: int,
         interpolation: Callable[[], PETSc.Mat | None],
+        vertices: Callable[[], csr_array],
         flow: FlowSpace | None = None,
-        components: int = 1,
     ) -> None:
         self._dimension = dimension
         self._interpolation = cache(interpolation)
+        self._vertices = vertices
         self._flow = flow
-        self._components = components
         self._pivoting = flow is not None
         self._options = current_options()
         self._solutions = SolutionSpace()
-        self._known_order: np.ndarray | None = None
 
     def solver(
         self,
@@ -127,6 +130,21 @@ class SolverChoice:
             if iterative and self._flow:
                 return FlowSolver(matrix, fixed, strategy, self._flow)
             return CheckedSolver(matrix, fixed, strategy)
+        suits_fronts = self._dimension == 2 and size >= _FEWEST_IN_FRONTS[self._pivoting]
+        if use == "corrections" and suits_fronts and matrix.comm.size == 1:
+            fallback = partial(self._factorised, matrix, fixed, use, lasting)
+            return FrontalSolver(matrix, fixed, self._dissection, fallback)
+        return self._factorised(matrix, fixed, use, lasting)
+
+    def forget_solutions(self) -> None:
+        """Let the solvers that are made from here on start without any earlier solutions."""
+        self._solutions = SolutionSpace()
+
+    def _factorised(
+        self, matrix: PETSc.Mat, fixed: np.ndarray, use: Use, lasting: bool
+    ) -> SparseSolver:
+        """Return the quickest of PETSc's and MUMPS's factorisations for this use."""
+        size = matrix.getSize()[0]
         is_serial = matrix.comm.size == 1
         is_small = factorisation_for(matrix, self._dimension, pivoting=False) == "petsc"
         is_small_and_serial = is_small and is_serial
@@ -137,8 +155,9 @@ class SolverChoice:
         method = self._factorisation(matrix, use)
         if is_small_and_serial and use == "krylov" and self._suits_mumps_in_a_basis(size):
             method = "mumps"
-        if is_serial and method == "petsc" and (order := self._order(matrix)) is not None:
-            return ReorderedSolver(matrix, fixed, order, symmetric=symmetric)
+        is_large = self._dimension > 1 and size >= _FEWEST_REORDERED
+        if is_serial and method == "petsc" and is_large and self._interpolation():
+            return ReorderedSolver(matrix, fixed, self._order, symmetric=symmetric)
         ordering = SCOTCH
         if is_small_and_serial:
             ordering = MINIMUM_FILL  # This is quicker to compute, and as good for a small system.
@@ -146,16 +165,15 @@ class SolverChoice:
             ordering = PORD
         return SparseSolver(matrix, fixed, method, symmetric=symmetric, ordering=ordering)
 
-    def forget_solutions(self) -> None:
-        """Let the solvers that are made from here on start without any earlier solutions."""
-        self._solutions = SolutionSpace()
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return order_by_vertices(self._vertices())
 
-    def _order(self, matrix: PETSc.Mat) -> np.ndarray | None:
-        """Return an order of elimination, or None if PETSc's own choice is as quick."""
-        is_large = self._dimension > 1 and matrix.getSize()[0] >= _FEWEST_REORDERED
-        if self._known_order is None and is_large and (interpolation := self._interpolation()):
-            self._known_order = order_by_vertices(interpolation, self._components)
-        return self._known_order
+    @cached_property
+    def _dissection(self) -> Dissection:
+        stages = elimination_stages(self._vertices())
+        is_pressure = self._flow.is_pressure if self._flow else np.zeros(len(stages), dtype=bool)
+        return Dissection(stages, is_pressure)
 
     def _suits_mumps_in_a_basis(self, size: int) -> bool:
         return self._dimension == 2 and size >= _FEWEST_FOR_MUMPS_IN_A_BASIS

@@ -13,7 +13,7 @@ from fdctrl.numerics.fem.component_assembly import assembled_matrix
 from fdctrl.numerics.fem.geometry import has_boundary, on_walls
 from fdctrl.numerics.fem.numbering import with_shape
 from fdctrl.numerics.fem.quadrature import operator_measure
-from fdctrl.numerics.fem.refinement import from_linear_elements
+from fdctrl.numerics.fem.refinement import from_linear_elements, vertices_of_unknowns
 from fdctrl.numerics.fem.sampling import domain_length
 from fdctrl.numerics.fem.terminals import Parameter
 
@@ -40,7 +40,9 @@ class InverseLaplacian:
         product = fd.inner(fd.grad(z), fd.grad(w)) if has_boundary(mesh) else energy(mesh)(z, w)
         matrix = assembled_matrix(product * self.dx)
         self._walls = np.flatnonzero(on_walls(self.space).repeat(self.space.block_size))
-        choice = SolverChoice(mesh.topological_dimension, partial(from_linear_elements, self.space))
+        interpolation = partial(from_linear_elements, self.space)
+        vertices = partial(vertices_of_unknowns, self.space)
+        choice = SolverChoice(mesh.topological_dimension, interpolation, vertices)
         self._solver = choice.solver(matrix, self._walls, "few")
 
     def __call__(self, load: ufl.Form) -> fd.Function:

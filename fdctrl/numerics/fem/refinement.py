@@ -19,7 +19,7 @@ from firedrake.petsc import PETSc
 from scipy.sparse import csr_array
 from ufl.classes import Expr
 
-from fdctrl.numerics.algebra.distributed import from_own_rows
+from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows
 from fdctrl.numerics.algebra.rows import multiply
 from fdctrl.numerics.fem.expressions import counterparts
 from fdctrl.numerics.fem.numbering import Space, global_numbers, node_points, scalar_element
@@ -124,6 +124,22 @@ def from_linear_elements(space: Space) -> PETSc.Mat | None:
     if len(space) > 1 or space.ufl_element().degree() == 1:
         return None
     return interpolation_matrix(space.reconstruct(degree=1), space)
+
+
+def vertices_of_unknowns(space: Space) -> csr_array:
+    """Return a matrix whose row for each unknown is nonzero at the vertices that it lies between.
+
+    The space consists of Lagrange elements on a single rank, and may be mixed.
+    """
+    parts = []
+    for part in space:
+        width = part.block_size
+        nodes = part.dim() // width
+        of_nodes = scipy.sparse.eye_array(nodes, format="csr")
+        if interpolation := from_linear_elements(part.collapse()):
+            of_nodes = own_rows(interpolation)[::width, ::width]
+        parts.append(of_nodes[np.arange(nodes).repeat(width)])
+    return scipy.sparse.vstack(parts, format="csr")
 
 
 def parent_mesh(mesh: fd.MeshGeometry) -> fd.MeshGeometry | None:

@@ -15,7 +15,7 @@ from fdctrl.numerics.algebra.guesses import SolutionSpace
 from fdctrl.numerics.algebra.options import solving_with
 from fdctrl.numerics.algebra.reordered import ReorderedSolver
 from fdctrl.numerics.algebra.sparse_solver import SparseSolver, is_positive_definite
-from fdctrl.numerics.fem.refinement import from_linear_elements
+from fdctrl.numerics.fem.refinement import from_linear_elements, vertices_of_unknowns
 from fdctrl.numerics.support.errors import LinearSolveError
 
 pytestmark = pytest.mark.two_ranks
@@ -26,6 +26,12 @@ ASSEMBLED = {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"}
 def always_multigrid(monkeypatch):
     never = dict.fromkeys(solver_choice._MOST_FACTORISED, 0)
     monkeypatch.setattr(solver_choice, "_MOST_FACTORISED", never)
+
+
+def choice_for(space):
+    return solver_choice.SolverChoice(
+        3, lambda: from_linear_elements(space), lambda: vertices_of_unknowns(space)
+    )
 
 
 def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
@@ -41,8 +47,7 @@ def system(jump=1.0, wind=0.0, shift=0.0, unit=1.0, components=1):
     matrix = fd.assemble(unit * form * dx, mat_type="aij").petscmat
     on_wall = fd.Function(space)
     fd.DirichletBC(space, [1] * components, 1).apply(on_wall)
-    choice = solver_choice.SolverChoice(3, lambda: from_linear_elements(space), None, components)
-    return matrix, np.flatnonzero(on_wall.dat.data_ro.ravel()), choice
+    return matrix, np.flatnonzero(on_wall.dat.data_ro.ravel()), choice_for(space)
 
 
 def scipy_solution(matrix, fixed, loads, transposed=False):
@@ -192,7 +197,7 @@ def iterations_on_a_bar(parameters, degree=2, unit=1.0):
     fixed = fd.DirichletBC(space, 0, 1).nodes
     iterations = []
     with solving_with(parameters):
-        choice = solver_choice.SolverChoice(3, lambda: from_linear_elements(space))
+        choice = choice_for(space)
         solver = choice.solver(matrix, fixed[fixed < size], "few")
         solver.ksp.setMonitor(lambda *_: iterations.append(1))
         solver.solve(np.ones((1, size)))
@@ -317,7 +322,7 @@ def test_a_simulation_that_cannot_fit_is_refused_at_once():
 
 
 def test_the_estimate_of_memory_follows_the_choice():
-    flow = memory.SpaceSize(3, 3, 2_000_000, has_pressure=True)
+    flow = memory.SpaceSize(3, 3, 2_000_000, pressures=180_000)
     factorised = {"pc_type": "lu"}
     with pytest.warns(UserWarning, match="no solve in space used"), solving_with(factorised):
         with_factors = memory.run_memory(flow)
