@@ -43,7 +43,7 @@ class NonlinearAdjointSteps:
 
     def __init__(self, system: System) -> None:
         self._transpose = _TransposedSystem(system)
-        self._newton = _StepsWithOneRoot(cast(System, self._transpose), _ACCURACY)
+        self._newton = _TransposedSteps(self._transpose)
         self.destroy = self._newton.destroy
 
     def solve(
@@ -56,7 +56,16 @@ class NonlinearAdjointSteps:
         return adjoint, self._transpose.value(step.time, adjoint)
 
 
-class _StepsWithOneRoot(NewtonSteps):
+class _TransposedSteps(NewtonSteps):
+    """These steps are linear: they have one root, and a Jacobian that the forward run sets."""
+
+    def __init__(self, transpose: "_TransposedSystem") -> None:
+        super().__init__(cast(System, transpose), _ACCURACY)
+        self._transpose = transpose
+
+    def _linearised_at(self, point: np.ndarray) -> np.ndarray:
+        return self._transpose.state
+
     def _is_spurious_root(self, *_: Any) -> bool:
         return False
 
@@ -72,14 +81,14 @@ class _TransposedSystem:
         form = system.form_at(self._point)
         pairing = ufl.replace(form, {form.arguments()[0]: self._adjoint})
         self._product = Assembly(expand_derivatives(fd.derivative(pairing, self._point)))
-        self._values = np.empty(0)
+        self.state = np.empty(0)  # The forward run's state, about which it is linearised.
         self._implicit: PETSc.Mat | None = None
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._system, name)
 
     def linearise_at(self, point: np.ndarray) -> None:
-        self._values = point
+        self.state = point
         with self._point.dat.vec_wo as vector:
             vector.array_w[:] = point
 
@@ -90,13 +99,10 @@ class _TransposedSystem:
         self._system.problem.time.assign(time)
         return self._product.vector()
 
-    def stiffness(self, time: float, _: np.ndarray) -> PETSc.Mat:
-        """Return K itself, which `implicit` transposes."""
-        return self._system.stiffness(time, self._values)
-
     def implicit(
         self, factor: float, stiffness: PETSc.Mat, into: PETSc.Mat | None = None
     ) -> PETSc.Mat:
+        """Return the transpose of the step's matrix, where `stiffness` is K itself."""
         self._implicit = self._system.implicit(factor, stiffness, self._implicit)
         transpose = self._implicit.transpose(PETSc.Mat())
         if into is None:

@@ -3,17 +3,19 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
+from fdctrl.dynamics.stepping.kept_factors import KeptFactors
 from fdctrl.dynamics.stepping.prediction import Predictor
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.anderson import Anderson
 from fdctrl.numerics.algebra.rows import multiply
-from fdctrl.numerics.algebra.sparse_solver import SparseSolver
 from fdctrl.numerics.support.errors import LinearSolveError, TimeStepError
 from fdctrl.numerics.support.parallel import total
 
@@ -23,7 +25,6 @@ _MOST_CORRECTIONS = 25
 _MOST_SETBACKS = 3  # A step fails if more corrections than this are larger than the one before.
 # A residual or an error is round-off if it is this small, relative to the load or to the state.
 _RELATIVE_ROUND_OFF = 1e-13
-_LINEAR_TOLERANCE = 1e-6  # The next correction removes the error of an iterative solve.
 _SAME_LENGTH = 1e-6  # Steps whose θ Δt agree to this relative error share their factors.
 _SMALLEST_PIECE = 2.0**-20  # A step that fails is halved down to this fraction of its length.
 _MOST_PIECES = 1000
@@ -69,12 +70,11 @@ class NewtonSteps:
     def __init__(self, system: System, accuracy: NewtonAccuracy) -> None:
         self._system = system
         self.accuracy = accuracy
-        self._solver: SparseSolver | None = None
-        self._is_stale = False
         diagonal = system.norm.getDiagonal()
-        self._weights = diagonal.array
-        self._predictor = Predictor(system.comm, self._weights)
-        self._implicit_length = math.nan  # The θ Δt for which `_predictor` and `_solver` are valid.
+        self._size = partial(_weighted_norm, system.comm, diagonal.array)
+        self._predictor = Predictor(system.comm, diagonal.array)
+        self._factors = KeptFactors(system, self._size)
+        self._implicit_length = math.nan  # The θ Δt for which `_predictor` and `_factors` hold.
         self._anderson = Anderson(PETSc.Mat().createDiagonal(diagonal))
         dimension = system.problem.mesh.topological_dimension
         self._factorisation_cost = _corrections_per_factorisation(
@@ -99,11 +99,14 @@ class NewtonSteps:
         if not math.isclose(step.implicit_length, self._implicit_length, rel_tol=_SAME_LENGTH):
             self._implicit_length = step.implicit_length
             self._predictor.restart()
-            self._discard_factors()
+            self._factors.clear()
+            self._extra_corrections = 0
         is_predicted = self._predictor.is_ready and step.theta < 1
         if is_predicted:
             increment = step.length * self._predictor.best()
         increment[fixed] = end[fixed] - state[fixed]
+        if self._factors.move_to(self._linearised_at(state + step.theta * increment)):
+            self._contraction = 1.0  # It was measured with other factors.
         with suppress(LinearSolveError):
             if self._iterate(step, state, load, increment, is_predicted):
                 state += increment
@@ -114,9 +117,7 @@ class NewtonSteps:
         raise _failure(step)
 
     def destroy(self) -> None:
-        if self._solver:
-            self._solver.destroy()
-        self._solver = None
+        self._factors.destroy()
 
     def _iterate(
         self,
@@ -149,7 +150,8 @@ class NewtonSteps:
             residual[system.states.fixed] = 0.0
             if total(system.comm, residual**2) <= negligible_square:
                 return True
-            (correction,) = self._factors(step, point).solve(residual[np.newaxis])
+            solver = self._factors.solver(step, self._linearised_at(point))
+            (correction,) = solver.solve(residual[np.newaxis])
             size = self._size(correction)
             contraction = size / previous  # This is 0 for the first correction.
             if contraction > 1:
@@ -173,17 +175,13 @@ class NewtonSteps:
             if count + 1 >= _FRESH_CORRECTIONS:
                 self._extra_corrections += 1
             if contraction and self._are_factors_stale(contraction, allowed / error):
-                self._discard_factors()
+                self._renew_factors()
             previous = size
         return False
 
-    def _size(self, state: np.ndarray) -> float:
-        """Return the norm by the mass matrix's diagonal, or infinity if the state is not finite.
-
-        Only ratios of sizes are used, and for those this norm serves as well as the dearer L² norm.
-        """
-        square = total(self._system.comm, state @ (self._weights * state))
-        return math.sqrt(square) if square >= 0 else math.inf
+    def _linearised_at(self, point: np.ndarray) -> np.ndarray:
+        """Return the state that determines the Jacobian, when the iterate is this `point`."""
+        return point
 
     def _allowed_error(self, step: Step, increment: np.ndarray, is_predicted: bool) -> float:
         """Return the part of the allowed error in δ that `of_prediction_error` gives."""
@@ -208,21 +206,6 @@ class NewtonSteps:
         self._contraction = min(2 * self._contraction, 1.0) if is_smooth else 1.0
         return self._contraction
 
-    def _factors(self, step: Step, point: np.ndarray) -> SparseSolver:
-        """Return the kept factors or, if they are stale, those of the Jacobian at `point`."""
-        system = self._system
-        if self._solver is None:
-            matrix = system.implicit(step.implicit_length, system.stiffness(step.time, point))
-            self._solver = system.states.solver(matrix, lasting=False, use="corrections")
-            self._solver.tolerate(_LINEAR_TOLERANCE)
-            self._solver.allow_rough_solves()
-        elif self._is_stale:  # Overwriting the matrix keeps its symbolic factorisation.
-            stiffness = system.stiffness(step.time, point)
-            system.implicit(step.implicit_length, stiffness, into=self._solver.matrix)
-            self._solver.update()
-        self._is_stale = False
-        return self._solver
-
     def _are_factors_stale(self, contraction: float, reduction: float) -> bool:
         """Return whether new factors are the cheaper way to multiply the error by `reduction`."""
         if contraction >= 1 or not reduction:
@@ -243,10 +226,19 @@ class NewtonSteps:
         drift = (load - system.value(step.time, state)) * increment
         return total(system.comm, drift[system.states.is_free]) < 0
 
-    def _discard_factors(self) -> None:
-        self._is_stale = True
+    def _renew_factors(self) -> None:
+        self._factors.renew()
         self._extra_corrections = 0
         self._anderson.restart()
+
+
+def _weighted_norm(comm: MPI.Comm, weights: np.ndarray, state: np.ndarray) -> float:
+    """Return the norm by the mass matrix's diagonal, or infinity if the state is not finite.
+
+    Only ratios of sizes are used, and for those this norm serves as well as the dearer L² norm.
+    """
+    square = total(comm, state @ (weights * state))
+    return math.sqrt(square) if square >= 0 else math.inf
 
 
 def _corrections_per_factorisation(unknowns: int, dimension: int) -> int:
