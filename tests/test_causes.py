@@ -191,7 +191,7 @@ class TestEverySearch:
     def test_a_higher_degree_does_not_fit_in_memory(self, monkeypatch):
         """Quadratics miss on this mesh. The memory holds their replay, but not that of cubics."""
         problem = rod(5)
-        quadratics = memory.SpaceSize(dimension=1, components=1, unknowns=16, has_pressure=False)
+        quadratics = memory.SpaceSize(dimension=1, components=1, unknowns=16)
         run_memory = memory.run_memory
         with monkeypatch.context() as patch:
             patch.setattr(memory, "available_memory", lambda comm: 1e9)

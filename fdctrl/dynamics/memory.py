@@ -33,9 +33,8 @@ class SpaceSize(NamedTuple):
     dimension: int
     components: int
     unknowns: int  # The count is over all ranks, and includes a flow's pressure.
-    has_pressure: bool
-    is_linear: bool = False
     pressures: int = 0  # The number of those unknowns that belong to the pressure.
+    is_linear: bool = False
 
     @classmethod
     def of(cls, model: Model, mesh: fd.MeshGeometry, degree: int) -> Self:
@@ -44,10 +43,11 @@ class SpaceSize(NamedTuple):
         if model.has_pressure:
             pressures = fd.FunctionSpace(mesh, model.pressure_element(mesh, degree)).dim()
         unknowns = states.dim() + pressures
-        dimension = mesh.topological_dimension
-        return cls(
-            dimension, states.block_size, unknowns, model.has_pressure, model.linear, pressures
-        )
+        return cls(mesh.topological_dimension, states.block_size, unknowns, pressures, model.linear)
+
+    @property
+    def has_pressure(self) -> bool:
+        return self.pressures > 0
 
     def refined(self, levels: int) -> Self:
         """Estimate the size after this many uniform refinements of the mesh."""

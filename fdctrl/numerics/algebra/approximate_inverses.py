@@ -17,6 +17,8 @@ INCOMPLETE_FACTORS = {
     True: {"pc_type": "bjacobi", "sub_pc_type": "icc"},
     False: {"pc_type": "bjacobi", "sub_pc_type": "ilu"},
 }
+# On the linear elements, it costs little to let the ranks' blocks overlap by a layer of cells.
+_OVERLAPPING = {"pc_type": "asm"}
 _TRIAL_REDUCTION = 1e-2  # A trial solve reduces the residual of a smooth load by this.
 _FEW_ITERATIONS = 5  # If the incomplete factors need no more than this, multigrid is not tried.
 _MOST_TRIAL_ITERATIONS = 50
@@ -111,7 +113,8 @@ def _quickest_inverse(matrix: PETSc.Mat, load: np.ndarray, symmetric: bool) -> A
 
     Multigrid pays where diffusion dominates both inertia and convection over many cells.
     """
-    inverse = ApproximateInverse(matrix, INCOMPLETE_FACTORS[symmetric])
+    overlap = _OVERLAPPING if matrix.comm.size > 1 else {}
+    inverse = ApproximateInverse(matrix, INCOMPLETE_FACTORS[symmetric] | overlap)
     iterations = inverse.iterations(load, _MOST_TRIAL_ITERATIONS)
     if iterations <= _FEW_ITERATIONS:
         return inverse

@@ -7,9 +7,8 @@ from fdctrl.numerics.algebra.distributed import from_own_rows, own_rows, without
 from fdctrl.numerics.algebra.rows import RepeatedProduct, multiply, times
 from fdctrl.numerics.support.parallel import anywhere
 
-_SAME_PRODUCT = (
-    1e-13  # Two products agree if they differ by this, relative to their diagonal terms.
-)
+# Two products agree if they differ by this, relative to their diagonal terms.
+_SAME_PRODUCT = 1e-13
 
 
 class FlowBlocks:

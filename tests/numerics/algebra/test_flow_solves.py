@@ -113,16 +113,31 @@ def test_the_iteration_agrees_with_scipy(monkeypatch, case):
 @pytest.mark.parametrize("wind", [0.0, 0.5])
 @pytest.mark.two_ranks
 def test_the_iteration_with_multigrid_agrees_with_scipy(monkeypatch, walls, wind):
+    """On so small a mesh, multigrid would lose its trial."""
     factorised = iterate(monkeypatch)
-    monkeypatch.setattr(approximate_inverses, "_FEW_ITERATIONS", 0)
-    trials = iter([2, 1])  # The incomplete factors lose against multigrid.
-    monkeypatch.setattr(ApproximateInverse, "iterations", lambda *_: next(trials))
+    monkeypatch.setattr(
+        approximate_inverses,
+        "_quickest_inverse",
+        lambda matrix, *_: ApproximateInverse(matrix, approximate_inverses.MULTIGRID),
+    )
     states, matrix = system(shift=0.0, wind=wind, walls=walls)
     loads = random_loads(states, matrix)
     solver = states.solver(matrix.copy())
     assert_agree(states, solver.solve(loads), scipy_solution(matrix, states.fixed, loads), 1e-7)
-    assert solver._preconditioner._inverse._coarse._ksp.pc.getType() == "gamg"
     assert not factorised
+
+
+@pytest.mark.parametrize(("inertia", "wants_multigrid"), [(0.0, True), (1e5, False)])
+@pytest.mark.two_ranks
+def test_multigrid_wins_its_trial_only_if_diffusion_dominates(inertia, wants_multigrid):
+    space = fd.FunctionSpace(fd.UnitSquareMesh(40, 40), "CG", 1)
+    y = fd.TrialFunction(space)
+    w = fd.TestFunction(space)
+    form = (fd.Constant(inertia) * y * w + inner(grad(y), grad(w))) * dx
+    matrix = fd.assemble(form, bcs=fd.DirichletBC(space, 0, "on_boundary")).petscmat
+    load = matrix.getDiagonal().array
+    inverse = approximate_inverses._quickest_inverse(matrix, load, symmetric=True)
+    assert (inverse._ksp.pc.getType() == "gamg") == wants_multigrid
 
 
 def test_the_iterations_are_few_in_any_units(monkeypatch):
@@ -187,7 +202,7 @@ def test_the_estimates_of_memory_are_near_the_peaks_in_the_docs():
         (False, [(382_243, 35_443), (111_225, 4_896)], 9.6e9),
         (True, [(749_864, 68_921), (216_024, 9_261)], 6.9e9),
     ]:
-        richer, own = (memory.SpaceSize(3, 3, n, True, is_linear, part) for n, part in sizes)
+        richer, own = (memory.SpaceSize(3, 3, n, part, is_linear) for n, part in sizes)
         assert memory.replay_memory(richer, own) == pytest.approx(peak, rel=0.15)
 
 

@@ -61,7 +61,7 @@ class FullCandidate(Candidate):
         asked = self.arguments.parameters.preset == "multigrid"
         levels = deepest.cut(1)
         has_small_factors = levels.memory <= min(_MOST_DIRECT_MEMORY, self.available)
-        prefers_direct = has_small_factors or size.dimension == 1
+        prefers_direct = has_small_factors or size.space.dimension == 1
         wants_multigrid = asked or not prefers_direct
         if deepest.multigrid and wants_multigrid:
             limit = CoarseningLimit(self.problem, exponent, times[-1], self.degree)

@@ -77,7 +77,7 @@ class Levels:
         factorising = 10 * (self.factor_memory / 1e9) ** 1.4
         cycling = 0.0
         if self.multigrid:
-            cycling = factorising / 2 + 1e-5 * fine.components**0.5 * fine.unknowns
+            cycling = factorising / 2 + 1e-5 * fine.space.components**0.5 * fine.unknowns
         return (factorising + cycling) * (1 if fine.steady else 1.5)
 
     def cut(self, depth: int) -> Self:
@@ -98,14 +98,16 @@ def _direct_memory(size: SystemSize) -> float:
     Each pass of the loop halves every part, in time or in space, whichever needs the smaller
     separator. A separator's factor is dense, and couples it to the part's earlier separators.
     """
-    side = (size.in_space / size.components) ** (1 / size.dimension)
-    in_space = size.components * max(side - 2, 1) ** size.dimension  # Interior nodes only.
+    dimension = size.space.dimension
+    components = size.space.components
+    side = (size.space.unknowns / components) ** (1 / dimension)
+    in_space = components * max(side - 2, 1) ** dimension  # Interior nodes only.
     layers = float(size.layers)
     parts = 1
     border = 0.0  # The unknowns of the earlier separators that touch one part.
     entries = 0.0
-    while in_space > size.components or layers > 1:
-        across = size.components * (in_space / size.components) ** (1 - 1 / size.dimension)
+    while in_space > components or layers > 1:
+        across = components * (in_space / components) ** (1 - 1 / dimension)
         separator = across * 2 * size.time_degree * layers
         if layers > 1 and in_space < separator:
             separator = in_space
@@ -120,5 +122,5 @@ def _direct_memory(size: SystemSize) -> float:
 
 def _multigrid_memory(size: SystemSize) -> float:
     """Estimate multigrid's memory, excluding the factors on the coarsest grid."""
-    matrices = 0 if size.steady else _BYTES_PER_CHANGING_UNKNOWN * size.components
-    return (_BYTES_PER_MULTIGRID_UNKNOWN * size.components**0.5 + matrices) * size.unknowns
+    matrices = 0 if size.steady else _BYTES_PER_CHANGING_UNKNOWN * size.space.components
+    return (_BYTES_PER_MULTIGRID_UNKNOWN * size.space.components**0.5 + matrices) * size.unknowns

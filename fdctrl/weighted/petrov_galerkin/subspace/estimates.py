@@ -17,7 +17,7 @@ _COPIES_OF_THE_UNKNOWN = 7  # A solve holds this many arrays of the size of the 
 
 def vectors_needed(size: SystemSize, modes: float) -> int:
     """Estimate the basis size, given how many `modes` decay slower than the weights grow at T*."""
-    return min(int(_SPARE_VECTORS + _VECTORS_PER_MODE * modes), size.in_space)
+    return min(int(_SPARE_VECTORS + _VECTORS_PER_MODE * modes), size.space.unknowns)
 
 
 def subspace_memory(size: SystemSize, vectors: int) -> float:
@@ -25,8 +25,8 @@ def subspace_memory(size: SystemSize, vectors: int) -> float:
     k = size.time_degree
     blocks_per_layer = k * k + k + (0 if size.steady else 1)
     dense = (size.layers * blocks_per_layer + 5 * (k + 1) ** 2) * vectors**2
-    arrays = _COPIES_OF_THE_UNKNOWN * size.unknowns + size.in_space * vectors
-    sparse = basis_solvers_memory(size.space) + _BYTES_PER_UNKNOWN_IN_SPACE * size.in_space
+    arrays = _COPIES_OF_THE_UNKNOWN * size.unknowns + size.space.unknowns * vectors
+    sparse = basis_solvers_memory(size.space) + _BYTES_PER_UNKNOWN_IN_SPACE * size.space.unknowns
     return 8 * (dense + arrays) + sparse
 
 
@@ -45,6 +45,6 @@ def subspace_seconds(size: SystemSize, vectors: int) -> float:
     per_layer = k**3 / 3 + k**2 + k + (0 if size.steady else k * (k + 1) ** 2)
     factorisations = 3.5  # The work of all factorisations, as a multiple of the last one's.
     dense = factorisations * size.layers * per_layer * vectors**3
-    products = (20 if size.steady else 60) * size.in_space * vectors**2
-    sparse = _SECONDS_PER_BASIS_ENTRY * size.in_space * vectors * (1 if size.steady else 4)
+    products = (20 if size.steady else 60) * size.space.unknowns * vectors**2
+    sparse = _SECONDS_PER_BASIS_ENTRY * size.space.unknowns * vectors * (1 if size.steady else 4)
     return _SET_UP_SECONDS + (dense + products) / _DENSE_OPERATIONS_PER_SECOND + sparse

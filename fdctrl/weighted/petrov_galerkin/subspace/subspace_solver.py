@@ -88,7 +88,7 @@ class SubspaceCandidate(Candidate):
     def offer(self, size: SystemSize, exponent: Exponent, times: np.ndarray) -> Offer:
         problem = self.problem
         asked = self.arguments.parameters.preset == SUBSPACE
-        if asked and size.in_space <= estimates.most_vectors(size, self.available):
+        if asked and size.space.unknowns <= estimates.most_vectors(size, self.available):
             return self._offer(size, 0)  # An estimate would take as long as so small a solve.
         rates = NodalRates(problem.model, problem.mesh, problem.target, problem.time, self.degree)
         weight_rate_at_stop = exponent.greatest / (problem.final_time - times[-1]) ** 2
