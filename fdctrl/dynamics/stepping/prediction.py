@@ -91,7 +91,8 @@ def _autoregression(gram: np.ndarray) -> np.ndarray | None:
     lags = len(gram) - _FITTED_STEPS
     if lags < 1 or not (np.isfinite(gram).all() and gram.diagonal().min() > _SMALLEST_SQUARE):
         return None
-    summed = sum(gram[n : n + lags + 1, n : n + lags + 1] for n in range(_FITTED_STEPS))
+    windows = [slice(n, n + lags + 1) for n in range(_FITTED_STEPS)]
+    summed = np.sum([gram[window, window] for window in windows], axis=0)
     scales = np.diag(summed)[1:] ** -0.5
     scaled = summed[1:, 1:] * np.outer(scales, scales) + _REGULARISATION * np.eye(lags)
     fitted = scales * np.linalg.solve(scaled, scales * summed[1:, 0])

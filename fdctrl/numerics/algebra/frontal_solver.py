@@ -42,7 +42,7 @@ class FrontalFactors:
 
     def factorise(self, values: np.ndarray) -> None:
         """Factorise the matrix with these stored entries. A singular A raises `LinAlgError`."""
-        handed = defaultdict(list)
+        handed = defaultdict[int, list[tuple[Handover, np.ndarray]]](list)
         for index, batch in enumerate(self._tree.batches):
             fronts = _assembled(batch, values, handed.pop(index, []))
             width = batch.width

@@ -150,7 +150,7 @@ def _fronts(pattern: csr_array, stages: np.ndarray) -> list[_Front]:
     neighbours = members @ couplings + (couplings @ members.T).T
     pivots_of = np.split(members.indices, members.indptr[1:-1])
     neighbours_of = np.split(neighbours.indices, neighbours.indptr[1:-1])
-    waiting = defaultdict(list)  # The fronts whose border begins with each stage.
+    waiting = defaultdict[int, list[_Front]](list)  # By the first stage in their borders.
     fronts = []
     for stage in np.unique(stages[kept]).tolist():
         children = waiting.pop(stage, [])
