@@ -114,6 +114,12 @@ class Law(ABC):
     ) -> Action:
         """Take the step with this number. The new memory assumes that its amplitudes will act."""
 
+    def respond_to_each(
+        self, step: int, memory: Any, readings: np.ndarray, set_points: Sequence[SetPointAhead]
+    ) -> Action:
+        """Take the step in several runs, each with its row of readings and its own set-point."""
+        return self.respond(step, memory, readings)
+
     @abstractmethod
     def told(self, memory: Any, returned: np.ndarray, applied: np.ndarray) -> Any:
         """Return the memory, corrected because `applied` has acted in place of `returned`."""

@@ -4,6 +4,7 @@ Every table is computed beforehand, and the arithmetic keeps the tables' precisi
 a step takes or returns may have leading axes, with an entry for each of several runs.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple
@@ -63,25 +64,36 @@ class QuadraticProgramme:
         This is ADMM in the form of Douglas and Rachford, whose iterate is the sum of the rows'
         values and their multipliers.
         """
-        optimum = signals @ self.optimum.T
-        values = optimum @ self.rows.T + signals @ self.shifts.T
+        plan = signals.dot(self.optimum.T)
+        values = plan.dot(self.rows.T) + signals.dot(self.shifts.T)
         lower = self.lower - values
         upper = self.upper - values
-        is_limited = ((lower > 0) | (upper < 0)).any(axis=-1, keepdims=True)
-        iterate = iterate * is_limited
-        if not is_limited.any():  # The iterations would change nothing.
-            return optimum, iterate, is_limited[..., 0]
+        is_limited = ((lower > 0) | (upper < 0)).any(axis=-1)
+        next_iterate = np.zeros(iterate.shape, iterate.dtype)
+        is_broken = np.zeros(is_limited.shape, bool)
+        if is_limited.any():  # In the other runs, the iterations would change nothing.
+            limited = iterate[is_limited], lower[is_limited], upper[is_limited]
+            change, next_iterate[is_limited], is_broken[is_limited] = self._iterated(*limited)
+            plan[is_limited] += change
+        return plan, next_iterate, is_broken
+
+    def _iterated(
+        self, iterate: np.ndarray, lower: np.ndarray, upper: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Return the results of `solve`, with v in place of the plan, for these bounds on G v."""
         from_the_iterate, from_the_multipliers = self._iteration
-        least_multipliers = -self.prices
+        # This loop takes most of a design's time, so it avoids both broadcasting and calls.
+        most = self.prices + np.zeros_like(iterate)
+        least = -most
         for _ in range(self.iterations):
             last = iterate
             outside = last - np.minimum(np.maximum(last, lower), upper)
-            multipliers = np.minimum(np.maximum(outside, least_multipliers), self.prices)
+            multipliers = np.minimum(np.maximum(outside, least), most)
             iterate = last.dot(from_the_iterate) + multipliers.dot(from_the_multipliers)
-        change = (last - 2 * multipliers) @ self.rows @ self.inverse
-        moved = change @ self.rows.T
+        change = (last - 2 * multipliers).dot(self.rows).dot(self.inverse)
+        moved = change.dot(self.rows.T)
         is_broken = (np.maximum(lower - moved, moved - upper) > self.slacks).any(axis=-1)
-        return optimum + change, iterate, is_broken
+        return change, iterate, is_broken
 
     @cached_property
     def _iteration(self) -> tuple[np.ndarray, np.ndarray]:
@@ -193,6 +205,21 @@ class PredictiveLaw(Law):
         for_each_run[:] = set_points
         return self.planned(step, memory, readings, for_each_run)
 
+    def respond_to_each(
+        self,
+        step: int,
+        memory: PredictiveMemory,
+        readings: np.ndarray,
+        set_points: Sequence[SetPointAhead],
+    ) -> Action:
+        ahead = {each: self.set_points_ahead(each) for each in {*set_points} - {None}}
+        for_each_run = np.empty((len(readings), len(self.times_ahead)), self.lower.dtype)
+        for_each_run[:] = memory.set_point[..., np.newaxis]
+        for run, set_point in enumerate(set_points):
+            if set_point is not None:
+                for_each_run[run] = ahead[set_point]
+        return self.planned(step, memory, readings, for_each_run)
+
     def planned(
         self, step: int, memory: PredictiveMemory, readings: np.ndarray, set_points: np.ndarray
     ) -> Action:
@@ -201,9 +228,10 @@ class PredictiveLaw(Law):
         estimate = memory.estimate
         gain = self.filter.first_gain
         if step:
-            estimate = estimate @ self.filter.F.T + last @ self.filter.H.T
+            estimate = estimate.dot(self.filter.F.T) + last.dot(self.filter.H.T)
             gain = self.filter.gain
-        estimate = estimate + (readings - self.readings - estimate @ self.filter.C.T) @ gain.T
+        surprise = readings - self.readings - estimate.dot(self.filter.C.T)
+        estimate = estimate + surprise.dot(gain.T)
         signals = np.concatenate([estimate, last, self.ramps(set_points)], axis=-1)
         plan, iterate, is_broken = self.programme.solve(signals, memory.iterate)
         wanted = self.holding + self.units * plan[..., : len(self.units)]
@@ -246,9 +274,15 @@ class PredictiveLaw(Law):
 
     def ramps(self, set_points: np.ndarray) -> np.ndarray:
         """Return the part of each set-point's deviation that lies between each pair of knots."""
-        ends = self.knots[:-1], self.knots[1:]
-        parts = _clipped(set_points[..., np.newaxis], *ends) - _clipped(self.set_point, *ends)
-        return parts.reshape(*set_points.shape[:-1], -1)
+        lower, upper, own_parts = self._ramp_tables
+        return _clipped(set_points.repeat(len(self.knots) - 1, axis=-1), lower, upper) - own_parts
+
+    @cached_property
+    def _ramp_tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each entry of the `ramps`: its two knots, and the law's own set-point within them."""
+        lower = np.tile(self.knots[:-1], len(self.times_ahead))
+        upper = np.tile(self.knots[1:], len(self.times_ahead))
+        return lower, upper, _clipped(self.set_point, lower, upper)
 
     def _within_limits(self, wanted: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return amplitudes near the `wanted` ones that keep the limits, and whether none do.
@@ -259,17 +293,20 @@ class PredictiveLaw(Law):
         # The step and the sum are kept within their limits by more than their own round-off.
         eps = np.finfo(self.lower.dtype).eps
         step = self.step_limit * (1 - eps) - eps * abs(last)
-        least = _clipped(last - step, self.lower, self.upper)
-        most = _clipped(last + step, self.lower, self.upper)
-        jumps = (least > last + step) | (most < last - step)
+        lowest = last - step
+        highest = last + step
+        least = _clipped(lowest, self.lower, self.upper)
+        most = _clipped(highest, self.lower, self.upper)
+        in_conflict = (least > highest) | (most < lowest)
         amplitudes = _clipped(wanted, least, most)
         margin = len(self.lower) * eps * abs(amplitudes).sum(axis=-1, keepdims=True)
         excess = np.maximum(amplitudes.sum(axis=-1, keepdims=True) - self.total_limit + margin, 0)
-        rooms = np.minimum(amplitudes - least, excess)
-        room = rooms.sum(axis=-1, keepdims=True)
-        share = np.minimum(excess, room) / np.where(room > 0, room, 1)
-        in_conflict = jumps | (excess > room + 2 * margin)
-        return np.maximum(amplitudes - share * rooms, least), in_conflict.any(axis=-1)
+        if excess.any():
+            rooms = np.minimum(amplitudes - least, excess)
+            room = rooms.sum(axis=-1, keepdims=True)
+            amplitudes -= np.minimum(excess, room) / np.where(room > 0, room, 1) * rooms
+            in_conflict |= excess > room + 2 * margin
+        return np.maximum(amplitudes, least), in_conflict.any(axis=-1)
 
 
 def _clipped(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

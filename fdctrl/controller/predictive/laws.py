@@ -1,7 +1,7 @@
 """Builds the predictive law for each choice of the order, the horizon and the weights."""
 
 import math
-from functools import cache
+from functools import cache, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -61,8 +61,9 @@ class Laws:
         self._predictor = cache(lambda order: PlanningModel(self.truncation, order))
         self._horizon = cache(self._new_horizon)
         self._filter = cache(lambda order, *weights: state_filter(self._predictor(order), *weights))
+        self.law = lru_cache(maxsize=1)(self._new_law)  # Rating a law asks for it several times.
 
-    def law(self, settings: Settings) -> PredictiveLaw:
+    def _new_law(self, settings: Settings) -> PredictiveLaw:
         """Return the law, or raise `numpy.linalg.LinAlgError` if a Riccati equation fails."""
         plant = self.truncation.plant
         terms = self.truncation.terms

@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from fdctrl.controller.design.choice import LEAST_MARGIN
-from fdctrl.controller.predictive.episodes import Episode
 from fdctrl.controller.predictive.laws import Settings
 from fdctrl.controller.predictive.terms import Terms
 from fdctrl.controller.predictive.trials import Performance
@@ -18,18 +17,20 @@ _NEAR_ENOUGH = 3e-3  # Coming nearer than this share of a typical deviation earn
 _SMALL_TABLES = 5200
 
 
-def miss_in(episode: Episode, run: Performance) -> float:
+def miss_in(run: Performance) -> float:
     """Return the run's greatest distance while it is judged, as a multiple of the allowed one."""
+    episode = run.episode
     since = 0.0 if episode.profile else episode.arrival
     first, last = np.searchsorted(run.times, [since * (1 + 1e-9), HOLD * episode.arrival])
     return float(run.distances[max(first - 1, 0) : last + 1].max() / episode.allowed)
 
 
-def slowness(episode: Episode, run: Performance, terms: Terms, volume: float) -> float:
+def slowness(run: Performance, terms: Terms, volume: float) -> float:
     """Return the mean logarithm of the distance, in units of one that is near enough.
 
     For a profile, the greatest such logarithm is added.
     """
+    episode = run.episode
     typical = terms.distance
     if terms.pointwise or episode.profile:
         typical /= math.sqrt(volume)

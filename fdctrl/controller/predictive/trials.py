@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,22 +19,36 @@ _CHECKED_STEPS = 60  # The solver is checked in about so many steps of each run.
 _MANY_ITERATIONS = 300
 
 
-class Performance(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Performance:
     """What a law has done on one episode.
 
     Attributes:
         times: the times at which the run was examined.
-        distances: the distance from the episode's target at those times.
-        nodes: y − ȳ at the plant's nodes at those times, as rows. It is empty without state bounds.
-        violations: how far the state has been below its bounds, and how far above them.
+        states: the plant's sampled state at those times, as rows.
         amplitudes: the amplitudes of the period before each of those times, as rows.
     """
 
+    plant: "TrialPlant"
+    episode: Episode
     times: np.ndarray
-    distances: np.ndarray
-    nodes: np.ndarray
-    violations: np.ndarray
+    states: np.ndarray
     amplitudes: np.ndarray
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        """The distance from the episode's target at each of the `times`."""
+        return self.plant.distances(self.episode, self.times, self.states)
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """y − ȳ at the plant's nodes, with a row for each of the `times`."""
+        return self.plant.nodal_values(self.states)
+
+    @cached_property
+    def violations(self) -> np.ndarray:
+        """How far the state has been below its bounds, and how far above them."""
+        return self.plant.violations(self.states)
 
 
 class TrialPlant:
@@ -56,33 +69,26 @@ class TrialPlant:
     def start(self, episode: Episode) -> np.ndarray:
         return self.model.start if episode.start is None else self.held(np.array(episode.start))
 
-    def loads(self, steps: int) -> np.ndarray:
-        """Return what the plant's passing load adds to the state in each period, as rows."""
-        if not self._loads.size:
-            return np.zeros((steps, 1))
-        return self.plant.load.means(self._terms.period, steps) @ self._loads.T
+    def forcing(self, steps: int) -> np.ndarray:
+        """Return what each period adds to the state if the amplitudes are zero, as rows."""
+        forcing = np.tile(-self._inputs @ self.plant.holding, (steps, 1))
+        if self._loads.size:
+            forcing += self.plant.load.means(self._terms.period, steps) @ self._loads.T
+        return forcing
 
-    def advanced(self, states: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """Return the states one period later.
+    def advanced(
+        self, states: np.ndarray, amplitudes: np.ndarray, forcing: np.ndarray
+    ) -> np.ndarray:
+        """Return the states one period later, given that period's row of the `forcing`.
 
         For a nonlinear equation the model is corrected so that it is steady on each held state,
         and that correction is interpolated in between.
         """
-        later = states @ self.model.F.T + (amplitudes - self.plant.holding) @ self._inputs.T
+        later = states.dot(self.model.F.T) + amplitudes.dot(self._inputs.T) + forcing
         if self.plant.is_linear or len(self._held) == 1:
             return later
         direction, corrections = self._corrections
         return later + interpolated(states @ direction, self._held @ direction, corrections)
-
-    def performance(
-        self, episode: Episode, times: np.ndarray, states: np.ndarray, amplitudes: np.ndarray
-    ) -> Performance:
-        """Measure a run whose states at these `times` are the rows of `states`."""
-        values = np.empty((0, len(self._nodes)))
-        if self.plant.has_state_bounds:
-            values = self._nodal_values(states)
-        distances = self._distances(episode, times, states)
-        return Performance(times, distances, values, self._violations(values), amplitudes)
 
     def lasting_distance(self, law: PredictiveLaw, episode: Episode) -> float:
         """Return the distance at which the loop comes to rest, or 0 if it then meets a limit."""
@@ -104,14 +110,13 @@ class TrialPlant:
         amplitudes = planned + D @ self.model.C @ state + C @ memory
         if not law.allows(amplitudes):
             return 0.0
-        return float(self._distances(episode, np.zeros(1), state[np.newaxis])[0])
+        return float(self.distances(episode, np.zeros(1), state[np.newaxis])[0])
 
     def unavoidable_violations(self, episode: Episode) -> np.ndarray:
         """Return the violations of the episode's start and of its target."""
-        states = np.array([self.start(episode), self.held(np.array(episode.goal))])
-        return self._violations(self._nodal_values(states))
+        return self.violations(np.array([self.start(episode), self.held(np.array(episode.goal))]))
 
-    def _nodal_values(self, states: np.ndarray) -> np.ndarray:
+    def nodal_values(self, states: np.ndarray) -> np.ndarray:
         """Return y − ȳ at the nodes for each row of `states`, of which the first is a start.
 
         A start's projection overshoots at a jump, such as one to a wall's value. So it is clipped
@@ -121,7 +126,8 @@ class TrialPlant:
         values[0] = np.clip(values[0], self.plant.state_lower, self.plant.state_upper)
         return values
 
-    def _distances(self, episode: Episode, times: np.ndarray, states: np.ndarray) -> np.ndarray:
+    @np.errstate(over="ignore", invalid="ignore")
+    def distances(self, episode: Episode, times: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Return the distance of each row of `states` from the episode's target or profile."""
         if episode.profile:
             gaps = (states - self.held(episode.set_points(times))) @ self._focus.T
@@ -132,11 +138,15 @@ class TrialPlant:
         distances = np.linalg.norm(gaps, np.inf if is_pointwise else 2, axis=1)
         return np.where(np.isnan(distances), np.inf, distances)
 
-    def _violations(self, values: np.ndarray) -> np.ndarray:
-        """Return how far some rows of nodal values are below their bounds, and how far above."""
-        below = self.plant.state_lower - values.min(axis=0, initial=np.inf)
-        above = values.max(axis=0, initial=-np.inf) - self.plant.state_upper
-        violations = np.array([each.max(initial=-np.inf) for each in (below, above)])
+    @np.errstate(over="ignore", invalid="ignore")
+    def violations(self, states: np.ndarray) -> np.ndarray:
+        """Return how far some rows of states are below their bounds, and how far above them."""
+        if not self.plant.has_state_bounds:
+            return np.full(2, -np.inf)
+        values = self.nodal_values(states)
+        below = self.plant.state_lower - values.min(axis=0)
+        above = values.max(axis=0) - self.plant.state_upper
+        violations = np.array([below.max(), above.max()])
         return np.where(np.isnan(violations), np.inf, violations)
 
     @cached_property
@@ -152,6 +162,32 @@ class TrialPlant:
         return direction, held - held @ self.model.F.T - self.plant.held.amplitudes @ self._inputs.T
 
 
+class _PlantRuns:
+    """The runs of those episodes that are on one plant.
+
+    Attributes:
+        rows: the numbers of those episodes, which are their rows in the law's arrays.
+        history: the states of those runs at the start, and after each period so far.
+    """
+
+    def __init__(
+        self, plant: TrialPlant, episodes: Sequence[Episode], rows: np.ndarray, steps: int
+    ) -> None:
+        self.plant = plant
+        self.rows = rows
+        self.history = [np.array([plant.start(episodes[k]) for k in rows.tolist()])]
+        self._forcing = iter(plant.forcing(steps))
+
+    @property
+    def readings(self) -> np.ndarray:
+        return self.plant.plant.readings + self.history[-1].dot(self.plant.model.C.T)
+
+    def advance(self, amplitudes: np.ndarray) -> None:
+        """Take one period, given the amplitudes of all the episodes."""
+        own = amplitudes.take(self.rows, axis=0)
+        self.history.append(self.plant.advanced(self.history[-1], own, next(self._forcing)))
+
+
 class TrialRuns:
     """The runs of one law on some episodes, with noise. They advance together, as rows of arrays.
 
@@ -159,7 +195,6 @@ class TrialRuns:
         performances: what the law has done on each episode.
     """
 
-    @np.errstate(over="ignore", invalid="ignore")
     def __init__(
         self,
         law: PredictiveLaw,
@@ -169,55 +204,52 @@ class TrialRuns:
         duration: float,
     ) -> None:
         self._law = law
+        self._episodes = episodes
+        self._terms = terms
         steps = max(math.ceil(duration / terms.period), 2)
-        stride = math.ceil(steps / _MOST_RECORDS)
-        times = terms.period * np.arange(steps + 1)
+        self._times = terms.period * np.arange(steps + 1)
+        self._stride = math.ceil(steps / _MOST_RECORDS)
         plants = np.array([episode.plant for episode in episodes])
-        runs = {trial_plants[k]: np.flatnonzero(plants == k) for k in np.unique(plants).tolist()}
-        states = {
-            trial_plant: np.array([trial_plant.start(episodes[k]) for k in rows.tolist()])
-            for trial_plant, rows in runs.items()
-        }
-        loads = {trial_plant: trial_plant.loads(steps) for trial_plant in runs}
-        set_points = np.stack(
-            [episode.told(times, law.times_ahead) for episode in episodes], axis=1
-        )
-        noises = terms.noise * np.random.default_rng(0).normal(size=(steps, len(terms.noise)))
-        readings = np.zeros((len(episodes), len(terms.noise)))
+        runs = [
+            _PlantRuns(trial_plants[k], episodes, np.flatnonzero(plants == k), steps)
+            for k in np.unique(plants).tolist()
+        ]
+        self._inputs: list[tuple] = []  # The law's memory, readings and set-points in each step.
+        self.performances = self._performances(runs, self._close_the_loops(runs))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _close_the_loops(self, runs: Sequence[_PlantRuns]) -> list[np.ndarray]:
+        """Take all the steps, and return the amplitudes before the first one and in each."""
+        law = self._law
+        times = self._times[:-1]
+        told = [episode.told(times, law.times_ahead) for episode in self._episodes]
+        sizes = self._terms.noise
+        noises = sizes * np.random.default_rng(0).normal(size=(len(times), len(sizes)))
+        readings = np.zeros((len(self._episodes), len(sizes)))
         memory = law.first_memory(readings, None)
-        records = [states]
         amplitudes = [memory.amplitudes]
-        self._inputs = []
-        # The solver is not checked just after the start, or just after a set-point has switched.
-        since_a_switch = times[:, np.newaxis] - [episode.switch for episode in episodes]
-        is_fresh = (since_a_switch >= 0) & (since_a_switch < _SETTLING_STEPS * terms.period)
-        is_checked = ~is_fresh.any(axis=1)
-        for step in range(steps):
-            for trial_plant, rows in runs.items():
-                readings[rows] = (
-                    trial_plant.plant.readings + states[trial_plant] @ trial_plant.model.C.T
-                )
-            inputs = memory, readings + noises[step], set_points[step]
-            memory = law.planned(step, *inputs).memory
-            states = {
-                trial_plant: trial_plant.advanced(states[trial_plant], memory.amplitudes[rows])
-                + loads[trial_plant][step]
-                for trial_plant, rows in runs.items()
-            }
-            if (step + 1) % stride == 0:
-                records.append(states)
-                amplitudes.append(memory.amplitudes)
-                if is_checked[step]:
-                    self._inputs.append(inputs)
+        for step, set_points in enumerate(np.stack(told, axis=1)):
+            for each in runs:
+                readings[each.rows] = each.readings
+            self._inputs.append((memory, readings + noises[step], set_points))
+            memory = law.planned(step, *self._inputs[-1]).memory
+            amplitudes.append(memory.amplitudes)
+            for each in runs:
+                each.advance(memory.amplitudes)
+        return amplitudes
+
+    def _performances(
+        self, runs: Sequence[_PlantRuns], amplitudes: list[np.ndarray]
+    ) -> list[Performance]:
+        examined = slice(None, None, self._stride)
+        times = self._times[examined]
+        by_episode = np.stack(amplitudes[examined], axis=1)
         found = {}
-        for trial_plant, rows in runs.items():
-            history = np.stack([record[trial_plant] for record in records])
-            for column, k in enumerate(rows.tolist()):
-                own = np.array(amplitudes)[:, k]
-                found[k] = trial_plant.performance(
-                    episodes[k], times[::stride], history[:, column], own
-                )
-        self.performances = [found[k] for k in range(len(episodes))]
+        for each in runs:
+            histories = np.stack(each.history[examined], axis=1)
+            for k, states in zip(each.rows.tolist(), histories, strict=True):
+                found[k] = Performance(each.plant, self._episodes[k], times, states, by_episode[k])
+        return [found[k] for k in range(len(self._episodes))]
 
     def solver_errors(self) -> np.ndarray:
         """Return how far the amplitudes of some steps were from the programme's true solution.
@@ -225,9 +257,14 @@ class TrialRuns:
         The result has a row for each step. That solution comes from many more iterations.
         """
         law = self._law
-        if not self._inputs:
+        # The solver is not checked just after the start, or just after a set-point has switched.
+        steps = np.arange(self._stride - 1, len(self._inputs), self._stride)
+        since_a_switch = self._times[steps, np.newaxis] - [each.switch for each in self._episodes]
+        is_fresh = (since_a_switch >= 0) & (since_a_switch < _SETTLING_STEPS * self._terms.period)
+        steps = steps[~is_fresh.any(axis=1)]
+        if not len(steps):
             return np.zeros((1, len(law.units)))
-        chosen = self._inputs[:: math.ceil(len(self._inputs) / _CHECKED_STEPS)]
+        chosen = [self._inputs[k] for k in steps[:: math.ceil(len(steps) / _CHECKED_STEPS)]]
         memories, readings, set_points = zip(*chosen, strict=True)
         memory = PredictiveMemory(*map(np.array, zip(*memories, strict=True)))
         inputs = 1, memory, np.array(readings), np.array(set_points)

@@ -131,7 +131,7 @@ class Tuner:
         margins = {}
         for regulator, estimator in sorted(product(_STRENGTHS, repeat=2), key=_unusualness):
             other = settings._replace(regulator=regulator, estimator=estimator)
-            margins[other] = self._margin(other)
+            margins[other] = self._margin(other, self.trial_plants)
             if margins[other] >= LEAST_MARGIN:
                 break
         return self.with_rooms(self.tried(max(margins, key=margins.__getitem__)))
@@ -234,29 +234,33 @@ class Tuner:
     def tried(self, settings: Settings, to_beat: float = math.inf) -> RatedLaw:
         """Rate a law by a trial. Its score is infinite if it is unstable, or cannot win.
 
-        The trial is skipped if the law's price alone is above the score `to_beat`.
+        The parts of the score are added in turn, and the rating ends once they reach `to_beat`.
         """
         progress.report("choosing the weights, the order and the horizon")
-        margin = self._margin(settings)
+        own, *others = self.trial_plants
+        margin = self._margin(settings, [own])
         if not margin:
             return RatedLaw(settings)
         law = self.laws.law(settings)
-        base_score = price_of_a_law(settings, law, margin)
-        if base_score >= to_beat:
+        if price_of_a_law(settings, law, margin) >= to_beat:
             return RatedLaw(settings)
         performances = self.trial(settings, self._extra_episodes + self.episodes).performances
         runs = performances[len(self._extra_episodes) :]
-        pairs = list(zip(self.episodes, runs, strict=True))
-        misses = tuple(miss_in(*pair) for pair in pairs)
+        misses = tuple(map(miss_in, runs))
         lasting = max(self._lasting_miss(law, episode) for episode in self.episodes)
-        base_score += _EXTRA_WEIGHT * sum(map(self._slowness, self._extra_episodes, performances))
-        mean_slowness = np.mean([self._slowness(*pair) for pair in pairs])
-        base_score += price_of_a_miss(max(*misses, lasting)) + mean_slowness
-        base_score += 3 * np.max(jitter(runs[0]) / law.units)
+        for_runs = price_of_a_miss(max(*misses, lasting)) + self._slowness(performances)
+        for_runs += 3 * np.max(jitter(runs[0]) / law.units)
+        if not price_of_a_law(settings, law, margin) + for_runs < to_beat:
+            return RatedLaw(settings)
+        margin = min(margin, self._margin(settings, others))
+        if not margin:
+            return RatedLaw(settings)
+        base_score = price_of_a_law(settings, law, margin) + for_runs
         violation = max(
-            run.violations.max() / e.slack if e.slack else -math.inf for e, run in pairs
+            run.violations.max() / run.episode.slack if run.episode.slack else -math.inf
+            for run in runs
         )
-        excess = np.max([run.violations - self._aims(e) for e, run in pairs], axis=0)
+        excess = np.max([run.violations - self._aims(run.episode) for run in runs], axis=0)
         score = (
             base_score + price_of_a_miss(violation) + 0.3 * max(excess.max(), 0) / self.clearance
         )
@@ -298,11 +302,11 @@ class Tuner:
             settings = other
             yield settings
 
-    def _margin(self, settings: Settings) -> float:
-        """Return the least disk margin on any plant, or 0 if there is no stable loop."""
+    def _margin(self, settings: Settings, plants: Sequence[TrialPlant]) -> float:
+        """Return the least disk margin on these plants, or 0 if some loop is not stable."""
         with suppress(np.linalg.LinAlgError):
             compensator = self.laws.law(settings).linearised()
-            return min(trial_plant.margins.of(compensator) for trial_plant in self.trial_plants)
+            return min((plant.margins.of(compensator) for plant in plants), default=math.inf)
         return 0.0
 
     def _lasting_miss(self, law: PredictiveLaw, episode: Episode) -> float:
@@ -311,8 +315,12 @@ class Tuner:
             return 0.0
         return self.trial_plants[episode.plant].lasting_distance(law, episode) / episode.allowed
 
-    def _slowness(self, episode: Episode, run: Performance) -> float:
-        return slowness(episode, run, self.terms, self.trial_plants[0].plant.volume)
+    def _slowness(self, runs: Sequence[Performance]) -> float:
+        """Return the mean slowness of the episodes' runs, plus that of the extra runs before them."""
+        volume = self.trial_plants[0].plant.volume
+        values = [slowness(run, self.terms, volume) for run in runs]
+        extra = len(self._extra_episodes)
+        return _EXTRA_WEIGHT * sum(values[:extra]) + float(np.mean(values[extra:]))
 
     def _aims(self, episode: Episode) -> np.ndarray:
         """Return the violations to aim at. A start or a target near a bound leaves no clearance."""
