@@ -9,6 +9,7 @@ from ufl.classes import Expr
 
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.assembly import Assembly
+from fdctrl.numerics.fem.cell_search import OffLattice
 from fdctrl.numerics.fem.expressions import at_time, depends_on
 from fdctrl.numerics.fem.numbering import Space, cell_nodes, node_points, scalar_element
 from fdctrl.numerics.fem.sampling import lattice, monomials
@@ -49,11 +50,11 @@ class CellValues:
         """Return a state's values, without any pressure, indexed by [cell, node, component]."""
         return self._with_halos(state).take(self._nodes, axis=1).T
 
-    def in_batches(self, state: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the values `at_nodes` for each of the `batches` of cells."""
+    def in_batches(self, state: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Yield each of the `batches` of cells, with its values `at_nodes`."""
         values = self._with_halos(state)
         for cells in self.batches:
-            yield values.take(self._nodes[:, cells], axis=1).T
+            yield cells, values.take(self._nodes[:, cells], axis=1).T
 
     def on_lattice(self, nodal: np.ndarray) -> np.ndarray:
         """Interpolate values `at_nodes` to the `lattice`, indexed by [cell, point, component]."""
@@ -78,7 +79,7 @@ class CellValues:
         result = []
         for row in rows:
             squares = []
-            for nodal in self.in_batches(row):
+            for _, nodal in self.in_batches(row):
                 for values in nodal, self.on_lattice(nodal):
                     squares.append(np.einsum("cpk,cpk->cp", values, values).max(initial=0.0))
             comm = self._function.comm
@@ -90,6 +91,24 @@ class CellValues:
         own = self._function.dat.data_wo
         own[:] = state[: own.size].reshape(own.shape)
         return self._function.dat.data_ro_with_halos.reshape(-1, self._width).T.copy()
+
+
+class ValuesOffLattice:
+    """Evaluates states at some `points` between those of the lattice."""
+
+    def __init__(self, values: CellValues, points: OffLattice) -> None:
+        self.points = points
+        self._cells = points.chosen.nonzero()[0]
+        self._table = values.table((values.lattice + points.offsets)[points.chosen])
+
+    def rows(self, cells: slice) -> slice:
+        """Return the numbers of those points that lie in these cells."""
+        return slice(*np.searchsorted(self._cells, [cells.start, cells.stop]))
+
+    def __call__(self, nodal: np.ndarray, first_cell: int = 0) -> np.ndarray:
+        """Return the values by [point, component], given those `at_nodes` of successive cells."""
+        rows = self.rows(slice(first_cell, first_cell + len(nodal)))
+        return np.einsum("pn,pnc->pc", self._table[rows], nodal[self._cells[rows] - first_cell])
 
 
 class _NodalBound:

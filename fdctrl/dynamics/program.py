@@ -1,6 +1,7 @@
 """What a controller computes in each period. It needs no mesh, and can run on any device."""
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -198,7 +199,7 @@ class Executions:
     """Several runs of a program side by side, each with a row of readings and of amplitudes.
 
     Attributes:
-        fault: the first fault of any run, or None.
+        faults: each run's first fault, or None.
     """
 
     def __init__(self, program: Program, idle: np.ndarray, first_step: int = 0) -> None:
@@ -210,29 +211,45 @@ class Executions:
         # Unless its readings are checked, a program is only its law, which takes all rows at once.
         is_checked = program.monitor or program.valid is not None
         self._checked = [Execution(program, first_step) for _ in idle] if is_checked else []
-        self.fault: str | None = None
+        self.faults: list[str | None] = [None] * len(idle)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def step(self, readings: np.ndarray, set_point: SetPointAhead = None) -> np.ndarray:
-        """Return the amplitudes for the coming period. A run that overflows may give NaN."""
+    def step(self, readings: np.ndarray, set_points: Sequence[SetPointAhead]) -> np.ndarray:
+        """Return the amplitudes for the coming period. A run that overflows may give NaN.
+
+        If there are fewer rows of readings than before, the last runs have ended.
+        """
         if self._checked:
-            return self._checked_step(readings, set_point)
+            return self._checked_step(readings, set_points)
         law = self._law
         readings = readings.astype(law.lower.dtype)
-        if self._memory is None:
-            self._memory = law.first_memory(readings, None)
-        amplitudes, _, self._memory = law.respond(self._step, self._memory, readings, set_point)
+        memory = self._memory
+        if memory is None:
+            memory = law.first_memory(readings, None)
+        elif len(readings) < len(self._amplitudes):
+            memory = _first_rows(memory, len(readings))
+        action = law.respond_to_each(self._step, memory, readings, set_points)
+        self._amplitudes, _, self._memory = action
         self._step += 1
-        return amplitudes
+        return self._amplitudes
 
-    def _checked_step(self, readings: np.ndarray, set_point: SetPointAhead) -> np.ndarray:
-        self._amplitudes = self._amplitudes.copy()
-        for row, execution in enumerate(self._checked):
+    def _checked_step(
+        self, readings: np.ndarray, set_points: Sequence[SetPointAhead]
+    ) -> np.ndarray:
+        self._amplitudes = self._amplitudes[: len(readings)].copy()
+        for row, execution in enumerate(self._checked[: len(readings)]):
             # A step raises this for an invalid reading, which is a fault, or after an overflow.
             with suppress(ValueError):
-                self._amplitudes[row] = execution.step(readings[row], set_point)
-            self.fault = self.fault or execution.fault
+                self._amplitudes[row] = execution.step(readings[row], set_points[row])
+            self.faults[row] = self.faults[row] or execution.fault
         return self._amplitudes
+
+
+def _first_rows(memory: Any, count: int) -> Any:
+    """Return the memory of the first few runs. It is an array, or a named tuple of arrays."""
+    if isinstance(memory, tuple):
+        return type(memory)(*(each[:count] for each in memory))
+    return memory[:count]
 
 
 def _is_finite(values: np.ndarray | tuple) -> bool:

@@ -90,10 +90,13 @@ def nodes_until(end: float, length: float) -> np.ndarray:
 
 
 class SampledLoop(Loop):
-    """One run of a controller, which keeps the amplitudes of each period so far.
+    """One run of a controller.
 
     Attributes:
         readers: this rank's entries of each probe's functional, as rows.
+        from_walls: what the initial state's values on the controlled walls add to C y.
+        idle: the amplitudes until the first valid reading.
+        amplitudes: the amplitudes of each period so far.
         fault: the controller's first fault in this run, in words that name the probe, or None.
     """
 
@@ -107,64 +110,64 @@ class SampledLoop(Loop):
         noise: np.ndarray,
         set_point_at: Callable[[float], SetPointAhead],
     ) -> None:
-        """`from_walls` is what the initial state's values on the controlled walls add to C y."""
-        self._period = program.period
-        self._set_point_at = set_point_at
-        self._wiring = wiring
+        self.program = program
         self.readers = readers
-        self._history = None if sensors.are_instant else SensorHistory(sensors)
-        self._from_walls = from_walls  # Later on, the control sets those values.
-        self._execution = Execution(program)
+        self.sensors = sensors
+        self.from_walls = from_walls
+        self.set_point_at = set_point_at
+        self.idle = np.clip(0.0, program.law.lower, program.law.upper)
+        self.amplitudes: list[np.ndarray] = []
         self.fault: str | None = None
-        self._idle = np.clip(0.0, program.law.lower, program.law.upper)
+        self._wiring = wiring
+        self._history = None if sensors.are_instant else SensorHistory(sensors)
+        self._from_present_walls = from_walls  # The control sets those values in each period.
+        self._execution = Execution(program)
         self._noise = noise
         self._random = np.random.default_rng(0)
-        self._amplitudes: list[np.ndarray] = []
 
     def __call__(self, step: Step, run: Observation) -> tuple[np.ndarray, np.ndarray]:
         if self._history or self._starts_a_period(step):
-            self.amplitudes(step, dots(self._wiring.system.comm, self.readers, run.state))
-        return self._wiring(self._amplitudes[-1])
+            self._observe(step, dots(self._wiring.system.comm, self.readers, run.state))
+        return self._wiring(self.amplitudes[-1])
 
-    def amplitudes(self, step: Step, signals: np.ndarray) -> np.ndarray:
-        """Return the amplitudes for a step. It must be called for each step in turn.
+    def _observe(self, step: Step, signals: np.ndarray) -> None:
+        """Pass the signals to the sensors, and their readings to the controller if a period starts.
 
         `signals` are the values C y at the step's start, without any lag, delay or noise. The state
         y has the wall values that the control set on the step before.
         """
         history = self._history
         now = np.array([step.start])
-        if not self._amplitudes:
-            signals = signals + self._from_walls
+        if not self.amplitudes:
+            signals = signals + self.from_walls
         if history:
             history.extend(now, signals)
         if self._starts_a_period(step):
             self._respond(history.readings(now)[0] if history else signals)
             if history and self._wiring.system.traces:
                 # The signals jump with the wall values that the control sets.
-                from_walls = self._wall_gains @ np.append(self._amplitudes[-1], 1.0)
-                history.extend(now, signals + from_walls - self._from_walls)
-                self._from_walls = from_walls
-        return self._amplitudes[-1]
+                from_walls = self._wall_gains @ np.append(self.amplitudes[-1], 1.0)
+                history.extend(now, signals + from_walls - self._from_present_walls)
+                self._from_present_walls = from_walls
 
     def _starts_a_period(self, step: Step) -> bool:
-        return self._period_at(step.start) == len(self._amplitudes)
+        return self._period_at(step.start) == len(self.amplitudes)
 
     def _respond(self, readings: np.ndarray) -> None:
         """Add noise to the readings, and keep the amplitudes that the controller gives for them."""
         readings = readings + self._noise * self._random.normal(size=len(readings))
-        set_point = self._set_point_at(self._period * len(self._amplitudes))
+        set_point = self.set_point_at(self.program.period * len(self.amplitudes))
         try:
-            self._amplitudes.append(self._execution.step(readings, set_point))
+            self.amplitudes.append(self._execution.step(readings, set_point))
         except ValueError:
             # A reading is invalid, or else the run has overflowed, which its caller reports.
-            self._amplitudes.append(self._amplitudes[-1] if self._amplitudes else self._idle)
+            self.amplitudes.append(self.amplitudes[-1] if self.amplitudes else self.idle)
         self.fault = self.fault or self._execution.fault
 
     @cached_property
     def _wall_gains(self) -> np.ndarray:
         """The matrix that takes (a, 1) to the signals of the wall values that amplitudes a set."""
-        count = len(self._amplitudes[-1])
+        count = len(self.amplitudes[-1])
         lifts = np.array([self._wiring(row)[1] for row in np.eye(count + 1, count)])
         lifts[:-1] -= lifts[-1]
         return dots(self._wiring.system.comm, self.readers, lifts)
@@ -173,8 +176,8 @@ class SampledLoop(Loop):
         return Forcing(self._wiring, self._at)
 
     def _at(self, time: float) -> np.ndarray:
-        return self._amplitudes[min(self._period_at(time), len(self._amplitudes) - 1)]
+        return self.amplitudes[min(self._period_at(time), len(self.amplitudes) - 1)]
 
     def _period_at(self, time: float) -> int:
         """Return the number of the period that contains this time, counted from 0."""
-        return math.floor(time / self._period + MARGIN)
+        return math.floor(time / self.program.period + MARGIN)

@@ -56,14 +56,11 @@ class System:
         if matrices := problem.known.pop(("matrices", degree, problem.model.scaling), None):
             self.states.mass, self.states.capacity, self._cached_stiffness = matrices
 
-    def cache_matrices(self) -> None:
-        """Leave the assembled matrices for the problem's next system of this degree to take over.
-
-        This system must not be used afterwards.
-        """
+    def cache_matrices(self, known: dict) -> None:
+        """Leave the constant matrices in a problem's cache, for its next system of this degree."""
         stiffness = self.stiffness(0.0) if self.steady and not self.states.has_pressure else None
         key = "matrices", self.states.degree, self.problem.model.scaling
-        self.problem.known[key] = self.norm, self.capacity, stiffness
+        known[key] = self.norm, self.capacity, stiffness
 
     def operator(self, y: Expr, w: Expr) -> Expr:
         """Return the integrand of A."""

@@ -71,7 +71,7 @@ class SteadySolve:
             if reached == 1:
                 if self._linear_solver:
                     self._linear_solver.destroy()
-                self._system.cache_matrices()
+                self._system.cache_matrices(self._system.problem.known)
                 return self._states.function(self._reached, "steady state")
             furthest = max(furthest, reached)
         raise IterationError(self.failure.format(furthest))

@@ -32,7 +32,6 @@ from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import Result
 from fdctrl.verification.replay.cases import Case, CaseReplay
 from fdctrl.verification.replay.evidence import Evidence
-from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
 from fdctrl.verification.replay.step_control import SEARCH
 from fdctrl.verification.unreached import unreached_by_the_field
@@ -103,7 +102,9 @@ class Search(ABC, Generic[_Found]):
         self.attempts: list[Attempt[_Found]] = []
         self.replay = self.new_replay(problem)
         self.free = self.replay.uncontrolled()
-        self.cases = CaseReplay(cases, requirement, SEARCH, self.replay) if cases else None
+        self.cases = None
+        if cases:
+            self.cases = CaseReplay(cases, requirement, SEARCH, {cases[0]: self.replay})
         self._evidence: Evidence | None = None
         coarsest = self.replay.spaces.coarsest
         self._initial_size = coarsest.system.size(coarsest.free.state)
@@ -191,7 +192,7 @@ class Search(ABC, Generic[_Found]):
 
     # The subclasses use the rest.
 
-    def new_replay(self, problem: FrozenProblem) -> Replay:
+    def new_replay(self, problem: FrozenProblem) -> QuickReplay:
         return QuickReplay(problem, self.requirement, SEARCH)
 
     def judged(self, plan: Any, solution: _Found) -> Attempt[_Found]:

@@ -164,7 +164,8 @@ class PredictiveSearch(Search[PredictiveController]):
             specification.case.plant for specification in self._specifications[1:]
         ]
         controller = guarded(controller, self._safe, cases, self.requirement.within)
-        self.cases = CaseReplay(cases, self.requirement, SEARCH, self.replay)
+        assert self.cases
+        self.cases = CaseReplay(cases, self.requirement, SEARCH, self.cases.replays)
         with progress.task(f"replaying a predictive controller of order {controller.order}"):
             return self.judged(plan, controller)
 

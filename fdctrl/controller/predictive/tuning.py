@@ -316,7 +316,7 @@ class Tuner:
         return self.trial_plants[episode.plant].lasting_distance(law, episode) / episode.allowed
 
     def _slowness(self, runs: Sequence[Performance]) -> float:
-        """Return the mean slowness of the episodes' runs, plus that of the extra runs before them."""
+        """Return the mean slowness of the episodes, plus that of the extra runs before them."""
         volume = self.trial_plants[0].plant.volume
         values = [slowness(run, self.terms, volume) for run in runs]
         extra = len(self._extra_episodes)

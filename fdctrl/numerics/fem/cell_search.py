@@ -156,6 +156,8 @@ class CellSearch:
         squares = np.einsum("pi,pj->pij", points, points).reshape(len(points), -1)
         monomials = np.column_stack([np.ones(len(points)), points, squares / 2])
         finite = np.nan_to_num(values - values[:, :1], posinf=0, neginf=0)
+        if not finite.any():  # Data that are constant in each cell are common.
+            return OffLattice(np.zeros(values.shape, bool), np.zeros((*values.shape, dimension)))
         fits = finite @ np.linalg.pinv(monomials).T
         hessians = fits[:, 1 + dimension :].reshape(-1, dimension, dimension)
         slopes = fits[:, np.newaxis, 1 : 1 + dimension] + points @ hessians

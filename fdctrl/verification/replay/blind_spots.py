@@ -7,7 +7,7 @@ from itertools import compress
 import firedrake as fd
 import numpy as np
 
-from fdctrl.dynamics.pointwise import CellValues
+from fdctrl.dynamics.pointwise import CellValues, ValuesOffLattice
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.cell_search import CellSearch
 from fdctrl.numerics.fem.features import jumps_inside_a_cell, may_hide_a_feature, thin_feature
@@ -106,10 +106,9 @@ def _add_spots(lost: np.ndarray, data: CellSearch, values: CellValues, nodal: np
 
     A spot may lie between the sample points, and yet be too low to be an `unsampled_feature`.
     """
-    for chosen, offsets in data.critical_points(0.0):
-        table = values.table((values.lattice + offsets)[chosen])
-        projected = np.einsum("pn,pnc->pc", table, nodal[chosen.nonzero()[0]])
-        between = data.samples(0.0, offsets)[chosen] - projected
+    for points in data.critical_points(0.0):
+        chosen, offsets = points
+        between = data.samples(0.0, offsets)[chosen] - ValuesOffLattice(values, points)(nodal)
         lost[chosen] = np.fmax(abs(lost[chosen]), abs(between))
 
 

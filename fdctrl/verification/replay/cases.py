@@ -5,9 +5,12 @@ its target has no such distance, so it takes the allowed distance of the case th
 If it starts further away than that case does, it is allowed more in proportion.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
+
+import numpy as np
 
 from fdctrl.dynamics.controls import Control
 from fdctrl.numerics.support import progress
@@ -16,6 +19,7 @@ from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.report import THE_PROBLEM, VerificationReport, outcome_of
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.evidence import Evidence
+from fdctrl.verification.replay.projected_runs import run_side_by_side
 from fdctrl.verification.replay.replay import Judgement, Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
 from fdctrl.verification.replay.spaces import ReplaySpace
@@ -98,27 +102,30 @@ class CaseReplay:
         cases: Sequence[Case],
         requirement: Requirement,
         purpose: Purpose = SEARCH,
-        first: Replay | None = None,
+        known: Mapping[Case, QuickReplay] | None = None,
     ) -> None:
-        """The first case is the problem's own. `first` is its replay, if one has been made."""
+        """The first case is the problem's own. Any `known` replay of a case is used again."""
         assert len({case.label for case in cases}) == len(cases)
-        self._own = first or QuickReplay(cases[0].plant, requirement, purpose)
+        known = known or {}
+        self._own = known.get(cases[0]) or QuickReplay(cases[0].plant, requirement, purpose)
         self._requirement = requirement
         self._purpose = purpose
         self.replays = {cases[0]: self._own}
         for case in cases[1:]:
-            self.replays[case] = self._new_replay(case)
+            self.replays[case] = known.get(case) or self._new_replay(case)
 
     def judge(self, control: Control, *, stops_early: bool = False) -> Judgement:
         """Return a report with a row for each case, and the evidence of the first case.
 
         If it `stops_early`, the rows end with the first case that does not pass.
         """
+        controls = {case: case.control(control) for case in self.replays}
         outcomes = {}
         first = None
         for case, replay in self.replays.items():
             with progress.task(f"replaying on {case.label}"):
-                judgement = replay.judge(case.control(control))
+                self._run_with_its_like(case, controls)
+                judgement = replay.judge(controls[case])
             first = first or judgement
             outcomes[case.label] = outcome_of(judgement.report)
             if stops_early and not judgement.report.passed:
@@ -132,7 +139,16 @@ class CaseReplay:
         report = VerificationReport(outcome_of(first.report), comm, outcomes)
         return Judgement(report, first.evidence)
 
-    def _new_replay(self, case: Case) -> Replay:
+    def _run_with_its_like(self, case: Case, controls: Mapping[Case, Control]) -> None:
+        """Make the first runs of a case together with those of the cases that are like it."""
+        if others := [each for each in self.replays if each.like is case]:
+            with np.errstate(over="ignore", invalid="ignore"):
+                lists = [
+                    self.replays[each].first_projections(controls[each]) for each in (case, *others)
+                ]
+                run_side_by_side(chain.from_iterable(lists))
+
+    def _new_replay(self, case: Case) -> QuickReplay:
         reference = self.replays[case.like] if case.like else self._own
         replay = _FurtherReplay(case, self._requirement, self._purpose, reference)
         distance = _initial_distance(replay)

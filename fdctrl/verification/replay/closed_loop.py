@@ -95,7 +95,11 @@ class _SmallPlant:
     """The small model of a plant on one space, which serves all controllers of one period."""
 
     def __init__(self, space: ReplaySpace, probes: Sequence[Probe], period: float) -> None:
-        system = DeviationSystem(balanced(space.system.problem), space.degree)
+        problem = balanced(space.system.problem)
+        is_alike = problem.model.scaling == space.system.problem.model.scaling
+        if is_alike:
+            space.system.cache_matrices(problem.known)
+        system = DeviationSystem(problem, space.degree)
         self.problem = system.problem
         self.comm = system.comm
         self.holding = system.problem.holding(space.degree)
@@ -106,7 +110,6 @@ class _SmallPlant:
         start = system.initial() if system.linear else None
         basis = space.krylov_basis(period)
         # For a symmetric operator the runs' basis is as accurate, and its factors are at hand.
-        is_alike = system.problem.model.scaling == space.system.problem.model.scaling
         if basis and not (len(basis.reduced) and is_alike and not space.may_oscillate):
             basis.reduced.release()
             basis = None
@@ -177,7 +180,7 @@ class _LinearLoop:
     def greatest_deviations(self, requirement: Requirement) -> tuple[list[float], str | None]:
         """Return the greatest deviation from T on: first without noise, then in some noisy runs.
 
-        The second result is the first fault that the controller reports in any of those runs.
+        The second result is a fault that the controller reports in one of those runs, or None.
         """
         plant = self._plant
         runs, fault = on_root(plant.comm, lambda: self._noisy_runs(requirement))
@@ -193,7 +196,7 @@ class _LinearLoop:
         return deviations, fault
 
     def _noisy_runs(self, requirement: Requirement) -> tuple[np.ndarray, str | None]:
-        """Return a run without noise and then the noisy ones, and the first fault in any of them.
+        """Return a run without noise and then the noisy ones, and a fault, if any of them has one.
 
         Each run has a row with the sampled state and the amplitudes, for each of the few times from
         T on at which it is furthest from the target.
@@ -213,14 +216,16 @@ class _LinearLoop:
             # The runs of a nonlinear equation start on the target, and so are told its set-point.
             time = step * self._period if plant.problem.model.linear else math.inf
             readings = plant.target_readings + states @ model.C.T + errors
-            amplitudes = executions.step(readings, self._control.set_point_at(time)) - plant.holding
+            set_points = [self._control.set_point_at(time)] * len(readings)
+            amplitudes = executions.step(readings, set_points) - plant.holding
             states = states @ model.F.T + amplitudes @ model.H.T
             if step >= arrival - 1:
                 history.append(np.hstack([states, amplitudes]))
         runs = np.stack(history, axis=1)
         norms = np.linalg.norm(runs[..., : len(model.F)] @ model.norm.T, axis=2)
         furthest = np.argsort(norms)[:, -_EXAMINED_TIMES:, np.newaxis]
-        return np.take_along_axis(runs, furthest, axis=1), executions.fault
+        fault = next(filter(None, executions.faults), None)
+        return np.take_along_axis(runs, furthest, axis=1), fault
 
     def _new_executions(self, count: int) -> Executions:
         """The model follows a nonlinear equation only near its target, so those runs start there.

@@ -8,7 +8,7 @@ import numpy as np
 from ufl.classes import Expr
 
 from fdctrl.dynamics.controls import Forcing
-from fdctrl.dynamics.pointwise import CellValues
+from fdctrl.dynamics.pointwise import CellValues, ValuesOffLattice
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
 from fdctrl.numerics.fem.sampling import Sampler
@@ -39,9 +39,7 @@ class _Bound:
                 is_known = any(np.array_equal(points.offsets, p.offsets) for p in self._points)
                 if not all(system.comm.allgather(is_known)):
                     self._points.append(points)
-        # For each set of points: the cell of each point, and the basis functions' values there.
-        self._cells = [points.chosen.nonzero()[0] for points in self._points]
-        self._tables = [values.table((values.lattice + p.offsets)[p.chosen]) for p in self._points]
+        self._values = [ValuesOffLattice(values, points) for points in self._points]
 
     def limits(self, time: float) -> list[np.ndarray]:
         """Return the bound on the lattice, and then at each set of points off the lattice."""
@@ -58,13 +56,10 @@ class _Bound:
         """
         on_lattice, *between = limits
         violation = self.outside(sampled, on_lattice[cells])
-        for points, owners, table, limit in zip(
-            self._points, self._cells, self._tables, between, strict=True
-        ):
-            rows = slice(*np.searchsorted(owners, [cells.start, cells.stop]))
-            values = np.einsum("pn,pnc->pc", table[rows], nodal[owners[rows] - cells.start])
-            chosen = points.chosen[cells]
-            violation[chosen] = np.maximum(violation[chosen], self.outside(values, limit[rows]))
+        for values, limit in zip(self._values, between, strict=True):
+            outside = self.outside(values(nodal, cells.start), limit[values.rows(cells)])
+            chosen = values.points.chosen[cells]
+            violation[chosen] = np.maximum(violation[chosen], outside)
         return violation
 
     def outside(self, values: np.ndarray, limits: np.ndarray) -> np.ndarray:
@@ -102,7 +97,7 @@ class BoundsAtPoints(LimitsAtPoints):
     def violation(self, time: float, state: np.ndarray) -> Iterator[Batch]:
         values = self._values
         limits = {bound: bound.limits(time) for bound in self._bounds}
-        for cells, nodal in zip(values.batches, values.in_batches(state), strict=True):
+        for cells, nodal in values.in_batches(state):
             sampled = values.on_lattice(nodal)
             yield [bound.violation(limits[bound], cells, nodal, sampled) for bound in self._bounds]
 
@@ -136,14 +131,20 @@ class StateRecord(ViolationRecord):
         self._least = np.full(self._components, np.inf)
         self._greatest = np.full(self._components, -np.inf)
         self._entries = len(initial)
-        self._widen_range(initial)
+        self.widen_range(initial)
         self.gaps: tuple[ViolationRecord, ...] = profile.new_records() if profile else ()
 
     def add(self, time: float, state: np.ndarray) -> None:
-        self._widen_range(state[: self._entries])
+        self.widen_range(state)
         super().add(time, state)
         for record in self.gaps:
             record.add(time, state)
+
+    def widen_range(self, state: np.ndarray) -> None:
+        """Count a state in the `range`, but not in the violations, which take far longer."""
+        for n, values in enumerate(state[: self._entries].reshape(-1, self._components).T):
+            self._least[n] = values.min(initial=self._least[n])
+            self._greatest[n] = values.max(initial=self._greatest[n])
 
     @property
     def range(self) -> list[list[float]]:
@@ -157,11 +158,6 @@ class StateRecord(ViolationRecord):
         record = copy(self)
         record._least, record._greatest = np.add(self.range, np.subtract(new.range, old.range))
         return record
-
-    def _widen_range(self, state: np.ndarray) -> None:
-        for n, values in enumerate(state.reshape(-1, self._components).T):
-            self._least[n] = values.min(initial=self._least[n])
-            self._greatest[n] = values.max(initial=self._greatest[n])
 
 
 def control_range(forcing: Forcing, times: Iterable[float]) -> np.ndarray:

@@ -1,11 +1,9 @@
 """The replay's own rational Krylov basis of one space, which grows with the loads that it meets."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,9 +13,8 @@ from fdctrl.numerics.algebra.basis import Basis
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.machine import available_memory
 from fdctrl.numerics.support.parallel import on_root
+from fdctrl.reduction.exponentials import ExactSteps
 from fdctrl.reduction.reduced import ReducedModel
-from fdctrl.results.requirement import Size
-from fdctrl.verification.replay.runs import Start
 
 _SHIFTS = 3
 _FIRST_DEPTH = 3
@@ -36,12 +33,15 @@ _SAME_RATE = 1e-3
 _ROUND_OFF = 1e-7  # A response is known if no more than this share of it is new.
 
 
-class BasisErrors(NamedTuple):
-    """The errors of a run, and the defect at t = 0 if the equation may oscillate."""
+class Depths:
+    """The depth at which the bases of similar equations start: the first that has been enough."""
 
-    from_T_on: Size
-    ever: float
-    first_defect: np.ndarray | None
+    def __init__(self) -> None:
+        self.enough: int | None = None
+
+    @property
+    def first(self) -> int:
+        return self.enough or _FIRST_DEPTH
 
 
 class KrylovBasis:
@@ -50,26 +50,23 @@ class KrylovBasis:
     Attributes:
         reduced: the vectors, and the equation's projection onto them.
         peaks: the largest magnitude in each vector.
-        errors: the errors of the run from each start. It is emptied whenever the basis grows.
     """
 
-    def __init__(self, system: System, period: float, others: Iterable["KrylovBasis"] = ()) -> None:
-        """The shifts suit the time scales from the final time down to a part of the `period`.
-
-        The basis starts as deep as the `others` of this equation, on other spaces, have become.
-        """
+    def __init__(self, system: System, period: float, depths: Depths) -> None:
+        """The shifts suit the time scales from the final time down to a part of the `period`."""
         T = system.problem.final_time
         # A solve fails if a mode grows at just the rate of its shift, so none is a round number.
         shifts = math.e * np.geomspace(1 / T, max(1 / period, 50 / T), _SHIFTS)
         self.reduced = ReducedModel(system, shifts, use="krylov")
         self.peaks = np.empty(0)
-        self.errors = WeakKeyDictionary[Start, BasisErrors]()
         self._system = system
         entries = available_memory(system.comm) / _BYTES_FOR_AN_ENTRY
         self._most_vectors = min(_MOST_VECTORS, entries / system.states.space.dim())
         self._covered = Basis(system.inner_capacity)  # The responses to the loads so far.
         self._chains: list[Iterator[np.ndarray]] = []
-        self._depth: int = min((other._depth for other in others), default=_FIRST_DEPTH)
+        self._shared = depths
+        self._depth = 0
+        self._steps: dict[bytes, ExactSteps] = {}
         self._depths = np.empty(0, dtype=int)  # The depth at which each vector was added.
 
     def responses(self, loads: np.ndarray) -> np.ndarray:
@@ -93,6 +90,7 @@ class KrylovBasis:
                 self._covered.append(self.reduced.normalised(new_part))
         new_loads = loads[is_new]
         if not self._chains:
+            self._depth = self._shared.first
             new_loads = np.vstack([new_loads, self.reduced.random_states(_RANDOM_LOADS)])
         if len(new_loads):
             self._start_chains(new_loads)
@@ -105,6 +103,27 @@ class KrylovBasis:
         self._depth += 1
         self._extend(self._chains, self._depth)
         return True
+
+    def accept(self) -> None:
+        """Note that a run has been accurate at the present depth."""
+        self._shared.enough = self._shared.enough or self._depth
+
+    @property
+    def is_on_trial(self) -> bool:
+        """Whether no run has yet shown how deep such a basis must be."""
+        return self._shared.enough is None
+
+    def steps_of(self, operator: np.ndarray) -> ExactSteps:
+        """Return the exact steps of a dense operator on this basis, which all its runs share."""
+        key = operator.tobytes()
+        if key not in self._steps:
+            self._steps[key] = ExactSteps(operator)
+        return self._steps[key]
+
+    @property
+    def whole(self) -> np.ndarray:
+        """The mask of all the vectors."""
+        return np.ones(len(self.reduced), dtype=bool)
 
     @property
     def is_shallow(self) -> np.ndarray:
@@ -147,7 +166,7 @@ class KrylovBasis:
         self._chains += chains
 
     def _extend(self, chains: list[Iterator[np.ndarray]], depth: int) -> None:
-        self.errors.clear()
+        self._steps.clear()
         if blocks := [block for chain in chains for block in islice(chain, 1)]:
             self.reduced.add(np.vstack(blocks))
         added = self.reduced.basis.peaks(first=len(self.peaks))

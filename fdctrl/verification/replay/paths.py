@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -14,22 +13,7 @@ from fdctrl.numerics.support.parallel import largest_entries, on_root
 _BETWEEN_NODES = 2.0
 _STATES_AT_ONCE = 32
 _NEGLIGIBLE_SHARE = 0.01  # In a bound on the peak, so much of a rough bound is left as it is.
-
-
-class _PrincipalDirections(NamedTuple):
-    """The principal directions of a path, the weakest first.
-
-    Attributes:
-        rows: each direction, in the path's own coordinates.
-        coordinates: the path's coordinates along these directions, with a row for each time.
-        peaks: a rough upper bound on each direction's largest entry.
-        bounds: a rough upper bound on what each direction adds to any state, at any point.
-    """
-
-    rows: np.ndarray
-    coordinates: np.ndarray
-    peaks: np.ndarray
-    bounds: np.ndarray
+_WEAK_SHARE = 0.125  # The share of a tolerance that is spent on leaving out weak directions.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,10 +37,12 @@ class Path:
     def state(self, row: int) -> np.ndarray:
         return self.expand(self.coordinates[row])
 
-    def states(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield the states with these numbers. A product of matrices is quicker than many rows."""
+    def rough_states(self, rows: np.ndarray, tolerance: float) -> Iterator[np.ndarray]:
+        """Yield the states with these numbers, to a small share of `tolerance` at every point."""
+        strong = self._principal.strong(_WEAK_SHARE * tolerance)
+        coordinates = self._principal.coordinates[:, : len(strong)]
         for batch in np.array_split(rows, 1 + len(rows) // _STATES_AT_ONCE):
-            yield from self.expand(self.coordinates[batch])
+            yield from coordinates[batch] @ strong
 
     def less(self, multiples: np.ndarray, state: np.ndarray) -> "Path":
         """Return the path from which a multiple of this state is subtracted at each time."""
@@ -71,39 +57,64 @@ class Path:
     @cached_property
     def peak_bound(self) -> float:
         """An upper bound on the largest value of any state."""
-        negligible = _NEGLIGIBLE_SHARE * self._principal.bounds.sum()
-        return float(abs(self._in_peaks(negligible)).sum(axis=1).max())
+        principal = self._principal
+        table = principal.in_peaks(_NEGLIGIBLE_SHARE * principal.bounds.sum())
+        return float(abs(table).sum(axis=1).max())
 
     def corners(self, tolerance: float) -> np.ndarray:
         """Return the numbers of a few states, whose chords are within `tolerance` of all others.
 
-        That holds at every point. So a convex function of the state, such as its largest value or
-        its violation of steady bounds, exceeds its greatest on the corners by at most `tolerance`.
+        That holds at every point, and for the `rough_states` too. So a convex function of the
+        state, such as its largest value or its violation of steady bounds, exceeds its greatest on
+        the corners by at most `tolerance`.
         """
-        table = self._in_peaks(tolerance / 8)
-        return on_root(self.comm, lambda: _corners(self.times, table, tolerance))
+        negligible = _WEAK_SHARE * tolerance
+        table = self._principal.in_peaks(negligible)[:, : len(self._principal.strong(negligible))]
+        return on_root(self.comm, lambda: _corners(self.times, table, tolerance - negligible))
 
     @cached_property
-    def _principal(self) -> _PrincipalDirections:
-        scaled = self.coordinates * self.units
-        _, directions = on_root(self.comm, lambda: np.linalg.eigh(scaled.T @ scaled))
-        coordinates = scaled @ directions
-        peaks = abs(directions).sum(axis=0)
-        bounds = self.comm.bcast(_BETWEEN_NODES * abs(coordinates).max(axis=0) * peaks)
-        rows = directions.T / np.where(self.units > 0, self.units, np.inf)
-        return _PrincipalDirections(rows, coordinates, peaks, bounds)
+    def _principal(self) -> "_PrincipalDirections":
+        return _PrincipalDirections(self)
 
-    def _in_peaks(self, negligible: float) -> np.ndarray:
-        """Return the coordinates along the principal directions, each scaled to the peak 1.
 
-        The weakest directions, which add at most `negligible` to any state, are not expanded on the
-        mesh. They keep the bounds on their peaks.
+class _PrincipalDirections:
+    """The principal directions of a path, the strongest first. Only a few are needed on the mesh.
+
+    Attributes:
+        coordinates: the path's coordinates along these directions, with a row for each time.
+        bounds: a rough upper bound on what each direction adds to any state, at any point.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._expand = path.expand
+        self._comm = path.comm
+        scaled = path.coordinates * path.units
+        _, directions = on_root(path.comm, lambda: np.linalg.eigh(scaled.T @ scaled))
+        directions = directions[:, ::-1]
+        self.coordinates = scaled @ directions
+        self._rows = directions.T / np.where(path.units > 0, path.units, np.inf)
+        # Each direction's largest entry, or a rough upper bound on it until it has been expanded.
+        self._peaks = abs(directions).sum(axis=0)
+        sizes = abs(self.coordinates).max(axis=0)
+        self.bounds = path.comm.bcast(_BETWEEN_NODES * sizes * self._peaks)
+        self._expanded = path.expand(self._rows[:0])
+
+    def strong(self, negligible: float) -> np.ndarray:
+        """Return the directions on the mesh, without the weakest ones, which add `negligible`."""
+        count = np.count_nonzero(np.cumsum(self.bounds[::-1]) > negligible)
+        new = slice(len(self._expanded), count)
+        if new.start < count:
+            self._expanded = np.vstack([self._expanded, self._expand(self._rows[new])])
+            self._peaks[new] = largest_entries(self._comm, self._expanded[new])
+        return self._expanded[:count]
+
+    def in_peaks(self, negligible: float) -> np.ndarray:
+        """Return the coordinates, each scaled to a bound on its direction's largest value.
+
+        That bound is sharp for the `strong` directions.
         """
-        rows, coordinates, peaks, bounds = self._principal
-        peaks = peaks.copy()
-        is_strong = np.cumsum(bounds) > negligible
-        peaks[is_strong] = largest_entries(self.comm, self.expand(rows[is_strong]))
-        return _BETWEEN_NODES * coordinates * peaks
+        self.strong(negligible)
+        return _BETWEEN_NODES * self.coordinates * self._peaks
 
 
 def _corners(times: np.ndarray, table: np.ndarray, tolerance: float) -> np.ndarray:

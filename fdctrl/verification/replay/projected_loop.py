@@ -9,22 +9,18 @@ So the start is only one more load, and one basis can serve every start.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from fdctrl.dynamics.sampled import SampledLoop
-from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.algebra.rows import dots, multiply
 from fdctrl.numerics.support.parallel import largest_entries
-from fdctrl.reduction.exponentials import ExactSteps
+from fdctrl.verification.replay.dense_loop import DenseLoop, LoopSteps, close_loops
 from fdctrl.verification.replay.krylov_basis import KrylovBasis
 from fdctrl.verification.replay.loads import SourceTerms
 from fdctrl.verification.replay.paths import Path
-from fdctrl.verification.replay.runs import Runner, Start
-
-_SAME_LENGTH = 9  # Steps are equally long if their lengths agree to so many digits.
+from fdctrl.verification.replay.runs import Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,85 +47,89 @@ class BasisRun:
 
 
 class ProjectedLoop:
-    """The runs from one start through the same `times`, on any part of a basis.
+    """The runs from one start with the same `steps`, on any part of a basis.
 
     Attributes:
-        lengths: the distinct lengths of the steps.
-        parts: the state is also seen at the ends of so many equal parts of each step.
         loads: this rank's entries of each actuator's load, of the constant load, and of each
             change of the source.
         actuators: the number of the loads that are the actuators'.
     """
 
     def __init__(
-        self, runner: Runner, start: Start, times: np.ndarray, parts: int, source: SourceTerms
+        self,
+        system: System,
+        basis: KrylovBasis,
+        start: Start,
+        steps: LoopSteps,
+        source: SourceTerms,
     ) -> None:
-        system = runner.system
-        self.times = times
-        self.parts = parts
-        self.lengths, self._kinds = _distinct_lengths(times)
+        self.steps = steps
         self._system = system
-        self._start = start
-        self._source = source
-        # The controller's steps take most of the time. A basis that has grown is compared with
-        # a part on which they have already been taken, so they are kept for each part.
-        self._closed_loops: dict[bytes, tuple[SampledLoop | None, np.ndarray]] = {}
+        self.basis = basis
+        self.start = start
+        # A basis that has grown is compared with a part on which the loop has already been closed.
+        self._runs: dict[bytes, DenseLoop] = {}
         self._frame: _Frame | None = None
-        self._holding = system.problem.holding(system.states.degree)
+        self._holding = np.empty(0)
         self._applied = self._lifts = np.empty((0, system.states.size))
         if isinstance(loop := start.new_drive(), SampledLoop):
+            self._holding = system.problem.holding(system.states.degree)
             self._applied, self._lifts = self._unit_controls(loop)
         self.actuators = len(self._lifts)
         forces = multiply(system.stiffness(0.0), np.vstack([self._lifts, start.state]))
         loads = np.vstack([np.vstack([self._applied, source.first]) - forces, source.changes])
         self.loads = system.states.free(loads) * ~system.states.is_pressure
+        constants = np.tile(np.append(-self._holding, 1.0), (len(source.weights), 1))
+        self._inputs = np.hstack([constants, source.weights])
 
-    @property
-    def has_steady_source(self) -> bool:
-        return not len(self._source.changes)
-
-    def trace(self, basis: KrylovBasis, chosen: np.ndarray) -> BasisRun:
-        """Return the run on those vectors of the basis that the mask has `chosen`."""
-        reduced = basis.reduced
-        A = reduced.stiffness[np.ix_(chosen, chosen)]
-        B = reduced.basis.restrict(self.loads).T[chosen]
-        kinds = self._kinds
-        steps = ExactSteps(A)(self.lengths / self.parts)
-        # Each of these takes a row (x, inputs) through one part of a step.
-        one_part = [
-            np.block([[step.decay, step.constant @ B], [0 * B.T, np.eye(B.shape[1])]]).T
-            for step in steps
-        ]
+    def run_on(self, chosen: np.ndarray) -> DenseLoop:
+        """Return the run on the `chosen` vectors of the basis. Its steps may be yet to come."""
         key = np.flatnonzero(chosen).tobytes()
-        if key not in self._closed_loops:
-            self._closed_loops[key] = self._closed_loop(basis, chosen, one_part)
-        loop, rows = self._closed_loops[key]
-        rows = rows.copy()
-        inputs = rows[:, len(A) :].copy()
+        if key not in self._runs:
+            loop = self.start.new_drive()
+            assert loop is None or isinstance(loop, SampledLoop)
+            model = self._model(chosen, loop)
+            self._runs[key] = DenseLoop(loop, model, self.steps, self._inputs, self.basis.steps_of)
+        return self._runs[key]
 
-        states = np.zeros((len(rows), self.parts, len(reduced)))
-        for part in range(self.parts):
-            for kind, matrix in enumerate(one_part):
-                rows[kinds == kind] = rows[kinds == kind] @ matrix
-            states[:, part, chosen] = rows[:, : len(A)]
-        rates = np.zeros((len(self.times), len(reduced)))
-        rates[0, chosen] = B @ inputs[0]
-        rates[1:, chosen] = inputs @ B.T - rows[:, : len(A)] @ A.T
-        deviations, gram = self._deviations(basis, states, inputs[:, : self.actuators])
-        return BasisRun(loop, deviations, gram, inputs, rates)
+    def forget_runs(self) -> None:
+        self._runs.clear()
 
-    def defects(self, trace: BasisRun, basis: KrylovBasis, nodes: np.ndarray) -> np.ndarray:
-        """Return the states that the full equation's residuals would hold, at these of the `times`.
+    def trace(self, chosen: np.ndarray) -> BasisRun:
+        """Return the states of the run on those vectors of the basis that the mask has `chosen`."""
+        run = self.run_on(chosen)
+        close_loops([run])
+        steps = self.steps
+        order = np.count_nonzero(chosen)
+        inputs = run.rows[:-1, -len(self.loads) :].copy()
+        states = np.zeros((len(inputs), steps.parts, len(chosen)))
+        for kind, one_part in enumerate(run.one_part):
+            is_of_this_kind = steps.kinds == kind
+            rows = run.rows[:-1][is_of_this_kind]
+            for part in range(steps.parts):
+                rows = rows @ one_part
+                states[:, part][np.ix_(is_of_this_kind, chosen)] = rows[:, :order]
+        rates = np.zeros((len(steps.times), len(chosen)))
+        rates[0, chosen] = run.B @ inputs[0]
+        rates[1:, chosen] = inputs @ run.B.T - run.rows[1:, :order] @ run.A.T
+        deviations, gram = self._deviations(states, inputs[:, : self.actuators])
+        return BasisRun(run.loop, deviations, gram, inputs, rates)
+
+    def defects(self, trace: BasisRun, nodes: np.ndarray) -> np.ndarray:
+        """Return the states that the full equation's residuals would hold, at these ends of steps.
 
         The residual r drives the error e by  E e′ + K e = r.  So a mode of the error is at most
         about its greatest share in (K + σE)⁻¹ r, if it decays at the rate σ or faster.
         """
         system = self._system
+        basis = self.basis
+        times = self.steps.times
         steps = np.maximum(nodes - 1, 0)
         amplitudes = trace.inputs[steps, : self.actuators]
-        deviations = trace.deviations.expand(trace.deviations.coordinates[nodes * self.parts])
+        path = trace.deviations
+        deviations = path.expand(path.coordinates[nodes * self.steps.parts])
         deviations[nodes == 0] += amplitudes[nodes == 0] @ self._lifts
-        middles = (self.times[steps] + self.times[steps + 1]) / 2
+        middles = (times[steps] + times[steps + 1]) / 2
         residuals = np.array([system.source(time) for time in middles]) + amplitudes @ self._applied
         residuals -= multiply(system.stiffness(0.0), system.target(0.0) + deviations)
         residuals -= multiply(system.capacity, basis.reduced.basis.expand(trace.rates[nodes]))
@@ -143,50 +143,34 @@ class ProjectedLoop:
         loads, lifts = np.array([wiring(control) for control in controls]).swapaxes(0, 1) / size
         return loads, lifts
 
-    def _closed_loop(
-        self, basis: KrylovBasis, chosen: np.ndarray, one_part: list[np.ndarray]
-    ) -> tuple[SampledLoop | None, np.ndarray]:
-        """Run a new loop, and return it with the row (x, inputs) at the start of each step.
+    def _model(
+        self, chosen: np.ndarray, loop: SampledLoop | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the matrices A, B and R of a `DenseLoop`, on the `chosen` vectors of the basis."""
+        reduced = self.basis.reduced
+        A = reduced.stiffness[np.ix_(chosen, chosen)]
+        readers = loop.readers if loop else np.empty((0, self._system.states.size))
+        restricted = reduced.basis.restrict(np.vstack([self.loads, readers]))[:, chosen]
+        loads, by_state = np.vsplit(restricted, [len(self.loads)])
+        by_inputs = np.zeros((len(readers), len(loads)))
+        others = np.vstack([self._lifts, self.start.state])
+        by_inputs[:, : len(others)] = dots(self._system.comm, readers, others)
+        return A, loads.T, np.hstack([by_state, by_inputs])
 
-        `one_part` has a matrix for each of the `lengths`, which takes a row through one part.
-        """
-        loop = self._start.new_drive()
-        assert loop is None or isinstance(loop, SampledLoop)
-        order = np.count_nonzero(chosen)
-        whole = [np.linalg.matrix_power(each, self.parts)[:, :order].copy() for each in one_part]
-        amplitudes = slice(order, order + self.actuators)
-        rows = np.zeros((len(self.times), order + len(self.loads)))
-        rows[:, amplitudes.stop] = 1.0
-        rows[:-1, amplitudes.stop + 1 :] = self._source.weights
-        if loop:
-            others = np.vstack([self._lifts, self._start.state])
-            on_the_basis = basis.reduced.basis.restrict(loop.readers)[:, chosen]
-            readers = np.hstack([on_the_basis, dots(self._system.comm, loop.readers, others)])
-        for n, (start, end) in enumerate(pairwise(self.times.tolist())):
-            row = rows[n]
-            if loop:
-                # The row still has the last step's amplitudes, which the probes see on walls.
-                signals = readers @ row[: amplitudes.stop + 1]
-                applied = loop.amplitudes(Step(start, end, 0.5, n), signals) - self._holding
-                rows[n : n + 2, amplitudes] = applied
-            rows[n + 1, :order] = row @ whole[self._kinds[n]]
-        return loop, rows[:-1]
-
-    def _deviations(
-        self, basis: KrylovBasis, states: np.ndarray, amplitudes: np.ndarray
-    ) -> tuple[Path, np.ndarray]:
+    def _deviations(self, states: np.ndarray, amplitudes: np.ndarray) -> tuple[Path, np.ndarray]:
         """Return the path of y − ȳ and its Gram matrix, given x by [step, part, entry]."""
-        if self._frame is None or self._frame.order != len(basis.reduced):
-            self._frame = _Frame(self._system, basis, self._start, self._lifts)
+        parts = self.steps.parts
+        if self._frame is None or self._frame.order != len(self.basis.reduced):
+            self._frame = _Frame(self._system, self.basis, self.start, self._lifts)
         frame = self._frame
         order = frame.order
-        coordinates = np.zeros((1 + len(states) * self.parts, len(frame.gram)))
+        coordinates = np.zeros((1 + len(states) * parts, len(frame.gram)))
         coordinates[1:, :order] = states.reshape(-1, order)
         coordinates[:, :order] += frame.first
-        coordinates[1:, order:-1] = amplitudes.repeat(self.parts, axis=0)
+        coordinates[1:, order:-1] = amplitudes.repeat(parts, axis=0)
         coordinates[:, -1] = 1.0
-        shares = np.arange(len(coordinates)) / self.parts
-        times = np.interp(shares, np.arange(len(self.times)), self.times)
+        shares = np.arange(len(coordinates)) / parts
+        times = np.interp(shares, np.arange(len(self.steps.times)), self.steps.times)
         return Path(times, coordinates, frame.expand, frame.peaks, self._system.comm), frame.gram
 
 
@@ -224,11 +208,3 @@ class _Frame:
         for state, weights in zip(states, others[:, self._is_nonzero], strict=True):
             state += weights @ self._others
         return states.reshape(*rows.shape[:-1], states.shape[1])
-
-
-def _distinct_lengths(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct lengths of the steps between the times, and which each step has."""
-    lengths = np.diff(times)
-    keys = np.round(lengths / lengths.max(), _SAME_LENGTH)
-    _, firsts, kinds = np.unique(keys, return_index=True, return_inverse=True)
-    return lengths[firsts], kinds

@@ -6,19 +6,33 @@ sum is negligible. If it does not become so, the caller takes the full time step
 """
 
 import math
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from fdctrl.dynamics.sampled import SampledLoop
+from fdctrl.dynamics.sensors import Sensors
 from fdctrl.dynamics.stepping.march import pulse_cuts
 from fdctrl.dynamics.stepping.schedule import Step
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.support.errors import LinearSolveError, TimeStepError
 from fdctrl.numerics.support.parallel import anywhere
+from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.results.requirement import Size
 from fdctrl.verification.replay.damping import DampedStep
+from fdctrl.verification.replay.dense_loop import (
+    SAME_TIME,
+    DenseLoop,
+    LoopSteps,
+    close_loops,
+    reading_times,
+)
 from fdctrl.verification.replay.extremes import StateRecord
-from fdctrl.verification.replay.krylov_basis import BasisErrors, KrylovBasis
+from fdctrl.verification.replay.krylov_basis import KrylovBasis
 from fdctrl.verification.replay.loads import source_terms
 from fdctrl.verification.replay.paths import Path
 from fdctrl.verification.replay.projected_loop import BasisRun, ProjectedLoop
@@ -30,7 +44,7 @@ from fdctrl.verification.replay.runs import (
     Start,
     snapshot_indices,
 )
-from fdctrl.verification.replay.timeline import SampledTimeline
+from fdctrl.verification.replay.timeline import SampledTimeline, steps_for_the_data
 
 # The shares of what is allowed that the projection's error may take: from T on, and at any time.
 _SHARE_FROM_T_ON = 2e-3
@@ -42,115 +56,191 @@ _SHARE_OF_A_DISTANCE = 0.1
 _ROUGHER = 20
 _NEGLIGIBLE_LOAD = 1e-5  # A load needs no vectors if it holds only this share of what is allowed.
 _ROUGH_SHARE = 1e-3  # A largest value that is not judged has this error, relative to the path's.
-_PATIENCE = 4  # The error must halve within so many extensions of the basis.
+_PATIENCE = 6  # The error must halve within so many extensions of the basis.
 _SAMPLES_IN_A_PERIOD = 8
 _MOST_SAMPLES = 20_000  # A run that would have more samples is seen only at the ends of its steps.
 _MOST_STEPS = 100_000  # A run keeps its coordinates at every step.
 _MOST_LENGTHS = 200  # Each length of a step needs its own exponential.
 _DEFECTS = 8  # The residual is examined at so many late times, and at so many early ones.
-_SAME_TIME = 1e-9  # Two times are the same if they differ by less than this share of a step.
+_NO_SENSORS = Sensors(np.empty(0), np.empty(0))
 
 
-def projected_run(
+class _BasisErrors(NamedTuple):
+    """The errors of a run, and the defect at t = 0 if the equation may oscillate."""
+
+    from_T_on: Size
+    ever: float
+    first_defect: np.ndarray | None
+
+
+def serving_steps(problem: FrozenProblem, timeline: SampledTimeline, steps: int) -> int:
+    """Return the steps of the projected run that serves for one with so many `steps`.
+
+    If no data change in time, the steps are exact. The two runs of the first estimate then differ
+    only in the times at which they are seen. If those are the same, the finer run serves for both.
+    """
+    if steps == timeline.fewest and not steps_for_the_data(problem):
+        parts, finer_parts = (_parts(timeline.nodes(n), timeline) for n in (steps, 2 * steps))
+        if parts == 2 * finer_parts:
+            return 2 * steps
+    return steps
+
+
+def new_projection(
     runner: Runner,
     basis: KrylovBasis,
     timeline: SampledTimeline,
     steps: int,
     start: Start,
     allowed: Allowed,
-) -> Run | None:
-    """Return the run, or None if the projection cannot show that it is accurate."""
+) -> "ProjectedRun | None":
+    """Return a run that is yet to be made, or None if the problem does not suit a basis."""
     system = runner.system
     problem = system.problem
     is_trajectory = problem.computed is not None and not problem.computed.is_steady
     if is_trajectory or not system.steady or depends_on(problem.target, problem.time):
         return None
-    times = _times(runner, timeline, steps)
+    drive = start.new_drive()
+    sensors = drive.sensors if isinstance(drive, SampledLoop) else _NO_SENSORS
+    times = _times(problem, timeline, steps, sensors)
     if len(times) > _MOST_STEPS:
         return None
+    loop_steps = LoopSteps(times, _parts(times, timeline), sensors, timeline.period)
     source = source_terms(system, (times[1:] + times[:-1]) / 2)
-    if source is None:
+    if source is None or len(loop_steps.lengths) > _MOST_LENGTHS:
         return None
-    parts = math.ceil(_SAMPLES_IN_A_PERIOD * np.diff(times).max() / timeline.period - _SAME_TIME)
-    parts = max(min(parts, _MOST_SAMPLES // len(times)), 1)
-    try:
-        # An error that a residual starts could grow unseen, unless every mode that grows is in
-        # the basis. Random loads find those modes only if the operator is symmetric.
-        if runner.may_oscillate and not basis.is_dissipative:
-            return None
-        loop = ProjectedLoop(runner, start, times, parts, source)
-        if len(loop.lengths) > _MOST_LENGTHS:
-            return None
-        return _Projection(runner, basis, loop, timeline, steps, allowed).run(start)
-    except (TimeStepError, LinearSolveError):
-        return None
+    loop = ProjectedLoop(system, basis, start, loop_steps, source)
+    return ProjectedRun(runner, loop, timeline, steps, allowed)
 
 
-def _times(runner: Runner, timeline: SampledTimeline, steps: int) -> np.ndarray:
-    """Return the ends of the steps, which are cut as those of a full run are."""
-    problem = runner.system.problem
+def run_side_by_side(runs: Iterable["ProjectedRun"]) -> None:
+    """Make several runs of one controller, which takes far less time than making each in turn.
+
+    The very first run is made alone, since it shows how deep the bases must be.
+    """
+    by_basis: dict[KrylovBasis, list[ProjectedRun]] = {}
+    for run in runs:
+        by_basis.setdefault(run.basis, []).append(run)
+    waiting = []
+    with suppress(TimeStepError, LinearSolveError):  # Each run will then meet this error itself.
+        for first, *others in by_basis.values():
+            if not first.cover(others):
+                continue
+            if not first.basis.is_on_trial:
+                waiting += [first, *others]
+            elif first.result:
+                waiting += others
+        close_loops([loop for run in waiting for loop in run.dense_loops()])
+    for run in waiting:
+        _ = run.result  # The basis still has its factors, and frees them after each judgement.
+
+
+def _times(
+    problem: FrozenProblem, timeline: SampledTimeline, steps: int, sensors: Sensors
+) -> np.ndarray:
+    """Return the ends of the steps: those of a full run, and the times of the readings."""
     nodes = timeline.nodes(steps)
-    cuts = np.union1d(timeline.cuts(problem, steps), pulse_cuts(problem, steps))
-    margin = _SAME_TIME * nodes[1]
-    cuts = cuts[np.diff(cuts, prepend=-np.inf) > margin]
-    is_new = np.searchsorted(nodes, cuts - margin) == np.searchsorted(nodes, cuts + margin)
-    return np.union1d(nodes, cuts[is_new])
+    readings = reading_times(sensors, timeline.period, timeline.end)
+    cuts = timeline.cuts(problem, steps), pulse_cuts(problem, steps), readings[readings > 0]
+    times = np.unique(np.concatenate(cuts))
+    margin = SAME_TIME * nodes[1]
+    times = times[np.diff(times, prepend=-np.inf) > margin]
+    is_new = np.searchsorted(nodes, times - margin) == np.searchsorted(nodes, times + margin)
+    return np.union1d(nodes, times[is_new])
 
 
-class _Projection:
+def _parts(times: np.ndarray, timeline: SampledTimeline) -> int:
+    """Return the number of the equal parts of each step at whose ends the state is seen."""
+    parts = math.ceil(_SAMPLES_IN_A_PERIOD * np.diff(times).max() / timeline.period - SAME_TIME)
+    return max(min(parts, _MOST_SAMPLES // len(times)), 1)
+
+
+def _distinct_nodes(numbers: np.ndarray) -> np.ndarray:
+    return np.unique(numbers.round().astype(int))
+
+
+class ProjectedRun:
     """Makes one run accurate enough, and then turns it into a `Run`."""
 
     def __init__(
         self,
         runner: Runner,
-        basis: KrylovBasis,
         loop: ProjectedLoop,
         timeline: SampledTimeline,
         steps: int,
         allowed: Allowed,
     ) -> None:
+        self.basis = loop.basis
         self._runner = runner
-        self._basis = basis
         self._loop = loop
         self._steps = steps
         self._allowed = allowed
+        self._is_covered = False
+        self._harmless = 0.0  # So much error cannot bring the state near its bounds.
         # A replay adds steps while its errors hide the verdict, so these errors must then shrink.
         self._strictness = min(2 * timeline.fewest / steps, 1.0)
         shares = _SHARE_FROM_T_ON, _SHARE_FROM_T_ON, _SHARE_AT_ANY_TIME
         self._negligible = Allowed(*(self._strictness * np.multiply(shares, allowed)).tolist())
-        margin = _SAME_TIME * timeline.period
-        self._compared = np.searchsorted(loop.times, timeline.compared_times - margin)
+        margin = SAME_TIME * timeline.period
+        self._compared = np.searchsorted(loop.steps.times, timeline.compared_times - margin)
         self._arrival = int(self._compared[0])
-        self._from_T_on = slice(self._arrival * loop.parts, None)
+        self._from_T_on = slice(self._arrival * loop.steps.parts, None)
 
-    def run(self, start: Start) -> Run | None:
-        basis = self._basis
-        loop = self._loop
-        negligible = np.full(len(loop.loads), _NEGLIGIBLE_LOAD * self._allowed.norm)
-        negligible[: loop.actuators] = 0.0  # How much an actuator matters depends on its amplitude.
-        if self._known_errors(start) is None and not basis.cover(loop.loads, negligible):
+    @cached_property
+    def result(self) -> Run | None:
+        """The run, or None if the projection cannot show that it is accurate."""
+        try:
+            return self._accurate_run() if self.cover() else None
+        except (TimeStepError, LinearSolveError):
             return None
+        finally:
+            self._loop.forget_runs()
+
+    def cover(self, others: Sequence["ProjectedRun"] = ()) -> bool:
+        """Give the basis the loads of this run and of the `others`, or return False if it is unfit.
+
+        The `others` must have the same actuators.
+        """
+        if self._is_covered:
+            return True
+        # An error that a residual starts could grow unseen, unless every mode that grows is in
+        # the basis. Random loads find those modes only if the operator is symmetric.
+        if self._runner.may_oscillate and not self.basis.is_dissipative:
+            return False
+        runs = self, *others
+        loads = [self._loop.loads[: self._loop.actuators]]
+        # How much an actuator matters depends on its amplitude, so none is negligible.
+        negligible = [0.0] * self._loop.actuators
+        for run in runs:
+            loads.append(run._loop.loads[run._loop.actuators :])
+            negligible += [_NEGLIGIBLE_LOAD * run._allowed.norm] * len(loads[-1])
+        if self.basis.cover(np.vstack(loads), np.array(negligible)):
+            for run in runs:
+                run._is_covered = True
+        return self._is_covered
+
+    def dense_loops(self) -> list[DenseLoop]:
+        """Return the runs on the basis as it is now, and on its shallower part."""
+        return [self._loop.run_on(chosen) for chosen in (self.basis.whole, self.basis.is_shallow)]
+
+    def _accurate_run(self) -> Run | None:
         excesses: list[float] = []
         while True:
-            trace = loop.trace(basis, np.ones(len(basis.reduced), dtype=bool))
+            close_loops(self.dense_loops())
+            trace = self._loop.trace(self.basis.whole)
             norms = trace.norms(trace.deviations.coordinates)
-            if self._has_overflowed(norms):
-                return None
-            errors = self._known_errors(start) or self._errors(trace)
+            errors = None if self._has_overflowed(norms) else self._errors(trace)
             if errors is None:
                 return None
-            basis.errors[start] = errors
-            self._relax_inside_the_bounds(trace.deviations)
+            if not excesses:
+                self._relax_inside_the_bounds(trace.deviations)
             excesses.append(self._excess(errors, norms[self._from_T_on].max()))
             if excesses[-1] <= 1:
-                return self._as_run(trace, norms, errors, start)
+                self.basis.accept()
+                return self._as_run(trace, norms, errors)
             has_stalled = len(excesses) > _PATIENCE and excesses[-1] > excesses[-1 - _PATIENCE] / 2
-            if has_stalled or not basis.deepen():
+            if has_stalled or not self.basis.deepen():
                 return None
-
-    def _known_errors(self, start: Start) -> BasisErrors | None:
-        """With a steady source the steps are exact, so their number does not affect the errors."""
-        return self._basis.errors.get(start) if self._loop.has_steady_source else None
 
     def _relax_inside_the_bounds(self, path: Path) -> None:
         """Let the error at any time be a share of the state's least distance from its bounds.
@@ -163,9 +253,11 @@ class _Projection:
             return
         rough = _ROUGH_SHARE * path.peak_bound
         target = runner.system.target(0.0)
-        states = path.states(path.corners(_ROUGHER * rough))
+        tolerance = _ROUGHER * rough
+        states = path.rough_states(path.corners(tolerance), tolerance)
         distance = -max(bounds.violation(0.0, target + deviation) for deviation in states)
-        relaxed = min(self._strictness * _SHARE_OF_A_DISTANCE * distance, rough)
+        self._harmless = self._strictness * _SHARE_OF_A_DISTANCE * distance
+        relaxed = min(self._harmless, rough)
         self._negligible = self._negligible._replace(ever=max(self._negligible.ever, relaxed))
 
     def _has_overflowed(self, norms: np.ndarray) -> bool:
@@ -173,7 +265,7 @@ class _Projection:
 
     def _change_on_shallower_basis(self, trace: BasisRun) -> ProjectionError | None:
         """Return how much a run changes on the shallower basis, or None if it overflows there."""
-        other = self._loop.trace(self._basis, self._basis.is_shallow)
+        other = self._loop.trace(self.basis.is_shallow)
         if self._has_overflowed(other.norms(other.deviations.coordinates)):
             return None
         coordinates = trace.deviations.coordinates - other.deviations.coordinates
@@ -187,32 +279,30 @@ class _Projection:
     def _needs_early_errors(self) -> bool:
         return math.isfinite(self._allowed.ever) or self._runner.may_oscillate
 
-    def _errors(self, trace: BasisRun) -> BasisErrors | None:
+    def _errors(self, trace: BasisRun) -> _BasisErrors | None:
         """Add the defects of a run to its change on the shallower basis, unless that overflows."""
         runner = self._runner
         change = self._change_on_shallower_basis(trace)
         if change is None:
             return None
         from_T_on = change.from_T_on
-        last = len(self._loop.times) - 1
-        late = np.linspace(math.ceil(self._arrival / 2), last, _DEFECTS)
-        late_defect = self._defect(trace, late)
+        last = len(self._loop.steps.times) - 1
+        late = _distinct_nodes(np.linspace(math.ceil(self._arrival / 2), last, _DEFECTS))
         if not self._needs_early_errors:
-            return BasisErrors(from_T_on.plus(late_defect), 0.0, None)
-        early_defect = self._defect(trace, np.geomspace(1, late[0], _DEFECTS))
+            late_defect = runner.size(self._loop.defects(trace, late))
+            return _BasisErrors(from_T_on.plus(late_defect), 0.0, None)
+        early = _distinct_nodes(np.geomspace(1, late[0], _DEFECTS, endpoint=False))
+        defects = self._loop.defects(trace, np.append(early, late))
+        early_defect, late_defect = map(runner.size, np.split(defects, [-len(late)]))
         any_defect = Size(*np.maximum(early_defect, late_defect).tolist())
         ever = change.ever + any_defect.peak
         if not runner.may_oscillate:
-            return BasisErrors(from_T_on.plus(late_defect), ever, None)
+            return _BasisErrors(from_T_on.plus(late_defect), ever, None)
         # An oscillation that the basis has lost early on would have lasted.
-        (first_defect,) = self._loop.defects(trace, self._basis, np.zeros(1, dtype=int))
-        return BasisErrors(from_T_on.plus(any_defect), ever, first_defect)
+        (first_defect,) = self._loop.defects(trace, np.zeros(1, dtype=int))
+        return _BasisErrors(from_T_on.plus(any_defect), ever, first_defect)
 
-    def _defect(self, trace: BasisRun, nodes: np.ndarray) -> Size:
-        nodes = np.unique(nodes.round().astype(int))
-        return self._runner.size(self._loop.defects(trace, self._basis, nodes))
-
-    def _excess(self, errors: BasisErrors, distance: float) -> float:
+    def _excess(self, errors: _BasisErrors, distance: float) -> float:
         """Return the greatest error over the negligible one, for a run this far away."""
         allowed = self._allowed
         excess = np.max(np.divide([*errors.from_T_on, errors.ever], self._negligible))
@@ -222,16 +312,17 @@ class _Projection:
             )
         return self._runner.system.comm.bcast(float(excess))
 
-    def _as_run(self, trace: BasisRun, norms: np.ndarray, errors: BasisErrors, start: Start) -> Run:
+    def _as_run(self, trace: BasisRun, norms: np.ndarray, errors: _BasisErrors) -> Run:
         runner = self._runner
-        times = self._loop.times
-        parts = self._loop.parts
+        start = self._loop.start
+        times = self._loop.steps.times
+        parts = self._loop.steps.parts
         path = trace.deviations
         distances = norms[::parts]
         distance = float(distances[self._arrival :].max())
         late = path[self._from_T_on]
         tolerance = self._tolerance(late, self._negligible.peak)
-        highest = max(late.states(late.corners(tolerance)), key=runner.system.peak)
+        highest = max(late.rough_states(late.corners(tolerance), tolerance), key=runner.system.peak)
         # The report's distances are those at the ends of the steps.
         unseen = Size(float(norms[self._from_T_on].max()) - distance, tolerance)
         record = start.new_record()
@@ -264,9 +355,15 @@ class _Projection:
         """Record the states that matter, and return by how much the others may exceed them."""
         runner = self._runner
         system = runner.system
-        tolerance = self._tolerance(path, self._negligible.ever)
+        fine = self._tolerance(path, self._negligible.ever)
+        target = system.target(0.0)
+        for deviation in path.rough_states(path.corners(fine)[1:], fine):
+            record.widen_range(target + deviation)
+        if not runner.plant.watched_data:
+            return fine
+        tolerance = max(fine, self._harmless)
         rows = [path.corners(tolerance)]
-        every_step = np.arange(0, len(path.times), self._loop.parts)
+        every_step = np.arange(0, len(path.times), self._loop.steps.parts)
         if not runner.nodal_bounds.steady:
             rows.append(every_step)
         if runner.plant.has_profile:
@@ -278,9 +375,9 @@ class _Projection:
                 )
                 one = 1.0 * ~system.states.is_pressure
                 rows.append(path.less(desired, one).corners(tolerance))
-        target = system.target(0.0)
         chosen = np.unique(np.concatenate([*rows, [1]]))[1:]  # The record has the start itself.
-        for time, deviation in zip(path.times[chosen], path.states(chosen), strict=True):
+        deviations = path.rough_states(chosen, fine)
+        for time, deviation in zip(path.times[chosen], deviations, strict=True):
             record.add(float(time), target + deviation)
         return tolerance
 

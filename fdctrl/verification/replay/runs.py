@@ -5,7 +5,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from ufl.classes import Zero
@@ -124,12 +125,14 @@ class Start:
         new_drive: returns what applies the control in a new run, or None if there is no control.
         new_record: returns a record for a new run's extremes, or None if they are not needed.
         runs: the finished runs, by their timeline, their steps and the accuracy of their solves.
+        projections: the runs on a Krylov basis, whether they have been made or not.
     """
 
     state: np.ndarray
     new_drive: Callable[[], Drive | None] = lambda: None
     new_record: Callable[[], StateRecord | None] = lambda: None
     runs: dict[tuple, Run] = field(default_factory=dict)
+    projections: dict[tuple, Any] = field(default_factory=dict)
 
 
 class Runner(ABC):
@@ -145,6 +148,7 @@ class Runner(ABC):
         self._controlled: tuple[Control, Start] | None = None  # Only the last control is kept.
         self._finished: March | None = None  # The last march, whose factors the next one reuses.
         self._wirings: dict[int, Wiring] = {}
+        self._final_sizes = WeakKeyDictionary[Run, Size]()
 
     @property
     def refinement(self) -> Refinement:
@@ -217,6 +221,12 @@ class Runner(ABC):
     def size(self, rows: np.ndarray) -> Size:
         """Return the greatest norm and the greatest peak of these states."""
         return Size(float(self.system.norms(rows).max()), float(self.values.peaks(rows).max()))
+
+    def final_size(self, run: Run) -> Size:
+        """Return the `size` of a run's `finals`."""
+        if run not in self._final_sizes:
+            self._final_sizes[run] = self.size(run.finals)
+        return self._final_sizes[run]
 
     def runs(
         self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves

@@ -20,6 +20,7 @@ from fdctrl.results.requirement import NO_ERROR, Size
 from fdctrl.verification.replay import raised_degree
 from fdctrl.verification.replay.evidence import ControlledRuns, Evidence
 from fdctrl.verification.replay.limit_cycle import rough_free_run
+from fdctrl.verification.replay.projected_runs import ProjectedRun
 from fdctrl.verification.replay.replay import Replay
 from fdctrl.verification.replay.runs import Allowed, Solves
 from fdctrl.verification.replay.spaces import ReplaySpace
@@ -82,15 +83,38 @@ class QuickReplay(Replay):
     fewest_projected = 1_500
     fewest_raised = 5_000
 
+    def first_projections(self, control: Control) -> list[ProjectedRun]:
+        """Return the runs on a Krylov basis that `judge` will ask for first, unmade."""
+        if not self.problem.model.linear:
+            return []
+        spaces = self.spaces.for_degree(control.degree)
+        last = self.spaces.first_replayed(spaces)
+        pair = spaces[last - 1 : last + 1]
+        if cubics := self._cubics(control, spaces):
+            pair = [spaces[0], cubics]
+        self._check_magnitude(pair[-1])
+        timeline = self._step_plan(control).timeline
+        steps = timeline.counts(timeline.at_least(1))[0]
+        runs = self._controlled_runs(control, timeline, pair[-1])
+        projections = [
+            space.projection(timeline, steps, runs.starts(space)[0], runs.solves(steps))
+            for space in reversed(pair)
+        ]
+        return [each for each in projections if each]
+
     def _judged_on(
         self, control: Control, spaces: Sequence[ReplaySpace]
     ) -> tuple[ReplayOutcome, Evidence]:
-        own = spaces[0]
-        if self._suits_cubics(control, own) and (cubics := self.spaces.with_raised_degree(spaces)):
-            outcome, evidence = super()._judged_on(control, [own, cubics])
+        if cubics := self._cubics(control, spaces):
+            outcome, evidence = super()._judged_on(control, [spaces[0], cubics])
             if raised_degree.is_clear(outcome, evidence):
                 return replace(outcome, shortcuts=[*outcome.shortcuts, RAISED_DEGREE]), evidence
         return super()._judged_on(control, spaces)
+
+    def _cubics(self, control: Control, spaces: Sequence[ReplaySpace]) -> ReplaySpace | None:
+        """Return the space of cubics, if the control is to be tried on it first."""
+        is_suited = self._suits_cubics(control, spaces[0])
+        return self.spaces.with_raised_degree(spaces) if is_suited else None
 
     def _suits_cubics(self, control: Control, own: ReplaySpace) -> bool:
         """Whether the verdict is likely to be clear without a finer mesh, which would cost much."""

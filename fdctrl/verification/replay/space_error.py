@@ -6,7 +6,7 @@ space's state y and  y + d,  where d is the change that the last enrichment made
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
@@ -70,6 +70,7 @@ class Enrichment:
     richer: ReplaySpace
     before: Run | None
     after: Run | None
+    _added: dict[Run, np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def change(self) -> np.ndarray:
@@ -82,6 +83,13 @@ class Enrichment:
     def size(self) -> np.ndarray:
         """The norm and the peak of d."""
         return np.array(self.richer.size(self.change))
+
+    def added_to(self, run: Run) -> np.ndarray:
+        """Return by how much adding d to a run's `finals` would raise their norm and their peak."""
+        if run not in self._added:
+            raised = self.richer.size(run.finals + self.change)
+            self._added[run] = np.subtract(raised, self.richer.final_size(run))
+        return self._added[run]
 
     def unresolved_layer(self, time_error: Size) -> np.ndarray:
         """Return the norm and the peak that a layer in y(T) may add, if it is thinner than a cell.
@@ -168,10 +176,9 @@ class Convergence:
         underestimate = whole
         is_rising = np.zeros(2, dtype=bool)
         if self._is_monotone:
-            finals = estimate.run.finals
             # One d counts only as far as adding it to y would raise the figure. The rest of the
             # whole error counts in full.
-            added = np.subtract(last.richer.size(finals + last.change), last.richer.size(finals))
+            added = last.added_to(estimate.run)
             along_d = np.minimum(np.maximum(added, 0) + _OTHER_DIRECTIONS * last.size, last.size)
             underestimate = along_d + (whole - last.size)
             is_rising = last.rise >= _RISING * last.size

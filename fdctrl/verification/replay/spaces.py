@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from functools import cached_property, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import firedrake as fd
 import numpy as np
@@ -15,8 +16,8 @@ from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.gaps import Gap
 from fdctrl.results.requirement import Size
 from fdctrl.verification.replay import blind_spots
-from fdctrl.verification.replay.krylov_basis import KrylovBasis
-from fdctrl.verification.replay.projected_runs import projected_run
+from fdctrl.verification.replay.krylov_basis import Depths, KrylovBasis
+from fdctrl.verification.replay.projected_runs import ProjectedRun, new_projection, serving_steps
 from fdctrl.verification.replay.runs import Run, Runner, Solves, Start
 from fdctrl.verification.replay.timeline import SampledTimeline, Timeline
 
@@ -35,11 +36,15 @@ class _Family:
 
     Attributes:
         bases: the Krylov bases, by their space's degree and refinements, and by the period.
+        depths: how deep those bases must be. Other plants of one controller share this too.
+        spaces: the first space of each degree and refinement, whose matrices the others use.
     """
 
     def __init__(self, first: FrozenProblem) -> None:
         self.first = first
         self.bases: dict[tuple[int, int, float], KrylovBasis] = {}
+        self.depths = Depths()
+        self.spaces = WeakValueDictionary[tuple[int, int], ReplaySpace]()
         # Each holds a problem's own cache, a number of refinements, and its cache on that mesh.
         self._caches: list[tuple[dict, int, dict]] = []
 
@@ -108,7 +113,12 @@ class ReplaySpace(Runner):
         return self._meshes.family.bases.get((self.degree, self.refine, period))
 
     def _known(self) -> dict:
-        return self._meshes.family.known(self.plant, self.refine)
+        family = self._meshes.family
+        known = family.known(self.plant, self.refine)
+        first = family.spaces.setdefault((self.degree, self.refine), self)
+        if first is not self:
+            first.system.cache_matrices(known)
+        return known
 
     @property
     def unknowns(self) -> int:
@@ -175,21 +185,32 @@ class ReplaySpace(Runner):
         values = np.pad(values, [(0, 0), (0, size - values.shape[1])])
         return values.reshape(*states.shape[:-1], size)
 
+    def projection(
+        self, timeline: Timeline, steps: int, start: Start, solves: Solves
+    ) -> ProjectedRun | None:
+        """Return the run on a Krylov basis, which is made when it is needed, or None."""
+        if not (solves.projected and isinstance(timeline, SampledTimeline)):
+            return None
+        family = self._meshes.family
+        bases = family.bases
+        key = self.degree, self.refine, timeline.period
+        if key not in bases:
+            bases[key] = KrylovBasis(self.system, timeline.period, family.depths)
+        steps = serving_steps(self.plant, timeline, steps)
+        request = timeline, steps, solves.projected
+        if request not in start.projections:
+            start.projections[request] = new_projection(
+                self, bases[key], timeline, steps, start, solves.projected
+            )
+        return start.projections[request]
+
     def _new_runs(
         self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
     ) -> list[Run]:
-        if solves.projected and isinstance(timeline, SampledTimeline):
-            key = self.degree, self.refine, timeline.period
-            bases = self._meshes.family.bases
-            if key not in bases:
-                bases[key] = KrylovBasis(self.system, timeline.period, bases.values())
-            basis = bases[key]
-            runs = []
-            for start in starts:
-                if run := projected_run(self, basis, timeline, steps, start, solves.projected):
-                    runs.append(run)
-            if len(runs) == len(starts):
-                return runs
+        projections = (self.projection(timeline, steps, start, solves) for start in starts)
+        runs = [each.result for each in projections if each and each.result]
+        if len(runs) == len(starts):
+            return runs
         return super()._new_runs(timeline, steps, starts, solves)
 
     @cached_property
@@ -246,6 +267,7 @@ class Spaces:
         If that differs only in its start and its target, use its Krylov bases and its caches too.
         It must then free their factors.
         """
+        self._meshes.family.depths = other._meshes.family.depths
         if other.problem.mesh is not self.problem.mesh:
             return
         self._meshes.refinements = other._meshes.refinements

@@ -82,7 +82,7 @@ def with_lost_oscillations(runner: Runner, estimate: Estimate, negligible: float
 
 def size_of(runner: Runner, run: Run) -> Size:
     """Return the greatest deviation of a run from T on."""
-    return Size(*np.maximum(runner.size(run.finals), run.after_T).tolist())
+    return Size(*np.maximum(runner.final_size(run), run.after_T).tolist())
 
 
 def with_better_states(
@@ -113,7 +113,7 @@ def _plain_estimate(runner: Runner, steps: int, runs: Sequence[Run]) -> Estimate
     The scheme is taken to be of first order, unless a third run shows an order of up to 2.
     """
     *coarser, half, run = runs
-    change = np.array(runner.size(run.finals - half.finals))
+    change = np.array(NO_ERROR if run is half else runner.size(run.finals - half.finals))
     gain = np.full(2, 2.0)  # Halving the step divides the error's norm and peak by these factors.
     if coarser:
         with np.errstate(divide="ignore"):
