@@ -167,10 +167,10 @@ class ReducedModel(Generic[_System]):
             self._solvers[shift] = solver
         return self._solvers[shift]
 
-    def release(self) -> None:
-        """Free the memory of the solvers. They are made again if they are needed."""
-        while self._solvers:
-            self._solvers.popitem()[1].destroy()
+    def release(self, *, keeps_first: bool = False) -> None:
+        """Free the solvers, or all but the first shift's. They are made again when needed."""
+        for shift in [shift for shift in self._solvers if shift or not keeps_first]:
+            self._solvers.pop(shift).destroy()
         self.states.forget_solutions()
 
     def shifted(self, shift: float) -> PETSc.Mat:

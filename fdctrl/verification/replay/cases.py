@@ -120,11 +120,13 @@ class CaseReplay:
         If it `stops_early`, the rows end with the first case that does not pass.
         """
         controls = {case: case.control(control) for case in self.replays}
+        if len(controls) > 1 and not stops_early:
+            with progress.task("replaying all the cases"):
+                self._run_side_by_side(controls)
         outcomes = {}
         first = None
         for case, replay in self.replays.items():
             with progress.task(f"replaying on {case.label}"):
-                self._run_with_its_like(case, controls)
                 judgement = replay.judge(controls[case])
             first = first or judgement
             outcomes[case.label] = outcome_of(judgement.report)
@@ -139,14 +141,11 @@ class CaseReplay:
         report = VerificationReport(outcome_of(first.report), comm, outcomes)
         return Judgement(report, first.evidence)
 
-    def _run_with_its_like(self, case: Case, controls: Mapping[Case, Control]) -> None:
-        """Make the first runs of a case together with those of the cases that are like it."""
-        if others := [each for each in self.replays if each.like is case]:
-            with np.errstate(over="ignore", invalid="ignore"):
-                lists = [
-                    self.replays[each].first_projections(controls[each]) for each in (case, *others)
-                ]
-                run_side_by_side(chain.from_iterable(lists))
+    @np.errstate(over="ignore", invalid="ignore")
+    def _run_side_by_side(self, controls: Mapping[Case, Control]) -> None:
+        """Make the first runs of all the cases together, so far as they are on Krylov bases."""
+        lists = [replay.first_projections(controls[case]) for case, replay in self.replays.items()]
+        run_side_by_side(chain.from_iterable(lists))
 
     def _new_replay(self, case: Case) -> QuickReplay:
         reference = self.replays[case.like] if case.like else self._own

@@ -9,7 +9,6 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,16 +122,16 @@ def run_side_by_side(runs: Iterable["ProjectedRun"]) -> None:
         by_basis.setdefault(run.basis, []).append(run)
     waiting = []
     with suppress(TimeStepError, LinearSolveError):  # Each run will then meet this error itself.
-        for first, *others in by_basis.values():
-            if not first.cover(others):
-                continue
-            if not first.basis.is_on_trial:
+        for basis, (first, *others) in by_basis.items():
+            if first.cover(others) and (not basis.is_on_trial or first.result()):
                 waiting += [first, *others]
-            elif first.result:
-                waiting += others
-        close_loops([loop for run in waiting for loop in run.dense_loops()])
-    for run in waiting:
-        _ = run.result  # The basis still has its factors, and frees them after each judgement.
+            basis.reduced.release(keeps_first=True)  # That one is needed for the defects.
+        for run in waiting:
+            # This does nothing after the first time, unless a run has deepened its basis.
+            close_loops([loop for each in waiting for loop in each.dense_loops()])
+            run.result()
+    for basis in by_basis:
+        basis.reduced.release()
 
 
 def _times(
@@ -176,6 +175,8 @@ class ProjectedRun:
         self._steps = steps
         self._allowed = allowed
         self._is_covered = False
+        self._is_made = False
+        self._result: Run | None = None
         self._harmless = 0.0  # So much error cannot bring the state near its bounds.
         # A replay adds steps while its errors hide the verdict, so these errors must then shrink.
         self._strictness = min(2 * timeline.fewest / steps, 1.0)
@@ -186,15 +187,14 @@ class ProjectedRun:
         self._arrival = int(self._compared[0])
         self._from_T_on = slice(self._arrival * loop.steps.parts, None)
 
-    @cached_property
     def result(self) -> Run | None:
-        """The run, or None if the projection cannot show that it is accurate."""
-        try:
-            return self._accurate_run() if self.cover() else None
-        except (TimeStepError, LinearSolveError):
-            return None
-        finally:
+        """Return the run, or None if the projection cannot show that it is accurate."""
+        if not self._is_made:
+            with suppress(TimeStepError, LinearSolveError):
+                self._result = self._accurate_run() if self.cover() else None
+            self._is_made = True
             self._loop.forget_runs()
+        return self._result
 
     def cover(self, others: Sequence["ProjectedRun"] = ()) -> bool:
         """Give the basis the loads of this run and of the `others`, or return False if it is unfit.
@@ -220,8 +220,9 @@ class ProjectedRun:
         return self._is_covered
 
     def dense_loops(self) -> list[DenseLoop]:
-        """Return the runs on the basis as it is now, and on its shallower part."""
-        return [self._loop.run_on(chosen) for chosen in (self.basis.whole, self.basis.is_shallow)]
+        """Return the runs on the basis as it is now and on its shallower part, if still needed."""
+        parts = () if self._is_made else (self.basis.whole, self.basis.is_shallow)
+        return [self._loop.run_on(chosen) for chosen in parts]
 
     def _accurate_run(self) -> Run | None:
         excesses: list[float] = []
@@ -355,14 +356,10 @@ class ProjectedRun:
         """Record the states that matter, and return by how much the others may exceed them."""
         runner = self._runner
         system = runner.system
+        # The state's range is reported, and so is sought more finely than a harmless violation.
         fine = self._tolerance(path, self._negligible.ever)
-        target = system.target(0.0)
-        for deviation in path.rough_states(path.corners(fine)[1:], fine):
-            record.widen_range(target + deviation)
-        if not runner.plant.watched_data:
-            return fine
         tolerance = max(fine, self._harmless)
-        rows = [path.corners(tolerance)]
+        rows = [path.corners(tolerance) if runner.plant.watched_data else np.zeros(1, dtype=int)]
         every_step = np.arange(0, len(path.times), self._loop.steps.parts)
         if not runner.nodal_bounds.steady:
             rows.append(every_step)
@@ -375,10 +372,14 @@ class ProjectedRun:
                 )
                 one = 1.0 * ~system.states.is_pressure
                 rows.append(path.less(desired, one).corners(tolerance))
-        chosen = np.unique(np.concatenate([*rows, [1]]))[1:]  # The record has the start itself.
-        deviations = path.rough_states(chosen, fine)
-        for time, deviation in zip(path.times[chosen], deviations, strict=True):
-            record.add(float(time), target + deviation)
+        recorded = np.unique(np.concatenate([*rows, [1]]))
+        chosen = np.union1d(recorded, path.corners(fine))[1:]  # The record has the start itself.
+        target = system.target(0.0)
+        for row, deviation in zip(chosen, path.rough_states(chosen, fine), strict=True):
+            if row in recorded:
+                record.add(float(path.times[row]), target + deviation)
+            else:
+                record.widen_range(target + deviation)
         return tolerance
 
     @staticmethod

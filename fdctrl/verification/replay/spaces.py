@@ -208,7 +208,7 @@ class ReplaySpace(Runner):
         self, timeline: Timeline, steps: int, starts: Sequence[Start], solves: Solves
     ) -> list[Run]:
         projections = (self.projection(timeline, steps, start, solves) for start in starts)
-        runs = [each.result for each in projections if each and each.result]
+        runs = [run for each in projections if each and (run := each.result())]
         if len(runs) == len(starts):
             return runs
         return super()._new_runs(timeline, steps, starts, solves)
