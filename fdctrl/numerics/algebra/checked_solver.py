@@ -171,10 +171,13 @@ class CheckedSolver(SparseSolver):
             # The Krylov method aims somewhat below the allowed size, and far lower after a stall.
             reduction = min(0.3 * allowed / size, 0.1) / 100**stalls
             # Some Krylov methods have absolute tests for a breakdown, so the load has the size 1.
+            tests_energy = self._stop_at_negligible_energy(scale * size)
             correction = self._correction(residual / size, reduction)
             if correction is None:
                 return None
             solution = solution + size * correction
+            if tests_energy and self.ksp.reason == PETSc.KSP.ConvergedReason.CONVERGED_ATOL:
+                break
             residual = load - self._times(solution)
             earlier_size = size
             size = self._size(residual)
@@ -215,14 +218,20 @@ class CheckedSolver(SparseSolver):
 
     def _error_square(self, residual: np.ndarray, negligible: Negligible) -> float:
         """Return the square of the error that `residual` causes, over that of a negligible one."""
-        square = total(self._comm, residual @ (negligible.weights * residual))
-        if not self._options and self.ksp.getType() == "cg":
-            # The preconditioner is fdctrl's own multigrid, which is near A⁻¹ and so gives r·A⁻¹r.
-            self._load.array_w[:] = residual
-            self.ksp.pc.apply(self._load, self._solution)
-            if (energy := self._load.dot(self._solution)) > 0:
-                square = min(square, negligible.energy * energy)
-        return square
+        return total(self._comm, residual @ (negligible.weights * residual))
+
+    def _stop_at_negligible_energy(self, unit: float) -> bool:
+        """Let CG stop once a residual in this `unit` has a `Negligible` energy, if it can tell.
+
+        With fdctrl's own multigrid, which is near A⁻¹, CG's natural norm is about √(r·A⁻¹r).
+        """
+        if self._options or self.ksp.getType() != "cg":
+            return False
+        energy = self._negligible.energy if self._negligible else math.inf
+        self.ksp.setTolerances(
+            atol=1 / (unit * math.sqrt(energy)) if 0 < energy < math.inf else 0.0
+        )
+        return True
 
     def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray | None:
         """Solve for `residual` to the relative tolerance `reduction`, or return None on failure."""

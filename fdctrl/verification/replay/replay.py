@@ -199,12 +199,13 @@ class Replay:
         return with_lost_oscillations(space, estimate, negligible)
 
     def _with_error_in_space(self, evidence: Evidence, counts: Sequence[int]) -> Evidence:
-        """Compare the spaces with each of these numbers of steps in turn, until the control passes.
-
-        The spaces are not compared yet if the runs will be repeated with more steps anyway.
-        """
+        """Compare the spaces, unless the runs will be repeated with more steps anyway."""
         if len(evidence.spaces) == 1 or self._next_steps(evidence) > evidence.steps:
             return evidence
+        return self._compared_until_a_pass(evidence, counts)
+
+    def _compared_until_a_pass(self, evidence: Evidence, counts: Sequence[int]) -> Evidence:
+        """Compare the spaces with each of these `counts` of steps, until the control passes."""
         if evidence.spaces[-1].may_oscillate:
             # Few steps could damp out the very oscillation in which the spaces differ.
             counts = counts[-1:]

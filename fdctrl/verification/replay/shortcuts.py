@@ -278,11 +278,25 @@ class QuickReplay(Replay):
             correction_error = measure(controlled.error) - coarse_error - solves_error
             if coarse_error >= max(correction_error, solves_error):
                 steps = wanted_steps
+            elif passed := self._clear_pass_in_a_search(evidence):
+                return passed
             elif correction_error > solves_error and grids.coarser is spaces[0]:
                 richer_steps *= 2
             else:
                 return None
         return None
+
+    def _clear_pass_in_a_search(self, evidence: Evidence) -> Evidence | None:
+        """Return the evidence with its error in space, if more steps would only refine a figure.
+
+        A search needs only the verdict, so it takes no more steps on a costly grid for that.
+        """
+        if self._purpose != SEARCH or not evidence.outcome.passed:
+            return None
+        counts = evidence.compared_steps // 2, evidence.compared_steps
+        evidence = self._compared_until_a_pass(evidence, counts)
+        outcome = evidence.outcome_for_step_control
+        return evidence if outcome.passed and is_clear(outcome, self._purpose, SAFETY) else None
 
     def _errors_of_the_solves(self, space: ReplaySpace) -> tuple[float, Size]:
         """Return the error that iterative solves may add to a run, and what that may grow to.
