@@ -274,6 +274,11 @@ class Spaces:
         if is_same_plant:
             self._meshes.family = other._meshes.family
 
+    def lend_matrices(self, degree: int) -> None:
+        """Let the problem's next system of this degree use the matrices of a kept space, if any."""
+        if space := self._kept.get((degree, 0)):
+            space.system.cache_matrices(self.problem.known)
+
     def first_replayed(self, spaces: Sequence[ReplaySpace]) -> int:
         """Return the index of the first of these spaces on which a control is judged."""
         if self._refine is not None:

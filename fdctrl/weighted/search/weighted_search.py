@@ -233,6 +233,8 @@ class WeightedSearch(Search[_Found]):
         domain = self._discretiser.domain(plan)
         most = _largest_basis(self.problem, plan.degree, domain.layers, plan.time_degree)
         problem = self.problem.resolved(plan.degree)
+        if model is None:
+            self.replay.spaces.lend_matrices(plan.degree)
         return SubspaceSolver(problem, domain, most, options, final_error=final_error, model=model)
 
     @cached_property
