@@ -26,44 +26,49 @@ def frozen_probes(probes: Probe | Iterable[Probe], problem: FrozenProblem) -> tu
     given = probe_list(probes)
     states = StateSpace(problem.model, problem.mesh, 2)
     probe_rows(given, states)  # This raises an error for any probe that cannot be read.
-    return frozen_copies(given, problem, states)
-
-
-def frozen_copies(
-    given: Sequence[Probe], problem: FrozenProblem, states: StateSpace
-) -> tuple[Probe, ...]:
-    """Return the copies, or raise an error if a probe is of a kind that no controller can use."""
+    check_probes(given, problem, states)
     names = probe_names(given)
     lags, delays = (times.tolist() for times in probe_sensors(given))
     copies = []
     for probe, name, lag, delay in zip(given, names, lags, delays, strict=True):
-        subject = f"the probe {name!r}"
-        if problem.model.has_pressure and probe.component == "pressure":
-            raise ValueError(
-                f"{subject} reads the pressure, which the small model does not have: "
-                "read a component of the velocity instead"
-            )
         component = probe.component
         if not isinstance(component, str | None):
             component = int(component)
-        where = weight = None
-        if probe.where is not None:
-            where = probe_place(probe, subject, problem.mesh)
-        if isinstance(where, Expr):
-            where = _frozen_data(where, f"{subject} must not move, but its region", problem)
-        if probe.weight is not None:
-            weight = probe_weight(probe, subject, states, problem.mesh)
-            weight = _frozen_data(weight, f"{subject} must not change, but its weight", problem)
+        where, weight = map(_copied, _place_and_weight(probe, name, states))
         copies.append(
             Probe(where, component, name, lag=lag, delay=delay, valid=probe.valid, weight=weight)
         )
     return tuple(copies)
 
 
-def _frozen_data(data: Expr, complaint: str, problem: FrozenProblem) -> Expr:
-    """Return a region or a weight with copies of all its data. `complaint` starts the error."""
-    if any(depends_on(data, clock) for clock in problem.user_times):
-        raise ValueError(f"{complaint} holds the time")
+def check_probes(probes: Sequence[Probe], problem: FrozenProblem, states: StateSpace) -> None:
+    """Raise an error if a probe is of a kind that no controller can use."""
+    probe_sensors(probes)
+    for probe, name in zip(probes, probe_names(probes), strict=True):
+        subject = f"the probe {name!r}"
+        if problem.model.has_pressure and probe.component == "pressure":
+            raise ValueError(
+                f"{subject} reads the pressure, which the small model does not have: "
+                "read a component of the velocity instead"
+            )
+        complaints = "must not move, but its region", "must not change, but its weight"
+        for data, complaint in zip(_place_and_weight(probe, name, states), complaints, strict=True):
+            if isinstance(data, Expr) and any(depends_on(data, t) for t in problem.user_times):
+                raise ValueError(f"{subject} {complaint} holds the time")
+
+
+def _place_and_weight(probe: Probe, name: str, states: StateSpace) -> tuple[Any, Expr | None]:
+    """Return the probe's point or region, and its weight. Either is None if it was not given."""
+    subject = f"the probe {name!r}"
+    place = None if probe.where is None else probe_place(probe, subject, states.mesh)
+    weight = None if probe.weight is None else probe_weight(probe, subject, states, states.mesh)
+    return place, weight
+
+
+def _copied(data: Any) -> Any:
+    """Return a region or a weight with copies of all its data. A point or None needs no copy."""
+    if not isinstance(data, Expr):
+        return data
     return ufl.replace(data, {value: copy_of(value) for value in assignables(data)})
 
 

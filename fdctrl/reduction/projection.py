@@ -72,13 +72,7 @@ class KrylovProjection:
         """
         self.system = system
         self._rates = rates
-        problem = system.problem
-        changes = any(depends_on(data, problem.time) for data in problem.model.data)
-        instant = instant_of_rest(problem) if changes else 0.0
-        shifts = np.geomspace(*rates, _SHIFTS)
-        if reduced is None:
-            reduced = ReducedModel(system, shifts, use="krylov", instant=instant)
-        self.reduced = reduced
+        self.reduced = _empty_model(system, rates) if reduced is None else reduced
         self.readers = probe_rows(probes, system.states, refinement)
         sensors = probe_sensors(probes)
         is_notable = sensors.lags * rates[1] > _NEGLIGIBLE_LAG
@@ -230,6 +224,13 @@ class KrylovProjection:
     def _vectors(self) -> np.ndarray:
         """Return the basis vectors and then the lifts of the wall values, as rows."""
         return np.vstack([self.reduced.basis.expand(np.eye(len(self.reduced))), self._lifts])
+
+
+def _empty_model(system: DeviationSystem, rates: tuple[float, float]) -> ReducedModel:
+    problem = system.problem
+    changes = any(depends_on(data, problem.time) for data in problem.model.data)
+    instant = instant_of_rest(problem) if changes else 0.0
+    return ReducedModel(system, np.geomspace(*rates, _SHIFTS), use="krylov", instant=instant)
 
 
 def _responses(model: SmallModel, frequencies: np.ndarray) -> np.ndarray:

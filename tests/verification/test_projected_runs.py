@@ -1,8 +1,11 @@
 """A controller's runs on a Krylov basis agree with the full time steps, or give way to them."""
 
+from dataclasses import replace
+
 import firedrake as fd
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import cavity, heated_rod, marked, rod
 
 import fdctrl
@@ -177,6 +180,59 @@ def test_a_peak_between_two_readings_is_seen():
     peak = (np.exp(-(np.pi**2) * times) - np.exp(-9 * np.pi**2 * times)).max()
     assert KRYLOV_BASIS in found.shortcuts and found.verdict == "failed"
     assert found.extremes.state_violation == pytest.approx(peak - 0.6, abs=2e-3)
+
+
+def one_mode_with_a_sensor(gain, lag, late):
+    """Return the greatest norm from T on, by steps of a tenth of a period on the mode sin πx.
+
+    The sensor has this `lag`, and is `late` by so many of those steps.
+    """
+    rate = 0.1 * np.pi**2
+    matrix = np.array([[-rate, 0, 1], [1 / lag, -1 / lag, 0], [0, 0, 0]])
+    step = scipy.linalg.expm(matrix * PERIOD / 10)
+    rows = [np.array([1.0, 1.0, 0.0])]  # The mode, the sensor and the amplitude.
+    for n in range(750):
+        amplitude = -gain * rows[max(n - late, 0)][1] if n % 10 == 0 else rows[-1][2]
+        rows.append(step @ [*rows[-1][:2], amplitude])
+    return abs(np.array(rows)[500::5, 0]).max() / 2**0.5
+
+
+def rod_of_one_mode(mesh, start=1.0):
+    return rod(
+        mesh=mesh,
+        equation=fdctrl.Heat(0.1),
+        initial=lambda x: fd.Constant(start) * fd.sin(fd.pi * x),
+        region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)),
+    )
+
+
+@pytest.mark.parametrize(("lag", "late"), [(0.05, 20), (0.05, 23), (0.003, 4), (1e-11, 17)])
+def test_lags_and_delays_have_no_error_in_time(lag, late):
+    probe = fdctrl.Probe(0.5, lag=lag, delay=late * PERIOD / 10)
+    control = proportional(rod_of_one_mode(fd.UnitIntervalMesh(20)), [probe], 6.0)
+    found = outcome(QuickReplay, control, Requirement(0.1))
+    assert KRYLOV_BASIS in found.shortcuts
+    assert found.controlled == pytest.approx(one_mode_with_a_sensor(6.0, lag, late), rel=2e-5)
+
+
+@pytest.mark.two_ranks
+def test_cases_side_by_side_keep_their_own_lengths_and_faults():
+    mesh = fd.UnitIntervalMesh(20)
+    probe = fdctrl.Probe(0.5, lag=0.05, delay=2.3 * PERIOD)
+    control = proportional(rod_of_one_mode(mesh), [probe], 6.0)
+    shorter = replace(control.problem, final_time=0.5)
+    cases = plant_cases(control.problem, [shorter, frozen(rod_of_one_mode(mesh, 2.0))])
+
+    def outcomes():
+        report = CaseReplay(cases, Requirement(0.1).held(())).judge(control).report
+        return list(map(outcome_of, case_reports(report).values()))
+
+    own, short, doubled = outcomes()
+    assert KRYLOV_BASIS in own.shortcuts and short.controlled > 2 * own.controlled
+    assert own.controlled == pytest.approx(one_mode_with_a_sensor(6.0, 0.05, 23), rel=2e-5)
+    assert doubled.controlled == pytest.approx(2 * own.controlled, rel=2e-5)
+    control.program = replace(control.program, valid=np.array([[-1.5, 1.5]]))
+    assert [bool(each.fault) for each in outcomes()] == [False, False, True]
 
 
 def test_a_basis_that_cannot_grow_enough_gives_way_to_the_full_steps(monkeypatch):

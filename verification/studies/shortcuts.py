@@ -16,7 +16,6 @@ from fdctrl.results.report import warn_of_cautions
 from fdctrl.results.requirement import Requirement
 from fdctrl.results.result import as_control
 from fdctrl.verification.replay.shortcuts import TWO_GRIDS, QuickReplay
-from fdctrl.verification.replay.spaces import ReplaySpace
 from verification.cases.kinds import FLOW_KINDS, SCALAR_KINDS
 from verification.tools.tables import write_table
 
@@ -45,8 +44,8 @@ class EagerReplay(QuickReplay):
 class CubicReplay(EagerReplay):
     """Also tries the raised degree first on any linear equation, as a search does."""
 
-    def _suits_cubics(self, control: Control, own: ReplaySpace) -> bool:
-        return self.problem.model.linear and not self.problem.has_profile
+    def _expects_a_clear_verdict(self, control: Control) -> bool:
+        return True
 
 
 def verify(

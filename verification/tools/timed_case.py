@@ -57,10 +57,10 @@ def _hot_plates() -> list[fdctrl.ControlProblem]:
     return list(oven.limited_plants(thermal.plate_mesh(30)).values())
 
 
-def _predictive_controller(plants: list[fdctrl.ControlProblem], tolerance: float) -> Any:
+def _predictive_controller(plants: list[fdctrl.ControlProblem], **options: Any) -> Any:
     from verification.cases import oven
 
-    return oven.controller_for(plants, tolerance=tolerance)
+    return oven.controller_for(plants, **options)
 
 
 class _JetsAreStated(Exception):
@@ -90,9 +90,12 @@ CONTROLLERS = {
     "hot plate's controller": TimedCase(_plain_controller, _hot_plate, 1e-2),
     "jets' controller": TimedCase(_jets_controller, _jets, 2e-2),
     "predictive controller": TimedCase(_predictive_controller, _hot_plates, 1e-2),
+    "predictive controller at one set-point": TimedCase(
+        partial(_predictive_controller, set_points=None), _hot_plates, 1e-2
+    ),
 }
 # The earlier checkout may lack these cases, and so runs another in their place.
-STAND_INS = {"predictive controller": "hot plate's controller"}
+STAND_INS = {name: "hot plate's controller" for name in CONTROLLERS if "predictive" in name}
 # The study `flows` runs this one.
 FLOWS = {"stokes_cube": TimedCase(fdctrl.find_control, partial(stokes_cube, 12), 1e-2)}
 

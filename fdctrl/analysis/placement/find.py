@@ -13,7 +13,7 @@ from fdctrl.analysis.placement.holding import best_holders
 from fdctrl.analysis.placement.model import CandidateModel
 from fdctrl.analysis.placement.result import Placement, PlacementStage
 from fdctrl.analysis.placement.search import Devices, Kind, Ranking
-from fdctrl.controller.probes import frozen_copies
+from fdctrl.controller.probes import check_probes
 from fdctrl.dynamics.probes import Probe, probe_names
 from fdctrl.numerics.support import progress
 from fdctrl.numerics.support.arguments import one_for_each, positive_number, whole_number
@@ -154,8 +154,8 @@ def find_placement(
 
 def _checked_probes(among: Any, problem: FrozenProblem) -> list[Probe]:
     probes = list(among) if isinstance(among, Iterable) else [among]
-    if probes:  # The copies are not needed, but making them refuses what no controller can use.
-        frozen_copies(probes, problem, StateSpace(problem.model, problem.mesh, TARGET_DEGREE))
+    if probes:
+        check_probes(probes, problem, StateSpace(problem.model, problem.mesh, TARGET_DEGREE))
     return probes
 
 

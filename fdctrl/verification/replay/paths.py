@@ -13,7 +13,7 @@ from fdctrl.numerics.support.parallel import largest_entries, on_root
 _BETWEEN_NODES = 2.0
 _STATES_AT_ONCE = 32
 _NEGLIGIBLE_SHARE = 0.01  # In a bound on the peak, so much of a rough bound is left as it is.
-_WEAK_SHARE = 0.125  # The share of a tolerance that is spent on leaving out weak directions.
+_WEAK_SHARE = 0.05  # The directions that are left out add at most this share of a tolerance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,9 @@ class Path:
         """
         negligible = _WEAK_SHARE * tolerance
         table = self._principal.in_peaks(negligible)[:, : len(self._principal.strong(negligible))]
-        return on_root(self.comm, lambda: _corners(self.times, table, tolerance - negligible))
+        # The weak directions count at the state, at the corners, and in the corners' rough states.
+        remaining = tolerance - 3 * negligible
+        return on_root(self.comm, lambda: _corners(self.times, table, remaining))
 
     @cached_property
     def _principal(self) -> "_PrincipalDirections":

@@ -92,9 +92,6 @@ class ProjectedLoop:
             self._runs[key] = DenseLoop(loop, model, self.steps, self._inputs, self.basis.steps_of)
         return self._runs[key]
 
-    def forget_runs(self) -> None:
-        self._runs.clear()
-
     def trace(self, chosen: np.ndarray) -> BasisRun:
         """Return the states of the run on those vectors of the basis that the mask has `chosen`."""
         run = self.run_on(chosen)

@@ -119,7 +119,8 @@ def run_side_by_side(runs: Iterable["ProjectedRun"]) -> None:
     """
     by_basis: dict[KrylovBasis, list[ProjectedRun]] = {}
     for run in runs:
-        by_basis.setdefault(run.basis, []).append(run)
+        if not run.is_made:
+            by_basis.setdefault(run.basis, []).append(run)
     waiting = []
     with suppress(TimeStepError, LinearSolveError):  # Each run will then meet this error itself.
         for basis, (first, *others) in by_basis.items():
@@ -175,7 +176,7 @@ class ProjectedRun:
         self._steps = steps
         self._allowed = allowed
         self._is_covered = False
-        self._is_made = False
+        self.is_made = False
         self._result: Run | None = None
         self._harmless = 0.0  # So much error cannot bring the state near its bounds.
         # A replay adds steps while its errors hide the verdict, so these errors must then shrink.
@@ -189,11 +190,11 @@ class ProjectedRun:
 
     def result(self) -> Run | None:
         """Return the run, or None if the projection cannot show that it is accurate."""
-        if not self._is_made:
+        if not self.is_made:
             with suppress(TimeStepError, LinearSolveError):
                 self._result = self._accurate_run() if self.cover() else None
-            self._is_made = True
-            self._loop.forget_runs()
+            self.is_made = True
+            del self._loop  # Its loads and its dense runs take much memory.
         return self._result
 
     def cover(self, others: Sequence["ProjectedRun"] = ()) -> bool:
@@ -221,7 +222,7 @@ class ProjectedRun:
 
     def dense_loops(self) -> list[DenseLoop]:
         """Return the runs on the basis as it is now and on its shallower part, if still needed."""
-        parts = () if self._is_made else (self.basis.whole, self.basis.is_shallow)
+        parts = () if self.is_made else (self.basis.whole, self.basis.is_shallow)
         return [self._loop.run_on(chosen) for chosen in parts]
 
     def _accurate_run(self) -> Run | None:

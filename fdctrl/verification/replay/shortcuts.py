@@ -84,23 +84,24 @@ class QuickReplay(Replay):
     fewest_raised = 5_000
 
     def first_projections(self, control: Control) -> list[ProjectedRun]:
-        """Return the runs on a Krylov basis that `judge` will ask for first, unmade."""
-        if not self.problem.model.linear:
+        """Return the runs on a Krylov basis that `judge` will need first, without making them."""
+        if not (self.problem.model.linear and isinstance(control, SampledControl)):
             return []
         spaces = self.spaces.for_degree(control.degree)
         last = self.spaces.first_replayed(spaces)
-        pair = spaces[last - 1 : last + 1]
+        coarser, richer = spaces[last - 1 : last + 1]
         if cubics := self._cubics(control, spaces):
-            pair = [spaces[0], cubics]
-        self._check_magnitude(pair[-1])
-        timeline = self._step_plan(control).timeline
-        steps = timeline.counts(timeline.at_least(1))[0]
-        runs = self._controlled_runs(control, timeline, pair[-1])
+            coarser = spaces[0]
+            richer = cubics
+        self._check_magnitude(richer)
+        plan = self._step_plan(control)
+        runs = self._controlled_runs(control, plan.timeline, richer)
+        half, steps = plan.timeline.counts(plan.steps)
         projections = [
-            space.projection(timeline, steps, runs.starts(space)[0], runs.solves(steps))
-            for space in reversed(pair)
+            space.projection(plan.timeline, count, runs.starts(space)[0], runs.solves(count))
+            for space, count in ((richer, half), (richer, steps), (coarser, half))
         ]
-        return [each for each in projections if each]
+        return [each for each in dict.fromkeys(projections) if each]  # One may serve for two.
 
     def _judged_on(
         self, control: Control, spaces: Sequence[ReplaySpace]
@@ -113,16 +114,16 @@ class QuickReplay(Replay):
 
     def _cubics(self, control: Control, spaces: Sequence[ReplaySpace]) -> ReplaySpace | None:
         """Return the space of cubics, if the control is to be tried on it first."""
-        is_suited = self._suits_cubics(control, spaces[0])
-        return self.spaces.with_raised_degree(spaces) if is_suited else None
-
-    def _suits_cubics(self, control: Control, own: ReplaySpace) -> bool:
-        """Whether the verdict is likely to be clear without a finer mesh, which would cost much."""
         problem = self.problem
-        if not problem.model.linear or own.unknowns < self.fewest_raised or problem.has_profile:
-            return False
+        is_large = spaces[0].unknowns >= self.fewest_raised
+        is_suited = problem.model.linear and is_large and not problem.has_profile
+        if is_suited and self._expects_a_clear_verdict(control):
+            return self.spaces.with_raised_degree(spaces)
+        return None
+
+    def _expects_a_clear_verdict(self, control: Control) -> bool:
         # A search aims well within its limit, unless it presses against the state's bounds.
-        has_room = self._purpose == SEARCH and not problem.watched_data
+        has_room = self._purpose == SEARCH and not self.problem.watched_data
         return has_room or isinstance(control, SampledControl)
 
     def _on_space(

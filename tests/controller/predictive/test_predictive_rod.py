@@ -14,6 +14,11 @@ from sine_series import exact_run, modes, small_rod
 
 import fdctrl
 from fdctrl.dynamics.predictive_law import QuadraticProgramme
+from fdctrl.results.outcome import KRYLOV_BASIS
+from fdctrl.results.report import case_outcomes
+from fdctrl.results.requirement import Requirement
+from fdctrl.verification.replay.cases import CaseReplay
+from fdctrl.verification.replay.shortcuts import QuickReplay
 
 pytestmark = pytest.mark.slow
 
@@ -62,6 +67,19 @@ def run(controller, set_point, end, start=0.0, diffusivity=0.1):
     return SimpleNamespace(
         readings=states @ model.C.T, fields=states @ FIELD.T, amplitudes=amplitudes, flags=flags
     )
+
+
+def test_its_cases_on_a_krylov_basis_agree_with_the_full_steps(found, monkeypatch):
+    """On the basis, the loops of all the cases advance together, each with its own set-point."""
+    monkeypatch.setattr(QuickReplay, "fewest_projected", 0)
+    replay = CaseReplay(found._cases(found._plants), Requirement(1e-2).held(()))
+    projected = case_outcomes(replay.judge(found._applied).report)
+    for label, full in case_outcomes(found.report).items():
+        ours = projected[label]
+        errors = ours.ratio_errors.time_stepping + full.ratio_errors.time_stepping
+        assert KRYLOV_BASIS in ours.shortcuts and KRYLOV_BASIS not in full.shortcuts
+        assert ours.passed and abs(ours.ratio - full.ratio) <= errors
+        assert np.allclose(ours.extremes.state, full.extremes.state, atol=2e-3)
 
 
 def held(set_point):
