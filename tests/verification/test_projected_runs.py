@@ -209,17 +209,17 @@ def rod_of_one_mode(mesh, start=1.0):
 @pytest.mark.parametrize(("lag", "late"), [(0.05, 20), (0.05, 23), (0.003, 4), (1e-11, 17)])
 def test_lags_and_delays_have_no_error_in_time(lag, late):
     probe = fdctrl.Probe(0.5, lag=lag, delay=late * PERIOD / 10)
-    control = proportional(rod_of_one_mode(fd.UnitIntervalMesh(20)), [probe], 6.0)
+    control = proportional(rod_of_one_mode(fd.UnitIntervalMesh(20)), [probe], 2.0)
     found = outcome(QuickReplay, control, Requirement(0.1))
     assert KRYLOV_BASIS in found.shortcuts
-    assert found.controlled == pytest.approx(one_mode_with_a_sensor(6.0, lag, late), rel=2e-5)
+    assert found.controlled == pytest.approx(one_mode_with_a_sensor(2.0, lag, late), rel=2e-5)
 
 
 @pytest.mark.two_ranks
 def test_cases_side_by_side_keep_their_own_lengths_and_faults():
     mesh = fd.UnitIntervalMesh(20)
     probe = fdctrl.Probe(0.5, lag=0.05, delay=2.3 * PERIOD)
-    control = proportional(rod_of_one_mode(mesh), [probe], 6.0)
+    control = proportional(rod_of_one_mode(mesh), [probe], 2.0)
     shorter = replace(control.problem, final_time=0.5)
     cases = plant_cases(control.problem, [shorter, frozen(rod_of_one_mode(mesh, 2.0))])
 
@@ -229,7 +229,7 @@ def test_cases_side_by_side_keep_their_own_lengths_and_faults():
 
     own, short, doubled = outcomes()
     assert KRYLOV_BASIS in own.shortcuts and short.controlled > 2 * own.controlled
-    assert own.controlled == pytest.approx(one_mode_with_a_sensor(6.0, 0.05, 23), rel=2e-5)
+    assert own.controlled == pytest.approx(one_mode_with_a_sensor(2.0, 0.05, 23), rel=2e-5)
     assert doubled.controlled == pytest.approx(2 * own.controlled, rel=2e-5)
     control.program = replace(control.program, valid=np.array([[-1.5, 1.5]]))
     assert [bool(each.fault) for each in outcomes()] == [False, False, True]
