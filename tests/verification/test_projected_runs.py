@@ -182,6 +182,19 @@ def test_a_peak_between_two_readings_is_seen():
     assert found.extremes.state_violation == pytest.approx(peak - 0.6, abs=2e-3)
 
 
+def test_a_tight_bound_between_the_nodes_is_judged_closely():
+    """The bound is far away at every node, even of the finer mesh. The peak is that of y0."""
+    problem = rod(
+        equation=fdctrl.Heat(0.1),
+        region=lambda x: fdctrl.Actuators(fd.sin(fd.pi * x)),
+        state_bounds=lambda x: (None, fd.conditional(abs(x - 0.506) < 2e-3, 1.05, 1000)),
+    )
+    control = proportional(problem, [fdctrl.Probe(0.5)], 5.0)
+    found = outcome(QuickReplay, control, Requirement(None, 0.02))
+    assert KRYLOV_BASIS in found.shortcuts and found.passed
+    assert found.extremes.state_violation == pytest.approx(-0.05, abs=1e-3)
+
+
 def one_mode_with_a_sensor(gain, lag, late):
     """Return the greatest norm from T on, by steps of a tenth of a period on the mode sin πx.
 

@@ -19,7 +19,7 @@ from fdctrl.results.findings import ClosedLoop
 from fdctrl.results.report import THE_PROBLEM, VerificationReport, outcome_of
 from fdctrl.results.requirement import Requirement
 from fdctrl.verification.replay.evidence import Evidence
-from fdctrl.verification.replay.projected_runs import run_side_by_side
+from fdctrl.verification.replay.projected_plans import run_side_by_side
 from fdctrl.verification.replay.replay import Judgement, Replay
 from fdctrl.verification.replay.shortcuts import QuickReplay
 from fdctrl.verification.replay.spaces import ReplaySpace

@@ -17,7 +17,8 @@ from fdctrl.problem.gaps import Gap
 from fdctrl.results.requirement import Size
 from fdctrl.verification.replay import blind_spots
 from fdctrl.verification.replay.krylov_basis import Depths, KrylovBasis
-from fdctrl.verification.replay.projected_runs import ProjectedRun, new_projection, serving_steps
+from fdctrl.verification.replay.projected_plans import new_projection, serving_steps
+from fdctrl.verification.replay.projected_runs import ProjectedRun
 from fdctrl.verification.replay.runs import Run, Runner, Solves, Start
 from fdctrl.verification.replay.timeline import SampledTimeline, Timeline
 
