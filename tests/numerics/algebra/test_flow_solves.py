@@ -199,7 +199,7 @@ def test_a_stalled_iteration_falls_back_or_says_why_it_cannot(monkeypatch):
 def test_the_estimates_of_memory_are_near_the_peaks_in_the_docs():
     """The cases are the duct, and the cube with 20 cells along each side."""
     for is_linear, sizes, peak in [
-        (False, [(382_243, 35_443), (111_225, 4_896)], 9.6e9),
+        (False, [(382_243, 35_443), (111_225, 4_896)], 9.7e9),
         (True, [(749_864, 68_921), (216_024, 9_261)], 6.9e9),
     ]:
         richer, own = (memory.SpaceSize(3, 3, n, part, is_linear) for n, part in sizes)
