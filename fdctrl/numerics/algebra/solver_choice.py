@@ -45,7 +45,7 @@ _MOST_FACTORISED: dict[Use, int] = {
 }
 # In two dimensions, MUMPS factorises in a quarter of PETSc's time, but each of its solves has a
 # fixed cost of five loads. For a Krylov basis it is the quicker from about this many unknowns.
-_FEWEST_FOR_MUMPS_IN_A_BASIS = 30_000
+_FEWEST_FOR_MUMPS_IN_A_BASIS = 15_000
 _FEWEST_REORDERED = 10_000  # With fewer unknowns, a better order saves less than it costs to find.
 # In 2D, batches of fronts beat PETSc's LU from this many unknowns on, for a flow (True) or not.
 _FEWEST_IN_FRONTS = {True: 5_000, False: 20_000}

@@ -17,7 +17,8 @@ from fdctrl.reduction.exponentials import ExactSteps
 from fdctrl.reduction.reduced import ReducedModel
 
 _SHIFTS = 3
-_FIRST_DEPTH = 3
+_FIRST_DEPTH = 4
+_LEAST_DEPTH = 3  # A basis with many loads may start at this depth, although it is seldom enough.
 _MOST_DEPTH = 16
 _MOST_VECTORS = 600
 # Each entry is kept in the basis and in its own Krylov space, and these may take a quarter of the
@@ -78,7 +79,8 @@ class KrylovBasis:
 
         Return False, and add nothing, if there are too many loads for a basis.
         """
-        if (len(loads) + _RANDOM_LOADS) * _SHIFTS * _FIRST_DEPTH > self._most_vectors:
+        affordable_depth = int(self._most_vectors / _SHIFTS / (len(loads) + _RANDOM_LOADS))
+        if affordable_depth < _LEAST_DEPTH:
             return False
         responses = self.responses(loads)
         sizes = self._system.norms(responses)
@@ -90,7 +92,7 @@ class KrylovBasis:
                 self._covered.append(self.reduced.normalised(new_part))
         new_loads = loads[is_new]
         if not self._chains:
-            self._depth = self._shared.first
+            self._depth = min(self._shared.first, affordable_depth)
             new_loads = np.vstack([new_loads, self.reduced.random_states(_RANDOM_LOADS)])
         if len(new_loads):
             self._start_chains(new_loads)
