@@ -10,9 +10,10 @@ from itertools import pairwise
 import numpy as np
 
 from fdctrl.dynamics.adjoint.control import ControlAdjoint
-from fdctrl.dynamics.adjoint.data import DataAdjoint, VectorSum
+from fdctrl.dynamics.adjoint.data import DataAdjoint
 from fdctrl.dynamics.adjoint.momentum import MomentumAdjoint
 from fdctrl.dynamics.adjoint.steps import LinearAdjointSteps, NonlinearAdjointSteps, reactions
+from fdctrl.dynamics.adjoint.terms import VectorSum
 from fdctrl.dynamics.controls import Forcing
 from fdctrl.dynamics.momentum import Momentum
 from fdctrl.dynamics.stepping.march import Part
