@@ -21,6 +21,7 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from fdctrl.numerics.fem.levels import branches
 from fdctrl.numerics.fem.numbering import cell_nodes, scalar_element
 from fdctrl.numerics.fem.sampling import Sampler, lattice, monomials
 from fdctrl.numerics.support.parallel import total
@@ -39,10 +40,11 @@ _SQUARE_HALVES = np.array([[[0, 0], [1, 0], [1, 1]], [[0, 0], [0, 1], [1, 1]]], 
 
 
 def comparisons(data: Expr) -> list[Expr]:
-    """Return the level function a − b of each comparison of a with b that depends on position."""
+    """Return the `branches` of a − b, for each comparison of a with b that depends on position."""
     kinds = classes.LT | classes.LE | classes.GT | classes.GE
     sides = (node.ufl_operands for node in unique_pre_traversal(data) if isinstance(node, kinds))
-    return [level for level in dict.fromkeys(a - b for a, b in sides) if extract_domains(level)]
+    levels = dict.fromkeys(level for a, b in sides for level in branches(a - b))
+    return [level for level in levels if extract_domains(level)]
 
 
 @cache

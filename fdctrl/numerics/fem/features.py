@@ -19,8 +19,13 @@ from ufl.domain import extract_domains
 
 from fdctrl.numerics.fem.cell_search import CellRanges, CellSearch
 from fdctrl.numerics.fem.expressions import contains
-from fdctrl.numerics.fem.levels import SmoothStep, level_functions, level_of_condition
-from fdctrl.numerics.fem.sampling import Sampler, lattice
+from fdctrl.numerics.fem.levels import (
+    HALF_WIDTH_OF_A_STEP,
+    SmoothStep,
+    level_functions,
+    level_of_condition,
+)
+from fdctrl.numerics.fem.sampling import Sampler, comes_near_zero, lattice
 from fdctrl.numerics.support.parallel import anywhere
 
 _NEIGHBOURHOOD = 3.0  # Cells are near a given cell if they lie within this many of its diameters.
@@ -30,7 +35,6 @@ _NEGLIGIBLE_CONTRAST = 1e-3  # A feature must differ from its surroundings by th
 # the cell's centre, with its reference coordinates multiplied by the second number.
 _SHIFT = 0.1
 _OFF_CENTRE = 0.75
-_HALF_WIDTH_OF_A_STEP = 4.0  # A smooth step such as tanh(s) is complete where |s| exceeds this.
 
 
 def thin_feature(
@@ -108,7 +112,7 @@ def may_hide_a_feature(mesh: fd.MeshGeometry, expressions: list[Expr], time: Exp
     result = []
     for own in levels:
         samples = list(islice(columns, len(own)))
-        near_zero = [g for g in samples if anywhere(mesh.comm, abs(g).min(1) <= np.ptp(g, axis=1))]
+        near_zero = [g for g in samples if anywhere(mesh.comm, comes_near_zero(g))]
         signs = [level < 0 for level in near_zero]
         differences = [first ^ second for first, second in combinations(signs, 2)]
         result.append(any(map(divides_nothing, [*signs, *differences])))
@@ -123,7 +127,7 @@ def jumps_inside_a_cell(mesh: fd.MeshGeometry, expression: Expr, time: Expr, at:
         if isinstance(node, Condition | SmoothStep) and extract_domains(node):
             is_sharp = isinstance(node, Condition)
             levels.append(level_of_condition(node) if is_sharp else node.ufl_operands[0])
-            half_widths.append(0.0 if is_sharp else _HALF_WIDTH_OF_A_STEP)
+            half_widths.append(0.0 if is_sharp else HALF_WIDTH_OF_A_STEP)
     if not levels:
         return False
     values = Sampler(mesh, ufl.as_vector(levels), time)(at)

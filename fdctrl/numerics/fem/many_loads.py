@@ -4,7 +4,7 @@ Formulas are integrated with NumPy, so that none needs a kernel of its own.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
@@ -31,9 +31,11 @@ from fdctrl.numerics.fem.point_rules import (
     ReferenceRule,
     cell_rule,
     facet_rule,
+    lattice_rule,
 )
 from fdctrl.numerics.fem.quadrature import data_degree, jump_degree
-from fdctrl.numerics.fem.sampling import lattice
+from fdctrl.numerics.fem.sampling import comes_near_zero
+from fdctrl.numerics.fem.steep_cells import steep_cells
 from fdctrl.numerics.support.parallel import anywhere
 
 
@@ -42,13 +44,20 @@ def data_loads(data: Sequence[Expr], space: Space, degree: int) -> np.ndarray:
     """Return this rank's entries of the `data_load` of each of `data`, as rows."""
     mesh = space.mesh()
     loads = _Loads(data, space)
-    jumping = [k for k, formula in loads.formulas.items() if formula.may_jump]
-    smooth = sorted(loads.formulas.keys() - jumping)
+    cells = np.arange(owned_cells(mesh))
     rule = cell_rule(mesh.ufl_cell(), data_degree(mesh, degree))
-    loads.add(smooth, MeshPoints.in_batches(loads.nodal, np.arange(owned_cells(mesh)), rule))
+    dense = cell_rule(mesh.ufl_cell(), jump_degree(mesh, degree), "canonical")
     jumps = _JumpRules(loads.nodal, degree)
-    for k in jumping:
-        loads.add([k], jumps.points(loads.formulas[k].expression))
+    gentle = []
+    for k, formula in loads.formulas.items():
+        if formula.may_jump:
+            loads.add([k], jumps.points(formula.expression))
+        elif (is_steep := steep_cells(mesh, formula.expression)).any():
+            loads.add([k], MeshPoints.in_batches(loads.nodal, cells[is_steep], dense))
+            loads.add([k], MeshPoints.in_batches(loads.nodal, cells[~is_steep], rule))
+        else:
+            gentle.append(k)
+    loads.add(gentle, MeshPoints.in_batches(loads.nodal, cells, rule))
     return loads.rows(lambda each: data_load(each, space, degree))
 
 
@@ -132,8 +141,8 @@ class _JumpRules:
         is_needed = self._lattice.values(formula).any(axis=(0, 2))
         if levels := comparisons(formula):
             samples = np.concatenate([self._lattice.values(level) for level in levels])
+            is_needed |= comes_near_zero(samples).any(axis=0)
             with np.errstate(invalid="ignore"):
-                is_needed |= (abs(samples).min(axis=2) <= np.ptp(samples, axis=2)).any(axis=0)
                 cut = CutCells(mesh, samples.swapaxes(0, 1), data_degree(mesh, self._degree))
             is_needed &= ~cut.mask
             for cells, points, weights in cut.reference_batches():
@@ -146,10 +155,4 @@ class _JumpRules:
     @cached_property
     def _lattice(self) -> MeshPoints:
         cells = np.arange(owned_cells(self._mesh))
-        return MeshPoints(self._nodal, cells, _lattice_rule(self._mesh.ufl_cell()))
-
-
-@cache
-def _lattice_rule(cell: ufl.Cell) -> ReferenceRule:
-    points = lattice(cell)
-    return ReferenceRule(points, np.ones(len(points)))
+        return MeshPoints(self._nodal, cells, lattice_rule(self._mesh.ufl_cell()))

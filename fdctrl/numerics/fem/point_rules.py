@@ -14,6 +14,7 @@ from ufl.classes import Expr
 
 from fdctrl.numerics.fem.formulas import Component, Evaluation
 from fdctrl.numerics.fem.numbering import Space, cell_nodes, scalar_element
+from fdctrl.numerics.fem.sampling import lattice
 
 _POINTS_AT_ONCE = 30_000  # The arrays of so many points stay in the processor's cache.
 _TABULATION_ERROR = 1e-14
@@ -70,6 +71,13 @@ def cell_rule(cell: ufl.Cell, degree: int, scheme: str = "default") -> Reference
     """Return the rule that Firedrake has for this degree and scheme."""
     rule = create_quadrature(FIAT.ufc_cell(cell), degree, scheme)
     return ReferenceRule(rule.get_points(), rule.get_weights())
+
+
+@cache
+def lattice_rule(cell: ufl.Cell) -> ReferenceRule:
+    """Return the sample points of the `lattice`, as a rule whose weights mean nothing."""
+    points = lattice(cell)
+    return ReferenceRule(points, np.ones(len(points)))
 
 
 @cache

@@ -9,7 +9,9 @@ from ufl.classes import Conditional, Expr, Zero
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from fdctrl.numerics.fem.expressions import contains
+from fdctrl.numerics.fem.steep_cells import steep_cells
 from fdctrl.numerics.fem.terminals import OnWalls
+from fdctrl.numerics.support.parallel import anywhere
 
 # For each dimension, an added degree that gives one or two thousand quadrature points per cell.
 _DEGREE_ACROSS_JUMPS = {1: 3995, 2: 59, 3: 15}
@@ -41,10 +43,13 @@ def jump_degree(mesh: fd.MeshGeometry, degree: int) -> int:
 def data_measure(mesh: fd.MeshGeometry, degree: int, *data: Expr) -> ufl.Measure:
     """Return a measure for `data` times a field of this degree.
 
-    A jump inside a cell needs very many quadrature points. The points change with the degree, so
-    that a replay of a higher degree on the same mesh does not repeat the solver's quadrature error.
+    A jump or a steep change inside a cell needs very many quadrature points. The points change with
+    the degree, so that a replay of a higher degree on the same mesh does not repeat the solver's
+    quadrature error.
     """
-    if any(contains(item, Conditional) for item in data):
+    if any(
+        contains(item, Conditional) or anywhere(mesh.comm, steep_cells(mesh, item)) for item in data
+    ):
         return fd.dx(domain=mesh, degree=jump_degree(mesh, degree), scheme="canonical")
     return fd.dx(domain=mesh, degree=data_degree(mesh, degree))
 

@@ -39,6 +39,12 @@ def lattice(cell: ufl.Cell) -> np.ndarray:
     return points + _INSET * (points.mean(axis=0) - points)
 
 
+@np.errstate(invalid="ignore")
+def comes_near_zero(samples: np.ndarray) -> np.ndarray:
+    """Return whether a function may be zero in each cell, from its samples along the last axis."""
+    return abs(samples).min(axis=-1) <= np.ptp(samples, axis=-1)
+
+
 def monomials(points: np.ndarray, degree: int) -> np.ndarray:
     """Return the monomials of total degree up to `degree` at the points, along the last axis."""
     powers = [p for p in product(range(degree + 1), repeat=points.shape[-1]) if sum(p) <= degree]

@@ -1,4 +1,4 @@
-"""Loads of data that jump inside cells, against integrals that are known in closed form."""
+"""Loads of data that jump or are steep inside cells, against integrals in closed form."""
 
 import firedrake as fd
 import numpy as np
@@ -7,6 +7,7 @@ from helpers import curved_disk
 
 from fdctrl.numerics.fem import cut_cells, loads
 from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.many_loads import data_loads
 from fdctrl.numerics.fem.quadrature import data_measure
 
 pytestmark = pytest.mark.two_ranks
@@ -75,13 +76,33 @@ def test_a_jump_that_is_given_by_a_function_on_curved_cells():
     assert areas[0] == pytest.approx(-2 / 3 * (1 - 0.137**2) ** 1.5, rel=2e-2)
 
 
-def test_a_kinked_level_function_falls_back_on_the_fixed_rule():
-    """No polynomial follows |x − 0.45| across this band, which holds a row of sample points."""
+def test_a_band_that_is_thinner_than_a_cell_is_integrated_exactly():
+    """With its kink at a third of a cell, |x − c| agrees with a cubic on the sample points."""
     mesh = fd.UnitSquareMesh(10, 10)
     x = fd.SpatialCoordinate(mesh)[0]
-    band = fd.conditional(abs(x - 0.45) < 0.01, 1, 0)
+    centre = fd.Constant(0.0)
+    band = fd.conditional(abs(x - centre) < 0.015, 1, 0)
+    for value in 0.45, 0.4333, 0.4625:
+        centre.assign(value)
+        assert integral(band, x, mesh) == pytest.approx(value * 0.03, rel=1e-4)
+
+
+def test_a_rough_level_function_falls_back_on_the_fixed_rule():
+    """No polynomial follows |x − 0.45| across this band, and this formula hides its kink."""
+    mesh = fd.UnitSquareMesh(10, 10)
+    x = fd.SpatialCoordinate(mesh)[0]
+    band = fd.conditional(fd.sqrt((x - 0.45) ** 2) < 0.01, 1, 0)
     assert not cut_cells.CutCells(mesh, cut_cells.comparisons(band), 10).mask.any()
     assert integral(band, x, mesh) == pytest.approx(0.45 * 0.02, rel=0.2)
+
+
+def test_a_gaussian_that_is_narrower_than_a_cell_has_its_true_integral():
+    mesh = fd.UnitSquareMesh(10, 10)
+    x, y = fd.SpatialCoordinate(mesh)
+    spot = fd.exp(-((x - 0.437) ** 2 + (y - 0.562) ** 2) / 0.01**2)
+    by_numpy = data_loads([spot], fd.FunctionSpace(mesh, "DG", 2), 2).sum()
+    found = integral(spot, 1, mesh), mesh.comm.allreduce(by_numpy)
+    assert found == pytest.approx([np.pi * 0.01**2] * 2, rel=1e-6)
 
 
 def test_the_fixed_rule_has_other_points_for_a_higher_degree():
