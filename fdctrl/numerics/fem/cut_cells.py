@@ -21,6 +21,7 @@ from ufl.classes import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
+from fdctrl.numerics.fem.lattice_fits import FIT_DEGREE, fitted, is_smooth
 from fdctrl.numerics.fem.levels import branches
 from fdctrl.numerics.fem.numbering import cell_nodes, scalar_element
 from fdctrl.numerics.fem.sampling import Sampler, lattice, monomials
@@ -29,9 +30,6 @@ from fdctrl.numerics.support.parallel import total
 # The degree of the rule that places the lines, by the mesh's dimension. It is high because the
 # integral along a line has a kink, as a function of the line, where the jump leaves the cell.
 _DEGREE_ACROSS_LINES = {2: 53, 3: 8}
-_FIT_DEGREE = 4  # In each cell, a level function is replaced by a polynomial of this degree.
-# A level function is smooth in a cell if a cubic fits it to within this fraction of its range.
-_ROUGHNESS = 1e-2
 _TICKS = np.linspace(0, 1, 129)  # A level function is taken as linear between these line points.
 _SHORTEST_PIECE = 1e-9  # A piece that is shorter than this fraction of its line is dropped.
 _LINES_PER_BATCH = 20_000
@@ -84,12 +82,10 @@ class CutCells:
         crosses = (samples.min(axis=2) < 0) & (samples.max(axis=2) > 0)
         self.mask = crosses.any(axis=1)
         samples = np.where(crosses[self.mask, :, np.newaxis], samples[self.mask], 0.0)
-        onto_cubics, to_coefficients = _fits(cell)
-        misfit = abs(samples - samples @ onto_cubics).max(axis=2)
-        is_smooth = (misfit <= _ROUGHNESS * np.ptp(samples, axis=2)).all(axis=1)
-        self.mask[np.flatnonzero(self.mask)] = is_smooth
+        are_smooth = is_smooth(cell, samples).all(axis=1)
+        self.mask[np.flatnonzero(self.mask)] = are_smooth
         # The coefficients of the monomials, indexed by [cut cell, level function, monomial].
-        self._levels = samples[is_smooth] @ to_coefficients
+        self._levels = fitted(cell, samples[are_smooth])
 
     def batches(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the rule's physical (points, weights) in batches, which limits the memory.
@@ -138,13 +134,6 @@ class CutCells:
 
 
 @cache
-def _fits(cell: ufl.Cell) -> tuple[np.ndarray, np.ndarray]:
-    """Return the maps from values on the lattice to the nearest cubic's, and to a fit's terms."""
-    cubics = monomials(lattice(cell), 3)
-    return cubics @ np.linalg.pinv(cubics), np.linalg.pinv(monomials(lattice(cell), _FIT_DEGREE)).T
-
-
-@cache
 def _lines(simplex: tuple[tuple[float, ...], ...], degree: int) -> tuple[np.ndarray, ...]:
     """Return the lines that are parallel to the first edge, and are placed by a rule of `degree`.
 
@@ -157,7 +146,7 @@ def _lines(simplex: tuple[tuple[float, ...], ...], degree: int) -> tuple[np.ndar
     origins = corners[0] + across @ (corners[2:] - corners[0])
     vectors = np.outer(lengths, corners[1] - corners[0])
     ticks = origins[:, np.newaxis] + _TICKS[:, np.newaxis] * vectors[:, np.newaxis]
-    return lengths, origins, vectors, monomials(ticks, _FIT_DEGREE)
+    return lengths, origins, vectors, monomials(ticks, FIT_DEGREE)
 
 
 def _by_steepest_edge(
@@ -169,7 +158,7 @@ def _by_steepest_edge(
     lines cross the jumps. With the cells come the simplex's corners, the edge's two first.
     """
     edges = list(combinations(range(len(simplex)), 2))
-    heights = levels @ monomials(simplex, _FIT_DEGREE).T
+    heights = levels @ monomials(simplex, FIT_DEGREE).T
     rises = np.stack([abs(heights[..., i] - heights[..., j]) for i, j in edges], axis=2)
     steepest = rises.max(axis=2, keepdims=True)
     slopes = np.divide(rises, steepest, out=np.ones_like(rises), where=steepest > 0)

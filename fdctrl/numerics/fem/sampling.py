@@ -29,13 +29,13 @@ _INSET = 1e-6
 _FLATTEST = 1e-14
 
 
-def lattice(cell: ufl.Cell) -> np.ndarray:
+def lattice(cell: ufl.Cell, divisions: int = _DIVISIONS) -> np.ndarray:
     """Return the sample points in the reference cell."""
-    ticks = range(_DIVISIONS + 1)
+    ticks = range(divisions + 1)
     points = np.array(list(product(ticks, repeat=cell.topological_dimension)))
     if cell.is_simplex:
-        points = points[points.sum(axis=1) <= _DIVISIONS]
-    points = points / _DIVISIONS
+        points = points[points.sum(axis=1) <= divisions]
+    points = points / divisions
     return points + _INSET * (points.mean(axis=0) - points)
 
 

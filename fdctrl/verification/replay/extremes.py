@@ -11,6 +11,7 @@ from fdctrl.dynamics.controls import Forcing
 from fdctrl.dynamics.pointwise import CellValues, ValuesOffLattice
 from fdctrl.dynamics.system import System
 from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
+from fdctrl.numerics.fem.lattice_fits import peaks_above
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
 from fdctrl.verification.replay.profile import ProfileAtPoints
@@ -101,6 +102,21 @@ class BoundsAtPoints(LimitsAtPoints):
             sampled = values.on_lattice(nodal)
             yield [bound.violation(limits[bound], cells, nodal, sampled) for bound in self._bounds]
 
+    def peaks(self, time: float, state: np.ndarray, level: float) -> np.ndarray:
+        """Return each cell's greatest violation, in a column for each bound and component.
+
+        Wherever it may come up to the `level`, it is sought between the lattice's points too.
+        """
+        values = self._values
+        cell = self._system.problem.mesh.ufl_cell()
+        limits = {bound: bound.limits(time)[0] for bound in self._bounds}
+        rows = []
+        for cells, nodal in values.in_batches(state):
+            sampled = values.on_lattice(nodal)
+            outside = [bound.outside(sampled, limits[bound][cells]) for bound in self._bounds]
+            rows.append(np.hstack([peaks_above(cell, each.mT, level) for each in outside]))
+        return np.vstack(rows)
+
     @cached_property
     def initial_violation(self) -> list[Batch]:
         problem = self._system.problem
@@ -127,6 +143,8 @@ class StateRecord(ViolationRecord):
     ) -> None:
         """`initial` holds the values of y0 at the nodes, without a flow's pressure."""
         super().__init__(system.comm, bounds)
+        self._bounds = bounds
+        self._furthest_outside: np.ndarray | None = None  # The state at the record's `time`.
         self._components = system.states.V.block_size
         self._least = np.full(self._components, np.inf)
         self._greatest = np.full(self._components, -np.inf)
@@ -137,8 +155,21 @@ class StateRecord(ViolationRecord):
     def add(self, time: float, state: np.ndarray) -> None:
         self.widen_range(state)
         super().add(time, state)
+        if time == self.time:
+            self._furthest_outside = state
         for record in self.gaps:
             record.add(time, state)
+
+    def finish(self) -> None:
+        """Find the true peak of the state that has been furthest outside its bounds.
+
+        A refined mesh has all the sample points of the coarser one. If one of those is the nearest
+        to the peak on both, their comparison shows nothing of what lies between the points.
+        """
+        state = self._furthest_outside
+        self._furthest_outside = None
+        if self._bounds and state is not None:
+            self._raise_to(self._bounds.peaks(self.time, state, self.violation))
 
     def widen_range(self, state: np.ndarray) -> None:
         """Count a state in the `range`, but not in the violations, which take far longer."""

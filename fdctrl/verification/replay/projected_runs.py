@@ -288,6 +288,7 @@ class ProjectedRun:
                 record.add(float(path.times[row]), target + deviation)
             else:
                 record.widen_range(target + deviation)
+        record.finish()
         return tolerance
 
     @staticmethod

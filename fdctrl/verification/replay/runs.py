@@ -361,6 +361,8 @@ class _RunLog:
             self._before_damping = None
 
     def run(self) -> Run:
+        if self._record:
+            self._record.finish()
         after_T = NO_ERROR
         if self._highest is not None:
             peak = self._runner.size(self._highest[np.newaxis]).peak

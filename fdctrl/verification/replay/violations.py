@@ -91,6 +91,11 @@ class ViolationRecord:
                 heights.append(min(first, -second) / 2)
         return max(heights)
 
+    def _raise_to(self, by_cell: np.ndarray) -> None:
+        """Count better values for each cell's violation at the record's `time`."""
+        self._later = np.where(by_cell > self.violation_by_cell, by_cell, self._later)
+        self.violation = max(self.violation, largest(self._comm, self._later))
+
 
 def _by_cell(batches: Iterable[Batch]) -> np.ndarray:
     """Return the greatest over each cell's points, in a column for each limit and component."""
