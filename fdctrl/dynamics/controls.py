@@ -33,7 +33,7 @@ from fdctrl.numerics.fem.markers import as_list
 from fdctrl.numerics.fem.nodal import nodal_vector
 from fdctrl.numerics.fem.numbering import local_size
 from fdctrl.numerics.fem.refinement import Refinement
-from fdctrl.numerics.fem.switches import short_pulses
+from fdctrl.numerics.fem.switches import jump_times, short_pulses
 from fdctrl.problem.data_checks import check_data, check_series
 from fdctrl.problem.frozen import FrozenProblem
 
@@ -228,10 +228,11 @@ class GivenControl(OpenLoop):
             check_data("the control", start, problem.mesh, time, np.zeros(1))
             fields = [*assignables(start), *series_in(start)]
             degree = max([2, *(polynomial_degree(f) for f in fields if isinstance(f, fd.Function))])
-            inner_times = [short_pulses([start], time, problem.final_time).ravel()]
+            T = problem.final_time
+            inner_times = [short_pulses([start], time, T).ravel(), jump_times([start], time, T)]
             inner_times += [series.snapshots.times for series in series_in(start)]
         super().__init__(problem, degree, self._coefficients, jumps)
-        # A step's mean is taken piece by piece, so it misses no short pulse in the data.
+        # A step's mean is taken piece by piece, so it misses no jump or short pulse in the data.
         self.jumps = np.unique(np.concatenate([self.jumps, *inner_times]))
 
     def _coefficients(self, time: float) -> np.ndarray:

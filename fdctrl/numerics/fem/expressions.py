@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
+from types import UnionType
 from typing import Any, TypeAlias
 
 import firedrake as fd
@@ -123,7 +124,7 @@ def time_derivative(expression: Expr, time: Expr) -> Expr:
     return expand_derivatives(rate)
 
 
-def contains(expression: Expr, kind: type) -> bool:
+def contains(expression: Expr, kind: type | UnionType) -> bool:
     return any(isinstance(node, kind) for node in unique_pre_traversal(expression))
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
-from ufl.classes import Expr
+from ufl.classes import Condition, Expr
 from ufl.domain import extract_domains
 
 from fdctrl.numerics.fem.cell_search import CellSearch
-from fdctrl.numerics.fem.expressions import assignables, depends_on
-from fdctrl.numerics.fem.levels import level_functions
+from fdctrl.numerics.fem.expressions import assignables, contains, depends_on
+from fdctrl.numerics.fem.levels import SmoothStep, level_functions
 from fdctrl.numerics.fem.numbering import cell_nodes, is_real
 from fdctrl.numerics.fem.terminals import Parameter
 
@@ -33,6 +33,12 @@ def short_pulses(expressions: Iterable[Expr], time: Expr, final_time: float) -> 
     lengths = np.diff(times) / final_time
     is_short = (lengths > _SHORTEST_PULSE) & (lengths < _LONGEST_PULSE)
     return np.column_stack([times[:-1], times[1:]])[is_short]
+
+
+def jump_times(expressions: Iterable[Expr], time: Expr, final_time: float) -> np.ndarray:
+    """Return the inner times of [0, T] at which data with a condition or a tanh may jump."""
+    stepping = [data for data in expressions if contains(data, Condition | SmoothStep)]
+    return switching_times(stepping, time, final_time)[1:-1]
 
 
 def switching_times(expressions: Iterable[Expr], time: Expr, final_time: float) -> np.ndarray:

@@ -44,5 +44,5 @@ class FixedStepReplay(Replay):
 
     @cached_property
     def _uncontrolled(self) -> Uncontrolled:
-        timeline = Timeline(self.problem.final_time, is_extrapolated=False)
+        timeline = Timeline.without_control(self.problem, is_extrapolated=False)
         return Uncontrolled(timeline, self.requirement, self._free_solves)

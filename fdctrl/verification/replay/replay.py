@@ -283,7 +283,8 @@ class Replay:
 
     @cached_property
     def _uncontrolled(self) -> Uncontrolled:
-        return Uncontrolled(Timeline(self.problem.final_time), self.requirement, self._free_solves)
+        timeline = Timeline.without_control(self.problem)
+        return Uncontrolled(timeline, self.requirement, self._free_solves)
 
     def _solves(self, steps: int) -> Solves:
         """Return how exactly each step is solved in a controlled run of so many steps."""

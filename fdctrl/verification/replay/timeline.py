@@ -15,7 +15,7 @@ from fdctrl.dynamics.controls import Control, OpenLoop
 from fdctrl.dynamics.sampled import MARGIN, SampledControl, nodes_until
 from fdctrl.dynamics.stepping.march import pulse_cuts
 from fdctrl.numerics.fem.expressions import depends_on
-from fdctrl.numerics.fem.switches import switching_times
+from fdctrl.numerics.fem.switches import jump_times, switching_times
 from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.pulses import pulses_until
@@ -42,7 +42,7 @@ class Timeline:
     """The layout of a run's equal steps until T, for any number of steps.
 
     Attributes:
-        splits: times at which a step is split, so that the state is seen there.
+        splits: times at which a step is split, since the data jump or the state must be seen there.
         pulses: the (start, end) of the control's short pulses, around which steps are shortened.
         jumps: the times after which steps are damped, so that the state does not overshoot.
         is_extrapolated: whether runs are combined by Richardson extrapolation.
@@ -53,6 +53,12 @@ class Timeline:
     pulses: tuple[tuple[float, float], ...] = ()
     jumps: tuple[float, ...] = ()
     is_extrapolated: bool = True
+
+    @classmethod
+    def without_control(cls, problem: FrozenProblem, *, is_extrapolated: bool = True) -> Self:
+        """Return the timeline of a problem's uncontrolled run."""
+        T = problem.final_time
+        return cls(T, tuple(_jumps_of_the_data(problem, T)), is_extrapolated=is_extrapolated)
 
     @property
     def has_damped_end(self) -> bool:
@@ -151,11 +157,12 @@ class StepPlan:
         cls, control: Control, problem: FrozenProblem, requirement: Requirement, steps: int | None
     ) -> Self:
         """Return the plan for a control. `steps` is the user's own number of steps, or None."""
-        splits = _splits(control, problem)
         if isinstance(control, SampledControl):
             timeline = _sampled_timeline(control, problem, requirement, steps)
+            splits = _splits(control, problem, timeline.end)
             return cls(replace(timeline, splits=splits), 2 * timeline.fewest)
         T = problem.final_time
+        splits = _splits(control, problem, T)
         if steps is not None:
             return cls(Timeline(T, splits, is_extrapolated=False), steps)
         pulses: tuple[tuple[float, float], ...] = ()
@@ -219,18 +226,33 @@ def _steps_for_the_pieces(times: np.ndarray) -> tuple[int, int]:
     return pieces, pieces
 
 
-def _splits(control: Control, problem: FrozenProblem) -> tuple[float, ...]:
+def _splits(control: Control, problem: FrozenProblem, end: float) -> tuple[float, ...]:
+    """Return the times at which the steps of a controlled run until the time `end` are split."""
+    return tuple(sorted({*_jumps_of_the_data(problem, end), *_watched_times(control, problem)}))
+
+
+def _jumps_of_the_data(problem: FrozenProblem, end: float) -> list[float]:
+    """Return the times before `end` at which the problem's data may jump.
+
+    A step sees the data only at its middle, and so would move a jump to one of its ends. Runs with
+    different steps may then move it to the same time, and agree although they are all wrong.
+    """
+    changing = [data for data in problem.expressions if depends_on(data, problem.time)]
+    return jump_times(changing, problem.time, end).tolist()
+
+
+def _watched_times(control: Control, problem: FrozenProblem) -> list[float]:
     """Return the times at which the state's bounds or a profile switch, or the control does.
 
     The state is often furthest outside its bounds at such a time.
     """
     if not problem.watched_data:
-        return ()
+        return []
     times = switching_times(problem.watched_data, problem.time, problem.final_time)
     if isinstance(control, OpenLoop):
         # A profile's replay has so many steps that only a true jump needs a split.
         times = np.union1d(times, control.jumps if problem.state_data else _jumps(control))
-    return tuple(times[(times > 0) & (times < problem.final_time)].tolist())
+    return times[(times > 0) & (times < problem.final_time)].tolist()
 
 
 class _Pieces:
