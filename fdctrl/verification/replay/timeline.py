@@ -5,8 +5,6 @@ The replay chooses them itself. A control only tells it when it switches, or how
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -16,10 +14,10 @@ from fdctrl.dynamics.sampled import MARGIN, SampledControl, nodes_until
 from fdctrl.dynamics.stepping.march import pulse_cuts
 from fdctrl.numerics.fem.expressions import depends_on
 from fdctrl.numerics.fem.switches import jump_times, switching_times
-from fdctrl.numerics.support.parallel import largest
 from fdctrl.problem.frozen import FrozenProblem
 from fdctrl.problem.pulses import pulses_until
 from fdctrl.results.requirement import Requirement
+from fdctrl.verification.replay.pieces import ControlPieces
 
 FEWEST_STEPS = 100
 # The first number of steps if an event could fall between two steps, unseen by all the runs.
@@ -27,14 +25,6 @@ CAUTIOUS_STEPS = 1000
 MOST_STEPS = 16000
 _MOST_COMPARISONS = 24  # The most times after T at which two runs' states are compared.
 _FEWEST_EQUAL_PIECES = 8  # With fewer, a control's longest piece may divide T by chance.
-# A piece of a control is short if it is this much shorter than the mean piece, and than T.
-_SHORTER_THAN_THE_MEAN = 16
-_SHORTER_THAN_T = 100
-_NO_LENGTH = 1e-10  # A piece that is shorter than this share of T is only round-off.
-# A short piece is a pulse if the control jumps at either of its ends, or changes within it, by
-# these shares of the control's greatest size.
-_LEAST_JUMP = 0.01
-_LEAST_CHANGE = 0.25
 
 
 @dataclass(frozen=True)
@@ -145,7 +135,7 @@ class StepPlan:
 
     Attributes:
         pieces: the fewest equal steps that follow the control's smooth pieces. It is 0 if those
-            pieces are unknown, or if the problem's data need more steps than they do.
+            pieces are unknown, or if the problem's data or a late jump need more steps.
     """
 
     timeline: Timeline
@@ -165,19 +155,22 @@ class StepPlan:
         splits = _splits(control, problem, T)
         if steps is not None:
             return cls(Timeline(T, splits, is_extrapolated=False), steps)
-        pulses: tuple[tuple[float, float], ...] = ()
-        jumps: tuple[float, ...] = ()
+        timeline = Timeline(T, splits)
         if isinstance(control, OpenLoop):
-            pulses = _pulses(control)
-            jumps = _jumps(control) if problem.watched_data else ()
             pieces, coarsest_steps = _steps_for_the_pieces(control.stated_times)
         else:  # A feedback law needs a step for each of its time constants.
             pieces = coarsest_steps = math.ceil(control.problem.final_time * control.rate)
         for_the_control = 4 * coarsest_steps  # The coarsest run has a quarter of the steps.
         steps = max(for_the_control or CAUTIOUS_STEPS, steps_for_the_data(problem))
-        if steps != for_the_control:
-            pieces = 0
-        return cls(Timeline(T, splits, pulses, jumps), min(steps, MOST_STEPS), pieces)
+        if isinstance(control, OpenLoop):
+            changes = ControlPieces(control)
+            jumps = changes.jumps if problem.watched_data else ()
+            timeline = replace(timeline, pulses=changes.pulses, jumps=jumps)
+            # The runs converge irregularly, and can agree by chance, until each of them has a whole
+            # step between the last jump and T.
+            while changes.jumps_in_the_last_step(steps // 4):
+                steps *= 2
+        return cls(timeline, min(steps, MOST_STEPS), pieces if steps == for_the_control else 0)
 
 
 def steps_for_the_data(problem: FrozenProblem) -> int:
@@ -251,55 +244,6 @@ def _watched_times(control: Control, problem: FrozenProblem) -> list[float]:
     times = switching_times(problem.watched_data, problem.time, problem.final_time)
     if isinstance(control, OpenLoop):
         # A profile's replay has so many steps that only a true jump needs a split.
-        times = np.union1d(times, control.jumps if problem.state_data else _jumps(control))
+        jumps = control.jumps if problem.state_data else ControlPieces(control).jumps
+        times = np.union1d(times, jumps)
     return times[(times > 0) & (times < problem.final_time)].tolist()
-
-
-class _Pieces:
-    """An open-loop control, on the pieces between all the times at which it may jump or bend."""
-
-    def __init__(self, control: OpenLoop) -> None:
-        self._control = control
-        self._comm = control.problem.mesh.comm
-        T = control.problem.final_time
-        self.times = np.unique(np.clip([0.0, *control.jumps, T], 0, T))
-        self.lengths = np.diff(self.times)
-
-    def jumps_before(self, piece: int) -> bool:
-        """Whether the control jumps at the start of a piece, other than the first."""
-        if not 0 < piece < len(self.lengths):
-            return False
-        jump = self._at(piece, MARGIN) - self._at(piece, -MARGIN)
-        return largest(self._comm, abs(jump)) > _LEAST_JUMP * self._size
-
-    def is_abrupt(self, piece: int) -> bool:
-        """Whether the control changes much within a piece, or jumps at either of its ends."""
-        first, *later = (self._at(piece, share) for share in (MARGIN, 0.5, 1 - MARGIN))
-        changes = largest(self._comm, abs(np.array(later) - first)) > _LEAST_CHANGE * self._size
-        return changes or self.jumps_before(piece) or self.jumps_before(piece + 1)
-
-    @cached_property
-    def _size(self) -> float:
-        """The greatest coefficient of the control at the middle of any piece."""
-        return max(largest(self._comm, abs(self._at(n, 0.5))) for n in range(len(self.lengths)))
-
-    def _at(self, piece: int, share: float) -> np.ndarray:
-        """Return the control's coefficients at this share of the way through a piece."""
-        return self._control.coefficients(float(self.times[piece] + share * self.lengths[piece]))
-
-
-def _jumps(control: OpenLoop) -> tuple[float, ...]:
-    pieces = _Pieces(control)
-    return tuple(time for n, time in enumerate(pieces.times.tolist()) if pieces.jumps_before(n))
-
-
-def _pulses(control: OpenLoop) -> tuple[tuple[float, float], ...]:
-    """Return the control's short and abrupt pieces, of which a step would see only the mean."""
-    T = control.problem.final_time
-    pieces = _Pieces(control)
-    longest = min(pieces.lengths.mean() / _SHORTER_THAN_THE_MEAN, T / _SHORTER_THAN_T)
-    return tuple(
-        (start, end)
-        for n, (start, end) in enumerate(pairwise(pieces.times.tolist()))
-        if _NO_LENGTH * T < end - start < longest and pieces.is_abrupt(n)
-    )
