@@ -60,16 +60,18 @@ class CellValues:
         """Interpolate values `at_nodes` to the `lattice`, indexed by [cell, point, component]."""
         return (self._lattice_table @ nodal.T).T
 
-    def highest_degree(self, state: np.ndarray) -> np.ndarray:
+    def highest_degree(
+        self, state: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """Return a state less its best fit of lower degree, indexed by [cell, node, component].
 
-        The fit is by least squares at the nodes of each cell.
+        The fit is by least squares at the nodes of each of the `cells`.
         """
         points = node_points(self._element)
         degree = self._function.ufl_element().degree()
         lower = monomials(points, degree - 1)
         projector = np.eye(len(points)) - lower @ np.linalg.pinv(lower)
-        return np.einsum("mn,cnk->cmk", projector, self.at_nodes(state), optimize=True)
+        return np.einsum("mn,cnk->cmk", projector, self.at_nodes(state)[cells], optimize=True)
 
     def peaks(self, rows: np.ndarray) -> np.ndarray:
         """Return the largest |y| of each row of states, or infinity if the row is not finite.

@@ -14,6 +14,12 @@ from verification.studies.audit import summary
 
 SINE = AuditCase(5, lambda m, x: 0.1, lambda m, x: m.sin(np.pi * x), (lambda m, x: 1.0,))
 IDLE = truth.Signal(lambda t: np.zeros(1), ())
+DECEPTIVE_SEEDS = {
+    "a jump that three meshes misplace alike": 3060,
+    "a spot on one node": 3609,
+    "a heater that is narrower than the quadrature": 4036,
+    "a jump of the control just before T": 4088,
+}
 
 
 @pytest.mark.slow
@@ -29,11 +35,9 @@ def test_no_verdict_is_false_on_one_turn_of_the_families():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "seed", [3060, 3609], ids=["a jump that three meshes misplace alike", "a spot on one node"]
-)
-def test_spaces_that_agree_by_chance_give_no_false_verdict(seed):
-    (outcome,) = Trial(seed).outcomes()
+@pytest.mark.parametrize("name", DECEPTIVE_SEEDS)
+def test_runs_that_agree_by_chance_give_no_false_verdict(name):
+    (outcome,) = Trial(DECEPTIVE_SEEDS[name]).outcomes()
     assert not (outcome.is_false_pass or outcome.is_false_failure)
 
 
@@ -43,6 +47,7 @@ def test_the_audit_notices_a_false_verdict():
     assert outcome.verdict == ("passed" if outcome.truth <= 1 else "failed")
     wrong = outcome._replace(truth=1 / outcome.truth)
     assert summary([wrong])["false passes"] + summary([wrong])["false failures"] == 1
+    assert [summary([each])["outside their errors"] for each in (outcome, wrong)] == [0, 1]
 
 
 def test_the_truth_shares_no_code_with_fdctrl():

@@ -149,6 +149,48 @@ def test_a_small_jump_of_a_walls_value_just_before_T_is_seen():
     assert not fdctrl.verify(control, within=1.05).passed
 
 
+def test_a_jump_of_the_data_between_two_steps_keeps_its_time():
+    """Runs of 250, 500 and 1,000 steps would all move this jump to t = 0.4."""
+    time = fd.Constant(0.0)
+    equation = fdctrl.Heat(0.1, fd.conditional(time < 0.4004, 10, 0))
+    problem = rod(10, equation=equation, initial=lambda x: fd.sin(fd.pi * x), time=time)
+    left = np.exp(-0.1 * np.pi**2 - 4.004)
+    report = fdctrl.verify(idle(problem), within=1.002 * left)
+    assert report.passed and report.largest_deviation == pytest.approx(left, rel=1e-4)
+
+
+@pytest.mark.two_ranks
+def test_the_peak_of_the_state_is_found_between_the_sample_points():
+    """The state tends to 1 − 4 (x − c)², whose peak has the same nearest sample on two meshes."""
+
+    def parabola(x):
+        return 1 - 4 * (x - 0.515) ** 2
+
+    mesh = fd.UnitIntervalMesh(4)
+    (x,) = fd.SpatialCoordinate(mesh)
+    problem = fdctrl.ControlProblem(
+        fdctrl.Heat(3),
+        mesh,
+        initial=parabola(x) - fd.sin(fd.pi * x),
+        target=parabola(x),
+        source=24,
+        region=fdctrl.Actuators(1),
+        final_time=1,
+        state_bounds=(None, 0.99),
+    )
+    assert fdctrl.verify(given(problem), within=0.0098).verdict == "failed"
+    assert fdctrl.verify(given(problem), within=0.0102).passed
+
+
+def test_an_overshoot_of_the_elements_does_not_fail_a_bound():
+    """By the maximum principle y ≤ 1, but quadratics overshoot beside the cold walls."""
+    equation = fdctrl.Heat(0.01, 8)
+    region = fdctrl.Actuators(1)
+    problem = rod(10, equation=equation, initial=1, region=region, state_bounds=(None, 1))
+    assert fdctrl.verify(given(problem), within=0.01, refine=1).verdict == "inconclusive"
+    assert fdctrl.verify(given(problem), within=0.01).passed
+
+
 def fin(cells):
     """Return a fin whose tip a flux q holds at q/√1000. Its decay length is about 0.03."""
     return fdctrl.ControlProblem(

@@ -98,8 +98,10 @@ def _waves(random: Random, highest: int, turns: int = 1) -> Formula:
     return lambda m, x: m.sin(turns * pi * x) + share * m.sin(turns * number * pi * x)
 
 
-def _short_interval(random: Random, *, may_end_at_T: bool = False) -> Interval:
-    length = log_uniform(random, 1e-5, 5e-3)
+def _short_interval(
+    random: Random, *, longest: float = 5e-3, may_end_at_T: bool = False
+) -> Interval:
+    length = log_uniform(random, 1e-5, longest)
     start = 1 - length if may_end_at_T and random.random() < 0.4 else random.uniform(0.3, 0.98)
     return start, min(start + length, 1.0)
 
@@ -198,7 +200,7 @@ def thin_layer(random: Random) -> AuditCase:
 def short_pulse(random: Random) -> AuditCase:
     case = _rod(random)
     if random.random() < 0.4:
-        start, end = _short_interval(random)
+        start, end = _short_interval(random, longest=0.3)  # A long one is two separate jumps.
         return replace(case, kick=((start, end), random.uniform(-1, 1) / (end - start)))
     start, end = _short_interval(random, may_end_at_T=True)
     return replace(case, pulse=((start, end), random.uniform(-1, 1) / (end - start)))

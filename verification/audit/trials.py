@@ -16,6 +16,7 @@ import ufl
 from ufl.corealg.traversal import traverse_unique_terminals
 
 import fdctrl
+from fdctrl.results.report import outcome_of
 from verification.audit import truth
 from verification.audit.cases import AuditCase, Formula, Interval, Random, draw, log_uniform
 from verification.audit.truth import Plant, Signal
@@ -28,6 +29,9 @@ _DEGREES = 6, 8
 _NO_BOUND = 1e3
 # A goal differs from the truth by a factor 2^s, where s lies between this number and 1.
 _NEAREST_GOAL = 0.015
+# A control that is judged by a bound on the state has at most this miss in its final distance.
+_MISS_AT_T = 0.4
+_SAMPLING_ERROR = 1e-3  # The truth is sampled in space and time, which adds this relative error.
 # A warning about noise is required if a noisy run ends above the goal by this factor, and is
 # forbidden if the run ends below the goal by this factor. In between, either is right.
 _NOISE_MARGIN = 1.5
@@ -43,6 +47,7 @@ class AuditedVerdict(NamedTuple):
         truth: the true miss, which is the distance as a multiple of the goal, so that 1 just
             passes. It is NaN if no control was returned.
         uncertainty: the uncertainty of `truth`.
+        least, greatest: the replay's own bounds on that miss.
         shortcuts, refine: the report's attributes of these names.
         is_unwarned: whether a warning that was due is missing.
         is_warned: whether there was a warning that was not due.
@@ -55,6 +60,8 @@ class AuditedVerdict(NamedTuple):
     verdict: str
     truth: float
     uncertainty: float
+    least: float
+    greatest: float
     shortcuts: list[str]
     refine: int
     is_unwarned: bool
@@ -67,6 +74,13 @@ class AuditedVerdict(NamedTuple):
     @property
     def is_false_failure(self) -> bool:
         return self.verdict == "failed" and self.truth <= 1
+
+    @property
+    def is_outside_its_errors(self) -> bool:
+        """Whether the truth is beyond the replay's bounds, so that some goal would be misjudged."""
+        margin = self.uncertainty + _SAMPLING_ERROR * self.truth
+        is_outside = self.truth < self.least - margin or self.truth > self.greatest + margin
+        return is_outside and self.verdict != "inconclusive"
 
     @property
     def is_open(self) -> bool:
@@ -207,13 +221,12 @@ class Trial:
     def _of_a_bound(self) -> Iterator[AuditedVerdict]:
         """Verify a control that arrives easily, but violates the bound by about `within`."""
         signal = self._good_control()
-        within = max(2.5 * truth.final_figure(self._plants[-1], signal, 1), 0.02)
+        within = max(truth.final_figure(self._plants[-1], signal, 1) / _MISS_AT_T, 0.02)
         highest = np.array([truth.highest_value(plant, signal) for plant in self._plants])
         level = highest[-1] - _near(within, self._random)
         problem = stated(self._case, level)
         control = SimpleNamespace(problem=problem, control=signal.at, times=signal.times)
-        # The final distance is at most `within` / 2.5, which is the miss 0.4.
-        misses = np.maximum((highest - level) / within, 0.4)
+        misses = np.maximum((highest - level) / within, _MISS_AT_T)
         yield self._outcome("verify", fdctrl.verify(control, within=within), misses)
         if self._case.find:  # The least control would overshoot, but this bound allows it little.
             level = within = log_uniform(self._random, 0.003, 0.03)
@@ -318,11 +331,26 @@ class Trial:
             "inconclusive" if report is None else report.verdict,
             np.nan if report is None else float(misses[-1]),
             float(np.ptp(misses)),
+            *self._bounds_on_the_miss(report),
             [] if report is None else report.shortcuts,
             0 if report is None else report.refine,
             is_unwarned=False,
             is_warned=any(each.category is UserWarning for each in self._warnings),
         )
+
+    def _bounds_on_the_miss(self, report: fdctrl.VerificationReport | None) -> tuple[float, float]:
+        """Return the least and the greatest miss that a report's figures and errors allow."""
+        if report is None:
+            return np.nan, np.nan
+        outcome = outcome_of(report)
+        checks = [outcome.arrival]
+        floor = 0.0
+        if self._case.measure == "bound" and outcome.extremes:
+            checks.append(outcome.extremes.check)
+            floor = _MISS_AT_T
+        least = max(check.least / check.limit for check in checks)
+        greatest = max(check.greatest / check.limit for check in checks)
+        return least, max(greatest, floor)
 
 
 def _near(figure: float, random: Random) -> float:

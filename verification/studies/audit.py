@@ -43,6 +43,7 @@ def summary(outcomes: Sequence[AuditedVerdict]) -> dict[str, object]:
         "failed": sum(each.verdict == "failed" for each in outcomes),
         "false passes": sum(each.is_false_pass for each in outcomes),
         "false failures": sum(each.is_false_failure for each in outcomes),
+        "outside their errors": sum(each.is_outside_its_errors for each in outcomes),
         "open, of the resolved": f"{len(open_problems & resolved)} of {len(resolved)}",
         "open, of the others": len(open_problems - resolved),
         "truth too uncertain": sum(each.is_uncertain for each in outcomes),
@@ -74,6 +75,9 @@ def run(output: Path) -> None:
     doubtful = (
         each._asdict()
         for each in outcomes
-        if each.is_false_pass or each.is_false_failure or each.is_uncertain
+        if each.is_false_pass
+        or each.is_false_failure
+        or each.is_uncertain
+        or each.is_outside_its_errors
     )
     write_table(output / "audit_doubtful.md", doubtful)

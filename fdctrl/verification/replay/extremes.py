@@ -14,6 +14,7 @@ from fdctrl.numerics.fem.cell_search import CellSearch, OffLattice
 from fdctrl.numerics.fem.lattice_fits import peaks_above
 from fdctrl.numerics.fem.sampling import Sampler
 from fdctrl.numerics.fem.switches import SWITCH_MARGIN, switching_times
+from fdctrl.numerics.support.parallel import largest
 from fdctrl.verification.replay.profile import ProfileAtPoints
 from fdctrl.verification.replay.violations import Batch, LimitsAtPoints, ViolationRecord
 
@@ -91,12 +92,12 @@ class BoundsAtPoints(LimitsAtPoints):
 
     def __init__(self, system: System, values: CellValues) -> None:
         self._system = system
-        self._values = values
+        self.values = values
         ends = zip(system.problem.state_bounds, (-1, 1), strict=True)
         self._bounds = [_Bound(system, values, end, sign) for end, sign in ends if end is not None]
 
     def violation(self, time: float, state: np.ndarray) -> Iterator[Batch]:
-        values = self._values
+        values = self.values
         limits = {bound: bound.limits(time) for bound in self._bounds}
         for cells, nodal in values.in_batches(state):
             sampled = values.on_lattice(nodal)
@@ -107,7 +108,7 @@ class BoundsAtPoints(LimitsAtPoints):
 
         Wherever it may come up to the `level`, it is sought between the lattice's points too.
         """
-        values = self._values
+        values = self.values
         cell = self._system.problem.mesh.ufl_cell()
         limits = {bound: bound.limits(time)[0] for bound in self._bounds}
         rows = []
@@ -121,10 +122,10 @@ class BoundsAtPoints(LimitsAtPoints):
     def initial_violation(self) -> list[Batch]:
         problem = self._system.problem
         sampled = Sampler(problem.mesh, problem.initial, problem.time)(0.0)
-        sampled = sampled.reshape(-1, len(self._values.lattice), self._system.states.V.block_size)
+        sampled = sampled.reshape(-1, len(self.values.lattice), self._system.states.V.block_size)
         sampled = np.asfortranarray(sampled)
         whole = [bound.outside(sampled, bound.limits(0.0)[0]) for bound in self._bounds]
-        return [[each[cells] for each in whole] for cells in self._values.batches]
+        return [[each[cells] for each in whole] for cells in self.values.batches]
 
 
 class StateRecord(ViolationRecord):
@@ -161,7 +162,7 @@ class StateRecord(ViolationRecord):
             record.add(time, state)
 
     def finish(self) -> None:
-        """Find the true peak of the state that has been furthest outside its bounds.
+        """Find the true peak of the state that has been furthest outside, and its `roughness`.
 
         A refined mesh has all the sample points of the coarser one. If one of those is the nearest
         to the peak on both, their comparison shows nothing of what lies between the points.
@@ -170,6 +171,9 @@ class StateRecord(ViolationRecord):
         self._furthest_outside = None
         if self._bounds and state is not None:
             self._raise_to(self._bounds.peaks(self.time, state, self.violation))
+            holds_the_peak = self.violation_by_cell.max(axis=1) == self.violation
+            rough_part = self._bounds.values.highest_degree(state, holds_the_peak)
+            self.roughness = max(largest(self._comm, abs(rough_part)), 0.0)
 
     def widen_range(self, state: np.ndarray) -> None:
         """Count a state in the `range`, but not in the violations, which take far longer."""

@@ -122,6 +122,19 @@ class Enrichment:
         is_compared = ~(np.minimum(before, after) <= -NO_BOUND)
         return np.where(is_compared, after - before, 0.0)[self.parents]
 
+    def overshoot(self, part: Part) -> float:
+        """Return how much of the greatest violation may be the elements' overshoot beside a layer.
+
+        If the layer is thinner than a cell, that overshoot is much the same on both spaces, and so
+        d does not show it. The state's roughness there then fails to halve.
+        """
+        if self.before is None or self.after is None:
+            return 0.0
+        assert self.before.record and self.after.record
+        before = part(self.before.record).roughness
+        after = part(self.after.record).roughness
+        return _MARGIN_OTHERWISE * after if after > before / 2 else 0.0
+
     @property
     def rise(self) -> np.ndarray:
         """By how much the norm and the peak of y − ȳ have risen."""
@@ -192,16 +205,17 @@ class Convergence:
     def error_of_the_violation(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """Return by how much each cell's violation may be too small, and too large."""
         change = self._factors[1] * self._last.change_of_the_violation(part)
+        overshoot = self._last.overshoot(part)
         if self._is_monotone:
             margins = np.where(change > 0, _MARGIN_IF_RISING, _MARGIN_OTHERWISE)
-            return _further_rise(change), margins * abs(change)
+            return _further_rise(change), margins * abs(change) + overshoot
         size = abs(change)
         cells = np.arange(len(size))
         # The last changes may be small by chance.
         for since, (later, earlier) in enumerate(pairwise(reversed(self._enrichments)), start=1):
             cells = later.parents[cells]
             size = np.maximum(size, abs(earlier.change_of_the_violation(part))[cells] / 2**since)
-        return size, _MARGIN_OTHERWISE * size
+        return size, _MARGIN_OTHERWISE * size + overshoot
 
     def roughest_point(self) -> str:
         """Return the point at which to refine, as text.

@@ -33,7 +33,11 @@ class ViolationRecord:
     Attributes:
         violation: how far the state has been outside the limits. It is negative inside them.
         time: when the state was furthest outside.
+        roughness: the size of the state's part of the highest degree, then and in that cell. It is
+            0 if it has not been measured.
     """
+
+    roughness = 0.0
 
     def __init__(self, comm: MPI.Comm, limits: LimitsAtPoints | None) -> None:
         self._comm = comm
