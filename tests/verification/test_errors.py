@@ -182,6 +182,16 @@ def test_the_peak_of_the_state_is_found_between_the_sample_points():
     assert fdctrl.verify(given(problem), within=0.0102).passed
 
 
+def test_the_peak_of_the_state_is_found_between_the_steps():
+    """The steps are exact for y′ = 100 (c − t), and two runs have the same step nearest to c."""
+    c = 0.5045
+    bounds = None, 50 * c**2 - 2
+    data = {"initial": -0.5, "dirichlet": (), "region": fdctrl.Actuators(1), "state_bounds": bounds}
+    control = given(rod(4, equation=fdctrl.Heat(1), **data), lambda t: [100 * (c - t)])
+    assert not fdctrl.verify(control, within=1.4995).passed
+    assert fdctrl.verify(control, within=1.5005).passed
+
+
 def test_an_overshoot_of_the_elements_does_not_fail_a_bound():
     """By the maximum principle y ≤ 1, but quadratics overshoot beside the cold walls."""
     equation = fdctrl.Heat(0.01, 8)

@@ -271,6 +271,8 @@ def violation_errors(
 
     # `upper` and `lower` enclose each cell's violation, allowing for the error in time alone.
     upper = violation + _further_rise(change_in_time) + estimate.lost_peak
+    if not estimate.run.projection:  # A projected run is seen between its steps too.
+        upper += run.rise_between_steps
     time_error = beyond_the_figure(upper)
     space_error = beyond_the_figure(upper + too_small) - time_error
     if run.time == 0:  # The figure is then the violation of y0 itself, and cannot be too large.

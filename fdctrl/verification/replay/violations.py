@@ -5,10 +5,12 @@ from collections.abc import Iterable
 
 import numpy as np
 from mpi4py import MPI
+from numpy.polynomial import Polynomial
 
 from fdctrl.numerics.support.parallel import largest
 
 _ZIGZAG_POINTS = 4  # A zigzag shows in the second differences of so many successive values.
+_SAMPLES_IN_A_STEP = 21  # A parabola's greatest value on a step is sought at so many times.
 
 # How far a state is outside each limit in a batch of cells, by [cell, sample point, component].
 Batch = list[np.ndarray]
@@ -46,6 +48,7 @@ class ViolationRecord:
         # and the greatest after any later step.
         self._first = self._first_outwards = self._later = np.array(-np.inf)
         self._history: list[float] = []  # The greatest violation after each step.
+        self._times: list[float] = []
         self.violation = largest(comm, _by_cell(limits.initial_violation)) if limits else 0.0
         self.time = 0.0
 
@@ -63,6 +66,7 @@ class ViolationRecord:
         greatest = by_cell.max(initial=-np.inf)
         violation = largest(self._comm, np.inf if np.isnan(greatest) else greatest)
         self._history.append(violation)
+        self._times.append(time)
         if violation > self.violation:
             self.violation = violation
             self.time = time
@@ -94,6 +98,29 @@ class ViolationRecord:
                 first, second = np.diff(from_the_peak[:_ZIGZAG_POINTS], 2)
                 heights.append(min(first, -second) / 2)
         return max(heights)
+
+    @property
+    def rise_between_steps(self) -> float:
+        """How much higher than its greatest recorded value the violation may be between two steps.
+
+        A run with half the steps does not show this, if it has the same step nearest to the peak.
+        On each step beside that value, the lower of two parabolas counts. So a kink adds nothing.
+        """
+        values = np.array(self._history)
+        times = np.array(self._times)
+        peak = int(values.argmax())
+        if not np.isfinite(values).all():
+            return 0.0
+        rises = [0.0]
+        for step in peak - 1, peak:
+            if 0 < step < len(values) - 2:
+                within = np.linspace(*times[step : step + 2], _SAMPLES_IN_A_STEP)
+                parabolas = (
+                    Polynomial.fit(times[first : first + 3], values[first : first + 3], 2)
+                    for first in (step - 1, step)
+                )
+                rises.append(min(each(within).max() for each in parabolas) - values[peak])
+        return float(max(rises))
 
     def _raise_to(self, by_cell: np.ndarray) -> None:
         """Count better values for each cell's violation at the record's `time`."""
