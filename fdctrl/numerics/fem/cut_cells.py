@@ -27,7 +27,7 @@ from fdctrl.numerics.fem.numbering import cell_nodes, scalar_element
 from fdctrl.numerics.fem.sampling import Sampler, lattice, monomials
 from fdctrl.numerics.support.parallel import total
 
-# The degree of the rule that places the lines, by the mesh's dimension. It is high because the
+# The degree of the rule that places the lines, by the simplex's dimension. It is high because the
 # integral along a line has a kink, as a function of the line, where the jump leaves the cell.
 _DEGREE_ACROSS_LINES = {2: 53, 3: 8}
 _TICKS = np.linspace(0, 1, 129)  # A level function is taken as linear between these line points.
@@ -63,16 +63,30 @@ class CutCells:
         mask: which of this rank's cells are cut.
     """
 
-    def __init__(self, mesh: fd.MeshGeometry, levels: list[Expr] | np.ndarray, degree: int) -> None:
-        """`levels` may instead be their values on the `lattice`, by [cell, level, point]."""
+    def __init__(
+        self,
+        mesh: fd.MeshGeometry,
+        levels: list[Expr] | np.ndarray,
+        degree: int,
+        facet: np.ndarray | None = None,
+    ) -> None:
+        """`levels` may instead be their values on the `lattice`, by [cell, level, point].
+
+        Given the corners of a `facet` of the reference cell, the rule is for that facet alone. Its
+        weights then add up to the volume of the unit simplex of the facet's dimension.
+        """
         self._mesh = mesh
         cell = mesh.ufl_cell()
-        dimension = mesh.topological_dimension
+        if facet is not None:
+            self._simplices = facet[np.newaxis]
+        elif cell.is_simplex:
+            self._simplices = np.array([FIAT.ufc_cell(cell).get_vertices()])
+        else:
+            self._simplices = _SQUARE_HALVES
+        dimension = self._simplices.shape[1] - 1
         self._along = _rule(1, degree)
         self._degree_across = degree + _DEGREE_ACROSS_LINES.get(dimension, 0)
         self._across = _rule(dimension - 1, self._degree_across)
-        corners = np.array(FIAT.ufc_cell(cell).get_vertices())
-        self._simplices = corners[np.newaxis] if cell.is_simplex else _SQUARE_HALVES
 
         if isinstance(levels, np.ndarray):
             samples = levels

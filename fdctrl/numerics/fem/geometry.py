@@ -83,8 +83,12 @@ def on_walls(space: Space, walls: Walls = EVERYWHERE) -> np.ndarray:
 
 def wall_measure(mesh: fd.MeshGeometry, walls: Walls, degree: int) -> ufl.Measure:
     """Return the measure on `walls` for products of two fields of this degree."""
-    part = "everywhere" if walls == EVERYWHERE else walls
-    return fd.ds(part, domain=mesh, degree=operator_degree(mesh, degree))
+    return wall_rule(mesh, walls, operator_degree(mesh, degree))
+
+
+def wall_rule(mesh: fd.MeshGeometry, walls: Walls, degree: int) -> ufl.Measure:
+    """Return the measure on `walls` whose quadrature rule has this degree."""
+    return fd.ds("everywhere" if walls == EVERYWHERE else walls, domain=mesh, degree=degree)
 
 
 def boundary_mass(space: Space, walls: Walls, weight: Expr | float = 1) -> PETSc.Mat:

@@ -11,7 +11,10 @@ from ufl.classes import Expr, Grad, Zero
 from fdctrl.numerics.fem.assembly import Assembly
 from fdctrl.numerics.fem.cut_cells import comparisons
 from fdctrl.numerics.fem.expressions import contains, depends_on, discontinuous_space
+from fdctrl.numerics.fem.formulas import as_formula
+from fdctrl.numerics.fem.geometry import Walls, wall_rule
 from fdctrl.numerics.fem.loads import data_load
+from fdctrl.numerics.fem.many_loads import wall_loads
 from fdctrl.numerics.fem.numbering import Space, broken_space, is_real
 from fdctrl.numerics.fem.quadrature import data_measure
 from fdctrl.numerics.fem.terminals import TimeSeries
@@ -76,9 +79,19 @@ class Gradient:
             self.of_form(integrand * data_measure(mesh, degree, data)).add()
             return
         for field in self._fields_in(data):
-            symbol = ufl.variable(field)
-            rate = expand_derivatives(ufl.diff(ufl.replace(integrand, {field: symbol}), symbol))
-            self.add(field, data_load(rate, direction_space(field), degree).dat.data_ro.ravel())
+            load = data_load(_rate_by(field, integrand), direction_space(field), degree)
+            self.add(field, load.dat.data_ro.ravel())
+
+    def add_wall_load(self, data: Expr, test: fd.Function, walls: Walls, degree: int) -> None:
+        """Add the derivative of  ∫ data·test ds,  with the quadrature that `wall_loads` uses."""
+        integrand = ufl.inner(data, test)
+        if not comparisons(data) or as_formula(data) is None:
+            ds = wall_rule(test.function_space().mesh(), walls, degree)
+            self.of_form(integrand * ds).add()
+            return
+        for field in self._fields_in(data):
+            rate = _rate_by(field, integrand)
+            self.add(field, wall_loads([rate], direction_space(field), walls, degree)[0])
 
     def add(self, field: fd.Function, values: np.ndarray) -> None:
         """Add a derivative by a variable, or by the present value or rate of a series."""
@@ -143,6 +156,13 @@ def direction_space(variable: fd.Function) -> Space:
 def _derivative(expression: Expr | ufl.Form, field: fd.Function) -> Expr | ufl.Form:
     direction = fd.TestFunction(direction_space(field))
     return expand_derivatives(ufl.derivative(expression, field, direction))
+
+
+def _rate_by(field: fd.Function, integrand: Expr) -> Expr:
+    """Return the derivative of an integrand by a field's value at the same point."""
+    symbol = ufl.variable(field)
+    rate = expand_derivatives(ufl.diff(ufl.replace(integrand, {field: symbol}), symbol))
+    return ufl.replace(rate, {symbol: field})
 
 
 def _may_jump(data: Expr) -> bool:

@@ -14,9 +14,9 @@ from pyadjoint import no_annotations
 from ufl.classes import Expr
 
 from fdctrl.numerics.fem.cut_cells import CutCells, comparisons
-from fdctrl.numerics.fem.expressions import assignables
-from fdctrl.numerics.fem.formulas import as_formula
-from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls
+from fdctrl.numerics.fem.expressions import assignables, contains
+from fdctrl.numerics.fem.formulas import Formula, as_formula
+from fdctrl.numerics.fem.geometry import EVERYWHERE, Walls, wall_rule
 from fdctrl.numerics.fem.loads import data_load
 from fdctrl.numerics.fem.numbering import (
     Space,
@@ -28,15 +28,17 @@ from fdctrl.numerics.fem.numbering import (
 from fdctrl.numerics.fem.point_rules import (
     MeshPoints,
     NodalValues,
+    ReferenceFacet,
     ReferenceRule,
     cell_rule,
-    facet_rule,
     lattice_rule,
 )
 from fdctrl.numerics.fem.quadrature import data_degree, jump_degree
 from fdctrl.numerics.fem.sampling import comes_near_zero
 from fdctrl.numerics.fem.steep_cells import steep_cells
 from fdctrl.numerics.support.parallel import anywhere
+
+_DEGREE_BESIDE_A_JUMP = 19  # This rule integrates the smooth pieces of a facet that a jump cuts.
 
 
 @no_annotations
@@ -63,21 +65,27 @@ def data_loads(data: Sequence[Expr], space: Space, degree: int) -> np.ndarray:
 
 @no_annotations
 def wall_loads(data: Sequence[Expr], space: Space, walls: Walls, degree: int) -> np.ndarray:
-    """Return this rank's entries of  ∫ data·w ds  over `walls`, by a rule of this `degree`."""
+    """Return this rank's entries of  ∫ data·w ds  over `walls`, by a rule of this `degree`.
+
+    The facets on which a formula jumps get a rule that follows the jump.
+    """
     mesh = space.mesh()
     loads = _Loads(data, space)
-    part = "everywhere" if walls == EVERYWHERE else walls
     facets = mesh.exterior_facets
     chosen = np.arange(facets.set.size)
     if walls != EVERYWHERE:
         chosen = np.intersect1d(chosen, facets.subset(walls).indices)
     cells = facets.facet_cell[chosen].ravel()
     sides = facets.local_facet_dat.data_ro[chosen].ravel()
-    for side in np.unique(sides):
-        rule = facet_rule(mesh.ufl_cell(), int(side), degree)
-        points = MeshPoints.in_batches(loads.nodal, cells[sides == side], rule)
-        loads.add(list(loads.formulas), points)
-    ds = fd.ds(part, domain=mesh, degree=degree)
+    jumps = {k: _jumps_on_walls(mesh, formula) for k, formula in loads.formulas.items()}
+    jumping = [k for k, levels in jumps.items() if levels]
+    smooth = sorted(jumps.keys() - jumping)
+    for side in range(mesh.ufl_cell().num_facets):
+        wall = _WallRules(loads.nodal, cells[sides == side], side, degree)
+        loads.add(smooth, wall.plain_points())
+        for k in jumping:
+            loads.add([k], wall.points_that_follow(jumps[k]))
+    ds = wall_rule(mesh, walls, degree)
     return loads.rows(lambda each: fd.assemble(ufl.inner(each, fd.TestFunction(space)) * ds))
 
 
@@ -156,3 +164,39 @@ class _JumpRules:
     def _lattice(self) -> MeshPoints:
         cells = np.arange(owned_cells(self._mesh))
         return MeshPoints(self._nodal, cells, lattice_rule(self._mesh.ufl_cell()))
+
+
+class _WallRules:
+    """The points on one `side` of some cells, at which formulas on a wall are integrated."""
+
+    def __init__(self, nodal: NodalValues, cells: np.ndarray, side: int, degree: int) -> None:
+        self._nodal = nodal
+        self._cells = cells
+        self._facet = ReferenceFacet(nodal.mesh.ufl_cell(), side)
+        self._rule = self._facet.rule(degree)
+
+    def plain_points(self, chosen: np.ndarray | slice = slice(None)) -> Iterator[MeshPoints]:
+        return MeshPoints.in_batches(self._nodal, self._cells[chosen], self._rule)
+
+    def points_that_follow(self, levels: list[Expr]) -> Iterator[MeshPoints]:
+        """Yield points that follow the zeros of the `levels`, and plain ones in the uncut cells."""
+        mesh = self._nodal.mesh
+        facet = self._facet
+        lattice = MeshPoints(self._nodal, self._cells, lattice_rule(mesh.ufl_cell()))
+        samples = np.concatenate([lattice.values(level) for level in levels])
+        with np.errstate(invalid="ignore"):
+            cut = CutCells(mesh, samples.swapaxes(0, 1), _DEGREE_BESIDE_A_JUMP, facet.corners)
+        for rows, points, weights in cut.reference_batches():
+            if len(rows):
+                weights = facet.stretch * weights
+                rule = ReferenceRule(points, weights, is_shared=False, normal=facet.normal)
+                yield MeshPoints(self._nodal, self._cells[rows], rule)
+        yield from self.plain_points(~cut.mask)
+
+
+def _jumps_on_walls(mesh: fd.MeshGeometry, formula: Formula) -> list[Expr]:
+    """Return the level functions of those jumps in a formula that can cross a facet."""
+    if mesh.topological_dimension == 1:
+        return []
+    levels = comparisons(formula.expression)
+    return [level for level in levels if not contains(level, ufl.FacetNormal)]

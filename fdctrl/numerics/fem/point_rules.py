@@ -80,25 +80,33 @@ def lattice_rule(cell: ufl.Cell) -> ReferenceRule:
     return ReferenceRule(points, np.ones(len(points)))
 
 
-@cache
-def facet_rule(cell: ufl.Cell, facet: int, degree: int) -> ReferenceRule:
-    """Return the rule that Firedrake has for this degree, on one facet of the cell."""
-    reference = FIAT.ufc_cell(cell)
-    dimension = cell.topological_dimension - 1
-    vertices = np.array(reference.get_vertices())
-    corners = vertices[list(reference.get_topology()[dimension][facet])]
-    tangents = corners[1:] - corners[0]
-    points = np.empty((1, 0))
-    weights = np.ones(1)
-    if dimension:
-        rule = create_quadrature(FIAT.ufc_simplex(dimension), degree)
-        points = rule.get_points()
-        weights = rule.get_weights() * math.sqrt(np.linalg.det(tangents @ tangents.T))
-    outward = corners.mean(axis=0) - vertices.mean(axis=0)
-    normal = outward - np.linalg.pinv(tangents) @ tangents @ outward
-    return ReferenceRule(
-        corners[0] + points @ tangents, weights, normal=normal / np.linalg.norm(normal)
-    )
+class ReferenceFacet:
+    """One facet of the reference cell.
+
+    Attributes:
+        corners: its vertices, as rows.
+        stretch: its measure, divided by that of the unit simplex of its dimension.
+        normal: its outward unit normal.
+    """
+
+    def __init__(self, cell: ufl.Cell, number: int) -> None:
+        reference = FIAT.ufc_cell(cell)
+        self._dimension = cell.topological_dimension - 1
+        vertices = np.array(reference.get_vertices())
+        self.corners = vertices[list(reference.get_topology()[self._dimension][number])]
+        self._tangents = tangents = self.corners[1:] - self.corners[0]
+        self.stretch = math.sqrt(np.linalg.det(tangents @ tangents.T))
+        outward = self.corners.mean(axis=0) - vertices.mean(axis=0)
+        normal = outward - np.linalg.pinv(tangents) @ tangents @ outward
+        self.normal = normal / np.linalg.norm(normal)
+
+    def rule(self, degree: int) -> ReferenceRule:
+        """Return the rule that Firedrake has for this degree."""
+        if not self._dimension:
+            return ReferenceRule(self.corners, np.ones(1), normal=self.normal)
+        rule = cell_rule(ufl.cell.simplex(self._dimension), degree)
+        points = self.corners[0] + rule.points @ self._tangents
+        return ReferenceRule(points, self.stretch * rule.weights, normal=self.normal)
 
 
 class NodalValues:

@@ -90,10 +90,10 @@ class _OnBoundary(Place):
     def pull_back(
         self, gradient: Gradient, model: Model, space: Space, shapes: Sequence[Expr], by: np.ndarray
     ) -> None:
-        ds = self.measure(space.mesh(), _DEGREE_OF_SHAPES)
+        degree = operator_degree(space.mesh(), _DEGREE_OF_SHAPES)
         tests = functions_from_rows(space, self._representatives(model, space, by), "test")
         for shape, test in zip(shapes, tests, strict=True):
-            gradient.of_form(model.product(shape, test) * ds).add()
+            gradient.add_wall_load(model.weight * shape, test, self.markers, degree)
 
     def _representatives(self, model: Model, space: Space, loads: np.ndarray) -> np.ndarray:
         """Return the controls whose products on Γ with the controlled basis are `loads`."""

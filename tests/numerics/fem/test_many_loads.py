@@ -6,6 +6,7 @@ import pytest
 from helpers import curved_disk, marked
 
 from fdctrl.numerics.fem.formulas import as_formula
+from fdctrl.numerics.fem.gradients import Gradient
 from fdctrl.numerics.fem.loads import data_load
 from fdctrl.numerics.fem.many_loads import data_loads, wall_loads
 
@@ -46,3 +47,29 @@ def test_data_that_are_no_formula_go_to_a_kernel():
     assert as_formula(slope) is None
     assert np.subtract(*data_loads([slope, 2 * x], space, 2)) == pytest.approx(0, abs=1e-14)
     assert wall_loads([slope], space, (2,), 2).sum() == pytest.approx(2)
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("name", ["triangles", "quadrilaterals", "tetrahedra"])
+def test_a_strip_on_a_wall_has_its_true_moments_wherever_it_ends(name):
+    if name == "tetrahedra":
+        mesh = fd.UnitCubeMesh(3, 2, 2)
+    else:
+        mesh = fd.UnitSquareMesh(5, 2, quadrilateral=name == "quadrilaterals")
+    x = fd.SpatialCoordinate(mesh)[0]
+    space = fd.FunctionSpace(mesh, "CG", 2)
+    strip = fd.conditional(abs(x - 0.437) < 0.15, -fd.FacetNormal(mesh)[1], 0)
+    (load,) = wall_loads([strip], space, (3,), 6)
+    moment = mesh.comm.allreduce(load @ fd.Function(space).interpolate(x).dat.data_ro)
+    assert moment == pytest.approx(0.437 * 0.3, rel=1e-5)
+
+
+@pytest.mark.two_ranks
+def test_the_gradient_of_a_load_on_a_wall_follows_the_same_jump():
+    mesh = fd.UnitSquareMesh(5, 2)
+    x = fd.SpatialCoordinate(mesh)[0]
+    height = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=3.0)
+    one = fd.Function(fd.FunctionSpace(mesh, "CG", 2)).assign(1.0)
+    gradient = Gradient([height])
+    gradient.add_wall_load(fd.conditional(x < 0.437, height**2, 0), one, (3,), 6)
+    assert mesh.comm.allreduce(gradient.sums[height, 0].sum()) == pytest.approx(6 * 0.437)
