@@ -148,9 +148,9 @@ class StepPlan:
     ) -> Self:
         """Return the plan for a control. `steps` is the user's own number of steps, or None."""
         if isinstance(control, SampledControl):
-            timeline = _sampled_timeline(control, problem, requirement, steps)
-            splits = _splits(control, problem, timeline.end)
-            return cls(replace(timeline, splits=splits), 2 * timeline.fewest)
+            sampled = _sampled_timeline(control, problem, requirement, steps)
+            splits = _splits(control, problem, sampled.end)
+            return cls(replace(sampled, splits=splits), 2 * sampled.fewest)
         T = problem.final_time
         splits = _splits(control, problem, T)
         if steps is not None:

@@ -114,7 +114,7 @@ class ViolationRecord:
         rises = [0.0]
         for step in peak - 1, peak:
             if 0 < step < len(values) - 2:
-                within = np.linspace(*times[step : step + 2], _SAMPLES_IN_A_STEP)
+                within = np.linspace(times[step], times[step + 1], _SAMPLES_IN_A_STEP)
                 parabolas = (
                     Polynomial.fit(times[first : first + 3], values[first : first + 3], 2)
                     for first in (step - 1, step)
