@@ -213,14 +213,13 @@ class TestWeightedControl:
         assert passes(find_control, rod(20), tolerance=1e-3)
 
     @slow
-    def test_the_data_jump_too_often_for_the_time_layers(self, monkeypatch):
+    def test_the_data_change_too_quickly_for_the_time_layers(self, monkeypatch):
         monkeypatch.setattr(discretisation, "_MOST_FINENESS", 0.55)
         monkeypatch.setattr(discretisation, "_HIGHEST_TIME_DEGREE", 2)
         t = fd.Constant(0.0)
-        wave = sin(200 * t)
-        square = rod(10, equation=Heat(0.1, fd.conditional(wave > 0, 10.0, -10.0)), time=t)
+        shaken = rod(10, equation=Heat(0.1, 200 * sin(200 * fd.pi * t)), time=t)
         message = "More time layers do not.*Smooth any sudden changes"
-        refusal("resolution", message, find_control, square, tolerance=2e-3)
+        refusal("resolution", message, find_control, shaken, tolerance=2e-3)
         assert passes(find_control, rod(10, equation=Heat(0.1, 10 * wave), time=t), tolerance=2e-3)
 
     def test_later_stops_do_not_help(self):
