@@ -220,7 +220,8 @@ class TestWeightedControl:
         shaken = rod(10, equation=Heat(0.1, 200 * sin(200 * fd.pi * t)), time=t)
         message = "More time layers do not.*Smooth any sudden changes"
         refusal("resolution", message, find_control, shaken, tolerance=2e-3)
-        assert passes(find_control, rod(10, equation=Heat(0.1, 10 * wave), time=t), tolerance=2e-3)
+        gentler = rod(10, equation=Heat(0.1, 10 * sin(200 * t)), time=t)
+        assert passes(find_control, gentler, tolerance=2e-3)
 
     def test_later_stops_do_not_help(self):
         problem = rod(equation=Heat(0.01), region=Box((0, 0.1)))
