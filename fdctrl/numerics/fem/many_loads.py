@@ -31,6 +31,7 @@ from fdctrl.numerics.fem.point_rules import (
     ReferenceFacet,
     ReferenceRule,
     cell_rule,
+    facet_rule,
     lattice_rule,
 )
 from fdctrl.numerics.fem.quadrature import data_degree, jump_degree
@@ -48,14 +49,13 @@ def data_loads(data: Sequence[Expr], space: Space, degree: int) -> np.ndarray:
     loads = _Loads(data, space)
     cells = np.arange(owned_cells(mesh))
     rule = cell_rule(mesh.ufl_cell(), data_degree(mesh, degree))
-    dense = cell_rule(mesh.ufl_cell(), jump_degree(mesh, degree), "canonical")
     jumps = _JumpRules(loads.nodal, degree)
     gentle = []
     for k, formula in loads.formulas.items():
         if formula.may_jump:
             loads.add([k], jumps.points(formula.expression))
         elif (is_steep := steep_cells(mesh, formula.expression)).any():
-            loads.add([k], MeshPoints.in_batches(loads.nodal, cells[is_steep], dense))
+            loads.add([k], jumps.dense_points(cells[is_steep]))
             loads.add([k], MeshPoints.in_batches(loads.nodal, cells[~is_steep], rule))
         else:
             gentle.append(k)
@@ -133,7 +133,7 @@ class _Loads:
 
 
 class _JumpRules:
-    """The points at which formulas that may jump inside a cell are integrated."""
+    """The points at which formulas that may jump inside a cell, or are steep, are integrated."""
 
     def __init__(self, nodal: NodalValues, degree: int) -> None:
         self._nodal = nodal
@@ -157,8 +157,13 @@ class _JumpRules:
                 if len(cells):
                     rule = ReferenceRule(points, weights, is_shared=False)
                     yield MeshPoints(self._nodal, cells, rule)
-        dense = cell_rule(mesh.ufl_cell(), jump_degree(mesh, self._degree), "canonical")
-        yield from MeshPoints.in_batches(self._nodal, np.flatnonzero(is_needed), dense)
+        yield from self.dense_points(np.flatnonzero(is_needed))
+
+    def dense_points(self, cells: np.ndarray) -> Iterator[MeshPoints]:
+        """Return the points of the very fine fixed rule in these cells."""
+        mesh = self._mesh
+        rule = cell_rule(mesh.ufl_cell(), jump_degree(mesh, self._degree), "canonical")
+        return MeshPoints.in_batches(self._nodal, cells, rule)
 
     @cached_property
     def _lattice(self) -> MeshPoints:
@@ -173,7 +178,7 @@ class _WallRules:
         self._nodal = nodal
         self._cells = cells
         self._facet = ReferenceFacet(nodal.mesh.ufl_cell(), side)
-        self._rule = self._facet.rule(degree)
+        self._rule = facet_rule(nodal.mesh.ufl_cell(), side, degree)
 
     def plain_points(self, chosen: np.ndarray | slice = slice(None)) -> Iterator[MeshPoints]:
         return MeshPoints.in_batches(self._nodal, self._cells[chosen], self._rule)

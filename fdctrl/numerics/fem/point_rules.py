@@ -85,28 +85,32 @@ class ReferenceFacet:
 
     Attributes:
         corners: its vertices, as rows.
+        tangents: the vectors from its first vertex to each of the others, as rows.
         stretch: its measure, divided by that of the unit simplex of its dimension.
         normal: its outward unit normal.
     """
 
     def __init__(self, cell: ufl.Cell, number: int) -> None:
         reference = FIAT.ufc_cell(cell)
-        self._dimension = cell.topological_dimension - 1
+        dimension = cell.topological_dimension - 1
         vertices = np.array(reference.get_vertices())
-        self.corners = vertices[list(reference.get_topology()[self._dimension][number])]
-        self._tangents = tangents = self.corners[1:] - self.corners[0]
+        self.corners = vertices[list(reference.get_topology()[dimension][number])]
+        self.tangents = tangents = self.corners[1:] - self.corners[0]
         self.stretch = math.sqrt(np.linalg.det(tangents @ tangents.T))
         outward = self.corners.mean(axis=0) - vertices.mean(axis=0)
         normal = outward - np.linalg.pinv(tangents) @ tangents @ outward
         self.normal = normal / np.linalg.norm(normal)
 
-    def rule(self, degree: int) -> ReferenceRule:
-        """Return the rule that Firedrake has for this degree."""
-        if not self._dimension:
-            return ReferenceRule(self.corners, np.ones(1), normal=self.normal)
-        rule = cell_rule(ufl.cell.simplex(self._dimension), degree)
-        points = self.corners[0] + rule.points @ self._tangents
-        return ReferenceRule(points, self.stretch * rule.weights, normal=self.normal)
+
+@cache
+def facet_rule(cell: ufl.Cell, number: int, degree: int) -> ReferenceRule:
+    """Return the rule that Firedrake has for this degree, on one facet of the cell."""
+    facet = ReferenceFacet(cell, number)
+    if not len(facet.tangents):
+        return ReferenceRule(facet.corners, np.ones(1), normal=facet.normal)
+    rule = cell_rule(ufl.cell.simplex(len(facet.tangents)), degree)
+    points = facet.corners[0] + rule.points @ facet.tangents
+    return ReferenceRule(points, facet.stretch * rule.weights, normal=facet.normal)
 
 
 class NodalValues:
